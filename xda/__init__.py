@@ -1,0 +1,29 @@
+"""Ensemble data assimilation, native to xarray.
+
+Importing xda adds the accessors ``.enkf`` and ``.da`` to Dataset, DataArray and DataTree. They,
+the names in ``__all__`` and the command line are public. All else is internal.
+"""
+
+from xda import accessors as _accessors  # noqa: F401
+from xda.analysis.inflation import RTPP, RTPS, AdditiveInflation, PosteriorInflation
+from xda.analysis.localization import Localization
+from xda.analysis.methods import EAKF, ETKF, DEnKF, EnSRF, StochasticEnKF
+from xda.messages import XdaWarning
+from xda.observing.build import observations
+from xda.version import __version__
+
+__all__ = [
+    "EAKF",
+    "ETKF",
+    "RTPP",
+    "RTPS",
+    "AdditiveInflation",
+    "DEnKF",
+    "EnSRF",
+    "Localization",
+    "PosteriorInflation",
+    "StochasticEnKF",
+    "XdaWarning",
+    "__version__",
+    "observations",
+]

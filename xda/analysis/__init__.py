@@ -1,0 +1,1 @@
+"""One labelled analysis: a pass over the observations, then an update of independent tiles."""

@@ -1,0 +1,31 @@
+"""One analysis, from a labelled prior to a labelled posterior."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+
+from xda.analysis.plan import Plan
+from xda.analysis.settings import Settings
+from xda.analysis.state import Labelled, State
+from xda.analysis.threads import available_threads
+from xda.version import __version__
+
+
+def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
+    """See `.enkf.analyze`."""
+    state = State(prior)
+    plan = Plan.make(state, obs, settings)
+    note = f"xda {__version__}: enkf.analyze({settings.describe()})"
+    return state.relabel(_in_memory(state, plan), note)
+
+
+def _in_memory(state: State, plan: Plan) -> dict[Hashable, Any]:
+    space = plan.observation_pass(plan.predictor.predict(state))
+    results: dict[Hashable, Any] = {}
+    for updater in plan.updaters:
+        names = [target.name for target in updater.group.targets]
+        arrays = [state.geometry.variables[name].values for name in names]
+        updated = updater(arrays, updater.whole, space, available_threads())
+        results.update(zip(names, updated, strict=True))
+    return results

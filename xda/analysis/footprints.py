@@ -1,0 +1,118 @@
+"""Where observations are, and the taper weights that follow from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from xda.grids.metric import Metric
+from xda.kernels.neighbours import Neighbours, find_neighbours
+from xda.kernels.tapers import EDGE, TAPERS
+
+#: With no more observations than this, looking at them all is quicker than a k-d tree.
+_FEW = 256
+#: The serial filters hold at most this many pairs of observations at a time.
+_PAIRS = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Footprints:
+    """The region that each observation reaches.
+
+    Attributes
+    ----------
+    points : (obs, 3)
+        Positions, as points of `metric`.
+    radius : (obs,)
+    depth, time : (obs,)
+        NaN where there is none, which means no taper in that direction.
+    vertical_radius, time_radius
+        None if that direction is not localized.
+    """
+
+    metric: Metric
+    taper: str
+    points: np.ndarray
+    radius: np.ndarray
+    depth: np.ndarray
+    time: np.ndarray
+    vertical_radius: float | None
+    time_radius: float | None
+
+    def take(self, obs: np.ndarray) -> Self:
+        """Some of the observations."""
+        arrays = ("points", "radius", "depth", "time")
+        return replace(self, **{name: getattr(self, name)[obs] for name in arrays})
+
+    @cached_property
+    def _cutoff(self) -> np.ndarray:
+        return self.metric.chord(self.radius) * EDGE**2
+
+    @cached_property
+    def _search(self) -> tuple[Any, float]:
+        return self.metric.tree(self.points), self._cutoff.max()
+
+    def near(self, points: np.ndarray | None) -> np.ndarray:
+        """The observations that may reach any of `points`, in order. None is everywhere."""
+        if points is None or len(self.points) <= _FEW:
+            return np.arange(len(self.points))
+        tree, longest = self._search
+        centre = points.mean(axis=0)
+        extent = np.sqrt(((points - centre) ** 2).sum(axis=1).max()) * EDGE
+        return np.sort(np.array(tree.query_ball_point(centre, longest + extent), np.int64))
+
+    def _weigh(self, distance: np.ndarray, radius: np.ndarray | float) -> np.ndarray:
+        """Taper weights, made in the place of `distance`."""
+        # With a radius of zero, this leaves zero for the same place and infinity for any other.
+        with np.errstate(over="ignore"):
+            distance /= np.maximum(radius, 1e-300)
+        TAPERS[self.taper](distance.reshape(-1))
+        return distance
+
+    def horizontal(self, points: np.ndarray, everywhere: bool = False) -> Neighbours:
+        """The horizontal weights at `points`, which fill whole groups."""
+        radius = np.full_like(self.radius, np.inf) if everywhere else self.radius
+        cutoff = radius if everywhere else self._cutoff
+        periods = np.array(self.metric.periods)
+        start, obs, chord = find_neighbours(points, self.points, cutoff, periods)
+        return Neighbours(start, obs, self._weigh(self.metric.distance(chord), radius[obs, None]))
+
+    def _across(self, obs: np.ndarray, depth: Any, time: Any) -> np.ndarray | float:
+        """The vertical and time weights of `obs` at `depth` and `time`, broadcast together."""
+        weight: np.ndarray | float = 1.0
+        for own, other, radius in (
+            (self.depth, depth, self.vertical_radius),
+            (self.time, time, self.time_radius),
+        ):
+            if radius is not None:
+                weight = weight * self._weigh(np.fmax(abs(own[obs] - other), 0.0), radius)
+        return weight
+
+    def at_level(self, horizontal: Neighbours, depth: np.ndarray, time: float) -> Neighbours:
+        """Weights at one time, and at one `depth` (1,) or a depth for each column."""
+        if self.vertical_radius is None and self.time_radius is None:
+            return horizontal
+        start, obs, weight = horizontal
+        if len(depth) > 1:
+            depth = np.repeat(depth.reshape(len(start) - 1, -1), np.diff(start), axis=0)
+        return Neighbours(start, obs, weight * self._across(obs[:, None], depth, time))
+
+    def later_pairs(self) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """Each observation's weights at the later ones, in runs, for `sweep_observations`."""
+        count = len(self.points)
+        tree, longest = self._search
+        first, step = 0, max(1, _PAIRS // count)
+        while first < count:
+            run = self.metric.tree(self.points[first : first + step])
+            pairs = run.sparse_distance_matrix(tree, longest, output_type="ndarray")
+            found = len(pairs)
+            pairs = pairs[pairs["j"] > pairs["i"] + first]
+            pairs = pairs[np.argsort(pairs["i"].astype(np.min_scalar_type(step)), kind="stable")]
+            obs, later = pairs["i"] + first, pairs["j"].astype(np.int64)
+            weight = self._weigh(self.metric.distance(pairs["v"].copy()), self.radius[obs])
+            weight *= self._across(obs, self.depth[later], self.time[later])
+            yield first, np.searchsorted(pairs["i"], np.arange(run.n + 1)), later, weight
+            first += run.n
+            step = max(1, min(2 * step, step * _PAIRS // (4 * found)))

@@ -1,0 +1,188 @@
+"""Sorting the variables to update into groups that share their ensemble weights."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.bounds import Limits, parse_bounds
+from xda.analysis.localization import Localization
+from xda.analysis.settings import Settings
+from xda.analysis.state import State
+from xda.grids.fields import real_cells, require_variables
+from xda.grids.horizontal import Grid
+from xda.grids.layout import Geometry, Layout
+from xda.messages import listing
+from xda.observing.network import check_decoded
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """One variable to update. Its cells are *rows* (layers, times, ...) times *columns*.
+
+    Attributes
+    ----------
+    dims
+        Its dimensions in its own order, the ensemble's among them.
+    sizes
+        The same without the ensemble's.
+    row_dims
+        Those that are not the group's column dimensions.
+    real
+        False where masked.
+    layers
+        For a layer thickness, the dimension along which it adds up.
+    """
+
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    sizes: dict[Hashable, int]
+    row_dims: tuple[Hashable, ...]
+    real: xr.Variable | None
+    limits: Limits | None
+    layers: Hashable | None
+
+
+class Sheet(NamedTuple):
+    """The rows that are at one depth and time, and so share their weights in every column.
+
+    `rows` has the indices for each of the group's targets. NaN means no taper in that direction.
+    """
+
+    rows: list[np.ndarray]
+    depth: float
+    time: float
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Variables with the same columns.
+
+    Attributes
+    ----------
+    sizes
+        The dimensions that columns run over. Each column can be updated by itself.
+    grid
+        Their positions, if there is a horizontal radius.
+    local
+        False for a global update.
+    """
+
+    targets: list[Target]
+    sizes: dict[Hashable, int]
+    grid: Grid | None
+    sheets: list[Sheet]
+    local: bool
+
+
+def select_variables(state: State, settings: Settings) -> list[Hashable]:
+    """The names of the variables to update."""
+    geometry, data = state.geometry, state.dataset
+    member, variables = geometry.member, geometry.variables
+    able = [
+        n for n in data.data_vars if variables[n].dtype.kind == "f" and member in variables[n].dims
+    ]
+    if settings.variables is None:
+        names = [name for name in geometry.fields if name in able]
+    else:
+        require_variables(settings.variables, data, "variables")
+        names = list(settings.variables)
+    for name in names or data.data_vars:
+        if name not in able:
+            raise ValueError(
+                f"{name!r} cannot be updated: it is {variables[name].dtype}, on "
+                f"{listing(variables[name].dims)}. Only floating-point variables with the "
+                f"dimension {member!r} can be. Convert it with .astype(float), or leave it out."
+            )
+    if not names:
+        raise ValueError(f"There is nothing to update. Choose variables from {listing(able)}.")
+    for name in names:
+        check_decoded(name, variables[name])
+    return names
+
+
+def make_groups(state: State, names: list[Hashable], settings: Settings) -> list[Group]:
+    """Group the variables `names`."""
+    geometry, localization = state.geometry, settings.localization
+    bounds = parse_bounds(settings.bounds, state)
+    local: dict[Grid | None, list[Layout]] = {}
+    groups = []
+
+    def target(layout: Layout, columns: dict[Hashable, int]) -> Target:
+        variable = geometry.variables[layout.name]
+        limits = bounds.get(layout.name)
+        if _is_thickness(variable):
+            lower, upper = limits or (xr.Variable((), 0.0), xr.Variable((), np.inf))
+            limits = lower.clip(0, None), upper
+        return Target(
+            layout.name,
+            variable.dims,
+            layout.sizes,
+            tuple(dim for dim in layout.sizes if dim not in columns),
+            real_cells(settings.mask, geometry, layout.name),
+            limits,
+            _layers(variable, layout),
+        )
+
+    for layout in (geometry[name] for name in names):
+        if localization is not None and _is_localized(layout, localization):
+            local.setdefault(layout.grid, []).append(layout)
+            continue
+        layers = _layers(geometry.variables[layout.name], layout)
+        sizes = {dim: size for dim, size in layout.sizes.items() if dim != layers}
+        rows = np.arange(layout.sizes[layers] if layers is not None else 1)
+        sheets = [Sheet([rows], np.nan, np.nan)]
+        groups.append(Group([target(layout, sizes)], sizes, None, sheets, local=False))
+    for grid, layouts in local.items():
+        assert localization is not None
+        sizes = dict(zip(grid.dims, grid.shape, strict=True)) if grid is not None else {}
+        targets = [target(layout, sizes) for layout in layouts]
+        sheets = _sheets(targets, geometry, localization)
+        limited = localization.radius not in (None, np.inf)
+        groups.append(Group(targets, sizes, grid if limited else None, sheets, local=True))
+    return groups
+
+
+def _is_thickness(variable: xr.Variable) -> bool:
+    return variable.attrs.get("standard_name") == "cell_thickness"
+
+
+def _layers(variable: xr.Variable, layout: Layout) -> Hashable | None:
+    return layout.vertical.dim if _is_thickness(variable) and layout.vertical is not None else None
+
+
+def _is_localized(layout: Layout, localization: Localization) -> bool:
+    return (
+        layout.grid is not None
+        or (localization.vertical is not None and layout.vertical is not None)
+        or (localization.time is not None and (layout.time is not None or bool(layout.unplaced)))
+    )
+
+
+def _sheets(targets: list[Target], geometry: Geometry, localization: Localization) -> list[Sheet]:
+    found: dict[tuple[float | None, float | None], list[list[int]]] = {}
+    for number, target in enumerate(targets):
+        layout = geometry[target.name]
+        shape = [target.sizes[dim] for dim in target.row_dims]
+        count = math.prod(shape)
+        index = dict(zip(target.row_dims, np.indices(shape).reshape(-1, count), strict=True))
+        depths: list[float | None] = [None] * count
+        times: list[float | None] = [None] * count
+        if localization.vertical is not None and layout.vertical is not None:
+            depths = layout.vertical.depths[index[layout.vertical.dim]].tolist()
+        elif localization.vertical is not None and layout.grid is not None:
+            depths = [0.0] * count
+        if localization.time is not None and geometry.clock is not None:
+            if layout.time is not None:
+                times = geometry.clock.values[index[layout.time]].tolist()
+            elif len(geometry.clock.values) == 1:
+                times = [geometry.clock.values[0]] * count
+        for row, key in enumerate(zip(depths, times, strict=True)):
+            found.setdefault(key, [[] for _ in targets])[number].append(row)
+    return [
+        Sheet([np.array(r, np.int64) for r in rows], *(np.nan if k is None else k for k in key))
+        for key, rows in found.items()
+    ]

@@ -1,0 +1,168 @@
+"""Inflation: a factor before the analysis, and steps that follow it."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xda.grids.times import is_number
+
+
+class Cells(NamedTuple):
+    """Some cells of one variable, for a step to work on.
+
+    Attributes
+    ----------
+    prior : (rows, N, columns)
+        The anomalies that the filter saw, so after the prior factor.
+    noise
+        Draws standard normal values of that shape for a purpose, the same however it is tiled.
+    """
+
+    name: Hashable
+    prior: np.ndarray
+    noise: Callable[[str], np.ndarray]
+
+
+class Step:
+    """Inflation that acts after the analysis."""
+
+    def apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
+        """The analysed `anomalies` after this step, which is the `number`-th."""
+        raise NotImplementedError
+
+
+def _require(what: str, value: float, valid: Callable[[float], bool], wanted: str) -> None:
+    if not is_number(value):
+        raise TypeError(f"{what} is {value!r}. Give a number {wanted}.")
+    if not (math.isfinite(value) and valid(value)):
+        raise ValueError(f"{what} is {value}. Give a finite number {wanted}.")
+
+
+def _norm(anomalies: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("rmc,rmc->rc", anomalies, anomalies, dtype=float))[:, None]
+
+
+@dataclass(frozen=True)
+class PosteriorInflation(Step):
+    """Multiply the analysed anomalies by `factor`.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.PosteriorInflation(1.02)
+    PosteriorInflation(factor=1.02)
+    """
+
+    factor: float
+
+    def __post_init__(self) -> None:
+        _require("The posterior inflation factor", self.factor, lambda v: v > 0, "above zero")
+
+    def apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
+        return anomalies * float(self.factor)
+
+
+@dataclass(frozen=True)
+class RTPS(Step):
+    """Relaxation to prior spread (Whitaker and Hamill 2012).
+
+    Each cell's anomalies are scaled so that its spread is (1 − alpha) σᵃ + alpha σᶠ.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.RTPS(0.9)
+    RTPS(alpha=0.9)
+    """
+
+    alpha: float
+
+    def __post_init__(self) -> None:
+        _require("The alpha of RTPS", self.alpha, lambda v: 0 <= v <= 2, "from 0 to 2")
+
+    def apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
+        before, after = _norm(cells.prior), _norm(anomalies)
+        ratio = np.divide(before, after, out=np.ones_like(after), where=after > 0)
+        return anomalies * (1 + self.alpha * (ratio - 1)).astype(anomalies.dtype)
+
+
+@dataclass(frozen=True)
+class RTPP(Step):
+    """Relaxation to prior perturbations (Zhang et al. 2004).
+
+    The anomalies become (1 − alpha) times the analysed ones, plus alpha times the prior ones.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.RTPP(0.5)
+    RTPP(alpha=0.5)
+    """
+
+    alpha: float
+
+    def __post_init__(self) -> None:
+        _require("The alpha of RTPP", self.alpha, lambda v: 0 <= v <= 1, "from 0 to 1")
+
+    def apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
+        return anomalies + float(self.alpha) * (cells.prior - anomalies)
+
+
+@dataclass(frozen=True)
+class AdditiveInflation(Step):
+    """Add white noise to the analysed members, leaving their mean as it is.
+
+    Parameters
+    ----------
+    std
+        The noise's standard deviation, or a mapping from the variables that get noise to theirs.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.AdditiveInflation({"temp": 0.05})
+    AdditiveInflation(std={'temp': 0.05})
+    """
+
+    std: float | Mapping[Hashable, float]
+
+    def __post_init__(self) -> None:
+        for std in self.std.values() if isinstance(self.std, Mapping) else [self.std]:
+            _require("The std of additive inflation", std, lambda v: v >= 0, "from zero up")
+
+    def apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
+        std = self.std.get(cells.name, 0) if isinstance(self.std, Mapping) else self.std
+        if not std:
+            return anomalies
+        noise = cells.noise(f"additive inflation {number}")
+        return anomalies + std * (noise - noise.mean(axis=1, keepdims=True))
+
+
+InflationLike = float | Step | Sequence[float | Step] | None
+
+
+class Inflation(NamedTuple):
+    """The factor on the prior anomalies, and the steps after the analysis, in order."""
+
+    factor: float
+    steps: tuple[Step, ...]
+
+
+def parse_inflation(value: InflationLike) -> Inflation:
+    """The `inflation` keyword."""
+    factor, steps = 1.0, []
+    for item in value if isinstance(value, list | tuple) else [] if value is None else [value]:
+        if isinstance(item, Step):
+            steps.append(item)
+        elif is_number(item):
+            _require("The inflation factor", item, lambda v: v > 0, "above zero; 1 is none")
+            factor *= float(item)
+        else:
+            raise TypeError(
+                f"inflation={item!r} is not understood. Give a factor, xda.RTPS, xda.RTPP, "
+                "xda.PosteriorInflation, xda.AdditiveInflation, or a list of them."
+            )
+    return Inflation(factor, tuple(steps))

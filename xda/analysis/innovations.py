@@ -1,0 +1,31 @@
+"""The table of what an ensemble predicts for each observation."""
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.predict import Predictor
+from xda.analysis.screening import Screen
+from xda.analysis.settings import Settings
+from xda.analysis.state import Labelled, State
+from xda.observing.network import Prediction
+from xda.observing.status import status_names
+
+
+def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Dataset:
+    """See `.da.innovations`."""
+    state = State(data)
+    predictor = Predictor.plan(state, obs, settings)
+    predicted, innovation, status = _columns(predictor.screen, predictor.predict(state))
+    member = state.geometry.member
+    table = predictor.table.as_converted().drop_vars(["predicted", member], errors="ignore")
+    table["predicted"] = ("obs", predicted[0]) if member is None else ((member, "obs"), predicted)
+    table["innovation"], table["status"] = ("obs", innovation), ("obs", status)
+    if member in state.dataset.coords:
+        table.coords[member] = state.geometry.variables[member]
+    return table
+
+
+def _columns(screen: Screen, prediction: Prediction) -> tuple[np.ndarray, ...]:
+    mean, anomalies, status = screen(prediction)
+    predicted = prediction.values if screen.factor == 1 else mean[:, None] + anomalies
+    return predicted.T, screen.value - mean, status_names(status)

@@ -1,0 +1,113 @@
+"""The localization settings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from xda.grids.times import Duration, is_number, seconds
+from xda.messages import listing, suggestion
+
+
+@dataclass(frozen=True)
+class Localization:
+    """How far each observation reaches.
+
+    The horizontal, vertical and time weights multiply. The result multiplies the observation's
+    inverse error variance or, in the serial filters, its covariance with the state.
+
+    Parameters
+    ----------
+    radius
+        The horizontal distance beyond which an observation has no effect: km on longitude and
+        latitude, and otherwise the units of x and y. A mapping gives each observed field its
+        own. None or infinity sets no horizontal limit.
+    taper
+        ``"gaspari_cohn"``, ``"uniform"`` or ``"gaussian"``.
+    vertical
+        The vertical radius: metres, or a difference of labels where levels have no depths.
+    time
+        The radius in time: a number for float times, and a timedelta or a string such as
+        ``"6h"`` for dates.
+    stride
+        Solve only at every `stride`-th column along each horizontal dimension, and interpolate
+        the ensemble weights between them. This is faster, and approximate above 1.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.Localization({"sst": 300, "ssh": 600}, vertical=200).radius["ssh"]
+    600
+    """
+
+    radius: float | Mapping[str, float] | None
+    taper: str = "gaspari_cohn"
+    vertical: float | None = None
+    time: Duration | None = None
+    stride: int = 1
+
+    def __post_init__(self) -> None:
+        from xda.kernels.tapers import TAPERS
+
+        if self.taper not in TAPERS:
+            raise ValueError(
+                f"There is no taper {self.taper!r}.{suggestion(self.taper, TAPERS)} Choose from "
+                f"{listing(TAPERS)}."
+            )
+        if isinstance(self.radius, Mapping):
+            object.__setattr__(self, "radius", dict(self.radius))
+            for field, radius in self.radius.items():
+                self._check(f"localization radius of {field!r}", radius)
+        elif self.radius is not None:
+            self._check("localization radius", self.radius)
+        if self.vertical is not None:
+            self._check("vertical radius", self.vertical)
+        if self.time is not None:
+            try:
+                span = seconds(self.time)
+            except ValueError:
+                raise ValueError(
+                    f"The time radius {self.time!r} is not a length of time. Give a number, a "
+                    "timedelta, or a string such as '6h'."
+                ) from None
+            self._check("time radius", span)
+        if not isinstance(self.stride, Integral) or self.stride < 1:
+            raise ValueError(f"stride is {self.stride!r}. Give a whole number from 1 up.")
+
+    def _check(self, what: str, radius: float) -> None:
+        if not is_number(radius):
+            raise TypeError(f"The {what} is {radius!r}. Give a number.")
+        if not (radius > 0 or (radius == 0 and self.taper == "uniform")):
+            raise ValueError(
+                f"The {what} is {radius}, but must be above zero (or zero, with the uniform "
+                "taper). For a global analysis, use localization=None."
+            )
+
+
+def radius_of(localization: Localization, field: str) -> float:
+    """The horizontal radius for one observed field."""
+    radius = localization.radius
+    if not isinstance(radius, Mapping):
+        return np.inf if radius is None else float(radius)
+    if field not in radius:
+        raise ValueError(
+            f"The localization has radii for {listing(radius)}, but none for the observed field "
+            f"{field!r}. Add one."
+        )
+    return float(radius[field])
+
+
+def parse_localization(value: object) -> Localization | None:
+    """The `localization` keyword. None means global, as do limits that are all infinite."""
+    if value is None:
+        return None
+    if not isinstance(value, Localization):
+        if not is_number(value) and not isinstance(value, Mapping):
+            raise TypeError(
+                f"localization={value!r} is not understood. Give a radius, an xda.Localization, "
+                "or None for a global analysis."
+            )
+        value = Localization(value)  # type: ignore[arg-type]
+    unlimited = value.radius in (None, np.inf) and value.vertical is None and value.time is None
+    return None if unlimited else value

@@ -1,0 +1,32 @@
+"""The analysis methods. A new one takes a file here and a row in `METHODS`."""
+
+from xda.analysis.methods.base import Method
+from xda.analysis.methods.deterministic import ETKF, DEnKF
+from xda.analysis.methods.serial import EAKF, EnSRF
+from xda.analysis.methods.stochastic import StochasticEnKF
+from xda.messages import listing, suggestion
+
+METHODS: dict[str, type[Method]] = {
+    "etkf": ETKF,
+    "denkf": DEnKF,
+    "stochastic": StochasticEnKF,
+    "eakf": EAKF,
+    "ensrf": EnSRF,
+}
+
+
+def parse_method(value: object) -> Method:
+    """The `method` keyword."""
+    if isinstance(value, Method):
+        return value
+    if not isinstance(value, str):
+        raise TypeError(
+            f"method={value!r} is not understood. Give one of {listing(METHODS)}, or an object "
+            "such as xda.ETKF(rotate=True)."
+        )
+    if value.lower() not in METHODS:
+        raise ValueError(
+            f"There is no method {value!r}.{suggestion(value, METHODS)} Choose from "
+            f"{listing(METHODS)}. Each is local when localization= is given."
+        )
+    return METHODS[value.lower()]()

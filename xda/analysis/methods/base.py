@@ -1,0 +1,75 @@
+"""What every method provides."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xda.kernels.transforms import Evidence, Transform
+
+if TYPE_CHECKING:
+    from xda.analysis.footprints import Footprints
+    from xda.kernels.neighbours import Neighbours
+    from xda.kernels.random import Streams
+    from xda.kernels.rational import Rational
+
+#: Forming I + SᵀWS costs about trace · 10⁻¹⁶ in accuracy. Past this, columns are solved by SVD.
+LARGEST_TRACE = 1e9
+
+
+@dataclass(frozen=True)
+class Method:
+    """A way to turn observations into increments.
+
+    A method needs only `transform`, and is then localized column by column. One that is a
+    function of A = I + SᵀWS gets the compiled kernel by offering `function` too.
+    """
+
+    rotate: bool = field(default=False, kw_only=True)
+
+    def prepare(self, evidence: Evidence, streams: Streams) -> Evidence:
+        """Add what the method needs for each observation, such as noise."""
+        return evidence
+
+    def transform(self, evidence: Evidence) -> Transform:
+        """The analysis of all of `evidence`, in ensemble space."""
+        raise NotImplementedError
+
+    def function(self, largest: float, tolerance: float) -> Rational | None:
+        """What multiplies the anomalies, for eigenvalues of A from 1 to `largest`."""
+        return None
+
+    def localize(self, evidence: Evidence, footprints: Footprints) -> Evidence:
+        """Any work in observation space that must precede the update of tiles."""
+        return evidence
+
+    def update(
+        self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
+    ) -> None:
+        """Analyse the anomalies `tile` (rows, N, columns) in place. `trace` bounds tr SᵀWS."""
+        from xda.kernels.local import transform_tile
+
+        rows, members, columns = tile.shape
+        nearby = len(neighbours.obs) / (len(neighbours.start) - 1)
+        if trace < LARGEST_TRACE and _lanes_are_cheaper(members, nearby, rows):
+            function = self.function(1 + trace, 10 * float(np.finfo(tile.dtype).eps))
+            if function is not None:
+                predicted, innovation, noise = evidence.astype(tile.dtype)
+                noise = noise if noise.size else noise[:0]
+                transform_tile(tile, neighbours, predicted, innovation, noise, function)
+                return
+        for column in range(columns):
+            obs, weight = neighbours.of_column(column)
+            if len(obs):
+                transform = self.transform(evidence.take(obs).weighted(weight))
+                transform.apply(tile[:, :, column].T)
+
+
+def _lanes_are_cheaper(members: int, obs: float, rows: int) -> bool:
+    """Compare rough nanoseconds a column. LAPACK wins with far more members than observations."""
+    rank = min(members, obs)
+    lanes = members**2 * (obs / 2 + members + 2 * rows) / 20
+    lapack = 50_000 + members * rank * (2 * rank + 50 + (obs + rows) / 10)
+    return lanes < lapack

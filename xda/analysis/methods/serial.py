@@ -1,0 +1,86 @@
+"""Filters that take observations one at a time, in the order of the table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xda.analysis.methods.base import Method
+from xda.kernels.transforms import Evidence, Transform, decompose
+
+if TYPE_CHECKING:
+    from xda.analysis.footprints import Footprints
+    from xda.kernels.neighbours import Neighbours
+
+
+@dataclass(frozen=True)
+class Serial(Method):
+    """The serial square-root filter, which the literature derives twice under two names."""
+
+    def transform(self, evidence: Evidence) -> Transform:
+        from xda.kernels.serial import sweep_ensemble_space
+
+        # Every step stays in the span of the predicted anomalies, which may be far below N.
+        basis = decompose(evidence).basis
+        rank = basis.shape[1]
+        matrix, mean = np.eye(rank), np.zeros(rank)
+        sweep_ensemble_space(evidence.predicted @ basis, evidence.innovation, matrix, mean)
+        return Transform(basis, basis @ (matrix - np.eye(rank)) + mean)
+
+    def localize(self, evidence: Evidence, footprints: Footprints) -> Evidence:
+        from xda.kernels.serial import sweep_observations
+
+        predicted, innovation = evidence.predicted.copy(), evidence.innovation.copy()
+        increments = np.empty_like(predicted)
+        for pairs in footprints.later_pairs():
+            sweep_observations(predicted, innovation, increments, *pairs)
+        return Evidence(predicted, innovation, increments)
+
+    def update(
+        self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
+    ) -> None:
+        from xda.kernels.serial import regress_tile
+
+        predicted, _, increments = evidence.astype(tile.dtype)
+        regress_tile(tile, neighbours, predicted, increments)
+
+
+@dataclass(frozen=True)
+class EAKF(Serial):
+    """The serial ensemble adjustment Kalman filter (Anderson 2003), as in DART.
+
+    Localization multiplies each observation's covariance with the state, and with the later
+    observations. Without it, the mean and covariance are exactly Kalman's.
+
+    Parameters
+    ----------
+    rotate
+        As for `ETKF`.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.EAKF()
+    EAKF(rotate=False)
+    """
+
+
+@dataclass(frozen=True)
+class EnSRF(Serial):
+    """The serial ensemble square-root filter (Whitaker and Hamill 2002).
+
+    Its update is algebraically that of `EAKF`, so the two give the same members.
+
+    Parameters
+    ----------
+    rotate
+        As for `ETKF`.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.EnSRF()
+    EnSRF(rotate=False)
+    """

@@ -1,0 +1,65 @@
+"""All of an analysis that follows from labels alone. Bad input is refused here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import xarray as xr
+
+from xda.analysis.groups import make_groups, select_variables
+from xda.analysis.inflation import AdditiveInflation
+from xda.analysis.predict import Predictor
+from xda.analysis.reach import find_footprints
+from xda.analysis.settings import Settings
+from xda.analysis.space import ObservationPass
+from xda.analysis.state import State
+from xda.analysis.stride import Lattice
+from xda.analysis.update import Updater
+from xda.grids.fields import require_variables
+from xda.grids.roles import require_member_dim
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The three stages: predict the observations, make the pass over them, update the tiles."""
+
+    predictor: Predictor
+    observation_pass: ObservationPass
+    updaters: list[Updater]
+
+    @classmethod
+    def make(cls, state: State, obs: xr.Dataset, settings: Settings) -> Self:
+        """Plan an analysis. No values of the ensemble are read."""
+        member = require_member_dim(state.dataset)
+        method, localization, streams = settings.method, settings.localization, settings.streams
+        names = select_variables(state, settings)
+        for step in settings.inflation.steps:
+            if isinstance(step, AdditiveInflation) and isinstance(step.std, Mapping):
+                require_variables(step.std, state.dataset, "The additive inflation")
+        predictor = Predictor.plan(state, obs, settings)
+        footprints = localization and find_footprints(
+            state, names, predictor.table, localization, predictor.network.status
+        )
+        groups = make_groups(state, names, settings)
+        stride = localization.stride if localization is not None else 1
+        updaters = [
+            Updater(
+                group,
+                method,
+                settings.inflation,
+                streams,
+                Lattice(group.grid, stride) if stride > 1 and group.grid is not None else None,
+                member,
+                predictor.network.members,
+            )
+            for group in groups
+        ]
+        observation_pass = ObservationPass(
+            predictor.screen,
+            method,
+            streams,
+            settings.error_covariance,
+            footprints if any(group.local for group in groups) else None,
+            needs_transform=not all(group.local for group in groups),
+        )
+        return cls(predictor, observation_pass, updaters)

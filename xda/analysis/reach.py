@@ -1,0 +1,127 @@
+"""Checking that a state can be localized, and finding the observations' footprints on it."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from xda.analysis.footprints import Footprints
+from xda.analysis.localization import Localization, radius_of
+from xda.analysis.state import State
+from xda.grids.horizontal import Grid
+from xda.grids.layout import Geometry, Layout
+from xda.grids.metric import Metric
+from xda.grids.vertical import Vertical
+from xda.messages import listing, warn
+from xda.observing.network import variable_of
+from xda.observing.positions import Positions
+from xda.observing.status import Status, flag
+from xda.observing.table import Table
+
+
+def find_footprints(
+    state: State,
+    names: list[Hashable],
+    table: Table,
+    localization: Localization,
+    status: np.ndarray,
+) -> Footprints:
+    """The footprints for an update of the variables `names`. Flags rows with no position."""
+    geometry = state.geometry
+    radii = {field: radius_of(localization, field) for field in table.fields}
+    observed = {field: variable_of(field, geometry, state.anonymous) for field in table.fields}
+    layouts = [geometry[name] for name in (*names, *observed.values()) if name is not None]
+    limited = localization.radius not in (None, np.inf)
+    grid = _common_grid(layouts, geometry) if limited else None
+    metric = grid.metric if grid is not None else Metric(())
+    verticals = _verticals(layouts) if localization.vertical is not None else []
+    time_radius = None
+    if localization.time is not None:
+        if geometry.clock is None:
+            raise ValueError(
+                "The localization has a time radius, but the state has no time coordinate to "
+                f"measure it on; it has {listing(geometry.data.coords)}. Add one, or drop time=."
+            )
+        time_radius = geometry.clock.span(localization.time)
+
+    points, radius = np.zeros((table.count, 3)), np.full(table.count, np.inf)
+    depth, time = np.full(table.count, np.nan), np.full(table.count, np.nan)
+    for field, rows in table.fields.items():
+        positions, name = Positions(table, field, geometry), observed[field]
+        layout = geometry[name] if name is not None else None
+        if grid is not None and radii[field] < np.inf:
+            own = layout.grid if layout is not None and layout.grid is not None else grid
+            radius[rows] = radii[field]
+            points[rows] = metric.embed(positions.horizontal(own), len(rows))
+        if verticals:
+            depth[rows] = _depths(positions, layout, verticals)
+        if time_radius is not None:
+            time[rows] = positions.times()
+    flag(status, np.isnan(points).any(axis=1), Status.MISSING)
+    if grid is not None:
+        _warn_if_degrees(grid, radii)
+    return Footprints(
+        metric, localization.taper, points, radius, depth, time, localization.vertical, time_radius
+    )
+
+
+def _common_grid(layouts: list[Layout], geometry: Geometry) -> Grid:
+    """One of the grids, once it is known that all measure distance alike."""
+    for layout in layouts:
+        if layout.unplaced:
+            raise ValueError(
+                f"A localization radius needs positions, but {layout.name!r} has no coordinates "
+                f"for {listing(layout.unplaced)}. Assign longitude and latitude, or x and y, "
+                "with .assign_coords; or leave it out with variables=; or use localization=None."
+            )
+    grids = {layout.grid: layout.name for layout in layouts if layout.grid is not None}
+    if not grids:
+        raise ValueError(
+            "A localization radius needs positions, but there is no longitude and latitude, nor "
+            f"x and y, among the coordinates ({listing(geometry.data.coords)}) for the dimensions "
+            f"{listing(geometry.data.dims)}. Rename or assign them, or use localization=None."
+        )
+    first = next(iter(grids))
+    for grid, name in grids.items():
+        grid.check()
+        if grid.metric != first.metric:
+            raise ValueError(
+                f"{grids[first]!r} is {first} and {name!r} is {grid}, which do not measure "
+                "distance alike. Give both the same kind of coordinates, with the same modulo "
+                "attribute if any, or leave one out with variables=."
+            )
+    return first
+
+
+def _verticals(layouts: list[Layout]) -> list[Vertical]:
+    found = list({layout.vertical: None for layout in layouts if layout.vertical is not None})
+    if not found:
+        raise ValueError(
+            "The localization has a vertical radius, but no variable has a vertical dimension to "
+            "measure it on. Name that dimension 'depth', 'level' or 'layer', or give its "
+            "coordinate the attribute axis='Z'; or drop vertical=."
+        )
+    if len({vertical.kind == "labels" for vertical in found}) > 1:
+        raise ValueError(
+            f"A vertical radius cannot be measured both in metres and in labels, and the state "
+            f"has {listing(found)}. Give every vertical dimension a depth coordinate."
+        )
+    return found
+
+
+def _depths(positions: Positions, layout: Layout | None, verticals: list[Vertical]) -> np.ndarray:
+    metres = verticals[0].kind != "labels"
+    if layout is None:
+        return positions.below_surface(verticals, metres)
+    if layout.vertical is not None:
+        return positions.below_surface([layout.vertical], metres)
+    return np.nan_to_num(positions.below_surface([], metres), nan=0.0 if layout.grid else np.nan)
+
+
+def _warn_if_degrees(grid: Grid, radii: dict[str, float]) -> None:
+    radius = max(radii.values(), default=0)
+    if not grid.metric.spherical or not 0 < radius < 90 or radius >= (step := grid.spacing):
+        return
+    warn(
+        f"The localization radius is {radius:g} km, less than the grid step of about {step:.3g} "
+        "km, so most observations reach no grid point. If it is in degrees, multiply it by 111."
+    )

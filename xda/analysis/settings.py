@@ -1,0 +1,122 @@
+"""The keywords of an analysis, parsed in one place."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xda.analysis.inflation import AdditiveInflation, Inflation, InflationLike, parse_inflation
+from xda.analysis.localization import Localization, parse_localization
+from xda.analysis.methods import Method, StochasticEnKF, parse_method
+from xda.grids.fields import Mask
+from xda.grids.times import is_number
+from xda.kernels.random import Seed, Streams
+from xda.observing.network import Operator
+
+Bound = float | xr.DataArray | None
+BoundsLike = Mapping[Any, tuple[Bound, Bound]] | tuple[Bound, Bound] | None
+LocalizationLike = float | Mapping[str, float] | Localization | None
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """What can be checked without a state. See `.enkf.analyze` for the meanings."""
+
+    method: Method
+    localization: Localization | None
+    inflation: Inflation
+    operator: Operator | None
+    variables: tuple[Hashable, ...] | None
+    bounds: BoundsLike
+    mask: Mask | None
+    outliers: float | None
+    error_covariance: np.ndarray | None
+    streams: Streams
+
+    @classmethod
+    def parse(
+        cls,
+        *,
+        method: str | Method = "etkf",
+        localization: LocalizationLike = None,
+        inflation: InflationLike = None,
+        operator: Operator | None = None,
+        variables: Hashable | Iterable[Hashable] | None = None,
+        bounds: BoundsLike = None,
+        mask: Mask | None = None,
+        outliers: float | None = None,
+        error_covariance: ArrayLike | None = None,
+        rng: Seed | None = None,
+    ) -> Self:
+        """Check the keywords, and bring each to one form."""
+        if operator is not None and not callable(operator):
+            raise TypeError(
+                f"operator is a {type(operator).__name__}. Give a function f(ensemble, obs) that "
+                "returns a DataArray(member, obs)."
+            )
+        if outliers is not None and not (is_number(outliers) and outliers > 0):
+            raise ValueError(
+                f"outliers={outliers!r} is not a threshold. Give a number of standard deviations "
+                "above zero, such as 4, or None to keep every observation."
+            )
+        local = parse_localization(localization)
+        if local is not None and error_covariance is not None:
+            raise ValueError(
+                "error_covariance works only in a global analysis. Use localization=None, or "
+                "thin the observations until their errors are independent."
+            )
+        return cls(
+            parse_method(method),
+            local,
+            parse_inflation(inflation),
+            operator,
+            parse_names(variables),
+            bounds,
+            mask,
+            outliers,
+            None if error_covariance is None else np.array(error_covariance, dtype=float),
+            Streams.from_rng(rng),
+        )
+
+    def describe(self) -> str:
+        """The settings that differ from the defaults, for the `history` attribute."""
+        factor, steps = self.inflation
+        inflation = [factor] * (factor != 1) + list(steps)
+        random = (
+            self.method.rotate
+            or isinstance(self.method, StochasticEnKF)
+            or any(isinstance(step, AdditiveInflation) for step in steps)
+        )
+        shown = {
+            "method": self.method,
+            "localization": self.localization,
+            "inflation": inflation[0] if len(inflation) == 1 else inflation or None,
+            "operator": self.operator and getattr(self.operator, "__name__", "<callable>"),
+            "variables": self.variables and list(self.variables),
+            "bounds": _brief(self.bounds),
+            "mask": _brief(self.mask),
+            "outliers": self.outliers,
+            "error_covariance": _brief(self.error_covariance),
+            "rng": self.streams.seed if random else None,
+        }
+        return ", ".join(f"{key}={value}" for key, value in shown.items() if value is not None)
+
+
+def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...] | None:
+    """One name or several, without repeats."""
+    if names is None:
+        return None
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return (names,)
+    return tuple(dict.fromkeys(names))
+
+
+def _brief(value: object) -> object:
+    if isinstance(value, Mapping):
+        return {key: _brief(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
+        return tuple(_brief(item) for item in value)
+    return "<array>" if isinstance(value, xr.DataArray | np.ndarray) else value

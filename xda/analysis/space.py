@@ -1,0 +1,92 @@
+"""The pass over the observations. What it leaves is all that any tile needs."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from xda.analysis.footprints import Footprints
+from xda.analysis.methods import Method
+from xda.analysis.screening import Screen
+from xda.kernels.random import Streams
+from xda.kernels.transforms import Evidence, Transform
+from xda.observing.network import Prediction
+from xda.observing.status import Status
+
+
+@dataclass(frozen=True, eq=False)
+class ObservationSpace:
+    """The observations that are used, ready to update tiles.
+
+    Attributes
+    ----------
+    transform
+        The global analysis, if any variable takes it.
+    evidence, footprints
+        For the variables that are localized, if any.
+    rotation : (N, N) or None
+    """
+
+    transform: Transform | None = None
+    evidence: Evidence | None = None
+    footprints: Footprints | None = None
+    rotation: np.ndarray | None = None
+
+    def near(self, points: np.ndarray | None) -> Self:
+        """Only the observations that may reach `points`."""
+        if self.evidence is None or self.footprints is None:
+            return self
+        obs = self.footprints.near(points)
+        if len(obs) == len(self.footprints.points):
+            return self
+        return replace(self, evidence=self.evidence.take(obs), footprints=self.footprints.take(obs))
+
+
+@dataclass(frozen=True, eq=False)
+class ObservationPass:
+    """Turns the ensemble's predictions into an `ObservationSpace`."""
+
+    screen: Screen
+    method: Method
+    streams: Streams
+    error_covariance: np.ndarray | None
+    footprints: Footprints | None
+    needs_transform: bool
+
+    def __call__(self, prediction: Prediction) -> ObservationSpace:
+        screened = self.screen(prediction)
+        screened.report()
+        used = np.flatnonzero(screened.status == Status.USED)
+        if not len(used):
+            return ObservationSpace()
+        members = screened.anomalies.shape[1]
+        everything = len(used) == len(screened.status)
+        anomalies = screened.anomalies if everything else screened.anomalies[used]
+        innovation = self.screen.value[used] - screened.mean[used]
+        if self.error_covariance is None:
+            scale = 1 / (self.screen.error_std[used] * np.sqrt(members - 1))
+            anomalies *= scale[:, None]
+            innovation *= scale
+        else:
+            from scipy.linalg import solve_triangular
+
+            # As a correlation, since error_std has been brought to the state's units.
+            covariance = self.error_covariance[np.ix_(used, used)]
+            scale = self.screen.error_std[used] * np.sqrt((members - 1) / np.diag(covariance))
+            root = scale[:, None] * np.linalg.cholesky(covariance)
+            anomalies = np.ascontiguousarray(solve_triangular(root, anomalies, lower=True))
+            innovation = solve_triangular(root, innovation, lower=True)
+        if not np.isfinite(np.vdot(anomalies, anomalies) + np.vdot(innovation, innovation)):
+            raise ValueError(
+                "The spread or the innovations overflow when divided by error_std, which is as "
+                f"small as {self.screen.error_std[used].min():g}. Give realistic errors."
+            )
+        evidence = Evidence(anomalies, innovation, np.empty((len(used), 0)))
+        evidence = self.method.prepare(evidence, self.streams)
+        footprints = self.footprints and self.footprints.take(used)
+        return ObservationSpace(
+            self.method.transform(evidence) if self.needs_transform else None,
+            footprints and self.method.localize(evidence, footprints),
+            footprints,
+            self.streams.rotation(members) if self.method.rotate else None,
+        )

@@ -1,0 +1,76 @@
+"""Taking the labels off a user's object, and putting them back on the result."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.layout import Geometry
+from xda.observing.build import UNNAMED
+
+Labelled = xr.Dataset | xr.DataArray
+
+_CHUNKING = ("chunks", "chunksizes", "preferred_chunks", "shards", "contiguous", "original_shape")
+# All that still holds for new values. Packing, quantization and a format's codecs do not.
+_KEPT_ENCODING = ("coordinates", "grid_mapping", "zlib", "complevel", "shuffle")
+_PACKED_ATTRIBUTES = ("valid_min", "valid_max", "valid_range")
+
+
+class State:
+    """A Dataset or DataArray, seen as a Dataset."""
+
+    def __init__(self, data: Labelled) -> None:
+        self.original = data
+        self.is_array = isinstance(data, xr.DataArray)
+        self.anonymous = isinstance(data, xr.DataArray) and data.name is None
+        if isinstance(data, xr.DataArray):
+            self.dataset = data.to_dataset(name=UNNAMED if data.name is None else data.name)
+        else:
+            self.dataset = data
+        self.geometry = Geometry(self.dataset)
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether any variable is backed by dask."""
+        variables = self.geometry.variables
+        return any(variables[name].chunks is not None for name in self.dataset.data_vars)
+
+    def relabel(self, arrays: Mapping[Hashable, Any], note: str) -> Labelled:
+        """The state with new values for some variables, and `note` added to its history."""
+        result = self.dataset.copy(deep=False)
+        for variable in result.variables.values():
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _CHUNKING}
+        for name, values in arrays.items():
+            variable = result.variables[name]
+            variable.data = values
+            _forget_packing(variable)
+        labelled = as_given(result, self.is_array, self.anonymous)
+        history = str(labelled.attrs.get("history", "")).rstrip("\n")
+        labelled.attrs = {**labelled.attrs, "history": f"{history}\n{note}" if history else note}
+        return labelled
+
+
+def as_given(dataset: xr.Dataset, is_array: bool, anonymous: bool) -> Labelled:
+    """A state's Dataset as the kind of object that the user has."""
+    if not is_array:
+        return dataset
+    array = dataset[next(iter(dataset.data_vars))]
+    array.name = None if anonymous else array.name
+    return array
+
+
+def _forget_packing(variable: xr.Variable) -> None:
+    encoding = variable.encoding
+    stored = np.dtype(encoding.get("dtype", variable.dtype))
+    packed = stored.kind != "f" or "scale_factor" in encoding or "add_offset" in encoding
+    variable.encoding = {key: encoding[key] for key in _KEPT_ENCODING if key in encoding}
+    if packed:
+        # These are in packed units, and readers would mask good values by them.
+        variable.attrs = {
+            key: value
+            for key, value in variable.attrs.items()
+            if key not in _PACKED_ATTRIBUTES or np.asarray(value).dtype.kind == "f"
+        }
+    elif "_FillValue" in encoding:
+        variable.encoding["_FillValue"] = encoding["_FillValue"]

@@ -1,0 +1,61 @@
+"""Running tiles side by side, without BLAS starting threads of its own inside them."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_lock = threading.Lock()
+_users = 0
+_limit: Any = None
+
+
+def available_threads() -> int:
+    """The cores that this process may use, capped by OMP_NUM_THREADS and NUMBA_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    caps = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
+    return max(1, min([cores or 1, *(int(cap) for cap in caps if cap.isdigit())]))
+
+
+@cache
+def _controller() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be seen)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Hold BLAS to one thread. The limit is process-wide, so the last user out lifts it."""
+    global _users, _limit
+    with _lock:
+        if _users == 0:
+            _limit = _controller().limit(limits=1, user_api="blas")
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if _users == 0:
+                _limit.restore_original_limits()
+
+
+def run_each(work: Callable[[T], None], items: Sequence[T], threads: int) -> None:
+    """Call `work` on every item. The first error, or an interrupt, stops what has not begun."""
+    with single_threaded_blas():
+        if threads == 1 or len(items) < 2:
+            for item in items:
+                work(item)
+            return
+        pool = ThreadPoolExecutor(min(threads, len(items)), thread_name_prefix="xda")
+        try:
+            list(pool.map(work, items))
+        finally:
+            pool.shutdown(cancel_futures=True)

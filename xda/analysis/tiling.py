@@ -1,0 +1,44 @@
+"""Cutting columns into compact tiles, whose columns see nearly the same observations."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+#: A tile's values should stay in the processor's cache between the steps of its update.
+TILE_BYTES = 2**21
+
+
+def tile_size(rows: int, members: int) -> int:
+    """The number of columns in a tile: a power of four, so that it can be square."""
+    fits = TILE_BYTES // (4 * max(rows, 4) * members)
+    return min(max(4 ** int(math.log(max(fits, 1), 4)), 16), 1024)
+
+
+@lru_cache(maxsize=64)
+def _z_order(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cells of a rectangle along the Morton curve, on which each 16 in a row are 4 × 4."""
+    row, column = np.indices((height, width)).reshape(2, -1)
+    bits = range(max(height, width).bit_length())
+    code = sum((row >> b & 1) << 2 * b + 1 | (column >> b & 1) << 2 * b for b in bits)
+    order = np.argsort(code)
+    return row[order], column[order]
+
+
+def compact_tiles(shape: tuple[int, ...], size: int) -> Iterator[np.ndarray]:
+    """Flat indices into a structured grid, about `size` at a time."""
+    if len(shape) != 2:
+        yield from runs(np.arange(math.prod(shape)), size)
+        return
+    height = min(shape[0], math.isqrt(size))
+    width = max(size // height // 4 * 4, 4)
+    for top, left in itertools.product(range(0, shape[0], height), range(0, shape[1], width)):
+        row, column = _z_order(min(height, shape[0] - top), min(width, shape[1] - left))
+        yield (top + row) * shape[1] + left + column
+
+
+def runs(columns: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """`columns`, `size` at a time."""
+    return (columns[first : first + size] for first in range(0, len(columns), size))

@@ -1,0 +1,140 @@
+"""The update of one window of the grid. In-memory and lazy analyses both end here."""
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from xda.analysis.block import Block, Window
+from xda.analysis.groups import Group, Sheet
+from xda.analysis.inflation import Cells, Inflation
+from xda.analysis.methods import Method
+from xda.analysis.solvers import GlobalSolver, LocalSolver, Solution, Solver, StridedSolver
+from xda.analysis.space import ObservationSpace
+from xda.analysis.stride import Lattice
+from xda.analysis.threads import run_each
+from xda.analysis.tiling import TILE_BYTES, compact_tiles, runs, tile_size
+from xda.kernels.neighbours import fill_groups
+from xda.kernels.random import Streams
+from xda.kernels.tiles import gather_anomalies, scatter_increments
+from xda.kernels.transforms import centre
+from xda.messages import warn
+
+
+@dataclass(frozen=True, eq=False)
+class Updater:
+    """Updates the variables of one group. It holds no ensemble data and no observations."""
+
+    group: Group
+    method: Method
+    inflation: Inflation
+    streams: Streams
+    lattice: Lattice | None
+    member: Hashable
+    labels: np.ndarray
+
+    @property
+    def whole(self) -> Window:
+        """The window that holds every column."""
+        return {dim: slice(0, size) for dim, size in self.group.sizes.items()}
+
+    def __call__(
+        self, arrays: Sequence[np.ndarray], window: Window, space: ObservationSpace, threads: int
+    ) -> list[np.ndarray]:
+        """The analysed `arrays`, which hold the group's variables within `window`."""
+        blocks = [
+            Block(target, array, window, self.member, self.labels)
+            for target, array in zip(self.group.targets, arrays, strict=True)
+        ]
+        if space.transform is not None or space.evidence is not None:
+            real = np.any([block.real.any(axis=0) for block in blocks], axis=0)
+            tiles = [tile for found in self._tiles(window) if len(tile := found[real[found]])]
+            run_each(partial(self._update_tile, blocks, window, space), tiles, threads)
+        if space.rotation is not None and any((b.real & ~b.changed).any() for b in blocks):
+            warn(
+                "rotate=True mixes the members only where observations reach, so members now "
+                "jump at the edge of that region. Use rotation only if they reach everywhere."
+            )
+        return [block.finish() for block in blocks]
+
+    def _tiles(self, window: Window) -> Iterator[np.ndarray]:
+        shape = tuple(part.stop - part.start for part in window.values())
+        rows = max(sum(len(rows) for rows in sheet.rows) for sheet in self.group.sheets)
+        if self.group.grid is None:
+            size = max(TILE_BYTES // (8 * rows * len(self.labels)), 16)
+            return runs(np.arange(math.prod(shape)), size)
+        return compact_tiles(shape, tile_size(rows, len(self.labels)))
+
+    def in_grid(self, window: Window, columns: np.ndarray) -> np.ndarray:
+        """Columns of a window, numbered as in the whole grid."""
+        if window == self.whole:
+            return columns
+        where = np.unravel_index(columns, [part.stop - part.start for part in window.values()])
+        shifted = [index + part.start for index, part in zip(where, window.values(), strict=True)]
+        return np.ravel_multi_index(shifted, tuple(self.group.sizes.values()))
+
+    def _solver(self, space: ObservationSpace, columns: np.ndarray) -> Solver:
+        if not self.group.local:
+            return GlobalSolver(space)
+        if self.lattice is not None:
+            return StridedSolver(self.method, space, self.group, columns, self.lattice)
+        return LocalSolver(self.method, space, self.group, columns)
+
+    def _update_tile(
+        self, blocks: list[Block], window: Window, space: ObservationSpace, tile: np.ndarray
+    ) -> None:
+        columns = fill_groups(tile) if self.group.grid is not None else tile
+        solver = self._solver(space, self.in_grid(window, columns))
+        for sheet in self.group.sheets:
+            if (solution := solver.solve(sheet)) is not None:
+                self._update_sheet(blocks, sheet, columns, len(tile), solution, space.rotation)
+
+    def _update_sheet(
+        self,
+        blocks: list[Block],
+        sheet: Sheet,
+        columns: np.ndarray,
+        count: int,
+        solution: Solution,
+        rotation: np.ndarray | None,
+    ) -> None:
+        """Analyse one sheet of a tile. Columns past `count` only fill the last group."""
+        parts, total = [], 0
+        for block, rows in zip(blocks, sheet.rows, strict=True):
+            if len(rows):
+                parts.append((block, rows, slice(total, total + len(rows))))
+                total += len(rows)
+        dtype = np.result_type(solution.precision, *(block.values.dtype for block, *_ in parts))
+        before = np.empty((total, len(self.labels), len(columns)), dtype)
+        for block, rows, part in parts:
+            gather_anomalies(block.values, block.real, rows, columns, before[part])
+        after = before * self.inflation.factor
+        solution.apply(after)
+        for block, rows, part in parts:
+            if self.inflation.steps or rotation is not None:
+                noise = partial(self._noise, block, rows, columns)
+                cells = Cells(block.target.name, before[part] * self.inflation.factor, noise)
+                after[part] = self._after_analysis(after[part], cells, rotation)
+            cell = np.ix_(rows, columns[:count])
+            write = np.ascontiguousarray(block.real[cell] & solution.reached[:count])
+            block.changed[cell] = write
+            scatter_increments(
+                block.values, write, rows, columns[:count], before[part], after[part]
+            )
+
+    def _after_analysis(
+        self, values: np.ndarray, cells: Cells, rotation: np.ndarray | None
+    ) -> np.ndarray:
+        anomalies, mean = centre(values, axis=1)
+        for number, step in enumerate(self.inflation.steps):
+            anomalies = step.apply(anomalies, cells, number)
+        if rotation is not None:
+            anomalies = rotation.astype(anomalies.dtype) @ anomalies
+        return anomalies + mean[:, None]
+
+    def _noise(self, block: Block, rows: np.ndarray, columns: np.ndarray, use: str) -> np.ndarray:
+        index = block.cell_numbers(rows, columns)
+        draws = self.streams.normal(f"{use} of {block.target.name}", len(self.labels), index)
+        return draws.swapaxes(0, 1)

@@ -1,0 +1,171 @@
+"""Error and spread. Land is skipped, and nothing else is."""
+
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.fields import align, match_labels
+from xda.grids.layout import Geometry
+from xda.grids.roles import find_member_dim, require_member_dim
+from xda.grids.times import Clock
+from xda.grids.units import conversion
+from xda.messages import listing
+
+T = TypeVar("T", xr.Dataset, xr.DataArray)
+Dims = Hashable | Iterable[Hashable] | None
+
+
+def rmse(data: T, truth: Any, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
+    """See `.da.rmse`."""
+    member = find_member_dim(data)
+    if isinstance(truth, xr.DataTree):
+        truth = truth.to_dataset()
+
+    def squared_error(array: xr.DataArray) -> xr.DataArray | None:
+        target = _truth_for(array, truth, data)
+        if target is None:
+            return None
+        if member in array.dims:
+            array = _checked(array.mean(member, skipna=False, dtype=float), array, member)
+        return (array.astype(float, copy=False) - target) ** 2
+
+    return _score(data, squared_error, dim, weights, member, f"the truth has {_names(truth)}")
+
+
+def spread(data: T, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
+    """See `.da.spread`."""
+    member = require_member_dim(data)
+
+    def variance(array: xr.DataArray) -> xr.DataArray | None:
+        if member not in array.dims:
+            return None
+        with np.errstate(invalid="ignore"):
+            return _checked(array.var(member, ddof=1, skipna=False, dtype=float), array, member)
+
+    return _score(data, variance, dim, weights, member, f"a spread needs the dimension {member!r}")
+
+
+def _names(truth: Any) -> str:
+    return listing(
+        truth.data_vars if isinstance(truth, xr.Dataset) else [getattr(truth, "name", None)]
+    )
+
+
+def _score(
+    data: T,
+    square: Callable[[xr.DataArray], xr.DataArray | None],
+    dim: Dims,
+    weights: xr.DataArray | None,
+    member: Hashable | None,
+    needs: str,
+) -> T:
+    """The root of the mean of `square` over `dim`, for each variable that has one."""
+    arrays = (
+        {data.name: data}
+        if isinstance(data, xr.DataArray)
+        else {name: data[name] for name in Geometry(data).fields or data.data_vars}
+    )
+    squares = {
+        name: found for name, array in arrays.items() if (found := square(array)) is not None
+    }
+    if not squares:
+        raise ValueError(f"There is nothing to score: the data has {listing(arrays)}, and {needs}.")
+    known = list(dict.fromkeys(d for values in squares.values() for d in values.dims))
+    chosen = known if dim is None or dim is ... else _as_list(dim)
+    if unknown := [d for d in chosen if d not in known and d != member]:
+        raise ValueError(f"dim names {listing(unknown)}, but the dimensions are {listing(known)}.")
+    if weights is not None and not (
+        isinstance(weights, xr.DataArray) and set(weights.dims) <= set(known)
+    ):
+        raise ValueError(f"weights must be a DataArray on some of the dimensions {listing(known)}.")
+
+    scores = {}
+    for name, values in squares.items():
+        over = [d for d in chosen if d in values.dims]
+        if weights is None:
+            score = values.sum(over, min_count=1) / values.count(over).clip(1)
+        else:
+            aligned = align(weights, values, "weights").fillna(0)
+            aligned = aligned.sum([d for d in aligned.dims if d not in values.dims])
+            score = values.weighted(aligned).mean(over)
+        units = arrays[name].attrs.get("units")
+        scores[name] = (score**0.5).rename(name).drop_attrs(deep=False)
+        scores[name].attrs = {} if units is None else {"units": units}
+    return scores[data.name] if isinstance(data, xr.DataArray) else xr.Dataset(scores)
+
+
+def _as_list(dim: Dims) -> list[Any]:
+    return [dim] if isinstance(dim, str) or not isinstance(dim, Iterable) else list(dim)
+
+
+def _checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> xr.DataArray:
+    """`statistic`, which fails on evaluation if it is NaN anywhere but on land."""
+
+    def check(values: np.ndarray, land: np.ndarray) -> np.ndarray:
+        if not (np.isfinite(values) | land).all():
+            raise ValueError(
+                f"{array.name or 'The ensemble'!r} is infinite, or is NaN in only some members, so "
+                "a score would hide those places. Repair or drop the members that are broken."
+            )
+        return values
+
+    land = array.isnull().all(member)
+    return xr.apply_ufunc(check, statistic, land, dask="parallelized", output_dtypes=[float])
+
+
+def _truth_for(array: xr.DataArray, truth: Any, data: xr.Dataset | xr.DataArray) -> Any:
+    """The truth for one variable, at its labels and in its units, or None if there is none."""
+    if isinstance(truth, xr.Dataset):
+        lone = array.name is None and len(truth.data_vars) == 1
+        name = next(iter(truth.data_vars)) if lone else array.name
+        if name not in truth.data_vars:
+            return None
+        truth = truth[name]
+    elif not isinstance(truth, xr.DataArray):
+        if np.ndim(truth):
+            raise TypeError("The truth has no dimension names. Give a DataArray or a Dataset.")
+        return truth
+    elif isinstance(data, xr.Dataset) and truth.name in data.data_vars and truth.name != array.name:
+        return None
+    if (member := find_member_dim(truth)) is not None:
+        raise ValueError(f"The truth has the ensemble dimension {member!r}. Give a single state.")
+    truth = align(_at_times_of(array, truth), array, "The truth")
+    if extra := [d for d in truth.dims if d not in array.dims and truth.sizes[d] > 1]:
+        lacking = [d for d in array.dims if d not in truth.dims and d != find_member_dim(array)]
+        if lacking:
+            raise ValueError(
+                f"The truth runs along {listing(extra)}, and the data along {listing(lacking)}. "
+                "Rename the dimensions so that they match."
+            )
+    source, target = truth.attrs.get("units"), array.attrs.get("units")
+    if source and target and source != target:
+        if (rule := conversion(str(source), str(target))) is None:
+            raise ValueError(
+                f"The truth is in {source!r}, which cannot be converted to {target!r}. Correct "
+                "the units attribute of one of them."
+            )
+        truth = truth.astype(float) * rule[0] + rule[1]
+    return truth.drop_vars([name for name in truth.coords if name not in extra])
+
+
+def _at_times_of(array: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:
+    """The truth at the data's times, if the truth has several and the data has any."""
+    own, other = Geometry(array.to_dataset(name="_")), Geometry(truth.to_dataset(name="_"))
+    if own.time_name is None or other.time_name is None or other.time_dim is None:
+        return truth
+    wanted, offered = own.variables[own.time_name], other.variables[other.time_name].values
+    times = wanted.values.ravel()
+    if offered.dtype.kind in "fiu" and times.dtype.kind in "fiu":
+        found = match_labels(other.time_name, times, offered)
+    else:
+        clock = Clock(other.time_name, offered)
+        found = match_labels(other.time_name, clock.measure(times, "the data"), clock.values)
+    if (found < 0).any():
+        raise ValueError(
+            f"The truth lacks {(found < 0).sum()} of the data's {len(found)} times: "
+            f"{listing(times[found < 0], 5)}. Select the times that both have."
+        )
+    truth = truth.drop_vars([name for name, c in truth.coords.items() if other.time_dim in c.dims])
+    return truth.isel({other.time_dim: xr.Variable(wanted.dims, found.reshape(wanted.shape))})

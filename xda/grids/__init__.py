@@ -1,0 +1,1 @@
+"""Where a variable's values are: CF detection, distances and interpolation weights."""

@@ -1,0 +1,115 @@
+"""Laying a user's array, such as a mask or a bound, over a variable of the state."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.axis import Axis
+from xda.grids.layout import Geometry
+from xda.messages import listing, suggestion
+
+Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
+
+
+def require_variables(names: object, data: xr.Dataset, keyword: str) -> None:
+    """Refuse names that are not variables of the state."""
+    for name in names:  # type: ignore[attr-defined]
+        if name not in data.data_vars:
+            raise ValueError(
+                f"{keyword} names {name!r}, but the state's variables are "
+                f"{listing(data.data_vars, 60)}.{suggestion(name, data.data_vars)}"
+            )
+
+
+def match_labels(name: Hashable, wanted: np.ndarray, offered: np.ndarray) -> np.ndarray:
+    """The index in `offered` of each of `wanted`, or −1. Floats match within round-off."""
+    if wanted.dtype.kind in "fiu" and offered.dtype.kind in "fiu":
+        coarser = min(wanted.dtype, offered.dtype, key=lambda d: d.itemsize if d.kind == "f" else 9)
+        precision = coarser if coarser.kind == "f" else float
+        bracket = Axis(name, offered.astype(precision), slack=1e-6).bracket(wanted.astype(float))
+        return np.where((bracket.side == 0) & (bracket.fraction == 0), bracket.lower, -1)
+    import pandas as pd
+
+    index = pd.Index(offered)
+    if not index.is_unique:
+        raise ValueError(f"The labels of {name!r} repeat. Make them distinct.")
+    return index.get_indexer(pd.Index(wanted))
+
+
+def align(array: xr.DataArray, data: xr.Dataset | xr.DataArray, what: str) -> xr.DataArray:
+    """`array` at the labels that `data` has, along the dimensions that they share."""
+    for dim in array.dims:
+        if dim not in data.dims:
+            continue
+        if dim in array.indexes and dim in data.indexes:
+            if not array.indexes[dim].equals(data.indexes[dim]):
+                wanted = data[dim].values
+                found = match_labels(dim, wanted, array[dim].values)
+                if (found < 0).any():
+                    raise ValueError(
+                        f"{what} lacks {(found < 0).sum()} of the {len(found)} labels along "
+                        f"{dim!r}: {listing(wanted[found < 0], 5)}. Bring both to the same "
+                        "labels first, with .sel or .interp."
+                    )
+                array = array.isel({dim: found}).assign_coords({dim: data[dim].variable})
+        elif array.sizes[dim] != data.sizes[dim]:
+            raise ValueError(
+                f"{what} has length {array.sizes[dim]} along {dim!r}, but the state has "
+                f"{data.sizes[dim]}. Select the same part of both."
+            )
+    return array
+
+
+def fit(array: xr.DataArray, geometry: Geometry, name: Hashable, what: str) -> xr.Variable:
+    """`array` in memory, ready to broadcast against one member of the variable `name`."""
+    dims = geometry[name].sizes
+    array = array.squeeze([d for d in array.dims if d not in dims and array.sizes[d] == 1])
+    if extra := [dim for dim in array.dims if dim not in dims]:
+        raise ValueError(
+            f"{what} has the dimensions {listing(extra)}, which one member of {name!r} lacks: it "
+            f"has {listing(dims)}. Give each variable an array on its own dimensions, as in "
+            f"{{{name!r}: ...}}."
+        )
+    return align(array, geometry.data, what).variable.to_base_variable().compute()
+
+
+def real_cells(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable | None:
+    """Where a variable is real, going by the mask and the coordinates. None means everywhere."""
+    layout = geometry[name]
+    placed = layout.grid.placed if layout.grid is not None else None
+    if mask is None:
+        return placed
+    if isinstance(mask, xr.DataArray):
+        if layout.grid is None and not layout.unplaced and not set(mask.dims) <= set(layout.sizes):
+            return None
+        # One mask may serve both a layered variable and a surface one.
+        layered = [geometry[other].vertical for other in geometry.data.data_vars]
+        levels = {v.dim for v in layered if v is not None and v.dim not in layout.sizes}
+        real = _truth(mask).any([dim for dim in mask.dims if dim in levels])
+    elif name in mask:
+        real = _truth(mask[name])
+    else:
+        return placed
+    fitted = fit(real, geometry, name, "The mask")
+    return fitted if placed is None else fitted & placed
+
+
+def _truth(mask: xr.DataArray) -> xr.DataArray:
+    # Not != 0: a mask that was packed unpacks to values near 0 and 1, and NaN is land.
+    return mask if mask.dtype.kind == "b" else abs(mask) >= 0.5
+
+
+def check_mask(mask: object, data: xr.Dataset) -> None:
+    """Refuse a mask of the wrong kind."""
+    if mask is None:
+        return
+    if isinstance(mask, Mapping):
+        require_variables(mask, data, "mask")
+    for array in mask.values() if isinstance(mask, Mapping) else [mask]:
+        if not isinstance(array, xr.DataArray):
+            raise TypeError(
+                f"The mask is a {type(array).__name__}, which has no dimension names. Give a "
+                "DataArray that is true where the state is real, or a mapping from variables to "
+                "such arrays."
+            )

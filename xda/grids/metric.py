@@ -1,0 +1,69 @@
+"""Horizontal distance: great circles on the sphere, and straight lines on a plane or torus."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+EARTH_RADIUS_KM = 6371.0
+
+
+@dataclass(frozen=True)
+class Metric:
+    """Positions become points in three dimensions, where a k-d tree finds what is near.
+
+    The straight line between two such points is their *chord*.
+
+    Attributes
+    ----------
+    roles
+        The coordinates that a position has: from longitude and latitude, or from x and y.
+    periods
+        The period of each of the three axes, or infinity.
+    """
+
+    roles: tuple[str, ...]
+    periods: tuple[float, ...] = (np.inf, np.inf, np.inf)
+
+    @property
+    def spherical(self) -> bool:
+        """Whether positions are longitude and latitude."""
+        return "longitude" in self.roles or "latitude" in self.roles
+
+    def embed(self, position: dict[str, np.ndarray], count: int) -> np.ndarray:
+        """Points (count, 3). A coordinate that the metric lacks counts as zero."""
+        points = np.zeros((count, 3))
+        if self.spherical:
+            lon = np.radians(position.get("longitude", 0.0) % 360)
+            lat = np.radians(position.get("latitude", 0.0))
+            # cos(90°) is not quite zero, which would spread a pole over many places.
+            across = np.where(abs(lat) >= np.pi / 2, 0.0, np.cos(lat))
+            points[:, 0], points[:, 1] = across * np.cos(lon), across * np.sin(lon)
+            points[:, 2] = np.sin(lat)
+            return points * EARTH_RADIUS_KM
+        for axis, role in enumerate(self.roles):
+            period = self.periods[axis]
+            # Twice, because a tiny negative position wraps to the period itself.
+            points[:, axis] = (
+                position[role] % period % period if period < np.inf else position[role]
+            )
+        return points
+
+    def distance(self, chord: np.ndarray) -> np.ndarray:
+        """The distance that a chord spans."""
+        if not self.spherical:
+            return chord
+        return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1.0))
+
+    def chord(self, distance: np.ndarray) -> np.ndarray:
+        """The longest chord within a distance."""
+        if not self.spherical:
+            return distance
+        return 2 * EARTH_RADIUS_KM * np.sin(np.minimum(distance / (2 * EARTH_RADIUS_KM), np.pi / 2))
+
+    def tree(self, points: np.ndarray) -> Any:
+        """A k-d tree whose distances are chords."""
+        from scipy.spatial import KDTree
+
+        box = [period if period < np.inf else 0.0 for period in self.periods]
+        return KDTree(points, boxsize=box if any(box) else None, balanced_tree=False)

@@ -1,0 +1,107 @@
+"""Times as plain numbers, whether they are floats, datetime64 or cftime dates."""
+
+import datetime
+import numbers
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from xda.grids.axis import Axis
+
+Duration = float | str | datetime.timedelta | np.timedelta64
+
+
+def _is_cftime(value: object) -> bool:
+    return hasattr(value, "calendar")
+
+
+def is_dated(values: np.ndarray) -> bool:
+    """Whether `values` holds dates."""
+    return values.dtype.kind == "M" or (
+        values.dtype.kind == "O" and values.size > 0 and _is_cftime(values.flat[0])
+    )
+
+
+def _calendar(value: object) -> str:
+    if _is_cftime(value):
+        return f"dates in the {value.calendar!r} calendar"  # type: ignore[attr-defined]
+    if isinstance(value, np.timedelta64 | datetime.timedelta):
+        return "durations"
+    if isinstance(value, np.datetime64 | datetime.date):
+        return "dates in the 'standard' calendar (datetime64)"
+    return "plain numbers" if isinstance(value, numbers.Real) else f"of type {type(value).__name__}"
+
+
+class Clock:
+    """The times of a state, and the scale on which other times are compared with them.
+
+    Dates count in seconds from the state's first. Dates of another calendar are matched by
+    their year, month, day and time of day.
+    """
+
+    def __init__(self, name: Hashable, times: np.ndarray) -> None:
+        self.name = name
+        self._origin = times.flat[0]
+        self._plain = times.dtype.kind in "fiu"
+        self.values = self.measure(times.ravel())
+        self._coordinate = times.ravel() if self._plain else self.values
+
+    @property
+    def axis(self) -> Axis:
+        """The times as an axis. Sums of float time steps drift, so it has some slack."""
+        return Axis(self.name, self._coordinate, slack=1e-6 if self._plain else 0)
+
+    def measure(self, times: np.ndarray, owner: str = "the observations") -> np.ndarray:
+        """`times` (1-D) as numbers on this clock, with NaN for missing ones."""
+        origin, kind = self._origin, times.dtype.kind
+        if self._plain and kind in "fiu":
+            return times.astype(float)
+        if kind in "Mm" and kind == np.asarray(origin).dtype.kind:
+            # Microseconds, because nanoseconds overflow across 292 years.
+            unit = f"{kind}8[us]"
+            return (times.astype(unit) - origin.astype(unit)) / np.timedelta64(1, "s")
+        codes, distinct = pd.factorize(times.astype("M8[us]") if kind == "M" else times)
+        return np.array([*(self._measure_one(time, owner) for time in distinct), np.nan])[codes]
+
+    def _measure_one(self, time: Any, owner: str) -> float:
+        origin, given = self._origin, time
+        if isinstance(time, np.datetime64):
+            time = time.item()
+        if self._plain and isinstance(time, numbers.Real):
+            return float(time)
+        clash = (
+            f"The times of {owner} are {_calendar(given)}, but the state's {self.name!r} holds "
+            f"{_calendar(origin)}"
+        )
+        if not hasattr(time, "hour") or not is_dated(np.asarray(origin)):
+            raise TypeError(f"{clash}. Convert one to the other's kind.")
+        start = origin if _is_cftime(origin) else origin.astype("M8[us]").item()
+        parts = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+        try:
+            return (start.replace(**{p: getattr(time, p) for p in parts}) - start).total_seconds()
+        except ValueError:
+            raise ValueError(
+                f"{clash}, which has no {time}. Drop that date, or move it to one that exists."
+            ) from None
+
+    def span(self, duration: Duration) -> float:
+        """A length of time as a number on this clock."""
+        if self._plain != is_number(duration):
+            wanted = "a number" if self._plain else "a duration, such as '6h' or a timedelta"
+            raise TypeError(
+                f"The time radius is {duration!r}, but {self.name!r} holds "
+                f"{_calendar(self._origin)}. Give the radius as {wanted}."
+            )
+        return seconds(duration)
+
+
+def is_number(value: object) -> bool:
+    """Whether `value` is a real number, and not a truth value or a duration."""
+    return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
+
+
+def seconds(duration: Any) -> float:
+    """A duration in seconds, or a plain number as it is."""
+    return float(duration) if is_number(duration) else pd.Timedelta(duration).total_seconds()

@@ -1,0 +1,62 @@
+"""Units as CF files and data centres spell them, converted by pint."""
+
+import re
+from functools import cache
+from typing import Any
+
+# Spellings that pint lacks or reads otherwise: to it, C is the coulomb and mb the millibarn.
+_SPELLINGS = {
+    r"(deg(ree)?s?|°|º)?[ _.]?(c|celsius|centigrade)": "degC",
+    r"(deg(ree)?s?|°|º)?[ _.]?(k|kelvins?)": "kelvin",
+    r"(deg(ree)?s?|°|º)?[ _.]?(f|fahrenheit)": "degF",
+    r"psu|pss(-?78)?|practical[ _]salinity([ _]units?)?": "1e-3",
+    r"mb|mbar|millibars?|hpa": "hPa",
+    r"db|dbars?|decibars?": "dbar",
+    r"pa|pascals?": "Pa",
+    r"met(er|re)s?": "m",
+    r"kts?|knots?": "knot",
+    r"degt|degrees?[ _](true|north|east|[tne])": "degree",
+    r"%|percent": "percent",
+}
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _spelling(units: str) -> str:
+    units = units.strip()
+    for pattern, name in _SPELLINGS.items():
+        if re.fullmatch(pattern, units.lower()):
+            return name
+    return units
+
+
+def _parse(units: str) -> tuple[float, Any]:
+    """A factor and a pint unit."""
+    number = re.match(r"\d+(\.\d*)?(e[-+]?\d+)?(?=\s|$)", units, re.IGNORECASE)
+    factor, rest = (float(number[0]), units[number.end() :]) if number else (1.0, units)
+    # UDUNITS writes powers as m2 and s-1, and products with a space or a full stop.
+    rest = re.sub(r"(?<=[A-Za-z])(-?\d+)(?![A-Za-z])", r"**\1", rest)
+    rest = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", rest)
+    return factor, _registry().Unit(rest.strip())
+
+
+@cache
+def conversion(source: str, target: str) -> tuple[float, float] | None:
+    """(scale, offset) with target = scale · source + offset, or None if there is none."""
+    source, target = _spelling(source), _spelling(target)
+    if source == target:
+        return 1.0, 0.0
+    try:
+        (source_factor, source_unit), (target_factor, target_unit) = _parse(source), _parse(target)
+        zero, large = (
+            _registry().convert(value * source_factor, source_unit, target_unit) / target_factor
+            for value in (0.0, 2.0**30)
+        )
+    except Exception:  # pint's parser raises many kinds, from TokenError to AssertionError
+        return None
+    return (large - zero) / 2.0**30, zero

@@ -1,0 +1,148 @@
+"""The vertical dimension of a variable, and the depth of its levels.
+
+Depth is in metres and positive down, so a height is a negative depth, and the surface is zero.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.axis import Axis, Bracket
+from xda.grids.units import conversion
+
+#: Air pressure becomes the log-pressure height H ln(p₀ / p).
+SCALE_HEIGHT_M, SURFACE_PRESSURE_PA = 7000.0, 101325.0
+#: A top level this shallow stands for the water above it, however thin the levels are.
+_NEAR_SURFACE_M = 10.0
+
+
+def depth_from_sea_pressure(dbar: np.ndarray, latitude: np.ndarray | float = 45.0) -> np.ndarray:
+    """Depth in metres in a standard ocean, by TEOS-10."""
+    import gsw
+
+    return -gsw.z_from_p(dbar, latitude)
+
+
+@dataclass(frozen=True, eq=False)
+class Vertical:
+    """Levels that have only labels. Distance between them is measured in those labels."""
+
+    dim: Hashable
+    labels: xr.Variable
+
+    kind = "labels"
+
+    @property
+    def name(self) -> Hashable:
+        """What tells the levels apart."""
+        return self.dim
+
+    @cached_property
+    def depths(self) -> np.ndarray:
+        """Each level's distance below the top one."""
+        numeric = self.labels.dtype.kind in "fiu"
+        values = self.labels.values.astype(float) if numeric else np.arange(self.labels.size) * 1.0
+        if str(self.labels.attrs.get("positive")).lower() == "up":
+            values = -values
+        return values - values.min()
+
+    def __str__(self) -> str:
+        return f"{self.kind} on {self.name!r}"
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Vertical):
+    """Levels at the same depth, height or pressure everywhere. `labels` is that coordinate."""
+
+    coordinate: Hashable
+    quantity: str  # "depth", "height", "air pressure" or "sea pressure"
+    units: str
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        """The quantity, for a description."""
+        return f"{self.quantity} levels"
+
+    @property
+    def name(self) -> Hashable:
+        return self.coordinate
+
+    @cached_property
+    def axis(self) -> Axis:
+        """The coordinate in its own units."""
+        return Axis(self.coordinate, self.labels.values)
+
+    @cached_property
+    def depths(self) -> np.ndarray:
+        return self.to_depth(self.labels.values.astype(float))
+
+    def _per_unit(self, target: str) -> float:
+        return (conversion(self.units, target) or (1.0, 0.0))[0]
+
+    def to_depth(self, values: np.ndarray) -> np.ndarray:
+        """Values of the coordinate as depths."""
+        if self.quantity == "sea pressure":
+            return depth_from_sea_pressure(values * self._per_unit("dbar"))
+        if self.quantity == "air pressure":
+            return depth_from_air_pressure(values * self._per_unit("Pa"))
+        return values * self._per_unit("m") * (1 if self.quantity == "depth" else -1)
+
+    def from_depth(self, depth: np.ndarray) -> np.ndarray:
+        """Depths as values of the coordinate."""
+        if self.quantity == "sea pressure":
+            import gsw
+
+            return gsw.p_from_z(-np.maximum(depth, 0), 45.0) / self._per_unit("dbar") + np.minimum(
+                depth, 0
+            )
+        if self.quantity == "air pressure":
+            return SURFACE_PRESSURE_PA * np.exp(depth / SCALE_HEIGHT_M) / self._per_unit("Pa")
+        return depth / self._per_unit("m") * (1 if self.quantity == "depth" else -1)
+
+    @property
+    def in_water(self) -> bool:
+        """Whether the levels lie below the surface."""
+        return self.quantity != "air pressure" and self.depths.min() >= 0 < self.depths.max()
+
+    def bracket(self, values: np.ndarray) -> tuple[Bracket, np.ndarray]:
+        """Locate values of the coordinate, and say which are below the deepest level."""
+        bracket = self.axis.bracket(values)
+        if not self.in_water:
+            return bracket, np.zeros(len(values), bool)
+        depth, levels = self.to_depth(values), np.sort(self.depths)
+        if levels[0] <= max(_NEAR_SURFACE_M, np.diff(levels[:2]).sum()):
+            bracket.side[(depth >= 0) & (depth < levels[0])] = 0
+        return bracket, (bracket.side != 0) & (depth > levels[-1])
+
+
+def depth_from_air_pressure(pascal: np.ndarray) -> np.ndarray:
+    """Minus the log-pressure height. Pressures below 0.01 Pa count as that."""
+    return SCALE_HEIGHT_M * np.log(np.maximum(pascal, 0.01) / SURFACE_PRESSURE_PA)
+
+
+def physical_levels(name: Hashable, coordinate: xr.Variable) -> Levels | None:
+    """The levels that a vertical coordinate describes, or None if it holds mere labels."""
+    if coordinate.dtype.kind not in "fiu":
+        return None
+    attrs = coordinate.attrs
+    words = f"{name} {attrs.get('standard_name', '')}".lower()
+    units, positive = str(attrs.get("units", "")).strip(), str(attrs.get("positive", "")).lower()
+    values = coordinate.values
+    if units and conversion(units, "m") is None:
+        to_pascal = conversion(units, "Pa")
+        if to_pascal is None:
+            return None
+        marine = "sea_water" in words or to_pascal[0] == 1e4
+        quantity = "sea pressure" if marine else "air pressure"
+    elif not units and not any(w in words for w in ("depth", "height", "altitude", "z")):
+        return None
+    elif positive in ("up", "down"):
+        quantity = "height" if positive == "up" else "depth"
+    elif "height" in words or "altitude" in words or values.max() <= 0 > values.min():
+        quantity = "height"
+    else:
+        quantity = "depth"
+    return Levels(coordinate.dims[0], coordinate, name, quantity, units or "m")

@@ -1,0 +1,82 @@
+"""The local ensemble transform, for many grid columns at once.
+
+With S (obs, N) the predicted anomalies and d the innovations, both over error_std · √(N − 1),
+and w a column's taper weights:
+
+    A = I + Sᵀ diag(w) S,    b = Sᵀ diag(w) d.
+
+A row's anomalies x become xᵀA⁻¹b + f(A) x, where f belongs to the method. A is reduced to
+tridiagonal form, where f costs a few solves, so neither eigenvectors nor f(A) are formed.
+"""
+
+import numpy as np
+
+from xda.kernels.compiling import kernel
+from xda.kernels.gram import BATCH, panel_start, weighted_products
+from xda.kernels.lanes import load, load4, signed_root, store, workspace, zero4
+from xda.kernels.neighbours import Neighbours, pick_lanes
+from xda.kernels.rational import Rational
+from xda.kernels.rows import read_block, regress, write_block
+from xda.kernels.tridiagonal import add_solution, factorize, reflect, tridiagonalize
+
+
+@kernel
+def transform_tile(
+    tile: np.ndarray,
+    neighbours: Neighbours,
+    predicted: np.ndarray,
+    innovation: np.ndarray,
+    perturbations: np.ndarray,
+    function: Rational,
+) -> None:
+    """Update the anomalies `tile` (rows, N, columns) in place.
+
+    `perturbations` E is empty, or is scaled and shaped like S. Then z = f(A) x also gains
+    Eᵀ diag(√w) S z, the analysis of the noise that was added to the observations.
+    """
+    rows, members, columns = tile.shape
+    padded, terms = (members + 3) // 4 * 4, len(function.shifts)
+    obs = np.empty(len(predicted) + 1, np.int64)
+    weight = workspace(len(predicted) + 1, tile)
+    gram, projected = workspace(panel_start(padded), tile), workspace(padded, tile)
+    batch, scaled = np.zeros((BATCH, padded), tile.dtype), workspace(4 * BATCH, tile)
+    reflectors, work = workspace(members * members // 2, tile), workspace(4 * padded, tile)
+    diagonal, beside = workspace(members, tile), workspace(members, tile)
+    factors = workspace(2 * members * terms, tile).reshape((terms, 2 * members, -1))
+    block, result = workspace(4 * members, tile), workspace(4 * members, tile)
+    mean_weights = workspace(4 * members, tile)
+
+    for column in range(0, columns, weight.shape[1]):
+        near = obs[: pick_lanes(neighbours, column, obs, weight)]
+        if len(near) == 0:
+            continue
+        weighted_products(predicted, innovation, near, weight, gram, projected, batch, scaled)
+        tridiagonalize(gram, reflectors, diagonal, beside, work)
+
+        for i in range(members):
+            store(block, 4 * i, zero4(block) + load(projected, i))
+            store(mean_weights, 4 * i, zero4(block))
+        reflect(reflectors, block, np.bool_(False))
+        factorize(diagonal, beside, 1.0, factors[0])
+        add_solution(factors[0], 1.0, block, mean_weights, work)
+
+        for j in range(terms):
+            factorize(diagonal, beside, 1.0 + function.shifts[j], factors[j])
+        for k in range(len(near) if len(perturbations) else 0):
+            store(weight, k, signed_root(load(weight, k), 1.0))
+
+        for row in range(0, rows, 4):
+            read_block(tile, row, column, block)
+            reflect(reflectors, block, np.bool_(False))
+            shift = zero4(block)
+            for i in range(members):
+                shift += load4(block, 4 * i) * load4(mean_weights, 4 * i)
+                store(result, 4 * i, function.constant * load4(block, 4 * i))
+            for j in range(terms):
+                add_solution(factors[j], function.gains[j], block, result, work)
+            reflect(reflectors, result, np.bool_(True))
+            for i in range(members):
+                store(block, 4 * i, load4(result, 4 * i) + shift)
+            if len(perturbations):
+                regress(result, block, predicted, perturbations, near, weight)
+            write_block(tile, row, column, block)

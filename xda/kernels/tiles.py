@@ -1,0 +1,69 @@
+"""Moving values between a variable (N, rows, columns) and a tile (rows, N, columns).
+
+`real` (rows, columns) is false on land, which enters a tile as zero and is never written.
+"""
+
+import numpy as np
+
+from xda.kernels.compiling import kernel
+
+
+@kernel
+def gather_anomalies(
+    values: np.ndarray, real: np.ndarray, rows: np.ndarray, columns: np.ndarray, tile: np.ndarray
+) -> None:
+    """Fill `tile` with the anomalies of the chosen rows and columns."""
+    members = len(values)
+    mean, first = np.empty(len(columns), tile.dtype), np.empty(len(columns), tile.dtype)
+    keep = np.empty(len(columns), np.bool_)
+    for r in range(len(rows)):
+        for i in range(members):
+            source, target = values[i, rows[r]], tile[r, i]
+            for c in range(len(columns)):
+                target[c] = source[columns[c]]
+        for c in range(len(columns)):
+            keep[c], first[c], mean[c] = real[rows[r], columns[c]], tile[r, 0, c], 0
+        # Differences from one member are exact where members are close, as in 10⁵ ± 1.
+        for i in range(members):
+            target = tile[r, i]
+            for c in range(len(columns)):
+                difference = target[c] - first[c]
+                target[c] = difference if keep[c] else tile.dtype.type(0)
+                mean[c] += target[c]
+        for c in range(len(columns)):
+            mean[c] /= members
+        for i in range(members):
+            target = tile[r, i]
+            for c in range(len(columns)):
+                target[c] -= mean[c]
+
+
+@kernel
+def scatter_increments(
+    values: np.ndarray,
+    write: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+) -> None:
+    """Add after − before to `values`, where `write` (len(rows), len(columns)) is true."""
+    for r in range(len(rows)):
+        chosen = write[r]
+        for i in range(len(values)):
+            target, old, new = values[i, rows[r]], before[r, i], after[r, i]
+            for c in range(len(columns)):
+                if chosen[c]:
+                    target[columns[c]] += new[c] - old[c]
+
+
+@kernel
+def classify_cells(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For `values` (N, cells): where every member is finite, and where every member is NaN."""
+    finite, absent = np.ones(values.shape[1], np.bool_), np.ones(values.shape[1], np.bool_)
+    for i in range(len(values)):
+        member = values[i]
+        for c in range(len(member)):
+            finite[c] &= abs(member[c]) < np.inf
+            absent[c] &= member[c] != member[c]
+    return finite, absent

@@ -1,0 +1,44 @@
+"""Warnings, and the pieces that error messages are made of."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class XdaWarning(UserWarning):
+    """The call went through, but probably not as meant: observations were left out, say."""
+
+
+def warn(message: str) -> None:
+    """Warn at the caller's line, or at the client when this runs on a dask worker."""
+    if distributed := sys.modules.get("distributed"):
+        try:
+            distributed.get_worker()
+        except ValueError:
+            pass
+        else:
+            distributed.warn(message, XdaWarning)
+            return
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, XdaWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 20) -> str:
+    """Items for a message: strings quoted, and a long list cut short."""
+    words = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    if len(words) > most:
+        words = [*words[:most], f"and {len(words) - most} more"]
+    return ", ".join(words) or "none"
+
+
+def suggestion(word: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the closest of `choices`, or nothing if none is close."""
+    spellings = {str(choice).lower(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), spellings, n=1)
+    return f" Did you mean {spellings[close[0]]!r}?" if close else ""

@@ -1,0 +1,186 @@
+"""Making tables of observations."""
+
+import datetime
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xda.grids.fields import align
+from xda.grids.roles import MEMBER_NAMES, role_of
+from xda.grids.vertical import physical_levels
+from xda.messages import listing
+from xda.observing.table import Table
+
+#: The field of observations that were taken from a DataArray with no name.
+UNNAMED = "state"
+
+
+def observations(
+    field: str | ArrayLike | xr.DataArray,
+    values: ArrayLike | None = None,
+    *,
+    error_std: ArrayLike,
+    units: str | ArrayLike | None = None,
+    **columns: Any,
+) -> xr.Dataset:
+    """Build a table of observations. Scalars are repeated for every row.
+
+    Parameters
+    ----------
+    field
+        The name of the state variable that was observed. Or a gridded DataArray, whose valid
+        cells become the rows, with its name as the field and its coordinates as the position.
+    values
+        What was measured. NaN is left out of an analysis as ``"missing"``.
+    error_std
+        The standard deviation of each error, above zero. For a gridded product it may be a
+        DataArray on the same grid.
+    units
+        The units of `values` and `error_std`. They are converted to the state's, if it has any.
+    **columns
+        The position, under the state's own coordinate names or as ``lon``, ``lat`` and ``depth``
+        (metres, positive down); the ``time``; and anything else to carry along.
+
+    Returns
+    -------
+    xarray.Dataset
+        One data variable for each column, along ``obs``. Join tables with
+        ``xr.concat(tables, "obs")``, and filter them with ``isel`` or ``where(..., drop=True)``.
+
+    Examples
+    --------
+    >>> import xda
+    >>> obs = xda.observations("temp", [14.2, 15.1], error_std=0.5, lon=[3.1, 7.4], lat=61.0)
+    >>> list(obs)
+    ['value', 'error_std', 'field', 'lon', 'lat']
+    >>> obs["lat"].values
+    array([61., 61.])
+    """
+    if units is not None:
+        columns["units"] = units
+    if values is not None:
+        table = assemble({"value": values, "error_std": error_std, "field": field} | columns)
+    elif isinstance(field, xr.DataArray):
+        table = from_grid(field, {"error_std": error_std} | columns)
+    else:
+        raise TypeError(
+            f"There are no values for the field {field!r}. Call observations(field, values, "
+            "error_std=...), or give one gridded DataArray in place of both."
+        )
+    Table(table)
+    return table
+
+
+def assemble(columns: dict[Any, Any]) -> xr.Dataset:
+    """A table from scalars and sequences of one length."""
+    arrays = {name: _as_column(name, column) for name, column in columns.items()}
+    lengths = {name: len(array) for name, array in arrays.items() if array.size != 1}
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(
+            f"The columns differ in length: {found}. Give one entry for each observation, or one "
+            "scalar for all."
+        )
+    count = next(iter(lengths.values()), 1)
+    table = xr.Dataset()
+    for name, array in arrays.items():
+        column = xr.Variable("obs", np.broadcast_to(array, count).copy())
+        if isinstance(columns[name], xr.DataArray | xr.Variable) and name not in _MEASURED:
+            column.attrs = {k: v for k, v in columns[name].attrs.items() if k in _KEPT_ATTRIBUTES}
+        table[name] = column
+    return table
+
+
+_MEASURED = ("value", "error_std")
+_KEPT_ATTRIBUTES = ("standard_name", "long_name", "units", "positive")
+
+
+def _as_column(name: Hashable, column: Any) -> np.ndarray:
+    if np.ma.isMaskedArray(column) and column.dtype.kind in "fiu":
+        column = column.astype(float).filled(np.nan)
+    array = np.atleast_1d(np.asarray(column))
+    if array.ndim > 1:
+        raise ValueError(
+            f"The column {name!r} has the shape {array.shape}, but a table is one-dimensional. "
+            "Flatten it, or pass a gridded DataArray as the first argument."
+        )
+    if array.dtype.kind in "UST":
+        array = (
+            array.astype(str).astype(object) if array.dtype.kind == "S" else array.astype(object)
+        )
+    if array.dtype.kind == "O":
+        return _narrow(name, array)
+    return array.astype(float) if name in _MEASURED and array.dtype.kind in "fiu" else array
+
+
+def _narrow(name: Hashable, array: np.ndarray) -> np.ndarray:
+    """Turn Python numbers and dates into NumPy's, and leave other objects alone."""
+    present = array[pd.notna(array)]
+    kind = pd.api.types.infer_dtype(present)
+    if kind in ("floating", "integer", "mixed-integer-float") or (
+        kind == "empty" and name not in ("field", "units")
+    ):
+        return pd.to_numeric(array).astype(float)
+    dated = kind != "empty" and isinstance(present[0], datetime.date | np.datetime64)
+    if dated or (kind == "string" and name == "time"):
+        try:
+            return pd.to_datetime(array, utc=True, format="ISO8601").tz_localize(None).to_numpy()
+        except ValueError:
+            raise ValueError(
+                f"The column {name!r} has times that cannot be read, among {listing(present, 3)}. "
+                "Write them year first, as in '2020-04-03T12:00', or give datetime64 values."
+            ) from None
+    return array
+
+
+def from_grid(grid: xr.DataArray, columns: dict[Any, Any]) -> xr.Dataset:
+    """A table of the valid cells of `grid`."""
+    values = grid.values
+    valid = np.isfinite(values)
+
+    def pick(array: xr.Variable) -> xr.Variable:
+        cells = array.to_base_variable().set_dims(dict(grid.sizes)).transpose(*grid.dims)
+        return xr.Variable("obs", np.asarray(cells.values)[valid], array.attrs)
+
+    table: dict[Any, Any] = {"value": values[valid], "error_std": None}
+    table["field"] = UNNAMED if grid.name is None else str(grid.name)
+    if "units" in grid.attrs:
+        table["units"] = grid.attrs["units"]
+    for name, coordinate in grid.coords.variables.items():
+        reserved = name in (*MEMBER_NAMES, "obs", "units", *table)
+        if not reserved and coordinate.attrs.get("standard_name") != "realization":
+            table[name] = pick(_as_position(name, coordinate))
+    for dim, size in grid.sizes.items():
+        if dim not in grid.coords and dim != "obs":
+            table[dim] = pick(xr.Variable([dim], np.arange(size)))
+    for name, column in columns.items():
+        if isinstance(column, xr.DataArray):
+            if not set(column.dims) <= set(grid.dims):
+                raise ValueError(
+                    f"{name} has the dimensions {listing(column.dims)}, but the observed grid "
+                    f"has {listing(grid.dims)}. Give a scalar, or an array on that grid."
+                )
+            column = pick(align(column, grid, name).variable)
+        elif np.ndim(column) and np.shape(column) == grid.shape:
+            column = np.asarray(column)[valid]
+        table[name] = column
+    return assemble(table)
+
+
+def _as_position(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
+    """A coordinate in the conventions of a table, so that another grid can read it."""
+    coordinate = coordinate.to_base_variable()
+    role = role_of(name, coordinate.attrs)
+    if role in ("longitude", "latitude"):
+        radians = str(coordinate.attrs.get("units")).lower().startswith("rad")
+        degrees = np.degrees(coordinate.values) if radians else coordinate.values
+        return xr.Variable(coordinate.dims, degrees, {"standard_name": role})
+    if name == "depth":
+        flat = xr.Variable("depth", coordinate.values.ravel(), coordinate.attrs)
+        if levels := physical_levels(name, flat):
+            return xr.Variable(coordinate.dims, levels.depths.reshape(coordinate.shape))
+    return coordinate

@@ -1,0 +1,118 @@
+"""Finding the cells and weights that predict each observation. Only coordinates are read."""
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.axis import Bracket, combine_terms
+from xda.grids.horizontal import Corners
+from xda.grids.layout import Layout
+from xda.grids.roles import looks_horizontal
+from xda.grids.vertical import Levels
+from xda.observing.positions import Positions
+from xda.observing.status import Status, flag
+from xda.observing.stencil import Stencil
+
+
+def locate(
+    positions: Positions, layout: Layout, real: xr.Variable | None
+) -> tuple[list[Stencil], np.ndarray]:
+    """Stencils for the observations of one variable, and the status of each so far."""
+    count = len(positions.rows)
+    status = np.zeros(count, np.int8)
+    shape = tuple(layout.sizes.values())
+    strides = {dim: math.prod(shape[i + 1 :]) for i, dim in enumerate(layout.sizes)}
+    corners = _corners(positions, layout, strides, status)
+
+    brackets = {dim: _by_label(positions, dim, layout, status) for dim in layout.others}
+    if layout.time is not None and layout.sizes[layout.time] > 1:
+        clock = positions.geometry.clock
+        assert clock is not None
+        brackets[layout.time] = clock.axis.bracket(positions.times())
+        flag(status, brackets[layout.time].side != 0, Status.OUTSIDE)
+    top = None
+    if (vertical := layout.vertical) is not None:
+        if isinstance(vertical, Levels):
+            brackets[vertical.dim] = _on_levels(positions, vertical, status)
+        else:
+            brackets[vertical.dim] = _by_label(positions, vertical.dim, layout, status)
+        if not isinstance(vertical, Levels) or vertical.in_water:
+            top = int(vertical.depths.argmin())
+
+    parts = {dim: bracket.terms() for dim, bracket in brackets.items()}
+    terms, term_weight = combine_terms(
+        [(index * strides[dim], weight) for dim, (index, weight) in parts.items()], count
+    )
+    if vertical is not None and top is not None and (brackets[vertical.dim].lower != top).any():
+        to_top = (top - brackets[vertical.dim].lower) * strides[vertical.dim]
+        terms = np.column_stack([terms, terms[:, 0] + to_top])
+
+    keep = status < Status.OUTSIDE
+    cells = corners.columns[keep, :, None] + terms[keep, None, :]
+    stencil = Stencil(
+        layout.name,
+        positions.rows[keep],
+        cells,
+        corners.weight[keep],
+        term_weight[keep],
+        None if real is None else pick_cells(real, layout, cells),
+    )
+    return [stencil] if keep.any() else [], status
+
+
+def pick_cells(array: xr.Variable, layout: Layout, cells: np.ndarray) -> np.ndarray:
+    """The values of `array`, broadcast against a member, at flat indices into that member."""
+    where = np.unravel_index(cells, tuple(layout.sizes.values())) if layout.sizes else ()
+    index = dict(zip(layout.sizes, where, strict=True))
+    return np.broadcast_to(array.values[tuple(index[dim] for dim in array.dims)], cells.shape)
+
+
+def _corners(
+    positions: Positions, layout: Layout, strides: dict[Hashable, int], status: np.ndarray
+) -> Corners:
+    """The horizontal interpolation, with columns as offsets into one member."""
+    count, grid = len(status), layout.grid
+    if grid is None:
+        return Corners(np.zeros((count, 1), np.int64), np.ones((count, 1)), np.ones(count, bool))
+    position = positions.horizontal(grid)
+    for values in position.values():
+        flag(status, np.isnan(values), Status.MISSING)
+    corners = grid.locate(position)
+    flag(status, ~corners.inside, Status.OUTSIDE)
+    steps = [strides[dim] for dim in grid.dims]
+    if steps == [math.prod(grid.shape[i + 1 :]) for i in range(len(steps))]:
+        return corners
+    where = np.unravel_index(corners.columns, grid.shape)
+    return corners._replace(columns=np.tensordot(steps, where, axes=1))
+
+
+def _by_label(positions: Positions, dim: Hashable, layout: Layout, status: np.ndarray) -> Bracket:
+    bracket, given = positions.labelled(dim)
+    flag(status, given & (bracket.side != 0), Status.OUTSIDE)
+    if layout.sizes[dim] == 1:
+        return bracket
+    what, remedy = f"position along {dim!r}", f"Add the column {dim}=."
+    if layout.vertical is not None and dim == layout.vertical.dim:
+        what = "vertical position"
+        remedy += f" A depth can be used only where {dim!r} has a depth coordinate."
+    elif looks_horizontal(dim):
+        remedy += f" To use lon and lat, give {layout.name!r} those coordinates."
+    positions.require(~given, what, remedy)
+    flag(status, ~given, Status.MISSING)
+    return bracket
+
+
+def _on_levels(positions: Positions, levels: Levels, status: np.ndarray) -> Bracket:
+    values = positions.on_levels(levels)
+    if levels.labels.size == 1:
+        values[np.isnan(values)] = levels.labels.values[0]
+    names = dict.fromkeys([levels.name, "depth" if levels.in_water else levels.name])
+    remedy = "Add the column " + " or ".join(f"{name}=" for name in names) + "."
+    positions.require(np.isnan(values), "vertical position", remedy)
+    flag(status, np.isnan(values), Status.MISSING)
+    bracket, too_deep = levels.bracket(values)
+    flag(status, too_deep, Status.BELOW_BOTTOM)
+    flag(status, (bracket.side != 0) & ~too_deep, Status.OUTSIDE)
+    return bracket

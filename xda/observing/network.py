@@ -1,0 +1,182 @@
+"""A table of observations, placed on one state's grid."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.fields import Mask, real_cells
+from xda.grids.layout import Geometry
+from xda.messages import listing, suggestion
+from xda.observing.locate import locate
+from xda.observing.positions import Positions
+from xda.observing.status import Status, flag
+from xda.observing.stencil import Sample, Stencil
+from xda.observing.table import Table
+
+Operator = Callable[..., xr.DataArray]
+
+#: Members are interpolated in batches of about this many cells, to bound the temporary arrays.
+_BATCH_CELLS = 2**19
+
+
+class Prediction(NamedTuple):
+    """What the whole ensemble predicts: `values` (obs, N), and the `status` of each row."""
+
+    values: np.ndarray
+    status: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """How the observations are predicted. It holds no ensemble data.
+
+    Attributes
+    ----------
+    status
+        What the table and the coordinates alone say of each row.
+    stencils
+        The interpolation. There are none if an operator takes its place.
+    members
+        The members' labels.
+    """
+
+    status: np.ndarray
+    stencils: list[Stencil]
+    members: np.ndarray
+
+    def collect(self, samples: Iterable[Iterable[Sample]]) -> Prediction:
+        """Join the samples of each stencil, which come in the order of the members."""
+        values = np.full((len(self.status), len(self.members)), np.nan)
+        status = self.status.copy()
+        for stencil, batches in zip(self.stencils, samples, strict=True):
+            holes: list[int] = []
+            for predicted, reasons, checksums in batches:
+                values[stencil.rows, len(holes) : len(holes) + len(predicted)] = predicted.T
+                status[stencil.rows] = np.maximum(status[stencil.rows], reasons)
+                holes.extend(checksums)
+            found = np.array(holes)
+            odd = found < 0 if found.min() < 0 else found != found.min()
+            if odd.any():
+                refuse_members(f"The variable {stencil.name!r}", self.members[odd])
+        values[(status > Status.OUTLIER) & (self.status != Status.MISSING)] = np.nan
+        return Prediction(values, status)
+
+    def collect_operator(self, batches: Sequence[np.ndarray]) -> Prediction:
+        """Join an operator's results (members, obs)."""
+        values = np.concatenate([batch.T for batch in batches], axis=1, dtype=float)
+        status = self.status.copy()
+        flag(status, np.isnan(values).all(axis=1), Status.MISSING)
+        odd = (~np.isfinite(values) & (status == Status.USED)[:, None]).any(axis=0)
+        if odd.any():
+            refuse_members("The operator's result", self.members[odd])
+        return Prediction(values, status)
+
+
+def refuse_members(what: str, members: np.ndarray) -> NoReturn:
+    """Raise the error for values that are not finite in some members."""
+    raise ValueError(
+        f"{what} is infinite, or is NaN where other members have values, in members "
+        f"{listing(members.tolist())}. Land must be NaN in every member, or false in mask=. "
+        "Repair or drop these members."
+    )
+
+
+def variable_of(field: str, geometry: Geometry, anonymous: bool) -> Hashable | None:
+    """The state variable that a field names. A DataArray with no name answers to any."""
+    names = geometry.data.data_vars
+    return next((name for name in names if anonymous or str(name) == field), None)
+
+
+def place(
+    table: Table, geometry: Geometry, mask: Mask | None, *, interpolate: bool, anonymous: bool
+) -> Network:
+    """Check a table against a state, bring it to the state's units, and locate it."""
+    status = np.zeros(table.count, np.int8)
+    stencils: list[Stencil] = []
+    if interpolate and anonymous and len(table.fields) > 1:
+        raise ValueError(
+            f"The observations are of {listing(table.fields)}, but the state is one array with "
+            "no name. Name it with .rename(...), or use a Dataset."
+        )
+    for field, rows in table.fields.items() if interpolate else ():
+        name = variable_of(field, geometry, anonymous)
+        if name is None:
+            names = geometry.data.data_vars
+            raise ValueError(
+                f"The observations are of {field!r}, but the state's variables are "
+                f"{listing(names, 60)}.{suggestion(field, names)} Use one of them as the field, "
+                "or give an operator= that predicts it."
+            )
+        check_decoded(name, geometry.variables[name])
+        table.convert(field, geometry.variables[name].attrs.get("units"))
+        positions = Positions(table, field, geometry)
+        found, status[rows] = locate(positions, geometry[name], real_cells(mask, geometry, name))
+        stencils += found
+    flag(status, ~table.present, Status.MISSING)
+    return Network(status, stencils, geometry.member_labels)
+
+
+def check_decoded(name: Hashable, variable: xr.Variable) -> None:
+    """Refuse a variable whose numbers are not yet the physical values."""
+    if variable.dtype.kind not in "fiub":
+        raise TypeError(f"The variable {name!r} holds {variable.dtype} values, not real numbers.")
+    for key in ("scale_factor", "add_offset", "_FillValue", "missing_value"):
+        value = variable.attrs.get(key)
+        neutral = {"scale_factor": 1, "add_offset": 0}.get(key, np.nan)
+        if value is not None and not np.array_equal(np.ravel(value), [neutral], equal_nan=True):
+            raise ValueError(
+                f"The variable {name!r} is not decoded: it has the attribute {key}={value}. "
+                "Call xr.decode_cf on the ensemble, or remove that attribute if it is stale."
+            )
+
+
+def member_rows(variable: xr.Variable, member: Hashable | None) -> np.ndarray:
+    """A variable in memory as (members, cells), with one row if it has no members."""
+    if member not in variable.dims:
+        return variable.values.reshape(1, -1)
+    values = np.moveaxis(variable.values, variable.dims.index(member), 0)
+    return values.reshape(len(values), -1)
+
+
+def sample_in_batches(stencil: Stencil, sources: list[np.ndarray], members: int) -> list[Sample]:
+    """Apply a stencil to arrays (members or 1, cells), one for each entry of its `reads`."""
+    reads = [cells for _, cells in stencil.reads]
+    step = max(1, _BATCH_CELLS // sum(len(cells) for cells in reads))
+    samples = []
+    for first in range(0, members, step):
+        count = min(step, members - first)
+        gathered = (
+            np.take(source[first : first + step] if len(source) > 1 else source, cells, axis=1)
+            for source, cells in zip(sources, reads, strict=True)
+        )
+        samples.append(
+            stencil.predict(*(np.broadcast_to(g, (count, g.shape[1])) for g in gathered))
+        )
+    return samples
+
+
+def call_operator(
+    operator: Operator, state: xr.Dataset | xr.DataArray, obs: xr.Dataset, member: Hashable | None
+) -> np.ndarray:
+    """A user's predictions as (members, obs)."""
+    result = operator(state, obs)
+    wanted = {"obs": obs.sizes["obs"]} if member is None else {member: state.sizes[member]}
+    wanted["obs"] = obs.sizes["obs"]
+    if not isinstance(result, xr.DataArray):
+        raise TypeError(
+            f"The operator returned a {type(result).__name__}. It must return a DataArray with "
+            f"the dimensions {listing(wanted)}."
+        )
+    if dict(result.sizes) != wanted:
+        raise ValueError(
+            f"The operator returned the sizes {dict(result.sizes)}, but must return {wanted}: "
+            "one prediction for each member and each row of the table."
+        )
+    for dim, owner in ((member, state), ("obs", obs)):
+        labelled = dim in result.indexes and dim in owner.indexes
+        if labelled and not result.indexes[dim].equals(owner.indexes[dim]):
+            raise ValueError(f"The operator changed the labels along {dim!r}. Keep their order.")
+    return member_rows(result.variable, member)

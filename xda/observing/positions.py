@@ -1,0 +1,164 @@
+"""Reading where and when observations are, in the terms of a state's coordinates."""
+
+from collections.abc import Hashable
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from xda.grids.axis import Axis, Bracket
+from xda.grids.horizontal import Grid
+from xda.grids.layout import Geometry
+from xda.grids.roles import role_of
+from xda.grids.units import conversion
+from xda.grids.vertical import Levels, Vertical
+from xda.messages import listing
+from xda.observing.table import Table
+
+_ALIASES = {"longitude": ("lon", "longitude"), "latitude": ("lat", "latitude")}
+_LIMITS = {"longitude": 720.0, "latitude": 90.001}
+
+
+class Positions:
+    """The positions of some rows of a table, all of one field. NaN stands for not given."""
+
+    def __init__(self, table: Table, field: str, geometry: Geometry) -> None:
+        self.table, self.field, self.geometry = table, field, geometry
+        self.rows = table.fields[field]
+        self.present = table.present[self.rows]
+
+    def refuse(self, lacking: np.ndarray, what: str, remedy: str) -> NoReturn:
+        """Raise the error for rows that lack a part of their position."""
+        raise ValueError(
+            f"{lacking.sum()} of the {len(self.rows)} observations of {self.field!r} have no "
+            f"{what}; the first is observation {self.rows[lacking][0]}. The table's columns are "
+            f"{listing(self.table.columns)}. {remedy}"
+        )
+
+    def require(self, absent: np.ndarray, what: str, remedy: str) -> None:
+        """Refuse if any row with a value is `absent`."""
+        if (absent & self.present).any():
+            self.refuse(absent & self.present, what, remedy)
+
+    def horizontal(self, grid: Grid) -> dict[str, np.ndarray]:
+        """The position by role. A field with no positions at all is an error."""
+        position = {}
+        for role, name in grid.names.items():
+            values = self.table.first_of(self._spellings(role, name), self.rows)
+            coordinate = grid.coordinates[role]
+            if coordinate.size == 1:
+                values[np.isnan(values)] = coordinate.values.item()
+            if self.present.any() and np.isnan(values[self.present]).all():
+                usual = _ALIASES.get(role, (name,))[0]
+                self.refuse(self.present, f"{role} position", f"Add the column {usual}=.")
+            wild = abs(values) > _LIMITS.get(role, np.inf)
+            if (bad := np.flatnonzero(wild & self.present)).size:
+                raise ValueError(
+                    f"Observation {self.rows[bad[0]]} of {self.field!r} has the {role} "
+                    f"{values[bad[0]]:g} ({len(bad)} such in all). Check that longitude and "
+                    "latitude are in degrees and not swapped, and use NaN for a missing one."
+                )
+            position[role] = np.where(wild, np.nan, values)
+        return position
+
+    def _spellings(self, role: str, own: Hashable) -> list[Hashable]:
+        aliases = _ALIASES.get(role, (role,))
+        return [own] + [
+            name
+            for name, column in self.table.columns.items()
+            if str(name).lower() in aliases
+            or (role in _ALIASES and role_of("", column.attrs) == role)
+            or (role in _ALIASES and self.geometry.roles.get(name) == role)
+        ]
+
+    def times(self) -> np.ndarray:
+        """Times on the state's clock, which must exist. Every row needs one."""
+        clock = self.geometry.clock
+        assert clock is not None
+        found = np.full(len(self.rows), np.nan)
+        marked = [
+            name
+            for name, column in self.table.columns.items()
+            if column.attrs.get("standard_name") == "time"
+        ]
+        for name in dict.fromkeys([clock.name, "time", *marked]):
+            if name in self.table.columns and np.isnan(found).any():
+                column = self.table.column(name)[self.rows]
+                if pd.notna(column).any():
+                    found = np.where(np.isnan(found), clock.measure(column), found)
+        self.require(
+            np.isnan(found),
+            f"time to compare with the state's {clock.name!r}",
+            "Add the column time=, or select one time of the state and use no time radius.",
+        )
+        return found
+
+    def labelled(self, dim: Hashable) -> tuple[Bracket, np.ndarray]:
+        """Rows located among a dimension's labels, and which of them give a label at all."""
+        labels, count = self.geometry.labels(dim).values, len(self.rows)
+        index, given = np.full(count, -1), np.zeros(count, bool)
+        if dim in self.table.columns:
+            column = self.table.column(dim)[self.rows]
+            given = pd.notna(column)
+            if labels.dtype.kind == "f":
+                return Axis(dim, labels).bracket(self.table.numbers(dim)[self.rows]), given
+            if not pd.Index(labels).is_unique:
+                raise ValueError(f"The labels of {dim!r} repeat. Make them distinct.")
+            index = pd.Index(labels).get_indexer(pd.Index(column))
+        if len(labels) == 1:
+            index[~given] = 0
+        found = np.maximum(index, 0)
+        return Bracket(found, found, np.zeros(count), (index < 0).astype(np.int8)), given
+
+    def _in_units(self, name: Hashable, units: str, usual: str) -> np.ndarray:
+        """A column in `units`. Without a units attribute, it is taken to be in `usual`."""
+        values = self.table.first_of([name], self.rows)
+        if name not in self.table.columns:
+            return values
+        stated = str(self.table.columns[name].attrs.get("units") or usual)
+        if (rule := conversion(stated, units)) is None:
+            raise ValueError(
+                f"The observations' column {name!r} is in {stated!r}, which cannot be converted "
+                f"to {units!r}. Correct its units attribute."
+            )
+        return values * rule[0]
+
+    def depths(self) -> np.ndarray:
+        """The ``depth`` column, in metres."""
+        return self._in_units("depth", "m", "m")
+
+    def on_levels(self, levels: Levels) -> np.ndarray:
+        """The vertical position as values of the levels' coordinate."""
+        values = np.full(len(self.rows), np.nan)
+        if levels.name != "depth":
+            values = self._in_units(levels.name, levels.units, levels.units)
+        if levels.dim != levels.name and levels.dim != "depth":
+            bracket, given = self.labelled(levels.dim)
+            index, weight = bracket.terms()
+            labelled = (levels.labels.values[index] * weight).sum(axis=1)
+            # A label that the state lacks lies beyond every level.
+            labelled[bracket.side != 0] = np.finfo(np.float32).max
+            values = np.where(np.isnan(values) & given, labelled, values)
+        if levels.quantity == "air pressure" and levels.name != "pressure":
+            values = np.where(
+                np.isnan(values), self._in_units("pressure", levels.units, "Pa"), values
+            )
+        if np.isnan(values).any():
+            values = np.where(np.isnan(values), levels.from_depth(self.depths()), values)
+        return values
+
+    def below_surface(self, verticals: list[Vertical], metres: bool) -> np.ndarray:
+        """The depth for vertical localization, from the first of `verticals` that tells it."""
+        found = np.full(len(self.rows), np.nan)
+        for vertical in verticals:
+            if isinstance(vertical, Levels):
+                depth = vertical.to_depth(self.on_levels(vertical))
+            else:
+                bracket, given = self.labelled(vertical.dim)
+                index, weight = bracket.terms()
+                depth = (vertical.depths[index] * weight).sum(axis=1)
+                depth[~given | (bracket.side != 0)] = np.nan
+            found = np.where(np.isnan(found), depth, found)
+        if metres:
+            found = np.where(np.isnan(found), self.depths(), found)
+        return found

@@ -1,0 +1,104 @@
+"""Interpolating members to observations, once the weights are known.
+
+A stencil says which cells it needs, and turns their values into predictions. It takes any batch
+of members, so the ensemble need never be in memory at once.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xda.observing.status import Status, flag
+
+
+class Sample(NamedTuple):
+    """What a batch of members predicts for some observations.
+
+    Attributes
+    ----------
+    predicted : (members, obs)
+        NaN where there is no prediction.
+    status : (obs,)
+        Why there is none.
+    holes : (members,)
+        A checksum of which cells were NaN, or −1 if any was infinite. All members must agree.
+    """
+
+    predicted: np.ndarray
+    status: np.ndarray
+    holes: np.ndarray
+
+
+def checksum_holes(values: np.ndarray) -> np.ndarray:
+    """`Sample.holes` for `values` (members, cells). More holes give a larger sum."""
+    holes = np.zeros(len(values), np.int64)
+    for member in np.flatnonzero(~np.isfinite(values).all(axis=1)):
+        cells = np.flatnonzero(np.isnan(values[member]))
+        checksum = (len(cells) << 31) + int((cells * cells % (2**31 - 1)).sum() % 2**31)
+        holes[member] = -1 if np.isinf(values[member]).any() else checksum
+    return holes
+
+
+def average_corners(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Interpolate `values` (members, obs, corners) from the corners that are not NaN."""
+    wet = ~np.isnan(values)
+    if wet.all():
+        total, share = np.einsum("mok,ok->mo", values, weight), weight.sum(axis=1)
+    else:
+        total = np.einsum("mok,ok->mo", np.where(wet, values, 0), weight)
+        share = np.einsum("mok,ok->mo", wet, weight)
+    return np.divide(total, share, out=np.full(total.shape, np.nan), where=share > 1e-9)
+
+
+@dataclass(frozen=True, eq=False)
+class Stencil:
+    """Linear interpolation: first within each corner's column, and then between the columns.
+
+    Attributes
+    ----------
+    name, rows
+        The variable, and the rows of the table that this predicts.
+    cells : (obs, corners, terms)
+        Flat indices into one member. A term is one level, time and so on. If there is one more
+        term than weights, it is the top level, which tells land from a shallow sea floor.
+    corner_weight : (obs, corners)
+    term_weight : (obs, terms)
+    real
+        Shaped like `cells`: false where masked. None if nothing is.
+    """
+
+    name: Hashable
+    rows: np.ndarray
+    cells: np.ndarray
+    corner_weight: np.ndarray
+    term_weight: np.ndarray
+    real: np.ndarray | None
+
+    @property
+    def reads(self) -> list[tuple[Hashable, np.ndarray]]:
+        """The sources and the cells of each whose values `predict` takes."""
+        return [(self.name, self.cells.ravel())]
+
+    def predict(self, *gathered: np.ndarray) -> Sample:
+        """Interpolate the values (members, cells) that `reads` asked for."""
+        values = gathered[0].reshape(-1, *self.cells.shape).astype(float)
+        if self.real is not None:
+            values[:, ~self.real] = np.nan
+        holes = checksum_holes(values.reshape(len(values), -1))
+        terms = self.term_weight.shape[1]
+        with np.errstate(invalid="ignore"):
+            columns = np.einsum("mokt,ot->mok", values[..., :terms], self.term_weight)
+            predicted = average_corners(columns, self.corner_weight)
+            top = values[..., terms] if values.shape[-1] > terms else None
+            return self._sample(predicted, top, holes)
+
+    def _sample(self, predicted: np.ndarray, top: np.ndarray | None, holes: np.ndarray) -> Sample:
+        status = np.zeros(len(self.rows), np.int8)
+        lost = np.isnan(predicted).any(axis=0)
+        if top is not None:
+            flag(status, lost, Status.BELOW_BOTTOM)
+            lost &= np.isnan(average_corners(top[:1], self.corner_weight)[0])
+        flag(status, lost, Status.LAND)
+        return Sample(predicted, status, holes)

@@ -1,0 +1,138 @@
+"""A table of observations, checked and held as arrays."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.grids.units import conversion
+from xda.messages import listing
+
+REQUIRED = ("value", "error_std", "field")
+
+
+class Table:
+    """The columns of a user's table.
+
+    Attributes
+    ----------
+    dataset
+        The table itself, in memory and along ``obs``.
+    value, error_std
+        As float64, in the state's units once `convert` has been called.
+    present
+        Where there is both a value and an error.
+    fields
+        The rows of each observed field.
+    """
+
+    def __init__(self, obs: xr.Dataset | xr.DataTree) -> None:
+        self.dataset = _along_obs(obs)
+        self.count = self.dataset.sizes["obs"]
+        self.columns = {
+            name: column
+            for name, column in self.dataset.variables.items()
+            if column.dims in ((), ("obs",))
+        }
+        if lacking := [name for name in REQUIRED if name not in self.columns]:
+            raise ValueError(
+                f"The observations lack the columns {listing(lacking)}. They have "
+                f"{listing(self.columns)}. Build the table with xda.observations."
+            )
+        self.value, self.error_std = self.numbers("value"), self.numbers("error_std")
+        self.present = np.isfinite(self.value) & np.isfinite(self.error_std)
+        if (bad := np.flatnonzero(np.isfinite(self.value) & (self.error_std <= 0))).size:
+            raise ValueError(
+                f"error_std must be above zero, but is {self.error_std[bad[0]]:g} for "
+                f"observation {bad[0]} ({len(bad)} in all). Give a small positive error for an "
+                "accurate observation."
+            )
+        self.fields = self._group("field", np.arange(self.count))
+        named = sum(self.present[rows].sum() for rows in self.fields.values())
+        if named < self.present.sum():
+            raise ValueError(
+                f"{self.present.sum() - named} observations have a value but no field. Name the "
+                "state variable that each one observes."
+            )
+        self.converted: dict[str, tuple[np.ndarray, str]] = {}
+
+    def column(self, name: Hashable) -> np.ndarray:
+        """One column, with a scalar repeated."""
+        return np.broadcast_to(self.columns[name].values, self.count)
+
+    def numbers(self, name: Hashable) -> np.ndarray:
+        """One column as float64."""
+        column = self.column(name)
+        try:
+            if column.dtype.kind not in "Mmc":
+                return column.astype(float)
+        except (TypeError, ValueError):
+            pass
+        raise TypeError(
+            f"The observations' column {name!r} must hold numbers, but has {listing(column[:3])}. "
+            "Convert it, with NaN for what is absent."
+        )
+
+    def first_of(self, names: Iterable[Hashable], rows: np.ndarray) -> np.ndarray:
+        """For each row, its number in the first of the columns `names` that has one, or NaN."""
+        found = np.full(len(rows), np.nan)
+        for name in dict.fromkeys(names):
+            if name in self.columns and np.isnan(found).any():
+                found = np.where(np.isnan(found), self.numbers(name)[rows], found)
+        return np.where(np.isfinite(found), found, np.nan)
+
+    def _group(self, name: str, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """`rows`, split by the text in a column. Those with none are dropped."""
+        codes, texts = pd.factorize(self.column(name)[rows])
+        groups = {
+            text.decode() if isinstance(text, bytes) else str(text): rows[codes == code]
+            for code, text in enumerate(texts)
+        }
+        return {text: found for text, found in groups.items() if text.strip()}
+
+    def convert(self, field: str, target: object) -> None:
+        """Bring a field's values and errors to the units `target`, where both sides state some."""
+        if "units" not in self.columns or not isinstance(target, str) or not target.strip():
+            return
+        for source, rows in self._group("units", self.fields[field]).items():
+            rule = conversion(source, target)
+            if rule is None:
+                raise ValueError(
+                    f"Observations of {field!r} are in {source!r}, which cannot be converted to "
+                    f"the state's {target!r}. Correct one of them or, if the numbers already "
+                    "compare, drop the column: obs.drop_vars('units')."
+                )
+            if rule != (1.0, 0.0):
+                self.value[rows] = self.value[rows] * rule[0] + rule[1]
+                self.error_std[rows] *= abs(rule[0])
+                self.converted[f"{field} {source}"] = (rows, target)
+
+    def as_converted(self) -> xr.Dataset:
+        """The table, in the units that `value` and `error_std` are now in."""
+        if not self.converted:
+            return self.dataset.copy()
+        units = self.column("units").astype(object)
+        for rows, target in self.converted.values():
+            units[rows] = target
+        changed = {"value": self.value, "error_std": self.error_std, "units": units}
+        return self.dataset.assign({name: ("obs", column) for name, column in changed.items()})
+
+
+def _along_obs(obs: object) -> xr.Dataset:
+    if isinstance(obs, xr.DataTree):
+        obs = obs.to_dataset()
+    if not isinstance(obs, xr.Dataset):
+        raise TypeError(
+            f"The observations are a {type(obs).__name__}, not a table. Build one with "
+            "xda.observations(field, values, error_std=..., lon=..., lat=...), or from a gridded "
+            "array with xda.observations(array, error_std=...)."
+        )
+    if "obs" in obs.dims:
+        return obs.compute() if obs.chunks else obs
+    if "value" in obs and obs["value"].ndim == 0:
+        return obs.expand_dims("obs").compute()
+    raise ValueError(
+        f"The observations have the dimensions {listing(obs.dims)}, but a table runs along "
+        "'obs'. Build one with xda.observations."
+    )

@@ -17,6 +17,10 @@ def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
     state = State(prior)
     plan = Plan.make(state, obs, settings)
     note = f"xda {__version__}: enkf.analyze({settings.describe()})"
+    if state.is_lazy:
+        from xda.analysis.lazy.update import analyze_lazily
+
+        return state.relabel(analyze_lazily(state, plan), note)
     return state.relabel(_in_memory(state, plan), note)
 
 

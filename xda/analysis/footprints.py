@@ -52,7 +52,7 @@ class Footprints:
 
     @cached_property
     def _search(self) -> tuple[Any, float]:
-        return self.metric.tree(self.points), self._cutoff.max()
+        return self.metric.tree(self.points), self._cutoff.max(initial=0)
 
     def near(self, points: np.ndarray | None) -> np.ndarray:
         """The observations that may reach any of `points`, in order. None is everywhere."""

@@ -90,6 +90,8 @@ def select_variables(state: State, settings: Settings) -> list[Hashable]:
     else:
         require_variables(settings.variables, data, "variables")
         names = list(settings.variables)
+    if not names and able:
+        raise ValueError(f"There is nothing to update. Choose variables from {listing(able)}.")
     for name in names or data.data_vars:
         if name not in able:
             raise ValueError(
@@ -97,9 +99,6 @@ def select_variables(state: State, settings: Settings) -> list[Hashable]:
                 f"{listing(variables[name].dims)}. Only floating-point variables with the "
                 f"dimension {member!r} can be. Convert it with .astype(float), or leave it out."
             )
-    if not names:
-        raise ValueError(f"There is nothing to update. Choose variables from {listing(able)}.")
-    for name in names:
         check_decoded(name, variables[name])
     return names
 

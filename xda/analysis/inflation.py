@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -154,6 +154,7 @@ class Inflation(NamedTuple):
 def parse_inflation(value: InflationLike) -> Inflation:
     """The `inflation` keyword."""
     factor, steps = 1.0, []
+    item: Any
     for item in value if isinstance(value, list | tuple) else [] if value is None else [value]:
         if isinstance(item, Step):
             steps.append(item)

@@ -15,7 +15,12 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
     """See `.da.innovations`."""
     state = State(data)
     predictor = Predictor.plan(state, obs, settings)
-    predicted, innovation, status = _columns(predictor.screen, predictor.predict(state))
+    if state.is_lazy:
+        from xda.analysis.lazy.predict import columns_lazily
+
+        predicted, innovation, status = columns_lazily(state, predictor, _columns)
+    else:
+        predicted, innovation, status = _columns(predictor.screen, predictor.predict(state))
     member = state.geometry.member
     table = predictor.table.as_converted().drop_vars(["predicted", member], errors="ignore")
     table["predicted"] = ("obs", predicted[0]) if member is None else ((member, "obs"), predicted)

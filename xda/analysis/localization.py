@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 
@@ -72,7 +71,7 @@ class Localization:
                     "timedelta, or a string such as '6h'."
                 ) from None
             self._check("time radius", span)
-        if not isinstance(self.stride, Integral) or self.stride < 1:
+        if not isinstance(self.stride, int | np.integer) or self.stride < 1:
             raise ValueError(f"stride is {self.stride!r}. Give a whole number from 1 up.")
 
     def _check(self, what: str, radius: float) -> None:

@@ -37,9 +37,10 @@ class Plan:
             if isinstance(step, AdditiveInflation) and isinstance(step.std, Mapping):
                 require_variables(step.std, state.dataset, "The additive inflation")
         predictor = Predictor.plan(state, obs, settings)
-        footprints = localization and find_footprints(
-            state, names, predictor.table, localization, predictor.network.status
-        )
+        footprints = None
+        if localization is not None:
+            table, status = predictor.table, predictor.network.status
+            footprints = find_footprints(state, names, table, localization, status)
         groups = make_groups(state, names, settings)
         stride = localization.stride if localization is not None else 1
         updaters = [

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -89,7 +89,7 @@ class Predictor:
             std = errors_from_covariance(settings.error_covariance, table.present)
             table.error_std = std * scale
         call = None
-        if operator is not None:
+        if operator is not None and table.count:
             names = state.dataset.data_vars
             varying = [
                 name
@@ -116,10 +116,8 @@ class Predictor:
         """The predictions of a state that is in memory."""
         geometry, network = state.geometry, self.network
         if self.call is not None:
-            if not self.table.count:
-                return network.collect([])
             means = {
-                name: _mean(geometry.variables[name], geometry.member)
+                name: ensemble_mean(geometry.variables[name], geometry.member)
                 for name in self.call.inflated
             }
             return network.collect_operator([self.call(state.dataset, means)])
@@ -133,6 +131,7 @@ class Predictor:
         )
 
 
-def _mean(variable: xr.Variable, member: Hashable) -> xr.Variable:
-    mean = centre(variable.values, variable.dims.index(member))[1]
-    return xr.Variable([dim for dim in variable.dims if dim != member], mean)
+def ensemble_mean(variable: xr.Variable, member: Hashable, **options: Any) -> xr.Variable:
+    """The mean in the variable's precision, but summed in double."""
+    mean = variable.data.mean(axis=variable.dims.index(member), dtype=float, **options)
+    return xr.Variable([dim for dim in variable.dims if dim != member], mean.astype(variable.dtype))

@@ -94,7 +94,7 @@ class Settings:
             "method": self.method,
             "localization": self.localization,
             "inflation": inflation[0] if len(inflation) == 1 else inflation or None,
-            "operator": self.operator and getattr(self.operator, "__name__", "<callable>"),
+            "operator": None if self.operator is None else _name_of(self.operator),
             "variables": self.variables and list(self.variables),
             "bounds": _brief(self.bounds),
             "mask": _brief(self.mask),
@@ -112,6 +112,10 @@ def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, 
     if isinstance(names, str) or not isinstance(names, Iterable):
         return (names,)
     return tuple(dict.fromkeys(names))
+
+
+def _name_of(operator: Operator) -> str:
+    return getattr(operator, "__name__", type(operator).__name__)
 
 
 def _brief(value: object) -> object:

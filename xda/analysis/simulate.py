@@ -1,7 +1,6 @@
 """Simulated observations of a known state."""
 
 from collections.abc import Hashable, Iterable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -61,7 +60,7 @@ def observe(
             ]
     if count is not None:
         total = table.sizes["obs"]
-        if not isinstance(count, Integral) or not 0 <= int(count) <= total:
+        if not isinstance(count, int | np.integer) or not 0 <= int(count) <= total:
             raise ValueError(f"count is {count!r}. Give a whole number from 0 to {total}.")
         table = table.isel(obs=np.sort(generator.choice(total, count, replace=False)))
     if at is not None or position:

@@ -127,4 +127,4 @@ class StridedSolver:
         transforms = np.repeat(identity[:, :, None], len(solution.reached), axis=2)
         solution.apply(transforms)
         transforms = np.ascontiguousarray(transforms.transpose(2, 0, 1))
-        apply_blended(tile, transforms, self.nodes.index, self.nodes.shares.astype(tile.dtype))
+        apply_blended(tile, transforms, self.nodes.which, self.nodes.shares.astype(tile.dtype))

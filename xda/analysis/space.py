@@ -32,6 +32,11 @@ class ObservationSpace:
     footprints: Footprints | None = None
     rotation: np.ndarray | None = None
 
+    def __sizeof__(self) -> int:
+        """dask weighs a transfer between workers by this."""
+        parts = (*(self.transform or ()), *(self.evidence or ()))
+        return sum(array.nbytes for array in parts) + object.__sizeof__(self)
+
     def near(self, points: np.ndarray | None) -> Self:
         """Only the observations that may reach `points`."""
         if self.evidence is None or self.footprints is None:
@@ -86,7 +91,7 @@ class ObservationPass:
         footprints = self.footprints and self.footprints.take(used)
         return ObservationSpace(
             self.method.transform(evidence) if self.needs_transform else None,
-            footprints and self.method.localize(evidence, footprints),
+            self.method.localize(evidence, footprints) if footprints else None,
             footprints,
             self.streams.rotation(members) if self.method.rotate else None,
         )

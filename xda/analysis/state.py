@@ -11,7 +11,9 @@ from xda.observing.build import UNNAMED
 
 Labelled = xr.Dataset | xr.DataArray
 
-_CHUNKING = ("chunks", "chunksizes", "preferred_chunks", "shards", "contiguous", "original_shape")
+_STORAGE: tuple[str, ...] = ("chunks", "chunksizes", "preferred_chunks", "shards", "contiguous", "original_shape")
+# Those of one zarr version are refused by the other.
+_STORAGE += ("compressor", "compressors", "filters", "serializer")
 # All that still holds for new values. Packing, quantization and a format's codecs do not.
 _KEPT_ENCODING = ("coordinates", "grid_mapping", "zlib", "complevel", "shuffle")
 _PACKED_ATTRIBUTES = ("valid_min", "valid_max", "valid_range")
@@ -39,8 +41,11 @@ class State:
     def relabel(self, arrays: Mapping[Hashable, Any], note: str) -> Labelled:
         """The state with new values for some variables, and `note` added to its history."""
         result = self.dataset.copy(deep=False)
-        for variable in result.variables.values():
-            variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _CHUNKING}
+        for name, variable in result.variables.items():
+            variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORAGE}
+            if variable.chunks is not None and name not in arrays:
+                # A subset of a store starts with a short chunk, which zarr cannot write.
+                variable.data = variable.data.rechunk(tuple(map(max, variable.chunks)))
         for name, values in arrays.items():
             variable = result.variables[name]
             variable.data = values

@@ -10,10 +10,10 @@ from xda.grids.horizontal import Grid
 
 
 class Nodes(NamedTuple):
-    """Column c takes `shares[c, k]` of the weights at ``columns[index[c, k]]``."""
+    """Column c takes `shares[c, k]` of the weights at ``columns[which[c, k]]``."""
 
     columns: np.ndarray
-    index: np.ndarray
+    which: np.ndarray
     shares: np.ndarray
 
 

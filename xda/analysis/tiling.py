@@ -8,11 +8,11 @@ from functools import lru_cache
 import numpy as np
 
 #: A tile's values should stay in the processor's cache between the steps of its update.
-TILE_BYTES = 2**21
+TILE_BYTES = 2**23
 
 
 def tile_size(rows: int, members: int) -> int:
-    """The number of columns in a tile: a power of four, so that it can be square."""
+    """The number of columns in a tile: a power of four."""
     fits = TILE_BYTES // (4 * max(rows, 4) * members)
     return min(max(4 ** int(math.log(max(fits, 1), 4)), 16), 1024)
 
@@ -32,7 +32,8 @@ def compact_tiles(shape: tuple[int, ...], size: int) -> Iterator[np.ndarray]:
     if len(shape) != 2:
         yield from runs(np.arange(math.prod(shape)), size)
         return
-    height = min(shape[0], math.isqrt(size))
+    # Wider than high, because memory is read fastest in long runs.
+    height = min(shape[0], max(math.isqrt(size) // 2, 4))
     width = max(size // height // 4 * 4, 4)
     for top, left in itertools.product(range(0, shape[0], height), range(0, shape[1], width)):
         row, column = _z_order(min(height, shape[0] - top), min(width, shape[1] - left))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -63,17 +63,34 @@ class Updater:
         shape = tuple(part.stop - part.start for part in window.values())
         rows = max(sum(len(rows) for rows in sheet.rows) for sheet in self.group.sheets)
         if self.group.grid is None:
-            size = max(TILE_BYTES // (8 * rows * len(self.labels)), 16)
+            size = max(TILE_BYTES // (32 * rows * len(self.labels)), 16)
             return runs(np.arange(math.prod(shape)), size)
         return compact_tiles(shape, tile_size(rows, len(self.labels)))
 
-    def in_grid(self, window: Window, columns: np.ndarray) -> np.ndarray:
+    def _in_grid(self, window: Window, columns: np.ndarray) -> np.ndarray:
         """Columns of a window, numbered as in the whole grid."""
         if window == self.whole:
             return columns
         where = np.unravel_index(columns, [part.stop - part.start for part in window.values()])
         shifted = [index + part.start for index, part in zip(where, window.values(), strict=True)]
         return np.ravel_multi_index(shifted, tuple(self.group.sizes.values()))
+
+    def needs(self, window: Window, space: ObservationSpace) -> ObservationSpace:
+        """The part of `space` that the update of a window needs."""
+        grid = self.group.grid
+        if not self.group.local:
+            return replace(space, evidence=None, footprints=None)
+        if grid is None or window == self.whole:
+            return space
+        count = math.prod(part.stop - part.start for part in window.values())
+        columns = self._in_grid(window, np.arange(count))
+        if grid.placed is not None:
+            columns = columns[grid.placed.values.ravel()[columns]]
+        if not len(columns):
+            return ObservationSpace()
+        if self.lattice is not None:
+            columns = np.append(columns, self.lattice.around(columns).columns)
+        return space.near(grid.points(columns))
 
     def _solver(self, space: ObservationSpace, columns: np.ndarray) -> Solver:
         if not self.group.local:
@@ -86,7 +103,7 @@ class Updater:
         self, blocks: list[Block], window: Window, space: ObservationSpace, tile: np.ndarray
     ) -> None:
         columns = fill_groups(tile) if self.group.grid is not None else tile
-        solver = self._solver(space, self.in_grid(window, columns))
+        solver = self._solver(space, self._in_grid(window, columns))
         for sheet in self.group.sheets:
             if (solution := solver.solve(sheet)) is not None:
                 self._update_sheet(blocks, sheet, columns, len(tile), solution, space.rotation)
@@ -108,8 +125,9 @@ class Updater:
                 total += len(rows)
         dtype = np.result_type(solution.precision, *(block.values.dtype for block, *_ in parts))
         before = np.empty((total, len(self.labels), len(columns)), dtype)
+        unsigned = columns.view(np.uint64)
         for block, rows, part in parts:
-            gather_anomalies(block.values, block.real, rows, columns, before[part])
+            gather_anomalies(block.values, block.real, rows, unsigned, before[part])
         after = before * self.inflation.factor
         solution.apply(after)
         for block, rows, part in parts:
@@ -121,7 +139,7 @@ class Updater:
             write = np.ascontiguousarray(block.real[cell] & solution.reached[:count])
             block.changed[cell] = write
             scatter_increments(
-                block.values, write, rows, columns[:count], before[part], after[part]
+                block.values, write, rows, unsigned[:count], before[part], after[part]
             )
 
     def _after_analysis(

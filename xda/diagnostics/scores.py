@@ -28,7 +28,7 @@ def rmse(data: T, truth: Any, dim: Dims = None, weights: xr.DataArray | None = N
         if target is None:
             return None
         if member in array.dims:
-            array = _checked(array.mean(member, skipna=False, dtype=float), array, member)
+            array = _checked(array.mean([member], skipna=False, dtype=float), array, member)
         return (array.astype(float, copy=False) - target) ** 2
 
     return _score(data, squared_error, dim, weights, member, f"the truth has {_names(truth)}")
@@ -42,7 +42,7 @@ def spread(data: T, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
         if member not in array.dims:
             return None
         with np.errstate(invalid="ignore"):
-            return _checked(array.var(member, ddof=1, skipna=False, dtype=float), array, member)
+            return _checked(array.var([member], ddof=1, skipna=False, dtype=float), array, member)
 
     return _score(data, variance, dim, weights, member, f"a spread needs the dimension {member!r}")
 
@@ -111,7 +111,7 @@ def _checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> 
             )
         return values
 
-    land = array.isnull().all(member)
+    land = array.isnull().all([member])
     return xr.apply_ufunc(check, statistic, land, dask="parallelized", output_dtypes=[float])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.axis import Axis
-from xda.grids.layout import Geometry
+from xda.grids.layout import Geometry, same_throughout
 from xda.messages import listing, suggestion
 
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
@@ -64,6 +64,8 @@ def align(array: xr.DataArray, data: xr.Dataset | xr.DataArray, what: str) -> xr
 def fit(array: xr.DataArray, geometry: Geometry, name: Hashable, what: str) -> xr.Variable:
     """`array` in memory, ready to broadcast against one member of the variable `name`."""
     dims = geometry[name].sizes
+    if geometry.member in array.dims:
+        array = xr.DataArray(same_throughout(array.variable, geometry.member, what), array.isel({geometry.member: 0}, drop=True).coords)
     array = array.squeeze([d for d in array.dims if d not in dims and array.sizes[d] == 1])
     if extra := [dim for dim in array.dims if dim not in dims]:
         raise ValueError(

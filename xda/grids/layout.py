@@ -182,14 +182,7 @@ class Geometry:
         """A horizontal coordinate in memory, with angles in degrees."""
         coordinate = self.variables[name].to_base_variable()
         for dim in {self.member, self.time_dim} & set(coordinate.dims):
-            # Joining files often copies a fixed coordinate along the new dimension.
-            first, last = (coordinate.isel({dim: i}) for i in (0, -1))
-            if not first.equals(last):
-                raise ValueError(
-                    f"The {role} {name!r} changes along {dim!r}. Interpolate the ensemble to one "
-                    "fixed grid first."
-                )
-            coordinate = first
+            coordinate = same_throughout(coordinate, dim, f"The {role} {name!r}")
         coordinate = coordinate.compute()
         units = str(coordinate.attrs.get("units", "")).lower()
         if role in ("longitude", "latitude") and units.startswith("rad"):
@@ -209,6 +202,14 @@ class Geometry:
                 found = Vertical(dim, self.labels(dim))
             self._verticals[dim] = found
         return self._verticals[dim]
+
+
+def same_throughout(variable: xr.Variable, dim: Hashable, what: str) -> xr.Variable:
+    """A fixed array without `dim`, along which joining files has copied it."""
+    first, last = (variable.isel({dim: i}).compute() for i in (0, -1))
+    if not first.equals(last):
+        raise ValueError(f"{what} changes along {dim!r}, but must be fixed. Give one for all.")
+    return first
 
 
 def _grid_class(coordinates: dict[str, xr.Variable]) -> type[Grid]:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from xda.kernels.compiling import kernel
+from xda.kernels.neighbours import GROUP
 
 
 @kernel
@@ -14,19 +15,31 @@ def apply_blended(
     `tile` is (rows, N, columns) and `transforms` is (nodes, N, N).
     """
     rows, members, columns = tile.shape
-    flat = transforms.reshape((len(transforms), -1))
-    blended = np.empty(members * members, tile.dtype)
-    before, after = np.empty((rows, members), tile.dtype), np.empty((rows, members), tile.dtype)
-    for c in range(columns):
-        blended[:] = 0
-        for k in range(nodes.shape[1]):
-            share, source = shares[c, k], flat[nodes[c, k]]
-            for j in range(len(blended) if share else 0):
-                blended[j] += share * source[j]
-        for r in range(rows):
-            for i in range(members):
-                before[r, i] = tile[r, i, c]
-        np.dot(before, blended.reshape((members, members)), after)
-        for r in range(rows):
-            for i in range(members):
-                tile[r, i, c] = after[r, i]
+    cells, flat = tile.reshape((-1, columns)), transforms.reshape((len(transforms), -1))
+    blended, after = np.empty(members * members, tile.dtype), np.empty(len(cells), tile.dtype)
+    # A group is transposed at once, so each cache line of the tile is visited once. The padding
+    # keeps the group's columns from competing for the same place in the cache.
+    group = np.empty((GROUP, len(cells) + GROUP), tile.dtype)
+    for first in range(0, columns, GROUP):
+        for cell in range(len(cells)):
+            line = cells[cell, first:]
+            for lane in range(GROUP):
+                group[lane, cell] = line[lane]
+        for lane in range(GROUP):
+            blended[:] = 0
+            for k in range(nodes.shape[1]):
+                share, source = shares[first + lane, k], flat[nodes[first + lane, k]]
+                for j in range(len(blended) if share else 0):
+                    blended[j] += share * source[j]
+            before = group[lane, : len(cells)]
+            np.dot(
+                before.reshape((rows, members)),
+                blended.reshape((members, members)),
+                after.reshape((rows, members)),
+            )
+            for cell in range(len(cells)):
+                before[cell] = after[cell]
+        for cell in range(len(cells)):
+            line = cells[cell, first:]
+            for lane in range(GROUP):
+                line[lane] = group[lane, cell]

@@ -19,6 +19,9 @@ from xda.kernels.rational import Rational
 from xda.kernels.rows import read_block, regress, write_block
 from xda.kernels.tridiagonal import add_solution, factorize, reflect, tridiagonalize
 
+# As NumPy scalars, so that numba does not compile `reflect` once for each literal.
+_FORTH, _BACK = np.False_, np.True_
+
 
 @kernel
 def transform_tile(
@@ -56,7 +59,7 @@ def transform_tile(
         for i in range(members):
             store(block, 4 * i, zero4(block) + load(projected, i))
             store(mean_weights, 4 * i, zero4(block))
-        reflect(reflectors, block, np.bool_(False))
+        reflect(reflectors, block, _FORTH)
         factorize(diagonal, beside, 1.0, factors[0])
         add_solution(factors[0], 1.0, block, mean_weights, work)
 
@@ -67,14 +70,14 @@ def transform_tile(
 
         for row in range(0, rows, 4):
             read_block(tile, row, column, block)
-            reflect(reflectors, block, np.bool_(False))
+            reflect(reflectors, block, _FORTH)
             shift = zero4(block)
             for i in range(members):
                 shift += load4(block, 4 * i) * load4(mean_weights, 4 * i)
                 store(result, 4 * i, function.constant * load4(block, 4 * i))
             for j in range(terms):
                 add_solution(factors[j], function.gains[j], block, result, work)
-            reflect(reflectors, result, np.bool_(True))
+            reflect(reflectors, result, _BACK)
             for i in range(members):
                 store(block, 4 * i, load4(result, 4 * i) + shift)
             if len(perturbations):

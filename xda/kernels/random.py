@@ -1,6 +1,5 @@
 """Random draws that depend on what they are for, and not on when or where they are made."""
 
-import numbers
 import zlib
 from dataclasses import dataclass
 from typing import Self
@@ -20,7 +19,7 @@ class Streams:
     @classmethod
     def from_rng(cls, rng: Seed | None) -> Self:
         """Use a seed as it is, or draw one from a generator, which moves on."""
-        if isinstance(rng, numbers.Integral) and int(rng) >= 0:
+        if isinstance(rng, int | np.integer) and int(rng) >= 0:
             return cls(int(rng))
         try:
             return cls(int(np.random.default_rng(rng).integers(2**63)))

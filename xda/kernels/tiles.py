@@ -1,6 +1,7 @@
 """Moving values between a variable (N, rows, columns) and a tile (rows, N, columns).
 
 `real` (rows, columns) is false on land, which enters a tile as zero and is never written.
+`columns` is unsigned, which spares numba a test for negative indices on every element.
 """
 
 import numpy as np

@@ -96,7 +96,7 @@ def _update_and_multiply(
 
 
 @kernel
-def reflect(reflectors: np.ndarray, vectors: np.ndarray, back: bool) -> None:
+def reflect(reflectors: np.ndarray, vectors: np.ndarray, back: np.bool_) -> None:
     """Multiply four vectors by Qᵀ, or by Q if `back`."""
     size = len(vectors) // 4
     for step in range(1, size):

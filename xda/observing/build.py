@@ -101,7 +101,7 @@ _KEPT_ATTRIBUTES = ("standard_name", "long_name", "units", "positive")
 
 def _as_column(name: Hashable, column: Any) -> np.ndarray:
     if np.ma.isMaskedArray(column) and column.dtype.kind in "fiu":
-        column = column.astype(float).filled(np.nan)
+        column = np.ma.filled(column.astype(float), np.nan)
     array = np.atleast_1d(np.asarray(column))
     if array.ndim > 1:
         raise ValueError(

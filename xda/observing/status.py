@@ -19,7 +19,7 @@ class Status(IntEnum):
 _NAMES = np.array([status.name.lower() for status in Status], dtype=object)
 
 
-def flag(status: np.ndarray, where: np.ndarray, reason: Status) -> None:
+def flag(status: np.ndarray, where: np.ndarray | np.bool_, reason: Status) -> None:
     """Record `reason` in `status`, unless a stronger one is there."""
     status[where & (status < reason)] = reason
 

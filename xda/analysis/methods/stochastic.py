@@ -59,5 +59,5 @@ def _whiten_by_noise(evidence: Evidence) -> Evidence:
             "covariance is singular and would collapse the ensemble. Use sampled_errors=False, "
             "a smaller localization radius, or more members."
         )
-    root = np.linalg.qr(evidence.increments.T, mode="r").T
+    root = np.linalg.qr(evidence.increments.T).R.T
     return Evidence(*(np.linalg.solve(root, array) for array in evidence))

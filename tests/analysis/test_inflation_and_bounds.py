@@ -107,7 +107,9 @@ def test_thicknesses_keep_their_analysed_total_above_their_bounds(radius):
     thickness = ensemble(
         12, 3, name="h", layer=np.arange(5), y=PRIOR["y"].values, x=PRIOR["x"].values
     )
-    prior = xr.Dataset({"temp": PRIOR, "h": (thickness - 10).clip(0) * 10 + 40 * (thickness.layer == 4)})
+    prior = xr.Dataset(
+        {"temp": PRIOR, "h": (thickness - 10).clip(0) * 10 + 40 * (thickness.layer == 4)}
+    )
     free = prior.enkf.analyze(OBS, localization=radius)["h"]
     prior["h"].attrs["standard_name"] = "cell_thickness"
     floor = xr.DataArray([5.0, 0, 0, 0, 0], dims="layer")

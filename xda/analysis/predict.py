@@ -11,7 +11,6 @@ from xda.analysis.screening import Screen, errors_from_covariance
 from xda.analysis.settings import Settings
 from xda.analysis.state import State, as_given
 from xda.grids.fields import check_mask, real_cells
-from xda.kernels.transforms import centre
 from xda.observing.network import (
     Network,
     Operator,
@@ -125,6 +124,7 @@ class Predictor:
             sample_in_batches(
                 stencil,
                 [member_rows(geometry.variables[key], geometry.member) for key, _ in stencil.reads],
+                [cells for _, cells in stencil.reads],
                 len(network.members),
             )
             for stencil in network.stencils

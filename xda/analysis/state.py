@@ -11,7 +11,14 @@ from xda.observing.build import UNNAMED
 
 Labelled = xr.Dataset | xr.DataArray
 
-_STORAGE: tuple[str, ...] = ("chunks", "chunksizes", "preferred_chunks", "shards", "contiguous", "original_shape")
+_STORAGE: tuple[str, ...] = (
+    "chunks",
+    "chunksizes",
+    "preferred_chunks",
+    "shards",
+    "contiguous",
+    "original_shape",
+)
 # Those of one zarr version are refused by the other.
 _STORAGE += ("compressor", "compressors", "filters", "serializer")
 # All that still holds for new values. Packing, quantization and a format's codecs do not.

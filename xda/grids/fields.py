@@ -65,7 +65,10 @@ def fit(array: xr.DataArray, geometry: Geometry, name: Hashable, what: str) -> x
     """`array` in memory, ready to broadcast against one member of the variable `name`."""
     dims = geometry[name].sizes
     if geometry.member in array.dims:
-        array = xr.DataArray(same_throughout(array.variable, geometry.member, what), array.isel({geometry.member: 0}, drop=True).coords)
+        array = xr.DataArray(
+            same_throughout(array.variable, geometry.member, what),
+            array.isel({geometry.member: 0}, drop=True).coords,
+        )
     array = array.squeeze([d for d in array.dims if d not in dims and array.sizes[d] == 1])
     if extra := [dim for dim in array.dims if dim not in dims]:
         raise ValueError(

@@ -1,8 +1,8 @@
 """A table of observations, placed on one state's grid."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from dataclasses import dataclass, replace
+from typing import NamedTuple, NoReturn, Self
 
 import numpy as np
 import xarray as xr
@@ -46,6 +46,13 @@ class Network:
     status: np.ndarray
     stencils: list[Stencil]
     members: np.ndarray
+
+    def without_weights(self) -> Self:
+        """All that `collect` needs, which is light enough to send to a worker."""
+        bare = np.empty(0)
+        return replace(
+            self, stencils=[Stencil(s.name, s.rows, bare, bare, bare, None) for s in self.stencils]
+        )
 
     def collect(self, samples: Iterable[Iterable[Sample]]) -> Prediction:
         """Join the samples of each stencil, which come in the order of the members."""
@@ -141,9 +148,10 @@ def member_rows(variable: xr.Variable, member: Hashable | None) -> np.ndarray:
     return values.reshape(len(values), -1)
 
 
-def sample_in_batches(stencil: Stencil, sources: list[np.ndarray], members: int) -> list[Sample]:
-    """Apply a stencil to arrays (members or 1, cells), one for each entry of its `reads`."""
-    reads = [cells for _, cells in stencil.reads]
+def sample_in_batches(
+    stencil: Stencil, sources: list[np.ndarray], reads: list[np.ndarray], members: int
+) -> list[Sample]:
+    """Apply a stencil to arrays (members or 1, cells). `reads` has the cells that it needs."""
     step = max(1, _BATCH_CELLS // sum(len(cells) for cells in reads))
     samples = []
     for first in range(0, members, step):

@@ -1,0 +1,1 @@
+"""The stages of an analysis as a dask graph. The mathematics is that of the in-memory run."""

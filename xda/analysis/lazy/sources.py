@@ -1,0 +1,42 @@
+"""The state's variables as dask arrays that each stage can read afresh."""
+
+from collections.abc import Hashable
+
+import dask.array as da
+import xarray as xr
+from dask.task_spec import TaskRef
+
+from xda.analysis.state import State
+from xda.storage.graph import Chunks, Graph
+from xda.storage.reader import Reader, chunk_bytes
+
+
+class Sources:
+    """One `Reader` for each variable, and the graph that they add to."""
+
+    def __init__(self, state: State) -> None:
+        self.graph, self.geometry = Graph(), state.geometry
+        lazy = (v for v in state.geometry.variables.values() if v.chunks is not None)
+        self.small = sum(variable.nbytes for variable in lazy) <= 2 * chunk_bytes()
+        self._readers: dict[Hashable, Reader] = {}
+
+    def reader(self, name: Hashable, wanted: Chunks | None = None) -> Reader:
+        """The reader of a variable. The first call says which chunks it is wanted in."""
+        if name not in self._readers:
+            variable = self.geometry.variables[name]
+            array = variable.data
+            if variable.chunks is None:
+                array = da.from_array(variable.values, wanted or -1, name=False)
+            small = self.small or variable.chunks is None
+            self._readers[name] = Reader(self.graph, array, wanted or array.chunks, small)
+        return self._readers[name]
+
+    def fresh(self, name: Hashable) -> xr.Variable:
+        """A variable whose blocks no other stage shares."""
+        variable = self.geometry.variables[name]
+        return xr.Variable(variable.dims, self.reader(name).as_stored(), variable.attrs)
+
+    @property
+    def pending(self) -> list[TaskRef]:
+        """What must be done before all variables can be read."""
+        return [task for reader in self._readers.values() for task in reader.pending]

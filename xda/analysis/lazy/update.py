@@ -1,0 +1,108 @@
+"""Updating tiles, each with all its members and only the observations that reach it."""
+
+import math
+import operator
+from collections.abc import Hashable
+from typing import Any
+
+import dask.array as da
+from dask.task_spec import List, TaskRef
+
+from xda.analysis.block import Window
+from xda.analysis.lazy.predict import predict_lazily
+from xda.analysis.lazy.sources import Sources
+from xda.analysis.plan import Plan
+from xda.analysis.space import ObservationPass, ObservationSpace
+from xda.analysis.state import State
+from xda.analysis.update import Updater
+from xda.storage.graph import Chunks, Index, block_indices, block_slices
+from xda.storage.reader import chunk_bytes
+
+Tiles = dict[Hashable, tuple[int, ...]]
+
+
+def analyze_lazily(state: State, plan: Plan) -> dict[Hashable, da.Array]:
+    """The analysed variables. Nothing is computed."""
+    sources = Sources(state)
+    graph = sources.graph
+    tilings = [choose_tiles(state, updater) for updater in plan.updaters]
+    for updater, tiles in zip(plan.updaters, tilings, strict=True):
+        for target in updater.group.targets:
+            sources.reader(target.name, _chunks(state, target.name, tiles))
+    prediction = predict_lazily(state, plan.predictor, sources)
+    first_pass = graph.constant("settings", plan.observation_pass)
+    space = graph.call("observation-pass", ObservationPass.__call__, first_pass, prediction)
+    results: dict[Hashable, da.Array] = {}
+    for updater, tiles in zip(plan.updaters, tilings, strict=True):
+        results |= _update(state, updater, tiles, sources, space)
+    return results
+
+
+def choose_tiles(state: State, updater: Updater) -> Tiles:
+    """Regular chunks for a group's column dimensions: the input's, halved until a tile fits."""
+    sizes = updater.group.sizes
+    variables = [state.geometry.variables[target.name] for target in updater.group.targets]
+    largest = max(variables, key=lambda variable: variable.nbytes)
+    shape = {dim: max(largest.chunksizes.get(dim, (size,))) for dim, size in sizes.items()}
+    column_bytes = sum(variable.nbytes for variable in variables) / max(
+        math.prod(sizes.values()), 1
+    )
+    if column_bytes * math.prod(shape.values()) > chunk_bytes():
+        while column_bytes * math.prod(shape.values()) > chunk_bytes() / 2:
+            longest = max(shape, key=lambda dim: shape[dim], default=None)
+            if longest is None or shape[longest] == 1:
+                break
+            shape[longest] = -(-shape[longest] // 2)
+    return {dim: da.core.normalize_chunks(shape[dim], (size,))[0] for dim, size in sizes.items()}
+
+
+def _chunks(state: State, name: Hashable, tiles: Tiles) -> Chunks:
+    sizes = state.geometry.variables[name].sizes
+    return tuple(tiles.get(dim, (size,)) for dim, size in sizes.items())
+
+
+def _select(updater: Updater, window: Window, space: ObservationSpace, _: None) -> ObservationSpace:
+    return updater.needs(window, space)
+
+
+def _update(
+    state: State, updater: Updater, tiles: Tiles, sources: Sources, space: TaskRef
+) -> dict[Hashable, da.Array]:
+    graph, targets = sources.graph, updater.group.targets
+    shared, slices = graph.constant("updater", updater), block_slices(tuple(tiles.values()))
+    windows = {
+        tile: {dim: axis[i] for dim, axis, i in zip(tiles, slices, tile, strict=True)}
+        for tile in block_indices(tuple(tiles.values()))
+    }
+    # Choosing a tile's observations is its first step, and loading its values waits for that.
+    # A scheduler finishes what it has begun before it begins more, so few tiles are in memory.
+    ready = graph.barrier([task for t in targets for task in sources.reader(t.name).pending])
+    chosen = graph.map(
+        "select", _select, {tile: (shared, w, space, ready) for tile, w in windows.items()}
+    )
+
+    def block_of(dims: tuple[Hashable, ...], tile: Index) -> Index:
+        position = dict(zip(tiles, tile, strict=True))
+        return tuple(position.get(dim, 0) for dim in dims)
+
+    inputs = []
+    for target in targets:
+        gates = {block_of(target.dims, tile): task for tile, task in chosen.items()}
+        blocks = graph.blocks(sources.reader(target.name).as_wanted(gates.__getitem__))
+        inputs.append({tile: blocks(block_of(target.dims, tile)) for tile in windows})
+    arguments: dict[Index, Any] = {
+        tile: (shared, List(*(blocks[tile] for blocks in inputs)), window, chosen[tile], 1)
+        for tile, window in windows.items()
+    }
+    updated = graph.map("update", Updater.__call__, arguments)
+    results = {}
+    for number, target in enumerate(targets):
+        parts: dict[Index, Any] = {
+            block_of(target.dims, t): (r, number) for t, r in updated.items()
+        }
+        results[target.name] = graph.array(
+            graph.map("posterior", operator.getitem, parts),
+            _chunks(state, target.name, tiles),
+            state.geometry.variables[target.name].dtype,
+        )
+    return results

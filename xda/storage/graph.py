@@ -1,0 +1,136 @@
+"""Building a dask graph task by task, where the order of work decides the memory needed."""
+
+import itertools
+import uuid
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask._task_spec import convert_legacy_graph
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.utils import key_split
+
+Chunks = tuple[tuple[int, ...], ...]
+Index = tuple[int, ...]
+#: For a block's index, the task that must be done before the block is loaded.
+Gate = Callable[[Index], TaskRef]
+
+#: A task with more dependents than this is a reduction or the like, and is shared, not repeated.
+_SHARED = 16
+
+
+def block_indices(chunks: Chunks) -> Iterator[Index]:
+    """The index of every block."""
+    return itertools.product(*(range(len(sizes)) for sizes in chunks))
+
+
+def block_slices(chunks: Chunks) -> list[list[slice]]:
+    """The extent of each block along each axis."""
+    edges = ([0, *itertools.accumulate(sizes)] for sizes in chunks)
+    return [[slice(*pair) for pair in itertools.pairwise(axis)] for axis in edges]
+
+
+def _after(value: Any, *_: Any) -> Any:
+    return value
+
+
+class Graph:
+    """Tasks that share one token, and the dask arrays that they read."""
+
+    def __init__(self) -> None:
+        self._token, self._count = uuid.uuid4().hex, itertools.count()
+        self._layers: dict[str, Any] = {}
+        self._dependencies: dict[str, set[str]] = {}
+
+    def name(self, label: str) -> str:
+        """A new name for a layer. Dashboards show the label."""
+        return f"xda-{label}-{self._token}{next(self._count):x}"
+
+    def add(self, name: str, tasks: Sequence[Any]) -> None:
+        """Add a layer. What its tasks refer to must be in the graph already."""
+        used = {k[0] if isinstance(k, tuple) else k for task in tasks for k in task.dependencies}
+        known = used & self._layers.keys()
+        self._layers[name] = {task.key: task for task in tasks}
+        # A key is usually named after its layer. If one is not, any layer may hold it.
+        self._dependencies[name] = known if used - {name} <= known else set(self._layers) - {name}
+
+    def constant(self, label: str, value: Any) -> TaskRef:
+        """An object that many tasks use, stored once."""
+        name = self.name(label)
+        self.add(name, [DataNode(name, value)])
+        return TaskRef(name)
+
+    def call(self, label: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+        """One task."""
+        name = self.name(label)
+        self.add(name, [Task(name, function, *arguments)])
+        return TaskRef(name)
+
+    def map(
+        self, label: str, function: Callable[..., Any], arguments: dict[Index, Sequence[Any]]
+    ) -> dict[Index, TaskRef]:
+        """One task for each index."""
+        name = self.name(label)
+        self.add(name, [Task((name, *index), function, *args) for index, args in arguments.items()])
+        return {index: TaskRef((name, *index)) for index in arguments}
+
+    def barrier(self, tasks: Sequence[TaskRef]) -> TaskRef:
+        """A task with no result, which is done when all of `tasks` are."""
+        return self.call("barrier", _after, None, List(*tasks))
+
+    def blocks(self, array: da.Array) -> Callable[[Index], TaskRef]:
+        """Make an array's blocks available to tasks."""
+        graph = array.__dask_graph__()
+        self._layers.update(graph.layers)
+        self._dependencies.update(graph.dependencies)
+        return lambda index: TaskRef((array.name, *index))
+
+    def whole(self, array: da.Array) -> TaskRef:
+        """An array as one block."""
+        return self.blocks(array.rechunk(-1))((0,) * array.ndim)
+
+    def array(self, blocks: dict[Index, TaskRef], chunks: Chunks, dtype: Any) -> da.Array:
+        """The dask array whose blocks are the result of `map`."""
+        name = next(iter(blocks.values())).key[0]  # type: ignore[index]
+        graph = HighLevelGraph(dict(self._layers), dict(self._dependencies))
+        return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+    def reload(self, array: da.Array, gate: Gate | None) -> da.Array:
+        """The same values by new tasks, each of which starts only once its gate is open.
+
+        dask keeps a block until all its users are done, and loads it as early as it can. So an
+        array that two stages share would be held whole. `dask.graph_manipulation.bind` is meant
+        for this, but has one gate for all blocks, and does not rename the inputs of `Task`s.
+        """
+        self.blocks(array)
+        tasks = convert_legacy_graph(dict(array.__dask_graph__()))
+        users = Counter(key for task in tasks.values() for key in task.dependencies)
+        name, steps = self.name("reload"), self.name("reload-step")
+        renamed: dict[Any, Any] = {}
+        copies = []
+
+        def repeatable(key: Any) -> bool:
+            # A peer-to-peer shuffle hands out each block only once.
+            cheap = type(tasks.get(key)) in (Task, Alias) and users[key] <= _SHARED
+            return cheap and not any(word in key_split(key) for word in ("p2p", "shuffle"))
+
+        for index in block_indices(array.chunks):
+            last, waits = (array.name, *index), [gate(index)] if gate else []
+            pending, found = [last], []
+            while pending:
+                if (key := pending.pop()) not in renamed and repeatable(key):
+                    renamed[key] = (steps, len(renamed))
+                    found.append(key)
+                    pending.extend(tasks[key].dependencies)
+            for key in found:
+                inputs = {old: renamed[old] for old in tasks[key].dependencies if old in renamed}
+                copy = tasks[key].substitute(inputs, key=renamed[key])
+                copies.append(copy if inputs else Task(renamed[key], _after, copy, *waits))
+            source = TaskRef(renamed.get(last, last))
+            copies.append(Task((name, *index), _after, source, *([] if found else waits)))
+        self.add(name, copies)
+        blocks = {index: TaskRef((name, *index)) for index in block_indices(array.chunks)}
+        return self.array(blocks, array.chunks, array.dtype)

@@ -1,0 +1,93 @@
+"""The folder for spill files, which lasts as long as the computation that needs it.
+
+Each kind of scheduler ends a computation differently. The local ones call a callback. On a
+cluster, a plugin watches for the moment when no task waits for the folder. Where neither is
+there, the folder goes when the object that names it does.
+"""
+
+import tempfile
+import threading
+import weakref
+from pathlib import Path
+from typing import Any
+
+import dask
+import distributed
+from dask.callbacks import Callback
+from dask.task_spec import TaskRef
+
+from xda.storage.graph import Graph
+from xda.storage.scratch import make_folder, remove_folder, this_process
+
+
+class Lease:
+    """Names the folder. Every task that uses the folder must depend on this."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.finalizer: weakref.finalize | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        if self.finalizer is not None:
+            self.finalizer.detach()  # the copy may outlive this
+        return Lease, (self.path,)
+
+
+def lease_folder(graph: Graph) -> TaskRef:
+    """Add the task that makes the folder."""
+    _LOCAL_CLEANUP.register()
+    parent = dask.config.get("temporary-directory", None)
+    return graph.call("folder", _open, parent and Path(parent).absolute(), this_process())
+
+
+def _open(parent: Path | None, owner: str) -> Lease:
+    parent = parent or Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+    lease = Lease(make_folder(parent.absolute(), "xda-spill-", owner))
+    try:
+        worker = distributed.get_worker()
+    except ValueError:
+        lease.finalizer = weakref.finalize(lease, remove_folder, lease.path)
+        return lease
+    address, security = worker.scheduler.address, worker.security
+    with distributed.Client(address, security=security, set_as_default=False) as client:
+        client.register_plugin(_ClusterCleanup(worker.get_current_task(), lease.path))
+    return lease
+
+
+def _note_lease(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+    if isinstance(result, Lease):
+        state.setdefault("xda-folders", []).append(result.path)
+
+
+def _end_leases(graph: Any, state: dict[str, Any], failed: bool) -> None:
+    for path in state.get("xda-folders", ()):
+        remove_folder(path)
+
+
+_LOCAL_CLEANUP = Callback(posttask=_note_lease, finish=_end_leases)
+
+
+class _ClusterCleanup(distributed.SchedulerPlugin):
+    def __init__(self, key: Any, path: Path) -> None:
+        self.key, self.path, self.name = key, path, path.name
+
+    async def start(self, scheduler: Any) -> None:
+        self.scheduler = scheduler
+        self._remove_if_unused()
+
+    def transition(self, key: Any, start: Any, finish: Any, *args: Any, **kwargs: Any) -> None:
+        if key == self.key and finish in ("released", "forgotten", "erred"):
+            self._remove_if_unused()
+
+    def _remove_if_unused(self) -> None:
+        # A lease that was lost with its worker still has waiters, and their files are good.
+        task = self.scheduler.tasks.get(self.key)
+        if task is None or task.state in ("forgotten", "erred") or not task.waiters:
+            self.scheduler.plugins.pop(self.name, None)
+            threading.Thread(target=remove_folder, args=(self.path,)).start()
+
+    def restart(self, scheduler: Any) -> None:
+        remove_folder(self.path)
+
+    async def close(self) -> None:
+        remove_folder(self.path)

@@ -1,0 +1,102 @@
+"""Reading a dask array several times, and in other chunks, without holding it in memory."""
+
+import itertools
+import math
+
+import dask
+import dask.array as da
+from dask.task_spec import List, TaskRef
+from dask.utils import parse_bytes
+
+from xda.storage.graph import Chunks, Gate, Graph, block_indices, block_slices
+from xda.storage.lease import lease_folder
+from xda.storage.spill import Cuts
+
+
+def chunk_bytes() -> int:
+    """The size of a large block: dask's ``array.chunk-size``."""
+    return parse_bytes(dask.config.get("array.chunk-size"))
+
+
+class Reader:
+    """Gives an array as it is stored, or in the chunks `wanted`.
+
+    There are three routes. If the whole ensemble is `small`, dask may hold it. If every stored
+    block lies within a wanted one, blocks are loaded again for each use. Otherwise they are
+    loaded once, and spilled.
+
+    Attributes
+    ----------
+    pending
+        The tasks that must be done before any block can be read.
+    """
+
+    def __init__(self, graph: Graph, array: da.Array, wanted: Chunks, small: bool) -> None:
+        self._graph, self._array, self._wanted, self._small = graph, array, wanted, small
+        self.pending: list[TaskRef] = []
+        self._spilled = not small and array.size > 0 and not _nests(array.chunks, wanted)
+        if self._spilled:
+            self._array = array = array.rechunk(_merged(array, wanted), method="tasks")
+            blocks, self._lease = graph.blocks(array), lease_folder(graph)
+            self._cuts = graph.constant("cuts", Cuts(array.chunks, wanted, array.dtype))
+            writes = {
+                i: (self._cuts, blocks(i), i, self._lease) for i in block_indices(array.chunks)
+            }
+            files = graph.map("spill", Cuts.write, writes)
+            self._files = graph.call("files", _by_index, list(files), List(*files.values()))
+            self.pending.append(self._files)
+
+    @property
+    def stored(self) -> Chunks:
+        """The chunks of `as_stored`."""
+        return self._array.chunks
+
+    def as_stored(self, gate: Gate | None = None) -> da.Array:
+        """The array in chunks that are cheap to read."""
+        if self._spilled:
+            return self._unspill(self.stored, gate)
+        return self._array if self._small else self._graph.reload(self._array, gate)
+
+    def as_wanted(self, gate: Gate) -> da.Array:
+        """The array in the wanted chunks. No block is loaded before its gate is open."""
+        if self._spilled:
+            return self._unspill(self._wanted, gate)
+        array = self._array.rechunk(self._wanted, method="tasks")
+        return array if self._small else self._graph.reload(array, gate)
+
+    def _unspill(self, chunks: Chunks, gate: Gate | None) -> da.Array:
+        slices = block_slices(chunks)
+        reads = {
+            index: (
+                self._cuts,
+                tuple(axis[i] for axis, i in zip(slices, index, strict=True)),
+                self._files,
+                self._lease,
+                gate and gate(index),
+            )
+            for index in block_indices(chunks)
+        }
+        blocks = self._graph.map("unspill", Cuts.read, reads)
+        return self._graph.array(blocks, chunks, self._array.dtype)
+
+
+def _by_index(indices: list[tuple[int, ...]], files: list[str]) -> dict[tuple[int, ...], str]:
+    return dict(zip(indices, files, strict=True))
+
+
+def _nests(stored: Chunks, wanted: Chunks) -> bool:
+    return all(
+        set(itertools.accumulate(outer)) <= set(itertools.accumulate(inner))
+        for inner, outer in zip(stored, wanted, strict=True)
+    )
+
+
+def _merged(array: da.Array, wanted: Chunks) -> Chunks:
+    """Join small blocks along the axes that are wanted whole, so that pieces are not tiny."""
+    chunks = list(array.chunks)
+    for axis in reversed(range(array.ndim)):
+        if len(wanted[axis]) == 1:
+            size = math.prod(map(max, chunks)) * array.dtype.itemsize
+            step, sizes = max(1, chunk_bytes() // 4 // size), chunks[axis]
+            chunks[axis] = tuple(sum(sizes[i : i + step]) for i in range(0, len(sizes), step))
+    return tuple(chunks)

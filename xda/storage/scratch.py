@@ -1,0 +1,34 @@
+"""Temporary folders that are removed even if the process that made them is killed."""
+
+import contextlib
+import os
+import re
+import shutil
+import socket
+import tempfile
+from pathlib import Path
+
+import psutil
+
+
+def this_process() -> str:
+    """The owner to put in a folder's name."""
+    return f"{socket.gethostname()}-{os.getpid()}"
+
+
+def make_folder(parent: Path, prefix: str, owner: str) -> Path:
+    """A new folder in `parent`. Those with the same prefix whose owner is dead are removed."""
+    parent.mkdir(parents=True, exist_ok=True)
+    local = re.compile(re.escape(f"{prefix}{socket.gethostname()}-") + r"(\d+)-\w+(\.removed)?")
+    for path in parent.iterdir():
+        if (match := local.fullmatch(path.name)) and not psutil.pid_exists(int(match[1])):
+            shutil.rmtree(path, ignore_errors=True)
+    return Path(tempfile.mkdtemp(prefix=f"{prefix}{owner}-", dir=parent))
+
+
+def remove_folder(path: Path) -> None:
+    """Remove a folder, if it is still there."""
+    # Renamed first, so that a task which is still running cannot add a file meanwhile.
+    with contextlib.suppress(OSError):
+        path = path.rename(path.with_name(path.name + ".removed"))
+    shutil.rmtree(path, ignore_errors=True)

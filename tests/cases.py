@@ -76,3 +76,8 @@ def ocean_observations():
     )
     heights = xda.observations("ssh", [0.4, -0.3], error_std=0.3, lon=[-3.1, 6.5], lat=[57.5, 52])
     return xr.concat([profile, heights], "obs")
+
+
+def seen(state, field="temp", **position):
+    """What a state predicts at some positions."""
+    return state.da.innovations(xda.observations(field, 0.0, error_std=1, **position))

@@ -10,6 +10,8 @@ from xda.analysis.localization import Localization
 from xda.analysis.methods import EAKF, ETKF, DEnKF, EnSRF, StochasticEnKF
 from xda.messages import XdaWarning
 from xda.observing.build import observations
+from xda.observing.readers import read_observations
+from xda.storage.members import open_ensemble
 from xda.version import __version__
 
 __all__ = [
@@ -26,4 +28,6 @@ __all__ = [
     "XdaWarning",
     "__version__",
     "observations",
+    "open_ensemble",
+    "read_observations",
 ]

@@ -11,14 +11,24 @@ from xda.analysis.inflation import InflationLike
 from xda.analysis.innovations import innovations
 from xda.analysis.settings import Settings
 from xda.analysis.simulate import observe
+from xda.analysis.state import State
+from xda.analysis.superobs import superob, thin
 from xda.diagnostics import scores
+from xda.grids.describe import as_html, as_text
 from xda.grids.fields import Mask
+from xda.grids.times import Duration
 from xda.kernels.random import Seed
 from xda.observing.network import Operator
 
 
 class DaAccessor(Accessor):
-    """Diagnostics and tools for any state or ensemble."""
+    """Diagnostics and tools for any state or ensemble. Its repr shows what xda detected."""
+
+    def __repr__(self) -> str:
+        return as_text(State(self._data).geometry)
+
+    def _repr_html_(self) -> str:
+        return as_html(State(self._data).geometry)
 
     def innovations(
         self,
@@ -112,6 +122,76 @@ class DaAccessor(Accessor):
             rng=rng,
             position=position,
         )
+
+    def superob(
+        self,
+        obs: xr.Dataset,
+        *,
+        window: Duration | None = None,
+        vertical: float | None = None,
+        correlation: float = 0.0,
+        mask: Mask | None = None,
+    ) -> xr.Dataset:
+        """Merge the observations of each field that are nearest to the same cell.
+
+        Values, positions and times are averaged with weights 1/σ². With independent errors, the
+        merged one is (Σ 1/σ²)^−½, so the analysis loses only the detail within a cell.
+
+        Parameters
+        ----------
+        obs
+            A table. Rows that an analysis would leave out are dropped.
+        window
+            Merge times within bins of this length, such as ``"6h"``. By default only equal
+            times are merged or, if the state has several, those nearest to the same one.
+        vertical
+            Where levels differ from column to column, merge depths within bins of this many
+            metres. By default only equal ones are.
+        correlation
+            The correlation of errors within a cell. At 1, merging gains nothing.
+        mask
+            As in `.enkf.analyze`.
+
+        Returns
+        -------
+        xarray.Dataset
+            A table in the state's units, with the ``count`` of each row. Columns that only ride
+            along have the value of the first observation merged.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> state = xr.DataArray([0.0, 0.0], {"x": [0, 1]}, "x", "temp")
+        >>> obs = xda.observations("temp", [1, 2, 3, 6], error_std=1.0, x=[0, 0.1, 0.2, 0.3])
+        >>> merged = state.da.superob(obs)
+        >>> merged["value"].item(), merged["error_std"].item(), merged["count"].item()
+        (3.0, 0.5, 4)
+        """
+        return superob(self._data, obs, window, vertical, correlation, mask)
+
+    def thin(
+        self,
+        obs: xr.Dataset,
+        distance: float | None = None,
+        *,
+        window: Duration | None = None,
+        vertical: float | None = None,
+        mask: Mask | None = None,
+    ) -> xr.Dataset:
+        """Keep the most accurate observation of each field in each cell, and drop the others.
+
+        With a `distance`, in the units of a localization radius, no two that are kept on one
+        level at one time are closer than that. The other arguments are as for `superob`.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> state = xr.DataArray([0.0, 0.0], {"x": [0, 10]}, "x", "temp")
+        >>> obs = xda.observations("temp", 1.0, error_std=1.0, x=[0, 1, 2, 3, 4, 5])
+        >>> state.da.thin(obs, distance=2)["x"].values
+        array([0, 2, 4])
+        """
+        return thin(self._data, obs, distance, window, vertical, mask)
 
     def rmse(
         self, truth: Any, dim: scores.Dims = None, *, weights: xr.DataArray | None = None

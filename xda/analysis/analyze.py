@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xda.analysis.plan import Plan
+from xda.analysis.predict import ensemble_mean
 from xda.analysis.settings import Settings
 from xda.analysis.state import Labelled, State
 from xda.analysis.threads import available_threads
@@ -25,11 +26,13 @@ def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
 
 
 def _in_memory(state: State, plan: Plan) -> dict[Hashable, Any]:
-    space = plan.observation_pass(plan.predictor.predict(state))
+    variables, member = state.geometry.variables, state.geometry.member
+    means = {n: ensemble_mean(variables[n], member).values for n in plan.observation_pass.averaged}
+    space = plan.observation_pass(plan.predictor.predict(state), means)
     results: dict[Hashable, Any] = {}
     for updater in plan.updaters:
         names = [target.name for target in updater.group.targets]
-        arrays = [state.geometry.variables[name].values for name in names]
+        arrays = [variables[name].values for name in names]
         updated = updater(arrays, updater.whole, space, available_threads())
         results.update(zip(names, updated, strict=True))
     return results

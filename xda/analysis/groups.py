@@ -3,18 +3,21 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xda.analysis.bounds import Limits, parse_bounds
+from xda.analysis.depths import field_key, time_count
 from xda.analysis.localization import Localization
 from xda.analysis.settings import Settings
 from xda.analysis.state import State
 from xda.grids.fields import real_cells, require_variables
 from xda.grids.horizontal import Grid
 from xda.grids.layout import Geometry, Layout
+from xda.grids.varying import Varying, is_thickness
 from xda.messages import listing
 from xda.observing.network import check_decoded
 
@@ -50,10 +53,11 @@ class Sheet(NamedTuple):
     """The rows that are at one depth and time, and so share their weights in every column.
 
     `rows` has the indices for each of the group's targets. NaN means no taper in that direction.
+    Where `depth` differs between columns, it is a `DepthField`'s key, a time and a level.
     """
 
     rows: list[np.ndarray]
-    depth: float
+    depth: float | tuple[Hashable, int, int]
     time: float
 
 
@@ -76,6 +80,16 @@ class Group:
     grid: Grid | None
     sheets: list[Sheet]
     local: bool
+
+    @property
+    def depth_fields(self) -> set[Hashable]:
+        """The keys of the `DepthField`s that the sheets refer to."""
+        return {sheet.depth[0] for sheet in self.sheets if isinstance(sheet.depth, tuple)}
+
+    @cached_property
+    def by_column(self) -> bool:
+        """Whether the weights differ from one column to the next."""
+        return self.grid is not None or (bool(self.sizes) and bool(self.depth_fields))
 
 
 def select_variables(state: State, settings: Settings) -> list[Hashable]:
@@ -113,7 +127,7 @@ def make_groups(state: State, names: list[Hashable], settings: Settings) -> list
     def target(layout: Layout, columns: dict[Hashable, int]) -> Target:
         variable = geometry.variables[layout.name]
         limits = bounds.get(layout.name)
-        if _is_thickness(variable):
+        if is_thickness(layout.name, variable.attrs):
             lower, upper = limits or (xr.Variable((), 0.0), xr.Variable((), np.inf))
             limits = lower.clip(0, None), upper
         return Target(
@@ -145,12 +159,9 @@ def make_groups(state: State, names: list[Hashable], settings: Settings) -> list
     return groups
 
 
-def _is_thickness(variable: xr.Variable) -> bool:
-    return variable.attrs.get("standard_name") == "cell_thickness"
-
-
 def _layers(variable: xr.Variable, layout: Layout) -> Hashable | None:
-    return layout.vertical.dim if _is_thickness(variable) and layout.vertical is not None else None
+    layered = layout.vertical is not None and is_thickness(layout.name, variable.attrs)
+    return layout.vertical.dim if layout.vertical is not None and layered else None
 
 
 def _is_localized(layout: Layout, localization: Localization) -> bool:
@@ -162,15 +173,19 @@ def _is_localized(layout: Layout, localization: Localization) -> bool:
 
 
 def _sheets(targets: list[Target], geometry: Geometry, localization: Localization) -> list[Sheet]:
-    found: dict[tuple[float | None, float | None], list[list[int]]] = {}
+    found: dict[tuple[Any, Any], list[list[int]]] = {}
     for number, target in enumerate(targets):
         layout = geometry[target.name]
         shape = [target.sizes[dim] for dim in target.row_dims]
         count = math.prod(shape)
         index = dict(zip(target.row_dims, np.indices(shape).reshape(-1, count), strict=True))
-        depths: list[float | None] = [None] * count
+        depths: list[Any] = [None] * count
         times: list[float | None] = [None] * count
-        if localization.vertical is not None and layout.vertical is not None:
+        if localization.vertical is not None and isinstance(layout.vertical, Varying):
+            moments = index[layout.time].tolist() if time_count(layout) > 1 else [0] * count
+            levels = zip(moments, index[layout.vertical.dim].tolist(), strict=True)
+            depths = [(field_key(layout), *level) for level in levels]
+        elif localization.vertical is not None and layout.vertical is not None:
             depths = layout.vertical.depths[index[layout.vertical.dim]].tolist()
         elif localization.vertical is not None and layout.grid is not None:
             depths = [0.0] * count

@@ -1,11 +1,12 @@
 """All of an analysis that follows from labels alone. Bad input is refused here."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
 import xarray as xr
 
+from xda.analysis.depths import DepthField
 from xda.analysis.groups import make_groups, select_variables
 from xda.analysis.inflation import AdditiveInflation
 from xda.analysis.predict import Predictor
@@ -38,9 +39,10 @@ class Plan:
                 require_variables(step.std, state.dataset, "The additive inflation")
         predictor = Predictor.plan(state, obs, settings)
         footprints = None
+        depth_fields: dict[Hashable, DepthField] = {}
         if localization is not None:
             table, status = predictor.table, predictor.network.status
-            footprints = find_footprints(state, names, table, localization, status)
+            footprints, depth_fields = find_footprints(state, names, table, localization, status)
         groups = make_groups(state, names, settings)
         stride = localization.stride if localization is not None else 1
         updaters = [
@@ -61,6 +63,7 @@ class Plan:
             streams,
             settings.error_covariance,
             footprints if any(group.local for group in groups) else None,
+            depth_fields,
             needs_transform=not all(group.local for group in groups),
         )
         return cls(predictor, observation_pass, updaters)

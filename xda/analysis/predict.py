@@ -133,5 +133,7 @@ class Predictor:
 
 def ensemble_mean(variable: xr.Variable, member: Hashable, **options: Any) -> xr.Variable:
     """The mean in the variable's precision, but summed in double."""
+    if member not in variable.dims:
+        return variable
     mean = variable.data.mean(axis=variable.dims.index(member), dtype=float, **options)
     return xr.Variable([dim for dim in variable.dims if dim != member], mean.astype(variable.dtype))

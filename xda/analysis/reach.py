@@ -4,12 +4,14 @@ from collections.abc import Hashable
 
 import numpy as np
 
+from xda.analysis.depths import DepthField, Probe, field_key, time_count
 from xda.analysis.footprints import Footprints
 from xda.analysis.localization import Localization, radius_of
 from xda.analysis.state import State
 from xda.grids.horizontal import Grid
 from xda.grids.layout import Geometry, Layout
 from xda.grids.metric import Metric
+from xda.grids.varying import Varying
 from xda.grids.vertical import Vertical
 from xda.messages import listing, warn
 from xda.observing.network import variable_of
@@ -24,8 +26,11 @@ def find_footprints(
     table: Table,
     localization: Localization,
     status: np.ndarray,
-) -> Footprints:
-    """The footprints for an update of the variables `names`. Flags rows with no position."""
+) -> tuple[Footprints, dict[Hashable, DepthField]]:
+    """The footprints for an update of the variables `names`, and the depths that they need.
+
+    Rows with no position are flagged in `status`.
+    """
     geometry = state.geometry
     radii = {field: radius_of(localization, field) for field in table.fields}
     observed = {field: variable_of(field, geometry, state.anonymous) for field in table.fields}
@@ -34,6 +39,8 @@ def find_footprints(
     grid = _common_grid(layouts, geometry) if limited else None
     metric = grid.metric if grid is not None else Metric(())
     verticals = _verticals(layouts) if localization.vertical is not None else []
+    varying = [layout for layout in layouts if verticals and isinstance(layout.vertical, Varying)]
+    fields = {field_key(layout): DepthField(layout, []) for layout in varying}
     time_radius = None
     if localization.time is not None:
         if geometry.clock is None:
@@ -54,14 +61,15 @@ def find_footprints(
             points[rows] = metric.embed(positions.horizontal(own), len(rows))
         if verticals:
             depth[rows] = _depths(positions, layout, verticals)
+            for other in varying if layout is None else [layout] * (layout in varying):
+                fields[field_key(other)].probes.extend(_probe(positions, other))
         if time_radius is not None:
             time[rows] = positions.times()
     flag(status, np.isnan(points).any(axis=1), Status.MISSING)
     if grid is not None:
         _warn_if_degrees(grid, radii)
-    return Footprints(
-        metric, localization.taper, points, radius, depth, time, localization.vertical, time_radius
-    )
+    taper, vertical = localization.taper, localization.vertical
+    return Footprints(metric, taper, points, radius, depth, time, vertical, time_radius), fields
 
 
 def _common_grid(layouts: list[Layout], geometry: Geometry) -> Grid:
@@ -100,6 +108,12 @@ def _verticals(layouts: list[Layout]) -> list[Vertical]:
             "measure it on. Name that dimension 'depth', 'level' or 'layer', or give its "
             "coordinate the attribute axis='Z'; or drop vertical=."
         )
+    for vertical in found:
+        if vertical.problem:
+            raise ValueError(
+                f"A vertical radius needs the depths along {vertical.dim!r}, but "
+                f"{vertical.problem}. Keep those variables in the Dataset, or drop vertical=."
+            )
     if len({vertical.kind == "labels" for vertical in found}) > 1:
         raise ValueError(
             f"A vertical radius cannot be measured both in metres and in labels, and the state "
@@ -115,6 +129,24 @@ def _depths(positions: Positions, layout: Layout | None, verticals: list[Vertica
     if layout.vertical is not None:
         return positions.below_surface([layout.vertical], metres)
     return np.nan_to_num(positions.below_surface([], metres), nan=0.0 if layout.grid else np.nan)
+
+
+def _probe(positions: Positions, layout: Layout) -> list[Probe]:
+    assert isinstance(layout.vertical, Varying)
+    bracket, labelled, _ = positions.on_varying(layout.vertical)
+    if not (labelled := labelled & (bracket.side == 0)).any():
+        return []
+    count, clock = labelled.sum(), positions.geometry.clock
+    columns, weight = np.zeros((count, 1), int), np.ones((count, 1))
+    if layout.grid is not None:
+        position = positions.horizontal(layout.grid)
+        columns, weight = layout.grid.around({r: v[labelled] for r, v in position.items()})
+    time = np.zeros(count, int)
+    if clock is not None and time_count(layout) > 1:
+        when = clock.axis.bracket(positions.times()[labelled])
+        time = np.where(when.fraction > 0.5, when.upper, when.lower)
+    level, level_weight = (part[labelled] for part in bracket.terms())
+    return [Probe(positions.rows[labelled], columns, weight, time, level, level_weight)]
 
 
 def _warn_if_degrees(grid: Grid, radii: dict[str, float]) -> None:

@@ -57,20 +57,26 @@ class LocalSolver:
     def __init__(
         self, method: Method, space: ObservationSpace, group: Group, columns: np.ndarray
     ) -> None:
-        self.method, self.alike = method, group.grid is None
+        self.method, self.alike = method, not group.by_column
         points = None if group.grid is None else group.grid.points(columns)
+        self.depths = {key: space.depths[key].at(columns) for key in group.depth_fields}
         space = space.near(points)
         assert space.evidence is not None
         assert space.footprints is not None
         self.evidence, self.footprints = space.evidence, space.footprints
         self.strength = np.einsum("om,om->o", self.evidence.predicted, self.evidence.predicted)
+        nowhere = np.zeros((GROUP if self.alike else len(columns), 3))
         self.horizontal = self.footprints.horizontal(
-            np.zeros((GROUP, 3)) if points is None else points, everywhere=self.alike
+            nowhere if points is None else points, everywhere=points is None
         )
 
     def weights(self, sheet: Sheet) -> tuple[Neighbours, np.ndarray]:
         """The taper weights on a sheet, and the columns that they reach."""
-        neighbours = self.footprints.at_level(self.horizontal, np.array([sheet.depth]), sheet.time)
+        if isinstance(sheet.depth, tuple):
+            depth = self.depths[sheet.depth[0]][sheet.depth[1:]]
+        else:
+            depth = np.array([sheet.depth])
+        neighbours = self.footprints.at_level(self.horizontal, depth, sheet.time)
         return neighbours, weighted_sums(neighbours, np.ones(len(self.strength))) > 0
 
     def solve(self, sheet: Sheet) -> Solution | None:

@@ -1,10 +1,12 @@
 """The pass over the observations. What it leaves is all that any tile needs."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
+from xda.analysis.depths import DepthField, LevelDepths
 from xda.analysis.footprints import Footprints
 from xda.analysis.methods import Method
 from xda.analysis.screening import Screen
@@ -25,16 +27,20 @@ class ObservationSpace:
     evidence, footprints
         For the variables that are localized, if any.
     rotation : (N, N) or None
+    depths
+        For a vertical radius, the levels whose depths differ from column to column.
     """
 
     transform: Transform | None = None
     evidence: Evidence | None = None
     footprints: Footprints | None = None
     rotation: np.ndarray | None = None
+    depths: dict[Hashable, LevelDepths] = field(default_factory=dict)
 
     def __sizeof__(self) -> int:
         """dask weighs a transfer between workers by this."""
         parts = (*(self.transform or ()), *(self.evidence or ()))
+        parts += tuple(depths.values for depths in self.depths.values())
         return sum(array.nbytes for array in parts) + object.__sizeof__(self)
 
     def near(self, points: np.ndarray | None) -> Self:
@@ -56,9 +62,17 @@ class ObservationPass:
     streams: Streams
     error_covariance: np.ndarray | None
     footprints: Footprints | None
+    depth_fields: dict[Hashable, DepthField]
     needs_transform: bool
 
-    def __call__(self, prediction: Prediction) -> ObservationSpace:
+    @property
+    def averaged(self) -> list[Hashable]:
+        """The variables whose ensemble means the pass needs."""
+        return list({name: None for found in self.depth_fields.values() for name in found.terms})
+
+    def __call__(
+        self, prediction: Prediction, means: Mapping[Hashable, np.ndarray]
+    ) -> ObservationSpace:
         screened = self.screen(prediction)
         screened.report()
         used = np.flatnonzero(screened.status == Status.USED)
@@ -88,10 +102,21 @@ class ObservationPass:
             )
         evidence = Evidence(anomalies, innovation, np.empty((len(used), 0)))
         evidence = self.method.prepare(evidence, self.streams)
-        footprints = self.footprints and self.footprints.take(used)
+        depths = {key: found.compute(means) for key, found in self.depth_fields.items()}
+        footprints = self.footprints and self._with_depths(self.footprints, depths).take(used)
         return ObservationSpace(
             self.method.transform(evidence) if self.needs_transform else None,
             self.method.localize(evidence, footprints) if footprints else None,
             footprints,
             self.streams.rotation(members) if self.method.rotate else None,
+            depths,
         )
+
+    def _with_depths(
+        self, footprints: Footprints, depths: dict[Hashable, LevelDepths]
+    ) -> Footprints:
+        depth = footprints.depth.copy()
+        for key, found in self.depth_fields.items():
+            for probe in found.probes:
+                depth[probe.rows] = probe.depths(depths[key])
+        return replace(footprints, depth=depth)

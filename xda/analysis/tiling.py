@@ -40,6 +40,21 @@ def compact_tiles(shape: tuple[int, ...], size: int) -> Iterator[np.ndarray]:
         yield (top + row) * shape[1] + left + column
 
 
+def clustered_tiles(points: np.ndarray, size: int) -> Iterator[np.ndarray]:
+    """Indices into scattered `points`, `size` at a time, of which each 16 in a row are close."""
+    from scipy.spatial import KDTree
+
+    pending = [np.arange(len(points))]
+    while pending:
+        part = pending.pop()
+        if len(part) <= size:
+            yield part[KDTree(points[part], leafsize=16).indices]
+            continue
+        half = -(-len(part) // (2 * size)) * size
+        order = np.argpartition(points[part, np.ptp(points[part], axis=0).argmax()], half)
+        pending += [part[order[half:]], part[order[:half]]]
+
+
 def runs(columns: np.ndarray, size: int) -> Iterator[np.ndarray]:
     """`columns`, `size` at a time."""
     return (columns[first : first + size] for first in range(0, len(columns), size))

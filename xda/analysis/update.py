@@ -15,7 +15,7 @@ from xda.analysis.solvers import GlobalSolver, LocalSolver, Solution, Solver, St
 from xda.analysis.space import ObservationSpace
 from xda.analysis.stride import Lattice
 from xda.analysis.threads import run_each
-from xda.analysis.tiling import TILE_BYTES, compact_tiles, runs, tile_size
+from xda.analysis.tiling import TILE_BYTES, clustered_tiles, compact_tiles, runs, tile_size
 from xda.kernels.neighbours import fill_groups
 from xda.kernels.random import Streams
 from xda.kernels.tiles import gather_anomalies, scatter_increments
@@ -62,10 +62,14 @@ class Updater:
     def _tiles(self, window: Window) -> Iterator[np.ndarray]:
         shape = tuple(part.stop - part.start for part in window.values())
         rows = max(sum(len(rows) for rows in sheet.rows) for sheet in self.group.sheets)
-        if self.group.grid is None:
+        grid, size = self.group.grid, tile_size(rows, len(self.labels))
+        if not self.group.by_column:
             size = max(TILE_BYTES // (32 * rows * len(self.labels)), 16)
             return runs(np.arange(math.prod(shape)), size)
-        return compact_tiles(shape, tile_size(rows, len(self.labels)))
+        if grid is None or grid.structured:
+            return compact_tiles(shape, size)
+        columns = self._in_grid(window, np.arange(math.prod(shape)))
+        return clustered_tiles(np.nan_to_num(grid.points(columns)), size)
 
     def _in_grid(self, window: Window, columns: np.ndarray) -> np.ndarray:
         """Columns of a window, numbered as in the whole grid."""
@@ -79,18 +83,19 @@ class Updater:
         """The part of `space` that the update of a window needs."""
         grid = self.group.grid
         if not self.group.local:
-            return replace(space, evidence=None, footprints=None)
-        if grid is None or window == self.whole:
+            return replace(space, evidence=None, footprints=None, depths={})
+        if not self.group.by_column or window == self.whole or space.evidence is None:
             return space
         count = math.prod(part.stop - part.start for part in window.values())
         columns = self._in_grid(window, np.arange(count))
-        if grid.placed is not None:
+        if grid is not None and grid.placed is not None:
             columns = columns[grid.placed.values.ravel()[columns]]
         if not len(columns):
             return ObservationSpace()
         if self.lattice is not None:
             columns = np.append(columns, self.lattice.around(columns).columns)
-        return space.near(grid.points(columns))
+        depths = {key: space.depths[key].only(columns) for key in self.group.depth_fields}
+        return replace(space.near(None if grid is None else grid.points(columns)), depths=depths)
 
     def _solver(self, space: ObservationSpace, columns: np.ndarray) -> Solver:
         if not self.group.local:
@@ -102,7 +107,7 @@ class Updater:
     def _update_tile(
         self, blocks: list[Block], window: Window, space: ObservationSpace, tile: np.ndarray
     ) -> None:
-        columns = fill_groups(tile) if self.group.grid is not None else tile
+        columns = fill_groups(tile) if self.group.by_column else tile
         solver = self._solver(space, self._in_grid(window, columns))
         for sheet in self.group.sheets:
             if (solution := solver.solve(sheet)) is not None:

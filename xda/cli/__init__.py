@@ -1,33 +1,65 @@
 """The `xda` command."""
 
 import os
+import re
+import sys
 import warnings
 from typing import Any
 
 import click
 
+from xda.cli.analyze import analyze
 from xda.cli.demo import demo
 from xda.messages import XdaWarning
 from xda.version import __version__
+
+#: Messages name keywords, and these are the flags for them.
+_FLAGS = {
+    r" prior\.da\.innovations\(obs\) tells which\.": "",
+    r"dayfirst=True": "--dayfirst",
+    r"dayfirst=False": "--monthfirst",
+    r"missing=\[\]": "--missing none",
+    r"use localization=None": "leave out --localization",
+    r"Add the column (\w+)=": r"Add the column, or give --column \1=VALUE",
+    r"\b(lon|lat|depth)=(?!VALUE)": r"--column \1=",
+    r"\berror_std=": "--error-std=",
+    r"\bdate_format=": "--date-format=",
+    r"(?<!-)\b(field|value|units|missing|qc|decimal|encoding|mask|variables|operator)=": r"--\1=",
+    r"(--[a-z-]+)=(?![\w'-])": r"\1",
+}
+
+
+def _as_flags(message: str) -> str:
+    for keyword, flag in _FLAGS.items():
+        message = re.sub(keyword, flag, message)
+    return message
 
 
 class _Commands(click.Group):
     """Reports bad input and xda's warnings as plain lines. XDA_DEBUG=1 keeps the traceback."""
 
     def invoke(self, ctx: click.Context) -> Any:
+        shown = set()
+
+        def show(message: object, *_: Any, **__: Any) -> None:
+            if (text := _as_flags(str(message))) not in shown:
+                shown.add(text)
+                click.echo(
+                    f"\rWarning: {text}" if sys.stderr.isatty() else f"Warning: {text}", err=True
+                )
+
         with warnings.catch_warnings():
             warnings.simplefilter("always", XdaWarning)
             warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-            warnings.showwarning = lambda message, *_, **__: click.echo(
-                f"Warning: {message}", err=True
-            )
+            warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3")
+            warnings.showwarning = show
             try:
                 return super().invoke(ctx)
             except (ValueError, TypeError, KeyError, OSError, ImportError) as error:
                 if os.environ.get("XDA_DEBUG"):
                     raise
                 message = error.args[0] if isinstance(error, KeyError) and error.args else error
-                raise click.ClickException(str(message)) from None
+                raise click.ClickException(_as_flags(str(message))) from None
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -36,4 +68,5 @@ def main() -> None:
     """Ensemble data assimilation for xarray."""
 
 
+main.add_command(analyze)
 main.add_command(demo)

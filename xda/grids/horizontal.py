@@ -19,14 +19,24 @@ class Corners(NamedTuple):
     Attributes
     ----------
     columns, weight : (positions, corners)
-        Flat indices into the grid's dimensions, and their weights. All weights are zero where a
-        position is in the domain but among cells that have no coordinates.
+        Flat indices into the grid's dimensions, and their weights.
     inside : (positions,)
     """
 
     columns: np.ndarray
     weight: np.ndarray
     inside: np.ndarray
+
+
+def average_corners(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Interpolate `values` (members, obs, corners) from the corners that are not NaN."""
+    wet = ~np.isnan(values)
+    if wet.all():
+        total, share = np.einsum("mok,ok->mo", values, weight), weight.sum(axis=1)
+    else:
+        total = np.einsum("mok,ok->mo", np.where(wet, values, 0), weight)
+        share = np.einsum("mok,ok->mo", wet, weight)
+    return np.divide(total, share, out=np.full(total.shape, np.nan), where=share > 1e-9)
 
 
 class Grid:
@@ -43,6 +53,10 @@ class Grid:
     """
 
     kind = "grid"
+    #: Whether columns that are neighbours in the arrays are so on the ground.
+    structured = True
+    #: The same columns by their x and y, if they have those besides longitude and latitude.
+    projection: "Grid | None" = None
 
     def __init__(
         self,
@@ -114,6 +128,35 @@ class Grid:
         """The interpolation weights for positions given by role."""
         raise NotImplementedError
 
+    def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The column nearest to each point, and the chord to it."""
+        placed = np.arange(self.size) if self.placed is None else np.flatnonzero(self.placed.values)
+        chord, found = self.metric.tree(self.points(placed)).query(points)
+        return placed[found], chord
+
+    def around(self, position: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Columns and weights as from `locate`, but with the nearest column for those outside."""
+        columns, weight, inside = self.locate(position)
+        points = self.metric.embed(position, len(inside))
+        if (rows := np.flatnonzero(~inside & ~np.isnan(points).any(axis=1))).size:
+            columns[rows], weight[rows] = self.nearest(points[rows])[0][:, None], 1.0
+        return columns, weight
+
+    def _require_numbers(self, role: str) -> None:
+        if (dtype := self.coordinates[role].dtype).kind not in "fiu":
+            raise TypeError(
+                f"The coordinate {self.names[role]!r} holds {dtype} values, so no distance can be "
+                "measured on it. Give it numbers, or another name."
+            )
+
+    def _require_latitudes(self, values: np.ndarray) -> None:
+        if abs(values).max() > 90.001:
+            raise ValueError(
+                f"The latitude {self.names['latitude']!r} runs from {values.min():g} to "
+                f"{values.max():g}, beyond the poles. Check that it is not swapped with longitude, "
+                "or rename it 'y' if it is not in degrees."
+            )
+
     def __str__(self) -> str:
         return f"{self.kind} on {listing(self.names.values())}"
 
@@ -128,19 +171,10 @@ class Rectilinear(Grid):
         """Each coordinate as an axis, by role."""
         axes = {}
         for role, coordinate in self.coordinates.items():
-            if coordinate.dtype.kind not in "fiu":
-                raise TypeError(
-                    f"The coordinate {self.names[role]!r} holds {coordinate.dtype} values, so "
-                    "no distance can be measured on it. Give it numbers, or another name."
-                )
+            self._require_numbers(role)
             axes[role] = Axis(self.names[role], coordinate.values.ravel(), self._period(role))
-        if "latitude" in axes and abs(axes["latitude"].values).max() > 90.001:
-            values = axes["latitude"].values
-            raise ValueError(
-                f"The latitude {self.names['latitude']!r} runs from {values[0]:g} to "
-                f"{values[-1]:g}, beyond the poles. Check that it is not swapped with longitude, "
-                "or rename it 'y' if it is not in degrees."
-            )
+        if "latitude" in axes:
+            self._require_latitudes(axes["latitude"].values)
         return axes
 
     def check(self) -> None:

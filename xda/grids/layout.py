@@ -7,10 +7,20 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from xda.grids.curvilinear import Curvilinear
 from xda.grids.horizontal import Grid, Rectilinear
-from xda.grids.roles import Role, find_member_dim, looks_horizontal, role_of, role_of_name
+from xda.grids.mesh import Mesh
+from xda.grids.roles import (
+    Role,
+    find_member_dim,
+    in_radians,
+    looks_horizontal,
+    role_of,
+    role_of_name,
+)
+from xda.grids.stacking import Stacking
 from xda.grids.times import Clock, is_dated
-from xda.grids.vertical import Vertical, physical_levels
+from xda.grids.vertical import Vertical
 from xda.messages import listing
 
 
@@ -55,7 +65,6 @@ class Geometry:
         self.variables = dict(data.variables)
         self._layouts: dict[Hashable, Layout] = {}
         self._grids: dict[Hashable, Grid] = {}
-        self._verticals: dict[Hashable, Vertical | None] = {}
 
     def __getitem__(self, name: Hashable) -> Layout:
         if name not in self._layouts:
@@ -135,17 +144,25 @@ class Geometry:
             return None
         return Clock(self.time_name, self.variables[self.time_name].values)
 
+    def sizes_of(self, name: Hashable) -> dict[Hashable, int]:
+        """The sizes of one member of a variable."""
+        return {d: size for d, size in self.variables[name].sizes.items() if d != self.member}
+
+    @cached_property
+    def _stacking(self) -> Stacking:
+        return Stacking(self)
+
     def _detect(self, name: Hashable) -> Layout:
-        variable = self.variables[name]
-        sizes = {dim: size for dim, size in variable.sizes.items() if dim != self.member}
+        sizes, grid = self.sizes_of(name), self.grid_of(name)
         time = self.time_dim if self.time_dim in sizes else None
-        grid = self._find_grid(name, {d: size for d, size in sizes.items() if d != time})
         rest = [dim for dim in sizes if dim != time and (grid is None or dim not in grid.dims)]
-        vertical = next((v for dim in rest if (v := self._find_vertical(dim)) is not None), None)
+        vertical = next(filter(None, (self._stacking.find(d, sizes, grid) for d in rest)), None)
         others = tuple(dim for dim in rest if vertical is None or dim != vertical.dim)
         return Layout(name, sizes, grid, vertical, time, others)
 
-    def _find_grid(self, name: Hashable, sizes: dict[Hashable, int]) -> Grid | None:
+    def grid_of(self, name: Hashable) -> Grid | None:
+        """A variable's horizontal positions. Variables with the same ones get the same object."""
+        sizes = {dim: size for dim, size in self.sizes_of(name).items() if dim != self.time_dim}
         options = []
         for roles in (("longitude", "latitude"), ("x", "y")):
             chosen = {role: self._choose(name, role, sizes) for role in roles}
@@ -157,9 +174,19 @@ class Geometry:
             return None
         key = (tuple(names.items()), tuple(spanned))
         if key not in self._grids:
-            coordinates = {role: self._position(found, role) for role, found in names.items()}
-            self._grids[key] = _grid_class(coordinates)(names, coordinates, spanned)
+            self._grids[key] = grid = self._build_grid(names, spanned)
+            if "longitude" in names and len(options[1][0]) == 2 and options[1][1] == spanned:
+                grid.projection = self._build_grid(*options[1])
         return self._grids[key]
+
+    def _build_grid(self, names: dict[str, Hashable], sizes: dict[Hashable, int]) -> Grid:
+        coordinates = {role: self._position(found, role) for role, found in names.items()}
+        lines = {role: _as_line(coordinate) for role, coordinate in coordinates.items()}
+        dims = [dim for line in lines.values() for dim in line.dims]
+        if len(dims) == len(set(dims)) == len(sizes) and all(c.ndim <= 1 for c in lines.values()):
+            return Rectilinear(names, lines, sizes)
+        quadrilateral = len(sizes) == 2 and min(sizes.values()) > 1
+        return (Curvilinear if quadrilateral else Mesh)(names, coordinates, sizes)
 
     def _choose(self, name: Hashable, role: str, sizes: dict[Hashable, int]) -> Hashable | None:
         """The coordinate that plays `role` for a variable: the one it names, or the fullest."""
@@ -184,24 +211,10 @@ class Geometry:
         for dim in {self.member, self.time_dim} & set(coordinate.dims):
             coordinate = same_throughout(coordinate, dim, f"The {role} {name!r}")
         coordinate = coordinate.compute()
-        units = str(coordinate.attrs.get("units", "")).lower()
-        if role in ("longitude", "latitude") and units.startswith("rad"):
-            return xr.Variable(coordinate.dims, np.degrees(coordinate.values), {"units": "degrees"})
+        if role in ("longitude", "latitude") and in_radians(name, coordinate):
+            degrees = np.degrees(coordinate.values, dtype=float)
+            return xr.Variable(coordinate.dims, degrees, {"units": "degrees"})
         return coordinate
-
-    def _find_vertical(self, dim: Hashable) -> Vertical | None:
-        if dim not in self._verticals:
-            along = [
-                name
-                for name, role in self.roles.items()
-                if role == "vertical" and self.variables[name].dims == (dim,)
-            ]
-            levels = (physical_levels(name, self.variables[name]) for name in along)
-            found: Vertical | None = next(filter(None, levels), None)
-            if found is None and (along or role_of_name(dim) == "vertical"):
-                found = Vertical(dim, self.labels(dim))
-            self._verticals[dim] = found
-        return self._verticals[dim]
 
 
 def same_throughout(variable: xr.Variable, dim: Hashable, what: str) -> xr.Variable:
@@ -212,8 +225,11 @@ def same_throughout(variable: xr.Variable, dim: Hashable, what: str) -> xr.Varia
     return first
 
 
-def _grid_class(coordinates: dict[str, xr.Variable]) -> type[Grid]:
-    dims = [dim for coordinate in coordinates.values() for dim in coordinate.dims]
-    if len(set(dims)) == len(dims) and all(c.ndim <= 1 for c in coordinates.values()):
-        return Rectilinear
-    raise ValueError("Only grids with one coordinate to a dimension are supported.")
+def _as_line(coordinate: xr.Variable) -> xr.Variable:
+    """A two-dimensional coordinate without the dimension that it only repeats along, if any."""
+    for dim in coordinate.dims if coordinate.ndim == 2 else ():
+        line = coordinate.isel({dim: 0})
+        distinct = len(np.unique(line.values)) == line.size
+        if distinct and line.equals(coordinate.isel({dim: -1})) and (coordinate == line).all():
+            return line
+    return coordinate

@@ -42,11 +42,30 @@ class Metric:
             points[:, 2] = np.sin(lat)
             return points * EARTH_RADIUS_KM
         for axis, role in enumerate(self.roles):
-            period = self.periods[axis]
-            # Twice, because a tiny negative position wraps to the period itself.
-            points[:, axis] = (
-                position[role] % period % period if period < np.inf else position[role]
-            )
+            points[:, axis] = position[role]
+        return self.wrap(points)
+
+    def coordinates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reverse of `embed`, for two coordinates. Points need not be on the sphere."""
+        x, y, z = points.T
+        if not self.spherical:
+            return x, y
+        return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+    def offset(self, points: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        """`points` less `origins`, the shorter way round."""
+        offset = points - origins
+        for axis, period in enumerate(self.periods):
+            if period < np.inf:
+                offset[..., axis] -= period * np.rint(offset[..., axis] / period)
+        return offset
+
+    def wrap(self, points: np.ndarray) -> np.ndarray:
+        """Bring `points` within one period, in place."""
+        for axis, period in enumerate(self.periods):
+            if period < np.inf:
+                # Twice, because a tiny negative position wraps to the period itself.
+                points[:, axis] = points[:, axis] % period % period
         return points
 
     def distance(self, chord: np.ndarray) -> np.ndarray:

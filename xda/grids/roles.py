@@ -5,12 +5,14 @@ from collections.abc import Hashable, Mapping
 from functools import cache
 from typing import Any, Literal
 
+import numpy as np
 import xarray as xr
 
 from xda.messages import listing
 
 Role = Literal["longitude", "latitude", "time", "vertical", "x", "y"]
 
+HORIZONTAL = ("longitude", "latitude", "x", "y")
 MEMBER_NAMES = ("member", "realization", "number", "ens", "ensemble", "member_id")
 
 _SUFFIX = r"(_[a-z]{1,3}|_?(cell|edge|vertex|node|face|cent(er|re)|\d+))?"
@@ -21,7 +23,7 @@ _NAMES: dict[Role, str] = {
     "vertical": (
         r"(depth|height|altitude|pressure|pres|plev|isobaric|layer|level|lev|z)(_[a-z0-9]+|\d+)?"
         r"|depth[tuvw]|z[licgtw]|k|nz|lay|[oi]lev|levels|layers|nav_lev|s_rho|s_w|sigma|st_ocean"
-        r"|bottom_top(_stag)?|nvertlevels(p1)?|isobaricinhpa|pressure_level"
+        r"|z(mid|top)|gdep[tw](_[0n])?|bottom_top(_stag)?|nvertlevels(p1)?|isobaricinhpa|pressure_level"
     ),
     "x": rf"x({_SUFFIX}|[cfghqtuv])",
     "y": rf"y({_SUFFIX}|[cfghqtuv])",
@@ -76,11 +78,18 @@ def role_of(name: Hashable, attrs: Mapping[Any, Any]) -> Role | None:
     return role or named
 
 
+def in_radians(name: Hashable, coordinate: xr.Variable) -> bool:
+    """Whether a longitude or latitude is in radians, as MPAS's are even where it does not say."""
+    if "units" in coordinate.attrs:
+        return str(coordinate.attrs["units"]).lower().startswith("rad")
+    limit = 2 * np.pi if str(name).startswith("lon") else np.pi / 2
+    mpas = re.fullmatch("(lon|lat)(Cell|Edge|Vertex)", str(name))
+    return bool(mpas and abs(coordinate).max() <= limit + 1e-6)
+
+
 def looks_horizontal(dim: Hashable) -> bool:
     """Whether a dimension's name says that it runs over the ground."""
-    return role_of_name(dim) in ("longitude", "latitude", "x", "y") or bool(
-        _HORIZONTAL_INDEX.fullmatch(str(dim).lower())
-    )
+    return role_of_name(dim) in HORIZONTAL or bool(_HORIZONTAL_INDEX.fullmatch(str(dim).lower()))
 
 
 def find_member_dim(data: xr.Dataset | xr.DataArray) -> Hashable | None:

@@ -14,8 +14,9 @@ _SPELLINGS = {
     r"db|dbars?|decibars?": "dbar",
     r"pa|pascals?": "Pa",
     r"met(er|re)s?": "m",
+    r"ft|feet": "foot",
     r"kts?|knots?": "knot",
-    r"degt|degrees?[ _](true|north|east|[tne])": "degree",
+    r"(deg(ree)?s?|°|º)[ _]?(true|north|east|[tne])?|decimal[ _]degrees": "degree",
     r"%|percent": "percent",
 }
 
@@ -43,6 +44,15 @@ def _parse(units: str) -> tuple[float, Any]:
     rest = re.sub(r"(?<=[A-Za-z])(-?\d+)(?![A-Za-z])", r"**\1", rest)
     rest = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", rest)
     return factor, _registry().Unit(rest.strip())
+
+
+def are_units(text: str) -> bool:
+    """Whether `text` can be read as units."""
+    try:
+        _parse(_spelling(text))
+    except Exception:
+        return False
+    return bool(text.strip())
 
 
 @cache

@@ -3,9 +3,10 @@
 Depth is in metres and positive down, so a height is a negative depth, and the surface is zero.
 """
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -28,10 +29,14 @@ def depth_from_sea_pressure(dbar: np.ndarray, latitude: np.ndarray | float = 45.
 
 @dataclass(frozen=True, eq=False)
 class Vertical:
-    """Levels that have only labels. Distance between them is measured in those labels."""
+    """Levels that have only labels. Distance between them is measured in those labels.
+
+    `problem` says why there are no depths, if the data was meant to give some.
+    """
 
     dim: Hashable
     labels: xr.Variable
+    problem: str = field(default="", kw_only=True)
 
     kind = "labels"
 
@@ -50,7 +55,7 @@ class Vertical:
         return values - values.min()
 
     def __str__(self) -> str:
-        return f"{self.kind} on {self.name!r}"
+        return f"{self.kind} on {self.name!r}" + (f" ({self.problem})" if self.problem else "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +74,11 @@ class Levels(Vertical):
     @property
     def name(self) -> Hashable:
         return self.coordinate
+
+    @property
+    def is_called_depth(self) -> bool:
+        """Whether the coordinate's name or standard name says that it is the depth."""
+        return "depth" in f"{self.coordinate} {self.labels.attrs.get('standard_name')}".lower()
 
     @cached_property
     def axis(self) -> Axis:
@@ -123,26 +133,31 @@ def depth_from_air_pressure(pascal: np.ndarray) -> np.ndarray:
     return SCALE_HEIGHT_M * np.log(np.maximum(pascal, 0.01) / SURFACE_PRESSURE_PA)
 
 
+def quantity_of(name: Hashable, attrs: Mapping[Any, Any], negative: bool = False) -> str | None:
+    """What a vertical coordinate measures, if anything. `negative` says that its values are."""
+    words = f"{name} {attrs.get('standard_name', '')}".lower()
+    units, positive = str(attrs.get("units", "")).strip(), str(attrs.get("positive", "")).lower()
+    if units and conversion(units, "m") is None:
+        if (to_pascal := conversion(units, "Pa")) is None:
+            return None
+        return "sea pressure" if "sea_water" in words or to_pascal[0] == 1e4 else "air pressure"
+    if not units and not any(word in words for word in ("depth", "height", "altitude", "z")):
+        return None
+    if positive in ("up", "down"):
+        return "height" if positive == "up" else "depth"
+    return "height" if "height" in words or "altitude" in words or negative else "depth"
+
+
+def runs_negative(coordinate: xr.Variable) -> bool:
+    """Whether a coordinate is below zero, going by the first member and time at most."""
+    values = coordinate[(0,) * max(coordinate.ndim - 3, 0)].values
+    return bool((values < 0).sum() > 10 * (values > 0).sum() or values.max() <= 0 > values.min())
+
+
 def physical_levels(name: Hashable, coordinate: xr.Variable) -> Levels | None:
     """The levels that a vertical coordinate describes, or None if it holds mere labels."""
     if coordinate.dtype.kind not in "fiu":
         return None
-    attrs = coordinate.attrs
-    words = f"{name} {attrs.get('standard_name', '')}".lower()
-    units, positive = str(attrs.get("units", "")).strip(), str(attrs.get("positive", "")).lower()
-    values = coordinate.values
-    if units and conversion(units, "m") is None:
-        to_pascal = conversion(units, "Pa")
-        if to_pascal is None:
-            return None
-        marine = "sea_water" in words or to_pascal[0] == 1e4
-        quantity = "sea pressure" if marine else "air pressure"
-    elif not units and not any(w in words for w in ("depth", "height", "altitude", "z")):
-        return None
-    elif positive in ("up", "down"):
-        quantity = "height" if positive == "up" else "depth"
-    elif "height" in words or "altitude" in words or values.max() <= 0 > values.min():
-        quantity = "height"
-    else:
-        quantity = "depth"
-    return Levels(coordinate.dims[0], coordinate, name, quantity, units or "m")
+    quantity = quantity_of(name, coordinate.attrs, runs_negative(coordinate))
+    units = str(coordinate.attrs.get("units", "")).strip() or "m"
+    return Levels(coordinate.dims[0], coordinate, name, quantity, units) if quantity else None

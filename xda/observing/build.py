@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda.grids.fields import align
-from xda.grids.roles import MEMBER_NAMES, role_of
+from xda.grids.roles import MEMBER_NAMES, in_radians, role_of
 from xda.grids.vertical import physical_levels
 from xda.messages import listing
 from xda.observing.table import Table
@@ -176,8 +176,8 @@ def _as_position(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
     coordinate = coordinate.to_base_variable()
     role = role_of(name, coordinate.attrs)
     if role in ("longitude", "latitude"):
-        radians = str(coordinate.attrs.get("units")).lower().startswith("rad")
-        degrees = np.degrees(coordinate.values) if radians else coordinate.values
+        radians = in_radians(name, coordinate)
+        degrees = np.degrees(coordinate.values, dtype=float) if radians else coordinate.values
         return xr.Variable(coordinate.dims, degrees, {"standard_name": role})
     if name == "depth":
         flat = xr.Variable("depth", coordinate.values.ravel(), coordinate.attrs)

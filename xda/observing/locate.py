@@ -10,10 +10,13 @@ from xda.grids.axis import Bracket, combine_terms
 from xda.grids.horizontal import Corners
 from xda.grids.layout import Layout
 from xda.grids.roles import looks_horizontal
+from xda.grids.soundings import strides_of
+from xda.grids.varying import Varying, units_of
 from xda.grids.vertical import Levels
 from xda.observing.positions import Positions
+from xda.observing.profiles import ProfileStencil
 from xda.observing.status import Status, flag
-from xda.observing.stencil import Stencil
+from xda.observing.stencil import Stencil, pick_cells
 
 
 def locate(
@@ -21,9 +24,7 @@ def locate(
 ) -> tuple[list[Stencil], np.ndarray]:
     """Stencils for the observations of one variable, and the status of each so far."""
     count = len(positions.rows)
-    status = np.zeros(count, np.int8)
-    shape = tuple(layout.sizes.values())
-    strides = {dim: math.prod(shape[i + 1 :]) for i, dim in enumerate(layout.sizes)}
+    status, strides = np.zeros(count, np.int8), strides_of(layout.sizes)
     corners = _corners(positions, layout, strides, status)
 
     brackets = {dim: _by_label(positions, dim, layout, status) for dim in layout.others}
@@ -32,41 +33,39 @@ def locate(
         assert clock is not None
         brackets[layout.time] = clock.axis.bracket(positions.times())
         flag(status, brackets[layout.time].side != 0, Status.OUTSIDE)
-    top = None
+    top, depth = None, np.full(count, np.nan)
     if (vertical := layout.vertical) is not None:
         if isinstance(vertical, Levels):
             brackets[vertical.dim] = _on_levels(positions, vertical, status)
+        elif isinstance(vertical, Varying):
+            brackets[vertical.dim], depth = _by_label_or_depth(positions, vertical, status)
         else:
             brackets[vertical.dim] = _by_label(positions, vertical.dim, layout, status)
         if not isinstance(vertical, Levels) or vertical.in_water:
             top = int(vertical.depths.argmin())
 
-    parts = {dim: bracket.terms() for dim, bracket in brackets.items()}
-    terms, term_weight = combine_terms(
-        [(index * strides[dim], weight) for dim, (index, weight) in parts.items()], count
-    )
-    if vertical is not None and top is not None and (brackets[vertical.dim].lower != top).any():
-        to_top = (top - brackets[vertical.dim].lower) * strides[vertical.dim]
-        terms = np.column_stack([terms, terms[:, 0] + to_top])
+    def stencil(keep: np.ndarray, top: int | None, real: xr.Variable | None) -> Stencil:
+        kept = {dim: Bracket(*(part[keep] for part in b)) for dim, b in brackets.items()}
+        parts = {dim: bracket.terms() for dim, bracket in kept.items()}
+        terms, term_weight = combine_terms(
+            [(index * strides[dim], weight) for dim, (index, weight) in parts.items()], keep.sum()
+        )
+        if vertical is not None and top is not None and (kept[vertical.dim].lower != top).any():
+            to_top = (top - kept[vertical.dim].lower) * strides[vertical.dim]
+            terms = np.column_stack([terms, terms[:, 0] + to_top])
+        cells = corners.columns[keep, :, None] + terms[:, None, :]
+        real_cells = pick_cells(real, layout.sizes, cells)
+        rows = positions.rows[keep]
+        return Stencil(layout.name, rows, cells, corners.weight[keep], term_weight, real_cells)
 
-    keep = status < Status.OUTSIDE
-    cells = corners.columns[keep, :, None] + terms[keep, None, :]
-    stencil = Stencil(
-        layout.name,
-        positions.rows[keep],
-        cells,
-        corners.weight[keep],
-        term_weight[keep],
-        None if real is None else pick_cells(real, layout, cells),
-    )
-    return [stencil] if keep.any() else [], status
-
-
-def pick_cells(array: xr.Variable, layout: Layout, cells: np.ndarray) -> np.ndarray:
-    """The values of `array`, broadcast against a member, at flat indices into that member."""
-    where = np.unravel_index(cells, tuple(layout.sizes.values())) if layout.sizes else ()
-    index = dict(zip(layout.sizes, where, strict=True))
-    return np.broadcast_to(array.values[tuple(index[dim] for dim in array.dims)], cells.shape)
+    stencils = []
+    if (keep := (status < Status.OUTSIDE) & np.isnan(depth)).any():
+        stencils.append(stencil(keep, top, real))
+    if (keep := (status < Status.OUTSIDE) & ~np.isnan(depth)).any():
+        stencils.append(
+            ProfileStencil.through(stencil(keep, None, None), depth[keep], layout, real)
+        )
+    return stencils, status
 
 
 def _corners(
@@ -96,12 +95,26 @@ def _by_label(positions: Positions, dim: Hashable, layout: Layout, status: np.nd
     what, remedy = f"position along {dim!r}", f"Add the column {dim}=."
     if layout.vertical is not None and dim == layout.vertical.dim:
         what = "vertical position"
-        remedy += f" A depth can be used only where {dim!r} has a depth coordinate."
+        remedy += " A depth can be used only where the state tells its levels' depths, and "
+        remedy += f"{layout.vertical.problem or 'it has no depth coordinate or cell_thickness'}."
     elif looks_horizontal(dim):
         remedy += f" To use lon and lat, give {layout.name!r} those coordinates."
     positions.require(~given, what, remedy)
     flag(status, ~given, Status.MISSING)
     return bracket
+
+
+def _by_label_or_depth(
+    positions: Positions, vertical: Varying, status: np.ndarray
+) -> tuple[Bracket, np.ndarray]:
+    """A row with a label is on that level, and gets no depth. The others point at the first."""
+    bracket, labelled, depth = positions.on_varying(vertical)
+    flag(status, labelled & (bracket.side != 0), Status.OUTSIDE)
+    absent = ~labelled & np.isnan(depth) & (vertical.labels.size > 1)
+    usual = "pressure" if units_of(vertical.rule) == "Pa" else "depth"
+    positions.require(absent, "vertical position", f"Add the column {usual}= or {vertical.dim}=.")
+    flag(status, absent, Status.MISSING)
+    return Bracket(*(np.where(labelled, part, 0) for part in bracket)), depth
 
 
 def _on_levels(positions: Positions, levels: Levels, status: np.ndarray) -> Bracket:

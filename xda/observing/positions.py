@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from xda.grids.axis import Axis, Bracket
-from xda.grids.horizontal import Grid
+from xda.grids.horizontal import Grid, average_corners
 from xda.grids.layout import Geometry
 from xda.grids.roles import role_of
 from xda.grids.units import conversion
-from xda.grids.vertical import Levels, Vertical
+from xda.grids.varying import Varying, units_of
+from xda.grids.vertical import Levels, Vertical, depth_from_air_pressure
 from xda.messages import listing
 from xda.observing.table import Table
 
@@ -42,9 +43,11 @@ class Positions:
 
     def horizontal(self, grid: Grid) -> dict[str, np.ndarray]:
         """The position by role. A field with no positions at all is an error."""
-        position = {}
+        position = self._given(grid)
+        if grid.projection is not None and any(np.isnan(v).any() for v in position.values()):
+            _unproject(grid, self._given(grid.projection), position)
         for role, name in grid.names.items():
-            values = self.table.first_of(self._spellings(role, name), self.rows)
+            values = position[role]
             coordinate = grid.coordinates[role]
             if coordinate.size == 1:
                 values[np.isnan(values)] = coordinate.values.item()
@@ -60,6 +63,12 @@ class Positions:
                 )
             position[role] = np.where(wild, np.nan, values)
         return position
+
+    def _given(self, grid: Grid) -> dict[str, np.ndarray]:
+        return {
+            role: self.table.first_of(self._spellings(role, name), self.rows)
+            for role, name in grid.names.items()
+        }
 
     def _spellings(self, role: str, own: Hashable) -> list[Hashable]:
         aliases = _ALIASES.get(role, (role,))
@@ -97,11 +106,11 @@ class Positions:
         """Rows located among a dimension's labels, and which of them give a label at all."""
         labels, count = self.geometry.labels(dim).values, len(self.rows)
         index, given = np.full(count, -1), np.zeros(count, bool)
-        if dim in self.table.columns:
-            column = self.table.column(dim)[self.rows]
+        if (name := self.table.find(dim)) is not None:
+            column = self.table.column(name)[self.rows]
             given = pd.notna(column)
             if labels.dtype.kind == "f":
-                return Axis(dim, labels).bracket(self.table.numbers(dim)[self.rows]), given
+                return Axis(dim, labels).bracket(self.table.numbers(name)[self.rows]), given
             if not pd.Index(labels).is_unique:
                 raise ValueError(f"The labels of {dim!r} repeat. Make them distinct.")
             index = pd.Index(labels).get_indexer(pd.Index(column))
@@ -113,7 +122,7 @@ class Positions:
     def _in_units(self, name: Hashable, units: str, usual: str) -> np.ndarray:
         """A column in `units`. Without a units attribute, it is taken to be in `usual`."""
         values = self.table.first_of([name], self.rows)
-        if name not in self.table.columns:
+        if (name := self.table.find(name)) is None:
             return values
         stated = str(self.table.columns[name].attrs.get("units") or usual)
         if (rule := conversion(stated, units)) is None:
@@ -124,8 +133,12 @@ class Positions:
         return values * rule[0]
 
     def depths(self) -> np.ndarray:
-        """The ``depth`` column, in metres."""
-        return self._in_units("depth", "m", "m")
+        """The ``depth`` in metres, or else minus the ``height`` or ``altitude``."""
+        found = self._in_units("depth", "m", "m")
+        for name in ("height", "altitude"):
+            if np.isnan(found).any():
+                found = np.where(np.isnan(found), -self._in_units(name, "m", "m"), found)
+        return found
 
     def on_levels(self, levels: Levels) -> np.ndarray:
         """The vertical position as values of the levels' coordinate."""
@@ -147,12 +160,24 @@ class Positions:
             values = np.where(np.isnan(values), levels.from_depth(self.depths()), values)
         return values
 
+    def on_varying(self, vertical: Varying) -> tuple[Bracket, np.ndarray, np.ndarray]:
+        """As `labelled`, and then the depth of each row that gives no label."""
+        bracket, given = self.labelled(vertical.dim)
+        given &= vertical.dim != "depth"
+        depth = self.depths()
+        if units_of(vertical.rule) == "Pa":
+            pascal = self._in_units("pressure", "Pa", "Pa")
+            depth = np.where(np.isnan(pascal), depth, depth_from_air_pressure(pascal))
+        return bracket, given, np.where(given, np.nan, depth)
+
     def below_surface(self, verticals: list[Vertical], metres: bool) -> np.ndarray:
         """The depth for vertical localization, from the first of `verticals` that tells it."""
         found = np.full(len(self.rows), np.nan)
         for vertical in verticals:
             if isinstance(vertical, Levels):
                 depth = vertical.to_depth(self.on_levels(vertical))
+            elif isinstance(vertical, Varying):
+                depth = self.on_varying(vertical)[2]
             else:
                 bracket, given = self.labelled(vertical.dim)
                 index, weight = bracket.terms()
@@ -162,3 +187,16 @@ class Positions:
         if metres:
             found = np.where(np.isnan(found), self.depths(), found)
         return found
+
+
+def _unproject(grid: Grid, plane: dict[str, np.ndarray], position: dict[str, np.ndarray]) -> None:
+    """Fill in `position` for rows that give x and y instead."""
+    assert grid.projection is not None
+    lacking = np.isnan(position["longitude"] + position.get("latitude", 0))
+    if (rows := np.flatnonzero(lacking & ~np.isnan(plane["x"] + plane["y"]))).size:
+        columns, weight, inside = grid.projection.locate({r: v[rows] for r, v in plane.items()})
+        corners = grid.points(columns.ravel()).reshape(*columns.shape, 3).transpose(2, 0, 1)
+        points = average_corners(corners, weight).T
+        # The far side of the globe stands in for a place beyond the grid, where none is known.
+        points[~inside] = -np.nanmean(grid.points(np.arange(0, grid.size, 1 + grid.size // 999)), 0)
+        position["longitude"][rows], position["latitude"][rows] = grid.metric.coordinates(points)

@@ -9,8 +9,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
+from xda.grids.horizontal import average_corners
 from xda.observing.status import Status, flag
+
+Reads = list[tuple[Hashable, np.ndarray]]
 
 
 class Sample(NamedTuple):
@@ -41,15 +45,15 @@ def checksum_holes(values: np.ndarray) -> np.ndarray:
     return holes
 
 
-def average_corners(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """Interpolate `values` (members, obs, corners) from the corners that are not NaN."""
-    wet = ~np.isnan(values)
-    if wet.all():
-        total, share = np.einsum("mok,ok->mo", values, weight), weight.sum(axis=1)
-    else:
-        total = np.einsum("mok,ok->mo", np.where(wet, values, 0), weight)
-        share = np.einsum("mok,ok->mo", wet, weight)
-    return np.divide(total, share, out=np.full(total.shape, np.nan), where=share > 1e-9)
+def pick_cells(
+    array: xr.Variable | None, sizes: dict[Hashable, int], cells: np.ndarray
+) -> np.ndarray | None:
+    """The values of `array`, broadcast against a member, at flat indices into that member."""
+    if array is None:
+        return None
+    where = np.unravel_index(cells, tuple(sizes.values())) if sizes else ()
+    index = dict(zip(sizes, where, strict=True))
+    return np.broadcast_to(array.values[tuple(index[dim] for dim in array.dims)], cells.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,16 +81,28 @@ class Stencil:
     real: np.ndarray | None
 
     @property
-    def reads(self) -> list[tuple[Hashable, np.ndarray]]:
+    def reads(self) -> Reads:
         """The sources and the cells of each whose values `predict` takes."""
         return [(self.name, self.cells.ravel())]
 
-    def predict(self, *gathered: np.ndarray) -> Sample:
-        """Interpolate the values (members, cells) that `reads` asked for."""
-        values = gathered[0].reshape(-1, *self.cells.shape).astype(float)
+    def nearest_cells(self) -> np.ndarray:
+        """For each observation, the cell with the largest weight."""
+        return self._heaviest(self.cells)
+
+    def _heaviest(self, array: np.ndarray) -> np.ndarray:
+        best = (weight.argmax(axis=1) for weight in (self.corner_weight, self.term_weight))
+        return array[np.arange(len(self.rows)), *best]
+
+    def _masked(self, gathered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values shaped like `cells`, with NaN on land, and their `Sample.holes`."""
+        values = gathered.reshape(-1, *self.cells.shape).astype(float)
         if self.real is not None:
             values[:, ~self.real] = np.nan
-        holes = checksum_holes(values.reshape(len(values), -1))
+        return values, checksum_holes(values.reshape(len(values), -1))
+
+    def predict(self, *gathered: np.ndarray) -> Sample:
+        """Interpolate the values (members, cells) that `reads` asked for."""
+        values, holes = self._masked(gathered[0])
         terms = self.term_weight.shape[1]
         with np.errstate(invalid="ignore"):
             columns = np.einsum("mokt,ot->mok", values[..., :terms], self.term_weight)

@@ -57,6 +57,12 @@ class Table:
             )
         self.converted: dict[str, tuple[np.ndarray, str]] = {}
 
+    def find(self, name: Hashable) -> Hashable | None:
+        """The column called `name`, if need be in another letter case."""
+        if name in self.columns:
+            return name
+        return next((key for key in self.columns if str(key).lower() == str(name).lower()), None)
+
     def column(self, name: Hashable) -> np.ndarray:
         """One column, with a scalar repeated."""
         return np.broadcast_to(self.columns[name].values, self.count)
@@ -77,8 +83,8 @@ class Table:
     def first_of(self, names: Iterable[Hashable], rows: np.ndarray) -> np.ndarray:
         """For each row, its number in the first of the columns `names` that has one, or NaN."""
         found = np.full(len(rows), np.nan)
-        for name in dict.fromkeys(names):
-            if name in self.columns and np.isnan(found).any():
+        for name in dict.fromkeys(map(self.find, names)):
+            if name is not None and np.isnan(found).any():
                 found = np.where(np.isnan(found), self.numbers(name)[rows], found)
         return np.where(np.isfinite(found), found, np.nan)
 

@@ -3,7 +3,7 @@
 import itertools
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
@@ -35,6 +35,10 @@ def block_slices(chunks: Chunks) -> list[list[slice]]:
 
 def _after(value: Any, *_: Any) -> Any:
     return value
+
+
+def _as_dict(keys: list[Any], values: list[Any]) -> dict[Any, Any]:
+    return dict(zip(keys, values, strict=True))
 
 
 class Graph:
@@ -70,12 +74,16 @@ class Graph:
         return TaskRef(name)
 
     def map(
-        self, label: str, function: Callable[..., Any], arguments: dict[Index, Sequence[Any]]
+        self, label: str, function: Callable[..., Any], arguments: Mapping[Index, Sequence[Any]]
     ) -> dict[Index, TaskRef]:
         """One task for each index."""
         name = self.name(label)
         self.add(name, [Task((name, *index), function, *args) for index, args in arguments.items()])
         return {index: TaskRef((name, *index)) for index in arguments}
+
+    def mapping(self, label: str, tasks: Mapping[Any, TaskRef]) -> TaskRef:
+        """A task whose result is a dict of the results of `tasks`."""
+        return self.call(label, _as_dict, list(tasks), List(*tasks.values()))
 
     def barrier(self, tasks: Sequence[TaskRef]) -> TaskRef:
         """A task with no result, which is done when all of `tasks` are."""
@@ -83,7 +91,7 @@ class Graph:
 
     def blocks(self, array: da.Array) -> Callable[[Index], TaskRef]:
         """Make an array's blocks available to tasks."""
-        graph = array.__dask_graph__()
+        graph = array.dask
         self._layers.update(graph.layers)
         self._dependencies.update(graph.dependencies)
         return lambda index: TaskRef((array.name, *index))

@@ -3,19 +3,12 @@
 import itertools
 import math
 
-import dask
 import dask.array as da
-from dask.task_spec import List, TaskRef
-from dask.utils import parse_bytes
+from dask.task_spec import TaskRef
 
+from xda.storage.chunks import chunk_bytes
 from xda.storage.graph import Chunks, Gate, Graph, block_indices, block_slices
-from xda.storage.lease import lease_folder
-from xda.storage.spill import Cuts
-
-
-def chunk_bytes() -> int:
-    """The size of a large block: dask's ``array.chunk-size``."""
-    return parse_bytes(dask.config.get("array.chunk-size"))
+from xda.storage.spill import Cuts, Spill
 
 
 class Reader:
@@ -34,17 +27,11 @@ class Reader:
     def __init__(self, graph: Graph, array: da.Array, wanted: Chunks, small: bool) -> None:
         self._graph, self._array, self._wanted, self._small = graph, array, wanted, small
         self.pending: list[TaskRef] = []
-        self._spilled = not small and array.size > 0 and not _nests(array.chunks, wanted)
-        if self._spilled:
-            self._array = array = array.rechunk(_merged(array, wanted), method="tasks")
-            blocks, self._lease = graph.blocks(array), lease_folder(graph)
-            self._cuts = graph.constant("cuts", Cuts(array.chunks, wanted, array.dtype))
-            writes = {
-                i: (self._cuts, blocks(i), i, self._lease) for i in block_indices(array.chunks)
-            }
-            files = graph.map("spill", Cuts.write, writes)
-            self._files = graph.call("files", _by_index, list(files), List(*files.values()))
-            self.pending.append(self._files)
+        self._spill = None
+        if not small and array.size > 0 and not _nests(array.chunks, wanted):
+            self._array = array.rechunk(_merged(array, wanted), method="tasks")
+            self._spill = Spill.add(graph, self._array, wanted)
+            self.pending.append(self._spill.files)
 
     @property
     def stored(self) -> Chunks:
@@ -53,35 +40,31 @@ class Reader:
 
     def as_stored(self, gate: Gate | None = None) -> da.Array:
         """The array in chunks that are cheap to read."""
-        if self._spilled:
-            return self._unspill(self.stored, gate)
+        if self._spill is not None:
+            return self._unspill(self._spill, self.stored, gate)
         return self._array if self._small else self._graph.reload(self._array, gate)
 
     def as_wanted(self, gate: Gate) -> da.Array:
         """The array in the wanted chunks. No block is loaded before its gate is open."""
-        if self._spilled:
-            return self._unspill(self._wanted, gate)
+        if self._spill is not None:
+            return self._unspill(self._spill, self._wanted, gate)
         array = self._array.rechunk(self._wanted, method="tasks")
         return array if self._small else self._graph.reload(array, gate)
 
-    def _unspill(self, chunks: Chunks, gate: Gate | None) -> da.Array:
+    def _unspill(self, spill: Spill, chunks: Chunks, gate: Gate | None) -> da.Array:
         slices = block_slices(chunks)
         reads = {
             index: (
-                self._cuts,
+                spill.cuts,
                 tuple(axis[i] for axis, i in zip(slices, index, strict=True)),
-                self._files,
-                self._lease,
+                spill.files,
+                spill.lease,
                 gate and gate(index),
             )
             for index in block_indices(chunks)
         }
         blocks = self._graph.map("unspill", Cuts.read, reads)
         return self._graph.array(blocks, chunks, self._array.dtype)
-
-
-def _by_index(indices: list[tuple[int, ...]], files: list[str]) -> dict[tuple[int, ...], str]:
-    return dict(zip(indices, files, strict=True))
 
 
 def _nests(stored: Chunks, wanted: Chunks) -> bool:

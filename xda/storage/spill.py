@@ -9,12 +9,14 @@ import math
 import os
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import dask.array as da
 import numpy as np
+from dask.task_spec import TaskRef
 
-from xda.storage.graph import Chunks, Index, block_slices
-from xda.storage.lease import Lease
+from xda.storage.graph import Chunks, Graph, Index, block_indices, block_slices
+from xda.storage.lease import Lease, lease_folder
 
 _NOT_SHARED = (
     "The spill {} is missing. Set dask's 'temporary-directory' to a folder that all workers "
@@ -88,6 +90,23 @@ class Cuts:
             if buffer is not target:
                 target[...] = buffer
         return result
+
+
+class Spill(NamedTuple):
+    """The tasks whose results `Cuts.read` takes. A task that reads must depend on all three."""
+
+    cuts: TaskRef
+    files: TaskRef
+    lease: TaskRef
+
+    @classmethod
+    def add(cls, graph: Graph, array: da.Array, wanted: Chunks) -> Self:
+        """Add the tasks that write `array`, cut so that it can be read in the chunks `wanted`."""
+        blocks, lease = graph.blocks(array), lease_folder(graph)
+        cuts = graph.constant("cuts", Cuts(array.chunks, wanted, array.dtype))
+        writes = {i: (cuts, blocks(i), i, lease) for i in block_indices(array.chunks)}
+        files = graph.map("spill", Cuts.write, writes)
+        return cls(cuts, graph.mapping("files", files), lease)
 
 
 def _offset(pieces: tuple[Piece, ...]) -> int:

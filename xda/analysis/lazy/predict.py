@@ -14,8 +14,9 @@ from xda.analysis.predict import OperatorCall, Predictor, ensemble_mean
 from xda.analysis.state import State
 from xda.observing.network import Network, sample_in_batches
 from xda.observing.stencil import Sample, Stencil
+from xda.storage.chunks import chunk_bytes
 from xda.storage.graph import Graph, Index, block_slices
-from xda.storage.reader import Reader, chunk_bytes
+from xda.storage.reader import Reader
 
 
 def predict_lazily(state: State, predictor: Predictor, sources: Sources) -> TaskRef:

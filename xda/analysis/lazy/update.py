@@ -12,11 +12,12 @@ from xda.analysis.block import Window
 from xda.analysis.lazy.predict import predict_lazily
 from xda.analysis.lazy.sources import Sources
 from xda.analysis.plan import Plan
+from xda.analysis.predict import ensemble_mean
 from xda.analysis.space import ObservationPass, ObservationSpace
 from xda.analysis.state import State
 from xda.analysis.update import Updater
+from xda.storage.chunks import chunk_bytes
 from xda.storage.graph import Chunks, Index, block_indices, block_slices
-from xda.storage.reader import chunk_bytes
 
 Tiles = dict[Hashable, tuple[int, ...]]
 
@@ -31,7 +32,19 @@ def analyze_lazily(state: State, plan: Plan) -> dict[Hashable, da.Array]:
             sources.reader(target.name, _chunks(state, target.name, tiles))
     prediction = predict_lazily(state, plan.predictor, sources)
     first_pass = graph.constant("settings", plan.observation_pass)
-    space = graph.call("observation-pass", ObservationPass.__call__, first_pass, prediction)
+    means = {
+        name: graph.whole(
+            ensemble_mean(sources.fresh(name), state.geometry.member, split_every=2).data
+        )
+        for name in plan.observation_pass.averaged
+    }
+    space = graph.call(
+        "observation-pass",
+        ObservationPass.__call__,
+        first_pass,
+        prediction,
+        graph.mapping("means", means),
+    )
     results: dict[Hashable, da.Array] = {}
     for updater, tiles in zip(plan.updaters, tilings, strict=True):
         results |= _update(state, updater, tiles, sources, space)

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import xda
+from tests.cases import ocean
+
+OCEAN = ocean(11).assign(nudging=(("boundary", "tracer"), np.ones((4, 2))))
+
+
+def write(folder, change=lambda state: state, odd=None):
+    for number in range(11):
+        state = OCEAN.isel(member=number).assign_coords(time=5.0)
+        (change(state) if odd in (None, number) else state).to_netcdf(
+            folder / f"mem{number + 1}.nc"
+        )
+    return folder / "mem*.nc"
+
+
+def test_members_open_lazily_in_numeric_order(tmp_path):
+    pattern = write(tmp_path)
+    expected = OCEAN.assign(area=OCEAN["area"].expand_dims(member=11)).assign_coords(time=5.0)
+    for paths in (pattern, str(pattern), sorted(tmp_path.iterdir())):
+        with xda.open_ensemble(paths) as opened:
+            assert opened["temp"].chunksizes["member"] == (1,) * 11
+            xr.testing.assert_identical(opened, expected)
+
+
+@pytest.mark.parametrize("odd", [0, 1, 9])
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda state: state.drop_vars("salt"), "lacks 'salt'"),
+        (lambda state: state.assign(more=1.0), "also has 'more'"),
+        (lambda state: state.isel(lon=slice(1, None)), "has the sizes"),
+        (lambda state: state.assign_coords(lon=state["lon"] + 0.1), "'lon' has other values"),
+        (lambda state: state.assign(temp=state["temp"].assign_attrs(units="K")), "units 'K'"),
+    ],
+)
+def test_the_file_that_differs_is_named(tmp_path, change, message, odd):
+    with pytest.raises(ValueError, match=rf"^\S*mem{odd + 1}\.nc differs from .*{message}"):
+        xda.open_ensemble(write(tmp_path, change, odd))
+
+
+def test_files_may_carry_their_own_member_label_and_dimension_order(tmp_path):
+    for number in (1, 2):
+        state = OCEAN[["ssh"]].isel(member=[number]).assign_coords(member=[10 * number])
+        state.transpose("lon" if number == 1 else "lat", ...).to_netcdf(tmp_path / f"{number}.nc")
+    with xda.open_ensemble(tmp_path / "*.nc") as opened:
+        assert list(opened["member"]) == [10, 20]
+        np.testing.assert_array_equal(
+            opened["ssh"].transpose("member", "lat", "lon"), OCEAN["ssh"][1:3]
+        )
+
+
+def test_bad_paths_and_files_are_refused(tmp_path):
+    write(tmp_path)
+    with pytest.raises(FileNotFoundError, match="No file matches"):
+        xda.open_ensemble(tmp_path / "ens*.nc")
+    with pytest.raises(ValueError, match="same file"):
+        xda.open_ensemble([tmp_path / "mem1.nc", tmp_path / "mem*.nc"])
+    for kind in ("NETCDF3_64BIT", "NETCDF4"):
+        OCEAN.isel(member=0).to_netcdf(tmp_path / "mem3.nc", format=kind)
+        (tmp_path / "mem3.nc").write_bytes((tmp_path / "mem3.nc").read_bytes()[:-500])
+        with pytest.raises(ValueError, match=r"mem3\.nc.*cut short"):
+            xda.open_ensemble(tmp_path / "mem*.nc")

@@ -1,0 +1,184 @@
+"""`xda analyze`: one analysis, from files to files."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.analysis.groups import select_variables
+from xda.analysis.settings import Settings
+from xda.analysis.state import State
+from xda.cli import options
+from xda.files import existing
+from xda.grids.roles import require_member_dim
+from xda.storage.members import member_files, open_ensemble
+from xda.storage.output import check_output, staged
+
+_NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
+
+
+@click.command()
+@click.argument("inputs", nargs=-1, required=True)
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=click.Path(path_type=Path),
+    help="NAME.zarr, NAME.nc, or a folder for one file per member.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
+@options.observation_flags
+@options.analysis_flags
+def analyze(
+    inputs: tuple[str, ...], output: Path, overwrite: bool, scheduler: str | None, **flags: Any
+) -> None:
+    """Update an ensemble with observations.
+
+    INPUTS is one netCDF file or zarr store with a member dimension, or one file for each member.
+    The flags mirror the keywords of .enkf.analyze and xda.read_observations.
+    """
+    files = member_files(inputs)
+    names = _member_outputs(files, output)
+    sources = [*files, *map(existing, flags["obs"]), *options.mask_files(flags)]
+    check_output(output, sources, overwrite, names)
+    obs = options.read_tables(flags)
+    with _cluster(scheduler) as client, _open(files) as prior:
+        keywords = options.analysis_keywords(flags, prior)
+        posterior = prior.enkf.analyze(obs, **keywords)
+        seeing = {key: keywords[key] for key in ("operator", "mask")}
+        screening = {key: keywords[key] for key in ("inflation", "outliers")}
+        before = prior.da.innovations(obs, **seeing, **screening)[["innovation", "status"]]
+        with staged(output) as path, _netcdf_failures(output):
+            if names is not None:
+                work = _restarts(prior, posterior, keywords, files, path)
+            elif output.suffix.lower() in _NETCDF:
+                work = posterior.to_netcdf(path, engine="netcdf4", compute=False)
+            else:
+                work = posterior.to_zarr(path, compute=False)
+            _run(work, client)
+            with _open([path / name for name in names] if names else [path]) as written:
+                after = written.da.innovations(obs, **seeing)["innovation"].values
+            before = before.compute()
+    click.echo(_summary(obs["field"].values, before, after))
+    click.echo(f"Wrote {output}" + (f", with {len(names)} member files" if names else ""))
+
+
+def _member_outputs(files: list[Path], output: Path) -> list[Path] | None:
+    """The files to write within the output, or None if it is a single store or file."""
+    from xda.storage.restart import restart_names
+
+    if output.suffix.lower() in (".zarr", *_NETCDF):
+        return None
+    if len(files) == 1 or any(path.is_dir() for path in files):
+        raise ValueError(
+            f"The output {output} has no .zarr or .nc at its end, so it is a folder for member "
+            "files. That needs one netCDF file for each member as input. Add one of those endings."
+        )
+    return restart_names(files)
+
+
+def _open(files: list[Path]) -> xr.Dataset:
+    try:
+        return open_ensemble(files)
+    except ValueError as error:
+        # Restart files often count time in units that name no date.
+        if "unable to decode time" not in str(error):
+            raise
+        return open_ensemble(files, decode_times=False)
+
+
+def _restarts(
+    prior: xr.Dataset, posterior: xr.Dataset, keywords: dict[str, Any], files: list[Path], to: Path
+) -> Any:
+    from xda.storage.restart import write_restarts
+
+    member = require_member_dim(prior)
+    if prior.sizes[member] != len(files):
+        raise ValueError(
+            f"The {len(files)} input files hold {prior.sizes[member]} members, so there is no "
+            "file for each. End the output in .zarr or .nc."
+        )
+    updated = select_variables(State(prior), Settings.parse(**keywords))
+    return write_restarts(posterior, updated, member, files, to)
+
+
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    import distributed
+
+    try:
+        client = distributed.Client(address, timeout=10)
+    except OSError:
+        raise OSError(
+            f"No dask scheduler answers at {address}. Check the address, as in tcp://HOST:8786, "
+            "or leave out --scheduler to run on this machine."
+        ) from None
+    with client:
+        yield client
+
+
+def _run(work: Any, client: Any) -> None:
+    """Compute, with a progress bar."""
+    if client is None:
+        from tqdm.dask import TqdmCallback
+
+        style = "{desc} {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
+        pause = 0.2 if sys.stderr.isatty() else 30
+        with TqdmCallback(desc="Analysing", bar_format=style, mininterval=pause):
+            work.compute()
+        return
+    import distributed
+
+    future = client.compute(work)
+    with contextlib.redirect_stdout(sys.stderr):
+        distributed.progress(future, notebook=False)
+        print()
+    future.result()
+
+
+@contextlib.contextmanager
+def _netcdf_failures(output: Path) -> Iterator[None]:
+    """The netCDF library reports a full disk as a RuntimeError, and seldom says so."""
+    try:
+        yield
+    except RuntimeError as error:
+        if not any(word in str(error) for word in ("NetCDF", "No space", "too large")):
+            raise
+        raise OSError(
+            f"A netCDF file failed ({error}), and {output} was left as it was. Check that its "
+            "disk is not full, and that the inputs are whole."
+        ) from None
+
+
+def _summary(fields: np.ndarray, before: xr.Dataset, after: np.ndarray) -> str:
+    """For each field: the counts, and the root-mean-square misfit of what was used."""
+    rows = [("field", "used", "left out", "misfit before", "misfit after", "why left out")]
+    status = before["status"].values
+    for field in pd.unique(fields[pd.notna(fields)]):
+        used, unused = ((fields == field) & keep for keep in (status == "used", status != "used"))
+        misfits = (
+            f"{np.sqrt(np.mean(misfit[used] ** 2)):#.4g}" if used.any() else "-"
+            for misfit in (before["innovation"].values, after)
+        )
+        reasons = pd.Series(status[unused]).value_counts()
+        why = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
+        name = str(field) if str(field).isprintable() else repr(field)
+        rows.append((name, str(used.sum()), str(unused.sum()), *misfits, why))  # type: ignore[arg-type]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if i in (0, 5) else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    )

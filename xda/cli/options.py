@@ -1,0 +1,196 @@
+"""The flags that mirror the keywords of `analyze` and `read_observations`."""
+
+import importlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+from xda.analysis.inflation import RTPP, RTPS, AdditiveInflation, PosteriorInflation
+from xda.analysis.localization import Localization
+from xda.analysis.methods import METHODS
+from xda.files import existing, open_labelled
+from xda.messages import listing, suggestion
+from xda.observing.readers import read_observations
+
+Decorator = Callable[[Any], Any]
+
+
+def _flags(*options: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _many(name: str, metavar: str, text: str, **more: Any) -> Decorator:
+    return click.option(name, multiple=True, metavar=metavar, help=text, **more)
+
+
+observation_flags = _flags(
+    _many("--obs", "FILE", "A file of observations. May be repeated.", required=True),
+    _many("--field", "NAME", "The state variable that was observed."),
+    _many("--value", "NAME", "The column or variable that holds the observations."),
+    _many("--error-std", "STD|NAME", "The errors' standard deviation, or its column."),
+    _many("--units", "UNITS", "The units of the values, in place of the file's."),
+    _many("--column", "NAME=VALUE", "Add a column (layer=0), or name the file's (lon=X_POS)."),
+    _many("--missing", "CODE", "A code for no value. 'none' says that all numbers are real."),
+    _many("--qc", "FLAG", "A quality flag to keep.", type=int),
+    click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
+    click.option("--date-format", metavar="FORMAT", help="The spelling of times, as in %d/%m/%y."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--encoding", metavar="NAME", help="The text encoding."),
+)
+
+analysis_flags = _flags(
+    click.option("--method", default="etkf", metavar="NAME", help=f"{', '.join(METHODS)}."),
+    _many("--localization", "[FIELD=]RADIUS", "The radius: km on longitude and latitude."),
+    click.option("--taper", metavar="NAME", help="gaspari_cohn, uniform or gaussian."),
+    click.option("--vertical", type=float, metavar="RADIUS", help="The vertical radius in metres."),
+    click.option("--time", metavar="RADIUS", help="The radius in time, such as 6h."),
+    click.option("--stride", type=int, metavar="N", help="Solve at every Nth column only."),
+    click.option("--inflation", type=float, metavar="FACTOR", help="Inflate the prior anomalies."),
+    click.option("--rtpp", type=float, metavar="ALPHA", help="Relax to the prior perturbations."),
+    click.option("--rtps", type=float, metavar="ALPHA", help="Relax to the prior spread."),
+    click.option("--posterior-inflation", type=float, metavar="FACTOR", help="Inflate afterwards."),
+    _many("--additive-inflation", "[NAME=]STD", "Add white noise afterwards."),
+    click.option("--operator", metavar="MODULE:FUNCTION", help="Predicts the observations."),
+    _many("--variables", "NAME,...", "The variables to update. By default, all."),
+    _many("--bounds", "NAME=LOW:HIGH", "Limits, either of which may be empty: salt=0:"),
+    _many("--mask", "[NAME=][FILE:]MASK", "A variable that is true where the state is real."),
+    click.option(
+        "--outliers", type=float, metavar="K", help="Reject beyond K standard deviations."
+    ),
+    click.option("--rng", "--seed", type=int, metavar="SEED", help="The seed of random draws."),
+)
+
+
+def _number_or_text(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return text
+
+
+def _number(flag: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"--{flag} has {text!r} where a number belongs. See --help.") from None
+
+
+def _by_name(flag: str, entries: tuple[str, ...], read: Callable[[str], Any]) -> Any:
+    """None, one value for all, or a mapping from entries such as NAME=VALUE."""
+    pairs = [entry.partition("=") for entry in entries]
+    if len(pairs) == 1 and not pairs[0][1]:
+        return read(entries[0])
+    if not all(name and sign for name, sign, _ in pairs):
+        raise ValueError(f"Give --{flag} once, or each time as NAME=VALUE.")
+    return {name: read(text) for name, _, text in pairs} or None
+
+
+def _named(flag: str, entries: tuple[str, ...], read: Callable[[str], Any], like: str) -> Any:
+    if not all("=" in entry for entry in entries):
+        raise ValueError(f"--{flag} needs a name and a value, as in --{flag} {like}")
+    return _by_name(flag, entries, read)
+
+
+def read_tables(flags: dict[str, Any]) -> xr.Dataset:
+    """The observations. The k-th --obs goes with the k-th --field, and so on."""
+    paired = {key: flags[key] for key in ("obs", "field", "value", "error_std", "units")}
+    count = max(map(len, paired.values()))
+    for key, entries in paired.items():
+        if len(entries) not in (0, 1, count):
+            flag = key.replace("_", "-")
+            raise ValueError(f"--{flag} is given {len(entries)} times. Give it once, or {count}.")
+    shared = {key: flags[key] for key in ("dayfirst", "date_format", "decimal", "encoding")}
+    shared |= _named("column", flags["column"], _number_or_text, "layer=0") or {}
+    shared |= {"missing": flags["missing"] or None, "qc": flags["qc"] or None}
+    tables = []
+    for number in range(count):
+        own = {key: entries[number % len(entries)] for key, entries in paired.items() if entries}
+        if "error_std" in own:
+            own["error_std"] = _number_or_text(own["error_std"])
+        tables.append(read_observations(own.pop("obs"), **shared | own))
+    # Columns that only ride along may clash, as text in one file and numbers in another.
+    kinds: dict[Any, set[bool]] = {}
+    for name, column in (item for table in tables for item in table.variables.items()):
+        kinds.setdefault(name, set()).add(column.dtype.kind == "M")
+    clashing = [name for name, found in kinds.items() if len(found) > 1 and name != "time"]
+    return xr.concat([table.drop_vars(clashing, errors="ignore") for table in tables], "obs")
+
+
+def mask_files(flags: dict[str, Any]) -> list[Path]:
+    """The files that --mask reads."""
+    specs = (entry.rpartition("=")[2].rpartition(":")[0] for entry in flags["mask"])
+    return [existing(path) for path in specs if path]
+
+
+def analysis_keywords(flags: dict[str, Any], prior: xr.Dataset) -> dict[str, Any]:
+    """The keywords of `.enkf.analyze`."""
+    radius = _by_name("localization", flags["localization"], lambda t: _number("localization", t))
+    more = {key: flags[key] for key in ("taper", "vertical", "time", "stride")}
+    more = {key: value for key, value in more.items() if value is not None}
+    if "time" in more:
+        more["time"] = _number_or_text(more["time"])
+    if radius is None and more and not {"vertical", "time"} & more.keys():
+        raise ValueError(f"--{next(iter(more))} needs a radius. Give --localization too.")
+    noise = _by_name(
+        "additive-inflation",
+        flags["additive_inflation"],
+        lambda t: _number("additive-inflation", t),
+    )
+    steps: list[tuple[Any, Any]] = [
+        (float, flags["inflation"]),
+        (RTPP, flags["rtpp"]),
+        (RTPS, flags["rtps"]),
+        (PosteriorInflation, flags["posterior_inflation"]),
+        (AdditiveInflation, noise),
+    ]
+    return {
+        "method": flags["method"],
+        "localization": Localization(radius, **more) if radius is not None or more else None,
+        "inflation": [kind(value) for kind, value in steps if value is not None],
+        "operator": flags["operator"] and _import(flags["operator"]),
+        "variables": [n for entry in flags["variables"] for n in entry.split(",")] or None,
+        "bounds": _named("bounds", flags["bounds"], _limits, "salt=0:"),
+        "mask": _by_name("mask", flags["mask"], lambda text: _mask(text, prior)),
+        "outliers": flags["outliers"],
+        "rng": flags["rng"],
+    }
+
+
+def _limits(text: str) -> tuple[float | None, ...]:
+    parts = text.replace(",", ":").split(":")
+    if len(parts) != 2:
+        raise ValueError(f"--bounds has {text!r}. Give LOW:HIGH, of which one may be empty.")
+    return tuple(
+        None if part.lower() in ("", "none") else _number("bounds", part) for part in parts
+    )
+
+
+def _mask(text: str, prior: xr.Dataset) -> xr.DataArray:
+    path, _, name = text.rpartition(":")
+    data = open_labelled(existing(path), decode_times=False) if path else prior
+    if name not in data.variables:
+        raise ValueError(
+            f"--mask names {name!r}, but {path or 'the ensemble'} has "
+            f"{listing(data.variables, 60)}.{suggestion(name, data.variables)}"
+        )
+    return data[name]
+
+
+def _import(text: str) -> Any:
+    module, _, name = text.partition(":")
+    sys.path.append(str(Path.cwd()))
+    found = getattr(importlib.import_module(module.removesuffix(".py")), name, None)
+    if found is None:
+        raise ValueError(f"--operator {text} names no function. Give MODULE:FUNCTION.")
+    return found

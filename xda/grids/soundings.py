@@ -1,0 +1,82 @@
+"""Working out the depths of chosen columns, from only the cells that this takes."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xda.grids.horizontal import average_corners
+from xda.grids.layout import Layout
+from xda.grids.varying import Depths, Term, Varying
+
+
+def strides_of(sizes: dict[Hashable, int]) -> dict[Hashable, int]:
+    """The step in a flat index for each dimension, in C order."""
+    shape = tuple(sizes.values())
+    return {dim: math.prod(shape[i + 1 :]) for i, dim in enumerate(sizes)}
+
+
+class _Tap(NamedTuple):
+    """The `cells` (columns or 1, levels or 1, corners) of a term, and the corners' weights."""
+
+    cells: np.ndarray
+    weight: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Soundings:
+    """How to find the levels' depths in some columns of one variable."""
+
+    vertical: Varying
+    taps: list[_Tap]
+    shape: tuple[int, int]
+
+    @classmethod
+    def plan(cls, layout: Layout, index: dict[Hashable, np.ndarray], count: int) -> Self:
+        """`index` gives `count` columns, along each of the variable's dimensions but the level."""
+        vertical = layout.vertical
+        assert isinstance(vertical, Varying)
+        taps = [_tap(term, layout, index) for term in vertical.terms.values()]
+        return cls(vertical, taps, (count, layout.sizes[vertical.dim]))
+
+    @property
+    def reads(self) -> list[tuple[Hashable, np.ndarray]]:
+        """Each term, and its cells as flat indices into one member."""
+        pairs = zip(self.vertical.terms.values(), self.taps, strict=True)
+        return [(term.name, tap.cells.ravel()) for term, tap in pairs]
+
+    def depths(self, gathered: Sequence[np.ndarray]) -> Depths:
+        """The depths, from the values (members, cells) that `reads` asked for."""
+        terms = {}
+        for (key, term), tap, values in zip(
+            self.vertical.terms.items(), self.taps, gathered, strict=True
+        ):
+            values = values.reshape(-1, *tap.cells.shape) * np.float64(term.scale)
+            if tap.weight is not None:
+                weight = np.repeat(tap.weight, tap.cells.shape[1], axis=0)
+                values = average_corners(values.reshape(len(values), *weight.shape), weight)
+            values = values.reshape(-1, *tap.cells.shape[:2])
+            terms[key] = np.broadcast_to(values, (len(values), self.shape[0], values.shape[2]))
+        return self.vertical.resolve(terms)
+
+
+def _tap(term: Term, layout: Layout, index: dict[Hashable, np.ndarray]) -> _Tap:
+    assert layout.vertical is not None
+    strides, level = strides_of(term.sizes), layout.vertical.dim
+    cells, weight = np.zeros((1, 1, 1), np.int64), None
+    if term.grid is not None and not set(term.grid.dims) <= layout.sizes.keys():
+        # A staggered variable takes the term from the columns around it.
+        assert layout.grid is not None
+        layout.grid.check()
+        own = np.ravel_multi_index([index[dim] for dim in layout.grid.dims], layout.grid.shape)
+        columns, weight = term.grid.around(layout.grid.positions(own))
+        where = np.unravel_index(columns, term.grid.shape)
+        cells = np.tensordot([strides.pop(dim) for dim in term.grid.dims], where, axes=1)[:, None]
+    for dim, stride in strides.items():
+        if dim == level:
+            cells = cells + stride * np.arange(term.sizes[dim])[:, None]
+        elif term.sizes[dim] > 1:
+            cells = cells + stride * index[dim][:, None, None]
+    return _Tap(cells, weight)

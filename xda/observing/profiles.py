@@ -1,0 +1,99 @@
+"""Interpolating members to a depth, where each has levels at depths of its own."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.horizontal import average_corners
+from xda.grids.layout import Layout
+from xda.grids.soundings import Soundings, strides_of
+from xda.grids.varying import units_of
+from xda.observing.status import Status, flag
+from xda.observing.stencil import Reads, Sample, Stencil, checksum_holes, pick_cells
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileStencil(Stencil):
+    """A stencil that takes whole columns.
+
+    Attributes
+    ----------
+    cells, real : (columns, levels)
+        The distinct columns that it needs.
+    column : (obs, corners, terms)
+        Which of them each corner is, at each time or other label.
+    depth : (obs,)
+    """
+
+    column: np.ndarray
+    depth: np.ndarray
+    soundings: Soundings
+
+    @classmethod
+    def through(
+        cls, top: Stencil, depth: np.ndarray, layout: Layout, real: xr.Variable | None
+    ) -> Self:
+        """From `top`, which interpolates to the same places on the first level."""
+        assert layout.vertical is not None
+        dim = layout.vertical.dim
+        first, column = np.unique(top.cells, return_inverse=True)
+        where = np.unravel_index(first, tuple(layout.sizes.values()))
+        cells = first[:, None] + strides_of(layout.sizes)[dim] * np.arange(layout.sizes[dim])
+        return cls(
+            top.name,
+            top.rows,
+            cells,
+            top.corner_weight,
+            top.term_weight,
+            pick_cells(real, layout.sizes, cells),
+            column.reshape(top.cells.shape),
+            depth,
+            Soundings.plan(layout, dict(zip(layout.sizes, where, strict=True)), len(first)),
+        )
+
+    @property
+    def reads(self) -> Reads:
+        return [(self.name, self.cells.ravel()), *self.soundings.reads]
+
+    def nearest_cells(self) -> np.ndarray:
+        return self.cells[self._heaviest(self.column), 0]
+
+    def predict(self, *gathered: np.ndarray) -> Sample:
+        from xda.kernels.profiles import interpolate_profiles
+
+        values, holes = self._masked(gathered[0])
+        depths = self.soundings.depths(gathered[1:])
+        # A NaN among one member's terms would move its levels without a word.
+        broken = checksum_holes(self._wet_terms(gathered[1:], values))
+        holes = np.where(np.minimum(holes, broken) < 0, -1, holes + broken)
+        column = self.column.reshape(len(self.rows), -1)
+        found = np.empty((len(values), *column.shape))
+        side = np.empty(found.shape, np.int8)
+        for m, (centre, empty, reach, ceiling) in enumerate(zip(*depths, strict=True)):
+            levels = np.where(empty, np.nan, centre), np.array(reach), np.array(ceiling)
+            interpolate_profiles(values[m], *levels, column, self.depth, found[m], side[m])
+        shape = (len(values), *self.column.shape)
+        columns = np.einsum("mokt,ot->mok", found.reshape(shape), self.term_weight)
+        predicted = average_corners(columns, self.corner_weight)
+
+        status = np.zeros(len(self.rows), np.int8)
+        lost = np.isnan(predicted)
+        counts = (self.corner_weight > 1e-9)[:, :, None]
+        above, below = (((side.reshape(shape) == s) & counts).any(axis=(2, 3)) for s in (-1, 1))
+        in_water = units_of(self.soundings.vertical.rule) == "m"
+        under = below & (self.depth > 0) & in_water
+        flag(status, (lost & under).any(axis=0), Status.BELOW_BOTTOM)
+        flag(status, (lost & ~under & (above | below)).any(axis=0), Status.OUTSIDE)
+        flag(status, (lost & ~above & ~below).any(axis=0), Status.LAND)
+        return Sample(predicted, status, holes)
+
+    def _wet_terms(self, terms: tuple[np.ndarray, ...], values: np.ndarray) -> np.ndarray:
+        """The terms (members, cells), less those of columns that are land anyway."""
+        land = np.isnan(values).all(axis=2)
+        parts = []
+        for term, tap in zip(terms, self.soundings.taps, strict=True):
+            term = term.reshape(len(values), len(tap.cells), -1)
+            parts.append(np.where(land[..., None], 0, term) if len(tap.cells) > 1 else term)
+        return np.concatenate([part.reshape(len(values), -1) for part in parts], axis=1)

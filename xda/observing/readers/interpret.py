@@ -1,0 +1,266 @@
+"""From the rows of a file to a table of observations, the same way for every format."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.grids.units import conversion
+from xda.grids.vertical import depth_from_sea_pressure
+from xda.messages import listing, suggestion
+from xda.observing.build import assemble
+from xda.observing.readers import dates
+from xda.observing.readers.names import role_of_column
+from xda.observing.readers.numbers import Numbers, as_text, is_absent, is_number
+from xda.observing.readers.records import Column, Records, Request, find_name
+
+#: The units that a position has in a table.
+_UNITS = {"lon": "degree", "lat": "degree", "depth": "m", "height": "m", "altitude": "m"}
+_UNITS["pressure"] = "Pa"
+_LIMITS = {"lon": 720.0, "lat": 90.001}
+#: Names that mean something in a table or in a result made from it.
+_RESERVED = ("obs", "member", "value", "error_std", "field", "units", "lon", "lat", "depth", "time")
+
+
+def interpret(records: Records, request: Request) -> xr.Dataset:
+    """The table."""
+    records, request = _select_fields(records, request)
+    roles, constants = _assign_roles(records, request)
+    numbers = Numbers(records, request, roles)
+    value = records.columns[roles["value"]]
+    table: dict[str, Any] = {"value": numbers.measured(roles["value"])}
+    units = _units(records, roles, request)
+    table["error_std"] = _errors(records, numbers, roles, request, table["value"], units)
+    if "field" in roles:
+        table["field"] = as_text(records.columns[roles["field"]].values)
+        if (unnamed := pd.isna(table["field"]) & np.isfinite(table["value"])).any():
+            records.refuse(unnamed, roles["field"], "but must name the state variable.")
+    elif isinstance(request.field, str) or roles["value"].lower() != "value":
+        table["field"] = request.field or roles["value"]
+    else:
+        raise ValueError(f"{records.source} does not say what was observed. Name it with field=.")
+    for role, name in roles.items():
+        if role in _UNITS:
+            table[role] = _position(records, numbers, role, name, np.isfinite(table["value"]))
+        elif role not in (*_RESERVED, "date"):
+            table[role] = numbers.measured(name) if role in ("x", "y") else numbers.riding(name)
+    for role in ("height", "altitude"):
+        if "depth" not in {*table, *constants} and role in table and not (table[role] > 0).any():
+            table["depth"] = 0 - table.pop(role)
+    used = set(roles.values())
+    if "time" not in constants:
+        used |= _add_time(table, records, numbers, roles, request)
+    if not {"depth", "height", "altitude"} & {*table, *constants}:
+        _add_depth_from_pressure(table, records, numbers, used)
+    if units is not None:
+        table["units"] = units
+    table |= constants
+    for name, column in records.columns.items():
+        counts_rows = name == "obs" and np.array_equal(
+            numbers.riding(name), range(len(value.values))
+        )
+        if name not in used and not counts_rows:
+            label = name.replace("/", "_").lstrip("#%._- ") or "unnamed"
+            while (
+                label in table
+                or role_of_column(label, {}) in (("lon", 3), ("lat", 3))
+                or label.lower() in _RESERVED
+            ):
+                label += "_in_file"
+            attrs = {"units": column.units} if column.units else {}
+            riding = numbers.riding(name)
+            table[label] = xr.Variable("obs", riding, attrs) if riding.dtype.kind == "f" else riding
+    return assemble(table)
+
+
+def _select_fields(records: Records, request: Request) -> tuple[Records, Request]:
+    """Where a column tells each row's field, keep and rename the ones that were asked for."""
+    name = find_name("field", records.columns)
+    if name is None:
+        if isinstance(request.field, Mapping):
+            raise ValueError(
+                f"{records.source} has no column of fields to rename. Give one field=."
+            )
+        return records, request
+    fields = as_text(records.columns[name].values)
+    found = list(pd.unique(fields[pd.notna(fields)]))
+    chosen = request.field
+    if request.value is not None and find_name(request.value, records.columns) is None:
+        if (kind := find_name(request.value, found)) is not None:
+            chosen = {kind: chosen if isinstance(chosen, str) else kind}
+            request = replace(request, value=None)
+        else:
+            request.require("value", str(request.value), [*found, *records.columns])
+    elif isinstance(chosen, str) and len(found) <= 1:
+        fields[:], chosen = chosen, None
+    elif isinstance(chosen, str):
+        chosen = {chosen: chosen}
+    if isinstance(chosen, Mapping):
+        for kind in chosen:
+            if kind not in found:
+                raise ValueError(
+                    f"{records.source} has observations of {listing(found)}, but none of {kind!r}."
+                    f"{suggestion(kind, found)} Pick one with value=, and name the state variable "
+                    "with field=; or map several, as in field={name_in_file: name_in_state}."
+                )
+        fields = pd.Series(fields).map(dict(chosen)).to_numpy(object)
+    records = replace(records, columns=records.columns | {name: Column(fields)})
+    return records.take(pd.notna(fields)) if chosen is not None else records, request
+
+
+def _assign_roles(records: Records, request: Request) -> tuple[dict[str, str], dict[str, Any]]:
+    """The file's column for each of the table's, and the columns that the caller supplies."""
+    columns, roles, constants = records.columns, {}, {}
+    for key, given in request.columns.items():
+        if isinstance(given, str) and (key in _UNITS or find_name(given, columns)):
+            roles[key] = request.require(key, given, columns)
+        else:
+            constants[key] = given
+    if isinstance(request.error_std, str):
+        roles["error_std"] = request.require("error_std", request.error_std, columns)
+    guesses = {name: role_of_column(name, column.attrs) for name, column in columns.items()}
+    parts = dates.split_time(list(columns))
+    free = [n for n in columns if not guesses[n] and n not in (*parts, *roles.values(), "obs")]
+    candidates = [name for name in free if _holds_numbers(columns[name].values)]
+    roles["value"] = records.value or request.choose_value(columns, candidates)
+
+    ranked: dict[str, list[tuple[int, str]]] = {}
+    for name, guess in guesses.items():
+        if guess is not None:
+            ranked.setdefault(guess[0], []).append((guess[1], name))
+    for role, name in records.roles.items():
+        ranked[role] = [(4, name)]
+    for role, options in ranked.items():
+        options = [option for option in options if option[1] not in roles.values()]
+        if role in roles or role in constants or not options:
+            continue
+        best = [name for rank, name in options if rank == max(options)[0]]
+        if len(best) > 1:
+            raise ValueError(
+                f"In {records.source}, {listing(best)} could each be the {role}. Say which, as in "
+                f"{role}={best[0]!r}."
+            )
+        roles[role] = best[0]
+    return roles, constants
+
+
+def _holds_numbers(values: np.ndarray) -> bool:
+    if values.dtype.kind != "O":
+        return values.dtype.kind in "fiu"
+    cells = [str(cell) for cell in values[:100] if not is_absent(cell)]
+    return 2 * sum(map(is_number, cells)) >= len(cells)
+
+
+def _units(records: Records, roles: dict[str, str], request: Request) -> Any:
+    if request.units is not None:
+        return request.units
+    if "units" in roles:
+        return as_text(records.columns[roles["units"]].values)
+    return records.columns[roles["value"]].units or None
+
+
+def _errors(
+    records: Records,
+    numbers: Numbers,
+    roles: dict[str, str],
+    request: Request,
+    values: np.ndarray,
+    units: Any,
+) -> Any:
+    if request.error_std is not None and not isinstance(request.error_std, str):
+        return request.error_std
+    if "error_std" not in roles:
+        raise ValueError(
+            f"{records.source} does not state the errors. Give error_std=: a number, or the name "
+            f"of one of its columns ({listing(records.columns)})."
+        )
+    name = roles["error_std"]
+    errors, stated = numbers.measured(name), records.columns[name].units
+    if (bad := np.isfinite(values) & (errors <= 0)).any():
+        records.refuse(
+            bad, name, "but an error must be above zero. Correct it, or give error_std=."
+        )
+    if not stated or not isinstance(units, str) or request.units is not None:
+        return errors
+    if (rule := conversion(stated, units)) is None:
+        raise ValueError(
+            f"In {records.source}, the errors {name!r} are in {stated!r}, but the values in "
+            f"{units!r}. Choose another error_std=, or state the units of both with units=."
+        )
+    return errors * rule[0]
+
+
+def _position(
+    records: Records, numbers: Numbers, role: str, name: str, present: np.ndarray
+) -> np.ndarray | xr.Variable:
+    column, values = records.columns[name], numbers.measured(name)
+    if column.units:
+        if (rule := conversion(column.units, _UNITS[role])) is None:
+            raise ValueError(
+                f"In {records.source}, the {role} {name!r} is in {column.units!r}, which cannot be "
+                f"converted to {_UNITS[role]!r}. Correct the units, or name another column with "
+                f"{role}=."
+            )
+        values *= rule[0]
+    positive = str(column.attrs.get("positive", "")).lower()
+    if positive == ("up" if role == "depth" else "down") and role in (
+        "depth",
+        "height",
+        "altitude",
+    ):
+        values = 0 - values
+    if (wild := present & (abs(values) > _LIMITS.get(role, np.inf))).any():
+        records.refuse(
+            wild,
+            name,
+            "which is not on the globe. Check that longitude and latitude are in degrees and not "
+            "swapped, and declare a code for no value with missing=.",
+        )
+    if role == "pressure" and column.units:
+        return xr.Variable("obs", values, {"units": "Pa"})
+    return values
+
+
+def _add_time(
+    table: dict[str, Any],
+    records: Records,
+    numbers: Numbers,
+    roles: dict[str, str],
+    request: Request,
+) -> set[str]:
+    """Read the time from one column or several, and return those that it took."""
+    name, columns = roles.get("time", roles.get("date")), records.columns
+    parts = dates.split_time([n for n in columns if n not in roles.values()])
+    if name is None:
+        if parts:
+            table["time"] = dates.join_parts(records, numbers, parts)
+        return set(parts)
+    if "date" in roles and "time" in roles:
+        if dates.is_time_of_day(columns[name]) or request.date_format is not None:
+            joined = dates.join_date_and_clock(columns[roles["date"]], columns[name])
+            records = replace(records, columns=columns | {name: joined})
+        elif _holds_numbers(columns[name].values) and not columns[name].units:
+            raise ValueError(
+                f"{records.source} has a {roles['date']!r}, and a {name!r} of plain numbers. Say "
+                "how the two read together, as in date_format='%Y-%m-%d %H%M'."
+            )
+    table["time"] = dates.read_times(records, numbers, name, request)
+    return set()
+
+
+def _add_depth_from_pressure(
+    table: dict[str, Any], records: Records, numbers: Numbers, used: set[str]
+) -> None:
+    """Only oceanographers measure in decibars."""
+    for name, column in records.columns.items():
+        marine = column.attrs.get("standard_name") == "sea_water_pressure"
+        rule = conversion(column.units, "dbar") if column.units else None
+        if rule and (marine or (name.lower().startswith("pres") and rule == (1.0, 0.0))):
+            if name not in used or "pressure" in table:
+                latitude = np.nan_to_num(table.get("lat", 45.0), nan=45.0)
+                dbar = numbers.measured(name) * rule[0]
+                table["depth"] = depth_from_sea_pressure(dbar.clip(0), latitude) + 0.0
+            return

@@ -1,0 +1,55 @@
+"""What a column stands for, from its attributes or its name."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from xda.grids.roles import role_of
+from xda.grids.units import are_units, conversion
+from xda.observing.readers.records import plain
+
+#: The table's name for a column, and the spellings of it that files use.
+_SPELLINGS = {
+    "lon": r"(lon|long|lng|longitude)(_?(deg(rees)?|dd|e|east))*",
+    "lat": r"(lat|latitude)(_?(deg(rees)?|dd|n|north))*",
+    "depth": r"(depth|deph|dep)(_m)?",
+    "time": r"(time|date_?time|time_?stamp|date/time|(obs|observation|valid|utc)_time)(_utc)?",
+    "date": r"date(_utc)?",
+    "value": "value",
+    "error_std": "error_std",
+    "field": "field",
+    "units": "units?",
+    **{name: name for name in ("x", "y", "layer", "level", "pressure", "height", "altitude")},
+}
+_CF_ROLES = {"longitude": "lon", "latitude": "lat", "time": "time"}
+
+
+def role_of_column(name: str, attrs: Mapping[str, Any]) -> tuple[str, int] | None:
+    """The table's name for a column, and how sure that is: 3 for its very name, down to 1."""
+    spelling = plain(name)
+    for role, pattern in _SPELLINGS.items():
+        if re.fullmatch(pattern, spelling):
+            return role, 3 if spelling in (role, "longitude", "latitude") else 2
+    if attrs.get("standard_name") in ("depth", "height", "altitude"):
+        return str(attrs["standard_name"]), 2
+    if attrs.get("standard_name") == "air_pressure" and attrs.get("axis") == "Z":
+        return "pressure", 2
+    found = role_of(name, attrs)
+    if found == "vertical" and "positive" in attrs and conversion(str(attrs.get("units")), "m"):
+        return "depth" if str(attrs["positive"]).lower() == "down" else "height", 1
+    if found in _CF_ROLES:
+        return _CF_ROLES[found], 2 if attrs.get("standard_name") == found else 1
+    return None
+
+
+def split_units(heading: str) -> tuple[str, str]:
+    """A heading such as 'temp (degC)' as its name and its units, which may be empty."""
+    match = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", heading)
+    return (match[1], match[2].strip()) if match and is_units(match[2]) else (heading, "")
+
+
+def is_units(text: str) -> bool:
+    """Whether `text` reads as units."""
+    if re.fullmatch(r"utc|gmt|\w+ since .+", text.strip().lower()):
+        return True
+    return are_units(text)

@@ -1,0 +1,186 @@
+"""Numbers as people and spreadsheets write them, and the codes that stand for no value."""
+
+import re
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xda.observing.readers.records import Records, Request
+
+#: Text that means no value, in lower case. MM is NDBC's.
+ABSENT = frozenset(["", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none", "mm", "-", "--"])
+
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
+_THOUSANDS = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d*)?"
+_GROUPED = {mark: re.compile(_THOUSANDS.format(*map(re.escape, mark))) for mark in (".,", ",.")}
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_IDENTIFIER = re.compile(r"0\d+|\d{16,}")
+_TIDY = str.maketrans({"−": "-", "–": "-", "d": "e"} | dict.fromkeys("\u00a0\u202f\u2009'’"))
+_COMPASS = re.compile(r"([\d.,]+)\s*[°º]?\s*([nsew])")
+_NINES = [99.0, 99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999999.0]
+_CODES = np.array([*_NINES, 32767.0, 32768.0, 888888.0, 9999999.0])
+
+
+class _Cell(NamedTuple):
+    """A cell's value if the decimal mark is a point, and if it is a comma. None is no number."""
+
+    with_point: float | None
+    with_comma: float | None
+
+
+def _read_cell(text: str, role: str | None) -> _Cell:
+    text, sign = text.strip().lower(), 1
+    if role in ("lon", "lat"):
+        match = _COMPASS.fullmatch(text)
+        if match and match[2] in ("ew" if role == "lon" else "ns"):
+            text, sign = match[1], -1 if match[2] in "sw" else 1
+        text = text.rstrip("°º")
+    text = re.sub(r"(?<=\d) (?=\d{3}(\D|$))", "", text.translate(_TIDY))
+
+    def read(decimal: str, thousands: str) -> float | None:
+        grouped = role not in ("lon", "lat") and _GROUPED[thousands + decimal].fullmatch(text)
+        if thousands in text and not grouped:
+            return None
+        spelling = text.replace(thousands, "").replace(decimal, ".")
+        return sign * float(spelling) if _PLAIN.fullmatch(spelling) else None
+
+    return _Cell(read(".", ","), read(",", "."))
+
+
+def is_number(text: str) -> bool:
+    """Whether `text` is a number with either decimal mark."""
+    return _read_cell(text, None) != (None, None)
+
+
+def is_absent(cell: object) -> bool:
+    """Whether a cell holds no value."""
+    return cell.strip().lower() in ABSENT if isinstance(cell, str) else bool(pd.isna(cell))
+
+
+class Numbers:
+    """Reads the columns of one file, which share a decimal mark."""
+
+    def __init__(self, records: Records, request: Request, roles: dict[str, str]) -> None:
+        self.records, self.request = records, request
+        self.roles = {name: role for role, name in roles.items()}
+        codes = request.missing or ()
+        self.absent = ABSENT | {str(code).strip().lower() for code in codes}
+        self.codes = [float(code) for code in codes if _PLAIN.fullmatch(str(code).lower())]
+
+    @cached_property
+    def _marks(self) -> set[str]:
+        """The decimal marks that some cell cannot be read without."""
+        if self.request.decimal is not None:
+            return {self.request.decimal}
+        marks = set()
+        for name, column in self.records.columns.items():
+            if column.values.dtype.kind != "O":
+                continue
+            texts = [str(cell) for cell in pd.unique(column.values[:2000])]
+            texts = [text for text in texts if text.strip().lower() not in self.absent]
+            cells = [_read_cell(text, self.roles.get(name)) for text in texts]
+            if (None, None) not in cells:
+                marks |= {"." for cell in cells if cell.with_comma is None}
+                marks |= {"," for cell in cells if cell.with_point is None}
+        return marks
+
+    def read(self, name: str) -> np.ndarray:
+        """A column that must hold numbers, as float64 with NaN for what is absent."""
+        values = self.records.columns[name].values
+        if values.dtype.kind in "Mm":
+            self.records.refuse(pd.notna(values), name, "which is a time and not a number.")
+        numbers = values.astype(float) if values.dtype.kind in "fiub" else self._parse(name)
+        for code in self.codes:
+            numbers[np.isclose(numbers, code, rtol=1e-7, atol=0)] = np.nan
+        return numbers
+
+    def _parse(self, name: str) -> np.ndarray:
+        values, role = self.records.columns[name].values, self.roles.get(name)
+        if "," not in self._marks:
+            quick = pd.to_numeric(values, errors="coerce").astype(float)
+            # pandas tells what is a number, but only Python rounds every one correctly.
+            pending = np.isnan(quick)
+            quick[~pending] = values[~pending].astype(float)
+        else:
+            quick, pending = np.full(len(values), np.nan), np.ones(len(values), bool)
+        which, distinct = pd.factorize(values[pending])
+        read = np.full(len(distinct) + 1, np.nan)
+        for number, cell in enumerate(distinct):
+            if not isinstance(cell, str) and isinstance(cell, int | float):
+                read[number] = cell
+            elif str(cell).strip().lower() not in self.absent:
+                found = self._settle(str(cell), role)
+                if isinstance(found, str):
+                    self.records.refuse(values == cell, name, found)
+                read[number] = found
+        quick[pending] = read[which]
+        return quick
+
+    def _settle(self, text: str, role: str | None) -> float | str:
+        """A cell's number, or what is wrong with it."""
+        point, comma = _read_cell(text, role)
+        if self.request.decimal is not None:
+            point = comma = point if self.request.decimal == "." else comma
+        if point is None or comma is None or point == comma:
+            if (found := comma if point is None else point) is not None:
+                return found
+            return f"which is no number. Correct it or, if it means none, give missing={text!r}."
+        # A point between thousands is too rare to take on trust.
+        if "," in text and len(self._marks) == 1:
+            return point if self._marks == {"."} else comma
+        if not _EITHER.fullmatch(text.strip()):
+            return point
+        return f"which may be {point:g} or {comma:g}. Say which with decimal='.' or decimal=','."
+
+    def measured(self, name: str) -> np.ndarray:
+        """As `read`, but refuses what looks like a code for no value that nobody declared."""
+        numbers = self.read(name)
+        if self.request.missing is not None:
+            return numbers
+        role, size = self.roles.get(name), abs(numbers)
+        nearest = _CODES[abs(size[size > 98, None] - _CODES).argmin(axis=1)]
+        coded = (size >= 1e20) & (size < np.inf)
+        coded[size > 98] |= np.isclose(size[size > 98], nearest, rtol=1e-7, atol=0)
+        if role == "lon":
+            coded &= size > 360
+        # A pressure of 999 among others near 1000 is real, and so is a position on a long axis.
+        rest = size[~coded & ~np.isnan(size)]
+        suspect = coded & (size > 3 * rest.max(initial=0 if len(rest) else 1e19))
+        if role not in ("x", "y") and not (len(rest) and np.nanmin(numbers[~coded]) < -300):
+            suspect |= coded & (numbers <= -999)
+        if suspect.any():
+            code = f"{numbers[suspect][0]:g}"
+            self.records.refuse(
+                suspect,
+                name,
+                f"which looks like a code for no value. If it is, give missing={code}. If it is "
+                "real, give missing=[].",
+            )
+        return numbers
+
+    def riding(self, name: str) -> np.ndarray:
+        """A column that only rides along: as numbers if it all reads so, and otherwise as text."""
+        values = self.records.columns[name].values
+        if values.dtype.kind != "O":
+            return values
+        cells = [str(cell).strip() for cell in pd.unique(values)]
+        # Leading zeros and long runs of digits belong to an identifier.
+        typed = self.records.lines is None or any(map(_IDENTIFIER.fullmatch, cells))
+        try:
+            if not typed:
+                numbers = self.read(name)
+                whole = all(cell.isdigit() for cell in cells) and not np.isnan(numbers).any()
+                return numbers.astype(np.int64) if whole else numbers
+        except ValueError:
+            pass
+        return as_text(values)
+
+
+def as_text(values: np.ndarray, trim: bool = True) -> np.ndarray:
+    """Strings of object dtype, with NaN for the empty ones."""
+    which, distinct = pd.factorize(values.astype(object))
+    texts = (c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in distinct)
+    kept = ((text.strip() if trim else text) or np.nan for text in texts)
+    return np.array([*kept, np.nan], object)[which]

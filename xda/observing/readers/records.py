@@ -1,0 +1,118 @@
+"""What a reader is asked for, and what it hands back."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, NoReturn, Self
+
+import numpy as np
+
+from xda.messages import listing, suggestion
+
+
+class Column(NamedTuple):
+    """One column as the file has it: numbers, dates, or text that may yet be either."""
+
+    values: np.ndarray
+    attrs: Mapping[str, Any] = {}
+
+    @property
+    def units(self) -> str:
+        """The stated units, or an empty string."""
+        return str(self.attrs.get("units", "")).strip()
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keywords of `xda.read_observations`, and the `source`'s name for messages."""
+
+    source: str
+    field: str | Mapping[str, str] | None
+    value: str | None
+    error_std: Any
+    units: str | None
+    missing: tuple[Any, ...] | None
+    qc: tuple[int, ...] | None
+    dayfirst: bool | None
+    date_format: str | None
+    decimal: str | None
+    encoding: str | None
+    columns: dict[str, Any]
+
+    def require(self, keyword: str, wanted: str, names: Iterable[str]) -> str:
+        """The column that a keyword names."""
+        names = list(names)
+        if (found := find_name(wanted, names)) is None:
+            raise ValueError(
+                f"{keyword}={wanted!r} is not in {self.source}, which has {listing(names, 60)}."
+                f"{suggestion(wanted, names)}"
+            )
+        return found
+
+    def choose_value(self, names: Iterable[str], candidates: list[str]) -> str:
+        """The column of values: the one named, or called like the field, or the only candidate."""
+        names = list(names)
+        if self.value is not None:
+            return self.require("value", self.value, names)
+        for wanted in ("value", self.field):
+            if isinstance(wanted, str) and (found := find_name(wanted, names)):
+                return found
+        if len(candidates) != 1:
+            raise ValueError(
+                f"It is not clear what to read from {self.source}. Name the observed values with "
+                f"value=, from {listing(candidates or names, 60)}."
+            )
+        return candidates[0]
+
+
+def find_name(wanted: str, names: Iterable[str]) -> str | None:
+    """The one of `names` that is `wanted`, if need be ignoring case, spaces and units."""
+    names = list(names)
+    if wanted in names:
+        return wanted
+    for spelling in (wanted, wanted.split("(")[0].split("[")[0]):
+        close = [name for name in names if plain(name) == plain(spelling)]
+        if len(close) == 1:
+            return close[0]
+    return None
+
+
+def plain(name: str) -> str:
+    """A name in lower case, with underscores between its words."""
+    return "_".join(name.lower().replace("-", " ").split())
+
+
+@dataclass(frozen=True)
+class Records:
+    """The rows of a file.
+
+    Attributes
+    ----------
+    value
+        The column of observed values, if the reader had to choose it.
+    lines
+        Each row's line in a text file.
+    roles
+        The columns that the format says are ``lon``, ``time`` and so on.
+    """
+
+    source: str
+    columns: dict[str, Column]
+    value: str | None = None
+    lines: np.ndarray | None = None
+    roles: dict[str, str] = field(default_factory=dict)
+
+    def take(self, rows: np.ndarray) -> Self:
+        """Some of the rows."""
+        return replace(
+            self,
+            columns={name: c._replace(values=c.values[rows]) for name, c in self.columns.items()},
+            lines=None if self.lines is None else self.lines[rows],
+        )
+
+    def refuse(self, bad: np.ndarray, name: str, problem: str) -> NoReturn:
+        """Raise the error for the rows `bad` of a column. `problem` ends the sentence."""
+        row, count = int(bad.argmax()), int(bad.sum())
+        place = f"row {row}" if self.lines is None else f"line {self.lines[row]}"
+        cell = self.columns[name].values[row]
+        more = f" ({count} such rows in all)" if count > 1 else ""
+        raise ValueError(f"{self.source}, {place}{more}: {name!r} is {listing([cell])}, {problem}")

@@ -1,0 +1,198 @@
+"""An ensemble that is stored as one file for each member."""
+
+import glob
+import os
+import re
+from collections.abc import Hashable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.files import PathLike, existing, is_zarr, open_labelled
+from xda.grids.layout import Geometry
+from xda.grids.roles import HORIZONTAL, find_member_dim, looks_horizontal
+from xda.messages import listing
+from xda.storage.chunks import slab_shape
+
+#: A variable of up to this many values, off the grid and equal in all files, is a setting.
+_SETTING_SIZE = 1000
+
+
+def open_ensemble(paths: PathLike | Iterable[PathLike], **options: Any) -> xr.Dataset:
+    """Open member files as one lazy ensemble.
+
+    Parameters
+    ----------
+    paths
+        netCDF files or zarr stores, or a pattern such as ``"mem*.nc"``. They are taken in
+        numeric order, so mem2 comes before mem10. One file that holds a whole ensemble is
+        opened as it is.
+    **options
+        For `xarray.open_dataset`, such as ``drop_variables`` or ``decode_times``.
+
+    Returns
+    -------
+    xarray.Dataset
+        Backed by dask. Variables gain the dimension ``member``. Coordinates and cell bounds do
+        not, and all files must share them. Nor do small variables off the grid that are equal
+        in all files, such as the model's settings.
+
+    Examples
+    --------
+    >>> import tempfile, xarray as xr, xda
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     for number in (1, 2, 10):
+    ...         xr.Dataset({"temp": ("x", [float(number)])}).to_netcdf(f"{folder}/mem{number}.nc")
+    ...     with xda.open_ensemble(f"{folder}/mem*.nc") as ensemble:
+    ...         ensemble["temp"].values.ravel()
+    array([ 1.,  2., 10.])
+    """
+    files = member_files(paths)
+    members: list[xr.Dataset] = []
+
+    def close() -> None:
+        for member in members:
+            member.close()
+
+    try:
+        for path in files:
+            members.append(open_labelled(path, **options))
+        ensemble = _join(files, members)
+    except BaseException:
+        close()
+        raise
+    ensemble.set_close(close)
+    return ensemble
+
+
+def member_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
+    """The files that names and patterns stand for, in numeric order."""
+    files = []
+    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
+        path = Path(given).expanduser()
+        if path.exists() or not glob.has_magic(str(path)):
+            files.append(existing(path))
+        elif matches := glob.glob(str(path)):  # noqa: PTH207  (Path.glob takes no absolute pattern)
+            files += map(Path, matches)
+        else:
+            raise FileNotFoundError(f"No file matches {given}. Check the pattern and the folder.")
+    if not files:
+        raise ValueError("The list of member files is empty. Give paths, or a pattern.")
+    seen: dict[Path, Path] = {}
+    for path in files:
+        if path.is_dir() and not is_zarr(path):
+            raise ValueError(f"{path} is a folder. Give its files, as in '{path}/*.nc'.")
+        if path.resolve() in seen:
+            raise ValueError(f"{path} is the same file as {seen[path.resolve()]}. Give each once.")
+        seen[path.resolve()] = path
+    return sorted(files, key=_numeric_order)
+
+
+def _numeric_order(path: Path) -> tuple[list[Any], str]:
+    parts = re.split(r"(\d+)", str(path))
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
+
+
+def _join(files: list[Path], members: list[xr.Dataset]) -> xr.Dataset:
+    first = members[0]
+    own = find_member_dim(first)
+    if len(files) == 1 and own is not None:
+        return _chunked(first, files[0])
+    dim = "member" if own is None else own
+    bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in first.variables.values()}
+    geometry = Geometry(first)
+    shared = {*first.coords, *geometry.roles, *bounds}
+    single = {name: v for name, v in first.variables.items() if dim not in v.dims}
+    fixed = [name for name, variable in single.items() if name in shared and variable.ndim]
+    _require_alike(files, members, fixed, dim)
+    ground = {d for n in single for d in single[n].dims if geometry.roles.get(n) in HORIZONTAL}
+    ground |= set(filter(looks_horizontal, first.dims))
+    same = [
+        name
+        for name, variable in single.items()
+        if name not in fixed
+        and variable.size <= _SETTING_SIZE
+        and not ground & set(variable.dims)
+        and all(_same_values(m.variables[name], variable) for m in members[1:])
+    ]
+    if set(first.data_vars) <= {*same, *fixed}:
+        same = [name for name in same if name in first.coords]
+    lazy = [_chunked(member, path) for member, path in zip(members, files, strict=True)]
+    joined = {}
+    for name, variable in first.variables.items():
+        if (name in fixed or name in same) and name != dim:
+            joined[name] = variable.compute()
+        else:
+            parts = [m.variables[name].to_base_variable().transpose(*variable.dims) for m in lazy]
+            joined[name] = xr.Variable.concat(parts, dim)  # type: ignore[arg-type]
+            joined[name] = joined[name].compute() if name in first.coords else joined[name]
+            # Each file may have its own packing.
+            joined[name].encoding = {
+                key: value
+                for key, value in variable.encoding.items()
+                if key in ("coordinates", "grid_mapping", "units", "calendar")
+            }
+    ensemble = xr.Dataset(joined, attrs=first.attrs)
+    return ensemble.set_coords([name for name in first.coords if name in joined])
+
+
+def _chunked(data: xr.Dataset, path: Path) -> xr.Dataset:
+    """`data` on dask: in a store's own chunks, or in slabs of a file."""
+    from dask.base import tokenize
+
+    token = tokenize(str(path.absolute()), path.stat().st_mtime_ns, id(data))
+    sizes: dict[Hashable, int] = {}
+    for variable in sorted(data.variables.values(), key=lambda v: -v.nbytes):
+        shape = slab_shape(variable.shape, variable.dtype.itemsize)
+        sizes = dict(zip(variable.dims, shape, strict=True)) | sizes
+    result = data.copy()
+    for name in data.data_vars:
+        variable = data.variables[name]
+        stored = variable.encoding.get("preferred_chunks") if path.is_dir() else None
+        chunks = stored or {dim: sizes[dim] for dim in variable.dims}
+        result[name] = variable.chunk(chunks, name=f"open-{name}-{token}", lock=False)
+    return result
+
+
+def _require_alike(
+    files: list[Path], members: list[xr.Dataset], fixed: list[Hashable], dim: Hashable
+) -> None:
+    for number in range(1, len(files)):
+        if _difference(members[number], members[0], fixed, dim) is None:
+            continue
+        odd, usual = number, 0
+        if number == 1 and len(files) > 2 and not _difference(members[2], members[1], fixed, dim):
+            odd, usual = 0, 1
+        raise ValueError(
+            f"{files[odd]} differs from {files[usual]}: "
+            f"{_difference(members[odd], members[usual], fixed, dim)}. Members must share their "
+            "grid and variables. Leave that file out, or skip a variable with drop_variables=."
+        )
+
+
+def _difference(
+    one: xr.Dataset, other: xr.Dataset, fixed: list[Hashable], dim: Hashable
+) -> str | None:
+    if lacking := [name for name in other.variables if name not in one.variables]:
+        return f"it lacks {listing(lacking)}"
+    if extra := [name for name in one.variables if name not in other.variables]:
+        return f"it also has {listing(extra)}"
+    for name, mine in one.variables.items():
+        theirs = other.variables[name]
+        sizes = [{d: n for d, n in v.sizes.items() if d != dim} for v in (mine, theirs)]
+        if sizes[0] != sizes[1]:
+            return f"{name!r} has the sizes {sizes[0]}, and not {sizes[1]}"
+        if (units := str(mine.attrs.get("units"))) != (wanted := str(theirs.attrs.get("units"))):
+            return f"{name!r} has the units {units!r}, and not {wanted!r}"
+        if name in fixed and not _same_values(mine, theirs):
+            return f"the coordinate {name!r} has other values"
+    return None
+
+
+def _same_values(one: xr.Variable, other: xr.Variable) -> bool:
+    one = one.transpose(*other.dims)
+    if one.dtype.kind == other.dtype.kind == "f" and one.dtype != other.dtype:
+        return np.array_equal(one.values.astype("f4"), other.values.astype("f4"), equal_nan=True)
+    return bool(one.compute().equals(other.load()))

@@ -133,6 +133,13 @@ def test_a_windows_code_page_is_read_and_only_letters_are_in_doubt(read):
         ("x;temp\n1;1,250\n2;3,500\n", "line 2.*decimal=", {"decimal": ","}, "value", 1.25),
         ("x;temp\n1,5;1.250\n2;3,5\n", "line 2.*decimal=", {"decimal": ","}, "value", 1250),
         ("lon,LON,lat,temp\n1,2,3,4\n", "lon='lon'", {"lon": "LON"}, "lon", 2),
+        (
+            "date,temp\n43924.5,1\n",
+            "date_format='excel'",
+            {"date_format": "excel"},
+            "time",
+            np.datetime64("2020-04-03T12"),
+        ),
         ("x,a,b\n1,2,3\n", "value=.*'a', 'b'", {"value": "b"}, "value", 3),
     ],
 )
@@ -156,6 +163,7 @@ def test_what_is_ambiguous_names_the_keyword_that_settles_it(
         (CLEAN.replace("station", "temp"), "'temp' heads two columns"),
         (CLEAN.replace("depth", "depth (s)"), "'s', which cannot be converted"),
         ("1,2,3\n4,5,6\n", "no header line"),
+        ("x,temp\n1,2\n#DIV/0!,3\n", "line 3: 'x' is '#DIV/0!'"),
         ("", "It is empty"),
         (b"PK\x03\x04\x14\x00\x00\x00\x08\x00 and so on, and so forth", "binary file"),
     ],
@@ -163,6 +171,11 @@ def test_what_is_ambiguous_names_the_keyword_that_settles_it(
 def test_a_bad_file_is_refused_with_the_place(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+def test_a_row_that_only_looks_like_a_comment_is_not_skipped_silently(read):
+    with pytest.warns(xda.XdaWarning, match="line 2 looks like data"):
+        assert read(CLEAN.replace("Bergen", "#12")).sizes["obs"] == 2
 
 
 def test_a_real_999_among_its_like_is_no_code(read):

@@ -73,7 +73,8 @@ def read_observations(
         The quality flags to keep. By default: 1 and 2 for Argo, all for DART, and for CF files
         all that are not described as bad.
     dayfirst, date_format
-        Whether 03/04/2020 is 3 April; or the exact spelling of times, in ``strptime`` codes.
+        Whether 03/04/2020 is 3 April; or the exact spelling of times, in ``strptime`` codes
+        or ``"excel"`` for a spreadsheet's day numbers.
     decimal
         The decimal mark, ``"."`` or ``","``, where the file leaves it in doubt.
     encoding

@@ -83,11 +83,17 @@ def read_times(records: Records, numbers: Numbers, name: str, request: Request) 
     ]
     given = np.array([text.lower() not in numbers.absent for text in texts], bool)
     present = [text for text, there in zip(texts, given, strict=True) if there]
+    if request.date_format == "excel":
+        seconds = np.rint(numbers.read(name) * 86400)
+        return np.datetime64("1899-12-30", "us") + seconds.astype("m8[s]")
     if request.date_format is None and all(map(is_number, present)):
         if " since " in column.units:
             coded = xr.Dataset({"time": ("obs", numbers.read(name), dict(column.attrs))})
             return xr.decode_cf(coded)["time"].values
         if not present or not all(map(_COMPACT.fullmatch, present)):
+            if present and "date" in name.lower():
+                problem = "which is no date. If it is a spreadsheet's, give date_format='excel'."
+                records.refuse(np.append(given, False)[which], name, problem)
             return numbers.read(name)
 
     def refuse(bad: np.ndarray, problem: str) -> None:

@@ -20,6 +20,7 @@ from xda.observing.readers.records import Column, Records, Request, find_name
 #: The header is looked for among this many lines.
 _SEARCH = 500
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -86,7 +87,7 @@ class _Header(NamedTuple):
 
 def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
+        lines = (" ".join(line.split()) for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
@@ -130,39 +131,52 @@ def _find_header(lines: list[str], request: Request) -> _Header:
     return best
 
 
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%")) and not _SPREADSHEET_ERROR.match(line)
+
+
+def _read_body(path: Path, lines: list[str], header: _Header) -> tuple[list[list[str]], list[int]]:
+    """The rows under the header, and the line that each begins on."""
+    width, first, rows, numbers = len(header.cells), header.line + 2, [], []
+    body = lines[first - 1 :]
+    # Comments go before the quotes are read, since a comment's own need not be closed.
+    for index in [index for index, line in enumerate(body) if _is_comment(line)]:
+        cells = _cells(body[index], header.delimiter)
+        cells += [""] * (width - len(cells))
+        if index == 0 and len(cells) == width and _is_units_row(cells, header.cells):
+            continue
+        if (
+            re.match(r"[#%]\w", body[index])
+            and len(cells) == width
+            and any(map(is_number, cells[1:]))
+        ):
+            warn(f"{path}, line {first + index} looks like data, but was skipped as a comment.")
+        body[index] = "\n"
+    reader, end = _rows(body, header.delimiter), 0
+    try:
+        for row in reader:
+            number, end = first + end, reader.line_num  # type: ignore[attr-defined]
+            if all(map(is_absent, row)) or row[:width] == header.cells:
+                continue
+            if len(row) < width or "".join(row[width:]).strip():
+                raise ValueError(
+                    f"{path}, line {number}: there are {len(row)} cells, but the header in line "
+                    f"{header.line + 1} has {width}: {listing(header.cells, 8)}. Correct the "
+                    "line, or put # and a space before it. A cell that holds the delimiter "
+                    "needs quotes."
+                )
+            rows.append(row[:width])
+            numbers.append(number)
+    except csv.Error as error:
+        raise ValueError(f"{path}, line {first + end}: {error}. Check its quotes.") from None
+    return rows, numbers
+
+
 def read_text(path: Path, request: Request) -> Records:
     """The cells of a table, as text."""
     lines = read_lines(path, request)
     header = _find_header(lines, request)
-    width, rows, numbers = len(header.cells), [], []
-    # Comments go before the quotes are read, since a comment's own need not be closed.
-    body = (
-        "\n" if line.lstrip().startswith(("#", "%")) and i > 0 and "#N/A" not in line[:4] else line
-        for i, line in enumerate(lines[header.line + 1 :])
-    )
-    reader, end = _rows(body, header.delimiter), 0
-    try:
-        for row in reader:
-            number, end = header.line + end + 2, reader.line_num  # type: ignore[attr-defined]
-            if not any(row) or row[:width] == header.cells:
-                continue
-            commented = row[0].startswith(("#", "%")) and number == header.line + 2
-            if len(row) != width and not (len(row) > width and not "".join(row[width:]).strip()):
-                if commented or not "".join(row).strip():
-                    continue
-                raise ValueError(
-                    f"{path}, line {number}: there are {len(row)} cells, but the header in line "
-                    f"{header.line + 1} has {width}: {listing(header.cells, 8)}. Correct the "
-                    "line, or put # before it. A cell that holds the delimiter needs quotes."
-                )
-            if not commented or _is_units_row(row[:width], header.cells):
-                rows.append(row[:width])
-                numbers.append(number)
-    except csv.Error as error:
-        raise ValueError(
-            f"{path}, line {header.line + end + 2}: {error}. Check its quotes."
-        ) from None
-
+    rows, numbers = _read_body(path, lines, header)
     names, units = zip(*map(split_units, header.cells), strict=True)
     if rows and _is_units_row(rows[0], header.cells):
         stated = (cell.strip().lstrip("#").strip("()[]") for cell in rows.pop(0))
@@ -170,7 +184,7 @@ def read_text(path: Path, request: Request) -> Records:
             new if new.strip("-") else old for new, old in zip(stated, units, strict=True)
         )
         numbers.pop(0)
-    cells = np.array(rows, object).reshape(len(rows), width)
+    cells = np.array(rows, object).reshape(len(rows), len(names))
     columns = {}
     for index, (name, unit) in enumerate(zip(names, units, strict=True)):
         name = header.cells[index] if names.count(name) > 1 else name

@@ -73,3 +73,30 @@ def serial_filter(members, predicted, values, error_std, weights, between, form)
             gain, alpha = covariance / (prior + error), 1 / (1 + np.sqrt(error / (prior + error)))
             joint += gain * (value - y.mean()) - alpha * np.outer(y - y.mean(), gain)
     return joint[:, : members.shape[1]]
+
+
+def kalman_smoother(mean, covariance, matrix, times, rows, model_error=0.0):
+    """Condition the whole trajectory at once. `rows` are (time, operator row, value, error_std).
+
+    Returns the mean and covariance of the state at each whole time from 1 to `times`.
+    """
+    size = len(mean)
+    response = np.zeros((times + 1, size, times + 1, size))
+    for later in range(times + 1):
+        for earlier in range(later + 1):
+            response[later, :, earlier] = np.linalg.matrix_power(matrix, later - earlier)
+    response = response.reshape((times + 1) * size, -1)
+    sources = np.kron(
+        np.eye(times + 1), model_error * np.eye(size) if np.ndim(model_error) < 2 else model_error
+    )
+    sources[:size, :size] = covariance
+    path, spread = response[:, :size] @ mean, response @ sources @ response.T
+    if rows:
+        operator = np.array([np.kron(np.eye(times + 1)[time], row) for time, row, *_ in rows])
+        values, std = np.array([row[2:] for row in rows]).T
+        gain = np.linalg.solve(
+            operator @ spread @ operator.T + np.diag(std**2), operator @ spread
+        ).T
+        path, spread = path + gain @ (values - operator @ path), spread - gain @ operator @ spread
+    blocks = spread.reshape(times + 1, size, times + 1, size)
+    return path.reshape(-1, size)[1:], np.einsum("titj->tij", blocks)[1:]

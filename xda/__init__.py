@@ -5,13 +5,16 @@ the names in ``__all__`` and the command line are public. All else is internal.
 """
 
 from xda import accessors as _accessors  # noqa: F401
+from xda import experiments, models
 from xda.analysis.inflation import RTPP, RTPS, AdditiveInflation, PosteriorInflation
 from xda.analysis.localization import Localization
 from xda.analysis.methods import EAKF, ETKF, DEnKF, EnSRF, StochasticEnKF
 from xda.messages import XdaWarning
+from xda.models.noise import ModelError
 from xda.observing.build import observations
 from xda.observing.readers import read_observations
 from xda.storage.members import open_ensemble
+from xda.storage.runs import open_run
 from xda.version import __version__
 
 __all__ = [
@@ -23,11 +26,15 @@ __all__ = [
     "DEnKF",
     "EnSRF",
     "Localization",
+    "ModelError",
     "PosteriorInflation",
     "StochasticEnKF",
     "XdaWarning",
     "__version__",
+    "experiments",
+    "models",
     "observations",
     "open_ensemble",
+    "open_run",
     "read_observations",
 ]

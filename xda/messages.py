@@ -3,10 +3,13 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
+_given: ContextVar[set[str] | None] = ContextVar("given", default=None)
 
 
 class XdaWarning(UserWarning):
@@ -15,6 +18,10 @@ class XdaWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the caller's line, or at the client when this runs on a dask worker."""
+    if (given := _given.get()) is not None:
+        if message in given:
+            return
+        given.add(message)
     if distributed := sys.modules.get("distributed"):
         try:
             distributed.get_worker()
@@ -27,6 +34,16 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, XdaWarning, stacklevel=level)
+
+
+@contextmanager
+def once_each() -> Iterator[None]:
+    """Within this, a warning that repeats is given only the first time."""
+    token = _given.set(set())
+    try:
+        yield
+    finally:
+        _given.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 20) -> str:

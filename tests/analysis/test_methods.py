@@ -23,7 +23,7 @@ def exact(prior, obs, covariance=None):
 
 
 def drawn_noise(members, count, seed):
-    noise = Streams(seed).normal("observation noise", members, np.arange(count))
+    noise = Streams(seed).normal("observation noise", range(members), np.arange(count))
     return noise - noise.mean(axis=0)
 
 

@@ -19,11 +19,11 @@ def test_keyed_draws_are_normal_and_independent():
     index = np.arange(50_000)
     draws = np.vstack(
         [
-            Streams(0).normal("a", 2, index),
-            Streams(0).normal("a", 1, index + 1),
-            Streams(0).normal("b", 1, index),
-            Streams(1).normal("a", 1, index),
-            Streams(0, cycle=1).normal("a", 1, index),
+            Streams(0).normal("a", range(2), index),
+            Streams(0).normal("a", range(1), index + 1),
+            Streams(0).normal("b", range(1), index),
+            Streams(1).normal("a", range(1), index),
+            Streams(0, cycle=1).normal("a", range(1), index),
         ]
     )
     assert stats.kstest(draws[[0, 1, 3, 4, 5]].ravel(), "norm").pvalue > 0.01
@@ -31,8 +31,8 @@ def test_keyed_draws_are_normal_and_independent():
 
 
 def test_a_draw_depends_only_on_its_member_and_index():
-    everything = Streams(7).normal("a", 5, np.arange(100))
-    assert_array_equal(Streams(7).normal("a", 3, np.array([90, 4])), everything[:3, [90, 4]])
+    everything = Streams(7).normal("a", range(5), np.arange(100))
+    assert_array_equal(Streams(7).normal("a", range(3), np.array([90, 4])), everything[:3, [90, 4]])
 
 
 def test_rotations_keep_the_mean_and_prefer_no_direction():

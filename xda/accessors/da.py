@@ -6,29 +6,37 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda.accessors.base import Accessor
+from xda.accessors.plot import Plots
+from xda.accessors.scores import Scores
 from xda.analysis.inflation import InflationLike
 from xda.analysis.innovations import innovations
 from xda.analysis.settings import Settings
 from xda.analysis.simulate import observe
-from xda.analysis.state import State
 from xda.analysis.superobs import superob, thin
-from xda.diagnostics import scores
+from xda.diagnostics.runs import is_run
 from xda.grids.describe import as_html, as_text
 from xda.grids.fields import Mask
+from xda.grids.layout import Geometry
+from xda.grids.state import State
 from xda.grids.times import Duration
 from xda.kernels.random import Seed
+from xda.models.perturb import perturb
 from xda.observing.network import Operator
 
 
-class DaAccessor(Accessor):
+class DaAccessor(Scores):
     """Diagnostics and tools for any state or ensemble. Its repr shows what xda detected."""
 
+    @property
+    def _geometry(self) -> Geometry:
+        data = self._given["analysis"].to_dataset() if is_run(self._given) else self._data
+        return State(data).geometry
+
     def __repr__(self) -> str:
-        return as_text(State(self._data).geometry)
+        return as_text(self._geometry)
 
     def _repr_html_(self) -> str:
-        return as_html(State(self._data).geometry)
+        return as_html(self._geometry)
 
     def innovations(
         self,
@@ -193,38 +201,40 @@ class DaAccessor(Accessor):
         """
         return thin(self._data, obs, distance, window, vertical, mask)
 
-    def rmse(
-        self, truth: Any, dim: scores.Dims = None, *, weights: xr.DataArray | None = None
+    def perturb(
+        self,
+        members: int | None = None,
+        std: Any = None,
+        *,
+        variables: Hashable | Iterable[Hashable] | None = None,
+        mask: Mask | None = None,
+        rng: Seed | None = None,
     ) -> Any:
-        """The root-mean-square error of the ensemble mean, or of a single state.
+        """Make an ensemble by adding Gaussian noise to this state. It is lazy if the state is.
 
         Parameters
         ----------
-        truth
-            A Dataset or DataArray. It may have more times than the data, but not fewer.
-        dim
-            The dimensions to average over. None is all of them, and ``[]`` gives a map.
-        weights
-            Weights for that average, such as cell areas.
+        members
+            How many to make. Leave it out to perturb the members that there already are.
+        std
+            The noise's standard deviation: a number, a DataArray, or a mapping from the
+            variables that get noise to those. The others get members that are all alike.
+        variables
+            The names that get members. By default, all floating-point variables.
+        mask, rng
+            As in `.enkf.analyze`.
 
         Examples
         --------
         >>> import xarray as xr, xda
-        >>> ensemble = xr.DataArray([[0.0, 2.0], [2.0, 4.0]], dims=("member", "x"))
-        >>> float(ensemble.da.rmse(xr.DataArray([3.0, 1.0], dims="x")))
-        2.0
+        >>> state = xr.DataArray([10.0, 20.0], {"x": [0, 1]}, "x", "temp")
+        >>> ensemble = state.da.perturb(members=5000, std=2.0, rng=0)
+        >>> ensemble.dims, round(float(ensemble.da.spread()), 1)
+        (('member', 'x'), 2.0)
         """
-        return scores.rmse(self._data, truth, dim, weights)
+        return perturb(self._data, members, std, variables, mask, rng)
 
-    def spread(self, dim: scores.Dims = None, *, weights: xr.DataArray | None = None) -> Any:
-        """The root of the mean ensemble variance, with N − 1 as the divisor.
-
-        `dim` and `weights` are as for `rmse`, with which it should roughly agree.
-
-        Examples
-        --------
-        >>> import xarray as xr, xda
-        >>> float(xr.DataArray([1.0, 3.0, 5.0], dims="member").da.spread())
-        2.0
-        """
-        return scores.spread(self._data, dim, weights)
+    @property
+    def plot(self) -> Plots:
+        """Plots. Call it for the usual one, or choose, as in ``run.da.plot.hovmoller(truth)``."""
+        return Plots(self._given)

@@ -1,6 +1,6 @@
 """The `.enkf` accessor."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import xarray as xr
@@ -10,8 +10,10 @@ from xda.accessors.base import Accessor
 from xda.analysis.inflation import InflationLike
 from xda.analysis.methods import Method
 from xda.analysis.settings import BoundsLike, LocalizationLike, Settings
+from xda.files import PathLike
 from xda.grids.fields import Mask
 from xda.kernels.random import Seed
+from xda.models.noise import ModelError
 from xda.observing.network import Operator
 
 
@@ -100,3 +102,134 @@ class EnkfAccessor(Accessor):
             rng=rng,
         )
         return analyze(self._data, obs, settings)
+
+    def cycle(
+        self,
+        model: Callable[..., Any],
+        obs: xr.Dataset,
+        *,
+        times: ArrayLike | None = None,
+        model_error: ModelError | Any = None,
+        keep: str = "members",
+        keep_steps: bool | int = False,
+        store: PathLike | None = None,
+        mode: str = "w-",
+        resume: bool = False,
+        progress: bool | None = None,
+        **analysis: Any,
+    ) -> xr.DataTree:
+        """Run the filter: forecast to each time, analyse there, and go on.
+
+        The run starts at the ensemble's ``time``. If the ensemble is on dask, so is the work.
+
+        Parameters
+        ----------
+        model
+            ``model(state, start, stop) -> state``, for all members or a chunk of them. If it has
+            a ``dt``, it is stopped only on whole steps. If it takes ``rng``, it is called member
+            by member, each with its own generator.
+        obs
+            A table with a ``time`` column.
+        times
+            When to analyse. By default, whenever there are observations. Each analysis takes
+            those since the one before, each compared with the forecast at its own time.
+        model_error
+            The variance of noise that each member gets in each cycle, or an `xda.ModelError`.
+        keep
+            ``"members"``, or ``"moments"`` for only each variable's mean and ``NAME_spread``.
+        keep_steps
+            Also keep every model step, or every so many, in the group ``trajectory``.
+        store
+            A path to stream the run to, as zarr.
+        mode
+            ``"w"`` replaces a store that exists.
+        resume
+            Continue the run in `store` from its last complete cycle, or start it if there is none.
+        progress
+            Whether to show a progress bar. By default, in terminals and notebooks.
+        **analysis
+            The keywords of `analyze`.
+
+        Returns
+        -------
+        xarray.DataTree
+            The groups ``forecast`` and ``analysis``, with an entry for each analysis, and
+            ``observations``. With `store`, it is lazy.
+
+        Warns
+        -----
+        xda.XdaWarning
+            If the innovations show that the filter has diverged, or observations were left out.
+
+        Examples
+        --------
+        >>> import numpy as np, xda
+        >>> model = xda.models.Lorenz96()
+        >>> truth = model.run(model.initial_state(rng=0), 0.05 * np.arange(101))
+        >>> obs = truth.isel(time=slice(1, None)).da.observe(error_std=1.0, rng=1)
+        >>> ensemble = truth.isel(time=0).da.perturb(members=24, std=1.0, rng=2)
+        >>> run = ensemble.enkf.cycle(model, obs, inflation=1.02)
+        >>> bool(run["analysis"].da.rmse(truth)["state"] < 0.4)
+        True
+        """
+        from xda.cycling.engine import run_ensemble
+        from xda.cycling.options import RunOptions
+        from xda.cycling.schemes import Filter
+
+        options = RunOptions.parse(
+            times=times,
+            model_error=model_error,
+            keep=keep,
+            keep_steps=keep_steps,
+            store=store,
+            mode=mode,
+            resume=resume,
+            progress=progress,
+        )
+        return run_ensemble(self._data, model, obs, Filter(), options, analysis)
+
+    def smooth(
+        self,
+        model: Callable[..., Any],
+        obs: xr.Dataset,
+        *,
+        smoother: str = "enks",
+        lag: int | None = None,
+        iterations: int | None = None,
+        **keywords: Any,
+    ) -> xr.DataTree:
+        """Run a smoother, whose estimates draw on later observations too.
+
+        Parameters
+        ----------
+        smoother
+            ``"enks"``: each analysis of the filter also updates the `lag` before it.
+            ``"es"``: a free run through `lag` cycles, and one analysis of them all.
+            ``"es-mda"``: the same window's start is updated `iterations` times (4), and the
+            model run from it again. ``"ienks"``: each cycle's observations update the ensemble
+            `lag` cycles earlier (1), by up to `iterations` Gauss-Newton steps (10).
+        lag
+            A number of cycles. By default the whole run, except for ``"ienks"``.
+        model, obs, **keywords
+            As for `cycle`.
+
+        Returns
+        -------
+        xarray.DataTree
+            A run with the further group ``smoothed``.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], {"time": 0.0}, "member", "temp")
+        >>> obs = xda.observations("temp", [3.0, 6.0], error_std=1.0, time=[1.0, 2.0])
+        >>> run = prior.enkf.smooth(lambda state, start, stop: state, obs)
+        >>> run["smoothed"]["temp"].mean("member").values.round(6)
+        array([3., 3.])
+        """
+        from xda.cycling.engine import run_ensemble
+        from xda.cycling.options import RunOptions, parse_smoother
+
+        options, analysis = RunOptions.split(keywords)
+        scheme = parse_smoother(smoother, lag, iterations)
+        return run_ensemble(self._data, model, obs, scheme, options, analysis)

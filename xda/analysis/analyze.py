@@ -8,15 +8,16 @@ import xarray as xr
 from xda.analysis.plan import Plan
 from xda.analysis.predict import ensemble_mean
 from xda.analysis.settings import Settings
-from xda.analysis.state import Labelled, State
 from xda.analysis.threads import available_threads
+from xda.grids.state import Labelled, State
+from xda.observing.table import Table
 from xda.version import __version__
 
 
 def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
     """See `.enkf.analyze`."""
     state = State(prior)
-    plan = Plan.make(state, obs, settings)
+    plan = Plan.make(state, Table(obs), settings)
     note = f"xda {__version__}: enkf.analyze({settings.describe()})"
     if state.is_lazy:
         from xda.analysis.lazy.update import analyze_lazily

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.settings import Bound, BoundsLike
-from xda.analysis.state import State
 from xda.grids.fields import fit, require_variables
 from xda.grids.layout import Geometry
+from xda.grids.state import State
 from xda.grids.times import is_number
 
 Limits = tuple[xr.Variable, xr.Variable]

@@ -11,10 +11,8 @@ import numpy as np
 
 from xda.grids.horizontal import average_corners
 from xda.grids.layout import Layout
-from xda.grids.soundings import Soundings
+from xda.grids.soundings import level_depths
 from xda.grids.varying import Varying
-
-_BATCH_CELLS = 2**20
 
 
 class LevelDepths(NamedTuple):
@@ -44,6 +42,11 @@ class Probe(NamedTuple):
     level: np.ndarray
     level_weight: np.ndarray
 
+    def take(self, rows: slice) -> Self:
+        """Those among some rows of the table, numbered from the first of them."""
+        part = slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
+        return type(self)(self.rows[part] - rows.start, *(array[part] for array in self[1:]))
+
     def depths(self, field: LevelDepths) -> np.ndarray:
         """The depth of each."""
         found = field.values[self.time[:, None, None], self.level[:, None], self.columns[..., None]]
@@ -66,24 +69,7 @@ class DepthField:
 
     def compute(self, means: Mapping[Hashable, np.ndarray]) -> LevelDepths:
         """The depth of every level in every column."""
-        layout, grid = self.layout, self.layout.grid
-        assert layout.vertical is not None
-        columns, levels = grid.size if grid else 1, layout.sizes[layout.vertical.dim]
-        values = np.zeros((time_count(layout), levels, columns))
-        placed = np.arange(columns)
-        if grid is not None and grid.placed is not None:
-            placed = np.flatnonzero(grid.placed.values)
-        flat = {name: np.ravel(means[name]) for name in self.terms}
-        for time in range(len(values)):
-            for part in np.array_split(placed, -(-len(placed) * levels // _BATCH_CELLS)):
-                index = dict.fromkeys(layout.sizes, np.zeros(len(part), int))
-                index[layout.time] = np.full(len(part), time)
-                if grid is not None:
-                    index |= zip(grid.dims, np.unravel_index(part, grid.shape), strict=True)
-                soundings = Soundings.plan(layout, index, len(part))
-                gathered = [flat[name][None, cells] for name, cells in soundings.reads]
-                values[time][:, part] = soundings.depths(gathered).centre[0].T
-        return LevelDepths(values)
+        return LevelDepths(level_depths(self.layout, means))
 
 
 def field_key(layout: Layout) -> Hashable:
@@ -91,9 +77,3 @@ def field_key(layout: Layout) -> Hashable:
     assert isinstance(layout.vertical, Varying)
     grid = layout.grid and (*layout.grid.names.values(), *layout.grid.dims)
     return layout.vertical.dim, layout.vertical.kind, grid
-
-
-def time_count(layout: Layout) -> int:
-    """The number of times at which the depths differ."""
-    assert isinstance(layout.vertical, Varying)
-    return max(term.sizes.get(layout.time, 1) for term in layout.vertical.terms.values())

@@ -41,7 +41,7 @@ class Footprints:
     vertical_radius: float | None
     time_radius: float | None
 
-    def take(self, obs: np.ndarray) -> Self:
+    def take(self, obs: np.ndarray | slice) -> Self:
         """Some of the observations."""
         arrays = ("points", "radius", "depth", "time")
         return replace(self, **{name: getattr(self, name)[obs] for name in arrays})

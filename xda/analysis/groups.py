@@ -10,13 +10,14 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.bounds import Limits, parse_bounds
-from xda.analysis.depths import field_key, time_count
+from xda.analysis.depths import field_key
 from xda.analysis.localization import Localization
 from xda.analysis.settings import Settings
-from xda.analysis.state import State
 from xda.grids.fields import real_cells, require_variables
 from xda.grids.horizontal import Grid
 from xda.grids.layout import Geometry, Layout
+from xda.grids.soundings import time_count
+from xda.grids.state import State
 from xda.grids.varying import Varying, is_thickness
 from xda.messages import listing
 from xda.observing.network import check_decoded

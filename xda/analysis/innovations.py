@@ -6,15 +6,16 @@ import xarray as xr
 from xda.analysis.predict import Predictor
 from xda.analysis.screening import Screen
 from xda.analysis.settings import Settings
-from xda.analysis.state import Labelled, State
+from xda.grids.state import Labelled, State
 from xda.observing.network import Prediction
 from xda.observing.status import status_names
+from xda.observing.table import RESULTS, Table
 
 
 def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Dataset:
     """See `.da.innovations`."""
-    state = State(data)
-    predictor = Predictor.plan(state, obs, settings)
+    state, checked = State(data), Table(obs)
+    predictor = Predictor.plan(state, checked, settings)
     if state.is_lazy:
         from xda.analysis.lazy.predict import columns_lazily
 
@@ -22,7 +23,7 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
     else:
         predicted, innovation, status = _columns(predictor.screen, predictor.predict(state))
     member = state.geometry.member
-    table = predictor.table.as_converted().drop_vars(["predicted", member], errors="ignore")
+    table = checked.as_converted().drop_vars([*RESULTS, member], errors="ignore")
     table["predicted"] = ("obs", predicted[0]) if member is None else ((member, "obs"), predicted)
     table["innovation"], table["status"] = ("obs", innovation), ("obs", status)
     if member in state.dataset.coords:

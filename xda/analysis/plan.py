@@ -4,8 +4,6 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Self
 
-import xarray as xr
-
 from xda.analysis.depths import DepthField
 from xda.analysis.groups import make_groups, select_variables
 from xda.analysis.inflation import AdditiveInflation
@@ -13,11 +11,12 @@ from xda.analysis.predict import Predictor
 from xda.analysis.reach import find_footprints
 from xda.analysis.settings import Settings
 from xda.analysis.space import ObservationPass
-from xda.analysis.state import State
 from xda.analysis.stride import Lattice
 from xda.analysis.update import Updater
 from xda.grids.fields import require_variables
 from xda.grids.roles import require_member_dim
+from xda.grids.state import State
+from xda.observing.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +28,7 @@ class Plan:
     updaters: list[Updater]
 
     @classmethod
-    def make(cls, state: State, obs: xr.Dataset, settings: Settings) -> Self:
+    def make(cls, state: State, table: Table, settings: Settings) -> Self:
         """Plan an analysis. No values of the ensemble are read."""
         member = require_member_dim(state.dataset)
         method, localization, streams = settings.method, settings.localization, settings.streams
@@ -37,11 +36,11 @@ class Plan:
         for step in settings.inflation.steps:
             if isinstance(step, AdditiveInflation) and isinstance(step.std, Mapping):
                 require_variables(step.std, state.dataset, "The additive inflation")
-        predictor = Predictor.plan(state, obs, settings)
+        predictor = Predictor.plan(state, table, settings)
         footprints = None
         depth_fields: dict[Hashable, DepthField] = {}
         if localization is not None:
-            table, status = predictor.table, predictor.network.status
+            status = predictor.network.status
             footprints, depth_fields = find_footprints(state, names, table, localization, status)
         groups = make_groups(state, names, settings)
         stride = localization.stride if localization is not None else 1
@@ -50,7 +49,6 @@ class Plan:
                 group,
                 method,
                 settings.inflation,
-                streams,
                 Lattice(group.grid, stride) if stride > 1 and group.grid is not None else None,
                 member,
                 predictor.network.members,

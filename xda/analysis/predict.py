@@ -1,7 +1,7 @@
 """What the ensemble predicts for each observation: the plan, and carrying it out in memory."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,16 +9,14 @@ import xarray as xr
 
 from xda.analysis.screening import Screen, errors_from_covariance
 from xda.analysis.settings import Settings
-from xda.analysis.state import State, as_given
 from xda.grids.fields import check_mask, real_cells
+from xda.grids.state import State, as_given
 from xda.observing.network import (
     Network,
     Operator,
     Prediction,
     call_operator,
-    member_rows,
     place,
-    sample_in_batches,
 )
 from xda.observing.table import Table
 
@@ -66,17 +64,15 @@ class OperatorCall:
 class Predictor:
     """Everything about the observations that can be known without the ensemble's values."""
 
-    table: Table
     network: Network
     call: OperatorCall | None
     screen: Screen
 
     @classmethod
-    def plan(cls, state: State, obs: xr.Dataset, settings: Settings) -> Self:
-        """Check the observations against the state, and locate them."""
+    def plan(cls, state: State, table: Table, settings: Settings) -> Self:
+        """Check the observations against the state, bring them to its units, and locate them."""
         geometry, operator, factor = state.geometry, settings.operator, settings.inflation.factor
         check_mask(settings.mask, state.dataset)
-        table = Table(obs)
         stated_errors = table.error_std.copy()
         network = place(
             table, geometry, settings.mask, interpolate=operator is None, anonymous=state.anonymous
@@ -109,7 +105,14 @@ class Predictor:
             )
         # Interpolation is linear, so it may as well be followed by inflation as follow it.
         screen = Screen(table.value, table.error_std, 1.0 if call else factor, settings.outliers)
-        return cls(table, network, call, screen)
+        return cls(network, call, screen)
+
+    def take(self, rows: slice) -> "Predictor":
+        """For some of the rows."""
+        call = None
+        if self.call is not None and rows.stop > rows.start:
+            call = replace(self.call, obs=self.call.obs.isel(obs=rows))
+        return Predictor(self.network.take(rows), call, self.screen.take(rows))
 
     def predict(self, state: State) -> Prediction:
         """The predictions of a state that is in memory."""
@@ -120,15 +123,7 @@ class Predictor:
                 for name in self.call.inflated
             }
             return network.collect_operator([self.call(state.dataset, means)])
-        return network.collect(
-            sample_in_batches(
-                stencil,
-                [member_rows(geometry.variables[key], geometry.member) for key, _ in stencil.reads],
-                [cells for _, cells in stencil.reads],
-                len(network.members),
-            )
-            for stencil in network.stencils
-        )
+        return network.predict({name: geometry.variables[name].values for name in network.axes})
 
 
 def ensemble_mean(variable: xr.Variable, member: Hashable, **options: Any) -> xr.Variable:

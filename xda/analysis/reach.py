@@ -4,13 +4,14 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from xda.analysis.depths import DepthField, Probe, field_key, time_count
+from xda.analysis.depths import DepthField, Probe, field_key
 from xda.analysis.footprints import Footprints
 from xda.analysis.localization import Localization, radius_of
-from xda.analysis.state import State
 from xda.grids.horizontal import Grid
 from xda.grids.layout import Geometry, Layout
 from xda.grids.metric import Metric
+from xda.grids.soundings import time_count
+from xda.grids.state import State
 from xda.grids.varying import Varying
 from xda.grids.vertical import Vertical
 from xda.messages import listing, warn

@@ -27,7 +27,8 @@ class Screened(NamedTuple):
         elif not used.all():
             notes.append(
                 f"{total - used.sum()} of {total} observations were left out: "
-                f"{count_reasons(self.status)}. prior.da.innovations(obs) tells which."
+                f"{count_reasons(np.bincount(self.status, minlength=len(Status)))}. "
+                "prior.da.innovations(obs) tells which."
             )
         if not used.any():
             notes.append("The prior comes back unchanged.")
@@ -54,6 +55,10 @@ class Screen:
     error_std: np.ndarray
     factor: float
     outliers: float | None
+
+    def take(self, rows: slice) -> "Screen":
+        """For some of the rows."""
+        return Screen(self.value[rows], self.error_std[rows], self.factor, self.outliers)
 
     def __call__(self, prediction: Prediction) -> Screened:
         with np.errstate(invalid="ignore"):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from xda.analysis.inflation import AdditiveInflation, Inflation, InflationLike, parse_inflation
 from xda.analysis.localization import Localization, parse_localization
 from xda.analysis.methods import Method, StochasticEnKF, parse_method
-from xda.grids.fields import Mask
+from xda.grids.fields import Mask, parse_names
 from xda.grids.times import is_number
 from xda.kernels.random import Seed, Streams
 from xda.observing.network import Operator
@@ -103,15 +103,6 @@ class Settings:
             "rng": self.streams.seed if random else None,
         }
         return ", ".join(f"{key}={value}" for key, value in shown.items() if value is not None)
-
-
-def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...] | None:
-    """One name or several, without repeats."""
-    if names is None:
-        return None
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        return (names,)
-    return tuple(dict.fromkeys(names))
 
 
 def _name_of(operator: Operator) -> str:

@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.innovations import innovations
-from xda.analysis.settings import Settings, parse_names
-from xda.analysis.state import Labelled, State
-from xda.grids.fields import Mask, check_mask, real_cells, require_variables
+from xda.analysis.settings import Settings
+from xda.grids.fields import Mask, check_mask, parse_names, real_cells, require_variables
+from xda.grids.state import Labelled, State
 from xda.kernels.random import Seed, Streams
 from xda.messages import listing
 from xda.observing.build import assemble, from_grid
 from xda.observing.network import Operator
-from xda.observing.table import Table
+from xda.observing.table import RESULTS, Table
 
 
 def observe(
@@ -50,7 +50,7 @@ def observe(
         tables = [_template(state, n, _error_of(error_std, n), mask, position) for n in names]
         table = tables[0] if len(tables) == 1 else xr.concat(tables, "obs")
     else:
-        table = Table(at).dataset.drop_vars(["predicted", "innovation", "status"], errors="ignore")
+        table = Table(at).dataset.drop_vars(RESULTS, errors="ignore")
         if error_std is not None:
             errors = error_std
             if isinstance(error_std, dict):

@@ -1,5 +1,6 @@
 """The pass over the observations. What it leaves is all that any tile needs."""
 
+import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -9,7 +10,7 @@ import numpy as np
 from xda.analysis.depths import DepthField, LevelDepths
 from xda.analysis.footprints import Footprints
 from xda.analysis.methods import Method
-from xda.analysis.screening import Screen
+from xda.analysis.screening import Screen, Screened
 from xda.kernels.random import Streams
 from xda.kernels.transforms import Evidence, Transform
 from xda.observing.network import Prediction
@@ -36,12 +37,21 @@ class ObservationSpace:
     footprints: Footprints | None = None
     rotation: np.ndarray | None = None
     depths: dict[Hashable, LevelDepths] = field(default_factory=dict)
+    streams: Streams = Streams(0)  # noqa: RUF009  (it is frozen)
 
     def __sizeof__(self) -> int:
         """dask weighs a transfer between workers by this."""
         parts = (*(self.transform or ()), *(self.evidence or ()))
         parts += tuple(depths.values for depths in self.depths.values())
         return sum(array.nbytes for array in parts) + object.__sizeof__(self)
+
+    def later_by(self, elapsed: float) -> Self:
+        """For a state that is valid so much later than the one that was planned for."""
+        if self.footprints is None or self.footprints.time_radius is None:
+            return self
+        return replace(
+            self, footprints=replace(self.footprints, time=self.footprints.time - elapsed)
+        )
 
     def near(self, points: np.ndarray | None) -> Self:
         """Only the observations that may reach `points`."""
@@ -70,37 +80,53 @@ class ObservationPass:
         """The variables whose ensemble means the pass needs."""
         return list({name: None for found in self.depth_fields.values() for name in found.terms})
 
+    def take(self, rows: slice, streams: Streams) -> "ObservationPass":
+        """For some of the rows, with other random streams."""
+        fields = self.depth_fields.items()
+        return ObservationPass(
+            self.screen.take(rows),
+            self.method,
+            streams,
+            None if self.error_covariance is None else self.error_covariance[rows, rows],
+            self.footprints and self.footprints.take(rows),
+            {key: replace(f, probes=[probe.take(rows) for probe in f.probes]) for key, f in fields},
+            self.needs_transform,
+        )
+
     def __call__(
         self, prediction: Prediction, means: Mapping[Hashable, np.ndarray]
     ) -> ObservationSpace:
         screened = self.screen(prediction)
         screened.report()
-        used = np.flatnonzero(screened.status == Status.USED)
-        if not len(used):
+        return self.solve(screened, means)
+
+    def solve(self, screened: Screened, means: Mapping[Hashable, np.ndarray]) -> ObservationSpace:
+        """The pass itself, once the predictions are screened."""
+        used = (
+            np.flatnonzero(screened.status == Status.USED) if screened.status.any() else slice(None)
+        )
+        anomalies, innovation = screened.anomalies[used], (self.screen.value - screened.mean)[used]
+        count, members = anomalies.shape
+        if not count:
             return ObservationSpace()
-        members = screened.anomalies.shape[1]
-        everything = len(used) == len(screened.status)
-        anomalies = screened.anomalies if everything else screened.anomalies[used]
-        innovation = self.screen.value[used] - screened.mean[used]
         if self.error_covariance is None:
-            scale = 1 / (self.screen.error_std[used] * np.sqrt(members - 1))
-            anomalies *= scale[:, None]
-            innovation *= scale
+            scale = 1 / (self.screen.error_std[used] * math.sqrt(members - 1))
+            anomalies, innovation = anomalies * scale[:, None], innovation * scale
         else:
             from scipy.linalg import solve_triangular
 
             # As a correlation, since error_std has been brought to the state's units.
-            covariance = self.error_covariance[np.ix_(used, used)]
+            covariance = self.error_covariance[used][:, used]
             scale = self.screen.error_std[used] * np.sqrt((members - 1) / np.diag(covariance))
             root = scale[:, None] * np.linalg.cholesky(covariance)
             anomalies = np.ascontiguousarray(solve_triangular(root, anomalies, lower=True))
             innovation = solve_triangular(root, innovation, lower=True)
-        if not np.isfinite(np.vdot(anomalies, anomalies) + np.vdot(innovation, innovation)):
+        if not math.isfinite(np.vdot(anomalies, anomalies) + np.vdot(innovation, innovation)):
             raise ValueError(
                 "The spread or the innovations overflow when divided by error_std, which is as "
                 f"small as {self.screen.error_std[used].min():g}. Give realistic errors."
             )
-        evidence = Evidence(anomalies, innovation, np.empty((len(used), 0)))
+        evidence = Evidence(anomalies, innovation, np.empty((count, 0)))
         evidence = self.method.prepare(evidence, self.streams)
         depths = {key: found.compute(means) for key, found in self.depth_fields.items()}
         footprints = self.footprints and self._with_depths(self.footprints, depths).take(used)
@@ -110,11 +136,14 @@ class ObservationPass:
             footprints,
             self.streams.rotation(members) if self.method.rotate else None,
             depths,
+            self.streams,
         )
 
     def _with_depths(
         self, footprints: Footprints, depths: dict[Hashable, LevelDepths]
     ) -> Footprints:
+        if not depths:
+            return footprints
         depth = footprints.depth.copy()
         for key, found in self.depth_fields.items():
             for probe in found.probes:

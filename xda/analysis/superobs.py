@@ -10,11 +10,11 @@ import xarray as xr
 
 from xda.analysis.innovations import innovations
 from xda.analysis.settings import Settings
-from xda.analysis.state import Labelled, State
 from xda.grids.fields import Mask
 from xda.grids.layout import Geometry
 from xda.grids.roles import role_of
 from xda.grids.soundings import strides_of
+from xda.grids.state import Labelled, State
 from xda.grids.times import Clock, Duration, is_dated, is_number
 from xda.observing.network import place
 from xda.observing.positions import Positions
@@ -83,7 +83,7 @@ def _time_bins(table: Table, geometry: Geometry, window: Duration | None) -> np.
     else:
         origin = np.zeros(1, first.dtype)
     clock = Clock(name, origin)
-    if not (span := clock.span(window)) > 0:
+    if not (span := clock.span(window, "window")) > 0:
         raise ValueError(f"window={window!r} is no length of time. Give one above zero.")
     return np.floor(clock.measure(times) / span + 1e-9)
 

@@ -30,7 +30,6 @@ class Updater:
     group: Group
     method: Method
     inflation: Inflation
-    streams: Streams
     lattice: Lattice | None
     member: Hashable
     labels: np.ndarray
@@ -111,7 +110,7 @@ class Updater:
         solver = self._solver(space, self._in_grid(window, columns))
         for sheet in self.group.sheets:
             if (solution := solver.solve(sheet)) is not None:
-                self._update_sheet(blocks, sheet, columns, len(tile), solution, space.rotation)
+                self._update_sheet(blocks, sheet, columns, len(tile), solution, space)
 
     def _update_sheet(
         self,
@@ -120,10 +119,10 @@ class Updater:
         columns: np.ndarray,
         count: int,
         solution: Solution,
-        rotation: np.ndarray | None,
+        space: ObservationSpace,
     ) -> None:
         """Analyse one sheet of a tile. Columns past `count` only fill the last group."""
-        parts, total = [], 0
+        parts, total, rotation = [], 0, space.rotation
         for block, rows in zip(blocks, sheet.rows, strict=True):
             if len(rows):
                 parts.append((block, rows, slice(total, total + len(rows))))
@@ -137,7 +136,7 @@ class Updater:
         solution.apply(after)
         for block, rows, part in parts:
             if self.inflation.steps or rotation is not None:
-                noise = partial(self._noise, block, rows, columns)
+                noise = partial(self._noise, space.streams, block, rows, columns)
                 cells = Cells(block.target.name, before[part] * self.inflation.factor, noise)
                 after[part] = self._after_analysis(after[part], cells, rotation)
             cell = np.ix_(rows, columns[:count])
@@ -157,7 +156,9 @@ class Updater:
             anomalies = rotation.astype(anomalies.dtype) @ anomalies
         return anomalies + mean[:, None]
 
-    def _noise(self, block: Block, rows: np.ndarray, columns: np.ndarray, use: str) -> np.ndarray:
+    def _noise(
+        self, streams: Streams, block: Block, rows: np.ndarray, columns: np.ndarray, use: str
+    ) -> np.ndarray:
         index = block.cell_numbers(rows, columns)
-        draws = self.streams.normal(f"{use} of {block.target.name}", len(self.labels), index)
+        draws = streams.normal(f"{use} of {block.target.name}", range(len(self.labels)), index)
         return draws.swapaxes(0, 1)

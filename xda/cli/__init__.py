@@ -10,6 +10,8 @@ import click
 
 from xda.cli.analyze import analyze
 from xda.cli.demo import demo
+from xda.cli.experiment import experiment
+from xda.cli.report import report
 from xda.messages import XdaWarning
 from xda.version import __version__
 
@@ -70,3 +72,5 @@ def main() -> None:
 
 main.add_command(analyze)
 main.add_command(demo)
+main.add_command(experiment)
+main.add_command(report)

@@ -13,10 +13,10 @@ import xarray as xr
 
 from xda.analysis.groups import select_variables
 from xda.analysis.settings import Settings
-from xda.analysis.state import State
 from xda.cli import options
 from xda.files import existing
 from xda.grids.roles import require_member_dim
+from xda.grids.state import State
 from xda.storage.members import member_files, open_ensemble
 from xda.storage.output import check_output, staged
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.fields import align, match_labels
-from xda.grids.layout import Geometry
+from xda.grids.layout import SPREAD_OF, Geometry
 from xda.grids.roles import find_member_dim, require_member_dim
 from xda.grids.times import Clock
 from xda.grids.units import conversion
@@ -17,72 +17,110 @@ T = TypeVar("T", xr.Dataset, xr.DataArray)
 Dims = Hashable | Iterable[Hashable] | None
 
 
-def rmse(data: T, truth: Any, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
-    """See `.da.rmse`."""
+def _errors(data: T, truth: Any) -> dict[Hashable, xr.DataArray]:
+    """The ensemble mean less the truth."""
     member = find_member_dim(data)
-    if isinstance(truth, xr.DataTree):
-        truth = truth.to_dataset()
 
-    def squared_error(array: xr.DataArray) -> xr.DataArray | None:
-        target = _truth_for(array, truth, data)
-        if target is None:
+    def error(array: xr.DataArray) -> xr.DataArray | None:
+        if (target := truth_for(array, truth, data)) is None:
             return None
         if member in array.dims:
-            array = _checked(array.mean([member], skipna=False, dtype=float), array, member)
-        return (array.astype(float, copy=False) - target) ** 2
+            array = checked(array.mean([member], skipna=False, dtype=float), array, member)
+        return array.astype(float, copy=False) - target
 
-    return _score(data, squared_error, dim, weights, member, f"the truth has {_names(truth)}")
+    named = (
+        truth.data_vars
+        if isinstance(truth, xr.Dataset | xr.DataTree)
+        else [getattr(truth, "name", None)]
+    )
+    return per_variable(data, error, f"the truth has {listing(named)}")
+
+
+def rmse(data: T, truth: Any, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
+    """See `.da.rmse`."""
+    squares = {name: error**2 for name, error in _errors(data, truth).items()}
+    return average(data, squares, dim, weights, root=True)
+
+
+def bias(data: T, truth: Any, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
+    """See `.da.bias`."""
+    return average(data, _errors(data, truth), dim, weights, root=False)
 
 
 def spread(data: T, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
     """See `.da.spread`."""
-    member = require_member_dim(data)
+    stored = any(spread_of(array, data) is not None for array in fields_of(data).values())
+    member = None if stored else require_member_dim(data)
 
     def variance(array: xr.DataArray) -> xr.DataArray | None:
         if member not in array.dims:
-            return None
+            std = spread_of(array, data)
+            return None if std is None else std.astype(float) ** 2
         with np.errstate(invalid="ignore"):
-            return _checked(array.var([member], ddof=1, skipna=False, dtype=float), array, member)
+            return checked(array.var([member], ddof=1, skipna=False, dtype=float), array, member)
 
-    return _score(data, variance, dim, weights, member, f"a spread needs the dimension {member!r}")
-
-
-def _names(truth: Any) -> str:
-    return listing(
-        truth.data_vars if isinstance(truth, xr.Dataset) else [getattr(truth, "name", None)]
-    )
+    variances = per_variable(data, variance, f"a spread needs the dimension {member!r}")
+    return average(data, variances, dim, weights, root=True)
 
 
-def _score(
-    data: T,
-    square: Callable[[xr.DataArray], xr.DataArray | None],
-    dim: Dims,
-    weights: xr.DataArray | None,
-    member: Hashable | None,
-    needs: str,
-) -> T:
-    """The root of the mean of `square` over `dim`, for each variable that has one."""
-    arrays = (
-        {data.name: data}
-        if isinstance(data, xr.DataArray)
-        else {name: data[name] for name in Geometry(data).fields or data.data_vars}
-    )
-    squares = {
-        name: found for name, array in arrays.items() if (found := square(array)) is not None
-    }
-    if not squares:
+def spread_error_ratio(data: T, truth: Any, dim: Dims, weights: xr.DataArray | None) -> T:
+    """See `.da.spread_error_ratio`."""
+    return (spread(data, dim, weights) / rmse(data, truth, dim, weights)).drop_attrs()
+
+
+def spread_of(array: xr.DataArray, data: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
+    """The spread that is stored beside a mean, if there is one."""
+    others = data.data_vars.values() if isinstance(data, xr.Dataset) else ()
+    return next((other for other in others if other.attrs.get(SPREAD_OF, ...) == array.name), None)
+
+
+def fields_of(data: xr.Dataset | xr.DataArray) -> dict[Hashable, xr.DataArray]:
+    """The variables to score. Where some evolve or have members, those that do not are left out."""
+    if isinstance(data, xr.DataArray):
+        return {data.name: data}
+    geometry = Geometry(data)
+    arrays = {name: data[name] for name in geometry.fields or data.data_vars}
+    varying = {geometry.member, geometry.time_dim}
+    return {name: array for name, array in arrays.items() if varying & set(array.dims)} or arrays
+
+
+def per_variable(
+    data: T, cells: Callable[[xr.DataArray], xr.DataArray | None], needs: str
+) -> dict[Hashable, xr.DataArray]:
+    """`cells` of each variable that has any."""
+    arrays = fields_of(data)
+    found = {name: value for name, array in arrays.items() if (value := cells(array)) is not None}
+    if not found:
         raise ValueError(f"There is nothing to score: the data has {listing(arrays)}, and {needs}.")
-    known = list(dict.fromkeys(d for values in squares.values() for d in values.dims))
+    return found
+
+
+def dims_to_reduce(
+    cells: dict[Hashable, xr.DataArray], dim: Dims, member: Hashable | None
+) -> list[Hashable]:
+    """The `dim` keyword."""
+    known = list(dict.fromkeys(d for values in cells.values() for d in values.dims))
     chosen = known if dim is None or dim is ... else _as_list(dim)
     if unknown := [d for d in chosen if d not in known and d != member]:
         raise ValueError(f"dim names {listing(unknown)}, but the dimensions are {listing(known)}.")
+    return chosen
+
+
+def average(
+    data: T,
+    cells: dict[Hashable, xr.DataArray],
+    dim: Dims,
+    weights: xr.DataArray | None,
+    root: bool,
+) -> T:
+    """The mean of `cells` over `dim`, or its `root`, in the units of `data`."""
+    chosen, known = (dims_to_reduce(cells, d, find_member_dim(data)) for d in (dim, None))
     if weights is not None and not (
         isinstance(weights, xr.DataArray) and set(weights.dims) <= set(known)
     ):
         raise ValueError(f"weights must be a DataArray on some of the dimensions {listing(known)}.")
-
     scores = {}
-    for name, values in squares.items():
+    for name, values in cells.items():
         over = [d for d in chosen if d in values.dims]
         if weights is None:
             score = values.sum(over, min_count=1) / values.count(over).clip(1)
@@ -90,8 +128,8 @@ def _score(
             aligned = align(weights, values, "weights").fillna(0)
             aligned = aligned.sum([d for d in aligned.dims if d not in values.dims])
             score = values.weighted(aligned).mean(over)
-        units = arrays[name].attrs.get("units")
-        scores[name] = (score**0.5).rename(name).drop_attrs(deep=False)
+        units = (data if isinstance(data, xr.DataArray) else data[name]).attrs.get("units")
+        scores[name] = (score**0.5 if root else score).rename(name).drop_attrs(deep=False)
         scores[name].attrs = {} if units is None else {"units": units}
     return scores[data.name] if isinstance(data, xr.DataArray) else xr.Dataset(scores)
 
@@ -100,7 +138,7 @@ def _as_list(dim: Dims) -> list[Any]:
     return [dim] if isinstance(dim, str) or not isinstance(dim, Iterable) else list(dim)
 
 
-def _checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> xr.DataArray:
+def checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> xr.DataArray:
     """`statistic`, which fails on evaluation if it is NaN anywhere but on land."""
 
     def check(values: np.ndarray, land: np.ndarray) -> np.ndarray:
@@ -115,8 +153,10 @@ def _checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> 
     return xr.apply_ufunc(check, statistic, land, dask="parallelized", output_dtypes=[float])
 
 
-def _truth_for(array: xr.DataArray, truth: Any, data: xr.Dataset | xr.DataArray) -> Any:
+def truth_for(array: xr.DataArray, truth: Any, data: xr.Dataset | xr.DataArray) -> Any:
     """The truth for one variable, at its labels and in its units, or None if there is none."""
+    if isinstance(truth, xr.DataTree):
+        truth = truth.to_dataset()
     if isinstance(truth, xr.Dataset):
         lone = array.name is None and len(truth.data_vars) == 1
         name = next(iter(truth.data_vars)) if lone else array.name

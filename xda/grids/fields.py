@@ -1,6 +1,6 @@
 """Laying a user's array, such as a mask or a bound, over a variable of the state."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -10,6 +10,15 @@ from xda.grids.layout import Geometry, same_throughout
 from xda.messages import listing, suggestion
 
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
+
+
+def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...] | None:
+    """One name or several, without repeats."""
+    if names is None:
+        return None
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return (names,)
+    return tuple(dict.fromkeys(names))
 
 
 def require_variables(names: object, data: xr.Dataset, keyword: str) -> None:

@@ -23,6 +23,9 @@ from xda.grids.times import Clock, is_dated
 from xda.grids.vertical import Vertical
 from xda.messages import listing
 
+#: The attribute by which a stored spread names the variable that it belongs to.
+SPREAD_OF = "xda_spread_of"
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -84,9 +87,10 @@ class Geometry:
 
     @cached_property
     def fields(self) -> list[Hashable]:
-        """The floating-point variables, less those that only hold positions or cell bounds."""
+        """The floating-point variables, less those that only hold positions, bounds or spreads."""
         variables = self.variables
         floats = [name for name in self.data.data_vars if variables[name].dtype.kind == "f"]
+        floats = [name for name in floats if SPREAD_OF not in variables[name].attrs] or floats
         bounds = {str(v.attrs.get("bounds", v.encoding.get("bounds"))) for v in variables.values()}
         return [name for name in floats if name not in bounds and name not in self.roles] or floats
 

@@ -1,7 +1,7 @@
 """Working out the depths of chosen columns, from only the cells that this takes."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -10,6 +10,8 @@ import numpy as np
 from xda.grids.horizontal import average_corners
 from xda.grids.layout import Layout
 from xda.grids.varying import Depths, Term, Varying
+
+_BATCH_CELLS = 2**20
 
 
 def strides_of(sizes: dict[Hashable, int]) -> dict[Hashable, int]:
@@ -40,6 +42,14 @@ class Soundings:
         assert isinstance(vertical, Varying)
         taps = [_tap(term, layout, index) for term in vertical.terms.values()]
         return cls(vertical, taps, (count, layout.sizes[vertical.dim]))
+
+    def take(self, columns: np.ndarray) -> Self:
+        """For some of the columns."""
+        taps = [
+            _Tap(*(a if a is None or len(a) == 1 else a[columns] for a in tap))  # type: ignore[arg-type]
+            for tap in self.taps
+        ]
+        return type(self)(self.vertical, taps, (len(columns), self.shape[1]))
 
     @property
     def reads(self) -> list[tuple[Hashable, np.ndarray]]:
@@ -80,3 +90,31 @@ def _tap(term: Term, layout: Layout, index: dict[Hashable, np.ndarray]) -> _Tap:
         elif term.sizes[dim] > 1:
             cells = cells + stride * index[dim][:, None, None]
     return _Tap(cells, weight)
+
+
+def time_count(layout: Layout) -> int:
+    """The number of times at which the depths differ."""
+    assert isinstance(layout.vertical, Varying)
+    return max(term.sizes.get(layout.time, 1) for term in layout.vertical.terms.values())
+
+
+def level_depths(layout: Layout, means: Mapping[Hashable, np.ndarray]) -> np.ndarray:
+    """The depths (times, levels, columns) of a variable, from one state's values of the terms."""
+    grid = layout.grid
+    assert layout.vertical is not None
+    columns, levels = grid.size if grid else 1, layout.sizes[layout.vertical.dim]
+    values = np.zeros((time_count(layout), levels, columns))
+    placed = np.arange(columns)
+    if grid is not None and grid.placed is not None:
+        placed = np.flatnonzero(grid.placed.values)
+    flat = {name: np.ravel(means[name]) for name in means}
+    for time in range(len(values)):
+        for part in np.array_split(placed, -(-len(placed) * levels // _BATCH_CELLS)):
+            index = dict.fromkeys(layout.sizes, np.zeros(len(part), int))
+            index[layout.time] = np.full(len(part), time)
+            if grid is not None:
+                index |= zip(grid.dims, np.unravel_index(part, grid.shape), strict=True)
+            soundings = Soundings.plan(layout, index, len(part))
+            gathered = [flat[name][None, cells] for name, cells in soundings.reads]
+            values[time][:, part] = soundings.depths(gathered).centre[0].T
+    return values

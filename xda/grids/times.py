@@ -86,13 +86,13 @@ class Clock:
                 f"{clash}, which has no {time}. Drop that date, or move it to one that exists."
             ) from None
 
-    def span(self, duration: Duration) -> float:
+    def span(self, duration: Duration, what: str = "time radius") -> float:
         """A length of time as a number on this clock."""
         if self._plain != is_number(duration):
             wanted = "a number" if self._plain else "a duration, such as '6h' or a timedelta"
             raise TypeError(
-                f"The time radius is {duration!r}, but {self.name!r} holds "
-                f"{_calendar(self._origin)}. Give the radius as {wanted}."
+                f"The {what} is {duration!r}, but {self.name!r} holds "
+                f"{_calendar(self._origin)}. Give it as {wanted}."
             )
         return seconds(duration)
 

@@ -109,7 +109,7 @@ class Varying(Vertical):
         ``"thickness"``, a key of `FORMULAS`, or the quantity that one term holds for every cell:
         ``"depth"``, ``"height"`` or ``"air pressure"``.
     upward
-        Whether thicknesses are listed from the bottom up.
+        Whether the levels are listed from the bottom up.
     """
 
     rule: str

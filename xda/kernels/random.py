@@ -1,7 +1,8 @@
 """Random draws that depend on what they are for, and not on when or where they are made."""
 
-import zlib
+import hashlib
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Self
 
 import numpy as np
@@ -11,10 +12,11 @@ Seed = int | np.integer | np.random.Generator | np.random.SeedSequence | np.rand
 
 @dataclass(frozen=True)
 class Streams:
-    """Independent streams, keyed by seed, cycle, purpose and member."""
+    """Independent streams, keyed by seed, cycle, sweep within the cycle, purpose and member."""
 
     seed: int
     cycle: int = 0
+    sweep: int = 0
 
     @classmethod
     def from_rng(cls, rng: Seed | None) -> Self:
@@ -29,33 +31,37 @@ class Streams:
                 "or None for fresh randomness."
             ) from None
 
-    def _sequence(self, purpose: str) -> np.random.SeedSequence:
-        key = (self.cycle, zlib.crc32(purpose.encode()))
-        return np.random.SeedSequence(self.seed, spawn_key=key)
+    def _key(self, purpose: str) -> int:
+        text = f"{self.seed} {self.cycle} {self.sweep} {purpose}"
+        return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest())
 
-    def generator(self, purpose: str) -> np.random.Generator:
+    def generator(self, purpose: str, member: int = 0) -> np.random.Generator:
         """A generator for draws that are always made all at once."""
-        return np.random.default_rng(self._sequence(purpose))
+        return np.random.default_rng([self._key(purpose), member])
 
-    def normal(self, purpose: str, members: int, index: np.ndarray) -> np.ndarray:
-        """Standard normal draws (members, *index.shape): element `index` of each member's stream.
-
-        A tile needs scattered elements of a stream, which NumPy's generators cannot jump to.
-        SplitMix64 (Steele et al. 2014) can, since its n-th output is a hash of n.
-        """
+    def normal(self, purpose: str, members: range, index: np.ndarray) -> np.ndarray:
+        """Standard normal draws (members, *index.shape): element `index` of each one's stream."""
         from scipy.special import ndtri
 
-        keys = self._sequence(purpose).generate_state(members, np.uint64)
-        bits = np.add.outer(keys, index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15))
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-            bits ^= bits >> np.uint64(shift)
-            bits *= np.uint64(factor)
-        return ndtri(((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+        from xda.kernels.hashing import uniform_draws
+
+        flat, key = index.astype(np.uint64).ravel(), np.uint64(self._key(purpose))
+        draws = uniform_draws(key, members.start, len(members), flat)
+        return ndtri(draws, out=draws).reshape(len(members), *index.shape)
 
     def rotation(self, members: int) -> np.ndarray:
         """A uniformly random orthogonal matrix among those that keep the ensemble mean."""
-        from scipy.linalg import helmert
+        from scipy.linalg import lapack
 
-        q, r = np.linalg.qr(self.generator("rotation").standard_normal((members - 1,) * 2))
-        zero_sum = helmert(members)
-        return zero_sum.T @ (q * np.sign(np.diag(r))) @ zero_sum + 1 / members
+        draws = self.normal("rotation", range(members - 1), np.arange(members - 1))
+        factors, scales, *_ = lapack.dgeqrf(draws)
+        turn = lapack.dorgqr(factors, scales)[0] * np.sign(factors.diagonal())
+        zero_sum = _zero_sum_basis(members)
+        return zero_sum.T @ turn @ zero_sum + 1 / members
+
+
+@lru_cache(maxsize=4)
+def _zero_sum_basis(members: int) -> np.ndarray:
+    from scipy.linalg import helmert
+
+    return helmert(members)

@@ -48,6 +48,10 @@ class Transform(NamedTuple):
     basis: np.ndarray
     spread: np.ndarray
 
+    def mean_weights(self) -> np.ndarray:
+        """w, such that a row's mean moves by x · w."""
+        return self.basis @ self.spread.sum(axis=0) / len(self.basis)
+
     def apply(self, anomalies: np.ndarray) -> None:
         """Add the increments to `anomalies` (..., N, columns), in place."""
         basis, spread = (factor.astype(anomalies.dtype, copy=False) for factor in self)

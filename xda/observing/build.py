@@ -11,12 +11,10 @@ from numpy.typing import ArrayLike
 
 from xda.grids.fields import align
 from xda.grids.roles import MEMBER_NAMES, in_radians, role_of
+from xda.grids.state import UNNAMED
 from xda.grids.vertical import physical_levels
 from xda.messages import listing
 from xda.observing.table import Table
-
-#: The field of observations that were taken from a DataArray with no name.
-UNNAMED = "state"
 
 
 def observations(

@@ -1,6 +1,6 @@
 """A table of observations, placed on one state's grid."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, NoReturn, Self
 
@@ -41,11 +41,32 @@ class Network:
         The interpolation. There are none if an operator takes its place.
     members
         The members' labels.
+    axes
+        For each variable that is read, the axis of its members, if it has one.
     """
 
     status: np.ndarray
     stencils: list[Stencil]
     members: np.ndarray
+    axes: dict[Hashable, int | None]
+
+    def take(self, rows: slice) -> "Network":
+        """For some of the rows."""
+        stencils = []
+        for stencil in self.stencils:
+            first, stop = stencil.rows.searchsorted((rows.start, rows.stop))
+            if stop > first:
+                stencils.append(stencil.take(slice(first, stop), rows.start))
+        return Network(self.status[rows], stencils, self.members, self.axes)
+
+    def predict(self, values: Mapping[Hashable, np.ndarray]) -> Prediction:
+        """The predictions of a state in memory, given by the `values` of its variables."""
+        samples = []
+        for stencil in self.stencils:
+            names, cells = zip(*stencil.reads, strict=True)
+            sources = [member_rows(values[name], self.axes[name]) for name in names]
+            samples.append(sample_in_batches(stencil, sources, list(cells), len(self.members)))
+        return self.collect(samples)
 
     def without_weights(self) -> Self:
         """All that `collect` needs, which is light enough to send to a worker."""
@@ -123,7 +144,9 @@ def place(
         found, status[rows] = locate(positions, geometry[name], real_cells(mask, geometry, name))
         stencils += found
     flag(status, ~table.present, Status.MISSING)
-    return Network(status, stencils, geometry.member_labels)
+    dims = {name: geometry.variables[name].dims for s in stencils for name, _ in s.reads}
+    axes = {n: d.index(geometry.member) if geometry.member in d else None for n, d in dims.items()}
+    return Network(status, stencils, geometry.member_labels, axes)
 
 
 def check_decoded(name: Hashable, variable: xr.Variable) -> None:
@@ -140,12 +163,11 @@ def check_decoded(name: Hashable, variable: xr.Variable) -> None:
             )
 
 
-def member_rows(variable: xr.Variable, member: Hashable | None) -> np.ndarray:
-    """A variable in memory as (members, cells), with one row if it has no members."""
-    if member not in variable.dims:
-        return variable.values.reshape(1, -1)
-    values = np.moveaxis(variable.values, variable.dims.index(member), 0)
-    return values.reshape(len(values), -1)
+def member_rows(values: np.ndarray, axis: int | None) -> np.ndarray:
+    """An array as (members, cells), with one row if it has no `axis` of members."""
+    if axis is None:
+        return values.reshape(1, -1)
+    return (np.moveaxis(values, axis, 0) if axis else values).reshape(values.shape[axis], -1)
 
 
 def sample_in_batches(
@@ -187,4 +209,4 @@ def call_operator(
         labelled = dim in result.indexes and dim in owner.indexes
         if labelled and not result.indexes[dim].equals(owner.indexes[dim]):
             raise ValueError(f"The operator changed the labels along {dim!r}. Keep their order.")
-    return member_rows(result.variable, member)
+    return member_rows(result.values, None if member is None else result.dims.index(member))

@@ -32,8 +32,8 @@ class Positions:
         """Raise the error for rows that lack a part of their position."""
         raise ValueError(
             f"{lacking.sum()} of the {len(self.rows)} observations of {self.field!r} have no "
-            f"{what}; the first is observation {self.rows[lacking][0]}. The table's columns are "
-            f"{listing(self.table.columns)}. {remedy}"
+            f"{what}; the first is observation {self.table.ids[self.rows[lacking][0]]}. The "
+            f"table's columns are {listing(self.table.columns)}. {remedy}"
         )
 
     def require(self, absent: np.ndarray, what: str, remedy: str) -> None:
@@ -57,8 +57,8 @@ class Positions:
             wild = abs(values) > _LIMITS.get(role, np.inf)
             if (bad := np.flatnonzero(wild & self.present)).size:
                 raise ValueError(
-                    f"Observation {self.rows[bad[0]]} of {self.field!r} has the {role} "
-                    f"{values[bad[0]]:g} ({len(bad)} such in all). Check that longitude and "
+                    f"Observation {self.table.ids[self.rows[bad[0]]]} of {self.field!r} has the "
+                    f"{role} {values[bad[0]]:g} ({len(bad)} such in all). Check that longitude and "
                     "latitude are in degrees and not swapped, and use NaN for a missing one."
                 )
             position[role] = np.where(wild, np.nan, values)

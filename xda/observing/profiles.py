@@ -57,6 +57,20 @@ class ProfileStencil(Stencil):
     def reads(self) -> Reads:
         return [(self.name, self.cells.ravel()), *self.soundings.reads]
 
+    def take(self, part: slice, first: int) -> Stencil:
+        used, column = np.unique(self.column[part], return_inverse=True)
+        return ProfileStencil(
+            self.name,
+            self.rows[part] - first,
+            self.cells[used],
+            self.corner_weight[part],
+            self.term_weight[part],
+            None if self.real is None else self.real[used],
+            column.reshape(self.column[part].shape),
+            self.depth[part],
+            self.soundings.take(used),
+        )
+
     def nearest_cells(self) -> np.ndarray:
         return self.cells[self._heaviest(self.column), 0]
 

@@ -29,7 +29,6 @@ def status_names(status: np.ndarray) -> np.ndarray:
     return _NAMES[status]
 
 
-def count_reasons(status: np.ndarray) -> str:
-    """Such as '2 outside, 1 missing'."""
-    counts = np.bincount(status, minlength=len(Status))
+def count_reasons(counts: np.ndarray) -> str:
+    """Such as '2 outside, 1 missing', from the number with each status."""
     return ", ".join(f"{counts[s]} {_NAMES[s]}" for s in reversed(Status) if s and counts[s])

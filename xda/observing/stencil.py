@@ -85,6 +85,12 @@ class Stencil:
         """The sources and the cells of each whose values `predict` takes."""
         return [(self.name, self.cells.ravel())]
 
+    def take(self, part: slice, first: int) -> "Stencil":
+        """For a part of `rows`, in a table that begins at row `first`."""
+        real = None if self.real is None else self.real[part]
+        weights = self.corner_weight[part], self.term_weight[part]
+        return Stencil(self.name, self.rows[part] - first, self.cells[part], *weights, real)
+
     def nearest_cells(self) -> np.ndarray:
         """For each observation, the cell with the largest weight."""
         return self._heaviest(self.cells)

@@ -10,6 +10,8 @@ from xda.grids.units import conversion
 from xda.messages import listing
 
 REQUIRED = ("value", "error_std", "field")
+#: What comparing with a state adds. They are dropped when a table is compared again.
+RESULTS = ("predicted", "innovation", "status", "predicted_spread", "residual", "analysis_cycle")
 
 
 class Table:
@@ -23,13 +25,16 @@ class Table:
         As float64, in the state's units once `convert` has been called.
     present
         Where there is both a value and an error.
+    ids
+        What messages call the rows: their numbers in the user's table, if this is part of it.
     fields
         The rows of each observed field.
     """
 
-    def __init__(self, obs: xr.Dataset | xr.DataTree) -> None:
-        self.dataset = _along_obs(obs)
+    def __init__(self, obs: xr.Dataset | xr.DataTree, ids: np.ndarray | None = None) -> None:
+        self.dataset = along_obs(obs).compute()
         self.count = self.dataset.sizes["obs"]
+        self.ids = np.arange(self.count) if ids is None else ids
         self.columns = {
             name: column
             for name, column in self.dataset.variables.items()
@@ -45,8 +50,8 @@ class Table:
         if (bad := np.flatnonzero(np.isfinite(self.value) & (self.error_std <= 0))).size:
             raise ValueError(
                 f"error_std must be above zero, but is {self.error_std[bad[0]]:g} for "
-                f"observation {bad[0]} ({len(bad)} in all). Give a small positive error for an "
-                "accurate observation."
+                f"observation {self.ids[bad[0]]} ({len(bad)} in all). Give a small positive error "
+                "for an accurate observation."
             )
         self.fields = self._group("field", np.arange(self.count))
         named = sum(self.present[rows].sum() for rows in self.fields.values())
@@ -125,7 +130,8 @@ class Table:
         return self.dataset.assign({name: ("obs", column) for name, column in changed.items()})
 
 
-def _along_obs(obs: object) -> xr.Dataset:
+def along_obs(obs: object) -> xr.Dataset:
+    """A user's table as a Dataset along ``obs``."""
     if isinstance(obs, xr.DataTree):
         obs = obs.to_dataset()
     if not isinstance(obs, xr.Dataset):
@@ -135,9 +141,9 @@ def _along_obs(obs: object) -> xr.Dataset:
             "array with xda.observations(array, error_std=...)."
         )
     if "obs" in obs.dims:
-        return obs.compute() if obs.chunks else obs
+        return obs
     if "value" in obs and obs["value"].ndim == 0:
-        return obs.expand_dims("obs").compute()
+        return obs.expand_dims("obs")
     raise ValueError(
         f"The observations have the dimensions {listing(obs.dims)}, but a table runs along "
         "'obs'. Build one with xda.observations."

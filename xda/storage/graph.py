@@ -9,6 +9,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask._task_spec import convert_legacy_graph
+from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from dask.utils import key_split
@@ -105,6 +106,11 @@ class Graph:
         name = next(iter(blocks.values())).key[0]  # type: ignore[index]
         graph = HighLevelGraph(dict(self._layers), dict(self._dependencies))
         return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+    def compute(self, task: TaskRef) -> Any:
+        """The result of one task, from whichever scheduler is in use."""
+        graph = HighLevelGraph(dict(self._layers), dict(self._dependencies))
+        return Delayed(task.key, graph).compute()
 
     def reload(self, array: da.Array, gate: Gate | None) -> da.Array:
         """The same values by new tasks, each of which starts only once its gate is open.

@@ -83,3 +83,16 @@ def _merged(array: da.Array, wanted: Chunks) -> Chunks:
             step, sizes = max(1, chunk_bytes() // 4 // size), chunks[axis]
             chunks[axis] = tuple(sum(sizes[i : i + step]) for i in range(0, len(sizes), step))
     return tuple(chunks)
+
+
+def with_axis_whole(array: da.Array, axis: int) -> da.Array:
+    """`array` with one chunk along `axis`, by way of disk if that would otherwise hold too much."""
+    sizes = [array.shape[i] if i == axis else max(chunk) for i, chunk in enumerate(array.chunks)]
+    if math.prod(sizes) * array.dtype.itemsize <= 2 * chunk_bytes():
+        return array.rechunk({axis: -1}, method="tasks")
+    free = tuple(-1 if i == axis else "auto" if n > 1 else 1 for i, n in enumerate(sizes))
+    graph = Graph()
+    wanted = da.core.normalize_chunks(free, array.shape, chunk_bytes() // 4, array.dtype)
+    reader = Reader(graph, array, wanted, small=False)
+    ready = graph.barrier(reader.pending)
+    return reader.as_wanted(lambda index: ready)

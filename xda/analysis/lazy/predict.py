@@ -11,7 +11,7 @@ from dask.task_spec import List, TaskRef
 
 from xda.analysis.lazy.sources import Sources
 from xda.analysis.predict import OperatorCall, Predictor, ensemble_mean
-from xda.analysis.state import State
+from xda.grids.state import State
 from xda.observing.network import Network, sample_in_batches
 from xda.observing.stencil import Sample, Stencil
 from xda.storage.chunks import chunk_bytes
@@ -33,7 +33,7 @@ def predict_lazily(state: State, predictor: Predictor, sources: Sources) -> Task
 def columns_lazily(state: State, predictor: Predictor, columns: Callable[..., Any]) -> list[Any]:
     """The predictions, innovations and statuses that `columns` makes, as dask arrays."""
     sources = Sources(state)
-    graph, count = sources.graph, predictor.table.count
+    graph, count = sources.graph, len(predictor.network.status)
     screen = graph.constant("screen", predictor.screen)
     result = graph.call("innovations", columns, screen, predict_lazily(state, predictor, sources))
     shapes = (len(predictor.network.members), count), (count,), (count,)

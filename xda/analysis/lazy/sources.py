@@ -6,7 +6,7 @@ import dask.array as da
 import xarray as xr
 from dask.task_spec import TaskRef
 
-from xda.analysis.state import State
+from xda.grids.state import State
 from xda.storage.chunks import chunk_bytes
 from xda.storage.graph import Chunks, Graph
 from xda.storage.reader import Reader

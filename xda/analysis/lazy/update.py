@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import dask.array as da
@@ -14,8 +14,8 @@ from xda.analysis.lazy.sources import Sources
 from xda.analysis.plan import Plan
 from xda.analysis.predict import ensemble_mean
 from xda.analysis.space import ObservationPass, ObservationSpace
-from xda.analysis.state import State
 from xda.analysis.update import Updater
+from xda.grids.state import State
 from xda.storage.chunks import chunk_bytes
 from xda.storage.graph import Chunks, Index, block_indices, block_slices
 
@@ -24,29 +24,36 @@ Tiles = dict[Hashable, tuple[int, ...]]
 
 def analyze_lazily(state: State, plan: Plan) -> dict[Hashable, da.Array]:
     """The analysed variables. Nothing is computed."""
-    sources = Sources(state)
-    graph = sources.graph
-    tilings = [choose_tiles(state, updater) for updater in plan.updaters]
-    for updater, tiles in zip(plan.updaters, tilings, strict=True):
-        for target in updater.group.targets:
-            sources.reader(target.name, _chunks(state, target.name, tiles))
-    prediction = predict_lazily(state, plan.predictor, sources)
-    first_pass = graph.constant("settings", plan.observation_pass)
-    means = {
-        name: graph.whole(
-            ensemble_mean(sources.fresh(name), state.geometry.member, split_every=2).data
+
+    def observe(sources: Sources) -> TaskRef:
+        graph, member = sources.graph, state.geometry.member
+        prediction = predict_lazily(state, plan.predictor, sources)
+        means = {
+            name: graph.whole(ensemble_mean(sources.fresh(name), member, split_every=2).data)
+            for name in plan.observation_pass.averaged
+        }
+        inputs = (
+            graph.constant("settings", plan.observation_pass),
+            prediction,
+            graph.mapping("means", means),
         )
-        for name in plan.observation_pass.averaged
-    }
-    space = graph.call(
-        "observation-pass",
-        ObservationPass.__call__,
-        first_pass,
-        prediction,
-        graph.mapping("means", means),
-    )
+        return graph.call("observation-pass", ObservationPass.__call__, *inputs)
+
+    return update_lazily(state, plan.updaters, observe)
+
+
+def update_lazily(
+    state: State, updaters: list[Updater], observe: Callable[[Sources], TaskRef]
+) -> dict[Hashable, da.Array]:
+    """The same, where `observe` adds the task whose result is the `ObservationSpace`."""
+    sources = Sources(state)
+    tilings = [choose_tiles(state, updater) for updater in updaters]
+    for updater, tiles in zip(updaters, tilings, strict=True):
+        for target in updater.group.targets:
+            sources.reader(target.name, tile_chunks(state, target.name, tiles))
+    space = observe(sources)
     results: dict[Hashable, da.Array] = {}
-    for updater, tiles in zip(plan.updaters, tilings, strict=True):
+    for updater, tiles in zip(updaters, tilings, strict=True):
         results |= _update(state, updater, tiles, sources, space)
     return results
 
@@ -69,7 +76,8 @@ def choose_tiles(state: State, updater: Updater) -> Tiles:
     return {dim: da.core.normalize_chunks(shape[dim], (size,))[0] for dim, size in sizes.items()}
 
 
-def _chunks(state: State, name: Hashable, tiles: Tiles) -> Chunks:
+def tile_chunks(state: State, name: Hashable, tiles: Tiles) -> Chunks:
+    """A variable's chunks: `tiles`, and all of every other dimension."""
     sizes = state.geometry.variables[name].sizes
     return tuple(tiles.get(dim, (size,)) for dim, size in sizes.items())
 
@@ -115,7 +123,7 @@ def _update(
         }
         results[target.name] = graph.array(
             graph.map("posterior", operator.getitem, parts),
-            _chunks(state, target.name, tiles),
+            tile_chunks(state, target.name, tiles),
             state.geometry.variables[target.name].dtype,
         )
     return results

@@ -37,7 +37,7 @@ class StochasticEnKF(Method):
         noise = np.empty((count, members))
         for first in range(0, count, 4096):
             index = np.arange(first, min(first + 4096, count))
-            noise[index] = streams.normal("observation noise", members, index).T
+            noise[index] = streams.normal("observation noise", range(members), index).T
         noise -= noise.mean(axis=1, keepdims=True)
         noise /= np.sqrt(members - 1)
         return evidence._replace(increments=noise)

@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.layout import Geometry
-from xda.observing.build import UNNAMED
 
+#: What a DataArray with no name is called.
+UNNAMED = "state"
 Labelled = xr.Dataset | xr.DataArray
 
 _STORAGE: tuple[str, ...] = (

@@ -1,0 +1,28 @@
+"""Running other toolkits, each in a virtual environment of its own."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+HERE = Path(__file__).parent
+REQUIREMENTS = {"dapper": "dapper==1.7.1"}
+
+
+def run_peer(name, *arguments):
+    """Run peer_scripts/run_NAME.py, and return the JSON on the last line that it prints."""
+    environment = HERE.parents[1] / f".venv-{name}"
+    python, installed = environment / "bin" / "python", environment / "installed"
+    if not installed.exists():
+        print(f"Installing {REQUIREMENTS[name]} into {environment}", file=sys.stderr)
+        subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-q", REQUIREMENTS[name]], check=True)
+        installed.touch()
+    # DAPPER makes a data folder in the home folder.
+    variables = os.environ | {"HOME": str(environment), "MPLBACKEND": "agg"}
+    command = [python, HERE / "peer_scripts" / f"run_{name}.py", *arguments]
+    result = subprocess.run(command, env=variables, capture_output=True, text=True)
+    if result.returncode:
+        sys.exit(f"{name} failed:\n{result.stderr[-2000:]}")
+    return json.loads(result.stdout.splitlines()[-1])

@@ -1,0 +1,107 @@
+"""`.da.plot`."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+
+from xda.diagnostics import consistency
+from xda.diagnostics.plots import fields, series
+from xda.diagnostics.plots.subject import Subject
+
+
+class Plots:
+    """Plots of a run, one of its groups, or an ensemble. Each returns its matplotlib axes.
+
+    All take `ax`, to draw into. `variable` is by default the one with the most dimensions, and a
+    run is shown by its best estimate. Other keywords pick the nearest label of a dimension, as
+    in ``layer=2``. Dimensions that are left are cut at the last time, the top level and the middle.
+
+    Examples
+    --------
+    >>> import xarray as xr, xda
+    >>> from matplotlib.figure import Figure
+    >>> prior = xr.DataArray([[0.0, 2.0], [2.0, 5.0]], {"x": [0, 1]}, ("member", "x"), "temp")
+    >>> prior.da.plot.ensemble(ax=Figure().subplots()).get_ylabel()
+    'temp'
+    """
+
+    def __init__(self, data: Any) -> None:
+        self._data = data
+
+    def __call__(
+        self, truth: Any = None, *, variable: Hashable | None = None, ax: Any = None
+    ) -> Any:
+        """Draw `errors` if there are several times, and otherwise `ensemble`."""
+        node = self._data.to_dataset() if isinstance(self._data, xr.DataTree) else self._data
+        if consistency.is_checked_table(node):
+            return (
+                self.innovations(ax=ax) if "analysis_cycle" in node else self.rank_histogram(ax=ax)
+            )
+        timed = Subject(self._data, variable).layout.time is not None
+        return (self.errors if timed else self.ensemble)(truth, variable=variable, ax=ax)
+
+    def errors(self, truth: Any = None, *, variable: Hashable | None = None, ax: Any = None) -> Any:
+        """The spread and, given the truth, the RMSE, against time."""
+        return series.errors(self._data, truth, variable, ax)
+
+    def innovations(self, *, ax: Any = None) -> Any:
+        """The innovations' χ² for each field of a run, against time."""
+        return series.innovations(self._data, ax)
+
+    def ensemble(
+        self,
+        truth: Any = None,
+        *,
+        obs: xr.Dataset | None = None,
+        variable: Hashable | None = None,
+        along: Hashable | None = None,
+        ax: Any = None,
+        **selection: Any,
+    ) -> Any:
+        """The members along time, or along a dimension, with the observations nearest to them.
+
+        The line with the most observations is chosen, and the last 200 times are shown.
+        """
+        return series.ensemble(self._data, truth, obs, variable, along, ax, selection)
+
+    def rank_histogram(
+        self, truth: Any = None, *, variable: Hashable | None = None, ax: Any = None
+    ) -> Any:
+        """The ranks of the truth in the analysis, or else of the observations in the forecast."""
+        return series.rank_histogram(self._data, truth, variable, ax)
+
+    def hovmoller(
+        self,
+        truth: Any = None,
+        *,
+        variable: Hashable | None = None,
+        along: Hashable | None = None,
+        ax: Any = None,
+        **selection: Any,
+    ) -> Any:
+        """The mean or, given the truth, its error, against the last 1,000 times and a dimension."""
+        return fields.hovmoller(self._data, truth, variable, along, ax, selection)
+
+    def increment(
+        self,
+        prior: Any = None,
+        *,
+        variable: Hashable | None = None,
+        ax: Any = None,
+        **selection: Any,
+    ) -> Any:
+        """A map of the mean less that of `prior`. For a run, that is the forecast."""
+        return fields.increment(self._data, prior, variable, ax, selection)
+
+    def section(
+        self,
+        prior: Any = None,
+        *,
+        variable: Hashable | None = None,
+        along: Hashable | None = None,
+        ax: Any = None,
+        **selection: Any,
+    ) -> Any:
+        """A vertical section of the mean or, given `prior`, of the increment."""
+        return fields.section(self._data, prior, variable, along, ax, selection)

@@ -1,0 +1,75 @@
+"""The steps of a cycle on arrays in memory. `OnDask` does the same for larger ones."""
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.predict import Predictor, ensemble_mean
+from xda.analysis.space import ObservationSpace
+from xda.analysis.threads import available_threads
+from xda.analysis.update import Updater
+from xda.grids.state import State
+from xda.models.forecast import Forecaster, Leg
+from xda.models.frame import Arrays
+from xda.models.timeline import Instant
+from xda.observing.network import Prediction
+
+
+class InMemory:
+    """Arrays are NumPy's, and are never changed in place."""
+
+    def __init__(self, forecaster: Forecaster) -> None:
+        self.forecaster, self.frame = forecaster, forecaster.frame
+        self._fixed = {
+            name: variable.values for name, variable in self.frame.fixed.variables.items()
+        }
+        self._threads = available_threads()
+
+    def close(self) -> None:
+        """Release what the arrays occupy."""
+
+    def take(self, arrays: Arrays) -> Arrays:
+        """Values of any kind, as this backend holds them."""
+        return {name: np.asarray(values) for name, values in arrays.items()}
+
+    def values(self, arrays: Arrays, whole: bool = False) -> Arrays:
+        """The reverse: NumPy or dask arrays. `whole` asks for chunks that hold every member."""
+        return arrays
+
+    def state(self, arrays: Arrays, when: Instant) -> State:
+        """The arrays with their labels."""
+        frame, time = self.frame, self.forecaster.timeline.label(when)
+        return State(frame.as_given(frame.dataset(self.values(arrays), time)))
+
+    def forecast(self, arrays: Arrays, leg: Leg) -> Arrays:
+        """Advance all members."""
+        return self.forecaster.advance(arrays, self.frame.members, leg)
+
+    def predict(self, arrays: Arrays, predictor: Predictor, when: Instant) -> Prediction:
+        """What the members predict."""
+        if predictor.call is not None:
+            return predictor.predict(self.state(arrays, when))
+        return predictor.network.predict(self._fixed | arrays)
+
+    def means(self, arrays: Arrays, names: Iterable[Hashable]) -> dict[Hashable, Any]:
+        """The ensemble means of some variables."""
+        values, variables = self.values(arrays, whole=True) if names else {}, self.frame.variables
+        return {
+            name: ensemble_mean(
+                xr.Variable(variables[name].dims, values[name]), self.frame.member
+            ).values
+            if name in variables
+            else self._fixed[name]
+            for name in names
+        }
+
+    def update(self, arrays: Arrays, updaters: list[Updater], space: ObservationSpace) -> Arrays:
+        """The analysed arrays."""
+        result = dict(arrays)
+        for updater in updaters:
+            names = [target.name for target in updater.group.targets]
+            updated = updater([arrays[n] for n in names], updater.whole, space, self._threads)
+            result.update(zip(names, updated, strict=True))
+        return result

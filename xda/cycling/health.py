@@ -1,0 +1,59 @@
+"""Watching a run's innovations, to tell the user when something is wrong."""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from xda.messages import warn
+from xda.observing.status import Status, count_reasons
+
+#: The filter has diverged if χ² per observation, which should be 1, is above `_LIMIT` in `_BAD`
+#: of `_RECENT` cycles. With a single observation a cycle, chance does that once in 10⁹ cycles.
+_LIMIT, _BAD, _RECENT = 4.0, 8, 10
+
+
+class Health:
+    """Warns once of divergence, and at the end of what was left out."""
+
+    def __init__(self) -> None:
+        self._counts = np.zeros(len(Status), np.int64)
+        self._recent: deque[float] = deque(maxlen=_RECENT)
+        self._diverged, self._flat = False, 0
+
+    def note(self, status: np.ndarray, scaled: np.ndarray, spread: np.ndarray, time: Any) -> None:
+        """Take in one analysis. `scaled` is each innovation² over its expected variance."""
+        if status.any():
+            self._counts += np.bincount(status, minlength=len(Status))
+            # Outliers count, since a filter that has diverged rejects what would mend it.
+            scaled, spread = scaled[status <= Status.OUTLIER], spread[status == Status.USED]
+        else:
+            self._counts[Status.USED] += len(status)
+        self._flat += len(spread) - int(np.count_nonzero(spread))
+        if self._diverged or not len(scaled):
+            return
+        self._recent.append(scaled.sum() / len(scaled))
+        if self._recent[-1] > _LIMIT and sum(x > _LIMIT for x in self._recent) >= _BAD:
+            self._diverged = True
+            warn(
+                f"The filter has diverged by the time {time()}: the innovations' χ² per "
+                f"observation is about {np.median(self._recent):.3g}, and should be 1. The spread "
+                "or error_std is too small. Try more inflation or members, a localization radius, "
+                "or model_error."
+            )
+
+    def report(self) -> None:
+        """Warn of the observations that had no effect."""
+        total, notes = self._counts.sum(), []
+        if lost := total - self._counts[Status.USED]:
+            notes.append(
+                f"{lost} of {total} observations were left out: {count_reasons(self._counts)}. "
+                "run['observations']['status'] tells which."
+            )
+        if self._flat:
+            notes.append(
+                f"{self._flat} observations lay where the ensemble had no spread, and had no "
+                "effect. If that is land stored as numbers, mark it with mask=."
+            )
+        if notes:
+            warn(" ".join(notes))

@@ -1,0 +1,156 @@
+"""Smoothers that update the start of a window, and run the model from there again."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xda.analysis.screening import Screened
+from xda.analysis.space import ObservationSpace
+from xda.cycling.schedule import Window
+from xda.cycling.schemes import Carry, EnsembleSmoother, Smoother
+from xda.cycling.steps import Steps, rows_of
+from xda.kernels.transforms import Transform, centre
+from xda.models.forecast import Leg
+from xda.models.frame import Arrays
+from xda.models.timeline import Instant
+
+#: The iterations stop when the mean moves by less than this many prior standard deviations.
+_CONVERGED = 1e-3
+#: The width of a bundle, as a share of the prior's: linear enough, yet safe in float32.
+_BUNDLE = 0.01
+
+
+@dataclass(frozen=True)
+class MultipleDataAssimilation(EnsembleSmoother):
+    """ES-MDA: `iterations` analyses, each with the error variances multiplied by their number."""
+
+    iterations: int = 4
+
+    def advance(self, steps: Steps, carry: Carry, windows: list[Window]) -> Carry:
+        start, rows = carry.states["ensemble"], rows_of(windows)
+        forecast = steps.forecast(start, windows)
+        for window, state in zip(windows, forecast.states, strict=True):
+            steps.record("forecast", window.stop, state)
+        screen = steps.batch.observation_pass(rows, windows[0].cycle).screen
+        prior = screened = screen(forecast.prediction)
+        weaker = replace(
+            screen,
+            error_std=screen.error_std * math.sqrt(self.iterations),
+            factor=1.0,
+            outliers=None,
+        )
+        for sweep in range(self.iterations):
+            first_pass = replace(
+                steps.batch.observation_pass(rows, windows[0].cycle, sweep), screen=weaker
+            )
+            space, last = steps.solve(first_pass, screened, start), sweep == self.iterations - 1
+            space = space if last else replace(space, rotation=None)
+            start = steps.update(start, space, windows[0].start, before=sweep == 0, after=last)
+            forecast = steps.forecast(start, windows, inflate=False)
+            screened = weaker(forecast.prediction)
+            screened = screened._replace(status=np.maximum(screened.status, prior.status))
+        for window, state in zip(windows, forecast.states, strict=True):
+            steps.record("analysis", window.stop, state)
+            steps.record("smoothed", window.stop, state)
+        steps.recorder.observations(windows, screen, prior, screened.mean - prior.mean)
+        return Carry({"ensemble": forecast.states[-1]})
+
+
+@dataclass(frozen=True)
+class IterativeEnKS(Smoother):
+    """The iterative EnKS of Bocquet and Sakov (2014), in its transform variant.
+
+    Each cycle's observations update the ensemble `lag` cycles before them, by Gauss-Newton steps
+    in ensemble space. Every step is an ordinary ETKF analysis of that same prior, with the model
+    linearised about the last estimate. Very accurate observations can make that linearisation
+    swing. If the steps grow, it is made with a narrow ensemble instead: their bundle variant.
+    """
+
+    lag: int | None = 1
+    iterations: int = 10
+
+    def advance(self, steps: Steps, carry: Carry, windows: list[Window]) -> Carry:
+        (window,) = windows
+        prior = carry.states.get("anchor", carry.states["ensemble"])
+        earlier = _legs(carry)
+        when = earlier[0].start if earlier else window.start
+        forecast = steps.forecast(carry.states["ensemble"], windows)
+        steps.record("forecast", window.stop, forecast.states[0])
+        first_pass = steps.batch.observation_pass(window.rows, window.cycle)
+        first = first_pass.screen(forecast.prediction)
+        space, last_step, narrow = steps.solve(first_pass, first, prior), math.inf, False
+        for _ in range(self.iterations - 1):
+            if space.transform is None:
+                break
+            transform = _bundle(space.transform) if narrow else space.transform
+            trial = steps.update(prior, ObservationSpace(transform), when, after=False)
+            values, status = steps.forecast(
+                _run(steps, trial, earlier)[-1], windows, False
+            ).prediction
+            linear = Screened(*_linearised(values, transform), np.maximum(status, first.status))
+            space = steps.solve(first_pass, linear, prior)
+            moved = transform.mean_weights() - (space.transform or transform).mean_weights()
+            step = float(np.linalg.norm(moved)) * math.sqrt(values.shape[1] - 1)
+            if step < _CONVERGED:
+                break
+            narrow, last_step = narrow or step > max(last_step, 1.0), step
+        states = _run(steps, steps.update(prior, space, when), earlier)
+        analysis = steps.forecast(states[-1], windows, inflate=False)
+        steps.record("analysis", window.stop, analysis.states[0])
+        shift = analysis.prediction.values.mean(axis=1) - first.mean
+        steps.recorder.observations(windows, first_pass.screen, first, shift)
+
+        states.append(analysis.states[0])
+        earlier.append(Leg(window.start, window.stop, window.cycle, window.start))
+        if self.lag is not None and len(earlier) >= self.lag:
+            if earlier[0].cycle > 0:
+                steps.record("smoothed", when, states[0])
+            del states[0], earlier[0]
+        kept = {"ensemble": states[-1]} | ({"anchor": states[0]} if earlier else {})
+        return Carry(kept, {"legs": [leg[:3] for leg in earlier], "last": window.stop})
+
+    def finish(self, steps: Steps, carry: Carry) -> None:
+        legs = _legs(carry)
+        states = _run(steps, carry.states.get("anchor", carry.states["ensemble"]), legs)
+        times = [*(leg.start for leg in legs), Instant(*carry.notes["last"])]
+        # The start of the run is no analysis, and has no entry.
+        for when, state in list(zip(times, states, strict=True))[
+            bool(legs) and legs[0].cycle == 0 :
+        ]:
+            steps.record("smoothed", when, state)
+
+
+def _legs(carry: Carry) -> list[Leg]:
+    """The forecasts from the anchor up to the last analysis."""
+    notes = carry.notes.get("legs", [])
+    return [
+        Leg(Instant(*start), Instant(*stop), cycle, Instant(*start)) for start, stop, cycle in notes
+    ]
+
+
+def _run(steps: Steps, arrays: Arrays, legs: list[Leg]) -> list[Arrays]:
+    """`arrays`, and then the ensemble after each leg."""
+    states = [arrays]
+    for leg in legs:
+        states.append(steps.backend.forecast(states[-1], leg))
+    return states
+
+
+def _bundle(transform: Transform) -> Transform:
+    """The same move of the mean, with all anomalies shrunk alike."""
+    identity = np.eye(len(transform.basis))
+    return Transform(identity, (_BUNDLE - 1) * identity + transform.mean_weights())
+
+
+def _linearised(predicted: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+    """The prior's mean and anomalies that would give `predicted` if the model were linear.
+
+    The members were x̄ + X (w + T), so their predictions have the mean ȳ + Y w and anomalies Y T.
+    """
+    weights = transform.mean_weights()
+    contraction = np.eye(len(weights)) + transform.spread @ transform.basis.T - weights
+    with np.errstate(invalid="ignore"):
+        anomalies, mean = centre(predicted, axis=1)
+        anomalies = anomalies @ np.linalg.inv(contraction)
+        return mean - anomalies @ weights, anomalies

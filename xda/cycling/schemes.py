@@ -1,0 +1,112 @@
+"""The filter, and the smoothers that make one pass."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from xda.cycling.schedule import Window
+from xda.cycling.steps import Steps, rows_of
+from xda.models.frame import Arrays
+from xda.models.timeline import Instant
+
+
+@dataclass(frozen=True)
+class Carry:
+    """All that one cycle hands to the next, and so all that a checkpoint holds.
+
+    Attributes
+    ----------
+    states
+        Sets of arrays by name. ``"ensemble"`` is the last analysis.
+    notes
+        Anything that JSON can hold.
+    """
+
+    states: dict[str, Arrays]
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Forecast, analyse, and go on from the analysis."""
+
+    groups: ClassVar[tuple[str, ...]] = ("forecast", "analysis")
+
+    def block(self, cycles: int) -> int:
+        """How many of a run's `cycles` are taken at once."""
+        return 1
+
+    def advance(self, steps: Steps, carry: Carry, windows: list[Window]) -> Carry:
+        """Do one block of cycles, and record it."""
+        analyses, _ = analyse(steps, carry.states["ensemble"], windows)
+        return Carry({"ensemble": analyses[-1]})
+
+    def finish(self, steps: Steps, carry: Carry) -> None:
+        """Record what later observations would still have changed."""
+
+
+def analyse(steps: Steps, arrays: Arrays, windows: list[Window]) -> tuple[list[Arrays], Any]:
+    """Forecast through `windows`, and update the ensemble at the end of each in one analysis."""
+    forecast = steps.forecast(arrays, windows)
+    first_pass = steps.batch.observation_pass(rows_of(windows), windows[0].cycle)
+    screened = first_pass.screen(forecast.prediction)
+    space = steps.solve(first_pass, screened, forecast.states[-1])
+    analyses = []
+    for window, state in zip(windows, forecast.states, strict=True):
+        analyses.append(steps.update(state, space, window.stop))
+        steps.record("forecast", window.stop, state)
+        steps.record("analysis", window.stop, analyses[-1])
+        if steps.every is not None:
+            steps.record("trajectory", window.stop, analyses[-1])
+    shift = steps.shift(windows, forecast, analyses, screened, space)
+    steps.recorder.observations(windows, first_pass.screen, screened, shift)
+    return analyses, space
+
+
+@dataclass(frozen=True)
+class Smoother(Filter):
+    """`lag` is a number of cycles, or None for the whole run."""
+
+    lag: int | None = None
+
+    groups: ClassVar[tuple[str, ...]] = (*Filter.groups, "smoothed")
+
+
+@dataclass(frozen=True)
+class EnKS(Smoother):
+    """Each analysis of the filter also updates the `lag` before it."""
+
+    def advance(self, steps: Steps, carry: Carry, windows: list[Window]) -> Carry:
+        (latest,), space = analyse(steps, carry.states["ensemble"], windows)
+        # The past was inflated in its own time, and is only corrected now.
+        pending = [
+            (when, steps.update(state, space, when, before=False, after=False))
+            for when, state in _pending(carry)
+        ]
+        pending.append((windows[0].stop, latest))
+        if self.lag is not None and len(pending) > self.lag:
+            steps.record("smoothed", *pending.pop(0))
+        states = {f"lag{number}": state for number, (_, state) in enumerate(pending[:-1])}
+        return Carry(states | {"ensemble": latest}, {"pending": [when for when, _ in pending]})
+
+    def finish(self, steps: Steps, carry: Carry) -> None:
+        for when, state in _pending(carry):
+            steps.record("smoothed", when, state)
+
+
+def _pending(carry: Carry) -> list[tuple[Instant, Arrays]]:
+    times, states = carry.notes.get("pending", []), carry.states
+    return [(Instant(*t), states.get(f"lag{i}", states["ensemble"])) for i, t in enumerate(times)]
+
+
+@dataclass(frozen=True)
+class EnsembleSmoother(Smoother):
+    """Run freely through `lag` cycles, and then update them all with all their observations."""
+
+    def block(self, cycles: int) -> int:
+        return max(self.lag or cycles, 1)
+
+    def advance(self, steps: Steps, carry: Carry, windows: list[Window]) -> Carry:
+        analyses, _ = analyse(steps, carry.states["ensemble"], windows)
+        for window, state in zip(windows, analyses, strict=True):
+            steps.record("smoothed", window.stop, state)
+        return Carry({"ensemble": analyses[-1]})

@@ -1,0 +1,191 @@
+"""Plots in colour: Hovmöller diagrams, maps and sections."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.diagnostics.plots.subject import Subject, drawing, label_of
+from xda.grids.fields import align
+from xda.grids.horizontal import Grid
+from xda.grids.layout import Geometry
+from xda.grids.soundings import level_depths
+from xda.grids.state import State
+from xda.grids.varying import Varying
+from xda.grids.vertical import Levels
+
+_SHOWN_TIMES = 1000
+
+
+def _colours(values: np.ndarray, signed: bool) -> dict[str, Any]:
+    if not signed:
+        return {"cmap": "viridis"}
+    sizes = abs(values[np.isfinite(values) & (values != 0)])
+    limit = float(np.quantile(sizes, 0.995)) if sizes.size else 1.0
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def _finish(ax: Any, mesh: Any, subject: Subject, title: str, **labels: str) -> Any:
+    ax.figure.colorbar(mesh, ax=ax, label=subject.label, pad=0.02)
+    ax.set(facecolor="0.8", **labels)
+    ax.set_title(title, loc="left")
+    return ax
+
+
+def hovmoller(
+    data: Any,
+    truth: Any,
+    variable: Hashable | None,
+    along: Hashable | None,
+    ax: Any,
+    selection: dict[str, Any],
+) -> Any:
+    """See `.da.plot.hovmoller`."""
+    subject = Subject(data, variable)
+    time, along = subject.require_time(), subject.along(along, selection)
+    index, last = subject.cut([time, along], selection), slice(-_SHOWN_TIMES, None)
+    field = subject.mean() if truth is None else subject.mean() - subject.truth(truth)
+    values = field.isel({**index, time: last}).transpose(along, time).values
+    (x, xlabel), (y, ylabel) = subject.axis(time), subject.axis(along)
+    order = np.argsort(y)
+    title = f"{'Mean' if truth is None else 'Error'} of the {subject.group or 'ensemble'}"
+    with drawing(ax) as ax:
+        mesh = ax.pcolormesh(
+            x[last], y[order], values[order], **_colours(values, truth is not None)
+        )
+        return _finish(
+            ax, mesh, subject, title + subject.place(index), xlabel=xlabel, ylabel=ylabel
+        )
+
+
+def _increment(subject: Subject, prior: Any) -> xr.DataArray:
+    if prior is None and subject.run is None:
+        raise ValueError("An increment needs the prior, as in posterior.da.plot.increment(prior).")
+    if prior is None:
+        before = subject.mean(subject.groups["forecast"])
+        return subject.mean().copy(data=subject.mean().data - before.data)
+    prior = prior.to_dataset() if isinstance(prior, xr.DataTree) else prior
+    prior = prior.rename(subject.name) if isinstance(prior, xr.DataArray) else prior
+    before = align(subject.mean(State(prior).dataset), subject.data, "The prior")
+    return subject.mean() - before.variable  # type: ignore[no-any-return]
+
+
+def increment(
+    data: Any, prior: Any, variable: Hashable | None, ax: Any, selection: dict[str, Any]
+) -> Any:
+    """See `.da.plot.increment`."""
+    subject = Subject(data, variable, "analysis")
+    grid, change = subject.layout.grid, _increment(subject, prior)
+    is_map = grid is not None and len(grid.names) == 2 and not set(grid.dims) & set(selection)
+    kept = list(grid.dims) if grid is not None and is_map else [subject.along(None, selection)]
+    index = subject.cut(kept, selection)
+    values, title = change.isel(index).transpose(*kept).values, f"Increment{subject.place(index)}"
+    with drawing(ax) as ax:
+        if grid is not None and is_map:
+            mesh, labels = _map(ax, grid, values)
+            return _finish(ax, mesh, subject, title, **labels)
+        x, xlabel = subject.axis(kept[0])
+        ax.axhline(0, color="black", lw=0.8)
+        ax.plot(x, values, marker="." if len(x) < 100 else None)
+        ax.set(xlabel=xlabel, ylabel=subject.label)
+        ax.set_title(title, loc="left")
+    return ax
+
+
+def _map(ax: Any, grid: Grid, values: np.ndarray) -> tuple[Any, dict[str, str]]:
+    """Cells where the grid can be drawn as such, and otherwise a dot for each column."""
+    x, y = (c.reshape(grid.shape) for c in grid.positions(np.arange(grid.size)).values())
+    placed = np.ones(grid.shape, bool) if grid.placed is None else grid.placed.values
+    smooth = values.ndim == 2 and min(values.shape) > 1 and placed.all()
+    if smooth and grid.metric.spherical:
+        x = np.unwrap(np.unwrap(x, period=360, axis=1), period=360, axis=0)
+        smooth = max(abs(np.diff(x, axis=axis)).max() for axis in (0, 1)) < 61 and np.ptp(x) < 400
+    if smooth:
+        mesh = ax.pcolormesh(*map(_cell_edges, (x, y)), values, **_colours(values, True))
+    else:
+        x = (x + 180) % 360 - 180 if grid.metric.spherical else x
+        size = float(np.clip(2e5 / placed.sum(), 1, 60))
+        dots = x[placed], y[placed], size, values[placed]
+        mesh = ax.scatter(*dots, linewidths=0, **_colours(values, True))
+    names = [label_of(grid.coordinates[role], name) for role, name in grid.names.items()]
+    return mesh, {"xlabel": names[0], "ylabel": names[1]}
+
+
+def _edges(centres: np.ndarray, axis: int = 0) -> np.ndarray:
+    padding = [(int(i == axis),) * 2 for i in range(centres.ndim)]
+    padded = np.moveaxis(
+        np.pad(centres.astype(float), padding, "reflect", reflect_type="odd"), axis, 0
+    )
+    if len(padded) == 3:
+        padded[0], padded[2] = padded[0] - 1, padded[2] + 1
+    return np.moveaxis((padded[1:] + padded[:-1]) / 2, 0, axis)
+
+
+def _cell_edges(centres: np.ndarray) -> np.ndarray:
+    return _edges(_edges(centres, 0), 1)
+
+
+def section(
+    data: Any,
+    prior: Any,
+    variable: Hashable | None,
+    along: Hashable | None,
+    ax: Any,
+    selection: dict[str, Any],
+) -> Any:
+    """See `.da.plot.section`."""
+    subject = Subject(data, variable)
+    if (vertical := subject.layout.vertical) is None:
+        raise ValueError(f"{subject.name!r} has no vertical dimension. Choose another variable=.")
+    along = subject.along(along, selection)
+    index = subject.cut([vertical.dim, along], selection)
+    field = subject.mean() if prior is None else _increment(subject, prior)
+    values = field.isel(index).transpose(vertical.dim, along).values
+    centres, ylabel, downward = _levels(subject, index, along)
+    edges = _edges(centres)
+    layered = isinstance(vertical, Varying) and vertical.rule == "thickness"
+    if layered:
+        order = slice(None, None, -1 if vertical.upward else 1)  # type: ignore[attr-defined]
+        edges[order][0] = 0
+        for level, centre in enumerate(centres[order]):
+            edges[order][level + 1] = 2 * centre - edges[order][level]
+    if ylabel == "depth (m)" and np.nanmin(centres) >= 0:
+        edges = edges.clip(0)
+    edges = np.nan_to_num(edges)
+    x, xlabel = subject.axis(along)
+    # Every column has its own edges, so an empty one of no width stands between each two.
+    sides, cells = np.repeat(_edges(x), 2)[1:-1], np.repeat(values, 2, axis=1)[:, :-1]
+    with drawing(ax) as ax:
+        corners = np.broadcast_arrays(sides, np.repeat(edges, 2, axis=1))
+        mesh = ax.pcolormesh(*corners, cells, **_colours(values, prior is not None))
+        if layered:
+            ax.plot(sides, corners[1].T, color="black", lw=0.4)
+        ax.yaxis.set_inverted(downward)
+        title = f"{'Mean' if prior is None else 'Increment'}{subject.place(index)}"
+        return _finish(ax, mesh, subject, title, xlabel=xlabel, ylabel=ylabel)
+
+
+def _levels(
+    subject: Subject, index: dict[Hashable, int], along: Hashable
+) -> tuple[np.ndarray, str, bool]:
+    """The levels' places (levels, columns), their label, and whether larger is lower."""
+    layout, vertical = subject.layout, subject.layout.vertical
+    assert vertical is not None
+    if not isinstance(vertical, Varying):
+        places, label = subject.axis(vertical.dim)
+        if isinstance(vertical, Levels):
+            places, label = vertical.labels.values, label_of(vertical.labels, vertical.name)
+        downward = bool((places[-1] - places[0]) * (vertical.depths[-1] - vertical.depths[0]) >= 0)
+        return np.repeat(places[:, None], layout.sizes[along], axis=1), label, downward
+    data = subject.data.isel({d: [i] for d, i in index.items() if d == layout.time})
+    names = [term.name for term in vertical.terms.values()]
+    member = subject.geometry.member
+    means = {
+        n: data[n].mean([member] * (member in data[n].dims), skipna=False).values for n in names
+    }
+    depths = level_depths(Geometry(data)[subject.name], means)[0]
+    dims = (vertical.dim, *(layout.grid.dims if layout.grid else ()))
+    placed = xr.Variable(dims, depths.reshape([layout.sizes[dim] for dim in dims]))
+    sizes = {dim: layout.sizes[dim] for dim in (vertical.dim, along)}
+    return placed.isel(index, missing_dims="ignore").set_dims(sizes).values, "depth (m)", True

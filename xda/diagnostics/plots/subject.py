@@ -1,0 +1,175 @@
+"""Choosing the variable and the part of it to draw."""
+
+import contextlib
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.diagnostics import runs, scores
+from xda.grids.fields import require_variables
+from xda.grids.layout import SPREAD_OF
+from xda.grids.state import State
+from xda.grids.times import is_dated
+from xda.grids.varying import Varying
+from xda.messages import listing
+
+COLOURS = {"forecast": "C1", "analysis": "C0", "smoothed": "C2", "trajectory": "C0"}
+
+
+def plain_text() -> contextlib.AbstractContextManager[None]:
+    """Within this, a $ in a user's name is not the start of a formula."""
+    try:
+        import matplotlib
+    except ImportError:
+        raise ImportError("Plots need matplotlib. Install it, or xda's 'plot' extra.") from None
+    return matplotlib.rc_context({"text.parse_math": False})
+
+
+@contextlib.contextmanager
+def drawing(ax: Any) -> Iterator[Any]:
+    """`ax`, or new axes."""
+    with plain_text():
+        if ax is None:
+            from matplotlib import pyplot
+
+            ax = pyplot.subplots(figsize=(8, 3.6), layout="constrained")[1]
+        yield ax
+
+
+def label_of(variable: Any, name: Hashable) -> str:
+    """Such as 'temp (degC)'."""
+    units = variable.attrs.get("units")
+    return f"{name} ({units})" if units else str(name)
+
+
+def numbers_for(values: np.ndarray, label: str) -> tuple[np.ndarray, str]:
+    """A coordinate as something that matplotlib can place, with its label."""
+    if values.dtype.kind in "fiuM":
+        return values, label
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "D"), f"{label} (days)"
+    if is_dated(values):
+        days = np.array([(time - values[0]).total_seconds() / 86400 for time in values])
+        return days, f"days since {values[0]}"
+    return np.arange(len(values)), f"index along {label}"
+
+
+class Subject:
+    """One variable of an ensemble, or of a run's best estimate.
+
+    Attributes
+    ----------
+    groups
+        All the estimates that there are, by name.
+    data
+        The one that is drawn.
+    """
+
+    def __init__(self, given: Any, variable: Hashable | None, group: str | None = None) -> None:
+        self.run = given if runs.is_run(given) else None
+        if self.run is not None:
+            self.groups = runs.estimates(given)
+        elif isinstance(given, xr.DataTree):
+            self.groups = {str(given.name): given.to_dataset()}
+        else:
+            self.groups = {"": State(given).dataset}
+        self.group = next(
+            name for name in (group, "smoothed", "analysis", *self.groups) if name in self.groups
+        )
+        self.data = self.groups[self.group]
+        self.geometry = geometry = State(self.data).geometry
+        if variable is None:
+            variable = max(scores.fields_of(self.data), key=lambda name: self.data[name].ndim)
+        require_variables([variable], self.data, "variable")
+        self.name, self.layout = variable, geometry[variable]
+        self.label = label_of(self.data[variable], variable)
+
+    def only(self, data: xr.Dataset) -> xr.Dataset:
+        """The variable of a group, with its spread if that is stored."""
+        spreads = [n for n, v in data.data_vars.items() if v.attrs.get(SPREAD_OF) == self.name]
+        return data[[self.name, *spreads]]
+
+    def mean(self, data: xr.Dataset | None = None) -> xr.DataArray:
+        """The variable's ensemble mean."""
+        array = (self.data if data is None else data)[self.name]
+        member = State(array).geometry.member
+        return array if member is None else array.mean([member], skipna=False, keep_attrs=True)
+
+    def index(self, selection: dict[str, Any]) -> dict[Hashable, int]:
+        """The nearest index to each label that the user chose."""
+        index: dict[Hashable, int] = {}
+        for dim, label in selection.items():
+            if dim not in self.layout.sizes:
+                raise ValueError(
+                    f"{dim}= selects along no dimension of {self.name!r}, which has "
+                    f"{listing(self.layout.sizes)}. Use one of those."
+                )
+            places = xr.DataArray(
+                np.arange(self.layout.sizes[dim]), {dim: self.geometry.labels(dim).values}, dim
+            )
+            ordered = places[dim].dtype.kind in "fiuM" or is_dated(places[dim].values)
+            index[dim] = int(
+                places.sortby(dim).sel({dim: label}, method="nearest" if ordered else None).item(0)
+            )
+        return index
+
+    def usual_index(self, dim: Hashable) -> int:
+        """Where to cut a dimension that the user left open: the last time, the top, the middle."""
+        layout = self.layout
+        if dim == layout.time:
+            return layout.sizes[dim] - 1
+        if isinstance(layout.vertical, Varying) and dim == layout.vertical.dim:
+            return layout.sizes[dim] - 1 if layout.vertical.upward else 0
+        if layout.vertical is not None and dim == layout.vertical.dim:
+            return int(abs(layout.vertical.depths).argmin())
+        return layout.sizes[dim] // 2 if layout.grid and dim in layout.grid.dims else 0
+
+    def cut(self, keep: list[Hashable], selection: dict[str, Any]) -> dict[Hashable, int]:
+        """An index for every dimension but `keep`."""
+        usual = {dim: self.usual_index(dim) for dim in self.layout.sizes if dim not in keep}
+        return usual | self.index(selection)
+
+    def place(self, index: dict[Hashable, int]) -> str:
+        """Such as ' at layer 0, time 1.5'."""
+        parts = []
+        for dim, number in index.items():
+            value = self.geometry.labels(dim).values[number]
+            text = f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)[:19]
+            parts.append(f"{dim} {text}")
+        return f" at {', '.join(parts)}" if parts else ""
+
+    def axis(self, dim: Hashable) -> tuple[np.ndarray, str]:
+        """A dimension's positions on a plot, and its label."""
+        labels = self.geometry.labels(dim)
+        return numbers_for(labels.values, label_of(labels, dim))
+
+    def along(self, given: Hashable | None, selection: dict[str, Any]) -> Hashable:
+        """The horizontal dimension to draw along: the one asked for, or the longest left."""
+        layout = self.layout
+        free = [dim for dim in layout.sizes if dim != layout.time and dim not in selection]
+        if given is not None and given not in free:
+            raise ValueError(
+                f"along={given!r} is not free to draw along. Choose from {listing(free)}."
+            )
+        flat = [
+            dim for dim in free if layout.vertical is None or dim != layout.vertical.dim
+        ] or free
+        if not flat:
+            raise ValueError(f"{self.name!r} has no dimension left to draw along. Select fewer.")
+        return max(flat, key=layout.sizes.__getitem__) if given is None else given
+
+    def require_time(self) -> Hashable:
+        """The time dimension."""
+        if self.layout.time is None:
+            raise ValueError(f"This plot is against time, which {self.name!r} lacks. Draw a run.")
+        return self.layout.time
+
+    def truth(self, truth: Any) -> xr.DataArray:
+        """The truth for the variable, at its labels."""
+        truth = truth.to_dataset() if isinstance(truth, xr.DataTree) else truth
+        found = scores.truth_for(self.data[self.name], truth, self.data)
+        if found is None:
+            raise ValueError(f"The truth has no {self.name!r}. Choose another variable=.")
+        return xr.DataArray(found).broadcast_like(self.mean())

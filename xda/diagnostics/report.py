@@ -1,0 +1,130 @@
+"""One HTML page that shows whether a run is healthy."""
+
+import base64
+import html
+import io
+import json
+from collections.abc import Callable, Hashable, Iterator
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from xda.diagnostics import runs, scores
+from xda.diagnostics.plots import fields, series
+from xda.diagnostics.plots.subject import Subject, plain_text
+from xda.grids.roles import find_member_dim
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1180px; margin: 2em auto;
+  padding: 0 1em; }
+h2 { border-bottom: 1px solid #d5dbe1; margin-top: 1.8em; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
+th, td { padding: 0.15em 1em 0.15em 0; text-align: left; overflow-wrap: anywhere; }
+.numbers td, .numbers thead th { text-align: right; min-width: 5em; }
+tbody th { font-weight: normal; color: #56616d; }
+.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(480px, 100%), 1fr));
+  gap: 1em 2em; }
+figure { margin: 0; } img { width: 100%; } figcaption { color: #56616d; font-size: 0.9em; }
+.verdict { padding: 0.5em 1em; border-left: 4px solid #2e8b57; background: #f3f6f8; }
+.verdict.bad { border-color: #c0392b; }
+"""
+Plot = tuple[str, Callable[..., Any]]
+
+
+def report(run: xr.DataTree, truth: Any, burn_in: int, title: str) -> str:
+    """The page. It holds its own pictures, and loads nothing."""
+    table = runs.summary(run, truth, burn_in, None)
+    analysis = run["analysis"].to_dataset()  # type: ignore[union-attr]
+    subject = Subject(run, None)
+    times = subject.geometry.labels(subject.require_time()).values
+    first, last = (f"{t:g}" if isinstance(t, float) else str(t)[:19] for t in times[[0, -1]])
+    lead = f"{len(times):,} analyses, from {first} to {last}."
+    lead += f" The table leaves out the first {burn_in}." if burn_in else ""
+    parts = [f"<h1>{html.escape(title)}</h1><p>{html.escape(lead)}</p>", *_verdicts(table)]
+    numbers = table.to_html(float_format=_number, na_rep="", border=0, classes="numbers")
+    parts += ["<h2>Summary</h2>", numbers]
+    if run["observations"].sizes["obs"]:
+        caption = "Near 1 if spread and errors are right. Far above, the filter is overconfident."
+        parts += ["<h2>Observations</h2>", _gallery([(caption, partial(series.innovations, run))])]
+    for name in scores.fields_of(analysis):
+        known = truth if truth is not None and name in truth.data_vars else None
+        plots = list(
+            _plots(run, name, known, name in table and "innovation χ²" in table[name].dropna())
+        )
+        parts += [f"<h2>{html.escape(str(name))}</h2>", _gallery(plots)]
+    settings = json.loads(run.attrs.get("xda_settings", "{}"))
+    rows = (
+        f"<tr><th>{html.escape(k)}</th><td>{html.escape(v)}</td></tr>"
+        for k, v in settings.items()
+        if v != "None"
+    )
+    parts += ["<h2>Settings</h2>", f"<table><tbody>{''.join(rows)}</tbody></table>"]
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{html.escape(title)}</title><style>{_STYLE}</style></head>"
+        f"<body>{''.join(parts)}</body></html>"
+    )
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value.is_integer() or abs(value) >= 1000 else f"{value:#.3g}"
+
+
+def _verdicts(table: Any) -> Iterator[str]:
+    chi_squared = table.loc["innovation χ²"].dropna() if "innovation χ²" in table.index else {}
+    for field, value in chi_squared.items():
+        meaning = "as large as the spread and the errors say they should be"
+        if value > 2:
+            meaning = "too large: the spread or error_std is too small, or the filter has diverged"
+        elif value < 0.5:
+            meaning = "too small: the spread or error_std is too large"
+        text = html.escape(f"The innovations of {field} are {meaning} (χ² = {value:.3g}).")
+        yield f'<p class="verdict{"" if 0.5 <= value <= 2 else " bad"}">{text}</p>'
+
+
+def _plots(run: xr.DataTree, name: Hashable, truth: Any, observed: bool) -> Iterator[Plot]:
+    """The plots that one variable's dimensions allow."""
+    subject = Subject(run, name)
+    layout = subject.layout
+    free: dict[str, Any] = {"variable": name, "selection": {}}
+    yield (
+        "The spread should be about as large as the error.",
+        partial(series.errors, run, truth, name),
+    )
+    yield (
+        "The last 200 analyses at most, where the observations are densest.",
+        partial(series.ensemble, run, truth, None, along=None, **free),
+    )
+    if find_member_dim(subject.data) is not None and (truth is not None or observed):
+        yield (
+            "Flat is reliable. A U means too little spread, a dome too much, and a slope a bias.",
+            partial(series.rank_histogram, run, truth, name),
+        )
+    if len(layout.sizes) > 1:
+        yield (
+            "The last 1,000 analyses at most.",
+            partial(fields.hovmoller, run, truth, along=None, **free),
+        )
+        yield "The last analysis less its forecast.", partial(fields.increment, run, None, **free)
+    if layout.vertical is not None and layout.grid is not None:
+        yield "The last analysis.", partial(fields.section, run, None, along=None, **free)
+
+
+def _gallery(plots: list[Plot]) -> str:
+    figures = []
+    for caption, draw in plots:
+        picture = io.BytesIO()
+        with plain_text():
+            from matplotlib.figure import Figure
+
+            figure = Figure(figsize=(7, 3.2), layout="constrained")
+            ax = draw(ax=figure.subplots())
+            figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
+        source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
+        figures.append(
+            f'<figure><img alt="{html.escape(ax.get_title("left"))}" src="{source}">'
+            f"<figcaption>{caption}</figcaption></figure>"
+        )
+    return f'<div class="plots">{"".join(figures)}</div>'

@@ -1,0 +1,120 @@
+"""Diagnostics of a whole run."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.diagnostics import consistency, ranks, scores
+from xda.grids.layout import SPREAD_OF, Geometry
+from xda.grids.roles import find_member_dim
+
+#: The groups that hold estimates of the state, in the order in which they are shown.
+ESTIMATES = ("forecast", "analysis", "smoothed", "trajectory")
+
+
+def is_run(data: object) -> bool:
+    """Whether `data` is a whole run, and not one of its groups."""
+    return isinstance(data, xr.DataTree) and "analysis" in data.children
+
+
+def estimates(run: xr.DataTree) -> dict[str, xr.Dataset]:
+    """The groups of states."""
+    return {name: run[name].to_dataset() for name in ESTIMATES if name in run.children}  # type: ignore[union-attr]
+
+
+def for_each_estimate(run: xr.DataTree, score: Callable[[xr.Dataset], xr.Dataset]) -> xr.DataTree:
+    """A score of each group of states."""
+    return xr.DataTree.from_dict({name: score(group) for name, group in estimates(run).items()})
+
+
+def has_spread(data: xr.Dataset | xr.DataArray) -> bool:
+    """Whether `data` has members, or a stored spread."""
+    stored = isinstance(data, xr.Dataset) and any(
+        SPREAD_OF in v.attrs for v in data.variables.values()
+    )
+    return stored or find_member_dim(data) is not None
+
+
+def summary(data: Any, truth: Any, burn_in: int, weights: xr.DataArray | None) -> pd.DataFrame:
+    """See `.da.summary`."""
+    import dask
+
+    if not isinstance(burn_in, int | np.integer) or burn_in < 0:
+        raise ValueError(f"burn_in is {burn_in!r}. Give the number of cycles to leave out.")
+    groups: dict[str, Any]
+    if is_run(data):
+        groups = {
+            f"{name} ": group for name, group in estimates(data).items() if name != "trajectory"
+        }
+        table = data["observations"].to_dataset()
+    else:
+        data = data.to_dataset() if isinstance(data, xr.DataTree) else data
+        table = data if consistency.is_checked_table(data) else None
+        groups = {} if table is not None else {"": data}
+    rows: dict[str, Any] = {}
+    for prefix, group in groups.items():
+        if isinstance(group, xr.DataArray):
+            name = "state" if group.name is None else group.name
+            truth = truth.rename(name) if isinstance(truth, xr.DataArray) else truth
+            group = group.to_dataset(name=name)
+        found = _state_rows(_after(group, burn_in), truth, weights)
+        rows |= {prefix + name: row for name, row in found.items()}
+    if table is not None and table.sizes["obs"]:
+        if burn_in and "analysis_cycle" in table:
+            table = table.isel(
+                obs=slice(int(np.searchsorted(table["analysis_cycle"].values, burn_in)), None)
+            )
+        rows |= _observation_rows(table)
+    if not rows:
+        raise ValueError("There is nothing to sum up in a single state. Give the truth.")
+    (rows,) = dask.compute(rows)
+    cells = {
+        key: {name: float(v) for name, v in row.data_vars.items()} for key, row in rows.items()
+    }
+    return pd.DataFrame.from_dict(cells, orient="index").reindex(list(cells))
+
+
+def _after(data: xr.Dataset, burn_in: int) -> xr.Dataset:
+    if not burn_in:
+        return data
+    time = Geometry(data).time_dim
+    if time is None or burn_in >= data.sizes[time]:
+        count = 1 if time is None else data.sizes[time]
+        raise ValueError(f"burn_in={burn_in} leaves none of the {count} times. Give a smaller one.")
+    return data.isel({time: slice(burn_in, None)})
+
+
+def _state_rows(data: xr.Dataset, truth: Any, weights: xr.DataArray | None) -> dict[str, Any]:
+    rows = {}
+    if truth is not None:
+        rows["rmse"] = scores.rmse(data, truth, None, weights)
+        rows["bias"] = scores.bias(data, truth, None, weights)
+    if has_spread(data):
+        rows["spread"] = scores.spread(data, None, weights)
+    if truth is not None and has_spread(data):
+        rows["spread / rmse"] = rows["spread"] / rows["rmse"]
+        rows["crps"] = ranks.crps(data, truth, None, weights, fair=False)
+    return rows
+
+
+def _observation_rows(table: xr.Dataset) -> dict[str, Any]:
+    status = table[["field", "status"]].to_dataframe()
+    used = (status["status"] == "used").groupby(status["field"])
+    rows = {
+        "observations used": xr.Dataset(used.sum().to_dict()),
+        "observations left out": xr.Dataset((used.size() - used.sum()).to_dict()),
+        "innovation χ²": consistency.chi_squared(table, "field").to_dataset("field"),
+    }
+    if "residual" in table:
+        found = consistency.desroziers(table, "field")
+        titles = {
+            "error_std": "error_std as given",
+            "estimated_error_std": "error_std by Desroziers",
+            "spread": "spread at observations",
+            "estimated_spread": "spread by Desroziers",
+        }
+        rows |= {title: found[name].to_dataset("field") for name, title in titles.items()}
+    return rows

@@ -1,0 +1,49 @@
+"""Published experiments, repeated with the calls that users have. Each is one module."""
+
+import importlib
+from pathlib import Path
+
+import pandas as pd
+
+from xda.files import PathLike
+from xda.messages import listing, suggestion
+
+__all__ = ["NAMES", "run"]
+
+#: The experiments. Each has a module of that name, with underscores for dashes.
+NAMES = ("benchmarks",)
+
+
+def run(
+    name: str, output: PathLike | None = None, *, quick: bool = False, overwrite: bool = False
+) -> pd.DataFrame:
+    """Run an experiment.
+
+    Parameters
+    ----------
+    name
+        One of `NAMES`.
+    output
+        A folder for ``results.csv`` and the figures, as PNG. None writes nothing.
+    quick
+        Give the same rows and figures from shorter runs, in under a minute.
+    overwrite
+        Replace results in `output` that are not from an earlier run of this experiment.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns ``quantity``, ``published`` and ``measured``. NaN is no published figure, or
+        a run that blew up.
+    """
+    from xda.experiments.results import Results
+
+    if name not in NAMES:
+        raise ValueError(
+            f"There is no experiment {name!r}.{suggestion(name, NAMES)} Choose from "
+            f"{listing(NAMES)}."
+        )
+    results = Results(name, None if output is None else Path(output), overwrite)
+    importlib.import_module(f"{__name__}.{name.replace('-', '_')}").run(results, quick)
+    results.save()
+    return results.table()

@@ -1,0 +1,78 @@
+"""What an experiment produces."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from xda.diagnostics.plots.subject import plain_text
+from xda.messages import XdaWarning
+from xda.storage.output import staged
+
+T = TypeVar("T")
+
+
+class Results:
+    """Rows and figures, which are written together at the end."""
+
+    def __init__(self, name: str, folder: Path | None, overwrite: bool) -> None:
+        plain_text()  # fails now if matplotlib is missing
+        self.name, self.folder = name, folder
+        self._rows: list[tuple[str, float, float]] = []
+        self._figures: dict[str, Any] = {}
+        if folder is not None and not overwrite:
+            self._require_free(folder)
+
+    def _require_free(self, folder: Path) -> None:
+        """Figures are named after their experiment, so they show whose results.csv is there."""
+        if folder.is_file() or (
+            (folder / "results.csv").exists() and not any(folder.glob(f"{self.name}-*.png"))
+        ):
+            raise FileExistsError(
+                f"{folder} holds results that are not from this experiment. Choose another folder, "
+                "or give --overwrite."
+            )
+
+    def add(self, quantity: str, published: float | None, measured: float) -> None:
+        """One row."""
+        self._rows.append((quantity, np.nan if published is None else published, float(measured)))
+
+    def figure(self, name: str, width: float, height: float) -> Any:
+        """A new figure, of that many inches."""
+        from matplotlib.figure import Figure
+
+        self._figures[name] = Figure(figsize=(width, height), layout="constrained")
+        return self._figures[name]
+
+    def table(self) -> pd.DataFrame:
+        """The rows."""
+        return pd.DataFrame(self._rows, columns=["quantity", "published", "measured"])
+
+    def save(self) -> None:
+        """Write everything, if there is a folder."""
+        if self.folder is None:
+            return
+        for name, figure in self._figures.items():
+            with staged(self.folder / f"{self.name}-{name}.png") as path:
+                figure.savefig(path, format="png", dpi=110)
+        with staged(self.folder / "results.csv") as path:
+            self.table().to_csv(path, index=False, float_format="%.4g")
+
+
+@contextmanager
+def divergence_expected() -> Iterator[None]:
+    """Some runs are meant to lose track, and their scores say so."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The filter has diverged", XdaWarning)
+        yield
+
+
+def each(work: Callable[..., T], cases: Sequence[tuple[Any, ...]], title: str) -> list[T]:
+    """`work(*case)` for each case, with a progress bar in terminals."""
+    with divergence_expected():
+        return [work(*case) for case in tqdm(cases, desc=title, disable=None, leave=False)]

@@ -1,0 +1,252 @@
+"""A model that is a program of its own."""
+
+import contextlib
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tempfile
+import threading
+import time
+from collections.abc import Hashable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+import xarray as xr
+
+from xda.files import PathLike, existing, open_labelled
+from xda.grids.fields import align
+from xda.grids.state import State
+from xda.grids.times import Duration
+from xda.messages import listing
+from xda.models.base import Model, stamped
+from xda.models.forecast import ModelFailure
+from xda.models.frame import Arrays, Frame
+
+#: The netCDF library is not safe in threads.
+_NETCDF = threading.Lock()
+_TAIL_LINES = 20
+
+
+@dataclass(frozen=True)
+class External(Model):
+    """Runs an executable for each member, side by side, each in a new folder of its own.
+
+    The member is written to `input` there, without the ensemble dimension. The program must
+    leave the same variables, at the time to stop, in `output`, and exit with status 0.
+
+    Parameters
+    ----------
+    command
+        The program and its arguments. No shell is involved. In each, ``{input}``, ``{output}``,
+        ``{start}``, ``{stop}`` and ``{member}`` are replaced. Dates are written in ISO 8601.
+    input, output
+        The netCDF files' names. Give the same for both if the program works in place.
+    files
+        Files or folders that the program needs beside it, such as a namelist. They are copied.
+    folder
+        Where the members' folders are made. By default, the system's temporary folder. They are
+        removed after use, but that of a member which failed is kept.
+    workers
+        How many members run at once. By default, one for each core.
+    timeout
+        Seconds after which a member counts as failed.
+    dt
+        The program's time step, if it can stop only on whole ones.
+
+    Examples
+    --------
+    >>> import xda
+    >>> model = xda.models.External(["cp", "{input}", "{output}"])
+    >>> state = xda.models.Lorenz63().initial_state(rng=0).da.perturb(members=2, std=1.0)
+    >>> bool((model(state, 0.0, 1.0)["state"] == state["state"]).all())
+    True
+    """
+
+    command: Sequence[PathLike]
+    _: KW_ONLY
+    input: str = "input.nc"
+    output: str = "output.nc"
+    files: Sequence[PathLike] = ()
+    folder: PathLike | None = None
+    workers: int | None = None
+    timeout: float | None = None
+    dt: Duration | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.command, str | bytes | os.PathLike) or not self.command:
+            raise TypeError(
+                f"The command is {self.command!r}. Give a list of the program and its arguments, "
+                "as in ['./model', '{input}', '{output}']: no shell will split it."
+            )
+        program, *arguments = map(str, self.command)
+        if (found := shutil.which(os.path.expanduser(program))) is None:  # noqa: PTH111
+            raise FileNotFoundError(
+                f"There is no executable {program!r}. Give its path, and make it executable."
+            )
+        for name in (self.input, self.output):
+            if Path(name).is_absolute() or ".." in Path(name).parts:
+                raise ValueError(f"{name!r} is outside a member's folder. Give a plain file name.")
+        if self.workers is not None and not (isinstance(self.workers, int) and self.workers > 0):
+            raise ValueError(f"workers is {self.workers!r}. Give a whole number from 1 up.")
+        # Absolute, because the program runs elsewhere, and perhaps on another worker.
+        files = [self.files] if isinstance(self.files, str | os.PathLike) else self.files
+        object.__setattr__(self, "command", (str(Path(found).absolute()), *arguments))
+        object.__setattr__(self, "files", tuple(existing(path).absolute() for path in files))
+        object.__setattr__(self, "folder", self.folder and Path(self.folder).absolute())
+
+    def __call__(self, state: Any, start: Any, stop: Any) -> Any:
+        known = State(stamped(state, start).compute())
+        frame, cancelled = Frame(known), threading.Event()
+        members = [
+            _Member(self, frame, known.dataset, number, start, stop, cancelled)
+            for number in frame.members
+        ]
+        with ThreadPoolExecutor(self.workers or os.cpu_count()) as pool:
+            futures = [pool.submit(member.run) for member in members]
+            try:
+                wait(futures, return_when=FIRST_EXCEPTION)
+            finally:
+                cancelled.set()
+        results = [future.result() for future in futures]
+        arrays = {
+            name: results[0][name]
+            if frame.member is None
+            else np.stack([r[name] for r in results], frame.axis(name) or 0)
+            for name in frame.variables
+        }
+        return frame.as_given(frame.dataset(arrays, stop))
+
+
+class _Member:
+    """One run of the program."""
+
+    def __init__(
+        self,
+        model: External,
+        frame: Frame,
+        ensemble: xr.Dataset,
+        number: int,
+        start: Any,
+        stop: Any,
+        cancelled: threading.Event,
+    ) -> None:
+        self.model, self.frame, self.cancelled = model, frame, cancelled
+        self.state = ensemble if frame.member is None else ensemble.isel({frame.member: number})
+        self.label, self.start, self.stop = str(frame.labels[number]), _spell(start), _spell(stop)
+
+    def run(self) -> Arrays:
+        if self.cancelled.is_set():
+            return {}
+        model = self.model
+        if model.folder is not None:
+            Path(model.folder).mkdir(parents=True, exist_ok=True)
+        prefix = "xda-member-" + re.sub(r"\W", "_", self.label)[:40] + "-"
+        self.folder = Path(tempfile.mkdtemp(prefix=prefix, dir=model.folder))
+        for path in map(Path, model.files):
+            (shutil.copytree if path.is_dir() else shutil.copy)(path, self.folder / path.name)
+        for name in (model.input, model.output):
+            (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
+        with _NETCDF:
+            self.state.to_netcdf(self.folder / model.input, engine="netcdf4")
+        result = self._read() if self._execute() else {}
+        shutil.rmtree(self.folder, ignore_errors=True)
+        return result
+
+    def _execute(self) -> bool:
+        """Run the program to its end. False if another member failed meanwhile."""
+        model = self.model
+        words = {"start": self.start, "stop": self.stop, "member": self.label}
+        words |= {
+            "input": str(self.folder / model.input),
+            "output": str(self.folder / model.output),
+        }
+        pattern = re.compile(r"\{(" + "|".join(words) + r")\}")
+        command = [pattern.sub(lambda match: words[match[1]], str(part)) for part in model.command]
+        deadline = time.monotonic() + (np.inf if model.timeout is None else model.timeout)
+        with (
+            (self.folder / "stdout.log").open("wb") as out,
+            (self.folder / "stderr.log").open("wb") as err,
+            subprocess.Popen(
+                command, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err
+            ) as process,
+        ):
+            while (
+                process.poll() is None
+                and not self.cancelled.is_set()
+                and time.monotonic() < deadline
+            ):
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(0.1)
+            if (status := process.poll()) is None:
+                _kill_tree(process.pid)
+        if status is None and not self.cancelled.is_set():
+            self._fail(f"took more than the timeout of {model.timeout:g} s")
+        if status:
+            self._fail(
+                f"exited with status {status}"
+                if status > 0
+                else f"was killed ({signal.strsignal(-status)})"
+            )
+        return status == 0
+
+    def _read(self) -> Arrays:
+        path = self.folder / self.model.output
+        if not path.exists():
+            self._fail(f"wrote no {self.model.output}")
+        try:
+            with _NETCDF, open_labelled(path, decode_times=False) as data:
+                if lacking := [name for name in self.frame.variables if name not in data.variables]:
+                    raise ValueError(f"it lacks {listing(lacking)}")
+                result = data[list(self.frame.variables)].load()
+            return {name: self._values(result[name], name) for name in self.frame.variables}
+        except ValueError as error:
+            self._fail(f"wrote an unusable {self.model.output}: {str(error).rstrip('.')}")
+
+    def _values(self, array: xr.DataArray, name: Hashable) -> np.ndarray:
+        old = self.state[name]
+        array = array.squeeze([d for d in array.dims if d not in old.dims and array.sizes[d] == 1])
+        if dict(array.sizes) != dict(old.sizes):
+            raise ValueError(f"{name!r} has the sizes {dict(array.sizes)}, not {dict(old.sizes)}")
+        array = align(array.drop_vars([self.frame.time], errors="ignore"), old, repr(name))
+        values = array.transpose(*old.dims).values
+        if (np.isfinite(old.values) & ~np.isfinite(values)).any():
+            self._fail(f"gave values of {name!r} that are not finite")
+        return values.astype(old.dtype)
+
+    def _fail(self, what: str) -> NoReturn:
+        log = next(
+            (p for n in ("stderr.log", "stdout.log") if (p := self.folder / n).stat().st_size), None
+        )
+        ending = " It printed nothing."
+        if log is not None:
+            with log.open("rb") as file:
+                file.seek(max(log.stat().st_size - 4000, 0))
+                lines = file.read().decode(errors="replace").splitlines()[-_TAIL_LINES:]
+            ending = f" Its {log.name} ends:\n" + "\n".join(f"    {line}" for line in lines)
+        who = "The model" if self.frame.member is None else f"Member {self.label}"
+        raise ModelFailure(
+            f"{who} {what}, on its way from the time {self.start} to {self.stop}. Its files are "
+            f"kept in {self.folder}.{ending}"
+        )
+
+
+def _spell(time: Any) -> str:
+    if isinstance(time, np.datetime64):
+        time = time.astype("M8[us]").item()
+    return time.isoformat() if hasattr(time, "isoformat") else str(time)
+
+
+def _kill_tree(pid: int) -> None:
+    """End a program, and what it started: a script's work is usually done by a child."""
+    import psutil
+
+    with contextlib.suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(pid)
+        for process in [*parent.children(recursive=True), parent]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()

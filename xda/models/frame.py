@@ -1,0 +1,162 @@
+"""A state's labels, resolved once, so that a run can work on plain arrays."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.fields import Mask, align, check_mask, real_cells
+from xda.grids.state import Labelled, State, as_given
+from xda.messages import listing
+
+#: The values of the variables that evolve, each in its own order of dimensions.
+Arrays = dict[Hashable, Any]
+
+
+class Frame:
+    """What stays the same throughout a run. It holds none of the values that evolve.
+
+    Attributes
+    ----------
+    variables
+        Those that evolve, with placeholders for values: the numbers that have the ensemble
+        dimension or, in a single state, all of them.
+    fixed
+        The coordinates, and all other variables, in memory.
+    real
+        For each floating-point variable that evolves and is masked, where it is real.
+    """
+
+    def __init__(self, state: State, mask: Mask | None = None) -> None:
+        geometry, data = state.geometry, state.dataset
+        self.member, self.is_array, self.anonymous = (
+            geometry.member,
+            state.is_array,
+            state.anonymous,
+        )
+        self.time, self.time_dim = geometry.time_name, geometry.time_dim
+        if self.time is None or data[self.time].size != 1:
+            found = "has none" if self.time is None else f"has {data[self.time].size}"
+            raise ValueError(
+                f"A run starts from one time, but the state {found}. Select one, as in "
+                ".isel(time=0), or assign one, as in .assign_coords(time=0.0)."
+            )
+        self.origin = data[self.time].values
+        self.variables = {
+            name: _placeholder(variable)
+            for name, variable in data.data_vars.variables.items()
+            if variable.dtype.kind in "fiub"
+            and name not in geometry.roles
+            and (self.member is None or self.member in variable.dims)
+        }
+        self.floats = [name for name, v in self.variables.items() if v.dtype.kind == "f"]
+        self.fixed = data.drop_vars(list(self.variables)).drop_encoding().compute()
+        self.order = list(data.data_vars)
+        self.members = range(len(geometry.member_labels))
+        self.labels = geometry.member_labels
+        check_mask(mask, data)
+        masks = {name: real_cells(mask, geometry, name) for name in self.floats}
+        self.real = {name: real for name, real in masks.items() if real is not None}
+
+    def axis(self, name: Hashable) -> int | None:
+        """Which axis of a variable runs over the members."""
+        return None if self.member is None else self.variables[name].dims.index(self.member)
+
+    def initial(self, state: State) -> Arrays:
+        """The values of the state that this was made from, still lazy if they were."""
+        return {name: state.geometry.variables[name].data for name in self.variables}
+
+    def dataset(
+        self, arrays: Mapping[Hashable, Any], time: Any = None, members: range | None = None
+    ) -> xr.Dataset:
+        """`arrays` with labels. With `members`, they are those, and are labelled as such."""
+        fixed = self.fixed
+        if members is not None and self.member is not None:
+            if self.member not in fixed.coords:
+                fixed = fixed.assign_coords({self.member: self.labels})
+            if members != self.members:
+                fixed = fixed.isel({self.member: slice(members.start, members.stop)})
+        evolving = {
+            name: xr.Variable(v.dims, arrays[name], v.attrs, v.encoding)
+            for name, v in self.variables.items()
+        }
+        variables = {name: evolving.get(name, fixed.variables.get(name)) for name in self.order}
+        data = xr.Dataset(variables, fixed.coords, fixed.attrs)
+        if time is None:
+            return data
+        old = fixed.variables[self.time]
+        return data.assign_coords({self.time: (old.dims, np.reshape(time, old.shape), old.attrs)})
+
+    def along_time(self, stacked: Mapping[Hashable, np.ndarray], times: np.ndarray) -> xr.Dataset:
+        """Arrays (times, ...) with labels. Any time dimension of length 1 is replaced."""
+        old = self.fixed.variables[self.time]
+        fixed = self.fixed.drop_vars([self.time]).isel({self.time_dim: 0}, missing_dims="ignore")
+        variables = {}
+        for name in self.order:
+            if (v := self.variables.get(name)) is None:
+                variables[name] = fixed.variables[name]
+                continue
+            dims = [dim for dim in v.dims if dim != self.time_dim]
+            values = stacked[name].reshape(len(times), *(v.sizes[dim] for dim in dims))
+            variables[name] = xr.Variable((self.time, *dims), values, v.attrs, v.encoding)
+        data = xr.Dataset(variables, fixed.coords, fixed.attrs)
+        return data.assign_coords({self.time: ([self.time], times, old.attrs)})
+
+    def as_given(self, dataset: xr.Dataset) -> Labelled:
+        """The kind of object that the user has."""
+        return as_given(dataset, self.is_array, self.anonymous)
+
+    def strip(self, result: object, given: xr.Dataset) -> Arrays:
+        """The values of what a model returned for `given`. Variables that it added are dropped."""
+        if isinstance(result, xr.DataArray) and len(self.order) == 1:
+            result = result.to_dataset(name=self.order[0])
+        if not isinstance(result, xr.Dataset):
+            raise TypeError(
+                f"The model returned a {type(result).__name__}. It must return the state, with "
+                "its labels: for new values, use state.copy(data=...)."
+            )
+        if lacking := [name for name in self.variables if name not in result.data_vars]:
+            raise ValueError(
+                f"The model returned {listing(result.data_vars)}, without {listing(lacking)}. It "
+                "must return every variable, parameters too, as state.assign(...) does."
+            )
+        for name in self.fixed.data_vars:
+            old, new = given.variables[name], result.variables.get(name)
+            if new is not None and old.dtype.kind in "fiub" and not new.broadcast_equals(old):
+                raise ValueError(
+                    f"The model changed {name!r}, which all members share and so is fixed. To "
+                    f"let it evolve, give it the dimension {self.member!r}."
+                )
+        arrays = {}
+        for name, variable in self.variables.items():
+            array = result[name]
+            if self.time_dim in variable.dims and self.time_dim not in array.dims:
+                array = array.drop_vars([self.time], errors="ignore").expand_dims([self.time_dim])
+            elif self.time_dim is None and array.sizes.get(self.time) == 1:
+                array = array.squeeze([self.time])
+            if dict(array.sizes) != dict(given[name].sizes):
+                raise ValueError(
+                    f"The model returned {name!r} with the sizes {dict(array.sizes)}, but was "
+                    f"given {dict(given[name].sizes)}. It must keep them."
+                )
+            array = align(
+                array.drop_vars([self.time], errors="ignore"), given, "The model's result"
+            )
+            arrays[name] = np.asarray(
+                array.variable.transpose(*variable.dims).values, variable.dtype
+            )
+        return arrays
+
+
+def _placeholder(variable: xr.Variable) -> xr.Variable:
+    from dask.array import empty
+
+    kept = {
+        key: variable.encoding[key]
+        for key in ("coordinates", "grid_mapping")
+        if key in variable.encoding
+    }
+    return xr.Variable(
+        variable.dims, empty(variable.shape, dtype=variable.dtype, chunks=-1), variable.attrs, kept
+    )

@@ -1,0 +1,187 @@
+"""The Lorenz systems of 1963 and 1996."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.state import State
+from xda.grids.times import is_number
+from xda.kernels.random import Seed, Streams
+from xda.messages import listing
+from xda.models.base import SteppedModel, stamped
+from xda.models.forecast import ArrayStep
+from xda.models.frame import Arrays, Frame
+
+
+class _Lorenz(SteppedModel):
+    """Both act on ``state(x)``. A variable named like a parameter takes that parameter's place."""
+
+    size: Any
+    _system: ClassVar[int]
+    _parameters: ClassVar[tuple[str, ...]]
+
+    def __post_init__(self) -> None:
+        for name in ("dt", *self._parameters):
+            value = getattr(self, name)
+            if not (is_number(value) and np.isfinite(value)) or (name == "dt" and value <= 0):
+                raise ValueError(f"{name} is {value!r}. Give a finite number, and dt above zero.")
+
+    def _labelled(self, values: np.ndarray, attrs: dict[str, Any]) -> xr.Dataset:
+        coords = {"x": ("x", np.arange(self.size), attrs), "time": 0.0}
+        return xr.Dataset({"state": ("x", values)}, coords)
+
+    def _spun_up(self, values: np.ndarray, duration: float) -> np.ndarray:
+        """A point on the attractor. The step is fixed, so that it is stable whatever `dt` is."""
+        from xda.kernels.lorenz import runge_kutta
+
+        state = values[:, None].copy()
+        runge_kutta(self._system, state, self._table({}, 1), 0.01, round(duration / 0.01))
+        return state[:, 0]
+
+    def _table(self, given: dict[str, np.ndarray], members: int) -> np.ndarray:
+        """The parameters as (size, members)."""
+        table = np.empty((self.size, members))
+        rows = [slice(None)] if len(self._parameters) == 1 else [slice(i, i + 1) for i in range(3)]
+        for row, name in zip(rows, self._parameters, strict=True):
+            table[row] = given.get(name, getattr(self, name))
+        return table
+
+    def bind(self, frame: Frame) -> ArrayStep:
+        return partial(_advance, self, _Columns(self, frame))
+
+    def tendency(self, state: Any) -> Any:
+        """The rate of change of a state or an ensemble."""
+        from xda.kernels.lorenz import tendency
+
+        known = State(stamped(state, 0.0).compute())
+        frame = Frame(known)
+        columns, arrays = _Columns(self, frame), frame.initial(known)
+        values, parameters = columns.pack(arrays)
+        rate = np.empty_like(values)
+        tendency(self._system, values, parameters, rate)
+        rates = {name: np.zeros_like(array) for name, array in arrays.items()}
+        result = frame.as_given(frame.dataset(rates | columns.unpack(rate, arrays)))
+        return result.drop_vars([frame.time]).assign_coords(state.coords)
+
+
+class _Columns:
+    """Moves a state's arrays to and from the kernels' layout, (x, members)."""
+
+    def __init__(self, model: _Lorenz, frame: Frame) -> None:
+        self.model = model
+        self.name: Hashable = frame.order[0] if frame.is_array else "state"
+        variable = frame.variables.get(self.name)
+        if variable is None or variable.sizes.get("x") != model.size:
+            found = dict(variable.sizes) if variable is not None else listing(frame.order)
+            raise ValueError(
+                f"{model} advances the variable state(x), with {model.size} values along x, but "
+                f"was given {found}. Start from its initial_state()."
+            )
+        if variable.dtype.kind != "f":
+            raise TypeError(
+                f"The state holds {variable.dtype} values. Convert it with .astype(float)."
+            )
+        self.dims = ("x", *(dim for dim in variable.dims if dim != "x"))
+        self.forth = [variable.dims.index(dim) for dim in self.dims]
+        self.back = np.argsort(self.forth).tolist()
+        self.evolving = {
+            n: frame.variables[n].dims for n in model._parameters if n in frame.variables
+        }
+        self.fixed = {n: frame.fixed[n].variable for n in model._parameters if n in frame.fixed}
+
+    def pack(self, arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        values = np.array(arrays[self.name].transpose(self.forth), float, order="C")
+        given = self.fixed | {n: xr.Variable(dims, arrays[n]) for n, dims in self.evolving.items()}
+        spread = {}
+        for name, variable in given.items():
+            sizes = dict(
+                zip(self.dims, (variable.sizes.get("x", 1), *values.shape[1:]), strict=True)
+            )
+            spread[name] = variable.set_dims(sizes).values.reshape(sizes["x"], -1)
+        values = values.reshape(len(values), -1)
+        return values, self.model._table(spread, values.shape[1])
+
+    def unpack(self, values: np.ndarray, like: Arrays) -> Arrays:
+        old = like[self.name]
+        values = values.reshape([old.shape[axis] for axis in self.forth]).transpose(self.back)
+        return like | {self.name: np.ascontiguousarray(values, old.dtype)}
+
+
+def _advance(model: _Lorenz, columns: _Columns, arrays: Arrays, time: float, steps: int) -> Arrays:
+    values, parameters = columns.pack(arrays)
+    _kernel()(model._system, values, parameters, float(model.dt), steps)
+    return columns.unpack(values, arrays)
+
+
+@cache
+def _kernel() -> Callable[..., None]:
+    from xda.kernels.lorenz import runge_kutta
+
+    return runge_kutta
+
+
+@dataclass(frozen=True)
+class Lorenz96(_Lorenz):
+    """dxᵢ/dt = (xᵢ₊₁ − xᵢ₋₂) xᵢ₋₁ − xᵢ + F on a ring, by fourth-order Runge-Kutta.
+
+    It advances the variable ``state(x)``. If the Dataset has a variable ``forcing``, by member,
+    by site or both, that takes the place of `forcing`, and an analysis estimates it.
+
+    Examples
+    --------
+    >>> import xda
+    >>> model = xda.models.Lorenz96(size=40, forcing=8.0, dt=0.05)
+    >>> dict(model.run(model.initial_state(rng=0), [0, 0.5, 1]).sizes)
+    {'time': 3, 'x': 40}
+    """
+
+    size: int = 40
+    forcing: float = 8.0
+    dt: float = 0.05
+
+    _system: ClassVar[int] = 96
+    _parameters: ClassVar[tuple[str, ...]] = ("forcing",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.size, int | np.integer) or self.size < 4:
+            raise ValueError(f"size is {self.size!r}. Give a whole number from 4 up.")
+
+    def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
+        """A random state on the attractor, at time 0."""
+        noise = Streams.from_rng(rng).generator("initial state").standard_normal(self.size)
+        return self._labelled(self._spun_up(self.forcing + noise, 20), {"modulo": int(self.size)})
+
+
+@dataclass(frozen=True)
+class Lorenz63(_Lorenz):
+    """ẋ = σ(y − x), ẏ = ρx − y − xz, ż = xy − βz, by fourth-order Runge-Kutta.
+
+    It advances the variable ``state(x)``, whose three entries are x, y and z. Variables called
+    ``sigma``, ``rho`` or ``beta`` take the place of those parameters, as for `Lorenz96`.
+
+    Examples
+    --------
+    >>> import xda
+    >>> model = xda.models.Lorenz63()
+    >>> model(model.initial_state(rng=0), 0.0, 0.25)["time"].item()
+    0.25
+    """
+
+    sigma: float = 10.0
+    rho: float = 28.0
+    beta: float = 8 / 3
+    dt: float = 0.01
+
+    size = 3
+    _system: ClassVar[int] = 63
+    _parameters: ClassVar[tuple[str, ...]] = ("sigma", "rho", "beta")
+
+    def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
+        """A random state on the attractor, at time 0."""
+        noise = Streams.from_rng(rng).generator("initial state").standard_normal(3)
+        return self._labelled(self._spun_up(np.array([1.5, -1.5, 25.5]) + noise, 40), {})

@@ -1,0 +1,128 @@
+"""Opening the archive of a run."""
+
+import json
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.files import PathLike, existing
+from xda.grids.layout import SPREAD_OF, Geometry
+
+FORMAT, METADATA, CHECKPOINT = 1, "zarr.json", "checkpoint"
+#: In a checkpoint, this begins the name of the noise that is carried along with a variable.
+NOISE_PREFIX = "model error of "
+
+
+def read_root(path: Path) -> dict[str, Any]:
+    """The root's metadata, once it is known to be that of an archive which this can read."""
+    try:
+        root = json.loads((path / METADATA).read_bytes())
+        version = root["attributes"]["xda_format"]
+    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+        raise ValueError(
+            f"{path} is not the archive of a run: it has no {METADATA} with the attribute "
+            "xda_format. Give the store= of a run, or open other data with xarray."
+        ) from None
+    if not isinstance(version, int) or not 1 <= version <= FORMAT:
+        raise ValueError(
+            f"{path} has xda_format {version!r}, but this xda knows only up to {FORMAT}. Upgrade "
+            "it."
+        )
+    if not root.get("consolidated_metadata"):
+        raise ValueError(
+            f"{path} has lost its consolidated metadata, which tells what is complete. If no run "
+            "was stopped while writing it, restore that with zarr.consolidate_metadata."
+        )
+    return root  # type: ignore[no-any-return]
+
+
+def open_groups(path: Path) -> dict[str, xr.Dataset]:
+    """Every group as of the last commit, lazily, by its path within the store."""
+    read_root(path)
+    groups = xr.open_groups(path, engine="zarr", consolidated=True, decode_timedelta=False)
+    # Not chunks={}: that gives a variable the same dask keys in every group and every commit, so
+    # a computation that uses two of them would silently get one.
+    for group in groups.values():
+        for variable in group.variables.values():
+            if not isinstance(variable, xr.IndexVariable):
+                chunks = variable.encoding.get("preferred_chunks", {})
+                variable.data = variable.chunk(chunks, name=f"run-{uuid.uuid4().hex}").data
+    return {name.strip("/"): group for name, group in groups.items()}
+
+
+def open_run(store: PathLike) -> xr.DataTree:
+    """Open the archive of a run lazily, up to its last complete cycle.
+
+    The run may have been killed, or may still be going.
+
+    Parameters
+    ----------
+    store
+        What was given as ``store=`` to `cycle` or `smooth`.
+
+    Returns
+    -------
+    xarray.DataTree
+        The groups ``forecast``, ``analysis`` and ``observations``, and any others of the run.
+
+    Examples
+    --------
+    >>> import tempfile, xda
+    >>> model = xda.models.Lorenz63()
+    >>> truth = model.run(model.initial_state(rng=0), [0, 0.1, 0.2])
+    >>> obs = truth.isel(time=[1, 2]).da.observe(error_std=1.0, rng=1)
+    >>> ensemble = truth.isel(time=0).da.perturb(members=5, std=1.0, rng=2)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = ensemble.enkf.cycle(model, obs, store=f"{folder}/run.zarr")
+    ...     xda.open_run(f"{folder}/run.zarr")["analysis"]["time"].values
+    array([0.1, 0.2])
+    """
+    groups = open_groups(existing(store).absolute())
+    root = groups.pop("")
+    checkpoint = next(
+        (group for name, group in groups.items() if name.startswith(f"{CHECKPOINT}/")), None
+    )
+    groups = {
+        name: _tidy(group) for name, group in groups.items() if name.split("/")[0] != CHECKPOINT
+    }
+    if checkpoint is not None and json.loads(root.attrs["xda_settings"])["keep"] == "moments":
+        groups[CHECKPOINT] = _last_ensemble(checkpoint, groups["analysis"], root.attrs)
+    root.attrs = {
+        key: value
+        for key, value in root.attrs.items()
+        if key not in ("xda_progress", "xda_members")
+    }
+    return xr.DataTree.from_dict({"/": root} | groups)
+
+
+def _tidy(group: xr.Dataset) -> xr.Dataset:
+    """A group as a run in memory has it."""
+    group = group.copy()
+    group.attrs.pop("xda_along", None)
+    for name, variable in group.data_vars.items():
+        if variable.dtype.kind in "OTU" and "units" not in variable.encoding:
+            text = variable.astype(object)
+            group[name] = text.where(text != "", np.nan)
+    return group
+
+
+def _last_ensemble(
+    checkpoint: xr.Dataset, analysis: xr.Dataset, attrs: dict[str, Any]
+) -> xr.Dataset:
+    """The members that a checkpoint holds, with the labels of the last analysis."""
+    time = Geometry(analysis).time_dim
+    result = analysis.isel({time: -1})
+    result = result.drop_vars([n for n, v in result.data_vars.items() if SPREAD_OF in v.attrs])
+    for label, variable in checkpoint.variables.items():
+        part, _, name = str(label).partition(" ")
+        if part == "ensemble" and not name.startswith(NOISE_PREFIX):
+            members = variable.isel({time: 0}, missing_dims="ignore")
+            result[name] = (
+                members.dims,
+                members.data,
+                result[name].attrs if name in result else {},
+            )
+    return result.assign_coords(json.loads(attrs.get("xda_members", "{}")))

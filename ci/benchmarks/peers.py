@@ -17,7 +17,7 @@ def run_peer(name, *arguments):
     if not installed.exists():
         print(f"Installing {REQUIREMENTS[name]} into {environment}", file=sys.stderr)
         subprocess.run([sys.executable, "-m", "venv", environment], check=True)
-        subprocess.run([python, "-m", "pip", "install", "-q", REQUIREMENTS[name]], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-qq", REQUIREMENTS[name]], check=True)
         installed.touch()
     # DAPPER makes a data folder in the home folder.
     variables = os.environ | {"HOME": str(environment), "MPLBACKEND": "agg"}

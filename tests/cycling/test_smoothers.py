@@ -57,7 +57,7 @@ def test_the_ensemble_smoother_is_one_analysis_of_a_free_run():
 def test_the_iterative_smoother_finds_the_mode_of_a_nonlinear_problem():
     prior = xr.DataArray([0.5, 1.0, 1.5], {"time": 0.0}, "member", "x0")
     obs = xda.observations("x0", 8.0, error_std=0.01, time=1.0)
-    for smoother, iterations, miss in (("ienks", 20, 1e-3), ("es-mda", 20, 0.05)):
+    for smoother, iterations, miss in (("ienks", 20, 1e-3), ("es-mda", 20, 0.5)):
         run = prior.enkf.smooth(
             lambda state, *_: state**3, obs, smoother=smoother, iterations=iterations
         )

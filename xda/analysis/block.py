@@ -1,6 +1,5 @@
 """The values of one variable in a window of the grid, while they are being updated."""
 
-import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -30,27 +29,26 @@ class Block:
         target: Target,
         array: np.ndarray,
         window: Window,
-        member: Hashable,
         labels: np.ndarray,
     ) -> None:
         self.target, self.window, self.dtype = target, window, array.dtype
-        self.sizes = {dim: target.sizes[dim] for dim in target.row_dims}
-        rows = math.prod(self.sizes.values())
-        self.sizes |= {dim: part.stop - part.start for dim, part in window.items()}
-        self._order = [target.dims.index(dim) for dim in (member, *self.sizes)]
+        order, self._back, rows = target.arrangement
         precision = np.float32 if array.dtype.itemsize <= 4 else np.float64
-        values = np.array(array.transpose(self._order), dtype=precision, order="C")
-        self.values = values.reshape(len(labels), rows, -1)
-
-        finite, absent = classify_cells(values.reshape(len(labels), -1))
-        self.real, broken = finite.reshape(rows, -1), ~(finite | absent).reshape(rows, -1)
+        values = np.array(array.transpose(order), precision, order="C")
+        self._shape, self.values = values.shape, values.reshape(len(labels), rows, -1)
+        self.real, broken = classify_cells(self.values)
         if target.real is not None:
             wanted = self._spread(target.real)
             self.real, broken = self.real & wanted, broken & wanted
-        if broken.any():
+        if np.count_nonzero(broken):
             odd = [not np.isfinite(one[broken]).all() for one in self.values]
             refuse_members(f"The variable {target.name!r}", labels[odd])
-        self.changed = np.zeros_like(self.real)
+        self.changed = np.zeros(self.real.shape, bool)
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """The dimensions of the rows, and then of the columns."""
+        return dict(zip((*self.target.row_dims, *self.window), self._shape[1:], strict=True))
 
     def _spread(self, array: xr.Variable) -> np.ndarray:
         """The window of an array that broadcasts against a member, as (rows, columns)."""
@@ -77,7 +75,7 @@ class Block:
                 if self.target.layers is not None:
                     self._restore_layers(one, lower)
                 np.clip(one, lower, upper, out=one, where=self.changed)
-        values = self.values.reshape(-1, *self.sizes.values()).transpose(np.argsort(self._order))
+        values = self.values.reshape(self._shape).transpose(self._back)
         return values.astype(self.dtype, copy=False)
 
     def _restore_layers(self, thickness: np.ndarray, lower: np.ndarray) -> None:

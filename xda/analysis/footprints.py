@@ -1,7 +1,7 @@
 """Where observations are, and the taper weights that follow from it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,7 +17,7 @@ _FEW = 256
 _PAIRS = 2**23
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Footprints:
     """The region that each observation reaches.
 
@@ -43,8 +43,8 @@ class Footprints:
 
     def take(self, obs: np.ndarray | slice) -> Self:
         """Some of the observations."""
-        arrays = ("points", "radius", "depth", "time")
-        return replace(self, **{name: getattr(self, name)[obs] for name in arrays})
+        arrays = self.points[obs], self.radius[obs], self.depth[obs], self.time[obs]
+        return type(self)(self.metric, self.taper, *arrays, self.vertical_radius, self.time_radius)
 
     @cached_property
     def _cutoff(self) -> np.ndarray:

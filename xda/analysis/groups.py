@@ -33,8 +33,8 @@ class Target:
         Its dimensions in its own order, the ensemble's among them.
     sizes
         The same without the ensemble's.
-    row_dims
-        Those that are not the group's column dimensions.
+    row_dims, column_dims
+        Those, split into the group's column dimensions and the rest.
     real
         False where masked.
     layers
@@ -45,9 +45,17 @@ class Target:
     dims: tuple[Hashable, ...]
     sizes: dict[Hashable, int]
     row_dims: tuple[Hashable, ...]
+    column_dims: tuple[Hashable, ...]
     real: xr.Variable | None
     limits: Limits | None
     layers: Hashable | None
+
+    @cached_property
+    def arrangement(self) -> tuple[list[int], list[int], int]:
+        """The order of axes that gives (members, rows, columns), its reverse, and the rows."""
+        member = (dim for dim in self.dims if dim not in self.sizes)
+        order = [self.dims.index(dim) for dim in (*member, *self.row_dims, *self.column_dims)]
+        return order, np.argsort(order).tolist(), math.prod(self.sizes[d] for d in self.row_dims)
 
 
 class Sheet(NamedTuple):
@@ -82,7 +90,7 @@ class Group:
     sheets: list[Sheet]
     local: bool
 
-    @property
+    @cached_property
     def depth_fields(self) -> set[Hashable]:
         """The keys of the `DepthField`s that the sheets refer to."""
         return {sheet.depth[0] for sheet in self.sheets if isinstance(sheet.depth, tuple)}
@@ -136,6 +144,7 @@ def make_groups(state: State, names: list[Hashable], settings: Settings) -> list
             variable.dims,
             layout.sizes,
             tuple(dim for dim in layout.sizes if dim not in columns),
+            tuple(columns),
             real_cells(settings.mask, geometry, layout.name),
             limits,
             _layers(variable, layout),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from xda import kernels
 from xda.grids.times import Duration, is_number, seconds
 from xda.messages import listing, suggestion
 
@@ -47,12 +48,10 @@ class Localization:
     stride: int = 1
 
     def __post_init__(self) -> None:
-        from xda.kernels.tapers import TAPERS
-
-        if self.taper not in TAPERS:
+        if self.taper not in kernels.tapers.TAPERS:
             raise ValueError(
-                f"There is no taper {self.taper!r}.{suggestion(self.taper, TAPERS)} Choose from "
-                f"{listing(TAPERS)}."
+                f"There is no taper {self.taper!r}.{suggestion(self.taper, kernels.tapers.TAPERS)} "
+                f"Choose from {listing(kernels.tapers.TAPERS)}."
             )
         if isinstance(self.radius, Mapping):
             object.__setattr__(self, "radius", dict(self.radius))

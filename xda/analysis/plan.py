@@ -30,7 +30,7 @@ class Plan:
     @classmethod
     def make(cls, state: State, table: Table, settings: Settings) -> Self:
         """Plan an analysis. No values of the ensemble are read."""
-        member = require_member_dim(state.dataset)
+        require_member_dim(state.dataset)
         method, localization, streams = settings.method, settings.localization, settings.streams
         names = select_variables(state, settings)
         for step in settings.inflation.steps:
@@ -50,7 +50,6 @@ class Plan:
                 method,
                 settings.inflation,
                 Lattice(group.grid, stride) if stride > 1 and group.grid is not None else None,
-                member,
                 predictor.network.members,
             )
             for group in groups

@@ -60,7 +60,7 @@ class OperatorCall:
         return call_operator(self.operator, state, self.obs.copy(), self.member)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Predictor:
     """Everything about the observations that can be known without the ensemble's values."""
 

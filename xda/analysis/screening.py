@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.kernels.transforms import centre
+from xda import kernels
 from xda.messages import warn
 from xda.observing.network import Prediction
 from xda.observing.status import Status, count_reasons, flag
@@ -41,7 +41,7 @@ class Screened(NamedTuple):
             warn(" ".join(notes))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Screen:
     """The observed values, and the test for outliers.
 
@@ -61,11 +61,12 @@ class Screen:
         return Screen(self.value[rows], self.error_std[rows], self.factor, self.outliers)
 
     def __call__(self, prediction: Prediction) -> Screened:
-        with np.errstate(invalid="ignore"):
-            anomalies, mean = centre(prediction.values, axis=1)
-        anomalies *= self.factor
-        status = prediction.status.copy()
+        (mean, anomalies), status = (
+            kernels.sampling.centre_rows(prediction.values, self.factor),
+            prediction.status,
+        )
         if self.outliers is not None:
+            status = status.copy()
             variance = np.einsum("om,om->o", anomalies, anomalies) / max(anomalies.shape[1] - 1, 1)
             limit = self.outliers * np.sqrt(variance + self.error_std**2)
             flag(status, abs(self.value - mean) > limit, Status.OUTLIER)

@@ -15,6 +15,7 @@ from xda.kernels.neighbours import GROUP, Neighbours, fill_groups, weighted_sums
 
 #: Single precision loses up to trace · 10⁻⁷ of the spread, so larger traces get double.
 SINGLE_PRECISION_TRACE = 1e3
+_EVERYWHERE = np.ones(1, bool)
 
 
 class Solution(NamedTuple):
@@ -48,7 +49,7 @@ class GlobalSolver:
         self.transform = space.transform
 
     def solve(self, sheet: Sheet) -> Solution | None:
-        return self.transform and Solution(self.transform.apply, np.ones(1, bool), np.float32)
+        return self.transform and Solution(self.transform.apply, _EVERYWHERE, np.float32)
 
 
 class LocalSolver:

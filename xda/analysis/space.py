@@ -1,6 +1,5 @@
 """The pass over the observations. What it leaves is all that any tile needs."""
 
-import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -12,12 +11,13 @@ from xda.analysis.footprints import Footprints
 from xda.analysis.methods import Method
 from xda.analysis.screening import Screen, Screened
 from xda.kernels.random import Streams
+from xda.kernels.sampling import standardise
 from xda.kernels.transforms import Evidence, Transform
 from xda.observing.network import Prediction
 from xda.observing.status import Status
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ObservationSpace:
     """The observations that are used, ready to update tiles.
 
@@ -63,7 +63,7 @@ class ObservationSpace:
         return replace(self, evidence=self.evidence.take(obs), footprints=self.footprints.take(obs))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ObservationPass:
     """Turns the ensemble's predictions into an `ObservationSpace`."""
 
@@ -74,6 +74,8 @@ class ObservationPass:
     footprints: Footprints | None
     depth_fields: dict[Hashable, DepthField]
     needs_transform: bool
+    #: Whether there will be many like it, which repays loading a compiled kernel.
+    repeated: bool = False
 
     @property
     def averaged(self) -> list[Hashable]:
@@ -91,6 +93,7 @@ class ObservationPass:
             self.footprints and self.footprints.take(rows),
             {key: replace(f, probes=[probe.take(rows) for probe in f.probes]) for key, f in fields},
             self.needs_transform,
+            repeated=True,
         )
 
     def __call__(
@@ -102,36 +105,40 @@ class ObservationPass:
 
     def solve(self, screened: Screened, means: Mapping[Hashable, np.ndarray]) -> ObservationSpace:
         """The pass itself, once the predictions are screened."""
-        used = (
-            np.flatnonzero(screened.status == Status.USED) if screened.status.any() else slice(None)
-        )
-        anomalies, innovation = screened.anomalies[used], (self.screen.value - screened.mean)[used]
+        (mean, anomalies, status), screen = screened, self.screen
+        value, error_std = screen.value, screen.error_std
+        used: slice | np.ndarray = slice(None)
+        if np.count_nonzero(status):
+            used = np.flatnonzero(status == Status.USED)
+            mean, anomalies, value, error_std = (
+                a[used] for a in (mean, anomalies, value, error_std)
+            )
         count, members = anomalies.shape
         if not count:
             return ObservationSpace()
-        if self.error_covariance is None:
-            scale = 1 / (self.screen.error_std[used] * math.sqrt(members - 1))
-            anomalies, innovation = anomalies * scale[:, None], innovation * scale
-        else:
-            from scipy.linalg import solve_triangular
-
-            # As a correlation, since error_std has been brought to the state's units.
-            covariance = self.error_covariance[used][:, used]
-            scale = self.screen.error_std[used] * np.sqrt((members - 1) / np.diag(covariance))
-            root = scale[:, None] * np.linalg.cholesky(covariance)
-            anomalies = np.ascontiguousarray(solve_triangular(root, anomalies, lower=True))
-            innovation = solve_triangular(root, innovation, lower=True)
-        if not math.isfinite(np.vdot(anomalies, anomalies) + np.vdot(innovation, innovation)):
+        anomalies, innovation, finite = standardise(anomalies, mean, value, error_std)
+        if not finite:
             raise ValueError(
                 "The spread or the innovations overflow when divided by error_std, which is as "
-                f"small as {self.screen.error_std[used].min():g}. Give realistic errors."
+                f"small as {error_std.min():g}. Give realistic errors."
             )
+        if self.error_covariance is not None:
+            from scipy.linalg import solve_triangular
+
+            # Only the correlation, since error_std has been brought to the state's units.
+            covariance = self.error_covariance[used][:, used]
+            root = np.linalg.cholesky(covariance) / np.sqrt(np.diag(covariance))[:, None]
+            anomalies = np.ascontiguousarray(solve_triangular(root, anomalies, lower=True))
+            innovation = solve_triangular(root, innovation, lower=True)
         evidence = Evidence(anomalies, innovation, np.empty((count, 0)))
         evidence = self.method.prepare(evidence, self.streams)
         depths = {key: found.compute(means) for key, found in self.depth_fields.items()}
-        footprints = self.footprints and self._with_depths(self.footprints, depths).take(used)
+        footprints = self.footprints and self._with_depths(self.footprints, depths)
+        if footprints and count < len(status):
+            footprints = footprints.take(used)
+        transform = self.method.compiled_transform if self.repeated else self.method.transform
         return ObservationSpace(
-            self.method.transform(evidence) if self.needs_transform else None,
+            transform(evidence) if self.needs_transform else None,
             self.method.localize(evidence, footprints) if footprints else None,
             footprints,
             self.streams.rotation(members) if self.method.rotate else None,

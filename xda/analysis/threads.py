@@ -49,6 +49,9 @@ def single_threaded_blas() -> Iterator[None]:
 
 def run_each(work: Callable[[T], None], items: Sequence[T], threads: int) -> None:
     """Call `work` on every item. The first error, or an interrupt, stops what has not begun."""
+    if len(items) == 1 and _users:
+        work(items[0])
+        return
     with single_threaded_blas():
         if threads == 1 or len(items) < 2:
             for item in items:

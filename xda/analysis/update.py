@@ -1,9 +1,9 @@
 """The update of one window of the grid. In-memory and lazy analyses both end here."""
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from xda.analysis.block import Block, Window
 from xda.analysis.groups import Group, Sheet
 from xda.analysis.inflation import Cells, Inflation
 from xda.analysis.methods import Method
+from xda.analysis.product import increments_of, is_product, multiply
 from xda.analysis.solvers import GlobalSolver, LocalSolver, Solution, Solver, StridedSolver
 from xda.analysis.space import ObservationSpace
 from xda.analysis.stride import Lattice
@@ -31,25 +32,35 @@ class Updater:
     method: Method
     inflation: Inflation
     lattice: Lattice | None
-    member: Hashable
     labels: np.ndarray
 
-    @property
+    @cached_property
     def whole(self) -> Window:
         """The window that holds every column."""
         return {dim: slice(0, size) for dim, size in self.group.sizes.items()}
+
+    @cached_property
+    def _is_product(self) -> bool:
+        return not self.group.local and is_product(self.inflation, len(self.labels))
 
     def __call__(
         self, arrays: Sequence[np.ndarray], window: Window, space: ObservationSpace, threads: int
     ) -> list[np.ndarray]:
         """The analysed `arrays`, which hold the group's variables within `window`."""
+        if self._is_product and space.transform is not None:
+            matrix = increments_of(space, self.inflation)
+            return [
+                multiply(self.group.targets[0], arrays[0], window, self.labels, matrix, threads)
+            ]
         blocks = [
-            Block(target, array, window, self.member, self.labels)
+            Block(target, array, window, self.labels)
             for target, array in zip(self.group.targets, arrays, strict=True)
         ]
         if space.transform is not None or space.evidence is not None:
-            real = np.any([block.real.any(axis=0) for block in blocks], axis=0)
-            tiles = [tile for found in self._tiles(window) if len(tile := found[real[found]])]
+            tiles = self._all_tiles if window is self.whole else list(self._tiles(window))
+            if all(np.count_nonzero(block.real) < block.real.size for block in blocks):
+                real = np.any([block.real.any(axis=0) for block in blocks], axis=0)
+                tiles = [tile for found in tiles if len(tile := found[real[found]])]
             run_each(partial(self._update_tile, blocks, window, space), tiles, threads)
         if space.rotation is not None and any((b.real & ~b.changed).any() for b in blocks):
             warn(
@@ -57,6 +68,10 @@ class Updater:
                 "jump at the edge of that region. Use rotation only if they reach everywhere."
             )
         return [block.finish() for block in blocks]
+
+    @cached_property
+    def _all_tiles(self) -> list[np.ndarray]:
+        return list(self._tiles(self.whole))
 
     def _tiles(self, window: Window) -> Iterator[np.ndarray]:
         shape = tuple(part.stop - part.start for part in window.values())
@@ -96,9 +111,10 @@ class Updater:
         depths = {key: space.depths[key].only(columns) for key in self.group.depth_fields}
         return replace(space.near(None if grid is None else grid.points(columns)), depths=depths)
 
-    def _solver(self, space: ObservationSpace, columns: np.ndarray) -> Solver:
+    def _solver(self, space: ObservationSpace, window: Window, columns: np.ndarray) -> Solver:
         if not self.group.local:
             return GlobalSolver(space)
+        columns = self._in_grid(window, columns)
         if self.lattice is not None:
             return StridedSolver(self.method, space, self.group, columns, self.lattice)
         return LocalSolver(self.method, space, self.group, columns)
@@ -107,7 +123,7 @@ class Updater:
         self, blocks: list[Block], window: Window, space: ObservationSpace, tile: np.ndarray
     ) -> None:
         columns = fill_groups(tile) if self.group.by_column else tile
-        solver = self._solver(space, self._in_grid(window, columns))
+        solver = self._solver(space, window, columns)
         for sheet in self.group.sheets:
             if (solution := solver.solve(sheet)) is not None:
                 self._update_sheet(blocks, sheet, columns, len(tile), solution, space)
@@ -122,13 +138,13 @@ class Updater:
         space: ObservationSpace,
     ) -> None:
         """Analyse one sheet of a tile. Columns past `count` only fill the last group."""
-        parts, total, rotation = [], 0, space.rotation
+        parts, total, rotation, dtype = [], 0, space.rotation, solution.precision
         for block, rows in zip(blocks, sheet.rows, strict=True):
             if len(rows):
                 parts.append((block, rows, slice(total, total + len(rows))))
                 total += len(rows)
-        dtype = np.result_type(solution.precision, *(block.values.dtype for block, *_ in parts))
-        before = np.empty((total, len(self.labels), len(columns)), dtype)
+                dtype = np.float64 if block.values.itemsize == 8 else dtype
+        before: np.ndarray = np.empty((total, len(self.labels), len(columns)), dtype)
         unsigned = columns.view(np.uint64)
         for block, rows, part in parts:
             gather_anomalies(block.values, block.real, rows, unsigned, before[part])
@@ -139,12 +155,8 @@ class Updater:
                 noise = partial(self._noise, space.streams, block, rows, columns)
                 cells = Cells(block.target.name, before[part] * self.inflation.factor, noise)
                 after[part] = self._after_analysis(after[part], cells, rotation)
-            cell = np.ix_(rows, columns[:count])
-            write = np.ascontiguousarray(block.real[cell] & solution.reached[:count])
-            block.changed[cell] = write
-            scatter_increments(
-                block.values, write, rows, unsigned[:count], before[part], after[part]
-            )
+            where = block.real, solution.reached, rows, unsigned[:count]
+            scatter_increments(block.values, *where, before[part], after[part], block.changed)
 
     def _after_analysis(
         self, values: np.ndarray, cells: Cells, rotation: np.ndarray | None

@@ -26,6 +26,6 @@ def experiment(name: str, output: Path | None, quick: bool, overwrite: bool) -> 
     width = table["quantity"].str.len().max()
     shown = table.assign(quantity=table["quantity"].str.ljust(width))
     click.echo(
-        shown.to_string(index=False, na_rep="", float_format="{:.3g}".format, justify="left")
+        shown.to_string(index=False, na_rep="", float_format="{:#.3g}".format, justify="left")
     )
     click.echo(f"\nWrote results.csv and the figures to {output}")

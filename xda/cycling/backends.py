@@ -55,7 +55,7 @@ class InMemory:
 
     def means(self, arrays: Arrays, names: Iterable[Hashable]) -> dict[Hashable, Any]:
         """The ensemble means of some variables."""
-        values, variables = self.values(arrays, whole=True) if names else {}, self.frame.variables
+        values, variables = self.values(arrays, whole=True), self.frame.variables
         return {
             name: ensemble_mean(
                 xr.Variable(variables[name].dims, values[name]), self.frame.member

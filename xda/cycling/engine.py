@@ -29,6 +29,7 @@ from xda.kernels.random import Streams
 from xda.messages import once_each
 from xda.models.base import SteppedModel
 from xda.models.forecast import Forecaster
+from xda.models.frame import Frame
 from xda.version import __version__
 
 
@@ -51,15 +52,19 @@ def run_ensemble(
             settings = replace(settings, streams=Streams(int(journal.stored["rng"])))
         forecaster = Forecaster(model, state, settings.mask, options.model_error, settings.streams)
         frame, schedule = forecaster.frame, Schedule(obs, forecaster.timeline, options.times)
-        groups = scheme.groups + ("trajectory",) * (options.keep_steps is not None)
+        groups = dict.fromkeys(scheme.groups, len(schedule))
+        if options.keep_steps is not None:
+            groups["trajectory"] = len(schedule) + int(schedule.stops[-1]) // options.keep_steps
         if options.store is None:
-            _require_room(forecaster, schedule, groups, options)
+            _require_room(frame, sum(groups.values()), options)
         length = scheme.block(len(schedule))
         check_independent_cycles(schedule, settings.error_covariance, length)
         stack.enter_context(once_each())
         # Every batch is planned once beforehand, so that bad input is refused before any work.
-        for rows, _ in batches(schedule, length):
-            batch = Batch(state, schedule, rows, settings)
+        plans = (Batch(state, schedule, rows, settings) for rows, _ in batches(schedule, length))
+        batch = next(plans)
+        ready = {other.rows: other for number, other in enumerate(plans) if number < 3}
+        ready[batch.rows] = batch
         backend = _backend(forecaster, state, batch)
         stack.callback(backend.close)
 
@@ -70,15 +75,16 @@ def run_ensemble(
         schedule.warn_of_unused()
         recorder = Recorder(frame, schedule.timeline, journal.sink, options.keep == "moments")
         recorder.declare(groups)
+        journal.flush = recorder.flush
         steps = Steps(backend, recorder, options.keep_steps)
         bar = stack.enter_context(_progress_bar(schedule, options.progress))
         if isinstance(model, SteppedModel):
             stack.enter_context(single_threaded_blas())
         for rows, blocks in batches(schedule, length):
-            steps.batch = batch = (
-                batch if batch.rows == rows else Batch(state, schedule, rows, settings)
+            steps.batch = (
+                ready.pop(rows) if rows in ready else Batch(state, schedule, rows, settings)
             )
-            recorder.use(batch)
+            recorder.use(steps.batch)
             for block in blocks:
                 try:
                     carry = scheme.advance(steps, carry, block)
@@ -87,6 +93,7 @@ def run_ensemble(
                     raise
                 journal.complete(carry, block[-1])
                 bar.update(len(block))
+        recorder.flush()
         journal.save()
         scheme.finish(steps, carry)
         journal.save(everything=True)
@@ -122,12 +129,7 @@ def _check_scheme(scheme: Filter, settings: Settings, options: RunOptions, model
         )
 
 
-def _require_room(
-    forecaster: Forecaster, schedule: Schedule, groups: tuple[str, ...], options: RunOptions
-) -> None:
-    frame, entries = forecaster.frame, len(schedule) * len(groups)
-    if options.keep_steps is not None:
-        entries += int(schedule.stops[-1]) // options.keep_steps
+def _require_room(frame: Frame, entries: int, options: RunOptions) -> None:
     share = 2 / len(frame.members) if options.keep == "moments" else 1
     needed = entries * share * sum(variable.nbytes for variable in frame.variables.values())
     if needed > (total := psutil.virtual_memory().total):

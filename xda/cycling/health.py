@@ -21,26 +21,32 @@ class Health:
         self._recent: deque[float] = deque(maxlen=_RECENT)
         self._diverged, self._flat = False, 0
 
-    def note(self, status: np.ndarray, scaled: np.ndarray, spread: np.ndarray, time: Any) -> None:
-        """Take in one analysis. `scaled` is each innovation² over its expected variance."""
-        if status.any():
-            self._counts += np.bincount(status, minlength=len(Status))
-            # Outliers count, since a filter that has diverged rejects what would mend it.
-            scaled, spread = scaled[status <= Status.OUTLIER], spread[status == Status.USED]
-        else:
-            self._counts[Status.USED] += len(status)
-        self._flat += len(spread) - int(np.count_nonzero(spread))
-        if self._diverged or not len(scaled):
-            return
-        self._recent.append(scaled.sum() / len(scaled))
-        if self._recent[-1] > _LIMIT and sum(x > _LIMIT for x in self._recent) >= _BAD:
-            self._diverged = True
-            warn(
-                f"The filter has diverged by the time {time()}: the innovations' χ² per "
-                f"observation is about {np.median(self._recent):.3g}, and should be 1. The spread "
-                "or error_std is too small. Try more inflation or members, a localization radius, "
-                "or model_error."
-            )
+    def note(
+        self, status: np.ndarray, scaled: np.ndarray, variance: np.ndarray, analysis: np.ndarray
+    ) -> int | None:
+        """Take in some rows. `scaled` is innovation² over its expected value.
+
+        Returns the number in `analysis` by which the filter first diverged, if it now has.
+        """
+        self._counts += np.bincount(status, minlength=len(Status))
+        self._flat += int(((status == Status.USED) & (variance == 0)).sum())
+        # Outliers count, since a filter that has diverged rejects what would mend it.
+        counted = status <= Status.OUTLIER
+        counts, totals = (np.bincount(analysis[counted], w) for w in (None, scaled[counted]))
+        for number in np.flatnonzero(counts).tolist() if not self._diverged else ():
+            self._recent.append(totals[number] / counts[number])
+            if self._recent[-1] > _LIMIT and sum(x > _LIMIT for x in self._recent) >= _BAD:
+                self._diverged = True
+                return int(number)
+        return None
+
+    def warn_of_divergence(self, time: Any) -> None:
+        """Say so, and what may help."""
+        warn(
+            f"The filter has diverged by the time {time}: the innovations' χ² per observation is "
+            f"about {np.median(self._recent):.3g}, and should be 1. The spread or error_std is too "
+            "small. Try more inflation or members, a localization radius, or model_error."
+        )
 
     def report(self) -> None:
         """Warn of the observations that had no effect."""

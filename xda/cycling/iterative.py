@@ -10,7 +10,8 @@ from xda.analysis.space import ObservationSpace
 from xda.cycling.schedule import Window
 from xda.cycling.schemes import Carry, EnsembleSmoother, Smoother
 from xda.cycling.steps import Steps, rows_of
-from xda.kernels.transforms import Transform, centre
+from xda.kernels.sampling import centre_rows
+from xda.kernels.transforms import Transform
 from xda.models.forecast import Leg
 from xda.models.frame import Arrays
 from xda.models.timeline import Instant
@@ -19,6 +20,8 @@ from xda.models.timeline import Instant
 _CONVERGED = 1e-3
 #: The width of a bundle, as a share of the prior's: linear enough, yet safe in float32.
 _BUNDLE = 0.01
+#: A mean square of misfit / error_std above this is no fit to the observations.
+_POOR_FIT = 9.0
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class MultipleDataAssimilation(EnsembleSmoother):
         for window, state in zip(windows, forecast.states, strict=True):
             steps.record("analysis", window.stop, state)
             steps.record("smoothed", window.stop, state)
-        steps.recorder.observations(windows, screen, prior, screened.mean - prior.mean)
+        steps.recorder.observations(windows, prior, screened.mean - prior.mean)
         return Carry({"ensemble": forecast.states[-1]})
 
 
@@ -63,8 +66,8 @@ class IterativeEnKS(Smoother):
 
     Each cycle's observations update the ensemble `lag` cycles before them, by Gauss-Newton steps
     in ensemble space. Every step is an ordinary ETKF analysis of that same prior, with the model
-    linearised about the last estimate. Very accurate observations can make that linearisation
-    swing. If the steps grow, it is made with a narrow ensemble instead: their bundle variant.
+    linearised by the last estimate's own members. That can stall far from very accurate
+    observations. If it does, the members are narrowed, as in their bundle variant.
     """
 
     lag: int | None = 1
@@ -79,7 +82,7 @@ class IterativeEnKS(Smoother):
         steps.record("forecast", window.stop, forecast.states[0])
         first_pass = steps.batch.observation_pass(window.rows, window.cycle)
         first = first_pass.screen(forecast.prediction)
-        space, last_step, narrow = steps.solve(first_pass, first, prior), math.inf, False
+        space, misfit, narrow = steps.solve(first_pass, first, prior), math.inf, False
         for _ in range(self.iterations - 1):
             if space.transform is None:
                 break
@@ -88,18 +91,25 @@ class IterativeEnKS(Smoother):
             values, status = steps.forecast(
                 _run(steps, trial, earlier)[-1], windows, False
             ).prediction
-            linear = Screened(*_linearised(values, transform), np.maximum(status, first.status))
-            space = steps.solve(first_pass, linear, prior)
-            moved = transform.mean_weights() - (space.transform or transform).mean_weights()
-            step = float(np.linalg.norm(moved)) * math.sqrt(values.shape[1] - 1)
-            if step < _CONVERGED:
+            status = np.maximum(status, first.status)
+            space = steps.solve(
+                first_pass, Screened(*_linearised(values, transform), status), prior
+            )
+            if space.transform is None:
                 break
-            narrow, last_step = narrow or step > max(last_step, 1.0), step
+            scaled = (first_pass.screen.value - values.mean(axis=1)) / first_pass.screen.error_std
+            before, misfit = misfit, np.mean(scaled[status == 0] ** 2)
+            step = space.transform.mean_weights() - transform.mean_weights()
+            settled = np.linalg.norm(step) * math.sqrt(len(step) - 1) < _CONVERGED
+            if not narrow and misfit > _POOR_FIT and (settled or misfit > before / 2):
+                narrow = True
+            elif settled:
+                break
         states = _run(steps, steps.update(prior, space, when), earlier)
         analysis = steps.forecast(states[-1], windows, inflate=False)
         steps.record("analysis", window.stop, analysis.states[0])
         shift = analysis.prediction.values.mean(axis=1) - first.mean
-        steps.recorder.observations(windows, first_pass.screen, first, shift)
+        steps.recorder.observations(windows, first, shift)
 
         states.append(analysis.states[0])
         earlier.append(Leg(window.start, window.stop, window.cycle, window.start))
@@ -150,7 +160,6 @@ def _linearised(predicted: np.ndarray, transform: Transform) -> tuple[np.ndarray
     """
     weights = transform.mean_weights()
     contraction = np.eye(len(weights)) + transform.spread @ transform.basis.T - weights
-    with np.errstate(invalid="ignore"):
-        anomalies, mean = centre(predicted, axis=1)
-        anomalies = anomalies @ np.linalg.inv(contraction)
-        return mean - anomalies @ weights, anomalies
+    mean, anomalies = centre_rows(predicted, 1.0)
+    anomalies = anomalies @ np.linalg.inv(contraction)
+    return mean - anomalies @ weights, anomalies

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import xarray as xr
@@ -22,6 +22,8 @@ class Journal:
     """A run in memory."""
 
     sink: Any
+    #: Hands the sink whatever is still on its way to it.
+    flush: Callable[[], None]
 
     def __init__(self, options: RunOptions) -> None:
         self.options = options
@@ -161,6 +163,7 @@ class StoredJournal(Journal):
 
     def save(self, everything: bool = False) -> None:
         if self._pending is not None or everything:
+            self.flush()
             self.sink.commit(self._checkpoint, everything)
 
     def _checkpoint(self) -> dict[str, Any]:

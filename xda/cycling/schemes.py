@@ -9,7 +9,7 @@ from xda.models.frame import Arrays
 from xda.models.timeline import Instant
 
 
-@dataclass(frozen=True)
+@dataclass
 class Carry:
     """All that one cycle hands to the next, and so all that a checkpoint holds.
 
@@ -58,7 +58,7 @@ def analyse(steps: Steps, arrays: Arrays, windows: list[Window]) -> tuple[list[A
         if steps.every is not None:
             steps.record("trajectory", window.stop, analyses[-1])
     shift = steps.shift(windows, forecast, analyses, screened, space)
-    steps.recorder.observations(windows, first_pass.screen, screened, shift)
+    steps.recorder.observations(windows, screened, shift)
     return analyses, space
 
 

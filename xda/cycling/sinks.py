@@ -23,31 +23,35 @@ class MemorySink:
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
         self._empty: dict[str, tuple[Hashable, xr.Dataset]] = {}
-        self._rows: dict[str, list[Columns]] = {}
+        self._columns: dict[str, dict[Hashable, np.ndarray]] = {}
+        self._lengths: dict[str, int] = {}
 
-    def declare(self, group: str, dim: Hashable, empty: xr.Dataset) -> None:
-        self._empty[group] = dim, empty
-        self._rows.setdefault(group, [])
+    def declare(self, group: str, dim: Hashable, empty: xr.Dataset, rows: int) -> None:
+        if group not in self._empty:
+            self._empty[group], self._lengths[group] = (dim, empty), 0
+            self._columns[group] = {
+                name: np.empty((rows, *v.shape[1:]), float if name == dim else v.dtype)
+                for name, v in empty.variables.items()
+                if dim in v.dims
+            }
 
     def append(self, group: str, columns: Columns) -> None:
-        if any(hasattr(values, "dask") for values in columns.values()):
-            import dask
-
-            (columns,) = dask.compute(columns)
-        self._rows[group].append(columns)
+        held, first = self._columns[group], self._lengths[group]
+        for name, values in columns.items():
+            self._lengths[group] = stop = first + len(values)
+            held[name][first:stop] = values
 
     def groups(self) -> dict[str, xr.Dataset]:
-        """Each group as a Dataset. The rows are given up as they are joined."""
+        """Each group as a Dataset."""
         groups = {}
         for group, (dim, empty) in self._empty.items():
-            rows, variables = self._rows.pop(group), dict(empty.variables)
-            for name, variable in empty.variables.items() if rows else ():
-                if dim in variable.dims:
-                    values = np.concatenate([columns.pop(name) for columns in rows])  # type: ignore[attr-defined]
-                    values = self.timeline.labels(values) if name == dim else values
-                    variables[name] = xr.Variable(
-                        variable.dims, values, variable.attrs, variable.encoding
-                    )
+            variables = dict(empty.variables)
+            for name, column in self._columns[group].items():
+                old, values = variables[name], column[: self._lengths[group]]
+                values = self.timeline.labels(values) if name == dim else values
+                variables[name] = xr.Variable(
+                    old.dims, values, old.attrs, old.encoding, fastpath=True
+                )
             groups[group] = xr.Dataset(variables, attrs=empty.attrs).set_coords(list(empty.coords))
         return groups
 
@@ -65,7 +69,7 @@ class ArchiveSink:
         self._dates: dict[str, list[Hashable]] = {}
         self._bytes, self._marks, self._due = 0, 0, 0.0
 
-    def declare(self, group: str, dim: Hashable, empty: xr.Dataset) -> None:
+    def declare(self, group: str, dim: Hashable, empty: xr.Dataset, rows: int) -> None:
         self._flush()
         empty, (dtype, attrs) = empty.copy(), self.timeline.encoding()
         self._dates[group] = []
@@ -144,7 +148,10 @@ class ArchiveSink:
         self._flush()
         for group in list(self._undeclared):
             self.archive.declare(group, *self._undeclared.pop(group), {})
-        progress = save() | {"lengths": self._complete}
+        progress = save()
+        # The rows of observations are handed over late, so their count comes from the schedule.
+        self._complete["observations"] = progress["rows"]
+        progress = progress | {"lengths": self._complete}
         for group, count in (self._lengths if everything else self._complete).items():
             self.archive.resize(group, count)
         self.archive.commit({"xda_progress": progress})

@@ -96,7 +96,8 @@ class Steps:
         self, first_pass: ObservationPass, screened: Screened, arrays: Arrays
     ) -> ObservationSpace:
         """What the observations say. `arrays` gives the depths for a vertical radius."""
-        return first_pass.solve(screened, self.backend.means(arrays, first_pass.averaged))
+        means = self.backend.means(arrays, first_pass.averaged) if first_pass.depth_fields else {}
+        return first_pass.solve(screened, means)
 
     def update(
         self,

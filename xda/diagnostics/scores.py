@@ -57,10 +57,27 @@ def spread(data: T, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
             std = spread_of(array, data)
             return None if std is None else std.astype(float) ** 2
         with np.errstate(invalid="ignore"):
+            if array.chunks is None:
+                return checked(array.reduce(_variance, [member]), array, member)
             return checked(array.var([member], ddof=1, skipna=False, dtype=float), array, member)
 
     variances = per_variable(data, variance, f"a spread needs the dimension {member!r}")
     return average(data, variances, dim, weights, root=True)
+
+
+def _variance(values: np.ndarray, axis: int) -> np.ndarray:
+    """As `numpy.var`, but a slab at a time, so that it makes no copy of a whole run."""
+    if axis == 0 and values.ndim == 1:
+        return values.var(ddof=1, dtype=float)  # type: ignore[no-any-return]
+    values = np.moveaxis(values, axis, 1)
+    result, step = np.empty(values[:, 0].shape), max(1, 2**16 * len(values) // max(values.size, 1))
+    for first in range(0, len(values), step):
+        anomalies = np.subtract(
+            values[first : first + step], values[first : first + step, :1], dtype=float
+        )
+        anomalies -= anomalies.mean(axis=1, keepdims=True)
+        np.einsum("im...,im...->i...", anomalies, anomalies, out=result[first : first + step])
+    return result / (values.shape[1] - 1)
 
 
 def spread_error_ratio(data: T, truth: Any, dim: Dims, weights: xr.DataArray | None) -> T:
@@ -149,6 +166,8 @@ def checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> x
             )
         return values
 
+    if statistic.chunks is None and np.isfinite(statistic.values).all():
+        return statistic
     land = array.isnull().all([member])
     return xr.apply_ufunc(check, statistic, land, dask="parallelized", output_dtypes=[float])
 

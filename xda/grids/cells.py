@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda import kernels
 from xda.grids.horizontal import Corners, Grid
 from xda.messages import listing
 
@@ -112,8 +113,6 @@ class CellGrid(Grid):
         return classes
 
     def locate(self, position: dict[str, np.ndarray]) -> Corners:
-        from xda.kernels.polygons import ON_EDGE, try_cells
-
         self.check()
         count = len(next(iter(position.values())))
         where = np.zeros((count, 2))
@@ -125,14 +124,17 @@ class CellGrid(Grid):
         excess, given = np.full(count, np.inf), ~np.isnan(where).any(axis=1)
         columns, weight = np.zeros((count, width), np.int64), np.zeros((count, width))
         for nodes, cells, tree, reach in self._classes:
-            rows, tried = np.flatnonzero(given & (excess > ON_EDGE)), 0
+            rows, tried = np.flatnonzero(given & (excess > kernels.polygons.ON_EDGE)), 0
             while len(rows):
                 ranks = range(tried + 1, 4 * tried + 2)
                 _, near = tree.query(points[rows], ranks, distance_upper_bound=reach)
-                try_cells(
+                kernels.polygons.try_cells(
                     nodes, cells, periods, spherical, where, rows, near, excess, columns, weight
                 )
-                rows, tried = rows[(excess[rows] > ON_EDGE) & (near[:, -1] < len(cells))], ranks[-1]
+                rows, tried = (
+                    rows[(excess[rows] > kernels.polygons.ON_EDGE) & (near[:, -1] < len(cells))],
+                    ranks[-1],
+                )
         inside = excess <= _MARGIN
         weight[~inside] = 0
         if self._has_lone_nodes and (rows := np.flatnonzero(given & ~inside)).size:

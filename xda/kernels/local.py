@@ -14,7 +14,7 @@ import numpy as np
 from xda.kernels.compiling import kernel
 from xda.kernels.gram import BATCH, panel_start, weighted_products
 from xda.kernels.lanes import load, load4, signed_root, store, workspace, zero4
-from xda.kernels.neighbours import Neighbours, pick_lanes
+from xda.kernels.neighbours import GROUP, Neighbours, pick_lanes
 from xda.kernels.rational import Rational
 from xda.kernels.rows import read_block, regress, write_block
 from xda.kernels.tridiagonal import add_solution, factorize, reflect, tridiagonalize
@@ -83,3 +83,32 @@ def transform_tile(
             if len(perturbations):
                 regress(result, block, predicted, perturbations, near, weight)
             write_block(tile, row, column, block)
+
+
+@kernel
+def increment_matrix(
+    predicted: np.ndarray,
+    innovation: np.ndarray,
+    perturbations: np.ndarray,
+    constant: float,
+    gains: np.ndarray,
+    shifts: np.ndarray,
+) -> np.ndarray:
+    """The matrix that takes any row's anomalies to its increments, when all weights are one.
+
+    The update is linear, so this is that of the identity, whose rows are spread over the lanes.
+    """
+    count, members = predicted.shape
+    lanes = workspace(1, predicted).shape[1]
+    tile, matrix = np.zeros((-(-members // lanes), members, lanes)), np.empty((members, members))
+    for j in range(members):
+        tile[j // lanes, j, j % lanes] = 1
+    everywhere = Neighbours(np.array([0, count]), np.arange(count), np.ones((count, GROUP)))
+    noise = perturbations if perturbations.size else perturbations[:0]
+    transform_tile(
+        tile, everywhere, predicted, innovation, noise, Rational(constant, gains, shifts)
+    )
+    for i in range(members):
+        for j in range(members):
+            matrix[i, j] = tile[j // lanes, i, j % lanes] - (i == j)
+    return matrix

@@ -7,6 +7,8 @@ from typing import Self
 
 import numpy as np
 
+from xda import kernels
+
 Seed = int | np.integer | np.random.Generator | np.random.SeedSequence | np.random.BitGenerator
 
 
@@ -43,10 +45,8 @@ class Streams:
         """Standard normal draws (members, *index.shape): element `index` of each one's stream."""
         from scipy.special import ndtri
 
-        from xda.kernels.hashing import uniform_draws
-
         flat, key = index.astype(np.uint64).ravel(), np.uint64(self._key(purpose))
-        draws = uniform_draws(key, members.start, len(members), flat)
+        draws = kernels.hashing.uniform_draws(key, members.start, len(members), flat)
         return ndtri(draws, out=draws).reshape(len(members), *index.shape)
 
     def rotation(self, members: int) -> np.ndarray:

@@ -42,15 +42,23 @@ def gather_anomalies(
 @kernel
 def scatter_increments(
     values: np.ndarray,
-    write: np.ndarray,
+    real: np.ndarray,
+    reached: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
     before: np.ndarray,
     after: np.ndarray,
+    changed: np.ndarray,
 ) -> None:
-    """Add after − before to `values`, where `write` (len(rows), len(columns)) is true."""
+    """Add after − before to the real `values` in the columns `reached`, and note it in `changed`.
+
+    `reached` has one entry for each of `columns`, or one for all.
+    """
+    chosen = np.empty(len(columns), np.bool_)
     for r in range(len(rows)):
-        chosen = write[r]
+        for c in range(len(columns)):
+            chosen[c] = real[rows[r], columns[c]] and reached[min(c, len(reached) - 1)]
+            changed[rows[r], columns[c]] = chosen[c]
         for i in range(len(values)):
             target, old, new = values[i, rows[r]], before[r, i], after[r, i]
             for c in range(len(columns)):
@@ -60,11 +68,17 @@ def scatter_increments(
 
 @kernel
 def classify_cells(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For `values` (N, cells): where every member is finite, and where every member is NaN."""
-    finite, absent = np.ones(values.shape[1], np.bool_), np.ones(values.shape[1], np.bool_)
-    for i in range(len(values)):
-        member = values[i]
+    """For `values` (N, rows, columns): where every member is finite, and where a cell is broken.
+
+    It is broken if it is neither finite in all members nor NaN in all.
+    """
+    cells = values.reshape((len(values), -1))
+    finite, absent = np.ones(cells.shape[1], np.bool_), np.ones(cells.shape[1], np.bool_)
+    for i in range(len(cells)):
+        member = cells[i]
         for c in range(len(member)):
             finite[c] &= abs(member[c]) < np.inf
             absent[c] &= member[c] != member[c]
-    return finite, absent
+    for c in range(len(finite)):
+        absent[c] = not (finite[c] or absent[c])
+    return finite.reshape(values.shape[1:]), absent.reshape(values.shape[1:])

@@ -1,11 +1,17 @@
 """One analysis in ensemble space, by LAPACK. It serves global analyses and awkward columns."""
 
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
 
 #: Forming SᵀS loses about trace · 10⁻¹⁶. Above this trace, S itself is decomposed.
-_SAFE_TRACE = 1e5
+SAFE_TRACE = 1e5
+
+
+@cache
+def _shares(members: int) -> np.ndarray:
+    return np.full(members, 1 / members)
 
 
 class Evidence(NamedTuple):
@@ -50,11 +56,13 @@ class Transform(NamedTuple):
 
     def mean_weights(self) -> np.ndarray:
         """w, such that a row's mean moves by x · w."""
-        return self.basis @ self.spread.sum(axis=0) / len(self.basis)
+        return self.basis.dot(_shares(len(self.basis)).dot(self.spread))
 
     def apply(self, anomalies: np.ndarray) -> None:
         """Add the increments to `anomalies` (..., N, columns), in place."""
-        basis, spread = (factor.astype(anomalies.dtype, copy=False) for factor in self)
+        basis, spread = self
+        if anomalies.dtype != basis.dtype:
+            basis, spread = basis.astype(anomalies.dtype), spread.astype(anomalies.dtype)
         if 2 * basis.shape[1] > len(basis) and anomalies.size > basis.size:
             anomalies += (spread @ basis.T) @ anomalies
         else:
@@ -82,7 +90,7 @@ def decompose(evidence: Evidence) -> Spectrum:
     """The spectrum of SᵀS, without the directions that the observations do not see."""
     predicted, innovation, increments = evidence
     count, members = predicted.shape
-    if count >= members and np.vdot(predicted, predicted) < _SAFE_TRACE:
+    if count >= members and np.vdot(predicted, predicted) < SAFE_TRACE:
         values, basis = np.linalg.eigh(predicted.T @ predicted)
         return Spectrum(
             basis, values, innovation @ predicted @ basis, basis.T @ (predicted.T @ increments)

@@ -105,7 +105,7 @@ class Forecaster:
         else:
             moved = self._call_each(arrays, members, leg)
         for name in self.frame.floats:
-            if not math.isfinite(moved[name].max(initial=0) - moved[name].min(initial=0)):
+            if not math.isfinite(np.vdot(moved[name], moved[name])):
                 self._require_finite(name, arrays[name], moved[name], members, leg.stop)
         return arrays | moved
 

@@ -1,13 +1,15 @@
 """The Lorenz systems of 1963 and 1996."""
 
-from collections.abc import Callable, Hashable
+import math
+from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
+from xda import kernels
 from xda.grids.state import State
 from xda.grids.times import is_number
 from xda.kernels.random import Seed, Streams
@@ -36,10 +38,10 @@ class _Lorenz(SteppedModel):
 
     def _spun_up(self, values: np.ndarray, duration: float) -> np.ndarray:
         """A point on the attractor. The step is fixed, so that it is stable whatever `dt` is."""
-        from xda.kernels.lorenz import runge_kutta
-
         state = values[:, None].copy()
-        runge_kutta(self._system, state, self._table({}, 1), 0.01, round(duration / 0.01))
+        kernels.lorenz.runge_kutta(
+            self._system, state, self._table({}, 1), 0.01, round(duration / 0.01)
+        )
         return state[:, 0]
 
     def _table(self, given: dict[str, np.ndarray], members: int) -> np.ndarray:
@@ -55,14 +57,12 @@ class _Lorenz(SteppedModel):
 
     def tendency(self, state: Any) -> Any:
         """The rate of change of a state or an ensemble."""
-        from xda.kernels.lorenz import tendency
-
         known = State(stamped(state, 0.0).compute())
         frame = Frame(known)
         columns, arrays = _Columns(self, frame), frame.initial(known)
         values, parameters = columns.pack(arrays)
         rate = np.empty_like(values)
-        tendency(self._system, values, parameters, rate)
+        kernels.lorenz.tendency(self._system, values, parameters, rate)
         rates = {name: np.zeros_like(array) for name, array in arrays.items()}
         result = frame.as_given(frame.dataset(rates | columns.unpack(rate, arrays)))
         return result.drop_vars([frame.time]).assign_coords(state.coords)
@@ -92,36 +92,38 @@ class _Columns:
             n: frame.variables[n].dims for n in model._parameters if n in frame.variables
         }
         self.fixed = {n: frame.fixed[n].variable for n in model._parameters if n in frame.fixed}
+        if by_member := [n for n, v in self.fixed.items() if frame.member in v.dims]:
+            raise ValueError(
+                f"{by_member[0]!r} is a coordinate. Make it a variable, with .reset_coords."
+            )
+        self._tables: dict[tuple[int, ...], np.ndarray] = {}
 
-    def pack(self, arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
-        values = np.array(arrays[self.name].transpose(self.forth), float, order="C")
+    def _parameters(self, arrays: Arrays, shape: tuple[int, ...]) -> np.ndarray:
         given = self.fixed | {n: xr.Variable(dims, arrays[n]) for n, dims in self.evolving.items()}
         spread = {}
         for name, variable in given.items():
-            sizes = dict(
-                zip(self.dims, (variable.sizes.get("x", 1), *values.shape[1:]), strict=True)
-            )
+            sizes = dict(zip(self.dims, (variable.sizes.get("x", 1), *shape[1:]), strict=True))
             spread[name] = variable.set_dims(sizes).values.reshape(sizes["x"], -1)
-        values = values.reshape(len(values), -1)
-        return values, self.model._table(spread, values.shape[1])
+        return self.model._table(spread, math.prod(shape[1:]))
+
+    def pack(self, arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        values = np.array(arrays[self.name].transpose(self.forth), float, order="C")
+        if self.evolving:
+            parameters = self._parameters(arrays, values.shape)
+        elif (parameters := self._tables.get(values.shape)) is None:  # type: ignore[assignment]
+            parameters = self._tables[values.shape] = self._parameters(arrays, values.shape)
+        return values.reshape(len(values), -1), parameters
 
     def unpack(self, values: np.ndarray, like: Arrays) -> Arrays:
         old = like[self.name]
-        values = values.reshape([old.shape[axis] for axis in self.forth]).transpose(self.back)
+        values = values.reshape(old.transpose(self.forth).shape).transpose(self.back)
         return like | {self.name: np.ascontiguousarray(values, old.dtype)}
 
 
 def _advance(model: _Lorenz, columns: _Columns, arrays: Arrays, time: float, steps: int) -> Arrays:
     values, parameters = columns.pack(arrays)
-    _kernel()(model._system, values, parameters, float(model.dt), steps)
+    kernels.lorenz.runge_kutta(model._system, values, parameters, float(model.dt), steps)
     return columns.unpack(values, arrays)
-
-
-@cache
-def _kernel() -> Callable[..., None]:
-    from xda.kernels.lorenz import runge_kutta
-
-    return runge_kutta
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A table of observations, placed on one state's grid."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, NoReturn, Self
 
@@ -18,9 +18,6 @@ from xda.observing.table import Table
 
 Operator = Callable[..., xr.DataArray]
 
-#: Members are interpolated in batches of about this many cells, to bound the temporary arrays.
-_BATCH_CELLS = 2**19
-
 
 class Prediction(NamedTuple):
     """What the whole ensemble predicts: `values` (obs, N), and the `status` of each row."""
@@ -29,7 +26,7 @@ class Prediction(NamedTuple):
     status: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Network:
     """How the observations are predicted. It holds no ensemble data.
 
@@ -54,7 +51,9 @@ class Network:
         """For some of the rows."""
         stencils = []
         for stencil in self.stencils:
-            first, stop = stencil.rows.searchsorted((rows.start, rows.stop))
+            first, stop = rows.start, rows.stop
+            if len(stencil.rows) < len(self.status):
+                first, stop = stencil.rows.searchsorted((first, stop))
             if stop > first:
                 stencils.append(stencil.take(slice(first, stop), rows.start))
         return Network(self.status[rows], stencils, self.members, self.axes)
@@ -63,9 +62,11 @@ class Network:
         """The predictions of a state in memory, given by the `values` of its variables."""
         samples = []
         for stencil in self.stencils:
-            names, cells = zip(*stencil.reads, strict=True)
-            sources = [member_rows(values[name], self.axes[name]) for name in names]
-            samples.append(sample_in_batches(stencil, sources, list(cells), len(self.members)))
+            reads = stencil.reads
+            sources = [member_rows(values[name], self.axes[name]) for name, _ in reads]
+            samples.append(
+                stencil.predict(sources, [cells for _, cells in reads], len(self.members))
+            )
         return self.collect(samples)
 
     def without_weights(self) -> Self:
@@ -75,8 +76,13 @@ class Network:
             self, stencils=[Stencil(s.name, s.rows, bare, bare, bare, None) for s in self.stencils]
         )
 
-    def collect(self, samples: Iterable[Iterable[Sample]]) -> Prediction:
+    def collect(self, samples: list[list[Sample]]) -> Prediction:
         """Join the samples of each stencil, which come in the order of the members."""
+        if len(samples) == len(samples[0] if samples else ()) == 1:
+            predicted, reasons, checksums = samples[0][0]
+            spotless = not (np.count_nonzero(checksums) or np.count_nonzero(reasons))
+            if spotless and predicted.shape[1] == len(self.status):
+                return Prediction(predicted.T, self.status)
         values = np.full((len(self.status), len(self.members)), np.nan)
         status = self.status.copy()
         for stencil, batches in zip(self.stencils, samples, strict=True):
@@ -168,24 +174,6 @@ def member_rows(values: np.ndarray, axis: int | None) -> np.ndarray:
     if axis is None:
         return values.reshape(1, -1)
     return (np.moveaxis(values, axis, 0) if axis else values).reshape(values.shape[axis], -1)
-
-
-def sample_in_batches(
-    stencil: Stencil, sources: list[np.ndarray], reads: list[np.ndarray], members: int
-) -> list[Sample]:
-    """Apply a stencil to arrays (members or 1, cells). `reads` has the cells that it needs."""
-    step = max(1, _BATCH_CELLS // sum(len(cells) for cells in reads))
-    samples = []
-    for first in range(0, members, step):
-        count = min(step, members - first)
-        gathered = (
-            np.take(source[first : first + step] if len(source) > 1 else source, cells, axis=1)
-            for source, cells in zip(sources, reads, strict=True)
-        )
-        samples.append(
-            stencil.predict(*(np.broadcast_to(g, (count, g.shape[1])) for g in gathered))
-        )
-    return samples
 
 
 def call_operator(

@@ -6,15 +6,19 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
+from xda import kernels
 from xda.grids.horizontal import average_corners
 from xda.grids.layout import Layout
 from xda.grids.soundings import Soundings, strides_of
 from xda.grids.varying import units_of
 from xda.observing.status import Status, flag
-from xda.observing.stencil import Reads, Sample, Stencil, checksum_holes, pick_cells
+from xda.observing.stencil import Reads, Sample, Stencil, pick_cells
+
+#: Members are taken in batches of about this many cells, to bound the temporary arrays.
+_BATCH_CELLS = 2**19
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ProfileStencil(Stencil):
     """A stencil that takes whole columns.
 
@@ -74,20 +78,36 @@ class ProfileStencil(Stencil):
     def nearest_cells(self) -> np.ndarray:
         return self.cells[self._heaviest(self.column), 0]
 
-    def predict(self, *gathered: np.ndarray) -> Sample:
-        from xda.kernels.profiles import interpolate_profiles
+    def predict(
+        self, sources: list[np.ndarray], reads: list[np.ndarray], members: int
+    ) -> list[Sample]:
+        step, samples = max(1, _BATCH_CELLS // sum(map(len, reads))), []
+        for first in range(0, members, step):
+            count = min(step, members - first)
+            parts = (
+                source[first : first + step] if len(source) > 1 else source for source in sources
+            )
+            taken = (np.take(part, cells, axis=1) for part, cells in zip(parts, reads, strict=True))
+            samples.append(self._sample(*(np.broadcast_to(t, (count, t.shape[1])) for t in taken)))
+        return samples
 
-        values, holes = self._masked(gathered[0])
+    def _sample(self, *gathered: np.ndarray) -> Sample:
+        values = gathered[0].reshape(-1, *self.cells.shape).astype(float)
+        if self.real is not None:
+            values[:, ~self.real] = np.nan
+        holes = kernels.sampling.checksum_holes(values.reshape(len(values), -1))
         depths = self.soundings.depths(gathered[1:])
         # A NaN among one member's terms would move its levels without a word.
-        broken = checksum_holes(self._wet_terms(gathered[1:], values))
+        broken = kernels.sampling.checksum_holes(self._wet_terms(gathered[1:], values))
         holes = np.where(np.minimum(holes, broken) < 0, -1, holes + broken)
         column = self.column.reshape(len(self.rows), -1)
         found = np.empty((len(values), *column.shape))
         side = np.empty(found.shape, np.int8)
         for m, (centre, empty, reach, ceiling) in enumerate(zip(*depths, strict=True)):
             levels = np.where(empty, np.nan, centre), np.array(reach), np.array(ceiling)
-            interpolate_profiles(values[m], *levels, column, self.depth, found[m], side[m])
+            kernels.profiles.interpolate_profiles(
+                values[m], *levels, column, self.depth, found[m], side[m]
+            )
         shape = (len(values), *self.column.shape)
         columns = np.einsum("mokt,ot->mok", found.reshape(shape), self.term_weight)
         predicted = average_corners(columns, self.corner_weight)
@@ -110,4 +130,4 @@ class ProfileStencil(Stencil):
         for term, tap in zip(terms, self.soundings.taps, strict=True):
             term = term.reshape(len(values), len(tap.cells), -1)
             parts.append(np.where(land[..., None], 0, term) if len(tap.cells) > 1 else term)
-        return np.concatenate([part.reshape(len(values), -1) for part in parts], axis=1)
+        return np.concatenate([part.reshape(len(values), -1) for part in parts], 1, dtype=float)

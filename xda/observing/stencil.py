@@ -11,10 +11,14 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.grids.horizontal import average_corners
-from xda.observing.status import Status, flag
+from xda import kernels
+from xda.observing.status import Status
 
 Reads = list[tuple[Hashable, np.ndarray]]
+
+_REASONS = np.array([Status.USED, Status.BELOW_BOTTOM, Status.LAND], np.int8)
+_COMPILED = (np.dtype(float), np.dtype(np.float32))
+_NO_MASK = np.empty((0, 0, 0), bool)
 
 
 class Sample(NamedTuple):
@@ -35,16 +39,6 @@ class Sample(NamedTuple):
     holes: np.ndarray
 
 
-def checksum_holes(values: np.ndarray) -> np.ndarray:
-    """`Sample.holes` for `values` (members, cells). More holes give a larger sum."""
-    holes = np.zeros(len(values), np.int64)
-    for member in np.flatnonzero(~np.isfinite(values).all(axis=1)):
-        cells = np.flatnonzero(np.isnan(values[member]))
-        checksum = (len(cells) << 31) + int((cells * cells % (2**31 - 1)).sum() % 2**31)
-        holes[member] = -1 if np.isinf(values[member]).any() else checksum
-    return holes
-
-
 def pick_cells(
     array: xr.Variable | None, sizes: dict[Hashable, int], cells: np.ndarray
 ) -> np.ndarray | None:
@@ -53,10 +47,10 @@ def pick_cells(
         return None
     where = np.unravel_index(cells, tuple(sizes.values())) if sizes else ()
     index = dict(zip(sizes, where, strict=True))
-    return np.broadcast_to(array.values[tuple(index[dim] for dim in array.dims)], cells.shape)
+    return np.array(np.broadcast_to(array.values[tuple(index[d] for d in array.dims)], cells.shape))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Stencil:
     """Linear interpolation: first within each corner's column, and then between the columns.
 
@@ -99,28 +93,17 @@ class Stencil:
         best = (weight.argmax(axis=1) for weight in (self.corner_weight, self.term_weight))
         return array[np.arange(len(self.rows)), *best]
 
-    def _masked(self, gathered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values shaped like `cells`, with NaN on land, and their `Sample.holes`."""
-        values = gathered.reshape(-1, *self.cells.shape).astype(float)
-        if self.real is not None:
-            values[:, ~self.real] = np.nan
-        return values, checksum_holes(values.reshape(len(values), -1))
+    def predict(
+        self, sources: list[np.ndarray], reads: list[np.ndarray], members: int
+    ) -> list[Sample]:
+        """Interpolate. ``sources[i][:, reads[i]]`` are the values that `reads` asked for.
 
-    def predict(self, *gathered: np.ndarray) -> Sample:
-        """Interpolate the values (members, cells) that `reads` asked for."""
-        values, holes = self._masked(gathered[0])
-        terms = self.term_weight.shape[1]
-        with np.errstate(invalid="ignore"):
-            columns = np.einsum("mokt,ot->mok", values[..., :terms], self.term_weight)
-            predicted = average_corners(columns, self.corner_weight)
-            top = values[..., terms] if values.shape[-1] > terms else None
-            return self._sample(predicted, top, holes)
-
-    def _sample(self, predicted: np.ndarray, top: np.ndarray | None, holes: np.ndarray) -> Sample:
-        status = np.zeros(len(self.rows), np.int8)
-        lost = np.isnan(predicted).any(axis=0)
-        if top is not None:
-            flag(status, lost, Status.BELOW_BOTTOM)
-            lost &= np.isnan(average_corners(top[:1], self.corner_weight)[0])
-        flag(status, lost, Status.LAND)
-        return Sample(predicted, status, holes)
+        Each source is (members, cells), or (1, cells) if all members share it.
+        """
+        values = sources[0] if sources[0].dtype in _COMPILED else sources[0].astype(float)
+        real = _NO_MASK if self.real is None else self.real
+        cells = reads[0].reshape(self.cells.shape)
+        predicted, lost, holes = kernels.sampling.interpolate(
+            values, cells, real, self.corner_weight, self.term_weight
+        )
+        return [Sample(predicted, _REASONS[lost], holes)] * (members // len(values))

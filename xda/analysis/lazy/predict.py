@@ -12,7 +12,7 @@ from dask.task_spec import List, TaskRef
 from xda.analysis.lazy.sources import Sources
 from xda.analysis.predict import OperatorCall, Predictor, ensemble_mean
 from xda.grids.state import State
-from xda.observing.network import Network, sample_in_batches
+from xda.observing.network import Network
 from xda.observing.stencil import Sample, Stencil
 from xda.storage.chunks import chunk_bytes
 from xda.storage.graph import Graph, Index, block_slices
@@ -48,7 +48,7 @@ def columns_lazily(state: State, predictor: Predictor, columns: Callable[..., An
 
 
 def _collect(network: Network, samples: list[list[list[Sample]]]) -> Any:
-    return network.collect([sample for batch in batches for sample in batch] for batches in samples)
+    return network.collect([[sample for part in parts for sample in part] for parts in samples])
 
 
 def _interpolate(stencil: Stencil, sources: Sources) -> list[TaskRef]:
@@ -137,7 +137,7 @@ def _sample(
     stencil: Stencil, members: int, routes: list[_Route], picked: list[list[np.ndarray]]
 ) -> list[Sample]:
     values = [np.concatenate(parts, axis=1) for parts in picked]
-    return sample_in_batches(stencil, values, [route.position for route in routes], members)
+    return stencil.predict(values, [route.position for route in routes], members)
 
 
 def _call_operator(state: State, call: OperatorCall, sources: Sources) -> list[TaskRef]:

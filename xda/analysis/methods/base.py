@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from xda.kernels.transforms import Evidence, Transform
+from xda import kernels
+from xda.kernels.transforms import SAFE_TRACE, Evidence, Transform
 
 if TYPE_CHECKING:
     from xda.analysis.footprints import Footprints
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
 
 #: Forming I + SᵀWS costs about trace · 10⁻¹⁶ in accuracy. Past this, columns are solved by SVD.
 LARGEST_TRACE = 1e9
+_FEW_MEMBERS = 48
+_identity = cache(np.eye)
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,17 @@ class Method:
         """The analysis of all of `evidence`, in ensemble space."""
         raise NotImplementedError
 
+    def compiled_transform(self, evidence: Evidence) -> Transform:
+        """`transform`, by the compiled kernel where a call to LAPACK would cost more than that."""
+        count, members = evidence.predicted.shape
+        if members <= _FEW_MEMBERS and count <= 8 * members:
+            trace = float(np.vdot(evidence.predicted, evidence.predicted))
+            if trace < SAFE_TRACE and (function := self.function(1 + trace, 2e-15)) is not None:
+                return Transform(
+                    _identity(members), kernels.local.increment_matrix(*evidence, *function)
+                )
+        return self.transform(evidence)
+
     def function(self, largest: float, tolerance: float) -> Rational | None:
         """What multiplies the anomalies, for eigenvalues of A from 1 to `largest`."""
         return None
@@ -49,8 +64,6 @@ class Method:
         self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
     ) -> None:
         """Analyse the anomalies `tile` (rows, N, columns) in place. `trace` bounds tr SᵀWS."""
-        from xda.kernels.local import transform_tile
-
         rows, members, columns = tile.shape
         nearby = len(neighbours.obs) / (len(neighbours.start) - 1)
         if trace < LARGEST_TRACE and _lanes_are_cheaper(members, nearby, rows):
@@ -58,7 +71,9 @@ class Method:
             if function is not None:
                 predicted, innovation, noise = evidence.astype(tile.dtype)
                 noise = noise if noise.size else noise[:0]
-                transform_tile(tile, neighbours, predicted, innovation, noise, function)
+                kernels.local.transform_tile(
+                    tile, neighbours, predicted, innovation, noise, function
+                )
                 return
         for column in range(columns):
             obs, weight = neighbours.of_column(column)

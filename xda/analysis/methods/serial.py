@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from xda import kernels
 from xda.analysis.methods.base import Method
 from xda.kernels.transforms import Evidence, Transform, decompose
 
@@ -20,31 +21,27 @@ class Serial(Method):
     """The serial square-root filter, which the literature derives twice under two names."""
 
     def transform(self, evidence: Evidence) -> Transform:
-        from xda.kernels.serial import sweep_ensemble_space
-
         # Every step stays in the span of the predicted anomalies, which may be far below N.
         basis = decompose(evidence).basis
         rank = basis.shape[1]
         matrix, mean = np.eye(rank), np.zeros(rank)
-        sweep_ensemble_space(evidence.predicted @ basis, evidence.innovation, matrix, mean)
+        kernels.serial.sweep_ensemble_space(
+            evidence.predicted @ basis, evidence.innovation, matrix, mean
+        )
         return Transform(basis, basis @ (matrix - np.eye(rank)) + mean)
 
     def localize(self, evidence: Evidence, footprints: Footprints) -> Evidence:
-        from xda.kernels.serial import sweep_observations
-
         predicted, innovation = evidence.predicted.copy(), evidence.innovation.copy()
         increments = np.empty_like(predicted)
         for pairs in footprints.later_pairs():
-            sweep_observations(predicted, innovation, increments, *pairs)
+            kernels.serial.sweep_observations(predicted, innovation, increments, *pairs)
         return Evidence(predicted, innovation, increments)
 
     def update(
         self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
     ) -> None:
-        from xda.kernels.serial import regress_tile
-
         predicted, _, increments = evidence.astype(tile.dtype)
-        regress_tile(tile, neighbours, predicted, increments)
+        kernels.serial.regress_tile(tile, neighbours, predicted, increments)
 
 
 @dataclass(frozen=True)

@@ -121,8 +121,8 @@ def _observed(subject: Subject, obs: Any) -> tuple[Table, dict[Hashable, np.ndar
     """The variable's observations, and the index of the cell that is nearest to each."""
     obs = obs.to_dataset() if isinstance(obs, xr.DataTree) else obs
     obs = obs.drop_vars("predicted", errors="ignore")
-    obs = obs.isel(obs=np.flatnonzero(obs["field"].values == subject.name)[-200_000:])
-    table = Table(obs)
+    obs = obs.isel(obs=slice(-200_000, None)).compute()
+    table = Table(obs.isel(obs=obs["field"].values == subject.name))
     stencils = place(table, subject.geometry, None, interpolate=True, anonymous=False).stencils
     stencils = [s for s in stencils if len(s.reads) == 1]
     rows = np.concatenate([np.zeros(0, int), *(s.rows for s in stencils)])

@@ -1,7 +1,7 @@
 """Ensemble data assimilation, native to xarray.
 
-Importing xda adds the accessors ``.enkf`` and ``.da`` to Dataset, DataArray and DataTree. They,
-the names in ``__all__`` and the command line are public. All else is internal.
+Importing xda adds the accessors ``.enkf``, ``.kalman`` and ``.da`` to Dataset, DataArray and
+DataTree. They, the names in ``__all__`` and the command line are public. All else is internal.
 """
 
 from xda import accessors as _accessors  # noqa: F401
@@ -9,6 +9,7 @@ from xda import experiments, models
 from xda.analysis.inflation import RTPP, RTPS, AdditiveInflation, PosteriorInflation
 from xda.analysis.localization import Localization
 from xda.analysis.methods import EAKF, ETKF, DEnKF, EnSRF, StochasticEnKF
+from xda.cycling.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
 from xda.models.noise import ModelError
 from xda.observing.build import observations
@@ -25,6 +26,8 @@ __all__ = [
     "AdditiveInflation",
     "DEnKF",
     "EnSRF",
+    "FullKF",
+    "IteratedKF",
     "Localization",
     "ModelError",
     "PosteriorInflation",

@@ -110,6 +110,7 @@ class EnkfAccessor(Accessor):
         *,
         times: ArrayLike | None = None,
         model_error: ModelError | Any = None,
+        bias: float | None = None,
         keep: str = "members",
         keep_steps: bool | int = False,
         store: PathLike | None = None,
@@ -135,6 +136,9 @@ class EnkfAccessor(Accessor):
             those since the one before, each compared with the forecast at its own time.
         model_error
             The variance of noise that each member gets in each cycle, or an `xda.ModelError`.
+        bias
+            Estimate the model's bias, and take it off each forecast. This is the share of each
+            increment that is put down to bias, such as 0.02. The estimate is the group ``bias``.
         keep
             ``"members"``, or ``"moments"`` for only each variable's mean and ``NAME_spread``.
         keep_steps
@@ -172,13 +176,14 @@ class EnkfAccessor(Accessor):
         >>> bool(run["analysis"].da.rmse(truth)["state"] < 0.4)
         True
         """
-        from xda.cycling.engine import run_ensemble
+        from xda.cycling.ensemble import run_ensemble
         from xda.cycling.options import RunOptions
         from xda.cycling.schemes import Filter
 
         options = RunOptions.parse(
             times=times,
             model_error=model_error,
+            bias=bias,
             keep=keep,
             keep_steps=keep_steps,
             store=store,
@@ -227,7 +232,7 @@ class EnkfAccessor(Accessor):
         >>> run["smoothed"]["temp"].mean("member").values.round(6)
         array([3., 3.])
         """
-        from xda.cycling.engine import run_ensemble
+        from xda.cycling.ensemble import run_ensemble
         from xda.cycling.options import RunOptions, parse_smoother
 
         options, analysis = RunOptions.split(keywords)

@@ -61,10 +61,12 @@ class Screen:
         return Screen(self.value[rows], self.error_std[rows], self.factor, self.outliers)
 
     def __call__(self, prediction: Prediction) -> Screened:
-        (mean, anomalies), status = (
-            kernels.sampling.centre_rows(prediction.values, self.factor),
-            prediction.status,
+        return self.judge(
+            *kernels.sampling.centre_rows(prediction.values, self.factor), prediction.status
         )
+
+    def judge(self, mean: np.ndarray, anomalies: np.ndarray, status: np.ndarray) -> Screened:
+        """Flag the outliers among predictions that are already inflated."""
         if self.outliers is not None:
             status = status.copy()
             variance = np.einsum("om,om->o", anomalies, anomalies) / max(anomalies.shape[1] - 1, 1)

@@ -81,7 +81,7 @@ class Settings:
             Streams.from_rng(rng),
         )
 
-    def describe(self) -> str:
+    def describe(self, method: object = None) -> str:
         """The settings that differ from the defaults, for the `history` attribute."""
         factor, steps = self.inflation
         inflation = [factor] * (factor != 1) + list(steps)
@@ -91,7 +91,7 @@ class Settings:
             or any(isinstance(step, AdditiveInflation) for step in steps)
         )
         shown = {
-            "method": self.method,
+            "method": method or self.method,
             "localization": self.localization,
             "inflation": inflation[0] if len(inflation) == 1 else inflation or None,
             "operator": None if self.operator is None else _name_of(self.operator),

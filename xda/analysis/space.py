@@ -103,8 +103,8 @@ class ObservationPass:
         screened.report()
         return self.solve(screened, means)
 
-    def solve(self, screened: Screened, means: Mapping[Hashable, np.ndarray]) -> ObservationSpace:
-        """The pass itself, once the predictions are screened."""
+    def evidence(self, screened: Screened) -> Evidence | None:
+        """The rows that are used, with their errors whitened, or None if there are none."""
         (mean, anomalies, status), screen = screened, self.screen
         value, error_std = screen.value, screen.error_std
         used: slice | np.ndarray = slice(None)
@@ -113,9 +113,8 @@ class ObservationPass:
             mean, anomalies, value, error_std = (
                 a[used] for a in (mean, anomalies, value, error_std)
             )
-        count, members = anomalies.shape
-        if not count:
-            return ObservationSpace()
+        if not len(mean):
+            return None
         anomalies, innovation, finite = standardise(anomalies, mean, value, error_std)
         if not finite:
             raise ValueError(
@@ -130,12 +129,18 @@ class ObservationPass:
             root = np.linalg.cholesky(covariance) / np.sqrt(np.diag(covariance))[:, None]
             anomalies = np.ascontiguousarray(solve_triangular(root, anomalies, lower=True))
             innovation = solve_triangular(root, innovation, lower=True)
-        evidence = Evidence(anomalies, innovation, np.empty((count, 0)))
+        return Evidence(anomalies, innovation, np.empty((len(mean), 0)))
+
+    def solve(self, screened: Screened, means: Mapping[Hashable, np.ndarray]) -> ObservationSpace:
+        """The pass itself, once the predictions are screened."""
+        if (evidence := self.evidence(screened)) is None:
+            return ObservationSpace()
+        count, members = evidence.predicted.shape
         evidence = self.method.prepare(evidence, self.streams)
         depths = {key: found.compute(means) for key, found in self.depth_fields.items()}
         footprints = self.footprints and self._with_depths(self.footprints, depths)
-        if footprints and count < len(status):
-            footprints = footprints.take(used)
+        if footprints and count < len(screened.status):
+            footprints = footprints.take(screened.status == Status.USED)
         transform = self.method.compiled_transform if self.repeated else self.method.transform
         return ObservationSpace(
             transform(evidence) if self.needs_transform else None,

@@ -65,6 +65,18 @@ class InMemory:
             for name in names
         }
 
+    def moments(self, arrays: Arrays) -> tuple[Arrays, Arrays]:
+        """The mean and the spread of each floating-point variable, with a first axis of 1."""
+        values, means, spreads = self.values(arrays, whole=True), {}, {}
+        for name in self.frame.floats:
+            members, axis = values[name][None], 1 + (self.frame.axis(name) or 0)
+            count = members.shape[axis]
+            mean = (members.sum(axis, float, keepdims=True) / count).astype(members.dtype)
+            anomalies = members - mean
+            variance = (anomalies * anomalies).sum(axis, float) / (count - 1)
+            means[name], spreads[name] = mean.squeeze(axis), (variance**0.5).astype(members.dtype)
+        return means, spreads
+
     def update(self, arrays: Arrays, updaters: list[Updater], space: ObservationSpace) -> Arrays:
         """The analysed arrays."""
         result = dict(arrays)

@@ -3,28 +3,25 @@
 import contextlib
 import importlib.util
 import sys
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import psutil
 import xarray as xr
 
-from xda.analysis.methods import ETKF
 from xda.analysis.settings import Settings
 from xda.analysis.threads import single_threaded_blas
 from xda.cycling.backends import InMemory
 from xda.cycling.fingerprint import describe, describe_state
-from xda.cycling.iterative import IterativeEnKS
 from xda.cycling.journal import Journal, StoredJournal
 from xda.cycling.network import Batch, batches, check_independent_cycles
-from xda.cycling.options import RunOptions, parse_analysis
-from xda.cycling.recorder import Recorder
+from xda.cycling.options import RunOptions
+from xda.cycling.recorder import BIAS, Recorder
 from xda.cycling.schedule import Schedule
-from xda.cycling.schemes import EnKS, Filter, Smoother
+from xda.cycling.schemes import Carry, Filter, Smoother
 from xda.cycling.steps import Steps
-from xda.grids.roles import require_member_dim
-from xda.grids.state import Labelled, State
+from xda.grids.state import State
 from xda.kernels.random import Streams
 from xda.messages import once_each
 from xda.models.base import SteppedModel
@@ -33,28 +30,56 @@ from xda.models.frame import Frame
 from xda.version import __version__
 
 
-def run_ensemble(
-    ensemble: Labelled,
-    model: Any,
-    obs: xr.Dataset,
-    scheme: Filter,
-    options: RunOptions,
-    keywords: dict[str, Any],
+@dataclass(frozen=True)
+class Setup:
+    """What one family of methods runs on.
+
+    Attributes
+    ----------
+    accessor, summary
+        For the run's history: the family, and its settings.
+    state
+        The ensemble whose labels the model and the observations are bound to.
+    backend, start
+        Make the backend from the first batch's plan, and then what the first cycle starts from.
+    described
+        Settings that a resumed run must share, besides or in place of the usual ones.
+    analyst
+        What the scheme analyses with, if not the plan. The model then gets no random noise.
+    dtypes
+        Those to record, where they are not the ensemble's.
+    """
+
+    accessor: str
+    state: State
+    settings: Settings
+    backend: Callable[[Forecaster, Batch], InMemory]
+    start: Callable[[InMemory], Carry]
+    summary: str
+    described: dict[str, Any] = field(default_factory=dict)
+    analyst: Any = None
+    dtypes: dict[Hashable, Any] = field(default_factory=dict)
+
+
+def run(
+    setup: Setup, model: Any, obs: xr.Dataset, scheme: Filter, options: RunOptions, seeded: bool
 ) -> xr.DataTree:
-    """See `.enkf.cycle` and `.enkf.smooth`. `keywords` are those of the analysis."""
-    state, settings = State(ensemble), parse_analysis(keywords)
-    require_member_dim(state.dataset)
-    _check_scheme(scheme, settings, options, model)
+    """Make a run. `seeded` says whether the user chose the seed."""
+    state, settings = setup.state, setup.settings
+    _check_scheme(scheme, options, model)
     with contextlib.ExitStack() as stack:
         journal = (Journal if options.store is None else StoredJournal)(options)
         stack.callback(journal.close)
-        if keywords.get("rng") is None and "rng" in journal.stored:
+        if not seeded and "rng" in journal.stored:
             settings = replace(settings, streams=Streams(int(journal.stored["rng"])))
-        forecaster = Forecaster(model, state, settings.mask, options.model_error, settings.streams)
+        error = options.model_error if setup.analyst is None else None
+        forecaster = Forecaster(model, state, settings.mask, error, settings.streams)
         frame, schedule = forecaster.frame, Schedule(obs, forecaster.timeline, options.times)
         groups = dict.fromkeys(scheme.groups, len(schedule))
         if options.keep_steps is not None:
             groups["trajectory"] = len(schedule) + int(schedule.stops[-1]) // options.keep_steps
+        if options.bias is not None:
+            groups[BIAS] = len(schedule)
         if options.store is None:
             _require_room(frame, sum(groups.values()), options)
         length = scheme.block(len(schedule))
@@ -65,18 +90,18 @@ def run_ensemble(
         batch = next(plans)
         ready = {other.rows: other for number, other in enumerate(plans) if number < 3}
         ready[batch.rows] = batch
-        backend = _backend(forecaster, state, batch)
+        backend = setup.backend(forecaster, batch)
         stack.callback(backend.close)
 
         verb = "smooth" if isinstance(scheme, Smoother) else "cycle"
-        history = f"xda {__version__}: enkf.{verb}({settings.describe()})"
-        described = _describe(scheme, settings, options, forecaster)
-        carry = journal.begin(backend, schedule, frame.initial(state), described, history)
+        history = f"xda {__version__}: {setup.accessor}.{verb}({setup.summary})"
+        described = _describe(scheme, settings, options, forecaster, setup.described)
+        carry = journal.begin(backend, schedule, lambda: setup.start(backend), described, history)
         schedule.warn_of_unused()
         recorder = Recorder(frame, schedule.timeline, journal.sink, options.keep == "moments")
-        recorder.declare(groups)
+        recorder.declare(groups, batch.updated, setup.dtypes)
         journal.flush = recorder.flush
-        steps = Steps(backend, recorder, options.keep_steps)
+        steps = Steps(backend, recorder, options.keep_steps, options.bias, setup.analyst)
         bar = stack.enter_context(_progress_bar(schedule, options.progress))
         if isinstance(model, SteppedModel):
             stack.enter_context(single_threaded_blas())
@@ -101,26 +126,16 @@ def run_ensemble(
         return journal.result()
 
 
-def _backend(forecaster: Forecaster, state: State, batch: Batch) -> InMemory:
-    if all(state.geometry.variables[name].chunks is None for name in forecaster.frame.variables):
-        return InMemory(forecaster)
-    from xda.cycling.on_dask import OnDask
-
-    return OnDask(forecaster, state, batch.plan.updaters)
-
-
-def _check_scheme(scheme: Filter, settings: Settings, options: RunOptions, model: Any) -> None:
-    if isinstance(scheme, IterativeEnKS) and (
-        settings.localization is not None or not isinstance(settings.method, ETKF)
-    ):
-        raise ValueError(
-            "The iterative EnKS is a global ETKF. Leave out localization= and method=, or use "
-            "smoother='es-mda', which iterates with any of them."
-        )
-    if options.keep_steps is not None and type(scheme) not in (Filter, EnKS):
+def _check_scheme(scheme: Filter, options: RunOptions, model: Any) -> None:
+    if options.keep_steps is not None and not scheme.one_pass:
         raise ValueError(
             "keep_steps records the filter's own path, and this smoother has none. To have its "
             "estimate at more times, give times=."
+        )
+    if options.bias is not None and not scheme.one_pass:
+        raise ValueError(
+            "bias= learns from one cycle to the next, which this smoother does not. Use 'enks' or "
+            "'rts', or carry the bias in the state as a parameter."
         )
     if options.keep_steps is not None and getattr(model, "dt", None) is None:
         raise ValueError(
@@ -141,7 +156,11 @@ def _require_room(frame: Frame, entries: int, options: RunOptions) -> None:
 
 
 def _describe(
-    scheme: Filter, settings: Settings, options: RunOptions, forecaster: Forecaster
+    scheme: Filter,
+    settings: Settings,
+    options: RunOptions,
+    forecaster: Forecaster,
+    more: dict[str, Any],
 ) -> dict[str, str]:
     """The settings that a resumed run must share. Functions cannot be compared, and are not."""
     values = {
@@ -154,7 +173,7 @@ def _describe(
         "variables": settings.variables and sorted(settings.variables, key=str),
         "operator": settings.operator and "a function",
         "error_covariance": None if settings.error_covariance is None else "a matrix",
-        **{key: getattr(options, key) for key in ("model_error", "keep", "keep_steps")},
+        **{key: getattr(options, key) for key in ("model_error", "bias", "keep", "keep_steps")},
         "rng": str(settings.streams.seed),
         "the start time": forecaster.timeline.label(forecaster.timeline.start),
         "the model's dt": forecaster.timeline.dt,
@@ -163,7 +182,7 @@ def _describe(
         forecaster.model, SteppedModel
     ):
         values["the model"] = forecaster.model
-    return {key: describe(value) for key, value in values.items()} | describe_state(
+    return {key: describe(value) for key, value in (values | more).items()} | describe_state(
         forecaster.frame
     )
 

@@ -17,6 +17,13 @@ from xda.observing.readers.names import role_of_column
 
 def describe(value: Any) -> str:
     """A setting as text that is the same for equal settings. Arrays are given by a checksum."""
+    if (
+        isinstance(value, list | tuple)
+        and value
+        and isinstance(value[0], list | tuple)
+        and len(value) > 2
+    ):
+        value = np.array(value)
     if isinstance(value, xr.DataArray):
         value = value.transpose(*sorted(value.dims, key=str)).values
     if isinstance(value, np.ndarray) and value.ndim:

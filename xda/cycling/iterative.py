@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -72,6 +73,8 @@ class IterativeEnKS(Smoother):
 
     lag: int | None = 1
     iterations: int = 10
+
+    one_pass: ClassVar[bool] = False
 
     def advance(self, steps: Steps, carry: Carry, windows: list[Window]) -> Carry:
         (window,) = windows

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Hashable
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xda.cycling.backends import InMemory
@@ -16,6 +17,8 @@ from xda.cycling.sinks import ArchiveSink, MemorySink
 from xda.models.timeline import Instant
 from xda.storage.archive import Archive
 from xda.storage.runs import CHECKPOINT, open_groups, open_run
+
+_EXTRA = "extra"
 
 
 class Journal:
@@ -40,17 +43,17 @@ class Journal:
         self,
         backend: InMemory,
         schedule: Schedule,
-        initial: Any,
+        start: Callable[[], Carry],
         settings: dict[str, str],
         history: str,
     ) -> Carry:
-        """What the first cycle starts from. `initial` holds the ensemble's own values."""
+        """What the first cycle starts from. `start` gives that of a new run."""
         self.backend, self.attrs = (
             backend,
             {"history": history, "xda_settings": json.dumps(settings)},
         )
         self.sink = MemorySink(schedule.timeline)
-        return Carry({"ensemble": backend.take(initial)})
+        return start()
 
     def complete(self, carry: Carry, window: Window) -> None:
         """Note that all cycles up to `window` are recorded."""
@@ -62,7 +65,7 @@ class Journal:
     def result(self) -> xr.DataTree:
         """The run."""
         groups = self.sink.groups()
-        if self.options.keep == "moments":
+        if self.options.keep == "moments" and self._last[0].states:
             (carry, window), frame = self._last, self.backend.frame
             last = self.backend.state(carry.states["ensemble"], window.stop).dataset.compute()
             groups[CHECKPOINT] = last.isel({frame.time_dim: 0}, missing_dims="ignore")
@@ -101,7 +104,7 @@ class StoredJournal(Journal):
         self,
         backend: InMemory,
         schedule: Schedule,
-        initial: Any,
+        start: Callable[[], Carry],
         settings: dict[str, str],
         history: str,
     ) -> Carry:
@@ -112,7 +115,7 @@ class StoredJournal(Journal):
                 raise ValueError(f"zarr cannot store a variable called {name!r}. Rename it.")
         if not progress:
             # First, because the ensemble may be a lazy view of the store that is to be replaced.
-            carry = Carry({"ensemble": backend.take(initial)})
+            carry = start()
             attrs, frame = {"history": history, "xda_settings": json.dumps(settings)}, backend.frame
             if frame.member in frame.fixed.coords:
                 attrs["xda_members"] = json.dumps(
@@ -126,11 +129,17 @@ class StoredJournal(Journal):
         saved = open_groups(self.archive.path)[f"{CHECKPOINT}/{progress['cycles']}"]
         keys = {str(key): key for key in backend.forecaster.carried}
         states: dict[str, dict[Hashable, Any]] = {}
+        extras = {}
         for label, variable in saved.variables.items():
             part, _, key = str(label).partition(" ")
-            states.setdefault(part, {})[keys[key]] = variable.data
+            if part == _EXTRA:
+                extras[key] = variable.values
+            else:
+                states.setdefault(part, {})[keys[key]] = variable.data
         carry = Carry(
-            {name: backend.take(arrays) for name, arrays in states.items()}, progress["notes"]
+            {name: backend.take(arrays) for name, arrays in states.items()},
+            progress["notes"],
+            extras,
         )
         self.sink = ArchiveSink(schedule.timeline, self.archive, progress["lengths"])
         # A smoother's last entries were provisional, and must not be seen while they change.
@@ -176,6 +185,11 @@ class StoredJournal(Journal):
             for part, arrays in carry.states.items()
             for key, values in backend.values(arrays).items()
         }
+        for key, values in carry.extras.items():
+            array = np.asarray(values)
+            variables[f"{_EXTRA} {key}"] = xr.Variable(
+                [f"{key} {i}" for i in range(array.ndim)], array
+            )
         self.archive.checkpoint(str(window.cycle + 1), variables)
         rows, before = range(self._summed, window.rows.stop), progress.get("rows", 0)
         checksum = int(progress.get("checksum", 0)) + checksum_rows(

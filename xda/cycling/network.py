@@ -36,6 +36,11 @@ class Batch:
         self.plan = Plan.make(state, table, settings)
         self.table = table.as_converted()
 
+    @property
+    def updated(self) -> list[Hashable]:
+        """The variables that an analysis changes."""
+        return [target.name for updater in self.plan.updaters for target in updater.group.targets]
+
     def _within(self, rows: range) -> slice:
         return slice(rows.start - self.rows.start, rows.stop - self.rows.start)
 

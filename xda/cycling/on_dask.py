@@ -71,6 +71,7 @@ class OnDask(InMemory):
     def forecast(self, arrays: Arrays, leg: Leg) -> Arrays:
         graph, frame, like = Graph(), self.frame, self.forecaster.carried
         blocks = {name: graph.blocks(view) for name, view in self.values(arrays).items()}
+        stretch = graph.constant("leg", leg)
         shared, ends = graph.constant("model", self.forecaster), np.cumsum(self._batches).tolist()
 
         def index(name: Hashable, batch: int) -> tuple[int, ...]:
@@ -82,7 +83,7 @@ class OnDask(InMemory):
                 list(blocks),
                 List(*(of(index(n, i)) for n, of in blocks.items())),
                 range(end - size, end),
-                leg,
+                stretch,
             )
             for i, (size, end) in enumerate(zip(self._batches, ends, strict=True))
         }

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
 from xda.analysis.settings import Settings
 from xda.cycling.iterative import IterativeEnKS, MultipleDataAssimilation
 from xda.cycling.schemes import EnKS, EnsembleSmoother, Smoother
 from xda.files import PathLike
+from xda.grids.times import is_number
+from xda.keywords import choose, whole_number
 from xda.messages import listing, suggestion
 from xda.models.noise import ModelError, parse_model_error
 
@@ -23,33 +23,10 @@ SMOOTHERS: dict[str, Any] = {
 }
 
 
-def choose(keyword: str, value: object, choices: Any) -> str:
-    """The one of `choices` that `value` is, in any case and with or without a dash."""
-    for choice in choices:
-        if str(value).lower().replace("_", "").replace("-", "") == choice.replace("-", ""):
-            return str(choice)
-    raise ValueError(
-        f"{keyword}={value!r} is not understood.{suggestion(value, choices)} Choose from "
-        f"{listing(choices)}."
-    )
-
-
-def whole_number(keyword: str, value: Any, least: int) -> int | None:
-    """`value`, which is None or a whole number from `least` up."""
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{keyword} is {value!r}. Give a whole number from {least} up.")
-    return int(value)
-
-
-def parse_analysis(keywords: dict[str, Any]) -> Settings:
-    """The keywords that a run shares with `analyze`."""
-    known = [
-        name
-        for parse in (Settings.parse, RunOptions.parse)
-        for name in inspect.signature(parse).parameters
-    ]
+def parse_analysis(keywords: dict[str, Any], in_run: bool = True) -> Settings:
+    """The keywords that all verbs share with `.enkf.analyze`."""
+    parsers = (Settings.parse, RunOptions.parse)[: 1 + in_run]
+    known = [name for parse in parsers for name in inspect.signature(parse).parameters]  # type: ignore[arg-type]
     for key in keywords:
         if key not in known:
             raise TypeError(
@@ -59,13 +36,18 @@ def parse_analysis(keywords: dict[str, Any]) -> Settings:
     return Settings.parse(**keywords)
 
 
-def parse_smoother(smoother: str, lag: int | None, iterations: int | None) -> Smoother:
+def parse_smoother(
+    smoother: str, lag: int | None, iterations: int | None, kinds: dict[str, Any] = SMOOTHERS
+) -> Smoother:
     """The keywords of `smooth`."""
-    kind = SMOOTHERS[choose("smoother", smoother, SMOOTHERS)]
-    given = {"lag": whole_number("lag", lag, int(kind is not EnKS))}
+    kind = kinds[choose("smoother", smoother, kinds)]
+    given = {"lag": whole_number("lag", lag, int(not kind.one_pass))}
     given["iterations"] = whole_number("iterations", iterations, 1)
     if iterations is not None and not hasattr(kind, "iterations"):
-        raise ValueError(f"{smoother!r} makes one pass. For iterations, use 'es-mda' or 'ienks'.")
+        others = [name for name, other in kinds.items() if hasattr(other, "iterations")]
+        raise ValueError(
+            f"{smoother!r} makes one pass. For iterations, choose from {listing(others)}."
+        )
     return kind(**{key: value for key, value in given.items() if value is not None})  # type: ignore[no-any-return]
 
 
@@ -75,6 +57,7 @@ class RunOptions:
 
     times: Any
     model_error: ModelError | None
+    bias: float | None
     keep: str
     keep_steps: int | None
     store: Path | None
@@ -95,6 +78,7 @@ class RunOptions:
         *,
         times: Any = None,
         model_error: Any = None,
+        bias: float | None = None,
         keep: str = "members",
         keep_steps: bool | int = False,
         store: PathLike | None = None,
@@ -113,11 +97,17 @@ class RunOptions:
                 f"mode={mode!r} is not understood. Give 'w' to replace a store, or resume=True to "
                 "add to it."
             )
+        if bias is not None and not (is_number(bias) and 0 <= bias < 1):
+            raise ValueError(
+                f"bias={bias!r} is not a share. Give the share of each increment that is put down "
+                "to the model's bias, such as 0.02."
+            )
         if resume and (store is None or mode == "w"):
             raise ValueError("resume=True continues a store, so it needs store= and no mode='w'.")
         return cls(
             times,
             parse_model_error(model_error),
+            bias or None,
             choose("keep", keep, ("members", "moments")),
             whole_number("keep_steps", 1 if keep_steps is True else keep_steps or None, 1),
             None if store is None else Path(store).expanduser(),

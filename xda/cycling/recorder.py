@@ -11,12 +11,12 @@ from xda.analysis.screening import Screened
 from xda.cycling.health import Health
 from xda.cycling.network import Batch
 from xda.cycling.schedule import Window
-from xda.grids.layout import SPREAD_OF
+from xda.grids.layout import spread_attributes
 from xda.models.frame import Arrays, Frame
 from xda.models.timeline import Instant, Timeline
 from xda.observing.status import status_names
 
-OBSERVATIONS = "observations"
+OBSERVATIONS, BIAS = "observations", "bias"
 #: Rows of observations wait for at most this many analyses, or seconds.
 _TOGETHER, _PAUSE = 32, 0.05
 
@@ -38,12 +38,13 @@ class Recorder:
         self.frame, self.timeline, self.sink, self.moments = frame, timeline, sink, moments
         self.health = Health()
         self._names = frame.floats if moments else list(frame.variables)
-        self._as_row, self._member_axis = {}, {}
+        self._single_time = {}
         for name, variable in frame.variables.items():
-            cut = (0 if dim == frame.time_dim else slice(None) for dim in variable.dims)
-            dims = [dim for dim in variable.dims if dim != frame.time_dim]
-            self._as_row[name] = (None, *cut, ...)
-            self._member_axis[name] = 1 + dims.index(frame.member) if frame.member in dims else 0
+            if frame.time_dim in variable.dims:
+                alone = [dim for dim in variable.dims if dim != frame.member]
+                self._single_time[name] = [
+                    1 + dims.index(frame.time_dim) for dims in (variable.dims, alone)
+                ]
         self._waiting: list[tuple[list[Window], Screened, np.ndarray]] = []
         self._flushed = time.monotonic()
         taken = [name for name in self._names if f"{name}_spread" in frame.order]
@@ -53,35 +54,61 @@ class Recorder:
                 "the state already has. Rename that."
             )
 
-    def declare(self, groups: dict[str, int]) -> None:
-        """Describe the groups of states, each with the most entries that it will get."""
-        frame = self.frame
-        rows = {name: np.empty((0, *v.shape), v.dtype) for name, v in frame.variables.items()}
-        empty = frame.along_time(rows, self.timeline.labels([]))
-        if self.moments:
-            for name in frame.variables:
-                one = empty[name].variable
-                if frame.member is not None:
-                    one = one.isel({frame.member: 0})
-                empty = empty.drop_vars([name])
-                if name in self._names:
-                    units = {"units": one.attrs["units"]} if "units" in one.attrs else {}
-                    attrs = units | {"long_name": f"spread of {name}", SPREAD_OF: str(name)}
-                    empty[name], empty[f"{name}_spread"] = one, (one.dims, one.values, attrs)
-            empty = empty.drop_dims([frame.member], errors="ignore")
+    def declare(
+        self, groups: dict[str, int], biased: list[Hashable], dtypes: Mapping[Hashable, Any]
+    ) -> None:
+        """Describe the groups of states, each with the most entries that it will get.
+
+        `biased` has the variables of the group of biases, and `dtypes` any that are not the
+        frame's.
+        """
+        frame, self.biased = self.frame, biased
+        rows = {
+            n: np.empty((0, *v.shape), dtypes.get(n, v.dtype)) for n, v in frame.variables.items()
+        }
+        members = frame.along_time(rows, self.timeline.labels([]))
+        means = members.isel({frame.member: 0}, drop=True)
+        means = means.drop_vars(
+            [
+                n
+                for n, v in members.variables.items()
+                if frame.member in v.dims and n not in frame.floats
+            ],
+            errors="ignore",
+        )
+        moments = means.copy()
+        for name in frame.floats:
+            mean = means.variables[name]
+            moments[f"{name}_spread"] = (
+                mean.dims,
+                mean.values,
+                spread_attributes(name, mean.attrs),
+            )
         for group, count in groups.items():
+            empty = means[biased] if group == BIAS else moments if self.moments else members
             self.sink.declare(group, frame.time, empty, count)
 
-    def state(self, group: str, when: Instant, arrays: Arrays) -> None:
-        """Add one entry."""
+    def state(self, group: str, when: Instant, rows: Arrays, spreads: Arrays | None = None) -> None:
+        """Add one entry: the members, or means and `spreads`, each with a first axis of 1."""
         columns: dict[Hashable, Any] = {self.frame.time: np.array([when.code])}
         for name in self._names:
-            values = arrays[name][self._as_row[name]]
-            if self.moments:
-                columns[name], columns[f"{name}_spread"] = _moments(values, self._member_axis[name])
-            else:
-                columns[name] = values
+            columns[name] = self._timeless(name, rows[name], spreads is not None)
+            if spreads is not None:
+                columns[f"{name}_spread"] = self._timeless(name, spreads[name], True)
         self.sink.append(group, columns)
+
+    def bias(self, when: Instant, rows: Arrays) -> None:
+        """Add one entry of the model's bias."""
+        kept = {
+            name: self._timeless(name, row, True)
+            for name, row in rows.items()
+            if name in self.biased
+        }
+        self.sink.append(BIAS, {self.frame.time: np.array([when.code])} | kept)
+
+    def _timeless(self, name: Hashable, row: Any, alone: bool) -> Any:
+        """A row without the state's own time dimension. If `alone`, it has no members."""
+        return row.squeeze(self._single_time[name][alone]) if name in self._single_time else row
 
     def use(self, batch: Batch) -> None:
         """Take the table's columns from `batch` from now on."""
@@ -141,11 +168,3 @@ class Recorder:
         analysis = np.repeat(np.arange(len(blocks)), list(map(len, shifts)))
         if (diverged := self.health.note(status, scaled, variance, analysis)) is not None:
             self.health.warn_of_divergence(self.timeline.label(blocks[diverged][-1].stop))
-
-
-def _moments(values: Any, axis: int) -> tuple[Any, Any]:
-    count = values.shape[axis]
-    mean = (values.sum(axis, float, keepdims=True) / count).astype(values.dtype)
-    anomalies = values - mean
-    variance = (anomalies * anomalies).sum(axis, float) / (count - 1)
-    return mean.squeeze(axis), (variance**0.5).astype(values.dtype)

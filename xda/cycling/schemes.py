@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
+
+from xda.analysis.space import ObservationSpace
 from xda.cycling.schedule import Window
 from xda.cycling.steps import Steps, rows_of
 from xda.models.frame import Arrays
@@ -19,10 +22,13 @@ class Carry:
         Sets of arrays by name. ``"ensemble"`` is the last analysis.
     notes
         Anything that JSON can hold.
+    extras
+        Plain arrays, or lists of them that are alike.
     """
 
     states: dict[str, Arrays]
     notes: dict[str, Any] = field(default_factory=dict)
+    extras: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,8 @@ class Filter:
     """Forecast, analyse, and go on from the analysis."""
 
     groups: ClassVar[tuple[str, ...]] = ("forecast", "analysis")
+    #: Whether each cycle is forecast and analysed once, before the next is begun.
+    one_pass: ClassVar[bool] = True
 
     def block(self, cycles: int) -> int:
         """How many of a run's `cycles` are taken at once."""
@@ -37,16 +45,23 @@ class Filter:
 
     def advance(self, steps: Steps, carry: Carry, windows: list[Window]) -> Carry:
         """Do one block of cycles, and record it."""
-        analyses, _ = analyse(steps, carry.states["ensemble"], windows)
-        return Carry({"ensemble": analyses[-1]})
+        analyses, _, extras = analyse(steps, carry, windows)
+        return Carry({"ensemble": analyses[-1]}, {}, extras)
 
     def finish(self, steps: Steps, carry: Carry) -> None:
         """Record what later observations would still have changed."""
 
 
-def analyse(steps: Steps, arrays: Arrays, windows: list[Window]) -> tuple[list[Arrays], Any]:
-    """Forecast through `windows`, and update the ensemble at the end of each in one analysis."""
-    forecast = steps.forecast(arrays, windows)
+def analyse(
+    steps: Steps, carry: Carry, windows: list[Window]
+) -> tuple[list[Arrays], ObservationSpace, dict[str, Any]]:
+    """Forecast through `windows`, and update the ensemble at the end of each in one analysis.
+
+    Returns those ensembles, what updated them, and the extras to carry on.
+    """
+    names = steps.batch.updated if steps.bias is not None else []
+    steps.drift = steps.drift_of(carry, names)
+    forecast = steps.forecast(carry.states["ensemble"], windows)
     first_pass = steps.batch.observation_pass(rows_of(windows), windows[0].cycle)
     screened = first_pass.screen(forecast.prediction)
     space = steps.solve(first_pass, screened, forecast.states[-1])
@@ -59,7 +74,12 @@ def analyse(steps: Steps, arrays: Arrays, windows: list[Window]) -> tuple[list[A
             steps.record("trajectory", window.stop, analyses[-1])
     shift = steps.shift(windows, forecast, analyses, screened, space)
     steps.recorder.observations(windows, screened, shift)
-    return analyses, space
+    if steps.bias is None:
+        return analyses, space, {}
+    before, after = (steps.backend.means(a, names) for a in (forecast.states[0], analyses[0]))
+    drift = steps.learn_drift({n: np.nan_to_num(after[n] - before[n]) for n in names}, windows[0])
+    steps.record_bias(windows[0], drift)
+    return analyses, space, steps.as_extras(drift)
 
 
 @dataclass(frozen=True)
@@ -76,7 +96,7 @@ class EnKS(Smoother):
     """Each analysis of the filter also updates the `lag` before it."""
 
     def advance(self, steps: Steps, carry: Carry, windows: list[Window]) -> Carry:
-        (latest,), space = analyse(steps, carry.states["ensemble"], windows)
+        (latest,), space, extras = analyse(steps, carry, windows)
         # The past was inflated in its own time, and is only corrected now.
         pending = [
             (when, steps.update(state, space, when, before=False, after=False))
@@ -86,7 +106,9 @@ class EnKS(Smoother):
         if self.lag is not None and len(pending) > self.lag:
             steps.record("smoothed", *pending.pop(0))
         states = {f"lag{number}": state for number, (_, state) in enumerate(pending[:-1])}
-        return Carry(states | {"ensemble": latest}, {"pending": [when for when, _ in pending]})
+        return Carry(
+            states | {"ensemble": latest}, {"pending": [when for when, _ in pending]}, extras
+        )
 
     def finish(self, steps: Steps, carry: Carry) -> None:
         for when, state in _pending(carry):
@@ -102,11 +124,13 @@ def _pending(carry: Carry) -> list[tuple[Instant, Arrays]]:
 class EnsembleSmoother(Smoother):
     """Run freely through `lag` cycles, and then update them all with all their observations."""
 
+    one_pass: ClassVar[bool] = False
+
     def block(self, cycles: int) -> int:
         return max(self.lag or cycles, 1)
 
     def advance(self, steps: Steps, carry: Carry, windows: list[Window]) -> Carry:
-        analyses, _ = analyse(steps, carry.states["ensemble"], windows)
+        analyses, *_ = analyse(steps, carry, windows)
         for window, state in zip(windows, analyses, strict=True):
             steps.record("smoothed", window.stop, state)
         return Carry({"ensemble": analyses[-1]})

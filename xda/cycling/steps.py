@@ -1,7 +1,8 @@
 """The steps that every ensemble scheme is made of."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,10 +37,22 @@ class Steps:
 
     batch: Batch
 
-    def __init__(self, backend: InMemory, recorder: Recorder, every: int | None) -> None:
-        """`every` is the number of model steps between those that are recorded, if any are."""
+    def __init__(
+        self,
+        backend: InMemory,
+        recorder: Recorder,
+        every: int | None,
+        bias: float | None,
+        analyst: Any,
+    ) -> None:
+        """`every` is the number of model steps between those that are recorded, if any are.
+
+        `bias` is the keyword, and `analyst` whatever the scheme analyses with, if not the plan.
+        """
         self.backend, self.recorder, self.every = backend, recorder, every
-        self.timeline = backend.forecaster.timeline
+        self.bias, self.analyst, self.timeline = bias, analyst, backend.forecaster.timeline
+        #: What forecasts gain in each unit of time, to make up for the model's bias.
+        self.drift: Arrays | None = None
 
     def predictor(self, rows: range, inflate: bool) -> Predictor:
         """Predicts `rows`. An operator sees inflated members only if `inflate`."""
@@ -63,7 +76,7 @@ class Steps:
         cycle, start, stop, rows = window
         backend, ticks = self.backend, self.batch.ticks[rows.start : rows.stop]
         if len(ticks) and ticks[0] == stop.tick and self.every is None:
-            arrays = backend.forecast(arrays, Leg(start, stop, cycle, start))
+            arrays = backend.forecast(arrays, Leg(start, stop, cycle, start, self.drift))
             return arrays, backend.predict(arrays, self.predictor(rows, inflate), stop)
         # An observation between two steps is predicted from both, in proportion.
         lower, upper = (
@@ -80,7 +93,7 @@ class Steps:
             then = stop if tick == stop.tick else self.timeline.at(tick)
             if tick > now.tick:
                 arrays = backend.forecast(
-                    arrays, Leg(now, then, cycle, start if then is stop else None)
+                    arrays, Leg(now, then, cycle, start if then is stop else None, self.drift)
                 )
                 now = then
             if tick == int(tick) and int(tick) in kept:
@@ -122,7 +135,42 @@ class Steps:
 
     def record(self, group: str, when: Instant, arrays: Arrays) -> None:
         """Add an entry to a group of the run."""
-        self.recorder.state(group, when, self.backend.values(arrays, whole=True))
+        if self.recorder.moments:
+            means, spreads = self.backend.moments(arrays)
+            self.recorder.state(group, when, means, spreads)
+        else:
+            values = self.backend.values(arrays, whole=True)
+            self.recorder.state(group, when, {name: v[None] for name, v in values.items()})
+
+    def drift_of(self, carry: Any, names: list[Hashable]) -> Arrays | None:
+        """The drift that the last cycle left, if the bias is being estimated and there was one."""
+        keys = {name: f"drift of {name}" for name in names if f"drift of {name}" in carry.extras}
+        return {name: carry.extras[key] for name, key in keys.items()} or None
+
+    def as_extras(self, drift: Arrays) -> dict[str, Any]:
+        """The reverse of `drift_of`."""
+        return {f"drift of {name}": values for name, values in drift.items()}
+
+    def learn_drift(self, increments: Arrays, window: Window) -> Arrays:
+        """The drift after an analysis, by Dee and da Silva (1998).
+
+        If the bias has γ times the forecast's covariance, and inflation has made room for it,
+        their two stages come to this: it takes the share γ / (1 + γ) of the increment.
+        """
+        assert self.bias is not None
+        span = self.backend.forecaster.duration(window)
+        old = self.drift or dict.fromkeys(increments, 0.0)
+        return {
+            n: old[n] + np.asarray(step * (self.bias / span if span else 0.0))
+            for n, step in increments.items()
+        }
+
+    def record_bias(self, window: Window, drift: Arrays) -> None:
+        """Add what the model is thought to gain wrongly in a cycle as long as `window`."""
+        span = self.backend.forecaster.duration(window)
+        self.recorder.bias(
+            window.stop, {name: np.asarray(-span * rate)[None] for name, rate in drift.items()}
+        )
 
     def shift(
         self,

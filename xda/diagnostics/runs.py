@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.diagnostics import consistency, ranks, scores
-from xda.grids.layout import SPREAD_OF, Geometry
+from xda.grids.layout import Geometry
 from xda.grids.roles import find_member_dim
 
 #: The groups that hold estimates of the state, in the order in which they are shown.
@@ -32,9 +32,7 @@ def for_each_estimate(run: xr.DataTree, score: Callable[[xr.Dataset], xr.Dataset
 
 def has_spread(data: xr.Dataset | xr.DataArray) -> bool:
     """Whether `data` has members, or a stored spread."""
-    stored = isinstance(data, xr.Dataset) and any(
-        SPREAD_OF in v.attrs for v in data.variables.values()
-    )
+    stored = any(scores.spread_of(a, data) is not None for a in scores.fields_of(data).values())
     return stored or find_member_dim(data) is not None
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from xda.grids.fields import align, match_labels
 from xda.grids.layout import SPREAD_OF, Geometry
 from xda.grids.roles import find_member_dim, require_member_dim
+from xda.grids.state import UNNAMED
 from xda.grids.times import Clock
 from xda.grids.units import conversion
 from xda.messages import listing
@@ -55,7 +56,11 @@ def spread(data: T, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
     def variance(array: xr.DataArray) -> xr.DataArray | None:
         if member not in array.dims:
             std = spread_of(array, data)
-            return None if std is None else std.astype(float) ** 2
+            return (
+                None
+                if std is None
+                else std.drop_vars([std.name], errors="ignore").astype(float) ** 2
+            )
         with np.errstate(invalid="ignore"):
             if array.chunks is None:
                 return checked(array.reduce(_variance, [member]), array, member)
@@ -87,8 +92,12 @@ def spread_error_ratio(data: T, truth: Any, dim: Dims, weights: xr.DataArray | N
 
 def spread_of(array: xr.DataArray, data: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
     """The spread that is stored beside a mean, if there is one."""
-    others = data.data_vars.values() if isinstance(data, xr.Dataset) else ()
-    return next((other for other in others if other.attrs.get(SPREAD_OF, ...) == array.name), None)
+    name = UNNAMED if array.name is None else str(array.name)
+    others = [
+        *data.coords.values(),
+        *(data.data_vars.values() if isinstance(data, xr.Dataset) else ()),
+    ]
+    return next((other for other in others if other.attrs.get(SPREAD_OF) == name), None)
 
 
 def fields_of(data: xr.Dataset | xr.DataArray) -> dict[Hashable, xr.DataArray]:

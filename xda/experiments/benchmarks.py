@@ -24,7 +24,7 @@ class Setting(NamedTuple):
 
 
 class Row(NamedTuple):
-    """One line of the tables."""
+    """One line of the tables. With no members, the covariance is 0.02 of the climate's."""
 
     title: str
     published: float
@@ -48,6 +48,7 @@ ROWS = [
     Row("Lorenz-96, LETKF", 0.22, _L96, 7, 1.04, {"method": _ETKF, "localization": 14.56}),
     Row("Lorenz-96, local EAKF", 0.23, _L96, 7, 1.07, {"method": _EAKF, "localization": 21.84}),
     Row("Lorenz-96 every 0.6, iterative EnKS", 0.46, _L96_SPARSE, 25, 1.2, _ITERATIVE),
+    Row("Lorenz-96, 3D-Var", 0.41, _L96, 0, 1.0, {"method": "3dvar"}),
     Row("Lorenz-63, ETKF", 0.60, _L63, 10, 1.02, {"method": _ETKF}),
     Row("Lorenz-63, stochastic EnKF", 0.56, _L63, 100, 1.01, {"method": "stochastic"}),
     Row("Lorenz-63, iterative EnKS", 0.31, _L63._replace(cycles=3000), 10, 1.02, _ITERATIVE),
@@ -60,18 +61,20 @@ def score(row: Row, seed: int, share: float) -> float:
     times = setting.interval * np.arange(setting.burn_in + round(share * setting.cycles) + 1)
     truth = setting.model.run(setting.model.initial_state(rng), times)
     obs = truth.isel(time=slice(1, None)).da.observe(error_std=setting.error_variance**0.5, rng=rng)
-    ensemble = truth.isel(time=0).da.perturb(row.members, setting.initial_variance**0.5, rng=rng)
-    verb = ensemble.enkf.smooth if "smoother" in row.keywords else ensemble.enkf.cycle
-    inflation = xda.PosteriorInflation(row.inflation)
-    run = verb(
-        setting.model,
-        obs,
-        inflation=inflation,
-        keep="moments",
-        rng=rng,
-        progress=False,
-        **row.keywords,
-    )
+    if row.members:
+        ensemble = truth.isel(time=0).da.perturb(
+            row.members, setting.initial_variance**0.5, rng=rng
+        )
+        verb = ensemble.enkf.smooth if "smoother" in row.keywords else ensemble.enkf.cycle
+        keywords = {
+            "inflation": xda.PosteriorInflation(row.inflation),
+            "keep": "moments",
+            "rng": rng,
+        }
+    else:
+        verb = truth.isel(time=0).kalman.cycle
+        keywords = {"covariance": 0.02 * np.cov(truth["state"].values.T)}
+    run = verb(setting.model, obs, progress=False, **keywords, **row.keywords)
     return float(run["analysis"].da.rmse(truth, dim="x")["state"][setting.burn_in :].mean())
 
 
@@ -80,7 +83,7 @@ def run(results: Results, quick: bool) -> None:
     seeds = range(1 if quick else 5)
     cases = [(row, seed, 0.1 if quick else 1.0) for row in ROWS for seed in seeds]
     scores = np.reshape(each(score, cases, "Runs"), (len(ROWS), -1))
-    titles = [f"{row.title}, N = {row.members}" for row in ROWS]
+    titles = [f"{row.title}, N = {row.members}" if row.members else row.title for row in ROWS]
     for title, row, found in zip(titles, ROWS, scores, strict=True):
         results.add(f"{title}: RMSE", row.published, np.median(found))
 

@@ -1,8 +1,9 @@
 """What each dimension of each variable means."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -25,6 +26,12 @@ from xda.messages import listing
 
 #: The attribute by which a stored spread names the variable that it belongs to.
 SPREAD_OF = "xda_spread_of"
+
+
+def spread_attributes(name: Hashable, attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """The attributes of the spread of a variable."""
+    units = {"units": attrs["units"]} if "units" in attrs else {}
+    return units | {"long_name": f"spread of {name}", SPREAD_OF: str(name)}
 
 
 @dataclass(frozen=True, eq=False)

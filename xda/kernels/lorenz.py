@@ -28,17 +28,43 @@ def tendency(system: int, state: np.ndarray, parameters: np.ndarray, rate: np.nd
 
 
 @kernel
+def _tangent(system: int, state: np.ndarray, parameters: np.ndarray, rate: np.ndarray) -> None:
+    """As `tendency` for the first member, and linearised about it for the others."""
+    size, members = state.shape
+    if system == LORENZ_63:
+        x, y, z = state[0, 0], state[1, 0], state[2, 0]
+        sigma, rho, beta = parameters[0, 0], parameters[1, 0], parameters[2, 0]
+        rate[0, 0], rate[1, 0], rate[2, 0] = sigma * (y - x), (rho - z) * x - y, x * y - beta * z
+        for m in range(1, members):
+            dx, dy, dz = state[0, m], state[1, m], state[2, m]
+            rate[0, m] = sigma * (dy - dx) + parameters[0, m] * (y - x)
+            rate[1, m] = (rho - z) * dx + (parameters[1, m] - dz) * x - dy
+            rate[2, m] = dx * y + x * dy - beta * dz - parameters[2, m] * z
+        return
+    for i in range(size):
+        ahead, behind, before = state[(i + 1) % size], state[i - 1], state[i - 2]
+        gap, carrier = ahead[0] - before[0], behind[0]
+        for m in range(members):
+            advection = (ahead[m] - before[m]) * carrier + gap * behind[m]
+            rate[i, m] = advection - state[i, m] + parameters[i, m]
+        rate[i, 0] -= gap * carrier
+
+
+@kernel
 def runge_kutta(
-    system: int, state: np.ndarray, parameters: np.ndarray, dt: float, steps: int
+    system: int, state: np.ndarray, parameters: np.ndarray, dt: float, steps: int, linear: bool
 ) -> None:
-    """Advance `state` in place."""
+    """Advance `state` in place. If `linear`, members past the first are perturbations of it."""
     rate, stage, total = np.empty_like(state), np.empty_like(state), np.empty_like(state)
     x, k, trial, slope = state.ravel(), rate.ravel(), stage.ravel(), total.ravel()
     for _ in range(steps):
         for i in range(len(x)):
             trial[i], slope[i] = x[i], 0.0
         for weight, advance in ((1.0, 0.5), (2.0, 0.5), (2.0, 1.0), (1.0, 0.0)):
-            tendency(system, stage, parameters, rate)
+            if linear:
+                _tangent(system, stage, parameters, rate)
+            else:
+                tendency(system, stage, parameters, rate)
             for i in range(len(x)):
                 slope[i] += weight * k[i]
                 trial[i] = x[i] + advance * dt * k[i]

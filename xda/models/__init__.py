@@ -1,8 +1,9 @@
 """Models to cycle with. Any function ``model(state, start, stop) -> state`` serves too."""
 
 from xda.models.base import Model
+from xda.models.biased import Biased
 from xda.models.external import External
 from xda.models.forecast import ModelFailure
 from xda.models.lorenz import Lorenz63, Lorenz96
 
-__all__ = ["External", "Lorenz63", "Lorenz96", "Model", "ModelFailure"]
+__all__ = ["Biased", "External", "Lorenz63", "Lorenz96", "Model", "ModelFailure"]

@@ -26,12 +26,16 @@ class ModelFailure(RuntimeError):
 
 
 class Leg(NamedTuple):
-    """A stretch of a forecast. If it ends cycle number `cycle`, `since` is when that began."""
+    """A stretch of a forecast. If it ends cycle number `cycle`, `since` is when that began.
+
+    `drift` is added to the forecast for each unit of time.
+    """
 
     start: Instant
     stop: Instant
     cycle: int
     since: Instant | None = None
+    drift: Arrays | None = None
 
 
 def noise_key(name: Hashable) -> str:
@@ -58,9 +62,10 @@ class Forecaster:
         self.model, self.error, self.streams = model, error, streams
         self.frame = frame = Frame(state, mask)
         self.timeline = Timeline(frame.time, frame.origin, getattr(model, "dt", None))
-        self._takes_rng = _takes_rng(model)
+        self._takes_rng = takes_rng(model)
         bind = getattr(model, "_array_step", None)
         self._step: ArrayStep | None = bind and bind(frame)
+        self._tangent_step: ArrayStep | None = None
         self._sampler, self._time_scale = None, None
         if error is not None:
             self._sampler = Sampler(
@@ -84,11 +89,11 @@ class Forecaster:
 
     def advance(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
         """The arrays of `members` at the leg's end."""
-        start, stop, cycle, since = leg
+        start, stop, cycle, since, drift = leg
         if self.error is not None and self.error.every_step:
             for tick in range(int(start.tick) + 1, int(stop.tick) + 1):
                 end = stop if tick == stop.tick else self.timeline.at(tick)
-                arrays = self._integrate(arrays, members, Leg(start, end, cycle))
+                arrays = self._integrate(arrays, members, Leg(start, end, cycle, None, drift))
                 arrays, start = self._disturb(arrays, members, tick, start, end), end
             return arrays
         if stop.tick > start.tick:
@@ -104,6 +109,51 @@ class Forecaster:
             moved = self._call(arrays, members, leg)
         else:
             moved = self._call_each(arrays, members, leg)
+        for name, rate in (leg.drift or {}).items():
+            gain = np.expand_dims(rate * self.duration(leg), self.frame.axis(name) or 0)
+            moved[name] = (moved[name] + gain).astype(moved[name].dtype)
+        return self._checked(arrays, moved, members, leg)
+
+    def duration(self, leg: Any) -> float:
+        """The time from a leg's or a window's start to its stop, on the clock."""
+        return self.timeline.elapsed(leg.stop.tick) - self.timeline.elapsed(leg.start.tick)
+
+    @property
+    def has_tangent(self) -> bool:
+        """Whether the model offers its tangent-linear step."""
+        # A subclass with its own way to be called has not changed the one that it inherits.
+        inherited = (
+            hasattr(self.model, "_array_step")
+            and self._step is None
+            and hasattr(self.model, "bind_tangent")
+        )
+        return callable(getattr(self.model, "tangent", None)) and not inherited
+
+    def advance_tangent(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
+        """Advance the first member, and the others as small perturbations of it."""
+        if leg.stop.tick == leg.start.tick:
+            return arrays
+        if self._step is not None and self._tangent_step is None:
+            self._tangent_step = self.model.bind_tangent(self.frame)
+        if self._tangent_step is not None:
+            moved = self._tangent_step(arrays, leg.start.code, int(leg.stop.tick - leg.start.tick))
+            return self._checked(arrays, moved, members, leg)
+        frame, times = self.frame, [self.timeline.label(when) for when in leg[:2]]
+        given = frame.dataset(
+            {name: values.copy() for name, values in arrays.items()}, times[0], members
+        )
+        state, others = (
+            given.isel({frame.member: 0}, drop=True),
+            given.isel({frame.member: slice(1, None)}),
+        )
+        turned = frame.strip(
+            self.model.tangent(frame.as_given(state), frame.as_given(others), *times), others
+        )
+        first = self._call({name: values[:1] for name, values in arrays.items()}, members[:1], leg)
+        moved = {name: np.concatenate([first[name], turned[name]]) for name in first}
+        return self._checked(arrays, moved, members, leg)
+
+    def _checked(self, arrays: Arrays, moved: Arrays, members: range, leg: Leg) -> Arrays:
         for name in self.frame.floats:
             if not math.isfinite(np.vdot(moved[name], moved[name])):
                 self._require_finite(name, arrays[name], moved[name], members, leg.stop)
@@ -170,8 +220,7 @@ class Forecaster:
             noise = noise[0] if axis is None else np.moveaxis(noise, 0, axis)
             if self._time_scale is not None:
                 if (earlier := arrays.get(noise_key(name))) is not None:
-                    span = self.timeline.elapsed(stop.tick) - self.timeline.elapsed(start.tick)
-                    kept = math.exp(-span / self._time_scale)
+                    kept = math.exp(-self.duration(Leg(start, stop, key)) / self._time_scale)
                     noise = kept * earlier + math.sqrt(1 - kept**2) * noise
                 arrays[noise_key(name)] = noise = noise.astype(arrays[name].dtype)
             arrays[name] = self._sampler.add(name, arrays[name], noise)
@@ -184,7 +233,8 @@ class Forecaster:
         return list(self.carried if since is not None and leg.stop.tick > since.tick else arrays)
 
 
-def _takes_rng(model: Any) -> bool:
+def takes_rng(model: Any) -> bool:
+    """Whether a model has the keyword for its noise. One that cannot be called is refused."""
     try:
         signature = inspect.signature(model)
     except (TypeError, ValueError):

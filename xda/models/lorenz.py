@@ -17,6 +17,7 @@ from xda.messages import listing
 from xda.models.base import SteppedModel, stamped
 from xda.models.forecast import ArrayStep
 from xda.models.frame import Arrays, Frame
+from xda.models.timeline import Timeline
 
 
 class _Lorenz(SteppedModel):
@@ -40,11 +41,11 @@ class _Lorenz(SteppedModel):
         """A point on the attractor. The step is fixed, so that it is stable whatever `dt` is."""
         state = values[:, None].copy()
         kernels.lorenz.runge_kutta(
-            self._system, state, self._table({}, 1), 0.01, round(duration / 0.01)
+            self._system, state, self._table({}, 1), 0.01, round(duration / 0.01), False
         )
         return state[:, 0]
 
-    def _table(self, given: dict[str, np.ndarray], members: int) -> np.ndarray:
+    def _table(self, given: dict[str, Any], members: int) -> np.ndarray:
         """The parameters as (size, members)."""
         table = np.empty((self.size, members))
         rows = [slice(None)] if len(self._parameters) == 1 else [slice(i, i + 1) for i in range(3)]
@@ -54,6 +55,25 @@ class _Lorenz(SteppedModel):
 
     def bind(self, frame: Frame) -> ArrayStep:
         return partial(_advance, self, _Columns(self, frame))
+
+    def bind_tangent(self, frame: Frame) -> ArrayStep:
+        """As `bind`, for a first member and perturbations of it."""
+        return partial(_advance, self, _Columns(self, frame, linear=True))
+
+    def tangent(self, state: Any, perturbations: Any, start: float, stop: float) -> Any:
+        """What becomes of small `perturbations` of one `state`, by the exact derivative of a run.
+
+        They are labelled like the state, with or without the dimension ``member``.
+        """
+        single = "member" not in perturbations.dims
+        others = stamped(perturbations.expand_dims("member") if single else perturbations, start)
+        first = others.isel(member=[0]) * 0 + stamped(state, start)
+        known = State(xr.concat([first, others], "member").transpose("member", ...).compute())
+        frame = Frame(known)
+        (end,) = Timeline(frame.time, frame.origin, self.dt).instants([stop], "stop")
+        moved = self.bind_tangent(frame)(frame.initial(known), start, int(end.tick))
+        result = frame.as_given(frame.dataset(moved, stop))
+        return result.isel(member=1 if single else slice(1, None))
 
     def tendency(self, state: Any) -> Any:
         """The rate of change of a state or an ensemble."""
@@ -71,8 +91,8 @@ class _Lorenz(SteppedModel):
 class _Columns:
     """Moves a state's arrays to and from the kernels' layout, (x, members)."""
 
-    def __init__(self, model: _Lorenz, frame: Frame) -> None:
-        self.model = model
+    def __init__(self, model: _Lorenz, frame: Frame, linear: bool = False) -> None:
+        self.model, self.linear = model, linear
         self.name: Hashable = frame.order[0] if frame.is_array else "state"
         variable = frame.variables.get(self.name)
         if variable is None or variable.sizes.get("x") != model.size:
@@ -104,7 +124,12 @@ class _Columns:
         for name, variable in given.items():
             sizes = dict(zip(self.dims, (variable.sizes.get("x", 1), *shape[1:]), strict=True))
             spread[name] = variable.set_dims(sizes).values.reshape(sizes["x"], -1)
-        return self.model._table(spread, math.prod(shape[1:]))
+        table = self.model._table(spread, math.prod(shape[1:]))
+        if self.linear:
+            # The parameters that are not part of the state have no perturbations.
+            changes = {n: spread[n] if n in self.evolving else 0.0 for n in self.model._parameters}
+            table[:, 1:] = self.model._table(changes, table.shape[1])[:, 1:]
+        return table
 
     def pack(self, arrays: Arrays) -> tuple[np.ndarray, np.ndarray]:
         values = np.array(arrays[self.name].transpose(self.forth), float, order="C")
@@ -122,7 +147,9 @@ class _Columns:
 
 def _advance(model: _Lorenz, columns: _Columns, arrays: Arrays, time: float, steps: int) -> Arrays:
     values, parameters = columns.pack(arrays)
-    kernels.lorenz.runge_kutta(model._system, values, parameters, float(model.dt), steps)
+    kernels.lorenz.runge_kutta(
+        model._system, values, parameters, float(model.dt), steps, columns.linear
+    )
     return columns.unpack(values, arrays)
 
 

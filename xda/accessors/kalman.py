@@ -1,0 +1,167 @@
+"""The `.kalman` accessor."""
+
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+
+from xda.accessors.base import Accessor
+from xda.cycling.kalman.methods import KalmanMethod, parse_kalman_method
+
+
+class KalmanAccessor(Accessor):
+    """Kalman filters for one state, with an explicit covariance."""
+
+    def analyze(
+        self,
+        obs: xr.Dataset,
+        *,
+        covariance: Any = None,
+        method: str | KalmanMethod = "ekf",
+        **analysis: Any,
+    ) -> Any:
+        """Update the state with observations.
+
+        Parameters
+        ----------
+        obs
+            A table from `xda.observations`.
+        covariance
+            That of the state's error. A variance; a mapping from variables to variances, each a
+            number or a DataArray; a matrix over the state, flattened variable by variable, each
+            in C order; or an ensemble, whose sample covariance is taken.
+        method
+            As for `cycle`. Here they differ only in rank, and in that ``"3dvar"`` and
+            ``"iterated"`` linearise a nonlinear operator anew until they converge.
+        **analysis
+            The keywords of `.enkf.analyze`, but for `localization`. Inflation is a factor on the
+            standard deviations. `variables` names those that are uncertain.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            The analysis. Each variable's standard deviation is beside it as ``NAME_spread``,
+            where `.da.spread` finds it.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> state = xr.Dataset({"temp": 10.0})
+        >>> obs = xda.observations("temp", 15.0, error_std=1.0)
+        >>> analysis = state.kalman.analyze(obs, covariance=4.0)
+        >>> round(float(analysis["temp"]), 6), round(float(analysis["temp_spread"]) ** 2, 6)
+        (14.0, 0.8)
+        """
+        from xda.cycling.kalman.analysis import analyze
+        from xda.cycling.options import parse_analysis
+
+        settings = parse_analysis(analysis, in_run=False)
+        return analyze(self._data, obs, covariance, parse_kalman_method(method), settings)
+
+    def cycle(
+        self,
+        model: Callable[..., Any],
+        obs: xr.Dataset,
+        *,
+        covariance: Any = None,
+        method: str | KalmanMethod = "ekf",
+        **keywords: Any,
+    ) -> xr.DataTree:
+        """Run the filter.
+
+        Parameters
+        ----------
+        model
+            As for `.enkf.cycle`. If it has ``tangent(state, perturbations, start, stop)``, that
+            carries the covariance. Otherwise all directions go through it as one ensemble.
+        covariance
+            As for `analyze`: at the start or, with ``"oi"`` and ``"3dvar"``, at every analysis.
+        method
+            ``"ekf"``, ``"full"``, ``"iterated"``, ``"oi"`` or ``"3dvar"``; `xda.FullKF` for a
+            reduced rank; or `xda.IteratedKF`.
+        obs, **keywords
+            As for `.enkf.cycle`, but for `keep` and `localization`. `model_error` is a covariance
+            for each cycle, in any form that `covariance` takes.
+
+        Returns
+        -------
+        xarray.DataTree
+            A run, whose groups hold each variable and its ``NAME_spread``.
+
+        Examples
+        --------
+        >>> import numpy as np, xda
+        >>> model = xda.models.Lorenz96()
+        >>> truth = model.run(model.initial_state(rng=0), 0.05 * np.arange(201))
+        >>> obs = truth.isel(time=slice(1, None)).da.observe(error_std=1.0, rng=1)
+        >>> guess = model.initial_state(rng=2)
+        >>> run = guess.kalman.cycle(model, obs, covariance=26.0, inflation=1.05)
+        >>> bool(run["analysis"].da.rmse(truth)["state"] < 0.4)
+        True
+        """
+        from xda.cycling.kalman.schemes import KalmanFilter
+
+        return self._run(model, obs, KalmanFilter(), covariance, method, keywords)
+
+    def smooth(
+        self,
+        model: Callable[..., Any],
+        obs: xr.Dataset,
+        *,
+        covariance: Any = None,
+        method: str | KalmanMethod = "ekf",
+        smoother: str = "rts",
+        lag: int | None = None,
+        iterations: int | None = None,
+        **keywords: Any,
+    ) -> xr.DataTree:
+        """Run a smoother, whose estimates draw on later observations too.
+
+        Parameters
+        ----------
+        smoother
+            ``"rts"``: the filter, with a pass backwards over the `lag` cycles after each time.
+            ``"iterated"``: each `lag` cycles are filtered and smoothed, and then again
+            `iterations` times (1) with the model linearised about the smoothed path.
+        lag
+            A number of cycles. By default, the whole run.
+        model, obs, covariance, method, **keywords
+            As for `cycle`.
+
+        Returns
+        -------
+        xarray.DataTree
+            A run with the further group ``smoothed``.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> state = xr.Dataset({"temp": 0.0}, {"time": 0.0})
+        >>> obs = xda.observations("temp", [3.0, 6.0], error_std=1.0, time=[1.0, 2.0])
+        >>> run = state.kalman.smooth(lambda state, start, stop: state, obs, covariance=1.0)
+        >>> run["smoothed"]["temp"].values.round(6)
+        array([3., 3.])
+        """
+        from xda.cycling.kalman.schemes import SMOOTHERS
+        from xda.cycling.options import parse_smoother
+
+        scheme = parse_smoother(smoother, lag, iterations, SMOOTHERS)
+        return self._run(model, obs, scheme, covariance, method, keywords)
+
+    def _run(
+        self,
+        model: Any,
+        obs: Any,
+        scheme: Any,
+        covariance: Any,
+        method: Any,
+        keywords: dict[str, Any],
+    ) -> xr.DataTree:
+        from xda.cycling.kalman.run import run_kalman
+        from xda.cycling.options import RunOptions
+
+        if keywords.setdefault("keep", "moments") != "moments":
+            raise ValueError("A Kalman run has no members to keep. Leave out keep=.")
+        options, analysis = RunOptions.split({"rng": 0} | keywords)
+        method = parse_kalman_method(method)
+        return run_kalman(self._data, model, obs, scheme, covariance, method, options, analysis)

@@ -1,0 +1,51 @@
+"""Setting up an ensemble's run for the engine."""
+
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from xda.analysis.methods import ETKF
+from xda.cycling.backends import InMemory
+from xda.cycling.engine import Setup, run
+from xda.cycling.iterative import IterativeEnKS
+from xda.cycling.network import Batch
+from xda.cycling.options import RunOptions, parse_analysis
+from xda.cycling.schemes import Carry, Filter
+from xda.grids.roles import require_member_dim
+from xda.grids.state import Labelled, State
+from xda.models.forecast import Forecaster
+
+
+def run_ensemble(
+    ensemble: Labelled,
+    model: Any,
+    obs: xr.Dataset,
+    scheme: Filter,
+    options: RunOptions,
+    keywords: dict[str, Any],
+) -> xr.DataTree:
+    """See `.enkf.cycle` and `.enkf.smooth`. `keywords` are those of the analysis."""
+    state, settings = State(ensemble), parse_analysis(keywords)
+    require_member_dim(state.dataset)
+    if isinstance(scheme, IterativeEnKS) and (
+        settings.localization is not None or not isinstance(settings.method, ETKF)
+    ):
+        raise ValueError(
+            "The iterative EnKS is a global ETKF. Leave out localization= and method=, or use "
+            "smoother='es-mda', which iterates with any of them."
+        )
+
+    def start(backend: InMemory) -> Carry:
+        return Carry({"ensemble": backend.take(backend.frame.initial(state))})
+
+    setup = Setup("enkf", state, settings, partial(_backend, state), start, settings.describe())
+    return run(setup, model, obs, scheme, options, seeded=keywords.get("rng") is not None)
+
+
+def _backend(state: State, forecaster: Forecaster, batch: Batch) -> InMemory:
+    if all(state.geometry.variables[name].chunks is None for name in forecaster.frame.variables):
+        return InMemory(forecaster)
+    from xda.cycling.on_dask import OnDask
+
+    return OnDask(forecaster, state, batch.plan.updaters)

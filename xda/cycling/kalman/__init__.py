@@ -1,0 +1,1 @@
+"""Filters and smoothers for one state with an explicit covariance."""

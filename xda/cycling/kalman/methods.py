@@ -1,0 +1,104 @@
+"""The ways to carry a covariance from one analysis to the next."""
+
+from dataclasses import dataclass
+
+from xda.grids.times import is_number
+from xda.keywords import choose, whole_number
+
+
+@dataclass(frozen=True)
+class KalmanMethod:
+    """What the scheme needs to know of a method."""
+
+    #: Whether the covariance is the same before every analysis.
+    fixed = False
+    #: Whether to use the model's tangent-linear step, if it has one.
+    linearised = True
+
+
+@dataclass(frozen=True)
+class ExtendedKF(KalmanMethod):
+    """The extended Kalman filter, with the model's tangent-linear step or else by differences."""
+
+
+@dataclass(frozen=True)
+class FullKF(KalmanMethod):
+    """The filter that runs a square root of the covariance through the model (Miyoshi 2004).
+
+    Parameters
+    ----------
+    rank
+        Keep only this many of the covariance's leading eigenpairs. None keeps all.
+    epsilon
+        Each column e becomes [M(x + ε e) − M(x)] / ε. By default ε is 10⁻⁴, or 0.02 in float32.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.FullKF(rank=30)
+    FullKF(rank=30, epsilon=None)
+    """
+
+    rank: int | None = None
+    epsilon: float | None = None
+
+    linearised = False
+
+    def __post_init__(self) -> None:
+        whole_number("rank", self.rank, 1)
+        if self.epsilon is not None and not (is_number(self.epsilon) and 0 < self.epsilon <= 10):
+            raise ValueError(f"epsilon is {self.epsilon!r}. Give a small number above zero.")
+
+
+@dataclass(frozen=True)
+class IteratedKF(KalmanMethod):
+    """The extended filter, repeated with the model linearised about the smoothed last state.
+
+    These are Gauss-Newton steps, so each observation still counts once.
+
+    Parameters
+    ----------
+    iterations
+        The most repeats of each cycle.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.IteratedKF(iterations=3)
+    IteratedKF(iterations=3)
+    """
+
+    iterations: int = 1
+
+    def __post_init__(self) -> None:
+        whole_number("iterations", self.iterations, 1)
+
+
+@dataclass(frozen=True)
+class OptimalInterpolation(KalmanMethod):
+    """One linear analysis, with the same covariance every time."""
+
+    fixed = True
+
+
+@dataclass(frozen=True)
+class Var3D(OptimalInterpolation):
+    """The same, but a nonlinear operator is linearised anew until the cost is at its minimum."""
+
+
+METHODS: dict[str, type[KalmanMethod]] = {
+    "ekf": ExtendedKF,
+    "full": FullKF,
+    "iterated": IteratedKF,
+    "oi": OptimalInterpolation,
+    "3dvar": Var3D,
+}
+
+
+def parse_kalman_method(value: object) -> KalmanMethod:
+    """The `method` keyword of `.kalman`."""
+    if isinstance(value, KalmanMethod):
+        return value
+    if "reduced" in str(value).lower():
+        raise ValueError("A reduced rank needs its size. Give method=xda.FullKF(rank=...).")
+    return METHODS[choose("method", value, METHODS)]()

@@ -46,7 +46,8 @@ def test_a_stored_run_is_the_one_in_memory_and_opens_in_plain_xarray(store, keep
     assert run["analysis"]["temp"].chunks is not None
     assert_same_run(run, expected, 1e-5 * lazy)
     assert run["analysis"].attrs == state.attrs
-    assert run["analysis"]["temp"].attrs == {"units": "degC"}
+    assert run["analysis"]["temp"].attrs == expected["analysis"]["temp"].attrs
+    assert list(run["analysis"].data_vars) == list(expected["analysis"].data_vars)
     for consolidated in (True, False):
         plain = xr.open_datatree(store, engine="zarr", consolidated=consolidated)
         assert plain.attrs["xda_format"] == 1
@@ -242,3 +243,9 @@ def test_an_archive_of_format_1_opens_whole_and_resumes(store):
     run = PRIOR.enkf.smooth(linear, LINEAR_OBS, store=store, resume=True, **keywords)
     assert_exact(run["smoothed"], lambda time: time + 2)
     assert_same_run(run, PRIOR.enkf.smooth(linear, LINEAR_OBS, rng=11, **keywords), 1e-9)
+
+
+def test_extending_a_smoother_within_its_window_warns(store):
+    PRIOR.enkf.smooth(linear, LINEAR_OBS.isel(obs=range(5)), smoother="es", lag=2, store=store)
+    with pytest.warns(xda.XdaWarning, match="within the smoother's window"):
+        PRIOR.enkf.smooth(linear, LINEAR_OBS, smoother="es", lag=2, store=store, resume=True)

@@ -212,7 +212,7 @@ def test_divergence_and_unused_observations_are_told_once():
     with pytest.warns(xda.XdaWarning) as caught:
         run = PRIOR.assign_coords(time=2.0).enkf.cycle(linear, obs, times=[3, 5])
     assert [str(w.message).split(". ")[0] for w in caught] == [
-        "Observations outside the run were left out: 2 before the start, 2 after the last time.",
+        "Observations outside the run were left out: 2 before the start, 2 after the last time",
         "2 of 4 observations were left out: 2 outside",
     ]
     assert list(run["observations"]["status"].values) == ["used", "outside", "used", "outside"]
@@ -238,6 +238,8 @@ def blowing_up(state, start, stop):
         (PRIOR, lambda state, start, stop: state.values, {}, "returned a ndarray"),
         (PRIOR, lambda state, start, stop: state.mean("member"), {}, "sizes"),
         (PRIOR.to_dataset().assign(n=0), lambda s, *_: s.assign(n=1), {}, "changed 'n'"),
+        (PRIOR.assign_attrs(units="degC"), lambda s, *_: s.assign_attrs(units="K"), {}, "units"),
+        (PRIOR.to_dataset().assign(n=("member", range(7))), lambda s, *_: s / 2, {}, "fractions"),
         (PRIOR, blowing_up, {}, "member 4 at the time 3"),
         (PRIOR, linear, {"inflaton": 1.1}, "Did you mean 'inflation'"),
         (PRIOR, linear, {"times": [3, 2]}, "must rise"),
@@ -252,3 +254,51 @@ def blowing_up(state, start, stop):
 def test_mistakes_are_named(state, model, keywords, message):
     with pytest.raises((ValueError, TypeError, xda.models.ModelFailure), match=message):
         state.enkf.cycle(model, LINEAR_OBS, **keywords)
+
+
+def test_land_stays_land_when_a_model_writes_zeros_there():
+    state, obs = ocean().assign_coords(time=0.0), ocean_observations().assign(time=1.0)
+    obs["lon"][:], obs["lat"][:] = -5, 52
+    assert_same_run(state.enkf.cycle(lambda s, *_: s.fillna(0), obs), state.enkf.cycle(still, obs))
+
+
+@pytest.mark.parametrize("keywords", [{}, {"keep": "moments"}, {"store": "run.zarr"}])
+def test_scores_of_a_run_skip_what_was_masked(keywords, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    state, obs = ocean().assign_coords(time=0.0), ocean_observations().assign(time=1.0)
+    expected, truth = (
+        state.enkf.cycle(still, obs, keep=keywords.get("keep", "members")),
+        state.isel(member=0),
+    )
+    run = state.fillna(0).enkf.cycle(
+        still, obs, mask=state["ssh"][0].notnull().drop_vars("time"), **keywords
+    )
+    np.testing.assert_allclose(
+        run.da.summary(truth.fillna(0)), expected.da.summary(truth), rtol=1e-6
+    )
+    xr.testing.assert_allclose(run["analysis"].da.spread(), expected["analysis"].da.spread())
+
+
+def test_a_model_cannot_reach_the_users_static_fields_and_a_forcing_may_have_its_own_times():
+    forcing = xr.DataArray(np.ones(3), {"frc_time": xr.date_range("2020", periods=3)})
+    state = PRIOR.to_dataset().assign(forcing=forcing)
+
+    def model(state, start, stop):
+        state["forcing"] += 1
+
+    assert state.enkf.cycle(still, LINEAR_OBS)["analysis"]["forcing"].dims == ("frc_time",)
+    with pytest.raises(ValueError, match="read-only"):
+        state.enkf.cycle(model, LINEAR_OBS)
+    state["forcing"][0] = 1
+    assert (state["forcing"] == 1).all()
+
+
+def test_a_mean_without_its_spread_says_where_that_is():
+    mean = PRIOR.enkf.cycle(linear, LINEAR_OBS, keep="moments")["analysis"]["temp"]
+    for use in (
+        lambda: mean.da.crps(0.0),
+        mean.da.spread,
+        lambda: mean[-1].enkf.analyze(LINEAR_OBS),
+    ):
+        with pytest.raises(ValueError, match="keep='moments'"):
+            use()

@@ -9,6 +9,7 @@ import xda
 from tests.cases import ocean, ocean_observations
 from tests.oracles import kalman
 from tests.runs import LINEAR_OBS, MATRIX, PRIOR, assert_same_run, exact, linear, twin
+from xda.experiments.results import divergence_expected
 
 STATE, COVARIANCE = PRIOR.mean("member"), np.cov(PRIOR.values.T)
 TIMES = range(1, 7)
@@ -195,7 +196,9 @@ def test_a_bias_is_estimated_and_removed_and_survives_a_resume(family, tmp_path)
     _, truth, obs, ensemble = twin(1200, 20, xda.models.Biased(model, 0.05, constant=0.1), 0.05)
     cycle = ensemble.enkf.cycle if family == "enkf" else truth.isel(time=0).kalman.cycle
     keywords = {"inflation": 1.1} | ({"covariance": 1.0} if family == "kalman" else {})
-    runs = [cycle(model, obs, bias=share, **keywords) for share in (None, 0.02)]
+    with divergence_expected():
+        runs = [cycle(model, obs, **keywords)]
+    runs.append(cycle(model, obs, bias=0.02, **keywords))
     before, after = (run.da.summary(truth, burn_in=400)["state"] for run in runs)
     assert float(runs[1]["bias"]["state"][600:].mean()) == pytest.approx(-0.1, abs=0.015)
     assert abs(after["forecast bias"]) < 0.1 * abs(before["forecast bias"])

@@ -86,3 +86,11 @@ def test_innovations_tell_whether_the_errors_are_right(tmp_path, localization):
     wrong = ensemble.enkf.cycle(model, obs.assign(error_std=2 * obs["error_std"]), **keywords)
     assert wrong.da.chi_squared() < 0.3
     assert wrong.da.desroziers()["estimated_error_std"].item() == pytest.approx(1, abs=0.05)
+
+
+def test_a_score_at_one_label_uses_the_truth_there():
+    ensemble, truth = ocean()["temp"], ocean()["temp"][0] + 1
+    at = {"depth": 50}
+    assert ensemble.sel(at).da.rmse(truth) == ensemble.sel(at).da.rmse(truth.sel(at))
+    with pytest.warns(xda.XdaWarning, match="time 1.0.*truth for 2.0"):
+        ensemble.assign_coords(time=1.0).da.rmse(truth.assign_coords(time=2.0))

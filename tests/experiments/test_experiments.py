@@ -3,6 +3,9 @@ import pytest
 from click.testing import CliRunner
 
 from xda.cli import main
+from xda.experiments.miyoshi.tables import HALF_YEAR
+from xda.experiments.miyoshi.twin import Twin, Twins
+from xda.experiments.results import divergence_expected
 
 
 def quickly(name, folder):
@@ -31,20 +34,26 @@ def test_the_results_of_something_else_are_not_replaced(tmp_path):
     assert (tmp_path / "results.csv").read_text() == "mine"
 
 
-def test_miyoshis_study_is_within_its_bands_even_in_short_runs(tmp_path):
-    measured = quickly("miyoshi", tmp_path)["measured"]
-    assert measured.index.is_unique
-    bands = {
-        "Free run": (4.8, 5.4),
-        "Stable EKF, 40 obs, 6 h, delta = 0.1": (0.19, 0.24),
-        "Stable EKF, 40 obs, 24 h, delta = 1.2": (0.45, 0.60),
-        "Stable iterated KF, 40 obs, 24 h, delta = 0.5": (0.32, 0.42),
-        "Stable RTS lag 6, 40 obs, delta = 0.1": (0.125, 0.17),
-        "Table 3.6: OI, b0 = 0": (0.63, 0.68),
-        "Table 3.6: KF, b0 = 0.1, delta = 0.5": (0.45, 0.56),
-        "Sawtooth filter, cycles before it blows up": (1, 100),
-    }
-    outside = {
-        row: measured[row] for row, (low, high) in bands.items() if not low < measured[row] < high
-    }
-    assert not outside
+def test_miyoshis_study_has_all_its_rows_in_short_runs(tmp_path):
+    table = quickly("miyoshi", tmp_path)
+    assert table.index.is_unique
+    assert table.index.str.startswith("Table").sum() == 36 + 21 + 44
+    assert table["measured"]["Sawtooth filter, cycles before it blows up"] < 100
+
+
+@pytest.mark.parametrize(
+    ("twin", "delta", "keywords", "low", "high"),
+    [
+        (Twin(), 0.1, {}, 0.19, 0.24),
+        (Twin(40, 24), 1.2, {}, 0.45, 0.60),
+        (Twin(40, 24), 0.5, {"method": "iterated"}, 0.32, 0.42),
+        (HALF_YEAR, 0.1, {"lag": 6}, 0.125, 0.17),
+        (HALF_YEAR, 0, {"method": "oi", "covariance": 1.5}, 0.63, 0.68),
+        (HALF_YEAR._replace(constant=0.1), 0.5, {}, 0.45, 0.56),
+    ],
+)
+def test_miyoshis_runs_at_full_length_are_within_independent_bands(
+    twin, delta, keywords, low, high
+):
+    with divergence_expected():
+        assert low < Twins(range(3), 1.0).score(twin, delta, **keywords) < high

@@ -222,3 +222,11 @@ def test_the_repr_shows_what_was_detected_and_keeps_names_as_text():
         assert fact in text
     assert "&lt;script&gt;ssh" in page
     assert "<script>" not in page
+
+
+def test_a_profile_is_not_taken_for_the_surface():
+    surface = layered()["ssh"]
+    status = seen(surface.rename("sst"), "sst", x=1, y=1, depth=[0, 5, 500])["status"]
+    assert list(status.values) == ["used", "used", "outside"]
+    with pytest.warns(xda.XdaWarning, match="0 to 500 m deep"):
+        seen(surface.rename("temp"), x=1, y=1, depth=[0, 5, 500])

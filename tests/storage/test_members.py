@@ -64,3 +64,13 @@ def test_bad_paths_and_files_are_refused(tmp_path):
         (tmp_path / "mem3.nc").write_bytes((tmp_path / "mem3.nc").read_bytes()[:-500])
         with pytest.raises(ValueError, match=r"mem3\.nc.*cut short"):
             xda.open_ensemble(tmp_path / "mem*.nc")
+
+
+def test_static_fields_get_no_members_and_lagged_times_warn(tmp_path):
+    for number in range(3):
+        state = OCEAN[["ssh"]].isel(member=number).expand_dims(time=[float(number)])
+        state.assign(area=OCEAN["area"]).to_netcdf(tmp_path / f"{number}.nc")
+    with pytest.warns(xda.XdaWarning, match=r"1\.nc is for another time"):
+        opened = xda.open_ensemble(tmp_path / "*.nc")
+    with opened:
+        assert (opened["area"].dims, opened["ssh"].dims[:2]) == (("lat", "lon"), ("member", "time"))

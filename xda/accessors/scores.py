@@ -17,7 +17,8 @@ class Scores(Accessor):
     def _score(self, score: Callable[..., Any], *arguments: Any) -> Any:
         if runs.is_run(self._given):
             return runs.for_each_estimate(self._given, lambda data: score(data, *arguments))  # type: ignore[arg-type]
-        return score(self._data, *arguments)
+        node = isinstance(self._given, xr.DataTree) and bool(self._given.data_vars)
+        return score(runs.without_land(self._given) if node else self._data, *arguments)
 
     @property
     def _table(self) -> Any:

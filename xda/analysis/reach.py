@@ -91,7 +91,11 @@ def _common_grid(layouts: list[Layout], geometry: Geometry) -> Grid:
         )
     first = next(iter(grids))
     for grid, name in grids.items():
-        grid.check()
+        try:
+            grid.check()
+        except ValueError as error:
+            users = dict.fromkeys(layout.name for layout in layouts if layout.grid is grid)
+            raise ValueError(f"{error} They belong to {listing(users)}.") from None
         if grid.metric != first.metric:
             raise ValueError(
                 f"{grids[first]!r} is {first} and {name!r} is {grid}, which do not measure "

@@ -18,6 +18,9 @@ from xda.version import __version__
 #: Messages name keywords, and these are the flags for them.
 _FLAGS = {
     r" prior\.da\.innovations\(obs\) tells which\.": "",
+    r"drop the column: obs\.drop_vars\('units'\)": "give the state's with --units",
+    r"as in \{'(.+)': \.\.\.\}": r"as in --mask \1=NAME, or choose --variables",
+    r"\bdrop_variables=": "--drop-variables",
     r"dayfirst=True": "--dayfirst",
     r"dayfirst=False": "--monthfirst",
     r"missing=\[\]": "--missing none",

@@ -34,6 +34,7 @@ _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 )
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
+@click.option("--drop-variables", multiple=True, metavar="NAME,...", help="Do not read these.")
 @options.observation_flags
 @options.analysis_flags
 def analyze(
@@ -49,7 +50,8 @@ def analyze(
     sources = [*files, *map(existing, flags["obs"]), *options.mask_files(flags)]
     check_output(output, sources, overwrite, names)
     obs = options.read_tables(flags)
-    with _cluster(scheduler) as client, _open(files) as prior:
+    dropped = [name for entry in flags["drop_variables"] for name in entry.split(",")]
+    with _cluster(scheduler) as client, _open(files, dropped) as prior:
         keywords = options.analysis_keywords(flags, prior)
         posterior = prior.enkf.analyze(obs, **keywords)
         seeing = {key: keywords[key] for key in ("operator", "mask")}
@@ -63,7 +65,7 @@ def analyze(
             else:
                 work = posterior.to_zarr(path, compute=False)
             _run(work, client)
-            with _open([path / name for name in names] if names else [path]) as written:
+            with _open([path / name for name in names] if names else [path], dropped) as written:
                 after = written.da.innovations(obs, **seeing)["innovation"].values
             before = before.compute()
     click.echo(_summary(obs["field"].values, before, after))
@@ -84,14 +86,14 @@ def _member_outputs(files: list[Path], output: Path) -> list[Path] | None:
     return restart_names(files)
 
 
-def _open(files: list[Path]) -> xr.Dataset:
+def _open(files: list[Path], dropped: list[str]) -> xr.Dataset:
     try:
-        return open_ensemble(files)
+        return open_ensemble(files, drop_variables=dropped)
     except ValueError as error:
         # Restart files often count time in units that name no date.
         if "unable to decode time" not in str(error):
             raise
-        return open_ensemble(files, decode_times=False)
+        return open_ensemble(files, drop_variables=dropped, decode_times=False)
 
 
 def _restarts(

@@ -23,7 +23,7 @@ from xda.cycling.schemes import Carry, Filter, Smoother
 from xda.cycling.steps import Steps
 from xda.grids.state import State
 from xda.kernels.random import Streams
-from xda.messages import once_each
+from xda.messages import once_each, warn
 from xda.models.base import SteppedModel
 from xda.models.forecast import Forecaster
 from xda.models.frame import Frame
@@ -98,8 +98,16 @@ def run(
         described = _describe(scheme, settings, options, forecaster, setup.described)
         carry = journal.begin(backend, schedule, lambda: setup.start(backend), described, history)
         schedule.warn_of_unused()
+        whole = not scheme.one_pass and getattr(scheme, "lag", 1) is None
+        if len(schedule) and schedule.first and (whole or schedule.first % length):
+            warn(
+                "The stored run ended within the smoother's window, and its estimates stay "
+                "as they are. A new window starts there, so the result is not that of one long run."
+            )
         recorder = Recorder(frame, schedule.timeline, journal.sink, options.keep == "moments")
         recorder.declare(groups, batch.updated, setup.dtypes)
+        if settings.mask is not None:
+            recorder.declare_masks()
         journal.flush = recorder.flush
         steps = Steps(backend, recorder, options.keep_steps, options.bias, setup.analyst)
         bar = stack.enter_context(_progress_bar(schedule, options.progress))

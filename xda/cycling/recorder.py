@@ -12,9 +12,11 @@ from xda.cycling.health import Health
 from xda.cycling.network import Batch
 from xda.cycling.schedule import Window
 from xda.grids.layout import spread_attributes
+from xda.grids.roles import HAS_SPREAD
 from xda.models.frame import Arrays, Frame
 from xda.models.timeline import Instant, Timeline
 from xda.observing.status import status_names
+from xda.storage.runs import MASK
 
 OBSERVATIONS, BIAS = "observations", "bias"
 #: Rows of observations wait for at most this many analyses, or seconds.
@@ -79,6 +81,12 @@ class Recorder:
         moments = means.copy()
         for name in frame.floats:
             mean = means.variables[name]
+            moments[name] = (
+                mean.dims,
+                mean.values,
+                mean.attrs | {HAS_SPREAD: f"{name}_spread"},
+                mean.encoding,
+            )
             moments[f"{name}_spread"] = (
                 mean.dims,
                 mean.values,
@@ -87,6 +95,15 @@ class Recorder:
         for group, count in groups.items():
             empty = means[biased] if group == BIAS else moments if self.moments else members
             self.sink.declare(group, frame.time, empty, count)
+
+    def declare_masks(self) -> None:
+        """Keep the masks, so that scores and plots of the run can skip land."""
+        frame = self.frame
+        masks = {
+            n: real.isel({frame.time_dim: 0}, missing_dims="ignore")
+            for n, real in frame.real.items()
+        }
+        self.sink.declare(MASK, frame.time, xr.Dataset(masks).drop_attrs().drop_encoding(), 0)
 
     def state(self, group: str, when: Instant, rows: Arrays, spreads: Arrays | None = None) -> None:
         """Add one entry: the members, or means and `spreads`, each with a first axis of 1."""

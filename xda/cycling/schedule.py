@@ -88,7 +88,13 @@ class Schedule:
     def warn_of_unused(self) -> None:
         """Tell of observations that are outside the run."""
         if parts := [f"{count} {when}" for when, count in self._beyond.items() if count]:
-            warn(f"Observations outside the run were left out: {', '.join(parts)}.")
+            text = f"Observations outside the run were left out: {', '.join(parts)}."
+            at_start = (self.ticks == self.timeline.start.tick).sum()
+            if self._beyond["before the start"] and at_start:
+                text += (
+                    f" The {at_start} at the start are used, so drop them if it is their analysis."
+                )
+            warn(text)
 
     def skip_to(self, cycles: int, instant: Instant) -> tuple[int, int]:
         """Go on after `cycles`, which ended at `instant`. Returns the analyses and rows passed."""

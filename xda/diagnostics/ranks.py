@@ -16,7 +16,7 @@ from xda.diagnostics.scores import (
     spread_of,
     truth_for,
 )
-from xda.grids.roles import find_member_dim, require_member_dim
+from xda.grids.roles import HAS_SPREAD, find_member_dim, require_member_dim
 
 
 def _over_members(
@@ -78,6 +78,8 @@ def crps(data: T, truth: Any, dim: Dims, weights: xr.DataArray | None, fair: boo
             mean = checked(array.mean([member], skipna=False), array, member)
             return _over_members(of_members, array, member, target) + 0 * mean
         if (std := spread_of(array, data)) is None:
+            if HAS_SPREAD in array.attrs:
+                require_member_dim(array)
             return abs(array - target)
         return xr.apply_ufunc(
             _of_gaussian, array - target, std, dask="parallelized", output_dtypes=[float]

@@ -94,7 +94,7 @@ def _plots(run: xr.DataTree, name: Hashable, truth: Any, observed: bool) -> Iter
         partial(series.errors, run, truth, name),
     )
     yield (
-        "The last 200 analyses at most, where the observations are densest.",
+        "One cell, through the last 200 analyses at most.",
         partial(series.ensemble, run, truth, None, along=None, **free),
     )
     if find_member_dim(subject.data) is not None and (truth is not None or observed):
@@ -102,11 +102,12 @@ def _plots(run: xr.DataTree, name: Hashable, truth: Any, observed: bool) -> Iter
             "Flat is reliable. A U means too little spread, a dome too much, and a slope a bias.",
             partial(series.rank_histogram, run, truth, name),
         )
-    if len(layout.sizes) > 1:
+    if len(layout.sizes) > 1 and layout.sizes[layout.time] > 1:
         yield (
             "The last 1,000 analyses at most.",
             partial(fields.hovmoller, run, truth, along=None, **free),
         )
+    if len(layout.sizes) > 1:
         yield "The last analysis less its forecast.", partial(fields.increment, run, None, **free)
     if layout.vertical is not None and layout.grid is not None:
         yield "The last analysis.", partial(fields.section, run, None, along=None, **free)

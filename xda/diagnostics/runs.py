@@ -8,8 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from xda.diagnostics import consistency, ranks, scores
-from xda.grids.layout import Geometry
+from xda.grids.layout import SPREAD_OF, Geometry
 from xda.grids.roles import find_member_dim
+from xda.storage.runs import MASK
 
 #: The groups that hold estimates of the state, in the order in which they are shown.
 ESTIMATES = ("forecast", "analysis", "smoothed", "trajectory")
@@ -20,9 +21,24 @@ def is_run(data: object) -> bool:
     return isinstance(data, xr.DataTree) and "analysis" in data.children
 
 
+def without_land(node: Any) -> Any:
+    """A group as a Dataset, with NaN where its run was masked. Anything else is left as it is."""
+    if not isinstance(node, xr.DataTree):
+        return node
+    data, run = node.to_dataset(), node.parent
+    if run is None or MASK not in run.children or node.name not in ESTIMATES:
+        return data
+    masks = run[MASK].to_dataset().variables
+    owners = {name: array.attrs.get(SPREAD_OF, name) for name, array in data.data_vars.items()}
+    real = {n: xr.DataArray(masks[owner]) for n, owner in owners.items() if owner in masks}
+    return data.assign(
+        {n: data[n].where(mask).assign_attrs(data[n].attrs) for n, mask in real.items()}
+    )
+
+
 def estimates(run: xr.DataTree) -> dict[str, xr.Dataset]:
     """The groups of states."""
-    return {name: run[name].to_dataset() for name in ESTIMATES if name in run.children}  # type: ignore[union-attr]
+    return {name: without_land(run[name]) for name in ESTIMATES if name in run.children}
 
 
 def for_each_estimate(run: xr.DataTree, score: Callable[[xr.Dataset], xr.Dataset]) -> xr.DataTree:
@@ -49,7 +65,7 @@ def summary(data: Any, truth: Any, burn_in: int, weights: xr.DataArray | None) -
         }
         table = data["observations"].to_dataset()
     else:
-        data = data.to_dataset() if isinstance(data, xr.DataTree) else data
+        data = without_land(data)
         table = data if consistency.is_checked_table(data) else None
         groups = {} if table is not None else {"": data}
     rows: dict[str, Any] = {}

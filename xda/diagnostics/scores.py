@@ -12,7 +12,7 @@ from xda.grids.roles import find_member_dim, require_member_dim
 from xda.grids.state import UNNAMED
 from xda.grids.times import Clock
 from xda.grids.units import conversion
-from xda.messages import listing
+from xda.messages import listing, warn
 
 T = TypeVar("T", xr.Dataset, xr.DataArray)
 Dims = Hashable | Iterable[Hashable] | None
@@ -199,7 +199,12 @@ def truth_for(array: xr.DataArray, truth: Any, data: xr.Dataset | xr.DataArray) 
         return None
     if (member := find_member_dim(truth)) is not None:
         raise ValueError(f"The truth has the ensemble dimension {member!r}. Give a single state.")
-    truth = align(_at_times_of(array, truth), array, "The truth")
+    truth = _at_times_of(array, truth)
+    for dim in truth.dims:
+        # The data is at one label of a dimension that the truth has.
+        if dim in array.coords and not array[dim].ndim and dim in truth.indexes:
+            truth = align(truth, array[dim].expand_dims([dim]), "The truth").squeeze([dim])
+    truth = align(truth, array, "The truth")
     if extra := [d for d in truth.dims if d not in array.dims and truth.sizes[d] > 1]:
         lacking = [d for d in array.dims if d not in truth.dims and d != find_member_dim(array)]
         if lacking:
@@ -221,7 +226,15 @@ def truth_for(array: xr.DataArray, truth: Any, data: xr.Dataset | xr.DataArray) 
 def _at_times_of(array: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:
     """The truth at the data's times, if the truth has several and the data has any."""
     own, other = Geometry(array.to_dataset(name="_")), Geometry(truth.to_dataset(name="_"))
-    if own.time_name is None or other.time_name is None or other.time_dim is None:
+    if own.time_name is None or other.time_name is None:
+        return truth
+    if other.time_dim is None:
+        mine, its = own.variables[own.time_name].values, other.variables[other.time_name].values
+        floats = mine.dtype.kind in "fiu" and its.dtype.kind in "fiu"
+        if not mine.ndim and not (
+            np.isclose(mine, its, 1e-6, 0) if floats else str(mine)[:19] == str(its)[:19]
+        ):
+            warn(f"The data is for the time {mine}, but is scored against a truth for {its}.")
         return truth
     wanted, offered = own.variables[own.time_name], other.variables[other.time_name].values
     times = wanted.values.ravel()

@@ -132,7 +132,13 @@ class Geometry:
         ]
 
         def preference(name: Hashable) -> tuple[bool, ...]:
-            return coordinates[name].size > 1, name == "time", is_dated(coordinates[name].values)
+            time = coordinates[name]
+            # A forcing that all members share may have times of its own.
+            evolves = self.member is None or any(
+                {self.member, *time.dims} <= set(variable.dims)
+                for variable in self.variables.values()
+            )
+            return evolves, time.size > 1, name == "time", is_dated(time.values)
 
         return max(found, key=preference, default=None)
 

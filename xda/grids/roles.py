@@ -12,6 +12,8 @@ from xda.messages import listing
 
 Role = Literal["longitude", "latitude", "time", "vertical", "x", "y"]
 
+#: The attribute by which a mean names the variable that holds its spread.
+HAS_SPREAD = "xda_spread"
 HORIZONTAL = ("longitude", "latitude", "x", "y")
 MEMBER_NAMES = ("member", "realization", "number", "ens", "ensemble", "member_id")
 
@@ -115,6 +117,13 @@ def find_member_dim(data: xr.Dataset | xr.DataArray) -> Hashable | None:
 def require_member_dim(data: xr.Dataset | xr.DataArray) -> Hashable:
     """The ensemble dimension, which must hold two members or more."""
     member = find_member_dim(data)
+    arrays = [data] if isinstance(data, xr.DataArray) else data.data_vars.values()
+    if member is None and any(HAS_SPREAD in array.attrs for array in arrays):
+        raise ValueError(
+            "This is a mean without members, from a Kalman run or one with keep='moments'. Its "
+            "spread is NAME_spread, so score the whole group and not one variable. Any last "
+            "members are in run['checkpoint']."
+        )
     if member is None:
         raise ValueError(
             f"There is no ensemble dimension among {listing(data.dims)}. Rename the one that "

@@ -17,7 +17,7 @@ from xda.grids.units import conversion
 #: Air pressure becomes the log-pressure height H ln(p₀ / p).
 SCALE_HEIGHT_M, SURFACE_PRESSURE_PA = 7000.0, 101325.0
 #: A top level this shallow stands for the water above it, however thin the levels are.
-_NEAR_SURFACE_M = 10.0
+NEAR_SURFACE_M = 10.0
 
 
 def depth_from_sea_pressure(dbar: np.ndarray, latitude: np.ndarray | float = 45.0) -> np.ndarray:
@@ -123,7 +123,7 @@ class Levels(Vertical):
         if not self.in_water:
             return bracket, np.zeros(len(values), bool)
         depth, levels = self.to_depth(values), np.sort(self.depths)
-        if levels[0] <= max(_NEAR_SURFACE_M, np.diff(levels[:2]).sum()):
+        if levels[0] <= max(NEAR_SURFACE_M, np.diff(levels[:2]).sum()):
             bracket.side[(depth >= 0) & (depth < levels[0])] = 0
         return bracket, (bracket.side != 0) & (depth > levels[-1])
 

@@ -172,7 +172,11 @@ class Forecaster:
             error.add_note(f"The model was advancing {self._who(members)} from {start} to {stop}.")
             raise
         # Copied again, because it may keep its result and go on changing it.
-        return {name: np.array(values) for name, values in frame.strip(result, given).items()}
+        moved = {name: np.array(values) for name, values in frame.strip(result, given).items()}
+        for name in frame.floats:
+            # Many models write zeros on land, which would then pass for water.
+            moved[name][np.isnan(arrays[name])] = np.nan
+        return moved
 
     def _call_each(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
         """One member at a time with its own generator, so that chunks do not change the draws."""

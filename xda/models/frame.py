@@ -8,6 +8,7 @@ import xarray as xr
 
 from xda.grids.fields import Mask, align, check_mask, real_cells
 from xda.grids.state import Labelled, State, as_given
+from xda.grids.units import conversion
 from xda.messages import listing
 
 #: The values of the variables that evolve, each in its own order of dimensions.
@@ -52,6 +53,11 @@ class Frame:
         }
         self.floats = [name for name, v in self.variables.items() if v.dtype.kind == "f"]
         self.fixed = data.drop_vars(list(self.variables)).drop_encoding().compute()
+        for variable in self.fixed.variables.values():
+            if not isinstance(variable, xr.IndexVariable):
+                # Read-only, since a model that works in place would reach the user's own data.
+                variable.data = variable.values.view()
+                variable.values.flags.writeable = False
         self.order = list(data.data_vars)
         self.members = range(len(geometry.member_labels))
         self.labels = geometry.member_labels
@@ -121,12 +127,20 @@ class Frame:
                 f"The model returned {listing(result.data_vars)}, without {listing(lacking)}. It "
                 "must return every variable, parameters too, as state.assign(...) does."
             )
-        for name in self.fixed.data_vars:
-            old, new = given.variables[name], result.variables.get(name)
-            if new is not None and old.dtype.kind in "fiub" and not new.broadcast_equals(old):
+        for name, old in given.variables.items():
+            new, shared = result.variables.get(name), self.member not in old.dims
+            watched = name in self.fixed.data_vars or (
+                name in self.fixed.coords and not shared and name != self.member
+            )
+            if (
+                watched
+                and new is not None
+                and old.dtype.kind in "fiub"
+                and not new.broadcast_equals(old)
+            ):
                 raise ValueError(
-                    f"The model changed {name!r}, which all members share and so is fixed. To "
-                    f"let it evolve, give it the dimension {self.member!r}."
+                    f"The model changed {name!r}, which is fixed. To let it evolve, make it a data "
+                    f"variable with the dimension {self.member!r}."
                 )
         arrays = {}
         for name, variable in self.variables.items():
@@ -140,6 +154,7 @@ class Frame:
                     f"The model returned {name!r} with the sizes {dict(array.sizes)}, but was "
                     f"given {dict(given[name].sizes)}. It must keep them."
                 )
+            _require_same_kind(name, array, variable)
             array = align(
                 array.drop_vars([self.time], errors="ignore"), given, "The model's result"
             )
@@ -147,6 +162,19 @@ class Frame:
                 array.variable.transpose(*variable.dims).values, variable.dtype
             )
         return arrays
+
+
+def _require_same_kind(name: Hashable, array: xr.DataArray, variable: xr.Variable) -> None:
+    new, old = array.attrs.get("units"), variable.attrs.get("units")
+    if new and old and conversion(str(new), str(old)) != (1.0, 0.0):
+        raise ValueError(
+            f"The model returned {name!r} in {new!r}, but was given {old!r}. Keep the units."
+        )
+    if variable.dtype.kind != "f" and array.dtype.kind == "f" and (array.values % 1 != 0).any():
+        raise ValueError(
+            f"The model returned fractions for {name!r}, which is {variable.dtype}. Convert it "
+            "with .astype(float) before the run."
+        )
 
 
 def _placeholder(variable: xr.Variable) -> xr.Variable:

@@ -130,7 +130,13 @@ def _as_times(times: Any, plain: bool) -> np.ndarray:
     if labels.ndim > 1:
         raise ValueError(f"The times have the shape {labels.shape}. Give a list of them.")
     if not plain and labels.dtype.kind in "UT":
-        return labels.astype("M8[us]")
+        try:
+            return labels.astype("M8[us]")
+        except ValueError:
+            raise ValueError(
+                f"{times!r} does not read as dates. Give the times themselves, as from "
+                "xr.date_range(start, end, freq='1D')."
+            ) from None
     if labels.dtype.kind == "O" and all(map(is_number, labels)):
         return labels.astype(float)
     return labels

@@ -1,6 +1,7 @@
 """Finding the cells and weights that predict each observation. Only coordinates are read."""
 
 import math
+import re
 from collections.abc import Hashable
 
 import numpy as np
@@ -12,11 +13,14 @@ from xda.grids.layout import Layout
 from xda.grids.roles import looks_horizontal
 from xda.grids.soundings import strides_of
 from xda.grids.varying import Varying, units_of
-from xda.grids.vertical import Levels
+from xda.grids.vertical import NEAR_SURFACE_M, Levels
+from xda.messages import warn
 from xda.observing.positions import Positions
 from xda.observing.profiles import ProfileStencil
 from xda.observing.status import Status, flag
 from xda.observing.stencil import Stencil, pick_cells
+
+_SURFACE = re.compile(r"sst|sss|tos|sos|(sea_)?surface_(\w+_)?(temperature|salinity)")
 
 
 def locate(
@@ -43,6 +47,8 @@ def locate(
             brackets[vertical.dim] = _by_label(positions, vertical.dim, layout, status)
         if not isinstance(vertical, Levels) or vertical.in_water:
             top = int(vertical.depths.argmin())
+    elif layout.grid is not None:
+        _check_single_level(positions, layout, status)
 
     def stencil(keep: np.ndarray, top: int | None, real: xr.Variable | None) -> Stencil:
         kept = {dim: Bracket(*(part[keep] for part in b)) for dim, b in brackets.items()}
@@ -102,6 +108,25 @@ def _by_label(positions: Positions, dim: Hashable, layout: Layout, status: np.nd
     positions.require(~given, what, remedy)
     flag(status, ~given, Status.MISSING)
     return bracket
+
+
+def _check_single_level(positions: Positions, layout: Layout, status: np.ndarray) -> None:
+    """A field with no levels must not be given whole profiles as if they were all at its own."""
+    if positions.table.find("depth") is None:
+        return
+    depth, attrs = positions.depths(), positions.geometry.variables[layout.name].attrs
+    if any(
+        _SURFACE.fullmatch(str(word).lower()) for word in (layout.name, attrs.get("standard_name"))
+    ):
+        flag(status, depth > NEAR_SURFACE_M, Status.OUTSIDE)
+    elif (
+        len(given := depth[positions.present & ~np.isnan(depth)]) and np.ptp(given) > NEAR_SURFACE_M
+    ):
+        warn(
+            f"Observations of {positions.field!r} are from {given.min():g} to {given.max():g} m "
+            "deep, but it has no levels, so all are compared with its one. Keep only those that "
+            "belong there, or drop their depth if it is no position."
+        )
 
 
 def _by_label_or_depth(

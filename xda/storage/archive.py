@@ -111,7 +111,7 @@ class Archive:
         memory: dict[str, Any] = {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3")
-            part = part.assign_attrs(xda_along=str(dim))
+            part = part.assign_attrs(xda_along=str(dim), xda_order=list(map(str, part.data_vars)))
             part.to_zarr(
                 zarr.storage.MemoryStore(memory),
                 zarr_format=3,

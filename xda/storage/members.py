@@ -13,7 +13,7 @@ import xarray as xr
 from xda.files import PathLike, existing, is_zarr, open_labelled
 from xda.grids.layout import Geometry
 from xda.grids.roles import HORIZONTAL, find_member_dim, looks_horizontal
-from xda.messages import listing
+from xda.messages import listing, warn
 from xda.storage.chunks import slab_shape
 
 #: A variable of up to this many values, off the grid and equal in all files, is a setting.
@@ -36,8 +36,8 @@ def open_ensemble(paths: PathLike | Iterable[PathLike], **options: Any) -> xr.Da
     -------
     xarray.Dataset
         Backed by dask. Variables gain the dimension ``member``. Coordinates and cell bounds do
-        not, and all files must share them. Nor do small variables off the grid that are equal
-        in all files, such as the model's settings.
+        not, and all files must share them. Nor do the model's settings and static fields, if
+        all files have the same: small variables off the grid, and those without the time dimension.
 
     Examples
     --------
@@ -106,15 +106,24 @@ def _join(files: list[Path], members: list[xr.Dataset]) -> xr.Dataset:
     shared = {*first.coords, *geometry.roles, *bounds}
     single = {name: v for name, v in first.variables.items() if dim not in v.dims}
     fixed = [name for name, variable in single.items() if name in shared and variable.ndim]
-    _require_alike(files, members, fixed, dim)
+    time = geometry.time_dim
+    # Members of a lagged ensemble are each at one time, and not the same one.
+    stamps = [name for name in fixed if time in single[name].dims and first.sizes[time] == 1]
+    _require_alike(files, members, [name for name in fixed if name not in stamps], dim)
+    for path, member in zip(files, members, strict=True):
+        if not all(_same_values(member.variables[name], single[name]) for name in stamps):
+            warn(f"{path} is for another time than {files[0]}, whose time is used for all.")
+            break
     ground = {d for n in single for d in single[n].dims if geometry.roles.get(n) in HORIZONTAL}
     ground |= set(filter(looks_horizontal, first.dims))
     same = [
         name
         for name, variable in single.items()
         if name not in fixed
-        and variable.size <= _SETTING_SIZE
-        and not ground & set(variable.dims)
+        and (
+            (time is not None and time not in variable.dims)
+            or (variable.size <= _SETTING_SIZE and not ground & set(variable.dims))
+        )
         and all(_same_values(m.variables[name], variable) for m in members[1:])
     ]
     if set(first.data_vars) <= {*same, *fixed}:

@@ -10,8 +10,9 @@ import xarray as xr
 
 from xda.files import PathLike, existing
 from xda.grids.layout import SPREAD_OF, Geometry
+from xda.grids.roles import HAS_SPREAD
 
-FORMAT, METADATA, CHECKPOINT = 1, "zarr.json", "checkpoint"
+FORMAT, METADATA, CHECKPOINT, MASK = 1, "zarr.json", "checkpoint", "mask"
 #: In a checkpoint, this begins the name of the noise that is carried along with a variable.
 NOISE_PREFIX = "model error of "
 
@@ -102,6 +103,9 @@ def _tidy(group: xr.Dataset) -> xr.Dataset:
     """A group as a run in memory has it."""
     group = group.copy()
     group.attrs.pop("xda_along", None)
+    order = {name: place for place, name in enumerate(group.attrs.pop("xda_order", ()))}
+    names = sorted(group.data_vars, key=lambda name: order.get(name, len(order)))
+    group = xr.Dataset({name: group.variables[name] for name in names}, group.coords, group.attrs)
     for name, variable in group.data_vars.items():
         if variable.dtype.kind in "OTU" and "units" not in variable.encoding:
             text = variable.astype(object)
@@ -120,9 +124,6 @@ def _last_ensemble(
         part, _, name = str(label).partition(" ")
         if part == "ensemble" and not name.startswith(NOISE_PREFIX):
             members = variable.isel({time: 0}, missing_dims="ignore")
-            result[name] = (
-                members.dims,
-                members.data,
-                result[name].attrs if name in result else {},
-            )
+            kept = result[name].attrs.items() if name in result else ()
+            result[name] = (members.dims, members.data, {k: v for k, v in kept if k != HAS_SPREAD})
     return result.assign_coords(json.loads(attrs.get("xda_members", "{}")))

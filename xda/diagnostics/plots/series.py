@@ -170,7 +170,9 @@ def ensemble(
         elif runs.has_spread(own):
             spread = scores.spread(own, [])[subject.name].values
             ax.fill_between(x[part], mean - spread, mean + spread, alpha=0.3, label="± spread")
-        ax.plot(x[part], mean, color="C0", lw=1.6, label="mean")
+        ax.plot(
+            x[part], mean, color="C0", lw=1.6, marker="." if len(mean) < 20 else None, label="mean"
+        )
         if truth is not None:
             true = subject.truth(truth).isel({**index, along: part})
             ax.plot(x[part], true.values, color="black", lw=1, ls="--", label="truth")

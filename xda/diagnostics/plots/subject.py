@@ -72,7 +72,7 @@ class Subject:
         if self.run is not None:
             self.groups = runs.estimates(given)
         elif isinstance(given, xr.DataTree):
-            self.groups = {str(given.name): given.to_dataset()}
+            self.groups = {str(given.name): runs.without_land(given)}
         else:
             self.groups = {"": State(given).dataset}
         self.group = next(

@@ -29,7 +29,7 @@ def _first_days(results: Results) -> None:
     axes = results.figure("3.2-first-days", 10, 3.6).subplots(1, 2, sharey=True)
     for ax, (count, delta) in zip(axes, ((40, 0.05), (20, 0.1)), strict=True):
         twin = Twin(count, days=14)
-        analysis = assimilate(twin, 0, delta, method="full")["analysis"]
+        analysis = assimilate(twin, 0, delta, method="full")["analysis"].to_dataset()
         days = analysis["time"].values / (4 * SIX_HOURS)
         ax.plot(days, analysis.da.rmse(simulate(twin, 0)[0], "x")["state"], label="RMSE")
         ax.plot(days, analysis.da.spread("x")["state"], "--", color="C0", label="√mean(diag P)")

@@ -6,7 +6,7 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -135,12 +135,14 @@ def _is_comment(line: str) -> bool:
     return line.lstrip().startswith(("#", "%")) and not _SPREADSHEET_ERROR.match(line)
 
 
-def _read_body(path: Path, lines: list[str], header: _Header) -> tuple[list[list[str]], list[int]]:
+def _read_body(
+    path: Path, lines: list[str], header: _Header
+) -> tuple[list[tuple[str, ...]], list[int]]:
     """The rows under the header, and the line that each begins on."""
     width, first, rows, numbers = len(header.cells), header.line + 2, [], []
     body = lines[first - 1 :]
     # Comments go before the quotes are read, since a comment's own need not be closed.
-    for index in [index for index, line in enumerate(body) if _is_comment(line)]:
+    for index in [i for i, line in enumerate(body) if line[0] in "#% \t" and _is_comment(line)]:
         cells = _cells(body[index], header.delimiter)
         cells += [""] * (width - len(cells))
         if index == 0 and len(cells) == width and _is_units_row(cells, header.cells):
@@ -156,16 +158,18 @@ def _read_body(path: Path, lines: list[str], header: _Header) -> tuple[list[list
     try:
         for row in reader:
             number, end = first + end, reader.line_num  # type: ignore[attr-defined]
-            if all(map(is_absent, row)) or row[:width] == header.cells:
+            plain = len(row) == width and row[0][-1:].isdigit() and row[0] != header.cells[0]
+            if not plain and (all(map(is_absent, row)) or row[:width] == header.cells):
                 continue
-            if len(row) < width or "".join(row[width:]).strip():
+            if not plain and (len(row) < width or "".join(row[width:]).strip()):
                 raise ValueError(
                     f"{path}, line {number}: there are {len(row)} cells, but the header in line "
                     f"{header.line + 1} has {width}: {listing(header.cells, 8)}. Correct the "
                     "line, or put # and a space before it. A cell that holds the delimiter "
                     "needs quotes."
                 )
-            rows.append(row[:width])
+            # Tuples of strings, which the garbage collector does not walk again and again.
+            rows.append(tuple(row[:width]))
             numbers.append(number)
     except csv.Error as error:
         raise ValueError(f"{path}, line {first + end}: {error}. Check its quotes.") from None
@@ -199,7 +203,7 @@ def read_text(path: Path, request: Request) -> Records:
     return Records(str(path), columns, lines=np.array(numbers, int))
 
 
-def _is_units_row(row: list[str], header: list[str]) -> bool:
+def _is_units_row(row: Sequence[str], header: list[str]) -> bool:
     """Whether a row holds units and no data. Some units are numbers, but never a position's."""
     cells = [cell.strip().lstrip("#").strip("()[]") for cell in row]
     numeric = [i for i, cell in enumerate(cells) if is_number(cell) or re.match(r"\d+[-/:]", cell)]

@@ -195,15 +195,17 @@ def test_a_bias_is_estimated_and_removed_and_survives_a_resume(family, tmp_path)
     model = xda.models.Lorenz96(12)
     _, truth, obs, ensemble = twin(1200, 20, xda.models.Biased(model, 0.05, constant=0.1), 0.05)
     cycle = ensemble.enkf.cycle if family == "enkf" else truth.isel(time=0).kalman.cycle
-    keywords = {"inflation": 1.1} | ({"covariance": 1.0} if family == "kalman" else {})
+    keywords = {"inflation": 1.1} | (
+        {"covariance": 1.0, "model_error": 0.001} if family == "kalman" else {}
+    )
     with divergence_expected():
         runs = [cycle(model, obs, **keywords)]
-    runs.append(cycle(model, obs, bias=0.02, **keywords))
+    runs.append(cycle(model, obs, bias=0.01, **keywords))
     before, after = (run.da.summary(truth, burn_in=400)["state"] for run in runs)
     assert float(runs[1]["bias"]["state"][600:].mean()) == pytest.approx(-0.1, abs=0.015)
     assert abs(after["forecast bias"]) < 0.1 * abs(before["forecast bias"])
     assert after["analysis rmse"] < 0.85 * before["analysis rmse"]
-    keywords |= {"bias": 0.02, "store": tmp_path / "run.zarr", "resume": True}
+    keywords |= {"bias": 0.01, "store": tmp_path / "run.zarr", "resume": True}
     cycle(model, obs.isel(obs=slice(36)), **keywords)
     resumed = cycle(model, obs.isel(obs=slice(72)), **keywords)
     xr.testing.assert_equal(
@@ -211,7 +213,7 @@ def test_a_bias_is_estimated_and_removed_and_survives_a_resume(family, tmp_path)
     )
     if family == "enkf":
         lazy = ensemble.chunk(member=10).enkf.cycle(
-            model, obs.isel(obs=slice(72)), inflation=1.1, bias=0.02
+            model, obs.isel(obs=slice(72)), inflation=1.1, bias=0.01
         )
         assert_same_run(lazy, resumed, 1e-10)
 

@@ -138,7 +138,7 @@ class EnkfAccessor(Accessor):
             The variance of noise that each member gets in each cycle, or an `xda.ModelError`.
         bias
             Estimate the model's bias, and take it off each forecast. This is the share of each
-            increment that is put down to bias, such as 0.02. The estimate is the group ``bias``.
+            increment that is put down to bias, such as 0.01. The estimate is the group ``bias``.
         keep
             ``"members"``, or ``"moments"`` for only each variable's mean and ``NAME_spread``.
         keep_steps

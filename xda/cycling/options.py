@@ -100,7 +100,7 @@ class RunOptions:
         if bias is not None and not (is_number(bias) and 0 <= bias < 1):
             raise ValueError(
                 f"bias={bias!r} is not a share. Give the share of each increment that is put down "
-                "to the model's bias, such as 0.02."
+                "to the model's bias, such as 0.01."
             )
         if resume and (store is None or mode == "w"):
             raise ValueError("resume=True continues a store, so it needs store= and no mode='w'.")

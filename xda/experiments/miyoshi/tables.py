@@ -136,10 +136,16 @@ def _ensembles() -> Iterator[Case]:
 
 def _bias_estimation() -> Iterator[Case]:
     twin = HALF_YEAR._replace(constant=0.1)
-    for delta in (0.1, 0.2, 0.5):
-        yield "Bias estimated: KF, b0 = 0.1", None, twin, delta, {"bias": 0.02}
-    yield "Bias ignored: LEKF, b0 = 0.1", None, twin, 0.2, _LEKF
-    yield "Bias estimated: LEKF, b0 = 0.1", None, twin, 0.2, _LEKF | {"bias": 0.02}
+    for name, delta, keywords in (
+        ("KF", 0.1, {}),
+        ("KF", 0.3, {}),
+        ("KF", 0.5, {}),
+        ("KF, Q = 0.003", 0.05, {"model_error": 0.003}),
+        ("LEKF", 0.3, _LEKF),
+    ):
+        yield f"Bias b0 = 0.1 ignored: {name}", None, twin, delta, keywords
+        yield f"Bias b0 = 0.1 estimated: {name}", None, twin, delta, keywords | {"bias": 0.01}
+        yield f"No bias: {name}", None, HALF_YEAR, delta, keywords
 
 
 def add_rows(results: Results, twins: Twins) -> None:

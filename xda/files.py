@@ -19,7 +19,7 @@ def existing(path: PathLike) -> Path:
     """`path`, once it is known to be there."""
     found = Path(path).expanduser()
     if not found.exists():
-        beside = [p.name for p in found.parent.iterdir()] if found.parent.is_dir() else []
+        beside = [p.name for p in found.parent.glob("[!.]*")] if found.parent.is_dir() else []
         hint = suggestion(found.name, beside) or " Check the path."
         raise FileNotFoundError(f"There is no file {path}.{hint}")
     return found

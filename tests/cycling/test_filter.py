@@ -117,12 +117,14 @@ def test_a_model_with_a_step_is_stopped_only_on_it():
 
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 @pytest.mark.parametrize("stored", [False, True])
-def test_dates_and_a_time_dimension_of_one_are_kept(calendar, stored, tmp_path):
+@pytest.mark.parametrize("scalar", [False, True])
+def test_dates_are_kept_as_a_scalar_or_a_dimension_of_one(calendar, stored, scalar, tmp_path):
     dates = xr.date_range("2020-02-27", periods=7, calendar=calendar).values
     state = PRIOR.drop_vars("time").expand_dims(ocean_time=dates[:1], axis=1)
+    state = state.squeeze("ocean_time") if scalar else state
 
     def daily(state, start, stop):
-        assert state["ocean_time"].values[0] == start
+        assert state["ocean_time"].values == start
         return linear(state, 0, np.timedelta64(stop - start) / np.timedelta64(1, "D"))
 
     daily.dt = datetime.timedelta(days=1)

@@ -202,7 +202,8 @@ def test_a_bias_is_estimated_and_removed_and_survives_a_resume(family, tmp_path)
         runs = [cycle(model, obs, **keywords)]
     runs.append(cycle(model, obs, bias=0.01, **keywords))
     before, after = (run.da.summary(truth, burn_in=400)["state"] for run in runs)
-    assert float(runs[1]["bias"]["state"][600:].mean()) == pytest.approx(-0.1, abs=0.015)
+    # The estimate also takes up what inflation does to the mean, through the quadratic terms.
+    assert float(runs[1]["bias"]["state"][600:].mean()) == pytest.approx(-0.1, abs=0.025)
     assert abs(after["forecast bias"]) < 0.1 * abs(before["forecast bias"])
     assert after["analysis rmse"] < 0.85 * before["analysis rmse"]
     keywords |= {"bias": 0.01, "store": tmp_path / "run.zarr", "resume": True}

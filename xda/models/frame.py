@@ -56,8 +56,9 @@ class Frame:
         for variable in self.fixed.variables.values():
             if not isinstance(variable, xr.IndexVariable):
                 # Read-only, since a model that works in place would reach the user's own data.
-                variable.data = variable.values.view()
-                variable.values.flags.writeable = False
+                view = np.asarray(variable.values).view()
+                view.flags.writeable = False
+                variable.data = view
         self.order = list(data.data_vars)
         self.members = range(len(geometry.member_labels))
         self.labels = geometry.member_labels

@@ -49,7 +49,7 @@ def hovmoller(
     values = field.isel({**index, time: last}).transpose(along, time).values
     (x, xlabel), (y, ylabel) = subject.axis(time), subject.axis(along)
     order = np.argsort(y)
-    title = f"{'Mean' if truth is None else 'Error'} of the {subject.group or 'ensemble'}"
+    title = f"{'Mean' if truth is None else 'Error'}, {subject.group or 'ensemble'}"
     with drawing(ax) as ax:
         mesh = ax.pcolormesh(
             x[last], y[order], values[order], **_colours(values, truth is not None)

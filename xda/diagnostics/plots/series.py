@@ -14,7 +14,7 @@ from xda.observing.positions import Positions
 from xda.observing.table import Table
 
 #: Longer series are averaged in blocks, or cut short, to about this many points.
-_POINTS, _SHOWN_TIMES, _SHOWN_MEMBERS = 500, 200, 30
+_POINTS, _SHOWN_TIMES, _SHOWN_MEMBERS = 200, 200, 30
 
 
 def _in_blocks(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:

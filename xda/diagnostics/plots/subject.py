@@ -36,6 +36,10 @@ def drawing(ax: Any) -> Iterator[Any]:
 
             ax = pyplot.subplots(figsize=(8, 3.6), layout="constrained")[1]
         yield ax
+        from matplotlib import dates
+
+        if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def label_of(variable: Any, name: Hashable) -> str:

@@ -193,7 +193,7 @@ def test_iterating_helps_where_the_model_is_strongly_nonlinear():
 @pytest.mark.parametrize("family", ["kalman", "enkf"])
 def test_a_bias_is_estimated_and_removed_and_survives_a_resume(family, tmp_path):
     model = xda.models.Lorenz96(12)
-    _, truth, obs, ensemble = twin(1200, 20, xda.models.Biased(model, 0.05, constant=0.1), 0.05)
+    _, truth, obs, ensemble = twin(3000, 20, xda.models.Biased(model, 0.05, constant=0.1), 0.05)
     cycle = ensemble.enkf.cycle if family == "enkf" else truth.isel(time=0).kalman.cycle
     keywords = {"inflation": 1.1} | (
         {"covariance": 1.0, "model_error": 0.001} if family == "kalman" else {}
@@ -201,9 +201,8 @@ def test_a_bias_is_estimated_and_removed_and_survives_a_resume(family, tmp_path)
     with divergence_expected():
         runs = [cycle(model, obs, **keywords)]
     runs.append(cycle(model, obs, bias=0.01, **keywords))
-    before, after = (run.da.summary(truth, burn_in=400)["state"] for run in runs)
-    # The estimate also takes up what inflation does to the mean, through the quadratic terms.
-    assert float(runs[1]["bias"]["state"][600:].mean()) == pytest.approx(-0.1, abs=0.025)
+    before, after = (run.da.summary(truth, burn_in=1500)["state"] for run in runs)
+    assert float(runs[1]["bias"]["state"][1500:].mean()) == pytest.approx(-0.1, abs=0.015)
     assert abs(after["forecast bias"]) < 0.1 * abs(before["forecast bias"])
     assert after["analysis rmse"] < 0.85 * before["analysis rmse"]
     keywords |= {"bias": 0.01, "store": tmp_path / "run.zarr", "resume": True}

@@ -31,7 +31,6 @@ class State:
     """A Dataset or DataArray, seen as a Dataset."""
 
     def __init__(self, data: Labelled) -> None:
-        self.original = data
         self.is_array = isinstance(data, xr.DataArray)
         self.anonymous = isinstance(data, xr.DataArray) and data.name is None
         if isinstance(data, xr.DataArray):

@@ -7,7 +7,8 @@ import numpy as np
 
 from xda.kernels.compiling import kernel
 
-LORENZ_63, LORENZ_96 = 63, 96
+#: A `system` is this, or else Lorenz-96.
+LORENZ_63 = 63
 
 
 @kernel

@@ -304,3 +304,12 @@ def test_a_mean_without_its_spread_says_where_that_is():
     ):
         with pytest.raises(ValueError, match="keep='moments'"):
             use()
+
+
+def test_single_precision_times_still_match_the_truths():
+    model, truth, obs, ensemble = twin(40, interval=0.05)
+    runs = (
+        ensemble.enkf.cycle(model, obs.assign(time=obs["time"].astype(kind)), inflation=1.1)
+        for kind in "fd"
+    )
+    assert len({float(run["analysis"].da.rmse(truth)["state"]) for run in runs}) == 1

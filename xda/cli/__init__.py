@@ -7,6 +7,7 @@ import warnings
 from typing import Any
 
 import click
+from tqdm import tqdm
 
 from xda.cli.analyze import analyze
 from xda.cli.demo import demo
@@ -49,9 +50,8 @@ class _Commands(click.Group):
         def show(message: object, *_: Any, **__: Any) -> None:
             if (text := _as_flags(str(message))) not in shown:
                 shown.add(text)
-                click.echo(
-                    f"\rWarning: {text}" if sys.stderr.isatty() else f"Warning: {text}", err=True
-                )
+                # Through tqdm, which takes a progress bar out of the way.
+                tqdm.write(f"Warning: {text}", file=sys.stderr)
 
         with warnings.catch_warnings():
             warnings.simplefilter("always", XdaWarning)

@@ -77,6 +77,8 @@ class Timeline:
 
     def codes(self, times: np.ndarray) -> np.ndarray:
         """Labels as codes."""
+        if times.dtype == np.float32:
+            times = times.astype(str).astype(float)  # 2.1 as it was meant, and not 2.0999999
         measured = self.clock.measure(times)
         return measured if self.plain else np.rint(measured * 1e6)
 

@@ -210,6 +210,9 @@ def test_a_live_writer_blocks_a_second_and_a_dead_one_does_not(store):
 def test_a_long_run_takes_few_files_and_no_more_memory(tmp_path, monkeypatch):
     monkeypatch.setattr("xda.cycling.sinks._WAITING_BYTES", 2**21)
     monkeypatch.setattr("xda.cycling.sinks._ALWAYS_COMMITTED", 1)
+    # What waits to be written must not depend on how busy the machine is.
+    monkeypatch.setattr("xda.cycling.sinks._COMMIT_SHARE", 1e-9)
+    monkeypatch.setattr("xda.cycling.recorder._PAUSE", np.inf)
     state, peaks = (
         xr.DataArray(np.zeros(200), {"x": np.arange(200), "time": 0.0}, "x", "temp").da.perturb(
             10, 1.0, rng=0
@@ -226,7 +229,8 @@ def test_a_long_run_takes_few_files_and_no_more_memory(tmp_path, monkeypatch):
         )
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.3 * peaks[1]
+    # The longer run stores 38 MB more. zarr's threads hold a few chunks of 2 MiB, by chance.
+    assert peaks[2] - peaks[1] < 3 * 2**21
     assert sum(path.is_file() for path in (tmp_path / "1500").rglob("*")) < 100
 
 

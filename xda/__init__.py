@@ -12,6 +12,7 @@ from xda.analysis.methods import EAKF, ETKF, DEnKF, EnSRF, StochasticEnKF
 from xda.cycling.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
 from xda.models.noise import ModelError
+from xda.models.perturb import random_fields
 from xda.observing.build import observations
 from xda.observing.readers import read_observations
 from xda.storage.members import open_ensemble
@@ -39,5 +40,6 @@ __all__ = [
     "observations",
     "open_ensemble",
     "open_run",
+    "random_fields",
     "read_observations",
 ]

@@ -9,7 +9,7 @@ from reference import baseline, describe_machine, fastest, reference_case
 from threadpoolctl import threadpool_limits
 
 import xda
-from xda.analysis.threads import available_threads
+from xda.threads import available_threads
 
 #: The least speed-up, and the largest difference as a share of the prior spread.
 TARGETS = {"float32": (3.0, 2e-4), "float64": (1.5, 1e-8)}

@@ -20,6 +20,7 @@ from xda.grids.layout import Geometry
 from xda.grids.state import State
 from xda.grids.times import Duration
 from xda.kernels.random import Seed
+from xda.models.fields import Scales
 from xda.models.perturb import perturb
 from xda.observing.network import Operator
 
@@ -206,6 +207,10 @@ class DaAccessor(Scores):
         members: int | None = None,
         std: Any = None,
         *,
+        length_scale: float | None = None,
+        vertical_scale: float | None = None,
+        layer_correlation: float | None = None,
+        time_scale: Duration | None = None,
         variables: Hashable | Iterable[Hashable] | None = None,
         mask: Mask | None = None,
         rng: Seed | None = None,
@@ -219,6 +224,8 @@ class DaAccessor(Scores):
         std
             The noise's standard deviation: a number, a DataArray, or a mapping from the
             variables that get noise to those. The others get members that are all alike.
+        length_scale, vertical_scale, layer_correlation, time_scale
+            Make the noise smooth, as in `xda.random_fields`. By default it is white.
         variables
             The names that get members. By default, all floating-point variables.
         mask, rng
@@ -232,7 +239,8 @@ class DaAccessor(Scores):
         >>> ensemble.dims, round(float(ensemble.da.spread()), 1)
         (('member', 'x'), 2.0)
         """
-        return perturb(self._data, members, std, variables, mask, rng)
+        scales = Scales(length_scale, vertical_scale, layer_correlation, time_scale)
+        return perturb(self._data, members, std, variables, mask, rng, scales)
 
     @property
     def plot(self) -> Plots:

@@ -8,9 +8,9 @@ import xarray as xr
 from xda.analysis.plan import Plan
 from xda.analysis.predict import ensemble_mean
 from xda.analysis.settings import Settings
-from xda.analysis.threads import available_threads
 from xda.grids.state import Labelled, State
 from xda.observing.table import Table
+from xda.threads import available_threads
 from xda.version import __version__
 
 

@@ -9,7 +9,7 @@ from xda.analysis.block import Block, Window
 from xda.analysis.groups import Target
 from xda.analysis.inflation import Inflation, PosteriorInflation
 from xda.analysis.space import ObservationSpace
-from xda.analysis.threads import run_each
+from xda.threads import run_each
 
 #: With more members than this, the factors of a low-rank transform are cheaper than its matrix.
 _MOST_MEMBERS = 256

@@ -15,13 +15,13 @@ from xda.analysis.product import increments_of, is_product, multiply
 from xda.analysis.solvers import GlobalSolver, LocalSolver, Solution, Solver, StridedSolver
 from xda.analysis.space import ObservationSpace
 from xda.analysis.stride import Lattice
-from xda.analysis.threads import run_each
 from xda.analysis.tiling import TILE_BYTES, clustered_tiles, compact_tiles, runs, tile_size
 from xda.kernels.neighbours import fill_groups
 from xda.kernels.random import Streams
 from xda.kernels.tiles import gather_anomalies, scatter_increments
 from xda.kernels.transforms import centre
 from xda.messages import warn
+from xda.threads import run_each
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ import xarray as xr
 
 from xda.analysis.predict import Predictor, ensemble_mean
 from xda.analysis.space import ObservationSpace
-from xda.analysis.threads import available_threads
 from xda.analysis.update import Updater
 from xda.grids.state import State
 from xda.models.forecast import Forecaster, Leg
 from xda.models.frame import Arrays
 from xda.models.timeline import Instant
 from xda.observing.network import Prediction
+from xda.threads import available_threads
 
 
 class InMemory:

@@ -11,7 +11,6 @@ import psutil
 import xarray as xr
 
 from xda.analysis.settings import Settings
-from xda.analysis.threads import single_threaded_blas
 from xda.cycling.backends import InMemory
 from xda.cycling.fingerprint import describe, describe_state
 from xda.cycling.journal import Journal, StoredJournal
@@ -27,6 +26,7 @@ from xda.messages import once_each, warn
 from xda.models.base import SteppedModel
 from xda.models.forecast import Forecaster
 from xda.models.frame import Frame
+from xda.threads import single_threaded_blas
 from xda.version import __version__
 
 

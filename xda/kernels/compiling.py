@@ -1,7 +1,9 @@
 """How kernels are compiled and cached."""
 
+import re
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -9,14 +11,20 @@ import numba
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SOURCES = zlib.crc32(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py"))))
+
+@cache
+def _checksum(module: str) -> int:
+    """Of a module's source, and that of every module of kernels which it imports."""
+    source = Path(__file__).with_name(f"{module}.py").read_bytes()
+    imported = re.findall(rb"^from xda\.kernels\.(\w+) import", source, re.MULTILINE)
+    return zlib.crc32(source + str([_checksum(name.decode()) for name in imported]).encode())
 
 
 def kernel(function: F) -> F:
     """Compile a function on its first call, release the GIL in it, and cache it on disk."""
     # numba notices a change to a function's own file, but not to the files of what it calls.
     # It names the cache after the function, so a checksum in the name covers them all.
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    function.__qualname__ += f"_{_checksum(function.__module__.rpartition('.')[2]):08x}"
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))

@@ -12,8 +12,9 @@ from xda.grids.fields import Mask
 from xda.grids.state import State
 from xda.kernels.random import Streams
 from xda.messages import listing
+from xda.models.fields import remember
 from xda.models.frame import Arrays, Frame
-from xda.models.noise import ModelError, Sampler
+from xda.models.noise import ModelError, Sampler, scales_of
 from xda.models.timeline import Instant, Timeline
 from xda.storage.runs import NOISE_PREFIX
 
@@ -75,6 +76,7 @@ class Forecaster:
                 mask,
                 keyword="model_error",
                 squared=True,
+                scales=scales_of(error),
             )
             if error.time_scale is not None:
                 self._time_scale = self.timeline.clock.span(error.time_scale, "time_scale")
@@ -225,7 +227,7 @@ class Forecaster:
             if self._time_scale is not None:
                 if (earlier := arrays.get(noise_key(name))) is not None:
                     kept = math.exp(-self.duration(Leg(start, stop, key)) / self._time_scale)
-                    noise = kept * earlier + math.sqrt(1 - kept**2) * noise
+                    noise = remember(earlier, noise, kept)
                 arrays[noise_key(name)] = noise = noise.astype(arrays[name].dtype)
             arrays[name] = self._sampler.add(name, arrays[name], noise)
         return arrays

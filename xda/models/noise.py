@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ import xarray as xr
 
 from xda.grids.fields import Mask, check_mask, fit, real_cells, require_variables
 from xda.grids.layout import Geometry
-from xda.grids.times import Duration, is_number, seconds
+from xda.grids.times import Duration, is_number
 from xda.grids.varying import is_thickness
 from xda.kernels.random import Streams
 from xda.messages import listing
+from xda.models.fields import RandomField, Scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,8 @@ class ModelError:
         Add it after each of the model's steps, and not once at the end of each cycle.
     time_scale
         Noise that is Δt apart has the correlation exp(−Δt / `time_scale`). None is white.
+    length_scale, vertical_scale, layer_correlation
+        Make the noise smooth in space, as in `xda.random_fields`.
 
     Examples
     --------
@@ -41,10 +44,18 @@ class ModelError:
     covariance: Any
     every_step: bool = False
     time_scale: Duration | None = None
+    _: KW_ONLY
+    length_scale: float | None = None
+    vertical_scale: float | None = None
+    layer_correlation: float | None = None
 
     def __post_init__(self) -> None:
-        if self.time_scale is not None and not seconds(self.time_scale) > 0:
-            raise ValueError(f"time_scale is {self.time_scale}. Give one above zero, or None.")
+        replace(scales_of(self), time_scale=self.time_scale)
+
+
+def scales_of(error: ModelError) -> Scales:
+    """How each draw of a model's error is correlated within itself."""
+    return Scales(error.length_scale, error.vertical_scale, error.layer_correlation)
 
 
 def parse_model_error(value: Any) -> ModelError | None:
@@ -68,6 +79,7 @@ class Sampler:
         *,
         keyword: str,
         squared: bool,
+        scales: Scales = Scales(),  # noqa: B008  (it is frozen)
     ) -> None:
         check_mask(mask, geometry.data)
         self.root = None
@@ -81,8 +93,15 @@ class Sampler:
             names = list(amount)
         self.sizes = {name: geometry.sizes_of(name) for name in names}
         if squared and not isinstance(amount, Mapping | xr.DataArray) and np.ndim(amount):
+            if scales != Scales():
+                raise ValueError(
+                    f"{keyword} is a matrix, which has its own correlations. Give variances, or "
+                    "leave out the scales."
+                )
             count = sum(math.prod(sizes.values()) for sizes in self.sizes.values())
             self.root, amount = square_root(np.asarray(amount, float), count, keyword), 1.0
+        scales.require_use([geometry[name] for name in names])
+        self._fields = {name: RandomField(geometry, name, scales) for name in names}
         self.scales = {}
         for name in names:
             own = amount[name] if isinstance(amount, Mapping) else amount
@@ -112,16 +131,16 @@ class Sampler:
 
     def draw(self, streams: Streams, purpose: str, members: range) -> dict[Hashable, np.ndarray]:
         """Noise (members, ...) for each variable."""
-        shapes = {name: tuple(sizes.values()) for name, sizes in self.sizes.items()}
         if self.root is None:
-            flat = [
-                streams.normal(f"{purpose} of {name}", members, np.arange(math.prod(shape)))
-                for name, shape in shapes.items()
-            ]
-        else:
-            white = streams.normal(purpose, members, np.arange(self.root.shape[1]))
-            ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
-            flat = np.split(white @ self.root.T, ends[:-1], axis=1)
+            return {
+                name: self._fields[name].draw(streams, f"{purpose} of {name}", members)
+                * self.scales[name]
+                for name in self.sizes
+            }
+        shapes = {name: tuple(sizes.values()) for name, sizes in self.sizes.items()}
+        white = streams.normal(purpose, members, np.arange(self.root.shape[1]))
+        ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+        flat = np.split(white @ self.root.T, ends[:-1], axis=1)
         return {
             name: noise.reshape(len(members), *shape) * self.scales[name]
             for (name, shape), noise in zip(shapes.items(), flat, strict=True)

@@ -1,4 +1,4 @@
-"""Making an ensemble from one state."""
+"""Making an ensemble from one state, or from nothing."""
 
 from collections.abc import Hashable, Iterable
 from functools import partial
@@ -9,9 +9,71 @@ import xarray as xr
 
 from xda.grids.fields import Mask, parse_names, require_variables
 from xda.grids.state import Labelled, State, as_given
+from xda.grids.times import Duration
 from xda.kernels.random import Seed, Streams
 from xda.messages import listing
+from xda.models.fields import Scales
 from xda.models.noise import Sampler
+
+
+def random_fields(
+    like: Labelled,
+    members: int | None = None,
+    *,
+    length_scale: float | None = None,
+    vertical_scale: float | None = None,
+    layer_correlation: float | None = None,
+    time_scale: Duration | None = None,
+    rng: Seed | None = None,
+) -> Any:
+    """Gaussian random fields with zero mean and unit variance. They are lazy if `like` is.
+
+    The correlations below multiply. Along an axis that has none, the noise is white.
+
+    Parameters
+    ----------
+    like
+        Gives the grid, the precision and the land. Each of its fields gets its own noise.
+    members
+        How many to draw, along ``member``. By default one, or as many as `like` has.
+    length_scale
+        ℓ in the horizontal correlation exp(−r²/ℓ²): km on longitude and latitude, and otherwise
+        the units of x and y. A coordinate with the attribute ``modulo`` is periodic.
+    vertical_scale
+        The same in the vertical: metres, or a difference of labels where levels have no depths.
+    layer_correlation
+        In place of that, the correlation of each layer with the next.
+    time_scale
+        τ in the correlation exp(−Δt/τ) along a time dimension.
+    rng
+        A seed or a `numpy.random.Generator`.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xda
+    >>> grid = xr.DataArray(np.zeros(50), {"x": np.arange(50.0)}, "x")
+    >>> fields = xda.random_fields(grid, 20_000, length_scale=5, rng=0)
+    >>> round(float((fields.sel(x=10) * fields.sel(x=15)).mean() / np.exp(-1)), 1)
+    1.0
+    """
+    if not isinstance(like, xr.Dataset | xr.DataArray):
+        raise TypeError(
+            f"like is a {type(like).__name__}, which has no coordinates. Give a DataArray or a "
+            "Dataset on the grid that the fields should have."
+        )
+    state = State(like)
+    fields = state.dataset[state.geometry.fields or list(state.dataset.data_vars)]
+    zeros = state.dataset.drop_attrs(deep=False)
+    for name, field in fields.data_vars.items():
+        blank = xr.zeros_like(field.variable, field.dtype if field.dtype.kind == "f" else float)
+        zeros[name] = blank.where(field.variable.notnull())
+        zeros[name].attrs = {k: v for k, v in field.attrs.items() if k == "coordinates"}
+        zeros[name].encoding = field.encoding
+    scales = Scales(length_scale, vertical_scale, layer_correlation, time_scale)
+    single = members is None and state.geometry.member is None
+    result = perturb(zeros, 1 if single else members, 1.0, None, None, rng, scales)
+    assert isinstance(result, xr.Dataset)
+    return as_given(result.isel(member=0) if single else result, state.is_array, state.anonymous)
 
 
 def perturb(
@@ -21,6 +83,7 @@ def perturb(
     variables: Hashable | Iterable[Hashable] | None,
     mask: Mask | None,
     rng: Seed | None,
+    scales: Scales,
 ) -> Labelled:
     """See `.da.perturb`."""
     state = State(data)
@@ -39,7 +102,7 @@ def perturb(
     require_variables(names, dataset, "variables")
     if not names or any(name not in carried for name in names):
         raise ValueError(f"Only floating-point fields can be perturbed: {listing(carried)}.")
-    sampler = Sampler(geometry, names, std, mask, keyword="std", squared=False)
+    sampler = Sampler(geometry, names, std, mask, keyword="std", squared=False, scales=scales)
     streams, dim = Streams.from_rng(rng), member or "member"
     result = dataset.copy()
     for name in carried if variables is None else names:

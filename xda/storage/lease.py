@@ -34,10 +34,13 @@ class Lease:
 
 
 def lease_folder(graph: Graph) -> TaskRef:
-    """Add the task that makes the folder."""
+    """The task that makes the folder. A graph has one, so none is half made when a write fails."""
+    if graph.lease is not None:
+        return graph.lease
     _LOCAL_CLEANUP.register()
     parent = dask.config.get("temporary-directory", None)
-    return graph.call("folder", _open, parent and Path(parent).absolute(), this_process())
+    graph.lease = graph.call("folder", _open, parent and Path(parent).absolute(), this_process())
+    return graph.lease
 
 
 def _open(parent: Path | None, owner: str) -> Lease:

@@ -13,7 +13,9 @@ from xda.cycling.kalman.vector import Vector
 from xda.cycling.options import RunOptions, parse_analysis
 from xda.cycling.schemes import Carry, Filter, Smoother
 from xda.grids.state import Labelled
+from xda.models.fields import Scales
 from xda.models.forecast import takes_rng
+from xda.models.noise import scales_of
 
 
 def run_kalman(
@@ -34,10 +36,12 @@ def run_kalman(
             "With 'oi' and '3dvar' the covariance is fixed, so it takes no model_error and links "
             "no two times for a smoother. Use method='ekf'."
         )
-    if error is not None and (error.every_step or error.time_scale is not None):
+    if error is not None and (
+        error.every_step or error.time_scale is not None or scales_of(error) != Scales()
+    ):
         raise ValueError(
             ".kalman adds white model error once a cycle. To add it more often, give times= at "
-            "every step. For correlated error, use .enkf."
+            "every step. For correlated error, give a matrix, or use .enkf."
         )
     if callable(model) and not isinstance(model, type) and takes_rng(model):
         raise ValueError(

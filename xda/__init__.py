@@ -1,7 +1,8 @@
 """Ensemble data assimilation, native to xarray.
 
-Importing xda adds the accessors ``.enkf``, ``.kalman`` and ``.da`` to Dataset, DataArray and
-DataTree. They, the names in ``__all__`` and the command line are public. All else is internal.
+Importing xda adds the accessors ``.enkf``, ``.kalman``, ``.variational`` and ``.da`` to Dataset,
+DataArray and DataTree. They, the names in ``__all__`` and the command line are public. All else is
+internal.
 """
 
 from xda import accessors as _accessors  # noqa: F401

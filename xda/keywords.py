@@ -1,5 +1,6 @@
 """Checks on plain keywords."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,16 @@ def choose(keyword: str, value: object, choices: Any) -> str:
         f"{keyword}={value!r} is not understood.{suggestion(value, choices)} Choose from "
         f"{listing(choices)}."
     )
+
+
+def require_known(keywords: Iterable[str], known: list[str]) -> None:
+    """Refuse a keyword that a call which collects them does not have."""
+    for key in keywords:
+        if key not in known:
+            raise TypeError(
+                f"There is no keyword {key!r} here.{suggestion(key, known)} The keywords are "
+                f"{listing(known, 30)}."
+            )
 
 
 def whole_number(keyword: str, value: Any, least: int) -> int | None:

@@ -1,22 +1,11 @@
-import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+from tests.experiments.helpers import quickly
 from xda.cli import main
 from xda.experiments.miyoshi.tables import HALF_YEAR
 from xda.experiments.miyoshi.twin import Twin, Twins
 from xda.experiments.results import divergence_expected
-
-
-def quickly(name, folder):
-    result = CliRunner().invoke(
-        main, ["experiment", name, "-o", str(folder), "--quick"], catch_exceptions=False
-    )
-    assert result.exit_code == 0, result.output
-    assert list(folder.glob(f"{name}-*.png"))
-    table = pd.read_csv(folder / "results.csv")
-    assert list(table) == ["quantity", "published", "measured"]
-    return table.set_index("quantity")
 
 
 def test_the_benchmarks_are_near_their_published_scores_even_in_short_runs(tmp_path):

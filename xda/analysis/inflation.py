@@ -150,6 +150,11 @@ class Inflation(NamedTuple):
     factor: float
     steps: tuple[Step, ...]
 
+    @property
+    def posterior_factor(self) -> float:
+        """What the steps that are plain factors come to."""
+        return math.prod(s.factor for s in self.steps if isinstance(s, PosteriorInflation))
+
 
 def parse_inflation(value: InflationLike) -> Inflation:
     """The `inflation` keyword."""

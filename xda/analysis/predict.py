@@ -107,6 +107,11 @@ class Predictor:
         screen = Screen(table.value, table.error_std, 1.0 if call else factor, settings.outliers)
         return cls(network, call, screen)
 
+    @property
+    def linear(self) -> bool:
+        """Whether the predictions are known to be linear in the state."""
+        return self.call is None and all(len(s.reads) == 1 for s in self.network.stencils)
+
     def take(self, rows: slice) -> "Predictor":
         """For some of the rows."""
         call = None

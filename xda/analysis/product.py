@@ -37,7 +37,7 @@ def increments_of(space: ObservationSpace, inflation: Inflation) -> np.ndarray:
     if inflation.factor != 1:
         matrix = inflation.factor * matrix + (inflation.factor - 1) * centring
     if inflation.steps or space.rotation is not None:
-        after = centring * math.prod(step.factor for step in inflation.steps)  # type: ignore[attr-defined]
+        after = centring * inflation.posterior_factor
         after = after if space.rotation is None else space.rotation.dot(after)
         matrix += (after - centring).dot(matrix + centring)
     return matrix

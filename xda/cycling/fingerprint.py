@@ -42,6 +42,8 @@ def describe(value: Any) -> str:
         )
         inner = ", ".join(f"{f.name}={describe(getattr(value, f.name))}" for f in fields)
         return f"{type(value).__name__}({inner})"
+    if callable(value):
+        return "a function"
     return repr(float(value)) if is_number(value) else str(value)
 
 

@@ -11,8 +11,8 @@ from xda.cycling.iterative import IterativeEnKS, MultipleDataAssimilation
 from xda.cycling.schemes import EnKS, EnsembleSmoother, Smoother
 from xda.files import PathLike
 from xda.grids.times import is_number
-from xda.keywords import choose, whole_number
-from xda.messages import listing, suggestion
+from xda.keywords import choose, require_known, whole_number
+from xda.messages import listing
 from xda.models.noise import ModelError, parse_model_error
 
 SMOOTHERS: dict[str, Any] = {
@@ -27,12 +27,7 @@ def parse_analysis(keywords: dict[str, Any], in_run: bool = True) -> Settings:
     """The keywords that all verbs share with `.enkf.analyze`."""
     parsers = (Settings.parse, RunOptions.parse)[: 1 + in_run]
     known = [name for parse in parsers for name in inspect.signature(parse).parameters]  # type: ignore[arg-type]
-    for key in keywords:
-        if key not in known:
-            raise TypeError(
-                f"There is no keyword {key!r} here.{suggestion(key, known)} The keywords are "
-                f"{listing(known)}."
-            )
+    require_known(keywords, known)
     return Settings.parse(**keywords)
 
 

@@ -64,6 +64,7 @@ def summary(data: Any, truth: Any, burn_in: int, weights: xr.DataArray | None) -
             f"{name} ": group for name, group in estimates(data).items() if name != "trajectory"
         }
         table = data["observations"].to_dataset()
+        table = table if consistency.is_checked_table(table) else None
     else:
         data = without_land(data)
         table = data if consistency.is_checked_table(data) else None

@@ -4,8 +4,9 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, SupportsFloat, TypeVar
 
+import joblib
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
@@ -13,6 +14,7 @@ from tqdm import tqdm
 from xda.diagnostics.plots.subject import plain_text
 from xda.messages import XdaWarning
 from xda.storage.output import staged
+from xda.threads import available_threads
 
 T = TypeVar("T")
 
@@ -38,7 +40,7 @@ class Results:
                 "or give --overwrite."
             )
 
-    def add(self, quantity: str, published: float | None, measured: float) -> None:
+    def add(self, quantity: str, published: float | None, measured: SupportsFloat) -> None:
         """One row."""
         self._rows.append((quantity, np.nan if published is None else published, float(measured)))
 
@@ -68,11 +70,19 @@ class Results:
 def divergence_expected() -> Iterator[None]:
     """Some runs are meant to lose track, and their scores say so."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The filter has diverged", XdaWarning)
+        warnings.filterwarnings(
+            "ignore", "The filter has diverged|The cost is|The search did not", XdaWarning
+        )
         yield
 
 
-def each(work: Callable[..., T], cases: Sequence[tuple[Any, ...]], title: str) -> list[T]:
-    """`work(*case)` for each case, with a progress bar in terminals."""
+def _quietly(work: Callable[..., T], case: tuple[Any, ...]) -> T:
     with divergence_expected():
-        return [work(*case) for case in tqdm(cases, desc=title, disable=None, leave=False)]
+        return work(*case)
+
+
+def each(work: Callable[..., T], cases: Sequence[tuple[Any, ...]], title: str) -> list[T]:
+    """`work(*case)` for each case, in a process for each core, with a progress bar in terminals."""
+    parallel = joblib.Parallel(min(available_threads(), len(cases)), return_as="generator")
+    found = parallel(joblib.delayed(_quietly)(work, case) for case in cases)
+    return list(tqdm(found, total=len(cases), desc=title, disable=None, leave=False))

@@ -71,3 +71,58 @@ def runge_kutta(
                 trial[i] = x[i] + advance * dt * k[i]
         for i in range(len(x)):
             x[i] += dt / 6 * slope[i]
+
+
+@kernel
+def _transposed(
+    system: int, state: np.ndarray, parameters: np.ndarray, weight: np.ndarray, out: np.ndarray
+) -> None:
+    """out = (∂ tendency / ∂ state)ᵀ weight, each member at its own state."""
+    size, members = state.shape
+    if system == LORENZ_63:
+        for m in range(members):
+            a, b, c = weight[0, m], weight[1, m], weight[2, m]
+            sigma, x = parameters[0, m], state[0, m]
+            out[0, m] = (parameters[1, m] - state[2, m]) * b + state[1, m] * c - sigma * a
+            out[1, m] = sigma * a - b + x * c
+            out[2, m] = -x * b - parameters[2, m] * c
+        return
+    for i in range(size):
+        ahead, further = (i + 1) % size, (i + 2) % size
+        for m in range(members):
+            out[i, m] = (
+                weight[i - 1, m] * state[i - 2, m]
+                - weight[further, m] * state[ahead, m]
+                + weight[ahead, m] * (state[further, m] - state[i - 1, m])
+                - weight[i, m]
+            )
+
+
+@kernel
+def adjoint(
+    system: int,
+    state: np.ndarray,
+    parameters: np.ndarray,
+    dt: float,
+    steps: int,
+    sensitivity: np.ndarray,
+) -> None:
+    """Take `sensitivity` back, in place, through the steps of `runge_kutta` from `state`."""
+    size, members = state.shape
+    path, stages = np.empty((steps, size, members)), np.empty((4, size, members))
+    now, rate, pulled = state.copy(), np.empty_like(state), np.empty_like(state)
+    for step in range(steps):
+        path[step] = now
+        runge_kutta(system, now, parameters, dt, 1, False)
+    weights, advances = (1.0, 2.0, 2.0, 1.0), (0.5, 0.5, 1.0, 0.0)
+    for step in range(steps - 1, -1, -1):
+        stages[0] = path[step]
+        for j in range(3):
+            tendency(system, stages[j], parameters, rate)
+            stages[j + 1] = path[step] + advances[j] * dt * rate
+        after = sensitivity.copy()
+        pulled[:] = 0
+        for j in range(3, -1, -1):
+            weight = dt / 6 * weights[j] * after + advances[j] * dt * pulled
+            _transposed(system, stages[j], parameters, weight, pulled)
+            sensitivity += pulled

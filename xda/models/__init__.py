@@ -5,5 +5,6 @@ from xda.models.biased import Biased
 from xda.models.external import External
 from xda.models.forecast import ModelFailure
 from xda.models.lorenz import Lorenz63, Lorenz96
+from xda.models.ode import ODE
 
-__all__ = ["Biased", "External", "Lorenz63", "Lorenz96", "Model", "ModelFailure"]
+__all__ = ["ODE", "Biased", "External", "Lorenz63", "Lorenz96", "Model", "ModelFailure"]

@@ -1,7 +1,7 @@
 """What the models that come with xda share."""
 
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -9,7 +9,7 @@ import xarray as xr
 from xda.grids.state import State
 from xda.kernels.random import Seed, Streams
 from xda.models.forecast import ArrayStep, Forecaster, Leg
-from xda.models.frame import Frame
+from xda.models.frame import Arrays, Frame
 from xda.models.noise import ModelError, parse_model_error
 from xda.models.timeline import Timeline
 
@@ -96,10 +96,20 @@ class SteppedModel(Model):
     """A model with a fixed step, whose work is done on plain arrays."""
 
     dt: float
+    #: Whether its steps are the same at all times, so that many times can be stepped at once.
+    _autonomous: ClassVar[bool] = False
 
     def bind(self, frame: Frame) -> ArrayStep:
         """The step for states that are labelled like `frame`."""
         raise NotImplementedError
+
+    def _bind_tendency(self, frame: Frame) -> Callable[[Arrays], Arrays] | None:
+        """The rate of change on plain arrays, if the model has one."""
+        return None
+
+    def _bind_adjoint(self, frame: Frame) -> Callable[[Arrays, Arrays, int], Arrays] | None:
+        """Takes sensitivities back through some steps from given arrays, if the model can."""
+        return None
 
     def _array_step(self, frame: Frame) -> ArrayStep | None:
         """The step for a run to use, unless a subclass has its own way to be called."""

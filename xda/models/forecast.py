@@ -121,6 +121,11 @@ class Forecaster:
         return self.timeline.elapsed(leg.stop.tick) - self.timeline.elapsed(leg.start.tick)
 
     @property
+    def on_arrays(self) -> bool:
+        """Whether the model steps plain arrays, and is not called with labels."""
+        return self._step is not None
+
+    @property
     def has_tangent(self) -> bool:
         """Whether the model offers its tangent-linear step."""
         # A subclass with its own way to be called has not changed the one that it inherits.
@@ -251,6 +256,6 @@ def takes_rng(model: Any) -> bool:
     except TypeError:
         raise TypeError(
             f"The model takes {signature}, but is called as model(state, start, stop). Give it "
-            "those three arguments."
+            "those three arguments or, if it is a rate of change, use xda.models.ODE(function, dt)."
         ) from None
     return takes

@@ -1,7 +1,7 @@
 """The Lorenz systems of 1963 and 1996."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -24,6 +24,7 @@ class _Lorenz(SteppedModel):
     """Both act on ``state(x)``. A variable named like a parameter takes that parameter's place."""
 
     size: Any
+    _autonomous = True
     _system: ClassVar[int]
     _parameters: ClassVar[tuple[str, ...]]
 
@@ -60,6 +61,13 @@ class _Lorenz(SteppedModel):
         """As `bind`, for a first member and perturbations of it."""
         return partial(_advance, self, _Columns(self, frame, linear=True))
 
+    def _bind_tendency(self, frame: Frame) -> Callable[[Arrays], Arrays]:
+        return partial(_rates, self, _Columns(self, frame))
+
+    def _bind_adjoint(self, frame: Frame) -> Callable[[Arrays, Arrays, int], Arrays] | None:
+        columns = _Columns(self, frame)
+        return None if columns.evolving else partial(_pull_back, self, columns)
+
     def tangent(self, state: Any, perturbations: Any, start: float, stop: float) -> Any:
         """What becomes of small `perturbations` of one `state`, by the exact derivative of a run.
 
@@ -79,12 +87,7 @@ class _Lorenz(SteppedModel):
         """The rate of change of a state or an ensemble."""
         known = State(stamped(state, 0.0).compute())
         frame = Frame(known)
-        columns, arrays = _Columns(self, frame), frame.initial(known)
-        values, parameters = columns.pack(arrays)
-        rate = np.empty_like(values)
-        kernels.lorenz.tendency(self._system, values, parameters, rate)
-        rates = {name: np.zeros_like(array) for name, array in arrays.items()}
-        result = frame.as_given(frame.dataset(rates | columns.unpack(rate, arrays)))
+        result = frame.as_given(frame.dataset(self._bind_tendency(frame)(frame.initial(known))))
         return result.drop_vars([frame.time]).assign_coords(state.coords)
 
 
@@ -151,6 +154,21 @@ def _advance(model: _Lorenz, columns: _Columns, arrays: Arrays, time: float, ste
         model._system, values, parameters, float(model.dt), steps, columns.linear
     )
     return columns.unpack(values, arrays)
+
+
+def _rates(model: _Lorenz, columns: _Columns, arrays: Arrays) -> Arrays:
+    values, parameters = columns.pack(arrays)
+    rate = np.empty_like(values)
+    kernels.lorenz.tendency(model._system, values, parameters, rate)
+    return columns.unpack(rate, {name: np.zeros_like(array) for name, array in arrays.items()})
+
+
+def _pull_back(
+    model: _Lorenz, columns: _Columns, arrays: Arrays, sensitivity: Arrays, steps: int
+) -> Arrays:
+    (values, parameters), (pulled, _) = columns.pack(arrays), columns.pack(sensitivity)
+    kernels.lorenz.adjoint(model._system, values, parameters, float(model.dt), steps, pulled)
+    return columns.unpack(pulled, sensitivity)
 
 
 @dataclass(frozen=True)

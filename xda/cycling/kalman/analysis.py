@@ -64,7 +64,7 @@ class Analyst:
     def __init__(self, vector: Vector, method: KalmanMethod, settings: Settings) -> None:
         self.vector, self.method = vector, method
         self.factor = settings.inflation.factor
-        self.after = math.prod(step.factor for step in settings.inflation.steps)  # type: ignore[attr-defined]
+        self.after = settings.inflation.posterior_factor
 
     def __call__(
         self,
@@ -99,9 +99,8 @@ class Analyst:
         return Estimate(self._bounded(mean + root @ weights, plan), analysed, link, first, shift)
 
     def _steps(self, plan: Plan) -> int:
-        stencils = plan.predictor.network.stencils
-        linear = plan.predictor.call is None and all(len(s.reads) == 1 for s in stencils)
-        return _MOST_STEPS if isinstance(self.method, Var3D | IteratedKF) and not linear else 0
+        iterates = isinstance(self.method, Var3D | IteratedKF) and not plan.predictor.linear
+        return _MOST_STEPS if iterates else 0
 
     def _screen(
         self, prediction: Prediction, first_pass: ObservationPass, status: np.ndarray | None = None

@@ -1,0 +1,144 @@
+"""The `.variational` accessor."""
+
+import inspect
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from xda.accessors.base import Accessor
+from xda.analysis.settings import Settings
+from xda.grids.fields import Mask
+from xda.kernels.random import Seed
+from xda.keywords import require_known, whole_number
+from xda.models.noise import ModelError
+from xda.observing.network import Operator
+
+
+class VariationalAccessor(Accessor):
+    """Estimates of a whole trajectory, from one state with an explicit covariance."""
+
+    def solve(
+        self,
+        model: Callable[..., Any],
+        obs: xr.Dataset,
+        *,
+        covariance: Any = None,
+        model_error: ModelError | Any = None,
+        times: ArrayLike | None = None,
+        residual: str = "step",
+        smoothing: float = 0.0,
+        first_guess: Any = None,
+        method: str = "gauss-newton",
+        iterations: int | None = None,
+        tolerance: float = 1e-3,
+        operator: Operator | None = None,
+        variables: Hashable | Iterable[Hashable] | None = None,
+        mask: Mask | None = None,
+        error_covariance: ArrayLike | None = None,
+        rng: Seed | None = None,
+    ) -> xr.DataTree:
+        """Find the most likely trajectory from this state on.
+
+        This state is the background at the start. If it has several times, the first is the
+        background, and they are the default `first_guess` and `times`.
+
+        Parameters
+        ----------
+        model
+            As for `.enkf.cycle`. If it has ``adjoint(state, sensitivity, start, stop)``, gradients
+            use that. For a rate of change, see `xda.models.ODE`.
+        obs
+            A table with a ``time`` column.
+        covariance
+            That of the background's error, as for `.kalman.analyze`.
+        model_error
+            The covariance of the error that the model makes from each of `times` to the next:
+            the weak constraint. None is strong-constraint 4D-Var.
+        times
+            Those of the estimate. By default the start and the observations' or, with centred
+            differences or ``ModelError(every_step=True)``, each of the model's steps.
+        residual
+            The model's error is ψₙ₊₁ − M(ψₙ) with ``"step"``. With ``"centred"`` it is
+            Δt (dψ/dt − g(ψ)), for the model's ``tendency`` g.
+        smoothing
+            The weight on ∫ |d²ψ/dt²|² dt.
+        first_guess
+            ``"objective"``, a spline through the observations, which is the weak constraint's
+            default; ``"forecast"``, the strong one's; ``"enks"``; or a trajectory.
+        method
+            ``"gauss-newton"``, ``"lbfgs"``, ``"gradient"`` or ``"annealing"``.
+        iterations
+            The most to take. Zero gives the cost of the first guess.
+        tolerance
+            Stop within this many of the estimate's standard deviations from the minimum.
+        operator, variables, mask, error_covariance, rng
+            As in `.enkf.analyze`.
+
+        Returns
+        -------
+        xarray.DataTree
+            The groups ``analysis``, in which ``NAME_spread`` is the root of each variable's
+            error variance; ``first_guess``; ``observations``, with their ``residual``; and
+            ``cost``, with each term at each iteration. The attribute ``converged`` is 1 or 0.
+
+        Warns
+        -----
+        xda.XdaWarning
+            If the search did not converge, or the cost is too high for a global minimum.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> state = xr.Dataset({"temp": 0.0}, {"time": 0.0})
+        >>> obs = xda.observations("temp", [1.0, 2.0], error_std=1.0, time=[1.0, 2.0])
+        >>> result = state.variational.solve(lambda state, start, stop: state, obs, covariance=1.0)
+        >>> result["analysis"]["temp"].values.round(6), result.attrs["converged"]
+        (array([1., 1., 1.]), 1)
+        """
+        keywords = {key: value for key, value in locals().items() if key != "self"}
+        return self._inverse(keywords).estimate()  # type: ignore[no-any-return]
+
+    def sample(
+        self, model: Callable[..., Any], obs: xr.Dataset, *, members: int = 100, **keywords: Any
+    ) -> Any:
+        """Draw trajectories from the posterior, by hybrid Monte Carlo from the cost's minimum.
+
+        The chain explores that minimum's basin, and is unlikely to find another.
+
+        Parameters
+        ----------
+        members
+            How many to draw.
+        model, obs, **keywords
+            As for `solve`.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            An ensemble along ``member`` and ``time``. Its attribute ``acceptance`` is the share
+            of the chain's steps that moved.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.models.Lorenz63()
+        >>> state = model.initial_state(rng=0)
+        >>> obs = model(state, 0, 0.25).da.observe(error_std=1.0, rng=1)
+        >>> dict(state.variational.sample(model, obs, covariance=1.0, members=5, rng=2).sizes)
+        {'member': 5, 'time': 2, 'x': 3}
+        """
+        count = whole_number("members", members or 0, 1)
+        signature = inspect.signature(self.solve)
+        require_known(keywords, ["members", *list(signature.parameters)[2:]])
+        bound = signature.bind(model, obs, **keywords)
+        bound.apply_defaults()
+        return self._inverse(bound.arguments).draws(count)
+
+    def _inverse(self, keywords: dict[str, Any]) -> Any:
+        from xda.variational.inverse import Inverse
+
+        shared = ("operator", "variables", "mask", "error_covariance", "rng")
+        settings = Settings.parse(**{key: keywords.pop(key) for key in shared})
+        return Inverse(self._data, settings=settings, **keywords)

@@ -1,0 +1,142 @@
+"""The observations' term of the cost."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from xda.analysis.screening import Screened
+from xda.analysis.settings import Settings
+from xda.cycling.backends import InMemory
+from xda.cycling.network import Batch
+from xda.kernels.differences import jacobians
+from xda.kernels.random import Streams
+from xda.models.forecast import Forecaster
+from xda.observing.network import Prediction
+from xda.observing.status import Status, status_names
+from xda.variational.terms import Linear
+from xda.variational.window import Window
+
+
+class Misfit:
+    """r = R^−½ (h(ψ) − y). An observation between two times is predicted from both."""
+
+    def __init__(self, window: Window, settings: Settings, interpolate: bool) -> None:
+        """With `interpolate`, those two may be more than one of the model's steps apart."""
+        self.window, schedule, size = window, window.schedule, len(window.cells)
+        ensemble = window.flat.widened(2 * size)
+        self._batch = Batch(ensemble, schedule, range(len(schedule.ticks)), settings)
+        self._backend = InMemory(
+            Forecaster(window.model, ensemble, settings.mask, None, Streams(0))
+        )
+        self._place = np.interp(schedule.ticks, window.ticks, np.arange(len(window.ticks)))
+        self._lower, self._upper = np.floor(self._place), np.ceil(self._place)
+        gaps = window.ticks[self._upper.astype(int)] - window.ticks[self._lower.astype(int)]
+        if not interpolate and (far := gaps > (window.timeline.dt is not None)).any():
+            raise ValueError(
+                f"{far.sum()} observations lie between two of times=, where the estimate has no "
+                "state. Add their times, or leave out times=."
+            )
+        predictor, start = self._batch.plan.predictor, window.flat.values[window.cells]
+        self._value = predictor.screen.value
+        still = np.tile(start, (len(window.ticks), 1))
+        if predictor.linear:
+            first, status = self._predict(self._batch.rows, 0, start[None])
+        else:
+            first, status = self._predictions(still)
+        Screened(first[:, 0], np.ones((len(status), 1)), status).report()
+        self.status, self._used = status, np.flatnonzero(status == Status.USED)
+        self._whiten = self._whitener(predictor.screen.error_std[self._used])
+        self._linear = None
+        if predictor.linear:
+            derivative = self._derivative(still, exact=True)
+            offset = (self._value - first[:, 0])[self._used] + derivative @ still.ravel()
+            self._linear = Linear(self._whiten @ derivative, self._whiten @ offset)
+            self._departure = Linear(derivative, offset)
+
+    def _whitener(self, error_std: np.ndarray) -> Any:
+        whiten = sparse.diags_array(1 / error_std, shape=(len(error_std),) * 2)
+        if (covariance := self._batch.plan.observation_pass.error_covariance) is None:
+            return whiten
+        covariance = covariance[np.ix_(self._used, self._used)]
+        root = np.linalg.cholesky(covariance) / np.sqrt(np.diag(covariance))[:, None]
+        return sparse.csr_array(np.tril(np.linalg.inv(root))) @ whiten
+
+    def _predict(self, rows: range, time: int, states: np.ndarray) -> Prediction:
+        """What `states`, which are 1 or 2n, predict for some rows."""
+        members = np.broadcast_to(states, (2 * states.shape[1], states.shape[1]))
+        arrays, when = self.window.arrays(members.copy()), self.window.instants[time]
+        return self._backend.predict(arrays, self._batch.predictor(rows), when)
+
+    def _around(self) -> list[tuple[int, range, np.ndarray]]:
+        """Each time that observations are predicted from, their rows, and its share in them."""
+        found = []
+        for time in np.unique(np.append(self._lower, self._upper)).astype(int).tolist():
+            rows = range(self._upper.searchsorted(time), self._lower.searchsorted(time, "right"))
+            found.append((time, rows, 1 - abs(self._place[rows] - time)))
+        return found
+
+    def _predictions(self, path: np.ndarray) -> Prediction:
+        values, status = np.zeros((len(self._place), 1)), np.zeros(len(self._place), np.int8)
+        for time, rows, share in self._around():
+            found = self._predict(rows, time, path[time, None])
+            values[rows, 0] += share * found.values[:, 0]
+            status[rows] = np.maximum(status[rows], found.status)
+        return Prediction(values, status)
+
+    def _derivative(self, path: np.ndarray, exact: bool = False) -> Any:
+        """∂h/∂ψ for the rows that are used. If h is linear, unit steps give it `exact`ly."""
+        size = path.shape[1]
+        linearise = partial(jacobians, steps=np.ones((1, size))) if exact else self.window.linearise
+
+        def predict(rows: range, time: int, states: np.ndarray) -> np.ndarray:
+            return self._predict(rows, time, states[0]).values.T[None]
+
+        entries: list[Any] = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        for time, rows, share in self._around():
+            block = np.nan_to_num(linearise(partial(predict, rows, time), path[time, None])[0])
+            row, column = np.nonzero(block)
+            entries.append(
+                (block[row, column] * share[row], row + rows.start, column + time * size)
+            )
+        values, *where = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, tuple(where)), (len(self._place), path.size))[self._used]
+
+    def departures(self, path: np.ndarray) -> np.ndarray:
+        """h(ψ) − y, for the rows that are used."""
+        if self._linear is not None:
+            return self._departure.residual(path)
+        return (self._predictions(path).values[:, 0] - self._value)[self._used]
+
+    def residual(self, path: np.ndarray) -> np.ndarray:
+        return self._whiten @ self.departures(path)
+
+    def jacobian(self, path: np.ndarray) -> Any:
+        return self._linear.matrix if self._linear else self._whiten @ self._derivative(path)
+
+    def gradient(self, path: np.ndarray) -> np.ndarray:
+        if self._linear is not None:
+            return self._linear.gradient(path)
+        return self.jacobian(path).T @ self.residual(path)
+
+    @property
+    def count(self) -> int:
+        """The observations that are used."""
+        return len(self._used)
+
+    @property
+    def interval(self) -> float:
+        """The usual time from one observation to the next."""
+        times = np.interp(self._place, np.arange(len(self.window.ticks)), self.window.elapsed)
+        gaps = np.diff(np.unique(np.append(times, 0.0)))
+        return float(np.median(gaps)) if len(gaps) else float(self.window.elapsed[-1] or 1)
+
+    def table(self, path: np.ndarray) -> xr.Dataset:
+        """The observations in order of time, with their status and residual."""
+        residual = np.full(len(self.status), np.nan)
+        residual[self._used] = -self.departures(path)
+        return self._batch.table.assign(
+            residual=("obs", residual), status=("obs", status_names(self.status))
+        )

@@ -1,0 +1,105 @@
+"""The terms of a cost. Each is the squared norm of a residual, which is a function of the path."""
+
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from xda.kernels.differences import block_diagonal, derivative_matrix
+from xda.variational.window import Window
+
+
+class Term(Protocol):
+    """A residual whose errors are independent and of unit variance. A path is (times, n)."""
+
+    def residual(self, path: np.ndarray) -> np.ndarray:
+        """The residual r."""
+
+    def jacobian(self, path: np.ndarray) -> Any:
+        """∂r/∂ψ, sparse, over the flattened path."""
+
+    def gradient(self, path: np.ndarray) -> np.ndarray:
+        """(∂r/∂ψ)ᵀ r, flattened: half the gradient of the term."""
+
+
+class Linear:
+    """r = `matrix` ψ − `target`."""
+
+    def __init__(self, matrix: Any, target: np.ndarray | float = 0.0) -> None:
+        self.matrix, self.target = sparse.csr_array(matrix), target
+        self._transpose = self.matrix.T.tocsr()
+
+    def residual(self, path: np.ndarray) -> np.ndarray:
+        return self.matrix @ path.ravel() - self.target
+
+    def jacobian(self, path: np.ndarray) -> Any:
+        return self.matrix
+
+    def gradient(self, path: np.ndarray) -> np.ndarray:
+        return self._transpose @ self.residual(path)
+
+
+def roughness(window: Window, weight: np.ndarray) -> Linear:
+    """Σ Δt |`weight` d²ψ/dt²|², for a matrix `weight`."""
+    if len(window.ticks) < 4:
+        return Linear(sparse.csr_array((0, len(window.ticks) * len(window.cells))))
+    root_of_step = sparse.diags_array(np.sqrt(np.gradient(window.elapsed)))
+    return Linear(sparse.kron(root_of_step @ derivative_matrix(window.elapsed, 2), weight))
+
+
+class Dynamics:
+    """r = W (Dψ − f(ψ)), the error that the model makes in each interval. WᵀW is Q⁻¹."""
+
+    def __init__(self, window: Window, whiten: np.ndarray, difference: Any) -> None:
+        self.window, self.whiten, self.difference = window, whiten, sparse.csr_array(difference)
+        self.count = difference.shape[0]
+
+    def function(self, states: np.ndarray) -> np.ndarray:
+        """f, for (count, any, n)."""
+        raise NotImplementedError
+
+    def pull(self, states: np.ndarray, sensitivity: np.ndarray) -> np.ndarray:
+        """(∂f/∂ψ)ᵀ `sensitivity`."""
+        return np.einsum("kij,ki->kj", self.window.linearise(self.function, states), sensitivity)
+
+    def residual(self, path: np.ndarray) -> np.ndarray:
+        error = self.difference @ path - self.function(path[: self.count, None])[:, 0]
+        return (error @ self.whiten.T).ravel()
+
+    def jacobian(self, path: np.ndarray) -> Any:
+        blocks = self.whiten @ self.window.linearise(self.function, path[: self.count])
+        return sparse.kron(self.difference, self.whiten, "csr") - block_diagonal(blocks, len(path))
+
+    def gradient(self, path: np.ndarray) -> np.ndarray:
+        sensitivity = self.residual(path).reshape(self.count, -1) @ self.whiten
+        gradient = self.difference.T @ sensitivity
+        gradient[: self.count] -= self.pull(path[: self.count], sensitivity)
+        return gradient.ravel()
+
+
+class Stepped(Dynamics):
+    """ψₙ₊₁ − M(ψₙ)."""
+
+    def __init__(self, window: Window, whiten: np.ndarray) -> None:
+        count = len(window.ticks)
+        if count < 2:
+            raise ValueError("The window has only its start. Use .kalman.analyze, or give times=.")
+        super().__init__(window, whiten, sparse.eye_array(count - 1, count, k=1))
+        self.function, self.pull = window.step, window.pull  # type: ignore[method-assign]
+
+
+class Centred(Dynamics):
+    """Δt (dψ/dt − g(ψ)), by centred differences (Evensen 1997)."""
+
+    def __init__(self, window: Window, whiten: np.ndarray) -> None:
+        if len(window.ticks) < 4:
+            raise ValueError("Centred differences need 4 times or more. Use residual='step'.")
+        self._steps = np.gradient(window.elapsed)
+        derivative = derivative_matrix(window.elapsed, 1)
+        super().__init__(window, whiten, sparse.diags_array(self._steps) @ derivative)
+
+    def function(self, states: np.ndarray) -> np.ndarray:
+        return self._steps[:, None, None] * self.window.rates(states)
+
+
+RESIDUALS: dict[str, type[Stepped | Centred]] = {"step": Stepped, "centred": Centred}

@@ -1,0 +1,179 @@
+"""The times of a variational estimate, and the model on the vectors that it works with."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from xda.analysis.flat import Flat
+from xda.cycling.schedule import Schedule
+from xda.kernels.differences import jacobians
+from xda.kernels.random import Streams
+from xda.models.base import SteppedModel
+from xda.models.forecast import Forecaster, Leg, takes_rng
+from xda.models.frame import Arrays
+from xda.models.ode import labelled_rates
+from xda.models.timeline import Instant
+
+#: The model gets about this many values at a time.
+_BATCH = 2**20
+
+
+class Window:
+    """A trajectory is an array (times, n) of the `cells` of a flat state at the `instants`.
+
+    `scale` (n,) is the size of the state's errors, which finite differences are a small part of.
+    """
+
+    def __init__(self, flat: Flat, cells: np.ndarray, scale: np.ndarray, model: Any) -> None:
+        if callable(model) and not isinstance(model, type) and takes_rng(model):
+            raise ValueError(
+                "The model takes rng, but .variational needs a deterministic one. Give it without "
+                "its noise, and state that as model_error=."
+            )
+        self.flat, self.cells, self.scale, self.model = flat, cells, scale, model
+        self._batch = max(2 * len(cells), _BATCH // len(flat.values))
+        self.forecaster = Forecaster(model, flat.widened(self._batch), flat.mask, None, Streams(0))
+        self.frame, self.timeline = self.forecaster.frame, self.forecaster.timeline
+        self._built_in = isinstance(model, SteppedModel) and self.forecaster.on_arrays
+
+    def plan(self, obs: xr.Dataset, times: Any, every_step: bool, at_observations: bool) -> None:
+        """Choose the times: `times`, else every step if asked, else those of the observations."""
+        timeline = self.timeline
+        self.schedule = schedule = Schedule(obs, timeline, times)
+        schedule.warn_of_unused()
+        codes = dict(zip(schedule.stops.tolist(), schedule.codes.tolist(), strict=True))
+        ticks = [schedule.stops, [timeline.start.tick]]
+        if every_step:
+            if timeline.dt is None:
+                raise ValueError(
+                    "This needs the model's step. Give the model a dt, or give times= and a "
+                    "model_error for each interval between them."
+                )
+            ticks.append(np.arange(schedule.stops[-1]))
+        elif times is None or at_observations:
+            own = schedule.ticks
+            ticks += [own] if timeline.dt is None else [np.floor(own), np.ceil(own)]
+        self.ticks = np.unique(np.concatenate(ticks))
+        self.instants = [
+            Instant(tick, codes[tick]) if tick in codes else timeline.at(tick)
+            for tick in self.ticks.tolist()
+        ]
+        self.elapsed = np.array([timeline.elapsed(tick) for tick in self.ticks])
+        needed = 8 * 40 * len(self.ticks) * len(self.cells) ** 2
+        if needed > (total := psutil.virtual_memory().total):
+            raise ValueError(
+                f"{len(self.cells):,} values at {len(self.ticks):,} times need about "
+                f"{needed / 2**30:,.1f} GiB, and the machine has {total / 2**30:.1f} GiB. Use a "
+                "shorter window, or an ensemble with .enkf.smooth."
+            )
+
+    def whole(self, states: np.ndarray) -> np.ndarray:
+        """Vectors (count, n) with the cells that are not estimated."""
+        if len(self.cells) == len(self.flat.values):
+            return states
+        rows = np.tile(self.flat.values, (len(states), 1))
+        rows[:, self.cells] = states
+        return rows
+
+    def arrays(self, states: np.ndarray) -> Arrays:
+        """Vectors (count, n) as members."""
+        return self.flat.split(self.whole(states))
+
+    def vectors(self, arrays: Arrays) -> np.ndarray:
+        """The reverse of `arrays`."""
+        rows = self.flat.join(arrays)
+        return rows if len(self.cells) == rows.shape[1] else rows[:, self.cells]
+
+    def linearise(
+        self, function: Callable[[np.ndarray], np.ndarray], states: np.ndarray
+    ) -> np.ndarray:
+        """The derivatives (K, outputs, n) of a function of (K, count, n), at `states` (K, n)."""
+        # A state in single precision suggests a model that works in it.
+        share, least = (0.02, 1e-4) if self.flat.single else (1e-5, 1e-8)
+        steps = share * np.minimum(self.scale, np.maximum(abs(states), 1)) + least * abs(states)
+        return jacobians(function, states, steps)
+
+    def _runs(self, first: int, count: int, each: int) -> Iterator[tuple[np.ndarray, Leg]]:
+        """Intervals from `first` on that the model can take in one call, with `each` members."""
+        groups: Any = np.arange(count)[:, None]
+        if count > 1 and self._built_in and self.model._autonomous:
+            lengths, most = np.diff(self.ticks[first : first + count + 1]), self._batch // each
+            alike = (np.flatnonzero(lengths == length) for length in np.unique(lengths))
+            groups = [part[i : i + most] for part in alike for i in range(0, len(part), most)]
+        for group in groups:
+            start = first + int(group[0])
+            yield group, Leg(self.instants[start], self.instants[start + 1], start)
+
+    def step(self, states: np.ndarray, first: int = 0) -> np.ndarray:
+        """Advance `states[k]` (count, n) over the interval `first` + k."""
+        result = np.empty(states.shape)
+        for group, leg in self._runs(first, *states.shape[:2]):
+            rows = states[group].reshape(-1, states.shape[2])
+            moved = self.forecaster.advance(self.arrays(rows), range(len(rows)), leg)
+            result[group] = self.vectors(moved).reshape(-1, *states.shape[1:])
+        return result
+
+    def run(self, state: np.ndarray) -> np.ndarray:
+        """The model's own trajectory."""
+        path = np.tile(state, (len(self.ticks), 1))
+        for k in range(len(path) - 1):
+            path[k + 1] = self.step(path[k, None, None], k)
+        return path
+
+    @cached_property
+    def _adjoint(self) -> Callable[[np.ndarray, np.ndarray, Leg], np.ndarray] | None:
+        if self._built_in and (bound := self.model._bind_adjoint(self.frame)) is not None:
+            return lambda states, sensitivity, leg: self.vectors(
+                bound(
+                    self.arrays(states), self._zeroed(sensitivity), int(leg[1].tick - leg[0].tick)
+                )
+            )
+        return self._labelled_adjoint if callable(getattr(self.model, "adjoint", None)) else None
+
+    def _zeroed(self, sensitivity: np.ndarray) -> Arrays:
+        rows = np.zeros((len(sensitivity), len(self.flat.values)))
+        rows[:, self.cells] = sensitivity
+        return self.flat.split(rows)
+
+    def _labelled_adjoint(
+        self, states: np.ndarray, sensitivity: np.ndarray, leg: Leg
+    ) -> np.ndarray:
+        frame, times = self.frame, [self.timeline.label(when) for when in leg[:2]]
+        state, weights = (
+            frame.dataset(arrays, times[0], range(len(states)))
+            for arrays in (self.arrays(states.copy()), self._zeroed(sensitivity))
+        )
+        pulled = self.model.adjoint(frame.as_given(state), frame.as_given(weights), *times)
+        return self.vectors(frame.strip(pulled, weights))
+
+    def pull(self, states: np.ndarray, sensitivity: np.ndarray, first: int = 0) -> np.ndarray:
+        """The adjoint of `step` on (K, n): the model's own, or else the Jacobian's transpose."""
+        if self._adjoint is None:
+            matrices = self.linearise(partial(self.step, first=first), states)
+            return np.einsum("kij,ki->kj", matrices, sensitivity)
+        result = np.empty(states.shape)
+        for group, leg in self._runs(first, len(states), 1):
+            result[group] = self._adjoint(states[group], sensitivity[group], leg)
+        return result
+
+    @cached_property
+    def _tendency(self) -> Callable[[Arrays], Arrays]:
+        if not callable(tendency := getattr(self.model, "tendency", None)):
+            raise TypeError(
+                "residual='centred' needs the model's tendency(state). Make the model with "
+                "xda.models.ODE(function, dt), or use residual='step'."
+            )
+        inherited = getattr(tendency, "__module__", "").startswith("xda.models")
+        bound = self.model._bind_tendency(self.frame) if inherited else None
+        return bound or partial(labelled_rates, tendency, self.frame)
+
+    def rates(self, states: np.ndarray) -> np.ndarray:
+        """The model's tendency at `states` (..., n)."""
+        rows = states.reshape(-1, states.shape[-1])
+        parts = (rows[first : first + self._batch] for first in range(0, len(rows), self._batch))
+        rates = [self.vectors(self._tendency(self.arrays(part))) for part in parts]
+        return np.concatenate(rates).reshape(states.shape)

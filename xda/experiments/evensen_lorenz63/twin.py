@@ -34,7 +34,7 @@ class Twin(NamedTuple):
 def simulate(twin: Twin) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
     """The truth, its observations, and the guess at the start."""
     start, every = MODEL.initial_state(rng=0), EVERY[twin.name]
-    start["state"][:] = START
+    start["state"].values = np.array(START)
     truth, rng = (
         MODEL.run(start, DT * np.arange(60 * twin.end + 1)),
         np.random.default_rng(twin.seed),

@@ -7,9 +7,16 @@ internal.
 
 from xda import accessors as _accessors  # noqa: F401
 from xda import experiments, models
-from xda.analysis.inflation import RTPP, RTPS, AdditiveInflation, PosteriorInflation
+from xda.analysis.inflation import (
+    RTPP,
+    RTPS,
+    AdditiveInflation,
+    ForecastInflation,
+    PosteriorInflation,
+)
 from xda.analysis.localization import Localization
-from xda.analysis.methods import EAKF, ETKF, DEnKF, EnSRF, StochasticEnKF
+from xda.analysis.methods import EAKF, ETKF, Continuous, DEnKF, EnSRF, StochasticEnKF
+from xda.cycling.gradual.options import IAU, Mollified, Nudging
 from xda.cycling.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
 from xda.models.noise import ModelError
@@ -23,15 +30,20 @@ from xda.version import __version__
 __all__ = [
     "EAKF",
     "ETKF",
+    "IAU",
     "RTPP",
     "RTPS",
     "AdditiveInflation",
+    "Continuous",
     "DEnKF",
     "EnSRF",
+    "ForecastInflation",
     "FullKF",
     "IteratedKF",
     "Localization",
     "ModelError",
+    "Mollified",
+    "Nudging",
     "PosteriorInflation",
     "StochasticEnKF",
     "XdaWarning",

@@ -10,6 +10,7 @@ from xda.accessors.base import Accessor
 from xda.analysis.inflation import InflationLike
 from xda.analysis.methods import Method
 from xda.analysis.settings import BoundsLike, LocalizationLike, Settings
+from xda.cycling.gradual.options import Gradual, parse_update
 from xda.files import PathLike
 from xda.grids.fields import Mask
 from xda.kernels.random import Seed
@@ -42,14 +43,14 @@ class EnkfAccessor(Accessor):
         obs
             A table from `xda.observations`.
         method
-            ``"etkf"``, ``"denkf"``, ``"stochastic"``, ``"eakf"`` or ``"ensrf"``, or the method's
-            dataclass with its options.
+            ``"etkf"``, ``"denkf"``, ``"stochastic"``, ``"eakf"``, ``"ensrf"`` or
+            ``"continuous"``, or the method's dataclass with its options.
         localization
             The distance beyond which an observation has no effect, in km on longitude and
             latitude, or an `xda.Localization`. None is a global analysis.
         inflation
             A factor on the prior anomalies; `xda.RTPS`, `xda.RTPP`, `xda.PosteriorInflation` or
-            `xda.AdditiveInflation`; or a list of them.
+            `xda.AdditiveInflation`; or a list of them. In a run, also `xda.ForecastInflation`.
         operator
             ``f(ensemble, obs) -> DataArray(member, obs)``, which predicts the observations from
             the inflated members, each by itself. By default the observed field is interpolated.
@@ -108,6 +109,7 @@ class EnkfAccessor(Accessor):
         model: Callable[..., Any],
         obs: xr.Dataset,
         *,
+        update: str | Gradual = "instantaneous",
         times: ArrayLike | None = None,
         model_error: ModelError | Any = None,
         bias: float | None = None,
@@ -131,6 +133,10 @@ class EnkfAccessor(Accessor):
             by member, each with its own generator.
         obs
             A table with a ``time`` column.
+        update
+            ``"mollified"``, ``"iau"`` or ``"nudging"`` spread each analysis over a window of
+            time, and `xda.Mollified`, `xda.IAU` and `xda.Nudging` have their options. The group
+            ``forecast`` then holds the start of each window, and ``analysis`` its end.
         times
             When to analyse. By default, whenever there are observations. Each analysis takes
             those since the one before, each compared with the forecast at its own time.
@@ -177,6 +183,7 @@ class EnkfAccessor(Accessor):
         True
         """
         from xda.cycling.ensemble import run_ensemble
+        from xda.cycling.gradual.scheme import GradualFilter
         from xda.cycling.options import RunOptions
         from xda.cycling.schemes import Filter
 
@@ -191,7 +198,9 @@ class EnkfAccessor(Accessor):
             resume=resume,
             progress=progress,
         )
-        return run_ensemble(self._data, model, obs, Filter(), options, analysis)
+        gradual = parse_update(update)
+        scheme = Filter() if gradual is None else GradualFilter(gradual)
+        return run_ensemble(self._data, model, obs, scheme, options, analysis)
 
     def smooth(
         self,

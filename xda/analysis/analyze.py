@@ -16,6 +16,11 @@ from xda.version import __version__
 
 def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
     """See `.enkf.analyze`."""
+    if settings.inflation.growth:
+        raise ValueError(
+            "ForecastInflation acts during forecasts, and one analysis has none. Give a plain "
+            "factor, or use .enkf.cycle."
+        )
     state = State(prior)
     plan = Plan.make(state, Table(obs), settings)
     note = f"xda {__version__}: enkf.analyze({settings.describe()})"
@@ -32,7 +37,7 @@ def _in_memory(state: State, plan: Plan) -> dict[Hashable, Any]:
     space = plan.observation_pass(plan.predictor.predict(state), means)
     results: dict[Hashable, Any] = {}
     for updater in plan.updaters:
-        names = [target.name for target in updater.group.targets]
+        names = updater.names
         arrays = [variables[name].values for name in names]
         updated = updater(arrays, updater.whole, space, available_threads())
         results.update(zip(names, updated, strict=True))

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from xda.grids.metric import Metric
+from xda.kernels.flow import Pairs
 from xda.kernels.neighbours import Neighbours, find_neighbours
 from xda.kernels.tapers import EDGE, TAPERS
 
@@ -15,6 +16,7 @@ from xda.kernels.tapers import EDGE, TAPERS
 _FEW = 256
 #: The serial filters hold at most this many pairs of observations at a time.
 _PAIRS = 2**23
+_RECENT_PAIRS: dict[Any, Pairs] = {}
 
 
 @dataclass(eq=False)
@@ -98,6 +100,32 @@ class Footprints:
         if len(depth) > 1:
             depth = np.repeat(depth.reshape(len(start) - 1, -1), np.diff(start), axis=0)
         return Neighbours(start, obs, weight * self._across(obs[:, None], depth, time))
+
+    @cached_property
+    def signature(self) -> tuple[Any, ...] | None:
+        """Equal for equal footprints, if they are few. A run's often repeat from cycle to cycle."""
+        if len(self.points) > _FEW:
+            return None
+        arrays = self.points, self.radius, self.depth, self.time
+        settings = self.metric, self.taper, self.vertical_radius, self.time_radius
+        return *settings, *(array.tobytes() for array in arrays)
+
+    def pairs(self) -> Pairs:
+        """Each observation's weights at all the others, and at itself."""
+        if (known := _RECENT_PAIRS.get(self.signature)) is not None:
+            return known
+        tree, longest = self._search
+        found = tree.sparse_distance_matrix(tree, longest, output_type="ndarray")
+        found = found[np.lexsort((found["j"], found["i"]))]
+        target, source = found["i"], found["j"].astype(np.int64)
+        weight = self._weigh(self.metric.distance(found["v"].copy()), self.radius[source])
+        weight *= self._across(source, self.depth[target], self.time[target])
+        target, source, weight = (array[weight > 0] for array in (target, source, weight))
+        pairs = Pairs(np.searchsorted(target, np.arange(tree.n + 1)), source, weight)
+        if self.signature is not None:
+            _RECENT_PAIRS.clear()
+            _RECENT_PAIRS[self.signature] = pairs
+        return pairs
 
     def later_pairs(self) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
         """Each observation's weights at the later ones, in runs, for `sweep_observations`."""

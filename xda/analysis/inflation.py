@@ -33,6 +33,10 @@ class Step:
         """The analysed `anomalies` after this step, which is the `number`-th."""
         raise NotImplementedError
 
+    def portion(self, share: float) -> "Step":
+        """The step for an analysis that takes only a `share` of the observations' weight."""
+        return self
+
 
 def _require(what: str, value: float, valid: Callable[[float], bool], wanted: str) -> None:
     if not is_number(value):
@@ -63,6 +67,9 @@ class PosteriorInflation(Step):
 
     def apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         return anomalies * float(self.factor)
+
+    def portion(self, share: float) -> Step:
+        return PosteriorInflation(self.factor**share)
 
 
 @dataclass(frozen=True)
@@ -140,15 +147,58 @@ class AdditiveInflation(Step):
         noise = cells.noise(f"additive inflation {number}")
         return anomalies + std * (noise - noise.mean(axis=1, keepdims=True))
 
+    def portion(self, share: float) -> Step:
+        if isinstance(self.std, Mapping):
+            return AdditiveInflation({name: std * share**0.5 for name, std in self.std.items()})
+        return AdditiveInflation(self.std * share**0.5)
 
-InflationLike = float | Step | Sequence[float | Step] | None
+
+@dataclass(frozen=True)
+class ForecastInflation:
+    """Widen the ensemble a little after each of the model's steps, and not at the analysis.
+
+    It acts everywhere, also where no observation reaches.
+
+    Parameters
+    ----------
+    factor
+        What the anomalies are multiplied by over one cycle.
+    variables
+        The names that get it. By default, all that are analysed.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.ForecastInflation(1.02, "slow")
+    ForecastInflation(factor=1.02, variables='slow')
+    """
+
+    factor: float
+    variables: Hashable | Sequence[Hashable] | None = None
+
+    def __post_init__(self) -> None:
+        _require("The forecast inflation factor", self.factor, lambda v: v > 0, "above zero")
+
+
+_Part = float | Step | ForecastInflation
+InflationLike = _Part | Sequence[_Part] | None
 
 
 class Inflation(NamedTuple):
-    """The factor on the prior anomalies, and the steps after the analysis, in order."""
+    """The factor on the prior anomalies, the steps after the analysis, and those of forecasts."""
 
     factor: float
     steps: tuple[Step, ...]
+    growth: tuple[ForecastInflation, ...] = ()
+
+    @property
+    def parts(self) -> list[Any]:
+        """As the keyword would list them."""
+        return [self.factor, *self.steps, *self.growth]
+
+    def portion(self, share: float) -> "Inflation":
+        """What goes with a `share` of an analysis."""
+        return Inflation(self.factor**share, tuple(step.portion(share) for step in self.steps))
 
     @property
     def posterior_factor(self) -> float:
@@ -158,11 +208,13 @@ class Inflation(NamedTuple):
 
 def parse_inflation(value: InflationLike) -> Inflation:
     """The `inflation` keyword."""
-    factor, steps = 1.0, []
+    factor, steps, growth = 1.0, [], []
     item: Any
     for item in value if isinstance(value, list | tuple) else [] if value is None else [value]:
         if isinstance(item, Step):
             steps.append(item)
+        elif isinstance(item, ForecastInflation):
+            growth.append(item)
         elif is_number(item):
             _require("The inflation factor", item, lambda v: v > 0, "above zero; 1 is none")
             factor *= float(item)
@@ -171,4 +223,4 @@ def parse_inflation(value: InflationLike) -> Inflation:
                 f"inflation={item!r} is not understood. Give a factor, xda.RTPS, xda.RTPP, "
                 "xda.PosteriorInflation, xda.AdditiveInflation, or a list of them."
             )
-    return Inflation(factor, tuple(steps))
+    return Inflation(factor, tuple(steps), tuple(growth))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from xda.analysis.inflation import AdditiveInflation, Inflation, InflationLike, parse_inflation
 from xda.analysis.localization import Localization, parse_localization
-from xda.analysis.methods import Method, StochasticEnKF, parse_method
+from xda.analysis.methods import Method, parse_method
 from xda.grids.fields import Mask, parse_names
 from xda.grids.times import is_number
 from xda.kernels.random import Seed, Streams
@@ -83,13 +83,8 @@ class Settings:
 
     def describe(self, method: object = None) -> str:
         """The settings that differ from the defaults, for the `history` attribute."""
-        factor, steps = self.inflation
-        inflation = [factor] * (factor != 1) + list(steps)
-        random = (
-            self.method.rotate
-            or isinstance(self.method, StochasticEnKF)
-            or any(isinstance(step, AdditiveInflation) for step in steps)
-        )
+        inflation = self.inflation.parts[self.inflation.factor == 1 :]
+        random = self.method.random or any(isinstance(s, AdditiveInflation) for s in inflation)
         shown = {
             "method": method or self.method,
             "localization": self.localization,

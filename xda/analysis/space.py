@@ -141,10 +141,11 @@ class ObservationPass:
         footprints = self.footprints and self._with_depths(self.footprints, depths)
         if footprints and count < len(screened.status):
             footprints = footprints.take(screened.status == Status.USED)
-        transform = self.method.compiled_transform if self.repeated else self.method.transform
         return ObservationSpace(
-            transform(evidence) if self.needs_transform else None,
-            self.method.localize(evidence, footprints) if footprints else None,
+            self.method.globally(evidence, self.streams, self.repeated)
+            if self.needs_transform
+            else None,
+            self.method.localize(evidence, footprints, self.streams) if footprints else None,
             footprints,
             self.streams.rotation(members) if self.method.rotate else None,
             depths,

@@ -1,7 +1,7 @@
 """The update of one window of the grid. In-memory and lazy analyses both end here."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -38,6 +38,17 @@ class Updater:
     def whole(self) -> Window:
         """The window that holds every column."""
         return {dim: slice(0, size) for dim, size in self.group.sizes.items()}
+
+    @cached_property
+    def names(self) -> list[Hashable]:
+        """Those of the variables."""
+        return [target.name for target in self.group.targets]
+
+    def only(self, name: Hashable) -> "Updater":
+        """For one of the variables."""
+        number, group = self.names.index(name), self.group
+        sheets = [s._replace(rows=[s.rows[number]]) for s in group.sheets if len(s.rows[number])]
+        return replace(self, group=replace(group, targets=[group.targets[number]], sheets=sheets))
 
     @cached_property
     def _is_product(self) -> bool:

@@ -1,6 +1,6 @@
 """The steps of a cycle on arrays in memory. `OnDask` does the same for larger ones."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -81,7 +81,19 @@ class InMemory:
         """The analysed arrays."""
         result = dict(arrays)
         for updater in updaters:
-            names = [target.name for target in updater.group.targets]
+            names = updater.names
             updated = updater([arrays[n] for n in names], updater.whole, space, self._threads)
             result.update(zip(names, updated, strict=True))
+        return result
+
+    def edit(
+        self, change: Callable[..., Any], updaters: list[Updater], arrays: Arrays, *others: Arrays
+    ) -> Arrays:
+        """`arrays`, with each variable of `updaters` changed by one of `edits`."""
+        result = dict(arrays)
+        for updater in updaters:
+            for target in updater.group.targets:
+                name = target.name
+                more = [other[name] for other in others]
+                result[name] = change(updater, target, updater.whole, arrays[name], *more)
         return result

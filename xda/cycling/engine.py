@@ -5,6 +5,7 @@ import importlib.util
 import sys
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import psutil
@@ -13,6 +14,7 @@ import xarray as xr
 from xda.analysis.settings import Settings
 from xda.cycling.backends import InMemory
 from xda.cycling.fingerprint import describe, describe_state
+from xda.cycling.gradual.scheme import GradualFilter
 from xda.cycling.journal import Journal, StoredJournal
 from xda.cycling.network import Batch, batches, check_independent_cycles
 from xda.cycling.options import RunOptions
@@ -66,7 +68,7 @@ def run(
 ) -> xr.DataTree:
     """Make a run. `seeded` says whether the user chose the seed."""
     state, settings = setup.state, setup.settings
-    _check_scheme(scheme, options, model)
+    _check_scheme(scheme, options, settings, model)
     with contextlib.ExitStack() as stack:
         journal = (Journal if options.store is None else StoredJournal)(options)
         stack.callback(journal.close)
@@ -77,7 +79,8 @@ def run(
         frame, schedule = forecaster.frame, Schedule(obs, forecaster.timeline, options.times)
         groups = dict.fromkeys(scheme.groups, len(schedule))
         if options.keep_steps is not None:
-            groups["trajectory"] = len(schedule) + int(schedule.stops[-1]) // options.keep_steps
+            steps_run = schedule.stops[-1] + scheme.overrun(schedule)
+            groups["trajectory"] = len(schedule) + int(steps_run) // options.keep_steps
         if options.bias is not None:
             groups[BIAS] = len(schedule)
         if options.store is None:
@@ -109,15 +112,16 @@ def run(
         if settings.mask is not None:
             recorder.declare_masks()
         journal.flush = recorder.flush
-        steps = Steps(backend, recorder, options.keep_steps, options.bias, setup.analyst)
+        plan = partial(Batch, state, schedule, settings=settings)
+        steps = Steps(
+            backend, recorder, schedule, plan, options.keep_steps, options.bias, setup.analyst
+        )
+        steps.use(batch)
         bar = stack.enter_context(_progress_bar(schedule, options.progress))
         if isinstance(model, SteppedModel):
             stack.enter_context(single_threaded_blas())
         for rows, blocks in batches(schedule, length):
-            steps.batch = (
-                ready.pop(rows) if rows in ready else Batch(state, schedule, rows, settings)
-            )
-            recorder.use(steps.batch)
+            steps.use(ready.pop(rows) if rows in ready else plan(rows))
             for block in blocks:
                 try:
                     carry = scheme.advance(steps, carry, block)
@@ -129,12 +133,23 @@ def run(
         recorder.flush()
         journal.save()
         scheme.finish(steps, carry)
+        recorder.flush()
         journal.save(everything=True)
-        recorder.health.report()
+        recorder.health.report(scheme.uses_spread)
         return journal.result()
 
 
-def _check_scheme(scheme: Filter, options: RunOptions, model: Any) -> None:
+def _check_scheme(scheme: Filter, options: RunOptions, settings: Settings, model: Any) -> None:
+    if settings.inflation.growth and not scheme.one_pass:
+        raise ValueError(
+            "ForecastInflation acts between one analysis and the next, which this smoother does "
+            "not make in turn. Use 'enks', or a plain factor."
+        )
+    if options.bias is not None and isinstance(scheme, GradualFilter):
+        raise ValueError(
+            "bias= learns from the increments of an instantaneous update. Leave out update=, or "
+            "carry the bias in the state as a parameter."
+        )
     if options.keep_steps is not None and not scheme.one_pass:
         raise ValueError(
             "keep_steps records the filter's own path, and this smoother has none. To have its "
@@ -173,11 +188,12 @@ def _describe(
     """The settings that a resumed run must share. Functions cannot be compared, and are not."""
     values = {
         "smoother": scheme if isinstance(scheme, Smoother) else None,
+        "update": scheme.update if isinstance(scheme, GradualFilter) else None,
         **{
             key: getattr(settings, key)
             for key in ("method", "localization", "bounds", "mask", "outliers")
         },
-        "inflation": [settings.inflation.factor, *settings.inflation.steps],
+        "inflation": settings.inflation.parts,
         "variables": settings.variables and sorted(settings.variables, key=str),
         "operator": settings.operator and "a function",
         "error_covariance": None if settings.error_covariance is None else "a matrix",

@@ -8,6 +8,7 @@ import xarray as xr
 from xda.analysis.methods import ETKF
 from xda.cycling.backends import InMemory
 from xda.cycling.engine import Setup, run
+from xda.cycling.gradual.scheme import GradualFilter
 from xda.cycling.iterative import IterativeEnKS
 from xda.cycling.network import Batch
 from xda.cycling.options import RunOptions, parse_analysis
@@ -26,7 +27,8 @@ def run_ensemble(
     keywords: dict[str, Any],
 ) -> xr.DataTree:
     """See `.enkf.cycle` and `.enkf.smooth`. `keywords` are those of the analysis."""
-    state, settings = State(ensemble), parse_analysis(keywords)
+    gradual = scheme if isinstance(scheme, GradualFilter) else None
+    state, settings = State(ensemble), (gradual.settings if gradual else parse_analysis)(keywords)
     require_member_dim(state.dataset)
     if isinstance(scheme, IterativeEnKS) and (
         settings.localization is not None or not isinstance(settings.method, ETKF)
@@ -39,7 +41,8 @@ def run_ensemble(
     def start(backend: InMemory) -> Carry:
         return Carry({"ensemble": backend.take(backend.frame.initial(state))})
 
-    setup = Setup("enkf", state, settings, partial(_backend, state), start, settings.describe())
+    summary = settings.describe() + (f", update={gradual.update}" if gradual else "")
+    setup = Setup("enkf", state, settings, partial(_backend, state), start, summary)
     return run(setup, model, obs, scheme, options, seeded=keywords.get("rng") is not None)
 
 

@@ -48,7 +48,7 @@ class Health:
             "small. Try more inflation or members, a localization radius, or model_error."
         )
 
-    def report(self) -> None:
+    def report(self, uses_spread: bool) -> None:
         """Warn of the observations that had no effect."""
         total, notes = self._counts.sum(), []
         if lost := total - self._counts[Status.USED]:
@@ -56,7 +56,7 @@ class Health:
                 f"{lost} of {total} observations were left out: {count_reasons(self._counts)}. "
                 "run['observations']['status'] tells which."
             )
-        if self._flat:
+        if self._flat and uses_spread:
             notes.append(
                 f"{self._flat} observations lay where the ensemble had no spread, and had no "
                 "effect. If that is land stored as numbers, mark it with mask=."

@@ -65,9 +65,14 @@ class Journal:
     def result(self) -> xr.DataTree:
         """The run."""
         groups = self.sink.groups()
-        if self.options.keep == "moments" and self._last[0].states:
+        if (
+            self.options.keep == "moments"
+            and self._last[0].states
+            and not self._last[0].notes.get("open")
+        ):
             (carry, window), frame = self._last, self.backend.frame
-            last = self.backend.state(carry.states["ensemble"], window.stop).dataset.compute()
+            when = carry.notes.get("now", window.stop)
+            last = self.backend.state(carry.states["ensemble"], when).dataset.compute()
             groups[CHECKPOINT] = last.isel({frame.time_dim: 0}, missing_dims="ignore")
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=self.attrs)} | groups)
 

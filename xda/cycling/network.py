@@ -1,6 +1,6 @@
 """The observations of a run, placed on the grid many cycles at a time."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -12,9 +12,12 @@ from xda.analysis.plan import Plan
 from xda.analysis.predict import Predictor
 from xda.analysis.settings import Settings
 from xda.analysis.space import ObservationPass
+from xda.analysis.update import Updater
 from xda.cycling.schedule import Schedule, Window
+from xda.grids.fields import parse_names
 from xda.grids.state import State
 from xda.kernels.random import Streams
+from xda.messages import listing
 from xda.observing.table import RESULTS, Table
 
 #: Observations are placed about this many at a time, so that a long run needs no more memory.
@@ -34,19 +37,35 @@ class Batch:
             )
         table = Table(schedule.table(rows).drop_vars(RESULTS, errors="ignore"), ids)
         self.plan = Plan.make(state, table, settings)
-        self.table = table.as_converted()
+        self.table, self.geometry = table.as_converted(), state.geometry
+        #: Each factor of a `ForecastInflation`, and the updaters of its variables.
+        self.growing = [
+            (growth.factor, self._updaters_of(parse_names(growth.variables) or self.updated))
+            for growth in settings.inflation.growth
+        ]
+        self._last: tuple[range, Predictor] | None = None
+
+    def _updaters_of(self, names: Sequence[Hashable]) -> list[Updater]:
+        if others := [name for name in names if name not in self.updated]:
+            raise ValueError(
+                f"ForecastInflation names {listing(others)}, but the variables that are analysed "
+                f"are {listing(self.updated)}. Choose from those."
+            )
+        return [u.only(name) for name in names for u in self.plan.updaters if name in u.names]
 
     @property
     def updated(self) -> list[Hashable]:
         """The variables that an analysis changes."""
-        return [target.name for updater in self.plan.updaters for target in updater.group.targets]
+        return [name for updater in self.plan.updaters for name in updater.names]
 
     def _within(self, rows: range) -> slice:
         return slice(rows.start - self.rows.start, rows.stop - self.rows.start)
 
     def predictor(self, rows: range) -> Predictor:
         """Predicts some rows."""
-        return self.plan.predictor.take(self._within(rows))
+        if self._last is None or self._last[0] != rows:
+            self._last = rows, self.plan.predictor.take(self._within(rows))
+        return self._last[1]
 
     def observation_pass(self, rows: range, cycle: int, sweep: int = 0) -> ObservationPass:
         """The pass over some rows, with the random streams of a cycle."""

@@ -4,7 +4,7 @@ Each step is one computation from files to files, so the graph does not grow wit
 """
 
 import operator
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import dask.array as da
@@ -24,7 +24,7 @@ from xda.models.frame import Arrays
 from xda.models.timeline import Instant
 from xda.observing.network import Prediction
 from xda.storage.chunks import chunk_bytes
-from xda.storage.graph import Chunks, Graph, Index
+from xda.storage.graph import Chunks, Graph, Index, block_indices, block_slices
 from xda.storage.kept import Keeper
 
 
@@ -108,6 +108,30 @@ class OnDask(InMemory):
             state, updaters, lambda sources: sources.graph.constant("space", space)
         )
         return arrays | self.take(updated)
+
+    def edit(
+        self, change: Callable[..., Any], updaters: list[Updater], arrays: Arrays, *others: Arrays
+    ) -> Arrays:
+        graph, results = Graph(), {}
+        function = graph.constant("edit", change)
+        for updater in updaters:
+            shared = graph.constant("updater", updater)
+            for number, target in enumerate(updater.group.targets):
+                chunks = self._by_tile[target.name]
+                views = [graph.blocks(a[target.name].view(chunks)) for a in (arrays, *others)]
+                extents = dict(zip(target.dims, block_slices(chunks), strict=True))
+                tiles: dict[Index, Any] = {}
+                for index in block_indices(chunks):
+                    where = dict(zip(target.dims, index, strict=True))
+                    window = {dim: extents[dim][where[dim]] for dim in target.column_dims}
+                    tiles[index] = function, shared, number, window, *(of(index) for of in views)
+                dtype = self.frame.variables[target.name].dtype
+                results[target.name] = graph.array(graph.map("edit", _edit, tiles), chunks, dtype)
+        return arrays | self.take(results)
+
+
+def _edit(change: Callable[..., Any], updater: Updater, number: int, *arguments: Any) -> Any:
+    return change(updater, updater.group.targets[number], *arguments)
 
 
 def _advance(

@@ -118,6 +118,16 @@ class Schedule:
             yield Window(self.first + index, start, stop, range(first, end))
             start, first = stop, int(end)
 
+    def after(self, window: Window, count: int) -> list[Window]:
+        """The windows that follow one, up to `count` of them."""
+        found = [window]
+        first = window.cycle - self.first + 1
+        for index in range(first, min(first + count, len(self))):
+            stop = Instant(float(self.stops[index]), float(self.codes[index]))
+            rows = range(found[-1].rows.stop, self.ends[index])
+            found.append(Window(self.first + index, found[-1].stop, stop, rows))
+        return found[1:]
+
     def table(self, rows: range) -> xr.Dataset:
         """Some of the scheduled rows."""
         return self.obs.isel(obs=self.order[rows.start : rows.stop])

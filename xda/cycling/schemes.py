@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from xda.analysis.space import ObservationSpace
-from xda.cycling.schedule import Window
+from xda.cycling import bias
+from xda.cycling.schedule import Schedule, Window
 from xda.cycling.steps import Steps, rows_of
 from xda.models.frame import Arrays
 from xda.models.timeline import Instant
@@ -38,10 +39,16 @@ class Filter:
     groups: ClassVar[tuple[str, ...]] = ("forecast", "analysis")
     #: Whether each cycle is forecast and analysed once, before the next is begun.
     one_pass: ClassVar[bool] = True
+    #: Whether observations act through the ensemble's spread.
+    uses_spread: ClassVar[bool] = True
 
     def block(self, cycles: int) -> int:
         """How many of a run's `cycles` are taken at once."""
         return 1
+
+    def overrun(self, schedule: Schedule) -> float:
+        """The most ticks by which a run goes on after its last analysis."""
+        return 0.0
 
     def advance(self, steps: Steps, carry: Carry, windows: list[Window]) -> Carry:
         """Do one block of cycles, and record it."""
@@ -60,7 +67,7 @@ def analyse(
     Returns those ensembles, what updated them, and the extras to carry on.
     """
     names = steps.batch.updated if steps.bias is not None else []
-    steps.drift = steps.drift_of(carry, names)
+    steps.drift = bias.drift_of(carry.extras, names)
     forecast = steps.forecast(carry.states["ensemble"], windows)
     first_pass = steps.batch.observation_pass(rows_of(windows), windows[0].cycle)
     screened = first_pass.screen(forecast.prediction)
@@ -77,9 +84,11 @@ def analyse(
     if steps.bias is None:
         return analyses, space, {}
     before, after = (steps.backend.means(a, names) for a in (forecast.states[0], analyses[0]))
-    drift = steps.learn_drift({n: np.nan_to_num(after[n] - before[n]) for n in names}, windows[0])
-    steps.record_bias(windows[0], drift)
-    return analyses, space, steps.as_extras(drift)
+    drift = bias.learn_drift(
+        steps, {n: np.nan_to_num(after[n] - before[n]) for n in names}, windows[0]
+    )
+    bias.record_bias(steps, windows[0], drift)
+    return analyses, space, bias.as_extras(drift)
 
 
 @dataclass(frozen=True)

@@ -150,7 +150,7 @@ class ArchiveSink:
             self.archive.declare(group, *self._undeclared.pop(group), {})
         progress = save()
         # The rows of observations are handed over late, so their count comes from the schedule.
-        self._complete["observations"] = progress["rows"]
+        self._complete["observations"] = progress["rows"] - progress["notes"].get("waiting", 0)
         progress = progress | {"lengths": self._complete}
         for group, count in (self._lengths if everything else self._complete).items():
             self.archive.resize(group, count)

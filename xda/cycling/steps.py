@@ -1,11 +1,13 @@
 """The steps that every ensemble scheme is made of."""
 
-from collections.abc import Hashable
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from xda.analysis import edits
 from xda.analysis.inflation import Inflation
 from xda.analysis.predict import Predictor
 from xda.analysis.screening import Screened
@@ -13,7 +15,7 @@ from xda.analysis.space import ObservationPass, ObservationSpace
 from xda.cycling.backends import InMemory
 from xda.cycling.network import Batch
 from xda.cycling.recorder import Recorder
-from xda.cycling.schedule import Window
+from xda.cycling.schedule import Schedule, Window
 from xda.models.forecast import Leg
 from xda.models.frame import Arrays
 from xda.models.timeline import Instant
@@ -41,18 +43,55 @@ class Steps:
         self,
         backend: InMemory,
         recorder: Recorder,
+        schedule: Schedule,
+        plan: Callable[[range], Batch],
         every: int | None,
         bias: float | None,
         analyst: Any,
     ) -> None:
         """`every` is the number of model steps between those that are recorded, if any are.
 
-        `bias` is the keyword, and `analyst` whatever the scheme analyses with, if not the plan.
+        `plan` makes the batch for some rows, `bias` is the keyword, and `analyst` is whatever the
+        scheme analyses with, if not the plan.
         """
         self.backend, self.recorder, self.every = backend, recorder, every
+        self.schedule, self._plan = schedule, plan
         self.bias, self.analyst, self.timeline = bias, analyst, backend.forecaster.timeline
         #: What forecasts gain in each unit of time, to make up for the model's bias.
         self.drift: Arrays | None = None
+        #: The ticks over which a `ForecastInflation` comes to its whole factor.
+        self.interval = 0.0
+
+    def use(self, batch: Batch) -> None:
+        """Take the observations from `batch` from now on."""
+        self.batch = batch
+        self.recorder.use(batch)
+
+    def cover(self, rows: range) -> None:
+        """Have the batch hold `rows`, which may be earlier than its own."""
+        if rows.start < self.batch.rows.start or rows.stop > self.batch.rows.stop:
+            self.use(self._plan(range(rows.start, max(rows.stop, self.batch.rows.stop))))
+
+    def run(self, arrays: Arrays, leg: Leg) -> Arrays:
+        """Advance the ensemble, with any inflation that follows the model's steps."""
+        growing = self.batch.growing
+        if not growing or leg.stop.tick == leg.start.tick or not self.interval:
+            return self.backend.forecast(arrays, leg)
+        start = leg.start
+        while start is not leg.stop:
+            last = self.timeline.dt is None or start.tick + 1 >= leg.stop.tick
+            stop = leg.stop if last else self.timeline.at(start.tick + 1)
+            since = leg.since if last else None
+            arrays = self.backend.forecast(arrays, Leg(start, stop, leg.cycle, since, leg.drift))
+            for factor, updaters in growing:
+                widen = partial(edits.widen, factor ** ((stop.tick - start.tick) / self.interval))
+                arrays = self.backend.edit(widen, updaters, arrays)
+            start = stop
+        return arrays
+
+    def edit(self, change: Callable[..., Any], arrays: Arrays, *others: Arrays) -> Arrays:
+        """`arrays`, with one of `edits` made to the variables that an analysis changes."""
+        return self.backend.edit(change, self.batch.plan.updaters, arrays, *others)
 
     def predictor(self, rows: range, inflate: bool) -> Predictor:
         """Predicts `rows`. An operator sees inflated members only if `inflate`."""
@@ -61,22 +100,34 @@ class Steps:
             return predictor
         return replace(predictor, call=replace(predictor.call, factor=1.0, inflated=[]))
 
-    def forecast(self, arrays: Arrays, windows: list[Window], inflate: bool = True) -> Forecast:
-        """Run through `windows`, comparing each observation with the ensemble at its own time."""
+    def forecast(
+        self, arrays: Arrays, windows: list[Window], inflate: bool = True, trial: bool = False
+    ) -> Forecast:
+        """Run through `windows`, comparing each observation with the ensemble at its own time.
+
+        A `trial` is only a part of a cycle. It is not recorded, and gets no cycle's noise.
+        """
         states, parts = [], []
         for window in windows:
-            arrays, prediction = self._through(arrays, window, inflate)
+            if not trial:
+                self.interval = window.stop.tick - window.start.tick
+            arrays, prediction = self._through(arrays, window, inflate, trial)
             states.append(arrays)
             parts.append(prediction)
         if len(parts) == 1:
             return Forecast(states, parts[0])
         return Forecast(states, Prediction(*map(np.concatenate, zip(*parts, strict=True))))
 
-    def _through(self, arrays: Arrays, window: Window, inflate: bool) -> tuple[Arrays, Prediction]:
+    def _through(
+        self, arrays: Arrays, window: Window, inflate: bool, trial: bool
+    ) -> tuple[Arrays, Prediction]:
         cycle, start, stop, rows = window
         backend, ticks = self.backend, self.batch.ticks[rows.start : rows.stop]
-        if len(ticks) and ticks[0] == stop.tick and self.every is None:
-            arrays = backend.forecast(arrays, Leg(start, stop, cycle, start, self.drift))
+        every, since = (None, None) if trial else (self.every, start)
+        if trial:
+            ticks = np.maximum(ticks, start.tick)
+        if len(ticks) and ticks[0] == stop.tick and every is None:
+            arrays = self.run(arrays, Leg(start, stop, cycle, since, self.drift))
             return arrays, backend.predict(arrays, self.predictor(rows, inflate), stop)
         # An observation between two steps is predicted from both, in proportion.
         lower, upper = (
@@ -84,16 +135,16 @@ class Steps:
         )
         kept = (
             range(0)
-            if self.every is None
-            else range((int(start.tick) // self.every + 1) * self.every, int(stop.tick), self.every)
+            if every is None
+            else range((int(start.tick) // every + 1) * every, int(stop.tick), every)
         )
         values = np.zeros((len(rows), len(backend.frame.members)))
         status, now = np.zeros(len(rows), np.int8), start
         for tick in np.unique(np.concatenate([lower, upper, kept, [stop.tick]])).tolist():
             then = stop if tick == stop.tick else self.timeline.at(tick)
             if tick > now.tick:
-                arrays = backend.forecast(
-                    arrays, Leg(now, then, cycle, start if then is stop else None, self.drift)
+                arrays = self.run(
+                    arrays, Leg(now, then, cycle, since if then is stop else None, self.drift)
                 )
                 now = then
             if tick == int(tick) and int(tick) in kept:
@@ -120,18 +171,25 @@ class Steps:
         *,
         before: bool = True,
         after: bool = True,
+        inflation: Inflation | None = None,
     ) -> Arrays:
-        """Analyse the ensemble at `when`, with the inflation `before` and `after` it, or not."""
+        """Analyse the ensemble at `when`, with the inflation `before` and `after` it, or not.
+
+        `inflation` takes the place of the run's.
+        """
         if space.transform is None and space.evidence is None:
             return arrays
         updaters = self.batch.plan.updaters
         if not (before and after):
-            factor, steps = updaters[0].inflation
-            inflation = Inflation(factor if before else 1.0, steps if after else ())
+            whole = updaters[0].inflation
+            inflation = Inflation(whole.factor if before else 1.0, whole.steps if after else ())
+        if inflation is not None and inflation is not updaters[0].inflation:
             updaters = [replace(updater, inflation=inflation) for updater in updaters]
-        return self.backend.update(
-            arrays, updaters, space.later_by(self.timeline.elapsed(when.tick))
-        )
+        return self.backend.update(arrays, updaters, self.at(space, when))
+
+    def at(self, space: ObservationSpace, when: Instant) -> ObservationSpace:
+        """`space`, with its time radius measured from `when`."""
+        return space.later_by(self.timeline.elapsed(when.tick))
 
     def record(self, group: str, when: Instant, arrays: Arrays) -> None:
         """Add an entry to a group of the run."""
@@ -141,36 +199,6 @@ class Steps:
         else:
             values = self.backend.values(arrays, whole=True)
             self.recorder.state(group, when, {name: v[None] for name, v in values.items()})
-
-    def drift_of(self, carry: Any, names: list[Hashable]) -> Arrays | None:
-        """The drift that the last cycle left, if the bias is being estimated and there was one."""
-        keys = {name: f"drift of {name}" for name in names if f"drift of {name}" in carry.extras}
-        return {name: carry.extras[key] for name, key in keys.items()} or None
-
-    def as_extras(self, drift: Arrays) -> dict[str, Any]:
-        """The reverse of `drift_of`."""
-        return {f"drift of {name}": values for name, values in drift.items()}
-
-    def learn_drift(self, increments: Arrays, window: Window) -> Arrays:
-        """The drift after an analysis, by Dee and da Silva (1998).
-
-        If the bias has γ times the forecast's covariance, and inflation has made room for it,
-        their two stages come to this: it takes the share γ / (1 + γ) of the increment.
-        """
-        assert self.bias is not None
-        span = self.backend.forecaster.duration(window)
-        old = self.drift or dict.fromkeys(increments, 0.0)
-        return {
-            n: old[n] + np.asarray(step * (self.bias / span if span else 0.0))
-            for n, step in increments.items()
-        }
-
-    def record_bias(self, window: Window, drift: Arrays) -> None:
-        """Add what the model is thought to gain wrongly in a cycle as long as `window`."""
-        span = self.backend.forecaster.duration(window)
-        self.recorder.bias(
-            window.stop, {name: np.asarray(-span * rate)[None] for name, rate in drift.items()}
-        )
 
     def shift(
         self,

@@ -6,5 +6,15 @@ from xda.models.external import External
 from xda.models.forecast import ModelFailure
 from xda.models.lorenz import Lorenz63, Lorenz96
 from xda.models.ode import ODE
+from xda.models.slow_fast import SlowFastLorenz96
 
-__all__ = ["ODE", "Biased", "External", "Lorenz63", "Lorenz96", "Model", "ModelFailure"]
+__all__ = [
+    "ODE",
+    "Biased",
+    "External",
+    "Lorenz63",
+    "Lorenz96",
+    "Model",
+    "ModelFailure",
+    "SlowFastLorenz96",
+]

@@ -89,7 +89,12 @@ def open_run(store: PathLike) -> xr.DataTree:
     groups = {
         name: _tidy(group) for name, group in groups.items() if name.split("/")[0] != CHECKPOINT
     }
-    if checkpoint is not None and json.loads(root.attrs["xda_settings"])["keep"] == "moments":
+    # Where windows overlap, the checkpoint is halfway through some of them, and is no analysis.
+    if (
+        checkpoint is not None
+        and json.loads(root.attrs["xda_settings"])["keep"] == "moments"
+        and not root.attrs["xda_progress"]["notes"].get("open")
+    ):
         groups[CHECKPOINT] = _last_ensemble(checkpoint, groups["analysis"], root.attrs)
     root.attrs = {
         key: value

@@ -1,6 +1,7 @@
 """The analysis methods. A new one takes a file here and a row in `METHODS`."""
 
 from xda.analysis.methods.base import Method
+from xda.analysis.methods.continuous import Continuous
 from xda.analysis.methods.deterministic import ETKF, DEnKF
 from xda.analysis.methods.serial import EAKF, EnSRF
 from xda.analysis.methods.stochastic import StochasticEnKF
@@ -12,6 +13,7 @@ METHODS: dict[str, type[Method]] = {
     "stochastic": StochasticEnKF,
     "eakf": EAKF,
     "ensrf": EnSRF,
+    "continuous": Continuous,
 }
 
 

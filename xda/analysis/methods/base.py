@@ -33,6 +33,11 @@ class Method:
 
     rotate: bool = field(default=False, kw_only=True)
 
+    @property
+    def random(self) -> bool:
+        """Whether it draws random numbers."""
+        return self.rotate
+
     def prepare(self, evidence: Evidence, streams: Streams) -> Evidence:
         """Add what the method needs for each observation, such as noise."""
         return evidence
@@ -41,10 +46,10 @@ class Method:
         """The analysis of all of `evidence`, in ensemble space."""
         raise NotImplementedError
 
-    def compiled_transform(self, evidence: Evidence) -> Transform:
-        """`transform`, by the compiled kernel where a call to LAPACK would cost more than that."""
+    def globally(self, evidence: Evidence, streams: Streams, repeated: bool) -> Transform:
+        """The global analysis. If it is small and `repeated`, the compiled kernel beats LAPACK."""
         count, members = evidence.predicted.shape
-        if members <= _FEW_MEMBERS and count <= 8 * members:
+        if repeated and members <= _FEW_MEMBERS and count <= 8 * members:
             trace = float(np.vdot(evidence.predicted, evidence.predicted))
             if trace < SAFE_TRACE and (function := self.function(1 + trace, 2e-15)) is not None:
                 return Transform(
@@ -56,7 +61,7 @@ class Method:
         """What multiplies the anomalies, for eigenvalues of A from 1 to `largest`."""
         return None
 
-    def localize(self, evidence: Evidence, footprints: Footprints) -> Evidence:
+    def localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
         """Any work in observation space that must precede the update of tiles."""
         return evidence
 

@@ -14,6 +14,7 @@ from xda.kernels.transforms import Evidence, Transform, decompose
 if TYPE_CHECKING:
     from xda.analysis.footprints import Footprints
     from xda.kernels.neighbours import Neighbours
+    from xda.kernels.random import Streams
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Serial(Method):
         )
         return Transform(basis, basis @ (matrix - np.eye(rank)) + mean)
 
-    def localize(self, evidence: Evidence, footprints: Footprints) -> Evidence:
+    def localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
         predicted, innovation = evidence.predicted.copy(), evidence.innovation.copy()
         increments = np.empty_like(predicted)
         for pairs in footprints.later_pairs():

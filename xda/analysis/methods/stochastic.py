@@ -32,15 +32,15 @@ class StochasticEnKF(Method):
 
     sampled_errors: bool = False
 
+    @property
+    def random(self) -> bool:
+        return True
+
     def prepare(self, evidence: Evidence, streams: Streams) -> Evidence:
         count, members = evidence.predicted.shape
-        noise = np.empty((count, members))
-        for first in range(0, count, 4096):
-            index = np.arange(first, min(first + 4096, count))
-            noise[index] = streams.normal("observation noise", range(members), index).T
-        noise -= noise.mean(axis=1, keepdims=True)
-        noise /= np.sqrt(members - 1)
-        return evidence._replace(increments=noise)
+        return evidence._replace(
+            increments=observation_noise(count, members, streams, "observation noise")
+        )
 
     def transform(self, evidence: Evidence) -> Transform:
         spectrum = decompose(_whiten_by_noise(evidence) if self.sampled_errors else evidence)
@@ -48,6 +48,17 @@ class StochasticEnKF(Method):
 
     def function(self, largest: float, tolerance: float) -> Rational | None:
         return None if self.sampled_errors else Rational(0.0, np.ones(1), np.zeros(1))
+
+
+def observation_noise(count: int, members: int, streams: Streams, purpose: str) -> np.ndarray:
+    """Centred perturbations (count, members), scaled as in `Evidence`."""
+    noise = np.empty((count, members))
+    for first in range(0, count, 4096):
+        index = np.arange(first, min(first + 4096, count))
+        noise[index] = streams.normal(purpose, range(members), index).T
+    noise -= noise.mean(axis=1, keepdims=True)
+    noise /= np.sqrt(members - 1)
+    return noise
 
 
 def _whiten_by_noise(evidence: Evidence) -> Evidence:

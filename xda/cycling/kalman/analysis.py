@@ -33,7 +33,7 @@ def check_settings(settings: Settings) -> None:
             "An explicit covariance has no sampling noise to localize. Leave out localization=, "
             "or use an ensemble with .enkf."
         )
-    if not all(isinstance(step, PosteriorInflation) for step in settings.inflation.steps):
+    if not all(isinstance(step, PosteriorInflation) for step in settings.inflation.parts[1:]):
         raise ValueError(
             ".kalman inflates by a factor or by xda.PosteriorInflation. To add variance, give "
             "model_error=."

@@ -63,7 +63,7 @@ def run_kalman(
             "method": method,
             "covariance": covariance,
             "keep": "state",
-            "inflation": [settings.inflation.factor, *settings.inflation.steps],
+            "inflation": settings.inflation.parts,
         },
         analyst=Analyst(vector, method, settings),
         dtypes={name: vector.state.dataset[name].dtype for name in vector.names},

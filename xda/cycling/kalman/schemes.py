@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from xda.cycling import bias
 from xda.cycling.kalman.analysis import CONVERGED, Analyst, Estimate
 from xda.cycling.kalman.backend import MATRIX, as_moments
 from xda.cycling.kalman.methods import IteratedKF
@@ -41,7 +42,7 @@ class Passes:
     ) -> tuple[list[Estimate], dict[str, Any]]:
         """The last pass's estimates, which it records, and what the next block starts from."""
         start = carry.extras["mean"], carry.extras["root"]
-        steps.drift = steps.drift_of(carry, [MATRIX])
+        steps.drift = bias.drift_of(carry.extras, [MATRIX])
         forecasts, estimates = self._forwards(steps, start, windows, [None] * len(windows))
         first = estimates
         path: Any = None
@@ -77,11 +78,11 @@ class Passes:
         if steps.bias is not None:
             matrix, vector = forecasts[0][MATRIX], self.analyst.vector
             increment = np.nan_to_num(estimates[0].mean - matrix[:, BASE] - matrix[:, OFFSET])
-            drift = steps.learn_drift({MATRIX: increment}, windows[0])
-            steps.record_bias(
-                windows[0], {n: a[0] for n, a in vector.split(drift[MATRIX][None]).items()}
+            drift = bias.learn_drift(steps, {MATRIX: increment}, windows[0])
+            bias.record_bias(
+                steps, windows[0], {n: a[0] for n, a in vector.split(drift[MATRIX][None]).items()}
             )
-            extras |= steps.as_extras(drift)
+            extras |= bias.as_extras(drift)
         return estimates, extras
 
     def _forwards(

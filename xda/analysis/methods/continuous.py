@@ -1,0 +1,119 @@
+"""The analysis as an ordinary differential equation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xda import kernels
+from xda.analysis.methods.base import Method
+from xda.analysis.methods.deterministic import ETKF
+from xda.analysis.methods.stochastic import StochasticEnKF, observation_noise
+from xda.kernels.transforms import Evidence, Transform
+from xda.keywords import whole_number
+
+if TYPE_CHECKING:
+    from xda.analysis.footprints import Footprints
+    from xda.kernels.neighbours import Neighbours
+    from xda.kernels.random import Streams
+
+#: Each step shrinks the largest variance by a share, so even 10¹⁰⁰ takes far fewer than this.
+_MOST_STEPS = 2000
+
+
+@dataclass(frozen=True)
+class Continuous(Method):
+    """The members follow dz/ds = −½ P Hᵀ R⁻¹ (Hz + Hz̄ − 2y) from s = 0 to 1.
+
+    This is the filter of Bergemann and Reich (2010). Localization multiplies P. Without it, the
+    flow ends at the Kalman mean and covariance.
+
+    Parameters
+    ----------
+    stochastic
+        Use perturbed observations, with fresh noise in each step.
+    steps
+        Take this many equal Euler steps. By default the steps are exact but for the taper, and
+        as short as the observations' accuracy demands.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.Continuous(steps=10).stochastic
+    False
+    """
+
+    stochastic: bool = False
+    steps: int | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("steps", self.steps, 1)
+
+    @property
+    def random(self) -> bool:
+        return self.rotate or self.stochastic
+
+    def _noise(self, shape: tuple[int, ...], streams: Streams, step: int) -> np.ndarray:
+        if not self.stochastic:
+            return np.empty((shape[0], 0))
+        return observation_noise(shape[0], shape[1], streams, f"observation noise of step {step}")
+
+    def _require_stable(self, before: np.ndarray, after: np.ndarray) -> None:
+        """Euler's step has overshot if some observation's anomalies have turned round."""
+        if self.steps and not (
+            np.einsum("om,om->", before, after) >= 0 and abs(after).max() <= 2 * abs(before).max()
+        ):
+            raise ValueError(
+                f"{self.steps} Euler steps are too few for observations this accurate. Give more, "
+                "or leave out steps= to have them chosen."
+            )
+
+    def globally(self, evidence: Evidence, streams: Streams, repeated: bool) -> Transform:
+        if self.steps is None:
+            # With no taper, one step of the whole length is exact.
+            method = StochasticEnKF() if self.stochastic else ETKF()
+            return method.globally(method.prepare(evidence, streams), streams, repeated)
+        predicted, innovation, _ = evidence
+        identity, length = np.eye(predicted.shape[1]), 1 / self.steps
+        matrix = identity
+        for number in range(self.steps):
+            delta = length * (innovation[:, None] - predicted * (1 if self.stochastic else 0.5))
+            if self.stochastic:
+                delta += length**0.5 * self._noise(predicted.shape, streams, number)
+            move = predicted.T @ delta
+            matrix, moved = matrix + move.T @ matrix, predicted @ move
+            shift = moved.mean(axis=1)
+            after = predicted + moved - shift[:, None]
+            self._require_stable(predicted, after)
+            predicted, innovation = after, innovation - shift
+        return Transform(identity, matrix - identity)
+
+    def localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
+        (predicted, innovation, _), pairs = evidence, footprints.pairs()
+        left, terms = 1.0, 1 if self.steps else kernels.flow.TERMS
+        anomalies, increments = [], []
+        for number in range(self.steps or _MOST_STEPS):
+            noise = self._noise(predicted.shape, streams, number)
+            length, delta, after, innovation = kernels.flow.step(
+                pairs, predicted, innovation, noise, 1 / self.steps if self.steps else left, terms
+            )
+            self._require_stable(predicted, after)
+            anomalies.append(predicted)
+            increments.append(delta)
+            if (left := left - length) < 1e-9:
+                return Evidence(
+                    np.concatenate(anomalies, 1), innovation, np.concatenate(increments, 1)
+                )
+            predicted = after
+        raise ValueError(
+            "The continuous analysis does not settle, since the tapered covariance is not "
+            "positive. Use the Gaspari-Cohn taper with one radius, or another method."
+        )
+
+    def update(
+        self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
+    ) -> None:
+        predicted, _, increments = evidence.astype(tile.dtype)
+        kernels.flow.flow_tile(tile, neighbours, predicted, increments)

@@ -1,0 +1,83 @@
+"""Updates that work out their increments anew at each time, from the ensemble as it is then."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from xda.analysis import edits
+from xda.cycling.gradual.walk import Open, Walk
+from xda.cycling.schedule import Window
+from xda.models.frame import Arrays
+from xda.observing.network import Prediction
+
+
+class Forcing(Walk):
+    """Each observation acts around its own time. What it predicted there is recorded."""
+
+    def analysed(self, rows: range, prediction: Prediction, shares: list[np.ndarray]) -> Arrays:
+        """The ensemble after one portion. Each window that `rows` span has `shares` for its own."""
+        raise NotImplementedError
+
+    def predict(self, rows: range, shares: list[np.ndarray]) -> Prediction:
+        """What the ensemble predicts now."""
+        return self.steps.backend.predict(self.arrays, self.steps.predictor(rows, False), self.now)
+
+    def _cover(self, rows: range) -> None:
+        if rows.start < 0:
+            raise ValueError(
+                "The stored run has windows that are still open, and needs their observations. "
+                "Give the whole table, and not only the new rows."
+            )
+        self.steps.cover(rows)
+
+    def begin(self, found: Open, window: Window) -> None:
+        ticks = self.steps.schedule.ticks[found.rows.start : found.rows.stop]
+        centres, which = np.unique(ticks, return_inverse=True)
+        shares = found.span.shares(found.all_nodes, centres, self.update.shape)
+        found.extras = {
+            "shares": shares,
+            "which": which,
+            "nearest": abs(np.subtract.outer(found.all_nodes, centres)).argmin(axis=0)[which],
+            "predicted": np.zeros((len(ticks), len(self.steps.backend.frame.members))),
+            "status": np.zeros(len(ticks), np.int8),
+        }
+
+    def visit(self, active: list[Open], stop: float) -> None:
+        tick, before = self.now.tick, self.arrays
+        spanned = self.open[self.open.index(active[0]) : self.open.index(active[-1]) + 1]
+        rows = range(spanned[0].rows.start, spanned[-1].rows.stop)
+        shares = [
+            f.extras["shares"][f.nodes[tick]][f.extras["which"]]
+            if f in active
+            else np.zeros(len(f.rows))
+            for f in spanned
+        ]
+        due = [(f, f.extras["nearest"] == f.nodes[tick]) for f in active]
+        due = [(found, chosen) for found, chosen in due if np.count_nonzero(chosen)]
+        acts = any(map(np.count_nonzero, shares))
+        if not (acts or due):
+            return
+        self._cover(rows)
+        prediction = self.predict(rows, shares)
+        for found, chosen in due:
+            at = np.flatnonzero(chosen) + found.rows.start - rows.start
+            found.extras["predicted"][chosen] = prediction.values[at]
+            found.extras["status"][chosen] = prediction.status[at]
+        if not acts or (after := self.analysed(rows, prediction, shares)) is before:
+            return
+        if stop == tick:
+            self.arrays = after
+            return
+        # Added before the model's step, the increments would set off far larger waves.
+        self.move(stop)
+        self.arrays = self.steps.edit(partial(edits.add, 1.0), self.arrays, after, before)
+
+    def end(self, found: Open) -> None:
+        if not len(found.rows):
+            return
+        self._cover(found.rows)
+        screen = replace(self.steps.batch.predictor(found.rows).screen, factor=1.0)
+        screened = screen(Prediction(found.extras["predicted"], found.extras["status"]))
+        window = Window(found.span.cycle, self.now, self.now, found.rows)
+        self.steps.recorder.observations([window], screened, np.full(len(found.rows), np.nan))

@@ -1,0 +1,134 @@
+"""Lorenz-96 coupled to fast waves (Bergemann and Reich 2010)."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda import kernels
+from xda.grids.times import is_number
+from xda.kernels.random import Seed
+from xda.keywords import whole_number
+from xda.messages import listing
+from xda.models.base import SteppedModel
+from xda.models.forecast import ArrayStep
+from xda.models.frame import Arrays, Frame
+from xda.models.lorenz import Lorenz96
+
+_FIELDS = ("slow", "fast", "velocity")
+
+
+@dataclass(frozen=True)
+class SlowFastLorenz96(SteppedModel):
+    """A slow field x drives a fast field h, whose waves an analysis can set off.
+
+        ẋₗ = (1 − δ)(xₗ₊₁ − xₗ₋₂) xₗ₋₁ + δ (xₗ₋₁ hₗ₊₁ − xₗ₋₂ hₗ₋₁) − drag · xₗ + forcing
+        ε² ḧ = x − Lh − γ ε² ḣ,    (Lh)ₗ = hₗ − α² (hₗ₊₁ − 2hₗ + hₗ₋₁)
+
+    δ is `coupling` and γ `damping`. The state has x, h and ḣ as ``slow``, ``fast`` and
+    ``velocity``, along ``x``. If it also has ``blend``, that is kept at (x + h) / 2, to be
+    observed. The steps are symmetric in time, so they do not damp the waves.
+
+    Examples
+    --------
+    >>> import xda
+    >>> model = xda.models.SlowFastLorenz96()
+    >>> later = model(model.initial_state(rng=0), 0.0, 1.0)
+    >>> bool(model.imbalance(later) < 0.5)
+    True
+    """
+
+    size: int = 40
+    forcing: float = 8.0
+    drag: float = 1.0
+    coupling: float = 0.1
+    epsilon: float = 0.0025
+    alpha: float = 0.5
+    damping: float = 0.0
+    dt: float = 0.0025
+
+    _autonomous = True
+
+    def __post_init__(self) -> None:
+        whole_number("size", self.size, 4)
+        for name, value in dataclasses.asdict(self).items():
+            if not (is_number(value) and np.isfinite(value)):
+                raise ValueError(f"{name} is {value!r}. Give a finite number.")
+        if not (0 <= self.coupling <= 1 and self.damping >= 0):
+            raise ValueError(
+                f"coupling is {self.coupling} and damping {self.damping}. Give a coupling from 0 "
+                "to 1, and a damping from 0 up."
+            )
+        if not 0 < self.dt < (limit := 2 * self.epsilon / math.hypot(1, 2 * self.alpha)):
+            raise ValueError(
+                f"dt is {self.dt}, but the waves are stable only below 2ε/√(1 + 4α²) = "
+                f"{limit:.3g}. Give a shorter step, above zero."
+            )
+
+    def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
+        """A balanced state on the attractor, at time 0."""
+        start = self.balanced(
+            Lorenz96(self.size, self.forcing).initial_state(rng).rename(state="slow")
+        )
+        spun_up = self(start, 0.0, math.ceil(10 / self.dt) * self.dt)
+        return self.balanced(spun_up).assign_coords(time=0.0)
+
+    def balanced(self, state: xr.Dataset) -> xr.Dataset:
+        """`state` with h = L⁻¹x and ḣ = 0. It needs only ``slow``."""
+        waves = 2 * np.pi * np.fft.rfftfreq(self.size)
+        symbol = 1 + 2 * self.alpha**2 * (1 - np.cos(waves))
+        slow = state["slow"].transpose(..., "x")
+        fast = slow.copy(data=np.fft.irfft(np.fft.rfft(slow.values) / symbol, self.size))
+        fast = fast.transpose(*state["slow"].dims).astype(slow.dtype)
+        blend = {"blend": (state["slow"] + fast) / 2} if "blend" in state else {}
+        return state.assign({"fast": fast, "velocity": xr.zeros_like(fast)} | blend)
+
+    def imbalance(self, state: Any) -> xr.DataArray:
+        """The Euclidean norm of x − Lh over the sites."""
+        h = state["fast"]
+        gap = state["slow"] - h + self.alpha**2 * (h.roll(x=1) - 2 * h + h.roll(x=-1))
+        return ((gap**2).sum("x", skipna=False) ** 0.5).rename("imbalance")  # type: ignore[no-any-return]
+
+    def energy(self, state: Any) -> xr.DataArray:
+        """What is conserved with no forcing, drag or damping."""
+        x, h, v = (state[name] for name in _FIELDS)
+        waves = (self.epsilon * v) ** 2 + h**2 + (self.alpha * (h.roll(x=-1) - h)) ** 2 - 2 * x * h
+        density = (self.coupling - 1) * x**2 + self.coupling * waves
+        return (density.sum("x", skipna=False) / 2).rename("energy")  # type: ignore[no-any-return]
+
+    def bind(self, frame: Frame) -> ArrayStep:
+        names = [*_FIELDS, *["blend"] * ("blend" in frame.variables)]
+        found = [frame.variables.get(name) for name in names]
+        first = found[0]
+        if (
+            first is None
+            or first.sizes.get("x") != self.size
+            or any(v is None or v.dims != first.dims or v.dtype.kind != "f" for v in found)
+        ):
+            raise ValueError(
+                f"SlowFastLorenz96 advances {listing(_FIELDS)}: floats with the same dimensions, "
+                f"and {self.size} values along x. It was given {listing(frame.variables)}. Start "
+                "from its initial_state()."
+            )
+        constants = tuple(map(float, dataclasses.astuple(self)[1:]))
+        return partial(_advance, constants, first.dims.index("x"))
+
+
+def _advance(
+    constants: tuple[float, ...], axis: int, arrays: Arrays, time: float, steps: int
+) -> Arrays:
+    fields = [arrays[name].swapaxes(axis, -1) for name in _FIELDS]
+    shape = fields[0].shape
+    rows = [np.ascontiguousarray(field, float).reshape(-1, shape[-1]) for field in fields]
+    moved = kernels.slow_fast.advance(constants, *rows, steps).reshape(3, *shape)
+    result = dict(zip(_FIELDS, moved, strict=True))
+    if "blend" in arrays:
+        result["blend"] = (moved[0] + moved[1]) / 2
+    return arrays | {
+        name: values.swapaxes(axis, -1).astype(arrays[name].dtype, copy=False)
+        for name, values in result.items()
+    }

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -89,6 +89,13 @@ class Group:
     grid: Grid | None
     sheets: list[Sheet]
     local: bool
+    #: What was last worked out for its columns, if it `remembers`.
+    recent: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def remembers(self) -> bool:
+        """Whether it is so small that finding the observations' reach would outweigh an update."""
+        return math.prod(self.sizes.values()) <= 1024 and not self.depth_fields
 
     @cached_property
     def depth_fields(self) -> set[Hashable]:

@@ -52,39 +52,72 @@ class GlobalSolver:
         return self.transform and Solution(self.transform.apply, _EVERYWHERE, np.float32)
 
 
+class Reach:
+    """Which observations reach some columns, and with what weights. It holds no values.
+
+    Attributes
+    ----------
+    obs
+        Those that may reach any of the columns, or None for all.
+    """
+
+    def __init__(self, space: ObservationSpace, group: Group, columns: np.ndarray) -> None:
+        assert space.footprints is not None
+        points = None if group.grid is None else group.grid.points(columns)
+        self.depths = {key: space.depths[key].at(columns) for key in group.depth_fields}
+        obs = space.footprints.near(points)
+        self.obs = None if len(obs) == len(space.footprints.points) else obs
+        self.footprints = space.footprints if self.obs is None else space.footprints.take(obs)
+        nowhere = np.zeros((len(columns) if group.by_column else GROUP, 3))
+        self.horizontal = self.footprints.horizontal(
+            nowhere if points is None else points, everywhere=points is None
+        )
+        self._last: tuple[Sheet, tuple[Neighbours, np.ndarray] | None] | None = None
+
+    @classmethod
+    def of(cls, space: ObservationSpace, group: Group, columns: np.ndarray) -> "Reach":
+        """A new one or, for a small grid whose observations stay in place, the last one."""
+        assert space.footprints is not None
+        if not group.remembers or (signature := space.footprints.signature) is None:
+            return cls(space, group, columns)
+        key = signature, columns.tobytes()
+        if (known := group.recent.get(key)) is None:
+            group.recent.clear()
+            known = group.recent[key] = cls(space, group, columns)
+        return known  # type: ignore[no-any-return]
+
+    def weights(self, sheet: Sheet) -> tuple[Neighbours, np.ndarray] | None:
+        """The taper weights on a sheet and the columns that they reach, or None if none."""
+        if (last := self._last) is not None and last[0] is sheet:
+            return last[1]
+        if isinstance(sheet.depth, tuple):
+            depth = self.depths[sheet.depth[0]][sheet.depth[1:]]
+        else:
+            depth = np.array([sheet.depth])
+        neighbours = self.footprints.at_level(self.horizontal, depth, sheet.time)
+        reached = weighted_sums(*neighbours, np.ones(len(self.footprints.points))) > 0
+        self._last = last = sheet, (neighbours, reached) if reached.any() else None
+        return last[1]
+
+
 class LocalSolver:
     """An analysis for each of `columns` or, with no horizontal radius, one for them all."""
 
     def __init__(
         self, method: Method, space: ObservationSpace, group: Group, columns: np.ndarray
     ) -> None:
-        self.method, self.alike = method, not group.by_column
-        points = None if group.grid is None else group.grid.points(columns)
-        self.depths = {key: space.depths[key].at(columns) for key in group.depth_fields}
-        space = space.near(points)
         assert space.evidence is not None
-        assert space.footprints is not None
-        self.evidence, self.footprints = space.evidence, space.footprints
-        self.strength = np.einsum("om,om->o", self.evidence.predicted, self.evidence.predicted)
-        nowhere = np.zeros((GROUP if self.alike else len(columns), 3))
-        self.horizontal = self.footprints.horizontal(
-            nowhere if points is None else points, everywhere=points is None
-        )
-
-    def weights(self, sheet: Sheet) -> tuple[Neighbours, np.ndarray]:
-        """The taper weights on a sheet, and the columns that they reach."""
-        if isinstance(sheet.depth, tuple):
-            depth = self.depths[sheet.depth[0]][sheet.depth[1:]]
-        else:
-            depth = np.array([sheet.depth])
-        neighbours = self.footprints.at_level(self.horizontal, depth, sheet.time)
-        return neighbours, weighted_sums(neighbours, np.ones(len(self.strength))) > 0
+        self.method, self.alike = method, not group.by_column
+        self.reach = Reach.of(space, group, columns)
+        obs = self.reach.obs
+        self.evidence = space.evidence if obs is None else space.evidence.take(obs)
+        self.strength = np.vecdot(self.evidence.predicted, self.evidence.predicted)
 
     def solve(self, sheet: Sheet) -> Solution | None:
-        neighbours, reached = self.weights(sheet)
-        if not reached.any():
+        if (found := self.reach.weights(sheet)) is None:
             return None
-        trace = float(weighted_sums(neighbours, self.strength).max())
+        neighbours, reached = found
+        trace = float(np.maximum.reduce(weighted_sums(*neighbours, self.strength)))
         apply = partial(
             self.method.update, neighbours=neighbours, evidence=self.evidence, trace=trace
         )
@@ -117,13 +150,12 @@ class StridedSolver:
     ) -> None:
         self.nodes = lattice.around(columns)
         self.at_nodes = LocalSolver(method, space, group, fill_groups(self.nodes.columns))
-        self.at_columns = LocalSolver(method, space, group, columns)
+        self.at_columns = Reach(space, group, columns)
 
     def solve(self, sheet: Sheet) -> Solution | None:
-        _, reached = self.at_columns.weights(sheet)
-        if not reached.any():
+        if (found := self.at_columns.weights(sheet)) is None:
             return None
-        solution = self.at_nodes.solve(sheet)
+        reached, solution = found[1], self.at_nodes.solve(sheet)
         if solution is None:
             return Solution(lambda tile: None, reached, np.float32)
         return Solution(partial(self._apply, solution), reached, solution.precision)

@@ -16,7 +16,7 @@ from xda.analysis.solvers import GlobalSolver, LocalSolver, Solution, Solver, St
 from xda.analysis.space import ObservationSpace
 from xda.analysis.stride import Lattice
 from xda.analysis.tiling import TILE_BYTES, clustered_tiles, compact_tiles, runs, tile_size
-from xda.kernels.neighbours import fill_groups
+from xda.kernels.neighbours import GROUP, fill_groups
 from xda.kernels.random import Streams
 from xda.kernels.tiles import gather_anomalies, scatter_increments
 from xda.kernels.transforms import centre
@@ -133,7 +133,7 @@ class Updater:
     def _update_tile(
         self, blocks: list[Block], window: Window, space: ObservationSpace, tile: np.ndarray
     ) -> None:
-        columns = fill_groups(tile) if self.group.by_column else tile
+        columns = fill_groups(tile) if self.group.by_column and len(tile) % GROUP else tile
         solver = self._solver(space, window, columns)
         for sheet in self.group.sheets:
             if (solution := solver.solve(sheet)) is not None:

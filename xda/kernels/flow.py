@@ -19,7 +19,7 @@ import numpy as np
 
 from xda.kernels.compiling import kernel
 from xda.kernels.lanes import load, store, workspace
-from xda.kernels.neighbours import Neighbours, pick_lanes
+from xda.kernels.neighbours import Parts, pick_lanes
 from xda.kernels.rows import read_block, regress, write_block
 
 #: A step is as long as lets this many terms reach this relative accuracy: h‖G‖ is about 0.3.
@@ -35,14 +35,14 @@ class Pairs(NamedTuple):
 
 
 @kernel
-def _multiply(pairs: Pairs, values: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> float:
+def _multiply(pairs: Parts, values: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> float:
     """out = G vectors, where G has `values` at the pairs. Returns the largest entry's size."""
-    largest = 0.0
+    (start, source, _), largest = pairs, 0.0
     for o in range(len(out)):
         row = out[o]
         row[:] = 0
-        for pair in range(pairs.start[o], pairs.start[o + 1]):
-            value, other = values[pair], vectors[pairs.source[pair]]
+        for pair in range(start[o], start[o + 1]):
+            value, other = values[pair], vectors[source[pair]]
             for i in range(len(row)):
                 row[i] += value * other[i]
         for i in range(len(row)):
@@ -52,7 +52,7 @@ def _multiply(pairs: Pairs, values: np.ndarray, vectors: np.ndarray, out: np.nda
 
 @kernel
 def step(
-    pairs: Pairs,
+    pairs: Parts,
     predicted: np.ndarray,
     innovation: np.ndarray,
     noise: np.ndarray,
@@ -64,14 +64,14 @@ def step(
     With `noise` E, which is otherwise empty, δ = (I + hG)⁻¹ (h (d − S) + √h E).
     Returns h, δ, and the new S and d.
     """
-    count, members = predicted.shape
-    values, unit = np.empty(len(pairs.source)), 1e-300
+    (count, members), (start, source, weight) = predicted.shape, pairs
+    values, unit = np.empty(len(source)), 1e-300
     for o in range(count):
-        for pair in range(pairs.start[o], pairs.start[o + 1]):
+        for pair in range(start[o], start[o + 1]):
             product = 0.0
             for i in range(members):
-                product += predicted[o, i] * predicted[pairs.source[pair], i]
-            values[pair] = pairs.weight[pair] * product
+                product += predicted[o, i] * predicted[source[pair], i]
+            values[pair] = weight[pair] * product
             unit = max(unit, values[pair])
     values /= unit
 
@@ -122,7 +122,7 @@ def step(
 
 @kernel
 def flow_tile(
-    tile: np.ndarray, neighbours: Neighbours, predicted: np.ndarray, increments: np.ndarray
+    tile: np.ndarray, neighbours: Parts, predicted: np.ndarray, increments: np.ndarray
 ) -> None:
     """Update the anomalies `tile` (rows, N, columns), given S and δ of each step side by side."""
     rows, members, columns = tile.shape

@@ -14,8 +14,7 @@ import numpy as np
 from xda.kernels.compiling import kernel
 from xda.kernels.gram import BATCH, panel_start, weighted_products
 from xda.kernels.lanes import load, load4, signed_root, store, workspace, zero4
-from xda.kernels.neighbours import GROUP, Neighbours, pick_lanes
-from xda.kernels.rational import Rational
+from xda.kernels.neighbours import GROUP, Parts, pick_lanes
 from xda.kernels.rows import read_block, regress, write_block
 from xda.kernels.tridiagonal import add_solution, factorize, reflect, tridiagonalize
 
@@ -26,11 +25,11 @@ _FORTH, _BACK = np.False_, np.True_
 @kernel
 def transform_tile(
     tile: np.ndarray,
-    neighbours: Neighbours,
+    neighbours: Parts,
     predicted: np.ndarray,
     innovation: np.ndarray,
     perturbations: np.ndarray,
-    function: Rational,
+    function: tuple[float, np.ndarray, np.ndarray],
 ) -> None:
     """Update the anomalies `tile` (rows, N, columns) in place.
 
@@ -38,7 +37,8 @@ def transform_tile(
     Eᵀ diag(√w) S z, the analysis of the noise that was added to the observations.
     """
     rows, members, columns = tile.shape
-    padded, terms = (members + 3) // 4 * 4, len(function.shifts)
+    constant, gains, shifts = function
+    padded, terms = (members + 3) // 4 * 4, len(shifts)
     obs = np.empty(len(predicted) + 1, np.int64)
     weight = workspace(len(predicted) + 1, tile)
     gram, projected = workspace(panel_start(padded), tile), workspace(padded, tile)
@@ -64,7 +64,7 @@ def transform_tile(
         add_solution(factors[0], 1.0, block, mean_weights, work)
 
         for j in range(terms):
-            factorize(diagonal, beside, 1.0 + function.shifts[j], factors[j])
+            factorize(diagonal, beside, 1.0 + shifts[j], factors[j])
         for k in range(len(near) if len(perturbations) else 0):
             store(weight, k, signed_root(load(weight, k), 1.0))
 
@@ -74,9 +74,9 @@ def transform_tile(
             shift = zero4(block)
             for i in range(members):
                 shift += load4(block, 4 * i) * load4(mean_weights, 4 * i)
-                store(result, 4 * i, function.constant * load4(block, 4 * i))
+                store(result, 4 * i, constant * load4(block, 4 * i))
             for j in range(terms):
-                add_solution(factors[j], function.gains[j], block, result, work)
+                add_solution(factors[j], gains[j], block, result, work)
             reflect(reflectors, result, _BACK)
             for i in range(members):
                 store(block, 4 * i, load4(result, 4 * i) + shift)
@@ -103,11 +103,9 @@ def increment_matrix(
     tile, matrix = np.zeros((-(-members // lanes), members, lanes)), np.empty((members, members))
     for j in range(members):
         tile[j // lanes, j, j % lanes] = 1
-    everywhere = Neighbours(np.array([0, count]), np.arange(count), np.ones((count, GROUP)))
+    everywhere = (np.array([0, count]), np.arange(count), np.ones((count, GROUP)))
     noise = perturbations if perturbations.size else perturbations[:0]
-    transform_tile(
-        tile, everywhere, predicted, innovation, noise, Rational(constant, gains, shifts)
-    )
+    transform_tile(tile, everywhere, predicted, innovation, noise, (constant, gains, shifts))
     for i in range(members):
         for j in range(members):
             matrix[i, j] = tile[j // lanes, i, j % lanes] - (i == j)

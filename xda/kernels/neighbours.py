@@ -28,9 +28,13 @@ class Neighbours(NamedTuple):
         return self.obs[rows][weight > 0], weight[weight > 0]
 
 
+#: A named tuple's parts. numba takes them as a plain tuple ten times as quickly.
+Parts = tuple[np.ndarray, ...]
+
+
 def fill_groups(columns: np.ndarray) -> np.ndarray:
     """Repeat the last entry until the length is a multiple of GROUP."""
-    return np.concatenate([columns, np.repeat(columns[-1:], -len(columns) % GROUP, axis=0)])
+    return np.concatenate([columns, columns[-1:].repeat(-len(columns) % GROUP, 0)])
 
 
 @kernel
@@ -95,9 +99,10 @@ def find_neighbours(
 
 
 @kernel
-def weighted_sums(neighbours: Neighbours, values: np.ndarray) -> np.ndarray:
-    """Σ w · values over the observations in reach of each column."""
-    start, obs, weight = neighbours
+def weighted_sums(
+    start: np.ndarray, obs: np.ndarray, weight: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """Σ w · values over the observations in reach of each column, from the parts of `Neighbours`."""
     total = np.zeros((len(start) - 1, GROUP))
     for g in range(len(start) - 1):
         for k in range(start[g], start[g + 1]):
@@ -108,7 +113,7 @@ def weighted_sums(neighbours: Neighbours, values: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def pick_lanes(neighbours: Neighbours, first: int, obs: np.ndarray, weight: np.ndarray) -> int:
+def pick_lanes(neighbours: Parts, first: int, obs: np.ndarray, weight: np.ndarray) -> int:
     """Copy what reaches the columns from `first` on into `obs` and `weight` (count, lanes)."""
     group, offset = first // GROUP, first % GROUP
     start, listed, weights = neighbours

@@ -14,7 +14,7 @@ import numpy as np
 
 from xda.kernels.compiling import kernel
 from xda.kernels.lanes import workspace
-from xda.kernels.neighbours import Neighbours, pick_lanes
+from xda.kernels.neighbours import Parts, pick_lanes
 from xda.kernels.rows import read_block, regress, write_block
 
 
@@ -85,7 +85,7 @@ def sweep_ensemble_space(
 
 @kernel
 def regress_tile(
-    tile: np.ndarray, neighbours: Neighbours, predicted: np.ndarray, increments: np.ndarray
+    tile: np.ndarray, neighbours: Parts, predicted: np.ndarray, increments: np.ndarray
 ) -> None:
     """Update the anomalies `tile` (rows, N, columns) in place, after the first pass."""
     rows, members, columns = tile.shape

@@ -37,6 +37,8 @@ class Evidence(NamedTuple):
 
     def astype(self, dtype: np.dtype) -> Self:
         """The same in another precision."""
+        if dtype == self.predicted.dtype and all(array.flags.c_contiguous for array in self):
+            return self
         return type(self)(*(np.ascontiguousarray(array, dtype) for array in self))
 
     def weighted(self, weight: np.ndarray) -> Self:

@@ -121,14 +121,18 @@ class SlowFastLorenz96(SteppedModel):
 def _advance(
     constants: tuple[float, ...], axis: int, arrays: Arrays, time: float, steps: int
 ) -> Arrays:
-    fields = [arrays[name].swapaxes(axis, -1) for name in _FIELDS]
-    shape = fields[0].shape
-    rows = [np.ascontiguousarray(field, float).reshape(-1, shape[-1]) for field in fields]
-    moved = kernels.slow_fast.advance(constants, *rows, steps).reshape(3, *shape)
-    result = dict(zip(_FIELDS, moved, strict=True))
+    like, result = arrays["slow"], dict(arrays)
+    usual = axis == 1 == like.ndim - 1 and like.dtype == float
+    rows = [arrays[name] if usual else _as_rows(arrays[name], axis) for name in _FIELDS]
+    moved = dict(zip(_FIELDS, kernels.slow_fast.advance(constants, *rows, steps), strict=True))
     if "blend" in arrays:
-        result["blend"] = (moved[0] + moved[1]) / 2
-    return arrays | {
-        name: values.swapaxes(axis, -1).astype(arrays[name].dtype, copy=False)
-        for name, values in result.items()
-    }
+        moved["blend"] = (moved["slow"] + moved["fast"]) / 2
+    for name, values in moved.items():
+        if not usual:
+            values = values.reshape(like.swapaxes(axis, -1).shape).swapaxes(axis, -1)
+        result[name] = values.astype(arrays[name].dtype, copy=False)
+    return result
+
+
+def _as_rows(values: np.ndarray, axis: int) -> np.ndarray:
+    return np.ascontiguousarray(values.swapaxes(axis, -1), float).reshape(-1, values.shape[axis])

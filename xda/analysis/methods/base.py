@@ -77,7 +77,7 @@ class Method:
                 predicted, innovation, noise = evidence.astype(tile.dtype)
                 noise = noise if noise.size else noise[:0]
                 kernels.local.transform_tile(
-                    tile, neighbours, predicted, innovation, noise, function
+                    tile, tuple(neighbours), predicted, innovation, noise, tuple(function)
                 )
                 return
         for column in range(columns):

@@ -82,8 +82,8 @@ class Continuous(Method):
             delta = length * (innovation[:, None] - predicted * (1 if self.stochastic else 0.5))
             if self.stochastic:
                 delta += length**0.5 * self._noise(predicted.shape, streams, number)
-            move = predicted.T @ delta
-            matrix, moved = matrix + move.T @ matrix, predicted @ move
+            matrix = matrix + np.linalg.multi_dot([delta.T, predicted, matrix])
+            moved = np.linalg.multi_dot([predicted, predicted.T, delta])
             shift = moved.mean(axis=1)
             after = predicted + moved - shift[:, None]
             self._require_stable(predicted, after)
@@ -91,7 +91,7 @@ class Continuous(Method):
         return Transform(identity, matrix - identity)
 
     def localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
-        (predicted, innovation, _), pairs = evidence, footprints.pairs()
+        (predicted, innovation, _), pairs = evidence, tuple(footprints.pairs())
         left, terms = 1.0, 1 if self.steps else kernels.flow.TERMS
         anomalies, increments = [], []
         for number in range(self.steps or _MOST_STEPS):
@@ -116,4 +116,4 @@ class Continuous(Method):
         self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
     ) -> None:
         predicted, _, increments = evidence.astype(tile.dtype)
-        kernels.flow.flow_tile(tile, neighbours, predicted, increments)
+        kernels.flow.flow_tile(tile, tuple(neighbours), predicted, increments)

@@ -42,7 +42,7 @@ class Serial(Method):
         self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
     ) -> None:
         predicted, _, increments = evidence.astype(tile.dtype)
-        kernels.serial.regress_tile(tile, neighbours, predicted, increments)
+        kernels.serial.regress_tile(tile, tuple(neighbours), predicted, increments)
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,7 @@ class _Spreading(Method):
     def update(
         self, tile: np.ndarray, neighbours: "Neighbours", evidence: Evidence, trace: float
     ) -> None:
-        sums = partial(kernels.neighbours.weighted_sums, neighbours)
+        sums = partial(kernels.neighbours.weighted_sums, *neighbours)
         total = np.maximum(sums(np.ones(len(evidence.innovation))), 1)
         for member, anomalies in enumerate(evidence.predicted.T):
             tile[:, member] += sums(evidence.innovation - anomalies) / total

@@ -1,6 +1,7 @@
 """Running tiles side by side, without BLAS starting threads of its own inside them."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,9 @@ _limit: Any = None
 
 def available_threads() -> int:
     """The cores that this process may use, capped by OMP_NUM_THREADS and NUMBA_NUM_THREADS."""
+    # A task of a dask worker has one core, and its neighbours have the others.
+    if hasattr(getattr(sys.modules.get("distributed.utils"), "thread_state", None), "key"):
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     caps = (os.environ.get(name, "") for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"))
     return max(1, min([cores or 1, *(int(cap) for cap in caps if cap.isdigit())]))

@@ -45,7 +45,9 @@ def test_with_no_taper_it_ends_at_the_kalman_moments(localization):
 def test_euler_steps_converge_to_the_flow_at_first_order(localization):
     expected = flow(PRIOR, OBS, localization or 1e9)
     coarse, fine = (
-        abs(flat(PRIOR.enkf.analyze(OBS, method=method, localization=localization)) - expected).max()
+        abs(
+            flat(PRIOR.enkf.analyze(OBS, method=method, localization=localization)) - expected
+        ).max()
         for method in (xda.Continuous(steps=100), xda.Continuous(steps=1000))
     )
     assert fine < 2e-3

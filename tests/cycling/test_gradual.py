@@ -8,6 +8,7 @@ import xda
 from tests.cases import flat, ocean, ocean_observations
 from tests.oracles import gaspari_cohn, kalman
 from tests.runs import LINEAR_OBS, PRIOR, assert_same_run, twin
+from xda.cycling.gradual.shortcut import Shortcut
 
 KINDS = [xda.Mollified, xda.IAU, xda.Nudging]
 
@@ -99,6 +100,22 @@ def test_against_a_naive_twin(update):
     np.testing.assert_allclose(run["analysis"]["state"][-1], expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("window", [None, 0.13])
+@pytest.mark.parametrize("error_std", [1.0, 1e-3])
+def test_the_shortcut_for_small_states_is_the_general_analysis(window, error_std, monkeypatch):
+    model = xda.models.SlowFastLorenz96(size=20)
+    start = model.initial_state(rng=0)
+    truth = model.run(start, 0.05 * np.arange(4))["slow"][1:, :8:2]
+    obs, members = truth.da.observe(error_std=error_std, rng=1), start.da.perturb(5, 0.1, rng=2)
+    keywords = {"update": xda.Mollified(window), "localization": 4, "inflation": 1.2}
+    taken, increments = [], Shortcut.increments
+    monkeypatch.setattr(Shortcut, "increments", lambda *a: taken.append(1) or increments(*a))
+    quick = members.enkf.cycle(model, obs, **keywords)
+    assert len(taken) > 40
+    monkeypatch.setattr(Shortcut, "of", lambda steps, rows: None)
+    assert_same_run(quick, members.enkf.cycle(model, obs, **keywords), 1e-7)
+
+
 @pytest.mark.parametrize("method", ["etkf", "denkf", "stochastic", "eakf", "continuous"])
 def test_iau_adds_any_methods_increment(method):
     keywords = {"method": method, "localization": 3, "inflation": 1.1, "rng": 0}
@@ -159,12 +176,16 @@ def test_forecast_inflation_acts_on_the_chosen_variables_alone():
 
 
 def warming(state, start, stop):
-    return state.assign(temp=state["temp"] + state["drag"] * ((stop - start) / np.timedelta64(9, "D")))
+    return state.assign(
+        temp=state["temp"] + state["drag"] * ((stop - start) / np.timedelta64(9, "D"))
+    )
 
 
 def dated_ocean(cycles=2):
     days = np.datetime64("2020-01-01", "ns") + np.arange(cycles + 1) * np.timedelta64(1, "D")
-    obs = xr.concat([ocean_observations().assign(time=day) for day in days[1:]], "obs", data_vars="all")
+    obs = xr.concat(
+        [ocean_observations().assign(time=day) for day in days[1:]], "obs", data_vars="all"
+    )
     return ocean().assign_coords(time=days[0]), obs
 
 

@@ -11,7 +11,7 @@ from xda.messages import listing, suggestion
 __all__ = ["NAMES", "run"]
 
 #: The experiments. Each has a module of that name, with underscores for dashes.
-NAMES = ("benchmarks", "miyoshi", "evensen-1d", "evensen-lorenz63")
+NAMES = ("benchmarks", "miyoshi", "evensen-1d", "evensen-lorenz63", "evensen-ocean", "mollified")
 
 
 def run(

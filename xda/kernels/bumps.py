@@ -73,14 +73,20 @@ class Bumps:
         for m in range(0, len(members), together):
             for f in range(0, fields, across):
                 part = result[m : m + together, f : f + across]
-                index = self._names + np.arange(f, f + part.shape[1])[:, None] * 0x2545F4914F6CDD1D
-                heights = streams.normal(purpose, members[m : m + together], index)
-                heights = np.ascontiguousarray(heights.reshape(-1, len(self._keys)).T) * self._scale
-                sums = _add_bumps(
-                    self.axes, self._keys, heights, self._order, self._first, self._offsets
-                )
-                part[:] = sums.T.reshape(part.shape)
+                numbers = range(f, f + part.shape[1])
+                heights = self.heights(streams, purpose, members[m : m + together], numbers)
+                part[:] = self.fields(heights.reshape(-1, len(self._keys))).reshape(part.shape)
         return result
+
+    def heights(self, streams: Streams, purpose: str, members: range, fields: range) -> np.ndarray:
+        """Standard normal heights for the fields of those numbers, as (members, fields, bumps)."""
+        index = self._names + np.array(fields)[:, None] * 0x2545F4914F6CDD1D
+        return streams.normal(purpose, members, index)
+
+    def fields(self, heights: np.ndarray) -> np.ndarray:
+        """The sums (fields, points) of bumps with the `heights` (fields, bumps)."""
+        scaled = np.ascontiguousarray(heights.T) * self._scale
+        return _add_bumps(self.axes, self._keys, scaled, self._order, self._first, self._offsets).T
 
 
 def _distinct(keys: np.ndarray) -> np.ndarray:

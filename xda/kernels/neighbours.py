@@ -102,7 +102,7 @@ def find_neighbours(
 def weighted_sums(
     start: np.ndarray, obs: np.ndarray, weight: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """Σ w · values over the observations in reach of each column, from the parts of `Neighbours`."""
+    """Σ w · values over the observations in reach of each column. See `Neighbours`."""
     total = np.zeros((len(start) - 1, GROUP))
     for g in range(len(start) - 1):
         for k in range(start[g], start[g + 1]):

@@ -5,6 +5,7 @@ from xda.models.biased import Biased
 from xda.models.external import External
 from xda.models.forecast import ModelFailure
 from xda.models.lorenz import Lorenz63, Lorenz96
+from xda.models.ocean import LayeredOcean
 from xda.models.ode import ODE
 from xda.models.slow_fast import SlowFastLorenz96
 
@@ -12,6 +13,7 @@ __all__ = [
     "ODE",
     "Biased",
     "External",
+    "LayeredOcean",
     "Lorenz63",
     "Lorenz96",
     "Model",

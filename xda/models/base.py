@@ -98,6 +98,8 @@ class SteppedModel(Model):
     dt: float
     #: Whether its steps are the same at all times, so that many times can be stepped at once.
     _autonomous: ClassVar[bool] = False
+    #: Whether each member has a forcing of its own. The step is then told which `members` it has.
+    _members_differ: ClassVar[bool] = False
 
     def bind(self, frame: Frame) -> ArrayStep:
         """The step for states that are labelled like `frame`."""

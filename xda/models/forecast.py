@@ -67,6 +67,7 @@ class Forecaster:
         bind = getattr(model, "_array_step", None)
         self._step: ArrayStep | None = bind and bind(frame)
         self._tangent_step: ArrayStep | None = None
+        self._members_differ = getattr(model, "_members_differ", False)
         self._sampler, self._time_scale = None, None
         if error is not None:
             self._sampler = Sampler(
@@ -106,7 +107,8 @@ class Forecaster:
 
     def _integrate(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
         if self._step is not None:
-            moved = self._step(arrays, leg.start.code, int(leg.stop.tick - leg.start.tick))
+            which = {"members": members} if self._members_differ else {}
+            moved = self._step(arrays, leg.start.code, int(leg.stop.tick - leg.start.tick), **which)
         elif not self._takes_rng:
             moved = self._call(arrays, members, leg)
         else:
@@ -242,6 +244,17 @@ class Forecaster:
         every_step = self.error is not None and self.error.every_step
         since = leg.start if every_step else leg.since
         return list(self.carried if since is not None and leg.stop.tick > since.tick else arrays)
+
+
+def require_deterministic(model: Any, accessor: str) -> None:
+    """Refuse a model that has noise, which its linearisation would mistake for dynamics."""
+    if not callable(model) or isinstance(model, type):
+        return
+    if takes_rng(model) or getattr(model, "_members_differ", False):
+        raise ValueError(
+            f"The model takes rng, but {accessor} needs a deterministic one to linearise. Give it "
+            "without its noise, and state that as model_error=."
+        )
 
 
 def takes_rng(model: Any) -> bool:

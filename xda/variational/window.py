@@ -13,7 +13,7 @@ from xda.cycling.schedule import Schedule
 from xda.kernels.differences import jacobians
 from xda.kernels.random import Streams
 from xda.models.base import SteppedModel
-from xda.models.forecast import Forecaster, Leg, takes_rng
+from xda.models.forecast import Forecaster, Leg, require_deterministic
 from xda.models.frame import Arrays
 from xda.models.ode import labelled_rates
 from xda.models.timeline import Instant
@@ -29,11 +29,7 @@ class Window:
     """
 
     def __init__(self, flat: Flat, cells: np.ndarray, scale: np.ndarray, model: Any) -> None:
-        if callable(model) and not isinstance(model, type) and takes_rng(model):
-            raise ValueError(
-                "The model takes rng, but .variational needs a deterministic one. Give it without "
-                "its noise, and state that as model_error=."
-            )
+        require_deterministic(model, ".variational")
         self.flat, self.cells, self.scale, self.model = flat, cells, scale, model
         self._batch = max(2 * len(cells), _BATCH // len(flat.values))
         self.forecaster = Forecaster(model, flat.widened(self._batch), flat.mask, None, Streams(0))

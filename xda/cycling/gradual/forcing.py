@@ -23,6 +23,10 @@ class Forcing(Walk):
         """What the ensemble predicts now."""
         return self.steps.backend.predict(self.arrays, self.steps.predictor(rows, False), self.now)
 
+    def quick_increments(self, rows: range, shares: list[np.ndarray]) -> Arrays | None:
+        """What `analysed` would add, if there is a quicker way to it that needs no bounds."""
+        return None
+
     def _cover(self, rows: range) -> None:
         if rows.start < 0:
             raise ValueError(
@@ -59,19 +63,23 @@ class Forcing(Walk):
         if not (acts or due):
             return
         self._cover(rows)
-        prediction = self.predict(rows, shares)
+        quick = self.quick_increments(rows, shares) if acts else None
+        if due or quick is None:
+            prediction = self.predict(rows, shares)
         for found, chosen in due:
             at = np.flatnonzero(chosen) + found.rows.start - rows.start
             found.extras["predicted"][chosen] = prediction.values[at]
             found.extras["status"][chosen] = prediction.status[at]
-        if not acts or (after := self.analysed(rows, prediction, shares)) is before:
-            return
-        if stop == tick:
-            self.arrays = after
-            return
         # Added before the model's step, the increments would set off far larger waves.
-        self.move(stop)
-        self.arrays = self.steps.edit(partial(edits.add, 1.0), self.arrays, after, before)
+        if quick is not None:
+            self.move(stop)
+            self.arrays = self.arrays | {n: self.arrays[n] + more for n, more in quick.items()}
+        elif acts and (after := self.analysed(rows, prediction, shares)) is not before:
+            self.move(stop)
+            add = partial(edits.add, 1.0)
+            self.arrays = (
+                after if stop == tick else self.steps.edit(add, self.arrays, after, before)
+            )
 
     def end(self, found: Open) -> None:
         if not len(found.rows):

@@ -7,6 +7,7 @@ import numpy as np
 from xda.analysis.inflation import Inflation
 from xda.analysis.screening import Screen
 from xda.cycling.gradual.forcing import Forcing
+from xda.cycling.gradual.shortcut import Shortcut
 from xda.models.frame import Arrays
 from xda.observing.network import Prediction
 from xda.observing.status import Status
@@ -14,6 +15,8 @@ from xda.observing.status import Status
 
 class Alongside(Forcing):
     """At each node, an analysis whose error variances are divided by the node's share."""
+
+    _shortcut: tuple[range, Shortcut | None] = range(0), None
 
     def _inflation(self, shares: list[np.ndarray]) -> Inflation:
         """The part of a cycle's inflation that goes with these shares of its observations."""
@@ -28,6 +31,14 @@ class Alongside(Forcing):
             call = replace(predictor.call, factor=self._inflation(shares).factor)
             predictor = replace(predictor, call=call)
         return self.steps.backend.predict(self.arrays, predictor, self.now)
+
+    def quick_increments(self, rows: range, shares: list[np.ndarray]) -> Arrays | None:
+        if self._shortcut[0] != rows:
+            self._shortcut = rows, Shortcut.of(self.steps, rows)
+        share = shares[0] if len(shares) == 1 else np.concatenate(shares)
+        if (shortcut := self._shortcut[1]) is None or np.count_nonzero(share) < len(share):
+            return None
+        return shortcut.increments(self.arrays, share, self._inflation(shares).factor)
 
     def analysed(self, rows: range, prediction: Prediction, shares: list[np.ndarray]) -> Arrays:
         steps, inflation = self.steps, self._inflation(shares)

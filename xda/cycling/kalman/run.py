@@ -14,7 +14,7 @@ from xda.cycling.options import RunOptions, parse_analysis
 from xda.cycling.schemes import Carry, Filter, Smoother
 from xda.grids.state import Labelled
 from xda.models.fields import Scales
-from xda.models.forecast import takes_rng
+from xda.models.forecast import require_deterministic
 from xda.models.noise import scales_of
 
 
@@ -43,11 +43,7 @@ def run_kalman(
             ".kalman adds white model error once a cycle. To add it more often, give times= at "
             "every step. For correlated error, give a matrix, or use .enkf."
         )
-    if callable(model) and not isinstance(model, type) and takes_rng(model):
-        raise ValueError(
-            "The model takes rng, but .kalman needs a deterministic one to linearise. Give it "
-            "without its noise, and state that as model_error=."
-        )
+    require_deterministic(model, ".kalman")
     vector = Vector(data, settings, method, error)
     if isinstance(scheme, Smoother):
         vector.require_room(vector.rank, scheme.lag or _cycles(obs, options))

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -73,7 +73,9 @@ def score(twin: Twin, name: str, half_width: float, inflation: float) -> Score:
         run = assimilate(twin, name, half_width, inflation)
     except ModelFailure:
         return Score(np.nan, np.nan, np.full(twin.cycles, np.nan))
-    states = run["trajectory"][{"time": slice(2, None, 2)}] if "trajectory" in run else run["analysis"]
+    states: Any = (
+        run["trajectory"].isel(time=slice(2, None, 2)) if "trajectory" in run else run["analysis"]
+    )
     errors = states.da.rmse(truth, dim="x").isel(time=slice(min(SPIN_UP, twin.cycles // 3), None))
     imbalance = (model.imbalance(states) ** 2).sum("member") ** 0.5
     return Score(float(errors["slow"].mean()), float(errors["fast"].mean()), imbalance.values)

@@ -1,0 +1,152 @@
+"""A layered ocean, which stands in for the isopycnal model of Evensen's SST experiment."""
+
+import dataclasses
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.times import is_number
+from xda.kernels.random import Seed, Streams
+from xda.keywords import whole_number
+from xda.models.base import SteppedModel
+from xda.models.forecast import ArrayStep
+from xda.models.frame import Frame
+from xda.models.ocean import states
+
+#: The grid step in km that the defaults below belong to, with its steps a day, A and κ.
+_COARSE, _DAILY, _VISCOSITY, _DIFFUSIVITY = 200.0, 8, 1e5, 1e3
+
+
+@dataclass(frozen=True)
+class LayeredOcean(SteppedModel):
+    """Wind-driven gyres in a basin of 4,000 × 4,800 km: a mixed layer over ten isopycnal ones.
+
+    The state has ``thickness``, ``u`` and ``v`` for each layer, on a C-grid, and ``sst``. If it
+    has ``temp``, that is kept at each layer's temperature, for profiles to be compared with.
+    Time is in days, of which a year has 360. Day 15 is mid-January.
+
+    Parameters
+    ----------
+    resolution
+        The grid step in km, which must divide 800. The time step is in proportion.
+    air_noise, stress_noise
+        The standard deviations of each member's own weather, in K and N m⁻². It follows from
+        `rng`, the member's label and the day. A state with no ``member`` has none.
+    noise_length, noise_time
+        The weather's scales, in km and days, as in `xda.random_fields`.
+    rng
+        The weather's seed.
+    wind, heat_exchange, stirring
+        The amplitude of the mean stress in N m⁻², the heat flux for each kelvin between air and
+        sea in W m⁻² K⁻¹, and the friction velocity in a calm in m s⁻¹.
+    coriolis, beta
+        f at the southern wall in s⁻¹, and its gradient in m⁻¹ s⁻¹.
+    viscosity, diffusivity
+        For momentum and thickness, in m² s⁻¹. By default 10⁵ and 10³ at 200 km, and in proportion.
+
+    Examples
+    --------
+    >>> import xda
+    >>> model = xda.models.LayeredOcean.small()
+    >>> ensemble = model.ensemble(model.initial_state(years=1), members=4, rng=0)
+    >>> dict(model(ensemble, 375.0, 385.0)["thickness"].sizes)
+    {'member': 4, 'layer': 11, 'y': 24, 'x': 20}
+    """
+
+    resolution: float = _COARSE
+    _: KW_ONLY
+    air_noise: float = 3.0
+    stress_noise: float = 0.04
+    noise_length: float = 1000.0
+    noise_time: float = 3.0
+    rng: Seed | None = 0
+    wind: float = 0.08
+    heat_exchange: float = 35.0
+    stirring: float = 0.008
+    coriolis: float = 5e-5
+    beta: float = 1.6e-11
+    viscosity: float | None = None
+    diffusivity: float | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rng", Streams.from_rng(self.rng).seed)
+        for name, value in dataclasses.asdict(self).items():
+            if name == "rng" or (value is None and name in ("viscosity", "diffusivity")):
+                continue
+            signed = name in ("wind", "coriolis", "beta")
+            positive = name in ("resolution", "noise_length", "noise_time")
+            if not (is_number(value) and np.isfinite(value)):
+                raise ValueError(f"{name} is {value!r}. Give a finite number.")
+            if not (signed or value > 0 or (value == 0 and not positive)):
+                least = "above zero" if positive else "from zero up"
+                raise ValueError(f"{name} is {value!r}. Give a number {least}.")
+        if self.resolution > _COARSE or not math.isclose(n := 800 / self.resolution, round(n)):
+            raise ValueError(
+                f"A resolution of {self.resolution:g} km does not fit the basin. Give 800 divided "
+                "by a whole number from 4 up, such as 200, 100, 50, 25 or 12.5."
+            )
+
+    @classmethod
+    def small(cls, **options: Any) -> Self:
+        """20 × 24 cells of 200 km, with a step of three hours."""
+        return cls(_COARSE, **options)
+
+    @classmethod
+    def large(cls, **options: Any) -> Self:
+        """320 × 384 cells of 12.5 km."""
+        return cls(12.5, **options)
+
+    @property
+    def dt(self) -> float:  # type: ignore[override]
+        """The time step, in days."""
+        return 1 / math.ceil(_DAILY * _COARSE / self.resolution - 1e-9)
+
+    @property
+    def bounds(self) -> dict[str, tuple[xr.DataArray, None]]:
+        """For an analysis's ``bounds=``: a mixed layer of 20 m or more."""
+        return {"thickness": (states.least_thickness(), None)}
+
+    def at_rest(self) -> xr.Dataset:
+        """Level layers with no flow, on day 0."""
+        return states.at_rest(self.resolution)
+
+    def initial_state(self, rng: Seed | None = None, *, years: int = 10) -> xr.Dataset:
+        """The state in mid-January, after `years` from rest. Nothing in it is random.
+
+        The spin-up is always at 200 km, and is interpolated to a finer grid.
+        """
+        whole_number("years", years, 0)
+        coarse = self
+        if self.resolution != _COARSE:
+            coarse = replace(self, resolution=_COARSE, viscosity=None, diffusivity=None)
+        spun_up = coarse(coarse.at_rest(), 0.0, 360.0 * years + 15)
+        return states.interpolated(spun_up, self.at_rest())
+
+    def ensemble(self, state: xr.Dataset, members: int, rng: Seed | None = None) -> xr.Dataset:
+        """Copies of `state` with their interfaces moved. They are lazy if `state` is.
+
+        Each moves by a smooth field, whose standard deviation is a tenth of its depth up to 50 m.
+        """
+        return states.with_perturbed_interfaces(state, members, rng)
+
+    def imbalance(self, state: Any) -> xr.DataArray:
+        """How fast the flow moves the deepest interface, in m a day, as a root mean square.
+
+        Balanced flow barely diverges, so this measures the gravity waves.
+        """
+        return states.heaving(state, self.resolution)
+
+    @property
+    def _members_differ(self) -> bool:  # type: ignore[override]
+        return bool(self.air_noise or self.stress_noise)
+
+    def bind(self, frame: Frame) -> ArrayStep:
+        from xda.models.ocean.stepping import Stepper
+
+        scale = self.resolution / _COARSE
+        viscosity = scale * _VISCOSITY if self.viscosity is None else self.viscosity
+        diffusivity = scale * _DIFFUSIVITY if self.diffusivity is None else self.diffusivity
+        return Stepper(self, frame, viscosity, diffusivity)

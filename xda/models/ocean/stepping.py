@@ -1,0 +1,131 @@
+"""Stepping the layered ocean's members, side by side on the cores."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from xda.kernels import ocean
+from xda.messages import listing
+from xda.models.frame import Arrays, Frame
+from xda.models.ocean.states import DIMS, TEMPERATURES, coordinates
+from xda.models.ocean.weather import Weather
+from xda.threads import available_threads, run_each
+
+if TYPE_CHECKING:
+    from xda.models.ocean import LayeredOcean
+
+_LAYERS = len(TEMPERATURES)
+
+
+class Stepper:
+    """The `ArrayStep` for one frame. The arithmetic is in float64, whatever the state's."""
+
+    def __init__(
+        self, model: LayeredOcean, frame: Frame, viscosity: float, diffusivity: float
+    ) -> None:
+        grid = {name: found[1] for name, found in coordinates(model.resolution).items()}
+        self._axes = _axes(frame, grid)
+        self._shape = rows, columns = len(grid["y"]), len(grid["x"])
+        self._daily, self._single = round(1 / model.dt), frame.member is None
+        self._labels = frame.labels.tolist()
+        if self._single:
+            label = frame.fixed.coords.get("member")
+            self._labels = [None if label is None else label.item()]
+
+        wet = np.pad(np.ones(self._shape), ((1, 1), (0, 1))).ravel()
+        self._cells, dx = np.flatnonzero(wet).astype(np.uint64), 1e3 * model.resolution
+        coriolis = model.coriolis + model.beta * dx * np.arange(-1, rows + 1).repeat(columns + 1)
+        faces = wet * np.roll(wet, 1), wet * np.roll(wet, columns + 1)
+        numbers = map(float, (dx, 86400 * model.dt, viscosity, diffusivity))
+        self._basin = np.uint64(columns + 1), *faces, coriolis, *numbers
+        self._climate = tuple(map(float, (model.wind, model.heat_exchange, model.stirring)))
+
+        self._weather, std = None, [model.stress_noise, model.stress_noise, model.air_noise]
+        if any(std) and self._labels != [None]:
+            assert isinstance(model.rng, int)
+            scales = model.noise_length, model.noise_time
+            self._weather = Weather(grid["y"], grid["x"], std, *scales, model.rng)
+
+    def __call__(
+        self, arrays: Arrays, time: float, steps: int, members: range | None = None
+    ) -> Arrays:
+        labels = self._labels if members is None else self._labels[members.start : members.stop]
+        moved = {name: np.empty(arrays[name].shape, arrays[name].dtype) for name in self._axes}
+        first = math.floor(time * self._daily + 1e-6)
+        work = partial(self._member, self._views(arrays), self._views(moved), labels, first, steps)
+        # A part of the ensemble is one of dask's tasks, which have a core each.
+        run_each(work, range(len(labels)), available_threads() if labels == self._labels else 1)
+        return arrays | moved
+
+    def _views(self, arrays: Arrays) -> Arrays:
+        """As (members, layers, y, x), with one layer for the SST."""
+        views = {name: arrays[name].transpose(axes) for name, axes in self._axes.items()}
+        return {
+            name: view.reshape(-1, 1 if name == "sst" else _LAYERS, *view.shape[-2:])
+            for name, view in views.items()
+        }
+
+    def _member(
+        self, given: Arrays, moved: Arrays, labels: list[Any], step: int, steps: int, number: int
+    ) -> None:
+        rows, columns = self._shape
+        state = np.zeros((3 * _LAYERS + 1, rows + 2, columns + 1))
+        h, u, v = state[:-1].reshape(3, _LAYERS, rows + 2, columns + 1)
+        parts = {"thickness": h[:, 1:-1, :-1], "u": u[:, 1:-1], "v": v[:, 1:, :-1]}
+        parts["sst"] = state[-1:, 1:-1, :-1]
+        for name, part in parts.items():
+            part[:] = given[name][number]
+        u[..., 0] = u[..., -1] = v[:, 1] = v[:, -1] = 0
+        if not (h.min() > -1e-6 and parts["thickness"][0].min() > 0 and np.isfinite(state.sum())):
+            raise ValueError(
+                "LayeredOcean was given a value that is not finite, a negative thickness or an "
+                "empty mixed layer. Give the analysis bounds=model.bounds."
+            )
+        self._advance(state.reshape(len(state), -1), labels[number], step, step + steps)
+        for name, part in parts.items():
+            moved[name][number] = part
+        if "temp" in moved:
+            moved["temp"][number] = TEMPERATURES[:, None, None]
+            moved["temp"][number, 0] = parts["sst"][0]
+
+    def _advance(self, state: np.ndarray, label: Hashable, step: int, end: int) -> None:
+        constants, daily = (self._basin, self._climate, TEMPERATURES, self._cells), self._daily
+        while step < end:
+            # No more than a month at a time, so that an interrupt is soon noticed.
+            day, days, weather = step // daily, 30, np.zeros((1, 3, *self._shape))
+            if self._weather is not None:
+                days = len(weather := self._weather.from_day(label, day))
+            count = min(end, (day + days) * daily) - step
+            ocean.advance(*constants, state, weather, step, count, daily)
+            step += count
+
+
+def _axes(frame: Frame, grid: dict[str, np.ndarray]) -> dict[Hashable, list[int]]:
+    """For each variable, the order of its axes that ends with the usual ones."""
+    found = {}
+    for name, dims in DIMS.items():
+        variable = frame.variables.get(name)
+        if variable is None and name == "temp" and name not in frame.order:
+            continue
+        if variable is None or variable.dtype.kind != "f":
+            raise ValueError(
+                f"LayeredOcean advances {listing(DIMS)}, as floats and with members if any has "
+                f"them. It was given {listing(frame.variables)}. Start from its initial_state()."
+            )
+        others = [dim for dim in variable.dims if dim not in dims]
+        if set(others) - {frame.member, frame.time_dim} or not all(
+            variable.sizes.get(dim) == len(grid[dim]) and np.allclose(frame.fixed[dim], grid[dim])
+            for dim in dims
+        ):
+            raise ValueError(
+                f"{name!r} has the sizes {dict(variable.sizes)}, and is not on this LayeredOcean's "
+                f"grid of {len(grid['x'])} × {len(grid['y'])} cells. Give the model the state's "
+                "resolution, and keep the coordinates as they were."
+            )
+        found[name] = [variable.dims.index(dim) for dim in (*others, *dims)]
+    return found  # type: ignore[return-value]

@@ -7,21 +7,21 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-REQUIREMENTS = {"dapper": "dapper==1.7.1"}
+REQUIREMENTS = {"dapper": ["dapper==1.7.1"], "nedas": ["nedas==1.3.2", "numba"]}
 
 
-def run_peer(name, *arguments):
-    """Run peer_scripts/run_NAME.py, and return the JSON on the last line that it prints."""
+def run_peer(name, *arguments, script=None):
+    """Run peer_scripts/run_NAME.py, or run_SCRIPT.py, and return the JSON that it prints last."""
     environment = HERE.parents[1] / f".venv-{name}"
     python, installed = environment / "bin" / "python", environment / "installed"
     if not installed.exists():
-        print(f"Installing {REQUIREMENTS[name]} into {environment}", file=sys.stderr)
+        print(f"Installing {REQUIREMENTS[name][0]} into {environment}", file=sys.stderr)
         subprocess.run([sys.executable, "-m", "venv", environment], check=True)
-        subprocess.run([python, "-m", "pip", "install", "-qq", REQUIREMENTS[name]], check=True)
+        subprocess.run([python, "-m", "pip", "install", "-qq", *REQUIREMENTS[name]], check=True)
         installed.touch()
     # DAPPER makes a data folder in the home folder.
     variables = os.environ | {"HOME": str(environment), "MPLBACKEND": "agg"}
-    command = [python, HERE / "peer_scripts" / f"run_{name}.py", *arguments]
+    command = [python, HERE / "peer_scripts" / f"run_{script or name}.py", *arguments]
     result = subprocess.run(command, env=variables, capture_output=True, text=True)
     if result.returncode:
         sys.exit(f"{name} failed:\n{result.stderr[-2000:]}")

@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 
 import xda
 
+DENSITY = 20_000 / 256**2
+
 
 def smooth_fields(rng, shape):
     """Unit variance, with a correlation of exp(−r²/10²) over the last two axes."""
@@ -17,7 +19,7 @@ def smooth_fields(rng, shape):
     return fields / fields.std()
 
 
-def reference_case(side=256, layers=20, members=64, density=20_000 / 256**2, in_reach=200):
+def reference_case(side=256, layers=20, members=64, density=DENSITY, in_reach=200):
     """A float32 prior, surface observations with error 0.5, and the radius."""
     rng = np.random.default_rng(0)
     axis = np.arange(side, dtype=float)
@@ -34,15 +36,19 @@ def gaspari_cohn(z):
     return np.where(z <= 1, near, far)
 
 
-def baseline(prior, obs, radius):
-    """The local ETKF as a NumPy loop with one `eigh` a column, in float64.
+def predictions(prior, obs):
+    surface = prior.isel(layer=0).astype(float)
+    return surface.interp(x=obs["x"], y=obs["y"]).transpose("obs", "member").values
+
+
+def baseline(prior, obs, radius, every=1):
+    """The local ETKF as a NumPy loop with one `eigh` for `every`-th column each way, in float64.
 
     Returns the posterior, and the seconds spent on the linear algebra alone: interpolation, the
     search for neighbours, the taper and moving data are not charged to it.
     """
     members = prior.sizes["member"]
-    surface = prior.isel(layer=0).astype(float)
-    predicted = surface.interp(x=obs["x"], y=obs["y"]).transpose("obs", "member").values
+    predicted, prior = predictions(prior, obs), prior[..., ::every, ::every]
     scale = obs["error_std"].values * np.sqrt(members - 1)
     anomalies = (predicted - predicted.mean(axis=1, keepdims=True)) / scale[:, None]
     innovation = (obs["value"].values - predicted.mean(axis=1)) / scale
@@ -51,8 +57,9 @@ def baseline(prior, obs, radius):
     state = np.array(prior.transpose("y", "x", "layer", "member").values, float, order="C")
     seconds = 0.0
     for column in np.ndindex(state.shape[:2]):
-        near = np.array(tree.query_ball_point(column, radius), int)
-        weight = gaspari_cohn(2 * np.hypot(*(sites[near] - column).T) / radius)
+        place = every * np.array(column)
+        near = np.array(tree.query_ball_point(place, radius), int)
+        weight = gaspari_cohn(2 * np.hypot(*(sites[near] - place).T) / radius)
         s, d, rows = anomalies[near], innovation[near], state[column]
         start = time.perf_counter()
         weighted = s.T * weight

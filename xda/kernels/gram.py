@@ -1,4 +1,4 @@
-"""The weighted products G = Sᵀ diag(w) S and b = Sᵀ diag(w) d, one grid column to a lane.
+"""The matrix G and the vector b of each grid column, one column to a lane.
 
 G is symmetric, and is stored by panels of four rows. The panel of rows i to i + 3 holds their
 columns 0 to i + 3, so its diagonal block is complete. Sizes are padded to a multiple of four.
@@ -8,6 +8,7 @@ import numpy as np
 
 from xda.kernels.compiling import kernel
 from xda.kernels.lanes import load, load4, store, zero
+from xda.kernels.products import accumulate, gather_rows, padded
 
 #: Observations are taken this many at a time, which keeps them in the first-level cache.
 BATCH = 64
@@ -20,7 +21,7 @@ def panel_start(row: int) -> int:
 
 
 @kernel
-def weighted_products(
+def among_members(
     predicted: np.ndarray,
     innovation: np.ndarray,
     obs: np.ndarray,
@@ -30,7 +31,7 @@ def weighted_products(
     batch: np.ndarray,
     scaled: np.ndarray,
 ) -> None:
-    """Fill `gram` with G and `projected` with b.
+    """Fill `gram` with Sᵀ diag(w) S and `projected` with Sᵀ diag(w) d.
 
     `predicted` is S (all observations, N) and `innovation` is d. `obs` lists the ones in reach,
     and `weight` holds their w. `batch` (BATCH, padded N) and `scaled` (4 BATCH) are work space.
@@ -40,39 +41,40 @@ def weighted_products(
     for i in range(len(projected)):
         store(projected, i, zero(gram))
     for first in range(0, len(obs), BATCH):
-        count = min(BATCH, len(obs) - first)
-        for k in range(count):
-            source = obs[first + k]
-            for j in range(predicted.shape[1]):
-                batch[k, j] = predicted[source, j]
+        chosen = obs[first : first + BATCH]
+        gather_rows(predicted, chosen, batch)
         for i in range(0, batch.shape[1], 4):
-            for k in range(count):
+            total, part = load4(projected, i), batch[:, i:]
+            for k in range(len(chosen)):
                 for r in range(4):
-                    store(scaled, 4 * k + r, load(weight, first + k) * batch[k, i + r])
-            total = load4(projected, i)
-            for k in range(count):
-                total += load4(scaled, 4 * k) * innovation[obs[first + k]]
+                    store(scaled, 4 * k + r, load(weight, first + k) * part[k, r])
+            for k in range(len(chosen)):
+                total += load4(scaled, 4 * k) * innovation[chosen[k]]
             store(projected, i, total)
-            _add_to_panel(gram, i, scaled, batch, count)
+            panel = gram[panel_start(i) : panel_start(i + 4)]
+            accumulate(panel, scaled[: 4 * len(chosen)], batch, np.False_)
 
 
 @kernel
-def _add_to_panel(
-    gram: np.ndarray, row: int, scaled: np.ndarray, batch: np.ndarray, count: int
+def among_observations(
+    seen: np.ndarray,
+    innovation: np.ndarray,
+    obs: np.ndarray,
+    root: np.ndarray,
+    gram: np.ndarray,
+    projected: np.ndarray,
 ) -> None:
-    """G[row:row + 4, j] += Σₖ (wₖ S[k, row:row + 4]) S[k, j], for four j at a time."""
-    for block in range(row // 4 + 1):
-        j = 4 * block
-        at = panel_start(row) + 4 * j
-        g0, g1 = load4(gram, at), load4(gram, at + 4)
-        g2, g3 = load4(gram, at + 8), load4(gram, at + 12)
-        for k in range(count):
-            rows = load4(scaled, 4 * k)
-            g0 += rows * batch[k, j]
-            g1 += rows * batch[k, j + 1]
-            g2 += rows * batch[k, j + 2]
-            g3 += rows * batch[k, j + 3]
-        store(gram, at, g0)
-        store(gram, at + 4, g1)
-        store(gram, at + 8, g2)
-        store(gram, at + 12, g3)
+    """Fill `gram` with diag(√w) SSᵀ diag(√w) and `projected` with √w d.
+
+    `seen` starts with the rows of S for `obs`, and `root` holds their √w.
+    """
+    count = len(obs)
+    shared = np.dot(seen[:count], seen[:count].T)
+    for i in range(padded(count)):
+        row = panel_start(i - i % 4) + i % 4
+        for j in range(padded(i + 1)):
+            inside = i < count and j < count
+            value = load(root, i) * load(root, j) * shared[i, j] if inside else zero(gram)
+            store(gram, row + 4 * j, value)
+    for i in range(count):
+        store(projected, i, load(root, i) * innovation[obs[i]])

@@ -99,14 +99,21 @@ def _update_and_multiply(
 def reflect(reflectors: np.ndarray, vectors: np.ndarray, back: np.bool_) -> None:
     """Multiply four vectors by Qᵀ, or by Q if `back`."""
     size = len(vectors) // 4
-    for step in range(1, size):
-        k = step if back else size - step
-        at = k * (k - 1) // 2
-        overlap = zero4(vectors)
-        for j in range(k):
-            overlap += load(reflectors, at + j) * load4(vectors, 4 * j)
-        for j in range(k):
+    # Each reflection is applied in the same sweep that finds the next one's overlap.
+    k, overlap = 0, zero4(vectors)
+    for step in range(1, size + 1):
+        coming = 0 if step == size else step if back else size - step
+        at, ahead, both = k * (k - 1) // 2, coming * (coming - 1) // 2, min(k, coming)
+        following = zero4(vectors)
+        for j in range(both):
+            value = load4(vectors, 4 * j) - overlap * load(reflectors, at + j)
+            store(vectors, 4 * j, value)
+            following += value * load(reflectors, ahead + j)
+        for j in range(both, k):
             store(vectors, 4 * j, load4(vectors, 4 * j) - overlap * load(reflectors, at + j))
+        for j in range(both, coming):
+            following += load4(vectors, 4 * j) * load(reflectors, ahead + j)
+        k, overlap = coming, following
 
 
 @kernel

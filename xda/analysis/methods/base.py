@@ -69,9 +69,9 @@ class Method:
         self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
     ) -> None:
         """Analyse the anomalies `tile` (rows, N, columns) in place. `trace` bounds tr SᵀWS."""
-        rows, members, columns = tile.shape
+        _, members, columns = tile.shape
         nearby = len(neighbours.obs) / (len(neighbours.start) - 1)
-        if trace < LARGEST_TRACE and _lanes_are_cheaper(members, nearby, rows):
+        if trace < LARGEST_TRACE and _lanes_are_cheaper(members, nearby):
             function = self.function(1 + trace, 10 * float(np.finfo(tile.dtype).eps))
             if function is not None:
                 predicted, innovation, noise = evidence.astype(tile.dtype)
@@ -87,9 +87,6 @@ class Method:
                 transform.apply(tile[:, :, column].T)
 
 
-def _lanes_are_cheaper(members: int, obs: float, rows: int) -> bool:
-    """Compare rough nanoseconds a column. LAPACK wins with far more members than observations."""
-    rank = min(members, obs)
-    lanes = members**2 * (obs / 2 + members + 2 * rows) / 20
-    lapack = 50_000 + members * rank * (2 * rank + 50 + (obs + rows) / 10)
-    return lanes < lapack
+def _lanes_are_cheaper(members: int, obs: float) -> bool:
+    """LAPACK wins once the matrices of a vector's lanes no longer fit in the processor's caches."""
+    return min(members, obs) <= 512

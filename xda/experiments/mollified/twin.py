@@ -72,10 +72,10 @@ def score(twin: Twin, name: str, half_width: float, inflation: float) -> Score:
     try:
         run = assimilate(twin, name, half_width, inflation)
     except ModelFailure:
-        return Score(np.nan, np.nan, np.full(twin.cycles, np.nan))
-    states: Any = (
-        run["trajectory"].isel(time=slice(2, None, 2)) if "trajectory" in run else run["analysis"]
-    )
+        return Score(np.nan, np.nan, np.full(twin.cycles - 1, np.nan))
+    states: Any = run["analysis"].isel(time=slice(-1))
+    if "trajectory" in run:
+        states = run["trajectory"].isel(time=slice(2, None, 2))
     errors = states.da.rmse(truth, dim="x").isel(time=slice(min(SPIN_UP, twin.cycles // 3), None))
     imbalance = (model.imbalance(states) ** 2).sum("member") ** 0.5
     return Score(float(errors["slow"].mean()), float(errors["fast"].mean()), imbalance.values)

@@ -1,0 +1,104 @@
+"""The methods on the reference case, beside the baseline, DAPPER and NEDAS."""
+
+import multiprocessing
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from peers import run_peer
+from reference import baseline, fastest, predictions, reference_case
+
+import xda
+from analysis_parts.table import agreement, at_least, at_most
+
+
+def analysed(prior, obs, **keywords):
+    return fastest(lambda: prior.enkf.analyze(obs, rng=0, **keywords).values)
+
+
+def by_peer(name, method, prior, obs, radius, columns):
+    """The peer's posterior (member, layer, columns), and its kernel's seconds."""
+    y, x = np.unravel_index(columns, prior.shape[2:])
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "case.npz"
+        np.savez(
+            path,
+            state=prior.values[:, :, y, x].astype(float),
+            cells=np.column_stack([y, x]),
+            sites=np.column_stack([obs["y"], obs["x"]]),
+            predicted=predictions(prior, obs).T,
+            value=obs["value"],
+            error_std=obs["error_std"],
+            radius=radius,
+        )
+        seconds = run_peer(name, method, path, script=f"{name}_analysis")["seconds"]
+        return np.load(path.with_name("posterior.npy")), seconds
+
+
+def matrix_product_rate():
+    matrix = np.ones((2048, 2048), np.float32)
+    return 2 * len(matrix) ** 3 / fastest(lambda: matrix @ matrix)[1]
+
+
+def two_processes(work):
+    """The seconds for two processes that each do all of `work`."""
+    start = time.perf_counter()
+    processes = [multiprocessing.get_context("fork").Process(target=work) for _ in range(2)]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join()
+    return time.perf_counter() - start
+
+
+def reference(table):
+    """256 × 256 columns, 20 layers, 64 members, and 200 observations in reach"""
+    prior, obs, radius = reference_case()
+    expected, slow = baseline(prior, obs, radius)
+    table.row("NumPy baseline, float64", slow)
+    table.bars["NumPy loop, float64"] = slow
+    sample = np.arange(0, prior[0, 0].size, 67)
+    for name in ("dapper", "nedas") if table.peers else ():
+        found, seconds = by_peer(name, "etkf", prior, obs, radius, sample)
+        table.bars[f"{name.upper()}, float64"] = seconds = seconds * prior[0, 0].size / len(sample)
+        same = agreement(found, expected.reshape(*found.shape[:2], -1)[..., sample], 1e-8)
+        table.row(f"{name.upper()}'s kernel", seconds, f"scaled from {len(sample)} columns", same)
+
+    for dtype, speed, tolerance in (("float64", 4, 1e-8), ("float32", 8, 2e-4)):
+        found, etkf = analysed(prior.astype(dtype), obs, localization=radius)
+        checks = at_least(slow / etkf, speed), agreement(found, expected, tolerance)
+        table.row(f"ETKF, {dtype}", etkf, "", *checks)
+        table.bars[f"xda, {dtype}"] = etkf
+    members, layers, rate = *prior.shape[:2], matrix_product_rate()
+    work = members**2 * (200 + 4 * members / 3 + 4 * layers) * prior[0, 0].size
+    print(f"    {work / etkf / rate:.0%} of the matrix product's {rate / 1e9:.0f} GFLOP/s")
+
+    for method in ("denkf", "stochastic"):
+        seconds = analysed(prior, obs, localization=radius, method=method)[1]
+        table.row(f"{method}, float32", seconds, "", at_most(seconds / etkf, 1, "{:.2f} ETKFs"))
+    table.row("EAKF, float32", analysed(prior, obs, localization=radius, method="eakf")[1])
+    found, seconds = analysed(prior, obs, localization=xda.Localization(radius, stride=3))
+    error = np.linalg.norm(found - expected) / np.linalg.norm(expected - prior.values)
+    note = f"increments differ by {error:.1%}"
+    table.row("ETKF, float32, stride 3", seconds, note, at_least(etkf / seconds, 2))
+
+    apart = 2 * etkf / two_processes(lambda: prior.enkf.analyze(obs, localization=radius))
+    os.environ["OMP_NUM_THREADS"] = "2"
+    table.bars["xda, float32, two cores"] = seconds = analysed(prior, obs, localization=radius)[1]
+    os.environ["OMP_NUM_THREADS"] = "1"
+    check = at_least(etkf / seconds, round(min(1.7, apart), 2))
+    table.row("ETKF, float32, two cores", seconds, f"two processes gain {apart:.2f}×", check)
+
+
+def serial(table):
+    """The local EAKF on 32 × 32 columns in float64, with observations at grid points"""
+    prior, obs, radius = reference_case(32)
+    prior, obs = prior.astype(float), obs.assign(x=obs["x"].round(), y=obs["y"].round())
+    ours, quick = analysed(prior, obs, localization=radius, method="eakf")
+    table.row("xda", quick)
+    for name in ("dapper", "nedas") if table.peers else ():
+        found, seconds = by_peer(name, "eakf", prior, obs, radius, np.arange(prior[0, 0].size))
+        checks = at_least(seconds / quick, 5, "xda is {:.1f}× as fast")
+        table.row(name.upper(), seconds, "", checks, agreement(found.ravel(), ours.ravel(), 1e-8))

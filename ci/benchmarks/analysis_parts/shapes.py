@@ -1,0 +1,45 @@
+"""The reference case, with one of its sizes changed at a time."""
+
+import tracemalloc
+
+from reference import DENSITY, baseline, reference_case
+
+from analysis_parts.methods import analysed
+from analysis_parts.table import agreement, at_least, at_most
+
+SHAPES = {
+    **{f"{n} members": {"members": n} for n in (16, 32, 64, 128, 256)},
+    **{
+        f"{n} observations in reach": {"in_reach": n, "density": DENSITY * n / 200}
+        for n in (10, 30, 60, 2000)
+    },
+    **{f"{n} rows": {"layers": n} for n in (1, 200)},
+}
+
+
+def others(table):
+    """Other shapes on 96 × 96 columns in float32, against the baseline on every third each way"""
+    for name, sizes in SHAPES.items():
+        prior, obs, radius = reference_case(96, **sizes)
+        expected, slow = baseline(prior, obs, radius, every=3)
+        found, seconds = analysed(prior, obs, localization=radius)
+        checks = at_least(9 * slow / seconds, 2), agreement(found[..., ::3, ::3], expected, 5e-4)
+        table.row(name, seconds, "", *checks)
+
+
+def scaling(table):
+    """Ten times the columns, or the observations, with as many in reach of each column"""
+    times = []
+    for name, side, density in (
+        ("192 × 192 columns", 192, DENSITY),
+        ("Ten times the columns", 607, DENSITY),
+        ("Ten times the observations", 192, 10 * DENSITY),
+    ):
+        prior, obs, radius = reference_case(side, density=density)
+        times.append(analysed(prior, obs, localization=radius)[1])
+        tracemalloc.start()
+        prior.enkf.analyze(obs, localization=radius)
+        held = (tracemalloc.get_traced_memory()[1] + prior.nbytes) / (2 * prior.nbytes)
+        tracemalloc.stop()
+        slower = at_most(times[-1] / times[0], 12, "{:.1f}× the time")
+        table.row(name, times[-1], "", slower, at_most(held, 1.3, "{:.2f}× input plus output"))

@@ -15,7 +15,7 @@ from xda.analysis.inflation import (
     PosteriorInflation,
 )
 from xda.analysis.localization import Localization
-from xda.analysis.methods import EAKF, ETKF, Continuous, DEnKF, EnSRF, StochasticEnKF
+from xda.analysis.methods import EAKF, ETKF, Continuous, DEnKF, EnKFN, EnSRF, StochasticEnKF
 from xda.cycling.gradual.options import IAU, Mollified, Nudging
 from xda.cycling.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
@@ -36,6 +36,7 @@ __all__ = [
     "AdditiveInflation",
     "Continuous",
     "DEnKF",
+    "EnKFN",
     "EnSRF",
     "ForecastInflation",
     "FullKF",

@@ -36,3 +36,8 @@ def whole_number(keyword: str, value: Any, least: int) -> int | None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{keyword} is {value!r}. Give a whole number from {least} up.")
     return int(value)
+
+
+def is_auto(value: object) -> bool:
+    """Whether a setting is left for xda to choose."""
+    return isinstance(value, str) and value.lower() == "auto"

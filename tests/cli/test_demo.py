@@ -6,7 +6,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 from xda.cli import main
-from xda.cli.demo import load_ostia
+from xda.experiments.ostia import load_ostia
 
 
 def test_the_demo_on_real_temperatures_can_be_run_twice(tmp_path):
@@ -20,7 +20,7 @@ def test_the_demo_on_real_temperatures_can_be_run_twice(tmp_path):
     assert [float(word) for word in means.split()[1:]] == pytest.approx(
         [1.36, 0.24, 0.35, 0.38], rel=0.1
     )
-    assert xr.open_zarr(tmp_path / "analysis.zarr")["sst"].da.rmse(load_ostia()[1][-1]) < 0.3
+    assert xr.open_zarr(tmp_path / "analysis.zarr")["sst"].da.rmse(load_ostia(48)[1][-1]) < 0.3
     assert (tmp_path / "maps.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xda.accessors.impact import Impact
 from xda.accessors.plot import Plots
-from xda.accessors.scores import Scores
 from xda.analysis.inflation import InflationLike
 from xda.analysis.innovations import innovations
 from xda.analysis.settings import Settings
@@ -25,7 +25,7 @@ from xda.models.perturb import perturb
 from xda.observing.network import Operator
 
 
-class DaAccessor(Scores):
+class DaAccessor(Impact):
     """Diagnostics and tools for any state or ensemble. Its repr shows what xda detected."""
 
     @property

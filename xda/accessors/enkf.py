@@ -43,14 +43,16 @@ class EnkfAccessor(Accessor):
         obs
             A table from `xda.observations`.
         method
-            ``"etkf"``, ``"denkf"``, ``"stochastic"``, ``"eakf"``, ``"ensrf"`` or
-            ``"continuous"``, or the method's dataclass with its options.
+            ``"etkf"``, ``"denkf"``, ``"stochastic"``, ``"eakf"``, ``"ensrf"``,
+            ``"continuous"`` or ``"enkf-n"``, or the method's dataclass with its options.
         localization
             The distance beyond which an observation has no effect, in km on longitude and
-            latitude, or an `xda.Localization`. None is a global analysis.
+            latitude, or an `xda.Localization`. None is a global analysis. ``"auto"`` chooses
+            the radius from the observations, and gives it as ``localization_radius``.
         inflation
             A factor on the prior anomalies; `xda.RTPS`, `xda.RTPP`, `xda.PosteriorInflation` or
             `xda.AdditiveInflation`; or a list of them. In a run, also `xda.ForecastInflation`.
+            ``"auto"`` is a factor that follows from the innovations, given as ``inflation_factor``.
         operator
             ``f(ensemble, obs) -> DataArray(member, obs)``, which predicts the observations from
             the inflated members, each by itself. By default the observed field is interpolated.

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xda.diagnostics import consistency
-from xda.diagnostics.plots import fields, series
+from xda.diagnostics.plots import fields, series, tuning
 from xda.diagnostics.plots.subject import Subject
 
 
@@ -105,3 +105,15 @@ class Plots:
     ) -> Any:
         """A vertical section of the mean or, given `prior`, of the increment."""
         return fields.section(self._data, prior, variable, along, ax, selection)
+
+    def radius_scores(self, *, ax: Any = None) -> Any:
+        """After ``localization="auto"``: each candidate's score, at the end if it is a run."""
+        return tuning.radius_scores(self._data, ax)
+
+    def radius(self, *, ax: Any = None) -> Any:
+        """The radius that a run chose, against time."""
+        return tuning.radius(self._data, ax)
+
+    def inflation(self, *, ax: Any = None) -> Any:
+        """After ``inflation="auto"``: a map of the factor, or a run's mean and range in time."""
+        return tuning.inflation(self._data, ax)

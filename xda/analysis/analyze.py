@@ -8,6 +8,7 @@ import xarray as xr
 from xda.analysis.plan import Plan
 from xda.analysis.predict import ensemble_mean
 from xda.analysis.settings import Settings
+from xda.analysis.tuning.labels import labelled, with_choices, without_choices
 from xda.grids.state import Labelled, State
 from xda.observing.table import Table
 from xda.threads import available_threads
@@ -21,17 +22,19 @@ def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
             "ForecastInflation acts during forecasts, and one analysis has none. Give a plain "
             "factor, or use .enkf.cycle."
         )
-    state = State(prior)
+    state = State(without_choices(prior))
     plan = Plan.make(state, Table(obs), settings)
-    note = f"xda {__version__}: enkf.analyze({settings.describe()})"
     if state.is_lazy:
         from xda.analysis.lazy.update import analyze_lazily
 
-        return state.relabel(analyze_lazily(state, plan), note)
-    return state.relabel(_in_memory(state, plan), note)
+    arrays, choices = (analyze_lazily if state.is_lazy else _in_memory)(state, plan)
+    posterior = state.relabel(arrays, f"xda {__version__}: enkf.analyze({settings.describe()})")
+    tuner = plan.observation_pass.tuner
+    return posterior if tuner is None else with_choices(posterior, labelled(tuner, choices))
 
 
-def _in_memory(state: State, plan: Plan) -> dict[Hashable, Any]:
+def _in_memory(state: State, plan: Plan) -> tuple[dict[Hashable, Any], dict[Hashable, Any]]:
+    """The analysed variables, and what the tuner chose."""
     variables, member = state.geometry.variables, state.geometry.member
     means = {n: ensemble_mean(variables[n], member).values for n in plan.observation_pass.averaged}
     space = plan.observation_pass(plan.predictor.predict(state), means)
@@ -41,4 +44,4 @@ def _in_memory(state: State, plan: Plan) -> dict[Hashable, Any]:
         arrays = [variables[name].values for name in names]
         updated = updater(arrays, updater.whole, space, available_threads())
         results.update(zip(names, updated, strict=True))
-    return results
+    return results, plan.observation_pass.choices(space)

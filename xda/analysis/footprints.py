@@ -73,13 +73,17 @@ class Footprints:
         TAPERS[self.taper](distance.reshape(-1))
         return distance
 
-    def horizontal(self, points: np.ndarray, everywhere: bool = False) -> Neighbours:
-        """The horizontal weights at `points`, which fill whole groups."""
+    def horizontal(
+        self, points: np.ndarray, everywhere: bool = False, apart: float | None = None
+    ) -> Neighbours:
+        """The horizontal weights at `points`, which fill whole groups; 0 if within `apart`."""
         radius = np.full_like(self.radius, np.inf) if everywhere else self.radius
         cutoff = radius if everywhere else self._cutoff
         periods = np.array(self.metric.periods)
         start, obs, chord = find_neighbours(points, self.points, cutoff, periods)
-        return Neighbours(start, obs, self._weigh(self.metric.distance(chord), radius[obs, None]))
+        kept = None if apart is None else chord > apart
+        weight = self._weigh(self.metric.distance(chord), radius[obs, None])
+        return Neighbours(start, obs, weight if kept is None else weight * kept)
 
     def _across(self, obs: np.ndarray, depth: Any, time: Any) -> np.ndarray | float:
         """The vertical and time weights of `obs` at `depth` and `time`, broadcast together."""
@@ -92,13 +96,15 @@ class Footprints:
                 weight = weight * self._weigh(np.fmax(abs(own[obs] - other), 0.0), radius)
         return weight
 
-    def at_level(self, horizontal: Neighbours, depth: np.ndarray, time: float) -> Neighbours:
-        """Weights at one time, and at one `depth` (1,) or a depth for each column."""
+    def at_level(self, horizontal: Neighbours, depth: np.ndarray, time: np.ndarray) -> Neighbours:
+        """Weights at a `depth` and a `time`, each of which is (1,) or has one for every column."""
         if self.vertical_radius is None and self.time_radius is None:
             return horizontal
         start, obs, weight = horizontal
-        if len(depth) > 1:
-            depth = np.repeat(depth.reshape(len(start) - 1, -1), np.diff(start), axis=0)
+        depth, time = (
+            np.repeat(own.reshape(len(start) - 1, -1), np.diff(start), 0) if len(own) > 1 else own
+            for own in (depth, time)
+        )
         return Neighbours(start, obs, weight * self._across(obs[:, None], depth, time))
 
     @cached_property

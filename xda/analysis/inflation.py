@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from xda.grids.times import is_number
+from xda.keywords import is_auto
 
 
 class Cells(NamedTuple):
@@ -180,7 +181,7 @@ class ForecastInflation:
         _require("The forecast inflation factor", self.factor, lambda v: v > 0, "above zero")
 
 
-_Part = float | Step | ForecastInflation
+_Part = float | str | Step | ForecastInflation
 InflationLike = _Part | Sequence[_Part] | None
 
 
@@ -190,11 +191,13 @@ class Inflation(NamedTuple):
     factor: float
     steps: tuple[Step, ...]
     growth: tuple[ForecastInflation, ...] = ()
+    #: Whether the prior anomalies also get a factor that follows from the innovations.
+    adaptive: bool = False
 
     @property
     def parts(self) -> list[Any]:
         """As the keyword would list them."""
-        return [self.factor, *self.steps, *self.growth]
+        return [self.factor, *["auto"] * self.adaptive, *self.steps, *self.growth]
 
     def portion(self, share: float) -> "Inflation":
         """What goes with a `share` of an analysis."""
@@ -208,19 +211,21 @@ class Inflation(NamedTuple):
 
 def parse_inflation(value: InflationLike) -> Inflation:
     """The `inflation` keyword."""
-    factor, steps, growth = 1.0, [], []
+    factor, steps, growth, adaptive = 1.0, [], [], False
     item: Any
     for item in value if isinstance(value, list | tuple) else [] if value is None else [value]:
         if isinstance(item, Step):
             steps.append(item)
         elif isinstance(item, ForecastInflation):
             growth.append(item)
+        elif is_auto(item):
+            adaptive = True
         elif is_number(item):
             _require("The inflation factor", item, lambda v: v > 0, "above zero; 1 is none")
             factor *= float(item)
         else:
             raise TypeError(
-                f"inflation={item!r} is not understood. Give a factor, xda.RTPS, xda.RTPP, "
-                "xda.PosteriorInflation, xda.AdditiveInflation, or a list of them."
+                f"inflation={item!r} is not understood. Give a factor, 'auto', xda.RTPS, "
+                "xda.RTPP, xda.PosteriorInflation, xda.AdditiveInflation, or a list of them."
             )
-    return Inflation(factor, tuple(steps), tuple(growth))
+    return Inflation(factor, tuple(steps), tuple(growth), adaptive)

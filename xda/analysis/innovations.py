@@ -14,6 +14,10 @@ from xda.observing.table import RESULTS, Table
 
 def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Dataset:
     """See `.da.innovations`."""
+    if settings.inflation.adaptive:
+        raise ValueError(
+            "inflation='auto' follows from the innovations, and so comes after them. Leave it out."
+        )
     state, checked = State(data), Table(obs)
     predictor = Predictor.plan(state, checked, settings)
     if state.is_lazy:

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from xda import kernels
 from xda.grids.times import Duration, is_number, seconds
+from xda.keywords import is_auto
 from xda.messages import listing, suggestion
 
 
@@ -22,7 +24,8 @@ class Localization:
     radius
         The horizontal distance beyond which an observation has no effect: km on longitude and
         latitude, and otherwise the units of x and y. A mapping gives each observed field its
-        own. None or infinity sets no horizontal limit.
+        own. None or infinity sets no horizontal limit, and ``"auto"`` chooses one by
+        cross-validation among the observations.
     taper
         ``"gaspari_cohn"``, ``"uniform"`` or ``"gaussian"``.
     vertical
@@ -41,7 +44,7 @@ class Localization:
     600
     """
 
-    radius: float | Mapping[str, float] | None
+    radius: float | Mapping[str, float] | str | None
     taper: str = "gaspari_cohn"
     vertical: float | None = None
     time: Duration | None = None
@@ -57,7 +60,7 @@ class Localization:
             object.__setattr__(self, "radius", dict(self.radius))
             for field, radius in self.radius.items():
                 self._check(f"localization radius of {field!r}", radius)
-        elif self.radius is not None:
+        elif self.radius is not None and not is_auto(self.radius):
             self._check("localization radius", self.radius)
         if self.vertical is not None:
             self._check("vertical radius", self.vertical)
@@ -73,7 +76,7 @@ class Localization:
         if not isinstance(self.stride, int | np.integer) or self.stride < 1:
             raise ValueError(f"stride is {self.stride!r}. Give a whole number from 1 up.")
 
-    def _check(self, what: str, radius: float) -> None:
+    def _check(self, what: str, radius: Any) -> None:
         if not is_number(radius):
             raise TypeError(f"The {what} is {radius!r}. Give a number.")
         if not (radius > 0 or (radius == 0 and self.taper == "uniform")):
@@ -84,8 +87,9 @@ class Localization:
 
 
 def radius_of(localization: Localization, field: str) -> float:
-    """The horizontal radius for one observed field."""
-    radius = localization.radius
+    """The horizontal radius for one observed field. One that is yet to be chosen is finite."""
+    if is_auto(radius := localization.radius):
+        return float(np.finfo(np.float32).max)
     if not isinstance(radius, Mapping):
         return np.inf if radius is None else float(radius)
     if field not in radius:
@@ -101,10 +105,10 @@ def parse_localization(value: object) -> Localization | None:
     if value is None:
         return None
     if not isinstance(value, Localization):
-        if not is_number(value) and not isinstance(value, Mapping):
+        if not is_number(value) and not isinstance(value, Mapping) and not is_auto(value):
             raise TypeError(
-                f"localization={value!r} is not understood. Give a radius, an xda.Localization, "
-                "or None for a global analysis."
+                f"localization={value!r} is not understood. Give a radius, 'auto', an "
+                "xda.Localization, or None for a global analysis."
             )
         value = Localization(value)  # type: ignore[arg-type]
     unlimited = value.radius in (None, np.inf) and value.vertical is None and value.time is None

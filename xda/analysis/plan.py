@@ -12,6 +12,7 @@ from xda.analysis.reach import find_footprints
 from xda.analysis.settings import Settings
 from xda.analysis.space import ObservationPass
 from xda.analysis.stride import Lattice
+from xda.analysis.tuning.tuner import Tuner
 from xda.analysis.update import Updater
 from xda.grids.fields import require_variables
 from xda.grids.roles import require_member_dim
@@ -54,6 +55,7 @@ class Plan:
             )
             for group in groups
         ]
+        grids = (group.grid for group in groups if group.grid is not None)
         observation_pass = ObservationPass(
             predictor.screen,
             method,
@@ -62,5 +64,6 @@ class Plan:
             footprints if any(group.local for group in groups) else None,
             depth_fields,
             needs_transform=not all(group.local for group in groups),
+            tuner=Tuner.plan(settings, next(grids, None)) if settings.tunes else None,
         )
         return cls(predictor, observation_pass, updaters)

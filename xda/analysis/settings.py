@@ -14,11 +14,12 @@ from xda.analysis.methods import Method, parse_method
 from xda.grids.fields import Mask, parse_names
 from xda.grids.times import is_number
 from xda.kernels.random import Seed, Streams
+from xda.keywords import is_auto
 from xda.observing.network import Operator
 
 Bound = float | xr.DataArray | None
 BoundsLike = Mapping[Any, tuple[Bound, Bound]] | tuple[Bound, Bound] | None
-LocalizationLike = float | Mapping[str, float] | Localization | None
+LocalizationLike = float | str | Mapping[str, float] | Localization | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +81,16 @@ class Settings:
             None if error_covariance is None else np.array(error_covariance, dtype=float),
             Streams.from_rng(rng),
         )
+
+    @property
+    def tunes_radius(self) -> bool:
+        """Whether the radius is ``"auto"``."""
+        return self.localization is not None and is_auto(self.localization.radius)
+
+    @property
+    def tunes(self) -> bool:
+        """Whether anything is."""
+        return self.tunes_radius or self.inflation.adaptive
 
     def describe(self, method: object = None) -> str:
         """The settings that differ from the defaults, for the `history` attribute."""

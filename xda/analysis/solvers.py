@@ -94,7 +94,7 @@ class Reach:
             depth = self.depths[sheet.depth[0]][sheet.depth[1:]]
         else:
             depth = np.array([sheet.depth])
-        neighbours = self.footprints.at_level(self.horizontal, depth, sheet.time)
+        neighbours = self.footprints.at_level(self.horizontal, depth, np.array([sheet.time]))
         reached = weighted_sums(*neighbours, np.ones(len(self.footprints.points))) > 0
         self._last = last = sheet, (neighbours, reached) if reached.any() else None
         return last[1]

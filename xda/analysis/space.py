@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from xda.analysis.depths import DepthField, LevelDepths
 from xda.analysis.footprints import Footprints
 from xda.analysis.methods import Method
 from xda.analysis.screening import Screen, Screened
+from xda.analysis.tuning.tuner import Memory, Tuned, Tuner
 from xda.kernels.random import Streams
 from xda.kernels.sampling import standardise
 from xda.kernels.transforms import Evidence, Transform
@@ -30,6 +31,8 @@ class ObservationSpace:
     rotation : (N, N) or None
     depths
         For a vertical radius, the levels whose depths differ from column to column.
+    tuned
+        What was chosen, if anything was ``"auto"``.
     """
 
     transform: Transform | None = None
@@ -38,6 +41,7 @@ class ObservationSpace:
     rotation: np.ndarray | None = None
     depths: dict[Hashable, LevelDepths] = field(default_factory=dict)
     streams: Streams = Streams(0)  # noqa: RUF009  (it is frozen)
+    tuned: Tuned | None = None
 
     def __sizeof__(self) -> int:
         """dask weighs a transfer between workers by this."""
@@ -52,6 +56,14 @@ class ObservationSpace:
         return replace(
             self, footprints=replace(self.footprints, time=self.footprints.time - elapsed)
         )
+
+    def as_inflated(self, screened: Screened) -> Screened:
+        """`screened` with the adaptive inflation that the analysis gave it."""
+        if self.tuned is None or not len(self.tuned.seen):
+            return screened
+        factors = np.ones(len(screened.status))
+        factors[screened.status == Status.USED] = self.tuned.seen
+        return screened._replace(anomalies=screened.anomalies * factors[:, None])
 
     def near(self, points: np.ndarray | None) -> Self:
         """Only the observations that may reach `points`."""
@@ -74,6 +86,9 @@ class ObservationPass:
     footprints: Footprints | None
     depth_fields: dict[Hashable, DepthField]
     needs_transform: bool
+    tuner: Tuner | None = None
+    #: What the tuner has learnt in a run's earlier cycles.
+    memory: Memory | None = None
     #: Whether there will be many like it, which repays loading a compiled kernel.
     repeated: bool = False
 
@@ -93,6 +108,7 @@ class ObservationPass:
             self.footprints and self.footprints.take(rows),
             {key: replace(f, probes=[probe.take(rows) for probe in f.probes]) for key, f in fields},
             self.needs_transform,
+            self.tuner,
             repeated=True,
         )
 
@@ -101,7 +117,14 @@ class ObservationPass:
     ) -> ObservationSpace:
         screened = self.screen(prediction)
         screened.report()
-        return self.solve(screened, means)
+        space = self.solve(screened, means)
+        if self.tuner is not None and space.tuned is not None and len(screened.status):
+            self.tuner.warn_if_unsure(space.tuned.memory)
+        return space
+
+    def choices(self, space: ObservationSpace) -> dict[Hashable, Any]:
+        """The tuner's results, if there is one."""
+        return self.tuner.results(space.tuned.memory) if self.tuner and space.tuned else {}
 
     def evidence(self, screened: Screened) -> Evidence | None:
         """The rows that are used, with their errors whitened, or None if there are none."""
@@ -133,14 +156,18 @@ class ObservationPass:
 
     def solve(self, screened: Screened, means: Mapping[Hashable, np.ndarray]) -> ObservationSpace:
         """The pass itself, once the predictions are screened."""
-        if (evidence := self.evidence(screened)) is None:
-            return ObservationSpace()
-        count, members = evidence.predicted.shape
+        evidence, footprints, tuned = self.evidence(screened), None, None
+        if evidence is not None:
+            depths = {key: found.compute(means) for key, found in self.depth_fields.items()}
+            footprints = self.footprints and self._with_depths(self.footprints, depths)
+            if footprints and len(evidence.innovation) < len(screened.status):
+                footprints = footprints.take(screened.status == Status.USED)
+        if self.tuner is not None:
+            evidence, footprints, tuned = self.tuner(evidence, footprints, self.memory)
+        if evidence is None:
+            return ObservationSpace(tuned=tuned)
+        members = evidence.predicted.shape[1]
         evidence = self.method.prepare(evidence, self.streams)
-        depths = {key: found.compute(means) for key, found in self.depth_fields.items()}
-        footprints = self.footprints and self._with_depths(self.footprints, depths)
-        if footprints and count < len(screened.status):
-            footprints = footprints.take(screened.status == Status.USED)
         return ObservationSpace(
             self.method.globally(evidence, self.streams, self.repeated)
             if self.needs_transform
@@ -150,6 +177,7 @@ class ObservationPass:
             self.streams.rotation(members) if self.method.rotate else None,
             depths,
             self.streams,
+            tuned,
         )
 
     def _with_depths(

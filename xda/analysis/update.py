@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -59,7 +60,10 @@ class Updater:
     ) -> list[np.ndarray]:
         """The analysed `arrays`, which hold the group's variables within `window`."""
         if self._is_product and space.transform is not None:
-            matrix = increments_of(space, self.inflation)
+            inflation = self.inflation
+            if inflation.adaptive:
+                inflation = inflation._replace(factor=self._factor(space, None).item())
+            matrix = increments_of(space, inflation)
             return [
                 multiply(self.group.targets[0], arrays[0], window, self.labels, matrix, threads)
             ]
@@ -68,7 +72,7 @@ class Updater:
             for target, array in zip(self.group.targets, arrays, strict=True)
         ]
         if space.transform is not None or space.evidence is not None:
-            tiles = self._all_tiles if window is self.whole else list(self._tiles(window))
+            tiles = self.all_tiles if window is self.whole else list(self._tiles(window))
             if all(np.count_nonzero(block.real) < block.real.size for block in blocks):
                 real = np.any([block.real.any(axis=0) for block in blocks], axis=0)
                 tiles = [tile for found in tiles if len(tile := found[real[found]])]
@@ -81,7 +85,8 @@ class Updater:
         return [block.finish() for block in blocks]
 
     @cached_property
-    def _all_tiles(self) -> list[np.ndarray]:
+    def all_tiles(self) -> list[np.ndarray]:
+        """The columns of each tile of the whole grid."""
         return list(self._tiles(self.whole))
 
     def _tiles(self, window: Window) -> Iterator[np.ndarray]:
@@ -107,6 +112,8 @@ class Updater:
     def needs(self, window: Window, space: ObservationSpace) -> ObservationSpace:
         """The part of `space` that the update of a window needs."""
         grid = self.group.grid
+        if space.tuned is not None:
+            space = replace(space, tuned=space.tuned._replace(seen=np.empty(0)))
         if not self.group.local:
             return replace(space, evidence=None, footprints=None, depths={})
         if not self.group.by_column or window == self.whole or space.evidence is None:
@@ -122,6 +129,14 @@ class Updater:
         depths = {key: space.depths[key].only(columns) for key in self.group.depth_fields}
         return replace(space.near(None if grid is None else grid.points(columns)), depths=depths)
 
+    def _factor(self, space: ObservationSpace, columns: np.ndarray | None) -> Any:
+        """What multiplies the prior anomalies in some columns of the grid."""
+        if not self.inflation.adaptive or space.tuned is None:
+            return self.inflation.factor
+        grid = self.group.grid
+        points = None if grid is None or columns is None else grid.points(columns)
+        return self.inflation.factor * space.tuned.factors(points)
+
     def _solver(self, space: ObservationSpace, window: Window, columns: np.ndarray) -> Solver:
         if not self.group.local:
             return GlobalSolver(space)
@@ -135,9 +150,10 @@ class Updater:
     ) -> None:
         columns = fill_groups(tile) if self.group.by_column and len(tile) % GROUP else tile
         solver = self._solver(space, window, columns)
+        factor = self._factor(space, self._in_grid(window, columns) if space.tuned else None)
         for sheet in self.group.sheets:
             if (solution := solver.solve(sheet)) is not None:
-                self._update_sheet(blocks, sheet, columns, len(tile), solution, space)
+                self._update_sheet(blocks, sheet, columns, len(tile), solution, space, factor)
 
     def _update_sheet(
         self,
@@ -147,6 +163,7 @@ class Updater:
         count: int,
         solution: Solution,
         space: ObservationSpace,
+        factor: Any,
     ) -> None:
         """Analyse one sheet of a tile. Columns past `count` only fill the last group."""
         parts, total, rotation, dtype = [], 0, space.rotation, solution.precision
@@ -159,12 +176,13 @@ class Updater:
         unsigned = columns.view(np.uint64)
         for block, rows, part in parts:
             gather_anomalies(block.values, block.real, rows, unsigned, before[part])
-        after = before * self.inflation.factor
+        factor = np.asarray(factor, dtype)
+        after = before * factor
         solution.apply(after)
         for block, rows, part in parts:
             if self.inflation.steps or rotation is not None:
                 noise = partial(self._noise, space.streams, block, rows, columns)
-                cells = Cells(block.target.name, before[part] * self.inflation.factor, noise)
+                cells = Cells(block.target.name, before[part] * factor, noise)
                 after[part] = self._after_analysis(after[part], cells, rotation)
             where = block.real, solution.reached, rows, unsigned[:count]
             scatter_increments(block.values, *where, before[part], after[part], block.changed)

@@ -17,8 +17,10 @@ from xda.cli import options
 from xda.files import existing
 from xda.grids.roles import require_member_dim
 from xda.grids.state import State
+from xda.keywords import is_auto
 from xda.storage.members import member_files, open_ensemble
 from xda.storage.output import check_output, staged
+from xda.storage.runs import FACTOR, RADIUS
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 
@@ -45,6 +47,8 @@ def analyze(
     INPUTS is one netCDF file or zarr store with a member dimension, or one file for each member.
     The flags mirror the keywords of .enkf.analyze and xda.read_observations.
     """
+    import dask
+
     files = member_files(inputs)
     names = _member_outputs(files, output)
     sources = [*files, *map(existing, flags["obs"]), *options.mask_files(flags)]
@@ -55,7 +59,9 @@ def analyze(
         keywords = options.analysis_keywords(flags, prior)
         posterior = prior.enkf.analyze(obs, **keywords)
         seeing = {key: keywords[key] for key in ("operator", "mask")}
-        screening = {key: keywords[key] for key in ("inflation", "outliers")}
+        fixed = [part for part in keywords["inflation"] if not is_auto(part)]
+        screening = {"inflation": fixed, "outliers": keywords["outliers"]}
+        choices = {n: posterior[n].data for n in (RADIUS, FACTOR) if n in posterior.coords}
         before = prior.da.innovations(obs, **seeing, **screening)[["innovation", "status"]]
         with staged(output) as path, _netcdf_failures(output):
             if names is not None:
@@ -64,11 +70,14 @@ def analyze(
                 work = posterior.to_netcdf(path, engine="netcdf4", compute=False)
             else:
                 work = posterior.to_zarr(path, compute=False)
-            _run(work, client)
+            _, choices = _run(dask.delayed((work, choices)), client)
             with _open([path / name for name in names] if names else [path], dropped) as written:
                 after = written.da.innovations(obs, **seeing)["innovation"].values
             before = before.compute()
     click.echo(_summary(obs["field"].values, before, after))
+    for name, values in choices.items():
+        low, high = (f"{extreme(values):.4g}" for extreme in (np.min, np.max))
+        click.echo(f"Chosen {name.replace('_', ' ')}: {low}" + f" to {high}" * (high != low))
     click.echo(f"Wrote {output}" + (f", with {len(names)} member files" if names else ""))
 
 
@@ -129,7 +138,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def _run(work: Any, client: Any) -> None:
+def _run(work: Any, client: Any) -> Any:
     """Compute, with a progress bar."""
     if client is None:
         from tqdm.dask import TqdmCallback
@@ -137,15 +146,14 @@ def _run(work: Any, client: Any) -> None:
         style = "{desc} {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
         pause = 0.2 if sys.stderr.isatty() else 30
         with TqdmCallback(desc="Analysing", bar_format=style, mininterval=pause):
-            work.compute()
-        return
+            return work.compute()
     import distributed
 
     future = client.compute(work)
     with contextlib.redirect_stdout(sys.stderr):
         distributed.progress(future, notebook=False)
         print()
-    future.result()
+    return future.result()
 
 
 @contextlib.contextmanager

@@ -8,6 +8,8 @@ import click
 import numpy as np
 import xarray as xr
 
+from xda.experiments.ostia import load_ostia
+
 MEMBERS, OBSERVATIONS, ERROR_K, RADIUS_KM = 48, 300, 0.3, 3000
 _TITLE = "xda demo: OSTIA sea-surface temperature, analysed with simulated observations"
 
@@ -34,7 +36,7 @@ def demo(output: Path) -> None:
             f"{output} holds an analysis.zarr or maps.png that the demo did not write. Choose "
             "another folder with -o."
         )
-    prior, months = load_ostia()
+    prior, months = load_ostia(MEMBERS)
     click.echo(
         "Data: OSTIA monthly sea-surface temperature, 5°S to 5°N (Met Office, Open Government "
         f"Licence).\nEnsemble: the first {MEMBERS} months. Truth: each of the {len(months)} months "
@@ -62,16 +64,6 @@ def demo(output: Path) -> None:
         f"\n{_month(truth)}: the local analysis took {seconds:.2f} s, and has a spread of "
         f"{float(posterior.da.spread()):.2f} K.\nWrote {store} and {picture}"
     )
-
-
-def load_ostia() -> tuple[xr.DataArray, xr.DataArray]:
-    """The ensemble, and the months that follow it."""
-    import iris_sample_data
-
-    data = xr.load_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc")
-    sst = data["surface_temperature"].reset_coords(drop=True).rename("sst")
-    sst.attrs, sst.encoding = {"standard_name": "sea_surface_temperature", "units": "K"}, {}
-    return sst[:MEMBERS].drop_vars("time").rename(time="member"), sst[MEMBERS:]
 
 
 def _is_from_the_demo(store: Path) -> bool:

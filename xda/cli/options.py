@@ -3,6 +3,7 @@
 import importlib
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from xda.analysis.inflation import RTPP, RTPS, AdditiveInflation, PosteriorInfla
 from xda.analysis.localization import Localization
 from xda.analysis.methods import METHODS
 from xda.files import existing, open_labelled
+from xda.keywords import is_auto
 from xda.messages import listing, suggestion
 from xda.observing.readers import read_observations
 
@@ -49,12 +51,12 @@ observation_flags = _flags(
 
 analysis_flags = _flags(
     click.option("--method", default="etkf", metavar="NAME", help=f"{', '.join(METHODS)}."),
-    _many("--localization", "[FIELD=]RADIUS", "The radius: km on longitude and latitude."),
+    _many("--localization", "[FIELD=]RADIUS", "The radius: km on longitude and latitude, or auto."),
     click.option("--taper", metavar="NAME", help="gaspari_cohn, uniform or gaussian."),
     click.option("--vertical", type=float, metavar="RADIUS", help="The vertical radius in metres."),
     click.option("--time", metavar="RADIUS", help="The radius in time, such as 6h."),
     click.option("--stride", type=int, metavar="N", help="Solve at every Nth column only."),
-    click.option("--inflation", type=float, metavar="FACTOR", help="Inflate the prior anomalies."),
+    click.option("--inflation", metavar="FACTOR", help="Inflate the prior anomalies, or auto."),
     click.option("--rtpp", type=float, metavar="ALPHA", help="Relax to the prior perturbations."),
     click.option("--rtps", type=float, metavar="ALPHA", help="Relax to the prior spread."),
     click.option("--posterior-inflation", type=float, metavar="FACTOR", help="Inflate afterwards."),
@@ -84,6 +86,10 @@ def _number(flag: str, text: str) -> float:
         return float(text)
     except ValueError:
         raise ValueError(f"--{flag} has {text!r} where a number belongs. See --help.") from None
+
+
+def _setting(flag: str, text: str) -> float | str:
+    return text if is_auto(text) else _number(flag, text)
 
 
 def _by_name(flag: str, entries: tuple[str, ...], read: Callable[[str], Any]) -> Any:
@@ -135,7 +141,7 @@ def mask_files(flags: dict[str, Any]) -> list[Path]:
 
 def analysis_keywords(flags: dict[str, Any], prior: xr.Dataset) -> dict[str, Any]:
     """The keywords of `.enkf.analyze`."""
-    radius = _by_name("localization", flags["localization"], lambda t: _number("localization", t))
+    radius = _by_name("localization", flags["localization"], partial(_setting, "localization"))
     more = {key: flags[key] for key in ("taper", "vertical", "time", "stride")}
     more = {key: value for key, value in more.items() if value is not None}
     if "time" in more:
@@ -148,7 +154,7 @@ def analysis_keywords(flags: dict[str, Any], prior: xr.Dataset) -> dict[str, Any
         lambda t: _number("additive-inflation", t),
     )
     steps: list[tuple[Any, Any]] = [
-        (float, flags["inflation"]),
+        (partial(_setting, "inflation"), flags["inflation"]),
         (RTPP, flags["rtpp"]),
         (RTPS, flags["rtps"]),
         (PosteriorInflation, flags["posterior_inflation"]),

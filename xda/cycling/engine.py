@@ -22,6 +22,7 @@ from xda.cycling.recorder import BIAS, Recorder
 from xda.cycling.schedule import Schedule
 from xda.cycling.schemes import Carry, Filter, Smoother
 from xda.cycling.steps import Steps
+from xda.cycling.tuning import Tuning
 from xda.grids.state import State
 from xda.kernels.random import Streams
 from xda.messages import once_each, warn
@@ -117,6 +118,9 @@ def run(
             backend, recorder, schedule, plan, options.keep_steps, options.bias, setup.analyst
         )
         steps.use(batch)
+        if (tuner := batch.plan.observation_pass.tuner) is not None:
+            where = frame, schedule.timeline, journal.sink, len(schedule)
+            steps.tuning = Tuning(tuner, carry.extras, *where)
         bar = stack.enter_context(_progress_bar(schedule, options.progress))
         if isinstance(model, SteppedModel):
             stack.enter_context(single_threaded_blas())
@@ -128,6 +132,9 @@ def run(
                 except BaseException:
                     journal.save()
                     raise
+                if steps.tuning is not None:
+                    steps.tuning.record(block[-1].stop)
+                    carry.extras |= steps.tuning.memory
                 journal.complete(carry, block[-1])
                 bar.update(len(block))
         recorder.flush()
@@ -136,10 +143,17 @@ def run(
         recorder.flush()
         journal.save(everything=True)
         recorder.health.report(scheme.uses_spread)
+        if steps.tuning is not None:
+            steps.tuning.tuner.warn_if_unsure(steps.tuning.memory)
         return journal.result()
 
 
 def _check_scheme(scheme: Filter, options: RunOptions, settings: Settings, model: Any) -> None:
+    if settings.tunes and not scheme.can_tune:
+        raise ValueError(
+            "'auto' learns from one analysis in each cycle, which this scheme does not make. Give "
+            "numbers, such as those that the plain filter, IAU or the 'enks' smoother chooses."
+        )
     if settings.inflation.growth and not scheme.one_pass:
         raise ValueError(
             "ForecastInflation acts between one analysis and the next, which this smoother does "

@@ -6,6 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xda.analysis.methods import ETKF
+from xda.analysis.tuning.labels import without_choices
 from xda.cycling.backends import InMemory
 from xda.cycling.engine import Setup, run
 from xda.cycling.gradual.scheme import GradualFilter
@@ -28,7 +29,10 @@ def run_ensemble(
 ) -> xr.DataTree:
     """See `.enkf.cycle` and `.enkf.smooth`. `keywords` are those of the analysis."""
     gradual = scheme if isinstance(scheme, GradualFilter) else None
-    state, settings = State(ensemble), (gradual.settings if gradual else parse_analysis)(keywords)
+    state, settings = (
+        State(without_choices(ensemble)),
+        (gradual.settings if gradual else parse_analysis)(keywords),
+    )
     require_member_dim(state.dataset)
     if isinstance(scheme, IterativeEnKS) and (
         settings.localization is not None or not isinstance(settings.method, ETKF)

@@ -42,6 +42,11 @@ class Filter:
     #: Whether observations act through the ensemble's spread.
     uses_spread: ClassVar[bool] = True
 
+    @property
+    def can_tune(self) -> bool:
+        """Whether it can choose its own radius and inflation."""
+        return self.one_pass
+
     def block(self, cycles: int) -> int:
         """How many of a run's `cycles` are taken at once."""
         return 1
@@ -72,7 +77,7 @@ def analyse(
     first_pass = steps.batch.observation_pass(rows_of(windows), windows[0].cycle)
     screened = first_pass.screen(forecast.prediction)
     space = steps.solve(first_pass, screened, forecast.states[-1])
-    analyses = []
+    screened, analyses = space.as_inflated(screened), []
     for window, state in zip(windows, forecast.states, strict=True):
         analyses.append(steps.update(state, space, window.stop))
         steps.record("forecast", window.stop, state)

@@ -16,6 +16,7 @@ from xda.cycling.backends import InMemory
 from xda.cycling.network import Batch
 from xda.cycling.recorder import Recorder
 from xda.cycling.schedule import Schedule, Window
+from xda.cycling.tuning import Tuning
 from xda.models.forecast import Leg
 from xda.models.frame import Arrays
 from xda.models.timeline import Instant
@@ -61,6 +62,7 @@ class Steps:
         self.drift: Arrays | None = None
         #: The ticks over which a `ForecastInflation` comes to its whole factor.
         self.interval = 0.0
+        self.tuning: Tuning | None = None
 
     def use(self, batch: Batch) -> None:
         """Take the observations from `batch` from now on."""
@@ -161,7 +163,13 @@ class Steps:
     ) -> ObservationSpace:
         """What the observations say. `arrays` gives the depths for a vertical radius."""
         means = self.backend.means(arrays, first_pass.averaged) if first_pass.depth_fields else {}
-        return first_pass.solve(screened, means)
+        if self.tuning is None:
+            return first_pass.solve(screened, means)
+        first_pass = replace(first_pass, tuner=self.tuning.tuner, memory=self.tuning.memory)
+        space = first_pass.solve(screened, means)
+        assert space.tuned is not None
+        self.tuning.memory = space.tuned.memory
+        return space
 
     def update(
         self,

@@ -11,8 +11,9 @@ from typing import Any
 import xarray as xr
 
 from xda.diagnostics import runs, scores
-from xda.diagnostics.plots import fields, series
+from xda.diagnostics.plots import fields, series, tuning
 from xda.diagnostics.plots.subject import Subject, plain_text
+from xda.storage.runs import FACTOR, RADIUS, TUNING
 from xda.grids.roles import find_member_dim
 
 _STYLE = """
@@ -47,6 +48,14 @@ def report(run: xr.DataTree, truth: Any, burn_in: int, title: str) -> str:
     if run["observations"].sizes["obs"]:
         caption = "Near 1 if spread and errors are right. Far above, the filter is overconfident."
         parts += ["<h2>Observations</h2>", _gallery([(caption, partial(series.innovations, run))])]
+    if TUNING in run.children:
+        choices = (
+            (RADIUS, "The radius that was chosen.", tuning.radius),
+            (RADIUS, "The candidates' scores at the end.", tuning.radius_scores),
+            (FACTOR, "The adaptive inflation: its mean and range.", tuning.inflation),
+        )
+        drawn: list[Plot] = [(text, partial(f, run)) for n, text, f in choices if n in run[TUNING]]
+        parts += ["<h2>Tuning</h2>", _gallery(drawn)]
     for name in scores.fields_of(analysis):
         known = truth if truth is not None and name in truth.data_vars else None
         plots = list(

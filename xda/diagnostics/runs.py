@@ -46,6 +46,21 @@ def for_each_estimate(run: xr.DataTree, score: Callable[[xr.Dataset], xr.Dataset
     return xr.DataTree.from_dict({name: score(group) for name, group in estimates(run).items()})
 
 
+def spread_reduction(data: Any, prior: Any, dim: scores.Dims, weights: xr.DataArray | None) -> Any:
+    """See `.da.spread_reduction`."""
+    if is_run(data):
+        data, prior = data["analysis"], data["forecast"] if prior is None else prior
+    if prior is None:
+        raise TypeError("Give the prior, as in posterior.da.spread_reduction(prior).")
+    after, before = (scores.spread(without_land(one), dim, weights) for one in (data, prior))
+    # The entries of a gradual update are at the two ends of each window.
+    time = Geometry(without_land(data)).time_dim if isinstance(data, xr.DataTree) else None
+    if time in before.dims and before.sizes[time] == after.sizes[time]:
+        before = before.assign_coords({time: after[time]})
+    after, before = xr.align(after, before, join="exact")
+    return (1 - after / before.where(before > 0)).drop_attrs(deep=False)
+
+
 def has_spread(data: xr.Dataset | xr.DataArray) -> bool:
     """Whether `data` has members, or a stored spread."""
     stored = any(scores.spread_of(a, data) is not None for a in scores.fields_of(data).values())

@@ -18,7 +18,7 @@ T = TypeVar("T", xr.Dataset, xr.DataArray)
 Dims = Hashable | Iterable[Hashable] | None
 
 
-def _errors(data: T, truth: Any) -> dict[Hashable, xr.DataArray]:
+def errors_of(data: T, truth: Any) -> dict[Hashable, xr.DataArray]:
     """The ensemble mean less the truth."""
     member = find_member_dim(data)
 
@@ -39,13 +39,13 @@ def _errors(data: T, truth: Any) -> dict[Hashable, xr.DataArray]:
 
 def rmse(data: T, truth: Any, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
     """See `.da.rmse`."""
-    squares = {name: error**2 for name, error in _errors(data, truth).items()}
+    squares = {name: error**2 for name, error in errors_of(data, truth).items()}
     return average(data, squares, dim, weights, root=True)
 
 
 def bias(data: T, truth: Any, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
     """See `.da.bias`."""
-    return average(data, _errors(data, truth), dim, weights, root=False)
+    return average(data, errors_of(data, truth), dim, weights, root=False)
 
 
 def spread(data: T, dim: Dims = None, weights: xr.DataArray | None = None) -> T:

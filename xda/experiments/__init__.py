@@ -11,7 +11,15 @@ from xda.messages import listing, suggestion
 __all__ = ["NAMES", "run"]
 
 #: The experiments. Each has a module of that name, with underscores for dashes.
-NAMES = ("benchmarks", "miyoshi", "evensen-1d", "evensen-lorenz63", "evensen-ocean", "mollified")
+NAMES = (
+    "benchmarks",
+    "miyoshi",
+    "evensen-1d",
+    "evensen-lorenz63",
+    "evensen-ocean",
+    "mollified",
+    "self-tuning",
+)
 
 
 def run(

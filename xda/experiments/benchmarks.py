@@ -34,21 +34,21 @@ class Row(NamedTuple):
     keywords: dict[str, Any]
 
 
-_L96 = Setting(xda.models.Lorenz96(), 0.05, 1.0, 0.001, 400, 10_000)
-_L96_SPARSE = _L96._replace(interval=0.6, burn_in=40, cycles=1000)
+L96 = Setting(xda.models.Lorenz96(), 0.05, 1.0, 0.001, 400, 10_000)
+_L96_SPARSE = L96._replace(interval=0.6, burn_in=40, cycles=1000)
 _L63 = Setting(xda.models.Lorenz63(), 0.25, 2.0, 2.0, 64, 10_000)
 _ETKF, _EAKF = xda.ETKF(rotate=True), xda.EAKF(rotate=True)
 _ITERATIVE = {"smoother": "ienks", "lag": 1, "iterations": 10, "method": _ETKF}
 
 ROWS = [
-    Row("Lorenz-96, stochastic EnKF", 0.22, _L96, 40, 1.06, {"method": "stochastic"}),
-    Row("Lorenz-96, DEnKF", 0.18, _L96, 40, 1.01, {"method": "denkf"}),
-    Row("Lorenz-96, ETKF", 0.18, _L96, 24, 1.013, {"method": _ETKF}),
-    Row("Lorenz-96, serial square root", 0.18, _L96, 28, 1.02, {"method": xda.EnSRF(rotate=True)}),
-    Row("Lorenz-96, LETKF", 0.22, _L96, 7, 1.04, {"method": _ETKF, "localization": 14.56}),
-    Row("Lorenz-96, local EAKF", 0.23, _L96, 7, 1.07, {"method": _EAKF, "localization": 21.84}),
+    Row("Lorenz-96, stochastic EnKF", 0.22, L96, 40, 1.06, {"method": "stochastic"}),
+    Row("Lorenz-96, DEnKF", 0.18, L96, 40, 1.01, {"method": "denkf"}),
+    Row("Lorenz-96, ETKF", 0.18, L96, 24, 1.013, {"method": _ETKF}),
+    Row("Lorenz-96, serial square root", 0.18, L96, 28, 1.02, {"method": xda.EnSRF(rotate=True)}),
+    Row("Lorenz-96, LETKF", 0.22, L96, 7, 1.04, {"method": _ETKF, "localization": 14.56}),
+    Row("Lorenz-96, local EAKF", 0.23, L96, 7, 1.07, {"method": _EAKF, "localization": 21.84}),
     Row("Lorenz-96 every 0.6, iterative EnKS", 0.46, _L96_SPARSE, 25, 1.2, _ITERATIVE),
-    Row("Lorenz-96, 3D-Var", 0.41, _L96, 0, 1.0, {"method": "3dvar"}),
+    Row("Lorenz-96, 3D-Var", 0.41, L96, 0, 1.0, {"method": "3dvar"}),
     Row("Lorenz-63, ETKF", 0.60, _L63, 10, 1.02, {"method": _ETKF}),
     Row("Lorenz-63, stochastic EnKF", 0.56, _L63, 100, 1.01, {"method": "stochastic"}),
     Row("Lorenz-63, iterative EnKS", 0.31, _L63._replace(cycles=3000), 10, 1.02, _ITERATIVE),

@@ -21,6 +21,9 @@ from xda.storage.runs import NOISE_PREFIX
 #: Advances arrays by a number of steps from a time, and leaves its input as it was.
 ArrayStep = Callable[[Arrays, float, int], Arrays]
 
+#: A value beyond this is as good as infinite, since an analysis could not square it.
+_HUGE = np.float64(1e100)
+
 
 class ModelFailure(RuntimeError):
     """A member crashed, or its values stopped being finite."""
@@ -164,7 +167,7 @@ class Forecaster:
 
     def _checked(self, arrays: Arrays, moved: Arrays, members: range, leg: Leg) -> Arrays:
         for name in self.frame.floats:
-            if not math.isfinite(np.vdot(moved[name], moved[name])):
+            if not float(np.vdot(moved[name], moved[name])) < _HUGE:
                 self._require_finite(name, arrays[name], moved[name], members, leg.stop)
         return arrays | moved
 
@@ -211,7 +214,7 @@ class Forecaster:
     def _require_finite(
         self, name: Hashable, before: np.ndarray, after: np.ndarray, members: range, when: Instant
     ) -> None:
-        broken = np.isfinite(before) & ~np.isfinite(after)
+        broken = (abs(before) < _HUGE) & ~(abs(after) < _HUGE)
         if (real := self.frame.real.get(name)) is not None:
             broken &= real.set_dims(self.frame.variables[name].dims).values
         if broken.any():

@@ -7,11 +7,11 @@ import time
 from pathlib import Path
 
 import numpy as np
+from analysis_parts.table import agreement, at_least, at_most
 from peers import run_peer
 from reference import baseline, fastest, predictions, reference_case
 
 import xda
-from analysis_parts.table import agreement, at_least, at_most
 
 
 def analysed(prior, obs, **keywords):

@@ -7,10 +7,10 @@ import tempfile
 
 import numpy as np
 import xarray as xr
+from analysis_parts.table import at_most
 from reference import fastest
 
 import xda
-from analysis_parts.table import at_most
 
 IMPORTS = "import dask.array, numpy as np, xarray as xr"
 FIRST = """

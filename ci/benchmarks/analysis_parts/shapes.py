@@ -2,10 +2,9 @@
 
 import tracemalloc
 
-from reference import DENSITY, baseline, reference_case
-
 from analysis_parts.methods import analysed
 from analysis_parts.table import agreement, at_least, at_most
+from reference import DENSITY, baseline, reference_case
 
 SHAPES = {
     **{f"{n} members": {"members": n} for n in (16, 32, 64, 128, 256)},

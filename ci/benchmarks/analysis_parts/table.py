@@ -22,7 +22,9 @@ class Table:
         figure = Figure(figsize=(7, 3.2), layout="constrained")
         ax, bars = figure.subplots(), dict(sorted(self.bars.items(), key=lambda bar: bar[1]))
         colours = ["C0" if name.startswith("xda") else "0.7" for name in bars]
-        ax.bar_label(ax.barh(list(bars), list(bars.values()), color=colours), fmt="{:.3g}", padding=3)
+        ax.bar_label(
+            ax.barh(list(bars), list(bars.values()), color=colours), fmt="{:.3g}", padding=3
+        )
         ax.set_xlabel("Seconds for the reference case's local ETKF")
         ax.spines[["top", "right"]].set_visible(False)
         figure.savefig(path, dpi=100)

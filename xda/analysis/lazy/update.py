@@ -22,8 +22,9 @@ from xda.storage.graph import Chunks, Index, block_indices, block_slices
 Tiles = dict[Hashable, tuple[int, ...]]
 
 
-def analyze_lazily(state: State, plan: Plan) -> dict[Hashable, da.Array]:
-    """The analysed variables. Nothing is computed."""
+def analyze_lazily(state: State, plan: Plan) -> tuple[dict[Hashable, Any], dict[Hashable, Any]]:
+    """The analysed variables, and what the tuner will choose. Nothing is computed."""
+    choices: dict[Hashable, Any] = {}
 
     def observe(sources: Sources) -> TaskRef:
         graph, member = sources.graph, state.geometry.member
@@ -37,9 +38,15 @@ def analyze_lazily(state: State, plan: Plan) -> dict[Hashable, da.Array]:
             prediction,
             graph.mapping("means", means),
         )
-        return graph.call("observation-pass", ObservationPass.__call__, *inputs)
+        space = graph.call("observation-pass", ObservationPass.__call__, *inputs)
+        if (tuner := plan.observation_pass.tuner) is not None:
+            chosen = graph.call("choices", ObservationPass.choices, inputs[0], space)
+            for name, sizes in tuner.layout.items():
+                block = graph.map("choice", operator.getitem, {(0,) * len(sizes): (chosen, name)})
+                choices[name] = graph.array(block, tuple((n,) for n in sizes.values()), float)
+        return space
 
-    return update_lazily(state, plan.updaters, observe)
+    return update_lazily(state, plan.updaters, observe), choices
 
 
 def update_lazily(

@@ -3,6 +3,7 @@
 from xda.analysis.methods.base import Method
 from xda.analysis.methods.continuous import Continuous
 from xda.analysis.methods.deterministic import ETKF, DEnKF
+from xda.analysis.methods.finite_size import EnKFN
 from xda.analysis.methods.serial import EAKF, EnSRF
 from xda.analysis.methods.stochastic import StochasticEnKF
 from xda.messages import listing, suggestion
@@ -14,6 +15,7 @@ METHODS: dict[str, type[Method]] = {
     "eakf": EAKF,
     "ensrf": EnSRF,
     "continuous": Continuous,
+    "enkf-n": EnKFN,
 }
 
 

@@ -30,7 +30,7 @@ class Portions(Walk):
         screened = first_pass.screen(forecast.prediction)
         before = forecast.states[0]
         space = steps.solve(first_pass, screened, before)
-        after = steps.update(before, space, window.stop)
+        screened, after = space.as_inflated(screened), steps.update(before, space, window.stop)
         shift = steps.shift(trial, forecast, [after], screened, space)
         steps.recorder.observations([window], screened, shift)
         if after is not before:

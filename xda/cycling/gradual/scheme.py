@@ -30,6 +30,10 @@ class GradualFilter(Filter):
     def uses_spread(self) -> bool:  # type: ignore[override]
         return not isinstance(self.update, Nudging)
 
+    @property
+    def can_tune(self) -> bool:
+        return isinstance(self.update, IAU)
+
     def settings(self, keywords: dict[str, Any]) -> Settings:
         """The analysis keywords, less those that this update cannot be run with."""
         usual = {"method": "continuous"} if isinstance(self.update, Mollified) else {}

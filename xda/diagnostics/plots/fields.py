@@ -83,7 +83,7 @@ def increment(
     values, title = change.isel(index).transpose(*kept).values, f"Increment{subject.place(index)}"
     with drawing(ax) as ax:
         if grid is not None and is_map:
-            mesh, labels = _map(ax, grid, values)
+            mesh, labels = draw_map(ax, grid, values, signed=True)
             return _finish(ax, mesh, subject, title, **labels)
         x, xlabel = subject.axis(kept[0])
         ax.axhline(0, color="black", lw=0.8)
@@ -93,7 +93,7 @@ def increment(
     return ax
 
 
-def _map(ax: Any, grid: Grid, values: np.ndarray) -> tuple[Any, dict[str, str]]:
+def draw_map(ax: Any, grid: Grid, values: np.ndarray, signed: bool) -> tuple[Any, dict[str, str]]:
     """Cells where the grid can be drawn as such, and otherwise a dot for each column."""
     x, y = (c.reshape(grid.shape) for c in grid.positions(np.arange(grid.size)).values())
     placed = np.ones(grid.shape, bool) if grid.placed is None else grid.placed.values
@@ -102,12 +102,12 @@ def _map(ax: Any, grid: Grid, values: np.ndarray) -> tuple[Any, dict[str, str]]:
         x = np.unwrap(np.unwrap(x, period=360, axis=1), period=360, axis=0)
         smooth = max(abs(np.diff(x, axis=axis)).max() for axis in (0, 1)) < 61 and np.ptp(x) < 400
     if smooth:
-        mesh = ax.pcolormesh(*map(_cell_edges, (x, y)), values, **_colours(values, True))
+        mesh = ax.pcolormesh(*map(_cell_edges, (x, y)), values, **_colours(values, signed))
     else:
         x = (x + 180) % 360 - 180 if grid.metric.spherical else x
         size = float(np.clip(2e5 / placed.sum(), 1, 60))
         dots = x[placed], y[placed], size, values[placed]
-        mesh = ax.scatter(*dots, linewidths=0, **_colours(values, True))
+        mesh = ax.scatter(*dots, linewidths=0, **_colours(values, signed))
     names = [label_of(grid.coordinates[role], name) for role, name in grid.names.items()]
     return mesh, {"xlabel": names[0], "ylabel": names[1]}
 

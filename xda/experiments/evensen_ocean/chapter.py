@@ -62,6 +62,6 @@ def run(results: Results, quick: bool) -> None:
     speed = max(float(np.abs(restarted[name]).max()) for name in "uv")
     results.add("Largest velocity 30 days after a restart (m/s)", None, speed)
 
-    sites = prior["sst"].isel(SITES)
+    sites = prior["sst"].mean("member").isel(SITES)
     figures.surface(results, prior, posterior, sites)
     figures.section(results, prior.isel(x=7), posterior.isel(x=7), sites)

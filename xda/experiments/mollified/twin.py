@@ -71,7 +71,7 @@ def score(twin: Twin, name: str, half_width: float, inflation: float) -> Score:
     model, truth, *_ = simulate(twin)
     try:
         run = assimilate(twin, name, half_width, inflation)
-    except ModelFailure:
+    except (ModelFailure, ValueError):  # in the model, or in an analysis of its wreck
         return Score(np.nan, np.nan, np.full(twin.cycles - 1, np.nan))
     states: Any = run["analysis"].isel(time=slice(-1))
     if "trajectory" in run:

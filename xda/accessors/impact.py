@@ -1,0 +1,117 @@
+"""The observation impact of the `.da` accessor."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+
+from xda.accessors.scores import Scores
+from xda.analysis.settings import Settings
+from xda.diagnostics import runs
+from xda.diagnostics.scores import Dims
+from xda.keywords import require_known
+
+
+def _settings(keywords: dict[str, Any]) -> Settings:
+    require_known(keywords, ["localization", "inflation", "operator", "mask", "outliers"])
+    return Settings.parse(**keywords, rng=0)
+
+
+class Impact(Scores):
+    """What the observations were worth."""
+
+    def degrees_of_freedom(
+        self, obs: xr.Dataset, by: Hashable | None = None, **analysis: Any
+    ) -> xr.DataArray:
+        """The degrees of freedom for signal that each observation gives this prior.
+
+        That is its own weight in the analysis at its place, from 0 to 1: the diagonal of HK.
+
+        Parameters
+        ----------
+        obs
+            A table. Rows that an analysis leaves out get 0.
+        by
+            A column, such as ``"field"``, to give the sum for each of its values.
+        **analysis
+            `localization`, `inflation`, `operator`, `mask` and `outliers`, as in `.enkf.analyze`.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], dims="member", name="temp")
+        >>> obs = xda.observations("temp", 2.0, error_std=1.0)
+        >>> prior.da.degrees_of_freedom(obs).values.round(6)
+        array([0.5])
+        """
+        from xda.analysis.impact import degrees_of_freedom
+
+        return degrees_of_freedom(self._data, obs, _settings(analysis), by)
+
+    def spread_reduction(
+        self, prior: Any = None, dim: Dims = None, *, weights: xr.DataArray | None = None
+    ) -> Any:
+        """The share of the `prior`'s spread that this posterior has lost. A run needs no `prior`.
+
+        `dim` and `weights` are as for `rmse`, so ``dim=[]`` gives a map.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.DataArray([-4.0, 0.0, 4.0], dims="member", name="temp")
+        >>> posterior = prior.enkf.analyze(xda.observations("temp", 2.0, error_std=3.0))
+        >>> round(float(posterior.da.spread_reduction(prior)), 6)
+        0.4
+        """
+        return runs.spread_reduction(self._given, prior, dim, weights)
+
+    def forecast_sensitivity(
+        self,
+        obs: xr.Dataset,
+        posterior: Any,
+        truth: Any,
+        *,
+        forecast: Any = None,
+        control: Any = None,
+        by: Hashable | None = None,
+        weights: Any = None,
+        **analysis: Any,
+    ) -> xr.DataArray:
+        """How much each observation changed a forecast's mean square error (Kalnay et al. 2012).
+
+        Call it on the prior. An impact below zero is an observation that helped.
+
+        Parameters
+        ----------
+        obs, posterior
+            The table, and the analysis that was made with it.
+        truth
+            What to verify against, such as a later analysis's mean. The errors of all the
+            variables that it has are added up.
+        forecast, control
+            The ensemble's forecast from the posterior, and the forecast from the prior or its
+            mean, both valid when `truth` is. Without them, the analysis itself is verified.
+        by, **analysis
+            As for `degrees_of_freedom`. Give the keywords that the analysis had.
+        weights
+            Weights for the mean over the cells, as for `rmse`, or a mapping from the variables
+            that count to such weights, or to a factor.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], dims="member", name="temp")
+        >>> obs = xda.observations("temp", 2.0, error_std=1.0)
+        >>> prior.da.forecast_sensitivity(obs, prior.enkf.analyze(obs), 2.0).values.round(6)
+        array([-3.])
+        """
+        from xda.analysis.impact import forecast_sensitivity
+
+        if (forecast is None) != (control is None):
+            raise TypeError("Give both forecast= and control=, or neither to verify the analysis.")
+        posterior, prior = runs.without_land(posterior), self._data
+        both = (posterior, prior)
+        if forecast is not None:
+            both = runs.without_land(forecast), runs.without_land(control)
+        settings = _settings(analysis)
+        return forecast_sensitivity(prior, obs, posterior, both, truth, weights, settings, by)

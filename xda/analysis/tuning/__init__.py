@@ -1,0 +1,1 @@
+"""Choosing the radius and the inflation from the observations themselves."""

@@ -1,0 +1,146 @@
+"""The radius, by cross-validation: each observation is predicted from its neighbours alone.
+
+The summed squares of those misfits, over their variance, are −2 ln of each candidate's likelihood.
+The radius is the geometric mean of the candidates under it. With much evidence that is the best one,
+and with little it does not leap about.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from xda.analysis.footprints import Footprints
+from xda.analysis.sites import analyse_at
+from xda.grids.horizontal import Grid
+from xda.kernels.neighbours import GROUP
+from xda.kernels.transforms import Evidence
+
+#: At most this many observations are predicted, in clusters that share their neighbours.
+_SAMPLE = 1024
+#: Candidates are tried out to the first whose −2 ln likelihood is this far above the best's.
+_IMPLAUSIBLE = 8.0
+#: A first search goes on at least until about this many observations are in reach of each.
+_CROWD = 100
+#: Evidence is kept for about this many cycles, or places, whichever comes first.
+_CYCLES, _PLACES = 2000, 100_000
+#: A run does best with a longer radius than one analysis does, since the ensemble that it leaves
+#: is then smoother. This was set on Lorenz-96.
+IN_A_RUN = 1.4
+#: With fewer places than this, the choice is mostly chance.
+ENOUGH = 30
+
+#: The rows of the evidence, each a fading sum for every candidate: of the scores and their weights,
+#: and of the rises from the candidate before and their weights. Rises are compared like for like.
+_SCORE, _WEIGHT, _RISE, _RISE_WEIGHT = range(4)
+
+
+@dataclass(frozen=True, eq=False)
+class RadiusSearch:
+    """`candidates` rise by √2. Observations within `apart` of each other share a place."""
+
+    candidates: np.ndarray
+    apart: float
+    #: What the radius that is best for one analysis is multiplied by.
+    stretch: float = 1.0
+
+    @classmethod
+    def on(cls, grid: Grid, points: np.ndarray) -> Self:
+        """From about one step of a grid to twice the extent of its `points`."""
+        extent = _extent(points) or 1.0
+        step = grid.spacing or extent / 100
+        lowest = math.ceil(2 * math.log2(max(1.2 * step, 1e-5 * extent)))
+        highest = max(math.ceil(2 * math.log2(2 * extent)), lowest + 4)
+        return cls(2 ** (np.arange(lowest, highest + 1) / 2), 0.499 * step)
+
+    def no_evidence(self) -> np.ndarray:
+        """What a first analysis starts from."""
+        return np.zeros((4, len(self.candidates)))
+
+    def curve(self, pooled: np.ndarray) -> np.ndarray:
+        """Each candidate's mean of (misfit / error_std)², or NaN if it has not been tried."""
+        tried = pooled[_WEIGHT] > 0
+        curve = np.cumsum(pooled[_RISE] / np.maximum(pooled[_RISE_WEIGHT], 1e-300))
+        surest = pooled[_WEIGHT].argmax()
+        level = pooled[_SCORE, surest] / max(pooled[_WEIGHT, surest], 1e-300)
+        return np.where(tried, curve - curve[surest] + level, np.nan)
+
+    def choose(self, pooled: np.ndarray) -> float:
+        """The radius or, with no evidence at all, about a quarter of the grid's extent."""
+        if not pooled[_RISE].any():
+            return float(self.candidates[max(len(self.candidates) - 7, 2)])
+        likelihood = np.exp(-_deviance(pooled) / 2)
+        return self.stretch * float(np.exp(likelihood @ np.log(self.candidates) / likelihood.sum()))
+
+    def learn(
+        self, pooled: np.ndarray, cycles: float, evidence: Evidence, footprints: Footprints
+    ) -> tuple[np.ndarray, int]:
+        """`pooled`, from so many `cycles`, with one more. Also the number of places predicted."""
+        targets, weight = self._sample(footprints)
+        if (places := round(weight.sum())) < 2:
+            return pooled, 0
+        scale = weight * (evidence.predicted.shape[1] - 1) / weight.sum()
+        # Early cycles fade sooner, since the filter is then still settling.
+        past = pooled * (1 - max(1 / (cycles + 2), 1 / _CYCLES, places / _PLACES))
+
+        def score(number: int) -> float:
+            radius = np.full(len(footprints.radius), self.candidates[number])
+            moved = analyse_at(targets, evidence, replace(footprints, radius=radius), self.apart)
+            return float((evidence.innovation[targets] - moved.mean(axis=1)) ** 2 @ scale)
+
+        # Observations cannot tell of radii far beyond their own extent.
+        top = max(int(self.candidates.searchsorted(2 * _extent(footprints.points))), 2)
+        top, scores = min(top, len(self.candidates) - 1), dict[int, float]()
+        low, high = self._first_range(pooled, footprints, targets)
+        while wanted := [
+            k for k in range(max(min(low, top), 0), min(high, top) + 1) if k not in scores
+        ]:
+            scores |= {number: score(number) for number in wanted}
+            pooled = past + places / max(min(scores.values()), 1) * self._as_evidence(scores)
+            first, last = _plausible(pooled)
+            low, high = min(low, first), max(high, last)
+        return pooled, places
+
+    def _first_range(
+        self, pooled: np.ndarray, footprints: Footprints, targets: np.ndarray
+    ) -> tuple[int, int]:
+        if pooled[_RISE].any():
+            return _plausible(pooled)
+        tree = footprints.metric.tree(footprints.points)
+        chords = tree.query(footprints.points[targets[::GROUP]], [min(_CROWD, tree.n)])[0]
+        return 0, int(self.candidates.searchsorted(np.median(chords)))
+
+    def _as_evidence(self, scores: dict[int, float]) -> np.ndarray:
+        found, numbers = self.no_evidence(), sorted(scores)
+        found[_SCORE, numbers], found[_WEIGHT, numbers] = [scores[k] for k in numbers], 1
+        found[_RISE, numbers[1:]] = np.diff(found[_SCORE, numbers])
+        found[_RISE_WEIGHT, numbers[1:]] = 1
+        return found
+
+    def _sample(self, footprints: Footprints) -> tuple[np.ndarray, np.ndarray]:
+        """The observations to predict, and weights that make each place count once."""
+        tree = footprints.metric.tree(footprints.points)
+        order = tree.indices
+        if len(order) > _SAMPLE:
+            starts = np.linspace(0, len(order) - GROUP, _SAMPLE // GROUP).astype(int)
+            order = order[(starts[:, None] + np.arange(GROUP)).ravel()]
+        own = tree if len(order) == tree.n else footprints.metric.tree(footprints.points[order])
+        crowd = own.query_ball_point(footprints.points[order], self.apart, return_length=True)
+        return order, 1 / crowd
+
+
+def _extent(points: np.ndarray) -> float:
+    return float(np.linalg.norm(np.ptp(points, axis=0)))
+
+
+def _deviance(pooled: np.ndarray) -> np.ndarray:
+    """−2 ln likelihood above its least, and infinite for a candidate that was never tried."""
+    total = np.where(pooled[_WEIGHT] > 0, np.cumsum(pooled[_RISE]), np.inf)
+    return total - total.min()  # type: ignore[no-any-return]
+
+
+def _plausible(pooled: np.ndarray) -> tuple[int, int]:
+    """The first and the last candidate that are worth trying."""
+    numbers = np.flatnonzero(_deviance(pooled) < _IMPLAUSIBLE)
+    return int(numbers[0]) - 1, int(numbers[-1]) + 1

@@ -1,0 +1,157 @@
+"""The step of the observation pass that settles whatever was given as "auto"."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from xda.analysis.footprints import Footprints
+from xda.analysis.settings import Settings
+from xda.analysis.tuning import factor
+from xda.analysis.tuning.radius import ENOUGH, IN_A_RUN, RadiusSearch
+from xda.grids.horizontal import Grid
+from xda.grids.metric import Metric
+from xda.kernels.transforms import Evidence
+from xda.messages import warn
+from xda.storage.runs import CANDIDATE, FACTOR, RADIUS, SCORE
+
+#: What one cycle's tuning hands to the next. These are the names in a checkpoint.
+Memory = dict[str, np.ndarray]
+_POOLED, _COUNTS, _RHO = "tuning of the radius", "tuning counts", "tuning of the inflation"
+MEMORY = (_POOLED, _COUNTS, _RHO)
+
+#: On a larger grid than this, the inflation is kept at only every so many columns.
+_MOST_NODES = 2**17
+
+
+class Tuned(NamedTuple):
+    """The `memory` after an analysis. `seen` has the inflation at its observations."""
+
+    memory: Memory
+    nodes: factor.Nodes | None
+    seen: np.ndarray
+
+    def factors(self, points: np.ndarray | None) -> np.ndarray:
+        """What multiplies the anomalies at `points` or, for None, where there is no position."""
+        assert self.nodes is not None
+        return np.sqrt(self.nodes.interpolate(self.memory[_RHO], points))
+
+
+@dataclass(frozen=True, eq=False)
+class Tuner:
+    """`search` is None unless the radius is tuned, and `nodes` unless the inflation is."""
+
+    grid: Grid | None
+    search: RadiusSearch | None
+    nodes: factor.Nodes | None
+    doubt: factor.Doubt = factor.ALONE
+
+    @classmethod
+    def plan(cls, settings: Settings, grid: Grid | None) -> Self:
+        """`grid` is one of those that have a horizontal radius."""
+        points = np.zeros((1, 3)) if grid is None else grid.points(_sparse_columns(grid))
+        search = nodes = None
+        if settings.tunes_radius:
+            if grid is None:
+                raise ValueError(
+                    "localization='auto' has nothing to act on, since no variable that is updated "
+                    "has a horizontal position. Use localization=None."
+                )
+            search = RadiusSearch.on(grid, points)
+        if settings.inflation.adaptive:
+            nodes = factor.Nodes(Metric(()) if grid is None else grid.metric, points)
+        return cls(grid, search, nodes)
+
+    def for_a_run(self) -> Self:
+        """For analyses that follow one another."""
+        search = self.search and replace(self.search, stretch=IN_A_RUN)
+        return replace(self, search=search, doubt=factor.IN_A_RUN)
+
+    def fresh(self) -> Memory:
+        """The memory before any observation."""
+        memory: Memory = {}
+        if self.search is not None:
+            memory |= {_POOLED: self.search.no_evidence(), _COUNTS: np.zeros(2)}
+        if self.nodes is not None:
+            memory[_RHO] = np.ones(len(self.nodes.points))
+        return memory
+
+    def __call__(
+        self, evidence: Evidence | None, footprints: Footprints | None, memory: Memory | None
+    ) -> tuple[Evidence | None, Footprints | None, Tuned]:
+        """The evidence inflated, and the footprints with their radius."""
+        doubt = self.doubt
+        memory, nodes, none = dict(memory or self.fresh()), self.nodes, np.empty(0)
+        if evidence is None:
+            if nodes is not None:
+                memory[_RHO] = factor.learn(nodes, memory[_RHO], none, none, none, None, doubt)
+            return None, footprints, Tuned(memory, nodes, none)
+
+        (count, members), inflated = evidence.predicted.shape, evidence
+        points = np.zeros((count, 3)) if footprints is None else footprints.points
+        if nodes is not None:
+            square = (members - 1) * evidence.innovation**2
+            variance = np.vecdot(evidence.predicted, evidence.predicted)
+            seen = nodes.interpolate(memory[_RHO], points)
+            rough = factor.limited(seen + factor.common_step(seen, square, variance, doubt))
+            inflated = _inflated(evidence, np.sqrt(rough))
+        if self.search is not None:
+            assert footprints is not None
+            cycles, places = memory[_COUNTS]
+            memory[_POOLED], more = self.search.learn(memory[_POOLED], cycles, inflated, footprints)
+            memory[_COUNTS] = np.array([cycles + bool(more), places + more])
+            radius = np.full(count, self.search.choose(memory[_POOLED]))
+            footprints = replace(footprints, radius=radius)
+        if nodes is None:
+            return evidence, footprints, Tuned(memory, None, none)
+        memory[_RHO] = factor.learn(nodes, memory[_RHO], seen, square, variance, footprints, doubt)
+        factors = np.sqrt(nodes.interpolate(memory[_RHO], points))
+        return _inflated(evidence, factors), footprints, Tuned(memory, nodes, factors)
+
+    def warn_if_unsure(self, memory: Memory) -> None:
+        """Say so if the radius rests on too little."""
+        if self.search is not None and (places := memory[_COUNTS][1]) < ENOUGH:
+            warn(
+                f"There are too few observations to tell the radius: {places:g} places could be "
+                f"checked against others, and it takes about {ENOUGH}. "
+                f"{self.search.choose(memory[_POOLED]):.3g} was used, and is little more than a "
+                "guess. Give a radius as localization=."
+            )
+
+    @property
+    def layout(self) -> dict[Hashable, dict[Hashable, int]]:
+        """The sizes of each of `results`."""
+        found: dict[Hashable, dict[Hashable, int]] = {}
+        if self.search is not None:
+            found |= {RADIUS: {}, SCORE: {CANDIDATE: len(self.search.candidates)}}
+        if self.nodes is not None:
+            grid = self.grid
+            found[FACTOR] = {} if grid is None else dict(zip(grid.dims, grid.shape, strict=True))
+        return found
+
+    def results(self, memory: Memory) -> dict[Hashable, Any]:
+        """What was chosen, for the user to see."""
+        found: dict[Hashable, Any] = {}
+        if self.search is not None:
+            found[RADIUS] = np.array(self.search.choose(memory[_POOLED]))
+            found[SCORE] = self.search.curve(memory[_POOLED])
+        if self.nodes is not None:
+            rho, grid = memory[_RHO], self.grid
+            if grid is not None and len(rho) != grid.size:
+                rho = self.nodes.interpolate(rho, grid.points(np.arange(grid.size)))
+            found[FACTOR] = np.sqrt(rho).reshape(() if grid is None else grid.shape)
+        return found
+
+
+def _inflated(evidence: Evidence, factors: np.ndarray) -> Evidence:
+    return evidence._replace(predicted=evidence.predicted * factors[:, None])
+
+
+def _sparse_columns(grid: Grid) -> np.ndarray:
+    """Every column that has a position or, on a large grid, every so many each way."""
+    stride = math.ceil((grid.size / _MOST_NODES) ** (1 / max(len(grid.shape), 1)))
+    every = (slice(None, None, stride),) * len(grid.shape)
+    columns = np.ravel(np.arange(grid.size).reshape(grid.shape)[every])
+    return columns if grid.placed is None else columns[grid.placed.values.ravel()[columns]]

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 PARTS = {
     "reference": methods.reference,
     "serial": methods.serial,
+    "tuning": methods.tuning,
     "shapes": shapes.others,
     "scaling": shapes.scaling,
     "global": overheads.global_analysis,

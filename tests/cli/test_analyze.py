@@ -221,3 +221,17 @@ def test_the_command_joins_a_cluster():
             )
             assert_analysed("post/*.nc" if output == "post" else output)
         assert cluster.scheduler.n_tasks > 0
+
+
+@pytest.mark.parametrize("output", ["post.zarr", "post.nc", "post"])
+def test_it_tunes_itself_and_says_what_it_chose(output):
+    obs = (OCEAN["ssh"][0] * 2).da.observe(error_std=0.3, rng=0)
+    obs[["lon", "lat", "value"]].rename(value="level_m").to_dataframe().to_csv("buoys.csv")
+    expected = OCEAN.enkf.analyze(obs, localization="auto", inflation="auto")
+    printed = run(f"{MEMBERS} {FLAGS.replace('600', 'auto')} --inflation auto -o {output}")
+    assert f"Chosen localization radius: {float(expected['localization_radius']):.4g}" in printed
+    assert f"to {float(expected['inflation_factor'].max()):.4g}" in printed
+    with xda.open_ensemble(
+        "post/*.nc" if output == "post" else output, decode_times=False
+    ) as found:
+        np.testing.assert_allclose(found["ssh"], expected["ssh"], rtol=1e-6)

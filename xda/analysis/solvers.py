@@ -165,5 +165,8 @@ class StridedSolver:
         identity = np.eye(tile.shape[1], dtype=tile.dtype)
         transforms = np.repeat(identity[:, :, None], len(solution.reached), axis=2)
         solution.apply(transforms)
-        transforms = np.ascontiguousarray(transforms.transpose(2, 0, 1))
-        apply_blended(tile, transforms, self.nodes.which, self.nodes.shares.astype(tile.dtype))
+        members, wide = len(identity), -(-len(identity) // 4) * 4
+        by_node = np.zeros((len(solution.reached), wide, wide), tile.dtype)
+        # In two steps, each of which stays in the processor's cache.
+        by_node[:, :members, :members] = transforms.transpose(1, 0, 2).copy().transpose(2, 0, 1)
+        apply_blended(tile, by_node, self.nodes.which, self.nodes.shares.astype(tile.dtype))

@@ -25,7 +25,7 @@ class Lattice:
     """
 
     def __init__(self, grid: Grid, stride: int) -> None:
-        self._grid, self._terms = grid, []
+        self._grid, self.stride, self._terms = grid, stride, []
         for axis, dim in enumerate(grid.dims):
             order = grid.order_along(dim)
             rank = np.argsort(order)

@@ -27,14 +27,20 @@ def _z_order(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     return row[order], column[order]
 
 
-def compact_tiles(shape: tuple[int, ...], size: int) -> Iterator[np.ndarray]:
+def compact_tiles(shape: tuple[int, ...], size: int, stride: int = 1) -> Iterator[np.ndarray]:
     """Flat indices into a structured grid, about `size` at a time."""
     if len(shape) != 2:
         yield from runs(np.arange(math.prod(shape)), size)
         return
     # Wider than high, because memory is read fastest in long runs.
-    height = min(shape[0], max(math.isqrt(size) // 2, 4))
-    width = max(size // height // 4 * 4, 4)
+    height, unit = max(math.isqrt(size) // 2, 4), 4
+    if stride > 1 and (both := math.lcm(4, stride)) <= 2 * height:
+        # Nodes on a tile's edge are solved for each side, so it is larger, and ends on them.
+        height, size, unit = -(-height // both) * both, size * 3 // 2, both
+    height = min(shape[0], height)
+    width = max(size // height // unit * unit, unit)
+    # Rows whose length is a power of two would compete for the same places in the cache.
+    width -= unit * (height * width % 256 == 0 and width > 2 * unit)
     for top, left in itertools.product(range(0, shape[0], height), range(0, shape[1], width)):
         row, column = _z_order(min(height, shape[0] - top), min(width, shape[1] - left))
         yield (top + row) * shape[1] + left + column

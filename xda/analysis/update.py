@@ -97,7 +97,7 @@ class Updater:
             size = max(TILE_BYTES // (32 * rows * len(self.labels)), 16)
             return runs(np.arange(math.prod(shape)), size)
         if grid is None or grid.structured:
-            return compact_tiles(shape, size)
+            return compact_tiles(shape, size, 1 if self.lattice is None else self.lattice.stride)
         columns = self._in_grid(window, np.arange(math.prod(shape)))
         return clustered_tiles(np.nan_to_num(grid.points(columns)), size)
 

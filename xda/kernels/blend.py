@@ -3,43 +3,81 @@
 import numpy as np
 
 from xda.kernels.compiling import kernel
-from xda.kernels.neighbours import GROUP
+from xda.kernels.lanes import load, load4, store, workspace, zero, zero4
+from xda.kernels.products import padded
+from xda.kernels.rows import read_block, write_block
+
+
+@kernel
+def _list_nodes(nodes: np.ndarray, shares: np.ndarray, found: np.ndarray, lanes: np.ndarray) -> int:
+    """List the distinct `nodes` of some columns in `found`, with each column's share in `lanes`."""
+    count = 0
+    for lane in range(len(nodes)):
+        for k in range(nodes.shape[1]):
+            at = 0
+            while at < count and found[at] != nodes[lane, k]:
+                at += 1
+            if shares[lane, k] > 0:
+                if at == count:
+                    found[at], count = nodes[lane, k], count + 1
+                    store(lanes, at, zero(lanes))
+                lanes[at, lane] += shares[lane, k]
+    return count
+
+
+@kernel
+def _blend(
+    matrices: np.ndarray, first: int, found: np.ndarray, lanes: np.ndarray, out: np.ndarray
+) -> None:
+    """out[e] = Σₖ lanes[k] matrices[found[k], first + e]."""
+    for e in range(0, len(out), 4):
+        a = b = c = d = zero(out)
+        for k in range(len(found)):
+            share, node, at = load(lanes, k), np.uint64(found[k]), np.uint64(first + e)
+            a += share * matrices[node, at]
+            b += share * matrices[node, at + np.uint64(1)]
+            c += share * matrices[node, at + np.uint64(2)]
+            d += share * matrices[node, at + np.uint64(3)]
+        store(out, e, a)
+        store(out, e + 1, b)
+        store(out, e + 2, c)
+        store(out, e + 3, d)
 
 
 @kernel
 def apply_blended(
     tile: np.ndarray, transforms: np.ndarray, nodes: np.ndarray, shares: np.ndarray
 ) -> None:
-    """Replace each column's anomalies x by x · Σₖ shares[c, k] transforms[nodes[c, k]].
+    """Replace each column's anomalies x by Σₖ shares[c, k] transforms[nodes[c, k]] x.
 
-    `tile` is (rows, N, columns) and `transforms` is (nodes, N, N).
+    `tile` is (rows, N, columns), and `transforms` is (nodes, padded N, padded N).
     """
     rows, members, columns = tile.shape
-    cells, flat = tile.reshape((-1, columns)), transforms.reshape((len(transforms), -1))
-    blended, after = np.empty(members * members, tile.dtype), np.empty(len(cells), tile.dtype)
-    # A group is transposed at once, so each cache line of the tile is visited once. The padding
-    # keeps the group's columns from competing for the same place in the cache.
-    group = np.empty((GROUP, len(cells) + GROUP), tile.dtype)
-    for first in range(0, columns, GROUP):
-        for cell in range(len(cells)):
-            line = cells[cell, first:]
-            for lane in range(GROUP):
-                group[lane, cell] = line[lane]
-        for lane in range(GROUP):
-            blended[:] = 0
-            for k in range(nodes.shape[1]):
-                share, source = shares[first + lane, k], flat[nodes[first + lane, k]]
-                for j in range(len(blended) if share else 0):
-                    blended[j] += share * source[j]
-            before = group[lane, : len(cells)]
-            np.dot(
-                before.reshape((rows, members)),
-                blended.reshape((members, members)),
-                after.reshape((rows, members)),
-            )
-            for cell in range(len(cells)):
-                before[cell] = after[cell]
-        for cell in range(len(cells)):
-            line = cells[cell, first:]
-            for lane in range(GROUP):
-                line[lane] = group[lane, cell]
+    wide, matrices = padded(members), transforms.reshape((len(transforms), -1))
+    before = workspace(padded(rows) * wide, tile).reshape((padded(rows) // 4, 4 * wide, -1))
+    after, pair = (
+        workspace(padded(rows) * wide, tile).reshape(before.shape),
+        workspace(2 * wide, tile),
+    )
+    width = pair.shape[1]
+    found, lanes = (
+        np.empty(width * nodes.shape[1], np.int64),
+        workspace(width * nodes.shape[1], tile),
+    )
+    for column in range(0, columns, width):
+        own = slice(column, column + width)
+        near = found[: _list_nodes(nodes[own], shares[own], found, lanes)]
+        for block in range(len(before)):
+            read_block(tile, 4 * block, column, before[block])
+        for j in range(0, members, 2):
+            _blend(matrices, j * wide, near, lanes, pair)
+            for block in range(len(before)):
+                first = second = zero4(pair)
+                for i in range(members):
+                    known = load4(before, 4 * (block * wide + i))
+                    first += known * load(pair, i)
+                    second += known * load(pair, wide + i)
+                store(after, 4 * (block * wide + j), first)
+                store(after, 4 * (block * wide + j + 1), second)
+        for block in range(len(before)):
+            write_block(tile, 4 * block, column, after[block])

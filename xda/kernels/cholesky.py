@@ -1,4 +1,7 @@
-"""I + G = L Lᵀ, one grid column to a lane. G is stored as in `gram`, and vectors four at a time."""
+"""I + G = L Lᵀ, one grid column to a lane. G is stored as in `gram`, and vectors four at a time.
+
+Sizes are even, since two running sums at once keep the processor busy. Padding is zero in G.
+"""
 
 import numpy as np
 
@@ -8,30 +11,52 @@ from xda.kernels.lanes import load, load4, signed_root, store
 
 
 @kernel
+def _row(i: int) -> int:
+    """L[i, k] is at this plus 4 k."""
+    return panel_start(i & ~3) + (i & 3)
+
+
+@kernel
 def decompose(gram: np.ndarray, inverse: np.ndarray) -> None:
     """Replace G by L below its diagonal, and set inverse[j] = 1 / L[j, j]."""
     for i in range(0, len(inverse), 4):
         panel = panel_start(i)
-        for j in range(min(i + 4, len(inverse))):
-            row, rows = panel_start(j - j % 4) + j % 4, load4(gram, panel + 4 * j)
+        for j in range(0, min(i + 4, len(inverse)), 2):
+            row = _row(j)
+            first, second = load4(gram, panel + 4 * j), load4(gram, panel + 4 * j + 4)
             for k in range(j):
-                rows -= load4(gram, panel + 4 * k) * load(gram, row + 4 * k)
-            if j >= i:
-                store(gram, panel + 4 * j, rows)
-                store(inverse, j, 1.0 / signed_root(1.0 + load(gram, row + 4 * j), 1.0))
-            store(gram, panel + 4 * j, rows * load(inverse, j))
+                known = load4(gram, panel + 4 * k)
+                first -= known * load(gram, row + 4 * k)
+                second -= known * load(gram, row + 4 * k + 1)
+            for n in range(2):
+                at, value = panel + 4 * (j + n), second if n else first
+                if j >= i:
+                    store(gram, at, value)
+                    pivot = load(gram, row + n + 4 * (j + n))
+                    store(inverse, j + n, 1.0 / signed_root(1.0 + pivot, 1.0))
+                store(gram, at, value * load(inverse, j + n))
+                second -= load4(gram, at) * load(gram, row + 4 * j + 1)
 
 
 @kernel
 def solve(lower: np.ndarray, inverse: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
     """out = (L Lᵀ)⁻¹ vectors."""
-    for i in range(len(inverse)):
-        row, value = panel_start(i - i % 4) + i % 4, load4(vectors, 4 * i)
+    for i in range(0, len(inverse), 2):
+        row, first, second = _row(i), load4(vectors, 4 * i), load4(vectors, 4 * i + 4)
         for k in range(i):
-            value -= load4(out, 4 * k) * load(lower, row + 4 * k)
-        store(out, 4 * i, value * load(inverse, i))
-    for i in range(len(inverse) - 1, -1, -1):
-        row, value = panel_start(i - i % 4) + i % 4, load4(out, 4 * i) * load(inverse, i)
-        store(out, 4 * i, value)
+            known = load4(out, 4 * k)
+            first -= known * load(lower, row + 4 * k)
+            second -= known * load(lower, row + 4 * k + 1)
+        first *= load(inverse, i)
+        store(out, 4 * i, first)
+        store(
+            out, 4 * i + 4, (second - first * load(lower, row + 4 * i + 1)) * load(inverse, i + 1)
+        )
+    for i in range(len(inverse) - 2, -1, -2):
+        row, second = _row(i), load4(out, 4 * i + 4) * load(inverse, i + 1)
+        first = (load4(out, 4 * i) - second * load(lower, row + 4 * i + 1)) * load(inverse, i)
+        store(out, 4 * i, first)
+        store(out, 4 * i + 4, second)
         for k in range(i):
-            store(out, 4 * k, load4(out, 4 * k) - value * load(lower, row + 4 * k))
+            left = load4(out, 4 * k) - first * load(lower, row + 4 * k)
+            store(out, 4 * k, left - second * load(lower, row + 4 * k + 1))

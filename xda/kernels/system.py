@@ -61,8 +61,8 @@ def factor(s: System, spare: np.ndarray) -> None:
         store(s.solution, 4 * i, zero4(spare))
     diagonal = s.diagonal[:size]
     if _is_plain(s.shifts):
-        decompose(s.gram, diagonal)
-        solve(s.gram, diagonal, spare, s.solution)
+        decompose(s.gram, s.diagonal[: size + size % 2])
+        solve(s.gram, s.diagonal[: size + size % 2], spare, s.solution)
         return
     tridiagonalize(s.gram, s.reflectors, diagonal, s.beside, s.work[: 4 * padded(size)])
     reflect(s.reflectors, spare, np.False_)
@@ -81,10 +81,13 @@ def apply(
     out: np.ndarray,
     overlap: np.ndarray,
 ) -> None:
-    """out = f(A) vectors, and overlap = vectors · A⁻¹b, for four `vectors`, which are lost."""
+    """out = f(A) vectors, and overlap = vectors · A⁻¹b, for four `vectors`, which are lost.
+
+    Both, like `spare` above, begin work spaces that are padded with finite numbers.
+    """
     size, plain = len(vectors) // 4, _is_plain(s.shifts)
     if plain:
-        solve(s.gram, s.diagonal[:size], vectors, out)
+        solve(s.gram, s.diagonal[: size + size % 2], vectors, out)
     else:
         reflect(s.reflectors, vectors, np.False_)
     shift = zero4(vectors)

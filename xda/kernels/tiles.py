@@ -54,16 +54,19 @@ def scatter_increments(
 
     `reached` has one entry for each of `columns`, or one for all.
     """
-    chosen = np.empty(len(columns), np.bool_)
+    chosen, change = np.empty(len(columns), np.bool_), np.empty(len(columns), after.dtype)
     for r in range(len(rows)):
         for c in range(len(columns)):
             chosen[c] = real[rows[r], columns[c]] and reached[min(c, len(reached) - 1)]
             changed[rows[r], columns[c]] = chosen[c]
+        everywhere = chosen.all()
         for i in range(len(values)):
             target, old, new = values[i, rows[r]], before[r, i], after[r, i]
             for c in range(len(columns)):
-                if chosen[c]:
-                    target[columns[c]] += new[c] - old[c]
+                change[c] = new[c] - old[c]
+            for c in range(len(columns)):
+                if everywhere or chosen[c]:
+                    target[columns[c]] += change[c]
 
 
 @kernel

@@ -92,6 +92,17 @@ def reference(table):
     table.row("ETKF, float32, two cores", seconds, f"two processes gain {apart:.2f}×", check)
 
 
+def tuning(table):
+    """The reference case with localization="auto" and inflation="auto", in float32"""
+    prior, obs, _ = reference_case()
+    auto = {"localization": "auto", "inflation": "auto"}
+    posterior, seconds = fastest(lambda: prior.enkf.analyze(obs, **auto))
+    radius = float(posterior["localization_radius"])
+    fixed = analysed(prior, obs, localization=radius)[1]
+    table.row(f"Fixed at the radius {radius:.1f}", fixed)
+    table.row("Automatic", seconds, "", at_most(seconds / fixed, 2, "{:.2f}× as long"))
+
+
 def serial(table):
     """The local EAKF on 32 × 32 columns in float64, with observations at grid points"""
     prior, obs, radius = reference_case(32)

@@ -1,8 +1,8 @@
 """The radius, by cross-validation: each observation is predicted from its neighbours alone.
 
 The summed squares of those misfits, over their variance, are −2 ln of each candidate's likelihood.
-The radius is the geometric mean of the candidates under it. With much evidence that is the best one,
-and with little it does not leap about.
+The radius is the geometric mean of the candidates under it. With much evidence that is the best
+one, and with little it does not leap about.
 """
 
 import math

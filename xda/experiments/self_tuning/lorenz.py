@@ -56,7 +56,9 @@ def run(results: Results, quick: bool) -> None:
     axes = results.figure("lorenz96", 12, 6.5).subplots(2, len(CASES))
     for (title, case), (above, below) in zip(CASES.items(), axes.T, strict=True):
         pairs = list(itertools.product(RADII, case.inflations))
-        trials: list[Any] = [(case, seed, cycles, *pair) for pair in pairs for seed in range(searched)]
+        trials: list[Any] = [
+            (case, seed, cycles, *pair) for pair in pairs for seed in range(searched)
+        ]
         grid = np.reshape(each(score, trials, title), (len(pairs), searched, 2))[..., 0].mean(1)
         best = pairs[grid.argmin()]
         trials = [(case, seed, cycles, *pair) for pair in (best, AUTO) for seed in range(seeds)]

@@ -17,7 +17,9 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
 def executed(path):
     """The notebook after a run in this environment. An error in any cell is raised."""
     notebook = nbformat.read(path, 4)
-    variables = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    variables = os.environ | {
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    }
     variables.pop("MPLBACKEND", None)
     with tempfile.TemporaryDirectory() as folder:
         client = NotebookClient(notebook, timeout=600, record_timing=False, coalesce_streams=True)
@@ -33,7 +35,9 @@ def outputs(notebook):
 
 def with_fewer_colours(png):
     picture, saved = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
-    picture.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(saved, "png", optimize=True)
+    picture.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(
+        saved, "png", optimize=True
+    )
     return base64.b64encode(saved.getvalue()).decode()
 
 

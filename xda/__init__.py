@@ -1,8 +1,8 @@
 """Ensemble data assimilation, native to xarray.
 
 Importing xda adds the accessors ``.enkf``, ``.kalman``, ``.variational`` and ``.da`` to Dataset,
-DataArray and DataTree. They, the names in ``__all__`` and the command line are public. All else is
-internal.
+DataArray and DataTree. They, the names in ``__all__``, the command line and the archive format are
+public. All else is internal.
 """
 
 from xda import accessors as _accessors  # noqa: F401

@@ -1,6 +1,7 @@
 """Warnings, and the pieces that error messages are made of."""
 
 import difflib
+import os
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -8,7 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = f"{Path(__file__).parent}{os.sep}"
 _given: ContextVar[set[str] | None] = ContextVar("given", default=None)
 
 

@@ -10,7 +10,7 @@ from xda.experiments.mollified.twin import Twin, simulate
 
 CYCLES = 1000
 INFLATIONS = {
-    "at every step, as in the paper": xda.ForecastInflation(1.02, "slow"),
+    "at every step, as in the paper": xda.ForecastInflation(1.02, variables="slow"),
     "once a cycle": 1.02,
 }
 

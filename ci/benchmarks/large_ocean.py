@@ -25,7 +25,7 @@ MODEL, CYCLES, INTERVAL, GIB = xda.models.LayeredOcean.large(), 3, 0.125, 2**30
 def prepare(folder, members):
     """The ensemble, with a chunk for each member, and the truth, which is one more like them."""
     state = MODEL.initial_state().drop_vars("temp").astype("float32").chunk()
-    everyone = MODEL.ensemble(state, members + 1, rng=0).assign_coords(member=range(members + 1))
+    everyone = MODEL.ensemble(state, members + 1, rng=0)
     everyone = everyone.da.perturb(std={"sst": 0.5}, length_scale=500, rng=1)
     everyone.isel(member=slice(members)).to_zarr(folder / "prior.zarr", consolidated=False)
     times = [float(state["time"]) + INTERVAL * cycle for cycle in range(CYCLES + 1)]

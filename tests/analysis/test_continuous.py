@@ -87,6 +87,6 @@ def test_perturbed_observations_give_the_posterior(localization, steps):
 
 @pytest.mark.parametrize("stochastic", [False, True])
 def test_chunks_change_nothing(stochastic):
-    keywords = {"method": xda.Continuous(stochastic), "localization": 3.0, "rng": 0}
+    keywords = {"method": xda.Continuous(stochastic=stochastic), "localization": 3.0, "rng": 0}
     lazy = PRIOR.chunk(member=3, x=2).enkf.analyze(OBS, **keywords)
     xr.testing.assert_allclose(lazy, PRIOR.enkf.analyze(OBS, **keywords), rtol=1e-12)

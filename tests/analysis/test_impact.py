@@ -42,10 +42,12 @@ def test_they_add_up_by_field_and_are_zero_for_what_is_left_out():
     obs["lat"][0] = 10
     each = ocean().da.degrees_of_freedom(obs, localization=500).values
     assert each[0] == 0 < each[1:].min()
-    summed = ocean().da.degrees_of_freedom(obs, "field", localization=500).to_series().to_dict()
+    summed = ocean().da.degrees_of_freedom(obs, by="field", localization=500).to_series().to_dict()
     assert summed == pytest.approx({"ssh": each[3:].sum(), "temp": each[:3].sum()})
+    by_depth = ocean().da.degrees_of_freedom(obs, by="depth", localization=500)
+    assert float(by_depth.sum()) == pytest.approx(each.sum())
     with pytest.raises(ValueError, match="not a column"):
-        ocean().da.degrees_of_freedom(obs, "station")
+        ocean().da.degrees_of_freedom(obs, by="station")
 
 
 def test_the_spread_reduction_is_kalmans():
@@ -66,7 +68,9 @@ def drift(state):
 def test_with_linear_dynamics_the_impacts_add_up_to_the_change_in_error():
     truth, posterior = plane(1, seed=5)[0], PRIOR.enkf.analyze(OBS, inflation=1.1)
     runs, weights = {"forecast": drift(posterior), "control": drift(PRIOR)}, 1 + PRIOR["y"]
-    impact = PRIOR.da.forecast_sensitivity(OBS, posterior, truth, **runs, weights=weights)
+    impact = PRIOR.da.forecast_sensitivity(
+        OBS, posterior, truth, **runs, weights=weights, inflation=1.1
+    )
     after, before = (float(run.da.rmse(truth, weights=weights)) ** 2 for run in runs.values())
     assert float(impact.sum()) == pytest.approx(after - before)
 
@@ -122,3 +126,13 @@ def test_a_state_with_land_and_a_parameter_is_verified_as_chosen():
         state.da.forecast_sensitivity(obs, posterior.isel(member=[0, 1]), truth)
     with pytest.raises(TypeError, match="both forecast= and control="):
         state.da.forecast_sensitivity(obs, posterior, truth, forecast=posterior)
+
+
+def test_a_posterior_whose_spread_hides_the_gain_is_caught():
+    relaxed = PRIOR.enkf.analyze(OBS, inflation=xda.RTPS(0.9))
+    with pytest.warns(xda.XdaWarning, match="times the variance of a Kalman analysis"):
+        PRIOR.da.forecast_sensitivity(OBS, relaxed, 10.0)
+    with pytest.raises(ValueError, match="acts after the analysis"):
+        PRIOR.da.forecast_sensitivity(OBS, relaxed, 10.0, inflation=xda.RTPS(0.9))
+    with pytest.raises((KeyError, ValueError), match="tmep"):
+        PRIOR.da.forecast_sensitivity(OBS, PRIOR.enkf.analyze(OBS), 10.0, weights={"tmep": 1})

@@ -155,3 +155,15 @@ def test_what_cannot_be_tuned_is_refused():
         prior.enkf.analyze(obs, localization={"temp": "auto"})
     with pytest.raises(ValueError, match="inflation='auto'"):
         prior.enkf.analyze(obs).da.plot.inflation()
+
+
+def test_a_coarse_variable_does_not_sway_the_radius_which_can_be_given_back():
+    prior, _, obs = smooth()
+    coarse = prior["temp"].isel(y=[0, -1], x=[0, -1]).rename(y="y2", x="x2")
+    coarse["y2"].attrs["axis"], coarse["x2"].attrs["axis"] = "Y", "X"
+    both = xr.Dataset({"coarse": coarse, "temp": prior["temp"]}).enkf.analyze(
+        obs, localization="auto"
+    )
+    xr.testing.assert_allclose(both["temp"], prior.enkf.analyze(obs, localization="auto")["temp"])
+    again = prior.enkf.analyze(obs, localization=both["localization_radius"], inflation=np.array(1))
+    np.testing.assert_allclose(again["temp"], both["temp"])

@@ -196,7 +196,7 @@ def test_a_run_on_a_cluster_is_the_same(tmp_path):
 def test_batches_of_observations_change_nothing(monkeypatch):
     model, _, obs, ensemble = twin()
     expected = ensemble.enkf.cycle(model, obs, method="stochastic", localization=5, rng=0)
-    monkeypatch.setattr("xda.cycling.network._BATCH_ROWS", 30)
+    monkeypatch.setattr("xda.cycling.batches._BATCH_ROWS", 30)
     assert_same_run(
         ensemble.enkf.cycle(model, obs, method="stochastic", localization=5, rng=0), expected
     )

@@ -166,13 +166,13 @@ def test_they_keep_track(keywords):
 
 def test_forecast_inflation_acts_on_the_chosen_variables_alone():
     state, obs = xr.Dataset({"temp": PRIOR, "salt": PRIOR}), at_times([1, 2])
-    inflation = xda.ForecastInflation(1.5, "salt")
+    inflation = xda.ForecastInflation(1.5, variables="salt")
     run = state.enkf.cycle(Still(0.25), obs, inflation=inflation, keep_steps=True)
     growth = run["trajectory"].to_dataset().sel(time=0.5).std("member") / state.std("member")
     np.testing.assert_allclose(growth["salt"], 1.5**0.5)
     np.testing.assert_allclose(growth["temp"], 1)
     with pytest.raises(ValueError, match="names 'slat'"):
-        state.enkf.cycle(Still(), obs, inflation=xda.ForecastInflation(1.5, "slat"))
+        state.enkf.cycle(Still(), obs, inflation=xda.ForecastInflation(1.5, variables="slat"))
 
 
 def warming(state, start, stop):
@@ -251,3 +251,16 @@ def test_more_observations_extend_a_finished_run(kind, window, tmp_path):
 def test_bad_settings_are_refused(keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         PRIOR.enkf.cycle(Still(), at_times([1]), **keywords)
+
+
+@pytest.mark.parametrize("update", ["mollified", "iau"])
+@pytest.mark.parametrize("values", [[0, 2.5], [2.5, 4]])
+def test_outliers_are_those_of_an_instantaneous_analysis(update, values):
+    prior = xr.DataArray([-1.0, 0, 1], {"time": 0.0}, "member", "temp")
+    obs = xda.observations("temp", [*values, 9], error_std=[0.2, 0.3, 1], time=1.0)
+    with pytest.warns(xda.XdaWarning, match="outlier"):
+        sudden, gradual = (
+            prior.enkf.cycle(Still(), obs, update=u, outliers=3) for u in ("instantaneous", update)
+        )
+    xr.testing.assert_equal(sudden["observations/status"], gradual["observations/status"])
+    np.testing.assert_allclose(sudden["analysis/temp"], gradual["analysis/temp"])

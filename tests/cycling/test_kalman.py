@@ -264,3 +264,13 @@ def test_a_large_state_is_refused_at_once_and_works_at_a_reduced_rank():
 def test_mistakes_are_named(state, keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         state.kalman.cycle(linear, LINEAR_OBS, **{"covariance": 1.0} | keywords)
+
+
+def test_an_ensemble_made_from_a_kalman_estimate_has_its_own_spread():
+    state = xr.DataArray([1.0, 2.0], {"x": [0, 1]}, "x", "temp")
+    obs = xda.observations("temp", 2.0, error_std=1.0, x=0)
+    for start in (state, state.to_dataset()):
+        members = start.kalman.analyze(obs, covariance=1.0).da.perturb(500, 10.0, rng=0)
+        assert members.da.summary().loc["spread", "temp"] == pytest.approx(10, rel=0.1)
+    with pytest.raises(ValueError, match="already has"):
+        state.to_dataset().assign(temp_spread=state).kalman.analyze(obs, covariance=1.0)

@@ -42,7 +42,7 @@ def test_the_plots_of_a_run_show_its_numbers(keep):
         run.da.plot.hovmoller(TRUTH, ax=axes()).collections[0].get_array(), error.T
     )
     np.testing.assert_allclose(
-        lines(run.da.plot.innovations(ax=axes()))[" state"], run.da.chi_squared("analysis_cycle")
+        lines(run.da.plot.innovations(ax=axes()))[" state"], run.da.chi_squared(by="analysis_cycle")
     )
 
 

@@ -148,6 +148,8 @@ def test_bad_input_is_refused(state):
         LayeredOcean(air_noise=-1)
     with pytest.raises(ValueError, match="the state's resolution"):
         LayeredOcean(100)(state, 0, 1)
+    with pytest.raises(xda.models.ModelFailure, match="blown up"):
+        LayeredOcean(viscosity=1e6)(state, 15, 200)
     with pytest.raises(ValueError, match="initial_state"):
         MODEL(state.drop_vars("u"), 0, 1)
     with pytest.raises(ValueError, match=r"bounds=model\.bounds"):

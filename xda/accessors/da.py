@@ -22,7 +22,7 @@ from xda.grids.times import Duration
 from xda.kernels.random import Seed
 from xda.models.fields import Scales
 from xda.models.perturb import perturb
-from xda.observing.network import Operator
+from xda.observing.operators import Operator
 
 
 class DaAccessor(Impact):

@@ -15,7 +15,7 @@ from xda.files import PathLike
 from xda.grids.fields import Mask
 from xda.kernels.random import Seed
 from xda.models.noise import ModelError
-from xda.observing.network import Operator
+from xda.observing.operators import Operator
 
 
 class EnkfAccessor(Accessor):
@@ -166,7 +166,8 @@ class EnkfAccessor(Accessor):
         -------
         xarray.DataTree
             The groups ``forecast`` and ``analysis``, with an entry for each analysis, and
-            ``observations``. With `store`, it is lazy.
+            ``observations``. Some keywords add ``trajectory``, ``bias``, ``tuning``, ``mask`` or
+            ``checkpoint``. With `store`, it is lazy.
 
         Warns
         -----
@@ -227,7 +228,7 @@ class EnkfAccessor(Accessor):
         lag
             A number of cycles. By default the whole run, except for ``"ienks"``.
         model, obs, **keywords
-            As for `cycle`.
+            As for `cycle`, but for `update`.
 
         Returns
         -------

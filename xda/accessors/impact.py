@@ -21,7 +21,7 @@ class Impact(Scores):
     """What the observations were worth."""
 
     def degrees_of_freedom(
-        self, obs: xr.Dataset, by: Hashable | None = None, **analysis: Any
+        self, obs: xr.Dataset, *, by: Hashable | None = None, **analysis: Any
     ) -> xr.DataArray:
         """The degrees of freedom for signal that each observation gives this prior.
 
@@ -79,7 +79,9 @@ class Impact(Scores):
     ) -> xr.DataArray:
         """How much each observation changed a forecast's mean square error (Kalnay et al. 2012).
 
-        Call it on the prior. An impact below zero is an observation that helped.
+        Call it on the prior. An impact below zero is an observation that helped. The gain is read
+        from the posterior's spread, so that must come of an analysis of all the variables, with
+        no inflation afterwards, and not by the DEnKF.
 
         Parameters
         ----------
@@ -92,7 +94,7 @@ class Impact(Scores):
             The ensemble's forecast from the posterior, and the forecast from the prior or its
             mean, both valid when `truth` is. Without them, the analysis itself is verified.
         by, **analysis
-            As for `degrees_of_freedom`. Give the keywords that the analysis had.
+            As for `degrees_of_freedom`. Give those five keywords as the analysis had them.
         weights
             Weights for the mean over the cells, as for `rmse`, or a mapping from the variables
             that count to such weights, or to a factor.
@@ -105,7 +107,7 @@ class Impact(Scores):
         >>> prior.da.forecast_sensitivity(obs, prior.enkf.analyze(obs), 2.0).values.round(6)
         array([-3.])
         """
-        from xda.analysis.impact import forecast_sensitivity
+        from xda.analysis.sensitivity import forecast_sensitivity
 
         if (forecast is None) != (control is None):
             raise TypeError("Give both forecast= and control=, or neither to verify the analysis.")

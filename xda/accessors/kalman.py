@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xda.accessors.base import Accessor
-from xda.cycling.kalman.methods import KalmanMethod, parse_kalman_method
+from xda.cycling.kalman.methods import IteratedKF, KalmanMethod, parse_kalman_method
 
 
 class KalmanAccessor(Accessor):
@@ -28,8 +28,8 @@ class KalmanAccessor(Accessor):
             A table from `xda.observations`.
         covariance
             That of the state's error. A variance; a mapping from variables to variances, each a
-            number or a DataArray; a matrix over the state, flattened variable by variable, each
-            in C order; or an ensemble, whose sample covariance is taken.
+            number or a DataArray; a matrix over the uncertain variables, flattened one by one,
+            each in C order; or an ensemble, whose sample covariance is taken.
         method
             As for `cycle`. Here they differ only in rank, and in that ``"3dvar"`` and
             ``"iterated"`` linearise a nonlinear operator anew until they converge.
@@ -80,7 +80,8 @@ class KalmanAccessor(Accessor):
             ``"ekf"``, ``"full"``, ``"iterated"``, ``"oi"`` or ``"3dvar"``; `xda.FullKF` for a
             reduced rank; or `xda.IteratedKF`.
         obs, **keywords
-            As for `.enkf.cycle`, but for `keep` and `localization`. `model_error` is a covariance
+            As for `.enkf.cycle`, but for `update`, `keep` and `localization`. `inflation` is a
+            factor or an `xda.PosteriorInflation`. `model_error` is a covariance
             for each cycle, in any form that `covariance` takes.
 
         Returns
@@ -164,4 +165,6 @@ class KalmanAccessor(Accessor):
             raise ValueError("A Kalman run has no members to keep. Leave out keep=.")
         options, analysis = RunOptions.split({"rng": 0} | keywords)
         method = parse_kalman_method(method)
+        if isinstance(method, IteratedKF) and hasattr(scheme, "iterations"):
+            raise ValueError("smoother='iterated' takes its own iterations=. Leave out method=.")
         return run_kalman(self._data, model, obs, scheme, covariance, method, options, analysis)

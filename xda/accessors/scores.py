@@ -116,6 +116,8 @@ class Scores(Accessor):
         >>> xr.DataArray([0.0, 2.0], dims="member").da.rank_histogram(1.0).values
         array([0., 1., 0.])
         """
+        if truth is None and dim is not None:
+            raise TypeError("dim= is for ranks of a truth. Give one, or leave out dim=.")
         if truth is None:
             return consistency.observed_ranks(self._table)
         return self._score(ranks.rank_histogram, truth, dim)
@@ -131,7 +133,7 @@ class Scores(Accessor):
         """
         return self._score(ranks.median)
 
-    def chi_squared(self, by: Hashable | None = None) -> xr.DataArray:
+    def chi_squared(self, *, by: Hashable | None = None) -> xr.DataArray:
         """The mean of innovation² / (spread² + error_std²), which should be near 1.
 
         It is for a run, or a table from `innovations`, and counts the observations that were
@@ -148,7 +150,7 @@ class Scores(Accessor):
         """
         return consistency.chi_squared(self._table, by)
 
-    def desroziers(self, by: Hashable | None = "field") -> xr.Dataset:
+    def desroziers(self, *, by: Hashable | None = "field") -> xr.Dataset:
         """The errors that a run's innovations d and residuals r imply (Desroziers et al. 2005).
 
         Returns
@@ -156,7 +158,7 @@ class Scores(Accessor):
         xarray.Dataset
             ``estimated_error_std`` = √mean(r d) beside the ``error_std`` that was given, and
             ``estimated_spread`` = √mean((d − r) d) beside the forecast's ``spread`` at the
-            observations. `by` is as for `chi_squared`.
+            observations. `by` is as for `chi_squared`, but is the field by default.
 
         Examples
         --------

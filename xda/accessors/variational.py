@@ -13,7 +13,7 @@ from xda.grids.fields import Mask
 from xda.kernels.random import Seed
 from xda.keywords import require_known, whole_number
 from xda.models.noise import ModelError
-from xda.observing.network import Operator
+from xda.observing.operators import Operator
 
 
 class VariationalAccessor(Accessor):
@@ -63,7 +63,7 @@ class VariationalAccessor(Accessor):
             The model's error is ψₙ₊₁ − M(ψₙ) with ``"step"``. With ``"centred"`` it is
             Δt (dψ/dt − g(ψ)), for the model's ``tendency`` g.
         smoothing
-            The weight on ∫ |d²ψ/dt²|² dt.
+            The weight on ∫ (d²ψ/dt²)² dt.
         first_guess
             ``"objective"``, a spline through the observations, which is the weak constraint's
             default; ``"forecast"``, the strong one's; ``"enks"``; or a trajectory.

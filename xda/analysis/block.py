@@ -7,8 +7,8 @@ import xarray as xr
 
 from xda.analysis.bounds import restore_layers, round_inwards
 from xda.analysis.groups import Target
+from xda.grids.values import refuse_members
 from xda.kernels.tiles import classify_cells
-from xda.observing.network import refuse_members
 
 Window = dict[Hashable, slice]
 

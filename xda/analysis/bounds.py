@@ -9,7 +9,7 @@ from xda.analysis.settings import Bound, BoundsLike
 from xda.grids.fields import fit, require_variables
 from xda.grids.layout import Geometry
 from xda.grids.state import State
-from xda.grids.times import is_number
+from xda.keywords import is_number
 
 Limits = tuple[xr.Variable, xr.Variable]
 

@@ -9,12 +9,12 @@ import xarray as xr
 
 from xda.analysis.settings import Settings
 from xda.grids.fields import align, check_mask, real_cells, require_variables
-from xda.grids.layout import SPREAD_OF, spread_attributes
 from xda.grids.roles import find_member_dim
+from xda.grids.spreads import with_spreads, without_spreads
 from xda.grids.state import Labelled, State, as_given
+from xda.grids.values import check_decoded
 from xda.messages import listing
-from xda.models.noise import Sampler
-from xda.observing.network import check_decoded
+from xda.models.sampling import Sampler
 
 
 class Flat:
@@ -29,9 +29,7 @@ class Flat:
     """
 
     def __init__(self, data: Labelled, settings: Settings, accessor: str) -> None:
-        if isinstance(data, xr.Dataset):
-            data = data.drop_vars([n for n, v in data.data_vars.items() if SPREAD_OF in v.attrs])
-        self.state = state = State(data)
+        self.state = state = State(without_spreads(data))
         geometry, self.mask, self._accessor = state.geometry, settings.mask, accessor
         if geometry.member is not None:
             raise ValueError(
@@ -161,10 +159,4 @@ class Flat:
         result = state.relabel(
             {n: means[n][0].astype(variables[n].dtype) for n in self.chosen}, note
         )
-        for name in self.chosen:
-            attrs = spread_attributes(name, variables[name].attrs)
-            spread = xr.Variable(
-                variables[name].dims, spreads[name][0].astype(variables[name].dtype), attrs
-            )
-            (result.coords if state.is_array else result)[f"{name}_spread"] = spread
-        return result
+        return with_spreads(result, {name: spreads[name][0] for name in self.chosen})

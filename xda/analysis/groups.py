@@ -18,9 +18,9 @@ from xda.grids.horizontal import Grid
 from xda.grids.layout import Geometry, Layout
 from xda.grids.soundings import time_count
 from xda.grids.state import State
+from xda.grids.values import check_decoded
 from xda.grids.varying import Varying, is_thickness
 from xda.messages import listing
-from xda.observing.network import check_decoded
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,58 +1,38 @@
-"""What each observation was worth: to the analysis, and to a forecast from it."""
+"""What each observation was worth to an analysis."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.analysis.groups import Group, Sheet
 from xda.analysis.plan import Plan
-from xda.analysis.predict import Predictor, ensemble_mean
+from xda.analysis.predict import ensemble_mean
 from xda.analysis.screening import Screened
 from xda.analysis.settings import Settings
 from xda.analysis.sites import analyse_at
-from xda.analysis.solvers import Reach
 from xda.analysis.space import ObservationSpace
-from xda.analysis.update import Updater
-from xda.diagnostics.scores import errors_of
-from xda.grids.fields import align, real_cells
+from xda.diagnostics.consistency import require_column
 from xda.grids.state import Labelled, State
-from xda.kernels.neighbours import GROUP, fill_groups
-from xda.kernels.transforms import centre, decompose
-from xda.messages import listing
-from xda.observing.network import Prediction
+from xda.kernels.transforms import decompose
 from xda.observing.status import Status
 from xda.observing.table import Table
 
 
-def _predicted(state: State, predictor: Predictor) -> Prediction:
-    if not state.is_lazy:
-        return predictor.predict(state)
-    from xda.analysis.lazy.predict import predict_lazily
-    from xda.analysis.lazy.sources import Sources
-
-    sources = Sources(state)
-    return sources.graph.compute(predict_lazily(state, predictor, sources))  # type: ignore[no-any-return]
-
-
-def _observed(
+def observed(
     state: State, obs: xr.Dataset, settings: Settings, by: Hashable | None
 ) -> tuple[Plan, Screened, ObservationSpace]:
     """The first half of an analysis."""
     plan, geometry = Plan.make(state, Table(obs), settings), state.geometry
-    if by is not None and (by not in obs.variables or obs[by].dims != ("obs",)):
-        raise ValueError(f"by={by!r} is not a column. Choose from {listing(obs.variables)}.")
+    require_column(obs, by)
     first_pass = plan.observation_pass
     means = {n: ensemble_mean(geometry.variables[n], geometry.member) for n in first_pass.averaged}
-    screened = first_pass.screen(_predicted(state, plan.predictor))
+    screened = first_pass.screen(plan.predictor.predict(state))
     space = first_pass.solve(screened, {name: mean.values for name, mean in means.items()})
     return plan, space.as_inflated(screened), space
 
 
-def _summed(
+def summed(
     name: str, values: np.ndarray, screened: Screened, obs: xr.Dataset, by: Hashable | None
 ) -> xr.DataArray:
     """The `values` of the used rows, and 0 for the others, or their sums `by` a column."""
@@ -60,15 +40,20 @@ def _summed(
     column[screened.status == Status.USED] = values
     if by is None:
         return xr.DataArray(column, {"obs": obs["obs"]} if "obs" in obs.coords else {}, "obs", name)
-    sums = pd.Series(column).groupby(obs[by].values).sum()
+    sums = pd.Series(column).groupby(obs[by].values, dropna=False).sum()
     return xr.DataArray(sums.to_numpy(), {by: sums.index.to_numpy()}, [by], name)
 
 
 def degrees_of_freedom(
     prior: Labelled, obs: xr.Dataset, settings: Settings, by: Hashable | None
 ) -> xr.DataArray:
-    """See `.da.degrees_of_freedom`. It is sᵀA⁻¹s, with the A of the observation's own place."""
-    plan, screened, space = _observed(State(prior), obs, settings, by)
+    """See `.da.degrees_of_freedom`."""
+    plan, screened, space = observed(State(prior), obs, settings, by)
+    return summed("degrees_of_freedom", self_weights(plan, screened, space), screened, obs, by)
+
+
+def self_weights(plan: Plan, screened: Screened, space: ObservationSpace) -> np.ndarray:
+    """sᵀA⁻¹s for each observation that is used, with the A of its own place."""
     evidence, found = plan.observation_pass.evidence(screened), np.empty(0)
     if evidence is not None and space.footprints is None:
         basis, values, *_ = decompose(evidence)
@@ -77,126 +62,4 @@ def degrees_of_freedom(
         order, silent = footprints.metric.tree(footprints.points).indices, 0 * evidence.innovation
         solved = analyse_at(order, evidence._replace(innovation=silent), footprints)
         found = np.vecdot(solved[np.argsort(order)], evidence.predicted)
-    return _summed("degrees_of_freedom", found, screened, obs, by)
-
-
-def forecast_sensitivity(
-    prior: Labelled,
-    obs: xr.Dataset,
-    posterior: Labelled,
-    runs: tuple[Labelled, Labelled],
-    truth: Any,
-    weights: Any,
-    settings: Settings,
-    by: Hashable | None,
-) -> xr.DataArray:
-    """See `.da.forecast_sensitivity`. `runs` are the forecasts from the posterior and the prior.
-
-    The impact of observation o is d R⁻¹ Σⱼ ρⱼ (yᵃ · gⱼ) / (N − 1), where yᵃ are its anomalies in
-    the posterior, ρ is the taper, and g is what `_gradients` gives for each cell j.
-    """
-    state, after = State(prior), State(posterior)
-    gradients = _gradients(state, *runs, truth, weights, settings)
-    plan, screened, space = _observed(state, obs, replace(settings, variables=tuple(gradients)), by)
-    used, screen = screened.status == Status.USED, plan.predictor.screen
-    plain = Settings.parse(operator=settings.operator, mask=settings.mask, rng=0)
-    _require_same_members(state, after, "The posterior")
-    analysed = _predicted(after, Predictor.plan(after, Table(obs), plain)).values[used]
-    # The bounds of an analysis may have moved a sea floor past an observation.
-    anomalies = np.nan_to_num(centre(analysed, axis=1)[0])
-    overlap = np.zeros(len(anomalies))
-    for updater in plan.updaters if len(anomalies) else ():
-        for sheet in updater.group.sheets:
-            gradient = _over_rows(gradients, updater.group, sheet)
-            overlap += _overlap(anomalies, gradient, updater, sheet, space)
-    scaled = (screen.value - screened.mean)[used] / screen.error_std[used] ** 2
-    return _summed("impact", scaled * overlap / (anomalies.shape[1] - 1), screened, obs, by)
-
-
-def _require_same_members(prior: State, other: State, what: str) -> None:
-    labels = prior.geometry.member_labels
-    if other.geometry.member != prior.geometry.member or not np.array_equal(
-        other.geometry.member_labels, labels
-    ):
-        raise ValueError(f"{what} must have the prior's {len(labels)} members, in the same order.")
-
-
-def _gradients(
-    prior: State,
-    forecast: Any,
-    control: Any,
-    truth: Any,
-    weights: Any,
-    settings: Settings,
-) -> dict[Hashable, Any]:
-    """For each variable that is verified: the forecast's anomalies times C (eᵃ + eᶠ).
-
-    eᵃ and eᶠ are the errors of the two forecasts' means, and C their weights in the mean square.
-    """
-    later, member, found = State(forecast), prior.geometry.member, {}
-    _require_same_members(prior, later, "The forecast")
-    errors, without = errors_of(forecast, truth), errors_of(control, truth)
-    for key, error in errors.items():
-        name = next(iter(prior.dataset.data_vars)) if later.is_array and key is None else key
-        sizes = dict(prior.dataset[name].sizes) if name in prior.dataset else None
-        members = later.dataset[name if key is None else key]
-        if key not in without or dict(members.sizes) != sizes:
-            raise ValueError(
-                f"{name!r} must be in the control too, and have the prior's sizes {sizes}; the "
-                f"forecast has {dict(members.sizes)}. Select one time of each."
-            )
-        total = error + without[key].drop_vars(error.coords.keys() - error.dims, errors="ignore")
-        weight = weights.get(name, 0.0) if isinstance(weights, Mapping) else weights
-        share = _shares(total, weight, real_cells(settings.mask, prior.geometry, name))
-        gradient = (members - members.mean([member])) * (total * share)
-        gradient = align(gradient.reset_coords(drop=True), prior.dataset, "The forecast")
-        found[name] = gradient.fillna(0).transpose(*sizes).data
     return found
-
-
-def _shares(error: xr.DataArray, weight: Any, real: xr.Variable | None) -> xr.DataArray:
-    """Each cell's share in the mean, where a `weight` that is a number multiplies them all."""
-    share = error.notnull() * (1.0 if real is None else xr.DataArray(real))
-    if isinstance(weight, xr.DataArray):
-        share, weight = share * align(weight, error, "weights").fillna(0), None
-    return share / share.sum() * (1.0 if weight is None else weight)
-
-
-def _over_rows(gradients: dict[Hashable, Any], group: Group, sheet: Sheet) -> np.ndarray:
-    """The sum over a sheet's rows, as (columns, N)."""
-    total = 0
-    for target, rows in zip(group.targets, sheet.rows, strict=True):
-        order, _, count = target.arrangement
-        values = gradients[target.name].transpose(order)
-        chosen = np.isin(np.arange(count), rows).reshape([target.sizes[d] for d in target.row_dims])
-        chosen = chosen.reshape(chosen.shape + (1,) * len(target.column_dims))
-        total = total + (values * chosen).sum(tuple(range(1, 1 + len(target.row_dims))))
-    summed = np.asarray(total, float)
-    return summed.reshape(len(summed), -1).T
-
-
-def _overlap(
-    anomalies: np.ndarray,
-    gradient: np.ndarray,
-    updater: Updater,
-    sheet: Sheet,
-    space: ObservationSpace,
-) -> np.ndarray:
-    """Σ ρ (yᵃ · g) over the columns, for each observation."""
-    group, total = updater.group, np.zeros(len(anomalies))
-    if not group.local:
-        return anomalies @ gradient.sum(axis=0)  # type: ignore[no-any-return]
-    if not group.by_column:
-        gradient = gradient.sum(axis=0, keepdims=True)
-    for tile in updater.all_tiles if group.by_column else [np.zeros(1, int)]:
-        tile = tile[gradient[tile].any(axis=1)]
-        reach = Reach(space, group, fill_groups(tile)) if len(tile) else None
-        if reach is None or (found := reach.weights(sheet)) is None:
-            continue
-        (start, obs, weight), _ = found
-        obs = obs if reach.obs is None else reach.obs[obs]
-        for number in range(len(start) - 1):
-            part, own = slice(*start[number : number + 2]), tile[GROUP * number :][:GROUP]
-            tapered = weight[part, : len(own)] @ gradient[own]
-            total[obs[part]] += np.vecdot(anomalies[obs[part]], tapered)
-    return total

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from xda.grids.times import is_number
-from xda.keywords import is_auto
+from xda.keywords import is_auto, is_number, unboxed
 
 
 class Cells(NamedTuple):
@@ -30,11 +29,11 @@ class Cells(NamedTuple):
 class Step:
     """Inflation that acts after the analysis."""
 
-    def apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
+    def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         """The analysed `anomalies` after this step, which is the `number`-th."""
         raise NotImplementedError
 
-    def portion(self, share: float) -> "Step":
+    def _portion(self, share: float) -> "Step":
         """The step for an analysis that takes only a `share` of the observations' weight."""
         return self
 
@@ -66,10 +65,10 @@ class PosteriorInflation(Step):
     def __post_init__(self) -> None:
         _require("The posterior inflation factor", self.factor, lambda v: v > 0, "above zero")
 
-    def apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
+    def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         return anomalies * float(self.factor)
 
-    def portion(self, share: float) -> Step:
+    def _portion(self, share: float) -> Step:
         return PosteriorInflation(self.factor**share)
 
 
@@ -91,7 +90,7 @@ class RTPS(Step):
     def __post_init__(self) -> None:
         _require("The alpha of RTPS", self.alpha, lambda v: 0 <= v <= 2, "from 0 to 2")
 
-    def apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
+    def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         before, after = _norm(cells.prior), _norm(anomalies)
         ratio = np.divide(before, after, out=np.ones_like(after), where=after > 0)
         return anomalies * (1 + self.alpha * (ratio - 1)).astype(anomalies.dtype)
@@ -115,7 +114,7 @@ class RTPP(Step):
     def __post_init__(self) -> None:
         _require("The alpha of RTPP", self.alpha, lambda v: 0 <= v <= 1, "from 0 to 1")
 
-    def apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
+    def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         return anomalies + float(self.alpha) * (cells.prior - anomalies)
 
 
@@ -141,14 +140,14 @@ class AdditiveInflation(Step):
         for std in self.std.values() if isinstance(self.std, Mapping) else [self.std]:
             _require("The std of additive inflation", std, lambda v: v >= 0, "from zero up")
 
-    def apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
+    def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         std = self.std.get(cells.name, 0) if isinstance(self.std, Mapping) else self.std
         if not std:
             return anomalies
         noise = cells.noise(f"additive inflation {number}")
         return anomalies + std * (noise - noise.mean(axis=1, keepdims=True))
 
-    def portion(self, share: float) -> Step:
+    def _portion(self, share: float) -> Step:
         if isinstance(self.std, Mapping):
             return AdditiveInflation({name: std * share**0.5 for name, std in self.std.items()})
         return AdditiveInflation(self.std * share**0.5)
@@ -170,11 +169,12 @@ class ForecastInflation:
     Examples
     --------
     >>> import xda
-    >>> xda.ForecastInflation(1.02, "slow")
+    >>> xda.ForecastInflation(1.02, variables="slow")
     ForecastInflation(factor=1.02, variables='slow')
     """
 
     factor: float
+    _: KW_ONLY
     variables: Hashable | Sequence[Hashable] | None = None
 
     def __post_init__(self) -> None:
@@ -201,7 +201,7 @@ class Inflation(NamedTuple):
 
     def portion(self, share: float) -> "Inflation":
         """What goes with a `share` of an analysis."""
-        return Inflation(self.factor**share, tuple(step.portion(share) for step in self.steps))
+        return Inflation(self.factor**share, tuple(step._portion(share) for step in self.steps))
 
     @property
     def posterior_factor(self) -> float:
@@ -220,12 +220,13 @@ def parse_inflation(value: InflationLike) -> Inflation:
             growth.append(item)
         elif is_auto(item):
             adaptive = True
-        elif is_number(item):
+        elif is_number(item := unboxed(item)):
             _require("The inflation factor", item, lambda v: v > 0, "above zero; 1 is none")
             factor *= float(item)
         else:
             raise TypeError(
-                f"inflation={item!r} is not understood. Give a factor, 'auto', xda.RTPS, "
-                "xda.RTPP, xda.PosteriorInflation, xda.AdditiveInflation, or a list of them."
+                f"inflation={item!r} is not understood. Give a factor, 'auto', xda.RTPS, xda.RTPP, "
+                "xda.PosteriorInflation, xda.AdditiveInflation, xda.ForecastInflation, or a list "
+                "of them."
             )
     return Inflation(factor, tuple(steps), tuple(growth), adaptive)

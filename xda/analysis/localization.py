@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from xda import kernels
-from xda.grids.times import Duration, is_number, seconds
-from xda.keywords import is_auto
-from xda.messages import listing, suggestion
+from xda.grids.times import Duration, seconds
+from xda.keywords import choose, is_auto, is_number, unboxed, whole_number
+from xda.messages import listing
 
 
 @dataclass(frozen=True)
@@ -51,11 +51,8 @@ class Localization:
     stride: int = 1
 
     def __post_init__(self) -> None:
-        if self.taper not in kernels.tapers.TAPERS:
-            raise ValueError(
-                f"There is no taper {self.taper!r}.{suggestion(self.taper, kernels.tapers.TAPERS)} "
-                f"Choose from {listing(kernels.tapers.TAPERS)}."
-            )
+        object.__setattr__(self, "taper", choose("taper", self.taper, kernels.tapers.TAPERS))
+        object.__setattr__(self, "radius", unboxed(self.radius))
         if isinstance(self.radius, Mapping):
             object.__setattr__(self, "radius", dict(self.radius))
             for field, radius in self.radius.items():
@@ -65,16 +62,8 @@ class Localization:
         if self.vertical is not None:
             self._check("vertical radius", self.vertical)
         if self.time is not None:
-            try:
-                span = seconds(self.time)
-            except ValueError:
-                raise ValueError(
-                    f"The time radius {self.time!r} is not a length of time. Give a number, a "
-                    "timedelta, or a string such as '6h'."
-                ) from None
-            self._check("time radius", span)
-        if not isinstance(self.stride, int | np.integer) or self.stride < 1:
-            raise ValueError(f"stride is {self.stride!r}. Give a whole number from 1 up.")
+            self._check("time radius", seconds(self.time, "time radius"))
+        whole_number("stride", self.stride, 1)
 
     def _check(self, what: str, radius: Any) -> None:
         if not is_number(radius):
@@ -102,7 +91,7 @@ def radius_of(localization: Localization, field: str) -> float:
 
 def parse_localization(value: object) -> Localization | None:
     """The `localization` keyword. None means global, as do limits that are all infinite."""
-    if value is None:
+    if (value := unboxed(value)) is None:
         return None
     if not isinstance(value, Localization):
         if not is_number(value) and not isinstance(value, Mapping) and not is_auto(value):

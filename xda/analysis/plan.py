@@ -55,7 +55,7 @@ class Plan:
             )
             for group in groups
         ]
-        grids = (group.grid for group in groups if group.grid is not None)
+        grids = [group.grid for group in groups if group.grid is not None]
         observation_pass = ObservationPass(
             predictor.screen,
             method,
@@ -64,6 +64,6 @@ class Plan:
             footprints if any(group.local for group in groups) else None,
             depth_fields,
             needs_transform=not all(group.local for group in groups),
-            tuner=Tuner.plan(settings, next(grids, None)) if settings.tunes else None,
+            tuner=Tuner.plan(settings, grids) if settings.tunes else None,
         )
         return cls(predictor, observation_pass, updaters)

@@ -11,13 +11,8 @@ from xda.analysis.screening import Screen, errors_from_covariance
 from xda.analysis.settings import Settings
 from xda.grids.fields import check_mask, real_cells
 from xda.grids.state import State, as_given
-from xda.observing.network import (
-    Network,
-    Operator,
-    Prediction,
-    call_operator,
-    place,
-)
+from xda.observing.network import Network, Prediction, place
+from xda.observing.operators import Operator, call_operator
 from xda.observing.table import Table
 
 
@@ -120,7 +115,13 @@ class Predictor:
         return Predictor(self.network.take(rows), call, self.screen.take(rows))
 
     def predict(self, state: State) -> Prediction:
-        """The predictions of a state that is in memory."""
+        """The predictions of a state. If that is on dask, they are computed now."""
+        if state.is_lazy:
+            from xda.analysis.lazy.predict import predict_lazily
+            from xda.analysis.lazy.sources import Sources
+
+            sources = Sources(state)
+            return sources.graph.compute(predict_lazily(state, self, sources))  # type: ignore[no-any-return]
         geometry, network = state.geometry, self.network
         if self.call is not None:
             means = {

@@ -77,12 +77,7 @@ class Screen:
 
 def errors_from_covariance(covariance: np.ndarray, present: np.ndarray) -> np.ndarray:
     """Check a full error covariance, and return the standard deviations on its diagonal."""
-    count = len(present)
-    if covariance.shape != (count, count):
-        raise ValueError(
-            f"error_covariance has the shape {covariance.shape}, but there are {count} "
-            f"observations. Give a {count} × {count} matrix, in the order of the table."
-        )
+    require_square(covariance, len(present))
     part = covariance[np.ix_(present, present)]
     try:
         if not np.isfinite(part).all():
@@ -97,3 +92,17 @@ def errors_from_covariance(covariance: np.ndarray, present: np.ndarray) -> np.nd
             "only just singular, add a little to its diagonal."
         ) from None
     return np.sqrt(np.where(present, np.diag(covariance), np.nan))
+
+
+def correlation_root(covariance: np.ndarray) -> np.ndarray:
+    """Cholesky's factor of the correlations alone, since error_std is in the state's units."""
+    return np.linalg.cholesky(covariance) / np.sqrt(np.diag(covariance))[:, None]  # type: ignore[no-any-return]
+
+
+def require_square(covariance: np.ndarray, count: int) -> None:
+    """Refuse an error covariance that is not over `count` observations."""
+    if covariance.shape != (count, count):
+        raise ValueError(
+            f"error_covariance has the shape {covariance.shape}, but there are {count} "
+            f"observations. Give a {count} × {count} matrix over the whole table, in its order."
+        )

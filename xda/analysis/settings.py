@@ -12,10 +12,9 @@ from xda.analysis.inflation import AdditiveInflation, Inflation, InflationLike, 
 from xda.analysis.localization import Localization, parse_localization
 from xda.analysis.methods import Method, parse_method
 from xda.grids.fields import Mask, parse_names
-from xda.grids.times import is_number
 from xda.kernels.random import Seed, Streams
-from xda.keywords import is_auto
-from xda.observing.network import Operator
+from xda.keywords import is_auto, is_number
+from xda.observing.operators import Operator
 
 Bound = float | xr.DataArray | None
 BoundsLike = Mapping[Any, tuple[Bound, Bound]] | tuple[Bound, Bound] | None
@@ -95,7 +94,7 @@ class Settings:
     def describe(self, method: object = None) -> str:
         """The settings that differ from the defaults, for the `history` attribute."""
         inflation = self.inflation.parts[self.inflation.factor == 1 :]
-        random = self.method.random or any(isinstance(s, AdditiveInflation) for s in inflation)
+        random = self.method._random or any(isinstance(s, AdditiveInflation) for s in inflation)
         shown = {
             "method": method or self.method,
             "localization": self.localization,

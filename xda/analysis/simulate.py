@@ -1,6 +1,6 @@
 """Simulated observations of a known state."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from xda.grids.state import Labelled, State
 from xda.kernels.random import Seed, Streams
 from xda.messages import listing
 from xda.observing.build import assemble, from_grid
-from xda.observing.network import Operator
+from xda.observing.operators import Operator
 from xda.observing.table import RESULTS, Table
 
 
@@ -53,7 +53,7 @@ def observe(
         table = Table(at).dataset.drop_vars(RESULTS, errors="ignore")
         if error_std is not None:
             errors = error_std
-            if isinstance(error_std, dict):
+            if isinstance(error_std, Mapping):
                 errors = [_error_of(error_std, field) for field in table["field"].values]
             table["error_std"] = assemble({"value": table["value"], "error_std": errors})[
                 "error_std"
@@ -67,9 +67,7 @@ def observe(
         settings = Settings.parse(operator=operator, mask=mask, rng=0)
         blank = table.assign(value=("obs", np.zeros(table.sizes["obs"])))
         seen = innovations(truth, blank, settings).compute()
-        table = seen.assign(value=seen["predicted"]).drop_vars(
-            ["predicted", "innovation", "status"]
-        )
+        table = seen.assign(value=seen["predicted"]).drop_vars(RESULTS, errors="ignore")
     checked = Table(table)
     noise = checked.error_std * generator.standard_normal(checked.count)
     return table.assign(value=("obs", checked.value + noise))
@@ -88,7 +86,7 @@ def _names(state: State, names: tuple[Hashable, ...] | None, any_name: bool) -> 
 
 
 def _error_of(error_std: Any, name: Hashable) -> Any:
-    if not isinstance(error_std, dict):
+    if not isinstance(error_std, Mapping):
         return error_std
     if name not in error_std:
         raise ValueError(

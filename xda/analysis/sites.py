@@ -34,6 +34,6 @@ def analyse_at(
         trace = weighted_sums(*neighbours, np.vecdot(seen.predicted, seen.predicted)).max()
         tile = np.ascontiguousarray(evidence.predicted[own].T)[None]
         # With no perturbations, this method's function is A⁻¹.
-        StochasticEnKF().update(tile, neighbours, seen, float(trace))
+        StochasticEnKF()._update(tile, neighbours, seen, float(trace))
         found.append(tile[0].T[: len(targets) - first])
     return np.concatenate(found)

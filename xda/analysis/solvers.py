@@ -119,7 +119,7 @@ class LocalSolver:
         neighbours, reached = found
         trace = float(np.maximum.reduce(weighted_sums(*neighbours, self.strength)))
         apply = partial(
-            self.method.update, neighbours=neighbours, evidence=self.evidence, trace=trace
+            self.method._update, neighbours=neighbours, evidence=self.evidence, trace=trace
         )
         precision = np.float32 if trace < SINGLE_PRECISION_TRACE else np.float64
         if self.alike:

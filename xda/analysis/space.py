@@ -9,7 +9,7 @@ import numpy as np
 from xda.analysis.depths import DepthField, LevelDepths
 from xda.analysis.footprints import Footprints
 from xda.analysis.methods import Method
-from xda.analysis.screening import Screen, Screened
+from xda.analysis.screening import Screen, Screened, correlation_root
 from xda.analysis.tuning.tuner import Memory, Tuned, Tuner
 from xda.kernels.random import Streams
 from xda.kernels.sampling import standardise
@@ -147,9 +147,7 @@ class ObservationPass:
         if self.error_covariance is not None:
             from scipy.linalg import solve_triangular
 
-            # Only the correlation, since error_std has been brought to the state's units.
-            covariance = self.error_covariance[used][:, used]
-            root = np.linalg.cholesky(covariance) / np.sqrt(np.diag(covariance))[:, None]
+            root = correlation_root(self.error_covariance[used][:, used])
             anomalies = np.ascontiguousarray(solve_triangular(root, anomalies, lower=True))
             innovation = solve_triangular(root, innovation, lower=True)
         return Evidence(anomalies, innovation, np.empty((len(mean), 0)))
@@ -167,12 +165,12 @@ class ObservationPass:
         if evidence is None:
             return ObservationSpace(tuned=tuned)
         members = evidence.predicted.shape[1]
-        evidence = self.method.prepare(evidence, self.streams)
+        evidence = self.method._prepare(evidence, self.streams)
         return ObservationSpace(
-            self.method.globally(evidence, self.streams, self.repeated)
+            self.method._globally(evidence, self.streams, self.repeated)
             if self.needs_transform
             else None,
-            self.method.localize(evidence, footprints, self.streams) if footprints else None,
+            self.method._localize(evidence, footprints, self.streams) if footprints else None,
             footprints,
             self.streams.rotation(members) if self.method.rotate else None,
             depths,

@@ -15,11 +15,12 @@ from xda.grids.layout import Geometry
 from xda.grids.roles import role_of
 from xda.grids.soundings import strides_of
 from xda.grids.state import Labelled, State
-from xda.grids.times import Clock, Duration, is_dated, is_number
+from xda.grids.times import Clock, Duration, is_dated
+from xda.keywords import is_number
 from xda.observing.network import place
 from xda.observing.positions import Positions
 from xda.observing.profiles import ProfileStencil
-from xda.observing.table import Table
+from xda.observing.table import RESULTS, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ def _sort(
     state = State(data)
     seen = innovations(data, obs, Settings.parse(mask=mask, rng=0)).compute()
     seen = seen.isel(obs=seen["status"].values == "used")
-    table = Table(seen.drop_vars(["predicted", "innovation", "status"]))
+    table = Table(seen.drop_vars(RESULTS, errors="ignore"))
     network = place(table, state.geometry, mask, interpolate=True, anonymous=state.anonymous)
     # The stencil, the cell less its column, the bin of depth, the bin of time, and the cell.
     keys = np.zeros((5, table.count))

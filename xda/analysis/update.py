@@ -192,7 +192,7 @@ class Updater:
     ) -> np.ndarray:
         anomalies, mean = centre(values, axis=1)
         for number, step in enumerate(self.inflation.steps):
-            anomalies = step.apply(anomalies, cells, number)
+            anomalies = step._apply(anomalies, cells, number)
         if rotation is not None:
             anomalies = rotation.astype(anomalies.dtype) @ anomalies
         return anomalies + mean[:, None]

@@ -22,6 +22,7 @@ _FLAGS = {
     r"drop the column: obs\.drop_vars\('units'\)": "give the state's with --units",
     r"as in \{'(.+)': \.\.\.\}": r"as in --mask \1=NAME, or choose --variables",
     r"\bdrop_variables=": "--drop-variables",
+    r"overwrite=True": "--overwrite",
     r"dayfirst=True": "--dayfirst",
     r"dayfirst=False": "--monthfirst",
     r"missing=\[\]": "--missing none",

@@ -19,8 +19,8 @@ from xda.grids.roles import require_member_dim
 from xda.grids.state import State
 from xda.keywords import is_auto
 from xda.storage.members import member_files, open_ensemble
+from xda.storage.names import FACTOR, RADIUS
 from xda.storage.output import check_output, staged
-from xda.storage.runs import FACTOR, RADIUS
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 

@@ -1,6 +1,5 @@
 """`xda demo`: one analysis of real sea-surface temperatures."""
 
-import importlib.util
 import time
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import click
 import numpy as np
 import xarray as xr
 
+from xda.diagnostics.plots.subject import plain_text
 from xda.experiments.ostia import load_ostia
 
 MEMBERS, OBSERVATIONS, ERROR_K, RADIUS_KM = 48, 300, 0.3, 3000
@@ -25,11 +25,7 @@ _TITLE = "xda demo: OSTIA sea-surface temperature, analysed with simulated obser
 )
 def demo(output: Path) -> None:
     """Analyse real sea-surface temperatures, and draw the result."""
-    for module in ("iris_sample_data", "matplotlib"):
-        if importlib.util.find_spec(module) is None:
-            raise ImportError(
-                f"The demo needs {module}. In xda's checkout, run: pip install '.[demo]'"
-            )
+    plain_text()  # fails now if matplotlib is missing
     store, picture = output / "analysis.zarr", output / "maps.png"
     if (store.exists() or picture.exists()) and not _is_from_the_demo(store):
         raise FileExistsError(

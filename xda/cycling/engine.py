@@ -13,12 +13,12 @@ import xarray as xr
 
 from xda.analysis.settings import Settings
 from xda.cycling.backends import InMemory
+from xda.cycling.batches import Batch, batches, check_independent_cycles
 from xda.cycling.fingerprint import describe, describe_state
 from xda.cycling.gradual.scheme import GradualFilter
 from xda.cycling.journal import Journal, StoredJournal
-from xda.cycling.network import Batch, batches, check_independent_cycles
 from xda.cycling.options import RunOptions
-from xda.cycling.recorder import BIAS, Recorder
+from xda.cycling.recorder import Recorder
 from xda.cycling.schedule import Schedule
 from xda.cycling.schemes import Carry, Filter, Smoother
 from xda.cycling.steps import Steps
@@ -29,6 +29,7 @@ from xda.messages import once_each, warn
 from xda.models.base import SteppedModel
 from xda.models.forecast import Forecaster
 from xda.models.frame import Frame
+from xda.storage.names import BIAS
 from xda.threads import single_threaded_blas
 from xda.version import __version__
 

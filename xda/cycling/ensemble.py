@@ -8,10 +8,10 @@ import xarray as xr
 from xda.analysis.methods import ETKF
 from xda.analysis.tuning.labels import without_choices
 from xda.cycling.backends import InMemory
+from xda.cycling.batches import Batch
 from xda.cycling.engine import Setup, run
 from xda.cycling.gradual.scheme import GradualFilter
 from xda.cycling.iterative import IterativeEnKS
-from xda.cycling.network import Batch
 from xda.cycling.options import RunOptions, parse_analysis
 from xda.cycling.schemes import Carry, Filter
 from xda.grids.roles import require_member_dim

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.cycling.schedule import Schedule
-from xda.grids.times import is_number
+from xda.keywords import is_number
 from xda.models.frame import Frame
 from xda.observing.readers.names import role_of_column
 

@@ -42,8 +42,9 @@ class Health:
 
     def warn_of_divergence(self, time: Any) -> None:
         """Say so, and what may help."""
+        shown = f"{time:.10g}" if isinstance(time, float) else time
         warn(
-            f"The filter has diverged by the time {time}: the innovations' χ² per observation is "
+            f"The filter has diverged by the time {shown}: the innovations' χ² per observation is "
             f"about {np.median(self._recent):.3g}, and should be 1. The spread or error_std is too "
             "small. Try more inflation or members, a localization radius, or model_error."
         )

@@ -16,7 +16,8 @@ from xda.cycling.schemes import Carry
 from xda.cycling.sinks import ArchiveSink, MemorySink
 from xda.models.timeline import Instant
 from xda.storage.archive import Archive
-from xda.storage.runs import CHECKPOINT, open_groups, open_run
+from xda.storage.names import CHECKPOINT
+from xda.storage.runs import open_groups, open_run
 
 _EXTRA = "extra"
 

@@ -11,8 +11,6 @@ import dask.array as da
 import numpy as np
 from dask.task_spec import List
 
-from xda.analysis.lazy.predict import predict_lazily
-from xda.analysis.lazy.sources import Sources
 from xda.analysis.lazy.update import choose_tiles, tile_chunks, update_lazily
 from xda.analysis.predict import Predictor
 from xda.analysis.space import ObservationSpace
@@ -98,9 +96,7 @@ class OnDask(InMemory):
         return self.take(results)
 
     def predict(self, arrays: Arrays, predictor: Predictor, when: Instant) -> Prediction:
-        state = self.state(arrays, when)
-        sources = Sources(state)
-        return sources.graph.compute(predict_lazily(state, predictor, sources))  # type: ignore[no-any-return]
+        return predictor.predict(self.state(arrays, when))
 
     def update(self, arrays: Arrays, updaters: list[Updater], space: ObservationSpace) -> Arrays:
         state = State(self.frame.dataset(self.values(arrays, whole=True)))

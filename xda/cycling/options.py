@@ -10,8 +10,7 @@ from xda.analysis.settings import Settings
 from xda.cycling.iterative import IterativeEnKS, MultipleDataAssimilation
 from xda.cycling.schemes import EnKS, EnsembleSmoother, Smoother
 from xda.files import PathLike
-from xda.grids.times import is_number
-from xda.keywords import choose, require_known, whole_number
+from xda.keywords import choose, is_number, require_known, whole_or_none
 from xda.messages import listing
 from xda.models.noise import ModelError, parse_model_error
 
@@ -27,7 +26,7 @@ def parse_analysis(keywords: dict[str, Any], in_run: bool = True) -> Settings:
     """The keywords that all verbs share with `.enkf.analyze`."""
     parsers = (Settings.parse, RunOptions.parse)[: 1 + in_run]
     known = [name for parse in parsers for name in inspect.signature(parse).parameters]  # type: ignore[arg-type]
-    require_known(keywords, known)
+    require_known(keywords, known, ("update", "smoother", "lag", "iterations", "covariance"))
     return Settings.parse(**keywords)
 
 
@@ -36,8 +35,8 @@ def parse_smoother(
 ) -> Smoother:
     """The keywords of `smooth`."""
     kind = kinds[choose("smoother", smoother, kinds)]
-    given = {"lag": whole_number("lag", lag, int(not kind.one_pass))}
-    given["iterations"] = whole_number("iterations", iterations, 1)
+    given = {"lag": whole_or_none("lag", lag, int(not kind.one_pass))}
+    given["iterations"] = whole_or_none("iterations", iterations, 1)
     if iterations is not None and not hasattr(kind, "iterations"):
         others = [name for name, other in kinds.items() if hasattr(other, "iterations")]
         raise ValueError(
@@ -104,7 +103,7 @@ class RunOptions:
             parse_model_error(model_error),
             bias or None,
             choose("keep", keep, ("members", "moments")),
-            whole_number("keep_steps", 1 if keep_steps is True else keep_steps or None, 1),
+            whole_or_none("keep_steps", 1 if keep_steps is True else keep_steps or None, 1),
             None if store is None else Path(store).expanduser(),
             mode == "w",
             bool(resume),

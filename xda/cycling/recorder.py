@@ -8,17 +8,15 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.screening import Screened
+from xda.cycling.batches import Batch
 from xda.cycling.health import Health
-from xda.cycling.network import Batch
 from xda.cycling.schedule import Window
-from xda.grids.layout import spread_attributes
-from xda.grids.roles import HAS_SPREAD
+from xda.grids.spreads import with_spreads
 from xda.models.frame import Arrays, Frame
 from xda.models.timeline import Instant, Timeline
 from xda.observing.status import status_names
-from xda.storage.runs import MASK
+from xda.storage.names import BIAS, MASK, OBSERVATIONS
 
-OBSERVATIONS, BIAS = "observations", "bias"
 #: Rows of observations wait for at most this many analyses, or seconds.
 _TOGETHER, _PAUSE = 32, 0.05
 
@@ -49,12 +47,6 @@ class Recorder:
                 ]
         self._waiting: list[tuple[list[Window], Screened, np.ndarray]] = []
         self._flushed = time.monotonic()
-        taken = [name for name in self._names if f"{name}_spread" in frame.order]
-        if moments and taken:
-            raise ValueError(
-                f"keep='moments' stores the spread of {taken[0]!r} as '{taken[0]}_spread', which "
-                "the state already has. Rename that."
-            )
 
     def declare(
         self, groups: dict[str, int], biased: list[Hashable], dtypes: Mapping[Hashable, Any]
@@ -78,22 +70,11 @@ class Recorder:
             ],
             errors="ignore",
         )
-        moments = means.copy()
-        for name in frame.floats:
-            mean = means.variables[name]
-            moments[name] = (
-                mean.dims,
-                mean.values,
-                mean.attrs | {HAS_SPREAD: f"{name}_spread"},
-                mean.encoding,
-            )
-            moments[f"{name}_spread"] = (
-                mean.dims,
-                mean.values,
-                spread_attributes(name, mean.attrs),
-            )
+        shown = members
+        if self.moments:
+            shown = with_spreads(means, {name: means[name].values for name in frame.floats})
         for group, count in groups.items():
-            empty = means[biased] if group == BIAS else moments if self.moments else members
+            empty = means[biased] if group == BIAS else shown
             self.sink.declare(group, frame.time, empty, count)
 
     def declare_masks(self) -> None:

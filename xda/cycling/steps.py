@@ -13,7 +13,7 @@ from xda.analysis.predict import Predictor
 from xda.analysis.screening import Screened
 from xda.analysis.space import ObservationPass, ObservationSpace
 from xda.cycling.backends import InMemory
-from xda.cycling.network import Batch
+from xda.cycling.batches import Batch
 from xda.cycling.recorder import Recorder
 from xda.cycling.schedule import Schedule, Window
 from xda.cycling.tuning import Tuning

@@ -7,7 +7,7 @@ from xda.analysis.tuning.tuner import MEMORY, Memory, Tuner
 from xda.cycling.recorder import Sink
 from xda.models.frame import Frame
 from xda.models.timeline import Instant, Timeline
-from xda.storage.runs import TUNING
+from xda.storage.names import TUNING
 
 
 class Tuning:

@@ -24,6 +24,11 @@ def _require(table: Any, by: Hashable | None) -> None:
             "This statistic is of innovations. Call it on a run, on its 'observations', or on "
             "the result of .da.innovations(obs)."
         )
+    require_column(table, by)
+
+
+def require_column(table: xr.Dataset, by: Hashable | None) -> None:
+    """Check the keyword `by`."""
     if by is not None and (by not in table.variables or table[by].dims != ("obs",)):
         raise ValueError(f"by={by!r} is not a column. Choose from {listing(table.variables)}.")
 

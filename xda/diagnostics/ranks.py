@@ -16,7 +16,8 @@ from xda.diagnostics.scores import (
     spread_of,
     truth_for,
 )
-from xda.grids.roles import HAS_SPREAD, find_member_dim, require_member_dim
+from xda.grids.roles import find_member_dim, require_member_dim
+from xda.grids.spreads import HAS_SPREAD
 
 
 def _over_members(

@@ -14,7 +14,7 @@ from xda.diagnostics import runs, scores
 from xda.diagnostics.plots import fields, series, tuning
 from xda.diagnostics.plots.subject import Subject, plain_text
 from xda.grids.roles import find_member_dim
-from xda.storage.runs import FACTOR, RADIUS, TUNING
+from xda.storage.names import FACTOR, RADIUS, TUNING
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1180px; margin: 2em auto;

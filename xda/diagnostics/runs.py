@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from xda.diagnostics import consistency, ranks, scores
-from xda.grids.layout import SPREAD_OF, Geometry
-from xda.grids.roles import find_member_dim
-from xda.storage.runs import MASK
+from xda.grids.layout import Geometry
+from xda.grids.spreads import SPREAD_OF
+from xda.keywords import whole_number
+from xda.storage.names import MASK
 
 #: The groups that hold estimates of the state, in the order in which they are shown.
 ESTIMATES = ("forecast", "analysis", "smoothed", "trajectory")
@@ -49,7 +50,7 @@ def for_each_estimate(run: xr.DataTree, score: Callable[[xr.Dataset], xr.Dataset
 def spread_reduction(data: Any, prior: Any, dim: scores.Dims, weights: xr.DataArray | None) -> Any:
     """See `.da.spread_reduction`."""
     if is_run(data):
-        data, prior = data["analysis"], data["forecast"] if prior is None else prior
+        data, prior = data["analysis"], data.get("forecast") if prior is None else prior
     if prior is None:
         raise TypeError("Give the prior, as in posterior.da.spread_reduction(prior).")
     after, before = (scores.spread(without_land(one), dim, weights) for one in (data, prior))
@@ -61,18 +62,11 @@ def spread_reduction(data: Any, prior: Any, dim: scores.Dims, weights: xr.DataAr
     return (1 - after / before.where(before > 0)).drop_attrs(deep=False)
 
 
-def has_spread(data: xr.Dataset | xr.DataArray) -> bool:
-    """Whether `data` has members, or a stored spread."""
-    stored = any(scores.spread_of(a, data) is not None for a in scores.fields_of(data).values())
-    return stored or find_member_dim(data) is not None
-
-
 def summary(data: Any, truth: Any, burn_in: int, weights: xr.DataArray | None) -> pd.DataFrame:
     """See `.da.summary`."""
     import dask
 
-    if not isinstance(burn_in, int | np.integer) or burn_in < 0:
-        raise ValueError(f"burn_in is {burn_in!r}. Give the number of cycles to leave out.")
+    whole_number("burn_in", burn_in, 0)
     groups: dict[str, Any]
     if is_run(data):
         groups = {
@@ -122,9 +116,9 @@ def _state_rows(data: xr.Dataset, truth: Any, weights: xr.DataArray | None) -> d
     if truth is not None:
         rows["rmse"] = scores.rmse(data, truth, None, weights)
         rows["bias"] = scores.bias(data, truth, None, weights)
-    if has_spread(data):
+    if scores.has_spread(data):
         rows["spread"] = scores.spread(data, None, weights)
-    if truth is not None and has_spread(data):
+    if truth is not None and scores.has_spread(data):
         rows["spread / rmse"] = rows["spread"] / rows["rmse"]
         rows["crps"] = ranks.crps(data, truth, None, weights, fair=False)
     return rows

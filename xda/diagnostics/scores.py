@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.fields import align, match_labels
-from xda.grids.layout import SPREAD_OF, Geometry
+from xda.grids.layout import Geometry
 from xda.grids.roles import find_member_dim, require_member_dim
+from xda.grids.spreads import SPREAD_OF
 from xda.grids.state import UNNAMED
 from xda.grids.times import Clock
 from xda.grids.units import conversion
@@ -50,8 +51,7 @@ def bias(data: T, truth: Any, dim: Dims = None, weights: xr.DataArray | None = N
 
 def spread(data: T, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
     """See `.da.spread`."""
-    stored = any(spread_of(array, data) is not None for array in fields_of(data).values())
-    member = None if stored else require_member_dim(data)
+    member = find_member_dim(data) if has_spread(data) else require_member_dim(data)
 
     def variance(array: xr.DataArray) -> xr.DataArray | None:
         if member not in array.dims:
@@ -88,6 +88,12 @@ def _variance(values: np.ndarray, axis: int) -> np.ndarray:
 def spread_error_ratio(data: T, truth: Any, dim: Dims, weights: xr.DataArray | None) -> T:
     """See `.da.spread_error_ratio`."""
     return (spread(data, dim, weights) / rmse(data, truth, dim, weights)).drop_attrs()
+
+
+def has_spread(data: xr.Dataset | xr.DataArray) -> bool:
+    """Whether `data` has members, or a stored spread."""
+    stored = any(spread_of(array, data) is not None for array in fields_of(data).values())
+    return stored or find_member_dim(data) is not None
 
 
 def spread_of(array: xr.DataArray, data: xr.Dataset | xr.DataArray) -> xr.DataArray | None:

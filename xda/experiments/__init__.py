@@ -1,4 +1,4 @@
-"""Published experiments, repeated with the calls that users have. Each is one module."""
+"""Published experiments, repeated with the calls that users have."""
 
 import importlib
 from pathlib import Path
@@ -6,11 +6,11 @@ from pathlib import Path
 import pandas as pd
 
 from xda.files import PathLike
-from xda.messages import listing, suggestion
+from xda.keywords import choose
 
 __all__ = ["NAMES", "run"]
 
-#: The experiments. Each has a module of that name, with underscores for dashes.
+#: The experiments. Each has a module or package of that name, with underscores for dashes.
 NAMES = (
     "benchmarks",
     "miyoshi",
@@ -46,11 +46,7 @@ def run(
     """
     from xda.experiments.results import Results
 
-    if name not in NAMES:
-        raise ValueError(
-            f"There is no experiment {name!r}.{suggestion(name, NAMES)} Choose from "
-            f"{listing(NAMES)}."
-        )
+    name = choose("experiment", name, NAMES)
     results = Results(name, None if output is None else Path(output), overwrite)
     importlib.import_module(f"{__name__}.{name.replace('-', '_')}").run(results, quick)
     results.save()

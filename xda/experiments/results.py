@@ -37,7 +37,7 @@ class Results:
         ):
             raise FileExistsError(
                 f"{folder} holds results that are not from this experiment. Choose another folder, "
-                "or give --overwrite."
+                "or give overwrite=True."
             )
 
     def add(self, quantity: str, published: float | None, measured: SupportsFloat) -> None:

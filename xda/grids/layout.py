@@ -1,9 +1,8 @@
 """What each dimension of each variable means."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -19,19 +18,11 @@ from xda.grids.roles import (
     role_of,
     role_of_name,
 )
+from xda.grids.spreads import SPREAD_OF
 from xda.grids.stacking import Stacking
 from xda.grids.times import Clock, is_dated
 from xda.grids.vertical import Vertical
 from xda.messages import listing
-
-#: The attribute by which a stored spread names the variable that it belongs to.
-SPREAD_OF = "xda_spread_of"
-
-
-def spread_attributes(name: Hashable, attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """The attributes of the spread of a variable."""
-    units = {"units": attrs["units"]} if "units" in attrs else {}
-    return units | {"long_name": f"spread of {name}", SPREAD_OF: str(name)}
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from xda.grids.spreads import HAS_SPREAD
 from xda.messages import listing
 
 Role = Literal["longitude", "latitude", "time", "vertical", "x", "y"]
 
-#: The attribute by which a mean names the variable that holds its spread.
-HAS_SPREAD = "xda_spread"
 HORIZONTAL = ("longitude", "latitude", "x", "y")
 MEMBER_NAMES = ("member", "realization", "number", "ens", "ensemble", "member_id")
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from xda.grids.axis import Axis
+from xda.keywords import is_number
 
 Duration = float | str | datetime.timedelta | np.timedelta64
 
@@ -94,14 +95,15 @@ class Clock:
                 f"The {what} is {duration!r}, but {self.name!r} holds "
                 f"{_calendar(self._origin)}. Give it as {wanted}."
             )
-        return seconds(duration)
+        return seconds(duration, what)
 
 
-def is_number(value: object) -> bool:
-    """Whether `value` is a real number, and not a truth value or a duration."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
-
-
-def seconds(duration: Any) -> float:
+def seconds(duration: Any, what: str) -> float:
     """A duration in seconds, or a plain number as it is."""
-    return float(duration) if is_number(duration) else pd.Timedelta(duration).total_seconds()
+    try:
+        return float(duration) if is_number(duration) else pd.Timedelta(duration).total_seconds()
+    except ValueError:
+        raise ValueError(
+            f"The {what} {duration!r} is not a length of time. Give a number, a timedelta, or a "
+            "string such as '6h'."
+        ) from None

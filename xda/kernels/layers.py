@@ -47,7 +47,7 @@ def _converge(b: Basin, east: np.ndarray, north: np.ndarray, field: np.ndarray) 
     width, rate = b.width, b.dt / b.dx
     for c in range(width, np.uint64(len(field)) - width):
         value = field[c] - rate * (east[c + _ONE] - east[c] + north[c + width] - north[c])
-        field[c] = value if abs(value) > 1e-20 else 0.0
+        field[c] = 0.0 if abs(value) < 1e-20 else value
 
 
 @kernel

@@ -101,7 +101,7 @@ class SteppedModel(Model):
     #: Whether each member has a forcing of its own. The step is then told which `members` it has.
     _members_differ: ClassVar[bool] = False
 
-    def bind(self, frame: Frame) -> ArrayStep:
+    def _bind(self, frame: Frame) -> ArrayStep:
         """The step for states that are labelled like `frame`."""
         raise NotImplementedError
 
@@ -115,12 +115,12 @@ class SteppedModel(Model):
 
     def _array_step(self, frame: Frame) -> ArrayStep | None:
         """The step for a run to use, unless a subclass has its own way to be called."""
-        return self.bind(frame) if type(self).__call__ is SteppedModel.__call__ else None
+        return self._bind(frame) if type(self).__call__ is SteppedModel.__call__ else None
 
     def __call__(self, state: Any, start: Any, stop: Any) -> Any:
         known = State(stamped(state, start).compute())
         frame = Frame(known)
         (end,) = Timeline(frame.time, frame.origin, self.dt).instants([stop], "stop")
         arrays = frame.initial(known)
-        moved = self.bind(frame)(arrays, float(start), int(end.tick))
+        moved = self._bind(frame)(arrays, float(start), int(end.tick))
         return frame.as_given(frame.dataset(arrays | moved, stop))

@@ -2,22 +2,28 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
-from xda.grids.times import is_number
 from xda.kernels.random import Seed
+from xda.keywords import is_number
 from xda.models.base import SteppedModel
 from xda.models.forecast import ArrayStep
 from xda.models.frame import Arrays, Frame
+from xda.models.lorenz import Lorenz63, Lorenz96
 
 
 @dataclass(frozen=True)
 class Biased(SteppedModel):
-    """A built-in model, to whose variable ``state`` a bias is added at regular times.
+    """A Lorenz model, to whose variable ``state`` a bias is added at regular times.
 
-    At each multiple t of `interval`, it gains `constant` + `amplitude` · sin(2π t / `period`).
+    Parameters
+    ----------
+    model
+        `Lorenz63` or `Lorenz96`.
+    interval, constant, amplitude, period
+        At each multiple t of `interval`, it gains `constant` + `amplitude` · sin(2π t / `period`).
 
     Examples
     --------
@@ -28,15 +34,16 @@ class Biased(SteppedModel):
     0.1
     """
 
-    model: SteppedModel
+    model: Lorenz63 | Lorenz96
     interval: float
+    _: KW_ONLY
     constant: float = 0.0
     amplitude: float = 0.0
     period: float = math.inf
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, SteppedModel):
-            raise TypeError(f"The model is {self.model!r}. Give one of xda's, such as Lorenz96().")
+        if not isinstance(self.model, Lorenz63 | Lorenz96):
+            raise TypeError(f"The model is {self.model!r}. Give a Lorenz63 or a Lorenz96.")
         steps = self.interval / self.dt if is_number(self.interval) else math.nan
         if not steps > 0.5 or abs(steps - round(steps)) > 1e-6 or not self.period > 0:
             raise ValueError(
@@ -51,11 +58,11 @@ class Biased(SteppedModel):
 
     def initial_state(self, rng: Seed | None = None) -> Any:
         """That of the model."""
-        return self.model.initial_state(rng)  # type: ignore[attr-defined]
+        return self.model.initial_state(rng)
 
-    def bind(self, frame: Frame) -> ArrayStep:
+    def _bind(self, frame: Frame) -> ArrayStep:
         return partial(
-            self._advance, self.model.bind(frame), frame.order[0] if frame.is_array else "state"
+            self._advance, self.model._bind(frame), frame.order[0] if frame.is_array else "state"
         )
 
     def _advance(

@@ -22,10 +22,12 @@ from xda.files import PathLike, existing, open_labelled
 from xda.grids.fields import align
 from xda.grids.state import State
 from xda.grids.times import Duration
+from xda.keywords import whole_or_none
 from xda.messages import listing
 from xda.models.base import Model, stamped
 from xda.models.forecast import ModelFailure
 from xda.models.frame import Arrays, Frame
+from xda.threads import available_threads
 
 #: The netCDF library is not safe in threads.
 _NETCDF = threading.Lock()
@@ -91,8 +93,7 @@ class External(Model):
         for name in (self.input, self.output):
             if Path(name).is_absolute() or ".." in Path(name).parts:
                 raise ValueError(f"{name!r} is outside a member's folder. Give a plain file name.")
-        if self.workers is not None and not (isinstance(self.workers, int) and self.workers > 0):
-            raise ValueError(f"workers is {self.workers!r}. Give a whole number from 1 up.")
+        whole_or_none("workers", self.workers, 1)
         # Absolute, because the program runs elsewhere, and perhaps on another worker.
         files = [self.files] if isinstance(self.files, str | os.PathLike) else self.files
         object.__setattr__(self, "command", (str(Path(found).absolute()), *arguments))
@@ -106,7 +107,7 @@ class External(Model):
             _Member(self, frame, known.dataset, number, start, stop, cancelled)
             for number in frame.members
         ]
-        with ThreadPoolExecutor(self.workers or os.cpu_count()) as pool:
+        with ThreadPoolExecutor(self.workers or available_threads()) as pool:
             futures = [pool.submit(member.run) for member in members]
             try:
                 wait(futures, return_when=FIRST_EXCEPTION)

@@ -8,9 +8,10 @@ import numpy as np
 
 from xda import kernels
 from xda.grids.layout import Geometry, Layout
-from xda.grids.times import Duration, is_number, seconds
+from xda.grids.times import Duration, seconds
 from xda.grids.varying import Varying
 from xda.kernels.random import Streams
+from xda.keywords import is_number
 from xda.messages import listing, warn
 
 
@@ -32,7 +33,7 @@ class Scales:
             raise ValueError(f"layer_correlation is {share!r}. Give a number from −1 to 1.")
         if share is not None and self.vertical_scale is not None:
             raise ValueError("Give vertical_scale or layer_correlation; both would say the same.")
-        if self.time_scale is not None and not seconds(self.time_scale) > 0:
+        if self.time_scale is not None and not seconds(self.time_scale, "time_scale") > 0:
             raise ValueError(f"time_scale is {self.time_scale}. Give one above zero, or None.")
 
     def require_use(self, layouts: list[Layout]) -> None:

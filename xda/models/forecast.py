@@ -14,9 +14,10 @@ from xda.kernels.random import Streams
 from xda.messages import listing
 from xda.models.fields import remember
 from xda.models.frame import Arrays, Frame
-from xda.models.noise import ModelError, Sampler, scales_of
+from xda.models.noise import ModelError, scales_of
+from xda.models.sampling import Sampler
 from xda.models.timeline import Instant, Timeline
-from xda.storage.runs import NOISE_PREFIX
+from xda.storage.names import NOISE_PREFIX
 
 #: Advances arrays by a number of steps from a time, and leaves its input as it was.
 ArrayStep = Callable[[Arrays, float, int], Arrays]
@@ -137,7 +138,7 @@ class Forecaster:
         inherited = (
             hasattr(self.model, "_array_step")
             and self._step is None
-            and hasattr(self.model, "bind_tangent")
+            and hasattr(self.model, "_bind_tangent")
         )
         return callable(getattr(self.model, "tangent", None)) and not inherited
 
@@ -146,7 +147,7 @@ class Forecaster:
         if leg.stop.tick == leg.start.tick:
             return arrays
         if self._step is not None and self._tangent_step is None:
-            self._tangent_step = self.model.bind_tangent(self.frame)
+            self._tangent_step = self.model._bind_tangent(self.frame)
         if self._tangent_step is not None:
             moved = self._tangent_step(arrays, leg.start.code, int(leg.stop.tick - leg.start.tick))
             return self._checked(arrays, moved, members, leg)
@@ -256,7 +257,8 @@ def require_deterministic(model: Any, accessor: str) -> None:
     if takes_rng(model) or getattr(model, "_members_differ", False):
         raise ValueError(
             f"The model takes rng, but {accessor} needs a deterministic one to linearise. Give it "
-            "without its noise, and state that as model_error=."
+            "without its noise (for LayeredOcean, air_noise=0 and stress_noise=0), and state that "
+            "as model_error=."
         )
 
 

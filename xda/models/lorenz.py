@@ -11,8 +11,8 @@ import xarray as xr
 
 from xda import kernels
 from xda.grids.state import State
-from xda.grids.times import is_number
 from xda.kernels.random import Seed, Streams
+from xda.keywords import is_number, whole_number
 from xda.messages import listing
 from xda.models.base import SteppedModel, stamped
 from xda.models.forecast import ArrayStep
@@ -54,10 +54,10 @@ class _Lorenz(SteppedModel):
             table[row] = given.get(name, getattr(self, name))
         return table
 
-    def bind(self, frame: Frame) -> ArrayStep:
+    def _bind(self, frame: Frame) -> ArrayStep:
         return partial(_advance, self, _Columns(self, frame))
 
-    def bind_tangent(self, frame: Frame) -> ArrayStep:
+    def _bind_tangent(self, frame: Frame) -> ArrayStep:
         """As `bind`, for a first member and perturbations of it."""
         return partial(_advance, self, _Columns(self, frame, linear=True))
 
@@ -79,7 +79,7 @@ class _Lorenz(SteppedModel):
         known = State(xr.concat([first, others], "member").transpose("member", ...).compute())
         frame = Frame(known)
         (end,) = Timeline(frame.time, frame.origin, self.dt).instants([stop], "stop")
-        moved = self.bind_tangent(frame)(frame.initial(known), start, int(end.tick))
+        moved = self._bind_tangent(frame)(frame.initial(known), start, int(end.tick))
         result = frame.as_given(frame.dataset(moved, stop))
         return result.isel(member=1 if single else slice(1, None))
 
@@ -178,6 +178,11 @@ class Lorenz96(_Lorenz):
     It advances the variable ``state(x)``. If the Dataset has a variable ``forcing``, by member,
     by site or both, that takes the place of `forcing`, and an analysis estimates it.
 
+    Parameters
+    ----------
+    size, forcing, dt
+        The number of sites, F, and the time step.
+
     Examples
     --------
     >>> import xda
@@ -195,8 +200,7 @@ class Lorenz96(_Lorenz):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not isinstance(self.size, int | np.integer) or self.size < 4:
-            raise ValueError(f"size is {self.size!r}. Give a whole number from 4 up.")
+        whole_number("size", self.size, 4)
 
     def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
         """A random state on the attractor, at time 0."""
@@ -210,6 +214,11 @@ class Lorenz63(_Lorenz):
 
     It advances the variable ``state(x)``, whose three entries are x, y and z. Variables called
     ``sigma``, ``rho`` or ``beta`` take the place of those parameters, as for `Lorenz96`.
+
+    Parameters
+    ----------
+    sigma, rho, beta, dt
+        σ, ρ, β and the time step.
 
     Examples
     --------

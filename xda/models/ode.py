@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from xda.grids.times import is_number
+from xda.keywords import is_number
 from xda.models.base import SteppedModel
 from xda.models.forecast import ArrayStep
 from xda.models.frame import Arrays, Frame
@@ -59,7 +59,7 @@ class ODE(SteppedModel):
     def _bind_tendency(self, frame: Frame) -> Callable[[Arrays], Arrays]:
         return partial(labelled_rates, self.tendency, frame)
 
-    def bind(self, frame: Frame) -> ArrayStep:
+    def _bind(self, frame: Frame) -> ArrayStep:
         return partial(self._advance, frame)
 
     def _advance(self, frame: Frame, arrays: Arrays, time: float, steps: int) -> Arrays:

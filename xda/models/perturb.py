@@ -8,12 +8,14 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.fields import Mask, parse_names, require_variables
+from xda.grids.spreads import without_spreads
 from xda.grids.state import Labelled, State, as_given
 from xda.grids.times import Duration
 from xda.kernels.random import Seed, Streams
+from xda.keywords import whole_number
 from xda.messages import listing
 from xda.models.fields import Scales
-from xda.models.noise import Sampler
+from xda.models.sampling import Sampler
 
 
 def random_fields(
@@ -86,11 +88,13 @@ def perturb(
     scales: Scales,
 ) -> Labelled:
     """See `.da.perturb`."""
-    state = State(data)
+    state = State(without_spreads(data))
     geometry, dataset = state.geometry, state.dataset
     member = geometry.member
-    if member is None and not (isinstance(members, int | np.integer) and members > 0):
-        raise ValueError(f"members is {members!r}. Give the number of members to make.")
+    if member is None:
+        whole_number("members", members, 1)
+    if std is None:
+        raise TypeError("perturb needs the noise's standard deviation. Give std=.")
     if member is not None and members not in (None, dataset.sizes[member]):
         raise ValueError(
             f"The state already has {dataset.sizes[member]} members along {member!r}. Leave out "

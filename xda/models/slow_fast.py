@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
@@ -10,9 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xda import kernels
-from xda.grids.times import is_number
 from xda.kernels.random import Seed
-from xda.keywords import whole_number
+from xda.keywords import is_number, whole_number
 from xda.messages import listing
 from xda.models.base import SteppedModel
 from xda.models.forecast import ArrayStep
@@ -33,6 +32,15 @@ class SlowFastLorenz96(SteppedModel):
     ``velocity``, along ``x``. If it also has ``blend``, that is kept at (x + h) / 2, to be
     observed. The steps are symmetric in time, so they do not damp the waves.
 
+    Parameters
+    ----------
+    size
+        The number of sites on the ring.
+    forcing, drag, coupling, epsilon, alpha, damping
+        As in the equations.
+    dt
+        The time step, which must be below 2ε/√(1 + 4α²).
+
     Examples
     --------
     >>> import xda
@@ -43,6 +51,7 @@ class SlowFastLorenz96(SteppedModel):
     """
 
     size: int = 40
+    _: KW_ONLY
     forcing: float = 8.0
     drag: float = 1.0
     coupling: float = 0.1
@@ -100,7 +109,7 @@ class SlowFastLorenz96(SteppedModel):
         density = (self.coupling - 1) * x**2 + self.coupling * waves
         return (density.sum("x", skipna=False) / 2).rename("energy")  # type: ignore[no-any-return]
 
-    def bind(self, frame: Frame) -> ArrayStep:
+    def _bind(self, frame: Frame) -> ArrayStep:
         names = [*_FIELDS, *["blend"] * ("blend" in frame.variables)]
         found = [frame.variables.get(name) for name in names]
         first = found[0]

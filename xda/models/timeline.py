@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.grids.times import Clock, Duration, is_number
+from xda.grids.times import Clock, Duration
+from xda.keywords import is_number
 
 #: A time within this share of a step is on it.
 _ON_STEP = 1e-6

@@ -1,22 +1,21 @@
 """A table of observations, placed on one state's grid."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, NoReturn, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-import xarray as xr
 
 from xda.grids.fields import Mask, real_cells
 from xda.grids.layout import Geometry
+from xda.grids.values import check_decoded, refuse_members
 from xda.messages import listing, suggestion
 from xda.observing.locate import locate
+from xda.observing.operators import member_rows
 from xda.observing.positions import Positions
 from xda.observing.status import Status, flag
 from xda.observing.stencil import Sample, Stencil
 from xda.observing.table import Table
-
-Operator = Callable[..., xr.DataArray]
 
 
 class Prediction(NamedTuple):
@@ -109,15 +108,6 @@ class Network:
         return Prediction(values, status)
 
 
-def refuse_members(what: str, members: np.ndarray) -> NoReturn:
-    """Raise the error for values that are not finite in some members."""
-    raise ValueError(
-        f"{what} is infinite, or is NaN where other members have values, in members "
-        f"{listing(members.tolist())}. Land must be NaN in every member, or false in mask=. "
-        "Repair or drop these members."
-    )
-
-
 def variable_of(field: str, geometry: Geometry, anonymous: bool) -> Hashable | None:
     """The state variable that a field names. A DataArray with no name answers to any."""
     names = geometry.data.data_vars
@@ -153,48 +143,3 @@ def place(
     dims = {name: geometry.variables[name].dims for s in stencils for name, _ in s.reads}
     axes = {n: d.index(geometry.member) if geometry.member in d else None for n, d in dims.items()}
     return Network(status, stencils, geometry.member_labels, axes)
-
-
-def check_decoded(name: Hashable, variable: xr.Variable) -> None:
-    """Refuse a variable whose numbers are not yet the physical values."""
-    if variable.dtype.kind not in "fiub":
-        raise TypeError(f"The variable {name!r} holds {variable.dtype} values, not real numbers.")
-    for key in ("scale_factor", "add_offset", "_FillValue", "missing_value"):
-        value = variable.attrs.get(key)
-        neutral = {"scale_factor": 1, "add_offset": 0}.get(key, np.nan)
-        if value is not None and not np.array_equal(np.ravel(value), [neutral], equal_nan=True):
-            raise ValueError(
-                f"The variable {name!r} is not decoded: it has the attribute {key}={value}. "
-                "Call xr.decode_cf on the ensemble, or remove that attribute if it is stale."
-            )
-
-
-def member_rows(values: np.ndarray, axis: int | None) -> np.ndarray:
-    """An array as (members, cells), with one row if it has no `axis` of members."""
-    if axis is None:
-        return values.reshape(1, -1)
-    return (np.moveaxis(values, axis, 0) if axis else values).reshape(values.shape[axis], -1)
-
-
-def call_operator(
-    operator: Operator, state: xr.Dataset | xr.DataArray, obs: xr.Dataset, member: Hashable | None
-) -> np.ndarray:
-    """A user's predictions as (members, obs)."""
-    result = operator(state, obs)
-    wanted = {"obs": obs.sizes["obs"]} if member is None else {member: state.sizes[member]}
-    wanted["obs"] = obs.sizes["obs"]
-    if not isinstance(result, xr.DataArray):
-        raise TypeError(
-            f"The operator returned a {type(result).__name__}. It must return a DataArray with "
-            f"the dimensions {listing(wanted)}."
-        )
-    if dict(result.sizes) != wanted:
-        raise ValueError(
-            f"The operator returned the sizes {dict(result.sizes)}, but must return {wanted}: "
-            "one prediction for each member and each row of the table."
-        )
-    for dim, owner in ((member, state), ("obs", obs)):
-        labelled = dim in result.indexes and dim in owner.indexes
-        if labelled and not result.indexes[dim].equals(owner.indexes[dim]):
-            raise ValueError(f"The operator changed the labels along {dim!r}. Keep their order.")
-    return member_rows(result.values, None if member is None else result.dims.index(member))

@@ -19,7 +19,8 @@ import zarr
 
 from xda.files import is_zarr
 from xda.storage.chunks import slab_shape
-from xda.storage.runs import CHECKPOINT, FORMAT, METADATA, read_root
+from xda.storage.names import CHECKPOINT, FORMAT, METADATA
+from xda.storage.runs import read_root
 from xda.version import __version__
 
 #: Small entries share a chunk up to about this size, so that a long run is not a file a cycle.

@@ -6,13 +6,12 @@ import weakref
 from collections.abc import Hashable, Mapping
 from pathlib import Path
 
-import dask
 import dask.array as da
 from dask.task_spec import TaskRef
 
 from xda.storage.graph import Chunks, Graph, Index, block_indices, block_slices
 from xda.storage.lease import Lease
-from xda.storage.scratch import make_folder, remove_folder, this_process
+from xda.storage.scratch import make_folder, remove_folder, temporary_directory, this_process
 from xda.storage.spill import Cuts
 
 
@@ -38,7 +37,7 @@ class Keeper:
     """Keeps arrays in dask's temporary directory, until it is closed."""
 
     def __init__(self) -> None:
-        parent = Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+        parent = temporary_directory()
         self.folder = make_folder(parent.absolute(), "xda-states-", this_process())
         self.close = weakref.finalize(self, remove_folder, self.folder)
 

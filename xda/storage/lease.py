@@ -5,7 +5,6 @@ cluster, a plugin watches for the moment when no task waits for the folder. Wher
 there, the folder goes when the object that names it does.
 """
 
-import tempfile
 import threading
 import weakref
 from pathlib import Path
@@ -17,7 +16,7 @@ from dask.callbacks import Callback
 from dask.task_spec import TaskRef
 
 from xda.storage.graph import Graph
-from xda.storage.scratch import make_folder, remove_folder, this_process
+from xda.storage.scratch import make_folder, remove_folder, temporary_directory, this_process
 
 
 class Lease:
@@ -44,7 +43,7 @@ def lease_folder(graph: Graph) -> TaskRef:
 
 
 def _open(parent: Path | None, owner: str) -> Lease:
-    parent = parent or Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+    parent = parent or temporary_directory()
     lease = Lease(make_folder(parent.absolute(), "xda-spill-", owner))
     try:
         worker = distributed.get_worker()

@@ -38,11 +38,11 @@ class Reader:
         """The chunks of `as_stored`."""
         return self._array.chunks
 
-    def as_stored(self, gate: Gate | None = None) -> da.Array:
+    def as_stored(self) -> da.Array:
         """The array in chunks that are cheap to read."""
         if self._spill is not None:
-            return self._unspill(self._spill, self.stored, gate)
-        return self._array if self._small else self._graph.reload(self._array, gate)
+            return self._unspill(self._spill, self.stored, None)
+        return self._array if self._small else self._graph.reload(self._array, None)
 
     def as_wanted(self, gate: Gate) -> da.Array:
         """The array in the wanted chunks. No block is loaded before its gate is open."""

@@ -9,15 +9,14 @@ import numpy as np
 import xarray as xr
 
 from xda.files import PathLike, existing
-from xda.grids.layout import SPREAD_OF, Geometry
-from xda.grids.roles import HAS_SPREAD
-
-FORMAT, METADATA, CHECKPOINT, MASK = 1, "zarr.json", "checkpoint", "mask"
-#: The group of what a run chose for itself, and the names in it.
-TUNING, FACTOR = "tuning", "inflation_factor"
-RADIUS, SCORE, CANDIDATE = "localization_radius", "localization_score", "candidate_radius"
-#: In a checkpoint, this begins the name of the noise that is carried along with a variable.
-NOISE_PREFIX = "model error of "
+from xda.grids.layout import Geometry
+from xda.grids.spreads import without_spreads
+from xda.storage.names import (
+    CHECKPOINT,
+    FORMAT,
+    METADATA,
+    NOISE_PREFIX,
+)
 
 
 def read_root(path: Path) -> dict[str, Any]:
@@ -126,12 +125,10 @@ def _last_ensemble(
 ) -> xr.Dataset:
     """The members that a checkpoint holds, with the labels of the last analysis."""
     time = Geometry(analysis).time_dim
-    result = analysis.isel({time: -1})
-    result = result.drop_vars([n for n, v in result.data_vars.items() if SPREAD_OF in v.attrs])
+    result = without_spreads(analysis.isel({time: -1}))
     for label, variable in checkpoint.variables.items():
         part, _, name = str(label).partition(" ")
         if part == "ensemble" and not name.startswith(NOISE_PREFIX):
             members = variable.isel({time: 0}, missing_dims="ignore")
-            kept = result[name].attrs.items() if name in result else ()
-            result[name] = (members.dims, members.data, {k: v for k, v in kept if k != HAS_SPREAD})
+            result[name] = members.dims, members.data, result[name].attrs if name in result else {}
     return result.assign_coords(json.loads(attrs.get("xda_members", "{}")))

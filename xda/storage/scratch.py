@@ -32,3 +32,10 @@ def remove_folder(path: Path) -> None:
     with contextlib.suppress(OSError):
         path = path.rename(path.with_name(path.name + ".removed"))
     shutil.rmtree(path, ignore_errors=True)
+
+
+def temporary_directory() -> Path:
+    """dask's, or else the system's."""
+    import dask
+
+    return Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())

@@ -8,11 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.settings import Settings
-from xda.grids.layout import spread_attributes
-from xda.grids.roles import HAS_SPREAD
+from xda.grids.spreads import with_spreads
 from xda.grids.state import Labelled, State
-from xda.grids.times import is_number
-from xda.keywords import choose, whole_number
+from xda.keywords import choose, is_number, whole_or_none
 from xda.messages import warn
 from xda.threads import single_threaded_blas
 from xda.variational.chains import chain
@@ -43,7 +41,7 @@ class Inverse:
     ) -> None:
         self.method = choose("method", method, METHODS)
         minimise, usual = METHODS[self.method]
-        iterations = usual if iterations is None else whole_number("iterations", iterations, 0)
+        iterations = usual if iterations is None else whole_or_none("iterations", iterations, 0)
         if not (is_number(tolerance) and tolerance > 0):
             raise ValueError(f"tolerance is {tolerance!r}. Give a number above zero.")
         if (time := State(data).geometry.time_dim) is not None:
@@ -121,15 +119,7 @@ class Inverse:
         both = self._labelled(np.stack([cost.path(self._start), path]))
         variance = np.zeros((len(path), len(flat.values)))
         variance[:, window.cells] = cost.variance(self.control)
-        analysis = both.isel(member=1)
-        for name, spread in flat.split(flat.spread(variance)).items():
-            mean = analysis[name].variable
-            analysis[f"{name}_spread"] = (
-                mean.dims,
-                spread.astype(mean.dtype),
-                spread_attributes(name, mean.attrs),
-            )
-            analysis[name] = analysis[name].assign_attrs({HAS_SPREAD: f"{name}_spread"})
+        analysis = with_spreads(both.isel(member=1), flat.split(flat.spread(variance)))
         history = xr.Dataset(
             {
                 name: ("iteration", [row[name] for row in self._history])

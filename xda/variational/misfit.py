@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xda.analysis.screening import Screened
+from xda.analysis.screening import Screened, correlation_root
 from xda.analysis.settings import Settings
 from xda.cycling.backends import InMemory
-from xda.cycling.network import Batch
+from xda.cycling.batches import Batch
 from xda.kernels.differences import jacobians
 from xda.kernels.random import Streams
 from xda.models.forecast import Forecaster
@@ -60,8 +60,7 @@ class Misfit:
         whiten = sparse.diags_array(1 / error_std, shape=(len(error_std),) * 2)
         if (covariance := self._batch.plan.observation_pass.error_covariance) is None:
             return whiten
-        covariance = covariance[np.ix_(self._used, self._used)]
-        root = np.linalg.cholesky(covariance) / np.sqrt(np.diag(covariance))[:, None]
+        root = correlation_root(covariance[np.ix_(self._used, self._used)])
         return sparse.csr_array(np.tril(np.linalg.inv(root))) @ whiten
 
     def _predict(self, rows: range, time: int, states: np.ndarray) -> Prediction:

@@ -9,8 +9,7 @@ from scipy import linalg, sparse
 from xda.analysis.flat import Flat
 from xda.analysis.settings import Settings
 from xda.grids.state import Labelled
-from xda.grids.times import is_number
-from xda.keywords import choose
+from xda.keywords import choose, is_number
 from xda.messages import listing
 from xda.models.fields import Scales
 from xda.models.forecast import Leg

@@ -6,7 +6,8 @@ from xda.analysis.methods.deterministic import ETKF, DEnKF
 from xda.analysis.methods.finite_size import EnKFN
 from xda.analysis.methods.serial import EAKF, EnSRF
 from xda.analysis.methods.stochastic import StochasticEnKF
-from xda.messages import listing, suggestion
+from xda.keywords import choose
+from xda.messages import listing
 
 METHODS: dict[str, type[Method]] = {
     "etkf": ETKF,
@@ -28,9 +29,4 @@ def parse_method(value: object) -> Method:
             f"method={value!r} is not understood. Give one of {listing(METHODS)}, or an object "
             "such as xda.ETKF(rotate=True)."
         )
-    if value.lower() not in METHODS:
-        raise ValueError(
-            f"There is no method {value!r}.{suggestion(value, METHODS)} Choose from "
-            f"{listing(METHODS)}. Each is local when localization= is given."
-        )
-    return METHODS[value.lower()]()
+    return METHODS[choose("method", value, METHODS, "Each is local when localization= is given.")]()

@@ -27,52 +27,52 @@ _identity = cache(np.eye)
 class Method:
     """A way to turn observations into increments.
 
-    A method needs only `transform`, and is then localized column by column. One that is a
-    function of A = I + SᵀWS gets the compiled kernel by offering `function` too.
+    A method needs only `_transform`, and is then localized column by column. One that is a
+    function of A = I + SᵀWS gets the compiled kernel by offering `_function` too.
     """
 
     rotate: bool = field(default=False, kw_only=True)
 
     @property
-    def random(self) -> bool:
+    def _random(self) -> bool:
         """Whether it draws random numbers."""
         return self.rotate
 
-    def prepare(self, evidence: Evidence, streams: Streams) -> Evidence:
+    def _prepare(self, evidence: Evidence, streams: Streams) -> Evidence:
         """Add what the method needs for each observation, such as noise."""
         return evidence
 
-    def transform(self, evidence: Evidence) -> Transform:
+    def _transform(self, evidence: Evidence) -> Transform:
         """The analysis of all of `evidence`, in ensemble space."""
         raise NotImplementedError
 
-    def globally(self, evidence: Evidence, streams: Streams, repeated: bool) -> Transform:
+    def _globally(self, evidence: Evidence, streams: Streams, repeated: bool) -> Transform:
         """The global analysis. If it is small and `repeated`, the compiled kernel beats LAPACK."""
         count, members = evidence.predicted.shape
         if repeated and members <= _FEW_MEMBERS and count <= 8 * members:
             trace = float(np.vdot(evidence.predicted, evidence.predicted))
-            if trace < SAFE_TRACE and (function := self.function(1 + trace, 2e-15)) is not None:
+            if trace < SAFE_TRACE and (function := self._function(1 + trace, 2e-15)) is not None:
                 return Transform(
                     _identity(members), kernels.local.increment_matrix(*evidence, *function)
                 )
-        return self.transform(evidence)
+        return self._transform(evidence)
 
-    def function(self, largest: float, tolerance: float) -> Rational | None:
+    def _function(self, largest: float, tolerance: float) -> Rational | None:
         """What multiplies the anomalies, for eigenvalues of A from 1 to `largest`."""
         return None
 
-    def localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
+    def _localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
         """Any work in observation space that must precede the update of tiles."""
         return evidence
 
-    def update(
+    def _update(
         self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
     ) -> None:
         """Analyse the anomalies `tile` (rows, N, columns) in place. `trace` bounds tr SᵀWS."""
         _, members, columns = tile.shape
         nearby = len(neighbours.obs) / (len(neighbours.start) - 1)
         if trace < LARGEST_TRACE and _lanes_are_cheaper(members, nearby):
-            function = self.function(1 + trace, 10 * float(np.finfo(tile.dtype).eps))
+            function = self._function(1 + trace, 10 * float(np.finfo(tile.dtype).eps))
             if function is not None:
                 predicted, innovation, noise = evidence.astype(tile.dtype)
                 noise = noise if noise.size else noise[:0]
@@ -83,7 +83,7 @@ class Method:
         for column in range(columns):
             obs, weight = neighbours.of_column(column)
             if len(obs):
-                transform = self.transform(evidence.take(obs).weighted(weight))
+                transform = self._transform(evidence.take(obs).weighted(weight))
                 transform.apply(tile[:, :, column].T)
 
 

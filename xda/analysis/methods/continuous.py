@@ -12,7 +12,7 @@ from xda.analysis.methods.base import Method
 from xda.analysis.methods.deterministic import ETKF
 from xda.analysis.methods.stochastic import StochasticEnKF, observation_noise
 from xda.kernels.transforms import Evidence, Transform
-from xda.keywords import whole_number
+from xda.keywords import whole_or_none
 
 if TYPE_CHECKING:
     from xda.analysis.footprints import Footprints
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _MOST_STEPS = 2000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Continuous(Method):
     """The members follow dz/ds = −½ P Hᵀ R⁻¹ (Hz + Hz̄ − 2y) from s = 0 to 1.
 
@@ -37,6 +37,8 @@ class Continuous(Method):
     steps
         Take this many equal Euler steps. By default the steps are exact but for the taper, and
         as short as the observations' accuracy demands.
+    rotate
+        As for `ETKF`.
 
     Examples
     --------
@@ -49,10 +51,10 @@ class Continuous(Method):
     steps: int | None = None
 
     def __post_init__(self) -> None:
-        whole_number("steps", self.steps, 1)
+        whole_or_none("steps", self.steps, 1)
 
     @property
-    def random(self) -> bool:
+    def _random(self) -> bool:
         return self.rotate or self.stochastic
 
     def _noise(self, shape: tuple[int, ...], streams: Streams, step: int) -> np.ndarray:
@@ -70,11 +72,11 @@ class Continuous(Method):
                 "or leave out steps= to have them chosen."
             )
 
-    def globally(self, evidence: Evidence, streams: Streams, repeated: bool) -> Transform:
+    def _globally(self, evidence: Evidence, streams: Streams, repeated: bool) -> Transform:
         if self.steps is None:
             # With no taper, one step of the whole length is exact.
             method = StochasticEnKF() if self.stochastic else ETKF()
-            return method.globally(method.prepare(evidence, streams), streams, repeated)
+            return method._globally(method._prepare(evidence, streams), streams, repeated)
         predicted, innovation, _ = evidence
         identity, length = np.eye(predicted.shape[1]), 1 / self.steps
         matrix = identity
@@ -90,7 +92,7 @@ class Continuous(Method):
             predicted, innovation = after, innovation - shift
         return Transform(identity, matrix - identity)
 
-    def localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
+    def _localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
         (predicted, innovation, _), pairs = evidence, tuple(footprints.pairs())
         left, terms = 1.0, 1 if self.steps else kernels.flow.TERMS
         anomalies, increments = [], []
@@ -112,7 +114,7 @@ class Continuous(Method):
             "positive. Use the Gaspari-Cohn taper with one radius, or another method."
         )
 
-    def update(
+    def _update(
         self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
     ) -> None:
         predicted, _, increments = evidence.astype(tile.dtype)

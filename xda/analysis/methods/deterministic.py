@@ -27,11 +27,11 @@ class ETKF(Method):
     ETKF(rotate=True)
     """
 
-    def transform(self, evidence: Evidence) -> Transform:
+    def _transform(self, evidence: Evidence) -> Transform:
         spectrum = decompose(evidence)
         return spectrum.transform((1 + spectrum.values) ** -0.5)
 
-    def function(self, largest: float, tolerance: float) -> Rational:
+    def _function(self, largest: float, tolerance: float) -> Rational:
         return inverse_square_root(largest, tolerance)
 
 
@@ -53,9 +53,9 @@ class DEnKF(Method):
     DEnKF(rotate=False)
     """
 
-    def transform(self, evidence: Evidence) -> Transform:
+    def _transform(self, evidence: Evidence) -> Transform:
         spectrum = decompose(evidence)
         return spectrum.transform(0.5 + 0.5 / (1 + spectrum.values))
 
-    def function(self, largest: float, tolerance: float) -> Rational:
+    def _function(self, largest: float, tolerance: float) -> Rational:
         return Rational(0.5, np.array([0.5]), np.zeros(1))

@@ -30,7 +30,7 @@ class EnKFN(Method):
     EnKFN(rotate=True)
     """
 
-    def transform(self, evidence: Evidence) -> Transform:
+    def _transform(self, evidence: Evidence) -> Transform:
         members, spectrum = evidence.predicted.shape[1], decompose(evidence)
         rho = _variance_factor(spectrum, members)
         factor, identity = rho**0.5, np.eye(members)

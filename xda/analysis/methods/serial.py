@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class Serial(Method):
     """The serial square-root filter, which the literature derives twice under two names."""
 
-    def transform(self, evidence: Evidence) -> Transform:
+    def _transform(self, evidence: Evidence) -> Transform:
         # Every step stays in the span of the predicted anomalies, which may be far below N.
         basis = decompose(evidence).basis
         rank = basis.shape[1]
@@ -31,14 +31,14 @@ class Serial(Method):
         )
         return Transform(basis, basis @ (matrix - np.eye(rank)) + mean)
 
-    def localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
+    def _localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
         predicted, innovation = evidence.predicted.copy(), evidence.innovation.copy()
         increments = np.empty_like(predicted)
         for pairs in footprints.later_pairs():
             kernels.serial.sweep_observations(predicted, innovation, increments, *pairs)
         return Evidence(predicted, innovation, increments)
 
-    def update(
+    def _update(
         self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
     ) -> None:
         predicted, _, increments = evidence.astype(tile.dtype)

@@ -10,7 +10,7 @@ from xda.kernels.rational import Rational
 from xda.kernels.transforms import Evidence, Transform, decompose
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class StochasticEnKF(Method):
     """The EnKF in which each member sees the observations plus its own noise (Burgers et al. 1998).
 
@@ -22,6 +22,8 @@ class StochasticEnKF(Method):
     sampled_errors
         Put the noise's own sample covariance Rₑ in the gain, in place of R. This needs more
         members than there are observations in reach of any point.
+    rotate
+        As for `ETKF`.
 
     Examples
     --------
@@ -33,20 +35,20 @@ class StochasticEnKF(Method):
     sampled_errors: bool = False
 
     @property
-    def random(self) -> bool:
+    def _random(self) -> bool:
         return True
 
-    def prepare(self, evidence: Evidence, streams: Streams) -> Evidence:
+    def _prepare(self, evidence: Evidence, streams: Streams) -> Evidence:
         count, members = evidence.predicted.shape
         return evidence._replace(
             increments=observation_noise(count, members, streams, "observation noise")
         )
 
-    def transform(self, evidence: Evidence) -> Transform:
+    def _transform(self, evidence: Evidence) -> Transform:
         spectrum = decompose(_whiten_by_noise(evidence) if self.sampled_errors else evidence)
         return spectrum.transform(1 / (1 + spectrum.values))
 
-    def function(self, largest: float, tolerance: float) -> Rational | None:
+    def _function(self, largest: float, tolerance: float) -> Rational | None:
         return None if self.sampled_errors else Rational(0.0, np.ones(1), np.zeros(1))
 
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from xda.analysis.footprints import Footprints
 from xda.analysis.sites import analyse_at
-from xda.grids.horizontal import Grid
 from xda.kernels.neighbours import GROUP
 from xda.kernels.transforms import Evidence
 
@@ -46,10 +45,10 @@ class RadiusSearch:
     stretch: float = 1.0
 
     @classmethod
-    def on(cls, grid: Grid, points: np.ndarray) -> Self:
-        """From about one step of a grid to twice the extent of its `points`."""
-        extent = _extent(points) or 1.0
-        step = grid.spacing or extent / 100
+    def on(cls, step: float, points: np.ndarray) -> Self:
+        """From about one `step` of a grid to twice the extent of its `points`."""
+        extent = extent_of(points) or 1.0
+        step = step if step < np.inf else extent / 100
         lowest = math.ceil(2 * math.log2(max(1.2 * step, 1e-5 * extent)))
         highest = max(math.ceil(2 * math.log2(2 * extent)), lowest + 4)
         return cls(2 ** (np.arange(lowest, highest + 1) / 2), 0.499 * step)
@@ -90,7 +89,7 @@ class RadiusSearch:
             return float((evidence.innovation[targets] - moved.mean(axis=1)) ** 2 @ scale)
 
         # Observations cannot tell of radii far beyond their own extent.
-        top = max(int(self.candidates.searchsorted(2 * _extent(footprints.points))), 2)
+        top = max(int(self.candidates.searchsorted(2 * extent_of(footprints.points))), 2)
         top, scores = min(top, len(self.candidates) - 1), dict[int, float]()
         low, high = self._first_range(pooled, footprints, targets)
         while wanted := [
@@ -130,7 +129,8 @@ class RadiusSearch:
         return order, 1 / crowd
 
 
-def _extent(points: np.ndarray) -> float:
+def extent_of(points: np.ndarray) -> float:
+    """The diagonal of the box around `points`."""
     return float(np.linalg.norm(np.ptp(points, axis=0)))
 
 

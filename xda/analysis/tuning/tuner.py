@@ -10,12 +10,12 @@ import numpy as np
 from xda.analysis.footprints import Footprints
 from xda.analysis.settings import Settings
 from xda.analysis.tuning import factor
-from xda.analysis.tuning.radius import ENOUGH, IN_A_RUN, RadiusSearch
+from xda.analysis.tuning.radius import ENOUGH, IN_A_RUN, RadiusSearch, extent_of
 from xda.grids.horizontal import Grid
 from xda.grids.metric import Metric
 from xda.kernels.transforms import Evidence
 from xda.messages import warn
-from xda.storage.runs import CANDIDATE, FACTOR, RADIUS, SCORE
+from xda.storage.names import CANDIDATE, FACTOR, RADIUS, SCORE
 
 #: What one cycle's tuning hands to the next. These are the names in a checkpoint.
 Memory = dict[str, np.ndarray]
@@ -49,8 +49,9 @@ class Tuner:
     doubt: factor.Doubt = factor.ALONE
 
     @classmethod
-    def plan(cls, settings: Settings, grid: Grid | None) -> Self:
-        """`grid` is one of those that have a horizontal radius."""
+    def plan(cls, settings: Settings, grids: list[Grid]) -> Self:
+        """`grids` are those that have a horizontal radius."""
+        grid = _main_grid(grids) if grids else None
         points = np.zeros((1, 3)) if grid is None else grid.points(_sparse_columns(grid))
         search = nodes = None
         if settings.tunes_radius:
@@ -59,7 +60,7 @@ class Tuner:
                     "localization='auto' has nothing to act on, since no variable that is updated "
                     "has a horizontal position. Use localization=None."
                 )
-            search = RadiusSearch.on(grid, points)
+            search = RadiusSearch.on(min(one.spacing or np.inf for one in grids), points)
         if settings.inflation.adaptive:
             nodes = factor.Nodes(Metric(()) if grid is None else grid.metric, points)
         return cls(grid, search, nodes)
@@ -147,6 +148,17 @@ class Tuner:
 
 def _inflated(evidence: Evidence, factors: np.ndarray) -> Evidence:
     return evidence._replace(predicted=evidence.predicted * factors[:, None])
+
+
+def _main_grid(grids: list[Grid]) -> Grid:
+    """The finest of those that cover about the whole domain: of staggered ones, the centres."""
+    extents = [extent_of(grid.points(_sparse_columns(grid))) for grid in grids]
+    whole = [
+        grid for grid, extent in zip(grids, extents, strict=True) if extent >= max(extents) / 2
+    ]
+    finest = min(grid.spacing for grid in whole)
+    fine = (grid for grid in whole if grid.spacing <= 1.2 * finest)
+    return min(fine, key=lambda grid: (grid.size, str(grid.dims)))
 
 
 def _sparse_columns(grid: Grid) -> np.ndarray:

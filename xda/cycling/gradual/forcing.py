@@ -10,6 +10,7 @@ from xda.cycling.gradual.walk import Open, Walk
 from xda.cycling.schedule import Window
 from xda.models.frame import Arrays
 from xda.observing.network import Prediction
+from xda.observing.status import Status, flag
 
 
 class Forcing(Walk):
@@ -45,7 +46,24 @@ class Forcing(Walk):
             "nearest": abs(np.subtract.outer(found.all_nodes, centres)).argmin(axis=0)[which],
             "predicted": np.zeros((len(ticks), len(self.steps.backend.frame.members))),
             "status": np.zeros(len(ticks), np.int8),
+            # Whether each is an outlier, or −1 until it first acts.
+            "outlier": np.full(len(ticks), -1, np.int8),
         }
+
+    def _without_outliers(
+        self, prediction: Prediction, rows: range, spanned: list[Open], shares: list[np.ndarray]
+    ) -> Prediction:
+        """Each observation is judged once, since its own portions would sway a later verdict."""
+        screen = self.steps.batch.predictor(rows).screen
+        if screen.outliers is None:
+            return prediction
+        judged, status, first = screen(prediction).status, prediction.status.copy(), 0
+        for found, share in zip(spanned, shares, strict=True):
+            part, verdict = slice(first, first := first + len(share)), found.extras["outlier"]
+            new = (verdict < 0) & (share > 0)
+            verdict[new] = judged[part][new] == Status.OUTLIER
+            flag(status[part], verdict > 0, Status.OUTLIER)
+        return Prediction(prediction.values, status)
 
     def visit(self, active: list[Open], stop: float) -> None:
         tick, before = self.now.tick, self.arrays
@@ -65,7 +83,7 @@ class Forcing(Walk):
         self._cover(rows)
         quick = self.quick_increments(rows, shares) if acts else None
         if due or quick is None:
-            prediction = self.predict(rows, shares)
+            prediction = self._without_outliers(self.predict(rows, shares), rows, spanned, shares)
         for found, chosen in due:
             at = np.flatnonzero(chosen) + found.rows.start - rows.start
             found.extras["predicted"][chosen] = prediction.values[at]
@@ -85,7 +103,7 @@ class Forcing(Walk):
         if not len(found.rows):
             return
         self._cover(found.rows)
-        screen = replace(self.steps.batch.predictor(found.rows).screen, factor=1.0)
+        screen = replace(self.steps.batch.predictor(found.rows).screen, factor=1.0, outliers=None)
         screened = screen(Prediction(found.extras["predicted"], found.extras["status"]))
         window = Window(found.span.cycle, self.now, self.now, found.rows)
         self.steps.recorder.observations([window], screened, np.full(len(found.rows), np.nan))

@@ -44,14 +44,16 @@ class Alongside(Forcing):
         steps, inflation = self.steps, self._inflation(shares)
         share = shares[0] if len(shares) == 1 else np.concatenate(shares)
         first_pass = steps.batch.observation_pass(rows, self.number, self.visits)
-        whole = first_pass.screen
-        whole.factor = 1.0 if steps.batch.plan.predictor.call is not None else inflation.factor
+        factor = 1.0 if steps.batch.plan.predictor.call is not None else inflation.factor
+        whole = replace(first_pass.screen, factor=factor, outliers=None)
         screened = whole(prediction)
         if np.count_nonzero(share) < len(share):
             screened = screened._replace(
                 status=np.where(share > 0, screened.status, Status.MISSING)
             )
             share = np.where(share > 0, share, 1)
-        first_pass.screen = Screen(whole.value, whole.error_std / np.sqrt(share), 1.0, None)
+        first_pass = replace(
+            first_pass, screen=Screen(whole.value, whole.error_std / np.sqrt(share), 1.0, None)
+        )
         space = steps.solve(first_pass, screened, self.arrays)
         return steps.update(self.arrays, space, self.now, inflation=inflation)

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 class _Spreading(Method):
     """Adds Σ w (d − S) / max(1, Σ w), for the taper weights w."""
 
-    def update(
+    def _update(
         self, tile: np.ndarray, neighbours: "Neighbours", evidence: Evidence, trace: float
     ) -> None:
         sums = partial(kernels.neighbours.weighted_sums, *neighbours)
@@ -46,7 +46,8 @@ class Relaxing(Forcing):
 
     def analysed(self, rows: range, prediction: Prediction, shares: list[np.ndarray]) -> Arrays:
         predictor, arrays = self.steps.batch.predictor(rows), self.arrays
-        screened, share = predictor.screen(prediction), np.concatenate(shares)
+        screened = replace(predictor.screen, outliers=None)(prediction)
+        share = np.concatenate(shares)
         owner = np.repeat(np.arange(len(shares)), list(map(len, shares)))
         for name in dict.fromkeys(stencil.name for stencil in predictor.network.stencils):
             stencils = [stencil for stencil in predictor.network.stencils if stencil.name == name]

@@ -6,8 +6,8 @@ from dataclasses import KW_ONLY, dataclass, field
 import numpy as np
 
 from xda.cycling.gradual.spans import SHAPES
-from xda.grids.times import Duration, is_number, seconds
-from xda.keywords import choose, whole_number
+from xda.grids.times import Duration, seconds
+from xda.keywords import choose, is_number, whole_or_none
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Gradual:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "shape", choose("shape", self.shape, SHAPES))
-        whole_number("steps", self.steps, 1)
-        if self.window is not None and not 0 < seconds(self.window) < np.inf:
+        whole_or_none("steps", self.steps, 1)
+        if self.window is not None and not 0 < seconds(self.window, "window") < np.inf:
             raise ValueError(f"window is {self.window!r}. Give a length of time above zero.")
 
 
@@ -110,6 +110,6 @@ UPDATES = {"instantaneous": None, "mollified": Mollified(), "iau": IAU(), "nudgi
 
 def parse_update(value: object) -> Gradual | None:
     """The options of a gradual update, or None for an instantaneous one."""
-    if value is None or isinstance(value, Gradual):
+    if isinstance(value, Gradual):
         return value
     return UPDATES[choose("update", value, UPDATES)]

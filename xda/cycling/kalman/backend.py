@@ -21,8 +21,8 @@ class Linearised(InMemory):
 
     def __init__(self, forecaster: Forecaster, vector: Vector, method: KalmanMethod) -> None:
         super().__init__(forecaster)
-        self.vector, self._fixed_covariance = vector, method.fixed
-        self._tangent = method.linearised and forecaster.has_tangent
+        self.vector, self._fixed_covariance = vector, method._fixed
+        self._tangent = method._linearised and forecaster.has_tangent
         self._members = InMemory(forecaster)
 
     def forecast(self, arrays: Arrays, leg: Leg) -> Arrays:

@@ -1,9 +1,8 @@
 """The ways to carry a covariance from one analysis to the next."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
-from xda.grids.times import is_number
-from xda.keywords import choose, whole_number
+from xda.keywords import choose, is_number, whole_number, whole_or_none
 
 
 @dataclass(frozen=True)
@@ -11,9 +10,9 @@ class KalmanMethod:
     """What the scheme needs to know of a method."""
 
     #: Whether the covariance is the same before every analysis.
-    fixed = False
+    _fixed = False
     #: Whether to use the model's tangent-linear step, if it has one.
-    linearised = True
+    _linearised = True
 
 
 @dataclass(frozen=True)
@@ -40,12 +39,13 @@ class FullKF(KalmanMethod):
     """
 
     rank: int | None = None
+    _: KW_ONLY
     epsilon: float | None = None
 
-    linearised = False
+    _linearised = False
 
     def __post_init__(self) -> None:
-        whole_number("rank", self.rank, 1)
+        whole_or_none("rank", self.rank, 1)
         if self.epsilon is not None and not (is_number(self.epsilon) and 0 < self.epsilon <= 10):
             raise ValueError(f"epsilon is {self.epsilon!r}. Give a small number above zero.")
 
@@ -78,7 +78,7 @@ class IteratedKF(KalmanMethod):
 class OptimalInterpolation(KalmanMethod):
     """One linear analysis, with the same covariance every time."""
 
-    fixed = True
+    _fixed = True
 
 
 @dataclass(frozen=True)

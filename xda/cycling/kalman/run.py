@@ -31,7 +31,7 @@ def run_kalman(
     """See `.kalman.cycle` and `.kalman.smooth`."""
     settings, error = parse_analysis(keywords), options.model_error
     check_settings(settings)
-    if method.fixed and (isinstance(scheme, Smoother) or error is not None):
+    if method._fixed and (isinstance(scheme, Smoother) or error is not None):
         raise ValueError(
             "With 'oi' and '3dvar' the covariance is fixed, so it takes no model_error and links "
             "no two times for a smoother. Use method='ekf'."

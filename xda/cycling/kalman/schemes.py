@@ -73,7 +73,7 @@ class Passes:
             steps.recorder.observations([window], initial.screened, shift)
         extras = {
             "mean": estimates[-1].mean,
-            "root": start[1] if self.analyst.method.fixed else estimates[-1].root,
+            "root": start[1] if self.analyst.method._fixed else estimates[-1].root,
         }
         if steps.bias is not None:
             matrix, vector = forecasts[0][MATRIX], self.analyst.vector

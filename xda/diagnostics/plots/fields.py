@@ -60,7 +60,7 @@ def hovmoller(
 
 
 def _increment(subject: Subject, prior: Any) -> xr.DataArray:
-    if prior is None and subject.run is None:
+    if prior is None and (subject.run is None or "forecast" not in subject.groups):
         raise ValueError("An increment needs the prior, as in posterior.da.plot.increment(prior).")
     if prior is None:
         before = subject.mean(subject.groups["forecast"])

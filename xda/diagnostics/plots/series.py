@@ -34,7 +34,7 @@ def errors(data: Any, truth: Any, variable: Hashable | None, ax: Any) -> Any:
     subject = Subject(data, variable)
     time = subject.require_time()
     over = [dim for dim in subject.layout.sizes if dim != time]
-    if truth is None and not runs.has_spread(subject.data):
+    if truth is None and not scores.has_spread(subject.data):
         raise ValueError("A single state has no spread to draw. Give the truth.")
     with drawing(ax) as ax:
         for name, group in subject.groups.items():
@@ -44,7 +44,7 @@ def errors(data: Any, truth: Any, variable: Hashable | None, ax: Any) -> Any:
             own, curves = subject.only(group), {}
             if truth is not None:
                 curves["RMSE", "-"] = scores.rmse(own, truth, over)
-            if runs.has_spread(own):
+            if scores.has_spread(own):
                 curves["spread", "--"] = scores.spread(own, over)
             for (title, style), curve in curves.items():
                 *points, note = _in_blocks(x, curve[subject.name].values)
@@ -167,7 +167,7 @@ def ensemble(
         if member in own[subject.name].dims:
             members = own[subject.name].transpose(along, member).values[:, :_SHOWN_MEMBERS]
             ax.plot(x[part], members, color="C0", lw=0.5, alpha=0.3)[0].set_label("members")
-        elif runs.has_spread(own):
+        elif scores.has_spread(own):
             spread = scores.spread(own, [])[subject.name].values
             ax.fill_between(x[part], mean - spread, mean + spread, alpha=0.3, label="± spread")
         ax.plot(

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.diagnostics import runs, scores
 from xda.grids.fields import require_variables
-from xda.grids.layout import SPREAD_OF
+from xda.grids.spreads import SPREAD_OF
 from xda.grids.state import State
 from xda.grids.times import is_dated
 from xda.grids.varying import Varying

@@ -9,7 +9,7 @@ from xda.diagnostics import runs
 from xda.diagnostics.plots.fields import draw_map
 from xda.diagnostics.plots.subject import drawing, label_of, numbers_for
 from xda.grids.layout import Geometry
-from xda.storage.runs import CANDIDATE, FACTOR, RADIUS, SCORE, TUNING
+from xda.storage.names import CANDIDATE, FACTOR, RADIUS, SCORE, TUNING
 
 
 def _choices(data: Any, name: str, keyword: str) -> Any:

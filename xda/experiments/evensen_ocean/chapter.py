@@ -21,7 +21,9 @@ def forecast(members: int, years: int, air_alone: bool = False) -> tuple[Layered
     """The model, and an ensemble that has run freely from the spun-up state."""
     model = LayeredOcean(stress_noise=0) if air_alone else LayeredOcean()
     state = model.initial_state()
-    ensemble = state.expand_dims(member=members) if air_alone else model.ensemble(state, members, 0)
+    ensemble = (
+        state.expand_dims(member=members) if air_alone else model.ensemble(state, members, rng=0)
+    )
     for _ in trange(years, desc="Ensemble years", disable=None, leave=False):
         ensemble = model(ensemble, now := float(ensemble["time"]), now + 360)
     return model, ensemble

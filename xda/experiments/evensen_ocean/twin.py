@@ -39,7 +39,7 @@ def simulate(twin: Twin) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
     cell each way, and profiles at new places in each cycle.
     """
     rng = np.random.default_rng(twin.seed)
-    everyone = MODEL.ensemble(MODEL.initial_state(), twin.members + 1, rng)
+    everyone = MODEL.ensemble(MODEL.initial_state(), twin.members + 1, rng=rng)
     everyone["member"] = 1000 * twin.seed + np.arange(twin.members + 1)
     start = float(everyone["time"]) + 360 * twin.years
     everyone = MODEL(everyone, float(everyone["time"]), start + 1)

@@ -35,7 +35,9 @@ def simulate(twin: Twin, seed: int) -> tuple[xr.Dataset, xr.Dataset]:
     model: Any = MODEL
     if twin.constant or twin.amplitude:
         period = 4 * SIX_HOURS * twin.period
-        model = xda.models.Biased(MODEL, SIX_HOURS, twin.constant, twin.amplitude, period)
+        model = xda.models.Biased(
+            MODEL, SIX_HOURS, constant=twin.constant, amplitude=twin.amplitude, period=period
+        )
     rng, cycles = np.random.default_rng(seed), twin.days * 24 // twin.hours
     truth = model.run(MODEL.initial_state(rng), SIX_HOURS * twin.hours / 6 * np.arange(cycles + 1))
     seen = truth.isel(time=slice(1, None), x=slice(None, None, MODEL.size // twin.sites))

@@ -59,7 +59,7 @@ def assimilate(twin: Twin, name: str, half_width: float, inflation: float) -> xr
         update=update,
         method="continuous",
         localization=2 * half_width,
-        inflation=xda.ForecastInflation(inflation, "slow"),
+        inflation=xda.ForecastInflation(inflation, variables="slow"),
         variables=["slow", "fast", "velocity"],
         keep_steps=10 if update == "instantaneous" else False,
         progress=False,

@@ -8,9 +8,8 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from xda.grids.times import is_number
 from xda.kernels.random import Seed, Streams
-from xda.keywords import whole_number
+from xda.keywords import is_number, whole_number
 from xda.models.base import SteppedModel
 from xda.models.forecast import ArrayStep
 from xda.models.frame import Frame
@@ -35,7 +34,7 @@ class LayeredOcean(SteppedModel):
     air_noise, stress_noise
         The standard deviations of each member's own weather, in K and N m⁻². It follows from
         `rng`, the member's label and the day. A state with no ``member`` has none.
-    noise_length, noise_time
+    length_scale, time_scale
         The weather's scales, in km and days, as in `xda.random_fields`.
     rng
         The weather's seed.
@@ -60,8 +59,8 @@ class LayeredOcean(SteppedModel):
     _: KW_ONLY
     air_noise: float = 3.0
     stress_noise: float = 0.04
-    noise_length: float = 1000.0
-    noise_time: float = 3.0
+    length_scale: float = 1000.0
+    time_scale: float = 3.0
     rng: Seed | None = 0
     wind: float = 0.08
     heat_exchange: float = 35.0
@@ -77,7 +76,7 @@ class LayeredOcean(SteppedModel):
             if name == "rng" or (value is None and name in ("viscosity", "diffusivity")):
                 continue
             signed = name in ("wind", "coriolis", "beta")
-            positive = name in ("resolution", "noise_length", "noise_time")
+            positive = name in ("resolution", "length_scale", "time_scale")
             if not (is_number(value) and np.isfinite(value)):
                 raise ValueError(f"{name} is {value!r}. Give a finite number.")
             if not (signed or value > 0 or (value == 0 and not positive)):
@@ -125,7 +124,7 @@ class LayeredOcean(SteppedModel):
         spun_up = coarse(coarse.at_rest(), 0.0, 360.0 * years + 15)
         return states.interpolated(spun_up, self.at_rest())
 
-    def ensemble(self, state: xr.Dataset, members: int, rng: Seed | None = None) -> xr.Dataset:
+    def ensemble(self, state: xr.Dataset, members: int, *, rng: Seed | None = None) -> xr.Dataset:
         """Copies of `state` with their interfaces moved. They are lazy if `state` is.
 
         Each moves by a smooth field, whose standard deviation is a tenth of its depth up to 50 m.
@@ -143,7 +142,7 @@ class LayeredOcean(SteppedModel):
     def _members_differ(self) -> bool:  # type: ignore[override]
         return bool(self.air_noise or self.stress_noise)
 
-    def bind(self, frame: Frame) -> ArrayStep:
+    def _bind(self, frame: Frame) -> ArrayStep:
         from xda.models.ocean.stepping import Stepper
 
         scale = self.resolution / _COARSE

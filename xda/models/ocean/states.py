@@ -95,7 +95,9 @@ def with_perturbed_interfaces(state: xr.Dataset, members: int, rng: Seed | None)
         output_dtypes=[thickness.dtype],
     )
     moved = moved.transpose(*thickness.dims)
-    return ensemble.drop_vars("interface").assign(thickness=thickness.copy(data=moved.data))
+    ensemble = ensemble.drop_vars("interface").assign(thickness=thickness.copy(data=moved.data))
+    # With labels, a member keeps its weather when it is selected.
+    return ensemble.assign_coords({thickness.dims[0]: np.arange(members)})
 
 
 def heaving(state: Any, resolution: float) -> xr.DataArray:

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from xda.grids.roles import MEMBER_NAMES
 from xda.kernels import ocean
 from xda.messages import listing
+from xda.models.forecast import ModelFailure
 from xda.models.frame import Arrays, Frame
 from xda.models.ocean.states import DIMS, TEMPERATURES, coordinates
 from xda.models.ocean.weather import Weather
@@ -34,8 +36,8 @@ class Stepper:
         self._daily, self._single = round(1 / model.dt), frame.member is None
         self._labels = frame.labels.tolist()
         if self._single:
-            label = frame.fixed.coords.get("member")
-            self._labels = [None if label is None else label.item()]
+            coords = frame.fixed.coords
+            self._labels = [next((coords[n].item() for n in MEMBER_NAMES if n in coords), None)]
 
         wet = np.pad(np.ones(self._shape), ((1, 1), (0, 1))).ravel()
         self._cells, dx = np.flatnonzero(wet).astype(np.uint64), 1e3 * model.resolution
@@ -48,7 +50,7 @@ class Stepper:
         self._weather, std = None, [model.stress_noise, model.stress_noise, model.air_noise]
         if any(std) and self._labels != [None]:
             assert isinstance(model.rng, int)
-            scales = model.noise_length, model.noise_time
+            scales = model.length_scale, model.time_scale
             self._weather = Weather(grid["y"], grid["x"], std, *scales, model.rng)
 
     def __call__(
@@ -87,6 +89,13 @@ class Stepper:
                 "empty mixed layer. Give the analysis bounds=model.bounds."
             )
         self._advance(state.reshape(len(state), -1), labels[number], step, step + steps)
+        if not abs(state).max() < 1e6:
+            who = "The ocean" if self._single else f"Member {labels[number]!r} of the ocean"
+            raise ModelFailure(
+                f"{who} has blown up by day {(step + steps) / self._daily:g}. Its time step is "
+                "stable for about the default coriolis, viscosity and forcing. Bring those nearer "
+                "to theirs, or try less inflation."
+            )
         for name, part in parts.items():
             moved[name][number] = part
         if "temp" in moved:

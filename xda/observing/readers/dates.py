@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.times import is_dated
-from xda.observing.readers.numbers import Numbers, is_absent, is_number
+from xda.observing.readers.numbers import Numbers, is_absent, reads_as_number
 from xda.observing.readers.records import Column, Records, Request
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -86,7 +86,7 @@ def read_times(records: Records, numbers: Numbers, name: str, request: Request) 
     if request.date_format == "excel":
         seconds = np.rint(numbers.read(name) * 86400)
         return np.datetime64("1899-12-30", "us") + seconds.astype("m8[s]")
-    if request.date_format is None and all(map(is_number, present)):
+    if request.date_format is None and all(map(reads_as_number, present)):
         if " since " in column.units:
             coded = xr.Dataset({"time": ("obs", numbers.read(name), dict(column.attrs))})
             return xr.decode_cf(coded)["time"].values

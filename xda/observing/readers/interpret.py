@@ -14,7 +14,7 @@ from xda.messages import listing, suggestion
 from xda.observing.build import assemble
 from xda.observing.readers import dates
 from xda.observing.readers.names import role_of_column
-from xda.observing.readers.numbers import Numbers, as_text, is_absent, is_number
+from xda.observing.readers.numbers import Numbers, as_text, is_absent, reads_as_number
 from xda.observing.readers.records import Column, Records, Request, find_name
 
 #: The units that a position has in a table.
@@ -151,7 +151,7 @@ def _holds_numbers(values: np.ndarray) -> bool:
     if values.dtype.kind != "O":
         return values.dtype.kind in "fiu"
     cells = [str(cell) for cell in values[:100] if not is_absent(cell)]
-    return 2 * sum(map(is_number, cells)) >= len(cells)
+    return 2 * sum(map(reads_as_number, cells)) >= len(cells)
 
 
 def _units(records: Records, roles: dict[str, str], request: Request) -> Any:

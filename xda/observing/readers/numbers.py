@@ -49,7 +49,7 @@ def _read_cell(text: str, role: str | None) -> _Cell:
     return _Cell(read(".", ","), read(",", "."))
 
 
-def is_number(text: str) -> bool:
+def reads_as_number(text: str) -> bool:
     """Whether `text` is a number with either decimal mark."""
     return _read_cell(text, None) != (None, None)
 

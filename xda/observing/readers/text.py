@@ -14,7 +14,7 @@ import numpy as np
 
 from xda.messages import listing, warn
 from xda.observing.readers.names import is_units, role_of_column, split_units
-from xda.observing.readers.numbers import is_absent, is_number
+from xda.observing.readers.numbers import is_absent, reads_as_number
 from xda.observing.readers.records import Column, Records, Request, find_name
 
 #: The header is looked for among this many lines.
@@ -109,7 +109,7 @@ def _find_header(lines: list[str], request: Request) -> _Header:
         rows = [(n, cells) for n, line in start if (cells := _cells(line, delimiter))]
         data = 0
         for position, (number, cells) in enumerate(rows):
-            if 2 * sum(map(is_number, cells)) >= len(cells) > 1:
+            if 2 * sum(map(reads_as_number, cells)) >= len(cells) > 1:
                 data += 1
                 if best is not None and data > 20:
                     break
@@ -150,7 +150,7 @@ def _read_body(
         if (
             re.match(r"[#%]\w", body[index])
             and len(cells) == width
-            and any(map(is_number, cells[1:]))
+            and any(map(reads_as_number, cells[1:]))
         ):
             warn(f"{path}, line {first + index} looks like data, but was skipped as a comment.")
         body[index] = "\n"
@@ -206,7 +206,9 @@ def read_text(path: Path, request: Request) -> Records:
 def _is_units_row(row: Sequence[str], header: list[str]) -> bool:
     """Whether a row holds units and no data. Some units are numbers, but never a position's."""
     cells = [cell.strip().lstrip("#").strip("()[]") for cell in row]
-    numeric = [i for i, cell in enumerate(cells) if is_number(cell) or re.match(r"\d+[-/:]", cell)]
+    numeric = [
+        i for i, cell in enumerate(cells) if reads_as_number(cell) or re.match(r"\d+[-/:]", cell)
+    ]
     roles = [(role_of_column(split_units(name)[0], {}) or ("",))[0] for name in header]
     if any(
         cells[i] not in ("1", "1e-3", "0.001") or roles[i] not in ("", "value") for i in numeric

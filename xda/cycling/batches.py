@@ -10,6 +10,7 @@ import xarray as xr
 
 from xda.analysis.plan import Plan
 from xda.analysis.predict import Predictor
+from xda.analysis.screening import require_square
 from xda.analysis.settings import Settings
 from xda.analysis.space import ObservationPass
 from xda.analysis.update import Updater
@@ -101,12 +102,7 @@ def check_independent_cycles(
     """Refuse correlations between errors that no one analysis would see together."""
     if covariance is None:
         return
-    count = schedule.obs.sizes["obs"]
-    if covariance.shape != (count, count):
-        raise ValueError(
-            f"error_covariance has the shape {covariance.shape}, but there are {count} "
-            f"observations. Give a {count} × {count} matrix over the whole table, in its order."
-        )
+    require_square(covariance, schedule.obs.sizes["obs"])
     block = np.searchsorted(schedule.ends, np.arange(len(schedule.order)), "right") // length
     if np.nan_to_num(covariance[np.ix_(schedule.order, schedule.order)])[
         block[:, None] != block

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-import psutil
 import xarray as xr
 
 from xda.analysis.settings import Settings
@@ -25,6 +24,7 @@ from xda.cycling.steps import Steps
 from xda.cycling.tuning import Tuning
 from xda.grids.state import State
 from xda.kernels.random import Streams
+from xda.memory import require_memory
 from xda.messages import once_each, warn
 from xda.models.base import SteppedModel
 from xda.models.forecast import Forecaster
@@ -185,12 +185,8 @@ def _check_scheme(scheme: Filter, options: RunOptions, settings: Settings, model
 def _require_room(frame: Frame, entries: int, options: RunOptions) -> None:
     share = 2 / len(frame.members) if options.keep == "moments" else 1
     needed = entries * share * sum(variable.nbytes for variable in frame.variables.values())
-    if needed > (total := psutil.virtual_memory().total):
-        raise ValueError(
-            f"This run would fill {needed / 2**30:,.1f} GiB, and the machine has "
-            f"{total / 2**30:.1f}. Stream it to disk with store=, or keep only mean and spread "
-            "with keep='moments'."
-        )
+    remedy = "Stream it to disk with store=, or keep only mean and spread with keep='moments'."
+    require_memory(needed, "This run", remedy)
 
 
 def _describe(

@@ -5,13 +5,13 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import psutil
 import xarray as xr
 
 from xda.analysis.flat import Flat
 from xda.cycling.schedule import Schedule
 from xda.kernels.differences import jacobians
 from xda.kernels.random import Streams
+from xda.memory import require_memory
 from xda.models.base import SteppedModel
 from xda.models.forecast import Forecaster, Leg, require_deterministic
 from xda.models.frame import Arrays
@@ -59,13 +59,11 @@ class Window:
             for tick in self.ticks.tolist()
         ]
         self.elapsed = np.array([timeline.elapsed(tick) for tick in self.ticks])
-        needed = 8 * 40 * len(self.ticks) * len(self.cells) ** 2
-        if needed > (total := psutil.virtual_memory().total):
-            raise ValueError(
-                f"{len(self.cells):,} values at {len(self.ticks):,} times need about "
-                f"{needed / 2**30:,.1f} GiB, and the machine has {total / 2**30:.1f} GiB. Use a "
-                "shorter window, or an ensemble with .enkf.smooth."
-            )
+        require_memory(
+            8 * 40 * len(self.ticks) * len(self.cells) ** 2,
+            f"{len(self.cells):,} values at {len(self.ticks):,} times",
+            "Use a shorter window, or an ensemble with .enkf.smooth.",
+        )
 
     def whole(self, states: np.ndarray) -> np.ndarray:
         """Vectors (count, n) with the cells that are not estimated."""

@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-import psutil
 
 from xda.analysis.flat import Flat
 from xda.analysis.settings import Settings
@@ -12,6 +11,7 @@ from xda.cycling.kalman.methods import FullKF, KalmanMethod
 from xda.grids.state import Labelled
 from xda.kernels.random import Streams
 from xda.kernels.roots import compress
+from xda.memory import require_memory
 from xda.models.noise import ModelError
 
 #: An analysis holds about this many arrays of the size of the square root at once.
@@ -53,14 +53,12 @@ class Vector(Flat):
     def require_room(self, rank: int, kept: int) -> None:
         """Refuse a covariance that will not fit, along with `kept` earlier ones."""
         size = max(part.stop for part in self.parts.values())
-        needed, total = 8 * size * rank * (_COPIES + 3 * kept), psutil.virtual_memory().total
-        if needed > total:
-            raise ValueError(
-                f"A covariance of rank {rank:,} over {size:,} values needs about "
-                f"{needed / 2**30:,.1f} GiB, and the machine has {total / 2**30:.1f} GiB. Use a "
-                f"{'shorter lag=, a ' * bool(kept)}reduced rank, as in method=xda.FullKF(rank=50), "
-                "or an ensemble with .enkf."
-            )
+        require_memory(
+            8 * size * rank * (_COPIES + 3 * kept),
+            f"A covariance of rank {rank:,} over {size:,} values",
+            f"Use a {'shorter lag=, a ' * bool(kept)}reduced rank, as in "
+            "method=xda.FullKF(rank=50), or an ensemble with .enkf.",
+        )
 
     def root_of(self, covariance: Any) -> np.ndarray:
         """The `covariance` keyword as a square root (size, rank)."""

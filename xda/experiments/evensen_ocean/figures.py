@@ -47,7 +47,7 @@ def section(
     left.plot(y, after[:-1].T, c="C3", lw=0.9)[0].set_label("After")
     left.set(ylabel="Depth (m)", ylim=(float(before[-2].max()) * 1.05, 0))
     left.set_title(f"Interfaces 0 to 9 at x = {float(prior['x']):g} km", loc="left")
-    left.legend(frameon=False, loc="lower right")
+    left.legend(frameon=False, loc="center right")
     limit = float(abs(after - before).max())
     mesh = right.pcolormesh(
         y, before["layer"], after - before, vmin=-limit, vmax=limit, cmap="RdBu"
@@ -70,7 +70,7 @@ def errors(results: Results, series: Mapping[str, xr.Dataset]) -> None:
             ax.plot(days, error, c=_COLOURS[name], lw=1.1, label=name)
             ax.plot(days, spread, c=_COLOURS[name], lw=0.8, ls=":")
         ax.set(xlabel="Day", ylabel=f"Error of {field} ({units}); spread dotted", ylim=(0, None))
-    axes[1].legend(frameon=False, ncols=2, loc="lower left")
+    axes[1].legend(frameon=False, ncols=2, loc="upper right")
 
 
 def waves(results: Results, curves: Mapping[str, xr.DataArray]) -> None:

@@ -12,8 +12,8 @@ from xda.experiments.results import Results
 from xda.models import LayeredOcean
 
 MODEL, INTERVAL = LayeredOcean(), 5.0
-#: Set by hand, from a few trials on another truth.
-SETTINGS = {"localization": 2000.0, "inflation": 1.02}
+#: Set by hand. A longer radius, or less inflation, leaves the interfaces too little spread.
+SETTINGS = {"localization": 1500.0, "inflation": 1.03}
 UPDATES: dict[str, Any] = {
     "instantaneous": "instantaneous",
     "IAU": "iau",

@@ -33,7 +33,7 @@ def require_known(keywords: Iterable[str], known: list[str], named: Iterable[str
         if key not in known:
             raise TypeError(
                 f"There is no keyword {key!r} here.{suggestion(key, {*known, *named} - {key})} "
-                f"The keywords are {listing(known, 30)}."
+                f"Besides those in its signature, it takes {listing(known, 30)}."
             )
 
 

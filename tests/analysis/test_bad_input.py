@@ -174,3 +174,12 @@ def test_observations_where_there_is_no_spread_point_to_the_mask():
     prior = plane().where(plane()["x"] > 2, 3.5)
     with pytest.warns(xda.XdaWarning, match="1 observations lie where .* no spread.*mask="):
         prior.enkf.analyze(xda.observations("temp", 10, error_std=1, x=[1.5, 7], y=3))
+
+
+def test_swapped_coordinates_and_a_smoother_as_method_are_recognised():
+    swapped = xda.observations("ssh", 0.0, error_std=1, lon=[52, 55, 58], lat=[1, 2, 3])
+    with pytest.warns(xda.XdaWarning) as caught:
+        ocean().enkf.analyze(swapped)
+    assert "longitude and latitude swapped" in str(caught[0].message)
+    with pytest.raises(ValueError, match="smoother='enks'"):
+        ocean().enkf.analyze(swapped, method="enks")

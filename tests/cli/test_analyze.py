@@ -235,3 +235,8 @@ def test_it_tunes_itself_and_says_what_it_chose(output):
         "post/*.nc" if output == "post" else output, decode_times=False
     ) as found:
         np.testing.assert_allclose(found["ssh"], expected["ssh"], rtol=1e-6)
+
+
+def test_members_along_an_unknown_dimension_are_pointed_out():
+    OCEAN.rename(member="run").to_netcdf("all.nc")
+    assert "rename it 'member'" in run(f"all.nc {FLAGS} -o post.nc", succeeds=False)

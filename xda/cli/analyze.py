@@ -18,6 +18,7 @@ from xda.files import existing
 from xda.grids.roles import require_member_dim
 from xda.grids.state import State
 from xda.keywords import is_auto
+from xda.messages import listing
 from xda.storage.members import member_files, open_ensemble
 from xda.storage.names import FACTOR, RADIUS
 from xda.storage.output import check_output, staged
@@ -56,6 +57,13 @@ def analyze(
     obs = options.read_tables(flags)
     dropped = [name for entry in flags["drop_variables"] for name in entry.split(",")]
     with _cluster(scheduler) as client, _open(files, dropped) as prior:
+        if len(files) == 1 and prior.sizes.get("member") == 1:
+            dims = listing(prior.squeeze("member").dims)
+            raise ValueError(
+                f"{files[0]} is one member, on the dimensions {dims}. Give a file for each member "
+                "or, if one of those holds the members, rename it 'member', as with "
+                "ncrename -d OLD,member."
+            )
         keywords = options.analysis_keywords(flags, prior)
         posterior = prior.enkf.analyze(obs, **keywords)
         seeing = {key: keywords[key] for key in ("operator", "mask")}

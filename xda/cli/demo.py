@@ -25,7 +25,6 @@ _TITLE = "xda demo: OSTIA sea-surface temperature, analysed with simulated obser
 )
 def demo(output: Path) -> None:
     """Analyse real sea-surface temperatures, and draw the result."""
-    plain_text()  # fails now if matplotlib is missing
     store, picture = output / "analysis.zarr", output / "maps.png"
     if (store.exists() or picture.exists()) and not _is_from_the_demo(store):
         raise FileExistsError(
@@ -33,12 +32,13 @@ def demo(output: Path) -> None:
             "another folder with -o."
         )
     prior, months = load_ostia(MEMBERS)
+    plain_text()  # fails now if matplotlib is missing
     click.echo(
         "Data: OSTIA monthly sea-surface temperature, 5°S to 5°N (Met Office, Open Government "
         f"Licence).\nEnsemble: the first {MEMBERS} months. Truth: each of the {len(months)} months "
         f"after them.\nThe observations are simulated: {OBSERVATIONS} random ocean points of the "
-        f"truth, with errors of {ERROR_K} K.\nThe first run compiles the kernels, which takes a "
-        "few seconds more.\n"
+        f"truth, with errors of {ERROR_K} K.\nThe first run compiles the kernels, which takes "
+        "about half a minute.\n"
     )
     titles = ("before", f"local, {RADIUS_KM} km", "global", "interpolation")
     click.echo(f"{'RMSE (K)':<10}" + "".join(f"{title:>16}" for title in titles))

@@ -22,10 +22,20 @@ SMOOTHERS: dict[str, Any] = {
 }
 
 
+_ELSEWHERE = {
+    "update": ".enkf.cycle",
+    **dict.fromkeys(("smoother", "lag", "iterations"), "smooth"),
+    **dict.fromkeys(("window", "shape", "steps"), "an update, as in update=xda.IAU(window=...)"),
+    **dict.fromkeys(("radius", "taper", "vertical"), "localization=xda.Localization(...)"),
+}
+
+
 def parse_analysis(keywords: dict[str, Any], in_run: bool = True) -> Settings:
     """The keywords that all verbs share with `.enkf.analyze`."""
     parsers = (Settings.parse, RunOptions.parse)[: 1 + in_run]
     known = [name for parse in parsers for name in inspect.signature(parse).parameters]  # type: ignore[arg-type]
+    for key in keywords.keys() & _ELSEWHERE.keys():
+        raise TypeError(f"There is no keyword {key!r} here. It belongs to {_ELSEWHERE[key]}.")
     require_known(keywords, known, ("update", "smoother", "lag", "iterations", "covariance"))
     return Settings.parse(**keywords)
 

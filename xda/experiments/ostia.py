@@ -10,7 +10,7 @@ def load_ostia(members: int) -> tuple[xr.DataArray, xr.DataArray]:
     """An ensemble of months from the first four years, and the six months that follow those."""
     if importlib.util.find_spec("iris_sample_data") is None:
         raise ImportError(
-            "The OSTIA data needs iris-sample-data. Install it, or xda's 'demo' extra."
+            "The OSTIA data needs iris-sample-data. Run: pip install iris-sample-data matplotlib"
         )
     import iris_sample_data
 

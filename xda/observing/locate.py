@@ -86,6 +86,13 @@ def _corners(
         flag(status, np.isnan(values), Status.MISSING)
     corners = grid.locate(position)
     flag(status, ~corners.inside, Status.OUTSIDE)
+    if count > 2 and not corners.inside.any() and position.keys() == {"longitude", "latitude"}:
+        swapped = {"longitude": position["latitude"], "latitude": position["longitude"]}
+        if (abs(swapped["latitude"]) <= 90).all() and grid.locate(swapped).inside.mean() > 0.5:
+            warn(
+                f"All observations of {positions.field!r} are outside the grid, and would be "
+                "inside it with longitude and latitude swapped. Check those columns."
+            )
     steps = [strides[dim] for dim in grid.dims]
     if steps == [math.prod(grid.shape[i + 1 :]) for i in range(len(steps))]:
         return corners

@@ -20,6 +20,14 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
+_MISTAKEN = {
+    "enkf": "'stochastic' for perturbed observations, or the default 'etkf'",
+    "letkf": "'etkf' with localization=",
+    **{name: f".enkf.smooth with smoother={name!r}" for name in ("enks", "es", "es-mda", "ienks")},
+    **{name: f".enkf.cycle with update={name!r}" for name in ("iau", "mollified", "nudging")},
+}
+
+
 def parse_method(value: object) -> Method:
     """The `method` keyword."""
     if isinstance(value, Method):
@@ -29,4 +37,6 @@ def parse_method(value: object) -> Method:
             f"method={value!r} is not understood. Give one of {listing(METHODS)}, or an object "
             "such as xda.ETKF(rotate=True)."
         )
+    if (meant := _MISTAKEN.get(value.lower())) is not None:
+        raise ValueError(f"There is no method {value!r}. Use {meant}.")
     return METHODS[choose("method", value, METHODS, "Each is local when localization= is given.")]()

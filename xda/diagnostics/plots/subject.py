@@ -23,7 +23,7 @@ def plain_text() -> contextlib.AbstractContextManager[None]:
     try:
         import matplotlib
     except ImportError:
-        raise ImportError("Plots need matplotlib. Install it, or xda's 'plot' extra.") from None
+        raise ImportError("Plots need matplotlib. Run: pip install matplotlib") from None
     return matplotlib.rc_context({"text.parse_math": False})
 
 

@@ -15,7 +15,10 @@ from xda.storage.names import CANDIDATE, FACTOR, RADIUS, SCORE, TUNING
 def _choices(data: Any, name: str, keyword: str) -> Any:
     if runs.is_run(data) and TUNING in data.children:
         data = data[TUNING]
-    data = data.to_dataset() if isinstance(data, xr.DataTree) else data
+    if isinstance(data, xr.DataTree) or (
+        getattr(data, "name", None) == name and name not in data.coords
+    ):
+        data = data.to_dataset()
     if name not in (data.variables if isinstance(data, xr.Dataset) else data.coords):
         raise ValueError(f"There is no {name!r} to draw. It comes of {keyword}='auto'.")
     return data

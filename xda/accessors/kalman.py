@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xda.accessors.base import Accessor
-from xda.cycling.kalman.methods import IteratedKF, KalmanMethod, parse_kalman_method
+from xda.cycling.kalman.methods import KalmanMethod, parse_kalman_method
 
 
 class KalmanAccessor(Accessor):
@@ -165,6 +165,6 @@ class KalmanAccessor(Accessor):
             raise ValueError("A Kalman run has no members to keep. Leave out keep=.")
         options, analysis = RunOptions.split({"rng": 0} | keywords)
         method = parse_kalman_method(method)
-        if isinstance(method, IteratedKF) and hasattr(scheme, "iterations"):
+        if getattr(method, "iterations", 1) != 1 and hasattr(scheme, "iterations"):
             raise ValueError("smoother='iterated' takes its own iterations=. Leave out method=.")
         return run_kalman(self._data, model, obs, scheme, covariance, method, options, analysis)

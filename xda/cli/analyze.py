@@ -60,9 +60,9 @@ def analyze(
         if len(files) == 1 and prior.sizes.get("member") == 1:
             dims = listing(prior.squeeze("member").dims)
             raise ValueError(
-                f"{files[0]} is one member, on the dimensions {dims}. Give a file for each member "
-                "or, if one of those holds the members, rename it 'member', as with "
-                "ncrename -d OLD,member."
+                f"{files[0]} is one member, on the dimensions {dims}. An analysis needs at least "
+                "2 members. Give a file for each or, if one of those dimensions holds them, rename "
+                "it 'member', as with ncrename -d OLD,member."
             )
         keywords = options.analysis_keywords(flags, prior)
         posterior = prior.enkf.analyze(obs, **keywords)

@@ -3,7 +3,7 @@
 import multiprocessing
 import os
 import tempfile
-import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,12 @@ import xda
 
 def analysed(prior, obs, **keywords):
     return fastest(lambda: prior.enkf.analyze(obs, rng=0, **keywords).values)
+
+
+def in_turns(calls, rounds=5):
+    """Each call's shortest time. They take turns, so that a slow spell does not fall on one."""
+    times = [[fastest(call, 1)[1] for call in calls.values()] for _ in range(rounds)]
+    return dict(zip(calls, np.min(times, axis=0), strict=True))
 
 
 def by_peer(name, method, prior, obs, radius, columns):
@@ -42,15 +48,19 @@ def matrix_product_rate():
     return 2 * len(matrix) ** 3 / fastest(lambda: matrix @ matrix)[1]
 
 
-def two_processes(work):
-    """The seconds for two processes that each do all of `work`."""
-    start = time.perf_counter()
+def in_two_processes(work):
+    """Each does all of `work`."""
     processes = [multiprocessing.get_context("fork").Process(target=work) for _ in range(2)]
     for process in processes:
         process.start()
     for process in processes:
         process.join()
-    return time.perf_counter() - start
+
+
+def on_two_threads(work):
+    os.environ["OMP_NUM_THREADS"] = "2"
+    work()
+    os.environ["OMP_NUM_THREADS"] = "1"
 
 
 def reference(table):
@@ -66,30 +76,40 @@ def reference(table):
         same = agreement(found, expected.reshape(*found.shape[:2], -1)[..., sample], 1e-8)
         table.row(f"{name.upper()}'s kernel", seconds, f"scaled from {len(sample)} columns", same)
 
+    etkf = partial(prior.enkf.analyze, obs, localization=radius)
+    calls = {
+        "float64": partial(prior.astype(float).enkf.analyze, obs, localization=radius),
+        "float32": etkf,
+        **{name: partial(etkf, method=name, rng=0) for name in ("denkf", "stochastic", "eakf")},
+        "stride": partial(etkf, localization=xda.Localization(radius, stride=3)),
+        "threads": partial(on_two_threads, etkf),
+        "processes": partial(in_two_processes, etkf),
+    }
+    seconds = in_turns(calls)
+    gain = {name: seconds["float32"] / own for name, own in seconds.items()}
     for dtype, speed, tolerance in (("float64", 4, 1e-8), ("float32", 8, 2e-4)):
-        found, etkf = analysed(prior.astype(dtype), obs, localization=radius)
-        checks = at_least(slow / etkf, speed), agreement(found, expected, tolerance)
-        table.row(f"ETKF, {dtype}", etkf, "", *checks)
-        table.bars[f"xda, {dtype}"] = etkf
+        same = agreement(calls[dtype]().values, expected, tolerance)
+        table.row(
+            f"ETKF, {dtype}", seconds[dtype], "", at_least(slow / seconds[dtype], speed), same
+        )
+        table.bars[f"xda, {dtype}"] = seconds[dtype]
     members, layers, rate = *prior.shape[:2], matrix_product_rate()
     work = members**2 * (200 + 4 * members / 3 + 4 * layers) * prior[0, 0].size
-    print(f"    {work / etkf / rate:.0%} of the matrix product's {rate / 1e9:.0f} GFLOP/s")
+    share = work / seconds["float32"] / rate
+    print(f"    {share:.0%} of the matrix product's {rate / 1e9:.0f} GFLOP/s")
 
-    for method in ("denkf", "stochastic"):
-        seconds = analysed(prior, obs, localization=radius, method=method)[1]
-        table.row(f"{method}, float32", seconds, "", at_most(seconds / etkf, 1, "{:.2f} ETKFs"))
-    table.row("EAKF, float32", analysed(prior, obs, localization=radius, method="eakf")[1])
-    found, seconds = analysed(prior, obs, localization=xda.Localization(radius, stride=3))
-    error = np.linalg.norm(found - expected) / np.linalg.norm(expected - prior.values)
+    for name in ("denkf", "stochastic"):
+        table.row(f"{name}, float32", seconds[name], "", at_most(1 / gain[name], 1, "{:.2f} ETKFs"))
+    table.row("EAKF, float32", seconds["eakf"])
+    error = np.linalg.norm(calls["stride"]() - expected) / np.linalg.norm(expected - prior.values)
     note = f"increments differ by {error:.1%}"
-    table.row("ETKF, float32, stride 3", seconds, note, at_least(etkf / seconds, 2))
+    table.row("ETKF, float32, stride 3", seconds["stride"], note, at_least(gain["stride"], 2))
 
-    apart = 2 * etkf / two_processes(lambda: prior.enkf.analyze(obs, localization=radius))
-    os.environ["OMP_NUM_THREADS"] = "2"
-    table.bars["xda, float32, two cores"] = seconds = analysed(prior, obs, localization=radius)[1]
-    os.environ["OMP_NUM_THREADS"] = "1"
-    check = at_least(etkf / seconds, round(min(1.7, apart), 2))
-    table.row("ETKF, float32, two cores", seconds, f"two processes gain {apart:.2f}×", check)
+    table.bars["xda, float32, two cores"], apart = seconds["threads"], 2 * gain["processes"]
+    note, target = f"two processes gain {apart:.2f}×", round(min(1.7, apart), 2)
+    table.row(
+        "ETKF, float32, two cores", seconds["threads"], note, at_least(gain["threads"], target)
+    )
 
 
 def tuning(table):

@@ -25,8 +25,8 @@ _CROWD = 100
 #: Evidence is kept for about this many cycles, or places, whichever comes first.
 _CYCLES, _PLACES = 2000, 100_000
 #: A run does best with a longer radius than one analysis does, since the ensemble that it leaves
-#: is then smoother. This was set on Lorenz-96.
-IN_A_RUN = 1.4
+#: is then smoother. This was set on Lorenz-96, where a larger factor risks losing track.
+IN_A_RUN = 1.2
 #: With fewer places than this, the choice is mostly chance.
 ENOUGH = 30
 

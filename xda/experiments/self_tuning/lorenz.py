@@ -70,7 +70,8 @@ def run(results: Results, quick: bool) -> None:
         results.add(f"{row}: RMSE with those", None, np.median(fixed[:, 0]))
         results.add(f"{row}: RMSE with auto", None, np.median(auto[:, 0]))
         results.add(f"{row}: auto over best", None, np.median(auto[:, 0]) / np.median(fixed[:, 0]))
-        results.add(f"{row}: seeds that lost track with auto", None, (auto[:, 1] > _LOST).sum())
+        for name, found in (("those", fixed), ("auto", auto)):
+            results.add(f"{row}: seeds that lost track with {name}", None, sum(found[:, 1] > _LOST))
 
         example = twin(case, 0, cycles, localization="auto", inflation="auto")[0]
         example.da.plot.radius(ax=above).set_title(title.capitalize(), loc="left")

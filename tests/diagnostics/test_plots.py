@@ -36,7 +36,7 @@ def test_the_plots_of_a_run_show_its_numbers(keep):
     np.testing.assert_allclose(drawn["forecast spread"], run["forecast"].da.spread("x")["state"])
     ax = run.da.plot.ensemble(TRUTH, x=3, ax=axes())
     np.testing.assert_allclose(lines(ax)["mean"], mean.sel(x=3))
-    points = OBS.isel(obs=OBS["x"].values == 3)[["time", "value"]].to_array().values.T
+    points = OBS.isel(obs=OBS["x"].values == 3)[["time", "value"]].to_dataarray().values.T
     np.testing.assert_allclose(ax.containers[0].lines[0].get_xydata(), points)
     np.testing.assert_allclose(
         run.da.plot.hovmoller(TRUTH, ax=axes()).collections[0].get_array(), error.T

@@ -64,7 +64,8 @@ def test_an_internal_wave_has_its_theoretical_speed(mode):
     model = LayeredOcean(100, coriolis=0, beta=0, viscosity=0, diffusivity=0, **UNFORCED)
     start = level(model)
     depths, buoyancy = start["thickness"].values[:, 0, 0], 9.81 * 2e-4 * np.arange(24, 3, -2)
-    squares, shapes = np.linalg.eig(depths[:, None] * np.minimum.outer(buoyancy, buoyancy))
+    coupling = depths[:, None] * np.minimum.outer(buoyancy, buoyancy)
+    squares, shapes = map(np.real, np.linalg.eig(coupling))
     chosen = np.argsort(-squares)[mode]
     wave = shapes[:, chosen, None, None] * np.cos(2 * np.pi * start["x"].values / 4000)
     period = 4e6 / squares[chosen] ** 0.5 / 86400

@@ -78,7 +78,7 @@ def test_a_gridded_product_gives_its_valid_good_cells_with_their_errors(tmp_path
     path = save(product, tmp_path / "l3.nc")
     with pytest.warns(xda.XdaWarning, match="1 values.*'flag'"):
         table = xda.read_observations(path)
-    assert table[["value", "error_std", "lon", "lat"]].to_array().values.T.tolist() == [
+    assert table[["value", "error_std", "lon", "lat"]].to_dataarray().values.T.tolist() == [
         [280, 1, 5, 0],
         [282, 4, 5, 1],
         [283, 5, 6, 1],

@@ -14,7 +14,7 @@ def load_ostia(members: int) -> tuple[xr.DataArray, xr.DataArray]:
         )
     import iris_sample_data
 
-    data = xr.load_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc")
+    data = xr.load_dataset(Path(iris_sample_data.path) / "ostia_monthly.nc", decode_timedelta=False)
     sst = data["surface_temperature"].reset_coords(drop=True).rename("sst")
     sst.attrs, sst.encoding = {"standard_name": "sea_surface_temperature", "units": "K"}, {}
     return sst[48 - members : 48].drop_vars("time").rename(time="member"), sst[48:]

@@ -54,7 +54,7 @@ class Axis:
                 f"The coordinate {name!r} is empty or has missing values, so nothing can be "
                 "placed along it. Give it a finite value everywhere."
             )
-        scale = max(abs(values).max(), period or 0.0)
+        scale = max(float(abs(values).max()), period or 0.0)
         self._round_off = np.full(len(values), 8 * np.finfo(float).eps * scale)
         if coordinate.dtype.kind == "f":
             self._round_off += np.spacing(abs(coordinate)) / 2

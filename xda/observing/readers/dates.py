@@ -103,7 +103,7 @@ def read_times(records: Records, numbers: Numbers, name: str, request: Request) 
     if request.date_format is not None:
         times = _convert(texts, request.date_format)
         refuse(given & np.isnat(times), f"which does not fit {request.date_format!r}.")
-        return np.append(times, np.datetime64("NaT"))[which]
+        return np.append(times, np.array("NaT", times.dtype))[which]
     # pandas would also take a bare year or 2020.5 for a date.
     times = _convert([t if re.match(r"\d{4}-\d\d-\d\d", t) else "" for t in texts], "ISO8601")
     if (other := np.flatnonzero(given & np.isnat(times))).size:
@@ -126,7 +126,7 @@ def read_times(records: Records, numbers: Numbers, name: str, request: Request) 
         "which does not read as a date like the others. Correct it, or describe the spelling, as "
         "in date_format='%d/%m/%y %H:%M'.",
     )
-    return np.append(times, np.datetime64("NaT"))[which]
+    return np.append(times, np.array("NaT", times.dtype))[which]
 
 
 def _convert(texts: list[str], spelling: str) -> np.ndarray:

@@ -14,15 +14,15 @@ from xda.analysis.inflation import (
     ForecastInflation,
     PosteriorInflation,
 )
-from xda.analysis.localization import Localization
+from xda.analysis.localization.options import Localization
 from xda.analysis.methods import EAKF, ETKF, Continuous, DEnKF, EnKFN, EnSRF, StochasticEnKF
-from xda.cycling.gradual.options import IAU, Mollified, Nudging
-from xda.cycling.kalman.methods import FullKF, IteratedKF
+from xda.cycling.schemes.gradual.options import IAU, Mollified, Nudging
+from xda.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
-from xda.models.noise import ModelError
-from xda.models.perturb import random_fields
 from xda.observing.build import observations
 from xda.observing.readers import read_observations
+from xda.perturbing.model_error import ModelError
+from xda.perturbing.perturb import random_fields
 from xda.storage.members import open_ensemble
 from xda.storage.runs import open_run
 from xda.version import __version__

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xda
 from tests.cases import METHODS, ensemble, plane, scattered
-from xda.analysis.bounds import restore_layers
+from xda.analysis.update.bounds import restore_layers
 
 PRIOR = plane(12)
 OBS = scattered(PRIOR, 30)

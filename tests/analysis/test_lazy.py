@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import xda
 from tests.cases import METHODS, ensemble, ocean, ocean_observations, plane, scattered
-from xda.analysis.space import ObservationSpace
+from xda.analysis.solution import Solution
 
 OCEAN, OBS = ocean(), ocean_observations()
 CHUNKINGS = {
@@ -198,8 +198,8 @@ def test_a_tile_gets_only_nearby_observations():
     prior, counts = plane(4, 80, 80), []
 
     def note(key, result, *_):
-        if isinstance(result, ObservationSpace):
-            counts.append(len(result.evidence.innovation))
+        if isinstance(result, Solution):
+            counts.append(len(result.whitened.innovation))
 
     with dask.config.set({"optimization.fuse.active": False}), Callback(posttask=note):
         prior.chunk(x=10, y=10).enkf.analyze(scattered(prior, 3000), localization=2).compute()

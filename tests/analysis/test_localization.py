@@ -51,8 +51,8 @@ def test_a_radius_of_zero_updates_only_the_observed_point():
 @pytest.mark.parametrize("start", [0, -180])
 @pytest.mark.parametrize("radius", [2500, 19_000])
 def test_great_circles_across_the_seam_and_over_the_poles(start, radius, monkeypatch):
-    monkeypatch.setattr("xda.analysis.footprints._FEW", 0)
-    monkeypatch.setattr("xda.analysis.tiling.TILE_BYTES", 2**13)
+    monkeypatch.setattr("xda.analysis.localization.footprints._FEW", 0)
+    monkeypatch.setattr("xda.analysis.localization.tiling.TILE_BYTES", 2**13)
     prior = ensemble(lat=np.arange(-90.0, 91, 15), lon=start + np.arange(0.0, 360, 20))
     lon, lat = np.array([0, 180, -20, 340, 100, 40]), np.array([0, 15, 75, -75, 90, -90])
     obs = scattered(prior, 6, lon=lon, lat=lat)
@@ -65,7 +65,7 @@ def test_great_circles_across_the_seam_and_over_the_poles(start, radius, monkeyp
 
 
 def test_a_periodic_axis_beside_a_bounded_one(monkeypatch):
-    monkeypatch.setattr("xda.analysis.footprints._FEW", 0)
+    monkeypatch.setattr("xda.analysis.localization.footprints._FEW", 0)
     prior = ensemble(y=np.arange(-4.0, 4), x=np.arange(-5.0, 15))
     prior["x"].attrs["modulo"] = 20
     obs = scattered(prior, 10)

@@ -87,7 +87,7 @@ def test_batch_filters_equal_their_naive_twin(method, radius):
 @pytest.mark.parametrize("radius", [None, 4.0])
 @pytest.mark.parametrize("method", ["eakf", "ensrf"])
 def test_serial_filters_equal_their_papers_formulas(method, radius, monkeypatch):
-    monkeypatch.setattr("xda.analysis.footprints._PAIRS", 2000)
+    monkeypatch.setattr("xda.analysis.localization.footprints._PAIRS", 2000)
     prior = plane(7)
     obs = scattered(prior, 300, error_std=2.0)
     between = np.hypot(*(np.subtract.outer(obs[d].values, obs[d].values) for d in "xy"))

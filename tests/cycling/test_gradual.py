@@ -8,7 +8,7 @@ import xda
 from tests.cases import flat, ocean, ocean_observations
 from tests.oracles import gaspari_cohn, kalman
 from tests.runs import LINEAR_OBS, PRIOR, assert_same_run, twin
-from xda.cycling.gradual.shortcut import Shortcut
+from xda.cycling.schemes.gradual.shortcut import Shortcut
 
 KINDS = [xda.Mollified, xda.IAU, xda.Nudging]
 

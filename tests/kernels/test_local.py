@@ -109,7 +109,7 @@ def test_the_size_of_the_units_changes_nothing(scale):
 
 
 def test_many_tiles_with_land_on_any_number_of_threads(monkeypatch):
-    monkeypatch.setattr("xda.analysis.tiling.TILE_BYTES", 2**13)
+    monkeypatch.setattr("xda.analysis.localization.tiling.TILE_BYTES", 2**13)
     prior = plane(5, 21, 38)
     obs = scattered(prior, 300, y=np.linspace(0, 11, 300))
     prior = prior.where((prior.y < 12) | (prior.x % 7 < 3))
@@ -126,7 +126,8 @@ def test_many_tiles_with_land_on_any_number_of_threads(monkeypatch):
 
 def test_the_kernel_on_a_plain_processor_and_its_cache(tmp_path):
     script = (
-        "import sys; from tests.cases import *; from xda.kernels.local import transform_tile\n"
+        "import sys; from tests.cases import *\n"
+        "from xda.kernels.ensemble.local import transform_tile\n"
         "prior = plane(dtype=np.float32)\n"
         "prior.enkf.analyze(scattered(prior), localization=4).to_netcdf(sys.argv[1])\n"
         "print(len(transform_tile.stats.cache_hits))"

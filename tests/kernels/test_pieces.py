@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from xda.kernels.ensemble.rational import inverse_square_root
 from xda.kernels.random import Streams
-from xda.kernels.rational import inverse_square_root
 
 
 @pytest.mark.parametrize("tolerance", [1e-6, 1e-13])

@@ -36,7 +36,7 @@ class Basis:
 
 @given(st.integers(1, 3), st.floats(0.3, 30), st.sampled_from([np.inf, 7.0]), st.integers(0, 1000))
 def test_the_covariance_is_right_to_a_thousandth_at_any_points(axes, length, period, seed):
-    from xda.kernels.bumps import Bumps
+    from xda.kernels.covariance.bumps import Bumps
 
     points = np.random.default_rng(seed).uniform(0, min(7, 2 * length), (6, 3))
     points[:, axes:] = 0

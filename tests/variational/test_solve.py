@@ -8,8 +8,8 @@ from scipy import sparse
 import xda
 from tests.runs import LINEAR_OBS, MATRIX, PRIOR, exact, linear, twin
 from xda.analysis.settings import Settings
-from xda.kernels.banded import Banded
-from xda.kernels.differences import derivative_matrix
+from xda.kernels.covariance.banded import Banded
+from xda.kernels.covariance.differences import derivative_matrix
 from xda.variational.problem import Problem
 
 STATE, COVARIANCE = PRIOR.mean("member"), np.cov(PRIOR.values.T)

@@ -9,20 +9,20 @@ from numpy.typing import ArrayLike
 from xda.accessors.impact import Impact
 from xda.accessors.plot import Plots
 from xda.analysis.inflation import InflationLike
-from xda.analysis.innovations import innovations
 from xda.analysis.settings import Settings
-from xda.analysis.simulate import observe
-from xda.analysis.superobs import superob, thin
 from xda.diagnostics.runs import is_run
-from xda.grids.describe import as_html, as_text
+from xda.grids.detect.describe import as_html, as_text
+from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask
-from xda.grids.layout import Geometry
 from xda.grids.state import State
 from xda.grids.times import Duration
 from xda.kernels.random import Seed
-from xda.models.fields import Scales
-from xda.models.perturb import perturb
+from xda.obs_tools.innovations import innovations
+from xda.obs_tools.simulate import observe
+from xda.obs_tools.superobs import superob, thin
 from xda.observing.operators import Operator
+from xda.perturbing.fields import Scales
+from xda.perturbing.perturb import perturb
 
 
 class DaAccessor(Impact):

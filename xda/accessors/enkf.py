@@ -10,12 +10,12 @@ from xda.accessors.base import Accessor
 from xda.analysis.inflation import InflationLike
 from xda.analysis.methods import Method
 from xda.analysis.settings import BoundsLike, LocalizationLike, Settings
-from xda.cycling.gradual.options import Gradual, parse_update
+from xda.cycling.schemes.gradual.options import Gradual, parse_update
 from xda.files import PathLike
 from xda.grids.fields import Mask
 from xda.kernels.random import Seed
-from xda.models.noise import ModelError
 from xda.observing.operators import Operator
+from xda.perturbing.model_error import ModelError
 
 
 class EnkfAccessor(Accessor):
@@ -186,9 +186,9 @@ class EnkfAccessor(Accessor):
         True
         """
         from xda.cycling.ensemble import run_ensemble
-        from xda.cycling.gradual.scheme import GradualFilter
         from xda.cycling.options import RunOptions
-        from xda.cycling.schemes import Filter
+        from xda.cycling.schemes.filter import Filter
+        from xda.cycling.schemes.gradual.scheme import GradualFilter
 
         options = RunOptions.parse(
             times=times,

@@ -44,7 +44,7 @@ class Impact(Scores):
         >>> prior.da.degrees_of_freedom(obs).values.round(6)
         array([0.5])
         """
-        from xda.analysis.impact import degrees_of_freedom
+        from xda.obs_tools.impact import degrees_of_freedom
 
         return degrees_of_freedom(self._data, obs, _settings(analysis), by)
 
@@ -107,7 +107,7 @@ class Impact(Scores):
         >>> prior.da.forecast_sensitivity(obs, prior.enkf.analyze(obs), 2.0).values.round(6)
         array([-3.])
         """
-        from xda.analysis.sensitivity import forecast_sensitivity
+        from xda.obs_tools.sensitivity import forecast_sensitivity
 
         if (forecast is None) != (control is None):
             raise TypeError("Give both forecast= and control=, or neither to verify the analysis.")

@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xda.accessors.base import Accessor
-from xda.cycling.kalman.methods import KalmanMethod, parse_kalman_method
+from xda.kalman.methods import KalmanMethod, parse_kalman_method
 
 
 class KalmanAccessor(Accessor):
@@ -52,8 +52,8 @@ class KalmanAccessor(Accessor):
         >>> round(float(analysis["temp"]), 6), round(float(analysis["temp_spread"]) ** 2, 6)
         (14.0, 0.8)
         """
-        from xda.cycling.kalman.analysis import analyze
         from xda.cycling.options import parse_analysis
+        from xda.kalman.analysis import analyze
 
         settings = parse_analysis(analysis, in_run=False)
         return analyze(self._data, obs, covariance, parse_kalman_method(method), settings)
@@ -100,7 +100,7 @@ class KalmanAccessor(Accessor):
         >>> bool(run["analysis"].da.rmse(truth)["state"] < 0.4)
         True
         """
-        from xda.cycling.kalman.schemes import KalmanFilter
+        from xda.kalman.schemes import KalmanFilter
 
         return self._run(model, obs, KalmanFilter(), covariance, method, keywords)
 
@@ -143,8 +143,8 @@ class KalmanAccessor(Accessor):
         >>> run["smoothed"]["temp"].values.round(6)
         array([3., 3.])
         """
-        from xda.cycling.kalman.schemes import SMOOTHERS
         from xda.cycling.options import parse_smoother
+        from xda.kalman.schemes import SMOOTHERS
 
         scheme = parse_smoother(smoother, lag, iterations, SMOOTHERS)
         return self._run(model, obs, scheme, covariance, method, keywords)
@@ -158,8 +158,8 @@ class KalmanAccessor(Accessor):
         method: Any,
         keywords: dict[str, Any],
     ) -> xr.DataTree:
-        from xda.cycling.kalman.run import run_kalman
         from xda.cycling.options import RunOptions
+        from xda.kalman.run import run_kalman
 
         if keywords.setdefault("keep", "moments") != "moments":
             raise ValueError("A Kalman run has no members to keep. Leave out keep=.")

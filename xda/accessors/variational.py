@@ -12,8 +12,8 @@ from xda.analysis.settings import Settings
 from xda.grids.fields import Mask
 from xda.kernels.random import Seed
 from xda.keywords import require_known, whole_number
-from xda.models.noise import ModelError
 from xda.observing.operators import Operator
+from xda.perturbing.model_error import ModelError
 
 
 class VariationalAccessor(Accessor):

@@ -5,9 +5,9 @@ from typing import Any
 
 import xarray as xr
 
-from xda.analysis.plan import Plan
-from xda.analysis.predict import ensemble_mean
+from xda.analysis.obs_space.predictor import ensemble_mean
 from xda.analysis.settings import Settings
+from xda.analysis.step import Plan
 from xda.analysis.tuning.labels import labelled, with_choices, without_choices
 from xda.grids.state import Labelled, State
 from xda.observing.table import Table
@@ -25,7 +25,7 @@ def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
     state = State(without_choices(prior))
     plan = Plan.make(state, Table(obs), settings)
     if state.is_lazy:
-        from xda.analysis.lazy.update import analyze_lazily
+        from xda.analysis.backends.lazy.update import analyze_lazily
 
     arrays, choices = (analyze_lazily if state.is_lazy else _in_memory)(state, plan)
     posterior = state.relabel(arrays, f"xda {__version__}: enkf.analyze({settings.describe()})")

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda.analysis.inflation import AdditiveInflation, Inflation, InflationLike, parse_inflation
-from xda.analysis.localization import Localization, parse_localization
+from xda.analysis.localization.options import Localization, parse_localization
 from xda.analysis.methods import Method, parse_method
 from xda.grids.fields import Mask, parse_names
 from xda.kernels.random import Seed, Streams

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.analysis.groups import select_variables
 from xda.analysis.settings import Settings
+from xda.analysis.update.groups import select_variables
 from xda.cli import options
 from xda.files import existing
-from xda.grids.roles import require_member_dim
+from xda.grids.detect.roles import require_member_dim
 from xda.grids.state import State
 from xda.keywords import is_auto
 from xda.messages import listing

@@ -11,7 +11,7 @@ import click
 import xarray as xr
 
 from xda.analysis.inflation import RTPP, RTPS, AdditiveInflation, PosteriorInflation
-from xda.analysis.localization import Localization
+from xda.analysis.localization.options import Localization
 from xda.analysis.methods import METHODS
 from xda.files import existing, open_labelled
 from xda.keywords import is_auto

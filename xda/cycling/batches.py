@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.analysis.plan import Plan
-from xda.analysis.predict import Predictor
-from xda.analysis.screening import require_square
+from xda.analysis.obs_space.predictor import Predictor
+from xda.analysis.obs_space.screening import require_square
 from xda.analysis.settings import Settings
-from xda.analysis.space import ObservationPass
-from xda.analysis.update import Updater
-from xda.cycling.schedule import Schedule, Window
+from xda.analysis.solution import ObservationPass
+from xda.analysis.step import Plan
+from xda.analysis.update.updater import Updater
+from xda.cycling.schedule import Cycle, Schedule
 from xda.grids.fields import parse_names
 from xda.grids.state import State
 from xda.kernels.random import Streams
@@ -82,10 +82,10 @@ class Batch:
         }
 
 
-def batches(schedule: Schedule, length: int) -> Iterator[tuple[range, list[list[Window]]]]:
+def batches(schedule: Schedule, length: int) -> Iterator[tuple[range, list[list[Cycle]]]]:
     """The rows of each batch, and its windows in blocks of `length`."""
     windows: Any = iter(schedule)
-    blocks: list[list[Window]] = []
+    blocks: list[list[Cycle]] = []
     while block := list(islice(windows, length)):
         blocks.append(block)
         rows = range(blocks[0][0].rows.start, block[-1].rows.stop)

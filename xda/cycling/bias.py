@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from xda.cycling.schedule import Window
-from xda.cycling.steps import Steps
-from xda.models.frame import Arrays
+from xda.cycling.run import Run
+from xda.cycling.schedule import Cycle
+from xda.forecasting.frame import Arrays
 
 
 def drift_of(extras: dict[str, Any], names: list[Hashable]) -> Arrays | None:
@@ -20,7 +20,7 @@ def as_extras(drift: Arrays) -> dict[str, Any]:
     return {f"drift of {name}": values for name, values in drift.items()}
 
 
-def learn_drift(steps: Steps, increments: Arrays, window: Window) -> Arrays:
+def learn_drift(steps: Run, increments: Arrays, window: Cycle) -> Arrays:
     """The drift after an analysis.
 
     If the bias has γ times the forecast's covariance, and inflation has made room for it, the
@@ -35,7 +35,7 @@ def learn_drift(steps: Steps, increments: Arrays, window: Window) -> Arrays:
     }
 
 
-def record_bias(steps: Steps, window: Window, drift: Arrays) -> None:
+def record_bias(steps: Run, window: Cycle, drift: Arrays) -> None:
     """Add what the model is thought to gain wrongly in a cycle as long as `window`."""
     span = steps.backend.forecaster.duration(window)
     steps.recorder.bias(

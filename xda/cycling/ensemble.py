@@ -7,16 +7,16 @@ import xarray as xr
 
 from xda.analysis.methods import ETKF
 from xda.analysis.tuning.labels import without_choices
-from xda.cycling.backends import InMemory
+from xda.cycling.backends.memory import InMemory
 from xda.cycling.batches import Batch
-from xda.cycling.engine import Setup, run
-from xda.cycling.gradual.scheme import GradualFilter
-from xda.cycling.iterative import IterativeEnKS
+from xda.cycling.loop import Setup, run
 from xda.cycling.options import RunOptions, parse_analysis
-from xda.cycling.schemes import Carry, Filter
-from xda.grids.roles import require_member_dim
+from xda.cycling.schemes.filter import Filter, Restart
+from xda.cycling.schemes.gradual.scheme import GradualFilter
+from xda.cycling.schemes.ienks import IterativeEnKS
+from xda.forecasting.forecaster import Forecaster
+from xda.grids.detect.roles import require_member_dim
 from xda.grids.state import Labelled, State
-from xda.models.forecast import Forecaster
 
 
 def run_ensemble(
@@ -42,8 +42,8 @@ def run_ensemble(
             "smoother='es-mda', which iterates with any of them."
         )
 
-    def start(backend: InMemory) -> Carry:
-        return Carry({"ensemble": backend.take(backend.frame.initial(state))})
+    def start(backend: InMemory) -> Restart:
+        return Restart({"ensemble": backend.take(backend.frame.initial(state))})
 
     summary = settings.describe() + (f", update={gradual.update}" if gradual else "")
     setup = Setup("enkf", state, settings, partial(_backend, state), start, summary)
@@ -53,6 +53,6 @@ def run_ensemble(
 def _backend(state: State, forecaster: Forecaster, batch: Batch) -> InMemory:
     if all(state.geometry.variables[name].chunks is None for name in forecaster.frame.variables):
         return InMemory(forecaster)
-    from xda.cycling.on_dask import OnDask
+    from xda.cycling.backends.on_dask import OnDask
 
     return OnDask(forecaster, state, batch.plan.updaters)

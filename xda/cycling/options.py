@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, Self
 
 from xda.analysis.settings import Settings
-from xda.cycling.iterative import IterativeEnKS, MultipleDataAssimilation
-from xda.cycling.schemes import EnKS, EnsembleSmoother, Smoother
+from xda.cycling.schemes.filter import EnKS, EnsembleSmoother, Smoother
+from xda.cycling.schemes.ienks import IterativeEnKS, MultipleDataAssimilation
 from xda.files import PathLike
 from xda.keywords import choose, is_number, require_known, whole_or_none
 from xda.messages import listing
-from xda.models.noise import ModelError, parse_model_error
+from xda.perturbing.model_error import ModelError, parse_model_error
 
 SMOOTHERS: dict[str, Any] = {
     "enks": EnKS,

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.forecasting.timeline import Instant, Timeline
 from xda.messages import listing, warn
-from xda.models.timeline import Instant, Timeline
 from xda.observing.table import along_obs
 
 
-class Window(NamedTuple):
+class Cycle(NamedTuple):
     """Cycle number `cycle`: the forecast to `stop`, and the schedule's `rows` on the way."""
 
     cycle: int
@@ -109,23 +109,23 @@ class Schedule:
     def __len__(self) -> int:
         return len(self.stops)
 
-    def __iter__(self) -> Iterator[Window]:
+    def __iter__(self) -> Iterator[Cycle]:
         start, first = self.start, self._first_row
         for index, (tick, code, end) in enumerate(
             zip(self.stops, self.codes, self.ends, strict=True)
         ):
             stop = Instant(float(tick), float(code))
-            yield Window(self.first + index, start, stop, range(first, end))
+            yield Cycle(self.first + index, start, stop, range(first, end))
             start, first = stop, int(end)
 
-    def after(self, window: Window, count: int) -> list[Window]:
+    def after(self, window: Cycle, count: int) -> list[Cycle]:
         """The windows that follow one, up to `count` of them."""
         found = [window]
         first = window.cycle - self.first + 1
         for index in range(first, min(first + count, len(self))):
             stop = Instant(float(self.stops[index]), float(self.codes[index]))
             rows = range(found[-1].rows.stop, self.ends[index])
-            found.append(Window(self.first + index, found[-1].stop, stop, rows))
+            found.append(Cycle(self.first + index, found[-1].stop, stop, rows))
         return found[1:]
 
     def table(self, rows: range) -> xr.Dataset:

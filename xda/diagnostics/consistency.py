@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.diagnostics.ranks import rank_shares
-from xda.grids.roles import find_member_dim
+from xda.grids.detect.roles import find_member_dim
 from xda.kernels.random import Streams
 from xda.messages import listing
 

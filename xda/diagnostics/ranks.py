@@ -16,8 +16,8 @@ from xda.diagnostics.scores import (
     spread_of,
     truth_for,
 )
-from xda.grids.roles import find_member_dim, require_member_dim
-from xda.grids.spreads import HAS_SPREAD
+from xda.grids.detect.roles import find_member_dim, require_member_dim
+from xda.grids.detect.spreads import HAS_SPREAD
 
 
 def _over_members(

@@ -13,7 +13,7 @@ import xarray as xr
 from xda.diagnostics import runs, scores
 from xda.diagnostics.plots import fields, series, tuning
 from xda.diagnostics.plots.subject import Subject, plain_text
-from xda.grids.roles import find_member_dim
+from xda.grids.detect.roles import find_member_dim
 from xda.storage.names import FACTOR, RADIUS, TUNING
 
 _STYLE = """

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from xda.diagnostics import consistency, ranks, scores
-from xda.grids.layout import Geometry
-from xda.grids.spreads import SPREAD_OF
+from xda.grids.detect.layout import Geometry
+from xda.grids.detect.spreads import SPREAD_OF
 from xda.keywords import whole_number
 from xda.storage.names import MASK
 

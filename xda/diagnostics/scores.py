@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from xda.grids.detect.layout import Geometry
+from xda.grids.detect.roles import find_member_dim, require_member_dim
+from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.fields import align, match_labels
-from xda.grids.layout import Geometry
-from xda.grids.roles import find_member_dim, require_member_dim
-from xda.grids.spreads import SPREAD_OF
 from xda.grids.state import UNNAMED
 from xda.grids.times import Clock
 from xda.grids.units import conversion

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.axis import Axis
-from xda.grids.layout import Geometry, same_throughout
+from xda.grids.detect.layout import Geometry, same_throughout
 from xda.messages import listing, suggestion
 
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]

@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from xda.grids.horizontal import average_corners
-from xda.grids.layout import Layout
-from xda.grids.varying import Depths, Term, Varying
+from xda.grids.detect.layout import Layout
+from xda.grids.horizontal.grid import average_corners
+from xda.grids.vertical.varying import Depths, Term, Varying
 
 _BATCH_CELLS = 2**20
 

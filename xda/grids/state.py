@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.grids.layout import Geometry
+from xda.grids.detect.layout import Geometry
 
 #: What a DataArray with no name is called.
 UNNAMED = "state"

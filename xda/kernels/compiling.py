@@ -15,8 +15,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 @cache
 def _checksum(module: str) -> int:
     """Of a module's source, and that of every module of kernels which it imports."""
-    source = Path(__file__).with_name(f"{module}.py").read_bytes()
-    imported = re.findall(rb"^from xda\.kernels\.(\w+) import", source, re.MULTILINE)
+    source = Path(__file__).parent.joinpath(*module.split(".")[2:]).with_suffix(".py").read_bytes()
+    imported = re.findall(rb"^from (xda\.kernels\.[\w.]+) import", source, re.MULTILINE)
     return zlib.crc32(source + str([_checksum(name.decode()) for name in imported]).encode())
 
 
@@ -24,7 +24,7 @@ def kernel(function: F) -> F:
     """Compile a function on its first call, release the GIL in it, and cache it on disk."""
     # numba notices a change to a function's own file, but not to the files of what it calls.
     # It names the cache after the function, so a checksum in the name covers them all.
-    function.__qualname__ += f"_{_checksum(function.__module__.rpartition('.')[2]):08x}"
+    function.__qualname__ += f"_{_checksum(function.__module__):08x}"
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
         return cast(F, numba.njit(cache=True, **options)(function))

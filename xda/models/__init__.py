@@ -1,9 +1,9 @@
 """Models to cycle with. Any function ``model(state, start, stop) -> state`` serves too."""
 
+from xda.forecasting.forecaster import ModelFailure
 from xda.models.base import Model
 from xda.models.biased import Biased
 from xda.models.external import External
-from xda.models.forecast import ModelFailure
 from xda.models.lorenz import Lorenz63, Lorenz96
 from xda.models.ocean import LayeredOcean
 from xda.models.ode import ODE

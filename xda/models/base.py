@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 import numpy as np
 import xarray as xr
 
+from xda.forecasting.forecaster import ArrayStep, Forecaster, Leg
+from xda.forecasting.frame import Arrays, Frame
+from xda.forecasting.timeline import Timeline
 from xda.grids.state import State
 from xda.kernels.random import Seed, Streams
-from xda.models.forecast import ArrayStep, Forecaster, Leg
-from xda.models.frame import Arrays, Frame
-from xda.models.noise import ModelError, parse_model_error
-from xda.models.timeline import Timeline
+from xda.perturbing.model_error import ModelError, parse_model_error
 
 
 class Model:

@@ -6,11 +6,11 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
 
+from xda.forecasting.forecaster import ArrayStep
+from xda.forecasting.frame import Arrays, Frame
 from xda.kernels.random import Seed
 from xda.keywords import is_number
 from xda.models.base import SteppedModel
-from xda.models.forecast import ArrayStep
-from xda.models.frame import Arrays, Frame
 from xda.models.lorenz import Lorenz63, Lorenz96
 
 

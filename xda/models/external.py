@@ -19,14 +19,14 @@ import numpy as np
 import xarray as xr
 
 from xda.files import PathLike, existing, open_labelled
+from xda.forecasting.forecaster import ModelFailure
+from xda.forecasting.frame import Arrays, Frame
 from xda.grids.fields import align
 from xda.grids.state import State
 from xda.grids.times import Duration
 from xda.keywords import whole_or_none
 from xda.messages import listing
 from xda.models.base import Model, stamped
-from xda.models.forecast import ModelFailure
-from xda.models.frame import Arrays, Frame
 from xda.threads import available_threads
 
 #: The netCDF library is not safe in threads.

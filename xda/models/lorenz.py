@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from xda import kernels
+from xda.forecasting.forecaster import ArrayStep
+from xda.forecasting.frame import Arrays, Frame
+from xda.forecasting.timeline import Timeline
 from xda.grids.state import State
 from xda.kernels.random import Seed, Streams
 from xda.keywords import is_number, whole_number
 from xda.messages import listing
 from xda.models.base import SteppedModel, stamped
-from xda.models.forecast import ArrayStep
-from xda.models.frame import Arrays, Frame
-from xda.models.timeline import Timeline
 
 
 class _Lorenz(SteppedModel):
@@ -41,7 +41,7 @@ class _Lorenz(SteppedModel):
     def _spun_up(self, values: np.ndarray, duration: float) -> np.ndarray:
         """A point on the attractor. The step is fixed, so that it is stable whatever `dt` is."""
         state = values[:, None].copy()
-        kernels.lorenz.runge_kutta(
+        kernels.dynamics.lorenz.runge_kutta(
             self._system, state, self._table({}, 1), 0.01, round(duration / 0.01), False
         )
         return state[:, 0]
@@ -150,7 +150,7 @@ class _Columns:
 
 def _advance(model: _Lorenz, columns: _Columns, arrays: Arrays, time: float, steps: int) -> Arrays:
     values, parameters = columns.pack(arrays)
-    kernels.lorenz.runge_kutta(
+    kernels.dynamics.lorenz.runge_kutta(
         model._system, values, parameters, float(model.dt), steps, columns.linear
     )
     return columns.unpack(values, arrays)
@@ -159,7 +159,7 @@ def _advance(model: _Lorenz, columns: _Columns, arrays: Arrays, time: float, ste
 def _rates(model: _Lorenz, columns: _Columns, arrays: Arrays) -> Arrays:
     values, parameters = columns.pack(arrays)
     rate = np.empty_like(values)
-    kernels.lorenz.tendency(model._system, values, parameters, rate)
+    kernels.dynamics.lorenz.tendency(model._system, values, parameters, rate)
     return columns.unpack(rate, {name: np.zeros_like(array) for name, array in arrays.items()})
 
 
@@ -167,7 +167,9 @@ def _pull_back(
     model: _Lorenz, columns: _Columns, arrays: Arrays, sensitivity: Arrays, steps: int
 ) -> Arrays:
     (values, parameters), (pulled, _) = columns.pack(arrays), columns.pack(sensitivity)
-    kernels.lorenz.adjoint(model._system, values, parameters, float(model.dt), steps, pulled)
+    kernels.dynamics.lorenz.adjoint(
+        model._system, values, parameters, float(model.dt), steps, pulled
+    )
     return columns.unpack(pulled, sensitivity)
 
 

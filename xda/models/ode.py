@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from xda.forecasting.forecaster import ArrayStep
+from xda.forecasting.frame import Arrays, Frame
 from xda.keywords import is_number
 from xda.models.base import SteppedModel
-from xda.models.forecast import ArrayStep
-from xda.models.frame import Arrays, Frame
 
 
 def labelled_rates(tendency: Callable[[Any], Any], frame: Frame, arrays: Arrays) -> Arrays:

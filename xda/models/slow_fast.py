@@ -10,12 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xda import kernels
+from xda.forecasting.forecaster import ArrayStep
+from xda.forecasting.frame import Arrays, Frame
 from xda.kernels.random import Seed
 from xda.keywords import is_number, whole_number
 from xda.messages import listing
 from xda.models.base import SteppedModel
-from xda.models.forecast import ArrayStep
-from xda.models.frame import Arrays, Frame
 from xda.models.lorenz import Lorenz96
 
 _FIELDS = ("slow", "fast", "velocity")
@@ -133,7 +133,9 @@ def _advance(
     like, result = arrays["slow"], dict(arrays)
     usual = axis == 1 == like.ndim - 1 and like.dtype == float
     rows = [arrays[name] if usual else _as_rows(arrays[name], axis) for name in _FIELDS]
-    moved = dict(zip(_FIELDS, kernels.slow_fast.advance(constants, *rows, steps), strict=True))
+    moved = dict(
+        zip(_FIELDS, kernels.dynamics.slow_fast.advance(constants, *rows, steps), strict=True)
+    )
     if "blend" in arrays:
         moved["blend"] = (moved["slow"] + moved["fast"]) / 2
     for name, values in moved.items():

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xda.grids.detect.roles import MEMBER_NAMES, in_radians, role_of
 from xda.grids.fields import align
-from xda.grids.roles import MEMBER_NAMES, in_radians, role_of
 from xda.grids.state import UNNAMED
-from xda.grids.vertical import physical_levels
+from xda.grids.vertical.levels import physical_levels
 from xda.messages import listing
 from xda.observing.table import Table
 

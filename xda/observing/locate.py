@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.axis import Bracket, combine_terms
-from xda.grids.horizontal import Corners
-from xda.grids.layout import Layout
-from xda.grids.roles import looks_horizontal
+from xda.grids.detect.layout import Layout
+from xda.grids.detect.roles import looks_horizontal
+from xda.grids.horizontal.grid import Corners
 from xda.grids.soundings import strides_of
-from xda.grids.varying import Varying, units_of
-from xda.grids.vertical import NEAR_SURFACE_M, Levels
+from xda.grids.vertical.levels import NEAR_SURFACE_M, Levels
+from xda.grids.vertical.varying import Varying, units_of
 from xda.messages import warn
 from xda.observing.positions import Positions
 from xda.observing.profiles import ProfileStencil

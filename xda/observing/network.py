@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask, real_cells
-from xda.grids.layout import Geometry
 from xda.grids.values import check_decoded, refuse_members
 from xda.messages import listing, suggestion
 from xda.observing.locate import locate

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from xda.grids.axis import Axis, Bracket
-from xda.grids.horizontal import Grid, average_corners
-from xda.grids.layout import Geometry
-from xda.grids.roles import role_of
+from xda.grids.detect.layout import Geometry
+from xda.grids.detect.roles import role_of
+from xda.grids.horizontal.grid import Grid, average_corners
 from xda.grids.units import conversion
-from xda.grids.varying import Varying, units_of
-from xda.grids.vertical import Levels, Vertical, depth_from_air_pressure
+from xda.grids.vertical.levels import Levels, Vertical, depth_from_air_pressure
+from xda.grids.vertical.varying import Varying, units_of
 from xda.messages import listing
 from xda.observing.table import Table
 

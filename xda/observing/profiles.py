@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from xda import kernels
-from xda.grids.horizontal import average_corners
-from xda.grids.layout import Layout
+from xda.grids.detect.layout import Layout
+from xda.grids.horizontal.grid import average_corners
 from xda.grids.soundings import Soundings, strides_of
-from xda.grids.varying import units_of
+from xda.grids.vertical.varying import units_of
 from xda.observing.status import Status, flag
 from xda.observing.stencil import Reads, Sample, Stencil, pick_cells
 
@@ -95,17 +95,19 @@ class ProfileStencil(Stencil):
         values = gathered[0].reshape(-1, *self.cells.shape).astype(float)
         if self.real is not None:
             values[:, ~self.real] = np.nan
-        holes = kernels.sampling.checksum_holes(values.reshape(len(values), -1))
+        holes = kernels.interpolation.sampling.checksum_holes(values.reshape(len(values), -1))
         depths = self.soundings.depths(gathered[1:])
         # A NaN among one member's terms would move its levels without a word.
-        broken = kernels.sampling.checksum_holes(self._wet_terms(gathered[1:], values))
+        broken = kernels.interpolation.sampling.checksum_holes(
+            self._wet_terms(gathered[1:], values)
+        )
         holes = np.where(np.minimum(holes, broken) < 0, -1, holes + broken)
         column = self.column.reshape(len(self.rows), -1)
         found = np.empty((len(values), *column.shape))
         side = np.empty(found.shape, np.int8)
         for m, (centre, empty, reach, ceiling) in enumerate(zip(*depths, strict=True)):
             levels = np.where(empty, np.nan, centre), np.array(reach), np.array(ceiling)
-            kernels.profiles.interpolate_profiles(
+            kernels.interpolation.profiles.interpolate_profiles(
                 values[m], *levels, column, self.depth, found[m], side[m]
             )
         shape = (len(values), *self.column.shape)

@@ -103,7 +103,7 @@ class Stencil:
         values = sources[0] if sources[0].dtype in _COMPILED else sources[0].astype(float)
         real = _NO_MASK if self.real is None else self.real
         cells = reads[0].reshape(self.cells.shape)
-        predicted, lost, holes = kernels.sampling.interpolate(
+        predicted, lost, holes = kernels.interpolation.sampling.interpolate(
             values, cells, real, self.corner_weight, self.term_weight
         )
         return [Sample(predicted, _REASONS[lost], holes)] * (members // len(values))

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from xda.files import PathLike, existing, is_zarr, open_labelled
-from xda.grids.layout import Geometry
-from xda.grids.roles import HORIZONTAL, find_member_dim, looks_horizontal
+from xda.grids.detect.layout import Geometry
+from xda.grids.detect.roles import HORIZONTAL, find_member_dim, looks_horizontal
 from xda.messages import listing, warn
 from xda.storage.chunks import slab_shape
 

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xda.files import PathLike, existing
-from xda.grids.layout import Geometry
-from xda.grids.spreads import without_spreads
+from xda.grids.detect.layout import Geometry
+from xda.grids.detect.spreads import without_spreads
 from xda.storage.names import (
     CHECKPOINT,
     FORMAT,

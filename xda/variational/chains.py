@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from xda.kernels.banded import Banded
-from xda.models.forecast import ModelFailure
+from xda.forecasting.forecaster import ModelFailure
+from xda.kernels.covariance.banded import Banded
 from xda.variational.costs import Cost
 
 _LEAPS, _STEP, _BURN_IN = 16, 0.1, 20

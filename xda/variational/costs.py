@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from xda.kernels.banded import Banded
-from xda.models.forecast import ModelFailure
+from xda.forecasting.forecaster import ModelFailure
+from xda.kernels.covariance.banded import Banded
 from xda.variational.terms import Term
 from xda.variational.window import Window
 

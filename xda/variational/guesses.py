@@ -9,7 +9,7 @@ from scipy import sparse
 
 from xda.cycling.ensemble import run_ensemble
 from xda.cycling.options import RunOptions
-from xda.cycling.schemes import EnKS
+from xda.cycling.schemes.filter import EnKS
 from xda.diagnostics.runs import without_land
 from xda.grids.fields import align
 from xda.grids.state import State

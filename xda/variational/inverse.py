@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.settings import Settings
-from xda.grids.spreads import with_spreads
+from xda.grids.detect.spreads import with_spreads
 from xda.grids.state import Labelled, State
 from xda.keywords import choose, is_number, whole_or_none
 from xda.messages import warn

@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xda.analysis.screening import Screened, correlation_root
+from xda.analysis.obs_space.screening import Screened, correlation_root
 from xda.analysis.settings import Settings
-from xda.cycling.backends import InMemory
+from xda.cycling.backends.memory import InMemory
 from xda.cycling.batches import Batch
-from xda.kernels.differences import jacobians
+from xda.forecasting.forecaster import Forecaster
+from xda.kernels.covariance.differences import jacobians
 from xda.kernels.random import Streams
-from xda.models.forecast import Forecaster
 from xda.observing.network import Prediction
 from xda.observing.status import Status, status_names
 from xda.variational.terms import Linear

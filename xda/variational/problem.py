@@ -6,14 +6,14 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, sparse
 
-from xda.analysis.flat import Flat
 from xda.analysis.settings import Settings
+from xda.forecasting.forecaster import Leg
 from xda.grids.state import Labelled
+from xda.kalman.flat import Flat
 from xda.keywords import choose, is_number
 from xda.messages import listing
-from xda.models.fields import Scales
-from xda.models.forecast import Leg
-from xda.models.noise import parse_model_error, scales_of
+from xda.perturbing.fields import Scales
+from xda.perturbing.model_error import parse_model_error, scales_of
 from xda.variational.costs import Cost, StrongConstraint, WeakConstraint
 from xda.variational.misfit import Misfit
 from xda.variational.terms import RESIDUALS, Linear, Term, roughness

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from xda.kernels.differences import block_diagonal, derivative_matrix
+from xda.kernels.covariance.differences import block_diagonal, derivative_matrix
 from xda.variational.window import Window
 
 

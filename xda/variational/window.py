@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.analysis.flat import Flat
 from xda.cycling.schedule import Schedule
-from xda.kernels.differences import jacobians
+from xda.forecasting.forecaster import Forecaster, Leg, require_deterministic
+from xda.forecasting.frame import Arrays
+from xda.forecasting.timeline import Instant
+from xda.kalman.flat import Flat
+from xda.kernels.covariance.differences import jacobians
 from xda.kernels.random import Streams
 from xda.memory import require_memory
 from xda.models.base import SteppedModel
-from xda.models.forecast import Forecaster, Leg, require_deterministic
-from xda.models.frame import Arrays
 from xda.models.ode import labelled_rates
-from xda.models.timeline import Instant
 
 #: The model gets about this many values at a time.
 _BATCH = 2**20

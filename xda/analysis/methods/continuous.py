@@ -11,12 +11,12 @@ from xda import kernels
 from xda.analysis.methods.base import Method
 from xda.analysis.methods.deterministic import ETKF
 from xda.analysis.methods.stochastic import StochasticEnKF, observation_noise
-from xda.kernels.transforms import Evidence, Transform
+from xda.kernels.ensemble.transforms import Transform, Whitened
 from xda.keywords import whole_or_none
 
 if TYPE_CHECKING:
-    from xda.analysis.footprints import Footprints
-    from xda.kernels.neighbours import Neighbours
+    from xda.analysis.localization.footprints import Footprints
+    from xda.kernels.ensemble.neighbours import Neighbours
     from xda.kernels.random import Streams
 
 #: Each step shrinks the largest variance by a share, so even 10¹⁰⁰ takes far fewer than this.
@@ -72,12 +72,12 @@ class Continuous(Method):
                 "or leave out steps= to have them chosen."
             )
 
-    def _globally(self, evidence: Evidence, streams: Streams, repeated: bool) -> Transform:
+    def _globally(self, whitened: Whitened, streams: Streams, repeated: bool) -> Transform:
         if self.steps is None:
             # With no taper, one step of the whole length is exact.
             method = StochasticEnKF() if self.stochastic else ETKF()
-            return method._globally(method._prepare(evidence, streams), streams, repeated)
-        predicted, innovation, _ = evidence
+            return method._globally(method._prepare(whitened, streams), streams, repeated)
+        predicted, innovation, _ = whitened
         identity, length = np.eye(predicted.shape[1]), 1 / self.steps
         matrix = identity
         for number in range(self.steps):
@@ -92,20 +92,20 @@ class Continuous(Method):
             predicted, innovation = after, innovation - shift
         return Transform(identity, matrix - identity)
 
-    def _localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
-        (predicted, innovation, _), pairs = evidence, tuple(footprints.pairs())
-        left, terms = 1.0, 1 if self.steps else kernels.flow.TERMS
+    def _localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
+        (predicted, innovation, _), pairs = whitened, tuple(footprints.pairs())
+        left, terms = 1.0, 1 if self.steps else kernels.ensemble.flow.TERMS
         anomalies, increments = [], []
         for number in range(self.steps or _MOST_STEPS):
             noise = self._noise(predicted.shape, streams, number)
-            length, delta, after, innovation = kernels.flow.step(
+            length, delta, after, innovation = kernels.ensemble.flow.step(
                 pairs, predicted, innovation, noise, 1 / self.steps if self.steps else left, terms
             )
             self._require_stable(predicted, after)
             anomalies.append(predicted)
             increments.append(delta)
             if (left := left - length) < 1e-9:
-                return Evidence(
+                return Whitened(
                     np.concatenate(anomalies, 1), innovation, np.concatenate(increments, 1)
                 )
             predicted = after
@@ -115,7 +115,7 @@ class Continuous(Method):
         )
 
     def _update(
-        self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
+        self, tile: np.ndarray, neighbours: Neighbours, whitened: Whitened, trace: float
     ) -> None:
-        predicted, _, increments = evidence.astype(tile.dtype)
-        kernels.flow.flow_tile(tile, tuple(neighbours), predicted, increments)
+        predicted, _, increments = whitened.astype(tile.dtype)
+        kernels.ensemble.flow.flow_tile(tile, tuple(neighbours), predicted, increments)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda.analysis.methods.base import Method
-from xda.kernels.rational import Rational, inverse_square_root
-from xda.kernels.transforms import Evidence, Transform, decompose
+from xda.kernels.ensemble.rational import Rational, inverse_square_root
+from xda.kernels.ensemble.transforms import Transform, Whitened, decompose
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class ETKF(Method):
     ETKF(rotate=True)
     """
 
-    def _transform(self, evidence: Evidence) -> Transform:
-        spectrum = decompose(evidence)
+    def _transform(self, whitened: Whitened) -> Transform:
+        spectrum = decompose(whitened)
         return spectrum.transform((1 + spectrum.values) ** -0.5)
 
     def _function(self, largest: float, tolerance: float) -> Rational:
@@ -53,8 +53,8 @@ class DEnKF(Method):
     DEnKF(rotate=False)
     """
 
-    def _transform(self, evidence: Evidence) -> Transform:
-        spectrum = decompose(evidence)
+    def _transform(self, whitened: Whitened) -> Transform:
+        spectrum = decompose(whitened)
         return spectrum.transform(0.5 + 0.5 / (1 + spectrum.values))
 
     def _function(self, largest: float, tolerance: float) -> Rational:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda.analysis.methods.base import Method
-from xda.kernels.transforms import Evidence, Spectrum, Transform, decompose
+from xda.kernels.ensemble.transforms import Spectrum, Transform, Whitened, decompose
 
 #: The logarithms of the variance factors among which the lowest cost is first sought.
 _TRIALS = np.linspace(-1, 12, 131)
@@ -30,8 +30,8 @@ class EnKFN(Method):
     EnKFN(rotate=True)
     """
 
-    def _transform(self, evidence: Evidence) -> Transform:
-        members, spectrum = evidence.predicted.shape[1], decompose(evidence)
+    def _transform(self, whitened: Whitened) -> Transform:
+        members, spectrum = whitened.predicted.shape[1], decompose(whitened)
         rho = _variance_factor(spectrum, members)
         factor, identity = rho**0.5, np.eye(members)
         wider = spectrum._replace(

@@ -9,11 +9,11 @@ import numpy as np
 
 from xda import kernels
 from xda.analysis.methods.base import Method
-from xda.kernels.transforms import Evidence, Transform, decompose
+from xda.kernels.ensemble.transforms import Transform, Whitened, decompose
 
 if TYPE_CHECKING:
-    from xda.analysis.footprints import Footprints
-    from xda.kernels.neighbours import Neighbours
+    from xda.analysis.localization.footprints import Footprints
+    from xda.kernels.ensemble.neighbours import Neighbours
     from xda.kernels.random import Streams
 
 
@@ -21,28 +21,28 @@ if TYPE_CHECKING:
 class Serial(Method):
     """The serial square-root filter, which the literature derives twice under two names."""
 
-    def _transform(self, evidence: Evidence) -> Transform:
+    def _transform(self, whitened: Whitened) -> Transform:
         # Every step stays in the span of the predicted anomalies, which may be far below N.
-        basis = decompose(evidence).basis
+        basis = decompose(whitened).basis
         rank = basis.shape[1]
         matrix, mean = np.eye(rank), np.zeros(rank)
-        kernels.serial.sweep_ensemble_space(
-            evidence.predicted @ basis, evidence.innovation, matrix, mean
+        kernels.ensemble.serial.sweep_ensemble_space(
+            whitened.predicted @ basis, whitened.innovation, matrix, mean
         )
         return Transform(basis, basis @ (matrix - np.eye(rank)) + mean)
 
-    def _localize(self, evidence: Evidence, footprints: Footprints, streams: Streams) -> Evidence:
-        predicted, innovation = evidence.predicted.copy(), evidence.innovation.copy()
+    def _localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
+        predicted, innovation = whitened.predicted.copy(), whitened.innovation.copy()
         increments = np.empty_like(predicted)
         for pairs in footprints.later_pairs():
-            kernels.serial.sweep_observations(predicted, innovation, increments, *pairs)
-        return Evidence(predicted, innovation, increments)
+            kernels.ensemble.serial.sweep_observations(predicted, innovation, increments, *pairs)
+        return Whitened(predicted, innovation, increments)
 
     def _update(
-        self, tile: np.ndarray, neighbours: Neighbours, evidence: Evidence, trace: float
+        self, tile: np.ndarray, neighbours: Neighbours, whitened: Whitened, trace: float
     ) -> None:
-        predicted, _, increments = evidence.astype(tile.dtype)
-        kernels.serial.regress_tile(tile, tuple(neighbours), predicted, increments)
+        predicted, _, increments = whitened.astype(tile.dtype)
+        kernels.ensemble.serial.regress_tile(tile, tuple(neighbours), predicted, increments)
 
 
 @dataclass(frozen=True)

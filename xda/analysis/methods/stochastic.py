@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda.analysis.methods.base import Method
+from xda.kernels.ensemble.rational import Rational
+from xda.kernels.ensemble.transforms import Transform, Whitened, decompose
 from xda.kernels.random import Streams
-from xda.kernels.rational import Rational
-from xda.kernels.transforms import Evidence, Transform, decompose
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,14 +38,14 @@ class StochasticEnKF(Method):
     def _random(self) -> bool:
         return True
 
-    def _prepare(self, evidence: Evidence, streams: Streams) -> Evidence:
-        count, members = evidence.predicted.shape
-        return evidence._replace(
+    def _prepare(self, whitened: Whitened, streams: Streams) -> Whitened:
+        count, members = whitened.predicted.shape
+        return whitened._replace(
             increments=observation_noise(count, members, streams, "observation noise")
         )
 
-    def _transform(self, evidence: Evidence) -> Transform:
-        spectrum = decompose(_whiten_by_noise(evidence) if self.sampled_errors else evidence)
+    def _transform(self, whitened: Whitened) -> Transform:
+        spectrum = decompose(_whiten_by_noise(whitened) if self.sampled_errors else whitened)
         return spectrum.transform(1 / (1 + spectrum.values))
 
     def _function(self, largest: float, tolerance: float) -> Rational | None:
@@ -53,7 +53,7 @@ class StochasticEnKF(Method):
 
 
 def observation_noise(count: int, members: int, streams: Streams, purpose: str) -> np.ndarray:
-    """Centred perturbations (count, members), scaled as in `Evidence`."""
+    """Centred perturbations (count, members), scaled as in `Whitened`."""
     noise = np.empty((count, members))
     for first in range(0, count, 4096):
         index = np.arange(first, min(first + 4096, count))
@@ -63,14 +63,14 @@ def observation_noise(count: int, members: int, streams: Streams, purpose: str) 
     return noise
 
 
-def _whiten_by_noise(evidence: Evidence) -> Evidence:
+def _whiten_by_noise(whitened: Whitened) -> Whitened:
     """Change variables so that Rₑ = EEᵀ becomes the identity."""
-    count, members = evidence.predicted.shape
+    count, members = whitened.predicted.shape
     if count >= members:
         raise ValueError(
             f"With {count} observations at once and {members} members, the sampled error "
             "covariance is singular and would collapse the ensemble. Use sampled_errors=False, "
             "a smaller localization radius, or more members."
         )
-    root = np.linalg.qr(evidence.increments.T).R.T
-    return Evidence(*(np.linalg.solve(root, array) for array in evidence))
+    root = np.linalg.qr(whitened.increments.T).R.T
+    return Whitened(*(np.linalg.solve(root, array) for array in whitened))

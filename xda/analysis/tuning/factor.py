@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from xda.analysis.footprints import Footprints
-from xda.analysis.tiling import clustered_tiles
-from xda.grids.metric import Metric
-from xda.kernels.neighbours import fill_groups, weighted_sums
+from xda.analysis.localization.footprints import Footprints
+from xda.analysis.localization.tiling import clustered_tiles
+from xda.grids.horizontal.metric import Metric
+from xda.kernels.ensemble.neighbours import fill_groups, weighted_sums
 
 
 class Doubt(NamedTuple):

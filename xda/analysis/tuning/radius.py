@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from xda.analysis.footprints import Footprints
-from xda.analysis.sites import analyse_at
-from xda.kernels.neighbours import GROUP
-from xda.kernels.transforms import Evidence
+from xda.analysis.localization.footprints import Footprints
+from xda.analysis.tuning.sites import analyse_at
+from xda.kernels.ensemble.neighbours import GROUP
+from xda.kernels.ensemble.transforms import Whitened
 
 #: At most this many observations are predicted, in clusters that share their neighbours.
 _SAMPLE = 1024
@@ -73,7 +73,7 @@ class RadiusSearch:
         return self.stretch * float(np.exp(likelihood @ np.log(self.candidates) / likelihood.sum()))
 
     def learn(
-        self, pooled: np.ndarray, cycles: float, evidence: Evidence, footprints: Footprints
+        self, pooled: np.ndarray, cycles: float, evidence: Whitened, footprints: Footprints
     ) -> tuple[np.ndarray, int]:
         """`pooled`, from so many `cycles`, with one more. Also the number of places predicted."""
         targets, weight = self._sample(footprints)

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from xda.analysis.footprints import Footprints
+from xda.analysis.localization.footprints import Footprints
 from xda.analysis.settings import Settings
 from xda.analysis.tuning import factor
 from xda.analysis.tuning.radius import ENOUGH, IN_A_RUN, RadiusSearch, extent_of
-from xda.grids.horizontal import Grid
-from xda.grids.metric import Metric
-from xda.kernels.transforms import Evidence
+from xda.grids.horizontal.grid import Grid
+from xda.grids.horizontal.metric import Metric
+from xda.kernels.ensemble.transforms import Whitened
 from xda.messages import warn
 from xda.storage.names import CANDIDATE, FACTOR, RADIUS, SCORE
 
@@ -80,24 +80,24 @@ class Tuner:
         return memory
 
     def __call__(
-        self, evidence: Evidence | None, footprints: Footprints | None, memory: Memory | None
-    ) -> tuple[Evidence | None, Footprints | None, Tuned]:
-        """The evidence inflated, and the footprints with their radius."""
+        self, whitened: Whitened | None, footprints: Footprints | None, memory: Memory | None
+    ) -> tuple[Whitened | None, Footprints | None, Tuned]:
+        """The whitened inflated, and the footprints with their radius."""
         doubt = self.doubt
         memory, nodes, none = dict(memory or self.fresh()), self.nodes, np.empty(0)
-        if evidence is None:
+        if whitened is None:
             if nodes is not None:
                 memory[_RHO] = factor.learn(nodes, memory[_RHO], none, none, none, None, doubt)
             return None, footprints, Tuned(memory, nodes, none)
 
-        (count, members), inflated = evidence.predicted.shape, evidence
+        (count, members), inflated = whitened.predicted.shape, whitened
         points = np.zeros((count, 3)) if footprints is None else footprints.points
         if nodes is not None:
-            square = (members - 1) * evidence.innovation**2
-            variance = np.vecdot(evidence.predicted, evidence.predicted)
+            square = (members - 1) * whitened.innovation**2
+            variance = np.vecdot(whitened.predicted, whitened.predicted)
             seen = nodes.interpolate(memory[_RHO], points)
             rough = factor.limited(seen + factor.common_step(seen, square, variance, doubt))
-            inflated = _inflated(evidence, np.sqrt(rough))
+            inflated = _inflated(whitened, np.sqrt(rough))
         if self.search is not None:
             assert footprints is not None
             cycles, places = memory[_COUNTS]
@@ -106,10 +106,10 @@ class Tuner:
             radius = np.full(count, self.search.choose(memory[_POOLED]))
             footprints = replace(footprints, radius=radius)
         if nodes is None:
-            return evidence, footprints, Tuned(memory, None, none)
+            return whitened, footprints, Tuned(memory, None, none)
         memory[_RHO] = factor.learn(nodes, memory[_RHO], seen, square, variance, footprints, doubt)
         factors = np.sqrt(nodes.interpolate(memory[_RHO], points))
-        return _inflated(evidence, factors), footprints, Tuned(memory, nodes, factors)
+        return _inflated(whitened, factors), footprints, Tuned(memory, nodes, factors)
 
     def warn_if_unsure(self, memory: Memory) -> None:
         """Say so if the radius rests on too little."""
@@ -146,8 +146,8 @@ class Tuner:
         return found
 
 
-def _inflated(evidence: Evidence, factors: np.ndarray) -> Evidence:
-    return evidence._replace(predicted=evidence.predicted * factors[:, None])
+def _inflated(whitened: Whitened, factors: np.ndarray) -> Whitened:
+    return whitened._replace(predicted=whitened.predicted * factors[:, None])
 
 
 def _main_grid(grids: list[Grid]) -> Grid:

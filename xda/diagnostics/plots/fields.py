@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 
 from xda.diagnostics.plots.subject import Subject, drawing, label_of
+from xda.grids.detect.layout import Geometry
 from xda.grids.fields import align
-from xda.grids.horizontal import Grid
-from xda.grids.layout import Geometry
+from xda.grids.horizontal.grid import Grid
 from xda.grids.soundings import level_depths
 from xda.grids.state import State
-from xda.grids.varying import Varying
-from xda.grids.vertical import Levels
+from xda.grids.vertical.levels import Levels
+from xda.grids.vertical.varying import Varying
 
 _SHOWN_TIMES = 1000
 

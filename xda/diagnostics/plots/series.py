@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda.diagnostics import consistency, ranks, runs, scores
 from xda.diagnostics.plots.subject import COLOURS, Subject, drawing
-from xda.grids.layout import Geometry
+from xda.grids.detect.layout import Geometry
 from xda.observing.network import place
 from xda.observing.positions import Positions
 from xda.observing.table import Table

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from xda.diagnostics import runs, scores
+from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.fields import require_variables
-from xda.grids.spreads import SPREAD_OF
 from xda.grids.state import State
 from xda.grids.times import is_dated
-from xda.grids.varying import Varying
+from xda.grids.vertical.varying import Varying
 from xda.messages import listing
 
 COLOURS = {"forecast": "C1", "analysis": "C0", "smoothed": "C2", "trajectory": "C0"}

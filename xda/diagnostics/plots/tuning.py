@@ -8,7 +8,7 @@ import xarray as xr
 from xda.diagnostics import runs
 from xda.diagnostics.plots.fields import draw_map
 from xda.diagnostics.plots.subject import drawing, label_of, numbers_for
-from xda.grids.layout import Geometry
+from xda.grids.detect.layout import Geometry
 from xda.storage.names import CANDIDATE, FACTOR, RADIUS, SCORE, TUNING
 
 

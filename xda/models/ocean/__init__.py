@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from xda.forecasting.forecaster import ArrayStep
+from xda.forecasting.frame import Frame
 from xda.kernels.random import Seed, Streams
 from xda.keywords import is_number, whole_number
 from xda.models.base import SteppedModel
-from xda.models.forecast import ArrayStep
-from xda.models.frame import Frame
 from xda.models.ocean import states
 
 #: The grid step in km that the defaults below belong to, with its steps a day, A and κ.

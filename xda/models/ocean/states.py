@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xda.kernels.random import Seed
-from xda.models.fields import Scales
-from xda.models.perturb import perturb
+from xda.perturbing.fields import Scales
+from xda.perturbing.perturb import perturb
 
 WIDTH, LENGTH = 4000.0, 4800.0
 #: Each layer's temperature, which for the mixed layer varies, and its thickness at rest.
@@ -43,7 +43,7 @@ def coordinates(resolution: float) -> dict[str, Any]:
 
 def least_thickness() -> xr.DataArray:
     """That of each layer."""
-    from xda.kernels.mixed_layer import SHALLOWEST
+    from xda.kernels.dynamics.mixed_layer import SHALLOWEST
 
     layers = np.arange(len(TEMPERATURES))
     return xr.DataArray(SHALLOWEST * (layers == 0), {"layer": layers})

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from xda.grids.roles import MEMBER_NAMES
-from xda.kernels import ocean
+from xda.forecasting.forecaster import ModelFailure
+from xda.forecasting.frame import Arrays, Frame
+from xda.grids.detect.roles import MEMBER_NAMES
+from xda.kernels.dynamics import ocean
 from xda.messages import listing
-from xda.models.forecast import ModelFailure
-from xda.models.frame import Arrays, Frame
 from xda.models.ocean.states import DIMS, TEMPERATURES, coordinates
 from xda.models.ocean.weather import Weather
 from xda.threads import available_threads, run_each

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from xda.kernels.bumps import Bumps
+from xda.kernels.covariance.bumps import Bumps
 from xda.kernels.random import Streams
 
 #: Days are made together while they come to no more than this many cells.

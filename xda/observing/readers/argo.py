@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xda.grids.vertical import depth_from_sea_pressure
+from xda.grids.vertical.levels import depth_from_sea_pressure
 from xda.observing.readers.numbers import as_text
 from xda.observing.readers.records import Column, Records, Request
 

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.units import conversion
-from xda.grids.vertical import depth_from_sea_pressure
+from xda.grids.vertical.levels import depth_from_sea_pressure
 from xda.messages import listing, suggestion
 from xda.observing.build import assemble
 from xda.observing.readers import dates

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from xda.grids.roles import role_of
+from xda.grids.detect.roles import role_of
 from xda.grids.units import are_units, conversion
 from xda.observing.readers.records import plain
 

@@ -1,0 +1,1 @@
+"""Where the step's work is done: in memory, or as a dask graph."""

@@ -1,0 +1,1 @@
+"""How far observations reach, and with what weights."""

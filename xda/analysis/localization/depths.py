@@ -1,0 +1,79 @@
+"""The depths that a vertical radius is measured between, where they differ from column to column.
+
+All members must be tapered alike, so these are the depths of the ensemble mean.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from xda.grids.detect.layout import Layout
+from xda.grids.horizontal.grid import average_corners
+from xda.grids.soundings import level_depths
+from xda.grids.vertical.varying import Varying
+
+
+class LevelDepths(NamedTuple):
+    """`values` (times, levels, columns) at the grid's `columns`, in order, or at all if None."""
+
+    values: np.ndarray
+    columns: np.ndarray | None = None
+
+    def at(self, columns: np.ndarray) -> np.ndarray:
+        """The values at some columns, as numbered in the whole grid."""
+        held = columns if self.columns is None else np.searchsorted(self.columns, columns)
+        return self.values[..., held]
+
+    def only(self, columns: np.ndarray) -> Self:
+        """Just what some columns need."""
+        distinct = np.unique(columns)
+        return type(self)(self.at(distinct), distinct)
+
+
+class Probe(NamedTuple):
+    """Observations that are placed by a level's label, and so have no depth of their own."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    column_weight: np.ndarray
+    time: np.ndarray
+    level: np.ndarray
+    level_weight: np.ndarray
+
+    def take(self, rows: slice) -> Self:
+        """Those among some rows of the table, numbered from the first of them."""
+        part = slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
+        return type(self)(self.rows[part] - rows.start, *(array[part] for array in self[1:]))
+
+    def depths(self, field: LevelDepths) -> np.ndarray:
+        """The depth of each."""
+        found = field.values[self.time[:, None, None], self.level[:, None], self.columns[..., None]]
+        found = np.einsum("okl,ol->ok", found, self.level_weight)
+        return average_corners(found[None], self.column_weight)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class DepthField:
+    """The levels of all variables that have the grid and the vertical of `layout`."""
+
+    layout: Layout
+    probes: list[Probe]
+
+    @property
+    def terms(self) -> list[Hashable]:
+        """The variables whose ensemble means `compute` takes."""
+        assert isinstance(self.layout.vertical, Varying)
+        return [term.name for term in self.layout.vertical.terms.values()]
+
+    def compute(self, means: Mapping[Hashable, np.ndarray]) -> LevelDepths:
+        """The depth of every level in every column."""
+        return LevelDepths(level_depths(self.layout, means))
+
+
+def field_key(layout: Layout) -> Hashable:
+    """What variables with the same `DepthField` have in common. It survives pickling."""
+    assert isinstance(layout.vertical, Varying)
+    grid = layout.grid and (*layout.grid.names.values(), *layout.grid.dims)
+    return layout.vertical.dim, layout.vertical.kind, grid

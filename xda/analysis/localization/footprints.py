@@ -1,0 +1,152 @@
+"""Where observations are, and the taper weights that follow from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from xda.grids.horizontal.metric import Metric
+from xda.kernels.ensemble.flow import Pairs
+from xda.kernels.ensemble.neighbours import Neighbours, find_neighbours
+from xda.kernels.ensemble.tapers import EDGE, TAPERS
+
+#: With no more observations than this, looking at them all is quicker than a k-d tree.
+_FEW = 256
+#: The serial filters hold at most this many pairs of observations at a time.
+_PAIRS = 2**23
+_RECENT_PAIRS: dict[Any, Pairs] = {}
+
+
+@dataclass(eq=False)
+class Footprints:
+    """The region that each observation reaches.
+
+    Attributes
+    ----------
+    points : (obs, 3)
+        Positions, as points of `metric`.
+    radius : (obs,)
+    depth, time : (obs,)
+        NaN where there is none, which means no taper in that direction.
+    vertical_radius, time_radius
+        None if that direction is not localized.
+    """
+
+    metric: Metric
+    taper: str
+    points: np.ndarray
+    radius: np.ndarray
+    depth: np.ndarray
+    time: np.ndarray
+    vertical_radius: float | None
+    time_radius: float | None
+
+    def take(self, obs: np.ndarray | slice) -> Self:
+        """Some of the observations."""
+        arrays = self.points[obs], self.radius[obs], self.depth[obs], self.time[obs]
+        return type(self)(self.metric, self.taper, *arrays, self.vertical_radius, self.time_radius)
+
+    @cached_property
+    def _cutoff(self) -> np.ndarray:
+        return self.metric.chord(self.radius) * EDGE**2
+
+    @cached_property
+    def _search(self) -> tuple[Any, float]:
+        return self.metric.tree(self.points), self._cutoff.max(initial=0)
+
+    def near(self, points: np.ndarray | None) -> np.ndarray:
+        """The observations that may reach any of `points`, in order. None is everywhere."""
+        if points is None or len(self.points) <= _FEW:
+            return np.arange(len(self.points))
+        tree, longest = self._search
+        centre = points.mean(axis=0)
+        extent = np.sqrt(((points - centre) ** 2).sum(axis=1).max()) * EDGE
+        return np.sort(np.array(tree.query_ball_point(centre, longest + extent), np.int64))
+
+    def _weigh(self, distance: np.ndarray, radius: np.ndarray | float) -> np.ndarray:
+        """Taper weights, made in the place of `distance`."""
+        # With a radius of zero, this leaves zero for the same place and infinity for any other.
+        with np.errstate(over="ignore"):
+            distance /= np.maximum(radius, 1e-300)
+        TAPERS[self.taper](distance.reshape(-1))
+        return distance
+
+    def horizontal(
+        self, points: np.ndarray, everywhere: bool = False, apart: float | None = None
+    ) -> Neighbours:
+        """The horizontal weights at `points`, which fill whole groups; 0 if within `apart`."""
+        radius = np.full_like(self.radius, np.inf) if everywhere else self.radius
+        cutoff = radius if everywhere else self._cutoff
+        periods = np.array(self.metric.periods)
+        start, obs, chord = find_neighbours(points, self.points, cutoff, periods)
+        kept = None if apart is None else chord > apart
+        weight = self._weigh(self.metric.distance(chord), radius[obs, None])
+        return Neighbours(start, obs, weight if kept is None else weight * kept)
+
+    def _across(self, obs: np.ndarray, depth: Any, time: Any) -> np.ndarray | float:
+        """The vertical and time weights of `obs` at `depth` and `time`, broadcast together."""
+        weight: np.ndarray | float = 1.0
+        for own, other, radius in (
+            (self.depth, depth, self.vertical_radius),
+            (self.time, time, self.time_radius),
+        ):
+            if radius is not None:
+                weight = weight * self._weigh(np.fmax(abs(own[obs] - other), 0.0), radius)
+        return weight
+
+    def at_level(self, horizontal: Neighbours, depth: np.ndarray, time: np.ndarray) -> Neighbours:
+        """Weights at a `depth` and a `time`, each of which is (1,) or has one for every column."""
+        if self.vertical_radius is None and self.time_radius is None:
+            return horizontal
+        start, obs, weight = horizontal
+        depth, time = (
+            np.repeat(own.reshape(len(start) - 1, -1), np.diff(start), 0) if len(own) > 1 else own
+            for own in (depth, time)
+        )
+        return Neighbours(start, obs, weight * self._across(obs[:, None], depth, time))
+
+    @cached_property
+    def signature(self) -> tuple[Any, ...] | None:
+        """Equal for equal footprints, if they are few. A run's often repeat from cycle to cycle."""
+        if len(self.points) > _FEW:
+            return None
+        arrays = self.points, self.radius, self.depth, self.time
+        settings = self.metric, self.taper, self.vertical_radius, self.time_radius
+        return *settings, *(array.tobytes() for array in arrays)
+
+    def pairs(self) -> Pairs:
+        """Each observation's weights at all the others, and at itself."""
+        if (known := _RECENT_PAIRS.get(self.signature)) is not None:
+            return known
+        tree, longest = self._search
+        found = tree.sparse_distance_matrix(tree, longest, output_type="ndarray")
+        found = found[np.lexsort((found["j"], found["i"]))]
+        target, source = found["i"], found["j"].astype(np.int64)
+        weight = self._weigh(self.metric.distance(found["v"].copy()), self.radius[source])
+        weight *= self._across(source, self.depth[target], self.time[target])
+        target, source, weight = (array[weight > 0] for array in (target, source, weight))
+        pairs = Pairs(np.searchsorted(target, np.arange(tree.n + 1)), source, weight)
+        if self.signature is not None:
+            _RECENT_PAIRS.clear()
+            _RECENT_PAIRS[self.signature] = pairs
+        return pairs
+
+    def later_pairs(self) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """Each observation's weights at the later ones, in runs, for `sweep_observations`."""
+        count = len(self.points)
+        tree, longest = self._search
+        first, step = 0, max(1, _PAIRS // count)
+        while first < count:
+            run = self.metric.tree(self.points[first : first + step])
+            pairs = run.sparse_distance_matrix(tree, longest, output_type="ndarray")
+            found = len(pairs)
+            pairs = pairs[pairs["j"] > pairs["i"] + first]
+            pairs = pairs[np.argsort(pairs["i"].astype(np.min_scalar_type(step)), kind="stable")]
+            obs, later = pairs["i"] + first, pairs["j"].astype(np.int64)
+            weight = self._weigh(self.metric.distance(pairs["v"].copy()), self.radius[obs])
+            weight *= self._across(obs, self.depth[later], self.time[later])
+            yield first, np.searchsorted(pairs["i"], np.arange(run.n + 1)), later, weight
+            first += run.n
+            step = max(1, min(2 * step, step * _PAIRS // (4 * found)))

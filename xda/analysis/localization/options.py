@@ -1,0 +1,106 @@
+"""The localization settings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from xda import kernels
+from xda.grids.times import Duration, seconds
+from xda.keywords import choose, is_auto, is_number, unboxed, whole_number
+from xda.messages import listing
+
+
+@dataclass(frozen=True)
+class Localization:
+    """How far each observation reaches.
+
+    The horizontal, vertical and time weights multiply. The result multiplies the observation's
+    inverse error variance or, in the serial filters, its covariance with the state.
+
+    Parameters
+    ----------
+    radius
+        The horizontal distance beyond which an observation has no effect: km on longitude and
+        latitude, and otherwise the units of x and y. A mapping gives each observed field its
+        own. None or infinity sets no horizontal limit, and ``"auto"`` chooses one by
+        cross-validation among the observations.
+    taper
+        ``"gaspari_cohn"``, ``"uniform"`` or ``"gaussian"``.
+    vertical
+        The vertical radius: metres, or a difference of labels where levels have no depths.
+    time
+        The radius in time: a number for float times, and a timedelta or a string such as
+        ``"6h"`` for dates.
+    stride
+        Solve only at every `stride`-th column along each horizontal dimension, and interpolate
+        the ensemble weights between them. This is faster, and approximate above 1.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.Localization({"sst": 300, "ssh": 600}, vertical=200).radius["ssh"]
+    600
+    """
+
+    radius: float | Mapping[str, float] | str | None
+    taper: str = "gaspari_cohn"
+    vertical: float | None = None
+    time: Duration | None = None
+    stride: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "taper", choose("taper", self.taper, kernels.ensemble.tapers.TAPERS)
+        )
+        object.__setattr__(self, "radius", unboxed(self.radius))
+        if isinstance(self.radius, Mapping):
+            object.__setattr__(self, "radius", dict(self.radius))
+            for field, radius in self.radius.items():
+                self._check(f"localization radius of {field!r}", radius)
+        elif self.radius is not None and not is_auto(self.radius):
+            self._check("localization radius", self.radius)
+        if self.vertical is not None:
+            self._check("vertical radius", self.vertical)
+        if self.time is not None:
+            self._check("time radius", seconds(self.time, "time radius"))
+        whole_number("stride", self.stride, 1)
+
+    def _check(self, what: str, radius: Any) -> None:
+        if not is_number(radius):
+            raise TypeError(f"The {what} is {radius!r}. Give a number.")
+        if not (radius > 0 or (radius == 0 and self.taper == "uniform")):
+            raise ValueError(
+                f"The {what} is {radius}, but must be above zero (or zero, with the uniform "
+                "taper). For a global analysis, use localization=None."
+            )
+
+
+def radius_of(localization: Localization, field: str) -> float:
+    """The horizontal radius for one observed field. One that is yet to be chosen is finite."""
+    if is_auto(radius := localization.radius):
+        return float(np.finfo(np.float32).max)
+    if not isinstance(radius, Mapping):
+        return np.inf if radius is None else float(radius)
+    if field not in radius:
+        raise ValueError(
+            f"The localization has radii for {listing(radius)}, but none for the observed field "
+            f"{field!r}. Add one."
+        )
+    return float(radius[field])
+
+
+def parse_localization(value: object) -> Localization | None:
+    """The `localization` keyword. None means global, as do limits that are all infinite."""
+    if (value := unboxed(value)) is None:
+        return None
+    if not isinstance(value, Localization):
+        if not is_number(value) and not isinstance(value, Mapping) and not is_auto(value):
+            raise TypeError(
+                f"localization={value!r} is not understood. Give a radius, 'auto', an "
+                "xda.Localization, or None for a global analysis."
+            )
+        value = Localization(value)  # type: ignore[arg-type]
+    unlimited = value.radius in (None, np.inf) and value.vertical is None and value.time is None
+    return None if unlimited else value

@@ -1,0 +1,1 @@
+"""The stages in observation space, which an analysis goes through once."""

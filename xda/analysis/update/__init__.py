@@ -1,0 +1,1 @@
+"""The stages in state space, which go tile by tile."""

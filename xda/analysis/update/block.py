@@ -1,0 +1,92 @@
+"""The values of one variable in a region of the grid, while they are being updated."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.update.bounds import restore_layers, round_inwards
+from xda.analysis.update.groups import Target
+from xda.grids.values import refuse_members
+from xda.kernels.ensemble.tiles import classify_cells
+
+Region = dict[Hashable, slice]
+
+
+class Block:
+    """A private copy of the values, as (N, rows, columns).
+
+    Attributes
+    ----------
+    real : (rows, columns)
+        False on land.
+    changed : (rows, columns)
+        Where an observation was in reach.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        array: np.ndarray,
+        region: Region,
+        labels: np.ndarray,
+    ) -> None:
+        self.target, self.region, self.dtype = target, region, array.dtype
+        order, self._back, rows = target.arrangement
+        precision = np.float32 if array.dtype.itemsize <= 4 else np.float64
+        values = np.array(array.transpose(order), precision, order="C")
+        self._shape, self.values = values.shape, values.reshape(len(labels), rows, -1)
+        self.real, broken = classify_cells(self.values)
+        if target.real is not None:
+            wanted = self._spread(target.real)
+            self.real, broken = self.real & wanted, broken & wanted
+        if np.count_nonzero(broken):
+            odd = [not np.isfinite(one[broken]).all() for one in self.values]
+            refuse_members(f"The variable {target.name!r}", labels[odd])
+        self.changed = np.zeros(self.real.shape, bool)
+
+    @property
+    def sizes(self) -> dict[Hashable, int]:
+        """The dimensions of the rows, and then of the columns."""
+        return dict(zip((*self.target.row_dims, *self.region), self._shape[1:], strict=True))
+
+    def _spread(self, array: xr.Variable) -> np.ndarray:
+        """The region of an array that broadcasts against a member, as (rows, columns)."""
+        part = array.isel(self.region, missing_dims="ignore")
+        return part.set_dims(self.sizes).values.reshape(self.values.shape[1:])
+
+    def cell_numbers(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Numbers (rows, columns) for cells that depend on neither region nor dimension order."""
+        flat = rows[:, None] * self.values.shape[2] + columns
+        where = np.unravel_index(flat, tuple(self.sizes.values())) if self.sizes else ()
+        index = dict(zip(self.sizes, where, strict=True))
+        number = np.zeros_like(flat)
+        for dim in sorted(self.sizes, key=str):
+            offset = self.region[dim].start if dim in self.region else 0
+            number = number * self.target.sizes[dim] + index[dim] + offset
+        return number
+
+    def finish(self) -> np.ndarray:
+        """Apply the bounds, and return the values with the variable's dimension order and dtype."""
+        if self.target.limits is not None:
+            lower, upper = (self._spread(limit) for limit in self.target.limits)
+            lower, upper = round_inwards(lower, upper, self.values.dtype)
+            for one in self.values:
+                if self.target.layers is not None:
+                    self._restore_layers(one, lower)
+                np.clip(one, lower, upper, out=one, where=self.changed)
+        values = self.values.reshape(self._shape).transpose(self._back)
+        return values.astype(self.dtype, copy=False)
+
+    def _restore_layers(self, thickness: np.ndarray, lower: np.ndarray) -> None:
+        axis, shape = list(self.sizes).index(self.target.layers), tuple(self.sizes.values())
+        thickness, lower, real, changed = (
+            np.moveaxis(array.reshape(shape), axis, 0)[..., None]
+            for array in (thickness, lower, self.real, self.changed)
+        )
+        crossed = ((thickness < lower) & changed).any(axis=0)
+        if crossed.any():
+            wet, before = real[:, crossed], thickness[:, crossed]
+            floor = np.where(wet, lower[:, crossed], 0).astype(float)
+            after = restore_layers(np.where(wet, before, 0).astype(float), floor)
+            thickness[:, crossed] = np.where(wet, np.maximum(after, floor), before)

@@ -1,0 +1,219 @@
+"""Sorting the variables to update into groups that share their ensemble weights."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.localization.depths import field_key
+from xda.analysis.localization.options import Localization
+from xda.analysis.settings import Settings
+from xda.analysis.update.bounds import Limits, parse_bounds
+from xda.grids.detect.layout import Geometry, Layout
+from xda.grids.fields import real_cells, require_variables
+from xda.grids.horizontal.grid import Grid
+from xda.grids.soundings import time_count
+from xda.grids.state import State
+from xda.grids.values import check_decoded
+from xda.grids.vertical.varying import Varying, is_thickness
+from xda.messages import listing
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """One variable to update. Its cells are *rows* (layers, times, ...) times *columns*.
+
+    Attributes
+    ----------
+    dims
+        Its dimensions in its own order, the ensemble's among them.
+    sizes
+        The same without the ensemble's.
+    row_dims, column_dims
+        Those, split into the group's column dimensions and the rest.
+    real
+        False where masked.
+    layers
+        For a layer thickness, the dimension along which it adds up.
+    """
+
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    sizes: dict[Hashable, int]
+    row_dims: tuple[Hashable, ...]
+    column_dims: tuple[Hashable, ...]
+    real: xr.Variable | None
+    limits: Limits | None
+    layers: Hashable | None
+
+    @cached_property
+    def arrangement(self) -> tuple[list[int], list[int], int]:
+        """The order of axes that gives (members, rows, columns), its reverse, and the rows."""
+        member = (dim for dim in self.dims if dim not in self.sizes)
+        order = [self.dims.index(dim) for dim in (*member, *self.row_dims, *self.column_dims)]
+        return order, np.argsort(order).tolist(), math.prod(self.sizes[d] for d in self.row_dims)
+
+
+class Level(NamedTuple):
+    """The rows that are at one depth and time, and so share their weights in every column.
+
+    `rows` has the indices for each of the group's targets. NaN means no taper in that direction.
+    Where `depth` differs between columns, it is a `DepthField`'s key, a time and a level.
+    """
+
+    rows: list[np.ndarray]
+    depth: float | tuple[Hashable, int, int]
+    time: float
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Variables with the same columns.
+
+    Attributes
+    ----------
+    sizes
+        The dimensions that columns run over. Each column can be updated by itself.
+    grid
+        Their positions, if there is a horizontal radius.
+    local
+        False for a global update.
+    """
+
+    targets: list[Target]
+    sizes: dict[Hashable, int]
+    grid: Grid | None
+    levels: list[Level]
+    local: bool
+    #: What was last worked out for its columns, if it `remembers`.
+    recent: dict[Any, Any] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def remembers(self) -> bool:
+        """Whether it is so small that finding the observations' reach would outweigh an update."""
+        return math.prod(self.sizes.values()) <= 1024 and not self.depth_fields
+
+    @cached_property
+    def depth_fields(self) -> set[Hashable]:
+        """The keys of the `DepthField`s that the levels refer to."""
+        return {level.depth[0] for level in self.levels if isinstance(level.depth, tuple)}
+
+    @cached_property
+    def by_column(self) -> bool:
+        """Whether the weights differ from one column to the next."""
+        return self.grid is not None or (bool(self.sizes) and bool(self.depth_fields))
+
+
+def select_variables(state: State, settings: Settings) -> list[Hashable]:
+    """The names of the variables to update."""
+    geometry, data = state.geometry, state.dataset
+    member, variables = geometry.member, geometry.variables
+    able = [
+        n for n in data.data_vars if variables[n].dtype.kind == "f" and member in variables[n].dims
+    ]
+    if settings.variables is None:
+        names = [name for name in geometry.fields if name in able]
+    else:
+        require_variables(settings.variables, data, "variables")
+        names = list(settings.variables)
+    if not names and able:
+        raise ValueError(f"There is nothing to update. Choose variables from {listing(able)}.")
+    for name in names or data.data_vars:
+        if name not in able:
+            raise ValueError(
+                f"{name!r} cannot be updated: it is {variables[name].dtype}, on "
+                f"{listing(variables[name].dims)}. Only floating-point variables with the "
+                f"dimension {member!r} can be. Convert it with .astype(float), or leave it out."
+            )
+        check_decoded(name, variables[name])
+    return names
+
+
+def make_groups(state: State, names: list[Hashable], settings: Settings) -> list[Group]:
+    """Group the variables `names`."""
+    geometry, localization = state.geometry, settings.localization
+    bounds = parse_bounds(settings.bounds, state)
+    local: dict[Grid | None, list[Layout]] = {}
+    groups = []
+
+    def target(layout: Layout, columns: dict[Hashable, int]) -> Target:
+        variable = geometry.variables[layout.name]
+        limits = bounds.get(layout.name)
+        if is_thickness(layout.name, variable.attrs):
+            lower, upper = limits or (xr.Variable((), 0.0), xr.Variable((), np.inf))
+            limits = lower.clip(0, None), upper
+        return Target(
+            layout.name,
+            variable.dims,
+            layout.sizes,
+            tuple(dim for dim in layout.sizes if dim not in columns),
+            tuple(columns),
+            real_cells(settings.mask, geometry, layout.name),
+            limits,
+            _layers(variable, layout),
+        )
+
+    for layout in (geometry[name] for name in names):
+        if localization is not None and _is_localized(layout, localization):
+            local.setdefault(layout.grid, []).append(layout)
+            continue
+        layers = _layers(geometry.variables[layout.name], layout)
+        sizes = {dim: size for dim, size in layout.sizes.items() if dim != layers}
+        rows = np.arange(layout.sizes[layers] if layers is not None else 1)
+        levels = [Level([rows], np.nan, np.nan)]
+        groups.append(Group([target(layout, sizes)], sizes, None, levels, local=False))
+    for grid, layouts in local.items():
+        assert localization is not None
+        sizes = dict(zip(grid.dims, grid.shape, strict=True)) if grid is not None else {}
+        targets = [target(layout, sizes) for layout in layouts]
+        levels = _levels(targets, geometry, localization)
+        limited = localization.radius not in (None, np.inf)
+        groups.append(Group(targets, sizes, grid if limited else None, levels, local=True))
+    return groups
+
+
+def _layers(variable: xr.Variable, layout: Layout) -> Hashable | None:
+    layered = layout.vertical is not None and is_thickness(layout.name, variable.attrs)
+    return layout.vertical.dim if layout.vertical is not None and layered else None
+
+
+def _is_localized(layout: Layout, localization: Localization) -> bool:
+    return (
+        layout.grid is not None
+        or (localization.vertical is not None and layout.vertical is not None)
+        or (localization.time is not None and (layout.time is not None or bool(layout.unplaced)))
+    )
+
+
+def _levels(targets: list[Target], geometry: Geometry, localization: Localization) -> list[Level]:
+    found: dict[tuple[Any, Any], list[list[int]]] = {}
+    for number, target in enumerate(targets):
+        layout = geometry[target.name]
+        shape = [target.sizes[dim] for dim in target.row_dims]
+        count = math.prod(shape)
+        index = dict(zip(target.row_dims, np.indices(shape).reshape(-1, count), strict=True))
+        depths: list[Any] = [None] * count
+        times: list[float | None] = [None] * count
+        if localization.vertical is not None and isinstance(layout.vertical, Varying):
+            moments = index[layout.time].tolist() if time_count(layout) > 1 else [0] * count
+            levels = zip(moments, index[layout.vertical.dim].tolist(), strict=True)
+            depths = [(field_key(layout), *level) for level in levels]
+        elif localization.vertical is not None and layout.vertical is not None:
+            depths = layout.vertical.depths[index[layout.vertical.dim]].tolist()
+        elif localization.vertical is not None and layout.grid is not None:
+            depths = [0.0] * count
+        if localization.time is not None and geometry.clock is not None:
+            if layout.time is not None:
+                times = geometry.clock.values[index[layout.time]].tolist()
+            elif len(geometry.clock.values) == 1:
+                times = [geometry.clock.values[0]] * count
+        for row, key in enumerate(zip(depths, times, strict=True)):
+            found.setdefault(key, [[] for _ in targets])[number].append(row)
+    return [
+        Level([np.array(r, np.int64) for r in rows], *(np.nan if k is None else k for k in key))
+        for key, rows in found.items()
+    ]

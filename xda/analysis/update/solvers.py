@@ -1,0 +1,170 @@
+"""Finding the ensemble weights for the columns of one tile: globally, locally or with a stride."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from xda.analysis.localization.stride import Lattice
+from xda.analysis.methods import Method
+from xda.analysis.solution import Solution
+from xda.analysis.update.groups import Group, Level
+from xda.kernels.ensemble.blend import apply_blended
+from xda.kernels.ensemble.neighbours import GROUP, Neighbours, fill_groups, weighted_sums
+
+#: Single precision loses up to trace · 10⁻⁷ of the spread, so larger traces get double.
+SINGLE_PRECISION_TRACE = 1e3
+_EVERYWHERE = np.ones(1, bool)
+
+
+class Weights(NamedTuple):
+    """The analysis of one level of a tile.
+
+    Attributes
+    ----------
+    apply
+        Updates anomalies (rows, N, columns) in place.
+    reached
+        The columns that have an observation in reach, or (1,) for all alike.
+    precision
+        The least that `apply` needs.
+    """
+
+    apply: Callable[[np.ndarray], None]
+    reached: np.ndarray
+    precision: type
+
+
+class Solver(Protocol):
+    """Gives the solution for each level, or None where no observation reaches."""
+
+    def solve(self, level: Level) -> Weights | None: ...
+
+
+class GlobalSolver:
+    """One transform for everything."""
+
+    def __init__(self, space: Solution) -> None:
+        self.transform = space.transform
+
+    def solve(self, level: Level) -> Weights | None:
+        return self.transform and Weights(self.transform.apply, _EVERYWHERE, np.float32)
+
+
+class Reach:
+    """Which observations reach some columns, and with what weights. It holds no values.
+
+    Attributes
+    ----------
+    obs
+        Those that may reach any of the columns, or None for all.
+    """
+
+    def __init__(self, space: Solution, group: Group, columns: np.ndarray) -> None:
+        assert space.footprints is not None
+        points = None if group.grid is None else group.grid.points(columns)
+        self.depths = {key: space.depths[key].at(columns) for key in group.depth_fields}
+        obs = space.footprints.near(points)
+        self.obs = None if len(obs) == len(space.footprints.points) else obs
+        self.footprints = space.footprints if self.obs is None else space.footprints.take(obs)
+        nowhere = np.zeros((len(columns) if group.by_column else GROUP, 3))
+        self.horizontal = self.footprints.horizontal(
+            nowhere if points is None else points, everywhere=points is None
+        )
+        self._last: tuple[Level, tuple[Neighbours, np.ndarray] | None] | None = None
+
+    @classmethod
+    def of(cls, space: Solution, group: Group, columns: np.ndarray) -> "Reach":
+        """A new one or, for a small grid whose observations stay in place, the last one."""
+        assert space.footprints is not None
+        if not group.remembers or (signature := space.footprints.signature) is None:
+            return cls(space, group, columns)
+        key = signature, columns.tobytes()
+        if (known := group.recent.get(key)) is None:
+            group.recent.clear()
+            known = group.recent[key] = cls(space, group, columns)
+        return known  # type: ignore[no-any-return]
+
+    def weights(self, level: Level) -> tuple[Neighbours, np.ndarray] | None:
+        """The taper weights on a level and the columns that they reach, or None if none."""
+        if (last := self._last) is not None and last[0] is level:
+            return last[1]
+        if isinstance(level.depth, tuple):
+            depth = self.depths[level.depth[0]][level.depth[1:]]
+        else:
+            depth = np.array([level.depth])
+        neighbours = self.footprints.at_level(self.horizontal, depth, np.array([level.time]))
+        reached = weighted_sums(*neighbours, np.ones(len(self.footprints.points))) > 0
+        self._last = last = level, (neighbours, reached) if reached.any() else None
+        return last[1]
+
+
+class LocalSolver:
+    """An analysis for each of `columns` or, with no horizontal radius, one for them all."""
+
+    def __init__(self, method: Method, space: Solution, group: Group, columns: np.ndarray) -> None:
+        assert space.whitened is not None
+        self.method, self.alike = method, not group.by_column
+        self.reach = Reach.of(space, group, columns)
+        obs = self.reach.obs
+        self.whitened = space.whitened if obs is None else space.whitened.take(obs)
+        self.strength = np.vecdot(self.whitened.predicted, self.whitened.predicted)
+
+    def solve(self, level: Level) -> Weights | None:
+        if (found := self.reach.weights(level)) is None:
+            return None
+        neighbours, reached = found
+        trace = float(np.maximum.reduce(weighted_sums(*neighbours, self.strength)))
+        apply = partial(
+            self.method._update, neighbours=neighbours, whitened=self.whitened, trace=trace
+        )
+        precision = np.float32 if trace < SINGLE_PRECISION_TRACE else np.float64
+        if self.alike:
+            return Weights(partial(_apply_alike, apply), reached[:1], precision)
+        return Weights(apply, reached, precision)
+
+
+def _apply_alike(apply: Callable[[np.ndarray], None], tile: np.ndarray) -> None:
+    """Treat every cell of `tile` as a row of one column, spread over the lanes of one group."""
+    rows, members, columns = tile.shape
+    cells = fill_groups(tile.transpose(0, 2, 1).reshape(-1, members))
+    packed = np.ascontiguousarray(cells.reshape(-1, GROUP, members).transpose(0, 2, 1))
+    apply(packed)
+    cells = packed.transpose(0, 2, 1).reshape(-1, members)[: rows * columns]
+    tile[:] = cells.reshape(rows, columns, members).transpose(0, 2, 1)
+
+
+class StridedSolver:
+    """Analyses at the lattice's nodes, interpolated to `columns` (Yang et al. 2009)."""
+
+    def __init__(
+        self,
+        method: Method,
+        space: Solution,
+        group: Group,
+        columns: np.ndarray,
+        lattice: Lattice,
+    ) -> None:
+        self.nodes = lattice.around(columns)
+        self.at_nodes = LocalSolver(method, space, group, fill_groups(self.nodes.columns))
+        self.at_columns = Reach(space, group, columns)
+
+    def solve(self, level: Level) -> Weights | None:
+        if (found := self.at_columns.weights(level)) is None:
+            return None
+        reached, solution = found[1], self.at_nodes.solve(level)
+        if solution is None:
+            return Weights(lambda tile: None, reached, np.float32)
+        return Weights(partial(self._apply, solution), reached, solution.precision)
+
+    def _apply(self, solution: Weights, tile: np.ndarray) -> None:
+        # The update is linear in the anomalies, so that of the identity is its matrix.
+        identity = np.eye(tile.shape[1], dtype=tile.dtype)
+        transforms = np.repeat(identity[:, :, None], len(solution.reached), axis=2)
+        solution.apply(transforms)
+        members, wide = len(identity), -(-len(identity) // 4) * 4
+        by_node = np.zeros((len(solution.reached), wide, wide), tile.dtype)
+        # In two steps, each of which stays in the processor's cache.
+        by_node[:, :members, :members] = transforms.transpose(1, 0, 2).copy().transpose(2, 0, 1)
+        apply_blended(tile, by_node, self.nodes.which, self.nodes.shares.astype(tile.dtype))

@@ -1,0 +1,1 @@
+"""Where a run's members are held, forecast and analysed."""

@@ -1,0 +1,103 @@
+"""What must stay the same for a run to be resumed."""
+
+import dataclasses
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.cycling.schedule import Schedule
+from xda.forecasting.frame import Frame
+from xda.keywords import is_number
+from xda.observing.readers.names import role_of_column
+
+
+def describe(value: Any) -> str:
+    """A setting as text that is the same for equal settings. Arrays are given by a checksum."""
+    if (
+        isinstance(value, list | tuple)
+        and value
+        and isinstance(value[0], list | tuple)
+        and len(value) > 2
+    ):
+        value = np.array(value)
+    if isinstance(value, xr.DataArray):
+        value = value.transpose(*sorted(value.dims, key=str)).values
+    if isinstance(value, np.ndarray) and value.ndim:
+        values = value.astype(float) if value.dtype.kind in "fiub" else value.astype(str)
+        return f"array {hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()[:12]}"
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(sorted(f"{k}: {describe(v)}" for k, v in value.items())) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(describe, value)) + "]"
+    if dataclasses.is_dataclass(value):
+        # Defaults are left out, so that a later version may add fields.
+        fields = (
+            f
+            for f in dataclasses.fields(value)
+            if describe(getattr(value, f.name)) != describe(f.default)
+        )
+        inner = ", ".join(f"{f.name}={describe(getattr(value, f.name))}" for f in fields)
+        return f"{type(value).__name__}({inner})"
+    if callable(value):
+        return "a function"
+    return repr(float(value)) if is_number(value) else str(value)
+
+
+def describe_state(frame: Frame) -> dict[str, str]:
+    """The variables and the grid."""
+    variables = {name: f"{v.dtype} {dict(v.sizes)}" for name, v in frame.variables.items()}
+    found = {"the state's variables": describe(variables)}
+    for name, coordinate in frame.fixed.coords.variables.items():
+        if coordinate.ndim and name not in (frame.time, frame.member):
+            found[f"the coordinate {name}"] = describe(coordinate.values)
+    return found
+
+
+def require_same(stored: Mapping[str, str], given: Mapping[str, str], store: object) -> None:
+    """Refuse settings that differ. One that either side does not state is not compared."""
+    differences = [
+        f"{key} was {stored[key]}, and is now {given[key]}"
+        for key in stored
+        if key in given and stored[key] != given[key]
+    ]
+    if differences:
+        raise ValueError(
+            f"The run in {store} cannot be resumed with other settings: {'; '.join(differences)}. "
+            "Use the same ones, or start a new run in another store."
+        )
+
+
+def checksum_rows(schedule: Schedule, rows: range, frame: Frame, offset: int) -> int:
+    """A sum over the cells of some rows, which are the run's from number `offset` on.
+
+    Absent cells add nothing, so joining a table that has more columns does not change it.
+    """
+    total = 0
+    for first in range(0, len(rows), 2**16):
+        part = rows[first : first + 2**16]
+        table = schedule.table(part)
+        numbers = np.arange(len(part), dtype=np.uint64) + np.uint64(offset + first)
+        for name, column in table.variables.items():
+            placing = name in frame.fixed.variables or any(
+                name in v.dims for v in frame.variables.values()
+            )
+            if column.dims not in ((), ("obs",)) or not (placing or role_of_column(str(name), {})):
+                continue
+            values = np.broadcast_to(column.values, len(part))
+            if name == schedule.column:
+                name, values = "time", schedule.ticks[part.start : part.stop]
+            given = pd.notna(values)
+            cells = (
+                values[given].astype(float) + 0.0
+                if values.dtype.kind in "fiub"
+                else values[given].astype(str).astype(object)
+            )
+            salt = pd.util.hash_array(np.array([str(name)], object))
+            total += int(
+                pd.util.hash_array(pd.util.hash_array(cells) + salt + numbers[given]).sum()
+            )
+    return total % 2**64

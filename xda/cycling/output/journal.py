@@ -1,0 +1,218 @@
+"""Keeping a run, in memory or in an archive that it can be resumed from."""
+
+import json
+import re
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.cycling.backends.memory import InMemory
+from xda.cycling.options import RunOptions
+from xda.cycling.output.fingerprint import checksum_rows, require_same
+from xda.cycling.output.sinks import ArchiveSink, MemorySink
+from xda.cycling.schedule import Cycle, Schedule
+from xda.cycling.schemes.filter import Restart
+from xda.forecasting.timeline import Instant
+from xda.storage.archive import Archive
+from xda.storage.names import CHECKPOINT
+from xda.storage.runs import open_groups, open_run
+
+_EXTRA = "extra"
+
+
+class Journal:
+    """A run in memory."""
+
+    sink: Any
+    #: Hands the sink whatever is still on its way to it.
+    flush: Callable[[], None]
+
+    def __init__(self, options: RunOptions) -> None:
+        self.options = options
+
+    def close(self) -> None:
+        """Release what the run holds."""
+
+    @property
+    def stored(self) -> dict[str, str]:
+        """The settings of the run that is being resumed, if one is."""
+        return {}
+
+    def begin(
+        self,
+        backend: InMemory,
+        schedule: Schedule,
+        start: Callable[[], Restart],
+        settings: dict[str, str],
+        history: str,
+    ) -> Restart:
+        """What the first cycle starts from. `start` gives that of a new run."""
+        self.backend, self.attrs = (
+            backend,
+            {"history": history, "xda_settings": json.dumps(settings)},
+        )
+        self.sink = MemorySink(schedule.timeline)
+        return start()
+
+    def complete(self, restart: Restart, window: Cycle) -> None:
+        """Note that all cycles up to `window` are recorded."""
+        self._last = restart, window
+
+    def save(self, everything: bool = False) -> None:
+        """Make the complete cycles last. With `everything`, what was recorded since too."""
+
+    def result(self) -> xr.DataTree:
+        """The run."""
+        groups = self.sink.groups()
+        if (
+            self.options.keep == "moments"
+            and self._last[0].states
+            and not self._last[0].notes.get("open")
+        ):
+            (restart, window), frame = self._last, self.backend.frame
+            when = restart.notes.get("now", window.stop)
+            last = self.backend.state(restart.states["ensemble"], when).dataset.compute()
+            groups[CHECKPOINT] = last.isel({frame.time_dim: 0}, missing_dims="ignore")
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=self.attrs)} | groups)
+
+
+class StoredJournal(Journal):
+    """A run in an archive."""
+
+    def __init__(self, options: RunOptions) -> None:
+        assert options.store is not None
+        self.options, self.archive = options, Archive(options.store)
+        self._progress: dict[str, Any] = {}
+        self._pending: tuple[Restart, Cycle] | None = None
+        try:
+            if self.archive.exists and options.resume:
+                self.archive.reopen()
+                self._progress = self.archive.attrs.get("xda_progress", {})
+            elif self.archive.exists and not options.overwrite:
+                raise FileExistsError(
+                    f"{options.store} exists. Give resume=True to continue its run, mode='w' to "
+                    "replace it, or another store."
+                )
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self.archive.close()
+
+    @property
+    def stored(self) -> dict[str, str]:
+        return json.loads(self.archive.attrs["xda_settings"]) if self._progress else {}
+
+    def begin(
+        self,
+        backend: InMemory,
+        schedule: Schedule,
+        start: Callable[[], Restart],
+        settings: dict[str, str],
+        history: str,
+    ) -> Restart:
+        self.backend, self.schedule, progress = backend, schedule, self._progress
+        schedule.timeline.encoding()
+        for name in (*backend.frame.order, *backend.frame.fixed.coords, *schedule.obs.variables):
+            if not isinstance(name, str) or re.search(r"[/\\]|^\.*$|^__|^zarr\.json$", name):
+                raise ValueError(f"zarr cannot store a variable called {name!r}. Rename it.")
+        if not progress:
+            # First, because the ensemble may be a lazy view of the store that is to be replaced.
+            restart = start()
+            attrs, frame = {"history": history, "xda_settings": json.dumps(settings)}, backend.frame
+            if frame.member in frame.fixed.coords:
+                attrs["xda_members"] = json.dumps(
+                    {frame.member: frame.labels.tolist()}, default=str
+                )
+            self.archive.create(attrs)
+            self.sink, self._summed = ArchiveSink(schedule.timeline, self.archive, {}), 0
+            return restart
+        require_same(self.stored, settings, self.options.store)
+        self._skip_the_past(progress)
+        saved = open_groups(self.archive.path)[f"{CHECKPOINT}/{progress['cycles']}"]
+        keys = {str(key): key for key in backend.forecaster.carried}
+        states: dict[str, dict[Hashable, Any]] = {}
+        extras = {}
+        for label, variable in saved.variables.items():
+            part, _, key = str(label).partition(" ")
+            if part == _EXTRA:
+                extras[key] = variable.values
+            else:
+                states.setdefault(part, {})[keys[key]] = variable.data
+        restart = Restart(
+            {name: backend.take(arrays) for name, arrays in states.items()},
+            progress["notes"],
+            extras,
+        )
+        self.sink = ArchiveSink(schedule.timeline, self.archive, progress["lengths"])
+        # A smoother's last entries were provisional, and must not be seen while they change.
+        self.sink.commit(self._checkpoint)
+        return restart
+
+    def _skip_the_past(self, progress: dict[str, Any]) -> None:
+        """The table may repeat all that the run has had, or hold only what comes after."""
+        schedule, end = self.schedule, Instant(*progress["end"])
+        analyses, self._summed = schedule.skip_to(progress["cycles"], end)
+        checksum = checksum_rows(schedule, range(self._summed), self.backend.frame, 0)
+        time = schedule.timeline.label(end)
+        if self._summed and checksum != int(progress["checksum"]):
+            raise ValueError(
+                f"The run in {self.options.store} cannot be resumed: the observations up to its "
+                f"last analysis, at {time}, differ from those that it had. Give the same ones and "
+                "more, or only later ones, or start a new run in another store."
+            )
+        if analyses not in (0, progress["cycles"]):
+            raise ValueError(
+                f"The run in {self.options.store} cannot be resumed with other times: it made "
+                f"{progress['cycles']} analyses up to {time}, and would now make {analyses}."
+            )
+
+    def complete(self, restart: Restart, window: Cycle) -> None:
+        self._pending = restart, window
+        self.sink.mark()
+        if self.sink.due:
+            self.save()
+
+    def save(self, everything: bool = False) -> None:
+        if self._pending is not None or everything:
+            self.flush()
+            self.sink.commit(self._checkpoint, everything)
+
+    def _checkpoint(self) -> dict[str, Any]:
+        if self._pending is None:
+            return self._progress
+        (restart, window), backend, progress = self._pending, self.backend, self._progress
+        frame, like = backend.frame, backend.forecaster.carried
+        variables = {
+            f"{part} {key}": xr.Variable(frame.variables[like[key]].dims, values)
+            for part, arrays in restart.states.items()
+            for key, values in backend.values(arrays).items()
+        }
+        for key, values in restart.extras.items():
+            array = np.asarray(values)
+            variables[f"{_EXTRA} {key}"] = xr.Variable(
+                [f"{key} {i}" for i in range(array.ndim)], array
+            )
+        self.archive.checkpoint(str(window.cycle + 1), variables)
+        rows, before = range(self._summed, window.rows.stop), progress.get("rows", 0)
+        checksum = int(progress.get("checksum", 0)) + checksum_rows(
+            self.schedule, rows, frame, before
+        )
+        self._pending, self._summed, self._progress = (
+            None,
+            rows.stop,
+            {
+                "cycles": window.cycle + 1,
+                "end": window.stop,
+                "rows": before + len(rows),
+                "checksum": str(checksum % 2**64),
+                "notes": restart.notes,
+            },
+        )
+        return self._progress
+
+    def result(self) -> xr.DataTree:
+        return open_run(self.archive.path)

@@ -1,0 +1,168 @@
+"""Turning what a scheme produces into the rows of a run's groups."""
+
+import time
+from collections.abc import Hashable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.obs_space.screening import Screened
+from xda.cycling.batches import Batch
+from xda.cycling.output.health import Health
+from xda.cycling.schedule import Cycle
+from xda.forecasting.frame import Arrays, Frame
+from xda.forecasting.timeline import Instant, Timeline
+from xda.grids.detect.spreads import with_spreads
+from xda.observing.status import status_names
+from xda.storage.names import BIAS, MASK, OBSERVATIONS
+
+#: Rows of observations wait for at most this many analyses, or seconds.
+_TOGETHER, _PAUSE = 32, 0.05
+
+
+class Sink(Protocol):
+    """Where the rows go. A group grows along its first dimension."""
+
+    def declare(self, group: str, dim: Hashable, empty: xr.Dataset, rows: int) -> None:
+        """Describe a group by a Dataset with no rows. It will get at most `rows`."""
+
+    def append(self, group: str, columns: Mapping[Hashable, Any]) -> None:
+        """Add rows. Times in the group's own time coordinate come as codes."""
+
+
+class Recorder:
+    """Keeps every member or, if `moments`, the mean and the spread."""
+
+    def __init__(self, frame: Frame, timeline: Timeline, sink: Sink, moments: bool) -> None:
+        self.frame, self.timeline, self.sink, self.moments = frame, timeline, sink, moments
+        self.health = Health()
+        self._names = frame.floats if moments else list(frame.variables)
+        self._single_time = {}
+        for name, variable in frame.variables.items():
+            if frame.time_dim in variable.dims:
+                alone = [dim for dim in variable.dims if dim != frame.member]
+                self._single_time[name] = [
+                    1 + dims.index(frame.time_dim) for dims in (variable.dims, alone)
+                ]
+        self._waiting: list[tuple[list[Cycle], Screened, np.ndarray]] = []
+        self._flushed = time.monotonic()
+
+    def declare(
+        self, groups: dict[str, int], biased: list[Hashable], dtypes: Mapping[Hashable, Any]
+    ) -> None:
+        """Describe the groups of states, each with the most entries that it will get.
+
+        `biased` has the variables of the group of biases, and `dtypes` any that are not the
+        frame's.
+        """
+        frame, self.biased = self.frame, biased
+        rows = {
+            n: np.empty((0, *v.shape), dtypes.get(n, v.dtype)) for n, v in frame.variables.items()
+        }
+        members = frame.along_time(rows, self.timeline.labels([]))
+        means = members.isel({frame.member: 0}, drop=True)
+        means = means.drop_vars(
+            [
+                n
+                for n, v in members.variables.items()
+                if frame.member in v.dims and n not in frame.floats
+            ],
+            errors="ignore",
+        )
+        shown = members
+        if self.moments:
+            shown = with_spreads(means, {name: means[name].values for name in frame.floats})
+        for group, count in groups.items():
+            empty = means[biased] if group == BIAS else shown
+            self.sink.declare(group, frame.time, empty, count)
+
+    def declare_masks(self) -> None:
+        """Keep the masks, so that scores and plots of the run can skip land."""
+        frame = self.frame
+        masks = {
+            n: real.isel({frame.time_dim: 0}, missing_dims="ignore")
+            for n, real in frame.real.items()
+        }
+        self.sink.declare(MASK, frame.time, xr.Dataset(masks).drop_attrs().drop_encoding(), 0)
+
+    def state(self, group: str, when: Instant, rows: Arrays, spreads: Arrays | None = None) -> None:
+        """Add one entry: the members, or means and `spreads`, each with a first axis of 1."""
+        columns: dict[Hashable, Any] = {self.frame.time: np.array([when.code])}
+        for name in self._names:
+            columns[name] = self._timeless(name, rows[name], spreads is not None)
+            if spreads is not None:
+                columns[f"{name}_spread"] = self._timeless(name, spreads[name], True)
+        self.sink.append(group, columns)
+
+    def bias(self, when: Instant, rows: Arrays) -> None:
+        """Add one entry of the model's bias."""
+        kept = {
+            name: self._timeless(name, row, True)
+            for name, row in rows.items()
+            if name in self.biased
+        }
+        self.sink.append(BIAS, {self.frame.time: np.array([when.code])} | kept)
+
+    def _timeless(self, name: Hashable, row: Any, alone: bool) -> Any:
+        """A row without the state's own time dimension. If `alone`, it has no members."""
+        return row.squeeze(self._single_time[name][alone]) if name in self._single_time else row
+
+    def use(self, batch: Batch) -> None:
+        """Take the table's columns from `batch` from now on."""
+        self.flush()
+        columns, self._screen = batch.columns(), batch.plan.predictor.screen
+        self._first, self._table = batch.rows.start, {n: c.values for n, c in columns.items()}
+        empty = xr.Dataset(
+            {name: column[:0].to_base_variable() for name, column in columns.items()}
+        )
+        empty = empty.drop_encoding()
+        for name, dtype in (
+            ("analysis_cycle", int),
+            ("innovation", float),
+            ("predicted_spread", float),
+            ("residual", float),
+            ("status", object),
+        ):
+            empty[name] = ("obs", np.empty(0, dtype))
+        if not self.moments:
+            member = self.frame.member
+            empty["predicted"] = (("obs", member), np.empty((0, len(self.frame.members))))
+            if member in self.frame.fixed.coords:
+                empty.coords[member] = self.frame.fixed[member].variable
+        self.sink.declare(OBSERVATIONS, "obs", empty, len(batch.ticks))
+
+    def observations(self, windows: list[Cycle], screened: Screened, shift: np.ndarray) -> None:
+        """Add the rows of `windows`. The analysis moved their mean predictions by `shift`."""
+        if len(shift):
+            self._waiting.append((windows, screened, shift))
+            if len(self._waiting) >= _TOGETHER or time.monotonic() > self._flushed + _PAUSE:
+                self.flush()
+
+    def flush(self) -> None:
+        """Work out the rows that wait. For a small model, that is quick only many at a time."""
+        waiting, self._waiting, self._flushed = self._waiting, [], time.monotonic()
+        if not waiting:
+            return
+        blocks, screenings, shifts = zip(*waiting, strict=True)
+        mean, anomalies, status = map(np.concatenate, zip(*screenings, strict=True))
+        windows = [window for block in blocks for window in block]
+        part = slice(windows[0].rows.start - self._first, windows[-1].rows.stop - self._first)
+        innovation = self._screen.value[part] - mean
+        variance = np.einsum("om,om->o", anomalies, anomalies) / (anomalies.shape[1] - 1)
+        columns = {name: values[part] for name, values in self._table.items()}
+        columns |= {
+            "analysis_cycle": np.repeat([w.cycle for w in windows], [len(w.rows) for w in windows]),
+            "innovation": innovation,
+            "predicted_spread": np.sqrt(variance),
+            "residual": innovation - np.concatenate(shifts),
+            "status": status_names(status),
+        }
+        if not self.moments:
+            anomalies += mean[:, None]
+            columns["predicted"] = anomalies
+        self.sink.append(OBSERVATIONS, columns)
+        scaled = innovation**2 / (variance + self._screen.error_std[part] ** 2)
+        analysis = np.repeat(np.arange(len(blocks)), list(map(len, shifts)))
+        if (diverged := self.health.note(status, scaled, variance, analysis)) is not None:
+            self.health.warn_of_divergence(self.timeline.label(blocks[diverged][-1].stop))

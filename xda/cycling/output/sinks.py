@@ -1,0 +1,158 @@
+"""Where a run's rows go: into memory, or into an archive."""
+
+import time
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.forecasting.timeline import Timeline
+from xda.storage.archive import Archive
+
+Columns = Mapping[Hashable, Any]
+#: A commit costs as much as hundreds of a toy model's cycles. After the first few, they are
+#: spaced so as to take no more than this share of the time, or until this much waits.
+_ALWAYS_COMMITTED, _COMMIT_SHARE, _WAITING_BYTES = 32, 0.2, 2**25
+
+
+class MemorySink:
+    """Collects the rows."""
+
+    def __init__(self, timeline: Timeline) -> None:
+        self.timeline = timeline
+        self._empty: dict[str, tuple[Hashable, xr.Dataset]] = {}
+        self._columns: dict[str, dict[Hashable, np.ndarray]] = {}
+        self._lengths: dict[str, int] = {}
+
+    def declare(self, group: str, dim: Hashable, empty: xr.Dataset, rows: int) -> None:
+        if group not in self._empty:
+            self._empty[group], self._lengths[group] = (dim, empty), 0
+            self._columns[group] = {
+                name: np.empty((rows, *v.shape[1:]), float if name == dim else v.dtype)
+                for name, v in empty.variables.items()
+                if dim in v.dims
+            }
+
+    def append(self, group: str, columns: Columns) -> None:
+        held, first = self._columns[group], self._lengths[group]
+        for name, values in columns.items():
+            self._lengths[group] = stop = first + len(values)
+            held[name][first:stop] = values
+
+    def groups(self) -> dict[str, xr.Dataset]:
+        """Each group as a Dataset."""
+        groups = {}
+        for group, (dim, empty) in self._empty.items():
+            variables = dict(empty.variables)
+            for name, column in self._columns[group].items():
+                old, values = variables[name], column[: self._lengths[group]]
+                values = self.timeline.labels(values) if name == dim else values
+                variables[name] = xr.Variable(
+                    old.dims, values, old.attrs, old.encoding, fastpath=True
+                )
+            groups[group] = xr.Dataset(variables, attrs=empty.attrs).set_coords(list(empty.coords))
+        return groups
+
+
+class ArchiveSink:
+    """Writes the rows, and commits those of complete cycles."""
+
+    def __init__(self, timeline: Timeline, archive: Archive, lengths: dict[str, int]) -> None:
+        """`lengths` has the rows of each group that an earlier part of the run completed."""
+        self.timeline, self.archive = timeline, archive
+        self._written, self._complete = dict(lengths), dict(lengths)
+        self._lengths = dict(lengths)
+        self._waiting: dict[str, list[Columns]] = {}
+        self._undeclared: dict[str, tuple[Hashable, xr.Dataset]] = {}
+        self._dates: dict[str, list[Hashable]] = {}
+        self._bytes, self._marks, self._due = 0, 0, 0.0
+
+    def declare(self, group: str, dim: Hashable, empty: xr.Dataset, rows: int) -> None:
+        self._flush()
+        empty, (dtype, attrs) = empty.copy(), self.timeline.encoding()
+        self._dates[group] = []
+        for name, variable in list(empty.variables.items()):
+            if variable.dims != (dim,):
+                continue
+            kind = variable.dtype.kind
+            if name == dim:
+                empty[name] = (dim, np.empty(0, dtype), variable.attrs | attrs)
+            elif group != "observations" or name == "analysis_cycle":
+                continue
+            elif attrs and (kind == "M" or (kind == "O" and name in ("time", self.timeline.name))):
+                self._dates[group].append(name)
+                empty[name] = (dim, np.empty(0, dtype), variable.attrs | attrs)
+            else:
+                # Numbers are stored as floats, so that a later table may lack the column.
+                empty[name] = (
+                    dim,
+                    np.empty(0, float if kind in "fiub" else np.dtypes.StringDType()),
+                    variable.attrs,
+                )
+        self._undeclared[group] = dim, empty
+        for counts in (self._written, self._complete, self._lengths):
+            counts.setdefault(group, 0)
+
+    def append(self, group: str, columns: Columns) -> None:
+        self._lengths[group] += len(next(iter(columns.values())))
+        self._waiting.setdefault(group, []).append(columns)
+        self._bytes += sum(values.nbytes for values in columns.values())
+        if self._bytes > _WAITING_BYTES or any(hasattr(v, "dask") for v in columns.values()):
+            self._flush()
+
+    def _flush(self) -> None:
+        for group, rows in list(self._waiting.items()):
+            columns = dict(rows[0])
+            if len(rows) > 1:
+                columns = {name: np.concatenate([row[name] for row in rows]) for name in columns}
+            if group in self._undeclared:
+                chunks = {
+                    name: v.chunksize[1:] for name, v in columns.items() if hasattr(v, "dask")
+                }
+                self.archive.declare(group, *self._undeclared.pop(group), chunks)
+            columns = {name: self._encoded(group, name, values) for name, values in columns.items()}
+            self.archive.write(group, self._written[group], columns)
+            self._written[group] = self._lengths[group]
+            del self._waiting[group]
+        self._bytes = 0
+
+    def _encoded(self, group: str, name: Hashable, values: Any) -> Any:
+        if name in self._dates[group]:
+            codes = self.timeline.codes(values)
+            return np.where(
+                np.isnan(codes), np.iinfo(np.int64).min, np.nan_to_num(codes).astype(np.int64)
+            )
+        if values.dtype.kind in "fiub":
+            return values
+        which, distinct = pd.factorize(values)
+        return np.array([*map(str, distinct), ""], np.dtypes.StringDType())[which]
+
+    def mark(self) -> None:
+        """Note that the rows so far are those of complete cycles."""
+        self._complete = dict(self._lengths)
+        self._marks += 1
+
+    @property
+    def due(self) -> bool:
+        """Whether it is time to commit."""
+        return self._marks <= _ALWAYS_COMMITTED or time.monotonic() >= self._due
+
+    def commit(self, save: Callable[[], dict[str, Any]], everything: bool = False) -> None:
+        """Show the complete cycles. `save` writes their checkpoint, and returns its notes.
+
+        With `everything`, later rows are shown too, but a resumed run will replace them.
+        """
+        began = time.monotonic()
+        self._flush()
+        for group in list(self._undeclared):
+            self.archive.declare(group, *self._undeclared.pop(group), {})
+        progress = save()
+        # The rows of observations are handed over late, so their count comes from the schedule.
+        self._complete["observations"] = progress["rows"] - progress["notes"].get("waiting", 0)
+        progress = progress | {"lengths": self._complete}
+        for group, count in (self._lengths if everything else self._complete).items():
+            self.archive.resize(group, count)
+        self.archive.commit({"xda_progress": progress})
+        self._due = began + (time.monotonic() - began) / _COMMIT_SHARE

@@ -1,0 +1,1 @@
+"""The filter, the smoothers and the gradual updates."""

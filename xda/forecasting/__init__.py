@@ -1,0 +1,1 @@
+"""Advancing members by any model."""

@@ -1,0 +1,279 @@
+"""Advancing some members by any model. In-memory and lazy runs both end here."""
+
+import inspect
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from xda.forecasting.frame import Arrays, Frame
+from xda.forecasting.timeline import Instant, Timeline
+from xda.grids.fields import Mask
+from xda.grids.state import State
+from xda.kernels.random import Streams
+from xda.messages import listing
+from xda.perturbing.fields import remember
+from xda.perturbing.model_error import ModelError, scales_of
+from xda.perturbing.sampling import Sampler
+from xda.storage.names import NOISE_PREFIX
+
+#: Advances arrays by a number of steps from a time, and leaves its input as it was.
+ArrayStep = Callable[[Arrays, float, int], Arrays]
+
+#: A value beyond this is as good as infinite, since an analysis could not square it.
+_HUGE = np.float64(1e100)
+
+
+class ModelFailure(RuntimeError):
+    """A member crashed, or its values stopped being finite."""
+
+
+class Leg(NamedTuple):
+    """A stretch of a forecast. If it ends cycle number `cycle`, `since` is when that began.
+
+    `drift` is added to the forecast for each unit of time.
+    """
+
+    start: Instant
+    stop: Instant
+    cycle: int
+    since: Instant | None = None
+    drift: Arrays | None = None
+
+
+def noise_key(name: Hashable) -> str:
+    """The key under which a variable's correlated noise is carried among the arrays."""
+    return f"{NOISE_PREFIX}{name}"
+
+
+class Forecaster:
+    """A model with its noise, bound to one state's labels."""
+
+    def __init__(
+        self,
+        model: Any,
+        state: State,
+        mask: Mask | None,
+        error: ModelError | None,
+        streams: Streams,
+    ) -> None:
+        if isinstance(model, type) or not callable(model):
+            raise TypeError(
+                f"The model is {model!r}. Give a function model(state, start, stop) -> state, or "
+                "an object such as xda.models.Lorenz96()."
+            )
+        self.model, self.error, self.streams = model, error, streams
+        self.frame = frame = Frame(state, mask)
+        self.timeline = Timeline(frame.time, frame.origin, getattr(model, "dt", None))
+        self._takes_rng = takes_rng(model)
+        bind = getattr(model, "_array_step", None)
+        self._step: ArrayStep | None = bind and bind(frame)
+        self._tangent_step: ArrayStep | None = None
+        self._members_differ = getattr(model, "_members_differ", False)
+        self._sampler, self._time_scale = None, None
+        if error is not None:
+            self._sampler = Sampler(
+                state.geometry,
+                frame.floats,
+                error.covariance,
+                mask,
+                keyword="model_error",
+                squared=True,
+                scales=scales_of(error),
+            )
+            if error.time_scale is not None:
+                self._time_scale = self.timeline.clock.span(error.time_scale, "time_scale")
+            if error.every_step and self.timeline.dt is None:
+                raise ValueError("every_step=True needs the model's step. Give the model a dt.")
+
+    @property
+    def carried(self) -> dict[Hashable, Hashable]:
+        """The keys of the arrays after a forecast, each with the variable it is shaped like."""
+        noisy = self._sampler.sizes if self._sampler and self._time_scale else ()
+        return {name: name for name in self.frame.variables} | {noise_key(n): n for n in noisy}
+
+    def advance(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
+        """The arrays of `members` at the leg's end."""
+        start, stop, cycle, since, drift = leg
+        if self.error is not None and self.error.every_step:
+            for tick in range(int(start.tick) + 1, int(stop.tick) + 1):
+                end = stop if tick == stop.tick else self.timeline.at(tick)
+                arrays = self._integrate(arrays, members, Leg(start, end, cycle, None, drift))
+                arrays, start = self._disturb(arrays, members, tick, start, end), end
+            return arrays
+        if stop.tick > start.tick:
+            arrays = self._integrate(arrays, members, leg)
+        if self.error is not None and since is not None and stop.tick > since.tick:
+            arrays = self._disturb(arrays, members, cycle, since, stop)
+        return arrays
+
+    def _integrate(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
+        if self._step is not None:
+            which = {"members": members} if self._members_differ else {}
+            moved = self._step(arrays, leg.start.code, int(leg.stop.tick - leg.start.tick), **which)
+        elif not self._takes_rng:
+            moved = self._call(arrays, members, leg)
+        else:
+            moved = self._call_each(arrays, members, leg)
+        for name, rate in (leg.drift or {}).items():
+            gain = np.expand_dims(rate * self.duration(leg), self.frame.axis(name) or 0)
+            moved[name] = (moved[name] + gain).astype(moved[name].dtype)
+        return self._checked(arrays, moved, members, leg)
+
+    def duration(self, leg: Any) -> float:
+        """The time from a leg's or a window's start to its stop, on the clock."""
+        return self.timeline.elapsed(leg.stop.tick) - self.timeline.elapsed(leg.start.tick)
+
+    @property
+    def on_arrays(self) -> bool:
+        """Whether the model steps plain arrays, and is not called with labels."""
+        return self._step is not None
+
+    @property
+    def has_tangent(self) -> bool:
+        """Whether the model offers its tangent-linear step."""
+        # A subclass with its own way to be called has not changed the one that it inherits.
+        inherited = (
+            hasattr(self.model, "_array_step")
+            and self._step is None
+            and hasattr(self.model, "_bind_tangent")
+        )
+        return callable(getattr(self.model, "tangent", None)) and not inherited
+
+    def advance_tangent(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
+        """Advance the first member, and the others as small perturbations of it."""
+        if leg.stop.tick == leg.start.tick:
+            return arrays
+        if self._step is not None and self._tangent_step is None:
+            self._tangent_step = self.model._bind_tangent(self.frame)
+        if self._tangent_step is not None:
+            moved = self._tangent_step(arrays, leg.start.code, int(leg.stop.tick - leg.start.tick))
+            return self._checked(arrays, moved, members, leg)
+        frame, times = self.frame, [self.timeline.label(when) for when in leg[:2]]
+        given = frame.dataset(
+            {name: values.copy() for name, values in arrays.items()}, times[0], members
+        )
+        state, others = (
+            given.isel({frame.member: 0}, drop=True),
+            given.isel({frame.member: slice(1, None)}),
+        )
+        turned = frame.strip(
+            self.model.tangent(frame.as_given(state), frame.as_given(others), *times), others
+        )
+        first = self._call({name: values[:1] for name, values in arrays.items()}, members[:1], leg)
+        moved = {name: np.concatenate([first[name], turned[name]]) for name in first}
+        return self._checked(arrays, moved, members, leg)
+
+    def _checked(self, arrays: Arrays, moved: Arrays, members: range, leg: Leg) -> Arrays:
+        for name in self.frame.floats:
+            if not float(np.vdot(moved[name], moved[name])) < _HUGE:
+                self._require_finite(name, arrays[name], moved[name], members, leg.stop)
+        return arrays | moved
+
+    def _call(self, arrays: Arrays, members: range, leg: Leg, **keywords: Any) -> Arrays:
+        frame, timeline = self.frame, self.timeline
+        start, stop = timeline.label(leg.start), timeline.label(leg.stop)
+        # Copies, because a model may well work in place.
+        given = frame.dataset(
+            {name: arrays[name].copy() for name in frame.variables}, start, members
+        )
+        try:
+            result = self.model(frame.as_given(given.copy()), start, stop, **keywords)
+        except Exception as error:
+            error.add_note(f"The model was advancing {self._who(members)} from {start} to {stop}.")
+            raise
+        # Copied again, because it may keep its result and go on changing it.
+        moved = {name: np.array(values) for name, values in frame.strip(result, given).items()}
+        for name in frame.floats:
+            # Many models write zeros on land, which would then pass for water.
+            moved[name][np.isnan(arrays[name])] = np.nan
+        return moved
+
+    def _call_each(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
+        """One member at a time with its own generator, so that chunks do not change the draws."""
+        frame, streams, results = self.frame, replace(self.streams, cycle=leg.cycle), []
+        for offset, number in enumerate(members):
+            own = {
+                name: arrays[name]
+                if frame.member is None
+                else arrays[name].take([offset], frame.axis(name))
+                for name in frame.variables
+            }
+            rng = streams.generator(f"model from {leg.start.tick!r}", number)
+            results.append(self._call(own, range(number, number + 1), leg, rng=rng))
+        if len(results) == 1:
+            return results[0]
+        return {n: np.concatenate([r[n] for r in results], frame.axis(n)) for n in frame.variables}
+
+    def _who(self, members: Any) -> str:
+        if self.frame.member is None:
+            return "the state"
+        return f"member{'s' * (len(members) > 1)} {listing(self.frame.labels[members].tolist(), 8)}"
+
+    def _require_finite(
+        self, name: Hashable, before: np.ndarray, after: np.ndarray, members: range, when: Instant
+    ) -> None:
+        broken = (abs(before) < _HUGE) & ~(abs(after) < _HUGE)
+        if (real := self.frame.real.get(name)) is not None:
+            broken &= real.set_dims(self.frame.variables[name].dims).values
+        if broken.any():
+            axis = self.frame.axis(name)
+            which = [0] if axis is None else np.unique(np.nonzero(broken)[axis])
+            raise ModelFailure(
+                f"{name!r} is no longer finite in {self._who(np.array(members)[which])} at the "
+                f"time {self.timeline.label(when)}. The model has probably blown up: try a shorter "
+                "time step, less inflation, or bounds=."
+            )
+
+    def _disturb(
+        self, arrays: Arrays, members: range, key: int, start: Instant, stop: Instant
+    ) -> Arrays:
+        assert self._sampler is not None
+        arrays, streams = dict(arrays), Streams(self.streams.seed, key)
+        for name, noise in self._sampler.draw(streams, "model error", members).items():
+            axis = self.frame.axis(name)
+            noise = noise[0] if axis is None else np.moveaxis(noise, 0, axis)
+            if self._time_scale is not None:
+                if (earlier := arrays.get(noise_key(name))) is not None:
+                    kept = math.exp(-self.duration(Leg(start, stop, key)) / self._time_scale)
+                    noise = remember(earlier, noise, kept)
+                arrays[noise_key(name)] = noise = noise.astype(arrays[name].dtype)
+            arrays[name] = self._sampler.add(name, arrays[name], noise)
+        return arrays
+
+    def keys_after(self, arrays: Arrays, leg: Leg) -> list[Hashable]:
+        """The keys that `advance` will return."""
+        every_step = self.error is not None and self.error.every_step
+        since = leg.start if every_step else leg.since
+        return list(self.carried if since is not None and leg.stop.tick > since.tick else arrays)
+
+
+def require_deterministic(model: Any, accessor: str) -> None:
+    """Refuse a model that has noise, which its linearisation would mistake for dynamics."""
+    if not callable(model) or isinstance(model, type):
+        return
+    if takes_rng(model) or getattr(model, "_members_differ", False):
+        raise ValueError(
+            f"The model takes rng, but {accessor} needs a deterministic one to linearise. Give it "
+            "without its noise (for LayeredOcean, air_noise=0 and stress_noise=0), and state that "
+            "as model_error=."
+        )
+
+
+def takes_rng(model: Any) -> bool:
+    """Whether a model has the keyword for its noise. One that cannot be called is refused."""
+    try:
+        signature = inspect.signature(model)
+    except (TypeError, ValueError):
+        return False
+    takes = "rng" in signature.parameters
+    try:
+        signature.bind(*range(3), **({"rng": None} if takes else {}))
+    except TypeError:
+        raise TypeError(
+            f"The model takes {signature}, but is called as model(state, start, stop). Give it "
+            "those three arguments or, if it is a rate of change, use xda.models.ODE(function, dt)."
+        ) from None
+    return takes

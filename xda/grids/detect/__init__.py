@@ -1,0 +1,1 @@
+"""What a Dataset's dimensions and coordinates stand for."""

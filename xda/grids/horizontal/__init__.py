@@ -1,0 +1,1 @@
+"""Where columns are, how far apart, and how to interpolate between them."""

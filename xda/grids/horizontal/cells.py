@@ -1,0 +1,162 @@
+"""What curvilinear grids and meshes share: columns with their own positions, joined into cells."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda import kernels
+from xda.grids.horizontal.grid import Corners, Grid
+from xda.messages import listing
+
+#: A position this far outside a cell, as a share of it, is within if no other cell holds it.
+_MARGIN = 2e-3
+#: Larger coordinates are fill values.
+_FILL = {"longitude": 998.0, "latitude": 998.0, "x": 1e19, "y": 1e19}
+
+
+class CellGrid(Grid):
+    """A grid whose coordinates give every column a position of its own."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Workers get the coordinates, and not all that was worked out from them."""
+        return {
+            key: self.__dict__[key] for key in ("names", "coordinates", "dims", "shape", "size")
+        }
+
+    @cached_property
+    def nodes(self) -> np.ndarray:
+        """The coordinates (columns, 2), NaN where a column has no position."""
+        nodes = np.zeros((self.size, 2))
+        sizes = dict(zip(self.dims, self.shape, strict=True))
+        for role, coordinate in self.coordinates.items():
+            self._require_numbers(role)
+            values = coordinate.set_dims(sizes).values.ravel()
+            nodes[:, _axis(role)] = np.where(abs(values) < _FILL[role], values, np.nan)
+        # NEMO leaves 0 or −1 where it did not run a subdomain that is all land.
+        for fill in (0, -1):
+            blank = (nodes[:, 0] == fill) & (nodes[:, 1] == fill)
+            if self.metric.spherical and 8 < blank.sum() < self.size:
+                nodes[blank] = np.nan
+        nodes[np.isnan(nodes).any(axis=1)] = np.nan
+        return nodes
+
+    def embed(self, nodes: np.ndarray) -> np.ndarray:
+        """Coordinates (count, 2) as points of the metric."""
+        return self.metric.embed({role: nodes[:, _axis(role)] for role in self.names}, len(nodes))
+
+    @cached_property
+    def _known(self) -> np.ndarray:
+        return ~np.isnan(self.nodes[:, 0])
+
+    @cached_property
+    def placed(self) -> xr.Variable | None:  # type: ignore[override]
+        known = self._known
+        return (
+            None
+            if known.all() or not known.any()
+            else xr.Variable(self.dims, known.reshape(self.shape))
+        )
+
+    def check(self) -> None:
+        nodes = self.nodes[self._known]
+        if not len(nodes) or (self.size > 1 and (nodes == nodes[0]).all()):
+            found = f"({nodes[0, 0]:g}, {nodes[0, 1]:g})" if len(nodes) else "missing"
+            raise ValueError(
+                f"The coordinates {listing(self.names.values())} are degenerate: every position "
+                f"is {found}, so no distance can be measured on them. Assign their true values, "
+                "or leave out the variables on them with variables=."
+            )
+        if "latitude" in self.names:
+            self._require_latitudes(nodes[:, 1])
+
+    @cached_property
+    def spacing(self) -> float:  # type: ignore[override]
+        points = self.embed(self.nodes[self._known])
+        chords, _ = self.metric.tree(points).query(points[:: 1 + len(points) // 1000], k=[2])
+        return float(self.metric.distance(np.median(chords)))
+
+    def cells(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Sets of cells, the most trusted first: the nodes' coordinates, and each cell's nodes."""
+        raise NotImplementedError
+
+    def extents(self, points: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centre of each cell, and the chord from it to the furthest corner."""
+        first = points[cells[:, 0]]
+        offsets = [self.metric.offset(points[corner], first) for corner in cells.T[1:]]
+        middle = sum(offsets) / cells.shape[1]
+        squares = [np.einsum("ci,ci->c", o - middle, o - middle) for o in (0, *offsets)]
+        return self.metric.wrap(first + middle), np.sqrt(np.maximum.reduce(squares))
+
+    @cached_property
+    def _classes(self) -> list[tuple[np.ndarray, np.ndarray, Any, float]]:
+        """Cells by size, small ones first, each class with a tree of its centres and its reach.
+
+        A cell that holds a point has its centre within that reach, so the search is exact, and
+        a few huge cells do not slow it.
+        """
+        classes, largest = [], np.inf
+        for nodes, cells in self.cells():
+            centres, radii = self.extents(self.embed(nodes), cells)
+            kept = (radii > 0) & (radii <= 3 * largest)
+            if not kept.any():
+                continue
+            largest = min(largest, radii[kept].max())
+            typical = np.median(radii[kept][:: 1 + kept.sum() // 1000])
+            rank = np.ceil(np.log2(np.maximum(radii / typical, 1 / 16)) - 0.5)
+            for size in np.unique(rank[kept]):
+                chosen = np.flatnonzero(kept & (rank == size))
+                tree = self.metric.tree(centres[chosen])
+                classes.append((nodes, cells[chosen], tree, 1.1 * radii[chosen].max()))
+        return classes
+
+    def locate(self, position: dict[str, np.ndarray]) -> Corners:
+        self.check()
+        count = len(next(iter(position.values())))
+        where = np.zeros((count, 2))
+        for role, values in position.items():
+            where[:, _axis(role)] = values
+        points, spherical = self.embed(where), self.metric.spherical
+        periods = np.array([360.0, np.inf] if spherical else self.metric.periods[:2])
+        width = self._classes[0][1].shape[1] if self._classes else 1
+        excess, given = np.full(count, np.inf), ~np.isnan(where).any(axis=1)
+        columns, weight = np.zeros((count, width), np.int64), np.zeros((count, width))
+        for nodes, cells, tree, reach in self._classes:
+            rows, tried = (
+                np.flatnonzero(given & (excess > kernels.interpolation.polygons.ON_EDGE)),
+                0,
+            )
+            while len(rows):
+                ranks = range(tried + 1, 4 * tried + 2)
+                _, near = tree.query(points[rows], ranks, distance_upper_bound=reach)
+                kernels.interpolation.polygons.try_cells(
+                    nodes, cells, periods, spherical, where, rows, near, excess, columns, weight
+                )
+                rows, tried = (
+                    rows[
+                        (excess[rows] > kernels.interpolation.polygons.ON_EDGE)
+                        & (near[:, -1] < len(cells))
+                    ],
+                    ranks[-1],
+                )
+        inside = excess <= _MARGIN
+        weight[~inside] = 0
+        if self._has_lone_nodes and (rows := np.flatnonzero(given & ~inside)).size:
+            column, chord = self.nearest(points[rows])
+            on = chord <= _MARGIN * self.spacing if self.size > 1 else chord == 0
+            columns[rows[on]], weight[rows[on], 0], inside[rows[on]] = column[on, None], 1, True
+        return Corners(columns, weight, inside)
+
+    @cached_property
+    def _has_lone_nodes(self) -> bool:
+        """Whether some column is the corner of no cell, and can be observed only where it is."""
+        lone = self._known.copy()
+        for _, cells, _, _ in self._classes:
+            lone[cells] = False
+        return bool(lone.any())
+
+
+def _axis(role: str) -> int:
+    return int(role in ("latitude", "y"))

@@ -1,0 +1,1 @@
+"""The depths of levels, fixed or differing from column to column."""

@@ -1,0 +1,154 @@
+"""Levels whose depth differs from column to column, and perhaps from member to member."""
+
+import re
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.horizontal.grid import Grid
+from xda.grids.vertical.levels import Vertical, depth_from_air_pressure
+
+
+def _ocean_s(t: Any) -> Any:
+    surface = np.sinh(t.a * t.s) / np.sinh(t.a)
+    bottom = np.tanh(t.a * (t.s + 0.5)) / (2 * np.tanh(t.a / 2)) - 0.5
+    stretching = (1 - t.b) * surface + t.b * bottom
+    return t.eta * (1 + t.s) + t.depth_c * t.s + (t.depth - t.depth_c) * stretching
+
+
+def _ocean_s_g1(t: Any) -> Any:
+    at_rest = t.depth_c * t.s + (t.depth - t.depth_c) * t.c
+    return at_rest + t.eta * (1 + at_rest / t.depth)
+
+
+def _ocean_s_g2(t: Any) -> Any:
+    return t.eta + (t.eta + t.depth) * (t.depth_c * t.s + t.depth * t.c) / (t.depth_c + t.depth)
+
+
+def _ocean_sigma_z(t: Any) -> Any:
+    height = t.eta + t.sigma * (np.minimum(t.depth_c, t.depth) + t.eta)
+    return np.where(np.isnan(t.sigma), t.zlev, height)
+
+
+#: Appendix D of the CF conventions: the terms, and the height or pressure that they give. These
+#: are not cf-xarray's, whose ocean_s_coordinate and ocean_s_coordinate_g1 depart from it.
+FORMULAS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+    "ocean_sigma_coordinate": ("sigma eta depth", lambda t: t.eta + t.sigma * (t.depth + t.eta)),
+    "ocean_s_coordinate": ("s eta depth a b depth_c", _ocean_s),
+    "ocean_s_coordinate_g1": ("s c eta depth depth_c", _ocean_s_g1),
+    "ocean_s_coordinate_g2": ("s c eta depth depth_c", _ocean_s_g2),
+    "ocean_sigma_z_coordinate": ("sigma eta depth depth_c zlev", _ocean_sigma_z),
+    "atmosphere_ln_pressure_coordinate": ("p0 lev", lambda t: t.p0 * np.exp(-t.lev)),
+    "atmosphere_sigma_coordinate": ("sigma ps ptop", lambda t: t.ptop + t.sigma * (t.ps - t.ptop)),
+    "atmosphere_hybrid_sigma_pressure_coordinate": (
+        "a p0 ap b ps",
+        lambda t: t.a * t.p0 + t.ap + t.b * t.ps,
+    ),
+    "atmosphere_hybrid_height_coordinate": ("a b orog", lambda t: t.a + t.b * t.orog),
+    "atmosphere_sleve_coordinate": (
+        "a b1 b2 ztop zsurf1 zsurf2",
+        lambda t: t.a * t.ztop + t.b1 * t.zsurf1 + t.b2 * t.zsurf2,
+    ),
+}
+#: A layer is empty if it is thinner than both this many metres and this share of its column.
+_EMPTY_M, _EMPTY_SHARE = 0.01, 1e-4
+
+
+def is_thickness(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+    """Whether a variable is a layer thickness: by CF, or as MPAS and MOM6 call theirs."""
+    if "standard_name" in attrs:
+        return bool(attrs["standard_name"] == "cell_thickness")
+    return name == "layerThickness" or str(attrs.get("long_name")).lower() == "layer thickness"
+
+
+def formula_terms(variable: xr.Variable) -> dict[str, str] | None:
+    """The variable that holds each term, if this is a parametric coordinate."""
+    text = variable.attrs.get("formula_terms", variable.encoding.get("formula_terms"))
+    if text is None or variable.attrs.get("standard_name") not in FORMULAS:
+        return None
+    used = FORMULAS[variable.attrs["standard_name"]][0].split()
+    pairs = re.findall(r"(\w+)\s*:\s*(\S+)", str(text))
+    return {term.lower(): name for term, name in pairs if term.lower() in used}
+
+
+class Term(NamedTuple):
+    """A variable that depths are worked out from. `scale` brings it to metres or pascals."""
+
+    name: Hashable
+    sizes: dict[Hashable, int]
+    grid: Grid | None
+    scale: float
+
+
+class Depths(NamedTuple):
+    """The levels of some columns, as `interpolate_profiles` takes them.
+
+    Attributes
+    ----------
+    centre, empty, reach : (members, columns, levels)
+    ceiling : (members, columns)
+    """
+
+    centre: np.ndarray
+    empty: np.ndarray
+    reach: np.ndarray
+    ceiling: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Varying(Vertical):
+    """Levels whose depths follow from other variables.
+
+    Attributes
+    ----------
+    rule
+        ``"thickness"``, a key of `FORMULAS`, or the quantity that one term holds for every cell:
+        ``"depth"``, ``"height"`` or ``"air pressure"``.
+    upward
+        Whether the levels are listed from the bottom up.
+    """
+
+    rule: str
+    terms: dict[str, Term]
+    upward: bool = False
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        """The rule, for a description."""
+        names = ", ".join(repr(term.name) for term in self.terms.values())
+        return f"{self.rule} from {names}"
+
+    def resolve(self, terms: dict[str, np.ndarray]) -> Depths:
+        """The depths, from the values (members, columns, levels or 1) of each term."""
+        if self.rule == "thickness":
+            order = slice(None, None, -1 if self.upward else 1)
+            thickness = np.fmax(terms["thickness"], 0)
+            base = np.cumsum(thickness[..., order], axis=-1)[..., order]
+            thin = np.minimum(_EMPTY_M, _EMPTY_SHARE * base.max(axis=-1, keepdims=True))
+            return Depths(base - thickness / 2, thickness <= thin, base, np.zeros(base.shape[:-1]))
+        if self.rule in FORMULAS:
+            names, formula = FORMULAS[self.rule]
+            # CF counts a term that is not listed as zero.
+            with np.errstate(invalid="ignore", divide="ignore"):
+                found = formula(SimpleNamespace(**dict.fromkeys(names.split(), 0.0) | terms))
+        else:
+            found = terms[self.rule]
+        if units_of(self.rule) == "Pa":
+            centre = depth_from_air_pressure(found)
+        else:
+            centre = found if self.rule == "depth" else -found
+        top = np.fmin.reduce(centre, axis=-1)
+        if not self.rule.startswith("ocean"):
+            return Depths(centre, np.isnan(centre), centre, np.where(top >= 0, 0, top))
+        floor = np.broadcast_to(terms["depth"], centre.shape)
+        surface = np.minimum(-terms.get("eta", 0 * floor)[..., 0], 0)
+        return Depths(centre, ~(centre <= floor + 1e-6 * abs(floor)), floor, surface)
+
+
+def units_of(rule: str) -> str:
+    """The units of a rule's terms, where they have any."""
+    return "Pa" if "pressure" in rule or rule == "atmosphere_sigma_coordinate" else "m"

@@ -1,0 +1,66 @@
+"""The steps of a cycle on a state with the square root of its covariance."""
+
+from typing import Any
+
+import numpy as np
+
+from xda.analysis.obs_space.predictor import Predictor
+from xda.cycling.backends.memory import InMemory
+from xda.forecasting.forecaster import Forecaster, Leg
+from xda.forecasting.frame import Arrays
+from xda.forecasting.timeline import Instant
+from xda.kalman.methods import KalmanMethod
+from xda.kalman.vector import BASE, OFFSET, ROOT, Vector
+from xda.observing.network import Prediction
+
+MATRIX = "matrix"
+
+
+class Linearised(InMemory):
+    """The arrays are one matrix of a `Vector`. Its columns go through the model as one ensemble."""
+
+    def __init__(self, forecaster: Forecaster, vector: Vector, method: KalmanMethod) -> None:
+        super().__init__(forecaster)
+        self.vector, self._fixed_covariance = vector, method._fixed
+        self._tangent = method._linearised and forecaster.has_tangent
+        self._members = InMemory(forecaster)
+
+    def forecast(self, arrays: Arrays, leg: Leg) -> Arrays:
+        vector, matrix = self.vector, arrays[MATRIX].copy()
+        count = OFFSET if self._fixed_covariance else ROOT + vector.rank
+        moving, members, plain = matrix[:, :count], range(count), leg._replace(drift=None)
+        if self._tangent and count > 1:
+            moved = self.forecaster.advance_tangent(vector.split(moving.T), members, plain)
+            moving[:] = vector.join(moved).T
+        else:
+            moved = self.forecaster.advance(vector.members(moving), members, plain)
+            moving[:] = vector.differences(vector.join(moved).T)
+        moving[~vector.free, OFFSET:] = 0
+        if leg.drift is not None:
+            matrix[:, BASE] += leg.drift[MATRIX] * self.forecaster.duration(leg)
+        if vector.noise is not None and leg.since is not None and leg.stop.tick > leg.since.tick:
+            matrix[:, ROOT + vector.rank :] = vector.noise_root(
+                matrix[:, ROOT : ROOT + vector.rank]
+            )
+        return {MATRIX: matrix}
+
+    def predict(self, arrays: Arrays, predictor: Predictor, when: Instant) -> Prediction:
+        values, status = self._members.predict(self.vector.members(arrays[MATRIX]), predictor, when)
+        return Prediction(self.vector.differences(values), status)
+
+    def moments(self, arrays: Arrays) -> tuple[Arrays, Arrays]:
+        if MATRIX in arrays:
+            matrix = arrays[MATRIX]
+            root = matrix[:, ROOT:]
+            arrays = as_moments(
+                matrix[:, BASE] + matrix[:, OFFSET], np.einsum("ij,ij->i", root, root)
+            )
+        vector = self.vector
+        return vector.split(arrays["mean"][None]), vector.split(
+            vector.spread(arrays["variance"])[None]
+        )
+
+
+def as_moments(mean: np.ndarray, variance: np.ndarray) -> dict[Any, np.ndarray]:
+    """What `Linearised.moments` takes besides a matrix."""
+    return {"mean": mean, "variance": variance}

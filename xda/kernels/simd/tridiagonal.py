@@ -1,0 +1,144 @@
+"""G = Q T Qᵀ with T tridiagonal, and solves with T + σI, one grid column to a lane.
+
+Q is a product of Householder reflections I − uuᵀ with |u|² = 2. Reflection k acts on the first
+k elements, and its u is stored from k(k − 1)/2 on. Vectors are handled four at a time: element
+i of vector r is at 4 i + r.
+"""
+
+import numpy as np
+
+from xda.kernels.compiling import kernel
+from xda.kernels.simd.gram import panel_start
+from xda.kernels.simd.lanes import (
+    load,
+    load4,
+    signed_root,
+    store,
+    sum4,
+    where_positive,
+    zero,
+    zero4,
+)
+
+
+@kernel
+def tridiagonalize(
+    gram: np.ndarray,
+    reflectors: np.ndarray,
+    diagonal: np.ndarray,
+    beside: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Reduce `gram`, which is destroyed, to T[k, k] = diagonal[k] and T[k, k − 1] = beside[k].
+
+    Each reflection changes G by −vwᵀ − wvᵀ. That change is put off until the next reflection
+    needs G u, so the matrix is read once a step. `work` has 4 × (padded N) rows.
+    """
+    size = len(work) // 4
+    u, p, v, w = work[:size], work[size : 2 * size], work[2 * size : 3 * size], work[3 * size :]
+    for i in range(len(work)):
+        store(work, i, zero(work))
+    for k in range(len(diagonal) - 1, -1, -1):
+        row = panel_start(k - k % 4) + k % 4
+        for j in range(k + 1):
+            element = load(gram, row + 4 * j) - load(v, k) * load(w, j) - load(w, k) * load(v, j)
+            store(u, j, element)
+        store(diagonal, k, load(u, k))
+        if k == 0:
+            break
+        for cleared in (u, v, w):
+            store(cleared, k, zero(u))
+        _make_reflector(u, k, beside)
+        _update_and_multiply(gram, k, v, w, u, p)
+        overlap = zero(u)
+        for j in range(k):
+            overlap += load(u, j) * load(p, j)
+        for j in range(k):
+            store(w, j, load(p, j) - 0.5 * overlap * load(u, j))
+            store(v, j, load(u, j))
+            store(reflectors, k * (k - 1) // 2 + j, load(u, j))
+
+
+@kernel
+def _make_reflector(u: np.ndarray, k: int, beside: np.ndarray) -> None:
+    """Replace x = u[:k] by the vector whose reflection maps x onto its last axis."""
+    square = zero(u)
+    for j in range(k):
+        square += load(u, j) * load(u, j)
+    last = load(u, k - 1)
+    length = signed_root(square, last)
+    # G often has low rank, and x is then round-off whose square may underflow. Beside the
+    # identity in I + G it is nothing, so such a lane is not reflected.
+    matters = square - np.finfo(u.dtype).eps ** 3
+    scale = where_positive(matters, 1.0 / signed_root(square + length * last, 1.0))
+    store(beside, k, where_positive(matters, 0.0 - length))
+    store(u, k - 1, last + length)
+    for j in range(k):
+        store(u, j, load(u, j) * scale)
+
+
+@kernel
+def _update_and_multiply(
+    gram: np.ndarray, k: int, v: np.ndarray, w: np.ndarray, u: np.ndarray, p: np.ndarray
+) -> None:
+    """G −= vwᵀ + wvᵀ and then p = G u, on the leading k × k block."""
+    for i in range(0, k, 4):
+        panel = panel_start(i)
+        v_rows, w_rows, u_rows = load4(v, i), load4(w, i), load4(u, i)
+        product = zero4(p)
+        for j in range(i + 4):
+            g = load4(gram, panel + 4 * j) - v_rows * load(w, j) - w_rows * load(v, j)
+            store(gram, panel + 4 * j, g)
+            product += g * load(u, j)
+            store(p, j, load(p, j) + sum4(g * u_rows))
+        # This overwrites what the diagonal block added above, which `product` has already.
+        store(p, i, product)
+
+
+@kernel
+def reflect(reflectors: np.ndarray, vectors: np.ndarray, back: np.bool_) -> None:
+    """Multiply four vectors by Qᵀ, or by Q if `back`."""
+    size = len(vectors) // 4
+    # Each reflection is applied in the same sweep that finds the next one's overlap.
+    k, overlap = 0, zero4(vectors)
+    for step in range(1, size + 1):
+        coming = 0 if step == size else step if back else size - step
+        at, ahead, both = k * (k - 1) // 2, coming * (coming - 1) // 2, min(k, coming)
+        following = zero4(vectors)
+        for j in range(both):
+            value = load4(vectors, 4 * j) - overlap * load(reflectors, at + j)
+            store(vectors, 4 * j, value)
+            following += value * load(reflectors, ahead + j)
+        for j in range(both, k):
+            store(vectors, 4 * j, load4(vectors, 4 * j) - overlap * load(reflectors, at + j))
+        for j in range(both, coming):
+            following += load4(vectors, 4 * j) * load(reflectors, ahead + j)
+        k, overlap = coming, following
+
+
+@kernel
+def factorize(diagonal: np.ndarray, beside: np.ndarray, shift: float, factors: np.ndarray) -> None:
+    """T + shift·I = L D Lᵀ, as factors[2 k] = L[k, k − 1] and factors[2 k + 1] = 1 / D[k]."""
+    inverse = zero(factors)
+    for k in range(len(diagonal)):
+        lower = load(beside, k) * inverse
+        inverse = 1.0 / (load(diagonal, k) + shift - lower * load(beside, k))
+        store(factors, 2 * k, lower)
+        store(factors, 2 * k + 1, inverse)
+
+
+@kernel
+def add_solution(
+    factors: np.ndarray, gain: float, vectors: np.ndarray, total: np.ndarray, work: np.ndarray
+) -> None:
+    """total += gain · (L D Lᵀ)⁻¹ vectors."""
+    size = len(vectors) // 4
+    value = zero4(vectors)
+    for k in range(size):
+        value = load4(vectors, 4 * k) - load(factors, 2 * k) * value
+        store(work, 4 * k, value * load(factors, 2 * k + 1))
+    lower = zero(vectors)
+    for k in range(size - 1, -1, -1):
+        value = load4(work, 4 * k) - lower * value
+        lower = load(factors, 2 * k)
+        store(total, 4 * k, load4(total, 4 * k) + gain * value)

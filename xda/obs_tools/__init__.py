@@ -1,0 +1,1 @@
+"""Work on tables of observations: simulating, comparing, merging and valuing them."""

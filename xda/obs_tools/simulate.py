@@ -1,0 +1,116 @@
+"""Simulated observations of a known state."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.settings import Settings
+from xda.grids.fields import Mask, check_mask, parse_names, real_cells, require_variables
+from xda.grids.state import Labelled, State
+from xda.kernels.random import Seed, Streams
+from xda.messages import listing
+from xda.obs_tools.innovations import innovations
+from xda.observing.build import assemble, from_grid
+from xda.observing.operators import Operator
+from xda.observing.table import RESULTS, Table
+
+
+def observe(
+    truth: Labelled,
+    at: xr.Dataset | None,
+    *,
+    error_std: Any,
+    count: int | None,
+    variables: Hashable | Iterable[Hashable] | None,
+    operator: Operator | None,
+    mask: Mask | None,
+    rng: Seed | None,
+    position: dict[str, Any],
+) -> xr.Dataset:
+    """See `.da.observe`."""
+    state = State(truth)
+    if (member := state.geometry.member) is not None:
+        raise ValueError(
+            f"Observations are simulated from one state, but this has the ensemble dimension "
+            f"{member!r}. Pick a member with .isel({member}=0), or use .da.innovations."
+        )
+    if at is None and error_std is None:
+        raise TypeError("observe needs error_std=, the standard deviation of the errors to add.")
+    if at is not None and (position or variables is not None):
+        raise TypeError("Give either a table to observe at, or variables and positions; not both.")
+    if at is None and not position and operator is not None:
+        raise TypeError("An operator needs to know what to predict. Give a table, or positions.")
+    check_mask(mask, state.dataset)
+    generator = Streams.from_rng(rng).generator("simulated observations")
+
+    if at is None:
+        names = _names(state, parse_names(variables), any_name=operator is not None)
+        tables = [_template(state, n, _error_of(error_std, n), mask, position) for n in names]
+        table = tables[0] if len(tables) == 1 else xr.concat(tables, "obs")
+    else:
+        table = Table(at).dataset.drop_vars(RESULTS, errors="ignore")
+        if error_std is not None:
+            errors = error_std
+            if isinstance(error_std, Mapping):
+                errors = [_error_of(error_std, field) for field in table["field"].values]
+            table["error_std"] = assemble({"value": table["value"], "error_std": errors})[
+                "error_std"
+            ]
+    if count is not None:
+        total = table.sizes["obs"]
+        if not isinstance(count, int | np.integer) or not 0 <= int(count) <= total:
+            raise ValueError(f"count is {count!r}. Give a whole number from 0 to {total}.")
+        table = table.isel(obs=np.sort(generator.choice(total, count, replace=False)))
+    if at is not None or position:
+        settings = Settings.parse(operator=operator, mask=mask, rng=0)
+        blank = table.assign(value=("obs", np.zeros(table.sizes["obs"])))
+        seen = innovations(truth, blank, settings).compute()
+        table = seen.assign(value=seen["predicted"]).drop_vars(RESULTS, errors="ignore")
+    checked = Table(table)
+    noise = checked.error_std * generator.standard_normal(checked.count)
+    return table.assign(value=("obs", checked.value + noise))
+
+
+def _names(state: State, names: tuple[Hashable, ...] | None, any_name: bool) -> list[Hashable]:
+    if names is not None:
+        require_variables(() if any_name else names, state.dataset, "variables")
+        return list(names)
+    if not (found := state.geometry.fields):
+        raise ValueError(
+            f"None of {listing(state.dataset.data_vars)} is a floating-point field. Name what to "
+            "observe with variables=."
+        )
+    return found
+
+
+def _error_of(error_std: Any, name: Hashable) -> Any:
+    if not isinstance(error_std, Mapping):
+        return error_std
+    if name not in error_std:
+        raise ValueError(
+            f"error_std has entries for {listing(error_std)}, but none for {name!r}. Add one, or "
+            "choose what to observe with variables=."
+        )
+    return error_std[name]
+
+
+def _template(
+    state: State, name: Hashable, error_std: Any, mask: Mask | None, position: dict[str, Any]
+) -> xr.Dataset:
+    """One variable's rows: its real cells with their true values, or the given positions."""
+    geometry = state.geometry
+    if position:
+        columns = {"value": 0.0, "error_std": error_std, "field": str(name)}
+        if name in geometry.variables and "units" in geometry.variables[name].attrs:
+            columns["units"] = geometry.variables[name].attrs["units"]
+        if geometry.clock is not None and geometry.time_dim is None:
+            columns["time"] = geometry.variables[geometry.time_name].values
+        return assemble(columns | position)
+    array = state.dataset[name]
+    if (grid := geometry[name].grid) is not None:
+        array = array.assign_coords({grid.names[r]: c for r, c in grid.coordinates.items()})
+    if (real := real_cells(mask, geometry, name)) is not None:
+        array = array.where(xr.DataArray(real)).assign_attrs(array.attrs)
+    return from_grid(array, {"error_std": error_std})

@@ -1,0 +1,1 @@
+"""Random fields, perturbed ensembles and model error."""

@@ -1,0 +1,52 @@
+"""The `model_error` keyword."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+from xda.grids.times import Duration
+from xda.perturbing.fields import Scales
+
+
+@dataclass(frozen=True, eq=False)
+class ModelError:
+    """Gaussian noise that is added to each member, to stand for what the model gets wrong.
+
+    Parameters
+    ----------
+    covariance
+        A variance for every variable; a mapping from the variables that get noise to theirs,
+        each a number or a DataArray; or a matrix over the state, flattened variable by variable.
+    every_step
+        Add it after each of the model's steps, and not once at the end of each cycle.
+    time_scale
+        Noise that is Δt apart has the correlation exp(−Δt / `time_scale`). None is white.
+    length_scale, vertical_scale, layer_correlation
+        Make the noise smooth in space, as in `xda.random_fields`.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.ModelError({"temp": 0.01}, time_scale="3D").every_step
+    False
+    """
+
+    covariance: Any
+    _: KW_ONLY
+    every_step: bool = False
+    time_scale: Duration | None = None
+    length_scale: float | None = None
+    vertical_scale: float | None = None
+    layer_correlation: float | None = None
+
+    def __post_init__(self) -> None:
+        replace(scales_of(self), time_scale=self.time_scale)
+
+
+def scales_of(error: ModelError) -> Scales:
+    """How each draw of a model's error is correlated within itself."""
+    return Scales(error.length_scale, error.vertical_scale, error.layer_correlation)
+
+
+def parse_model_error(value: Any) -> ModelError | None:
+    """The `model_error` keyword."""
+    return value if value is None or isinstance(value, ModelError) else ModelError(value)

@@ -1,0 +1,148 @@
+"""Making an ensemble from one state, or from nothing."""
+
+from collections.abc import Hashable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.detect.spreads import without_spreads
+from xda.grids.fields import Mask, parse_names, require_variables
+from xda.grids.state import Labelled, State, as_given
+from xda.grids.times import Duration
+from xda.kernels.random import Seed, Streams
+from xda.keywords import whole_number
+from xda.messages import listing
+from xda.perturbing.fields import Scales
+from xda.perturbing.sampling import Sampler
+
+
+def random_fields(
+    like: Labelled,
+    members: int | None = None,
+    *,
+    length_scale: float | None = None,
+    vertical_scale: float | None = None,
+    layer_correlation: float | None = None,
+    time_scale: Duration | None = None,
+    rng: Seed | None = None,
+) -> Any:
+    """Gaussian random fields with zero mean and unit variance. They are lazy if `like` is.
+
+    The correlations below multiply. Along an axis that has none, the noise is white.
+
+    Parameters
+    ----------
+    like
+        Gives the grid, the precision and the land. Each of its fields gets its own noise.
+    members
+        How many to draw, along ``member``. By default one, or as many as `like` has.
+    length_scale
+        ℓ in the horizontal correlation exp(−r²/ℓ²): km on longitude and latitude, and otherwise
+        the units of x and y. A coordinate with the attribute ``modulo`` is periodic.
+    vertical_scale
+        The same in the vertical: metres, or a difference of labels where levels have no depths.
+    layer_correlation
+        In place of that, the correlation of each layer with the next.
+    time_scale
+        τ in the correlation exp(−Δt/τ) along a time dimension.
+    rng
+        A seed or a `numpy.random.Generator`.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xda
+    >>> grid = xr.DataArray(np.zeros(50), {"x": np.arange(50.0)}, "x")
+    >>> fields = xda.random_fields(grid, 20_000, length_scale=5, rng=0)
+    >>> round(float((fields.sel(x=10) * fields.sel(x=15)).mean() / np.exp(-1)), 1)
+    1.0
+    """
+    if not isinstance(like, xr.Dataset | xr.DataArray):
+        raise TypeError(
+            f"like is a {type(like).__name__}, which has no coordinates. Give a DataArray or a "
+            "Dataset on the grid that the fields should have."
+        )
+    state = State(like)
+    fields = state.dataset[state.geometry.fields or list(state.dataset.data_vars)]
+    zeros = state.dataset.drop_attrs(deep=False)
+    for name, field in fields.data_vars.items():
+        blank = xr.zeros_like(field.variable, field.dtype if field.dtype.kind == "f" else float)
+        zeros[name] = blank.where(field.variable.notnull())
+        zeros[name].attrs = {k: v for k, v in field.attrs.items() if k == "coordinates"}
+        zeros[name].encoding = field.encoding
+    scales = Scales(length_scale, vertical_scale, layer_correlation, time_scale)
+    single = members is None and state.geometry.member is None
+    result = perturb(zeros, 1 if single else members, 1.0, None, None, rng, scales)
+    assert isinstance(result, xr.Dataset)
+    return as_given(result.isel(member=0) if single else result, state.is_array, state.anonymous)
+
+
+def perturb(
+    data: Labelled,
+    members: int | None,
+    std: Any,
+    variables: Hashable | Iterable[Hashable] | None,
+    mask: Mask | None,
+    rng: Seed | None,
+    scales: Scales,
+) -> Labelled:
+    """See `.da.perturb`."""
+    state = State(without_spreads(data))
+    geometry, dataset = state.geometry, state.dataset
+    member = geometry.member
+    if member is None:
+        whole_number("members", members, 1)
+    if std is None:
+        raise TypeError("perturb needs the noise's standard deviation. Give std=.")
+    if member is not None and members not in (None, dataset.sizes[member]):
+        raise ValueError(
+            f"The state already has {dataset.sizes[member]} members along {member!r}. Leave out "
+            f"members= to perturb those, or pick one with .isel({member}=0)."
+        )
+    count = int(members or dataset.sizes[member])
+    carried = [n for n in geometry.fields if member is None or member in geometry.variables[n].dims]
+    names = list(parse_names(variables) or carried)
+    require_variables(names, dataset, "variables")
+    if not names or any(name not in carried for name in names):
+        raise ValueError(f"Only floating-point fields can be perturbed: {listing(carried)}.")
+    sampler = Sampler(geometry, names, std, mask, keyword="std", squared=False, scales=scales)
+    streams, dim = Streams.from_rng(rng), member or "member"
+    result = dataset.copy()
+    for name in carried if variables is None else names:
+        variable = geometry.variables[name]
+        add = partial(_perturbed, sampler.only(name), streams, name)
+        stacked = variable.set_dims({dim: count} | geometry.sizes_of(name))
+        if variable.chunks is None:
+            values = np.empty(stacked.shape, variable.dtype)
+            step = max(1, 2**20 * count // max(stacked.size, 1))
+            for first in range(0, count, step):
+                values[first : first + step] = add(stacked.values[first : first + step], first)
+        else:
+            source = stacked.data if member else variable.data.rechunk(-1)[None]
+            values = _by_member(add, source, count)
+        order = variable.dims if member else stacked.dims
+        result[name] = xr.Variable(stacked.dims, values, variable.attrs).transpose(*order)
+        result[name].encoding = {k: v for k, v in variable.encoding.items() if k == "coordinates"}
+    return as_given(result, state.is_array, state.anonymous)
+
+
+def _perturbed(
+    sampler: Sampler, streams: Streams, name: Hashable, values: np.ndarray, first: int
+) -> np.ndarray:
+    noise = sampler.draw(streams, "perturbation", range(first, first + len(values)))
+    return sampler.add(name, values, noise[name]) if name in noise else values.copy()
+
+
+def _by_member(add: Any, source: Any, count: int) -> Any:
+    """One task for each member. `source` has all the members, or the one state."""
+    import dask.array as da
+
+    source = source.rechunk((1, *source.shape[1:]))
+
+    def block(values: np.ndarray, number: np.ndarray) -> np.ndarray:
+        return add(values, number.item())  # type: ignore[no-any-return]
+
+    numbers = da.arange(count, chunks=1).reshape(count, *[1] * (source.ndim - 1))
+    chunks = ((1,) * count, *source.chunks[1:])
+    return da.map_blocks(block, source, numbers, chunks=chunks, meta=source._meta)

@@ -1,0 +1,128 @@
+"""Random perturbations: to make an ensemble from one state, and to stand for a model's error."""
+
+import copy
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.detect.layout import Geometry
+from xda.grids.fields import Mask, check_mask, fit, real_cells, require_variables
+from xda.grids.vertical.varying import is_thickness
+from xda.kernels.random import Streams
+from xda.keywords import is_number
+from xda.messages import listing
+from xda.perturbing.fields import RandomField, Scales
+
+
+class Sampler:
+    """Draws for some members, which do not depend on which others are drawn with them.
+
+    `amount` is a number, a DataArray or a mapping of those: standard deviations, or variances
+    if `squared`. A covariance matrix is allowed then too.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        names: list[Hashable],
+        amount: Any,
+        mask: Mask | None,
+        *,
+        keyword: str,
+        squared: bool,
+        scales: Scales = Scales(),  # noqa: B008  (it is frozen)
+    ) -> None:
+        check_mask(mask, geometry.data)
+        self.root = None
+        if isinstance(amount, Mapping):
+            require_variables(amount, geometry.data, keyword)
+            if unable := [name for name in amount if name not in names]:
+                raise ValueError(
+                    f"{keyword} names {listing(unable)}, but only {listing(names)} can be "
+                    "perturbed. Leave out the others."
+                )
+            names = list(amount)
+        self.sizes = {name: geometry.sizes_of(name) for name in names}
+        if squared and not isinstance(amount, Mapping | xr.DataArray) and np.ndim(amount):
+            if scales != Scales():
+                raise ValueError(
+                    f"{keyword} is a matrix, which has its own correlations. Give variances, or "
+                    "leave out the scales."
+                )
+            count = sum(math.prod(sizes.values()) for sizes in self.sizes.values())
+            self.root, amount = square_root(np.asarray(amount, float), count, keyword), 1.0
+        scales.require_use([geometry[name] for name in names])
+        self._fields = {name: RandomField(geometry, name, scales) for name in names}
+        self.scales = {}
+        for name in names:
+            own = amount[name] if isinstance(amount, Mapping) else amount
+            if isinstance(own, xr.DataArray):
+                scale = fit(own, geometry, name, keyword).fillna(0)
+            elif is_number(own):
+                scale = xr.Variable((), float(own))
+            else:
+                raise TypeError(
+                    f"{keyword} is a {type(own).__name__}. Give a number, a DataArray, or a "
+                    "mapping from variables to those."
+                )
+            if not ((scale >= 0) & (scale < np.inf)).all():
+                raise ValueError(f"{keyword} is negative or not finite for {name!r}. Correct it.")
+            real = real_cells(mask, geometry, name)
+            scale = scale**0.5 if squared else scale
+            scale = scale if real is None else scale * real
+            self.scales[name] = scale.set_dims(list(self.sizes[name])).values
+        variables = geometry.variables
+        self._floors = {n: 0.0 for n in names if is_thickness(n, variables[n].attrs)}
+
+    def only(self, name: Hashable) -> "Sampler":
+        """The same draws for one variable, where the variables are independent."""
+        single = copy.copy(self)
+        single.sizes = {key: sizes for key, sizes in self.sizes.items() if key == name}
+        return single
+
+    def draw(self, streams: Streams, purpose: str, members: range) -> dict[Hashable, np.ndarray]:
+        """Noise (members, ...) for each variable."""
+        if self.root is None:
+            return {
+                name: self._fields[name].draw(streams, f"{purpose} of {name}", members)
+                * self.scales[name]
+                for name in self.sizes
+            }
+        shapes = {name: tuple(sizes.values()) for name, sizes in self.sizes.items()}
+        white = streams.normal(purpose, members, np.arange(self.root.shape[1]))
+        ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+        flat = np.split(white @ self.root.T, ends[:-1], axis=1)
+        return {
+            name: noise.reshape(len(members), *shape) * self.scales[name]
+            for (name, shape), noise in zip(shapes.items(), flat, strict=True)
+        }
+
+    def add(self, name: Hashable, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """`values` with `noise`, in their own precision. No thickness becomes negative."""
+        total = (values + noise).astype(values.dtype, copy=False)
+        return np.maximum(total, self._floors[name]) if name in self._floors else total
+
+
+def square_root(covariance: np.ndarray, size: int, keyword: str) -> np.ndarray:
+    """A matrix E (size, rank) with EEᵀ = `covariance`, which may be singular."""
+    if covariance.shape != (size, size):
+        raise ValueError(
+            f"{keyword} has the shape {covariance.shape}, but the state has {size} values. Give a "
+            f"variance, or a {size} × {size} matrix over its variables in turn, each in C order."
+        )
+    std = np.sqrt(abs(np.diag(covariance)))
+    # As correlations, so that variables in small units keep their digits.
+    scale = np.where(std > 0, std, 1.0)
+    correlation = covariance / np.outer(scale, scale)
+    if np.isfinite(correlation).all() and np.allclose(correlation, correlation.T, atol=1e-6):
+        values, vectors = np.linalg.eigh(correlation)
+        if values[0] > -1e-7 * max(values[-1], 1):
+            kept = values > 1e-15 * values[-1]
+            return std[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    raise ValueError(
+        f"{keyword} is not a finite, symmetric matrix with no negative eigenvalue, so it is no "
+        "covariance. Correct it."
+    )

@@ -15,7 +15,7 @@ from xda.analysis.inflation import (
     PosteriorInflation,
 )
 from xda.analysis.localization.options import Localization
-from xda.analysis.methods import EAKF, ETKF, Continuous, DEnKF, EnKFN, EnSRF, StochasticEnKF
+from xda.analysis.methods import EAKF, ETKF, Continuous, DEnKF, EnKFN, EnSRF, Method, StochasticEnKF
 from xda.cycling.schemes.gradual.options import IAU, Mollified, Nudging
 from xda.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
@@ -42,6 +42,7 @@ __all__ = [
     "FullKF",
     "IteratedKF",
     "Localization",
+    "Method",
     "ModelError",
     "Mollified",
     "Nudging",

@@ -1,19 +1,51 @@
 """Checks on plain keywords."""
 
+import dataclasses
+import inspect
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Collection, Iterable
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 
 from xda.messages import listing, suggestion
+
+T = TypeVar("T")
+
+#: Keywords that people try, by the one that they need and an example of it.
+_MEANT = {
+    ("localization", "localization=300"): "radius loc loc_rad loc_radius localization_radius "
+    "cutoff roi sradius locrad",
+    ("localization", "localization=xda.Localization(300, {key}=...)"): "taper vertical time stride",
+    ("inflation", "inflation=1.05"): "infl inflate inflation_factor factor forget",
+    ("inflation", "inflation=xda.RTPS(0.9)"): "rtps alpha relaxation",
+    ("inflation", "inflation=xda.RTPP(0.5)"): "rtpp",
+    ("inflation", "inflation=xda.AdditiveInflation(0.1)"): "additive_inflation",
+    ("inflation", "inflation=xda.PosteriorInflation(1.05)"): "posterior_inflation",
+    ("method", "method=xda.ETKF(rotate=True)"): "rotate rot",
+    ("method", "method='etkf'"): "filter algorithm scheme",
+    ("operator", "operator=f"): "H h obs_operator observation_operator forward_operator",
+    ("error_covariance", "error_covariance=matrix"): "R obs_covariance",
+    ("model_error", "model_error=0.01"): "Q",
+    ("covariance", "covariance=1.0"): "B P",
+    ("rng", "rng=0"): "seed random_state random_seed",
+    ("update", "update=xda.IAU({key}=...)"): "window shape steps",
+    ("variables", "variables=['temp']"): "variable vars fields",
+}
+#: Keywords of other calls.
+_ELSEWHERE = {
+    ".enkf.cycle and .enkf.smooth": "update",
+    "smooth": "smoother lag iterations",
+    "cycle and smooth": "times model_error bias keep keep_steps store resume",
+    "the table, as in xda.observations(..., error_std=0.5)": "error_std obs_error",
+}
 
 
 def _bare(name: object) -> str:
     return str(name).lower().replace("_", "").replace("-", "")
 
 
-def choose(keyword: str, value: object, choices: Any, note: str = "") -> str:
+def choose(keyword: str, value: object, choices: Collection[str], note: str = "") -> str:
     """The one of `choices` that `value` is, in any case and with or without a dash."""
     for choice in choices:
         if _bare(value) == _bare(choice):
@@ -24,27 +56,45 @@ def choose(keyword: str, value: object, choices: Any, note: str = "") -> str:
     )
 
 
-def require_known(keywords: Iterable[str], known: list[str], named: Iterable[str] = ()) -> None:
-    """Refuse a keyword that a call which collects them does not have.
-
-    `named` are those that such calls may take by name, and so may have been meant.
-    """
+def require_known(keywords: Iterable[str], known: Collection[str]) -> None:
+    """Refuse a keyword that a call does not have, and name the one that was meant."""
     for key in keywords:
-        if key not in known:
-            raise TypeError(
-                f"There is no keyword {key!r} here.{suggestion(key, {*known, *named} - {key})} "
-                f"Besides those in its signature, it takes {listing(known, 30)}."
-            )
+        if key in known:
+            continue
+        hints = [
+            f" Did you mean {meant!r}, as in {example.format(key=key)}?"
+            for (meant, example), tried in _MEANT.items()
+            if meant in known and key in tried.split()
+        ]
+        hints += [f" It belongs to {at}." for at, its in _ELSEWHERE.items() if key in its.split()]
+        raise TypeError(
+            f"There is no keyword {key!r} here.{hints[0] if hints else suggestion(key, known)} "
+            f"The keywords are {listing(known, 30)}."
+        )
 
 
-def whole_number(keyword: str, value: Any, least: int) -> int:
+def options_of(value: object) -> dict[str, object] | None:
+    """What an object of settings was made with, or None if it is no such object.
+
+    Those are a dataclass's fields or, for a user's method, the arguments that it keeps by name.
+    """
+    if isinstance(value, type) or not (
+        dataclasses.is_dataclass(value) or callable(getattr(value, "weights", None))
+    ):
+        return None
+    names = [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
+    names += inspect.signature(type(value)).parameters
+    return {name: getattr(value, name) for name in names if hasattr(value, name)}
+
+
+def whole_number(keyword: str, value: object, least: int) -> int:
     """`value`, which is a whole number from `least` up."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{keyword} is {value!r}. Give a whole number from {least} up.")
     return int(value)
 
 
-def whole_or_none(keyword: str, value: Any, least: int) -> int | None:
+def whole_or_none(keyword: str, value: object, least: int) -> int | None:
     """The same, where None is allowed."""
     return None if value is None else whole_number(keyword, value, least)
 
@@ -54,11 +104,11 @@ def is_auto(value: object) -> bool:
     return isinstance(value, str) and value.lower() == "auto"
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Whether `value` is a real number, and not a truth value or a duration."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
 
 
-def unboxed(value: Any) -> Any:
+def unboxed(value: T) -> T:
     """A single number in an array, such as a radius that was chosen, as a plain one."""
     return np.asarray(value).item() if getattr(value, "shape", None) == () else value

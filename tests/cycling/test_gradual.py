@@ -3,12 +3,12 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from xda.cycling.schemes.gradual.shortcut import Shortcut
 
 import xda
 from tests.cases import flat, ocean, ocean_observations
 from tests.oracles import gaspari_cohn, kalman
 from tests.runs import LINEAR_OBS, PRIOR, assert_same_run, twin
-from xda.cycling.schemes.gradual.shortcut import Shortcut
 
 KINDS = [xda.Mollified, xda.IAU, xda.Nudging]
 

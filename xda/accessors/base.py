@@ -1,14 +1,38 @@
 """What the accessors share."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 import xarray as xr
 
+from xda.keywords import require_known
 from xda.messages import listing
+
+
+def _naming_what_was_meant(method: Callable[..., object]) -> Callable[..., object]:
+    """Python would refuse an unknown keyword too, but without a word of the right one."""
+    parameters = list(inspect.signature(method).parameters.values())[1:]
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return method
+    known = [parameter.name for parameter in parameters]
+
+    @functools.wraps(method)
+    def checked(*arguments: object, **keywords: object) -> object:
+        require_known(keywords, known)
+        return method(*arguments, **keywords)
+
+    return checked
 
 
 class Accessor:
     """Holds a Dataset, a DataArray or a node of a DataTree."""
+
+    def __init_subclass__(cls) -> None:
+        for name, method in list(vars(cls).items()):
+            if inspect.isfunction(method) and not name.startswith("_"):
+                setattr(cls, name, _naming_what_was_meant(method))
 
     def __init__(self, data: xr.Dataset | xr.DataArray | xr.DataTree) -> None:
         self._given = data

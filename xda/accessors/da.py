@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from xda.accessors.impact import Impact
 from xda.accessors.plot import Plots
 from xda.analysis.inflation import InflationLike
-from xda.analysis.settings import Settings
+from xda.analysis.settings import LocalizationLike, Settings
 from xda.diagnostics.runs import is_run
 from xda.grids.detect.describe import as_html, as_text
 from xda.grids.detect.layout import Geometry
@@ -20,7 +20,7 @@ from xda.kernels.random import Seed
 from xda.obs_tools.innovations import innovations
 from xda.obs_tools.simulate import observe
 from xda.obs_tools.superobs import superob, thin
-from xda.observing.operators import Operator
+from xda.observing.operators import Operators
 from xda.perturbing.fields import Scales
 from xda.perturbing.perturb import perturb
 
@@ -43,15 +43,18 @@ class DaAccessor(Impact):
         self,
         obs: xr.Dataset,
         *,
+        localization: LocalizationLike = None,
         inflation: InflationLike = None,
-        operator: Operator | None = None,
+        operator: Operators | None = None,
+        variables: Hashable | Iterable[Hashable] | None = None,
         mask: Mask | None = None,
         outliers: float | None = None,
         error_covariance: ArrayLike | None = None,
     ) -> xr.Dataset:
         """What each observation saw, and why any would be left out.
 
-        The keywords are those of `.enkf.analyze`, which leaves out the same observations.
+        The keywords are those of `.enkf.analyze`, which leaves out the same observations. Give
+        `localization` too, since a local analysis cannot use a row that has no position.
 
         Returns
         -------
@@ -69,8 +72,10 @@ class DaAccessor(Impact):
         (array([ 1., nan]), array(['used', 'outside'], dtype=object))
         """
         settings = Settings.parse(
+            localization=localization,
             inflation=inflation,
             operator=operator,
+            variables=variables,
             mask=mask,
             outliers=outliers,
             error_covariance=error_covariance,
@@ -85,7 +90,7 @@ class DaAccessor(Impact):
         error_std: Any = None,
         count: int | None = None,
         variables: Hashable | Iterable[Hashable] | None = None,
-        operator: Operator | None = None,
+        operator: Operators | None = None,
         mask: Mask | None = None,
         rng: Seed | None = None,
         **position: Any,

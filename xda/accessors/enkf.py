@@ -1,6 +1,6 @@
 """The `.enkf` accessor."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import xarray as xr
@@ -12,9 +12,10 @@ from xda.analysis.methods import Method
 from xda.analysis.settings import BoundsLike, LocalizationLike, Settings
 from xda.cycling.schemes.gradual.options import Gradual, parse_update
 from xda.files import PathLike
+from xda.forecasting.forecaster import ModelFunction
 from xda.grids.fields import Mask
 from xda.kernels.random import Seed
-from xda.observing.operators import Operator
+from xda.observing.operators import Operators
 from xda.perturbing.model_error import ModelError
 
 
@@ -28,7 +29,7 @@ class EnkfAccessor(Accessor):
         method: str | Method = "etkf",
         localization: LocalizationLike = None,
         inflation: InflationLike = None,
-        operator: Operator | None = None,
+        operator: Operators | None = None,
         variables: Hashable | Iterable[Hashable] | None = None,
         bounds: BoundsLike = None,
         mask: Mask | None = None,
@@ -44,7 +45,8 @@ class EnkfAccessor(Accessor):
             A table from `xda.observations`.
         method
             ``"etkf"``, ``"denkf"``, ``"stochastic"``, ``"eakf"``, ``"ensrf"``,
-            ``"continuous"`` or ``"enkf-n"``, or the method's dataclass with its options.
+            ``"continuous"`` or ``"enkf-n"``; the method's dataclass with its options; or an
+            `xda.Method` of your own.
         localization
             The distance beyond which an observation has no effect, in km on longitude and
             latitude, or an `xda.Localization`. None is a global analysis. ``"auto"`` chooses
@@ -55,7 +57,8 @@ class EnkfAccessor(Accessor):
             ``"auto"`` is a factor that follows from the innovations, given as ``inflation_factor``.
         operator
             ``f(ensemble, obs) -> DataArray(member, obs)``, which predicts the observations from
-            the inflated members, each by itself. By default the observed field is interpolated.
+            the inflated members, each by itself; or a mapping from fields to such functions, each
+            of which gets its field's rows. The other fields are interpolated.
         variables
             The names to update. By default, every floating-point variable with members.
         bounds
@@ -108,12 +111,12 @@ class EnkfAccessor(Accessor):
 
     def cycle(
         self,
-        model: Callable[..., Any],
+        model: ModelFunction,
         obs: xr.Dataset,
         *,
         update: str | Gradual = "instantaneous",
         times: ArrayLike | None = None,
-        model_error: ModelError | Any = None,
+        model_error: ModelError | object = None,
         bias: float | None = None,
         keep: str = "members",
         keep_steps: bool | int = False,
@@ -121,7 +124,7 @@ class EnkfAccessor(Accessor):
         mode: str = "w-",
         resume: bool = False,
         progress: bool | None = None,
-        **analysis: Any,
+        **analysis: object,
     ) -> xr.DataTree:
         """Run the filter: forecast to each time, analyse there, and go on.
 
@@ -186,34 +189,22 @@ class EnkfAccessor(Accessor):
         True
         """
         from xda.cycling.ensemble import run_ensemble
-        from xda.cycling.options import RunOptions
-        from xda.cycling.schemes.filter import Filter
-        from xda.cycling.schemes.gradual.scheme import GradualFilter
 
-        options = RunOptions.parse(
-            times=times,
-            model_error=model_error,
-            bias=bias,
-            keep=keep,
-            keep_steps=keep_steps,
-            store=store,
-            mode=mode,
-            resume=resume,
-            progress=progress,
-        )
-        gradual = parse_update(update)
-        scheme = Filter() if gradual is None else GradualFilter(gradual)
-        return run_ensemble(self._data, model, obs, scheme, options, analysis)
+        keywords = {"times": times, "model_error": model_error, "bias": bias, "keep": keep}
+        keywords |= {"keep_steps": keep_steps, "store": store, "mode": mode, "resume": resume}
+        keywords |= {"progress": progress, **analysis}
+        return run_ensemble(self._data, model, obs, None, parse_update(update), keywords)
 
     def smooth(
         self,
-        model: Callable[..., Any],
+        model: ModelFunction,
         obs: xr.Dataset,
         *,
         smoother: str = "enks",
         lag: int | None = None,
         iterations: int | None = None,
-        **keywords: Any,
+        update: str | Gradual = "instantaneous",
+        **keywords: object,
     ) -> xr.DataTree:
         """Run a smoother, whose estimates draw on later observations too.
 
@@ -227,8 +218,8 @@ class EnkfAccessor(Accessor):
             `lag` cycles earlier (1), by up to `iterations` Gauss-Newton steps (10).
         lag
             A number of cycles. By default the whole run, except for ``"ienks"``.
-        model, obs, **keywords
-            As for `cycle`, but for `update`.
+        model, obs, update, **keywords
+            As for `cycle`. ``"enks"`` also takes ``update="iau"`` or ``"mollified"``.
 
         Returns
         -------
@@ -244,9 +235,8 @@ class EnkfAccessor(Accessor):
         >>> run["smoothed"]["temp"].mean("member").values.round(6)
         array([3., 3.])
         """
-        from xda.cycling.ensemble import run_ensemble
-        from xda.cycling.options import RunOptions, parse_smoother
+        from xda.cycling.ensemble import SMOOTHERS, run_ensemble
+        from xda.cycling.schemes.filter import parse_smoother
 
-        options, analysis = RunOptions.split(keywords)
-        scheme = parse_smoother(smoother, lag, iterations)
-        return run_ensemble(self._data, model, obs, scheme, options, analysis)
+        scheme = parse_smoother(SMOOTHERS, smoother, lag, iterations)
+        return run_ensemble(self._data, model, obs, scheme, parse_update(update), keywords)

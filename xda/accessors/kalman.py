@@ -1,12 +1,14 @@
 """The `.kalman` accessor."""
 
-from collections.abc import Callable
 from typing import Any
 
 import xarray as xr
 
 from xda.accessors.base import Accessor
+from xda.analysis.settings import KEYWORDS, Settings
+from xda.forecasting.forecaster import ModelFunction
 from xda.kalman.methods import KalmanMethod, parse_kalman_method
+from xda.keywords import require_known
 
 
 class KalmanAccessor(Accessor):
@@ -16,7 +18,7 @@ class KalmanAccessor(Accessor):
         self,
         obs: xr.Dataset,
         *,
-        covariance: Any = None,
+        covariance: object = None,
         method: str | KalmanMethod = "ekf",
         **analysis: Any,
     ) -> Any:
@@ -52,20 +54,20 @@ class KalmanAccessor(Accessor):
         >>> round(float(analysis["temp"]), 6), round(float(analysis["temp_spread"]) ** 2, 6)
         (14.0, 0.8)
         """
-        from xda.cycling.options import parse_analysis
         from xda.kalman.analysis import analyze
 
-        settings = parse_analysis(analysis, in_run=False)
+        require_known(analysis, ["covariance", *KEYWORDS])
+        settings = Settings.parse(**analysis)
         return analyze(self._data, obs, covariance, parse_kalman_method(method), settings)
 
     def cycle(
         self,
-        model: Callable[..., Any],
+        model: ModelFunction,
         obs: xr.Dataset,
         *,
-        covariance: Any = None,
+        covariance: object = None,
         method: str | KalmanMethod = "ekf",
-        **keywords: Any,
+        **keywords: object,
     ) -> xr.DataTree:
         """Run the filter.
 
@@ -100,21 +102,23 @@ class KalmanAccessor(Accessor):
         >>> bool(run["analysis"].da.rmse(truth)["state"] < 0.4)
         True
         """
+        from xda.kalman.run import run_kalman
         from xda.kalman.schemes import KalmanFilter
 
-        return self._run(model, obs, KalmanFilter(), covariance, method, keywords)
+        kind = parse_kalman_method(method)
+        return run_kalman(self._data, model, obs, KalmanFilter(), covariance, kind, keywords)
 
     def smooth(
         self,
-        model: Callable[..., Any],
+        model: ModelFunction,
         obs: xr.Dataset,
         *,
-        covariance: Any = None,
+        covariance: object = None,
         method: str | KalmanMethod = "ekf",
         smoother: str = "rts",
         lag: int | None = None,
         iterations: int | None = None,
-        **keywords: Any,
+        **keywords: object,
     ) -> xr.DataTree:
         """Run a smoother, whose estimates draw on later observations too.
 
@@ -143,28 +147,12 @@ class KalmanAccessor(Accessor):
         >>> run["smoothed"]["temp"].values.round(6)
         array([3., 3.])
         """
-        from xda.cycling.options import parse_smoother
+        from xda.cycling.schemes.filter import parse_smoother
+        from xda.kalman.run import run_kalman
         from xda.kalman.schemes import SMOOTHERS
 
-        scheme = parse_smoother(smoother, lag, iterations, SMOOTHERS)
-        return self._run(model, obs, scheme, covariance, method, keywords)
-
-    def _run(
-        self,
-        model: Any,
-        obs: Any,
-        scheme: Any,
-        covariance: Any,
-        method: Any,
-        keywords: dict[str, Any],
-    ) -> xr.DataTree:
-        from xda.cycling.options import RunOptions
-        from xda.kalman.run import run_kalman
-
-        if keywords.setdefault("keep", "moments") != "moments":
-            raise ValueError("A Kalman run has no members to keep. Leave out keep=.")
-        options, analysis = RunOptions.split({"rng": 0} | keywords)
-        method = parse_kalman_method(method)
-        if getattr(method, "iterations", 1) != 1 and hasattr(scheme, "iterations"):
-            raise ValueError("smoother='iterated' takes its own iterations=. Leave out method=.")
-        return run_kalman(self._data, model, obs, scheme, covariance, method, options, analysis)
+        scheme, kind = (
+            parse_smoother(SMOOTHERS, smoother, lag, iterations),
+            parse_kalman_method(method),
+        )
+        return run_kalman(self._data, model, obs, scheme, covariance, kind, keywords)

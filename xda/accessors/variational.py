@@ -12,7 +12,7 @@ from xda.analysis.settings import Settings
 from xda.grids.fields import Mask
 from xda.kernels.random import Seed
 from xda.keywords import require_known, whole_number
-from xda.observing.operators import Operator
+from xda.observing.operators import Operators
 from xda.perturbing.model_error import ModelError
 
 
@@ -33,7 +33,7 @@ class VariationalAccessor(Accessor):
         method: str = "gauss-newton",
         iterations: int | None = None,
         tolerance: float = 1e-3,
-        operator: Operator | None = None,
+        operator: Operators | None = None,
         variables: Hashable | Iterable[Hashable] | None = None,
         mask: Mask | None = None,
         error_covariance: ArrayLike | None = None,

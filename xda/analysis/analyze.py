@@ -1,18 +1,22 @@
 """One analysis, from a labelled prior to a labelled posterior."""
 
 from collections.abc import Hashable
-from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from xda.analysis.obs_space.predictor import ensemble_mean
+from xda.analysis.backends.memory import InMemory
+from xda.analysis.backends.protocol import Prior
 from xda.analysis.settings import Settings
-from xda.analysis.step import Plan
+from xda.analysis.solution import Solution
+from xda.analysis.step import Step
 from xda.analysis.tuning.labels import labelled, with_choices, without_choices
+from xda.analysis.tuning.tuner import Tuner
+from xda.forecasting.frame import Arrays
 from xda.grids.state import Labelled, State
+from xda.history import history_line
+from xda.observing.operators import warn_of_idle
 from xda.observing.table import Table
-from xda.threads import available_threads
-from xda.version import __version__
 
 
 def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
@@ -22,26 +26,36 @@ def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
             "ForecastInflation acts during forecasts, and one analysis has none. Give a plain "
             "factor, or use .enkf.cycle."
         )
-    state = State(without_choices(prior))
-    plan = Plan.make(state, Table(obs), settings)
-    if state.is_lazy:
-        from xda.analysis.backends.lazy.update import analyze_lazily
-
-    arrays, choices = (analyze_lazily if state.is_lazy else _in_memory)(state, plan)
-    posterior = state.relabel(arrays, f"xda {__version__}: enkf.analyze({settings.describe()})")
-    tuner = plan.observation_pass.tuner
+    state, table = State(without_choices(prior)), Table(obs)
+    step = Step.plan(state, table, settings)
+    warn_of_idle(settings.operator, table.dataset)
+    arrays, choices = (_lazily if state.is_lazy else _in_memory)(state, step)
+    posterior = state.relabel(arrays, history_line("enkf.analyze", settings.summary()))
+    tuner = step.observation_pass.tuner
     return posterior if tuner is None else with_choices(posterior, labelled(tuner, choices))
 
 
-def _in_memory(state: State, plan: Plan) -> tuple[dict[Hashable, Any], dict[Hashable, Any]]:
+def _choices(tuner: Tuner | None, solution: Solution) -> dict[Hashable, np.ndarray]:
+    return tuner.results(solution.tuned.memory) if tuner and solution.tuned else {}
+
+
+def _in_memory(state: State, step: Step) -> tuple[Arrays, Arrays]:
     """The analysed variables, and what the tuner chose."""
-    variables, member = state.geometry.variables, state.geometry.member
-    means = {n: ensemble_mean(variables[n], member).values for n in plan.observation_pass.averaged}
-    space = plan.observation_pass(plan.predictor.predict(state), means)
-    results: dict[Hashable, Any] = {}
-    for updater in plan.updaters:
-        names = updater.names
-        arrays = [variables[name].values for name in names]
-        updated = updater(arrays, updater.whole, space, available_threads())
-        results.update(zip(names, updated, strict=True))
-    return results, plan.observation_pass.choices(space)
+    arrays, solution = step(InMemory(state), Prior({}), step.whole)
+    return arrays, _choices(step.observation_pass.tuner, solution)
+
+
+def _lazily(state: State, step: Step) -> tuple[Arrays, Arrays]:
+    from xda.analysis.backends.lazy.backend import Lazy
+
+    backend, tuner = Lazy(state, step.updaters), step.observation_pass.tuner
+    arrays, solution = step(backend, Prior({}), step.whole)
+    if tuner is None:
+        return arrays, {}
+    chosen = backend.graph.call(
+        "choices", _choices, backend.graph.constant("tuner", tuner), solution
+    )
+    shapes = {name: list(sizes.values()) for name, sizes in tuner.layout.items()}
+    return arrays, {
+        name: backend.part(chosen, name, shape, float) for name, shape in shapes.items()
+    }

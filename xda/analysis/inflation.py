@@ -3,11 +3,23 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xda.keywords import is_auto, is_number, unboxed
+
+
+def inflate(values: np.ndarray, mean: np.ndarray, factor: float) -> np.ndarray:
+    """`values` with their anomalies about `mean` multiplied by `factor`.
+
+    Where some member is not finite they stay as they are, so that an error can name that one.
+    """
+    if factor == 1 or values.dtype.kind != "f":
+        return values
+    with np.errstate(invalid="ignore"):
+        growth = np.where(np.isfinite(mean), (factor - 1) * (values - mean), 0)
+    return (values + growth).astype(values.dtype, copy=False)
 
 
 class Cells(NamedTuple):
@@ -26,14 +38,14 @@ class Cells(NamedTuple):
     noise: Callable[[str], np.ndarray]
 
 
-class Step:
+class AfterAnalysis:
     """Inflation that acts after the analysis."""
 
     def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         """The analysed `anomalies` after this step, which is the `number`-th."""
         raise NotImplementedError
 
-    def _portion(self, share: float) -> "Step":
+    def _portion(self, share: float) -> "AfterAnalysis":
         """The step for an analysis that takes only a `share` of the observations' weight."""
         return self
 
@@ -50,7 +62,7 @@ def _norm(anomalies: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class PosteriorInflation(Step):
+class PosteriorInflation(AfterAnalysis):
     """Multiply the analysed anomalies by `factor`.
 
     Examples
@@ -68,12 +80,12 @@ class PosteriorInflation(Step):
     def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         return anomalies * float(self.factor)
 
-    def _portion(self, share: float) -> Step:
+    def _portion(self, share: float) -> AfterAnalysis:
         return PosteriorInflation(self.factor**share)
 
 
 @dataclass(frozen=True)
-class RTPS(Step):
+class RTPS(AfterAnalysis):
     """Relaxation to prior spread (Whitaker and Hamill 2012).
 
     Each cell's anomalies are scaled so that its spread is (1 − alpha) σᵃ + alpha σᶠ.
@@ -97,7 +109,7 @@ class RTPS(Step):
 
 
 @dataclass(frozen=True)
-class RTPP(Step):
+class RTPP(AfterAnalysis):
     """Relaxation to prior perturbations (Zhang et al. 2004).
 
     The anomalies become (1 − alpha) times the analysed ones, plus alpha times the prior ones.
@@ -119,7 +131,7 @@ class RTPP(Step):
 
 
 @dataclass(frozen=True)
-class AdditiveInflation(Step):
+class AdditiveInflation(AfterAnalysis):
     """Add white noise to the analysed members, leaving their mean as it is.
 
     Parameters
@@ -147,7 +159,7 @@ class AdditiveInflation(Step):
         noise = cells.noise(f"additive inflation {number}")
         return anomalies + std * (noise - noise.mean(axis=1, keepdims=True))
 
-    def _portion(self, share: float) -> Step:
+    def _portion(self, share: float) -> AfterAnalysis:
         if isinstance(self.std, Mapping):
             return AdditiveInflation({name: std * share**0.5 for name, std in self.std.items()})
         return AdditiveInflation(self.std * share**0.5)
@@ -181,7 +193,7 @@ class ForecastInflation:
         _require("The forecast inflation factor", self.factor, lambda v: v > 0, "above zero")
 
 
-_Part = float | str | Step | ForecastInflation
+_Part = float | str | AfterAnalysis | ForecastInflation
 InflationLike = _Part | Sequence[_Part] | None
 
 
@@ -189,19 +201,32 @@ class Inflation(NamedTuple):
     """The factor on the prior anomalies, the steps after the analysis, and those of forecasts."""
 
     factor: float
-    steps: tuple[Step, ...]
+    steps: tuple[AfterAnalysis, ...]
     growth: tuple[ForecastInflation, ...] = ()
     #: Whether the prior anomalies also get a factor that follows from the innovations.
     adaptive: bool = False
+    #: Whether an earlier portion of the analysis has applied those factors.
+    spent: bool = False
 
     @property
-    def parts(self) -> list[Any]:
+    def before(self) -> float:
+        """The plain factor that is still to be applied."""
+        return 1.0 if self.spent else self.factor
+
+    @property
+    def parts(self) -> list[_Part]:
         """As the keyword would list them."""
         return [self.factor, *["auto"] * self.adaptive, *self.steps, *self.growth]
 
+    @property
+    def relaxations(self) -> tuple[AfterAnalysis, ...]:
+        """The steps that go back towards the prior, and so belong after a whole analysis."""
+        return tuple(step for step in self.steps if isinstance(step, RTPS | RTPP))
+
     def portion(self, share: float) -> "Inflation":
-        """What goes with a `share` of an analysis."""
-        return Inflation(self.factor**share, tuple(step._portion(share) for step in self.steps))
+        """What goes with a `share` of an analysis: all but the relaxations."""
+        steps = (step._portion(share) for step in self.steps if not isinstance(step, RTPS | RTPP))
+        return Inflation(self.factor**share, tuple(steps) if self.steps else ())
 
     @property
     def posterior_factor(self) -> float:
@@ -209,18 +234,21 @@ class Inflation(NamedTuple):
         return math.prod(s.factor for s in self.steps if isinstance(s, PosteriorInflation))
 
 
+NO_INFLATION = Inflation(1.0, ())
+
+
 def parse_inflation(value: InflationLike) -> Inflation:
     """The `inflation` keyword."""
     factor, steps, growth, adaptive = 1.0, [], [], False
-    item: Any
-    for item in value if isinstance(value, list | tuple) else [] if value is None else [value]:
-        if isinstance(item, Step):
+    items = value if isinstance(value, list | tuple) else [] if value is None else [value]
+    for item in map(unboxed, items):
+        if isinstance(item, AfterAnalysis):
             steps.append(item)
         elif isinstance(item, ForecastInflation):
             growth.append(item)
         elif is_auto(item):
             adaptive = True
-        elif is_number(item := unboxed(item)):
+        elif is_number(item):
             _require("The inflation factor", item, lambda v: v > 0, "above zero; 1 is none")
             factor *= float(item)
         else:

@@ -1,8 +1,9 @@
 """The keywords of an analysis, parsed in one place."""
 
+import inspect
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -14,10 +15,10 @@ from xda.analysis.methods import Method, parse_method
 from xda.grids.fields import Mask, parse_names
 from xda.kernels.random import Seed, Streams
 from xda.keywords import is_auto, is_number
-from xda.observing.operators import Operator
+from xda.observing.operators import Operators, parse_operator
 
 Bound = float | xr.DataArray | None
-BoundsLike = Mapping[Any, tuple[Bound, Bound]] | tuple[Bound, Bound] | None
+BoundsLike = Mapping[str, tuple[Bound, Bound]] | tuple[Bound, Bound] | None
 LocalizationLike = float | str | Mapping[str, float] | Localization | None
 
 
@@ -28,13 +29,15 @@ class Settings:
     method: Method
     localization: Localization | None
     inflation: Inflation
-    operator: Operator | None
+    operator: Operators | None
     variables: tuple[Hashable, ...] | None
     bounds: BoundsLike
     mask: Mask | None
     outliers: float | None
     error_covariance: np.ndarray | None
     streams: Streams
+    #: Whether the user chose the seed.
+    seeded: bool
 
     @classmethod
     def parse(
@@ -43,7 +46,7 @@ class Settings:
         method: str | Method = "etkf",
         localization: LocalizationLike = None,
         inflation: InflationLike = None,
-        operator: Operator | None = None,
+        operator: Operators | None = None,
         variables: Hashable | Iterable[Hashable] | None = None,
         bounds: BoundsLike = None,
         mask: Mask | None = None,
@@ -52,11 +55,6 @@ class Settings:
         rng: Seed | None = None,
     ) -> Self:
         """Check the keywords, and bring each to one form."""
-        if operator is not None and not callable(operator):
-            raise TypeError(
-                f"operator is a {type(operator).__name__}. Give a function f(ensemble, obs) that "
-                "returns a DataArray(member, obs)."
-            )
         if outliers is not None and not (is_number(outliers) and outliers > 0):
             raise ValueError(
                 f"outliers={outliers!r} is not a threshold. Give a number of standard deviations "
@@ -72,13 +70,14 @@ class Settings:
             parse_method(method),
             local,
             parse_inflation(inflation),
-            operator,
+            parse_operator(operator),
             parse_names(variables),
             bounds,
             mask,
             outliers,
             None if error_covariance is None else np.array(error_covariance, dtype=float),
             Streams.from_rng(rng),
+            rng is not None,
         )
 
     @property
@@ -91,32 +90,22 @@ class Settings:
         """Whether anything is."""
         return self.tunes_radius or self.inflation.adaptive
 
-    def describe(self, method: object = None) -> str:
-        """The settings that differ from the defaults, for the `history` attribute."""
+    def summary(self, random: bool = False) -> dict[str, object]:
+        """For the history. The seed is told if the method draws on it, or else what is `random`."""
         inflation = self.inflation.parts[self.inflation.factor == 1 :]
-        random = self.method._random or any(isinstance(s, AdditiveInflation) for s in inflation)
-        shown = {
-            "method": method or self.method,
+        random |= self.method._random or any(isinstance(s, AdditiveInflation) for s in inflation)
+        return {
+            "method": self.method,
             "localization": self.localization,
             "inflation": inflation[0] if len(inflation) == 1 else inflation or None,
-            "operator": None if self.operator is None else _name_of(self.operator),
+            "operator": self.operator,
             "variables": self.variables and list(self.variables),
-            "bounds": _brief(self.bounds),
-            "mask": _brief(self.mask),
+            "bounds": self.bounds,
+            "mask": self.mask,
             "outliers": self.outliers,
-            "error_covariance": _brief(self.error_covariance),
-            "rng": self.streams.seed if random else None,
+            "error_covariance": self.error_covariance,
+            "rng": self.streams.seed if random or (self.seeded and self.method._own) else None,
         }
-        return ", ".join(f"{key}={value}" for key, value in shown.items() if value is not None)
 
 
-def _name_of(operator: Operator) -> str:
-    return getattr(operator, "__name__", type(operator).__name__)
-
-
-def _brief(value: object) -> object:
-    if isinstance(value, Mapping):
-        return {key: _brief(item) for key, item in value.items()}
-    if isinstance(value, tuple | list):
-        return tuple(_brief(item) for item in value)
-    return "<array>" if isinstance(value, xr.DataArray | np.ndarray) else value
+KEYWORDS = tuple(inspect.signature(Settings.parse).parameters)

@@ -1,69 +1,147 @@
-"""All of an analysis that follows from labels alone. Bad input is refused here."""
+"""The analysis step, which every filter, smoother and command calls.
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
-from typing import Self
+    locate → inflate → predict → screen → whiten → localize → solve → apply → relax → bound
+    └ plan ┘ └─────────────────────── solve ────────────────────────┘ └────── apply ──────┘
 
+Callers differ only in the members that they hand it, the rows, and the `Portion`.
+"""
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self, TypeVar
+
+from xda.analysis.backends.protocol import Backend, Prior
 from xda.analysis.inflation import AdditiveInflation
 from xda.analysis.localization.depths import DepthField
-from xda.analysis.localization.reach import find_footprints
-from xda.analysis.localization.stride import Lattice
+from xda.analysis.localization.footprints import Footprints
+from xda.analysis.localization.reach import can_localize, find_footprints
+from xda.analysis.localization.stride import fitting_lattice
+from xda.analysis.obs_space.errors import errors_from_covariance
+from xda.analysis.obs_space.observation_pass import ObservationPass
 from xda.analysis.obs_space.predictor import Predictor
+from xda.analysis.obs_space.screening import Screen
+from xda.analysis.portion import Portion
 from xda.analysis.settings import Settings
-from xda.analysis.solution import ObservationPass
 from xda.analysis.tuning.tuner import Tuner
-from xda.analysis.update.groups import make_groups, select_variables
+from xda.analysis.update.groups import make_groups, select_variables, updatable
 from xda.analysis.update.updater import Updater
+from xda.forecasting.frame import Arrays
 from xda.grids.detect.roles import require_member_dim
 from xda.grids.fields import require_variables
 from xda.grids.state import State
 from xda.observing.table import Table
 
+P, S = TypeVar("P"), TypeVar("S")
 
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """The three stages: predict the observations, make the pass over them, update the tiles."""
+
+class Located(NamedTuple):
+    """A table on a state's grid, and in its units."""
+
+    predictor: Predictor
+    screen: Screen
+    footprints: Footprints | None
+    depth_fields: dict[Hashable, DepthField]
+
+
+def locate(state: State, table: Table, settings: Settings, names: list[Hashable]) -> Located:
+    """The first stage, for an update of the variables `names`. It reads only coordinates."""
+    if settings.error_covariance is not None:
+        table.use_errors(errors_from_covariance(settings.error_covariance, table.present))
+    predictor = Predictor.plan(state, table, settings)
+    screen = Screen(table.value, table.error_std, settings.outliers)
+    if settings.localization is None:
+        return Located(predictor, screen, None, {})
+    operated, status = [call.rows for call in predictor.calls], predictor.network.status
+    reach = find_footprints(state, names, table, settings.localization, status, operated)
+    return Located(predictor, screen, *reach)
+
+
+@dataclass(eq=False)
+class Step:
+    """All of an analysis that follows from labels alone.
+
+    Attributes
+    ----------
+    whole
+        The analysis as the keywords ask for it.
+    updated, held
+        The variables that are to change, and those that the updaters only carry along.
+    """
 
     predictor: Predictor
     observation_pass: ObservationPass
     updaters: list[Updater]
+    whole: Portion
+    updated: list[Hashable]
+    held: list[Hashable]
 
     @classmethod
-    def make(cls, state: State, table: Table, settings: Settings) -> Self:
-        """Plan an analysis. No values of the ensemble are read."""
+    def plan(cls, state: State, table: Table, settings: Settings, repeated: bool = False) -> Self:
+        """Refuse bad input, and plan. No values of the ensemble are read.
+
+        An analysis that is `repeated` with the same observations must see how far it has come.
+        It therefore updates the other variables too, and its caller puts them back at the end.
+        """
         require_member_dim(state.dataset)
-        method, localization, streams = settings.method, settings.localization, settings.streams
-        names = select_variables(state, settings)
-        for step in settings.inflation.steps:
-            if isinstance(step, AdditiveInflation) and isinstance(step.std, Mapping):
-                require_variables(step.std, state.dataset, "The additive inflation")
-        predictor = Predictor.plan(state, table, settings)
-        footprints = None
-        depth_fields: dict[Hashable, DepthField] = {}
-        if localization is not None:
-            status = predictor.network.status
-            footprints, depth_fields = find_footprints(state, names, table, localization, status)
-        groups = make_groups(state, names, settings)
-        stride = localization.stride if localization is not None else 1
-        updaters = [
-            Updater(
-                group,
-                method,
-                settings.inflation,
-                Lattice(group.grid, stride) if stride > 1 and group.grid is not None else None,
-                predictor.network.members,
-            )
-            for group in groups
+        local, updated = settings.localization, select_variables(state, settings)
+        for after in settings.inflation.steps:
+            if isinstance(after, AdditiveInflation) and isinstance(after.std, Mapping):
+                require_variables(after.std, state.dataset, "The additive inflation")
+        held = [
+            name
+            for name in updatable(state)
+            if repeated and name not in updated and can_localize(state, [*updated, name], local)
         ]
-        grids = [group.grid for group in groups if group.grid is not None]
+        predictor, screen, footprints, depth_fields = locate(state, table, settings, updated + held)
+        groups = make_groups(state, updated + held, settings)
+        updaters = [Updater(group, fitting_lattice(group.grid, local)) for group in groups]
+        tuner = None
+        if settings.tunes:
+            least = max((u.lattice.diagonal for u in updaters if u.lattice), default=0.0)
+            tuner = Tuner.plan(settings, [g.grid for g in groups if g.grid is not None], least)
         observation_pass = ObservationPass(
-            predictor.screen,
-            method,
-            streams,
+            screen,
             settings.error_covariance,
             footprints if any(group.local for group in groups) else None,
             depth_fields,
-            needs_transform=not all(group.local for group in groups),
-            tuner=Tuner.plan(settings, grids) if settings.tunes else None,
+            not all(group.local for group in groups),
+            tuner,
         )
-        return cls(predictor, observation_pass, updaters)
+        whole = Portion(settings.method, settings.inflation, settings.streams)
+        return cls(predictor, observation_pass, updaters, whole, updated, held)
+
+    def take(self, rows: slice) -> "Step":
+        """For some of the rows of a run."""
+        parts = self.predictor.take(rows), self.observation_pass.take(rows)
+        return Step(*parts, self.updaters, self.whole, self.updated, self.held)
+
+    def only(self, names: Collection[Hashable]) -> "Step":
+        """For some of the variables."""
+        updaters = [u.only(names) for u in self.updaters if any(name in names for name in u.names)]
+        is_global = not all(updater.group.local for updater in updaters)
+        observation_pass = replace(self.observation_pass, needs_transform=is_global)
+        updated, held = ([n for n in own if n in names] for own in (self.updated, self.held))
+        return Step(self.predictor, observation_pass, updaters, self.whole, updated, held)
+
+    def __call__(
+        self, backend: Backend[P, S], prior: Prior, portion: Portion, prediction: P | None = None
+    ) -> tuple[Arrays, S]:
+        """The posterior, and the solution that gave it."""
+        solution = self.solve(backend, prior, portion, prediction)
+        return self.apply(backend, prior, solution), solution
+
+    def solve(
+        self, backend: Backend[P, S], prior: Prior, portion: Portion, prediction: P | None = None
+    ) -> S:
+        """The half in observation space. A run brings the `prediction` that it made on the way."""
+        if prediction is None:
+            prediction = backend.predict(prior, self.predictor, portion.inflation.before)
+        return backend.solve(prior, self.observation_pass, prediction, portion)
+
+    def apply(self, backend: Backend[P, S], prior: Prior, solution: S) -> Arrays:
+        """The half in state space. A smoother applies one solution to the members of many times."""
+        return backend.update(prior, self.updaters, solution)
+
+    def restored(self, after: Arrays, before: Arrays) -> Arrays:
+        """The members `after` a repeated analysis, with the held variables as they were."""
+        return after | {name: before[name] for name in self.held}

@@ -3,74 +3,91 @@
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.analysis.obs_space.predictor import Predictor
-from xda.analysis.obs_space.screening import require_square
+from xda.analysis.obs_space.errors import require_square
 from xda.analysis.settings import Settings
-from xda.analysis.solution import ObservationPass
-from xda.analysis.step import Plan
+from xda.analysis.step import Step
 from xda.analysis.update.updater import Updater
 from xda.cycling.schedule import Cycle, Schedule
 from xda.grids.fields import parse_names
 from xda.grids.state import State
-from xda.kernels.random import Streams
 from xda.messages import listing
 from xda.observing.table import RESULTS, Table
 
 #: Observations are placed about this many at a time, so that a long run needs no more memory.
 _BATCH_ROWS, _BATCH_CYCLES = 2**16, 2**14
+Names = Sequence[Hashable]
 
 
 class Batch:
-    """The plan for some rows of a schedule. Rows are numbered as in the schedule."""
+    """The analysis step, `planned` for some rows of a schedule. Rows are numbered as in that.
 
-    def __init__(self, state: State, schedule: Schedule, rows: range, settings: Settings) -> None:
-        self.rows, self.seed = rows, settings.streams.seed
-        self.ticks = schedule.ticks
-        ids = schedule.order[rows.start : rows.stop]
-        if settings.error_covariance is not None:
-            settings = replace(
-                settings, error_covariance=settings.error_covariance[np.ix_(ids, ids)]
-            )
+    Attributes
+    ----------
+    growing
+        Each factor of a `ForecastInflation`, and the updaters of its variables.
+    updated, updated_or_seen
+        The variables that change, and those with the held ones that observations are made of.
+    follows_weights
+        Whether the predictions change just as a global analysis's weights say.
+    """
+
+    def __init__(
+        self,
+        state: State,
+        schedule: Schedule,
+        rows: range,
+        settings: Settings,
+        repeats: bool = False,
+    ) -> None:
+        self.rows, self.total, ids = (
+            rows,
+            len(schedule.ticks),
+            schedule.order[rows.start : rows.stop],
+        )
+        if (covariance := settings.error_covariance) is not None:
+            settings = replace(settings, error_covariance=covariance[np.ix_(ids, ids)])
         table = Table(schedule.table(rows).drop_vars(RESULTS, errors="ignore"), ids)
-        self.plan = Plan.make(state, table, settings)
+        self.planned = step = Step.plan(state, table, settings, repeats)
         self.table, self.geometry = table.as_converted(), state.geometry
-        #: Each factor of a `ForecastInflation`, and the updaters of its variables.
+        seen, self.updated = step.predictor.network.axes, tuple(step.updated)
+        held = (name for name in step.held if name in seen or step.predictor.calls)
+        self.updated_or_seen = (*self.updated, *held)
+        free = [t.name for u in step.updaters for t in u.group.targets if t.limits is None]
+        self.follows_weights = step.predictor.linear is None and all(
+            axis is None or name in free for name, axis in seen.items()
+        )
+        self._parts = {(*step.updated, *step.held): step}
+        self._last: tuple[range, Names | None, Step] | None = None
         self.growing = [
             (growth.factor, self._updaters_of(parse_names(growth.variables) or self.updated))
             for growth in settings.inflation.growth
         ]
-        self._last: tuple[range, Predictor] | None = None
 
-    def _updaters_of(self, names: Sequence[Hashable]) -> list[Updater]:
+    def _updaters_of(self, names: Names) -> list[Updater]:
         if others := [name for name in names if name not in self.updated]:
             raise ValueError(
                 f"ForecastInflation names {listing(others)}, but the variables that are analysed "
                 f"are {listing(self.updated)}. Choose from those."
             )
-        return [u.only(name) for name in names for u in self.plan.updaters if name in u.names]
+        return self.only(names).updaters
 
-    @property
-    def updated(self) -> list[Hashable]:
-        """The variables that an analysis changes."""
-        return [name for updater in self.plan.updaters for name in updater.names]
+    def only(self, names: Names) -> Step:
+        """The step for some of the variables."""
+        if (key := tuple(names)) not in self._parts:
+            self._parts[key] = self.planned.only(key)
+        return self._parts[key]
 
-    def _within(self, rows: range) -> slice:
-        return slice(rows.start - self.rows.start, rows.stop - self.rows.start)
-
-    def predictor(self, rows: range) -> Predictor:
-        """Predicts some rows."""
-        if self._last is None or self._last[0] != rows:
-            self._last = rows, self.plan.predictor.take(self._within(rows))
-        return self._last[1]
-
-    def observation_pass(self, rows: range, cycle: int, sweep: int = 0) -> ObservationPass:
-        """The pass over some rows, with the random streams of a cycle."""
-        return self.plan.observation_pass.take(self._within(rows), Streams(self.seed, cycle, sweep))
+    def step(self, rows: range, names: Names | None = None) -> Step:
+        """The step for some of the rows, and perhaps some of the variables."""
+        if self._last is None or self._last[0] != rows or self._last[1] != names:
+            within = slice(rows.start - self.rows.start, rows.stop - self.rows.start)
+            whole = self.planned if names is None else self.only(names)
+            self._last = rows, names, whole.take(within)
+        return self._last[2]
 
     def columns(self) -> dict[Hashable, xr.Variable]:
         """The table's columns."""
@@ -83,10 +100,10 @@ class Batch:
 
 
 def batches(schedule: Schedule, length: int) -> Iterator[tuple[range, list[list[Cycle]]]]:
-    """The rows of each batch, and its windows in blocks of `length`."""
-    windows: Any = iter(schedule)
+    """The rows of each batch, and its cycles in blocks of `length`."""
+    cycles = iter(schedule)
     blocks: list[list[Cycle]] = []
-    while block := list(islice(windows, length)):
+    while block := list(islice(cycles, length)):
         blocks.append(block)
         rows = range(blocks[0][0].rows.start, block[-1].rows.stop)
         if len(rows) >= _BATCH_ROWS or len(blocks) >= _BATCH_CYCLES:

@@ -1,58 +1,56 @@
-"""Setting up an ensemble's run for the engine."""
+"""Setting up an ensemble's run for the loop."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import xarray as xr
 
-from xda.analysis.methods import ETKF
 from xda.analysis.tuning.labels import without_choices
-from xda.cycling.backends.memory import InMemory
+from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch
-from xda.cycling.loop import Setup, run
-from xda.cycling.options import RunOptions, parse_analysis
-from xda.cycling.schemes.filter import Filter, Restart
+from xda.cycling.loop import Setup, make_run
+from xda.cycling.options import parse_run
+from xda.cycling.restart import Restart
+from xda.cycling.schemes.enks import EnKS
+from xda.cycling.schemes.es import EnsembleSmoother, MultipleDataAssimilation
+from xda.cycling.schemes.filter import Filter, Smoother
+from xda.cycling.schemes.gradual.options import Gradual, Mollified
 from xda.cycling.schemes.gradual.scheme import GradualFilter
 from xda.cycling.schemes.ienks import IterativeEnKS
-from xda.forecasting.forecaster import Forecaster
+from xda.forecasting.forecaster import Forecaster, ModelFunction
 from xda.grids.detect.roles import require_member_dim
 from xda.grids.state import Labelled, State
+
+SMOOTHERS: dict[str, type[Smoother]] = {
+    kind.name: kind for kind in (EnKS, EnsembleSmoother, MultipleDataAssimilation, IterativeEnKS)
+}
 
 
 def run_ensemble(
     ensemble: Labelled,
-    model: Any,
+    model: ModelFunction,
     obs: xr.Dataset,
-    scheme: Filter,
-    options: RunOptions,
-    keywords: dict[str, Any],
+    smoother: Smoother | None,
+    update: Gradual | None,
+    keywords: Mapping[str, object],
 ) -> xr.DataTree:
-    """See `.enkf.cycle` and `.enkf.smooth`. `keywords` are those of the analysis."""
-    gradual = scheme if isinstance(scheme, GradualFilter) else None
-    state, settings = (
-        State(without_choices(ensemble)),
-        (gradual.settings if gradual else parse_analysis)(keywords),
-    )
+    """See `.enkf.cycle` and `.enkf.smooth`."""
+    scheme = (smoother or Filter()) if update is None else GradualFilter(update, smoother)
+    usual = {"method": "continuous"} if isinstance(update, Mollified) else {}
+    settings, options = parse_run({**usual, **keywords}, "update")
+    state = State(without_choices(ensemble))
     require_member_dim(state.dataset)
-    if isinstance(scheme, IterativeEnKS) and (
-        settings.localization is not None or not isinstance(settings.method, ETKF)
-    ):
-        raise ValueError(
-            "The iterative EnKS is a global ETKF. Leave out localization= and method=, or use "
-            "smoother='es-mda', which iterates with any of them."
-        )
 
-    def start(backend: InMemory) -> Restart:
+    def start(backend: RunInMemory) -> Restart:
         return Restart({"ensemble": backend.take(backend.frame.initial(state))})
 
-    summary = settings.describe() + (f", update={gradual.update}" if gradual else "")
-    setup = Setup("enkf", state, settings, partial(_backend, state), start, summary)
-    return run(setup, model, obs, scheme, options, seeded=keywords.get("rng") is not None)
+    setup = Setup("enkf", state, settings, partial(_backend, state), start)
+    return make_run(setup, model, obs, scheme, options)
 
 
-def _backend(state: State, forecaster: Forecaster, batch: Batch) -> InMemory:
+def _backend(state: State, forecaster: Forecaster, batch: Batch) -> RunInMemory:
     if all(state.geometry.variables[name].chunks is None for name in forecaster.frame.variables):
-        return InMemory(forecaster)
-    from xda.cycling.backends.on_dask import OnDask
+        return RunInMemory(forecaster, state)
+    from xda.cycling.backends.on_dask import RunOnDask
 
-    return OnDask(forecaster, state, batch.plan.updaters)
+    return RunOnDask(forecaster, state, batch.planned.updaters)

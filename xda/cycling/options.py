@@ -2,64 +2,24 @@
 
 import inspect
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from xda.analysis.settings import Settings
-from xda.cycling.schemes.filter import EnKS, EnsembleSmoother, Smoother
-from xda.cycling.schemes.ienks import IterativeEnKS, MultipleDataAssimilation
+from numpy.typing import ArrayLike
+
+from xda.analysis.settings import KEYWORDS, Settings
 from xda.files import PathLike
 from xda.keywords import choose, is_number, require_known, whole_or_none
-from xda.messages import listing
 from xda.perturbing.model_error import ModelError, parse_model_error
-
-SMOOTHERS: dict[str, Any] = {
-    "enks": EnKS,
-    "es": EnsembleSmoother,
-    "es-mda": MultipleDataAssimilation,
-    "ienks": IterativeEnKS,
-}
-
-
-_ELSEWHERE = {
-    "update": ".enkf.cycle",
-    **dict.fromkeys(("smoother", "lag", "iterations"), "smooth"),
-    **dict.fromkeys(("window", "shape", "steps"), "an update, as in update=xda.IAU(window=...)"),
-    **dict.fromkeys(("radius", "taper", "vertical"), "localization=xda.Localization(...)"),
-}
-
-
-def parse_analysis(keywords: dict[str, Any], in_run: bool = True) -> Settings:
-    """The keywords that all verbs share with `.enkf.analyze`."""
-    parsers = (Settings.parse, RunOptions.parse)[: 1 + in_run]
-    known = [name for parse in parsers for name in inspect.signature(parse).parameters]  # type: ignore[arg-type]
-    for key in keywords.keys() & _ELSEWHERE.keys():
-        raise TypeError(f"There is no keyword {key!r} here. It belongs to {_ELSEWHERE[key]}.")
-    require_known(keywords, known, ("update", "smoother", "lag", "iterations", "covariance"))
-    return Settings.parse(**keywords)
-
-
-def parse_smoother(
-    smoother: str, lag: int | None, iterations: int | None, kinds: dict[str, Any] = SMOOTHERS
-) -> Smoother:
-    """The keywords of `smooth`."""
-    kind = kinds[choose("smoother", smoother, kinds)]
-    given = {"lag": whole_or_none("lag", lag, int(not kind.one_pass))}
-    given["iterations"] = whole_or_none("iterations", iterations, 1)
-    if iterations is not None and not hasattr(kind, "iterations"):
-        others = [name for name, other in kinds.items() if hasattr(other, "iterations")]
-        raise ValueError(
-            f"{smoother!r} makes one pass. For iterations, choose from {listing(others)}."
-        )
-    return kind(**{key: value for key, value in given.items() if value is not None})  # type: ignore[no-any-return]
 
 
 @dataclass(frozen=True, eq=False)
 class RunOptions:
     """See `.enkf.cycle` for the meanings."""
 
-    times: Any
+    times: ArrayLike | None
     model_error: ModelError | None
     bias: float | None
     keep: str
@@ -70,18 +30,11 @@ class RunOptions:
     progress: bool | None
 
     @classmethod
-    def split(cls, keywords: dict[str, Any]) -> tuple[Self, dict[str, Any]]:
-        """The options among `keywords`, and the keywords that are left."""
-        own = inspect.signature(cls.parse).parameters
-        rest = {key: value for key, value in keywords.items() if key not in own}
-        return cls.parse(**{key: keywords[key] for key in keywords.keys() - rest.keys()}), rest
-
-    @classmethod
     def parse(
         cls,
         *,
-        times: Any = None,
-        model_error: Any = None,
+        times: ArrayLike | None = None,
+        model_error: object = None,
         bias: float | None = None,
         keep: str = "members",
         keep_steps: bool | int = False,
@@ -119,3 +72,11 @@ class RunOptions:
             bool(resume),
             progress,
         )
+
+
+def parse_run(keywords: Mapping[str, Any], *named: str) -> tuple[Settings, RunOptions]:
+    """The keywords that `cycle` and `smooth` hand on. They have those `named` too."""
+    own = inspect.signature(RunOptions.parse).parameters
+    require_known(keywords, [*KEYWORDS, *own, *named])
+    settings = Settings.parse(**{key: value for key, value in keywords.items() if key not in own})
+    return settings, RunOptions.parse(**{key: keywords[key] for key in own if key in keywords})

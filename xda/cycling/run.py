@@ -1,85 +1,106 @@
-"""The steps that every ensemble scheme is made of."""
+"""What every scheme is made of: forecasts, calls of the analysis step, and entries."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from xda.analysis.inflation import Inflation
-from xda.analysis.obs_space.predictor import Predictor
-from xda.analysis.obs_space.screening import Screened
-from xda.analysis.solution import ObservationPass, Solution
+from xda.analysis.backends.protocol import Prior
+from xda.analysis.inflation import inflate
+from xda.analysis.portion import Portion
+from xda.analysis.solution import Solution
+from xda.analysis.step import Step
 from xda.analysis.update import edits
-from xda.cycling.backends.memory import InMemory
+from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch
+from xda.cycling.bias import Bias
 from xda.cycling.output.recorder import Recorder
 from xda.cycling.output.tuning import Tuning
-from xda.cycling.schedule import Cycle, Schedule
+from xda.cycling.schedule import Cycle, Schedule, rows_of
 from xda.forecasting.forecaster import Leg
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
+from xda.kernels.random import Streams
 from xda.observing.network import Prediction
+from xda.storage.names import TRAJECTORY
 
 
 class Forecast(NamedTuple):
-    """The ensemble at the end of each of some windows, and what it predicted on the way."""
+    """The ensemble at the end of each of some cycles, and what it predicted on the way."""
 
-    states: list[Arrays]
+    priors: list[Prior]
     prediction: Prediction
 
 
-def rows_of(windows: list[Cycle]) -> range:
-    """The rows of consecutive windows."""
-    return range(windows[0].rows.start, windows[-1].rows.stop)
-
-
 class Run:
-    """Forecasts and analyses on one backend. `batch` holds the observations now in use."""
+    """One run on one back end.
+
+    Attributes
+    ----------
+    batch
+        Holds the observations now in use. `plan` makes one for any rows.
+    every
+        The number of model steps between those that are recorded, if any are.
+    interval
+        The ticks over which a `ForecastInflation` comes to its whole factor.
+    """
 
     batch: Batch
 
     def __init__(
         self,
-        backend: InMemory,
+        backend: RunInMemory,
         recorder: Recorder,
         schedule: Schedule,
         plan: Callable[[range], Batch],
         every: int | None,
-        bias: float | None,
-        analyst: Any,
+        bias: Bias | None,
+        tuning: Tuning | None,
     ) -> None:
-        """`every` is the number of model steps between those that are recorded, if any are.
-
-        `plan` makes the batch for some rows, `bias` is the keyword, and `analyst` is whatever the
-        scheme analyses with, if not the plan.
-        """
-        self.backend, self.recorder, self.every = backend, recorder, every
-        self.schedule, self._plan = schedule, plan
-        self.bias, self.analyst, self.timeline = bias, analyst, backend.forecaster.timeline
-        #: What forecasts gain in each unit of time, to make up for the model's bias.
-        self.drift: Arrays | None = None
-        #: The ticks over which a `ForecastInflation` comes to its whole factor.
-        self.interval = 0.0
-        self.tuning: Tuning | None = None
+        self.backend, self.recorder, self.schedule, self.plan = backend, recorder, schedule, plan
+        self.every, self.bias, self.tuning = every, bias, tuning
+        self.timeline, self.interval = schedule.timeline, 0.0
 
     def use(self, batch: Batch) -> None:
         """Take the observations from `batch` from now on."""
         self.batch = batch
         self.recorder.use(batch)
+        if self.tuning is not None:
+            batch.planned.observation_pass.tuner = self.tuning.tuner
 
     def cover(self, rows: range) -> None:
         """Have the batch hold `rows`, which may be earlier than its own."""
         if rows.start < self.batch.rows.start or rows.stop > self.batch.rows.stop:
-            self.use(self._plan(range(rows.start, max(rows.stop, self.batch.rows.stop))))
+            self.use(self.plan(range(rows.start, max(rows.stop, self.batch.rows.stop))))
 
-    def run(self, arrays: Arrays, leg: Leg) -> Arrays:
-        """Advance the ensemble, with any inflation that follows the model's steps."""
-        growing = self.batch.growing
-        if not growing or leg.stop.tick == leg.start.tick or not self.interval:
+    @property
+    def drift(self) -> Arrays | None:
+        """What forecasts gain in each unit of time, if a bias has been found."""
+        return None if self.bias is None else self.bias.drift or None
+
+    def advance(self, arrays: Arrays, leg: Leg, recorded: bool = False) -> Arrays:
+        """Run the model. If `recorded`, the steps strictly within the leg are kept as asked."""
+        if self.bias is not None:
+            leg = leg._replace(drift=self.drift)
+        if recorded and (every := self.every) is not None:
+            # A stop must not change the run. Where it would, each step is reached by a side run.
+            aside = not self.batch.growing and self.backend.forecaster.stops_matter(leg)
+            for tick in range(
+                (int(leg.start.tick) // every + 1) * every, int(leg.stop.tick), every
+            ):
+                when = self.timeline.at(float(tick))
+                reached = self._grow(arrays, leg._replace(stop=when, since=None))
+                self.record(TRAJECTORY, when, reached)
+                if not aside:
+                    arrays, leg = reached, leg._replace(start=when)
+        return self._grow(arrays, leg)
+
+    def _grow(self, arrays: Arrays, leg: Leg) -> Arrays:
+        """Run the model, with any inflation that follows its steps."""
+        growing, start = self.batch.growing, leg.start
+        if not growing or leg.stop.tick == start.tick or not self.interval:
             return self.backend.forecast(arrays, leg)
-        start = leg.start
         while start is not leg.stop:
             last = self.timeline.dt is None or start.tick + 1 >= leg.stop.tick
             stop = leg.stop if last else self.timeline.at(start.tick + 1)
@@ -91,148 +112,158 @@ class Run:
             start = stop
         return arrays
 
-    def edit(self, change: Callable[..., Any], arrays: Arrays, *others: Arrays) -> Arrays:
-        """`arrays`, with one of `edits` made to the variables that an analysis changes."""
-        return self.backend.edit(change, self.batch.plan.updaters, arrays, *others)
-
-    def predictor(self, rows: range, inflate: bool) -> Predictor:
-        """Predicts `rows`. An operator sees inflated members only if `inflate`."""
-        predictor = self.batch.predictor(rows)
-        if inflate or predictor.call is None:
-            return predictor
-        return replace(predictor, call=replace(predictor.call, factor=1.0, inflated=[]))
-
     def forecast(
-        self, arrays: Arrays, windows: list[Cycle], inflate: bool = True, trial: bool = False
+        self,
+        arrays: Arrays,
+        cycles: Sequence[Cycle],
+        *,
+        inflated: bool = True,
+        recorded: bool = False,
+        trial: bool = False,
     ) -> Forecast:
-        """Run through `windows`, comparing each observation with the ensemble at its own time.
+        """Run through `cycles`, comparing each observation with the ensemble at its own time.
 
-        A `trial` is only a part of a cycle. It is not recorded, and gets no cycle's noise.
+        The predictions are those of `inflated` members, or not. If `recorded`, the steps before
+        the last are kept as asked. A `trial` is only a part of a cycle, and gets no cycle's noise.
         """
-        states, parts = [], []
-        for window in windows:
+        factor = self.batch.planned.whole.inflation.factor if inflated else 1.0
+        priors, parts = [], []
+        for cycle in cycles:
             if not trial:
-                self.interval = window.stop.tick - window.start.tick
-            arrays, prediction = self._through(arrays, window, inflate, trial)
-            states.append(arrays)
+                self.interval = cycle.stop.tick - cycle.start.tick
+            arrays, prediction = self._through(arrays, cycle, factor, recorded, trial)
+            priors.append(Prior(arrays, cycle.stop))
             parts.append(prediction)
+            if recorded and cycle is not cycles[-1]:
+                self.record_step(cycle.stop, arrays)
         if len(parts) == 1:
-            return Forecast(states, parts[0])
-        return Forecast(states, Prediction(*map(np.concatenate, zip(*parts, strict=True))))
+            return Forecast(priors, parts[0])
+        values = np.concatenate([_inflated(part) for part in parts])
+        return Forecast(priors, Prediction(values, np.concatenate([part.status for part in parts])))
 
     def _through(
-        self, arrays: Arrays, window: Cycle, inflate: bool, trial: bool
+        self, arrays: Arrays, cycle: Cycle, factor: float, recorded: bool, trial: bool
     ) -> tuple[Arrays, Prediction]:
-        cycle, start, stop, rows = window
-        backend, ticks = self.backend, self.batch.ticks[rows.start : rows.stop]
-        every, since = (None, None) if trial else (self.every, start)
+        number, start, stop, rows = cycle
+        ticks, since = self.schedule.ticks[rows.start : rows.stop], None if trial else start
         if trial:
             ticks = np.maximum(ticks, start.tick)
-        if len(ticks) and ticks[0] == stop.tick and every is None:
-            arrays = self.run(arrays, Leg(start, stop, cycle, since, self.drift))
-            return arrays, backend.predict(arrays, self.predictor(rows, inflate), stop)
+        if len(ticks) and ticks[0] == stop.tick:
+            arrays = self.advance(arrays, Leg(start, stop, number, since), recorded)
+            return arrays, self.predict(Prior(arrays, stop), rows, factor)
         # An observation between two steps is predicted from both, in proportion.
-        lower, upper = (
-            (ticks, ticks) if self.timeline.dt is None else (np.floor(ticks), np.ceil(ticks))
-        )
-        kept = (
-            range(0)
-            if every is None
-            else range((int(start.tick) // every + 1) * every, int(stop.tick), every)
-        )
-        values = np.zeros((len(rows), len(backend.frame.members)))
+        stepped = self.timeline.dt is not None
+        lower, upper = (np.floor(ticks), np.ceil(ticks)) if stepped else (ticks, ticks)
+        values = np.zeros((len(rows), len(self.backend.frame.members)))
         status, now = np.zeros(len(rows), np.int8), start
-        for tick in np.unique(np.concatenate([lower, upper, kept, [stop.tick]])).tolist():
-            then = stop if tick == stop.tick else self.timeline.at(tick)
+        for tick in np.unique(np.concatenate([lower, upper, [stop.tick]])).tolist():
             if tick > now.tick:
-                arrays = self.run(
-                    arrays, Leg(now, then, cycle, since if then is stop else None, self.drift)
-                )
-                now = then
-            if tick == int(tick) and int(tick) in kept:
-                self.record("trajectory", now, arrays)
+                then = stop if tick == stop.tick else self.timeline.at(tick)
+                leg = Leg(now, then, number, since if then is stop else None)
+                arrays, now = self.advance(arrays, leg, recorded), then
+                if recorded and self.every and then is not stop and tick % self.every == 0:
+                    self.record(TRAJECTORY, now, arrays)
             part = slice(np.searchsorted(upper, tick), np.searchsorted(lower, tick, "right"))
             if len(rows[part]):
-                found = backend.predict(arrays, self.predictor(rows[part], inflate), now)
-                values[part] += (1 - abs(ticks[part, None] - tick)) * found.values
+                found = self.predict(Prior(arrays, now), rows[part], factor)
+                values[part] += (1 - abs(ticks[part, None] - tick)) * _inflated(found)
                 status[part] = np.maximum(status[part], found.status)
         return arrays, Prediction(values, status)
 
-    def solve(self, first_pass: ObservationPass, screened: Screened, arrays: Arrays) -> Solution:
-        """What the observations say. `arrays` gives the depths for a vertical radius."""
-        means = self.backend.means(arrays, first_pass.averaged) if first_pass.depth_fields else {}
-        if self.tuning is None:
-            return first_pass.solve(screened, means)
-        first_pass = replace(first_pass, tuner=self.tuning.tuner, memory=self.tuning.memory)
-        space = first_pass.solve(screened, means)
-        assert space.tuned is not None
-        self.tuning.memory = space.tuned.memory
-        return space
+    def predict(self, prior: Prior, rows: range, factor: float = 1.0) -> Prediction:
+        """What members predict for some rows, with their anomalies multiplied by `factor`."""
+        return self.backend.predict(prior, self.batch.step(rows).predictor, factor)
 
-    def update(
+    def portion(self, cycle: int, sweep: int = 0) -> Portion:
+        """The whole analysis, with the random streams of a cycle."""
+        method, inflation, streams = self.batch.planned.whole[:3]
+        memory = None if self.tuning is None else self.tuning.memory
+        return Portion(method, inflation, Streams(streams.seed, cycle, sweep), memory=memory)
+
+    def solve(self, step: Step, prior: Prior, portion: Portion, prediction: Prediction) -> Solution:
+        """`Step.solve`, after which what ``"auto"`` has learnt is kept."""
+        solution = step.solve(self.backend, prior, portion, prediction)
+        if self.tuning is not None and solution.tuned is not None:
+            self.tuning.memory = solution.tuned.memory
+        return solution
+
+    def analyse(self, cycles: Sequence[Cycle], forecast: Forecast) -> tuple[list[Arrays], Solution]:
+        """One analysis of the ensemble at the end of each cycle. Its observations are recorded."""
+        step, (priors, prediction) = self.batch.step(rows_of(cycles)), forecast
+        solution = self.solve(step, priors[-1], self.portion(cycles[0].number), prediction)
+        analyses = [step.apply(self.backend, prior, solution) for prior in priors]
+        shift = self._shift(cycles, priors, analyses, solution)
+        self.recorder.observations(cycles, solution.screened, shift)
+        return analyses, solution
+
+    def _shift(
         self,
-        arrays: Arrays,
-        space: Solution,
-        when: Instant,
-        *,
-        before: bool = True,
-        after: bool = True,
-        inflation: Inflation | None = None,
-    ) -> Arrays:
-        """Analyse the ensemble at `when`, with the inflation `before` and `after` it, or not.
+        cycles: Sequence[Cycle],
+        priors: list[Prior],
+        analyses: list[Arrays],
+        solution: Solution,
+    ) -> np.ndarray:
+        """How far an analysis moved the mean prediction of each observation.
 
-        `inflation` takes the place of the run's.
+        Unless that follows from a global analysis's weights, it is predicted again. For an
+        observation within a cycle, the increment at the cycle's end then stands in for its own.
         """
-        if space.transform is None and space.whitened is None:
-            return arrays
-        updaters = self.batch.plan.updaters
-        if not (before and after):
-            whole = updaters[0].inflation
-            inflation = Inflation(whole.factor if before else 1.0, whole.steps if after else ())
-        if inflation is not None and inflation is not updaters[0].inflation:
-            updaters = [replace(updater, inflation=inflation) for updater in updaters]
-        return self.backend.update(arrays, updaters, self.at(space, when))
+        mean, anomalies, _ = solution.screened
+        if solution.is_empty:
+            return np.zeros(len(mean))
+        if solution.footprints is None and solution.transform and self.batch.follows_weights:
+            return anomalies @ solution.transform.mean_weights()  # type: ignore[no-any-return]
+        shifts, first = [np.zeros(0)], cycles[0].rows.start
+        for cycle, prior, after in zip(cycles, priors, analyses, strict=True):
+            if not len(rows := cycle.rows):
+                continue
+            old, ticks = mean[rows.start - first : rows.stop - first], self.schedule.ticks
+            if ticks[rows.start] < cycle.stop.tick:
+                early = ticks[rows.start : rows.stop] < cycle.stop.tick
+                old = np.where(early, self.predict(prior, rows).values.mean(axis=1), old)
+            shifts.append(self.predict(Prior(after, cycle.stop), rows).values.mean(axis=1) - old)
+        return np.concatenate(shifts)
 
-    def at(self, space: Solution, when: Instant) -> Solution:
-        """`space`, with its time radius measured from `when`."""
-        return space.later_by(self.timeline.elapsed(when.tick))
+    def edit(self, change: edits.Edit, arrays: Arrays, *others: Arrays) -> Arrays:
+        """`arrays`, with one of `edits` made to the variables that an analysis changes."""
+        return self.backend.edit(
+            change, self.batch.only(self.batch.updated).updaters, arrays, *others
+        )
 
     def record(self, group: str, when: Instant, arrays: Arrays) -> None:
         """Add an entry to a group of the run."""
         if self.recorder.moments:
-            means, spreads = self.backend.moments(arrays)
-            self.recorder.state(group, when, means, spreads)
+            self.recorder.state(group, when, *self.backend.moments(arrays))
         else:
             values = self.backend.values(arrays, whole=True)
             self.recorder.state(group, when, {name: v[None] for name, v in values.items()})
 
-    def shift(
-        self,
-        windows: list[Cycle],
-        forecast: Forecast,
-        analyses: list[Arrays],
-        screened: Screened,
-        space: Solution,
-    ) -> np.ndarray:
-        """How far an analysis moved the mean prediction of each observation.
+    def record_step(self, when: Instant, arrays: Arrays) -> None:
+        """Add the state that the run goes on from to its trajectory, if it keeps one."""
+        if self.every is not None:
+            self.record(TRAJECTORY, when, arrays)
 
-        A global one is known in observation space. A local one is predicted again, and for an
-        observation within a window, the increment at the window's end stands in for its own.
-        """
-        if space.whitened is None:
-            if space.transform is None:
-                return np.zeros(len(screened.mean))
-            return screened.anomalies @ space.transform.mean_weights()
-        shifts, first = [np.zeros(0)], windows[0].rows.start
-        for window, before, after in zip(windows, forecast.states, analyses, strict=True):
-            if not len(rows := window.rows):
-                continue
-            predictor = self.predictor(rows, inflate=False)
-            if self.batch.ticks[rows.start] == window.stop.tick:
-                old = screened.mean[rows.start - first : rows.stop - first]
-            else:
-                old = self.backend.predict(before, predictor, window.stop).values.mean(axis=1)
-            shifts.append(
-                self.backend.predict(after, predictor, window.stop).values.mean(axis=1) - old
-            )
-        return np.concatenate(shifts)
+    def mean_increments(self, after: Arrays, before: Arrays | None = None) -> Arrays:
+        """The ensemble mean of what an analysis added."""
+        new, names = self.backend.means(Prior(after), self.batch.updated), self.batch.updated
+        old = {} if before is None else self.backend.means(Prior(before), names)
+        return {name: new[name] - old.get(name, 0) for name in names}
+
+    def learn_bias(
+        self, cycles: Sequence[Cycle], increments: Mapping[Hashable, np.ndarray]
+    ) -> None:
+        """From the increments at the end of `cycles`. Each gets an entry: its model's gain."""
+        assert self.bias is not None
+        elapsed = self.timeline.elapsed
+        durations = [elapsed(cycle.stop.tick) - elapsed(cycle.start.tick) for cycle in cycles]
+        self.bias.learn(increments, sum(durations))
+        rates = self.backend.by_variable(self.bias.drift)
+        for cycle, duration in zip(cycles, durations, strict=True):
+            gains = {name: np.asarray(-duration * rate)[None] for name, rate in rates.items()}
+            self.recorder.bias(cycle.stop, gains)
+
+
+def _inflated(prediction: Prediction) -> np.ndarray:
+    """The values, once they have had the factor that is still to come."""
+    values, _, factor = prediction
+    return values if factor == 1 else inflate(values, values.mean(axis=1, keepdims=True), factor)

@@ -1,11 +1,12 @@
 """When the analyses are, and which observations each takes."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xda.forecasting.timeline import Instant, Timeline
 from xda.messages import listing, warn
@@ -13,16 +14,21 @@ from xda.observing.table import along_obs
 
 
 class Cycle(NamedTuple):
-    """Cycle number `cycle`: the forecast to `stop`, and the schedule's `rows` on the way."""
+    """The forecast to `stop`, and the schedule's `rows` on the way."""
 
-    cycle: int
+    number: int
     start: Instant
     stop: Instant
     rows: range
 
 
+def rows_of(cycles: Sequence[Cycle]) -> range:
+    """The rows of consecutive cycles."""
+    return range(cycles[0].rows.start, cycles[-1].rows.stop)
+
+
 class Schedule:
-    """The observations in order of time, cut into windows.
+    """The observations in order of time, cut into cycles.
 
     Attributes
     ----------
@@ -32,7 +38,7 @@ class Schedule:
         For each analysis, its time, and the number of rows up to it.
     """
 
-    def __init__(self, obs: xr.Dataset, timeline: Timeline, times: Any) -> None:
+    def __init__(self, obs: xr.Dataset, timeline: Timeline, times: ArrayLike | None) -> None:
         self.obs, self.timeline = along_obs(obs), timeline
         self.column = next((n for n in (timeline.name, "time") if n in self.obs.variables), None)
         count = self.obs.sizes["obs"]
@@ -118,10 +124,10 @@ class Schedule:
             yield Cycle(self.first + index, start, stop, range(first, end))
             start, first = stop, int(end)
 
-    def after(self, window: Cycle, count: int) -> list[Cycle]:
-        """The windows that follow one, up to `count` of them."""
-        found = [window]
-        first = window.cycle - self.first + 1
+    def after(self, cycle: Cycle, count: int) -> list[Cycle]:
+        """The cycles that follow one, up to `count` of them."""
+        found = [cycle]
+        first = cycle.number - self.first + 1
         for index in range(first, min(first + count, len(self))):
             stop = Instant(float(self.stops[index]), float(self.codes[index]))
             rows = range(found[-1].rows.stop, self.ends[index])
@@ -133,8 +139,8 @@ class Schedule:
         return self.obs.isel(obs=self.order[rows.start : rows.stop])
 
 
-def _round_off(ticks: Any) -> Any:
-    return 1e-12 * abs(ticks)
+def _round_off(ticks: np.ndarray | float) -> np.ndarray:
+    return 1e-12 * np.abs(ticks)
 
 
 def _snapped(ticks: np.ndarray, stops: np.ndarray) -> np.ndarray:

@@ -122,8 +122,18 @@ class Forecaster:
             moved[name] = (moved[name] + gain).astype(moved[name].dtype)
         return self._checked(arrays, moved, members, leg)
 
-    def duration(self, leg: Any) -> float:
-        """The time from a leg's or a window's start to its stop, on the clock."""
+    @property
+    def is_random(self) -> bool:
+        """Whether a forecast draws on the run's seed."""
+        return self.error is not None or self._takes_rng
+
+    def stops_matter(self, leg: Leg) -> bool:
+        """Whether a stop within a leg would change its end: drift and draws go by whole legs."""
+        stepwise = self.error is not None and self.error.every_step
+        return not stepwise and (leg.drift is not None or (self._takes_rng and not self.on_arrays))
+
+    def duration(self, leg: Leg) -> float:
+        """The time from a leg's start to its stop, on the clock."""
         return self.timeline.elapsed(leg.stop.tick) - self.timeline.elapsed(leg.start.tick)
 
     @property

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.detect.layout import Geometry
+from xda.history import appended
 
 #: What a DataArray with no name is called.
 UNNAMED = "state"
@@ -58,8 +59,8 @@ class State:
             variable.data = values
             _forget_packing(variable)
         labelled = as_given(result, self.is_array, self.anonymous)
-        history = str(labelled.attrs.get("history", "")).rstrip("\n")
-        labelled.attrs = {**labelled.attrs, "history": f"{history}\n{note}" if history else note}
+        history = appended(labelled.attrs.get("history", ""), note)
+        labelled.attrs = {**labelled.attrs, "history": history}
         return labelled
 
 

@@ -3,24 +3,27 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from xda.analysis.inflation import Inflation, PosteriorInflation
-from xda.analysis.obs_space.screening import Screened
+from xda.analysis.backends.memory import InMemory
+from xda.analysis.backends.protocol import Prior
+from xda.analysis.inflation import PosteriorInflation
+from xda.analysis.screened import Screened
 from xda.analysis.settings import Settings
-from xda.analysis.solution import ObservationPass
-from xda.analysis.step import Plan
-from xda.analysis.update.block import Block
+from xda.analysis.step import Step
+from xda.analysis.update import edits
 from xda.grids.state import Labelled, State, as_given
+from xda.history import history_line
 from xda.kalman.methods import IteratedKF, KalmanMethod, Var3D
 from xda.kalman.vector import BASE, OFFSET, ROOT, Vector
 from xda.kernels.covariance.roots import Link, condition
 from xda.observing.network import Prediction
+from xda.observing.operators import warn_of_idle
+from xda.observing.status import Status
 from xda.observing.table import Table
-from xda.version import __version__
 
 #: Gauss-Newton stops when the estimate moves by less than this many standard deviations.
 CONVERGED, _MOST_STEPS = 1e-6, 50
@@ -70,40 +73,43 @@ class Analyst:
         self,
         matrix: np.ndarray,
         prediction: Prediction,
-        first_pass: ObservationPass,
-        plan: Plan,
+        step: Step,
         observe: Callable[[np.ndarray], Prediction] | None,
         linked: bool = False,
     ) -> Estimate:
         """`prediction` is that of `matrix`. Any `observe` predicts from another base."""
         vector, root = self.vector, matrix[:, ROOT:]
-        mean, first = matrix[:, BASE] + matrix[:, OFFSET], self._screen(prediction, first_pass)
-        weights, shrink = self._solve(first, first_pass)
+        mean, first = matrix[:, BASE] + matrix[:, OFFSET], self._screen(prediction, step)
+        weights, shrink = self._solve(first, step)
         latest, before = first, np.zeros_like(weights)
-        for _ in range(self._steps(plan) if observe is not None else 0):
+        for _ in range(self._steps(step) if observe is not None else 0):
             assert observe is not None
             if np.linalg.norm(weights - before) < CONVERGED:
                 break
             moved = observe(vector.matrix(mean, root, mean + root @ weights))
-            latest = self._screen(moved, first_pass, first.status)
-            before, (weights, shrink) = weights, self._solve(latest, first_pass)
-        shift = (
-            latest.mean
-            - first.mean
-            + latest.anomalies[:, ROOT:] @ weights / (self.factor * math.sqrt(len(weights) + 1))
-        )
+            latest = self._screen(moved, step, first.status)
+            before, (weights, shrink) = weights, self._solve(latest, step)
+        scale = self.factor * math.sqrt(len(weights) + 1)
+        shift = latest.anomalies[:, ROOT:] @ weights / scale
         analysed, basis = root @ shrink, None
         if analysed.shape[1] > vector.rank:
             analysed, basis = vector.reduced(analysed)
         link = _link(weights[: vector.rank], shrink[: vector.rank], basis) if linked else None
-        return Estimate(self._bounded(mean + root @ weights, plan), analysed, link, first, shift)
+        mean = free = mean + root @ weights
+        if (first.status == Status.USED).any():
+            mean = self.bounded(free, step)
+        if observe is not None and (mean is not free or step.predictor.linear is not None):
+            shift = observe(vector.matrix(mean, root)).values[:, BASE] - first.mean
+        else:
+            shift += latest.mean - first.mean
+        return Estimate(mean, analysed, link, first, shift)
 
-    def _steps(self, plan: Plan) -> int:
-        iterates = isinstance(self.method, Var3D | IteratedKF) and not plan.predictor.linear
+    def _steps(self, step: Step) -> int:
+        iterates = isinstance(self.method, Var3D | IteratedKF) and step.predictor.linear is not None
         return _MOST_STEPS if iterates else 0
 
     def _screen(
-        self, prediction: Prediction, first_pass: ObservationPass, status: np.ndarray | None = None
+        self, prediction: Prediction, step: Step, status: np.ndarray | None = None
     ) -> Screened:
         """The predictions, scaled to read as those of an ensemble, whose divisor is N − 1."""
         values = prediction.values
@@ -111,27 +117,25 @@ class Analyst:
         anomalies[:, :ROOT] = 0
         anomalies *= self.factor * math.sqrt(values.shape[1] - 1)
         if status is None:
-            return first_pass.screen.judge(mean, anomalies, prediction.status)
+            return step.observation_pass.screen.judge(mean, anomalies, prediction.status)
         return Screened(mean, anomalies, np.maximum(status, prediction.status))
 
-    def _solve(
-        self, screened: Screened, first_pass: ObservationPass
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, screened: Screened, step: Step) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the root of ξ, for the root as it was before inflation."""
         size = self.vector.width - ROOT
-        if (whitened := first_pass.whitened(screened)) is None:
+        if (whitened := step.observation_pass.whiten(screened)) is None:
             return np.zeros(size), np.eye(size)
         innovation = whitened.innovation * math.sqrt(self.vector.width - 1)
         weights, shrink = condition(whitened.predicted[:, ROOT:], innovation)
         return self.factor * weights, self.factor * self.after * shrink
 
-    def _bounded(self, mean: np.ndarray, plan: Plan) -> np.ndarray:
-        for updater in plan.updaters:
+    def bounded(self, mean: np.ndarray, step: Step) -> np.ndarray:
+        """A state within its bounds. If there are none, it is the very `mean`."""
+        for updater in step.updaters:
             if (target := updater.group.targets[0]).limits is not None:
                 part, shape = self.vector.parts[target.name], self.vector.shapes[target.name]
-                block = Block(target, mean[part].reshape(1, *shape), updater.whole, np.zeros(1))
-                block.changed = block.real
-                mean[part] = block.finish().ravel()
+                mean, one = mean.copy(), replace(target, labels=target.labels[:1])
+                mean[part] = edits.bound(one, updater.whole, mean[part].reshape(1, *shape)).ravel()
         return mean
 
 
@@ -141,33 +145,27 @@ def _link(weights: np.ndarray, shrink: np.ndarray, basis: np.ndarray | None) -> 
 
 
 def analyze(
-    data: Labelled, obs: xr.Dataset, covariance: Any, method: KalmanMethod, settings: Settings
+    data: Labelled, obs: xr.Dataset, covariance: object, method: KalmanMethod, settings: Settings
 ) -> Labelled:
     """See `.kalman.analyze`."""
     check_settings(settings)
     vector = Vector(data, settings, method, None)
     matrix = vector.matrix(vector.values, vector.root_of(covariance))
-    plan = Plan.make(vector.ensemble, Table(obs), plain(settings))
-    ensemble = vector.ensemble
+    ensemble, table = vector.ensemble, Table(obs)
+    step = Step.plan(ensemble, table, settings)
+    warn_of_idle(settings.operator, table.dataset)
 
     def observe(matrix: np.ndarray) -> Prediction:
         arrays = vector.members(matrix)
         members = ensemble.dataset.assign(
             {n: ensemble.dataset[n].variable.copy(data=a) for n, a in arrays.items()}
         )
-        values, status = plan.predictor.predict(
-            State(as_given(members, ensemble.is_array, ensemble.anonymous))
-        )
+        backend = InMemory(State(as_given(members, ensemble.is_array, ensemble.anonymous)))
+        values, status, _ = backend.predict(Prior({}), step.predictor, 1.0)
         return Prediction(vector.differences(values), status)
 
-    estimate = Analyst(vector, method, settings)(
-        matrix, observe(matrix), plan.observation_pass, plan, observe
-    )
+    estimate = Analyst(vector, method, settings)(matrix, observe(matrix), step, observe)
     estimate.screened.report()
-    note = f"xda {__version__}: kalman.analyze({settings.describe(method)})"
-    return vector.label(estimate.mean, np.einsum("ij,ij->i", estimate.root, estimate.root), note)
-
-
-def plain(settings: Settings) -> Settings:
-    """The settings to plan with. The members only stand for derivatives, and are not inflated."""
-    return replace(settings, inflation=Inflation(1.0, ()))
+    told = settings.summary() | {"method": method, "covariance": covariance}
+    variance = np.einsum("ij,ij->i", estimate.root, estimate.root)
+    return vector.label(estimate.mean, variance, history_line("kalman.analyze", told))

@@ -1,29 +1,30 @@
 """The steps of a cycle on a state with the square root of its covariance."""
 
-from typing import Any
-
 import numpy as np
 
+from xda.analysis.backends.protocol import Prior
 from xda.analysis.obs_space.predictor import Predictor
-from xda.cycling.backends.memory import InMemory
+from xda.cycling.backends.memory import RunInMemory
 from xda.forecasting.forecaster import Forecaster, Leg
 from xda.forecasting.frame import Arrays
-from xda.forecasting.timeline import Instant
-from xda.kalman.methods import KalmanMethod
-from xda.kalman.vector import BASE, OFFSET, ROOT, Vector
+from xda.kalman.analysis import Analyst
+from xda.kalman.vector import BASE, OFFSET, ROOT
 from xda.observing.network import Prediction
 
 MATRIX = "matrix"
 
 
-class Linearised(InMemory):
+class Linearised(RunInMemory):
     """The arrays are one matrix of a `Vector`. Its columns go through the model as one ensemble."""
 
-    def __init__(self, forecaster: Forecaster, vector: Vector, method: KalmanMethod) -> None:
-        super().__init__(forecaster)
-        self.vector, self._fixed_covariance = vector, method._fixed
-        self._tangent = method._linearised and forecaster.has_tangent
-        self._members = InMemory(forecaster)
+    def __init__(self, forecaster: Forecaster, analyst: Analyst) -> None:
+        super().__init__(forecaster, analyst.vector.ensemble)
+        self.analyst, self.vector = analyst, analyst.vector
+        self._fixed_covariance = analyst.method._fixed
+        self._tangent = analyst.method._linearised and forecaster.has_tangent
+
+    def by_variable(self, drift: Arrays) -> Arrays:
+        return {name: rows[0] for name, rows in self.vector.split(drift[MATRIX][None]).items()}
 
     def forecast(self, arrays: Arrays, leg: Leg) -> Arrays:
         vector, matrix = self.vector, arrays[MATRIX].copy()
@@ -44,8 +45,9 @@ class Linearised(InMemory):
             )
         return {MATRIX: matrix}
 
-    def predict(self, arrays: Arrays, predictor: Predictor, when: Instant) -> Prediction:
-        values, status = self._members.predict(self.vector.members(arrays[MATRIX]), predictor, when)
+    def predict(self, prior: Prior, predictor: Predictor, factor: float) -> Prediction:
+        members = Prior(self.vector.members(prior.arrays[MATRIX]), prior.when)
+        values, status, _ = super().predict(members, predictor, 1.0)
         return Prediction(self.vector.differences(values), status)
 
     def moments(self, arrays: Arrays) -> tuple[Arrays, Arrays]:
@@ -61,6 +63,6 @@ class Linearised(InMemory):
         )
 
 
-def as_moments(mean: np.ndarray, variance: np.ndarray) -> dict[Any, np.ndarray]:
+def as_moments(mean: np.ndarray, variance: np.ndarray) -> Arrays:
     """What `Linearised.moments` takes besides a matrix."""
     return {"mean": mean, "variance": variance}

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -92,7 +91,7 @@ class Flat:
         state = self.state
         return State(as_given(state.dataset.assign(members), state.is_array, state.anonymous))
 
-    def parse(self, covariance: Any, keyword: str) -> np.ndarray:
+    def parse(self, covariance: object, keyword: str) -> np.ndarray:
         """A covariance as standard deviations (size,), or as a square root (size, any)."""
         if covariance is None:
             raise TypeError(

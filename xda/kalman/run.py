@@ -1,16 +1,17 @@
 """Setting up a Kalman run for the engine."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
-from xda.cycling.loop import Setup, run
-from xda.cycling.options import RunOptions, parse_analysis
-from xda.cycling.schemes.filter import Filter, Restart, Smoother
-from xda.forecasting.forecaster import require_deterministic
+from xda.cycling.loop import Setup, make_run
+from xda.cycling.options import RunOptions, parse_run
+from xda.cycling.restart import Restart
+from xda.cycling.schemes.filter import Filter, Smoother
+from xda.forecasting.forecaster import ModelFunction, require_deterministic
 from xda.grids.state import Labelled
-from xda.kalman.analysis import Analyst, check_settings, plain
+from xda.kalman.analysis import Analyst, check_settings
 from xda.kalman.backend import Linearised
 from xda.kalman.methods import KalmanMethod
 from xda.kalman.vector import Vector
@@ -20,16 +21,20 @@ from xda.perturbing.model_error import scales_of
 
 def run_kalman(
     data: Labelled,
-    model: Any,
+    model: ModelFunction,
     obs: xr.Dataset,
     scheme: Filter,
-    covariance: Any,
+    covariance: object,
     method: KalmanMethod,
-    options: RunOptions,
-    keywords: dict[str, Any],
+    keywords: Mapping[str, object],
 ) -> xr.DataTree:
     """See `.kalman.cycle` and `.kalman.smooth`."""
-    settings, error = parse_analysis(keywords), options.model_error
+    if keywords.get("keep", "moments") != "moments":
+        raise ValueError("A Kalman run has no members to keep. Leave out keep=.")
+    if getattr(method, "iterations", 1) != 1 and hasattr(scheme, "iterations"):
+        raise ValueError("smoother='iterated' takes its own iterations=. Leave out method=.")
+    settings, options = parse_run({"rng": 0, **keywords, "keep": "moments"}, "covariance")
+    error = options.model_error
     check_settings(settings)
     if method._fixed and (isinstance(scheme, Smoother) or error is not None):
         raise ValueError(
@@ -51,23 +56,17 @@ def run_kalman(
     setup = Setup(
         "kalman",
         vector.ensemble,
-        plain(settings),
-        lambda forecaster, batch: Linearised(forecaster, vector, method),
+        settings,
+        lambda forecaster, batch: Linearised(forecaster, Analyst(vector, method, settings)),
         lambda backend: start,
-        settings.describe(method),
-        {
-            "method": method,
-            "covariance": covariance,
-            "keep": "state",
-            "inflation": settings.inflation.parts,
-        },
-        analyst=Analyst(vector, method, settings),
+        {"method": method, "covariance": covariance, "keep": "state"},
+        noisy=False,
         dtypes={name: vector.state.dataset[name].dtype for name in vector.names},
     )
-    return run(setup, model, obs, scheme, options, seeded=True)
+    return make_run(setup, model, obs, scheme, options)
 
 
-def _cycles(obs: Any, options: RunOptions) -> int:
+def _cycles(obs: xr.Dataset, options: RunOptions) -> int:
     times = (
         options.times
         if options.times is not None

@@ -1,7 +1,6 @@
 """A covariance as columns beside the state."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 
@@ -60,7 +59,7 @@ class Vector(Flat):
             "method=xda.FullKF(rank=50), or an ensemble with .enkf.",
         )
 
-    def root_of(self, covariance: Any) -> np.ndarray:
+    def root_of(self, covariance: object) -> np.ndarray:
         """The `covariance` keyword as a square root (size, rank)."""
         found = self.parse(covariance, "covariance")
         root = np.zeros((len(found), self.rank))

@@ -1,17 +1,19 @@
 """What each observation was worth to an analysis."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.analysis.obs_space.predictor import ensemble_mean
-from xda.analysis.obs_space.screening import Screened
+from xda.analysis.backends.memory import InMemory
+from xda.analysis.backends.protocol import Prior
+from xda.analysis.screened import Screened
 from xda.analysis.settings import Settings
+from xda.analysis.sites import analyse_at
 from xda.analysis.solution import Solution
-from xda.analysis.step import Plan
-from xda.analysis.tuning.sites import analyse_at
+from xda.analysis.step import Step
 from xda.diagnostics.consistency import require_column
 from xda.grids.state import Labelled, State
 from xda.kernels.ensemble.transforms import decompose
@@ -21,15 +23,19 @@ from xda.observing.table import Table
 
 def observed(
     state: State, obs: xr.Dataset, settings: Settings, by: Hashable | None
-) -> tuple[Plan, Screened, Solution]:
-    """The first half of an analysis."""
-    plan, geometry = Plan.make(state, Table(obs), settings), state.geometry
+) -> tuple[Step, Screened, Solution]:
+    """An analysis that updates nothing, and what its observations saw."""
+    step = Step.plan(state, Table(obs), settings)
     require_column(obs, by)
-    first_pass = plan.observation_pass
-    means = {n: ensemble_mean(geometry.variables[n], geometry.member) for n in first_pass.averaged}
-    screened = first_pass.screen(plan.predictor.predict(state))
-    space = first_pass.solve(screened, {name: mean.values for name, mean in means.items()})
-    return plan, space.as_inflated(screened), space
+    quiet = replace(step, observation_pass=replace(step.observation_pass, warns=False))
+    if state.is_lazy:
+        from xda.analysis.backends.lazy.backend import Lazy
+
+        backend = Lazy(state)
+        solution: Solution = backend.graph.compute(quiet.solve(backend, Prior({}), step.whole))
+    else:
+        solution = quiet.solve(InMemory(state), Prior({}), step.whole)
+    return step, solution.screened, solution
 
 
 def summed(
@@ -48,18 +54,18 @@ def degrees_of_freedom(
     prior: Labelled, obs: xr.Dataset, settings: Settings, by: Hashable | None
 ) -> xr.DataArray:
     """See `.da.degrees_of_freedom`."""
-    plan, screened, space = observed(State(prior), obs, settings, by)
-    return summed("degrees_of_freedom", self_weights(plan, screened, space), screened, obs, by)
+    _, screened, solution = observed(State(prior), obs, settings, by)
+    return summed("degrees_of_freedom", self_weights(solution), screened, obs, by)
 
 
-def self_weights(plan: Plan, screened: Screened, space: Solution) -> np.ndarray:
+def self_weights(solution: Solution) -> np.ndarray:
     """sᵀA⁻¹s for each observation that is used, with the A of its own place."""
-    whitened, found = plan.observation_pass.whitened(screened), np.empty(0)
-    if whitened is not None and space.footprints is None:
+    whitened, footprints = solution.whitened, solution.footprints
+    if whitened is None:
+        return np.empty(0)
+    if footprints is None:
         basis, values, *_ = decompose(whitened)
-        found = (whitened.predicted @ basis) ** 2 @ (1 / (1 + values))
-    elif whitened is not None and (footprints := space.footprints) is not None:
-        order, silent = footprints.metric.tree(footprints.points).indices, 0 * whitened.innovation
-        solved = analyse_at(order, whitened._replace(innovation=silent), footprints)
-        found = np.vecdot(solved[np.argsort(order)], whitened.predicted)
-    return found
+        return (whitened.predicted @ basis) ** 2 @ (1 / (1 + values))  # type: ignore[no-any-return]
+    order, silent = footprints.metric.tree(footprints.points).indices, 0 * whitened.innovation
+    solved = analyse_at(order, whitened._replace(innovation=silent), footprints)
+    return np.vecdot(solved[np.argsort(order)], whitened.predicted)  # type: ignore[no-any-return]

@@ -1,15 +1,26 @@
 """The table of what an ensemble predicts for each observation."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import xarray as xr
 
+from xda.analysis.backends.memory import InMemory
+from xda.analysis.backends.protocol import Prior
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.obs_space.screening import Screen
 from xda.analysis.settings import Settings
+from xda.analysis.step import locate
+from xda.analysis.update.groups import updatable
+from xda.grids.fields import require_variables
 from xda.grids.state import Labelled, State
 from xda.observing.network import Prediction
+from xda.observing.operators import warn_of_idle
 from xda.observing.status import status_names
 from xda.observing.table import RESULTS, Table
+
+if TYPE_CHECKING:
+    from dask.array import Array
 
 
 def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Dataset:
@@ -19,13 +30,16 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
             "inflation='auto' follows from the innovations, and so comes after them. Leave it out."
         )
     state, checked = State(data), Table(obs)
-    predictor = Predictor.plan(state, checked, settings)
+    names = list(settings.variables or updatable(state) or state.geometry.fields)
+    require_variables(names, state.dataset, "variables")
+    predictor, screen, *_ = locate(state, checked, settings, names)
+    warn_of_idle(settings.operator, checked.dataset)
+    factor = settings.inflation.factor
     if state.is_lazy:
-        from xda.analysis.backends.lazy.predict import columns_lazily
-
-        predicted, innovation, status = columns_lazily(state, predictor, _columns)
+        predicted, innovation, status = _lazily(state, predictor, screen, factor)
     else:
-        predicted, innovation, status = _columns(predictor.screen, predictor.predict(state))
+        prediction = InMemory(state).predict(Prior({}), predictor, factor)
+        predicted, innovation, status = _columns(screen, prediction)
     member = state.geometry.member
     table = checked.as_converted().drop_vars([*RESULTS, member], errors="ignore")
     table["predicted"] = ("obs", predicted[0]) if member is None else ((member, "obs"), predicted)
@@ -37,5 +51,15 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
 
 def _columns(screen: Screen, prediction: Prediction) -> tuple[np.ndarray, ...]:
     mean, anomalies, status = screen(prediction)
-    predicted = prediction.values if screen.factor == 1 else mean[:, None] + anomalies
+    predicted = prediction.values if prediction.factor == 1 else mean[:, None] + anomalies
     return predicted.T, screen.value - mean, status_names(status)
+
+
+def _lazily(state: State, predictor: Predictor, screen: Screen, factor: float) -> list["Array"]:
+    from xda.analysis.backends.lazy.backend import Lazy
+
+    backend, count = Lazy(state), len(screen.value)
+    inputs = backend.graph.constant("screen", screen), backend.predict(Prior({}), predictor, factor)
+    columns = backend.graph.call("innovations", _columns, *inputs)
+    kinds = ((len(predictor.network.members), count), float), ((count,), float), ((count,), object)
+    return [backend.part(columns, number, *kind) for number, kind in enumerate(kinds)]

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.settings import Settings
 from xda.analysis.solution import Solution
 from xda.analysis.update.groups import Group, Level
@@ -19,8 +18,8 @@ from xda.kernels.ensemble.neighbours import GROUP, fill_groups
 from xda.kernels.ensemble.transforms import centre
 from xda.messages import warn
 from xda.obs_tools.impact import observed, self_weights, summed
+from xda.obs_tools.innovations import innovations
 from xda.observing.status import Status
-from xda.observing.table import Table
 
 _LEEWAY = 1.6
 _REMEDY = (
@@ -48,20 +47,20 @@ def forecast_sensitivity(
     if settings.inflation.steps:
         raise ValueError(f"The inflation acts after the analysis. {_REMEDY}")
     gradients = _gradients(state, *runs, truth, weights, settings)
-    plan, screened, space = observed(state, obs, settings, by)
-    used, screen = screened.status == Status.USED, plan.predictor.screen
+    step, screened, solution = observed(state, obs, settings, by)
+    used, screen = screened.status == Status.USED, step.observation_pass.screen
     plain = Settings.parse(operator=settings.operator, mask=settings.mask, rng=0)
     _require_same_members(state, after, "The posterior")
-    analysed = Predictor.plan(after, Table(obs), plain).predict(after).values[used]
+    analysed = innovations(posterior, obs, plain)["predicted"].values.T[used]
     # The bounds of an analysis may have moved a sea floor past an observation.
     anomalies = np.nan_to_num(centre(analysed, axis=1)[0])
-    _warn_if_relaxed(anomalies / screen.error_std[used, None], self_weights(plan, screened, space))
+    _warn_if_relaxed(anomalies / screen.error_std[used, None], self_weights(solution))
     overlap = np.zeros(len(anomalies))
-    verified = [u.only(name) for u in plan.updaters for name in u.names if name in gradients]
+    verified = step.only(list(gradients)).updaters
     for updater in verified if len(anomalies) else ():
         for level in updater.group.levels:
             gradient = _over_rows(gradients, updater.group, level)
-            overlap += _overlap(anomalies, gradient, updater, level, space)
+            overlap += _overlap(anomalies, gradient, updater, level, solution)
     scaled = (screen.value - screened.mean)[used] / screen.error_std[used] ** 2
     return summed("impact", scaled * overlap / (anomalies.shape[1] - 1), screened, obs, by)
 
@@ -146,7 +145,7 @@ def _overlap(
     gradient: np.ndarray,
     updater: Updater,
     level: Level,
-    space: Solution,
+    solution: Solution,
 ) -> np.ndarray:
     """Σ ρ (yᵃ · g) over the columns, for each observation."""
     group, total = updater.group, np.zeros(len(anomalies))
@@ -156,7 +155,7 @@ def _overlap(
         gradient = gradient.sum(axis=0, keepdims=True)
     for tile in updater.all_tiles if group.by_column else [np.zeros(1, int)]:
         tile = tile[gradient[tile].any(axis=1)]
-        reach = Reach(space, group, fill_groups(tile)) if len(tile) else None
+        reach = Reach(solution, group, fill_groups(tile)) if len(tile) else None
         if reach is None or (found := reach.weights(level)) is None:
             continue
         (start, obs, weight), _ = found

@@ -13,7 +13,7 @@ from xda.kernels.random import Seed, Streams
 from xda.messages import listing
 from xda.obs_tools.innovations import innovations
 from xda.observing.build import assemble, from_grid
-from xda.observing.operators import Operator
+from xda.observing.operators import Operators
 from xda.observing.table import RESULTS, Table
 
 
@@ -24,7 +24,7 @@ def observe(
     error_std: Any,
     count: int | None,
     variables: Hashable | Iterable[Hashable] | None,
-    operator: Operator | None,
+    operator: Operators | None,
     mask: Mask | None,
     rng: Seed | None,
     position: dict[str, Any],

@@ -45,7 +45,7 @@ def _sort(
     seen = innovations(data, obs, Settings.parse(mask=mask, rng=0)).compute()
     seen = seen.isel(obs=seen["status"].values == "used")
     table = Table(seen.drop_vars(RESULTS, errors="ignore"))
-    network = place(table, state.geometry, mask, interpolate=True, anonymous=state.anonymous)
+    network = place(table, state.geometry, mask, state.anonymous)
     # The stencil, the cell less its column, the bin of depth, the bin of time, and the cell.
     keys = np.zeros((5, table.count))
     keys[3] = _time_bins(table, state.geometry, window)

@@ -1,6 +1,6 @@
 """A table of observations, placed on one state's grid."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -11,7 +11,6 @@ from xda.grids.fields import Mask, real_cells
 from xda.grids.values import check_decoded, refuse_members
 from xda.messages import listing, suggestion
 from xda.observing.locate import locate
-from xda.observing.operators import member_rows
 from xda.observing.positions import Positions
 from xda.observing.status import Status, flag
 from xda.observing.stencil import Sample, Stencil
@@ -19,10 +18,14 @@ from xda.observing.table import Table
 
 
 class Prediction(NamedTuple):
-    """What the whole ensemble predicts: `values` (obs, N), and the `status` of each row."""
+    """What the whole ensemble predicts: `values` (obs, N), and the `status` of each row.
+
+    Their anomalies are still to be multiplied by `factor`.
+    """
 
     values: np.ndarray
     status: np.ndarray
+    factor: float = 1.0
 
 
 @dataclass(eq=False)
@@ -34,7 +37,7 @@ class Network:
     status
         What the table and the coordinates alone say of each row.
     stencils
-        The interpolation. There are none if an operator takes its place.
+        The interpolation of the rows that no operator predicts.
     members
         The members' labels.
     axes
@@ -57,17 +60,6 @@ class Network:
                 stencils.append(stencil.take(slice(first, stop), rows.start))
         return Network(self.status[rows], stencils, self.members, self.axes)
 
-    def predict(self, values: Mapping[Hashable, np.ndarray]) -> Prediction:
-        """The predictions of a state in memory, given by the `values` of its variables."""
-        samples = []
-        for stencil in self.stencils:
-            reads = stencil.reads
-            sources = [member_rows(values[name], self.axes[name]) for name, _ in reads]
-            samples.append(
-                stencil.predict(sources, [cells for _, cells in reads], len(self.members))
-            )
-        return self.collect(samples)
-
     def without_weights(self) -> Self:
         """All that `collect` needs, which is light enough to send to a worker."""
         bare = np.empty(0)
@@ -75,13 +67,13 @@ class Network:
             self, stencils=[Stencil(s.name, s.rows, bare, bare, bare, None) for s in self.stencils]
         )
 
-    def collect(self, samples: list[list[Sample]]) -> Prediction:
-        """Join the samples of each stencil, which come in the order of the members."""
+    def collect(self, samples: list[list[Sample]]) -> tuple[np.ndarray, np.ndarray]:
+        """The values (obs, N) and their status, from each stencil's samples in members' order."""
         if len(samples) == len(samples[0] if samples else ()) == 1:
             predicted, reasons, checksums = samples[0][0]
             spotless = not (np.count_nonzero(checksums) or np.count_nonzero(reasons))
             if spotless and predicted.shape[1] == len(self.status):
-                return Prediction(predicted.T, self.status)
+                return predicted.T, self.status
         values = np.full((len(self.status), len(self.members)), np.nan)
         status = self.status.copy()
         for stencil, batches in zip(self.stencils, samples, strict=True):
@@ -95,17 +87,7 @@ class Network:
             if odd.any():
                 refuse_members(f"The variable {stencil.name!r}", self.members[odd])
         values[(status > Status.OUTLIER) & (self.status != Status.MISSING)] = np.nan
-        return Prediction(values, status)
-
-    def collect_operator(self, batches: Sequence[np.ndarray]) -> Prediction:
-        """Join an operator's results (members, obs)."""
-        values = np.concatenate([batch.T for batch in batches], axis=1, dtype=float)
-        status = self.status.copy()
-        flag(status, np.isnan(values).all(axis=1), Status.MISSING)
-        odd = (~np.isfinite(values) & (status == Status.USED)[:, None]).any(axis=0)
-        if odd.any():
-            refuse_members("The operator's result", self.members[odd])
-        return Prediction(values, status)
+        return values, status
 
 
 def variable_of(field: str, geometry: Geometry, anonymous: bool) -> Hashable | None:
@@ -115,18 +97,28 @@ def variable_of(field: str, geometry: Geometry, anonymous: bool) -> Hashable | N
 
 
 def place(
-    table: Table, geometry: Geometry, mask: Mask | None, *, interpolate: bool, anonymous: bool
+    table: Table,
+    geometry: Geometry,
+    mask: Mask | None,
+    anonymous: bool,
+    operated: Container[str] = (),
 ) -> Network:
-    """Check a table against a state, bring it to the state's units, and locate it."""
+    """Check a table against a state, and bring it to the state's units.
+
+    The fields that are not `operated` on are located, to be interpolated.
+    """
     status = np.zeros(table.count, np.int8)
     stencils: list[Stencil] = []
-    if interpolate and anonymous and len(table.fields) > 1:
+    if anonymous and len(plain := [field for field in table.fields if field not in operated]) > 1:
         raise ValueError(
-            f"The observations are of {listing(table.fields)}, but the state is one array with "
+            f"The observations are of {listing(plain)}, but the state is one array with "
             "no name. Name it with .rename(...), or use a Dataset."
         )
-    for field, rows in table.fields.items() if interpolate else ():
-        name = variable_of(field, geometry, anonymous)
+    for field, rows in table.fields.items():
+        if (name := variable_of(field, geometry, anonymous)) is not None:
+            table.convert(field, geometry.variables[name].attrs.get("units"), field not in operated)
+        if field in operated:
+            continue
         if name is None:
             names = geometry.data.data_vars
             raise ValueError(
@@ -135,7 +127,6 @@ def place(
                 "or give an operator= that predicts it."
             )
         check_decoded(name, geometry.variables[name])
-        table.convert(field, geometry.variables[name].attrs.get("units"))
         positions = Positions(table, field, geometry)
         found, status[rows] = locate(positions, geometry[name], real_cells(mask, geometry, name))
         stencils += found

@@ -41,8 +41,8 @@ class Positions:
         if (absent & self.present).any():
             self.refuse(absent & self.present, what, remedy)
 
-    def horizontal(self, grid: Grid) -> dict[str, np.ndarray]:
-        """The position by role. A field with no positions at all is an error."""
+    def horizontal(self, grid: Grid, needed: bool = True) -> dict[str, np.ndarray]:
+        """The position by role. If it is `needed`, a field with none at all is an error."""
         position = self._given(grid)
         if grid.projection is not None and any(np.isnan(v).any() for v in position.values()):
             _unproject(grid, self._given(grid.projection), position)
@@ -51,7 +51,7 @@ class Positions:
             coordinate = grid.coordinates[role]
             if coordinate.size == 1:
                 values[np.isnan(values)] = coordinate.values.item()
-            if self.present.any() and np.isnan(values[self.present]).all():
+            if needed and self.present.any() and np.isnan(values[self.present]).all():
                 usual = _ALIASES.get(role, (name,))[0]
                 self.refuse(self.present, f"{role} position", f"Add the column {usual}=.")
             wild = abs(values) > _LIMITS.get(role, np.inf)

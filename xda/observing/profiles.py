@@ -1,7 +1,7 @@
 """Interpolating members to a depth, where each has levels at depths of its own."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -34,6 +34,8 @@ class ProfileStencil(Stencil):
     column: np.ndarray
     depth: np.ndarray
     soundings: Soundings
+
+    linear: ClassVar[bool] = False
 
     @classmethod
     def through(

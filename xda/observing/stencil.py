@@ -6,7 +6,7 @@ of members, so the ensemble need never be in memory at once.
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -73,6 +73,9 @@ class Stencil:
     corner_weight: np.ndarray
     term_weight: np.ndarray
     real: np.ndarray | None
+
+    #: Whether its predictions are linear in the state.
+    linear: ClassVar[bool] = True
 
     @property
     def reads(self) -> Reads:

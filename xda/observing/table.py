@@ -60,7 +60,8 @@ class Table:
                 f"{self.present.sum() - named} observations have a value but no field. Name the "
                 "state variable that each one observes."
             )
-        self.converted: dict[str, tuple[np.ndarray, str]] = {}
+        self._converted: list[tuple[np.ndarray, str]] = []
+        self._other_errors = False
 
     def find(self, name: Hashable) -> Hashable | None:
         """The column called `name`, if need be in another letter case."""
@@ -102,31 +103,38 @@ class Table:
         }
         return {text: found for text, found in groups.items() if text.strip()}
 
-    def convert(self, field: str, target: object) -> None:
-        """Bring a field's values and errors to the units `target`, where both sides state some."""
+    def use_errors(self, error_std: np.ndarray) -> None:
+        """Take other errors, in the table's own units."""
+        self.error_std, self._other_errors = error_std, True
+
+    def convert(self, field: str, target: object, needed: bool = True) -> None:
+        """Bring a field's values and errors to the units `target`, where both sides state some.
+
+        Units of another kind are refused if the conversion is `needed`, and otherwise kept.
+        """
         if "units" not in self.columns or not isinstance(target, str) or not target.strip():
             return
         for source, rows in self._group("units", self.fields[field]).items():
             rule = conversion(source, target)
-            if rule is None:
+            if rule is None and needed:
                 raise ValueError(
                     f"Observations of {field!r} are in {source!r}, which cannot be converted to "
                     f"the state's {target!r}. Correct one of them or, if the numbers already "
                     "compare, drop the column: obs.drop_vars('units')."
                 )
-            if rule != (1.0, 0.0):
+            if rule is not None and rule != (1.0, 0.0):
                 self.value[rows] = self.value[rows] * rule[0] + rule[1]
                 self.error_std[rows] *= abs(rule[0])
-                self.converted[f"{field} {source}"] = (rows, target)
+                self._converted.append((rows, target))
 
     def as_converted(self) -> xr.Dataset:
-        """The table, in the units that `value` and `error_std` are now in."""
-        if not self.converted:
-            return self.dataset.copy()
-        units = self.column("units").astype(object)
-        for rows, target in self.converted.values():
-            units[rows] = target
-        changed = {"value": self.value, "error_std": self.error_std, "units": units}
+        """The table with the values and the errors that are used, and their units."""
+        changed = {"error_std": self.error_std} if self._other_errors else {}
+        if self._converted:
+            units = self.column("units").astype(object)
+            for rows, target in self._converted:
+                units[rows] = target
+            changed = {"value": self.value, "error_std": self.error_std, "units": units}
         return self.dataset.assign({name: ("obs", column) for name, column in changed.items()})
 
 

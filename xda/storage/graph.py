@@ -16,6 +16,8 @@ from dask.utils import key_split
 
 Chunks = tuple[tuple[int, ...], ...]
 Index = tuple[int, ...]
+#: Those of the task for each index.
+Arguments = dict[Index, tuple[object, ...]]
 #: For a block's index, the task that must be done before the block is loaded.
 Gate = Callable[[Index], TaskRef]
 

@@ -7,4 +7,4 @@ RADIUS, SCORE, CANDIDATE = "localization_radius", "localization_score", "candida
 #: In a checkpoint, this begins the name of the noise that is carried along with a variable.
 NOISE_PREFIX = "model error of "
 
-OBSERVATIONS, BIAS = "observations", "bias"
+OBSERVATIONS, BIAS, TRAJECTORY = "observations", "bias", "trajectory"

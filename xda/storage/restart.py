@@ -13,6 +13,7 @@ import xarray as xr
 from dask.task_spec import List
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
+from xda.history import appended
 from xda.messages import warn
 from xda.storage.chunks import slab_shape
 from xda.storage.graph import Graph, Index, block_slices
@@ -68,8 +69,7 @@ def _write(
         for field, (cuts, spilled, _) in zip(fields, spills, strict=True):
             stored = file[field.name]
             _overwrite(stored, _Slabs(field, stored.dimensions, number, cuts, spilled))
-        history = str(getattr(file, "history", "")).rstrip("\n")
-        file.history = f"{history}\n{note}" if history else note
+        file.history = appended(getattr(file, "history", ""), note)
     return np.ones(1, bool)
 
 

@@ -1,18 +1,16 @@
 """Where the search starts. Each guess is a path (times, n)."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
 from xda.cycling.ensemble import run_ensemble
-from xda.cycling.options import RunOptions
-from xda.cycling.schemes.filter import EnKS
+from xda.cycling.schemes.enks import EnKS
 from xda.diagnostics.runs import without_land
 from xda.grids.fields import align
-from xda.grids.state import State
+from xda.grids.state import Labelled, State
 from xda.keywords import choose
 from xda.messages import XdaWarning
 from xda.variational.costs import WeakConstraint
@@ -69,23 +67,25 @@ def ensemble_smoother(problem: Problem) -> np.ndarray:
     frame, noise = window.frame, problem.noise
     ensemble = flat.widened(_MEMBERS).dataset
     ensemble = ensemble.assign({n: ensemble[n].copy(data=v) for n, v in members.items()})
-    options = RunOptions.parse(
-        times=window.timeline.labels([instant.code for instant in window.instants]),
-        model_error=None if noise is None else noise @ noise.T,
-        keep="moments",
-        progress=False,
-    )
     lag = np.searchsorted(window.elapsed, _LAG * problem.misfit.interval * (1 - 1e-9))
-    keywords = {key: getattr(settings, key) for key in ("operator", "mask")}
-    keywords |= {"method": "stochastic", "rng": settings.streams.seed}
+    keywords = {
+        "times": window.timeline.labels([instant.code for instant in window.instants]),
+        "model_error": None if noise is None else noise @ noise.T,
+        "keep": "moments",
+        "progress": False,
+        "operator": settings.operator,
+        "mask": settings.mask,
+        "method": "stochastic",
+        "rng": settings.streams.seed,
+    }
     with warnings.catch_warnings(action="ignore", category=XdaWarning):
         run = run_ensemble(
-            frame.as_given(ensemble), window.model, problem.obs, EnKS(int(lag)), options, keywords
+            frame.as_given(ensemble), window.model, problem.obs, EnKS(int(lag)), None, keywords
         )
     return given(problem, run["smoothed"])
 
 
-def given(problem: Problem, trajectory: Any) -> np.ndarray:
+def given(problem: Problem, trajectory: Labelled | xr.DataTree) -> np.ndarray:
     """A user's trajectory, or the mean of an ensemble of them, interpolated to the window."""
     flat, window = problem.flat, problem.window
     data = without_land(trajectory)
@@ -112,7 +112,7 @@ def given(problem: Problem, trajectory: Any) -> np.ndarray:
 GUESSES = {"objective": objective_analysis, "forecast": forecast, "enks": ensemble_smoother}
 
 
-def first_path(problem: Problem, guess: Any) -> np.ndarray:
+def first_path(problem: Problem, guess: object) -> np.ndarray:
     """The `first_guess` keyword."""
     if isinstance(guess, xr.Dataset | xr.DataArray | xr.DataTree):
         return given(problem, guess)

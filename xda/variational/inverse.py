@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.settings import Settings
+from xda.forecasting.forecaster import ModelFunction
 from xda.grids.detect.spreads import with_spreads
 from xda.grids.state import Labelled, State
+from xda.history import history_line
 from xda.keywords import choose, is_number, whole_or_none
 from xda.messages import warn
 from xda.threads import single_threaded_blas
@@ -17,7 +19,6 @@ from xda.variational.chains import chain
 from xda.variational.guesses import first_path
 from xda.variational.minimise import METHODS, Search, distance
 from xda.variational.problem import Problem
-from xda.version import __version__
 
 #: A chain that moves less often than this has few independent draws.
 _LOW_ACCEPTANCE = 0.4
@@ -29,11 +30,11 @@ class Inverse:
     def __init__(
         self,
         data: Labelled,
-        model: Any,
+        model: ModelFunction,
         obs: xr.Dataset,
         settings: Settings,
         *,
-        first_guess: Any,
+        first_guess: object,
         method: str,
         iterations: int | None,
         tolerance: float,
@@ -44,6 +45,14 @@ class Inverse:
         iterations = usual if iterations is None else whole_or_none("iterations", iterations, 0)
         if not (is_number(tolerance) and tolerance > 0):
             raise ValueError(f"tolerance is {tolerance!r}. Give a number above zero.")
+        told = {key: value for key, value in settings.summary().items() if key != "method"}
+        constraint = "strong" if problem["model_error"] is None else "weak"
+        self._told = {"model": model, "method": self.method, "constraint": constraint, **problem}
+        self._told |= told | {"first_guess": first_guess, "iterations": iterations}
+        self._told |= {
+            "tolerance": tolerance,
+            "rng": settings.streams.seed if settings.seeded else None,
+        }
         if (time := State(data).geometry.time_dim) is not None:
             if data.sizes[time] > 1 and first_guess is None:
                 first_guess = data
@@ -104,13 +113,12 @@ class Inverse:
             for name, values in arrays.items()
         }
         times = window.timeline.labels([instant.code for instant in window.instants])
-        along: dict[Hashable, Any] = {time: ([time], times, data[time].attrs)}
+        along: dict[Hashable, object] = {time: ([time], times, data[time].attrs)}
         return data.drop_vars([time]).assign(variables).assign_coords(along)
 
-    def _attributes(self, verb: str) -> dict[str, Any]:
-        constraint = "strong" if self.problem.noise is None else "weak"
-        call = f"variational.{verb}(method={self.method}, {constraint} constraint)"
-        return {"history": f"xda {__version__}: {call}", "converged": int(self.converged)}
+    def _attributes(self, verb: str) -> dict[str, object]:
+        history = history_line(f"variational.{verb}", self._told)
+        return {"history": history, "converged": int(self.converged)}
 
     def estimate(self) -> xr.DataTree:
         """See `.variational.solve`."""

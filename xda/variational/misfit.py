@@ -1,20 +1,22 @@
 """The observations' term of the cost."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xda.analysis.obs_space.screening import Screened, correlation_root
+from xda.analysis.backends.protocol import Prior
+from xda.analysis.obs_space.errors import correlation_root
+from xda.analysis.screened import Screened
 from xda.analysis.settings import Settings
-from xda.cycling.backends.memory import InMemory
+from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch
 from xda.forecasting.forecaster import Forecaster
 from xda.kernels.covariance.differences import jacobians
 from xda.kernels.random import Streams
 from xda.observing.network import Prediction
+from xda.observing.operators import warn_of_idle
 from xda.observing.status import Status, status_names
 from xda.variational.terms import Linear
 from xda.variational.window import Window
@@ -28,8 +30,8 @@ class Misfit:
         self.window, schedule, size = window, window.schedule, len(window.cells)
         ensemble = window.flat.widened(2 * size)
         self._batch = Batch(ensemble, schedule, range(len(schedule.ticks)), settings)
-        self._backend = InMemory(
-            Forecaster(window.model, ensemble, settings.mask, None, Streams(0))
+        self._backend = RunInMemory(
+            Forecaster(window.model, ensemble, settings.mask, None, Streams(0)), ensemble
         )
         self._place = np.interp(schedule.ticks, window.ticks, np.arange(len(window.ticks)))
         self._lower, self._upper = np.floor(self._place), np.ceil(self._place)
@@ -39,26 +41,28 @@ class Misfit:
                 f"{far.sum()} observations lie between two of times=, where the estimate has no "
                 "state. Add their times, or leave out times=."
             )
-        predictor, start = self._batch.plan.predictor, window.flat.values[window.cells]
-        self._value = predictor.screen.value
+        warn_of_idle(settings.operator, schedule.obs)
+        step, start = self._batch.planned, window.flat.values[window.cells]
+        linear, screen = step.predictor.linear is None, step.observation_pass.screen
+        self._value = screen.value
         still = np.tile(start, (len(window.ticks), 1))
-        if predictor.linear:
-            first, status = self._predict(self._batch.rows, 0, start[None])
+        if linear:
+            first, status, _ = self._predict(self._batch.rows, 0, start[None])
         else:
-            first, status = self._predictions(still)
+            first, status, _ = self._predictions(still)
         Screened(first[:, 0], np.ones((len(status), 1)), status).report()
         self.status, self._used = status, np.flatnonzero(status == Status.USED)
-        self._whiten = self._whitener(predictor.screen.error_std[self._used])
+        self._whiten = self._whitener(screen.error_std[self._used])
         self._linear = None
-        if predictor.linear:
+        if linear:
             derivative = self._derivative(still, exact=True)
             offset = (self._value - first[:, 0])[self._used] + derivative @ still.ravel()
             self._linear = Linear(self._whiten @ derivative, self._whiten @ offset)
             self._departure = Linear(derivative, offset)
 
-    def _whitener(self, error_std: np.ndarray) -> Any:
+    def _whitener(self, error_std: np.ndarray) -> sparse.sparray:
         whiten = sparse.diags_array(1 / error_std, shape=(len(error_std),) * 2)
-        if (covariance := self._batch.plan.observation_pass.error_covariance) is None:
+        if (covariance := self._batch.planned.observation_pass.error_covariance) is None:
             return whiten
         root = correlation_root(covariance[np.ix_(self._used, self._used)])
         return sparse.csr_array(np.tril(np.linalg.inv(root))) @ whiten
@@ -67,7 +71,7 @@ class Misfit:
         """What `states`, which are 1 or 2n, predict for some rows."""
         members = np.broadcast_to(states, (2 * states.shape[1], states.shape[1]))
         arrays, when = self.window.arrays(members.copy()), self.window.instants[time]
-        return self._backend.predict(arrays, self._batch.predictor(rows), when)
+        return self._backend.predict(Prior(arrays, when), self._batch.step(rows).predictor, 1.0)
 
     def _around(self) -> list[tuple[int, range, np.ndarray]]:
         """Each time that observations are predicted from, their rows, and its share in them."""
@@ -85,7 +89,7 @@ class Misfit:
             status[rows] = np.maximum(status[rows], found.status)
         return Prediction(values, status)
 
-    def _derivative(self, path: np.ndarray, exact: bool = False) -> Any:
+    def _derivative(self, path: np.ndarray, exact: bool = False) -> sparse.sparray:
         """∂h/∂ψ for the rows that are used. If h is linear, unit steps give it `exact`ly."""
         size = path.shape[1]
         linearise = partial(jacobians, steps=np.ones((1, size))) if exact else self.window.linearise
@@ -93,7 +97,7 @@ class Misfit:
         def predict(rows: range, time: int, states: np.ndarray) -> np.ndarray:
             return self._predict(rows, time, states[0]).values.T[None]
 
-        entries: list[Any] = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        entries: list[tuple[np.ndarray, ...]] = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         for time, rows, share in self._around():
             block = np.nan_to_num(linearise(partial(predict, rows, time), path[time, None])[0])
             row, column = np.nonzero(block)
@@ -112,7 +116,7 @@ class Misfit:
     def residual(self, path: np.ndarray) -> np.ndarray:
         return self._whiten @ self.departures(path)
 
-    def jacobian(self, path: np.ndarray) -> Any:
+    def jacobian(self, path: np.ndarray) -> sparse.sparray:
         return self._linear.matrix if self._linear else self._whiten @ self._derivative(path)
 
     def gradient(self, path: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xda.grids.detect.layout import Layout
-from xda.grids.horizontal.grid import average_corners
 from xda.grids.soundings import level_depths
 from xda.grids.vertical.varying import Varying
+from xda.observing.sites import Probe
 
 
 class LevelDepths(NamedTuple):
@@ -32,28 +32,6 @@ class LevelDepths(NamedTuple):
         return type(self)(self.at(distinct), distinct)
 
 
-class Probe(NamedTuple):
-    """Observations that are placed by a level's label, and so have no depth of their own."""
-
-    rows: np.ndarray
-    columns: np.ndarray
-    column_weight: np.ndarray
-    time: np.ndarray
-    level: np.ndarray
-    level_weight: np.ndarray
-
-    def take(self, rows: slice) -> Self:
-        """Those among some rows of the table, numbered from the first of them."""
-        part = slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
-        return type(self)(self.rows[part] - rows.start, *(array[part] for array in self[1:]))
-
-    def depths(self, field: LevelDepths) -> np.ndarray:
-        """The depth of each."""
-        found = field.values[self.time[:, None, None], self.level[:, None], self.columns[..., None]]
-        found = np.einsum("okl,ol->ok", found, self.level_weight)
-        return average_corners(found[None], self.column_weight)[0]
-
-
 @dataclass(frozen=True, eq=False)
 class DepthField:
     """The levels of all variables that have the grid and the vertical of `layout`."""
@@ -66,6 +44,10 @@ class DepthField:
         """The variables whose ensemble means `compute` takes."""
         assert isinstance(self.layout.vertical, Varying)
         return [term.name for term in self.layout.vertical.terms.values()]
+
+    def take(self, rows: slice) -> Self:
+        """For some rows of the table."""
+        return type(self)(self.layout, [probe.take(rows) for probe in self.probes])
 
     def compute(self, means: Mapping[Hashable, np.ndarray]) -> LevelDepths:
         """The depth of every level in every column."""

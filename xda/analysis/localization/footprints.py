@@ -1,22 +1,23 @@
 """Where observations are, and the taper weights that follow from it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from xda.analysis.localization.taper import Taper
 from xda.grids.horizontal.metric import Metric
 from xda.kernels.ensemble.flow import Pairs
 from xda.kernels.ensemble.neighbours import Neighbours, find_neighbours
-from xda.kernels.ensemble.tapers import EDGE, TAPERS
+from xda.kernels.ensemble.tapers import EDGE
 
 #: With no more observations than this, looking at them all is quicker than a k-d tree.
 _FEW = 256
 #: The serial filters hold at most this many pairs of observations at a time.
 _PAIRS = 2**23
-_RECENT_PAIRS: dict[Any, Pairs] = {}
+_RECENT_PAIRS: dict[Hashable, Pairs] = {}
 
 
 @dataclass(eq=False)
@@ -25,28 +26,36 @@ class Footprints:
 
     Attributes
     ----------
+    vertical_radius, time_radius
+        None if that direction is not localized.
     points : (obs, 3)
         Positions, as points of `metric`.
+    placed : (obs,)
+        False for one that has no position. It reaches everywhere, and all others reach it.
     radius : (obs,)
     depth, time : (obs,)
         NaN where there is none, which means no taper in that direction.
-    vertical_radius, time_radius
-        None if that direction is not localized.
     """
 
     metric: Metric
-    taper: str
+    taper: Taper
+    vertical_radius: float | None
+    time_radius: float | None
     points: np.ndarray
+    placed: np.ndarray
     radius: np.ndarray
     depth: np.ndarray
     time: np.ndarray
-    vertical_radius: float | None
-    time_radius: float | None
 
     def take(self, obs: np.ndarray | slice) -> Self:
         """Some of the observations."""
-        arrays = self.points[obs], self.radius[obs], self.depth[obs], self.time[obs]
-        return type(self)(self.metric, self.taper, *arrays, self.vertical_radius, self.time_radius)
+        arrays = self.points[obs], self.placed[obs], self.radius[obs], self.depth[obs]
+        radii = self.vertical_radius, self.time_radius
+        return type(self)(self.metric, self.taper, *radii, *arrays, self.time[obs])
+
+    def with_radius(self, radius: float) -> Self:
+        """With one radius for all."""
+        return replace(self, radius=np.full(len(self.radius), radius))
 
     @cached_property
     def _cutoff(self) -> np.ndarray:
@@ -70,7 +79,7 @@ class Footprints:
         # With a radius of zero, this leaves zero for the same place and infinity for any other.
         with np.errstate(over="ignore"):
             distance /= np.maximum(radius, 1e-300)
-        TAPERS[self.taper](distance.reshape(-1))
+        self.taper(distance.reshape(-1))
         return distance
 
     def horizontal(
@@ -85,7 +94,7 @@ class Footprints:
         weight = self._weigh(self.metric.distance(chord), radius[obs, None])
         return Neighbours(start, obs, weight if kept is None else weight * kept)
 
-    def _across(self, obs: np.ndarray, depth: Any, time: Any) -> np.ndarray | float:
+    def _across(self, obs: np.ndarray, depth: np.ndarray, time: np.ndarray) -> np.ndarray | float:
         """The vertical and time weights of `obs` at `depth` and `time`, broadcast together."""
         weight: np.ndarray | float = 1.0
         for own, other, radius in (
@@ -108,13 +117,19 @@ class Footprints:
         return Neighbours(start, obs, weight * self._across(obs[:, None], depth, time))
 
     @cached_property
-    def signature(self) -> tuple[Any, ...] | None:
+    def signature(self) -> Hashable | None:
         """Equal for equal footprints, if they are few. A run's often repeat from cycle to cycle."""
         if len(self.points) > _FEW:
             return None
-        arrays = self.points, self.radius, self.depth, self.time
+        arrays = self.points, self.placed, self.radius, self.depth, self.time
         settings = self.metric, self.taper, self.vertical_radius, self.time_radius
         return *settings, *(array.tobytes() for array in arrays)
+
+    def _between(self, source: np.ndarray, target: np.ndarray, chord: np.ndarray) -> np.ndarray:
+        """The weights of some observations at the places of others."""
+        weight = self._weigh(self.metric.distance(chord * self.placed[target]), self.radius[source])
+        weight *= self._across(source, self.depth[target], self.time[target])
+        return weight
 
     def pairs(self) -> Pairs:
         """Each observation's weights at all the others, and at itself."""
@@ -124,8 +139,7 @@ class Footprints:
         found = tree.sparse_distance_matrix(tree, longest, output_type="ndarray")
         found = found[np.lexsort((found["j"], found["i"]))]
         target, source = found["i"], found["j"].astype(np.int64)
-        weight = self._weigh(self.metric.distance(found["v"].copy()), self.radius[source])
-        weight *= self._across(source, self.depth[target], self.time[target])
+        weight = self._between(source, target, found["v"])
         target, source, weight = (array[weight > 0] for array in (target, source, weight))
         pairs = Pairs(np.searchsorted(target, np.arange(tree.n + 1)), source, weight)
         if self.signature is not None:
@@ -145,8 +159,7 @@ class Footprints:
             pairs = pairs[pairs["j"] > pairs["i"] + first]
             pairs = pairs[np.argsort(pairs["i"].astype(np.min_scalar_type(step)), kind="stable")]
             obs, later = pairs["i"] + first, pairs["j"].astype(np.int64)
-            weight = self._weigh(self.metric.distance(pairs["v"].copy()), self.radius[obs])
-            weight *= self._across(obs, self.depth[later], self.time[later])
+            weight = self._between(obs, later, pairs["v"])
             yield first, np.searchsorted(pairs["i"], np.arange(run.n + 1)), later, weight
             first += run.n
             step = max(1, min(2 * step, step * _PAIRS // (4 * found)))

@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from xda import kernels
+from xda.analysis.localization.taper import TaperFunction, parse_taper
 from xda.grids.times import Duration, seconds
-from xda.keywords import choose, is_auto, is_number, unboxed, whole_number
+from xda.keywords import is_auto, is_number, unboxed, whole_number
 from xda.messages import listing
 
 
@@ -27,7 +26,8 @@ class Localization:
         own. None or infinity sets no horizontal limit, and ``"auto"`` chooses one by
         cross-validation among the observations.
     taper
-        ``"gaspari_cohn"``, ``"uniform"`` or ``"gaussian"``.
+        ``"gaspari_cohn"``, ``"uniform"`` or ``"gaussian"``; or a function that turns an array
+        of distance / radius, from 0 to 1, into weights from 0 to 1. Beyond 1 they are zero.
     vertical
         The vertical radius: metres, or a difference of labels where levels have no depths.
     time
@@ -45,15 +45,13 @@ class Localization:
     """
 
     radius: float | Mapping[str, float] | str | None
-    taper: str = "gaspari_cohn"
+    taper: str | TaperFunction = "gaspari_cohn"
     vertical: float | None = None
     time: Duration | None = None
     stride: int = 1
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "taper", choose("taper", self.taper, kernels.ensemble.tapers.TAPERS)
-        )
+        object.__setattr__(self, "taper", parse_taper(self.taper))
         object.__setattr__(self, "radius", unboxed(self.radius))
         if isinstance(self.radius, Mapping):
             object.__setattr__(self, "radius", dict(self.radius))
@@ -67,7 +65,7 @@ class Localization:
             self._check("time radius", seconds(self.time, "time radius"))
         whole_number("stride", self.stride, 1)
 
-    def _check(self, what: str, radius: Any) -> None:
+    def _check(self, what: str, radius: object) -> None:
         if not is_number(radius):
             raise TypeError(f"The {what} is {radius!r}. Give a number.")
         if not (radius > 0 or (radius == 0 and self.taper == "uniform")):
@@ -91,6 +89,11 @@ def radius_of(localization: Localization, field: str) -> float:
     return float(radius[field])
 
 
+def is_limited(localization: Localization) -> bool:
+    """Whether there is a horizontal radius."""
+    return localization.radius not in (None, np.inf)
+
+
 def parse_localization(value: object) -> Localization | None:
     """The `localization` keyword. None means global, as do limits that are all infinite."""
     if (value := unboxed(value)) is None:
@@ -102,5 +105,5 @@ def parse_localization(value: object) -> Localization | None:
                 "xda.Localization, or None for a global analysis."
             )
         value = Localization(value)  # type: ignore[arg-type]
-    unlimited = value.radius in (None, np.inf) and value.vertical is None and value.time is None
+    unlimited = not is_limited(value) and value.vertical is None and value.time is None
     return None if unlimited else value

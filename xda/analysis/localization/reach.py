@@ -4,19 +4,20 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from xda.analysis.localization.depths import DepthField, Probe, field_key
+from xda.analysis.localization.depths import DepthField, field_key
 from xda.analysis.localization.footprints import Footprints
-from xda.analysis.localization.options import Localization, radius_of
+from xda.analysis.localization.options import Localization, is_limited, radius_of
+from xda.analysis.localization.taper import taper_of
 from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.metric import Metric
-from xda.grids.soundings import time_count
 from xda.grids.state import State
 from xda.grids.vertical.levels import Vertical
 from xda.grids.vertical.varying import Varying
+from xda.kernels.ensemble.tapers import EDGE
 from xda.messages import listing, warn
 from xda.observing.network import variable_of
-from xda.observing.positions import Positions
+from xda.observing.sites import Directions, find_sites
 from xda.observing.status import Status, flag
 from xda.observing.table import Table
 
@@ -27,50 +28,66 @@ def find_footprints(
     table: Table,
     localization: Localization,
     status: np.ndarray,
+    operated: list[np.ndarray],
 ) -> tuple[Footprints, dict[Hashable, DepthField]]:
     """The footprints for an update of the variables `names`, and the depths that they need.
 
-    Rows with no position are flagged in `status`.
+    Rows that can have no effect are flagged in `status`: those with no position, and those that
+    are `operated` on and reach no column.
     """
     geometry = state.geometry
     radii = {field: radius_of(localization, field) for field in table.fields}
     observed = {field: variable_of(field, geometry, state.anonymous) for field in table.fields}
     layouts = [geometry[name] for name in (*names, *observed.values()) if name is not None]
-    limited = localization.radius not in (None, np.inf)
-    grid = _common_grid(layouts, geometry) if limited else None
-    metric = grid.metric if grid is not None else Metric(())
+    directions = _directions(layouts, geometry, localization)
+    anywhere = [field for field, radius in radii.items() if radius == np.inf]
+    points, depth, time, probes = find_sites(table, geometry, observed, directions, anywhere)
+
+    radius, placed = np.full(table.count, np.inf), ~np.isnan(points).any(axis=1)
+    for field, rows in table.fields.items():
+        radius[rows] = radii[field]
+    flag(status, ~placed & (radius < np.inf), Status.MISSING)
+    points[~placed] = 0
+    if (grid := directions.grid) is not None:
+        _warn_if_degrees(grid, radii)
+        grids = {geometry[name].grid for name in names}
+        if operated and None not in grids:
+            rows = np.concatenate(operated)
+            nearest = np.min([one.nearest(points[rows])[1] for one in grids if one], axis=0)
+            beyond = rows[nearest > grid.metric.chord(radius[rows]) * EDGE**2]
+            status[beyond] = np.maximum(status[beyond], Status.OUTSIDE)
+
+    fields = {field_key(layout): DepthField(layout, []) for layout in directions.varying}
+    for layout, probe in probes:
+        fields[field_key(layout)].probes.append(probe)
+    clock, metric = geometry.clock, Metric(()) if grid is None else grid.metric
+    span = None if clock is None or localization.time is None else clock.span(localization.time)
+    taper, vertical = taper_of(localization.taper), localization.vertical
+    return Footprints(metric, taper, vertical, span, points, placed, radius, depth, time), fields
+
+
+def can_localize(state: State, names: list[Hashable], localization: Localization | None) -> bool:
+    """Whether some variables have the coordinates that a localization needs."""
+    try:
+        if localization is not None:
+            _directions([state.geometry[name] for name in names], state.geometry, localization)
+    except ValueError:
+        return False
+    return True
+
+
+def _directions(
+    layouts: list[Layout], geometry: Geometry, localization: Localization
+) -> Directions:
+    grid = _common_grid(layouts, geometry) if is_limited(localization) else None
     verticals = _verticals(layouts) if localization.vertical is not None else []
     varying = [layout for layout in layouts if verticals and isinstance(layout.vertical, Varying)]
-    fields = {field_key(layout): DepthField(layout, []) for layout in varying}
-    time_radius = None
-    if localization.time is not None:
-        if geometry.clock is None:
-            raise ValueError(
-                "The localization has a time radius, but the state has no time coordinate to "
-                f"measure it on; it has {listing(geometry.data.coords)}. Add one, or drop time=."
-            )
-        time_radius = geometry.clock.span(localization.time)
-
-    points, radius = np.zeros((table.count, 3)), np.full(table.count, np.inf)
-    depth, time = np.full(table.count, np.nan), np.full(table.count, np.nan)
-    for field, rows in table.fields.items():
-        positions, name = Positions(table, field, geometry), observed[field]
-        layout = geometry[name] if name is not None else None
-        if grid is not None and radii[field] < np.inf:
-            own = layout.grid if layout is not None and layout.grid is not None else grid
-            radius[rows] = radii[field]
-            points[rows] = metric.embed(positions.horizontal(own), len(rows))
-        if verticals:
-            depth[rows] = _depths(positions, layout, verticals)
-            for other in varying if layout is None else [layout] * (layout in varying):
-                fields[field_key(other)].probes.extend(_probe(positions, other))
-        if time_radius is not None:
-            time[rows] = positions.times()
-    flag(status, np.isnan(points).any(axis=1), Status.MISSING)
-    if grid is not None:
-        _warn_if_degrees(grid, radii)
-    taper, vertical = localization.taper, localization.vertical
-    return Footprints(metric, taper, points, radius, depth, time, vertical, time_radius), fields
+    if localization.time is not None and geometry.clock is None:
+        raise ValueError(
+            "The localization has a time radius, but the state has no time coordinate to "
+            f"measure it on; it has {listing(geometry.data.coords)}. Add one, or drop time=."
+        )
+    return Directions(grid, verticals, varying, localization.time is not None)
 
 
 def _common_grid(layouts: list[Layout], geometry: Geometry) -> Grid:
@@ -125,33 +142,6 @@ def _verticals(layouts: list[Layout]) -> list[Vertical]:
             f"has {listing(found)}. Give every vertical dimension a depth coordinate."
         )
     return found
-
-
-def _depths(positions: Positions, layout: Layout | None, verticals: list[Vertical]) -> np.ndarray:
-    metres = verticals[0].kind != "labels"
-    if layout is None:
-        return positions.below_surface(verticals, metres)
-    if layout.vertical is not None:
-        return positions.below_surface([layout.vertical], metres)
-    return np.nan_to_num(positions.below_surface([], metres), nan=0.0 if layout.grid else np.nan)
-
-
-def _probe(positions: Positions, layout: Layout) -> list[Probe]:
-    assert isinstance(layout.vertical, Varying)
-    bracket, labelled, _ = positions.on_varying(layout.vertical)
-    if not (labelled := labelled & (bracket.side == 0)).any():
-        return []
-    count, clock = labelled.sum(), positions.geometry.clock
-    columns, weight = np.zeros((count, 1), int), np.ones((count, 1))
-    if layout.grid is not None:
-        position = positions.horizontal(layout.grid)
-        columns, weight = layout.grid.around({r: v[labelled] for r, v in position.items()})
-    time = np.zeros(count, int)
-    if clock is not None and time_count(layout) > 1:
-        when = clock.axis.bracket(positions.times()[labelled])
-        time = np.where(when.fraction > 0.5, when.upper, when.lower)
-    level, level_weight = (part[labelled] for part in bracket.terms())
-    return [Probe(positions.rows[labelled], columns, weight, time, level, level_weight)]
 
 
 def _warn_if_degrees(grid: Grid, radii: dict[str, float]) -> None:

@@ -1,12 +1,17 @@
 """The nodes at which a strided analysis is solved, and their shares in the columns between."""
 
 import math
+from collections.abc import Mapping
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from xda.analysis.localization.options import Localization
 from xda.grids.axis import combine_terms
 from xda.grids.horizontal.grid import Grid
+from xda.keywords import is_number
+from xda.messages import warn
 
 
 class Nodes(NamedTuple):
@@ -35,6 +40,24 @@ class Lattice:
             offsets = order[np.stack([lower, upper], axis=1)] * math.prod(grid.shape[axis + 1 :])
             self._terms.append((offsets, np.stack([1 - fraction, fraction], axis=1)))
 
+    @cached_property
+    def diagonal(self) -> float:
+        """That of the largest cell between nodes. Every place is within half of it from one."""
+        grid, lines = self._grid, []
+        for dim in grid.dims:
+            order = grid.order_along(dim)
+            lines.append(np.append(order[:: self.stride], order[-1]))
+        nodes = np.ravel_multi_index(np.ix_(*lines), grid.shape)
+        points = grid.points(np.ravel(nodes)).reshape(*np.shape(nodes), 3)
+        if grid.placed is not None:
+            points[~grid.placed.values.ravel()[nodes]] = np.nan
+        sides = []
+        for axis in range(len(lines)):
+            along = np.moveaxis(points, axis, 0)
+            chords = np.linalg.norm(grid.metric.offset(along[1:], along[:-1]), axis=-1)
+            sides.append(float(grid.metric.distance(np.nan_to_num(chords).max())))
+        return math.hypot(*sides)
+
     def around(self, columns: np.ndarray) -> Nodes:
         """The nodes that `columns` are interpolated from."""
         where = np.unravel_index(columns, self._grid.shape)
@@ -49,3 +72,23 @@ class Lattice:
         patch = np.stack([np.unique(along, return_inverse=True)[1] // 4 for along in cell])
         order = np.lexsort(patch[::-1])
         return Nodes(distinct[order], np.argsort(order)[index].reshape(nodes.shape), shares)
+
+
+def fitting_lattice(grid: Grid | None, localization: Localization | None) -> Lattice | None:
+    """The lattice of the stride or, if an observation could fall between its nodes, a finer one."""
+    if grid is None or localization is None or localization.stride == 1 or not grid.dims:
+        return None
+    lattice, radius = Lattice(grid, localization.stride), localization.radius
+    if isinstance(radius, Mapping):
+        radius = min(radius.values(), default=np.inf)
+    if not is_number(radius) or lattice.diagonal < 2 * radius:
+        return lattice
+    widest = lattice.diagonal
+    while lattice.stride > 1 and lattice.diagonal > radius:
+        lattice = Lattice(grid, min(lattice.stride, max(grid.shape)) - 1 or 1)
+    warn(
+        f"With stride={localization.stride}, the nodes are up to {widest:.3g} apart, and "
+        f"observations between them would be lost to a radius of {radius:g}. The stride "
+        f"{lattice.stride} was used. Give that, or a longer radius."
+    )
+    return lattice if lattice.stride > 1 else None

@@ -30,12 +30,19 @@ _MISTAKEN = {
 
 def parse_method(value: object) -> Method:
     """The `method` keyword."""
+    if isinstance(value, type) and issubclass(value, Method):
+        raise TypeError(f"method= takes an object, and not its class. Give {value.__name__}().")
     if isinstance(value, Method):
+        if type(value).weights is Method.weights:
+            raise TypeError(
+                f"{type(value).__name__} has no weights. A subclass of xda.Method defines "
+                "weights(self, anomalies, innovation, rng)."
+            )
         return value
     if not isinstance(value, str):
         raise TypeError(
             f"method={value!r} is not understood. Give one of {listing(METHODS)}, or an object "
-            "such as xda.ETKF(rotate=True)."
+            "such as xda.ETKF(rotate=True), or one of your own subclass of xda.Method."
         )
     if (meant := _MISTAKEN.get(value.lower())) is not None:
         raise ValueError(f"There is no method {value!r}. Use {meant}.")

@@ -10,12 +10,12 @@ import numpy as np
 
 from xda import kernels
 from xda.kernels.ensemble.transforms import SAFE_TRACE, Transform, Whitened
+from xda.kernels.random import Streams
 
 if TYPE_CHECKING:
     from xda.analysis.localization.footprints import Footprints
     from xda.kernels.ensemble.neighbours import Neighbours
     from xda.kernels.ensemble.rational import Rational
-    from xda.kernels.random import Streams
 
 #: Forming I + SᵀWS costs about trace · 10⁻¹⁶ in accuracy. Past this, columns are solved by SVD.
 LARGEST_TRACE = 1e9
@@ -23,20 +23,74 @@ _FEW_MEMBERS = 48
 _identity = cache(np.eye)
 
 
-@dataclass(frozen=True)
 class Method:
-    """A way to turn observations into increments.
+    """The base of analysis methods. For one of your own, subclass it and define `weights`.
 
-    A method needs only `_transform`, and is then localized column by column. One that is a
-    function of A = I + SᵀWS gets the compiled kernel by offering `_function` too.
+    It then works with every keyword: globally or locally, on dask, and in any run. A subclass of
+    a built-in method that defines `weights` is run by those too.
+
+    Parameters
+    ----------
+    rotate
+        As for `ETKF`.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xda
+    >>> class MeanOnly(xda.Method):
+    ...     def weights(self, anomalies, innovation, rng):
+    ...         identity = np.eye(len(anomalies))
+    ...         precision = (len(anomalies) - 1) * identity + anomalies @ anomalies.T
+    ...         return identity + np.linalg.solve(precision, anomalies @ innovation)
+    >>> prior = xr.DataArray([9.0, 10.0, 11.0], dims="member", name="temp")
+    >>> obs = xda.observations("temp", 12.0, error_std=1.0)
+    >>> prior.enkf.analyze(obs, method=MeanOnly()).values.round(6)
+    array([10., 11., 12.])
     """
 
-    rotate: bool = field(default=False, kw_only=True)
+    rotate: bool = False
+    #: Whether its weights hold an inflation of the prior, which `_inflation` tells.
+    _inflates = False
+
+    def __init__(self, *, rotate: bool = False) -> None:
+        self.rotate = rotate
+
+    def weights(
+        self, anomalies: np.ndarray, innovation: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The matrix w (member, member), such that posterior = prior mean + w @ prior anomalies.
+
+        A local analysis calls it for each column with the observations in reach, perhaps from
+        several threads or processes, so it must keep nothing between calls.
+
+        Parameters
+        ----------
+        anomalies : (member, obs)
+            The inflated members' predictions less their mean, times √taper / error_std.
+        innovation : (obs,)
+            The observed values less that mean, scaled alike.
+        rng
+            For any random draws. All columns of one analysis get the same stream.
+        """
+        raise NotImplementedError
+
+    @property
+    def _own(self) -> bool:
+        """Whether its weights are a user's."""
+        return type(self).weights is not BuiltIn.weights
 
     @property
     def _random(self) -> bool:
-        """Whether it draws random numbers."""
+        """Whether it is known to draw random numbers."""
         return self.rotate
+
+    def _bound(self, streams: Streams) -> Method:
+        """What carries out one analysis by this method."""
+        return _ByWeights(self, streams, rotate=self.rotate) if self._own else self
+
+    def _inflation(self, whitened: Whitened) -> float:
+        """The factor on the prior anomalies that its transform includes."""
+        return 1.0
 
     def _prepare(self, whitened: Whitened, streams: Streams) -> Whitened:
         """Add what the method needs for each observation, such as noise."""
@@ -86,6 +140,83 @@ class Method:
             if len(obs):
                 transform = self._transform(whitened.take(obs).weighted(weight))
                 transform.apply(tile[:, :, column].T)
+
+
+@dataclass(frozen=True)
+class BuiltIn(Method):
+    """A method that works on `Whitened` observations.
+
+    It needs only `_transform`, and is then localized column by column. One that is a function of
+    A = I + SᵀWS gets the compiled kernel by offering `_function` too.
+    """
+
+    rotate: bool = field(default=False, kw_only=True)
+
+    def weights(
+        self, anomalies: np.ndarray, innovation: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The method's weights for these observations. See `Method.weights`."""
+        streams, scale = Streams.from_rng(rng), (len(anomalies) - 1) ** -0.5
+        predicted = np.ascontiguousarray(np.transpose(anomalies), float) * scale
+        whitened = Whitened(predicted, np.multiply(innovation, scale), predicted[:, :0])
+        return self._globally(self._prepare(whitened, streams), streams, False).matrix()
+
+
+@dataclass(frozen=True)
+class _ByWeights(BuiltIn):
+    """A user's method, in one analysis."""
+
+    method: Method
+    streams: Streams
+
+    @property
+    def _inflates(self) -> bool:  # type: ignore[override]
+        return self.method._inflates
+
+    def _inflation(self, whitened: Whitened) -> float:
+        return self.method._inflation(whitened)
+
+    def _transform(self, whitened: Whitened) -> Transform:
+        members = whitened.predicted.shape[1]
+        scale, rng = (members - 1) ** 0.5, self.streams.generator("weights")
+        found = self.method.weights(scale * whitened.predicted.T, scale * whitened.innovation, rng)
+        weights, name = np.asarray(found), type(self.method).__name__
+        if weights.shape != (members, members) or weights.dtype.kind not in "fiub":
+            raise ValueError(
+                f"{name}.weights returned {weights.dtype} values of the shape {weights.shape}. It "
+                f"must return real numbers as (member, member), here {(members, members)}."
+            )
+        if not np.isfinite(weights).all():
+            raise ValueError(
+                f"{name}.weights returned NaN or infinity, for {len(whitened.innovation)} "
+                "observations. It must be finite, also where they are few or have no spread."
+            )
+        return Transform(_identity(members), weights - _identity(members))
+
+
+@dataclass(frozen=True)
+class Deflated(BuiltIn):
+    """A method less the inflation that it includes."""
+
+    method: Method
+
+    def _transform(self, whitened: Whitened) -> Transform:
+        weights = self.method._transform(whitened).matrix() / self.method._inflation(whitened)
+        return Transform(_identity(len(weights)), weights - _identity(len(weights)))
+
+
+@dataclass(frozen=True)
+class Idle(BuiltIn):
+    """No increments, so that only inflation and bounds act where the observations reach."""
+
+    def _transform(self, whitened: Whitened) -> Transform:
+        nothing = np.zeros((whitened.predicted.shape[1], 1))
+        return Transform(nothing, nothing)
+
+    def _update(
+        self, tile: np.ndarray, neighbours: Neighbours, whitened: Whitened, trace: float
+    ) -> None:
+        pass
 
 
 def _lanes_are_cheaper(members: int, obs: float) -> bool:

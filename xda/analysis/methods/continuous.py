@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xda import kernels
-from xda.analysis.methods.base import Method
+from xda.analysis.methods.base import BuiltIn
 from xda.analysis.methods.deterministic import ETKF
 from xda.analysis.methods.stochastic import StochasticEnKF, observation_noise
 from xda.kernels.ensemble.transforms import Transform, Whitened
@@ -24,7 +24,7 @@ _MOST_STEPS = 2000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Continuous(Method):
+class Continuous(BuiltIn):
     """The members follow dz/ds = −½ P Hᵀ R⁻¹ (Hz + Hz̄ − 2y) from s = 0 to 1.
 
     This is the filter of Bergemann and Reich (2010). Localization multiplies P. Without it, the

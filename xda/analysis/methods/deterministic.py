@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xda.analysis.methods.base import Method
+from xda.analysis.methods.base import BuiltIn
 from xda.kernels.ensemble.rational import Rational, inverse_square_root
 from xda.kernels.ensemble.transforms import Transform, Whitened, decompose
 
 
 @dataclass(frozen=True)
-class ETKF(Method):
+class ETKF(BuiltIn):
     """The ensemble transform Kalman filter, with the symmetric square root (Hunt et al. 2007).
 
     It gives exactly the Kalman mean and covariance of the ensemble. Localized, it is the LETKF.
@@ -36,7 +36,7 @@ class ETKF(Method):
 
 
 @dataclass(frozen=True)
-class DEnKF(Method):
+class DEnKF(BuiltIn):
     """The deterministic EnKF (Sakov and Oke 2008), which updates anomalies with half the gain.
 
     The mean is the Kalman mean. The spread is somewhat larger than Kalman's.

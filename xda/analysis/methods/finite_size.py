@@ -1,10 +1,11 @@
 """The finite-size filter, which finds its own inflation."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from xda.analysis.methods.base import Method
+from xda.analysis.methods.base import BuiltIn
 from xda.kernels.ensemble.transforms import Spectrum, Transform, Whitened, decompose
 
 #: The logarithms of the variance factors among which the lowest cost is first sought.
@@ -12,7 +13,7 @@ _TRIALS = np.linspace(-1, 12, 131)
 
 
 @dataclass(frozen=True)
-class EnKFN(Method):
+class EnKFN(BuiltIn):
     """The ETKF with a prior that allows for the ensemble's sampling error (Bocquet 2011).
 
     That amounts to an inflation which each analysis works out from its own innovations or, if it
@@ -30,6 +31,11 @@ class EnKFN(Method):
     EnKFN(rotate=True)
     """
 
+    _inflates = True
+
+    def _inflation(self, whitened: Whitened) -> float:
+        return math.sqrt(_variance_factor(decompose(whitened), whitened.predicted.shape[1]))
+
     def _transform(self, whitened: Whitened) -> Transform:
         members, spectrum = whitened.predicted.shape[1], decompose(whitened)
         rho = _variance_factor(spectrum, members)
@@ -37,8 +43,8 @@ class EnKFN(Method):
         wider = spectrum._replace(
             values=rho * spectrum.values, innovation=factor * spectrum.innovation
         )
-        basis, spread = wider.transform((1 + wider.values) ** -0.5)
-        return Transform(identity, factor * (identity + spread @ basis.T) - identity)
+        weights = wider.transform((1 + wider.values) ** -0.5).matrix()
+        return Transform(identity, factor * weights - identity)
 
 
 def _variance_factor(spectrum: Spectrum, members: int) -> float:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xda import kernels
-from xda.analysis.methods.base import Method
+from xda.analysis.methods.base import BuiltIn
 from xda.kernels.ensemble.transforms import Transform, Whitened, decompose
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Serial(Method):
+class Serial(BuiltIn):
     """The serial square-root filter, which the literature derives twice under two names."""
 
     def _transform(self, whitened: Whitened) -> Transform:

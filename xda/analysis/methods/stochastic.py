@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xda.analysis.methods.base import Method
+from xda.analysis.methods.base import BuiltIn
 from xda.kernels.ensemble.rational import Rational
 from xda.kernels.ensemble.transforms import Transform, Whitened, decompose
 from xda.kernels.random import Streams
 
 
 @dataclass(frozen=True, kw_only=True)
-class StochasticEnKF(Method):
+class StochasticEnKF(BuiltIn):
     """The EnKF in which each member sees the observations plus its own noise (Burgers et al. 1998).
 
     The noise is centred, and is shared by all columns of a local analysis. Where a taper weight

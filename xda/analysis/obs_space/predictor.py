@@ -1,140 +1,163 @@
-"""What the ensemble predicts for each observation: the plan, and carrying it out in memory."""
+"""What the members predict for each observation, once their anomalies are inflated."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
-from xda.analysis.obs_space.screening import Screen, errors_from_covariance
+from xda.analysis.inflation import inflate
 from xda.analysis.settings import Settings
 from xda.grids.fields import check_mask, real_cells
 from xda.grids.state import State, as_given
+from xda.grids.values import refuse_members
 from xda.observing.network import Network, Prediction, place
-from xda.observing.operators import Operator, call_operator
+from xda.observing.operators import OperatorCall, Returned
+from xda.observing.status import Status, flag
+from xda.observing.stencil import Sample, Stencil
 from xda.observing.table import Table
 
+#: Members are inflated in batches of about this many cells, to bound the temporary arrays.
+_BATCH_CELLS = 2**20
 
-@dataclass(frozen=True, eq=False)
-class OperatorCall:
-    """A user's operator, and how a batch of members is made ready for it.
+
+class OperatorInput(NamedTuple):
+    """How members are made ready for an operator.
 
     Attributes
     ----------
-    factor, inflated
-        The prior inflation, and the variables that get it.
+    varying
+        The variables that are inflated.
     real
         The masks. An operator sees NaN on land.
     """
 
-    operator: Operator
-    obs: xr.Dataset
     member: Hashable | None
-    factor: float
-    inflated: list[Hashable]
+    varying: list[Hashable]
     real: dict[Hashable, xr.Variable]
     is_array: bool
     anonymous: bool
 
-    def __call__(self, members: xr.Dataset, means: dict[Hashable, xr.Variable]) -> np.ndarray:
-        """The predictions (members, obs). `means` are those of the whole ensemble."""
-        ready = members.copy(deep=False)
-        for name in ready.data_vars:
-            variable = ready.variables[name]
-            values = variable.to_base_variable()
-            if name in self.inflated:
-                values = values + (self.factor - 1) * (values - means[name])
-            if name in self.real:
-                values = values.where(self.real[name])
-            # Read-only, so that an operator which writes to its input cannot change the prior.
-            view = values.transpose(*variable.dims).values.view()
-            view.flags.writeable = False
-            variable.data = view
-        state = as_given(ready, self.is_array, self.anonymous)
-        return call_operator(self.operator, state, self.obs.copy(), self.member)
-
 
 @dataclass(eq=False)
 class Predictor:
-    """Everything about the observations that can be known without the ensemble's values."""
+    """How each row is predicted: by interpolation, or by an operator. It holds no members.
+
+    Attributes
+    ----------
+    linear
+        Which rows are known to be linear in the state, or None if all are. Inflation may as well
+        follow their prediction. For the others it must come first.
+    """
 
     network: Network
-    call: OperatorCall | None
-    screen: Screen
+    calls: list[OperatorCall]
+    given: OperatorInput
+    linear: np.ndarray | None
 
     @classmethod
     def plan(cls, state: State, table: Table, settings: Settings) -> Self:
         """Check the observations against the state, bring them to its units, and locate them."""
-        geometry, operator, factor = state.geometry, settings.operator, settings.inflation.factor
-        check_mask(settings.mask, state.dataset)
-        stated_errors = table.error_std.copy()
-        network = place(
-            table, geometry, settings.mask, interpolate=operator is None, anonymous=state.anonymous
-        )
-        if settings.error_covariance is not None:
-            scale = np.divide(
-                table.error_std, stated_errors, out=np.ones(table.count), where=table.present
-            )
-            std = errors_from_covariance(settings.error_covariance, table.present)
-            table.error_std = std * scale
-        call = None
-        if operator is not None and table.count:
-            names = state.dataset.data_vars
-            varying = [
-                name
-                for name in names
-                if geometry.variables[name].dtype.kind == "f"
-                and geometry.member in geometry.variables[name].dims
-            ]
-            masks = {name: real_cells(settings.mask, geometry, name) for name in varying}
-            call = OperatorCall(
-                operator,
-                table.dataset,
-                geometry.member,
-                factor,
-                varying if factor != 1 else [],
-                {name: real for name, real in masks.items() if real is not None},
-                state.is_array,
-                state.anonymous,
-            )
-        # Interpolation is linear, so it may as well be followed by inflation as follow it.
-        screen = Screen(table.value, table.error_std, 1.0 if call else factor, settings.outliers)
-        return cls(network, call, screen)
-
-    @property
-    def linear(self) -> bool:
-        """Whether the predictions are known to be linear in the state."""
-        return self.call is None and all(len(s.reads) == 1 for s in self.network.stencils)
+        geometry, operators, mask = state.geometry, settings.operator, settings.mask
+        check_mask(mask, state.dataset)
+        operated = operators if isinstance(operators, Mapping) else table.fields
+        network = place(table, geometry, mask, state.anonymous, operated if operators else ())
+        calls = OperatorCall.plan(operators, table, state.dataset)
+        varying = [
+            name
+            for name, variable in state.dataset.data_vars.variables.items()
+            if calls and variable.dtype.kind == "f" and geometry.member in variable.dims
+        ]
+        real = {n: r for n in varying if (r := real_cells(mask, geometry, n)) is not None}
+        linear = np.ones(table.count, bool)
+        for part in (*calls, *(stencil for stencil in network.stencils if not stencil.linear)):
+            linear[part.rows] = False
+        given = OperatorInput(geometry.member, varying, real, state.is_array, state.anonymous)
+        return cls(network, calls, given, None if linear.all() else linear)
 
     def take(self, rows: slice) -> "Predictor":
         """For some of the rows."""
-        call = None
-        if self.call is not None and rows.stop > rows.start:
-            call = replace(self.call, obs=self.call.obs.isel(obs=rows))
-        return Predictor(self.network.take(rows), call, self.screen.take(rows))
+        if self.linear is None or self.linear[rows].all():
+            return Predictor(self.network.take(rows), [], self.given, None)
+        calls = [part for call in self.calls if len((part := call.take(rows)).rows)]
+        return Predictor(self.network.take(rows), calls, self.given, self.linear[rows])
 
-    def predict(self, state: State) -> Prediction:
-        """The predictions of a state. If that is on dask, they are computed now."""
-        if state.is_lazy:
-            from xda.analysis.backends.lazy.predict import predict_lazily
-            from xda.analysis.backends.lazy.sources import Sources
+    def without_weights(self) -> Self:
+        """All but what interpolation needs, which is light enough to send to a worker."""
+        return replace(self, network=self.network.without_weights())
 
-            sources = Sources(state)
-            return sources.graph.compute(predict_lazily(state, self, sources))  # type: ignore[no-any-return]
-        geometry, network = state.geometry, self.network
-        if self.call is not None:
-            means = {
-                name: ensemble_mean(geometry.variables[name], geometry.member)
-                for name in self.call.inflated
-            }
-            return network.collect_operator([self.call(state.dataset, means)])
-        return network.predict({name: geometry.variables[name].values for name in network.axes})
+    def operate(
+        self, members: xr.Dataset, factor: float, means: Mapping[Hashable, xr.Variable]
+    ) -> list[Returned]:
+        """What each operator gives for some `members`. `means` are those of the whole ensemble."""
+        ready, (member, _, real, *kind) = members.copy(deep=False), self.given
+        for name in ready.data_vars:
+            variable = ready.variables[name]
+            values = variable.to_base_variable()
+            if name in means:
+                mean = means[name].set_dims(values.dims).values
+                values = values.copy(data=inflate(values.values, mean, factor))
+            if name in real:
+                values = values.where(real[name])
+            # Read-only, so that an operator which writes to its input cannot change the prior.
+            view = values.transpose(*variable.dims).values.view()
+            view.flags.writeable = False
+            variable.data = view
+        return [call(as_given(ready.copy(deep=False), *kind), member) for call in self.calls]
+
+    def collect(
+        self, samples: list[list[Sample]], returned: Sequence[list[Returned]], factor: float
+    ) -> Prediction:
+        """Join each stencil's samples, and each batch of members' results from `operate`."""
+        values, status = self.network.collect(samples)
+        if self.linear is None:
+            return Prediction(values, status, factor)
+        for call, batches in zip(self.calls, zip(*returned, strict=True), strict=True):
+            values[call.rows] = found = call.join(batches)
+            own = status[call.rows]
+            flag(own, np.isnan(found).all(axis=1), Status.MISSING)
+            status[call.rows] = own
+            if (odd := (~np.isfinite(found) & (own == Status.USED)[:, None]).any(axis=0)).any():
+                refuse_members("The operator's result", self.network.members[odd])
+        part = values[self.linear]
+        values[self.linear] = inflate(part, part.mean(axis=1, keepdims=True), factor)
+        return Prediction(values, status)
 
 
-def ensemble_mean(variable: xr.Variable, member: Hashable, **options: Any) -> xr.Variable:
+def total(source: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The sum over the members of `source` (members, any), at some cells."""
+    return sum((member[cells] for member in source), np.zeros(len(cells)))
+
+
+def interpolate(
+    stencil: Stencil,
+    sources: list[np.ndarray],
+    reads: list[np.ndarray],
+    members: int,
+    factor: float,
+    means: list[np.ndarray] | None,
+) -> list[Sample]:
+    """`Stencil.predict`, of members that are inflated about `means` at `reads`, if any are given."""
+    if means is None:
+        return stencil.predict(sources, reads, members)
+    step, samples = max(1, _BATCH_CELLS // sum(map(len, reads))), []
+    in_order = [np.arange(len(cells)) for cells in reads]
+    for first in range(0, members, step):
+        batch = [source[first : first + step] if len(source) > 1 else source for source in sources]
+        inflated = [
+            inflate(np.take(source, cells, axis=1), mean, factor)
+            for source, cells, mean in zip(batch, reads, means, strict=True)
+        ]
+        samples += stencil.predict(inflated, in_order, min(step, members - first))
+    return samples
+
+
+def ensemble_mean(variable: xr.Variable, member: Hashable) -> xr.Variable:
     """The mean in the variable's precision, but summed in double."""
     if member not in variable.dims:
         return variable
-    mean = variable.data.mean(axis=variable.dims.index(member), dtype=float, **options)
+    # In pairs, so that dask holds few members at a time.
+    pairs = {} if variable.chunks is None else {"split_every": 2}
+    mean = variable.data.mean(axis=variable.dims.index(member), dtype=float, **pairs)
     return xr.Variable([dim for dim in variable.dims if dim != member], mean.astype(variable.dtype))

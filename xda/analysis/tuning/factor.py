@@ -60,6 +60,15 @@ class Nodes:
         weight = np.maximum(chord, 1e-9 * chord[:, -1:] + 1e-100) ** -2
         return np.vecdot(values[nearest], weight) / weight.sum(axis=1)  # type: ignore[no-any-return]
 
+    def at(self, values: np.ndarray, footprints: Footprints | None) -> np.ndarray:
+        """The same at each observation or, in a global analysis, one for all."""
+        if footprints is None:
+            return self.interpolate(values, None)
+        found = self.interpolate(values, footprints.points)
+        return (
+            found if footprints.placed.all() else np.where(footprints.placed, found, values.mean())
+        )
+
     def sums(self, footprints: Footprints | None, terms: np.ndarray) -> np.ndarray:
         """Σ w · terms at each node, for `terms` (count, obs) and the horizontal weights w."""
         if footprints is None or len(self.points) == 1:

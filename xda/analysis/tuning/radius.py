@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 
 from xda.analysis.localization.footprints import Footprints
-from xda.analysis.tuning.sites import analyse_at
+from xda.analysis.sites import analyse_at
 from xda.kernels.ensemble.neighbours import GROUP
 from xda.kernels.ensemble.transforms import Whitened
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -27,29 +27,38 @@ _MOST_NODES = 2**17
 
 
 class Tuned(NamedTuple):
-    """The `memory` after an analysis. `seen` has the inflation at its observations."""
+    """What an analysis chose: the `memory` after it, and the `radius` if that is tuned."""
 
     memory: Memory
     nodes: factor.Nodes | None
-    seen: np.ndarray
+    radius: float | None
 
     def factors(self, points: np.ndarray | None) -> np.ndarray:
         """What multiplies the anomalies at `points` or, for None, where there is no position."""
         assert self.nodes is not None
         return np.sqrt(self.nodes.interpolate(self.memory[_RHO], points))
 
+    def at_observations(self, footprints: Footprints | None) -> np.ndarray:
+        """The same for each observation or, in a global analysis, one for all."""
+        assert self.nodes is not None
+        return np.sqrt(self.nodes.at(self.memory[_RHO], footprints))
+
 
 @dataclass(frozen=True, eq=False)
 class Tuner:
-    """`search` is None unless the radius is tuned, and `nodes` unless the inflation is."""
+    """`search` is None unless the radius is tuned, and `nodes` unless the inflation is.
+
+    The radius is never below `least`, which a stride needs.
+    """
 
     grid: Grid | None
     search: RadiusSearch | None
     nodes: factor.Nodes | None
+    least: float
     doubt: factor.Doubt = factor.ALONE
 
     @classmethod
-    def plan(cls, settings: Settings, grids: list[Grid]) -> Self:
+    def plan(cls, settings: Settings, grids: list[Grid], least: float) -> Self:
         """`grids` are those that have a horizontal radius."""
         grid = _main_grid(grids) if grids else None
         points = np.zeros((1, 3)) if grid is None else grid.points(_sparse_columns(grid))
@@ -63,7 +72,7 @@ class Tuner:
             search = RadiusSearch.on(min(one.spacing or np.inf for one in grids), points)
         if settings.inflation.adaptive:
             nodes = factor.Nodes(Metric(()) if grid is None else grid.metric, points)
-        return cls(grid, search, nodes)
+        return cls(grid, search, nodes, least)
 
     def for_a_run(self) -> Self:
         """For analyses that follow one another."""
@@ -81,35 +90,35 @@ class Tuner:
 
     def __call__(
         self, whitened: Whitened | None, footprints: Footprints | None, memory: Memory | None
-    ) -> tuple[Whitened | None, Footprints | None, Tuned]:
-        """The whitened inflated, and the footprints with their radius."""
-        doubt = self.doubt
-        memory, nodes, none = dict(memory or self.fresh()), self.nodes, np.empty(0)
+    ) -> Tuned:
+        """Learn from the observations of one analysis, or from there being none."""
+        memory, nodes, doubt = dict(memory or self.fresh()), self.nodes, self.doubt
         if whitened is None:
             if nodes is not None:
+                none = np.empty(0)
                 memory[_RHO] = factor.learn(nodes, memory[_RHO], none, none, none, None, doubt)
-            return None, footprints, Tuned(memory, nodes, none)
+            return Tuned(memory, nodes, None)
 
-        (count, members), inflated = whitened.predicted.shape, whitened
-        points = np.zeros((count, 3)) if footprints is None else footprints.points
+        predicted, radius = whitened.predicted, None
         if nodes is not None:
-            square = (members - 1) * whitened.innovation**2
-            variance = np.vecdot(whitened.predicted, whitened.predicted)
-            seen = nodes.interpolate(memory[_RHO], points)
+            square = (predicted.shape[1] - 1) * whitened.innovation**2
+            variance, seen = np.vecdot(predicted, predicted), nodes.at(memory[_RHO], footprints)
             rough = factor.limited(seen + factor.common_step(seen, square, variance, doubt))
-            inflated = _inflated(whitened, np.sqrt(rough))
+            whitened = whitened._replace(predicted=predicted * np.sqrt(rough)[:, None])
         if self.search is not None:
             assert footprints is not None
             cycles, places = memory[_COUNTS]
-            memory[_POOLED], more = self.search.learn(memory[_POOLED], cycles, inflated, footprints)
+            memory[_POOLED], more = self.search.learn(memory[_POOLED], cycles, whitened, footprints)
             memory[_COUNTS] = np.array([cycles + bool(more), places + more])
-            radius = np.full(count, self.search.choose(memory[_POOLED]))
-            footprints = replace(footprints, radius=radius)
-        if nodes is None:
-            return whitened, footprints, Tuned(memory, None, none)
-        memory[_RHO] = factor.learn(nodes, memory[_RHO], seen, square, variance, footprints, doubt)
-        factors = np.sqrt(nodes.interpolate(memory[_RHO], points))
-        return _inflated(whitened, factors), footprints, Tuned(memory, nodes, factors)
+            footprints = footprints.with_radius(radius := self._radius(memory))
+        if nodes is not None:
+            rho = factor.learn(nodes, memory[_RHO], seen, square, variance, footprints, doubt)
+            memory[_RHO] = rho
+        return Tuned(memory, nodes, radius)
+
+    def _radius(self, memory: Memory) -> float:
+        assert self.search is not None
+        return max(self.search.choose(memory[_POOLED]), self.least)
 
     def warn_if_unsure(self, memory: Memory) -> None:
         """Say so if the radius rests on too little."""
@@ -117,7 +126,7 @@ class Tuner:
             warn(
                 f"There are too few observations to tell the radius: {places:g} places could be "
                 f"checked against others, and it takes about {ENOUGH}. "
-                f"{self.search.choose(memory[_POOLED]):.3g} was used, and is little more than a "
+                f"{self._radius(memory):.3g} was used, and is little more than a "
                 "guess. Give a radius as localization=."
             )
 
@@ -132,11 +141,11 @@ class Tuner:
             found[FACTOR] = {} if grid is None else dict(zip(grid.dims, grid.shape, strict=True))
         return found
 
-    def results(self, memory: Memory) -> dict[Hashable, Any]:
+    def results(self, memory: Memory) -> dict[Hashable, np.ndarray]:
         """What was chosen, for the user to see."""
-        found: dict[Hashable, Any] = {}
+        found: dict[Hashable, np.ndarray] = {}
         if self.search is not None:
-            found[RADIUS] = np.array(self.search.choose(memory[_POOLED]))
+            found[RADIUS] = np.array(self._radius(memory))
             found[SCORE] = self.search.curve(memory[_POOLED])
         if self.nodes is not None:
             rho, grid = memory[_RHO], self.grid
@@ -144,10 +153,6 @@ class Tuner:
                 rho = self.nodes.interpolate(rho, grid.points(np.arange(grid.size)))
             found[FACTOR] = np.sqrt(rho).reshape(() if grid is None else grid.shape)
         return found
-
-
-def _inflated(whitened: Whitened, factors: np.ndarray) -> Whitened:
-    return whitened._replace(predicted=whitened.predicted * factors[:, None])
 
 
 def _main_grid(grids: list[Grid]) -> Grid:

@@ -24,26 +24,24 @@ class Block:
         Where an observation was in reach.
     """
 
-    def __init__(
-        self,
-        target: Target,
-        array: np.ndarray,
-        region: Region,
-        labels: np.ndarray,
-    ) -> None:
+    def __init__(self, target: Target, array: np.ndarray, region: Region) -> None:
         self.target, self.region, self.dtype = target, region, array.dtype
-        order, self._back, rows = target.arrangement
-        precision = np.float32 if array.dtype.itemsize <= 4 else np.float64
+        order, _, rows = target.arrangement
+        precision = np.float32 if array.itemsize <= 4 else np.float64
         values = np.array(array.transpose(order), precision, order="C")
-        self._shape, self.values = values.shape, values.reshape(len(labels), rows, -1)
+        self._shape, self.values = values.shape, values.reshape(len(values), rows, -1)
         self.real, broken = classify_cells(self.values)
         if target.real is not None:
             wanted = self._spread(target.real)
             self.real, broken = self.real & wanted, broken & wanted
         if np.count_nonzero(broken):
             odd = [not np.isfinite(one[broken]).all() for one in self.values]
-            refuse_members(f"The variable {target.name!r}", labels[odd])
+            refuse_members(f"The variable {target.name!r}", target.labels[odd])
         self.changed = np.zeros(self.real.shape, bool)
+
+    def arranged(self, array: np.ndarray) -> np.ndarray:
+        """Another array of the variable's shape, laid out like the values."""
+        return array.transpose(self.target.arrangement[0]).reshape(self.values.shape)
 
     @property
     def sizes(self) -> dict[Hashable, int]:
@@ -66,16 +64,21 @@ class Block:
             number = number * self.target.sizes[dim] + index[dim] + offset
         return number
 
-    def finish(self) -> np.ndarray:
-        """Apply the bounds, and return the values with the variable's dimension order and dtype."""
+    def finish(self, before: np.ndarray | None = None) -> np.ndarray:
+        """Bound what has changed, and return the values with the variable's order and dtype.
+
+        A member may stay as far beyond a bound as it was `before`, if that is given.
+        """
         if self.target.limits is not None:
             lower, upper = (self._spread(limit) for limit in self.target.limits)
-            lower, upper = round_inwards(lower, upper, self.values.dtype)
-            for one in self.values:
+            low, high = lower, upper = round_inwards(lower, upper, self.values.dtype)
+            for number, one in enumerate(self.values):
+                if before is not None:
+                    low, high = np.fmin(lower, before[number]), np.fmax(upper, before[number])
                 if self.target.layers is not None:
-                    self._restore_layers(one, lower)
-                np.clip(one, lower, upper, out=one, where=self.changed)
-        values = self.values.reshape(self._shape).transpose(self._back)
+                    self._restore_layers(one, low)
+                np.clip(one, low, high, out=one, where=self.changed)
+        values = self.values.reshape(self._shape).transpose(self.target.arrangement[1])
         return values.astype(self.dtype, copy=False)
 
     def _restore_layers(self, thickness: np.ndarray, lower: np.ndarray) -> None:

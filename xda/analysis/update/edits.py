@@ -1,49 +1,68 @@
 """Changes to members that are no analysis, but keep to the same land and bounds.
 
-Each takes a variable's `Updater` and `Target`, and the region that its arrays hold.
+Each takes a variable's `Target`, the region that its arrays hold, and the arrays. As in an
+analysis, a cell that is not changed comes back bit for bit, even from beyond its bounds.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
 from xda.analysis.update.block import Block, Region
 from xda.analysis.update.groups import Target
-from xda.analysis.update.updater import Updater
+
+Edit = Callable[..., np.ndarray]
 
 
-def _bounded(updater: Updater, target: Target, region: Region, values: np.ndarray) -> np.ndarray:
+def _bounded(
+    target: Target,
+    region: Region,
+    values: np.ndarray,
+    increments: np.ndarray | None = None,
+    before: np.ndarray | None = None,
+) -> np.ndarray:
+    """`values` within their bounds where there were `increments`, or everywhere. See `Block`."""
     if target.limits is None:
         return values
-    block = Block(target, values, region, updater.labels)
+    block = Block(target, values, region)
     block.changed = block.real
-    return block.finish()
+    if increments is not None:
+        block.changed = block.real & block.arranged(increments).any(axis=0)
+    return block.finish(None if before is None else block.arranged(before))
 
 
-def difference(
-    updater: Updater, target: Target, region: Region, after: np.ndarray, before: np.ndarray
+def bound(target: Target, region: Region, values: np.ndarray) -> np.ndarray:
+    """`values` within their bounds everywhere."""
+    return _bounded(target, region, values)
+
+
+def combine(
+    share: float, target: Target, region: Region, values: np.ndarray, more: np.ndarray
 ) -> np.ndarray:
-    """The increments."""
-    return after - before
+    """`values` and a `share` of `more`, which need not be members, and so have no bounds."""
+    return values + share * more
 
 
 def add(
     share: float,
-    updater: Updater,
+    last: bool,
     target: Target,
     region: Region,
     values: np.ndarray,
     increments: np.ndarray,
     less: np.ndarray | None = None,
 ) -> np.ndarray:
-    """`values` with a `share` of `increments`, or of their excess over `less`."""
+    """`values` with a `share` of `increments`, or of their excess over `less`.
+
+    Until the `last` share, a member that began beyond a bound may stay so. Its increment already
+    brings it back, and clipping it too would do that twice.
+    """
     increments = increments if less is None else increments - less
-    return _bounded(
-        updater, target, region, values + (increments if share == 1 else share * increments)
-    )
+    result = values + (increments if share == 1 else share * increments)
+    return _bounded(target, region, result, increments, None if last else values)
 
 
-def widen(
-    factor: float, updater: Updater, target: Target, region: Region, values: np.ndarray
-) -> np.ndarray:
+def widen(factor: float, target: Target, region: Region, values: np.ndarray) -> np.ndarray:
     """`values` with their anomalies multiplied by `factor`."""
     axis = target.arrangement[0][0]
     # Differences from one member are exact where members are close, and zero where they agree.
@@ -53,16 +72,11 @@ def widen(
     if target.real is not None:
         real = target.real.isel(region, missing_dims="ignore").set_dims(target.dims).values
         growth = np.where(real, growth, 0)
-    return _bounded(updater, target, region, values + growth)
+    return _bounded(target, region, values + growth, growth)
 
 
 def add_at(
-    cells: np.ndarray,
-    increments: np.ndarray,
-    updater: Updater,
-    target: Target,
-    region: Region,
-    values: np.ndarray,
+    cells: np.ndarray, increments: np.ndarray, target: Target, region: Region, values: np.ndarray
 ) -> np.ndarray:
     """`values` with `increments` (cells, N) at distinct flat indices into a whole member."""
     index = np.unravel_index(cells, tuple(target.sizes.values())) if target.sizes else ()
@@ -71,9 +85,7 @@ def add_at(
         part = region.get(dim, slice(0, size))
         inside &= (along >= part.start) & (along < part.stop)
         where.append(along - part.start)
-    result = values.copy()
-    members_last = np.moveaxis(result, target.arrangement[0][0], -1)[None]
-    members_last[np.zeros(inside.sum(), int), *(along[inside] for along in where)] += increments[
-        inside
-    ]
-    return _bounded(updater, target, region, result)
+    spread = np.zeros(values.shape, values.dtype)
+    members_last = np.moveaxis(spread, target.arrangement[0][0], -1)[None]
+    members_last[np.zeros(inside.sum(), int), *(at[inside] for at in where)] = increments[inside]
+    return add(1.0, True, target, region, values, spread)

@@ -1,16 +1,16 @@
 """Sorting the variables to update into groups that share their ensemble weights."""
 
+import itertools
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xda.analysis.localization.depths import field_key
-from xda.analysis.localization.options import Localization
+from xda.analysis.localization.options import Localization, is_limited
 from xda.analysis.settings import Settings
 from xda.analysis.update.bounds import Limits, parse_bounds
 from xda.grids.detect.layout import Geometry, Layout
@@ -21,6 +21,8 @@ from xda.grids.state import State
 from xda.grids.values import check_decoded
 from xda.grids.vertical.varying import Varying, is_thickness
 from xda.messages import listing
+
+_Depth = float | tuple[Hashable, int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,8 @@ class Target:
         False where masked.
     layers
         For a layer thickness, the dimension along which it adds up.
+    labels
+        Those of the members.
     """
 
     name: Hashable
@@ -49,6 +53,7 @@ class Target:
     real: xr.Variable | None
     limits: Limits | None
     layers: Hashable | None
+    labels: np.ndarray
 
     @cached_property
     def arrangement(self) -> tuple[list[int], list[int], int]:
@@ -58,7 +63,8 @@ class Target:
         return order, np.argsort(order).tolist(), math.prod(self.sizes[d] for d in self.row_dims)
 
 
-class Level(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Level:
     """The rows that are at one depth and time, and so share their weights in every column.
 
     `rows` has the indices for each of the group's targets. NaN means no taper in that direction.
@@ -66,8 +72,14 @@ class Level(NamedTuple):
     """
 
     rows: list[np.ndarray]
-    depth: float | tuple[Hashable, int, int]
+    depth: _Depth
     time: float
+
+    @cached_property
+    def parts(self) -> list[tuple[int, np.ndarray, slice]]:
+        """Each target that has any rows here: its number, those rows, and their place in a tile."""
+        ends = itertools.pairwise(itertools.accumulate(map(len, self.rows), initial=0))
+        return [(n, self.rows[n], slice(*pair)) for n, pair in enumerate(ends) if len(self.rows[n])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +101,6 @@ class Group:
     grid: Grid | None
     levels: list[Level]
     local: bool
-    #: What was last worked out for its columns, if it `remembers`.
-    recent: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @cached_property
     def remembers(self) -> bool:
@@ -108,6 +118,12 @@ class Group:
         return self.grid is not None or (bool(self.sizes) and bool(self.depth_fields))
 
 
+def updatable(state: State) -> list[Hashable]:
+    """The floating-point fields that have members."""
+    geometry = state.geometry
+    return [name for name in geometry.fields if geometry.member in geometry.variables[name].dims]
+
+
 def select_variables(state: State, settings: Settings) -> list[Hashable]:
     """The names of the variables to update."""
     geometry, data = state.geometry, state.dataset
@@ -116,7 +132,7 @@ def select_variables(state: State, settings: Settings) -> list[Hashable]:
         n for n in data.data_vars if variables[n].dtype.kind == "f" and member in variables[n].dims
     ]
     if settings.variables is None:
-        names = [name for name in geometry.fields if name in able]
+        names = updatable(state)
     else:
         require_variables(settings.variables, data, "variables")
         names = list(settings.variables)
@@ -155,6 +171,7 @@ def make_groups(state: State, names: list[Hashable], settings: Settings) -> list
             real_cells(settings.mask, geometry, layout.name),
             limits,
             _layers(variable, layout),
+            geometry.member_labels,
         )
 
     for layout in (geometry[name] for name in names):
@@ -171,7 +188,7 @@ def make_groups(state: State, names: list[Hashable], settings: Settings) -> list
         sizes = dict(zip(grid.dims, grid.shape, strict=True)) if grid is not None else {}
         targets = [target(layout, sizes) for layout in layouts]
         levels = _levels(targets, geometry, localization)
-        limited = localization.radius not in (None, np.inf)
+        limited = is_limited(localization)
         groups.append(Group(targets, sizes, grid if limited else None, levels, local=True))
     return groups
 
@@ -190,13 +207,13 @@ def _is_localized(layout: Layout, localization: Localization) -> bool:
 
 
 def _levels(targets: list[Target], geometry: Geometry, localization: Localization) -> list[Level]:
-    found: dict[tuple[Any, Any], list[list[int]]] = {}
+    found: dict[tuple[_Depth | None, float | None], list[list[int]]] = {}
     for number, target in enumerate(targets):
         layout = geometry[target.name]
         shape = [target.sizes[dim] for dim in target.row_dims]
         count = math.prod(shape)
         index = dict(zip(target.row_dims, np.indices(shape).reshape(-1, count), strict=True))
-        depths: list[Any] = [None] * count
+        depths: list[_Depth | None] = [None] * count
         times: list[float | None] = [None] * count
         if localization.vertical is not None and isinstance(layout.vertical, Varying):
             moments = index[layout.time].tolist() if time_count(layout) > 1 else [0] * count
@@ -214,6 +231,10 @@ def _levels(targets: list[Target], geometry: Geometry, localization: Localizatio
         for row, key in enumerate(zip(depths, times, strict=True)):
             found.setdefault(key, [[] for _ in targets])[number].append(row)
     return [
-        Level([np.array(r, np.int64) for r in rows], *(np.nan if k is None else k for k in key))
-        for key, rows in found.items()
+        Level(
+            [np.array(r, np.int64) for r in rows],
+            np.nan if depth is None else depth,
+            np.nan if time is None else time,
+        )
+        for (depth, time), rows in found.items()
     ]

@@ -19,7 +19,9 @@ _SLAB = 2**16
 
 def is_product(inflation: Inflation, members: int) -> bool:
     """Whether a global update is the same linear map in every cell."""
-    linear = all(isinstance(step, PosteriorInflation) for step in inflation.steps)
+    linear = not inflation.steps or all(
+        isinstance(step, PosteriorInflation) for step in inflation.steps
+    )
     return linear and members <= _MOST_MEMBERS
 
 
@@ -28,17 +30,17 @@ def _centring(members: int) -> np.ndarray:
     return np.eye(members) - 1 / members
 
 
-def increments_of(space: Solution, inflation: Inflation) -> np.ndarray:
+def increments_of(solution: Solution) -> np.ndarray:
     """The matrix that takes a cell's members, less any constant, to their increments."""
-    assert space.transform is not None
-    basis, spread = space.transform
+    assert solution.transform is not None
+    (basis, spread), inflation, rotation = solution.transform, solution.inflation, solution.rotation
     centring = _centring(len(basis))
     matrix = spread.dot(basis.T).dot(centring)
-    if inflation.factor != 1:
-        matrix = inflation.factor * matrix + (inflation.factor - 1) * centring
-    if inflation.steps or space.rotation is not None:
+    if not inflation.spent and (factor := solution.factor(None)) != 1:
+        matrix = factor * matrix + (factor - 1) * centring
+    if inflation.steps or rotation is not None:
         after = centring * inflation.posterior_factor
-        after = after if space.rotation is None else space.rotation.dot(after)
+        after = after if rotation is None else rotation.dot(after)
         matrix += (after - centring).dot(matrix + centring)
     return matrix
 
@@ -47,7 +49,6 @@ def multiply(
     target: Target,
     array: np.ndarray,
     region: Region,
-    labels: np.ndarray,
     matrix: np.ndarray,
     threads: int,
 ) -> np.ndarray:
@@ -55,12 +56,12 @@ def multiply(
     if target.real is None and target.limits is None:
         order, back, _ = target.arrangement
         arranged = array.transpose(order)
-        result, sound = _product(arranged.reshape(len(labels), -1), matrix, threads)
+        result, sound = _product(arranged.reshape(len(matrix), -1), matrix, threads)
         if sound:
             return result.reshape(arranged.shape).transpose(back)
     # A block knows masks and bounds, and names the members that are broken.
-    block = Block(target, array, region, labels)
-    result, _ = _product(block.values.reshape(len(labels), -1), matrix, threads)
+    block = Block(target, array, region)
+    result, _ = _product(block.values.reshape(len(matrix), -1), matrix, threads)
     np.copyto(block.values, result.reshape(block.values.shape), where=block.real)
     block.changed = block.real
     return block.finish()

@@ -1,13 +1,12 @@
 """Finding the ensemble weights for the columns of one tile: globally, locally or with a stride."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from xda.analysis.localization.stride import Lattice
-from xda.analysis.methods import Method
 from xda.analysis.solution import Solution
 from xda.analysis.update.groups import Group, Level
 from xda.kernels.ensemble.blend import apply_blended
@@ -37,7 +36,7 @@ class Weights(NamedTuple):
 
 
 class Solver(Protocol):
-    """Gives the solution for each level, or None where no observation reaches."""
+    """Gives the weights for each level, or None where no observation reaches."""
 
     def solve(self, level: Level) -> Weights | None: ...
 
@@ -45,8 +44,8 @@ class Solver(Protocol):
 class GlobalSolver:
     """One transform for everything."""
 
-    def __init__(self, space: Solution) -> None:
-        self.transform = space.transform
+    def __init__(self, solution: Solution) -> None:
+        self.transform = solution.transform
 
     def solve(self, level: Level) -> Weights | None:
         return self.transform and Weights(self.transform.apply, _EVERYWHERE, np.float32)
@@ -61,30 +60,18 @@ class Reach:
         Those that may reach any of the columns, or None for all.
     """
 
-    def __init__(self, space: Solution, group: Group, columns: np.ndarray) -> None:
-        assert space.footprints is not None
+    def __init__(self, solution: Solution, group: Group, columns: np.ndarray) -> None:
+        assert solution.footprints is not None
         points = None if group.grid is None else group.grid.points(columns)
-        self.depths = {key: space.depths[key].at(columns) for key in group.depth_fields}
-        obs = space.footprints.near(points)
-        self.obs = None if len(obs) == len(space.footprints.points) else obs
-        self.footprints = space.footprints if self.obs is None else space.footprints.take(obs)
+        self.depths = {key: solution.depths[key].at(columns) for key in group.depth_fields}
+        obs = solution.footprints.near(points)
+        self.obs = None if len(obs) == len(solution.footprints.points) else obs
+        self.footprints = solution.footprints if self.obs is None else solution.footprints.take(obs)
         nowhere = np.zeros((len(columns) if group.by_column else GROUP, 3))
         self.horizontal = self.footprints.horizontal(
             nowhere if points is None else points, everywhere=points is None
         )
         self._last: tuple[Level, tuple[Neighbours, np.ndarray] | None] | None = None
-
-    @classmethod
-    def of(cls, space: Solution, group: Group, columns: np.ndarray) -> "Reach":
-        """A new one or, for a small grid whose observations stay in place, the last one."""
-        assert space.footprints is not None
-        if not group.remembers or (signature := space.footprints.signature) is None:
-            return cls(space, group, columns)
-        key = signature, columns.tobytes()
-        if (known := group.recent.get(key)) is None:
-            group.recent.clear()
-            known = group.recent[key] = cls(space, group, columns)
-        return known  # type: ignore[no-any-return]
 
     def weights(self, level: Level) -> tuple[Neighbours, np.ndarray] | None:
         """The taper weights on a level and the columns that they reach, or None if none."""
@@ -100,15 +87,32 @@ class Reach:
         return last[1]
 
 
+class Reaches:
+    """Gives the `Reach` of a group's columns. On a small grid it keeps the last."""
+
+    def __init__(self, group: Group) -> None:
+        self.group, self._last = group, dict[Hashable, Reach]()
+
+    def __call__(self, solution: Solution, columns: np.ndarray) -> Reach:
+        assert solution.footprints is not None
+        if not self.group.remembers or (signature := solution.footprints.signature) is None:
+            return Reach(solution, self.group, columns)
+        key = signature, columns.tobytes()
+        if (known := self._last.get(key)) is None:
+            known = Reach(solution, self.group, columns)
+            self._last = {key: known}
+        return known
+
+
 class LocalSolver:
     """An analysis for each of `columns` or, with no horizontal radius, one for them all."""
 
-    def __init__(self, method: Method, space: Solution, group: Group, columns: np.ndarray) -> None:
-        assert space.whitened is not None
-        self.method, self.alike = method, not group.by_column
-        self.reach = Reach.of(space, group, columns)
+    def __init__(self, solution: Solution, reaches: Reaches, columns: np.ndarray) -> None:
+        assert solution.whitened is not None
+        self.method, self.alike = solution.method, not reaches.group.by_column
+        self.reach = reaches(solution, columns)
         obs = self.reach.obs
-        self.whitened = space.whitened if obs is None else space.whitened.take(obs)
+        self.whitened = solution.whitened if obs is None else solution.whitened.take(obs)
         self.strength = np.vecdot(self.whitened.predicted, self.whitened.predicted)
 
     def solve(self, level: Level) -> Weights | None:
@@ -139,32 +143,27 @@ class StridedSolver:
     """Analyses at the lattice's nodes, interpolated to `columns` (Yang et al. 2009)."""
 
     def __init__(
-        self,
-        method: Method,
-        space: Solution,
-        group: Group,
-        columns: np.ndarray,
-        lattice: Lattice,
+        self, solution: Solution, reaches: Reaches, columns: np.ndarray, lattice: Lattice
     ) -> None:
         self.nodes = lattice.around(columns)
-        self.at_nodes = LocalSolver(method, space, group, fill_groups(self.nodes.columns))
-        self.at_columns = Reach(space, group, columns)
+        self.at_nodes = LocalSolver(solution, reaches, fill_groups(self.nodes.columns))
+        self.at_columns = Reach(solution, reaches.group, columns)
 
     def solve(self, level: Level) -> Weights | None:
         if (found := self.at_columns.weights(level)) is None:
             return None
-        reached, solution = found[1], self.at_nodes.solve(level)
-        if solution is None:
+        reached, weights = found[1], self.at_nodes.solve(level)
+        if weights is None:
             return Weights(lambda tile: None, reached, np.float32)
-        return Weights(partial(self._apply, solution), reached, solution.precision)
+        return Weights(partial(self._apply, weights), reached, weights.precision)
 
-    def _apply(self, solution: Weights, tile: np.ndarray) -> None:
+    def _apply(self, weights: Weights, tile: np.ndarray) -> None:
         # The update is linear in the anomalies, so that of the identity is its matrix.
         identity = np.eye(tile.shape[1], dtype=tile.dtype)
-        transforms = np.repeat(identity[:, :, None], len(solution.reached), axis=2)
-        solution.apply(transforms)
+        transforms = np.repeat(identity[:, :, None], len(weights.reached), axis=2)
+        weights.apply(transforms)
         members, wide = len(identity), -(-len(identity) // 4) * 4
-        by_node = np.zeros((len(solution.reached), wide, wide), tile.dtype)
+        by_node = np.zeros((len(weights.reached), wide, wide), tile.dtype)
         # In two steps, each of which stays in the processor's cache.
         by_node[:, :members, :members] = transforms.transpose(1, 0, 2).copy().transpose(2, 0, 1)
         apply_blended(tile, by_node, self.nodes.which, self.nodes.shares.astype(tile.dtype))

@@ -4,33 +4,35 @@ Each step is one computation from files to files, so the graph does not grow wit
 """
 
 import operator
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Hashable
 
 import dask.array as da
 import numpy as np
 from dask.task_spec import List
 
-from xda.analysis.backends.lazy.update import choose_tiles, tile_chunks, update_lazily
+from xda.analysis.backends.lazy.backend import Lazy
+from xda.analysis.backends.lazy.update import choose_tiles, tile_chunks
+from xda.analysis.backends.protocol import Prior
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.solution import Solution
+from xda.analysis.update.block import Region
+from xda.analysis.update.edits import Edit
 from xda.analysis.update.updater import Updater
-from xda.cycling.backends.memory import InMemory
+from xda.cycling.backends.memory import RunInMemory
 from xda.forecasting.forecaster import Forecaster, Leg
 from xda.forecasting.frame import Arrays
-from xda.forecasting.timeline import Instant
 from xda.grids.state import State
 from xda.observing.network import Prediction
 from xda.storage.chunks import chunk_bytes
-from xda.storage.graph import Chunks, Graph, Index, block_indices, block_slices
+from xda.storage.graph import Arguments, Chunks, Graph, block_indices, block_slices
 from xda.storage.kept import Keeper
 
 
-class OnDask(InMemory):
+class RunOnDask(RunInMemory):
     """Arrays are `Kept`, cut so that they read well both by member and by tile."""
 
     def __init__(self, forecaster: Forecaster, state: State, updaters: list[Updater]) -> None:
-        super().__init__(forecaster)
+        super().__init__(forecaster, state)
         frame, variables = self.frame, state.geometry.variables
         member_bytes = sum(v.nbytes for v in frame.variables.values()) // len(frame.members)
         given = [
@@ -75,7 +77,7 @@ class OnDask(InMemory):
         def index(name: Hashable, batch: int) -> tuple[int, ...]:
             return tuple(batch * (dim == frame.member) for dim in frame.variables[like[name]].dims)
 
-        batches: dict[Index, Any] = {
+        batches: Arguments = {
             (i,): (
                 shared,
                 list(blocks),
@@ -95,18 +97,25 @@ class OnDask(InMemory):
             )
         return self.take(results)
 
-    def predict(self, arrays: Arrays, predictor: Predictor, when: Instant) -> Prediction:
-        return predictor.predict(self.state(arrays, when))
+    def predict(self, prior: Prior, predictor: Predictor, factor: float) -> Prediction:
+        lazy = Lazy(self.labelled(prior))
+        prediction: Prediction = lazy.graph.compute(lazy.predict(Prior({}), predictor, factor))
+        return prediction
 
-    def update(self, arrays: Arrays, updaters: list[Updater], space: Solution) -> Arrays:
-        state = State(self.frame.dataset(self.values(arrays, whole=True)))
-        updated = update_lazily(
-            state, updaters, lambda sources: sources.graph.constant("space", space)
-        )
-        return arrays | self.take(updated)
+    def _values(self, prior: Prior, name: Hashable) -> np.ndarray:
+        """Only `means` reads these, and it takes them lazily."""
+        if name not in prior.arrays:
+            return self._variables[name].values
+        return self.values({name: prior.arrays[name]}, whole=True)[name]  # type: ignore[no-any-return]
+
+    def _update(self, prior: Prior, updaters: list[Updater], solution: Solution) -> Arrays:
+        lazy = Lazy(State(self.frame.dataset(self.values(prior.arrays, whole=True))), updaters)
+        reference = prior.reference and self.values(prior.reference, whole=True)
+        shared = lazy.graph.constant("solution", solution)
+        return prior.arrays | self.take(lazy.update(Prior({}, None, reference), updaters, shared))
 
     def edit(
-        self, change: Callable[..., Any], updaters: list[Updater], arrays: Arrays, *others: Arrays
+        self, change: Edit, updaters: list[Updater], arrays: Arrays, *others: Arrays
     ) -> Arrays:
         graph, results = Graph(), {}
         function = graph.constant("edit", change)
@@ -116,21 +125,27 @@ class OnDask(InMemory):
                 chunks = self._by_tile[target.name]
                 views = [graph.blocks(a[target.name].view(chunks)) for a in (arrays, *others)]
                 extents = dict(zip(target.dims, block_slices(chunks), strict=True))
-                tiles: dict[Index, Any] = {}
+                tiles: Arguments = {}
                 for index in block_indices(chunks):
                     where = dict(zip(target.dims, index, strict=True))
-                    window = {dim: extents[dim][where[dim]] for dim in target.column_dims}
-                    tiles[index] = function, shared, number, window, *(of(index) for of in views)
+                    region = {dim: extents[dim][where[dim]] for dim in target.column_dims}
+                    tiles[index] = function, shared, number, region, *(of(index) for of in views)
                 dtype = self.frame.variables[target.name].dtype
                 results[target.name] = graph.array(graph.map("edit", _edit, tiles), chunks, dtype)
         return arrays | self.take(results)
 
 
-def _edit(change: Callable[..., Any], updater: Updater, number: int, *arguments: Any) -> Any:
-    return change(updater, updater.group.targets[number], *arguments)
+def _edit(
+    change: Edit, updater: Updater, number: int, region: Region, *arrays: np.ndarray
+) -> np.ndarray:
+    return change(updater.group.targets[number], region, *arrays)
 
 
 def _advance(
-    forecaster: Forecaster, names: list[Hashable], blocks: list[Any], members: range, leg: Leg
+    forecaster: Forecaster,
+    names: list[Hashable],
+    blocks: list[np.ndarray],
+    members: range,
+    leg: Leg,
 ) -> Arrays:
     return forecaster.advance(dict(zip(names, blocks, strict=True)), members, leg)

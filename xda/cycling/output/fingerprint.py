@@ -2,20 +2,22 @@
 
 import dataclasses
 import hashlib
+import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xda.cycling.schedule import Schedule
+from xda.forecasting.forecaster import Forecaster
 from xda.forecasting.frame import Frame
-from xda.keywords import is_number
+from xda.keywords import is_number, options_of
+from xda.models.base import SteppedModel
 from xda.observing.readers.names import role_of_column
 
 
-def describe(value: Any) -> str:
+def describe(value: object) -> str:
     """A setting as text that is the same for equal settings. Arrays are given by a checksum."""
     if (
         isinstance(value, list | tuple)
@@ -33,24 +35,28 @@ def describe(value: Any) -> str:
         return "{" + ", ".join(sorted(f"{k}: {describe(v)}" for k, v in value.items())) + "}"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(describe, value)) + "]"
-    if dataclasses.is_dataclass(value):
+    if (options := options_of(value)) is not None:
         # Defaults are left out, so that a later version may add fields.
-        fields = (
-            f
-            for f in dataclasses.fields(value)
-            if describe(getattr(value, f.name)) != describe(f.default)
-        )
-        inner = ", ".join(f"{f.name}={describe(getattr(value, f.name))}" for f in fields)
+        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+        usual = {field.name: describe(field.default) for field in fields}
+        texts = {name: describe(option) for name, option in options.items()}
+        inner = ", ".join(f"{name}={t}" for name, t in texts.items() if t != usual.get(name))
         return f"{type(value).__name__}({inner})"
     if callable(value):
         return "a function"
-    return repr(float(value)) if is_number(value) else str(value)
+    return repr(float(value)) if is_number(value) else re.sub(" at 0x[0-9a-fA-F]+", "", str(value))
 
 
-def describe_state(frame: Frame) -> dict[str, str]:
-    """The variables and the grid."""
+def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict[str, str]:
+    """The settings, the model, the variables and the grid."""
+    frame, timeline, model = forecaster.frame, forecaster.timeline, forecaster.model
+    values = {**settings, "the start time": timeline.label(timeline.start)}
+    values["the model's dt"] = timeline.dt
+    if type(model).__module__.startswith("xda.") and isinstance(model, SteppedModel):
+        values["the model"] = model
     variables = {name: f"{v.dtype} {dict(v.sizes)}" for name, v in frame.variables.items()}
-    found = {"the state's variables": describe(variables)}
+    values["the state's variables"] = variables
+    found = {key: describe(value) for key, value in values.items()}
     for name, coordinate in frame.fixed.coords.variables.items():
         if coordinate.ndim and name not in (frame.time, frame.member):
             found[f"the coordinate {name}"] = describe(coordinate.values)
@@ -101,3 +107,16 @@ def checksum_rows(schedule: Schedule, rows: range, frame: Frame, offset: int) ->
                 pd.util.hash_array(pd.util.hash_array(cells) + salt + numbers[given]).sum()
             )
     return total % 2**64
+
+
+def checksum_errors(
+    schedule: Schedule, rows: range, covariance: np.ndarray | None, offset: int
+) -> int:
+    """The same, over the entries of an error covariance. Those that are zero add nothing."""
+    if covariance is None:
+        return 0
+    ids = schedule.order[rows.start : rows.stop]
+    part = np.nan_to_num(covariance[np.ix_(ids, ids)])
+    row, column = (index.astype(np.uint64) + np.uint64(offset) for index in part.nonzero())
+    places = pd.util.hash_array(pd.util.hash_array(row) + column)
+    return int(pd.util.hash_array(pd.util.hash_array(part[part != 0]) + places).sum())

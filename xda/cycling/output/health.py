@@ -1,7 +1,6 @@
 """Watching a run's innovations, to tell the user when something is wrong."""
 
 from collections import deque
-from typing import Any
 
 import numpy as np
 
@@ -40,7 +39,7 @@ class Health:
                 return int(number)
         return None
 
-    def warn_of_divergence(self, time: Any) -> None:
+    def warn_of_divergence(self, time: object) -> None:
         """Say so, and what may help."""
         shown = f"{time:.10g}" if isinstance(time, float) else time
         warn(

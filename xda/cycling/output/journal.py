@@ -2,18 +2,19 @@
 
 import json
 import re
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
-from xda.cycling.backends.memory import InMemory
+from xda.analysis.backends.protocol import Prior
+from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.options import RunOptions
-from xda.cycling.output.fingerprint import checksum_rows, require_same
-from xda.cycling.output.sinks import ArchiveSink, MemorySink
+from xda.cycling.output.fingerprint import checksum_errors, checksum_rows, require_same
+from xda.cycling.output.sinks import ArchiveSink, MemorySink, Progress
+from xda.cycling.restart import Restart
 from xda.cycling.schedule import Cycle, Schedule
-from xda.cycling.schemes.filter import Restart
+from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
 from xda.storage.archive import Archive
 from xda.storage.names import CHECKPOINT
@@ -25,7 +26,7 @@ _EXTRA = "extra"
 class Journal:
     """A run in memory."""
 
-    sink: Any
+    sink: MemorySink | ArchiveSink
     #: Hands the sink whatever is still on its way to it.
     flush: Callable[[], None]
 
@@ -42,11 +43,12 @@ class Journal:
 
     def begin(
         self,
-        backend: InMemory,
+        backend: RunInMemory,
         schedule: Schedule,
         start: Callable[[], Restart],
         settings: dict[str, str],
         history: str,
+        error_covariance: np.ndarray | None,
     ) -> Restart:
         """What the first cycle starts from. `start` gives that of a new run."""
         self.backend, self.attrs = (
@@ -56,24 +58,25 @@ class Journal:
         self.sink = MemorySink(schedule.timeline)
         return start()
 
-    def complete(self, restart: Restart, window: Cycle) -> None:
-        """Note that all cycles up to `window` are recorded."""
-        self._last = restart, window
+    def complete(self, restart: Restart, cycle: Cycle) -> None:
+        """Note that all cycles up to `cycle` are recorded."""
+        self._last = restart, cycle
 
     def save(self, everything: bool = False) -> None:
         """Make the complete cycles last. With `everything`, what was recorded since too."""
 
     def result(self) -> xr.DataTree:
         """The run."""
+        assert isinstance(self.sink, MemorySink)
         groups = self.sink.groups()
         if (
             self.options.keep == "moments"
             and self._last[0].states
             and not self._last[0].notes.get("open")
         ):
-            (restart, window), frame = self._last, self.backend.frame
-            when = restart.notes.get("now", window.stop)
-            last = self.backend.state(restart.states["ensemble"], when).dataset.compute()
+            (restart, cycle), frame = self._last, self.backend.frame
+            when = restart.notes.get("now", cycle.stop)
+            last = self.backend.labelled(Prior(restart.states["ensemble"], when)).dataset.compute()
             groups[CHECKPOINT] = last.isel({frame.time_dim: 0}, missing_dims="ignore")
         return xr.DataTree.from_dict({"/": xr.Dataset(attrs=self.attrs)} | groups)
 
@@ -81,10 +84,12 @@ class Journal:
 class StoredJournal(Journal):
     """A run in an archive."""
 
+    sink: ArchiveSink
+
     def __init__(self, options: RunOptions) -> None:
         assert options.store is not None
         self.options, self.archive = options, Archive(options.store)
-        self._progress: dict[str, Any] = {}
+        self._progress: Progress = {}
         self._pending: tuple[Restart, Cycle] | None = None
         try:
             if self.archive.exists and options.resume:
@@ -108,13 +113,15 @@ class StoredJournal(Journal):
 
     def begin(
         self,
-        backend: InMemory,
+        backend: RunInMemory,
         schedule: Schedule,
         start: Callable[[], Restart],
         settings: dict[str, str],
         history: str,
+        error_covariance: np.ndarray | None,
     ) -> Restart:
         self.backend, self.schedule, progress = backend, schedule, self._progress
+        self._errors = error_covariance
         schedule.timeline.encoding()
         for name in (*backend.frame.order, *backend.frame.fixed.coords, *schedule.obs.variables):
             if not isinstance(name, str) or re.search(r"[/\\]|^\.*$|^__|^zarr\.json$", name):
@@ -134,7 +141,7 @@ class StoredJournal(Journal):
         self._skip_the_past(progress)
         saved = open_groups(self.archive.path)[f"{CHECKPOINT}/{progress['cycles']}"]
         keys = {str(key): key for key in backend.forecaster.carried}
-        states: dict[str, dict[Hashable, Any]] = {}
+        states: dict[str, Arrays] = {}
         extras = {}
         for label, variable in saved.variables.items():
             part, _, key = str(label).partition(" ")
@@ -152,7 +159,7 @@ class StoredJournal(Journal):
         self.sink.commit(self._checkpoint)
         return restart
 
-    def _skip_the_past(self, progress: dict[str, Any]) -> None:
+    def _skip_the_past(self, progress: Progress) -> None:
         """The table may repeat all that the run has had, or hold only what comes after."""
         schedule, end = self.schedule, Instant(*progress["end"])
         analyses, self._summed = schedule.skip_to(progress["cycles"], end)
@@ -164,14 +171,21 @@ class StoredJournal(Journal):
                 f"last analysis, at {time}, differ from those that it had. Give the same ones and "
                 "more, or only later ones, or start a new run in another store."
             )
+        errors = str(checksum_errors(schedule, range(self._summed), self._errors, 0))
+        if self._summed and errors != progress.get("errors", errors):
+            raise ValueError(
+                f"The run in {self.options.store} cannot be resumed: the error_covariance of the "
+                f"observations up to its last analysis, at {time}, differs from the one that it "
+                "had. Give the same one, or start a new run in another store."
+            )
         if analyses not in (0, progress["cycles"]):
             raise ValueError(
                 f"The run in {self.options.store} cannot be resumed with other times: it made "
                 f"{progress['cycles']} analyses up to {time}, and would now make {analyses}."
             )
 
-    def complete(self, restart: Restart, window: Cycle) -> None:
-        self._pending = restart, window
+    def complete(self, restart: Restart, cycle: Cycle) -> None:
+        self._pending = restart, cycle
         self.sink.mark()
         if self.sink.due:
             self.save()
@@ -181,10 +195,10 @@ class StoredJournal(Journal):
             self.flush()
             self.sink.commit(self._checkpoint, everything)
 
-    def _checkpoint(self) -> dict[str, Any]:
+    def _checkpoint(self) -> Progress:
         if self._pending is None:
             return self._progress
-        (restart, window), backend, progress = self._pending, self.backend, self._progress
+        (restart, cycle), backend, progress = self._pending, self.backend, self._progress
         frame, like = backend.frame, backend.forecaster.carried
         variables = {
             f"{part} {key}": xr.Variable(frame.variables[like[key]].dims, values)
@@ -196,22 +210,22 @@ class StoredJournal(Journal):
             variables[f"{_EXTRA} {key}"] = xr.Variable(
                 [f"{key} {i}" for i in range(array.ndim)], array
             )
-        self.archive.checkpoint(str(window.cycle + 1), variables)
-        rows, before = range(self._summed, window.rows.stop), progress.get("rows", 0)
-        checksum = int(progress.get("checksum", 0)) + checksum_rows(
-            self.schedule, rows, frame, before
-        )
-        self._pending, self._summed, self._progress = (
-            None,
-            rows.stop,
-            {
-                "cycles": window.cycle + 1,
-                "end": window.stop,
-                "rows": before + len(rows),
-                "checksum": str(checksum % 2**64),
-                "notes": restart.notes,
-            },
-        )
+        self.archive.checkpoint(str(cycle.number + 1), variables)
+        rows, before = range(self._summed, cycle.rows.stop), progress.get("rows", 0)
+        checksum = int(progress.get("checksum", 0))
+        checksum += checksum_rows(self.schedule, rows, frame, before)
+        self._pending, self._summed = None, rows.stop
+        self._progress = {
+            "cycles": cycle.number + 1,
+            "end": cycle.stop,
+            "rows": before + len(rows),
+            "checksum": str(checksum % 2**64),
+            "notes": restart.notes,
+        }
+        # An archive that was begun without this sum goes on without it.
+        if self._errors is not None and (not progress or "errors" in progress):
+            errors = checksum_errors(self.schedule, rows, self._errors, before)
+            self._progress["errors"] = str((int(progress.get("errors", 0)) + errors) % 2**64)
         return self._progress
 
     def result(self) -> xr.DataTree:

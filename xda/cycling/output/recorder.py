@@ -1,13 +1,13 @@
 """Turning what a scheme produces into the rows of a run's groups."""
 
 import time
-from collections.abc import Hashable, Mapping
-from typing import Any, Protocol
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
 
-from xda.analysis.obs_space.screening import Screened
+from xda.analysis.screened import Screened
 from xda.cycling.batches import Batch
 from xda.cycling.output.health import Health
 from xda.cycling.schedule import Cycle
@@ -27,7 +27,7 @@ class Sink(Protocol):
     def declare(self, group: str, dim: Hashable, empty: xr.Dataset, rows: int) -> None:
         """Describe a group by a Dataset with no rows. It will get at most `rows`."""
 
-    def append(self, group: str, columns: Mapping[Hashable, Any]) -> None:
+    def append(self, group: str, columns: Arrays) -> None:
         """Add rows. Times in the group's own time coordinate come as codes."""
 
 
@@ -45,11 +45,11 @@ class Recorder:
                 self._single_time[name] = [
                     1 + dims.index(frame.time_dim) for dims in (variable.dims, alone)
                 ]
-        self._waiting: list[tuple[list[Cycle], Screened, np.ndarray]] = []
+        self._waiting: list[tuple[Sequence[Cycle], Screened, np.ndarray]] = []
         self._flushed = time.monotonic()
 
     def declare(
-        self, groups: dict[str, int], biased: list[Hashable], dtypes: Mapping[Hashable, Any]
+        self, groups: dict[str, int], biased: list[Hashable], dtypes: Mapping[Hashable, np.dtype]
     ) -> None:
         """Describe the groups of states, each with the most entries that it will get.
 
@@ -88,7 +88,7 @@ class Recorder:
 
     def state(self, group: str, when: Instant, rows: Arrays, spreads: Arrays | None = None) -> None:
         """Add one entry: the members, or means and `spreads`, each with a first axis of 1."""
-        columns: dict[Hashable, Any] = {self.frame.time: np.array([when.code])}
+        columns: Arrays = {self.frame.time: np.array([when.code])}
         for name in self._names:
             columns[name] = self._timeless(name, rows[name], spreads is not None)
             if spreads is not None:
@@ -104,14 +104,14 @@ class Recorder:
         }
         self.sink.append(BIAS, {self.frame.time: np.array([when.code])} | kept)
 
-    def _timeless(self, name: Hashable, row: Any, alone: bool) -> Any:
+    def _timeless(self, name: Hashable, row: np.ndarray, alone: bool) -> np.ndarray:
         """A row without the state's own time dimension. If `alone`, it has no members."""
         return row.squeeze(self._single_time[name][alone]) if name in self._single_time else row
 
     def use(self, batch: Batch) -> None:
         """Take the table's columns from `batch` from now on."""
         self.flush()
-        columns, self._screen = batch.columns(), batch.plan.predictor.screen
+        columns, self._screen = batch.columns(), batch.planned.observation_pass.screen
         self._first, self._table = batch.rows.start, {n: c.values for n, c in columns.items()}
         empty = xr.Dataset(
             {name: column[:0].to_base_variable() for name, column in columns.items()}
@@ -130,12 +130,12 @@ class Recorder:
             empty["predicted"] = (("obs", member), np.empty((0, len(self.frame.members))))
             if member in self.frame.fixed.coords:
                 empty.coords[member] = self.frame.fixed[member].variable
-        self.sink.declare(OBSERVATIONS, "obs", empty, len(batch.ticks))
+        self.sink.declare(OBSERVATIONS, "obs", empty, batch.total)
 
-    def observations(self, windows: list[Cycle], screened: Screened, shift: np.ndarray) -> None:
-        """Add the rows of `windows`. The analysis moved their mean predictions by `shift`."""
+    def observations(self, cycles: Sequence[Cycle], screened: Screened, shift: np.ndarray) -> None:
+        """Add the rows of `cycles`. The analysis moved their mean predictions by `shift`."""
         if len(shift):
-            self._waiting.append((windows, screened, shift))
+            self._waiting.append((cycles, screened, shift))
             if len(self._waiting) >= _TOGETHER or time.monotonic() > self._flushed + _PAUSE:
                 self.flush()
 
@@ -146,13 +146,13 @@ class Recorder:
             return
         blocks, screenings, shifts = zip(*waiting, strict=True)
         mean, anomalies, status = map(np.concatenate, zip(*screenings, strict=True))
-        windows = [window for block in blocks for window in block]
-        part = slice(windows[0].rows.start - self._first, windows[-1].rows.stop - self._first)
+        cycles = [cycle for block in blocks for cycle in block]
+        part = slice(cycles[0].rows.start - self._first, cycles[-1].rows.stop - self._first)
         innovation = self._screen.value[part] - mean
         variance = np.einsum("om,om->o", anomalies, anomalies) / (anomalies.shape[1] - 1)
         columns = {name: values[part] for name, values in self._table.items()}
         columns |= {
-            "analysis_cycle": np.repeat([w.cycle for w in windows], [len(w.rows) for w in windows]),
+            "analysis_cycle": np.repeat([c.number for c in cycles], [len(c.rows) for c in cycles]),
             "innovation": innovation,
             "predicted_spread": np.sqrt(variance),
             "residual": innovation - np.concatenate(shifts),

@@ -1,17 +1,19 @@
 """Where a run's rows go: into memory, or into an archive."""
 
 import time
-from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.cycling.restart import Notes
+from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Timeline
 from xda.storage.archive import Archive
 
-Columns = Mapping[Hashable, Any]
+#: What the archive notes of how far a run has come.
+Progress = Notes
 #: A commit costs as much as hundreds of a toy model's cycles. After the first few, they are
 #: spaced so as to take no more than this share of the time, or until this much waits.
 _ALWAYS_COMMITTED, _COMMIT_SHARE, _WAITING_BYTES = 32, 0.2, 2**25
@@ -35,7 +37,7 @@ class MemorySink:
                 if dim in v.dims
             }
 
-    def append(self, group: str, columns: Columns) -> None:
+    def append(self, group: str, columns: Arrays) -> None:
         held, first = self._columns[group], self._lengths[group]
         for name, values in columns.items():
             self._lengths[group] = stop = first + len(values)
@@ -64,7 +66,7 @@ class ArchiveSink:
         self.timeline, self.archive = timeline, archive
         self._written, self._complete = dict(lengths), dict(lengths)
         self._lengths = dict(lengths)
-        self._waiting: dict[str, list[Columns]] = {}
+        self._waiting: dict[str, list[Arrays]] = {}
         self._undeclared: dict[str, tuple[Hashable, xr.Dataset]] = {}
         self._dates: dict[str, list[Hashable]] = {}
         self._bytes, self._marks, self._due = 0, 0, 0.0
@@ -95,7 +97,7 @@ class ArchiveSink:
         for counts in (self._written, self._complete, self._lengths):
             counts.setdefault(group, 0)
 
-    def append(self, group: str, columns: Columns) -> None:
+    def append(self, group: str, columns: Arrays) -> None:
         self._lengths[group] += len(next(iter(columns.values())))
         self._waiting.setdefault(group, []).append(columns)
         self._bytes += sum(values.nbytes for values in columns.values())
@@ -118,7 +120,7 @@ class ArchiveSink:
             del self._waiting[group]
         self._bytes = 0
 
-    def _encoded(self, group: str, name: Hashable, values: Any) -> Any:
+    def _encoded(self, group: str, name: Hashable, values: np.ndarray) -> np.ndarray:
         if name in self._dates[group]:
             codes = self.timeline.codes(values)
             return np.where(
@@ -139,7 +141,7 @@ class ArchiveSink:
         """Whether it is time to commit."""
         return self._marks <= _ALWAYS_COMMITTED or time.monotonic() >= self._due
 
-    def commit(self, save: Callable[[], dict[str, Any]], everything: bool = False) -> None:
+    def commit(self, save: Callable[[], Progress], everything: bool = False) -> None:
         """Show the complete cycles. `save` writes their checkpoint, and returns its notes.
 
         With `everything`, later rows are shown too, but a resumed run will replace them.

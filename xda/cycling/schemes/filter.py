@@ -1,51 +1,51 @@
-"""The filter, and the smoothers that make one pass."""
+"""The filter, which is the base of every scheme."""
 
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar
 
-import numpy as np
-
+from xda.analysis.settings import Settings
 from xda.analysis.solution import Solution
-from xda.cycling import bias
-from xda.cycling.run import Run, rows_of
+from xda.cycling.restart import Restart
+from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle, Schedule
 from xda.forecasting.frame import Arrays
-from xda.forecasting.timeline import Instant
-
-
-@dataclass
-class Restart:
-    """All that one cycle hands to the next, and so all that a checkpoint holds.
-
-    Attributes
-    ----------
-    states
-        Sets of arrays by name. ``"ensemble"`` is the last analysis.
-    notes
-        Anything that JSON can hold.
-    extras
-        Plain arrays, or lists of them that are alike.
-    """
-
-    states: dict[str, Arrays]
-    notes: dict[str, Any] = field(default_factory=dict)
-    extras: dict[str, Any] = field(default_factory=dict)
+from xda.keywords import choose, whole_or_none
+from xda.messages import listing
 
 
 @dataclass(frozen=True)
 class Filter:
-    """Forecast, analyse, and go on from the analysis."""
+    """Forecast, analyse, and go on from the analysis.
 
-    groups: ClassVar[tuple[str, ...]] = ("forecast", "analysis")
+    The names and fields of the smoothers' classes are stored with a run, and must stay.
+    """
+
     #: Whether each cycle is forecast and analysed once, before the next is begun.
     one_pass: ClassVar[bool] = True
-    #: Whether observations act through the ensemble's spread.
-    uses_spread: ClassVar[bool] = True
 
     @property
-    def can_tune(self) -> bool:
-        """Whether it can choose its own radius and inflation."""
-        return self.one_pass
+    def smoother(self) -> "Smoother | None":
+        """What gives the group ``smoothed``, if there is one."""
+        return None
+
+    @property
+    def gradual(self) -> object:
+        """The options of the update, unless it is instantaneous."""
+        return None
+
+    @property
+    def repeats(self) -> bool:
+        """Whether an observation acts more than once. See `Step.plan`."""
+        return False
+
+    @property
+    def uses_spread(self) -> bool:
+        """Whether observations act through the ensemble's spread."""
+        return True
+
+    def check(self, settings: Settings) -> None:
+        """Refuse what the scheme's mathematics has no room for."""
 
     def block(self, cycles: int) -> int:
         """How many of a run's `cycles` are taken at once."""
@@ -55,45 +55,30 @@ class Filter:
         """The most ticks by which a run goes on after its last analysis."""
         return 0.0
 
-    def advance(self, steps: Run, restart: Restart, windows: list[Cycle]) -> Restart:
+    def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
         """Do one block of cycles, and record it."""
-        analyses, _, extras = analyse(steps, restart, windows)
-        return Restart({"ensemble": analyses[-1]}, {}, extras)
+        return Restart({"ensemble": assimilate(run, restart, cycles)[0][-1]})
 
-    def finish(self, steps: Run, restart: Restart) -> None:
+    def finish(self, run: Run, restart: Restart) -> None:
         """Record what later observations would still have changed."""
 
 
-def analyse(
-    steps: Run, restart: Restart, windows: list[Cycle]
-) -> tuple[list[Arrays], Solution, dict[str, Any]]:
-    """Forecast through `windows`, and update the ensemble at the end of each in one analysis.
+def assimilate(run: Run, restart: Restart, cycles: list[Cycle]) -> tuple[list[Arrays], Solution]:
+    """Forecast through `cycles`, update the ensemble at the end of each at once, and record it."""
+    forecast = run.forecast(restart.states["ensemble"], cycles, recorded=True)
+    analyses, solution = run.analyse(cycles, forecast)
+    for cycle, prior, analysis in zip(cycles, forecast.priors, analyses, strict=True):
+        run.record("forecast", cycle.stop, prior.arrays)
+        run.record("analysis", cycle.stop, analysis)
+    conclude(run, cycles, forecast.priors[-1].arrays, analyses[-1])
+    return analyses, solution
 
-    Returns those ensembles, what updated them, and the extras to carry on.
-    """
-    names = steps.batch.updated if steps.bias is not None else []
-    steps.drift = bias.drift_of(restart.extras, names)
-    forecast = steps.forecast(restart.states["ensemble"], windows)
-    first_pass = steps.batch.observation_pass(rows_of(windows), windows[0].cycle)
-    screened = first_pass.screen(forecast.prediction)
-    space = steps.solve(first_pass, screened, forecast.states[-1])
-    screened, analyses = space.as_inflated(screened), []
-    for window, state in zip(windows, forecast.states, strict=True):
-        analyses.append(steps.update(state, space, window.stop))
-        steps.record("forecast", window.stop, state)
-        steps.record("analysis", window.stop, analyses[-1])
-        if steps.every is not None:
-            steps.record("trajectory", window.stop, analyses[-1])
-    shift = steps.shift(windows, forecast, analyses, screened, space)
-    steps.recorder.observations(windows, screened, shift)
-    if steps.bias is None:
-        return analyses, space, {}
-    before, after = (steps.backend.means(a, names) for a in (forecast.states[0], analyses[0]))
-    drift = bias.learn_drift(
-        steps, {n: np.nan_to_num(after[n] - before[n]) for n in names}, windows[0]
-    )
-    bias.record_bias(steps, windows[0], drift)
-    return analyses, space, bias.as_extras(drift)
+
+def conclude(run: Run, cycles: list[Cycle], forecast: Arrays, analysis: Arrays) -> None:
+    """End a block, at whose end `forecast` has become `analysis`."""
+    run.record_step(cycles[-1].stop, analysis)
+    if run.bias is not None:
+        run.learn_bias(cycles, run.mean_increments(analysis, forecast))
 
 
 @dataclass(frozen=True)
@@ -102,49 +87,24 @@ class Smoother(Filter):
 
     lag: int | None = None
 
-    groups: ClassVar[tuple[str, ...]] = (*Filter.groups, "smoothed")
+    #: As the keyword has it.
+    name: ClassVar[str]
+
+    @property
+    def smoother(self) -> "Smoother":
+        return self
 
 
-@dataclass(frozen=True)
-class EnKS(Smoother):
-    """Each analysis of the filter also updates the `lag` before it."""
-
-    def advance(self, steps: Run, restart: Restart, windows: list[Cycle]) -> Restart:
-        (latest,), space, extras = analyse(steps, restart, windows)
-        # The past was inflated in its own time, and is only corrected now.
-        pending = [
-            (when, steps.update(state, space, when, before=False, after=False))
-            for when, state in _pending(restart)
-        ]
-        pending.append((windows[0].stop, latest))
-        if self.lag is not None and len(pending) > self.lag:
-            steps.record("smoothed", *pending.pop(0))
-        states = {f"lag{number}": state for number, (_, state) in enumerate(pending[:-1])}
-        return Restart(
-            states | {"ensemble": latest}, {"pending": [when for when, _ in pending]}, extras
+def parse_smoother(
+    kinds: Mapping[str, type[Smoother]], smoother: str, lag: int | None, iterations: int | None
+) -> Smoother:
+    """The keywords of `smooth`, which has some `kinds` to choose from."""
+    kind = kinds[choose("smoother", smoother, kinds)]
+    given = {"lag": whole_or_none("lag", lag, int(not kind.one_pass))}
+    given["iterations"] = whole_or_none("iterations", iterations, 1)
+    if iterations is not None and not hasattr(kind, "iterations"):
+        others = [name for name, other in kinds.items() if hasattr(other, "iterations")]
+        raise ValueError(
+            f"{smoother!r} makes one pass. For iterations, choose from {listing(others)}."
         )
-
-    def finish(self, steps: Run, restart: Restart) -> None:
-        for when, state in _pending(restart):
-            steps.record("smoothed", when, state)
-
-
-def _pending(restart: Restart) -> list[tuple[Instant, Arrays]]:
-    times, states = restart.notes.get("pending", []), restart.states
-    return [(Instant(*t), states.get(f"lag{i}", states["ensemble"])) for i, t in enumerate(times)]
-
-
-@dataclass(frozen=True)
-class EnsembleSmoother(Smoother):
-    """Run freely through `lag` cycles, and then update them all with all their observations."""
-
-    one_pass: ClassVar[bool] = False
-
-    def block(self, cycles: int) -> int:
-        return max(self.lag or cycles, 1)
-
-    def advance(self, steps: Run, restart: Restart, windows: list[Cycle]) -> Restart:
-        analyses, *_ = analyse(steps, restart, windows)
-        for window, state in zip(windows, analyses, strict=True):
-            steps.record("smoothed", window.stop, state)
-        return Restart({"ensemble": analyses[-1]})
+    return kind(**{key: value for key, value in given.items() if value is not None})

@@ -1,21 +1,29 @@
-"""Smoothers that update the start of a window, and run the model from there again."""
+"""The iterative ensemble Kalman smoother."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import ClassVar
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from xda.analysis.obs_space.screening import Screened
+from xda.analysis.backends.protocol import Prior
+from xda.analysis.inflation import RTPP
+from xda.analysis.settings import Settings
 from xda.analysis.solution import Solution
-from xda.cycling.run import Run, rows_of
+from xda.analysis.update import edits
+from xda.analysis.weights import weights_at_sites
+from xda.cycling import bias
+from xda.cycling.restart import Restart
+from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle
-from xda.cycling.schemes.filter import EnsembleSmoother, Restart, Smoother
+from xda.cycling.schemes.es import refuse_forecast_inflation
+from xda.cycling.schemes.filter import Smoother, conclude
 from xda.forecasting.forecaster import Leg
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
-from xda.kernels.ensemble.transforms import Transform
-from xda.kernels.interpolation.sampling import centre_rows
+from xda.observing.network import Prediction
+from xda.observing.status import Status
 
 #: The iterations stop when the mean moves by less than this many prior standard deviations.
 _CONVERGED = 1e-3
@@ -26,47 +34,11 @@ _POOR_FIT = 9.0
 
 
 @dataclass(frozen=True)
-class MultipleDataAssimilation(EnsembleSmoother):
-    """ES-MDA: `iterations` analyses, each with the error variances multiplied by their number."""
-
-    iterations: int = 4
-
-    def advance(self, steps: Run, restart: Restart, windows: list[Cycle]) -> Restart:
-        start, rows = restart.states["ensemble"], rows_of(windows)
-        forecast = steps.forecast(start, windows)
-        for window, state in zip(windows, forecast.states, strict=True):
-            steps.record("forecast", window.stop, state)
-        screen = steps.batch.observation_pass(rows, windows[0].cycle).screen
-        prior = screened = screen(forecast.prediction)
-        weaker = replace(
-            screen,
-            error_std=screen.error_std * math.sqrt(self.iterations),
-            factor=1.0,
-            outliers=None,
-        )
-        for sweep in range(self.iterations):
-            first_pass = replace(
-                steps.batch.observation_pass(rows, windows[0].cycle, sweep), screen=weaker
-            )
-            space, last = steps.solve(first_pass, screened, start), sweep == self.iterations - 1
-            space = space if last else replace(space, rotation=None)
-            start = steps.update(start, space, windows[0].start, before=sweep == 0, after=last)
-            forecast = steps.forecast(start, windows, inflate=False)
-            screened = weaker(forecast.prediction)
-            screened = screened._replace(status=np.maximum(screened.status, prior.status))
-        for window, state in zip(windows, forecast.states, strict=True):
-            steps.record("analysis", window.stop, state)
-            steps.record("smoothed", window.stop, state)
-        steps.recorder.observations(windows, prior, screened.mean - prior.mean)
-        return Restart({"ensemble": forecast.states[-1]})
-
-
-@dataclass(frozen=True)
 class IterativeEnKS(Smoother):
     """The iterative EnKS of Bocquet and Sakov (2014), in its transform variant.
 
-    Each cycle's observations update the ensemble `lag` cycles before them, by Gauss-Newton steps
-    in ensemble space. Every step is an ordinary ETKF analysis of that same prior, with the model
+    Each cycle's observations update the *anchor*, the ensemble `lag` cycles before them, by
+    Gauss-Newton steps. Every step is an ordinary analysis of that same prior, with the model
     linearised by the last estimate's own members. That can stall far from very accurate
     observations. If it does, the members are narrowed, as in their bundle variant.
     """
@@ -74,95 +46,129 @@ class IterativeEnKS(Smoother):
     lag: int | None = 1
     iterations: int = 10
 
-    one_pass: ClassVar[bool] = False
+    name = "ienks"
+    one_pass = False
 
-    def advance(self, steps: Run, restart: Restart, windows: list[Cycle]) -> Restart:
-        (window,) = windows
-        prior = restart.states.get("anchor", restart.states["ensemble"])
-        earlier = _legs(restart)
-        when = earlier[0].start if earlier else window.start
-        forecast = steps.forecast(restart.states["ensemble"], windows)
-        steps.record("forecast", window.stop, forecast.states[0])
-        first_pass = steps.batch.observation_pass(window.rows, window.cycle)
-        first = first_pass.screen(forecast.prediction)
-        space, misfit, narrow = steps.solve(first_pass, first, prior), math.inf, False
+    @property
+    def repeats(self) -> bool:
+        return True
+
+    def check(self, settings: Settings) -> None:
+        refuse_forecast_inflation(self, settings)
+
+    def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
+        (cycle,), legs = cycles, _legs(restart)
+        step, when = run.batch.step(cycle.rows), legs[0].start if legs else cycle.start
+        anchor = Prior(restart.states.get("anchor", restart.states["ensemble"]), when)
+        (forecast,), prediction = run.forecast(restart.states["ensemble"], cycles)
+        first = run.solve(step, anchor, run.portion(cycle.number), prediction)
+        solution = self._iterate(run, cycle, anchor, legs, first)
+        updated = step.restored(step.apply(run.backend, anchor, solution), anchor.arrays)
+        states = _rerun(run, updated, legs)
+        (analysis,), prediction = run.forecast(states[-1], cycles, inflated=False, recorded=True)
+
+        run.record("forecast", cycle.stop, forecast.arrays)
+        run.record("analysis", cycle.stop, analysis.arrays)
+        shift = prediction.values.mean(axis=1) - first.screened.mean
+        run.recorder.observations(cycles, first.screened, shift)
+        states.append(analysis.arrays)
+        legs.append(Leg(cycle.start, cycle.stop, cycle.number, cycle.start, run.drift))
+        conclude(run, cycles, forecast.arrays, analysis.arrays)
+        if self.lag is not None and len(legs) >= self.lag:
+            if legs[0].cycle > 0:
+                run.record("smoothed", when, states[0])
+            del states[0], legs[0]
+        kept = {"ensemble": states[-1]} | ({"anchor": states[0]} if legs else {})
+        restart = Restart(kept, {"legs": [leg[:3] for leg in legs], "last": cycle.stop})
+        for number, leg in enumerate(legs):
+            restart.extras |= bias.as_extras(leg.drift or {}, f"leg {number} ")
+        return restart
+
+    def _iterate(
+        self, run: Run, cycle: Cycle, anchor: Prior, legs: list[Leg], solution: Solution
+    ) -> Solution:
+        """The last Gauss-Newton step, from the first."""
+        step, misfit, narrow = run.batch.step(cycle.rows), math.inf, False
+        portion = run.portion(cycle.number)._replace(judged=True, tuned=solution.tuned)
+        screen = step.observation_pass.screen
+        weights = partial(_weights, run, anchor)
         for _ in range(self.iterations - 1):
-            if space.transform is None:
+            if solution.is_empty:
                 break
-            transform = _bundle(space.transform) if narrow else space.transform
-            trial = steps.update(prior, Solution(transform), when, after=False)
-            values, status = steps.forecast(
-                _run(steps, trial, earlier)[-1], windows, False
-            ).prediction
-            status = np.maximum(status, first.status)
-            space = steps.solve(
-                first_pass, Screened(*_linearised(values, transform), status), prior
-            )
-            if space.transform is None:
+            trial = step.apply(run.backend, anchor, solution.unfinished(*[RTPP(1.0)] * narrow))
+            if narrow:
+                trial = run.backend.edit(partial(edits.widen, _BUNDLE), step.updaters, trial)
+            trial = _rerun(run, trial, legs)[-1]
+            values, status, _ = run.forecast(trial, [cycle], inflated=False).prediction
+            status = np.maximum(status, solution.screened.status)
+            linear, before = _linearised(values, weights(solution), narrow)
+            solution = run.solve(step, anchor, portion, Prediction(linear, status))
+            if solution.is_empty:
                 break
-            scaled = (first_pass.screen.value - values.mean(axis=1)) / first_pass.screen.error_std
-            before, misfit = misfit, np.mean(scaled[status == 0] ** 2)
-            step = space.transform.mean_weights() - transform.mean_weights()
-            settled = np.linalg.norm(step) * math.sqrt(len(step) - 1) < _CONVERGED
-            if not narrow and misfit > _POOR_FIT and (settled or misfit > before / 2):
+            scaled = (screen.value - values.mean(axis=1)) / screen.error_std
+            last, misfit = misfit, np.mean(scaled[status == Status.USED] ** 2)
+            moves = (before[rows] - found.mean(axis=-2) for rows, found in weights(solution))
+            moved = max(np.linalg.norm(move, axis=1).max() for move in moves)
+            settled = moved * math.sqrt(values.shape[1] - 1) < _CONVERGED
+            if not narrow and misfit > _POOR_FIT and (settled or misfit > last / 2):
                 narrow = True
             elif settled:
                 break
-        states = _run(steps, steps.update(prior, space, when), earlier)
-        analysis = steps.forecast(states[-1], windows, inflate=False)
-        steps.record("analysis", window.stop, analysis.states[0])
-        shift = analysis.prediction.values.mean(axis=1) - first.mean
-        steps.recorder.observations(windows, first, shift)
+        return solution
 
-        states.append(analysis.states[0])
-        earlier.append(Leg(window.start, window.stop, window.cycle, window.start))
-        if self.lag is not None and len(earlier) >= self.lag:
-            if earlier[0].cycle > 0:
-                steps.record("smoothed", when, states[0])
-            del states[0], earlier[0]
-        kept = {"ensemble": states[-1]} | ({"anchor": states[0]} if earlier else {})
-        return Restart(kept, {"legs": [leg[:3] for leg in earlier], "last": window.stop})
-
-    def finish(self, steps: Run, restart: Restart) -> None:
+    def finish(self, run: Run, restart: Restart) -> None:
         legs = _legs(restart)
-        states = _run(steps, restart.states.get("anchor", restart.states["ensemble"]), legs)
+        states = _rerun(run, restart.states.get("anchor", restart.states["ensemble"]), legs)
         times = [*(leg.start for leg in legs), Instant(*restart.notes["last"])]
         # The start of the run is no analysis, and has no entry.
-        for when, state in list(zip(times, states, strict=True))[
-            bool(legs) and legs[0].cycle == 0 :
-        ]:
-            steps.record("smoothed", when, state)
+        first = bool(legs) and legs[0].cycle == 0
+        for when, state in zip(times[first:], states[first:], strict=True):
+            run.record("smoothed", when, state)
 
 
 def _legs(restart: Restart) -> list[Leg]:
     """The forecasts from the anchor up to the last analysis."""
-    notes = restart.notes.get("legs", [])
-    return [
-        Leg(Instant(*start), Instant(*stop), cycle, Instant(*start)) for start, stop, cycle in notes
-    ]
+    legs = []
+    for number, (start, stop, cycle) in enumerate(restart.notes.get("legs", [])):
+        drift = bias.drift_in(restart.extras, f"leg {number} ") or None
+        legs.append(Leg(Instant(*start), Instant(*stop), cycle, Instant(*start), drift))
+    return legs
 
 
-def _run(steps: Run, arrays: Arrays, legs: list[Leg]) -> list[Arrays]:
+def _rerun(run: Run, arrays: Arrays, legs: list[Leg]) -> list[Arrays]:
     """`arrays`, and then the ensemble after each leg."""
     states = [arrays]
     for leg in legs:
-        states.append(steps.backend.forecast(states[-1], leg))
+        states.append(run.backend.forecast(states[-1], leg))
     return states
 
 
-def _bundle(transform: Transform) -> Transform:
-    """The same move of the mean, with all anomalies shrunk alike."""
-    identity = np.eye(len(transform.basis))
-    return Transform(identity, (_BUNDLE - 1) * identity + transform.mean_weights())
+def _weights(
+    run: Run, anchor: Prior, solution: Solution
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Some rows at a time, and the weights that the anchor gets where they are."""
+    assert anchor.when is not None
+    return weights_at_sites(solution, run.timeline.zero + run.timeline.elapsed(anchor.when.tick))
 
 
-def _linearised(predicted: np.ndarray, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
-    """The prior's mean and anomalies that would give `predicted` if the model were linear.
+def _linearised(
+    values: np.ndarray, weights: Iterator[tuple[np.ndarray, np.ndarray]], narrow: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the prior would predict in a linear model, and the mean weights of each row.
 
-    The members were x̄ + X (w + T), so their predictions have the mean ȳ + Y w and anomalies Y T.
+    The members were x̄ + (w + T) X, so they predicted `values` with the mean ȳ + w Y and the
+    anomalies T Y. In a local analysis, w and T are taken to be those at the observation's place.
     """
-    weights = transform.mean_weights()
-    contraction = np.eye(len(weights)) + transform.spread @ transform.basis.T - weights
-    mean, anomalies = centre_rows(predicted, 1.0)
-    anomalies = anomalies @ np.linalg.inv(contraction)
-    return mean - anomalies @ weights, anomalies
+    linear, moves, members = values.copy(), np.zeros(values.shape), values.shape[1]
+    for rows, found in weights:
+        mean = values[rows].mean(axis=1, keepdims=True)
+        anomalies, moves[rows] = values[rows] - mean, found.mean(axis=-2)
+        contraction = found - found.mean(axis=-2, keepdims=True) + 1 / members
+        if narrow:
+            anomalies /= _BUNDLE
+        elif found.ndim == 2:
+            anomalies = np.linalg.solve(contraction, anomalies.T).T
+        else:
+            anomalies = np.linalg.solve(contraction, anomalies[..., None])[..., 0]
+        linear[rows] = mean - np.vecdot(anomalies, moves[rows])[:, None] + anomalies
+    return linear, moves

@@ -123,7 +123,7 @@ def _observed(subject: Subject, obs: Any) -> tuple[Table, dict[Hashable, np.ndar
     obs = obs.drop_vars("predicted", errors="ignore")
     obs = obs.isel(obs=slice(-200_000, None)).compute()
     table = Table(obs.isel(obs=obs["field"].values == subject.name))
-    stencils = place(table, subject.geometry, None, interpolate=True, anonymous=False).stencils
+    stencils = place(table, subject.geometry, None, anonymous=False).stencils
     stencils = [s for s in stencils if len(s.reads) == 1]
     rows = np.concatenate([np.zeros(0, int), *(s.rows for s in stencils)])
     cells = np.concatenate([np.zeros(0, int), *(s.nearest_cells() for s in stencils)])

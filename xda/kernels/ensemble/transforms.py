@@ -37,9 +37,11 @@ class Whitened(NamedTuple):
 
     def astype(self, dtype: np.dtype) -> Self:
         """The same in another precision."""
-        if dtype == self.predicted.dtype and all(array.flags.c_contiguous for array in self):
-            return self
-        return type(self)(*(np.ascontiguousarray(array, dtype) for array in self))
+        predicted, innovation, increments = self
+        tight = np.ascontiguousarray
+        return type(self)(
+            tight(predicted, dtype), tight(innovation, dtype), tight(increments, dtype)
+        )
 
     def weighted(self, weight: np.ndarray) -> Self:
         """With each inverse error variance multiplied by `weight`."""
@@ -55,6 +57,10 @@ class Transform(NamedTuple):
 
     basis: np.ndarray
     spread: np.ndarray
+
+    def matrix(self) -> np.ndarray:
+        """The weights (N, N) that take a row's anomalies to its members, less their old mean."""
+        return np.eye(len(self.basis)) + self.spread @ self.basis.T  # type: ignore[no-any-return]
 
     def mean_weights(self) -> np.ndarray:
         """w, such that a row's mean moves by x · w."""

@@ -1,8 +1,7 @@
 """Predicting the observations from a few members at a time."""
 
-import operator
-from collections.abc import Callable, Hashable
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass
 
 import dask.array as da
 import numpy as np
@@ -10,48 +9,36 @@ import xarray as xr
 from dask.task_spec import List, TaskRef
 
 from xda.analysis.backends.lazy.sources import Sources
-from xda.analysis.obs_space.predictor import OperatorCall, Predictor, ensemble_mean
+from xda.analysis.obs_space.predictor import Predictor, ensemble_mean, interpolate, total
 from xda.grids.state import State
-from xda.observing.network import Network
+from xda.observing.network import Prediction
+from xda.observing.operators import Returned
 from xda.observing.stencil import Sample, Stencil
 from xda.storage.chunks import chunk_bytes
-from xda.storage.graph import Graph, Index, block_slices
+from xda.storage.graph import Arguments, Graph, block_slices
 from xda.storage.reader import Reader
 
 
-def predict_lazily(state: State, predictor: Predictor, sources: Sources) -> TaskRef:
+def predict_lazily(state: State, predictor: Predictor, factor: float, sources: Sources) -> TaskRef:
     """The task whose result is the `Prediction`."""
-    graph, network = sources.graph, predictor.network
-    plain = graph.constant("network", network.without_weights())
-    if predictor.call is not None:
-        batches = _call_operator(state, predictor.call, sources)
-        return graph.call("collect", Network.collect_operator, plain, List(*batches))
-    samples = [List(*_interpolate(stencil, sources)) for stencil in network.stencils]
-    return graph.call("collect", _collect, plain, List(*samples))
+    graph, light = sources.graph, predictor.without_weights()
+    samples = [List(*_interpolate(s, factor, sources)) for s in predictor.network.stencils]
+    returned = _operate(state, light, factor, sources) if predictor.calls else []
+    shared = graph.constant("predictor", light)
+    return graph.call("collect", _collect, shared, List(*samples), List(*returned), factor)
 
 
-def columns_lazily(state: State, predictor: Predictor, columns: Callable[..., Any]) -> list[Any]:
-    """The predictions, innovations and statuses that `columns` makes, as dask arrays."""
-    sources = Sources(state)
-    graph, count = sources.graph, len(predictor.network.status)
-    screen = graph.constant("screen", predictor.screen)
-    result = graph.call("innovations", columns, screen, predict_lazily(state, predictor, sources))
-    shapes = (len(predictor.network.members), count), (count,), (count,)
-    return [
-        graph.array(
-            graph.map("column", operator.getitem, {(0,) * len(shape): (result, number)}),
-            tuple((size,) for size in shape),
-            dtype,
-        )
-        for number, (shape, dtype) in enumerate(zip(shapes, (float, float, object), strict=True))
-    ]
+def _collect(
+    predictor: Predictor,
+    samples: list[list[list[Sample]]],
+    returned: list[list[Returned]],
+    factor: float,
+) -> Prediction:
+    joined = [[sample for part in parts for sample in part] for parts in samples]
+    return predictor.collect(joined, returned, factor)
 
 
-def _collect(network: Network, samples: list[list[list[Sample]]]) -> Any:
-    return network.collect([[sample for part in parts for sample in part] for parts in samples])
-
-
-def _interpolate(stencil: Stencil, sources: Sources) -> list[TaskRef]:
+def _interpolate(stencil: Stencil, factor: float, sources: Sources) -> list[TaskRef]:
     """One task for each chunk of members. Only the blocks that hold observations are read."""
     graph, member = sources.graph, sources.geometry.member
     variables = [sources.fresh(key) for key, _ in stencil.reads]
@@ -61,14 +48,17 @@ def _interpolate(stencil: Stencil, sources: Sources) -> list[TaskRef]:
         _gather(graph, variable, cells, member, batches)
         for variable, (_, cells) in zip(variables, stencil.reads, strict=True)
     ]
-    weights = graph.constant("stencil", stencil)
-    arguments: dict[Index, Any] = {
-        (i,): (
-            weights,
-            size,
-            List(*(route for route, _ in gathers)),
-            List(*(List(*p[i]) for _, p in gathers)),
+    means = None
+    if factor != 1 and not stencil.linear:
+        means = List(
+            *(
+                graph.call("mean", _mean, route, List(*(List(*p) for p in picked)))
+                for route, picked in gathers
+            )
         )
+    weights, routes = graph.constant("stencil", stencil), List(*(route for route, _ in gathers))
+    arguments: Arguments = {
+        (i,): (weights, size, routes, List(*(List(*p[i]) for _, p in gathers)), factor, means)
         for i, size in enumerate(batches)
     }
     return list(graph.map("interpolate", _sample, arguments).values())
@@ -92,7 +82,7 @@ def _gather(
     where = np.stack(np.unravel_index(touched, array.numblocks[1:]), axis=1) if chunks else [()]
     route = graph.call("route", _Route, graph.constant("cells", cells), chunks)
     blocks = graph.blocks(array)
-    picks: dict[Index, Any] = {
+    picks: Arguments = {
         (i, n): (route, n, blocks((i, *map(int, index))))
         for i in range(array.numblocks[0])
         for n, index in enumerate(where)
@@ -133,14 +123,25 @@ class _Route:
         return np.take(np.asarray(block).reshape(len(block), -1), self.within[number], axis=1)
 
 
+def _mean(route: _Route, batches: list[list[np.ndarray]]) -> np.ndarray:
+    sums = sum(total(np.concatenate(parts, axis=1), route.position) for parts in batches)
+    return np.divide(sums, sum(len(parts[0]) for parts in batches))
+
+
 def _sample(
-    stencil: Stencil, members: int, routes: list[_Route], picked: list[list[np.ndarray]]
+    stencil: Stencil,
+    members: int,
+    routes: list[_Route],
+    picked: list[list[np.ndarray]],
+    factor: float,
+    means: list[np.ndarray] | None,
 ) -> list[Sample]:
     values = [np.concatenate(parts, axis=1) for parts in picked]
-    return stencil.predict(values, [route.position for route in routes], members)
+    reads = [route.position for route in routes]
+    return interpolate(stencil, values, reads, members, factor, means)
 
 
-def _call_operator(state: State, call: OperatorCall, sources: Sources) -> list[TaskRef]:
+def _operate(state: State, predictor: Predictor, factor: float, sources: Sources) -> list[TaskRef]:
     """One task for each batch of whole members."""
     graph, member, data = sources.graph, state.geometry.member, state.dataset
     variables = state.geometry.variables
@@ -158,7 +159,9 @@ def _call_operator(state: State, call: OperatorCall, sources: Sources) -> list[T
             batches if dim == member else (n,) for dim, n in variables[name].sizes.items()
         )
         readers[name] = Reader(graph, sources.fresh(name).data, wanted, sources.small)
-    means = {n: ensemble_mean(sources.fresh(n), member, split_every=2) for n in call.inflated}
+    means = {
+        n: ensemble_mean(sources.fresh(n), member) for n in predictor.given.varying if factor != 1
+    }
     mean_tasks = [graph.whole(mean.data) for mean in means.values()]
     waits = [*sources.pending, *mean_tasks, *(t for r in readers.values() for t in r.pending)]
     ready = graph.barrier(waits)
@@ -174,37 +177,31 @@ def _call_operator(state: State, call: OperatorCall, sources: Sources) -> list[T
     inputs = [batch_blocks(name) for name in lazy]
     headers = {name: (variables[name].dims, variables[name].attrs) for name in lazy}
     mean_dims = {name: mean.dims for name, mean in means.items()}
-    runner = _OperatorRunner(call, data.drop_vars(lazy).compute(), headers, mean_dims)
+    runner = _OperatorRunner(predictor, factor, data.drop_vars(lazy).compute(), headers, mean_dims)
     shared = graph.constant("operator", runner)
-    arguments: dict[Index, Any] = {
+    arguments: Arguments = {
         (i,): (shared, part, List(*(blocks[i] for blocks in inputs)), List(*mean_tasks))
         for i, part in enumerate(block_slices((batches,))[0])
     }
     return list(graph.map("operator", _OperatorRunner.__call__, arguments).values())
 
 
+@dataclass(eq=False)
 class _OperatorRunner:
-    """Puts the labels back on a batch of members, and calls the operator."""
+    """Puts the labels back on a batch of members, and calls the operators."""
 
-    def __init__(
-        self,
-        call: OperatorCall,
-        in_memory: xr.Dataset,
-        headers: dict[Hashable, tuple[Any, Any]],
-        mean_dims: dict[Hashable, Any],
-    ) -> None:
-        self.call, self.in_memory, self.headers, self.mean_dims = (
-            call,
-            in_memory,
-            headers,
-            mean_dims,
-        )
+    predictor: Predictor
+    factor: float
+    in_memory: xr.Dataset
+    headers: dict[Hashable, tuple[tuple[Hashable, ...], dict[Hashable, object]]]
+    mean_dims: dict[Hashable, tuple[Hashable, ...]]
 
     def __call__(
         self, part: slice, blocks: list[np.ndarray], means: list[np.ndarray]
-    ) -> np.ndarray:
-        members = self.in_memory.isel({self.call.member: part}, missing_dims="ignore")
+    ) -> list[Returned]:
+        members = self.in_memory.isel({self.predictor.given.member: part}, missing_dims="ignore")
         headers = zip(self.headers.items(), blocks, strict=True)
         members = members.assign({name: (dims, b, attrs) for (name, (dims, attrs)), b in headers})
-        centres = zip(self.mean_dims.items(), means, strict=True)
-        return self.call(members, {name: xr.Variable(dims, mean) for (name, dims), mean in centres})
+        pairs = zip(self.mean_dims.items(), means, strict=True)
+        centres = {name: xr.Variable(dims, mean) for (name, dims), mean in pairs}
+        return self.predictor.operate(members, self.factor, centres)

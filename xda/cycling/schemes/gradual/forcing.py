@@ -1,109 +1,126 @@
 """Updates that work out their increments anew at each time, from the ensemble as it is then."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from xda.analysis.backends.protocol import Prior
+from xda.analysis.step import Step
 from xda.analysis.update import edits
 from xda.cycling.schedule import Cycle
-from xda.cycling.schemes.gradual.walk import Open, Walk
+from xda.cycling.schemes.gradual.windows import GradualUpdate, Window
 from xda.forecasting.frame import Arrays
 from xda.observing.network import Prediction
 from xda.observing.status import Status, flag
 
 
-class Forcing(Walk):
-    """Each observation acts around its own time. What it predicted there is recorded."""
+class Forcing(GradualUpdate):
+    """Each observation acts around its own time. What it predicted there is recorded.
 
-    def analysed(self, rows: range, prediction: Prediction, shares: list[np.ndarray]) -> Arrays:
-        """The ensemble after one portion. Each window that `rows` span has `shares` for its own."""
+    Where they are needed, the earliest open window sums up the increments until it ends.
+    """
+
+    def analysed(
+        self, step: Step, prior: Prior, shares: list[np.ndarray], outliers: np.ndarray | None
+    ) -> Arrays:
+        """The members after one portion. Each window of the step's rows has `shares` for them."""
         raise NotImplementedError
 
-    def predict(self, rows: range, shares: list[np.ndarray]) -> Prediction:
-        """What the ensemble predicts now."""
-        return self.steps.backend.predict(self.arrays, self.steps.predictor(rows, False), self.now)
-
-    def quick_increments(self, rows: range, shares: list[np.ndarray]) -> Arrays | None:
-        """What `analysed` would add, if there is a quicker way to it that needs no bounds."""
-        return None
-
-    def _cover(self, rows: range) -> None:
-        if rows.start < 0:
-            raise ValueError(
-                "The stored run has windows that are still open, and needs their observations. "
-                "Give the whole table, and not only the new rows."
-            )
-        self.steps.cover(rows)
-
-    def begin(self, found: Open, window: Cycle) -> None:
-        ticks = self.steps.schedule.ticks[found.rows.start : found.rows.stop]
+    def begin(self, window: Window, cycle: Cycle) -> None:
+        ticks = self.run.schedule.ticks[window.rows.start : window.rows.stop]
         centres, which = np.unique(ticks, return_inverse=True)
-        shares = found.span.shares(found.all_nodes, centres, self.update.shape)
-        found.extras = {
-            "shares": shares,
+        window.extras |= {
+            "shares": window.span.shares(window.all_nodes, centres, self.options.shape),
             "which": which,
-            "nearest": abs(np.subtract.outer(found.all_nodes, centres)).argmin(axis=0)[which],
-            "predicted": np.zeros((len(ticks), len(self.steps.backend.frame.members))),
+            "nearest": abs(np.subtract.outer(window.all_nodes, centres)).argmin(axis=0)[which],
+            "predicted": np.zeros((len(ticks), len(self.run.backend.frame.members))),
             "status": np.zeros(len(ticks), np.int8),
             # Whether each is an outlier, or −1 until it first acts.
             "outlier": np.full(len(ticks), -1, np.int8),
         }
 
-    def _without_outliers(
-        self, prediction: Prediction, rows: range, spanned: list[Open], shares: list[np.ndarray]
-    ) -> Prediction:
-        """Each observation is judged once, since its own portions would sway a later verdict."""
-        screen = self.steps.batch.predictor(rows).screen
-        if screen.outliers is None:
-            return prediction
-        judged, status, first = screen(prediction).status, prediction.status.copy(), 0
-        for found, share in zip(spanned, shares, strict=True):
-            part, verdict = slice(first, first := first + len(share)), found.extras["outlier"]
-            new = (verdict < 0) & (share > 0)
-            verdict[new] = judged[part][new] == Status.OUTLIER
-            flag(status[part], verdict > 0, Status.OUTLIER)
-        return Prediction(prediction.values, status)
+    def step(self, rows: range) -> Step:
+        """The analysis of some rows. It carries along only the held variables that they see."""
+        if rows.start < 0:
+            raise ValueError(
+                "The stored run has windows that are still open, and needs their observations. "
+                "Give the whole table, and not only the new rows."
+            )
+        self.run.cover(rows)
+        return self.run.batch.step(rows, self.run.batch.updated_or_seen)
 
-    def visit(self, active: list[Open], stop: float) -> None:
-        tick, before = self.now.tick, self.arrays
+    def visit(self, active: list[Window], stop: float) -> None:
+        run, tick = self.run, self.now.tick
         spanned = self.open[self.open.index(active[0]) : self.open.index(active[-1]) + 1]
         rows = range(spanned[0].rows.start, spanned[-1].rows.stop)
         shares = [
-            f.extras["shares"][f.nodes[tick]][f.extras["which"]]
-            if f in active
-            else np.zeros(len(f.rows))
-            for f in spanned
+            w.extras["shares"][w.nodes[tick]][w.extras["which"]]
+            if w in active
+            else np.zeros(len(w.rows))
+            for w in spanned
         ]
-        due = [(f, f.extras["nearest"] == f.nodes[tick]) for f in active]
-        due = [(found, chosen) for found, chosen in due if np.count_nonzero(chosen)]
+        due = [(w, w.extras["nearest"] == w.nodes[tick]) for w in active]
+        due = [(window, chosen) for window, chosen in due if np.count_nonzero(chosen)]
         acts = any(map(np.count_nonzero, shares))
         if not (acts or due):
             return
-        self._cover(rows)
-        quick = self.quick_increments(rows, shares) if acts else None
-        if due or quick is None:
-            prediction = self._without_outliers(self.predict(rows, shares), rows, spanned, shares)
-        for found, chosen in due:
-            at = np.flatnonzero(chosen) + found.rows.start - rows.start
-            found.extras["predicted"][chosen] = prediction.values[at]
-            found.extras["status"][chosen] = prediction.status[at]
-        # Added before the model's step, the increments would set off far larger waves.
-        if quick is not None:
-            self.move(stop)
-            self.arrays = self.arrays | {n: self.arrays[n] + more for n, more in quick.items()}
-        elif acts and (after := self.analysed(rows, prediction, shares)) is not before:
-            self.move(stop)
-            add = partial(edits.add, 1.0)
-            self.arrays = (
-                after if stop == tick else self.steps.edit(add, self.arrays, after, before)
-            )
-
-    def end(self, found: Open) -> None:
-        if not len(found.rows):
+        step, sums = self.step(rows), self.open[0].increments
+        before = self.arrays
+        if step.held and sums:
+            held = run.batch.only(step.held).updaters
+            before = run.backend.edit(partial(edits.combine, 1.0), held, before, sums)
+        prior = Prior(before, self.now)
+        outliers = self._outliers(step, prior, spanned, shares)
+        for window, chosen in due:
+            values, status, _ = unless(outliers, run.backend.predict(prior, step.predictor, 1.0))
+            at = np.flatnonzero(chosen) + window.rows.start - rows.start
+            window.extras["predicted"][chosen] = values[at]
+            window.extras["status"][chosen] = status[at]
+        if not acts or (after := self.analysed(step, prior, shares, outliers)) is before:
             return
-        self._cover(found.rows)
-        screen = replace(self.steps.batch.predictor(found.rows).screen, factor=1.0, outliers=None)
-        screened = screen(Prediction(found.extras["predicted"], found.extras["status"]))
-        window = Cycle(found.span.cycle, self.now, self.now, found.rows)
-        self.steps.recorder.observations([window], screened, np.full(len(found.rows), np.nan))
+        # Added before the model's step, the increments would set off far larger waves.
+        self.move(stop)
+        if stop == tick:
+            self.arrays = step.restored(after, self.arrays)
+        else:
+            self.arrays = run.edit(partial(edits.add, 1.0, True), self.arrays, after, before)
+        if step.held or step.whole.inflation.relaxations or run.bias is not None:
+            self._sum_up(after, before)
+
+    def _sum_up(self, after: Arrays, before: Arrays) -> None:
+        run, sums = self.run, self.open[0].increments
+        step, edit = run.batch.planned, run.backend.edit
+        added = edit(partial(edits.combine, -1.0), step.updaters, after, before)
+        if sums:
+            added = edit(partial(edits.combine, 1.0), step.updaters, added, sums)
+        self.open[0].increments = {name: added[name] for name in step.updated + step.held}
+
+    def _outliers(
+        self, step: Step, prior: Prior, spanned: list[Window], shares: list[np.ndarray]
+    ) -> np.ndarray | None:
+        """Each observation is judged once, since its own portions would sway a later verdict."""
+        if (screen := step.observation_pass.screen).outliers is None:
+            return None
+        verdicts = np.concatenate([window.extras["outlier"] for window in spanned])
+        if (new := (verdicts < 0) & (np.concatenate(shares) > 0)).any():
+            seen = self.run.backend.predict(prior, step.predictor, step.whole.inflation.factor)
+            verdicts[new] = screen(seen).status[new] == Status.OUTLIER
+            parts = np.split(verdicts, np.cumsum(list(map(len, shares)))[:-1])
+            for window, part in zip(spanned, parts, strict=True):
+                window.extras["outlier"] = part
+        return verdicts > 0
+
+    def end(self, window: Window) -> None:
+        if len(window.rows):
+            seen = Prediction(window.extras["predicted"], window.extras["status"])
+            screened = self.step(window.rows).observation_pass.screen(seen, judged=True)
+            cycle = Cycle(window.span.cycle, self.now, self.now, window.rows)
+            self.run.recorder.observations([cycle], screened, np.full(len(window.rows), np.nan))
+
+
+def unless(outliers: np.ndarray | None, prediction: Prediction) -> Prediction:
+    """With those rows flagged."""
+    if outliers is None:
+        return prediction
+    flag(status := prediction.status.copy(), outliers, Status.OUTLIER)
+    return prediction._replace(status=status)

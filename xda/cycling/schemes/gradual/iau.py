@@ -6,40 +6,42 @@ import numpy as np
 
 from xda.analysis.update import edits
 from xda.cycling.schedule import Cycle
-from xda.cycling.schemes.gradual.walk import Open, Walk
+from xda.cycling.schemes.gradual.windows import GradualUpdate, Window
 from xda.forecasting.forecaster import Leg
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
 
 
-class Portions(Walk):
+class IncrementalUpdate(GradualUpdate):
     """Works out a window's increments at its start, by a trial forecast, and adds them in turn."""
 
     by_row = False
 
-    def _add(self, arrays: Arrays, found: Open, share: float) -> Arrays:
-        if not (share and found.state):
+    def _add(self, arrays: Arrays, window: Window, first: int, stop: int | None = None) -> Arrays:
+        """With the shares of the nodes from number `first` on, up to `stop`."""
+        shares = window.extras["shares"]
+        if not ((share := float(shares[first:stop].sum())) and window.increments):
             return arrays
-        return self.steps.edit(partial(edits.add, float(share)), arrays, found.state)
+        last = stop is None or not np.count_nonzero(shares[stop:])
+        return self.run.edit(partial(edits.add, share, last), arrays, window.increments)
 
-    def begin(self, found: Open, window: Cycle) -> None:
-        steps, (arrays, now) = self.steps, self._caught_up(window)
-        trial = [window._replace(start=now)]
-        forecast = steps.forecast(arrays, trial, trial=True)
-        first_pass = steps.batch.observation_pass(window.rows, window.cycle)
-        screened = first_pass.screen(forecast.prediction)
-        before = forecast.states[0]
-        space = steps.solve(first_pass, screened, before)
-        screened, after = space.as_inflated(screened), steps.update(before, space, window.stop)
-        shift = steps.shift(trial, forecast, [after], screened, space)
-        steps.recorder.observations([window], screened, shift)
-        if after is not before:
-            increments = steps.edit(edits.difference, after, before)
-            found.state = {name: increments[name] for name in steps.batch.updated}
-        centre = np.array([found.span.centre])
-        found.extras["shares"] = found.span.shares(found.all_nodes, centre, self.update.shape)[:, 0]
+    def _add_the_rest(self, arrays: Arrays, window: Window) -> Arrays:
+        return self._add(arrays, window, len(window.all_nodes) - len(window.nodes))
 
-    def _caught_up(self, window: Cycle) -> tuple[Arrays, Instant]:
+    def begin(self, window: Window, cycle: Cycle) -> None:
+        run, (arrays, now) = self.run, self._caught_up(cycle)
+        trial = [cycle._replace(start=now)]
+        forecast = run.forecast(arrays, trial, trial=True)
+        (after,), solution = run.analyse(trial, forecast)
+        if not solution.is_empty:
+            increments = run.edit(partial(edits.combine, -1.0), after, forecast.priors[0].arrays)
+            window.increments = {name: increments[name] for name in run.batch.updated}
+        if self.lagged is not None:
+            self.lagged.update(solution)
+        centre, shape = np.array([window.span.centre]), self.options.shape
+        window.extras["shares"] = window.span.shares(window.all_nodes, centre, shape)[:, 0]
+
+    def _caught_up(self, cycle: Cycle) -> tuple[Arrays, Instant]:
         """The ensemble with all that is left of the earlier increments, each at its own time.
 
         Without them, the new analysis would correct the same errors a second time.
@@ -47,13 +49,18 @@ class Portions(Walk):
         arrays, now = self.arrays, self.now
         for earlier in self.open[:-1]:
             if earlier.span.centre > now.tick:
-                leg = Leg(now, self.instant(earlier.span.centre), window.cycle)
-                arrays, now = self.steps.run(arrays, leg), leg.stop
-            left = earlier.extras["shares"][-len(earlier.nodes) :].sum()
-            arrays = self._add(arrays, earlier, left)
+                leg = Leg(now, self.instant(earlier.span.centre), cycle.number)
+                arrays, now = self.run.advance(arrays, leg), leg.stop
+            arrays = self._add_the_rest(arrays, earlier)
         return arrays, now
 
-    def visit(self, active: list[Open], stop: float) -> None:
-        for found in active:
-            share = found.extras["shares"][found.nodes[self.now.tick]]
-            self.arrays = self._add(self.arrays, found, share)
+    def visit(self, active: list[Window], stop: float) -> None:
+        for window in active:
+            number = window.nodes[self.now.tick]
+            self.arrays = self._add(self.arrays, window, number, number + 1)
+
+    def informed(self) -> Arrays:
+        arrays = self.arrays
+        for window in self.open:
+            arrays = self._add_the_rest(arrays, window)
+        return arrays

@@ -1,59 +1,52 @@
 """The mollified ensemble Kalman filter."""
 
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from xda.analysis.backends.protocol import Prior
 from xda.analysis.inflation import Inflation
-from xda.analysis.obs_space.screening import Screen
-from xda.cycling.schemes.gradual.forcing import Forcing
-from xda.cycling.schemes.gradual.shortcut import Shortcut
+from xda.analysis.methods.base import Idle
+from xda.analysis.portion import Portion
+from xda.analysis.step import Step
+from xda.analysis.update import edits
+from xda.cycling.schemes.gradual.forcing import Forcing, unless
+from xda.cycling.schemes.gradual.windows import Window
 from xda.forecasting.frame import Arrays
+from xda.kernels.random import Streams
 from xda.observing.network import Prediction
-from xda.observing.status import Status
 
 
-class Alongside(Forcing):
-    """At each node, an analysis whose error variances are divided by the node's share."""
+class MollifiedUpdate(Forcing):
+    """At each node, an analysis whose error variances are divided by the node's share.
 
-    _shortcut: tuple[range, Shortcut | None] = range(0), None
+    Inflation is shared out likewise, but for RTPS and RTPP, which follow the whole window.
+    """
 
-    def _inflation(self, shares: list[np.ndarray]) -> Inflation:
-        """The part of a cycle's inflation that goes with these shares of its observations."""
-        whole = self.steps.batch.plan.updaters[0].inflation
-        if whole.factor == 1 and not whole.steps:
-            return whole
-        return whole.portion(sum(float(own.mean()) for own in shares if len(own)))
+    def analysed(
+        self, step: Step, prior: Prior, shares: list[np.ndarray], outliers: np.ndarray | None
+    ) -> Arrays:
+        backend, (method, inflation, streams) = self.run.backend, step.whole[:3]
+        if inflation.factor != 1 or inflation.steps:
+            inflation = inflation.portion(sum(float(own.sum()) / (len(own) or 1) for own in shares))
+        weight = shares[0] if len(shares) == 1 else np.concatenate(shares)
+        streams = Streams(streams.seed, self.number, self.visits)
+        prediction = unless(outliers, backend.predict(prior, step.predictor, inflation.factor))
+        portion = Portion(method, inflation, streams, weight, judged=True)
+        after, solution = step(backend, prior, portion, prediction)
+        if self.lagged is not None:
+            self.lagged.update(solution)
+        return after
 
-    def predict(self, rows: range, shares: list[np.ndarray]) -> Prediction:
-        predictor = self.steps.batch.predictor(rows)
-        if predictor.call is not None:
-            call = replace(predictor.call, factor=self._inflation(shares).factor)
-            predictor = replace(predictor, call=call)
-        return self.steps.backend.predict(self.arrays, predictor, self.now)
-
-    def quick_increments(self, rows: range, shares: list[np.ndarray]) -> Arrays | None:
-        if self._shortcut[0] != rows:
-            self._shortcut = rows, Shortcut.of(self.steps, rows)
-        share = shares[0] if len(shares) == 1 else np.concatenate(shares)
-        if (shortcut := self._shortcut[1]) is None or np.count_nonzero(share) < len(share):
-            return None
-        return shortcut.increments(self.arrays, share, self._inflation(shares).factor)
-
-    def analysed(self, rows: range, prediction: Prediction, shares: list[np.ndarray]) -> Arrays:
-        steps, inflation = self.steps, self._inflation(shares)
-        share = shares[0] if len(shares) == 1 else np.concatenate(shares)
-        first_pass = steps.batch.observation_pass(rows, self.number, self.visits)
-        factor = 1.0 if steps.batch.plan.predictor.call is not None else inflation.factor
-        whole = replace(first_pass.screen, factor=factor, outliers=None)
-        screened = whole(prediction)
-        if np.count_nonzero(share) < len(share):
-            screened = screened._replace(
-                status=np.where(share > 0, screened.status, Status.MISSING)
+    def end(self, window: Window) -> None:
+        super().end(window)
+        run, whole = self.run, self.run.batch.planned.whole
+        if (relaxations := whole.inflation.relaxations) and window.increments and len(window.rows):
+            step = run.batch.step(window.rows, run.batch.updated)
+            unforced = run.edit(partial(edits.combine, -1.0), self.arrays, window.increments)
+            inflation = Inflation(whole.inflation.factor, relaxations, spent=True)
+            portion = Portion(Idle(), inflation, whole.streams, judged=True)
+            seen = Prediction(window.extras["predicted"], window.extras["status"])
+            self.arrays, _ = step(
+                run.backend, Prior(self.arrays, self.now, unforced), portion, seen
             )
-            share = np.where(share > 0, share, 1)
-        first_pass = replace(
-            first_pass, screen=Screen(whole.value, whole.error_std / np.sqrt(share), 1.0, None)
-        )
-        space = steps.solve(first_pass, screened, self.arrays)
-        return steps.update(self.arrays, space, self.now, inflation=inflation)

@@ -1,6 +1,5 @@
 """Relaxation towards the observations, with a gain that is prescribed."""
 
-import math
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,11 +8,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xda import kernels
-from xda.analysis.inflation import Inflation
-from xda.analysis.methods import Method
-from xda.analysis.obs_space.screening import Screen, Screened
+from xda.analysis.backends.protocol import Prior
+from xda.analysis.inflation import NO_INFLATION
+from xda.analysis.methods.base import BuiltIn
+from xda.analysis.portion import Portion
+from xda.analysis.step import Step
 from xda.analysis.update import edits
-from xda.cycling.schemes.gradual.forcing import Forcing
+from xda.cycling.schemes.gradual.forcing import Forcing, unless
 from xda.cycling.schemes.gradual.options import Nudging
 from xda.forecasting.frame import Arrays
 from xda.kernels.ensemble.transforms import Whitened
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class _Spreading(Method):
+class _Spreading(BuiltIn):
     """Adds Σ w (d − S) / max(1, Σ w), for the taper weights w."""
 
     def _update(
@@ -39,30 +40,32 @@ class _Spreading(Method):
             tile[:, member] += sums(whitened.innovation - anomalies) / total
 
 
-class Relaxing(Forcing):
+class NudgingUpdate(Forcing):
     """Moves each observed variable towards its observations, by the gain."""
 
-    update: Nudging
+    options: Nudging
 
-    def analysed(self, rows: range, prediction: Prediction, shares: list[np.ndarray]) -> Arrays:
-        predictor, arrays = self.steps.batch.predictor(rows), self.arrays
-        screened = replace(predictor.screen, outliers=None)(prediction)
-        share = np.concatenate(shares)
+    def analysed(
+        self, step: Step, prior: Prior, shares: list[np.ndarray], outliers: np.ndarray | None
+    ) -> Arrays:
+        prediction = unless(outliers, self.run.backend.predict(prior, step.predictor, 1.0))
+        share, network = np.concatenate(shares), step.predictor.network
         owner = np.repeat(np.arange(len(shares)), list(map(len, shares)))
-        for name in dict.fromkeys(stencil.name for stencil in predictor.network.stencils):
-            stencils = [stencil for stencil in predictor.network.stencils if stencil.name == name]
-            rate = np.zeros(len(rows))
+        for name in dict.fromkeys(stencil.name for stencil in network.stencils):
+            stencils = [stencil for stencil in network.stencils if stencil.name == name]
+            rate = np.zeros(len(share))
             for stencil in stencils:
                 rate[stencil.rows] = 1 - (1 - self._gain(name)) ** share[stencil.rows]
-            rate[screened.status != Status.USED] = 0
+            rate[prediction.status != Status.USED] = 0
             # Windows that overlap act one beside the other, and are not averaged.
             for number in np.unique(owner[rate > 0]):
-                arrays = self._relax(arrays, rows, stencils, screened, rate * (owner == number))
-        return arrays
+                own = step.only([name]), prior, stencils, prediction, rate * (owner == number)
+                prior = prior._replace(arrays=self._relax(*own))
+        return prior.arrays
 
     def _gain(self, name: Hashable) -> float:
-        gain = self.update.gain
-        if name not in self.steps.batch.updated or (isinstance(gain, Mapping) and name not in gain):
+        gain = self.options.gain
+        if name not in self.run.batch.updated or (isinstance(gain, Mapping) and name not in gain):
             raise ValueError(
                 f"{name!r} is observed, and nudging can change only what is. Give it members, a "
                 "gain and a place in variables=, or leave out its observations."
@@ -71,18 +74,16 @@ class Relaxing(Forcing):
 
     def _relax(
         self,
-        arrays: Arrays,
-        rows: range,
+        step: Step,
+        prior: Prior,
         stencils: list[Stencil],
-        screened: Screened,
+        prediction: Prediction,
         rate: np.ndarray,
     ) -> Arrays:
-        steps, name = self.steps, stencils[0].name
-        updater = next(u.only(name) for u in steps.batch.plan.updaters if name in u.names)
-        first_pass = steps.batch.observation_pass(rows, self.number)
-        footprints, value = first_pass.footprints, first_pass.screen.value
+        backend, name, (updater,) = self.run.backend, stencils[0].name, step.updaters
+        footprints, screen = step.observation_pass.footprints, step.observation_pass.screen
         local = footprints is not None and updater.group.local
-        layered = local and steps.batch.geometry[name].vertical is not None
+        layered = local and self.run.batch.geometry[name].vertical is not None
         if (layered and footprints and footprints.vertical_radius is None) or (
             not local and any(isinstance(stencil, ProfileStencil) for stencil in stencils)
         ):
@@ -91,19 +92,16 @@ class Relaxing(Forcing):
                 "localization=xda.Localization(radius, vertical=...)."
             )
         if local:
-            # The errors that make S and d come out as the rate times what they are.
-            errors = 1 / (np.where(rate > 0, rate, 1) * math.sqrt(len(updater.labels) - 1))
-            screen, method = Screen(value, errors, 1.0, None), _Spreading()
-            first_pass = replace(first_pass, screen=screen, method=method, needs_transform=False)
-            status = np.where(rate > 0, Status.USED, Status.MISSING)
-            space = steps.solve(first_pass, screened._replace(status=status), arrays)
-            updater = replace(updater, method=method, inflation=Inflation(1.0, ()), lattice=None)
-            return steps.backend.update(arrays, [updater], steps.at(space, self.now))
+            # The weights that make S and d come out as the rate times what they are.
+            weight = (screen.error_std * rate) ** 2 * (updater.members - 1)
+            portion = Portion(_Spreading(), NO_INFLATION, step.whole.streams, weight, judged=True)
+            every_column = replace(step, updaters=[replace(updater, lattice=None)])
+            return every_column(backend, prior, portion, prediction)[0]
         own = np.concatenate([stencil.rows for stencil in stencils])
         cells = np.concatenate([stencil.nearest_cells() for stencil in stencils])[rate[own] > 0]
         own = own[rate[own] > 0]
         cells, which, counts = np.unique(cells, return_inverse=True, return_counts=True)
-        misfits = (value - screened.mean)[own, None] - screened.anomalies[own]
+        misfits = screen.value[own, None] - prediction.values[own]
         increments = np.zeros((len(cells), misfits.shape[1]))
         np.add.at(increments, which, misfits * (rate[own] / counts[which])[:, None])
-        return steps.backend.edit(partial(edits.add_at, cells, increments), [updater], arrays)
+        return backend.edit(partial(edits.add_at, cells, increments), [updater], prior.arrays)

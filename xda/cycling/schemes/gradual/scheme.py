@@ -1,73 +1,103 @@
-"""A gradual update as a scheme of the engine."""
+"""A gradual update as a scheme of the loop, alone or under the EnKS."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from xda.analysis.methods import ETKF
 from xda.analysis.settings import Settings
-from xda.cycling.options import parse_analysis
+from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle, Schedule
-from xda.cycling.schemes.filter import Filter, Restart
-from xda.cycling.schemes.gradual.iau import Portions
-from xda.cycling.schemes.gradual.mollified import Alongside
-from xda.cycling.schemes.gradual.nudging import Relaxing
+from xda.cycling.schemes.enks import Lagged
+from xda.cycling.schemes.filter import Filter, Smoother
+from xda.cycling.schemes.gradual.iau import IncrementalUpdate
+from xda.cycling.schemes.gradual.mollified import MollifiedUpdate
+from xda.cycling.schemes.gradual.nudging import NudgingUpdate
 from xda.cycling.schemes.gradual.options import IAU, Gradual, Mollified, Nudging
-from xda.cycling.schemes.gradual.walk import Walk
+from xda.cycling.schemes.gradual.windows import GradualUpdate
 from xda.messages import listing
 
-WALKS: dict[type[Gradual], type[Walk]] = {Mollified: Alongside, IAU: Portions, Nudging: Relaxing}
+_UPDATES: dict[type[Gradual], type[GradualUpdate]] = {
+    Mollified: MollifiedUpdate,
+    IAU: IncrementalUpdate,
+    Nudging: NudgingUpdate,
+}
 
 
 @dataclass(frozen=True)
 class GradualFilter(Filter):
-    """Each cycle opens a window, and walks on as far as it can."""
+    """Each cycle opens a window, and goes on as far as it can."""
 
-    update: Gradual
-
-    @property
-    def uses_spread(self) -> bool:  # type: ignore[override]
-        return not isinstance(self.update, Nudging)
+    options: Gradual
+    under: Smoother | None
 
     @property
-    def can_tune(self) -> bool:
-        return isinstance(self.update, IAU)
+    def smoother(self) -> Smoother | None:
+        return self.under
 
-    def settings(self, keywords: dict[str, Any]) -> Settings:
-        """The analysis keywords, less those that this update cannot be run with."""
-        usual = {"method": "continuous"} if isinstance(self.update, Mollified) else {}
-        settings = parse_analysis(usual | keywords)
+    @property
+    def gradual(self) -> Gradual:
+        return self.options
+
+    @property
+    def repeats(self) -> bool:
+        return isinstance(self.options, Mollified)
+
+    @property
+    def uses_spread(self) -> bool:
+        return not isinstance(self.options, Nudging)
+
+    def check(self, settings: Settings) -> None:
         if settings.method.rotate:
             raise ValueError(
                 "A rotation replaces each member by a mix of others, which cannot be done "
                 "gradually. Leave out rotate=True, or update=."
             )
-        unused = [
-            k for k in ("method", "operator", "error_covariance") if keywords.get(k) is not None
-        ]
-        unused += ["inflation"] * (settings.inflation[:2] != (1, ()))
-        if unused and not self.uses_spread:
+        unused = {
+            "method": settings.method != ETKF(),
+            "operator": settings.operator is not None,
+            "error_covariance": settings.error_covariance is not None,
+            "inflation": settings.inflation._replace(growth=()).parts != [1],
+            "localization='auto'": settings.tunes_radius,
+            "a smoother": self.under is not None,
+        }
+        if not self.uses_spread and any(unused.values()):
             raise ValueError(
-                "Nudging relaxes the observed variables by a fixed gain, so it has no use for "
-                f"{listing(unused)}. Leave that out, or use update='mollified'."
+                "Nudging relaxes the observed variables by a fixed gain and has no covariance, so "
+                f"it has no use for {listing(key for key, given in unused.items() if given)}. "
+                "Leave that out, or use update='iau' or 'mollified'."
             )
-        return settings
+        if self.under is not None and not self.under.one_pass:
+            raise ValueError(
+                f"{self.under.name!r} takes a whole window's observations at once, and the model "
+                "runs freely through it, so there is no increment at an analysis to spread over "
+                "time. Use smoother='enks', or leave out update=."
+            )
+        if settings.tunes and isinstance(self.options, Mollified):
+            raise ValueError(
+                "'auto' learns from the innovations of a forecast that has not seen the "
+                "observations, and the mollified filter feeds them in before their time. Give "
+                "numbers, such as those that update='iau' chooses."
+            )
 
     def overrun(self, schedule: Schedule) -> float:
         timeline = schedule.timeline
-        if self.update.window is None:
+        if self.options.window is None:
             return float(np.diff(schedule.stops, prepend=timeline.start.tick)[-1])
-        return timeline.clock.span(self.update.window, "window") / (timeline.dt or 1)
+        return timeline.clock.span(self.options.window, "window") / (timeline.dt or 1)
 
-    def _walk(self, steps: Run, restart: Restart, end_row: int) -> Walk:
-        kind = next(walk for options, walk in WALKS.items() if isinstance(self.update, options))
-        return kind(self.update, steps, restart, end_row)
+    def _resumed(self, run: Run, restart: Restart, end_row: int) -> GradualUpdate:
+        kind = next(update for key, update in _UPDATES.items() if isinstance(self.options, key))
+        lagged = None if self.under is None else Lagged(run, restart, self.under.lag)
+        return kind(self.options, run, restart, end_row, lagged)
 
-    def advance(self, steps: Run, restart: Restart, windows: list[Cycle]) -> Restart:
-        return self._walk(steps, restart, windows[0].rows.start).cycle(windows[0])
+    def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
+        return self._resumed(run, restart, cycles[0].rows.start).cycle(cycles[0])
 
-    def finish(self, steps: Run, restart: Restart) -> None:
-        if restart.notes.get("open"):
-            walk = self._walk(steps, restart, len(steps.schedule.ticks))
-            walk.go_to(walk.open[-1].span.stop)
+    def finish(self, run: Run, restart: Restart) -> None:
+        update = self._resumed(run, restart, len(run.schedule.ticks))
+        if update.open:
+            update.go_to(update.open[-1].span.stop)
+        if update.lagged is not None:
+            update.lagged.finish()

@@ -1,0 +1,85 @@
+"""The stages of an analysis on NumPy arrays, which are never changed in place."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.backends.protocol import Prior
+from xda.analysis.obs_space.observation_pass import ObservationPass
+from xda.analysis.obs_space.predictor import Predictor, ensemble_mean, interpolate, total
+from xda.analysis.portion import Portion
+from xda.analysis.solution import Solution
+from xda.analysis.update.updater import Updater
+from xda.forecasting.frame import Arrays
+from xda.grids.state import State
+from xda.observing.network import Prediction
+from xda.threads import available_threads
+
+
+class InMemory:
+    """A `Backend` that does the work at once."""
+
+    def __init__(self, state: State) -> None:
+        self._state, self._threads = state, available_threads()
+        self._variables, self._member = state.geometry.variables, state.geometry.member
+
+    def labelled(self, prior: Prior) -> State:
+        """The members with their labels, for an operator."""
+        return self._state
+
+    def _values(self, prior: Prior, name: Hashable) -> np.ndarray:
+        values: np.ndarray | None = prior.arrays.get(name)
+        return self._variables[name].values if values is None else values
+
+    def means(self, prior: Prior, names: Iterable[Hashable]) -> dict[Hashable, np.ndarray]:
+        """The ensemble means of some variables."""
+        variables = {n: xr.Variable(self._variables[n].dims, self._values(prior, n)) for n in names}
+        return {name: ensemble_mean(v, self._member).values for name, v in variables.items()}
+
+    def predict(self, prior: Prior, predictor: Predictor, factor: float) -> Prediction:
+        network, samples, returned = predictor.network, [], []
+        for stencil in network.stencils:
+            sources, reads, means = [], [], None
+            for name, cells in stencil.reads:
+                sources.append(_by_member(self._values(prior, name), network.axes[name]))
+                reads.append(cells)
+            if factor != 1 and not stencil.linear:
+                means = [total(s, cells) / len(s) for s, cells in zip(sources, reads, strict=True)]
+            samples.append(
+                interpolate(stencil, sources, reads, len(network.members), factor, means)
+            )
+        if predictor.calls:
+            data, names = self.labelled(prior).dataset, predictor.given.varying * (factor != 1)
+            centres = {name: ensemble_mean(data.variables[name], self._member) for name in names}
+            returned.append(predictor.operate(data, factor, centres))
+        return predictor.collect(samples, returned, factor)
+
+    def solve(
+        self,
+        prior: Prior,
+        observation_pass: ObservationPass,
+        prediction: Prediction,
+        portion: Portion,
+    ) -> Solution:
+        means = (
+            self.means(prior, observation_pass.averaged) if observation_pass.depth_fields else {}
+        )
+        return observation_pass(prediction, means, portion)
+
+    def update(self, prior: Prior, updaters: list[Updater], solution: Solution) -> Arrays:
+        result, reference = dict(prior.arrays), prior.reference
+        for updater in updaters:
+            names = updater.names
+            arrays = [self._values(prior, name) for name in names]
+            before = None if reference is None else [reference[name] for name in names]
+            updated = updater(arrays, updater.whole, solution, self._threads, before)
+            result.update(zip(names, updated, strict=True))
+        return result
+
+
+def _by_member(values: np.ndarray, axis: int | None) -> np.ndarray:
+    """An array as (members, cells), with one row if it has no `axis` of members."""
+    if axis is None:
+        return values.reshape(1, -1)
+    return (np.moveaxis(values, axis, 0) if axis else values).reshape(values.shape[axis], -1)

@@ -1,0 +1,45 @@
+"""What the analysis step asks of a back end."""
+
+from typing import NamedTuple, Protocol, TypeVar
+
+from xda.analysis.obs_space.observation_pass import ObservationPass
+from xda.analysis.obs_space.predictor import Predictor
+from xda.analysis.portion import Portion
+from xda.analysis.update.updater import Updater
+from xda.forecasting.frame import Arrays
+from xda.forecasting.timeline import Instant
+
+#: A `Prediction` and a `Solution`, or the tasks that will give them.
+P, S = TypeVar("P"), TypeVar("S")
+
+
+class Prior(NamedTuple):
+    """Members to analyse.
+
+    Attributes
+    ----------
+    arrays, when
+        The values that a run has come to, and their time. Without any, the members are those of
+        the state that the back end was made for.
+    reference
+        What RTPS and RTPP relax to, if earlier portions have already changed `arrays`.
+    """
+
+    arrays: Arrays
+    when: Instant | None = None
+    reference: Arrays | None = None
+
+
+class Backend(Protocol[P, S]):
+    """Carries out the stages. The mathematics is the same in every one."""
+
+    def predict(self, prior: Prior, predictor: Predictor, factor: float) -> P:
+        """What the members predict, with their anomalies multiplied by `factor`."""
+
+    def solve(
+        self, prior: Prior, observation_pass: ObservationPass, prediction: P, portion: Portion
+    ) -> S:
+        """The pass over the observations."""
+
+    def update(self, prior: Prior, updaters: list[Updater], solution: S) -> Arrays:
+        """The prior's arrays, with the analysed ones in place."""

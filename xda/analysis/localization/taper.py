@@ -1,0 +1,58 @@
+"""The `taper` of a localization: a name, or a user's function."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from xda import kernels
+from xda.keywords import choose
+
+#: Turns distance / radius, from 0 to 1, into weights.
+TaperFunction = Callable[[np.ndarray], ArrayLike]
+#: Replaces each distance / radius by its weight.
+Taper = Callable[[np.ndarray], None]
+
+
+def parse_taper(value: str | TaperFunction) -> str | TaperFunction:
+    """A name in its usual spelling, or a function that has been tried."""
+    if not callable(value):
+        note = "Or give a function of distance / radius."
+        return choose("taper", value, kernels.ensemble.tapers.TAPERS, note)
+    taper_of(value)(weights := np.linspace(0, 1, 65))
+    if not weights.any():
+        raise ValueError("The taper is zero everywhere. Give a function that is 1 at zero.")
+    return value
+
+
+def taper_of(value: str | TaperFunction) -> Taper:
+    """The taper that a name or a function stands for."""
+    return kernels.ensemble.tapers.TAPERS[value] if isinstance(value, str) else _Own(value)
+
+
+class _Own:
+    """A user's function, which is asked only about distances within the radius."""
+
+    def __init__(self, function: TaperFunction) -> None:
+        self._function = function
+        try:
+            function(np.array([0.25, 0.5]))
+        except (TypeError, ValueError):  # it takes one number at a time
+            self._function = np.vectorize(function, otypes=[float])
+
+    def __call__(self, ratio: np.ndarray) -> None:
+        within = ratio <= kernels.ensemble.tapers.EDGE
+        asked = np.minimum(ratio[within], 1)
+        weight = np.asarray(self._function(asked.copy()) if len(asked) else 0, float)
+        if weight.shape not in ((), asked.shape):
+            raise ValueError(
+                f"The taper returned the shape {weight.shape} for {asked.shape}. It must give one "
+                "weight for each distance."
+            )
+        if (odd := np.flatnonzero(~(abs(weight - 0.5) <= 0.5 + 1e-9))).size:
+            raise ValueError(
+                f"The taper gives {weight.flat[odd[0]]:g} at {asked[odd[0]]:g} of the radius, but "
+                "a weight lies from 0 to 1. Clip it, as with np.clip(weight, 0, 1)."
+            )
+        ratio[:] = 0
+        ratio[within] = np.clip(weight, 0, 1)

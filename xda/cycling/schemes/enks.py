@@ -1,0 +1,68 @@
+"""The ensemble Kalman smoother."""
+
+from dataclasses import dataclass
+
+from xda.analysis.backends.protocol import Prior
+from xda.analysis.solution import Solution
+from xda.cycling.restart import Restart
+from xda.cycling.run import Run
+from xda.cycling.schedule import Cycle
+from xda.cycling.schemes.filter import Smoother, assimilate
+from xda.forecasting.frame import Arrays
+from xda.forecasting.timeline import Instant
+
+
+class Lagged:
+    """The analyses that later observations still update: the last `lag`, or all."""
+
+    def __init__(self, run: Run, restart: Restart, lag: int | None) -> None:
+        self.run, self.lag, states = run, lag, restart.states
+        self.entries = [
+            (Instant(*when), states.get(f"lag{number}", states["ensemble"]))
+            for number, when in enumerate(restart.notes.get("pending", []))
+        ]
+
+    def update(self, solution: Solution) -> None:
+        """Give them the weights of a later analysis."""
+        if self.entries and not solution.is_empty:
+            step, past = self.run.batch.only(self.run.batch.updated), solution.for_the_past()
+            self.entries = [
+                (when, step.apply(self.run.backend, Prior(arrays, when), past))
+                for when, arrays in self.entries
+            ]
+
+    def append(self, when: Instant, analysis: Arrays) -> None:
+        """Add the latest, and record any that is now beyond the lag."""
+        self.entries.append((when, analysis))
+        if self.lag is not None and len(self.entries) > self.lag:
+            self.run.record("smoothed", *self.entries.pop(0))
+
+    def kept_in(self, restart: Restart) -> Restart:
+        """`restart`, with them added."""
+        restart.notes["pending"] = [when for when, _ in self.entries]
+        for number, (_, arrays) in enumerate(self.entries):
+            if arrays is not restart.states["ensemble"]:
+                restart.states[f"lag{number}"] = arrays
+        return restart
+
+    def finish(self) -> None:
+        """Record them as they are."""
+        for when, arrays in self.entries:
+            self.run.record("smoothed", when, arrays)
+
+
+@dataclass(frozen=True)
+class EnKS(Smoother):
+    """Each analysis of the filter also updates the `lag` before it."""
+
+    name = "enks"
+
+    def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
+        (analysis,), solution = assimilate(run, restart, cycles)
+        lagged = Lagged(run, restart, self.lag)
+        lagged.update(solution)
+        lagged.append(cycles[0].stop, analysis)
+        return lagged.kept_in(Restart({"ensemble": analysis}))
+
+    def finish(self, run: Run, restart: Restart) -> None:
+        Lagged(run, restart, self.lag).finish()

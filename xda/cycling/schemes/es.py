@@ -1,0 +1,91 @@
+"""The ensemble smoother, in one analysis or in several."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from xda.analysis.backends.protocol import Prior
+from xda.analysis.settings import Settings
+from xda.cycling.restart import Restart
+from xda.cycling.run import Run
+from xda.cycling.schedule import Cycle, rows_of
+from xda.cycling.schemes.filter import Smoother, assimilate, conclude
+
+
+@dataclass(frozen=True)
+class EnsembleSmoother(Smoother):
+    """Run freely through `lag` cycles, and then update them all with all their observations."""
+
+    name = "es"
+    one_pass = False
+
+    def block(self, cycles: int) -> int:
+        return max(self.lag or cycles, 1)
+
+    def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
+        analyses, _ = assimilate(run, restart, cycles)
+        for cycle, analysis in zip(cycles, analyses, strict=True):
+            run.record("smoothed", cycle.stop, analysis)
+        return Restart({"ensemble": analyses[-1]})
+
+
+def refuse_forecast_inflation(smoother: Smoother, settings: Settings) -> None:
+    """For the smoothers that update the start of a window, and run the model from it again."""
+    if settings.inflation.growth:
+        raise ValueError(
+            f"ForecastInflation widens the anomalies but not an increment of the mean, so "
+            f"{smoother.name!r} would expect more of a change to the window's start than the model "
+            "then makes of it. Use a plain factor, or the smoother 'enks' or 'es'."
+        )
+
+
+@dataclass(frozen=True)
+class MultipleDataAssimilation(EnsembleSmoother):
+    """ES-MDA: `iterations` analyses, each with the error variances multiplied by their number.
+
+    Together they are one analysis, so prior inflation, tuning and the test for outliers go with
+    the first, and what follows an analysis goes with the last.
+    """
+
+    iterations: int = 4
+
+    name = "es-mda"
+
+    @property
+    def repeats(self) -> bool:
+        return True
+
+    def check(self, settings: Settings) -> None:
+        refuse_forecast_inflation(self, settings)
+
+    def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
+        step, when = run.batch.step(rows_of(cycles)), cycles[0].start
+        start = arrays = restart.states["ensemble"]
+        free = forecast = run.forecast(start, cycles)
+        portion = run.portion(cycles[0].number)._replace(weight=1 / self.iterations)
+        solution = first = run.solve(step, Prior(start, when), portion, free.prediction)
+        for sweep in range(1, self.iterations + 1):
+            if last := sweep == self.iterations:
+                prior = Prior(arrays, when, start if solution.inflation.relaxations else None)
+                arrays = step.restored(step.apply(run.backend, prior, solution), start)
+            else:
+                arrays = step.apply(run.backend, Prior(arrays, when), solution.unfinished())
+            forecast = run.forecast(arrays, cycles, inflated=False, recorded=last)
+            if not last:
+                portion = portion._replace(
+                    inflation=portion.inflation._replace(spent=True),
+                    streams=replace(portion.streams, sweep=sweep),
+                    judged=True,
+                    tuned=first.tuned,
+                )
+                status = np.maximum(forecast.prediction.status, first.screened.status)
+                prediction = forecast.prediction._replace(status=status)
+                solution = run.solve(step, Prior(arrays, when), portion, prediction)
+        for cycle, before, after in zip(cycles, free.priors, forecast.priors, strict=True):
+            run.record("forecast", cycle.stop, before.arrays)
+            run.record("analysis", cycle.stop, after.arrays)
+            run.record("smoothed", cycle.stop, after.arrays)
+        shift = forecast.prediction.values.mean(axis=1) - first.screened.mean
+        run.recorder.observations(cycles, first.screened, shift)
+        conclude(run, cycles, free.priors[-1].arrays, forecast.priors[-1].arrays)
+        return Restart({"ensemble": forecast.priors[-1].arrays})

@@ -4,7 +4,8 @@ import inspect
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,31 @@ class Leg(NamedTuple):
     drift: Arrays | None = None
 
 
+class ArrayModel:
+    """A model that comes with steps on plain arrays. Each is None where it does not apply."""
+
+    #: Whether each member has a forcing of its own. The step is then told which `members` it has.
+    _members_differ: ClassVar[bool] = False
+
+    def _array_step(self, frame: Frame) -> ArrayStep | None:
+        """What a call does, for states that are labelled like `frame`."""
+        raise NotImplementedError
+
+    def _array_tangent(self, frame: Frame) -> ArrayStep | None:
+        """The same, for a first member and perturbations of it."""
+        raise NotImplementedError
+
+    def _own(self, name: str) -> Callable[..., object] | None:
+        """The method `name`, if it is a user's."""
+        raise NotImplementedError
+
+
+def own_method(model: object, name: str) -> Callable[..., object] | None:
+    """The ``tendency``, ``tangent`` or ``adjoint`` that a user gave a model. It beats xda's."""
+    method = model._own(name) if isinstance(model, ArrayModel) else getattr(model, name, None)
+    return method if callable(method) else None
+
+
 def noise_key(name: Hashable) -> str:
     """The key under which a variable's correlated noise is carried among the arrays."""
     return f"{NOISE_PREFIX}{name}"
@@ -68,9 +94,7 @@ class Forecaster:
         self.frame = frame = Frame(state, mask)
         self.timeline = Timeline(frame.time, frame.origin, getattr(model, "dt", None))
         self._takes_rng = takes_rng(model)
-        bind = getattr(model, "_array_step", None)
-        self._step: ArrayStep | None = bind and bind(frame)
-        self._tangent_step: ArrayStep | None = None
+        self._step = model._array_step(frame) if isinstance(model, ArrayModel) else None
         self._members_differ = getattr(model, "_members_differ", False)
         self._sampler, self._time_scale = None, None
         if error is not None:
@@ -141,24 +165,21 @@ class Forecaster:
         """Whether the model steps plain arrays, and is not called with labels."""
         return self._step is not None
 
+    @cached_property
+    def _tangent_step(self) -> ArrayStep | None:
+        return self.model._array_tangent(self.frame) if isinstance(self.model, ArrayModel) else None
+
     @property
     def has_tangent(self) -> bool:
         """Whether the model offers its tangent-linear step."""
-        # A subclass with its own way to be called has not changed the one that it inherits.
-        inherited = (
-            hasattr(self.model, "_array_step")
-            and self._step is None
-            and hasattr(self.model, "_bind_tangent")
-        )
-        return callable(getattr(self.model, "tangent", None)) and not inherited
+        return self._tangent_step is not None or own_method(self.model, "tangent") is not None
 
     def advance_tangent(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
         """Advance the first member, and the others as small perturbations of it."""
         if leg.stop.tick == leg.start.tick:
             return arrays
-        if self._step is not None and self._tangent_step is None:
-            self._tangent_step = self.model._bind_tangent(self.frame)
-        if self._tangent_step is not None:
+        if (tangent := own_method(self.model, "tangent")) is None:
+            assert self._tangent_step is not None
             moved = self._tangent_step(arrays, leg.start.code, int(leg.stop.tick - leg.start.tick))
             return self._checked(arrays, moved, members, leg)
         frame, times = self.frame, [self.timeline.label(when) for when in leg[:2]]
@@ -169,9 +190,7 @@ class Forecaster:
             given.isel({frame.member: 0}, drop=True),
             given.isel({frame.member: slice(1, None)}),
         )
-        turned = frame.strip(
-            self.model.tangent(frame.as_given(state), frame.as_given(others), *times), others
-        )
+        turned = frame.strip(tangent(frame.as_given(state), frame.as_given(others), *times), others)
         first = self._call({name: values[:1] for name, values in arrays.items()}, members[:1], leg)
         moved = {name: np.concatenate([first[name], turned[name]]) for name in first}
         return self._checked(arrays, moved, members, leg)

@@ -1,6 +1,7 @@
 """A state's labels, resolved once, so that a run can work on plain arrays."""
 
 from collections.abc import Hashable, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,7 @@ class Frame:
         """The kind of object that the user has."""
         return as_given(dataset, self.is_array, self.anonymous)
 
-    def strip(self, result: object, given: xr.Dataset) -> Arrays:
+    def strip(self, result: object, given: xr.Dataset, same_units: bool = True) -> Arrays:
         """The values of what a model returned for `given`. Variables that it added are dropped."""
         if isinstance(result, xr.DataArray) and len(self.order) == 1:
             result = result.to_dataset(name=self.order[0])
@@ -155,7 +156,7 @@ class Frame:
                     f"The model returned {name!r} with the sizes {dict(array.sizes)}, but was "
                     f"given {dict(given[name].sizes)}. It must keep them."
                 )
-            _require_same_kind(name, array, variable)
+            _require_same_kind(name, array, variable, same_units)
             array = align(
                 array.drop_vars([self.time], errors="ignore"), given, "The model's result"
             )
@@ -165,9 +166,11 @@ class Frame:
         return arrays
 
 
-def _require_same_kind(name: Hashable, array: xr.DataArray, variable: xr.Variable) -> None:
+def _require_same_kind(
+    name: Hashable, array: xr.DataArray, variable: xr.Variable, same_units: bool
+) -> None:
     new, old = array.attrs.get("units"), variable.attrs.get("units")
-    if new and old and conversion(str(new), str(old)) != (1.0, 0.0):
+    if same_units and new and old and conversion(str(new), str(old)) != (1.0, 0.0):
         raise ValueError(
             f"The model returned {name!r} in {new!r}, but was given {old!r}. Keep the units."
         )
@@ -178,14 +181,19 @@ def _require_same_kind(name: Hashable, array: xr.DataArray, variable: xr.Variabl
         )
 
 
-def _placeholder(variable: xr.Variable) -> xr.Variable:
+@lru_cache
+def _no_values(shape: tuple[int, ...], dtype: np.dtype) -> object:
     from dask.array import empty
 
+    return empty(shape, dtype=dtype, chunks=-1)
+
+
+def _placeholder(variable: xr.Variable) -> xr.Variable:
     kept = {
         key: variable.encoding[key]
         for key in ("coordinates", "grid_mapping")
         if key in variable.encoding
     }
     return xr.Variable(
-        variable.dims, empty(variable.shape, dtype=variable.dtype, chunks=-1), variable.attrs, kept
+        variable.dims, _no_values(variable.shape, variable.dtype), variable.attrs, kept
     )

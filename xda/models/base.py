@@ -1,16 +1,20 @@
 """What the models that come with xda share."""
 
+import dataclasses
+import inspect
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
-from xda.forecasting.forecaster import ArrayStep, Forecaster, Leg
+from xda.forecasting.forecaster import ArrayModel, ArrayStep, Forecaster, Leg
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Timeline
 from xda.grids.state import State
 from xda.kernels.random import Seed, Streams
+from xda.models.rates import labelled_rates, runge_kutta
 from xda.perturbing.model_error import ModelError, parse_model_error
 
 
@@ -29,7 +33,10 @@ class Model:
 
     def __call__(self, state: Any, start: Any, stop: Any) -> Any:
         """The state at `stop`, given that at `start`."""
-        raise NotImplementedError
+        raise NotImplementedError(
+            f"{type(self).__name__} has no __call__(state, start, stop). Define it or, to step a "
+            "tendency, use xda.models.ODE(tendency, dt)."
+        )
 
     def run(
         self,
@@ -86,24 +93,52 @@ def stamped(state: Any, time: Any) -> Any:
             )
         state = state.to_dataset()
     name: Hashable = State(state).geometry.time_name or "time"
-    old = state.coords.variables.get(name, xr.Variable((), 0))
+    old = state[name].variable if name in {*state.coords, *state.dims} else xr.Variable((), 0)
     if old.size > 1:
         return state
     return state.assign_coords({name: (old.dims, np.reshape(time, old.shape), old.attrs)})
 
 
-class SteppedModel(Model):
-    """A model with a fixed step, whose work is done on plain arrays."""
+def fields_of(model: Model, kind: type) -> dict[str, Any]:
+    """The values of the fields of the dataclass `kind`, without those that a subclass adds."""
+    return {field.name: getattr(model, field.name) for field in dataclasses.fields(kind)}
+
+
+def require_unshadowed(model: object) -> None:
+    """Refuse a subclass's attribute that a dataclass's ``__init__`` has put a value over."""
+    assert dataclasses.is_dataclass(model)
+    kind = type(model)
+    for field in dataclasses.fields(model):
+        written = inspect.getattr_static(kind, field.name, field.default)
+        if written is field.default:
+            continue
+        meant = written.__get__(model, kind) if hasattr(written, "__get__") else written
+        if meant is not (value := getattr(model, field.name)) and not np.array_equal(meant, value):
+            raise TypeError(
+                f"The subclass {kind.__name__} defines {field.name}, but the argument of that "
+                f"name, {value!r}, takes its place. Pass yours as {field.name}=, or make it a "
+                "field, with an annotation and @dataclass(frozen=True)."
+            )
+
+
+class SteppedModel(Model, ArrayModel):
+    """A model with a fixed step, whose work is done on plain arrays.
+
+    A model of xda's gives its compiled equations in the ``_bind`` methods. The others here
+    decide where those still hold, given what a user's subclass has overridden.
+    """
 
     dt: float
     #: Whether its steps are the same at all times, so that many times can be stepped at once.
     _autonomous: ClassVar[bool] = False
-    #: Whether each member has a forcing of its own. The step is then told which `members` it has.
-    _members_differ: ClassVar[bool] = False
 
     def _bind(self, frame: Frame) -> ArrayStep:
         """The step for states that are labelled like `frame`."""
         raise NotImplementedError
+
+    def _bind_tangent(self, frame: Frame) -> ArrayStep | None:
+        """The same for a first member and perturbations of it, if the model can."""
+        return None
 
     def _bind_tendency(self, frame: Frame) -> Callable[[Arrays], Arrays] | None:
         """The rate of change on plain arrays, if the model has one."""
@@ -113,14 +148,44 @@ class SteppedModel(Model):
         """Takes sensitivities back through some steps from given arrays, if the model can."""
         return None
 
+    def _overrides(self, name: str) -> bool:
+        """Whether the attribute `name` is not the one of the nearest class of xda's."""
+        ours = next(
+            kind for kind in type(self).__mro__ if kind.__module__.startswith("xda.models.")
+        )
+        found, original = (inspect.getattr_static(owner, name, None) for owner in (self, ours))
+        return found is not original
+
+    def _own(self, name: str) -> Callable[..., object] | None:
+        return getattr(self, name) if self._overrides(name) else None
+
+    @property
+    def _changed(self) -> bool:
+        """Whether the equations may differ from the compiled ones."""
+        return self._overrides("__call__") or self._own("tendency") is not None
+
+    def _stepper(self, frame: Frame) -> ArrayStep:
+        """What the inherited ``__call__`` does: it steps a user's tendency, if there is one."""
+        if (tendency := self._own("tendency")) is None:
+            return self._bind(frame)
+        return partial(runge_kutta, partial(labelled_rates, tendency, frame), self.dt, frame)
+
     def _array_step(self, frame: Frame) -> ArrayStep | None:
-        """The step for a run to use, unless a subclass has its own way to be called."""
-        return self._bind(frame) if type(self).__call__ is SteppedModel.__call__ else None
+        return None if self._overrides("__call__") else self._stepper(frame)
+
+    def _array_tangent(self, frame: Frame) -> ArrayStep | None:
+        return None if self._changed or self._overrides("tangent") else self._bind_tangent(frame)
+
+    def _array_adjoint(self, frame: Frame) -> Callable[[Arrays, Arrays, int], Arrays] | None:
+        return None if self._changed or self._overrides("adjoint") else self._bind_adjoint(frame)
+
+    def _array_tendency(self, frame: Frame) -> Callable[[Arrays], Arrays] | None:
+        return None if self._changed else self._bind_tendency(frame)
 
     def __call__(self, state: Any, start: Any, stop: Any) -> Any:
         known = State(stamped(state, start).compute())
         frame = Frame(known)
         (end,) = Timeline(frame.time, frame.origin, self.dt).instants([stop], "stop")
         arrays = frame.initial(known)
-        moved = self._bind(frame)(arrays, float(start), int(end.tick))
+        moved = self._stepper(frame)(arrays, float(start), int(end.tick))
         return frame.as_given(frame.dataset(arrays | moved, stop))

@@ -1,16 +1,18 @@
 """A model with a known bias, to make the truth of an experiment on model error."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
-from xda.forecasting.forecaster import ArrayStep
+from xda.forecasting.forecaster import ArrayStep, takes_rng
 from xda.forecasting.frame import Arrays, Frame
+from xda.grids.state import Labelled
 from xda.kernels.random import Seed
 from xda.keywords import is_number
-from xda.models.base import SteppedModel
+from xda.models.base import SteppedModel, require_unshadowed
 from xda.models.lorenz import Lorenz63, Lorenz96
 
 
@@ -21,7 +23,7 @@ class Biased(SteppedModel):
     Parameters
     ----------
     model
-        `Lorenz63` or `Lorenz96`.
+        `Lorenz63` or `Lorenz96`, or a subclass.
     interval, constant, amplitude, period
         At each multiple t of `interval`, it gains `constant` + `amplitude` · sin(2π t / `period`).
 
@@ -42,8 +44,16 @@ class Biased(SteppedModel):
     period: float = math.inf
 
     def __post_init__(self) -> None:
+        require_unshadowed(self)
         if not isinstance(self.model, Lorenz63 | Lorenz96):
             raise TypeError(f"The model is {self.model!r}. Give a Lorenz63 or a Lorenz96.")
+        if takes_rng(self.model):
+            raise TypeError(
+                f"The subclass {type(self.model).__name__} takes rng, which Biased cannot pass on. "
+                "Add the bias in its __call__, or state its noise as model_error=."
+            )
+        if self.dt != self.model.dt:
+            raise ValueError(f"dt is {self.dt}, but the model's {self.model.dt}. Set it there.")
         steps = self.interval / self.dt if is_number(self.interval) else math.nan
         if not steps > 0.5 or abs(steps - round(steps)) > 1e-6 or not self.period > 0:
             raise ValueError(
@@ -61,19 +71,61 @@ class Biased(SteppedModel):
         return self.model.initial_state(rng)
 
     def _bind(self, frame: Frame) -> ArrayStep:
-        return partial(
-            self._advance, self.model._bind(frame), frame.order[0] if frame.is_array else "state"
-        )
+        return self.model._array_step(frame) or partial(self._call_model, frame)
+
+    def _stepper(self, frame: Frame) -> ArrayStep:
+        name = frame.order[0] if frame.is_array else "state"
+        return partial(self._advance, super()._stepper(frame), name)
+
+    def _array_step(self, frame: Frame) -> ArrayStep | None:
+        # A model with a call of its own needs the labels of the members that it is given.
+        return None if self.model._overrides("__call__") else super()._array_step(frame)
+
+    def _own(self, name: str) -> Callable[..., object] | None:
+        if name == "tendency" or self._overrides(name) or self._changed:
+            return super()._own(name)
+        own = self.model._own(name)
+        return None if own is None else partial(self._chained, own, name == "adjoint")
+
+    def _call_model(self, frame: Frame, arrays: Arrays, time: float, steps: int) -> Arrays:
+        given = frame.dataset({name: arrays[name].copy() for name in frame.variables}, time)
+        result = self.model(frame.as_given(given.copy()), time, time + steps * self.dt)
+        return arrays | frame.strip(result, given)
+
+    def _stretches(self, time: float, steps: int) -> Iterator[tuple[float, int, float | None]]:
+        """The start and the steps of each stretch between biases, and any bias at its end."""
+        every, first = round(self.interval / self.dt), round(time / self.dt)
+        now, end = first, first + steps
+        while now < end:
+            count = min(every - now % every, end - now)
+            start, now = time + (now - first) * self.dt, now + count
+            wave = math.sin(2 * math.pi * now * self.dt / self.period)
+            yield start, count, None if now % every else self.constant + self.amplitude * wave
 
     def _advance(
         self, step: ArrayStep, name: Hashable, arrays: Arrays, time: float, steps: int
     ) -> Arrays:
-        every, now = round(self.interval / self.dt), round(time / self.dt)
-        end = now + steps
-        while now < end:
-            count = min(every - now % every, end - now)
-            arrays, now = step(arrays, now * self.dt, count), now + count
-            if now % every == 0:
-                wave = math.sin(2 * math.pi * now * self.dt / self.period)
-                arrays = arrays | {name: arrays[name] + (self.constant + self.amplitude * wave)}
+        for start, count, bias in self._stretches(time, steps):
+            arrays = step(arrays, start, count)
+            if bias is not None:
+                arrays = arrays | {name: arrays[name] + bias}
         return arrays
+
+    def _chained(
+        self,
+        derivative: Callable[..., object],
+        backward: bool,
+        state: Labelled,
+        vectors: object,
+        start: float,
+        stop: float,
+    ) -> object:
+        """The model's tangent or adjoint, along the biased path."""
+        stretches = self._stretches(start, round((stop - start) / self.dt))
+        path = []
+        for times in pairwise([*(time for time, _, _ in stretches), stop]):
+            path.append((state, times))
+            state = self(state, *times)
+        for state, times in reversed(path) if backward else path:
+            vectors = derivative(state, vectors, *times)
+        return vectors

@@ -26,7 +26,7 @@ from xda.grids.state import State
 from xda.grids.times import Duration
 from xda.keywords import whole_or_none
 from xda.messages import listing
-from xda.models.base import Model, stamped
+from xda.models.base import Model, require_unshadowed, stamped
 from xda.threads import available_threads
 
 #: The netCDF library is not safe in threads.
@@ -80,6 +80,7 @@ class External(Model):
     dt: Duration | None = None
 
     def __post_init__(self) -> None:
+        require_unshadowed(self)
         if isinstance(self.command, str | bytes | os.PathLike) or not self.command:
             raise TypeError(
                 f"The command is {self.command!r}. Give a list of the program and its arguments, "

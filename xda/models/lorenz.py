@@ -10,14 +10,19 @@ import numpy as np
 import xarray as xr
 
 from xda import kernels
-from xda.forecasting.forecaster import ArrayStep
+from xda.forecasting.forecaster import ArrayStep, require_deterministic
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Timeline
-from xda.grids.state import State
+from xda.grids.state import Labelled, State
 from xda.kernels.random import Seed, Streams
 from xda.keywords import is_number, whole_number
 from xda.messages import listing
-from xda.models.base import SteppedModel, stamped
+from xda.models.base import Model, SteppedModel, require_unshadowed, stamped
+
+#: For how long a subclass's own equations spin up, from the compiled ones' attractor.
+_SETTLING = 10.0
+#: The largest move of a value in a finite difference.
+_NUDGE = 1e-5
 
 
 class _Lorenz(SteppedModel):
@@ -29,22 +34,33 @@ class _Lorenz(SteppedModel):
     _parameters: ClassVar[tuple[str, ...]]
 
     def __post_init__(self) -> None:
+        require_unshadowed(self)
         for name in ("dt", *self._parameters):
             value = getattr(self, name)
             if not (is_number(value) and np.isfinite(value)) or (name == "dt" and value <= 0):
                 raise ValueError(f"{name} is {value!r}. Give a finite number, and dt above zero.")
 
-    def _labelled(self, values: np.ndarray, attrs: dict[str, Any]) -> xr.Dataset:
-        coords = {"x": ("x", np.arange(self.size), attrs), "time": 0.0}
-        return xr.Dataset({"state": ("x", values)}, coords)
-
-    def _spun_up(self, values: np.ndarray, duration: float) -> np.ndarray:
-        """A point on the attractor. The step is fixed, so that it is stable whatever `dt` is."""
-        state = values[:, None].copy()
+    def _spun_up(
+        self, values: np.ndarray, duration: float, attrs: dict[str, int], rng: Seed | None
+    ) -> xr.Dataset:
+        """A state on the attractor. The compiled step is fixed, to be stable whatever `dt` is."""
+        column = values[:, None].copy()
         kernels.dynamics.lorenz.runge_kutta(
-            self._system, state, self._table({}, 1), 0.01, round(duration / 0.01), False
+            self._system, column, self._table({}, 1), 0.01, round(duration / 0.01), False
         )
-        return state[:, 0]
+        coords = {"x": ("x", np.arange(self.size), attrs), "time": 0.0}
+        state = xr.Dataset({"state": ("x", column[:, 0])}, coords)
+        if not self._changed:
+            return state
+        try:
+            run = Model.run(self, state, [0.0, math.ceil(_SETTLING / self.dt) * self.dt], rng=rng)
+        except Exception as error:
+            error.add_note(
+                f"initial_state was running state(x) by the equations of {type(self).__name__}. "
+                "If they need more than that, give the subclass an initial_state of its own."
+            )
+            raise
+        return run.isel(time=-1).assign_coords(time=0.0)
 
     def _table(self, given: dict[str, Any], members: int) -> np.ndarray:
         """The parameters as (size, members)."""
@@ -58,7 +74,6 @@ class _Lorenz(SteppedModel):
         return partial(_advance, self, _Columns(self, frame))
 
     def _bind_tangent(self, frame: Frame) -> ArrayStep:
-        """As `bind`, for a first member and perturbations of it."""
         return partial(_advance, self, _Columns(self, frame, linear=True))
 
     def _bind_tendency(self, frame: Frame) -> Callable[[Arrays], Arrays]:
@@ -71,17 +86,45 @@ class _Lorenz(SteppedModel):
     def tangent(self, state: Any, perturbations: Any, start: float, stop: float) -> Any:
         """What becomes of small `perturbations` of one `state`, by the exact derivative of a run.
 
-        They are labelled like the state, with or without the dimension ``member``.
+        They are labelled like the state, with or without the dimension ``member``. In a subclass
+        that overrides ``tendency`` or ``__call__``, the derivative is by central differences.
         """
         single = "member" not in perturbations.dims
         others = stamped(perturbations.expand_dims("member") if single else perturbations, start)
-        first = others.isel(member=[0]) * 0 + stamped(state, start)
+        derivative = self._differenced if self._changed else self._exact
+        result = derivative(stamped(state, start), others, start, stop)
+        return result.isel(member=0) if single else result
+
+    def _exact(self, state: Any, others: Any, start: float, stop: float) -> Labelled:
+        first = others.isel(member=[0]) * 0 + state
         known = State(xr.concat([first, others], "member").transpose("member", ...).compute())
         frame = Frame(known)
         (end,) = Timeline(frame.time, frame.origin, self.dt).instants([stop], "stop")
         moved = self._bind_tangent(frame)(frame.initial(known), start, int(end.tick))
-        result = frame.as_given(frame.dataset(moved, stop))
-        return result.isel(member=1 if single else slice(1, None))
+        return frame.as_given(frame.dataset(moved, stop)).isel(member=slice(1, None))
+
+    def _differenced(self, state: Any, others: Any, start: float, stop: float) -> Labelled:
+        require_deterministic(self, ".tangent")
+        others = others.transpose("member", ...).astype(float).compute()
+        sizes = _largest(others)
+        step = _NUDGE / sizes.where(sizes > 0, 1)
+
+        def derivative(call: Callable[..., Any]) -> Any:
+            ahead, behind = (call(others * move + state, start, stop) for move in (step, -step))
+            return stamped((ahead - behind) / (2 * step), stop)
+
+        result = derivative(self)
+        if self._overrides("__call__") and self._overrides("tangent"):
+            # This is super().tangent, which may be meant for the whole call or for super()'s part.
+            gap = _largest(result - derivative(super().__call__))
+            if (gap > 1e-6 * (sizes + _largest(result))).any():
+                raise TypeError(
+                    f"The subclass {type(self).__name__} calls the inherited tangent, but its "
+                    "__call__ has another derivative than the inherited one, and either may be "
+                    "meant. For its own, drop the override of tangent. For the inherited one, call "
+                    "tangent on a model that does not override __call__."
+                )
+        return result
 
     def tendency(self, state: Any) -> Any:
         """The rate of change of a state or an ensemble."""
@@ -89,6 +132,12 @@ class _Lorenz(SteppedModel):
         frame = Frame(known)
         result = frame.as_given(frame.dataset(self._bind_tendency(frame)(frame.initial(known))))
         return result.drop_vars([frame.time]).assign_coords(state.coords)
+
+
+def _largest(members: Labelled) -> xr.Variable:
+    """The largest magnitude in each member."""
+    values = members.to_dataarray() if isinstance(members, xr.Dataset) else members
+    return abs(values.variable).max([dim for dim in values.dims if dim != "member"])
 
 
 class _Columns:
@@ -207,7 +256,7 @@ class Lorenz96(_Lorenz):
     def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
         """A random state on the attractor, at time 0."""
         noise = Streams.from_rng(rng).generator("initial state").standard_normal(self.size)
-        return self._labelled(self._spun_up(self.forcing + noise, 20), {"modulo": int(self.size)})
+        return self._spun_up(self.forcing + noise, 20, {"modulo": int(self.size)}, rng)
 
 
 @dataclass(frozen=True)
@@ -242,4 +291,4 @@ class Lorenz63(_Lorenz):
     def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
         """A random state on the attractor, at time 0."""
         noise = Streams.from_rng(rng).generator("initial state").standard_normal(3)
-        return self._labelled(self._spun_up(np.array([1.5, -1.5, 25.5]) + noise, 40), {})
+        return self._spun_up(np.array([1.5, -1.5, 25.5]) + noise, 40, {}, rng)

@@ -1,6 +1,5 @@
 """Lorenz-96 coupled to fast waves (Bergemann and Reich 2010)."""
 
-import dataclasses
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
@@ -15,7 +14,7 @@ from xda.forecasting.frame import Arrays, Frame
 from xda.kernels.random import Seed
 from xda.keywords import is_number, whole_number
 from xda.messages import listing
-from xda.models.base import SteppedModel
+from xda.models.base import SteppedModel, fields_of, require_unshadowed
 from xda.models.lorenz import Lorenz96
 
 _FIELDS = ("slow", "fast", "velocity")
@@ -63,8 +62,9 @@ class SlowFastLorenz96(SteppedModel):
     _autonomous = True
 
     def __post_init__(self) -> None:
+        require_unshadowed(self)
         whole_number("size", self.size, 4)
-        for name, value in dataclasses.asdict(self).items():
+        for name, value in fields_of(self, SlowFastLorenz96).items():
             if not (is_number(value) and np.isfinite(value)):
                 raise ValueError(f"{name} is {value!r}. Give a finite number.")
         if not (0 <= self.coupling <= 1 and self.damping >= 0):
@@ -123,7 +123,7 @@ class SlowFastLorenz96(SteppedModel):
                 f"and {self.size} values along x. It was given {listing(frame.variables)}. Start "
                 "from its initial_state()."
             )
-        constants = tuple(map(float, dataclasses.astuple(self)[1:]))
+        constants = tuple(map(float, fields_of(self, SlowFastLorenz96).values()))[1:]
         return partial(_advance, constants, first.dims.index("x"))
 
 

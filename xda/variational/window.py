@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.cycling.schedule import Schedule
-from xda.forecasting.forecaster import Forecaster, Leg, require_deterministic
+from xda.forecasting.forecaster import Forecaster, Leg, own_method, require_deterministic
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
 from xda.kalman.flat import Flat
@@ -16,7 +16,7 @@ from xda.kernels.covariance.differences import jacobians
 from xda.kernels.random import Streams
 from xda.memory import require_memory
 from xda.models.base import SteppedModel
-from xda.models.ode import labelled_rates
+from xda.models.rates import labelled_rates
 
 #: The model gets about this many values at a time.
 _BATCH = 2**20
@@ -120,13 +120,14 @@ class Window:
 
     @cached_property
     def _adjoint(self) -> Callable[[np.ndarray, np.ndarray, Leg], np.ndarray] | None:
-        if self._built_in and (bound := self.model._bind_adjoint(self.frame)) is not None:
+        if self._built_in and (bound := self.model._array_adjoint(self.frame)) is not None:
             return lambda states, sensitivity, leg: self.vectors(
                 bound(
                     self.arrays(states), self._zeroed(sensitivity), int(leg[1].tick - leg[0].tick)
                 )
             )
-        return self._labelled_adjoint if callable(getattr(self.model, "adjoint", None)) else None
+        own = own_method(self.model, "adjoint")
+        return None if own is None else partial(self._labelled_adjoint, own)
 
     def _zeroed(self, sensitivity: np.ndarray) -> Arrays:
         rows = np.zeros((len(sensitivity), len(self.flat.values)))
@@ -134,14 +135,14 @@ class Window:
         return self.flat.split(rows)
 
     def _labelled_adjoint(
-        self, states: np.ndarray, sensitivity: np.ndarray, leg: Leg
+        self, adjoint: Callable[..., object], states: np.ndarray, sensitivity: np.ndarray, leg: Leg
     ) -> np.ndarray:
         frame, times = self.frame, [self.timeline.label(when) for when in leg[:2]]
         state, weights = (
             frame.dataset(arrays, times[0], range(len(states)))
             for arrays in (self.arrays(states.copy()), self._zeroed(sensitivity))
         )
-        pulled = self.model.adjoint(frame.as_given(state), frame.as_given(weights), *times)
+        pulled = adjoint(frame.as_given(state), frame.as_given(weights), *times)
         return self.vectors(frame.strip(pulled, weights))
 
     def pull(self, states: np.ndarray, sensitivity: np.ndarray, first: int = 0) -> np.ndarray:
@@ -156,14 +157,20 @@ class Window:
 
     @cached_property
     def _tendency(self) -> Callable[[Arrays], Arrays]:
-        if not callable(tendency := getattr(self.model, "tendency", None)):
-            raise TypeError(
-                "residual='centred' needs the model's tendency(state). Make the model with "
-                "xda.models.ODE(function, dt), or use residual='step'."
+        if (own := own_method(self.model, "tendency")) is not None:
+            return partial(labelled_rates, own, self.frame)
+        if self._built_in and (bound := self.model._array_tendency(self.frame)) is not None:
+            return bound
+        remedy = "Make the model with xda.models.ODE(function, dt)"
+        if callable(getattr(self.model, "tendency", None)):
+            remedy = (
+                f"The subclass {type(self.model).__name__} overrides __call__, which the tendency "
+                "that it inherits knows nothing of. Override tendency too"
             )
-        inherited = getattr(tendency, "__module__", "").startswith("xda.models")
-        bound = self.model._bind_tendency(self.frame) if inherited else None
-        return bound or partial(labelled_rates, tendency, self.frame)
+        raise TypeError(
+            f"residual='centred' needs the model's tendency(state). {remedy}, or use "
+            "residual='step'."
+        )
 
     def rates(self, states: np.ndarray) -> np.ndarray:
         """The model's tendency at `states` (..., n)."""

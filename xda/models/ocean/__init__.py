@@ -1,6 +1,5 @@
 """A layered ocean, which stands in for the isopycnal model of Evensen's SST experiment."""
 
-import dataclasses
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
@@ -12,7 +11,7 @@ from xda.forecasting.forecaster import ArrayStep
 from xda.forecasting.frame import Frame
 from xda.kernels.random import Seed, Streams
 from xda.keywords import is_number, whole_number
-from xda.models.base import SteppedModel
+from xda.models.base import SteppedModel, fields_of, require_unshadowed
 from xda.models.ocean import states
 
 #: The grid step in km that the defaults below belong to, with its steps a day, A and κ.
@@ -71,8 +70,9 @@ class LayeredOcean(SteppedModel):
     diffusivity: float | None = None
 
     def __post_init__(self) -> None:
+        require_unshadowed(self)
         object.__setattr__(self, "rng", Streams.from_rng(self.rng).seed)
-        for name, value in dataclasses.asdict(self).items():
+        for name, value in fields_of(self, LayeredOcean).items():
             if name == "rng" or (value is None and name in ("viscosity", "diffusivity")):
                 continue
             signed = name in ("wind", "coriolis", "beta")
@@ -87,6 +87,8 @@ class LayeredOcean(SteppedModel):
                 f"A resolution of {self.resolution:g} km does not fit the basin. Give 800 divided "
                 "by a whole number from 4 up, such as 200, 100, 50, 25 or 12.5."
             )
+        if not (self.dt > 0 and math.isclose(1 / self.dt, round(1 / self.dt))):
+            raise ValueError(f"dt is {self.dt:g} days. Give a step that divides a day.")
 
     @classmethod
     def small(cls, **options: Any) -> Self:
@@ -140,12 +142,24 @@ class LayeredOcean(SteppedModel):
 
     @property
     def _members_differ(self) -> bool:  # type: ignore[override]
-        return bool(self.air_noise or self.stress_noise)
+        return bool(self.air_noise or self.stress_noise) and self._own("tendency") is None
 
     def _bind(self, frame: Frame) -> ArrayStep:
-        from xda.models.ocean.stepping import Stepper
+        from xda.models.ocean.stepping import Physics, Stepper
 
         scale = self.resolution / _COARSE
         viscosity = scale * _VISCOSITY if self.viscosity is None else self.viscosity
         diffusivity = scale * _DIFFUSIVITY if self.diffusivity is None else self.diffusivity
-        return Stepper(self, frame, viscosity, diffusivity)
+        assert isinstance(self.rng, int)
+        physics = Physics(
+            self.resolution,
+            self.dt,
+            self.coriolis,
+            self.beta,
+            viscosity,
+            diffusivity,
+            climate=(self.wind, self.heat_exchange, self.stirring),
+            noise=[self.stress_noise, self.stress_noise, self.air_noise],
+            weather=(self.length_scale, self.time_scale, self.rng),
+        )
+        return Stepper(physics, frame)

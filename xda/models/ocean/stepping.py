@@ -1,11 +1,9 @@
 """Stepping the layered ocean's members, side by side on the cores."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Hashable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,18 +16,30 @@ from xda.models.ocean.states import DIMS, TEMPERATURES, coordinates
 from xda.models.ocean.weather import Weather
 from xda.threads import available_threads, run_each
 
-if TYPE_CHECKING:
-    from xda.models.ocean import LayeredOcean
-
 _LAYERS = len(TEMPERATURES)
+
+
+class Physics(NamedTuple):
+    """The numbers of a `LayeredOcean`, in its units."""
+
+    resolution: float
+    dt: float
+    coriolis: float
+    beta: float
+    viscosity: float
+    diffusivity: float
+    #: The wind, the heat exchange and the stirring.
+    climate: tuple[float, float, float]
+    #: The standard deviations of the two stresses and of the air's temperature.
+    noise: list[float]
+    #: Their length scale, time scale and seed.
+    weather: tuple[float, float, int]
 
 
 class Stepper:
     """The `ArrayStep` for one frame. The arithmetic is in float64, whatever the state's."""
 
-    def __init__(
-        self, model: LayeredOcean, frame: Frame, viscosity: float, diffusivity: float
-    ) -> None:
+    def __init__(self, model: Physics, frame: Frame) -> None:
         grid = {name: found[1] for name, found in coordinates(model.resolution).items()}
         self._axes = _axes(frame, grid)
         self._shape = rows, columns = len(grid["y"]), len(grid["x"])
@@ -43,15 +53,13 @@ class Stepper:
         self._cells, dx = np.flatnonzero(wet).astype(np.uint64), 1e3 * model.resolution
         coriolis = model.coriolis + model.beta * dx * np.arange(-1, rows + 1).repeat(columns + 1)
         faces = wet * np.roll(wet, 1), wet * np.roll(wet, columns + 1)
-        numbers = map(float, (dx, 86400 * model.dt, viscosity, diffusivity))
+        numbers = map(float, (dx, 86400 * model.dt, model.viscosity, model.diffusivity))
         self._basin = np.uint64(columns + 1), *faces, coriolis, *numbers
-        self._climate = tuple(map(float, (model.wind, model.heat_exchange, model.stirring)))
+        self._climate = tuple(map(float, model.climate))
 
-        self._weather, std = None, [model.stress_noise, model.stress_noise, model.air_noise]
-        if any(std) and self._labels != [None]:
-            assert isinstance(model.rng, int)
-            scales = model.length_scale, model.time_scale
-            self._weather = Weather(grid["y"], grid["x"], std, *scales, model.rng)
+        self._weather = None
+        if any(model.noise) and self._labels != [None]:
+            self._weather = Weather(grid["y"], grid["x"], model.noise, *model.weather)
 
     def __call__(
         self, arrays: Arrays, time: float, steps: int, members: range | None = None

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,7 @@ from xda.keywords import is_auto, is_number
 from xda.observing.operators import Operators, parse_operator
 
 Bound = float | xr.DataArray | None
-BoundsLike = Mapping[str, tuple[Bound, Bound]] | tuple[Bound, Bound] | None
+BoundsLike = Mapping[Any, tuple[Bound, Bound]] | tuple[Bound, Bound] | None
 LocalizationLike = float | str | Mapping[str, float] | Localization | None
 
 

@@ -31,7 +31,8 @@ from xda.grids.fields import require_variables
 from xda.grids.state import State
 from xda.observing.table import Table
 
-P, S = TypeVar("P"), TypeVar("S")
+P = TypeVar("P")
+S = TypeVar("S")
 
 
 class Located(NamedTuple):

@@ -215,7 +215,7 @@ def _history(
 
 @contextlib.contextmanager
 def _progress_bar(schedule: Schedule, wanted: bool | None) -> Iterator[Callable[[int], object]]:
-    """What counts the cycles. By default the bar shows in terminals and notebooks, and not in logs."""
+    """What counts the cycles. By default it shows in terminals and notebooks, and not in logs."""
     notebook = "ipykernel" in sys.modules
     if notebook and importlib.util.find_spec("ipywidgets"):
         from tqdm.notebook import tqdm

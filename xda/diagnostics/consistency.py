@@ -18,7 +18,7 @@ def is_checked_table(data: object) -> bool:
     return isinstance(data, xr.Dataset) and {"innovation", "status"} <= set(data.variables)
 
 
-def _require(table: Any, by: Hashable | None) -> None:
+def _require(table: xr.Dataset, by: Hashable | None) -> None:
     if not is_checked_table(table):
         raise ValueError(
             "This statistic is of innovations. Call it on a run, on its 'observations', or on "

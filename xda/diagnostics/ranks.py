@@ -1,7 +1,6 @@
 """Statistics that need a cell's members side by side: the median, CRPS and ranks."""
 
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,6 +8,7 @@ import xarray as xr
 from xda.diagnostics.scores import (
     Dims,
     T,
+    Truth,
     average,
     checked,
     dims_to_reduce,
@@ -24,7 +24,7 @@ def _over_members(
     function: Callable[..., np.ndarray],
     array: xr.DataArray,
     member: Hashable,
-    *others: Any,
+    *others: xr.DataArray | float,
     ranks: bool = False,
 ) -> xr.DataArray:
     """`function` of the members, along the last axis."""
@@ -61,7 +61,7 @@ def median(data: T) -> T:
     return of(data) if isinstance(data, xr.DataArray) else data.map(of, keep_attrs=True)
 
 
-def crps(data: T, truth: Any, dim: Dims, weights: xr.DataArray | None, fair: bool) -> T:
+def crps(data: T, truth: Truth, dim: Dims, weights: xr.DataArray | None, fair: bool) -> T:
     """See `.da.crps`."""
     member = require_member_dim(data) if fair else find_member_dim(data)
 
@@ -110,7 +110,7 @@ def rank_shares(members: np.ndarray, target: np.ndarray) -> np.ndarray:
     return (real & (below <= rank) & (rank <= below + tied)) / (tied + 1)
 
 
-def rank_histogram(data: T, truth: Any, dim: Dims) -> T:
+def rank_histogram(data: T, truth: Truth, dim: Dims) -> T:
     """See `.da.rank_histogram`."""
     member = require_member_dim(data)
 

@@ -8,11 +8,13 @@ from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import Any
 
+import pandas as pd
 import xarray as xr
 
 from xda.diagnostics import runs, scores
 from xda.diagnostics.plots import fields, series, tuning
 from xda.diagnostics.plots.subject import Subject, plain_text
+from xda.diagnostics.scores import Truth
 from xda.grids.detect.roles import find_member_dim
 from xda.storage.names import FACTOR, RADIUS, TUNING
 
@@ -30,10 +32,10 @@ figure { margin: 0; } img { width: 100%; } figcaption { color: #56616d; font-siz
 .verdict { padding: 0.5em 1em; border-left: 4px solid #2e8b57; background: #f3f6f8; }
 .verdict.bad { border-color: #c0392b; }
 """
-Plot = tuple[str, Callable[..., Any]]
+Plot = tuple[str, Callable[..., object]]
 
 
-def report(run: xr.DataTree, truth: Any, burn_in: int, title: str) -> str:
+def report(run: xr.DataTree, truth: Truth | None, burn_in: int, title: str) -> str:
     """The page. It holds its own pictures, and loads nothing."""
     table = runs.summary(run, truth, burn_in, None)
     analysis = run["analysis"].to_dataset()  # type: ignore[union-attr]
@@ -81,7 +83,7 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if value.is_integer() or abs(value) >= 1000 else f"{value:#.3g}"
 
 
-def _verdicts(table: Any) -> Iterator[str]:
+def _verdicts(table: pd.DataFrame) -> Iterator[str]:
     chi_squared = table.loc["innovation χ²"].dropna() if "innovation χ²" in table.index else {}
     for field, value in chi_squared.items():
         meaning = "as large as the spread and the errors say they should be"
@@ -93,7 +95,7 @@ def _verdicts(table: Any) -> Iterator[str]:
         yield f'<p class="verdict{"" if 0.5 <= value <= 2 else " bad"}">{text}</p>'
 
 
-def _plots(run: xr.DataTree, name: Hashable, truth: Any, observed: bool) -> Iterator[Plot]:
+def _plots(run: xr.DataTree, name: Hashable, truth: Truth | None, observed: bool) -> Iterator[Plot]:
     """The plots that one variable's dimensions allow."""
     subject = Subject(run, name)
     layout = subject.layout

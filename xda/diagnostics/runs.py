@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.diagnostics import consistency, ranks, scores
+from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.spreads import SPREAD_OF
 from xda.keywords import whole_number
@@ -47,7 +48,9 @@ def for_each_estimate(run: xr.DataTree, score: Callable[[xr.Dataset], xr.Dataset
     return xr.DataTree.from_dict({name: score(group) for name, group in estimates(run).items()})
 
 
-def spread_reduction(data: Any, prior: Any, dim: scores.Dims, weights: xr.DataArray | None) -> Any:
+def spread_reduction(
+    data: Data, prior: Data | None, dim: scores.Dims, weights: xr.DataArray | None
+) -> Any:
     """See `.da.spread_reduction`."""
     if is_run(data):
         data, prior = data["analysis"], data.get("forecast") if prior is None else prior
@@ -62,12 +65,14 @@ def spread_reduction(data: Any, prior: Any, dim: scores.Dims, weights: xr.DataAr
     return (1 - after / before.where(before > 0)).drop_attrs(deep=False)
 
 
-def summary(data: Any, truth: Any, burn_in: int, weights: xr.DataArray | None) -> pd.DataFrame:
+def summary(
+    data: Data, truth: Truth | None, burn_in: int, weights: xr.DataArray | None
+) -> pd.DataFrame:
     """See `.da.summary`."""
     import dask
 
     whole_number("burn_in", burn_in, 0)
-    groups: dict[str, Any]
+    groups: dict[str, xr.Dataset]
     if is_run(data):
         groups = {
             f"{name} ": group for name, group in estimates(data).items() if name != "trajectory"
@@ -78,7 +83,7 @@ def summary(data: Any, truth: Any, burn_in: int, weights: xr.DataArray | None) -
         data = without_land(data)
         table = data if consistency.is_checked_table(data) else None
         groups = {} if table is not None else {"": data}
-    rows: dict[str, Any] = {}
+    rows: dict[str, xr.Dataset] = {}
     for prefix, group in groups.items():
         if isinstance(group, xr.DataArray):
             name = "state" if group.name is None else group.name
@@ -111,7 +116,9 @@ def _after(data: xr.Dataset, burn_in: int) -> xr.Dataset:
     return data.isel({time: slice(burn_in, None)})
 
 
-def _state_rows(data: xr.Dataset, truth: Any, weights: xr.DataArray | None) -> dict[str, Any]:
+def _state_rows(
+    data: xr.Dataset, truth: Truth | None, weights: xr.DataArray | None
+) -> dict[str, xr.Dataset]:
     rows = {}
     if truth is not None:
         rows["rmse"] = scores.rmse(data, truth, None, weights)
@@ -124,7 +131,7 @@ def _state_rows(data: xr.Dataset, truth: Any, weights: xr.DataArray | None) -> d
     return rows
 
 
-def _observation_rows(table: xr.Dataset) -> dict[str, Any]:
+def _observation_rows(table: xr.Dataset) -> dict[str, xr.Dataset]:
     status = table[["field", "status"]].to_dataframe()
     used = (status["status"] == "used").groupby(status["field"])
     rows = {

@@ -1,7 +1,7 @@
 """Error and spread. Land is skipped, and nothing else is."""
 
 from collections.abc import Callable, Hashable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -16,10 +16,13 @@ from xda.grids.units import conversion
 from xda.messages import listing, warn
 
 T = TypeVar("T", xr.Dataset, xr.DataArray)
+#: What is scored or drawn: a state, an ensemble, a run or one of its groups.
+Data = xr.Dataset | xr.DataArray | xr.DataTree
+Truth = Data | float
 Dims = Hashable | Iterable[Hashable] | None
 
 
-def errors_of(data: T, truth: Any) -> dict[Hashable, xr.DataArray]:
+def errors_of(data: T, truth: Truth) -> dict[Hashable, xr.DataArray]:
     """The ensemble mean less the truth."""
     member = find_member_dim(data)
 
@@ -38,13 +41,13 @@ def errors_of(data: T, truth: Any) -> dict[Hashable, xr.DataArray]:
     return per_variable(data, error, f"the truth has {listing(named)}")
 
 
-def rmse(data: T, truth: Any, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
+def rmse(data: T, truth: Truth, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
     """See `.da.rmse`."""
     squares = {name: error**2 for name, error in errors_of(data, truth).items()}
     return average(data, squares, dim, weights, root=True)
 
 
-def bias(data: T, truth: Any, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
+def bias(data: T, truth: Truth, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
     """See `.da.bias`."""
     return average(data, errors_of(data, truth), dim, weights, root=False)
 
@@ -85,7 +88,7 @@ def _variance(values: np.ndarray, axis: int) -> np.ndarray:
     return result / (values.shape[1] - 1)
 
 
-def spread_error_ratio(data: T, truth: Any, dim: Dims, weights: xr.DataArray | None) -> T:
+def spread_error_ratio(data: T, truth: Truth, dim: Dims, weights: xr.DataArray | None) -> T:
     """See `.da.spread_error_ratio`."""
     return (spread(data, dim, weights) / rmse(data, truth, dim, weights)).drop_attrs()
 
@@ -166,7 +169,7 @@ def average(
     return scores[data.name] if isinstance(data, xr.DataArray) else xr.Dataset(scores)
 
 
-def _as_list(dim: Dims) -> list[Any]:
+def _as_list(dim: Dims) -> list[Hashable]:
     return [dim] if isinstance(dim, str) or not isinstance(dim, Iterable) else list(dim)
 
 
@@ -187,7 +190,9 @@ def checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> x
     return xr.apply_ufunc(check, statistic, land, dask="parallelized", output_dtypes=[float])
 
 
-def truth_for(array: xr.DataArray, truth: Any, data: xr.Dataset | xr.DataArray) -> Any:
+def truth_for(
+    array: xr.DataArray, truth: Truth, data: xr.Dataset | xr.DataArray
+) -> xr.DataArray | float | None:
     """The truth for one variable, at its labels and in its units, or None if there is none."""
     if isinstance(truth, xr.DataTree):
         truth = truth.to_dataset()

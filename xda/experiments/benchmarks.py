@@ -4,7 +4,7 @@ Lorenz-96 follows Sakov and Oke (2008), and Lorenz-63 Sakov et al. (2012). The s
 mean of each analysis's RMSE, after a burn-in. As in DAPPER, inflation follows the analysis.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from xda.experiments.results import Results, each
 class Setting(NamedTuple):
     """A model, observed everywhere at every `interval`, and the cycles to run."""
 
-    model: Any
+    model: xda.models.Lorenz63 | xda.models.Lorenz96
     interval: float
     error_variance: float
     initial_variance: float
@@ -31,7 +31,7 @@ class Row(NamedTuple):
     setting: Setting
     members: int
     inflation: float
-    keywords: dict[str, Any]
+    keywords: dict[str, object]
 
 
 L96 = Setting(xda.models.Lorenz96(), 0.05, 1.0, 0.001, 400, 10_000)

@@ -76,12 +76,12 @@ def divergence_expected() -> Iterator[None]:
         yield
 
 
-def _quietly(work: Callable[..., T], case: tuple[Any, ...]) -> T:
+def _quietly(work: Callable[..., T], case: tuple[object, ...]) -> T:
     with divergence_expected():
         return work(*case)
 
 
-def each(work: Callable[..., T], cases: Sequence[tuple[Any, ...]], title: str) -> list[T]:
+def each(work: Callable[..., T], cases: Sequence[tuple[object, ...]], title: str) -> list[T]:
     """`work(*case)` for each case, in a process for each core, with a progress bar in terminals."""
     parallel = joblib.Parallel(min(available_threads(), len(cases)), return_as="generator")
     found = parallel(joblib.delayed(_quietly)(work, case) for case in cases)

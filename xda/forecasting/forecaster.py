@@ -5,14 +5,14 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Instant, Timeline
 from xda.grids.fields import Mask
-from xda.grids.state import State
+from xda.grids.state import Labelled, State
 from xda.kernels.random import Streams
 from xda.messages import listing
 from xda.perturbing.fields import remember
@@ -20,6 +20,9 @@ from xda.perturbing.model_error import ModelError, scales_of
 from xda.perturbing.sampling import Sampler
 from xda.storage.names import NOISE_PREFIX
 
+#: A user's ``model(state, start, stop)``. The kinds of state and time are theirs, and it may
+#: take ``rng``, so the arguments are left open.
+ModelFunction = Callable[..., Labelled]
 #: Advances arrays by a number of steps from a time, and leaves its input as it was.
 ArrayStep = Callable[[Arrays, float, int], Arrays]
 
@@ -79,7 +82,7 @@ class Forecaster:
 
     def __init__(
         self,
-        model: Any,
+        model: ModelFunction,
         state: State,
         mask: Mask | None,
         error: ModelError | None,
@@ -96,7 +99,8 @@ class Forecaster:
         self._takes_rng = takes_rng(model)
         self._step = model._array_step(frame) if isinstance(model, ArrayModel) else None
         self._members_differ = getattr(model, "_members_differ", False)
-        self._sampler, self._time_scale = None, None
+        self._sampler: Sampler | None = None
+        self._time_scale: float | None = None
         if error is not None:
             self._sampler = Sampler(
                 state.geometry,
@@ -201,7 +205,9 @@ class Forecaster:
                 self._require_finite(name, arrays[name], moved[name], members, leg.stop)
         return arrays | moved
 
-    def _call(self, arrays: Arrays, members: range, leg: Leg, **keywords: Any) -> Arrays:
+    def _call(
+        self, arrays: Arrays, members: range, leg: Leg, **keywords: np.random.Generator
+    ) -> Arrays:
         frame, timeline = self.frame, self.timeline
         start, stop = timeline.label(leg.start), timeline.label(leg.stop)
         # Copies, because a model may well work in place.
@@ -236,7 +242,7 @@ class Forecaster:
             return results[0]
         return {n: np.concatenate([r[n] for r in results], frame.axis(n)) for n in frame.variables}
 
-    def _who(self, members: Any) -> str:
+    def _who(self, members: range | np.ndarray) -> str:
         if self.frame.member is None:
             return "the state"
         return f"member{'s' * (len(members) > 1)} {listing(self.frame.labels[members].tolist(), 8)}"
@@ -279,7 +285,7 @@ class Forecaster:
         return list(self.carried if since is not None and leg.stop.tick > since.tick else arrays)
 
 
-def require_deterministic(model: Any, accessor: str) -> None:
+def require_deterministic(model: object, accessor: str) -> None:
     """Refuse a model that has noise, which its linearisation would mistake for dynamics."""
     if not callable(model) or isinstance(model, type):
         return
@@ -291,7 +297,7 @@ def require_deterministic(model: Any, accessor: str) -> None:
         )
 
 
-def takes_rng(model: Any) -> bool:
+def takes_rng(model: ModelFunction) -> bool:
     """Whether a model has the keyword for its noise. One that cannot be called is refused."""
     try:
         signature = inspect.signature(model)

@@ -75,9 +75,7 @@ class Frame:
         """The values of the state that this was made from, still lazy if they were."""
         return {name: state.geometry.variables[name].data for name in self.variables}
 
-    def dataset(
-        self, arrays: Mapping[Hashable, Any], time: Any = None, members: range | None = None
-    ) -> xr.Dataset:
+    def dataset(self, arrays: Arrays, time: Any = None, members: range | None = None) -> xr.Dataset:
         """`arrays` with labels. With `members`, they are those, and are labelled as such."""
         fixed = self.fixed
         if members is not None and self.member is not None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xda.grids.times import Clock, Duration
 from xda.keywords import is_number
@@ -57,7 +58,7 @@ class Timeline:
             abs(steps - np.rint(steps)) <= _ON_STEP + slack / self.dt, np.rint(steps), steps
         )
 
-    def instants(self, times: Any, owner: str = "times=") -> list[Instant]:
+    def instants(self, times: ArrayLike, owner: str = "times=") -> list[Instant]:
         """Times that a user chose to stop at, which must rise and be on whole steps."""
         labels = _as_times(times, self.plain)
         ticks = self.ticks(labels, owner)
@@ -98,7 +99,7 @@ class Timeline:
             return Instant(tick, float(round(self.elapsed(tick) * 1e6)))
         return Instant(tick, tick if self.dt is None else self.zero + tick * self.dt)
 
-    def labels(self, codes: Any) -> np.ndarray:
+    def labels(self, codes: ArrayLike) -> np.ndarray:
         """Codes as labels."""
         codes = np.asarray(codes, float)
         if self.plain:
@@ -128,7 +129,7 @@ class Timeline:
         return np.dtype(np.int64), {"units": f"microseconds since {text}", "calendar": calendar}
 
 
-def _as_times(times: Any, plain: bool) -> np.ndarray:
+def _as_times(times: ArrayLike, plain: bool) -> np.ndarray:
     labels = np.atleast_1d(times.values if isinstance(times, xr.DataArray) else np.asarray(times))
     if labels.ndim > 1:
         raise ValueError(f"The times have the shape {labels.shape}. Give a list of them.")

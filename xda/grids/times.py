@@ -98,7 +98,7 @@ class Clock:
         return seconds(duration, what)
 
 
-def seconds(duration: Any, what: str) -> float:
+def seconds(duration: Duration, what: str) -> float:
     """A duration in seconds, or a plain number as it is."""
     try:
         return float(duration) if is_number(duration) else pd.Timedelta(duration).total_seconds()

@@ -8,14 +8,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xda.forecasting.forecaster import ArrayModel, ArrayStep, Forecaster, Leg
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Timeline
-from xda.grids.state import State
+from xda.grids.state import Labelled, State
 from xda.kernels.random import Seed, Streams
 from xda.models.rates import labelled_rates, runge_kutta
 from xda.perturbing.model_error import ModelError, parse_model_error
+from xda.perturbing.sampling import Amount
 
 
 class Model:
@@ -40,10 +42,10 @@ class Model:
 
     def run(
         self,
-        state: Any,
-        times: Any,
+        state: Labelled | xr.DataTree,
+        times: ArrayLike,
         *,
-        model_error: ModelError | Any = None,
+        model_error: ModelError | Amount | None = None,
         rng: Seed | None = None,
     ) -> Any:
         """Run freely, in memory.
@@ -83,7 +85,7 @@ class Model:
         return frame.as_given(frame.along_time(kept, labels))
 
 
-def stamped(state: Any, time: Any) -> Any:
+def stamped(state: object, time: Any) -> Labelled:
     """`state` with `time` as its time. Several times are left for `Frame` to refuse."""
     if not isinstance(state, xr.Dataset | xr.DataArray):
         if not isinstance(state, xr.DataTree):
@@ -182,7 +184,7 @@ class SteppedModel(Model, ArrayModel):
     def _array_tendency(self, frame: Frame) -> Callable[[Arrays], Arrays] | None:
         return None if self._changed else self._bind_tendency(frame)
 
-    def __call__(self, state: Any, start: Any, stop: Any) -> Any:
+    def __call__(self, state: Labelled, start: float, stop: float) -> Any:
         known = State(stamped(state, start).compute())
         frame = Frame(known)
         (end,) = Timeline(frame.time, frame.origin, self.dt).instants([stop], "stop")

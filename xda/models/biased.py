@@ -5,7 +5,8 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
+
+import xarray as xr
 
 from xda.forecasting.forecaster import ArrayStep, takes_rng
 from xda.forecasting.frame import Arrays, Frame
@@ -66,7 +67,7 @@ class Biased(SteppedModel):
         """The model's step."""
         return self.model.dt
 
-    def initial_state(self, rng: Seed | None = None) -> Any:
+    def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
         """That of the model."""
         return self.model.initial_state(rng)
 

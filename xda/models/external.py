@@ -22,7 +22,7 @@ from xda.files import PathLike, existing, open_labelled
 from xda.forecasting.forecaster import ModelFailure
 from xda.forecasting.frame import Arrays, Frame
 from xda.grids.fields import align
-from xda.grids.state import State
+from xda.grids.state import Labelled, State
 from xda.grids.times import Duration
 from xda.keywords import whole_or_none
 from xda.messages import listing
@@ -101,7 +101,7 @@ class External(Model):
         object.__setattr__(self, "files", tuple(existing(path).absolute() for path in files))
         object.__setattr__(self, "folder", self.folder and Path(self.folder).absolute())
 
-    def __call__(self, state: Any, start: Any, stop: Any) -> Any:
+    def __call__(self, state: Labelled, start: object, stop: object) -> Any:
         known = State(stamped(state, start).compute())
         frame, cancelled = Frame(known), threading.Event()
         members = [
@@ -133,8 +133,8 @@ class _Member:
         frame: Frame,
         ensemble: xr.Dataset,
         number: int,
-        start: Any,
-        stop: Any,
+        start: object,
+        stop: object,
         cancelled: threading.Event,
     ) -> None:
         self.model, self.frame, self.cancelled = model, frame, cancelled
@@ -237,7 +237,7 @@ class _Member:
         )
 
 
-def _spell(time: Any) -> str:
+def _spell(time: object) -> str:
     if isinstance(time, np.datetime64):
         time = time.astype("M8[us]").item()
     return time.isoformat() if hasattr(time, "isoformat") else str(time)

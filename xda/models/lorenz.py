@@ -1,7 +1,7 @@
 """The Lorenz systems of 1963 and 1996."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda import kernels
-from xda.forecasting.forecaster import ArrayStep, require_deterministic
+from xda.forecasting.forecaster import ArrayStep, ModelFunction, require_deterministic
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Timeline
 from xda.grids.state import Labelled, State
@@ -28,7 +28,7 @@ _NUDGE = 1e-5
 class _Lorenz(SteppedModel):
     """Both act on ``state(x)``. A variable named like a parameter takes that parameter's place."""
 
-    size: Any
+    size: int
     _autonomous = True
     _system: ClassVar[int]
     _parameters: ClassVar[tuple[str, ...]]
@@ -62,7 +62,7 @@ class _Lorenz(SteppedModel):
             raise
         return run.isel(time=-1).assign_coords(time=0.0)
 
-    def _table(self, given: dict[str, Any], members: int) -> np.ndarray:
+    def _table(self, given: Mapping[str, float | np.ndarray], members: int) -> np.ndarray:
         """The parameters as (size, members)."""
         table = np.empty((self.size, members))
         rows = [slice(None)] if len(self._parameters) == 1 else [slice(i, i + 1) for i in range(3)]
@@ -83,7 +83,7 @@ class _Lorenz(SteppedModel):
         columns = _Columns(self, frame)
         return None if columns.evolving else partial(_pull_back, self, columns)
 
-    def tangent(self, state: Any, perturbations: Any, start: float, stop: float) -> Any:
+    def tangent(self, state: Labelled, perturbations: Labelled, start: float, stop: float) -> Any:
         """What becomes of small `perturbations` of one `state`, by the exact derivative of a run.
 
         They are labelled like the state, with or without the dimension ``member``. In a subclass
@@ -95,7 +95,7 @@ class _Lorenz(SteppedModel):
         result = derivative(stamped(state, start), others, start, stop)
         return result.isel(member=0) if single else result
 
-    def _exact(self, state: Any, others: Any, start: float, stop: float) -> Labelled:
+    def _exact(self, state: Labelled, others: Labelled, start: float, stop: float) -> Labelled:
         first = others.isel(member=[0]) * 0 + state
         known = State(xr.concat([first, others], "member").transpose("member", ...).compute())
         frame = Frame(known)
@@ -103,13 +103,15 @@ class _Lorenz(SteppedModel):
         moved = self._bind_tangent(frame)(frame.initial(known), start, int(end.tick))
         return frame.as_given(frame.dataset(moved, stop)).isel(member=slice(1, None))
 
-    def _differenced(self, state: Any, others: Any, start: float, stop: float) -> Labelled:
+    def _differenced(
+        self, state: Labelled, others: Labelled, start: float, stop: float
+    ) -> Labelled:
         require_deterministic(self, ".tangent")
         others = others.transpose("member", ...).astype(float).compute()
         sizes = _largest(others)
         step = _NUDGE / sizes.where(sizes > 0, 1)
 
-        def derivative(call: Callable[..., Any]) -> Any:
+        def derivative(call: ModelFunction) -> Labelled:
             ahead, behind = (call(others * move + state, start, stop) for move in (step, -step))
             return stamped((ahead - behind) / (2 * step), stop)
 
@@ -126,7 +128,7 @@ class _Lorenz(SteppedModel):
                 )
         return result
 
-    def tendency(self, state: Any) -> Any:
+    def tendency(self, state: Labelled) -> Any:
         """The rate of change of a state or an ensemble."""
         known = State(stamped(state, 0.0).compute())
         frame = Frame(known)

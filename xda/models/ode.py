@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from xda.grids.state import Labelled
 from xda.keywords import is_number
 from xda.models.base import SteppedModel, require_unshadowed
 
@@ -28,7 +29,7 @@ class ODE(SteppedModel):
     array([1.    , 0.3679])
     """
 
-    tendency: Callable[[Any], Any]
+    tendency: Callable[[Any], Labelled]
     dt: float
 
     _autonomous = True

@@ -3,7 +3,6 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -96,13 +95,13 @@ class SlowFastLorenz96(SteppedModel):
         blend = {"blend": (state["slow"] + fast) / 2} if "blend" in state else {}
         return state.assign({"fast": fast, "velocity": xr.zeros_like(fast)} | blend)
 
-    def imbalance(self, state: Any) -> xr.DataArray:
+    def imbalance(self, state: xr.Dataset | xr.DataTree) -> xr.DataArray:
         """The Euclidean norm of x − Lh over the sites."""
         h = state["fast"]
         gap = state["slow"] - h + self.alpha**2 * (h.roll(x=1) - 2 * h + h.roll(x=-1))
         return ((gap**2).sum("x", skipna=False) ** 0.5).rename("imbalance")  # type: ignore[no-any-return]
 
-    def energy(self, state: Any) -> xr.DataArray:
+    def energy(self, state: xr.Dataset | xr.DataTree) -> xr.DataArray:
         """What is conserved with no forcing, drag or damping."""
         x, h, v = (state[name] for name in _FIELDS)
         waves = (self.epsilon * v) ** 2 + h**2 + (self.alpha * (h.roll(x=-1) - h)) ** 2 - 2 * x * h

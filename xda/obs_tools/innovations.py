@@ -35,11 +35,8 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
     predictor, screen, *_ = locate(state, checked, settings, names)
     warn_of_idle(settings.operator, checked.dataset)
     factor = settings.inflation.factor
-    if state.is_lazy:
-        predicted, innovation, status = _lazily(state, predictor, screen, factor)
-    else:
-        prediction = InMemory(state).predict(Prior({}), predictor, factor)
-        predicted, innovation, status = _columns(screen, prediction)
+    columns = (_lazily if state.is_lazy else _in_memory)(state, predictor, screen, factor)
+    predicted, innovation, status = columns
     member = state.geometry.member
     table = checked.as_converted().drop_vars([*RESULTS, member], errors="ignore")
     table["predicted"] = ("obs", predicted[0]) if member is None else ((member, "obs"), predicted)
@@ -53,6 +50,12 @@ def _columns(screen: Screen, prediction: Prediction) -> tuple[np.ndarray, ...]:
     mean, anomalies, status = screen(prediction)
     predicted = prediction.values if prediction.factor == 1 else mean[:, None] + anomalies
     return predicted.T, screen.value - mean, status_names(status)
+
+
+def _in_memory(
+    state: State, predictor: Predictor, screen: Screen, factor: float
+) -> tuple[np.ndarray, ...]:
+    return _columns(screen, InMemory(state).predict(Prior({}), predictor, factor))
 
 
 def _lazily(state: State, predictor: Predictor, screen: Screen, factor: float) -> list["Array"]:

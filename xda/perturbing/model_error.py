@@ -1,10 +1,10 @@
 """The `model_error` keyword."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
 
 from xda.grids.times import Duration
 from xda.perturbing.fields import Scales
+from xda.perturbing.sampling import Amount
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class ModelError:
     False
     """
 
-    covariance: Any
+    covariance: Amount
     _: KW_ONLY
     every_step: bool = False
     time_scale: Duration | None = None
@@ -47,6 +47,6 @@ def scales_of(error: ModelError) -> Scales:
     return Scales(error.length_scale, error.vertical_scale, error.layer_correlation)
 
 
-def parse_model_error(value: Any) -> ModelError | None:
+def parse_model_error(value: ModelError | Amount | None) -> ModelError | None:
     """The `model_error` keyword."""
     return value if value is None or isinstance(value, ModelError) else ModelError(value)

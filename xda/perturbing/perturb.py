@@ -1,6 +1,6 @@
 """Making an ensemble from one state, or from nothing."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from xda.kernels.random import Seed, Streams
 from xda.keywords import whole_number
 from xda.messages import listing
 from xda.perturbing.fields import Scales
-from xda.perturbing.sampling import Sampler
+from xda.perturbing.sampling import Amount, Sampler
 
 
 def random_fields(
@@ -81,7 +81,7 @@ def random_fields(
 def perturb(
     data: Labelled,
     members: int | None,
-    std: Any,
+    std: Amount | None,
     variables: Hashable | Iterable[Hashable] | None,
     mask: Mask | None,
     rng: Seed | None,
@@ -134,14 +134,14 @@ def _perturbed(
     return sampler.add(name, values, noise[name]) if name in noise else values.copy()
 
 
-def _by_member(add: Any, source: Any, count: int) -> Any:
+def _by_member(add: Callable[[np.ndarray, int], np.ndarray], source: Any, count: int) -> Any:
     """One task for each member. `source` has all the members, or the one state."""
     import dask.array as da
 
     source = source.rechunk((1, *source.shape[1:]))
 
     def block(values: np.ndarray, number: np.ndarray) -> np.ndarray:
-        return add(values, number.item())  # type: ignore[no-any-return]
+        return add(values, number.item())
 
     numbers = da.arange(count, chunks=1).reshape(count, *[1] * (source.ndim - 1))
     chunks = ((1,) * count, *source.chunks[1:])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask, check_mask, fit, real_cells, require_variables
@@ -15,6 +16,9 @@ from xda.kernels.random import Streams
 from xda.keywords import is_number
 from xda.messages import listing
 from xda.perturbing.fields import RandomField, Scales
+
+#: The size of some noise: a number or a DataArray, one for each variable, or a matrix.
+Amount = ArrayLike | Mapping[Any, float | xr.DataArray]
 
 
 class Sampler:
@@ -28,7 +32,7 @@ class Sampler:
         self,
         geometry: Geometry,
         names: list[Hashable],
-        amount: Any,
+        amount: Amount,
         mask: Mask | None,
         *,
         keyword: str,

@@ -8,7 +8,7 @@ import json
 import math
 import shutil
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +62,7 @@ class Archive:
             return self.path.exists()
         return any(not entry.name.endswith(".partial") for entry in self.path.iterdir())
 
-    def create(self, attrs: dict[str, Any]) -> None:
+    def create(self, attrs: dict[str, object]) -> None:
         """Start afresh, in the place of whatever zarr store is there."""
         if self.exists and not is_zarr(self.path):
             raise FileExistsError(
@@ -91,7 +91,7 @@ class Archive:
         return [key for key in inside if (self._nodes[key].get("dimension_names") or [0])[0] == dim]
 
     def declare(
-        self, group: str, dim: Hashable, empty: xr.Dataset, chunks: Mapping[Hashable, Any]
+        self, group: str, dim: Hashable, empty: xr.Dataset, chunks: Mapping[Hashable, Sequence[int]]
     ) -> None:
         """Add what the group lacks of `empty`, which has length 0 along `dim`.
 
@@ -149,7 +149,7 @@ class Archive:
         for key in self._growing(group):
             self._nodes[key]["shape"][0] = count
 
-    def _array(self, key: str, metadata: dict[str, Any]) -> Any:
+    def _array(self, key: str, metadata: dict[str, Any]) -> zarr.Array:
         location = zarr.storage.StorePath(zarr.storage.LocalStore(self.path), key)
         return zarr.Array.from_dict(location, dict(metadata))
 
@@ -184,7 +184,7 @@ class Archive:
                 lazy.append((data, self._array(key, self._nodes[key])))
         _store(lazy, None)
 
-    def commit(self, attrs: dict[str, Any]) -> None:
+    def commit(self, attrs: dict[str, object]) -> None:
         """Make all that was written visible, along with changes to the root's attributes."""
         for key, node in self._nodes.items():
             _write_json(self.path / key / METADATA, node)
@@ -218,7 +218,7 @@ def _chunk_shape(variable: xr.Variable) -> tuple[int, ...]:
     return (int(np.clip(rows, 1, _CHUNK_ROWS if variable.dtype.kind in "fiub" else 2**13)), *row)
 
 
-def _write_json(path: Path, contents: dict[str, Any]) -> None:
+def _write_json(path: Path, contents: Mapping[str, object]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     unfinished = path.with_suffix(".partial")
     unfinished.write_text(json.dumps(contents))

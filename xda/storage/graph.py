@@ -3,16 +3,18 @@
 import itertools
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask._task_spec import convert_legacy_graph
+from dask._task_spec import GraphNode, convert_legacy_graph
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.typing import Key
 from dask.utils import key_split
+from numpy.typing import DTypeLike
 
 Chunks = tuple[tuple[int, ...], ...]
 Index = tuple[int, ...]
@@ -36,11 +38,11 @@ def block_slices(chunks: Chunks) -> list[list[slice]]:
     return [[slice(*pair) for pair in itertools.pairwise(axis)] for axis in edges]
 
 
-def _after(value: Any, *_: Any) -> Any:
+def _after(value: object, *_: object) -> object:
     return value
 
 
-def _as_dict(keys: list[Any], values: list[Any]) -> dict[Any, Any]:
+def _as_dict(keys: list[Hashable], values: list[object]) -> dict[Hashable, object]:
     return dict(zip(keys, values, strict=True))
 
 
@@ -49,7 +51,7 @@ class Graph:
 
     def __init__(self) -> None:
         self._token, self._count = uuid.uuid4().hex, itertools.count()
-        self._layers: dict[str, Any] = {}
+        self._layers: dict[str, dict[Key, GraphNode]] = {}
         self._dependencies: dict[str, set[str]] = {}
         #: The task that makes the folder for spills, once one is needed.
         self.lease: TaskRef | None = None
@@ -58,7 +60,7 @@ class Graph:
         """A new name for a layer. Dashboards show the label."""
         return f"xda-{label}-{self._token}{next(self._count):x}"
 
-    def add(self, name: str, tasks: Sequence[Any]) -> None:
+    def add(self, name: str, tasks: Sequence[GraphNode]) -> None:
         """Add a layer. What its tasks refer to must be in the graph already."""
         used = {k[0] if isinstance(k, tuple) else k for task in tasks for k in task.dependencies}
         known = used & self._layers.keys()
@@ -66,20 +68,23 @@ class Graph:
         # A key is usually named after its layer. If one is not, any layer may hold it.
         self._dependencies[name] = known if used - {name} <= known else set(self._layers) - {name}
 
-    def constant(self, label: str, value: Any) -> TaskRef:
+    def constant(self, label: str, value: object) -> TaskRef:
         """An object that many tasks use, stored once."""
         name = self.name(label)
         self.add(name, [DataNode(name, value)])
         return TaskRef(name)
 
-    def call(self, label: str, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+    def call(self, label: str, function: Callable[..., object], *arguments: object) -> TaskRef:
         """One task."""
         name = self.name(label)
         self.add(name, [Task(name, function, *arguments)])
         return TaskRef(name)
 
     def map(
-        self, label: str, function: Callable[..., Any], arguments: Mapping[Index, Sequence[Any]]
+        self,
+        label: str,
+        function: Callable[..., object],
+        arguments: Mapping[Index, Sequence[object]],
     ) -> dict[Index, TaskRef]:
         """One task for each index."""
         name = self.name(label)
@@ -105,7 +110,7 @@ class Graph:
         """An array as one block."""
         return self.blocks(array.rechunk(-1))((0,) * array.ndim)
 
-    def array(self, blocks: dict[Index, TaskRef], chunks: Chunks, dtype: Any) -> da.Array:
+    def array(self, blocks: dict[Index, TaskRef], chunks: Chunks, dtype: DTypeLike) -> da.Array:
         """The dask array whose blocks are the result of `map`."""
         name = next(iter(blocks.values())).key[0]  # type: ignore[index]
         graph = HighLevelGraph(dict(self._layers), dict(self._dependencies))
@@ -127,10 +132,10 @@ class Graph:
         tasks = convert_legacy_graph(dict(array.__dask_graph__()))
         users = Counter(key for task in tasks.values() for key in task.dependencies)
         name, steps = self.name("reload"), self.name("reload-step")
-        renamed: dict[Any, Any] = {}
+        renamed: dict[Key, Key] = {}
         copies = []
 
-        def repeatable(key: Any) -> bool:
+        def repeatable(key: Key) -> bool:
             # A peer-to-peer shuffle hands out each block only once.
             cheap = type(tasks.get(key)) in (Task, Alias) and users[key] <= _SHARED
             return cheap and not any(word in key_split(key) for word in ("p2p", "shuffle"))

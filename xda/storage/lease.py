@@ -56,12 +56,14 @@ def _open(parent: Path | None, owner: str) -> Lease:
     return lease
 
 
-def _note_lease(key: Any, result: Any, graph: Any, state: dict[str, Any], worker: Any) -> None:
+def _note_lease(
+    key: object, result: object, graph: object, state: dict[str, list[Path]], worker: object
+) -> None:
     if isinstance(result, Lease):
         state.setdefault("xda-folders", []).append(result.path)
 
 
-def _end_leases(graph: Any, state: dict[str, Any], failed: bool) -> None:
+def _end_leases(graph: object, state: dict[str, list[Path]], failed: bool) -> None:
     for path in state.get("xda-folders", ()):
         remove_folder(path)
 
@@ -70,14 +72,16 @@ _LOCAL_CLEANUP = Callback(posttask=_note_lease, finish=_end_leases)
 
 
 class _ClusterCleanup(distributed.SchedulerPlugin):
-    def __init__(self, key: Any, path: Path) -> None:
+    def __init__(self, key: object, path: Path) -> None:
         self.key, self.path, self.name = key, path, path.name
 
     async def start(self, scheduler: Any) -> None:
         self.scheduler = scheduler
         self._remove_if_unused()
 
-    def transition(self, key: Any, start: Any, finish: Any, *args: Any, **kwargs: Any) -> None:
+    def transition(
+        self, key: object, start: str, finish: str, *args: object, **kwargs: object
+    ) -> None:
         if key == self.key and finish in ("released", "forgotten", "erred"):
             self._remove_if_unused()
 
@@ -88,7 +92,7 @@ class _ClusterCleanup(distributed.SchedulerPlugin):
             self.scheduler.plugins.pop(self.name, None)
             threading.Thread(target=remove_folder, args=(self.path,)).start()
 
-    def restart(self, scheduler: Any) -> None:
+    def restart(self, scheduler: object) -> None:
         remove_folder(self.path)
 
     async def close(self) -> None:

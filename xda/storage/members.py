@@ -90,7 +90,7 @@ def member_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     return sorted(files, key=_numeric_order)
 
 
-def _numeric_order(path: Path) -> tuple[list[Any], str]:
+def _numeric_order(path: Path) -> tuple[list[int | str], str]:
     parts = re.split(r"(\d+)", str(path))
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
 

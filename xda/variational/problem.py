@@ -1,19 +1,19 @@
 """From the keywords to a cost. Bad input is refused here."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
 from xda.analysis.settings import Settings
-from xda.forecasting.forecaster import Leg
+from xda.forecasting.forecaster import Leg, ModelFunction
 from xda.grids.state import Labelled
 from xda.kalman.flat import Flat
 from xda.keywords import choose, is_number
 from xda.messages import listing
 from xda.perturbing.fields import Scales
-from xda.perturbing.model_error import parse_model_error, scales_of
+from xda.perturbing.model_error import ModelError, parse_model_error, scales_of
+from xda.perturbing.sampling import Amount
 from xda.variational.costs import Cost, StrongConstraint, WeakConstraint
 from xda.variational.misfit import Misfit
 from xda.variational.terms import RESIDUALS, Linear, Term, roughness
@@ -35,13 +35,13 @@ class Problem:
     def __init__(
         self,
         state: Labelled,
-        model: Any,
+        model: ModelFunction,
         obs: xr.Dataset,
         settings: Settings,
         *,
-        covariance: Any,
-        model_error: Any,
-        times: Any,
+        covariance: Amount | None,
+        model_error: ModelError | Amount | None,
+        times: ArrayLike | None,
         residual: str,
         smoothing: float,
     ) -> None:

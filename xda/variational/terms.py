@@ -1,6 +1,6 @@
 """The terms of a cost. Each is the squared norm of a residual, which is a function of the path."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +15,7 @@ class Term(Protocol):
     def residual(self, path: np.ndarray) -> np.ndarray:
         """The residual r."""
 
-    def jacobian(self, path: np.ndarray) -> Any:
+    def jacobian(self, path: np.ndarray) -> sparse.sparray:
         """∂r/∂ψ, sparse, over the flattened path."""
 
     def gradient(self, path: np.ndarray) -> np.ndarray:
@@ -25,14 +25,16 @@ class Term(Protocol):
 class Linear:
     """r = `matrix` ψ − `target`."""
 
-    def __init__(self, matrix: Any, target: np.ndarray | float = 0.0) -> None:
+    def __init__(
+        self, matrix: sparse.sparray | np.ndarray, target: np.ndarray | float = 0.0
+    ) -> None:
         self.matrix, self.target = sparse.csr_array(matrix), target
         self._transpose = self.matrix.T.tocsr()
 
     def residual(self, path: np.ndarray) -> np.ndarray:
         return self.matrix @ path.ravel() - self.target
 
-    def jacobian(self, path: np.ndarray) -> Any:
+    def jacobian(self, path: np.ndarray) -> sparse.sparray:
         return self.matrix
 
     def gradient(self, path: np.ndarray) -> np.ndarray:
@@ -50,7 +52,7 @@ def roughness(window: Window, weight: np.ndarray) -> Linear:
 class Dynamics:
     """r = W (Dψ − f(ψ)), the error that the model makes in each interval. WᵀW is Q⁻¹."""
 
-    def __init__(self, window: Window, whiten: np.ndarray, difference: Any) -> None:
+    def __init__(self, window: Window, whiten: np.ndarray, difference: sparse.sparray) -> None:
         self.window, self.whiten, self.difference = window, whiten, sparse.csr_array(difference)
         self.count = difference.shape[0]
 
@@ -66,7 +68,7 @@ class Dynamics:
         error = self.difference @ path - self.function(path[: self.count, None])[:, 0]
         return (error @ self.whiten.T).ravel()
 
-    def jacobian(self, path: np.ndarray) -> Any:
+    def jacobian(self, path: np.ndarray) -> sparse.sparray:
         blocks = self.whiten @ self.window.linearise(self.function, path[: self.count])
         return sparse.kron(self.difference, self.whiten, "csr") - block_diagonal(blocks, len(path))
 

@@ -1,14 +1,20 @@
 """The times of a variational estimate, and the model on the vectors that it works with."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xda.cycling.schedule import Schedule
-from xda.forecasting.forecaster import Forecaster, Leg, own_method, require_deterministic
+from xda.forecasting.forecaster import (
+    Forecaster,
+    Leg,
+    ModelFunction,
+    own_method,
+    require_deterministic,
+)
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
 from xda.kalman.flat import Flat
@@ -28,7 +34,9 @@ class Window:
     `scale` (n,) is the size of the state's errors, which finite differences are a small part of.
     """
 
-    def __init__(self, flat: Flat, cells: np.ndarray, scale: np.ndarray, model: Any) -> None:
+    def __init__(
+        self, flat: Flat, cells: np.ndarray, scale: np.ndarray, model: ModelFunction
+    ) -> None:
         require_deterministic(model, ".variational")
         self.flat, self.cells, self.scale, self.model = flat, cells, scale, model
         self._batch = max(2 * len(cells), _BATCH // len(flat.values))
@@ -36,7 +44,9 @@ class Window:
         self.frame, self.timeline = self.forecaster.frame, self.forecaster.timeline
         self._built_in = isinstance(model, SteppedModel) and self.forecaster.on_arrays
 
-    def plan(self, obs: xr.Dataset, times: Any, every_step: bool, at_observations: bool) -> None:
+    def plan(
+        self, obs: xr.Dataset, times: ArrayLike | None, every_step: bool, at_observations: bool
+    ) -> None:
         """Choose the times: `times`, else every step if asked, else those of the observations."""
         timeline = self.timeline
         self.schedule = schedule = Schedule(obs, timeline, times)
@@ -93,7 +103,7 @@ class Window:
 
     def _runs(self, first: int, count: int, each: int) -> Iterator[tuple[np.ndarray, Leg]]:
         """Intervals from `first` on that the model can take in one call, with `each` members."""
-        groups: Any = np.arange(count)[:, None]
+        groups: Iterable[np.ndarray] = np.arange(count)[:, None]
         if count > 1 and self._built_in and self.model._autonomous:
             lengths, most = np.diff(self.ticks[first : first + count + 1]), self._batch // each
             alike = (np.flatnonzero(lengths == length) for length in np.unique(lengths))

@@ -10,7 +10,8 @@ from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
 
 #: A `Prediction` and a `Solution`, or the tasks that will give them.
-P, S = TypeVar("P"), TypeVar("S")
+P = TypeVar("P")
+S = TypeVar("S")
 
 
 class Prior(NamedTuple):

@@ -88,7 +88,8 @@ class ObservationPass:
             if self.warns and len(screened.status):
                 self.tuner.warn_if_unsure(tuned.memory)
             if inflation.adaptive and not empty:
-                screened = screened.inflated(tuned.at_observations(footprints), footprints and used)
+                rows = None if footprints is None else used
+                screened = screened.inflated(tuned.at_observations(footprints), rows)
         kept = NOTHING if self.warns else screened
         if empty:
             return Solution(method, inflation, streams, kept, tuned)

@@ -71,8 +71,8 @@ class Predictor:
         ]
         real = {n: r for n in varying if (r := real_cells(mask, geometry, n)) is not None}
         linear = np.ones(table.count, bool)
-        for part in (*calls, *(stencil for stencil in network.stencils if not stencil.linear)):
-            linear[part.rows] = False
+        for rows in (*(c.rows for c in calls), *(s.rows for s in network.stencils if not s.linear)):
+            linear[rows] = False
         given = OperatorInput(geometry.member, varying, real, state.is_array, state.anonymous)
         return cls(network, calls, given, None if linear.all() else linear)
 
@@ -138,7 +138,7 @@ def interpolate(
     factor: float,
     means: list[np.ndarray] | None,
 ) -> list[Sample]:
-    """`Stencil.predict`, of members that are inflated about `means` at `reads`, if any are given."""
+    """`Stencil.predict`, of members that are inflated about any `means` at `reads`."""
     if means is None:
         return stencil.predict(sources, reads, members)
     step, samples = max(1, _BATCH_CELLS // sum(map(len, reads))), []

@@ -164,7 +164,7 @@ class Updater:
         columns = fill_groups(tile) if group.by_column and len(tile) % GROUP else tile
         in_grid, unsigned = self._in_grid(region, columns), columns.view(np.uint64)
         solver, grid = self._solver(solution, in_grid), group.grid if inflation.adaptive else None
-        factor = solution.factor(grid and grid.points(in_grid))
+        factor = solution.factor(None if grid is None else grid.points(in_grid))
         for level in group.levels:
             if (weights := solver.solve(level)) is None:
                 continue

@@ -1,12 +1,15 @@
 """Plots in colour: Hovmöller diagrams, maps and sections."""
 
-from collections.abc import Hashable
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from xda.diagnostics.plots.subject import Subject, drawing, label_of
+from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import align
 from xda.grids.horizontal.grid import Grid
@@ -14,6 +17,10 @@ from xda.grids.soundings import level_depths
 from xda.grids.state import State
 from xda.grids.vertical.levels import Levels
 from xda.grids.vertical.varying import Varying
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.collections import Collection
 
 _SHOWN_TIMES = 1000
 
@@ -26,7 +33,7 @@ def _colours(values: np.ndarray, signed: bool) -> dict[str, Any]:
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
-def _finish(ax: Any, mesh: Any, subject: Subject, title: str, **labels: str) -> Any:
+def _finish(ax: Axes, mesh: Collection, subject: Subject, title: str, **labels: str) -> Axes:
     ax.figure.colorbar(mesh, ax=ax, label=subject.label, pad=0.02)
     ax.set(facecolor="0.8", **labels)
     ax.set_title(title, loc="left")
@@ -34,13 +41,13 @@ def _finish(ax: Any, mesh: Any, subject: Subject, title: str, **labels: str) -> 
 
 
 def hovmoller(
-    data: Any,
-    truth: Any,
+    data: Data,
+    truth: Truth | None,
     variable: Hashable | None,
     along: Hashable | None,
-    ax: Any,
-    selection: dict[str, Any],
-) -> Any:
+    ax: Axes | None,
+    selection: Mapping[str, object],
+) -> Axes:
     """See `.da.plot.hovmoller`."""
     subject = Subject(data, variable)
     time, along = subject.require_time(), subject.along(along, selection)
@@ -59,7 +66,7 @@ def hovmoller(
         )
 
 
-def _increment(subject: Subject, prior: Any) -> xr.DataArray:
+def _increment(subject: Subject, prior: Data | None) -> xr.DataArray:
     if prior is None and (subject.run is None or "forecast" not in subject.groups):
         raise ValueError("An increment needs the prior, as in posterior.da.plot.increment(prior).")
     if prior is None:
@@ -72,8 +79,12 @@ def _increment(subject: Subject, prior: Any) -> xr.DataArray:
 
 
 def increment(
-    data: Any, prior: Any, variable: Hashable | None, ax: Any, selection: dict[str, Any]
-) -> Any:
+    data: Data,
+    prior: Data | None,
+    variable: Hashable | None,
+    ax: Axes | None,
+    selection: Mapping[str, object],
+) -> Axes:
     """See `.da.plot.increment`."""
     subject = Subject(data, variable, "analysis")
     grid, change = subject.layout.grid, _increment(subject, prior)
@@ -93,7 +104,9 @@ def increment(
     return ax
 
 
-def draw_map(ax: Any, grid: Grid, values: np.ndarray, signed: bool) -> tuple[Any, dict[str, str]]:
+def draw_map(
+    ax: Axes, grid: Grid, values: np.ndarray, signed: bool
+) -> tuple[Collection, dict[str, str]]:
     """Cells where the grid can be drawn as such, and otherwise a dot for each column."""
     x, y = (c.reshape(grid.shape) for c in grid.positions(np.arange(grid.size)).values())
     placed = np.ones(grid.shape, bool) if grid.placed is None else grid.placed.values
@@ -127,13 +140,13 @@ def _cell_edges(centres: np.ndarray) -> np.ndarray:
 
 
 def section(
-    data: Any,
-    prior: Any,
+    data: Data,
+    prior: Data | None,
     variable: Hashable | None,
     along: Hashable | None,
-    ax: Any,
-    selection: dict[str, Any],
-) -> Any:
+    ax: Axes | None,
+    selection: Mapping[str, object],
+) -> Axes:
     """See `.da.plot.section`."""
     subject = Subject(data, variable)
     if (vertical := subject.layout.vertical) is None:

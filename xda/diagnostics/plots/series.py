@@ -1,17 +1,23 @@
 """Line and bar plots."""
 
-from collections.abc import Hashable
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from xda.diagnostics import consistency, ranks, runs, scores
 from xda.diagnostics.plots.subject import COLOURS, Subject, drawing
+from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.layout import Geometry
 from xda.observing.network import place
 from xda.observing.positions import Positions
 from xda.observing.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: Longer series are averaged in blocks, or cut short, to about this many points.
 _POINTS, _SHOWN_TIMES, _SHOWN_MEMBERS = 200, 200, 30
@@ -25,11 +31,11 @@ def _in_blocks(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, st
     return x[size // 2 :: size][: len(means)], means, f", in means of {size}"
 
 
-def _legend(ax: Any) -> None:
+def _legend(ax: Axes) -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
 
 
-def errors(data: Any, truth: Any, variable: Hashable | None, ax: Any) -> Any:
+def errors(data: Data, truth: Truth | None, variable: Hashable | None, ax: Axes | None) -> Axes:
     """See `.da.plot.errors`."""
     subject = Subject(data, variable)
     time = subject.require_time()
@@ -63,7 +69,7 @@ def errors(data: Any, truth: Any, variable: Hashable | None, ax: Any) -> Any:
     return ax
 
 
-def innovations(data: Any, ax: Any) -> Any:
+def innovations(data: Data, ax: Axes | None) -> Axes:
     """See `.da.plot.innovations`."""
     run = data if runs.is_run(data) else None
     table = data["observations"] if run is not None else data
@@ -90,7 +96,9 @@ def innovations(data: Any, ax: Any) -> Any:
     return ax
 
 
-def rank_histogram(data: Any, truth: Any, variable: Hashable | None, ax: Any) -> Any:
+def rank_histogram(
+    data: Data, truth: Truth | None, variable: Hashable | None, ax: Axes | None
+) -> Axes:
     """See `.da.plot.rank_histogram`."""
     if truth is None:
         table = data["observations"] if runs.is_run(data) else data
@@ -117,7 +125,9 @@ def rank_histogram(data: Any, truth: Any, variable: Hashable | None, ax: Any) ->
     return ax
 
 
-def _observed(subject: Subject, obs: Any) -> tuple[Table, dict[Hashable, np.ndarray]]:
+def _observed(
+    subject: Subject, obs: xr.Dataset | xr.DataTree
+) -> tuple[Table, dict[Hashable, np.ndarray]]:
     """The variable's observations, and the index of the cell that is nearest to each."""
     obs = obs.to_dataset() if isinstance(obs, xr.DataTree) else obs
     obs = obs.drop_vars("predicted", errors="ignore")
@@ -133,14 +143,14 @@ def _observed(subject: Subject, obs: Any) -> tuple[Table, dict[Hashable, np.ndar
 
 
 def ensemble(
-    data: Any,
-    truth: Any,
+    data: Data,
+    truth: Truth | None,
     obs: xr.Dataset | None,
     variable: Hashable | None,
     along: Hashable | None,
-    ax: Any,
-    selection: dict[str, Any],
-) -> Any:
+    ax: Axes | None,
+    selection: Mapping[str, object],
+) -> Axes:
     """See `.da.plot.ensemble`."""
     subject = Subject(data, variable)
     time = subject.layout.time

@@ -1,19 +1,25 @@
 """Choosing the variable and the part of it to draw."""
 
+from __future__ import annotations
+
 import contextlib
-from collections.abc import Hashable, Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from xda.diagnostics import runs, scores
+from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.fields import require_variables
 from xda.grids.state import State
 from xda.grids.times import is_dated
 from xda.grids.vertical.varying import Varying
 from xda.messages import listing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 COLOURS = {"forecast": "C1", "analysis": "C0", "smoothed": "C2", "trajectory": "C0"}
 
@@ -28,7 +34,7 @@ def plain_text() -> contextlib.AbstractContextManager[None]:
 
 
 @contextlib.contextmanager
-def drawing(ax: Any) -> Iterator[Any]:
+def drawing(ax: Axes | None) -> Iterator[Axes]:
     """`ax`, or new axes."""
     with plain_text():
         if ax is None:
@@ -42,7 +48,7 @@ def drawing(ax: Any) -> Iterator[Any]:
             ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def label_of(variable: Any, name: Hashable) -> str:
+def label_of(variable: xr.DataArray | xr.Variable, name: Hashable) -> str:
     """Such as 'temp (degC)'."""
     units = variable.attrs.get("units")
     return f"{name} ({units})" if units else str(name)
@@ -71,7 +77,7 @@ class Subject:
         The one that is drawn.
     """
 
-    def __init__(self, given: Any, variable: Hashable | None, group: str | None = None) -> None:
+    def __init__(self, given: Data, variable: Hashable | None, group: str | None = None) -> None:
         self.run = given if runs.is_run(given) else None
         if self.run is not None:
             self.groups = runs.estimates(given)
@@ -101,7 +107,7 @@ class Subject:
         member = State(array).geometry.member
         return array if member is None else array.mean([member], skipna=False, keep_attrs=True)
 
-    def index(self, selection: dict[str, Any]) -> dict[Hashable, int]:
+    def index(self, selection: Mapping[str, object]) -> dict[Hashable, int]:
         """The nearest index to each label that the user chose."""
         index: dict[Hashable, int] = {}
         for dim, label in selection.items():
@@ -130,7 +136,7 @@ class Subject:
             return int(abs(layout.vertical.depths).argmin())
         return layout.sizes[dim] // 2 if layout.grid and dim in layout.grid.dims else 0
 
-    def cut(self, keep: list[Hashable], selection: dict[str, Any]) -> dict[Hashable, int]:
+    def cut(self, keep: list[Hashable], selection: Mapping[str, object]) -> dict[Hashable, int]:
         """An index for every dimension but `keep`."""
         usual = {dim: self.usual_index(dim) for dim in self.layout.sizes if dim not in keep}
         return usual | self.index(selection)
@@ -149,7 +155,7 @@ class Subject:
         labels = self.geometry.labels(dim)
         return numbers_for(labels.values, label_of(labels, dim))
 
-    def along(self, given: Hashable | None, selection: dict[str, Any]) -> Hashable:
+    def along(self, given: Hashable | None, selection: Mapping[str, object]) -> Hashable:
         """The horizontal dimension to draw along: the one asked for, or the longest left."""
         layout = self.layout
         free = [dim for dim in layout.sizes if dim != layout.time and dim not in selection]
@@ -170,7 +176,7 @@ class Subject:
             raise ValueError(f"This plot is against time, which {self.name!r} lacks. Draw a run.")
         return self.layout.time
 
-    def truth(self, truth: Any) -> xr.DataArray:
+    def truth(self, truth: Truth) -> xr.DataArray:
         """The truth for the variable, at its labels."""
         truth = truth.to_dataset() if isinstance(truth, xr.DataTree) else truth
         found = scores.truth_for(self.data[self.name], truth, self.data)

@@ -1,6 +1,8 @@
 """Plots of what an analysis or a run chose for itself."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -8,11 +10,16 @@ import xarray as xr
 from xda.diagnostics import runs
 from xda.diagnostics.plots.fields import draw_map
 from xda.diagnostics.plots.subject import drawing, label_of, numbers_for
+from xda.diagnostics.scores import Data
 from xda.grids.detect.layout import Geometry
+from xda.grids.state import Labelled
 from xda.storage.names import CANDIDATE, FACTOR, RADIUS, SCORE, TUNING
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _choices(data: Any, name: str, keyword: str) -> Any:
+
+def _choices(data: Data, name: str, keyword: str) -> Labelled:
     if runs.is_run(data) and TUNING in data.children:
         data = data[TUNING]
     if isinstance(data, xr.DataTree) or (
@@ -24,14 +31,14 @@ def _choices(data: Any, name: str, keyword: str) -> Any:
     return data
 
 
-def _against_time(ax: Any, series: xr.DataArray) -> np.ndarray:
+def _against_time(ax: Axes, series: xr.DataArray) -> np.ndarray:
     times, label = numbers_for(series[series.dims[0]].values, str(series.dims[0]))
     ax.plot(times, series.values)
     ax.set(xlabel=label, ylabel=label_of(series, series.name))
     return times
 
 
-def radius(data: Any, ax: Any) -> Any:
+def radius(data: Data, ax: Axes | None) -> Axes:
     """See `.da.plot.radius`."""
     chosen = _choices(data, RADIUS, "localization")[RADIUS]
     with drawing(ax) as ax:
@@ -40,7 +47,7 @@ def radius(data: Any, ax: Any) -> Any:
     return ax
 
 
-def radius_scores(data: Any, ax: Any) -> Any:
+def radius_scores(data: Data, ax: Axes | None) -> Axes:
     """See `.da.plot.radius_scores`."""
     data = _choices(data, RADIUS, "localization")
     chosen = data[RADIUS]
@@ -61,7 +68,7 @@ def radius_scores(data: Any, ax: Any) -> Any:
     return ax
 
 
-def inflation(data: Any, ax: Any) -> Any:
+def inflation(data: Data, ax: Axes | None) -> Axes:
     """See `.da.plot.inflation`."""
     factor = _choices(data, FACTOR, "inflation")[FACTOR].drop_vars(FACTOR, errors="ignore")
     layout = Geometry(factor.to_dataset(name=FACTOR))[FACTOR]

@@ -1,7 +1,6 @@
 """The figures of the layered ocean."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import xarray as xr
 
@@ -10,7 +9,7 @@ from xda.experiments.results import Results
 _COLOURS = {"free": "0.5", "instantaneous": "C3", "IAU": "C2", "mollified": "C0"}
 
 
-def _range(field: xr.DataArray) -> dict[str, Any]:
+def _range(field: xr.DataArray) -> dict[str, object]:
     return {"vmin": float(field.min()), "vmax": float(field.max())}
 
 

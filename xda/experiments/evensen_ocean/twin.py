@@ -1,7 +1,7 @@
 """A year of cycling with SST and temperature profiles, by each kind of update."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,7 @@ from xda.models import LayeredOcean
 MODEL, INTERVAL = LayeredOcean(), 5.0
 #: Set by hand. A longer radius, or less inflation, leaves the interfaces too little spread.
 SETTINGS = {"localization": 1500.0, "inflation": 1.03}
-UPDATES: dict[str, Any] = {
+UPDATES: dict[str, object] = {
     "instantaneous": "instantaneous",
     "IAU": "iau",
     "mollified": xda.Mollified(steps=20),
@@ -60,18 +60,18 @@ def simulate(twin: Twin) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
     return truth, xr.concat([surface, profiles], "obs"), everyone.isel(member=slice(1, None))
 
 
-def assimilate(twin: Twin, **keywords: Any) -> xr.DataTree:
+def assimilate(twin: Twin, **keywords: object) -> xr.DataTree:
     """A run, with `keywords` in place of the usual settings."""
     _, obs, ensemble = simulate(twin)
     keywords = SETTINGS | {"bounds": MODEL.bounds, "progress": False} | keywords
     return ensemble.enkf.cycle(MODEL, obs, **keywords)  # type: ignore[no-any-return]
 
 
-def _scored(state: Any) -> xr.Dataset:
+def _scored(state: xr.Dataset | xr.DataTree) -> xr.Dataset:
     return xr.Dataset({"SST": state["sst"], "interfaces": state["thickness"].cumsum("layer")})
 
 
-def scores(twin: Twin, states: Any) -> xr.Dataset:
+def scores(twin: Twin, states: xr.Dataset | xr.DataTree) -> xr.Dataset:
     """The error and the spread of SST and of the interfaces' depths, along ``time``."""
     found, truth = _scored(states).drop_attrs(), _scored(simulate(twin)[0]).drop_attrs()
     space = ["layer", "y", "x"]
@@ -79,7 +79,7 @@ def scores(twin: Twin, states: Any) -> xr.Dataset:
     return xr.concat(both, "score").assign_coords(score=["error", "spread"])
 
 
-def _waves(twin: Twin, **keywords: Any) -> xr.DataArray:
+def _waves(twin: Twin, **keywords: object) -> xr.DataArray:
     """The imbalance of the ensemble's mean at each step. The members' weather averages out."""
     run = assimilate(twin, keep="moments", keep_steps=True, **keywords)
     return MODEL.imbalance(run["trajectory"])

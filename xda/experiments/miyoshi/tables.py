@@ -1,7 +1,6 @@
 """The rows of the paper's tables, and those that go beyond them."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -12,7 +11,7 @@ from xda.experiments.miyoshi.twin import Twin, Twins, median, simulate
 from xda.experiments.results import Results
 
 #: A title, the published RMSE or None, the twin, δ, and the keywords of the run.
-Case = tuple[str, float | None, Twin, float, dict[str, Any]]
+Case = tuple[str, float | None, Twin, float, dict[str, object]]
 
 #: (RMSE, δ) by sites and hours, for Tables 3.2, 3.3 and 3.5. None is a run that was unstable.
 _FILTERS = {
@@ -45,7 +44,7 @@ _SMOOTHERS = (
     ),
 )
 #: Table 3.6: the bias, and the RMSE for δ = 0.05, 0.1 and 0.5, and for optimal interpolation.
-_BIASES: list[tuple[dict[str, Any], tuple[float, ...]]] = [
+_BIASES: list[tuple[dict[str, object], tuple[float, ...]]] = [
     ({}, (0.18, 0.20, 0.38, 0.65)),
     ({"amplitude": 0.1, "period": 1}, (0.22, 0.22, 0.39, 0.66)),
     ({"amplitude": 0.1, "period": 3}, (2.99, 0.57, 0.41, 0.65)),

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -32,7 +32,7 @@ class Twin(NamedTuple):
 @lru_cache(maxsize=8)
 def simulate(twin: Twin, seed: int) -> tuple[xr.Dataset, xr.Dataset]:
     """The truth and its observations."""
-    model: Any = MODEL
+    model: xda.models.Lorenz96 | xda.models.Biased = MODEL
     if twin.constant or twin.amplitude:
         period = 4 * SIX_HOURS * twin.period
         model = xda.models.Biased(
@@ -44,7 +44,7 @@ def simulate(twin: Twin, seed: int) -> tuple[xr.Dataset, xr.Dataset]:
     return truth, seen.da.observe(error_std=1.0, rng=rng)
 
 
-def assimilate(twin: Twin, seed: int, delta: float = 0.0, **keywords: Any) -> xr.DataTree:
+def assimilate(twin: Twin, seed: int, delta: float = 0.0, **keywords: object) -> xr.DataTree:
     """One run, in which the analysis's covariance grows by the share `delta`.
 
     With `members` it is an ensemble's, with `lag` a smoother's, and with `near` it starts within
@@ -75,7 +75,7 @@ class Twins:
         unscored = twin.spin_up * twin.hours // 24
         return twin._replace(days=unscored + round(self.share * (twin.days - unscored)))
 
-    def score(self, twin: Twin, delta: float = 0.0, **keywords: Any) -> float:
+    def score(self, twin: Twin, delta: float = 0.0, **keywords: object) -> float:
         """The median of the time-mean RMSE, or NaN if that run blew up."""
         twin, scores = self.shortened(twin), []
         for seed in self.seeds:

@@ -1,7 +1,7 @@
 """Lorenz-96 with ten members: the automatic settings against a grid search."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -30,7 +30,7 @@ _LOST = 1.0
 _FIRST_SEED = 100
 
 
-def twin(case: Case, seed: int, cycles: int, **keywords: Any) -> tuple[xr.DataTree, xr.Dataset]:
+def twin(case: Case, seed: int, cycles: int, **keywords: object) -> tuple[xr.DataTree, xr.Dataset]:
     """A run and its truth."""
     rng = np.random.default_rng(seed + _FIRST_SEED)
     truth = Lorenz96().run(Lorenz96().initial_state(rng), 0.05 * np.arange(cycles + 1))
@@ -40,7 +40,9 @@ def twin(case: Case, seed: int, cycles: int, **keywords: Any) -> tuple[xr.DataTr
     return ensemble.enkf.cycle(model, obs, keep="moments", progress=False, **keywords), truth
 
 
-def score(case: Case, seed: int, cycles: int, radius: Any, inflation: Any) -> tuple[float, float]:
+def score(
+    case: Case, seed: int, cycles: int, radius: float | str, inflation: object
+) -> tuple[float, float]:
     """The mean RMSE after a fifth of the run, and the worst over a hundred cycles."""
     try:
         run, truth = twin(case, seed, cycles, localization=radius, inflation=inflation)
@@ -56,7 +58,7 @@ def run(results: Results, quick: bool) -> None:
     axes = results.figure("lorenz96", 12, 6.5).subplots(2, len(CASES))
     for (title, case), (above, below) in zip(CASES.items(), axes.T, strict=True):
         pairs = list(itertools.product(RADII, case.inflations))
-        trials: list[Any] = [
+        trials: list[tuple[object, ...]] = [
             (case, seed, cycles, *pair) for pair in pairs for seed in range(searched)
         ]
         grid = np.reshape(each(score, trials, title), (len(pairs), searched, 2))[..., 0].mean(1)

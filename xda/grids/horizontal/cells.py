@@ -20,7 +20,7 @@ _FILL = {"longitude": 998.0, "latitude": 998.0, "x": 1e19, "y": 1e19}
 class CellGrid(Grid):
     """A grid whose coordinates give every column a position of its own."""
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Workers get the coordinates, and not all that was worked out from them."""
         return {
             key: self.__dict__[key] for key in ("names", "coordinates", "dims", "shape", "size")

@@ -6,7 +6,6 @@ Depth is in metres and positive down, so a height is a negative depth, and the s
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -133,7 +132,9 @@ def depth_from_air_pressure(pascal: np.ndarray) -> np.ndarray:
     return SCALE_HEIGHT_M * np.log(np.maximum(pascal, 0.01) / SURFACE_PRESSURE_PA)
 
 
-def quantity_of(name: Hashable, attrs: Mapping[Any, Any], negative: bool = False) -> str | None:
+def quantity_of(
+    name: Hashable, attrs: Mapping[Hashable, object], negative: bool = False
+) -> str | None:
     """What a vertical coordinate measures, if anything. `negative` says that its values are."""
     words = f"{name} {attrs.get('standard_name', '')}".lower()
     units, positive = str(attrs.get("units", "")).strip(), str(attrs.get("positive", "")).lower()

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,30 +13,30 @@ from xda.grids.horizontal.grid import Grid
 from xda.grids.vertical.levels import Vertical, depth_from_air_pressure
 
 
-def _ocean_s(t: Any) -> Any:
+def _ocean_s(t: SimpleNamespace) -> np.ndarray:
     surface = np.sinh(t.a * t.s) / np.sinh(t.a)
     bottom = np.tanh(t.a * (t.s + 0.5)) / (2 * np.tanh(t.a / 2)) - 0.5
     stretching = (1 - t.b) * surface + t.b * bottom
     return t.eta * (1 + t.s) + t.depth_c * t.s + (t.depth - t.depth_c) * stretching
 
 
-def _ocean_s_g1(t: Any) -> Any:
+def _ocean_s_g1(t: SimpleNamespace) -> np.ndarray:
     at_rest = t.depth_c * t.s + (t.depth - t.depth_c) * t.c
     return at_rest + t.eta * (1 + at_rest / t.depth)
 
 
-def _ocean_s_g2(t: Any) -> Any:
+def _ocean_s_g2(t: SimpleNamespace) -> np.ndarray:
     return t.eta + (t.eta + t.depth) * (t.depth_c * t.s + t.depth * t.c) / (t.depth_c + t.depth)
 
 
-def _ocean_sigma_z(t: Any) -> Any:
+def _ocean_sigma_z(t: SimpleNamespace) -> np.ndarray:
     height = t.eta + t.sigma * (np.minimum(t.depth_c, t.depth) + t.eta)
     return np.where(np.isnan(t.sigma), t.zlev, height)
 
 
 #: Appendix D of the CF conventions: the terms, and the height or pressure that they give. These
 #: are not cf-xarray's, whose ocean_s_coordinate and ocean_s_coordinate_g1 depart from it.
-FORMULAS: dict[str, tuple[str, Callable[[Any], Any]]] = {
+FORMULAS: dict[str, tuple[str, Callable[[SimpleNamespace], np.ndarray]]] = {
     "ocean_sigma_coordinate": ("sigma eta depth", lambda t: t.eta + t.sigma * (t.depth + t.eta)),
     "ocean_s_coordinate": ("s eta depth a b depth_c", _ocean_s),
     "ocean_s_coordinate_g1": ("s c eta depth depth_c", _ocean_s_g1),
@@ -58,7 +58,7 @@ FORMULAS: dict[str, tuple[str, Callable[[Any], Any]]] = {
 _EMPTY_M, _EMPTY_SHARE = 0.01, 1e-4
 
 
-def is_thickness(name: Hashable, attrs: Mapping[Any, Any]) -> bool:
+def is_thickness(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:
     """Whether a variable is a layer thickness: by CF, or as MPAS and MOM6 call theirs."""
     if "standard_name" in attrs:
         return bool(attrs["standard_name"] == "cell_thickness")

@@ -133,7 +133,7 @@ class LayeredOcean(SteppedModel):
         """
         return states.with_perturbed_interfaces(state, members, rng)
 
-    def imbalance(self, state: Any) -> xr.DataArray:
+    def imbalance(self, state: xr.Dataset | xr.DataTree) -> xr.DataArray:
         """How fast the flow moves the deepest interface, in m a day, as a root mean square.
 
         Balanced flow barely diverges, so this measures the gravity waves.

@@ -1,6 +1,6 @@
 """The layered ocean's states, as labelled data."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -29,10 +29,12 @@ _ATTRIBUTES = {
 }
 
 
-def coordinates(resolution: float) -> dict[str, Any]:
+def coordinates(resolution: float) -> dict[str, tuple[str, np.ndarray, Mapping[str, object]]]:
     """The layers, the cells' centres, and their faces with the walls among them."""
     down = {"axis": "Z", "positive": "down", "long_name": "layer"}
-    found: dict[str, Any] = {"layer": ("layer", np.arange(len(TEMPERATURES)), down)}
+    found: dict[str, tuple[str, np.ndarray, Mapping[str, object]]] = {
+        "layer": ("layer", np.arange(len(TEMPERATURES)), down)
+    }
     for centres, faces, extent, way in (("x", "x_u", WIDTH, "east"), ("y", "y_v", LENGTH, "north")):
         edges = np.linspace(0, extent, round(extent / resolution) + 1)
         attrs = {"axis": centres.upper(), "units": "km", "long_name": f"distance {way}"}
@@ -100,7 +102,7 @@ def with_perturbed_interfaces(state: xr.Dataset, members: int, rng: Seed | None)
     return ensemble.assign_coords({thickness.dims[0]: np.arange(members)})
 
 
-def heaving(state: Any, resolution: float) -> xr.DataArray:
+def heaving(state: xr.Dataset | xr.DataTree, resolution: float) -> xr.DataArray:
     """See `LayeredOcean.imbalance`."""
     thickness, outflow = state["thickness"].variable, 0
     for name, centres, faces in (("u", "x", "x_u"), ("v", "y", "y_v")):

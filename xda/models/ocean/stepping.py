@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -81,7 +81,13 @@ class Stepper:
         }
 
     def _member(
-        self, given: Arrays, moved: Arrays, labels: list[Any], step: int, steps: int, number: int
+        self,
+        given: Arrays,
+        moved: Arrays,
+        labels: list[Hashable],
+        step: int,
+        steps: int,
+        number: int,
     ) -> None:
         rows, columns = self._shape
         state = np.zeros((3 * _LAYERS + 1, rows + 2, columns + 1))

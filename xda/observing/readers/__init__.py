@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xda.files import PathLike, existing, first_bytes, is_netcdf, is_zarr, open_labelled
 from xda.grids.times import is_dated
@@ -40,15 +41,15 @@ def read_observations(
     *,
     field: str | Mapping[str, str] | None = None,
     value: str | None = None,
-    error_std: Any = None,
+    error_std: ArrayLike | None = None,
     units: str | None = None,
-    missing: Any = None,
+    missing: object = None,
     qc: int | Iterable[int] | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
-    **columns: Any,
+    **columns: object,
 ) -> xr.Dataset:
     """Read a table of observations. The format is detected from the contents.
 
@@ -123,7 +124,7 @@ def read_observations(
     return table
 
 
-def _several(given: Any) -> tuple[Any, ...] | None:
+def _several(given: object) -> tuple[Any, ...] | None:
     if given is None:
         return None
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)

@@ -1,7 +1,6 @@
 """Times as files spell them. All become UTC."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,7 +52,7 @@ def join_parts(records: Records, numbers: Numbers, names: list[str]) -> np.ndarr
 def join_date_and_clock(date: Column, clock: Column) -> Column:
     """One column from a date and a time of day."""
 
-    def join(day: Any, time: Any) -> str:
+    def join(day: object, time: object) -> str:
         if is_absent(day) or is_absent(time):
             return ""
         day = str(day)[:10] if date.values.dtype.kind == "M" else str(day)

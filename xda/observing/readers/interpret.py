@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xda.grids.units import conversion
 from xda.grids.vertical.levels import depth_from_sea_pressure
@@ -111,7 +112,7 @@ def _select_fields(records: Records, request: Request) -> tuple[Records, Request
     return records.take(pd.notna(fields)) if chosen is not None else records, request
 
 
-def _assign_roles(records: Records, request: Request) -> tuple[dict[str, str], dict[str, Any]]:
+def _assign_roles(records: Records, request: Request) -> tuple[dict[str, str], dict[str, object]]:
     """The file's column for each of the table's, and the columns that the caller supplies."""
     columns, roles, constants = records.columns, {}, {}
     for key, given in request.columns.items():
@@ -154,7 +155,7 @@ def _holds_numbers(values: np.ndarray) -> bool:
     return 2 * sum(map(reads_as_number, cells)) >= len(cells)
 
 
-def _units(records: Records, roles: dict[str, str], request: Request) -> Any:
+def _units(records: Records, roles: dict[str, str], request: Request) -> str | np.ndarray | None:
     if request.units is not None:
         return request.units
     if "units" in roles:
@@ -168,8 +169,8 @@ def _errors(
     roles: dict[str, str],
     request: Request,
     values: np.ndarray,
-    units: Any,
-) -> Any:
+    units: str | np.ndarray | None,
+) -> ArrayLike:
     if request.error_std is not None and not isinstance(request.error_std, str):
         return request.error_std
     if "error_std" not in roles:

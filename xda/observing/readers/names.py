@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 from xda.grids.detect.roles import role_of
 from xda.grids.units import are_units, conversion
@@ -24,7 +23,7 @@ _SPELLINGS = {
 _CF_ROLES = {"longitude": "lon", "latitude": "lat", "time": "time"}
 
 
-def role_of_column(name: str, attrs: Mapping[str, Any]) -> tuple[str, int] | None:
+def role_of_column(name: str, attrs: Mapping[str, object]) -> tuple[str, int] | None:
     """The table's name for a column, and how sure that is: 3 for its very name, down to 1."""
     spelling = plain(name)
     for role, pattern in _SPELLINGS.items():

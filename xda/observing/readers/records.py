@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import NamedTuple, NoReturn, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from xda.messages import listing, suggestion
 
@@ -13,7 +14,7 @@ class Column(NamedTuple):
     """One column as the file has it: numbers, dates, or text that may yet be either."""
 
     values: np.ndarray
-    attrs: Mapping[str, Any] = {}
+    attrs: Mapping[str, object] = {}
 
     @property
     def units(self) -> str:
@@ -28,15 +29,15 @@ class Request:
     source: str
     field: str | Mapping[str, str] | None
     value: str | None
-    error_std: Any
+    error_std: ArrayLike | None
     units: str | None
-    missing: tuple[Any, ...] | None
+    missing: tuple[object, ...] | None
     qc: tuple[int, ...] | None
     dayfirst: bool | None
     date_format: str | None
     decimal: str | None
     encoding: str | None
-    columns: dict[str, Any]
+    columns: dict[str, object]
 
     def require(self, keyword: str, wanted: str, names: Iterable[str]) -> str:
         """The column that a keyword names."""

@@ -240,3 +240,27 @@ def test_it_tunes_itself_and_says_what_it_chose(output):
 def test_members_along_an_unknown_dimension_are_pointed_out():
     OCEAN.rename(member="run").to_netcdf("all.nc")
     assert "rename it 'member'" in run(f"all.nc {FLAGS} -o post.nc", succeeds=False)
+
+
+def test_it_says_so_if_no_observation_is_used_and_fails_if_asked():
+    Path("buoys.csv").write_text("lon,lat,level_m\n90,0,1.5\n")
+    before = snapshot()
+    printed = run(f"{MEMBERS} {FLAGS} --require-observations -o post.nc", succeeds=False)
+    assert "No observation could be used" in printed
+    assert "1 outside" in printed
+    assert snapshot() == before
+    assert "No observation was used" in run(f"{MEMBERS} {FLAGS} -o post.nc")
+    assert_analysed("post.nc", OCEAN)
+
+
+def test_a_users_method_taper_and_operator_have_flags():
+    Path("mine.py").write_text(
+        "def height(members, obs):\n"
+        "    return 2 * members['ssh'].interp(lon=obs['lon'], lat=obs['lat'])\n"
+    )
+    Path("buoys.csv").write_text("lon,lat,level_m\n-3.1,57.5,4.8\n6.5,52,-0.6\n")
+    own = "--method tests.plugins:Square --taper tests.plugins:cone --operator twice=mine:height"
+    flags = FLAGS.replace("ssh", "twice").replace("0.3", "0.6")
+    run(f"{MEMBERS} {flags} {own} --require-observations -o post.nc")
+    radius = xda.Localization(600, taper=lambda ratio: 1 - ratio)
+    assert_analysed("post.nc", OCEAN.enkf.analyze(OBS.isel(obs=[0, 1]), localization=radius))

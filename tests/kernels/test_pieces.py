@@ -1,8 +1,12 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from xda.kernels import compiling
 from xda.kernels.ensemble.rational import inverse_square_root
 from xda.kernels.random import Streams
 
@@ -40,3 +44,13 @@ def test_rotations_keep_the_mean_and_prefer_no_direction():
     assert_allclose(rotations[0] @ rotations[0].T, np.eye(5), atol=1e-14)
     assert_allclose(rotations[0].sum(axis=0), 1)
     assert_allclose(rotations.mean(axis=0), 1 / 5, atol=0.07)
+
+
+def test_compiled_code_is_cached_under_the_sources_of_other_folders_too(tmp_path, monkeypatch):
+    shutil.copytree(Path(compiling.__file__).parent, tmp_path / "kernels")
+    monkeypatch.setattr(compiling, "__file__", str(tmp_path / "kernels" / "compiling.py"))
+    monkeypatch.setattr(compiling, "_checksum", compiling._checksum.__wrapped__)
+    before = compiling._checksum("xda.kernels.ensemble.local")
+    with (tmp_path / "kernels" / "simd" / "lanes.py").open("a") as source:
+        source.write("# changed")
+    assert compiling._checksum("xda.kernels.ensemble.local") != before

@@ -36,6 +36,9 @@ _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
     help="NAME.zarr, NAME.nc, or a folder for one file per member.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
+@click.option(
+    "--require-observations", is_flag=True, help="Fail, and write nothing, if none can be used."
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
 @click.option("--drop-variables", multiple=True, metavar="NAME,...", help="Do not read these.")
 @options.observation_flags
@@ -68,9 +71,17 @@ def analyze(
         posterior = prior.enkf.analyze(obs, **keywords)
         seeing = {key: keywords[key] for key in ("operator", "mask")}
         fixed = [part for part in keywords["inflation"] if not is_auto(part)]
-        screening = {"inflation": fixed, "outliers": keywords["outliers"]}
+        screening = {key: keywords[key] for key in ("outliers", "localization", "variables")}
         choices = {n: posterior[n].data for n in (RADIUS, FACTOR) if n in posterior.coords}
-        before = prior.da.innovations(obs, **seeing, **screening)[["innovation", "status"]]
+        before = prior.da.innovations(obs, inflation=fixed, **seeing, **screening)
+        before = before[["innovation", "status"]].compute()
+        unused = not (before["status"] == "used").any()
+        if unused and flags["require_observations"]:
+            click.echo(_summary(obs["field"].values, before, before["innovation"].values))
+            raise ValueError(
+                f"No observation could be used, so {output} was not written. Check their "
+                "positions, times and units against the ensemble's."
+            )
         with staged(output) as path, _netcdf_failures(output):
             if names is not None:
                 work = _restarts(prior, posterior, keywords, files, path)
@@ -81,8 +92,12 @@ def analyze(
             _, choices = _run(dask.delayed((work, choices)), client)
             with _open([path / name for name in names] if names else [path], dropped) as written:
                 after = written.da.innovations(obs, **seeing)["innovation"].values
-            before = before.compute()
     click.echo(_summary(obs["field"].values, before, after))
+    if unused:
+        click.echo(
+            "No observation was used, so the output is the prior, unchanged. "
+            "--require-observations makes that an error."
+        )
     for name, values in choices.items():
         low, high = (f"{extreme(values):.4g}" for extreme in (np.min, np.max))
         click.echo(f"Chosen {name.replace('_', ' ')}: {low}" + f" to {high}" * (high != low))
@@ -115,7 +130,7 @@ def _open(files: list[Path], dropped: list[str]) -> xr.Dataset:
 
 def _restarts(
     prior: xr.Dataset, posterior: xr.Dataset, keywords: dict[str, Any], files: list[Path], to: Path
-) -> Any:
+) -> object:
     from xda.storage.restart import write_restarts
 
     member = require_member_dim(prior)

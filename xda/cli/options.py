@@ -2,7 +2,7 @@
 
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -50,9 +50,13 @@ observation_flags = _flags(
 )
 
 analysis_flags = _flags(
-    click.option("--method", default="etkf", metavar="NAME", help=f"{', '.join(METHODS)}."),
+    click.option(
+        "--method", default="etkf", metavar="NAME", help=f"{', '.join(METHODS)}, or MODULE:CLASS."
+    ),
     _many("--localization", "[FIELD=]RADIUS", "The radius: km on longitude and latitude, or auto."),
-    click.option("--taper", metavar="NAME", help="gaspari_cohn, uniform or gaussian."),
+    click.option(
+        "--taper", metavar="NAME", help="gaspari_cohn, uniform, gaussian or MODULE:FUNCTION."
+    ),
     click.option("--vertical", type=float, metavar="RADIUS", help="The vertical radius in metres."),
     click.option("--time", metavar="RADIUS", help="The radius in time, such as 6h."),
     click.option("--stride", type=int, metavar="N", help="Solve at every Nth column only."),
@@ -61,7 +65,7 @@ analysis_flags = _flags(
     click.option("--rtps", type=float, metavar="ALPHA", help="Relax to the prior spread."),
     click.option("--posterior-inflation", type=float, metavar="FACTOR", help="Inflate afterwards."),
     _many("--additive-inflation", "[NAME=]STD", "Add white noise afterwards."),
-    click.option("--operator", metavar="MODULE:FUNCTION", help="Predicts the observations."),
+    _many("--operator", "[FIELD=]MODULE:FUNCTION", "Predicts all observations, or one field's."),
     _many("--variables", "NAME,...", "The variables to update. By default, all."),
     _many("--bounds", "NAME=LOW:HIGH", "Limits, either of which may be empty: salt=0:"),
     _many("--mask", "[NAME=][FILE:]MASK", "A variable that is true where the state is real."),
@@ -72,7 +76,7 @@ analysis_flags = _flags(
 )
 
 
-def _number_or_text(text: str) -> Any:
+def _number_or_text(text: str) -> float | str:
     for kind in (int, float):
         try:
             return kind(text)
@@ -126,7 +130,7 @@ def read_tables(flags: dict[str, Any]) -> xr.Dataset:
             own["error_std"] = _number_or_text(own["error_std"])
         tables.append(read_observations(own.pop("obs"), **shared | own))
     # Columns that only ride along may clash, as text in one file and numbers in another.
-    kinds: dict[Any, set[bool]] = {}
+    kinds: dict[Hashable, set[bool]] = {}
     for name, column in (item for table in tables for item in table.variables.items()):
         kinds.setdefault(name, set()).add(column.dtype.kind == "M")
     clashing = [name for name, found in kinds.items() if len(found) > 1 and name != "time"]
@@ -144,6 +148,9 @@ def analysis_keywords(flags: dict[str, Any], prior: xr.Dataset) -> dict[str, Any
     radius = _by_name("localization", flags["localization"], partial(_setting, "localization"))
     more = {key: flags[key] for key in ("taper", "vertical", "time", "stride")}
     more = {key: value for key, value in more.items() if value is not None}
+    if ":" in more.get("taper", ""):
+        more["taper"] = _import("taper", more["taper"])
+    method = _import("method", flags["method"]) if ":" in flags["method"] else flags["method"]
     if "time" in more:
         more["time"] = _number_or_text(more["time"])
     if radius is None and more and not {"vertical", "time"} & more.keys():
@@ -161,10 +168,10 @@ def analysis_keywords(flags: dict[str, Any], prior: xr.Dataset) -> dict[str, Any
         (AdditiveInflation, noise),
     ]
     return {
-        "method": flags["method"],
+        "method": method() if isinstance(method, type) else method,
         "localization": Localization(radius, **more) if radius is not None or more else None,
         "inflation": [kind(value) for kind, value in steps if value is not None],
-        "operator": flags["operator"] and _import(flags["operator"]),
+        "operator": _by_name("operator", flags["operator"], partial(_import, "operator")),
         "variables": [n for entry in flags["variables"] for n in entry.split(",")] or None,
         "bounds": _named("bounds", flags["bounds"], _limits, "salt=0:"),
         "mask": _by_name("mask", flags["mask"], lambda text: _mask(text, prior)),
@@ -193,10 +200,10 @@ def _mask(text: str, prior: xr.Dataset) -> xr.DataArray:
     return data[name]
 
 
-def _import(text: str) -> Any:
+def _import(flag: str, text: str) -> object:
     module, _, name = text.partition(":")
     sys.path.append(str(Path.cwd()))
     found = getattr(importlib.import_module(module.removesuffix(".py")), name, None)
     if found is None:
-        raise ValueError(f"--operator {text} names no function. Give MODULE:FUNCTION.")
+        raise ValueError(f"--{flag} {text} names nothing in that module. Give MODULE:NAME.")
     return found

@@ -1,0 +1,161 @@
+"""A user's own method, taper and operators."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import xda
+from tests.cases import distances, ensemble, flat, interpolated, plane, scattered
+from tests.oracles import local_filter
+from tests.plugins import Jittered, Square, at_points, cone
+
+PRIOR = plane()
+OBS = scattered(PRIOR)
+LINE = xr.Dataset({"temp": ensemble(x=np.arange(8.0)), "salt": ensemble(seed=1, x=np.arange(8.0))})
+LINE["temp"].attrs["units"] = "degC"
+MIXED = xda.observations(["temp", "salt", "temp"], [11, 9, 10.5], error_std=0.5, x=[1, 2.5, 6])
+
+
+@pytest.mark.parametrize("radius", [None, 3.0, xda.Localization(5, stride=2)])
+def test_a_method_from_the_textbook_is_the_etkf(radius):
+    expected = PRIOR.enkf.analyze(OBS, localization=radius, inflation=1.1)
+    found = PRIOR.enkf.analyze(OBS, method=Square(), localization=radius, inflation=1.1)
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+    assert "method=Square(" in found.attrs["history"]
+
+
+@pytest.mark.parametrize("radius", [None, 3.0])
+@pytest.mark.parametrize(
+    "base", [xda.ETKF, xda.DEnKF, xda.StochasticEnKF, xda.EAKF, xda.Continuous, xda.EnKFN]
+)
+def test_the_weights_of_any_subclass_are_used(base, radius):
+    class Idle(base):
+        def weights(self, anomalies, innovation, rng):
+            return np.eye(len(anomalies))
+
+    found = PRIOR.enkf.analyze(OBS, method=Idle(), localization=radius)
+    np.testing.assert_allclose(found, PRIOR, atol=1e-12)
+
+
+@pytest.mark.parametrize("base", [xda.ETKF, xda.DEnKF, xda.EAKF, xda.EnKFN])
+def test_a_subclass_can_build_on_the_weights_that_it_inherits(base):
+    @dataclasses.dataclass(frozen=True)
+    class Damped(base):
+        share: float = 0.5
+
+        def weights(self, anomalies, innovation, rng):
+            whole = super().weights(anomalies, innovation, rng)
+            return self.share * whole + (1 - self.share) * np.eye(len(whole))
+
+    expected = (PRIOR + PRIOR.enkf.analyze(OBS, method=base())) / 2
+    np.testing.assert_allclose(PRIOR.enkf.analyze(OBS, method=Damped()), expected, atol=1e-10)
+
+
+def test_a_methods_draws_follow_the_seed():
+    first, again, other = (PRIOR.enkf.analyze(OBS, method=Jittered(), rng=r) for r in (1, 1, 2))
+    xr.testing.assert_identical(first, again)
+    assert abs(first - other).max() > 0.01
+
+
+@pytest.mark.parametrize(
+    ("result", "message"), [(np.ones(8), "shape"), (np.full((8, 8), np.nan), "NaN"), (None, "real")]
+)
+def test_weights_that_make_no_sense_are_refused(result, message):
+    class Broken(xda.Method):
+        def weights(self, anomalies, innovation, rng):
+            return result
+
+    with pytest.raises(ValueError, match=f"Broken.weights.*{message}"):
+        PRIOR.enkf.analyze(OBS, method=Broken())
+
+
+@pytest.mark.parametrize(
+    ("method", "message"), [(Square, r"Square\(\)"), (xda.Method(), "weights")]
+)
+def test_what_is_no_method_is_refused(method, message):
+    with pytest.raises(TypeError, match=message):
+        PRIOR.enkf.analyze(OBS, method=method)
+
+
+@pytest.mark.parametrize(
+    "taper", [cone, lambda ratio: max(1 - ratio, 0)], ids=["arrays", "numbers"]
+)
+def test_a_taper_is_given_distance_over_radius(taper):
+    weights = np.maximum(1 - distances(PRIOR, OBS) / 3, 0)
+    seen = interpolated(PRIOR, OBS), OBS["value"].values, 0.7
+    found = PRIOR.enkf.analyze(OBS, localization=xda.Localization(3, taper=taper))
+    np.testing.assert_allclose(flat(found), local_filter(flat(PRIOR), *seen, weights), atol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["etkf", "eakf", "continuous"])
+def test_a_taper_ends_at_the_radius(method):
+    own, named = (
+        PRIOR.enkf.analyze(OBS, method=method, localization=xda.Localization(20, taper=taper))
+        for taper in (lambda ratio: 1, "uniform")
+    )
+    xr.testing.assert_equal(own, named)
+    near = PRIOR.enkf.analyze(OBS.isel(obs=[0]), localization=xda.Localization(2, lambda r: 1))
+    beyond = distances(PRIOR, OBS)[:, 0] > 2
+    np.testing.assert_array_equal((flat(near) == flat(PRIOR)).all(axis=0), beyond)
+
+
+@pytest.mark.parametrize("taper", [lambda r: 1 - 2 * r, lambda r: r * np.nan, lambda r: 0 * r])
+def test_a_taper_that_gives_no_weights_is_refused(taper):
+    with pytest.raises(ValueError, match="taper"):
+        xda.Localization(3, taper=taper)
+
+
+@pytest.mark.parametrize("radius", [None, 3.0])
+def test_an_operator_for_one_field_gets_its_rows_and_the_others_are_interpolated(radius):
+    given = []
+
+    def salinity(members, obs):
+        given.append(obs["field"].values.tolist())
+        return at_points("salt")(members, obs)
+
+    obs = MIXED.assign(field=MIXED["field"].where(MIXED["field"] == "temp", "psal"))
+    found = LINE.enkf.analyze(obs, operator={"psal": salinity}, localization=radius, inflation=1.2)
+    xr.testing.assert_allclose(found, LINE.enkf.analyze(MIXED, localization=radius, inflation=1.2))
+    assert given == [["psal"]]
+
+
+def test_an_operator_for_a_field_that_is_not_observed_is_told_of():
+    with pytest.warns(xda.XdaWarning, match="operator for 'tmep'"):
+        LINE.enkf.analyze(MIXED, operator={"tmep": at_points("temp")})
+
+
+@pytest.mark.parametrize("by_field", [False, True])
+@pytest.mark.parametrize("result", ["state's", "labelled"])
+def test_units_are_converted_with_an_operator(by_field, result):
+    def operator(members, obs):
+        seen = at_points("temp")(members, obs)
+        return seen if result == "state's" else (seen + 273.15).assign_attrs(units="K")
+
+    kelvin = xda.observations("temp", 284.15, error_std=0.5, units="K", x=1.0)
+    found = LINE.enkf.analyze(kelvin, operator={"temp": operator} if by_field else operator)
+    xr.testing.assert_allclose(found, LINE.enkf.analyze(MIXED.isel(obs=[0])))
+
+
+def test_a_row_that_a_local_analysis_cannot_use_is_not_called_used():
+    def mean(members, obs):
+        return members["temp"].mean("x") * xr.ones_like(obs["value"])
+
+    obs = xda.observations("mean", [10.5, 12, 12], error_std=0.5, x=[2, np.nan, 99])
+    keywords = {"operator": mean, "localization": 3}
+    status = LINE.da.innovations(obs, **keywords)["status"]
+    assert status.values.tolist() == ["used", "missing", "outside"]
+    with pytest.warns(xda.XdaWarning, match="2 of 3"):
+        found = LINE.enkf.analyze(obs, **keywords)
+    xr.testing.assert_equal(found, LINE.enkf.analyze(obs.isel(obs=[0]), **keywords))
+
+
+def test_all_three_work_on_a_clusters_processes():
+    keywords = {"method": Jittered(), "localization": xda.Localization(3, cone), "rng": 0}
+    keywords["operator"] = {"salt": at_points("salt")}
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster):
+        found = LINE.chunk(member=3, x=4).enkf.analyze(MIXED, **keywords).compute()
+    xr.testing.assert_allclose(found, LINE.enkf.analyze(MIXED, **keywords))

@@ -98,7 +98,7 @@ class VariationalAccessor(Accessor):
         (array([1., 1., 1.]), 1)
         """
         keywords = {key: value for key, value in locals().items() if key != "self"}
-        return self._inverse(keywords).estimate()  # type: ignore[no-any-return]
+        return self._inverse(keywords).estimate()
 
     def sample(
         self, model: Callable[..., Any], obs: xr.Dataset, *, members: int = 100, **keywords: Any

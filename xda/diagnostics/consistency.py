@@ -88,7 +88,7 @@ def desroziers(table: xr.Dataset, by: Hashable | None) -> xr.Dataset:
         "estimated_spread": (before - after) * before,
     }
     variances = _means(table, terms, by)
-    return variances.where(variances >= 0) ** 0.5  # type: ignore[no-any-return]
+    return variances.where(variances >= 0) ** 0.5
 
 
 def observed_ranks(table: xr.Dataset) -> xr.Dataset:

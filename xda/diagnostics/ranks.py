@@ -32,7 +32,7 @@ def _over_members(
         from xda.storage.reader import with_axis_whole
 
         array = array.copy(data=with_axis_whole(array.data, array.dims.index(member)))
-    return xr.apply_ufunc(  # type: ignore[no-any-return]
+    return xr.apply_ufunc(
         function,
         array,
         *others,
@@ -84,7 +84,7 @@ def crps(data: T, truth: Truth, dim: Dims, weights: xr.DataArray | None, fair: b
             return abs(array - target)
         return xr.apply_ufunc(
             _of_gaussian, array - target, std, dask="parallelized", output_dtypes=[float]
-        )  # type: ignore[no-any-return]
+        )
 
     return average(
         data, per_variable(data, of, "none of those is in the truth"), dim, weights, root=False

@@ -76,7 +76,7 @@ def spread(data: T, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
 def _variance(values: np.ndarray, axis: int) -> np.ndarray:
     """As `numpy.var`, but a slab at a time, so that it makes no copy of a whole run."""
     if axis == 0 and values.ndim == 1:
-        return values.var(ddof=1, dtype=float)  # type: ignore[no-any-return]
+        return values.var(ddof=1, dtype=float)
     values = np.moveaxis(values, axis, 1)
     result, step = np.empty(values[:, 0].shape), max(1, 2**16 * len(values) // max(values.size, 1))
     for first in range(0, len(values), step):

@@ -99,14 +99,14 @@ class SlowFastLorenz96(SteppedModel):
         """The Euclidean norm of x − Lh over the sites."""
         h = state["fast"]
         gap = state["slow"] - h + self.alpha**2 * (h.roll(x=1) - 2 * h + h.roll(x=-1))
-        return ((gap**2).sum("x", skipna=False) ** 0.5).rename("imbalance")  # type: ignore[no-any-return]
+        return ((gap**2).sum("x", skipna=False) ** 0.5).rename("imbalance")
 
     def energy(self, state: xr.Dataset | xr.DataTree) -> xr.DataArray:
         """What is conserved with no forcing, drag or damping."""
         x, h, v = (state[name] for name in _FIELDS)
         waves = (self.epsilon * v) ** 2 + h**2 + (self.alpha * (h.roll(x=-1) - h)) ** 2 - 2 * x * h
         density = (self.coupling - 1) * x**2 + self.coupling * waves
-        return (density.sum("x", skipna=False) / 2).rename("energy")  # type: ignore[no-any-return]
+        return (density.sum("x", skipna=False) / 2).rename("energy")
 
     def _bind(self, frame: Frame) -> ArrayStep:
         names = [*_FIELDS, *["blend"] * ("blend" in frame.variables)]

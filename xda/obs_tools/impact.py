@@ -65,7 +65,7 @@ def self_weights(solution: Solution) -> np.ndarray:
         return np.empty(0)
     if footprints is None:
         basis, values, *_ = decompose(whitened)
-        return (whitened.predicted @ basis) ** 2 @ (1 / (1 + values))  # type: ignore[no-any-return]
+        return (whitened.predicted @ basis) ** 2 @ (1 / (1 + values))
     order, silent = footprints.metric.tree(footprints.points).indices, 0 * whitened.innovation
     solved = analyse_at(order, whitened._replace(innovation=silent), footprints)
-    return np.vecdot(solved[np.argsort(order)], whitened.predicted)  # type: ignore[no-any-return]
+    return np.vecdot(solved[np.argsort(order)], whitened.predicted)

@@ -150,7 +150,7 @@ def _overlap(
     """Σ ρ (yᵃ · g) over the columns, for each observation."""
     group, total = updater.group, np.zeros(len(anomalies))
     if not group.local:
-        return anomalies @ gradient.sum(axis=0)  # type: ignore[no-any-return]
+        return anomalies @ gradient.sum(axis=0)
     if not group.by_column:
         gradient = gradient.sum(axis=0, keepdims=True)
     for tile in updater.all_tiles if group.by_column else [np.zeros(1, int)]:

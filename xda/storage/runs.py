@@ -39,7 +39,7 @@ def read_root(path: Path) -> dict[str, Any]:
             f"{path} has lost its consolidated metadata, which tells what is complete. If no run "
             "was stopped while writing it, restore that with zarr.consolidate_metadata."
         )
-    return root  # type: ignore[no-any-return]
+    return root
 
 
 def open_groups(path: Path) -> dict[str, xr.Dataset]:

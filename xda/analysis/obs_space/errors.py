@@ -59,7 +59,7 @@ def errors_from_covariance(covariance: np.ndarray, present: np.ndarray) -> np.nd
 
 def correlation_root(covariance: np.ndarray) -> np.ndarray:
     """Cholesky's factor of the correlations alone, since error_std is in the state's units."""
-    return np.linalg.cholesky(covariance) / np.sqrt(np.diag(covariance))[:, None]  # type: ignore[no-any-return]
+    return np.linalg.cholesky(covariance) / np.sqrt(np.diag(covariance))[:, None]
 
 
 def require_square(covariance: np.ndarray, count: int) -> None:

@@ -58,7 +58,7 @@ class Nodes:
         count = list(range(1, min(4, len(values)) + 1))
         chord, nearest = self._tree.query(np.nan_to_num(points), count)
         weight = np.maximum(chord, 1e-9 * chord[:, -1:] + 1e-100) ** -2
-        return np.vecdot(values[nearest], weight) / weight.sum(axis=1)  # type: ignore[no-any-return]
+        return np.vecdot(values[nearest], weight) / weight.sum(axis=1)
 
     def at(self, values: np.ndarray, footprints: Footprints | None) -> np.ndarray:
         """The same at each observation or, in a global analysis, one for all."""
@@ -72,7 +72,7 @@ class Nodes:
     def sums(self, footprints: Footprints | None, terms: np.ndarray) -> np.ndarray:
         """Σ w · terms at each node, for `terms` (count, obs) and the horizontal weights w."""
         if footprints is None or len(self.points) == 1:
-            return terms.sum(axis=1, keepdims=True)  # type: ignore[no-any-return]
+            return terms.sum(axis=1, keepdims=True)
         found = np.empty((len(terms), len(self.points)))
         for tile in self._tiles:
             points = self.points[fill_groups(tile)]

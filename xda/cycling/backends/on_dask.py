@@ -106,7 +106,7 @@ class RunOnDask(RunInMemory):
         """Only `means` reads these, and it takes them lazily."""
         if name not in prior.arrays:
             return self._variables[name].values
-        return self.values({name: prior.arrays[name]}, whole=True)[name]  # type: ignore[no-any-return]
+        return self.values({name: prior.arrays[name]}, whole=True)[name]
 
     def _update(self, prior: Prior, updaters: list[Updater], solution: Solution) -> Arrays:
         lazy = Lazy(State(self.frame.dataset(self.values(prior.arrays, whole=True))), updaters)

@@ -75,7 +75,7 @@ def _increment(subject: Subject, prior: Data | None) -> xr.DataArray:
     prior = prior.to_dataset() if isinstance(prior, xr.DataTree) else prior
     prior = prior.rename(subject.name) if isinstance(prior, xr.DataArray) else prior
     before = align(subject.mean(State(prior).dataset), subject.data, "The prior")
-    return subject.mean() - before.variable  # type: ignore[no-any-return]
+    return subject.mean() - before.variable
 
 
 def increment(

@@ -62,7 +62,7 @@ def estimate(twin: Twin, method: str, option: Any = None) -> xr.Dataset:
         else:
             lag = 60 if method == "enks" else None
             run = ensemble.enkf.smooth(MODEL, obs, smoother=method, lag=lag, **common)
-    return run["smoothed" if "smoothed" in run.children else "analysis"].to_dataset()  # type: ignore[no-any-return]
+    return run["smoothed" if "smoothed" in run.children else "analysis"].to_dataset()
 
 
 def rmse(twin: Twin, found: xr.Dataset) -> float:
@@ -74,7 +74,7 @@ def sampled_variance(twin: Twin, members: int) -> xr.DataArray:
     """The weak constraint's error variance, by hybrid Monte Carlo."""
     _, obs, guess = simulate(twin)
     draws = guess.variational.sample(MODEL, obs, members=members, rng=twin.seed, **INVERSE)
-    return draws["state"].var("member", ddof=1)  # type: ignore[no-any-return]
+    return draws["state"].var("member", ddof=1)
 
 
 def strong_constraint_misfit(twin: Twin) -> xr.DataArray:
@@ -84,4 +84,4 @@ def strong_constraint_misfit(twin: Twin) -> xr.DataArray:
     starts = truth.isel(time=0) + shifts * (truth["x"] == 0)
     seen = MODEL.run(starts, np.append(0, np.unique(obs["time"]))).da.innovations(obs)
     squares = ((seen["predicted"] - seen["value"]) / seen["error_std"]) ** 2
-    return squares.cumsum("obs").assign_coords(time=seen["time"], shift=shifts)  # type: ignore[no-any-return]
+    return squares.cumsum("obs").assign_coords(time=seen["time"], shift=shifts)

@@ -33,7 +33,7 @@ def analyse(model: LayeredOcean, prior: xr.Dataset) -> xr.Dataset:
     """The posterior, given observations that are warmer than the ensemble's mean."""
     seen = prior["sst"].mean("member").isel(SITES)
     obs = xda.observations("sst", seen + WARMER, error_std=ERROR_STD, x=seen["x"], y=seen["y"])
-    return prior.enkf.analyze(obs, method="stochastic", bounds=model.bounds, rng=0)  # type: ignore[no-any-return]
+    return prior.enkf.analyze(obs, method="stochastic", bounds=model.bounds, rng=0)
 
 
 def changes(prior: xr.Dataset, posterior: xr.Dataset) -> dict[str, float]:

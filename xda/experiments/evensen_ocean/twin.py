@@ -64,7 +64,7 @@ def assimilate(twin: Twin, **keywords: object) -> xr.DataTree:
     """A run, with `keywords` in place of the usual settings."""
     _, obs, ensemble = simulate(twin)
     keywords = SETTINGS | {"bounds": MODEL.bounds, "progress": False} | keywords
-    return ensemble.enkf.cycle(MODEL, obs, **keywords)  # type: ignore[no-any-return]
+    return ensemble.enkf.cycle(MODEL, obs, **keywords)
 
 
 def _scored(state: xr.Dataset | xr.DataTree) -> xr.Dataset:

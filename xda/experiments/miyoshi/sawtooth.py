@@ -13,12 +13,12 @@ from xda.experiments.miyoshi.twin import MEAN, MODEL, VARIANCE, Twin, simulate
 
 
 def _forecast(like: xr.Dataset, mean: np.ndarray, span: float) -> np.ndarray:
-    return MODEL(like.copy(data={"state": mean}), 0.0, span)["state"].values  # type: ignore[no-any-return]
+    return MODEL(like.copy(data={"state": mean}), 0.0, span)["state"].values
 
 
 def _jacobian(like: xr.Dataset, mean: np.ndarray, span: float) -> np.ndarray:
     directions = like.expand_dims(member=len(mean)).copy(data={"state": np.eye(len(mean))})
-    return MODEL.tangent(like.copy(data={"state": mean}), directions, 0.0, span)["state"].values.T  # type: ignore[no-any-return]
+    return MODEL.tangent(like.copy(data={"state": mean}), directions, 0.0, span)["state"].values.T
 
 
 def sawtooth(twin: Twin, seed: int, delta: float) -> tuple[np.ndarray, np.ndarray]:

@@ -55,12 +55,12 @@ def assimilate(twin: Twin, seed: int, delta: float = 0.0, **keywords: object) ->
     keywords |= {"inflation": xda.PosteriorInflation((1 + delta) ** 0.5), "progress": False}
     if members := keywords.pop("members", None):
         ensemble = start.da.perturb(members, VARIANCE**0.5, rng=seed)
-        return ensemble.enkf.cycle(MODEL, obs, keep="moments", rng=seed, **keywords)  # type: ignore[no-any-return]
+        return ensemble.enkf.cycle(MODEL, obs, keep="moments", rng=seed, **keywords)
     if keywords.pop("near", False):
         start = truth.isel(time=0).da.perturb(1, 0.1, rng=seed).isel(member=0)
         keywords["covariance"] = 1.0
     verb = start.kalman.smooth if "lag" in keywords else start.kalman.cycle
-    return verb(MODEL, obs, **{"covariance": VARIANCE} | keywords)  # type: ignore[no-any-return]
+    return verb(MODEL, obs, **{"covariance": VARIANCE} | keywords)
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,7 @@ def simulate(twin: Twin) -> tuple[SlowFastLorenz96, xr.Dataset, xr.Dataset, xr.D
 def assimilate(twin: Twin, name: str, half_width: float, inflation: float) -> xr.DataTree:
     """The run of one of `FILTERS`. The paper's radius r₀ is `half_width`."""
     (model, _, obs, ensemble), (update, damping) = simulate(twin), FILTERS[name]
-    return ensemble.enkf.cycle(  # type: ignore[no-any-return]
+    return ensemble.enkf.cycle(
         replace(model, damping=damping),
         obs,
         update=update,

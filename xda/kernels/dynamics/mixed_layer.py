@@ -23,7 +23,7 @@ def _detrain(
             old = h[0, c]
             moved = max(0.0, min(old - depth, old * (warmest - t) / (warmest - below[k])))
             h[0, c], h[k, c] = old - moved, h[k, c] + moved
-            return (old * t - moved * below[k]) / (old - moved)  # type: ignore[no-any-return]
+            return (old * t - moved * below[k]) / (old - moved)
     return t
 
 

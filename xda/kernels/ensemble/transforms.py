@@ -60,7 +60,7 @@ class Transform(NamedTuple):
 
     def matrix(self) -> np.ndarray:
         """The weights (N, N) that take a row's anomalies to its members, less their old mean."""
-        return np.eye(len(self.basis)) + self.spread @ self.basis.T  # type: ignore[no-any-return]
+        return np.eye(len(self.basis)) + self.spread @ self.basis.T
 
     def mean_weights(self) -> np.ndarray:
         """w, such that a row's mean moves by x · w."""

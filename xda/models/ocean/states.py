@@ -113,4 +113,4 @@ def heaving(state: xr.Dataset | xr.DataTree, resolution: float) -> xr.DataArray:
     rate = xr.DataArray(outflow * 86.4 / resolution, name="imbalance")
     rate = (rate**2).mean(["y", "x"]) ** 0.5
     kept = {n: c for n, c in state["sst"].coords.items() if set(c.dims) <= set(rate.dims)}
-    return rate.assign_coords(kept).assign_attrs(units="m day-1")  # type: ignore[no-any-return]
+    return rate.assign_coords(kept).assign_attrs(units="m day-1")

@@ -51,7 +51,7 @@ class _Lines:
         found = self.take(what, _floats)
         if len(found) not in counts:
             self.refuse(f"{self.lines[self.at][:60]!r} should be {what}")
-        return found  # type: ignore[no-any-return]
+        return found
 
     def counts(self, first: str, second: str) -> tuple[int, int]:
         pattern = rf"{first}:\s*(-?\d+)\s*{second}:\s*(-?\d+)"

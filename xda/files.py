@@ -77,7 +77,7 @@ def _require_whole(path: Path) -> None:
     def named(name: str) -> int:
         return 4 + padded(len(name.encode()))
 
-    def attributes(owner: Any) -> int:
+    def attributes(owner: netCDF4.Dataset | netCDF4.Variable) -> int:
         values = {name: owner.getncattr(name) for name in owner.ncattrs()}
         return 8 + sum(
             named(name) + 8 + padded(len(v) if isinstance(v, str) else np.asarray(v).nbytes)

@@ -5,15 +5,18 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
 
 _lock = threading.Lock()
 _users = 0
-_limit: Any = None
+_limit = ExitStack()
 
 
 def available_threads() -> int:
@@ -27,7 +30,7 @@ def available_threads() -> int:
 
 
 @cache
-def _controller() -> Any:
+def _controller() -> "ThreadpoolController":
     import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be seen)
     from threadpoolctl import ThreadpoolController
 
@@ -37,10 +40,10 @@ def _controller() -> Any:
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     """Hold BLAS to one thread. The limit is process-wide, so the last user out lifts it."""
-    global _users, _limit
+    global _users
     with _lock:
         if _users == 0:
-            _limit = _controller().limit(limits=1, user_api="blas")
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
         _users += 1
     try:
         yield
@@ -48,7 +51,7 @@ def single_threaded_blas() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limit.restore_original_limits()
+                _limit.close()
 
 
 def run_each(work: Callable[[T], None], items: Sequence[T], threads: int) -> None:

@@ -1,7 +1,6 @@
 """Taking the labels off a user's object, and putting them back on the result."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -46,7 +45,7 @@ class State:
         variables = self.geometry.variables
         return any(variables[name].chunks is not None for name in self.dataset.data_vars)
 
-    def relabel(self, arrays: Mapping[Hashable, Any], note: str) -> Labelled:
+    def relabel(self, arrays: Mapping[Hashable, object], note: str) -> Labelled:
         """The state with new values for some variables, and `note` added to its history."""
         result = self.dataset.copy(deep=False)
         for name, variable in result.variables.items():

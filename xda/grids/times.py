@@ -3,7 +3,6 @@
 import datetime
 import numbers
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -66,7 +65,7 @@ class Clock:
         codes, distinct = pd.factorize(times.astype("M8[us]") if kind == "M" else times)
         return np.array([*(self._measure_one(time, owner) for time in distinct), np.nan])[codes]
 
-    def _measure_one(self, time: Any, owner: str) -> float:
+    def _measure_one(self, time: object, owner: str) -> float:
         origin, given = self._origin, time
         if isinstance(time, np.datetime64):
             time = time.item()

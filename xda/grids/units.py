@@ -2,7 +2,10 @@
 
 import re
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pint
 
 # Spellings that pint lacks or reads otherwise: to it, C is the coulomb and mb the millibarn.
 _SPELLINGS = {
@@ -22,7 +25,7 @@ _SPELLINGS = {
 
 
 @cache
-def _registry() -> Any:
+def _registry() -> "pint.UnitRegistry":
     import pint
 
     return pint.UnitRegistry()
@@ -36,7 +39,7 @@ def _spelling(units: str) -> str:
     return units
 
 
-def _parse(units: str) -> tuple[float, Any]:
+def _parse(units: str) -> tuple[float, "pint.Unit"]:
     """A factor and a pint unit."""
     number = re.match(r"\d+(\.\d*)?(e[-+]?\d+)?(?=\s|$)", units, re.IGNORECASE)
     factor, rest = (float(number[0]), units[number.end() :]) if number else (1.0, units)

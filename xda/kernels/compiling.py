@@ -5,11 +5,11 @@ import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TypeVar
 
 import numba
 
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 
 
 @cache
@@ -27,6 +27,6 @@ def kernel(function: F) -> F:
     function.__qualname__ += f"_{_checksum(function.__module__):08x}"
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable folder for the cache
-        return cast(F, numba.njit(**options)(function))
+        return numba.njit(**options)(function)

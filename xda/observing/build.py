@@ -1,8 +1,8 @@
 """Making tables of observations."""
 
 import datetime
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ from xda.grids.vertical.levels import physical_levels
 from xda.messages import listing
 from xda.observing.table import Table
 
+Columns = Mapping[str, ArrayLike]
+K = TypeVar("K", bound=Hashable)
+
 
 def observations(
     field: str | ArrayLike | xr.DataArray,
@@ -23,7 +26,7 @@ def observations(
     *,
     error_std: ArrayLike,
     units: str | ArrayLike | None = None,
-    **columns: Any,
+    **columns: ArrayLike,
 ) -> xr.Dataset:
     """Build a table of observations. Scalars are repeated for every row.
 
@@ -73,7 +76,7 @@ def observations(
     return table
 
 
-def assemble(columns: dict[Any, Any]) -> xr.Dataset:
+def assemble(columns: Mapping[K, object]) -> xr.Dataset:
     """A table from scalars and sequences of one length."""
     arrays = {name: _as_column(name, column) for name, column in columns.items()}
     lengths = {name: len(array) for name, array in arrays.items() if array.size != 1}
@@ -87,8 +90,8 @@ def assemble(columns: dict[Any, Any]) -> xr.Dataset:
     table = xr.Dataset()
     for name, array in arrays.items():
         column = xr.Variable("obs", np.broadcast_to(array, count).copy())
-        if isinstance(columns[name], xr.DataArray | xr.Variable) and name not in _MEASURED:
-            column.attrs = {k: v for k, v in columns[name].attrs.items() if k in _KEPT_ATTRIBUTES}
+        if isinstance(given := columns[name], xr.DataArray | xr.Variable) and name not in _MEASURED:
+            column.attrs = {k: v for k, v in given.attrs.items() if k in _KEPT_ATTRIBUTES}
         table[name] = column
     return table
 
@@ -97,8 +100,8 @@ _MEASURED = ("value", "error_std")
 _KEPT_ATTRIBUTES = ("standard_name", "long_name", "units", "positive")
 
 
-def _as_column(name: Hashable, column: Any) -> np.ndarray:
-    if np.ma.isMaskedArray(column) and column.dtype.kind in "fiu":
+def _as_column(name: Hashable, column: object) -> np.ndarray:
+    if isinstance(column, np.ma.MaskedArray) and column.dtype.kind in "fiu":
         column = np.ma.filled(column.astype(float), np.nan)
     array = np.atleast_1d(np.asarray(column))
     if array.ndim > 1:
@@ -107,9 +110,7 @@ def _as_column(name: Hashable, column: Any) -> np.ndarray:
             "Flatten it, or pass a gridded DataArray as the first argument."
         )
     if array.dtype.kind in "UST":
-        array = (
-            array.astype(str).astype(object) if array.dtype.kind == "S" else array.astype(object)
-        )
+        array = (array.astype(str) if array.dtype.kind == "S" else array).astype(object)
     if array.dtype.kind == "O":
         return _narrow(name, array)
     return array.astype(float) if name in _MEASURED and array.dtype.kind in "fiu" else array
@@ -135,7 +136,7 @@ def _narrow(name: Hashable, array: np.ndarray) -> np.ndarray:
     return array
 
 
-def from_grid(grid: xr.DataArray, columns: dict[Any, Any]) -> xr.Dataset:
+def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
     """A table of the valid cells of `grid`."""
     values = grid.values
     valid = np.isfinite(values)
@@ -144,7 +145,7 @@ def from_grid(grid: xr.DataArray, columns: dict[Any, Any]) -> xr.Dataset:
         cells = array.to_base_variable().set_dims(dict(grid.sizes)).transpose(*grid.dims)
         return xr.Variable("obs", np.asarray(cells.values)[valid], array.attrs)
 
-    table: dict[Any, Any] = {"value": values[valid], "error_std": None}
+    table: dict[Hashable, object] = {"value": values[valid], "error_std": None}
     table["field"] = UNNAMED if grid.name is None else str(grid.name)
     if "units" in grid.attrs:
         table["units"] = grid.attrs["units"]

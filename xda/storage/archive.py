@@ -16,6 +16,7 @@ import filelock
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.abc.buffer import Buffer
 
 from xda.files import is_zarr
 from xda.storage.chunks import slab_shape
@@ -62,14 +63,14 @@ class Archive:
             return self.path.exists()
         return any(not entry.name.endswith(".partial") for entry in self.path.iterdir())
 
-    def create(self, attrs: dict[str, object]) -> None:
+    def create(self, attrs: Mapping[str, object]) -> None:
         """Start afresh, in the place of whatever zarr store is there."""
         if self.exists and not is_zarr(self.path):
             raise FileExistsError(
                 f"{self.path} is not a zarr store, so mode='w' will not replace it. Choose another."
             )
         self.path.mkdir(exist_ok=True)
-        self.commit({"xda_format": FORMAT, "source": f"xda {__version__}"} | attrs)
+        self.commit({"xda_format": FORMAT, "source": f"xda {__version__}", **attrs})
         for entry in self.path.iterdir():
             if entry.name != METADATA:
                 shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
@@ -109,7 +110,7 @@ class Archive:
         }
         for leftover in [self.path / group] if fresh else [self.path / group / str(n) for n in new]:
             shutil.rmtree(leftover, ignore_errors=True)
-        memory: dict[str, Any] = {}
+        memory: dict[str, Buffer] = {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3")
             part = part.assign_attrs(xda_along=str(dim), xda_order=list(map(str, part.data_vars)))

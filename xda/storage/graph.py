@@ -4,7 +4,7 @@ import itertools
 import uuid
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -16,6 +16,7 @@ from dask.typing import Key
 from dask.utils import key_split
 from numpy.typing import DTypeLike
 
+K = TypeVar("K")
 Chunks = tuple[tuple[int, ...], ...]
 Index = tuple[int, ...]
 #: Those of the task for each index.
@@ -91,7 +92,7 @@ class Graph:
         self.add(name, [Task((name, *index), function, *args) for index, args in arguments.items()])
         return {index: TaskRef((name, *index)) for index in arguments}
 
-    def mapping(self, label: str, tasks: Mapping[Any, TaskRef]) -> TaskRef:
+    def mapping(self, label: str, tasks: Mapping[K, TaskRef]) -> TaskRef:
         """A task whose result is a dict of the results of `tasks`."""
         return self.call(label, _as_dict, list(tasks), List(*tasks.values()))
 

@@ -8,12 +8,12 @@ there, the folder goes when the object that names it does.
 import threading
 import weakref
 from pathlib import Path
-from typing import Any
 
 import dask
 import distributed
 from dask.callbacks import Callback
 from dask.task_spec import TaskRef
+from dask.typing import Key
 
 from xda.storage.graph import Graph
 from xda.storage.scratch import make_folder, remove_folder, temporary_directory, this_process
@@ -72,10 +72,10 @@ _LOCAL_CLEANUP = Callback(posttask=_note_lease, finish=_end_leases)
 
 
 class _ClusterCleanup(distributed.SchedulerPlugin):
-    def __init__(self, key: object, path: Path) -> None:
+    def __init__(self, key: Key, path: Path) -> None:
         self.key, self.path, self.name = key, path, path.name
 
-    async def start(self, scheduler: Any) -> None:
+    async def start(self, scheduler: distributed.Scheduler) -> None:
         self.scheduler = scheduler
         self._remove_if_unused()
 

@@ -135,7 +135,7 @@ def _join(files: list[Path], members: list[xr.Dataset]) -> xr.Dataset:
             joined[name] = variable.compute()
         else:
             parts = [m.variables[name].to_base_variable().transpose(*variable.dims) for m in lazy]
-            joined[name] = xr.Variable.concat(parts, dim)  # type: ignore[arg-type]
+            joined[name] = xr.Variable.concat(parts, dim)
             joined[name] = joined[name].compute() if name in first.coords else joined[name]
             # Each file may have its own packing.
             joined[name].encoding = {

@@ -4,6 +4,7 @@ import itertools
 import shutil
 from collections.abc import Hashable, Iterator
 from pathlib import Path
+from types import EllipsisType
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -16,10 +17,11 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from xda.history import appended
 from xda.messages import warn
 from xda.storage.chunks import slab_shape
-from xda.storage.graph import Graph, Index, block_slices
+from xda.storage.graph import Arguments, Graph, Index, block_slices
 from xda.storage.spill import Cuts, Spill
 
 _RANGES = ("valid_min", "valid_max", "valid_range")
+_Spilled = tuple[Cuts, dict[Index, str], object]
 
 
 def restart_names(files: list[Path]) -> list[Path]:
@@ -52,7 +54,7 @@ def write_restarts(
         spills.append(List(*Spill.add(graph, variable.data, wanted)))
     shared = graph.constant("fields", fields)
     note = str(ensemble.attrs["history"]).splitlines()[-1]
-    arguments: dict[Index, Any] = {
+    arguments: Arguments = {
         (i,): (i, source.absolute(), folder / name, note, shared, List(*spills))
         for i, (source, name) in enumerate(zip(files, restart_names(files), strict=True))
     }
@@ -60,7 +62,7 @@ def write_restarts(
 
 
 def _write(
-    number: int, source: Path, target: Path, note: str, fields: list[_Field], spills: list[Any]
+    number: int, source: Path, target: Path, note: str, fields: list[_Field], spills: list[_Spilled]
 ) -> np.ndarray:
     target.parent.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(source, target)
@@ -81,7 +83,7 @@ class _Slabs:
     ) -> None:
         self.field, self.dims, self.number, self.cuts, self.files = field, dims, number, cuts, files
 
-    def __iter__(self) -> Iterator[tuple[Any, np.ndarray]]:
+    def __iter__(self) -> Iterator[tuple[tuple[slice, ...] | EllipsisType, np.ndarray]]:
         member, *dims = self.field.dims
         for region in itertools.product(*self.field.slabs):
             block = self.cuts.read((slice(self.number, self.number + 1), *region), self.files)
@@ -92,7 +94,7 @@ class _Slabs:
             yield where or ..., values.transpose(*self.dims).values
 
 
-def _overwrite(stored: Any, slabs: _Slabs) -> None:
+def _overwrite(stored: netCDF4.Variable, slabs: _Slabs) -> None:
     """Write the values. Cells that are NaN keep what the file has, which marks them as land."""
     attrs = {key: stored.getncattr(key) for key in stored.ncattrs()}
     dtype = np.dtype(stored.dtype)
@@ -130,7 +132,7 @@ def _extend(lowest: float, highest: float, values: np.ndarray) -> tuple[float, f
 
 
 def _packing(
-    stored: Any,
+    stored: netCDF4.Variable,
     attrs: dict[str, Any],
     dtype: np.dtype,
     slabs: _Slabs,

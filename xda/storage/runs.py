@@ -11,12 +11,7 @@ import xarray as xr
 from xda.files import PathLike, existing
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.spreads import without_spreads
-from xda.storage.names import (
-    CHECKPOINT,
-    FORMAT,
-    METADATA,
-    NOISE_PREFIX,
-)
+from xda.storage.names import CHECKPOINT, FORMAT, METADATA, NOISE_PREFIX
 
 
 def read_root(path: Path) -> dict[str, Any]:

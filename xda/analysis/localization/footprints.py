@@ -3,12 +3,12 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from xda.analysis.localization.taper import Taper
-from xda.grids.horizontal.metric import Metric
+from xda.grids.horizontal.metric import Metric, Tree
 from xda.kernels.ensemble.flow import Pairs
 from xda.kernels.ensemble.neighbours import Neighbours, find_neighbours
 from xda.kernels.ensemble.tapers import EDGE
@@ -62,7 +62,7 @@ class Footprints:
         return self.metric.chord(self.radius) * EDGE**2
 
     @cached_property
-    def _search(self) -> tuple[Any, float]:
+    def _search(self) -> tuple[Tree, float]:
         return self.metric.tree(self.points), self._cutoff.max(initial=0)
 
     def near(self, points: np.ndarray | None) -> np.ndarray:

@@ -11,13 +11,13 @@ that is Miyoshi's update. A first step of this kind moves all columns together.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.localization.tiling import clustered_tiles
-from xda.grids.horizontal.metric import Metric
+from xda.grids.horizontal.metric import Metric, Tree
 from xda.kernels.ensemble.neighbours import fill_groups, weighted_sums
 
 
@@ -44,7 +44,7 @@ class Nodes:
     points: np.ndarray
 
     @cached_property
-    def _tree(self) -> Any:
+    def _tree(self) -> Tree:
         return self.metric.tree(self.points)
 
     @cached_property

@@ -1,7 +1,6 @@
 """What was chosen, with labels."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import xarray as xr
 
@@ -16,7 +15,7 @@ _LONG_NAMES: dict[Hashable, str] = {
 }
 
 
-def labelled(tuner: Tuner, results: Mapping[Hashable, Any], *first: Hashable) -> xr.Dataset:
+def labelled(tuner: Tuner, results: Mapping[Hashable, object], *first: Hashable) -> xr.Dataset:
     """`results`, whose arrays may begin with the further dimensions `first`."""
     data = xr.Dataset(
         {

@@ -64,7 +64,7 @@ def role_of_name(name: Hashable) -> Role | None:
     return next((role for role, names in _NAMES.items() if re.fullmatch(names, spelling)), None)
 
 
-def role_of(name: Hashable, attrs: Mapping[Hashable, object]) -> Role | None:
+def role_of(name: Hashable, attrs: Mapping[str, object]) -> Role | None:
     """The role of a coordinate. Attributes count before the name."""
     named = role_of_name(name)
     if not attrs:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xda import kernels
 from xda.grids.horizontal.grid import Corners, Grid
+from xda.grids.horizontal.metric import Tree
 from xda.messages import listing
 
 #: A position this far outside a cell, as a share of it, is within if no other cell holds it.
@@ -52,13 +52,10 @@ class CellGrid(Grid):
         return ~np.isnan(self.nodes[:, 0])
 
     @cached_property
-    def placed(self) -> xr.Variable | None:  # type: ignore[override]
+    def placed(self) -> xr.Variable | None:
         known = self._known
-        return (
-            None
-            if known.all() or not known.any()
-            else xr.Variable(self.dims, known.reshape(self.shape))
-        )
+        mixed = known.any() and not known.all()
+        return xr.Variable(self.dims, known.reshape(self.shape)) if mixed else None
 
     def check(self) -> None:
         nodes = self.nodes[self._known]
@@ -73,7 +70,7 @@ class CellGrid(Grid):
             self._require_latitudes(nodes[:, 1])
 
     @cached_property
-    def spacing(self) -> float:  # type: ignore[override]
+    def spacing(self) -> float:
         points = self.embed(self.nodes[self._known])
         chords, _ = self.metric.tree(points).query(points[:: 1 + len(points) // 1000], k=[2])
         return float(self.metric.distance(np.median(chords)))
@@ -91,7 +88,7 @@ class CellGrid(Grid):
         return self.metric.wrap(first + middle), np.sqrt(np.maximum.reduce(squares))
 
     @cached_property
-    def _classes(self) -> list[tuple[np.ndarray, np.ndarray, Any, float]]:
+    def _classes(self) -> list[tuple[np.ndarray, np.ndarray, Tree, float]]:
         """Cells by size, small ones first, each class with a tree of its centres and its reach.
 
         A cell that holds a point has its centre within that reach, so the search is exact, and
@@ -124,10 +121,8 @@ class CellGrid(Grid):
         excess, given = np.full(count, np.inf), ~np.isnan(where).any(axis=1)
         columns, weight = np.zeros((count, width), np.int64), np.zeros((count, width))
         for nodes, cells, tree, reach in self._classes:
-            rows, tried = (
-                np.flatnonzero(given & (excess > kernels.interpolation.polygons.ON_EDGE)),
-                0,
-            )
+            rows = np.flatnonzero(given & (excess > kernels.interpolation.polygons.ON_EDGE))
+            tried = 0
             while len(rows):
                 ranks = range(tried + 1, 4 * tried + 2)
                 _, near = tree.query(points[rows], ranks, distance_upper_bound=reach)

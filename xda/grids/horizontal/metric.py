@@ -1,10 +1,14 @@
 """Horizontal distance: great circles on the sphere, and straight lines on a plane or torus."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
+
+Tree: TypeAlias = "KDTree"
 EARTH_RADIUS_KM = 6371.0
 
 
@@ -80,7 +84,7 @@ class Metric:
             return distance
         return 2 * EARTH_RADIUS_KM * np.sin(np.minimum(distance / (2 * EARTH_RADIUS_KM), np.pi / 2))
 
-    def tree(self, points: np.ndarray) -> Any:
+    def tree(self, points: np.ndarray) -> Tree:
         """A k-d tree whose distances are chords."""
         from scipy.spatial import KDTree
 

@@ -1,7 +1,5 @@
 """Symmetric positive definite matrices with a narrow band. All costs are linear in their size."""
 
-from typing import Any
-
 import numpy as np
 from scipy import linalg, sparse
 
@@ -11,7 +9,7 @@ from xda.kernels.compiling import kernel
 class Banded:
     """A = LLᵀ, for a sparse or dense `matrix`. `factor[k, j]` is L[j + k, j]."""
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: np.ndarray | sparse.sparray) -> None:
         lower = sparse.tril(sparse.csr_array(matrix), format="coo")
         band = np.zeros(((lower.row - lower.col).max() + 1, matrix.shape[0]), order="F")
         band[lower.row - lower.col, lower.col] = lower.data

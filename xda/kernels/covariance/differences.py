@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 
-def derivative_matrix(times: np.ndarray, order: int) -> Any:
+def derivative_matrix(times: np.ndarray, order: int) -> sparse.csr_array:
     """The first or second derivative at each of `times`: centred, and one-sided at the ends.
 
     On even steps the ends are (−3, 4, −1) / 2Δt and (2, −5, 4, −1) / Δt², both of second order.
@@ -41,7 +40,7 @@ def jacobians(
     return ((results[:, :size] - results[:, size:]) / (2 * steps[:, :, None])).transpose(0, 2, 1)
 
 
-def block_diagonal(blocks: np.ndarray, columns: int) -> Any:
+def block_diagonal(blocks: np.ndarray, columns: int) -> sparse.csr_array:
     """`blocks` (K, n, n) as a sparse matrix, with room for `columns` of them across."""
     count, size = blocks.shape[:2]
     parts = np.ascontiguousarray(blocks), np.arange(count), np.arange(count + 1)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,10 +27,7 @@ _TEXT_FORMATS: list[tuple[Callable[[str], bool], Callable[[Path, Request], Recor
 ]
 _DATASET_FORMATS: list[
     tuple[Callable[[xr.Dataset], bool], Callable[[xr.Dataset, Request], Records]]
-] = [
-    (is_argo, read_argo),
-    (lambda data: True, read_cf),
-]
+] = [(is_argo, read_argo), (lambda data: True, read_cf)]
 #: Deflate cannot shrink by more than 1,032, so more than this was never written.
 _MOST_COMPRESSION = 5000
 
@@ -43,7 +39,7 @@ def read_observations(
     value: str | None = None,
     error_std: ArrayLike | None = None,
     units: str | None = None,
-    missing: object = None,
+    missing: float | str | Iterable[float | str] | None = None,
     qc: int | Iterable[int] | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
@@ -124,7 +120,7 @@ def read_observations(
     return table
 
 
-def _several(given: object) -> tuple[Any, ...] | None:
+def _several(given: float | str | Iterable[float | str] | None) -> tuple[float | str, ...] | None:
     if given is None:
         return None
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)

@@ -149,7 +149,7 @@ def _screen(records: Records, names: list[str], request: Request) -> Records:
     if request.qc is not None:
         accepted = list(map(str, request.qc)) if column.values.dtype.kind == "O" else request.qc
         return records.take(np.isin(column.values, accepted))
-    codes = np.ravel(column.attrs.get("flag_values", []))
+    codes = np.asarray(column.attrs.get("flag_values", [])).ravel()
     meanings = str(column.attrs.get("flag_meanings", "")).lower().split()
     rejected = [c for c, word in zip(codes, meanings, strict=False) if re.search("bad|fail", word)]
     if (bad := np.isin(column.values, rejected)).any():

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from xda.messages import warn
 from xda.observing.readers.records import Column, Records, Request, plain
 from xda.observing.readers.text import read_lines
 
+T = TypeVar("T")
 _MISSING, _EPOCH = -888888.0, np.datetime64("1601-01-01", "us")
 _LEVEL, _PRESSURE, _METRES, _SCALE_HEIGHT, _SURFACE = 1, 2, 3, 4, -1
 _FAILED_INCOMING_CHECK = 6
@@ -38,7 +39,7 @@ class _Lines:
         number = self.numbers[min(self.at, len(self.numbers) - 1)]
         raise ValueError(f"{self.path}, line {number}: {problem}. Fetch or write the file again.")
 
-    def take(self, what: str, read: Callable[[str], Any] = str) -> Any:
+    def take(self, what: str, read: Callable[[str], T]) -> T:
         self.at += 1
         if self.at >= len(self.lines):
             self.refuse(f"the file ends before {what}")
@@ -80,8 +81,8 @@ def _floats(text: str) -> list[float]:
 def read_dart(path: Path, request: Request) -> Records:
     """One row for each observation, with its type as the field."""
     file = _Lines(path, read_lines(path, request))
-    file.take("obs_sequence")
-    file.take("obs_type_definitions")
+    file.take("obs_sequence", str)
+    file.take("obs_type_definitions", str)
     types = {}
     for _ in range(file.take("the number of types", int)):
         code, name = file.take("a type's number and name", lambda t: _groups(r"(\d+)\s+(\S+)", t))
@@ -97,7 +98,7 @@ def read_dart(path: Path, request: Request) -> Records:
         file.refuse(
             f"the header claims {claimed:,} observations, but the file holds {len(starts):,}"
         )
-    labels = [file.take("a label") for _ in range(copies + flags)]
+    labels = [file.take("a label", str) for _ in range(copies + flags)]
     ends = [*starts[1:], len(file.lines)]
     rows = [_record(file, *span, len(labels), types) for span in zip(starts, ends, strict=False)]
     table = np.array(rows, float).reshape(len(rows), len(labels) + 9)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,12 +31,13 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
     roles, constants = _assign_roles(records, request)
     numbers = Numbers(records, request, roles)
     value = records.columns[roles["value"]]
-    table: dict[str, Any] = {"value": numbers.measured(roles["value"])}
+    values = numbers.measured(roles["value"])
+    table: dict[str, object] = {"value": values}
     units = _units(records, roles, request)
-    table["error_std"] = _errors(records, numbers, roles, request, table["value"], units)
+    table["error_std"] = _errors(records, numbers, roles, request, values, units)
     if "field" in roles:
         table["field"] = as_text(records.columns[roles["field"]].values)
-        if (unnamed := pd.isna(table["field"]) & np.isfinite(table["value"])).any():
+        if (unnamed := pd.isna(table["field"]) & np.isfinite(values)).any():
             records.refuse(unnamed, roles["field"], "but must name the state variable.")
     elif isinstance(request.field, str) or roles["value"].lower() != "value":
         table["field"] = request.field or roles["value"]
@@ -45,12 +45,13 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
         raise ValueError(f"{records.source} does not say what was observed. Name it with field=.")
     for role, name in roles.items():
         if role in _UNITS:
-            table[role] = _position(records, numbers, role, name, np.isfinite(table["value"]))
+            table[role] = _position(records, numbers, role, name, np.isfinite(values))
         elif role not in (*_RESERVED, "date"):
             table[role] = numbers.measured(name) if role in ("x", "y") else numbers.riding(name)
     for role in ("height", "altitude"):
-        if "depth" not in {*table, *constants} and role in table and not (table[role] > 0).any():
-            table["depth"] = 0 - table.pop(role)
+        lone = role in table and "depth" not in {*table, *constants}
+        if lone and not (np.asarray(table[role]) > 0).any():
+            table["depth"] = 0 - np.asarray(table.pop(role))
     used = set(roles.values())
     if "time" not in constants:
         used |= _add_time(table, records, numbers, roles, request)
@@ -226,7 +227,7 @@ def _position(
 
 
 def _add_time(
-    table: dict[str, Any],
+    table: dict[str, object],
     records: Records,
     numbers: Numbers,
     roles: dict[str, str],
@@ -253,7 +254,7 @@ def _add_time(
 
 
 def _add_depth_from_pressure(
-    table: dict[str, Any], records: Records, numbers: Numbers, used: set[str]
+    table: dict[str, object], records: Records, numbers: Numbers, used: set[str]
 ) -> None:
     """Only oceanographers measure in decibars."""
     for name, column in records.columns.items():
@@ -261,7 +262,7 @@ def _add_depth_from_pressure(
         rule = conversion(column.units, "dbar") if column.units else None
         if rule and (marine or (name.lower().startswith("pres") and rule == (1.0, 0.0))):
             if name not in used or "pressure" in table:
-                latitude = np.nan_to_num(table.get("lat", 45.0), nan=45.0)
+                latitude = np.nan_to_num(np.asarray(table.get("lat", 45.0)), nan=45.0)
                 dbar = numbers.measured(name) * rule[0]
                 table["depth"] = depth_from_sea_pressure(dbar.clip(0), latitude) + 0.0
             return

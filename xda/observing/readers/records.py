@@ -31,8 +31,8 @@ class Request:
     value: str | None
     error_std: ArrayLike | None
     units: str | None
-    missing: tuple[object, ...] | None
-    qc: tuple[int, ...] | None
+    missing: tuple[float | str, ...] | None
+    qc: tuple[float | str, ...] | None
     dayfirst: bool | None
     date_format: str | None
     decimal: str | None

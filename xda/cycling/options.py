@@ -13,6 +13,7 @@ from xda.analysis.settings import KEYWORDS, Settings
 from xda.files import PathLike
 from xda.keywords import choose, is_number, require_known, whole_or_none
 from xda.perturbing.model_error import ModelError, parse_model_error
+from xda.perturbing.sampling import Amount
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class RunOptions:
         cls,
         *,
         times: ArrayLike | None = None,
-        model_error: object = None,
+        model_error: ModelError | Amount | None = None,
         bias: float | None = None,
         keep: str = "members",
         keep_steps: bool | int = False,

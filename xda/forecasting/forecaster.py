@@ -52,6 +52,7 @@ class ArrayModel:
 
     #: Whether each member has a forcing of its own. The step is then told which `members` it has.
     _members_differ: ClassVar[bool] = False
+    __call__: ModelFunction
 
     def _array_step(self, frame: Frame) -> ArrayStep | None:
         """What a call does, for states that are labelled like `frame`."""
@@ -190,10 +191,8 @@ class Forecaster:
         given = frame.dataset(
             {name: values.copy() for name, values in arrays.items()}, times[0], members
         )
-        state, others = (
-            given.isel({frame.member: 0}, drop=True),
-            given.isel({frame.member: slice(1, None)}),
-        )
+        state = given.isel({frame.member: 0}, drop=True)
+        others = given.isel({frame.member: slice(1, None)})
         turned = frame.strip(tangent(frame.as_given(state), frame.as_given(others), *times), others)
         first = self._call({name: values[:1] for name, values in arrays.items()}, members[:1], leg)
         moved = {name: np.concatenate([first[name], turned[name]]) for name in first}

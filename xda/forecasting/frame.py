@@ -32,11 +32,8 @@ class Frame:
 
     def __init__(self, state: State, mask: Mask | None = None) -> None:
         geometry, data = state.geometry, state.dataset
-        self.member, self.is_array, self.anonymous = (
-            geometry.member,
-            state.is_array,
-            state.anonymous,
-        )
+        self.member = geometry.member
+        self.is_array, self.anonymous = state.is_array, state.anonymous
         self.time, self.time_dim = geometry.time_name, geometry.time_dim
         if self.time is None or data[self.time].size != 1:
             found = "has none" if self.time is None else f"has {data[self.time].size}"
@@ -75,7 +72,9 @@ class Frame:
         """The values of the state that this was made from, still lazy if they were."""
         return {name: state.geometry.variables[name].data for name in self.variables}
 
-    def dataset(self, arrays: Arrays, time: Any = None, members: range | None = None) -> xr.Dataset:
+    def dataset(
+        self, arrays: Arrays, time: object = None, members: range | None = None
+    ) -> xr.Dataset:
         """`arrays` with labels. With `members`, they are those, and are labelled as such."""
         fixed = self.fixed
         if members is not None and self.member is not None:
@@ -92,7 +91,8 @@ class Frame:
         if time is None:
             return data
         old = fixed.variables[self.time]
-        return data.assign_coords({self.time: (old.dims, np.reshape(time, old.shape), old.attrs)})
+        label = old.dims, np.asarray(time).reshape(old.shape), old.attrs
+        return data.assign_coords({self.time: label})
 
     def along_time(self, stacked: Mapping[Hashable, np.ndarray], times: np.ndarray) -> xr.Dataset:
         """Arrays (times, ...) with labels. Any time dimension of length 1 is replaced."""

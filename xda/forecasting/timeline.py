@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -111,7 +111,7 @@ class Timeline:
         ]
         return np.array(dates, object).reshape(codes.shape)
 
-    def label(self, instant: Instant) -> Any:
+    def label(self, instant: Instant) -> object:
         """What a model is told."""
         return instant.code if self.plain else self.labels([instant.code])[0]
 

@@ -24,6 +24,7 @@ from xda.observing.network import Prediction
 from xda.observing.operators import warn_of_idle
 from xda.observing.status import Status
 from xda.observing.table import Table
+from xda.perturbing.sampling import Amount
 
 #: Gauss-Newton stops when the estimate moves by less than this many standard deviations.
 CONVERGED, _MOST_STEPS = 1e-6, 50
@@ -145,7 +146,11 @@ def _link(weights: np.ndarray, shrink: np.ndarray, basis: np.ndarray | None) -> 
 
 
 def analyze(
-    data: Labelled, obs: xr.Dataset, covariance: object, method: KalmanMethod, settings: Settings
+    data: Labelled,
+    obs: xr.Dataset,
+    covariance: Amount | None,
+    method: KalmanMethod,
+    settings: Settings,
 ) -> Labelled:
     """See `.kalman.analyze`."""
     check_settings(settings)

@@ -13,7 +13,7 @@ from xda.grids.fields import align, check_mask, real_cells, require_variables
 from xda.grids.state import Labelled, State, as_given
 from xda.grids.values import check_decoded
 from xda.messages import listing
-from xda.perturbing.sampling import Sampler
+from xda.perturbing.sampling import Amount, Sampler
 
 
 class Flat:
@@ -91,15 +91,14 @@ class Flat:
         state = self.state
         return State(as_given(state.dataset.assign(members), state.is_array, state.anonymous))
 
-    def parse(self, covariance: object, keyword: str) -> np.ndarray:
+    def parse(self, covariance: Amount | None, keyword: str) -> np.ndarray:
         """A covariance as standard deviations (size,), or as a square root (size, any)."""
         if covariance is None:
             raise TypeError(
                 f"{self._accessor} needs {keyword}=: the variance of the state's error, a mapping "
                 "from variables to variances, a matrix, or an ensemble."
             )
-        labelled = isinstance(covariance, xr.Dataset | xr.DataArray)
-        if labelled and (member := find_member_dim(covariance)) is not None:
+        if isinstance(covariance, Labelled) and (member := find_member_dim(covariance)) is not None:
             return self._anomalies(covariance, member, keyword)
         amount = dict(covariance.data_vars) if isinstance(covariance, xr.Dataset) else covariance
         sampler = Sampler(

@@ -17,6 +17,7 @@ from xda.kalman.methods import KalmanMethod
 from xda.kalman.vector import Vector
 from xda.perturbing.fields import Scales
 from xda.perturbing.model_error import scales_of
+from xda.perturbing.sampling import Amount
 
 
 def run_kalman(
@@ -24,7 +25,7 @@ def run_kalman(
     model: ModelFunction,
     obs: xr.Dataset,
     scheme: Filter,
-    covariance: object,
+    covariance: Amount | None,
     method: KalmanMethod,
     keywords: Mapping[str, object],
 ) -> xr.DataTree:
@@ -67,9 +68,6 @@ def run_kalman(
 
 
 def _cycles(obs: xr.Dataset, options: RunOptions) -> int:
-    times = (
-        options.times
-        if options.times is not None
-        else getattr(obs, "variables", {}).get("time", ())
-    )
+    if (times := options.times) is None:
+        times = getattr(obs, "variables", {}).get("time", ())
     return len(np.unique(np.asarray(times)))

@@ -12,6 +12,7 @@ from xda.kernels.covariance.roots import compress
 from xda.kernels.random import Streams
 from xda.memory import require_memory
 from xda.perturbing.model_error import ModelError
+from xda.perturbing.sampling import Amount
 
 #: An analysis holds about this many arrays of the size of the square root at once.
 _COPIES = 12
@@ -59,16 +60,14 @@ class Vector(Flat):
             "method=xda.FullKF(rank=50), or an ensemble with .enkf.",
         )
 
-    def root_of(self, covariance: object) -> np.ndarray:
+    def root_of(self, covariance: Amount | None) -> np.ndarray:
         """The `covariance` keyword as a square root (size, rank)."""
         found = self.parse(covariance, "covariance")
         root = np.zeros((len(found), self.rank))
         if found.ndim == 2:
-            return (
-                self.reduced(found)[0]
-                if found.shape[1] > self.rank
-                else np.pad(found, ((0, 0), (0, self.rank - found.shape[1])))
-            )
+            if found.shape[1] > self.rank:
+                return self.reduced(found)[0]
+            return np.pad(found, ((0, 0), (0, self.rank - found.shape[1])))
         cells = np.flatnonzero(self.free)
         if self.rank == len(cells):
             root[cells, np.arange(self.rank)] = found[cells]
@@ -105,10 +104,8 @@ class Vector(Flat):
         matrix = np.zeros((len(mean), self.width))
         matrix[:, BASE], matrix[:, ROOT : ROOT + root.shape[1]] = mean, root
         if base is not None:
-            matrix[self.free, BASE], matrix[self.free, OFFSET] = (
-                base[self.free],
-                (mean - base)[self.free],
-            )
+            matrix[self.free, BASE] = base[self.free]
+            matrix[self.free, OFFSET] = (mean - base)[self.free]
         return matrix
 
     def members(self, matrix: np.ndarray) -> dict[Hashable, np.ndarray]:

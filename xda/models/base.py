@@ -85,7 +85,7 @@ class Model:
         return frame.as_given(frame.along_time(kept, labels))
 
 
-def stamped(state: object, time: Any) -> Labelled:
+def stamped(state: object, time: object) -> Labelled:
     """`state` with `time` as its time. Several times are left for `Frame` to refuse."""
     if not isinstance(state, xr.Dataset | xr.DataArray):
         if not isinstance(state, xr.DataTree):
@@ -98,7 +98,7 @@ def stamped(state: object, time: Any) -> Labelled:
     old = state[name].variable if name in {*state.coords, *state.dims} else xr.Variable((), 0)
     if old.size > 1:
         return state
-    return state.assign_coords({name: (old.dims, np.reshape(time, old.shape), old.attrs)})
+    return state.assign_coords({name: (old.dims, np.asarray(time).reshape(old.shape), old.attrs)})
 
 
 def fields_of(model: Model, kind: type) -> dict[str, Any]:

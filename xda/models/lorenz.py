@@ -96,8 +96,8 @@ class _Lorenz(SteppedModel):
         return result.isel(member=0) if single else result
 
     def _exact(self, state: Labelled, others: Labelled, start: float, stop: float) -> Labelled:
-        first = others.isel(member=[0]) * 0 + state
-        known = State(xr.concat([first, others], "member").transpose("member", ...).compute())
+        both: list[Any] = [others.isel(member=[0]) * 0 + state, others]  # concat takes no union
+        known = State(xr.concat(both, "member").transpose("member", ...).compute())
         frame = Frame(known)
         (end,) = Timeline(frame.time, frame.origin, self.dt).instants([stop], "stop")
         moved = self._bind_tangent(frame)(frame.initial(known), start, int(end.tick))

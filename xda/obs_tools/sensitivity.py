@@ -1,17 +1,18 @@
 """Ensemble forecast sensitivity to observations (Kalnay et al. 2012)."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xda.analysis.settings import Settings
 from xda.analysis.solution import Solution
 from xda.analysis.update.groups import Group, Level
 from xda.analysis.update.solvers import Reach
 from xda.analysis.update.updater import Updater
-from xda.diagnostics.scores import errors_of
+from xda.diagnostics.scores import Truth, Weights, errors_of
+from xda.forecasting.frame import Arrays
 from xda.grids.fields import align, real_cells, require_variables
 from xda.grids.state import Labelled, State
 from xda.kernels.ensemble.neighbours import GROUP, fill_groups
@@ -33,8 +34,8 @@ def forecast_sensitivity(
     obs: xr.Dataset,
     posterior: Labelled,
     runs: tuple[Labelled, Labelled],
-    truth: Any,
-    weights: Any,
+    truth: Truth,
+    weights: Weights,
     settings: Settings,
     by: Hashable | None,
 ) -> xr.DataArray:
@@ -46,7 +47,7 @@ def forecast_sensitivity(
     state, after = State(prior), State(posterior)
     if settings.inflation.steps:
         raise ValueError(f"The inflation acts after the analysis. {_REMEDY}")
-    gradients = _gradients(state, *runs, truth, weights, settings)
+    gradients = _gradients(state, runs, truth, weights, settings)
     step, screened, solution = observed(state, obs, settings, by)
     used, screen = screened.status == Status.USED, step.observation_pass.screen
     plain = Settings.parse(operator=settings.operator, mask=settings.mask, rng=0)
@@ -85,21 +86,20 @@ def _require_same_members(prior: State, other: State, what: str) -> None:
 
 def _gradients(
     prior: State,
-    forecast: Any,
-    control: Any,
-    truth: Any,
-    weights: Any,
+    runs: tuple[Labelled, Labelled],
+    truth: Truth,
+    weights: Weights,
     settings: Settings,
-) -> dict[Hashable, Any]:
+) -> Arrays:
     """For each variable that is verified: the forecast's anomalies times C (eᵃ + eᶠ).
 
     eᵃ and eᶠ are the errors of the two forecasts' means, and C their weights in the mean square.
     """
-    later, member, found = State(forecast), prior.geometry.member, {}
+    later, member, found = State(runs[0]), prior.geometry.member, {}
     _require_same_members(prior, later, "The forecast")
     if isinstance(weights, Mapping):
         require_variables(weights, prior.dataset, "weights")
-    errors, without = errors_of(forecast, truth), errors_of(control, truth)
+    errors, without = (errors_of(run, truth) for run in runs)
     for key, error in errors.items():
         name = next(iter(prior.dataset.data_vars)) if later.is_array and key is None else key
         sizes = dict(prior.dataset[name].sizes) if name in prior.dataset else None
@@ -118,7 +118,9 @@ def _gradients(
     return found
 
 
-def _shares(error: xr.DataArray, weight: Any, real: xr.Variable | None) -> xr.DataArray:
+def _shares(
+    error: xr.DataArray, weight: float | xr.DataArray | None, real: xr.Variable | None
+) -> xr.DataArray:
     """Each cell's share in the mean, where a `weight` that is a number multiplies them all."""
     share = error.notnull() * (1.0 if real is None else xr.DataArray(real))
     if isinstance(weight, xr.DataArray):
@@ -127,9 +129,9 @@ def _shares(error: xr.DataArray, weight: Any, real: xr.Variable | None) -> xr.Da
     return share / share.sum() * (1.0 if weight is None else weight)
 
 
-def _over_rows(gradients: dict[Hashable, Any], group: Group, level: Level) -> np.ndarray:
+def _over_rows(gradients: Arrays, group: Group, level: Level) -> np.ndarray:
     """The sum over a level's rows, as (columns, N)."""
-    total: Any = 0
+    total: ArrayLike = 0
     for target, rows in zip(group.targets, level.rows, strict=True):
         order, _, count = target.arrangement
         values = gradients[target.name].transpose(order)
@@ -141,11 +143,7 @@ def _over_rows(gradients: dict[Hashable, Any], group: Group, level: Level) -> np
 
 
 def _overlap(
-    anomalies: np.ndarray,
-    gradient: np.ndarray,
-    updater: Updater,
-    level: Level,
-    solution: Solution,
+    anomalies: np.ndarray, gradient: np.ndarray, updater: Updater, level: Level, solution: Solution
 ) -> np.ndarray:
     """Σ ρ (yᵃ · g) over the columns, for each observation."""
     group, total = updater.group, np.zeros(len(anomalies))

@@ -1,10 +1,10 @@
 """Simulated observations of a known state."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from xda.analysis.settings import Settings
 from xda.grids.fields import Mask, check_mask, parse_names, real_cells, require_variables
@@ -12,22 +12,25 @@ from xda.grids.state import Labelled, State
 from xda.kernels.random import Seed, Streams
 from xda.messages import listing
 from xda.obs_tools.innovations import innovations
-from xda.observing.build import assemble, from_grid
+from xda.observing.build import Columns, assemble, from_grid
 from xda.observing.operators import Operators
 from xda.observing.table import RESULTS, Table
+
+#: Standard deviations, for all fields or for each.
+Errors = ArrayLike | Mapping[Hashable, ArrayLike]
 
 
 def observe(
     truth: Labelled,
     at: xr.Dataset | None,
     *,
-    error_std: Any,
+    error_std: Errors | None,
     count: int | None,
     variables: Hashable | Iterable[Hashable] | None,
     operator: Operators | None,
     mask: Mask | None,
     rng: Seed | None,
-    position: dict[str, Any],
+    position: Columns,
 ) -> xr.Dataset:
     """See `.da.observe`."""
     state = State(truth)
@@ -46,18 +49,18 @@ def observe(
     generator = Streams.from_rng(rng).generator("simulated observations")
 
     if at is None:
+        assert error_std is not None
         names = _names(state, parse_names(variables), any_name=operator is not None)
         tables = [_template(state, n, _error_of(error_std, n), mask, position) for n in names]
         table = tables[0] if len(tables) == 1 else xr.concat(tables, "obs")
     else:
         table = Table(at).dataset.drop_vars(RESULTS, errors="ignore")
         if error_std is not None:
-            errors = error_std
+            errors: object = error_std
             if isinstance(error_std, Mapping):
                 errors = [_error_of(error_std, field) for field in table["field"].values]
-            table["error_std"] = assemble({"value": table["value"], "error_std": errors})[
-                "error_std"
-            ]
+            columns = assemble({"value": table["value"], "error_std": errors})
+            table["error_std"] = columns["error_std"]
     if count is not None:
         total = table.sizes["obs"]
         if not isinstance(count, int | np.integer) or not 0 <= int(count) <= total:
@@ -85,7 +88,7 @@ def _names(state: State, names: tuple[Hashable, ...] | None, any_name: bool) -> 
     return found
 
 
-def _error_of(error_std: Any, name: Hashable) -> Any:
+def _error_of(error_std: Errors, name: Hashable) -> ArrayLike:
     if not isinstance(error_std, Mapping):
         return error_std
     if name not in error_std:
@@ -97,7 +100,7 @@ def _error_of(error_std: Any, name: Hashable) -> Any:
 
 
 def _template(
-    state: State, name: Hashable, error_std: Any, mask: Mask | None, position: dict[str, Any]
+    state: State, name: Hashable, error_std: ArrayLike, mask: Mask | None, position: Columns
 ) -> xr.Dataset:
     """One variable's rows: its real cells with their true values, or the given positions."""
     geometry = state.geometry
@@ -107,7 +110,7 @@ def _template(
             columns["units"] = geometry.variables[name].attrs["units"]
         if geometry.clock is not None and geometry.time_dim is None:
             columns["time"] = geometry.variables[geometry.time_name].values
-        return assemble(columns | position)
+        return assemble({**columns, **position})
     array = state.dataset[name]
     if (grid := geometry[name].grid) is not None:
         array = array.assign_coords({grid.names[r]: c for r, c in grid.coordinates.items()})

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +34,11 @@ class _Sorted:
 
 
 def _sort(
-    data: Labelled, obs: xr.Dataset, window: Duration | None, vertical: Any, mask: Mask | None
+    data: Labelled,
+    obs: xr.Dataset,
+    window: Duration | None,
+    vertical: float | None,
+    mask: Mask | None,
 ) -> _Sorted:
     if vertical is not None and not (is_number(vertical) and vertical > 0):
         raise ValueError(f"vertical={vertical!r} is not a thickness. Give metres, above zero.")
@@ -137,10 +140,8 @@ def superob(
     independent, shared = shift(weight * table.error_std**2), shift(table.error_std) ** 2
     merged["error_std"] = ("obs", np.sqrt((1 - correlation) * independent + correlation * shared))
     counts = table.numbers("count") if "count" in table.columns else None
-    merged["count"] = (
-        "obs",
-        np.bincount(cell, counts if counts is None else np.nan_to_num(counts, nan=1)).astype(int),
-    )
+    counts = counts if counts is None else np.nan_to_num(counts, nan=1)
+    merged["count"] = "obs", np.bincount(cell, counts).astype(int)
     return merged
 
 

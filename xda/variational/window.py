@@ -42,7 +42,8 @@ class Window:
         self._batch = max(2 * len(cells), _BATCH // len(flat.values))
         self.forecaster = Forecaster(model, flat.widened(self._batch), flat.mask, None, Streams(0))
         self.frame, self.timeline = self.forecaster.frame, self.forecaster.timeline
-        self._built_in = isinstance(model, SteppedModel) and self.forecaster.on_arrays
+        on_arrays = self.forecaster.on_arrays
+        self._built_in = model if isinstance(model, SteppedModel) and on_arrays else None
 
     def plan(
         self, obs: xr.Dataset, times: ArrayLike | None, every_step: bool, at_observations: bool
@@ -104,7 +105,7 @@ class Window:
     def _runs(self, first: int, count: int, each: int) -> Iterator[tuple[np.ndarray, Leg]]:
         """Intervals from `first` on that the model can take in one call, with `each` members."""
         groups: Iterable[np.ndarray] = np.arange(count)[:, None]
-        if count > 1 and self._built_in and self.model._autonomous:
+        if count > 1 and self._built_in is not None and self._built_in._autonomous:
             lengths, most = np.diff(self.ticks[first : first + count + 1]), self._batch // each
             alike = (np.flatnonzero(lengths == length) for length in np.unique(lengths))
             groups = [part[i : i + most] for part in alike for i in range(0, len(part), most)]
@@ -130,7 +131,7 @@ class Window:
 
     @cached_property
     def _adjoint(self) -> Callable[[np.ndarray, np.ndarray, Leg], np.ndarray] | None:
-        if self._built_in and (bound := self.model._array_adjoint(self.frame)) is not None:
+        if self._built_in is not None and (bound := self._built_in._array_adjoint(self.frame)):
             return lambda states, sensitivity, leg: self.vectors(
                 bound(
                     self.arrays(states), self._zeroed(sensitivity), int(leg[1].tick - leg[0].tick)
@@ -169,7 +170,7 @@ class Window:
     def _tendency(self) -> Callable[[Arrays], Arrays]:
         if (own := own_method(self.model, "tendency")) is not None:
             return partial(labelled_rates, own, self.frame)
-        if self._built_in and (bound := self.model._array_tendency(self.frame)) is not None:
+        if self._built_in is not None and (bound := self._built_in._array_tendency(self.frame)):
             return bound
         remedy = "Make the model with xda.models.ODE(function, dt)"
         if callable(getattr(self.model, "tendency", None)):

@@ -3,10 +3,10 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import xarray as xr
 
+from xda.grids.state import Labelled
 from xda.keywords import require_known
 from xda.messages import listing
 
@@ -34,11 +34,11 @@ class Accessor:
             if inspect.isfunction(method) and not name.startswith("_"):
                 setattr(cls, name, _naming_what_was_meant(method))
 
-    def __init__(self, data: xr.Dataset | xr.DataArray | xr.DataTree) -> None:
+    def __init__(self, data: Labelled | xr.DataTree) -> None:
         self._given = data
 
     @property
-    def _data(self) -> Any:
+    def _data(self) -> Labelled:
         given = self._given
         if not isinstance(given, xr.DataTree):
             return given

@@ -1,7 +1,6 @@
 """The `.da` accessor."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -14,15 +13,16 @@ from xda.diagnostics.runs import is_run
 from xda.grids.detect.describe import as_html, as_text
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask
-from xda.grids.state import State
+from xda.grids.state import Labelled, State
 from xda.grids.times import Duration
 from xda.kernels.random import Seed
 from xda.obs_tools.innovations import innovations
-from xda.obs_tools.simulate import observe
+from xda.obs_tools.simulate import Errors, observe
 from xda.obs_tools.superobs import superob, thin
 from xda.observing.operators import Operators
 from xda.perturbing.fields import Scales
 from xda.perturbing.perturb import perturb
+from xda.perturbing.sampling import Amount
 
 
 class DaAccessor(Impact):
@@ -87,13 +87,13 @@ class DaAccessor(Impact):
         self,
         at: xr.Dataset | None = None,
         *,
-        error_std: Any = None,
+        error_std: Errors | None = None,
         count: int | None = None,
         variables: Hashable | Iterable[Hashable] | None = None,
         operator: Operators | None = None,
         mask: Mask | None = None,
         rng: Seed | None = None,
-        **position: Any,
+        **position: ArrayLike,
     ) -> xr.Dataset:
         """Simulate observations of this state, by adding Gaussian errors to its true values.
 
@@ -210,7 +210,7 @@ class DaAccessor(Impact):
     def perturb(
         self,
         members: int | None = None,
-        std: Any = None,
+        std: Amount | None = None,
         *,
         length_scale: float | None = None,
         vertical_scale: float | None = None,
@@ -219,7 +219,7 @@ class DaAccessor(Impact):
         variables: Hashable | Iterable[Hashable] | None = None,
         mask: Mask | None = None,
         rng: Seed | None = None,
-    ) -> Any:
+    ) -> Labelled:
         """Make an ensemble by adding Gaussian noise to this state. It is lazy if the state is.
 
         Parameters

@@ -1,7 +1,6 @@
 """The `.enkf` accessor."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -14,9 +13,11 @@ from xda.cycling.schemes.gradual.options import Gradual, parse_update
 from xda.files import PathLike
 from xda.forecasting.forecaster import ModelFunction
 from xda.grids.fields import Mask
+from xda.grids.state import Labelled
 from xda.kernels.random import Seed
 from xda.observing.operators import Operators
 from xda.perturbing.model_error import ModelError
+from xda.perturbing.sampling import Amount
 
 
 class EnkfAccessor(Accessor):
@@ -36,7 +37,7 @@ class EnkfAccessor(Accessor):
         outliers: float | None = None,
         error_covariance: ArrayLike | None = None,
         rng: Seed | None = None,
-    ) -> Any:
+    ) -> Labelled:
         """Update the ensemble with observations.
 
         Parameters
@@ -116,7 +117,7 @@ class EnkfAccessor(Accessor):
         *,
         update: str | Gradual = "instantaneous",
         times: ArrayLike | None = None,
-        model_error: ModelError | object = None,
+        model_error: ModelError | Amount | None = None,
         bias: float | None = None,
         keep: str = "members",
         keep_steps: bool | int = False,
@@ -190,9 +191,9 @@ class EnkfAccessor(Accessor):
         """
         from xda.cycling.ensemble import run_ensemble
 
-        keywords = {"times": times, "model_error": model_error, "bias": bias, "keep": keep}
+        keywords: dict[str, object] = {"times": times, "model_error": model_error, "bias": bias}
         keywords |= {"keep_steps": keep_steps, "store": store, "mode": mode, "resume": resume}
-        keywords |= {"progress": progress, **analysis}
+        keywords |= {"keep": keep, "progress": progress, **analysis}
         return run_ensemble(self._data, model, obs, None, parse_update(update), keywords)
 
     def smooth(

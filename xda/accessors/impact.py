@@ -8,7 +8,8 @@ import xarray as xr
 from xda.accessors.scores import Scores
 from xda.analysis.settings import Settings
 from xda.diagnostics import runs
-from xda.diagnostics.scores import Dims
+from xda.diagnostics.scores import Data, Dims, Truth, Weights
+from xda.grids.state import Labelled
 from xda.keywords import require_known
 
 
@@ -21,7 +22,7 @@ class Impact(Scores):
     """What the observations were worth."""
 
     def degrees_of_freedom(
-        self, obs: xr.Dataset, *, by: Hashable | None = None, **analysis: Any
+        self, obs: xr.Dataset, *, by: Hashable | None = None, **analysis: object
     ) -> xr.DataArray:
         """The degrees of freedom for signal that each observation gives this prior.
 
@@ -49,8 +50,8 @@ class Impact(Scores):
         return degrees_of_freedom(self._data, obs, _settings(analysis), by)
 
     def spread_reduction(
-        self, prior: Any = None, dim: Dims = None, *, weights: xr.DataArray | None = None
-    ) -> Any:
+        self, prior: Data | None = None, dim: Dims = None, *, weights: xr.DataArray | None = None
+    ) -> Labelled:
         """The share of the `prior`'s spread that this posterior has lost. A run needs no `prior`.
 
         `dim` and `weights` are as for `rmse`, so ``dim=[]`` gives a map.
@@ -68,14 +69,14 @@ class Impact(Scores):
     def forecast_sensitivity(
         self,
         obs: xr.Dataset,
-        posterior: Any,
-        truth: Any,
+        posterior: Data,
+        truth: Truth,
         *,
-        forecast: Any = None,
-        control: Any = None,
+        forecast: Data | None = None,
+        control: Data | None = None,
         by: Hashable | None = None,
-        weights: Any = None,
-        **analysis: Any,
+        weights: Weights = None,
+        **analysis: object,
     ) -> xr.DataArray:
         """How much each observation changed a forecast's mean square error (Kalnay et al. 2012).
 
@@ -113,7 +114,7 @@ class Impact(Scores):
             raise TypeError("Give both forecast= and control=, or neither to verify the analysis.")
         posterior, prior = runs.without_land(posterior), self._data
         both = (posterior, prior)
-        if forecast is not None:
+        if forecast is not None and control is not None:
             both = runs.without_land(forecast), runs.without_land(control)
         settings = _settings(analysis)
         return forecast_sensitivity(prior, obs, posterior, both, truth, weights, settings, by)

@@ -7,8 +7,10 @@ import xarray as xr
 from xda.accessors.base import Accessor
 from xda.analysis.settings import KEYWORDS, Settings
 from xda.forecasting.forecaster import ModelFunction
+from xda.grids.state import Labelled
 from xda.kalman.methods import KalmanMethod, parse_kalman_method
 from xda.keywords import require_known
+from xda.perturbing.sampling import Amount
 
 
 class KalmanAccessor(Accessor):
@@ -18,10 +20,10 @@ class KalmanAccessor(Accessor):
         self,
         obs: xr.Dataset,
         *,
-        covariance: object = None,
+        covariance: Amount | None = None,
         method: str | KalmanMethod = "ekf",
         **analysis: Any,
-    ) -> Any:
+    ) -> Labelled:
         """Update the state with observations.
 
         Parameters
@@ -65,7 +67,7 @@ class KalmanAccessor(Accessor):
         model: ModelFunction,
         obs: xr.Dataset,
         *,
-        covariance: object = None,
+        covariance: Amount | None = None,
         method: str | KalmanMethod = "ekf",
         **keywords: object,
     ) -> xr.DataTree:
@@ -113,7 +115,7 @@ class KalmanAccessor(Accessor):
         model: ModelFunction,
         obs: xr.Dataset,
         *,
-        covariance: object = None,
+        covariance: Amount | None = None,
         method: str | KalmanMethod = "ekf",
         smoother: str = "rts",
         lag: int | None = None,
@@ -151,8 +153,6 @@ class KalmanAccessor(Accessor):
         from xda.kalman.run import run_kalman
         from xda.kalman.schemes import SMOOTHERS
 
-        scheme, kind = (
-            parse_smoother(SMOOTHERS, smoother, lag, iterations),
-            parse_kalman_method(method),
-        )
+        scheme = parse_smoother(SMOOTHERS, smoother, lag, iterations)
+        kind = parse_kalman_method(method)
         return run_kalman(self._data, model, obs, scheme, covariance, kind, keywords)

@@ -1,13 +1,19 @@
 """`.da.plot`."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
 from xda.diagnostics import consistency
 from xda.diagnostics.plots import fields, series, tuning
 from xda.diagnostics.plots.subject import Subject
+from xda.diagnostics.scores import Data, Truth
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Plots:
@@ -26,39 +32,39 @@ class Plots:
     'temp'
     """
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Data) -> None:
         self._data = data
 
     def __call__(
-        self, truth: Any = None, *, variable: Hashable | None = None, ax: Any = None
-    ) -> Any:
+        self, truth: Truth | None = None, *, variable: Hashable = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw `errors` if there are several times, and otherwise `ensemble`."""
         node = self._data.to_dataset() if isinstance(self._data, xr.DataTree) else self._data
         if consistency.is_checked_table(node):
-            return (
-                self.innovations(ax=ax) if "analysis_cycle" in node else self.rank_histogram(ax=ax)
-            )
+            return (self.innovations if "analysis_cycle" in node else self.rank_histogram)(ax=ax)
         timed = Subject(self._data, variable).layout.time is not None
         return (self.errors if timed else self.ensemble)(truth, variable=variable, ax=ax)
 
-    def errors(self, truth: Any = None, *, variable: Hashable | None = None, ax: Any = None) -> Any:
+    def errors(
+        self, truth: Truth | None = None, *, variable: Hashable = None, ax: Axes | None = None
+    ) -> Axes:
         """The spread and, given the truth, the RMSE, against time."""
         return series.errors(self._data, truth, variable, ax)
 
-    def innovations(self, *, ax: Any = None) -> Any:
+    def innovations(self, *, ax: Axes | None = None) -> Axes:
         """The innovations' χ² for each field of a run, against time."""
         return series.innovations(self._data, ax)
 
     def ensemble(
         self,
-        truth: Any = None,
+        truth: Truth | None = None,
         *,
         obs: xr.Dataset | None = None,
-        variable: Hashable | None = None,
-        along: Hashable | None = None,
-        ax: Any = None,
-        **selection: Any,
-    ) -> Any:
+        variable: Hashable = None,
+        along: Hashable = None,
+        ax: Axes | None = None,
+        **selection: object,
+    ) -> Axes:
         """The members along time, or along a dimension, with the observations nearest to them.
 
         The line with the most observations is chosen, and the last 200 times are shown.
@@ -66,54 +72,54 @@ class Plots:
         return series.ensemble(self._data, truth, obs, variable, along, ax, selection)
 
     def rank_histogram(
-        self, truth: Any = None, *, variable: Hashable | None = None, ax: Any = None
-    ) -> Any:
+        self, truth: Truth | None = None, *, variable: Hashable = None, ax: Axes | None = None
+    ) -> Axes:
         """The ranks of the truth in the analysis, or else of the observations in the forecast."""
         return series.rank_histogram(self._data, truth, variable, ax)
 
     def hovmoller(
         self,
-        truth: Any = None,
+        truth: Truth | None = None,
         *,
-        variable: Hashable | None = None,
-        along: Hashable | None = None,
-        ax: Any = None,
-        **selection: Any,
-    ) -> Any:
+        variable: Hashable = None,
+        along: Hashable = None,
+        ax: Axes | None = None,
+        **selection: object,
+    ) -> Axes:
         """The mean or, given the truth, its error, against the last 1,000 times and a dimension."""
         return fields.hovmoller(self._data, truth, variable, along, ax, selection)
 
     def increment(
         self,
-        prior: Any = None,
+        prior: Data | None = None,
         *,
-        variable: Hashable | None = None,
-        ax: Any = None,
-        **selection: Any,
-    ) -> Any:
+        variable: Hashable = None,
+        ax: Axes | None = None,
+        **selection: object,
+    ) -> Axes:
         """A map of the mean less that of `prior`. For a run, that is the forecast."""
         return fields.increment(self._data, prior, variable, ax, selection)
 
     def section(
         self,
-        prior: Any = None,
+        prior: Data | None = None,
         *,
-        variable: Hashable | None = None,
-        along: Hashable | None = None,
-        ax: Any = None,
-        **selection: Any,
-    ) -> Any:
+        variable: Hashable = None,
+        along: Hashable = None,
+        ax: Axes | None = None,
+        **selection: object,
+    ) -> Axes:
         """A vertical section of the mean or, given `prior`, of the increment."""
         return fields.section(self._data, prior, variable, along, ax, selection)
 
-    def radius_scores(self, *, ax: Any = None) -> Any:
+    def radius_scores(self, *, ax: Axes | None = None) -> Axes:
         """After ``localization="auto"``: each candidate's score, at the end if it is a run."""
         return tuning.radius_scores(self._data, ax)
 
-    def radius(self, *, ax: Any = None) -> Any:
+    def radius(self, *, ax: Axes | None = None) -> Axes:
         """The radius that a run chose, against time."""
         return tuning.radius(self._data, ax)
 
-    def inflation(self, *, ax: Any = None) -> Any:
+    def inflation(self, *, ax: Axes | None = None) -> Axes:
         """After ``inflation="auto"``: a map of the factor, or a run's mean and range in time."""
         return tuning.inflation(self._data, ax)

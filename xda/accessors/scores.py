@@ -1,30 +1,30 @@
 """The scores of the `.da` accessor."""
 
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from xda.accessors.base import Accessor
 from xda.diagnostics import consistency, ranks, runs, scores
-from xda.diagnostics.scores import Dims
+from xda.diagnostics.scores import Data, Dims, Truth
+from xda.grids.state import Labelled
 
 
 class Scores(Accessor):
     """All are lazy on dask. On a whole run, a score of states is a DataTree of its groups."""
 
-    def _score(self, score: Callable[..., Any], *arguments: Any) -> Any:
+    def _score(self, score: Callable[..., Labelled], *arguments: object) -> Data:
         if runs.is_run(self._given):
-            return runs.for_each_estimate(self._given, lambda data: score(data, *arguments))  # type: ignore[arg-type]
+            return runs.for_each_estimate(self._given, lambda data: score(data, *arguments))
         node = isinstance(self._given, xr.DataTree) and bool(self._given.data_vars)
         return score(runs.without_land(self._given) if node else self._data, *arguments)
 
     @property
-    def _table(self) -> Any:
-        return self._given["observations"].to_dataset() if runs.is_run(self._given) else self._data
+    def _table(self) -> Labelled:
+        return runs.table_of(self._given) if runs.is_run(self._given) else self._data
 
-    def rmse(self, truth: Any, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Any:
+    def rmse(self, truth: Truth, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Data:
         """The root-mean-square error of the ensemble mean, or of a single state.
 
         Parameters
@@ -45,7 +45,7 @@ class Scores(Accessor):
         """
         return self._score(scores.rmse, truth, dim, weights)
 
-    def bias(self, truth: Any, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Any:
+    def bias(self, truth: Truth, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Data:
         """The mean of the ensemble mean less the truth. The arguments are those of `rmse`.
 
         Examples
@@ -56,7 +56,7 @@ class Scores(Accessor):
         """
         return self._score(scores.bias, truth, dim, weights)
 
-    def spread(self, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Any:
+    def spread(self, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Data:
         """The root of the mean ensemble variance, with N − 1 as the divisor.
 
         `dim` and `weights` are as for `rmse`, with which it should roughly agree.
@@ -70,8 +70,8 @@ class Scores(Accessor):
         return self._score(scores.spread, dim, weights)
 
     def spread_error_ratio(
-        self, truth: Any, dim: Dims = None, *, weights: xr.DataArray | None = None
-    ) -> Any:
+        self, truth: Truth, dim: Dims = None, *, weights: xr.DataArray | None = None
+    ) -> Data:
         """`spread` over `rmse`. For N reliable members it is √(N / (N + 1)).
 
         Examples
@@ -84,12 +84,12 @@ class Scores(Accessor):
 
     def crps(
         self,
-        truth: Any,
+        truth: Truth,
         dim: Dims = None,
         *,
         weights: xr.DataArray | None = None,
         fair: bool = False,
-    ) -> Any:
+    ) -> Data:
         """The mean continuous ranked probability score. Lower is better.
 
         With `fair`, it is what an endless ensemble like this would score, so that sizes compare.
@@ -104,7 +104,7 @@ class Scores(Accessor):
         """
         return self._score(ranks.crps, truth, dim, weights, fair)
 
-    def rank_histogram(self, truth: Any = None, dim: Dims = None) -> Any:
+    def rank_histogram(self, truth: Truth | None = None, dim: Dims = None) -> Data:
         """How often the truth has each ``rank``: the number of members below it. Ties are shared.
 
         Without a truth, on a run or a table of innovations, the observations are ranked among
@@ -122,7 +122,7 @@ class Scores(Accessor):
             return consistency.observed_ranks(self._table)
         return self._score(ranks.rank_histogram, truth, dim)
 
-    def median(self) -> Any:
+    def median(self) -> Data:
         """The ensemble median, which keeps a front sharp where the mean would blur it.
 
         Examples
@@ -172,7 +172,7 @@ class Scores(Accessor):
         return consistency.desroziers(self._table, by)
 
     def summary(
-        self, truth: Any = None, *, burn_in: int = 0, weights: xr.DataArray | None = None
+        self, truth: Truth | None = None, *, burn_in: int = 0, weights: xr.DataArray | None = None
     ) -> pd.DataFrame:
         """One table of the scores that apply, with a column for each variable.
 

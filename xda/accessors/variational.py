@@ -1,19 +1,26 @@
 """The `.variational` accessor."""
 
 import inspect
-from collections.abc import Callable, Hashable, Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda.accessors.base import Accessor
 from xda.analysis.settings import Settings
+from xda.diagnostics.scores import Data
+from xda.forecasting.forecaster import ModelFunction
 from xda.grids.fields import Mask
+from xda.grids.state import Labelled
 from xda.kernels.random import Seed
 from xda.keywords import require_known, whole_number
 from xda.observing.operators import Operators
 from xda.perturbing.model_error import ModelError
+from xda.perturbing.sampling import Amount
+
+if TYPE_CHECKING:
+    from xda.variational.inverse import Inverse
 
 
 class VariationalAccessor(Accessor):
@@ -21,15 +28,15 @@ class VariationalAccessor(Accessor):
 
     def solve(
         self,
-        model: Callable[..., Any],
+        model: ModelFunction,
         obs: xr.Dataset,
         *,
-        covariance: Any = None,
-        model_error: ModelError | Any = None,
+        covariance: Amount | None = None,
+        model_error: ModelError | Amount | None = None,
         times: ArrayLike | None = None,
         residual: str = "step",
         smoothing: float = 0.0,
-        first_guess: Any = None,
+        first_guess: str | Data | None = None,
         method: str = "gauss-newton",
         iterations: int | None = None,
         tolerance: float = 1e-3,
@@ -101,8 +108,8 @@ class VariationalAccessor(Accessor):
         return self._inverse(keywords).estimate()
 
     def sample(
-        self, model: Callable[..., Any], obs: xr.Dataset, *, members: int = 100, **keywords: Any
-    ) -> Any:
+        self, model: ModelFunction, obs: xr.Dataset, *, members: int = 100, **keywords: object
+    ) -> Labelled:
         """Draw trajectories from the posterior, by hybrid Monte Carlo from the cost's minimum.
 
         The chain explores that minimum's basin, and is unlikely to find another.
@@ -136,7 +143,7 @@ class VariationalAccessor(Accessor):
         bound.apply_defaults()
         return self._inverse(bound.arguments).draws(count)
 
-    def _inverse(self, keywords: dict[str, Any]) -> Any:
+    def _inverse(self, keywords: dict[str, Any]) -> "Inverse":
         from xda.variational.inverse import Inverse
 
         shared = ("operator", "variables", "mask", "error_covariance", "rng")

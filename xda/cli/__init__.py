@@ -4,7 +4,6 @@ import os
 import re
 import sys
 import warnings
-from typing import Any
 
 import click
 from tqdm import tqdm
@@ -45,10 +44,10 @@ def _as_flags(message: str) -> str:
 class _Commands(click.Group):
     """Reports bad input and xda's warnings as plain lines. XDA_DEBUG=1 keeps the traceback."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         shown = set()
 
-        def show(message: object, *_: Any, **__: Any) -> None:
+        def show(message: object, *_: object, **__: object) -> None:
             if (text := _as_flags(str(message))) not in shown:
                 shown.add(text)
                 # Through tqdm, which takes a progress bar out of the way.

@@ -30,7 +30,8 @@ def report(store: Path, output: Path, truth: Path | None, burn_in: int, overwrit
     run = open_run(store)
     if "analysis" not in run.children:
         raise ValueError(f"The run in {store} has not completed a cycle. Try again once it has.")
-    page = make_page(run, truth and open_labelled(truth, chunks={}), burn_in, store.resolve().name)
+    known = open_labelled(truth, chunks={}) if truth else None
+    page = make_page(run, known, burn_in, store.resolve().name)
     with staged(output) as path:
         path.write_text(page, encoding="utf-8")
     click.echo(f"Wrote {output}")

@@ -1,7 +1,7 @@
 """Whether the innovations are as large as the filter expects. This needs no truth."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -9,22 +9,25 @@ import xarray as xr
 
 from xda.diagnostics.ranks import rank_shares
 from xda.grids.detect.roles import find_member_dim
+from xda.grids.state import Labelled
 from xda.kernels.random import Streams
 from xda.messages import listing
 
 
-def is_checked_table(data: object) -> bool:
+def is_checked_table(data: object) -> TypeGuard[xr.Dataset]:
     """Whether `data` is a table of observations with their innovations."""
     return isinstance(data, xr.Dataset) and {"innovation", "status"} <= set(data.variables)
 
 
-def _require(table: xr.Dataset, by: Hashable | None) -> None:
+def checked_table(table: Labelled, by: Hashable | None) -> xr.Dataset:
+    """`table`, once it is known to hold innovations and the column `by`."""
     if not is_checked_table(table):
         raise ValueError(
             "This statistic is of innovations. Call it on a run, on its 'observations', or on "
             "the result of .da.innovations(obs)."
         )
     require_column(table, by)
+    return table
 
 
 def require_column(table: xr.Dataset, by: Hashable | None) -> None:
@@ -49,7 +52,7 @@ def _means(table: xr.Dataset, terms: dict[str, xr.DataArray], by: Hashable | Non
         return xr.Dataset({name: term.where(used).mean() for name, term in terms.items()})
     codes, labels = pd.factorize(table[by].values, sort=True)
 
-    def total(values: xr.DataArray) -> Any:
+    def total(values: xr.DataArray) -> object:
         weights = values.where(used, 0).fillna(0).astype(float).data
         if isinstance(weights, np.ndarray):
             return np.bincount(codes + 1, weights, len(labels) + 1)[1:]
@@ -65,16 +68,16 @@ def _means(table: xr.Dataset, terms: dict[str, xr.DataArray], by: Hashable | Non
     return xr.Dataset({name: mean(term) for name, term in terms.items()}, {by: np.asarray(labels)})
 
 
-def chi_squared(table: xr.Dataset, by: Hashable | None) -> xr.DataArray:
+def chi_squared(table: Labelled, by: Hashable | None) -> xr.DataArray:
     """See `.da.chi_squared`."""
-    _require(table, by)
+    table = checked_table(table, by)
     scaled = table["innovation"] ** 2 / (_variance(table) + table["error_std"] ** 2)
     return _means(table, {"chi_squared": scaled}, by)["chi_squared"]
 
 
-def desroziers(table: xr.Dataset, by: Hashable | None) -> xr.Dataset:
+def desroziers(table: Labelled, by: Hashable | None) -> xr.Dataset:
     """See `.da.desroziers`."""
-    _require(table, by)
+    table = checked_table(table, by)
     if "residual" not in table:
         raise ValueError(
             "The Desroziers estimates need the column 'residual', which a run has. After a single "
@@ -91,7 +94,7 @@ def desroziers(table: xr.Dataset, by: Hashable | None) -> xr.Dataset:
     return variances.where(variances >= 0) ** 0.5
 
 
-def observed_ranks(table: xr.Dataset) -> xr.Dataset:
+def observed_ranks(table: Labelled) -> xr.Dataset:
     """For each field, the ranks of the observations among the predictions plus their errors."""
     if not is_checked_table(table) or "predicted" not in table or table["predicted"].ndim < 2:
         raise ValueError(

@@ -6,7 +6,6 @@ import io
 import json
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -35,10 +34,10 @@ figure { margin: 0; } img { width: 100%; } figcaption { color: #56616d; font-siz
 Plot = tuple[str, Callable[..., object]]
 
 
-def report(run: xr.DataTree, truth: Truth | None, burn_in: int, title: str) -> str:
+def report(run: xr.DataTree, truth: xr.Dataset | None, burn_in: int, title: str) -> str:
     """The page. It holds its own pictures, and loads nothing."""
     table = runs.summary(run, truth, burn_in, None)
-    analysis = run["analysis"].to_dataset()  # type: ignore[union-attr]
+    analysis = run.children["analysis"].to_dataset()
     subject = Subject(run, None)
     times = subject.geometry.labels(subject.require_time()).values
     first, last = (f"{t:g}" if isinstance(t, float) else str(t)[:19] for t in times[[0, -1]])
@@ -99,29 +98,23 @@ def _plots(run: xr.DataTree, name: Hashable, truth: Truth | None, observed: bool
     """The plots that one variable's dimensions allow."""
     subject = Subject(run, name)
     layout = subject.layout
-    free: dict[str, Any] = {"variable": name, "selection": {}}
-    yield (
-        "The spread should be about as large as the error.",
-        partial(series.errors, run, truth, name),
-    )
-    yield (
-        "One cell, through the last 200 analyses at most.",
-        partial(series.ensemble, run, truth, None, along=None, **free),
-    )
+    caption = "The spread should be about as large as the error."
+    yield caption, partial(series.errors, run, truth, name)
+    caption = "One cell, through the last 200 analyses at most."
+    yield caption, partial(series.ensemble, run, truth, None, name, None, selection={})
     if find_member_dim(subject.data) is not None and (truth is not None or observed):
-        yield (
-            "Flat is reliable. A U means too little spread, a dome too much, and a slope a bias.",
-            partial(series.rank_histogram, run, truth, name),
+        caption = (
+            "Flat is reliable. A U means too little spread, a dome too much, and a slope a bias."
         )
+        yield caption, partial(series.rank_histogram, run, truth, name)
     if len(layout.sizes) > 1 and layout.sizes[layout.time] > 1:
-        yield (
-            "The last 1,000 analyses at most.",
-            partial(fields.hovmoller, run, truth, along=None, **free),
-        )
+        caption = "The last 1,000 analyses at most."
+        yield caption, partial(fields.hovmoller, run, truth, name, None, selection={})
     if len(layout.sizes) > 1:
-        yield "The last analysis less its forecast.", partial(fields.increment, run, None, **free)
+        caption = "The last analysis less its forecast."
+        yield caption, partial(fields.increment, run, None, name, selection={})
     if layout.vertical is not None and layout.grid is not None:
-        yield "The last analysis.", partial(fields.section, run, None, along=None, **free)
+        yield "The last analysis.", partial(fields.section, run, None, name, None, selection={})
 
 
 def _gallery(plots: list[Plot]) -> str:
@@ -132,7 +125,7 @@ def _gallery(plots: list[Plot]) -> str:
             from matplotlib.figure import Figure
 
             figure = Figure(figsize=(7, 3.2), layout="constrained")
-            ax = draw(ax=figure.subplots())
+            draw(ax=(ax := figure.subplots()))
             figure.savefig(picture, format="png", dpi=130, metadata={"Software": None})
         source = f"data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}"
         figures.append(

@@ -1,7 +1,7 @@
 """Diagnostics of a whole run."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,19 +11,21 @@ from xda.diagnostics import consistency, ranks, scores
 from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.spreads import SPREAD_OF
+from xda.grids.state import Labelled
 from xda.keywords import whole_number
 from xda.storage.names import MASK
 
+T = TypeVar("T", bound=Labelled)
 #: The groups that hold estimates of the state, in the order in which they are shown.
 ESTIMATES = ("forecast", "analysis", "smoothed", "trajectory")
 
 
-def is_run(data: object) -> bool:
+def is_run(data: object) -> TypeGuard[xr.DataTree]:
     """Whether `data` is a whole run, and not one of its groups."""
     return isinstance(data, xr.DataTree) and "analysis" in data.children
 
 
-def without_land(node: Any) -> Any:
+def without_land(node: xr.DataTree | T) -> xr.Dataset | T:
     """A group as a Dataset, with NaN where its run was masked. Anything else is left as it is."""
     if not isinstance(node, xr.DataTree):
         return node
@@ -38,25 +40,32 @@ def without_land(node: Any) -> Any:
     )
 
 
+def table_of(data: Data) -> Labelled:
+    """A run's observations, or a group as a Dataset. Anything else is left as it is."""
+    table = data["observations"] if is_run(data) else data
+    return table.to_dataset() if isinstance(table, xr.DataTree) else table
+
+
 def estimates(run: xr.DataTree) -> dict[str, xr.Dataset]:
     """The groups of states."""
-    return {name: without_land(run[name]) for name in ESTIMATES if name in run.children}
+    return {name: without_land(run.children[name]) for name in ESTIMATES if name in run.children}
 
 
-def for_each_estimate(run: xr.DataTree, score: Callable[[xr.Dataset], xr.Dataset]) -> xr.DataTree:
+def for_each_estimate(run: xr.DataTree, score: Callable[[xr.Dataset], Labelled]) -> xr.DataTree:
     """A score of each group of states."""
     return xr.DataTree.from_dict({name: score(group) for name, group in estimates(run).items()})
 
 
 def spread_reduction(
     data: Data, prior: Data | None, dim: scores.Dims, weights: xr.DataArray | None
-) -> Any:
+) -> Labelled:
     """See `.da.spread_reduction`."""
     if is_run(data):
         data, prior = data["analysis"], data.get("forecast") if prior is None else prior
     if prior is None:
         raise TypeError("Give the prior, as in posterior.da.spread_reduction(prior).")
-    after, before = (scores.spread(without_land(one), dim, weights) for one in (data, prior))
+    spread: Callable[..., Labelled] = scores.spread
+    after, before = (spread(without_land(one), dim, weights) for one in (data, prior))
     # The entries of a gradual update are at the two ends of each window.
     time = Geometry(without_land(data)).time_dim if isinstance(data, xr.DataTree) else None
     if time in before.dims and before.sizes[time] == after.sizes[time]:
@@ -72,17 +81,16 @@ def summary(
     import dask
 
     whole_number("burn_in", burn_in, 0)
-    groups: dict[str, xr.Dataset]
+    groups: dict[str, Labelled]
     if is_run(data):
         groups = {
             f"{name} ": group for name, group in estimates(data).items() if name != "trajectory"
         }
-        table = data["observations"].to_dataset()
-        table = table if consistency.is_checked_table(table) else None
+        data = table_of(data)
     else:
         data = without_land(data)
-        table = data if consistency.is_checked_table(data) else None
-        groups = {} if table is not None else {"": data}
+        groups = {} if consistency.is_checked_table(data) else {"": data}
+    table = data if consistency.is_checked_table(data) else None
     rows: dict[str, xr.Dataset] = {}
     for prefix, group in groups.items():
         if isinstance(group, xr.DataArray):
@@ -93,9 +101,8 @@ def summary(
         rows |= {prefix + name: row for name, row in found.items()}
     if table is not None and table.sizes["obs"]:
         if burn_in and "analysis_cycle" in table:
-            table = table.isel(
-                obs=slice(int(np.searchsorted(table["analysis_cycle"].values, burn_in)), None)
-            )
+            first = int(np.searchsorted(table["analysis_cycle"].values, burn_in))
+            table = table.isel(obs=slice(first, None))
         rows |= _observation_rows(table)
     if not rows:
         raise ValueError("There is nothing to sum up in a single state. Give the truth.")

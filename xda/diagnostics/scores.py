@@ -1,6 +1,6 @@
 """Error and spread. Land is skipped, and nothing else is."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import TypeVar
 
 import numpy as np
@@ -10,19 +10,21 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import find_member_dim, require_member_dim
 from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.fields import align, match_labels
-from xda.grids.state import UNNAMED
+from xda.grids.state import UNNAMED, Labelled
 from xda.grids.times import Clock
 from xda.grids.units import conversion
 from xda.messages import listing, warn
 
 T = TypeVar("T", xr.Dataset, xr.DataArray)
 #: What is scored or drawn: a state, an ensemble, a run or one of its groups.
-Data = xr.Dataset | xr.DataArray | xr.DataTree
+Data = Labelled | xr.DataTree
 Truth = Data | float
+#: Weights of cells, or a factor on them all, for all variables or for each.
+Weights = float | xr.DataArray | Mapping[Hashable, float | xr.DataArray] | None
 Dims = Hashable | Iterable[Hashable] | None
 
 
-def errors_of(data: T, truth: Truth) -> dict[Hashable, xr.DataArray]:
+def errors_of(data: Labelled, truth: Truth) -> dict[Hashable, xr.DataArray]:
     """The ensemble mean less the truth."""
     member = find_member_dim(data)
 
@@ -59,11 +61,9 @@ def spread(data: T, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
     def variance(array: xr.DataArray) -> xr.DataArray | None:
         if member not in array.dims:
             std = spread_of(array, data)
-            return (
-                None
-                if std is None
-                else std.drop_vars([std.name], errors="ignore").astype(float) ** 2
-            )
+            if std is None:
+                return None
+            return std.drop_vars([std.name], errors="ignore").astype(float) ** 2
         with np.errstate(invalid="ignore"):
             if array.chunks is None:
                 return checked(array.reduce(_variance, [member]), array, member)
@@ -93,13 +93,13 @@ def spread_error_ratio(data: T, truth: Truth, dim: Dims, weights: xr.DataArray |
     return (spread(data, dim, weights) / rmse(data, truth, dim, weights)).drop_attrs()
 
 
-def has_spread(data: xr.Dataset | xr.DataArray) -> bool:
+def has_spread(data: Labelled) -> bool:
     """Whether `data` has members, or a stored spread."""
     stored = any(spread_of(array, data) is not None for array in fields_of(data).values())
     return stored or find_member_dim(data) is not None
 
 
-def spread_of(array: xr.DataArray, data: xr.Dataset | xr.DataArray) -> xr.DataArray | None:
+def spread_of(array: xr.DataArray, data: Labelled) -> xr.DataArray | None:
     """The spread that is stored beside a mean, if there is one."""
     name = UNNAMED if array.name is None else str(array.name)
     others = [
@@ -109,7 +109,7 @@ def spread_of(array: xr.DataArray, data: xr.Dataset | xr.DataArray) -> xr.DataAr
     return next((other for other in others if other.attrs.get(SPREAD_OF) == name), None)
 
 
-def fields_of(data: xr.Dataset | xr.DataArray) -> dict[Hashable, xr.DataArray]:
+def fields_of(data: Labelled) -> dict[Hashable, xr.DataArray]:
     """The variables to score. Where some evolve or have members, those that do not are left out."""
     if isinstance(data, xr.DataArray):
         return {data.name: data}
@@ -120,7 +120,7 @@ def fields_of(data: xr.Dataset | xr.DataArray) -> dict[Hashable, xr.DataArray]:
 
 
 def per_variable(
-    data: T, cells: Callable[[xr.DataArray], xr.DataArray | None], needs: str
+    data: Labelled, cells: Callable[[xr.DataArray], xr.DataArray | None], needs: str
 ) -> dict[Hashable, xr.DataArray]:
     """`cells` of each variable that has any."""
     arrays = fields_of(data)
@@ -190,9 +190,7 @@ def checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> x
     return xr.apply_ufunc(check, statistic, land, dask="parallelized", output_dtypes=[float])
 
 
-def truth_for(
-    array: xr.DataArray, truth: Truth, data: xr.Dataset | xr.DataArray
-) -> xr.DataArray | float | None:
+def truth_for(array: xr.DataArray, truth: Truth, data: Labelled) -> xr.DataArray | float | None:
     """The truth for one variable, at its labels and in its units, or None if there is none."""
     if isinstance(truth, xr.DataTree):
         truth = truth.to_dataset()

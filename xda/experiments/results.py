@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, SupportsFloat, TypeVar
+from typing import TYPE_CHECKING, SupportsFloat, TypeVar
 
 import joblib
 import numpy as np
@@ -16,6 +16,9 @@ from xda.messages import XdaWarning
 from xda.storage.output import staged
 from xda.threads import available_threads
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 T = TypeVar("T")
 
 
@@ -26,7 +29,7 @@ class Results:
         plain_text()  # fails now if matplotlib is missing
         self.name, self.folder = name, folder
         self._rows: list[tuple[str, float, float]] = []
-        self._figures: dict[str, Any] = {}
+        self._figures: dict[str, Figure] = {}
         if folder is not None and not overwrite:
             self._require_free(folder)
 
@@ -44,7 +47,7 @@ class Results:
         """One row."""
         self._rows.append((quantity, np.nan if published is None else published, float(measured)))
 
-    def figure(self, name: str, width: float, height: float) -> Any:
+    def figure(self, name: str, width: float, height: float) -> "Figure":
         """A new figure, of that many inches."""
         from matplotlib.figure import Figure
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 import xarray as xr
@@ -25,7 +25,13 @@ if TYPE_CHECKING:
 _SHOWN_TIMES = 1000
 
 
-def _colours(values: np.ndarray, signed: bool) -> dict[str, Any]:
+class _Colours(TypedDict, total=False):
+    cmap: str
+    vmin: float
+    vmax: float
+
+
+def _colours(values: np.ndarray, signed: bool) -> _Colours:
     if not signed:
         return {"cmap": "viridis"}
     sizes = abs(values[np.isfinite(values) & (values != 0)])
@@ -114,6 +120,7 @@ def draw_map(
     if smooth and grid.metric.spherical:
         x = np.unwrap(np.unwrap(x, period=360, axis=1), period=360, axis=0)
         smooth = max(abs(np.diff(x, axis=axis)).max() for axis in (0, 1)) < 61 and np.ptp(x) < 400
+    mesh: Collection
     if smooth:
         mesh = ax.pcolormesh(*map(_cell_edges, (x, y)), values, **_colours(values, signed))
     else:

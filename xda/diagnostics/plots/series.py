@@ -27,7 +27,7 @@ def _in_blocks(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, st
     size = -(-len(x) // _POINTS)
     if size <= 1:
         return x, y, ""
-    means = xr.DataArray(y, dims="t").coarsen(t=size, boundary="trim").mean().values  # type: ignore[attr-defined]
+    means = xr.DataArray(y, dims="t").coarsen(t=size, boundary="trim").mean().values
     return x[size // 2 :: size][: len(means)], means, f", in means of {size}"
 
 
@@ -55,14 +55,8 @@ def errors(data: Data, truth: Truth | None, variable: Hashable | None, ax: Axes 
             for (title, style), curve in curves.items():
                 *points, note = _in_blocks(x, curve[subject.name].values)
                 colour, marker = COLOURS.get(name, "C0"), "o" if len(x) < 20 else None
-                ax.plot(
-                    *points,
-                    ls=style,
-                    marker=marker,
-                    lw=1.2,
-                    c=colour,
-                    label=f"{name} {title}".strip(),
-                )
+                label = f"{name} {title}".strip()
+                ax.plot(*points, ls=style, marker=marker, lw=1.2, c=colour, label=label)
         ax.set(xlabel=xlabel, ylabel=subject.label, ylim=(0, None))
         ax.set_title(f"{'Spread' if truth is None else 'Error and spread'}{note}", loc="left")
         _legend(ax)
@@ -72,9 +66,7 @@ def errors(data: Data, truth: Truth | None, variable: Hashable | None, ax: Axes 
 def innovations(data: Data, ax: Axes | None) -> Axes:
     """See `.da.plot.innovations`."""
     run = data if runs.is_run(data) else None
-    table = data["observations"] if run is not None else data
-    table = table.to_dataset() if isinstance(table, xr.DataTree) else table
-    consistency.chi_squared(table, "analysis_cycle")
+    table = consistency.checked_table(runs.table_of(data), "analysis_cycle")
     table = table[
         ["innovation", "predicted_spread", "error_std", "status", "field", "analysis_cycle"]
     ].compute()
@@ -101,10 +93,7 @@ def rank_histogram(
 ) -> Axes:
     """See `.da.plot.rank_histogram`."""
     if truth is None:
-        table = data["observations"] if runs.is_run(data) else data
-        found = consistency.observed_ranks(
-            table.to_dataset() if isinstance(table, xr.DataTree) else table
-        )
+        found = consistency.observed_ranks(runs.table_of(data))
         name = next(iter(found.data_vars), None) if variable is None else variable
         if name not in found.data_vars:
             raise ValueError(f"There are no observations of {name!r} to rank. Give the truth.")
@@ -158,10 +147,8 @@ def ensemble(
         along = time
     else:
         along = subject.along(along, selection)
-    index, part = (
-        subject.cut([along], selection),
-        slice(-_SHOWN_TIMES if along == time else None, None),
-    )
+    index = subject.cut([along], selection)
+    part = slice(-_SHOWN_TIMES if along == time else None, None)
     if obs is None and subject.run is not None:
         obs = subject.run["observations"].to_dataset()
     if obs is not None:

@@ -80,7 +80,7 @@ class Subject:
     def __init__(self, given: Data, variable: Hashable | None, group: str | None = None) -> None:
         self.run = given if runs.is_run(given) else None
         if self.run is not None:
-            self.groups = runs.estimates(given)
+            self.groups = runs.estimates(self.run)
         elif isinstance(given, xr.DataTree):
             self.groups = {str(given.name): runs.without_land(given)}
         else:
@@ -178,7 +178,6 @@ class Subject:
 
     def truth(self, truth: Truth) -> xr.DataArray:
         """The truth for the variable, at its labels."""
-        truth = truth.to_dataset() if isinstance(truth, xr.DataTree) else truth
         found = scores.truth_for(self.data[self.name], truth, self.data)
         if found is None:
             raise ValueError(f"The truth has no {self.name!r}. Choose another variable=.")

@@ -1,7 +1,5 @@
 """The weak-constraint inverse, the ensemble smoother and the EnKF on Lorenz-63 (Evensen 1997)."""
 
-from typing import Any
-
 import numpy as np
 
 from xda.experiments.evensen_lorenz63 import figures
@@ -20,7 +18,7 @@ INVERSE, RESCUED = "weak constraint", "weak constraint from an EnKS"
 EKF, PERFECT_EKF = "EKF", "EKF with no model error"
 SIZES = {"EnKF": (5, 10, 30, 100, 1000), "ES": (500, 1000), "EnKS": (1000,)}
 #: Each title, with the arguments of `estimate`.
-METHODS: dict[str, tuple[str, Any]] = {
+METHODS: dict[str, tuple[str, int | dict[str, object] | None]] = {
     **{f"{name}, N = {n}": (name.lower(), n) for name, sizes in SIZES.items() for n in sizes},
     EKF: ("ekf", {"model_error": DT * Q}),
     PERFECT_EKF: ("ekf", {}),

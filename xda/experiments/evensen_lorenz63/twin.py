@@ -1,7 +1,7 @@
 """The twin experiments A and B, and each method's estimate at every step."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -35,25 +35,24 @@ def simulate(twin: Twin) -> tuple[xr.Dataset, xr.Dataset, xr.Dataset]:
     """The truth, its observations, and the guess at the start."""
     start, every = MODEL.initial_state(rng=0), EVERY[twin.name]
     start["state"].values = np.array(START)
-    truth, rng = (
-        MODEL.run(start, DT * np.arange(60 * twin.end + 1)),
-        np.random.default_rng(twin.seed),
-    )
+    truth = MODEL.run(start, DT * np.arange(60 * twin.end + 1))
+    rng = np.random.default_rng(twin.seed)
     obs = truth.isel(time=slice(every, None, every)).da.observe(error_std=VARIANCE**0.5, rng=rng)
     return truth, obs, start.da.perturb(1, VARIANCE**0.5, rng=rng).isel(member=0)
 
 
-def estimate(twin: Twin, method: str, option: Any = None) -> xr.Dataset:
+def estimate(twin: Twin, method: str, option: int | dict[str, object] | None = None) -> xr.Dataset:
     """The estimate with its spread. `option` is the members, or else a method's keywords."""
     truth, obs, guess = simulate(twin)
     common = {"times": truth["time"].values, "rng": twin.seed, "progress": False}
+    given = option if isinstance(option, dict) else {}
     if method == "inverse":
-        keywords = INVERSE | (option or {})
+        keywords = INVERSE | given
         if keywords.get("first_guess") == "truth":
             keywords["first_guess"] = truth
         run = guess.variational.solve(MODEL, obs, rng=twin.seed, **keywords)
     elif method == "ekf":
-        run = guess.kalman.cycle(MODEL, obs, covariance=VARIANCE, **common, **option)
+        run = guess.kalman.cycle(MODEL, obs, covariance=VARIANCE, **common, **given)
     else:
         ensemble = guess.da.perturb(option, VARIANCE**0.5, rng=twin.seed)
         common |= {"method": "stochastic", "model_error": DT * Q, "keep": "moments"}

@@ -82,7 +82,7 @@ def scores(twin: Twin, states: xr.Dataset | xr.DataTree) -> xr.Dataset:
 def _waves(twin: Twin, **keywords: object) -> xr.DataArray:
     """The imbalance of the ensemble's mean at each step. The members' weather averages out."""
     run = assimilate(twin, keep="moments", keep_steps=True, **keywords)
-    return MODEL.imbalance(run["trajectory"])
+    return MODEL.imbalance(run.children["trajectory"])
 
 
 def run(results: Results, quick: bool) -> None:
@@ -91,7 +91,7 @@ def run(results: Results, quick: bool) -> None:
     truth, _, ensemble = simulate(twin)
     series = {"free": scores(twin, MODEL.run(ensemble, truth["time"].values[::2]))}
     for name, update in UPDATES.items():
-        series[name] = scores(twin, assimilate(twin, update=update)["analysis"])
+        series[name] = scores(twin, assimilate(twin, update=update).children["analysis"])
     for name, found in series.items():
         means = found.isel(time=slice(twin.cycles // 4, None)).mean("time")
         for field, units in (("SST", "K"), ("interfaces", "m")):

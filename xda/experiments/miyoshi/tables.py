@@ -1,6 +1,6 @@
 """The rows of the paper's tables, and those that go beyond them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from tqdm import tqdm
@@ -11,7 +11,7 @@ from xda.experiments.miyoshi.twin import Twin, Twins, median, simulate
 from xda.experiments.results import Results
 
 #: A title, the published RMSE or None, the twin, δ, and the keywords of the run.
-Case = tuple[str, float | None, Twin, float, dict[str, object]]
+Case = tuple[str, float | None, Twin, float, Mapping[str, object]]
 
 #: (RMSE, δ) by sites and hours, for Tables 3.2, 3.3 and 3.5. None is a run that was unstable.
 _FILTERS = {
@@ -43,21 +43,21 @@ _SMOOTHERS = (
         ],
     ),
 )
-#: Table 3.6: the bias, and the RMSE for δ = 0.05, 0.1 and 0.5, and for optimal interpolation.
-_BIASES: list[tuple[dict[str, object], tuple[float, ...]]] = [
-    ({}, (0.18, 0.20, 0.38, 0.65)),
-    ({"amplitude": 0.1, "period": 1}, (0.22, 0.22, 0.39, 0.66)),
-    ({"amplitude": 0.1, "period": 3}, (2.99, 0.57, 0.41, 0.65)),
-    ({"amplitude": 0.1, "period": 5}, (3.37, 1.41, 0.44, 0.66)),
-    ({"amplitude": 0.1, "period": 10}, (4.55, 1.30, 0.46, 0.66)),
-    ({"amplitude": 0.1, "period": 15}, (4.11, 1.78, 0.45, 0.66)),
-    ({"amplitude": 0.1, "period": 30}, (4.17, 3.37, 0.47, 0.65)),
-    ({"constant": 0.01}, (0.30, 0.23, 0.38, 0.65)),
-    ({"constant": 0.1}, (3.69, 3.08, 0.50, 0.66)),
-    ({"constant": 0.2}, (5.35, 4.41, 0.77, 0.67)),
-    ({"constant": 0.5}, (6.44, 5.90, 1.61, 0.74)),
-]
 HALF_YEAR = Twin(days=180, spin_up=150)
+#: Table 3.6: the twin, and the RMSE for δ = 0.05, 0.1 and 0.5, and for optimal interpolation.
+_BIASES: list[tuple[Twin, tuple[float, ...]]] = [
+    (HALF_YEAR, (0.18, 0.20, 0.38, 0.65)),
+    (HALF_YEAR._replace(amplitude=0.1, period=1), (0.22, 0.22, 0.39, 0.66)),
+    (HALF_YEAR._replace(amplitude=0.1, period=3), (2.99, 0.57, 0.41, 0.65)),
+    (HALF_YEAR._replace(amplitude=0.1, period=5), (3.37, 1.41, 0.44, 0.66)),
+    (HALF_YEAR._replace(amplitude=0.1, period=10), (4.55, 1.30, 0.46, 0.66)),
+    (HALF_YEAR._replace(amplitude=0.1, period=15), (4.11, 1.78, 0.45, 0.66)),
+    (HALF_YEAR._replace(amplitude=0.1, period=30), (4.17, 3.37, 0.47, 0.65)),
+    (HALF_YEAR._replace(constant=0.01), (0.30, 0.23, 0.38, 0.65)),
+    (HALF_YEAR._replace(constant=0.1), (3.69, 3.08, 0.50, 0.66)),
+    (HALF_YEAR._replace(constant=0.2), (5.35, 4.41, 0.77, 0.67)),
+    (HALF_YEAR._replace(constant=0.5), (6.44, 5.90, 1.61, 0.74)),
+]
 _LEKF = {"members": 10, "localization": xda.Localization(6, "uniform")}
 
 
@@ -75,8 +75,7 @@ def _published() -> Iterator[Case]:
         for lag, (rmse, delta) in enumerate(lags):
             title = f"Table 3.4: {f'RTS lag {lag}' if lag else 'filter'}, {count} obs"
             yield title, rmse, HALF_YEAR._replace(sites=count), delta, {"lag": lag} if lag else {}
-    for bias, scores in _BIASES:
-        twin = HALF_YEAR._replace(**bias)
+    for twin, scores in _BIASES:
         name = (
             f"b1 = 0.1 over {twin.period:g} days" if twin.amplitude else f"b0 = {twin.constant:g}"
         )
@@ -108,20 +107,10 @@ def _stable() -> Iterator[Case]:
         (40, 0.1, 6, 0.111),
         (20, 0.15, 6, 0.0707),
     ):
-        yield (
-            f"Stable RTS lag {lag}, {count} obs",
-            rmse,
-            HALF_YEAR._replace(sites=count),
-            delta,
-            {"lag": lag},
-        )
-    yield (
-        "Iterated smoother over 6 cycles, 40 obs",
-        None,
-        HALF_YEAR,
-        0.1,
-        {"smoother": "iterated", "lag": 6},
-    )
+        twin = HALF_YEAR._replace(sites=count)
+        yield f"Stable RTS lag {lag}, {count} obs", rmse, twin, delta, {"lag": lag}
+    iterated = {"smoother": "iterated", "lag": 6}
+    yield "Iterated smoother over 6 cycles, 40 obs", None, HALF_YEAR, 0.1, iterated
 
 
 def _ensembles() -> Iterator[Case]:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -73,9 +73,9 @@ def score(twin: Twin, name: str, half_width: float, inflation: float) -> Score:
         run = assimilate(twin, name, half_width, inflation)
     except (ModelFailure, ValueError):  # in the model, or in an analysis of its wreck
         return Score(np.nan, np.nan, np.full(twin.cycles - 1, np.nan))
-    states: Any = run["analysis"].isel(time=slice(-1))
+    states = run.children["analysis"].isel(time=slice(-1))
     if "trajectory" in run:
-        states = run["trajectory"].isel(time=slice(2, None, 2))
+        states = run.children["trajectory"].isel(time=slice(2, None, 2))
     errors = states.da.rmse(truth, dim="x").isel(time=slice(min(SPIN_UP, twin.cycles // 3), None))
     imbalance = (model.imbalance(states) ** 2).sum("member") ** 0.5
     return Score(float(errors["slow"].mean()), float(errors["fast"].mean()), imbalance.values)

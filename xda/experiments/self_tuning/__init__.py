@@ -53,7 +53,7 @@ def _ostia(results: Results, quick: bool) -> None:
 def _ocean(results: Results, twin: ocean.Twin) -> None:
     runs = [ocean.assimilate(twin), ocean.assimilate(twin, localization="auto", inflation="auto")]
     late = {"time": slice(twin.cycles // 4, None), "score": 0}
-    hand, auto = (ocean.scores(twin, run["analysis"]).isel(late).mean() for run in runs)
+    hand, auto = (ocean.scores(twin, r.children["analysis"]).isel(late).mean() for r in runs)
     for field in hand.data_vars:
         results.add(f"Ocean, error of {field}: auto over hand-set", None, auto[field] / hand[field])
     chosen = runs[1]["tuning"].to_dataset().isel(time=-1)

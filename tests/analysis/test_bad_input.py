@@ -14,7 +14,7 @@ BAD_INPUT = (ValueError, TypeError)
     ("keywords", "message"),
     [
         ({"method": "etfk"}, "Did you mean 'etkf'"),
-        ({"method": xda.ETKF}, "an object such as"),
+        ({"method": xda.ETKF}, "not its class"),
         ({"localization": -1}, "above zero"),
         ({"localization": 0}, "localization=None"),
         ({"localization": np.nan}, "above zero"),

@@ -198,9 +198,11 @@ def test_a_full_disk_leaves_the_old_output_whole(output):
 
 def test_a_killed_run_leaves_the_old_output_whole_and_the_next_one_clears_up():
     run(f"mem*.nc {FLAGS} -o post.zarr")
-    Path("slow.py").write_text("import time\ndef wait(members, obs):\n    time.sleep(60)\n")
+    Path("slow.py").write_text(
+        "import time, xda\nclass Wait(xda.Method):\n    weights = lambda *_: time.sleep(60)\n"
+    )
     before = snapshot()
-    arguments = f"mem*.nc {FLAGS} --operator slow:wait -o post.zarr --overwrite"
+    arguments = f"mem*.nc {FLAGS} --method slow:Wait -o post.zarr --overwrite"
     with start(arguments, env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}) as process:
         while not list(Path().glob(".*/*/ssh/zarr.json")) and process.poll() is None:
             time.sleep(0.05)

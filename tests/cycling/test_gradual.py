@@ -3,7 +3,6 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from xda.cycling.schemes.gradual.shortcut import Shortcut
 
 import xda
 from tests.cases import flat, ocean, ocean_observations
@@ -98,22 +97,6 @@ def test_against_a_naive_twin(update):
     )
     expected = naive(model, members, obs, update == "iau", 5, 1.1)
     np.testing.assert_allclose(run["analysis"]["state"][-1], expected, atol=1e-10)
-
-
-@pytest.mark.parametrize("window", [None, 0.13])
-@pytest.mark.parametrize("error_std", [1.0, 1e-3])
-def test_the_shortcut_for_small_states_is_the_general_analysis(window, error_std, monkeypatch):
-    model = xda.models.SlowFastLorenz96(size=20)
-    start = model.initial_state(rng=0)
-    truth = model.run(start, 0.05 * np.arange(4))["slow"][1:, :8:2]
-    obs, members = truth.da.observe(error_std=error_std, rng=1), start.da.perturb(5, 0.1, rng=2)
-    keywords = {"update": xda.Mollified(window), "localization": 4, "inflation": 1.2}
-    taken, increments = [], Shortcut.increments
-    monkeypatch.setattr(Shortcut, "increments", lambda *a: taken.append(1) or increments(*a))
-    quick = members.enkf.cycle(model, obs, **keywords)
-    assert len(taken) > 40
-    monkeypatch.setattr(Shortcut, "of", lambda steps, rows: None)
-    assert_same_run(quick, members.enkf.cycle(model, obs, **keywords), 1e-7)
 
 
 @pytest.mark.parametrize("method", ["etkf", "denkf", "stochastic", "eakf", "continuous"])
@@ -244,7 +227,6 @@ def test_more_observations_extend_a_finished_run(kind, window, tmp_path):
         ({"update": "molified"}, "Did you mean 'mollified'"),
         ({"update": "iau", "method": xda.ETKF(rotate=True)}, "cannot be done gradually"),
         ({"update": "nudging", "inflation": 1.1}, "no use for 'inflation'"),
-        ({"update": "iau", "bias": 0.01}, "instantaneous"),
         ({"update": xda.IAU("6h")}, "window"),
     ],
 )

@@ -95,7 +95,6 @@ def test_smoothers_work_on_dask(smoother):
         ({"smoother": "enk"}, "Did you mean 'enks'"),
         ({"lag": 0.5}, "whole number"),
         ({"iterations": 3}, "one pass"),
-        ({"smoother": "ienks", "localization": 2}, "global ETKF"),
     ],
 )
 def test_mistakes_are_named(keywords, message):

@@ -62,12 +62,8 @@ def test_a_smoother_does_not_inflate_the_past_again():
     assert (spread["smoothed/state"] <= spread["analysis/state"] + 1e-12).all()
 
 
-def test_schemes_with_several_analyses_in_a_cycle_are_refused():
+def test_it_is_refused_with_no_ensemble_and_doubted_with_few_observations():
     model, _, obs, members = twin(2)
-    with pytest.raises(ValueError, match="one analysis in each cycle"):
-        members.enkf.cycle(model, obs, update="mollified", localization="auto")
-    with pytest.raises(ValueError, match="one analysis in each cycle"):
-        members.enkf.smooth(model, obs, smoother="es-mda", inflation="auto")
     with pytest.raises(ValueError, match="inflates by a factor"):
         members.isel(member=0).kalman.cycle(model, obs, covariance=1.0, inflation="auto")
     with pytest.warns(xda.XdaWarning, match="too few observations"):

@@ -16,7 +16,6 @@ from xda.grids.fields import Mask
 from xda.grids.state import Labelled, State
 from xda.grids.times import Duration
 from xda.kernels.random import Seed
-from xda.obs_tools.innovations import innovations
 from xda.obs_tools.simulate import Errors, observe
 from xda.obs_tools.superobs import superob, thin
 from xda.observing.operators import Operators
@@ -71,6 +70,8 @@ class DaAccessor(Impact):
         >>> seen["innovation"].values, seen["status"].values
         (array([ 1., nan]), array(['used', 'outside'], dtype=object))
         """
+        from xda.obs_tools.innovations import innovations
+
         settings = Settings.parse(
             localization=localization,
             inflation=inflation,
@@ -125,6 +126,7 @@ class DaAccessor(Impact):
         >>> truth.da.observe(error_std=0.001, x=[0.5, 1.5], rng=0)["value"].values.round(1)
         array([ 5., 15.])
         """
+
         return observe(
             self._data,
             at,

@@ -212,7 +212,7 @@ class Run:
         if solution.is_empty:
             return np.zeros(len(mean))
         if solution.footprints is None and solution.transform and self.batch.follows_weights:
-            return anomalies @ solution.transform.mean_weights()  # type: ignore[no-any-return]
+            return anomalies @ solution.transform.mean_weights()
         shifts, first = [np.zeros(0)], cycles[0].rows.start
         for cycle, prior, after in zip(cycles, priors, analyses, strict=True):
             if not len(rows := cycle.rows):

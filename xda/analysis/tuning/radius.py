@@ -137,7 +137,7 @@ def extent_of(points: np.ndarray) -> float:
 def _deviance(pooled: np.ndarray) -> np.ndarray:
     """−2 ln likelihood above its least, and infinite for a candidate that was never tried."""
     total = np.where(pooled[_WEIGHT] > 0, np.cumsum(pooled[_RISE]), np.inf)
-    return total - total.min()  # type: ignore[no-any-return]
+    return total - total.min()
 
 
 def _plausible(pooled: np.ndarray) -> tuple[int, int]:

@@ -52,7 +52,7 @@ class Span(NamedTuple):
         nodes = np.linspace(self.start, self.stop, (steps or _USUAL_STEPS) + 1)
         nodes = np.rint(nodes) if stepped else nodes
         near = abs(nodes - self.centre) <= _ROUND_OFF * self.half
-        return np.unique([self.start, *nodes[~near], self.centre, self.stop]).tolist()  # type: ignore[no-any-return]
+        return np.unique([self.start, *nodes[~near], self.centre, self.stop]).tolist()
 
     def shares(self, nodes: list[float], centres: np.ndarray, shape: str) -> np.ndarray:
         """(nodes, centres), with each column summing to one however the window is cut."""

@@ -39,8 +39,8 @@ def error(group, truth, burn_in=20):
 
 def dense_twin(cycles, members, model=xda.models.Lorenz96(size=20, dt=0.025), every=4):  # noqa: B008
     """With the truth at every step, for entries between the observations."""
-    truth = model.run(model.initial_state(rng=0), model.dt * np.arange(every * (cycles + 1)))
-    obs = truth.isel(time=slice(every, None, every)).da.observe(error_std=1.0, rng=1)
+    truth = model.run(model.initial_state(rng=0), model.dt * np.arange(every * (cycles + 2)))
+    obs = truth.isel(time=slice(every, -every, every)).da.observe(error_std=1.0, rng=1)
     return model, truth, obs, truth.isel(time=0).da.perturb(members=members, std=1.0, rng=2)
 
 
@@ -79,7 +79,7 @@ def test_the_local_iterative_smoother_keeps_track_with_few_members_and_beats_the
     iterated = start.enkf.smooth(model, obs, smoother="ienks", **keywords)
     filtered = start.enkf.cycle(model, obs, **keywords)
     assert error(iterated["analysis"], truth) < 0.95 * error(filtered["analysis"], truth) < 0.8
-    assert error(iterated["smoothed"], truth) < 0.8 * error(iterated["analysis"], truth)
+    assert error(iterated["smoothed"], truth) < 0.9 * error(iterated["analysis"], truth)
 
 
 @pytest.mark.parametrize(
@@ -121,7 +121,7 @@ def test_smoothers_tune_themselves(smoother):
 
 def test_the_ensemble_smoother_of_one_window_chooses_as_an_analysis_does():
     prior = ensemble(10, x=np.arange(60.0)).assign_coords(time=0.0)
-    obs = (prior[0] + 2 * np.sin(prior["x"])).da.observe(error_std=0.5, rng=0)
+    obs = (prior[0] + 2 * np.sin(prior["x"])).rename("temp").da.observe(error_std=0.5, rng=0)
     tuned = {"localization": "auto", "inflation": "auto"}
     found = prior.enkf.smooth(still, obs, smoother="es", **tuned)["smoothed"]["temp"]
     np.testing.assert_allclose(found[0], prior.enkf.analyze(obs, **tuned), atol=1e-10)

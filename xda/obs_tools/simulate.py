@@ -11,7 +11,6 @@ from xda.grids.fields import Mask, check_mask, parse_names, real_cells, require_
 from xda.grids.state import Labelled, State
 from xda.kernels.random import Seed, Streams
 from xda.messages import listing
-from xda.obs_tools.innovations import innovations
 from xda.observing.build import Columns, assemble, from_grid
 from xda.observing.operators import Operators
 from xda.observing.table import RESULTS, Table
@@ -67,6 +66,8 @@ def observe(
             raise ValueError(f"count is {count!r}. Give a whole number from 0 to {total}.")
         table = table.isel(obs=np.sort(generator.choice(total, count, replace=False)))
     if at is not None or position:
+        from xda.obs_tools.innovations import innovations
+
         settings = Settings.parse(operator=operator, mask=mask, rng=0)
         blank = table.assign(value=("obs", np.zeros(table.sizes["obs"])))
         seen = innovations(truth, blank, settings).compute()

@@ -20,6 +20,9 @@ from xda.kernels.ensemble.transforms import Whitened
 _SAMPLE = 1024
 #: Candidates are tried out to the first whose −2 ln likelihood is this far above the best's.
 _IMPLAUSIBLE = 8.0
+#: What a step away from the most tried candidates adds to −2 ln likelihood, if it was never
+#: measured. On Lorenz-96, this comes closest to trying every candidate in every cycle.
+_UNMEASURED = 16.0
 #: A first search goes on at least until about this many observations are in reach of each.
 _CROWD = 100
 #: Evidence is kept for about this many cycles, or places, whichever comes first.
@@ -135,8 +138,18 @@ def extent_of(points: np.ndarray) -> float:
 
 
 def _deviance(pooled: np.ndarray) -> np.ndarray:
-    """−2 ln likelihood above its least, and infinite for a candidate that was never tried."""
-    total = np.where(pooled[_WEIGHT] > 0, np.cumsum(pooled[_RISE]), np.inf)
+    """−2 ln likelihood above its least, and infinite for a candidate that was never tried.
+
+    A rise gathers nothing in the cycles that skip it, which are those in which it is implausible.
+    To count them as ties would leave all the far candidates level with the nearest, so that a few
+    lucky cycles could make any of them the best. Each rise is thus charged for the share of the
+    evidence that it missed. Its own mean cannot stand in, as that may rest on a single cycle.
+    """
+    weight = pooled[_RISE_WEIGHT, 1:]
+    missed = 1 - weight / max(weight.max(), 1e-300)
+    outwards = np.sign(np.arange(len(weight)) - weight.argmax())
+    rises = np.append(0, pooled[_RISE, 1:] + _UNMEASURED * missed * outwards)
+    total = np.where(pooled[_WEIGHT] > 0, np.cumsum(rises), np.inf)
     return total - total.min()
 
 

@@ -221,12 +221,14 @@ class Inflation(NamedTuple):
     @property
     def relaxations(self) -> tuple[AfterAnalysis, ...]:
         """The steps that go back towards the prior, and so belong after a whole analysis."""
-        return tuple(step for step in self.steps if isinstance(step, RTPS | RTPP))
+        return self.steps and tuple(step for step in self.steps if isinstance(step, RTPS | RTPP))
 
     def portion(self, share: float) -> "Inflation":
         """What goes with a `share` of an analysis: all but the relaxations."""
-        steps = (step._portion(share) for step in self.steps if not isinstance(step, RTPS | RTPP))
-        return Inflation(self.factor**share, tuple(steps) if self.steps else ())
+        steps = self.steps and tuple(
+            step._portion(share) for step in self.steps if step not in self.relaxations
+        )
+        return Inflation(self.factor**share, steps)
 
     @property
     def posterior_factor(self) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.methods import Method, StochasticEnKF
-from xda.kernels.ensemble.neighbours import GROUP, fill_groups, weighted_sums
+from xda.kernels.ensemble.neighbours import GROUP, fill_groups, largest_trace
 from xda.kernels.ensemble.transforms import Whitened
 
 #: With more observations than this, those near each group of targets are looked up first.
@@ -40,9 +40,9 @@ def update_at(
             times = footprints.time[own] if time is None else np.array([time])
             horizontal = near.horizontal(points, everywhere, apart)
             neighbours = near.at_level(horizontal, footprints.depth[own], times)
-            trace = weighted_sums(*neighbours, np.vecdot(seen.predicted, seen.predicted)).max()
+            trace = largest_trace(tuple(neighbours), seen.predicted)
             tile, count = np.ascontiguousarray(anomalies(own)), min(step, len(part) - first)
-            method._update(tile, neighbours, seen, float(trace))
+            method._update(tile, neighbours, seen, trace)
             yield own[:count], tile[..., :count]
 
 

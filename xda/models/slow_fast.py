@@ -132,9 +132,8 @@ def _advance(
     like, result = arrays["slow"], dict(arrays)
     usual = axis == 1 == like.ndim - 1 and like.dtype == float
     rows = [arrays[name] if usual else _as_rows(arrays[name], axis) for name in _FIELDS]
-    moved = dict(
-        zip(_FIELDS, kernels.dynamics.slow_fast.advance(constants, *rows, steps), strict=True)
-    )
+    fields = kernels.dynamics.slow_fast.advance(constants, *rows, steps)
+    moved = {name: fields[number] for number, name in enumerate(_FIELDS)}
     if "blend" in arrays:
         moved["blend"] = (moved["slow"] + moved["fast"]) / 2
     for name, values in moved.items():

@@ -15,7 +15,6 @@ from xda.grids.soundings import strides_of
 from xda.grids.state import Labelled, State
 from xda.grids.times import Clock, Duration, is_dated
 from xda.keywords import is_number
-from xda.obs_tools.innovations import innovations
 from xda.observing.network import place
 from xda.observing.positions import Positions
 from xda.observing.profiles import ProfileStencil
@@ -45,6 +44,8 @@ def _sort(
     if (member := State(data).geometry.member) is not None:
         data = data.isel({member: 0}, drop=True)
     state = State(data)
+    from xda.obs_tools.innovations import innovations
+
     seen = innovations(data, obs, Settings.parse(mask=mask, rng=0)).compute()
     seen = seen.isel(obs=seen["status"].values == "used")
     table = Table(seen.drop_vars(RESULTS, errors="ignore"))

@@ -109,4 +109,4 @@ class Stencil:
         predicted, lost, holes = kernels.interpolation.sampling.interpolate(
             values, cells, real, self.corner_weight, self.term_weight
         )
-        return [Sample(predicted, _REASONS[lost], holes)] * (members // len(values))
+        return [Sample(predicted, _REASONS.take(lost), holes)] * (members // len(values))

@@ -105,9 +105,9 @@ class Continuous(BuiltIn):
             anomalies.append(predicted)
             increments.append(delta)
             if (left := left - length) < 1e-9:
-                return Whitened(
-                    np.concatenate(anomalies, 1), innovation, np.concatenate(increments, 1)
-                )
+                if number:
+                    predicted, delta = np.concatenate(anomalies, 1), np.concatenate(increments, 1)
+                return Whitened(predicted, innovation, delta)
             predicted = after
         raise ValueError(
             "The continuous analysis does not settle, since the tapered covariance is not "

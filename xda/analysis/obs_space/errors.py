@@ -21,7 +21,7 @@ def whiten(
         mean, anomalies, value, error_std = (a[used] for a in (mean, anomalies, value, error_std))
         weight = weight[used] if isinstance(weight, np.ndarray) else weight
     if isinstance(weight, np.ndarray) or weight != 1:
-        error_std = error_std / np.sqrt(weight)
+        error_std = error_std / weight**0.5
     standardise = kernels.interpolation.sampling.standardise
     anomalies, innovation, finite = standardise(anomalies, mean, value, error_std)
     if not finite:

@@ -10,7 +10,13 @@ from xda.analysis.localization.stride import Lattice
 from xda.analysis.solution import Solution
 from xda.analysis.update.groups import Group, Level
 from xda.kernels.ensemble.blend import apply_blended
-from xda.kernels.ensemble.neighbours import GROUP, Neighbours, fill_groups, weighted_sums
+from xda.kernels.ensemble.neighbours import (
+    GROUP,
+    Neighbours,
+    fill_groups,
+    largest_trace,
+    weighted_sums,
+)
 
 #: Single precision loses up to trace · 10⁻⁷ of the spread, so larger traces get double.
 SINGLE_PRECISION_TRACE = 1e3
@@ -113,13 +119,12 @@ class LocalSolver:
         self.reach = reaches(solution, columns)
         obs = self.reach.obs
         self.whitened = solution.whitened if obs is None else solution.whitened.take(obs)
-        self.strength = np.vecdot(self.whitened.predicted, self.whitened.predicted)
 
     def solve(self, level: Level) -> Weights | None:
         if (found := self.reach.weights(level)) is None:
             return None
         neighbours, reached = found
-        trace = float(np.maximum.reduce(weighted_sums(*neighbours, self.strength)))
+        trace = largest_trace(tuple(neighbours), self.whitened.predicted)
         apply = partial(
             self.method._update, neighbours=neighbours, whitened=self.whitened, trace=trace
         )

@@ -88,7 +88,7 @@ class Updater:
             priors = [Block(t, a, region) for t, a in zip(group.targets, reference, strict=True)]
         if not is_empty:
             tiles = self.all_tiles if region is self.whole else list(self._tiles(region))
-            if all(np.count_nonzero(block.real) < block.real.size for block in blocks):
+            if np.count_nonzero(blocks[0].real) < blocks[0].real.size:
                 real = np.any([block.real.any(axis=0) for block in blocks], axis=0)
                 tiles = [tile for found in tiles if len(tile := found[real[found]])]
             run_each(partial(self._update_tile, blocks, priors, region, solution), tiles, threads)
@@ -184,7 +184,7 @@ class Updater:
 
 def _gather(blocks: list[Block], level: Level, columns: np.ndarray, least: type) -> np.ndarray:
     """The anomalies (rows, N, columns) of a level, in at `least` some precision."""
-    double = any(blocks[number].values.itemsize == 8 for number, _, _ in level.parts)
+    double = 8 in [blocks[number].values.itemsize for number, _, _ in level.parts]
     shape = level.parts[-1][2].stop, len(blocks[0].values), len(columns)
     anomalies: np.ndarray = np.empty(shape, np.float64 if double else least)
     for number, rows, part in level.parts:

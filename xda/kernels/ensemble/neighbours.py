@@ -34,7 +34,7 @@ Parts = tuple[np.ndarray, ...]
 
 def fill_groups(columns: np.ndarray) -> np.ndarray:
     """Repeat the last entry until the length is a multiple of GROUP."""
-    return np.concatenate([columns, columns[-1:].repeat(-len(columns) % GROUP, 0)])
+    return columns.take(np.arange(len(columns) + -len(columns) % GROUP), 0, mode="clip")
 
 
 @kernel
@@ -110,6 +110,19 @@ def weighted_sums(
             for lane in range(weight.shape[1]):
                 total[g, lane] += weight[k, lane] * value
     return total.ravel()
+
+
+@kernel
+def largest_trace(neighbours: Parts, predicted: np.ndarray) -> float:
+    """The largest tr SᵀWS of any column."""
+    strength = np.zeros(len(predicted))
+    for o in range(len(predicted)):
+        for value in predicted[o]:
+            strength[o] += value * value
+    largest = 0.0
+    for trace in weighted_sums(neighbours[0], neighbours[1], neighbours[2], strength):
+        largest = max(largest, trace)
+    return largest
 
 
 @kernel

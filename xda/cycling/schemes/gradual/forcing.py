@@ -1,6 +1,7 @@
 """Updates that work out their increments anew at each time, from the ensemble as it is then."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,22 @@ from xda.observing.network import Prediction
 from xda.observing.status import Status, flag
 
 
+class Shares(NamedTuple):
+    """What the rows of some consecutive `windows` get at one time.
+
+    Attributes
+    ----------
+    each
+        The share of each row, or one for all.
+    total
+        The sum of the windows' mean shares.
+    """
+
+    windows: list[Window]
+    each: np.ndarray | float
+    total: float
+
+
 class Forcing(GradualUpdate):
     """Each observation acts around its own time. What it predicted there is recorded.
 
@@ -21,9 +38,9 @@ class Forcing(GradualUpdate):
     """
 
     def analysed(
-        self, step: Step, prior: Prior, shares: list[np.ndarray], outliers: np.ndarray | None
+        self, step: Step, prior: Prior, shares: Shares, outliers: np.ndarray | None
     ) -> Arrays:
-        """The members after one portion. Each window of the step's rows has `shares` for them."""
+        """The members after one portion."""
         raise NotImplementedError
 
     def begin(self, window: Window, cycle: Cycle) -> None:
@@ -49,34 +66,40 @@ class Forcing(GradualUpdate):
         self.run.cover(rows)
         return self.run.batch.step(rows, self.run.batch.updated_or_seen)
 
-    def visit(self, active: list[Window], stop: float) -> None:
-        run, tick = self.run, self.now.tick
-        spanned = self.open[self.open.index(active[0]) : self.open.index(active[-1]) + 1]
-        rows = range(spanned[0].rows.start, spanned[-1].rows.stop)
-        shares = [
-            w.extras["shares"][w.nodes[tick]][w.extras["which"]]
-            if w in active
-            else np.zeros(len(w.rows))
-            for w in spanned
+    def _shares(self, nodes: dict[Window, int]) -> Shares:
+        if len(nodes) == 1:
+            ((window, node),) = nodes.items()
+            if window.extras["shares"].shape[1] == 1:
+                share = window.extras["shares"].item(node)
+                return Shares([window], share, share)
+        places = [self.open.index(window) for window in nodes]
+        windows = self.open[places[0] : places[-1] + 1]
+        parts = [
+            w.extras["shares"][nodes[w]][w.extras["which"]] if w in nodes else np.zeros(len(w.rows))
+            for w in windows
         ]
-        due = [(w, w.extras["nearest"] == w.nodes[tick]) for w in active]
-        due = [(window, chosen) for window, chosen in due if np.count_nonzero(chosen)]
-        acts = any(map(np.count_nonzero, shares))
-        if not (acts or due):
+        return Shares(windows, np.concatenate(parts), sum(p.mean() for p in parts if len(p)))
+
+    def visit(self, nodes: dict[Window, int], stop: float) -> None:
+        run, tick, shares = self.run, self.now.tick, self._shares(nodes)
+        due = [window for window, node in nodes.items() if node in window.observed]
+        if not (shares.total or due):
             return
+        rows = range(shares.windows[0].rows.start, shares.windows[-1].rows.stop)
         step, sums = self.step(rows), self.open[0].increments
         before = self.arrays
         if step.held and sums:
             held = run.batch.only(step.held).updaters
             before = run.backend.edit(partial(edits.combine, 1.0), held, before, sums)
         prior = Prior(before, self.now)
-        outliers = self._outliers(step, prior, spanned, shares)
-        for window, chosen in due:
+        outliers = self._outliers(step, prior, shares)
+        for window in due:
+            chosen = window.extras["nearest"] == nodes[window]
             values, status, _ = unless(outliers, run.backend.predict(prior, step.predictor, 1.0))
             at = np.flatnonzero(chosen) + window.rows.start - rows.start
             window.extras["predicted"][chosen] = values[at]
             window.extras["status"][chosen] = status[at]
-        if not acts or (after := self.analysed(step, prior, shares, outliers)) is before:
+        if not shares.total or (after := self.analysed(step, prior, shares, outliers)) is before:
             return
         # Added before the model's step, the increments would set off far larger waves.
         self.move(stop)
@@ -84,7 +107,7 @@ class Forcing(GradualUpdate):
             self.arrays = step.restored(after, self.arrays)
         else:
             self.arrays = run.edit(partial(edits.add, 1.0, True), self.arrays, after, before)
-        if step.held or step.whole.inflation.relaxations or run.bias is not None:
+        if step.held or run.bias is not None or step.whole.inflation.relaxations:
             self._sum_up(after, before)
 
     def _sum_up(self, after: Arrays, before: Arrays) -> None:
@@ -95,18 +118,16 @@ class Forcing(GradualUpdate):
             added = edit(partial(edits.combine, 1.0), step.updaters, added, sums)
         self.open[0].increments = {name: added[name] for name in step.updated + step.held}
 
-    def _outliers(
-        self, step: Step, prior: Prior, spanned: list[Window], shares: list[np.ndarray]
-    ) -> np.ndarray | None:
+    def _outliers(self, step: Step, prior: Prior, shares: Shares) -> np.ndarray | None:
         """Each observation is judged once, since its own portions would sway a later verdict."""
         if (screen := step.observation_pass.screen).outliers is None:
             return None
-        verdicts = np.concatenate([window.extras["outlier"] for window in spanned])
-        if (new := (verdicts < 0) & (np.concatenate(shares) > 0)).any():
+        verdicts = np.concatenate([window.extras["outlier"] for window in shares.windows])
+        if (new := (verdicts < 0) & (shares.each > 0)).any():
             seen = self.run.backend.predict(prior, step.predictor, step.whole.inflation.factor)
             verdicts[new] = screen(seen).status[new] == Status.OUTLIER
-            parts = np.split(verdicts, np.cumsum(list(map(len, shares)))[:-1])
-            for window, part in zip(spanned, parts, strict=True):
+            parts = np.split(verdicts, np.cumsum([len(w.rows) for w in shares.windows])[:-1])
+            for window, part in zip(shares.windows, parts, strict=True):
                 window.extras["outlier"] = part
         return verdicts > 0
 

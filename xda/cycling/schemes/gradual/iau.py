@@ -1,5 +1,6 @@
 """The incremental analysis update."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -19,10 +20,10 @@ class IncrementalUpdate(GradualUpdate):
 
     def _add(self, arrays: Arrays, window: Window, first: int, stop: int | None = None) -> Arrays:
         """With the shares of the nodes from number `first` on, up to `stop`."""
-        shares = window.extras["shares"]
-        if not ((share := float(shares[first:stop].sum())) and window.increments):
+        shares = window.extras["shares"].tolist()
+        if not ((share := math.fsum(shares[first:stop])) and window.increments):
             return arrays
-        last = stop is None or not np.count_nonzero(shares[stop:])
+        last = stop is None or not any(shares[stop:])
         return self.run.edit(partial(edits.add, share, last), arrays, window.increments)
 
     def _add_the_rest(self, arrays: Arrays, window: Window) -> Arrays:
@@ -54,9 +55,8 @@ class IncrementalUpdate(GradualUpdate):
             arrays = self._add_the_rest(arrays, earlier)
         return arrays, now
 
-    def visit(self, active: list[Window], stop: float) -> None:
-        for window in active:
-            number = window.nodes[self.now.tick]
+    def visit(self, nodes: dict[Window, int], stop: float) -> None:
+        for window, number in nodes.items():
             self.arrays = self._add(self.arrays, window, number, number + 1)
 
     def informed(self) -> Arrays:

@@ -10,7 +10,7 @@ from xda.analysis.methods.base import Idle
 from xda.analysis.portion import Portion
 from xda.analysis.step import Step
 from xda.analysis.update import edits
-from xda.cycling.schemes.gradual.forcing import Forcing, unless
+from xda.cycling.schemes.gradual.forcing import Forcing, Shares, unless
 from xda.cycling.schemes.gradual.windows import Window
 from xda.forecasting.frame import Arrays
 from xda.kernels.random import Streams
@@ -24,15 +24,13 @@ class MollifiedUpdate(Forcing):
     """
 
     def analysed(
-        self, step: Step, prior: Prior, shares: list[np.ndarray], outliers: np.ndarray | None
+        self, step: Step, prior: Prior, shares: Shares, outliers: np.ndarray | None
     ) -> Arrays:
         backend, (method, inflation, streams) = self.run.backend, step.whole[:3]
-        if inflation.factor != 1 or inflation.steps:
-            inflation = inflation.portion(sum(float(own.sum()) / (len(own) or 1) for own in shares))
-        weight = shares[0] if len(shares) == 1 else np.concatenate(shares)
+        inflation = inflation.portion(shares.total)
         streams = Streams(streams.seed, self.number, self.visits)
         prediction = unless(outliers, backend.predict(prior, step.predictor, inflation.factor))
-        portion = Portion(method, inflation, streams, weight, judged=True)
+        portion = Portion(method, inflation, streams, shares.each, judged=True)
         after, solution = step(backend, prior, portion, prediction)
         if self.lagged is not None:
             self.lagged.update(solution)

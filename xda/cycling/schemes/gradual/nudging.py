@@ -14,7 +14,7 @@ from xda.analysis.methods.base import BuiltIn
 from xda.analysis.portion import Portion
 from xda.analysis.step import Step
 from xda.analysis.update import edits
-from xda.cycling.schemes.gradual.forcing import Forcing, unless
+from xda.cycling.schemes.gradual.forcing import Forcing, Shares, unless
 from xda.cycling.schemes.gradual.options import Nudging
 from xda.forecasting.frame import Arrays
 from xda.kernels.ensemble.transforms import Whitened
@@ -46,11 +46,12 @@ class NudgingUpdate(Forcing):
     options: Nudging
 
     def analysed(
-        self, step: Step, prior: Prior, shares: list[np.ndarray], outliers: np.ndarray | None
+        self, step: Step, prior: Prior, shares: Shares, outliers: np.ndarray | None
     ) -> Arrays:
         prediction = unless(outliers, self.run.backend.predict(prior, step.predictor, 1.0))
-        share, network = np.concatenate(shares), step.predictor.network
-        owner = np.repeat(np.arange(len(shares)), list(map(len, shares)))
+        sizes, network = [len(window.rows) for window in shares.windows], step.predictor.network
+        owner = np.repeat(np.arange(len(sizes)), sizes)
+        share = np.broadcast_to(shares.each, len(owner))
         for name in dict.fromkeys(stencil.name for stencil in network.stencils):
             stencils = [stencil for stencil in network.stencils if stencil.name == name]
             rate = np.zeros(len(share))

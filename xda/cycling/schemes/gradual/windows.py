@@ -1,6 +1,6 @@
 """Going along time through the windows, which all gradual updates share."""
 
-from itertools import islice
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -25,6 +25,11 @@ class Window:
         #: Whatever the update keeps for it: a set of members' arrays, and plain arrays.
         self.increments: Arrays = {}
         self.extras: dict[str, np.ndarray] = {}
+
+    @cached_property
+    def observed(self) -> set[int]:
+        """The numbers of the nodes that are the nearest to some row."""
+        return set(self.extras["nearest"].tolist())
 
 
 class GradualUpdate:
@@ -66,8 +71,8 @@ class GradualUpdate:
         """Called at the start of a window."""
         raise NotImplementedError
 
-    def visit(self, active: list[Window], stop: float) -> None:
-        """Update the ensemble at a node of the `active` windows, and go on to the time `stop`."""
+    def visit(self, nodes: dict[Window, int], stop: float) -> None:
+        """Update the ensemble at some windows' `nodes`, and perhaps go on to the time `stop`."""
         raise NotImplementedError
 
     def end(self, window: Window) -> None:
@@ -97,17 +102,16 @@ class GradualUpdate:
     def go_to(self, goal: float) -> None:
         """Take every node before `goal`, and close the windows that end by then."""
         while self.open:
-            tick = min(next(iter(window.nodes)) for window in self.open)
+            tick = min([next(iter(window.nodes)) for window in self.open])
             ending = [window for window in self.open if window.span.stop == tick]
             if tick > goal or (tick == goal and not ending):
                 break
             self.move(tick)
             active = ending or [window for window in self.open if tick in window.nodes]
-            ahead = (t for window in self.open for t in islice(window.nodes, 2) if t > tick)
-            self.visit(active, tick if ending else min(goal, *ahead))
+            numbers = {window: window.nodes.pop(tick) for window in active}
+            stop = tick if ending else min(goal, *[next(iter(w.nodes)) for w in self.open])
+            self.visit(numbers, stop)
             self.visits += 1
-            for window in active:
-                del window.nodes[tick]
             for window in ending:
                 self._close(window, self.instant(tick))
         self.move(goal)

@@ -1,27 +1,36 @@
 """The ensemble weights that an analysis gives where its observations are."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from xda.analysis.sites import update_at
 from xda.analysis.solution import Solution
+from xda.kernels.ensemble.transforms import centring_matrix
 from xda.observing.status import Status
 
 
-def weights_at_sites(solution: Solution, time: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Some of the used rows at a time, and their weights (rows, N, N) for a state at `time`.
+class SiteWeights(NamedTuple):
+    """For some `rows`, members become their mean + (`move` + `contraction`) @ their anomalies.
 
-    They are as in `Method.weights`. A global analysis has one matrix (N, N) for all rows.
+    Those are (rows, N) and (rows, N, N) or, in a global analysis, (N,) and (N, N).
     """
+
+    rows: np.ndarray
+    move: np.ndarray
+    contraction: np.ndarray
+
+
+def weights_at_sites(solution: Solution, time: float) -> Iterator[SiteWeights]:
+    """Those of the used rows, some at a time, for a state at `time`."""
     whitened, footprints = solution.whitened, solution.footprints
-    rows = np.flatnonzero(solution.screened.status == Status.USED)
-    if whitened is None:
-        return
-    centring = np.eye(members := solution.screened.anomalies.shape[1]) - 1 / members
-    if footprints is None:
-        assert solution.transform is not None
-        yield rows, solution.transform.matrix() @ centring
+    (rows,) = (solution.screened.status == Status.USED.value).nonzero()
+    centring = centring_matrix(solution.screened.anomalies.shape[1])
+    if footprints is None and (transform := solution.transform) is not None:
+        change = centring.dot(transform.spread.dot(transform.basis.T)).dot(centring)
+        yield SiteWeights(rows, centring.dot(transform.mean_weights()), centring + change)
+    if footprints is None or whitened is None:
         return
 
     def anomalies(own: np.ndarray) -> np.ndarray:
@@ -29,4 +38,5 @@ def weights_at_sites(solution: Solution, time: float) -> Iterator[tuple[np.ndarr
 
     order = footprints.metric.tree(footprints.points).indices
     for own, tile in update_at(order, anomalies, solution.method, whitened, footprints, time=time):
-        yield rows[own], tile.transpose(2, 1, 0)
+        weights = tile.transpose(2, 1, 0)
+        yield SiteWeights(rows[own], weights.mean(axis=1), centring @ weights)

@@ -99,6 +99,7 @@ class Forecaster:
         self.timeline = Timeline(frame.time, frame.origin, getattr(model, "dt", None))
         self._takes_rng = takes_rng(model)
         self._step = model._array_step(frame) if isinstance(model, ArrayModel) else None
+        self._own_tangent = own_method(model, "tangent")
         self._members_differ = getattr(model, "_members_differ", False)
         self._sampler: Sampler | None = None
         self._time_scale: float | None = None
@@ -177,13 +178,13 @@ class Forecaster:
     @property
     def has_tangent(self) -> bool:
         """Whether the model offers its tangent-linear step."""
-        return self._tangent_step is not None or own_method(self.model, "tangent") is not None
+        return self._tangent_step is not None or self._own_tangent is not None
 
     def advance_tangent(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
         """Advance the first member, and the others as small perturbations of it."""
         if leg.stop.tick == leg.start.tick:
             return arrays
-        if (tangent := own_method(self.model, "tangent")) is None:
+        if (tangent := self._own_tangent) is None:
             assert self._tangent_step is not None
             moved = self._tangent_step(arrays, leg.start.code, int(leg.stop.tick - leg.start.tick))
             return self._checked(arrays, moved, members, leg)

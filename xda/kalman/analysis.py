@@ -22,7 +22,6 @@ from xda.kalman.vector import BASE, OFFSET, ROOT, Vector
 from xda.kernels.covariance.roots import Link, condition
 from xda.observing.network import Prediction
 from xda.observing.operators import warn_of_idle
-from xda.observing.status import Status
 from xda.observing.table import Table
 from xda.perturbing.sampling import Amount
 
@@ -97,7 +96,7 @@ class Analyst:
             analysed, basis = vector.reduced(analysed)
         link = _link(weights[: vector.rank], shrink[: vector.rank], basis) if linked else None
         mean = free = mean + root @ weights
-        if (first.status == Status.USED).any():
+        if np.count_nonzero(first.status) < len(first.status):
             mean = self.bounded(free, step)
         if observe is not None and (mean is not free or step.predictor.linear is not None):
             shift = observe(vector.matrix(mean, root)).values[:, BASE] - first.mean

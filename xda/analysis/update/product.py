@@ -1,7 +1,7 @@
 """A global analysis as one matrix product, where nothing in it differs from cell to cell."""
 
 import math
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from xda.analysis.inflation import Inflation, PosteriorInflation
 from xda.analysis.solution import Solution
 from xda.analysis.update.block import Block, Region
 from xda.analysis.update.groups import Target
+from xda.kernels.ensemble.transforms import centring_matrix
 from xda.threads import run_each
 
 #: With more members than this, the factors of a low-rank transform are cheaper than its matrix.
@@ -25,16 +26,11 @@ def is_product(inflation: Inflation, members: int) -> bool:
     return linear and members <= _MOST_MEMBERS
 
 
-@cache
-def _centring(members: int) -> np.ndarray:
-    return np.eye(members) - 1 / members
-
-
 def increments_of(solution: Solution) -> np.ndarray:
     """The matrix that takes a cell's members, less any constant, to their increments."""
     assert solution.transform is not None
     (basis, spread), inflation, rotation = solution.transform, solution.inflation, solution.rotation
-    centring = _centring(len(basis))
+    centring = centring_matrix(len(basis))
     matrix = spread.dot(basis.T).dot(centring)
     if not inflation.spent and (factor := solution.factor(None)) != 1:
         matrix = factor * matrix + (factor - 1) * centring

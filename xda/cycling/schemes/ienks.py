@@ -12,7 +12,7 @@ from xda.analysis.inflation import RTPP
 from xda.analysis.settings import Settings
 from xda.analysis.solution import Solution
 from xda.analysis.update import edits
-from xda.analysis.weights import weights_at_sites
+from xda.analysis.weights import SiteWeights, weights_at_sites
 from xda.cycling import bias
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
@@ -22,6 +22,7 @@ from xda.cycling.schemes.filter import Smoother, conclude
 from xda.forecasting.forecaster import Leg
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
+from xda.kernels.interpolation.sampling import centre_rows
 from xda.observing.network import Prediction
 from xda.observing.status import Status
 
@@ -91,7 +92,7 @@ class IterativeEnKS(Smoother):
         step, misfit, narrow = run.batch.step(cycle.rows), math.inf, False
         portion = run.portion(cycle.number)._replace(judged=True, tuned=solution.tuned)
         screen = step.observation_pass.screen
-        weights = partial(_weights, run, anchor)
+        time = run.timeline.zero + run.timeline.elapsed((legs[0] if legs else cycle).start.tick)
         for _ in range(self.iterations - 1):
             if solution.is_empty:
                 break
@@ -101,15 +102,15 @@ class IterativeEnKS(Smoother):
             trial = _rerun(run, trial, legs)[-1]
             values, status, _ = run.forecast(trial, [cycle], inflated=False).prediction
             status = np.maximum(status, solution.screened.status)
-            linear, before = _linearised(values, weights(solution), narrow)
+            linear, mean, before = _linearised(values, weights_at_sites(solution, time), narrow)
             solution = run.solve(step, anchor, portion, Prediction(linear, status))
             if solution.is_empty:
                 break
-            scaled = (screen.value - values.mean(axis=1)) / screen.error_std
-            last, misfit = misfit, np.mean(scaled[status == Status.USED] ** 2)
-            moves = (before[rows] - found.mean(axis=-2) for rows, found in weights(solution))
-            moved = max(np.linalg.norm(move, axis=1).max() for move in moves)
-            settled = moved * math.sqrt(values.shape[1] - 1) < _CONVERGED
+            scaled = ((screen.value - mean) / screen.error_std)[status == Status.USED.value]
+            last, misfit = misfit, scaled.dot(scaled) / len(scaled)
+            steps = (before[rows] - move for rows, move, _ in weights_at_sites(solution, time))
+            longest = max(np.vecdot(one, one).max() for one in steps)
+            settled = longest * (values.shape[1] - 1) < _CONVERGED**2
             if not narrow and misfit > _POOR_FIT and (settled or misfit > last / 2):
                 narrow = True
             elif settled:
@@ -143,32 +144,22 @@ def _rerun(run: Run, arrays: Arrays, legs: list[Leg]) -> list[Arrays]:
     return states
 
 
-def _weights(
-    run: Run, anchor: Prior, solution: Solution
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Some rows at a time, and the weights that the anchor gets where they are."""
-    assert anchor.when is not None
-    return weights_at_sites(solution, run.timeline.zero + run.timeline.elapsed(anchor.when.tick))
-
-
 def _linearised(
-    values: np.ndarray, weights: Iterator[tuple[np.ndarray, np.ndarray]], narrow: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """What the prior would predict in a linear model, and the mean weights of each row.
+    values: np.ndarray, weights: Iterator[SiteWeights], narrow: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What the prior would predict in a linear model; and each row's mean, and its w.
 
     The members were x̄ + (w + T) X, so they predicted `values` with the mean ȳ + w Y and the
     anomalies T Y. In a local analysis, w and T are taken to be those at the observation's place.
     """
-    linear, moves, members = values.copy(), np.zeros(values.shape), values.shape[1]
-    for rows, found in weights:
-        mean = values[rows].mean(axis=1, keepdims=True)
-        anomalies, moves[rows] = values[rows] - mean, found.mean(axis=-2)
-        contraction = found - found.mean(axis=-2, keepdims=True) + 1 / members
+    (mean, anomalies), moves = centre_rows(values, 1.0), np.zeros(values.shape)
+    for rows, move, contraction in weights:
+        # The constant makes it regular, and does nothing to anomalies.
+        moves[rows], regular = move, contraction + 1 / values.shape[1]
         if narrow:
-            anomalies /= _BUNDLE
-        elif found.ndim == 2:
-            anomalies = np.linalg.solve(contraction, anomalies.T).T
+            anomalies[rows] /= _BUNDLE
+        elif regular.ndim == 2:
+            anomalies[rows] = anomalies[rows].dot(np.linalg.inv(regular).T)
         else:
-            anomalies = np.linalg.solve(contraction, anomalies[..., None])[..., 0]
-        linear[rows] = mean - np.vecdot(anomalies, moves[rows])[:, None] + anomalies
-    return linear, moves
+            anomalies[rows] = np.linalg.solve(regular, anomalies[rows, :, None])[..., 0]
+    return (mean - np.vecdot(anomalies, moves))[:, None] + anomalies, mean, moves

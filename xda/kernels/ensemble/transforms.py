@@ -14,6 +14,12 @@ def _shares(members: int) -> np.ndarray:
     return np.full(members, 1 / members)
 
 
+@cache
+def centring_matrix(members: int) -> np.ndarray:
+    """The matrix that takes members to their anomalies."""
+    return np.eye(members) - 1 / members
+
+
 class Whitened(NamedTuple):
     """The observations as the mathematics sees them, all over error_std · √(N − 1).
 

@@ -87,6 +87,23 @@ def options_of(value: object) -> dict[str, object] | None:
     return {name: getattr(value, name) for name in names if hasattr(value, name)}
 
 
+def require_unshadowed(value: T) -> T:
+    """`value`, unless a dataclass's ``__init__`` has put a value over its subclass's attribute."""
+    kind = type(value)
+    for field in dataclasses.fields(value) if dataclasses.is_dataclass(value) else ():
+        written = inspect.getattr_static(kind, field.name, field.default)
+        if written is field.default:
+            continue
+        meant = written.__get__(value, kind) if hasattr(written, "__get__") else written
+        if meant is not (found := getattr(value, field.name)) and not np.array_equal(meant, found):
+            raise TypeError(
+                f"The subclass {kind.__name__} defines {field.name}, but the argument of that "
+                f"name, {found!r}, takes its place. Pass yours as {field.name}=, or make it a "
+                "field, with an annotation and @dataclass(frozen=True)."
+            )
+    return value
+
+
 def whole_number(keyword: str, value: object, least: int) -> int:
     """`value`, which is a whole number from `least` up."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:

@@ -54,6 +54,23 @@ def test_a_subclass_can_build_on_the_weights_that_it_inherits(base):
     np.testing.assert_allclose(PRIOR.enkf.analyze(OBS, method=Damped()), expected, atol=1e-10)
 
 
+def test_an_option_that_a_subclass_sets_is_used_or_refused():
+    class Turning(Square):
+        rotate = True
+
+    class Euler(xda.Continuous):
+        steps = 50
+
+    class Cone(xda.Localization):
+        taper = staticmethod(cone)
+
+    expected = PRIOR.enkf.analyze(OBS, method=xda.ETKF(rotate=True), rng=0)
+    np.testing.assert_allclose(PRIOR.enkf.analyze(OBS, method=Turning(), rng=0), expected)
+    for keywords in ({"method": Euler()}, {"localization": Cone(3)}):
+        with pytest.raises(TypeError, match="takes its place"):
+            PRIOR.enkf.analyze(OBS, **keywords)
+
+
 def test_a_methods_draws_follow_the_seed():
     first, again, other = (PRIOR.enkf.analyze(OBS, method=Jittered(), rng=r) for r in (1, 1, 2))
     xr.testing.assert_identical(first, again)

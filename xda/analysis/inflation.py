@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.keywords import is_auto, is_number, unboxed
+from xda.keywords import is_auto, is_number, require_unshadowed, unboxed
 
 
 def inflate(values: np.ndarray, mean: np.ndarray, factor: float) -> np.ndarray:
@@ -243,7 +243,7 @@ def parse_inflation(value: InflationLike) -> Inflation:
     """The `inflation` keyword."""
     factor, steps, growth, adaptive = 1.0, [], [], False
     items = value if isinstance(value, list | tuple) else [] if value is None else [value]
-    for item in map(unboxed, items):
+    for item in map(require_unshadowed, map(unboxed, items)):
         if isinstance(item, AfterAnalysis):
             steps.append(item)
         elif isinstance(item, ForecastInflation):

@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from xda.keywords import choose, is_number, whole_number, whole_or_none
+from xda.keywords import choose, is_number, require_unshadowed, whole_number, whole_or_none
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ METHODS: dict[str, type[KalmanMethod]] = {
 def parse_kalman_method(value: object) -> KalmanMethod:
     """The `method` keyword of `.kalman`."""
     if isinstance(value, KalmanMethod):
-        return value
+        return require_unshadowed(value)
     if "reduced" in str(value).lower():
         raise ValueError("A reduced rank needs its size. Give method=xda.FullKF(rank=...).")
     return METHODS[choose("method", value, METHODS)]()

@@ -106,23 +106,6 @@ def fields_of(model: Model, kind: type) -> dict[str, Any]:
     return {field.name: getattr(model, field.name) for field in dataclasses.fields(kind)}
 
 
-def require_unshadowed(model: object) -> None:
-    """Refuse a subclass's attribute that a dataclass's ``__init__`` has put a value over."""
-    assert dataclasses.is_dataclass(model)
-    kind = type(model)
-    for field in dataclasses.fields(model):
-        written = inspect.getattr_static(kind, field.name, field.default)
-        if written is field.default:
-            continue
-        meant = written.__get__(model, kind) if hasattr(written, "__get__") else written
-        if meant is not (value := getattr(model, field.name)) and not np.array_equal(meant, value):
-            raise TypeError(
-                f"The subclass {kind.__name__} defines {field.name}, but the argument of that "
-                f"name, {value!r}, takes its place. Pass yours as {field.name}=, or make it a "
-                "field, with an annotation and @dataclass(frozen=True)."
-            )
-
-
 class SteppedModel(Model, ArrayModel):
     """A model with a fixed step, whose work is done on plain arrays.
 

@@ -12,8 +12,8 @@ from xda.forecasting.forecaster import ArrayStep, takes_rng
 from xda.forecasting.frame import Arrays, Frame
 from xda.grids.state import Labelled
 from xda.kernels.random import Seed
-from xda.keywords import is_number
-from xda.models.base import SteppedModel, require_unshadowed
+from xda.keywords import is_number, require_unshadowed
+from xda.models.base import SteppedModel
 from xda.models.lorenz import Lorenz63, Lorenz96
 
 

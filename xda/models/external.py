@@ -24,9 +24,9 @@ from xda.forecasting.frame import Arrays, Frame
 from xda.grids.fields import align
 from xda.grids.state import Labelled, State
 from xda.grids.times import Duration
-from xda.keywords import whole_or_none
+from xda.keywords import require_unshadowed, whole_or_none
 from xda.messages import listing
-from xda.models.base import Model, require_unshadowed, stamped
+from xda.models.base import Model, stamped
 from xda.threads import available_threads
 
 #: The netCDF library is not safe in threads.

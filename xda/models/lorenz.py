@@ -15,9 +15,9 @@ from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Timeline
 from xda.grids.state import Labelled, State
 from xda.kernels.random import Seed, Streams
-from xda.keywords import is_number, whole_number
+from xda.keywords import is_number, require_unshadowed, whole_number
 from xda.messages import listing
-from xda.models.base import Model, SteppedModel, require_unshadowed, stamped
+from xda.models.base import Model, SteppedModel, stamped
 
 #: For how long a subclass's own equations spin up, from the compiled ones' attractor.
 _SETTLING = 10.0

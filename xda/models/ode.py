@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from xda.grids.state import Labelled
-from xda.keywords import is_number
-from xda.models.base import SteppedModel, require_unshadowed
+from xda.keywords import is_number, require_unshadowed
+from xda.models.base import SteppedModel
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from xda import kernels
 from xda.forecasting.forecaster import ArrayStep
 from xda.forecasting.frame import Arrays, Frame
 from xda.kernels.random import Seed
-from xda.keywords import is_number, whole_number
+from xda.keywords import is_number, require_unshadowed, whole_number
 from xda.messages import listing
-from xda.models.base import SteppedModel, fields_of, require_unshadowed
+from xda.models.base import SteppedModel, fields_of
 from xda.models.lorenz import Lorenz96
 
 _FIELDS = ("slow", "fast", "velocity")

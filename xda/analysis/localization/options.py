@@ -7,7 +7,7 @@ import numpy as np
 
 from xda.analysis.localization.taper import TaperFunction, parse_taper
 from xda.grids.times import Duration, seconds
-from xda.keywords import is_auto, is_number, unboxed, whole_number
+from xda.keywords import is_auto, is_number, require_unshadowed, unboxed, whole_number
 from xda.messages import listing
 
 
@@ -106,4 +106,4 @@ def parse_localization(value: object) -> Localization | None:
             )
         value = Localization(value)  # type: ignore[arg-type]
     unlimited = not is_limited(value) and value.vertical is None and value.time is None
-    return None if unlimited else value
+    return None if unlimited else require_unshadowed(value)

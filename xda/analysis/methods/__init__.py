@@ -6,7 +6,7 @@ from xda.analysis.methods.deterministic import ETKF, DEnKF
 from xda.analysis.methods.finite_size import EnKFN
 from xda.analysis.methods.serial import EAKF, EnSRF
 from xda.analysis.methods.stochastic import StochasticEnKF
-from xda.keywords import choose
+from xda.keywords import choose, require_unshadowed
 from xda.messages import listing
 
 METHODS: dict[str, type[Method]] = {
@@ -38,7 +38,7 @@ def parse_method(value: object) -> Method:
                 f"{type(value).__name__} has no weights. A subclass of xda.Method defines "
                 "weights(self, anomalies, innovation, rng)."
             )
-        return value
+        return require_unshadowed(value)
     if not isinstance(value, str):
         raise TypeError(
             f"method={value!r} is not understood. Give one of {listing(METHODS)}, or an object "

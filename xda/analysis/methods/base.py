@@ -53,7 +53,7 @@ class Method:
     _inflates = False
 
     def __init__(self, *, rotate: bool = False) -> None:
-        self.rotate = rotate
+        self.rotate = rotate or self.rotate
 
     def weights(
         self, anomalies: np.ndarray, innovation: np.ndarray, rng: np.random.Generator

@@ -10,8 +10,8 @@ import xarray as xr
 from xda.forecasting.forecaster import ArrayStep
 from xda.forecasting.frame import Frame
 from xda.kernels.random import Seed, Streams
-from xda.keywords import is_number, whole_number
-from xda.models.base import SteppedModel, fields_of, require_unshadowed
+from xda.keywords import is_number, require_unshadowed, whole_number
+from xda.models.base import SteppedModel, fields_of
 from xda.models.ocean import states
 
 #: The grid step in km that the defaults below belong to, with its steps a day, A and κ.

@@ -7,7 +7,7 @@ import numpy as np
 
 from xda.cycling.schemes.gradual.spans import SHAPES
 from xda.grids.times import Duration, seconds
-from xda.keywords import choose, is_number, whole_or_none
+from xda.keywords import choose, is_number, require_unshadowed, whole_or_none
 
 
 @dataclass(frozen=True)
@@ -111,5 +111,5 @@ UPDATES = {"instantaneous": None, "mollified": Mollified(), "iau": IAU(), "nudgi
 def parse_update(value: object) -> Gradual | None:
     """The options of a gradual update, or None for an instantaneous one."""
     if isinstance(value, Gradual):
-        return value
+        return require_unshadowed(value)
     return UPDATES[choose("update", value, UPDATES)]

@@ -50,7 +50,10 @@ class InMemory:
                 interpolate(stencil, sources, reads, len(network.members), factor, means)
             )
         if predictor.calls:
-            data, names = self.labelled(prior).dataset, predictor.given.varying * (factor != 1)
+            data, names = (
+                self.labelled(prior).dataset,
+                () if factor == 1 else predictor.given.varying,
+            )
             centres = {name: ensemble_mean(data.variables[name], self._member) for name in names}
             returned.append(predictor.operate(data, factor, centres))
         return predictor.collect(samples, returned, factor)

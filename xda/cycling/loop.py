@@ -22,7 +22,7 @@ from xda.cycling.output.tuning import Tuning
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle, Schedule
-from xda.cycling.schemes.filter import Filter
+from xda.cycling.schemes.filter import Filter, WindowSmoother
 from xda.forecasting.forecaster import Forecaster, ModelFunction
 from xda.forecasting.frame import Frame
 from xda.grids.state import State
@@ -105,8 +105,7 @@ def make_run(
         start, errors = partial(setup.start, backend), settings.error_covariance
         restart = journal.begin(backend, schedule, start, described, history, errors)
         schedule.warn_of_unused()
-        # Such a smoother's one window is the whole run.
-        whole = not scheme.one_pass and getattr(scheme, "lag", 1) is None
+        whole = isinstance(scheme, WindowSmoother) and scheme.lag is None
         if len(schedule) and schedule.first and (whole or schedule.first % length):
             warn(
                 "The stored run ended within the smoother's window, and its estimates stay "
@@ -118,7 +117,7 @@ def make_run(
             recorder.declare_masks()
         journal.flush, tuning = recorder.flush, None
         if (tuner := batch.planned.observation_pass.tuner) is not None:
-            tuner = tuner if whole and length >= len(schedule) else tuner.for_a_run()
+            tuner = tuner if whole else tuner.for_a_run()
             tuning = Tuning(tuner, restart.extras, frame, schedule, journal.sink)
         bias = None if options.bias is None else Bias(options.bias, restart.extras)
         run = Run(backend, recorder, schedule, plan, options.keep_steps, bias, tuning)

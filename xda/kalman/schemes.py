@@ -10,7 +10,7 @@ from xda.analysis.backends.protocol import Prior
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle
-from xda.cycling.schemes.filter import Filter, Smoother
+from xda.cycling.schemes.filter import Filter, Smoother, WindowSmoother
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
 from xda.kalman.analysis import CONVERGED, Analyst, Estimate
@@ -152,16 +152,12 @@ def _record_first(run: Run, kept: Mapping[str, list[np.ndarray]], times: list[In
 
 
 @dataclass(frozen=True)
-class IteratedSmoother(Smoother):
+class IteratedSmoother(WindowSmoother):
     """Gauss-Newton over each `lag` cycles: passes forwards and backwards in turn."""
 
     iterations: int = 1
 
     name = "iterated"
-    one_pass = False
-
-    def block(self, cycles: int) -> int:
-        return max(self.lag or cycles, 1)
 
     def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
         estimates, extras = _passes(run, restart, cycles, True, self.iterations)

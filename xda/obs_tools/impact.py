@@ -17,6 +17,7 @@ from xda.analysis.step import Step
 from xda.diagnostics.consistency import require_column
 from xda.grids.state import Labelled, State
 from xda.kernels.ensemble.transforms import decompose
+from xda.observing.operators import warn_of_idle
 from xda.observing.status import Status
 from xda.observing.table import Table
 
@@ -27,6 +28,7 @@ def observed(
     """An analysis that updates nothing, and what its observations saw."""
     step = Step.plan(state, Table(obs), settings)
     require_column(obs, by)
+    warn_of_idle(settings.operator, obs)
     quiet = replace(step, observation_pass=replace(step.observation_pass, warns=False))
     if state.is_lazy:
         from xda.analysis.backends.lazy.backend import Lazy

@@ -12,7 +12,7 @@ from xda.grids.horizontal.grid import average_corners
 from xda.grids.soundings import Soundings, strides_of
 from xda.grids.vertical.varying import units_of
 from xda.observing.status import Status, flag
-from xda.observing.stencil import Reads, Sample, Stencil, pick_cells
+from xda.observing.stencil import Prepare, Reads, Sample, Stencil, pick_cells
 
 #: Members are taken in batches of about this many cells, to bound the temporary arrays.
 _BATCH_CELLS = 2**19
@@ -81,7 +81,11 @@ class ProfileStencil(Stencil):
         return self.cells[self._heaviest(self.column), 0]
 
     def predict(
-        self, sources: list[np.ndarray], reads: list[np.ndarray], members: int
+        self,
+        sources: list[np.ndarray],
+        reads: list[np.ndarray],
+        members: int,
+        prepare: Prepare = (),
     ) -> list[Sample]:
         step, samples = max(1, _BATCH_CELLS // sum(map(len, reads))), []
         for first in range(0, members, step):
@@ -90,6 +94,8 @@ class ProfileStencil(Stencil):
                 source[first : first + step] if len(source) > 1 else source for source in sources
             )
             taken = (np.take(part, cells, axis=1) for part, cells in zip(parts, reads, strict=True))
+            if prepare:
+                taken = (change(part) for change, part in zip(prepare, list(taken), strict=True))
             samples.append(self._sample(*(np.broadcast_to(t, (count, t.shape[1])) for t in taken)))
         return samples
 

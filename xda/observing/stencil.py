@@ -4,7 +4,7 @@ A stencil says which cells it needs, and turns their values into predictions. It
 of members, so the ensemble need never be in memory at once.
 """
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -15,6 +15,7 @@ from xda import kernels
 from xda.observing.status import Status
 
 Reads = list[tuple[Hashable, np.ndarray]]
+Prepare = Sequence[Callable[[np.ndarray], np.ndarray]]
 
 _REASONS = np.array([Status.USED, Status.BELOW_BOTTOM, Status.LAND], np.int8)
 _COMPILED = (np.dtype(float), np.dtype(np.float32))
@@ -97,11 +98,16 @@ class Stencil:
         return array[np.arange(len(self.rows)), *best]
 
     def predict(
-        self, sources: list[np.ndarray], reads: list[np.ndarray], members: int
+        self,
+        sources: list[np.ndarray],
+        reads: list[np.ndarray],
+        members: int,
+        prepare: Prepare = (),
     ) -> list[Sample]:
         """Interpolate. ``sources[i][:, reads[i]]`` are the values that `reads` asked for.
 
-        Each source is (members, cells), or (1, cells) if all members share it.
+        Each source is (members, cells), or (1, cells) if all members share it. Unless the stencil
+        is linear, any `prepare` is first applied to the values of each.
         """
         values = sources[0] if sources[0].dtype in _COMPILED else sources[0].astype(float)
         real = _NO_MASK if self.real is None else self.real

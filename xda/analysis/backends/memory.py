@@ -7,7 +7,7 @@ import xarray as xr
 
 from xda.analysis.backends.protocol import Prior
 from xda.analysis.obs_space.observation_pass import ObservationPass
-from xda.analysis.obs_space.predictor import Predictor, ensemble_mean, interpolate, total
+from xda.analysis.obs_space.predictor import Predictor, ensemble_mean, inflating, total
 from xda.analysis.portion import Portion
 from xda.analysis.solution import Solution
 from xda.analysis.update.updater import Updater
@@ -40,15 +40,14 @@ class InMemory:
     def predict(self, prior: Prior, predictor: Predictor, factor: float) -> Prediction:
         network, samples, returned = predictor.network, [], []
         for stencil in network.stencils:
-            sources, reads, means = [], [], None
+            sources, reads, means = [], [], []
             for name, cells in stencil.reads:
                 sources.append(_by_member(self._values(prior, name), network.axes[name]))
                 reads.append(cells)
             if factor != 1 and not stencil.linear:
                 means = [total(s, cells) / len(s) for s, cells in zip(sources, reads, strict=True)]
-            samples.append(
-                interpolate(stencil, sources, reads, len(network.members), factor, means)
-            )
+            prepare = inflating(means, factor)
+            samples.append(stencil.predict(sources, reads, len(network.members), prepare))
         if predictor.calls:
             data, names = (
                 self.labelled(prior).dataset,

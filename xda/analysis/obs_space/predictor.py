@@ -1,7 +1,8 @@
 """What the members predict for each observation, once their anomalies are inflated."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,11 +16,8 @@ from xda.grids.values import refuse_members
 from xda.observing.network import Network, Prediction, place
 from xda.observing.operators import OperatorCall, Returned
 from xda.observing.status import Status, flag
-from xda.observing.stencil import Sample, Stencil
+from xda.observing.stencil import Prepare, Sample
 from xda.observing.table import Table
-
-#: Members are inflated in batches of about this many cells, to bound the temporary arrays.
-_BATCH_CELLS = 2**20
 
 
 class OperatorInput(NamedTuple):
@@ -130,27 +128,9 @@ def total(source: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return sum((member[cells] for member in source), np.zeros(len(cells)))
 
 
-def interpolate(
-    stencil: Stencil,
-    sources: list[np.ndarray],
-    reads: list[np.ndarray],
-    members: int,
-    factor: float,
-    means: list[np.ndarray] | None,
-) -> list[Sample]:
-    """`Stencil.predict`, of members that are inflated about any `means` at `reads`."""
-    if means is None:
-        return stencil.predict(sources, reads, members)
-    step, samples = max(1, _BATCH_CELLS // sum(map(len, reads))), []
-    in_order = [np.arange(len(cells)) for cells in reads]
-    for first in range(0, members, step):
-        batch = [source[first : first + step] if len(source) > 1 else source for source in sources]
-        inflated = [
-            inflate(np.take(source, cells, axis=1), mean, factor)
-            for source, cells, mean in zip(batch, reads, means, strict=True)
-        ]
-        samples += stencil.predict(inflated, in_order, min(step, members - first))
-    return samples
+def inflating(means: Iterable[np.ndarray], factor: float) -> Prepare:
+    """What inflates the values that a stencil reads, whose `means` those are."""
+    return [partial(inflate, mean=mean, factor=factor) for mean in means]
 
 
 def ensemble_mean(variable: xr.Variable, member: Hashable) -> xr.Variable:

@@ -6,7 +6,7 @@ one, and with little it does not leap about.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -76,20 +76,20 @@ class RadiusSearch:
         return self.stretch * float(np.exp(likelihood @ np.log(self.candidates) / likelihood.sum()))
 
     def learn(
-        self, pooled: np.ndarray, cycles: float, evidence: Whitened, footprints: Footprints
+        self, pooled: np.ndarray, cycles: float, whitened: Whitened, footprints: Footprints
     ) -> tuple[np.ndarray, int]:
         """`pooled`, from so many `cycles`, with one more. Also the number of places predicted."""
         targets, weight = self._sample(footprints)
         if (places := round(weight.sum())) < 2:
             return pooled, 0
-        scale = weight * (evidence.predicted.shape[1] - 1) / weight.sum()
+        scale = weight * (whitened.predicted.shape[1] - 1) / weight.sum()
         # Early cycles fade sooner, since the filter is then still settling.
         past = pooled * (1 - max(1 / (cycles + 2), 1 / _CYCLES, places / _PLACES))
 
         def score(number: int) -> float:
-            radius = np.full(len(footprints.radius), self.candidates[number])
-            moved = analyse_at(targets, evidence, replace(footprints, radius=radius), self.apart)
-            return float((evidence.innovation[targets] - moved.mean(axis=1)) ** 2 @ scale)
+            trial = footprints.with_radius(self.candidates[number])
+            moved = analyse_at(targets, whitened, trial, self.apart)
+            return float((whitened.innovation[targets] - moved.mean(axis=1)) ** 2 @ scale)
 
         # Observations cannot tell of radii far beyond their own extent.
         top = max(int(self.candidates.searchsorted(2 * extent_of(footprints.points))), 2)

@@ -9,18 +9,14 @@ from xda.analysis.settings import Settings
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle, rows_of
-from xda.cycling.schemes.filter import Smoother, assimilate, conclude
+from xda.cycling.schemes.filter import Smoother, WindowSmoother, assimilate, conclude
 
 
 @dataclass(frozen=True)
-class EnsembleSmoother(Smoother):
+class EnsembleSmoother(WindowSmoother):
     """Run freely through `lag` cycles, and then update them all with all their observations."""
 
     name = "es"
-    one_pass = False
-
-    def block(self, cycles: int) -> int:
-        return max(self.lag or cycles, 1)
 
     def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
         analyses, _ = assimilate(run, restart, cycles)

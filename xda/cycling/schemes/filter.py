@@ -95,6 +95,16 @@ class Smoother(Filter):
         return self
 
 
+@dataclass(frozen=True)
+class WindowSmoother(Smoother):
+    """One that takes `lag` cycles at once, and then the next."""
+
+    one_pass = False
+
+    def block(self, cycles: int) -> int:
+        return max(self.lag or cycles, 1)
+
+
 def parse_smoother(
     kinds: Mapping[str, type[Smoother]], smoother: str, lag: int | None, iterations: int | None
 ) -> Smoother:

@@ -9,7 +9,7 @@ import xarray as xr
 from dask.task_spec import List, TaskRef
 
 from xda.analysis.backends.lazy.sources import Sources
-from xda.analysis.obs_space.predictor import Predictor, ensemble_mean, interpolate, total
+from xda.analysis.obs_space.predictor import Predictor, ensemble_mean, inflating, total
 from xda.grids.state import State
 from xda.observing.network import Prediction
 from xda.observing.operators import Returned
@@ -48,7 +48,7 @@ def _interpolate(stencil: Stencil, factor: float, sources: Sources) -> list[Task
         _gather(graph, variable, cells, member, batches)
         for variable, (_, cells) in zip(variables, stencil.reads, strict=True)
     ]
-    means = None
+    means = List()
     if factor != 1 and not stencil.linear:
         means = List(
             *(
@@ -134,11 +134,11 @@ def _sample(
     routes: list[_Route],
     picked: list[list[np.ndarray]],
     factor: float,
-    means: list[np.ndarray] | None,
+    means: list[np.ndarray],
 ) -> list[Sample]:
     values = [np.concatenate(parts, axis=1) for parts in picked]
     reads = [route.position for route in routes]
-    return interpolate(stencil, values, reads, members, factor, means)
+    return stencil.predict(values, reads, members, inflating(means, factor))
 
 
 def _operate(state: State, predictor: Predictor, factor: float, sources: Sources) -> list[TaskRef]:

@@ -1,18 +1,24 @@
 """Units as CF files and data centres spell them, converted by pint."""
 
 import re
+from collections.abc import Hashable, Mapping
 from functools import cache
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     import pint
 
+_PSU = r"p\.?s\.?u\.?|pss([-_ ]?(19)?78)?|practical[ _]salinity([ _](units?|scale))?"
+_SALINITIES = r"salt|sal|psal|saln|so|sos|sss|vosaline|sosaline|.*salinity.*"
 # Spellings that pint lacks or reads otherwise: to it, C is the coulomb and mb the millibarn.
 _SPELLINGS = {
     r"(deg(ree)?s?|°|º)?[ _.]?(c|celsius|centigrade)": "degC",
     r"(deg(ree)?s?|°|º)?[ _.]?(k|kelvins?)": "kelvin",
     r"(deg(ree)?s?|°|º)?[ _.]?(f|fahrenheit)": "degF",
-    r"psu|pss(-?78)?|practical[ _]salinity([ _]units?)?": "1e-3",
+    _PSU: "1e-3",
+    r"‰|per[ _]?mill?e?|parts?[ _]per[ _]thousand|ppth": "1e-3",
+    r"\(?0 ?- ?1\)?|fraction|unitless|dimensionless": "1",
+    r"rad(ian)?s?": "radian",
     r"mb|mbar|millibars?|hpa": "hPa",
     r"db|dbars?|decibars?": "dbar",
     r"pa|pascals?": "Pa",
@@ -73,3 +79,16 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     except Exception:  # pint's parser raises many kinds, from TokenError to AssertionError
         return None
     return (large - zero) / 2.0**30, zero
+
+
+def is_salinity(name: Hashable, attrs: Mapping[str, object]) -> bool:
+    """Whether a variable is one, by its units, its standard name or its name."""
+    called = str(attrs.get("standard_name") or name).lower()
+    return bool(
+        re.fullmatch(_SALINITIES, called) or re.fullmatch(_PSU, str(attrs.get("units")).lower())
+    )
+
+
+def salinity_units(units: str) -> str:
+    """A salinity is about 35 in CF's "1" and in "ppt" too, though neither reads as 10⁻³."""
+    return "1e-3" if _spelling(units).lower() in ("1", "1.", "1.0", "ppt") else units

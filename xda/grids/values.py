@@ -1,11 +1,13 @@
-"""Refusing a state whose numbers cannot be used."""
+"""What a variable's labels say of its numbers, and refusing those that cannot be used."""
 
-from collections.abc import Hashable
+import re
+from collections.abc import Hashable, Mapping
 from typing import NoReturn
 
 import numpy as np
 import xarray as xr
 
+from xda.grids.vertical.varying import is_thickness
 from xda.messages import listing
 
 
@@ -30,3 +32,28 @@ def check_decoded(name: Hashable, variable: xr.Variable) -> None:
                 f"The variable {name!r} is not decoded: it has the attribute {key}={value}. "
                 "Call xr.decode_cf on the ensemble, or remove that attribute if it is stale."
             )
+
+
+def category_dim(
+    variable: xr.Variable, variables: Mapping[Hashable, xr.Variable]
+) -> Hashable | None:
+    """The dimension of a variable's ice categories, if it has one."""
+    for dim in variable.dims:
+        marked = (
+            dim in variables and variables[dim].attrs.get("standard_name") == "sea_ice_category"
+        )
+        if marked or re.fullmatch(
+            "nc|n?cat(egory)?|ncatice|n?ice_?cat(egory)?|ncategories", str(dim).lower()
+        ):
+            return dim
+    return None
+
+
+def stated_bounds(name: Hashable, attrs: Mapping[Hashable, object]) -> tuple[float, float] | None:
+    """The limits of a variable whatever an analysis is told: by `xda_bounds`, or by its nature."""
+    if (stated := attrs.get("xda_bounds")) is not None:
+        limits = np.ravel(np.asarray(stated))
+        if limits.shape != (2,) or limits.dtype.kind not in "fiu" or not limits[0] <= limits[1]:
+            raise ValueError(f"The xda_bounds of {name!r} are {stated!r}. Give [lower, upper].")
+        return float(limits[0]), float(limits[1])
+    return (0.0, np.inf) if is_thickness(name, attrs) else None

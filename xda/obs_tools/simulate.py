@@ -49,7 +49,7 @@ def observe(
 
     if at is None:
         assert error_std is not None
-        names = _names(state, parse_names(variables), any_name=operator is not None)
+        names = _names(state, parse_names(variables), any_name=bool(operator or position))
         tables = [_template(state, n, _error_of(error_std, n), mask, position) for n in names]
         table = tables[0] if len(tables) == 1 else xr.concat(tables, "obs")
     else:
@@ -69,7 +69,8 @@ def observe(
         from xda.obs_tools.innovations import innovations
 
         settings = Settings.parse(operator=operator, mask=mask, rng=0)
-        blank = table.assign(value=("obs", np.zeros(table.sizes["obs"])))
+        # Any value would do, but about this one a direction comes out from 0 to 360.
+        blank = table.assign(value=("obs", np.full(table.sizes["obs"], 180.0)))
         seen = innovations(truth, blank, settings).compute()
         table = seen.assign(value=seen["predicted"]).drop_vars(RESULTS, errors="ignore")
     checked = Table(table)

@@ -17,7 +17,6 @@ from xda.grids.times import Clock, Duration, is_dated
 from xda.keywords import is_number
 from xda.observing.network import place
 from xda.observing.positions import Positions
-from xda.observing.profiles import ProfileStencil
 from xda.observing.table import RESULTS, Table
 
 
@@ -30,6 +29,7 @@ class _Sorted:
     sheet: np.ndarray
     cell: np.ndarray
     variables: list[tuple[Hashable, str]]
+    circular: np.ndarray
 
 
 def _sort(
@@ -60,8 +60,8 @@ def _sort(
         for dim, stride in strides_of(layout.sizes).items():
             if layout.grid is not None and dim in layout.grid.dims:
                 keys[1, rows] -= cells // stride % layout.sizes[dim] * stride
-        if isinstance(stencil, ProfileStencil):
-            keys[2, rows] = stencil.depth if vertical is None else stencil.depth // vertical
+        depth = np.nan_to_num(stencil.depths())
+        keys[2, rows] = depth if vertical is None else depth // vertical
         if window is None and layout.sizes.get(layout.time, 1) > 1:
             keys[3, rows] = 0
         variables.append((stencil.name, next(f for f, r in table.fields.items() if rows[0] in r)))
@@ -70,7 +70,10 @@ def _sort(
         frame.groupby(list(range(count)), sort=False, dropna=False).ngroup().to_numpy()
         for count in (4, 5)
     )
-    return _Sorted(table, state.geometry, sheet, cell, list(dict.fromkeys(variables)))
+    circular = (
+        np.zeros(table.count, bool) if network.bearings is None else ~np.isnan(network.bearings)
+    )
+    return _Sorted(table, state.geometry, sheet, cell, list(dict.fromkeys(variables)), circular)
 
 
 def _time_bins(table: Table, geometry: Geometry, window: Duration | None) -> np.ndarray | float:
@@ -134,6 +137,8 @@ def superob(
             own = found.geometry.variables.get(name, column)
             if period := 360.0 if role == "longitude" else float(own.attrs.get("modulo", 0)):
                 offsets -= period * np.rint(offsets / period)
+            if name == "value":
+                offsets -= 360 * found.circular * np.rint(offsets / 360)
             mean = values[first] + shift(offsets) if offsets.any() else values[first]
         else:
             continue

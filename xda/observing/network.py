@@ -7,13 +7,14 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xda.grids.detect.layout import Geometry
-from xda.grids.fields import Mask, real_cells
-from xda.grids.values import check_decoded, refuse_members
-from xda.messages import listing, suggestion
-from xda.observing.locate import locate
-from xda.observing.positions import Positions
+from xda.grids.fields import Mask
+from xda.grids.units import is_salinity
+from xda.grids.values import refuse_members
+from xda.messages import listing
+from xda.observing.quantities.averages import is_average
+from xda.observing.quantities.placing import Placer
 from xda.observing.status import Status, flag
-from xda.observing.stencil import Sample, Stencil
+from xda.observing.stencil import Sample, Stencil, take_stencils
 from xda.observing.table import Table
 
 
@@ -42,23 +43,21 @@ class Network:
         The members' labels.
     axes
         For each variable that is read, the axis of its members, if it has one.
+    bearings
+        The observed value of each row that is a direction, and NaN for the others, if any is.
     """
 
     status: np.ndarray
     stencils: list[Stencil]
     members: np.ndarray
     axes: dict[Hashable, int | None]
+    bearings: np.ndarray | None
 
     def take(self, rows: slice) -> "Network":
         """For some of the rows."""
-        stencils = []
-        for stencil in self.stencils:
-            first, stop = rows.start, rows.stop
-            if len(stencil.rows) < len(self.status):
-                first, stop = stencil.rows.searchsorted((first, stop))
-            if stop > first:
-                stencils.append(stencil.take(slice(first, stop), rows.start))
-        return Network(self.status[rows], stencils, self.members, self.axes)
+        stencils, bearings = take_stencils(self.stencils, rows), self.bearings
+        bearings = None if bearings is None else bearings[rows]
+        return Network(self.status[rows], stencils, self.members, self.axes, bearings)
 
     def without_weights(self) -> Self:
         """All that `collect` needs, which is light enough to send to a worker."""
@@ -72,7 +71,7 @@ class Network:
         if len(samples) == len(samples[0] if samples else ()) == 1:
             predicted, reasons, checksums = samples[0][0]
             spotless = not (np.count_nonzero(checksums) or np.count_nonzero(reasons))
-            if spotless and predicted.shape[1] == len(self.status):
+            if spotless and predicted.shape[1] == len(self.status) and self.bearings is None:
                 return predicted.T, self.status
         values = np.full((len(self.status), len(self.members)), np.nan)
         status = self.status.copy()
@@ -87,7 +86,17 @@ class Network:
             if odd.any():
                 refuse_members(f"The variable {stencil.name!r}", self.members[odd])
         values[(status > Status.OUTLIER) & (self.status != Status.MISSING)] = np.nan
+        if self.bearings is not None:
+            rows = ~np.isnan(self.bearings)
+            values[rows] = _beside(values[rows], self.bearings[rows, None])
         return values, status
+
+
+def _beside(bearings: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Members' directions with whole turns added, so that they lie together and near `observed`."""
+    mean = np.degrees(np.angle(np.exp(1j * np.radians(bearings)).sum(axis=1, keepdims=True)))
+    mean += 360 * np.rint((observed - mean) / 360)
+    return bearings + 360 * np.rint((mean - bearings) / 360)
 
 
 def variable_of(field: str, geometry: Geometry, anonymous: bool) -> Hashable | None:
@@ -105,32 +114,24 @@ def place(
 ) -> Network:
     """Check a table against a state, and bring it to the state's units.
 
-    The fields that are not `operated` on are located, to be interpolated.
+    The fields that are not `operated` on are located, to be interpolated or derived.
     """
-    status = np.zeros(table.count, np.int8)
-    stencils: list[Stencil] = []
+    placer, averaged = Placer(table, geometry, mask), is_average(table)
     if anonymous and len(plain := [field for field in table.fields if field not in operated]) > 1:
         raise ValueError(
             f"The observations are of {listing(plain)}, but the state is one array with "
             "no name. Name it with .rename(...), or use a Dataset."
         )
     for field, rows in table.fields.items():
-        if (name := variable_of(field, geometry, anonymous)) is not None:
-            table.convert(field, geometry.variables[name].attrs.get("units"), field not in operated)
-        if field in operated:
-            continue
-        if name is None:
-            names = geometry.data.data_vars
-            raise ValueError(
-                f"The observations are of {field!r}, but the state's variables are "
-                f"{listing(names, 60)}.{suggestion(field, names)} Use one of them as the field, "
-                "or give an operator= that predicts it."
-            )
-        check_decoded(name, geometry.variables[name])
-        positions = Positions(table, field, geometry)
-        found, status[rows] = locate(positions, geometry[name], real_cells(mask, geometry, name))
-        stencils += found
+        name = variable_of(field, geometry, anonymous)
+        if field not in operated:
+            placer.add(field, name, averaged)
+        elif name is not None:
+            attrs = geometry.variables[name].attrs
+            table.convert(field, rows, attrs.get("units"), False, is_salinity(name, attrs))
+    stencils, status = placer.stencils, placer.status
+    bearings = np.where(placer.circular, table.value, np.nan) if placer.circular.any() else None
     flag(status, ~table.present, Status.MISSING)
     dims = {name: geometry.variables[name].dims for s in stencils for name, _ in s.reads}
     axes = {n: d.index(geometry.member) if geometry.member in d else None for n, d in dims.items()}
-    return Network(status, stencils, geometry.member_labels, axes)
+    return Network(status, stencils, geometry.member_labels, axes, bearings)

@@ -23,9 +23,11 @@ _LIMITS = {"longitude": 720.0, "latitude": 90.001}
 class Positions:
     """The positions of some rows of a table, all of one field. NaN stands for not given."""
 
-    def __init__(self, table: Table, field: str, geometry: Geometry) -> None:
+    def __init__(
+        self, table: Table, field: str, geometry: Geometry, rows: np.ndarray | None = None
+    ) -> None:
         self.table, self.field, self.geometry = table, field, geometry
-        self.rows = table.fields[field]
+        self.rows = table.fields[field] if rows is None else rows
         self.present = table.present[self.rows]
 
     def refuse(self, lacking: np.ndarray, what: str, remedy: str) -> NoReturn:
@@ -43,6 +45,8 @@ class Positions:
 
     def horizontal(self, grid: Grid, needed: bool = True) -> dict[str, np.ndarray]:
         """The position by role. If it is `needed`, a field with none at all is an error."""
+        if self.table.places.keys() >= grid.names.keys():
+            return {role: self.table.places[role][self.rows] for role in grid.names}
         position = self._given(grid)
         if grid.projection is not None and any(np.isnan(v).any() for v in position.values()):
             _unproject(grid, self._given(grid.projection), position)
@@ -100,7 +104,7 @@ class Positions:
             f"time to compare with the state's {clock.name!r}",
             "Add the column time=, or select one time of the state and use no time radius.",
         )
-        return found
+        return found + self.table.delay
 
     def labelled(self, dim: Hashable) -> tuple[Bracket, np.ndarray]:
         """Rows located among a dimension's labels, and which of them give a label at all."""
@@ -119,7 +123,7 @@ class Positions:
         found = np.maximum(index, 0)
         return Bracket(found, found, np.zeros(count), (index < 0).astype(np.int8)), given
 
-    def _in_units(self, name: Hashable, units: str, usual: str) -> np.ndarray:
+    def in_units(self, name: Hashable, units: str, usual: str) -> np.ndarray:
         """A column in `units`. Without a units attribute, it is taken to be in `usual`."""
         values = self.table.first_of([name], self.rows)
         if (name := self.table.find(name)) is None:
@@ -134,17 +138,21 @@ class Positions:
 
     def depths(self) -> np.ndarray:
         """The ``depth`` in metres, or else minus the ``height`` or ``altitude``."""
-        found = self._in_units("depth", "m", "m")
+        found = self.in_units("depth", "m", "m")
         for name in ("height", "altitude"):
             if np.isnan(found).any():
-                found = np.where(np.isnan(found), -self._in_units(name, "m", "m"), found)
+                found = np.where(np.isnan(found), -self.in_units(name, "m", "m"), found)
         return found
+
+    def pressures(self) -> np.ndarray:
+        """The ``pressure`` of the air, in Pa."""
+        return self.in_units("pressure", "Pa", "Pa")
 
     def on_levels(self, levels: Levels) -> np.ndarray:
         """The vertical position as values of the levels' coordinate."""
         values = np.full(len(self.rows), np.nan)
         if levels.name != "depth":
-            values = self._in_units(levels.name, levels.units, levels.units)
+            values = self.in_units(levels.name, levels.units, levels.units)
         if levels.dim != levels.name and levels.dim != "depth":
             bracket, given = self.labelled(levels.dim)
             index, weight = bracket.terms()
@@ -154,7 +162,7 @@ class Positions:
             values = np.where(np.isnan(values) & given, labelled, values)
         if levels.quantity == "air pressure" and levels.name != "pressure":
             values = np.where(
-                np.isnan(values), self._in_units("pressure", levels.units, "Pa"), values
+                np.isnan(values), self.in_units("pressure", levels.units, "Pa"), values
             )
         if np.isnan(values).any():
             values = np.where(np.isnan(values), levels.from_depth(self.depths()), values)
@@ -166,7 +174,7 @@ class Positions:
         given &= vertical.dim != "depth"
         depth = self.depths()
         if units_of(vertical.rule) == "Pa":
-            pascal = self._in_units("pressure", "Pa", "Pa")
+            pascal = self.pressures()
             depth = np.where(np.isnan(pascal), depth, depth_from_air_pressure(pascal))
         return bracket, given, np.where(given, np.nan, depth)
 

@@ -12,10 +12,7 @@ from xda.grids.horizontal.grid import average_corners
 from xda.grids.soundings import Soundings, strides_of
 from xda.grids.vertical.varying import units_of
 from xda.observing.status import Status, flag
-from xda.observing.stencil import Prepare, Reads, Sample, Stencil, pick_cells
-
-#: Members are taken in batches of about this many cells, to bound the temporary arrays.
-_BATCH_CELLS = 2**19
+from xda.observing.stencil import Prepare, Reads, Sample, Stencil, gather, pick_cells
 
 
 @dataclass(eq=False)
@@ -80,6 +77,9 @@ class ProfileStencil(Stencil):
     def nearest_cells(self) -> np.ndarray:
         return self.cells[self._heaviest(self.column), 0]
 
+    def depths(self) -> np.ndarray:
+        return self.depth
+
     def predict(
         self,
         sources: list[np.ndarray],
@@ -87,17 +87,7 @@ class ProfileStencil(Stencil):
         members: int,
         prepare: Prepare = (),
     ) -> list[Sample]:
-        step, samples = max(1, _BATCH_CELLS // sum(map(len, reads))), []
-        for first in range(0, members, step):
-            count = min(step, members - first)
-            parts = (
-                source[first : first + step] if len(source) > 1 else source for source in sources
-            )
-            taken = (np.take(part, cells, axis=1) for part, cells in zip(parts, reads, strict=True))
-            if prepare:
-                taken = (change(part) for change, part in zip(prepare, list(taken), strict=True))
-            samples.append(self._sample(*(np.broadcast_to(t, (count, t.shape[1])) for t in taken)))
-        return samples
+        return [self._sample(*values) for values in gather(sources, reads, members, prepare)]
 
     def _sample(self, *gathered: np.ndarray) -> Sample:
         values = gathered[0].reshape(-1, *self.cells.shape).astype(float)
@@ -141,3 +131,58 @@ class ProfileStencil(Stencil):
             term = term.reshape(len(values), len(tap.cells), -1)
             parts.append(np.where(land[..., None], 0, term) if len(tap.cells) > 1 else term)
         return np.concatenate([part.reshape(len(values), -1) for part in parts], 1, dtype=float)
+
+
+@dataclass(eq=False)
+class LevelStencil(Stencil):
+    """Predicts the depth of the level that an observation gives the label of.
+
+    Attributes
+    ----------
+    cells : (obs, corners, terms)
+        The number of the level, in each of the columns of `soundings` in turn.
+    """
+
+    soundings: Soundings
+
+    linear: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, stencil: Stencil, layout: Layout) -> Self:
+        """From a `stencil` that interpolates a variable to those labels."""
+        assert layout.vertical is not None
+        cells = stencil.cells[..., : stencil.term_weight.shape[1]]
+        where = np.unravel_index(cells.ravel(), tuple(layout.sizes.values()))
+        index = dict(zip(layout.sizes, where, strict=True))
+        levels, weights = index[layout.vertical.dim], (stencil.corner_weight, stencil.term_weight)
+        soundings = Soundings.plan(layout, index, cells.size)
+        return cls("", stencil.rows, levels.reshape(cells.shape), *weights, None, soundings)
+
+    @property
+    def reads(self) -> Reads:
+        return self.soundings.reads
+
+    def take(self, part: slice, first: int) -> Stencil:
+        columns = np.arange(self.cells.size).reshape(self.cells.shape)[part].ravel()
+        weights = self.corner_weight[part], self.term_weight[part]
+        rows, soundings = self.rows[part] - first, self.soundings.take(columns)
+        return LevelStencil(self.name, rows, self.cells[part], *weights, None, soundings)
+
+    def predict(
+        self,
+        sources: list[np.ndarray],
+        reads: list[np.ndarray],
+        members: int,
+        prepare: Prepare = (),
+    ) -> list[Sample]:
+        samples, levels = [], self.cells.ravel()
+        for values in gather(sources, reads, members, prepare):
+            depths = self.soundings.depths(values).centre[:, np.arange(len(levels)), levels]
+            depths = np.einsum(
+                "mokt,ot->mok", depths.reshape(-1, *self.cells.shape), self.term_weight
+            )
+            found = average_corners(depths, self.corner_weight)
+            samples.append(
+                Sample(found, np.zeros(len(self.rows), np.int8), np.zeros(len(found), int))
+            )
+        return samples

@@ -4,7 +4,7 @@ A stencil says which cells it needs, and turns their values into predictions. It
 of members, so the ensemble need never be in memory at once.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -19,6 +19,8 @@ Prepare = Sequence[Callable[[np.ndarray], np.ndarray]]
 
 _REASONS = np.array([Status.USED, Status.BELOW_BOTTOM, Status.LAND], np.int8)
 _COMPILED = (np.dtype(float), np.dtype(np.float32))
+#: Members are gathered in batches of about this many cells, to bound the temporary arrays.
+_BATCH_CELLS = 2**19
 _NO_MASK = np.empty((0, 0, 0), bool)
 
 
@@ -93,6 +95,10 @@ class Stencil:
         """For each observation, the cell with the largest weight."""
         return self._heaviest(self.cells)
 
+    def depths(self) -> np.ndarray:
+        """That of each observation, where `nearest_cells` tells only its column, or else NaN."""
+        return np.full(len(self.rows), np.nan)
+
     def _heaviest(self, array: np.ndarray) -> np.ndarray:
         best = (weight.argmax(axis=1) for weight in (self.corner_weight, self.term_weight))
         return array[np.arange(len(self.rows)), *best]
@@ -116,3 +122,22 @@ class Stencil:
             values, cells, real, self.corner_weight, self.term_weight
         )
         return [Sample(predicted, _REASONS.take(lost), holes)] * (members // len(values))
+
+
+def take_stencils(stencils: list[Stencil], rows: slice) -> list[Stencil]:
+    """Those for some rows of a table, numbered from the first of them."""
+    parts = [slice(*s.rows.searchsorted((rows.start, rows.stop)).tolist()) for s in stencils]
+    return [s.take(p, rows.start) for s, p in zip(stencils, parts, strict=True) if p.stop > p.start]
+
+
+def gather(
+    sources: list[np.ndarray], reads: list[np.ndarray], members: int, prepare: Prepare
+) -> Iterator[list[np.ndarray]]:
+    """For each batch of members, the values (members, cells) of each source. See `predict`."""
+    step = max(1, _BATCH_CELLS // sum(map(len, reads)))
+    for first in range(0, members, step):
+        parts = (source[first : first + step] if len(source) > 1 else source for source in sources)
+        taken = [np.take(part, cells, axis=1) for part, cells in zip(parts, reads, strict=True)]
+        if prepare:
+            taken = [change(part) for change, part in zip(prepare, taken, strict=True)]
+        yield [np.broadcast_to(part, (min(step, members - first), part.shape[1])) for part in taken]

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.grids.units import conversion
+from xda.grids.times import Clock
+from xda.grids.units import conversion, is_salinity, salinity_units
 from xda.messages import listing
 
-REQUIRED = ("value", "error_std", "field")
+REQUIRED, TIME_SPAN = ("value", "error_std", "field"), "time_span"
 #: What comparing with a state adds. They are dropped when a table is compared again.
 RESULTS = ("predicted", "innovation", "status", "predicted_spread", "residual", "analysis_cycle")
 
@@ -29,6 +30,10 @@ class Table:
         What messages call the rows: their numbers in the user's table, if this is part of it.
     fields
         The rows of each observed field.
+    variables
+        The state variable that each field is compared with, or most resembles, once it is placed.
+    places, delay
+        For the points of an average: their position by role, and what is added to their time.
     """
 
     def __init__(self, obs: xr.Dataset | xr.DataTree, ids: np.ndarray | None = None) -> None:
@@ -53,7 +58,7 @@ class Table:
                 f"observation {self.ids[bad[0]]} ({len(bad)} in all). Give a small positive error "
                 "for an accurate observation."
             )
-        self.fields = self._group("field", np.arange(self.count))
+        self.fields = self.group("field", np.arange(self.count))
         named = sum(self.present[rows].sum() for rows in self.fields.values())
         if named < self.present.sum():
             raise ValueError(
@@ -62,6 +67,27 @@ class Table:
             )
         self._converted: list[tuple[np.ndarray, str]] = []
         self._other_errors = False
+        self.variables: dict[str, Hashable] = {}
+        self.places: dict[str, np.ndarray] = {}
+        self.delay: np.ndarray | float = 0.0
+
+    def part(self, rows: np.ndarray) -> "Table":
+        """Some of the rows, which may repeat, to be located."""
+        columns = {
+            name: c.to_base_variable()[rows] if c.ndim else c for name, c in self.columns.items()
+        }
+        return Table(xr.Dataset(columns | {"value": ("obs", self.value[rows])}), self.ids[rows])
+
+    def replace(self, name: Hashable, values: np.ndarray) -> None:
+        """Read a position from `values`. The table that the user gets back stays as it is."""
+        attrs = self.columns[name].attrs if name in self.columns else {}
+        self.columns[name] = xr.Variable("obs", values, attrs)
+
+    def fill(self, name: str, rows: np.ndarray, value: float) -> None:
+        """The same, for those of some rows that have none."""
+        values = self.first_of([name], np.arange(self.count))
+        values[rows] = np.nan_to_num(values[rows], nan=value)
+        self.replace(self.find(name) or name, values)
 
     def find(self, name: Hashable) -> Hashable | None:
         """The column called `name`, if need be in another letter case."""
@@ -94,8 +120,10 @@ class Table:
                 found = np.where(np.isnan(found), self.numbers(name)[rows], found)
         return np.where(np.isfinite(found), found, np.nan)
 
-    def _group(self, name: str, rows: np.ndarray) -> dict[str, np.ndarray]:
+    def group(self, name: str, rows: np.ndarray) -> dict[str, np.ndarray]:
         """`rows`, split by the text in a column. Those with none are dropped."""
+        if name not in self.columns:
+            return {}
         codes, texts = pd.factorize(self.column(name)[rows])
         groups = {
             text.decode() if isinstance(text, bytes) else str(text): rows[codes == code]
@@ -107,15 +135,25 @@ class Table:
         """Take other errors, in the table's own units."""
         self.error_std, self._other_errors = error_std, True
 
-    def convert(self, field: str, target: object, needed: bool = True) -> None:
-        """Bring a field's values and errors to the units `target`, where both sides state some.
+    def convert(
+        self,
+        field: str,
+        rows: np.ndarray,
+        target: object,
+        needed: bool = True,
+        saline: bool = False,
+    ) -> None:
+        """Bring some rows' values and errors to the units `target`, where both sides state some.
 
         Units of another kind are refused if the conversion is `needed`, and otherwise kept.
         """
-        if "units" not in self.columns or not isinstance(target, str) or not target.strip():
+        if not isinstance(target, str) or not target.strip():
             return
-        for source, rows in self._group("units", self.fields[field]).items():
-            rule = conversion(source, target)
+        for source, part in self.group("units", rows).items():
+            salty = saline or is_salinity(field, {"units": source})
+            rule = conversion(
+                *(map(salinity_units, (source, target)) if salty else (source, target))
+            )
             if rule is None and needed:
                 raise ValueError(
                     f"Observations of {field!r} are in {source!r}, which cannot be converted to "
@@ -123,9 +161,9 @@ class Table:
                     "compare, drop the column: obs.drop_vars('units')."
                 )
             if rule is not None and rule != (1.0, 0.0):
-                self.value[rows] = self.value[rows] * rule[0] + rule[1]
-                self.error_std[rows] *= abs(rule[0])
-                self._converted.append((rows, target))
+                self.value[part] = self.value[part] * rule[0] + rule[1]
+                self.error_std[part] *= abs(rule[0])
+                self._converted.append((part, target))
 
     def as_converted(self) -> xr.Dataset:
         """The table with the values and the errors that are used, and their units."""
@@ -136,6 +174,15 @@ class Table:
                 units[rows] = target
             changed = {"value": self.value, "error_std": self.error_std, "units": units}
         return self.dataset.assign({name: ("obs", column) for name, column in changed.items()})
+
+
+def time_spans(column: np.ndarray, clock: Clock) -> np.ndarray:
+    """The lengths of time that rows are averages over, on a clock, with 0 for none."""
+    codes, distinct = pd.factorize(column)
+    spans = [clock.span(one, TIME_SPAN) if one else 0.0 for one in distinct]
+    if not all(0 <= span < np.inf for span in spans):
+        raise ValueError(f"{TIME_SPAN} is negative or infinite somewhere. Give 0 for an instant.")
+    return np.array([*spans, 0.0])[codes]
 
 
 def along_obs(obs: object) -> xr.Dataset:

@@ -38,6 +38,7 @@ def find_footprints(
     geometry = state.geometry
     radii = {field: radius_of(localization, field) for field in table.fields}
     observed = {field: variable_of(field, geometry, state.anonymous) for field in table.fields}
+    observed |= table.variables
     layouts = [geometry[name] for name in (*names, *observed.values()) if name is not None]
     directions = _directions(layouts, geometry, localization)
     anywhere = [field for field, radius in radii.items() if radius == np.inf]

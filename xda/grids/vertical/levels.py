@@ -108,7 +108,7 @@ class Levels(Vertical):
                 depth, 0
             )
         if self.quantity == "air pressure":
-            return SURFACE_PRESSURE_PA * np.exp(depth / SCALE_HEIGHT_M) / self._per_unit("Pa")
+            return air_pressure_from_depth(depth) / self._per_unit("Pa")
         return depth / self._per_unit("m") * (1 if self.quantity == "depth" else -1)
 
     @property
@@ -130,6 +130,11 @@ class Levels(Vertical):
 def depth_from_air_pressure(pascal: np.ndarray) -> np.ndarray:
     """Minus the log-pressure height. Pressures below 0.01 Pa count as that."""
     return SCALE_HEIGHT_M * np.log(np.maximum(pascal, 0.01) / SURFACE_PRESSURE_PA)
+
+
+def air_pressure_from_depth(depth: np.ndarray) -> np.ndarray:
+    """The reverse."""
+    return SURFACE_PRESSURE_PA * np.exp(depth / SCALE_HEIGHT_M)
 
 
 def quantity_of(

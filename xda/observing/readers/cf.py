@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.grids.times import is_dated
+from xda.grids.units import conversion
 from xda.messages import listing, warn
 from xda.observing.readers.names import role_of_column
 from xda.observing.readers.numbers import as_text
@@ -59,7 +62,30 @@ def read_cf(data: xr.Dataset, request: Request) -> Records:
         ):
             roles["error_std"] = key
     records = Records(request.source, columns, value=name, roles=roles)
+    records = _per_pixel(records, name)
     return _screen(records, [*ancillary, f"{name}_qc", "quality_level"], request)
+
+
+def _per_pixel(records: Records, name: str) -> Records:
+    """GHRSST's files have each pixel's time as an offset, and a bias for the user to take off."""
+    columns = dict(records.columns)
+    if (offset := columns.get("sst_dtime")) is not None and "time" in columns:
+        unit = (conversion(offset.units or "s", "s") or (1.0,))[0]
+        delay = pd.to_timedelta(
+            offset.values * unit if offset.values.dtype.kind != "m" else offset.values, "s"
+        )
+        times = columns["time"].values
+        if not is_dated(times):
+            raise ValueError(
+                f"The times of {records.source} are no dates to add sst_dtime to. Decode them."
+            )
+        delays = delay.to_pytimedelta() if times.dtype.kind == "O" else delay.to_numpy()
+        columns["time"] = columns["time"]._replace(values=times + delays)
+        del columns["sst_dtime"]
+    if name == "sea_surface_temperature" and "sses_bias" in columns:
+        corrected = columns[name].values - np.nan_to_num(columns["sses_bias"].values)
+        columns[name] = columns[name]._replace(values=corrected)
+    return replace(records, columns=columns)
 
 
 def _candidates(data: xr.Dataset) -> list[str]:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NoReturn, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from xda.messages import warn
 from xda.observing.readers.records import Column, Records, Request, plain
@@ -16,6 +17,12 @@ _MISSING, _EPOCH = -888888.0, np.datetime64("1601-01-01", "us")
 _LEVEL, _PRESSURE, _METRES, _SCALE_HEIGHT, _SURFACE = 1, 2, 3, 4, -1
 _FAILED_INCOMING_CHECK = 6
 #: DART has one code for metres. They are depths for these platforms, and heights for the rest.
+_COMPONENTS = {
+    "U_CURRENT_COMPONENT": "eastward_sea_water_velocity",
+    "V_CURRENT_COMPONENT": "northward_sea_water_velocity",
+    "U_WIND_COMPONENT": "eastward_wind",
+    "V_WIND_COMPONENT": "northward_wind",
+}
 _MARINE = re.compile(
     r"(ADCP|APB|ARGO|BOTTLE|CTD|DBT|DOPPLER_[UVW]_CURRENT|DRIFTER|FERRYBOX|FLOAT|GLIDER|MBT"
     r"|MOORING|STD|TCTD|XBT|XCTD)(_|$)|.*(SALINITY|CURRENT|SEA_SURFACE|_SST|_SSH)"
@@ -133,6 +140,7 @@ def read_dart(path: Path, request: Request) -> Records:
     for name, values in zip(names, table.T, strict=False):
         columns["value" if name == observed else name] = Column(values)
     columns.setdefault("value", Column(np.full(len(rows), np.nan)))
+    columns |= _meanings(fields, columns["value"].values)
     records = Records(str(path), columns, lines=np.array([file.numbers[i] for i in starts], int))
     return _screen(
         records, "dart_qc" if "dart_qc" in names else "".join(names[copies:][:1]), request
@@ -157,6 +165,20 @@ def _record(file: _Lines, start: int, end: int, count: int, types: dict[int, str
     # What lies between depends on the type. The time and the variance always end the record.
     file.at = max(end - 3, file.at)
     return row + file.floats("seconds and days", 2) + file.floats("the error variance", 1)
+
+
+def _meanings(types: np.ndarray, values: np.ndarray) -> dict[str, Column]:
+    """What DART's types imply: components are true, and its oceans' salinity is in kg/kg."""
+    names, units = np.full((2, len(types)), np.nan, object)
+    for kind in set(types):
+        rows = types == kind
+        for ending, name in _COMPONENTS.items():
+            names[rows & kind.endswith(ending)] = name
+        # Some converters write practical salinity instead, which is a thousand times as much.
+        if kind.endswith("SALINITY") and not (values[rows] > 0.1).any():
+            units[rows] = "kg/kg"
+    found = {"standard_name": names, "units": units}
+    return {name: Column(column) for name, column in found.items() if pd.notna(column).any()}
 
 
 def _screen(records: Records, flag: str, request: Request) -> Records:

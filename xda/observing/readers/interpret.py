@@ -59,6 +59,8 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
         _add_depth_from_pressure(table, records, numbers, used)
     if units is not None:
         table["units"] = units
+    if stated := str(value.attrs.get("standard_name", "")).strip():
+        table["standard_name"] = stated
     table |= constants
     for name, column in records.columns.items():
         counts_rows = name == "obs" and np.array_equal(

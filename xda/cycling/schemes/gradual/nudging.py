@@ -20,6 +20,7 @@ from xda.forecasting.frame import Arrays
 from xda.kernels.ensemble.transforms import Whitened
 from xda.observing.network import Prediction
 from xda.observing.profiles import ProfileStencil
+from xda.observing.quantities.stencil import Composite
 from xda.observing.status import Status
 from xda.observing.stencil import Stencil
 
@@ -51,6 +52,11 @@ class NudgingUpdate(Forcing):
         prediction = unless(outliers, self.run.backend.predict(prior, step.predictor, 1.0))
         sizes, network = [len(window.rows) for window in shares.windows], step.predictor.network
         owner = np.repeat(np.arange(len(sizes)), sizes)
+        if derived := [s.name for s in network.stencils if isinstance(s, Composite)]:
+            raise ValueError(
+                f"Some observations are averages or functions of {derived[0]!r}, and nudging has "
+                "no covariance to tell which values they should move. Use update='iau'."
+            )
         share = np.broadcast_to(shares.each, len(owner))
         for name in dict.fromkeys(stencil.name for stencil in network.stencils):
             stencils = [stencil for stencil in network.stencils if stencil.name == name]

@@ -1,0 +1,199 @@
+"""Deciding what each row of a field is compared with, and locating it."""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from xda.grids.detect.layout import Geometry
+from xda.grids.fields import Mask, real_cells
+from xda.grids.horizontal.angle import is_turned
+from xda.grids.units import conversion, is_salinity
+from xda.grids.values import check_decoded
+from xda.messages import listing, suggestion, warn
+from xda.observing.locate import locate
+from xda.observing.positions import Positions
+from xda.observing.quantities import recipes
+from xda.observing.quantities.averages import points_of
+from xda.observing.quantities.finding import (
+    Carried,
+    Derived,
+    Finder,
+    Source,
+    are_related,
+    canonical,
+    needs,
+    variables_of,
+    walk,
+)
+from xda.observing.quantities.recipes import AT_THE_SURFACE, MEAN_SURFACE, RECIPES, is_direction
+from xda.observing.quantities.stencil import Interpolated, Term, composite
+from xda.observing.quantities.terms import Terms, scaled
+from xda.observing.stencil import Stencil
+from xda.observing.table import Table
+
+_VERTICAL_COLUMNS = ("depth", "height", "altitude", "pressure")
+
+
+class Placer:
+    """Places the fields of one table on one state.
+
+    Attributes
+    ----------
+    stencils, status
+        Those of the rows so far.
+    circular
+        The rows that are directions.
+    """
+
+    def __init__(self, table: Table, geometry: Geometry, mask: Mask | None) -> None:
+        self.table, self.geometry, self.mask = table, geometry, mask
+        self.stencils: list[Stencil] = []
+        self.status, self.circular = np.zeros(table.count, np.int8), np.zeros(table.count, bool)
+
+    def add(self, field: str, name: Hashable | None, averaged: np.ndarray) -> None:
+        """A field, which may be the variable `name`. Some rows of the table are `averaged`."""
+        rows = self.table.fields[field]
+        stated = self.table.group("standard_name", rows) if name is not None else {}
+        if len(rest := np.setdiff1d(rows, np.concatenate([rows[:0], *stated.values()]), True)):
+            stated[field if name is None else ""] = rest
+        plain = []
+        for quantity, part in stated.items():
+            for some, source in self._sources(field, name, canonical(quantity), part):
+                self.table.variables.setdefault(field, variables_of(source)[0])
+                if self._is_plain(source):
+                    plain.append((variables_of(source)[0], some[~averaged[some]]))
+                    some = some[averaged[some]]
+                if len(some):
+                    self._compose(field, source, some)
+        for variable in dict.fromkeys(variable for variable, _ in plain):
+            parts = [some for other, some in plain if other == variable]
+            if len(some := np.sort(np.concatenate(parts)) if len(parts) > 1 else parts[0]):
+                self._interpolate(field, variable, some)
+
+    def _attrs(self, name: Hashable) -> dict[str, object]:
+        return self.geometry.variables[name].attrs
+
+    def _is_plain(self, source: Source) -> bool:
+        if not isinstance(source, Carried):
+            return False
+        attrs = self._attrs(source.name)
+        shifted = source.quantity and "xda_add" in attrs
+        return not (shifted or is_direction(attrs.get("standard_name") or source.quantity))
+
+    def _sources(
+        self, field: str, name: Hashable | None, quantity: str, rows: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, Source]]:
+        """The way to a `quantity`, which may differ between rows with and without a level."""
+        if name is not None:
+            yield rows, self._from_variable(name, quantity)
+            return
+        columns = {MEAN_SURFACE} & {str(column) for column in self.table.columns}
+        finders = [Finder(self.geometry, layered, None, columns) for layered in (False, True)]
+        flat, layered = (find(quantity) for find in finders)
+        if (below := AT_THE_SURFACE.get(quantity)) and not (flat or layered):
+            flat, layered = (find(below) for find in finders)
+            self.table.fill("depth", rows, 0.0)
+        if flat and layered:
+            levelled = self._has_level(variables_of(layered)[0])[rows]
+            for source, some in ((layered, rows[levelled]), (flat, rows[~levelled])):
+                yield from [(some, source)] if len(some) else ()
+            self.table.fill("depth", rows[~levelled], 0.0)
+        elif found := flat or layered:
+            yield rows, found
+        else:
+            raise ValueError(self._lacking(field, below or quantity))
+
+    def _from_variable(self, name: Hashable, quantity: str) -> Source:
+        """The field is a variable. If the rows say that they are something else, it is derived."""
+        own = canonical(self._attrs(name).get("standard_name", ""))
+        quantity = quantity if quantity == own else AT_THE_SURFACE.get(quantity, quantity)
+        if not own and quantity.startswith(("eastward", "northward")):
+            if is_turned(self.geometry, name):
+                warn(
+                    f"The observations are {quantity}, and the grid of {name!r} is rotated from "
+                    f"east, but {name!r} has no standard_name, so they were compared as they are. "
+                    "Give both components theirs, such as 'sea_water_x_velocity' or 'x_wind'."
+                )
+        elif quantity and own and (quantity == own or are_related(quantity, own)):
+            layered = self.geometry[name].vertical is not None
+            columns = {MEAN_SURFACE} & {str(column) for column in self.table.columns}
+            source = Finder(self.geometry, layered, name, columns)(quantity)
+            if source is not None:
+                return source
+            if not quantity.startswith(("eastward", "northward")) or is_turned(self.geometry, name):
+                raise ValueError(
+                    f"The observations are {quantity}, and {name!r} is {own}. To derive one from "
+                    f"the other, and to rotate a vector, the state needs {needs(quantity)}. Add "
+                    "that or, if they do compare, drop the column: obs.drop_vars('standard_name')."
+                )
+        return Carried(quantity if is_direction(quantity) else "", name)
+
+    def _has_level(self, name: Hashable) -> np.ndarray:
+        vertical, found = self.geometry[name].vertical, np.zeros(self.table.count, bool)
+        assert vertical is not None
+        for column in map(self.table.find, (*_VERTICAL_COLUMNS, vertical.dim, vertical.name)):
+            if column is not None:
+                found |= pd.notna(self.table.column(column))
+        return found
+
+    def _lacking(self, field: str, quantity: str) -> str:
+        names = self.geometry.data.data_vars
+        if quantity in RECIPES:
+            return (
+                f"The observations are of {field!r}, which needs variables with the standard "
+                f"names {needs(quantity)}. The state has {listing(self._standard_names(), 30)}. "
+                "Set that attribute, open the files with their model=, or give an operator=."
+            )
+        hint = suggestion(field, [*names, *self._standard_names(), *RECIPES])
+        return (
+            f"The observations are of {field!r}, but the state's variables are "
+            f"{listing(names, 60)}.{hint} Use one of them or a CF standard name as the field, or "
+            "give an operator= that predicts it."
+        )
+
+    def _standard_names(self) -> list[object]:
+        found = (self._attrs(name).get("standard_name") for name in self.geometry.data.data_vars)
+        return list(dict.fromkeys(filter(None, found)))
+
+    def _interpolate(self, field: str, name: Hashable, rows: np.ndarray) -> None:
+        geometry, attrs = self.geometry, self._attrs(name)
+        self.table.convert(field, rows, attrs.get("units"), saline=is_salinity(name, attrs))
+        check_decoded(name, geometry.variables[name])
+        positions = Positions(self.table, field, geometry, rows)
+        found, self.status[rows] = locate(
+            positions, geometry[name], real_cells(self.mask, geometry, name)
+        )
+        self.stencils += found
+
+    def _compose(self, field: str, source: Source, rows: np.ndarray) -> None:
+        name, geometry = variables_of(source)[0], self.geometry
+        points, start = points_of(self.table.part(rows), field, geometry[name], geometry)
+        terms = Terms(points, field, geometry, self.mask, name)
+        term, units, circular = self._term(terms, source)
+        self.table.convert(field, rows, units, saline=is_salinity(name, self._attrs(name)))
+        used = [one.recipe for one in walk(source) if isinstance(one, Derived)]
+        for caveat in {recipe.caveat for recipe in used} - {""}:
+            warn(f"{field!r} was derived from {name!r}. {caveat}.")
+        linear = all(recipe.linear for recipe in used)
+        stencil = composite(name, rows, term, start, terms.status, circular, linear)
+        self.stencils += [] if stencil is None else [stencil]
+        self.status[rows] = np.maximum.reduceat(terms.status, start[:-1])
+        self.circular[rows] = circular
+
+    def _term(self, terms: Terms, source: Source) -> tuple[Term, str, bool]:
+        """The term, its units, and whether it is a direction."""
+        name = variables_of(source)[0]
+        if isinstance(source, Carried):
+            if is_direction(self._attrs(name).get("standard_name") or source.quantity):
+                return terms.bearing(name), "degree", True
+            term = terms.carried(source) if source.quantity else Interpolated(terms.stencils(name))
+            return term, terms.units(name), False
+        term, units = terms(source), recipes.units_of(source.quantity)
+        # A table with no units is in those of the variable that the quantity is a form of.
+        alike = (
+            conversion(units, terms.units(name, units)) if "humid" not in source.quantity else None
+        )
+        if alike is None:
+            return term, units, is_direction(source.quantity)
+        return scaled(term, alike), terms.units(name, units), False

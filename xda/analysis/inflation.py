@@ -224,10 +224,8 @@ class Inflation(NamedTuple):
         return self.steps and tuple(step for step in self.steps if isinstance(step, RTPS | RTPP))
 
     def portion(self, share: float) -> "Inflation":
-        """What goes with a `share` of an analysis: all but the relaxations."""
-        steps = self.steps and tuple(
-            step._portion(share) for step in self.steps if step not in self.relaxations
-        )
+        """What goes with a `share` of an analysis. Relaxations stay whole."""
+        steps = self.steps and tuple(step._portion(share) for step in self.steps)
         return Inflation(self.factor**share, steps)
 
     @property

@@ -17,6 +17,7 @@ from xda.analysis.localization.footprints import Footprints
 from xda.analysis.localization.reach import can_localize, find_footprints
 from xda.analysis.localization.stride import fitting_lattice
 from xda.analysis.obs_space.errors import errors_from_covariance
+from xda.analysis.obs_space.misfits import Fields
 from xda.analysis.obs_space.observation_pass import ObservationPass
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.obs_space.screening import Screen
@@ -49,7 +50,7 @@ def locate(state: State, table: Table, settings: Settings, names: list[Hashable]
     if settings.error_covariance is not None:
         table.use_errors(errors_from_covariance(settings.error_covariance, table.present))
     predictor = Predictor.plan(state, table, settings)
-    screen = Screen(table.value, table.error_std, settings.outliers)
+    screen = Screen(table.value, table.error_std, settings.outliers, Fields.of(table))
     if settings.localization is None:
         return Located(predictor, screen, None, {})
     operated, status = [call.rows for call in predictor.calls], predictor.network.status
@@ -123,6 +124,11 @@ class Step:
         observation_pass = replace(self.observation_pass, needs_transform=is_global)
         updated, held = ([n for n in own if n in names] for own in (self.updated, self.held))
         return Step(self.predictor, observation_pass, updaters, self.whole, updated, held)
+
+    def unbounded(self) -> "Step":
+        """Without bounds. If there are none, it is the very step."""
+        updaters = [updater.unbounded for updater in self.updaters]
+        return self if updaters == self.updaters else replace(self, updaters=updaters)
 
     def __call__(
         self, backend: Backend[P, S], prior: Prior, portion: Portion, prediction: P | None = None

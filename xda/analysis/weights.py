@@ -22,16 +22,27 @@ class SiteWeights(NamedTuple):
     contraction: np.ndarray
 
 
+def global_weights(solution: Solution) -> Iterator[SiteWeights]:
+    """Those of the variables that are not localized, if there are any, for the used rows."""
+    if (transform := solution.transform) is not None:
+        centring = centring_matrix(len(transform.basis))
+        change = centring.dot(transform.spread.dot(transform.basis.T)).dot(centring)
+        yield SiteWeights(
+            _used(solution), centring.dot(transform.mean_weights()), centring + change
+        )
+
+
+def _used(solution: Solution) -> np.ndarray:
+    return (solution.screened.status == Status.USED.value).nonzero()[0]
+
+
 def weights_at_sites(solution: Solution, time: float) -> Iterator[SiteWeights]:
     """Those of the used rows, some at a time, for a state at `time`."""
     whitened, footprints = solution.whitened, solution.footprints
-    (rows,) = (solution.screened.status == Status.USED.value).nonzero()
-    centring = centring_matrix(solution.screened.anomalies.shape[1])
-    if footprints is None and (transform := solution.transform) is not None:
-        change = centring.dot(transform.spread.dot(transform.basis.T)).dot(centring)
-        yield SiteWeights(rows, centring.dot(transform.mean_weights()), centring + change)
     if footprints is None or whitened is None:
+        yield from global_weights(solution)
         return
+    rows, centring = _used(solution), centring_matrix(solution.screened.anomalies.shape[1])
 
     def anomalies(own: np.ndarray) -> np.ndarray:
         return np.repeat(centring[:, :, None], len(own), axis=2)

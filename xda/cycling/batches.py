@@ -114,17 +114,24 @@ def batches(schedule: Schedule, length: int) -> Iterator[tuple[range, list[list[
 
 
 def check_independent_cycles(
-    schedule: Schedule, covariance: np.ndarray | None, length: int
+    schedule: Schedule, covariance: np.ndarray | None, length: int, by_time: bool
 ) -> None:
-    """Refuse correlations between errors that no one analysis would see together."""
+    """Refuse correlations between errors that no one analysis would see together.
+
+    An analysis takes `length` cycles or, `by_time`, each observation at its own.
+    """
     if covariance is None:
         return
     require_square(covariance, schedule.obs.sizes["obs"])
+    linked = np.nan_to_num(covariance[np.ix_(schedule.order, schedule.order)]) != 0
     block = np.searchsorted(schedule.ends, np.arange(len(schedule.order)), "right") // length
-    if np.nan_to_num(covariance[np.ix_(schedule.order, schedule.order)])[
-        block[:, None] != block
-    ].any():
+    if linked[block[:, None] != block].any():
         raise ValueError(
             "error_covariance correlates observations that fall in different analyses. Set those "
             "entries to zero, or choose times= that put them in the same one."
+        )
+    if by_time and linked[schedule.ticks[:, None] != schedule.ticks].any():
+        raise ValueError(
+            "error_covariance correlates observations at different times, which the mollified "
+            "filter takes one after the other. Set those entries to zero, or use update='iau'."
         )

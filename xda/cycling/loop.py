@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.settings import Settings
+from xda.analysis.update.bounds import limits_of, round_inwards
 from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch, batches, check_independent_cycles
 from xda.cycling.bias import Bias, as_extras
@@ -83,12 +84,19 @@ def make_run(
             settings = replace(settings, streams=Streams(int(journal.stored["rng"])))
         error = options.model_error if setup.noisy else None
         forecaster = Forecaster(model, state, settings.mask, error, settings.streams)
+        forecaster.limits = _limits(state, settings, forecaster.frame)
         frame, schedule = forecaster.frame, Schedule(obs, forecaster.timeline, options.times)
         groups = _groups(scheme, schedule, options)
         if options.store is None:
             _require_room(frame, sum(groups.values()), options)
         length = scheme.block(len(schedule))
-        check_independent_cycles(schedule, settings.error_covariance, length)
+        if scheme.gradual is not None and schedule.has_spans:
+            raise ValueError(
+                "An observation with a time_span is a mean over a free forecast, and a gradual "
+                "update has none, since it forces the model meanwhile. Leave out update=."
+            )
+        by_time = scheme.gradual is not None and scheme.repeats
+        check_independent_cycles(schedule, settings.error_covariance, length, by_time)
         stack.enter_context(once_each())
         # Every batch is planned once beforehand, so that bad input is refused before any work.
         plan = partial(Batch, state, schedule, settings=settings, repeats=scheme.repeats)
@@ -157,6 +165,17 @@ def _advance(
         restart.extras |= as_extras(run.bias.drift)
     journal.complete(restart, cycles[-1])
     return restart
+
+
+def _limits(state: State, settings: Settings, frame: Frame) -> dict[Hashable, list[np.ndarray]]:
+    """The bounds, as arrays that broadcast against any of the members."""
+    return {
+        name: round_inwards(
+            lower.set_dims(like.dims).values, upper.set_dims(like.dims).values, like.dtype
+        )
+        for name, (lower, upper) in limits_of(settings.bounds, state).items()
+        if name in frame.floats and (like := frame.variables[name]) is not None
+    }
 
 
 def _groups(scheme: Filter, schedule: Schedule, options: RunOptions) -> dict[str, int]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -112,6 +113,10 @@ class Run:
             start = stop
         return arrays
 
+    def rerun(self, arrays: Arrays, legs: Sequence[Leg]) -> list[Arrays]:
+        """`arrays`, and then the ensemble after each of some legs that have been run before."""
+        return list(accumulate(legs, self.backend.forecast, initial=arrays))
+
     def forecast(
         self,
         arrays: Arrays,
@@ -145,28 +150,22 @@ class Run:
         self, arrays: Arrays, cycle: Cycle, factor: float, recorded: bool, trial: bool
     ) -> tuple[Arrays, Prediction]:
         number, start, stop, rows = cycle
-        ticks, since = self.schedule.ticks[rows.start : rows.stop], None if trial else start
-        if trial:
-            ticks = np.maximum(ticks, start.tick)
-        if len(ticks) and ticks[0] == stop.tick:
+        since = None if trial else start
+        if len(rows) and not np.count_nonzero(self.schedule.early(cycle)):
             arrays = self.advance(arrays, Leg(start, stop, number, since), recorded)
             return arrays, self.predict(Prior(arrays, stop), rows, factor)
-        # An observation between two steps is predicted from both, in proportion.
-        stepped = self.timeline.dt is not None
-        lower, upper = (np.floor(ticks), np.ceil(ticks)) if stepped else (ticks, ticks)
         values = np.zeros((len(rows), len(self.backend.frame.members)))
         status, now = np.zeros(len(rows), np.int8), start
-        for tick in np.unique(np.concatenate([lower, upper, [stop.tick]])).tolist():
+        for tick, part, shares in self.schedule.samples(cycle):
             if tick > now.tick:
                 then = stop if tick == stop.tick else self.timeline.at(tick)
                 leg = Leg(now, then, number, since if then is stop else None)
                 arrays, now = self.advance(arrays, leg, recorded), then
                 if recorded and self.every and then is not stop and tick % self.every == 0:
                     self.record(TRAJECTORY, now, arrays)
-            part = slice(np.searchsorted(upper, tick), np.searchsorted(lower, tick, "right"))
             if len(rows[part]):
                 found = self.predict(Prior(arrays, now), rows[part], factor)
-                values[part] += (1 - abs(ticks[part, None] - tick)) * _inflated(found)
+                values[part] += shares[:, None] * _inflated(found)
                 status[part] = np.maximum(status[part], found.status)
         return arrays, Prediction(values, status)
 
@@ -217,10 +216,13 @@ class Run:
         for cycle, prior, after in zip(cycles, priors, analyses, strict=True):
             if not len(rows := cycle.rows):
                 continue
-            old, ticks = mean[rows.start - first : rows.stop - first], self.schedule.ticks
-            if ticks[rows.start] < cycle.stop.tick:
-                early = ticks[rows.start : rows.stop] < cycle.stop.tick
-                old = np.where(early, self.predict(prior, rows).values.mean(axis=1), old)
+            old = mean[rows.start - first : rows.stop - first]
+            if np.count_nonzero(early := self.schedule.early(cycle)):
+                old = np.where(
+                    early,
+                    self.predict(prior, rows, solution.inflation.factor).values.mean(axis=1),
+                    old,
+                )
             shifts.append(self.predict(Prior(after, cycle.stop), rows).values.mean(axis=1) - old)
         return np.concatenate(shifts)
 

@@ -10,7 +10,10 @@ from numpy.typing import ArrayLike
 
 from xda.forecasting.timeline import Instant, Timeline
 from xda.messages import listing, warn
-from xda.observing.table import along_obs
+from xda.observing.table import TIME_SPAN, along_obs, time_spans
+
+#: A model with no step of its own is stopped this many times in an observation's time span.
+_SPAN_PARTS = 8
 
 
 class Cycle(NamedTuple):
@@ -33,7 +36,9 @@ class Schedule:
     Attributes
     ----------
     order, ticks
-        Each scheduled row's place in the user's table, and its time.
+        Each scheduled row's place in the user's table, and its time or the end of its span.
+    begins
+        The start of that span, or else the same.
     stops, codes, ends
         For each analysis, its time, and the number of rows up to it.
     """
@@ -48,7 +53,11 @@ class Schedule:
                 f"{listing(self.obs.variables)}. Add the column time=."
             )
         labels = np.broadcast_to(self.obs[self.column].values if count else timeline.origin, count)
-        ticks = timeline.ticks(labels, "the observations")
+        ticks, half = timeline.ticks(labels, "the observations"), np.zeros(count)
+        if TIME_SPAN in self.obs.variables:
+            column = np.broadcast_to(self.obs[TIME_SPAN].values, count)
+            half = time_spans(column, timeline.clock) / 2 / (timeline.dt or 1)
+        begins, ticks = (_on_steps(ticks + sign * half, half, timeline) for sign in (-1, 1))
         if (timeless := np.isnan(ticks)).any():
             values = self.obs["value"].values if "value" in self.obs else 0.0
             if (lost := np.flatnonzero(timeless & pd.notna(values))).size:
@@ -61,7 +70,7 @@ class Schedule:
         early = int(np.searchsorted(ticks, timeline.start.tick))
         order, ticks = order[early:], ticks[early:]
         if times is None:
-            self._stop_at_observations(ticks, labels, order)
+            self._stop_at_observations(ticks, labels[order], half[order] > 0)
         else:
             self.stops, self.codes = np.array(timeline.instants(times)).T
         if timeline.dt is None and len(self.stops):
@@ -73,6 +82,8 @@ class Schedule:
                 f"{timeline.origin[0]}. Check both, or give times= to run without any."
             )
         self.order, self.ticks = order[: self.ends[-1]], ticks[: self.ends[-1]]
+        self.begins = np.where(half[self.order] > 0, begins[self.order], self.ticks)
+        self._require_whole_spans()
         self._beyond = {
             "before the start": early,
             "after the last time": len(order) - len(self.order),
@@ -81,15 +92,33 @@ class Schedule:
         self.first, self.start, self._first_row = 0, timeline.start, 0
 
     def _stop_at_observations(
-        self, ticks: np.ndarray, labels: np.ndarray, order: np.ndarray
+        self, ticks: np.ndarray, labels: np.ndarray, spanned: np.ndarray
     ) -> None:
         """One analysis for each time or, where that is between two steps, at the later one."""
         timeline = self.timeline
         stops = ticks if timeline.dt is None else np.ceil(ticks)
         last = np.flatnonzero(np.diff(stops, append=np.inf) > _round_off(stops))
-        self.stops, self.codes = stops[last], timeline.codes(labels[order[last]])
-        for index in np.flatnonzero(ticks[last] != self.stops):
+        self.stops, self.codes = stops[last], timeline.codes(labels[last])
+        for index in np.flatnonzero((ticks[last] != self.stops) | spanned[last]):
             self.codes[index] = timeline.at(self.stops[index]).code
+
+    @property
+    def has_spans(self) -> bool:
+        """Whether any row is a mean over time."""
+        return bool((self.begins < self.ticks).any())
+
+    def _require_whole_spans(self) -> None:
+        if not self.has_spans:
+            return
+        starts = np.append(self.timeline.start.tick, self.stops)[
+            self.stops.searchsorted(self.ticks)
+        ]
+        if (cut := np.flatnonzero(self.begins < starts - _round_off(starts))).size:
+            raise ValueError(
+                f"The {TIME_SPAN} of observation {self.order[cut[0]]} ({len(cut)} in all) reaches "
+                "back past the run's start or an analysis, so no one forecast covers it. Give "
+                "times= at the ends of the spans, or leave those rows out."
+            )
 
     def warn_of_unused(self) -> None:
         """Tell of observations that are outside the run."""
@@ -124,6 +153,38 @@ class Schedule:
             yield Cycle(self.first + index, start, stop, range(first, end))
             start, first = stop, int(end)
 
+    def early(self, cycle: Cycle) -> np.ndarray:
+        """Which of a cycle's rows see the model before its end."""
+        return self.begins[cycle.rows.start : cycle.rows.stop] < cycle.stop.tick
+
+    def samples(self, cycle: Cycle) -> Iterator[tuple[float, slice, np.ndarray]]:
+        """Each tick at which the model stops in a cycle, the rows that it serves, and their shares.
+
+        The state is linear between two steps, and a row is its value, or its mean over a span.
+        """
+        rows, first = slice(cycle.rows.start, cycle.rows.stop), cycle.start.tick
+        begins, ends = np.maximum(self.begins[rows], first), np.maximum(self.ticks[rows], first)
+        stepped, spans = self.timeline.dt is not None, np.flatnonzero(begins < ends)
+        lower, upper = (np.floor(begins), np.ceil(ends)) if stepped else (begins, ends)
+        within = [
+            np.arange(a, b) if stepped else np.linspace(a, b, _SPAN_PARTS + 1)
+            for a, b in set(zip(lower[spans], upper[spans], strict=True))
+        ]
+        nodes = np.unique(np.concatenate([lower, upper, *within, [cycle.stop.tick]])).tolist()
+        for tick, before, after in zip(
+            nodes, [nodes[0], *nodes], [*nodes[1:], nodes[-1]], strict=False
+        ):
+            served = np.flatnonzero((lower <= tick) & (tick <= upper)) if len(spans) else None
+            part = slice(np.searchsorted(upper, tick), np.searchsorted(lower, tick, "right"))
+            if served is not None:
+                part = slice(served[0], served[-1] + 1) if len(served) else slice(0)
+            a, b = begins[part], ends[part]
+            shares = np.maximum(1 - abs(b - tick), 0) if stepped else 1.0 * (b == tick)
+            if (long := a < b).any():
+                hat = (tick - 1, tick, tick + 1) if stepped else (before, tick, after)
+                shares[long] = (_area(b[long], *hat) - _area(a[long], *hat)) / (b - a)[long]
+            yield tick, part, shares
+
     def after(self, cycle: Cycle, count: int) -> list[Cycle]:
         """The cycles that follow one, up to `count` of them."""
         found = [cycle]
@@ -137,6 +198,19 @@ class Schedule:
     def table(self, rows: range) -> xr.Dataset:
         """Some of the scheduled rows."""
         return self.obs.isel(obs=self.order[rows.start : rows.stop])
+
+
+def _on_steps(ticks: np.ndarray, half: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """The ends of spans, with those that are within round-off of a step put on it."""
+    near = (half > 0) & (abs(ticks - np.rint(ticks)) < 1e-6) & (timeline.dt is not None)
+    return np.where(near, np.rint(ticks), ticks)
+
+
+def _area(ticks: np.ndarray, left: float, peak: float, right: float) -> np.ndarray:
+    """That under a hat of height 1, up to `ticks`."""
+    rising, falling = ticks.clip(left, peak) - left, right - ticks.clip(peak, right)
+    width = right - peak
+    return (rising**2 / (peak - left or 1) + (width**2 - falling**2) / (width or 1)) / 2
 
 
 def _round_off(ticks: np.ndarray | float) -> np.ndarray:

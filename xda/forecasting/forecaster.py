@@ -17,7 +17,7 @@ from xda.kernels.random import Streams
 from xda.messages import listing
 from xda.perturbing.fields import remember
 from xda.perturbing.model_error import ModelError, scales_of
-from xda.perturbing.sampling import Sampler
+from xda.perturbing.sampling import Sampler, added_within
 from xda.storage.names import NOISE_PREFIX
 
 #: A user's ``model(state, start, stop)``. The kinds of state and time are theirs, and it may
@@ -99,6 +99,8 @@ class Forecaster:
         self.timeline = Timeline(frame.time, frame.origin, getattr(model, "dt", None))
         self._takes_rng = takes_rng(model)
         self._step = model._array_step(frame) if isinstance(model, ArrayModel) else None
+        #: The bounds of some variables, which noise and drift keep to.
+        self.limits: dict[Hashable, list[np.ndarray]] = {}
         self._own_tangent = own_method(model, "tangent")
         self._members_differ = getattr(model, "_members_differ", False)
         self._sampler: Sampler | None = None
@@ -149,7 +151,7 @@ class Forecaster:
             moved = self._call_each(arrays, members, leg)
         for name, rate in (leg.drift or {}).items():
             gain = np.expand_dims(rate * self.duration(leg), self.frame.axis(name) or 0)
-            moved[name] = (moved[name] + gain).astype(moved[name].dtype)
+            moved[name] = added_within(moved[name], gain, self.limits.get(name))
         return self._checked(arrays, moved, members, leg)
 
     @property
@@ -275,7 +277,9 @@ class Forecaster:
                     kept = math.exp(-self.duration(Leg(start, stop, key)) / self._time_scale)
                     noise = remember(earlier, noise, kept)
                 arrays[noise_key(name)] = noise = noise.astype(arrays[name].dtype)
-            arrays[name] = self._sampler.add(name, arrays[name], noise)
+            arrays[name] = added_within(
+                arrays[name], noise, self.limits.get(name) or self._sampler.limits.get(name)
+            )
         return arrays
 
     def keys_after(self, arrays: Arrays, leg: Leg) -> list[Hashable]:

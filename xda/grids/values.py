@@ -7,6 +7,7 @@ from typing import NoReturn
 import numpy as np
 import xarray as xr
 
+from xda.grids.units import conversion
 from xda.grids.vertical.varying import is_thickness
 from xda.messages import listing
 
@@ -49,11 +50,26 @@ def category_dim(
     return None
 
 
-def stated_bounds(name: Hashable, attrs: Mapping[Hashable, object]) -> tuple[float, float] | None:
-    """The limits of a variable whatever an analysis is told: by `xda_bounds`, or by its nature."""
+def full_cover(variable: xr.Variable) -> float | None:
+    """The value of an ice concentration where all is ice, or None for another variable."""
+    if variable.attrs.get("standard_name") != "sea_ice_area_fraction":
+        return None
+    return (conversion("1", str(variable.attrs.get("units") or "1")) or (1.0,))[0]
+
+
+def stated_bounds(
+    name: Hashable, variables: Mapping[Hashable, xr.Variable]
+) -> tuple[float, float] | None:
+    """The limits that a variable has by the attribute ``xda_bounds``, or else by its nature."""
+    attrs = variables[name].attrs
     if (stated := attrs.get("xda_bounds")) is not None:
         limits = np.ravel(np.asarray(stated))
         if limits.shape != (2,) or limits.dtype.kind not in "fiu" or not limits[0] <= limits[1]:
             raise ValueError(f"The xda_bounds of {name!r} are {stated!r}. Give [lower, upper].")
         return float(limits[0]), float(limits[1])
+    if category_dim(variables[name], variables) is not None:
+        if (full := full_cover(variables[name])) is not None:
+            return 0.0, full
+        if str(attrs.get("standard_name")).endswith("_volume_per_unit_area"):
+            return 0.0, np.inf
     return (0.0, np.inf) if is_thickness(name, attrs) else None

@@ -74,16 +74,15 @@ class Analyst:
         matrix: np.ndarray,
         prediction: Prediction,
         step: Step,
-        observe: Callable[[np.ndarray], Prediction] | None,
+        observe: Callable[[np.ndarray], Prediction],
         linked: bool = False,
     ) -> Estimate:
-        """`prediction` is that of `matrix`. Any `observe` predicts from another base."""
+        """`prediction` is that of `matrix`. `observe` predicts from another base."""
         vector, root = self.vector, matrix[:, ROOT:]
         mean, first = matrix[:, BASE] + matrix[:, OFFSET], self._screen(prediction, step)
         weights, shrink = self._solve(first, step)
         latest, before = first, np.zeros_like(weights)
-        for _ in range(self._steps(step) if observe is not None else 0):
-            assert observe is not None
+        for _ in range(self._steps(step)):
             if np.linalg.norm(weights - before) < CONVERGED:
                 break
             moved = observe(vector.matrix(mean, root, mean + root @ weights))
@@ -98,7 +97,7 @@ class Analyst:
         mean = free = mean + root @ weights
         if np.count_nonzero(first.status) < len(first.status):
             mean = self.bounded(free, step)
-        if observe is not None and (mean is not free or step.predictor.linear is not None):
+        if mean is not free or step.predictor.linear is not None:
             shift = observe(vector.matrix(mean, root)).values[:, BASE] - first.mean
         else:
             shift += latest.mean - first.mean
@@ -132,7 +131,7 @@ class Analyst:
     def bounded(self, mean: np.ndarray, step: Step) -> np.ndarray:
         """A state within its bounds. If there are none, it is the very `mean`."""
         for updater in step.updaters:
-            if (target := updater.group.targets[0]).limits is not None:
+            for target in (one for one in updater.group.targets if one.limits is not None):
                 part, shape = self.vector.parts[target.name], self.vector.shapes[target.name]
                 mean, one = mean.copy(), replace(target, labels=target.labels[:1])
                 mean[part] = edits.bound(one, updater.whole, mean[part].reshape(1, *shape)).ravel()
@@ -169,7 +168,7 @@ def analyze(
         return Prediction(vector.differences(values), status)
 
     estimate = Analyst(vector, method, settings)(matrix, observe(matrix), step, observe)
-    estimate.screened.report()
+    step.observation_pass.screen.report(estimate.screened)
     told = settings.summary() | {"method": method, "covariance": covariance}
     variance = np.einsum("ij,ij->i", estimate.root, estimate.root)
     return vector.label(estimate.mean, variance, history_line("kalman.analyze", told))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 
 import numpy as np
 
@@ -93,11 +93,7 @@ def _forwards(
     for number, cycle in enumerate(cycles):
         matrix = analyst.vector.matrix(mean, root, None if bases is None else bases[number])
         (prior,), prediction = run.forecast({MATRIX: matrix}, [cycle], recorded=bases is None)
-        at_end = len(cycle.rows) and run.schedule.ticks[cycle.rows.start] == cycle.stop.tick
-        observe, step = (
-            partial(_observe, run, cycle) if at_end else None,
-            run.batch.step(cycle.rows),
-        )
+        observe, step = _Observer(run, cycle, prior, prediction), run.batch.step(cycle.rows)
         estimate = analyst(prior.arrays[MATRIX], prediction, step, observe, linked)
         if bases is None and cycle is not cycles[-1]:
             run.record_step(cycle.stop, _moments(estimate))
@@ -107,8 +103,27 @@ def _forwards(
     return forecasts, estimates
 
 
-def _observe(run: Run, cycle: Cycle, matrix: np.ndarray) -> Prediction:
-    return run.predict(Prior({MATRIX: matrix}, cycle.stop), cycle.rows)
+@dataclass
+class _Observer:
+    """Predicts from another matrix than the `forecast`, which gave the `first` prediction.
+
+    For an observation before the cycle's end, the change at the end stands in for its own.
+    """
+
+    run: Run
+    cycle: Cycle
+    forecast: Prior
+    first: Prediction
+
+    @cached_property
+    def _lead(self) -> np.ndarray | float:
+        if not self.run.schedule.early(self.cycle).any():
+            return 0.0
+        return self.first.values - self.run.predict(self.forecast, self.cycle.rows).values
+
+    def __call__(self, matrix: np.ndarray) -> Prediction:
+        found = self.run.predict(Prior({MATRIX: matrix}, self.cycle.stop), self.cycle.rows)
+        return found._replace(values=found.values + self._lead)
 
 
 @dataclass(frozen=True)

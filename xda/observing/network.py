@@ -127,7 +127,7 @@ def place(
         if field not in operated:
             placer.add(field, name, averaged)
         elif name is not None:
-            attrs = geometry.variables[name].attrs
+            attrs, table.variables[field] = geometry.variables[name].attrs, name
             table.convert(field, rows, attrs.get("units"), False, is_salinity(name, attrs))
     stencils, status = placer.stencils, placer.status
     bearings = np.where(placer.circular, table.value, np.nan) if placer.circular.any() else None

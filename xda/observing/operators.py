@@ -1,7 +1,7 @@
 """Calling a user's observation operator, and bringing its result to the table's units."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -45,6 +45,12 @@ def warn_of_idle(operators: Operators | None, obs: xr.Dataset) -> None:
             )
 
 
+class Inherited(str):
+    """Units as an operator is shown them. xarray hands them on, even to 100 times the values."""
+
+    __slots__ = ()
+
+
 class Returned(NamedTuple):
     """An operator's `values` (members, obs), and the `units` that they are labelled with."""
 
@@ -60,51 +66,51 @@ class OperatorCall:
     ----------
     obs
         Those rows, in the state's units where their field is one of its variables.
-    stated
-        The units that the user's table gave each of them, if it has that column.
-    inherited
-        Labels on the result that may only have come along from the state, and say nothing.
+    units
+        For each of them: the units that it is in, those that the user's table gave it, and
+        whether its field is a variable. Units that are not known are empty.
     """
 
     operator: Operator
     rows: np.ndarray
     obs: xr.Dataset
-    stated: np.ndarray | None
-    inherited: Collection[object]
+    units: np.ndarray
 
     @classmethod
     def plan(cls, operators: Operators | None, table: Table, state: xr.Dataset) -> list[Self]:
         """Those that have any rows."""
         if operators is None:
             return []
-        if isinstance(operators, Mapping):
-            chosen = [(operators[f], r, [f]) for f, r in table.fields.items() if f in operators]
-        else:
-            chosen = [(operators, np.arange(table.count), list(table.fields))]
-        obs, names = table.as_converted(), {str(name) for name in state.data_vars}
-        units = [variable.attrs.get("units") for variable in state.variables.values()]
-        return [
-            cls(
-                operator,
-                rows,
-                obs.isel(obs=rows),
-                table.column("units")[rows] if "units" in table.columns else None,
-                units if len(fields) != 1 or fields[0] in names else (),
-            )
-            for operator, rows, fields in chosen
-            if len(rows)
-        ]
+        chosen = (
+            [(operators, np.arange(table.count))]
+            if callable(operators)
+            else [
+                (operators[field], rows)
+                for field, rows in table.fields.items()
+                if field in operators
+            ]
+        )
+        obs, units = table.as_converted(), np.full((table.count, 3), "", object)
+        if "units" in table.columns:
+            for number, column in enumerate((obs["units"].values, table.column("units"))):
+                units[:, number] = pd.Series(np.broadcast_to(column, table.count)).fillna("")
+        for field, rows in table.fields.items():
+            if (name := table.variables.get(field)) is not None:
+                units[rows[units[rows, 0] == ""], 0] = state[name].attrs.get("units", "")
+                units[rows, 2] = "variable"
+        return [cls(f, rows, obs.isel(obs=rows), units[rows]) for f, rows in chosen if len(rows)]
 
     def take(self, rows: slice) -> Self:
         """For those among some rows of the table, numbered from the first of them."""
         part = slice(*self.rows.searchsorted((rows.start, rows.stop)))
-        stated = None if self.stated is None else self.stated[part]
-        return replace(
-            self, rows=self.rows[part] - rows.start, obs=self.obs.isel(obs=part), stated=stated
-        )
+        obs, units = self.obs.isel(obs=part), self.units[part]
+        return type(self)(self.operator, self.rows[part] - rows.start, obs, units)
 
     def __call__(self, state: Labelled, member: Hashable | None) -> Returned:
         """What some members predict."""
+        for variable in [state] if isinstance(state, xr.DataArray) else state.variables.values():
+            if isinstance(units := variable.attrs.get("units"), str):
+                variable.attrs = variable.attrs | {"units": Inherited(units)}
         result = self.operator(state, self.obs.copy())
         wanted = {} if member is None else {member: state.sizes[member]}
         wanted["obs"] = len(self.rows)
@@ -127,41 +133,53 @@ class OperatorCall:
         units = result.attrs.get("units")
         return Returned(
             result.transpose(*wanted).values.reshape(-1, len(self.rows)),
-            units if isinstance(units, str) and units not in self.inherited else None,
+            units if isinstance(units, str) and units.strip() else None,
         )
 
     def join(self, batches: Sequence[Returned]) -> np.ndarray:
         """The predictions (obs, N) of all members, in the units of `obs`."""
         values = np.concatenate([batch.values.T for batch in batches], axis=1, dtype=float)
-        if self.stated is None:
-            return values
-        wanted, observed = (
-            np.broadcast_to(self.obs[name].values, len(values)) for name in ("units", "value")
-        )
-        codes, texts = pd.factorize(self.stated)
-        for target in pd.unique(wanted[codes >= 0]):
-            for code in np.unique(codes[wanted == target]).tolist():
-                if code >= 0 and isinstance(target, str):
-                    rows = (codes == code) & (wanted == target)
-                    units = batches[0].units or target, str(texts[code]), target
-                    values[rows] = _converted(values[rows], observed[rows], *units)
+        label, observed = batches[0].units, np.broadcast_to(self.obs["value"].values, len(values))
+        for kind in set(map(tuple, self.units)):
+            target, stated, of_variable = map(str, kind)
+            if not target.strip():
+                continue
+            rows = (self.units == np.array(kind, object)).all(axis=1)
+            if label is not None and not isinstance(label, Inherited):
+                values[rows] = _converted(values[rows], label, target)
+            elif rival := stated if of_variable else label:
+                found = values[rows], observed[rows, None], rival, target, bool(of_variable)
+                values[rows] = _as_they_fit(*found)
         return values
 
 
-def _converted(
-    values: np.ndarray, observed: np.ndarray, label: str, stated: str, target: str
+def _converted(values: np.ndarray, units: str, target: str) -> np.ndarray:
+    if (rule := conversion(units, target)) is None:
+        raise ValueError(
+            f"The operator's result is in {units!r}, which cannot be converted to the "
+            f"observations' {target!r}. Correct one of them."
+        )
+    return values * rule[0] + rule[1]
+
+
+def _as_they_fit(
+    values: np.ndarray, observed: np.ndarray, rival: str, target: str, agreed: bool
 ) -> np.ndarray:
-    """`values` from the units `label` to `target`, unless they are plainly in those `stated`."""
-    rule, other = (conversion(units, target) or (1.0, 0.0) for units in (label, stated))
-    readings = [values * scale + offset for scale, offset in (rule, other)]
-    misfit, rival = (np.nansum((one - observed[:, None]) ** 2) for one in readings)
-    if not rival < misfit / 100:
-        return readings[0]
+    """`values`, which say nothing of their units, in `target`. They may be in those of a `rival`.
+
+    If the field is a variable, it is `agreed` that they are in its units.
+    """
+    rule = conversion(str(rival), target)
+    if rule is None or rule == (1, 0):
+        return values
+    other = _converted(values, rival, target)
+    misfit, its = (np.nansum((one - observed) ** 2) for one in (values, other))
     # A scale may fit by chance where the values are near zero. An offset of 273 does not.
-    switch = rule[1] != other[1]
-    warn(
-        f"The operator's result should be in {label!r}, but fits the observations far better in "
-        f"{stated!r}, {'and was taken so' if switch else 'and was not taken so'}. Return it in "
-        f"{target!r}, or set its attribute units to what it is in."
-    )
-    return readings[switch]
+    switch = its < misfit / 100 and (rule[1] != 0 or not agreed)
+    if its < misfit / 100 if agreed else min(misfit, its) >= max(misfit, its) / 100:
+        warn(
+            f"The operator's result may be in {target!r} or in {str(rival)!r}, and was taken to be "
+            f"in {str(rival) if switch else target!r}. Say which, as in "
+            f".assign_attrs(units={target!r})."
+        )
+    return other if switch else values

@@ -95,6 +95,14 @@ class Stencil:
         """For each observation, the cell with the largest weight."""
         return self._heaviest(self.cells)
 
+    def nearest_wet_cells(self, wet: np.ndarray) -> np.ndarray:
+        """The same among those that are not masked, and are `wet` in a flat member."""
+        cells = self.cells[..., : self.term_weight.shape[1]]
+        real = wet[cells] & (True if self.real is None else self.real[..., : cells.shape[2]])
+        weight = self.corner_weight[:, :, None] * self.term_weight[:, None] * real
+        best = weight.reshape(len(cells), -1).argmax(axis=1)
+        return cells.reshape(len(cells), -1)[np.arange(len(cells)), best]
+
     def depths(self) -> np.ndarray:
         """That of each observation, where `nearest_cells` tells only its column, or else NaN."""
         return np.full(len(self.rows), np.nan)

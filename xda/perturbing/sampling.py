@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask, check_mask, fit, real_cells, require_variables
-from xda.grids.vertical.varying import is_thickness
+from xda.grids.values import stated_bounds
 from xda.kernels.random import Streams
 from xda.keywords import is_number
 from xda.messages import listing
@@ -78,8 +78,7 @@ class Sampler:
             scale = scale**0.5 if squared else scale
             scale = scale if real is None else scale * real
             self.scales[name] = scale.set_dims(list(self.sizes[name])).values
-        variables = geometry.variables
-        self._floors = {n: 0.0 for n in names if is_thickness(n, variables[n].attrs)}
+        self.limits = {n: found for n in names if (found := stated_bounds(n, geometry.variables))}
 
     def only(self, name: Hashable) -> "Sampler":
         """The same draws for one variable, where the variables are independent."""
@@ -105,9 +104,19 @@ class Sampler:
         }
 
     def add(self, name: Hashable, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """`values` with `noise`, in their own precision. No thickness becomes negative."""
-        total = (values + noise).astype(values.dtype, copy=False)
-        return np.maximum(total, self._floors[name]) if name in self._floors else total
+        """`values` with `noise`, within the limits that the variable's labels set."""
+        return added_within(values, noise, self.limits.get(name))
+
+
+def added_within(
+    values: np.ndarray, noise: np.ndarray, limits: Sequence[ArrayLike] | None
+) -> np.ndarray:
+    """The sum in the values' precision. None is taken beyond a limit, or further beyond it."""
+    total = (values + noise).astype(values.dtype, copy=False)
+    if limits is None:
+        return total
+    lower, upper = (np.asarray(limit, values.dtype) for limit in limits)
+    return np.clip(total, np.fmin(lower, values), np.fmax(upper, values))
 
 
 def square_root(covariance: np.ndarray, size: int, keyword: str) -> np.ndarray:

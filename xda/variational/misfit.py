@@ -28,6 +28,8 @@ class Misfit:
     def __init__(self, window: Window, settings: Settings, interpolate: bool) -> None:
         """With `interpolate`, those two may be more than one of the model's steps apart."""
         self.window, schedule, size = window, window.schedule, len(window.cells)
+        if schedule.has_spans:
+            raise ValueError(".variational takes no means over time. Drop time_span, or use .enkf.")
         ensemble = window.flat.widened(2 * size)
         self._batch = Batch(ensemble, schedule, range(len(schedule.ticks)), settings)
         self._backend = RunInMemory(

@@ -33,7 +33,7 @@ def find_footprints(
     """The footprints for an update of the variables `names`, and the depths that they need.
 
     Rows that can have no effect are flagged in `status`: those with no position, and those that
-    are `operated` on and reach no column.
+    reach no column, as they may if they are `operated` on or if the radius is very short.
     """
     geometry = state.geometry
     radii = {field: radius_of(localization, field) for field in table.fields}
@@ -52,6 +52,8 @@ def find_footprints(
     if (grid := directions.grid) is not None:
         _warn_if_degrees(grid, radii)
         grids = {geometry[name].grid for name in names}
+        if min(radii.values(), default=np.inf) < grid.spacing:
+            operated = [np.arange(table.count)]
         if operated and None not in grids:
             rows = np.concatenate(operated)
             nearest = np.min([one.nearest(points[rows])[1] for one in grids if one], axis=0)

@@ -8,10 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.analysis.localization.options import Localization
+from xda.analysis.localization.taper import taper_of
 from xda.grids.axis import combine_terms
 from xda.grids.horizontal.grid import Grid
 from xda.keywords import is_number
 from xda.messages import warn
+
+#: With less, an observation would do little but let the inflation in.
+_LEAST_WEIGHT = 0.05
 
 
 class Nodes(NamedTuple):
@@ -81,7 +85,11 @@ def fitting_lattice(grid: Grid | None, localization: Localization | None) -> Lat
     lattice, radius = Lattice(grid, localization.stride), localization.radius
     if isinstance(radius, Mapping):
         radius = min(radius.values(), default=np.inf)
-    if not is_number(radius) or lattice.diagonal < 2 * radius:
+    if not is_number(radius):
+        return lattice
+    # This is the weight at its nearest node of an observation in the middle of a cell.
+    taper_of(localization.taper)(weight := np.array([lattice.diagonal / 2 / (radius or 1e-300)]))
+    if weight[0] >= _LEAST_WEIGHT:
         return lattice
     widest = lattice.diagonal
     while lattice.stride > 1 and lattice.diagonal > radius:

@@ -169,13 +169,6 @@ class _ByWeights(BuiltIn):
     method: Method
     streams: Streams
 
-    @property
-    def _inflates(self) -> bool:  # type: ignore[override]
-        return self.method._inflates
-
-    def _inflation(self, whitened: Whitened) -> float:
-        return self.method._inflation(whitened)
-
     def _transform(self, whitened: Whitened) -> Transform:
         members = whitened.predicted.shape[1]
         scale, rng = (members - 1) ** 0.5, self.streams.generator("weights")

@@ -75,7 +75,7 @@ class ObservationPass:
         method, inflation, streams, weight, judged, memory, tuned = portion
         screened = self.screen(prediction, judged)
         if self.warns:
-            screened.report()
+            self.screen.report(screened)
         used, footprints, depths = _used(screened.status, weight), self.footprints, {}
         empty = not len(screened.status if used is None else used)
         if footprints is not None and not empty:

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda import kernels
+from xda.analysis.obs_space.misfits import Fields, far_fields
 from xda.analysis.screened import Screened
+from xda.messages import warn
 from xda.observing.network import Prediction
 from xda.observing.status import Status, flag
 
@@ -17,10 +19,11 @@ class Screen:
     value: np.ndarray
     error_std: np.ndarray
     outliers: float | None
+    fields: Fields
 
     def take(self, rows: slice) -> "Screen":
         """For some of the rows."""
-        return Screen(self.value[rows], self.error_std[rows], self.outliers)
+        return Screen(self.value[rows], self.error_std[rows], self.outliers, self.fields.take(rows))
 
     def __call__(self, prediction: Prediction, judged: bool = False) -> Screened:
         """If the rows have been `judged` before, that verdict stands."""
@@ -32,7 +35,18 @@ class Screen:
         """Flag the outliers among predictions that are already inflated."""
         if self.outliers is not None:
             status = status.copy()
-            variance = np.einsum("om,om->o", anomalies, anomalies) / max(anomalies.shape[1] - 1, 1)
-            limit = self.outliers * np.sqrt(variance + self.error_std**2)
+            limit = self.outliers * np.sqrt(_variance(anomalies) + self.error_std**2)
             flag(status, abs(self.value - mean) > limit, Status.OUTLIER)
         return Screened(mean, anomalies, status)
+
+    def report(self, screened: Screened) -> None:
+        """Warn of what an analysis leaves out, and of fields that are far from the prior."""
+        screened.report()
+        mean, anomalies, status = screened
+        expected = np.sqrt(_variance(anomalies) + self.error_std**2)
+        for warning in far_fields(self.fields, self.value, mean, expected, status):
+            warn(warning)
+
+
+def _variance(anomalies: np.ndarray) -> np.ndarray:
+    return np.einsum("om,om->o", anomalies, anomalies) / max(anomalies.shape[1] - 1, 1)

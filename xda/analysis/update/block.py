@@ -38,6 +38,11 @@ class Block:
             odd = [not np.isfinite(one[broken]).all() for one in self.values]
             refuse_members(f"The variable {target.name!r}", target.labels[odd])
         self.changed = np.zeros(self.real.shape, bool)
+        if target.turn is not None:
+            # Directions are analysed side by side, as 359° and 361°, and then go back.
+            self._given = self.values.copy()
+            self._turns = target.turn * np.rint((self.values[0] - self.values) / target.turn)
+            self.values += self._turns
 
     def arranged(self, array: np.ndarray) -> np.ndarray:
         """Another array of the variable's shape, laid out like the values."""
@@ -69,6 +74,8 @@ class Block:
 
         A member may stay as far beyond a bound as it was `before`, if that is given.
         """
+        if self.target.turn is not None:
+            self.values = np.where(self.changed, self.values - self._turns, self._given)
         if self.target.limits is not None:
             lower, upper = (self._spread(limit) for limit in self.target.limits)
             low, high = lower, upper = round_inwards(lower, upper, self.values.dtype)
@@ -78,8 +85,20 @@ class Block:
                 if self.target.layers is not None:
                     self._restore_layers(one, low)
                 np.clip(one, low, high, out=one, where=self.changed)
+                if self.target.cover is not None:
+                    self._limit_cover(one, *self.target.cover)
         values = self.values.reshape(self._shape).transpose(self.target.arrangement[1])
         return values.astype(self.dtype, copy=False)
+
+    def _limit_cover(self, area: np.ndarray, categories: Hashable, full: float) -> None:
+        """Shrink the categories alike where they cover more than the cell."""
+        axis, shape = list(self.sizes).index(categories), tuple(self.sizes.values())
+        area, changed = area.reshape(shape), self.changed.reshape(shape)
+        total = np.nansum(area, axis, float, keepdims=True)
+        over = (total > full) & changed.any(axis, keepdims=True)
+        # A little less, so that no order of summing comes to more.
+        most = full * (1 - area.shape[axis] * np.finfo(area.dtype).eps)
+        np.multiply(area, most / np.maximum(total, full), out=area, where=over, casting="unsafe")
 
     def _restore_layers(self, thickness: np.ndarray, lower: np.ndarray) -> None:
         axis, shape = list(self.sizes).index(self.target.layers), tuple(self.sizes.values())

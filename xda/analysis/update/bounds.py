@@ -9,6 +9,8 @@ from xda.analysis.settings import Bound, BoundsLike
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import fit, require_variables
 from xda.grids.state import State
+from xda.grids.values import stated_bounds
+from xda.grids.vertical.varying import is_thickness
 from xda.keywords import is_number
 
 Limits = tuple[xr.Variable, xr.Variable]
@@ -27,7 +29,7 @@ def parse_bounds(bounds: BoundsLike, state: State) -> dict[Hashable, Limits]:
             )
         bounds = {names[0]: bounds}
     require_variables(bounds, state.dataset, "bounds")
-    limits = {}
+    limits: dict[Hashable, Limits] = {}
     for name, pair in bounds.items():
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(
@@ -38,6 +40,17 @@ def parse_bounds(bounds: BoundsLike, state: State) -> dict[Hashable, Limits]:
         if (lower > upper).any():
             raise ValueError(f"The lower bound of {name!r} is above the upper one. Swap them.")
         limits[name] = lower, upper
+    return limits
+
+
+def limits_of(bounds: BoundsLike, state: State) -> dict[Hashable, Limits]:
+    """The same with those that variables have by their labels. No thickness is ever negative."""
+    limits, variables = parse_bounds(bounds, state), state.geometry.variables
+    for name in state.dataset.data_vars:
+        if (stated := stated_bounds(name, variables)) is not None and name not in limits:
+            limits[name] = xr.Variable((), stated[0]), xr.Variable((), stated[1])
+        if is_thickness(name, variables[name].attrs):
+            limits[name] = limits[name][0].clip(0, None), limits[name][1]
     return limits
 
 

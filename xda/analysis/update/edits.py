@@ -31,6 +31,14 @@ def _bounded(
     return block.finish(None if before is None else block.arranged(before))
 
 
+def _off_land(target: Target, region: Region, values: np.ndarray) -> np.ndarray:
+    """With zero where the mask is false, since even an infinity may stand there."""
+    if target.real is None:
+        return values
+    real = target.real.isel(region, missing_dims="ignore").set_dims(target.dims).values
+    return np.where(real, values, 0)
+
+
 def bound(target: Target, region: Region, values: np.ndarray) -> np.ndarray:
     """`values` within their bounds everywhere."""
     return _bounded(target, region, values)
@@ -40,7 +48,7 @@ def combine(
     share: float, target: Target, region: Region, values: np.ndarray, more: np.ndarray
 ) -> np.ndarray:
     """`values` and a `share` of `more`, which need not be members, and so have no bounds."""
-    return values + share * more
+    return values + share * _off_land(target, region, more)
 
 
 def add(
@@ -57,7 +65,8 @@ def add(
     Until the `last` share, a member that began beyond a bound may stay so. Its increment already
     brings it back, and clipping it too would do that twice.
     """
-    increments = increments if less is None else increments - less
+    increments = _off_land(target, region, increments)
+    increments = increments if less is None else increments - _off_land(target, region, less)
     result = values + (increments if share == 1 else share * increments)
     return _bounded(target, region, result, increments, None if last else values)
 
@@ -66,12 +75,10 @@ def widen(factor: float, target: Target, region: Region, values: np.ndarray) -> 
     """`values` with their anomalies multiplied by `factor`."""
     axis = target.arrangement[0][0]
     # Differences from one member are exact where members are close, and zero where they agree.
-    growth = values - values.take([0], axis)
+    growth = _off_land(target, region, values)
+    growth = growth - growth.take([0], axis)
     growth -= np.add.reduce(growth, axis, keepdims=True) / values.shape[axis]
     growth *= factor - 1
-    if target.real is not None:
-        real = target.real.isel(region, missing_dims="ignore").set_dims(target.dims).values
-        growth = np.where(real, growth, 0)
     return _bounded(target, region, values + growth, growth)
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,15 +12,17 @@ import xarray as xr
 from xda.analysis.localization.depths import field_key
 from xda.analysis.localization.options import Localization, is_limited
 from xda.analysis.settings import Settings
-from xda.analysis.update.bounds import Limits, parse_bounds
+from xda.analysis.update.bounds import Limits, limits_of
+from xda.analysis.update.constraints import Constraint, constraints_of
 from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.fields import real_cells, require_variables
 from xda.grids.horizontal.grid import Grid
 from xda.grids.soundings import time_count
 from xda.grids.state import State
-from xda.grids.values import check_decoded
+from xda.grids.values import category_dim, check_decoded, full_cover
 from xda.grids.vertical.varying import Varying, is_thickness
 from xda.messages import listing
+from xda.observing.quantities.recipes import is_direction
 
 _Depth = float | tuple[Hashable, int, int]
 
@@ -41,6 +43,10 @@ class Target:
         False where masked.
     layers
         For a layer thickness, the dimension along which it adds up.
+    cover
+        For an ice concentration by category, that dimension and the most that they add up to.
+    turn
+        For a direction, a whole turn.
     labels
         Those of the members.
     """
@@ -53,6 +59,8 @@ class Target:
     real: xr.Variable | None
     limits: Limits | None
     layers: Hashable | None
+    cover: tuple[Hashable, float] | None
+    turn: float | None
     labels: np.ndarray
 
     @cached_property
@@ -101,6 +109,7 @@ class Group:
     grid: Grid | None
     levels: list[Level]
     local: bool
+    constraints: Sequence[Constraint] = ()
 
     @cached_property
     def remembers(self) -> bool:
@@ -152,16 +161,17 @@ def select_variables(state: State, settings: Settings) -> list[Hashable]:
 def make_groups(state: State, names: list[Hashable], settings: Settings) -> list[Group]:
     """Group the variables `names`."""
     geometry, localization = state.geometry, settings.localization
-    bounds = parse_bounds(settings.bounds, state)
+    bounds = limits_of(settings.bounds, state)
+    constraints = list(constraints_of(geometry, names, settings))
     local: dict[Grid | None, list[Layout]] = {}
     groups = []
 
     def target(layout: Layout, columns: dict[Hashable, int]) -> Target:
         variable = geometry.variables[layout.name]
-        limits = bounds.get(layout.name)
-        if is_thickness(layout.name, variable.attrs):
-            lower, upper = limits or (xr.Variable((), 0.0), xr.Variable((), np.inf))
-            limits = lower.clip(0, None), upper
+        categories, full = category_dim(variable, geometry.variables), full_cover(variable)
+        attrs, turn = variable.attrs, None
+        if is_direction(attrs.get("standard_name")):
+            turn = 2 * math.pi if str(attrs.get("units")).startswith("rad") else 360.0
         return Target(
             layout.name,
             variable.dims,
@@ -169,27 +179,35 @@ def make_groups(state: State, names: list[Hashable], settings: Settings) -> list
             tuple(dim for dim in layout.sizes if dim not in columns),
             tuple(columns),
             real_cells(settings.mask, geometry, layout.name),
-            limits,
+            bounds.get(layout.name),
             _layers(variable, layout),
+            None if categories is None or full is None else (categories, full),
+            turn,
             geometry.member_labels,
         )
 
+    def ties(layouts: list[Layout]) -> list[Constraint]:
+        return [one for one in constraints if any(one.names[0] == own.name for own in layouts)]
+
+    followers = {name for one in constraints for name in one.names[1:]}
     for layout in (geometry[name] for name in names):
         if localization is not None and _is_localized(layout, localization):
             local.setdefault(layout.grid, []).append(layout)
-            continue
-        layers = _layers(geometry.variables[layout.name], layout)
-        sizes = {dim: size for dim, size in layout.sizes.items() if dim != layers}
-        rows = np.arange(layout.sizes[layers] if layers is not None else 1)
-        levels = [Level([rows], np.nan, np.nan)]
-        groups.append(Group([target(layout, sizes)], sizes, None, levels, local=False))
+        elif layout.name not in followers:
+            variable = geometry.variables[layout.name]
+            summed = _layers(variable, layout), category_dim(variable, geometry.variables)
+            sizes = {dim: size for dim, size in layout.sizes.items() if dim not in summed}
+            tied = [geometry[name] for one in ties([layout]) for name in one.names[1:]]
+            targets = [target(one, sizes) for one in (layout, *tied)]
+            levels = [Level([np.arange(one.arrangement[2]) for one in targets], np.nan, np.nan)]
+            groups.append(Group(targets, sizes, None, levels, False, ties([layout])))
     for grid, layouts in local.items():
         assert localization is not None
         sizes = dict(zip(grid.dims, grid.shape, strict=True)) if grid is not None else {}
         targets = [target(layout, sizes) for layout in layouts]
         levels = _levels(targets, geometry, localization)
         limited = is_limited(localization)
-        groups.append(Group(targets, sizes, grid if limited else None, levels, local=True))
+        groups.append(Group(targets, sizes, grid if limited else None, levels, True, ties(layouts)))
     return groups
 
 

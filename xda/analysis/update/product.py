@@ -49,7 +49,7 @@ def multiply(
     threads: int,
 ) -> np.ndarray:
     """The analysed `array`, which holds a variable within `region`."""
-    if target.real is None and target.limits is None:
+    if target.real is None and target.limits is None and target.turn is None:
         order, back, _ = target.arrangement
         arranged = array.transpose(order)
         result, sound = _product(arranged.reshape(len(matrix), -1), matrix, threads)

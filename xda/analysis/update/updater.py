@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+import xarray as xr
 
 from xda.analysis.inflation import Cells
 from xda.analysis.localization.stride import Lattice
@@ -62,6 +63,14 @@ class Updater:
         """Those of the variables."""
         return [target.name for target in self.group.targets]
 
+    @cached_property
+    def unbounded(self) -> "Updater":
+        """Without bounds."""
+        if all(target.limits is None for target in self.group.targets):
+            return self
+        targets = [replace(target, limits=None) for target in self.group.targets]
+        return replace(self, group=replace(self.group, targets=targets))
+
     def only(self, names: Collection[Hashable]) -> "Updater":
         """For those of the variables that are among `names`."""
         kept, group = [n for n, name in enumerate(self.names) if name in names], self.group
@@ -80,13 +89,44 @@ class Updater:
         reference: Sequence[np.ndarray] | None = None,
     ) -> list[np.ndarray]:
         """The analysed `arrays`, which hold the group's variables within `region`. See `Prior`."""
-        group, is_empty = self.group, solution.is_empty
-        if not (group.local or is_empty) and is_product(solution.inflation, self.members):
-            return [multiply(group.targets[0], arrays[0], region, increments_of(solution), threads)]
+        group = self.group
+        if group.local or solution.is_empty or not is_product(solution.inflation, self.members):
+            updated = self._by_tile(arrays, region, solution, threads, reference)
+        else:
+            matrix, pairs = increments_of(solution), zip(group.targets, arrays, strict=True)
+            updated = [multiply(target, array, region, matrix, threads) for target, array in pairs]
+        return self._constrained(arrays, updated, region) if group.constraints else updated
+
+    def _constrained(
+        self, arrays: Sequence[np.ndarray], updated: list[np.ndarray], region: Region
+    ) -> list[np.ndarray]:
+        targets = self.group.targets
+        before, after = (
+            {t.name: xr.Variable(t.dims, a) for t, a in zip(targets, values, strict=True)}
+            for values in (arrays, updated)
+        )
+        floors = {
+            t.name: t.limits[0].isel(region, missing_dims="ignore") for t in targets if t.limits
+        }
+        for constraint in self.group.constraints:
+            if constraint.names[0] in floors:
+                for name, values in constraint(before, after, floors).items():
+                    after[name].values[...] = values.transpose(*after[name].dims).values
+        return updated
+
+    def _by_tile(
+        self,
+        arrays: Sequence[np.ndarray],
+        region: Region,
+        solution: Solution,
+        threads: int,
+        reference: Sequence[np.ndarray] | None,
+    ) -> list[np.ndarray]:
+        group = self.group
         blocks = priors = [Block(t, a, region) for t, a in zip(group.targets, arrays, strict=True)]
         if reference is not None:
             priors = [Block(t, a, region) for t, a in zip(group.targets, reference, strict=True)]
-        if not is_empty:
+        if not solution.is_empty:
             tiles = self.all_tiles if region is self.whole else list(self._tiles(region))
             if np.count_nonzero(blocks[0].real) < blocks[0].real.size:
                 real = np.any([block.real.any(axis=0) for block in blocks], axis=0)

@@ -13,7 +13,7 @@ from xda.cycling.schedule import Schedule
 from xda.forecasting.forecaster import Forecaster
 from xda.forecasting.frame import Frame
 from xda.keywords import is_number, options_of
-from xda.models.base import SteppedModel
+from xda.models.base import SteppedModel, fields_of
 from xda.observing.readers.names import role_of_column
 
 
@@ -36,15 +36,19 @@ def describe(value: object) -> str:
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(describe, value)) + "]"
     if (options := options_of(value)) is not None:
-        # Defaults are left out, so that a later version may add fields.
-        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-        usual = {field.name: describe(field.default) for field in fields}
-        texts = {name: describe(option) for name, option in options.items()}
-        inner = ", ".join(f"{name}={t}" for name, t in texts.items() if t != usual.get(name))
-        return f"{type(value).__name__}({inner})"
+        return _described(type(value), options)
     if callable(value):
         return "a function"
     return repr(float(value)) if is_number(value) else re.sub(" at 0x[0-9a-fA-F]+", "", str(value))
+
+
+def _described(kind: type, options: Mapping[str, object]) -> str:
+    # Defaults are left out, so that a later version may add fields.
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    usual = {field.name: describe(field.default) for field in fields}
+    texts = {name: describe(option) for name, option in options.items()}
+    inner = ", ".join(f"{name}={text}" for name, text in texts.items() if text != usual.get(name))
+    return f"{kind.__name__}({inner})"
 
 
 def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict[str, str]:
@@ -52,14 +56,28 @@ def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict
     frame, timeline, model = forecaster.frame, forecaster.timeline, forecaster.model
     values = {**settings, "the start time": timeline.label(timeline.start)}
     values["the model's dt"] = timeline.dt
-    if type(model).__module__.startswith("xda.") and isinstance(model, SteppedModel):
-        values["the model"] = model
+    if isinstance(model, SteppedModel):
+        # What a subclass adds is the user's own, and like a function is not compared.
+        ours = next(kind for kind in type(model).__mro__ if kind.__module__.startswith("xda."))
+        if dataclasses.is_dataclass(ours):
+            values["the model"] = _described(ours, fields_of(model, ours))
     variables = {name: f"{v.dtype} {dict(v.sizes)}" for name, v in frame.variables.items()}
     values["the state's variables"] = variables
     found = {key: describe(value) for key, value in values.items()}
     for name, coordinate in frame.fixed.coords.variables.items():
         if coordinate.ndim and name not in (frame.time, frame.member):
             found[f"the coordinate {name}"] = describe(coordinate.values)
+            found[f"the modulo of {name}"] = describe(coordinate.attrs.get("modulo"))
+    found |= {
+        f"the units of {name}": str(variable.attrs["units"])
+        for name, variable in frame.variables.items()
+        if "units" in variable.attrs
+    }
+    # A forcing along a dimension of its own may well grow as the run goes on.
+    grid = {dim for variable in frame.variables.values() for dim in variable.dims}
+    for name, fixed in frame.fixed.data_vars.items():
+        if fixed.dtype.kind in "fiub" and set(fixed.dims) <= grid - {frame.time_dim}:
+            found[f"the variable {name}"] = describe(fixed.expand_dims("value"))
     return found
 
 

@@ -4,6 +4,8 @@ from collections import deque
 
 import numpy as np
 
+from xda.analysis.obs_space.misfits import far_fields
+from xda.analysis.obs_space.screening import Screen
 from xda.messages import warn
 from xda.observing.status import Status, count_reasons
 
@@ -19,6 +21,29 @@ class Health:
         self._counts = np.zeros(len(Status), np.int64)
         self._recent: deque[float] = deque(maxlen=_RECENT)
         self._diverged, self._flat = False, 0
+        self._checked: set[str] = set()
+
+    def check_new_fields(
+        self,
+        screen: Screen,
+        mean: np.ndarray,
+        expected: np.ndarray,
+        status: np.ndarray,
+        analysis: np.ndarray,
+    ) -> None:
+        """Warn of a field that is far off in the first analysis that has it.
+
+        A mix-up shows there, and is hidden once the state has been pulled to it.
+        """
+        fields = screen.fields
+        for number, name in enumerate(fields.names):
+            if name in self._checked:
+                continue
+            if (rows := (fields.number == number) & (status <= Status.OUTLIER)).any():
+                self._checked.add(name)
+                first = np.where(rows & (analysis == analysis[rows][0]), status, Status.MISSING)
+                for warning in far_fields(fields, screen.value, mean, expected, first):
+                    warn(warning)
 
     def note(
         self, status: np.ndarray, scaled: np.ndarray, variance: np.ndarray, analysis: np.ndarray

@@ -162,7 +162,9 @@ class Recorder:
             anomalies += mean[:, None]
             columns["predicted"] = anomalies
         self.sink.append(OBSERVATIONS, columns)
-        scaled = innovation**2 / (variance + self._screen.error_std[part] ** 2)
+        expected = variance + self._screen.error_std[part] ** 2
+        scaled = innovation**2 / expected
         analysis = np.repeat(np.arange(len(blocks)), list(map(len, shifts)))
+        self.health.check_new_fields(self._screen.take(part), mean, expected**0.5, status, analysis)
         if (diverged := self.health.note(status, scaled, variance, analysis)) is not None:
             self.health.warn_of_divergence(self.timeline.label(blocks[diverged][-1].stop))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from xda.analysis.backends.protocol import Prior
+from xda.analysis.settings import Settings
 from xda.analysis.solution import Solution
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
@@ -56,6 +57,14 @@ class EnKS(Smoother):
     """Each analysis of the filter also updates the `lag` before it."""
 
     name = "enks"
+
+    def check(self, settings: Settings) -> None:
+        if settings.method._inflates and settings.method._own:
+            raise ValueError(
+                f"The subclass {type(settings.method).__name__} of EnKFN has weights of its own, "
+                "and there is no telling what part of them is inflation, which the past must not "
+                "get again. Subclass xda.Method, or use another smoother."
+            )
 
     def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
         (analysis,), solution = assimilate(run, restart, cycles)

@@ -10,6 +10,8 @@ from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle, rows_of
 from xda.cycling.schemes.filter import Smoother, WindowSmoother, assimilate, conclude
+from xda.forecasting.timeline import Instant
+from xda.messages import warn
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,19 @@ def refuse_forecast_inflation(smoother: Smoother, settings: Settings) -> None:
         )
 
 
+def warn_beyond_time_radius(run: Run, cycles: list[Cycle], start: Instant) -> None:
+    """The same smoothers measure a radius in time from the `start`, which is all they update."""
+    footprints, rows = run.batch.planned.observation_pass.footprints, rows_of(cycles)
+    if footprints is not None and footprints.time_radius is not None and len(rows):
+        elapsed = run.timeline.elapsed
+        if elapsed(run.schedule.ticks[rows[-1]]) - elapsed(start.tick) >= footprints.time_radius:
+            warn(
+                "This smoother updates only the start of its window, and observations that are a "
+                "time radius or more after that have no effect. Give a longer radius, or a "
+                "shorter lag."
+            )
+
+
 @dataclass(frozen=True)
 class MultipleDataAssimilation(EnsembleSmoother):
     """ES-MDA: `iterations` analyses, each with the error variances multiplied by their number.
@@ -57,6 +72,7 @@ class MultipleDataAssimilation(EnsembleSmoother):
     def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
         step, when = run.batch.step(rows_of(cycles)), cycles[0].start
         start = arrays = restart.states["ensemble"]
+        warn_beyond_time_radius(run, cycles, when)
         free = forecast = run.forecast(start, cycles)
         portion = run.portion(cycles[0].number)._replace(weight=1 / self.iterations)
         solution = first = run.solve(step, Prior(start, when), portion, free.prediction)

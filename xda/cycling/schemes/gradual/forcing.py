@@ -108,9 +108,11 @@ class Forcing(GradualUpdate):
         else:
             self.arrays = run.edit(partial(edits.add, 1.0, True), self.arrays, after, before)
         if step.held or run.bias is not None or step.whole.inflation.relaxations:
-            self._sum_up(after, before)
+            self._sum_up(after, before, shares.total)
 
-    def _sum_up(self, after: Arrays, before: Arrays) -> None:
+    def _sum_up(self, after: Arrays, before: Arrays, share: float) -> None:
+        extras = self.open[0].extras
+        extras["summed"] = np.array(extras.get("summed", 0.0) + share)
         run, sums = self.run, self.open[0].increments
         step, edit = run.batch.planned, run.backend.edit
         added = edit(partial(edits.combine, -1.0), step.updaters, after, before)

@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from xda.analysis.backends.protocol import Prior
-from xda.analysis.inflation import Inflation
 from xda.analysis.methods.base import Idle
 from xda.analysis.portion import Portion
 from xda.analysis.step import Step
@@ -14,23 +13,29 @@ from xda.cycling.schemes.gradual.forcing import Forcing, Shares, unless
 from xda.cycling.schemes.gradual.windows import Window
 from xda.forecasting.frame import Arrays
 from xda.kernels.random import Streams
-from xda.observing.network import Prediction
 
 
 class MollifiedUpdate(Forcing):
     """At each node, an analysis whose error variances are divided by the node's share.
 
-    Inflation is shared out likewise, but for RTPS and RTPP, which follow the whole window.
+    Inflation is shared out likewise. With RTPS or RTPP, all that follows an analysis waits for
+    the window's end.
     """
 
     def analysed(
         self, step: Step, prior: Prior, shares: Shares, outliers: np.ndarray | None
     ) -> Arrays:
         backend, (method, inflation, streams) = self.run.backend, step.whole[:3]
-        inflation = inflation.portion(shares.total)
+        inflation, weight = inflation.portion(shares.total), shares.each
+        if inflation.relaxations:
+            inflation = inflation._replace(steps=())
+        local = step.observation_pass.footprints is not None
+        if isinstance(weight, np.ndarray) and local and (inflation.steps or inflation.factor != 1):
+            # A cell gets its share of the inflation also while the rows that reach it do not act.
+            weight = np.maximum(weight, 1e-30)
         streams = Streams(streams.seed, self.number, self.visits)
         prediction = unless(outliers, backend.predict(prior, step.predictor, inflation.factor))
-        portion = Portion(method, inflation, streams, shares.each, judged=True)
+        portion = Portion(method, inflation, streams, weight, judged=True)
         after, solution = step(backend, prior, portion, prediction)
         if self.lagged is not None:
             self.lagged.update(solution)
@@ -39,12 +44,19 @@ class MollifiedUpdate(Forcing):
     def end(self, window: Window) -> None:
         super().end(window)
         run, whole = self.run, self.run.batch.planned.whole
-        if (relaxations := whole.inflation.relaxations) and window.increments and len(window.rows):
-            step = run.batch.step(window.rows, run.batch.updated)
-            unforced = run.edit(partial(edits.combine, -1.0), self.arrays, window.increments)
-            inflation = Inflation(whole.inflation.factor, relaxations, spent=True)
-            portion = Portion(Idle(), inflation, whole.streams, judged=True)
-            seen = Prediction(window.extras["predicted"], window.extras["status"])
-            self.arrays, _ = step(
-                run.backend, Prior(self.arrays, self.now, unforced), portion, seen
-            )
+        if not (whole.inflation.relaxations and window.increments):
+            return
+        # Windows that overlap this one have added to its increments.
+        windows = [window, *self.open]
+        rows = range(window.rows.start, windows[-1].rows.stop)
+        run.cover(rows)
+        step = run.batch.step(rows, run.batch.updated)
+        unforced = run.edit(partial(edits.combine, -1.0), self.arrays, window.increments)
+        prior = Prior(self.arrays, self.now, unforced)
+        outliers = np.concatenate([one.extras["outlier"] for one in windows]) > 0
+        seen = unless(outliers, run.backend.predict(prior, step.predictor, 1.0))
+        inflation = whole.inflation.portion(float(window.extras["summed"]))._replace(spent=True)
+        streams = Streams(whole.streams.seed, self.number, self.visits)
+        self.arrays, _ = step(
+            run.backend, prior, Portion(Idle(), inflation, streams, judged=True), seen
+        )

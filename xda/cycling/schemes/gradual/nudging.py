@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -70,6 +70,11 @@ class NudgingUpdate(Forcing):
                 prior = prior._replace(arrays=self._relax(*own))
         return prior.arrays
 
+    @cached_property
+    def _wet(self) -> Arrays:
+        means = self.run.mean_increments(self.arrays)
+        return {name: ~np.isnan(mean).ravel() for name, mean in means.items()}
+
     def _gain(self, name: Hashable) -> float:
         gain = self.options.gain
         if name not in self.run.batch.updated or (isinstance(gain, Mapping) and name not in gain):
@@ -105,7 +110,9 @@ class NudgingUpdate(Forcing):
             every_column = replace(step, updaters=[replace(updater, lattice=None)])
             return every_column(backend, prior, portion, prediction)[0]
         own = np.concatenate([stencil.rows for stencil in stencils])
-        cells = np.concatenate([stencil.nearest_cells() for stencil in stencils])[rate[own] > 0]
+        cells = np.concatenate([s.nearest_wet_cells(self._wet[name]) for s in stencils])[
+            rate[own] > 0
+        ]
         own = own[rate[own] > 0]
         cells, which, counts = np.unique(cells, return_inverse=True, return_counts=True)
         misfits = screen.value[own, None] - prediction.values[own]

@@ -74,6 +74,8 @@ class GradualFilter(Filter):
                 "runs freely through it, so there is no increment at an analysis to spread over "
                 "time. Use smoother='enks', or leave out update=."
             )
+        if self.under is not None:
+            self.under.check(settings)
         if settings.tunes and isinstance(self.options, Mollified):
             raise ValueError(
                 "'auto' learns from the innovations of a forecast that has not seen the "

@@ -1,0 +1,125 @@
+"""What ties a column's variables to each other, and must still hold after an analysis."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.settings import Settings
+from xda.grids.detect.layout import Geometry
+from xda.grids.units import conversion
+from xda.grids.values import category_dim
+from xda.grids.vertical.varying import is_thickness
+from xda.observing.quantities.finding import canonical
+
+Values = Mapping[Hashable, xr.Variable]
+_HEIGHT, _AREA = "sea_surface_height_above_geoid", "sea_ice_area_fraction"
+_ICE, _SNOW = "sea_ice_volume_per_unit_area", "surface_snow_volume_per_unit_area"
+
+
+@dataclass(frozen=True)
+class ColumnSum:
+    """Layers add up to the sea floor's depth plus the surface's height.
+
+    A linear update keeps that, but a vertical radius, bounds or relaxation do not. It is restored
+    in the columns where the prior's members all have it, by stretching their layers alike.
+
+    Attributes
+    ----------
+    heights
+        The variables that may be that surface, each with the factor to the thickness's units.
+    pinned
+        Whether there is a surface that is not updated, so that each member keeps its sum.
+    """
+
+    thickness: Hashable
+    layers: Hashable
+    member: Hashable
+    heights: Mapping[Hashable, float]
+    pinned: bool
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [self.thickness, *self.heights]
+
+    def __call__(self, before: Values, after: Values, floors: Values) -> Values:
+        thickness, floor = after[self.thickness], floors[self.thickness]
+        old, new = (v[self.thickness].sum(self.layers, dtype=float) for v in (before, after))
+        noise = 8 * np.finfo(thickness.dtype).eps * old.max(self.member)
+        wanted = old if self.pinned else old.where(self._range(old) <= noise, new)
+        for name, scale in self.heights.items():
+            if name in after:
+                height = scale * before[name].astype(float)
+                tied = self._range(old - height) <= noise + 1e-3 * self._range(height)
+                wanted = (old - height + scale * after[name]).where(tied, wanted)
+        least = (floor + 0 * thickness).clip(None, thickness).sum(self.layers, dtype=float)
+        wrong = (abs(wanted - new) > noise / 8) & (new > least) & (wanted > least)
+        if not wrong.any():
+            return {}
+        stretch = ((wanted - new) / (new - least).where(wrong)).fillna(0)
+        return {self.thickness: thickness + stretch * (thickness - floor).clip(0, None).fillna(0)}
+
+    def _range(self, values: xr.Variable) -> xr.Variable:
+        return values.max(self.member) - values.min(self.member)
+
+
+@dataclass(frozen=True)
+class IceCover:
+    """A category has area exactly where it has ice, and has snow only there."""
+
+    area: Hashable
+    ice: Hashable
+    snow: tuple[Hashable, ...]
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [self.area, self.ice, *self.snow]
+
+    def __call__(self, before: Values, after: Values, floors: Values) -> Values:
+        if self.ice not in after:
+            return {}
+        changed = (after[self.area] != before[self.area]) | (after[self.ice] != before[self.ice])
+        gone = changed & ((after[self.area] <= 0) | (after[self.ice] <= 0))
+        return {name: after[name].where(~gone, 0) for name in self.names if name in after}
+
+
+Constraint = ColumnSum | IceCover
+
+
+def constraints_of(
+    geometry: Geometry, names: list[Hashable], settings: Settings
+) -> Iterator[Constraint]:
+    """Those among the variables `names`. The first name of each is the one that it is about."""
+    variables, member = geometry.variables, geometry.member
+    local = settings.localization
+    uneven = settings.inflation.steps or (local is not None and local.vertical is not None)
+
+    def beside(name: Hashable, quantity: str, dims: set[Hashable]) -> list[Hashable]:
+        return [
+            other
+            for other in geometry.fields
+            if canonical(variables[other].attrs.get("standard_name")) == quantity
+            and set(variables[other].dims) == dims
+            and geometry[other].grid is geometry[name].grid
+        ]
+
+    free = list(names)
+    for name in names:
+        attrs, dims = variables[name].attrs, set(variables[name].dims)
+        if is_thickness(name, attrs) and (vertical := geometry[name].vertical) is not None:
+            surfaces, units = (
+                beside(name, _HEIGHT, dims - {vertical.dim}),
+                str(attrs.get("units") or "m"),
+            )
+            rules = {
+                n: conversion(str(variables[n].attrs.get("units") or "m"), units) for n in surfaces
+            }
+            heights = {n: rule[0] for n, rule in rules.items() if rule and n in free}
+            free = [other for other in free if other not in heights]
+            if surfaces or uneven:
+                yield ColumnSum(name, vertical.dim, member, heights, bool(surfaces) and not heights)
+        elif attrs.get("standard_name") == _AREA and category_dim(variables[name], variables):
+            ice, snow = ([n for n in beside(name, q, dims) if n in names] for q in (_ICE, _SNOW))
+            if len(ice) == 1:
+                yield IceCover(name, ice[0], tuple(snow))

@@ -137,7 +137,8 @@ def test_packed_input_with_an_analysis_beyond_its_range_is_written_whole(tmp_pat
     source = plane().assign_attrs(valid_range=np.array([-32767, 32767], "i2"), units="K")
     source.to_netcdf(tmp_path / "prior.nc", encoding={"temp": packing})
     prior = xr.load_dataset(tmp_path / "prior.nc")
-    posterior = prior.enkf.analyze(xda.observations("temp", 40, error_std=0.01, x=3, y=3))
+    with pytest.warns(xda.XdaWarning, match="innovations"):
+        posterior = prior.enkf.analyze(xda.observations("temp", 40, error_std=0.01, x=3, y=3))
     assert posterior["temp"].max() > 39
     assert posterior["temp"].attrs == {"units": "K"}
     posterior.to_netcdf(tmp_path / "posterior.nc")

@@ -38,7 +38,7 @@ OPTIONS = [
     *({"method": m, "localization": r} for m in METHODS for r in (None, 500)),
     {"method": xda.ETKF(rotate=True), "localization": 5000},
     {"method": xda.StochasticEnKF(sampled_errors=True), "localization": 500},
-    {"localization": xda.Localization({"temp": 400, "ssh": 700}, vertical=100, stride=3)},
+    {"localization": xda.Localization({"temp": 450, "ssh": 700}, vertical=100, stride=2)},
     {"localization": xda.Localization(None, vertical=100), "outliers": 50},
     {"inflation": [1.2, xda.RTPS(0.5), xda.AdditiveInflation(0.3)], "localization": 500},
     {"inflation": [xda.RTPP(0.5), xda.AdditiveInflation(0.3)], "variables": ["salt", "drag"]},

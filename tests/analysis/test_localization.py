@@ -164,7 +164,7 @@ def test_parameters_get_the_global_update(method):
         assert abs(local[name] - prior[name]).max() > 0.01
 
 
-@pytest.mark.parametrize("stride", [1, 3])
+@pytest.mark.parametrize("stride", [1, 2])
 @pytest.mark.parametrize("method", METHODS)
 def test_points_out_of_reach_come_back_bit_for_bit(method, stride):
     prior = plane(dtype=np.float32)

@@ -41,12 +41,23 @@ def test_inflation_comes_before_interpolation_through_each_members_layers(lazy):
     xr.testing.assert_allclose(found.compute(), wide.enkf.analyze(obs))
 
 
-def test_a_stride_that_would_lose_an_observation_is_shortened():
+@pytest.mark.parametrize("radius", [3, 4.2])
+def test_a_stride_that_would_lose_an_observation_is_shortened(radius):
     prior, obs = ensemble(x=np.arange(17.0)), xda.observations("temp", 12, error_std=0.1, x=4)
     with pytest.warns(xda.XdaWarning, match="stride=8"):
-        found = prior.enkf.analyze(obs, localization=xda.Localization(3, stride=8), inflation=1.5)
+        found = prior.enkf.analyze(
+            obs, localization=xda.Localization(radius, stride=8), inflation=1.5
+        )
     assert found[:, 4].std() < prior[:, 4].std() / 2
-    np.testing.assert_array_equal(found[:, 8:], prior[:, 8:])
+    np.testing.assert_array_equal(found[:, 9:], prior[:, 9:])
+
+
+def test_a_row_that_reaches_no_column_is_not_called_used():
+    between = OBS.isel(obs=[0, 1]).assign(x=("obs", [103.5, 106.1]))
+    assert FAR.da.innovations(between, localization=0.3)["status"].values.tolist() == [
+        "outside",
+        "used",
+    ]
 
 
 @pytest.mark.parametrize(

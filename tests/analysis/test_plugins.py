@@ -156,6 +156,29 @@ def test_units_are_converted_with_an_operator(by_field, result):
     xr.testing.assert_allclose(found, LINE.enkf.analyze(MIXED.isel(obs=[0])))
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    ("name", "units", "operator"),
+    [
+        ("temp", "m", lambda seen: (100 * seen).assign_attrs(units="cm")),
+        ("temp", None, lambda seen: (100 * seen).assign_attrs(units="cm")),
+        ("height", "cm", lambda seen: (100 * seen).assign_attrs(seen.attrs)),
+        ("height", "cm", lambda seen: seen),
+    ],
+    ids=["labelled", "a table with no units", "converted by hand", "as the state has it"],
+)
+def test_an_operators_own_label_is_told_from_one_that_came_along(name, units, operator, lazy):
+    state = LINE.assign(temp=LINE["temp"].assign_attrs(units="m"))
+    state["salt"].attrs["units"], scale = "cm", 100 if units == "cm" else 1
+    obs = xda.observations(name, 11 * scale, error_std=0.5 * scale, units=units, x=1.0)
+
+    def predict(members, obs):
+        return operator(members["temp"].sel(x=obs["x"]).drop_vars("x"))
+
+    found = (state.chunk() if lazy else state).enkf.analyze(obs, operator=predict)
+    np.testing.assert_allclose(found["temp"], LINE.enkf.analyze(MIXED.isel(obs=[0]))["temp"])
+
+
 def test_a_row_that_a_local_analysis_cannot_use_is_not_called_used():
     def mean(members, obs):
         return members["temp"].mean("x") * xr.ones_like(obs["value"])

@@ -46,6 +46,7 @@ def random_draws(options):
     return any(word in text for word in ("tochastic", "rotate=True", "Additive"))
 
 
+@pytest.mark.filterwarnings("ignore:The innovations")
 @pytest.mark.parametrize("options", OPTIONS, ids=lambda options: " ".join(options))
 def test_a_run_is_forecasts_and_analyses_in_turn_in_memory_and_on_dask(options):
     state = ocean().assign_coords(time=0.0)

@@ -236,6 +236,7 @@ def test_a_stored_smoother_resumes_bit_for_bit(tmp_path, keywords):
         start.kalman.smooth(model, obs, **keywords | {"covariance": 2.0}, **stored)
 
 
+@pytest.mark.filterwarnings("ignore:The innovations")
 def test_a_large_state_is_refused_at_once_and_works_at_a_reduced_rank():
     state = xr.DataArray(np.zeros(10**6), {"x": np.arange(10**6), "time": 0.0}, "x", "temp")
     obs = xda.observations("temp", 1.0, error_std=1e-3, x=5, time=1.0)

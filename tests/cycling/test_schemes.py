@@ -17,6 +17,10 @@ PAIRS = xda.observations(
 COVARIANCE = np.kron(np.eye(2), [[4.0, 1.0], [1.0, 9.0]])
 
 
+class Own(xda.EnKFN):
+    weights = Jittered.weights
+
+
 def still(state, start, stop):
     return state
 
@@ -143,6 +147,7 @@ def test_full_relaxation_gives_back_the_priors_spread(keywords, localization, re
     np.testing.assert_allclose(found.mean("member"), plain.mean("member"))
 
 
+@pytest.mark.filterwarnings("ignore:The iterations of 'ienks' end early")
 @pytest.mark.parametrize(
     "keywords",
     [{"update": name} for name in ("iau", "mollified", "nudging")]
@@ -213,10 +218,97 @@ def test_the_history_tells_what_decides_the_result(keywords, told):
         ({"update": "nudging", "localization": "auto"}, "has no covariance"),
         ({"update": "mollified", "inflation": "auto"}, "has not seen the observations"),
         ({"update": "iau", "method": xda.ETKF(rotate=True)}, "mix of others"),
+        ({"smoother": "enks", "method": Own()}, "what part of them is inflation"),
+        ({"update": "mollified", "times": [2.0], "error_covariance": 1 + np.eye(4)}, "one after"),
         ({"smoother": "es-mda", "inflation": xda.ForecastInflation(1.1)}, "not an increment"),
     ],
-    ids=str,
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_a_refusal_gives_its_reason(keywords, reason):
     with pytest.raises(ValueError, match=reason):
-        run(keywords)
+        run(keywords, obs=PAIRS)
+
+
+def test_a_local_iterative_smoother_estimates_a_parameter_as_the_filter_does_in_a_linear_model():
+    prior = xr.Dataset({"temp": (LINE - 10) / 10, "rate": ensemble(12, 5) - 10})
+    obs = xda.observations("temp", 2 + np.sin(LINE["x"]), error_std=1.0, x=LINE["x"], time=1.0)
+
+    def pushed(state, start, stop):
+        return state.assign(temp=state["temp"] + state["rate"] * (stop - start))
+
+    iterated = prior.enkf.smooth(pushed, obs, smoother="ienks", localization=3)["analysis"]
+    filtered = prior.enkf.cycle(pushed, obs, localization=3)["analysis"]
+    np.testing.assert_allclose(iterated["rate"], filtered["rate"], atol=1e-8)
+
+
+def test_the_iterative_smoother_stops_at_a_bound():
+    obs, bounded = ONE.assign(value=8.0), {"bounds": (8.5, None)}
+    with pytest.warns(xda.XdaWarning, match="meets a bound"):
+        found = run({"smoother": "ienks"}, obs=obs, **bounded)
+    np.testing.assert_allclose(
+        found["analysis"]["temp"], run({}, obs=obs, **bounded)["analysis"]["temp"]
+    )
+
+
+@pytest.mark.parametrize("smoother", ["es-mda", "ienks"])
+def test_a_time_radius_that_does_not_reach_the_windows_start_is_told_of(smoother):
+    with pytest.warns(xda.XdaWarning, match="only the start of its window"):
+        run({"smoother": smoother}, localization=xda.Localization(6, time=0.5))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_nudging_by_a_coast_moves_the_nearest_sea_cell(masked):
+    sea = LINE["x"] != 3
+    prior, mask = (LINE, {"mask": sea}) if masked else (LINE.where(sea), {})
+    after = run({"update": "nudging"} | mask, prior, obs=ONE.assign(x=2.7))["analysis"]["temp"]
+    assert np.flatnonzero(np.nan_to_num(after.values[0] - prior.values).any(axis=0)).tolist() == [2]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "growth"),
+    [
+        ({"update": xda.Mollified(3.0), "inflation": xda.RTPS(1.0)}, 1),
+        ({"update": "mollified", "inflation": [xda.RTPS(1.0), xda.PosteriorInflation(1.5)]}, 1.5),
+        ({"update": xda.Mollified(0.5), "inflation": 2.0, "times": [3.0]}, 2),
+    ],
+    ids=["overlapping windows", "a factor after relaxation", "rows at their own times"],
+)
+def test_the_mollified_filter_loses_no_inflation(keywords, growth):
+    error_std = 1e6 if "times" in keywords else 0.3
+    obs = xda.observations("temp", 11.0, error_std=error_std, x=[1.0, 9.0], time=[1.0, 2.0])
+    after = run(keywords, obs=obs, localization=3)["analysis"]["temp"][-1]
+    np.testing.assert_allclose((after.std("member") / LINE.std("member"))[[1, 9]], growth)
+
+
+def cubed(members, obs):
+    return (members.sel(x=obs["x"]).drop_vars("x") - 8) ** 3
+
+
+@pytest.mark.parametrize("road", ["enkf", "kalman"])
+def test_an_observation_between_analyses_of_a_still_model_is_as_one_at_the_analysis(road):
+    state, more = (LINE, {"inflation": 1.5})
+    if road == "kalman":
+        state, more = 10 + 0 * LINE[0], {"covariance": 1.0, "method": "3dvar"}
+    at, between = (
+        getattr(state, road).cycle(still, ONE.assign(value=27.0), operator=cubed, times=[t], **more)
+        for t in (1.0, 1.5)
+    )
+    for group, name in (("analysis", "temp"), ("observations", "residual")):
+        np.testing.assert_allclose(between[group][name], at[group][name], atol=1e-6)
+
+
+def test_a_run_is_resumed_only_with_the_same_units_fixed_variables_and_model(tmp_path):
+    class Mine(xda.models.Lorenz96):
+        pass
+
+    model, _, obs, start = twin(2, model=Mine(size=12))
+    start["state"].attrs["units"], start["drag"] = "m", 1.0
+    start.enkf.cycle(model, obs, store=tmp_path / "run.zarr")
+    changes = {
+        "units of state": (start.assign(state=start["state"].assign_attrs(units="cm")), model),
+        "variable drag": (start.assign(drag=2.0), model),
+        "forcing=3": (start, Mine(size=12, forcing=3.0)),
+    }
+    for message, (state, other) in changes.items():
+        with pytest.raises(ValueError, match=message):
+            state.enkf.cycle(other, obs, store=tmp_path / "run.zarr", resume=True)

@@ -239,6 +239,38 @@ def test_dart_gives_degrees_dates_and_standard_deviations(tmp_path):
     assert state.da.innovations(air)["predicted"] == 225
 
 
+@pytest.mark.parametrize(("written", "variance"), [("0.0352", "1e-8"), ("35.2", "0.01")])
+def test_dart_salinity_meets_a_state_in_psu(tmp_path, written, variance):
+    text = DART.replace("FLOAT_TEMPERATURE", "FLOAT_SALINITY")
+    text = text.replace("1.0\n -888888.0", f"1.0\n {written}").removesuffix("1.0\n") + variance
+    (path := tmp_path / "obs_seq.out").write_text(text)
+    obs = xda.read_observations(path, value="FLOAT_SALINITY", field="salt")
+    state = xr.DataArray([35.0, 35], {"depth": [0, 99]}, name="salt", attrs={"units": "psu"})
+    seen = state.da.innovations(obs)
+    np.testing.assert_allclose([seen["innovation"], seen["error_std"]], [[0.2], [0.1]])
+
+
+def test_dart_winds_are_eastward_and_northward(tmp_path):
+    text = DART.replace("ACARS_TEMPERATURE", "ACARS_V_WIND_COMPONENT")
+    (path := tmp_path / "obs_seq.out").write_text(text)
+    assert xda.read_observations(path)["standard_name"][0] == "northward_wind"
+
+
+@pytest.mark.parametrize("units", ["second", "seconds"])
+def test_a_swaths_pixels_have_their_own_times_and_lose_their_bias(tmp_path, units):
+    dims = ("time", "nj", "ni")
+    variables = {
+        "sea_surface_temperature": (dims, [[[290.0, 291]]], {"units": "kelvin"}),
+        "sst_dtime": (dims, np.array([[[0, 600]]], "i2"), {"units": units}),
+        "sses_bias": (dims, [[[np.nan, 0.25]]]),
+    }
+    places = {"lon": (dims[1:], [[1.0, 2]]), "lat": (dims[1:], [[50.0, 51]]), "time": TIMES[:1]}
+    xr.Dataset(variables, places).to_netcdf(path := tmp_path / "swath.nc")
+    obs = xda.read_observations(path, value="sea_surface_temperature", field="sst", error_std=1)
+    np.testing.assert_array_equal(obs["value"], [290, 290.75])
+    np.testing.assert_array_equal(obs["time"], TIMES[0] + np.array([0, 10], "m8[m]"))
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -55,13 +55,10 @@ def _cause(value: np.ndarray, mean: np.ndarray) -> str:
         return (
             "Check the direction: their signs are opposite, as for 'from' and 'to', or up and down."
         )
-    scale = np.median(abs(value)) / max(np.median(abs(mean)), 1e-300)
-    if (
-        scale > 0
-        and not 1 / 8 < scale < 8
-        and abs(np.log10(scale) - np.rint(np.log10(scale))) < 0.1
-    ):
-        return f"Check the units: one is about {10 ** np.rint(abs(np.log10(scale))):g} times the other."
+    observed, predicted = np.median(abs(value)), np.median(abs(mean))
+    decades = abs(np.log10(observed / predicted)) if observed and predicted else 0.0
+    if decades > 0.9 and abs(decades - np.rint(decades)) < 0.1:
+        return f"Check the units: one is about {10 ** np.rint(decades):g} times the other."
     if len(value) > 2 and np.median(abs(value - mean - offset)) < size / 4:
         return f"Check the datum and the units: they differ by a nearly constant {offset:.4g}."
     return "Check their units, datum, direction and time, and that error_std is realistic."

@@ -42,7 +42,7 @@ class Block:
             # Directions are analysed side by side, as 359° and 361°, and then go back.
             self._given = self.values.copy()
             self._turns = target.turn * np.rint((self.values[0] - self.values) / target.turn)
-            self.values += self._turns
+            self.values = self.values + self._turns
 
     def arranged(self, array: np.ndarray) -> np.ndarray:
         """Another array of the variable's shape, laid out like the values."""

@@ -45,15 +45,15 @@ class ColumnSum:
 
     def __call__(self, before: Values, after: Values, floors: Values) -> Values:
         thickness, floor = after[self.thickness], floors[self.thickness]
-        old, new = (v[self.thickness].sum(self.layers, dtype=float) for v in (before, after))
-        noise = 8 * np.finfo(thickness.dtype).eps * old.max(self.member)
+        old, new = (v[self.thickness].sum([self.layers], dtype=float) for v in (before, after))
+        noise = 8 * np.finfo(thickness.dtype).eps * old.max([self.member])
         wanted = old if self.pinned else old.where(self._range(old) <= noise, new)
         for name, scale in self.heights.items():
             if name in after:
                 height = scale * before[name].astype(float)
                 tied = self._range(old - height) <= noise + 1e-3 * self._range(height)
                 wanted = (old - height + scale * after[name]).where(tied, wanted)
-        least = (floor + 0 * thickness).clip(None, thickness).sum(self.layers, dtype=float)
+        least = (floor + 0 * thickness).clip(None, thickness).sum([self.layers], dtype=float)
         wrong = (abs(wanted - new) > noise / 8) & (new > least) & (wanted > least)
         if not wrong.any():
             return {}
@@ -61,7 +61,7 @@ class ColumnSum:
         return {self.thickness: thickness + stretch * (thickness - floor).clip(0, None).fillna(0)}
 
     def _range(self, values: xr.Variable) -> xr.Variable:
-        return values.max(self.member) - values.min(self.member)
+        return values.max([self.member]) - values.min([self.member])
 
 
 @dataclass(frozen=True)

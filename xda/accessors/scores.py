@@ -72,7 +72,7 @@ class Scores(Accessor):
     def spread_error_ratio(
         self, truth: Truth, dim: Dims = None, *, weights: xr.DataArray | None = None
     ) -> Data:
-        """`spread` over `rmse`. For N reliable members it is √(N / (N + 1)).
+        """`spread` over `rmse`, both where there is a truth. N reliable members give √(N/(N + 1)).
 
         Examples
         --------

@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda.forecasting.timeline import Instant, Timeline
+from xda.grids.detect.forecasts import VALID
 from xda.messages import listing, warn
 from xda.observing.table import along_obs
 
@@ -40,7 +41,8 @@ class Schedule:
 
     def __init__(self, obs: xr.Dataset, timeline: Timeline, times: ArrayLike | None) -> None:
         self.obs, self.timeline = along_obs(obs), timeline
-        self.column = next((n for n in (timeline.name, "time") if n in self.obs.variables), None)
+        names = (VALID, timeline.name, "time")
+        self.column = next((name for name in names if name in self.obs.variables), None)
         count = self.obs.sizes["obs"]
         if self.column is None and (count or times is None):
             raise ValueError(

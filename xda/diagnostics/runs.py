@@ -131,7 +131,7 @@ def _state_rows(
         rows["rmse"] = scores.rmse(data, truth, None, weights)
         rows["bias"] = scores.bias(data, truth, None, weights)
     if scores.has_spread(data):
-        rows["spread"] = scores.spread(data, None, weights)
+        rows["spread"] = scores.spread(data, None, weights, truth)
     if truth is not None and scores.has_spread(data):
         rows["spread / rmse"] = rows["spread"] / rows["rmse"]
         rows["crps"] = ranks.crps(data, truth, None, weights, fair=False)

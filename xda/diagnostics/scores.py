@@ -54,8 +54,10 @@ def bias(data: T, truth: Truth, dim: Dims = None, weights: xr.DataArray | None =
     return average(data, errors_of(data, truth), dim, weights, root=False)
 
 
-def spread(data: T, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
-    """See `.da.spread`."""
+def spread(
+    data: T, dim: Dims = None, weights: xr.DataArray | None = None, beside: Truth | None = None
+) -> T:
+    """See `.da.spread`. To be compared with an error, it counts only where that has a truth."""
     member = find_member_dim(data) if has_spread(data) else require_member_dim(data)
 
     def variance(array: xr.DataArray) -> xr.DataArray | None:
@@ -70,6 +72,11 @@ def spread(data: T, dim: Dims = None, weights: xr.DataArray | None = None) -> T:
             return checked(array.var([member], ddof=1, skipna=False, dtype=float), array, member)
 
     variances = per_variable(data, variance, f"a spread needs the dimension {member!r}")
+    if beside is not None:
+        arrays = fields_of(data)
+        for name, cells in variances.items():
+            if isinstance(target := truth_for(arrays[name], beside, data), xr.DataArray):
+                variances[name] = cells.where(target.notnull())
     return average(data, variances, dim, weights, root=True)
 
 
@@ -90,7 +97,7 @@ def _variance(values: np.ndarray, axis: int) -> np.ndarray:
 
 def spread_error_ratio(data: T, truth: Truth, dim: Dims, weights: xr.DataArray | None) -> T:
     """See `.da.spread_error_ratio`."""
-    return (spread(data, dim, weights) / rmse(data, truth, dim, weights)).drop_attrs()
+    return (spread(data, dim, weights, truth) / rmse(data, truth, dim, weights)).drop_attrs()
 
 
 def has_spread(data: Labelled) -> bool:
@@ -235,18 +242,22 @@ def truth_for(array: xr.DataArray, truth: Truth, data: Labelled) -> xr.DataArray
 def _at_times_of(array: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:
     """The truth at the data's times, if the truth has several and the data has any."""
     own, other = Geometry(array.to_dataset(name="_")), Geometry(truth.to_dataset(name="_"))
-    if own.time_name is None or other.time_name is None:
+    if own.times is None or other.times is None:
         return truth
     if other.time_dim is None:
-        mine, its = own.variables[own.time_name].values, other.variables[other.time_name].values
+        mine, its = own.times.values, other.times.values
         floats = mine.dtype.kind in "fiu" and its.dtype.kind in "fiu"
         if not mine.ndim and not (
             np.isclose(mine, its, 1e-6, 0) if floats else str(mine)[:19] == str(its)[:19]
         ):
             warn(f"The data is for the time {mine}, but is scored against a truth for {its}.")
         return truth
-    wanted, offered = own.variables[own.time_name], other.variables[other.time_name].values
+    wanted, offered = own.times, other.times.values.ravel()
     times = wanted.values.ravel()
+    if other.times.ndim > 1:
+        if wanted.equals(other.times):
+            return truth.drop_vars(other.forecast.issue)
+        _ = Clock(other.time_name, other.times.values).axis  # refuses times that repeat
     if offered.dtype.kind in "fiu" and times.dtype.kind in "fiu":
         found = match_labels(other.time_name, times, offered)
     else:
@@ -257,5 +268,8 @@ def _at_times_of(array: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:
             f"The truth lacks {(found < 0).sum()} of the data's {len(found)} times: "
             f"{listing(times[found < 0], 5)}. Select the times that both have."
         )
-    truth = truth.drop_vars([name for name, c in truth.coords.items() if other.time_dim in c.dims])
-    return truth.isel({other.time_dim: xr.Variable(wanted.dims, found.reshape(wanted.shape))})
+    dims = other.time_dims
+    truth = truth.drop_vars([name for name, c in truth.coords.items() if set(dims) & set(c.dims)])
+    truth = truth.drop_vars(other.forecast.issue, errors="ignore")
+    where = np.unravel_index(found.reshape(wanted.shape), [truth.sizes[dim] for dim in dims])
+    return truth.isel({d: xr.Variable(wanted.dims, i) for d, i in zip(dims, where, strict=True)})

@@ -106,6 +106,28 @@ class Axis:
         )
         return Bracket(index[lower], index[upper], fraction, side)
 
+    def within_cells(self, positions: np.ndarray, bounds: np.ndarray | None) -> np.ndarray:
+        """`positions`, with those in the outer half of an end cell moved to its centre.
+
+        The cells end at their `bounds` (coordinate, 2), or else half a step out.
+        """
+        values = self.values
+        if self.closed:
+            return positions
+        moved = positions.copy()
+        for end, inner, outward in ((0, 1, -1), (-1, -2, 1)):
+            beyond = outward * (positions - values[end])
+            reach = abs(values[end] - values[inner]) / 2 if len(values) > 1 else 0.0
+            if bounds is not None and np.isfinite(own := bounds[self.index[end]]).all():
+                edges = outward * (own - values[end])
+                if self.period is not None:
+                    edges -= self.period * np.rint(edges / self.period)
+                reach = edges.max()
+            if self.period is not None:
+                beyond %= self.period
+            moved[(beyond > 0) & (beyond <= reach + self._margin)] = values[end]
+        return moved
+
 
 def combine_terms(parts: list[tuple[np.ndarray, np.ndarray]], count: int) -> tuple[np.ndarray, ...]:
     """The tensor product of (offsets, weights) along several axes, each (count, terms)."""

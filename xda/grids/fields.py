@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.axis import Axis
-from xda.grids.detect.layout import Geometry, same_throughout
+from xda.grids.detect.layout import Geometry
+from xda.grids.detect.placing import same_throughout
 from xda.messages import listing, suggestion
 
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]

@@ -3,6 +3,7 @@
 import datetime
 import numbers
 from collections.abc import Hashable
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,7 @@ class Clock:
     """
 
     def __init__(self, name: Hashable, times: np.ndarray) -> None:
-        self.name = name
+        self.name, self.shape = name, times.shape
         self._origin = times.flat[0]
         self._plain = times.dtype.kind in "fiu"
         self.values = self.measure(times.ravel())
@@ -51,7 +52,20 @@ class Clock:
     @property
     def axis(self) -> Axis:
         """The times as an axis. Sums of float time steps drift, so it has some slack."""
+        if len(self.shape) > 1 and len(np.unique(self.values)) < len(self.values):
+            self._refuse_forecasts("several of them are valid at the same time")
         return Axis(self.name, self._coordinate, slack=1e-6 if self._plain else 0)
+
+    def _refuse_forecasts(self, reason: str) -> NoReturn:
+        raise ValueError(
+            f"{self.name!r} runs over both forecasts and their steps, and {reason}. Select one "
+            "forecast or one step, as in .isel(time=0) or .isel(step=0)."
+        )
+
+    def require_line(self, what: str) -> None:
+        """Refuse times that run along two dimensions."""
+        if len(self.shape) > 1:
+            self._refuse_forecasts(f"the {what} needs times along one dimension")
 
     def measure(self, times: np.ndarray, owner: str = "the observations") -> np.ndarray:
         """`times` (1-D) as numbers on this clock, with NaN for missing ones."""
@@ -88,6 +102,7 @@ class Clock:
 
     def span(self, duration: Duration, what: str = "time radius") -> float:
         """A length of time as a number on this clock."""
+        self.require_line(what)
         if self._plain != is_number(duration):
             wanted = "a number" if self._plain else "a duration, such as '6h' or a timedelta"
             raise TypeError(

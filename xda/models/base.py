@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from xda.forecasting.forecaster import ArrayModel, ArrayStep, Forecaster, Leg
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Timeline
-from xda.grids.state import Labelled, State
+from xda.grids.state import Labelled, State, as_given
 from xda.kernels.random import Seed, Streams
 from xda.models.rates import labelled_rates, runge_kutta
 from xda.perturbing.model_error import ModelError, parse_model_error
@@ -94,7 +94,10 @@ def stamped(state: object, time: object) -> Labelled:
                 "as the model's initial_state()."
             )
         state = state.to_dataset()
-    name: Hashable = State(state).geometry.time_name or "time"
+    known = State(state)
+    name: Hashable = known.geometry.time_name or "time"
+    if known.geometry.forecast.valid is not None:
+        state = as_given(known.geometry.at_valid_time(), known.is_array, known.anonymous)
     old = state[name].variable if name in {*state.coords, *state.dims} else xr.Variable((), 0)
     if old.size > 1:
         return state

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from xda.analysis.settings import Settings
 from xda.grids.fields import Mask, check_mask, parse_names, real_cells, require_variables
 from xda.grids.state import Labelled, State
+from xda.grids.vertical.varying import Varying
 from xda.kernels.random import Seed, Streams
 from xda.messages import listing
 from xda.observing.build import Columns, assemble, from_grid
@@ -65,7 +66,7 @@ def observe(
         if not isinstance(count, int | np.integer) or not 0 <= int(count) <= total:
             raise ValueError(f"count is {count!r}. Give a whole number from 0 to {total}.")
         table = table.isel(obs=np.sort(generator.choice(total, count, replace=False)))
-    if at is not None or position:
+    if at is not None or position or _moves_with_the_tide(state):
         from xda.obs_tools.innovations import innovations
 
         settings = Settings.parse(operator=operator, mask=mask, rng=0)
@@ -75,6 +76,15 @@ def observe(
     checked = Table(table)
     noise = checked.error_std * generator.standard_normal(checked.count)
     return table.assign(value=("obs", checked.value + noise))
+
+
+def _moves_with_the_tide(state: State) -> bool:
+    """Whether a cell's label ``depth`` is not the depth that an observation there would have."""
+    geometry = state.geometry
+    return "depth" in state.dataset.dims and any(
+        isinstance(vertical := geometry[name].vertical, Varying) and vertical.dim == "depth"
+        for name in geometry.fields
+    )
 
 
 def _names(state: State, names: tuple[Hashable, ...] | None, any_name: bool) -> list[Hashable]:
@@ -109,10 +119,12 @@ def _template(
         columns = {"value": 0.0, "error_std": error_std, "field": str(name)}
         if name in geometry.variables and "units" in geometry.variables[name].attrs:
             columns["units"] = geometry.variables[name].attrs["units"]
-        if geometry.clock is not None and geometry.time_dim is None:
-            columns["time"] = geometry.variables[geometry.time_name].values
+        if geometry.times is not None and geometry.time_dim is None:
+            columns["time"] = geometry.times.values
         return assemble({**columns, **position})
     array = state.dataset[name]
+    if (valid := geometry.forecast.valid) is not None and set(valid.dims) <= set(array.dims):
+        array = array.assign_coords({geometry.time_name: valid})
     if (grid := geometry[name].grid) is not None:
         array = array.assign_coords({grid.names[r]: c for r, c in grid.coordinates.items()})
     if (real := real_cells(mask, geometry, name)) is not None:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import MEMBER_NAMES, in_radians, role_of
 from xda.grids.fields import align
 from xda.grids.state import UNNAMED
@@ -156,6 +157,13 @@ def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
     for dim, size in grid.sizes.items():
         if dim not in grid.coords and dim != "obs":
             table[dim] = pick(xr.Variable([dim], np.arange(size)))
+    geometry = Geometry(grid.to_dataset(name=UNNAMED))
+    if geometry.forecast.valid is not None:
+        for name in (*geometry.forecast.issue, geometry.time_name):
+            table.pop(name, None)
+        table["time"] = pick(geometry.forecast.valid)
+    for role, coordinate in geometry.mapped_positions(UNNAMED).items():
+        table[role[:3] if role[:3] not in table else role] = pick(coordinate)
     for name, column in columns.items():
         if isinstance(column, xr.DataArray):
             if not set(column.dims) <= set(grid.dims):

@@ -31,18 +31,31 @@ def locate(
     status, strides = np.zeros(count, np.int8), strides_of(layout.sizes)
     corners = _corners(positions, layout, strides, status)
 
-    brackets = {dim: _by_label(positions, dim, layout, status) for dim in layout.others}
+    timed = positions.geometry.time_dims if layout.time is not None else ()
+    brackets = {d: _by_label(positions, d, layout, status) for d in layout.others if d not in timed}
     if layout.time is not None and layout.sizes[layout.time] > 1:
         clock = positions.geometry.clock
         assert clock is not None
-        brackets[layout.time] = clock.axis.bracket(positions.times())
-        flag(status, brackets[layout.time].side != 0, Status.OUTSIDE)
+        when = clock.axis.bracket(positions.times())
+        if len(timed) > 1:
+            # Neighbours in time may belong to different forecasts, so both indices become one.
+            steps = [strides.get(dim, 0) for dim in timed]
+            offsets = np.tensordot(steps, np.indices(clock.shape), axes=1).ravel()
+            when = when._replace(lower=offsets[when.lower], upper=offsets[when.upper])
+            strides = strides | {layout.time: 1}
+        brackets[layout.time] = when
+        flag(status, when.side != 0, Status.OUTSIDE)
     top, depth = None, np.full(count, np.nan)
     if (vertical := layout.vertical) is not None:
         if isinstance(vertical, Levels):
             brackets[vertical.dim] = _on_levels(positions, vertical, status)
         elif isinstance(vertical, Varying):
             brackets[vertical.dim], depth = _by_label_or_depth(positions, vertical, status)
+        elif vertical.problem and vertical.dim in ("depth", "height", "altitude", "pressure"):
+            raise ValueError(
+                f"Observations of {positions.field!r} cannot be placed along {vertical.dim!r}: "
+                f"{vertical.problem}."
+            )
         else:
             brackets[vertical.dim] = _by_label(positions, vertical.dim, layout, status)
         if not isinstance(vertical, Levels) or vertical.in_water:

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from xda.grids.axis import Axis, Bracket
+from xda.grids.detect.forecasts import VALID
 from xda.grids.detect.layout import Geometry
-from xda.grids.detect.roles import role_of
-from xda.grids.horizontal.grid import Grid, average_corners
+from xda.grids.detect.roles import role_of, rotated_role
+from xda.grids.horizontal.grid import Grid, Unmapped, average_corners
+from xda.grids.horizontal.mapping import HOW_TO_MAP
 from xda.grids.units import conversion
 from xda.grids.vertical.levels import Levels, Vertical, depth_from_air_pressure
 from xda.grids.vertical.varying import Varying, units_of
@@ -43,6 +45,8 @@ class Positions:
 
     def horizontal(self, grid: Grid, needed: bool = True) -> dict[str, np.ndarray]:
         """The position by role. If it is `needed`, a field with none at all is an error."""
+        if isinstance(grid, Unmapped):
+            grid.check()
         position = self._given(grid)
         if grid.projection is not None and any(np.isnan(v).any() for v in position.values()):
             _unproject(grid, self._given(grid.projection), position)
@@ -53,7 +57,10 @@ class Positions:
                 values[np.isnan(values)] = coordinate.values.item()
             if needed and self.present.any() and np.isnan(values[self.present]).all():
                 usual = _ALIASES.get(role, (name,))[0]
-                self.refuse(self.present, f"{role} position", f"Add the column {usual}=.")
+                remedy = f"Add the column {usual}=."
+                if role not in _ALIASES and self.table.find("lon") is not None:
+                    remedy += f" To use lon and lat, the state needs them too, or {HOW_TO_MAP}"
+                self.refuse(self.present, f"{role} position", remedy)
             wild = abs(values) > _LIMITS.get(role, np.inf)
             if (bad := np.flatnonzero(wild & self.present)).size:
                 raise ValueError(
@@ -72,13 +79,17 @@ class Positions:
 
     def _spellings(self, role: str, own: Hashable) -> list[Hashable]:
         aliases = _ALIASES.get(role, (role,))
-        return [own] + [
+        found = [own] + [
             name
             for name, column in self.table.columns.items()
             if str(name).lower() in aliases
             or (role in _ALIASES and role_of("", column.attrs) == role)
             or (role in _ALIASES and self.geometry.roles.get(name) == role)
         ]
+        if role not in _ALIASES:
+            return found
+        columns = self.table.columns
+        return [n for n in found if n not in columns or not rotated_role("", columns[n].attrs)]
 
     def times(self) -> np.ndarray:
         """Times on the state's clock, which must exist. Every row needs one."""
@@ -90,7 +101,7 @@ class Positions:
             for name, column in self.table.columns.items()
             if column.attrs.get("standard_name") == "time"
         ]
-        for name in dict.fromkeys([clock.name, "time", *marked]):
+        for name in dict.fromkeys([VALID, clock.name, "time", *marked]):
             if name in self.table.columns and np.isnan(found).any():
                 column = self.table.column(name)[self.rows]
                 if pd.notna(column).any():
@@ -194,6 +205,10 @@ def _unproject(grid: Grid, plane: dict[str, np.ndarray], position: dict[str, np.
     assert grid.projection is not None
     lacking = np.isnan(position["longitude"] + position.get("latitude", 0))
     if (rows := np.flatnonzero(lacking & ~np.isnan(plane["x"] + plane["y"]))).size:
+        if grid.mapping is not None:
+            found = grid.mapping.to_globe(plane["x"][rows], plane["y"][rows])
+            position["longitude"][rows], position["latitude"][rows] = found
+            return
         columns, weight, inside = grid.projection.locate({r: v[rows] for r, v in plane.items()})
         corners = grid.points(columns.ravel()).reshape(*columns.shape, 3).transpose(2, 0, 1)
         points = average_corners(corners, weight).T

@@ -110,6 +110,7 @@ def _probe(positions: Positions, layout: Layout) -> list[Probe]:
         columns, weight = layout.grid.around({r: v[labelled] for r, v in position.items()})
     time = np.zeros(count, int)
     if clock is not None and time_count(layout) > 1:
+        clock.require_line("vertical radius")
         when = clock.axis.bracket(positions.times()[labelled])
         time = np.where(when.fraction > 0.5, when.upper, when.lower)
     level, level_weight = (part[labelled] for part in bracket.terms())

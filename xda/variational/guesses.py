@@ -94,6 +94,7 @@ def given(problem: Problem, trajectory: Labelled | xr.DataTree) -> np.ndarray:
     geometry = State(data).geometry
     if geometry.time_dim is None or geometry.time_name is None:
         raise ValueError("first_guess has no time coordinate to run along. Give a trajectory.")
+    data = geometry.at_valid_time()
     data = data.mean([geometry.member]) if geometry.member is not None else data
     data = data.sortby(geometry.time_name)
     ticks = window.timeline.ticks(data[geometry.time_name].values, "first_guess")

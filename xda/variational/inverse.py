@@ -53,11 +53,12 @@ class Inverse:
             "tolerance": tolerance,
             "rng": settings.streams.seed if settings.seeded else None,
         }
-        if (time := State(data).geometry.time_dim) is not None:
+        geometry = State(data).geometry
+        if (time := geometry.time_dim) is not None:
             if data.sizes[time] > 1 and first_guess is None:
                 first_guess = data
             if problem["times"] is None and data.sizes[time] > 1:
-                problem["times"] = data[State(data).geometry.time_name].values
+                problem["times"] = geometry.at_valid_time()[geometry.time_name].values
             data = data.isel({time: 0})
         self.problem = Problem(data, model, obs, settings, **problem)
         cost, self._rng = self.problem.cost, settings.streams.generator("chain")

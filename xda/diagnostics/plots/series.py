@@ -51,7 +51,7 @@ def errors(data: Data, truth: Truth | None, variable: Hashable | None, ax: Axes 
             if truth is not None:
                 curves["RMSE", "-"] = scores.rmse(own, truth, over)
             if scores.has_spread(own):
-                curves["spread", "--"] = scores.spread(own, over)
+                curves["spread", "--"] = scores.spread(own, over, None, truth)
             for (title, style), curve in curves.items():
                 *points, note = _in_blocks(x, curve[subject.name].values)
                 colour, marker = COLOURS.get(name, "C0"), "o" if len(x) < 20 else None

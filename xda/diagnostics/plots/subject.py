@@ -107,6 +107,13 @@ class Subject:
         member = State(array).geometry.member
         return array if member is None else array.mean([member], skipna=False, keep_attrs=True)
 
+    def labels(self, dim: Hashable) -> tuple[Hashable, xr.Variable]:
+        """The coordinate that a dimension is shown by: for a forecast, when it is valid."""
+        name, valid, _ = self.geometry.forecast
+        if valid is not None and valid.dims == (dim,):
+            return name, valid
+        return dim, self.geometry.labels(dim)
+
     def index(self, selection: Mapping[str, object]) -> dict[Hashable, int]:
         """The nearest index to each label that the user chose."""
         index: dict[Hashable, int] = {}
@@ -116,9 +123,10 @@ class Subject:
                     f"{dim}= selects along no dimension of {self.name!r}, which has "
                     f"{listing(self.layout.sizes)}. Use one of those."
                 )
-            places = xr.DataArray(
-                np.arange(self.layout.sizes[dim]), {dim: self.geometry.labels(dim).values}, dim
-            )
+            labels = self.geometry.labels(dim)
+            if is_dated(labels.values):
+                labels = self.labels(dim)[1]
+            places = xr.DataArray(np.arange(self.layout.sizes[dim]), {dim: labels.values}, dim)
             ordered = places[dim].dtype.kind in "fiuM" or is_dated(places[dim].values)
             index[dim] = int(
                 places.sortby(dim).sel({dim: label}, method="nearest" if ordered else None).item(0)
@@ -145,15 +153,16 @@ class Subject:
         """Such as ' at layer 0, time 1.5'."""
         parts = []
         for dim, number in index.items():
-            value = self.geometry.labels(dim).values[number]
+            name, labels = self.labels(dim)
+            value = labels.values[number]
             text = f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)[:19]
-            parts.append(f"{dim} {text}")
+            parts.append(f"{name} {text}")
         return f" at {', '.join(parts)}" if parts else ""
 
     def axis(self, dim: Hashable) -> tuple[np.ndarray, str]:
         """A dimension's positions on a plot, and its label."""
-        labels = self.geometry.labels(dim)
-        return numbers_for(labels.values, label_of(labels, dim))
+        name, labels = self.labels(dim)
+        return numbers_for(labels.values, label_of(labels, name))
 
     def along(self, given: Hashable | None, selection: Mapping[str, object]) -> Hashable:
         """The horizontal dimension to draw along: the one asked for, or the longest left."""

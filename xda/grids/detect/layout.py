@@ -7,22 +7,21 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
+from xda.grids.detect.forecasts import Forecast, find_forecast
+from xda.grids.detect.placing import Placing
 from xda.grids.detect.roles import (
     Role,
     find_member_dim,
-    in_radians,
     looks_horizontal,
     role_of,
     role_of_name,
 )
 from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.detect.stacking import Stacking
-from xda.grids.horizontal.curvilinear import Curvilinear
-from xda.grids.horizontal.grid import Grid, Rectilinear
-from xda.grids.horizontal.mesh import Mesh
+from xda.grids.horizontal.grid import Grid
+from xda.grids.horizontal.mapping import is_mapping
 from xda.grids.times import Clock, is_dated
 from xda.grids.vertical.levels import Vertical
-from xda.messages import listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +64,6 @@ class Geometry:
         self.member = find_member_dim(data)
         self.variables = dict(data.variables)
         self._layouts: dict[Hashable, Layout] = {}
-        self._grids: dict[Hashable, Grid] = {}
 
     def __getitem__(self, name: Hashable) -> Layout:
         if name not in self._layouts:
@@ -90,6 +88,7 @@ class Geometry:
         floats = [name for name in self.data.data_vars if variables[name].dtype.kind == "f"]
         floats = [name for name in floats if SPREAD_OF not in variables[name].attrs] or floats
         bounds = {str(v.attrs.get("bounds", v.encoding.get("bounds"))) for v in variables.values()}
+        floats = [n for n in floats if not is_mapping(variables[n])] or floats
         return [name for name in floats if name not in bounds and name not in self.roles] or floats
 
     @cached_property
@@ -107,8 +106,29 @@ class Geometry:
         return roles
 
     @cached_property
+    def forecast(self) -> Forecast:
+        """The valid time, if the data is labelled as a forecast."""
+        return find_forecast(self.variables, self.member)
+
+    @cached_property
+    def times(self) -> xr.Variable | None:
+        """When the data is valid. It may be worked out, and so be none of the variables."""
+        if self.forecast.valid is not None or self.time_name is None:
+            return self.forecast.valid
+        return self.variables[self.time_name]
+
+    def at_valid_time(self) -> xr.Dataset:
+        """The data with its valid time as a coordinate, and no reference time or period."""
+        name, valid, issue = self.forecast
+        return (
+            self.data if valid is None else self.data.drop_vars(issue).assign_coords({name: valid})
+        )
+
+    @cached_property
     def time_name(self) -> Hashable | None:
-        """The time coordinate, scalar or not."""
+        """The name of `times`, scalar or not."""
+        if self.forecast.name is not None:
+            return self.forecast.name
         coordinates = self.data.coords.variables
         found = [name for name, role in self.roles.items() if role == "time"]
         found += [
@@ -136,21 +156,24 @@ class Geometry:
     @cached_property
     def time_dim(self) -> Hashable | None:
         """The dimension that time runs along."""
-        if self.time_name is not None and self.variables[self.time_name].ndim:
-            return self.variables[self.time_name].dims[0]
+        if self.times is not None and self.times.ndim:
+            return self.times.dims[-1]
         dims = (dim for dim in self.data.dims if dim != self.member)
         return next((dim for dim in dims if role_of_name(dim) == "time"), None)
+
+    @property
+    def time_dims(self) -> tuple[Hashable, ...]:
+        """That dimension, after the one of the forecasts if each of several has its steps."""
+        if self.times is not None and self.times.ndim:
+            return self.times.dims
+        return () if self.time_dim is None else (self.time_dim,)
 
     @cached_property
     def clock(self) -> Clock | None:
         """The state's times."""
-        if self.time_dim is not None and (
-            self.time_name is None or not self.variables[self.time_name].ndim
-        ):
+        if self.time_dim is not None and (self.times is None or not self.times.ndim):
             return Clock(self.time_dim, self.labels(self.time_dim).values)
-        if self.time_name is None:
-            return None
-        return Clock(self.time_name, self.variables[self.time_name].values)
+        return None if self.times is None else Clock(self.time_name, self.times.values)
 
     def sizes_of(self, name: Hashable) -> dict[Hashable, int]:
         """The sizes of one member of a variable."""
@@ -170,74 +193,18 @@ class Geometry:
 
     def grid_of(self, name: Hashable) -> Grid | None:
         """A variable's horizontal positions. Variables with the same ones get the same object."""
-        sizes = {dim: size for dim, size in self.sizes_of(name).items() if dim != self.time_dim}
-        options = []
-        for roles in (("longitude", "latitude"), ("x", "y")):
-            chosen = {role: self._choose(name, role, sizes) for role in roles}
-            names = {role: found for role, found in chosen.items() if found is not None}
-            used = {dim for found in names.values() for dim in self.variables[found].dims}
-            options.append((names, {dim: size for dim, size in sizes.items() if dim in used}))
-        names, spanned = max(options, key=lambda option: len(option[1]))
-        if not spanned:
-            return None
-        key = (tuple(names.items()), tuple(spanned))
-        if key not in self._grids:
-            self._grids[key] = grid = self._build_grid(names, spanned)
-            if "longitude" in names and len(options[1][0]) == 2 and options[1][1] == spanned:
-                grid.projection = self._build_grid(*options[1])
-        return self._grids[key]
+        return self._placing.find(name, self._ground_of(name))
 
-    def _build_grid(self, names: dict[str, Hashable], sizes: dict[Hashable, int]) -> Grid:
-        coordinates = {role: self._position(found, role) for role, found in names.items()}
-        lines = {role: _as_line(coordinate) for role, coordinate in coordinates.items()}
-        dims = [dim for line in lines.values() for dim in line.dims]
-        if len(dims) == len(set(dims)) == len(sizes) and all(c.ndim <= 1 for c in lines.values()):
-            return Rectilinear(names, lines, sizes)
-        quadrilateral = len(sizes) == 2 and min(sizes.values()) > 1
-        return (Curvilinear if quadrilateral else Mesh)(names, coordinates, sizes)
+    def mapped_positions(self, name: Hashable) -> dict[str, xr.Variable]:
+        """A variable's longitude and latitude, if they follow from a grid mapping alone."""
+        if not any(map(is_mapping, self.variables.values())):
+            return {}
+        grid = self.grid_of(name)
+        return grid.coordinates if grid is not None and grid.mapping is not None else {}
 
-    def _choose(self, name: Hashable, role: str, sizes: dict[Hashable, int]) -> Hashable | None:
-        """The coordinate that plays `role` for a variable: the one it names, or the fullest."""
-        variable = self.variables[name]
-        named = f"{variable.attrs.get('coordinates', '')} {variable.encoding.get('coordinates')}"
-        ranks = {}
-        for candidate, its_role in self.roles.items():
-            dims = set(self.variables[candidate].dims) - {self.member, self.time_dim}
-            if its_role == role and dims <= sizes.keys():
-                ranks[candidate] = (len(dims), str(candidate) in named.split(), candidate in sizes)
-        best = [candidate for candidate, rank in ranks.items() if rank == max(ranks.values())]
-        if not all(self.variables[other].equals(self.variables[best[0]]) for other in best[1:]):
-            raise ValueError(
-                f"{listing(best)} could each be the {role} of {name!r}. Name the right ones, as "
-                f"in ds[{name!r}].encoding['coordinates'] = '{best[0]} ...', or drop the others."
-            )
-        return best[0] if best else None
+    def _ground_of(self, name: Hashable) -> dict[Hashable, int]:
+        return {dim: size for dim, size in self.sizes_of(name).items() if dim != self.time_dim}
 
-    def _position(self, name: Hashable, role: str) -> xr.Variable:
-        """A horizontal coordinate in memory, with angles in degrees."""
-        coordinate = self.variables[name].to_base_variable()
-        for dim in {self.member, self.time_dim} & set(coordinate.dims):
-            coordinate = same_throughout(coordinate, dim, f"The {role} {name!r}")
-        coordinate = coordinate.compute()
-        if role in ("longitude", "latitude") and in_radians(name, coordinate):
-            degrees = np.degrees(coordinate.values, dtype=float)
-            return xr.Variable(coordinate.dims, degrees, {"units": "degrees"})
-        return coordinate
-
-
-def same_throughout(variable: xr.Variable, dim: Hashable, what: str) -> xr.Variable:
-    """A fixed array without `dim`, along which joining files has copied it."""
-    first, last = (variable.isel({dim: i}).compute() for i in (0, -1))
-    if not first.equals(last):
-        raise ValueError(f"{what} changes along {dim!r}, but must be fixed. Give one for all.")
-    return first
-
-
-def _as_line(coordinate: xr.Variable) -> xr.Variable:
-    """A two-dimensional coordinate without the dimension that it only repeats along, if any."""
-    for dim in coordinate.dims if coordinate.ndim == 2 else ():
-        line = coordinate.isel({dim: 0})
-        distinct = len(np.unique(line.values)) == line.size
-        if distinct and line.equals(coordinate.isel({dim: -1})) and (coordinate == line).all():
-            return line
-    return coordinate
+    @cached_property
+    def _placing(self) -> Placing:
+        return Placing(self.variables, self.roles, {self.member, self.time_dim})

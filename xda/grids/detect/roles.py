@@ -29,6 +29,11 @@ _NAMES: dict[Role, str] = {
     "x": rf"x({_SUFFIX}|[cfghqtuv])",
     "y": rf"y({_SUFFIX}|[cfghqtuv])",
 }
+_ROTATED = re.compile(
+    r"grid_(longitude|latitude)(_\w+)?|s?r(lon|lat)(_?[uv]|_\d+)?"
+    r"|(staggered )?rot(ated)?[ _]?(lon|lat)(gitude|itude)?([ _].*)?"
+    r"|(staggered )?(longitude|latitude) in (the )?rotated.*"
+)
 # The keys of cf-xarray's criteria. The order matters: a longitude often has axis="X" too.
 _CF_KEYS: dict[Role, tuple[str, ...]] = {
     "longitude": ("longitude",),
@@ -61,7 +66,20 @@ def _attribute_roles() -> dict[tuple[str, str], tuple[int, Role]]:
 def role_of_name(name: Hashable) -> Role | None:
     """The role that a name alone suggests."""
     spelling = str(name).lower()
+    if rotated := rotated_role(name, {}):
+        return rotated
     return next((role for role, names in _NAMES.items() if re.fullmatch(names, spelling)), None)
+
+
+def rotated_role(name: Hashable, attrs: Mapping[str, object]) -> Role | None:
+    """x for a longitude about a rotated pole, and y for such a latitude."""
+    standard = str(attrs.get("standard_name", ""))
+    if standard in ("longitude", "latitude"):
+        return None
+    for text in (standard, name, attrs.get("long_name", "")):
+        if found := _ROTATED.fullmatch(str(text).lower()):
+            return "x" if "lon" in found[0][:24] else "y"
+    return None
 
 
 def role_of(name: Hashable, attrs: Mapping[str, object]) -> Role | None:
@@ -69,6 +87,8 @@ def role_of(name: Hashable, attrs: Mapping[str, object]) -> Role | None:
     named = role_of_name(name)
     if not attrs:
         return named
+    if rotated := rotated_role(name, attrs):
+        return rotated
     table = _attribute_roles()
     found = [table[item] for item in attrs.items() if isinstance(item[1], str) and item in table]
     role = min(found)[1] if found else None

@@ -9,7 +9,16 @@ from xda.grids.detect.roles import Role, role_of_name
 from xda.grids.horizontal.grid import Grid
 from xda.grids.units import conversion
 from xda.grids.vertical.levels import Levels, Vertical, physical_levels, quantity_of, runs_negative
-from xda.grids.vertical.varying import Term, Varying, formula_terms, is_thickness, units_of
+from xda.grids.vertical.nominal import is_listed_upward, is_nominal
+from xda.grids.vertical.surface import is_below_datum, sea_surfaces
+from xda.grids.vertical.varying import (
+    Term,
+    Varying,
+    formula_terms,
+    is_thickness,
+    omitted_terms,
+    units_of,
+)
 from xda.messages import listing
 
 
@@ -51,14 +60,25 @@ class Stacking:
             if role == "vertical" and dim in geometry.variables[name].dims
         ]
         along = [name for name in marked if geometry.variables[name].ndim == 1]
-        levels = next(
-            filter(None, (physical_levels(n, geometry.variables[n]) for n in along)), None
-        )
+        nominal = [name for name in along if is_nominal(name, geometry.variables)]
+        measured = (physical_levels(n, geometry.variables[n]) for n in along if n not in nominal)
+        levels = next(filter(None, measured), None)
         options, problem = self._rules(dim, sizes, marked, levels)
+        if nominal and not problem and levels is None:
+            problem = (
+                f"{nominal[0]!r} is a hybrid or sigma coordinate, whose values are only nominal. "
+                "It needs a CF standard_name and formula_terms, and the variables that those name"
+            )
+        if levels is not None:
+            options.append((levels.quantity, {levels.quantity: levels.coordinate}))
         for rule, names in options:
+            if names.keys() == {rule} and rule != "thickness":
+                names = names | self._surface(names[rule], rule, sizes, grid)
+            if levels is not None and names == {rule: levels.coordinate}:
+                break
             terms = {key: self._term(name, rule) for key, name in names.items()}
             if all(_serves(term, sizes, grid) for term in terms.values()):
-                upward = _is_upward(levels or Vertical(dim, geometry.labels(dim)))
+                upward = self._is_upward(dim, rule, levels, nominal)
                 varying = Varying(dim, geometry.labels(dim), rule, terms, upward)
                 return self._found.setdefault((dim, *names.values()), varying)
             problem = f"{listing(names.values())} cannot be placed on the variable's columns"
@@ -66,6 +86,34 @@ class Stacking:
             return None
         fixed = levels or Vertical(dim, geometry.labels(dim), problem=problem)
         return self._found.setdefault((dim, problem), fixed)
+
+    def _surface(
+        self, name: Hashable, quantity: str, sizes: dict[Hashable, int], grid: Grid | None
+    ) -> dict[str, Hashable]:
+        """The term that turns a coordinate's depths below a datum into those below the surface."""
+        geometry = self.geometry
+        surfaces = sea_surfaces(geometry.variables)
+        if not surfaces or not is_below_datum(name, geometry.variables[name], quantity):
+            return {}
+        found = [one for one in surfaces if _serves(self._term(one, quantity), sizes, grid)]
+        found = [one for one in found if geometry.member in geometry.variables[one].dims] or found
+        if len(found) > 1:
+            raise ValueError(
+                f"{listing(found)} could each be the sea surface that depths on {name!r} count "
+                "from. Give only the right one standard_name='sea_surface_height_above_geoid'."
+            )
+        return {"eta": found[0]} if found else {}
+
+    def _is_upward(
+        self, dim: Hashable, rule: str, levels: Levels | None, nominal: list[Hashable]
+    ) -> bool:
+        if rule != "thickness":
+            vertical = levels or Vertical(dim, self.geometry.labels(dim))
+            stated = levels is not None or "positive" in vertical.labels.attrs
+            return stated and bool(vertical.depths[0] > vertical.depths[-1])
+        name = levels.coordinate if levels is not None else next(iter(nominal), dim)
+        labels = self.geometry.labels(name)
+        return is_listed_upward(name, labels, levels is not None or bool(nominal))
 
     def _rules(
         self,
@@ -78,11 +126,15 @@ class Stacking:
         variables, problem = self.geometry.variables, ""
         rules: list[tuple[str, dict[str, Hashable]]] = []
         for name, terms in self._formulas.items():
-            if set(variables[name].dims) - {self.geometry.member} == {dim}:
-                if lacking := [term for term in terms.values() if term not in variables]:
+            own = set(variables[name].dims) - {self.geometry.member}
+            if own == {dim} or (len(own) > 1 and self._is_level_of(dim, name)):
+                rule = variables[name].attrs["standard_name"]
+                if omitted := omitted_terms(rule, terms):
+                    problem = f"the formula_terms of {name!r} lack {listing(omitted)}"
+                elif lacking := [term for term in terms.values() if term not in variables]:
                     problem = f"the formula of {name!r} needs {listing(lacking)}"
                 else:
-                    rules.append((variables[name].attrs["standard_name"], dict(terms)))
+                    rules.append((rule, dict(terms)))
         # Other coordinates of layers are nominal, but one that is called depth is taken as true.
         if levels is not None and levels.is_called_depth:
             return rules, problem
@@ -130,8 +182,3 @@ def _serves(term: Term, sizes: dict[Hashable, int], grid: Grid | None) -> bool:
         return not foreign
     alike = grid is not None and grid.metric == term.grid.metric
     return alike and foreign <= set(term.grid.dims)
-
-
-def _is_upward(vertical: Vertical) -> bool:
-    stated = isinstance(vertical, Levels) or "positive" in vertical.labels.attrs
-    return stated and bool(vertical.depths[0] > vertical.depths[-1])

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xda import kernels
-from xda.grids.horizontal.grid import Corners, Grid
+from xda.grids.horizontal.edges import CANDIDATES, in_polygons, nearest_side
+from xda.grids.horizontal.grid import Corners, Grid, Rectilinear
 from xda.grids.horizontal.metric import Tree
 from xda.messages import listing
 
@@ -22,9 +23,8 @@ class CellGrid(Grid):
 
     def __getstate__(self) -> dict[str, object]:
         """Workers get the coordinates, and not all that was worked out from them."""
-        return {
-            key: self.__dict__[key] for key in ("names", "coordinates", "dims", "shape", "size")
-        }
+        kept = ("names", "coordinates", "dims", "shape", "size", "projection", "mapping")
+        return {key: getattr(self, key) for key in kept} | {"bounds": {}}
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -111,12 +111,14 @@ class CellGrid(Grid):
 
     def locate(self, position: dict[str, np.ndarray]) -> Corners:
         self.check()
+        if self.mapping is not None and isinstance(self.projection, Rectilinear):
+            x, y = self.mapping.to_plane(position["longitude"], position["latitude"])
+            return self.projection.locate({"x": x, "y": y})
         count = len(next(iter(position.values())))
         where = np.zeros((count, 2))
         for role, values in position.items():
             where[:, _axis(role)] = values
-        points, spherical = self.embed(where), self.metric.spherical
-        periods = np.array([360.0, np.inf] if spherical else self.metric.periods[:2])
+        points, spherical, periods = self.embed(where), self.metric.spherical, self._periods
         width = self._classes[0][1].shape[1] if self._classes else 1
         excess, given = np.full(count, np.inf), ~np.isnan(where).any(axis=1)
         columns, weight = np.zeros((count, width), np.int64), np.zeros((count, width))
@@ -138,11 +140,62 @@ class CellGrid(Grid):
                 )
         inside = excess <= _MARGIN
         weight[~inside] = 0
+        if (rows := np.flatnonzero(given & ~inside)).size:
+            self._add_edge_cells(rows, where[rows], Corners(columns, weight, inside))
         if self._has_lone_nodes and (rows := np.flatnonzero(given & ~inside)).size:
             column, chord = self.nearest(points[rows])
             on = chord <= _MARGIN * self.spacing if self.size > 1 else chord == 0
             columns[rows[on]], weight[rows[on], 0], inside[rows[on]] = column[on, None], 1, True
         return Corners(columns, weight, inside)
+
+    @property
+    def _periods(self) -> np.ndarray:
+        metric = self.metric
+        return np.array([metric.circle, np.inf] if metric.spherical else metric.periods[:2])
+
+    def polygons(self) -> np.ndarray:
+        found = [cells for _, cells, _, _ in self._classes]
+        return np.concatenate(found) if found else np.empty((0, 3), np.int64)
+
+    def _add_edge_cells(self, rows: np.ndarray, where: np.ndarray, corners: Corners) -> None:
+        """Place the `rows` that lie beyond the outermost centres, but within those cells."""
+        points, metric = self.embed(where), self.metric
+        bounded = self.bounds.keys() == self.names.keys()
+        within = np.zeros(len(rows), bool)
+        if bounded:
+            placed = np.flatnonzero(self._known)
+            ranks = range(1, min(CANDIDATES, len(placed)) + 1)
+            near = placed[metric.tree(self.points(placed)).query(points, ranks)[1]]
+            holds = in_polygons(metric, self._vertices(near), points[:, None])
+            within = holds.any(axis=1)
+            own = near[within, holds[within].argmax(axis=1)]
+            corners.columns[rows[within]], corners.weight[rows[within], 0] = own[:, None], 1
+        gap = np.full(len(rows), np.inf)
+        for nodes, cells, tree, reach in self._classes:
+            _, near = tree.query(points, range(1, CANDIDATES + 1), distance_upper_bound=3 * reach)
+            if not (some := np.flatnonzero(near[:, 0] < len(cells))).size:
+                continue
+            tried = cells[np.where(near[some] < len(cells), near[some], near[some, :1])]
+            vertices = self.embed(nodes[tried.ravel()]).reshape(*tried.shape, 3)
+            foot = nearest_side(metric.offset(vertices, points[some, None, None]))
+            better = (foot.gap < gap[some]) & (within[some] | (not bounded))
+            chosen, some = tried[np.arange(len(some)), foot.cell][better], some[better]
+            gap[some] = foot.gap[better]
+            corners.columns[rows[some]], corners.weight[rows[some]] = chosen, foot.weight[better]
+            if not bounded:
+                within[some] = foot.steps[better] <= 0.5 + _MARGIN
+        corners.inside[rows] = within
+        corners.weight[rows[~within]] = 0
+
+    def _vertices(self, columns: np.ndarray) -> np.ndarray:
+        """The CF bounds of some columns, as points (..., vertices, 3)."""
+        sizes, position = dict(zip(self.dims, self.shape, strict=True)), {}
+        for role, bounds in self.bounds.items():
+            every = bounds.set_dims(sizes | {bounds.dims[-1]: bounds.shape[-1]}).values
+            values = every.reshape(self.size, -1)[columns].astype(float)
+            position[role] = np.where(abs(values) < _FILL[role], values, np.nan).ravel()
+        count = len(next(iter(position.values())))
+        return self.metric.embed(position, count).reshape(*columns.shape, -1, 3)
 
     @cached_property
     def _has_lone_nodes(self) -> bool:

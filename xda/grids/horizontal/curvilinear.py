@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from xda.grids.horizontal.cells import CellGrid
+from xda.grids.horizontal.grid import quadrilaterals
 
 
 class Curvilinear(CellGrid):
@@ -23,7 +24,7 @@ class Curvilinear(CellGrid):
             if self._continues(points, lines[:, -2], lines[:, -1], lines[:, 0]):
                 sheets.append(lines[:, [-1, 0]])
                 sheets += self._folds(points, lines) + self._folds(points, lines[::-1])
-        cells = np.concatenate([_quadrilaterals(sheet) for sheet in sheets])
+        cells = np.concatenate([quadrilaterals(sheet) for sheet in sheets])
         if known.all():
             yield self.nodes, cells
             return
@@ -64,8 +65,3 @@ class Curvilinear(CellGrid):
                     line[lack] = line[left] + share * self.metric.offset(line[right], line[left])
         guessed = np.column_stack(self.metric.coordinates(grid.reshape(-1, 3)))
         return np.where(np.isnan(self.nodes), guessed, self.nodes)
-
-
-def _quadrilaterals(sheet: np.ndarray) -> np.ndarray:
-    corners = sheet[:-1, :-1], sheet[:-1, 1:], sheet[1:, 1:], sheet[1:, :-1]
-    return np.stack(corners, axis=-1).reshape(-1, 4)

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Hashable
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import xarray as xr
 
 from xda.grids.axis import Axis, combine_terms
+from xda.grids.horizontal.mapping import GridMapping
 from xda.grids.horizontal.metric import EARTH_RADIUS_KM, Metric
 from xda.messages import listing
 
@@ -39,6 +40,12 @@ def average_corners(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
     return np.divide(total, share, out=np.full(total.shape, np.nan), where=share > 1e-9)
 
 
+def quadrilaterals(sheet: np.ndarray) -> np.ndarray:
+    """The corners (cells, 4) of the cells between the entries of a two-dimensional array."""
+    corners = sheet[:-1, :-1], sheet[:-1, 1:], sheet[1:, 1:], sheet[1:, :-1]
+    return np.stack(corners, axis=-1).reshape(-1, 4)
+
+
 class Grid:
     """Columns with longitude and latitude, or with x and y.
 
@@ -50,6 +57,8 @@ class Grid:
         The name and the values of the coordinate for each role.
     dims, shape
         The horizontal dimensions, in the variable's order. Columns are numbered in C order.
+    bounds
+        The CF bounds of those coordinates that have any, perhaps not yet read.
     """
 
     kind = "grid"
@@ -57,14 +66,19 @@ class Grid:
     structured = True
     #: The same columns by their x and y, if they have those besides longitude and latitude.
     projection: "Grid | None" = None
+    #: What gave longitude and latitude from those, if the data has none of its own.
+    mapping: GridMapping | None = None
+    #: The grid mapping that the variables name, if the data lacks it.
+    lost_mapping: str | None = None
 
     def __init__(
         self,
         names: dict[str, Hashable],
         coordinates: dict[str, xr.Variable],
         sizes: dict[Hashable, int],
+        bounds: dict[str, xr.Variable] | None = None,
     ) -> None:
-        self.names, self.coordinates = names, coordinates
+        self.names, self.coordinates, self.bounds = names, coordinates, bounds or {}
         self.dims, self.shape = tuple(sizes), tuple(sizes.values())
         self.size = math.prod(self.shape)
 
@@ -73,16 +87,21 @@ class Grid:
         """How distance is measured."""
         roles = tuple(self.names)
         if Metric(roles).spherical:
-            return Metric(roles)
+            return Metric(roles, circle=self._period("longitude") or 360.0)
         periods = [self._period(role) or np.inf for role in roles]
         return Metric(roles, (*periods, *[np.inf] * (3 - len(roles))))
 
     def _period(self, role: str) -> float | None:
-        if role in ("longitude", "latitude"):
-            return 360.0 if role == "longitude" else None
+        if role == "latitude" or role not in self.coordinates:
+            return None
         modulo = self.coordinates[role].attrs.get("modulo")
+        # Ferret marks the whole circle with a blank.
+        if role == "longitude" and str(modulo).strip().lower() in ("none", "", "true"):
+            return 360.0
         try:
-            if modulo is None or 0 < float(modulo) < np.inf:
+            if role == "longitude" and abs(float(modulo) - 360) < 1e-3:  # type: ignore[arg-type]
+                return 360.0
+            if modulo is None or 0 < float(modulo) < (360 if role == "longitude" else np.inf):
                 return modulo and float(modulo)
         except (TypeError, ValueError):
             pass
@@ -128,6 +147,10 @@ class Grid:
         """The interpolation weights for positions given by role."""
         raise NotImplementedError
 
+    def polygons(self) -> np.ndarray:
+        """The columns (cells, corners) round each cell that lies between their centres."""
+        raise NotImplementedError
+
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The column nearest to each point, and the chord to it."""
         placed = np.arange(self.size) if self.placed is None else np.flatnonzero(self.placed.values)
@@ -161,6 +184,19 @@ class Grid:
         return f"{self.kind} on {listing(self.names.values())}"
 
 
+class Unmapped(Grid):
+    """Columns whose own coordinates cannot be put on the globe. Any use of them is refused."""
+
+    kind = "unmapped"
+    problem = ""
+
+    def check(self) -> NoReturn:
+        raise ValueError(self.problem)
+
+    def locate(self, position: dict[str, np.ndarray]) -> Corners:
+        self.check()
+
+
 class Rectilinear(Grid):
     """A grid with one coordinate to a dimension. A scalar coordinate is a single line of it."""
 
@@ -185,6 +221,9 @@ class Rectilinear(Grid):
         parts, inside = [], np.ones(count, bool)
         for role, axis in self.axes.items():
             bracket = axis.bracket(position[role])
+            if bracket.side.any():
+                bounds = np.atleast_2d(self.bounds[role].values) if role in self.bounds else None
+                bracket = axis.bracket(axis.within_cells(position[role], bounds))
             within = bracket.side == 0
             if role == "latitude":
                 within |= self._in_polar_cap(position[role])
@@ -194,6 +233,16 @@ class Rectilinear(Grid):
                 parts.append((index * math.prod(self.shape[self.dims.index(dim) + 1 :]), weight))
         columns, weight = combine_terms(parts, count)
         return Corners(columns, weight, inside)
+
+    def polygons(self) -> np.ndarray:
+        lines = []
+        for dim in self.dims:
+            role = next(role for role, values in self.coordinates.items() if dim in values.dims)
+            order = self.axes[role].order
+            lines.append(np.append(order, order[0]) if self.axes[role].closed else order)
+        sheet = np.atleast_2d(np.ravel_multi_index(np.ix_(*lines), self.shape))
+        # The cells of a single line of columns have no width.
+        return quadrilaterals(np.pad(sheet, [(0, int(n == 1)) for n in sheet.shape], "edge"))
 
     def _in_polar_cap(self, latitude: np.ndarray) -> np.ndarray:
         """Where a position lies between a pole and a full circle of points one step from it.

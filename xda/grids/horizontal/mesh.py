@@ -31,8 +31,15 @@ class Mesh(CellGrid):
     def _triangulate(self, points: np.ndarray) -> np.ndarray:
         from scipy.spatial import ConvexHull, Delaunay
 
-        if not self.metric.spherical:
-            copies, origin = self._with_images(points[:, :2])
+        if not self.metric.spherical or self.metric.rolled:
+            plane, periods = points[:, :2], self.metric.periods[:2]
+            if self.metric.rolled:
+                # Mercator's projection keeps small circles, and so the triangles.
+                lon, lat = self.metric.coordinates(points)
+                north = np.degrees(np.arcsinh(np.tan(np.radians(lat.clip(-89.9, 89.9)))))
+                periods = self.metric.circle, np.inf
+                plane = np.column_stack([lon % self.metric.circle, north])
+            copies, origin = self._with_images(plane, periods)
             triangles = Delaunay(copies - copies.mean(axis=0)).simplices
             return origin[triangles[(triangles < len(points)).any(axis=1)]]
         unit = points / np.linalg.norm(points, axis=1, keepdims=True)
@@ -45,10 +52,12 @@ class Mesh(CellGrid):
         # also keeps the digits of a mesh that is only metres wide.
         return Delaunay(local[:, 1:] / (1 + local[:, :1])).simplices
 
-    def _with_images(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _with_images(
+        self, points: np.ndarray, periods: tuple[float, ...]
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The points and their nearer periodic images, and which point each of those is."""
         origin = np.arange(len(points))
-        for axis, period in enumerate(self.metric.periods[:2]):
+        for axis, period in enumerate(periods):
             if period < np.inf:
                 images = points.copy()
                 images[:, axis] += np.where(points[:, axis] < period / 2, period, -period)

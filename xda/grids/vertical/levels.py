@@ -12,6 +12,7 @@ import xarray as xr
 
 from xda.grids.axis import Axis, Bracket
 from xda.grids.units import conversion
+from xda.grids.vertical.nominal import is_density
 
 #: Air pressure becomes the log-pressure height H ln(p₀ / p).
 SCALE_HEIGHT_M, SURFACE_PRESSURE_PA = 7000.0, 101325.0
@@ -49,7 +50,8 @@ class Vertical:
         """Each level's distance below the top one."""
         numeric = self.labels.dtype.kind in "fiu"
         values = self.labels.values.astype(float) if numeric else np.arange(self.labels.size) * 1.0
-        if str(self.labels.attrs.get("positive")).lower() == "up":
+        upward = str(self.labels.attrs.get("positive")).lower() == "up"
+        if upward and not is_density(self.dim, self.labels.attrs):
             values = -values
         return values - values.min()
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -54,6 +55,11 @@ FORMULAS: dict[str, tuple[str, Callable[[SimpleNamespace], np.ndarray]]] = {
         lambda t: t.a * t.ztop + t.b1 * t.zsurf1 + t.b2 * t.zsurf2,
     ),
 }
+# FVCOM's sigma, which differs from node to node.
+FORMULAS["ocean_sigma/general_coordinate"] = FORMULAS["ocean_sigma_coordinate"]
+#: Terms that may be left out, and then count as zero. CF allows that of any, but without another
+#: one the levels are nonsense.
+_OPTIONAL = {"eta", "ptop", "b2", "zsurf2"}
 #: A layer is empty if it is thinner than both this many metres and this share of its column.
 _EMPTY_M, _EMPTY_SHARE = 0.01, 1e-4
 
@@ -73,6 +79,15 @@ def formula_terms(variable: xr.Variable) -> dict[str, str] | None:
     used = FORMULAS[variable.attrs["standard_name"]][0].split()
     pairs = re.findall(r"(\w+)\s*:\s*(\S+)", str(text))
     return {term.lower(): name for term, name in pairs if term.lower() in used}
+
+
+def omitted_terms(rule: str, terms: Mapping[str, str]) -> list[str]:
+    """The terms that a formula cannot do without, and that are not among `terms`."""
+    needed = [term for term in FORMULAS[rule][0].split() if term not in _OPTIONAL]
+    if "ap" in needed:
+        either = ("a", "p0") if "ap" in terms else ("ap",)
+        needed = [term for term in needed if term not in either]
+    return [term for term in needed if term not in terms]
 
 
 class Term(NamedTuple):
@@ -108,6 +123,8 @@ class Varying(Vertical):
     rule
         ``"thickness"``, a key of `FORMULAS`, or the quantity that one term holds for every cell:
         ``"depth"``, ``"height"`` or ``"air pressure"``.
+    terms
+        With ``"eta"``, the height of the sea surface, depths count from that.
     upward
         Whether the levels are listed from the bottom up.
     """
@@ -121,6 +138,11 @@ class Varying(Vertical):
         """The rule, for a description."""
         names = ", ".join(repr(term.name) for term in self.terms.values())
         return f"{self.rule} from {names}"
+
+    @cached_property
+    def depths(self) -> np.ndarray:
+        """Each level's rank from the top."""
+        return np.arange(self.labels.size, dtype=float)[:: -1 if self.upward else 1]
 
     def resolve(self, terms: dict[str, np.ndarray]) -> Depths:
         """The depths, from the values (members, columns, levels or 1) of each term."""
@@ -141,12 +163,13 @@ class Varying(Vertical):
             centre = depth_from_air_pressure(found)
         else:
             centre = found if self.rule == "depth" else -found
+        if "eta" in terms:
+            centre = centre + terms["eta"]
         top = np.fmin.reduce(centre, axis=-1)
         if not self.rule.startswith("ocean"):
             return Depths(centre, np.isnan(centre), centre, np.where(top >= 0, 0, top))
-        floor = np.broadcast_to(terms["depth"], centre.shape)
-        surface = np.minimum(-terms.get("eta", 0 * floor)[..., 0], 0)
-        return Depths(centre, ~(centre <= floor + 1e-6 * abs(floor)), floor, surface)
+        floor = np.broadcast_to(terms["depth"] + terms.get("eta", 0.0), centre.shape)
+        return Depths(centre, ~(centre <= floor + 1e-6 * abs(floor)), floor, np.zeros(top.shape))
 
 
 def units_of(rule: str) -> str:

@@ -25,11 +25,14 @@ def _offsets(
 
 
 @kernel
-def _gnomonic(nodes: np.ndarray, cell: np.ndarray, point: np.ndarray, out: np.ndarray) -> None:
+def _gnomonic(
+    nodes: np.ndarray, cell: np.ndarray, point: np.ndarray, period: float, out: np.ndarray
+) -> None:
     """The corners on the plane that touches the sphere at the point."""
     sin, cos = np.sin(np.radians(point[1])), np.cos(np.radians(point[1]))
     for k in range(len(cell)):
-        lon, lat = np.radians(nodes[cell[k], 0] - point[0]), np.radians(nodes[cell[k], 1])
+        east = nodes[cell[k], 0] - point[0]
+        lon, lat = np.radians(east - period * np.rint(east / period)), np.radians(nodes[cell[k], 1])
         along = np.cos(lat) * np.cos(lon)
         height = max(sin * np.sin(lat) + cos * along, 1e-9)
         out[k, 0] = np.cos(lat) * np.sin(lon) / height
@@ -121,7 +124,7 @@ def try_cells(
                 _offsets(nodes, cell, points[row], periods, local)
                 curved = spherical and abs(local[0, 0] - local[-1, 0]) > 180  # round a pole
             if curved:
-                _gnomonic(nodes, cell, points[row], local)
+                _gnomonic(nodes, cell, points[row], periods[0], local)
             if _at_corner(local, weight):
                 found = 0.0
             else:

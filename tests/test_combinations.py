@@ -96,6 +96,7 @@ ANALYSIS = {
         2.5,
         {"temp": 2.5, "salt": np.inf},
         xda.Localization(3, taper=cone),
+        xda.Localization(3, through_land=False),
         xda.Localization(4, stride=2, time=9.0),
         "auto",
     ],

@@ -57,3 +57,15 @@ def test_the_truth_is_converted_to_the_same_units():
 def test_a_score_drops_nothing_silently(score, message):
     with pytest.raises(ValueError, match=message):
         score()
+
+
+def test_spread_is_compared_with_error_only_where_there_is_a_truth():
+    from matplotlib.figure import Figure
+
+    values = np.outer([-1.0, 0, 1], [2, 2, 10, 10])
+    ensemble = xr.DataArray(values, dims=("member", "x"), name="sst").expand_dims(time=[0.0, 1])
+    truth = xr.DataArray([1.0, -1, np.nan, np.nan], dims="x", name="sst")
+    assert ensemble.da.spread_error_ratio(truth) == 2
+    assert ensemble.da.summary(truth).loc[["spread", "spread / rmse"], "sst"].tolist() == [2, 2]
+    lines = ensemble.da.plot.errors(truth, ax=Figure().subplots()).lines
+    assert [line.get_ydata()[0] for line in lines] == [1, 2]

@@ -128,7 +128,7 @@ HEIGHTS = {
 
 
 def terrain_following(name):
-    """Temperature is the height of each cell, so that a prediction is minus the depth."""
+    """Temperature is the height of each cell, so a prediction is the tide less the depth."""
     rng = np.random.default_rng(0)
     h, eta = rng.uniform(100, 300, (4, 5)), rng.normal(0, 0.2, (3, 2, 4, 5))
     terms = "s: s_rho sigma: s_rho C: Cs_r eta: zeta depth: h depth_c: hc a: theta_s b: theta_b"
@@ -163,7 +163,8 @@ def test_terrain_following_levels_are_where_their_formula_puts_them(name, lazy):
         depth=[30, 70, 0, floor - 1, floor + 1],
         time=[0.4, 1, 0, 0, 0],
     )
-    np.testing.assert_allclose(result["predicted"][:, :2], [[-30, -70]] * 3)
+    tide = prior["zeta"].interp(time=result["time"][:2], x=result["x"][:2], y=result["y"][:2])
+    np.testing.assert_allclose(result["predicted"][:, :2], tide.values - [30, 70])
     np.testing.assert_allclose(result["predicted"][:, 2:4], prior["temp"][:, 0, 1, 2, [-1, 0]])
     assert result["status"][4] == "below_bottom"
 
@@ -172,7 +173,7 @@ def test_vertical_localization_follows_the_terrain():
     prior = terrain_following("ocean_s_coordinate_g2")
     obs = xda.observations("temp", -55.0, error_std=0.1, x=2, y=1, s_rho=S[4], time=1.0)
     posterior = prior.enkf.analyze(obs, localization=xda.Localization(None, "uniform", vertical=40))
-    height = prior["temp"].mean("member")
+    height = (prior["temp"] - prior["zeta"]).mean("member")
     near = abs(height - height[1, 1, 2, 4]) < 40
     np.testing.assert_array_equal((posterior["temp"] != prior["temp"]).any("member"), near)
 

@@ -33,7 +33,7 @@ def test_interpolation_equals_xarray_for_any_order(time, depth, y, x, order):
 @pytest.mark.parametrize("lon", [[350, 355, 0, 5, 10], [-10, -5, 0, 5, 10], [10, 5, 0, 355, 350]])
 def test_a_regional_grid_across_greenwich(lon):
     prior = ensemble(lat=[0, 1], lon=lon)
-    seen = seen_at(prior, lon=[-5, 355, 180, 357.5, 10.1, 349.9], lat=0)
+    seen = seen_at(prior, lon=[-5, 355, 180, 357.5, 12.6, 347.4], lat=0)
     assert list(seen["status"]) == ["used", "used", "outside", "used", "outside", "outside"]
     ordered = prior.assign_coords(lon=(prior["lon"] + 180) % 360 - 180).sel(lat=0)
     assert_allclose(seen["predicted"][:, [0, 1, 3]], ordered.interp(lon=[-5, -5, -2.5]))
@@ -61,7 +61,7 @@ def test_a_global_grid_has_no_seam_and_reaches_the_poles(repeat_seam):
 
 def test_a_modulo_coordinate_wraps():
     prior = ensemble(x=np.arange(8))
-    assert statuses(prior, x=7.5) == ["outside"]
+    assert statuses(prior, x=7.6) == ["outside"]
     prior["x"].attrs["modulo"] = 8
     expected = prior[:, [7, 0]].mean("x")
     assert_allclose(seen_at(prior, x=[7.5, -0.5, 15.5])["predicted"].T, [expected] * 3)

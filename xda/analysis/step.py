@@ -14,6 +14,7 @@ from xda.analysis.backends.protocol import Backend, Prior
 from xda.analysis.inflation import AdditiveInflation
 from xda.analysis.localization.depths import DepthField
 from xda.analysis.localization.footprints import Footprints
+from xda.analysis.localization.land import Land
 from xda.analysis.localization.reach import can_localize, find_footprints
 from xda.analysis.localization.stride import fitting_lattice
 from xda.analysis.obs_space.errors import errors_from_covariance
@@ -42,6 +43,7 @@ class Located(NamedTuple):
     screen: Screen
     footprints: Footprints | None
     depth_fields: dict[Hashable, DepthField]
+    land: Land | None = None
 
 
 def locate(state: State, table: Table, settings: Settings, names: list[Hashable]) -> Located:
@@ -53,7 +55,8 @@ def locate(state: State, table: Table, settings: Settings, names: list[Hashable]
     if settings.localization is None:
         return Located(predictor, screen, None, {})
     operated, status = [call.rows for call in predictor.calls], predictor.network.status
-    reach = find_footprints(state, names, table, settings.localization, status, operated)
+    local, mask = settings.localization, settings.mask
+    reach = find_footprints(state, names, table, local, status, operated, mask)
     return Located(predictor, screen, *reach)
 
 
@@ -93,7 +96,9 @@ class Step:
             for name in updatable(state)
             if repeated and name not in updated and can_localize(state, [*updated, name], local)
         ]
-        predictor, screen, footprints, depth_fields = locate(state, table, settings, updated + held)
+        predictor, screen, footprints, depth_fields, land = locate(
+            state, table, settings, updated + held
+        )
         groups = make_groups(state, updated + held, settings)
         updaters = [Updater(group, fitting_lattice(group.grid, local)) for group in groups]
         tuner = None
@@ -107,6 +112,7 @@ class Step:
             depth_fields,
             not all(group.local for group in groups),
             tuner,
+            land=land,
         )
         whole = Portion(settings.method, settings.inflation, settings.streams)
         return cls(predictor, observation_pass, updaters, whole, updated, held)

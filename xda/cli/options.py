@@ -60,6 +60,11 @@ analysis_flags = _flags(
     click.option("--vertical", type=float, metavar="RADIUS", help="The vertical radius in metres."),
     click.option("--time", metavar="RADIUS", help="The radius in time, such as 6h."),
     click.option("--stride", type=int, metavar="N", help="Solve at every Nth column only."),
+    click.option(
+        "--through-land/--no-through-land",
+        default=None,
+        help="Measure the radius straight, as by default, or by sea.",
+    ),
     click.option("--inflation", metavar="FACTOR", help="Inflate the prior anomalies, or auto."),
     click.option("--rtpp", type=float, metavar="ALPHA", help="Relax to the prior perturbations."),
     click.option("--rtps", type=float, metavar="ALPHA", help="Relax to the prior spread."),
@@ -146,7 +151,7 @@ def mask_files(flags: dict[str, Any]) -> list[Path]:
 def analysis_keywords(flags: dict[str, Any], prior: xr.Dataset) -> dict[str, Any]:
     """The keywords of `.enkf.analyze`."""
     radius = _by_name("localization", flags["localization"], partial(_setting, "localization"))
-    more = {key: flags[key] for key in ("taper", "vertical", "time", "stride")}
+    more = {key: flags[key] for key in ("taper", "vertical", "time", "stride", "through_land")}
     more = {key: value for key, value in more.items() if value is not None}
     if ":" in more.get("taper", ""):
         more["taper"] = _import("taper", more["taper"])
@@ -154,7 +159,8 @@ def analysis_keywords(flags: dict[str, Any], prior: xr.Dataset) -> dict[str, Any
     if "time" in more:
         more["time"] = _number_or_text(more["time"])
     if radius is None and more and not {"vertical", "time"} & more.keys():
-        raise ValueError(f"--{next(iter(more))} needs a radius. Give --localization too.")
+        flag = next(iter(more)).replace("through_land", "no-through-land")
+        raise ValueError(f"--{flag} needs a radius. Give --localization too.")
     noise = _by_name(
         "additive-inflation",
         flags["additive_inflation"],

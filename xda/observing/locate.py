@@ -32,7 +32,11 @@ def locate(
     corners = _corners(positions, layout, strides, status)
 
     timed = positions.geometry.time_dims if layout.time is not None else ()
-    brackets = {d: _by_label(positions, d, layout, status) for d in layout.others if d not in timed}
+    # A forecast's one reference time or step is no position, though it may be called "time".
+    issue = [positions.geometry.variables[name] for name in positions.geometry.forecast.issue]
+    settled = {*timed, *(dim for label in issue if label.size == 1 for dim in label.dims)}
+    others = (dim for dim in layout.others if dim not in settled)
+    brackets = {dim: _by_label(positions, dim, layout, status) for dim in others}
     if layout.time is not None and layout.sizes[layout.time] > 1:
         clock = positions.geometry.clock
         assert clock is not None

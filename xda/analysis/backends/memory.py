@@ -64,9 +64,7 @@ class InMemory:
         prediction: Prediction,
         portion: Portion,
     ) -> Solution:
-        means = (
-            self.means(prior, observation_pass.averaged) if observation_pass.depth_fields else {}
-        )
+        means = self.means(prior, names) if (names := observation_pass.averaged) else {}
         return observation_pass(prediction, means, portion)
 
     def update(self, prior: Prior, updaters: list[Updater], solution: Solution) -> Arrays:

@@ -7,10 +7,11 @@ from typing import Self
 
 import numpy as np
 
+from xda.analysis.localization.sea import Sea
 from xda.analysis.localization.taper import Taper
 from xda.grids.horizontal.metric import Metric, Tree
 from xda.kernels.ensemble.flow import Pairs
-from xda.kernels.ensemble.neighbours import Neighbours, find_neighbours
+from xda.kernels.ensemble.neighbours import GROUP, Neighbours, find_neighbours
 from xda.kernels.ensemble.tapers import EDGE
 
 #: With no more observations than this, looking at them all is quicker than a k-d tree.
@@ -35,6 +36,8 @@ class Footprints:
     radius : (obs,)
     depth, time : (obs,)
         NaN where there is none, which means no taper in that direction.
+    sea
+        What distance is measured through, or None for the plain distance.
     """
 
     metric: Metric
@@ -46,12 +49,13 @@ class Footprints:
     radius: np.ndarray
     depth: np.ndarray
     time: np.ndarray
+    sea: Sea | None = None
 
     def take(self, obs: np.ndarray | slice) -> Self:
         """Some of the observations."""
         arrays = self.points[obs], self.placed[obs], self.radius[obs], self.depth[obs]
         radii = self.vertical_radius, self.time_radius
-        return type(self)(self.metric, self.taper, *radii, *arrays, self.time[obs])
+        return type(self)(self.metric, self.taper, *radii, *arrays, self.time[obs], self.sea)
 
     def with_radius(self, radius: float) -> Self:
         """With one radius for all."""
@@ -64,6 +68,11 @@ class Footprints:
     @cached_property
     def _search(self) -> tuple[Tree, float]:
         return self.metric.tree(self.points), self._cutoff.max(initial=0)
+
+    @cached_property
+    def _nodes(self) -> np.ndarray:
+        assert self.sea is not None
+        return np.where(self.placed, self.sea.nodes_of(self.points), -1)
 
     def near(self, points: np.ndarray | None) -> np.ndarray:
         """The observations that may reach any of `points`, in order. None is everywhere."""
@@ -91,7 +100,16 @@ class Footprints:
         periods = np.array(self.metric.periods)
         start, obs, chord = find_neighbours(points, self.points, cutoff, periods)
         kept = None if apart is None else chord > apart
-        weight = self._weigh(self.metric.distance(chord), radius[obs, None])
+        distance = self.metric.distance(chord)
+        if not everywhere and (self.metric.rolled or self.sea is not None):
+            lanes = np.repeat(np.arange(len(points)).reshape(-1, GROUP), np.diff(start), axis=0)
+            if self.metric.rolled:
+                distance = self.metric.between(self.points, obs[:, None], points, lanes)
+            if self.sea is not None:
+                self.sea.lengthen(
+                    distance, obs, self.sea.nodes_of(points)[lanes], self.points, radius
+                )
+        weight = self._weigh(distance, radius[obs, None])
         return Neighbours(start, obs, weight if kept is None else weight * kept)
 
     def _across(self, obs: np.ndarray, depth: np.ndarray, time: np.ndarray) -> np.ndarray | float:
@@ -123,11 +141,18 @@ class Footprints:
             return None
         arrays = self.points, self.placed, self.radius, self.depth, self.time
         settings = self.metric, self.taper, self.vertical_radius, self.time_radius
-        return *settings, *(array.tobytes() for array in arrays)
+        return self.sea and self.sea.key, *settings, *(array.tobytes() for array in arrays)
 
     def _between(self, source: np.ndarray, target: np.ndarray, chord: np.ndarray) -> np.ndarray:
         """The weights of some observations at the places of others."""
-        weight = self._weigh(self.metric.distance(chord * self.placed[target]), self.radius[source])
+        distance = self.metric.distance(chord * self.placed[target])
+        if self.metric.rolled:
+            distance = self.metric.between(self.points, source, self.points, target)
+            distance *= self.placed[target]
+        if self.sea is not None:
+            nodes = self._nodes[target, None]
+            self.sea.lengthen(distance.reshape(-1, 1), source, nodes, self.points, self.radius)
+        weight = self._weigh(distance, self.radius[source])
         weight *= self._across(source, self.depth[target], self.time[target])
         return weight
 

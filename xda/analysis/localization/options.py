@@ -36,6 +36,9 @@ class Localization:
     stride
         Solve only at every `stride`-th column along each horizontal dimension, and interpolate
         the ensemble weights between them. This is faster, and approximate above 1.
+    through_land
+        If false, distance is the shortest way by sea, so that an observation off one coast of an
+        isthmus leaves the other sea alone. Land is NaN, masked, or left out of a mesh.
 
     Examples
     --------
@@ -49,6 +52,7 @@ class Localization:
     vertical: float | None = None
     time: Duration | None = None
     stride: int = 1
+    through_land: bool = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "taper", parse_taper(self.taper))
@@ -64,6 +68,14 @@ class Localization:
         if self.time is not None:
             self._check("time radius", seconds(self.time, "time radius"))
         whole_number("stride", self.stride, 1)
+        if not isinstance(self.through_land, bool | np.bool_):
+            raise TypeError(f"through_land is {self.through_land!r}. Give True or False.")
+        radii = self.radius.values() if isinstance(self.radius, Mapping) else [self.radius]
+        if not self.through_land and all(radius in (None, np.inf) for radius in radii):
+            raise ValueError(
+                "through_land=False changes how a horizontal radius is measured, and there is "
+                "none. Give a finite radius, or 'auto'."
+            )
 
     def _check(self, what: str, radius: object) -> None:
         if not is_number(radius):

@@ -6,10 +6,13 @@ import numpy as np
 
 from xda.analysis.localization.depths import DepthField, field_key
 from xda.analysis.localization.footprints import Footprints
+from xda.analysis.localization.land import Land
 from xda.analysis.localization.options import Localization, is_limited, radius_of
 from xda.analysis.localization.taper import taper_of
 from xda.grids.detect.layout import Geometry, Layout
+from xda.grids.fields import Mask
 from xda.grids.horizontal.grid import Grid
+from xda.grids.horizontal.mapping import HOW_TO_MAP
 from xda.grids.horizontal.metric import Metric
 from xda.grids.state import State
 from xda.grids.vertical.levels import Vertical
@@ -29,8 +32,9 @@ def find_footprints(
     localization: Localization,
     status: np.ndarray,
     operated: list[np.ndarray],
-) -> tuple[Footprints, dict[Hashable, DepthField]]:
-    """The footprints for an update of the variables `names`, and the depths that they need.
+    mask: Mask | None,
+) -> tuple[Footprints, dict[Hashable, DepthField], Land | None]:
+    """The footprints for an update of the variables `names`, and the depths and land they need.
 
     Rows that can have no effect are flagged in `status`: those with no position, and those that
     are `operated` on and reach no column.
@@ -47,9 +51,11 @@ def find_footprints(
     for field, rows in table.fields.items():
         radius[rows] = radii[field]
     flag(status, ~placed & (radius < np.inf), Status.MISSING)
-    points[~placed] = 0
+    points[~placed], land = 0, None
     if (grid := directions.grid) is not None:
-        _warn_if_degrees(grid, radii)
+        _check_units(grid, radii)
+        if not localization.through_land:
+            land = Land.plan(geometry, [layout.name for layout in layouts], grid, mask)
         grids = {geometry[name].grid for name in names}
         if operated and None not in grids:
             rows = np.concatenate(operated)
@@ -63,7 +69,8 @@ def find_footprints(
     clock, metric = geometry.clock, Metric(()) if grid is None else grid.metric
     span = None if clock is None or localization.time is None else clock.span(localization.time)
     taper, vertical = taper_of(localization.taper), localization.vertical
-    return Footprints(metric, taper, vertical, span, points, placed, radius, depth, time), fields
+    footprints = Footprints(metric, taper, vertical, span, points, placed, radius, depth, time)
+    return footprints, fields, land
 
 
 def can_localize(state: State, names: list[Hashable], localization: Localization | None) -> bool:
@@ -144,8 +151,22 @@ def _verticals(layouts: list[Layout]) -> list[Vertical]:
     return found
 
 
-def _warn_if_degrees(grid: Grid, radii: dict[str, float]) -> None:
+def _check_units(grid: Grid, radii: dict[str, float]) -> None:
+    """Speak up if the radius seems not to be in the units that it is measured in."""
     radius = max(radii.values(), default=0)
+    if grid.lost_mapping is not None:
+        doubt = (
+            f"The grid mapping {grid.lost_mapping!r} is missing, so the radius is in the units of "
+            f"{listing(grid.names.values())}. For km on the globe, the data needs {HOW_TO_MAP}"
+        )
+        if 0 < radius < grid.spacing:
+            raise ValueError(f"{doubt} As it is, {radius:g} is less than one step of the grid.")
+        warn(doubt)
+    if grid.mapping is not None and not grid.mapping.angular and 5000 <= radius < 1e30:
+        warn(
+            f"The localization radius is {radius:g} km, since the grid mapping "
+            f"{grid.mapping.name!r} puts the grid on the globe. If it is in metres, divide by 1000."
+        )
     if not grid.metric.spherical or not 0 < radius < 90 or radius >= (step := grid.spacing):
         return
     warn(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.analysis.localization.options import Localization
+from xda.analysis.localization.sea import Sea
 from xda.grids.axis import combine_terms
 from xda.grids.horizontal.grid import Grid
 from xda.keywords import is_number
@@ -58,7 +59,7 @@ class Lattice:
             sides.append(float(grid.metric.distance(np.nan_to_num(chords).max())))
         return math.hypot(*sides)
 
-    def around(self, columns: np.ndarray) -> Nodes:
+    def around(self, columns: np.ndarray, sea: Sea | None = None) -> Nodes:
         """The nodes that `columns` are interpolated from."""
         where = np.unravel_index(columns, self._grid.shape)
         parts = [(o[i], w[i]) for (o, w), i in zip(self._terms, where, strict=True)]
@@ -66,6 +67,10 @@ class Lattice:
         if (placed := self._grid.placed) is not None:
             # A column stands in for a node that has no position.
             nodes = np.where(placed.values.ravel()[nodes], nodes, columns[:, None])
+        if sea is not None:
+            # Near a shore, a node may be on land or in another sea.
+            offshore = sea.is_open(self._grid.points(columns), self.diagonal)
+            nodes = np.where(offshore[:, None], nodes, columns[:, None])
         distinct, index = np.unique(nodes, return_inverse=True)
         # Sixteen nodes share one list of observations, so they should lie close together.
         cell = np.stack(np.unravel_index(distinct, self._grid.shape))

@@ -7,6 +7,7 @@ import numpy as np
 
 from xda.analysis.localization.depths import DepthField, LevelDepths
 from xda.analysis.localization.footprints import Footprints
+from xda.analysis.localization.land import Land
 from xda.analysis.obs_space.errors import whiten
 from xda.analysis.obs_space.screening import Screen
 from xda.analysis.portion import Portion
@@ -42,11 +43,13 @@ class ObservationPass:
     tuner: Tuner | None
     warns: bool = True
     repeated: bool = False
+    land: Land | None = None
 
     @property
     def averaged(self) -> list[Hashable]:
         """The variables whose ensemble means the pass needs."""
-        return list({name: None for found in self.depth_fields.values() for name in found.terms})
+        names = [name for found in self.depth_fields.values() for name in found.terms]
+        return list(dict.fromkeys(names + self.land.terms if self.land else names))
 
     def take(self, rows: slice) -> "ObservationPass":
         """For some of the rows of a run."""
@@ -59,6 +62,7 @@ class ObservationPass:
             self.tuner,
             warns=False,
             repeated=True,
+            land=self.land,
         )
 
     def whiten(self, screened: Screened) -> Whitened | None:
@@ -82,6 +86,8 @@ class ObservationPass:
             if self.depth_fields:
                 depths = {key: found.compute(means) for key, found in self.depth_fields.items()}
                 footprints = self._with_depths(footprints, depths)
+            if self.land is not None:
+                footprints = replace(footprints, sea=self.land.sea(means))
             footprints = footprints if used is None else footprints.take(used)
         if self.tuner is not None and tuned is None:
             tuned = self.tuner(self.whiten(screened), footprints, memory)

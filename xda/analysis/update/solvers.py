@@ -150,7 +150,8 @@ class StridedSolver:
     def __init__(
         self, solution: Solution, reaches: Reaches, columns: np.ndarray, lattice: Lattice
     ) -> None:
-        self.nodes = lattice.around(columns)
+        assert solution.footprints is not None
+        self.nodes = lattice.around(columns, solution.footprints.sea)
         self.at_nodes = LocalSolver(solution, reaches, fill_groups(self.nodes.columns))
         self.at_columns = Reach(solution, reaches.group, columns)
 

@@ -61,6 +61,7 @@ def find_forecast(variables: Mapping[Hashable, xr.Variable], member: Hashable | 
         issued = not references and not plain and _is_issue(variables, periods)
         (references if issued else plain).append("time")
     issue = (*references, *periods)
+    name: Hashable
     if VALID in variables and (references or not plain):
         name, valid = VALID, variables[VALID].to_base_variable()
     elif references and plain:

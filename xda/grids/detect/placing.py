@@ -11,6 +11,7 @@ from xda.grids.horizontal.curvilinear import Curvilinear
 from xda.grids.horizontal.grid import Grid, Rectilinear, Unmapped
 from xda.grids.horizontal.mapping import HOW_TO_MAP, ROTATED, GridMapping, is_mapping
 from xda.grids.horizontal.mesh import Mesh
+from xda.grids.horizontal.topology import find_connectivity
 from xda.keywords import is_number
 from xda.messages import listing
 
@@ -69,6 +70,8 @@ class Placing:
                 grid = self._build(names, spanned)
                 if "longitude" in names and len(options[1][0]) == 2 and options[1][1] == spanned:
                     grid.projection = self._build(*options[1])
+            if isinstance(grid, Mesh):
+                grid.connectivity = find_connectivity(self.variables, self.copied)
             self._found[key] = grid
         return self._found[key]
 

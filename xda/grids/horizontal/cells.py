@@ -23,8 +23,11 @@ class CellGrid(Grid):
 
     def __getstate__(self) -> dict[str, object]:
         """Workers get the coordinates, and not all that was worked out from them."""
-        kept = ("names", "coordinates", "dims", "shape", "size", "projection", "mapping")
-        return {key: getattr(self, key) for key in kept} | {"bounds": {}}
+        return {key: value for key, value in vars(self).items() if not self._is_derived(key)}
+
+    @classmethod
+    def _is_derived(cls, key: str) -> bool:
+        return isinstance(getattr(cls, key, None), cached_property)
 
     @cached_property
     def nodes(self) -> np.ndarray:
@@ -167,7 +170,7 @@ class CellGrid(Grid):
             ranks = range(1, min(CANDIDATES, len(placed)) + 1)
             near = placed[metric.tree(self.points(placed)).query(points, ranks)[1]]
             holds = in_polygons(metric, self._vertices(near), points[:, None])
-            within = holds.any(axis=1)
+            within[:] = holds.any(axis=1)
             own = near[within, holds[within].argmax(axis=1)]
             corners.columns[rows[within]], corners.weight[rows[within], 0] = own[:, None], 1
         gap = np.full(len(rows), np.inf)

@@ -35,32 +35,37 @@ def nearest_side(corners: np.ndarray) -> Foot:
     sides = np.roll(corners, -1, axis=2) - corners
     share = (-np.vecdot(corners, sides) / np.maximum(np.vecdot(sides, sides), 1e-300)).clip(0, 1)
     gaps = np.linalg.norm(corners + share[..., None] * sides, axis=-1)
-    # Cells tie at a corner that they share, and the one whose side faces the position must win.
-    ranks = gaps * (
-        1 + 1e-9 * np.linalg.norm(corners.mean(axis=2), axis=-1)[..., None] / gaps.max()
-    )
-    cell, first = np.divmod(ranks.reshape(count, -1).argmin(axis=1), width)
+    ranks = gaps
+    if width == 3:
+        # Flat triangles fill the dents of a mesh's outline, and tell nothing of its step.
+        lengths = np.sort(np.linalg.norm(sides, axis=-1))
+        flat = lengths[..., 0] ** 2 + lengths[..., 1] ** 2 + 1.8 * lengths[..., :2].prod(axis=-1)
+        ranks = np.where((flat < lengths[..., 2] ** 2)[..., None], np.inf, gaps)
+    # Sides tie at a corner that they share. The shortest is on the outline, and no diagonal.
+    nudged = ranks + 1e-9 * np.linalg.norm(sides, axis=-1)
+    cell, first = np.divmod(nudged.reshape(count, -1).argmin(axis=1), width)
     rows, weight = np.arange(count), np.zeros((count, width))
     part = share[rows, cell, first]
     weight[rows, first], weight[rows, (first + 1) % width] = 1 - part, part
 
     start, end, after, before = (corners[rows, cell, (first + k) % width] for k in (0, 1, 2, -1))
     along = end - start
-    inward = (1 - part[:, None]) * (before - start) + part[:, None] * (after - end)
+    out = -(start + part[:, None] * along)
     with np.errstate(invalid="ignore", divide="ignore"):
+        # The position less its foot is a · along, and b steps across.
+        aa, oa = np.vecdot(along, along), np.vecdot(out, along)
         if width == 3:
             # A mesh has no lines to go on along. Its step is the shorter of the other two sides.
             step = np.minimum(*(np.linalg.norm(after - one, axis=1) for one in (start, end)))
-            inward -= along * (np.vecdot(inward, along) / np.vecdot(along, along))[:, None]
-            inward *= (step / np.linalg.norm(inward, axis=1))[:, None]
-        # The position less its foot, as a · along + b · inward.
-        out = -(start + part[:, None] * along)
-        aa, ai, ii = np.vecdot(along, along), np.vecdot(along, inward), np.vecdot(inward, inward)
-        oa, oi, area = np.vecdot(out, along), np.vecdot(out, inward), aa * ii - ai**2
-        a, b = part + (oa * ii - oi * ai) / area, (oi * aa - oa * ai) / area
+            a = oa / aa
+            b = np.linalg.norm(out - a[:, None] * along, axis=1) / step
+        else:
+            inward = (1 - part[:, None]) * (before - start) + part[:, None] * (after - end)
+            ai, ii, oi = (np.vecdot(inward, other) for other in (along, inward, out))
+            a, b = (oa * ii - oi * ai) / (aa * ii - ai**2), (oi * aa - oa * ai) / (aa * ii - ai**2)
     # On a skewed grid, only what overshoots a corner counts along the side.
-    beyond = np.where((part == 0) | (part == 1), np.maximum(-a, a - 1), 0)
-    return Foot(cell, gaps[rows, cell, first], weight, np.maximum(beyond, abs(b)))
+    beyond = np.where((part == 0) | (part == 1), np.maximum(-a - part, a + part - 1), 0)
+    return Foot(cell, ranks[rows, cell, first], weight, np.maximum(beyond, abs(b)))
 
 
 def in_polygons(metric: Metric, vertices: np.ndarray, points: np.ndarray) -> np.ndarray:

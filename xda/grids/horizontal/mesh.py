@@ -1,10 +1,12 @@
 """Unstructured lists of cells."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
+import xarray as xr
 
 from xda.grids.horizontal.cells import CellGrid
+from xda.grids.horizontal.topology import memberships, touching
 
 
 class Mesh(CellGrid):
@@ -12,21 +14,48 @@ class Mesh(CellGrid):
 
     kind = "unstructured"
     structured = False
+    #: Tables of cells' vertices that the data has, which may be about these columns.
+    connectivity: Sequence[xr.Variable] = ()
 
     def order_along(self, dim: Hashable) -> np.ndarray:
         raise ValueError(f"A stride needs rows and columns, but the grid is {self}. Use stride=1.")
 
     def cells(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        if len(triangles := self._delaunay()):
+            yield self.nodes, triangles[self._are_short(self.embed(self.nodes), triangles)]
+
+    def polygons(self) -> np.ndarray:
+        """Unlike `cells`, these never bridge land. One that repeats a column is a mere line."""
+        if not len(triangles := self._delaunay()):
+            return triangles
+        ends = np.roll(triangles, 1, axis=1)
+        for pairs in self._memberships():
+            joined = touching(pairs, self.size, triangles, ends)
+            # A table no longer fits columns that were sorted or selected.
+            if joined.mean() > 0.6:
+                lone = joined & ~joined.all(axis=1, keepdims=True)
+                lines = np.column_stack([triangles[lone], ends[lone], ends[lone]])
+                return np.concatenate([triangles[joined.all(axis=1)], lines])
+        return triangles[self._are_short(self.embed(self.nodes), triangles, strictly=True)]
+
+    def _memberships(self) -> Iterator[np.ndarray]:
+        for table in self.connectivity if len(self.dims) == 1 else ():
+            if (pairs := memberships(table, self.dims[0], self.size)) is not None:
+                yield pairs
+        if self.bounds.keys() == self.names.keys():
+            vertices = self._vertices(np.arange(self.size))
+            column, corner = np.nonzero(~np.isnan(vertices).any(axis=-1))
+            places = np.rint(vertices[column, corner] / (0.01 * self.spacing)) + 0.0
+            yield np.stack([column, np.unique(places, axis=0, return_inverse=True)[1].ravel()])
+
+    def _delaunay(self) -> np.ndarray:
         from scipy.spatial import QhullError
 
         known = np.flatnonzero(~np.isnan(self.nodes[:, 0]))
-        points = self.embed(self.nodes[known])
         try:
-            triangles = self._triangulate(points)
+            return known[self._triangulate(self.embed(self.nodes[known]))]
         except QhullError:  # too few columns, or all in a line
-            return
-        if len(triangles):
-            yield self.nodes, known[triangles[self._are_short(points, triangles)]]
+            return np.empty((0, 3), np.int64)
 
     def _triangulate(self, points: np.ndarray) -> np.ndarray:
         from scipy.spatial import ConvexHull, Delaunay
@@ -64,12 +93,15 @@ class Mesh(CellGrid):
                 points, origin = np.concatenate([points, images]), np.tile(origin, 2)
         return points, origin
 
-    def _are_short(self, points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    def _are_short(
+        self, points: np.ndarray, triangles: np.ndarray, strictly: bool = False
+    ) -> np.ndarray:
         """False for triangles across land that was left out of the mesh, or along its outline.
 
         A node's scale is the median of the edges that meet there. A triangle is long if it is,
         by its nodes' scale, twice as long as nine in ten are. Long triangles raise the scale
-        along a coast, so this is repeated without them.
+        along a coast, so this is repeated without them. `strictly` also finds a gap of one cell,
+        in a mesh that is regular enough for that to stand out.
         """
         ends = np.roll(triangles, 1, axis=1)
         edges = np.linalg.norm(self.metric.offset(points[triangles], points[ends]), axis=2)
@@ -83,4 +115,9 @@ class Mesh(CellGrid):
             scale = length[counted][np.cumsum(counts) - 1 - counts // 2]
             ratio = longest / np.median(scale[triangles], axis=1)
             short &= ratio <= 2 * np.quantile(ratio[short], 0.9 if len(ratio) > 50 else 1)
+        if strictly:
+            shortest = length[np.searchsorted(owner, triangles)]
+            ratio = longest / np.median(shortest, axis=1)
+            usual, high = np.quantile(ratio[short], [0.5, 0.8])
+            short &= ratio <= 1.2 * high + 12 * (high - usual)
         return short

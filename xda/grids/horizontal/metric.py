@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from scipy.spatial import KDTree
 
 Tree: TypeAlias = "KDTree"
+_Index: TypeAlias = np.ndarray | slice | int
 EARTH_RADIUS_KM = 6371.0
 
 
@@ -101,7 +102,7 @@ class Metric:
         return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1.0))
 
     def between(
-        self, points: np.ndarray, these: np.ndarray, others: np.ndarray, those: np.ndarray
+        self, points: np.ndarray, these: _Index, others: np.ndarray, those: _Index
     ) -> np.ndarray:
         """The distances from ``points[these]`` to ``others[those]``, broadcast together."""
         if not self.rolled:

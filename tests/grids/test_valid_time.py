@@ -1,0 +1,99 @@
+"""Forecasts are taken at the time when they are valid, however that is labelled."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import xda
+
+START, HOUR = np.datetime64("2020-01-01", "ns"), np.timedelta64(1, "h").astype("m8[ns]")
+
+
+def forecasts(issued, steps, form="given"):
+    """The mean is the number of hours from the start to when it is valid."""
+    time, step = (
+        xr.DataArray(v, dims=[d] * np.ndim(v)) for v, d in ((issued, "time"), (steps, "step"))
+    )
+    data = xr.Dataset({"t": xr.DataArray([-1.0, 0, 1], dims="number") + time + step})
+    data["t"] = data["t"].expand_dims(x=[0.0, 1], axis=-1)
+    data.coords["time"] = (START + time * HOUR).assign_attrs(
+        standard_name="forecast_reference_time"
+    )
+    data.coords["step"] = (step * HOUR).assign_attrs(standard_name="forecast_period")
+    if form == "given":
+        data.coords["valid_time"] = (data.time + data.step).drop_attrs(deep=False)
+    if form == "hours":
+        data.coords["step"] = step.assign_attrs(standard_name="forecast_period", units="hours")
+    return data
+
+
+def at(hours):
+    time = START + np.asarray(hours) * HOUR
+    return xda.observations("t", np.asarray(hours, float), error_std=1.0, x=0.0, time=time)
+
+
+def warming(state, start, stop):
+    return state + (stop - start) / HOUR
+
+
+TRUTH = xr.Dataset({"t": ("time", np.arange(48.0))}, {"time": START + np.arange(48) * HOUR})
+FORMS = pytest.mark.parametrize("form", ["given", "derived", "hours"])
+
+
+@FORMS
+@pytest.mark.parametrize(
+    ("issued", "steps"), [([0, 6, 12], 6), (3, [3, 9, 15]), ([3], [3, 15]), ([0, 12], [6, 9])]
+)
+def test_analyses_and_scores_are_at_the_valid_time(issued, steps, form):
+    prior = forecasts(issued, steps, form)
+    assert_allclose(prior.da.innovations(at([6, 12, 17]))["innovation"], 0, atol=1e-12)
+    assert set(prior.chunk().enkf.analyze(at([12])).compute().coords) == set(prior.coords)
+    assert_allclose(prior.da.rmse(TRUTH)["t"], 0)
+    truth = prior.mean("number")
+    assert_allclose(prior.da.rmse(truth)["t"], 0)
+    for obs in (truth.da.observe(error_std=1e-9, rng=0), xda.observations(truth.t, error_std=1)):
+        assert_allclose((obs["time"] - START) / HOUR, obs["value"], atol=1e-6)
+        assert_allclose(prior.da.innovations(obs)["innovation"], 0, atol=1e-6)
+
+
+def test_forecasts_that_overlap_are_scored_but_not_analysed():
+    prior = forecasts([0, 6], [6, 12])
+    assert_allclose(prior.da.rmse(TRUTH)["t"], 0)
+    with pytest.raises(ValueError, match=r"'valid_time'.*same time.*isel"):
+        prior.enkf.analyze(at([12]))
+
+
+@FORMS
+@pytest.mark.parametrize(("issued", "steps"), [(0, 6), ([0], 6), (0, [6]), ([0], [6])])
+def test_a_run_starts_at_the_valid_time_and_forgets_the_issue(issued, steps, form):
+    forecast = forecasts(issued, steps, form).enkf.cycle(warming, at([12, 15]))["forecast"]
+    assert_allclose(forecast["t"].mean(["number", "x"]).squeeze(), [12, 15])
+    assert_array_equal(forecast["valid_time"], START + np.array([12, 15]) * HOUR)
+    assert not {"time", "step"} & set(forecast.coords)
+    assert_allclose(forecast.da.rmse(TRUTH)["t"], 0, atol=1e-12)
+
+
+def test_a_stored_run_of_a_forecast_resumes(tmp_path):
+    prior, store = forecasts(0, 6, "derived").chunk(), tmp_path / "run.zarr"
+    prior.enkf.cycle(warming, at([12]), store=store)
+    run = prior.enkf.cycle(warming, at([12, 15]), store=store, resume=True)
+    assert_allclose(run.da.rmse(TRUTH)["analysis"]["t"], 0, atol=1e-12)
+
+
+def test_a_plot_is_against_the_valid_time():
+    from matplotlib.figure import Figure
+
+    prior = forecasts([0, 6], 6, "derived")
+    ax = prior.da.plot.errors(TRUTH, ax=Figure().subplots())
+    assert_array_equal(ax.lines[0].get_xdata(), START + np.array([6, 12]) * HOUR)
+
+
+def test_doubtful_times_are_not_passed_over():
+    prior = forecasts([0, 6], 6, "derived")
+    prior["time"].attrs = {}
+    with pytest.warns(xda.XdaWarning, match="forecast_reference_time"):
+        prior.da.innovations(at([6]))
+    lagged = forecasts(0, 6, "derived").assign_coords(step=("number", np.arange(3) * HOUR))
+    with pytest.raises(ValueError, match="members differ in their valid_time"):
+        lagged.enkf.analyze(at([6]))

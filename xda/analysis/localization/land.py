@@ -1,0 +1,125 @@
+"""Finding the land that observations must not reach through.
+
+NaN shows only in the values, so this is settled in the observation pass, and not by the plan.
+"""
+
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.localization.sea import Sea
+from xda.grids.detect.layout import Geometry
+from xda.grids.fields import Mask, real_cells
+from xda.grids.horizontal.grid import Grid, Rectilinear
+from xda.messages import listing, warn
+
+_CURRENT = re.compile(r"[uv](o|n|b|bar|vel|_?velocity)?|.*velocity.*", re.IGNORECASE)
+
+
+class _Witness(NamedTuple):
+    """A variable that may show land. `dims` are those of one member."""
+
+    name: Hashable
+    dims: tuple[Hashable, ...]
+    grid: Grid
+    real: xr.Variable | None
+    is_current: bool
+
+    def wet(self, mean: np.ndarray) -> np.ndarray:
+        """Whether each column has a value, on any level."""
+        cells = xr.Variable(self.dims, ~np.isnan(mean))
+        cells = cells if self.real is None else cells & self.real
+        columns = cells.any([dim for dim in cells.dims if dim not in self.grid.dims])
+        return columns.transpose(*self.grid.dims).values.ravel()
+
+
+@dataclass(eq=False)
+class Land:
+    """The variables that tell where the sea is, whether or not they are updated."""
+
+    witnesses: list[_Witness]
+    _last: dict[bytes, Sea] = field(default_factory=dict)
+
+    @classmethod
+    def plan(cls, geometry: Geometry, used: list[Hashable], like: Grid, mask: Mask | None) -> Self:
+        """From the variables `used`, and any other fields that measure distance `like` them."""
+        found, variables = [], geometry.variables
+        members = [name for name in geometry.fields if geometry.member in variables[name].dims]
+        for name in dict.fromkeys([*members, *used]):
+            try:
+                if (grid := geometry[name].grid) is None or grid.metric != like.metric:
+                    continue
+                grid.check()
+                real = real_cells(mask, geometry, name)
+            except ValueError:
+                # One that is left out may well have no usable positions, or not fit the mask.
+                if name in used:
+                    raise
+                continue
+            words = str(name), str(variables[name].attrs.get("standard_name"))
+            is_current = any(_CURRENT.fullmatch(word) for word in words)
+            found.append(_Witness(name, tuple(geometry[name].sizes), grid, real, is_current))
+        return cls(found)
+
+    @property
+    def terms(self) -> list[Hashable]:
+        """The variables whose ensemble means `sea` takes."""
+        return [witness.name for witness in self.witnesses]
+
+    def sea(self, means: Mapping[Hashable, np.ndarray]) -> Sea | None:
+        """The sea, or None if nothing is in the way."""
+        own = [(witness, witness.wet(means[witness.name])) for witness in self.witnesses]
+        # A variable with no land, such as one of the air, says nothing of the coast.
+        coastal = [(witness, wet) for witness, wet in own if wet.any() and not wet.all()]
+        if not coastal:
+            self._warn_of_zeros(means)
+        # Currents lie between the cells, where land is wider or narrower than it really is.
+        telling = coastal or [(witness, wet) for witness, wet in own if wet.any()]
+        telling = [pair for pair in telling if not pair[0].is_current] or telling
+        seas: dict[Grid, np.ndarray] = {}
+        for witness, wet in telling:
+            seas[witness.grid] = seas.get(witness.grid, False) | wet
+        if not seas:
+            return None
+        grid = max(seas, key=lambda one: (seas[one].sum(), -one.size))
+        if coastal and seas[grid].all():
+            raise ValueError(
+                "through_land=False cannot tell the sea from the land, since every column has a "
+                f"value in one of {listing(w.name for w, _ in telling if w.grid is grid)}. Analyse "
+                "the variables of the sea in a Dataset of their own."
+            )
+        if not coastal and isinstance(grid, Rectilinear):
+            return None
+        key = str(grid).encode() + np.packbits(seas[grid]).tobytes()
+        if (sea := self._last.get(key)) is None:
+            sea = Sea(grid, seas[grid])
+            for other in seas.keys() - {grid}:
+                _require_covered(sea, grid, other, seas[other])
+            self._last = {key: sea}
+        return sea
+
+    def _warn_of_zeros(self, means: Mapping[Hashable, np.ndarray]) -> None:
+        for witness in self.witnesses:
+            mean = means[witness.name]
+            if 0.02 < 1 - witness.wet(np.where(mean == 0, np.nan, mean)).mean() < 0.98:
+                warn(
+                    f"through_land=False found no land, but {witness.name!r} is zero in some "
+                    "columns. If those are land, give mask=, or make them NaN."
+                )
+                return
+
+
+def _require_covered(sea: Sea, grid: Grid, other: Grid, wet: np.ndarray) -> None:
+    """Refuse a second grid that is more than a staggered twin of the sea's."""
+    points = other.points(np.flatnonzero(wet))
+    nodes = sea.nodes_of(points)
+    gaps = np.linalg.norm(sea.metric.offset(points, sea.points[nodes]), axis=1)
+    if (gaps > 2 * np.maximum(sea.step[nodes], grid.spacing)).mean() > 0.05:
+        raise ValueError(
+            f"through_land=False measures on one grid ({grid}), but another ({other}) has sea "
+            "that this one lacks. Analyse the variables of each in a Dataset of their own."
+        )

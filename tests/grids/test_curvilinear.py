@@ -96,6 +96,7 @@ def test_the_seam_and_the_north_fold_leave_no_gaps(transpose):
 
 
 @pytest.mark.parametrize("fill", [np.nan, 1e20])
+@pytest.mark.filterwarnings("ignore:The innovations")
 def test_cells_with_no_position_are_land(fill):
     lon, lat = patch(12)
     where = [[c[3:5, 3:5].mean(), c[5:7, 5:7].mean()] for c in (lon, lat)]

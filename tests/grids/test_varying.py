@@ -169,6 +169,7 @@ def test_terrain_following_levels_are_where_their_formula_puts_them(name, lazy):
     assert result["status"][4] == "below_bottom"
 
 
+@pytest.mark.filterwarnings("ignore:The innovations")
 def test_vertical_localization_follows_the_terrain():
     prior = terrain_following("ocean_s_coordinate_g2")
     obs = xda.observations("temp", -55.0, error_std=0.1, x=2, y=1, s_rho=S[4], time=1.0)

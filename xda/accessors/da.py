@@ -10,11 +10,10 @@ from xda.accessors.plot import Plots
 from xda.analysis.inflation import InflationLike
 from xda.analysis.settings import LocalizationLike, Settings
 from xda.diagnostics.runs import is_run
-from xda.grids.detect.describe import as_html, as_text
-from xda.grids.detect.layout import Geometry
-from xda.grids.fields import Mask
+from xda.grids.fields import Mask, check_mask
 from xda.grids.state import Labelled, State
 from xda.grids.times import Duration
+from xda.inspecting.inspection import Inspection, inspect
 from xda.kernels.random import Seed
 from xda.obs_tools.simulate import Errors, observe
 from xda.obs_tools.superobs import superob, thin
@@ -28,15 +27,51 @@ class DaAccessor(Impact):
     """Diagnostics and tools for any state or ensemble. Its repr shows what xda detected."""
 
     @property
-    def _geometry(self) -> Geometry:
-        data = self._given["analysis"].to_dataset() if is_run(self._given) else self._data
-        return State(data).geometry
+    def _state(self) -> State:
+        return State(self._given["analysis"].to_dataset() if is_run(self._given) else self._data)
+
+    def _overview(self) -> Inspection:
+        # Showing an object must not start a computation.
+        return inspect(state := self._state, read=not state.is_lazy)
 
     def __repr__(self) -> str:
-        return as_text(self._geometry)
+        return repr(self._overview())
 
     def _repr_html_(self) -> str:
-        return as_html(self._geometry)
+        return self._overview()._repr_html_()
+
+    def inspect(
+        self,
+        obs: xr.Dataset | None = None,
+        *,
+        operator: Operators | None = None,
+        mask: Mask | None = None,
+        outliers: float | None = None,
+    ) -> Inspection:
+        """What xda understands of the data, by which labels, and what it doubts.
+
+        This is what ``ds.da`` shows, but it checks a few levels' values even if they are on dask.
+        With `obs`, it adds the statuses and the innovation statistics of each field. The keywords
+        are those of `.enkf.analyze`.
+
+        Returns
+        -------
+        Inspection
+            To print or show. Its `doubts` are a list, and its `statistics` a Dataset.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.DataArray([[0.0, 2.0], [2.0, 4.0]], {"x": [0, 1]}, ("member", "x"), "temp")
+        >>> found = prior.da.inspect(xda.observations("temp", 3.0, error_std=1, x=[0.5, 7]))
+        >>> found.statistics["count"].sel(field="temp", status="outside").item(), found.doubts
+        (1, [])
+        """
+        seen = None
+        if obs is not None:
+            seen = self.innovations(obs, operator=operator, mask=mask, outliers=outliers).compute()
+        check_mask(mask, (state := self._state).dataset)
+        return inspect(state, True, mask, seen)
 
     def innovations(
         self,

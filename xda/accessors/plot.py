@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from xda.diagnostics import consistency
-from xda.diagnostics.plots import fields, series, tuning
+from xda.diagnostics.plots import fields, network, series, tuning
 from xda.diagnostics.plots.subject import Subject
 from xda.diagnostics.scores import Data, Truth
+from xda.grids.fields import Mask
+from xda.grids.state import State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -111,6 +113,22 @@ class Plots:
     ) -> Axes:
         """A vertical section of the mean or, given `prior`, of the increment."""
         return fields.section(self._data, prior, variable, along, ax, selection)
+
+    def observations(
+        self,
+        obs: xr.Dataset,
+        *,
+        field: str | None = None,
+        mask: Mask | None = None,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """A map of one field's innovations, and of why any of its rows are left out.
+
+        `obs` is a table, or the result of `.da.innovations` with the keywords of your analysis.
+        """
+        data = self._data.to_dataset() if isinstance(self._data, xr.DataTree) else self._data
+        seen = obs if consistency.is_checked_table(obs) else data.da.innovations(obs, mask=mask)
+        return network.observations(State(data).geometry, seen.compute(), field, mask, ax)
 
     def radius_scores(self, *, ax: Axes | None = None) -> Axes:
         """After ``localization="auto"``: each candidate's score, at the end if it is a run."""

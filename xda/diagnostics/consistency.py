@@ -36,7 +36,7 @@ def require_column(table: xr.Dataset, by: Hashable | None) -> None:
         raise ValueError(f"by={by!r} is not a column. Choose from {listing(table.variables)}.")
 
 
-def _variance(table: xr.Dataset) -> xr.DataArray:
+def predicted_variance(table: xr.Dataset) -> xr.DataArray:
     """The ensemble's variance at each observation."""
     if "predicted_spread" in table:
         return table["predicted_spread"] ** 2
@@ -71,7 +71,7 @@ def _means(table: xr.Dataset, terms: dict[str, xr.DataArray], by: Hashable | Non
 def chi_squared(table: Labelled, by: Hashable | None) -> xr.DataArray:
     """See `.da.chi_squared`."""
     table = checked_table(table, by)
-    scaled = table["innovation"] ** 2 / (_variance(table) + table["error_std"] ** 2)
+    scaled = table["innovation"] ** 2 / (predicted_variance(table) + table["error_std"] ** 2)
     return _means(table, {"chi_squared": scaled}, by)["chi_squared"]
 
 
@@ -87,7 +87,7 @@ def desroziers(table: Labelled, by: Hashable | None) -> xr.Dataset:
     terms = {
         "error_std": table["error_std"] ** 2,
         "estimated_error_std": after * before,
-        "spread": _variance(table),
+        "spread": predicted_variance(table),
         "estimated_spread": (before - after) * before,
     }
     variances = _means(table, terms, by)

@@ -98,7 +98,8 @@ class Geometry:
         coordinates = set(self.data.coords)
         for name, variable in self.variables.items():
             role = role_of(name, variable.attrs)
-            if name == self.member or role is None:
+            # A mask such as lon > 0 has the attributes of what was compared.
+            if name == self.member or role is None or variable.dtype.kind == "b":
                 continue
             # Many models store longitude and latitude as plain variables.
             if name in coordinates or role in ("longitude", "latitude"):

@@ -1,0 +1,1 @@
+"""Telling a user what xda makes of their data, and what it doubts."""

@@ -1,0 +1,32 @@
+"""A doubt about the data, and what would settle it."""
+
+import shlex
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
+
+from xda.messages import listing
+
+
+class Doubt(NamedTuple):
+    """What may be wrong and, if one line corrects it, that line in `python` and for a `shell`."""
+
+    text: str
+    python: str = ""
+    shell: str = ""
+
+
+def relabel(text: str, *names: Hashable, **attributes: str) -> Doubt:
+    """A doubt that some attributes of the variables `names` settle."""
+    given = ", ".join(f"{key}={value!r}" for key, value in attributes.items())
+    edits = (f"{key},{name},o,c,{value}" for name in names for key, value in attributes.items())
+    return Doubt(
+        text,
+        "; ".join(f"ds[{name!r}].attrs.update({given})" for name in names),
+        f"ncatted {' '.join(f'-a {shlex.quote(edit)}' for edit in edits)} FILE",
+    )
+
+
+def named(names: Iterable[Hashable], verb: str, plural: str) -> str:
+    """Such as "'u' has" or "'u', 'v' have"."""
+    names = list(names)
+    return f"{listing(names, 8)} {verb if len(names) == 1 else plural}"

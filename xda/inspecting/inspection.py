@@ -1,0 +1,138 @@
+"""The whole account of some data, as text and for a notebook."""
+
+import html
+import textwrap
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+
+import xarray as xr
+
+from xda.analysis.update.groups import updatable
+from xda.grids.fields import Mask
+from xda.grids.state import State
+from xda.inspecting.doubts import Doubt
+from xda.inspecting.labels import label_doubts
+from xda.inspecting.statistics import aligned, by_field, far_doubts, printable, rows_of
+from xda.inspecting.understood import Facts, derivable, evidence, facts_of
+from xda.inspecting.values import value_doubts
+
+_TITLES = tuple(name.replace("_", " ") for name in Facts._fields)
+_WIDTH = 100
+#: Each variable of a file may be refused for the same cause, in words that name it.
+_MOST_REFUSALS = 4
+
+
+@dataclass(frozen=True, repr=False)
+class Inspection:
+    """What `.da.inspect` finds. Print it, or show it in a notebook.
+
+    Attributes
+    ----------
+    doubts
+        Each has a `text` and, where one line settles it, that line in `python` and for a `shell`.
+    statistics
+        With observations: ``count(field, status)`` and, over the rows that are used, the `mean`
+        and `rms` of the innovations, the rms `error_std` and `spread`, and `chi_squared`.
+    """
+
+    heading: str
+    variables: dict[Hashable, Facts]
+    coordinates: dict[Hashable, str]
+    derivable: list[str]
+    doubts: list[Doubt]
+    statistics: xr.Dataset | None
+
+    def _alike(self) -> list[tuple[str, Facts]]:
+        names: dict[Facts, list[str]] = {}
+        for name, facts in self.variables.items():
+            names.setdefault(facts, []).append(printable(name))
+        return [(", ".join(some), facts) for facts, some in names.items()]
+
+    def as_text(self, shell: bool = False) -> str:
+        """With the corrections in Python, or for a `shell`."""
+        lines = [f"<xda: {self.heading}>"]
+        for names, facts in self._alike():
+            lines += _wrapped(names, "")
+            for title, fact in zip(_TITLES, facts, strict=True):
+                lines += _wrapped(fact, f"    {title + ':':<18}")
+        lines += ["Coordinates"] * bool(self.coordinates)
+        for name, reason in self.coordinates.items():
+            lines += _wrapped(reason, f"    {printable(name) + ':':<17} ")
+        if self.derivable:
+            lines += ["Can also be observed", *_wrapped(", ".join(self.derivable), "    ")]
+        if self.statistics is not None:
+            lines += ["Observations", textwrap.indent(aligned(rows_of(self.statistics)), "    ")]
+        lines += ["Doubts"] * bool(self.doubts)
+        for doubt in self.doubts:
+            remedy = doubt.shell if shell else doubt.python
+            lines += _wrapped(doubt.text, "  - ") + [f"        {printable(remedy)}"] * bool(remedy)
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        rows = [("variable", *_TITLES), *((names, *facts) for names, facts in self._alike())]
+        parts = [_table(f"xda: {self.heading}", rows)]
+        if self.coordinates:
+            reasons = ((str(name), reason) for name, reason in self.coordinates.items())
+            parts.append(_table("", [("coordinate", "taken as"), *reasons]))
+        if self.derivable:
+            parts.append(f"<p>Can also be observed: {', '.join(self.derivable)}</p>")
+        if self.statistics is not None:
+            parts.append(_table("Observations", rows_of(self.statistics)))
+        items = (
+            f"<li>{html.escape(doubt.text)} <code>{html.escape(doubt.python)}</code></li>"
+            for doubt in self.doubts
+        )
+        parts += [f"<p><b>Doubts</b></p><ul>{''.join(items)}</ul>"] * bool(self.doubts)
+        return f"<div>{''.join(parts)}</div>"
+
+
+def _wrapped(text: str, lead: str) -> list[str]:
+    indents = {"initial_indent": lead, "subsequent_indent": " " * len(lead)}
+    return textwrap.wrap(printable(text), _WIDTH, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+
+
+def _table(caption: str, rows: Sequence[tuple[str, ...]]) -> str:
+    filled = [any(column[1:]) for column in zip(*rows, strict=True)]
+
+    def row(cells: Iterable[str], tag: str) -> str:
+        shown = (html.escape(cell) for cell, show in zip(cells, filled, strict=True) if show)
+        inner = (f'<{tag} style="text-align:left">{cell}</{tag}>' for cell in shown)
+        return f"<tr>{''.join(inner)}</tr>"
+
+    return (
+        f"<table><caption>{html.escape(caption)}</caption><thead>{row(rows[0], 'th')}</thead>"
+        f"<tbody>{''.join(row(cells, 'td') for cells in rows[1:])}</tbody></table>"
+    )
+
+
+def inspect(
+    state: State, read: bool, mask: Mask | None = None, seen: xr.Dataset | None = None
+) -> Inspection:
+    """With the doubts about values if it may `read` some, and with any innovations `seen`."""
+    geometry, doubts, layouts = state.geometry, [], []
+    updated = updatable(state)
+    for name in updated if geometry.member is not None else geometry.fields:
+        try:
+            layouts.append(geometry[name])
+        except (ValueError, TypeError) as error:
+            doubts += {Doubt(str(error))} - set(doubts)
+    del doubts[_MOST_REFUSALS:]
+    doubts += label_doubts(geometry, layouts)
+    doubts += value_doubts(geometry, layouts, mask) if read else []
+    doubts += [] if seen is None else far_doubts(seen)
+    heading = "no ensemble dimension"
+    if geometry.member is not None:
+        heading = f"{len(geometry.member_labels)} members along {geometry.member!r}"
+    if model := state.dataset.attrs.get("xda_model"):
+        heading += f", labelled as files of {model!r}"
+    return Inspection(
+        heading,
+        {name: facts_of(geometry, name, name in updated) for name in state.dataset.data_vars},
+        evidence(geometry, layouts),
+        derivable(geometry),
+        list(dict.fromkeys(doubts)),
+        None if seen is None else by_field(seen),
+    )

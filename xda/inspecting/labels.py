@@ -1,0 +1,136 @@
+"""Doubts that the labels raise. Only coordinates are read."""
+
+import re
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+
+from xda.grids.detect.layout import Geometry, Layout
+from xda.grids.horizontal.angle import is_turned
+from xda.grids.horizontal.grid import Grid
+from xda.grids.values import category_dim
+from xda.grids.vertical.levels import Levels, Vertical
+from xda.inspecting.doubts import Doubt, named, relabel
+from xda.messages import listing
+
+GRID_FILE = "ds = xda.label(ds, grid='GRID.nc')", "--grid GRID.nc"
+_COMPONENT = re.compile(r"([uv])(o|n|vel|10|wind|_?component)?|vo(zo|me)crt[xy]")
+_TEMPERATURE = re.compile(r"temp(erature)?|thetao?|votemper|pt|t")
+
+
+def label_doubts(geometry: Geometry, layouts: list[Layout]) -> Iterator[Doubt]:
+    """For the variables that would be updated."""
+    if geometry.member is not None and len(geometry.member_labels) < 2:
+        yield Doubt(
+            "There is one member, and an analysis needs two or more. Give a file for each or, if "
+            "another dimension holds them, rename that.",
+            "ds = ds.squeeze('member', drop=True).rename(DIMENSION='member')",
+            "ncrename -d DIMENSION,member FILE",
+        )
+    if lost := [layout for layout in layouts if layout.unplaced]:
+        dims = dict.fromkeys(dim for layout in lost for dim in layout.unplaced)
+        yield Doubt(
+            f"{named((layout.name for layout in lost), 'has', 'have')} no positions along "
+            f"{listing(dims)}, so they cannot be interpolated or localized. Give the grid's file.",
+            *GRID_FILE,
+        )
+    for grid in dict.fromkeys(layout.grid for layout in layouts if layout.grid is not None):
+        yield from _of_grid(grid, geometry)
+    for vertical in dict.fromkeys(layout.vertical for layout in layouts if layout.vertical):
+        yield from _of_levels(vertical, geometry)
+    yield from _of_other_dimensions(geometry, layouts)
+    yield from _of_quantities(geometry, layouts)
+
+
+def _of_grid(grid: Grid, geometry: Geometry) -> Iterator[Doubt]:
+    try:
+        grid.check()
+    except (ValueError, TypeError) as error:
+        yield Doubt(str(error))
+        return
+    names, values = grid.names.values(), [c.values for c in grid.coordinates.values()]
+    unitless = not any(c.attrs.get("units") for c in grid.coordinates.values())
+    if grid.lost_mapping is not None:
+        yield Doubt(
+            f"The grid mapping {grid.lost_mapping!r} is named but absent, so observations need "
+            f"{listing(names)} for their position, and not longitude and latitude.",
+            *GRID_FILE,
+        )
+    elif not unitless or len(values) < 2:
+        return
+    elif not grid.metric.spherical:
+        if all(v.ndim == 1 and v[0] in (0, 1) and (np.diff(v) == 1).all() for v in values):
+            yield Doubt(
+                f"{listing(names)} only count cells, so positions and radii are in cells. For "
+                "longitude, latitude and km, give the grid's file.",
+                *GRID_FILE,
+            )
+    elif all(np.nanmax(abs(v)) <= top for v, top in zip(values, (6.3, 1.6), strict=True)):
+        text = f"{listing(names)} have no units, and were taken as degrees, but fit radians too."
+        yield relabel(text, *names, units="radian")
+
+
+def _of_levels(vertical: Vertical, geometry: Geometry) -> Iterator[Doubt]:
+    name, attrs = vertical.name, vertical.labels.attrs
+    if vertical.problem:
+        yield Doubt(f"The levels along {vertical.dim!r} have no depths: {vertical.problem}.")
+    elif type(vertical) is Vertical:
+        text = (
+            f"The levels along {name!r} are mere labels, so observations must give {name}= and "
+            "not a depth, height or pressure, and a vertical radius is in those labels."
+        )
+        if name in geometry.variables:
+            yield relabel(f"{text} If they are depths, say so.", name, units="m", positive="down")
+        else:
+            yield Doubt(f"{text} The grid's file may have their depths.", *GRID_FILE)
+    elif isinstance(vertical, Levels) and vertical.quantity in ("depth", "height"):
+        way = "down" if vertical.quantity == "depth" else "up"
+        told = "positive" in attrs or vertical.quantity in f"{name} {attrs}".lower()
+        if not (told and attrs.get("units")):
+            lacking = "units" if told else "direction" if attrs.get("units") else "labels"
+            text = f"{name!r} states no {lacking}, and was taken as {vertical.quantity} in "
+            yield relabel(f"{text}{vertical.units}.", name, units=vertical.units, positive=way)
+
+
+def _of_other_dimensions(geometry: Geometry, layouts: list[Layout]) -> Iterator[Doubt]:
+    users: dict[Hashable, list[Hashable]] = {}
+    for layout in layouts:
+        known = *layout.unplaced, category_dim(geometry.variables[layout.name], geometry.variables)
+        for dim in layout.others if layout.grid is not None else ():
+            if layout.sizes[dim] > 1 and dim not in (*known, *geometry.time_dims):
+                users.setdefault(dim, []).append(layout.name)
+    for dim, names in users.items():
+        yield Doubt(
+            f"{named(names, 'has', 'have')} the dimension {dim!r}, which is neither a position nor "
+            f"a time. All of it is updated, and observations must give {dim}=. If it holds "
+            "members, rename it 'member'. If it is the vertical, give it a coordinate.",
+            f"ds.coords[{dim!r}] = ({dim!r}, DEPTHS, {{'units': 'm', 'positive': 'down'}})",
+            GRID_FILE[1],
+        )
+
+
+def _of_quantities(geometry: Geometry, layouts: list[Layout]) -> Iterator[Doubt]:
+    # A toy model has neither units nor standard names, and needs none.
+    real = [one for one in layouts if one.grid is not None and one.grid.metric.spherical]
+    attrs = {layout.name: geometry.variables[layout.name].attrs for layout in real}
+    if bare := [name for name in attrs if not attrs[name].get("units")]:
+        text = f"{named(bare, 'has', 'have')} no units, so observations are never converted."
+        yield relabel(text, bare[0], units="UNITS")
+    for layout in (layout for layout in real if "standard_name" not in attrs[layout.name]):
+        name, vertical = layout.name, layout.vertical
+        in_sea = isinstance(vertical, Levels) and vertical.in_water
+        if _COMPONENT.fullmatch(spelling := str(name).lower()) and is_turned(geometry, name):
+            axis = "x" if spelling[0] == "u" or spelling.endswith("x") else "y"
+            yield relabel(
+                f"{name!r} looks like part of a vector, on a grid that is turned from east. It is "
+                "compared as it is, unless it is labelled as lying along the grid.",
+                name,
+                standard_name=f"sea_water_{axis}_velocity" if in_sea else f"{axis}_wind",
+            )
+        elif in_sea and _TEMPERATURE.fullmatch(spelling):
+            yield relabel(
+                f"{name!r} may be potential, conservative or in-situ temperature, which differ by "
+                "0.4 K in the deep sea. It is compared as it is, unless it says which.",
+                name,
+                standard_name="sea_water_potential_temperature",
+            )

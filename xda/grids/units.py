@@ -13,6 +13,7 @@ _SALINITIES = r"salt|sal|psal|saln|so|sos|sss|vosaline|sosaline|.*salinity.*"
 # Spellings that pint lacks or reads otherwise: to it, C is the coulomb and mb the millibarn.
 _SPELLINGS = {
     r"(deg(ree)?s?|°|º)?[ _.]?(c|celsius|centigrade)": "degC",
+    r"its-?90([ _]deg(rees)?[ _]?c)?": "degC",
     r"(deg(ree)?s?|°|º)?[ _.]?(k|kelvins?)": "kelvin",
     r"(deg(ree)?s?|°|º)?[ _.]?(f|fahrenheit)": "degF",
     _PSU: "1e-3",
@@ -27,7 +28,19 @@ _SPELLINGS = {
     r"kts?|knots?": "knot",
     r"(deg(ree)?s?|°|º)[ _]?(true|north|east|[tne])?|decimal[ _]degrees": "degree",
     r"%|percent": "percent",
+    r"du|dobson([ _]units?)?|dobsons": "446.2 umol m-2",
+    r"ppm[vmw]?|parts?[ _]per[ _]million": "1e-6",
+    r"ppb[vmw]?|parts?[ _]per[ _]billion": "1e-9",
+    r"ppt[vmw]|parts?[ _]per[ _]trillion": "1e-12",
+    r"ppq[vmw]?": "1e-15",
 }
+#: No real units are longer, or have their brackets deeper.
+_LONGEST, _DEEPEST = 200, 8
+_POWER = re.compile(r"\*\*\s*(\([-+]?\d\d?(\.\d+|/\d)?\)|[-+]?\d\d?(\.\d+)?)(?![\d.]|\s*\*\*)")
+_PRODUCT = re.compile(r"(?:[^\W\d]\w*+|1(?![\w.])|\*(?!\*)|[\s/()°%‰])*+")
+_RATIO = r"(?:{0})(?:\s*/\s*|\s+per\s+)(?:{0})|(?:{0})[ .*]+(?:{0})(?:\*\*|\^)?-1"
+_BY_AMOUNT = re.compile(r"pp[mbtq]v|(\S+ )?(" + _RATIO.format(r"\w*mol(?:es?)?") + ")")
+_BY_MASS = re.compile(r"pp[mbtq][mw]|(\S+ )?(" + _RATIO.format(r"[kmuµμnp]?g") + ")")
 
 
 @cache
@@ -47,12 +60,31 @@ def _spelling(units: str) -> str:
 
 def _parse(units: str) -> tuple[float, "pint.Unit"]:
     """A factor and a pint unit."""
+    from pint.util import string_preprocessor
+
+    if len(units) > _LONGEST or units.count("(") > _DEEPEST:
+        raise ValueError(units)
+    units = re.sub(r"^10(?:\^|\*\*|(?=-))\(?([-+]?\d+)\)?(?=\s|$)", r"1e\1", units)
     number = re.match(r"\d+(\.\d*)?(e[-+]?\d+)?(?=\s|$)", units, re.IGNORECASE)
     factor, rest = (float(number[0]), units[number.end() :]) if number else (1.0, units)
     # UDUNITS writes powers as m2 and s-1, and products with a space or a full stop.
     rest = re.sub(r"(?<=[A-Za-z])(-?\d+)(?![A-Za-z])", r"**\1", rest)
-    rest = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", rest)
-    return factor, _registry().Unit(rest.strip())
+    rest = re.sub(r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " ", rest).strip()
+    # pint works out any arithmetic that it is given, however long that takes.
+    if not _PRODUCT.fullmatch(_POWER.sub(" ", string_preprocessor(rest))):
+        raise ValueError(units)
+    unit = _registry().Unit(rest)
+    if any(abs(power) > 99 for _, power in _registry().Quantity(1, unit).unit_items()):
+        raise ValueError(units)
+    return factor, unit
+
+
+def _are_unlike_ratios(one: str, other: str) -> bool:
+    """Whether one is a share of the molecules and the other of the mass, as ppb and kg/kg are."""
+    one, other = one.strip().lower(), other.strip().lower()
+    # A bare ppm is by mass beside mg/kg, as in water. Only models of the air count in kg/kg.
+    of_air = other.startswith("kg") and re.fullmatch(r"pp[mbtq]", one)
+    return bool(_BY_MASS.fullmatch(other) and (of_air or _BY_AMOUNT.fullmatch(one)))
 
 
 def are_units(text: str) -> bool:
@@ -67,6 +99,11 @@ def are_units(text: str) -> bool:
 @cache
 def conversion(source: str, target: str) -> tuple[float, float] | None:
     """(scale, offset) with target = scale · source + offset, or None if there is none."""
+    if _are_unlike_ratios(source, target) or _are_unlike_ratios(target, source):
+        return None
+    # ppt is parts per trillion of a gas, but per thousand of salt.
+    if any(map(_BY_AMOUNT.fullmatch, (source, target))) or {source, target} & {"ppm", "ppb"}:
+        source, target = ("pptv" if units == "ppt" else units for units in (source, target))
     source, target = _spelling(source), _spelling(target)
     if source == target:
         return 1.0, 0.0

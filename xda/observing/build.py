@@ -88,13 +88,13 @@ def assemble(columns: Mapping[K, object]) -> xr.Dataset:
             "scalar for all."
         )
     count = next(iter(lengths.values()), 1)
-    table = xr.Dataset()
+    table = {}
     for name, array in arrays.items():
         column = xr.Variable("obs", np.broadcast_to(array, count).copy())
         if isinstance(given := columns[name], xr.DataArray | xr.Variable) and name not in _MEASURED:
             column.attrs = {k: v for k, v in given.attrs.items() if k in _KEPT_ATTRIBUTES}
         table[name] = column
-    return table
+    return xr.Dataset(table)
 
 
 _MEASURED = ("value", "error_std")
@@ -119,6 +119,8 @@ def _as_column(name: Hashable, column: object) -> np.ndarray:
 
 def _narrow(name: Hashable, array: np.ndarray) -> np.ndarray:
     """Turn Python numbers and dates into NumPy's, and leave other objects alone."""
+    if name != "time" and len(array) and isinstance(array[0], str):
+        return array
     present = array[pd.notna(array)]
     kind = pd.api.types.infer_dtype(present)
     if kind in ("floating", "integer", "mixed-integer-float") or (

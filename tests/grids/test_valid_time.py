@@ -69,8 +69,8 @@ def test_forecasts_that_overlap_are_scored_but_not_analysed():
 def test_a_run_starts_at_the_valid_time_and_forgets_the_issue(issued, steps, form):
     forecast = forecasts(issued, steps, form).enkf.cycle(warming, at([12, 15]))["forecast"]
     assert_allclose(forecast["t"].mean(["number", "x"]).squeeze(), [12, 15])
-    assert_array_equal(forecast["valid_time"], START + np.array([12, 15]) * HOUR)
-    assert not {"time", "step"} & set(forecast.coords)
+    assert_array_equal(forecast["time"], START + np.array([12, 15]) * HOUR)
+    assert not {"valid_time", "step"} & set(forecast.coords)
     assert_allclose(forecast.da.rmse(TRUTH)["t"], 0, atol=1e-12)
 
 
@@ -79,6 +79,16 @@ def test_a_stored_run_of_a_forecast_resumes(tmp_path):
     prior.enkf.cycle(warming, at([12]), store=store)
     run = prior.enkf.cycle(warming, at([12, 15]), store=store, resume=True)
     assert_allclose(run.da.rmse(TRUTH)["analysis"]["t"], 0, atol=1e-12)
+
+
+def test_one_state_and_the_built_in_models_start_at_the_valid_time():
+    state = forecasts(0, 6).isel(number=1)
+    run = state.kalman.smooth(warming, at([12, 15]), covariance=1.0)
+    assert_allclose(run["smoothed"]["t"][-2:, 0], [12, 15])
+    model = xda.models.Lorenz96(size=8)
+    start = model.initial_state(rng=0)
+    issued = start.rename(time="reftime").assign_coords(valid_time=1.0)
+    xr.testing.assert_allclose(model.run(issued, [1.0, 1.5]), model.run(start, [1.0, 1.5]))
 
 
 def test_a_plot_is_against_the_valid_time():

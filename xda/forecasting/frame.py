@@ -31,9 +31,9 @@ class Frame:
     """
 
     def __init__(self, state: State, mask: Mask | None = None) -> None:
-        geometry = state.geometry
         # A forecast's reference time and period would be wrong from the first step on.
-        data = geometry.at_valid_time()
+        geometry = state.geometry.at_valid_time()
+        data = geometry.data
         self.member = geometry.member
         self.is_array, self.anonymous = state.is_array, state.anonymous
         self.time, self.time_dim = geometry.time_name, geometry.time_dim

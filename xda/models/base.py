@@ -95,9 +95,9 @@ def stamped(state: object, time: object) -> Labelled:
             )
         state = state.to_dataset()
     known = State(state)
-    name: Hashable = known.geometry.time_name or "time"
-    if known.geometry.forecast.valid is not None:
-        state = as_given(known.geometry.at_valid_time(), known.is_array, known.anonymous)
+    if (geometry := known.geometry.at_valid_time()) is not known.geometry:
+        state = as_given(geometry.data, known.is_array, known.anonymous)
+    name: Hashable = geometry.time_name or "time"
     old = state[name].variable if name in {*state.coords, *state.dims} else xr.Variable((), 0)
     if old.size > 1:
         return state

@@ -91,10 +91,10 @@ def given(problem: Problem, trajectory: Labelled | xr.DataTree) -> np.ndarray:
     data = without_land(trajectory)
     if isinstance(data, xr.DataArray) and len(flat.chosen) == 1:
         data = data.to_dataset(name=flat.chosen[0])
-    geometry = State(data).geometry
+    geometry = State(data).geometry.at_valid_time()
     if geometry.time_dim is None or geometry.time_name is None:
         raise ValueError("first_guess has no time coordinate to run along. Give a trajectory.")
-    data = geometry.at_valid_time()
+    data = geometry.data
     data = data.mean([geometry.member]) if geometry.member is not None else data
     data = data.sortby(geometry.time_name)
     ticks = window.timeline.ticks(data[geometry.time_name].values, "first_guess")

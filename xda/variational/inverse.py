@@ -58,7 +58,7 @@ class Inverse:
             if data.sizes[time] > 1 and first_guess is None:
                 first_guess = data
             if problem["times"] is None and data.sizes[time] > 1:
-                problem["times"] = geometry.at_valid_time()[geometry.time_name].values
+                problem["times"] = np.asarray(geometry.times)
             data = data.isel({time: 0})
         self.problem = Problem(data, model, obs, settings, **problem)
         cost, self._rng = self.problem.cost, settings.streams.generator("chain")

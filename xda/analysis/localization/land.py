@@ -28,6 +28,7 @@ class _Witness(NamedTuple):
     grid: Grid
     real: xr.Variable | None
     is_current: bool
+    is_used: bool
 
     def wet(self, mean: np.ndarray) -> np.ndarray:
         """Whether each column has a value, on any level."""
@@ -62,7 +63,9 @@ class Land:
                 continue
             words = str(name), str(variables[name].attrs.get("standard_name"))
             is_current = any(_CURRENT.fullmatch(word) for word in words)
-            found.append(_Witness(name, tuple(geometry[name].sizes), grid, real, is_current))
+            found.append(
+                _Witness(name, tuple(geometry[name].sizes), grid, real, is_current, name in used)
+            )
         return cls(found)
 
     @property
@@ -94,6 +97,13 @@ class Land:
             )
         if not coastal and isinstance(grid, Rectilinear):
             return None
+        dry = [w.name for w, wet in own if coastal and wet.all() and w.is_used and not w.is_current]
+        if dry:
+            warn(
+                f"through_land=False takes the land from {listing(w.name for w, _ in telling)}, "
+                f"but {listing(dry)} has values there, which count as being on the nearest coast. "
+                "Give mask= if they are not real, or analyse it apart if it knows no coasts."
+            )
         key = str(grid).encode() + np.packbits(seas[grid]).tobytes()
         if (sea := self._last.get(key)) is None:
             sea = Sea(grid, seas[grid])

@@ -76,7 +76,9 @@ def find_forecast(variables: Mapping[Hashable, xr.Variable], member: Hashable | 
         name, valid = VALID, _sum(variables, references[0], periods[0])
     else:
         return Forecast()
-    valid = valid.compute()
+    # Joining forecasts that are all valid at one time leaves that time a scalar.
+    sizes = {dim: size for one in references for dim, size in variables[one].sizes.items()}
+    valid = valid.compute().set_dims(sizes | dict(valid.sizes))
     if member is not None and member in valid.dims:
         if not (valid == valid.isel({member: 0})).all():
             raise ValueError(

@@ -117,12 +117,15 @@ class Geometry:
             return self.forecast.valid
         return self.variables[self.time_name]
 
-    def at_valid_time(self) -> xr.Dataset:
-        """The data with its valid time as a coordinate, and no reference time or period."""
+    def at_valid_time(self) -> "Geometry":
+        """With no reference time or period, and the valid time as a plain coordinate."""
         name, valid, issue = self.forecast
-        return (
-            self.data if valid is None else self.data.drop_vars(issue).assign_coords({name: valid})
-        )
+        if valid is None or not (issue or name not in self.data.coords):
+            return self
+        data = self.data.drop_vars([*issue, name], errors="ignore")
+        taken = "time" in data.variables or ("time" in data.dims and valid.dims != ("time",))
+        label = valid.dims, valid.values, valid.attrs | {"standard_name": "time"}
+        return Geometry(data.assign_coords({name if taken else "time": label}))
 
     @cached_property
     def time_name(self) -> Hashable | None:

@@ -39,6 +39,9 @@ class Placing:
         self.variables, self.roles, self.copied = variables, roles, copied
         self._found: dict[Hashable, Grid] = {}
         self._mappings = [name for name, variable in variables.items() if is_mapping(variable)]
+        named = ((_label(v, "grid_mapping"), frozenset(v.dims)) for v in variables.values())
+        self._named = list(dict.fromkeys(pair for pair in named if pair[0]))
+        self._edges = {_label(variable, "bounds") for variable in variables.values()}
 
     def find(self, name: Hashable, sizes: _Sizes) -> Grid | None:
         """The grid of a variable, whose `sizes` leave out members and time."""
@@ -49,7 +52,7 @@ class Placing:
             used = {dim for found in names.values() for dim in self.variables[found].dims}
             options.append((names, {dim: size for dim, size in sizes.items() if dim in used}))
         names, spanned = max(options, key=lambda option: len(option[1]))
-        if not spanned:
+        if not spanned or name in self._edges:
             return None
         is_true = names is options[0][0]
         mapping = self._mapping_of(name, names, is_true)
@@ -81,7 +84,7 @@ class Placing:
         own = [variables[coordinate] for coordinate in names.values()]
         dims = {dim for coordinate in own for dim in coordinate.dims}
         # Arithmetic may drop the attribute, which the variable's neighbours then still have.
-        texts = [_label(v, "grid_mapping") for v in variables.values() if dims <= set(v.dims)]
+        texts = [text for text, spanned in self._named if dims <= spanned]
         texts = [_label(variables[name], "grid_mapping"), *texts]
         found: Hashable | None = next(filter(None, texts), None)
         if ":" in str(found):  # as in "crs: x y wgs84: lat lon"

@@ -49,6 +49,7 @@ class Stacking:
         self._found: dict[Hashable, Vertical] = {}
         variables = geometry.variables
         self._thicknesses = [n for n, v in variables.items() if is_thickness(n, v.attrs)]
+        self._surfaces = sea_surfaces(variables)
         self._formulas = {n: terms for n, v in variables.items() if (terms := formula_terms(v))}
 
     def find(self, dim: Hashable, sizes: dict[Hashable, int], grid: Grid | None) -> Vertical | None:
@@ -92,7 +93,7 @@ class Stacking:
     ) -> dict[str, Hashable]:
         """The term that turns a coordinate's depths below a datum into those below the surface."""
         geometry = self.geometry
-        surfaces = sea_surfaces(geometry.variables)
+        surfaces = self._surfaces
         if not surfaces or not is_below_datum(name, geometry.variables[name], quantity):
             return {}
         found = [one for one in surfaces if _serves(self._term(one, quantity), sizes, grid)]

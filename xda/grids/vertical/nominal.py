@@ -6,8 +6,6 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from xda.grids.units import conversion
-
 _PARAMETRIC = re.compile(r"(atmosphere|ocean)_\S*coordinate\w*|hybrid_\w+")
 _FOLLOWS_TERRAIN = re.compile(
     r"hybrid|sigma|terrain.following|\bs-coordinate|\beta (level|value)"
@@ -21,8 +19,7 @@ _COEFFICIENTS = ("hyam", "hybm", "hyai", "hybi", "ak", "bk")
 def is_density(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:
     """Whether a coordinate holds the densities of layers."""
     words = f"{name} {attrs.get('standard_name')} {attrs.get('long_name')}".lower()
-    units = str(attrs.get("units") or "")
-    return "density" in words or bool(units and conversion(units, "kg m-3"))
+    return "density" in words or bool(re.fullmatch(r"k?(ilo)?g.*m.*3", str(attrs.get("units"))))
 
 
 def is_nominal(name: Hashable, variables: Mapping[Hashable, xr.Variable]) -> bool:

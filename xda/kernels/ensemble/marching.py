@@ -39,7 +39,7 @@ def march(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nodes within `limit` of `source`, in rising order, and the length of the way to each.
 
-    Node n is the corners ``corners[start[n]:start[n + 1]]``, numbered as 3 · triangle + corner.
+    Node n is the corners ``corners[start[n]:start[n + 1]]``, numbered as 4 · triangle + corner.
     `sides` (triangles, 3) has the length opposite each corner. A triangle that repeats a node is a
     mere line. `way` and `passed` are workspace: infinite and false, before and after.
     """
@@ -51,17 +51,18 @@ def march(
             continue
         passed[a] = True
         for entry in range(start[a], start[a + 1]):
-            t, k = divmod(corners[entry], 3)
-            for turn in (1, 2):
-                i, j = (k + turn) % 3, (k + 3 - turn) % 3
+            t, k = corners[entry] >> 2, corners[entry] & 3
+            one, other = (1, 2) if k == 0 else (2, 0) if k == 1 else (0, 1)
+            for turn in range(2):
+                i, j = (other, one) if turn else (one, other)
                 b, c = triangles[t, i], triangles[t, j]
-                if way[c] <= here and way[c] <= way[b]:
+                if way[c] <= here and (way[c] <= way[b] or not passed[b]):
                     continue
                 found = here + sides[t, i]
                 if passed[b] and b != a and b != c:
                     found = min(found, _across(here, way[b], sides[t, j], sides[t, i], sides[t, k]))
                 # Behind an obtuse corner, a node that was passed may yet be reached sooner.
-                if found < way[c] * (1 - 1e-9) and found <= limit:
+                if found < way[c] * (1 - 1e-6) and found <= limit:
                     if way[c] == np.inf:
                         seen.append(np.int64(c))
                     way[c] = found

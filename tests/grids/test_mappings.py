@@ -85,11 +85,22 @@ def test_a_projected_grid_with_a_false_easting(units):
     x, y = 100 + out * np.sin(turn), -out * np.cos(turn)
     assert_allclose(seen(prior, lon=lon, lat=lat), y + 2 * x)
     assert_allclose(seen(prior, x=x * scale, y=y * scale), y + 2 * x)
-    obs = xda.observations("t", 0.0, error_std=999, x=0.0, y=0.0)
+    on_plane = xda.observations("t", 0.0, error_std=999, x=0.0, y=0.0)
+    on_globe = xda.observations("t", 0.0, error_std=999, lon=-135.0, lat=89.1)
+    for obs, radius in ((on_plane, 300 * scale), (on_globe, 300)):
+        moved = prior.enkf.analyze(obs, localization=radius)["t"] != prior["t"]
+        assert moved.any("member").sum() == 5
+    alone = prior["t"].enkf.analyze(on_plane, localization=300 * scale)
+    assert (alone != prior["t"]).any("member").sum() == 5
     with pytest.warns(xda.XdaWarning, match="divide by 1000"):
-        prior.enkf.analyze(obs, localization=300_000)
-    with pytest.raises(ValueError, match="'crs' is missing"):
-        prior["t"].enkf.analyze(obs, localization=200)
+        prior.enkf.analyze(on_globe, localization=300_000)
+    with pytest.warns(xda.XdaWarning, match="in the units of x and y"):
+        prior.enkf.analyze(on_plane, localization=0.3 * scale)
+    kept, plain = (
+        one.isel(member=0).da.perturb(3, 1.0, length_scale=500 * scale, rng=0)["t"]
+        for one in (prior, prior.drop_vars("crs"))
+    )
+    assert_allclose(kept, plain)
     with pytest.raises(ValueError, match="grid_mapping"):
         seen(prior["t"], lon=lon, lat=lat)
 

@@ -13,7 +13,7 @@ from xda.analysis.step import Step
 from xda.analysis.tuning.labels import labelled, with_choices, without_choices
 from xda.analysis.tuning.tuner import Tuner
 from xda.forecasting.frame import Arrays
-from xda.grids.state import Labelled, State
+from xda.grids.state import Labelled, State, is_planar
 from xda.history import history_line
 from xda.observing.operators import warn_of_idle
 from xda.observing.table import Table
@@ -26,7 +26,7 @@ def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
             "ForecastInflation acts during forecasts, and one analysis has none. Give a plain "
             "factor, or use .enkf.cycle."
         )
-    state, table = State(without_choices(prior)), Table(obs)
+    state, table = State(without_choices(prior), is_planar(obs)), Table(obs)
     step = Step.plan(state, table, settings)
     warn_of_idle(settings.operator, table.dataset)
     arrays, choices = (_lazily if state.is_lazy else _in_memory)(state, step)

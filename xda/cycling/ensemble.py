@@ -19,7 +19,7 @@ from xda.cycling.schemes.gradual.scheme import GradualFilter
 from xda.cycling.schemes.ienks import IterativeEnKS
 from xda.forecasting.forecaster import Forecaster, ModelFunction
 from xda.grids.detect.roles import require_member_dim
-from xda.grids.state import Labelled, State
+from xda.grids.state import Labelled, State, is_planar
 
 SMOOTHERS: dict[str, type[Smoother]] = {
     kind.name: kind for kind in (EnKS, EnsembleSmoother, MultipleDataAssimilation, IterativeEnKS)
@@ -38,7 +38,7 @@ def run_ensemble(
     scheme = (smoother or Filter()) if update is None else GradualFilter(update, smoother)
     usual = {"method": "continuous"} if isinstance(update, Mollified) else {}
     settings, options = parse_run({**usual, **keywords}, "update")
-    state = State(without_choices(ensemble))
+    state = State(without_choices(ensemble), is_planar(obs))
     require_member_dim(state.dataset)
 
     def start(backend: RunInMemory) -> Restart:

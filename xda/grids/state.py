@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.detect.layout import Geometry
+from xda.grids.detect.roles import role_of
 from xda.history import appended
 
 #: What a DataArray with no name is called.
@@ -30,14 +31,14 @@ _PACKED_ATTRIBUTES = ("valid_min", "valid_max", "valid_range")
 class State:
     """A Dataset or DataArray, seen as a Dataset."""
 
-    def __init__(self, data: Labelled) -> None:
+    def __init__(self, data: Labelled, planar: bool = False) -> None:
         self.is_array = isinstance(data, xr.DataArray)
         self.anonymous = isinstance(data, xr.DataArray) and data.name is None
         if isinstance(data, xr.DataArray):
             self.dataset = data.to_dataset(name=UNNAMED if data.name is None else data.name)
         else:
             self.dataset = data
-        self.geometry = Geometry(self.dataset)
+        self.geometry = Geometry(self.dataset, planar)
 
     @property
     def is_lazy(self) -> bool:
@@ -61,6 +62,17 @@ class State:
         history = appended(labelled.attrs.get("history", ""), note)
         labelled.attrs = {**labelled.attrs, "history": history}
         return labelled
+
+
+def is_planar(obs: object) -> bool:
+    """Whether every observation is placed by x and y, in whose units a radius then is."""
+    if not isinstance(obs, xr.Dataset | xr.DataTree) or "value" not in obs.variables:
+        return False
+    columns = {role_of(name, c.attrs): c for name, c in obs.variables.items() if c.ndim < 2}
+    if not {"x", "y"} <= columns.keys():
+        return False
+    absent = obs.variables["value"].isnull()
+    return all((columns[role].notnull() | absent).all() for role in ("x", "y"))
 
 
 def as_given(dataset: xr.Dataset, is_array: bool, anonymous: bool) -> Labelled:

@@ -112,7 +112,7 @@ def inspect(
     state: State, read: bool, mask: Mask | None = None, seen: xr.Dataset | None = None
 ) -> Inspection:
     """With the doubts about values if it may `read` some, and with any innovations `seen`."""
-    geometry, doubts, layouts = state.geometry, [], []
+    geometry, doubts, layouts = state.geometry, list[Doubt](), []
     updated = updatable(state)
     for name in updated if geometry.member is not None else geometry.fields:
         try:

@@ -152,7 +152,7 @@ def analyze(
 ) -> Labelled:
     """See `.kalman.analyze`."""
     check_settings(settings)
-    vector = Vector(data, settings, method, None)
+    vector = Vector(data, obs, settings, method, None)
     matrix = vector.matrix(vector.values, vector.root_of(covariance))
     ensemble, table = vector.ensemble, Table(obs)
     step = Step.plan(ensemble, table, settings)

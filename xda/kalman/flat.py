@@ -10,7 +10,7 @@ from xda.analysis.settings import Settings
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.detect.spreads import with_spreads, without_spreads
 from xda.grids.fields import align, check_mask, real_cells, require_variables
-from xda.grids.state import Labelled, State, as_given
+from xda.grids.state import Labelled, State, as_given, is_planar
 from xda.grids.values import check_decoded
 from xda.messages import listing
 from xda.perturbing.sampling import Amount, Sampler
@@ -27,8 +27,8 @@ class Flat:
         Whether any is in single precision.
     """
 
-    def __init__(self, data: Labelled, settings: Settings, accessor: str) -> None:
-        self.state = state = State(without_spreads(data))
+    def __init__(self, data: Labelled, obs: xr.Dataset, settings: Settings, accessor: str) -> None:
+        self.state = state = State(without_spreads(data), is_planar(obs))
         geometry, self.mask, self._accessor = state.geometry, settings.mask, accessor
         if geometry.member is not None:
             raise ValueError(
@@ -89,7 +89,8 @@ class Flat:
             for n, v in self._variables.items()
         }
         state = self.state
-        return State(as_given(state.dataset.assign(members), state.is_array, state.anonymous))
+        given = as_given(state.dataset.assign(members), state.is_array, state.anonymous)
+        return State(given, state.geometry.planar)
 
     def parse(self, covariance: Amount | None, keyword: str) -> np.ndarray:
         """A covariance as standard deviations (size,), or as a square root (size, any)."""

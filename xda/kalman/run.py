@@ -50,7 +50,7 @@ def run_kalman(
             "every step. For correlated error, give a matrix, or use .enkf."
         )
     require_deterministic(model, ".kalman")
-    vector = Vector(data, settings, method, error)
+    vector = Vector(data, obs, settings, method, error)
     if isinstance(scheme, Smoother):
         vector.require_room(vector.rank, scheme.lag or _cycles(obs, options))
     start = Restart({}, {}, {"mean": vector.values, "root": vector.root_of(covariance)})

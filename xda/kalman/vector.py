@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import numpy as np
+import xarray as xr
 
 from xda.analysis.settings import Settings
 from xda.grids.state import Labelled
@@ -33,9 +34,14 @@ class Vector(Flat):
     """
 
     def __init__(
-        self, data: Labelled, settings: Settings, method: KalmanMethod, error: ModelError | None
+        self,
+        data: Labelled,
+        obs: xr.Dataset,
+        settings: Settings,
+        method: KalmanMethod,
+        error: ModelError | None,
     ) -> None:
-        super().__init__(data, settings, ".kalman")
+        super().__init__(data, obs, settings, ".kalman")
         self.limit = method.rank if isinstance(method, FullKF) else None
         chosen = sum(self.state.dataset[name].size for name in self.chosen)
         self.require_room(min(self.limit or chosen, chosen), 0)

@@ -15,7 +15,7 @@ from xda.analysis.sites import analyse_at
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
 from xda.diagnostics.consistency import require_column
-from xda.grids.state import Labelled, State
+from xda.grids.state import Labelled, State, is_planar
 from xda.kernels.ensemble.transforms import decompose
 from xda.observing.operators import warn_of_idle
 from xda.observing.status import Status
@@ -56,7 +56,7 @@ def degrees_of_freedom(
     prior: Labelled, obs: xr.Dataset, settings: Settings, by: Hashable | None
 ) -> xr.DataArray:
     """See `.da.degrees_of_freedom`."""
-    _, screened, solution = observed(State(prior), obs, settings, by)
+    _, screened, solution = observed(State(prior, is_planar(obs)), obs, settings, by)
     return summed("degrees_of_freedom", self_weights(solution), screened, obs, by)
 
 

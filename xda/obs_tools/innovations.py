@@ -13,7 +13,7 @@ from xda.analysis.settings import Settings
 from xda.analysis.step import locate
 from xda.analysis.update.groups import updatable
 from xda.grids.fields import require_variables
-from xda.grids.state import Labelled, State
+from xda.grids.state import Labelled, State, is_planar
 from xda.observing.network import Prediction
 from xda.observing.operators import warn_of_idle
 from xda.observing.status import status_names
@@ -29,7 +29,7 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
         raise ValueError(
             "inflation='auto' follows from the innovations, and so comes after them. Leave it out."
         )
-    state, checked = State(data), Table(obs)
+    state, checked = State(data, is_planar(obs)), Table(obs)
     names = list(settings.variables or updatable(state) or state.geometry.fields)
     require_variables(names, state.dataset, "variables")
     predictor, screen, *_ = locate(state, checked, settings, names)

@@ -14,7 +14,7 @@ from xda.analysis.update.updater import Updater
 from xda.diagnostics.scores import Truth, Weights, errors_of
 from xda.forecasting.frame import Arrays
 from xda.grids.fields import align, real_cells, require_variables
-from xda.grids.state import Labelled, State
+from xda.grids.state import Labelled, State, is_planar
 from xda.kernels.ensemble.neighbours import GROUP, fill_groups
 from xda.kernels.ensemble.transforms import centre
 from xda.messages import warn
@@ -44,7 +44,7 @@ def forecast_sensitivity(
     The impact of observation o is d R⁻¹ Σⱼ ρⱼ (yᵃ · gⱼ) / (N − 1), where yᵃ are its anomalies in
     the posterior, ρ is the taper, and g is what `_gradients` gives for each cell j.
     """
-    state, after = State(prior), State(posterior)
+    state, after = State(prior, is_planar(obs)), State(posterior, is_planar(obs))
     if settings.inflation.steps:
         raise ValueError(f"The inflation acts after the analysis. {_REMEDY}")
     gradients = _gradients(state, runs, truth, weights, settings)
@@ -95,7 +95,7 @@ def _gradients(
 
     eᵃ and eᶠ are the errors of the two forecasts' means, and C their weights in the mean square.
     """
-    later, member, found = State(runs[0]), prior.geometry.member, {}
+    later, member, found = State(runs[0], prior.geometry.planar), prior.geometry.member, {}
     _require_same_members(prior, later, "The forecast")
     if isinstance(weights, Mapping):
         require_variables(weights, prior.dataset, "weights")

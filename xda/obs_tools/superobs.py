@@ -12,7 +12,7 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import role_of
 from xda.grids.fields import Mask
 from xda.grids.soundings import strides_of
-from xda.grids.state import Labelled, State
+from xda.grids.state import Labelled, State, is_planar
 from xda.grids.times import Clock, Duration, is_dated
 from xda.keywords import is_number
 from xda.observing.network import place
@@ -43,7 +43,7 @@ def _sort(
         raise ValueError(f"vertical={vertical!r} is not a thickness. Give metres, above zero.")
     if (member := State(data).geometry.member) is not None:
         data = data.isel({member: 0}, drop=True)
-    state = State(data)
+    state = State(data, is_planar(obs))
     from xda.obs_tools.innovations import innovations
 
     seen = innovations(data, obs, Settings.parse(mask=mask, rng=0)).compute()

@@ -63,7 +63,7 @@ def random_fields(
             f"like is a {type(like).__name__}, which has no coordinates. Give a DataArray or a "
             "Dataset on the grid that the fields should have."
         )
-    state = State(like)
+    state = State(like, planar=True)
     fields = state.dataset[state.geometry.fields or list(state.dataset.data_vars)]
     zeros = state.dataset.drop_attrs(deep=False)
     for name, field in fields.data_vars.items():
@@ -88,7 +88,7 @@ def perturb(
     scales: Scales,
 ) -> Labelled:
     """See `.da.perturb`."""
-    state = State(without_spreads(data))
+    state = State(without_spreads(data), planar=True)
     geometry, dataset = state.geometry, state.dataset
     member = geometry.member
     if member is None:

@@ -45,7 +45,7 @@ class Problem:
         residual: str,
         smoothing: float,
     ) -> None:
-        self.flat = flat = Flat(state, settings, ".variational")
+        self.flat = flat = Flat(state, obs, settings, ".variational")
         self.obs, self.settings, error = obs, settings, parse_model_error(model_error)
         residual = choose("residual", "centred" if residual == "centered" else residual, RESIDUALS)
         if not (is_number(smoothing) and 0 <= smoothing < np.inf):

@@ -12,7 +12,6 @@ from xda.analysis.localization.taper import taper_of
 from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.fields import Mask
 from xda.grids.horizontal.grid import Grid
-from xda.grids.horizontal.mapping import HOW_TO_MAP
 from xda.grids.horizontal.metric import Metric
 from xda.grids.state import State
 from xda.grids.vertical.levels import Vertical
@@ -157,18 +156,16 @@ def _verticals(layouts: list[Layout]) -> list[Vertical]:
 def _check_units(grid: Grid, radii: dict[str, float]) -> None:
     """Speak up if the radius seems not to be in the units that it is measured in."""
     radius = max(radii.values(), default=0)
-    if grid.lost_mapping is not None:
-        doubt = (
-            f"The grid mapping {grid.lost_mapping!r} is missing, so the radius is in the units of "
-            f"{listing(grid.names.values())}. For km on the globe, the data needs {HOW_TO_MAP}"
-        )
-        if 0 < radius < grid.spacing:
-            raise ValueError(f"{doubt} As it is, {radius:g} is less than one step of the grid.")
-        warn(doubt)
     if grid.mapping is not None and not grid.mapping.angular and 5000 <= radius < 1e30:
         warn(
-            f"The localization radius is {radius:g} km, since the grid mapping "
-            f"{grid.mapping.name!r} puts the grid on the globe. If it is in metres, divide by 1000."
+            f"The localization radius is {radius:g} km, since the observations are placed by "
+            "longitude and latitude. If it is in metres, divide by 1000."
+        )
+    if grid.on_globe is not None and 0 < radius < grid.spacing / 10:
+        warn(
+            f"The localization radius is {radius:g}, in the units of x and y, since the "
+            f"observations are placed by those. The grid's step is {grid.spacing:g}. For a radius "
+            "in km, place them by longitude and latitude alone."
         )
     if not grid.metric.spherical or not 0 < radius < 90 or radius >= (step := grid.spacing):
         return

@@ -57,10 +57,13 @@ class Layout:
 
 
 class Geometry:
-    """The layouts of a dataset's variables, each worked out when first asked for."""
+    """The layouts of a dataset's variables, each worked out when first asked for.
 
-    def __init__(self, data: xr.Dataset) -> None:
-        self.data = data
+    If it is `planar`, a projected grid with no longitude and latitude stays in its x and y.
+    """
+
+    def __init__(self, data: xr.Dataset, planar: bool = False) -> None:
+        self.data, self.planar = data, planar
         self.member = find_member_dim(data)
         self.variables = dict(data.variables)
         self._layouts: dict[Hashable, Layout] = {}
@@ -126,7 +129,7 @@ class Geometry:
         data = self.data.drop_vars([*issue, name], errors="ignore")
         taken = "time" in data.variables or ("time" in data.dims and valid.dims != ("time",))
         label = valid.dims, valid.values, valid.attrs | {"standard_name": "time"}
-        return Geometry(data.assign_coords({name if taken else "time": label}))
+        return Geometry(data.assign_coords({name if taken else "time": label}), self.planar)
 
     @cached_property
     def time_name(self) -> Hashable | None:
@@ -211,4 +214,4 @@ class Geometry:
 
     @cached_property
     def _placing(self) -> Placing:
-        return Placing(self.variables, self.roles, {self.member, self.time_dim})
+        return Placing(self.variables, self.roles, {self.member, self.time_dim}, self.planar)

@@ -35,8 +35,10 @@ class Placing:
         variables: Mapping[Hashable, xr.Variable],
         roles: Mapping[Hashable, Role],
         copied: set[Hashable],
+        planar: bool,
     ) -> None:
         self.variables, self.roles, self.copied = variables, roles, copied
+        self.planar = planar
         self._found: dict[Hashable, Grid] = {}
         self._mappings = [name for name, variable in variables.items() if is_mapping(variable)]
         named = ((_label(v, "grid_mapping"), frozenset(v.dims)) for v in variables.values())
@@ -60,6 +62,9 @@ class Placing:
         if key not in self._found:
             if not is_true:
                 grid = self._on_plane(names, spanned, mapping)
+                if self.planar and not self._is_rotated(names, grid):
+                    mapped, grid = grid, self._build(names, spanned)
+                    grid.on_globe = mapped if mapping in self._mappings else None
             elif mapping is not None:
                 grid = self._unmapped(
                     names,
@@ -100,6 +105,10 @@ class Placing:
         lines = len(dims) == 2 and all(coordinate.ndim == 1 for coordinate in own)
         turned = attrs.get("grid_north_pole_latitude") != 90
         return found if lines and turned and attrs.get("grid_mapping_name") == ROTATED else None
+
+    def _is_rotated(self, names: _Names, grid: Grid) -> bool:
+        labelled = (rotated_role(name, self.variables[name].attrs) for name in names.values())
+        return any(labelled) or (grid.mapping is not None and grid.mapping.angular)
 
     def _on_plane(self, names: _Names, sizes: _Sizes, mapping: Hashable | None) -> Grid:
         """A grid that has only x and y, put on the globe if a mapping tells how."""

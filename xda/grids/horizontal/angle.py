@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 import xarray as xr
 
-from xda.grids.horizontal.grid import Grid, Rectilinear, average_corners
+from xda.grids.horizontal.grid import Grid, Rectilinear, Unmapped, average_corners
 from xda.grids.units import conversion
 
 ANGLE = "angle_of_rotation_from_east_to_x"
@@ -34,8 +34,13 @@ def angles_of(geometry: Known, name: Hashable, columns: np.ndarray) -> np.ndarra
         if variable.attrs.get("standard_name") == ANGLE and (own := geometry.grid_of(key))
     }
     if stated:
-        key = max(stated, key=lambda key: stated[key].dims == grid.dims)
+        dims = grid.dims
+        key = max(stated, key=lambda key: stated[key].dims == dims)
         return _interpolated(key, geometry.variables[key], stated[key], grid.positions(columns))
+    if grid.on_globe is not None:
+        grid = grid.on_globe
+    if isinstance(grid, Unmapped):
+        grid.check()
     if isinstance(grid, Rectilinear) or not grid.metric.spherical:
         return np.zeros(len(columns))
     if not grid.structured or (dim := _x_dim(grid, geometry)) is None:

@@ -68,6 +68,8 @@ class Grid:
     projection: "Grid | None" = None
     #: What gave longitude and latitude from those, if the data has none of its own.
     mapping: GridMapping | None = None
+    #: The same columns as a mapping places them, if this grid was kept in its x and y.
+    on_globe: "Grid | None" = None
     #: The grid mapping that the variables name, if the data lacks it.
     lost_mapping: str | None = None
 

@@ -57,10 +57,13 @@ class Layout:
 
 
 class Geometry:
-    """The layouts of a dataset's variables, each worked out when first asked for."""
+    """The layouts of a dataset's variables, each worked out when first asked for.
 
-    def __init__(self, data: xr.Dataset) -> None:
-        self.data = data
+    If it is `planar`, a projected grid with no longitude and latitude stays in its x and y.
+    """
+
+    def __init__(self, data: xr.Dataset, planar: bool = False) -> None:
+        self.data, self.planar = data, planar
         self.member = find_member_dim(data)
         self.variables = dict(data.variables)
         self._layouts: dict[Hashable, Layout] = {}
@@ -118,12 +121,15 @@ class Geometry:
             return self.forecast.valid
         return self.variables[self.time_name]
 
-    def at_valid_time(self) -> xr.Dataset:
-        """The data with its valid time as a coordinate, and no reference time or period."""
+    def at_valid_time(self) -> "Geometry":
+        """With no reference time or period, and the valid time as a plain coordinate."""
         name, valid, issue = self.forecast
-        return (
-            self.data if valid is None else self.data.drop_vars(issue).assign_coords({name: valid})
-        )
+        if valid is None or not (issue or name not in self.data.coords):
+            return self
+        data = self.data.drop_vars([*issue, name], errors="ignore")
+        taken = "time" in data.variables or ("time" in data.dims and valid.dims != ("time",))
+        label = valid.dims, valid.values, valid.attrs | {"standard_name": "time"}
+        return Geometry(data.assign_coords({name if taken else "time": label}), self.planar)
 
     @cached_property
     def time_name(self) -> Hashable | None:
@@ -208,4 +214,4 @@ class Geometry:
 
     @cached_property
     def _placing(self) -> Placing:
-        return Placing(self.variables, self.roles, {self.member, self.time_dim})
+        return Placing(self.variables, self.roles, {self.member, self.time_dim}, self.planar)

@@ -35,10 +35,15 @@ class Placing:
         variables: Mapping[Hashable, xr.Variable],
         roles: Mapping[Hashable, Role],
         copied: set[Hashable],
+        planar: bool,
     ) -> None:
         self.variables, self.roles, self.copied = variables, roles, copied
+        self.planar = planar
         self._found: dict[Hashable, Grid] = {}
         self._mappings = [name for name, variable in variables.items() if is_mapping(variable)]
+        named = ((_label(v, "grid_mapping"), frozenset(v.dims)) for v in variables.values())
+        self._named = list(dict.fromkeys(pair for pair in named if pair[0]))
+        self._edges = {_label(variable, "bounds") for variable in variables.values()}
 
     def find(self, name: Hashable, sizes: _Sizes) -> Grid | None:
         """The grid of a variable, whose `sizes` leave out members and time."""
@@ -49,7 +54,7 @@ class Placing:
             used = {dim for found in names.values() for dim in self.variables[found].dims}
             options.append((names, {dim: size for dim, size in sizes.items() if dim in used}))
         names, spanned = max(options, key=lambda option: len(option[1]))
-        if not spanned:
+        if not spanned or name in self._edges:
             return None
         is_true = names is options[0][0]
         mapping = self._mapping_of(name, names, is_true)
@@ -57,6 +62,9 @@ class Placing:
         if key not in self._found:
             if not is_true:
                 grid = self._on_plane(names, spanned, mapping)
+                if self.planar and not self._is_rotated(names, grid):
+                    mapped, grid = grid, self._build(names, spanned)
+                    grid.on_globe = mapped if mapping in self._mappings else None
             elif mapping is not None:
                 grid = self._unmapped(
                     names,
@@ -81,7 +89,7 @@ class Placing:
         own = [variables[coordinate] for coordinate in names.values()]
         dims = {dim for coordinate in own for dim in coordinate.dims}
         # Arithmetic may drop the attribute, which the variable's neighbours then still have.
-        texts = [_label(v, "grid_mapping") for v in variables.values() if dims <= set(v.dims)]
+        texts = [text for text, spanned in self._named if dims <= spanned]
         texts = [_label(variables[name], "grid_mapping"), *texts]
         found: Hashable | None = next(filter(None, texts), None)
         if ":" in str(found):  # as in "crs: x y wgs84: lat lon"
@@ -97,6 +105,10 @@ class Placing:
         lines = len(dims) == 2 and all(coordinate.ndim == 1 for coordinate in own)
         turned = attrs.get("grid_north_pole_latitude") != 90
         return found if lines and turned and attrs.get("grid_mapping_name") == ROTATED else None
+
+    def _is_rotated(self, names: _Names, grid: Grid) -> bool:
+        labelled = (rotated_role(name, self.variables[name].attrs) for name in names.values())
+        return any(labelled) or (grid.mapping is not None and grid.mapping.angular)
 
     def _on_plane(self, names: _Names, sizes: _Sizes, mapping: Hashable | None) -> Grid:
         """A grid that has only x and y, put on the globe if a mapping tells how."""

@@ -24,6 +24,7 @@ from xda.observing.readers import read_observations
 from xda.perturbing.model_error import ModelError
 from xda.perturbing.perturb import random_fields
 from xda.storage.members import open_ensemble
+from xda.storage.observations import write_observations
 from xda.storage.runs import open_run
 from xda.version import __version__
 
@@ -57,4 +58,5 @@ __all__ = [
     "open_run",
     "random_fields",
     "read_observations",
+    "write_observations",
 ]

@@ -1,7 +1,9 @@
 """Opening a netCDF file or zarr store, and refusing one that is cut short."""
 
+import glob
 import math
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,23 @@ def existing(path: PathLike) -> Path:
         hint = suggestion(found.name, beside) or " Check the path."
         raise FileNotFoundError(f"There is no file {path}.{hint}")
     return found
+
+
+def matching(pattern: PathLike) -> list[Path]:
+    """The files that a name or a pattern stands for, in numeric order."""
+    path = Path(pattern).expanduser()
+    if path.exists() or not glob.has_magic(str(path)):
+        return [existing(path)]
+    # Path.glob takes no absolute pattern.
+    if matches := glob.glob(str(path), recursive=True):  # noqa: PTH207
+        return sorted(map(Path, matches), key=numeric_order)
+    raise FileNotFoundError(f"No file matches {pattern}. Check the pattern and the folder.")
+
+
+def numeric_order(path: Path) -> tuple[list[int | str], str]:
+    """A key that puts 2 before 10."""
+    parts = re.split(r"(\d+)", str(path))
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
 
 
 def is_zarr(path: Path) -> bool:

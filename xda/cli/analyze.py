@@ -14,7 +14,6 @@ import xarray as xr
 from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables
 from xda.cli import options
-from xda.files import existing
 from xda.grids.detect.roles import require_member_dim
 from xda.grids.state import State
 from xda.keywords import is_auto
@@ -55,7 +54,7 @@ def analyze(
 
     files = member_files(inputs)
     names = _member_outputs(files, output)
-    sources = [*files, *map(existing, flags["obs"]), *options.mask_files(flags)]
+    sources = [*files, *options.observation_files(flags), *options.mask_files(flags)]
     check_output(output, sources, overwrite, names)
     obs = options.read_tables(flags)
     dropped = [name for entry in flags["drop_variables"] for name in entry.split(",")]

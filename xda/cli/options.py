@@ -2,7 +2,7 @@
 
 import importlib
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,11 @@ import xarray as xr
 from xda.analysis.inflation import RTPP, RTPS, AdditiveInflation, PosteriorInflation
 from xda.analysis.localization.options import Localization
 from xda.analysis.methods import METHODS
-from xda.files import existing, open_labelled
+from xda.files import existing, matching, open_labelled
 from xda.keywords import is_auto
 from xda.messages import listing, suggestion
 from xda.observing.readers import read_observations
+from xda.observing.readers.selection import join
 
 Decorator = Callable[[Any], Any]
 
@@ -35,18 +36,27 @@ def _many(name: str, metavar: str, text: str, **more: Any) -> Decorator:
 
 
 observation_flags = _flags(
-    _many("--obs", "FILE", "A file of observations. May be repeated.", required=True),
+    _many(
+        "--obs",
+        "FILE",
+        "A file of observations, or a quoted pattern. May be repeated.",
+        required=True,
+    ),
     _many("--field", "NAME", "The state variable that was observed."),
     _many("--value", "NAME", "The column or variable that holds the observations."),
     _many("--error-std", "STD|NAME", "The errors' standard deviation, or its column."),
     _many("--units", "UNITS", "The units of the values, in place of the file's."),
     _many("--column", "NAME=VALUE", "Add a column (layer=0), or name the file's (lon=X_POS)."),
     _many("--missing", "CODE", "A code for no value. 'none' says that all numbers are real."),
-    _many("--qc", "FLAG", "A quality flag to keep.", type=int),
+    _many("--qc", "FLAG", "A quality flag to keep."),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
     click.option("--date-format", metavar="FORMAT", help="The spelling of times, as in %d/%m/%y."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--encoding", metavar="NAME", help="The text encoding."),
+    click.option("--header", metavar="NAME,...", help="The columns of a file that has no header."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--time-window", metavar="START,STOP", help="Keep these times. One may be empty."),
+    click.option("--region", metavar="WEST,EAST,SOUTH,NORTH", help="Keep this box, in degrees."),
 )
 
 analysis_flags = _flags(
@@ -127,19 +137,34 @@ def read_tables(flags: dict[str, Any]) -> xr.Dataset:
             raise ValueError(f"--{flag} is given {len(entries)} times. Give it once, or {count}.")
     shared = {key: flags[key] for key in ("dayfirst", "date_format", "decimal", "encoding")}
     shared |= _named("column", flags["column"], _number_or_text, "layer=0") or {}
-    shared |= {"missing": flags["missing"] or None, "qc": flags["qc"] or None}
+    shared |= {
+        "missing": flags["missing"] or None,
+        "qc": [*map(_number_or_text, flags["qc"])] or None,
+    }
+    shared |= _selection(flags)
     tables = []
     for number in range(count):
         own = {key: entries[number % len(entries)] for key, entries in paired.items() if entries}
         if "error_std" in own:
             own["error_std"] = _number_or_text(own["error_std"])
         tables.append(read_observations(own.pop("obs"), **shared | own))
-    # Columns that only ride along may clash, as text in one file and numbers in another.
-    kinds: dict[Hashable, set[bool]] = {}
-    for name, column in (item for table in tables for item in table.variables.items()):
-        kinds.setdefault(name, set()).add(column.dtype.kind == "M")
-    clashing = [name for name, found in kinds.items() if len(found) > 1 and name != "time"]
-    return xr.concat([table.drop_vars(clashing, errors="ignore") for table in tables], "obs")
+    return join(tables)
+
+
+def _selection(flags: dict[str, Any]) -> dict[str, Any]:
+    """Only the flags that were given, since --column may add a column of the same name."""
+    found = {"header": flags["header"], "sheet": flags["sheet"] and _number_or_text(flags["sheet"])}
+    if (window := flags["time_window"]) is not None:
+        edges = (edge.strip() for edge in window.replace("/", ",").split(","))
+        found["time_window"] = tuple(_number_or_text(edge) if edge else None for edge in edges)
+    if (box := flags["region"]) is not None:
+        found["region"] = tuple(_number("region", e) for e in box.replace("/", ",").split(","))
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def observation_files(flags: dict[str, Any]) -> list[Path]:
+    """The files that --obs reads."""
+    return [path for pattern in flags["obs"] for path in matching(pattern)]
 
 
 def mask_files(flags: dict[str, Any]) -> list[Path]:

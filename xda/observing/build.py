@@ -90,7 +90,9 @@ def assemble(columns: Mapping[K, object]) -> xr.Dataset:
     count = next(iter(lengths.values()), 1)
     table = {}
     for name, array in arrays.items():
-        column = xr.Variable("obs", np.broadcast_to(array, count).copy())
+        # Text needs no conversion, and xarray would otherwise make every string anew.
+        text = len(array) > 0 and isinstance(array[0], str)
+        column = xr.Variable("obs", np.broadcast_to(array, count).copy(), fastpath=text)
         if isinstance(given := columns[name], xr.DataArray | xr.Variable) and name not in _MEASURED:
             column.attrs = {k: v for k, v in given.attrs.items() if k in _KEPT_ATTRIBUTES}
         table[name] = column

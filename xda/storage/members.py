@@ -1,8 +1,6 @@
 """An ensemble that is stored as one file for each member."""
 
-import glob
 import os
-import re
 from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
@@ -10,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.files import PathLike, existing, is_zarr, open_labelled
+from xda.files import PathLike, is_zarr, matching, numeric_order, open_labelled
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import HORIZONTAL, find_member_dim, looks_horizontal
 from xda.messages import listing, warn
@@ -71,13 +69,7 @@ def member_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
     """The files that names and patterns stand for, in numeric order."""
     files = []
     for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        path = Path(given).expanduser()
-        if path.exists() or not glob.has_magic(str(path)):
-            files.append(existing(path))
-        elif matches := glob.glob(str(path)):  # noqa: PTH207  (Path.glob takes no absolute pattern)
-            files += map(Path, matches)
-        else:
-            raise FileNotFoundError(f"No file matches {given}. Check the pattern and the folder.")
+        files += matching(given)
     if not files:
         raise ValueError("The list of member files is empty. Give paths, or a pattern.")
     seen: dict[Path, Path] = {}
@@ -87,12 +79,7 @@ def member_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
         if path.resolve() in seen:
             raise ValueError(f"{path} is the same file as {seen[path.resolve()]}. Give each once.")
         seen[path.resolve()] = path
-    return sorted(files, key=_numeric_order)
-
-
-def _numeric_order(path: Path) -> tuple[list[int | str], str]:
-    parts = re.split(r"(\d+)", str(path))
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
+    return sorted(files, key=numeric_order)
 
 
 def _join(files: list[Path], members: list[xr.Dataset]) -> xr.Dataset:

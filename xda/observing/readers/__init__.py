@@ -1,30 +1,48 @@
 """Reading observations. A new format takes a file here and a row in a table below."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+import os
+import tempfile
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda.files import PathLike, existing, first_bytes, is_netcdf, is_zarr, open_labelled
+from xda.files import PathLike, first_bytes, is_netcdf, is_zarr, matching, open_labelled
 from xda.grids.times import is_dated
+from xda.messages import listing, once_each, warn
 from xda.observing.readers.argo import is_argo, read_argo
 from xda.observing.readers.cf import read_cf
 from xda.observing.readers.dart import is_obs_sequence, read_dart
-from xda.observing.readers.frame import read_frame
+from xda.observing.readers.decoding import beginning
+from xda.observing.readers.flag_columns import report_dropped
+from xda.observing.readers.frame import read_frame, read_parquet
 from xda.observing.readers.interpret import interpret
+from xda.observing.readers.isd import is_isd, is_isd_lite, read_isd, read_isd_lite
 from xda.observing.readers.numbers import as_text
-from xda.observing.readers.records import Records, Request
-from xda.observing.readers.text import marked_encoding, read_text, unpack
+from xda.observing.readers.records import NotInFile, Records, Request
+from xda.observing.readers.selection import is_box, join, select
+from xda.observing.readers.text import read_text
+from xda.observing.readers.unpack import Source, unpack
+from xda.observing.readers.workbook import read_workbook
 from xda.observing.table import REQUIRED, Table
 
-#: A test on the start of a text file or on a dataset, and the reader. The first match is used.
-_TEXT_FORMATS: list[tuple[Callable[[str], bool], Callable[[Path, Request], Records]]] = [
+#: A test on the start of a file, and its reader. The first match is used. Of zip archives, only
+#: workbooks are not unpacked before this.
+_FILE_FORMATS: list[tuple[Callable[[str], bool], Callable[[Source, Request], Records]]] = [
     (is_obs_sequence, read_dart),
+    (lambda start: start.startswith("PAR1\x15"), read_parquet),
+    (lambda start: start.startswith("PK\x03\x04"), read_workbook),
+    (is_isd, read_isd),
+    (is_isd_lite, read_isd_lite),
     (lambda start: True, read_text),
 ]
+_Input = PathLike | pd.DataFrame | xr.Dataset
 _DATASET_FORMATS: list[
     tuple[Callable[[xr.Dataset], bool], Callable[[xr.Dataset, Request], Records]]
 ] = [(is_argo, read_argo), (lambda data: True, read_cf)]
@@ -33,18 +51,22 @@ _MOST_COMPRESSION = 5000
 
 
 def read_observations(
-    path: PathLike | pd.DataFrame | xr.Dataset,
+    path: _Input | Iterable[_Input],
     *,
     field: str | Mapping[str, str] | None = None,
     value: str | None = None,
     error_std: ArrayLike | None = None,
     units: str | None = None,
     missing: float | str | Iterable[float | str] | None = None,
-    qc: int | Iterable[int] | None = None,
+    qc: int | str | Iterable[int | str] | None = None,
     dayfirst: bool | None = None,
     date_format: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    header: str | Sequence[str] | None = None,
+    sheet: str | int | None = None,
+    time_window: Any = None,
+    region: Any = None,
     **columns: object,
 ) -> xr.Dataset:
     """Read a table of observations. The format is detected from the contents.
@@ -52,13 +74,15 @@ def read_observations(
     Parameters
     ----------
     path
-        Delimited text, CF netCDF or zarr, an Argo profile file, a DART obs_seq in ASCII, or a
-        saved table. A DataFrame or a CF Dataset is converted in the same way.
+        A file, a pattern such as ``"argo/*.nc"``, or a list of them, in any mix of formats: text,
+        netCDF, zarr, Parquet, xlsx, DART's obs_seq or a saved table, also compressed or in a zip
+        archive. A DataFrame or a CF Dataset is converted in the same way.
     field
         The state variable that was observed. By default, the name of `value`. Where the file
         has a field for each row, as DART's types are, a mapping picks some and renames them.
     value
-        The column, variable or DART type that holds the observations.
+        The column, variable or DART type that holds the observations. In a table whose format
+        implies standard names, it may be one of those.
     error_std
         The errors' standard deviation: a number, or the name of a column.
     units
@@ -71,11 +95,21 @@ def read_observations(
         all that are not described as bad.
     dayfirst, date_format
         Whether 03/04/2020 is 3 April; or the exact spelling of times, in ``strptime`` codes
-        or ``"excel"`` for a spreadsheet's day numbers.
+        or ``"excel"`` for a spreadsheet's day numbers. ``"number"`` keeps them as numbers.
     decimal
         The decimal mark, ``"."`` or ``","``, where the file leaves it in doubt.
     encoding
         The text encoding, where it is not Unicode or Windows-1252.
+    header
+        The names of all columns in order, for a table that has no header.
+    sheet
+        The name or index of a workbook's sheet, where several hold a table.
+    time_window
+        ``(start, stop)``: keep only these times, both included. Either may be None.
+    region
+        ``(west, east, south, north)``: keep only this box, which runs eastward from `west`, as
+        ``(170, -170, -10, 10)`` does across the date line. Both selections are applied to each
+        file as it is read.
     **columns
         More columns for the table. Each is the name of one in the file, as in ``lon="X_POS"``,
         or else a value for it, as in ``layer=0``.
@@ -95,9 +129,19 @@ def read_observations(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal={decimal!r} is not a decimal mark. Give '.' or ','.")
-    given = isinstance(path, pd.DataFrame | xr.Dataset)
+    for key, given in columns.items():
+        if isinstance(given, slice):
+            raise TypeError(
+                f"{key}= names or adds a column, so it takes no slice. To select, give "
+                "time_window=(start, stop) or region=(west, east, south, north)."
+            )
+    if region is not None and not is_box(region):
+        columns["region"], region = region, None
+    if isinstance(header, str):
+        header = header.split(",")
+    selection, inputs = select(time_window, region), _inputs(path)
     request = Request(
-        f"the {type(path).__name__}" if given else str(path),
+        "",
         field,
         value,
         error_std,
@@ -109,15 +153,44 @@ def read_observations(
         decimal,
         encoding,
         columns,
+        None if header is None else tuple(str(name).strip() for name in header),
+        sheet,
+        several=len(inputs) > 1,
     )
-    if isinstance(path, pd.DataFrame):
-        table = interpret(read_frame(path, request), request)
-    elif isinstance(path, xr.Dataset):
-        table = _from_dataset(path, request)
-    else:
-        table = _from_file(existing(path), request)
-    Table(table)
+    tables, lacking = [], {}
+    with once_each():
+        for name, read in (reader for one in inputs for reader in _readers(one)):
+            try:
+                tables.append(selection.apply(read(replace(request, source=name)), name))
+            except NotInFile as error:
+                lacking[name] = str(error)
+    if lacking and not tables:
+        raise ValueError(next(iter(lacking.values())))
+    if lacking:
+        warn(f"{listing(lacking, 5)} gave no observations. {next(iter(lacking.values()))}")
+    report_dropped(request)
+    table = join(tables)
+    if not Table(table).count and (selection.window or selection.box):
+        warn("No observation is within time_window= and region=. Check the order of their edges.")
     return table
+
+
+def _inputs(given: _Input | Iterable[_Input]) -> list[Path | pd.DataFrame | xr.Dataset]:
+    found: list[Path | pd.DataFrame | xr.Dataset] = []
+    files: set[Path] = set()
+    single = isinstance(given, str | os.PathLike | pd.DataFrame | xr.Dataset)
+    for one in [given] if single else list(given):  # type: ignore[arg-type]
+        if isinstance(one, pd.DataFrame | xr.Dataset):
+            found.append(one)
+            continue
+        for path in matching(one):
+            if path.resolve() in files:
+                raise ValueError(f"{path} is given twice, and would count twice. Give it once.")
+            files.add(path.resolve())
+            found.append(path)
+    if not found:
+        raise ValueError("The list of files is empty. Give paths, or a pattern.")
+    return found
 
 
 def _several(given: float | str | Iterable[float | str] | None) -> tuple[float | str, ...] | None:
@@ -126,22 +199,38 @@ def _several(given: float | str | Iterable[float | str] | None) -> tuple[float |
     return tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
 
 
+def _readers(
+    given: Path | pd.DataFrame | xr.Dataset,
+) -> Iterator[tuple[str, Callable[[Request], xr.Dataset]]]:
+    """The name of each table in an input, and what reads it."""
+    if isinstance(given, pd.DataFrame):
+        yield "the DataFrame", lambda request: interpret(read_frame(given, request), request)
+    elif isinstance(given, xr.Dataset):
+        yield "the Dataset", partial(_from_dataset, given)
+    elif given.is_dir() or is_netcdf(first_bytes(given)):
+        yield str(given), partial(_from_file, given)
+    else:
+        yield from ((source.name, partial(_from_bytes, source)) for source in unpack(given))
+
+
 def _from_file(path: Path, request: Request) -> xr.Dataset:
     if is_zarr(path) or is_netcdf(first_bytes(path)):
         with open_labelled(path, create_default_indexes=False) as data:
             _require_written(data, path)
             return _from_dataset(data, request)
-    if path.is_dir():
-        raise ValueError(f"{path} is a folder, and not a zarr store. Name one file in it.")
-    raw = unpack(path, 400)
-    start = raw.decode(marked_encoding(raw), errors="ignore")
-    if is_obs_sequence(start) and "\0" in start:
-        raise ValueError(
-            f"{path} is a binary obs_seq. Convert it to ASCII with DART's obs_sequence_tool, with "
-            "write_binary_obs_sequence = .false."
-        )
-    read = next(read for fits, read in _TEXT_FORMATS if fits(start))
-    return interpret(read(path, request), request)
+    raise ValueError(f"{path} is a folder, and not a zarr store. Give its files, as in '{path}/*'.")
+
+
+def _from_bytes(source: Source, request: Request) -> xr.Dataset:
+    if is_netcdf(source.raw):
+        with tempfile.TemporaryDirectory() as folder:
+            (path := Path(folder, "unpacked.nc")).write_bytes(source.raw)
+            return _from_file(path, request)
+    start = beginning(source.raw)
+    read = next(read for fits, read in _FILE_FORMATS if fits(start))
+    if request.sheet is not None and read is not read_workbook:
+        request = replace(request, columns=request.columns | {"sheet": request.sheet})
+    return interpret(read(source, request), request)
 
 
 def _require_written(data: xr.Dataset, path: Path) -> None:

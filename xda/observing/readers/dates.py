@@ -1,13 +1,15 @@
 """Times as files spell them. All become UTC."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xda.grids.times import is_dated
-from xda.observing.readers.numbers import Numbers, is_absent, reads_as_number
+from xda.observing.readers.names import role_of_column
+from xda.observing.readers.numbers import Numbers, is_absent, reads_as_number, spelled
 from xda.observing.readers.records import Column, Records, Request
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -16,37 +18,100 @@ _CLOCK = re.compile(
     r"\s*(?:z|utc|gmt)?\s*([-+]\d\d(?::?\d\d)?)?$"
 )
 _COMPACT = re.compile(r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)(?:[t _]?(\d\d)(\d\d)?(\d\d)?z?)?")
-_PARTS = (
-    *("year|yyyy|yy|yr", "month|mo|mon|mm", "day|dd|dy"),
-    *("hour|hh|hr", "minute|min|mn|mm", "second|sec|ss"),
+_DATE = re.compile(
+    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|(?<!\.)\d\d)|\d{4}年\d\d?月\d\d?日"
+    r"|\d\d?\.?[- ]?[^\W\d]{3,9}\.?[- ]?(\d{4}|\d\d)|[^\W\d]{3,9}\.? \d\d?,? \d{4}"
+    r"|\d\d\.(0\d|1[0-2])\.\d\d|(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3})([t ,_].*\d.*)?"
 )
+#: No time is spelled with more characters.
+_LONGEST = 80
+#: A spreadsheet's day numbers from 1954 to 2064.
+_SPREADSHEET_DAYS = (20_000, 60_000)
 
 
-def split_time(names: list[str]) -> list[str]:
-    """The columns that hold the year, month, day and so on, or none."""
-    found: list[str] = []
-    for pattern in _PARTS:
-        match = [n for n in names if re.fullmatch(pattern, n.lower()) and n not in found]
-        if not match:
-            break
-        found.append(match[0])
-    return found if len(found) >= 3 else []
+def is_clock(text: str) -> bool:
+    """Whether `text` tells the hour but not the day."""
+    return len(text) < _LONGEST and bool(_CLOCK.fullmatch(text.strip().lower()))
+
+
+def looks_like_date(text: str) -> bool:
+    """Whether `text` has the shape of a date, in any language."""
+    return len(text) < _LONGEST and bool(_DATE.fullmatch(text.strip().lower()))
+
+
+def looks_like_time(text: str) -> bool:
+    """Whether `text` has the shape of a date or of a time of day."""
+    return is_clock(text) or looks_like_date(text)
+
+
+def _piece(records: Records, numbers: Numbers, name: str, what: str, *limits: int) -> np.ndarray:
+    values = numbers.read(name)
+    broken = values > np.floor(values) if what in ("year", "month") else False
+    if (wrong := (values < limits[0]) | (np.floor(values) > limits[1]) | broken).any():
+        records.refuse(wrong, name, f"which is no {what}. Correct it.")
+    return values
+
+
+def _microseconds(seconds: np.ndarray) -> np.ndarray:
+    return np.rint(seconds * 1e6).astype("m8[us]")
 
 
 def join_parts(records: Records, numbers: Numbers, names: list[str]) -> np.ndarray:
-    """Times from the columns of `split_time`."""
-    keys = ("year", "month", "day", "hour", "minute", "second")
-    parts = pd.DataFrame({key: numbers.read(n) for key, n in zip(keys, names, strict=False)})
-    if (short := parts["year"].to_numpy() < 100).any():
+    """Days from columns with the year, month and day, or with the year and its day."""
+    if (short := numbers.read(names[0]) < 100).any():
         records.refuse(short, names[0], "which does not tell the century. Write the year in full.")
-    whole = parts.notna().all(axis=1).to_numpy()
-    times = pd.to_datetime(parts[whole], errors="coerce").reindex(parts.index).to_numpy()
-    for name, key, limit in zip(names[1:], keys[1:], (12, 31, 24, 59, 60), strict=False):
-        if (wrong := ((parts[key] < 0) | (parts[key] > limit)).to_numpy()).any():
-            records.refuse(wrong, name, f"which is no {key}. Correct it.")
-    if (wrong := whole & np.isnat(times)).any():
-        records.refuse(wrong, names[2], "which is not a day of that month. Correct the date.")
+    months = 12 * (_piece(records, numbers, names[0], "year", 100, 9999) - 1970)
+    if by_month := len(names) == 3:
+        months += _piece(records, numbers, names[1], "month", 1, 12) - 1
+    first = np.datetime64(0, "M") + months.astype("m8[M]")
+    day = _piece(records, numbers, names[-1], "day", 1, 31 if by_month else 366)
+    times = first + _microseconds((day - 1) * 86400)
+    if (wrong := times >= first + np.timedelta64(1 if by_month else 12, "M")).any():
+        period = "month" if by_month else "year"
+        records.refuse(wrong, names[-1], f"which is not a day of that {period}. Correct the date.")
     return times
+
+
+def join_clock(records: Records, numbers: Numbers, names: list[str]) -> np.ndarray:
+    """The time since midnight, from columns with the hour, and maybe the minute and second."""
+    seconds = np.zeros(())
+    scales = (("hour", 24, 3600), ("minute", 59, 60), ("second", 60, 1))
+    for name, (what, highest, length) in zip(names, scales, strict=False):
+        seconds = seconds + length * _piece(records, numbers, name, what, 0, highest)
+    return _microseconds(seconds)
+
+
+def read_clock(records: Records, name: str, fractions: bool) -> np.ndarray:
+    """The time since midnight in UTC, from 9:30, from 930, or from `fractions` of a day."""
+    column = records.columns[name]
+    if column.values.dtype.kind == "m":
+        return column.values
+    which, distinct = pd.factorize(column.values)
+    texts = [spelled(cell).strip().lower() for cell in distinct]
+    digits = 6 if "ss" in f"{name} {column.units}".lower() else 4
+    seconds = np.array([*(_seconds(text, digits, fractions) for text in texts), np.nan])
+    if (wrong := np.isinf(seconds)[which]).any():
+        records.refuse(wrong, name, "which is no time of day. Write it as in 09:30.")
+    return _microseconds(seconds)[which]
+
+
+def _seconds(text: str, digits: int, fractions: bool) -> float:
+    """NaN for an absent time of day, and infinity for a wrong one."""
+    if is_absent(text):
+        return np.nan
+    if fractions and re.fullmatch(r"0|0?[.,]\d+", text):
+        return round(float(text.replace(",", ".")) * 86400)
+    if re.fullmatch(rf"[0-9]{{1,{digits}}}", text):
+        text = ":".join(re.findall("..", text.zfill(digits)))
+    if len(text) > _LONGEST or (match := _CLOCK.fullmatch(text)) is None:
+        return np.inf
+    hour, minute, second, half, zone = match.groups("")
+    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    within = 60 * int(minute) + float(second.replace(",", ".") or 0)
+    if int(minute) > 59 or int(second[:2] or 0) > 60 or 3600 * hours + within > 86400:
+        return np.inf
+    ahead = 60 * int(zone[1:3] or 0) + int(zone[3:].lstrip(":") or 0)
+    return 3600 * hours + within - 60 * (-ahead if zone[:1] == "-" else ahead)
 
 
 def join_date_and_clock(date: Column, clock: Column) -> Column:
@@ -55,18 +120,47 @@ def join_date_and_clock(date: Column, clock: Column) -> Column:
     def join(day: object, time: object) -> str:
         if is_absent(day) or is_absent(time):
             return ""
-        day = str(day)[:10] if date.values.dtype.kind == "M" else str(day)
+        day = str(day)[:10] if date.values.dtype.kind == "M" else spelled(day)
         if match := _COMPACT.fullmatch(day):
             day = "-".join(match.groups()[:3])
-        return f"{day} {time}"
+        return f"{day} {spelled(time)}"
 
     return Column(np.array(list(map(join, date.values, clock.values)), object))
 
 
-def is_time_of_day(column: Column) -> bool:
-    """Whether a column tells the hour but not the day."""
-    first = next((cell for cell in column.values if not is_absent(cell)), "")
-    return bool(_CLOCK.fullmatch(str(first).strip().lower()))
+def _are_spreadsheet_days(records: Records, name: str, values: np.ndarray) -> bool:
+    """Whether plain numbers are in the range of recent days, in a table of places on the globe."""
+    roles = {(role_of_column(key, {}) or ("",))[0] for key in records.columns}
+    if not records.tabular or records.columns[name].units or not {"lon", "lat"} <= roles:
+        return False
+    known, (first, last) = values[~np.isnan(values)], _SPREADSHEET_DAYS
+    # A model's seconds are in that range too, but they are round.
+    return bool(((known >= first) & (known <= last)).all() and (known % 300).any())
+
+
+def _from_numbers(records: Records, numbers: Numbers, name: str, request: Request) -> np.ndarray:
+    column, values = records.columns[name], numbers.read(name)
+    if request.date_format == "number":
+        return values
+    if request.date_format == "excel":
+        if (wild := abs(values) > 3e6).any():
+            records.refuse(wild, name, "which is no spreadsheet's day. Leave out date_format=.")
+        return np.datetime64("1899-12-30", "us") + np.rint(values * 86400).astype("m8[s]")
+    if " since " in column.units:
+        return xr.decode_cf(xr.Dataset({"time": ("obs", values, dict(column.attrs))}))[
+            "time"
+        ].values
+    dated = re.search("dat[eoua]|fecha", name.lower())
+    if (there := ~np.isnan(values)).any() and (
+        dated or _are_spreadsheet_days(records, name, values)
+    ):
+        records.refuse(
+            there,
+            name,
+            "which is no date. If it is a spreadsheet's, give date_format='excel'. If the state's "
+            "times are such numbers too, give date_format='number'.",
+        )
+    return values
 
 
 def read_times(records: Records, numbers: Numbers, name: str, request: Request) -> np.ndarray:
@@ -75,25 +169,20 @@ def read_times(records: Records, numbers: Numbers, name: str, request: Request) 
     values = column.values
     if is_dated(values) or values.dtype.kind == "m":
         return values
+    counted = request.date_format in ("excel", "number")
+    if values.dtype.kind in "fiu" and request.date_format is None:
+        counted = not _COMPACT.fullmatch(spelled(float(np.fmax.reduce(values, initial=0))))
+    if counted:
+        return _from_numbers(records, numbers, name, request)
     which, distinct = pd.factorize(values)
-    texts = [
-        f"{cell:.0f}" if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
-        for cell in distinct
-    ]
+    texts = [spelled(cell).strip()[: _LONGEST + 1] for cell in distinct]
     given = np.array([text.lower() not in numbers.absent for text in texts], bool)
     present = [text for text, there in zip(texts, given, strict=True) if there]
-    if request.date_format == "excel":
-        seconds = np.rint(numbers.read(name) * 86400)
-        return np.datetime64("1899-12-30", "us") + seconds.astype("m8[s]")
-    if request.date_format is None and all(map(reads_as_number, present)):
-        if " since " in column.units:
-            coded = xr.Dataset({"time": ("obs", numbers.read(name), dict(column.attrs))})
-            return xr.decode_cf(coded)["time"].values
-        if not present or not all(map(_COMPACT.fullmatch, present)):
-            if present and "date" in name.lower():
-                problem = "which is no date. If it is a spreadsheet's, give date_format='excel'."
-                records.refuse(np.append(given, False)[which], name, problem)
-            return numbers.read(name)
+    compact = present and " since " not in column.units and all(map(_COMPACT.fullmatch, present))
+    if request.date_format is None and not compact and all(map(reads_as_number, present)):
+        return _from_numbers(records, numbers, name, request)
+    if request.dayfirst is None and "dayfirst" in column.attrs:
+        request = replace(request, dayfirst=bool(column.attrs["dayfirst"]))
 
     def refuse(bad: np.ndarray, problem: str) -> None:
         if bad.any():
@@ -135,7 +224,7 @@ def _convert(texts: list[str], spelling: str) -> np.ndarray:
 
 def _respell(text: str, dayfirst: bool, request: Request) -> str:
     """`text` in ISO 8601, or an empty string."""
-    text, clock = text.lower(), "00:00"
+    text, clock = re.sub("[年月]", "-", text.lower()).replace("日", ""), "00:00"
     if match := _COMPACT.fullmatch(text):
         return "{}-{}-{}T{}:{}:{}".format(*match.groups("00"))
     if match := _CLOCK.search(text):
@@ -150,7 +239,7 @@ def _respell(text: str, dayfirst: bool, request: Request) -> str:
     named = [i for i, part in enumerate(parts) if part[:3] in _MONTHS]
     if named:
         parts[named[0]] = str(_MONTHS.index(parts[named[0]][:3]) + 1)
-    if not all(part.isdigit() for part in parts):
+    if not all(part.isdecimal() for part in parts):
         return ""
     if len(parts[0]) == 4:
         year, month, day = parts

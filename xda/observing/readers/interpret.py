@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 
 from xda.grids.units import conversion
 from xda.grids.vertical.levels import depth_from_sea_pressure
-from xda.messages import listing, suggestion
+from xda.messages import listing, suggestion, warn
 from xda.observing.build import assemble
-from xda.observing.readers import dates
-from xda.observing.readers.names import role_of_column
-from xda.observing.readers.numbers import Numbers, as_text, is_absent, reads_as_number
-from xda.observing.readers.records import Column, Records, Request, find_name
+from xda.observing.readers import time_columns
+from xda.observing.readers.flag_columns import is_flag, screen
+from xda.observing.readers.names import is_sea_pressure, role_of_column
+from xda.observing.readers.numbers import Numbers, as_text, holds_numbers
+from xda.observing.readers.records import Column, NotInFile, Records, Request, find_name
 
 #: The units that a position has in a table.
 _UNITS = {"lon": "degree", "lat": "degree", "depth": "m", "height": "m", "altitude": "m"}
@@ -29,6 +30,9 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
     """The table."""
     records, request = _select_fields(records, request)
     roles, constants = _assign_roles(records, request)
+    if records.tabular:
+        records, request = screen(records, request, roles)
+        constants = {key: request.columns[key] for key in constants}
     numbers = Numbers(records, request, roles)
     value = records.columns[roles["value"]]
     values = numbers.measured(roles["value"])
@@ -36,7 +40,7 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
     units = _units(records, roles, request)
     table["error_std"] = _errors(records, numbers, roles, request, values, units)
     if "field" in roles:
-        table["field"] = as_text(records.columns[roles["field"]].values)
+        table["field"] = _text(records.columns[roles["field"]])
         if (unnamed := pd.isna(table["field"]) & np.isfinite(values)).any():
             records.refuse(unnamed, roles["field"], "but must name the state variable.")
     elif isinstance(request.field, str) or roles["value"].lower() != "value":
@@ -46,7 +50,7 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
     for role, name in roles.items():
         if role in _UNITS:
             table[role] = _position(records, numbers, role, name, np.isfinite(values))
-        elif role not in (*_RESERVED, "date"):
+        elif role not in (*_RESERVED, "date", "hhmm"):
             table[role] = numbers.measured(name) if role in ("x", "y") else numbers.riding(name)
     for role in ("height", "altitude"):
         lone = role in table and "depth" not in {*table, *constants}
@@ -54,7 +58,15 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
             table["depth"] = 0 - np.asarray(table.pop(role))
     used = set(roles.values())
     if "time" not in constants:
-        used |= _add_time(table, records, numbers, roles, request)
+        times, pieces = time_columns.read_time(records, numbers, roles, request)
+        table |= {} if times is None else {"time": times}
+        used |= pieces
+        if records.tabular and request.date_format != "number":
+            time_columns.remark_on_unused(
+                records,
+                times,
+                [n for n in records.columns if n not in used or n == roles.get("date")],
+            )
     if not {"depth", "height", "altitude"} & {*table, *constants}:
         _add_depth_from_pressure(table, records, numbers, used)
     if units is not None:
@@ -89,6 +101,8 @@ def _select_fields(records: Records, request: Request) -> tuple[Records, Request
                 f"{records.source} has no column of fields to rename. Give one field=."
             )
         return records, request
+    if request.field is None and request.value is None:
+        return records, request
     fields = as_text(records.columns[name].values)
     found = list(pd.unique(fields[pd.notna(fields)]))
     chosen = request.field
@@ -104,8 +118,10 @@ def _select_fields(records: Records, request: Request) -> tuple[Records, Request
         chosen = {chosen: chosen}
     if isinstance(chosen, Mapping):
         for kind in chosen:
-            if kind not in found:
-                raise ValueError(
+            if kind not in found and request.several and set(found) & set(chosen):
+                warn(f"Some of the files have no observations of {kind!r}.")
+            elif kind not in found:
+                raise NotInFile(
                     f"{records.source} has observations of {listing(found)}, but none of {kind!r}."
                     f"{suggestion(kind, found)} Pick one with value=, and name the state variable "
                     "with field=; or map several, as in field={name_in_file: name_in_state}."
@@ -126,9 +142,19 @@ def _assign_roles(records: Records, request: Request) -> tuple[dict[str, str], d
     if isinstance(request.error_std, str):
         roles["error_std"] = request.require("error_std", request.error_std, columns)
     guesses = {name: role_of_column(name, column.attrs) for name, column in columns.items()}
-    parts = dates.split_time(list(columns))
+    if records.tabular:
+        taken = {
+            *roles,
+            *constants,
+            *records.roles,
+            *(guess[0] for guess in guesses.values() if guess),
+        }
+        others = time_columns.roles_in_other_words(records, taken)
+        guesses |= {name: (role, 1) for role, name in others.items()}
+    parts = time_columns.time_parts(records, any(g and g[0] == "date" for g in guesses.values()))
     free = [n for n in columns if not guesses[n] and n not in (*parts, *roles.values(), "obs")]
-    candidates = [name for name in free if _holds_numbers(columns[name].values)]
+    candidates = [name for name in free if holds_numbers(columns[name].values)]
+    candidates = [name for name in candidates if not is_flag(name, columns[name])] or candidates
     roles["value"] = records.value or request.choose_value(columns, candidates)
 
     ranked: dict[str, list[tuple[int, str]]] = {}
@@ -137,7 +163,7 @@ def _assign_roles(records: Records, request: Request) -> tuple[dict[str, str], d
             ranked.setdefault(guess[0], []).append((guess[1], name))
     for role, name in records.roles.items():
         ranked[role] = [(4, name)]
-    for role, options in ranked.items():
+    for role, options in sorted(ranked.items(), key=lambda item: item[0] != "hhmm"):
         options = [option for option in options if option[1] not in roles.values()]
         if role in roles or role in constants or not options:
             continue
@@ -151,18 +177,15 @@ def _assign_roles(records: Records, request: Request) -> tuple[dict[str, str], d
     return roles, constants
 
 
-def _holds_numbers(values: np.ndarray) -> bool:
-    if values.dtype.kind != "O":
-        return values.dtype.kind in "fiu"
-    cells = [str(cell) for cell in values[:100] if not is_absent(cell)]
-    return 2 * sum(map(reads_as_number, cells)) >= len(cells)
+def _text(column: Column) -> np.ndarray:
+    return column.values if column.attrs.get("text") else as_text(column.values)
 
 
 def _units(records: Records, roles: dict[str, str], request: Request) -> str | np.ndarray | None:
     if request.units is not None:
         return request.units
     if "units" in roles:
-        return as_text(records.columns[roles["units"]].values)
+        return _text(records.columns[roles["units"]])
     return records.columns[roles["value"]].units or None
 
 
@@ -228,41 +251,11 @@ def _position(
     return values
 
 
-def _add_time(
-    table: dict[str, object],
-    records: Records,
-    numbers: Numbers,
-    roles: dict[str, str],
-    request: Request,
-) -> set[str]:
-    """Read the time from one column or several, and return those that it took."""
-    name, columns = roles.get("time", roles.get("date")), records.columns
-    parts = dates.split_time([n for n in columns if n not in roles.values()])
-    if name is None:
-        if parts:
-            table["time"] = dates.join_parts(records, numbers, parts)
-        return set(parts)
-    if "date" in roles and "time" in roles:
-        if dates.is_time_of_day(columns[name]) or request.date_format is not None:
-            joined = dates.join_date_and_clock(columns[roles["date"]], columns[name])
-            records = replace(records, columns=columns | {name: joined})
-        elif _holds_numbers(columns[name].values) and not columns[name].units:
-            raise ValueError(
-                f"{records.source} has a {roles['date']!r}, and a {name!r} of plain numbers. Say "
-                "how the two read together, as in date_format='%Y-%m-%d %H%M'."
-            )
-    table["time"] = dates.read_times(records, numbers, name, request)
-    return set()
-
-
 def _add_depth_from_pressure(
     table: dict[str, object], records: Records, numbers: Numbers, used: set[str]
 ) -> None:
-    """Only oceanographers measure in decibars."""
     for name, column in records.columns.items():
-        marine = column.attrs.get("standard_name") == "sea_water_pressure"
-        rule = conversion(column.units, "dbar") if column.units else None
-        if rule and (marine or (name.lower().startswith("pres") and rule == (1.0, 0.0))):
+        if is_sea_pressure(name, column) and (rule := conversion(column.units, "dbar")):
             if name not in used or "pressure" in table:
                 latitude = np.nan_to_num(np.asarray(table.get("lat", 45.0)), nan=45.0)
                 dbar = numbers.measured(name) * rule[0]

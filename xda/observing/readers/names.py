@@ -5,15 +5,15 @@ from collections.abc import Mapping
 
 from xda.grids.detect.roles import role_of
 from xda.grids.units import are_units, conversion
-from xda.observing.readers.records import plain
+from xda.observing.readers.records import Column, plain
 
 #: The table's name for a column, and the spellings of it that files use.
 _SPELLINGS = {
-    "lon": r"(lon|long|lng|longitude)(_?(deg(rees)?|dd|e|east))*",
-    "lat": r"(lat|latitude)(_?(deg(rees)?|dd|n|north))*",
-    "depth": r"(depth|deph|dep)(_m)?",
+    "lon": r"(lon|long|lng|longitude?|längengrad|lengtegraad)(_?(deg(rees)?|dd|e|east))*",
+    "lat": r"(lat|latitude?|breitengrad|breedtegraad)(_?(deg(rees)?|dd|n|north))*",
+    "depth": r"(depth|deph|dep|diepte|tiefe|profondeur|profundidade?)(_m)?",
     "time": r"(time|date_?time|time_?stamp|date/time|(obs|observation|valid|utc)_time)(_utc)?",
-    "date": r"date(_utc)?",
+    "date": r"date(_utc)?|yyyy_?mm_?dd|mon/day/yr",
     "value": "value",
     "error_std": "error_std",
     "field": "field",
@@ -43,12 +43,21 @@ def role_of_column(name: str, attrs: Mapping[str, object]) -> tuple[str, int] | 
 
 def split_units(heading: str) -> tuple[str, str]:
     """A heading such as 'temp (degC)' as its name and its units, which may be empty."""
-    match = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]+)[)\]]", heading)
+    match = re.fullmatch(r"(.{1,300}?)\s*+[(\[]([^()\[\]]++)[)\]]", heading)
     return (match[1], match[2].strip()) if match and is_units(match[2]) else (heading, "")
+
+
+def is_sea_pressure(name: str, column: Column) -> bool:
+    """Whether a column is one. Only oceanographers measure in decibars."""
+    marine = column.attrs.get("standard_name") == "sea_water_pressure"
+    if not column.units or not (marine or name.lower().startswith("pres")):
+        return False
+    rule = conversion(column.units, "dbar")
+    return rule is not None and (marine or rule == (1.0, 0.0))
 
 
 def is_units(text: str) -> bool:
     """Whether `text` reads as units."""
-    if re.fullmatch(r"utc|gmt|\w+ since .+", text.strip().lower()):
+    if re.fullmatch(r"utc|gmt|hh:?mm|\w+ since .+", text.strip().lower()):
         return True
     return are_units(text)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from xda.observing.readers.records import Records, Request
+from xda.observing.readers.records import Column, Records, Request
 
 #: Text that means no value, in lower case. MM is NDBC's.
 ABSENT = frozenset(["", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none", "mm", "-", "--"])
@@ -16,9 +16,10 @@ _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _THOUSANDS = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d*)?"
 _GROUPED = {mark: re.compile(_THOUSANDS.format(*map(re.escape, mark))) for mark in (".,", ",.")}
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_IDENTIFIER = re.compile(r"0\d+|\d{16,}")
+IDENTIFIER = re.compile(r"0\d+|\d{16,}")
 _TIDY = str.maketrans({"−": "-", "–": "-", "d": "e"} | dict.fromkeys("\u00a0\u202f\u2009'’"))
 _COMPASS = re.compile(r"([\d.,]+)\s*[°º]?\s*([nsew])")
+_LONGEST = 400
 _NINES = [99.0, 99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999999.0]
 _CODES = np.array([*_NINES, 32767.0, 32768.0, 888888.0, 9999999.0])
 
@@ -32,6 +33,8 @@ class _Cell(NamedTuple):
 
 def _read_cell(text: str, role: str | None) -> _Cell:
     text, sign = text.strip().lower(), 1
+    if len(text) > _LONGEST:
+        return _Cell(None, None)
     if role in ("lon", "lat"):
         match = _COMPASS.fullmatch(text)
         if match and match[2] in ("ew" if role == "lon" else "ns"):
@@ -59,6 +62,29 @@ def is_absent(cell: object) -> bool:
     return cell.strip().lower() in ABSENT if isinstance(cell, str) else bool(pd.isna(cell))
 
 
+def some_cells(values: np.ndarray) -> list[str]:
+    """The first cells of a column that hold something, as text."""
+    first = values[:100]
+    if all(map(is_absent, first)):
+        first = pd.unique(values)[:100]
+    return [spelled(cell).strip() for cell in first if not is_absent(cell)]
+
+
+def spelled(cell: object) -> str:
+    """A cell as text, in which a whole number has no decimals."""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16:
+        return f"{cell:.0f}"
+    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+
+
+def holds_numbers(values: np.ndarray) -> bool:
+    """Whether a column is mostly numbers, to judge by its start."""
+    if values.dtype.kind != "O":
+        return values.dtype.kind in "fiu"
+    cells = [str(cell) for cell in values[:100] if not is_absent(cell)]
+    return 2 * sum(map(reads_as_number, cells)) >= len(cells)
+
+
 class Numbers:
     """Reads the columns of one file, which share a decimal mark."""
 
@@ -70,18 +96,24 @@ class Numbers:
         self.codes = [float(code) for code in codes if _PLAIN.fullmatch(str(code).lower())]
 
     @cached_property
-    def _marks(self) -> set[str]:
+    def marks(self) -> set[str]:
         """The decimal marks that some cell cannot be read without."""
         if self.request.decimal is not None:
             return {self.request.decimal}
         marks = set()
         for name, column in self.records.columns.items():
-            if column.values.dtype.kind != "O":
+            if "decimal" in column.attrs:
+                marks.add(str(column.attrs["decimal"]))
+            if column.values.dtype.kind != "O" or column.attrs.get("text"):
                 continue
             texts = [str(cell) for cell in pd.unique(column.values[:2000])]
             texts = [text for text in texts if text.strip().lower() not in self.absent]
-            cells = [_read_cell(text, self.roles.get(name)) for text in texts]
-            if (None, None) not in cells:
+            cells = []
+            for text in texts:
+                cells.append(_read_cell(text, self.roles.get(name)))
+                if cells[-1] == (None, None):
+                    break
+            else:
                 marks |= {"." for cell in cells if cell.with_comma is None}
                 marks |= {"," for cell in cells if cell.with_point is None}
         return marks
@@ -98,7 +130,7 @@ class Numbers:
 
     def _parse(self, name: str) -> np.ndarray:
         values, role = self.records.columns[name].values, self.roles.get(name)
-        if "," not in self._marks:
+        if "," not in self.marks:
             quick = pd.to_numeric(values, errors="coerce").astype(float)
             # pandas tells what is a number, but only Python rounds every one correctly.
             pending = np.isnan(quick)
@@ -128,8 +160,8 @@ class Numbers:
                 return found
             return f"which is no number. Correct it or, if it means none, give missing={text!r}."
         # A point between thousands is too rare to take on trust.
-        if "," in text and len(self._marks) == 1:
-            return point if self._marks == {"."} else comma
+        if "," in text and len(self.marks) == 1:
+            return point if self.marks == {"."} else comma
         if not _EITHER.fullmatch(text.strip()):
             return point
         return f"which may be {point:g} or {comma:g}. Say which with decimal='.' or decimal=','."
@@ -137,14 +169,17 @@ class Numbers:
     def measured(self, name: str) -> np.ndarray:
         """As `read`, but refuses what looks like a code for no value that nobody declared."""
         numbers = self.read(name)
-        if self.request.missing is not None:
-            return numbers
         role, size = self.roles.get(name), abs(numbers)
-        nearest = _CODES[abs(size[size > 98, None] - _CODES).argmin(axis=1)]
-        coded = (size >= 1e20) & (size < np.inf)
-        coded[size > 98] |= np.isclose(size[size > 98], nearest, rtol=1e-7, atol=0)
+        known = self.request.missing is not None or self.records.columns[name].attrs.get("complete")
+        if known or not (size > 98).any():
+            return numbers
+        # In single precision, since that is how many files hold a code such as 999.9.
+        coded = np.isin(size.clip(max=1e20).astype("f4"), np.append(_CODES, 1e20).astype("f4"))
+        coded &= size < np.inf
         if role == "lon":
             coded &= size > 360
+        if not coded.any():
+            return numbers
         # A pressure of 999 among others near 1000 is real, and so is a position on a long axis.
         rest = size[~coded & ~np.isnan(size)]
         suspect = coded & (size > 3 * rest.max(initial=0 if len(rest) else 1e19))
@@ -163,11 +198,11 @@ class Numbers:
     def riding(self, name: str) -> np.ndarray:
         """A column that only rides along: as numbers if it all reads so, and otherwise as text."""
         values = self.records.columns[name].values
-        if values.dtype.kind != "O":
+        if values.dtype.kind != "O" or self.records.columns[name].attrs.get("text"):
             return values
         cells = [str(cell).strip() for cell in pd.unique(values)]
         # Leading zeros and long runs of digits belong to an identifier.
-        typed = self.records.lines is None or any(map(_IDENTIFIER.fullmatch, cells))
+        typed = self.records.lines is None or any(map(IDENTIFIER.fullmatch, cells))
         try:
             if not typed:
                 numbers = self.read(name)
@@ -181,6 +216,13 @@ class Numbers:
 def as_text(values: np.ndarray, trim: bool = True) -> np.ndarray:
     """Strings of object dtype, with NaN for the empty ones."""
     which, distinct = pd.factorize(values.astype(object))
-    texts = (c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in distinct)
+    texts = map(spelled, distinct)
     kept = ((text.strip() if trim else text) or np.nan for text in texts)
     return np.array([*kept, np.nan], object)[which]
+
+
+def joined(columns: list[Column]) -> Column:
+    """One name from several, as a profile's is from its cruise and station."""
+    parts = (pd.Series(as_text(column.values), dtype=object).fillna("") for column in columns)
+    names = ["_".join(row) for row in zip(*parts, strict=True)]
+    return Column(as_text(np.array(names, object)), {"text": True})

@@ -1,17 +1,28 @@
 """What a reader is asked for, and what it hands back."""
 
+import dataclasses
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, NoReturn, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from xda.messages import listing, suggestion
 
 
+class NotInFile(ValueError):
+    """A file lacks what is to be read, which among many files need be no error."""
+
+
 class Column(NamedTuple):
-    """One column as the file has it: numbers, dates, or text that may yet be either."""
+    """One column as the file has it: numbers, dates, or text that may yet be either.
+
+    Besides CF's, the attributes may say that it is `text` already trimmed, that it is `complete`
+    with no codes for missing values left in it, or what its `decimal` mark was.
+    """
 
     values: np.ndarray
     attrs: Mapping[str, object] = {}
@@ -21,10 +32,22 @@ class Column(NamedTuple):
         """The stated units, or an empty string."""
         return str(self.attrs.get("units", "")).strip()
 
+    def described(self, **attrs: object) -> "Column":
+        """The same with more attributes."""
+        return self._replace(attrs={**self.attrs, **attrs})
+
 
 @dataclass(frozen=True)
 class Request:
-    """The keywords of `xda.read_observations`, and the `source`'s name for messages."""
+    """The keywords of `xda.read_observations`, and the `source`'s name for messages.
+
+    Attributes
+    ----------
+    several
+        Whether other files are read too.
+    dropped
+        How many values each column of flags has ruled out, in all files so far.
+    """
 
     source: str
     field: str | Mapping[str, str] | None
@@ -38,12 +61,16 @@ class Request:
     decimal: str | None
     encoding: str | None
     columns: dict[str, object]
+    header: tuple[str, ...] | None = None
+    sheet: str | int | None = None
+    several: bool = False
+    dropped: Counter[tuple[str, str]] = dataclasses.field(default_factory=Counter)
 
     def require(self, keyword: str, wanted: str, names: Iterable[str]) -> str:
         """The column that a keyword names."""
         names = list(names)
         if (found := find_name(wanted, names)) is None:
-            raise ValueError(
+            raise (NotInFile if keyword == "value" else ValueError)(
                 f"{keyword}={wanted!r} is not in {self.source}, which has {listing(names, 60)}."
                 f"{suggestion(wanted, names)}"
             )
@@ -51,7 +78,14 @@ class Request:
 
     def choose_value(self, names: Iterable[str], candidates: list[str]) -> str:
         """The column of values: the one named, or called like the field, or the only candidate."""
+        meant = [
+            name
+            for name, column in (names.items() if isinstance(names, Mapping) else ())
+            if column.attrs.get("standard_name") == (self.value or self.field or "?")
+        ]
         names = list(names)
+        if len(meant) == 1 and not find_name(str(self.value or self.field), names):
+            return meant[0] if self.value or "value" not in names else "value"
         if self.value is not None:
             return self.require("value", self.value, names)
         for wanted in ("value", self.field):
@@ -94,6 +128,8 @@ class Records:
         Each row's line in a text file.
     roles
         The columns that the format says are ``lon``, ``time`` and so on.
+    tabular
+        Whether only headings tell what the columns are, as in text.
     """
 
     source: str
@@ -101,6 +137,7 @@ class Records:
     value: str | None = None
     lines: np.ndarray | None = None
     roles: dict[str, str] = field(default_factory=dict)
+    tabular: bool = False
 
     def take(self, rows: np.ndarray) -> Self:
         """Some of the rows."""
@@ -109,6 +146,11 @@ class Records:
             columns={name: c._replace(values=c.values[rows]) for name, c in self.columns.items()},
             lines=None if self.lines is None else self.lines[rows],
         )
+
+    def with_values(self) -> Self:
+        """The rows in which the chosen value was measured at all."""
+        cells = pd.Series(self.columns[str(self.value)].values)
+        return self.take((cells.notna() & (cells.astype(str).str.strip() != "")).to_numpy(bool))
 
     def refuse(self, bad: np.ndarray, name: str, problem: str) -> NoReturn:
         """Raise the error for the rows `bad` of a column. `problem` ends the sentence."""

@@ -1,0 +1,119 @@
+"""DART's observation sequences."""
+
+import numpy as np
+import pandas as pd
+
+from xda.messages import warn
+from xda.observing.readers.dart import sequence as dart
+from xda.observing.readers.dart.ascii import read_ascii
+from xda.observing.readers.dart.binary import is_binary, read_binary
+from xda.observing.readers.decoding import as_utf8
+from xda.observing.readers.records import Column, Records, Request, plain
+from xda.observing.readers.unpack import Source
+
+#: DART's verdict on what its provider flagged, and the highest incoming flag that it accepts.
+_FAILED_INCOMING_CHECK, _HIGHEST_GOOD = 6, 3
+_TEXT = {"text": True}
+
+
+def is_obs_sequence(start: str) -> bool:
+    """Whether a file that begins with `start` is an obs_seq."""
+    return "obs_sequence" in start[:60].lower()
+
+
+def read_dart(source: Source, request: Request) -> Records:
+    """One row for each observation, with its type as the field."""
+    if is_binary(source.raw):
+        found = read_binary(*source)
+    else:
+        found = read_ascii(source.name, as_utf8(source, request.encoding))
+    for _, values in (*found.copies, *found.flags, *found.place.items(), ("", found.variance)):
+        values[values == dart.MISSING] = np.nan
+    which, kinds = pd.factorize(found.kind.clip(-1))
+    types = [found.types.get(int(kind), "IDENTITY") for kind in kinds]
+    copies, flags = (
+        {plain(label).replace("dart_quality_control", "dart_qc"): values for label, values in part}
+        for part in (found.copies, found.flags)
+    )
+    observed = next((name for name in copies if "observation" in name), next(iter(copies), ""))
+    value = copies.pop(observed, np.full(len(which), np.nan))
+    marine = np.array([*map(dart.is_marine, types)], bool)[which]
+    down = flags.pop(plain(dart.DOWNWARD), marine) > 0
+    seconds = found.days.clip(-1e7, 1e7) * 86400 + found.seconds.clip(-1e11, 1e11)
+    columns = {
+        "field": Column(np.array(types, object)[which], _TEXT),
+        "error_std": Column(np.sqrt(np.maximum(found.variance, 0))),
+        "time": Column(dart.EPOCH + seconds.astype("m8[s]")),
+        **_positions(found, down),
+        **{name: Column(values) for name, values in (copies | flags).items()},
+        "value": Column(value),
+        **_meanings(types, which, value),
+    }
+    if found.metadata is not None:
+        columns["dart_metadata"] = Column(found.metadata, _TEXT)
+    records = Records(source.name, columns, lines=found.lines)
+    return _screen(records, "dart_qc" if "dart_qc" in flags else next(iter(flags), ""), request)
+
+
+def _positions(found: dart.Sequence, down: np.ndarray) -> dict[str, Column]:
+    place = dict(found.place)
+    if "lon" in place:
+        place |= {"lon": np.degrees(place["lon"]), "lat": np.degrees(place["lat"]).clip(-90, 90)}
+    if "code" in place:
+        vertical, code = place.pop("vertical"), place.pop("code")
+        rows = {
+            "depth": down & ((code == dart.METRES) | (code == dart.SURFACE)),
+            "height": ~down & (code == dart.METRES),
+            "pressure": code == dart.PRESSURE,
+            "level": code == dart.LEVEL,
+            "scale_height": code == dart.SCALE_HEIGHT,
+        }
+        place |= {name: np.where(at, vertical, np.nan) for name, at in rows.items() if at.any()}
+        if "depth" in place:
+            place["depth"] = np.where(down & (code == dart.SURFACE), 0, abs(place["depth"]))
+    if (found.kind < 0).any():
+        place["state_index"] = np.where(found.kind < 0, -found.kind, np.nan)
+    return {
+        name: Column(values, {"units": "Pa"} if name == "pressure" else {})
+        for name, values in place.items()
+        if not np.isnan(values).all()
+    }
+
+
+def _meanings(types: list[str], which: np.ndarray, values: np.ndarray) -> dict[str, Column]:
+    """What the types imply. A file states no units, so those are set that the values bear out."""
+    names, units = np.full((2, len(types)), np.nan, object)
+    for index, kind in enumerate(types):
+        if meaning := dart.meaning_of(kind):
+            names[index], own = meaning.standard_name, values[which == index]
+            own = own[~np.isnan(own)]
+            for name, low, high in meaning.units[::-1]:
+                if not len(own) or 2 * np.count_nonzero((own >= low) & (own <= high)) > len(own):
+                    units[index] = name
+    found = {"standard_name": names, "units": units}
+    return {
+        key: Column(cells[which], _TEXT) for key, cells in found.items() if pd.notna(cells).any()
+    }
+
+
+def _screen(records: Records, flag: str, request: Request) -> Records:
+    """DART's verdicts mostly concern its own model run, so none is acted on unless asked for."""
+    if not flag:
+        if request.qc is not None:
+            raise ValueError(f"{records.source} has no quality flags. Leave out qc=.")
+        return records
+    flags = records.columns[flag].values
+    if request.qc is not None:
+        return records.take(np.isin(flags, request.qc))
+    if flag == "dart_qc":
+        if bad := (flags == _FAILED_INCOMING_CHECK).sum():
+            warn(
+                f"{bad} observations in {records.source} have DART QC 6: their provider flagged "
+                "them. They are kept. To keep only what DART assimilated, give qc=0."
+            )
+    elif bad := ((flags > _HIGHEST_GOOD) & ~np.isnan(records.columns["value"].values)).sum():
+        warn(
+            f"{bad} observations in {records.source} have a {flag} above {_HIGHEST_GOOD}, which "
+            "DART rejects by default. They are kept. To do as DART does, give qc=[0, 1, 2, 3]."
+        )
+    return records

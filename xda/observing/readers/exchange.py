@@ -1,0 +1,95 @@
+"""WHP-Exchange, in which CCHDO gives out bottle samples and CTD casts."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from xda.observing.readers.numbers import Numbers, as_text, joined
+from xda.observing.readers.records import Column, Records, Request
+
+_IN_SITU, _PRACTICAL = "sea_water_temperature", "sea_water_practical_salinity"
+_MEANINGS = {
+    "CTDPRS": ("sea_water_pressure", "dbar"),
+    "CTDTMP": (_IN_SITU, "degC"),
+    "REFTMP": (_IN_SITU, "degC"),
+    "THETA": ("sea_water_potential_temperature", "degC"),
+    "CTDCT": ("sea_water_conservative_temperature", "degC"),
+    "CTDSAL": (_PRACTICAL, "psu"),
+    "SALNTY": (_PRACTICAL, "psu"),
+    "CTDSA": ("sea_water_absolute_salinity", "g/kg"),
+}
+_PER_MASS = {"CTDOXY": "oxygen", "OXYGEN": "oxygen", "NITRAT": "nitrate", "NITRIT": "nitrite"}
+_PER_MASS |= {"SILCAT": "silicate", "PHSPHT": "phosphate"}
+_NAMES = ("EXPOCODE", "SECT_ID", "STNNBR", "CASTNO", "SAMPNO", "BTLNBR")
+_OF_A_CAST = (*_NAMES, "DATE", "TIME", "LATITUDE", "LONGITUDE", "DEPTH")
+_FILL = re.compile(r"\s*-999([.,]0*)?\s*")
+#: A temperature on the scale of 1968 over that on the scale of 1990 (Saunders 1990).
+_T68 = 1.00024
+
+
+def _bare(heading: str) -> str:
+    return re.sub(r" ?\[[^\[\]]*\]", "", heading).strip().upper()
+
+
+def is_exchange(headings: Sequence[str]) -> bool:
+    """Whether these are the format's headings."""
+    names = set(map(_bare, headings))
+    return "CTDPRS" in names and bool(names & {"EXPOCODE", "CTDPRS_FLAG_W", "CTDTMP"})
+
+
+def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
+    """One parameter's samples, at the depth of their pressure."""
+    columns = {}
+    for heading, column in records.columns.items():
+        units = column.units or "".join(re.findall(r"\[([^\[\]]*)\]$", heading))
+        attrs = {"units": units.lower().replace("percnt", "%")} if units else {}
+        filled = [bool(_FILL.fullmatch(str(cell))) for cell in column.values]
+        columns[_bare(heading)] = Column(np.where(filled, np.nan, column.values), attrs)
+    count = len(columns["CTDPRS"].values)
+    for line in above:
+        key, _, text = (part.strip(' \t",;') for part in line.partition("="))
+        if key in _OF_A_CAST and text and not _FILL.fullmatch(text):
+            columns.setdefault(key, Column(np.full(count, text, object)))
+    for name, column in list(columns.items()):
+        if name in _MEANINGS:
+            meaning, units = _MEANINGS[name]
+            usual = name != "CTDPRS" or not column.units
+            columns[name] = column.described(
+                standard_name=meaning, **{"units": units} if usual else {}
+            )
+            if name.endswith("TMP") and "68" in column.units:
+                celsius = Numbers(replace(records, columns=columns), request, {}).read(name) / _T68
+                columns[name] = columns[name]._replace(values=celsius)
+        elif name in _PER_MASS and column.units.endswith("mol/kg"):
+            meaning = f"moles_of_{_PER_MASS[name]}_per_unit_mass_in_sea_water"
+            columns[name] = column.described(standard_name=meaning)
+        elif name in _NAMES:
+            columns[name] = Column(as_text(column.values), {"text": True})
+    parameters = [n for n in columns if n not in (*_OF_A_CAST, "CTDPRS") and "_FLAG_" not in n]
+    value = request.choose_value(columns, parameters)
+    _describe_flags(columns, value)
+    if "DEPTH" in columns:
+        columns["bottom_depth"] = columns.pop("DEPTH")
+    if "EXPOCODE" in columns:
+        columns["platform"] = columns["EXPOCODE"]
+        columns["profile"] = joined(
+            [columns[n] for n in ("EXPOCODE", "STNNBR", "CASTNO") if n in columns]
+        )
+    roles = {"hhmm": "TIME"} if {"TIME", "DATE"} <= columns.keys() else {}
+    return replace(records, columns=columns, value=value, roles=roles).with_values()
+
+
+def _describe_flags(columns: dict[str, Column], value: str) -> None:
+    for name, column in columns.items():
+        about, _, letter = name.partition("_FLAG_")
+        scheme = "wocectd" if about.startswith(("CTD", "REF")) else "wocebottle"
+        if about == "BTLNBR":
+            # A bottle that leaked spoils the water in it, but not what the CTD measured.
+            sampled = not value.startswith(("CTD", "REF", "THETA"))
+            about, scheme = "" if sampled else about, "wocesample"
+        if letter:
+            columns[name] = column.described(
+                flags=about, scheme=scheme if letter == "W" else "gtspp"
+            )

@@ -1,0 +1,215 @@
+"""The header of a table: where it is, and what it calls the columns."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+from xda.observing.readers.dates import looks_like_time
+from xda.observing.readers.dialects import Dialect, dialect_of
+from xda.observing.readers.names import is_units, role_of_column, split_units
+from xda.observing.readers.numbers import is_absent, reads_as_number
+from xda.observing.readers.records import Request, find_name
+
+MOST_COLUMNS = 20_000
+#: The header is looked for among this many lines, after a long run of comments.
+_SEARCH = 500
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+#: Headings that may recur, each time about the variable before them.
+_FOLLOWERS = re.compile(r"q[vf]:.*|q[cfv]?|(qc|quality)?[ _]?flags?|quality|standard_dev|infos")
+
+
+class Header(NamedTuple):
+    """The `cells` that name the columns, and the index of the last `line` before the rows."""
+
+    line: int
+    delimiter: str
+    cells: list[str]
+    dialect: Dialect | None = None
+
+
+def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    """The cells of each row."""
+    if delimiter == " ":
+        lines = (" ".join(line.split()) for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def split_heading(line: str, delimiter: str) -> list[str]:
+    """The cells of a heading, which may be marked as a comment."""
+    try:
+        cells = [cell.strip() for cell in next(split_rows([line.lstrip("#%! ")], delimiter), [])]
+    except csv.Error:
+        return []
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def is_comment(line: str) -> bool:
+    """Whether a line is marked as one."""
+    return line.lstrip().startswith(("#", "%", "//", '"//')) and not _SPREADSHEET_ERROR.match(line)
+
+
+def require_few_columns(count: int, source: str) -> None:
+    """Refuse a table past the limit."""
+    if count > MOST_COLUMNS:
+        raise ValueError(
+            f"{source} has {count:,} columns, and the limit is {MOST_COLUMNS:,}. Save only those "
+            "that are needed, with one row for each observation."
+        )
+
+
+def _first_lines(raw: bytes) -> list[tuple[int, str]]:
+    """The lines that may be the header, by their index."""
+    lines = ((n, line.decode()) for n, line in enumerate(io.BytesIO(raw)) if not line.isspace())
+    leading: list[tuple[int, str]] = []
+    for number, line in lines:
+        leading.append((number, line))
+        if number > 0 and not is_comment(line):
+            break
+    found = leading[:1] + leading[1:][-_SEARCH:] + list(islice(lines, _SEARCH))
+    return [(n, line) for n, line in found if not line.lstrip('"').startswith("//")]
+
+
+def _is_datum(cell: str) -> bool:
+    return reads_as_number(cell) or looks_like_time(cell)
+
+
+def _is_data(cells: list[str]) -> bool:
+    some = cells[:100]
+    return 2 * sum(map(_is_datum, some)) >= len(some) > 1
+
+
+def find_header(raw: bytes, request: Request) -> Header:
+    """The header of a text, or what stands in for it."""
+    start = _first_lines(raw)
+    plain = [(number, line) for number, line in start if not is_comment(line)]
+    for _, line in plain[:50]:
+        if len(line) > MOST_COLUMNS:
+            marks = [len(line.split()), *(line.count(mark) + 1 for mark in _DELIMITERS[:-1])]
+            require_few_columns(max(marks[1:]) if max(marks[1:]) > 1 else marks[0], request.source)
+    if request.header is not None:
+        return _supplied(plain, list(request.header), request.source)
+    for number, line in plain[:50]:
+        delimiter = max(_DELIMITERS[:3], key=line.count)
+        if dialect := dialect_of(cells := split_heading(line, delimiter)):
+            return Header(number, delimiter, cells, dialect)
+    if (best := _most_meaningful(start, request)) is not None:
+        return best
+    if not start:
+        raise ValueError(f"{request.source} has no header line, and no rows. It is empty.")
+    first = (plain or start)[0][1].strip()
+    rows = [split_heading(first, delimiter) for delimiter in _DELIMITERS]
+    if any(len(cells) > 1 and any(map(reads_as_number, cells[1:])) for cells in rows[:-1]) or (
+        _is_data(rows[-1])
+    ):
+        raise ValueError(
+            f"{request.source} has no header line: it begins with data, {first[:80]!r}. Name its "
+            "columns in their order, as in header=['lon', 'lat', 'temp'], or add such a line."
+        )
+    raise ValueError(
+        f"{request.source} has no header line with names such as lon, lat and value. It begins "
+        f"{first[:80]!r}. If that is its header, name the columns with value=, lon= and lat=. If "
+        "it has none, list them all, as in header=['lon', 'lat', 'temp']."
+    )
+
+
+def _most_meaningful(start: list[tuple[int, str]], request: Request) -> Header | None:
+    """The line with the most names that mean something, best if it is as wide as the next."""
+    given = [request.value, request.field, request.error_std, *request.columns.values()]
+    asked = [name for name in given if isinstance(name, str)]
+    best, highest = None, (0, False)
+    for delimiter in _DELIMITERS:
+        rows = [(n, cells) for n, line in start if (cells := split_heading(line, delimiter))]
+        data = 0
+        for position, (number, cells) in enumerate(rows):
+            if _is_data(cells):
+                data += 1
+                if best is not None and data > 20:
+                    break
+                continue
+            names = [re.split(r"[(\[]", cell)[0].strip() for cell in cells if len(cell) < 200]
+            known = {found[0] for name in names if (found := role_of_column(name, {}))}
+            known |= {find_name(name, names) or "" for name in asked} - {""} - known
+            after = rows[position + 1 : position + 4]
+            fits = not after or any(len(row) == len(cells) for _, row in after)
+            score = (len(known) if fits else min(len(known), 2), fits)
+            # One word that recurs down a column, as a field's name does, is not a heading.
+            recurs = len(known) == 1 and any(map(reads_as_number, cells)) and len(cells) > 1
+            if recurs and any(set(row) & set(asked) for _, row in after):
+                continue
+            if known and score > highest:
+                best, highest = Header(number, delimiter, cells), score
+    return best
+
+
+def _supplied(lines: list[tuple[int, str]], names: list[str], source: str) -> Header:
+    """The caller's names, for the rows from the first that holds a number or a time."""
+    for number, line in lines:
+        for delimiter in _DELIMITERS:
+            cells = split_heading(line, delimiter)
+            whole = (
+                len(cells)
+                <= len(names)
+                <= max(len(cells), line.count(delimiter.strip() or "\0") + 1)
+            )
+            if whole and (
+                _is_data(cells)
+                if delimiter == " " and len(names) > 1
+                else any(map(_is_datum, cells))
+            ):
+                if any(_is_data(split_heading(text, delimiter)) for n, text in lines if n < number):
+                    # A row of another width comes first, and is to be refused with its line.
+                    number = next(
+                        n for n, text in lines if _is_data(split_heading(text, delimiter))
+                    )
+                return Header(number - 1, delimiter, names)
+    first = lines[0][1].strip()[:80] if lines else ""
+    raise ValueError(
+        f"header= has {len(names)} names, but no row of {source} has as many cells. It begins "
+        f"{first!r}. Name every column, in order."
+    )
+
+
+def is_units_row(row: Sequence[str], header: list[str]) -> bool:
+    """Whether a row holds units and no data. Some units are numbers, but never a position's."""
+    cells = [cell.strip().lstrip("#").strip("()[]") for cell in row]
+    numeric = {
+        i
+        for i, cell in enumerate(cells)
+        if reads_as_number(cell) or re.match(r"\d+[-/:](?![A-Za-z]{1,2}\b)", cell)
+    }
+    roles = [(role_of_column(split_units(name)[0], {}) or ("",))[0] for name in header]
+    if any(
+        cells[i] not in ("1", "1e-3", "0.001", "1e-6", "1e-9") or roles[i] not in ("", "value")
+        for i in numeric
+    ):
+        return False
+    return any(
+        i not in numeric and roles[i] != "units" and not is_absent(cell) and is_units(cell)
+        for i, cell in enumerate(cells)
+    )
+
+
+def name_columns(headings: list[str], where: str) -> list[tuple[str, str]]:
+    """A name of its own for each column, which is empty if it has no heading, and its units."""
+    split = [split_units(heading) for heading in headings]
+    count, found, owner = Counter(name for name, _ in split), dict[str, None](), ""
+    named = []
+    for heading, (name, units) in zip(headings, split, strict=True):
+        if not _FOLLOWERS.fullmatch(name.lower()):
+            owner = name = heading if count[name] > 1 else name
+        elif count[name] > 1 and owner:
+            name = f"{owner} {name}"
+        if name.upper() == "MM" and name in found:
+            name = "minute"
+        if name and name in found:
+            raise ValueError(f"{where}: {name!r} heads two columns. Rename one.")
+        found[name] = None
+        named.append((name, units))
+    return named

@@ -1,0 +1,167 @@
+"""The columns that tell the time, alone or together."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from xda.grids.times import is_dated
+from xda.messages import warn
+from xda.observing.readers import dates
+from xda.observing.readers.numbers import Numbers, holds_numbers, some_cells
+from xda.observing.readers.records import Column, Records, Request, plain
+
+_YEAR = "year|yyyy|yy|yr|jaar|jahr|ann[ée]e|a[ñn]o|anno|år"
+_DAY = (
+    _YEAR,
+    "month|mo|mon|mm|maand|monat|mois|m[eêé]s|mese",
+    "day|dd|dy|dag|tag|jour|d[ií]a|giorno",
+)
+_DAY_OF_YEAR = (_YEAR, "doy|yday|jday|day_?of_?year|julian_?day|year_?day")
+_CLOCK = (
+    "(hour|hh|hr|uur|stunde|heure|h?ora)(_utc)?",
+    "minute|min|mn|mm|minuut|minuto",
+    "second|sec|ss|seconde|sekunde|segundo",
+)
+_PACKED_CLOCK = r"(time_?)?[(\[]?(hh:?mm(:?ss)?|hrmn)[)\]]?(_utc)?"
+#: Headings that mean a date or a time only above cells that look so. A datum may be WGS84.
+_OTHER_WORDS = re.compile(
+    r"((datum|dat[aoe]|fecha|päivä(määrä)?|tarih|дата|日期|日付|날짜|dátum|zeitstempel|zeitpunkt"
+    r"|horodatage|tijd(stip)?|(uhr)?zeit|heure|h?ora|tid(spunkt)?|klokkeslett|aika|czas|godzina|čas"
+    r"|saat|время|时间|時間|時刻|시간|time|sample|obs|mess|meet|utc|gmt|y|et|en|und)[_/]?|\(utc\))+"
+)
+
+
+def _named(patterns: tuple[str, ...], names: list[str]) -> list[str]:
+    """A column for each of the first few `patterns`."""
+    found: list[str] = []
+    for pattern in patterns:
+        match = [n for n in names if re.fullmatch(pattern, plain(n)) and n not in found]
+        if not match:
+            break
+        found.append(match[0])
+    return found
+
+
+def _day_parts(names: list[str]) -> list[str]:
+    options = ((_named(patterns, names), patterns) for patterns in (_DAY, _DAY_OF_YEAR))
+    return next((found for found, patterns in options if len(found) == len(patterns)), [])
+
+
+def _packed_clock(records: Records, names: list[str]) -> str | None:
+    labels = ((n, label) for n in names for label in (plain(n), records.columns[n].units.lower()))
+    return next((name for name, label in labels if re.fullmatch(_PACKED_CLOCK, label)), None)
+
+
+def time_parts(records: Records, dated: bool) -> list[str]:
+    """The columns that hold a piece of the time. The day is known already if it is `dated`."""
+    names = list(records.columns)
+    if not (day := _day_parts(names)) and not dated:
+        return []
+    rest = [name for name in names if name not in day]
+    return [*day, *_named(_CLOCK, rest), *filter(None, [_packed_clock(records, rest)])]
+
+
+def _contents(column: Column) -> str:
+    """What the cells look like: a "date", with or without the hour, a "clock", or neither."""
+    if column.values.dtype.kind == "M":
+        return "date"
+    cells = some_cells(column.values)
+    if cells and all(map(dates.is_clock, cells)):
+        return "clock"
+    return "date" if cells and 2 * sum(map(dates.looks_like_date, cells)) > len(cells) else ""
+
+
+def roles_in_other_words(records: Records, taken: set[str]) -> dict[str, str]:
+    """The date and the time of day, where no heading has them in English."""
+    found: dict[str, str] = {}
+    for name, column in records.columns.items():
+        word = plain(name)
+        if len(word) < 40 and _OTHER_WORDS.fullmatch(word) and word not in ("date", "time", "y"):
+            contents = _contents(column)
+            numeric = holds_numbers(column.values) and not column.units
+            if contents == "date" or (numeric and word in ("datum", "fecha", "dato")):
+                if not {"date", "time"} & taken or ("date" not in taken and _is_clock(records)):
+                    found.setdefault("date", name)
+            elif contents == "clock" or (numeric and re.fullmatch(r"tijd|(uhr)?zeit|tid", word)):
+                found.setdefault("time", name)
+    dated = "date" in {*found, *taken} or _day_parts(list(records.columns))
+    return {role: name for role, name in found.items() if dated and role not in taken}
+
+
+def _is_clock(records: Records) -> bool:
+    """Whether the column called time tells only the hour."""
+    return any(plain(n) == "time" and _contents(c) == "clock" for n, c in records.columns.items())
+
+
+def read_time(
+    records: Records, numbers: Numbers, roles: dict[str, str], request: Request
+) -> tuple[np.ndarray | None, set[str]]:
+    """Each row's time, and the columns without a role that went into it."""
+    columns, time, date = records.columns, roles.get("time"), roles.get("date")
+    free = [name for name in columns if name not in roles.values()]
+    parts = [] if date else _day_parts(free)
+    free = [name for name in free if name not in parts]
+    clock = roles.get("hhmm") or _packed_clock(records, [*filter(None, [time]), *free])
+    if not (date or parts):
+        return dates.read_times(records, numbers, time, request) if time else None, set()
+    spelled = request.date_format or ""
+    if date and (partner := clock or time) and re.search("%[HIX]", spelled):
+        joined = dates.join_date_and_clock(columns[date], columns[partner])
+        records = replace(records, columns=columns | {partner: joined})
+        return dates.read_times(records, numbers, partner, request), {partner}
+    if time is not None and clock is None:
+        contents = _contents(columns[time])
+        if contents == "clock" or (date and spelled == "excel"):
+            clock = time
+        elif date and not (contents or columns[time].units) and holds_numbers(columns[time].values):
+            raise ValueError(
+                f"{records.source} has a {date!r}, and a {time!r} of plain numbers. If 930 is half "
+                f"past nine, give hhmm={time!r}. Or say how the two read together, as in "
+                "date_format='%Y-%m-%d %H'."
+            )
+    # A time with a date of its own beats the other columns.
+    if time is not None and time != clock:
+        return dates.read_times(records, numbers, time, request), set()
+    if date:
+        days = dates.read_times(records, numbers, date, request)
+    else:
+        days = dates.join_parts(records, numbers, parts)
+    if days.dtype.kind != "M":
+        return days, set()
+    midnight = days.astype("M8[D]")
+    timed = (days > midnight).any()
+    if clock is not None:
+        times = midnight + dates.read_clock(records, clock, spelled == "excel")
+        if timed and (clash := abs(times - days) >= np.timedelta64(1, "m")).any():
+            records.refuse(clash, clock, "but the date has another time of day. Drop one of them.")
+        return times.astype("M8[us]"), {*parts, clock}
+    pieces = [] if timed else _named(_CLOCK, free)
+    # HR is also the relative humidity, in French and Spanish.
+    if date and pieces[:1] in (["HR"], ["hr"]) and (numbers.read(pieces[0]) > 24).any():
+        pieces = []
+    if pieces and _contents(columns[pieces[0]]) == "clock":
+        return days + dates.read_clock(records, pieces[0], False), {*parts, pieces[0]}
+    return days + dates.join_clock(records, numbers, pieces), {*parts, *pieces}
+
+
+def remark_on_unused(records: Records, times: object, unused: list[str]) -> None:
+    """Warn of columns that seem to tell more of the time than the table has."""
+    dated = isinstance(times, np.ndarray) and is_dated(times)
+    if dated and (times.dtype.kind != "M" or (times > times.astype("M8[D]")).any()):  # type: ignore[attr-defined]
+        return
+    looks = {name: _contents(records.columns[name]) for name in unused}
+    day, clock = (next((n for n in looks if looks[n] == kind), None) for kind in ("date", "clock"))
+    clock = clock or (next(iter(_named(_CLOCK[:1], unused)), None) if dated else None)
+    day = day or next(iter(_day_parts(unused)), None)
+    if dated and clock:
+        warn(
+            f"The times are all at midnight, but {clock!r} looks like a time of day. If it is, in "
+            f"UTC, name both columns, as in date='day', time={clock!r}."
+        )
+    elif not dated and (day or clock):
+        remedy = f"date={day!r}, time={clock!r}" if day and clock else f"time={day or clock!r}"
+        warn(
+            f"The observations have no dates, but {day or clock!r} looks like a time. If it is "
+            f"theirs, in UTC, give {remedy}."
+        )

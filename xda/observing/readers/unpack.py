@@ -1,0 +1,123 @@
+"""The contents of a file that may be compressed, or an archive of several."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path, PurePosixPath
+from typing import IO, NamedTuple
+
+from xda.messages import listing, warn
+
+LARGEST, DEEPEST, MOST_MEMBERS = 4 * 2**30, 4, 100_000
+#: Beyond this size, a file may unpack to so many times its own. Tables reach about 30.
+ANY_RATIO_UP_TO, HIGHEST_RATIO = 256 * 2**20, 200
+
+_STREAMS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
+    rb"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file),
+    rb"BZh\d1AY&SY": bz2.BZ2File,
+    rb"\xfd7zXZ\0": lzma.LZMAFile,
+}
+_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, UnicodeError)
+_NOTES = re.compile(r"(readme|license|citation).*|.*\.(pdf|html?|xml|json|md|docx?)", re.IGNORECASE)
+
+
+class Source(NamedTuple):
+    """A file's `name` for messages, and its bytes."""
+
+    name: str
+    raw: bytes
+
+
+def is_workbook(raw: bytes) -> bool:
+    """Whether a file is xlsx, which is a zip archive too."""
+    if not raw.startswith(b"PK\x03\x04"):
+        return False
+    return "xl/workbook.xml" in zipfile.ZipFile(io.BytesIO(raw)).namelist()
+
+
+def allowance(packed: int) -> int:
+    """The bytes that a file of this size may unpack to."""
+    return min(max(ANY_RATIO_UP_TO, HIGHEST_RATIO * packed), LARGEST)
+
+
+def too_large(name: str, limit: int) -> ValueError:
+    """The error for a file past its `allowance`."""
+    return ValueError(
+        f"{name} holds more than {limit / 2**20:,.0f} MiB when unpacked. The limit is "
+        f"{LARGEST // 2**30} GiB, and beyond {ANY_RATIO_UP_TO // 2**20} MiB it is {HIGHEST_RATIO} "
+        "times the file's own size. Unpack it, or split it into several files."
+    )
+
+
+def unpack(path: Path) -> Iterator[Source]:
+    """The file itself, or one by one those that are packed in it."""
+    size = path.stat().st_size
+    if size > LARGEST:
+        raise too_large(str(path), LARGEST)
+    yield from _Unpacker(str(path), allowance(size)).open(Source(str(path), path.read_bytes()), 0)
+
+
+class _Unpacker:
+    """Unpacks one file, all of whose members draw on one allowance."""
+
+    def __init__(self, name: str, limit: int) -> None:
+        self.name, self.limit, self.left, self.members = name, limit, limit, 0
+
+    def open(self, source: Source, depth: int) -> Iterator[Source]:
+        stream = next((s for magic, s in _STREAMS.items() if re.match(magic, source.raw)), None)
+        if stream is None and not source.raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            yield source
+            return
+        if depth == DEEPEST:
+            raise ValueError(
+                f"{self.name} has archives nested more than {DEEPEST} deep, which is the limit. "
+                "Unpack it first."
+            )
+        try:
+            if stream is None:
+                yield from self._members(source, depth)
+            else:
+                raw = self._drain(stream(io.BytesIO(source.raw)))
+                yield from self.open(Source(source.name, raw), depth + 1)
+        except _DAMAGE:
+            kind = "gzip" if source.raw[:1] == b"\x1f" else "compressed binary"
+            raise ValueError(f"{source.name} is a damaged {kind} file. Fetch it again.") from None
+        except RuntimeError as error:  # a password, or a method that Python lacks
+            raise ValueError(f"{source.name} cannot be unpacked ({error}). Do so first.") from None
+
+    def _drain(self, stream: io.BufferedIOBase | IO[bytes]) -> bytes:
+        whole = io.BytesIO()
+        while piece := stream.read(2**22):
+            self.left -= whole.write(piece)
+            if self.left < 0:
+                raise too_large(self.name, self.limit)
+        return whole.getvalue()
+
+    def _members(self, source: Source, depth: int) -> Iterator[Source]:
+        archive = zipfile.ZipFile(io.BytesIO(source.raw))
+        files = [member for member in archive.infolist() if member.filename[-1:] not in "/"]
+        self.members += len(files)
+        if self.members > MOST_MEMBERS:
+            raise ValueError(f"{self.name} holds over {MOST_MEMBERS:,} files, the limit. Split it.")
+        if sum(member.file_size for member in files) > self.left:
+            raise too_large(self.name, self.limit)
+        if is_workbook(source.raw):
+            yield source
+            return
+        if "mimetype" in archive.namelist() or "[Content_Types].xml" in archive.namelist():
+            raise ValueError(f"{source.name} is an office document. Save it as xlsx or CSV.")
+        files = [one for one in files if not re.search(r"(^|/)(\.\w|__MACOSX)", one.filename)]
+        casts = [one for one in files if one.filename.lower().endswith("_ct1.csv")]
+        tables = casts or [f for f in files if not _NOTES.fullmatch(PurePosixPath(f.filename).name)]
+        if not tables:
+            raise ValueError(f"{source.name} holds no file of observations. Check the archive.")
+        if others := sorted({f.filename for f in files} - {f.filename for f in tables}):
+            warn(f"{listing(others, 5)} in {source.name} were passed over, as not observations.")
+        for member in tables:
+            raw = self._drain(archive.open(member))
+            yield from self.open(Source(f"{source.name}:{member.filename}", raw), depth + 1)

@@ -1,0 +1,79 @@
+"""Saving observations for other systems, whole or not at all."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xda.files import PathLike
+from xda.messages import listing, suggestion
+from xda.observing.table import Table
+from xda.observing.writers import WRITERS
+from xda.storage.output import staged
+
+
+def write_observations(
+    obs: xr.Dataset,
+    path: PathLike,
+    format: str = "dart",
+    *,
+    field: Mapping[str, str] | None = None,
+    mode: str = "w-",
+) -> None:
+    """Write a table of observations for another assimilation system.
+
+    Parameters
+    ----------
+    obs
+        The table.
+    path
+        The file, which appears whole or not at all.
+    format
+        ``"dart"`` for an obs_seq in ASCII.
+    field
+        The other system's names for some fields, as in ``{"temp": "FLOAT_TEMPERATURE"}``. The
+        rest keep their own.
+    mode
+        ``"w"`` replaces a file that exists.
+
+    Examples
+    --------
+    >>> import tempfile, xda
+    >>> place = {"lon": 3.1, "lat": 61.0, "depth": 5.0, "time": "2020-04-03T12:00"}
+    >>> obs = xda.observations("temp", 14.2, error_std=0.5, **place)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = f"{folder}/obs_seq.out"
+    ...     xda.write_observations(obs, path, field={"temp": "FLOAT_TEMPERATURE"})
+    ...     xda.read_observations(path)["depth"].values
+    array([5.])
+    """
+    if (write := WRITERS.get(str(format).lower())) is None:
+        raise ValueError(
+            f"format={format!r} is not one of {listing(WRITERS)}.{suggestion(format, WRITERS)} "
+            "To keep a table for xda itself, use its to_netcdf."
+        )
+    if mode not in ("w", "w-"):
+        raise ValueError(f"mode={mode!r} is unknown. Give 'w' to replace a file, or leave it out.")
+    output = Path(path).expanduser()
+    if output.is_dir():
+        raise ValueError(f"{output} is a folder. Name a file.")
+    if output.exists() and mode != "w":
+        raise FileExistsError(f"{output} exists. Choose another path, or give mode='w'.")
+    table = _renamed(Table(obs), {} if field is None else field)
+    with staged(output) as unfinished:
+        write(table, unfinished)
+
+
+def _renamed(table: Table, names: Mapping[str, str]) -> xr.Dataset:
+    if not isinstance(names, Mapping):
+        raise TypeError(f"field={names!r} is no mapping. Give field={{name_here: name_in_file}}.")
+    fields = np.array(table.column("field"), object)
+    for old, new in names.items():
+        if old not in table.fields:
+            raise ValueError(
+                f"field= renames {old!r}, but the observations are of {listing(table.fields)}."
+                f"{suggestion(old, table.fields)}"
+            )
+        fields[table.fields[old]] = new
+    return table.dataset.assign(field=("obs", fields)) if names else table.dataset

@@ -81,23 +81,24 @@ def join_clock(records: Records, numbers: Numbers, names: list[str]) -> np.ndarr
     return _microseconds(seconds)
 
 
-def read_clock(records: Records, name: str, fractions: bool) -> np.ndarray:
+def read_clock(records: Records, numbers: Numbers, name: str, fractions: bool) -> np.ndarray:
     """The time since midnight in UTC, from 9:30, from 930, or from `fractions` of a day."""
     column = records.columns[name]
     if column.values.dtype.kind == "m":
         return column.values
     which, distinct = pd.factorize(column.values)
     texts = [spelled(cell).strip().lower() for cell in distinct]
+    texts = ["" if text in numbers.absent else text for text in texts]
     digits = 6 if "ss" in f"{name} {column.units}".lower() else 4
     seconds = np.array([*(_seconds(text, digits, fractions) for text in texts), np.nan])
     if (wrong := np.isinf(seconds)[which]).any():
-        records.refuse(wrong, name, "which is no time of day. Write it as in 09:30.")
+        records.refuse(wrong, name, "which is no time of day. Correct it, or list it in missing=.")
     return _microseconds(seconds)[which]
 
 
 def _seconds(text: str, digits: int, fractions: bool) -> float:
     """NaN for an absent time of day, and infinity for a wrong one."""
-    if is_absent(text):
+    if not text:
         return np.nan
     if fractions and re.fullmatch(r"0|0?[.,]\d+", text):
         return round(float(text.replace(",", ".")) * 86400)

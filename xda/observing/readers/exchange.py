@@ -5,7 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from xda.messages import warn
 from xda.observing.readers.numbers import Numbers, as_text, joined
 from xda.observing.readers.records import Column, Records, Request
 
@@ -50,8 +52,9 @@ def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
     count = len(columns["CTDPRS"].values)
     for line in above:
         key, _, text = (part.strip(' \t",;') for part in line.partition("="))
-        if key in _OF_A_CAST and text and not _FILL.fullmatch(text):
-            columns.setdefault(key, Column(np.full(count, text, object)))
+        if key in _OF_A_CAST:
+            cell = "" if _FILL.fullmatch(text) else text
+            columns.setdefault(key, Column(np.full(count, cell, object)))
     for name, column in list(columns.items()):
         if name in _MEANINGS:
             meaning, units = _MEANINGS[name]
@@ -78,7 +81,11 @@ def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
             [columns[n] for n in ("EXPOCODE", "STNNBR", "CASTNO") if n in columns]
         )
     roles = {"hhmm": "TIME"} if {"TIME", "DATE"} <= columns.keys() else {}
-    return replace(records, columns=columns, value=value, roles=roles).with_values()
+    records = replace(records, columns=columns, value=value, roles=roles).with_values()
+    if roles and (unknown := pd.isna(as_text(records.columns["TIME"].values))).any():
+        warn(f"{unknown.sum()} rows of {records.source} have no TIME, and were put at midnight.")
+        records.columns["TIME"] = Column(np.where(unknown, 0, records.columns["TIME"].values))
+    return records
 
 
 def _describe_flags(columns: dict[str, Column], value: str) -> None:

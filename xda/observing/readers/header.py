@@ -104,10 +104,8 @@ def find_header(raw: bytes, request: Request) -> Header:
     if not start:
         raise ValueError(f"{request.source} has no header line, and no rows. It is empty.")
     first = (plain or start)[0][1].strip()
-    rows = [split_heading(first, delimiter) for delimiter in _DELIMITERS]
-    if any(len(cells) > 1 and any(map(reads_as_number, cells[1:])) for cells in rows[:-1]) or (
-        _is_data(rows[-1])
-    ):
+    delimited = (split_heading(first, delimiter)[1:] for delimiter in _DELIMITERS[:-1])
+    if _is_data(first.split()) or any(reads_as_number(c) for cells in delimited for c in cells):
         raise ValueError(
             f"{request.source} has no header line: it begins with data, {first[:80]!r}. Name its "
             "columns in their order, as in header=['lon', 'lat', 'temp'], or add such a line."
@@ -131,10 +129,12 @@ def _most_meaningful(start: list[tuple[int, str]], request: Request) -> Header |
             if _is_data(cells):
                 data += 1
                 if best is not None and data > 20:
+                    start = [line for line in start if line[0] <= number]
                     break
                 continue
             names = [re.split(r"[(\[]", cell)[0].strip() for cell in cells if len(cell) < 200]
-            known = {found[0] for name in names if (found := role_of_column(name, {}))}
+            roles = (role_of_column(name, {}) for name in names if name[:1].isalpha())
+            known = {role[0] for role in roles if role}
             known |= {find_name(name, names) or "" for name in asked} - {""} - known
             after = rows[position + 1 : position + 4]
             fits = not after or any(len(row) == len(cells) for _, row in after)
@@ -149,26 +149,21 @@ def _most_meaningful(start: list[tuple[int, str]], request: Request) -> Header |
 
 
 def _supplied(lines: list[tuple[int, str]], names: list[str], source: str) -> Header:
-    """The caller's names, for the rows from the first that holds a number or a time."""
+    """The caller's names, for the rows from the first that holds numbers."""
+
+    def fits(line: str, delimiter: str) -> bool:
+        cells = split_heading(line, delimiter)
+        if delimiter == " ":
+            return len(cells) == len(names) and 3 * sum(map(_is_datum, cells)) >= len(cells)
+        return len(cells) <= len(names) <= line.count(delimiter) + 1 and any(map(_is_datum, cells))
+
     for number, line in lines:
-        for delimiter in _DELIMITERS:
-            cells = split_heading(line, delimiter)
-            whole = (
-                len(cells)
-                <= len(names)
-                <= max(len(cells), line.count(delimiter.strip() or "\0") + 1)
-            )
-            if whole and (
-                _is_data(cells)
-                if delimiter == " " and len(names) > 1
-                else any(map(_is_datum, cells))
-            ):
-                if any(_is_data(split_heading(text, delimiter)) for n, text in lines if n < number):
-                    # A row of another width comes first, and is to be refused with its line.
-                    number = next(
-                        n for n, text in lines if _is_data(split_heading(text, delimiter))
-                    )
-                return Header(number - 1, delimiter, names)
+        # Semicolons first, since decimal commas can make a row seem to fit commas too.
+        for delimiter in (";", "\t", "|", ",", " "):
+            if fits(line, delimiter):
+                # An earlier row of another width is to be refused, and not passed over.
+                earlier = (n for n, text in lines if _is_data(split_heading(text, delimiter)))
+                return Header(min(number, next(earlier, number)) - 1, delimiter, names)
     first = lines[0][1].strip()[:80] if lines else ""
     raise ValueError(
         f"header= has {len(names)} names, but no row of {source} has as many cells. It begins "

@@ -87,6 +87,7 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
             ):
                 label += "_in_file"
             attrs = {"units": column.units} if column.units else {}
+            attrs |= {"long_name": str(column.attrs["label"])} if "label" in column.attrs else {}
             riding = numbers.riding(name)
             table[label] = xr.Variable("obs", riding, attrs) if riding.dtype.kind == "f" else riding
     return assemble(table)

@@ -55,23 +55,15 @@ def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
     """One variable's samples, each with the position and time of its station."""
     notes = "\n".join(above).replace('""', '"')
     columns, station = _named(records, notes)
-    # A station's own columns are filled in its first row only.
-    begins = np.any([pd.notna(as_text(columns[name].values)) for name in station], axis=0)
-    first = np.maximum.accumulate(np.where(begins, np.arange(len(begins)), 0))
-    for name in station:
-        values = columns[name].values[first]
-        if name.lower() in ("cruise", "station"):
-            values = pd.Series(as_text(values)).ffill().to_numpy(object, copy=True)
-            columns[name] = columns[name].described(text=True)
-        columns[name] = columns[name]._replace(values=values)
+    ids = [str(find_name(name, station)) for name in ("cruise", "station")]
+    _fill_stations(columns, station, ids)
     measured = [n for n, c in columns.items() if n not in station and "scheme" not in c.attrs]
     roles = _roles(columns, measured)
     placing = [n for n in measured if columns[n].attrs.get("standard_name") == "sea_water_pressure"]
     value = request.choose_value(
         columns, [n for n in measured if n not in (*roles.values(), *placing)]
     )
-    ids = [columns[str(find_name(name, station))] for name in ("cruise", "station")]
-    columns |= {"platform": ids[0], "profile": joined(ids)}
+    columns |= {"platform": columns[ids[0]], "profile": joined([columns[name] for name in ids])}
     records = replace(records, columns=columns, value=value, roles=roles)
     if "julian" in (clock := roles.get("time", "")).lower():
         days = Numbers(records, request, {}).read(clock) - _CHRONOLOGICAL_1970
@@ -79,6 +71,23 @@ def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
     if "mon/day/yr" in columns:
         columns["mon/day/yr"] = columns["mon/day/yr"].described(dayfirst=False)
     return records.with_values()
+
+
+def _fill_stations(columns: dict[str, Column], station: list[str], ids: list[str]) -> None:
+    """A station's own columns need be filled in its first row only."""
+    begins = np.zeros(len(columns[ids[0]].values), bool)
+    for name in ids:
+        names = pd.Series(as_text(columns[name].values), dtype=object).ffill().to_numpy(object)
+        begins[1:] |= (names[1:] != names[:-1]) & pd.notna(names[1:])
+        columns[name] = Column(names, {"text": True})
+    for name in station:
+        if name.lower() in ("lat", "latitude"):
+            begins |= pd.notna(as_text(columns[name].values))
+    first = np.maximum.accumulate(np.where(begins, np.arange(len(begins)), 0))
+    for name in station:
+        own = columns[name].values
+        filled = np.where(pd.notna(as_text(own)), own, own[first])
+        columns[name] = columns[name]._replace(values=filled)
 
 
 def _named(records: Records, notes: str) -> tuple[dict[str, Column], list[str]]:
@@ -104,7 +113,7 @@ def _named(records: Records, notes: str) -> tuple[dict[str, Column], list[str]]:
         name, units = heading if name in columns else name, column.units or units
         attrs: dict[str, object] = {"units": units} if units else {}
         for meaning, (label, code) in _MEANINGS.items():
-            if re.match(code or "$^", codes.get(name, "")) or re.fullmatch(label, name.lower()):
+            if (code and re.match(code, codes.get(name, ""))) or re.fullmatch(label, name.lower()):
                 attrs.setdefault("standard_name", meaning)
         # A weather station's table has a temperature and a pressure too.
         if re.search(r"<DataField>(?!Ocean|General)", notes):

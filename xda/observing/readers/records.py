@@ -21,7 +21,7 @@ class Column(NamedTuple):
     """One column as the file has it: numbers, dates, or text that may yet be either.
 
     Besides CF's, the attributes may say that it is `text` already trimmed, that it is `complete`
-    with no codes for missing values left in it, or what its `decimal` mark was.
+    with no codes for missing values left in it, what its `decimal` mark was, or a `label` to keep.
     """
 
     values: np.ndarray

@@ -26,7 +26,7 @@ from xda.observing.readers.records import Column, Records, Request
 from xda.observing.readers.unpack import Source
 
 #: The lines that are always read cell by cell. They show what the rest should be like.
-SAMPLE = 2000
+SAMPLE = 300
 
 
 def read_text(source: Source, request: Request) -> Records:

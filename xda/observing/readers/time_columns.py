@@ -132,7 +132,7 @@ def read_time(
     midnight = days.astype("M8[D]")
     timed = (days > midnight).any()
     if clock is not None:
-        times = midnight + dates.read_clock(records, clock, spelled == "excel")
+        times = midnight + dates.read_clock(records, numbers, clock, spelled == "excel")
         if timed and (clash := abs(times - days) >= np.timedelta64(1, "m")).any():
             records.refuse(clash, clock, "but the date has another time of day. Drop one of them.")
         return times.astype("M8[us]"), {*parts, clock}
@@ -141,7 +141,7 @@ def read_time(
     if date and pieces[:1] in (["HR"], ["hr"]) and (numbers.read(pieces[0]) > 24).any():
         pieces = []
     if pieces and _contents(columns[pieces[0]]) == "clock":
-        return days + dates.read_clock(records, pieces[0], False), {*parts, pieces[0]}
+        return days + dates.read_clock(records, numbers, pieces[0], False), {*parts, pieces[0]}
     return days + dates.join_clock(records, numbers, pieces), {*parts, *pieces}
 
 

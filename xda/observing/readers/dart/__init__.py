@@ -18,7 +18,8 @@ _TEXT = {"text": True}
 
 def is_obs_sequence(start: str) -> bool:
     """Whether a file that begins with `start` is an obs_seq."""
-    return "obs_sequence" in start[:60].lower()
+    # The oldest files, which DART itself no longer reads, begin with their counts.
+    return "obs_sequence" in start[:60].lower() or start.lstrip().startswith("num_copies:")
 
 
 def read_dart(source: Source, request: Request) -> Records:
@@ -31,21 +32,19 @@ def read_dart(source: Source, request: Request) -> Records:
         values[values == dart.MISSING] = np.nan
     which, kinds = pd.factorize(found.kind.clip(-1))
     types = [found.types.get(int(kind), "IDENTITY") for kind in kinds]
-    copies, flags = (
-        {plain(label).replace("dart_quality_control", "dart_qc"): values for label, values in part}
-        for part in (found.copies, found.flags)
-    )
+    copies, flags = _labelled(found.copies, dart.COPY), _labelled(found.flags, dart.FLAG)
     observed = next((name for name in copies if "observation" in name), next(iter(copies), ""))
-    value = copies.pop(observed, np.full(len(which), np.nan))
+    value = copies.pop(observed, Column(np.full(len(which), np.nan))).values
     marine = np.array([*map(dart.is_marine, types)], bool)[which]
-    down = flags.pop(plain(dart.DOWNWARD), marine) > 0
+    down = flags.pop(plain(dart.DOWNWARD), Column(marine)).values > 0
     seconds = found.days.clip(-1e7, 1e7) * 86400 + found.seconds.clip(-1e11, 1e11)
     columns = {
         "field": Column(np.array(types, object)[which], _TEXT),
         "error_std": Column(np.sqrt(np.maximum(found.variance, 0))),
         "time": Column(dart.EPOCH + seconds.astype("m8[s]")),
         **_positions(found, down),
-        **{name: Column(values) for name, values in (copies | flags).items()},
+        **copies,
+        **flags,
         "value": Column(value),
         **_meanings(types, which, value),
     }
@@ -53,6 +52,15 @@ def read_dart(source: Source, request: Request) -> Records:
         columns["dart_metadata"] = Column(found.metadata, _TEXT)
     records = Records(source.name, columns, lines=found.lines)
     return _screen(records, "dart_qc" if "dart_qc" in flags else next(iter(flags), ""), request)
+
+
+def _labelled(columns: list[tuple[str, np.ndarray]], kind: str) -> dict[str, Column]:
+    return {
+        plain(label).replace("dart_quality_control", "dart_qc"): Column(
+            values, {"label": kind + label}
+        )
+        for label, values in columns
+    }
 
 
 def _positions(found: dart.Sequence, down: np.ndarray) -> dict[str, Column]:

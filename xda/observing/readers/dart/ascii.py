@@ -12,10 +12,12 @@ from xda.observing.readers.header import require_few_columns
 def read_ascii(name: str, raw: bytes) -> Sequence:
     """The records of a text."""
     file, types = Lines(name, raw), {}
+    if len(file) and file.text(0).startswith("num_copies:"):
+        raise ValueError(f"{name} is an obs_seq from before DART named its types. Make it anew.")
     row = 3 + int(file.match(2, r"(\d+)", "the number of types")[0])
     for line in range(3, row):
-        code, kind = file.match(line, r"(\d{1,9})\s+(\S+)", "a type's number and name")
-        types[int(code)] = kind
+        code, kind = file.match(line, r"(-?\d{1,9})\s+(\S+)", "a type's number and name")
+        types |= {int(code): kind} if int(code) >= 0 else {}
     copies, flags = _counts(file, row, "num_copies", "num_qc")
     claimed, _ = _counts(file, row + 1, "num_obs", "max_num_obs")
     if (first := row + 2) + copies + flags > len(file):

@@ -18,6 +18,8 @@ LOCATIONS = {
 }
 #: The label of a flag of xda's own, for types whose name does not tell depths from heights.
 DOWNWARD = "metres are depth"
+#: How the long name of a column begins, if it was one of DART's own. Its label follows.
+COPY, FLAG = "DART copy: ", "DART flag: "
 
 #: DART has one code for metres. They are depths for its ocean module, and heights for the rest.
 _MARINE = re.compile(
@@ -27,8 +29,8 @@ _MARINE = re.compile(
 )
 _WATER = (("degC", -5.0, 50.0), ("K", 260.0, 330.0))
 _AIR, _SPEED = (("K", 100.0, 3000.0),), (("m s-1", -np.inf, np.inf),)
-#: Some converters write practical salinity, which is a thousand times as much as DART's own.
-_SALT = (("kg/kg", -0.1, 0.1), ("psu", -0.1, 100.0))
+#: Some converters write practical salinity instead. That gets no units, and is never converted.
+_SALT = (("kg/kg", -0.1, 0.1),)
 
 
 class Meaning(NamedTuple):

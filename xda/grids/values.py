@@ -21,6 +21,19 @@ def refuse_members(what: str, members: np.ndarray) -> NoReturn:
     )
 
 
+def name_cells(where: xr.Variable, variables: Mapping[Hashable, xr.Variable], most: int = 5) -> str:
+    """The first few cells at which `where` is true, by their labels."""
+    found = np.argwhere(where.values)
+
+    def label(dim: Hashable, index: int) -> str:
+        value = variables[dim].values[index] if dim in variables else index
+        return f"{dim}={listing([value])}"
+
+    cells = [" ".join(map(label, where.dims, cell)) for cell in found[:most]]
+    more = f", and {len(found) - most} more" if len(found) > most else ""
+    return "; ".join(cells) + more if where.ndim else "its one value"
+
+
 def check_decoded(name: Hashable, variable: xr.Variable) -> None:
     """Refuse a variable whose numbers are not yet the physical values."""
     if variable.dtype.kind not in "fiub":

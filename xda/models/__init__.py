@@ -3,6 +3,7 @@
 from xda.forecasting.forecaster import ModelFailure
 from xda.models.base import Model
 from xda.models.biased import Biased
+from xda.models.climatology import Climatology
 from xda.models.external import External
 from xda.models.lorenz import Lorenz63, Lorenz96
 from xda.models.ocean import LayeredOcean
@@ -12,6 +13,7 @@ from xda.models.slow_fast import SlowFastLorenz96
 __all__ = [
     "ODE",
     "Biased",
+    "Climatology",
     "External",
     "LayeredOcean",
     "Lorenz63",

@@ -1,0 +1,145 @@
+"""An ensemble made of a record of the past, which serves as a model that remembers nothing."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.state import Labelled, State, as_given
+from xda.grids.times import Duration
+from xda.grids.values import check_decoded, name_cells
+from xda.keywords import whole_number
+from xda.messages import listing, warn
+from xda.models.base import Model
+from xda.models.seasons import Seasons
+
+#: The most members that are taken unless more are asked for.
+_USUAL_MOST = 200
+#: A cell needs values in this share of the members, and in three at least.
+_ENOUGH = 0.5
+
+
+class Climatology(Model):
+    """For any date: the season's normal, plus the record's anomalies from about that time of year.
+
+    `ensemble` gives that prior. As a model it forecasts the same whatever the analysis was, so
+    ``.enkf.cycle`` makes independent analyses of many dates, and ``"auto"`` pools their evidence.
+
+    Parameters
+    ----------
+    record
+        A Dataset or DataArray along time. NaN is a gap.
+    window
+        How far from the date's time of year a member may come. The default takes three months.
+    members
+        How many, evenly spread over the record. By default all, up to 200.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd, xarray as xr, xda
+    >>> months = pd.date_range("2000", periods=120, freq="MS")
+    >>> record = xr.DataArray(months.month + np.arange(120) // 12 % 2, {"time": months}, name="t")
+    >>> prior = xda.models.Climatology(record.astype(float)).ensemble("2024-07")
+    >>> prior.sizes["member"], float(prior.mean().round(6))
+    (30, 7.5)
+    """
+
+    def __init__(
+        self, record: Labelled, *, window: Duration = "45D", members: int | None = None
+    ) -> None:
+        self._state = state = State(record)
+        geometry = state.geometry
+        if geometry.member is not None or geometry.time_dim is None:
+            raise ValueError(
+                f"A record is one state along time, but this has the dimensions "
+                f"{listing(record.dims)}. Select one member, or name the time dimension 'time'."
+            )
+        self._time = time = geometry.time_dim
+        self._names = [name for name in geometry.fields if time in geometry.variables[name].dims]
+        if not self._names:
+            raise TypeError(f"No floating-point variable runs along {time!r}. Use .astype(float).")
+        for name in self._names:
+            check_decoded(name, geometry.variables[name])
+        times = geometry.labels(time) if geometry.times is None else geometry.times
+        self._seasons, self.window = Seasons(np.asarray(times.values), window), window
+        fewest = self._seasons.fewest
+        self.members = min(fewest, _USUAL_MOST) if members is None else members
+        whole_number("members", self.members, 2 if members is not None else 0)
+        if not 2 <= self.members <= fewest:
+            raise ValueError(
+                f"Some seasons have only {fewest} of the record's times within the window "
+                f"{window!r}, too few for {max(self.members, 2)} members. Give a longer record or "
+                "window, or fewer members."
+            )
+
+    def __repr__(self) -> str:
+        return f"Climatology(window={self.window!r}, members={self.members})"
+
+    def __call__(self, state: Any, start: Any, stop: Any) -> Any:
+        """The members of `state`, as `ensemble` has them at `stop`."""
+        if "member" not in state.coords or not state["member"].isin(range(self.members)).all():
+            raise ValueError("A Climatology has its own members. Start from its .ensemble(time).")
+        return self._ensemble(stop, False).sel(member=state["member"].values)
+
+    def ensemble(self, time: object = None) -> Labelled:
+        """The prior for a date, which need not lie in the record. It is lazy on dask."""
+        return self._ensemble(time, True)
+
+    def _ensemble(self, time: object, warns: bool) -> Labelled:
+        state, seasons, dim = self._state, self._seasons, self._time
+        stamp = seasons.stamp(time)
+        chosen = seasons.choose(stamp, self.members)
+        used, weights, of_entry = seasons.normals(stamp, chosen)
+        timed = [name for name, v in state.dataset.variables.items() if dim in v.dims]
+        result = state.dataset.drop_vars(timed).assign_coords(member=np.arange(self.members))
+        geometry = state.geometry
+        for name in (n for n in timed if geometry.roles.get(n) not in (None, "time")):
+            result.coords[name] = geometry.variables[name].isel({dim: 0})
+        for name in self._names:
+            variable = geometry.variables[name]
+            normals = _normals(variable.isel({dim: used}), dim, weights)
+            past = variable.isel({dim: xr.Variable("member", chosen)})
+            anomalies = past - normals.isel(season=xr.Variable("member", of_entry[1:]))
+            members = normals.isel(season=of_entry[0]) + _filled(anomalies)
+            if warns and members.chunks is None:
+                self._tell_of_gaps(name, members, anomalies)
+            result[name] = members.transpose("member", ...).astype(variable.dtype)
+            result[name].attrs = dict(variable.attrs)
+            kept = variable.encoding.keys() & {"coordinates", "grid_mapping"}
+            result[name].encoding = {key: variable.encoding[key] for key in kept}
+        if stamp is not None:
+            result.coords["time"] = stamp
+        return as_given(result, state.is_array, state.anonymous)
+
+    def _tell_of_gaps(self, name: Hashable, members: xr.Variable, anomalies: xr.Variable) -> None:
+        known = anomalies.notnull().any("member")
+        if (lost := known & members.isnull().all("member")).any():
+            warn(
+                f"{name!r} has gaps in over half of the members, or in its normal, at "
+                f"{name_cells(lost, self._state.geometry.variables)}. Those are NaN in the "
+                "ensemble, like land."
+            )
+        if known.any() and not (abs(anomalies) > 1e-9 * abs(members)).any():
+            raise ValueError(
+                f"{name!r} never departs from its seasonal cycle, so the ensemble would have no "
+                "spread. Give a record with several times in each season, or drop that variable."
+            )
+
+
+def _normals(record: xr.Variable, dim: Hashable, weights: np.ndarray) -> xr.Variable:
+    """The mean of the entries that each row of `weights` marks, passing over gaps."""
+    marks, values = xr.DataArray(weights, dims=("season", dim)), xr.DataArray(record)
+    total, count = (
+        xr.dot(marks, one.astype(float), dim=[dim], optimize=True)
+        for one in (values.fillna(0), values.notnull())
+    )
+    return (total / count.where(count > 0)).variable
+
+
+def _filled(anomalies: xr.Variable) -> xr.Variable:
+    """With mean zero, and zero in gaps. The others are widened so that the variance is kept."""
+    size, count = anomalies.sizes["member"], anomalies.notnull().sum("member")
+    count = count.where(count >= min(max(_ENOUGH * size, 3), size))
+    centred = (anomalies - anomalies.sum("member") / count).fillna(0)
+    return centred * ((size - 1) / (count - 1)) ** 0.5

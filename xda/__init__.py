@@ -23,6 +23,8 @@ from xda.observing.build import observations
 from xda.observing.readers import read_observations
 from xda.perturbing.model_error import ModelError
 from xda.perturbing.perturb import random_fields
+from xda.profiles.labelling import label
+from xda.storage.copies import write_members
 from xda.storage.members import open_ensemble
 from xda.storage.runs import open_run
 from xda.version import __version__
@@ -51,10 +53,12 @@ __all__ = [
     "XdaWarning",
     "__version__",
     "experiments",
+    "label",
     "models",
     "observations",
     "open_ensemble",
     "open_run",
     "random_fields",
     "read_observations",
+    "write_members",
 ]

@@ -1,5 +1,7 @@
-"""Opening a netCDF file or zarr store, and refusing one that is cut short."""
+"""Opening a netCDF file, GRIB file or zarr store, and refusing one that is cut short."""
 
+import glob
+import importlib.util
 import math
 import os
 from pathlib import Path
@@ -8,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.messages import suggestion
+from xda.messages import listing, suggestion, warn
 
 PathLike = str | os.PathLike[str]
 
@@ -23,6 +25,16 @@ def existing(path: PathLike) -> Path:
         hint = suggestion(found.name, beside) or " Check the path."
         raise FileNotFoundError(f"There is no file {path}.{hint}")
     return found
+
+
+def matching(given: PathLike) -> list[Path]:
+    """The files that a name or a pattern stands for."""
+    path = Path(given).expanduser()
+    if path.exists() or not glob.has_magic(str(path)):
+        return [existing(path)]
+    if matches := glob.glob(str(path)):  # noqa: PTH207  (Path.glob takes no absolute pattern)
+        return sorted(map(Path, matches))
+    raise FileNotFoundError(f"No file matches {given}. Check the pattern and the folder.")
 
 
 def is_zarr(path: Path) -> bool:
@@ -50,20 +62,119 @@ def open_labelled(path: Path, **options: Any) -> xr.Dataset:
         options = {"engine": "zarr", "consolidated": False} | options
     elif is_netcdf(start):
         options = {"engine": "netcdf4"} | options
+    elif options.get("engine", "cfgrib") == "cfgrib" and b"GRIB" in first_bytes(path, 256):
+        return _open_grib(path, options)
     elif "engine" not in options:
-        raise ValueError(f"{path} is neither a netCDF file nor a zarr store. Give one of those.")
+        raise ValueError(
+            f"{path} is neither a netCDF file nor a zarr store, nor GRIB. Give one of those."
+        )
     try:
         if start.startswith(CLASSIC_MAGIC):
             _require_whole(path)
         return xr.open_dataset(path.absolute(), **{"decode_timedelta": False} | options)
     except PermissionError:
         raise
-    except (OSError, RuntimeError) as error:
+    except ValueError as error:
+        # Restart files often count time in units that name no date.
+        if "unable to decode time" not in str(error) or "decode_times" in options:
+            raise
+        return open_labelled(path, **options, decode_times=False)
+    except (OSError, RuntimeError, KeyError) as error:
+        if (group := options.get("group")) and group.strip("/") not in (known := groups_of(path)):
+            raise ValueError(
+                f"{path} has no group {group!r}. Its groups are {listing(known)}."
+            ) from None
         reason = getattr(error, "strerror", None) or error
         raise ValueError(
             f"{path} cannot be read ({reason}). It may be cut short, or still being written. "
             "Fetch or write it again."
         ) from None
+
+
+def _open_grib(path: Path, options: dict[str, Any]) -> xr.Dataset:
+    if importlib.util.find_spec("cfgrib") is None:
+        raise ImportError(f"{path} is GRIB, which needs cfgrib: pip install 'xarray-da[grib]'.")
+    # Left to itself, cfgrib writes an index beside the input, and skips what it cannot fit in.
+    own = {"indexpath": "", "errors": "raise"} | options.get("backend_kwargs", {})
+    own = {key: value for key, value in own.items() if key not in options}
+    options = {"engine": "cfgrib", "decode_timedelta": True} | options | {"backend_kwargs": own}
+    try:
+        return xr.open_dataset(path.absolute(), **options)
+    except Exception as error:  # ecCodes has its own kinds
+        raise ValueError(
+            f"{path} cannot be read as one Dataset ({str(error).strip()[:300]}). If it is whole, "
+            "choose messages that fit together, as in filter_by_keys={'typeOfLevel': 'surface'}."
+        ) from None
+
+
+def groups_of(path: Path) -> dict[str, int]:
+    """The groups below a file's root, each with the size of its largest variable."""
+    if not is_zarr(path) and not first_bytes(path).startswith(HDF5_MAGIC):
+        return {}
+    if is_zarr(path):
+        import zarr
+
+        found: dict[str, int] = {}
+        for name, node in zarr.open_group(path, mode="r").members(max_depth=None):
+            if isinstance(node, zarr.Array) and (group := name.rpartition("/")[0]):
+                found[group] = max(found.get(group, 0), node.size)
+        return found
+    import netCDF4
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+        groups = list(file.groups.values())
+        for node in groups:
+            groups += node.groups.values()
+        sizes = ((g.path[1:], [math.prod(v.shape) for v in g.variables.values()]) for g in groups)
+        return {name: max(held, default=0) for name, held in sizes}
+
+
+def require_state(data: xr.Dataset, path: Path) -> None:
+    """Refuse the root of a file whose state is in a group."""
+    largest = max((v.size for v in data.data_vars.values() if v.ndim), default=0)
+    fuller = [name for name, size in groups_of(path).items() if size > largest]
+    found = f"its largest variables are in the groups {listing(fuller)}. Name one with group=."
+    if fuller and not largest:
+        raise ValueError(f"{path} has no fields at its root: {found}")
+    if fuller:
+        warn(f"Only the root of {path} was opened, but {found}")
+    elif not data.data_vars:
+        raise ValueError(f"{path} holds no variables. Check the file, and what is left out of it.")
+
+
+def without_default_fill(data: xr.Dataset) -> xr.Dataset:
+    """`data` with NaN in the cells that netCDF never wrote, where no _FillValue says so."""
+    from netCDF4 import default_fillvals
+
+    result = data.copy()
+    for name in data.data_vars:
+        variable, encoding = result.variables[name], data.variables[name].encoding
+        if variable.dtype.kind != "f" or "_FillValue" in {*encoding, *variable.attrs}:
+            continue
+        stored = np.dtype(encoding.get("dtype", variable.dtype))
+        # Bytes have no default, and the unsigned twin of a type has it in the middle of its range.
+        if (
+            stored.itemsize == 1
+            or stored.str[1:] not in default_fillvals
+            or "_Unsigned" in encoding
+        ):
+            continue
+        scale = float(encoding.get("scale_factor", 1))
+        fill = default_fillvals[stored.str[1:]] * scale + float(encoding.get("add_offset", 0))
+        slack = abs(1e-6 * fill if stored.kind == "f" else scale / 2)
+        if variable.chunks is not None:
+            variable.data = variable.data.map_blocks(
+                _blanked, fill, slack, meta=variable.data._meta
+            )
+        else:
+            variable.data = _blanked(variable.values, fill, slack)
+    return result
+
+
+def _blanked(values: np.ndarray, fill: float, slack: float) -> np.ndarray:
+    unwritten = (values >= np.float64(fill - slack)) & (values <= np.float64(fill + slack))
+    return np.where(unwritten, np.nan, values) if unwritten.any() else values
 
 
 def _require_whole(path: Path) -> None:

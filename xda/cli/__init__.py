@@ -21,6 +21,8 @@ _FLAGS = {
     r"drop the column: obs\.drop_vars\('units'\)": "give the state's with --units",
     r"as in \{'(.+)': \.\.\.\}": r"as in --mask \1=NAME, or choose --variables",
     r"\bdrop_variables=": "--drop-variables",
+    r"filter_by_keys=\{'(\w+)': '(\w+)'\}": r"--filter-by-keys \1=\2",
+    r"Give a list of files for each member, as in .*": "Put each member's files in its own folder.",
     r"overwrite=True": "--overwrite",
     r"dayfirst=True": "--dayfirst",
     r"dayfirst=False": "--monthfirst",
@@ -31,6 +33,7 @@ _FLAGS = {
     r"\berror_std=": "--error-std=",
     r"\bdate_format=": "--date-format=",
     r"(?<!-)\b(field|value|units|missing|qc|decimal|encoding|mask|variables|operator)=": r"--\1=",
+    r"(?<![-\w])(grid|model|group)=": r"--\1=",
     r"(--[a-z-]+)=(?![\w'-])": r"\1",
 }
 

@@ -15,19 +15,20 @@ from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables
 from xda.cli import options
 from xda.files import existing
-from xda.grids.detect.roles import require_member_dim
 from xda.grids.state import State
 from xda.keywords import is_auto
 from xda.messages import listing
-from xda.storage.members import member_files, open_ensemble
+from xda.storage.copies import Sources, can_copy, restart_names
+from xda.storage.members import open_ensemble
 from xda.storage.names import FACTOR, RADIUS
 from xda.storage.output import check_output, staged
+from xda.storage.parts import member_files
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 
 
 @click.command()
-@click.argument("inputs", nargs=-1, required=True)
+@options.ensemble_flags
 @click.option(
     "-o",
     "--output",
@@ -40,26 +41,24 @@ _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
     "--require-observations", is_flag=True, help="Fail, and write nothing, if none can be used."
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
-@click.option("--drop-variables", multiple=True, metavar="NAME,...", help="Do not read these.")
 @options.observation_flags
 @options.analysis_flags
-def analyze(
-    inputs: tuple[str, ...], output: Path, overwrite: bool, scheduler: str | None, **flags: Any
-) -> None:
+def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) -> None:
     """Update an ensemble with observations.
 
-    INPUTS is one netCDF file or zarr store with a member dimension, or one file for each member.
-    The flags mirror the keywords of .enkf.analyze and xda.read_observations.
+    INPUTS is one netCDF or GRIB file or zarr store with a member dimension, or the files of each
+    member. The flags mirror the keywords of xda.open_ensemble, .enkf.analyze and
+    xda.read_observations.
     """
     import dask
 
-    files = member_files(inputs)
+    files = member_files(flags["inputs"])
     names = _member_outputs(files, output)
     sources = [*files, *map(existing, flags["obs"]), *options.mask_files(flags)]
+    sources += options.static_files(flags)
     check_output(output, sources, overwrite, names)
     obs = options.read_tables(flags)
-    dropped = [name for entry in flags["drop_variables"] for name in entry.split(",")]
-    with _cluster(scheduler) as client, _open(files, dropped) as prior:
+    with _cluster(scheduler) as client, options.open_inputs(flags) as prior:
         if len(files) == 1 and prior.sizes.get("member") == 1:
             dims = listing(prior.squeeze("member").dims)
             raise ValueError(
@@ -84,13 +83,13 @@ def analyze(
             )
         with staged(output) as path, _netcdf_failures(output):
             if names is not None:
-                work = _restarts(prior, posterior, keywords, files, path)
+                work = _restarts(prior, posterior, keywords, flags, path)
             elif output.suffix.lower() in _NETCDF:
                 work = posterior.to_netcdf(path, engine="netcdf4", compute=False)
             else:
                 work = posterior.to_zarr(path, compute=False)
             _, choices = _run(dask.delayed((work, choices)), client)
-            with _open([path / name for name in names] if names else [path], dropped) as written:
+            with _written(flags, path, names) as written:
                 after = written.da.innovations(obs, **seeing)["innovation"].values
     click.echo(_summary(obs["field"].values, before, after))
     if unused:
@@ -106,11 +105,9 @@ def analyze(
 
 def _member_outputs(files: list[Path], output: Path) -> list[Path] | None:
     """The files to write within the output, or None if it is a single store or file."""
-    from xda.storage.restart import restart_names
-
     if output.suffix.lower() in (".zarr", *_NETCDF):
         return None
-    if len(files) == 1 or any(path.is_dir() for path in files):
+    if len(files) == 1 or not can_copy(files):
         raise ValueError(
             f"The output {output} has no .zarr or .nc at its end, so it is a folder for member "
             "files. That needs one netCDF file for each member as input. Add one of those endings."
@@ -118,29 +115,24 @@ def _member_outputs(files: list[Path], output: Path) -> list[Path] | None:
     return restart_names(files)
 
 
-def _open(files: list[Path], dropped: list[str]) -> xr.Dataset:
-    try:
-        return open_ensemble(files, drop_variables=dropped)
-    except ValueError as error:
-        # Restart files often count time in units that name no date.
-        if "unable to decode time" not in str(error):
-            raise
-        return open_ensemble(files, drop_variables=dropped, decode_times=False)
+def _written(flags: dict[str, Any], path: Path, names: list[Path] | None) -> xr.Dataset:
+    """The output, opened again. Copies of the members lack the labels, and so need the grid."""
+    if names is None:
+        return open_ensemble(path, model="none")
+    return options.open_inputs(flags, [path / name for name in names])
 
 
 def _restarts(
-    prior: xr.Dataset, posterior: xr.Dataset, keywords: dict[str, Any], files: list[Path], to: Path
+    prior: xr.Dataset,
+    posterior: xr.Dataset,
+    keywords: dict[str, Any],
+    flags: dict[str, Any],
+    to: Path,
 ) -> object:
-    from xda.storage.restart import write_restarts
-
-    member = require_member_dim(prior)
-    if prior.sizes[member] != len(files):
-        raise ValueError(
-            f"The {len(files)} input files hold {prior.sizes[member]} members, so there is no "
-            "file for each. End the output in .zarr or .nc."
-        )
     updated = select_variables(State(prior), Settings.parse(**keywords))
-    return write_restarts(posterior, updated, member, files, to)
+    reading = flags["model"], flags["group"], options.reading_options(flags)
+    with contextlib.ExitStack() as stack:
+        return Sources(flags["inputs"], stack, *reading).copy_with(posterior, updated, to)
 
 
 @contextlib.contextmanager

@@ -1,8 +1,8 @@
-"""The flags that mirror the keywords of `analyze` and `read_observations`."""
+"""The flags that mirror the keywords of `open_ensemble`, `analyze` and `read_observations`."""
 
 import importlib
 import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,12 @@ import xarray as xr
 from xda.analysis.inflation import RTPP, RTPS, AdditiveInflation, PosteriorInflation
 from xda.analysis.localization.options import Localization
 from xda.analysis.methods import METHODS
-from xda.files import existing, open_labelled
+from xda.files import PathLike, existing, matching, open_labelled
 from xda.keywords import is_auto
 from xda.messages import listing, suggestion
 from xda.observing.readers import read_observations
+from xda.profiles.catalogue import built_in
+from xda.storage.members import open_ensemble
 
 Decorator = Callable[[Any], Any]
 
@@ -33,6 +35,19 @@ def _flags(*options: Decorator) -> Decorator:
 def _many(name: str, metavar: str, text: str, **more: Any) -> Decorator:
     return click.option(name, multiple=True, metavar=metavar, help=text, **more)
 
+
+ensemble_flags = _flags(
+    click.argument("inputs", nargs=-1, required=True),
+    _many("--grid", "FILE", "A file of the model's positions, masks or depths. May be repeated."),
+    click.option(
+        "--model",
+        metavar="NAME|FILE",
+        help="A model's name, such as mom6, or your own profile, or none. By default, recognised.",
+    ),
+    click.option("--group", metavar="NAME", help="The group of each file that holds the state."),
+    _many("--drop-variables", "NAME,...", "Do not read these."),
+    _many("--filter-by-keys", "KEY=VALUE", "The GRIB messages to read: typeOfLevel=surface"),
+)
 
 observation_flags = _flags(
     _many("--obs", "FILE", "A file of observations. May be repeated.", required=True),
@@ -115,6 +130,33 @@ def _named(flag: str, entries: tuple[str, ...], read: Callable[[str], Any], like
     if not all("=" in entry for entry in entries):
         raise ValueError(f"--{flag} needs a name and a value, as in --{flag} {like}")
     return _by_name(flag, entries, read)
+
+
+def open_inputs(flags: dict[str, Any], paths: Sequence[PathLike] | None = None) -> xr.Dataset:
+    """The ensemble that `ensemble_flags` describe, or the one in `paths` that is like it."""
+    return open_ensemble(
+        flags["inputs"] if paths is None else paths,
+        grid=list(flags["grid"]) or None,
+        model=flags["model"],
+        group=flags["group"],
+        **reading_options(flags),
+    )
+
+
+def reading_options(flags: dict[str, Any]) -> dict[str, Any]:
+    """The keywords for `xarray.open_dataset`."""
+    dropped = [name for entry in flags["drop_variables"] for name in entry.split(",")]
+    if not flags["filter_by_keys"]:
+        return {"drop_variables": dropped}
+    keys = _named("filter-by-keys", flags["filter_by_keys"], _number_or_text, "level=500")
+    return {"drop_variables": dropped, "filter_by_keys": keys}
+
+
+def static_files(flags: dict[str, Any]) -> list[Path]:
+    """The files that --grid and --model read."""
+    model = flags["model"]
+    own = [model] if model and model.lower() not in built_in() and Path(model).is_file() else []
+    return [path for given in (*flags["grid"], *own) for path in matching(given)]
 
 
 def read_tables(flags: dict[str, Any]) -> xr.Dataset:

@@ -25,6 +25,7 @@ from xda.cycling.schedule import Cycle, Schedule
 from xda.cycling.schemes.filter import Filter, WindowSmoother
 from xda.forecasting.forecaster import Forecaster, ModelFunction
 from xda.forecasting.frame import Frame
+from xda.grids.fields import MASKED_BY
 from xda.grids.state import State
 from xda.history import history_line
 from xda.kernels.random import Streams
@@ -113,7 +114,7 @@ def make_run(
             )
         recorder = Recorder(frame, schedule.timeline, journal.sink, options.keep == "moments")
         recorder.declare(groups, list(batch.updated), setup.dtypes)
-        if settings.mask is not None:
+        if settings.mask is not None or any(MASKED_BY in v.attrs for v in frame.variables.values()):
             recorder.declare_masks()
         journal.flush, tuning = recorder.flush, None
         if (tuner := batch.planned.observation_pass.tuner) is not None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Instant, Timeline
-from xda.grids.fields import Mask
+from xda.grids.fields import Mask, perturbable
 from xda.grids.state import Labelled, State
 from xda.kernels.random import Streams
 from xda.messages import listing
@@ -106,7 +106,7 @@ class Forecaster:
         if error is not None:
             self._sampler = Sampler(
                 state.geometry,
-                frame.floats,
+                perturbable(frame.floats, state.geometry, error.covariance),
                 error.covariance,
                 mask,
                 keyword="model_error",

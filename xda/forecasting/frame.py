@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.fields import Mask, align, check_mask, real_cells
-from xda.grids.state import Labelled, State, as_given
+from xda.grids.state import Labelled, State, as_given, without_checksum
 from xda.grids.units import conversion
 from xda.messages import listing
 
@@ -195,5 +195,8 @@ def _placeholder(variable: xr.Variable) -> xr.Variable:
         if key in variable.encoding
     }
     return xr.Variable(
-        variable.dims, _no_values(variable.shape, variable.dtype), variable.attrs, kept
+        variable.dims,
+        _no_values(variable.shape, variable.dtype),
+        without_checksum(variable.attrs),
+        kept,
     )

@@ -1,6 +1,8 @@
 """Laying a user's array, such as a mask or a bound, over a variable of the state."""
 
+import operator
 from collections.abc import Hashable, Iterable, Mapping
+from functools import reduce
 
 import numpy as np
 import xarray as xr
@@ -8,9 +10,14 @@ import xarray as xr
 from xda.grids.axis import Axis
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.placing import same_throughout
+from xda.grids.detect.roles import role_of_name
 from xda.messages import listing, suggestion
 
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
+
+#: Attributes of a variable: the coordinate that is true where it is real, whether it is left
+#: alone unless it is named, and the variable that it is another time level of.
+MASKED_BY, FIXED, FOLLOWS = "xda_mask", "xda_fixed", "xda_follows"
 
 
 def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...] | None:
@@ -89,25 +96,81 @@ def fit(array: xr.DataArray, geometry: Geometry, name: Hashable, what: str) -> x
     return align(array, geometry.data, what).variable.to_base_variable().compute()
 
 
+def free(names: Iterable[Hashable], geometry: Geometry) -> list[Hashable]:
+    """Those of `names` that are not marked as fixed."""
+    return [name for name in names if not geometry.variables[name].attrs.get(FIXED)]
+
+
+def perturbable(names: list[Hashable], geometry: Geometry, amount: object) -> list[Hashable]:
+    """Those of `names` that are not fixed, or that a mapping of amounts asks for."""
+    return names if isinstance(amount, Mapping) else free(names, geometry)
+
+
+def leader_of(name: Hashable, geometry: Geometry) -> Hashable:
+    """The variable that this is another time level of, or else itself."""
+    seen = [name]
+    while (name := geometry.variables[name].attrs.get(FOLLOWS)) in geometry.variables:
+        if name in seen:
+            break
+        seen.append(name)
+    return seen[-1]
+
+
+def with_followers(names: Iterable[Hashable], geometry: Geometry) -> list[Hashable]:
+    """`names`, and then their other time levels."""
+    names = list(names)
+    others = (name for name in geometry.data.data_vars if name not in names)
+    return names + [name for name in others if leader_of(name, geometry) in names]
+
+
 def real_cells(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable | None:
-    """Where a variable is real, going by the mask and the coordinates. None means everywhere."""
+    """Where a variable is real, going by the masks and the coordinates. None means everywhere."""
+    grid = geometry[name].grid
+    parts = (_given(mask, geometry, name), _labelled(geometry, name), grid and grid.placed)
+    known = [part for part in parts if part is not None]
+    return reduce(operator.and_, known) if known else None
+
+
+def _labelled(geometry: Geometry, name: Hashable) -> xr.Variable | None:
+    if (mask := geometry.variables[name].attrs.get(MASKED_BY)) is None:
+        return None
+    if mask not in geometry.variables:
+        raise ValueError(
+            f"{name!r} has the attribute {MASKED_BY}={mask!r}, but there is no such coordinate, so "
+            f"its land is unknown. Keep {mask!r} with the data, or remove that attribute."
+        )
+    return fit(_truth(geometry.data[mask]), geometry, name, f"The mask {mask!r}")
+
+
+def _given(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable | None:
     layout = geometry[name]
-    placed = layout.grid.placed if layout.grid is not None else None
-    if mask is None:
-        return placed
     if isinstance(mask, xr.DataArray):
         if layout.grid is None and not layout.unplaced and not set(mask.dims) <= set(layout.sizes):
             return None
         # One mask may serve both a layered variable and a surface one.
         layered = [geometry[other].vertical for other in geometry.data.data_vars]
         levels = {v.dim for v in layered if v is not None and v.dim not in layout.sizes}
-        real = _truth(mask).any([dim for dim in mask.dims if dim in levels])
-    elif name in mask:
-        real = _truth(mask[name])
+        real = _from_grid_file(_truth(mask), geometry, name)
+        real = real.any([dim for dim in real.dims if dim in levels])
+    elif mask is not None and name in mask:
+        real = _from_grid_file(_truth(mask[name]), geometry, name)
     else:
-        return placed
-    fitted = fit(real, geometry, name, "The mask")
-    return fitted if placed is None else fitted & placed
+        return None
+    return fit(real, geometry, name, "The mask")
+
+
+def _from_grid_file(mask: xr.DataArray, geometry: Geometry, name: Hashable) -> xr.DataArray:
+    """A mask without what a model's grid file adds: a time, and its own name for the levels."""
+    vertical = geometry[name].vertical
+    for dim, size in mask.sizes.items():
+        if size == 1 and role_of_name(dim) == "time":
+            mask = mask.isel({dim: 0}, drop=True)
+        elif role_of_name(dim) == "vertical" and dim not in geometry.data.dims:
+            if vertical is None:
+                mask = mask.any([dim])
+            elif vertical.dim not in mask.dims:
+                mask = mask.drop_vars([dim], errors="ignore").rename({dim: vertical.dim})
+    return mask
 
 
 def _truth(mask: xr.DataArray) -> xr.DataArray:

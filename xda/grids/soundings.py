@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from xda.grids.detect.layout import Layout
+from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.horizontal.grid import average_corners
+from xda.grids.vertical.declared import Declared
 from xda.grids.vertical.varying import Depths, Term, Varying
 
 _BATCH_CELLS = 2**20
@@ -85,11 +86,33 @@ def _tap(term: Term, layout: Layout, index: dict[Hashable, np.ndarray]) -> _Tap:
         where = np.unravel_index(columns, term.grid.shape)
         cells = np.tensordot([strides.pop(dim) for dim in term.grid.dims], where, axes=1)[:, None]
     for dim, stride in strides.items():
-        if dim == level:
+        if dim in (level, term.level):
             cells = cells + stride * np.arange(term.sizes[dim])[:, None]
         elif term.sizes[dim] > 1:
             cells = cells + stride * index[dim][:, None, None]
     return _Tap(cells, weight)
+
+
+def by_pressure(layout: Layout) -> Layout | None:
+    """`layout` with its levels told by pressure, if they have that besides their height."""
+    other = layout.vertical.by_pressure if isinstance(layout.vertical, Declared) else None
+    return other and replace(layout, vertical=other)
+
+
+def air_above(layout: Layout, geometry: Geometry) -> tuple[Layout, int] | None:
+    """For a field on the ground: a variable with heights above its columns, and its lowest level.
+
+    Such heights count from sea level, so the ground is not at zero.
+    """
+    if layout.vertical is not None or layout.grid is None:
+        return None
+    for dim in geometry.data.indexes:
+        if "xda_height" in geometry.variables[dim].attrs:
+            for name in (n for n in geometry.fields if dim in geometry.variables[n].dims):
+                above = geometry[name]
+                if above.grid is layout.grid and isinstance(above.vertical, Declared):
+                    return above, int(above.vertical.depths.argmax())
+    return None
 
 
 def time_count(layout: Layout) -> int:

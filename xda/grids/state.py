@@ -10,6 +10,8 @@ from xda.history import appended
 
 #: What a DataArray with no name is called.
 UNNAMED = "state"
+#: The attribute in which FMS models keep a sum of the values, and which they verify.
+CHECKSUM = "checksum"
 Labelled = xr.Dataset | xr.DataArray
 
 _STORAGE: tuple[str, ...] = (
@@ -72,11 +74,17 @@ def as_given(dataset: xr.Dataset, is_array: bool, anonymous: bool) -> Labelled:
     return array
 
 
+def without_checksum(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
+    """The attributes that still hold for other values."""
+    return {key: value for key, value in attrs.items() if key != CHECKSUM}
+
+
 def _forget_packing(variable: xr.Variable) -> None:
     encoding = variable.encoding
     stored = np.dtype(encoding.get("dtype", variable.dtype))
     packed = stored.kind != "f" or "scale_factor" in encoding or "add_offset" in encoding
     variable.encoding = {key: encoding[key] for key in _KEPT_ENCODING if key in encoding}
+    variable.attrs = without_checksum(variable.attrs)
     if packed:
         # These are in packed units, and readers would mask good values by them.
         variable.attrs = {

@@ -9,7 +9,7 @@ import xarray as xr
 from xda.analysis.settings import Settings
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.detect.spreads import with_spreads, without_spreads
-from xda.grids.fields import align, check_mask, real_cells, require_variables
+from xda.grids.fields import align, check_mask, free, real_cells, require_variables, with_followers
 from xda.grids.state import Labelled, State, as_given
 from xda.grids.values import check_decoded
 from xda.messages import listing
@@ -37,7 +37,7 @@ class Flat:
                 f".mean({geometry.member!r})."
             )
         self.names = geometry.fields
-        chosen = list(settings.variables or self.names)
+        chosen = with_followers(settings.variables or free(self.names, geometry), geometry)
         require_variables(chosen, state.dataset, "variables")
         if not chosen or not set(chosen) <= set(self.names):
             raise ValueError(f"Only floating-point fields can be estimated: {listing(self.names)}.")

@@ -11,7 +11,8 @@ from xda.grids.axis import Bracket, combine_terms
 from xda.grids.detect.layout import Layout
 from xda.grids.detect.roles import looks_horizontal
 from xda.grids.horizontal.grid import Corners
-from xda.grids.soundings import strides_of
+from xda.grids.soundings import by_pressure, strides_of
+from xda.grids.vertical.declared import Declared
 from xda.grids.vertical.levels import NEAR_SURFACE_M, Levels
 from xda.grids.vertical.varying import Varying, units_of
 from xda.messages import warn
@@ -84,10 +85,15 @@ def locate(
     stencils = []
     if (keep := (status < Status.OUTSIDE) & np.isnan(depth)).any():
         stencils.append(stencil(keep, top, real))
-    if (keep := (status < Status.OUTSIDE) & ~np.isnan(depth)).any():
-        stencils.append(
-            ProfileStencil.through(stencil(keep, None, None), depth[keep], layout, real)
-        )
+    routes = [(layout, ~np.isnan(depth))]
+    if (other := by_pressure(layout)) is not None:
+        given = ~np.isnan(positions.pressure_depths())
+        routes = [(layout, routes[0][1] & ~given), (other, routes[0][1] & given)]
+    for levels, rows in routes:
+        if (keep := (status < Status.OUTSIDE) & rows).any():
+            stencils.append(
+                ProfileStencil.through(stencil(keep, None, None), depth[keep], levels, real)
+            )
     return stencils, status
 
 
@@ -161,6 +167,8 @@ def _by_label_or_depth(
     flag(status, labelled & (bracket.side != 0), Status.OUTSIDE)
     absent = ~labelled & np.isnan(depth) & (vertical.labels.size > 1)
     usual = "pressure" if units_of(vertical.rule) == "Pa" else "depth"
+    if isinstance(vertical, Declared) and vertical.rule == "height":
+        usual = "height=, pressure" if vertical.by_pressure else "height"
     positions.require(absent, "vertical position", f"Add the column {usual}= or {vertical.dim}=.")
     flag(status, absent, Status.MISSING)
     return Bracket(*(np.where(labelled, part, 0) for part in bracket)), depth

@@ -151,6 +151,10 @@ class Positions:
                 found = np.where(np.isnan(found), -self._in_units(name, "m", "m"), found)
         return found
 
+    def pressure_depths(self) -> np.ndarray:
+        """Minus the log-pressure height of the air's ``pressure``."""
+        return depth_from_air_pressure(self._in_units("pressure", "Pa", "Pa"))
+
     def on_levels(self, levels: Levels) -> np.ndarray:
         """The vertical position as values of the levels' coordinate."""
         values = np.full(len(self.rows), np.nan)
@@ -176,9 +180,9 @@ class Positions:
         bracket, given = self.labelled(vertical.dim)
         given &= vertical.dim != "depth"
         depth = self.depths()
-        if units_of(vertical.rule) == "Pa":
-            pascal = self._in_units("pressure", "Pa", "Pa")
-            depth = np.where(np.isnan(pascal), depth, depth_from_air_pressure(pascal))
+        if units_of(vertical.rule) == "Pa" or getattr(vertical, "by_pressure", None):
+            by_pressure = self.pressure_depths()
+            depth = np.where(np.isnan(by_pressure), depth, by_pressure)
         return bracket, given, np.where(given, np.nan, depth)
 
     def below_surface(self, verticals: list[Vertical], metres: bool) -> np.ndarray:

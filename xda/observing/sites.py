@@ -5,9 +5,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from xda.grids.axis import Bracket
 from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.horizontal.grid import Grid, average_corners
-from xda.grids.soundings import time_count
+from xda.grids.soundings import air_above, by_pressure, time_count
 from xda.grids.vertical.levels import Vertical
 from xda.grids.vertical.varying import Varying
 from xda.observing.positions import Positions
@@ -15,7 +16,10 @@ from xda.observing.table import Table
 
 
 class Probe(NamedTuple):
-    """Observations that are placed by a level's label, and so have no depth of their own."""
+    """Observations that are placed by a level's label, and so have no depth of their own.
+
+    Those with a `pressure`, as minus its log-pressure height, are placed by that instead.
+    """
 
     rows: np.ndarray
     columns: np.ndarray
@@ -23,17 +27,30 @@ class Probe(NamedTuple):
     time: np.ndarray
     level: np.ndarray
     level_weight: np.ndarray
+    pressure: np.ndarray
 
     def take(self, rows: slice) -> Self:
         """Those among some rows of the table, numbered from the first of them."""
         part = slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
         return type(self)(self.rows[part] - rows.start, *(array[part] for array in self[1:]))
 
-    def depths(self, levels: np.ndarray) -> np.ndarray:
+    def depths(self, levels: np.ndarray, pressures: np.ndarray | None) -> np.ndarray:
         """The depth of each, from those of the `levels` (times, levels, columns)."""
         found = levels[self.time[:, None, None], self.level[:, None], self.columns[..., None]]
         found = np.einsum("okl,ol->ok", found, self.level_weight)
+        if pressures is not None and (rows := np.flatnonzero(~np.isnan(self.pressure))).size:
+            where = self.time[rows, None], slice(None), self.columns[rows]
+            found[rows] = _at_pressure(self.pressure[rows], pressures[where], levels[where])
         return average_corners(found[None], self.column_weight)[0]
+
+
+def _at_pressure(wanted: np.ndarray, pressures: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """The depths (obs, corners) at some pressures, in columns (obs, corners, levels)."""
+    order = np.argsort(pressures, axis=-1)
+    upper = (pressures < wanted[:, None, None]).sum(axis=-1).clip(1, order.shape[-1] - 1)
+    pair = np.take_along_axis(order, np.stack([upper - 1, upper], axis=-1), -1)
+    (p0, p1), (z0, z1) = (np.take_along_axis(a, pair, -1).T for a in (pressures, depths))
+    return (z0 + (z1 - z0) * (wanted - p0) / np.where(p1 > p0, p1 - p0, np.inf)).T
 
 
 class Directions(NamedTuple):
@@ -84,6 +101,8 @@ def find_sites(
             depth[rows] = _depths(positions, layout, verticals)
             for other in varying if layout is None else [layout] * (layout in varying):
                 probes += [(other, probe) for probe in _probe(positions, other)]
+            if layout is not None and (air := air_above(layout, geometry)):
+                probes += [(air[0], probe) for probe in _probe(positions, *air)]
         if timed:
             time[rows] = positions.times()
     return Sites(points, depth, time, probes)
@@ -98,10 +117,17 @@ def _depths(positions: Positions, layout: Layout | None, verticals: list[Vertica
     return np.nan_to_num(positions.below_surface([], metres), nan=0.0 if layout.grid else np.nan)
 
 
-def _probe(positions: Positions, layout: Layout) -> list[Probe]:
+def _probe(positions: Positions, layout: Layout, ground: int | None = None) -> list[Probe]:
+    """`ground` is the level for the rows of a surface field that give no height."""
     assert isinstance(layout.vertical, Varying)
     bracket, labelled, _ = positions.on_varying(layout.vertical)
-    if not (labelled := labelled & (bracket.side == 0)).any():
+    pressure = np.full(len(labelled), np.nan)
+    if ground is not None:
+        labelled, lowest = np.isnan(positions.depths()), np.full(len(labelled), ground)
+        bracket = Bracket(lowest, lowest, np.zeros(len(lowest)), np.zeros(len(lowest), np.int8))
+    elif by_pressure(layout) is not None:
+        pressure = np.where(labelled, np.nan, positions.pressure_depths())
+    if not (labelled := (labelled & (bracket.side == 0)) | ~np.isnan(pressure)).any():
         return []
     count, clock = labelled.sum(), positions.geometry.clock
     columns, weight = np.zeros((count, 1), int), np.ones((count, 1))
@@ -114,4 +140,8 @@ def _probe(positions: Positions, layout: Layout) -> list[Probe]:
         when = clock.axis.bracket(positions.times()[labelled])
         time = np.where(when.fraction > 0.5, when.upper, when.lower)
     level, level_weight = (part[labelled] for part in bracket.terms())
-    return [Probe(positions.rows[labelled], columns, weight, time, level, level_weight)]
+    return [
+        Probe(
+            positions.rows[labelled], columns, weight, time, level, level_weight, pressure[labelled]
+        )
+    ]

@@ -8,8 +8,15 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.detect.spreads import without_spreads
-from xda.grids.fields import Mask, parse_names, require_variables
-from xda.grids.state import Labelled, State, as_given
+from xda.grids.fields import (
+    MASKED_BY,
+    Mask,
+    parse_names,
+    perturbable,
+    require_variables,
+    with_followers,
+)
+from xda.grids.state import Labelled, State, as_given, without_checksum
 from xda.grids.times import Duration
 from xda.kernels.random import Seed, Streams
 from xda.keywords import whole_number
@@ -69,7 +76,9 @@ def random_fields(
     for name, field in fields.data_vars.items():
         blank = xr.zeros_like(field.variable, field.dtype if field.dtype.kind == "f" else float)
         zeros[name] = blank.where(field.variable.notnull())
-        zeros[name].attrs = {k: v for k, v in field.attrs.items() if k == "coordinates"}
+        zeros[name].attrs = {
+            k: v for k, v in field.attrs.items() if k in ("coordinates", MASKED_BY)
+        }
         zeros[name].encoding = field.encoding
     scales = Scales(length_scale, vertical_scale, layer_correlation, time_scale)
     single = members is None and state.geometry.member is None
@@ -102,7 +111,7 @@ def perturb(
         )
     count = int(members or dataset.sizes[member])
     carried = [n for n in geometry.fields if member is None or member in geometry.variables[n].dims]
-    names = list(parse_names(variables) or carried)
+    names = with_followers(parse_names(variables) or perturbable(carried, geometry, std), geometry)
     require_variables(names, dataset, "variables")
     if not names or any(name not in carried for name in names):
         raise ValueError(f"Only floating-point fields can be perturbed: {listing(carried)}.")
@@ -122,7 +131,9 @@ def perturb(
             source = stacked.data if member else variable.data.rechunk(-1)[None]
             values = _by_member(add, source, count)
         order = variable.dims if member else stacked.dims
-        result[name] = xr.Variable(stacked.dims, values, variable.attrs).transpose(*order)
+        result[name] = xr.Variable(
+            stacked.dims, values, without_checksum(variable.attrs)
+        ).transpose(*order)
         result[name].encoding = {k: v for k, v in variable.encoding.items() if k == "coordinates"}
     return as_given(result, state.is_array, state.anonymous)
 

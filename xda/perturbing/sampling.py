@@ -10,7 +10,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda.grids.detect.layout import Geometry
-from xda.grids.fields import Mask, check_mask, fit, real_cells, require_variables
+from xda.grids.fields import (
+    Mask,
+    check_mask,
+    fit,
+    leader_of,
+    real_cells,
+    require_variables,
+    with_followers,
+)
 from xda.grids.vertical.varying import is_thickness
 from xda.kernels.random import Streams
 from xda.keywords import is_number
@@ -48,7 +56,12 @@ class Sampler:
                     f"{keyword} names {listing(unable)}, but only {listing(names)} can be "
                     "perturbed. Leave out the others."
                 )
-            names = list(amount)
+            able, names = names, list(amount)
+            more = [n for n in with_followers(names, geometry) if n in able and n not in names]
+            amount = {**amount, **{n: amount[leader_of(n, geometry)] for n in more}}
+            names += more
+        # The time levels of one field get the same noise, or the model would start with a jolt.
+        self._keys = {name: leader_of(name, geometry) for name in names}
         self.sizes = {name: geometry.sizes_of(name) for name in names}
         if squared and not isinstance(amount, Mapping | xr.DataArray) and np.ndim(amount):
             if scales != Scales():
@@ -91,7 +104,7 @@ class Sampler:
         """Noise (members, ...) for each variable."""
         if self.root is None:
             return {
-                name: self._fields[name].draw(streams, f"{purpose} of {name}", members)
+                name: self._fields[name].draw(streams, f"{purpose} of {self._keys[name]}", members)
                 * self.scales[name]
                 for name in self.sizes
             }

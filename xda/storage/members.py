@@ -1,34 +1,49 @@
 """An ensemble that is stored as one file for each member."""
 
-import glob
-import os
-import re
-from collections.abc import Hashable, Iterable
+import contextlib
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.files import PathLike, existing, is_zarr, open_labelled
+from xda.files import without_default_fill
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import HORIZONTAL, find_member_dim, looks_horizontal
+from xda.grids.state import without_checksum
 from xda.messages import listing, warn
+from xda.profiles.catalogue import Model
+from xda.profiles.labelling import Grids, apply_profile, open_grids, profile_for
+from xda.profiles.times import at_present
 from xda.storage.chunks import slab_shape
+from xda.storage.parts import Paths, open_members
 
 #: A variable of up to this many values, off the grid and equal in all files, is a setting.
 _SETTING_SIZE = 1000
 
 
-def open_ensemble(paths: PathLike | Iterable[PathLike], **options: Any) -> xr.Dataset:
+def open_ensemble(
+    paths: Paths,
+    *,
+    grid: Grids | None = None,
+    model: Model | None = None,
+    group: str | None = None,
+    **options: Any,
+) -> xr.Dataset:
     """Open member files as one lazy ensemble.
 
     Parameters
     ----------
     paths
-        netCDF files or zarr stores, or a pattern such as ``"mem*.nc"``. They are taken in
+        netCDF or GRIB files or zarr stores, or a pattern such as ``"mem*.nc"``. They are taken in
         numeric order, so mem2 comes before mem10. One file that holds a whole ensemble is
-        opened as it is.
+        opened as it is. A member may be several files with different variables: they are paired
+        by their paths, or given as a list for each member.
+    grid, model
+        The model's static files and its profile, as for `label`. A known model is recognised.
+    group
+        The group of each file that holds the state.
     **options
         For `xarray.open_dataset`, such as ``drop_variables`` or ``decode_times``.
 
@@ -49,50 +64,14 @@ def open_ensemble(paths: PathLike | Iterable[PathLike], **options: Any) -> xr.Da
     ...         ensemble["temp"].values.ravel()
     array([ 1.,  2., 10.])
     """
-    files = member_files(paths)
-    members: list[xr.Dataset] = []
-
-    def close() -> None:
-        for member in members:
-            member.close()
-
-    try:
-        for path in files:
-            members.append(open_labelled(path, **options))
-        ensemble = _join(files, members)
-    except BaseException:
-        close()
-        raise
-    ensemble.set_close(close)
+    with contextlib.ExitStack() as stack, open_grids(grid) as grids:
+        members = open_members(paths, stack, group, options)
+        profile = profile_for(members[0].data, grids, model)
+        states = [at_present(member.data, profile) for member in members]
+        ensemble = _join([member.files[0] for member in members], states)
+        ensemble = apply_profile(ensemble, grids, profile)
+        ensemble.set_close(stack.pop_all().close)
     return ensemble
-
-
-def member_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
-    """The files that names and patterns stand for, in numeric order."""
-    files = []
-    for given in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        path = Path(given).expanduser()
-        if path.exists() or not glob.has_magic(str(path)):
-            files.append(existing(path))
-        elif matches := glob.glob(str(path)):  # noqa: PTH207  (Path.glob takes no absolute pattern)
-            files += map(Path, matches)
-        else:
-            raise FileNotFoundError(f"No file matches {given}. Check the pattern and the folder.")
-    if not files:
-        raise ValueError("The list of member files is empty. Give paths, or a pattern.")
-    seen: dict[Path, Path] = {}
-    for path in files:
-        if path.is_dir() and not is_zarr(path):
-            raise ValueError(f"{path} is a folder. Give its files, as in '{path}/*.nc'.")
-        if path.resolve() in seen:
-            raise ValueError(f"{path} is the same file as {seen[path.resolve()]}. Give each once.")
-        seen[path.resolve()] = path
-    return sorted(files, key=_numeric_order)
-
-
-def _numeric_order(path: Path) -> tuple[list[int | str], str]:
-    parts = re.split(r"(\d+)", str(path))
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
 
 
 def _join(files: list[Path], members: list[xr.Dataset]) -> xr.Dataset:
@@ -132,18 +111,20 @@ def _join(files: list[Path], members: list[xr.Dataset]) -> xr.Dataset:
     joined = {}
     for name, variable in first.variables.items():
         if (name in fixed or name in same) and name != dim:
-            joined[name] = variable.compute()
+            joined[name] = lazy[0].variables[name].compute()
         else:
             parts = [m.variables[name].to_base_variable().transpose(*variable.dims) for m in lazy]
             joined[name] = xr.Variable.concat(parts, dim)
             joined[name] = joined[name].compute() if name in first.coords else joined[name]
-            # Each file may have its own packing.
+            # Each file has its own checksum, and may have its own packing.
+            joined[name].attrs = without_checksum(joined[name].attrs)
             joined[name].encoding = {
                 key: value
                 for key, value in variable.encoding.items()
                 if key in ("coordinates", "grid_mapping", "units", "calendar")
             }
     ensemble = xr.Dataset(joined, attrs=first.attrs)
+    ensemble.encoding = {key: first.encoding[key] for key in first.encoding.keys() & {"source"}}
     return ensemble.set_coords([name for name in first.coords if name in joined])
 
 
@@ -162,7 +143,7 @@ def _chunked(data: xr.Dataset, path: Path) -> xr.Dataset:
         stored = variable.encoding.get("preferred_chunks") if path.is_dir() else None
         chunks = stored or {dim: sizes[dim] for dim in variable.dims}
         result[name] = variable.chunk(chunks, name=f"open-{name}-{token}", lock=False)
-    return result
+    return without_default_fill(result)
 
 
 def _require_alike(

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xda.grids.detect.layout import Layout
-from xda.grids.soundings import level_depths
+from xda.grids.soundings import by_pressure, level_depths
 from xda.grids.vertical.varying import Varying
 from xda.observing.sites import Probe
 
@@ -20,6 +20,8 @@ class LevelDepths(NamedTuple):
 
     values: np.ndarray
     columns: np.ndarray | None = None
+    #: The same levels by their pressure, for the observations that give only that.
+    pressures: np.ndarray | None = None
 
     def at(self, columns: np.ndarray) -> np.ndarray:
         """The values at some columns, as numbered in the whole grid."""
@@ -42,8 +44,13 @@ class DepthField:
     @property
     def terms(self) -> list[Hashable]:
         """The variables whose ensemble means `compute` takes."""
-        assert isinstance(self.layout.vertical, Varying)
-        return [term.name for term in self.layout.vertical.terms.values()]
+        verticals = (layout.vertical for layout in (self.layout, self._by_pressure) if layout)
+        return [t.name for v in verticals if isinstance(v, Varying) for t in v.terms.values()]
+
+    @property
+    def _by_pressure(self) -> Layout | None:
+        wanted = any(not np.isnan(probe.pressure).all() for probe in self.probes)
+        return by_pressure(self.layout) if wanted else None
 
     def take(self, rows: slice) -> Self:
         """For some rows of the table."""
@@ -51,7 +58,8 @@ class DepthField:
 
     def compute(self, means: Mapping[Hashable, np.ndarray]) -> LevelDepths:
         """The depth of every level in every column."""
-        return LevelDepths(level_depths(self.layout, means))
+        pressures = level_depths(other, means) if (other := self._by_pressure) else None
+        return LevelDepths(level_depths(self.layout, means), None, pressures)
 
 
 def field_key(layout: Layout) -> Hashable:

@@ -14,6 +14,7 @@ from xda.grids.fields import Mask
 from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.mapping import HOW_TO_MAP
 from xda.grids.horizontal.metric import Metric
+from xda.grids.soundings import air_above
 from xda.grids.state import State
 from xda.grids.vertical.levels import Vertical
 from xda.grids.vertical.varying import Varying
@@ -89,6 +90,7 @@ def _directions(
     grid = _common_grid(layouts, geometry) if is_limited(localization) else None
     verticals = _verticals(layouts) if localization.vertical is not None else []
     varying = [layout for layout in layouts if verticals and isinstance(layout.vertical, Varying)]
+    varying += [air[0] for layout in layouts if verticals and (air := air_above(layout, geometry))]
     if localization.time is not None and geometry.clock is None:
         raise ValueError(
             "The localization has a time radius, but the state has no time coordinate to "

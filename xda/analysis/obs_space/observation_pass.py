@@ -130,7 +130,7 @@ class ObservationPass:
         depth = footprints.depth.copy()
         for key, found in self.depth_fields.items():
             for probe in found.probes:
-                depth[probe.rows] = probe.depths(depths[key].values)
+                depth[probe.rows] = probe.depths(depths[key].values, depths[key].pressures)
         return replace(footprints, depth=depth)
 
 

@@ -14,9 +14,9 @@ from xda.analysis.localization.options import Localization, is_limited
 from xda.analysis.settings import Settings
 from xda.analysis.update.bounds import Limits, parse_bounds
 from xda.grids.detect.layout import Geometry, Layout
-from xda.grids.fields import real_cells, require_variables
+from xda.grids.fields import free, real_cells, require_variables, with_followers
 from xda.grids.horizontal.grid import Grid
-from xda.grids.soundings import time_count
+from xda.grids.soundings import air_above, time_count
 from xda.grids.state import State
 from xda.grids.values import check_decoded
 from xda.grids.vertical.varying import Varying, is_thickness
@@ -119,9 +119,10 @@ class Group:
 
 
 def updatable(state: State) -> list[Hashable]:
-    """The floating-point fields that have members."""
+    """The floating-point fields that have members, and are not marked as fixed."""
     geometry = state.geometry
-    return [name for name in geometry.fields if geometry.member in geometry.variables[name].dims]
+    names = free(geometry.fields, geometry)
+    return [name for name in names if geometry.member in geometry.variables[name].dims]
 
 
 def select_variables(state: State, settings: Settings) -> list[Hashable]:
@@ -135,7 +136,7 @@ def select_variables(state: State, settings: Settings) -> list[Hashable]:
         names = updatable(state)
     else:
         require_variables(settings.variables, data, "variables")
-        names = list(settings.variables)
+        names = with_followers(settings.variables, geometry)
     if not names and able:
         raise ValueError(f"There is nothing to update. Choose variables from {listing(able)}.")
     for name in names or data.data_vars:
@@ -221,6 +222,10 @@ def _levels(targets: list[Target], geometry: Geometry, localization: Localizatio
             depths = [(field_key(layout), *level) for level in levels]
         elif localization.vertical is not None and layout.vertical is not None:
             depths = layout.vertical.depths[index[layout.vertical.dim]].tolist()
+        elif localization.vertical is not None and (air := air_above(layout, geometry)):
+            timed = time_count(air[0]) > 1 and layout.time is not None
+            moments = index[layout.time].tolist() if timed else [0] * count
+            depths = [(field_key(air[0]), moment, air[1]) for moment in moments]
         elif localization.vertical is not None and layout.grid is not None:
             depths = [0.0] * count
         if localization.time is not None and geometry.clock is not None:

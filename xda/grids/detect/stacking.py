@@ -5,13 +5,16 @@ from typing import Protocol
 
 import xarray as xr
 
+from xda.grids.detect.declaring import declared_levels
 from xda.grids.detect.roles import Role, role_of_name
 from xda.grids.horizontal.grid import Grid
 from xda.grids.units import conversion
+from xda.grids.vertical.declared import DECLARED
 from xda.grids.vertical.levels import Levels, Vertical, physical_levels, quantity_of, runs_negative
 from xda.grids.vertical.nominal import is_listed_upward, is_nominal
 from xda.grids.vertical.surface import is_below_datum, sea_surfaces
 from xda.grids.vertical.varying import (
+    FORMULAS,
     Term,
     Varying,
     formula_terms,
@@ -54,6 +57,11 @@ class Stacking:
     def find(self, dim: Hashable, sizes: dict[Hashable, int], grid: Grid | None) -> Vertical | None:
         """What `dim` is to a variable with these `sizes` and this `grid`, if it is vertical."""
         geometry = self.geometry
+        if dim in geometry.variables and DECLARED.keys() & geometry.variables[dim].attrs.keys():
+            found = declared_levels(
+                dim, geometry.variables, self._term, lambda term: _serves(term, sizes, grid)
+            )
+            return self._found.setdefault((dim, str(found)), found)
         marked = [
             name
             for name, role in geometry.roles.items()
@@ -128,7 +136,8 @@ class Stacking:
         for name, terms in self._formulas.items():
             own = set(variables[name].dims) - {self.geometry.member}
             if own == {dim} or (len(own) > 1 and self._is_level_of(dim, name)):
-                rule = variables[name].attrs["standard_name"]
+                rule = variables[name].attrs.get("standard_name")
+                rule = rule if rule in FORMULAS else "atmosphere_hybrid_sigma_pressure_coordinate"
                 if omitted := omitted_terms(rule, terms):
                     problem = f"the formula_terms of {name!r} lack {listing(omitted)}"
                 elif lacking := [term for term in terms.values() if term not in variables]:
@@ -178,6 +187,7 @@ class Stacking:
 def _serves(term: Term, sizes: dict[Hashable, int], grid: Grid | None) -> bool:
     """Whether a term has one value for each of a variable's cells, or can be interpolated there."""
     foreign = {dim for dim, size in term.sizes.items() if dim not in sizes and size > 1}
+    foreign.discard(term.level)
     if term.grid is None or set(term.grid.dims) <= sizes.keys():
         return not foreign
     alike = grid is not None and grid.metric == term.grid.metric

@@ -74,6 +74,10 @@ def is_thickness(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:
 def formula_terms(variable: xr.Variable) -> dict[str, str] | None:
     """The variable that holds each term, if this is a parametric coordinate."""
     text = variable.attrs.get("formula_terms", variable.encoding.get("formula_terms"))
+    if text is None and variable.attrs.keys() >= {"A_var", "B_var"}:
+        # The NCAR convention that came before CF.
+        named = {term: variable.attrs.get(f"{term}_var") for term in ("A", "B", "P0", "PS")}
+        return {term.lower(): str(name) for term, name in named.items() if name}
     if text is None or variable.attrs.get("standard_name") not in FORMULAS:
         return None
     used = FORMULAS[variable.attrs["standard_name"]][0].split()
@@ -91,12 +95,16 @@ def omitted_terms(rule: str, terms: Mapping[str, str]) -> list[str]:
 
 
 class Term(NamedTuple):
-    """A variable that depths are worked out from. `scale` brings it to metres or pascals."""
+    """A variable that depths are worked out from. `scale` brings it to metres or pascals.
+
+    `level` is its vertical dimension, if it lies between the levels that it is a term of.
+    """
 
     name: Hashable
     sizes: dict[Hashable, int]
     grid: Grid | None
     scale: float
+    level: Hashable | None = None
 
 
 class Depths(NamedTuple):

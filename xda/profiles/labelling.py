@@ -1,0 +1,169 @@
+"""Giving a model's data the labels that its files lack."""
+
+import contextlib
+import os
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+
+import xarray as xr
+
+from xda.files import PathLike, matching, open_labelled, without_default_fill
+from xda.grids.fields import FIXED, FOLLOWS
+from xda.messages import listing, warn
+from xda.profiles.catalogue import PLAIN, Model, holds, named, recognised
+from xda.profiles.levels import stack_all
+from xda.profiles.masks import mask_all
+from xda.profiles.positions import Placer, name_coordinates
+from xda.profiles.schema import Names, Profile
+from xda.profiles.sheet import DOUBTS, MODEL, Sheet, set_labels
+from xda.profiles.times import at_present, date_all
+from xda.profiles.unknown import borrow_coordinates
+
+Grids = PathLike | xr.Dataset | Iterable[PathLike | xr.Dataset]
+
+
+def label(data: xr.Dataset, *, grid: Grids | None = None, model: Model | None = None) -> xr.Dataset:
+    """Label a model's data that is already open, as `open_ensemble` does its files.
+
+    Parameters
+    ----------
+    data
+        An ensemble or one state. It is not changed, and its values are not copied.
+    grid
+        The static files that hold what it lacks, such as positions and masks: paths or Datasets.
+    model
+        ``"mom6"``, ``"nemo"``, ``"roms"``, ``"mpas"``, ``"cice"``, ``"wrf"``, ``"cam"``,
+        ``"grib"``, ``"fvcom"``, ``"fesom"`` or ``"icon"``; or your own profile, as the path of a
+        TOML file or as a mapping; or ``"none"``. By default the model is recognised.
+
+    Returns
+    -------
+    xarray.Dataset
+        Its attribute ``xda_model`` names the profile. Each variable's ``xda_labelled`` lists the
+        attributes that were set.
+
+    Examples
+    --------
+    >>> import xarray as xr, xda
+    >>> state = xr.Dataset({"sst": ("cell", [11.0, 12.0])})
+    >>> mesh = xr.Dataset({"lon": ("cell", [3.0, 4.0]), "lat": ("cell", [60.0, 61.0])})
+    >>> list(xda.label(state, grid=mesh)["sst"].coords)
+    ['lon', 'lat']
+    """
+    if not isinstance(data, xr.Dataset):
+        raise TypeError(
+            f"label takes a Dataset, and this is a {type(data).__name__}. Use .to_dataset()."
+        )
+    with open_grids(grid) as grids:
+        profile = profile_for(data, grids, model)
+        result = apply_profile(at_present(data, profile), grids, profile)
+    return without_default_fill(result)
+
+
+@contextlib.contextmanager
+def open_grids(grid: Grids | None) -> Iterator[list[xr.Dataset]]:
+    """The Datasets that ``grid=`` stands for."""
+    single = isinstance(grid, str | os.PathLike | xr.Dataset) or not isinstance(grid, Iterable)
+    with contextlib.ExitStack() as stack:
+        grids = []
+        for one in [] if grid is None else [grid] if single else grid:  # type: ignore[union-attr]
+            if isinstance(one, xr.Dataset):
+                grids.append(one)
+            elif isinstance(one, str | os.PathLike):
+                opened = (open_labelled(path, decode_times=False) for path in matching(one))
+                grids += map(stack.enter_context, opened)
+            else:
+                raise TypeError(
+                    f"grid is or holds a {type(one).__name__}. Give a path or a Dataset, or a "
+                    "list of those."
+                )
+        yield grids
+
+
+def profile_for(data: xr.Dataset, grids: Sequence[xr.Dataset], model: Model | None) -> Profile:
+    """The profile to apply. Data that has been labelled needs none, unless it gets a grid."""
+    if model is None:
+        return PLAIN if MODEL in data.attrs and not grids else recognised([data, *grids])
+    profile = named(model)
+    wanted = [names for point in profile.points.values() for names in point.dimensions]
+    wanted += [Names(names.split()) for names in profile.levels]
+    if wanted and not any(names.among(data.dims) for names in wanted):
+        raise ValueError(
+            f"These do not look like {profile.name} files: they have the dimensions "
+            f"{listing(data.dims)}, and none of {listing(sorted({n for w in wanted for n in w}))}. "
+            "Check model=, or the profile's 'points' and 'levels'."
+        )
+    return profile
+
+
+def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profile) -> xr.Dataset:
+    """`data` with the labels, and a warning for each doubt."""
+    if profile is not PLAIN or grids:
+        sheet = Sheet(data, grids, profile)
+        for variables in (sheet.variables, *(grid.variables for grid in sheet.grids)):
+            _name_quantities(sheet, dict(variables))
+        date_all(sheet)
+        placer = Placer(sheet)
+        placer.place_all()
+        _borrow_statics(placer)
+        mask_all(placer)
+        stack_all(placer)
+        borrow_coordinates(sheet, [name for name in sheet.fields if name not in placer.pairs])
+        if grids and not sheet.served:
+            raise ValueError(
+                f"Nothing in the grid fits the state, which has the sizes {dict(data.sizes)}. The "
+                f"grid has {listing(name for grid in grids for name in grid.variables)}, and the "
+                f"sizes {listing(dict(grid.sizes) for grid in grids)}. Give {profile.grid}, or "
+                "name its variables in a profile."
+            )
+        _mark_updates(sheet)
+        data = sheet.dataset()
+    for doubt in str(data.attrs.get(DOUBTS, "")).splitlines():
+        warn(doubt)
+    return data
+
+
+def _name_quantities(sheet: Sheet, variables: dict[Hashable, xr.Variable]) -> None:
+    """Set the attributes that are lacking. A standard name goes to one variable only."""
+    done = set()
+    for names, entries in sheet.profile.variables.items():
+        for name in Names(names.split()).among(variables):
+            attrs = variables[name].attrs
+            for entry in (entry for entry in entries if holds(entry.when, sheet.data, attrs)):
+                labels = {k: v for k, v in entry.attrs.items() if (name, k) not in done}
+                if not entry.replace:
+                    attrs = variables[name].attrs
+                    stated = {k for k, v in attrs.items() if str(v).strip() not in ("", "unknown")}
+                    labels = {k: v for k, v in labels.items() if k not in stated}
+                    taken = {str(v.attrs.get("standard_name")) for v in variables.values()}
+                    if labels.get("standard_name") in taken:
+                        del labels["standard_name"]
+                    if "standard_name" not in labels:
+                        labels.pop("xda_doubt", None)
+                done |= {(name, key) for key in labels}
+                if "standard_name" in labels:
+                    done.add((name, "xda_doubt"))
+                set_labels(variables[name], labels)
+
+
+def _borrow_statics(placer: Placer) -> None:
+    """Take from the grids what each point lists, such as the depth and the grid's angle."""
+    sheet = placer.sheet
+    for site, user in {site: name for name, site in placer.sites.items()}.items():
+        for pattern in placer.points[site.point].static:
+            if (found := sheet.find(Names([pattern]))) and found[0] not in sheet.variables:
+                fitted = sheet.fit(found[0], sheet.static(*found[:2]), site.dims, found[2])
+                name = sheet.add(found[0], fitted)
+                if user in placer.pairs:
+                    name_coordinates(sheet.variables[name], placer.pairs[user])
+
+
+def _mark_updates(sheet: Sheet) -> None:
+    profile, variables = sheet.profile, sheet.variables
+    for name in sheet.fields:
+        if (leader := profile.follows.get(str(name))) in variables:
+            shared = {k: v for k, v in variables[leader].attrs.items() if k == "xda_bounds"}
+            set_labels(variables[name], shared | {FOLLOWS: leader})
+        else:
+            leader = str(name)
+        if profile.fixed.match(leader) or (profile.updated and not profile.updated.match(leader)):
+            set_labels(variables[name], {FIXED: variables[name].attrs.get(FIXED, 1)})

@@ -1,0 +1,163 @@
+"""Checking that an ensemble fits the files that it came from, and writing copies of them."""
+
+import contextlib
+import itertools
+from collections.abc import Hashable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.files import PathLike, first_bytes, is_netcdf
+from xda.grids.detect.layout import Geometry
+from xda.grids.fields import parse_names, require_variables
+from xda.messages import listing
+from xda.profiles.catalogue import PLAIN, Model, built_in, named, recognised
+from xda.profiles.schema import Profile
+from xda.profiles.sheet import MODEL
+from xda.profiles.times import at_present
+from xda.storage.output import check_output, staged
+from xda.storage.parts import Paths, open_members
+
+
+def write_members(
+    ensemble: xr.Dataset,
+    paths: Paths,
+    folder: PathLike,
+    *,
+    model: Model | None = None,
+    group: str | None = None,
+    variables: Hashable | Iterable[Hashable] | None = None,
+    overwrite: bool = False,
+) -> list[Path]:
+    """Write each member into copies of its files, from which the model can restart.
+
+    Only values change, and only where they differ. Checksums, halos and other time levels are
+    kept consistent with them.
+
+    Parameters
+    ----------
+    ensemble
+        An analysis of what `open_ensemble` gave, in memory or on dask.
+    paths, model, group
+        As they were for `open_ensemble`. A profile that comes with xda need not be named.
+    folder
+        Where the copies go, under their own names. It appears whole or not at all.
+    variables
+        Those to write. By default, every floating-point field that has members.
+    overwrite
+        Whether to replace the folder if it exists. The inputs are never written to.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The copies.
+
+    Examples
+    --------
+    >>> import tempfile, xarray as xr, xda
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     for number in (1, 2):
+    ...         xr.Dataset({"temp": ("x", [float(number)])}).to_netcdf(f"{folder}/mem{number}.nc")
+    ...     with xda.open_ensemble(f"{folder}/mem*.nc") as prior:
+    ...         copies = xda.write_members(prior + 1, f"{folder}/mem*.nc", f"{folder}/post")
+    ...     [xr.load_dataset(path)["temp"].item() for path in copies]
+    [2.0, 3.0]
+    """
+    if not isinstance(ensemble, xr.Dataset):
+        raise TypeError(f"The ensemble is a {type(ensemble).__name__}. Give a Dataset.")
+    output = Path(folder).expanduser()
+    with contextlib.ExitStack() as stack:
+        sources = Sources(paths, stack, model, group, {})
+        check_output(output, sources.files, overwrite, sources.names)
+        with staged(output) as path:
+            sources.copy_with(ensemble, parse_names(variables), path).compute()
+    return [output / name for name in sources.names]
+
+
+def restart_names(files: list[Path]) -> list[Path]:
+    """Where each file goes in the output: under its own folder too, if the names repeat."""
+    absolute = [path.absolute() for path in files]
+    depth = next(
+        depth
+        for depth in itertools.count(1)
+        if len({path.parts[-depth:] for path in absolute}) == len(files)
+    )
+    return [Path(*(part for part in path.parts[1:][-depth:] if part != "..")) for path in absolute]
+
+
+def can_copy(files: list[Path]) -> bool:
+    """Whether all are netCDF files, which is the one format that is written back."""
+    return all(is_netcdf(first_bytes(path)) for path in files)
+
+
+class Sources:
+    """The members' own files, which `stack` closes."""
+
+    def __init__(
+        self,
+        paths: Paths,
+        stack: contextlib.ExitStack,
+        model: Model | None,
+        group: str | None,
+        options: Mapping[str, Any],
+    ) -> None:
+        self.members = open_members(paths, stack, group, options)
+        self.model, self.group = model, group
+        self.files = [path for member in self.members for path in member.files]
+        self.names = restart_names(self.files)
+        if not can_copy(self.files):
+            raise ValueError(
+                "Only netCDF files can be copied with new values. Write the ensemble with "
+                ".to_zarr or .to_netcdf."
+            )
+
+    def copy_with(self, ensemble: xr.Dataset, names: Iterable[Hashable] | None, to: Path) -> Any:
+        """The work of writing the copies into a folder, as a dask array."""
+        from xda.storage.restart import write_restarts
+
+        geometry, profile = Geometry(ensemble), self._profile(ensemble)
+        count = 0 if geometry.member is None else ensemble.sizes[geometry.member]
+        if count != len(self.members):
+            raise ValueError(
+                f"The ensemble has {count} members, but the files are for {len(self.members)}, so "
+                "there is no file for each. Write it as one .zarr or .nc."
+            )
+        able = [name for name in geometry.fields if geometry.member in ensemble[name].dims]
+        require_variables(names := list(able if names is None else names), ensemble, "variables")
+        if not names or any(geometry.member not in ensemble[name].dims for name in names):
+            raise ValueError(f"Only variables with members can be written: {listing(able)}.")
+        for files, data in self.members:
+            for name in names:
+                _require_fit(geometry, name, at_present(data, profile), files[0])
+        targets = {path: to / name for path, name in zip(self.files, self.names, strict=True)}
+        return write_restarts(ensemble, names, self.members, targets, profile, self.group)
+
+    def _profile(self, ensemble: xr.Dataset) -> Profile:
+        model = ensemble.attrs.get(MODEL) if self.model is None else self.model
+        if self.model is None and model not in (None, PLAIN.name, *built_in()):
+            raise ValueError(
+                f"The ensemble was labelled by your profile {model!r}, which may also say how to "
+                "write it. Give that as model=."
+            )
+        return recognised([self.members[0].data]) if model is None else named(model)
+
+
+def _require_fit(geometry: Geometry, name: Hashable, data: xr.Dataset, path: Path) -> None:
+    if name not in data.variables:
+        raise ValueError(f"{path} has no variable {name!r}. Choose others with variables=.")
+    ours, theirs = geometry.sizes_of(name), dict(data.variables[name].sizes)
+    if ours != {dim: size for dim, size in theirs.items() if dim in ours or size > 1}:
+        raise ValueError(
+            f"One member of {name!r} has the sizes {ours}, but {path} has {theirs}. Write the "
+            "whole variable, with the dimensions that it was opened with."
+        )
+    for dim in (dim for dim in ours if dim in data.indexes and dim in geometry.data.indexes):
+        one, other = geometry.data[dim].values, data[dim].values
+        numbers = len(one) > 1 and {one.dtype.kind, other.dtype.kind} <= set("fiu")
+        if numbers and not np.allclose(one, other, 1e-6, 0):
+            raise ValueError(
+                f"The ensemble's {dim!r} has other values than that of {path}, or another order. "
+                "Bring it back to the file's, with .sel."
+            )

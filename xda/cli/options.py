@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import warnings
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from pathlib import Path
@@ -134,6 +135,9 @@ def _named(flag: str, entries: tuple[str, ...], read: Callable[[str], Any], like
 
 def open_inputs(flags: dict[str, Any], paths: Sequence[PathLike] | None = None) -> xr.Dataset:
     """The ensemble that `ensemble_flags` describe, or the one in `paths` that is like it."""
+    if flags.get("mask"):
+        # Then the land is known. The command restores the filters when it ends.
+        warnings.filterwarnings("ignore", r"In these \S+ files, land seems")
     return open_ensemble(
         flags["inputs"] if paths is None else paths,
         grid=list(flags["grid"]) or None,

@@ -106,6 +106,8 @@ def holds(when: When, data: xr.Dataset, own: Mapping[Any, object] | None = None)
                 return attrs[key]
         if key == "filename":
             return Path(data.encoding.get("source", "")).name
+        if (owner := key.partition(".")[0]) != key and owner in data.variables:
+            return data.variables[owner].attrs.get(key.partition(".")[2])
         setting = data.variables.get(key)
         return None if setting is None else setting[(0,) * setting.ndim].values
 

@@ -107,7 +107,8 @@ def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profil
         _borrow_statics(placer)
         mask_all(placer)
         stack_all(placer)
-        borrow_coordinates(sheet, [name for name in sheet.fields if name not in placer.pairs])
+        unplaced = [name for name in sheet.fields if name not in placer.pairs]
+        borrow_coordinates(sheet, unplaced, not any(placer.planar.values()))
         if grids and not sheet.served:
             raise ValueError(
                 f"Nothing in the grid fits the state, which has the sizes {dict(data.sizes)}. The "

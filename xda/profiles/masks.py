@@ -33,7 +33,8 @@ def mask_all(placer: Placer) -> None:
     for name in (sure or land.among(bare))[:1]:
         if _stores_land(sheet.variables[name], placer.sites[name], bool(sure)):
             sheet.doubt(
-                "land seems to be stored as numbers in {}, and would count as water", [name]
+                "land seems to be stored as numbers in {}, and counts as water unless it is masked",
+                [name],
             )
 
 
@@ -92,7 +93,9 @@ def _stored(
     """The mask that the files have for a point, with any levels first."""
     if (found := sheet.find(point.mask)) is not None:
         name, variable, grid = found
-        wet = abs(sheet.static(name, variable)) >= 0.5
+        # Where a model skips the parts of its domain that are all land, it leaves fill values.
+        wet = sheet.static(name, variable)
+        wet = (wet >= 0.5) & (wet < 1e9)
         wet = wet.transpose(..., *(dims_at(point, wet.dims) or ()))
         wet.attrs = {}
         if level is None and wet.ndim > ndim:

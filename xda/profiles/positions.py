@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.detect.roles import in_radians, role_of
+from xda.grids.units import conversion
 from xda.profiles.schema import Point
 from xda.profiles.sheet import Dims, Sheet, set_labels
-from xda.profiles.stagger import in_degrees, on_sphere, shifted_points
+from xda.profiles.stagger import in_degrees, known, on_sphere, shifted_positions
 
 ROLES = ("longitude", "latitude")
 _UNITS = ("degrees_east", "degrees_north")
@@ -73,16 +74,22 @@ class Placer:
         self._named: dict[str, tuple[Pair, list[xr.Variable], xr.Dataset | None] | None] = {}
         self._pairs: dict[tuple[Site, Pair | None, bool], Pair | None] = {}
         self._nearest: dict[tuple[Pair, tuple[Site, ...]], Site] = {}
+        self.planar: dict[Site, bool] = {}
         self.sites: dict[Hashable, Site] = {}
         self.pairs: dict[Hashable, Pair] = {}
 
     def place_all(self) -> None:
         """Label every field that is at one of the profile's points."""
         sheet, lost = self.sheet, []
+        planar = self.planar
         for name in sheet.fields:
             if name in self._roles or name in sheet.coords or not (site := self._site(name)):
                 continue
             self.sites[name], point = site, self.points[site.point]
+            if site not in planar:
+                planar[site] = self._is_planar(site)
+            if planar[site]:
+                continue
             variable = sheet.variables[name]
             true = not any(point.offset) or any(map(point.placed.match, (name, *variable.dims)))
             true |= not point.variables.match(name)
@@ -96,6 +103,23 @@ class Placer:
                 lost.append(name)
         if lost := [name for name in lost if name not in sheet.coords]:
             sheet.doubt("the true longitudes and latitudes of {} are not known", lost)
+
+    def _is_planar(self, site: Site) -> bool:
+        """Whether a site has x and y in metres, and no longitude but one that repeats x."""
+        lengths = {
+            role: variable
+            for data in (self.sheet.data, *self.sheet.grids)
+            for name, variable in data.variables.items()
+            if (role := role_of(name, variable.attrs)) in ("x", "y")
+            and set(variable.dims) <= set(site.dims)
+            and conversion(str(variable.attrs.get("units", "1")), "m")
+        }
+        if len(lengths) < 2:
+            return False
+        found = next(filter(None, map(self._lookup, self.points)), None)
+        return not found or np.isclose(
+            np.ptp(found[1][0].values), np.ptp(lengths["x"].values), 0.25
+        )
 
     def _site(self, name: Hashable) -> Site | None:
         dims = self.sheet.variables[name].dims
@@ -174,7 +198,7 @@ class Placer:
         return [self.sheet.fit(n, v, site.dims, grid) for n, v in zip(names, pair, strict=True)]
 
     def _sphere(self, names: Pair, pair: list[xr.Variable], dims: Dims) -> np.ndarray:
-        return on_sphere(*(_degrees(n, v, dims) for n, v in zip(names, pair, strict=True)))
+        return on_sphere(_degrees(names, pair, dims))
 
     def points_of(self, name: Hashable) -> np.ndarray | None:
         """A placed variable's positions (y, x, 3), at its first time."""
@@ -199,19 +223,20 @@ class Placer:
             sources.append((centre, own, [self._given[name] for name in own]))
         for source, names, pair in sources:
             dims = dims_at(source, pair[0].dims) or pair[0].dims[-len(shape) :]
-            points, steps = self._sphere(names, pair, dims), shifts(source, point)
+            points, steps = _degrees(names, pair, dims), shifts(source, point)
             if steps is not None:
                 if not is_staggered_from(points.shape[-len(shape) - 1 : -1], shape, steps):
                     sheet.fit(names[0], pair[0], site.dims, None)
-                points = shifted_points(points, shape, steps)
+                points = shifted_positions(points, shape, steps)
             elif (corners := sheet.find(point.corners)) is not None:
                 # These models count from 1.
                 index = sheet.static(*corners[:2]).values.astype(int) - 1
-                points = points[index if len(index) == shape[0] else index.T].mean(axis=1)
+                index = index if len(index) == shape[0] else index.T
+                points = in_degrees(on_sphere(points)[index].mean(axis=1))
             else:
                 continue
             others = [dim for dim in pair[0].dims if dim not in dims]
-            values = in_degrees(points, _degrees(names[0], pair[0], dims))
+            values = np.moveaxis(points, -1, 0)
             x, y = (
                 sheet.add(
                     f"{role[:3]}_{site.point}",
@@ -229,6 +254,10 @@ class Placer:
         return any(p.longitude.match(own[0]) for k, p in self.points.items() if k != site.point)
 
 
-def _degrees(name: Hashable, variable: xr.Variable, dims: Dims) -> np.ndarray:
-    values = variable.transpose(..., *dims).values
-    return np.degrees(values) if in_radians(name, variable) else values
+def _degrees(names: Pair, pair: list[xr.Variable], dims: Dims) -> np.ndarray:
+    """Longitudes and latitudes as (..., *dims, 2)."""
+    lon, lat = (
+        variable.transpose(..., *dims).values * (180 / np.pi if in_radians(name, variable) else 1)
+        for name, variable in zip(names, pair, strict=True)
+    )
+    return known(lon, lat)

@@ -91,7 +91,7 @@ class Sheet:
                 f"{sizes}. Give the grid of these files, or select the same part of both."
             )
         for theirs, dim in zip(variable.dims, ours, strict=True):
-            if grid is not None and role_of_name(dim) != "vertical":
+            if grid is not None and "vertical" not in map(role_of_name, (dim, theirs)):
                 _require_same_axis(dim, self.data, theirs, grid)
         return xr.Variable(ours, variable.data, variable.attrs).transpose(*dims)
 
@@ -103,7 +103,9 @@ class Sheet:
             if old is not None and not (
                 set(variable.dims) <= set(old.dims) and name not in self._added.values()
             ):
-                name = "_".join(map(str, [name, *(d for d in variable.dims if d not in old.dims)]))
+                name = "_".join(
+                    map(str, [name, *(d for d in variable.dims if d not in old.dims)][:2])
+                )
             self._added[key] = name
             self.variables[name] = variable.copy(deep=False)
             self.coords.add(name)

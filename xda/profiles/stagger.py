@@ -9,24 +9,36 @@ from xda.grids.horizontal.metric import Metric
 _GLOBE = Metric(("longitude", "latitude"))
 
 
-def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Degrees as points (..., 3) in km. Fill values and NEMO's blanks become NaN."""
-    lon, lat = lon.astype(float), lat.astype(float)
+def known(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Degrees as pairs (..., 2), with NaN for fill values and NEMO's blanks."""
     unknown = ~((abs(lon) <= 720) & (abs(lat) <= 90.001))
     for blank in ((lon == fill) & (lat == fill) for fill in (0, -1)):
         unknown |= blank & (blank.sum() > 8)
-    position = {"longitude": np.where(unknown, np.nan, lon).ravel(), "latitude": lat.ravel()}
-    points = _GLOBE.embed(position, lon.size).reshape(*lon.shape, 3)
-    points[unknown] = np.nan
-    return points
+    return np.where(unknown[..., None], np.nan, np.stack([lon, lat], axis=-1, dtype=float))
 
 
-def in_degrees(points: np.ndarray, like: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The reverse of `on_sphere`, with longitudes in the range of `like`."""
-    lon, lat = _GLOBE.coordinates(points.reshape(-1, 3))
-    middle = np.nanmean(like[abs(like) <= 720])
-    lon = (lon - middle + 180) % 360 - 180 + middle
-    return lon.reshape(points.shape[:-1]), lat.reshape(points.shape[:-1])
+def on_sphere(pairs: np.ndarray) -> np.ndarray:
+    """Longitudes and latitudes (..., 2) as points (..., 3) in km."""
+    lon, lat = pairs.reshape(-1, 2).T
+    return _GLOBE.embed({"longitude": lon, "latitude": lat}, len(lon)).reshape(*pairs.shape[:-1], 3)
+
+
+def in_degrees(points: np.ndarray) -> np.ndarray:
+    """The reverse of `on_sphere`."""
+    pairs = np.column_stack(_GLOBE.coordinates(points.reshape(-1, 3)))
+    return pairs.reshape(*points.shape[:-1], 2)
+
+
+def _towards(start: np.ndarray, end: np.ndarray, share: float) -> np.ndarray:
+    """A share of the way between pairs. In degrees a regular grid stays so, but poles do not."""
+    step = (end - start + 180) % 360 - 180
+    polar = (abs(step[..., 1]) > 1e-6) & ((abs(start[..., 1]) > 80) | (abs(step[..., 0]) > 20))
+    result = start + share * step
+    result[polar] = in_degrees(
+        (1 - share) * on_sphere(start[polar]) + share * on_sphere(end[polar])
+    )
+    result[..., 1] = result[..., 1].clip(-90, 90)
+    return result
 
 
 def is_cyclic(points: np.ndarray, axis: int) -> bool:
@@ -49,17 +61,23 @@ def _ends(values: np.ndarray, axis: int) -> list[tuple[int, int]]:
     return [(1, 1) if i == axis % values.ndim else (0, 0) for i in range(values.ndim)]
 
 
-def shifted_points(points: np.ndarray, shape: Sequence[int], shifts: Sequence[float]) -> np.ndarray:
-    """Points (..., y, x, 3) moved by half a cell along the axes that have a shift."""
+def shifted_positions(
+    pairs: np.ndarray, shape: Sequence[int], shifts: Sequence[float]
+) -> np.ndarray:
+    """Longitudes and latitudes (..., y, x, 2), half a cell on along the axes that have a shift."""
     for axis, size, shift in zip(range(-len(shape), 0), shape, shifts, strict=True):
         if shift:
-            ends = _ends(points, axis - 1)
-            if is_cyclic(points, axis):
-                padded = np.pad(points, ends, "wrap")
+            lines = np.moveaxis(pairs, axis - 1, 0)
+            if is_cyclic(on_sphere(pairs), axis):
+                first, last = _towards(lines[:1], lines[-1:], 1), lines[:1]
             else:
-                padded = np.pad(points, ends, "reflect", reflect_type="odd")
-            points = np.add(*_sides(padded, axis - 1, size, shift)) / 2
-    return points
+                first, last = (
+                    _towards(lines[:1], lines[1:2], -1),
+                    _towards(lines[-1:], lines[-2:-1], -1),
+                )
+            start, end = _sides(np.concatenate([first, lines, last]), 0, size, shift)
+            pairs = np.moveaxis(_towards(start, end, 0.5), 0, axis - 1)
+    return pairs
 
 
 def shifted_mask(

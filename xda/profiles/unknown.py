@@ -11,8 +11,11 @@ from xda.profiles.positions import set_position_labels
 from xda.profiles.sheet import Dims, Sheet, set_labels
 
 
-def borrow_coordinates(sheet: Sheet, names: list[Hashable]) -> None:
-    """Take from the grids the coordinates and the sea mask that fit the variables `names`."""
+def borrow_coordinates(sheet: Sheet, names: list[Hashable], places: bool) -> None:
+    """Take from the grids the coordinates and the sea mask that fit the variables `names`.
+
+    `places` says whether to take longitudes and latitudes too.
+    """
     shapes = list(dict.fromkeys(sheet.variables[name].dims for name in names))
     for grid in sheet.grids:
         roles = {name: role_of(name, v.attrs) for name, v in grid.variables.items()}
@@ -21,8 +24,9 @@ def borrow_coordinates(sheet: Sheet, names: list[Hashable]) -> None:
             standard = variable.attrs.get("standard_name")
             wanted = roles[name] in ("longitude", "latitude") or standard == "sea_binary_mask"
             wanted |= roles[name] in (*HORIZONTAL, "vertical") and (
-                name in grid.coords or variable.ndim == 1
+                name in grid.coords or variable.ndim == 1 or "units" in variable.attrs
             )
+            wanted &= places or roles[name] not in ("longitude", "latitude")
             if not wanted or name in sheet.coords or not variable.ndim:
                 continue
             variable = sheet.static(name, variable)

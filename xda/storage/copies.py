@@ -22,7 +22,7 @@ from xda.storage.parts import Paths, open_members
 
 
 def write_members(
-    ensemble: xr.Dataset,
+    ensemble: xr.Dataset | xr.DataTree,
     paths: Paths,
     folder: PathLike,
     *,
@@ -65,6 +65,7 @@ def write_members(
     ...     [xr.load_dataset(path)["temp"].item() for path in copies]
     [2.0, 3.0]
     """
+    ensemble = ensemble.to_dataset() if isinstance(ensemble, xr.DataTree) else ensemble
     if not isinstance(ensemble, xr.Dataset):
         raise TypeError(f"The ensemble is a {type(ensemble).__name__}. Give a Dataset.")
     output = Path(folder).expanduser()

@@ -147,7 +147,11 @@ def _write(copies: _Copies, plan: _Plan, spills: list[_Spilled]) -> np.ndarray:
                 files[1].history = appended(getattr(files[1], "history", ""), plan.note)
         state = _Analysed(copies, plan, dict(zip(plan.given, spills, strict=True)), old)
         for name, stored in new:
-            if stored.overwrite(plan.fields[name].regions, partial(state.values, name)):
+            regions: list[Region] = [
+                {dim: part for dim, part in region.items() if dim not in copies.present}
+                for region in plan.fields[name].regions
+            ]
+            if stored.overwrite(regions, partial(state.values, name)):
                 stored.renew_checksum(Stored(old[name]))
     return np.ones(1, bool)
 
@@ -167,7 +171,6 @@ class _Analysed:
 
     def _pair(self, name: str, region: Region) -> tuple[xr.Variable, xr.Variable]:
         """The values before and after."""
-        region = {dim: part for dim, part in region.items() if dim not in self.copies.present}
         old = new = Stored(self.files[name]).read(region)
         if (field := self.plan.fields.get(name)) is None:
             return old, old

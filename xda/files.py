@@ -80,7 +80,8 @@ def open_labelled(path: Path, **options: Any) -> xr.Dataset:
             raise
         return open_labelled(path, **options, decode_times=False)
     except (OSError, RuntimeError, KeyError) as error:
-        if (group := options.get("group")) and group.strip("/") not in (known := groups_of(path)):
+        group = str(options.get("group") or "").strip("/")
+        if group and group not in (known := groups_of(path)):
             raise ValueError(
                 f"{path} has no group {group!r}. Its groups are {listing(known)}."
             ) from None
@@ -97,7 +98,7 @@ def _open_grib(path: Path, options: dict[str, Any]) -> xr.Dataset:
     # Left to itself, cfgrib writes an index beside the input, and skips what it cannot fit in.
     own = {"indexpath": "", "errors": "raise"} | options.get("backend_kwargs", {})
     own = {key: value for key, value in own.items() if key not in options}
-    options = {"engine": "cfgrib", "decode_timedelta": True} | options | {"backend_kwargs": own}
+    options = {"engine": "cfgrib", "decode_timedelta": True, **options, "backend_kwargs": own}
     try:
         return xr.open_dataset(path.absolute(), **options)
     except Exception as error:  # ecCodes has its own kinds
@@ -124,8 +125,8 @@ def groups_of(path: Path) -> dict[str, int]:
 
     with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
         groups = list(file.groups.values())
-        for node in groups:
-            groups += node.groups.values()
+        for parent in groups:
+            groups += parent.groups.values()
         sizes = ((g.path[1:], [math.prod(v.shape) for v in g.variables.values()]) for g in groups)
         return {name: max(held, default=0) for name, held in sizes}
 
@@ -161,7 +162,9 @@ def without_default_fill(data: xr.Dataset) -> xr.Dataset:
         ):
             continue
         scale = float(encoding.get("scale_factor", 1))
-        fill = default_fillvals[stored.str[1:]] * scale + float(encoding.get("add_offset", 0))
+        fill = float(default_fillvals[stored.str[1:]]) * scale + float(
+            encoding.get("add_offset", 0)
+        )
         slack = abs(1e-6 * fill if stored.kind == "f" else scale / 2)
         if variable.chunks is not None:
             variable.data = variable.data.map_blocks(

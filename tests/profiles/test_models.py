@@ -21,6 +21,7 @@ def test_a_nemo_restart_gets_its_land_depths_and_staggering(tmp_path):
         values, status = seen(prior, "tn", lon=[1.7, 0.5, 2.5], lat=2, depth=[10, 10, 50])
         assert status == ["used", "land", "below_bottom"]
         assert_allclose(values[0], 24)
+        assert_allclose(prior.da.spread()["tn"], OFFSETS.std(ddof=1))
         assert_allclose(seen(prior, "un", lon=4.2, lat=2, depth=5)[0], 4.2)
 
 

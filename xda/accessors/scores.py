@@ -8,6 +8,7 @@ import xarray as xr
 from xda.accessors.base import Accessor
 from xda.diagnostics import consistency, ranks, runs, scores
 from xda.diagnostics.scores import Data, Dims, Truth
+from xda.grids.fields import masked
 from xda.grids.state import Labelled
 
 
@@ -18,7 +19,7 @@ class Scores(Accessor):
         if runs.is_run(self._given):
             return runs.for_each_estimate(self._given, lambda data: score(data, *arguments))
         node = isinstance(self._given, xr.DataTree) and bool(self._given.data_vars)
-        return score(runs.without_land(self._given) if node else self._data, *arguments)
+        return score(runs.without_land(self._given) if node else masked(self._data), *arguments)
 
     @property
     def _table(self) -> Labelled:

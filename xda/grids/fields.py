@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Hashable, Iterable, Mapping
 from functools import reduce
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,7 @@ from xda.grids.detect.placing import same_throughout
 from xda.grids.detect.roles import role_of_name
 from xda.messages import listing, suggestion
 
+T = TypeVar("T", xr.Dataset, xr.DataArray)
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
 
 #: Attributes of a variable: the coordinate that is true where it is real, whether it is left
@@ -126,7 +128,8 @@ def with_followers(names: Iterable[Hashable], geometry: Geometry) -> list[Hashab
 def real_cells(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable | None:
     """Where a variable is real, going by the masks and the coordinates. None means everywhere."""
     grid = geometry[name].grid
-    parts = (_given(mask, geometry, name), _labelled(geometry, name), grid and grid.placed)
+    placed = None if grid is None else grid.placed
+    parts = (_given(mask, geometry, name), _labelled(geometry, name), placed)
     known = [part for part in parts if part is not None]
     return reduce(operator.and_, known) if known else None
 
@@ -171,6 +174,19 @@ def _from_grid_file(mask: xr.DataArray, geometry: Geometry, name: Hashable) -> x
             elif vertical.dim not in mask.dims:
                 mask = mask.drop_vars([dim], errors="ignore").rename({dim: vertical.dim})
     return mask
+
+
+def masked(data: T) -> T:
+    """`data` with NaN where the masks that its variables name are false."""
+    if isinstance(data, xr.Dataset):
+        arrays = data.data_vars.items()
+        named = {name: masked(array) for name, array in arrays if MASKED_BY in array.attrs}
+        return (
+            data.assign({name: array.variable for name, array in named.items()}) if named else data
+        )
+    if (mask := data.attrs.get(MASKED_BY)) not in data.coords:
+        return data
+    return data.copy(data=data.variable.where(_truth(data[mask]).variable).data)
 
 
 def _truth(mask: xr.DataArray) -> xr.DataArray:

@@ -96,7 +96,7 @@ def _tap(term: Term, layout: Layout, index: dict[Hashable, np.ndarray]) -> _Tap:
 def by_pressure(layout: Layout) -> Layout | None:
     """`layout` with its levels told by pressure, if they have that besides their height."""
     other = layout.vertical.by_pressure if isinstance(layout.vertical, Declared) else None
-    return other and replace(layout, vertical=other)
+    return None if other is None else replace(layout, vertical=other)
 
 
 def air_above(layout: Layout, geometry: Geometry) -> tuple[Layout, int] | None:

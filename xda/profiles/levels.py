@@ -93,7 +93,7 @@ def _depths(placer: Placer, dim: Hashable, stack: Stack, user: Hashable) -> None
     """Depths for each cell where they differ between columns, and otherwise for each level."""
     sheet, site = placer.sheet, placer.sites[user]
     mask = sheet.variables.get(sheet.variables[user].attrs.get(MASKED_BY))
-    flat = []
+    flat: list[tuple[Hashable, xr.Variable]] = []
     for names in (*(Names([name]) for name in stack.depth), stack.thickness):
         if (found := sheet.find(names)) is None:
             continue
@@ -101,7 +101,7 @@ def _depths(placer: Placer, dim: Hashable, stack: Stack, user: Hashable) -> None
         if names is stack.thickness:
             if depth.ndim == 1 or any(flat_name in stack.depth[:1] for flat_name, _ in flat):
                 continue
-            name, depth = f"{name}_depth", depth.cumsum(depth.dims[0]) - depth / 2
+            name, depth = f"{name}_depth", depth.cumsum(depth.dims[:1]) - depth / 2
         if depth.ndim > 1:
             depth = sheet.fit(name, depth, (dim, *site.dims), found[2])
             wet = depth if mask is None else depth.where(abs(mask) >= 0.5)

@@ -74,8 +74,10 @@ def _table(read: Reader) -> Reader:
 
 
 def _key(read: Reader, default: Any = (), needed: bool = False) -> Any:
-    empty = {} if needed else {"default_factory": lambda: default}
-    return field(metadata={"read": read, "needed": needed}, **empty)  # type: ignore[arg-type]
+    about = {"read": read, "needed": needed}
+    return (
+        field(metadata=about) if needed else field(metadata=about, default_factory=lambda: default)
+    )
 
 
 def _record(kind: type) -> Reader:
@@ -229,11 +231,7 @@ def parse_profile(entries: Mapping[str, object]) -> Profile:
     profile: Profile = _record(Profile)(entries, "")
     for name, point in profile.points.items():
         if len(point.dimensions) not in (1, 2) or any(not names for names in point.dimensions):
-            _refuse(
-                f"points.{name}.dimensions",
-                entries["points"][name]["dimensions"],
-                "[y, x] or [cell]",
-            )  # type: ignore[index]
+            _refuse(f"points.{name}.dimensions", [*map(list, point.dimensions)], "[y, x] or [cell]")
         if point.offset and len(point.offset) != len(point.dimensions):
             _refuse(f"points.{name}.offset", list(point.offset), "one for each dimension")
         if bool(point.longitude) != bool(point.latitude):

@@ -127,7 +127,8 @@ def _merged(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
     if not others:
         return whole
     variables: dict[Hashable, xr.Variable] = {}
-    coords, sizes, attrs = set(), dict(whole.sizes), {}
+    attrs: dict[Hashable, object] = {}
+    coords, sizes = set(), dict(whole.sizes)
     for number, (path, part) in enumerate(parts.items(), 1):
         part = part.copy()
         places = [n for n, v in part.variables.items() if _is_position(n, v)]

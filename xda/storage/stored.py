@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -27,7 +28,7 @@ class Stored:
             self.dtype = np.dtype(f"u{self.dtype.itemsize}")
         self.packing = float(attrs.get("scale_factor", 1)), float(attrs.get("add_offset", 0))
         usual = self.dtype == self.native and self.dtype.itemsize > 1
-        default = netCDF4.default_fillvals[self.native.str[1:]] if usual else []
+        default: Any = netCDF4.default_fillvals[self.native.str[1:]] if usual else []
         fills = np.hstack([attrs.get("_FillValue", default), attrs.get("missing_value", [])])
         if self.dtype.kind != "f":
             fills = fills[abs(fills) < 2.0**63].astype(np.int64)
@@ -107,7 +108,7 @@ class Stored:
 
     def _repack(self, lowest: float, highest: float) -> tuple[float, float]:
         """The file's scale and offset if the values fit them, and otherwise new ones."""
-        (scale, offset), info, stored = self.packing, np.iinfo(self.dtype), self.variable
+        (scale, offset), info, stored = self.packing, np.iinfo(self.dtype.name), self.variable
         edges = np.unique([info.min - 1.0, *self.fills, info.max + 1.0])
         ends = np.sort(np.rint((np.array([lowest, highest]) - offset) / scale))
         if lowest > highest or ((edges[:-1] < ends[0]) & (ends[1] < edges[1:])).any():

@@ -130,6 +130,10 @@ def test_wrf_is_observed_by_height_and_by_pressure_on_both_kinds_of_level(lazy):
     assert seen(prior, "T", lon=3, lat=2, pressure=[1e5, 1e3])[1] == ["outside"] * 2
     with pytest.raises(ValueError, match="height=, pressure="):
         seen(prior, "T", lon=3, lat=2)
+    bare = xda.label(ensemble(files.wrf_input).drop_vars(["P", "PH"]))
+    obs = xda.observations("T", 22, error_std=1, lon=3, lat=2, bottom_top=1)
+    with pytest.raises(ValueError, match=r"vertical radius needs .* 'P'"):
+        bare.enkf.analyze(obs, localization=xda.Localization(300, vertical=500))
 
 
 @pytest.mark.parametrize("lazy", [False, True])

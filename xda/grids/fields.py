@@ -3,7 +3,6 @@
 import operator
 from collections.abc import Hashable, Iterable, Mapping
 from functools import reduce
-from typing import TypeVar
 
 import numpy as np
 import xarray as xr
@@ -14,7 +13,6 @@ from xda.grids.detect.placing import same_throughout
 from xda.grids.detect.roles import role_of_name
 from xda.messages import listing, suggestion
 
-T = TypeVar("T", xr.Dataset, xr.DataArray)
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
 
 #: Attributes of a variable: the coordinate that is true where it is real, whether it is left
@@ -176,14 +174,12 @@ def _from_grid_file(mask: xr.DataArray, geometry: Geometry, name: Hashable) -> x
     return mask
 
 
-def masked(data: T) -> T:
+def masked(data: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
     """`data` with NaN where the masks that its variables name are false."""
     if isinstance(data, xr.Dataset):
         arrays = data.data_vars.items()
         named = {name: masked(array) for name, array in arrays if MASKED_BY in array.attrs}
-        return (
-            data.assign({name: array.variable for name, array in named.items()}) if named else data
-        )
+        return data.assign({name: array for name, array in named.items()}) if named else data
     if (mask := data.attrs.get(MASKED_BY)) not in data.coords:
         return data
     return data.copy(data=data.variable.where(_truth(data[mask]).variable).data)

@@ -7,12 +7,13 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 import xarray as xr
 
 from xda.files import PathLike, matching, open_labelled, without_default_fill
+from xda.grids.detect.roles import role_of
 from xda.grids.fields import FIXED, FOLLOWS
 from xda.messages import listing, warn
 from xda.profiles.catalogue import PLAIN, Model, holds, named, recognised
 from xda.profiles.levels import stack_all
 from xda.profiles.masks import mask_all
-from xda.profiles.positions import Placer, name_coordinates
+from xda.profiles.positions import ROLES, Placer, name_coordinates
 from xda.profiles.schema import Names, Profile
 from xda.profiles.sheet import DOUBTS, MODEL, Sheet, set_labels
 from xda.profiles.times import at_present, date_all
@@ -108,6 +109,7 @@ def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profil
         mask_all(placer)
         stack_all(placer)
         unplaced = [name for name in sheet.fields if name not in placer.pairs]
+        unplaced = [n for n in unplaced if role_of(n, sheet.variables[n].attrs) not in ROLES]
         borrow_coordinates(sheet, unplaced, not any(placer.planar.values()))
         if grids and not sheet.served:
             raise ValueError(

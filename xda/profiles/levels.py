@@ -39,9 +39,11 @@ def stack_all(placer: Placer) -> None:
             _formula(sheet, dim, stack)
         if user is not None and (stack.depth or stack.thickness):
             _depths(placer, dim, stack, user)
-        for key, names in (("xda_height", stack.height), ("xda_pressure", stack.pressure)):
-            if name := _term(sheet, names):
-                set_labels(_coordinate(sheet, dim), {key: str(name)})
+        wanted = {"xda_height": stack.height, "xda_pressure": stack.pressure}
+        found = {key: str(name) for key, names in wanted.items() if (name := _term(sheet, names))}
+        # With neither, the first is named all the same, so that metres are refused by its name.
+        if found := found or {key: names[0] for key, names in wanted.items() if names}:
+            set_labels(_coordinate(sheet, dim), found)
         if stack.top is not None:
             values = _coordinate(sheet, dim).values
             down = (values[0] <= values[-1]) == (stack.top == "first")

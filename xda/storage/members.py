@@ -108,10 +108,11 @@ def _join(files: list[Path], members: list[xr.Dataset]) -> xr.Dataset:
     if set(first.data_vars) <= {*same, *fixed}:
         same = [name for name in same if name in first.coords]
     lazy = [_chunked(member, path) for member, path in zip(members, files, strict=True)]
+    statics = without_default_fill(first.drop_vars(set(first.data_vars) - {*fixed, *same}))
     joined = {}
     for name, variable in first.variables.items():
         if (name in fixed or name in same) and name != dim:
-            joined[name] = lazy[0].variables[name].compute()
+            joined[name] = statics.variables[name].compute()
         else:
             parts = [m.variables[name].to_base_variable().transpose(*variable.dims) for m in lazy]
             joined[name] = xr.Variable.concat(parts, dim)

@@ -164,6 +164,8 @@ def test_fixed_variables_change_only_when_they_are_named():
     obs = xda.observations("T", 30.0, error_std=1, lon=3, lat=2, height=2400)
     assert prior.enkf.analyze(obs)["HGT"].equals(prior["HGT"])
     assert not prior.enkf.analyze(obs, variables="HGT")["HGT"].equals(prior["HGT"])
+    with pytest.warns(xda.XdaWarning, match="observations of 'HGT', but"):
+        prior.enkf.analyze(xda.observations("HGT", 1500.0, error_std=1, lon=3, lat=2))
 
 
 def cam(**lev):

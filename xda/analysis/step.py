@@ -28,7 +28,7 @@ from xda.analysis.update.groups import make_groups, select_variables, updatable
 from xda.analysis.update.updater import Updater
 from xda.forecasting.frame import Arrays
 from xda.grids.detect.roles import require_member_dim
-from xda.grids.fields import require_variables
+from xda.grids.fields import require_variables, warn_of_fixed
 from xda.grids.state import State
 from xda.observing.table import Table
 
@@ -88,6 +88,8 @@ class Step:
         """
         require_member_dim(state.dataset)
         local, updated = settings.localization, select_variables(state, settings)
+        if settings.variables is None:
+            warn_of_fixed(table.fields, updated, state.geometry)
         for after in settings.inflation.steps:
             if isinstance(after, AdditiveInflation) and isinstance(after.std, Mapping):
                 require_variables(after.std, state.dataset, "The additive inflation")

@@ -11,7 +11,7 @@ from xda.grids.axis import Axis
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.placing import same_throughout
 from xda.grids.detect.roles import role_of_name
-from xda.messages import listing, suggestion
+from xda.messages import listing, suggestion, warn
 
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
 
@@ -101,6 +101,16 @@ def free(names: Iterable[Hashable], geometry: Geometry) -> list[Hashable]:
     return [name for name in names if not geometry.variables[name].attrs.get(FIXED)]
 
 
+def warn_of_fixed(observed: Iterable[str], updated: list[Hashable], geometry: Geometry) -> None:
+    """Observing a variable suggests that it is meant to be updated."""
+    names = [name for name in observed if name in geometry.variables and name not in updated]
+    if fixed := [name for name in names if geometry.variables[name].attrs.get(FIXED)]:
+        warn(
+            f"There are observations of {listing(fixed)}, but the attribute {FIXED} keeps that from "
+            "being updated. Name what to update with variables=, or remove the attribute."
+        )
+
+
 def perturbable(names: list[Hashable], geometry: Geometry, amount: object) -> list[Hashable]:
     """Those of `names` that are not fixed, or that a mapping of amounts asks for."""
     return names if isinstance(amount, Mapping) else free(names, geometry)
@@ -179,7 +189,7 @@ def masked(data: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
     if isinstance(data, xr.Dataset):
         arrays = data.data_vars.items()
         named = {name: masked(array) for name, array in arrays if MASKED_BY in array.attrs}
-        return data.assign({name: array for name, array in named.items()}) if named else data
+        return data.assign(named) if named else data
     if (mask := data.attrs.get(MASKED_BY)) not in data.coords:
         return data
     return data.copy(data=data.variable.where(_truth(data[mask]).variable).data)

@@ -106,8 +106,8 @@ def warn_of_fixed(observed: Iterable[str], updated: list[Hashable], geometry: Ge
     names = [name for name in observed if name in geometry.variables and name not in updated]
     if fixed := [name for name in names if geometry.variables[name].attrs.get(FIXED)]:
         warn(
-            f"There are observations of {listing(fixed)}, but the attribute {FIXED} keeps that from "
-            "being updated. Name what to update with variables=, or remove the attribute."
+            f"There are observations of {listing(fixed)}, but the attribute {FIXED} keeps that "
+            "from being updated. Name what to update with variables=, or remove the attribute."
         )
 
 

@@ -26,6 +26,7 @@ from xda.cycling.schedule import Cycle, Schedule
 from xda.cycling.schemes.filter import Filter, WindowSmoother
 from xda.forecasting.forecaster import Forecaster, ModelFunction
 from xda.forecasting.frame import Frame
+from xda.grids.fields import MASKED_BY
 from xda.grids.state import State
 from xda.history import history_line
 from xda.kernels.random import Streams
@@ -33,6 +34,7 @@ from xda.keywords import options_of
 from xda.memory import require_memory
 from xda.messages import once_each, warn
 from xda.models.base import SteppedModel
+from xda.models.climatology import Climatology
 from xda.observing.operators import warn_of_idle
 from xda.storage.names import BIAS, TRAJECTORY
 from xda.threads import single_threaded_blas
@@ -121,11 +123,11 @@ def make_run(
             )
         recorder = Recorder(frame, schedule.timeline, journal.sink, options.keep == "moments")
         recorder.declare(groups, list(batch.updated), setup.dtypes)
-        if settings.mask is not None:
+        if settings.mask is not None or any(MASKED_BY in v.attrs for v in frame.variables.values()):
             recorder.declare_masks()
         journal.flush, tuning = recorder.flush, None
         if (tuner := batch.planned.observation_pass.tuner) is not None:
-            tuner = tuner if whole else tuner.for_a_run()
+            tuner = tuner if whole else tuner.for_a_run(not isinstance(model, Climatology))
             tuning = Tuning(tuner, restart.extras, frame, schedule, journal.sink)
         bias = None if options.bias is None else Bias(options.bias, restart.extras)
         run = Run(backend, recorder, schedule, plan, options.keep_steps, bias, tuning)

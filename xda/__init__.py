@@ -26,6 +26,7 @@ from xda.perturbing.perturb import random_fields
 from xda.profiles.labelling import label
 from xda.storage.copies import write_members
 from xda.storage.members import open_ensemble
+from xda.storage.observations import write_observations
 from xda.storage.runs import open_run
 from xda.version import __version__
 
@@ -61,4 +62,5 @@ __all__ = [
     "random_fields",
     "read_observations",
     "write_members",
+    "write_observations",
 ]

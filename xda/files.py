@@ -4,6 +4,7 @@ import glob
 import importlib.util
 import math
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -27,14 +28,21 @@ def existing(path: PathLike) -> Path:
     return found
 
 
-def matching(given: PathLike) -> list[Path]:
-    """The files that a name or a pattern stands for."""
-    path = Path(given).expanduser()
+def matching(pattern: PathLike) -> list[Path]:
+    """The files that a name or a pattern stands for, in numeric order."""
+    path = Path(pattern).expanduser()
     if path.exists() or not glob.has_magic(str(path)):
         return [existing(path)]
-    if matches := glob.glob(str(path)):  # noqa: PTH207  (Path.glob takes no absolute pattern)
-        return sorted(map(Path, matches))
-    raise FileNotFoundError(f"No file matches {given}. Check the pattern and the folder.")
+    # Path.glob takes no absolute pattern.
+    if matches := glob.glob(str(path), recursive=True):  # noqa: PTH207
+        return sorted(map(Path, matches), key=numeric_order)
+    raise FileNotFoundError(f"No file matches {pattern}. Check the pattern and the folder.")
+
+
+def numeric_order(path: Path) -> tuple[list[int | str], str]:
+    """A key that puts 2 before 10."""
+    parts = re.split(r"(\d+)", str(path))
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
 
 
 def is_zarr(path: Path) -> bool:

@@ -14,7 +14,6 @@ import xarray as xr
 from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables
 from xda.cli import options
-from xda.files import existing
 from xda.grids.state import State
 from xda.keywords import is_auto
 from xda.messages import listing
@@ -54,7 +53,7 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
 
     files = member_files(flags["inputs"])
     names = _member_outputs(files, output)
-    sources = [*files, *map(existing, flags["obs"]), *options.mask_files(flags)]
+    sources = [*files, *options.observation_files(flags), *options.mask_files(flags)]
     sources += options.static_files(flags)
     check_output(output, sources, overwrite, names)
     obs = options.read_tables(flags)

@@ -2,7 +2,7 @@
 
 The summed squares of those misfits, over their variance, are −2 ln of each candidate's likelihood.
 The radius is the geometric mean of the candidates under it. With much evidence that is the best
-one, and with little it does not leap about.
+one, and with little it does not leap about. Analyses that no model links start from the global one.
 """
 
 import math
@@ -30,6 +30,11 @@ _CYCLES, _PLACES = 2000, 100_000
 #: A run does best with a longer radius than one analysis does, since the ensemble that it leaves
 #: is then smoother. This was set on Lorenz-96, where a larger factor risks losing track.
 IN_A_RUN = 1.2
+#: Where no model links the analyses, each step down in the candidates costs so much −2 ln
+#: likelihood, and that is divided by `_OVERCOUNT`, since neighbours' misfits are not independent. A
+#: choice within `_NEAR_TOP` steps of the longest is global. These were set on station temperatures
+#: and on sea-surface temperatures, with 5 to 40 observations and 20 to 90 members.
+_RELUCTANCE, _OVERCOUNT, _NEAR_TOP = 2.0, 2.0, 1.25
 #: With fewer places than this, the choice is mostly chance.
 ENOUGH = 30
 
@@ -44,8 +49,8 @@ class RadiusSearch:
 
     candidates: np.ndarray
     apart: float
-    #: What the radius that is best for one analysis is multiplied by.
-    stretch: float = 1.0
+    #: Whether a model carries each analysis on to the next, and with it any sampling error.
+    linked: bool = False
 
     @classmethod
     def on(cls, step: float, points: np.ndarray) -> Self:
@@ -68,12 +73,32 @@ class RadiusSearch:
         level = pooled[_SCORE, surest] / max(pooled[_WEIGHT, surest], 1e-300)
         return np.where(tried, curve - curve[surest] + level, np.nan)
 
-    def choose(self, pooled: np.ndarray) -> float:
-        """The radius or, with no evidence at all, about a quarter of the grid's extent."""
+    def choose(self, pooled: np.ndarray, places: float) -> float:
+        """The radius, from the evidence of so many `places`. Infinity is the global analysis."""
         if not pooled[_RISE].any():
-            return float(self.candidates[max(len(self.candidates) - 7, 2)])
-        likelihood = np.exp(-_deviance(pooled) / 2)
-        return self.stretch * float(np.exp(likelihood @ np.log(self.candidates) / likelihood.sum()))
+            quarter = float(self.candidates[max(len(self.candidates) - 7, 2)])
+            return quarter if self.linked else np.inf
+        deviance, numbers = self._deviance(pooled), np.arange(len(self.candidates))
+        likelihood = np.exp(-deviance / (2 if self.linked else 2 * _OVERCOUNT))
+        number = likelihood @ numbers / likelihood.sum()
+        radius = float(self.candidates[0] * 2 ** (number / 2))
+        if self.linked:
+            return IN_A_RUN * radius
+        last = numbers[np.isfinite(deviance)][-1]
+        # A dense cluster tells nothing of the far field, where a global analysis would do harm.
+        cluster = places >= ENOUGH and last < len(numbers) - 3
+        unopposed = deviance[last] < _IMPLAUSIBLE and number >= last - _NEAR_TOP
+        return np.inf if unopposed and not cluster else radius
+
+    def _deviance(self, pooled: np.ndarray) -> np.ndarray:
+        total = _deviance(pooled) - _RELUCTANCE * np.arange(pooled.shape[1]) * (not self.linked)
+        return total - total.min()
+
+    def _plausible(self, pooled: np.ndarray) -> tuple[int, int]:
+        """The first and the last candidate that are worth trying."""
+        limit = _IMPLAUSIBLE * (1 if self.linked else _OVERCOUNT)
+        numbers = np.flatnonzero(self._deviance(pooled) < limit)
+        return int(numbers[0]) - 1, int(numbers[-1]) + 1
 
     def learn(
         self, pooled: np.ndarray, cycles: float, whitened: Whitened, footprints: Footprints
@@ -100,7 +125,7 @@ class RadiusSearch:
         ]:
             scores |= {number: score(number) for number in wanted}
             pooled = past + places / max(min(scores.values()), 1) * self._as_evidence(scores)
-            first, last = _plausible(pooled)
+            first, last = self._plausible(pooled)
             low, high = min(low, first), max(high, last)
         return pooled, places
 
@@ -108,7 +133,7 @@ class RadiusSearch:
         self, pooled: np.ndarray, footprints: Footprints, targets: np.ndarray
     ) -> tuple[int, int]:
         if pooled[_RISE].any():
-            return _plausible(pooled)
+            return self._plausible(pooled)
         tree = footprints.metric.tree(footprints.points)
         chords = tree.query(footprints.points[targets[::GROUP]], [min(_CROWD, tree.n)])[0]
         return 0, int(self.candidates.searchsorted(np.median(chords)))
@@ -151,9 +176,3 @@ def _deviance(pooled: np.ndarray) -> np.ndarray:
     rises = np.append(0, pooled[_RISE, 1:] + _UNMEASURED * missed * outwards)
     total = np.where(pooled[_WEIGHT] > 0, np.cumsum(rises), np.inf)
     return total - total.min()
-
-
-def _plausible(pooled: np.ndarray) -> tuple[int, int]:
-    """The first and the last candidate that are worth trying."""
-    numbers = np.flatnonzero(_deviance(pooled) < _IMPLAUSIBLE)
-    return int(numbers[0]) - 1, int(numbers[-1]) + 1

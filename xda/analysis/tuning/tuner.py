@@ -10,7 +10,7 @@ import numpy as np
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.settings import Settings
 from xda.analysis.tuning import factor
-from xda.analysis.tuning.radius import ENOUGH, IN_A_RUN, RadiusSearch, extent_of
+from xda.analysis.tuning.radius import ENOUGH, RadiusSearch, extent_of
 from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.metric import Metric
 from xda.kernels.ensemble.transforms import Whitened
@@ -74,9 +74,9 @@ class Tuner:
             nodes = factor.Nodes(Metric(()) if grid is None else grid.metric, points)
         return cls(grid, search, nodes, least)
 
-    def for_a_run(self) -> Self:
-        """For analyses that follow one another."""
-        search = self.search and replace(self.search, stretch=IN_A_RUN)
+    def for_a_run(self, linked: bool) -> Self:
+        """For analyses that follow one another, and may be `linked` by a model."""
+        search = self.search and replace(self.search, linked=linked)
         return replace(self, search=search, doubt=factor.IN_A_RUN)
 
     def fresh(self) -> Memory:
@@ -118,16 +118,17 @@ class Tuner:
 
     def _radius(self, memory: Memory) -> float:
         assert self.search is not None
-        return max(self.search.choose(memory[_POOLED]), self.least)
+        return max(self.search.choose(memory[_POOLED], memory[_COUNTS][1]), self.least)
 
     def warn_if_unsure(self, memory: Memory) -> None:
         """Say so if the radius rests on too little."""
         if self.search is not None and (places := memory[_COUNTS][1]) < ENOUGH:
+            radius = self._radius(memory)
+            choice = "The analysis is global" if radius == np.inf else f"{radius:.3g} was used"
             warn(
                 f"There are too few observations to tell the radius: {places:g} places could be "
-                f"checked against others, and it takes about {ENOUGH}. "
-                f"{self._radius(memory):.3g} was used, and is little more than a "
-                "guess. Give a radius as localization=."
+                f"checked against others, and it takes about {ENOUGH}. {choice}, which is little "
+                "more than a guess. Give a radius as localization=, or pool many analyses."
             )
 
     @property

@@ -26,7 +26,13 @@ from xda.observing.quantities.finding import (
     variables_of,
     walk,
 )
-from xda.observing.quantities.recipes import AT_THE_SURFACE, MEAN_SURFACE, RECIPES, is_direction
+from xda.observing.quantities.recipes import (
+    AT_THE_SURFACE,
+    MEAN_SURFACE,
+    RECIPES,
+    SKIN,
+    is_direction,
+)
 from xda.observing.quantities.stencil import Interpolated, Term, composite
 from xda.observing.quantities.terms import Terms, scaled
 from xda.observing.stencil import Stencil
@@ -54,7 +60,8 @@ class Placer:
     def add(self, field: str, name: Hashable | None, averaged: np.ndarray) -> None:
         """A field, which may be the variable `name`. Some rows of the table are `averaged`."""
         rows = self.table.fields[field]
-        stated = self.table.group("standard_name", rows) if name is not None else {}
+        labelled = name is not None or not self._is_quantity(field)
+        stated = self.table.group("standard_name", rows) if labelled else {}
         if len(rest := np.setdiff1d(rows, np.concatenate([rows[:0], *stated.values()]), True)):
             stated[field if name is None else ""] = rest
         plain = []
@@ -66,6 +73,7 @@ class Placer:
                     some = some[averaged[some]]
                 if len(some):
                     self._compose(field, source, some)
+        self._note_skin(field, rows)
         for variable in dict.fromkeys(variable for variable, _ in plain):
             parts = [some for other, some in plain if other == variable]
             if len(some := np.sort(np.concatenate(parts)) if len(parts) > 1 else parts[0]):
@@ -73,6 +81,21 @@ class Placer:
 
     def _attrs(self, name: Hashable) -> dict[str, object]:
         return self.geometry.variables[name].attrs
+
+    def _is_quantity(self, field: str) -> bool:
+        """Whether a field is a standard name, and not just what a file calls its variable."""
+        known = (*RECIPES, *AT_THE_SURFACE, *map(canonical, self._standard_names()))
+        return canonical(field) in known
+
+    def _note_skin(self, field: str, rows: np.ndarray) -> None:
+        name = self.table.variables[field]
+        skin = field == SKIN or SKIN in self.table.group("standard_name", rows)
+        if skin and self._attrs(name).get("standard_name") != SKIN:
+            warn(
+                f"The observations of {field!r} are of the sea's skin, and were compared with "
+                f"{name!r} as they are. The skin is about 0.17 K cooler than the water below, and "
+                "warmer on calm days. Correct the values, or estimate that with obs_bias=."
+            )
 
     def _is_plain(self, source: Source) -> bool:
         if not isinstance(source, Carried):
@@ -86,6 +109,8 @@ class Placer:
     ) -> Iterator[tuple[np.ndarray, Source]]:
         """The way to a `quantity`, which may differ between rows with and without a level."""
         if name is not None:
+            if quantity in AT_THE_SURFACE and self.geometry[name].vertical is not None:
+                self.table.fill("depth", rows[~self._has_level(name)[rows]], 0.0)
             yield rows, self._from_variable(name, quantity)
             return
         columns = {MEAN_SURFACE} & {str(column) for column in self.table.columns}
@@ -93,6 +118,9 @@ class Placer:
         flat, layered = (find(quantity) for find in finders)
         if (below := AT_THE_SURFACE.get(quantity)) and not (flat or layered):
             flat, layered = (find(below) for find in finders)
+            if not (flat or layered):
+                alike = [q for q, under in AT_THE_SURFACE.items() if under == below and q != SKIN]
+                flat = next(filter(None, map(finders[0], alike)), None)
             self.table.fill("depth", rows, 0.0)
         if flat and layered:
             levelled = self._has_level(variables_of(layered)[0])[rows]
@@ -139,6 +167,12 @@ class Placer:
 
     def _lacking(self, field: str, quantity: str) -> str:
         names = self.geometry.data.data_vars
+        if quantity in RECIPES and not self._is_quantity(field):
+            return (
+                f"The observations are of {field!r}, but the state's variables are "
+                f"{listing(names, 60)}.{suggestion(field, names)} Name one of them with field=, or "
+                f"give the state variables with the standard names {needs(quantity)}."
+            )
         if quantity in RECIPES:
             return (
                 f"The observations are of {field!r}, which needs variables with the standard "

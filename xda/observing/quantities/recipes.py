@@ -8,7 +8,7 @@ import numpy as np
 
 #: What the observation's own position supplies.
 LONGITUDE, LATITUDE, SEA_PRESSURE, AIR_PRESSURE = "longitude", "latitude", "dbar", "air_pressure"
-MEAN_SURFACE = "mean_dynamic_topography"
+MEAN_SURFACE, SKIN = "mean_dynamic_topography", "sea_surface_skin_temperature"
 #: A word before a name asks for the sum over the ice categories, or for a part of a vector.
 TOTAL, TIMES_COSINE, TIMES_SINE = "total", "cosine", "sine"
 
@@ -39,6 +39,8 @@ SYNONYMS = {
 AT_THE_SURFACE = {
     "sea_surface_temperature": _INSITU,
     "sea_surface_foundation_temperature": _INSITU,
+    "sea_surface_subskin_temperature": _INSITU,
+    SKIN: _INSITU,
     "sea_surface_salinity": _PRACTICAL,
     "surface_eastward_sea_water_velocity": "eastward_sea_water_velocity",
     "surface_northward_sea_water_velocity": "northward_sea_water_velocity",

@@ -1,6 +1,6 @@
 """Reading observations. A new format takes a file here and a row in a table below."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda.files import PathLike, existing, first_bytes, is_netcdf, is_zarr, open_labelled
+from xda.files import PathLike, existing, first_bytes, is_netcdf, is_zarr
 from xda.grids.times import is_dated
-from xda.observing.readers.argo import is_argo, read_argo
-from xda.observing.readers.cf import read_cf
+from xda.observing.readers.bufr import is_bufr, read_bufr
 from xda.observing.readers.dart import is_obs_sequence, read_dart
 from xda.observing.readers.frame import read_frame
 from xda.observing.readers.interpret import interpret
+from xda.observing.readers.netcdf import open_observed, read_dataset
 from xda.observing.readers.numbers import as_text
 from xda.observing.readers.records import Records, Request
 from xda.observing.readers.text import marked_encoding, read_text, unpack
@@ -25,11 +25,6 @@ _TEXT_FORMATS: list[tuple[Callable[[str], bool], Callable[[Path, Request], Recor
     (is_obs_sequence, read_dart),
     (lambda start: True, read_text),
 ]
-_DATASET_FORMATS: list[
-    tuple[Callable[[xr.Dataset], bool], Callable[[xr.Dataset, Request], Records]]
-] = [(is_argo, read_argo), (lambda data: True, read_cf)]
-#: Deflate cannot shrink by more than 1,032, so more than this was never written.
-_MOST_COMPRESSION = 5000
 
 
 def read_observations(
@@ -128,9 +123,10 @@ def _several(given: float | str | Iterable[float | str] | None) -> tuple[float |
 
 def _from_file(path: Path, request: Request) -> xr.Dataset:
     if is_zarr(path) or is_netcdf(first_bytes(path)):
-        with open_labelled(path, create_default_indexes=False) as data:
-            _require_written(data, path)
+        with open_observed(path, request) as data:
             return _from_dataset(data, request)
+    if is_bufr(path):
+        return interpret(read_bufr(path, request), request)
     if path.is_dir():
         raise ValueError(f"{path} is a folder, and not a zarr store. Name one file in it.")
     raw = unpack(path, 400)
@@ -144,27 +140,12 @@ def _from_file(path: Path, request: Request) -> xr.Dataset:
     return interpret(read(path, request), request)
 
 
-def _require_written(data: xr.Dataset, path: Path) -> None:
-    """Refuse sizes that the bytes on disk cannot back, before memory is set aside for them."""
-    sizes: dict[Hashable, int] = {name: v.size for name, v in data.variables.items()}
-    name = max(sizes, key=sizes.__getitem__, default=None)
-    if name is None or sizes[name] < 2**25:
-        return
-    stored = sum(p.stat().st_size for p in (path.rglob("*") if path.is_dir() else [path]))
-    if sizes[name] > _MOST_COMPRESSION * stored:
-        raise ValueError(
-            f"The header of {path} claims {sizes[name]:,} records of {name!r}, but it holds only "
-            f"{stored:,} bytes. Fetch or write it again."
-        )
-
-
 def _from_dataset(data: xr.Dataset, request: Request) -> xr.Dataset:
     asked = (request.field, request.value, request.error_std, request.units, request.missing)
     saved = set(data.dims) >= {"obs"} and all(name in data.variables for name in REQUIRED)
     if saved and not request.columns and all(item is None for item in (*asked, request.qc)):
         return _restore(data)
-    read = next(read for fits, read in _DATASET_FORMATS if fits(data))
-    return interpret(read(data, request), request)
+    return interpret(read_dataset(data, request), request)
 
 
 def _restore(saved: xr.Dataset) -> xr.Dataset:

@@ -1,0 +1,65 @@
+"""Formats that hold several observed quantities: choosing among them, and joining their rows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from xda.grids.units import conversion
+from xda.messages import listing, suggestion
+from xda.observing.readers.records import Column, Records, Request, find_name
+
+
+def chosen_fields(names: list[str], request: Request, aliases: Mapping[str, str] = {}) -> list[str]:
+    """Those of a file's quantities that `value` or `field` asks for, and by default all."""
+    if request.value is not None:
+        found = request.require("value", request.value, dict.fromkeys([*names, *aliases]))
+        return [found if found in names else aliases[found]]
+    if request.field is None or (isinstance(request.field, str) and len(names) == 1):
+        wanted = names
+    elif isinstance(request.field, str):
+        wanted = [find_name(request.field, names) or request.field]
+    else:
+        wanted = list(request.field)
+    for name in wanted or [""]:
+        if name not in names:
+            raise ValueError(
+                f"{request.source} has observations of {listing(names, 60)}, but none of {name!r}."
+                f"{suggestion(name, names)} Pick one with value=, and name the state variable with "
+                "field=; or map several, as in field={name_in_file: name_in_state}."
+            )
+    return wanted
+
+
+def stacked(parts: list[tuple[str, Records]], request: Request) -> Records:
+    """The rows of each field in turn. With several fields, columns tell what each row is."""
+    sizes = [len(part.columns[str(part.value)].values) for _, part in parts]
+    tables = [dict(part.columns) for _, part in parts]
+    measured = [table.pop(str(part.value)) for table, (_, part) in zip(tables, parts, strict=True)]
+    values = np.concatenate([column.values for column in measured])
+    several = isinstance(request.field, Mapping) or len({field for field, _ in parts}) > 1
+    name = "value" if several else parts[0][0]
+    columns = {name: Column(values, {} if several else measured[0].attrs)}
+    if several:
+        labels = {"field": [field for field, _ in parts]}
+        for key in ("units", "standard_name"):
+            labels[key] = [str(column.attrs.get(key, "")).strip() for column in measured]
+        for key, texts in labels.items():
+            if any(texts):
+                cells = np.array([text or np.nan for text in texts], object)
+                columns[key] = Column(np.repeat(cells, sizes))
+        for table, column in zip(tables, measured, strict=True):
+            # A companion such as the error can keep no units of its own among other fields'.
+            for key, other in table.items():
+                rule = conversion(other.units, column.units) if other.units else None
+                if key.endswith("Error"):
+                    table[key] = Column(other.values * (rule or (1,))[0])
+    for key in dict.fromkeys(key for table in tables for key in table if key not in columns):
+        first = next(table[key] for table in tables if key in table)
+        absent = np.datetime64("NaT", "s") if first.values.dtype.kind == "M" else np.nan
+        pieces = [
+            table[key].values if key in table else np.full(size, absent)
+            for table, size in zip(tables, sizes, strict=True)
+        ]
+        columns[key] = Column(np.concatenate(pieces), first.attrs)
+    roles = {role: key for _, part in parts for role, key in part.roles.items()}
+    return Records(request.source, columns, value=name, roles=roles)

@@ -1,0 +1,43 @@
+"""Observations in netCDF, zarr or a Dataset. A new convention takes a file and a row below."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import xarray as xr
+
+from xda.observing.readers.netcdf.altimetry import is_altimetry, read_altimetry
+from xda.observing.readers.netcdf.argo import is_argo, read_argo
+from xda.observing.readers.netcdf.cchdo import is_cchdo, read_cchdo
+from xda.observing.readers.netcdf.cf import read_cf
+from xda.observing.readers.netcdf.en4 import is_en4, read_en4
+from xda.observing.readers.netcdf.ghrsst import is_ghrsst, read_ghrsst
+from xda.observing.readers.netcdf.gliders import is_glider, read_glider
+from xda.observing.readers.netcdf.ioda import is_ioda, read_ioda
+from xda.observing.readers.netcdf.moorings import is_mooring, read_mooring
+from xda.observing.readers.netcdf.opening import open_observed
+from xda.observing.readers.netcdf.wod import is_wod, read_wod
+from xda.observing.readers.records import Records, Request
+
+__all__ = ["open_observed", "read_dataset"]
+
+#: A test on a dataset, and its reader. The first match is used.
+_FORMATS: list[tuple[Callable[[xr.Dataset], bool], Callable[[xr.Dataset, Request], Records]]] = [
+    (is_ioda, read_ioda),
+    (is_en4, read_en4),
+    (is_argo, read_argo),
+    (is_ghrsst, read_ghrsst),
+    (is_wod, read_wod),
+    (is_cchdo, read_cchdo),
+    (is_glider, read_glider),
+    (is_mooring, read_mooring),
+    (is_altimetry, read_altimetry),
+    (lambda data: True, read_cf),
+]
+
+
+def read_dataset(data: xr.Dataset, request: Request) -> Records:
+    """The rows of a dataset, by the convention that its contents follow."""
+    if request.value is not None and request.value not in data.variables:
+        # The group in a path has been chosen when the file was opened.
+        request = replace(request, value=request.value.rpartition("/")[2])
+    return next(read for fits, read in _FORMATS if fits(data))(data, request)

@@ -1,0 +1,119 @@
+"""A variable's cells, with the kinds of missing value that xarray leaves in."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.grids.times import is_dated
+from xda.observing.readers.numbers import as_text
+from xda.observing.readers.records import Column
+
+#: What netCDF leaves in a cell that was never written. For bytes, every value is data.
+DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+
+
+def cells_of(variable: xr.Variable, ranged: bool = False) -> np.ndarray:
+    """Text as strings, and numbers with NaN where they are fill or, if `ranged`, not valid."""
+    values = variable.values
+    if values.dtype.kind in "SUT" or (values.dtype.kind == "O" and not is_dated(values)):
+        return as_text(values.ravel()).reshape(values.shape)
+    if values.dtype.kind not in "fiu":
+        return values
+    absent = _unwritten(values, variable)
+    if ranged:
+        absent |= _beyond_valid_range(values, variable)
+    return np.where(absent, np.nan, values) if absent.any() else values
+
+
+def is_coded_time(attrs: Mapping[Hashable, object] | Mapping[str, object]) -> bool:
+    """Whether a variable counts time from an epoch."""
+    return " since " in str(attrs.get("units", ""))
+
+
+def with_dates(column: Column) -> Column:
+    """A column with its times decoded. One that cannot be decoded stays as it is."""
+    if column.values.dtype.kind not in "fiu" or not is_coded_time(column.attrs):
+        return column
+    which, distinct = pd.factorize(column.values)
+    coding = {key: column.attrs[key] for key in ("units", "calendar") if key in column.attrs}
+    coded = xr.Variable("obs", distinct if len(distinct) else [0], coding)
+    try:
+        dates = xr.coders.CFDatetimeCoder().decode(coded).values
+    except (ValueError, OverflowError):
+        return column
+    absent = np.array([np.nan if dates.dtype.kind == "O" else "NaT"], dates.dtype)
+    attrs = {key: value for key, value in column.attrs.items() if key not in coding}
+    return Column(np.append(dates, absent)[which], attrs)
+
+
+def _as_read(stored: object, variable: xr.Variable) -> float:
+    """A stored whole number, with the sign that _Unsigned gives it."""
+    number, encoding = np.asarray(stored), variable.encoding
+    unsigned = str(encoding.get("_Unsigned", "")).lower()
+    if number.dtype.kind not in "iu" or unsigned not in ("true", "false"):
+        return number.item()
+    size = np.dtype(encoding.get("dtype", number.dtype)).itemsize
+    if unsigned == "true":
+        return int(number) + 256**size * (int(number) < 0)
+    return int(number) - 256**size * (int(number) >= 256**size // 2)
+
+
+def _packing(variable: xr.Variable) -> tuple[float, float]:
+    scale, offset = (
+        float(np.ravel(variable.encoding.get(key, usual))[0])
+        for key, usual in (("scale_factor", 1), ("add_offset", 0))
+    )
+    return scale, offset
+
+
+def _unwritten(values: np.ndarray, variable: xr.Variable) -> np.ndarray:
+    """Where the fill is netCDF's default, or is declared in a spelling that xarray ignores."""
+    encoding, absent = variable.encoding, np.zeros(values.shape, bool)
+    stored = np.dtype(encoding.get("dtype", values.dtype))
+    fills = [
+        np.asarray(fill)
+        for key, fill in variable.attrs.items()
+        if str(key).lower().replace("_", "") == "fillvalue" and isinstance(fill, float | np.number)
+    ]
+    # xarray declares NaN as the fill of every float that it copies from another file.
+    declared = not pd.isna(encoding.get("_FillValue", np.nan))
+    if stored.str[1:] in DEFAULT_FILLS and not declared:
+        fills.append(np.array(DEFAULT_FILLS[stored.str[1:]], stored))
+    scale, offset = _packing(variable)
+    for fill in fills:
+        unpacked = _as_read(fill, variable) * scale + offset
+        if values.dtype.kind != "f":
+            absent |= values == _as_read(fill, variable)
+        else:
+            slack = abs(scale) / 2 if stored.kind != "f" else 0
+            rough = 1e-7 if stored.kind == "f" else np.finfo(values.dtype).eps
+            slack = max(slack, rough * abs(unpacked))
+            absent |= (values >= unpacked - slack) & (values <= unpacked + slack)
+    return absent
+
+
+def _beyond_valid_range(values: np.ndarray, variable: xr.Variable) -> np.ndarray:
+    """CF counts values outside the valid range as missing. Whole limits are in packed units."""
+    attrs, beyond = variable.attrs, np.zeros(values.shape, bool)
+    limits = attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])
+    scale, offset = _packing(variable)
+    for limit, sign in zip(np.ravel(np.array(limits, object)), (1, -1), strict=False):
+        if limit is None or isinstance(limit, str):
+            continue
+        compared = values
+        if (scale, offset) != (1, 0) and not isinstance(limit, float | np.floating):
+            compared = np.rint((values - offset) / scale)
+        bound = _as_read(limit, variable)
+        beyond |= compared < bound if sign > 0 else compared > bound
+    return beyond

@@ -1,0 +1,193 @@
+"""What the codes of a quality flag mean, from its attributes or the convention that they name."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+
+from xda.observing.readers.records import Column
+
+
+class Verdict(IntEnum):
+    """What a code says of a value. Of several, the highest counts."""
+
+    USABLE, UNKNOWN, MISSING, BAD = range(4)
+
+
+#: The words of a name that say that it is a flag.
+FLAG_WORD = r"qc\d*|qcs|qf|qv|\w*flags?|qual|quality|qartod"
+#: The first that matches a meaning decides, so negations come before the words that they negate.
+_MEANINGS = [
+    (r"(not?|never) (good|valid|ok|acceptable|accepted|usable|reliable|passed)", Verdict.BAD),
+    (r"(not?|without) (\w+ )?(bad|fail\w*|problems?|errors?|suspect\w*|spikes?)", Verdict.USABLE),
+    (r"(not?|without) (\w+ )?(rejected|flag\w*|issues?|cloud\w*|land|ice|rain)", Verdict.USABLE),
+    (
+        r"bad|fail\w*|suspect\w*|suspicious|questionable|doubtful|dubious|reject\w*|invalid|wrong"
+        r"|erroneous|errors?|poor|worst|low quality|unusable|unreliable|unacceptable|do not use"
+        r"|out ?of \w* ?(range|bounds)|outside|spikes?|outliers?|nonfunctional|malfunction\w*"
+        r"|leaking|did not trip|discrepancy|problems?|contaminat\w*|corrupt\w*|stuck|flat line"
+        r"|inconsistent|degraded|saturat\w*|(less|greater) than \w*valid \w+|inversion",
+        Verdict.BAD,
+    ),
+    (r"missing|no (data|value|sample)|not (reported|sampled|drawn|received)", Verdict.MISSING),
+    (
+        r"good|pass\w*|accept\w*|ok|okay|valid|correct\w*|best|excellent|nominal|normal|clear"
+        r"|(high|highest|standard|default|lower|medium) quality|no (qc|quality)|unknown"
+        r"|not (yet )?(evaluated|checked|tested|used|applied|calibrated|performed|assessed)"
+        r"|un(checked|evaluated|tested|qualified|used)|interpolat\w*|estimated|changed|modified"
+        r"|adjusted|despiked|replicate|chromatographic|real ?time|delayed|provisional|mixed"
+        r"|post recovery|unavailable|reserved|spare",
+        Verdict.USABLE,
+    ),
+]
+
+
+def code_of(cell: object) -> str:
+    """A flag as text, the same for 4, 4.0 and '4'."""
+    text = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
+    return text.removesuffix(".0")
+
+
+def verdict_of(meaning: str) -> Verdict:
+    """What a meaning such as ``probably_bad_data`` says."""
+    words = " ".join(re.findall("[a-z]+", meaning.lower()))
+    found = (verdict for pattern, verdict in _MEANINGS if re.search(rf"\b({pattern})\b", words))
+    return next(found, Verdict.UNKNOWN)
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """The meaning of each code.
+
+    Attributes
+    ----------
+    other
+        That of the codes that are not listed.
+    masks
+        For flags made of bits: a mask, what it must leave (None for any bit), and its meaning.
+    """
+
+    codes: Mapping[str, Verdict] = field(default_factory=dict)
+    other: Verdict = Verdict.UNKNOWN
+    masks: tuple[tuple[int, int | None, Verdict], ...] = ()
+
+    def verdict(self, code: str) -> Verdict:
+        """What one code says."""
+        if not self.masks or not re.fullmatch(r"-?\d+", code):
+            found = self.codes.get(code, self.other)
+            return verdict_of(code) if found == Verdict.UNKNOWN and len(code) > 1 else found
+        bits, unlisted, verdicts = int(code), int(code), [Verdict.USABLE]
+        for mask, value, verdict in self.masks:
+            unlisted &= ~mask
+            if bits & mask if value is None else bits & mask == value & mask:
+                verdicts.append(verdict)
+        return max([*verdicts, self.other] if unlisted > 0 else verdicts)
+
+
+def listed(
+    usable: Iterable[object] = (),
+    bad: Iterable[object] = (),
+    missing: Iterable[object] = (),
+    other: Verdict = Verdict.UNKNOWN,
+) -> Scheme:
+    """A scheme from its codes."""
+    kinds = {Verdict.USABLE: usable, Verdict.BAD: bad, Verdict.MISSING: missing}
+    return Scheme({str(code): kind for kind, codes in kinds.items() for code in codes}, other)
+
+
+def bad_bits(mask: int) -> Scheme:
+    """A scheme in which some bits reject a value, and the others only describe it."""
+    return Scheme(other=Verdict.USABLE, masks=((mask, None, Verdict.BAD),))
+
+
+#: The scale that Argo, OceanSITES, EGO, IMOS, GTSPP, SeaDataNet and Copernicus share.
+IODE = listed("012578", "34", "9")
+ONLY_ZERO = listed("0", other=Verdict.BAD)
+_CONVENTIONS = [
+    (r"reference table 2a|profile_\w+_qc", Scheme(other=Verdict.USABLE)),
+    (r"qartod", listed("12", "34", "9")),
+    (r"woce|\bwhp|_flag_w\b", listed("012678", "34", "59")),
+    (r"wod(profile)?flag", ONLY_ZERO),
+    (r"argo|oceansites|\bego\b|imos|gtspp|seadatanet|copernicus|\biode\b|\bog-?1", IODE),
+]
+_DESCRIPTIONS = r".*conventions?|comment|description|long_name|flag_meanings|references?"
+
+
+def is_flag(name: str, attrs: Mapping[str, object]) -> bool:
+    """Whether a variable holds flags, of quality or of anything else."""
+    return (
+        "flag_values" in attrs
+        or "flag_masks" in attrs
+        or str(attrs.get("standard_name")).endswith(("status_flag", "quality_flag"))
+        or is_of_quality(name, attrs)
+    )
+
+
+def is_of_quality(name: str, attrs: Mapping[str, object]) -> bool:
+    """Whether a variable's name says that it is a flag. A measure of air quality has units."""
+    if attrs.get("units", "") not in ("", " ", "1", "unitless", "none"):
+        return False
+    return any(re.fullmatch(FLAG_WORD, word) for word in words_of(name)) or bool(
+        re.search(r"quality (flag|code|control)", str(attrs.get("long_name", "")).lower())
+    )
+
+
+def words_of(name: str) -> list[str]:
+    """The parts of a name, in lower case."""
+    return re.findall("[a-z0-9]+", name.lower())
+
+
+def scheme_of(name: str, attrs: Mapping[str, object], conventions: str = "") -> Scheme:
+    """A flag's own description or, failing that, the convention that it or its file names."""
+    meanings = _items(attrs.get("flag_meanings", []))
+    if "," in str(attrs.get("flag_meanings")) and isinstance(attrs["flag_meanings"], str):
+        phrases = attrs["flag_meanings"].split(",")
+        meanings = (
+            phrases if len(phrases) == len(_items(attrs.get("flag_values", []))) else meanings
+        )
+    values, masks = (_codes(attrs.get(key, []), meanings) for key in ("flag_values", "flag_masks"))
+    verdicts = [verdict_of(meaning) for meaning in meanings]
+    if masks and all(re.fullmatch(r"-?\d+", code) for code in (*masks, *values)):
+        left: list[int | None] = [*map(int, values)] if values else [None] * len(masks)
+        return Scheme(masks=tuple(zip(map(int, masks), left, verdicts, strict=True)))
+    if values and meanings[0] == "accepted":
+        # The World Ocean Database names the test that failed, and not the failure.
+        verdicts = [Verdict.BAD if one == Verdict.UNKNOWN else one for one in verdicts]
+    if values:
+        codes = dict(zip(values, verdicts, strict=True))
+        if all(code.isdigit() and ord("0") <= int(code) <= ord("Z") for code in codes):
+            codes |= {chr(int(code)): verdict for code, verdict in codes.items()}
+        return Scheme(codes)
+    own = [str(text) for key, text in attrs.items() if re.fullmatch(_DESCRIPTIONS, key.lower())]
+    for text in own:
+        pairs = re.findall(r"(?<![\w.])(\d+)\s*[=:]\s*([A-Za-z][^,;=:\d]*)", text)
+        if len(pairs) > 1:
+            return Scheme({code: verdict_of(meaning) for code, meaning in pairs})
+    for text in (" ".join([name, *own]).lower(), conventions.lower()):
+        for pattern, scheme in _CONVENTIONS:
+            if re.search(pattern, text) and "flag_masks" not in attrs:
+                return scheme
+    return Scheme()
+
+
+def _items(attribute: object) -> list[str]:
+    if isinstance(attribute, str | bytes):
+        return re.findall(r"[^\s,;'\"\[\]]+", code_of(attribute))
+    return [code_of(item) for item in np.ravel(np.asarray(attribute))]
+
+
+def _codes(attribute: object, meanings: list[str]) -> list[str]:
+    """The code of each meaning, or none if their numbers differ."""
+    codes = [re.sub(r"(?<=\d)[bs]$", "", code) for code in _items(attribute)]
+    if len(codes) == 1 and len(meanings) > 1 and isinstance(attribute, str | bytes):
+        codes = list(codes[0])
+    return codes if len(codes) == len(meanings) else []
+
+
+def distinct_codes(column: Column) -> tuple[np.ndarray, list[str]]:
+    """Each row's place in a list of the codes that occur. A row with no flag gets −1."""
+    which, distinct = pd.factorize(column.values)
+    return which, [code_of(cell) for cell in distinct]

@@ -1,0 +1,178 @@
+"""JEDI's IODA files. Groups arrive here in the older layout, as name@Group."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.messages import warn
+from xda.observing.ioda_names import FIELD, METADATA, QUANTITIES, Quantity, jedi_name
+from xda.observing.readers.fields import chosen_fields, stacked
+from xda.observing.readers.netcdf.cells import cells_of, with_dates
+from xda.observing.readers.netcdf.flags import ONLY_ZERO, Verdict, listed
+from xda.observing.readers.netcdf.labels import joined
+from xda.observing.readers.netcdf.screening import Flag, screen
+from xda.observing.readers.records import Column, Records, Request
+
+VALUE_GROUPS = ("ObsValue", "DerivedObsValue")
+_FLAG_GROUPS, _CHANNELS = ("PreQC", "QualityMarker"), ("Channel", "nchans")
+#: Before there was a dimension for channels, each had a variable of its own.
+_NUMBERED = r"(brightness_temperature|radiance|reflectance|aerosol_optical_depth)_(\d+)"
+_WEATHER = r"air_|virtual_|dew_|.*humidity|.*wind|surface_air_pressure"
+#: NCEP's quality markers, of which JEDI's filter keeps those up to 3.
+_NCEP = listed("0123", other=Verdict.BAD)
+#: JEDI's own codes for no value, which files do not always declare.
+_NO_TEXT, _NO_INTEGER, _NO_FLOAT, _NO_TIME = "*** MISSING ***", -2147483643, 1e36, 7e9
+
+
+def is_ioda(data: xr.Dataset) -> bool:
+    """Whether a dataset has IODA's observed values."""
+    return any(str(name).partition("@")[2] in VALUE_GROUPS for name in data.variables)
+
+
+def read_ioda(data: xr.Dataset, request: Request) -> Records:
+    """A row for each value of each chosen variable, in the order of the file's locations."""
+    fields: dict[str, list[str]] = {}
+    aliases: dict[str, str] = {}
+    for key, variable in data.variables.items():
+        name, _, group = str(key).partition("@")
+        derived = group == VALUE_GROUPS[1] and f"{name}@{VALUE_GROUPS[0]}" not in data.variables
+        if (group == VALUE_GROUPS[0] or derived) and variable.ndim and variable.dtype.kind in "fiu":
+            stem = numbered[1] if (numbered := re.fullmatch(_NUMBERED, name)) else name
+            fields.setdefault(field := str(variable.attrs.get(FIELD, stem)), []).append(str(key))
+            aliases[name] = field
+    chosen = chosen_fields(list(fields), request, aliases)
+    parts = [
+        (field, _variable(data, key, field, request)) for field in chosen for key in fields[field]
+    ]
+    if request.value in aliases and request.value not in fields and len(chosen) == 1:
+        parts = [(request.value, part) for _, part in parts]
+    records = stacked(parts, request)
+    records = records.take(np.argsort(records.columns.pop("@").values, kind="stable"))
+    errors = records.columns.get("ObsError")
+    if errors is not None and (not len(errors.values) or np.isfinite(errors.values).any()):
+        return replace(records, roles=records.roles | {"error_std": "ObsError"})
+    return records
+
+
+def _cells(variable: xr.Variable) -> np.ndarray:
+    cells = cells_of(variable)
+    if cells.dtype.kind == "O":
+        return np.where(cells == _NO_TEXT, np.nan, cells)
+    if cells.dtype.kind in "fi":
+        absent = (cells == _NO_INTEGER) | (abs(cells) > _NO_FLOAT)
+        if str(variable.attrs.get("units")).startswith("seconds since"):
+            absent |= abs(cells) > _NO_TIME
+        return np.where(absent, np.nan, cells) if absent.any() else cells
+    return cells
+
+
+def _variable(data: xr.Dataset, key: str, field: str, request: Request) -> Records:
+    """The rows of one variable. The column "@" has their locations."""
+    measured, name = data.variables[key], key.partition("@")[0]
+    values, ours = _cells(measured), FIELD in measured.attrs
+    present = np.isfinite(values)
+    if ours and f"{name}@PreQC" in data.variables:
+        present |= np.isfinite(_cells(data.variables[f"{name}@PreQC"]))
+    index = dict(zip(measured.dims, np.nonzero(present), strict=True))
+
+    def column(variable: xr.Variable) -> Column:
+        cells = _cells(variable)[tuple(index[dim] for dim in variable.dims)]
+        return with_dates(Column(cells, variable.attrs))
+
+    fitting = {
+        str(other): variable
+        for other, variable in data.variables.items()
+        if variable.ndim and set(variable.dims) <= index.keys() and other != key
+    }
+    found = {
+        other.partition("@")[0]: column(variable)
+        for other, variable in fitting.items()
+        if other.endswith("MetaData") or (other == "pressure@ObsValue" and not ours)
+    }
+    columns = _placed(found, data.attrs, request)
+    if numbered := re.fullmatch(_NUMBERED, name):
+        columns["channel"] = Column(np.full(present.sum(), int(numbered[2])))
+    elif dim := next((dim for dim in _CHANNELS if dim in index), None):
+        numbers = column(fitting[dim]).values if dim in fitting else index[dim]
+        if "channel" not in columns and dim in fitting and np.all(numbers > 0):
+            columns["channel"] = Column(numbers.astype(int))
+        columns.setdefault("channel", Column(index[dim] + 1))
+    for other, variable in fitting.items():
+        if other.partition("@")[0] == name and "@" in other and not other.endswith("MetaData"):
+            columns[other.partition("@")[2].replace("/", "_")] = column(variable)
+    if ours and "PreQC" in columns and request.qc is None and not columns["PreQC"].values.any():
+        del columns["PreQC"]
+    attrs = dict(measured.attrs) if ours else _implied(field, values[present], measured.attrs)
+    label = field if field not in columns else key
+    columns = {
+        label: Column(values[present], attrs),
+        **columns,
+        "@": Column(index[measured.dims[0]]),
+    }
+    roles = {
+        role: role for role in METADATA if role in columns and role not in ("platform", "channel")
+    }
+    records = Records(request.source, columns, value=label, roles=roles)
+    return screen(records, _flags(data, records, str(attrs.get("standard_name"))), request)
+
+
+def _placed(
+    found: dict[str, Column], attrs: Mapping[str, object], request: Request
+) -> dict[str, Column]:
+    """MetaData, with positions under a table's names. Those that hold nothing are left out."""
+    columns = {}
+    asked = {given for given in request.columns.values() if isinstance(given, str)}
+    hours = found.pop("time", None)
+    for role, names in METADATA.items():
+        options = [
+            found[name] if name in asked else found.pop(name) for name in names if name in found
+        ]
+        filled = [one for one in options if pd.notna(one.values).any() or not len(one.values)]
+        if filled:
+            columns[role] = filled[0]
+    stamp = str(attrs.get("date_time", ""))
+    if "time" not in columns and hours is not None and re.fullmatch(r"\d{10}", stamp):
+        since = f"hours since {stamp[:4]}-{stamp[4:6]}-{stamp[6:8]} {stamp[8:]}:00"
+        times = with_dates(Column(hours.values.astype(float), {"units": since})).values
+        columns["time"] = Column(pd.DatetimeIndex(times).round("s").to_numpy())
+    elif "time" not in columns and hours is not None and hours.values.dtype.kind == "M":
+        columns["time"] = hours
+    elif "time" in columns and columns["time"].values.dtype.kind == "O":
+        columns["time"] = Column(columns["time"].values)
+    if (pressure := columns.get("pressure")) is not None and not pressure.units:
+        columns["pressure"] = Column(pressure.values, {"units": "Pa"})
+        if len(pressure.values) and np.nanmax(pressure.values) < 1100:
+            warn(f"The pressures of {request.source} state no units. IODA's are Pa, and not hPa.")
+    if "platform" in columns:
+        columns["platform"] = Column(joined(columns["platform"].values))
+    for name in ("sequenceNumber", "record_number"):
+        if name in found and "profile" not in found and columns.keys() & {"depth", "pressure"}:
+            columns["profile"] = found[name]
+    return columns | found
+
+
+def _implied(field: str, values: np.ndarray, attrs: Mapping[str, object]) -> dict[str, object]:
+    """A variable's attributes, with the standard name and the units that its name implies."""
+    known = jedi_name(re.sub(r"At(2|10)M$", "", field))
+    standard_name, units = QUANTITIES[known] if known else Quantity("")
+    if field.endswith(("foundation_temperature", "subskin_temperature")):
+        standard_name = field
+    if re.fullmatch(r"sea_\w+_temperature", standard_name) and len(values):
+        units = "K" if values.min() > 200 else "degC" if values.max() < 100 else ""
+    stated = {key: text for key, text in attrs.items() if str(text).strip() not in ("", "unknown")}
+    return {"standard_name": standard_name, "units": units, **stated}
+
+
+def _flags(data: xr.Dataset, records: Records, standard_name: str) -> list[Flag]:
+    """Zero is good, but weather reports that came through NCEP keep its markers, mostly 2."""
+    gsi = any(re.search("@(Gsi|PreUseFlag|ObsType)", str(name)) for name in data.variables)
+    flags = []
+    for group in (group for group in _FLAG_GROUPS if group in records.columns):
+        marked = gsi or group == "QualityMarker" or (records.columns[group].values == 2).any()
+        weather = re.match(_WEATHER, standard_name) and marked
+        flags.append(Flag(group, _NCEP if weather else ONLY_ZERO))
+    return flags

@@ -1,0 +1,98 @@
+"""What a format implies: the quantity that was measured, and which rows belong together."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.observing.readers.netcdf.flags import code_of
+from xda.observing.readers.records import Column, Records, find_name
+
+#: The standard name and the units that the oceanographers' names stand for.
+_OCEAN = {
+    "temp|temperature|ctd_temperature": ("sea_water_temperature", "degC"),
+    "potm|ptmp": ("sea_water_potential_temperature", "degC"),
+    "psal|salinity|(ctd|bottle)_salinity": ("sea_water_practical_salinity", "psu"),
+    "doxy": ("moles_of_oxygen_per_unit_mass_in_sea_water", "micromole/kg"),
+    "ucur|ewct": ("eastward_sea_water_velocity", ""),
+    "vcur|nsct": ("northward_sea_water_velocity", ""),
+}
+
+
+def with_columns(records: Records, roles: Mapping[str, str] = {}, **columns: Column) -> Records:
+    """Records with more columns, which replace any of the same name, and more `roles`."""
+    return replace(records, columns=records.columns | columns, roles=records.roles | dict(roles))
+
+
+def implying(records: Records, standard_name: str, units: str = "") -> Records:
+    """Give the value the standard name and the units that the file leaves out."""
+    name = str(records.value)
+    values, attrs = records.columns[name]
+    implied = {"standard_name": standard_name, "units": units}
+    lacking = {key: text for key, text in implied.items() if not str(attrs.get(key, "")).strip()}
+    return replace(records, columns=records.columns | {name: Column(values, {**attrs, **lacking})})
+
+
+def as_ocean(records: Records) -> Records:
+    """The same, for a variable in an oceanographic format."""
+    name = re.sub("_(adjusted|corrected)$", "", str(records.value).lower())
+    implied = next((row for pattern, row in _OCEAN.items() if re.fullmatch(pattern, name)), None)
+    return records if implied is None else implying(records, *implied)
+
+
+def first_column(records: Records, names: Iterable[str]) -> str | None:
+    """The first of `names`, in any letter case, that is a column with something in it."""
+    found = (find_name(name, records.columns) for name in names)
+    return next((n for n in found if n and pd.notna(records.columns[n].values).any()), None)
+
+
+def joined(*parts: np.ndarray) -> np.ndarray:
+    """Text that tells apart the rows that differ in any part. It is NaN where all are absent."""
+    which, texts = np.zeros(len(parts[0]), np.int64), [""]
+    for part in parts:
+        codes, distinct = pd.factorize(part)
+        words = [*(code_of(cell) for cell in np.asarray(distinct)), ""]
+        which, pairs = pd.factorize(which * len(words) + codes % len(words))
+        texts = [f"{texts[p // len(words)]}_{words[p % len(words)]}".strip("_") for p in pairs]
+    return np.array([text or np.nan for text in texts], object)[which]
+
+
+def grouped(
+    data: xr.Dataset,
+    records: Records,
+    platforms: Iterable[str] = (),
+    attributes: Iterable[str] = (),
+    profiles: Iterable[str] = (),
+) -> Records:
+    """Add the columns `platform`, `profile` and `track`, as far as the file tells them.
+
+    The platform is the first that each row has of the columns `platforms`, the file's
+    `attributes`, and CF's station or trajectory. A profile's name includes its platform's, so
+    that it is unique among files.
+    """
+    marked = {str(c.attrs.get("cf_role")): name for name, c in records.columns.items()}
+    count = len(records.columns[str(records.value)].values)
+
+    def texts(names: Iterable[str]) -> list[np.ndarray]:
+        found = (first_column(records, [name]) for name in names)
+        return [joined(records.columns[name].values) for name in found if name]
+
+    stated = [str(data.attrs.get(key, "")).strip() for key in attributes]
+    options = texts(platforms) + [np.full(count, text, object) for text in stated if text][:1]
+    options += texts(marked[key] for key in ("timeseries_id", "trajectory_id") if key in marked)
+    added = {}
+    if options and (platforms or attributes or "platform" not in records.columns):
+        platform = options[0]
+        for option in options[1:]:
+            platform = np.where(pd.isna(platform), option, platform)
+        added["platform"] = Column(platform)
+    ids = texts([*profiles, *([marked["profile_id"]] if "profile_id" in marked else [])])
+    if ids and "profile" not in records.columns:
+        name = joined(*(column.values for column in added.values()), ids[0])
+        added["profile"] = Column(np.where(pd.isna(ids[0]), np.nan, name))
+    if "trajectory_id" in marked and not ids and "track" not in records.columns:
+        added["track"] = Column(joined(records.columns[marked["trajectory_id"]].values))
+    return replace(records, columns=records.columns | added)

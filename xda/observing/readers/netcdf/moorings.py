@@ -1,0 +1,50 @@
+"""OceanSITES moorings and current profilers, and what IMOS and Copernicus write in their manner."""
+
+import re
+
+import numpy as np
+import xarray as xr
+
+from xda.observing.readers.netcdf.flags import IODE
+from xda.observing.readers.netcdf.labels import as_ocean, grouped, with_columns
+from xda.observing.readers.netcdf.rows import choose, gather
+from xda.observing.readers.netcdf.screening import Flag, find_flags, screen
+from xda.observing.readers.netcdf.vertical import at_depths, in_bins
+from xda.observing.readers.records import Column, Records, Request
+
+_ATTRIBUTES = ("platform_code", "wmo_platform_code", "site_code")
+
+
+def is_mooring(data: xr.Dataset) -> bool:
+    """Whether a dataset of series or profiles follows OceanSITES."""
+    keys = ("Conventions", "conventions", "data_type", "naming_authority")
+    said = " ".join(str(data.attrs.get(key, "")) for key in keys).lower()
+    named = "site_code" in data.attrs or bool(re.search("oceansites|imos|copernicus-insitu", said))
+    return "TIME" in data.variables and (named or "POSITION" in data.dims)
+
+
+def read_mooring(data: xr.Dataset, request: Request) -> Records:
+    """One variable, at the depth of each sensor or bin."""
+    name = choose(data, request)
+    data = _along_time(data, name)
+    records = gather(data, name, request)
+    flags, (values, attrs) = find_flags(data, records, request), records.columns[name]
+    if "QC_indicator" in attrs and not any(flag.own for flag in flags):
+        # One flag may stand for the whole series.
+        whole = Column(np.full(len(values), str(attrs["QC_indicator"]), object))
+        records = with_columns(records, QC_indicator=whole)
+        flags.insert(0, Flag("QC_indicator", IODE))
+    records = in_bins(data, screen(records, flags, request), request)
+    return at_depths(data, as_ocean(grouped(data, records, attributes=_ATTRIBUTES)), request)
+
+
+def _along_time(data: xr.Dataset, name: str) -> xr.Dataset:
+    """A platform that moves has a position for each time, along dimensions of their own."""
+    own, count = data.variables[name].dims, data.sizes.get("TIME")
+    apart = [(dim,) for dim in ("LONGITUDE", "LATITUDE", "POSITION") if dim not in own]
+    moved = {
+        key: xr.Variable("TIME", variable.values, variable.attrs, variable.encoding)
+        for key, variable in data.variables.items()
+        if variable.dims in apart and variable.size == count
+    }
+    return data.drop_vars(list(moved)).assign(moved) if moved else data

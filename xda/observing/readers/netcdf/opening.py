@@ -1,0 +1,165 @@
+"""Opening a file of observations as one Dataset, whatever groups it has, within stated limits."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NoReturn
+
+import xarray as xr
+
+from xda.files import HDF5_MAGIC, first_bytes, open_labelled
+from xda.messages import listing
+from xda.observing.readers.netcdf.altimetry import GROUPED_ANOMALY
+from xda.observing.readers.netcdf.ioda import VALUE_GROUPS
+from xda.observing.readers.netcdf.rows import candidates, placing
+from xda.observing.readers.records import Request, find_name
+from xda.observing.table import REQUIRED
+
+MOST_NESTING, MOST_GROUPS, MOST_VARIABLES, MOST_CELLS = 16, 1000, 20_000, 2**31
+#: Deflate cannot shrink by more than 1,032, so more than this was never written.
+_MOST_COMPRESSION = 5000
+#: Times are decoded once the cells that were never written are known.
+_UNDECODED: dict[str, Any] = {
+    "decode_times": False,
+    "create_default_indexes": False,
+    "cache": False,
+}
+
+
+@contextmanager
+def open_observed(path: Path, request: Request) -> Iterator[xr.Dataset]:
+    """The variables that bear on the observed one. No values have been read."""
+    with ExitStack() as stack:
+        if first_bytes(path).startswith(HDF5_MAGIC) and _count_groups(path):
+            opened = xr.open_groups(path, engine="netcdf4", decode_timedelta=False, **_UNDECODED)
+            groups = {name.strip("/"): stack.enter_context(one) for name, one in opened.items()}
+        else:
+            groups = {"": stack.enter_context(open_labelled(path, **_UNDECODED))}
+        _require_written(groups, path)
+        root = groups[""]
+        if "obs" in root.dims and all(name in root.variables for name in REQUIRED):
+            root.close()
+            yield stack.enter_context(open_labelled(path, create_default_indexes=False))
+        elif groups.keys() & set(VALUE_GROUPS):
+            yield _as_one(groups, path)
+        else:
+            yield root if len(groups) == 1 else _in_scope(groups, _choose(groups, request))
+
+
+def _beyond(path: Path, found: str, most: int) -> NoReturn:
+    raise ValueError(
+        f"{path} has {found}, and the limit is {most:,}. Cut out the part that you need."
+    )
+
+
+def _count_groups(path: Path) -> int:
+    """The number of groups below the root. A file that cannot be opened has none."""
+    import netCDF4
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+    count = 0
+    try:
+        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+            level = [file]
+            for _ in range(MOST_NESTING + 1):
+                level = [child for group in level for child in group.groups.values()]
+                count += len(level)
+    except RecursionError:
+        _beyond(path, "groups nested hundreds deep", MOST_NESTING)
+    except OSError:
+        return 0
+    if level:
+        _beyond(path, f"groups nested over {MOST_NESTING} deep", MOST_NESTING)
+    if count > MOST_GROUPS:
+        _beyond(path, f"{count:,} groups", MOST_GROUPS)
+    return count
+
+
+def _require_written(groups: dict[str, xr.Dataset], path: Path) -> None:
+    """Refuse sizes that the bytes on disk cannot back, before memory is set aside for them."""
+    sizes = {
+        # The stored shape counts the characters of a string.
+        f"{group}/{name}".lstrip("/"): math.prod(v.encoding.get("original_shape", v.shape))
+        for group, data in groups.items()
+        for name, v in data.variables.items()
+    }
+    if len(sizes) > MOST_VARIABLES:
+        _beyond(path, f"{len(sizes):,} variables", MOST_VARIABLES)
+    if sum(sizes.values()) < 2**25:
+        return
+    name = max(sizes, key=sizes.__getitem__)
+    stored = sum(p.stat().st_size for p in (path.rglob("*") if path.is_dir() else [path]))
+    if sizes[name] > _MOST_COMPRESSION * stored:
+        raise ValueError(
+            f"The header of {path} claims {sizes[name]:,} records of {name!r}, but it holds only "
+            f"{stored:,} bytes. Fetch or write it again."
+        )
+    if sizes[name] > MOST_CELLS:
+        _beyond(path, f"{sizes[name]:,} cells in {name!r}", MOST_CELLS)
+    # A sparse product leaves most of its dozen arrays unwritten.
+    if (total := sum(sizes.values())) > 20 * _MOST_COMPRESSION * stored:
+        raise ValueError(
+            f"The header of {path} claims {total:,} cells in all, but it holds only {stored:,} "
+            "bytes. Fetch or write it again."
+        )
+
+
+def _as_one(groups: dict[str, xr.Dataset], path: Path) -> xr.Dataset:
+    """IODA's groups in its older layout, name@Group."""
+    variables = {
+        f"{name}@{group}" if group else name: variable.to_base_variable()
+        for group, data in groups.items()
+        for name, variable in data.variables.items()
+    }
+    try:
+        return xr.Dataset(variables, xr.Coordinates(indexes={}), groups[""].attrs)
+    except ValueError as error:
+        raise ValueError(f"The groups of {path} do not agree: {error}. Write it again.") from None
+
+
+def _choose(groups: dict[str, xr.Dataset], request: Request) -> str:
+    """The group of the observed variable."""
+    paths = {
+        f"{group}/{name}".lstrip("/"): group for group in groups for name in groups[group].variables
+    }
+    for wanted in [request.value] if request.value else ["value", request.field]:
+        if not isinstance(wanted, str):
+            continue
+        if (exact := find_name(wanted.lstrip("/"), paths)) is not None:
+            return paths[exact]
+        found = [path for path in paths if find_name(wanted, [path.rpartition("/")[2]])]
+        if GROUPED_ANOMALY in found:
+            return paths[GROUPED_ANOMALY]
+        if len(found) == 1:
+            return paths[found[0]]
+        if found:
+            raise ValueError(
+                f"{request.source} has {listing(found)}. Say which, as in value={found[0]!r}."
+            )
+    if request.value is None and GROUPED_ANOMALY in paths:
+        return paths[GROUPED_ANOMALY]
+    if request.value is None and candidates(groups[""]):
+        return ""
+    measured = [f"{group}/{name}" for group in groups for name in candidates(groups[group])]
+    return paths[request.choose_value(paths, [path.lstrip("/") for path in measured])]
+
+
+def _in_scope(groups: dict[str, xr.Dataset], chosen: str) -> xr.Dataset:
+    """A group with what it inherits and, if that has no position, with the group that has."""
+    parts = chosen.split("/")
+    line = list(dict.fromkeys("/".join(parts[:end]) for end in range(len(parts), -1, -1)))
+    placed = [name for name, data in groups.items() if {"lon", "lat"} <= placing(data).keys()]
+    if not set(placed) & set(line):
+        own = groups[chosen].sizes.items()
+        fitting = [name for name in placed if groups[name].sizes.items() & own]
+        line += fitting if len(fitting) == 1 else []
+    variables: dict[object, xr.Variable] = {}
+    sizes: dict[object, int] = {}
+    attrs: dict[object, object] = {}
+    for group in line:
+        attrs = groups[group].attrs | attrs
+        for name, variable in groups[group].variables.items():
+            if all(sizes.setdefault(dim, size) == size for dim, size in variable.sizes.items()):
+                variables.setdefault(name, variable.to_base_variable())
+    return xr.Dataset(variables, xr.Coordinates(indexes={}), attrs)

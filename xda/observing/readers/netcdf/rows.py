@@ -1,0 +1,198 @@
+"""One variable of a CF dataset as rows: points, series, profiles (padded or ragged) and grids."""
+
+from collections.abc import Hashable, Iterable, Mapping
+
+import numpy as np
+import xarray as xr
+
+from xda.observing.readers.names import role_of_column
+from xda.observing.readers.netcdf.cells import cells_of, is_coded_time, with_dates
+from xda.observing.readers.netcdf.flags import is_flag
+from xda.observing.readers.records import Column, Records, Request, find_name
+
+Index = dict[Hashable, np.ndarray]
+PLACES = ("lon", "lat", "time", "depth", "height", "altitude", "pressure")
+
+
+def candidates(data: xr.Dataset) -> list[str]:
+    """The variables that may be the observed one."""
+    helpers = " ".join(
+        str(variable.attrs.get(key, ""))
+        for variable in data.variables.values()
+        for key in ("ancillary_variables", "bounds")
+    ).split()
+    return [
+        str(name)
+        for name, array in data.data_vars.items()
+        if array.ndim
+        and array.dtype.kind == "f"
+        and name not in helpers
+        and role_of_column(str(name), array.attrs) is None
+        and not (is_coded_time(array.attrs) or is_flag(str(name), array.attrs))
+        and not _is_ragged_key(array.variable)
+    ]
+
+
+def choose(data: xr.Dataset, request: Request, usual: Iterable[str] = ()) -> str:
+    """The observed variable. A format may have `usual` ones, the best first."""
+    first = [name for name in usual if name in data.variables][:1]
+    return request.choose_value(map(str, data.variables), first or candidates(data))
+
+
+def placing(data: xr.Dataset, among: Iterable[str] | None = None) -> dict[str, str]:
+    """The variable that is surest to have each role, of all or `among` some."""
+    found = [
+        (role, name)
+        for name in (map(str, data.variables) if among is None else among)
+        if (role := role_of_column(name, data.variables[name].attrs))
+    ]
+    return {role: name for (role, _), name in sorted(found)}
+
+
+def gather(data: xr.Dataset, name: str, request: Request, scalars: Iterable[str] = ()) -> Records:
+    """The values of `name`, with every variable that has a value for each of them.
+
+    A scalar is taken if it places, flags or names the rows, or is among `scalars`.
+    """
+    measured, scalars = data.variables[name], {scalar.lower() for scalar in scalars}
+    values = cells_of(measured, ranged=True).ravel()
+    if values.dtype.kind not in "fiu":
+        raise ValueError(f"{name!r} in {request.source} holds no numbers. Choose another value=.")
+    # Arrays of more dimensions are padded, or have land and cloud, which are no observations.
+    rows = np.flatnonzero(np.isfinite(values)) if measured.ndim > 1 else np.arange(len(values))
+    index = dict(zip(measured.dims, np.unravel_index(rows, measured.shape or 1), strict=False))
+    stated = measured.encoding.get("coordinates") or measured.attrs.get("coordinates", "")
+    named = [word.rpartition("/")[2] for word in str(stated).split()]
+    _follow_ragged(data, index, request)
+    _follow_levels(data, name, named, index, request)
+    for dim, size in data.sizes.items():
+        if size == 1:
+            index.setdefault(dim, np.zeros(len(rows), int))
+    listed = np.all([found >= 0 for found in index.values()] or [rows >= 0], axis=0)
+    rows, index = rows[listed], {dim: found[listed] for dim, found in index.items()}
+
+    columns = {name: Column(values[rows], measured.attrs)}
+    for key, variable in ((str(key), variable) for key, variable in data.variables.items()):
+        if key == name or not set(variable.dims) <= index.keys() or _is_ragged_key(variable):
+            continue
+        if variable.ndim or key.lower() in scalars or _is_wanted_scalar(key, data, request):
+            # A depth or a longitude is often a little outside its stated range, and right.
+            role = role_of_column(key, variable.attrs)
+            cells = cells_of(variable, role[0] == "lat" if role else _is_error(variable.attrs))
+            picked = cells[tuple(index[dim] for dim in variable.dims)] if cells.ndim else cells
+            columns[key] = with_dates(Column(np.broadcast_to(picked, rows.shape), variable.attrs))
+
+    others = [key for key in columns if key != name and not is_flag(key, columns[key].attrs)]
+    roles = placing(data, [key for key in (*named, *map(str, measured.dims)) if key in others])
+    if "depth" in roles:
+        roles["depth"] = _finest_depth(data, roles["depth"], others)
+    for key in str(measured.attrs.get("ancillary_variables", "")).split():
+        if key in columns and _is_error(columns[key].attrs):
+            roles["error_std"] = key
+    for key in columns.keys() - {name, *others}:
+        # A flag often copies the standard name and the axis of what it flags.
+        attrs = columns[key].attrs
+        kept = {k: v for k, v in attrs.items() if k not in ("axis", "positive", "units")}
+        if role_of_column("", kept):
+            kept = {k: v for k, v in kept.items() if k not in ("standard_name", "long_name")}
+        columns[key] = Column(columns[key].values, kept)
+    return Records(request.source, columns, value=name, roles=roles)
+
+
+def _is_error(attrs: Mapping[str, object]) -> bool:
+    return str(attrs.get("standard_name")).endswith("standard_error")
+
+
+def _is_ragged_key(variable: xr.Variable) -> bool:
+    return bool({"sample_dimension", "instance_dimension"} & variable.attrs.keys())
+
+
+def _is_wanted_scalar(name: str, data: xr.Dataset, request: Request) -> bool:
+    attrs, asked = data.variables[name].attrs, [request.error_std, *request.columns.values()]
+    return (
+        name in data.coords
+        or "cf_role" in attrs
+        or role_of_column(name, attrs) is not None
+        or is_flag(name, attrs)
+        or any(isinstance(wanted, str) and find_name(wanted, [name]) for wanted in asked)
+    )
+
+
+def _finest_depth(data: xr.Dataset, named: str, others: list[str]) -> str:
+    """A depth that was measured beats the nominal one that a variable names as its coordinate."""
+    finer = [
+        key
+        for key in others
+        if data.variables[key].attrs.get("standard_name") == "depth"
+        and set(data.variables[key].dims) > set(data.variables[named].dims)
+        and ("nominal" in named.lower() or "bin" in key.lower())
+    ]
+    return finer[0] if len(finer) == 1 else named
+
+
+def _ends(data: xr.Dataset, name: Hashable, request: Request) -> np.ndarray:
+    """Where the records of each profile or station end, from the counts `name`."""
+    child = data.variables[name].attrs["sample_dimension"]
+    ends = np.cumsum(np.nan_to_num(cells_of(data.variables[name])).astype(np.int64))
+    if (np.diff(ends, prepend=0) < 0).any() or ends[-1:].sum() > data.sizes[child]:
+        raise ValueError(
+            f"The counts {name!r} in {request.source} claim {ends[-1]:,} records, but "
+            f"{child!r} holds {data.sizes[child]:,}. Fetch or write the file again."
+        )
+    return ends
+
+
+def _follow_ragged(data: xr.Dataset, index: Index, request: Request) -> None:
+    """Add each row's profile, station or trajectory to `index`. Rows with none get −1."""
+    for _ in range(2):  # a profile may in turn belong to a station
+        for name, variable in data.variables.items():
+            if variable.ndim != 1:
+                continue
+            own, attrs = variable.dims[0], variable.attrs
+            if (child := attrs.get("sample_dimension")) in index and own not in index:
+                ends = _ends(data, name, request)
+                owner = np.searchsorted(ends, index[child], side="right")
+                index[own] = np.where(owner < len(ends), owner, -1)
+            elif (parent := attrs.get("instance_dimension")) in data.dims and own in index:
+                owner = np.nan_to_num(cells_of(variable), nan=-1).astype(np.int64)
+                if owner.max(initial=-1) >= data.sizes[parent]:
+                    raise ValueError(
+                        f"The index {name!r} in {request.source} reaches {owner.max()}, but "
+                        f"{parent!r} has length {data.sizes[parent]}. Count from zero, as CF does."
+                    )
+                index[parent] = owner[index[own]]
+
+
+def _follow_levels(
+    data: xr.Dataset, name: str, named: list[str], index: Index, request: Request
+) -> None:
+    """Pair the rows with their levels, where those have a sample dimension of their own.
+
+    So it is in the World Ocean Database: a cast has a value at each of its levels, or at none.
+    """
+    counts = {
+        variable.attrs["sample_dimension"]: key
+        for key, variable in data.variables.items()
+        if variable.ndim == 1 and variable.attrs.get("sample_dimension") in data.dims
+    }
+    own = next((dim for dim in data.variables[name].dims if dim in counts), None)
+    if own is None:
+        return
+    casts = data.variables[counts[own]].dims[0]
+    asked = [find_name(str(given), map(str, data.variables)) for given in request.columns.values()]
+    for key in (*named, *asked, *placing(data).values()):
+        dims = data.variables[key].dims if key in data.variables else ()
+        if len(dims) != 1 or dims[0] in index or dims[0] not in counts:
+            continue
+        if data.variables[counts[dims[0]]].dims != (casts,):
+            continue
+        ends, levels = _ends(data, counts[own], request), _ends(data, counts[dims[0]], request)
+        sizes, available = np.diff(ends, prepend=0), np.diff(levels, prepend=0)
+        if (unequal := (sizes > 0) & (sizes != available)).any():
+            cast = unequal.argmax()
+            raise ValueError(
+                f"In {request.source}, entry {cast} along {casts!r} has {sizes[cast]} values of "
+                f"{name!r} but {available[cast]} of {key!r}, so they cannot be paired. Fetch or "
+                "write the file again."
+            )
+        index[dims[0]] = index[own] + (levels - ends)[index[casts]]

@@ -1,0 +1,197 @@
+"""Finding the quality flags that bear on a variable, and dropping the rows that they reject."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda.messages import listing, warn
+from xda.observing.readers.names import role_of_column
+from xda.observing.readers.netcdf.flags import (
+    FLAG_WORD,
+    Scheme,
+    Verdict,
+    code_of,
+    distinct_codes,
+    is_flag,
+    is_of_quality,
+    scheme_of,
+    words_of,
+)
+from xda.observing.readers.netcdf.rows import PLACES
+from xda.observing.readers.records import Records, Request, find_name
+
+#: Words that leave a flag's name saying nothing of what it flags.
+_GENERAL = rf"{FLAG_WORD}|control|level|code|data|obs|value|overall|primary|rollup|agg|test"
+_OF_THE_PLACE = r"pos|position|location|juld|date|datetime"
+
+
+class Flag(NamedTuple):
+    """A column of flags, which is of the value itself if `own`, and otherwise of its place."""
+
+    name: str
+    scheme: Scheme
+    own: bool = True
+
+
+def find_flags(
+    data: xr.Dataset, records: Records, request: Request, others: bool = True
+) -> list[Flag]:
+    """The flags of the value, the chief one first, and then those of its position and time.
+
+    Where the value has none, a warning names the `others` that belong to no variable.
+    """
+    attrs = {str(name): variable.attrs for name, variable in data.variables.items()}
+    flags = [name for name in attrs if is_flag(name, attrs[name]) and name != records.value]
+    plain = [name for name in attrs if name not in flags]
+    claimed = {flag for name in plain for flag in _claims(attrs[name])}
+    owners = {flag: _owner(flag, plain) for flag in flags if is_of_quality(flag, attrs[flag])}
+
+    def of(name: str) -> list[str]:
+        named = [flag for flag, owner in owners.items() if owner == name]
+        stated = [flag for flag in _claims(attrs.get(name, {})) if flag in flags]
+        return [*stated, *sorted(named, key=len)]
+
+    value = str(records.value)
+    loose = [flag for flag, owner in owners.items() if owner is None and flag not in claimed]
+    subjects = {f: [w for w in words_of(f) if not re.fullmatch(_GENERAL, w)] for f in loose}
+    own = of(value) + [flag for flag in loose if not subjects[flag]]
+    quantity = f"{attrs[value].get('standard_name')} status_flag"
+    own += [flag for flag in loose if attrs[flag].get("standard_name") == quantity]
+    placed = [flag for name in _places(records, request) for flag in of(name)]
+    placed += [
+        flag
+        for flag, words in subjects.items()
+        if len(words) == 1 and (re.fullmatch(_OF_THE_PLACE, words[0]) or _is_place(words[0]))
+    ]
+    if request.qc is None:
+        ancillary = str(attrs[value].get("ancillary_variables", "")).split()
+        absent = [
+            f
+            for f in _claims(attrs[value])
+            if f in ancillary and f not in attrs and is_of_quality(f, {})
+        ]
+        unused = absent + [flag for flag in own if flag not in records.columns]
+        if others and not own:
+            unused += [flag for flag in loose if flag in records.columns and flag not in placed]
+        if unused:
+            warn(
+                f"The flags {listing(unused)} of {records.source} are absent, or could not be "
+                f"matched with {value!r}, so bad values may have been kept."
+            )
+    keys = ("conventions", "data_type", "title", "naming_authority")
+    conventions = " ".join(str(v) for key, v in data.attrs.items() if str(key).lower() in keys)
+    return [
+        Flag(name, scheme_of(name, attrs[name], conventions), name in own and name not in placed)
+        for name in dict.fromkeys(own + placed)
+        if name in records.columns
+    ]
+
+
+def _claims(attrs: Mapping[str, object]) -> list[str]:
+    keys = ("ancillary_variables", "quality_flag")
+    names = re.findall(r"[^\s,]+", " ".join(str(attrs.get(key, "")) for key in keys))
+    return [name.rpartition("/")[2] for name in names]
+
+
+def _owner(flag: str, names: Iterable[str]) -> str | None:
+    """The variable that a flag is named after: TEMP_DOXY_QC is of TEMP_DOXY, and not of TEMP."""
+    words = [word for word in words_of(flag) if word != "qartod"]
+    words = words[1:] if len(words) > 1 and re.fullmatch(FLAG_WORD, words[0]) else words
+    found = [name for name in names if words[: len(words_of(name))] == words_of(name) != []]
+    best = max(found, key=lambda name: (len(name), name in flag), default=None)
+    return None if best and "adjusted" in set(words) - set(words_of(best)) else best
+
+
+def _is_place(name: str) -> bool:
+    return (role_of_column(name, {}) or ("",))[0] in PLACES
+
+
+def _places(records: Records, request: Request) -> list[str]:
+    """The columns that will place the rows."""
+    roles: dict[str, tuple[int, str]] = {}
+    for name, column in records.columns.items():
+        role, rank = role_of_column(name, column.attrs) or ("", 0)
+        if name != records.value and rank > roles.get(role, (0, ""))[0]:
+            roles[role] = rank, name
+    chosen = {role: name for role, (_, name) in roles.items()} | records.roles
+    for role, given in request.columns.items():
+        chosen[role] = (isinstance(given, str) and find_name(given, records.columns)) or ""
+    found = [name for role, name in chosen.items() if role in PLACES and name]
+    if "depth" not in chosen and (pressure := sea_pressure(records)):
+        found.append(pressure)
+    return found
+
+
+def sea_pressure(records: Records) -> str | None:
+    """The column that holds the pressure of the water, if there is one."""
+    found = [
+        name
+        for name, column in records.columns.items()
+        if not is_flag(name, column.attrs)
+        and (
+            re.fullmatch(
+                "sea_water_pressure(_due_to_sea_water)?", str(column.attrs.get("standard_name"))
+            )
+            or (name.lower().startswith("pres") and re.match("db|decibar", column.units))
+        )
+    ]
+    # Where a file has both, the other pressure includes the atmosphere's.
+    relative = [name for name in found if "due_to" in str(records.columns[name].attrs)]
+    return min(relative or found, key=len, default=None)
+
+
+def screen(records: Records, flags: list[Flag], request: Request) -> Records:
+    """Keep the rows that no flag rejects or, with `qc`, those whose flags are the chosen ones.
+
+    `qc` speaks the language of the chief flag. A flag in another keeps its own verdict, except on
+    a chosen code that the chief flag does not call usable either.
+    """
+    if request.qc is not None and not flags:
+        raise ValueError(
+            f"{records.source} has no quality flags for {records.value!r} among "
+            f"{listing(records.columns)}. Leave out qc=, and filter the table with .where."
+        )
+    valued = np.isfinite(records.columns[str(records.value)].values)
+    picked, good = np.ones((2, len(valued)), bool)
+    chief = min(flags, key=lambda flag: (not flag.own, bool(flag.scheme.masks)), default=None)
+    chosen = {code_of(code) for code in request.qc or ()}
+    rejecting, doubts = [], []
+    for flag in flags:
+        assert chief is not None
+        which, codes = distinct_codes(records.columns[flag.name])
+        if request.qc is not None and (flag.own, flag.scheme) == (chief.own, chief.scheme):
+            # SeaDataNet stores the character '1' as the number 49.
+            same = chosen | {
+                str(ord(c)) for c in chosen if len(c) == 1 and "49" in flag.scheme.codes
+            }
+            picked &= np.array([*(code in same for code in codes), flag is not chief])[which]
+            continue
+        waived = {code for code in chosen if chief.scheme.verdict(code) != Verdict.USABLE}
+        verdicts = [Verdict.USABLE if c in waived else flag.scheme.verdict(c) for c in codes]
+        verdict = np.array([*verdicts, Verdict.USABLE], np.int8)[which]
+        # A position that is there was filled in, whatever its flag says of a missing fix.
+        bad = valued & (verdict >= (Verdict.MISSING if flag.own else Verdict.BAD))
+        rejecting += [flag.name] if bad.any() else []
+        good &= ~bad
+        doubts.append((flag.name, codes, which, valued & (verdict == Verdict.UNKNOWN)))
+    if count := (picked & ~good).sum():
+        warn(
+            f"{count} values of {records.value!r} were dropped, because {listing(rejecting)} "
+            f"{'marks' if len(rejecting) == 1 else 'mark'} them as bad or suspect."
+            + (" To choose the flags to keep, give qc=." if request.qc is None else "")
+        )
+    for name, codes, which, unknown in doubts:
+        if (kept := unknown & picked & good).any():
+            warn(
+                f"{records.source} does not say whether the flags "
+                f"{listing(codes[i] for i in np.unique(which[kept]))} of {name!r} are good or "
+                f"bad, so {kept.sum()} values of {records.value!r} were kept. Choose the flags to "
+                "keep with qc=, or filter the table by that column."
+            )
+    if chief is not None and valued.any() and not (picked & valued).any():
+        found = listing(sorted(distinct_codes(records.columns[chief.name])[1]))
+        warn(f"qc= kept no value of {records.value!r}. The flags of {chief.name!r} are {found}.")
+    return records if (picked & good).all() else records.take(picked & good)

@@ -1,0 +1,1 @@
+"""Writing observations in the formats of other systems."""

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from xda.grids.units import conversion
 from xda.messages import listing, suggestion
 from xda.observing.readers.records import Column, Records, Request, find_name
 
@@ -47,12 +46,6 @@ def stacked(parts: list[tuple[str, Records]], request: Request) -> Records:
             if any(texts):
                 cells = np.array([text or np.nan for text in texts], object)
                 columns[key] = Column(np.repeat(cells, sizes))
-        for table, column in zip(tables, measured, strict=True):
-            # A companion such as the error can keep no units of its own among other fields'.
-            for key, other in table.items():
-                rule = conversion(other.units, column.units) if other.units else None
-                if key.endswith("Error"):
-                    table[key] = Column(other.values * (rule or (1,))[0])
     for key in dict.fromkeys(key for table in tables for key in table if key not in columns):
         first = next(table[key] for table in tables if key in table)
         absent = np.datetime64("NaT", "s") if first.values.dtype.kind == "M" else np.nan

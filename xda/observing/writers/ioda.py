@@ -58,7 +58,8 @@ def write_ioda(table: xr.Dataset, path: Path) -> None:
     flags = np.nan_to_num(rows.first_of(["PreQC"], np.arange(rows.count)))
 
     with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "w") as file:
-        file.setncatts({"_ioda_layout": "ObsGroup", "_ioda_layout_version": np.int32(0)})
+        file.setncattr_string("_ioda_layout", "ObsGroup")
+        file.setncattr("_ioda_layout_version", np.int32(0))
         for dim, numbers in (("Location", np.arange(count)), ("Channel", channels)):
             if len(numbers):
                 file.createDimension(dim, len(numbers))

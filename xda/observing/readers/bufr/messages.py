@@ -49,6 +49,7 @@ def reports_in(path: Path, wanted: set[str]) -> Iterator[Report]:
     """Every subset of every message, with the known elements and those that are `wanted`."""
     codes, count, failures = _library(path), 0, []
     unknown = wanted - set(map(plain, elements.MEASURED))
+    flagged = wanted | {"latitude", "longitude"}
     with path.open("rb") as file:
         while True:
             try:
@@ -62,7 +63,7 @@ def reports_in(path: Path, wanted: set[str]) -> Iterator[Report]:
                 break
             count += 1
             try:
-                yield from _Message(codes, handle, unknown, path).reports()
+                yield from _Message(codes, handle, unknown, path).reports(flagged)
             except codes.CodesInternalError as error:
                 failures.append(f"message {count}: {error}")
             finally:
@@ -114,13 +115,14 @@ class _Message:
             )
         self._whole: dict[str, list[float | str]] = {}
 
-    def reports(self) -> list[Report]:
+    def reports(self, flagged: set[str]) -> list[Report]:
+        """The subsets, with the flags of the elements that are `flagged`, in lower case."""
         subsets: list[list[Element]] = [[] for _ in range(self.subsets if self.compressed else 0)]
         for key, name in self.used:
             if key == "subsetNumber":
                 subsets += [] if self.compressed else [[]]
                 continue
-            found = self._elements(key, name)
+            found = self._elements(key, name, name.lower() in flagged)
             if not self.compressed:
                 subsets[-1].append(found[0])
                 continue
@@ -149,17 +151,15 @@ class _Message:
             self._whole[name] = np.where(absent, np.nan, numbers).tolist()
         return [self._whole[name][int(key.split("#")[1]) - 1]]
 
-    def _elements(self, key: str, name: str) -> list[Element]:
+    def _elements(self, key: str, name: str, flagged: bool) -> list[Element]:
         values = self._values(key, name)
-        attached = [
-            f"{key}{_FIELD}",
-            f"{key}{_FIELD}{_FIELD}Significance",
-            f"{key}->percentConfidence",
-        ]
-        flagged = (
-            name in elements.MEASURED or name in self.units or name in ("latitude", "longitude")
-        )
-        parts = [self._array(one) if flagged and one in self.keys else [np.nan] for one in attached]
+        if not flagged:
+            return [
+                Element(name, np.nan, value) if isinstance(value, str) else Element(name, value)
+                for value in values
+            ]
+        attached = (_FIELD, f"{_FIELD}{_FIELD}Significance", "->percentConfidence")
+        parts = [self._array(key + one) if key + one in self.keys else [np.nan] for one in attached]
         count = max(map(len, (values, *parts)))
         found = []
         for value, *flags in zip(*(p * (count // len(p)) for p in (values, *parts)), strict=True):

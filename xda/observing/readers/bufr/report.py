@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import isnan, nan
@@ -34,6 +35,7 @@ class Row:
     quality: float = nan
     position_quality: float = nan
     confidence: float = nan
+    occurrence: float = nan
 
 
 def rows_of(report: Report) -> Iterator[tuple[str, Row]]:
@@ -70,7 +72,7 @@ class _Walk:
         #: The last row of each element, or None if its last value was missing.
         self.last: dict[str, Row | None] = {}
         self.whole: dict[str, float] = {}
-        self.level_used = False
+        self.level_used, self.counts = False, Counter[str]()
 
     def get(self, name: str) -> float:
         return self.now.get(name, nan)
@@ -137,13 +139,21 @@ class _Walk:
     def _measure(self, element: Element) -> None:
         name, first = element.name, element.name not in self.last
         self.last[name] = None
+        self.counts[name] += 1
         self.level_used |= name in elements.IN_WATER
         # North is 360, and 0 stands for a calm or a variable wind.
         if isnan(element.value) or (name.startswith("windDirection") and element.value == 0):
             return
+        # A surface report or a satellite's wind repeats an element for another height, for an
+        # earlier time or as a statistic.
+        repeats = name in elements.IN_WATER or name in self.extra
+        if not (first or repeats or self.category in (_SOUNDING, _AIRCRAFT)):
+            return
         now = self.now
         row = Row(element.value, self.get("longitude"), self.get("latitude"), self.time)
         row.quality, row.confidence = element.quality, element.confidence
+        if name in self.extra:
+            row.occurrence = self.counts[name]
         if self.previous == (following := "qualityControlIndicationOfFollowingValue"):
             row.quality = _worse(row.quality, elements.OF_FOLLOWING.get(now[following], nan))
         row.position_quality = _worse(self.get("latitude quality"), self.get("longitude quality"))

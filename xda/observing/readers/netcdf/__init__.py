@@ -17,11 +17,13 @@ from xda.observing.readers.netcdf.moorings import is_mooring, read_mooring
 from xda.observing.readers.netcdf.opening import open_observed
 from xda.observing.readers.netcdf.wod import is_wod, read_wod
 from xda.observing.readers.records import Records, Request
+from xda.observing.table import REQUIRED
 
 __all__ = ["open_observed", "read_dataset"]
 
 #: A test on a dataset, and its reader. The first match is used.
 _FORMATS: list[tuple[Callable[[xr.Dataset], bool], Callable[[xr.Dataset, Request], Records]]] = [
+    (lambda data: set(REQUIRED) <= set(data.variables), read_cf),
     (is_ioda, read_ioda),
     (is_en4, read_en4),
     (is_argo, read_argo),

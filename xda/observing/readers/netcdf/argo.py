@@ -20,7 +20,9 @@ _SERVED |= {"longitude", "latitude", "time"}
 def is_argo(data: xr.Dataset) -> bool:
     """Whether a dataset has Argo's profile layout, or its variables in rows."""
     profiles = set(_PROFILE) <= set(data.dims) and "PRES" in data
-    return profiles or set(data.variables) >= _SERVED
+    names = set(map(str, data.variables))
+    adjusted = {f"{name}_adjusted{end}" for name in names & {"temp", "psal"} for end in ("", "_qc")}
+    return profiles or names >= _SERVED | adjusted
 
 
 def read_argo(data: xr.Dataset, request: Request) -> Records:
@@ -58,13 +60,22 @@ def read_argo(data: xr.Dataset, request: Request) -> Records:
             keep |= adjusted & good(f"{key}_ADJUSTED")
         return values, keep & np.isfinite(values), np.broadcast_to(mode, values.shape)
 
-    (values, keep, mode), (pressure, placed, _) = by_mode(parameter), by_mode("PRES")
+    values, keep, mode = by_mode(parameter)
+    if "PARAMETER_DATA_MODE" in names and "PRES_QC" not in names:
+        warn(
+            f"{request.source} is a B file, whose pressures are raw and unchecked. Prefer S files."
+        )
+        placed = np.isfinite(pressure := cells("PRES").astype(float))
+    else:
+        pressure, placed, _ = by_mode("PRES")
     keep &= placed
     for key in ("POSITION", "JULD"):
         if served and f"{key}_QC" not in names:
             warn(f"{request.source} has no {key.replace('JULD', 'TIME').lower()}_qc to check.")
         else:
             keep &= good(key)
+    if not keep.any() and np.isfinite(values).any():
+        warn(f"No value of {parameter} in {request.source} has the flags {', '.join(accepted)}.")
     name, latitude = names[parameter], cells("LATITUDE")[keep]
     columns = {
         name: Column(values[keep], data[name].attrs),

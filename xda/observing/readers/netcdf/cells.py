@@ -36,6 +36,14 @@ def cells_of(variable: xr.Variable, ranged: bool = False) -> np.ndarray:
     return np.where(absent, np.nan, values) if absent.any() else values
 
 
+def doubtful_bytes(values: np.ndarray, variable: xr.Variable) -> int:
+    """How many signed bytes hold the default fill, which the conventions count as data."""
+    encoding, (scale, offset) = variable.encoding, _packing(variable)
+    if encoding.get("dtype") != np.int8 or encoding.keys() & {"_FillValue", "_Unsigned"}:
+        return 0
+    return int((abs(values - (offset - 127 * scale)) < abs(scale) / 2).sum())
+
+
 def is_coded_time(attrs: Mapping[Hashable, object] | Mapping[str, object]) -> bool:
     """Whether a variable counts time from an epoch."""
     return " since " in str(attrs.get("units", ""))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import numpy as np
@@ -68,14 +68,19 @@ class Scheme:
         That of the codes that are not listed.
     masks
         For flags made of bits: a mask, what it must leave (None for any bit), and its meaning.
+    by_digit
+        Whether each digit is the code of one test, as in the ``_qc_tests`` that ERDDAP serves.
     """
 
     codes: Mapping[str, Verdict] = field(default_factory=dict)
     other: Verdict = Verdict.UNKNOWN
     masks: tuple[tuple[int, int | None, Verdict], ...] = ()
+    by_digit: bool = False
 
     def verdict(self, code: str) -> Verdict:
         """What one code says."""
+        if self.by_digit and len(code) > 1 and code.isdigit():
+            return max(set(map(self.verdict, code)) - {Verdict.MISSING}, default=Verdict.MISSING)
         if not self.masks or not re.fullmatch(r"-?\d+", code):
             found = self.codes.get(code, self.other)
             return verdict_of(code) if found == Verdict.UNKNOWN and len(code) > 1 else found
@@ -142,6 +147,13 @@ def words_of(name: str) -> list[str]:
 
 def scheme_of(name: str, attrs: Mapping[str, object], conventions: str = "") -> Scheme:
     """A flag's own description or, failing that, the convention that it or its file names."""
+    scheme = _scheme_of(name, attrs, conventions)
+    single = all(len(code) == 1 for code in scheme.codes) and not scheme.masks
+    return replace(scheme, by_digit=True) if single and name.endswith("qc_tests") else scheme
+
+
+def _scheme_of(name: str, attrs: Mapping[str, object], conventions: str) -> Scheme:
+    attrs = {key.removeprefix("quality_control_"): value for key, value in attrs.items()}
     meanings = _items(attrs.get("flag_meanings", []))
     if "," in str(attrs.get("flag_meanings")) and isinstance(attrs["flag_meanings"], str):
         phrases = attrs["flag_meanings"].split(",")

@@ -9,14 +9,14 @@ import xarray as xr
 from xda.messages import warn
 from xda.observing.readers.netcdf.labels import as_ocean, first_column, grouped, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather
-from xda.observing.readers.netcdf.screening import find_flags, screen
+from xda.observing.readers.netcdf.screening import find_flags, misplaced, screen
 from xda.observing.readers.netcdf.vertical import at_depths
 from xda.observing.readers.records import Column, Records, Request
 
 #: The names of each position, the best first. ERDDAP's plain ones are those of a whole profile.
 _PLACE = {
-    "lon": ("precise_lon", "longitude", "lon", "profile_lon"),
-    "lat": ("precise_lat", "latitude", "lat", "profile_lat"),
+    "lon": ("precise_lon", "longitude", "lon", "longitude_gps", "profile_lon"),
+    "lat": ("precise_lat", "latitude", "lat", "latitude_gps", "profile_lat"),
     "time": ("precise_time", "time", "juld", "profile_time"),
     "depth": ("depth", "glider_depth"),
 }
@@ -40,10 +40,11 @@ def read_glider(data: xr.Dataset, request: Request) -> Records:
     free = {role: names for role, names in _PLACE.items() if role not in request.columns}
     roles = {role: name for role in free if (name := first_column(records, free[role]))}
     records = with_columns(records, roles)
-    records = screen(records, find_flags(data, records, request), request)
+    flags = find_flags(data, records, request)
     records = grouped(data, records, _PLATFORMS, _ATTRIBUTES, _PROFILES)
     if {"lon", "lat", "time"} <= roles.keys():
-        records = _between_fixes(records, roles)
+        records = _between_fixes(records, roles, misplaced(records, flags))
+    records = screen(records, flags, request)
     for role in roles.keys() - {"depth"}:
         column = records.columns[roles[role]]
         for other in filter(None, (first_column(records, [name]) for name in _PLACE[role])):
@@ -55,7 +56,7 @@ def read_glider(data: xr.Dataset, request: Request) -> Records:
     return at_depths(data, as_ocean(records), request)
 
 
-def _between_fixes(records: Records, roles: dict[str, str]) -> Records:
+def _between_fixes(records: Records, roles: dict[str, str], doubted: np.ndarray) -> Records:
     lon, lat = (records.columns[roles[role]].values.astype(float) for role in ("lon", "lat"))
     times = records.columns[roles["time"]].values
     if times.dtype.kind != "M":
@@ -66,7 +67,7 @@ def _between_fixes(records: Records, roles: dict[str, str]) -> Records:
     gliders = pd.factorize(platforms)[0]
     for glider in np.unique(gliders[wanted]):
         own = (gliders == glider) & ~np.isnat(times)
-        if len(fixes := np.flatnonzero(own & fixed)):
+        if len(fixes := np.flatnonzero(own & fixed & ~doubted)):
             fixes, gaps = fixes[np.argsort(clock[fixes])], own & wanted
             path = np.unwrap(lon[fixes], period=360), lat[fixes]
             lon[gaps], lat[gaps] = (

@@ -43,7 +43,11 @@ def read_ioda(data: xr.Dataset, request: Request) -> Records:
         if (group == VALUE_GROUPS[0] or derived) and variable.ndim and variable.dtype.kind in "fiu":
             stem = numbered[1] if (numbered := re.fullmatch(_NUMBERED, name)) else name
             fields.setdefault(field := str(variable.attrs.get(FIELD, stem)), []).append(str(key))
-            aliases[name] = field
+            known = jedi_name(stem) or stem
+            spellings = known, QUANTITIES.get(known, Quantity(known)).standard_name
+            aliases = dict.fromkeys(spellings, field) | aliases
+    if request.value is not None:
+        request = replace(request, value=request.value.partition("@")[0])
     chosen = chosen_fields(list(fields), request, aliases)
     parts = [
         (field, _variable(data, key, field, request)) for field in chosen for key in fields[field]
@@ -103,7 +107,8 @@ def _variable(data: xr.Dataset, key: str, field: str, request: Request) -> Recor
         columns.setdefault("channel", Column(index[dim] + 1))
     for other, variable in fitting.items():
         if other.partition("@")[0] == name and "@" in other and not other.endswith("MetaData"):
-            columns[other.partition("@")[2].replace("/", "_")] = column(variable)
+            # The other groups are in the value's units, however they spell them.
+            columns[other.partition("@")[2].replace("/", "_")] = Column(column(variable).values)
     if ours and "PreQC" in columns and request.qc is None and not columns["PreQC"].values.any():
         del columns["PreQC"]
     attrs = dict(measured.attrs) if ours else _implied(field, values[present], measured.attrs)
@@ -128,12 +133,12 @@ def _placed(
     asked = {given for given in request.columns.values() if isinstance(given, str)}
     hours = found.pop("time", None)
     for role, names in METADATA.items():
-        options = [
-            found[name] if name in asked else found.pop(name) for name in names if name in found
-        ]
-        filled = [one for one in options if pd.notna(one.values).any() or not len(one.values)]
+        present = [name for name in names if name in found]
+        filled = [n for n in present if pd.notna(found[n].values).any() or not found[n].values.size]
         if filled:
-            columns[role] = filled[0]
+            columns[role] = found[filled[0]]
+        for name in set(present) - asked - set(filled[1:] if role == "platform" else ()):
+            del found[name]
     stamp = str(attrs.get("date_time", ""))
     if "time" not in columns and hours is not None and re.fullmatch(r"\d{10}", stamp):
         since = f"hours since {stamp[:4]}-{stamp[4:6]}-{stamp[6:8]} {stamp[8:]}:00"

@@ -5,8 +5,9 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import xarray as xr
 
+from xda.messages import warn
 from xda.observing.readers.names import role_of_column
-from xda.observing.readers.netcdf.cells import cells_of, is_coded_time, with_dates
+from xda.observing.readers.netcdf.cells import cells_of, doubtful_bytes, is_coded_time, with_dates
 from xda.observing.readers.netcdf.flags import is_flag
 from xda.observing.readers.records import Column, Records, Request, find_name
 
@@ -58,6 +59,11 @@ def gather(data: xr.Dataset, name: str, request: Request, scalars: Iterable[str]
     values = cells_of(measured, ranged=True).ravel()
     if values.dtype.kind not in "fiu":
         raise ValueError(f"{name!r} in {request.source} holds no numbers. Choose another value=.")
+    if count := doubtful_bytes(values, measured):
+        warn(
+            f"{count} values of {name!r} are stored as the byte -127, and were kept. If those are "
+            "cells that were never written, set that as the variable's _FillValue."
+        )
     # Arrays of more dimensions are padded, or have land and cloud, which are no observations.
     rows = np.flatnonzero(np.isfinite(values)) if measured.ndim > 1 else np.arange(len(values))
     index = dict(zip(measured.dims, np.unravel_index(rows, measured.shape or 1), strict=False))
@@ -84,7 +90,7 @@ def gather(data: xr.Dataset, name: str, request: Request, scalars: Iterable[str]
 
     others = [key for key in columns if key != name and not is_flag(key, columns[key].attrs)]
     roles = placing(data, [key for key in (*named, *map(str, measured.dims)) if key in others])
-    if "depth" in roles:
+    if "nominal" in roles.get("depth", "").lower():
         roles["depth"] = _finest_depth(data, roles["depth"], others)
     for key in str(measured.attrs.get("ancillary_variables", "")).split():
         if key in columns and _is_error(columns[key].attrs):
@@ -125,7 +131,6 @@ def _finest_depth(data: xr.Dataset, named: str, others: list[str]) -> str:
         for key in others
         if data.variables[key].attrs.get("standard_name") == "depth"
         and set(data.variables[key].dims) > set(data.variables[named].dims)
-        and ("nominal" in named.lower() or "bin" in key.lower())
     ]
     return finer[0] if len(finer) == 1 else named
 

@@ -1,7 +1,7 @@
 """Finding the quality flags that bear on a variable, and dropping the rows that they reject."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +47,9 @@ def find_flags(
     flags = [name for name in attrs if is_flag(name, attrs[name]) and name != records.value]
     plain = [name for name in attrs if name not in flags]
     claimed = {flag for name in plain for flag in _claims(attrs[name])}
-    owners = {flag: _owner(flag, plain) for flag in flags if is_of_quality(flag, attrs[flag])}
+    spelt = {tuple(words_of(name)): name for name in plain}
+    spelt[tuple(words_of(str(records.value)))] = str(records.value)
+    owners = {flag: _owner(flag, spelt) for flag in flags if is_of_quality(flag, attrs[flag])}
 
     def of(name: str) -> list[str]:
         named = [flag for flag, owner in owners.items() if owner == name]
@@ -96,12 +98,12 @@ def _claims(attrs: Mapping[str, object]) -> list[str]:
     return [name.rpartition("/")[2] for name in names]
 
 
-def _owner(flag: str, names: Iterable[str]) -> str | None:
+def _owner(flag: str, names: Mapping[tuple[str, ...], str]) -> str | None:
     """The variable that a flag is named after: TEMP_DOXY_QC is of TEMP_DOXY, and not of TEMP."""
     words = [word for word in words_of(flag) if word != "qartod"]
     words = words[1:] if len(words) > 1 and re.fullmatch(FLAG_WORD, words[0]) else words
-    found = [name for name in names if words[: len(words_of(name))] == words_of(name) != []]
-    best = max(found, key=lambda name: (len(name), name in flag), default=None)
+    starts = (tuple(words[:end]) for end in range(len(words), 0, -1))
+    best = next((names[start] for start in starts if start in names), None)
     return None if best and "adjusted" in set(words) - set(words_of(best)) else best
 
 
@@ -141,6 +143,15 @@ def sea_pressure(records: Records) -> str | None:
     # Where a file has both, the other pressure includes the atmosphere's.
     relative = [name for name in found if "due_to" in str(records.columns[name].attrs)]
     return min(relative or found, key=len, default=None)
+
+
+def misplaced(records: Records, flags: list[Flag]) -> np.ndarray:
+    """The rows whose position or time is flagged as bad."""
+    bad = np.zeros(len(records.columns[str(records.value)].values), bool)
+    for flag in (flag for flag in flags if not flag.own):
+        which, codes = distinct_codes(records.columns[flag.name])
+        bad |= np.array([*(flag.scheme.verdict(c) == Verdict.BAD for c in codes), False])[which]
+    return bad
 
 
 def screen(records: Records, flags: list[Flag], request: Request) -> Records:

@@ -1,6 +1,7 @@
 """Depths that a file only implies: from pressure, and from the bins of a current profiler."""
 
 import re
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,10 @@ from xda.observing.readers.netcdf.screening import sea_pressure
 from xda.observing.readers.records import Column, Records, Request
 
 _FROM_SENSOR = r"sensor|instrument|transducer|\badcp|dist|\brange|\bbins?\b|\bcells?\b"
+_PLAINLY_FROM_SENSOR = (
+    r"(height|dist\w*|range) (above|below|from) (the )?(sensor|instrument|transducer)"
+)
+_CURRENT = r"sea water .*(velocity|speed)|current|^([uvw]cur|ewct|nsct|cspd|cdir|[uvw]) "
 _FROM_FLOOR = r"sea ?(floor|bed)|bottom|\bhab\b"
 
 
@@ -80,7 +85,10 @@ def only_placed(records: Records, needed: dict[str, str]) -> Records:
 def in_bins(data: xr.Dataset, records: Records, request: Request) -> Records:
     """Put a current profiler's bins at their own depths, and not all at the instrument's."""
     value = data.variables[str(records.value)]
-    if "depth" in request.columns or (offset := _offsets(data, records)) is None:
+    if "depth" in request.columns:
+        return records
+    records = _with_bin_depths(data, records)
+    if (offset := _offsets(data, records)) is None:
         return records
     attrs, roles = records.columns[offset].attrs, roles_of(data, records)
     words, distance = _described(offset, records), in_units(records, offset, "m")
@@ -119,6 +127,18 @@ def in_bins(data: xr.Dataset, records: Records, request: Request) -> Records:
     return records.take(~dry)
 
 
+def _with_bin_depths(data: xr.Dataset, records: Records) -> Records:
+    """Where a file states the depths of the bins beside the instrument's, take those."""
+    depth = roles_of(data, records).get("depth")
+    found = [
+        name
+        for name in records.columns
+        if re.fullmatch("(bin|cell)s?_?depths?|depths?_?(bin|cell)s?", name.lower())
+        and (depth is None or set(data.variables[name].dims) - set(data.variables[depth].dims))
+    ]
+    return with_columns(records, {"depth": found[0]}) if found else records
+
+
 def _described(name: str, records: Records) -> str:
     keys = ("standard_name", "long_name", "reference_datum", "reference")
     texts = [name, *(str(records.columns[name].attrs.get(key, "")) for key in keys)]
@@ -126,37 +146,41 @@ def _described(name: str, records: Records) -> str:
 
 
 def _offsets(data: xr.Dataset, records: Records) -> str | None:
-    """The column of distances along a dimension that no position varies along, if there is one."""
+    """The column of the bins' distances, if no position tells the bins apart."""
     roles, value = roles_of(data, records), data.variables[str(records.value)]
-    placed = [roles.get(role) for role in ("lon", "lat", "time", "x", "y")]
-    vertical = [roles.get("depth"), sea_pressure(records)]
-    marine = "sea_water" in str(value.attrs.get("standard_name")) or any(vertical)
+    vertical = [name for name in (roles.get("depth"), sea_pressure(records)) if name]
+    current = re.search(_CURRENT, _described(str(records.value), records))
+    if not (current or vertical):
+        return None
+
+    def dims(names: Iterable[str | None]) -> set[Hashable]:
+        return {dim for n in names if n in data.variables for dim in data.variables[n].dims}
 
     def is_offset(name: str) -> bool:
         words = _described(name, records)
         relative = re.search(f"{_FROM_SENSOR}|{_FROM_FLOOR}", words)
-        return bool(relative and not re.search("depth|surface|sea level", words))
+        loosely = relative and not re.search("depth|surface|sea level", words)
+        return bool(loosely or re.search(_PLAINLY_FROM_SENSOR, words))
 
-    def dims(names: list[str | None]) -> set[object]:
-        return {dim for n in names if n in data.variables for dim in data.variables[n].dims}
-
-    absolute = [name for name in vertical if name and not is_offset(name)]
-    free = set(value.dims) - dims([*placed, *absolute])
-    if not marine or not free or value.ndim < 2:
-        return None
-    found = [
+    lengths = [
         name
         for name, column in records.columns.items()
-        if dims([name]) & free
-        and (len(dims([name])) == 1 or name in roles.values())
-        and column.units
-        and conversion(column.units, "m")
-        and is_offset(name)
+        if name != records.value and column.units and conversion(column.units, "m")
     ]
-    if found:
-        return found[0]
-    current = re.search("velocity|speed|direction", str(value.attrs.get("standard_name")))
-    bins = [d for d in free if re.search("bin|cell|range|dist|height", str(d).lower())]
+    absolute = [name for name in vertical if name not in lengths or not is_offset(name)]
+    free = set(value.dims) - dims([*absolute, *map(roles.get, ("lon", "lat", "time", "x", "y"))])
+    for name in lengths:
+        along = dims([name]) & free and (len(dims([name])) == 1 or name in roles.values())
+        if along and value.ndim > 1 and is_offset(name):
+            return name
+        if current and re.search(_PLAINLY_FROM_SENSOR, _described(name, records)):
+            # In a list of samples, only the values show whether a depth is the instrument's.
+            if not absolute or "time" not in roles:
+                return name
+            depths = pd.Series(records.columns[absolute[0]].values)
+            if not (depths.groupby(records.columns[roles["time"]].values).nunique() > 1).any():
+                return name
+    bins = [dim for dim in free if re.search("bin|cell|range|dist|height", str(dim).lower())]
     if absolute and current and (bins := [dim for dim in bins if value.sizes[dim] > 1]):
         raise ValueError(
             f"In {records.source}, {records.value!r} has bins along {listing(bins)}, but "

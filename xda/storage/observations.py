@@ -30,7 +30,7 @@ def write_observations(
     path
         The file, which appears whole or not at all.
     format
-        ``"dart"`` for an obs_seq in ASCII.
+        ``"dart"`` for an obs_seq in ASCII, or ``"ioda"`` for JEDI's netCDF file with groups.
     field
         The other system's names for some fields, as in ``{"temp": "FLOAT_TEMPERATURE"}``. The
         rest keep their own.

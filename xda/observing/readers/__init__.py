@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,17 +13,17 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda.files import PathLike, first_bytes, is_netcdf, is_zarr, matching, open_labelled
+from xda.files import PathLike, first_bytes, is_netcdf, is_zarr, matching
 from xda.grids.times import is_dated
 from xda.messages import listing, once_each, warn
-from xda.observing.readers.argo import is_argo, read_argo
-from xda.observing.readers.cf import read_cf
+from xda.observing.readers.bufr import is_bufr, read_bufr
 from xda.observing.readers.dart import is_obs_sequence, read_dart
 from xda.observing.readers.decoding import beginning
 from xda.observing.readers.flag_columns import report_dropped
 from xda.observing.readers.frame import read_frame, read_parquet
 from xda.observing.readers.interpret import interpret
 from xda.observing.readers.isd import is_isd, is_isd_lite, read_isd, read_isd_lite
+from xda.observing.readers.netcdf import open_observed, read_dataset
 from xda.observing.readers.numbers import as_text
 from xda.observing.readers.records import NotInFile, Records, Request
 from xda.observing.readers.selection import is_box, join, select
@@ -38,16 +38,12 @@ _FILE_FORMATS: list[tuple[Callable[[str], bool], Callable[[Source, Request], Rec
     (is_obs_sequence, read_dart),
     (lambda start: start.startswith("PAR1\x15"), read_parquet),
     (lambda start: start.startswith("PK\x03\x04"), read_workbook),
+    (is_bufr, read_bufr),
     (is_isd, read_isd),
     (is_isd_lite, read_isd_lite),
     (lambda start: True, read_text),
 ]
 _Input = PathLike | pd.DataFrame | xr.Dataset
-_DATASET_FORMATS: list[
-    tuple[Callable[[xr.Dataset], bool], Callable[[xr.Dataset, Request], Records]]
-] = [(is_argo, read_argo), (lambda data: True, read_cf)]
-#: Deflate cannot shrink by more than 1,032, so more than this was never written.
-_MOST_COMPRESSION = 5000
 
 
 def read_observations(
@@ -75,8 +71,8 @@ def read_observations(
     ----------
     path
         A file, a pattern such as ``"argo/*.nc"``, or a list of them, in any mix of formats: text,
-        netCDF, zarr, Parquet, xlsx, DART's obs_seq or a saved table, also compressed or in a zip
-        archive. A DataFrame or a CF Dataset is converted in the same way.
+        netCDF, zarr, BUFR, Parquet, xlsx, DART's obs_seq or a saved table, also compressed or in a
+        zip archive. A DataFrame or a CF Dataset is converted in the same way.
     field
         The state variable that was observed. By default, the name of `value`. Where the file
         has a field for each row, as DART's types are, a mapping picks some and renames them.
@@ -91,8 +87,8 @@ def read_observations(
         The codes that stand for no value, such as -999. Without this, a number that looks like
         such a code is an error. An empty list says that all numbers are real.
     qc
-        The quality flags to keep. By default: 1 and 2 for Argo, all for DART, and for CF files
-        all that are not described as bad.
+        The quality flags to keep. By default: 1 and 2 for Argo, all for DART, and otherwise all
+        that are not known to be bad or suspect.
     dayfirst, date_format
         Whether 03/04/2020 is 3 April; or the exact spelling of times, in ``strptime`` codes
         or ``"excel"`` for a spreadsheet's day numbers. ``"number"`` keeps them as numbers.
@@ -215,8 +211,7 @@ def _readers(
 
 def _from_file(path: Path, request: Request) -> xr.Dataset:
     if is_zarr(path) or is_netcdf(first_bytes(path)):
-        with open_labelled(path, create_default_indexes=False) as data:
-            _require_written(data, path)
+        with open_observed(path, request) as data:
             return _from_dataset(data, request)
     raise ValueError(f"{path} is a folder, and not a zarr store. Give its files, as in '{path}/*'.")
 
@@ -225,7 +220,11 @@ def _from_bytes(source: Source, request: Request) -> xr.Dataset:
     if is_netcdf(source.raw):
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, "unpacked.nc")).write_bytes(source.raw)
-            return _from_file(path, request)
+            try:
+                return _from_file(path, request)
+            except ValueError as error:
+                error.args = (str(error).replace(str(path), source.name),)
+                raise
     start = beginning(source.raw)
     read = next(read for fits, read in _FILE_FORMATS if fits(start))
     if request.sheet is not None and read is not read_workbook:
@@ -233,27 +232,12 @@ def _from_bytes(source: Source, request: Request) -> xr.Dataset:
     return interpret(read(source, request), request)
 
 
-def _require_written(data: xr.Dataset, path: Path) -> None:
-    """Refuse sizes that the bytes on disk cannot back, before memory is set aside for them."""
-    sizes: dict[Hashable, int] = {name: v.size for name, v in data.variables.items()}
-    name = max(sizes, key=sizes.__getitem__, default=None)
-    if name is None or sizes[name] < 2**25:
-        return
-    stored = sum(p.stat().st_size for p in (path.rglob("*") if path.is_dir() else [path]))
-    if sizes[name] > _MOST_COMPRESSION * stored:
-        raise ValueError(
-            f"The header of {path} claims {sizes[name]:,} records of {name!r}, but it holds only "
-            f"{stored:,} bytes. Fetch or write it again."
-        )
-
-
 def _from_dataset(data: xr.Dataset, request: Request) -> xr.Dataset:
     asked = (request.field, request.value, request.error_std, request.units, request.missing)
     saved = set(data.dims) >= {"obs"} and all(name in data.variables for name in REQUIRED)
     if saved and not request.columns and all(item is None for item in (*asked, request.qc)):
         return _restore(data)
-    read = next(read for fits, read in _DATASET_FORMATS if fits(data))
-    return interpret(read(data, request), request)
+    return interpret(read_dataset(data, request), request)
 
 
 def _restore(saved: xr.Dataset) -> xr.Dataset:

@@ -27,7 +27,7 @@ def _marked_encoding(raw: bytes) -> str:
 
 def beginning(raw: bytes) -> str:
     """The first few hundred characters, to tell the format by."""
-    binary = raw.startswith((b"PAR1", b"PK\x03\x04"))
+    binary = raw.startswith((b"PAR1", b"PK\x03\x04")) or b"BUFR" in raw[:600]
     return (
         raw[:600].decode("latin-1" if binary else _marked_encoding(raw), "ignore").lstrip("\ufeff")
     )
@@ -43,7 +43,7 @@ def as_utf8(source: Source, stated: str | None) -> bytes:
     if b"\0" in (raw := raw.rstrip(b"\0\x1a")):
         raise ValueError(
             f"{source.name} is a binary file in no format that is known here. Give delimited text, "
-            "netCDF, zarr, Parquet, xlsx or a DART obs_seq. Save an xls workbook as xlsx first."
+            "netCDF, zarr, BUFR, Parquet, xlsx or a DART obs_seq. Save an xls workbook as xlsx."
         )
     if b"\r" in raw and re.search(rb"\r(?!\n)", raw):
         raw = re.sub(rb"\r++\n?", lambda m: b"\n" * (m[0][-1] == 10 or len(m[0])), raw)

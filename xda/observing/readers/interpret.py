@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 
 from xda.grids.units import conversion
 from xda.grids.vertical.levels import depth_from_sea_pressure
-from xda.messages import listing, suggestion, warn
+from xda.messages import listing
 from xda.observing.build import assemble
 from xda.observing.readers import time_columns
+from xda.observing.readers.fields import present_fields
 from xda.observing.readers.flag_columns import is_flag, screen
 from xda.observing.readers.names import is_sea_pressure, role_of_column
 from xda.observing.readers.numbers import Numbers, as_text, holds_numbers
-from xda.observing.readers.records import Column, NotInFile, Records, Request, find_name
+from xda.observing.readers.records import Column, Records, Request, find_name
 
 #: The units that a position has in a table.
 _UNITS = {"lon": "degree", "lat": "degree", "depth": "m", "height": "m", "altitude": "m"}
@@ -118,15 +119,7 @@ def _select_fields(records: Records, request: Request) -> tuple[Records, Request
     elif isinstance(chosen, str):
         chosen = {chosen: chosen}
     if isinstance(chosen, Mapping):
-        for kind in chosen:
-            if kind not in found and request.several and set(found) & set(chosen):
-                warn(f"Some of the files have no observations of {kind!r}.")
-            elif kind not in found:
-                raise NotInFile(
-                    f"{records.source} has observations of {listing(found)}, but none of {kind!r}."
-                    f"{suggestion(kind, found)} Pick one with value=, and name the state variable "
-                    "with field=; or map several, as in field={name_in_file: name_in_state}."
-                )
+        present_fields(list(chosen), found, request)
         fields = pd.Series(fields).map(dict(chosen)).to_numpy(object)
     records = replace(records, columns=records.columns | {name: Column(fields)})
     return records.take(pd.notna(fields)) if chosen is not None else records, request

@@ -70,7 +70,7 @@ class Request:
         """The column that a keyword names."""
         names = list(names)
         if (found := find_name(wanted, names)) is None:
-            raise (NotInFile if keyword == "value" else ValueError)(
+            raise (NotInFile if keyword in ("value", "field") else ValueError)(
                 f"{keyword}={wanted!r} is not in {self.source}, which has {listing(names, 60)}."
                 f"{suggestion(wanted, names)}"
             )

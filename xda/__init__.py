@@ -19,6 +19,8 @@ from xda.analysis.methods import EAKF, ETKF, Continuous, DEnKF, EnKFN, EnSRF, Me
 from xda.cycling.schemes.gradual.options import IAU, Mollified, Nudging
 from xda.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
+from xda.obs_tools.quality.buddies import BuddyCheck
+from xda.obs_tools.quality.control import quality_control
 from xda.observing.build import observations
 from xda.observing.readers import read_observations
 from xda.perturbing.model_error import ModelError
@@ -37,6 +39,7 @@ __all__ = [
     "RTPP",
     "RTPS",
     "AdditiveInflation",
+    "BuddyCheck",
     "Continuous",
     "DEnKF",
     "EnKFN",
@@ -59,6 +62,7 @@ __all__ = [
     "observations",
     "open_ensemble",
     "open_run",
+    "quality_control",
     "random_fields",
     "read_observations",
     "write_members",

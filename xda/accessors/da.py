@@ -95,7 +95,8 @@ class DaAccessor(Impact):
         xarray.Dataset
             The table in the state's units, with ``predicted(member, obs)``, ``innovation(obs)``
             (the value less the mean prediction) and ``status(obs)``: ``"used"``, ``"missing"``,
-            ``"outside"``, ``"land"``, ``"below_bottom"`` or ``"outlier"``.
+            ``"outside"``, ``"land"``, ``"below_bottom"``, ``"outlier"``, or the reason that
+            `xda.quality_control` gave.
 
         Examples
         --------

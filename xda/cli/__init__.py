@@ -11,6 +11,7 @@ from tqdm import tqdm
 from xda.cli.analyze import analyze
 from xda.cli.demo import demo
 from xda.cli.experiment import experiment
+from xda.cli.inspect import inspect
 from xda.cli.report import report
 from xda.messages import XdaWarning
 from xda.version import __version__
@@ -79,4 +80,5 @@ def main() -> None:
 main.add_command(analyze)
 main.add_command(demo)
 main.add_command(experiment)
+main.add_command(inspect)
 main.add_command(report)

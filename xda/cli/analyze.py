@@ -8,13 +8,13 @@ from typing import Any
 
 import click
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables
 from xda.cli import options
 from xda.grids.state import State
+from xda.inspecting.statistics import aligned, by_field, rows_of
 from xda.keywords import is_auto
 from xda.messages import listing
 from xda.storage.copies import Sources, can_copy, restart_names
@@ -40,7 +40,7 @@ _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
     "--require-observations", is_flag=True, help="Fail, and write nothing, if none can be used."
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
-@options.observation_flags
+@options.observation_flags(required=True)
 @options.analysis_flags
 def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) -> None:
     """Update an ensemble with observations.
@@ -53,9 +53,7 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
 
     files = member_files(flags["inputs"])
     names = _member_outputs(files, output)
-    sources = [*files, *options.observation_files(flags), *options.mask_files(flags)]
-    sources += options.static_files(flags)
-    check_output(output, sources, overwrite, names)
+    check_output(output, [*files, *options.other_files(flags)], overwrite, names)
     obs = options.read_tables(flags)
     with _cluster(scheduler) as client, options.open_inputs(flags) as prior:
         if len(files) == 1 and prior.sizes.get("member") == 1:
@@ -66,16 +64,17 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
                 "it 'member', as with ncrename -d OLD,member."
             )
         keywords = options.analysis_keywords(flags, prior)
+        obs = options.controlled(obs, flags, prior)
         posterior = prior.enkf.analyze(obs, **keywords)
         seeing = {key: keywords[key] for key in ("operator", "mask")}
         fixed = [part for part in keywords["inflation"] if not is_auto(part)]
         screening = {key: keywords[key] for key in ("outliers", "localization", "variables")}
         choices = {n: posterior[n].data for n in (RADIUS, FACTOR) if n in posterior.coords}
         before = prior.da.innovations(obs, inflation=fixed, **seeing, **screening)
-        before = before[["innovation", "status"]].compute()
+        before = before.drop_vars("predicted").compute()
         unused = not (before["status"] == "used").any()
         if unused and flags["require_observations"]:
-            click.echo(_summary(obs["field"].values, before, before["innovation"].values))
+            click.echo(_summary(before, before["innovation"].values))
             raise ValueError(
                 f"No observation could be used, so {output} was not written. Check their "
                 "positions, times and units against the ensemble's."
@@ -90,7 +89,7 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
             _, choices = _run(dask.delayed((work, choices)), client)
             with _written(flags, path, names) as written:
                 after = written.da.innovations(obs, **seeing)["innovation"].values
-    click.echo(_summary(obs["field"].values, before, after))
+    click.echo(_summary(before, after))
     if unused:
         click.echo(
             "No observation was used, so the output is the prior, unchanged. "
@@ -184,25 +183,10 @@ def _netcdf_failures(output: Path) -> Iterator[None]:
         ) from None
 
 
-def _summary(fields: np.ndarray, before: xr.Dataset, after: np.ndarray) -> str:
+def _summary(before: xr.Dataset, after: np.ndarray) -> str:
     """For each field: the counts, and the root-mean-square misfit of what was used."""
-    rows = [("field", "used", "left out", "misfit before", "misfit after", "why left out")]
-    status = before["status"].values
-    for field in pd.unique(fields[pd.notna(fields)]):
-        used, unused = ((fields == field) & keep for keep in (status == "used", status != "used"))
-        misfits = (
-            f"{np.sqrt(np.mean(misfit[used] ** 2)):#.4g}" if used.any() else "-"
-            for misfit in (before["innovation"].values, after)
-        )
-        reasons = pd.Series(status[unused]).value_counts()
-        why = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
-        name = str(field) if str(field).isprintable() else repr(field)
-        rows.append((name, str(used.sum()), str(unused.sum()), *misfits, why))  # type: ignore[arg-type]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join(
-            cell.ljust(width) if i in (0, 5) else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
+    seen = before.assign(predicted_spread=0 * before["innovation"])
+    statistics = by_field(seen).assign(
+        after=by_field(seen.assign(innovation=("obs", after)))["rms"]
     )
+    return aligned(rows_of(statistics, {"rms": "misfit before", "after": "misfit after"}))

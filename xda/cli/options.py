@@ -3,7 +3,7 @@
 import importlib
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,9 @@ from xda.analysis.methods import METHODS
 from xda.files import PathLike, existing, matching, open_labelled
 from xda.keywords import is_auto
 from xda.messages import listing, suggestion
+from xda.obs_tools.quality.control import quality_control
 from xda.observing.readers import read_observations
+from xda.observing.readers.lists import read_list
 from xda.observing.readers.selection import join
 from xda.profiles.catalogue import built_in
 from xda.storage.members import open_ensemble
@@ -51,13 +53,7 @@ ensemble_flags = _flags(
     _many("--filter-by-keys", "KEY=VALUE", "The GRIB messages to read: typeOfLevel=surface"),
 )
 
-observation_flags = _flags(
-    _many(
-        "--obs",
-        "FILE",
-        "A file of observations, or a quoted pattern. May be repeated.",
-        required=True,
-    ),
+_reading_flags = _flags(
     _many("--field", "NAME", "The state variable that was observed."),
     _many("--value", "NAME", "The column or variable that holds the observations."),
     _many("--error-std", "STD|NAME", "The errors' standard deviation, or its column."),
@@ -73,6 +69,28 @@ observation_flags = _flags(
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
     click.option("--time-window", metavar="START,STOP", help="Keep these times. One may be empty."),
     click.option("--region", metavar="WEST,EAST,SOUTH,NORTH", help="Keep this box, in degrees."),
+)
+
+_quality_flags = _flags(
+    _many("--exclude", "[COLUMN=]ID,...", "Leave out these platforms, or those listed in @FILE."),
+    _many("--range", "FIELD=LOW:HIGH", "Leave out values beyond these, in the table's units."),
+    click.option("--drop-duplicates", is_flag=True, help="Leave out repeated rows."),
+    click.option("--buddy", type=float, metavar="RADIUS", help="Check rows against those near."),
+)
+
+
+def observation_flags(required: bool) -> Decorator:
+    """Those that read observations, and control their quality."""
+    text = "A file of observations, or a quoted pattern. May be repeated."
+    return _flags(_many("--obs", "FILE", text, required=required), _reading_flags, _quality_flags)
+
+
+comparing_flags = _flags(
+    _many("--operator", "[FIELD=]MODULE:FUNCTION", "Predicts all observations, or one field's."),
+    _many("--mask", "[NAME=][FILE:]MASK", "A variable that is true where the state is real."),
+    click.option(
+        "--outliers", type=float, metavar="K", help="Reject beyond K standard deviations."
+    ),
 )
 
 analysis_flags = _flags(
@@ -96,13 +114,9 @@ analysis_flags = _flags(
     click.option("--rtps", type=float, metavar="ALPHA", help="Relax to the prior spread."),
     click.option("--posterior-inflation", type=float, metavar="FACTOR", help="Inflate afterwards."),
     _many("--additive-inflation", "[NAME=]STD", "Add white noise afterwards."),
-    _many("--operator", "[FIELD=]MODULE:FUNCTION", "Predicts all observations, or one field's."),
     _many("--variables", "NAME,...", "The variables to update. By default, all."),
     _many("--bounds", "NAME=LOW:HIGH", "Limits, either of which may be empty: salt=0:"),
-    _many("--mask", "[NAME=][FILE:]MASK", "A variable that is true where the state is real."),
-    click.option(
-        "--outliers", type=float, metavar="K", help="Reject beyond K standard deviations."
-    ),
+    comparing_flags,
     click.option("--rng", "--seed", type=int, metavar="SEED", help="The seed of random draws."),
 )
 
@@ -208,6 +222,31 @@ def _selection(flags: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in found.items() if value is not None}
 
 
+def controlled(obs: xr.Dataset, flags: dict[str, Any], prior: xr.Dataset) -> xr.Dataset:
+    """The observations after the quality control that the flags ask for, if any."""
+    if not any(flags[key] for key in ("exclude", "range", "drop_duplicates", "buddy")):
+        return obs
+    exclude: dict[Hashable, list[str]] = {}
+    for column, _, listed in (entry.rpartition("=") for entry in flags["exclude"]):
+        names = read_list(existing(listed[1:])) if listed.startswith("@") else listed.split(",")
+        exclude.setdefault(column or "platform", []).extend(names)
+    return quality_control(
+        obs,
+        exclude=exclude or None,
+        ranges=_named("range", flags["range"], partial(_limits, flag="range"), "sst=-2:40"),
+        duplicates=flags["drop_duplicates"],
+        buddy=flags["buddy"],
+        background=prior if flags["buddy"] and not flags["operator"] else None,
+    )
+
+
+def other_files(flags: dict[str, Any]) -> list[Path]:
+    """The files that are read, besides the members."""
+    lists = (entry.rpartition("=")[2] for entry in flags["exclude"])
+    excluded = [existing(entry[1:]) for entry in lists if entry.startswith("@")]
+    return [*observation_files(flags), *mask_files(flags), *static_files(flags), *excluded]
+
+
 def observation_files(flags: dict[str, Any]) -> list[Path]:
     """The files that --obs reads."""
     return [path for pattern in flags["obs"] for path in matching(pattern)]
@@ -248,22 +287,27 @@ def analysis_keywords(flags: dict[str, Any], prior: xr.Dataset) -> dict[str, Any
         "method": method() if isinstance(method, type) else method,
         "localization": Localization(radius, **more) if radius is not None or more else None,
         "inflation": [kind(value) for kind, value in steps if value is not None],
-        "operator": _by_name("operator", flags["operator"], partial(_import, "operator")),
         "variables": [n for entry in flags["variables"] for n in entry.split(",")] or None,
         "bounds": _named("bounds", flags["bounds"], _limits, "salt=0:"),
-        "mask": _by_name("mask", flags["mask"], lambda text: _mask(text, prior)),
-        "outliers": flags["outliers"],
         "rng": flags["rng"],
+        **comparing_keywords(flags, prior),
     }
 
 
-def _limits(text: str) -> tuple[float | None, ...]:
+def comparing_keywords(flags: dict[str, Any], prior: xr.Dataset) -> dict[str, Any]:
+    """Those that decide what each observation sees."""
+    return {
+        "operator": _by_name("operator", flags["operator"], partial(_import, "operator")),
+        "mask": _by_name("mask", flags["mask"], lambda text: _mask(text, prior)),
+        "outliers": flags["outliers"],
+    }
+
+
+def _limits(text: str, flag: str = "bounds") -> tuple[float | None, ...]:
     parts = text.replace(",", ":").split(":")
     if len(parts) != 2:
-        raise ValueError(f"--bounds has {text!r}. Give LOW:HIGH, of which one may be empty.")
-    return tuple(
-        None if part.lower() in ("", "none") else _number("bounds", part) for part in parts
-    )
+        raise ValueError(f"--{flag} has {text!r}. Give LOW:HIGH, of which one may be empty.")
+    return tuple(None if part.lower() in ("", "none") else _number(flag, part) for part in parts)
 
 
 def _mask(text: str, prior: xr.Dataset) -> xr.DataArray:

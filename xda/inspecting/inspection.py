@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import xarray as xr
 
 from xda.analysis.update.groups import updatable
-from xda.grids.fields import Mask
+from xda.grids.fields import Mask, free
 from xda.grids.state import State
 from xda.inspecting.doubts import Doubt
-from xda.inspecting.labels import label_doubts
+from xda.inspecting.labels import label_doubts, profile_doubts
 from xda.inspecting.statistics import aligned, by_field, far_doubts, printable, rows_of
 from xda.inspecting.understood import Facts, derivable, evidence, facts_of
 from xda.inspecting.values import value_doubts
+from xda.profiles.sheet import MODEL
 
 _TITLES = tuple(name.replace("_", " ") for name in Facts._fields)
 _WIDTH = 100
@@ -114,19 +115,20 @@ def inspect(
     """With the doubts about values if it may `read` some, and with any innovations `seen`."""
     geometry, doubts, layouts = state.geometry, list[Doubt](), []
     updated = updatable(state)
-    for name in updated if geometry.member is not None else geometry.fields:
+    for name in updated if geometry.member is not None else free(geometry.fields, geometry):
         try:
             layouts.append(geometry[name])
         except (ValueError, TypeError) as error:
             doubts += {Doubt(str(error))} - set(doubts)
     del doubts[_MOST_REFUSALS:]
+    doubts += profile_doubts(geometry)
     doubts += label_doubts(geometry, layouts)
     doubts += value_doubts(geometry, layouts, mask) if read else []
     doubts += [] if seen is None else far_doubts(seen)
     heading = "no ensemble dimension"
     if geometry.member is not None:
         heading = f"{len(geometry.member_labels)} members along {geometry.member!r}"
-    if model := state.dataset.attrs.get("xda_model"):
+    if model := state.dataset.attrs.get(MODEL):
         heading += f", labelled as files of {model!r}"
     return Inspection(
         heading,

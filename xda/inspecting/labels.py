@@ -12,6 +12,7 @@ from xda.grids.values import category_dim
 from xda.grids.vertical.levels import Levels, Vertical
 from xda.inspecting.doubts import Doubt, named, relabel
 from xda.messages import listing
+from xda.profiles.sheet import DOUBTS
 
 GRID_FILE = "ds = xda.label(ds, grid='GRID.nc')", "--grid GRID.nc"
 _COMPONENT = re.compile(r"([uv])(o|n|vel|10|wind|_?component)?|vo(zo|me)crt[xy]")
@@ -40,6 +41,15 @@ def label_doubts(geometry: Geometry, layouts: list[Layout]) -> Iterator[Doubt]:
         yield from _of_levels(vertical, geometry)
     yield from _of_other_dimensions(geometry, layouts)
     yield from _of_quantities(geometry, layouts)
+
+
+def profile_doubts(geometry: Geometry) -> Iterator[Doubt]:
+    """What a model's profile found lacking, or had to assume."""
+    for text in str(geometry.data.attrs.get(DOUBTS, "")).splitlines():
+        yield Doubt(text, *GRID_FILE) if text.endswith("as grid=.") else Doubt(text)
+    for name, variable in geometry.variables.items():
+        if assumed := variable.attrs.get("xda_doubt"):
+            yield Doubt(f"{name!r}: {assumed}")
 
 
 def _of_grid(grid: Grid, geometry: Geometry) -> Iterator[Doubt]:

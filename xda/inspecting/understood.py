@@ -2,15 +2,18 @@
 
 import contextlib
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.detect.roles import role_of
+from xda.grids.fields import MASKED_BY
+from xda.grids.vertical.declared import DECLARED
 from xda.grids.vertical.levels import Levels
 from xda.messages import listing
 from xda.observing.quantities.finding import Derived, Finder
 from xda.observing.quantities.recipes import RECIPES
+from xda.profiles.sheet import LABELLED
 
 #: The attributes that can give a coordinate its role, the most telling first.
 _TELLING = ("standard_name", "units", "positive", "axis", "cartesian_axis", "_CoordinateAxisType")
@@ -37,7 +40,7 @@ def facts_of(geometry: Geometry, name: Hashable, updated: bool) -> Facts:
     if not updated and geometry.member is not None and layout.grid is None:
         return Facts("unchanged")
     role = "updated" if layout.grid is not None else "updated globally"
-    mask = geometry.variables[name].attrs.get("xda_mask")
+    mask = geometry.variables[name].attrs.get(MASKED_BY)
     return Facts(
         role if updated else "unchanged" if geometry.member is not None else "",
         _horizontal(layout),
@@ -78,8 +81,8 @@ def evidence(geometry: Geometry, layouts: list[Layout]) -> dict[Hashable, str]:
         if (vertical := layout.vertical) is not None:
             name = vertical.name if isinstance(vertical, Levels) else vertical.dim
             attrs = geometry.variables[name].attrs if name in geometry.variables else {}
-            keys = [key for key in attrs if key in _OF_LEVELS or str(key).startswith("xda_")]
-            reason = ", ".join(f"{key}={attrs[key]!r}" for key in keys) or "its name alone"
+            keys = [key for key in attrs if key in _OF_LEVELS or key in DECLARED]
+            reason = ", ".join(_told(attrs, key) for key in keys) or "its name alone"
             found[name] = f"vertical, by {reason}"
     return found
 
@@ -89,8 +92,13 @@ def _reason(geometry: Geometry, name: Hashable) -> str:
     for key in (*_TELLING, *variable.attrs):
         value = variable.attrs.get(key)
         if value is not None and role is not None and role_of("", {key: value}) == role:
-            return f"{key}={value!r}"
+            return _told(variable.attrs, key)
     return "its dates" if variable.dtype.kind in "MO" else "its name alone"
+
+
+def _told(attrs: Mapping[Hashable, object], key: Hashable) -> str:
+    added = key in str(attrs.get(LABELLED, "")).split()
+    return f"{key}={attrs[key]!r}" + " (set by the profile)" * added
 
 
 def derivable(geometry: Geometry) -> list[str]:

@@ -85,7 +85,7 @@ class Network:
             odd = found < 0 if found.min() < 0 else found != found.min()
             if odd.any():
                 refuse_members(f"The variable {stencil.name!r}", self.members[odd])
-        values[(status > Status.OUTLIER) & (self.status != Status.MISSING)] = np.nan
+        values[(status > Status.OUTLIER) & (self.status < Status.MISSING)] = np.nan
         if self.bearings is not None:
             rows = ~np.isnan(self.bearings)
             values[rows] = _beside(values[rows], self.bearings[rows, None])
@@ -132,6 +132,7 @@ def place(
     stencils, status = placer.stencils, placer.status
     bearings = np.where(placer.circular, table.value, np.nan) if placer.circular.any() else None
     flag(status, ~table.present, Status.MISSING)
+    np.maximum(status, table.rejected, out=status)
     dims = {name: geometry.variables[name].dims for s in stencils for name, _ in s.reads}
     axes = {n: d.index(geometry.member) if geometry.member in d else None for n, d in dims.items()}
     return Network(status, stencils, geometry.member_labels, axes, bearings)

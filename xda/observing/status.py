@@ -14,6 +14,11 @@ class Status(IntEnum):
     LAND = 3
     OUTSIDE = 4
     MISSING = 5
+    # The verdicts of quality control, which come with the table.
+    BUDDY = 6
+    DUPLICATE = 7
+    OUT_OF_RANGE = 8
+    EXCLUDED = 9
 
 
 _NAMES = np.array([status.name.lower() for status in Status], dtype=object)

@@ -9,8 +9,11 @@ import xarray as xr
 from xda.grids.times import Clock
 from xda.grids.units import conversion, is_salinity, salinity_units
 from xda.messages import listing
+from xda.observing.status import Status
 
 REQUIRED, TIME_SPAN = ("value", "error_std", "field"), "time_span"
+#: The column in which quality control gives its reasons.
+REJECTED = "rejected"
 #: What comparing with a state adds. They are dropped when a table is compared again.
 RESULTS = ("predicted", "innovation", "status", "predicted_spread", "residual", "analysis_cycle")
 
@@ -25,7 +28,9 @@ class Table:
     value, error_std
         As float64, in the state's units once `convert` has been called.
     present
-        Where there is both a value and an error.
+        Where there is both a value and an error, and quality control has no objection.
+    rejected
+        The `Status` that quality control gave.
     ids
         What messages call the rows: their numbers in the user's table, if this is part of it.
     fields
@@ -52,7 +57,9 @@ class Table:
             )
         self.value, self.error_std = self.numbers("value"), self.numbers("error_std")
         self.present = np.isfinite(self.value) & np.isfinite(self.error_std)
-        if (bad := np.flatnonzero(np.isfinite(self.value) & (self.error_std <= 0))).size:
+        self.rejected = self._verdicts()
+        self.present &= self.rejected == 0
+        if (bad := np.flatnonzero(self.present & (self.error_std <= 0))).size:
             raise ValueError(
                 f"error_std must be above zero, but is {self.error_std[bad[0]]:g} for "
                 f"observation {self.ids[bad[0]]} ({len(bad)} in all). Give a small positive error "
@@ -70,6 +77,14 @@ class Table:
         self.variables: dict[str, Hashable] = {}
         self.places: dict[str, np.ndarray] = {}
         self.delay: np.ndarray | float = 0.0
+
+    def _verdicts(self) -> np.ndarray:
+        found = np.zeros(self.count, np.int8)
+        # A column of that name with other words in it is the user's own, and rides along.
+        for word, rows in self.group(REJECTED, np.arange(self.count)).items():
+            if (status := Status.__members__.get(word.upper(), Status.USED)) > Status.MISSING:
+                found[rows] = status
+        return found
 
     def part(self, rows: np.ndarray) -> "Table":
         """Some of the rows, which may repeat, to be located."""

@@ -126,7 +126,7 @@ def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profil
 
 
 def _name_quantities(sheet: Sheet, variables: dict[Hashable, xr.Variable]) -> None:
-    """Set the attributes that are lacking. A standard name goes to one variable only."""
+    """Set the attributes that are lacking. A standard name goes to one field with levels, and one without."""
     done = set()
     for names, entries in sheet.profile.variables.items():
         for name in Names(names.split()).among(variables):
@@ -137,7 +137,8 @@ def _name_quantities(sheet: Sheet, variables: dict[Hashable, xr.Variable]) -> No
                     attrs = variables[name].attrs
                     stated = {k for k, v in attrs.items() if str(v).strip() not in ("", "unknown")}
                     labels = {k: v for k, v in labels.items() if k not in stated}
-                    taken = {str(v.attrs.get("standard_name")) for v in variables.values()}
+                    alike = (v for v in variables.values() if v.ndim == variables[name].ndim)
+                    taken = {str(v.attrs.get("standard_name")) for v in alike}
                     if labels.get("standard_name") in taken:
                         del labels["standard_name"]
                     if "standard_name" not in labels:

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from xda.files import PathLike
-from xda.messages import listing, suggestion
-from xda.observing.table import Table
+from xda.messages import listing, suggestion, warn
+from xda.observing.table import REJECTED, Table
 from xda.observing.writers import WRITERS
 from xda.storage.output import staged
 
@@ -26,7 +26,7 @@ def write_observations(
     Parameters
     ----------
     obs
-        The table.
+        The table. Rows that `xda.quality_control` rejected are left out.
     path
         The file, which appears whole or not at all.
     format
@@ -60,9 +60,17 @@ def write_observations(
         raise ValueError(f"{output} is a folder. Name a file.")
     if output.exists() and mode != "w":
         raise FileExistsError(f"{output} exists. Choose another path, or give mode='w'.")
-    table = _renamed(Table(obs), {} if field is None else field)
+    table = _accepted(_renamed(Table(obs), {} if field is None else field))
     with staged(output) as unfinished:
         write(table, unfinished)
+
+
+def _accepted(obs: xr.Dataset) -> xr.Dataset:
+    """Another system would not know quality control's column, and would use every row."""
+    if not (rejected := Table(obs).rejected != 0).any():
+        return obs
+    warn(f"{rejected.sum()} observations that quality control rejected were not written.")
+    return obs.isel(obs=~rejected).drop_vars(REJECTED)
 
 
 def _renamed(table: Table, names: Mapping[str, str]) -> xr.Dataset:

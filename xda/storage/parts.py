@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xda.files import PathLike, is_zarr, matching, open_labelled, require_state
+from xda.files import PathLike, is_zarr, matching, numeric_order, open_labelled, require_state
 from xda.grids.detect.roles import role_of
 from xda.messages import listing
 from xda.profiles.catalogue import PLAIN, recognised
@@ -40,12 +40,7 @@ def member_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
         if path.resolve() in seen:
             raise ValueError(f"{path} is the same file as {seen[path.resolve()]}. Give each once.")
         seen[path.resolve()] = path
-    return sorted(files, key=_numeric_order)
-
-
-def _numeric_order(path: Path) -> tuple[list[int | str], str]:
-    parts = re.split(r"(\d+)", str(path))
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
+    return sorted(files, key=numeric_order)
 
 
 def open_members(

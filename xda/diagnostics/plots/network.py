@@ -28,6 +28,10 @@ _LEFT_OUT = {
     "below_bottom": ("v", "darkgreen"),
     "outlier": ("*", "darkviolet"),
     "missing": ("+", "darkorange"),
+    "buddy": ("D", "magenta"),
+    "duplicate": ("1", "teal"),
+    "out_of_range": ("P", "gold"),
+    "excluded": ("s", "0.4"),
 }
 _LIMIT = 4
 

@@ -1,0 +1,85 @@
+"""`xda inspect`: what xda understands of some files, and what it doubts."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+import xarray as xr
+
+from xda.cli import options
+from xda.diagnostics.plots.subject import plain_text
+from xda.grids.fields import Mask
+from xda.grids.state import State
+from xda.inspecting.inspection import inspect as inspect_state
+from xda.observing.table import Table
+from xda.storage.output import check_output, staged
+from xda.storage.parts import member_files
+
+_MOST_MAPS = 12
+
+
+@click.command()
+@options.ensemble_flags
+@options.observation_flags(required=False)
+@options.comparing_flags
+@click.option(
+    "--map",
+    "picture",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Draw the observations' innovations and statuses, as NAME.png, .pdf or .svg.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace the map if it exists.")
+def inspect(picture: Path | None, overwrite: bool, **flags: Any) -> None:
+    """Tell what xda understands of some files, and what it doubts.
+
+    INPUTS and the flags are as for xda analyze. With --obs, it adds each field's statuses and
+    innovation statistics. No input is changed.
+    """
+    if picture is not None:
+        _check_picture(picture, overwrite, flags)
+    with warnings.catch_warnings():
+        # Those of a profile are among the doubts.
+        warnings.filterwarnings("ignore", r"In these \S+ files")
+        prior = options.open_inputs(flags)
+    with prior:
+        keywords, seen = options.comparing_keywords(flags, prior), None
+        try:
+            if flags["obs"]:
+                obs = options.read_tables(flags)
+                obs = options.controlled(obs, flags, prior)
+                seen = prior.da.innovations(obs, **keywords).compute()
+        finally:
+            # What was understood often explains why the observations are refused.
+            found = inspect_state(State(prior), True, keywords["mask"], seen)
+            click.echo(found.as_text(shell=True))
+        if picture is not None and seen is not None:
+            _draw(prior, seen, keywords["mask"], picture)
+
+
+def _check_picture(picture: Path, overwrite: bool, flags: dict[str, Any]) -> None:
+    if not flags["obs"]:
+        raise ValueError("--map draws observations. Give --obs too.")
+    if picture.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--map is {picture}. End its name in .png, .pdf or .svg.")
+    plain_text()  # fails now if matplotlib is missing
+    check_output(picture, [*member_files(flags["inputs"]), *options.other_files(flags)], overwrite)
+
+
+def _draw(prior: xr.Dataset, seen: xr.Dataset, mask: Mask | None, picture: Path) -> None:
+    from matplotlib.figure import Figure
+
+    fields = Table(seen).fields
+    shown = sorted(fields, key=lambda field: -len(fields[field]))[:_MOST_MAPS]
+    if not shown:
+        raise ValueError("There are no observations to draw. Check the file and its selection.")
+    columns = 1 + (len(shown) > 2)
+    rows = -(-len(shown) // columns)
+    figure = Figure(figsize=(7.5 * columns, 4.6 * rows), layout="constrained")
+    for number, field in enumerate(shown, 1):
+        ax = figure.add_subplot(rows, columns, number)
+        prior.da.plot.observations(seen, field=field, mask=mask, ax=ax)
+    with staged(picture) as path:
+        figure.savefig(path, format=picture.suffix[1:].lower(), dpi=110)
+    left = f", of the {len(shown)} fields with the most rows" * (len(shown) < len(fields))
+    click.echo(f"Wrote {picture}{left}")

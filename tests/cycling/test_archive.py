@@ -253,3 +253,26 @@ def test_extending_a_smoother_within_its_window_warns(store):
     PRIOR.enkf.smooth(linear, LINEAR_OBS.isel(obs=range(5)), smoother="es", lag=2, store=store)
     with pytest.warns(xda.XdaWarning, match="within the smoother's window"):
         PRIOR.enkf.smooth(linear, LINEAR_OBS, smoother="es", lag=2, store=store, resume=True)
+
+
+@pytest.mark.parametrize("lose", [Path.unlink, lambda path: path.write_bytes(b"")])
+def test_a_checkpoint_that_lost_a_chunk_is_not_taken_for_land(store, lose):
+    values = np.random.default_rng(0).normal(size=(4, 6))
+    values[:, 3:] = np.nan
+    state = xr.Dataset({"u": (("member", "x"), values)}, {"x": np.arange(6.0), "time": 0.0})
+    obs = xda.observations("u", [0.1, 0.2, 0.3], error_std=1.0, x=1, time=[1.0, 2, 3])
+
+    def cycle(count, **keywords):
+        rows, lazy = obs.isel(obs=slice(count)), state.chunk(x=3)
+        return lazy.enkf.cycle(lambda s, *_: s, rows, store=store, keep="moments", **keywords)
+
+    cycle(1)
+    # The chunk of land has no file, and that is no damage.
+    assert "checkpoint" in cycle(2, resume=True)
+    lose(next((store / "checkpoint").rglob("c.*")))
+    with pytest.raises(
+        ValueError, match=r"checkpoint of .*run.zarr is damaged: 1 of .*'ensemble u'"
+    ):
+        cycle(3, resume=True)
+    with pytest.warns(xda.XdaWarning, match="damaged"):
+        assert "checkpoint" not in xda.open_run(store)

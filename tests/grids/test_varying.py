@@ -232,3 +232,27 @@ def test_a_profile_is_not_taken_for_the_surface():
     assert list(status.values) == ["used", "used", "outside"]
     with pytest.warns(xda.XdaWarning, match="0 to 500 m deep"):
         seen(surface.rename("temp"), x=1, y=1, depth=[0, 5, 500])
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("unused", "count"), [(np.nan, ""), (0, ""), (-1, " nsigma: nsigma")])
+def test_sigma_levels_over_z_levels_are_told_apart_in_old_and_new_files(unused, count, order):
+    attrs = {
+        "standard_name": "ocean_sigma_z_coordinate",
+        "formula_terms": "sigma: sigma eta: eta depth: h depth_c: hc zlev: zlev" + count,
+    }
+    state = xr.Dataset(
+        {
+            "temp": (("lev", "x"), np.arange(4.0)[:, None] * [1, 1]),
+            "sigma": ("lev", [-0.25, -0.75, unused, unused]),
+            "zlev": ("lev", [unused, unused, -200.0, -400]),
+            "eta": ("x", [0.0, 0]),
+            "h": ("x", [1000.0, 1000]),
+            "hc": 100.0,
+            "nsigma": 2,
+        },
+        {"x": [0, 1], "lev": ("lev", np.arange(4.0), attrs)},
+    ).isel(lev=slice(None, None, order))
+    np.testing.assert_allclose(
+        seen(state, x=0.5, depth=[50, 300])["predicted"].squeeze(), [0.5, 2.5]
+    )

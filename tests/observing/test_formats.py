@@ -230,8 +230,10 @@ def test_dart_gives_degrees_dates_and_standard_deviations(tmp_path):
         time=["2019-12-01T01:00", "2019-12-01", "2019-12-02"],
         dart_qc=[0, 4, 1],
         prior_ensemble_mean=[nan, 1, 1],
+        units=np.array(["K", nan, "degC"], object),
+        standard_name=np.array(["air_temperature", nan, "sea_water_temperature"], object),
     )
-    xr.testing.assert_allclose(xda.read_observations(path), expected)
+    xr.testing.assert_allclose(xda.read_observations(path).drop_vars("dart_metadata"), expected)
     assert xda.read_observations(path, qc=0).sizes["obs"] == 1
     air = xda.read_observations(path, value="ACARS_TEMPERATURE", field="T")
     level = ("level", [200.0, 300], {"units": "hPa"})

@@ -19,6 +19,7 @@ import zarr
 from zarr.abc.buffer import Buffer
 
 from xda.files import is_zarr
+from xda.storage.checkpoints import CHUNK_COUNTS, chunk_files, damage
 from xda.storage.chunks import slab_shape
 from xda.storage.names import CHECKPOINT, FORMAT, METADATA
 from xda.storage.runs import read_root
@@ -79,6 +80,8 @@ class Archive:
         """Go on from the last commit."""
         root = read_root(self.path)
         self.attrs, self._nodes = root["attributes"], root["consolidated_metadata"]["metadata"]
+        if problem := damage(self.path, self._nodes):
+            raise ValueError(problem)
 
     def length(self, group: str) -> int:
         """The number of rows in a group."""
@@ -184,6 +187,8 @@ class Archive:
             else:
                 lazy.append((data, self._array(key, self._nodes[key])))
         _store(lazy, None)
+        counts = {label: len(chunk_files(folder / label)) for label in variables}
+        self._nodes[f"{CHECKPOINT}/{name}"]["attributes"][CHUNK_COUNTS] = counts
 
     def commit(self, attrs: dict[str, object]) -> None:
         """Make all that was written visible, along with changes to the root's attributes."""

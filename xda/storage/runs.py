@@ -11,6 +11,8 @@ import xarray as xr
 from xda.files import PathLike, existing
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.spreads import without_spreads
+from xda.messages import warn
+from xda.storage.checkpoints import damage
 from xda.storage.names import CHECKPOINT, FORMAT, METADATA, NOISE_PREFIX
 
 
@@ -78,7 +80,7 @@ def open_run(store: PathLike) -> xr.DataTree:
     ...     xda.open_run(f"{folder}/run.zarr")["analysis"]["time"].values
     array([0.1, 0.2])
     """
-    groups = open_groups(existing(store).absolute())
+    groups = open_groups(path := existing(store).absolute())
     root = groups.pop("")
     checkpoint = next(
         (group for name, group in groups.items() if name.startswith(f"{CHECKPOINT}/")), None
@@ -91,6 +93,7 @@ def open_run(store: PathLike) -> xr.DataTree:
         checkpoint is not None
         and json.loads(root.attrs["xda_settings"])["keep"] == "moments"
         and not root.attrs["xda_progress"]["notes"].get("open")
+        and _has_whole_checkpoint(path)
     ):
         groups[CHECKPOINT] = _last_ensemble(checkpoint, groups["analysis"], root.attrs)
     root.attrs = {
@@ -99,6 +102,19 @@ def open_run(store: PathLike) -> xr.DataTree:
         if key not in ("xda_progress", "xda_members")
     }
     return xr.DataTree.from_dict({"/": root} | groups)
+
+
+def _has_whole_checkpoint(path: Path) -> bool:
+    root = read_root(path)
+    try:
+        problem = damage(path, root["consolidated_metadata"]["metadata"])
+    except FileNotFoundError:
+        problem = None
+    # A run that is still going removes its old checkpoint after each commit.
+    if problem is None or read_root(path) != root:
+        return True
+    warn(f"{problem} The group {CHECKPOINT!r} was left out.")
+    return False
 
 
 def _tidy(group: xr.Dataset) -> xr.Dataset:

@@ -32,7 +32,14 @@ def _ocean_s_g2(t: SimpleNamespace) -> np.ndarray:
 
 def _ocean_sigma_z(t: SimpleNamespace) -> np.ndarray:
     height = t.eta + t.sigma * (np.minimum(t.depth_c, t.depth) + t.eta)
-    return np.where(np.isnan(t.sigma), t.zlev, height)
+    fixed = np.isnan(t.sigma)
+    # Before CF 1.9 no term had missing values, and nsigma counted the sigma levels from the top.
+    if not (fixed.any() or np.isnan(t.zlev).any()):
+        rank = np.arange(fixed.shape[-1])
+        if (np.diff(t.zlev) >= 0).all() and np.diff(t.zlev).any():
+            rank = rank[::-1]
+        fixed = rank >= t.nsigma if np.any(t.nsigma) else (t.sigma == 0) & (t.zlev != 0)
+    return np.where(fixed, t.zlev, height)
 
 
 #: Appendix D of the CF conventions: the terms, and the height or pressure that they give. These
@@ -42,7 +49,7 @@ FORMULAS: dict[str, tuple[str, Callable[[SimpleNamespace], np.ndarray]]] = {
     "ocean_s_coordinate": ("s eta depth a b depth_c", _ocean_s),
     "ocean_s_coordinate_g1": ("s c eta depth depth_c", _ocean_s_g1),
     "ocean_s_coordinate_g2": ("s c eta depth depth_c", _ocean_s_g2),
-    "ocean_sigma_z_coordinate": ("sigma eta depth depth_c zlev", _ocean_sigma_z),
+    "ocean_sigma_z_coordinate": ("sigma eta depth depth_c zlev nsigma", _ocean_sigma_z),
     "atmosphere_ln_pressure_coordinate": ("p0 lev", lambda t: t.p0 * np.exp(-t.lev)),
     "atmosphere_sigma_coordinate": ("sigma ps ptop", lambda t: t.ptop + t.sigma * (t.ps - t.ptop)),
     "atmosphere_hybrid_sigma_pressure_coordinate": (
@@ -59,7 +66,7 @@ FORMULAS: dict[str, tuple[str, Callable[[SimpleNamespace], np.ndarray]]] = {
 FORMULAS["ocean_sigma/general_coordinate"] = FORMULAS["ocean_sigma_coordinate"]
 #: Terms that may be left out, and then count as zero. CF allows that of any, but without another
 #: one the levels are nonsense.
-_OPTIONAL = {"eta", "ptop", "b2", "zsurf2"}
+_OPTIONAL = {"eta", "ptop", "b2", "zsurf2", "nsigma"}
 #: A layer is empty if it is thinner than both this many metres and this share of its column.
 _EMPTY_M, _EMPTY_SHARE = 0.01, 1e-4
 

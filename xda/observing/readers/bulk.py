@@ -42,7 +42,7 @@ def read_in_bulk(raw: bytes, header: Header, sample: Records, request: Request) 
     numeric = [name for name, kind in kinds.items() if kind in (_REAL, _WHOLE)]
     if not numeric or mark == header.delimiter:
         return None
-    types = {_REAL: "float64", _WHOLE: "float64", _TEXT: "category"}
+    types = {_REAL: "float64", _WHOLE: "float64", _TEXT: "object"}
     words = {word for word in numbers.absent if not reads_as_number(word)}
     absent = [*{case(word) for word in words for case in (str, str.upper)}, "NaN", "None"]
     try:
@@ -120,7 +120,7 @@ def _column(
     series: pd.Series, kind: str, like: Column, absent: frozenset[str], mark: str
 ) -> Column:
     if kind == _TEXT:
-        distinct, which = series.cat.categories.to_numpy(object), series.cat.codes.to_numpy()
+        which, distinct = pd.factorize(series.to_numpy(object))
         words = (cell for cell in distinct if cell.strip().lower() not in absent)
         if any(re.search(r"[A-CF-Za-cf-z_]{2}", cell) for cell in islice(words, 100)):
             return Column(np.append(as_text(distinct), np.nan)[which], {**like.attrs, "text": True})
@@ -173,7 +173,9 @@ def _is_regular(
         else:
             found += np.count_nonzero(part[: 2**18] == ord(delimiter))
     if raw.find(b'"', start) >= 0:
-        for _, series in frame.select_dtypes("category").items():
+        for _, series in frame.items():
+            if series.dtype != object:
+                continue
             uses = series.value_counts(sort=False)
             if any("\n" in cell for cell in uses.index):
                 return False

@@ -28,7 +28,7 @@ _NAMES = ("EXPOCODE", "SECT_ID", "STNNBR", "CASTNO", "SAMPNO", "BTLNBR")
 _OF_A_CAST = (*_NAMES, "DATE", "TIME", "LATITUDE", "LONGITUDE", "DEPTH")
 _FILL = re.compile(r"\s*-999([.,]0*)?\s*")
 #: A temperature on the scale of 1968 over that on the scale of 1990 (Saunders 1990).
-_T68 = 1.00024
+IPTS_68 = 1.00024
 
 
 def _bare(heading: str) -> str:
@@ -63,7 +63,9 @@ def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
                 standard_name=meaning, **{"units": units} if usual else {}
             )
             if name.endswith("TMP") and "68" in column.units:
-                celsius = Numbers(replace(records, columns=columns), request, {}).read(name) / _T68
+                celsius = (
+                    Numbers(replace(records, columns=columns), request, {}).read(name) / IPTS_68
+                )
                 columns[name] = columns[name]._replace(values=celsius)
         elif name in _PER_MASS and column.units.endswith("mol/kg"):
             meaning = f"moles_of_{_PER_MASS[name]}_per_unit_mass_in_sea_water"
@@ -77,9 +79,8 @@ def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
         columns["bottom_depth"] = columns.pop("DEPTH")
     if "EXPOCODE" in columns:
         columns["platform"] = columns["EXPOCODE"]
-        columns["profile"] = joined(
-            [columns[n] for n in ("EXPOCODE", "STNNBR", "CASTNO") if n in columns]
-        )
+        parts = (columns[n].values for n in ("EXPOCODE", "STNNBR", "CASTNO") if n in columns)
+        columns["profile"] = Column(joined(*parts), {"text": True})
     roles = {"hhmm": "TIME"} if {"TIME", "DATE"} <= columns.keys() else {}
     records = replace(records, columns=columns, value=value, roles=roles).with_values()
     if roles and (unknown := pd.isna(as_text(records.columns["TIME"].values))).any():
@@ -91,7 +92,7 @@ def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
 def _describe_flags(columns: dict[str, Column], value: str) -> None:
     for name, column in columns.items():
         about, _, letter = name.partition("_FLAG_")
-        scheme = "wocectd" if about.startswith(("CTD", "REF")) else "wocebottle"
+        scheme = "wocebottle"
         if about == "BTLNBR":
             # A bottle that leaked spoils the water in it, but not what the CTD measured.
             sampled = not value.startswith(("CTD", "REF", "THETA"))

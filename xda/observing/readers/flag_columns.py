@@ -2,39 +2,40 @@
 
 import re
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from xda.messages import listing, warn
+from xda.observing.readers.flags import (
+    GHRSST,
+    IODE,
+    ONLY_ZERO,
+    QARTOD,
+    WOCE,
+    WOCE_SAMPLER,
+    Scheme,
+    Verdict,
+    code_of,
+    listed,
+)
 from xda.observing.readers.names import is_sea_pressure
 from xda.observing.readers.numbers import ABSENT
 from xda.observing.readers.records import Column, Records, Request
 
-
-class Scheme(NamedTuple):
-    """The codes for data that can be used, and for bad or suspect data. Others are in doubt."""
-
-    good: str
-    bad: str
-
-
 #: A format's column names one of these in its attribute `scheme`, and its variable in `flags`.
 SCHEMES = {
-    **dict.fromkeys(("argo", "gtspp", "oceansites", "eseas"), Scheme("012578", "349")),
-    **dict.fromkeys(("qartod", "iode"), Scheme("12", "349")),
-    "seadatanet": Scheme("012568q", "3479ab"),
-    "odv": Scheme("01", "48"),
-    "wod": Scheme("0", "123456789"),
-    "wodstation": Scheme("0", "123456789"),
-    "wocebottle": Scheme("12678", "3459"),
-    "wocectd": Scheme("1267", "3459"),
-    "wocesample": Scheme("1259", "34678"),
-    "isd": Scheme("01459acimpru", "2367"),
-    "ghrsst": Scheme("2345", "01"),
+    **dict.fromkeys(("argo", "gtspp", "oceansites", "eseas"), IODE),
+    **dict.fromkeys(("qartod", "iode"), QARTOD),
+    **dict.fromkeys(("wod", "wodstation"), ONLY_ZERO),
+    **dict.fromkeys(("wocebottle", "wocectd"), WOCE),
+    "wocesample": WOCE_SAMPLER,
+    "ghrsst": GHRSST,
+    "seadatanet": listed("012568q", "347ab", "9"),
+    "odv": listed("01", "48"),
+    "isd": listed("01459acimpru", "2367"),
     # Argo, OceanSITES, GTSPP, SeaDataNet, QARTOD and WOCE agree on these.
-    "usual": Scheme("012", "349"),
+    "usual": listed("012", "34", "9"),
 }
 _MARKS = {"qc", "qf", "qv", "flag", "flags", "quality", "qartod", "qcflag", "qflag"}
 _TESTS = _MARKS | {"q", "w", "agg", "aggregate", "primary", "secondary", "result", "results"}
@@ -43,8 +44,6 @@ _TESTS |= {"test", "tests", "gross", "range", "spike", "flat", "line", "rate", "
 _TESTS |= {"climatology", "climatological", "gap", "syntax", "attenuated", "signal", "neighbor"}
 _TESTS |= {"multi", "variate", "executed", "density", "inversion"}
 _PLACES = {"position", "pos", "location", "juld", "time", "date", "z"}
-_BAD_WORDS = re.compile(r"bad|fail|suspect|reject|question|doubt|invalid|erron|not[ _]ok")
-_GOOD_WORDS = re.compile(r"(probably[ _])?good.*|pass(ed)?|ok|valid|accept\w*|not[ _]evaluated")
 
 
 def _words(name: str) -> list[str]:
@@ -83,24 +82,21 @@ def _scheme(name: str, column: Column) -> str:
 
 
 def _code(cell: object) -> str:
-    text = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip().lower()
-    return re.sub(r"(?<=\d)[.,]0*$", "", text)
+    return re.sub(r"(?<=\d)[.,]0*$", "", code_of(cell).lower())
 
 
-def _judge(name: str, column: Column, codes: list[str]) -> tuple[list[bool], list[str]]:
-    """Whether each of a column's codes is bad, and those whose meaning is not known."""
-    words, scheme = set(_words(name)), _scheme(name, column)
-    good, bad = map(set, SCHEMES.get(scheme, Scheme("", "")))
+def _judge(name: str, column: Column, codes: list[str]) -> list[Verdict]:
+    """What each of a column's codes says."""
+    words, label = set(_words(name)), _scheme(name, column)
+    scheme = SCHEMES.get(label, Scheme())
     if {"qc", "executed"} <= words:
-        return [False] * len(codes), []
-    if "executed" in words or "tests" in words:
-        # One digit for each of QARTOD's tests.
-        return [bool(set(code) & set("34")) for code in codes], []
-    verdicts = [code in bad or bool(_BAD_WORDS.search(code)) for code in codes]
-    kept = [c for c, out in zip(codes, verdicts, strict=True) if not out and c not in ABSENT]
-    # Beside 1, some mean "good" by 0, and others "not checked".
-    split = scheme == "usual" and "0" in kept and len(kept) > 1
-    return verdicts, [c for c in kept if split or not (c in good or _GOOD_WORDS.fullmatch(c))]
+        scheme = Scheme(other=Verdict.USABLE)
+    elif words & {"executed", "tests"}:
+        scheme = replace(listed("0125678", "34", "9"), by_digit=True)
+    elif label == "usual" and "0" in codes and {"1", "2"} & set(codes):
+        # Beside 1, some mean "good" by 0, and others "not checked".
+        scheme = listed("", "34", "9")
+    return [Verdict.USABLE if code in ABSENT else scheme.verdict(code) for code in codes]
 
 
 def screen(records: Records, request: Request, roles: dict[str, str]) -> tuple[Records, Request]:
@@ -118,9 +114,10 @@ def screen(records: Records, request: Request, roles: dict[str, str]) -> tuple[R
             continue
         which, distinct = pd.factorize(column.values)
         codes = [*map(_code, distinct), ""]
-        verdicts, doubtful = _judge(name, column, codes)
+        judged = _judge(name, column, codes)
+        doubtful = [c for c, one in zip(codes, judged, strict=True) if one == Verdict.UNKNOWN]
         if about is None:
-            if any(verdicts) and name not in ("dart_qc", "QUALITY_CONTROL"):
+            if Verdict.BAD in judged and name != "dart_qc":
                 warn(
                     f"{name!r} looks like quality flags, some of them bad, but it is not clear of "
                     f"what, so it was not applied. If they are of {value!r}, call it '{value}_qc'."
@@ -129,6 +126,8 @@ def screen(records: Records, request: Request, roles: dict[str, str]) -> tuple[R
         own = about == value or not (
             about or _PLACES & set(_words(name)) or "scheme" in column.attrs
         )
+        # A position that is there was filled in, whatever its flag says of a missing fix.
+        verdicts = [one >= (Verdict.MISSING if own else Verdict.BAD) for one in judged]
         if request.qc is not None:
             chosen |= own
             verdicts = [

@@ -83,6 +83,11 @@ def refine(records: Records, request: Request, above: Sequence[str] = ()) -> Rec
     for name, column in columns.items():
         if re.fullmatch(r"[A-Z]{2}\d|WND|STATION|SOURCE|CALL_SIGN", name):
             columns[name] = Column(as_text(column.values), {"text": True})
+    if "QUALITY_CONTROL" in columns:
+        # It names the process that set the flags, and is none itself.
+        columns["QUALITY_CONTROL"] = columns["QUALITY_CONTROL"].described(
+            flags="SOURCE", scheme="isd"
+        )
     columns["platform"] = columns["STATION"]
     value = request.choose_value(columns, list(found))
     if columns[value].attrs.get("text"):

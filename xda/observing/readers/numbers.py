@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from xda.observing.readers.records import Column, Records, Request
+from xda.observing.readers.records import Records, Request
 
 #: Text that means no value, in lower case. MM is NDBC's.
 ABSENT = frozenset(["", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none", "mm", "-", "--"])
@@ -221,8 +221,12 @@ def as_text(values: np.ndarray, trim: bool = True) -> np.ndarray:
     return np.array([*kept, np.nan], object)[which]
 
 
-def joined(columns: list[Column]) -> Column:
-    """One name from several, as a profile's is from its cruise and station."""
-    parts = (pd.Series(as_text(column.values), dtype=object).fillna("") for column in columns)
-    names = ["_".join(row) for row in zip(*parts, strict=True)]
-    return Column(as_text(np.array(names, object)), {"text": True})
+def joined(*parts: np.ndarray) -> np.ndarray:
+    """Text that tells apart the rows that differ in any part. It is NaN where all are absent."""
+    which, texts = np.zeros(len(parts[0]), np.int64), [""]
+    for part in parts:
+        codes, distinct = pd.factorize(part)
+        words = [*(spelled(cell).strip() for cell in np.asarray(distinct)), ""]
+        which, pairs = pd.factorize(which * len(words) + codes % len(words))
+        texts = [f"{texts[p // len(words)]}_{words[p % len(words)]}".strip("_") for p in pairs]
+    return np.array([text or np.nan for text in texts], object)[which]

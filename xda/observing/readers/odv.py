@@ -63,7 +63,8 @@ def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
     value = request.choose_value(
         columns, [n for n in measured if n not in (*roles.values(), *placing)]
     )
-    columns |= {"platform": columns[ids[0]], "profile": joined([columns[name] for name in ids])}
+    profile = Column(joined(*(columns[name].values for name in ids)), {"text": True})
+    columns |= {"platform": columns[ids[0]], "profile": profile}
     records = replace(records, columns=columns, value=value, roles=roles)
     if "julian" in (clock := roles.get("time", "")).lower():
         days = Numbers(records, request, {}).read(clock) - _CHRONOLOGICAL_1970

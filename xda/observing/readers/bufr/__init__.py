@@ -38,7 +38,7 @@ def read_bufr(source: Source, request: Request) -> Records:
                 rows.append(row)
     # BUFR states no errors, and one error_std cannot serve for quantities of different kinds.
     if not wanted:
-        request.choose_value(found, list(found))
+        request.choose_value(list(found), list(found))
     if isinstance(request.field, str) and request.value is None:
         request.require("field", request.field, found)
     chosen = chosen_fields(list(found), request)

@@ -1,6 +1,6 @@
 """What BUFR's elements and code tables mean, by the names that ecCodes gives them."""
 
-from xda.observing.readers.netcdf.flags import listed
+from xda.observing.readers.flags import listed
 
 #: The standard name and the units of each measured element.
 IN_AIR = {

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import xarray as xr
 
-from xda.observing.readers.netcdf.flags import ONLY_ZERO, Verdict, listed
+from xda.observing.readers.flags import ONLY_ZERO, Verdict, listed
 from xda.observing.readers.netcdf.labels import first_column, grouped, implying, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather, placing
 from xda.observing.readers.netcdf.screening import Flag, find_flags, screen

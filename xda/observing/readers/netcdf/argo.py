@@ -5,9 +5,10 @@ import xarray as xr
 
 from xda.grids.vertical.levels import depth_from_sea_pressure
 from xda.messages import warn
+from xda.observing.readers.flags import code_of, distinct_codes
 from xda.observing.readers.netcdf.cells import cells_of, with_dates
-from xda.observing.readers.netcdf.flags import code_of, distinct_codes
-from xda.observing.readers.netcdf.labels import as_ocean, joined
+from xda.observing.readers.netcdf.labels import as_ocean
+from xda.observing.readers.numbers import joined
 from xda.observing.readers.records import Column, Records, Request
 
 _PROFILE, _GOOD = ("N_PROF", "N_LEVELS"), (1, 2)

@@ -2,16 +2,16 @@
 
 import xarray as xr
 
-from xda.observing.readers.netcdf.flags import scheme_of
-from xda.observing.readers.netcdf.labels import as_ocean, grouped, joined, with_columns
+from xda.observing.readers.exchange import IPTS_68
+from xda.observing.readers.flags import scheme_of
+from xda.observing.readers.netcdf.labels import as_ocean, grouped, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather
 from xda.observing.readers.netcdf.screening import Flag, find_flags, screen
 from xda.observing.readers.netcdf.vertical import at_depths
+from xda.observing.readers.numbers import joined
 from xda.observing.readers.records import Column, Records, Request
 
 _CAST = ("expocode", "station", "cast")
-#: A temperature on the scale of 1968 is this many times that on the scale of 1990.
-_IPTS_68 = 1.00024
 
 
 def is_cchdo(data: xr.Dataset) -> bool:
@@ -28,7 +28,7 @@ def read_cchdo(data: xr.Dataset, request: Request) -> Records:
     if (bottle := records.columns.get("bottle_number_qc")) is not None and not sensed:
         flags.append(Flag("bottle_number_qc", scheme_of("", bottle.attrs, "WOCE"), own=False))
     if attrs.get("reference_scale") == "IPTS-68":
-        records = with_columns(records, {}, **{name: Column(values / _IPTS_68, attrs)})
+        records = with_columns(records, {}, **{name: Column(values / IPTS_68, attrs)})
     cast = joined(*(records.columns[key].values for key in _CAST if key in records.columns))
     records = screen(with_columns(records, profile=Column(cast)), flags, request)
     return at_depths(data, as_ocean(grouped(data, records, platforms=["expocode"])), request)

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xda.observing.readers.netcdf.flags import bad_bits, listed
+from xda.observing.readers.flags import bad_bits, listed
 from xda.observing.readers.netcdf.labels import as_ocean, grouped, joined, with_columns
 from xda.observing.readers.netcdf.rows import gather
 from xda.observing.readers.netcdf.screening import Flag, screen

@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda.grids.times import is_dated
 from xda.messages import warn
-from xda.observing.readers.netcdf.flags import Scheme, Verdict, listed
+from xda.observing.readers.flags import GHRSST, Scheme, Verdict
 from xda.observing.readers.netcdf.labels import grouped, implying, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather
 from xda.observing.readers.netcdf.screening import Flag, find_flags, screen
@@ -16,8 +16,6 @@ from xda.observing.readers.netcdf.vertical import in_units
 from xda.observing.readers.records import Column, Records, Request
 
 _SST, _BIAS, _ERROR = "sea_surface_temperature", "sses_bias", "sses_standard_deviation"
-#: The specification fixes these. Some producers' own flag_values are out by one.
-_QUALITY = listed("45", "123", "0")
 #: Land counts only where it is no lake or river, which some producers mark as both.
 _LAND_OR_ICE = Scheme(
     other=Verdict.USABLE, masks=((0b11010, 0b10, Verdict.BAD), (0b100, None, Verdict.BAD))
@@ -61,7 +59,7 @@ def read_ghrsst(data: xr.Dataset, request: Request) -> Records:
 
 
 def _flags(data: xr.Dataset, records: Records, request: Request) -> list[Flag]:
-    fixed = {"quality_level": _QUALITY, "l2p_flags": _LAND_OR_ICE}
+    fixed = {"quality_level": GHRSST, "l2p_flags": _LAND_OR_ICE}
     stated = find_flags(data, records, request, others=False)
     flags = [Flag(name, scheme) for name, scheme in fixed.items() if name in records.columns]
     return flags + [flag for flag in stated if flag.name not in fixed]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.observing.readers.netcdf.flags import code_of
+from xda.observing.readers.numbers import joined
 from xda.observing.readers.records import Column, Records, find_name
 
 #: The standard name and the units that the oceanographers' names stand for.
@@ -47,17 +47,6 @@ def first_column(records: Records, names: Iterable[str]) -> str | None:
     """The first of `names`, in any letter case, that is a column with something in it."""
     found = (find_name(name, records.columns) for name in names)
     return next((n for n in found if n and pd.notna(records.columns[n].values).any()), None)
-
-
-def joined(*parts: np.ndarray) -> np.ndarray:
-    """Text that tells apart the rows that differ in any part. It is NaN where all are absent."""
-    which, texts = np.zeros(len(parts[0]), np.int64), [""]
-    for part in parts:
-        codes, distinct = pd.factorize(part)
-        words = [*(code_of(cell) for cell in np.asarray(distinct)), ""]
-        which, pairs = pd.factorize(which * len(words) + codes % len(words))
-        texts = [f"{texts[p // len(words)]}_{words[p % len(words)]}".strip("_") for p in pairs]
-    return np.array([text or np.nan for text in texts], object)[which]
 
 
 def grouped(

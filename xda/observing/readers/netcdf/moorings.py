@@ -5,7 +5,7 @@ import re
 import numpy as np
 import xarray as xr
 
-from xda.observing.readers.netcdf.flags import IODE
+from xda.observing.readers.flags import IODE
 from xda.observing.readers.netcdf.labels import as_ocean, grouped, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather
 from xda.observing.readers.netcdf.screening import Flag, find_flags, screen

@@ -8,8 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.messages import listing, warn
-from xda.observing.readers.names import role_of_column
-from xda.observing.readers.netcdf.flags import (
+from xda.observing.readers.flags import (
     FLAG_WORD,
     Scheme,
     Verdict,
@@ -20,6 +19,7 @@ from xda.observing.readers.netcdf.flags import (
     scheme_of,
     words_of,
 )
+from xda.observing.readers.names import role_of_column
 from xda.observing.readers.netcdf.rows import PLACES
 from xda.observing.readers.records import Records, Request, find_name
 

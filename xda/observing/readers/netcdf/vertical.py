@@ -11,7 +11,7 @@ import xarray as xr
 from xda.grids.units import conversion
 from xda.grids.vertical.levels import depth_from_sea_pressure
 from xda.messages import listing, warn
-from xda.observing.readers.netcdf.flags import is_flag
+from xda.observing.readers.flags import is_flag
 from xda.observing.readers.netcdf.labels import with_columns
 from xda.observing.readers.netcdf.rows import placing
 from xda.observing.readers.netcdf.screening import sea_pressure

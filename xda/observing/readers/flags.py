@@ -111,10 +111,15 @@ def bad_bits(mask: int) -> Scheme:
 #: The scale that Argo, OceanSITES, EGO, IMOS, GTSPP, SeaDataNet and Copernicus share.
 IODE = listed("012578", "34", "9")
 ONLY_ZERO = listed("0", other=Verdict.BAD)
+QARTOD = listed("12", "34", "9")
+#: Of a measurement, and of the bottle that took its water.
+WOCE, WOCE_SAMPLER = listed("012678", "34", "59"), listed("1259", "34678")
+#: The specification fixes its quality levels. Some producers' own flag_values are out by one.
+GHRSST = listed("45", "123", "0")
 _CONVENTIONS = [
     (r"reference table 2a|profile_\w+_qc", Scheme(other=Verdict.USABLE)),
-    (r"qartod", listed("12", "34", "9")),
-    (r"woce|\bwhp|_flag_w\b", listed("012678", "34", "59")),
+    (r"qartod", QARTOD),
+    (r"woce|\bwhp|_flag_w\b", WOCE),
     (r"wod(profile)?flag", ONLY_ZERO),
     (r"argo|oceansites|\bego\b|imos|gtspp|seadatanet|copernicus|\biode\b|\bog-?1", IODE),
 ]

@@ -50,6 +50,7 @@ def once_each() -> Iterator[None]:
 def listing(items: Iterable[object], most: int = 20) -> str:
     """Items for a message: strings quoted, and a long list cut short."""
     words = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    words = [word if len(word) <= 300 else f"{word[:300]}…" for word in words]
     if len(words) > most:
         words = [*words[:most], f"and {len(words) - most} more"]
     return ", ".join(words) or "none"

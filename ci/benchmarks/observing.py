@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from reading import write_dart
 from reference import describe_machine, fastest
 from scipy.spatial import KDTree
 
@@ -40,16 +41,6 @@ def locating():
     return ours < 10 * tree and error < 1e-4
 
 
-def write_dart(frame, path):
-    record = "OBS {}\n{}\n-1 -1 -1\nobdef\nloc3d\n{} {} 5.0 3\nkind\n1\n0 153005\n1.0\n"
-    rows = zip(frame["temp"], np.radians(frame["lon"]), np.radians(frame["lat"]), strict=True)
-    path.write_text(
-        "obs_sequence\nobs_type_definitions\n1\n1 FLOAT_TEMPERATURE\nnum_copies: 1 num_qc: 0\n"
-        f"num_obs: {len(frame)} max_num_obs: {len(frame)}\nobservation\nfirst: 1 last: 1\n"
-        + "".join(record.format(number, *row) for number, row in enumerate(rows, 1))
-    )
-
-
 WRITERS = {
     "CSV": lambda frame, path: frame.to_csv(path, index=False),
     "CSV, decimal commas": lambda frame, path: frame.to_csv(
@@ -63,7 +54,7 @@ WRITERS = {
 def reading(folder):
     lon, lat, temp = np.random.default_rng(0).uniform(0, 60, (3, 10**6)).round(4)
     times = pd.date_range("2020-01-01", periods=10**6, freq="s")
-    frame = pd.DataFrame({"lon": lon, "lat": lat, "time": times, "temp": temp})
+    frame = pd.DataFrame({"lon": lon, "lat": lat, "depth": 5.0, "time": times, "temp": temp})
     print(f"\n{'Reading':<22}{'100,000 rows':>14}{'1,000,000':>12}")
     linear = True
     for name, write in WRITERS.items():

@@ -334,3 +334,11 @@ def test_superobs_of_directions_and_of_derived_profiles():
     np.testing.assert_allclose(merged["value"] % 360, [1])
     obs = xda.observations("sea_water_temperature", 4.0, error_std=1, depth=[5, 6, 1000], **AT)
     assert sea().da.superob(obs)["count"].values.tolist() == [2, 1]
+
+
+@pytest.mark.parametrize(("units", "value"), [("ppb", 40), ("ppbv", 40), ("ppmv", 0.04)])
+def test_parts_per_billion_meet_a_mole_fraction(units, value):
+    values = np.array([[39e-9, 39e-9], [41e-9, 41e-9]])
+    state = xr.Dataset({"o3": (("member", "x"), values, {"units": "mol mol-1"})}, {"x": [0, 1]})
+    obs = xda.observations("o3", value, error_std=1.0, units=units, x=0.5)
+    np.testing.assert_allclose(state.da.innovations(obs)["innovation"], 0, atol=1e-15)

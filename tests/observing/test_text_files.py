@@ -1,4 +1,6 @@
 import gzip
+import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xda
+from tests.observing.samples import reader
 
 CLEAN = """station,lon,lat,depth,time,temp
 Bergen,3.125,61.5,0,2020-04-13T06:30:00Z,14.25
@@ -29,12 +32,7 @@ EXPECTED = xda.observations(
 
 @pytest.fixture
 def read(tmp_path):
-    def read(contents, **keywords):
-        path = tmp_path / "obs.csv"
-        path.write_bytes(contents if isinstance(contents, bytes) else contents.encode())
-        return xda.read_observations(path, **{"field": "temp", "error_std": 0.5} | keywords)
-
-    return read
+    return partial(reader(tmp_path), field="temp", error_std=0.5)
 
 
 def with_times(*times):
@@ -250,3 +248,61 @@ def test_a_missing_file_or_error_is_named(read, tmp_path):
         read(CLEAN, error_std=None)
     with pytest.raises(FileNotFoundError, match=r"Did you mean 'obs\.csv'"):
         xda.read_observations(tmp_path / "obs.cvs")
+
+
+@pytest.mark.parametrize("text", [CLEAN, SEMICOLONS])
+def test_a_file_with_no_header_takes_the_names_that_are_given(read, text):
+    names, rows = CLEAN.partition("\n")[0], text.partition("\n")[2]
+    xr.testing.assert_equal(read(rows, header=names.split(",")), EXPECTED)
+    xr.testing.assert_equal(read(text, header=names), EXPECTED)
+
+
+def test_a_file_with_no_header_is_told_so(read):
+    with pytest.raises(ValueError, match=r"begins with data.*header=\["):
+        read("3.1 61.5 14.2\n4.0 60.0 13.9\n")
+    with pytest.raises(ValueError, match="header= has 2 names"):
+        read("3.1 61.5 14.2\n", header=["lon", "temp"])
+    with pytest.raises(ValueError, match="line 1: there are 4 cells"):
+        read("1,2,3,4\n1,2,3\n", header=["lon", "lat", "temp"])
+
+
+def test_units_are_not_worked_out_as_arithmetic(read):
+    obs = read("x,temp,other [m**9**9**9]\n1,2,3\n")
+    assert obs["other [m**9**9**9]"].item() == 3
+
+
+ROW = "{0},{1}.25,61.5,{0},2020-04-13T06:30:00Z,14.{0}"
+LATE = [
+    ROW.format(7, 3),
+    "007,3,61.5,0,2020-04-13T06:30:00Z,1",
+    '"Ona, north",3,61.5,0,2020-04-13T06:30:00Z,1',
+    '"Ona\nnorth",3,61.5,0,2020-04-13T06:30:00Z,1',
+    "NA,3,61.5,0.5,,MM",
+    "7,3W,61.5,-1,2020-04-13T06:30:00+02:00,0.30000000000000004",
+    "7,3,61.5,0,2020-04-13T06:30:00,1",
+    "7,3,61.5,0,2020-02-30T06:30:00Z,1",
+    "7,3,61.5,0,2020-04-13T06:30:00Z",
+    "7,3,61.5,0,2020-04-13T06:30:00Z,1,2",
+    "7,3,61.5,0,2020-04-13T06:30:00Z,-999",
+    "7,3,61.5,0,2020-04-13T06:30:00Z,True",
+    "12345678901234567,3,61.5,0,2020-04-13T06:30:00Z,1",
+    CLEAN.partition("\n")[0],
+    "# a remark, 1,2,3,4,5",
+    ",,,,,",
+    "",
+]
+
+
+@pytest.mark.parametrize("late", LATE)
+@pytest.mark.parametrize("station", ["", "0", "B"])
+def test_a_long_file_reads_in_bulk_as_it_does_cell_by_cell(read, monkeypatch, station, late):
+    rows = [station + ROW.format(number, number % 90) for number in range(1, 400)]
+    contents = "\n".join([CLEAN.partition("\n")[0], *rows, late, rows[0]])
+    results = []
+    for sample in (300, 1000):
+        monkeypatch.setattr("xda.observing.readers.text.SAMPLE", sample)
+        try:
+            results.append(read(contents))
+        except ValueError as error:
+            results.append(xr.Dataset(attrs={"line": re.findall(r"line \d+", str(error))}))
+    xr.testing.assert_identical(*results)

@@ -76,6 +76,8 @@ def _parse(units: str) -> tuple[float, "pint.Unit"]:
     unit = _registry().Unit(rest)
     if any(abs(power) > 99 for _, power in _registry().Quantity(1, unit).unit_items()):
         raise ValueError(units)
+    if not 1e-99 < factor < 1e99:
+        raise ValueError(units)
     return factor, unit
 
 

@@ -72,7 +72,7 @@ def read_observations(
     path
         A file, a pattern such as ``"argo/*.nc"``, or a list of them, in any mix of formats: text,
         netCDF, zarr, BUFR, Parquet, xlsx, DART's obs_seq or a saved table, also compressed or in a
-        zip archive. A DataFrame or a CF Dataset is converted in the same way.
+        zip or tar archive. A DataFrame or a CF Dataset is converted in the same way.
     field
         The state variable that was observed. By default, the name of `value`. Where the file
         has a field for each row, as DART's types are, a mapping picks some and renames them.

@@ -129,7 +129,8 @@ def _column(
     if kind == _REAL:
         return Column(values, {**like.attrs, "decimal": mark})
     if kind != _WHOLE:
-        return Column(_times(values.astype(f"S{len(kind) + 1}", copy=False), kind), like.attrs)
+        times = _times(values.astype(f"S{len(kind) + 1}", copy=False), kind)
+        return Column(times, {**like.attrs, "utc": kind.endswith(("Z", "+00:00", "UTC"))})
     if (abs(values) >= 1e15).any():
         raise ValueError("Long runs of digits are names.")
     counts = ((values >= 0) & (values == np.rint(values))).all()

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from xda.grids.times import is_dated
+from xda.observing.readers.epochs import is_coded_time, with_dates
 from xda.observing.readers.names import role_of_column
 from xda.observing.readers.numbers import Numbers, is_absent, reads_as_number, spelled
 from xda.observing.readers.records import Column, Records, Request
@@ -52,6 +52,11 @@ def _piece(records: Records, numbers: Numbers, name: str, what: str, *limits: in
     return values
 
 
+def _whole(text: str) -> str:
+    """20200403 or 930, which a program that took it for a number has saved with decimals."""
+    return match[1] if (match := re.fullmatch(r"(\d+)\.0", text)) else text
+
+
 def _microseconds(seconds: np.ndarray) -> np.ndarray:
     return np.rint(seconds * 1e6).astype("m8[us]")
 
@@ -87,7 +92,7 @@ def read_clock(records: Records, numbers: Numbers, name: str, fractions: bool) -
     if column.values.dtype.kind == "m":
         return column.values
     which, distinct = pd.factorize(column.values)
-    texts = [spelled(cell).strip().lower() for cell in distinct]
+    texts = [_whole(spelled(cell).strip().lower()) for cell in distinct]
     texts = ["" if text in numbers.absent else text for text in texts]
     digits = 6 if "ss" in f"{name} {column.units}".lower() else 4
     seconds = np.array([*(_seconds(text, digits, fractions) for text in texts), np.nan])
@@ -147,10 +152,14 @@ def _from_numbers(records: Records, numbers: Numbers, name: str, request: Reques
         if (wild := abs(values) > 3e6).any():
             records.refuse(wild, name, "which is no spreadsheet's day. Leave out date_format=.")
         return np.datetime64("1899-12-30", "us") + np.rint(values * 86400).astype("m8[s]")
-    if " since " in column.units:
-        return xr.decode_cf(xr.Dataset({"time": ("obs", values, dict(column.attrs))}))[
-            "time"
-        ].values
+    if is_coded_time(column.attrs):
+        times = with_dates(Column(values, column.attrs))
+        if is_coded_time(times.attrs):
+            raise ValueError(
+                f"In {records.source}, {name!r} in {column.units!r} cannot be read as dates. Check "
+                "its values, and write the units as in 'days since 2000-01-01'."
+            )
+        return times.values
     dated = re.search("dat[eoua]|fecha", name.lower())
     if (there := ~np.isnan(values)).any() and (
         dated or _are_spreadsheet_days(records, name, values)
@@ -177,6 +186,8 @@ def read_times(records: Records, numbers: Numbers, name: str, request: Request) 
         return _from_numbers(records, numbers, name, request)
     which, distinct = pd.factorize(values)
     texts = [spelled(cell).strip()[: _LONGEST + 1] for cell in distinct]
+    if request.date_format is None and texts and _whole(texts[0]) != texts[0]:
+        texts = list(map(_whole, texts))
     given = np.array([text.lower() not in numbers.absent for text in texts], bool)
     present = [text for text, there in zip(texts, given, strict=True) if there]
     compact = present and " since " not in column.units and all(map(_COMPACT.fullmatch, present))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xda.messages import warn
+from xda.observing.readers.names import is_sea_pressure
 from xda.observing.readers.numbers import Numbers, as_text, joined
 from xda.observing.readers.records import Column, Records, Request
 
@@ -72,6 +73,11 @@ def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
             columns[name] = column.described(standard_name=meaning)
         elif name in _NAMES:
             columns[name] = Column(as_text(column.values), {"text": True})
+    if not is_sea_pressure("CTDPRS", columns["CTDPRS"]):
+        raise ValueError(
+            f"In {records.source}, CTDPRS is in {columns['CTDPRS'].units!r}, which is no pressure. "
+            "Correct the line of units."
+        )
     parameters = [n for n in columns if n not in (*_OF_A_CAST, "CTDPRS") and "_FLAG_" not in n]
     value = request.choose_value(columns, parameters)
     _describe_flags(columns, value)

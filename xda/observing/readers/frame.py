@@ -39,6 +39,8 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Records:
             numeric = pd.api.types.is_numeric_dtype(series.dtype)
             values = series.to_numpy(float if numeric else object, na_value=np.nan)
         columns[name] = Column(values, {"units": units} if units else {})
+        if isinstance(series.dtype, pd.DatetimeTZDtype):
+            columns[name] = columns[name].described(utc=True)
     return refine(Records(request.source, columns, tabular=True), request)
 
 

@@ -9,20 +9,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda.grids.units import conversion
-from xda.grids.vertical.levels import depth_from_sea_pressure
 from xda.messages import listing
 from xda.observing.build import assemble
 from xda.observing.readers import time_columns
 from xda.observing.readers.fields import present_fields
 from xda.observing.readers.flag_columns import is_flag, screen
-from xda.observing.readers.names import is_sea_pressure, role_of_column
+from xda.observing.readers.names import role_of_column
 from xda.observing.readers.numbers import Numbers, as_text, holds_numbers
+from xda.observing.readers.positions import UNITS, add_depth_from_pressure, read_position
 from xda.observing.readers.records import Column, Records, Request, find_name
 
-#: The units that a position has in a table.
-_UNITS = {"lon": "degree", "lat": "degree", "depth": "m", "height": "m", "altitude": "m"}
-_UNITS["pressure"] = "Pa"
-_LIMITS = {"lon": 720.0, "lat": 90.001}
 #: Names that mean something in a table or in a result made from it.
 _RESERVED = ("obs", "member", "value", "error_std", "field", "units", "lon", "lat", "depth", "time")
 
@@ -49,8 +45,8 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
     else:
         raise ValueError(f"{records.source} does not say what was observed. Name it with field=.")
     for role, name in roles.items():
-        if role in _UNITS:
-            table[role] = _position(records, numbers, role, name, np.isfinite(values))
+        if role in UNITS:
+            table[role] = read_position(records, numbers, role, name, np.isfinite(values))
         elif role not in (*_RESERVED, "date", "hhmm"):
             table[role] = numbers.measured(name) if role in ("x", "y") else numbers.riding(name)
     for role in ("height", "altitude"):
@@ -69,7 +65,7 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
                 [n for n in records.columns if n not in used or n == roles.get("date")],
             )
     if not {"depth", "height", "altitude"} & {*table, *constants}:
-        _add_depth_from_pressure(table, records, numbers, used)
+        add_depth_from_pressure(table, records, numbers, used)
     if units is not None:
         table["units"] = units
     if stated := str(value.attrs.get("standard_name", "")).strip():
@@ -129,7 +125,7 @@ def _assign_roles(records: Records, request: Request) -> tuple[dict[str, str], d
     """The file's column for each of the table's, and the columns that the caller supplies."""
     columns, roles, constants = records.columns, {}, {}
     for key, given in request.columns.items():
-        if isinstance(given, str) and (key in _UNITS or find_name(given, columns)):
+        if isinstance(given, str) and (key in UNITS or find_name(given, columns)):
             roles[key] = request.require(key, given, columns)
         else:
             constants[key] = given
@@ -212,46 +208,3 @@ def _errors(
             f"{units!r}. Choose another error_std=, or state the units of both with units=."
         )
     return errors * rule[0]
-
-
-def _position(
-    records: Records, numbers: Numbers, role: str, name: str, present: np.ndarray
-) -> np.ndarray | xr.Variable:
-    column, values = records.columns[name], numbers.measured(name)
-    if column.units:
-        if (rule := conversion(column.units, _UNITS[role])) is None:
-            raise ValueError(
-                f"In {records.source}, the {role} {name!r} is in {column.units!r}, which cannot be "
-                f"converted to {_UNITS[role]!r}. Correct the units, or name another column with "
-                f"{role}=."
-            )
-        values *= rule[0]
-    positive = str(column.attrs.get("positive", "")).lower()
-    if positive == ("up" if role == "depth" else "down") and role in (
-        "depth",
-        "height",
-        "altitude",
-    ):
-        values = 0 - values
-    if (wild := present & (abs(values) > _LIMITS.get(role, np.inf))).any():
-        records.refuse(
-            wild,
-            name,
-            "which is not on the globe. Check that longitude and latitude are in degrees and not "
-            "swapped, and declare a code for no value with missing=.",
-        )
-    if role == "pressure" and column.units:
-        return xr.Variable("obs", values, {"units": "Pa"})
-    return values
-
-
-def _add_depth_from_pressure(
-    table: dict[str, object], records: Records, numbers: Numbers, used: set[str]
-) -> None:
-    for name, column in records.columns.items():
-        if is_sea_pressure(name, column) and (rule := conversion(column.units, "dbar")):
-            if name not in used or "pressure" in table:
-                latitude = np.nan_to_num(np.asarray(table.get("lat", 45.0)), nan=45.0)
-                dbar = numbers.measured(name) * rule[0]
-                table["depth"] = depth_from_sea_pressure(dbar.clip(0), latitude) + 0.0
-            return

@@ -45,7 +45,8 @@ _LITE_COLUMNS = ("TMP", "DEW", "SLP", "wind_direction", "wind_speed")
 
 def is_isd_table(headings: Sequence[str]) -> bool:
     """Whether these may be the headings of the CSV form."""
-    return {"STATION", "DATE"} <= set(headings) and bool(_GROUPS.keys() & set(headings))
+    names = {heading.upper() for heading in headings}
+    return {"STATION", "DATE"} <= names and bool(_GROUPS.keys() & names)
 
 
 def is_isd(start: str) -> bool:
@@ -60,13 +61,14 @@ def is_isd_lite(start: str) -> bool:
 
 def refine(records: Records, request: Request, above: Sequence[str] = ()) -> Records:
     """One element, taken from its group and scaled, with its flag."""
-    columns, found = dict(records.columns), {}
+    columns, found = {name.upper(): column for name, column in records.columns.items()}, {}
     for name, element in _ELEMENTS.items():
         cells = as_text(columns[element.group].values) if element.group in columns else []
         if any(re.match(r"[-+]?\d{3,6},\w(,|$)", str(cell)) for cell in cells):
             found[name] = element
     if not found:
         return records
+    records = replace(records, columns=dict(columns))
     for name, element in found.items():
         which, distinct = pd.factorize(as_text(records.columns[element.group].values))
         pattern = rf"(?:[^,]*,){{{element.part}}}([-+]?\d{{{element.digits}}}),(\w)(?:,.*)?"

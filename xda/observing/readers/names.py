@@ -20,6 +20,8 @@ _SPELLINGS = {
     "units": "units?",
     **{name: name for name in ("x", "y", "layer", "level", "pressure", "height", "altitude")},
 }
+#: Degrees towards a point of the compass, as in °W.
+COMPASS_UNITS = re.compile(r"(?:deg(?:rees?)?|[°º])?[ _.]?([nsew]|north|south|east|west)")
 _CF_ROLES = {"longitude": "lon", "latitude": "lat", "time": "time"}
 
 
@@ -59,5 +61,7 @@ def is_sea_pressure(name: str, column: Column) -> bool:
 def is_units(text: str) -> bool:
     """Whether `text` reads as units."""
     if re.fullmatch(r"utc|gmt|hh:?mm|\w+ since .+", text.strip().lower()):
+        return True
+    if len(text) > 1 and text[0] in "dD°º" and COMPASS_UNITS.fullmatch(text.lower()):
         return True
     return are_units(text)

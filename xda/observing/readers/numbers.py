@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from xda.messages import listing
 from xda.observing.readers.records import Records, Request
 
 #: Text that means no value, in lower case. MM is NDBC's.
@@ -17,8 +18,14 @@ _THOUSANDS = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d*)?"
 _GROUPED = {mark: re.compile(_THOUSANDS.format(*map(re.escape, mark))) for mark in (".,", ",.")}
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 IDENTIFIER = re.compile(r"0\d+|\d{16,}")
-_TIDY = str.maketrans({"−": "-", "–": "-", "d": "e"} | dict.fromkeys("\u00a0\u202f\u2009'’"))
+_TIDY = str.maketrans(
+    {"−": "-", "–": "-", "－": "-", "．": ".", "d": "e"} | dict.fromkeys("\u00a0\u202f\u2009'’")
+)
 _COMPASS = re.compile(r"([\d.,]+)\s*[°º]?\s*([nsew])")
+_SEXAGESIMAL = re.compile(
+    r"([-nsew]?) ?(\d{1,3})( ?[°º] ?|[ :])(\d\d?(?:[.,]\d+)?)"
+    r"(?:(?:['′’] ?|[ :])(\d\d?(?:[.,]\d+)?)(?:[\"″”]|'')?|['′’])? ?([nsew]?)"
+)
 _LONGEST = 400
 _NINES = [99.0, 99.9, 99.99, 999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999999.0]
 _CODES = np.array([*_NINES, 32767.0, 32768.0, 888888.0, 9999999.0])
@@ -31,11 +38,25 @@ class _Cell(NamedTuple):
     with_comma: float | None
 
 
+def _sexagesimal(text: str, role: str) -> float | None:
+    """Degrees from 60°15.5'N or 60 15 30 N. A sign of degrees or a hemisphere must mark them."""
+    if (match := _SEXAGESIMAL.fullmatch(text)) is None:
+        return None
+    before, degrees, mark, minutes, seconds, after = match.groups("")
+    side, (ahead, behind) = before + after, "ew" if role == "lon" else "ns"
+    parts = [float(part.replace(",", ".") or 0) for part in (minutes, seconds)]
+    if side not in (ahead, behind, *(("", "-") if mark.strip(" :") else ())) or max(parts) >= 60:
+        return None
+    return (-1 if side in (behind, "-") else 1) * (int(degrees) + parts[0] / 60 + parts[1] / 3600)
+
+
 def _read_cell(text: str, role: str | None) -> _Cell:
     text, sign = text.strip().lower(), 1
     if len(text) > _LONGEST:
         return _Cell(None, None)
     if role in ("lon", "lat"):
+        if (angle := _sexagesimal(text, role)) is not None:
+            return _Cell(angle, angle)
         match = _COMPASS.fullmatch(text)
         if match and match[2] in ("ew" if role == "lon" else "ns"):
             text, sign = match[1], -1 if match[2] in "sw" else 1
@@ -158,7 +179,8 @@ class Numbers:
         if point is None or comma is None or point == comma:
             if (found := comma if point is None else point) is not None:
                 return found
-            return f"which is no number. Correct it or, if it means none, give missing={text!r}."
+            code = listing([text])
+            return f"which is no number. Correct it or, if it means none, give missing={code}."
         # A point between thousands is too rare to take on trust.
         if "," in text and len(self.marks) == 1:
             return point if self.marks == {"."} else comma
@@ -175,7 +197,7 @@ class Numbers:
             return numbers
         # In single precision, since that is how many files hold a code such as 999.9.
         coded = np.isin(size.clip(max=1e20).astype("f4"), np.append(_CODES, 1e20).astype("f4"))
-        coded &= size < np.inf
+        coded = (coded & (size < np.inf)) | (numbers == -1e10)
         if role == "lon":
             coded &= size > 360
         if not coded.any():

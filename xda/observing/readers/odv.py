@@ -12,7 +12,7 @@ from xda.observing.readers.names import split_units
 from xda.observing.readers.numbers import Numbers, as_text, joined
 from xda.observing.readers.records import Column, Records, Request, find_name
 
-_FLAG = re.compile(r"(?:(.*) )?Q[VF](?::(\w*))?(?::(.+?))?(?:\.\d+)?")
+_FLAG = re.compile(r"(?:(.*) )?Q[VF](?::(\w*))?(?::(.+?))?(?:\.\d+)?", re.IGNORECASE)
 _OF_A_STATION = re.compile(
     r"cruise|station|type|(long|lat)itude|lon|lat|bot\.? depth|yyyy-mm-dd.*|mon/day/yr|dd/mm/yyyy"
     r"|hh:mm(:ss)?|year|month|day|hour|minute|second|local_cdi_id|edmo_code"
@@ -41,7 +41,8 @@ def is_odv(headings: Sequence[str]) -> bool:
     """Whether these are the format's headings."""
     names = [heading.lower().partition(":meta")[0] for heading in headings]
     dated = any(re.match(r"yyyy-mm-dd|mon/day/yr|bot\. depth|(.* )?qv:", name) for name in names)
-    return {"cruise", "station"} <= set(names[:4]) and (dated or names[2:3] == ["type"])
+    among = names if any(re.match("(.* )?qv:", name) for name in names) else names[:4]
+    return {"cruise", "station"} <= set(among) and (dated or names[2:3] == ["type"])
 
 
 def _label(heading: str) -> tuple[str, str]:
@@ -103,7 +104,12 @@ def _named(records: Records, notes: str) -> tuple[dict[str, Column], list[str]]:
     station, last = [], ""
     for heading, column in records.columns.items():
         if flag := _FLAG.fullmatch(heading):
-            about = "" if flag[3] == "SAMPLE" else _label(flag[3] or last)[0]
+            if not (flag[3] or last):
+                raise ValueError(
+                    f"In {records.source}, the flags {heading!r} follow no variable. Put each "
+                    "column of flags after its variable, as ODV does."
+                )
+            about = "" if str(flag[3]).upper() == "SAMPLE" else _label(flag[3] or last)[0]
             scheme = (flag[2] or declared.get(about, ("", ""))[1] or "odv").lower()
             name = f"{about or 'sample'} flag"
             name += f" {scheme}" * (name in columns)
@@ -142,7 +148,9 @@ def _roles(columns: dict[str, Column], measured: list[str]) -> dict[str, str]:
     roles: dict[str, str] = {}
     for name in measured:
         column = columns[name]
-        if column.attrs.get("standard_name") == "depth" and conversion(column.units or "m", "m"):
+        if column.attrs.get("standard_name") == "depth" and conversion(
+            column.units.lower() or "m", "m"
+        ):
             roles.setdefault("depth", name)
         elif re.fullmatch(r"time_iso8601|chronological julian.*", name.lower()):
             roles.setdefault("time", name)

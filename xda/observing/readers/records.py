@@ -21,7 +21,8 @@ class Column(NamedTuple):
     """One column as the file has it: numbers, dates, or text that may yet be either.
 
     Besides CF's, the attributes may say that it is `text` already trimmed, that it is `complete`
-    with no codes for missing values left in it, what its `decimal` mark was, or a `label` to keep.
+    with no codes for missing values left in it, what its `decimal` mark was, that its times are in
+    `utc` already, or a `label` to keep.
     """
 
     values: np.ndarray
@@ -30,7 +31,7 @@ class Column(NamedTuple):
     @property
     def units(self) -> str:
         """The stated units, or an empty string."""
-        return str(self.attrs.get("units", "")).strip()
+        return str(self.attrs.get("units", "")).strip()[:300]
 
     def described(self, **attrs: object) -> "Column":
         """The same with more attributes."""

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from xda.grids.times import is_dated
-from xda.messages import warn
+from xda.messages import listing, warn
 from xda.observing.readers import dates
+from xda.observing.readers.names import role_of_column
 from xda.observing.readers.numbers import Numbers, holds_numbers, some_cells
 from xda.observing.readers.records import Column, Records, Request, plain
+from xda.observing.readers.zones import hours_ahead, in_utc, split_zone
 
 _YEAR = "year|yyyy|yy|yr|jaar|jahr|ann[ée]e|a[ñn]o|anno|år"
 _DAY = (
@@ -73,11 +75,14 @@ def _contents(column: Column) -> str:
 
 
 def roles_in_other_words(records: Records, taken: set[str]) -> dict[str, str]:
-    """The date and the time of day, where no heading has them in English."""
+    """The date and the time of day, where no heading has them in plain English."""
     found: dict[str, str] = {}
     for name, column in records.columns.items():
-        word = plain(name)
-        if len(word) < 40 and _OTHER_WORDS.fullmatch(word) and word not in ("date", "time", "y"):
+        stem, zone = split_zone(name)
+        zoned = hours_ahead(zone) is not None
+        word = plain(stem if zoned else name)
+        english = (role_of_column(word, {}) or ("",))[0] in ("date", "time")
+        if zoned if english else len(word) < 40 and word != "y" and _OTHER_WORDS.fullmatch(word):
             contents = _contents(column)
             numeric = holds_numbers(column.values) and not column.units
             if contents == "date" or (numeric and word in ("datum", "fecha", "dato")):
@@ -97,7 +102,19 @@ def _is_clock(records: Records) -> bool:
 def read_time(
     records: Records, numbers: Numbers, roles: dict[str, str], request: Request
 ) -> tuple[np.ndarray | None, set[str]]:
-    """Each row's time, and the columns without a role that went into it."""
+    """Each row's time in UTC, and the columns without a role that went into it."""
+    times, pieces = _as_written(records, numbers, roles, request)
+    if records.tabular and times is not None and times.dtype.kind == "M":
+        named = [roles[role] for role in ("time", "hhmm", "date") if role in roles]
+        # A date beside a whole time went into nothing, so its zone does not count.
+        whole = "time" in roles and roles["time"] not in pieces
+        times = in_utc(records, times, named[:1] if whole else [*named, *sorted(pieces)])
+    return times, pieces
+
+
+def _as_written(
+    records: Records, numbers: Numbers, roles: dict[str, str], request: Request
+) -> tuple[np.ndarray | None, set[str]]:
     columns, time, date = records.columns, roles.get("time"), roles.get("date")
     free = [name for name in columns if name not in roles.values()]
     parts = [] if date else _day_parts(free)
@@ -153,8 +170,12 @@ def remark_on_unused(records: Records, times: object, unused: list[str]) -> None
     looks = {name: _contents(records.columns[name]) for name in unused}
     day, clock = (next((n for n in looks if looks[n] == kind), None) for kind in ("date", "clock"))
     clock = clock or (next(iter(_named(_CLOCK[:1], unused)), None) if dated else None)
-    day = day or next(iter(_day_parts(unused)), None)
-    if dated and clock:
+    if not (dated or day) and times is not None and (parts := _day_parts(unused)):
+        warn(
+            f"The times are plain numbers, beside a date in {listing(parts)}. If 930 is half past "
+            "nine, name their column with hhmm=. To keep them, give date_format='number'."
+        )
+    elif dated and clock:
         warn(
             f"The times are all at midnight, but {clock!r} looks like a time of day. If it is, in "
             f"UTC, name both columns, as in date='day', time={clock!r}."

@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import re
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -22,7 +23,15 @@ _STREAMS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
     rb"BZh\d1AY&SY": bz2.BZ2File,
     rb"\xfd7zXZ\0": lzma.LZMAFile,
 }
-_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, UnicodeError)
+_DAMAGE = (
+    EOFError,
+    OSError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    UnicodeError,
+)
 _NOTES = re.compile(r"(readme|license|citation).*|.*\.(pdf|html?|xml|json|md|docx?)", re.IGNORECASE)
 
 
@@ -70,7 +79,8 @@ class _Unpacker:
 
     def open(self, source: Source, depth: int) -> Iterator[Source]:
         stream = next((s for magic, s in _STREAMS.items() if re.match(magic, source.raw)), None)
-        if stream is None and not source.raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        tar = source.raw[257:265] in (b"ustar\x0000", b"ustar  \0")
+        if not (stream or tar or source.raw.startswith((b"PK\x03\x04", b"PK\x05\x06"))):
             yield source
             return
         if depth == DEEPEST:
@@ -79,8 +89,10 @@ class _Unpacker:
                 "Unpack it first."
             )
         try:
-            if stream is None:
-                yield from self._members(source, depth)
+            if tar:
+                yield from self._tar(source, depth)
+            elif stream is None:
+                yield from self._zip(source, depth)
             else:
                 raw = self._drain(stream(io.BytesIO(source.raw)))
                 yield from self.open(Source(source.name, raw), depth + 1)
@@ -98,26 +110,47 @@ class _Unpacker:
                 raise too_large(self.name, self.limit)
         return whole.getvalue()
 
-    def _members(self, source: Source, depth: int) -> Iterator[Source]:
-        archive = zipfile.ZipFile(io.BytesIO(source.raw))
-        files = [member for member in archive.infolist() if member.filename[-1:] not in "/"]
-        self.members += len(files)
+    def _count(self, sizes: list[int]) -> None:
+        self.members += len(sizes)
         if self.members > MOST_MEMBERS:
             raise ValueError(f"{self.name} holds over {MOST_MEMBERS:,} files, the limit. Split it.")
-        if sum(member.file_size for member in files) > self.left:
+        if sum(sizes) > self.left:
             raise too_large(self.name, self.limit)
+
+    def _zip(self, source: Source, depth: int) -> Iterator[Source]:
+        archive = zipfile.ZipFile(io.BytesIO(source.raw))
+        files = [member for member in archive.infolist() if member.filename[-1:] not in "/"]
+        self._count([member.file_size for member in files])
         if is_workbook(source.raw):
             yield source
             return
         if "mimetype" in archive.namelist() or "[Content_Types].xml" in archive.namelist():
             raise ValueError(f"{source.name} is an office document. Save it as xlsx or CSV.")
-        files = [one for one in files if not re.search(r"(^|/)(\.\w|__MACOSX)", one.filename)]
-        casts = [one for one in files if one.filename.lower().endswith("_ct1.csv")]
-        tables = casts or [f for f in files if not _NOTES.fullmatch(PurePosixPath(f.filename).name)]
-        if not tables:
-            raise ValueError(f"{source.name} holds no file of observations. Check the archive.")
-        if others := sorted({f.filename for f in files} - {f.filename for f in tables}):
-            warn(f"{listing(others, 5)} in {source.name} were passed over, as not observations.")
-        for member in tables:
-            raw = self._drain(archive.open(member))
-            yield from self.open(Source(f"{source.name}:{member.filename}", raw), depth + 1)
+        for name in _tables([member.filename for member in files], source.name):
+            raw = self._drain(archive.open(name))
+            yield from self.open(Source(f"{source.name}:{name}", raw), depth + 1)
+
+    def _tar(self, source: Source, depth: int) -> Iterator[Source]:
+        with tarfile.open(fileobj=io.BytesIO(source.raw), mode="r:") as archive:
+            files = {one.name: one for one in archive if one.isfile()}
+            # Its members are as large as it is, and take its place in the allowance.
+            self.left = min(self.left + len(source.raw), self.limit)
+            self._count([member.size for member in files.values()])
+            # Without a word, tarfile stops at a header that is lost.
+            if not source.raw.endswith(bytes(1024)):
+                raise EOFError
+            for name in _tables(list(files), source.name):
+                raw = self._drain(archive.extractfile(files[name]) or io.BytesIO())
+                yield from self.open(Source(f"{source.name}:{name}", raw), depth + 1)
+
+
+def _tables(names: list[str], archive: str) -> list[str]:
+    """Those of an archive's files that may hold observations."""
+    names = [name for name in names if not re.search(r"(^|/)(\.\w|__MACOSX)", name)]
+    casts = [name for name in names if name.lower().endswith("_ct1.csv")]
+    tables = casts or [name for name in names if not _NOTES.fullmatch(PurePosixPath(name).name)]
+    if not tables:
+        raise ValueError(f"{archive} holds no file of observations. Check the archive.")
+    if others := sorted(set(names) - set(tables)):
+        warn(f"{listing(others, 5)} in {archive} were passed over, as not observations.")
+    return list(dict.fromkeys(tables))

@@ -59,7 +59,7 @@ class _File:
         each, odd = divmod(len(self.raw) - start, max(count, 1))
         while self.at < start + each:
             sizes.append(self.skip())
-        if count and not odd and self.at == start + each:
+        if sizes and not odd and self.at == start + each:
             rows = np.frombuffer(self.raw, np.uint8, offset=start).reshape(count, each)
             ends = np.cumsum(np.array(sizes, int) + 8)
             marks = np.concatenate([ends - sizes - 8, ends - 4])[:, None] + np.arange(4)

@@ -10,9 +10,10 @@ import xarray as xr
 
 from xda.messages import warn
 from xda.observing.ioda_names import FIELD, METADATA, QUANTITIES, Quantity, jedi_name
+from xda.observing.readers.epochs import with_dates
 from xda.observing.readers.fields import chosen_fields, stacked
 from xda.observing.readers.flags import ONLY_ZERO, Verdict, listed
-from xda.observing.readers.netcdf.cells import cells_of, with_dates
+from xda.observing.readers.netcdf.cells import cells_of
 from xda.observing.readers.netcdf.screening import Flag, screen
 from xda.observing.readers.numbers import joined
 from xda.observing.readers.records import Column, Records, Request

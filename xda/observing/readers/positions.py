@@ -1,0 +1,112 @@
+"""Positions in a table's units and directions: east, north, and metres or pascals."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.grids.units import conversion
+from xda.grids.vertical.levels import depth_from_sea_pressure
+from xda.messages import warn
+from xda.observing.readers.names import COMPASS_UNITS, is_sea_pressure
+from xda.observing.readers.numbers import Numbers, as_text
+from xda.observing.readers.records import Records, plain
+
+#: The units that a position has in a table.
+UNITS = {"lon": "degree", "lat": "degree", "depth": "m", "height": "m", "altitude": "m"}
+UNITS["pressure"] = "Pa"
+_LIMITS = {"lon": 720.0, "lat": 90.001}
+#: The letters of the two hemispheres, the positive one first.
+_HEMISPHERES = {"lon": "ew", "lat": "ns"}
+
+
+def read_position(
+    records: Records, numbers: Numbers, role: str, name: str, present: np.ndarray
+) -> np.ndarray | xr.Variable:
+    """One column of the position. It must be on the globe where a value is `present`."""
+    column, values = records.columns[name], numbers.measured(name)
+    compass = COMPASS_UNITS.fullmatch(column.units.lower())
+    side = compass[1][0] if compass and compass[1][0] in _HEMISPHERES.get(role, "") else ""
+    if column.units and not side:
+        # A heading in capitals has M for metres.
+        rules = (conversion(units, UNITS[role]) for units in (column.units, column.units.lower()))
+        if (rule := next(filter(None, rules), None)) is None:
+            raise ValueError(
+                f"In {records.source}, the {role} {name!r} is in {column.units!r}, which cannot be "
+                f"converted to {UNITS[role]!r}. Correct the units, or name another column with "
+                f"{role}=."
+            )
+        values *= rule[0]
+    if role in _HEMISPHERES and records.tabular:
+        values = _with_minutes(records, numbers, name, values)
+        values = _with_sign(records, role, name, side, values)
+    else:
+        against = {"depth": "up", "height": "down", "altitude": "down"}.get(role)
+        if side in ("w", "s") or str(column.attrs.get("positive", "")).lower() == against:
+            values = 0 - values
+    if (wild := present & (abs(values) > _LIMITS.get(role, np.inf))).any():
+        records.refuse(
+            wild,
+            name,
+            "which is not on the globe. Check that longitude and latitude are in degrees and not "
+            "swapped, and declare a code for no value with missing=.",
+        )
+    if role == "pressure" and column.units:
+        return xr.Variable("obs", values, {"units": "Pa"})
+    return values
+
+
+def _with_minutes(records: Records, numbers: Numbers, name: str, degrees: np.ndarray) -> np.ndarray:
+    """Whole degrees, with the minutes and seconds that other columns hold."""
+    stem, known = re.sub("_?deg(rees)?$", "", plain(name)), degrees[np.isfinite(degrees)]
+    others = {plain(other): other for other in records.columns}
+    if (known % 1).any() or f"{stem}_max" in others:
+        return degrees
+    total = abs(degrees)
+    for unit, share in (("min(utes)?", 60), ("sec(onds)?", 3600)):
+        part = [o for key, o in others.items() if re.fullmatch(f"{re.escape(stem)}_?{unit}", key)]
+        if not part:
+            break
+        values = numbers.read(part[0])
+        if (wrong := (values < 0) | (values > 60)).any():
+            records.refuse(wrong, part[0], f"which is no part of {name!r}. Correct or rename it.")
+        total = total + values / share
+    return np.copysign(total, degrees)
+
+
+def _with_sign(records: Records, role: str, name: str, side: str, values: np.ndarray) -> np.ndarray:
+    """Degrees, made negative where a column or the heading tells that hemisphere."""
+    ahead, behind = _HEMISPHERES[role]
+    letters = f"{ahead}[_/]?{behind}|{behind}[_/]?{ahead}"
+    pattern = rf"({role}[a-z]*_?)?(hem\w*|{letters})(_{role}\w*)?|{role}[a-z]*_?(dir\w*|ref|h)"
+    for other in (other for other in records.columns if re.fullmatch(pattern, plain(other))):
+        which, cells = pd.factorize(as_text(records.columns[other].values))
+        sides = [cell[0].lower() for cell in cells]
+        if sides and set(sides) <= {ahead, behind}:
+            return np.where(np.array([*sides, ""])[which] == behind, -abs(values), values)
+    ending = re.search(r"_(w|west|s|south)$", plain(name))
+    if (side or (ending[1][0] if ending else "")) != behind or not (values > 0).any():
+        return values
+    if (negative := values < 0).any():
+        records.refuse(
+            negative,
+            name,
+            "but others are positive under the same hemisphere. Give degrees east and north.",
+        )
+    if not side:
+        warn(f"{name!r} was taken to count {'west' if role == 'lon' else 'south'}ward.")
+    return 0 - values
+
+
+def add_depth_from_pressure(
+    table: dict[str, object], records: Records, numbers: Numbers, used: set[str]
+) -> None:
+    """Give the `table` a depth, if a column holds the pressure of the water."""
+    for name, column in records.columns.items():
+        if is_sea_pressure(name, column) and (rule := conversion(column.units, "dbar")):
+            if name not in used or "pressure" in table:
+                latitude = np.nan_to_num(np.asarray(table.get("lat", 45.0)), nan=45.0)
+                dbar = numbers.measured(name) * rule[0]
+                table["depth"] = depth_from_sea_pressure(dbar.clip(0), latitude) + 0.0
+            return

@@ -106,7 +106,7 @@ def reader(folder):
     """A function that saves its first argument, and reads it as observations."""
 
     def read(contents, **keywords):
-        path = folder / "obs"
+        path = folder / "obs.csv"
         path.write_bytes(contents if isinstance(contents, bytes) else contents.encode())
         return xda.read_observations(path, **{"error_std": 1.0} | keywords)
 

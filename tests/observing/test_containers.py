@@ -107,7 +107,7 @@ def test_a_tar_that_ends_between_two_files_is_refused(read):
 
 
 def test_an_error_names_the_file_within_its_archive_and_notes_are_passed_over(read):
-    with pytest.raises(ValueError, match=r"value='salt' is not in \S*obs:a.nc"):
+    with pytest.raises(ValueError, match=r"value='salt' is not in \S*obs.csv:a.nc"):
         read(zipped(**{"a.nc": FORMATS["netcdf"]()}), value="salt")
     with pytest.warns(xda.XdaWarning, match="'README' in .* passed over"):
         assert read(zipped(README=b"Hello", a=CSV, b=CSV)).sizes["obs"] == 8

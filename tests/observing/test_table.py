@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import xda
 from tests.cases import ensemble, ocean, ocean_observations, plane
+from xda.observing.repeats import factorize
 
 
 def test_a_table_has_only_data_variables_and_object_strings():
@@ -102,3 +103,12 @@ def test_observe_at_a_table_or_at_positions():
     assert_allclose(obs["value"], [expected[3], np.nan], atol=1e-7)
     with pytest.raises(ValueError, match="Pick a member"):
         ocean().da.observe(error_std=1)
+
+
+def test_a_long_column_is_grouped_by_its_texts_and_not_by_their_objects():
+    # Equal texts that are different objects, in a view that runs backwards.
+    cells = np.array(["".join(("s", "st")), "ssh", np.nan, "".join(("ss", "t")), None], object)
+    column = np.tile(cells, 1000)[::-1]
+    which, distinct = factorize(column)
+    assert distinct.tolist() == ["sst", "ssh"]
+    assert which.tolist() == [-1, 0, -1, 1, 0] * 1000

@@ -9,6 +9,7 @@ import xarray as xr
 from xda.grids.times import Clock
 from xda.grids.units import conversion, is_salinity, salinity_units
 from xda.messages import listing
+from xda.observing.repeats import factorize
 from xda.observing.status import Status
 
 REQUIRED, TIME_SPAN = ("value", "error_std", "field"), "time_span"
@@ -139,7 +140,7 @@ class Table:
         """`rows`, split by the text in a column. Those with none are dropped."""
         if name not in self.columns:
             return {}
-        codes, texts = pd.factorize(self.column(name)[rows])
+        codes, texts = factorize(self.column(name)[rows])
         groups = {
             text.decode() if isinstance(text, bytes) else str(text): rows[codes == code]
             for code, text in enumerate(texts)

@@ -14,6 +14,7 @@ from xda.observing.readers.header import Header
 from xda.observing.readers.names import role_of_column
 from xda.observing.readers.numbers import IDENTIFIER, Numbers, as_text, reads_as_number
 from xda.observing.readers.records import Column, Records, Request, find_name
+from xda.observing.repeats import factorize
 
 #: Before 3.1, pandas rounds long numbers correctly only when asked. Later ones object to that.
 EXACT = (
@@ -69,7 +70,9 @@ def read_in_bulk(raw: bytes, header: Header, sample: Records, request: Request) 
     records = replace(sample, columns=columns, lines=np.arange(first, first + len(frame)))
     if (empty := _empty_rows(records, numeric, numbers.absent)).any():
         records = records.take(~empty)
-    return records if _is_regular(raw, start, header.delimiter, frame, empty) else None
+    texts = [frame[name] for name, kind in kinds.items() if kind == _TEXT]
+    regular = _is_regular(raw, start, header.delimiter, texts, len(kinds), empty)
+    return records if regular else None
 
 
 def _has_comments(raw: bytes, start: int) -> bool:
@@ -120,7 +123,7 @@ def _column(
     series: pd.Series, kind: str, like: Column, absent: frozenset[str], mark: str
 ) -> Column:
     if kind == _TEXT:
-        which, distinct = pd.factorize(series.to_numpy(object))
+        which, distinct = factorize(series.to_numpy(object))
         words = (cell for cell in distinct if cell.strip().lower() not in absent)
         if any(re.search(r"[A-CF-Za-cf-z_]{2}", cell) for cell in islice(words, 100)):
             return Column(np.append(as_text(distinct), np.nan)[which], {**like.attrs, "text": True})
@@ -162,10 +165,10 @@ def _empty_rows(records: Records, numeric: list[str], absent: frozenset[str]) ->
 
 
 def _is_regular(
-    raw: bytes, start: int, delimiter: str, frame: pd.DataFrame, empty: np.ndarray
+    raw: bytes, start: int, delimiter: str, texts: list[pd.Series], width: int, empty: np.ndarray
 ) -> bool:
     """Whether each row is one line with every cell, for pandas fills short ones without a word."""
-    text, (rows, width) = np.frombuffer(raw, np.uint8, offset=start), frame.shape
+    text, rows = np.frombuffer(raw, np.uint8, offset=start), len(empty)
     found = 0
     for block in range(0, len(text), 2**18):
         part = text[block : block + 2**18 + 1]
@@ -174,9 +177,7 @@ def _is_regular(
         else:
             found += np.count_nonzero(part[: 2**18] == ord(delimiter))
     if raw.find(b'"', start) >= 0:
-        for _, series in frame.items():
-            if series.dtype != object:
-                continue
+        for series in texts:
             uses = series.value_counts(sort=False)
             if any("\n" in cell for cell in uses.index):
                 return False

@@ -18,6 +18,7 @@ from xda.observing.readers.names import role_of_column
 from xda.observing.readers.numbers import Numbers, as_text, holds_numbers
 from xda.observing.readers.positions import UNITS, add_depth_from_pressure, read_position
 from xda.observing.readers.records import Column, Records, Request, find_name
+from xda.observing.repeats import factorize
 
 #: Names that mean something in a table or in a result made from it.
 _RESERVED = ("obs", "member", "value", "error_std", "field", "units", "lon", "lat", "depth", "time")
@@ -37,8 +38,8 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
     units = _units(records, roles, request)
     table["error_std"] = _errors(records, numbers, roles, request, values, units)
     if "field" in roles:
-        table["field"] = _text(records.columns[roles["field"]])
-        if (unnamed := pd.isna(table["field"]) & np.isfinite(values)).any():
+        table["field"] = fields = _text(records.columns[roles["field"]])
+        if (unnamed := (factorize(fields)[0] < 0) & np.isfinite(values)).any():
             records.refuse(unnamed, roles["field"], "but must name the state variable.")
     elif isinstance(request.field, str) or roles["value"].lower() != "value":
         table["field"] = request.field or roles["value"]
@@ -99,7 +100,9 @@ def _select_fields(records: Records, request: Request) -> tuple[Records, Request
                 f"{records.source} has no column of fields to rename. Give one field=."
             )
         return records, request
-    if request.field is None and request.value is None:
+    if request.field is None and (
+        request.value is None or find_name(request.value, records.columns)
+    ):
         return records, request
     fields = as_text(records.columns[name].values)
     found = list(pd.unique(fields[pd.notna(fields)]))

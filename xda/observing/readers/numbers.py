@@ -9,6 +9,7 @@ import pandas as pd
 
 from xda.messages import listing
 from xda.observing.readers.records import Records, Request
+from xda.observing.repeats import factorize
 
 #: Text that means no value, in lower case. MM is NDBC's.
 ABSENT = frozenset(["", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none", "mm", "-", "--"])
@@ -237,7 +238,7 @@ class Numbers:
 
 def as_text(values: np.ndarray, trim: bool = True) -> np.ndarray:
     """Strings of object dtype, with NaN for the empty ones."""
-    which, distinct = pd.factorize(values.astype(object))
+    which, distinct = factorize(values.astype(object, copy=False))
     texts = map(spelled, distinct)
     kept = ((text.strip() if trim else text) or np.nan for text in texts)
     return np.array([*kept, np.nan], object)[which]

@@ -59,19 +59,22 @@ def read_position(
 
 def _with_minutes(records: Records, numbers: Numbers, name: str, degrees: np.ndarray) -> np.ndarray:
     """Whole degrees, with the minutes and seconds that other columns hold."""
-    stem, known = re.sub("_?deg(rees)?$", "", plain(name)), degrees[np.isfinite(degrees)]
+    stem = re.sub("_?deg(rees)?$", "", plain(name))
     others = {plain(other): other for other in records.columns}
-    if (known % 1).any() or f"{stem}_max" in others:
+    parts = []
+    for unit in ("min(utes)?", "sec(onds)?"):
+        found = [o for key, o in others.items() if re.fullmatch(f"{re.escape(stem)}_?{unit}", key)]
+        if not found:
+            break
+        parts.append(found[0])
+    if not parts or f"{stem}_max" in others or (degrees[np.isfinite(degrees)] % 1).any():
         return degrees
     total = abs(degrees)
-    for unit, share in (("min(utes)?", 60), ("sec(onds)?", 3600)):
-        part = [o for key, o in others.items() if re.fullmatch(f"{re.escape(stem)}_?{unit}", key)]
-        if not part:
-            break
-        values = numbers.read(part[0])
+    for part, share in zip(parts, (60, 3600), strict=False):
+        values = numbers.read(part)
         if (wrong := (values < 0) | (values > 60)).any():
-            records.refuse(wrong, part[0], f"which is no part of {name!r}. Correct or rename it.")
-        total = total + values / share
+            records.refuse(wrong, part, f"which is no part of {name!r}. Correct or rename it.")
+        total += values / share
     return np.copysign(total, degrees)
 
 

@@ -249,6 +249,51 @@ def test_an_archive_of_format_1_opens_whole_and_resumes(store):
     assert_same_run(run, PRIOR.enkf.smooth(linear, LINEAR_OBS, rng=11, **keywords), 1e-9)
 
 
+def flip_a_bit(path):
+    contents = bytearray(path.read_bytes())
+    contents[3] ^= 1
+    path.write_bytes(contents)
+
+
+DAMAGE = {
+    "missing": Path.unlink,
+    "0 bytes": lambda path: path.write_bytes(b""),
+    "checksum": flip_a_bit,
+}
+
+
+@pytest.mark.parametrize("fault", DAMAGE)
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_damaged_checkpoint_is_never_resumed_from(store, fault, lazy):
+    prior = PRIOR.chunk(member=2) if lazy else PRIOR
+    prior.enkf.cycle(linear, LINEAR_OBS.isel(obs=range(5)), store=store)
+    DAMAGE[fault](max((store / "checkpoint").rglob("c.*")))
+    before = xda.open_run(store)["analysis"].compute()
+    with pytest.raises(ValueError, match=f"checkpoint is damaged: .*ensemble temp.*{fault}"):
+        prior.enkf.cycle(linear, LINEAR_OBS, store=store, resume=True)
+    xr.testing.assert_identical(xda.open_run(store)["analysis"], before)
+
+
+@pytest.mark.parametrize("fault", ["missing", "0 bytes"])
+def test_nor_is_one_that_has_no_checksums(store, fault):
+    shutil.unpack_archive(Path(__file__).with_name("format-1.zarr.zip"), store)
+    DAMAGE[fault](next((store / "checkpoint").rglob("ensemble temp/c.*")))
+    keywords = {"lag": 2, "method": xda.ETKF(rotate=True), "times": range(1, 7)}
+    with pytest.raises(ValueError, match=f"checkpoint is damaged: .*{fault}"):
+        PRIOR.enkf.smooth(linear, LINEAR_OBS, store=store, resume=True, **keywords)
+
+
+def test_a_chunk_that_is_all_land_is_not_taken_for_a_lost_one(store):
+    prior = PRIOR.to_dataset().assign(ice=PRIOR * np.nan)
+
+    def same(state, start, stop):
+        return state
+
+    prior.enkf.cycle(same, LINEAR_OBS.isel(obs=range(5)), store=store)
+    run = prior.enkf.cycle(same, LINEAR_OBS, store=store, resume=True)
+    assert_same_run(run, prior.enkf.cycle(same, LINEAR_OBS), 0)
+
+
 def test_extending_a_smoother_within_its_window_warns(store):
     PRIOR.enkf.smooth(linear, LINEAR_OBS.isel(obs=range(5)), smoother="es", lag=2, store=store)
     with pytest.warns(xda.XdaWarning, match="within the smoother's window"):

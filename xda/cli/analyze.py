@@ -186,7 +186,6 @@ def _netcdf_failures(output: Path) -> Iterator[None]:
 def _summary(before: xr.Dataset, after: np.ndarray) -> str:
     """For each field: the counts, and the root-mean-square misfit of what was used."""
     seen = before.assign(predicted_spread=0 * before["innovation"])
-    statistics = by_field(seen).assign(
-        after=by_field(seen.assign(innovation=("obs", after)))["rms"]
-    )
+    statistics = by_field(seen)
+    statistics["after"] = by_field(seen.assign(innovation=("obs", after)))["rms"]
     return aligned(rows_of(statistics, {"rms": "misfit before", "after": "misfit after"}))

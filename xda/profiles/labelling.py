@@ -126,7 +126,7 @@ def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profil
 
 
 def _name_quantities(sheet: Sheet, variables: dict[Hashable, xr.Variable]) -> None:
-    """Set the attributes that are lacking. A standard name goes to one field with levels, and one without."""
+    """Set what is lacking. A standard name goes to one field with levels, and one without."""
     done = set()
     for names, entries in sheet.profile.variables.items():
         for name in Names(names.split()).among(variables):

@@ -20,8 +20,9 @@ from zarr.abc.buffer import Buffer
 
 from xda.files import is_zarr
 from xda.storage.chunks import slab_shape
+from xda.storage.integrity import CHECKSUM, require_whole
 from xda.storage.names import CHECKPOINT, FORMAT, METADATA
-from xda.storage.runs import read_root
+from xda.storage.runs import open_groups, read_root
 from xda.version import __version__
 
 #: Small entries share a chunk up to about this size, so that a long run is not a file a cycle.
@@ -152,7 +153,15 @@ class Archive:
 
     def _array(self, key: str, metadata: dict[str, Any]) -> zarr.Array:
         location = zarr.storage.StorePath(zarr.storage.LocalStore(self.path), key)
-        return zarr.Array.from_dict(location, dict(metadata))
+        # With every chunk of a checkpoint written, one that is absent is known to be lost.
+        config = {"write_empty_chunks": CHECKSUM in metadata["codecs"]}
+        return zarr.Array(zarr.AsyncArray(dict(metadata), location, config))  # type: ignore[call-overload]
+
+    def read_checkpoint(self, name: str) -> xr.Dataset:
+        """The last commit's checkpoint, lazily, once it is known to be whole."""
+        groups, key = open_groups(self.path), f"{CHECKPOINT}/{name}"
+        require_whole(self.path, key, self._nodes, groups)
+        return groups[key]
 
     def checkpoint(self, name: str, variables: Mapping[str, xr.Variable]) -> None:
         """Write a new checkpoint, which replaces the old one at the next commit."""
@@ -173,7 +182,7 @@ class Archive:
                 "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunks)}},
                 "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
                 "fill_value": {"f": "NaN", "b": False}.get(data.dtype.kind, 0),
-                "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}],
+                "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, CHECKSUM],
                 "attributes": {},
                 "dimension_names": list(map(str, variable.dims)),
                 "zarr_format": 3,

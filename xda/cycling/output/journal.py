@@ -18,7 +18,7 @@ from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
 from xda.storage.archive import Archive
 from xda.storage.names import CHECKPOINT
-from xda.storage.runs import open_groups, open_run
+from xda.storage.runs import open_run
 
 _EXTRA = "extra"
 
@@ -139,7 +139,7 @@ class StoredJournal(Journal):
             return restart
         require_same(self.stored, settings, self.options.store)
         self._skip_the_past(progress)
-        saved = open_groups(self.archive.path)[f"{CHECKPOINT}/{progress['cycles']}"]
+        saved = self.archive.read_checkpoint(str(progress["cycles"]))
         keys = {str(key): key for key in backend.forecaster.carried}
         states: dict[str, Arrays] = {}
         extras = {}

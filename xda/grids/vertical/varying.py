@@ -32,7 +32,24 @@ def _ocean_s_g2(t: SimpleNamespace) -> np.ndarray:
 
 def _ocean_sigma_z(t: SimpleNamespace) -> np.ndarray:
     height = t.eta + t.sigma * (np.minimum(t.depth_c, t.depth) + t.eta)
-    return np.where(np.isnan(t.sigma), t.zlev, height)
+    return np.where(_is_z_level(t), t.zlev, height)
+
+
+def _is_z_level(t: SimpleNamespace) -> np.ndarray:
+    """A missing value tells the two kinds apart. Before CF 1.9, nsigma counted those at the top."""
+    nsigma = np.max(t.nsigma)
+    counted = np.arange(np.broadcast(t.sigma, t.zlev).shape[-1]) >= nsigma
+    rules = [np.isnan(t.sigma)] if np.isnan(t.sigma).any() or not nsigma else []
+    rules += [~np.isnan(t.zlev)] if np.isnan(t.zlev).any() else []
+    for is_z in rules + ([counted, counted[::-1]] if nsigma else []):
+        steps = np.diff(np.where(is_z, t.zlev, t.sigma * t.depth_c))
+        steps = steps[np.broadcast_to(np.isfinite(t.depth_c), steps.shape)]
+        if (steps > 0).all() or (steps < 0).all():
+            return is_z
+    raise ValueError(
+        "The ocean_sigma_z_coordinate does not tell its sigma levels from its z levels. Set sigma "
+        "to NaN on the z levels, or give the right nsigma in its formula_terms."
+    )
 
 
 #: Appendix D of the CF conventions: the terms, and the height or pressure that they give. These
@@ -42,7 +59,7 @@ FORMULAS: dict[str, tuple[str, Callable[[SimpleNamespace], np.ndarray]]] = {
     "ocean_s_coordinate": ("s eta depth a b depth_c", _ocean_s),
     "ocean_s_coordinate_g1": ("s c eta depth depth_c", _ocean_s_g1),
     "ocean_s_coordinate_g2": ("s c eta depth depth_c", _ocean_s_g2),
-    "ocean_sigma_z_coordinate": ("sigma eta depth depth_c zlev", _ocean_sigma_z),
+    "ocean_sigma_z_coordinate": ("sigma eta depth depth_c zlev nsigma", _ocean_sigma_z),
     "atmosphere_ln_pressure_coordinate": ("p0 lev", lambda t: t.p0 * np.exp(-t.lev)),
     "atmosphere_sigma_coordinate": ("sigma ps ptop", lambda t: t.ptop + t.sigma * (t.ps - t.ptop)),
     "atmosphere_hybrid_sigma_pressure_coordinate": (
@@ -59,7 +76,7 @@ FORMULAS: dict[str, tuple[str, Callable[[SimpleNamespace], np.ndarray]]] = {
 FORMULAS["ocean_sigma/general_coordinate"] = FORMULAS["ocean_sigma_coordinate"]
 #: Terms that may be left out, and then count as zero. CF allows that of any, but without another
 #: one the levels are nonsense.
-_OPTIONAL = {"eta", "ptop", "b2", "zsurf2"}
+_OPTIONAL = {"eta", "ptop", "b2", "zsurf2", "nsigma"}
 #: A layer is empty if it is thinner than both this many metres and this share of its column.
 _EMPTY_M, _EMPTY_SHARE = 0.01, 1e-4
 

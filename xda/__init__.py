@@ -21,6 +21,7 @@ from xda.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
 from xda.obs_tools.quality.buddies import BuddyCheck
 from xda.obs_tools.quality.control import quality_control
+from xda.obs_tools.validation import Validation
 from xda.observing.build import observations
 from xda.observing.readers import read_observations
 from xda.perturbing.model_error import ModelError
@@ -54,6 +55,7 @@ __all__ = [
     "Nudging",
     "PosteriorInflation",
     "StochasticEnKF",
+    "Validation",
     "XdaWarning",
     "__version__",
     "experiments",

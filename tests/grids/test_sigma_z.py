@@ -10,9 +10,7 @@ NAN = np.nan
 def level_at(depth, sigma, zlev, order=1, **nsigma):
     """The number of the level, from the top, at which a depth is found."""
     terms = "sigma: sigma eta: eta depth: H depth_c: depth_c zlev: zlev"
-    terms += " nsigma: n" * len(
-        nsigma
-    )
+    terms += " nsigma: n" * len(nsigma)
     attrs = {"standard_name": "ocean_sigma_z_coordinate", "formula_terms": terms}
     flat = xr.DataArray(np.ones((2, 2)), {"lat": [0, 1.0], "lon": [0, 1.0]})
     state = xr.Dataset(

@@ -15,6 +15,7 @@ from xda.grids.state import Labelled, State
 from xda.grids.times import Duration
 from xda.inspecting.inspection import Inspection, inspect
 from xda.kernels.random import Seed
+from xda.models.climatology import Climatology
 from xda.obs_tools.simulate import Errors, observe
 from xda.obs_tools.superobs import superob, thin
 from xda.observing.operators import Operators
@@ -244,6 +245,35 @@ class DaAccessor(Impact):
         array([0, 2, 4])
         """
         return thin(self._data, obs, distance, window, vertical, mask)
+
+    def ensemble(
+        self, time: object = None, *, window: Duration = "45D", members: int | None = None
+    ) -> Labelled:
+        """Make a prior of this record: a date's normal, plus past anomalies from that season.
+
+        A gap has the anomaly zero, and the other members are widened to keep the variance. A cell
+        with gaps in over half of the members is NaN, like land. For many dates, cycle with
+        `xda.models.Climatology`.
+
+        Parameters
+        ----------
+        time
+            The date, which need not lie in the record. A record without seasons needs none.
+        window
+            How far from the date's time of year a member may come. The default takes three months.
+        members
+            How many, evenly spread over the record. By default all, up to 200.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, xarray as xr, xda
+        >>> months = pd.date_range("2000", periods=120, freq="MS")
+        >>> record = xr.DataArray(months.month + np.arange(120) // 12 % 2, {"time": months})
+        >>> prior = record.astype(float).da.ensemble("2024-07")
+        >>> prior.sizes["member"], float(prior.mean().round(6))
+        (30, 7.5)
+        """
+        return Climatology(self._data, window=window, members=members).ensemble(time)
 
     def perturb(
         self,

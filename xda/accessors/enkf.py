@@ -1,7 +1,10 @@
 """The `.enkf` accessor."""
 
 from collections.abc import Hashable, Iterable
+from functools import partial
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -15,7 +18,10 @@ from xda.forecasting.forecaster import ModelFunction
 from xda.grids.fields import Mask
 from xda.grids.state import Labelled
 from xda.kernels.random import Seed
+from xda.obs_tools import folds as folding
+from xda.obs_tools.validation import Validation, validate
 from xda.observing.operators import Operators
+from xda.observing.table import Table
 from xda.perturbing.model_error import ModelError
 from xda.perturbing.sampling import Amount
 
@@ -241,3 +247,64 @@ class EnkfAccessor(Accessor):
 
         scheme = parse_smoother(SMOOTHERS, smoother, lag, iterations)
         return run_ensemble(self._data, model, obs, scheme, parse_update(update), keywords)
+
+    def validate(
+        self,
+        obs: xr.Dataset,
+        *,
+        by: Hashable | None = None,
+        folds: int = 5,
+        withhold: folding.Withheld | None = None,
+        model: ModelFunction | None = None,
+        **keywords: object,
+    ) -> Validation:
+        """Withhold some observations, analyse the others, and score on those that were withheld.
+
+        Parameters
+        ----------
+        obs
+            A table of all the observations.
+        by
+            What is withheld together: ``"station"``, the default, which is all rows at one place;
+            ``"region"``; or all with one value of a column, such as ``"platform"``. A column called
+            station or region comes first.
+        folds
+            The number of analyses. Each withholds other groups, so each row is scored once.
+        withhold
+            In place of those two, the rows to withhold from one analysis: true or false for each,
+            or values of columns, as in ``{"platform": ["A", "B"]}`` or ``{"lat": slice(40, 45)}``.
+        model
+            Run `cycle` for each fold, and not `analyze`. Its forecast is then the prior. A withheld
+            row between two of the run's `times` meets a linear interpolation of the two.
+        **keywords
+            Those of `analyze`, or of `cycle`.
+
+        Returns
+        -------
+        xda.Validation
+            The scores of the prior and the posterior, and the innovations' consistency.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], dims="member", name="t").expand_dims(x=[0, 1])
+        >>> obs = xda.observations("t", 2.0, error_std=1.0, x=[0, 1])
+        >>> prior.enkf.validate(obs).scores()["rmse"].round(6).tolist()
+        [2.0, 1.0]
+        """
+        table = Table(obs)
+        if withhold is None:
+            numbers = folding.deal(table, "station" if by is None else by, folds)
+        elif by is None:
+            numbers = folding.chosen(table, withhold)
+        else:
+            raise TypeError("withhold= names the rows itself. Give that or by=, and not both.")
+        if model is None:
+            return validate(self._data, table, numbers, self.analyze, keywords)
+        if keywords.get("store") is not None and numbers.max() > 0:
+            raise ValueError("One store cannot hold a run for each fold. Give withhold=, or none.")
+        if keywords.get("times") is None and "time" in table.columns:
+            # A time whose rows are all withheld must have an entry too.
+            times = table.column("time")[table.present]
+            keywords["times"] = np.unique(times[pd.notna(times)])
+        return validate(self._data, table, numbers, partial(self.cycle, model), keywords)

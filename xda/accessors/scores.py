@@ -1,37 +1,72 @@
 """The scores of the `.da` accessor."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
 from xda.accessors.base import Accessor
-from xda.diagnostics import consistency, ranks, runs, scores
+from xda.diagnostics import consistency, observed, ranks, runs, scores
+from xda.diagnostics.consistency import By
 from xda.diagnostics.scores import Data, Dims, Truth
 from xda.grids.fields import masked
 from xda.grids.state import Labelled
+from xda.messages import once_each
+from xda.obs_tools.withheld import is_table, scored
+
+Table = xr.Dataset | xr.DataTree
 
 
 class Scores(Accessor):
-    """All are lazy on dask. On a whole run, a score of states is a DataTree of its groups."""
+    """On a whole run, a score of states is a DataTree of its groups.
+
+    Against a true state, all are lazy on dask. Against observations, they are computed at once.
+    """
 
     def _score(self, score: Callable[..., Labelled], *arguments: object) -> Data:
         if runs.is_run(self._given):
             return runs.for_each_estimate(self._given, lambda data: score(data, *arguments))
+        return score(self._estimate, *arguments)
+
+    @property
+    def _estimate(self) -> Labelled:
         node = isinstance(self._given, xr.DataTree) and bool(self._given.data_vars)
-        return score(runs.without_land(self._given) if node else masked(self._data), *arguments)
+        return runs.without_land(self._given) if node else masked(self._data)
+
+    def _against(self, truth: Truth | None, score: Callable[..., Any], *arguments: Any) -> Data:
+        if truth is None:
+            return observed.score(self._table, score, *arguments)
+        if not is_table(truth):
+            return self._score(score, truth, *arguments)
+        return self._observed(truth, lambda seen: observed.score(seen, score, *arguments))
+
+    def _observed(self, obs: Table, score: Callable[[xr.Dataset], xr.Dataset]) -> Data:
+        def of(data: Labelled) -> Labelled:
+            found = score(scored(data, obs))
+            if isinstance(data, xr.Dataset) or len(found.data_vars) > 1:
+                return found
+            return next(iter(found.data_vars.values())).rename(data.name)
+
+        with once_each():
+            return self._score(of)
 
     @property
     def _table(self) -> Labelled:
         return runs.table_of(self._given) if runs.is_run(self._given) else self._data
 
-    def rmse(self, truth: Truth, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Data:
+    def rmse(
+        self, truth: Truth | None = None, dim: Dims = None, *, weights: xr.DataArray | None = None
+    ) -> Data:
         """The root-mean-square error of the ensemble mean, or of a single state.
 
         Parameters
         ----------
         truth
-            A Dataset or DataArray. It may have more times than the data, but not fewer.
+            A Dataset or DataArray, which may have more times than the data, but not fewer. Or a
+            table of withheld observations, whose own errors are then part of the score. The
+            result of `innovations` needs none.
         dim
             The dimensions to average over. None is all of them, and ``[]`` gives a map.
         weights
@@ -44,9 +79,11 @@ class Scores(Accessor):
         >>> float(ensemble.da.rmse(xr.DataArray([3.0, 1.0], dims="x")))
         2.0
         """
-        return self._score(scores.rmse, truth, dim, weights)
+        return self._against(truth, scores.rmse, dim, weights)
 
-    def bias(self, truth: Truth, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Data:
+    def bias(
+        self, truth: Truth | None = None, dim: Dims = None, *, weights: xr.DataArray | None = None
+    ) -> Data:
         """The mean of the ensemble mean less the truth. The arguments are those of `rmse`.
 
         Examples
@@ -55,7 +92,7 @@ class Scores(Accessor):
         >>> float(xr.DataArray([1.0, 3.0], dims="member").da.bias(5.0))
         -3.0
         """
-        return self._score(scores.bias, truth, dim, weights)
+        return self._against(truth, scores.bias, dim, weights)
 
     def spread(self, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Data:
         """The root of the mean ensemble variance, with N − 1 as the divisor.
@@ -71,9 +108,11 @@ class Scores(Accessor):
         return self._score(scores.spread, dim, weights)
 
     def spread_error_ratio(
-        self, truth: Truth, dim: Dims = None, *, weights: xr.DataArray | None = None
+        self, truth: Truth | None = None, dim: Dims = None, *, weights: xr.DataArray | None = None
     ) -> Data:
         """`spread` over `rmse`, both where there is a truth. N reliable members give √(N/(N + 1)).
+
+        Against observations, their error is added to the spread, as √(spread² + error_std²).
 
         Examples
         --------
@@ -81,11 +120,11 @@ class Scores(Accessor):
         >>> float(xr.DataArray([1.0, 3.0, 5.0], dims="member").da.spread_error_ratio(7.0))
         0.5
         """
-        return self._score(scores.spread_error_ratio, truth, dim, weights)
+        return self._against(truth, scores.spread_error_ratio, dim, weights)
 
     def crps(
         self,
-        truth: Truth,
+        truth: Truth | None = None,
         dim: Dims = None,
         *,
         weights: xr.DataArray | None = None,
@@ -103,13 +142,13 @@ class Scores(Accessor):
         >>> float(ensemble.da.crps(1.0)), float(ensemble.da.crps(1.0, fair=True))
         (0.5, 0.0)
         """
-        return self._score(ranks.crps, truth, dim, weights, fair)
+        return self._against(truth, ranks.crps, dim, weights, fair)
 
     def rank_histogram(self, truth: Truth | None = None, dim: Dims = None) -> Data:
         """How often the truth has each ``rank``: the number of members below it. Ties are shared.
 
-        Without a truth, on a run or a table of innovations, the observations are ranked among
-        their predictions plus simulated errors.
+        Observations are ranked among their predictions plus simulated errors. Give a table of
+        them, or no truth on a run or a table of innovations.
 
         Examples
         --------
@@ -117,10 +156,12 @@ class Scores(Accessor):
         >>> xr.DataArray([0.0, 2.0], dims="member").da.rank_histogram(1.0).values
         array([0., 1., 0.])
         """
-        if truth is None and dim is not None:
+        if (truth is None or is_table(truth)) and dim is not None:
             raise TypeError("dim= is for ranks of a truth. Give one, or leave out dim=.")
         if truth is None:
             return consistency.observed_ranks(self._table)
+        if is_table(truth):
+            return self._observed(truth, consistency.observed_ranks)
         return self._score(ranks.rank_histogram, truth, dim)
 
     def median(self) -> Data:
@@ -134,12 +175,13 @@ class Scores(Accessor):
         """
         return self._score(ranks.median)
 
-    def chi_squared(self, *, by: Hashable | None = None) -> xr.DataArray:
+    def chi_squared(self, obs: Table | None = None, *, by: By = None) -> xr.DataArray:
         """The mean of innovation² / (spread² + error_std²), which should be near 1.
 
         It is for a run, or a table from `innovations`, and counts the observations that were
-        used. `by` names a column, such as ``"field"`` or ``"analysis_cycle"``, to give one for each
-        value.
+        used. With a table `obs`, it is for those, and a run is judged by its analysis. `by` names
+        a column, such as ``"field"`` or ``"analysis_cycle"``, or a list of them, to give one for
+        each value.
 
         Examples
         --------
@@ -149,9 +191,12 @@ class Scores(Accessor):
         >>> float(seen.da.chi_squared())
         2.0
         """
-        return consistency.chi_squared(self._table, by)
+        if obs is None:
+            return consistency.chi_squared(self._table, by)
+        given = self._given["analysis"] if runs.is_run(self._given) else self._given
+        return consistency.chi_squared(scored(Scores(given)._estimate, obs), by)
 
-    def desroziers(self, *, by: Hashable | None = "field") -> xr.Dataset:
+    def desroziers(self, *, by: By = "field") -> xr.Dataset:
         """The errors that a run's innovations d and residuals r imply (Desroziers et al. 2005).
 
         Returns
@@ -186,4 +231,7 @@ class Scores(Accessor):
         >>> list(table.index)
         ['rmse', 'bias', 'spread', 'spread / rmse', 'crps']
         """
-        return runs.summary(self._given, truth, burn_in, weights)
+        if not is_table(truth):
+            return runs.summary(self._given, truth, burn_in, weights)
+        with once_each():
+            return runs.summary(self._given, None, burn_in, weights, partial(scored, obs=truth))

@@ -14,9 +14,11 @@ from xda.analysis.tuning.labels import labelled, with_choices, without_choices
 from xda.analysis.tuning.tuner import Tuner
 from xda.forecasting.frame import Arrays
 from xda.grids.state import Labelled, State, is_planar
+from xda.grids.values import naming_gaps
 from xda.history import history_line
 from xda.observing.operators import warn_of_idle
 from xda.observing.table import Table
+from xda.observing.timing import warn_of_other_dates
 
 
 def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
@@ -29,7 +31,11 @@ def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
     state, table = State(without_choices(prior), is_planar(obs)), Table(obs)
     step = Step.plan(state, table, settings)
     warn_of_idle(settings.operator, table.dataset)
-    arrays, choices = (_lazily if state.is_lazy else _in_memory)(state, step)
+    operator, local = settings.operator, settings.localization
+    if (local is None or local.time is None) and not callable(operator):
+        warn_of_other_dates(table, state.geometry, operator or ())
+    with naming_gaps(state.dataset, state.geometry.member):
+        arrays, choices = (_lazily if state.is_lazy else _in_memory)(state, step)
     posterior = state.relabel(arrays, history_line("enkf.analyze", settings.summary()))
     tuner = step.observation_pass.tuner
     return posterior if tuner is None else with_choices(posterior, labelled(tuner, choices))

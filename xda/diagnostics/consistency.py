@@ -1,6 +1,7 @@
 """Whether the innovations are as large as the filter expects. This needs no truth."""
 
-from collections.abc import Hashable
+import math
+from collections.abc import Container, Hashable
 from typing import TypeGuard
 
 import numpy as np
@@ -11,7 +12,10 @@ from xda.diagnostics.ranks import rank_shares
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.state import Labelled
 from xda.kernels.random import Streams
-from xda.messages import listing
+from xda.messages import listing, warn
+
+#: The column, or the columns, whose values make the groups.
+By = Hashable | list[Hashable] | None
 
 
 def is_checked_table(data: object) -> TypeGuard[xr.Dataset]:
@@ -19,21 +23,28 @@ def is_checked_table(data: object) -> TypeGuard[xr.Dataset]:
     return isinstance(data, xr.Dataset) and {"innovation", "status"} <= set(data.variables)
 
 
-def checked_table(table: Labelled, by: Hashable | None) -> xr.Dataset:
+def checked_table(table: Labelled, by: By) -> xr.Dataset:
     """`table`, once it is known to hold innovations and the column `by`."""
     if not is_checked_table(table):
         raise ValueError(
-            "This statistic is of innovations. Call it on a run, on its 'observations', or on "
-            "the result of .da.innovations(obs)."
+            "This statistic is of innovations. Give it a truth or a table of observations, or call "
+            "it on a run's 'observations' or on the result of .da.innovations(obs)."
         )
     require_column(table, by)
-    return table
+    scalars = [name for name in ("field", "error_std") if name in table and not table[name].ndim]
+    return table.assign({name: table[name].broadcast_like(table["status"]) for name in scalars})
 
 
-def require_column(table: xr.Dataset, by: Hashable | None) -> None:
+def require_column(table: xr.Dataset, by: By) -> None:
     """Check the keyword `by`."""
-    if by is not None and (by not in table.variables or table[by].dims != ("obs",)):
-        raise ValueError(f"by={by!r} is not a column. Choose from {listing(table.variables)}.")
+    for name in _columns(by):
+        if name not in table.variables or table[name].dims not in ((), ("obs",)):
+            columns = [key for key, column in table.variables.items() if column.ndim < 2]
+            raise ValueError(f"by={name!r} is not a column. Choose from {listing(columns)}.")
+
+
+def _columns(by: By) -> list[Hashable]:
+    return [] if by is None else by if isinstance(by, list) else [by]
 
 
 def predicted_variance(table: xr.Dataset) -> xr.DataArray:
@@ -45,37 +56,66 @@ def predicted_variance(table: xr.Dataset) -> xr.DataArray:
     return table["predicted"].var([member], ddof=1, skipna=False)
 
 
-def _means(table: xr.Dataset, terms: dict[str, xr.DataArray], by: Hashable | None) -> xr.Dataset:
-    """The mean of each term over the rows that were used, for each value of the column `by`."""
+def means(
+    table: xr.Dataset, terms: dict[str, xr.DataArray], by: By, counted: bool = False
+) -> xr.Dataset:
+    """The mean of each term over the rows that were used, for each group, and maybe their count."""
     used = table["status"] == "used"
-    if by is None:
+    if not _columns(by):
         return xr.Dataset({name: term.where(used).mean() for name, term in terms.items()})
-    codes, labels = pd.factorize(table[by].values, sort=True)
+    codes, coords = _groups(table, by, terms)
+    shape = [len(labels) for labels in coords.values()]
 
-    def total(values: xr.DataArray) -> object:
+    def total(values: xr.DataArray) -> xr.Variable:
         weights = values.where(used, 0).fillna(0).astype(float).data
         if isinstance(weights, np.ndarray):
-            return np.bincount(codes + 1, weights, len(labels) + 1)[1:]
-        import dask.array as da
+            found = np.bincount(codes + 1, weights, math.prod(shape) + 1)
+        else:
+            import dask.array as da
 
-        bins = da.from_array(codes + 1, weights.chunks)
-        return da.bincount(bins, weights, len(labels) + 1)[1:]
+            bins = da.from_array(codes + 1, weights.chunks)
+            found = da.bincount(bins, weights, math.prod(shape) + 1)
+        return xr.Variable(list(coords), found[1:].reshape(shape))
 
     def mean(term: xr.DataArray) -> xr.Variable:
-        count = xr.Variable([by], total(term.notnull()))
-        return xr.Variable([by], total(term)) / count.where(count > 0)
+        count = total(term.notnull())
+        return total(term) / count.where(count > 0)
 
-    return xr.Dataset({name: mean(term) for name, term in terms.items()}, {by: np.asarray(labels)})
+    counts = {"count": total(used)} if counted else {}
+    return xr.Dataset(counts | {name: mean(term) for name, term in terms.items()}, coords)
 
 
-def chi_squared(table: Labelled, by: Hashable | None) -> xr.DataArray:
+def _groups(
+    table: xr.Dataset, by: By, taken: Container[Hashable] = ()
+) -> tuple[np.ndarray, dict[Hashable, np.ndarray]]:
+    """The number of each row's group, or −1 if it has none, and the labels of each column."""
+    codes, coords = np.zeros(table.sizes["obs"], np.int64), {}
+    for name in _columns(by):
+        own, labels = pd.factorize(np.broadcast_to(table[name].values, codes.shape), sort=True)
+        codes = np.where((own < 0) | (codes < 0), -1, codes * len(labels) + own)
+        coords[f"{name}_group" if name in taken else name] = np.asarray(labels)
+    return codes, coords
+
+
+def _warn_of_mixed_units(table: xr.Dataset, by: By) -> None:
+    if "units" not in table or "field" in _columns(by):
+        return
+    units = pd.Series(np.broadcast_to(table["units"].values, table.sizes["obs"]))
+    if (units.groupby(_groups(table, by)[0]).nunique().drop(-1, errors="ignore") > 1).any():
+        warn(
+            f"Observations in {listing(units.dropna().unique())} are averaged together. Keep the "
+            f"fields apart with by={['field', *_columns(by)]}."
+        )
+
+
+def chi_squared(table: Labelled, by: By) -> xr.DataArray:
     """See `.da.chi_squared`."""
     table = checked_table(table, by)
     scaled = table["innovation"] ** 2 / (predicted_variance(table) + table["error_std"] ** 2)
-    return _means(table, {"chi_squared": scaled}, by)["chi_squared"]
+    return means(table, {"chi_squared": scaled}, by)["chi_squared"]
 
 
-def desroziers(table: Labelled, by: Hashable | None) -> xr.Dataset:
+def desroziers(table: Labelled, by: By) -> xr.Dataset:
     """See `.da.desroziers`."""
     table = checked_table(table, by)
     if "residual" not in table:
@@ -83,6 +123,7 @@ def desroziers(table: Labelled, by: Hashable | None) -> xr.Dataset:
             "The Desroziers estimates need the column 'residual', which a run has. After a single "
             "analysis, add it: seen.assign(residual=posterior.da.innovations(obs)['innovation'])."
         )
+    _warn_of_mixed_units(table, by)
     before, after = table["innovation"], table["residual"]
     terms = {
         "error_std": table["error_std"] ** 2,
@@ -90,7 +131,7 @@ def desroziers(table: Labelled, by: Hashable | None) -> xr.Dataset:
         "spread": predicted_variance(table),
         "estimated_spread": (before - after) * before,
     }
-    variances = _means(table, terms, by)
+    variances = means(table, terms, by)
     return variances.where(variances >= 0) ** 0.5
 
 
@@ -101,6 +142,7 @@ def observed_ranks(table: Labelled) -> xr.Dataset:
             "A rank histogram needs the truth, or else observations with each member's prediction, "
             "as in a run with keep='members'."
         )
+    table = checked_table(table, None)
     predicted = table["predicted"].transpose("obs", ...)
     members, streams = predicted.shape[1], Streams(0)
 

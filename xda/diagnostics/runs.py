@@ -1,17 +1,17 @@
 """Diagnostics of a whole run."""
 
 from collections.abc import Callable
-from typing import TypeGuard, TypeVar
+from typing import TypeGuard, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.diagnostics import consistency, ranks, scores
+from xda.diagnostics import consistency, observed, ranks, scores
 from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.spreads import SPREAD_OF
-from xda.grids.state import Labelled
+from xda.grids.state import Labelled, State
 from xda.keywords import whole_number
 from xda.storage.names import MASK
 
@@ -75,9 +75,13 @@ def spread_reduction(
 
 
 def summary(
-    data: Data, truth: Truth | None, burn_in: int, weights: xr.DataArray | None
+    data: Data,
+    truth: Truth | None,
+    burn_in: int,
+    weights: xr.DataArray | None,
+    compare: Callable[[Labelled], xr.Dataset] | None = None,
 ) -> pd.DataFrame:
-    """See `.da.summary`."""
+    """See `.da.summary`. Against withheld observations, `compare` gives a group's innovations."""
     import dask
 
     whole_number("burn_in", burn_in, 0)
@@ -93,6 +97,12 @@ def summary(
     table = data if consistency.is_checked_table(data) else None
     rows: dict[str, xr.Dataset] = {}
     for prefix, group in groups.items():
+        if compare is not None:
+            seen = compare(_after(group, burn_in))
+            found = observed.summary_rows(seen, weights)
+            found["withheld χ²"] = consistency.chi_squared(seen, "field").to_dataset("field")
+            rows |= {prefix + name: row for name, row in found.items()}
+            continue
         if isinstance(group, xr.DataArray):
             name = "state" if group.name is None else group.name
             truth = truth.rename(name) if isinstance(truth, xr.DataArray) else truth
@@ -113,14 +123,14 @@ def summary(
     return pd.DataFrame.from_dict(cells, orient="index").reindex(list(cells))
 
 
-def _after(data: xr.Dataset, burn_in: int) -> xr.Dataset:
+def _after(data: T, burn_in: int) -> T:
     if not burn_in:
         return data
-    time = Geometry(data).time_dim
+    time = State(data).geometry.time_dim
     if time is None or burn_in >= data.sizes[time]:
         count = 1 if time is None else data.sizes[time]
         raise ValueError(f"burn_in={burn_in} leaves none of the {count} times. Give a smaller one.")
-    return data.isel({time: slice(burn_in, None)})
+    return cast(T, data.isel({time: slice(burn_in, None)}))
 
 
 def _state_rows(

@@ -1,7 +1,8 @@
 """What a variable's labels say of its numbers, and refusing those that cannot be used."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import NoReturn
 
 import numpy as np
@@ -12,13 +13,32 @@ from xda.grids.vertical.varying import is_thickness
 from xda.messages import listing
 
 
+class GapError(ValueError):
+    """Values that are not finite in only some members."""
+
+
 def refuse_members(what: str, members: np.ndarray) -> NoReturn:
-    """Raise the error for values that are not finite in some members."""
-    raise ValueError(
+    """Raise the error for those."""
+    raise GapError(
         f"{what} is infinite, or is NaN where other members have values, in members "
         f"{listing(members.tolist())}. Land must be NaN in every member, or false in mask=. "
-        "Repair or drop these members."
+        "Repair or drop these members. If they are the times of a record with gaps, make the "
+        "ensemble with record.da.ensemble(time)."
     )
+
+
+@contextmanager
+def naming_gaps(data: xr.Dataset, member: Hashable | None) -> Iterator[None]:
+    """Within this, that error also names the cells, by labels that its raiser does not have."""
+    try:
+        yield
+    except GapError as error:
+        for name, variable in data.data_vars.variables.items():
+            if f"variable {name!r}" in str(error) and member in variable.dims:
+                gaps = ~(abs(variable) < np.inf).all([member]) & variable.notnull().any([member])
+                where = name_cells(gaps.compute(), data.variables)
+                raise GapError(f"{error} The gaps are at {where}.") from None
+        raise
 
 
 def name_cells(where: xr.Variable, variables: Mapping[Hashable, xr.Variable], most: int = 5) -> str:

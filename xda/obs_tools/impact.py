@@ -48,7 +48,7 @@ def summed(
     column[screened.status == Status.USED] = values
     if by is None:
         return xr.DataArray(column, {"obs": obs["obs"]} if "obs" in obs.coords else {}, "obs", name)
-    sums = pd.Series(column).groupby(obs[by].values, dropna=False).sum()
+    sums = pd.Series(column).groupby(np.broadcast_to(obs[by], len(column)), dropna=False).sum()
     return xr.DataArray(sums.to_numpy(), {by: sums.index.to_numpy()}, [by], name)
 
 

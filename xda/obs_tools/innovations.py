@@ -14,6 +14,7 @@ from xda.analysis.step import locate
 from xda.analysis.update.groups import updatable
 from xda.grids.fields import require_variables
 from xda.grids.state import Labelled, State, is_planar
+from xda.grids.values import naming_gaps
 from xda.observing.network import Prediction
 from xda.observing.operators import warn_of_idle
 from xda.observing.status import status_names
@@ -35,7 +36,8 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
     predictor, screen, *_ = locate(state, checked, settings, names)
     warn_of_idle(settings.operator, checked.dataset)
     factor = settings.inflation.factor
-    columns = (_lazily if state.is_lazy else _in_memory)(state, predictor, screen, factor)
+    with naming_gaps(state.dataset, state.geometry.member):
+        columns = (_lazily if state.is_lazy else _in_memory)(state, predictor, screen, factor)
     predicted, innovation, status = columns
     member = state.geometry.member
     table = checked.as_converted().drop_vars([*RESULTS, member], errors="ignore")

@@ -12,7 +12,7 @@ from xda.grids.units import conversion
 from xda.keywords import is_number
 from xda.messages import listing, suggestion
 from xda.obs_tools.quality.buddies import BuddyCheck, fail_buddies
-from xda.obs_tools.quality.places import columns_by_role, horizontal
+from xda.obs_tools.quality.places import columns_by_role, horizontal, is_listed
 from xda.observing.quantities.averages import COLUMNS as EXTENTS
 from xda.observing.quantities.recipes import is_direction
 from xda.observing.status import Status, status_names
@@ -106,22 +106,11 @@ def _column(table: Table, name: Hashable, keyword: str) -> np.ndarray:
     return table.column(found)
 
 
-def _identifier(value: object) -> str:
-    """One spelling for 41001, 41001.0, "041001" and b"41001 "."""
-    text = (value.decode() if isinstance(value, bytes) else str(value)).strip().upper()
-    digits = text.removesuffix(".0")
-    return str(int(digits)) if digits.isdecimal() and len(digits) < 30 else text
-
-
 def _excluded(table: Table, exclude: Names | Mapping[Hashable, Names]) -> np.ndarray:
     found = np.zeros(table.count, bool)
-    for name, listed in (
-        exclude if isinstance(exclude, Mapping) else {"platform": exclude}
-    ).items():
-        codes, distinct = pd.factorize(_column(table, name, "exclude={COLUMN: [...]}"))
-        listed = listed.values.ravel() if isinstance(listed, xr.DataArray) else listed
-        unwanted = set(map(_identifier, parse_names(listed) or ()))
-        found |= np.array([*(_identifier(one) in unwanted for one in distinct), False])[codes]
+    lists = exclude if isinstance(exclude, Mapping) else {"platform": exclude}
+    for name, listed in lists.items():
+        found |= is_listed(_column(table, name, "exclude={COLUMN: [...]}"), listed)
     return found
 
 

@@ -1,10 +1,13 @@
-"""Where and when a table's rows are, with no state to go by."""
+"""Where, when and whose a table's rows are, with no state to go by."""
 
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from xda.grids.detect.roles import role_of
+from xda.grids.fields import parse_names
 from xda.observing.table import Table
 
 
@@ -23,3 +26,18 @@ def horizontal(table: Table) -> dict[str, np.ndarray]:
     columns, rows = columns_by_role(table), np.arange(table.count)
     roles = ("longitude", "latitude") if columns.keys() & {"longitude", "latitude"} else ("x", "y")
     return {role: table.first_of(columns[role], rows) for role in roles if role in columns}
+
+
+def is_listed(column: np.ndarray, listed: object) -> np.ndarray:
+    """Which rows hold one of some identifiers, however either side spells them."""
+    codes, distinct = pd.factorize(column)
+    listed = listed.values.ravel() if isinstance(listed, xr.DataArray) else listed
+    wanted = set(map(_identifier, parse_names(listed) or ()))
+    return np.array([*(_identifier(one) in wanted for one in distinct), False])[codes]
+
+
+def _identifier(value: object) -> str:
+    """One spelling for 41001, 41001.0, "041001" and b"41001 "."""
+    text = (value.decode() if isinstance(value, bytes) else str(value)).strip().upper()
+    digits = text.removesuffix(".0")
+    return str(int(digits)) if digits.isdecimal() and len(digits) < 30 else text

@@ -1,0 +1,108 @@
+"""Scores with observations for a truth, from the table that `.da.innovations` gives."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.diagnostics import ranks, scores
+from xda.diagnostics.consistency import By, checked_table, means, predicted_variance
+from xda.diagnostics.scores import Dims
+from xda.grids.detect.roles import find_member_dim
+from xda.grids.detect.spreads import SPREAD_OF
+from xda.grids.state import Labelled
+
+#: A Gaussian is within so many standard deviations nine times in ten.
+_NINETY = 1.6448536269514722
+_NAME = "predicted"
+
+
+def score(
+    table: Labelled,
+    of_states: Callable[..., xr.DataArray],
+    dim: Dims,
+    weights: xr.DataArray | None,
+    *more: object,
+) -> xr.Dataset:
+    """A score of states, for each field, with the predictions as the state."""
+    table = checked_table(table, None)
+    if isinstance(dim, str) and dim != "obs":
+        raise ValueError(
+            f"Observations run along 'obs', and not {dim!r}. Give dim=[] for each row's score, "
+            "which can then be grouped by any column."
+        )
+    # Seen through the observations' errors, a reliable ensemble has this much more spread.
+    blurred = of_states is scores.spread_error_ratio
+    return xr.Dataset(
+        {
+            field: of_states(predicted, value, dim, weights, *more)
+            for field, predicted, value in _by_field(table, blurred)
+        }
+    )
+
+
+def _by_field(table: xr.Dataset, blurred: bool) -> Iterator[tuple[str, xr.DataArray, xr.DataArray]]:
+    fields, bare = table["field"].compute(), _bare(table)
+    for field in pd.unique(fields.dropna("obs").values):
+        own = (fields == field).variable
+        counted = own & (bare["status"] == "used")
+        predicted = _estimate(bare, blurred).where(counted)
+        stated = set(bare.get("units", xr.DataArray("")).where(own).dropna("obs").values) - {""}
+        predicted.attrs = {"units": str(stated.pop())} if len(stated) == 1 else {}
+        yield field, predicted, bare["value"].where(counted).drop_attrs()
+
+
+def _bare(table: xr.Dataset) -> xr.Dataset:
+    """Without the positions and times, which a score of states would try to match."""
+    return table.drop_vars(list(table.coords))
+
+
+def _estimate(table: xr.Dataset, blurred: bool = False) -> xr.DataArray:
+    """The members' predictions, or else their mean with its spread."""
+    has_members = _NAME in table and find_member_dim(table[_NAME]) is not None
+    if has_members and not blurred:
+        return table[_NAME]
+    mean = (table["value"] - table["innovation"]).rename(_NAME)
+    if not has_members and "predicted_spread" not in table:
+        return mean
+    variance = predicted_variance(table) + blurred * table["error_std"] ** 2
+    return mean.assign_coords(spread=(variance**0.5).assign_attrs({SPREAD_OF: _NAME}).variable)
+
+
+def statistics(table: xr.Dataset, by: By) -> xr.Dataset:
+    """The usual scores side by side, over the rows that count, for each group."""
+    table = checked_table(table, by)
+    bare, used = _bare(table), (table["status"] == "used").variable
+    misfit, variance = bare["innovation"], predicted_variance(bare)
+    scaled = misfit**2 / (variance + bare["error_std"] ** 2)
+    estimate, value = _estimate(bare).where(used), bare["value"].drop_attrs()
+    terms = {
+        "rmse": misfit**2,
+        "bias": -misfit,
+        "spread": variance,
+        "crps": ranks.crps(estimate, value, [], None, False),
+        "coverage": (scaled <= _NINETY**2).astype(float),
+        "chi_squared": scaled,
+    }
+    found = means(table, terms, by, counted=True)
+    return found.assign({name: np.sqrt(found[name]) for name in ("rmse", "spread")})
+
+
+def summary_rows(table: xr.Dataset, weights: xr.DataArray | None) -> dict[str, xr.Dataset]:
+    """The rows of `.da.summary`."""
+    rows = {
+        "rmse": score(table, scores.rmse, None, weights),
+        "bias": score(table, scores.bias, None, weights),
+    }
+    if scores.has_spread(_estimate(table)):
+        rows["spread"] = score(table, _spread, None, weights)
+        rows["spread and error / rmse"] = score(table, scores.spread_error_ratio, None, weights)
+        rows["crps"] = score(table, ranks.crps, None, weights, False)
+    return rows
+
+
+def _spread(
+    data: xr.DataArray, truth: xr.DataArray, dim: Dims, weights: xr.DataArray | None
+) -> xr.DataArray:
+    return scores.spread(data, dim, weights, truth)

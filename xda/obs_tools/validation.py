@@ -1,0 +1,138 @@
+"""Validation: withhold some observations, analyse the others, and score on those withheld."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.diagnostics import consistency, observed
+from xda.diagnostics.runs import without_land
+from xda.grids.state import Labelled
+from xda.messages import once_each
+from xda.obs_tools.withheld import compare, tell_of_unscored
+from xda.observing.table import Table
+
+_TITLES = {"count": "withheld", "coverage": "within 90%", "chi_squared": "χ²"}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Validation:
+    """What `.enkf.validate` found. It prints as its `scores` and its `consistency`.
+
+    Attributes
+    ----------
+    prior, posterior
+        The withheld rows, as `.da.innovations` gives them, with the ``fold`` of each. The scores
+        and plots of ``.da`` work on them, as in ``posterior.da.rank_histogram()``.
+    assimilated
+        The other rows of every fold, with their ``innovation`` and ``residual``.
+
+    Examples
+    --------
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([[-1.0] * 2, [0] * 2, [1] * 2], {"x": [0, 1]}, ("member", "x"), "t")
+    >>> found = prior.enkf.validate(xda.observations("t", 2.0, error_std=1.0, x=[0, 1]))
+    >>> found.posterior["innovation"].values.round(6)
+    array([1., 1.])
+    """
+
+    prior: xr.Dataset
+    posterior: xr.Dataset
+    assimilated: xr.Dataset
+
+    def scores(self, by: Hashable | None = None) -> pd.DataFrame:
+        """The prior's and the posterior's scores for each field, and for each value of `by`.
+
+        ``within 90%`` is the share of observations inside the 90% interval of spread and error
+        together. With honest uncertainty it is near 0.9, and ``χ²`` is near 1.
+        """
+        tables = {"prior": self.prior, "posterior": self.posterior}
+        frames = {name: _frame(observed.statistics(t, _keys(by))) for name, t in tables.items()}
+        frame = pd.concat(frames, names=["estimate"]).query("count > 0")
+        frame = frame.reorder_levels([*frame.index.names[1:], "estimate"])
+        frame = frame.sort_index(level=frame.index.names[:-1], sort_remaining=False, kind="stable")
+        return frame.astype({"count": int}).rename(columns=_TITLES)
+
+    def consistency(self, by: Hashable | None = None) -> pd.DataFrame:
+        """Of the assimilated rows: ``χ²``, and the errors that `.da.desroziers` estimates."""
+        found = consistency.desroziers(self.assimilated, _keys(by))
+        found["χ²"] = consistency.chi_squared(self.assimilated, _keys(by))
+        return _frame(found).dropna(how="all")
+
+    def _parts(self) -> dict[str, pd.DataFrame]:
+        return {"Withheld observations": self.scores(), "Assimilated": self.consistency()}
+
+    def __repr__(self) -> str:
+        return "\n\n".join(
+            f"{title}\n{frame.to_string(float_format='{:.3f}'.format)}"
+            for title, frame in self._parts().items()
+        )
+
+    def _repr_html_(self) -> str:
+        return "".join(
+            f"<p><b>{title}</b></p>{frame.to_html(float_format='{:.3f}'.format)}"
+            for title, frame in self._parts().items()
+        )
+
+
+def _keys(by: Hashable | None) -> list[Hashable]:
+    return list(dict.fromkeys(["field"] if by is None else ["field", by]))
+
+
+def _frame(statistics: xr.Dataset) -> pd.DataFrame:
+    return statistics.to_dataframe(list(next(iter(statistics.data_vars.values())).dims))
+
+
+def validate(
+    prior: Labelled,
+    table: Table,
+    folds: np.ndarray,
+    assimilate: Callable[..., Labelled | xr.DataTree],
+    keywords: Mapping[str, Any],
+) -> Validation:
+    """`folds` has the number of the analysis that withholds each row, or −1 if none does."""
+    seeing = {key: keywords.get(key) for key in ("operator", "mask")}
+    parts: list[tuple[xr.Dataset, ...]] = []
+    with once_each():
+        for fold in np.unique(folds[folds >= 0]):
+            given, withheld = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
+            kept, others = (table.dataset.isel(obs=rows) for rows in (given, withheld))
+            result = assimilate(kept, **_for_rows(keywords, given, table.count))
+            if isinstance(result, xr.DataTree):
+                before, after = (without_land(result[name]) for name in ("forecast", "analysis"))
+                used = result["observations"].to_dataset().compute()
+            else:
+                before, after = prior, result
+                used = compare(prior, kept, outliers=keywords.get("outliers"), **seeing)
+                used["residual"] = compare(after, kept, **seeing)["innovation"]
+            used = used.assign(predicted_spread=consistency.predicted_variance(used) ** 0.5)
+            used = used.drop_dims(set(used.dims) - {"obs"})
+            tables = (*(compare(one, others, **seeing) for one in (before, after)), used)
+            parts.append(tuple(_of_fold(one, fold) for one in tables))
+    order = np.argsort(np.argsort(folds[folds >= 0], kind="stable"))
+    before, after, used = (_joined(list(tables)) for tables in zip(*parts, strict=True))
+    tell_of_unscored(after, table.present[folds >= 0][np.argsort(order)])
+    return Validation(before.isel(obs=order), after.isel(obs=order), used)
+
+
+def _for_rows(keywords: Mapping[str, Any], rows: np.ndarray, count: int) -> Mapping[str, Any]:
+    matrix = keywords.get("error_covariance")
+    if matrix is None:
+        return keywords
+    if np.shape(matrix) != (count, count):
+        raise ValueError(
+            f"error_covariance has the shape {np.shape(matrix)}. Give it for all {count} "
+            "observations, with those that are withheld."
+        )
+    return {**keywords, "error_covariance": np.asarray(matrix)[np.ix_(rows, rows)]}
+
+
+def _of_fold(table: xr.Dataset, fold: int) -> xr.Dataset:
+    return table.assign(fold=("obs", np.full(table.sizes["obs"], fold)))
+
+
+def _joined(tables: list[xr.Dataset]) -> xr.Dataset:
+    return xr.concat(tables, "obs", data_vars="all", coords="minimal", compat="override")

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import xarray as xr
 
-import xda
 from tests.runs import twin
 
 RNG = np.random.default_rng(1)

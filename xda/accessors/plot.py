@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from xda.diagnostics import consistency
-from xda.diagnostics.plots import fields, network, series, tuning
+from xda.diagnostics.plots import fields, maps, network, series, tuning
 from xda.diagnostics.plots.subject import Subject
 from xda.diagnostics.scores import Data, Truth
 from xda.grids.fields import Mask
 from xda.grids.state import State
+from xda.obs_tools.withheld import is_table, scored
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,7 +77,14 @@ class Plots:
     def rank_histogram(
         self, truth: Truth | None = None, *, variable: Hashable = None, ax: Axes | None = None
     ) -> Axes:
-        """The ranks of the truth in the analysis, or else of the observations in the forecast."""
+        """The ranks of the truth in the analysis, or else of the observations in the forecast.
+
+        The truth may be a table of withheld observations.
+        """
+        if is_table(truth):
+            subject = Subject(self._data, None, "analysis")
+            among = f"the {subject.group or 'ensemble'}'s members"
+            return series.rank_histogram(scored(subject.data, truth), None, variable, ax, among)
         return series.rank_histogram(self._data, truth, variable, ax)
 
     def hovmoller(
@@ -90,6 +98,21 @@ class Plots:
     ) -> Axes:
         """The mean or, given the truth, its error, against the last 1,000 times and a dimension."""
         return fields.hovmoller(self._data, truth, variable, along, ax, selection)
+
+    def map(
+        self,
+        of: str = "mean",
+        *,
+        obs: xr.Dataset | None = None,
+        variable: Hashable = None,
+        ax: Axes | None = None,
+        **selection: object,
+    ) -> Axes:
+        """A map of the ``"mean"`` or the ``"spread"``, with the observations of its level and time.
+
+        On the mean, their values have the same colours.
+        """
+        return maps.of_ensemble(self._data, of, obs, variable, ax, selection)
 
     def increment(
         self,

@@ -97,6 +97,7 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
         )
     for name, values in choices.items():
         low, high = (f"{extreme(values):.4g}" for extreme in (np.min, np.max))
+        low, high = (text.replace("inf", "global") for text in (low, high))
         click.echo(f"Chosen {name.replace('_', ' ')}: {low}" + f" to {high}" * (high != low))
     click.echo(f"Wrote {output}" + (f", with {len(names)} member files" if names else ""))
 

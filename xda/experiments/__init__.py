@@ -5,10 +5,11 @@ from pathlib import Path
 
 import pandas as pd
 
+from xda.experiments.colorado.case import load_colorado
 from xda.files import PathLike
 from xda.keywords import choose
 
-__all__ = ["NAMES", "run"]
+__all__ = ["NAMES", "load_colorado", "run"]
 
 #: The experiments. Each has a module or package of that name, with underscores for dashes.
 NAMES = (
@@ -19,6 +20,7 @@ NAMES = (
     "evensen-ocean",
     "mollified",
     "self-tuning",
+    "colorado",
 )
 
 

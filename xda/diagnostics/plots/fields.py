@@ -11,7 +11,7 @@ import xarray as xr
 from xda.diagnostics.plots.subject import Subject, drawing, label_of
 from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.layout import Geometry
-from xda.grids.fields import align
+from xda.grids.fields import Mask, align, real_cells
 from xda.grids.horizontal.grid import Grid
 from xda.grids.soundings import level_depths
 from xda.grids.state import State
@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.collections import Collection
 
-_SHOWN_TIMES = 1000
+_SHOWN_TIMES, _LAND = 1000, "0.8"
+#: Up to so many columns that form no grid are stations, with nothing known between them.
+_STATIONS = 2000
 
 
 class _Colours(TypedDict, total=False):
@@ -39,9 +41,10 @@ def _colours(values: np.ndarray, signed: bool) -> _Colours:
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
-def _finish(ax: Axes, mesh: Collection, subject: Subject, title: str, **labels: str) -> Axes:
+def finish(ax: Axes, mesh: Collection, subject: Subject, title: str, **labels: str) -> Axes:
+    """The colour bar and the labels."""
     ax.figure.colorbar(mesh, ax=ax, label=subject.label, pad=0.02)
-    ax.set(facecolor="0.8", **labels)
+    ax.set(**{"facecolor": _LAND} | labels)
     ax.set_title(title, loc="left")
     return ax
 
@@ -67,9 +70,7 @@ def hovmoller(
         mesh = ax.pcolormesh(
             x[last], y[order], values[order], **_colours(values, truth is not None)
         )
-        return _finish(
-            ax, mesh, subject, title + subject.place(index), xlabel=xlabel, ylabel=ylabel
-        )
+        return finish(ax, mesh, subject, title + subject.place(index), xlabel=xlabel, ylabel=ylabel)
 
 
 def _increment(subject: Subject, prior: Data | None) -> xr.DataArray:
@@ -101,7 +102,7 @@ def increment(
     with drawing(ax) as ax:
         if grid is not None and is_map:
             mesh, labels = draw_map(ax, grid, values, signed=True)
-            return _finish(ax, mesh, subject, title, **labels)
+            return finish(ax, mesh, subject, title, **labels)
         x, xlabel = subject.axis(kept[0])
         ax.axhline(0, color="black", lw=0.8)
         ax.plot(x, values, marker="." if len(x) < 100 else None)
@@ -113,7 +114,7 @@ def increment(
 def draw_map(
     ax: Axes, grid: Grid, values: np.ndarray, signed: bool
 ) -> tuple[Collection, dict[str, str]]:
-    """Cells where the grid can be drawn as such, and otherwise a dot for each column."""
+    """Cells where the grid can be drawn as such, or else dots. Also the axes' properties."""
     x, y = (c.reshape(grid.shape) for c in grid.positions(np.arange(grid.size)).values())
     placed = np.ones(grid.shape, bool) if grid.placed is None else grid.placed.values
     smooth = values.ndim == 2 and min(values.shape) > 1 and placed.all()
@@ -121,15 +122,33 @@ def draw_map(
         x = np.unwrap(np.unwrap(x, period=360, axis=1), period=360, axis=0)
         smooth = max(abs(np.diff(x, axis=axis)).max() for axis in (0, 1)) < 61 and np.ptp(x) < 400
     mesh: Collection
+    stations = not smooth and placed.sum() <= _STATIONS
     if smooth:
         mesh = ax.pcolormesh(*map(_cell_edges, (x, y)), values, **_colours(values, signed))
     else:
         x = (x + 180) % 360 - 180 if grid.metric.spherical else x
-        size = float(np.clip(2e5 / placed.sum(), 1, 60))
+        size = float(np.clip((2e4 if stations else 2e5) / placed.sum(), 1, 130))
         dots = x[placed], y[placed], size, values[placed]
-        mesh = ax.scatter(*dots, linewidths=0, **_colours(values, signed))
+        mesh = ax.scatter(*dots, lw=0.4 * stations, ec="0.3", **_colours(values, signed))
     names = [label_of(grid.coordinates[role], name) for role, name in grid.names.items()]
-    return mesh, {"xlabel": names[0], "ylabel": names[1]}
+    return mesh, {"xlabel": names[0], "ylabel": names[1], "facecolor": "w" if stations else _LAND}
+
+
+def near_the_map(ax: Axes, grid: Grid, x: np.ndarray) -> np.ndarray:
+    """Longitudes in the convention of the map that is drawn."""
+    middle = np.mean(ax.dataLim.intervalx)
+    return (x - middle + 180) % 360 - 180 + middle if grid.metric.spherical else x
+
+
+def wet_columns(geometry: Geometry, name: Hashable, grid: Grid, mask: Mask | None) -> np.ndarray:
+    """Which columns of a variable have a real cell at either end."""
+    variable, vertical = geometry.variables[name], geometry[name].vertical
+    index = {dim: [0] for dim in variable.dims if dim not in grid.dims}
+    index |= {} if vertical is None else {vertical.dim: [0, -1]}
+    wet = variable.isel(index).notnull()
+    if (real := real_cells(mask, geometry, name)) is not None:
+        wet = wet & real.isel(index, missing_dims="ignore")
+    return wet.any(list(index)).transpose(*grid.dims).values
 
 
 def _edges(centres: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -183,7 +202,7 @@ def section(
             ax.plot(sides, corners[1].T, color="black", lw=0.4)
         ax.yaxis.set_inverted(downward)
         title = f"{'Mean' if prior is None else 'Increment'}{subject.place(index)}"
-        return _finish(ax, mesh, subject, title, xlabel=xlabel, ylabel=ylabel)
+        return finish(ax, mesh, subject, title, xlabel=xlabel, ylabel=ylabel)
 
 
 def _levels(

@@ -9,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from xda.diagnostics.consistency import predicted_variance
-from xda.diagnostics.plots.fields import draw_map
+from xda.diagnostics.plots.fields import draw_map, near_the_map, wet_columns
 from xda.diagnostics.plots.subject import drawing
 from xda.grids.detect.layout import Geometry
-from xda.grids.fields import Mask, real_cells
+from xda.grids.fields import Mask
 from xda.grids.horizontal.grid import Grid
 from xda.messages import listing
 from xda.observing.positions import Positions
@@ -52,11 +52,10 @@ def observations(
     ratio = (seen["innovation"] / expected).values[rows]
     size = float(np.clip(3e4 / len(rows), 2, 45))
     with drawing(ax) as ax:
-        ground, labels = draw_map(ax, grid, _wet(geometry, name, grid, mask), signed=False)
+        wet = wet_columns(geometry, name, grid, mask)
+        ground, labels = draw_map(ax, grid, wet.astype(float), signed=False)
         ground.set(cmap="gray", clim=(-3, 1.1))
-        if grid.metric.spherical:
-            middle = np.mean(ax.dataLim.intervalx)
-            x = (x - middle + 180) % 360 - 180 + middle
+        x = near_the_map(ax, grid, x)
         # The largest come last, so that they show where a profile's rows share a place.
         used = np.flatnonzero(status == "used")
         used = used[np.argsort(abs(ratio[used]))]
@@ -70,7 +69,7 @@ def observations(
             ax.legend(fontsize="small", markerscale=(45 / size) ** 0.5, loc="upper right")
         label = "innovation / √(spread² + error²)"
         ax.figure.colorbar(dots, ax=ax, label=label, extend="both", pad=0.02)
-        ax.set(**labels)
+        ax.set(**labels | {"facecolor": "white"})
         ax.set_title(f"{field}: {len(used)} of {len(rows)} used", loc="left")
     return ax
 
@@ -87,14 +86,3 @@ def _ground(geometry: Geometry, field: str) -> tuple[Hashable, Grid]:
         "A map needs a state with longitude and latitude, or with x and y. Along one dimension, "
         "use .da.plot.ensemble(obs=obs)."
     )
-
-
-def _wet(geometry: Geometry, name: Hashable, grid: Grid, mask: Mask | None) -> np.ndarray:
-    """1 for a column with a real cell at either end, and 0 for land."""
-    variable, vertical = geometry.variables[name], geometry[name].vertical
-    index = {dim: [0] for dim in variable.dims if dim not in grid.dims}
-    index |= {} if vertical is None else {vertical.dim: [0, -1]}
-    wet = variable.isel(index).notnull()
-    if (real := real_cells(mask, geometry, name)) is not None:
-        wet = wet & real.isel(index, missing_dims="ignore")
-    return wet.any(list(index)).transpose(*grid.dims).values.astype(float)

@@ -12,7 +12,6 @@ from xda.diagnostics import consistency, ranks, runs, scores
 from xda.diagnostics.plots.subject import COLOURS, Subject, drawing
 from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.layout import Geometry
-from xda.observing.network import place
 from xda.observing.positions import Positions
 from xda.observing.table import Table
 
@@ -89,7 +88,11 @@ def innovations(data: Data, ax: Axes | None) -> Axes:
 
 
 def rank_histogram(
-    data: Data, truth: Truth | None, variable: Hashable | None, ax: Axes | None
+    data: Data,
+    truth: Truth | None,
+    variable: Hashable | None,
+    ax: Axes | None,
+    among: str = "the forecast's members",
 ) -> Axes:
     """See `.da.plot.rank_histogram`."""
     if truth is None:
@@ -97,7 +100,7 @@ def rank_histogram(
         name = next(iter(found.data_vars), None) if variable is None else variable
         if name not in found.data_vars:
             raise ValueError(f"There are no observations of {name!r} to rank. Give the truth.")
-        title = f"Observations of {name} among the forecast's members"
+        title = f"Observations of {name} among {among}"
     else:
         subject = Subject(data, variable, "analysis")
         name, found = subject.name, ranks.rank_histogram(subject.only(subject.data), truth, None)
@@ -112,23 +115,6 @@ def rank_histogram(
         ax.set_title(title, loc="left")
         _legend(ax)
     return ax
-
-
-def _observed(
-    subject: Subject, obs: xr.Dataset | xr.DataTree
-) -> tuple[Table, dict[Hashable, np.ndarray]]:
-    """The variable's observations, and the index of the cell that is nearest to each."""
-    obs = obs.to_dataset() if isinstance(obs, xr.DataTree) else obs
-    obs = obs.drop_vars("predicted", errors="ignore")
-    obs = obs.isel(obs=slice(-200_000, None)).compute()
-    table = Table(obs.isel(obs=obs["field"].values == subject.name))
-    stencils = place(table, subject.geometry, None, anonymous=False).stencils
-    stencils = [s for s in stencils if len(s.reads) == 1]
-    rows = np.concatenate([np.zeros(0, int), *(s.rows for s in stencils)])
-    cells = np.concatenate([np.zeros(0, int), *(s.nearest_cells() for s in stencils)])
-    sizes = subject.layout.sizes
-    index = dict(zip(sizes, np.unravel_index(cells, tuple(sizes.values())), strict=True))
-    return Table(table.as_converted().isel(obs=rows)), index
 
 
 def ensemble(
@@ -152,7 +138,7 @@ def ensemble(
     if obs is None and subject.run is not None:
         obs = subject.run["observations"].to_dataset()
     if obs is not None:
-        table, cells = _observed(subject, obs)
+        table, cells = subject.observed(obs)
         chosen = _through_observations(cells, subject.index(selection), along, table.count)
         index |= chosen
         shown = np.all([cells[dim] == i for dim, i in index.items()] + [table.present], axis=0)

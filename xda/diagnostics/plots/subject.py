@@ -17,6 +17,8 @@ from xda.grids.state import State
 from xda.grids.times import is_dated
 from xda.grids.vertical.varying import Varying
 from xda.messages import listing
+from xda.observing.network import place
+from xda.observing.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -191,3 +193,18 @@ class Subject:
         if found is None:
             raise ValueError(f"The truth has no {self.name!r}. Choose another variable=.")
         return xr.DataArray(found).broadcast_like(self.mean())
+
+    def observed(self, obs: xr.Dataset | xr.DataTree) -> tuple[Table, dict[Hashable, np.ndarray]]:
+        """The variable's observations, and the index of the cell that is nearest to each."""
+        obs = obs.to_dataset() if isinstance(obs, xr.DataTree) else obs
+        obs = obs.drop_vars("predicted", errors="ignore")
+        obs = obs.isel(obs=slice(-200_000, None)).compute()
+        own = np.broadcast_to(obs["field"].values == self.name, obs.sizes["obs"])
+        table = Table(obs.isel(obs=own))
+        stencils = place(table, self.geometry, None, anonymous=False).stencils
+        stencils = [s for s in stencils if len(s.reads) == 1]
+        rows = np.concatenate([np.zeros(0, int), *(s.rows for s in stencils)])
+        cells = np.concatenate([np.zeros(0, int), *(s.nearest_cells() for s in stencils)])
+        sizes = self.layout.sizes
+        index = dict(zip(sizes, np.unravel_index(cells, tuple(sizes.values())), strict=True))
+        return Table(table.as_converted().isel(obs=rows)), index

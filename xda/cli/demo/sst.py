@@ -1,4 +1,4 @@
-"""`xda demo`: one analysis of real sea-surface temperatures."""
+"""The demo of a grid: real sea-surface temperatures, with simulated observations."""
 
 import time
 from pathlib import Path
@@ -7,38 +7,21 @@ import click
 import numpy as np
 import xarray as xr
 
-from xda.diagnostics.plots.subject import plain_text
 from xda.experiments.ostia import load_ostia
 
 MEMBERS, OBSERVATIONS, ERROR_K, RADIUS_KM = 48, 300, 0.3, 3000
-_TITLE = "xda demo: OSTIA sea-surface temperature, analysed with simulated observations"
+TITLE = "xda demo: OSTIA sea-surface temperature, analysed with simulated observations"
+STORE, PICTURE = "analysis.zarr", "maps.png"
 
 
-@click.command()
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(file_okay=False, path_type=Path),
-    default="xda-demo",
-    show_default=True,
-    help="The folder for the analysis and its maps.",
-)
-def demo(output: Path) -> None:
-    """Analyse real sea-surface temperatures, and draw the result."""
-    store, picture = output / "analysis.zarr", output / "maps.png"
-    if (store.exists() or picture.exists()) and not _is_from_the_demo(store):
-        raise FileExistsError(
-            f"{output} holds an analysis.zarr or maps.png that the demo did not write. Choose "
-            "another folder with -o."
-        )
+def run(store: Path, picture: Path) -> None:
+    """Print the scores, and write the last analysis and its maps."""
     prior, months = load_ostia(MEMBERS)
-    plain_text()  # fails now if matplotlib is missing
     click.echo(
         "Data: OSTIA monthly sea-surface temperature, 5°S to 5°N (Met Office, Open Government "
         f"Licence).\nEnsemble: the first {MEMBERS} months. Truth: each of the {len(months)} months "
         f"after them.\nThe observations are simulated: {OBSERVATIONS} random ocean points of the "
-        f"truth, with errors of {ERROR_K} K.\nThe first run compiles the kernels, which takes "
-        "about half a minute.\n"
+        f"truth, with errors of {ERROR_K} K.\n"
     )
     titles = ("before", f"local, {RADIUS_KM} km", "global", "interpolation")
     click.echo(f"{'RMSE (K)':<10}" + "".join(f"{title:>16}" for title in titles))
@@ -53,20 +36,13 @@ def demo(output: Path) -> None:
         click.echo(f"{_month(truth):<10}" + "".join(f"{error:16.2f}" for error in errors[-1]))
     click.echo(f"{'mean':<10}" + "".join(f"{error:16.2f}" for error in np.mean(errors, axis=0)))
 
-    output.mkdir(parents=True, exist_ok=True)
-    posterior.to_dataset().assign_attrs(title=_TITLE).to_zarr(store, mode="w")
+    store.parent.mkdir(parents=True, exist_ok=True)
+    posterior.to_dataset().assign_attrs(title=TITLE).to_zarr(store, mode="w")
     _draw(truth, prior, posterior, obs, picture)
     click.echo(
         f"\n{_month(truth)}: the local analysis took {seconds:.2f} s, and has a spread of "
-        f"{float(posterior.da.spread()):.2f} K.\nWrote {store} and {picture}"
+        f"{float(posterior.da.spread()):.2f} K."
     )
-
-
-def _is_from_the_demo(store: Path) -> bool:
-    try:
-        return bool(xr.open_zarr(store, consolidated=False).attrs.get("title") == _TITLE)
-    except (OSError, ValueError, KeyError):
-        return False
 
 
 def _month(truth: xr.DataArray) -> str:

@@ -1,0 +1,53 @@
+"""`xda demo`: analyses of real data, with their scores and maps."""
+
+import importlib.util
+from pathlib import Path
+
+import click
+import xarray as xr
+
+from xda.cli.demo import colorado, sst
+from xda.diagnostics.plots.subject import plain_text
+
+_DEMOS = {"colorado": colorado, "sst": sst}
+
+
+@click.command()
+@click.argument("case", type=click.Choice(list(_DEMOS)), required=False)
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="xda-demo",
+    show_default=True,
+    help="The folder for the analyses and their maps.",
+)
+def demo(case: str | None, output: Path) -> None:
+    """Analyse real data, and draw the result.
+
+    colorado assimilates weather stations, and is scored on others. sst assimilates simulated
+    observations of real sea-surface temperatures. By default both run, as far as their data is
+    installed.
+    """
+    has_sst = importlib.util.find_spec("iris_sample_data") is not None
+    chosen = [_DEMOS[case]] if case else [colorado, sst][: 1 + has_sst]
+    for one in chosen:
+        store, picture = output / one.STORE, output / one.PICTURE
+        if (store.exists() or picture.exists()) and _title_of(store) != one.TITLE:
+            raise FileExistsError(
+                f"{output} holds a {one.STORE} or {one.PICTURE} that the demo did not write. "
+                "Choose another folder with -o."
+            )
+    plain_text()  # fails now if matplotlib is missing
+    click.echo("The first run compiles the kernels, which takes about half a minute.")
+    for one in chosen:
+        click.echo(f"\n{one.TITLE}")
+        one.run(output / one.STORE, output / one.PICTURE)
+        click.echo(f"Wrote {output / one.STORE} and {output / one.PICTURE}")
+
+
+def _title_of(store: Path) -> str | None:
+    try:
+        return xr.open_zarr(store, consolidated=False).attrs.get("title")
+    except (OSError, ValueError, KeyError):
+        return None

@@ -97,6 +97,7 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
         )
     for name, values in choices.items():
         low, high = (f"{extreme(values):.4g}" for extreme in (np.min, np.max))
+        low, high = (text.replace("inf", "global") for text in (low, high))
         click.echo(f"Chosen {name.replace('_', ' ')}: {low}" + f" to {high}" * (high != low))
     click.echo(f"Wrote {output}" + (f", with {len(names)} member files" if names else ""))
 
@@ -186,7 +187,6 @@ def _netcdf_failures(output: Path) -> Iterator[None]:
 def _summary(before: xr.Dataset, after: np.ndarray) -> str:
     """For each field: the counts, and the root-mean-square misfit of what was used."""
     seen = before.assign(predicted_spread=0 * before["innovation"])
-    statistics = by_field(seen).assign(
-        after=by_field(seen.assign(innovation=("obs", after)))["rms"]
-    )
+    statistics = by_field(seen)
+    statistics["after"] = by_field(seen.assign(innovation=("obs", after)))["rms"]
     return aligned(rows_of(statistics, {"rms": "misfit before", "after": "misfit after"}))

@@ -32,14 +32,24 @@ def _ocean_s_g2(t: SimpleNamespace) -> np.ndarray:
 
 def _ocean_sigma_z(t: SimpleNamespace) -> np.ndarray:
     height = t.eta + t.sigma * (np.minimum(t.depth_c, t.depth) + t.eta)
-    fixed = np.isnan(t.sigma)
-    # Before CF 1.9 no term had missing values, and nsigma counted the sigma levels from the top.
-    if not (fixed.any() or np.isnan(t.zlev).any()):
-        rank = np.arange(fixed.shape[-1])
-        if (np.diff(t.zlev) >= 0).all() and np.diff(t.zlev).any():
-            rank = rank[::-1]
-        fixed = rank >= t.nsigma if np.any(t.nsigma) else (t.sigma == 0) & (t.zlev != 0)
-    return np.where(fixed, t.zlev, height)
+    return np.where(_is_z_level(t), t.zlev, height)
+
+
+def _is_z_level(t: SimpleNamespace) -> np.ndarray:
+    """A missing value tells the two kinds apart. Before CF 1.9, nsigma counted those at the top."""
+    nsigma = np.max(t.nsigma)
+    counted = np.arange(np.broadcast(t.sigma, t.zlev).shape[-1]) >= nsigma
+    rules = [np.isnan(t.sigma)] if np.isnan(t.sigma).any() or not nsigma else []
+    rules += [~np.isnan(t.zlev)] if np.isnan(t.zlev).any() else []
+    for is_z in rules + ([counted, counted[::-1]] if nsigma else []):
+        steps = np.diff(np.where(is_z, t.zlev, t.sigma * t.depth_c))
+        steps = steps[np.broadcast_to(np.isfinite(t.depth_c), steps.shape)]
+        if (steps > 0).all() or (steps < 0).all():
+            return is_z
+    raise ValueError(
+        "The ocean_sigma_z_coordinate does not tell its sigma levels from its z levels. Set sigma "
+        "to NaN on the z levels, or give the right nsigma in its formula_terms."
+    )
 
 
 #: Appendix D of the CF conventions: the terms, and the height or pressure that they give. These

@@ -18,7 +18,7 @@ import pytest
 import xarray as xr
 
 import xda
-from tests.observing.samples import ascii_obs_seq
+from tests.observing.samples import CTD, ascii_obs_seq
 
 unpack = importlib.import_module("xda.observing.readers.unpack")
 FRAME = pd.DataFrame(
@@ -245,3 +245,14 @@ def test_columns_past_the_limit_are_refused(read, delimiter):
     names = ["x", "t", *(f"c{number}" for number in range(19_999))]
     with pytest.raises(ValueError, match="20,001 columns, and the limit is 20,000"):
         read(delimiter.join(names) + "\n" + delimiter.join("1" * len(names)), value="t")
+
+
+def test_a_standard_name_finds_the_value_in_files_that_call_it_otherwise(tmp_path):
+    name = "sea_water_temperature"
+    (tmp_path / "cast.csv").write_text(CTD.replace("4.0,3", "4.0,2"))
+    data = xr.Dataset(
+        {"x": ("n", [1.0]), "a": ("n", [2.0]), "b": ("n", [3.0], {"standard_name": name})}
+    )
+    obs = xda.read_observations([tmp_path / "cast.csv", data], value=name, error_std=1.0)
+    np.testing.assert_allclose(obs["value"], [10, 10 / 1.00024, 3])
+    assert obs["field"].values.tolist() == [name] * 3

@@ -82,9 +82,11 @@ def test_a_written_sequence_reads_back_equal(tmp_path, place):
 
 def test_a_sequence_keeps_its_copies_flags_and_own_lines_when_written_again(read, tmp_path):
     text = ascii_obs_seq().replace("kind\n 9\n", "kind\n 9\nplatform\n 1.5 2.5\n")
-    obs = read(text, error_std=None)
+    obs = read(text.replace("Data QC", "WOD QC"), error_std=None)
     assert obs["dart_metadata"][1] == "platform\n1.5 2.5"
+    assert obs["wod_qc"].values.tolist() == [0, 1]
     xr.testing.assert_allclose(written(tmp_path, obs), obs)
+    assert "\nWOD QC\n" in (tmp_path / "obs_seq.out").read_text()
 
 
 def test_the_links_of_a_written_sequence_run_in_order_of_time(tmp_path):

@@ -74,6 +74,7 @@ def test_unwritten_positions_and_times_are_missing(tmp_path):
 
 
 FORMS = {
+    "assessed bits": points(qc_t=([0, 0, 2], {"bit_2_assessment": "Bad"})),
     "argo from erddap": points(
         t_qc=(np.array(["1", "2", "3"], object), {"conventions": "Argo reference table 2"})
     ),
@@ -139,6 +140,7 @@ def test_the_flags_of_other_variables_do_not_count():
         points(t_qc=([1, 1, 4], GOOD_BAD | {"flag_meanings": "good fair bad"})),
         points(t_qc=([0, 0, 2], {"flag_masks": [1], "flag_meanings": "bad"})),
         points(QT_5020=([1, 1, 5], {"long_name": "Quality flag"})),
+        points(QT_5020=([1, 1, 5], {"long_name": "TEMPERATURE QUALITY"})),
         points({"ancillary_variables": "t_qc"}),
     ],
 )

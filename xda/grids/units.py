@@ -1,9 +1,9 @@
 """Units as CF files and data centres spell them, converted by pint."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pint
@@ -74,9 +74,8 @@ def _parse(units: str) -> tuple[float, "pint.Unit"]:
     if not _PRODUCT.fullmatch(_POWER.sub(" ", string_preprocessor(rest))):
         raise ValueError(units)
     unit = _registry().Unit(rest)
-    if any(abs(power) > 99 for _, power in _registry().Quantity(1, unit).unit_items()):
-        raise ValueError(units)
-    if not 1e-99 < factor < 1e99:
+    powers: Iterable[tuple[str, Any]] = _registry().Quantity(1, unit).unit_items()
+    if any(abs(power) > 99 for _, power in powers) or not 1e-99 < factor < 1e99:
         raise ValueError(units)
     return factor, unit
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -43,7 +43,7 @@ _FILE_FORMATS: list[tuple[Callable[[str], bool], Callable[[Source, Request], Rec
     (is_isd_lite, read_isd_lite),
     (lambda start: True, read_text),
 ]
-_Input = PathLike | pd.DataFrame | xr.Dataset
+_Input: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
 
 
 def read_observations(
@@ -77,8 +77,7 @@ def read_observations(
         The state variable that was observed. By default, the name of `value`. Where the file
         has a field for each row, as DART's types are, a mapping picks some and renames them.
     value
-        The column, variable or DART type that holds the observations. In a table whose format
-        implies standard names, it may be one of those.
+        The column, variable or DART type that holds the observations, or its standard name.
     error_std
         The errors' standard deviation: a number, or the name of a column.
     units
@@ -175,7 +174,8 @@ def _inputs(given: _Input | Iterable[_Input]) -> list[Path | pd.DataFrame | xr.D
     found: list[Path | pd.DataFrame | xr.Dataset] = []
     files: set[Path] = set()
     single = isinstance(given, str | os.PathLike | pd.DataFrame | xr.Dataset)
-    for one in [given] if single else list(given):  # type: ignore[arg-type]
+    items: Any = [given] if single else given
+    for one in items:
         if isinstance(one, pd.DataFrame | xr.Dataset):
             found.append(one)
             continue

@@ -102,7 +102,7 @@ def _kinds(sample: Records, request: Request, absent: frozenset[str], mark: str)
         for name in sample.columns
         if (role_of_column(name, {}) or ("",))[0] in ("time", "date")
         if named is None
-    ] or [find_name(str(named), sample.columns)]
+    ] or [find_name(str(named), sample.columns) or ""]
     kinds = {}
     for name, column in sample.columns.items():
         cells = [cell.strip() for cell in pd.unique(column.values)]
@@ -173,9 +173,9 @@ def _is_regular(
     for block in range(0, len(text), 2**18):
         part = text[block : block + 2**18 + 1]
         if delimiter == " ":
-            found += np.count_nonzero((part[:-1] > 32) & (part[1:] <= 32))
+            found += int(np.count_nonzero((part[:-1] > 32) & (part[1:] <= 32)))
         else:
-            found += np.count_nonzero(part[: 2**18] == ord(delimiter))
+            found += int(np.count_nonzero(part[: 2**18] == ord(delimiter)))
     if raw.find(b'"', start) >= 0:
         for series in texts:
             uses = series.value_counts(sort=False)

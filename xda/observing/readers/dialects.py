@@ -71,9 +71,8 @@ def refine(records: Records, request: Request, above: Sequence[str] = ()) -> Rec
     if dialect := dialect_of(list(records.columns)):
         return dialect.refine(records, request, above)
     columns, headings = dict(records.columns), " ".join(records.columns).lower()[:2000]
-    platform, meanings = next(
-        (rest for pattern, *rest in _VOCABULARIES if re.search(pattern, headings)), ("", {})
-    )
+    fitting = (row for row in _VOCABULARIES if re.search(row[0], headings))
+    _, platform, meanings = next(fitting, ("", "", dict[str, str]()))
     for name, column in records.columns.items():
         key = name.lower().removesuffix("_adjusted")
         if meaning := key if _STANDARD.fullmatch(key) else meanings.get(key):

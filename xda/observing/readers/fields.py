@@ -27,6 +27,9 @@ def present_fields(wanted: list[str], names: list[str], request: Request) -> lis
     for name in wanted or [""]:
         if name not in names and request.several and set(names) & set(wanted):
             warn(f"Some of the files have no observations of {name!r}.")
+        elif not names:
+            remedy = "Check the file." if request.qc is None else "Keep more flags with qc=."
+            raise NotInFile(f"{request.source} gives no observations at all. {remedy}")
         elif name not in names:
             raise NotInFile(
                 f"{request.source} has observations of {listing(names, 60)}, but none of {name!r}."

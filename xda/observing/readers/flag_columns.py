@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -155,11 +156,11 @@ def screen(records: Records, request: Request, roles: dict[str, str]) -> tuple[R
 def _for_rows(request: Request, keep: np.ndarray) -> Request:
     """What the caller gave for each row of the file, for those that are kept."""
 
-    def cut(given: object) -> object:
-        return np.asarray(given)[keep] if np.shape(given) == keep.shape else given  # type: ignore[arg-type]
+    def cut(given: Any) -> Any:
+        return np.asarray(given)[keep] if np.shape(given) == keep.shape else given
 
     columns = {key: cut(given) for key, given in request.columns.items()}
-    return replace(request, error_std=cut(request.error_std), columns=columns)  # type: ignore[arg-type]
+    return replace(request, error_std=cut(request.error_std), columns=columns)
 
 
 def report_dropped(request: Request) -> None:

@@ -123,6 +123,7 @@ _CONVENTIONS = [
     (r"wod(profile)?flag", ONLY_ZERO),
     (r"argo|oceansites|\bego\b|imos|gtspp|seadatanet|copernicus|\biode\b|\bog-?1", IODE),
 ]
+_OF_QUALITY = r"quality (flag|code|control)|\bqc (flag|summary|results?)|\w quality$"
 _DESCRIPTIONS = r".*conventions?|comment|description|long_name|flag_meanings|references?"
 
 
@@ -141,7 +142,7 @@ def is_of_quality(name: str, attrs: Mapping[str, object]) -> bool:
     if attrs.get("units", "") not in ("", " ", "1", "unitless", "none"):
         return False
     return any(re.fullmatch(FLAG_WORD, word) for word in words_of(name)) or bool(
-        re.search(r"quality (flag|code|control)", str(attrs.get("long_name", "")).lower())
+        re.search(_OF_QUALITY, str(attrs.get("long_name", "")).strip().lower())
     )
 
 
@@ -159,6 +160,10 @@ def scheme_of(name: str, attrs: Mapping[str, object], conventions: str = "") -> 
 
 def _scheme_of(name: str, attrs: Mapping[str, object], conventions: str) -> Scheme:
     attrs = {key.removeprefix("quality_control_"): value for key, value in attrs.items()}
+    # ARM describes each bit in attributes of its own, and counts them from one.
+    if bits := [n for n in range(32) if f"bit_{n + 1}_assessment" in attrs]:
+        assessed = ((n, verdict_of(str(attrs[f"bit_{n + 1}_assessment"]))) for n in bits)
+        return Scheme(masks=tuple((1 << n, None, verdict) for n, verdict in assessed))
     meanings = _items(attrs.get("flag_meanings", []))
     if "," in str(attrs.get("flag_meanings")) and isinstance(attrs["flag_meanings"], str):
         phrases = attrs["flag_meanings"].split(",")

@@ -42,7 +42,8 @@ def interpret(records: Records, request: Request) -> xr.Dataset:
         if (unnamed := (factorize(fields)[0] < 0) & np.isfinite(values)).any():
             records.refuse(unnamed, roles["field"], "but must name the state variable.")
     elif isinstance(request.field, str) or roles["value"].lower() != "value":
-        table["field"] = request.field or roles["value"]
+        by_meaning = request.value and request.value == value.attrs.get("standard_name")
+        table["field"] = request.field or (request.value if by_meaning else roles["value"])
     else:
         raise ValueError(f"{records.source} does not say what was observed. Name it with field=.")
     for role, name in roles.items():

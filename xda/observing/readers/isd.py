@@ -63,7 +63,7 @@ def refine(records: Records, request: Request, above: Sequence[str] = ()) -> Rec
     """One element, taken from its group and scaled, with its flag."""
     columns, found = {name.upper(): column for name, column in records.columns.items()}, {}
     for name, element in _ELEMENTS.items():
-        cells = as_text(columns[element.group].values) if element.group in columns else []
+        cells = as_text(columns.get(element.group, Column(np.zeros(0))).values)
         if any(re.match(r"[-+]?\d{3,6},\w(,|$)", str(cell)) for cell in cells):
             found[name] = element
     if not found:

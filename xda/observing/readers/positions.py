@@ -18,7 +18,7 @@ UNITS = {"lon": "degree", "lat": "degree", "depth": "m", "height": "m", "altitud
 UNITS["pressure"] = "Pa"
 _LIMITS = {"lon": 720.0, "lat": 90.001}
 #: The letters of the two hemispheres, the positive one first.
-_HEMISPHERES = {"lon": "ew", "lat": "ns"}
+_HEMISPHERES = {"lon": ("e", "w"), "lat": ("n", "s")}
 
 
 def read_position(
@@ -27,7 +27,7 @@ def read_position(
     """One column of the position. It must be on the globe where a value is `present`."""
     column, values = records.columns[name], numbers.measured(name)
     compass = COMPASS_UNITS.fullmatch(column.units.lower())
-    side = compass[1][0] if compass and compass[1][0] in _HEMISPHERES.get(role, "") else ""
+    side = compass[1][0] if compass and compass[1][0] in _HEMISPHERES.get(role, ()) else ""
     if column.units and not side:
         # A heading in capitals has M for metres.
         rules = (conversion(units, UNITS[role]) for units in (column.units, column.units.lower()))

@@ -87,7 +87,7 @@ def select(window: Any, region: Any) -> Selection:
     if window is None:
         return Selection(None, region)
     edges = (window.start, window.stop) if isinstance(window, slice) else window
-    if isinstance(edges, str) or not np.iterable(edges) or len(edges) != 2:
+    if isinstance(edges, str) or not np.iterable(edges) or len(edges := tuple(edges)) != 2:
         raise ValueError(f"time_window={window!r} is not two times. Give {_TIME}.")
     start, stop = map(_instant, edges)
     if start is not None and type(start) is type(stop) and start > stop:

@@ -10,7 +10,8 @@ from xda.observing.readers.numbers import as_text, some_cells
 from xda.observing.readers.records import Records, plain
 
 #: Hours ahead of UTC, for the abbreviations that have one meaning. CST, IST and BST have several.
-_HOURS = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "CET": 1, "MEZ": 1, "CEST": 2, "MESZ": 2, "EET": 2}
+_HOURS: dict[str, float] = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "CET": 1, "MEZ": 1, "CEST": 2}
+_HOURS |= {"MESZ": 2, "EET": 2}
 _HOURS |= {"EEST": 3, "MSK": 3, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5, "AEST": 10, "AEDT": 11}
 _HOURS |= {"NZST": 12, "NZDT": 13, "HST": -10, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7}
 _HOURS |= {"MST": -7, "MDT": -6, "CDT": -5, "EST": -5, "EDT": -4}

@@ -16,7 +16,7 @@ from xda.observing.readers.dart import sequence as dart
 from xda.observing.table import Table
 
 _NAME = re.compile(r"[A-Za-z][A-Za-z0-9_.-]{0,30}")
-#: The columns that came from DART's own copies and flags.
+#: DART's usual copies and flags, for a table that has lost the long names of its columns.
 _COPIES = re.compile(r"truth|(prior|posterior)_ensemble_(mean|spread|member_\d+)")
 _FLAGS = {
     "data_qc": "Data QC",
@@ -111,7 +111,7 @@ def _placed(table: Table) -> Table:
 
 def _types(table: Table) -> tuple[list[str], np.ndarray]:
     """The names, and each row's number among them, or minus its index into DART's state."""
-    kind, names = np.zeros(table.count, int), []
+    kind, names = np.zeros(table.count, int), list[str]()
     index = table.first_of(["state_index"], np.arange(table.count))
     for field, rows in table.fields.items():
         if field == "IDENTITY" and (index[rows] > 0).all():
@@ -197,8 +197,16 @@ def _seconds(table: Table) -> np.ndarray:
 def _copies(table: Table) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     numeric = [str(name) for name, column in table.columns.items() if column.dtype.kind in "fiu"]
     copies = {"observation": table.value}
-    copies |= {n.replace("_", " "): table.numbers(n) for n in numeric if _COPIES.fullmatch(n)}
-    flags = {label: table.numbers(name) for name, label in _FLAGS.items() if name in numeric}
+    flags = {}
+    for name in numeric:
+        stated = str(table.columns[name].attrs.get("long_name", ""))
+        if stated.startswith(dart.COPY) or _COPIES.fullmatch(name):
+            label = stated.partition(dart.COPY)[2] or name.replace("_", " ")
+            copies[label] = table.numbers(name)
+        elif stated.startswith(dart.FLAG) or name in _FLAGS:
+            flags[stated.partition(dart.FLAG)[2] or _FLAGS[name]] = table.numbers(name)
+    # DART looks for the provider's flag in the first place.
+    flags = dict(sorted(flags.items(), key=lambda item: item[0] == _FLAGS["dart_qc"]))
     if not flags.keys() - {_FLAGS["dart_qc"]}:
         flags = {"Data QC": np.zeros(table.count)} | flags
     first = next(iter(flags))

@@ -11,7 +11,7 @@ from xda.observing.readers.header import require_few_columns
 
 def read_ascii(name: str, raw: bytes) -> Sequence:
     """The records of a text."""
-    file, types = Lines(name, raw), {}
+    file, types = Lines(name, raw), dict[int, str]()
     if len(file) and file.text(0).startswith("num_copies:"):
         raise ValueError(f"{name} is an obs_seq from before DART named its types. Make it anew.")
     row = 3 + int(file.match(2, r"(\d+)", "the number of types")[0])

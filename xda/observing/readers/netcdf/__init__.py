@@ -15,8 +15,9 @@ from xda.observing.readers.netcdf.gliders import is_glider, read_glider
 from xda.observing.readers.netcdf.ioda import is_ioda, read_ioda
 from xda.observing.readers.netcdf.moorings import is_mooring, read_mooring
 from xda.observing.readers.netcdf.opening import open_observed
+from xda.observing.readers.netcdf.rows import candidates
 from xda.observing.readers.netcdf.wod import is_wod, read_wod
-from xda.observing.readers.records import Records, Request
+from xda.observing.readers.records import Records, Request, find_name
 from xda.observing.table import REQUIRED
 
 __all__ = ["open_observed", "read_dataset"]
@@ -42,4 +43,19 @@ def read_dataset(data: xr.Dataset, request: Request) -> Records:
     if request.value is not None and request.value not in data.variables:
         # The group in a path has been chosen when the file was opened.
         request = replace(request, value=request.value.rpartition("/")[2])
+        request = _by_standard_name(data, request)
     return next(read for fits, read in _FORMATS if fits(data))(data, request)
+
+
+def _by_standard_name(data: xr.Dataset, request: Request) -> Request:
+    """The request, with the one variable that has its `value` as standard name in place of that."""
+    meant = [
+        name
+        for name in candidates(data)
+        if data.variables[name].attrs.get("standard_name") == request.value
+        # Argo's reader chooses between the raw and the adjusted values.
+        and not (is_argo(data) and name.lower().endswith("_adjusted"))
+    ]
+    if len(meant) != 1 or is_ioda(data) or find_name(str(request.value), map(str, data.variables)):
+        return request
+    return replace(request, value=meant[0], field=request.field or request.value)

@@ -4,10 +4,11 @@ import numpy as np
 import xarray as xr
 
 from xda.observing.readers.flags import bad_bits, listed
-from xda.observing.readers.netcdf.labels import as_ocean, grouped, joined, with_columns
+from xda.observing.readers.netcdf.labels import as_ocean, grouped, with_columns
 from xda.observing.readers.netcdf.rows import gather
 from xda.observing.readers.netcdf.screening import Flag, screen
 from xda.observing.readers.netcdf.vertical import at_depths
+from xda.observing.readers.numbers import joined
 from xda.observing.readers.records import Column, Records, Request
 
 _MEASURED = ("POTM_CORRECTED", "TEMP", "PSAL_CORRECTED")

@@ -75,17 +75,23 @@ def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
     return records.with_values()
 
 
+def _latest(marked: np.ndarray) -> np.ndarray:
+    """For each row, the last one up to it that is `marked`, or else the first."""
+    return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), 0))
+
+
 def _fill_stations(columns: dict[str, Column], station: list[str], ids: list[str]) -> None:
     """A station's own columns need be filled in its first row only."""
     begins = np.zeros(len(columns[ids[0]].values), bool)
     for name in ids:
-        names = pd.Series(as_text(columns[name].values), dtype=object).ffill().to_numpy(object)
+        names = as_text(columns[name].values)
+        names = names[_latest(pd.notna(names))]
         begins[1:] |= (names[1:] != names[:-1]) & pd.notna(names[1:])
         columns[name] = Column(names, {"text": True})
     for name in station:
         if name.lower() in ("lat", "latitude"):
             begins |= pd.notna(as_text(columns[name].values))
-    first = np.maximum.accumulate(np.where(begins, np.arange(len(begins)), 0))
+    first = _latest(begins)
     for name in station:
         own = columns[name].values
         filled = np.where(pd.notna(as_text(own)), own, own[first])

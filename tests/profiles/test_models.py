@@ -147,7 +147,7 @@ def test_wrf_is_observed_by_height_and_by_pressure_on_both_kinds_of_level(lazy):
 )
 def test_wrf_has_a_vertical_radius_in_metres_from_its_own_ground(field, place, reached, lazy):
     prior = xda.label(ensemble(files.wrf_input))
-    obs = xda.observations(field, 30.0, error_std=1, lon=3, lat=2, **place)
+    obs = xda.observations(field, 30.0, error_std=5, lon=3, lat=2, **place)
     near = xda.Localization(taper="uniform", radius=150, vertical=510)
     change = (prior.chunk(member=1) if lazy else prior).enkf.analyze(obs, localization=near)
     change = (change[["T", "MU"]] != prior[["T", "MU"]]).any(["member", "Time"])
@@ -291,3 +291,11 @@ def test_a_cartesian_mom6_domain_is_not_put_on_the_globe():
     prior = xda.label(state, grid=files.mom6_grid().assign(geolon=(("lath", "lonh"), I)))
     assert "geolon" not in prior.coords
     assert seen(prior, "Temp", lonh=[5, 0.5], lath=2, depth=50)[1] == ["used", "land"]
+
+
+def test_wrf_meets_a_row_with_no_level_at_two_metres():
+    prior = ensemble(files.wrf_input)
+    prior = xda.label(prior.assign(T2=290 + 0 * prior["MU"]))
+    assert_allclose(seen(prior, "air_temperature", lon=3, lat=2)[0], 290)
+    aloft = seen(prior, "air_temperature", lon=3, lat=2, height=2200)[0]
+    assert_allclose(aloft, 322 * (pressure_at(2200) / 1e5) ** (2 / 7), atol=0.3)

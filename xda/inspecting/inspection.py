@@ -127,7 +127,8 @@ def inspect(
     doubts += [] if seen is None else far_doubts(seen)
     heading = "no ensemble dimension"
     if geometry.member is not None:
-        heading = f"{len(geometry.member_labels)} members along {geometry.member!r}"
+        count = len(geometry.member_labels)
+        heading = f"{count} member{'s' * (count != 1)} along {geometry.member!r}"
     if model := state.dataset.attrs.get(MODEL):
         heading += f", labelled as files of {model!r}"
     return Inspection(

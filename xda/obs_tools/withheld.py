@@ -14,7 +14,6 @@ from xda.grids.detect.roles import find_member_dim
 from xda.grids.detect.spreads import without_spreads
 from xda.grids.state import Labelled, State
 from xda.messages import warn
-from xda.obs_tools.innovations import innovations
 from xda.observing.table import REQUIRED, Table
 from xda.observing.timing import warn_of_other_dates
 
@@ -37,6 +36,8 @@ def scored(data: Labelled, obs: xr.Dataset | xr.DataTree) -> xr.Dataset:
 
 def compare(data: Labelled, obs: xr.Dataset, **keywords: Any) -> xr.Dataset:
     """The innovations of a state, an ensemble, or a stored mean and spread, in memory."""
+    from xda.obs_tools.innovations import innovations
+
     members = _two_members(data)
     settings = Settings.parse(rng=0, **keywords)
     seen = innovations(data if members is None else members, obs, settings).compute()

@@ -37,6 +37,8 @@ IN_A_RUN = 1.2
 _RELUCTANCE, _OVERCOUNT, _NEAR_TOP = 2.0, 2.0, 1.25
 #: With fewer places than this, the choice is mostly chance.
 ENOUGH = 30
+#: With fewer than this, not even the misfits' variance is known, and so no likelihood either.
+_FEWEST = 5
 
 #: The rows of the evidence, each a fading sum for every candidate: of the scores and their weights,
 #: and of the rises from the candidate before and their weights. Rises are compared like for like.
@@ -75,7 +77,7 @@ class RadiusSearch:
 
     def choose(self, pooled: np.ndarray, places: float) -> float:
         """The radius, from the evidence of so many `places`. Infinity is the global analysis."""
-        if not pooled[_RISE].any():
+        if not pooled[_RISE].any() or (places < _FEWEST and not self.linked):
             quarter = float(self.candidates[max(len(self.candidates) - 7, 2)])
             return quarter if self.linked else np.inf
         deviance, numbers = self._deviance(pooled), np.arange(len(self.candidates))

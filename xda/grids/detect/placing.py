@@ -219,7 +219,10 @@ def same_throughout(variable: xr.Variable, dim: Hashable, what: str) -> xr.Varia
     """A fixed array without `dim`, along which joining files has copied it."""
     first, last = (variable.isel({dim: i}).compute() for i in (0, -1))
     if not first.equals(last):
-        raise ValueError(f"{what} changes along {dim!r}, but must be fixed. Give one for all.")
+        raise ValueError(
+            f"{what} changes along {dim!r}, but must be fixed. Give one for all or, of a grid that "
+            f"moves, select one: .isel({dim}=0)."
+        )
     return first
 
 

@@ -4,7 +4,6 @@ import pytest
 import xarray as xr
 
 import xda
-from xda.observing.writers.ioda import write_ioda
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* were dropped:xda.XdaWarning")
 
@@ -99,7 +98,7 @@ def test_channels_are_rows_in_both_layouts_and_are_written_back(tmp_path):
         obs = xda.read_observations(path, error_std=1)
         assert obs["value"].values.tolist() == cells.ravel().tolist()
         assert obs["channel"].values.tolist() == [4, 9] * 3
-    write_ioda(obs, path := tmp_path / "again")
+    xda.write_observations(obs, path := tmp_path / "again", "ioda", mode="w")
     xr.testing.assert_equal(xda.read_observations(path)[list(obs)], obs)
     with netCDF4.Dataset(path) as file:
         np.testing.assert_array_equal(file["ObsValue/brightnessTemperature"][:], cells)
@@ -128,13 +127,13 @@ def table():
 @pytest.mark.parametrize("rows", [slice(None), [2], [4]])
 def test_a_written_table_reads_back_equal(tmp_path, rows):
     given = table().isel(obs=rows)
-    write_ioda(given, path := tmp_path / "obs.nc")
+    xda.write_observations(given, path := tmp_path / "obs.nc", "ioda", mode="w")
     filled = [name for name in given if given[name].notnull().any()]
     xr.testing.assert_equal(xda.read_observations(path), given[filled])
 
 
 def test_a_written_file_has_the_names_and_types_that_jedi_reads(tmp_path):
-    write_ioda(table(), path := tmp_path / "obs.nc")
+    xda.write_observations(table(), path := tmp_path / "obs.nc", "ioda", mode="w")
     with netCDF4.Dataset(path) as file:
         assert file.getncattr("_ioda_layout") == "ObsGroup"
         assert len(file["Location"]) == 4
@@ -160,4 +159,4 @@ def test_a_written_file_has_the_names_and_types_that_jedi_reads(tmp_path):
 )
 def test_a_table_that_ioda_cannot_hold_is_refused(tmp_path, change, message):
     with pytest.raises(ValueError, match=message):
-        write_ioda(change(table()), tmp_path / "obs.nc")
+        xda.write_observations(change(table()), tmp_path / "obs.nc", "ioda", mode="w")

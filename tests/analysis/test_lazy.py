@@ -31,7 +31,7 @@ CHUNKINGS = {
 def at_nearest_point(members, obs):
     assert members["temp"].chunks is None
     near = members.sel(lon=obs["lon"], lat=obs["lat"], method="nearest")
-    return (near["temp"].isel(depth=0) * near["area"] + near["drag"]) ** 0.5
+    return (near["temp"].isel(depth=0) * near["area"] + near["drag"]) ** 0.5 - 4 + obs["value"]
 
 
 OPTIONS = [

@@ -1,5 +1,7 @@
 """Skipping the implausible candidates saves time, and must not make the radius leap."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -11,7 +13,7 @@ from xda.kernels.ensemble.transforms import Whitened
 
 PLACES = 40
 POINTS = np.arange(PLACES)[:, None] * np.array([1.0, 0, 0])
-SEARCH = RadiusSearch.on(1.0, POINTS)
+SEARCH = replace(RadiusSearch.on(1.0, POINTS), linked=True)
 NUMBERS = np.arange(len(SEARCH.candidates))
 
 
@@ -36,7 +38,7 @@ def radii(monkeypatch):
         pooled, found = SEARCH.no_evidence(), []
         while len(found) < len(cycles):
             pooled, _ = SEARCH.learn(pooled, len(found), whitened, footprints)
-            found.append(SEARCH.choose(pooled))
+            found.append(SEARCH.choose(pooled, len(POINTS)))
         return np.array(found)
 
     return follow

@@ -231,7 +231,8 @@ def test_it_tunes_itself_and_says_what_it_chose(output):
     obs[["lon", "lat", "value"]].rename(value="level_m").to_dataframe().to_csv("buoys.csv")
     expected = OCEAN.enkf.analyze(obs, localization="auto", inflation="auto")
     printed = run(f"{MEMBERS} {FLAGS.replace('600', 'auto')} --inflation auto -o {output}")
-    assert f"Chosen localization radius: {float(expected['localization_radius']):.4g}" in printed
+    radius = f"{float(expected['localization_radius']):.4g}".replace("inf", "global")
+    assert f"Chosen localization radius: {radius}" in printed
     assert f"to {float(expected['inflation_factor'].max()):.4g}" in printed
     with xda.open_ensemble(
         "post/*.nc" if output == "post" else output, decode_times=False

@@ -82,7 +82,9 @@ def test_with_a_model_each_fold_is_a_run(keep):
     run = ensemble.enkf.cycle(model, obs.isel(obs=~first), **keywords)
     expected = run.da.rmse(obs.isel(obs=first))
     for table, group in ((found.prior, "forecast"), (found.posterior, "analysis")):
-        assert table.isel(obs=first).da.rmse()["state"] == pytest.approx(expected[group]["state"])
+        assert table.isel(obs=first).da.rmse(obs.isel(obs=first))["state"] == pytest.approx(
+            expected[group]["state"]
+        )
     assert found.scores()["crps"].notna().all()
 
 

@@ -30,8 +30,8 @@ def test_each_score_takes_a_table(name):
         getattr(STATE.da, name)(OBS)["t"],
         getattr(STATE["t"].da, name)(OBS),
         getattr(STATE.chunk(member=4).da, name)(OBS)["t"],
-        getattr(STATE.da.innovations(OBS).da, name)()["t"],
-        getattr(STATE.chunk(x=5).da.innovations(OBS).da, name)()["t"],
+        getattr(STATE.da.innovations(OBS).da, name)(OBS)["t"],
+        getattr(STATE.chunk(x=5).da.innovations(OBS).da, name)(OBS)["t"],
     ]
     np.testing.assert_allclose([float(one) for one in ways], EXPECTED[name])
 

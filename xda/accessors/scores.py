@@ -35,9 +35,7 @@ class Scores(Accessor):
         node = isinstance(self._given, xr.DataTree) and bool(self._given.data_vars)
         return runs.without_land(self._given) if node else masked(self._data)
 
-    def _against(self, truth: Truth | None, score: Callable[..., Any], *arguments: Any) -> Data:
-        if truth is None:
-            return observed.score(self._table, score, *arguments)
+    def _against(self, truth: Truth, score: Callable[..., Any], *arguments: Any) -> Data:
         if not is_table(truth):
             return self._score(score, truth, *arguments)
         return self._observed(truth, lambda seen: observed.score(seen, score, *arguments))
@@ -56,17 +54,15 @@ class Scores(Accessor):
     def _table(self) -> Labelled:
         return runs.table_of(self._given) if runs.is_run(self._given) else self._data
 
-    def rmse(
-        self, truth: Truth | None = None, dim: Dims = None, *, weights: xr.DataArray | None = None
-    ) -> Data:
+    def rmse(self, truth: Truth, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Data:
         """The root-mean-square error of the ensemble mean, or of a single state.
 
         Parameters
         ----------
         truth
             A Dataset or DataArray, which may have more times than the data, but not fewer. Or a
-            table of withheld observations, whose own errors are then part of the score. The
-            result of `innovations` needs none.
+            table of withheld observations, whose own errors are then part of the score. On the
+            result of `innovations`, it is the table that that was made of.
         dim
             The dimensions to average over. None is all of them, and ``[]`` gives a map.
         weights
@@ -81,9 +77,7 @@ class Scores(Accessor):
         """
         return self._against(truth, scores.rmse, dim, weights)
 
-    def bias(
-        self, truth: Truth | None = None, dim: Dims = None, *, weights: xr.DataArray | None = None
-    ) -> Data:
+    def bias(self, truth: Truth, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Data:
         """The mean of the ensemble mean less the truth. The arguments are those of `rmse`.
 
         Examples
@@ -108,7 +102,7 @@ class Scores(Accessor):
         return self._score(scores.spread, dim, weights)
 
     def spread_error_ratio(
-        self, truth: Truth | None = None, dim: Dims = None, *, weights: xr.DataArray | None = None
+        self, truth: Truth, dim: Dims = None, *, weights: xr.DataArray | None = None
     ) -> Data:
         """`spread` over `rmse`, both where there is a truth. N reliable members give √(N/(N + 1)).
 
@@ -124,7 +118,7 @@ class Scores(Accessor):
 
     def crps(
         self,
-        truth: Truth | None = None,
+        truth: Truth,
         dim: Dims = None,
         *,
         weights: xr.DataArray | None = None,

@@ -27,8 +27,8 @@ def checked_table(table: Labelled, by: By) -> xr.Dataset:
     """`table`, once it is known to hold innovations and the column `by`."""
     if not is_checked_table(table):
         raise ValueError(
-            "This statistic is of innovations. Give it a truth or a table of observations, or call "
-            "it on a run's 'observations' or on the result of .da.innovations(obs)."
+            "This statistic is of innovations. Call it on a run, on its 'observations', or on "
+            "the result of .da.innovations(obs). chi_squared also takes a table."
         )
     require_column(table, by)
     scalars = [name for name in ("field", "error_std") if name in table and not table[name].ndim]

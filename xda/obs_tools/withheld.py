@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.analysis.settings import Settings
-from xda.diagnostics.consistency import predicted_variance
+from xda.diagnostics.consistency import is_checked_table, predicted_variance
 from xda.diagnostics.scores import fields_of, spread_of
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.detect.spreads import without_spreads
@@ -26,6 +26,13 @@ def is_table(data: object) -> TypeGuard[xr.Dataset | xr.DataTree]:
 def scored(data: Labelled, obs: xr.Dataset | xr.DataTree) -> xr.Dataset:
     """`compare`, with a word on the rows that cannot count. An array takes its own field's."""
     table = Table(obs)
+    if is_checked_table(data):
+        if data.sizes["obs"] != table.count:
+            raise ValueError(
+                f"These are the innovations of {data.sizes['obs']} observations, and the table has "
+                f"{table.count}. Give the same table, or score the ensemble itself."
+            )
+        return data
     if isinstance(data, xr.DataArray) and str(data.name) in table.fields:
         table = table.part(table.fields[str(data.name)])
     warn_of_other_dates(table, State(data).geometry, ())

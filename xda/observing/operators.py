@@ -174,9 +174,10 @@ def _as_they_fit(
         return values
     other = _converted(values, rival, target)
     misfit, its = (np.nansum((one - observed) ** 2) for one in (values, other))
-    # A scale may fit by chance where the values are near zero. An offset of 273 does not.
-    switch = its < misfit / 100 and (rule[1] != 0 or not agreed)
-    if its < misfit / 100 if agreed else min(misfit, its) >= max(misfit, its) / 100:
+    # A scale may fit by chance where it brings the values near zero. An offset of 273 does not.
+    margin = 25 if rule[0] > 1 and not agreed else 100
+    switch = its < misfit / margin and (rule[1] != 0 or not agreed)
+    if its < misfit / margin if agreed else min(misfit, its) >= max(misfit, its) / margin:
         warn(
             f"The operator's result may be in {target!r} or in {str(rival)!r}, and was taken to be "
             f"in {str(rival) if switch else target!r}. Say which, as in "

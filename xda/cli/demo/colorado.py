@@ -36,7 +36,8 @@ def run(store: Path, picture: Path) -> None:
     for name, error in errors.items():
         line = f"{name:<14}{_rms(error):10.2f}"
         if (table := seen.get(name)) is not None:
-            line += f"{float(table.da.crps()['tmax']):10.2f}{float(table.da.chi_squared()):8.2f}"
+            crps, chi = float(table.da.crps(table)["tmax"]), float(table.da.chi_squared())
+            line += f"{crps:10.2f}{chi:8.2f}"
         click.echo(line)
     radius = float(local["tuning"].to_dataset()["localization_radius"][-1])
     click.echo(f'\nχ² near 1 is an honest spread. "auto" ends at a radius of {radius:,.0f} km.')

@@ -1,6 +1,7 @@
 """Checks on plain keywords."""
 
 import dataclasses
+import functools
 import inspect
 import numbers
 from collections.abc import Collection, Iterable
@@ -82,9 +83,14 @@ def options_of(value: object) -> dict[str, object] | None:
         dataclasses.is_dataclass(value) or callable(getattr(value, "weights", None))
     ):
         return None
-    names = [f.name for f in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-    names += inspect.signature(type(value)).parameters
-    return {name: getattr(value, name) for name in names if hasattr(value, name)}
+    kind: type = type(value)
+    return {name: getattr(value, name) for name in _arguments(kind) if hasattr(value, name)}
+
+
+@functools.lru_cache
+def _arguments(kind: type) -> list[str]:
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return [*(field.name for field in fields), *inspect.signature(kind).parameters]
 
 
 def require_unshadowed(value: T) -> T:

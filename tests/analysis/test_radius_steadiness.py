@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from xda.analysis.localization.footprints import Footprints
-from xda.analysis.tuning.radius import RadiusSearch
+from xda.analysis.tuning.radius import IN_A_RUN, RadiusSearch
 from xda.experiments.self_tuning import lorenz
 from xda.grids.horizontal.metric import Metric
 from xda.kernels.ensemble.transforms import Whitened
@@ -39,7 +39,7 @@ def radii(monkeypatch):
         while len(found) < len(cycles):
             pooled, _ = SEARCH.learn(pooled, len(found), whitened, footprints)
             found.append(SEARCH.choose(pooled, len(POINTS)))
-        return np.array(found)
+        return np.array(found) / IN_A_RUN
 
     return follow
 
@@ -49,7 +49,7 @@ def test_a_few_lucky_cycles_do_not_outweigh_hundreds(radii, monkeypatch, lucky):
     # The bowl is deep enough for most cycles to skip the far candidates.
     cycles = [8 * bowl(6)] * 400 + [8 * bowl(lucky)] * 25
     found = radii(cycles)
-    monkeypatch.setattr("xda.analysis.tuning.radius._plausible", lambda _: (0, NUMBERS[-1]))
+    monkeypatch.setattr(RadiusSearch, "_plausible", lambda *_: (0, NUMBERS[-1]))
     none_skipped = radii(cycles)
     np.testing.assert_allclose(np.log2(found / none_skipped), 0, atol=0.5)
 

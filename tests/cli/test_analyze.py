@@ -233,7 +233,7 @@ def test_it_tunes_itself_and_says_what_it_chose(output):
     printed = run(f"{MEMBERS} {FLAGS.replace('600', 'auto')} --inflation auto -o {output}")
     radius = f"{float(expected['localization_radius']):.4g}".replace("inf", "global")
     assert f"Chosen localization radius: {radius}" in printed
-    assert f"to {float(expected['inflation_factor'].max()):.4g}" in printed
+    assert f" {float(expected['inflation_factor'].max()):.4g}\nWrote" in printed
     with xda.open_ensemble(
         "post/*.nc" if output == "post" else output, decode_times=False
     ) as found:

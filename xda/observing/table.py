@@ -113,7 +113,10 @@ class Table:
 
     def column(self, name: Hashable) -> np.ndarray:
         """One column, with a scalar repeated."""
-        return np.broadcast_to(self.columns[name].values, self.count)
+        if not (values := self.columns[name].values.view()).ndim:
+            return np.broadcast_to(values, self.count)
+        values.flags.writeable = False
+        return values
 
     def numbers(self, name: Hashable) -> np.ndarray:
         """One column as float64."""

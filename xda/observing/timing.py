@@ -16,10 +16,11 @@ _LONGEST_DAYS = 31
 
 def warn_of_other_dates(table: Table, geometry: Geometry, operated: Collection[str]) -> None:
     """A state with one time, or none, is compared with every row whatever its date."""
-    own = np.empty(0) if geometry.times is None else geometry.times.values.ravel()
-    timed = geometry.time_dim is not None and geometry.data.sizes[geometry.time_dim] > 1
-    if timed or (column := table.find("time")) is None:
+    if (column := table.find("time")) is None:
         return
+    if geometry.time_dim is not None and geometry.data.sizes[geometry.time_dim] > 1:
+        return
+    own = np.empty(0) if geometry.times is None else geometry.times.values.ravel()
     rows = table.present & pd.notna(table.column(column))
     for field in table.fields.keys() & operated:
         rows[table.fields[field]] = False

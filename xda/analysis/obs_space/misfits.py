@@ -37,7 +37,7 @@ def far_fields(
     """A warning for each field that is far from its predicted `mean`. Outliers count too."""
     counted = status <= Status.OUTLIER
     ratio = abs(value - mean) / expected
-    for number in np.unique(fields.number[counted & (ratio > FAR)]).tolist():
+    for number in sorted(set(fields.number[counted & (ratio > FAR)].tolist())):
         rows = counted & (fields.number == number)
         if (typical := np.median(ratio[rows])) > FAR:
             yield (

@@ -62,7 +62,8 @@ class Placer:
         rows = self.table.fields[field]
         labelled = name is not None or not self._is_quantity(field)
         stated = self.table.group("standard_name", rows) if labelled else {}
-        if len(rest := np.setdiff1d(rows, np.concatenate([rows[:0], *stated.values()]), True)):
+        rest = np.setdiff1d(rows, np.concatenate([*stated.values()]), True) if stated else rows
+        if len(rest):
             stated[field if name is None else ""] = rest
         plain = []
         for quantity, part in stated.items():
@@ -94,7 +95,7 @@ class Placer:
             warn(
                 f"The observations of {field!r} are of the sea's skin, and were compared with "
                 f"{name!r} as they are. The skin is about 0.17 K cooler than the water below, and "
-                "warmer on calm days. Correct the values, or estimate that with obs_bias=."
+                "warmer on calm days. Correct the values, or allow for that in error_std."
             )
 
     def _is_plain(self, source: Source) -> bool:

@@ -15,7 +15,22 @@ from xda.analysis.inflation import (
     PosteriorInflation,
 )
 from xda.analysis.localization.options import Localization
-from xda.analysis.methods import EAKF, ETKF, Continuous, DEnKF, EnKFN, EnSRF, Method, StochasticEnKF
+from xda.analysis.methods import (
+    EAKF,
+    ETKF,
+    GETKF,
+    LKNETF,
+    LNETF,
+    Continuous,
+    DEnKF,
+    EnKFN,
+    EnSRF,
+    Method,
+    RankHistogram,
+    StochasticEnKF,
+)
+from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
+from xda.analysis.options.static import Static
 from xda.cycling.schemes.gradual.options import IAU, Mollified, Nudging
 from xda.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
@@ -36,12 +51,16 @@ from xda.version import __version__
 __all__ = [
     "EAKF",
     "ETKF",
+    "GETKF",
     "IAU",
+    "LKNETF",
+    "LNETF",
     "RTPP",
     "RTPS",
     "AdditiveInflation",
     "BuddyCheck",
     "Continuous",
+    "CorrelatedErrors",
     "DEnKF",
     "EnKFN",
     "EnSRF",
@@ -51,9 +70,13 @@ __all__ = [
     "Localization",
     "Method",
     "ModelError",
+    "Moderated",
     "Mollified",
     "Nudging",
+    "ObservationBias",
     "PosteriorInflation",
+    "RankHistogram",
+    "Static",
     "StochasticEnKF",
     "Validation",
     "XdaWarning",

@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 import inspect
+import math
 import numbers
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import TypeGuard, TypeVar
 
 import numpy as np
@@ -17,7 +18,10 @@ T = TypeVar("T")
 _MEANT = {
     ("localization", "localization=300"): "radius loc loc_rad loc_radius localization_radius "
     "cutoff roi sradius locrad",
-    ("localization", "localization=xda.Localization(300, {key}=...)"): "taper vertical time stride",
+    (
+        "localization",
+        "localization=xda.Localization(300, {key}=...)",
+    ): "taper vertical time stride updates correlation",
     ("inflation", "inflation=1.05"): "infl inflate inflation_factor factor forget",
     ("inflation", "inflation=xda.RTPS(0.9)"): "rtps alpha relaxation",
     ("inflation", "inflation=xda.RTPP(0.5)"): "rtpp",
@@ -27,6 +31,10 @@ _MEANT = {
     ("method", "method='etkf'"): "filter algorithm scheme",
     ("operator", "operator=f"): "H h obs_operator observation_operator forward_operator",
     ("error_covariance", "error_covariance=matrix"): "R obs_covariance",
+    ("static", "static=history"): "enoi hybrid climatology static_ensemble history",
+    ("static", "static=xda.Static(history, weight=0.5, scale=0.3)"): "weight scale beta",
+    ("outliers", "outliers=xda.Moderated(2.0)"): "kfactor k_factor moderation",
+    ("obs_bias", "obs_bias=xda.ObservationBias(by='platform')"): "varbc observation_bias",
     ("model_error", "model_error=0.01"): "Q",
     ("covariance", "covariance=1.0"): "B P",
     ("rng", "rng=0"): "seed random_state random_seed",
@@ -108,6 +116,14 @@ def require_unshadowed(value: T) -> T:
                 "field, with an annotation and @dataclass(frozen=True)."
             )
     return value
+
+
+def require_number(what: str, value: float, valid: Callable[[float], bool], wanted: str) -> None:
+    """Refuse all but a finite number that is `valid`, as the words `wanted` tell."""
+    if not is_number(value):
+        raise TypeError(f"{what} is {value!r}. Give a number {wanted}.")
+    if not (math.isfinite(value) and valid(value)):
+        raise ValueError(f"{what} is {value}. Give a finite number {wanted}.")
 
 
 def whole_number(keyword: str, value: object, least: int) -> int:

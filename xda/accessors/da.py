@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from xda.accessors.impact import Impact
 from xda.accessors.plot import Plots
 from xda.analysis.inflation import InflationLike
+from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
+from xda.analysis.options.static import StaticLike
 from xda.analysis.settings import LocalizationLike, Settings
 from xda.diagnostics.runs import is_run
 from xda.grids.fields import Mask, check_mask
@@ -83,8 +85,10 @@ class DaAccessor(Impact):
         operator: Operators | None = None,
         variables: Hashable | Iterable[Hashable] | None = None,
         mask: Mask | None = None,
-        outliers: float | None = None,
-        error_covariance: ArrayLike | None = None,
+        outliers: float | Moderated | None = None,
+        error_covariance: ArrayLike | CorrelatedErrors | None = None,
+        obs_bias: ObservationBias | None = None,
+        static: StaticLike = None,
     ) -> xr.Dataset:
         """What each observation saw, and why any would be left out.
 
@@ -97,7 +101,8 @@ class DaAccessor(Impact):
             The table in the state's units, with ``predicted(member, obs)``, ``innovation(obs)``
             (the value less the mean prediction) and ``status(obs)``: ``"used"``, ``"missing"``,
             ``"outside"``, ``"land"``, ``"below_bottom"``, ``"outlier"``, or the reason that
-            `xda.quality_control` gave.
+            `xda.quality_control` gave. `static` and `obs_bias` add their share to
+            ``predicted_spread``, and the innovation is then less ``estimated_bias``.
 
         Examples
         --------
@@ -117,6 +122,8 @@ class DaAccessor(Impact):
             mask=mask,
             outliers=outliers,
             error_covariance=error_covariance,
+            obs_bias=obs_bias,
+            static=static,
             rng=0,
         )
         return innovations(self._data, obs, settings)

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from xda.accessors.base import Accessor
 from xda.analysis.inflation import InflationLike
 from xda.analysis.methods import Method
+from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
+from xda.analysis.options.static import StaticLike
 from xda.analysis.settings import BoundsLike, LocalizationLike, Settings
 from xda.cycling.schemes.gradual.options import Gradual, parse_update
 from xda.files import PathLike
@@ -40,8 +42,11 @@ class EnkfAccessor(Accessor):
         variables: Hashable | Iterable[Hashable] | None = None,
         bounds: BoundsLike = None,
         mask: Mask | None = None,
-        outliers: float | None = None,
-        error_covariance: ArrayLike | None = None,
+        outliers: float | Moderated | None = None,
+        error_covariance: ArrayLike | CorrelatedErrors | None = None,
+        obs_bias: ObservationBias | None = None,
+        static: StaticLike = None,
+        anamorphosis: Hashable | Iterable[Hashable] | None = None,
         rng: Seed | None = None,
     ) -> Labelled:
         """Update the ensemble with observations.
@@ -52,8 +57,8 @@ class EnkfAccessor(Accessor):
             A table from `xda.observations`.
         method
             ``"etkf"``, ``"denkf"``, ``"stochastic"``, ``"eakf"``, ``"ensrf"``,
-            ``"continuous"`` or ``"enkf-n"``; the method's dataclass with its options; or an
-            `xda.Method` of your own.
+            ``"continuous"``, ``"enkf-n"``, ``"getkf"``, ``"rank_histogram"``, ``"lnetf"`` or
+            ``"lknetf"``; the method's dataclass with its options; or an `xda.Method` of your own.
         localization
             The distance beyond which an observation has no effect, in km on longitude and
             latitude, or an `xda.Localization`. None is a global analysis. ``"auto"`` chooses
@@ -75,9 +80,18 @@ class EnkfAccessor(Accessor):
             such arrays. NaN in every member is land without it.
         outliers
             Leave out observations whose innovation exceeds this many times √(spread² + error²).
+            `xda.Moderated` widens their errors instead.
         error_covariance
-            The full (obs, obs) covariance of the errors, in place of ``error_std``. For global
-            analyses only.
+            `xda.CorrelatedErrors` or, for a global analysis, the full (obs, obs) covariance of the
+            errors, in place of ``error_std``.
+        obs_bias
+            An `xda.ObservationBias`, to estimate and allow for a bias of each group of rows.
+        static
+            Past states along ``member``, or an `xda.Static` of them, whose covariance is blended
+            with the ensemble's. The prior may then be one state with no members.
+        anamorphosis
+            The variables to analyse as probits of their ranks. They keep to `bounds` without
+            clipping, and members that lie on a bound may stay there.
         rng
             A seed or a `numpy.random.Generator`, for the options that draw random numbers.
 
@@ -112,6 +126,9 @@ class EnkfAccessor(Accessor):
             mask=mask,
             outliers=outliers,
             error_covariance=error_covariance,
+            obs_bias=obs_bias,
+            static=static,
+            anamorphosis=anamorphosis,
             rng=rng,
         )
         return analyze(self._data, obs, settings)
@@ -176,8 +193,8 @@ class EnkfAccessor(Accessor):
         -------
         xarray.DataTree
             The groups ``forecast`` and ``analysis``, with an entry for each analysis, and
-            ``observations``. Some keywords add ``trajectory``, ``bias``, ``tuning``, ``mask`` or
-            ``checkpoint``. With `store`, it is lazy.
+            ``observations``. Some keywords add ``trajectory``, ``bias``, ``obs_bias``,
+            ``tuning``, ``mask`` or ``checkpoint``. With `store`, it is lazy.
 
         Warns
         -----

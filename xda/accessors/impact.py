@@ -6,7 +6,7 @@ from typing import Any
 import xarray as xr
 
 from xda.accessors.scores import Scores
-from xda.analysis.settings import Settings
+from xda.analysis.settings import KEYWORDS, Settings
 from xda.diagnostics import runs
 from xda.diagnostics.scores import Data, Dims, Truth, Weights
 from xda.grids.state import Labelled
@@ -48,6 +48,60 @@ class Impact(Scores):
         from xda.obs_tools.impact import degrees_of_freedom
 
         return degrees_of_freedom(self._data, obs, _settings(analysis), by)
+
+    def effective_members(self, obs: xr.Dataset, **analysis: object) -> xr.DataArray:
+        """How many of this prior's members fit the observations in reach of each one's place.
+
+        That is 1 / Σw² for the members' likelihood weights w. Near 1, `xda.LNETF` collapses.
+
+        Parameters
+        ----------
+        obs
+            A table. Rows that an analysis leaves out get NaN.
+        **analysis
+            As for `degrees_of_freedom`.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.DataArray([-1.0, 1.0, 9.0], dims="member", name="temp")
+        >>> prior.da.effective_members(xda.observations("temp", 0, error_std=1)).values.round(6)
+        array([2.])
+        """
+        from xda.obs_tools.impact import effective_members
+
+        return effective_members(self._data, obs, _settings(analysis))
+
+    def observation_bias(self, obs: xr.Dataset, posterior: Labelled, **analysis: Any) -> xr.Dataset:
+        """The bias of the observations, after an analysis of this prior.
+
+        Parameters
+        ----------
+        obs, posterior
+            What the analysis had, and what it gave.
+        **analysis
+            Its keywords, with `obs_bias`.
+
+        Returns
+        -------
+        xarray.Dataset
+            A table of ``field``, ``group``, ``predictor``, ``coefficient`` and ``std``. It can be
+            the ``start`` of the next analysis's `xda.ObservationBias`.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.DataArray([9.0, 10.0, 11.0], dims="member", name="temp")
+        >>> obs = xda.observations("temp", [10.0, 12.0], error_std=0.1, platform=["argo", "ship"])
+        >>> bias = xda.ObservationBias(by="platform", std=1.0, anchors=["argo"])
+        >>> posterior = prior.enkf.analyze(obs, obs_bias=bias)
+        >>> prior.da.observation_bias(obs, posterior, obs_bias=bias)["coefficient"].values.round(2)
+        array([1.96])
+        """
+        from xda.obs_tools.bias import observation_bias
+
+        require_known(analysis, KEYWORDS)
+        return observation_bias(self._data, obs, posterior, Settings.parse(**analysis))
 
     def spread_reduction(
         self, prior: Data | None = None, dim: Dims = None, *, weights: xr.DataArray | None = None

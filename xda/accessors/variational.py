@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda.accessors.base import Accessor
+from xda.analysis.options.errors import CorrelatedErrors
 from xda.analysis.settings import Settings
 from xda.diagnostics.scores import Data
 from xda.forecasting.forecaster import ModelFunction
@@ -43,7 +44,7 @@ class VariationalAccessor(Accessor):
         operator: Operators | None = None,
         variables: Hashable | Iterable[Hashable] | None = None,
         mask: Mask | None = None,
-        error_covariance: ArrayLike | None = None,
+        error_covariance: ArrayLike | CorrelatedErrors | None = None,
         rng: Seed | None = None,
     ) -> xr.DataTree:
         """Find the most likely trajectory from this state on.

@@ -7,6 +7,8 @@ import xarray as xr
 
 from xda.analysis.backends.memory import InMemory
 from xda.analysis.backends.protocol import Prior
+from xda.analysis.covariance.static import with_members, without_members
+from xda.analysis.obs_bias import warn_of_unmatched
 from xda.analysis.settings import Settings
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
@@ -28,15 +30,17 @@ def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
             "ForecastInflation acts during forecasts, and one analysis has none. Give a plain "
             "factor, or use .enkf.cycle."
         )
-    state, table = State(without_choices(prior), is_planar(obs)), Table(obs)
+    state, table = with_members(without_choices(prior), is_planar(obs), settings.static), Table(obs)
     step = Step.plan(state, table, settings)
+    warn_of_unmatched(settings.obs_bias, table.dataset)
     warn_of_idle(settings.operator, table.dataset)
     operator, local = settings.operator, settings.localization
     if (local is None or local.time is None) and not callable(operator):
         warn_of_other_dates(table, state.geometry, operator or ())
     with naming_gaps(state.dataset, state.geometry.member):
-        arrays, choices = (_lazily if state.is_lazy else _in_memory)(state, step)
+        arrays, choices = (_lazily if state.is_lazy or step.is_lazy else _in_memory)(state, step)
     posterior = state.relabel(arrays, history_line("enkf.analyze", settings.summary()))
+    posterior = without_members(posterior) if state.alone else posterior
     tuner = step.observation_pass.tuner
     return posterior if tuner is None else with_choices(posterior, labelled(tuner, choices))
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.keywords import is_auto, is_number, require_unshadowed, unboxed
+from xda.keywords import is_auto, is_number, require_number, require_unshadowed, unboxed
 
 
 def inflate(values: np.ndarray, mean: np.ndarray, factor: float) -> np.ndarray:
@@ -50,13 +50,6 @@ class AfterAnalysis:
         return self
 
 
-def _require(what: str, value: float, valid: Callable[[float], bool], wanted: str) -> None:
-    if not is_number(value):
-        raise TypeError(f"{what} is {value!r}. Give a number {wanted}.")
-    if not (math.isfinite(value) and valid(value)):
-        raise ValueError(f"{what} is {value}. Give a finite number {wanted}.")
-
-
 def _norm(anomalies: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("rmc,rmc->rc", anomalies, anomalies, dtype=float))[:, None]
 
@@ -75,7 +68,7 @@ class PosteriorInflation(AfterAnalysis):
     factor: float
 
     def __post_init__(self) -> None:
-        _require("The posterior inflation factor", self.factor, lambda v: v > 0, "above zero")
+        require_number("The posterior inflation factor", self.factor, lambda v: v > 0, "above zero")
 
     def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         return anomalies * float(self.factor)
@@ -100,7 +93,7 @@ class RTPS(AfterAnalysis):
     alpha: float
 
     def __post_init__(self) -> None:
-        _require("The alpha of RTPS", self.alpha, lambda v: 0 <= v <= 2, "from 0 to 2")
+        require_number("The alpha of RTPS", self.alpha, lambda v: 0 <= v <= 2, "from 0 to 2")
 
     def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         before, after = _norm(cells.prior), _norm(anomalies)
@@ -124,7 +117,7 @@ class RTPP(AfterAnalysis):
     alpha: float
 
     def __post_init__(self) -> None:
-        _require("The alpha of RTPP", self.alpha, lambda v: 0 <= v <= 1, "from 0 to 1")
+        require_number("The alpha of RTPP", self.alpha, lambda v: 0 <= v <= 1, "from 0 to 1")
 
     def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         return anomalies + float(self.alpha) * (cells.prior - anomalies)
@@ -150,7 +143,7 @@ class AdditiveInflation(AfterAnalysis):
 
     def __post_init__(self) -> None:
         for std in self.std.values() if isinstance(self.std, Mapping) else [self.std]:
-            _require("The std of additive inflation", std, lambda v: v >= 0, "from zero up")
+            require_number("The std of additive inflation", std, lambda v: v >= 0, "from zero up")
 
     def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         std = self.std.get(cells.name, 0) if isinstance(self.std, Mapping) else self.std
@@ -190,7 +183,7 @@ class ForecastInflation:
     variables: Hashable | Sequence[Hashable] | None = None
 
     def __post_init__(self) -> None:
-        _require("The forecast inflation factor", self.factor, lambda v: v > 0, "above zero")
+        require_number("The forecast inflation factor", self.factor, lambda v: v > 0, "above zero")
 
 
 _Part = float | str | AfterAnalysis | ForecastInflation
@@ -249,7 +242,7 @@ def parse_inflation(value: InflationLike) -> Inflation:
         elif is_auto(item):
             adaptive = True
         elif is_number(item):
-            _require("The inflation factor", item, lambda v: v > 0, "above zero; 1 is none")
+            require_number("The inflation factor", item, lambda v: v > 0, "above zero; 1 is none")
             factor *= float(item)
         else:
             raise TypeError(

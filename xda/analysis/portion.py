@@ -6,6 +6,7 @@ import numpy as np
 
 from xda.analysis.inflation import Inflation
 from xda.analysis.methods import Method
+from xda.analysis.obs_bias import Coefficients
 from xda.analysis.tuning.tuner import Memory, Tuned
 from xda.kernels.random import Streams
 
@@ -23,6 +24,10 @@ class Portion(NamedTuple):
         What ``"auto"`` has learnt in a run's earlier cycles.
     tuned
         What it chose in an earlier portion. The prediction has had that inflation.
+    bias
+        What a run has learnt of the observations' bias.
+    errors
+        The standard deviations as an earlier portion moderated them.
     """
 
     method: Method
@@ -32,3 +37,5 @@ class Portion(NamedTuple):
     judged: bool = False
     memory: Memory | None = None
     tuned: Tuned | None = None
+    bias: Coefficients | None = None
+    errors: np.ndarray | None = None

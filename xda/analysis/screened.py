@@ -1,5 +1,6 @@
 """What each observation saw, and whether it is used."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,17 +10,53 @@ from xda.observing.status import Status, count_reasons
 
 
 class Screened(NamedTuple):
-    """The inflated predictions as `mean` (obs,) and `anomalies` (obs, N), and their `status`."""
+    """The inflated predictions as `mean` (obs,) and `anomalies` (obs, N), and their `status`.
+
+    Attributes
+    ----------
+    stacked : (obs, K)
+        The anomalies of a `Stack`, if the covariance is not the ensemble's own.
+    bias : (2, obs)
+        What is added to each prediction, and the variance of that.
+    errors
+        The standard deviations, once they are moderated.
+    """
 
     mean: np.ndarray
     anomalies: np.ndarray
     status: np.ndarray
+    stacked: np.ndarray | None = None
+    bias: np.ndarray | None = None
+    errors: np.ndarray | None = None
 
-    def inflated(self, factors: np.ndarray, rows: np.ndarray | None) -> "Screened":
-        """With the anomalies of some `rows`, or of all, multiplied by `factors`."""
-        anomalies = self.anomalies.copy()
-        anomalies[slice(None) if rows is None else rows] *= factors[:, None]
-        return Screened(self.mean, anomalies, self.status)
+    @classmethod
+    def join(cls, parts: Sequence["Screened"]) -> "Screened":
+        """The rows of several, without their `errors`."""
+        mean, anomalies, status, stacked, bias, _ = zip(*parts, strict=True)
+        return cls(
+            np.concatenate(mean),
+            np.concatenate(anomalies),
+            np.concatenate(status),
+            None if stacked[0] is None else np.concatenate(stacked),
+            None if bias[0] is None else np.concatenate(bias, axis=1),
+        )
+
+    @property
+    def expected(self) -> np.ndarray:
+        """The mean, with any bias."""
+        return self.mean if self.bias is None else self.mean + self.bias[0]
+
+    @property
+    def sample(self) -> np.ndarray:
+        """The anomalies whose covariance the analysis uses."""
+        return self.anomalies if self.stacked is None else self.stacked
+
+    @property
+    def variance(self) -> np.ndarray:
+        """That of what is `expected`."""
+        sample = self.sample
+        variance = np.einsum("om,om->o", sample, sample) / max(sample.shape[1] - 1, 1)
+        return variance if self.bias is None else variance + self.bias[1]
 
     def report(self) -> None:
         """Warn, once, of what an analysis leaves out or cannot use."""
@@ -35,7 +72,7 @@ class Screened(NamedTuple):
             )
         if not used.any():
             notes.append("The prior comes back unchanged.")
-        if flat := (used & ~self.anomalies.any(axis=1)).sum():
+        if flat := (used & ~self.sample.any(axis=1)).sum():
             notes.append(
                 f"{flat} observations lie where the ensemble has no spread, and have no effect. "
                 "If that is land stored as numbers, mark it with mask=."

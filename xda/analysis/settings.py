@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +12,12 @@ from numpy.typing import ArrayLike
 
 from xda.analysis.inflation import AdditiveInflation, Inflation, InflationLike, parse_inflation
 from xda.analysis.localization.options import Localization, parse_localization
-from xda.analysis.methods import Method, parse_method
+from xda.analysis.methods import GETKF, Method, parse_method
+from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
+from xda.analysis.options.static import Static, StaticLike, parse_static
 from xda.grids.fields import Mask, parse_names
 from xda.kernels.random import Seed, Streams
-from xda.keywords import is_auto, is_number
+from xda.keywords import is_auto, is_number, require_unshadowed
 from xda.observing.operators import Operators, parse_operator
 
 Bound = float | xr.DataArray | None
@@ -33,8 +36,12 @@ class Settings:
     variables: tuple[Hashable, ...] | None
     bounds: BoundsLike
     mask: Mask | None
-    outliers: float | None
+    outliers: float | Moderated | None
     error_covariance: np.ndarray | None
+    correlated: CorrelatedErrors | None
+    obs_bias: ObservationBias | None
+    static: Static | None
+    anamorphosis: tuple[Hashable, ...]
     streams: Streams
     #: Whether the user chose the seed.
     seeded: bool
@@ -50,21 +57,34 @@ class Settings:
         variables: Hashable | Iterable[Hashable] | None = None,
         bounds: BoundsLike = None,
         mask: Mask | None = None,
-        outliers: float | None = None,
-        error_covariance: ArrayLike | None = None,
+        outliers: float | Moderated | None = None,
+        error_covariance: ArrayLike | CorrelatedErrors | None = None,
+        obs_bias: ObservationBias | None = None,
+        static: StaticLike = None,
+        anamorphosis: Hashable | Iterable[Hashable] | None = None,
         rng: Seed | None = None,
     ) -> Self:
         """Check the keywords, and bring each to one form."""
-        if outliers is not None and not (is_number(outliers) and outliers > 0):
+        if not (isinstance(outliers, Moderated | None) or (is_number(outliers) and outliers > 0)):
             raise ValueError(
                 f"outliers={outliers!r} is not a threshold. Give a number of standard deviations "
-                "above zero, such as 4, or None to keep every observation."
+                "above zero, such as 4; xda.Moderated(2); or None to keep every observation."
             )
-        local = parse_localization(localization)
-        if local is not None and error_covariance is not None:
+        if not isinstance(obs_bias, ObservationBias | None):
+            raise TypeError(
+                f"obs_bias={obs_bias!r} is not understood. Give xda.ObservationBias(by=...)."
+            )
+        if isinstance(anamorphosis, bool):
+            raise TypeError("anamorphosis= takes the names of variables, as in ['ice'].")
+        local, matrix, correlated = parse_localization(localization), None, None
+        if isinstance(error_covariance, CorrelatedErrors):
+            correlated = require_unshadowed(error_covariance)
+        elif error_covariance is not None:
+            matrix = np.array(error_covariance, dtype=float)
+        if local is not None and matrix is not None:
             raise ValueError(
-                "error_covariance works only in a global analysis. Use localization=None, or "
-                "thin the observations until their errors are independent."
+                "A matrix as error_covariance works only in a global analysis. Describe the errors "
+                "by xda.CorrelatedErrors, or use localization=None."
             )
         return cls(
             parse_method(method),
@@ -74,11 +94,46 @@ class Settings:
             parse_names(variables),
             bounds,
             mask,
-            outliers,
-            None if error_covariance is None else np.array(error_covariance, dtype=float),
+            require_unshadowed(outliers),
+            matrix,
+            correlated,
+            require_unshadowed(obs_bias),
+            parse_static(static),
+            parse_names(anamorphosis) or (),
             Streams.from_rng(rng),
             rng is not None,
         )
+
+    @property
+    def modulates(self) -> bool:
+        """Whether a vertical radius tapers the covariance itself, and not the observations."""
+        local = self.localization
+        return isinstance(self.method, GETKF) and local is not None and local.vertical is not None
+
+    @cached_property
+    def reach(self) -> Localization | None:
+        """The part of the localization that tapers observations."""
+        if self.localization is None or not self.modulates:
+            return self.localization
+        return parse_localization(replace(self.localization, vertical=None))
+
+    @property
+    def columns(self) -> list[str]:
+        """The table's columns that the keywords name."""
+        local, errors, bias = self.localization, self.correlated, self.obs_bias
+        radius = None if local is None else local.radius
+        names = [*radius.values()] if isinstance(radius, Mapping) else [radius]
+        names += [*(errors.columns if errors else ()), *((bias.by, *bias.scales) if bias else ())]
+        return [name for name in names if isinstance(name, str) and not is_auto(name)]
+
+    @property
+    def ranks(self) -> bool:
+        """Whether any variable is analysed as probits."""
+        return self.method._ranks or bool(self.anamorphosis)
+
+    def is_ranked(self, name: Hashable) -> bool:
+        """Whether that one is."""
+        return self.method._ranks or name in self.anamorphosis
 
     @property
     def tunes_radius(self) -> bool:
@@ -103,7 +158,10 @@ class Settings:
             "bounds": self.bounds,
             "mask": self.mask,
             "outliers": self.outliers,
-            "error_covariance": self.error_covariance,
+            "error_covariance": self.correlated or self.error_covariance,
+            "obs_bias": self.obs_bias,
+            "static": self.static,
+            "anamorphosis": list(self.anamorphosis) or None,
             "rng": self.streams.seed if random or (self.seeded and self.method._own) else None,
         }
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from xda.analysis.columns import update_columns
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.methods import Method, StochasticEnKF
 from xda.kernels.ensemble.neighbours import GROUP, fill_groups, largest_trace
@@ -39,10 +40,12 @@ def update_at(
                 near, seen = footprints.take(obs), whitened.take(obs)
             times = footprints.time[own] if time is None else np.array([time])
             horizontal = near.horizontal(points, everywhere, apart)
-            neighbours = near.at_level(horizontal, footprints.depth[own], times)
+            neighbours = near.at_level(
+                horizontal, footprints.depth[own], times, footprints.permitted_at(own)
+            )
             trace = largest_trace(tuple(neighbours), seen.predicted)
             tile, count = np.ascontiguousarray(anomalies(own)), min(step, len(part) - first)
-            method._update(tile, neighbours, seen, trace)
+            update_columns(tile, method, neighbours, seen, near.errors, trace)
             yield own[:count], tile[..., :count]
 
 

@@ -79,7 +79,9 @@ class Solution:
         method, transform = self.method, self.transform
         if method._inflates and self.whitened is not None:
             method = Deflated(method)
-            transform = transform and method._transform(self.whitened)
+            if transform is not None:
+                errors, rows = self.footprints and self.footprints.errors, self.whitened
+                transform = method._transform(errors.whitened(rows) if errors else rows)
         return replace(self, method=method, inflation=NO_INFLATION, transform=transform)
 
     def unfinished(self, *steps: AfterAnalysis) -> Self:

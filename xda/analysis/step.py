@@ -6,31 +6,41 @@
 Callers differ only in the members that they hand it, the rows, and the `Portion`.
 """
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, TypeVar
 
+import numpy as np
+
 from xda.analysis.backends.protocol import Backend, Prior
+from xda.analysis.combinations import check_combination, check_rows
+from xda.analysis.correlation import Correlation
+from xda.analysis.covariance.companions import Companions
 from xda.analysis.inflation import AdditiveInflation
 from xda.analysis.localization.depths import DepthField
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.localization.land import Land
 from xda.analysis.localization.reach import can_localize, find_footprints
 from xda.analysis.localization.stride import fitting_lattice
-from xda.analysis.obs_space.errors import errors_from_covariance
+from xda.analysis.obs_bias import BiasModel
+from xda.analysis.obs_space.errors import errors_from_covariance, plan_correlation
+from xda.analysis.obs_space.marginals import Marginals
 from xda.analysis.obs_space.misfits import Fields
 from xda.analysis.obs_space.observation_pass import ObservationPass
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.obs_space.screening import Screen
+from xda.analysis.options.errors import Moderated
 from xda.analysis.portion import Portion
 from xda.analysis.settings import Settings
 from xda.analysis.tuning.tuner import Tuner
+from xda.analysis.update.bounds import limits_of
 from xda.analysis.update.groups import make_groups, select_variables, updatable
 from xda.analysis.update.updater import Updater
 from xda.forecasting.frame import Arrays
 from xda.grids.detect.roles import require_member_dim
 from xda.grids.fields import require_variables, warn_of_fixed
 from xda.grids.state import State
+from xda.observing.status import Status
 from xda.observing.table import Table
 
 P = TypeVar("P")
@@ -44,21 +54,43 @@ class Located(NamedTuple):
     screen: Screen
     footprints: Footprints | None
     depth_fields: dict[Hashable, DepthField]
-    land: Land | None = None
+    land: Land | None
+    correlation: Correlation | None
 
 
-def locate(state: State, table: Table, settings: Settings, names: list[Hashable]) -> Located:
+def locate(
+    state: State,
+    table: Table,
+    settings: Settings,
+    names: list[Hashable],
+    companions: Companions | None = None,
+) -> Located:
     """The first stage, for an update of the variables `names`. It reads only coordinates."""
     if settings.error_covariance is not None:
         table.use_errors(errors_from_covariance(settings.error_covariance, table.present))
-    predictor = Predictor.plan(state, table, settings)
-    screen = Screen(table.value, table.error_std, settings.outliers, Fields.of(table))
-    if settings.localization is None:
-        return Located(predictor, screen, None, {})
+    predictor, outliers = Predictor.plan(state, table, settings), settings.outliers
+    limit, k = (
+        (outliers.reject, outliers.k) if isinstance(outliers, Moderated) else (outliers, None)
+    )
+    screen = Screen(table.value, table.error_std, limit, Fields.of(table), k)
+    screen.stack = None if companions is None else companions.stack
+    if settings.obs_bias is not None:
+        screen.bias = BiasModel.plan(settings.obs_bias, table)
+    if settings.ranks:
+        require_variables(settings.anamorphosis, state.dataset, "anamorphosis")
+        bounds = limits_of(settings.bounds, state)
+        screen.marginals = Marginals.plan(state, table, predictor, settings, bounds)
     operated, status = [call.rows for call in predictor.calls], predictor.network.status
-    local, mask = settings.localization, settings.mask
-    reach = find_footprints(state, names, table, local, status, operated, mask)
-    return Located(predictor, screen, *reach)
+    footprints, depth_fields, land, correlation = None, dict[Hashable, DepthField](), None, None
+    if (local := settings.reach) is not None:
+        reach = find_footprints(state, names, table, local, status, operated, settings.mask)
+        footprints, depth_fields, land = reach
+    if settings.correlated is not None:
+        correlation = plan_correlation(
+            settings.correlated, state, table, names, status == Status.USED
+        )
+    check_rows(screen, settings.error_covariance if correlation is None else correlation)
+    return Located(predictor, screen, footprints, depth_fields, land, correlation)
 
 
 @dataclass(eq=False)
@@ -71,6 +103,8 @@ class Step:
         The analysis as the keywords ask for it.
     updated, held
         The variables that are to change, and those that the updaters only carry along.
+    companions
+        What adds to the ensemble's covariance, or tapers it.
     """
 
     predictor: Predictor
@@ -79,6 +113,7 @@ class Step:
     whole: Portion
     updated: list[Hashable]
     held: list[Hashable]
+    companions: Companions | None = None
 
     @classmethod
     def plan(cls, state: State, table: Table, settings: Settings, repeated: bool = False) -> Self:
@@ -87,8 +122,12 @@ class Step:
         An analysis that is `repeated` with the same observations must see how far it has come.
         It therefore updates the other variables too, and its caller puts them back at the end.
         """
-        require_member_dim(state.dataset)
-        local, updated = settings.localization, select_variables(state, settings)
+        if settings.static is None:
+            require_member_dim(state.dataset)
+        local, updated = settings.reach, select_variables(state, settings)
+        check_combination(settings, len(state.geometry.member_labels), updated)
+        if (companions := Companions.plan(state, settings)) is not None:
+            updated = companions.able(updated, settings.variables is not None)
         if settings.variables is None:
             warn_of_fixed(table.fields, updated, state.geometry)
         for after in settings.inflation.steps:
@@ -99,11 +138,18 @@ class Step:
             for name in updatable(state)
             if repeated and name not in updated and can_localize(state, [*updated, name], local)
         ]
-        predictor, screen, footprints, depth_fields, land = locate(
-            state, table, settings, updated + held
+        predictor, screen, footprints, depth_fields, land, correlation = locate(
+            state, table, settings, updated + held, companions
         )
-        groups = make_groups(state, updated + held, settings)
-        updaters = [Updater(group, fitting_lattice(group.grid, local)) for group in groups]
+        groups = make_groups(
+            state, updated + held, settings, companions.modes if companions else {}
+        )
+        radii = np.empty(0) if footprints is None else footprints.radius[table.present]
+        shortest = radii.min(initial=np.inf)
+        updaters = [
+            Updater(group, fitting_lattice(group.grid, local, shortest), screen.stack)
+            for group in groups
+        ]
         tuner = None
         if settings.tunes:
             least = max((u.lattice.diagonal for u in updaters if u.lattice), default=0.0)
@@ -116,14 +162,15 @@ class Step:
             not all(group.local for group in groups),
             tuner,
             land=land,
+            correlation=correlation,
         )
         whole = Portion(settings.method, settings.inflation, settings.streams)
-        return cls(predictor, observation_pass, updaters, whole, updated, held)
+        return cls(predictor, observation_pass, updaters, whole, updated, held, companions)
 
     def take(self, rows: slice) -> "Step":
         """For some of the rows of a run."""
         parts = self.predictor.take(rows), self.observation_pass.take(rows)
-        return Step(*parts, self.updaters, self.whole, self.updated, self.held)
+        return Step(*parts, self.updaters, self.whole, self.updated, self.held, self.companions)
 
     def only(self, names: Collection[Hashable]) -> "Step":
         """For some of the variables."""
@@ -131,12 +178,24 @@ class Step:
         is_global = not all(updater.group.local for updater in updaters)
         observation_pass = replace(self.observation_pass, needs_transform=is_global)
         updated, held = ([n for n in own if n in names] for own in (self.updated, self.held))
-        return Step(self.predictor, observation_pass, updaters, self.whole, updated, held)
+        return Step(
+            self.predictor, observation_pass, updaters, self.whole, updated, held, self.companions
+        )
 
     def unbounded(self) -> "Step":
         """Without bounds. If there are none, it is the very step."""
         updaters = [updater.unbounded for updater in self.updaters]
         return self if updaters == self.updaters else replace(self, updaters=updaters)
+
+    def for_the_past(self) -> "Step":
+        """For earlier states, with which the static members of the present are not correlated."""
+        companions = self.companions and replace(self.companions, static={})
+        return replace(self, companions=companions)
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether it reads static members that are on dask."""
+        return self.companions is not None and self.companions.is_lazy
 
     def __call__(
         self, backend: Backend[P, S], prior: Prior, portion: Portion, prediction: P | None = None
@@ -151,10 +210,17 @@ class Step:
         """The half in observation space. A run brings the `prediction` that it made on the way."""
         if prediction is None:
             prediction = backend.predict(prior, self.predictor, portion.inflation.before)
-        return backend.solve(prior, self.observation_pass, prediction, portion)
+        others: Sequence[P] = ()
+        if self.companions is not None:
+            others = backend.accompany(
+                prior, self.predictor, portion.inflation.before, self.companions
+            )
+        return backend.solve(prior, self.observation_pass, prediction, portion, others)
 
     def apply(self, backend: Backend[P, S], prior: Prior, solution: S) -> Arrays:
         """The half in state space. A smoother applies one solution to the members of many times."""
+        if self.companions is not None:
+            prior = prior._replace(static={n: v.data for n, v in self.companions.static.items()})
         return backend.update(prior, self.updaters, solution)
 
     def restored(self, after: Arrays, before: Arrays) -> Arrays:

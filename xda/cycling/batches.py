@@ -57,7 +57,8 @@ class Batch:
         held = (name for name in step.held if name in seen or step.predictor.calls)
         self.updated_or_seen = (*self.updated, *held)
         free = [t.name for u in step.updaters for t in u.group.targets if t.limits is None]
-        self.follows_weights = step.predictor.linear is None and all(
+        plain = step.predictor.linear is None and step.companions is None and not settings.ranks
+        self.follows_weights = plain and all(
             axis is None or name in free for name, axis in seen.items()
         )
         self._parts = {(*step.updated, *step.held): step}

@@ -5,6 +5,7 @@ from functools import partial
 
 import xarray as xr
 
+from xda.analysis.covariance.static import with_members
 from xda.analysis.tuning.labels import without_choices
 from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch
@@ -38,8 +39,14 @@ def run_ensemble(
     scheme = (smoother or Filter()) if update is None else GradualFilter(update, smoother)
     usual = {"method": "continuous"} if isinstance(update, Mollified) else {}
     settings, options = parse_run({**usual, **keywords}, "update")
-    state = State(without_choices(ensemble), is_planar(obs))
-    require_member_dim(state.dataset)
+    state = with_members(without_choices(ensemble), is_planar(obs), settings.static)
+    if settings.static is None:
+        require_member_dim(state.dataset)
+    elif smoother is not None and smoother.one_pass and len(state.geometry.member_labels) == 1:
+        raise ValueError(
+            "Static members have no past, so nothing tells how an observation bears on an earlier "
+            "state. Use .enkf.cycle, or an ensemble."
+        )
 
     def start(backend: RunInMemory) -> Restart:
         return Restart({"ensemble": backend.take(backend.frame.initial(state))})
@@ -49,7 +56,8 @@ def run_ensemble(
 
 
 def _backend(state: State, forecaster: Forecaster, batch: Batch) -> RunInMemory:
-    if all(state.geometry.variables[name].chunks is None for name in forecaster.frame.variables):
+    lazy = any(state.geometry.variables[name].chunks for name in forecaster.frame.variables)
+    if not (lazy or batch.planned.is_lazy):
         return RunInMemory(forecaster, state)
     from xda.cycling.backends.on_dask import RunOnDask
 

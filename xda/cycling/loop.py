@@ -10,14 +10,16 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
+from xda.analysis.obs_bias import warn_of_unmatched
 from xda.analysis.settings import Settings
 from xda.analysis.update.bounds import limits_of, round_inwards
 from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch, batches, check_independent_cycles
 from xda.cycling.bias import Bias, as_extras
 from xda.cycling.options import RunOptions
-from xda.cycling.output.fingerprint import describe_run
+from xda.cycling.output.fingerprint import describe_run, describe_static
 from xda.cycling.output.journal import Journal, StoredJournal
+from xda.cycling.output.obs_bias import CarriedBias
 from xda.cycling.output.recorder import Recorder
 from xda.cycling.output.tuning import Tuning
 from xda.cycling.restart import Restart
@@ -107,13 +109,14 @@ def make_run(
         ready = {other.rows: other for number, other in enumerate(plans) if number < 3}
         ready[batch.rows] = batch
         warn_of_idle(settings.operator, schedule.obs)
+        warn_of_unmatched(settings.obs_bias, schedule.obs)
         backend = setup.backend(forecaster, batch)
         stack.callback(backend.close)
 
         described = describe_run(_settings(setup, settings, scheme, options), forecaster)
         history = _history(setup, settings, scheme, options, forecaster)
-        start, errors = partial(setup.start, backend), settings.error_covariance
-        restart = journal.begin(backend, schedule, start, described, history, errors)
+        start = partial(setup.start, backend)
+        restart = journal.begin(backend, schedule, start, described, history, settings)
         schedule.warn_of_unused()
         whole = isinstance(scheme, WindowSmoother) and scheme.lag is None
         if len(schedule) and schedule.first and (whole or schedule.first % length):
@@ -132,6 +135,8 @@ def make_run(
         bias = None if options.bias is None else Bias(options.bias, restart.extras)
         run = Run(backend, recorder, schedule, plan, options.keep_steps, bias, tuning)
         run.use(batch)
+        if (biased := batch.planned.observation_pass.screen.bias) is not None:
+            run.obs_bias = CarriedBias(biased, restart.extras, schedule.timeline, journal.sink)
         progress = stack.enter_context(_progress_bar(schedule, options.progress))
         if isinstance(model, SteppedModel):
             stack.enter_context(single_threaded_blas())
@@ -165,6 +170,8 @@ def _advance(
         restart.extras |= run.tuning.memory
     if run.bias is not None:
         restart.extras |= as_extras(run.bias.drift)
+    if run.obs_bias is not None:
+        restart.extras |= run.obs_bias.extras
     journal.complete(restart, cycles[-1])
     return restart
 
@@ -214,7 +221,12 @@ def _settings(
         "operator": dict.fromkeys(operator, "a function")
         if isinstance(operator, Mapping)
         else operator and "a function",
-        "error_covariance": None if settings.error_covariance is None else "a matrix",
+        "error_covariance": settings.correlated
+        if settings.error_covariance is None
+        else "a matrix",
+        "obs_bias": settings.obs_bias and replace(settings.obs_bias, start=None),
+        "static": settings.static and describe_static(settings.static),
+        "anamorphosis": sorted(settings.anamorphosis, key=str) or None,
         **{key: getattr(options, key) for key in ("model_error", "bias", "keep", "keep_steps")},
         "rng": str(settings.streams.seed),
     } | setup.own

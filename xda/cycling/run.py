@@ -10,12 +10,14 @@ import numpy as np
 from xda.analysis.backends.protocol import Prior
 from xda.analysis.inflation import inflate
 from xda.analysis.portion import Portion
+from xda.analysis.screened import Screened
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
 from xda.analysis.update import edits
 from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch
 from xda.cycling.bias import Bias
+from xda.cycling.output.obs_bias import CarriedBias
 from xda.cycling.output.recorder import Recorder
 from xda.cycling.output.tuning import Tuning
 from xda.cycling.schedule import Cycle, Schedule, rows_of
@@ -48,6 +50,7 @@ class Run:
     """
 
     batch: Batch
+    obs_bias: CarriedBias | None = None
 
     def __init__(
         self,
@@ -177,7 +180,9 @@ class Run:
         """The whole analysis, with the random streams of a cycle."""
         method, inflation, streams = self.batch.planned.whole[:3]
         memory = None if self.tuning is None else self.tuning.memory
-        return Portion(method, inflation, Streams(streams.seed, cycle, sweep), memory=memory)
+        streams = Streams(streams.seed, cycle, sweep)
+        known = None if self.obs_bias is None else self.obs_bias.known
+        return Portion(method, inflation, streams, memory=memory, bias=known)
 
     def solve(self, step: Step, prior: Prior, portion: Portion, prediction: Prediction) -> Solution:
         """`Step.solve`, after which what ``"auto"`` has learnt is kept."""
@@ -192,8 +197,17 @@ class Run:
         solution = self.solve(step, priors[-1], self.portion(cycles[0].number), prediction)
         analyses = [step.apply(self.backend, prior, solution) for prior in priors]
         shift = self._shift(cycles, priors, analyses, solution)
-        self.recorder.observations(cycles, solution.screened, shift)
+        self.observed(cycles, solution.screened, shift)
         return analyses, solution
+
+    def observed(self, cycles: Sequence[Cycle], screened: Screened, shift: np.ndarray) -> None:
+        """Record the rows of `cycles`, whose predictions moved by `shift`, and learn their bias."""
+        if (carried := self.obs_bias) is not None and screened.bias is not None:
+            seen = self.batch.step(rows_of(cycles)).observation_pass
+            carried.update(seen.learn_bias(screened, shift, carried.known), cycles[-1].stop)
+            assert seen.screen.bias is not None
+            shift = shift + seen.screen.bias.predict(carried.known)[0] - screened.bias[0]
+        self.recorder.observations(cycles, screened, shift)
 
     def _shift(
         self,
@@ -207,7 +221,7 @@ class Run:
         Unless that follows from a global analysis's weights, it is predicted again. For an
         observation within a cycle, the increment at the cycle's end then stands in for its own.
         """
-        mean, anomalies, _ = solution.screened
+        mean, anomalies = solution.screened[:2]
         if solution.is_empty:
             return np.zeros(len(mean))
         if solution.footprints is None and solution.transform and self.batch.follows_weights:

@@ -216,8 +216,9 @@ class Forecaster:
         given = frame.dataset(
             {name: arrays[name].copy() for name in frame.variables}, start, members
         )
+        shown = given.squeeze([frame.member], drop=True) if frame.alone else given.copy()
         try:
-            result = self.model(frame.as_given(given.copy()), start, stop, **keywords)
+            result = self.model(frame.as_given(shown), start, stop, **keywords)
         except Exception as error:
             error.add_note(f"The model was advancing {self._who(members)} from {start} to {stop}.")
             raise

@@ -28,6 +28,8 @@ class Frame:
         The coordinates, and all other variables, in memory.
     real
         For each floating-point variable that evolves and is masked, where it is real.
+    alone
+        Whether the user has a single state, whose one member they never see.
     """
 
     def __init__(self, state: State, mask: Mask | None = None) -> None:
@@ -35,7 +37,7 @@ class Frame:
         geometry = state.geometry.at_valid_time()
         data = geometry.data
         self.member = geometry.member
-        self.is_array, self.anonymous = state.is_array, state.anonymous
+        self.is_array, self.anonymous, self.alone = state.is_array, state.anonymous, state.alone
         self.time, self.time_dim = geometry.time_name, geometry.time_dim
         if self.time is None or data[self.time].size != 1:
             found = "has none" if self.time is None else f"has {data[self.time].size}"
@@ -147,6 +149,8 @@ class Frame:
         arrays = {}
         for name, variable in self.variables.items():
             array = result[name]
+            if self.alone and self.member not in array.dims:
+                array = array.expand_dims([self.member])
             if self.time_dim in variable.dims and self.time_dim not in array.dims:
                 array = array.drop_vars([self.time], errors="ignore").expand_dims([self.time_dim])
             elif self.time_dim is None and array.sizes.get(self.time) == 1:

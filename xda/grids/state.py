@@ -33,6 +33,9 @@ _PACKED_ATTRIBUTES = ("valid_min", "valid_max", "valid_range")
 class State:
     """A Dataset or DataArray, seen as a Dataset."""
 
+    #: Whether the user gave a single state, which is held as an ensemble of one.
+    alone = False
+
     def __init__(self, data: Labelled, planar: bool = False) -> None:
         self.is_array = isinstance(data, xr.DataArray)
         self.anonymous = isinstance(data, xr.DataArray) and data.name is None

@@ -36,6 +36,12 @@ def check_settings(settings: Settings) -> None:
             "An explicit covariance has no sampling noise to localize. Leave out localization=, "
             "or use an ensemble with .enkf."
         )
+    needing = {key: getattr(settings, key) for key in ("static", "obs_bias", "anamorphosis")}
+    if given := [key for key, value in needing.items() if value]:
+        raise ValueError(
+            f"{given[0]}= belongs to ensembles. Here the covariance is given as covariance=, and a "
+            "bias can be a variable of the state that an operator adds. Or use .enkf."
+        )
     if not all(isinstance(step, PosteriorInflation) for step in settings.inflation.parts[1:]):
         raise ValueError(
             ".kalman inflates by a factor or by xda.PosteriorInflation. To add variance, give "
@@ -86,7 +92,7 @@ class Analyst:
             if np.linalg.norm(weights - before) < CONVERGED:
                 break
             moved = observe(vector.matrix(mean, root, mean + root @ weights))
-            latest = self._screen(moved, step, first.status)
+            latest = self._screen(moved, step, first)
             before, (weights, shrink) = weights, self._solve(latest, step)
         scale = self.factor * math.sqrt(len(weights) + 1)
         shift = latest.anomalies[:, ROOT:] @ weights / scale
@@ -108,16 +114,18 @@ class Analyst:
         return _MOST_STEPS if iterates else 0
 
     def _screen(
-        self, prediction: Prediction, step: Step, status: np.ndarray | None = None
+        self, prediction: Prediction, step: Step, first: Screened | None = None
     ) -> Screened:
         """The predictions, scaled to read as those of an ensemble, whose divisor is N − 1."""
         values = prediction.values
         mean, anomalies = values[:, BASE] + values[:, OFFSET], values.copy()
         anomalies[:, :ROOT] = 0
         anomalies *= self.factor * math.sqrt(values.shape[1] - 1)
-        if status is None:
-            return step.observation_pass.screen.judge(mean, anomalies, prediction.status)
-        return Screened(mean, anomalies, np.maximum(status, prediction.status))
+        if first is None:
+            screen = step.observation_pass.screen
+            return screen.moderated(screen.judge(Screened(mean, anomalies, prediction.status)))
+        status = np.maximum(first.status, prediction.status)
+        return Screened(mean, anomalies, status, errors=first.errors)
 
     def _solve(self, screened: Screened, step: Step) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the root of ξ, for the root as it was before inflation."""

@@ -16,6 +16,7 @@ from xda.analysis.solution import Solution
 from xda.analysis.step import Step
 from xda.diagnostics.consistency import require_column
 from xda.grids.state import Labelled, State, is_planar
+from xda.kernels.ensemble.particles import effective_size, log_likelihoods
 from xda.kernels.ensemble.transforms import decompose
 from xda.observing.operators import warn_of_idle
 from xda.observing.status import Status
@@ -30,7 +31,7 @@ def observed(
     require_column(obs, by)
     warn_of_idle(settings.operator, obs)
     quiet = replace(step, observation_pass=replace(step.observation_pass, warns=False))
-    if state.is_lazy:
+    if state.is_lazy or step.is_lazy:
         from xda.analysis.backends.lazy.backend import Lazy
 
         backend = Lazy(state)
@@ -58,6 +59,21 @@ def degrees_of_freedom(
     """See `.da.degrees_of_freedom`."""
     _, screened, solution = observed(State(prior, is_planar(obs)), obs, settings, by)
     return summed("degrees_of_freedom", self_weights(solution), screened, obs, by)
+
+
+def effective_members(prior: Labelled, obs: xr.Dataset, settings: Settings) -> xr.DataArray:
+    """See `.da.effective_members`."""
+    _, screened, solution = observed(State(prior, is_planar(obs)), obs, settings, None)
+    whitened, footprints, sizes = solution.whitened, solution.footprints, np.empty(0)
+    if whitened is not None and footprints is None:
+        sizes = effective_size(log_likelihoods(whitened).sum(axis=0)[None])
+    elif whitened is not None and footprints is not None:
+        order = footprints.metric.tree(footprints.points).indices
+        sizes = effective_size(footprints.sums_at(order, log_likelihoods(whitened)))[
+            np.argsort(order)
+        ]
+    found = summed("effective_members", sizes, screened, obs, None)
+    return found.where(found > 0)
 
 
 def self_weights(solution: Solution) -> np.ndarray:

@@ -7,6 +7,8 @@ import xarray as xr
 
 from xda.analysis.backends.memory import InMemory
 from xda.analysis.backends.protocol import Prior
+from xda.analysis.covariance.companions import Companions
+from xda.analysis.covariance.static import with_members
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.obs_space.screening import Screen
 from xda.analysis.settings import Settings
@@ -18,7 +20,7 @@ from xda.grids.values import naming_gaps
 from xda.observing.network import Prediction
 from xda.observing.operators import warn_of_idle
 from xda.observing.status import status_names
-from xda.observing.table import RESULTS, Table
+from xda.observing.table import ESTIMATED_BIAS, RESULTS, Table
 
 if TYPE_CHECKING:
     from dask.array import Array
@@ -30,41 +32,65 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
         raise ValueError(
             "inflation='auto' follows from the innovations, and so comes after them. Leave it out."
         )
-    state, checked = State(data, is_planar(obs)), Table(obs)
+    state, checked = with_members(data, is_planar(obs), settings.static), Table(obs)
     names = list(settings.variables or updatable(state) or state.geometry.fields)
     require_variables(names, state.dataset, "variables")
-    predictor, screen, *_ = locate(state, checked, settings, names)
+    companions = Companions.plan(state, settings)
+    predictor, screen, *_ = locate(state, checked, settings, names, companions)
     warn_of_idle(settings.operator, checked.dataset)
-    factor = settings.inflation.factor
+    lazy = state.is_lazy or (companions is not None and companions.is_lazy)
     with naming_gaps(state.dataset, state.geometry.member):
-        columns = (_lazily if state.is_lazy else _in_memory)(state, predictor, screen, factor)
-    predicted, innovation, status = columns
-    member = state.geometry.member
+        compute = _lazily if lazy else _in_memory
+        columns = compute(state, predictor, screen, settings.inflation.factor, companions)
+    predicted, innovation, status, spread, bias = columns
+    member = None if state.alone else state.geometry.member
     table = checked.as_converted().drop_vars([*RESULTS, member], errors="ignore")
     table["predicted"] = ("obs", predicted[0]) if member is None else ((member, "obs"), predicted)
     table["innovation"], table["status"] = ("obs", innovation), ("obs", status)
+    if companions is not None or screen.bias is not None:
+        table["predicted_spread"] = "obs", spread
+    if screen.bias is not None:
+        table[ESTIMATED_BIAS] = "obs", bias
     if member in state.dataset.coords:
         table.coords[member] = state.geometry.variables[member]
     return table
 
 
-def _columns(screen: Screen, prediction: Prediction) -> tuple[np.ndarray, ...]:
-    mean, anomalies, status = screen(prediction)
-    predicted = prediction.values if prediction.factor == 1 else mean[:, None] + anomalies
-    return predicted.T, screen.value - mean, status_names(status)
+def _columns(
+    screen: Screen, prediction: Prediction, factor: float, others: list[Prediction]
+) -> list[np.ndarray]:
+    seen = screen(prediction, False, factor, others)
+    same = factor == 1 or (prediction.factor == 1 and screen.marginals is None)
+    predicted = prediction.values if same else seen.mean[:, None] + seen.anomalies
+    bias = np.zeros(len(seen.mean)) if seen.bias is None else seen.bias[0]
+    innovation, status = screen.value - seen.expected, status_names(seen.status)
+    return [predicted.T, innovation, status, np.sqrt(seen.variance), bias]
 
 
 def _in_memory(
-    state: State, predictor: Predictor, screen: Screen, factor: float
-) -> tuple[np.ndarray, ...]:
-    return _columns(screen, InMemory(state).predict(Prior({}), predictor, factor))
+    state: State, predictor: Predictor, screen: Screen, factor: float, companions: Companions | None
+) -> list[np.ndarray]:
+    backend, given = InMemory(state), (Prior({}), predictor, factor)
+    others = [] if companions is None else backend.accompany(*given, companions)
+    return _columns(screen, backend.predict(*given), factor, others)
 
 
-def _lazily(state: State, predictor: Predictor, screen: Screen, factor: float) -> list["Array"]:
+def _lazily(
+    state: State, predictor: Predictor, screen: Screen, factor: float, companions: Companions | None
+) -> list["Array"]:
+    from dask.task_spec import List
+
     from xda.analysis.backends.lazy.backend import Lazy
 
-    backend, count = Lazy(state), len(screen.value)
-    inputs = backend.graph.constant("screen", screen), backend.predict(Prior({}), predictor, factor)
+    backend, given, count = Lazy(state), (Prior({}), predictor, factor), len(screen.value)
+    others = [] if companions is None else backend.accompany(*given, companions)
+    inputs = (
+        backend.graph.constant("screen", screen),
+        backend.predict(*given),
+        factor,
+        List(*others),
+    )
     columns = backend.graph.call("innovations", _columns, *inputs)
-    kinds = ((len(predictor.network.members), count), float), ((count,), float), ((count,), object)
+    shapes = [(len(predictor.network.members), count), *[(count,)] * 4]
+    kinds = zip(shapes, (float, float, object, float, float), strict=True)
     return [backend.part(columns, number, *kind) for number, kind in enumerate(kinds)]

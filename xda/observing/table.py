@@ -15,8 +15,17 @@ from xda.observing.status import Status
 REQUIRED, TIME_SPAN = ("value", "error_std", "field"), "time_span"
 #: The column in which quality control gives its reasons.
 REJECTED = "rejected"
+ESTIMATED_BIAS = "estimated_bias"
 #: What comparing with a state adds. They are dropped when a table is compared again.
-RESULTS = ("predicted", "innovation", "status", "predicted_spread", "residual", "analysis_cycle")
+RESULTS = (
+    "predicted",
+    "innovation",
+    "status",
+    "predicted_spread",
+    "residual",
+    "analysis_cycle",
+    ESTIMATED_BIAS,
+)
 
 
 class Table:

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import sparse
 
 from xda.analysis.backends.protocol import Prior
-from xda.analysis.obs_space.errors import correlation_root
+from xda.analysis.obs_space.errors import decorrelate
 from xda.analysis.screened import Screened
 from xda.analysis.settings import Settings
 from xda.cycling.backends.memory import RunInMemory
@@ -64,10 +64,9 @@ class Misfit:
 
     def _whitener(self, error_std: np.ndarray) -> sparse.sparray:
         whiten = sparse.diags_array(1 / error_std, shape=(len(error_std),) * 2)
-        if (covariance := self._batch.planned.observation_pass.error_covariance) is None:
+        if (errors := self._batch.planned.observation_pass.errors_of(self._used)) is None:
             return whiten
-        root = correlation_root(covariance[np.ix_(self._used, self._used)])
-        return sparse.csr_array(np.tril(np.linalg.inv(root))) @ whiten
+        return sparse.csr_array(np.tril(decorrelate(np.eye(len(error_std)), errors))) @ whiten
 
     def _predict(self, rows: range, time: int, states: np.ndarray) -> Prediction:
         """What `states`, which are 1 or 2n, predict for some rows."""

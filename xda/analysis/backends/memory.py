@@ -1,11 +1,12 @@
 """The stages of an analysis on NumPy arrays, which are never changed in place."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 import xarray as xr
 
 from xda.analysis.backends.protocol import Prior
+from xda.analysis.covariance.companions import Companions
 from xda.analysis.obs_space.observation_pass import ObservationPass
 from xda.analysis.obs_space.predictor import Predictor, ensemble_mean, inflating, total
 from xda.analysis.portion import Portion
@@ -39,6 +40,7 @@ class InMemory:
 
     def predict(self, prior: Prior, predictor: Predictor, factor: float) -> Prediction:
         network, samples, returned = predictor.network, [], []
+        factor = 1.0 if predictor.defers else factor
         for stencil in network.stencils:
             sources, reads, means = [], [], []
             for name, cells in stencil.reads:
@@ -57,15 +59,27 @@ class InMemory:
             returned.append(predictor.operate(data, factor, centres))
         return predictor.collect(samples, returned, factor)
 
+    def accompany(
+        self, prior: Prior, predictor: Predictor, factor: float, companions: Companions
+    ) -> list[Prediction]:
+        state = self.labelled(prior)
+
+        def read(name: Hashable, static: bool) -> xr.Variable:
+            return (companions.static if static else state.geometry.variables)[name]
+
+        parts = companions.states(state, read, predictor, factor)
+        return [InMemory(members).predict(Prior({}), own, gain) for members, own, gain in parts]
+
     def solve(
         self,
         prior: Prior,
         observation_pass: ObservationPass,
         prediction: Prediction,
         portion: Portion,
+        others: Sequence[Prediction] = (),
     ) -> Solution:
         means = self.means(prior, names) if (names := observation_pass.averaged) else {}
-        return observation_pass(prediction, means, portion)
+        return observation_pass(prediction, means, portion, others)
 
     def update(self, prior: Prior, updaters: list[Updater], solution: Solution) -> Arrays:
         result, reference = dict(prior.arrays), prior.reference
@@ -73,7 +87,8 @@ class InMemory:
             names = updater.names
             arrays = [self._values(prior, name) for name in names]
             before = None if reference is None else [reference[name] for name in names]
-            updated = updater(arrays, updater.whole, solution, self._threads, before)
+            static = [prior.static.get(name) for name in names] if prior.static else None
+            updated = updater(arrays, updater.whole, solution, self._threads, before, static)
             result.update(zip(names, updated, strict=True))
         return result
 

@@ -1,7 +1,9 @@
 """What the analysis step asks of a back end."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol, TypeVar
 
+from xda.analysis.covariance.companions import Companions
 from xda.analysis.obs_space.observation_pass import ObservationPass
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.portion import Portion
@@ -24,11 +26,14 @@ class Prior(NamedTuple):
         the state that the back end was made for.
     reference
         What RTPS and RTPP relax to, if earlier portions have already changed `arrays`.
+    static
+        The static members of the variables that have any.
     """
 
     arrays: Arrays
     when: Instant | None = None
     reference: Arrays | None = None
+    static: Arrays | None = None
 
 
 class Backend(Protocol[P, S]):
@@ -37,8 +42,18 @@ class Backend(Protocol[P, S]):
     def predict(self, prior: Prior, predictor: Predictor, factor: float) -> P:
         """What the members predict, with their anomalies multiplied by `factor`."""
 
+    def accompany(
+        self, prior: Prior, predictor: Predictor, factor: float, companions: Companions
+    ) -> list[P]:
+        """The same for each other part of a stack."""
+
     def solve(
-        self, prior: Prior, observation_pass: ObservationPass, prediction: P, portion: Portion
+        self,
+        prior: Prior,
+        observation_pass: ObservationPass,
+        prediction: P,
+        portion: Portion,
+        others: Sequence[P] = (),
     ) -> S:
         """The pass over the observations."""
 

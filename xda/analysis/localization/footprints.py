@@ -7,11 +7,12 @@ from typing import Self
 
 import numpy as np
 
+from xda.analysis.correlation import Correlation
 from xda.analysis.localization.sea import Sea
 from xda.analysis.localization.taper import Taper
 from xda.grids.horizontal.metric import Metric, Tree
 from xda.kernels.ensemble.flow import Pairs
-from xda.kernels.ensemble.neighbours import GROUP, Neighbours, find_neighbours
+from xda.kernels.ensemble.neighbours import GROUP, Neighbours, fill_groups, find_neighbours
 from xda.kernels.ensemble.tapers import EDGE
 
 #: With no more observations than this, looking at them all is quicker than a k-d tree.
@@ -38,6 +39,11 @@ class Footprints:
         NaN where there is none, which means no taper in that direction.
     sea
         What distance is measured through, or None for the plain distance.
+    field : (obs,), permits : (fields, fields)
+        If not all fields update all variables: each one's number, and whether the field of a row
+        updates what that of a column observes.
+    errors
+        The correlations that are yet to be whitened, since their taper differs within a block.
     """
 
     metric: Metric
@@ -50,12 +56,28 @@ class Footprints:
     depth: np.ndarray
     time: np.ndarray
     sea: Sea | None = None
+    field: np.ndarray | None = None
+    permits: np.ndarray | None = None
+    errors: Correlation | None = None
 
     def take(self, obs: np.ndarray | slice) -> Self:
         """Some of the observations."""
         arrays = self.points[obs], self.placed[obs], self.radius[obs], self.depth[obs]
         radii = self.vertical_radius, self.time_radius
-        return type(self)(self.metric, self.taper, *radii, *arrays, self.time[obs], self.sea)
+        found = type(self)(self.metric, self.taper, *radii, *arrays, self.time[obs], self.sea)
+        if self.field is not None:
+            found.field, found.permits = self.field[obs], self.permits
+        found.errors = self.errors and self.errors.take(obs)
+        return found
+
+    @property
+    def description(self) -> np.ndarray:
+        """Numbers (obs, any) that are the same for observations with the same taper."""
+        columns = [self.points, self.placed, self.radius]
+        columns += [self.depth] * (self.vertical_radius is not None)
+        columns += [self.time] * (self.time_radius is not None)
+        columns += [] if self.field is None else [self.field]
+        return np.nan_to_num(np.column_stack(columns), nan=-np.inf)
 
     def with_radius(self, radius: float) -> Self:
         """With one radius for all."""
@@ -123,23 +145,54 @@ class Footprints:
                 weight = weight * self._weigh(np.fmax(abs(own[obs] - other), 0.0), radius)
         return weight
 
-    def at_level(self, horizontal: Neighbours, depth: np.ndarray, time: np.ndarray) -> Neighbours:
-        """Weights at a `depth` and a `time`, each of which is (1,) or has one for every column."""
-        if self.vertical_radius is None and self.time_radius is None:
-            return horizontal
+    def at_level(
+        self,
+        horizontal: Neighbours,
+        depth: np.ndarray,
+        time: np.ndarray,
+        permitted: np.ndarray | None = None,
+    ) -> Neighbours:
+        """Weights at a `depth` and a `time`, where only some fields may be `permitted`.
+
+        The last axis of each has one entry for all columns, or one for each.
+        """
         start, obs, weight = horizontal
+        if permitted is not None and self.field is not None:
+            lanes = np.repeat(np.arange(len(start) - 1), np.diff(start))[:, None] * GROUP
+            lanes = np.minimum(lanes + np.arange(GROUP), permitted.shape[1] - 1)
+            weight = weight * permitted[self.field[obs, None], lanes]
+        if self.vertical_radius is None and self.time_radius is None:
+            return Neighbours(start, obs, weight)
         depth, time = (
             np.repeat(own.reshape(len(start) - 1, -1), np.diff(start), 0) if len(own) > 1 else own
             for own in (depth, time)
         )
         return Neighbours(start, obs, weight * self._across(obs[:, None], depth, time))
 
+    def permitted_at(self, targets: np.ndarray) -> np.ndarray | None:
+        """Whether each field may update what each of some observations sees."""
+        if self.permits is None or self.field is None:
+            return None
+        return self.permits[:, self.field[targets]]
+
+    def sums_at(self, targets: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Σ ρ · `values` (obs, any) over the observations in reach of each of some others."""
+        sums = []
+        for first in range(0, len(targets), GROUP):
+            own = fill_groups(targets[first : first + GROUP])
+            near = self.take(found := self.near(self.points[own]))
+            horizontal, where = near.horizontal(self.points[own]), (self.depth[own], self.time[own])
+            _, obs, weight = near.at_level(horizontal, *where, self.permitted_at(own))
+            sums.append(weight.T @ values[found[obs]])
+        return np.concatenate(sums)[: len(targets)]
+
     @cached_property
     def signature(self) -> Hashable | None:
         """Equal for equal footprints, if they are few. A run's often repeat from cycle to cycle."""
-        if len(self.points) > _FEW:
+        if len(self.points) > _FEW or self.errors is not None:
             return None
-        arrays = self.points, self.placed, self.radius, self.depth, self.time
+        arrays = [self.points, self.placed, self.radius, self.depth, self.time]
+        arrays += [one for one in (self.field, self.permits) if one is not None]
         settings = self.metric, self.taper, self.vertical_radius, self.time_radius
         return self.sea and self.sea.key, *settings, *(array.tobytes() for array in arrays)
 
@@ -154,6 +207,8 @@ class Footprints:
             self.sea.lengthen(distance.reshape(-1, 1), source, nodes, self.points, self.radius)
         weight = self._weigh(distance, self.radius[source])
         weight *= self._across(source, self.depth[target], self.time[target])
+        if self.permits is not None and self.field is not None:
+            weight *= self.permits[self.field[source], self.field[target]]
         return weight
 
     def pairs(self) -> Pairs:

@@ -1,14 +1,23 @@
 """The localization settings."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 from xda.analysis.localization.taper import TaperFunction, parse_taper
+from xda.grids.fields import parse_names
 from xda.grids.times import Duration, seconds
-from xda.keywords import is_auto, is_number, require_unshadowed, unboxed, whole_number
-from xda.messages import listing
+from xda.keywords import (
+    is_auto,
+    is_number,
+    require_number,
+    require_unshadowed,
+    unboxed,
+    whole_number,
+)
+from xda.messages import listing, suggestion
+from xda.observing.table import Table
 
 
 @dataclass(frozen=True)
@@ -23,8 +32,8 @@ class Localization:
     radius
         The horizontal distance beyond which an observation has no effect: km on longitude and
         latitude, and otherwise the units of x and y. A mapping gives each observed field its
-        own. None or infinity sets no horizontal limit, and ``"auto"`` chooses one by
-        cross-validation among the observations.
+        own, and the name of a column gives each observation its own. None or infinity sets no
+        horizontal limit, and ``"auto"`` chooses one by cross-validation among the observations.
     taper
         ``"gaspari_cohn"``, ``"uniform"`` or ``"gaussian"``; or a function that turns an array
         of distance / radius, from 0 to 1, into weights from 0 to 1. Beyond 1 they are zero.
@@ -39,6 +48,13 @@ class Localization:
     through_land
         If false, distance is the shortest way by sea, so that an observation off one coast of an
         isthmus leaves the other sea alone. Land is NaN, masked, or left out of a mesh.
+    updates
+        For each observed field, the variables that it may update, or None for all. This keeps
+        chance correlations from acting, as between sea level and a tracer.
+    correlation
+        Taper by the ensemble's own correlations where there is no horizontal radius, as for
+        parameters. An observation whose correlation with a value is t standard errors from zero
+        gets the weight 1 − (`correlation` / t)², or none if that is negative. True stands for 2.
 
     Examples
     --------
@@ -47,12 +63,15 @@ class Localization:
     600
     """
 
-    radius: float | Mapping[str, float] | str | None
+    radius: float | Mapping[str, float | str] | str | None
     taper: str | TaperFunction = "gaspari_cohn"
     vertical: float | None = None
     time: Duration | None = None
     stride: int = 1
     through_land: bool = True
+    _: KW_ONLY
+    updates: Mapping[str, Hashable | Iterable[Hashable] | None] | None = None
+    correlation: float | bool | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "taper", parse_taper(self.taper))
@@ -60,14 +79,27 @@ class Localization:
         if isinstance(self.radius, Mapping):
             object.__setattr__(self, "radius", dict(self.radius))
             for field, radius in self.radius.items():
-                self._check(f"localization radius of {field!r}", radius)
-        elif self.radius is not None and not is_auto(self.radius):
+                if not _is_column(radius):
+                    self._check(f"localization radius of {field!r}", radius)
+        elif not (self.radius is None or is_auto(self.radius) or _is_column(self.radius)):
             self._check("localization radius", self.radius)
         if self.vertical is not None:
             self._check("vertical radius", self.vertical)
         if self.time is not None:
             self._check("time radius", seconds(self.time, "time radius"))
         whole_number("stride", self.stride, 1)
+        if not isinstance(self.updates, Mapping | None):
+            raise TypeError(
+                f"updates={self.updates!r} is not understood. Give the variables of each observed "
+                "field, as in {'sst': ['temp'], 'ssh': ['temp', 'salt', 'ssh']}."
+            )
+        if self.updates is not None:
+            updates = {str(field): parse_names(names) for field, names in self.updates.items()}
+            object.__setattr__(self, "updates", dict(sorted(updates.items())))
+        if isinstance(self.correlation, bool):
+            object.__setattr__(self, "correlation", 2.0 if self.correlation else None)
+        if self.correlation is not None:
+            require_number("The correlation", self.correlation, lambda v: v > 0, "above zero")
         if not isinstance(self.through_land, bool | np.bool_):
             raise TypeError(f"through_land is {self.through_land!r}. Give True or False.")
         radii = self.radius.values() if isinstance(self.radius, Mapping) else [self.radius]
@@ -87,18 +119,54 @@ class Localization:
             )
 
 
-def radius_of(localization: Localization, field: str) -> float:
-    """The horizontal radius for one observed field. One that is yet to be chosen is finite."""
-    if is_auto(radius := localization.radius):
-        return float(np.finfo(np.float32).max)
-    if not isinstance(radius, Mapping):
-        return np.inf if radius is None else float(radius)
-    if field not in radius:
+def _is_column(radius: object) -> bool:
+    """Whether a radius is the name of a column. A number in quotes is a mistake."""
+    return isinstance(radius, str) and not is_auto(radius) and not radius.strip()[:1].isdigit()
+
+
+def radii_of(localization: Localization, table: Table) -> np.ndarray:
+    """The horizontal radius of each row. One that is yet to be chosen is finite."""
+    radii, given = np.full(table.count, np.inf), localization.radius
+    for field, rows in table.fields.items():
+        if not table.present[rows].any():
+            continue
+        if isinstance(given, Mapping) and field not in given:
+            raise ValueError(
+                f"The localization has radii for {listing(given)}, but none for the observed field "
+                f"{field!r}. Add one."
+            )
+        radius = given[field] if isinstance(given, Mapping) else given
+        if is_auto(radius):
+            radii[rows] = np.finfo(np.float32).max
+        elif isinstance(radius, str):
+            radii[rows] = _from_column(radius, table, rows, localization.taper == "uniform")
+        elif radius is not None:
+            radii[rows] = radius
+    return radii
+
+
+def _from_column(name: str, table: Table, rows: np.ndarray, zero: bool) -> np.ndarray:
+    if (column := table.find(name)) is None:
         raise ValueError(
-            f"The localization has radii for {listing(radius)}, but none for the observed field "
-            f"{field!r}. Add one."
+            f"The localization radius {name!r} is no column of the observations, which have "
+            f"{listing(table.columns)}.{suggestion(name, table.columns)} Give a number, 'auto', "
+            "or the name of one."
         )
-    return float(radius[field])
+    radii = table.numbers(column)[rows]
+    sound = (radii > 0) | (zero & (radii == 0))
+    if (odd := np.flatnonzero(~sound & table.present[rows])).size:
+        raise ValueError(
+            f"The radius in the column {name!r} is {radii[odd[0]]:g} for observation "
+            f"{table.ids[rows[odd[0]]]} ({len(odd)} such in all). Give each one above zero."
+        )
+    return np.where(sound, radii, radii[sound].max(initial=0))
+
+
+def permitted(localization: Localization, name: Hashable) -> tuple[bool, ...] | None:
+    """Whether each field of `updates` may update a variable, or None if all may."""
+    lists = (localization.updates or {}).values()
+    found = tuple(names is None or name in (parse_names(names) or ()) for names in lists)
+    return None if all(found) else found
 
 
 def is_limited(localization: Localization) -> bool:
@@ -114,8 +182,10 @@ def parse_localization(value: object) -> Localization | None:
         if not is_number(value) and not isinstance(value, Mapping) and not is_auto(value):
             raise TypeError(
                 f"localization={value!r} is not understood. Give a radius, 'auto', an "
-                "xda.Localization, or None for a global analysis."
+                "xda.Localization, or None for a global analysis. For a radius from a column, "
+                "give xda.Localization('column')."
             )
         value = Localization(value)  # type: ignore[arg-type]
     unlimited = not is_limited(value) and value.vertical is None and value.time is None
+    unlimited = unlimited and value.updates is None and value.correlation is None
     return None if unlimited else require_unshadowed(value)

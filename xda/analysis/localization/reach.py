@@ -7,10 +7,10 @@ import numpy as np
 from xda.analysis.localization.depths import DepthField, field_key
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.localization.land import Land
-from xda.analysis.localization.options import Localization, is_limited, radius_of
+from xda.analysis.localization.options import Localization, is_limited, permitted, radii_of
 from xda.analysis.localization.taper import taper_of
 from xda.grids.detect.layout import Geometry, Layout
-from xda.grids.fields import Mask
+from xda.grids.fields import Mask, leader_of, parse_names, require_variables
 from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.metric import Metric
 from xda.grids.soundings import air_above
@@ -40,25 +40,21 @@ def find_footprints(
     reach no column, as they may if they are `operated` on or if the radius is very short.
     """
     geometry = state.geometry
-    radii = {field: radius_of(localization, field) for field in table.fields}
-    observed = {field: variable_of(field, geometry, state.anonymous) for field in table.fields}
-    observed |= table.variables
-    layouts = [geometry[name] for name in (*names, *observed.values()) if name is not None]
+    radius = radii_of(localization, table)
+    observed, layouts = _observed(state, names, table)
     directions = _directions(layouts, geometry, localization)
-    anywhere = [field for field, radius in radii.items() if radius == np.inf]
+    anywhere = [field for field, rows in table.fields.items() if radius[rows].min() == np.inf]
     points, depth, time, probes = find_sites(table, geometry, observed, directions, anywhere)
 
-    radius, placed = np.full(table.count, np.inf), ~np.isnan(points).any(axis=1)
-    for field, rows in table.fields.items():
-        radius[rows] = radii[field]
+    placed, radii = ~np.isnan(points).any(axis=1), radius[table.present]
     flag(status, ~placed & (radius < np.inf), Status.MISSING)
     points[~placed], land = 0, None
     if (grid := directions.grid) is not None:
-        _check_units(grid, radii)
+        _check_units(grid, radii.max(initial=0))
         if not localization.through_land:
             land = Land.plan(geometry, [layout.name for layout in layouts], grid, mask)
         grids = {geometry[name].grid for name in names}
-        if min(radii.values(), default=np.inf) < grid.spacing:
+        if radii.min(initial=np.inf) < grid.spacing:
             operated = [np.arange(table.count)]
         if operated and None not in grids:
             rows = np.concatenate(operated)
@@ -73,7 +69,50 @@ def find_footprints(
     span = None if clock is None or localization.time is None else clock.span(localization.time)
     taper, vertical = taper_of(localization.taper), localization.vertical
     footprints = Footprints(metric, taper, vertical, span, points, placed, radius, depth, time)
+    if localization.updates is not None:
+        footprints.field, footprints.permits = _permits(localization, table, observed, state)
     return footprints, fields, land
+
+
+def _observed(
+    state: State, names: list[Hashable], table: Table
+) -> tuple[dict[str, Hashable | None], list[Layout]]:
+    """The variable of each field, if it has one, and the layouts of those and of `names`."""
+    geometry = state.geometry
+    observed = {field: variable_of(field, geometry, state.anonymous) for field in table.fields}
+    observed |= table.variables
+    return observed, [geometry[name] for name in (*names, *observed.values()) if name is not None]
+
+
+def find_points(state: State, names: list[Hashable], table: Table) -> tuple[Metric, np.ndarray]:
+    """Where the observations are, with NaN for nowhere, as a radius would measure it."""
+    observed, layouts = _observed(state, names, table)
+    grid = _common_grid(layouts, state.geometry)
+    directions = Directions(grid, [], [], False)
+    return grid.metric, find_sites(table, state.geometry, observed, directions, [])[0]
+
+
+def _permits(
+    localization: Localization, table: Table, observed: dict[str, Hashable | None], state: State
+) -> tuple[np.ndarray, np.ndarray]:
+    """See `Footprints`."""
+    updates = localization.updates or {}
+    for field, names in updates.items():
+        require_variables(parse_names(names) or (), state.dataset, f"updates, for {field!r},")
+    if lacking := [
+        f for f, rows in table.fields.items() if f not in updates and table.present[rows].any()
+    ]:
+        raise ValueError(
+            f"updates tells what {listing(updates)} may update, but not what {listing(lacking)} "
+            "may. Add each, with None for all variables."
+        )
+    number, permits = np.zeros(table.count, np.intp), np.ones((len(updates),) * 2, bool)
+    for index, field in enumerate(updates):
+        number[table.fields.get(field, [])] = index
+        if (name := observed.get(field)) is not None:
+            permits[:, index] = permitted(localization, leader_of(name, state.geometry)) or True
+    # Observations of one field always tell each other what they have already said.
+    return number, permits | np.eye(len(updates), dtype=bool)
 
 
 def can_localize(state: State, names: list[Hashable], localization: Localization | None) -> bool:
@@ -90,7 +129,7 @@ def _directions(
     layouts: list[Layout], geometry: Geometry, localization: Localization
 ) -> Directions:
     grid = _common_grid(layouts, geometry) if is_limited(localization) else None
-    verticals = _verticals(layouts) if localization.vertical is not None else []
+    verticals = require_verticals(layouts) if localization.vertical is not None else []
     varying = [layout for layout in layouts if verticals and isinstance(layout.vertical, Varying)]
     varying += [air[0] for layout in layouts if verticals and (air := air_above(layout, geometry))]
     if localization.time is not None and geometry.clock is None:
@@ -133,7 +172,8 @@ def _common_grid(layouts: list[Layout], geometry: Geometry) -> Grid:
     return first
 
 
-def _verticals(layouts: list[Layout]) -> list[Vertical]:
+def require_verticals(layouts: list[Layout], measured: bool = True) -> list[Vertical]:
+    """Those of some variables. If they are to be `measured`, they must have depths of one kind."""
     found = list({layout.vertical: None for layout in layouts if layout.vertical is not None})
     if not found:
         raise ValueError(
@@ -141,6 +181,8 @@ def _verticals(layouts: list[Layout]) -> list[Vertical]:
             "measure it on. Name that dimension 'depth', 'level' or 'layer', or give its "
             "coordinate the attribute axis='Z'; or drop vertical=."
         )
+    if not measured:
+        return found
     for vertical in found:
         if vertical.problem:
             raise ValueError(
@@ -155,9 +197,8 @@ def _verticals(layouts: list[Layout]) -> list[Vertical]:
     return found
 
 
-def _check_units(grid: Grid, radii: dict[str, float]) -> None:
+def _check_units(grid: Grid, radius: float) -> None:
     """Speak up if the radius seems not to be in the units that it is measured in."""
-    radius = max(radii.values(), default=0)
     if grid.mapping is not None and not grid.mapping.angular and 5000 <= radius < 1e30:
         warn(
             f"The localization radius is {radius:g} km, since the observations are placed by "

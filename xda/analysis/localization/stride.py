@@ -12,7 +12,7 @@ from xda.analysis.localization.sea import Sea
 from xda.analysis.localization.taper import taper_of
 from xda.grids.axis import combine_terms
 from xda.grids.horizontal.grid import Grid
-from xda.keywords import is_number
+from xda.keywords import is_auto, is_number
 from xda.messages import warn
 
 #: With less, an observation would do little but let the inflation in.
@@ -83,15 +83,20 @@ class Lattice:
         return Nodes(distinct[order], np.argsort(order)[index].reshape(nodes.shape), shares)
 
 
-def fitting_lattice(grid: Grid | None, localization: Localization | None) -> Lattice | None:
-    """The lattice of the stride or, if an observation could fall between its nodes, a finer one."""
+def fitting_lattice(
+    grid: Grid | None, localization: Localization | None, shortest: float
+) -> Lattice | None:
+    """The lattice of the stride or, if an observation could fall between its nodes, a finer one.
+
+    `shortest` is the least radius in the table, which counts where they come from a column.
+    """
     if grid is None or localization is None or localization.stride == 1 or not grid.dims:
         return None
-    lattice, radius = Lattice(grid, localization.stride), localization.radius
-    if isinstance(radius, Mapping):
-        radius = min(radius.values(), default=np.inf)
-    if not is_number(radius):
+    lattice, given = Lattice(grid, localization.stride), localization.radius
+    if is_auto(given):
         return lattice
+    radii = given.values() if isinstance(given, Mapping) else [given]
+    radius = min((one if is_number(one) else shortest for one in radii), default=np.inf)
     # This is the weight at its nearest node of an observation in the middle of a cell.
     taper_of(localization.taper)(weight := np.array([lattice.diagonal / 2 / (radius or 1e-300)]))
     if weight[0] >= _LEAST_WEIGHT:

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xda import kernels
-from xda.kernels.ensemble.transforms import SAFE_TRACE, Transform, Whitened
+from xda.kernels.ensemble.rational import Rational
+from xda.kernels.ensemble.transforms import SAFE_TRACE, Transform, Whitened, decompose
 from xda.kernels.random import Streams
 
 if TYPE_CHECKING:
     from xda.analysis.localization.footprints import Footprints
     from xda.kernels.ensemble.neighbours import Neighbours
-    from xda.kernels.ensemble.rational import Rational
 
 #: Forming I + SᵀWS costs about trace · 10⁻¹⁶ in accuracy. Past this, columns are solved by SVD.
 LARGEST_TRACE = 1e9
@@ -51,6 +51,10 @@ class Method:
     rotate: bool = False
     #: Whether its weights hold an inflation of the prior, which `_inflation` tells.
     _inflates = False
+    #: Whether it assumes a Gaussian prior, and whether it works on probits of its own.
+    _gaussian, _ranks = True, False
+    #: Whether a taper multiplies covariances, so that each observation must keep to its place.
+    _tapers_covariance = False
 
     def __init__(self, *, rotate: bool = False) -> None:
         self.rotate = rotate or self.rotate
@@ -83,6 +87,11 @@ class Method:
     def _random(self) -> bool:
         """Whether it is known to draw random numbers."""
         return self.rotate
+
+    @property
+    def _stacks(self) -> bool:
+        """Whether it sees the members only through their covariance. See `Stack`."""
+        return self._gaussian and not self._inflates
 
     def _bound(self, streams: Streams) -> Method:
         """What carries out one analysis by this method."""
@@ -210,6 +219,18 @@ class Idle(BuiltIn):
         self, tile: np.ndarray, neighbours: Neighbours, whitened: Whitened, trace: float
     ) -> None:
         pass
+
+
+@dataclass(frozen=True)
+class MeanOnly(BuiltIn):
+    """The Kalman update of the mean, which leaves the anomalies as they are."""
+
+    def _transform(self, whitened: Whitened) -> Transform:
+        spectrum = decompose(whitened)
+        return spectrum.transform(np.ones(len(spectrum.values)))
+
+    def _function(self, largest: float, tolerance: float) -> Rational:
+        return Rational(1.0, np.zeros(1), np.zeros(1))
 
 
 def _lanes_are_cheaper(members: int, obs: float) -> bool:

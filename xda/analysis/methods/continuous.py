@@ -50,12 +50,18 @@ class Continuous(BuiltIn):
     stochastic: bool = False
     steps: int | None = None
 
+    _tapers_covariance = True
+
     def __post_init__(self) -> None:
         whole_or_none("steps", self.steps, 1)
 
     @property
     def _random(self) -> bool:
         return self.rotate or self.stochastic
+
+    @property
+    def _stacks(self) -> bool:
+        return not self.stochastic
 
     def _noise(self, shape: tuple[int, ...], streams: Streams, step: int) -> np.ndarray:
         if not self.stochastic:

@@ -1,5 +1,6 @@
 """Filters that take all observations at once, and add no noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from xda.analysis.methods.base import BuiltIn
 from xda.kernels.ensemble.rational import Rational, inverse_square_root
 from xda.kernels.ensemble.transforms import Transform, Whitened, decompose
+from xda.keywords import require_number
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,41 @@ class ETKF(BuiltIn):
 
     def _function(self, largest: float, tolerance: float) -> Rational:
         return inverse_square_root(largest, tolerance)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GETKF(ETKF):
+    """The gain-form ETKF (Bishop et al. 2017), which tapers the covariance in the vertical.
+
+    The localization's vertical radius then acts between the model's levels. An observation needs
+    no vertical position, and so may be an integral over the column, such as a radiance.
+
+    Parameters
+    ----------
+    share
+        The taper is cut to the modes that hold this share of its trace. Each mode costs as much
+        as another ensemble.
+    depths
+        A typical depth for each level, where those differ from column to column.
+    rotate
+        As for `ETKF`.
+
+    Examples
+    --------
+    >>> import xda
+    >>> xda.GETKF(share=0.95).share
+    0.95
+    """
+
+    share: float = 0.99
+    depths: Sequence[float] | None = None
+
+    def __post_init__(self) -> None:
+        require_number("The share of GETKF", self.share, lambda v: 0 < v <= 1, "above 0, up to 1")
+        if self.depths is not None:
+            object.__setattr__(self, "depths", tuple(np.ravel(self.depths).tolist()))
+            for depth in self.depths:
+                require_number("A depth of GETKF", depth, lambda v: True, "for each level")
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 class Serial(BuiltIn):
     """The serial square-root filter, which the literature derives twice under two names."""
 
+    _tapers_covariance = True
+
     def _transform(self, whitened: Whitened) -> Transform:
         # Every step stays in the span of the predicted anomalies, which may be far below N.
         basis = decompose(whitened).basis

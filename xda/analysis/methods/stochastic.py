@@ -38,6 +38,10 @@ class StochasticEnKF(BuiltIn):
     def _random(self) -> bool:
         return True
 
+    @property
+    def _stacks(self) -> bool:
+        return not self.sampled_errors
+
     def _prepare(self, whitened: Whitened, streams: Streams) -> Whitened:
         count, members = whitened.predicted.shape
         return whitened._replace(

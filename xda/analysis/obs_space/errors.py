@@ -1,41 +1,77 @@
-"""The observations' errors: checking a full covariance, and dividing by its root."""
+"""The observations' errors: checking their covariance, and dividing by its root."""
+
+from collections.abc import Hashable
 
 import numpy as np
 
 from xda import kernels
-from xda.analysis.obs_space.screening import Screen
-from xda.analysis.screened import Screened
+from xda.analysis.correlation import Correlation
+from xda.analysis.localization.reach import find_points
+from xda.analysis.obs_bias import labels_of
+from xda.analysis.options.errors import CorrelatedErrors
+from xda.grids.horizontal.metric import Metric
+from xda.grids.state import State
 from xda.kernels.ensemble.transforms import Whitened
+from xda.messages import listing, suggestion
+from xda.observing.table import Table
 
 
-def whiten(
-    screened: Screened,
-    screen: Screen,
-    covariance: np.ndarray | None,
-    used: np.ndarray | None,
-    weight: float | np.ndarray = 1.0,
+def standardise(
+    anomalies: np.ndarray, mean: np.ndarray, value: np.ndarray, error_std: np.ndarray
 ) -> Whitened:
-    """The rows that are `used`, or all, with their inverse error variances times `weight`."""
-    mean, anomalies, value, error_std = *screened[:2], screen.value, screen.error_std
-    if used is not None:
-        mean, anomalies, value, error_std = (a[used] for a in (mean, anomalies, value, error_std))
-        weight = weight[used] if isinstance(weight, np.ndarray) else weight
-    if isinstance(weight, np.ndarray) or weight != 1:
-        error_std = error_std / weight**0.5
-    standardise = kernels.interpolation.sampling.standardise
-    anomalies, innovation, finite = standardise(anomalies, mean, value, error_std)
+    """Some rows, as if their errors were independent."""
+    kernel = kernels.interpolation.sampling.standardise
+    anomalies, innovation, finite = kernel(anomalies, mean, value, error_std)
     if not finite:
         raise ValueError(
             "The spread or the innovations overflow when divided by error_std, which is as "
             f"small as {error_std.min():g}. Give realistic errors."
         )
-    if covariance is not None:
+    return Whitened(anomalies, innovation, anomalies[:, :0])
+
+
+def decorrelate(values: np.ndarray, errors: np.ndarray | Correlation | None) -> np.ndarray:
+    """`values` (obs, any), which are lost, over the root of the errors' correlations."""
+    if isinstance(errors, np.ndarray):
         from scipy.linalg import solve_triangular
 
-        root = correlation_root(covariance if used is None else covariance[used][:, used])
-        anomalies = np.ascontiguousarray(solve_triangular(root, anomalies, lower=True))
-        innovation = solve_triangular(root, innovation, lower=True)
-    return Whitened(anomalies, innovation, anomalies[:, :0])
+        return solve_triangular(correlation_root(errors), values, lower=True)
+    if errors is not None:
+        errors.whiten(values)
+    return values
+
+
+def plan_correlation(
+    options: CorrelatedErrors, state: State, table: Table, names: list[Hashable], used: np.ndarray
+) -> Correlation:
+    """The blocks of a table, of which only some rows may be `used`."""
+    block, linked = np.zeros(table.count, np.int64), used & (options.fraction > 0)
+    for name in (*options.columns, *["depth"] * (options.vertical is not None)):
+        if name not in table.columns:
+            raise ValueError(
+                f"CorrelatedErrors needs the column {name!r}, but the observations have "
+                f"{listing(table.columns)}.{suggestion(name, table.columns)}"
+            )
+    for name in options.columns:
+        codes, texts = labels_of(table.column(name))
+        block = np.unique(block * len(texts) + codes, return_inverse=True)[1]
+        linked &= texts[codes] != ""
+    metric, points, depth = Metric(()), np.zeros((table.count, 3)), np.zeros(table.count)
+    if options.length is not None:
+        try:
+            metric, points = find_points(state, names, table)
+        except ValueError as error:
+            raise ValueError(
+                f"The length of CorrelatedErrors is measured like a radius. {error}"
+            ) from None
+    if options.vertical is not None:
+        depth = table.numbers("depth")
+    if (odd := np.flatnonzero(linked & np.isnan(points.sum(axis=1) + depth))).size:
+        raise ValueError(
+            f"CorrelatedErrors measures distances, but observation {table.ids[odd[0]]} has no "
+            f"position or depth ({len(odd)} such in all). Give it one, or nothing in within=."
+        )
+    return Correlation(options, metric, np.where(linked, block, -1), points, depth)
 
 
 def errors_from_covariance(covariance: np.ndarray, present: np.ndarray) -> np.ndarray:

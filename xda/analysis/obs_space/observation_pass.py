@@ -1,20 +1,24 @@
 """The pass over the observations: screen, whiten, tune, localize and solve."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xda.analysis.correlation import Correlation
 from xda.analysis.localization.depths import DepthField, LevelDepths
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.localization.land import Land
-from xda.analysis.obs_space.errors import whiten
+from xda.analysis.methods.base import MeanOnly, Method
+from xda.analysis.obs_bias import Coefficients
+from xda.analysis.obs_space.errors import decorrelate, standardise
 from xda.analysis.obs_space.screening import Screen
 from xda.analysis.portion import Portion
 from xda.analysis.screened import NOTHING, Screened
 from xda.analysis.solution import Solution
 from xda.analysis.tuning.tuner import Tuner
 from xda.kernels.ensemble.transforms import Whitened
+from xda.kernels.random import Streams
 from xda.observing.network import Prediction
 from xda.observing.status import Status
 
@@ -44,6 +48,7 @@ class ObservationPass:
     warns: bool = True
     repeated: bool = False
     land: Land | None = None
+    correlation: Correlation | None = None
 
     @property
     def averaged(self) -> list[Hashable]:
@@ -63,21 +68,79 @@ class ObservationPass:
             warns=False,
             repeated=True,
             land=self.land,
+            correlation=self.correlation and self.correlation.take(rows),
         )
+
+    def errors_of(self, used: np.ndarray | None) -> np.ndarray | Correlation | None:
+        """How the errors of some rows, or of all, are correlated."""
+        matrix, blocks = self.error_covariance, self.correlation
+        if used is None:
+            return blocks or matrix
+        return (blocks and blocks.take(used)) if matrix is None else matrix[np.ix_(used, used)]
 
     def whiten(self, screened: Screened) -> Whitened | None:
         """The rows that are used, at their whole weight, or None if there are none."""
         used = _used(screened.status, 1.0)
         if not len(screened.status if used is None else used):
             return None
-        return whiten(screened, self.screen, self.error_covariance, used)
+        return self._whiten(screened, used, 1.0, None, None)
+
+    def _whiten(
+        self,
+        screened: Screened,
+        used: np.ndarray | None,
+        weight: float | np.ndarray,
+        known: Coefficients | None,
+        later: Correlation | None,
+    ) -> Whitened:
+        """With inverse error variances times `weight`. Some blocks may be left for `later`."""
+        screen, rows = self.screen, slice(None) if used is None else used
+        error_std = own = (screen.error_std if screened.errors is None else screened.errors)[rows]
+        if isinstance(weight, np.ndarray) or weight != 1:
+            error_std = own / (weight[rows] if isinstance(weight, np.ndarray) else weight) ** 0.5
+        sample, errors = screened.sample[rows], self.errors_of(used)
+        whitened = standardise(sample, screened.expected[rows], screen.value[rows], error_std)
+        if errors is None and screen.bias is None:
+            return whitened
+        values = np.column_stack(whitened[:2])
+        if screen.bias is None:
+            if later is not None and isinstance(errors, Correlation):
+                errors = errors.only(later.block < 0)
+            values = decorrelate(values, errors)
+        else:
+            bias, width = screen.bias.take(rows), values.shape[1]
+            values = decorrelate(np.hstack([values, bias.design / own[:, None]]), errors)
+            values, design = values[:, :width], values[:, width:]
+            bias.discount(values, design, known)
+            if later is not None:
+                later.colour(values)
+        return Whitened(values[:, :-1].copy(), values[:, -1].copy(), whitened.increments)
+
+    def learn_bias(
+        self, screened: Screened, shift: np.ndarray, known: Coefficients | None
+    ) -> Coefficients:
+        """The groups that were used, after an analysis that moved the predictions by `shift`."""
+        screen = self.screen
+        assert screen.bias is not None
+        assert screened.bias is not None
+        used = np.flatnonzero((screened.status == Status.USED) & np.isfinite(shift))
+        error_std = (screen.error_std if screened.errors is None else screened.errors)[used]
+        bias, residual = screen.bias.take(used), (screen.value - screened.expected - shift)[used]
+        values = np.column_stack([residual, bias.design]) / error_std[:, None]
+        values = decorrelate(values, self.errors_of(used))
+        trust = 1 / (1 + (screened.variance - screened.bias[1])[used] / error_std**2)
+        return bias.learn(values[:, :1], values[:, 1:], trust, known)
 
     def __call__(
-        self, prediction: Prediction, means: Mapping[Hashable, np.ndarray], portion: Portion
+        self,
+        prediction: Prediction,
+        means: Mapping[Hashable, np.ndarray],
+        portion: Portion,
+        others: Sequence[Prediction] = (),
     ) -> Solution:
-        """`means` has those that are `averaged`."""
-        method, inflation, streams, weight, judged, memory, tuned = portion
-        screened = self.screen(prediction, judged)
+        """`means` has those that are `averaged`, and `others` the rest of any stack."""
+        method, inflation, streams, weight, judged, memory, tuned, known, errors = portion
+        screened = self.screen(prediction, judged, inflation.before, others, known)
         if self.warns:
             self.screen.report(screened)
         used, footprints, depths = _used(screened.status, weight), self.footprints, {}
@@ -89,26 +152,41 @@ class ObservationPass:
             if self.land is not None:
                 footprints = replace(footprints, sea=self.land.sea(means))
             footprints = footprints if used is None else footprints.take(used)
+            if self.correlation is not None:
+                footprints = self._with_errors(footprints, used, method)
+        later = None if footprints is None else footprints.errors
         if self.tuner is not None and tuned is None:
-            tuned = self.tuner(self.whiten(screened), footprints, memory)
+            seen = None if empty else self._whiten(screened, used, 1.0, known, later)
+            tuned = self.tuner(seen, footprints, memory)
             if self.warns and len(screened.status):
                 self.tuner.warn_if_unsure(tuned.memory)
             if inflation.adaptive and not empty:
                 rows = None if footprints is None else used
-                screened = screened.inflated(tuned.at_observations(footprints), rows)
+                screened = self.screen.inflated(screened, tuned.at_observations(footprints), rows)
+        if self.screen.moderation is not None:
+            screened = (
+                self.screen.moderated(screened)
+                if errors is None
+                else screened._replace(errors=errors)
+            )
         kept = NOTHING if self.warns else screened
         if empty:
             return Solution(method, inflation, streams, kept, tuned)
         if footprints is not None and tuned is not None and tuned.radius is not None:
             footprints = footprints.with_radius(tuned.radius)
 
-        method = method._bound(streams)
-        whitened = whiten(screened, self.screen, self.error_covariance, used, weight)
-        whitened, transform, rotation = method._prepare(whitened, streams), None, None
+        method, members = method._bound(streams), screened.anomalies.shape[1]
+        if members == 1 and not portion.method._own and not method._tapers_covariance:
+            method = MeanOnly()
+        whitened = self._whiten(screened, used, weight, known, later)
+        if self.screen.marginals is not None:
+            whitened = self._ranked(whitened, screened, used, weight, method)
+        whitened, transform, rotation = self._prepare(method, whitened, streams), None, None
         if self.needs_transform:
-            transform = method._globally(whitened, streams, self.repeated)
+            whole = whitened if later is None else later.whitened(whitened)
+            transform = method._globally(whole, streams, self.repeated)
         if method.rotate:
-            rotation = streams.rotation(whitened.predicted.shape[1])
+            rotation = streams.rotation(members)
         if footprints is not None:
             whitened = method._localize(whitened, footprints, streams)
         return Solution(
@@ -123,6 +201,52 @@ class ObservationPass:
             rotation,
             depths,
         )
+
+    def _prepare(self, method: Method, whitened: Whitened, streams: Streams) -> Whitened:
+        if (stack := self.screen.stack) is None:
+            return method._prepare(whitened, streams)
+        own = whitened._replace(predicted=whitened.predicted[:, : stack.members])
+        noise = method._prepare(own, streams).increments
+        return whitened._replace(increments=stack.noise(noise)) if noise.size else whitened
+
+    def _ranked(
+        self,
+        whitened: Whitened,
+        screened: Screened,
+        used: np.ndarray | None,
+        weight: float | np.ndarray,
+        method: Method,
+    ) -> Whitened:
+        """With the rows of ranked variables in the form that `method` needs."""
+        screen, rows = self.screen, slice(None) if used is None else used
+        assert screen.marginals is not None
+        error_std = screen.error_std if screened.errors is None else screened.errors
+        error_std = error_std[rows] / np.broadcast_to(weight, len(error_std))[rows] ** 0.5
+        values, marginals = (
+            screened.mean[rows, None] + screened.anomalies[rows],
+            screen.marginals.take(rows),
+        )
+        raw = marginals.raw(values, screen.value[rows], error_std)
+        if method._ranks:
+            return raw
+        marginals.match(whitened, raw)
+        return whitened
+
+    def _with_errors(
+        self, footprints: Footprints, used: np.ndarray | None, method: Method
+    ) -> Footprints:
+        """A block with one taper throughout is whitened once. The others wait for each column."""
+        errors = self.errors_of(used)
+        assert isinstance(errors, Correlation)
+        if not (uneven := errors.uneven(footprints.description)).any():
+            return footprints
+        if method._tapers_covariance and not method._own:
+            raise ValueError(
+                f"{type(method).__name__} takes each observation at its own place, but undoing "
+                "the correlation mixes those of different places. Use 'etkf', 'denkf' or "
+                "'stochastic'."
+            )
+        return replace(footprints, errors=errors.only(uneven))
 
     def _with_depths(
         self, footprints: Footprints, depths: dict[Hashable, LevelDepths]

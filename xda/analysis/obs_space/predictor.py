@@ -47,12 +47,15 @@ class Predictor:
     linear
         Which rows are known to be linear in the state, or None if all are. Inflation may as well
         follow their prediction. For the others it must come first.
+    defers
+        Whether it leaves all inflation to the `Screen`, since members must keep to their bounds.
     """
 
     network: Network
     calls: list[OperatorCall]
     given: OperatorInput
     linear: np.ndarray | None
+    defers: bool = False
 
     @classmethod
     def plan(cls, state: State, table: Table, settings: Settings) -> Self:
@@ -72,14 +75,14 @@ class Predictor:
         for rows in (*(c.rows for c in calls), *(s.rows for s in network.stencils if not s.linear)):
             linear[rows] = False
         given = OperatorInput(geometry.member, varying, real, state.is_array, state.anonymous)
-        return cls(network, calls, given, None if linear.all() else linear)
+        return cls(network, calls, given, None if linear.all() else linear, settings.ranks)
 
     def take(self, rows: slice) -> "Predictor":
         """For some of the rows."""
         if self.linear is None or self.linear[rows].all():
-            return Predictor(self.network.take(rows), [], self.given, None)
+            return Predictor(self.network.take(rows), [], self.given, None, self.defers)
         calls = [part for call in self.calls if len((part := call.take(rows)).rows)]
-        return Predictor(self.network.take(rows), calls, self.given, self.linear[rows])
+        return Predictor(self.network.take(rows), calls, self.given, self.linear[rows], self.defers)
 
     def without_weights(self) -> Self:
         """All but what interpolation needs, which is light enough to send to a worker."""

@@ -1,12 +1,16 @@
 """The last checks on observations, which need the ensemble's predictions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from xda import kernels
+from xda.analysis.obs_bias import BiasModel, Coefficients
+from xda.analysis.obs_space.marginals import Marginals
 from xda.analysis.obs_space.misfits import Fields, far_fields
 from xda.analysis.screened import Screened
+from xda.analysis.stack import Stack
 from xda.messages import warn
 from xda.observing.network import Prediction
 from xda.observing.status import Status, flag
@@ -14,39 +18,98 @@ from xda.observing.status import Status, flag
 
 @dataclass(eq=False)
 class Screen:
-    """The observed values, and the test for outliers."""
+    """The observed values, and what they are compared with.
+
+    Attributes
+    ----------
+    outliers, moderation
+        The threshold for leaving a row out, and the K-factor.
+    """
 
     value: np.ndarray
     error_std: np.ndarray
     outliers: float | None
     fields: Fields
+    moderation: float | None = None
+    stack: Stack | None = None
+    bias: BiasModel | None = None
+    marginals: Marginals | None = None
 
     def take(self, rows: slice) -> "Screen":
         """For some of the rows."""
-        return Screen(self.value[rows], self.error_std[rows], self.outliers, self.fields.take(rows))
+        return Screen(
+            self.value[rows],
+            self.error_std[rows],
+            self.outliers,
+            self.fields.take(rows),
+            self.moderation,
+            self.stack,
+            self.bias and self.bias.take(rows),
+            self.marginals and self.marginals.take(rows),
+        )
 
-    def __call__(self, prediction: Prediction, judged: bool = False) -> Screened:
-        """If the rows have been `judged` before, that verdict stands."""
-        values, status, factor = prediction
-        mean, anomalies = kernels.interpolation.sampling.centre_rows(values, factor)
-        return Screened(mean, anomalies, status) if judged else self.judge(mean, anomalies, status)
+    def __call__(
+        self,
+        prediction: Prediction,
+        judged: bool = False,
+        inflation: float = 1.0,
+        others: Sequence[Prediction] = (),
+        known: Coefficients | None = None,
+    ) -> Screened:
+        """If the rows have been `judged` before, that verdict stands.
 
-    def judge(self, mean: np.ndarray, anomalies: np.ndarray, status: np.ndarray) -> Screened:
+        `others` are the predictions of a stack's other parts, and `known` is the bias so far. The
+        prior `inflation` counts only if the predictor `defers` it.
+        """
+        (values, status, factor), stacked = prediction, None
+        centre_rows = kernels.interpolation.sampling.centre_rows
+        if self.marginals is not None and inflation != 1:
+            values = self.marginals.inflate(values, np.full(len(values), inflation))
+        mean, anomalies = centre_rows(values, factor)
+        if self.stack is not None:
+            stacked = self.stack.join(
+                anomalies, [centre_rows(p.values, p.factor)[1] for p in others]
+            )
+            status = np.max([status, *(other.status for other in others)], axis=0)
+        bias = None if self.bias is None else self.bias.predict(known)
+        screened = Screened(mean, anomalies, status, stacked, bias)
+        return screened if judged else self.judge(screened)
+
+    def judge(self, screened: Screened) -> Screened:
         """Flag the outliers among predictions that are already inflated."""
-        if self.outliers is not None:
-            status = status.copy()
-            limit = self.outliers * np.sqrt(_variance(anomalies) + self.error_std**2)
-            flag(status, abs(self.value - mean) > limit, Status.OUTLIER)
-        return Screened(mean, anomalies, status)
+        if self.outliers is None:
+            return screened
+        status = screened.status.copy()
+        limit = self.outliers * np.sqrt(screened.variance + self.error_std**2)
+        flag(status, abs(self.value - screened.expected) > limit, Status.OUTLIER)
+        return screened._replace(status=status)
+
+    def inflated(
+        self, screened: Screened, factors: np.ndarray, rows: np.ndarray | None
+    ) -> Screened:
+        """With the anomalies of some `rows`, or of all, multiplied by `factors`."""
+        (mean, anomalies, _, stacked, *_), each = screened, np.ones(len(screened.mean))
+        each[slice(None) if rows is None else rows] = factors
+        if self.marginals is not None:
+            values = self.marginals.inflate(mean[:, None] + anomalies, each)
+            mean, anomalies = kernels.interpolation.sampling.centre_rows(values, 1.0)
+            return screened._replace(mean=mean, anomalies=anomalies)
+        stacked = None if stacked is None else stacked * each[:, None]
+        return screened._replace(anomalies=anomalies * each[:, None], stacked=stacked)
+
+    def moderated(self, screened: Screened) -> Screened:
+        """With the error variance r widened to √((s² + r)² + s²d² / K²) − s²."""
+        if self.moderation is None:
+            return screened
+        variance, stated = screened.variance, self.error_std**2
+        pull = np.sqrt(variance) * abs(self.value - screened.expected) / self.moderation
+        # The same, in a form that keeps an r far below s².
+        more = pull * (pull / (np.hypot(variance + stated, pull) + variance + stated))
+        return screened._replace(errors=np.sqrt(stated + more))
 
     def report(self, screened: Screened) -> None:
         """Warn of what an analysis leaves out, and of fields that are far from the prior."""
         screened.report()
-        mean, anomalies, status = screened
-        expected = np.sqrt(_variance(anomalies) + self.error_std**2)
-        for warning in far_fields(self.fields, self.value, mean, expected, status):
-            warn(warning)
-
-
-def _variance(anomalies: np.ndarray) -> np.ndarray:
-    return np.einsum("om,om->o", anomalies, anomalies) / max(anomalies.shape[1] - 1, 1)
+        spread = np.sqrt(screened.variance + self.error_std**2)
+        for text in far_fields(self.fields, self.value, screened.expected, spread, screened.status):
+            warn(text)

@@ -1,10 +1,13 @@
 """The values of one variable in a region of the grid, while they are being updated."""
 
 from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from xda.analysis.stack import static_labels
 from xda.analysis.update.bounds import restore_layers, round_inwards
 from xda.analysis.update.groups import Target
 from xda.grids.values import refuse_members
@@ -24,11 +27,14 @@ class Block:
         Where an observation was in reach.
     """
 
-    def __init__(self, target: Target, array: np.ndarray, region: Region) -> None:
+    def __init__(
+        self, target: Target, array: np.ndarray, region: Region, copy: bool = True
+    ) -> None:
+        """Values that are only read need no `copy`."""
         self.target, self.region, self.dtype = target, region, array.dtype
         order, _, rows = target.arrangement
         precision = np.float32 if array.itemsize <= 4 else np.float64
-        values = np.array(array.transpose(order), precision, order="C")
+        values = np.array(array.transpose(order), precision, order="C", copy=copy or None)
         self._shape, self.values = values.shape, values.reshape(len(values), rows, -1)
         self.real, broken = classify_cells(self.values)
         if target.real is not None:
@@ -43,6 +49,27 @@ class Block:
             self._given = self.values.copy()
             self._turns = target.turn * np.rint((self.values[0] - self.values) / target.turn)
             self.values = self.values + self._turns
+
+    def beside(self, static: np.ndarray) -> "Block":
+        """The variable's `static` members, which must have values wherever it has."""
+        labels = static_labels(static.shape[self.target.arrangement[0][0]])
+        wanted = xr.Variable(tuple(self.sizes), self.real.reshape(self._shape[1:]))
+        region = {dim: slice(None) for dim in self.region}
+        block = Block(replace(self.target, real=wanted, labels=labels), static, region, copy=False)
+        if lacking := np.count_nonzero(self.real & ~block.real):
+            raise ValueError(
+                f"The static ensemble's {self.target.name!r} is NaN in {lacking} or more cells "
+                "where the state is not. Give it the state's land, or fill it: history.fillna(0) "
+                "leaves those cells with no static covariance."
+            )
+        return block
+
+    @cached_property
+    def limits(self) -> np.ndarray:
+        """The bounds (2, rows, columns), in the values' precision."""
+        limits = self.target.limits or (xr.Variable((), -np.inf), xr.Variable((), np.inf))
+        lower, upper = map(self._spread, limits)
+        return np.stack(round_inwards(lower, upper, self.values.dtype))
 
     def arranged(self, array: np.ndarray) -> np.ndarray:
         """Another array of the variable's shape, laid out like the values."""
@@ -77,8 +104,7 @@ class Block:
         if self.target.turn is not None:
             self.values = np.where(self.changed, self.values - self._turns, self._given)
         if self.target.limits is not None:
-            lower, upper = (self._spread(limit) for limit in self.target.limits)
-            low, high = lower, upper = round_inwards(lower, upper, self.values.dtype)
+            low, high = lower, upper = self.limits
             for number, one in enumerate(self.values):
                 if before is not None:
                     low, high = np.fmin(lower, before[number]), np.fmax(upper, before[number])

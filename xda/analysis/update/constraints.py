@@ -93,7 +93,8 @@ def constraints_of(
     """Those among the variables `names`. The first name of each is the one that it is about."""
     variables, member = geometry.variables, geometry.member
     local = settings.localization
-    uneven = settings.inflation.steps or (local is not None and local.vertical is not None)
+    uneven = settings.inflation.steps or settings.ranks
+    uneven = uneven or (local is not None and (local.vertical, local.correlation) != (None, None))
 
     def beside(name: Hashable, quantity: str, dims: set[Hashable]) -> list[Hashable]:
         return [

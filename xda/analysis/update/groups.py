@@ -2,20 +2,21 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from xda.analysis.covariance.modes import MODE
 from xda.analysis.localization.depths import field_key
-from xda.analysis.localization.options import Localization, is_limited
+from xda.analysis.localization.options import Localization, is_limited, permitted
 from xda.analysis.settings import Settings
 from xda.analysis.update.bounds import Limits, limits_of
 from xda.analysis.update.constraints import Constraint, constraints_of
 from xda.grids.detect.layout import Geometry, Layout
-from xda.grids.fields import free, real_cells, require_variables, with_followers
+from xda.grids.fields import free, leader_of, real_cells, require_variables, with_followers
 from xda.grids.horizontal.grid import Grid
 from xda.grids.soundings import air_above, time_count
 from xda.grids.state import State
@@ -49,6 +50,10 @@ class Target:
         For a direction, a whole turn.
     labels
         Those of the members.
+    ranked
+        Whether it is analysed as probits.
+    modes : (modes, rows)
+        Those that modulate it, if any.
     """
 
     name: Hashable
@@ -62,6 +67,8 @@ class Target:
     cover: tuple[Hashable, float] | None
     turn: float | None
     labels: np.ndarray
+    ranked: bool = False
+    modes: np.ndarray | None = None
 
     @cached_property
     def arrangement(self) -> tuple[list[int], list[int], int]:
@@ -77,11 +84,13 @@ class Level:
 
     `rows` has the indices for each of the group's targets. NaN means no taper in that direction.
     Where `depth` differs between columns, it is a `DepthField`'s key, a time and a level.
+    `permitted` tells which observed fields may update it, unless all may.
     """
 
     rows: list[np.ndarray]
     depth: _Depth
     time: float
+    permitted: tuple[bool, ...] | None = None
 
     @cached_property
     def parts(self) -> list[tuple[int, np.ndarray, slice]]:
@@ -102,6 +111,8 @@ class Group:
         Their positions, if there is a horizontal radius.
     local
         False for a global update.
+    correlation
+        The threshold of a taper by the ensemble's correlations, if there is one.
     """
 
     targets: list[Target]
@@ -110,6 +121,7 @@ class Group:
     levels: list[Level]
     local: bool
     constraints: Sequence[Constraint] = ()
+    correlation: float | None = None
 
     @cached_property
     def remembers(self) -> bool:
@@ -159,9 +171,14 @@ def select_variables(state: State, settings: Settings) -> list[Hashable]:
     return names
 
 
-def make_groups(state: State, names: list[Hashable], settings: Settings) -> list[Group]:
-    """Group the variables `names`."""
-    geometry, localization = state.geometry, settings.localization
+def make_groups(
+    state: State,
+    names: list[Hashable],
+    settings: Settings,
+    modes: Mapping[Hashable, xr.Variable] = {},
+) -> list[Group]:
+    """Group the variables `names`, which some vertical `modes` may modulate."""
+    geometry, localization = state.geometry, settings.reach
     bounds = limits_of(settings.bounds, state)
     constraints = list(constraints_of(geometry, names, settings))
     local: dict[Grid | None, list[Layout]] = {}
@@ -173,11 +190,14 @@ def make_groups(state: State, names: list[Hashable], settings: Settings) -> list
         attrs, turn = variable.attrs, None
         if is_direction(attrs.get("standard_name")):
             turn = 2 * math.pi if str(attrs.get("units")).startswith("rad") else 360.0
+        rows, by_row = {dim: size for dim, size in layout.sizes.items() if dim not in columns}, None
+        if (own := modes.get(layout.name)) is not None:
+            by_row = own.set_dims({MODE: len(own)} | rows).values.reshape(len(own), -1)
         return Target(
             layout.name,
             variable.dims,
             layout.sizes,
-            tuple(dim for dim in layout.sizes if dim not in columns),
+            tuple(rows),
             tuple(columns),
             real_cells(settings.mask, geometry, layout.name),
             bounds.get(layout.name),
@@ -185,6 +205,8 @@ def make_groups(state: State, names: list[Hashable], settings: Settings) -> list
             None if categories is None or full is None else (categories, full),
             turn,
             geometry.member_labels,
+            settings.is_ranked(leader_of(layout.name, geometry)),
+            by_row,
         )
 
     def ties(layouts: list[Layout]) -> list[Constraint]:
@@ -192,11 +214,12 @@ def make_groups(state: State, names: list[Hashable], settings: Settings) -> list
 
     followers = {name for one in constraints for name in one.names[1:]}
     for layout in (geometry[name] for name in names):
-        if localization is not None and _is_localized(layout, localization):
+        if localization is not None and _is_localized(layout, geometry, localization):
             local.setdefault(layout.grid, []).append(layout)
         elif layout.name not in followers:
             variable = geometry.variables[layout.name]
-            summed = _layers(variable, layout), category_dim(variable, geometry.variables)
+            summed = [_layers(variable, layout), category_dim(variable, geometry.variables)]
+            summed += [layout.vertical.dim] if modes and layout.vertical is not None else []
             sizes = {dim: size for dim, size in layout.sizes.items() if dim not in summed}
             tied = [geometry[name] for one in ties([layout]) for name in one.names[1:]]
             targets = [target(one, sizes) for one in (layout, *tied)]
@@ -207,8 +230,9 @@ def make_groups(state: State, names: list[Hashable], settings: Settings) -> list
         sizes = dict(zip(grid.dims, grid.shape, strict=True)) if grid is not None else {}
         targets = [target(layout, sizes) for layout in layouts]
         levels = _levels(targets, geometry, localization)
-        limited = is_limited(localization)
-        groups.append(Group(targets, sizes, grid if limited else None, levels, True, ties(layouts)))
+        grid = grid if is_limited(localization) else None
+        correlation = localization.correlation if grid is None else None
+        groups.append(Group(targets, sizes, grid, levels, True, ties(layouts), correlation))
     return groups
 
 
@@ -217,16 +241,18 @@ def _layers(variable: xr.Variable, layout: Layout) -> Hashable | None:
     return layout.vertical.dim if layout.vertical is not None and layered else None
 
 
-def _is_localized(layout: Layout, localization: Localization) -> bool:
+def _is_localized(layout: Layout, geometry: Geometry, localization: Localization) -> bool:
     return (
         layout.grid is not None
+        or localization.correlation is not None
+        or permitted(localization, leader_of(layout.name, geometry)) is not None
         or (localization.vertical is not None and layout.vertical is not None)
         or (localization.time is not None and (layout.time is not None or bool(layout.unplaced)))
     )
 
 
 def _levels(targets: list[Target], geometry: Geometry, localization: Localization) -> list[Level]:
-    found: dict[tuple[_Depth | None, float | None], list[list[int]]] = {}
+    found: dict[tuple[_Depth | None, float | None, tuple[bool, ...] | None], list[list[int]]] = {}
     for number, target in enumerate(targets):
         layout = geometry[target.name]
         shape = [target.sizes[dim] for dim in target.row_dims]
@@ -251,13 +277,15 @@ def _levels(targets: list[Target], geometry: Geometry, localization: Localizatio
                 times = geometry.clock.values[index[layout.time]].tolist()
             elif len(geometry.clock.values) == 1:
                 times = [geometry.clock.values[0]] * count
-        for row, key in enumerate(zip(depths, times, strict=True)):
-            found.setdefault(key, [[] for _ in targets])[number].append(row)
+        fields = permitted(localization, leader_of(target.name, geometry))
+        for row, (depth, time) in enumerate(zip(depths, times, strict=True)):
+            found.setdefault((depth, time, fields), [[] for _ in targets])[number].append(row)
     return [
         Level(
             [np.array(r, np.int64) for r in rows],
             np.nan if depth is None else depth,
             np.nan if time is None else time,
+            fields,
         )
-        for (depth, time), rows in found.items()
+        for (depth, time, fields), rows in found.items()
     ]

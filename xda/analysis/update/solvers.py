@@ -6,6 +6,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from xda.analysis.columns import update_columns
+from xda.analysis.localization.significance import by_correlation
 from xda.analysis.localization.stride import Lattice
 from xda.analysis.solution import Solution
 from xda.analysis.update.groups import Group, Level
@@ -87,7 +89,9 @@ class Reach:
             depth = self.depths[level.depth[0]][level.depth[1:]]
         else:
             depth = np.array([level.depth])
-        neighbours = self.footprints.at_level(self.horizontal, depth, np.array([level.time]))
+        fields = None if level.permitted is None else np.array(level.permitted)[:, None]
+        time = np.array([level.time])
+        neighbours = self.footprints.at_level(self.horizontal, depth, time, fields)
         reached = weighted_sums(*neighbours, np.ones(len(self.footprints.points))) > 0
         self._last = last = level, (neighbours, reached) if reached.any() else None
         return last[1]
@@ -116,7 +120,7 @@ class LocalSolver:
     def __init__(self, solution: Solution, reaches: Reaches, columns: np.ndarray) -> None:
         assert solution.whitened is not None
         self.method, self.alike = solution.method, not reaches.group.by_column
-        self.reach = reaches(solution, columns)
+        self.reach, self.correlation = reaches(solution, columns), reaches.group.correlation
         obs = self.reach.obs
         self.whitened = solution.whitened if obs is None else solution.whitened.take(obs)
 
@@ -125,13 +129,31 @@ class LocalSolver:
             return None
         neighbours, reached = found
         trace = largest_trace(tuple(neighbours), self.whitened.predicted)
-        apply = partial(
-            self.method._update, neighbours=neighbours, whitened=self.whitened, trace=trace
-        )
         precision = np.float32 if trace < SINGLE_PRECISION_TRACE else np.float64
+        if self.correlation is not None:
+            apply = partial(self._by_correlation, self.correlation, neighbours, trace)
+            return Weights(apply, reached[:1] if self.alike else reached, precision)
+        apply = partial(self._update, neighbours, trace)
         if self.alike:
             return Weights(partial(_apply_alike, apply), reached[:1], precision)
         return Weights(apply, reached, precision)
+
+    def _update(self, neighbours: Neighbours, trace: float, tile: np.ndarray) -> None:
+        errors = self.reach.footprints.errors
+        update_columns(tile, self.method, neighbours, self.whitened, errors, trace)
+
+    def _by_correlation(
+        self, threshold: float, neighbours: Neighbours, trace: float, tile: np.ndarray
+    ) -> None:
+        """Each cell has its own weights, and so is analysed as a column."""
+
+        def apply(packed: np.ndarray) -> None:
+            for number, cells in enumerate(packed):
+                own = neighbours.of_group(number % (len(neighbours.start) - 1))
+                own = by_correlation(own, cells, self.whitened.predicted, threshold)
+                self._update(own, trace, cells[None])
+
+        _apply_alike(apply, tile)
 
 
 def _apply_alike(apply: Callable[[np.ndarray], None], tile: np.ndarray) -> None:

@@ -19,6 +19,8 @@ from xda.analysis.localization.tiling import (
 )
 from xda.analysis.screened import NOTHING
 from xda.analysis.solution import Solution
+from xda.analysis.stack import Stack
+from xda.analysis.update.anomalies import Anomalies
 from xda.analysis.update.block import Block, Region
 from xda.analysis.update.groups import Group, Level
 from xda.analysis.update.product import increments_of, is_product, multiply
@@ -30,7 +32,6 @@ from xda.analysis.update.solvers import (
     StridedSolver,
 )
 from xda.kernels.ensemble.neighbours import GROUP, fill_groups
-from xda.kernels.ensemble.tiles import gather_anomalies, scatter_increments
 from xda.kernels.ensemble.transforms import centre
 from xda.kernels.random import Streams
 from xda.messages import warn
@@ -43,6 +44,12 @@ class Updater:
 
     group: Group
     lattice: Lattice | None
+    stack: Stack | None = None
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether the weights act on the members' own anomalies, and on nothing else."""
+        return self.stack is None and not any(target.ranked for target in self.group.targets)
 
     @cached_property
     def members(self) -> int:
@@ -87,11 +94,13 @@ class Updater:
         solution: Solution,
         threads: int,
         reference: Sequence[np.ndarray] | None = None,
+        static: Sequence[np.ndarray | None] | None = None,
     ) -> list[np.ndarray]:
         """The analysed `arrays`, which hold the group's variables within `region`. See `Prior`."""
         group = self.group
-        if group.local or solution.is_empty or not is_product(solution.inflation, self.members):
-            updated = self._by_tile(arrays, region, solution, threads, reference)
+        alike = self._is_plain and not (group.local or solution.is_empty)
+        if not (alike and is_product(solution.inflation, self.members)):
+            updated = self._by_tile(arrays, region, solution, threads, reference, static)
         else:
             matrix, pairs = increments_of(solution), zip(group.targets, arrays, strict=True)
             updated = [multiply(target, array, region, matrix, threads) for target, array in pairs]
@@ -121,6 +130,7 @@ class Updater:
         solution: Solution,
         threads: int,
         reference: Sequence[np.ndarray] | None,
+        static: Sequence[np.ndarray | None] | None,
     ) -> list[np.ndarray]:
         group = self.group
         blocks = priors = [Block(t, a, region) for t, a in zip(group.targets, arrays, strict=True)]
@@ -131,7 +141,10 @@ class Updater:
             if np.count_nonzero(blocks[0].real) < blocks[0].real.size:
                 real = np.any([block.real.any(axis=0) for block in blocks], axis=0)
                 tiles = [tile for found in tiles if len(tile := found[real[found]])]
-            run_each(partial(self._update_tile, blocks, priors, region, solution), tiles, threads)
+            pairs = zip(blocks, static or [None] * len(blocks), strict=True)
+            statics = [None if array is None else block.beside(array) for block, array in pairs]
+            update = partial(self._update_tile, blocks, priors, statics, region, solution)
+            run_each(update, tiles, threads)
         if solution.rotation is not None and any((b.real & ~b.changed).any() for b in blocks):
             warn(
                 "rotate=True mixes the members only where observations reach, so members now "
@@ -147,9 +160,10 @@ class Updater:
     def _tiles(self, region: Region) -> Iterator[np.ndarray]:
         shape = tuple(part.stop - part.start for part in region.values())
         rows = max(sum(len(rows) for rows in level.rows) for level in self.group.levels)
-        grid, size = self.group.grid, tile_size(rows, self.members)
+        members = self.members if self.stack is None else self.stack.size
+        grid, size = self.group.grid, tile_size(rows, members)
         if not self.group.by_column:
-            size = max(TILE_BYTES // (32 * rows * self.members), 16)
+            size = max(TILE_BYTES // (32 * rows * members), 16)
             return runs(np.arange(math.prod(shape)), size)
         if grid is None or grid.structured:
             return compact_tiles(shape, size, 1 if self.lattice is None else self.lattice.stride)
@@ -194,12 +208,13 @@ class Updater:
         self,
         blocks: list[Block],
         priors: list[Block],
+        statics: list[Block | None],
         region: Region,
         solution: Solution,
         tile: np.ndarray,
     ) -> None:
         """Inflate, apply the weights and relax, on each level. Unreached cells are not written."""
-        group, inflation = self.group, solution.inflation
+        group, inflation, stack = self.group, solution.inflation, self.stack
         # Columns past the tile's own only fill the last group.
         columns = fill_groups(tile) if group.by_column and len(tile) % GROUP else tile
         in_grid, unsigned = self._in_grid(region, columns), columns.view(np.uint64)
@@ -208,28 +223,24 @@ class Updater:
         for level in group.levels:
             if (weights := solver.solve(level)) is None:
                 continue
-            before = _gather(blocks, level, unsigned, weights.precision)
-            scale = np.asarray(factor, before.dtype)
-            after = before.copy() if inflation.spent else before * scale
-            weights.apply(after)
+            least = np.float64 if stack and stack.is_passive else weights.precision
+            before = Anomalies(blocks, self.members, level, unsigned, least)
+            scale = np.asarray(factor, before.values.dtype)
+            after = before.values.copy() if inflation.spent else before.values * scale
+            if stack is None:
+                weights.apply(after)
+            else:
+                static = Anomalies(statics, stack.static_members, level, unsigned, after.dtype)
+                own = ((group.targets[number].modes, rows) for number, rows, _ in level.parts)
+                modes = [modes[:, rows] for modes, rows in own if modes is not None]
+                stack.analyse(
+                    weights.apply, after, static.values, np.hstack(modes) if modes else None
+                )
             if inflation.steps or solution.rotation is not None:
                 same = priors is blocks
-                prior = before if same else _gather(priors, level, unsigned, weights.precision)
-                _relax(after, prior * scale, blocks, level, columns, solution)
-            for number, rows, part in level.parts:
-                block = blocks[number]
-                where = block.real, weights.reached, rows, unsigned[: len(tile)]
-                scatter_increments(block.values, *where, before[part], after[part], block.changed)
-
-
-def _gather(blocks: list[Block], level: Level, columns: np.ndarray, least: type) -> np.ndarray:
-    """The anomalies (rows, N, columns) of a level, in at `least` some precision."""
-    double = 8 in [blocks[number].values.itemsize for number, _, _ in level.parts]
-    shape = level.parts[-1][2].stop, len(blocks[0].values), len(columns)
-    anomalies: np.ndarray = np.empty(shape, np.float64 if double else least)
-    for number, rows, part in level.parts:
-        gather_anomalies(blocks[number].values, blocks[number].real, rows, columns, anomalies[part])
-    return anomalies
+                prior = before if same else Anomalies(priors, self.members, level, unsigned, least)
+                _relax(after, prior.values * scale, blocks, level, columns, solution)
+            before.scatter(after, weights.reached, len(tile))
 
 
 def _relax(

@@ -74,6 +74,6 @@ class RunInMemory(InMemory):
             count = members.shape[axis]
             mean = (members.sum(axis, float, keepdims=True) / count).astype(members.dtype)
             anomalies = members - mean
-            variance = (anomalies * anomalies).sum(axis, float) / (count - 1)
+            variance = (anomalies * anomalies).sum(axis, float) / max(count - 1, 1)
             means[name], spreads[name] = mean.squeeze(axis), (variance**0.5).astype(members.dtype)
         return means, spreads

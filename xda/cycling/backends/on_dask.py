@@ -11,8 +11,9 @@ import numpy as np
 from dask.task_spec import List
 
 from xda.analysis.backends.lazy.backend import Lazy
-from xda.analysis.backends.lazy.update import choose_tiles, tile_chunks
+from xda.analysis.backends.lazy.update import choose_tiles, static_chunks, tile_chunks
 from xda.analysis.backends.protocol import Prior
+from xda.analysis.covariance.companions import Companions
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.solution import Solution
 from xda.analysis.update.block import Region
@@ -25,7 +26,7 @@ from xda.grids.state import State
 from xda.observing.network import Prediction
 from xda.storage.chunks import chunk_bytes
 from xda.storage.graph import Arguments, Chunks, Graph, block_indices, block_slices
-from xda.storage.kept import Keeper
+from xda.storage.kept import Keeper, Kept
 
 
 class RunOnDask(RunInMemory):
@@ -55,7 +56,7 @@ class RunOnDask(RunInMemory):
         for key, name in forecaster.carried.items():
             self._by_member[key] = self._by_member[name]
             self._by_tile.setdefault(key, self._by_member[name])
-        self._keeper = Keeper()
+        self._keeper, self._static = Keeper(), dict[Hashable, Kept]()
 
     def close(self) -> None:
         self._keeper.close()
@@ -102,6 +103,27 @@ class RunOnDask(RunInMemory):
         prediction: Prediction = lazy.graph.compute(lazy.predict(Prior({}), predictor, factor))
         return prediction
 
+    def accompany(
+        self, prior: Prior, predictor: Predictor, factor: float, companions: Companions
+    ) -> list[Prediction]:
+        lazy = Lazy(self.labelled(prior))
+        tasks = dict(enumerate(lazy.accompany(Prior({}), predictor, factor, companions)))
+        return list(lazy.graph.compute(lazy.graph.mapping("others", tasks)).values())
+
+    def _by_tiles(self, static: Arrays, updaters: list[Updater]) -> Arrays:
+        """Static members that are on dask are cut into tiles once, and not in every cycle."""
+        found = dict(static)
+        for target in (target for updater in updaters for target in updater.group.targets):
+            if isinstance(array := static.get(name := target.name), da.Array):
+                tiles = dict(zip(target.dims, self._by_tile[name], strict=True))
+                chunks = static_chunks(
+                    target, array.shape, {d: tiles[d] for d in target.column_dims}
+                )
+                if name not in self._static:
+                    self._static |= self._keeper.keep({name: array}, {name: [chunks]})
+                found[name] = self._static[name].view(chunks)
+        return found
+
     def _values(self, prior: Prior, name: Hashable) -> np.ndarray:
         """Only `means` reads these, and it takes them lazily."""
         if name not in prior.arrays:
@@ -112,7 +134,8 @@ class RunOnDask(RunInMemory):
         lazy = Lazy(State(self.frame.dataset(self.values(prior.arrays, whole=True))), updaters)
         reference = prior.reference and self.values(prior.reference, whole=True)
         shared = lazy.graph.constant("solution", solution)
-        return prior.arrays | self.take(lazy.update(Prior({}, None, reference), updaters, shared))
+        given = Prior({}, None, reference, prior.static and self._by_tiles(prior.static, updaters))
+        return prior.arrays | self.take(lazy.update(given, updaters, shared))
 
     def edit(
         self, change: Edit, updaters: list[Updater], arrays: Arrays, *others: Arrays

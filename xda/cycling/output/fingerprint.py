@@ -3,18 +3,23 @@
 import dataclasses
 import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.analysis.options.static import Static
 from xda.cycling.schedule import Schedule
 from xda.forecasting.forecaster import Forecaster
 from xda.forecasting.frame import Frame
+from xda.grids.detect.roles import require_member_dim
 from xda.keywords import is_number, options_of
 from xda.models.base import SteppedModel, fields_of
 from xda.observing.readers.names import role_of_column
+
+#: An archive that does not state these was made without them.
+_NOT_IN_EARLY_RUNS = ("obs_bias", "static", "anamorphosis")
 
 
 def describe(value: object) -> str:
@@ -51,6 +56,16 @@ def _described(kind: type, options: Mapping[str, object]) -> str:
     return f"{kind.__name__}({inner})"
 
 
+def describe_static(static: Static) -> dict[str, object]:
+    """Its options and sizes. Of its values, which may be many, only the first and last members'."""
+    history = static.history
+    arrays = history.data_vars if isinstance(history, xr.Dataset) else {"values": history}
+    member = require_member_dim(history)
+    ends = {n: a.isel({member: [0, -1]}) for n, a in arrays.items() if member in a.dims}
+    found = {"members": history.sizes[member], "history": {n: describe(a) for n, a in ends.items()}}
+    return (options_of(static) or {}) | found
+
+
 def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict[str, str]:
     """The settings, the model, the variables and the grid."""
     frame, timeline, model = forecaster.frame, forecaster.timeline, forecaster.model
@@ -83,6 +98,7 @@ def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict
 
 def require_same(stored: Mapping[str, str], given: Mapping[str, str], store: object) -> None:
     """Refuse settings that differ. One that either side does not state is not compared."""
+    stored = dict.fromkeys(_NOT_IN_EARLY_RUNS, describe(None)) | dict(stored)
     differences = [
         f"{key} was {stored[key]}, and is now {given[key]}"
         for key in stored
@@ -95,10 +111,13 @@ def require_same(stored: Mapping[str, str], given: Mapping[str, str], store: obj
         )
 
 
-def checksum_rows(schedule: Schedule, rows: range, frame: Frame, offset: int) -> int:
+def checksum_rows(
+    schedule: Schedule, rows: range, frame: Frame, offset: int, named: Collection[str]
+) -> int:
     """A sum over the cells of some rows, which are the run's from number `offset` on.
 
-    Absent cells add nothing, so joining a table that has more columns does not change it.
+    It is over the columns that have a meaning, or are `named` by a keyword. Absent cells add
+    nothing, so joining a table that has more columns does not change it.
     """
     total = 0
     for first in range(0, len(rows), 2**16):
@@ -106,8 +125,10 @@ def checksum_rows(schedule: Schedule, rows: range, frame: Frame, offset: int) ->
         table = schedule.table(part)
         numbers = np.arange(len(part), dtype=np.uint64) + np.uint64(offset + first)
         for name, column in table.variables.items():
-            placing = name in frame.fixed.variables or any(
-                name in v.dims for v in frame.variables.values()
+            placing = (
+                name in named
+                or name in frame.fixed.variables
+                or any(name in v.dims for v in frame.variables.values())
             )
             if column.dims not in ((), ("obs",)) or not (placing or role_of_column(str(name), {})):
                 continue

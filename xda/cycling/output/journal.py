@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.backends.protocol import Prior
+from xda.analysis.settings import Settings
 from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.options import RunOptions
 from xda.cycling.output.fingerprint import checksum_errors, checksum_rows, require_same
@@ -48,7 +49,7 @@ class Journal:
         start: Callable[[], Restart],
         settings: dict[str, str],
         history: str,
-        error_covariance: np.ndarray | None,
+        analysis: Settings,
     ) -> Restart:
         """What the first cycle starts from. `start` gives that of a new run."""
         self.backend, self.attrs = (
@@ -71,6 +72,7 @@ class Journal:
         groups = self.sink.groups()
         if (
             self.options.keep == "moments"
+            and not self.backend.frame.alone
             and self._last[0].states
             and not self._last[0].notes.get("open")
         ):
@@ -118,10 +120,10 @@ class StoredJournal(Journal):
         start: Callable[[], Restart],
         settings: dict[str, str],
         history: str,
-        error_covariance: np.ndarray | None,
+        analysis: Settings,
     ) -> Restart:
         self.backend, self.schedule, progress = backend, schedule, self._progress
-        self._errors = error_covariance
+        self._errors, self._columns = analysis.error_covariance, analysis.columns
         schedule.timeline.encoding()
         for name in (*backend.frame.order, *backend.frame.fixed.coords, *schedule.obs.variables):
             if not isinstance(name, str) or re.search(r"[/\\]|^\.*$|^__|^zarr\.json$", name):
@@ -163,7 +165,9 @@ class StoredJournal(Journal):
         """The table may repeat all that the run has had, or hold only what comes after."""
         schedule, end = self.schedule, Instant(*progress["end"])
         analyses, self._summed = schedule.skip_to(progress["cycles"], end)
-        checksum = checksum_rows(schedule, range(self._summed), self.backend.frame, 0)
+        checksum = checksum_rows(
+            schedule, range(self._summed), self.backend.frame, 0, self._columns
+        )
         time = schedule.timeline.label(end)
         if self._summed and checksum != int(progress["checksum"]):
             raise ValueError(
@@ -213,7 +217,7 @@ class StoredJournal(Journal):
         self.archive.checkpoint(str(cycle.number + 1), variables)
         rows, before = range(self._summed, cycle.rows.stop), progress.get("rows", 0)
         checksum = int(progress.get("checksum", 0))
-        checksum += checksum_rows(self.schedule, rows, frame, before)
+        checksum += checksum_rows(self.schedule, rows, frame, before, self._columns)
         self._pending, self._summed = None, rows.stop
         self._progress = {
             "cycles": cycle.number + 1,

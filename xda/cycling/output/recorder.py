@@ -15,6 +15,7 @@ from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Instant, Timeline
 from xda.grids.detect.spreads import with_spreads
 from xda.observing.status import status_names
+from xda.observing.table import ESTIMATED_BIAS
 from xda.storage.names import BIAS, MASK, OBSERVATIONS
 
 #: Rows of observations wait for at most this many analyses, or seconds.
@@ -25,19 +26,24 @@ class Sink(Protocol):
     """Where the rows go. A group grows along its first dimension."""
 
     def declare(self, group: str, dim: Hashable, empty: xr.Dataset, rows: int) -> None:
-        """Describe a group by a Dataset with no rows. It will get at most `rows`."""
+        """Describe a group by a Dataset with no rows. It is expected to get at most `rows`."""
 
     def append(self, group: str, columns: Arrays) -> None:
         """Add rows. Times in the group's own time coordinate come as codes."""
 
 
 class Recorder:
-    """Keeps every member or, if `moments`, the mean and the spread."""
+    """Keeps every member or, if `moments`, the mean and the spread. A single state is a mean."""
 
     def __init__(self, frame: Frame, timeline: Timeline, sink: Sink, moments: bool) -> None:
-        self.frame, self.timeline, self.sink, self.moments = frame, timeline, sink, moments
+        self.frame, self.timeline, self.sink, self.moments = (
+            frame,
+            timeline,
+            sink,
+            moments or frame.alone,
+        )
         self.health = Health()
-        self._names = frame.floats if moments else list(frame.variables)
+        self._names = frame.floats if self.moments else list(frame.variables)
         self._single_time = {}
         for name, variable in frame.variables.items():
             if frame.time_dim in variable.dims:
@@ -70,8 +76,8 @@ class Recorder:
             ],
             errors="ignore",
         )
-        shown = members
-        if self.moments:
+        shown = means if frame.alone else members
+        if self.moments and not frame.alone:
             shown = with_spreads(means, {name: means[name].values for name in frame.floats})
         for group, count in groups.items():
             empty = means[biased] if group == BIAS else shown
@@ -91,7 +97,7 @@ class Recorder:
         columns: Arrays = {self.frame.time: np.array([when.code])}
         for name in self._names:
             columns[name] = self._timeless(name, rows[name], spreads is not None)
-            if spreads is not None:
+            if spreads is not None and not self.frame.alone:
                 columns[f"{name}_spread"] = self._timeless(name, spreads[name], True)
         self.sink.append(group, columns)
 
@@ -125,6 +131,8 @@ class Recorder:
             ("status", object),
         ):
             empty[name] = ("obs", np.empty(0, dtype))
+        if self._screen.bias is not None:
+            empty[ESTIMATED_BIAS] = ("obs", np.empty(0))
         if not self.moments:
             member = self.frame.member
             empty["predicted"] = (("obs", member), np.empty((0, len(self.frame.members))))
@@ -145,11 +153,11 @@ class Recorder:
         if not waiting:
             return
         blocks, screenings, shifts = zip(*waiting, strict=True)
-        mean, anomalies, status = map(np.concatenate, zip(*screenings, strict=True))
+        seen = Screened.join(screenings)
+        mean, variance, status = seen.expected, seen.variance, seen.status
         cycles = [cycle for block in blocks for cycle in block]
         part = slice(cycles[0].rows.start - self._first, cycles[-1].rows.stop - self._first)
         innovation = self._screen.value[part] - mean
-        variance = np.einsum("om,om->o", anomalies, anomalies) / (anomalies.shape[1] - 1)
         columns = {name: values[part] for name, values in self._table.items()}
         columns |= {
             "analysis_cycle": np.repeat([c.number for c in cycles], [len(c.rows) for c in cycles]),
@@ -158,9 +166,10 @@ class Recorder:
             "residual": innovation - np.concatenate(shifts),
             "status": status_names(status),
         }
+        if seen.bias is not None:
+            columns[ESTIMATED_BIAS] = seen.bias[0]
         if not self.moments:
-            anomalies += mean[:, None]
-            columns["predicted"] = anomalies
+            columns["predicted"] = seen.anomalies + seen.mean[:, None]
         self.sink.append(OBSERVATIONS, columns)
         expected = variance + self._screen.error_std[part] ** 2
         scaled = innovation**2 / expected

@@ -11,6 +11,7 @@ from xda.cycling.restart import Notes
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Timeline
 from xda.storage.archive import Archive
+from xda.storage.names import OBS_BIAS, OBSERVATIONS
 
 #: What the archive notes of how far a run has come.
 Progress = Notes
@@ -41,6 +42,8 @@ class MemorySink:
         held, first = self._columns[group], self._lengths[group]
         for name, values in columns.items():
             self._lengths[group] = stop = first + len(values)
+            if stop > len(held[name]):
+                held[name] = np.resize(held[name], (2 * stop, *held[name].shape[1:]))
             held[name][first:stop] = values
 
     def groups(self) -> dict[str, xr.Dataset]:
@@ -81,7 +84,7 @@ class ArchiveSink:
             kind = variable.dtype.kind
             if name == dim:
                 empty[name] = (dim, np.empty(0, dtype), variable.attrs | attrs)
-            elif group != "observations" or name == "analysis_cycle":
+            elif group not in (OBSERVATIONS, OBS_BIAS) or name == "analysis_cycle":
                 continue
             elif attrs and (kind == "M" or (kind == "O" and name in ("time", self.timeline.name))):
                 self._dates[group].append(name)

@@ -26,7 +26,8 @@ class Lagged:
     def update(self, solution: Solution) -> None:
         """Give them the weights of a later analysis."""
         if self.entries and not solution.is_empty:
-            step, past = self.run.batch.only(self.run.batch.updated), solution.for_the_past()
+            step = self.run.batch.only(self.run.batch.updated).for_the_past()
+            past = solution.for_the_past()
             self.entries = [
                 (when, step.apply(self.run.backend, Prior(arrays, when), past))
                 for when, arrays in self.entries

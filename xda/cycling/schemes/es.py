@@ -20,11 +20,34 @@ class EnsembleSmoother(WindowSmoother):
 
     name = "es"
 
+    def check(self, settings: Settings) -> None:
+        if settings.modulates:
+            refuse_companions(self, settings)
+
     def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
         analyses, _ = assimilate(run, restart, cycles)
         for cycle, analysis in zip(cycles, analyses, strict=True):
             run.record("smoothed", cycle.stop, analysis)
         return Restart({"ensemble": analyses[-1]})
+
+
+def refuse_companions(smoother: Smoother, settings: Settings) -> None:
+    """Static and modulated members exist at one time only."""
+    if settings.static is not None or settings.modulates:
+        raise ValueError(
+            f"{smoother.name!r} needs the covariances between times that the model gives its "
+            "members, and never runs the static members, nor those that 'getkf' modulates. Use "
+            "the smoother 'enks'."
+        )
+
+
+def refuse_relaxed_probits(settings: Settings) -> None:
+    """For the schemes that make an analysis in several portions."""
+    if settings.ranks and settings.inflation.relaxations:
+        raise ValueError(
+            "Each portion of this analysis ranks the members anew, so no probits of the prior are "
+            "left for RTPS or RTPP to relax to. Inflate by a factor."
+        )
 
 
 def refuse_forecast_inflation(smoother: Smoother, settings: Settings) -> None:
@@ -68,6 +91,8 @@ class MultipleDataAssimilation(EnsembleSmoother):
 
     def check(self, settings: Settings) -> None:
         refuse_forecast_inflation(self, settings)
+        refuse_companions(self, settings)
+        refuse_relaxed_probits(settings)
 
     def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
         step, when = run.batch.step(rows_of(cycles)), cycles[0].start
@@ -89,6 +114,7 @@ class MultipleDataAssimilation(EnsembleSmoother):
                     streams=replace(portion.streams, sweep=sweep),
                     judged=True,
                     tuned=first.tuned,
+                    errors=first.screened.errors,
                 )
                 status = np.maximum(forecast.prediction.status, first.screened.status)
                 prediction = forecast.prediction._replace(status=status)
@@ -98,6 +124,6 @@ class MultipleDataAssimilation(EnsembleSmoother):
             run.record("analysis", cycle.stop, after.arrays)
             run.record("smoothed", cycle.stop, after.arrays)
         shift = forecast.prediction.values.mean(axis=1) - first.screened.mean
-        run.recorder.observations(cycles, first.screened, shift)
+        run.observed(cycles, first.screened, shift)
         conclude(run, cycles, free.priors[-1].arrays, forecast.priors[-1].arrays)
         return Restart({"ensemble": forecast.priors[-1].arrays})

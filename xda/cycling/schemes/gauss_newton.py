@@ -46,6 +46,9 @@ class GaussNewton:
         """The last of `most` more steps, from the first."""
         run, screen, misfit, length = self.run, self.step.observation_pass.screen, math.inf, None
         portion = run.portion(self.cycle.number)._replace(judged=True, tuned=solution.tuned)
+        portion = portion._replace(errors=solution.screened.errors)
+        value = screen.value - (solution.screened.expected - solution.screened.mean)
+        error_std = screen.error_std if portion.errors is None else portion.errors
         for _ in range(most):
             if solution.is_empty or (trial := self._trial(solution)) is None:
                 break
@@ -53,7 +56,7 @@ class GaussNewton:
             last, solution = solution, run.solve(self.step, self.anchor, portion, linear)
             if solution.is_empty:
                 break
-            scaled = ((screen.value - mean) / screen.error_std)[linear.status == Status.USED.value]
+            scaled = ((value - mean) / error_std)[linear.status == Status.USED.value]
             earlier, misfit = misfit, scaled.dot(scaled) / len(scaled)
             found = weights_at_sites(solution, self._time)
             previous = _longest(before) if length is None else length

@@ -8,7 +8,11 @@ from xda.cycling import bias
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle
-from xda.cycling.schemes.es import refuse_forecast_inflation, warn_beyond_time_radius
+from xda.cycling.schemes.es import (
+    refuse_companions,
+    refuse_forecast_inflation,
+    warn_beyond_time_radius,
+)
 from xda.cycling.schemes.filter import Smoother, conclude
 from xda.cycling.schemes.gauss_newton import GaussNewton
 from xda.forecasting.forecaster import Leg
@@ -36,6 +40,14 @@ class IterativeEnKS(Smoother):
 
     def check(self, settings: Settings) -> None:
         refuse_forecast_inflation(self, settings)
+        refuse_companions(self, settings)
+        local = settings.localization
+        if settings.ranks or not settings.method._gaussian or (local and local.correlation):
+            raise ValueError(
+                "'ienks' linearises the model by undoing the weights that the members got, so they "
+                "must be a Kalman filter's, and the same for all values at a place. Probits, "
+                "likelihood weights and a taper by correlation are not. Use 'es-mda'."
+            )
 
     def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
         (cycle,), legs = cycles, _legs(restart)
@@ -52,7 +64,7 @@ class IterativeEnKS(Smoother):
         run.record("forecast", cycle.stop, forecast.arrays)
         run.record("analysis", cycle.stop, analysis.arrays)
         shift = prediction.values.mean(axis=1) - first.screened.mean
-        run.recorder.observations(cycles, first.screened, shift)
+        run.observed(cycles, first.screened, shift)
         states.append(analysis.arrays)
         legs.append(Leg(cycle.start, cycle.stop, cycle.number, cycle.start, run.drift))
         conclude(run, cycles, forecast.arrays, analysis.arrays)

@@ -20,6 +20,11 @@ class Neighbours(NamedTuple):
     obs: np.ndarray
     weight: np.ndarray
 
+    def of_group(self, group: int) -> "Neighbours":
+        """Those of one group."""
+        rows = slice(self.start[group], self.start[group + 1])
+        return Neighbours(np.array([0, rows.stop - rows.start]), self.obs[rows], self.weight[rows])
+
     def of_column(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """The observations in reach of one column, and their weights."""
         group, lane = divmod(column, GROUP)

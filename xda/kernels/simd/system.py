@@ -86,16 +86,17 @@ def apply(
     Both, like `spare` above, begin work spaces that are padded with finite numbers.
     """
     size, plain = len(vectors) // 4, _is_plain(s.shifts)
-    if plain:
+    solved = plain and gains[0] != 0
+    if solved:
         solve(s.gram, s.diagonal[: size + size % 2], vectors, out)
-    else:
+    elif not plain:
         reflect(s.reflectors, vectors, np.False_)
     shift = zero4(vectors)
     for i in range(size):
         value = load4(vectors, 4 * i)
         shift += value * load4(s.solution, 4 * i)
         value *= constant
-        store(out, 4 * i, value + gains[0] * load4(out, 4 * i) if plain else value)
+        store(out, 4 * i, value + gains[0] * load4(out, 4 * i) if solved else value)
     if not plain:
         for j in range(len(gains)):
             add_solution(s.factors[j], gains[j], vectors, out, s.work)

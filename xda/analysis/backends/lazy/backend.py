@@ -4,13 +4,15 @@ import operator
 from collections.abc import Hashable, Sequence
 
 import dask.array as da
-from dask.task_spec import TaskRef
+import xarray as xr
+from dask.task_spec import List, TaskRef
 from numpy.typing import DTypeLike
 
 from xda.analysis.backends.lazy.predict import predict_lazily
 from xda.analysis.backends.lazy.sources import Sources
 from xda.analysis.backends.lazy.update import choose_tiles, tile_chunks, update_lazily
 from xda.analysis.backends.protocol import Prior
+from xda.analysis.covariance.companions import Companions
 from xda.analysis.obs_space.observation_pass import ObservationPass
 from xda.analysis.obs_space.predictor import Predictor, ensemble_mean
 from xda.analysis.portion import Portion
@@ -33,8 +35,27 @@ class Lazy:
     def predict(self, prior: Prior, predictor: Predictor, factor: float) -> TaskRef:
         return predict_lazily(self._state, predictor, factor, self._sources)
 
+    def accompany(
+        self, prior: Prior, predictor: Predictor, factor: float, companions: Companions
+    ) -> list[TaskRef]:
+        def read(name: Hashable, static: bool) -> xr.Variable:
+            if not static:
+                return self._sources.fresh(name)
+            variable = companions.static[name]
+            return xr.Variable(variable.dims, self._sources.of_another(variable.data).as_stored())
+
+        return [
+            predict_lazily(members, own, gain, Sources(members, self.graph))
+            for members, own, gain in companions.states(self._state, read, predictor, factor)
+        ]
+
     def solve(
-        self, prior: Prior, observation_pass: ObservationPass, prediction: TaskRef, portion: Portion
+        self,
+        prior: Prior,
+        observation_pass: ObservationPass,
+        prediction: TaskRef,
+        portion: Portion,
+        others: Sequence[TaskRef] = (),
     ) -> TaskRef:
         graph, member = self.graph, self._state.geometry.member
         means = {
@@ -43,15 +64,15 @@ class Lazy:
         }
         inputs = prediction, graph.mapping("means", means), graph.constant("portion", portion)
         shared = graph.constant("settings", observation_pass)
-        return graph.call("observation-pass", ObservationPass.__call__, shared, *inputs)
+        return graph.call(
+            "observation-pass", ObservationPass.__call__, shared, *inputs, List(*others)
+        )
 
     def update(self, prior: Prior, updaters: list[Updater], solution: TaskRef) -> Arrays:
         results: Arrays = {}
         for updater in updaters:
             tiles = self._tiles[updater]
-            results |= update_lazily(
-                self._state, updater, tiles, self._sources, solution, prior.reference
-            )
+            results |= update_lazily(self._state, updater, tiles, self._sources, solution, prior)
         return results
 
     def part(

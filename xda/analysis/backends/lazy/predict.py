@@ -22,6 +22,7 @@ from xda.storage.reader import Reader
 def predict_lazily(state: State, predictor: Predictor, factor: float, sources: Sources) -> TaskRef:
     """The task whose result is the `Prediction`."""
     graph, light = sources.graph, predictor.without_weights()
+    factor = 1.0 if predictor.defers else factor
     samples = [List(*_interpolate(s, factor, sources)) for s in predictor.network.stencils]
     returned = _operate(state, light, factor, sources) if predictor.calls else []
     shared = graph.constant("predictor", light)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import dask.array as da
+import numpy as np
 import xarray as xr
 from dask.task_spec import TaskRef
 
@@ -15,10 +16,13 @@ from xda.storage.reader import Reader
 class Sources:
     """One `Reader` for each variable, and the graph that they add to."""
 
-    def __init__(self, state: State) -> None:
-        self.graph, self.geometry = Graph(), state.geometry
+    def __init__(self, state: State, graph: Graph | None = None) -> None:
+        """A state that belongs to a `graph` is made of reads that are already fresh."""
+        self.graph, self.geometry = graph or Graph(), state.geometry
         lazy = (v for v in state.geometry.variables.values() if v.chunks is not None)
-        self.small = sum(variable.nbytes for variable in lazy) <= 2 * chunk_bytes()
+        self.small = (
+            graph is not None or sum(variable.nbytes for variable in lazy) <= 2 * chunk_bytes()
+        )
         self._readers: dict[Hashable, Reader] = {}
 
     def reader(self, name: Hashable, wanted: Chunks | None = None) -> Reader:
@@ -36,6 +40,13 @@ class Sources:
         """A variable whose blocks no other stage shares."""
         variable = self.geometry.variables[name]
         return xr.Variable(variable.dims, self.reader(name).as_stored(), variable.attrs)
+
+    def of_another(self, array: np.ndarray | da.Array, wanted: Chunks | None = None) -> Reader:
+        """The reader of an array that is no part of the state."""
+        if not isinstance(array, da.Array):
+            held = da.from_array(array, wanted or -1, name=False)
+            return Reader(self.graph, held, held.chunks, True)
+        return Reader(self.graph, array, wanted or array.chunks, array.nbytes <= chunk_bytes())
 
     @property
     def pending(self) -> list[TaskRef]:

@@ -2,14 +2,16 @@
 
 import math
 import operator
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Sequence
 
 import dask.array as da
 from dask.task_spec import List, TaskRef
 
 from xda.analysis.backends.lazy.sources import Sources
+from xda.analysis.backends.protocol import Prior
 from xda.analysis.solution import Solution
 from xda.analysis.update.block import Region
+from xda.analysis.update.groups import Target
 from xda.analysis.update.updater import Updater
 from xda.grids.state import State
 from xda.storage.chunks import chunk_bytes
@@ -28,6 +30,8 @@ def choose_tiles(state: State, updater: Updater) -> Tiles:
     column_bytes = sum(variable.nbytes for variable in variables) / max(
         math.prod(sizes.values()), 1
     )
+    if updater.stack is not None:
+        column_bytes *= 1 + updater.stack.static_members / updater.members
     if column_bytes * math.prod(shape.values()) > chunk_bytes():
         while column_bytes * math.prod(shape.values()) > chunk_bytes() / 2:
             longest = max(shape, key=lambda dim: shape[dim], default=None)
@@ -43,6 +47,11 @@ def tile_chunks(state: State, name: Hashable, tiles: Tiles) -> Chunks:
     return tuple(tiles.get(dim, (size,)) for dim, size in sizes.items())
 
 
+def static_chunks(target: Target, shape: tuple[int, ...], tiles: Tiles) -> Chunks:
+    """The same for its static members, which have that `shape`."""
+    return tuple(tiles.get(dim, (size,)) for dim, size in zip(target.dims, shape, strict=True))
+
+
 def _select(updater: Updater, region: Region, solution: Solution, _: None) -> Solution:
     return updater.needs(region, solution)
 
@@ -53,9 +62,9 @@ def update_lazily(
     tiles: Tiles,
     sources: Sources,
     solution: TaskRef,
-    reference: Mapping[Hashable, da.Array] | None,
+    prior: Prior,
 ) -> dict[Hashable, da.Array]:
-    """The analysed variables of one group. See `Prior` for `reference`."""
+    """The analysed variables of one group. Of `prior`, the reference and the static count."""
     graph, targets = sources.graph, updater.group.targets
     shared, slices = graph.constant("updater", updater), block_slices(tuple(tiles.values()))
     regions = {
@@ -64,7 +73,14 @@ def update_lazily(
     }
     # Choosing a tile's observations is its first step, and loading its values waits for that.
     # A scheduler finishes what it has begun before it begins more, so few tiles are in memory.
-    ready = graph.barrier([task for t in targets for task in sources.reader(t.name).pending])
+    readers, given = [sources.reader(name) for name in updater.names], prior.static or {}
+    statics = [
+        sources.of_another(given[t.name], static_chunks(t, given[t.name].shape, tiles))
+        if t.name in given
+        else None
+        for t in targets
+    ]
+    ready = graph.barrier([task for one in (*readers, *statics) if one for task in one.pending])
     chosen = graph.map(
         "select", _select, {tile: (shared, w, solution, ready) for tile, w in regions.items()}
     )
@@ -73,20 +89,22 @@ def update_lazily(
         position = dict(zip(tiles, tile, strict=True))
         return tuple(position.get(dim, 0) for dim in dims)
 
-    def by_tile(readers: list[Reader]) -> dict[Index, List]:
+    def by_tile(readers: Sequence[Reader | None]) -> dict[Index, List]:
         inputs = []
         for target, reader in zip(targets, readers, strict=True):
             gates = {block_of(target.dims, tile): task for tile, task in chosen.items()}
-            blocks = graph.blocks(reader.as_wanted(gates.__getitem__))
-            inputs.append({tile: blocks(block_of(target.dims, tile)) for tile in regions})
+            blocks = reader and graph.blocks(reader.as_wanted(gates.__getitem__))
+            inputs.append(
+                {tile: blocks and blocks(block_of(target.dims, tile)) for tile in regions}
+            )
         return {tile: List(*(blocks[tile] for blocks in inputs)) for tile in regions}
 
-    values, before = by_tile([sources.reader(name) for name in updater.names]), {}
-    if reference is not None:
+    values, before, static = by_tile(readers), {}, by_tile(statics) if given else {}
+    if (reference := prior.reference) is not None:
         wanted = {name: tile_chunks(state, name, tiles) for name in updater.names}
         before = by_tile([Reader(graph, reference[n], c, sources.small) for n, c in wanted.items()])
     arguments: Arguments = {
-        tile: (shared, values[tile], region, chosen[tile], 1, before.get(tile))
+        tile: (shared, values[tile], region, chosen[tile], 1, before.get(tile), static.get(tile))
         for tile, region in regions.items()
     }
     updated = graph.map("update", Updater.__call__, arguments)

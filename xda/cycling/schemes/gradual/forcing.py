@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.analysis.backends.protocol import Prior
+from xda.analysis.screened import Screened
 from xda.analysis.step import Step
 from xda.analysis.update import edits
 from xda.cycling.schedule import Cycle
@@ -122,16 +123,32 @@ class Forcing(GradualUpdate):
 
     def _outliers(self, step: Step, prior: Prior, shares: Shares) -> np.ndarray | None:
         """Each observation is judged once, since its own portions would sway a later verdict."""
-        if (screen := step.observation_pass.screen).outliers is None:
+        if step.observation_pass.screen.outliers is None:
             return None
         verdicts = np.concatenate([window.extras["outlier"] for window in shares.windows])
         if (new := (verdicts < 0) & (shares.each > 0)).any():
-            seen = self.run.backend.predict(prior, step.predictor, step.whole.inflation.factor)
-            verdicts[new] = screen(seen).status[new] == Status.OUTLIER
-            parts = np.split(verdicts, np.cumsum([len(w.rows) for w in shares.windows])[:-1])
-            for window, part in zip(shares.windows, parts, strict=True):
-                window.extras["outlier"] = part
+            verdicts[new] = self._screened(step, prior).status[new] == Status.OUTLIER
+            _deal("outlier", verdicts, shares.windows)
         return verdicts > 0
+
+    def moderated(self, step: Step, prior: Prior, shares: Shares) -> np.ndarray | None:
+        """Likewise, its error is moderated once."""
+        if (screen := step.observation_pass.screen).moderation is None:
+            return None
+        errors = np.concatenate(
+            [w.extras.get("errors", np.zeros(len(w.rows))) for w in shares.windows]
+        )
+        if (new := (errors == 0) & (shares.each > 0)).any():
+            found = screen.moderated(self._screened(step, prior)).errors
+            assert found is not None
+            errors[new] = found[new]
+            _deal("errors", errors, shares.windows)
+        return np.where(errors > 0, errors, screen.error_std)
+
+    def _screened(self, step: Step, prior: Prior) -> Screened:
+        factor = step.whole.inflation.factor
+        seen = self.run.backend.predict(prior, step.predictor, factor)
+        return step.observation_pass.screen(seen, False, factor)
 
     def end(self, window: Window) -> None:
         if len(window.rows):
@@ -139,6 +156,13 @@ class Forcing(GradualUpdate):
             screened = self.step(window.rows).observation_pass.screen(seen, judged=True)
             cycle = Cycle(window.span.cycle, self.now, self.now, window.rows)
             self.run.recorder.observations([cycle], screened, np.full(len(window.rows), np.nan))
+
+
+def _deal(key: str, values: np.ndarray, windows: list[Window]) -> None:
+    """Have each window keep the `values` of its rows."""
+    parts = np.split(values, np.cumsum([len(window.rows) for window in windows])[:-1])
+    for window, part in zip(windows, parts, strict=True):
+        window.extras[key] = part
 
 
 def unless(outliers: np.ndarray | None, prediction: Prediction) -> Prediction:

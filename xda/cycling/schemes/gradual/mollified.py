@@ -35,7 +35,8 @@ class MollifiedUpdate(Forcing):
             weight = np.maximum(weight, 1e-30)
         streams = Streams(streams.seed, self.number, self.visits)
         prediction = unless(outliers, backend.predict(prior, step.predictor, inflation.factor))
-        portion = Portion(method, inflation, streams, weight, judged=True)
+        errors = self.moderated(step, prior, shares)
+        portion = Portion(method, inflation, streams, weight, judged=True, errors=errors)
         after, solution = step(backend, prior, portion, prediction)
         if self.lagged is not None:
             self.lagged.update(solution)

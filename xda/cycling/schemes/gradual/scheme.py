@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda.analysis.methods import ETKF
+from xda.analysis.options.errors import Moderated
 from xda.analysis.settings import Settings
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle, Schedule
 from xda.cycling.schemes.enks import Lagged
+from xda.cycling.schemes.es import refuse_relaxed_probits
 from xda.cycling.schemes.filter import Filter, Smoother
 from xda.cycling.schemes.gradual.iau import IncrementalUpdate
 from xda.cycling.schemes.gradual.mollified import MollifiedUpdate
@@ -52,12 +54,19 @@ class GradualFilter(Filter):
         if settings.method.rotate:
             raise ValueError(
                 "A rotation replaces each member by a mix of others, which cannot be done "
-                "gradually. Leave out rotate=True, or update=."
+                "gradually. Give the method rotate=False, or leave out update=."
             )
         unused = {
             "method": settings.method != ETKF(),
             "operator": settings.operator is not None,
-            "error_covariance": settings.error_covariance is not None,
+            "error_covariance": settings.error_covariance is not None or bool(settings.correlated),
+            "static": settings.static is not None,
+            "anamorphosis": bool(settings.anamorphosis),
+            "obs_bias": settings.obs_bias is not None,
+            "Moderated": isinstance(settings.outliers, Moderated),
+            "a taper by correlation": bool(
+                settings.localization and settings.localization.correlation
+            ),
             "inflation": settings.inflation._replace(growth=()).parts != [1],
             "localization='auto'": settings.tunes_radius,
             "a smoother": self.under is not None,
@@ -76,12 +85,8 @@ class GradualFilter(Filter):
             )
         if self.under is not None:
             self.under.check(settings)
-        if settings.tunes and isinstance(self.options, Mollified):
-            raise ValueError(
-                "'auto' learns from the innovations of a forecast that has not seen the "
-                "observations, and the mollified filter feeds them in before their time. Give "
-                "numbers, such as those that update='iau' chooses."
-            )
+        if isinstance(self.options, Mollified):
+            _check_mollified(settings)
 
     def overrun(self, schedule: Schedule) -> float:
         timeline = schedule.timeline
@@ -103,3 +108,28 @@ class GradualFilter(Filter):
             update.go_to(update.open[-1].span.stop)
         if update.lagged is not None:
             update.lagged.finish()
+
+
+def _check_mollified(settings: Settings) -> None:
+    refuse_relaxed_probits(settings)
+    if settings.tunes or settings.obs_bias is not None:
+        what = "'auto'" if settings.tunes else "obs_bias"
+        remedy = (
+            "Give numbers, such as those that update='iau' chooses."
+            if settings.tunes
+            else "Use update='iau'."
+        )
+        raise ValueError(
+            f"{what} learns from the innovations of a forecast that has not seen the observations, "
+            f"and the mollified filter feeds them in before their time. {remedy}"
+        )
+    if settings.static is not None or settings.modulates:
+        raise ValueError(
+            "The portions of the mollified filter add up to an analysis because each shrinks the "
+            "covariance of the next, and a static or modulated one does not. Use update='iau'."
+        )
+    if settings.correlated is not None and "time" not in settings.correlated.columns:
+        raise ValueError(
+            "CorrelatedErrors may link observations at different times, which the mollified filter "
+            "takes one after the other. Add 'time' to within=, or use update='iau'."
+        )

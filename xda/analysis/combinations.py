@@ -1,0 +1,80 @@
+"""The keywords that cannot go together in one analysis, and why."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+
+from xda.analysis.correlation import Correlation
+from xda.analysis.inflation import AdditiveInflation
+from xda.analysis.obs_space.screening import Screen
+from xda.analysis.settings import Settings
+from xda.messages import listing
+
+
+def check_combination(settings: Settings, members: int, updated: list[Hashable]) -> None:
+    """Refuse what the mathematics has no room for, with so many `members`."""
+    method, inflation = settings.method, settings.inflation
+    name = type(method).__name__
+    if settings.ranks and (settings.static is not None or settings.modulates):
+        raise ValueError(
+            "Probits are ranks among the ensemble's own members, and static or modulated members "
+            "have none. With static= or 'getkf', keep values in range by bounds= alone."
+        )
+    if settings.anamorphosis and not method._gaussian:
+        raise ValueError(
+            f"An anamorphosis makes variables Gaussian for a method that needs it, and {name} "
+            "does not. Leave out anamorphosis=, or use 'etkf'."
+        )
+    for step in inflation.steps:
+        if isinstance(step, AdditiveInflation):
+            noisy = step.std if isinstance(step.std, Mapping) else updated
+            if ranked := [one for one in noisy if settings.is_ranked(one)]:
+                raise ValueError(
+                    f"Additive inflation would take {listing(ranked)} off their bounds and across "
+                    "them. Give it only for other variables, or use a factor or xda.RTPS."
+                )
+    if settings.static is None:
+        return
+    if members == 1 and (inflation.parts != [1] or method.rotate):
+        raise ValueError(
+            "One state has no anomalies to inflate or rotate. To trust the observations more, "
+            "raise the scale of xda.Static."
+        )
+    if not method._stacks:
+        raise ValueError(
+            f"{name} with these options takes each member for a draw from the prior, which a "
+            "static member is not. With static=, use 'etkf', 'denkf', 'stochastic' or 'eakf'."
+        )
+    if inflation.adaptive:
+        raise ValueError(
+            "inflation='auto' puts all of a misfit down to the ensemble's spread, and would take "
+            "the static part for that. Give a factor."
+        )
+
+
+def check_rows(screen: Screen, errors: np.ndarray | Correlation | None) -> None:
+    """The same, for what only some observations have."""
+    group = np.full(len(screen.value), -1) if screen.bias is None else screen.bias.group
+    if isinstance(errors, Correlation):
+        linked, crossing = errors.block >= 0, errors.uneven(group[:, None]).any()
+    elif errors is not None:
+        pairs = np.nan_to_num(errors) != 0
+        linked, crossing = pairs.sum(axis=1) > 1, pairs[group[:, None] != group].any()
+    else:
+        linked, crossing = np.zeros(len(group), bool), np.False_
+    if crossing:
+        raise ValueError(
+            "The errors are correlated between observations that are in different groups of "
+            "obs_bias, and each group's bias is estimated by itself. Correlate them only within a "
+            "group: add 'field' and the bias's column to within=."
+        )
+    if (
+        screen.marginals is not None
+        and (rows := screen.marginals.ranked & (linked | (group >= 0))).any()
+    ):
+        raise ValueError(
+            f"A rank histogram is updated by one observation at a time, so those of "
+            f"{screen.fields.names[screen.fields.number[rows][0]]!r} can share neither an error "
+            "nor a bias. Leave that field out of error_covariance and obs_bias, or use 'etkf' "
+            "with bounds= alone."
+        )

@@ -1,0 +1,1 @@
+"""Covariances that are more than the ensemble's own: static, hybrid and modulated."""

@@ -1,0 +1,107 @@
+"""Laying a static ensemble over the state."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.options.static import Static
+from xda.grids.detect.roles import find_member_dim
+from xda.grids.fields import align
+from xda.grids.horizontal.mapping import is_mapping
+from xda.grids.state import Labelled, State, as_given
+from xda.grids.units import conversion, is_salinity, salinity_units
+from xda.grids.values import check_decoded
+from xda.messages import listing
+
+
+def with_members(data: Labelled, planar: bool, static: Static | None) -> State:
+    """The state to analyse. Beside a static ensemble, a single one becomes one member."""
+    state = State(data, planar)
+    if static is None or state.geometry.member is not None:
+        return state
+    dataset, variables = state.dataset, state.geometry.variables
+    counters = [
+        n for n in dataset.data_vars if not variables[n].ndim and variables[n].dtype.kind in "iu"
+    ]
+    names = [n for n in (*state.geometry.fields, *counters) if not is_mapping(variables[n])]
+    dataset = dataset.rename_vars(member=ALONE) if "member" in dataset.variables else dataset
+    wider = {
+        n: variables[n].to_base_variable().set_dims(("member", *variables[n].dims)) for n in names
+    }
+    state = State(as_given(dataset.assign(wider), state.is_array, state.anonymous), planar)
+    state.alone = True
+    return state
+
+
+def without_members(data: Labelled) -> Labelled:
+    """The reverse, for a state that was alone."""
+    data = data.squeeze("member")
+    return data.rename({ALONE: "member"}) if ALONE in data.coords else data
+
+
+#: What a single state's label ``member`` is called meanwhile.
+ALONE = "member_label"
+
+
+def static_variables(static: Static, state: State) -> dict[Hashable, xr.Variable]:
+    """The static members of each variable that has any, with its dimensions and in its units."""
+    history, geometry = static.history, state.geometry
+    names = [n for n in geometry.fields if geometry.member in geometry.variables[n].dims]
+    own = find_member_dim(history)
+    if isinstance(history, xr.DataArray):
+        nameless = len(names) == 1 and (history.name is None or state.anonymous)
+        history = history.to_dataset(name=names[0] if nameless else history.name or "no name")
+    found = {
+        name: _laid_over(history[name], own, name, state)
+        for name in names
+        if name in history.data_vars and own in history[name].dims
+    }
+    if not found:
+        raise ValueError(
+            f"The static ensemble has {listing(history.data_vars)}, and the state has "
+            f"{listing(names)}. Rename the static variables to the state's."
+        )
+    return found
+
+
+def _laid_over(array: xr.DataArray, own: Hashable, name: Hashable, state: State) -> xr.Variable:
+    geometry, what = state.geometry, f"The static ensemble's {name!r}"
+    like, member, time = geometry.variables[name], geometry.member, geometry[name].time
+    check_decoded(name, array.variable)
+    array = array.drop_vars([n for n, c in array.coords.items() if own in c.dims or not c.ndim])
+    array = array.rename({own: member}) if own != member else array
+    spare = [d for d in array.dims if array.sizes[d] == 1 and (d not in like.dims or d == time)]
+    array = array.squeeze(spare, drop=True)
+    long = {dim for dim in like.dims if like.sizes[dim] > 1 and dim != time}
+    if not long <= set(array.dims) <= set(like.dims):
+        raise ValueError(
+            f"{what} is on {listing(array.dims)}, but the state's is on {listing(like.dims)}. "
+            "Bring both to one grid, with the same names."
+        )
+    one = state.dataset[name].isel({member: 0}, drop=True)
+    array = align(array, one, what)
+    for key, coordinate in array.coords.variables.items():
+        other = one.coords.variables.get(key)
+        placing = key in geometry.roles and key not in array.dims and coordinate.dtype.kind == "f"
+        if placing and other is not None and set(other.dims) == set(coordinate.dims):
+            gap = abs(coordinate - other).values
+            if geometry.roles[key] == "longitude":
+                gap = abs((gap + 180) % 360 - 180)
+            if (gap > 1e-4 * np.nanmax(abs(other.values))).any():
+                raise ValueError(
+                    f"{what} is on another grid: its {key!r} differs from the state's by up to "
+                    f"{np.nanmax(gap):.3g}. Regrid it."
+                )
+    variable = array.variable.to_base_variable()
+    variable = variable if variable.dtype.kind == "f" else variable.astype(like.dtype)
+    units = [str(one.attrs.get("units") or "") for one in (variable, like)]
+    if all(units):
+        rule = conversion(*(map(salinity_units, units) if is_salinity(name, like.attrs) else units))
+        if rule is None:
+            raise ValueError(
+                f"{what} is in {units[0]!r}, which cannot be converted to the state's "
+                f"{units[1]!r}. Correct one of them."
+            )
+        variable = variable if rule[0] == 1 else variable * rule[0]
+    return variable.set_dims({**like.sizes, member: variable.sizes[member]})

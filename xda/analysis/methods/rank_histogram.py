@@ -1,0 +1,83 @@
+"""The quantile-conserving rank histogram filter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from xda import kernels
+from xda.analysis.methods.serial import Serial
+from xda.kernels.ensemble.transforms import Transform, Whitened
+
+if TYPE_CHECKING:
+    from xda.analysis.localization.footprints import Footprints
+    from xda.kernels.ensemble.histogram import Tables
+    from xda.kernels.random import Streams
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankHistogram(Serial):
+    """The quantile-conserving filter with bounded rank histograms (Anderson 2022, 2023).
+
+    It takes observations one at a time. Each moves its predictions by Bayes' rule, with their
+    histogram as the prior, and the state follows by regression among probits. Members stay within
+    ``bounds=``, and may stay on them. An observation on a bound stands for all values beyond it.
+
+    Parameters
+    ----------
+    fine
+        Sum the likelihood over the tails too, so that an accurate observation can pull members
+        beyond the ensemble's edge. By default it is taken only at the members, as in DART.
+    rotate
+        As for `ETKF`.
+
+    Examples
+    --------
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([0.0, 0.0, 0.2, 0.6, 1.0], dims="member", name="ice")
+    >>> obs = xda.observations("ice", 0.05, error_std=0.1)
+    >>> posterior = prior.enkf.analyze(obs, method="rank_histogram", bounds=(0, 1))
+    >>> float(posterior.min()), bool(posterior.max() < 0.5)
+    (0.0, True)
+    """
+
+    fine: bool = False
+
+    _gaussian, _ranks = False, True
+
+    def weights(
+        self, anomalies: np.ndarray, innovation: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """There are none, since this filter is not linear in the members."""
+        raise TypeError(
+            "The rank histogram filter is not linear in the members: it has no weights."
+        )
+
+    @property
+    def _own(self) -> bool:
+        return type(self).weights is not RankHistogram.weights
+
+    def _prior(
+        self, whitened: Whitened
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Tables, np.ndarray]:
+        """What both sweeps start from. `whitened` is as `Marginals.raw` gives it."""
+        values, _, data = whitened
+        histogram, members = kernels.ensemble.histogram, values.shape[1]
+        cells = kernels.ensemble.scalar.fine_cells() if self.fine else np.empty(0)
+        probits, ordered = histogram.probits_of(values, data[:, 2], data[:, 3])
+        return probits, ordered, data, histogram.tables_for(members), cells
+
+    def _transform(self, whitened: Whitened) -> Transform:
+        matrix = kernels.ensemble.scalar.sweep_ensemble_space(*self._prior(whitened))
+        return Transform(np.eye(len(matrix)), matrix)
+
+    def _localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
+        prior, (slopes, increments) = (
+            self._prior(whitened),
+            np.empty((2, *whitened.predicted.shape)),
+        )
+        for pairs in footprints.later_pairs():
+            kernels.ensemble.scalar.sweep_observations(*prior, slopes, increments, *pairs)
+        return Whitened(slopes, whitened.innovation, increments)

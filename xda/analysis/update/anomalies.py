@@ -1,0 +1,73 @@
+"""Taking one level of a tile out of its blocks as anomalies, and putting the analysis back."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from xda import kernels
+from xda.analysis.update.block import Block
+from xda.analysis.update.groups import Level
+from xda.kernels.ensemble.tiles import gather_anomalies, scatter_increments
+
+
+class Anomalies:
+    """`values` (rows, N, columns), in at `least` some precision. For a ranked variable, of probits.
+
+    `columns` are unsigned. A variable with no block has none.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[Block | None],
+        members: int,
+        level: Level,
+        columns: np.ndarray,
+        least: np.dtype | type,
+    ) -> None:
+        self._parts = [(blocks[number], rows, part) for number, rows, part in level.parts]
+        double = any(block and block.values.itemsize == 8 for block, _, _ in self._parts)
+        shape = level.parts[-1][2].stop, members, len(columns)
+        self.values: np.ndarray = np.empty(shape, np.float64 if double else least)
+        self._columns, self._histograms = columns, dict[int, tuple[np.ndarray, ...]]()
+        for block, rows, part in self._parts:
+            if block is None:
+                self.values[part] = 0
+            elif block.target.ranked:
+                self._histograms[part.start] = self._probits(block, rows, self.values[part])
+            else:
+                gather_anomalies(block.values, block.real, rows, columns, self.values[part])
+
+    def _probits(self, block: Block, rows: np.ndarray, tile: np.ndarray) -> tuple[np.ndarray, ...]:
+        histogram, (count, members, width) = kernels.ensemble.histogram, tile.shape
+        limits = np.ascontiguousarray(block.limits[:, rows[:, None], self._columns])
+        ordered = np.empty((count, members + 1, width), block.values.dtype)
+        (mean, beyond), tables = (
+            np.empty((2, count, width), tile.dtype),
+            histogram.tables_for(members),
+        )
+        where = block.real, rows, self._columns
+        histogram.gather_probits(block.values, *where, limits, tables, tile, ordered, mean, beyond)
+        return limits, ordered, mean, beyond
+
+    def scatter(self, after: np.ndarray, reached: np.ndarray, count: int) -> None:
+        """Write the analysis to those of the first `count` columns that were `reached`."""
+        for block, rows, part in self._parts:
+            assert block is not None
+            where = block.values, block.real, reached, rows, self._columns[:count]
+            if not block.target.ranked:
+                scatter_increments(*where, self.values[part], after[part], block.changed)
+                continue
+            histogram, (limits, ordered, mean, beyond) = (
+                kernels.ensemble.histogram,
+                self._histograms[part.start],
+            )
+            if worst := (beyond * reached).max():
+                raise ValueError(
+                    f"Some members of {block.target.name!r} are beyond its bounds, by {worst:.3g} "
+                    "or more, and a rank histogram has no room for them. Check bounds= and its "
+                    "units, or bring the prior within them first, with .clip."
+                )
+            tables = histogram.tables_for(after.shape[1])
+            histogram.scatter_probits(
+                *where, limits, tables, after[part], ordered, mean, block.changed
+            )

@@ -1,0 +1,27 @@
+"""The observations' bias, as one analysis leaves it."""
+
+import xarray as xr
+
+from xda.analysis.covariance.static import with_members
+from xda.analysis.obs_bias import ENTRY, as_columns
+from xda.analysis.settings import Settings
+from xda.grids.state import Labelled, is_planar
+from xda.obs_tools.impact import observed
+from xda.obs_tools.innovations import innovations
+
+
+def observation_bias(
+    prior: Labelled, obs: xr.Dataset, posterior: Labelled, settings: Settings
+) -> xr.Dataset:
+    """See `.da.observation_bias`."""
+    if settings.obs_bias is None:
+        raise TypeError("Give obs_bias=, and the other keywords, as the analysis had them.")
+    state = with_members(prior, is_planar(obs), settings.static)
+    step, screened, _ = observed(state, obs, settings, None)
+    plain = Settings.parse(operator=settings.operator, mask=settings.mask, rng=0)
+    residual = innovations(posterior, obs, plain)["innovation"].values
+    seen, model = step.observation_pass, step.observation_pass.screen.bias
+    assert model is not None
+    learnt = seen.learn_bias(screened, seen.screen.value - residual - screened.mean, None)
+    columns = as_columns(model.start | learnt, model.terms)
+    return xr.Dataset({name: (ENTRY, column) for name, column in columns.items()})

@@ -26,6 +26,7 @@ from xda.observing.quantities.finding import (
     variables_of,
     walk,
 )
+from xda.observing.quantities.kinds import check_kind
 from xda.observing.quantities.recipes import (
     AT_THE_SURFACE,
     MEAN_SURFACE,
@@ -61,7 +62,11 @@ class Placer:
         """A field, which may be the variable `name`. Some rows of the table are `averaged`."""
         rows = self.table.fields[field]
         labelled = name is not None or not self._is_quantity(field)
-        stated = self.table.group("standard_name", rows) if labelled else {}
+        stated = self.table.group("standard_name", rows)
+        own = field if name is None else self._attrs(name).get("standard_name", "")
+        for quantity in stated if name is not None or not labelled else ():
+            check_kind(field, canonical(own), canonical(quantity))
+        stated = stated if labelled else {}
         rest = np.setdiff1d(rows, np.concatenate([*stated.values()]), True) if stated else rows
         if len(rest):
             stated[field if name is None else ""] = rest

@@ -1,0 +1,60 @@
+"""Refusing to compare observations of one kind of quantity with a variable of another."""
+
+import re
+
+from xda.messages import warn
+
+_VECTORS = {"wind": "wind", "current": "sea_water", "ice drift": "sea_ice"}
+#: Each kind, and the standard names of its forms.
+_KINDS = {
+    "sea temperature": r"sea_(water|surface)_(\w+_)?temperature",
+    "salinity": r"sea_(water|surface)_(\w+_)?salinity",
+    "sea level": r"sea_surface_height\w*",
+    "air temperature": r"air_(\w+_)?temperature|virtual_temperature",
+    "air pressure": r"(surface_)?air_pressure(_at_(mean_)?sea_level)?",
+    "humidity": r"specific_humidity|humidity_mixing_ratio",
+    "relative humidity": r"relative_humidity",
+    "dew point": r"dew_point_temperature",
+    "ice area": r"sea_ice_area_fraction",
+    "ice volume": r"sea_ice_volume_per_unit_area",
+    "ice thickness": r"sea_ice_thickness",
+}
+#: The kinds that each is worked out from, less mere aids such as salinity is to temperature.
+_MADE_OF = {
+    "relative humidity": ["humidity"],
+    "dew point": ["humidity"],
+    "ice thickness": ["ice volume"],
+}
+for _vector, _stem in _VECTORS.items():
+    _components = {
+        f"{_vector} {axis}": rf"(\w+_)?(({way}|{axis})_{_stem}(_velocity)?|{_stem}_{axis}_velocity)"
+        for axis, way in (("x", "eastward"), ("y", "northward"))
+    }
+    _wholes = {
+        f"{_vector} {part}": f"{_stem}(_velocity)?_{part}"
+        for part in ("speed", "to_direction", "from_direction")
+    }
+    _KINDS |= _components | _wholes
+    _MADE_OF |= dict.fromkeys(_wholes, [*_components])
+#: Words that say nothing of what is measured.
+_COMMON = {"sea", "water", "air", "surface", "of", "in", "at", "per", "unit", "above", "below"}
+
+
+def _kind(standard_name: str) -> str:
+    return next((k for k, names in _KINDS.items() if re.fullmatch(names, standard_name)), "")
+
+
+def check_kind(field: str, own: str, measured: str) -> None:
+    """`field` has the standard name `own`, and its observations say that they are `measured`."""
+    if not own or not measured or own == measured:
+        return
+    stated = f"The observations are {measured}, but their field {field!r} is {own}"
+    remedy = (
+        "Choose a field= and a value= that belong together or, if they do compare, drop the "
+        "column: obs.drop_vars('standard_name'), or --column standard_name= on the command line."
+    )
+    if (has := _kind(own)) and (wanted := _kind(measured)):
+        if has not in (wanted, *_MADE_OF.get(wanted, ())):
+            raise ValueError(f"{stated}, which is another kind of quantity. {remedy}")
+    elif not set(own.split("_")) & set(measured.split("_")) - _COMMON:
+        warn(f"{stated}, which seems to be another kind of quantity. {remedy}")

@@ -60,3 +60,20 @@ def test_analyze_applies_the_same_checks_with_a_list_as_people_save_it(saved):
         xr.load_dataset("out.nc")["ssh"].variable,
         OCEAN.enkf.analyze(kept)["ssh"].transpose("member", ...).variable,
     )
+
+
+@pytest.mark.parametrize("more", ["", "--localization 600 --vertical 50 --buddy 500"])
+@pytest.mark.parametrize(("value", "flag"), [("310", "--exclude field=GPSRO"), ("", "")])
+def test_a_field_with_no_row_to_use_need_not_be_predictable(value, flag, more):
+    Path("two.csv").write_text(f"field,lon,lat,value\nssh,-3.1,57.5,0.4\nGPSRO,5,52,{value}\n")
+    Path("one.csv").write_text("field,lon,lat,value\nssh,-3.1,57.5,0.4\n")
+    given = "mem*.nc --error-std 0.3 --obs"
+    assert "GPSRO" in run(f"inspect {given} two.csv {flag} --map map.png")
+    run(f"analyze {given} two.csv {flag} {more} -o two.nc")
+    run(f"analyze {given} one.csv {more} -o one.nc")
+    xr.testing.assert_allclose(xr.load_dataset("two.nc"), xr.load_dataset("one.nc"))
+
+
+def test_a_field_that_cannot_be_predicted_is_told_how_to_be_left_out():
+    Path("two.csv").write_text("field,lon,lat,value\nssh,-3.1,57.5,0.4\nGPSRO,5,52,310\n")
+    assert "--exclude field=GPSRO" in run("inspect mem*.nc --error-std 0.3 --obs two.csv", False)

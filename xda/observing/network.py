@@ -114,10 +114,12 @@ def place(
 ) -> Network:
     """Check a table against a state, and bring it to the state's units.
 
-    The fields that are not `operated` on are located, to be interpolated or derived.
+    The fields that are not `operated` on are located, to be interpolated or derived. One whose
+    rows are all missing or rejected is predicted if it can be, but need not be.
     """
     placer, averaged = Placer(table, geometry, mask), is_average(table)
-    if anonymous and len(plain := [field for field in table.fields if field not in operated]) > 1:
+    live = [field for field, rows in table.fields.items() if table.present[rows].any()]
+    if anonymous and len(plain := [field for field in live if field not in operated]) > 1:
         raise ValueError(
             f"The observations are of {listing(plain)}, but the state is one array with "
             "no name. Name it with .rename(...), or use a Dataset."
@@ -125,7 +127,12 @@ def place(
     for field, rows in table.fields.items():
         name = variable_of(field, geometry, anonymous)
         if field not in operated:
-            placer.add(field, name, averaged)
+            try:
+                placer.add(field, name, averaged)
+            except ValueError:
+                if field in live:
+                    raise
+                table.variables.pop(field, None)
         elif name is not None:
             attrs, table.variables[field] = geometry.variables[name].attrs, name
             table.convert(field, rows, attrs.get("units"), False, is_salinity(name, attrs))

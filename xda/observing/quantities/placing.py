@@ -1,5 +1,6 @@
 """Deciding what each row of a field is compared with, and locating it."""
 
+import shlex
 from collections.abc import Hashable, Iterator
 
 import numpy as np
@@ -136,7 +137,7 @@ class Placer:
         elif found := flat or layered:
             yield rows, found
         else:
-            raise ValueError(self._lacking(field, below or quantity))
+            raise ValueError(self._lacking(field, below or quantity) + self._how_to_omit(field))
 
     def _from_variable(self, name: Hashable, quantity: str) -> Source:
         """The field is a variable. If the rows say that they are something else, it is derived."""
@@ -190,6 +191,14 @@ class Placer:
             f"The observations are of {field!r}, but the state's variables are "
             f"{listing(names, 60)}.{hint} Use one of them or a CF standard name as the field, or "
             "give an operator= that predicts it."
+        )
+
+    def _how_to_omit(self, field: str) -> str:
+        if len(self.table.fields) == 1:
+            return ""
+        return (
+            f" To keep only the other fields, use obs.isel(obs=obs['field'] != {field!r}), or "
+            f"--exclude {shlex.quote(f'field={field}')} on the command line."
         )
 
     def _standard_names(self) -> list[object]:

@@ -1,5 +1,6 @@
 """The flags that mirror the keywords of `open_ensemble`, `analyze` and `read_observations`."""
 
+import contextlib
 import importlib
 import sys
 import warnings
@@ -14,6 +15,7 @@ import xarray as xr
 from xda.analysis.inflation import RTPP, RTPS, AdditiveInflation, PosteriorInflation
 from xda.analysis.localization.options import Localization
 from xda.analysis.methods import METHODS
+from xda.cli.selecting import select
 from xda.files import PathLike, existing, matching, open_labelled
 from xda.keywords import is_auto
 from xda.messages import listing, suggestion
@@ -49,6 +51,7 @@ ensemble_flags = _flags(
         help="A model's name, such as mom6, or your own profile, or none. By default, recognised.",
     ),
     click.option("--group", metavar="NAME", help="The group of each file that holds the state."),
+    _many("--select", "DIM=VALUE", "Take one time of several: time=2020-01-02T06, or time=0."),
     _many("--drop-variables", "NAME,...", "Do not read these."),
     _many("--filter-by-keys", "KEY=VALUE", "The GRIB messages to read: typeOfLevel=surface"),
 )
@@ -162,13 +165,21 @@ def open_inputs(flags: dict[str, Any], paths: Sequence[PathLike] | None = None) 
     if flags.get("mask"):
         # Then the land is known. The command restores the filters when it ends.
         warnings.filterwarnings("ignore", r"In these \S+ files, land seems")
-    return open_ensemble(
+    selection = _named("select", flags["select"], str, "time=2020-01-02T06") or {}
+    ensemble = opened = open_ensemble(
         flags["inputs"] if paths is None else paths,
         grid=list(flags["grid"]) or None,
         model=flags["model"],
         group=flags["group"],
         **reading_options(flags),
     )
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(opened)
+        for dim, text in selection.items():
+            ensemble = select(ensemble, dim, text)
+        ensemble = ensemble.copy()
+        ensemble.set_close(stack.pop_all().close)
+    return ensemble
 
 
 def reading_options(flags: dict[str, Any]) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from xda.profiles.sheet import MODEL
 from xda.profiles.times import at_present
 from xda.storage.output import check_output, staged
 from xda.storage.parts import Paths, open_members
+from xda.storage.records import selected_record
 
 
 def write_members(
@@ -39,7 +40,8 @@ def write_members(
     Parameters
     ----------
     ensemble
-        An analysis of what `open_ensemble` gave, in memory or on dask.
+        An analysis of what `open_ensemble` gave, in memory or on dask. If one of the files' times
+        was selected, that one is written, and the others stay as they are.
     paths, model, group
         As they were for `open_ensemble`. A profile that comes with xda need not be named.
     folder
@@ -129,11 +131,13 @@ class Sources:
         require_variables(names := list(able if names is None else names), ensemble, "variables")
         if not names or any(geometry.member not in ensemble[name].dims for name in names):
             raise ValueError(f"Only variables with members can be written: {listing(able)}.")
+        record = selected_record(ensemble, names, self.members[0].data, profile, self.files[0])
         for files, data in self.members:
+            state = at_present(data, profile).isel(record, missing_dims="ignore")
             for name in names:
-                _require_fit(geometry, name, at_present(data, profile), files[0])
+                _require_fit(geometry, name, state, files[0])
         targets = {path: to / name for path, name in zip(self.files, self.names, strict=True)}
-        return write_restarts(ensemble, names, self.members, targets, profile, self.group)
+        return write_restarts(ensemble, names, self.members, targets, profile, self.group, record)
 
     def _profile(self, ensemble: xr.Dataset) -> Profile:
         model = ensemble.attrs.get(MODEL) if self.model is None else self.model
@@ -152,7 +156,7 @@ def _require_fit(geometry: Geometry, name: Hashable, data: xr.Dataset, path: Pat
     if ours != {dim: size for dim, size in theirs.items() if dim in ours or size > 1}:
         raise ValueError(
             f"One member of {name!r} has the sizes {ours}, but {path} has {theirs}. Write the "
-            "whole variable, with the dimensions that it was opened with."
+            "whole variable or one time of it, with the dimensions that it was opened with."
         )
     for dim in (dim for dim in ours if dim in data.indexes and dim in geometry.data.indexes):
         one, other = geometry.data[dim].values, data[dim].values

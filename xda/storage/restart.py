@@ -1,6 +1,7 @@
 """Writing each member into copies of the files that it came from, for the model to restart from."""
 
 import contextlib
+import math
 import shutil
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -59,8 +60,12 @@ def write_restarts(
     targets: dict[Path, Path],
     profile: Profile,
     group: str | None,
+    record: dict[Hashable, slice],
 ) -> da.Array:
-    """The work of copying each member's files to their `targets`, with the variables `names`."""
+    """The work of copying each member's files to their `targets`, with the variables `names`.
+
+    If the ensemble is at one of the files' times, `record` is that one.
+    """
     geometry, first, given = Geometry(ensemble), members[0].data, [str(name) for name in names]
     held = first.variables.keys()
     follows = {name: leader for name, leader in profile.follows.items() if {name, leader} <= held}
@@ -70,7 +75,8 @@ def write_restarts(
         if {name, rule.dry, rule.vapour} <= held and holds(rule.when, first)
     }
     twins: dict[object, Twins | None] = {None: None}
-    fields = {name: _field(geometry, name, profile, twins) for name in given}
+    records = math.prod(first.sizes[dim] for dim in record)
+    fields = {name: _field(geometry, name, profile, twins, records) for name in given}
     sources = [*follows.items(), *((n, s) for n, m in moist.items() for s in (m.dry, m.vapour))]
     # Twice, since a time level may follow a variable that is itself worked out from others.
     for name, source in 2 * sources:
@@ -89,7 +95,9 @@ def write_restarts(
     arguments: Arguments = {
         (i,): (
             _Copies(
-                i, {f.absolute(): targets[f].absolute() for f in files}, present(data, profile)
+                i,
+                {f.absolute(): targets[f].absolute() for f in files},
+                present(data, profile) | record,
             ),
             plan,
             List(*spills),
@@ -100,7 +108,7 @@ def write_restarts(
 
 
 def _field(
-    geometry: Geometry, name: str, profile: Profile, twins: dict[object, Twins | None]
+    geometry: Geometry, name: str, profile: Profile, twins: dict[object, Twins | None], records: int
 ) -> _Field:
     sizes, grid = geometry.sizes_of(name), None
     # Without usable positions, no cell is known to repeat another.
@@ -116,7 +124,7 @@ def _field(
     }
     whole = [*overlaps, *(same.dims if (same := twins[grid]) else ())]
     bounds = geometry.variables[name].attrs.get("xda_bounds")
-    return _Field(tuple(sizes), slab_regions(sizes, whole), same, overlaps, bounds)
+    return _Field(tuple(sizes), slab_regions(sizes, whole, records), same, overlaps, bounds)
 
 
 @dataclass(frozen=True)

@@ -144,9 +144,14 @@ class Stored:
         return sum(int(self._raw(r).view(f"i{size}").sum(dtype=np.int64)) for r in regions) % 2**64
 
 
-def slab_regions(sizes: Mapping[Hashable, int], whole: Iterable[Hashable] = ()) -> list[Region]:
-    """Slabs that cover an array, and that do not cut the dimensions `whole`."""
-    steps = dict(zip(sizes, slab_shape(list(sizes.values()), 8), strict=True))
+def slab_regions(
+    sizes: Mapping[Hashable, int], whole: Iterable[Hashable] = (), records: int = 1
+) -> list[Region]:
+    """Slabs that cover an array, and that do not cut the dimensions `whole`.
+
+    They are small enough to be read for so many `records` at once.
+    """
+    steps = dict(zip(sizes, slab_shape(list(sizes.values()), 8 * records), strict=True))
     steps |= {dim: sizes[dim] for dim in whole}
     cuts = (
         [slice(i, min(i + steps[dim], size)) for i in range(0, size, steps[dim])]

@@ -221,7 +221,7 @@ def same_throughout(variable: xr.Variable, dim: Hashable, what: str) -> xr.Varia
     if not first.equals(last):
         raise ValueError(
             f"{what} changes along {dim!r}, but must be fixed. Give one for all or, of a grid that "
-            f"moves, select one: .isel({dim}=0)."
+            f"moves, select one: .isel({dim}=0), or --select {dim}=0 on the command line."
         )
     return first
 

@@ -20,6 +20,7 @@ from xda.version import __version__
 _FLAGS = {
     r" prior\.da\.innovations\(obs\) tells which\.": "",
     r"drop the column: obs\.drop_vars\('units'\)": "give the state's with --units",
+    r"\w*\.\w+\([^)]*\), or (--.+?) on the command line": r"\1",
     r"as in \{'(.+)': \.\.\.\}": r"as in --mask \1=NAME, or choose --variables",
     r"\bdrop_variables=": "--drop-variables",
     r"filter_by_keys=\{'(\w+)': '(\w+)'\}": r"--filter-by-keys \1=\2",
@@ -33,7 +34,8 @@ _FLAGS = {
     r"\b(lon|lat|depth)=(?!VALUE)": r"--column \1=",
     r"\berror_std=": "--error-std=",
     r"\bdate_format=": "--date-format=",
-    r"(?<!-)\b(field|value|units|missing|qc|decimal|encoding|mask|variables|operator)=": r"--\1=",
+    r"(?<!-)(?<!--exclude )(?<!--exclude ')\bfield=": "--field=",
+    r"(?<!-)\b(value|units|missing|qc|decimal|encoding|mask|variables|operator)=": r"--\1=",
     r"(?<![-\w])(grid|model|group)=": r"--\1=",
     r"(--[a-z-]+)=(?![\w'-])": r"\1",
 }

@@ -29,7 +29,7 @@ def select(data: xr.Dataset, dim: str, text: str) -> xr.Dataset:
     if found.size != 1:
         position = "" if numeric else f", or a position from 0 to {labels.size - 1}"
         raise ValueError(
-            f"--select {dim}={text} fits {found.size} of the labels {listing(labels.values, 6)}. "
-            f"Give one of them{position}."
+            f"--select has {text!r}, which fits {found.size} of the labels of {dim!r}: "
+            f"{listing(labels.values, 6)}. Give one of them{position}."
         )
     return data.isel({dim: found.item()})

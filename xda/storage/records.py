@@ -23,7 +23,8 @@ def selected_record(
         return {}
     date_all(sheet := Sheet(data, [], profile))
     # A forcing in the same file may have times of its own.
-    file = Geometry(sheet.dataset().drop_dims(set(data.dims) - cut, errors="ignore"))
+    others = {dim: 0 for dim, size in data.sizes.items() if size and dim not in cut}
+    file = Geometry(sheet.dataset().isel(others, drop=True, missing_dims="ignore"))
     if (dim := file.time_dim) is None:
         return {}
     name = file.time_name if file.time_name in ensemble.coords else dim

@@ -35,7 +35,7 @@ for _vector, _stem in _VECTORS.items():
         for part in ("speed", "to_direction", "from_direction")
     }
     _KINDS |= _components | _wholes
-    _MADE_OF |= dict.fromkeys(_wholes, [*_components])
+    _MADE_OF |= {whole: [*_components] for whole in _wholes}
 #: Words that say nothing of what is measured.
 _COMMON = {"sea", "water", "air", "surface", "of", "in", "at", "per", "unit", "above", "below"}
 

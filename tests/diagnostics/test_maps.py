@@ -54,3 +54,23 @@ def test_withheld_observations_can_be_ranked():
     np.testing.assert_allclose(
         ax.patches[0].get_data()[0], PRIOR.da.rank_histogram(OBS)["temp"] / 80
     )
+
+
+def profiles(levels, far=False):
+    lon = np.append(np.full(levels, 5.0), [120.0] * far)
+    depth = np.resize([float(PRIOR["depth"][0]), 9000], len(lon))
+    return xda.observations("temp", 10.0, error_std=1.0, lon=lon, lat=52.0, depth=depth)
+
+
+def test_used_rows_lie_on_top_and_markers_go_by_the_number_of_places():
+    few, many = (PRIOR.da.plot.observations(profiles(n), ax=axes()) for n in (2, 5000))
+    _, used, left_out = many.collections
+    assert used.get_zorder() > left_out.get_zorder()
+    assert used.get_sizes() == few.collections[1].get_sizes()
+
+
+def test_far_rows_do_not_widen_a_map():
+    for draw in (PRIOR.da.plot.map, PRIOR.da.plot.observations):
+        near, far = (draw(obs=profiles(2, far), ax=axes()) for far in (False, True))
+        assert far.get_xlim() == near.get_xlim()
+    assert "1 outside, 1 off the map" in far.get_legend_handles_labels()[1]

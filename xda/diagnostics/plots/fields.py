@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 _SHOWN_TIMES, _LAND = 1000, "0.8"
 #: Up to so many columns that form no grid are stations, with nothing known between them.
 _STATIONS = 2000
+#: A map widens by up to this share on each side, to show the observations there.
+_AROUND = 0.25
 
 
 class _Colours(TypedDict, total=False):
@@ -138,6 +140,23 @@ def near_the_map(ax: Axes, grid: Grid, x: np.ndarray) -> np.ndarray:
     """Longitudes in the convention of the map that is drawn."""
     middle = np.mean(ax.dataLim.intervalx)
     return (x - middle + 180) % 360 - 180 + middle if grid.metric.spherical else x
+
+
+def frame_map(ax: Axes, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Fix the view on the map that is drawn and the places near it. Tells which those are."""
+    box, places = ax.dataLim.frozen(), np.column_stack([x, y])
+    low, high = box.get_points()
+    near = (abs(places - (low + high) / 2) <= (0.5 + _AROUND) * (high - low)).all(axis=1)
+    ax.update_datalim(places[near])
+    ax.use_sticky_edges = bool(np.array_equal(ax.dataLim.extents, box.extents))
+    ax.autoscale_view()
+    ax.autoscale(False)
+    return near
+
+
+def count_places(x: np.ndarray, y: np.ndarray) -> int:
+    """How many of them differ, and at least one. A profile's rows share a place."""
+    return max(len(np.unique(x + 1j * y)), 1)
 
 
 def wet_columns(geometry: Geometry, name: Hashable, grid: Grid, mask: Mask | None) -> np.ndarray:

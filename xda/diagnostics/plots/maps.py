@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda.diagnostics import scores
-from xda.diagnostics.plots.fields import draw_map, finish, near_the_map
+from xda.diagnostics.plots.fields import count_places, draw_map, finish, frame_map, near_the_map
 from xda.diagnostics.plots.subject import Subject, drawing
 from xda.diagnostics.scores import Data
 from xda.keywords import choose
@@ -49,8 +49,9 @@ def of_ensemble(
             places = Positions(table, str(subject.name), subject.geometry).horizontal(grid, False)
             x, y = (values[shown] for values in places.values())
             colours = mesh.to_rgba(table.value[shown]) if of == "mean" else "white"
-            size = float(np.clip(1e4 / max(len(x), 1), 2, 30))
+            near = frame_map(ax, x := near_the_map(ax, grid, x), y)
+            size = float(np.clip(1e4 / count_places(x[near], y[near]), 2, 30))
             style = {"marker": "^", "edgecolors": "black", "linewidths": size / 40}
-            ax.scatter(near_the_map(ax, grid, x), y, size, colours, **style)  # type: ignore[arg-type]
+            ax.scatter(x, y, size, colours, **style)  # type: ignore[arg-type]
         note = "" if obs is None else f", and {len(x)} observations (△)"
         return finish(ax, mesh, subject, f"{of.capitalize()}{subject.place(index)}{note}", **labels)

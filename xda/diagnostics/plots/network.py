@@ -9,7 +9,13 @@ import numpy as np
 import xarray as xr
 
 from xda.diagnostics.consistency import predicted_variance
-from xda.diagnostics.plots.fields import draw_map, near_the_map, wet_columns
+from xda.diagnostics.plots.fields import (
+    count_places,
+    draw_map,
+    frame_map,
+    near_the_map,
+    wet_columns,
+)
 from xda.diagnostics.plots.subject import drawing
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask
@@ -50,20 +56,23 @@ def observations(
     status = seen["status"].values[rows]
     expected = np.sqrt(predicted_variance(seen) + seen["error_std"] ** 2)
     ratio = (seen["innovation"] / expected).values[rows]
-    size = float(np.clip(3e4 / len(rows), 2, 45))
     with drawing(ax) as ax:
         wet = wet_columns(geometry, name, grid, mask)
         ground, labels = draw_map(ax, grid, wet.astype(float), signed=False)
         ground.set(cmap="gray", clim=(-3, 1.1))
         x = near_the_map(ax, grid, x)
+        near = frame_map(ax, x, y)
+        size = float(np.clip(3e4 / count_places(x[near], y[near]), 2, 45))
         # The largest come last, so that they show where a profile's rows share a place.
         used = np.flatnonzero(status == "used")
         used = used[np.argsort(abs(ratio[used]))]
         style = {"cmap": "RdBu_r", "vmin": -_LIMIT, "vmax": _LIMIT, "edgecolors": "0.2"}
-        dots = ax.scatter(x[used], y[used], size, ratio[used], lw=0.3, **style)  # type: ignore[arg-type]
+        dots = ax.scatter(x[used], y[used], size, ratio[used], lw=0.3, zorder=3, **style)  # type: ignore[arg-type]
         for reason, (marker, colour) in _LEFT_OUT.items():
             if (some := status == reason).any():
                 label = f"{some.sum()} {reason}"
+                if far := (some & ~near & np.isfinite(x + y)).sum():
+                    label += f", {far} off the map"
                 ax.scatter(x[some], y[some], size / 2, colour, marker=marker, lw=1, label=label)
         if len(used) < len(rows):
             ax.legend(fontsize="small", markerscale=(45 / size) ** 0.5, loc="upper right")

@@ -74,3 +74,22 @@ def test_as_a_model_it_makes_independent_analyses():
 def test_what_cannot_make_an_ensemble_is_refused(record, keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         record.da.ensemble(**keywords)
+
+
+def test_a_run_on_a_small_lazy_record_does_not_read_it_for_every_date():
+    reads = []
+
+    def read(block):
+        reads.append(block.size)
+        return block
+
+    lazy = RECORD.chunk(time=12)
+    lazy.data = lazy.data.map_blocks(read, meta=np.empty((0, 0)))
+    dates = pd.date_range("1990", periods=6, freq="MS")
+    obs = xda.observations("t", 10.0 * dates.month, error_std=1.0, x=0, time=dates)
+    models = [xda.models.Climatology(record) for record in (RECORD, lazy)]
+    priors = [model.ensemble(dates[0]) for model in models]
+    assert (priors[1].chunksizes["member"], reads) == ((60,), [])
+    runs = [prior.enkf.cycle(model, obs) for prior, model in zip(priors, models, strict=True)]
+    np.testing.assert_allclose(*(run["analysis"]["t"] for run in runs))
+    assert sum(reads) <= 3 * RECORD.size

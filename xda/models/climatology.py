@@ -1,6 +1,7 @@
 """An ensemble made of a record of the past, which serves as a model that remembers nothing."""
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from xda.keywords import whole_number
 from xda.messages import listing, warn
 from xda.models.base import Model
 from xda.models.seasons import Seasons
+from xda.storage.chunks import chunk_bytes
 
 #: The most members that are taken unless more are asked for.
 _USUAL_MOST = 200
@@ -80,14 +82,20 @@ class Climatology(Model):
         """The members of `state`, as `ensemble` has them at `stop`."""
         if "member" not in state.coords or not state["member"].isin(range(self.members)).all():
             raise ValueError("A Climatology has its own members. Start from its .ensemble(time).")
-        return self._ensemble(stop, False).sel(member=state["member"].values)
+        return self._ensemble(self._at_hand, stop, False).sel(member=state["member"].values)
+
+    @cached_property
+    def _at_hand(self) -> State:
+        """A run asks for the record at every date, so one no larger than a block is read once."""
+        record = self._state.dataset
+        return State(record.compute()) if record.nbytes <= chunk_bytes() else self._state
 
     def ensemble(self, time: object = None) -> Labelled:
         """The prior for a date, which need not lie in the record. It is lazy on dask."""
-        return self._ensemble(time, True)
+        return self._ensemble(self._state, time, True)
 
-    def _ensemble(self, time: object, warns: bool) -> Labelled:
-        state, seasons, dim = self._state, self._seasons, self._time
+    def _ensemble(self, state: State, time: object, warns: bool) -> Labelled:
+        seasons, dim = self._seasons, self._time
         stamp = seasons.stamp(time)
         chosen = seasons.choose(stamp, self.members)
         used, weights, of_entry = seasons.normals(stamp, chosen)
@@ -98,9 +106,11 @@ class Climatology(Model):
             result.coords[name] = geometry.variables[name].isel({dim: 0})
         for name in self._names:
             variable = geometry.variables[name]
-            normals = _normals(variable.isel({dim: used}), dim, weights)
-            past = variable.isel({dim: xr.Variable("member", chosen)})
-            anomalies = past - normals.isel(season=xr.Variable("member", of_entry[1:]))
+            normals = _normals(_gathered(variable.isel({dim: used}), dim), dim, weights)
+            past = _gathered(variable.isel({dim: xr.Variable("member", chosen)}), "member")
+            anomalies = past - _gathered(
+                normals.isel(season=xr.Variable("member", of_entry[1:])), "member"
+            )
             members = normals.isel(season=of_entry[0]) + _filled(anomalies)
             if warns and members.chunks is None:
                 self._tell_of_gaps(name, members, anomalies)
@@ -110,7 +120,7 @@ class Climatology(Model):
             result[name].encoding = {key: variable.encoding[key] for key in kept}
         if stamp is not None:
             result.coords["time"] = stamp
-        return as_given(result, state.is_array, state.anonymous)
+        return as_given(result, self._state.is_array, self._state.anonymous)
 
     def _tell_of_gaps(self, name: Hashable, members: xr.Variable, anomalies: xr.Variable) -> None:
         known = anomalies.notnull().any("member")
@@ -125,6 +135,11 @@ class Climatology(Model):
                 f"{name!r} never departs from its seasonal cycle, so the ensemble would have no "
                 "spread. Give a record with several times in each season, or drop that variable."
             )
+
+
+def _gathered(variable: xr.Variable, dim: Hashable) -> xr.Variable:
+    """On dask, in few chunks along `dim`, since a run calls the model for each chunk."""
+    return variable if variable.chunks is None else variable.chunk({dim: "auto"})
 
 
 def _normals(record: xr.Variable, dim: Hashable, weights: np.ndarray) -> xr.Variable:

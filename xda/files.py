@@ -174,6 +174,9 @@ def without_default_fill(data: xr.Dataset) -> xr.Dataset:
             encoding.get("add_offset", 0)
         )
         slack = abs(1e-6 * fill if stored.kind == "f" else scale / 2)
+        if stored.kind != "f" and "missing_value" not in encoding:
+            # Integers have no NaN, so without this the gaps would be written as numbers.
+            variable.encoding["_FillValue"] = stored.type(default_fillvals[stored.str[1:]])
         if variable.chunks is not None:
             variable.data = variable.data.map_blocks(
                 _blanked, fill, slack, meta=variable.data._meta

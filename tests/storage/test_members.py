@@ -74,3 +74,18 @@ def test_static_fields_get_no_members_and_lagged_times_warn(tmp_path):
         opened = xda.open_ensemble(tmp_path / "*.nc")
     with opened:
         assert (opened["area"].dims, opened["ssh"].dims[:2]) == (("lat", "lon"), ("member", "time"))
+
+
+@pytest.mark.filterwarnings("error::xarray.SerializationWarning", "error::RuntimeWarning")
+def test_packed_settings_with_no_fill_value_are_written_with_their_gaps(tmp_path):
+    for number in range(3):
+        packed = {"scale_factor": 0.5}
+        state = {"t": ("x", [number, 1.0]), "nudging": ((), np.int16(-32767), packed)}
+        coords = {"x": ("x", np.array([0, 2], "i2"), packed)}
+        xr.Dataset(state, coords).to_netcdf(tmp_path / f"mem{number}.nc")
+    with xda.open_ensemble(tmp_path / "mem*.nc") as prior:
+        posterior = prior.enkf.analyze(xda.observations("t", 1.0, error_std=1.0, x=0))
+        posterior.to_zarr(tmp_path / "post.zarr", consolidated=False)
+    written = xr.open_zarr(tmp_path / "post.zarr", consolidated=False)
+    assert np.isnan(written["nudging"])
+    assert list(written["x"]) == [0, 1]

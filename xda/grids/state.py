@@ -53,6 +53,8 @@ class State:
         result = self.dataset.copy(deep=False)
         for name, variable in result.variables.items():
             variable.encoding = {k: v for k, v in variable.encoding.items() if k not in _STORAGE}
+            if _cannot_store_gaps(variable):
+                _forget_packing(variable)
             if variable.chunks is not None and name not in arrays:
                 # A subset of a store starts with a short chunk, which zarr cannot write.
                 variable.data = variable.data.rechunk(tuple(map(max, variable.chunks)))
@@ -89,6 +91,14 @@ def as_given(dataset: xr.Dataset, is_array: bool, anonymous: bool) -> Labelled:
 def without_checksum(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
     """The attributes that still hold for other values."""
     return {key: value for key, value in attrs.items() if key != CHECKSUM}
+
+
+def _cannot_store_gaps(variable: xr.Variable) -> bool:
+    """Whether floats are to be written as integers, with none that stands for NaN."""
+    encoding = variable.encoding
+    floats = variable.dtype.kind == "f" or bool(encoding.keys() & {"scale_factor", "add_offset"})
+    packed = floats and np.dtype(encoding.get("dtype", float)).kind in "iu"
+    return packed and not encoding.keys() & {"_FillValue", "missing_value"}
 
 
 def _forget_packing(variable: xr.Variable) -> None:

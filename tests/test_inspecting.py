@@ -147,6 +147,21 @@ def test_the_map_has_each_row_in_its_place():
     assert ground.get_array().sum() == 36
     assert sorted(used.get_offsets()[:, 0]) == [3, 4]
     places = {dots.get_label(): dots.get_offsets()[0, 0] for dots in others}
-    assert places == {"1 outside": 30, "1 land": 0, "1 missing": 3}
+    assert places == {"1 outside, 1 off the map": 30, "1 land": 0, "1 missing": 3}
     with pytest.raises(ValueError, match="Choose from 'temp'"):
         prior.da.plot.observations(obs, field="salt")
+
+
+def test_the_air_has_no_land():
+    temp = ensemble(depth=[5.0, 50], lat=np.arange(20.0), lon=np.arange(20.0))
+    state = temp.assign_attrs(POTENTIAL).to_dataset()
+    zeros = state["temp"].where(state["lon"] > 1, 0).drop_attrs(deep=False)
+    low = zeros.where(state["lon"] > 1, -2000 - state["lat"] - state["lon"] / 7)
+    state = state.assign(W=zeros, P=low)
+
+    def doubted(data):
+        return [doubt.text for doubt in data.da.inspect().doubts if "land" in doubt.text]
+
+    assert doubted(state)[0].startswith("'W' is exactly 0")
+    state["temp"].attrs["standard_name"] = "air_temperature"
+    assert not doubted(state)

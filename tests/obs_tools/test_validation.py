@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import xda
 from tests.runs import twin
 
 RNG = np.random.default_rng(1)
@@ -103,3 +104,12 @@ def test_with_a_model_each_fold_is_a_run(keep):
 def test_bad_keywords_are_named(keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         PRIOR.enkf.validate(OBS, **keywords)
+
+
+def test_rows_that_are_left_out_are_told_of_once_for_all_folds():
+    obs = OBS.assign(lon=OBS["lon"].where(np.arange(60) > 6, 20.0))
+    with pytest.warns(xda.XdaWarning) as caught:
+        PRIOR.enkf.validate(obs, by="platform")
+    assimilated, scored = (str(warning.message) for warning in caught)
+    assert "28 of 240 rows to assimilate were left out: 28 outside" in assimilated
+    assert "7 of 60 observations are left out of the score" in scored

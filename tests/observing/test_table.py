@@ -112,3 +112,8 @@ def test_a_long_column_is_grouped_by_its_texts_and_not_by_their_objects():
     which, distinct = factorize(column)
     assert distinct.tolist() == ["sst", "ssh"]
     assert which.tolist() == [-1, 0, -1, 1, 0] * 1000
+
+
+def test_a_dataset_is_refused_by_the_names_of_its_variables():
+    with pytest.raises(TypeError, match=r"^[^\n]*variables 'sst'\. Give one of them[^\n]*$"):
+        xda.observations(xr.Dataset({"sst": ("x", [1.0])}), error_std=1.0)

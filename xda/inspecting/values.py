@@ -17,6 +17,7 @@ _MEMBERS = 4
 _MASK = re.compile(r"\w*mask\w*|wet\w*")
 #: What may well be zero over wide areas, in every member.
 _PATCHY = re.compile(r"ice|snow|rain|precip|cloud|graupel|mixing_ratio|^q[a-z]+ |^[av]\w+n ")
+_OF_THE_AIR = re.compile(r"(^|_)(air|wind|geopotential|humidity)(_|$)")
 
 
 def value_doubts(geometry: Geometry, layouts: list[Layout], mask: Mask | None) -> Iterator[Doubt]:
@@ -24,6 +25,9 @@ def value_doubts(geometry: Geometry, layouts: list[Layout], mask: Mask | None) -
     placed = [layout for layout in layouts if layout.grid is not None or layout.unplaced]
     samples = xr.Dataset({one.name: _sample(geometry, one, mask) for one in placed}).compute()
     flat, land = [], {}
+    standard = {n: str(v.attrs.get("standard_name")) for n, v in geometry.variables.items()}
+    airy = {name for name, text in standard.items() if _OF_THE_AIR.search(text)}
+    atmosphere = any(one.name in airy and one.vertical is not None for one in placed)
     for layout in placed:
         name = layout.name
         sample, attrs = samples.variables[name], geometry.variables[name].attrs
@@ -39,7 +43,11 @@ def value_doubts(geometry: Geometry, layouts: list[Layout], mask: Mask | None) -
             continue
         same = (values == values[0]).all(axis=0)
         flat += [name] * bool(len(values) > 1 and same.all())
-        stands_in = same & ((values[0] == 0) | (abs(values[0]) >= 1e19) | (values[0] <= -999))
+        # The air has no land, and is often zero at the ground or at the model's top.
+        landless = name in airy or (atmosphere and not standard[name].startswith("sea_"))
+        zero = (values[0] == 0) & (not landless)
+        code = values[0] == min(values[0].min(), -999)
+        stands_in = same & (zero | code | (abs(values[0]) >= 1e19))
         called = f"{name} {attrs.get('standard_name', '')}".lower()
         patchy = _PATCHY.search(called) or _MASK.match(called)
         if 0.01 < stands_in.mean() < 1 and known.all() and not patchy:

@@ -1,5 +1,6 @@
 """Validation: withhold some observations, analyse the others, and score on those withheld."""
 
+import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +12,15 @@ import xarray as xr
 from xda.diagnostics import consistency, observed
 from xda.diagnostics.runs import without_land
 from xda.grids.state import Labelled
-from xda.messages import once_each
+from xda.messages import XdaWarning, once_each, warn
 from xda.obs_tools.withheld import compare, tell_of_unscored
 from xda.observing.table import Table
 
 _TITLES = {"count": "withheld", "coverage": "within 90%", "chi_squared": "χ²"}
+#: What an analysis or a run says of its rows. The counts differ from fold to fold.
+_OF_ONE_FOLD = (
+    r"\d+ (of \d+ observations were left out|observations l\w+ where)|Observations outside"
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,8 +101,11 @@ def validate(
     """`folds` has the number of the analysis that withholds each row, or −1 if none does."""
     seeing = {key: keywords.get(key) for key in ("operator", "mask")}
     parts: list[tuple[xr.Dataset, ...]] = []
-    with once_each():
-        for fold in np.unique(folds[folds >= 0]):
+    numbers = np.unique(folds[folds >= 0])
+    with once_each(), warnings.catch_warnings():
+        if len(numbers) > 1:
+            warnings.filterwarnings("ignore", _OF_ONE_FOLD, XdaWarning)
+        for fold in numbers:
             given, withheld = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
             kept, others = (table.dataset.isel(obs=rows) for rows in (given, withheld))
             result = assimilate(kept, **_for_rows(keywords, given, table.count))
@@ -114,8 +122,23 @@ def validate(
             parts.append(tuple(_of_fold(one, fold) for one in tables))
     order = np.argsort(np.argsort(folds[folds >= 0], kind="stable"))
     before, after, used = (_joined(list(tables)) for tables in zip(*parts, strict=True))
+    if len(numbers) > 1:
+        _tell_of_idle(used, len(numbers))
     tell_of_unscored(after, table.present[folds >= 0][np.argsort(order)])
     return Validation(before.isel(obs=order), after.isel(obs=order), used)
+
+
+def _tell_of_idle(given: xr.Dataset, folds: int) -> None:
+    """Warn once, for all folds, of the rows that were `given` and had no effect."""
+    status = given["status"].values
+    flat = (status == "used") & (given["predicted_spread"].values == 0)
+    counts = pd.Series(np.where(flat, "with no spread", status)).value_counts()
+    if len(counts := counts.drop("used", errors="ignore")):
+        warn(
+            f"Over the {folds} folds, {counts.sum()} of {len(status)} rows to assimilate were left "
+            f"out: {', '.join(f'{count} {reason}' for reason, count in counts.items())}. The "
+            "result's .assimilated tells which."
+        )
 
 
 def _for_rows(keywords: Mapping[str, Any], rows: np.ndarray, count: int) -> Mapping[str, Any]:

@@ -68,9 +68,16 @@ def observations(
         table = assemble({"value": values, "error_std": error_std, "field": field} | columns)
     elif isinstance(field, xr.DataArray):
         table = from_grid(field, {"error_std": error_std} | columns)
-    else:
+    elif isinstance(field, xr.Dataset | xr.DataTree):
         raise TypeError(
-            f"There are no values for the field {field!r}. Call observations(field, values, "
+            f"The observations are a {type(field).__name__} with the variables "
+            f"{listing(field.data_vars)}. Give one of them, as in observations(data[name], "
+            "error_std=...), and join several tables with xr.concat(tables, 'obs')."
+        )
+    else:
+        given = f"the field {field!r}" if isinstance(field, str) else f"a {type(field).__name__}"
+        raise TypeError(
+            f"There are no values for {given}. Call observations(field, values, "
             "error_std=...), or give one gridded DataArray in place of both."
         )
     Table(table)

@@ -1,5 +1,6 @@
 """Deciding what each row of a field is compared with, and locating it."""
 
+import shlex
 from collections.abc import Hashable, Iterator
 
 import numpy as np
@@ -26,6 +27,7 @@ from xda.observing.quantities.finding import (
     variables_of,
     walk,
 )
+from xda.observing.quantities.kinds import check_kind
 from xda.observing.quantities.recipes import (
     AT_THE_SURFACE,
     MEAN_SURFACE,
@@ -61,7 +63,11 @@ class Placer:
         """A field, which may be the variable `name`. Some rows of the table are `averaged`."""
         rows = self.table.fields[field]
         labelled = name is not None or not self._is_quantity(field)
-        stated = self.table.group("standard_name", rows) if labelled else {}
+        stated = self.table.group("standard_name", rows)
+        own = field if name is None else self._attrs(name).get("standard_name", "")
+        for quantity in stated if name is not None or not labelled else ():
+            check_kind(field, canonical(own), canonical(quantity))
+        stated = stated if labelled else {}
         rest = np.setdiff1d(rows, np.concatenate([*stated.values()]), True) if stated else rows
         if len(rest):
             stated[field if name is None else ""] = rest
@@ -131,7 +137,7 @@ class Placer:
         elif found := flat or layered:
             yield rows, found
         else:
-            raise ValueError(self._lacking(field, below or quantity))
+            raise ValueError(self._lacking(field, below or quantity) + self._how_to_omit(field))
 
     def _from_variable(self, name: Hashable, quantity: str) -> Source:
         """The field is a variable. If the rows say that they are something else, it is derived."""
@@ -185,6 +191,14 @@ class Placer:
             f"The observations are of {field!r}, but the state's variables are "
             f"{listing(names, 60)}.{hint} Use one of them or a CF standard name as the field, or "
             "give an operator= that predicts it."
+        )
+
+    def _how_to_omit(self, field: str) -> str:
+        if len(self.table.fields) == 1:
+            return ""
+        return (
+            f" To keep only the other fields, use obs.isel(obs=obs['field'] != {field!r}), or "
+            f"--exclude {shlex.quote(f'field={field}')} on the command line."
         )
 
     def _standard_names(self) -> list[object]:

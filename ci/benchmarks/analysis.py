@@ -4,7 +4,7 @@ import argparse
 import os
 import sys
 
-from analysis_parts import methods, overheads, shapes
+from analysis_parts import methods, operational, overheads, shapes
 from analysis_parts.table import Table
 from reference import describe_machine
 from threadpoolctl import threadpool_limits
@@ -13,6 +13,7 @@ PARTS = {
     "reference": methods.reference,
     "serial": methods.serial,
     "tuning": methods.tuning,
+    "operational": operational.operational,
     "shapes": shapes.others,
     "scaling": shapes.scaling,
     "global": overheads.global_analysis,

@@ -89,7 +89,8 @@ def _tail(z: float, edge: float, spread: float, room: float) -> float:
     """How far beyond the lowest member, whose probit is `edge`, z is. The bound is `room` away."""
     if room <= 0 or spread <= 0:
         return 0.0
-    if (cut := edge - room / spread) > -12:
+    cut = edge - room / spread
+    if cut > -12:
         lost = cdf(cut)
         z = quantile(lost + cdf(z) * (1 - lost / cdf(edge)))
     return min(max(spread * (edge - z), 0.0), room)
@@ -100,10 +101,9 @@ def value_at(
     z: float, ordered: np.ndarray, cell: int, lower: float, upper: float, tables: Tables
 ) -> float:
     """F⁻¹(Φ(z)) in one cell."""
-    probits, series = tables[0], tables[1]
-    members, edge = len(ordered) - 1, probits[2]
+    members, edge = len(ordered) - 1, tables[0][2]
     if abs(z) < -edge:
-        rank = tabled_cdf(z, series) * (members + 1)
+        rank = tabled_cdf(z, tables[1]) * (members + 1)
         k = np.uint64(min(max(rank, 1.0), members - 1.0))
         below, above = ordered[k - np.uint64(1), cell], ordered[k, cell]
         return min(max(below + (rank - k) * (np.float64(above) - below), below), above)
@@ -122,7 +122,7 @@ def values_of(
     """The reverse of `probits_of`."""
     values = np.empty(probits.shape)
     for o in range(len(values)):
-        for i in range(values.shape[1]):
+        for i in range(probits.shape[1]):
             values[o, i] = value_at(probits[o, i], ordered, o, lower[o], upper[o], tables)
     return values
 

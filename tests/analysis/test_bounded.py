@@ -35,9 +35,12 @@ def column(values):
 
 def test_the_normal_distribution_is_scipys():
     z = np.linspace(-7, 7, 301)
-    assert_allclose(
-        [normal.tabled_cdf(v, normal.taylor_table()) for v in z], norm.cdf(z), 1e-9, 1e-16
-    )
+    for reach in (0.4, 2.2, 3.8):
+        within = np.linspace(-reach, reach, 99)
+        series = np.polynomial.polynomial.polyval(
+            2 * (within / reach) ** 2 - 1, normal.series(reach)
+        )
+        assert_allclose(0.5 + within * series, norm.cdf(within), 0, 1e-14)
     assert_allclose([normal.quantile(p) for p in norm.cdf(z[z <= 0])], z[z <= 0], atol=1e-13)
     assert_allclose([normal.log_cdf(v) for v in (-50.0, -3.0)], norm.logcdf([-50, -3]), 1e-8)
 
@@ -148,7 +151,7 @@ def test_round_off_beyond_a_bound_is_forgiven_and_more_is_named(way):
     obs = xda.observations("ice", 0.5, error_std=0.1)
     found = column([-1e-20, 0, 0.3, 1 + 1e-9]).enkf.analyze(obs, bounds=(0, 1), **way)
     assert_allclose(found, column([0, 0, 0.3, 1]).enkf.analyze(obs, bounds=(0, 1), **way))
-    with pytest.raises(ValueError, match="'ice' are beyond its bounds, by 0.2"):
+    with pytest.raises(ValueError, match=r"'ice' are beyond its bounds, by 0.2"):
         column([-0.2, 0, 0.3, 1]).enkf.analyze(obs, bounds=(0, 1), **way)
 
 

@@ -269,7 +269,7 @@ def test_the_getkf_needs_typical_depths_where_they_vary():
     state = COLUMNS.assign(h=h).rename(depth="layer").drop_vars("layer")
     obs = xda.observations("ssh", 11.0, error_std=1, x=1.0)
     local = xda.Localization(None, vertical=60)
-    with pytest.raises(ValueError, match="GETKF.depths="):
+    with pytest.raises(ValueError, match=r"GETKF\(depths="):
         state.enkf.analyze(obs, method="getkf", localization=local)
     found = state.enkf.analyze(obs, method=xda.GETKF(depths=DEPTHS), localization=local)
     expected = COLUMNS.enkf.analyze(obs, method="getkf", localization=local)

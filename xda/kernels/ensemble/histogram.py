@@ -10,9 +10,9 @@ from functools import cache
 import numpy as np
 
 from xda.kernels.compiling import kernel
-from xda.kernels.ensemble.normal import FARTHEST, cdf, quantile, tabled_cdf, taylor_table
+from xda.kernels.ensemble.normal import FARTHEST, cdf, quantile, series
 
-#: The probit of each place, and `taylor_table`.
+#: The probit of each place, and the `series` of Φ between the outermost members' probits.
 Tables = tuple[np.ndarray, np.ndarray]
 #: A value that is beyond a bound by this share of its cell's values is there by round-off.
 ROUND_OFF = 1e-6
@@ -23,7 +23,25 @@ def tables_for(members: int) -> Tables:
     """Those of an ensemble of that size."""
     from scipy.special import ndtri
 
-    return ndtri(np.arange(2 * members + 3) / (2 * members + 2)), taylor_table()
+    probits = ndtri(np.arange(2 * members + 3) / (2 * members + 2))
+    return probits, series(-probits[2])
+
+
+@kernel
+def _count_smaller(values: np.ndarray, own: np.ndarray, count: np.ndarray) -> None:
+    """That is quadratic in the members, but runs on whole vectors, and beats sorting."""
+    count[:] = 0
+    whole = len(values) // 4 * 4
+    for j in range(0, whole, 4):
+        a, b, c, d = values[j], values[j + 1], values[j + 2], values[j + 3]
+        for k in range(len(own)):
+            x = own[k]
+            first = np.int32(np.int32(a[k] < x) + np.int32(b[k] < x))
+            count[k] += first + np.int32(np.int32(c[k] < x) + np.int32(d[k] < x))
+    for j in range(whole, len(values)):
+        a = values[j]
+        for k in range(len(own)):
+            count[k] += np.int32(a[k] < own[k])
 
 
 @kernel
@@ -40,31 +58,29 @@ def fit(
     """
     members, cells = values.shape
     ties, mean, square = np.zeros((members, cells), np.int32), np.zeros(cells), np.zeros(cells)
-    # Counting the smaller members is quadratic, but runs on whole vectors, and beats sorting.
+    first = values[0]
+    ordered[:] = -np.inf
     for i in range(members):
         own, below = values[i], places[i]
+        _count_smaller(values, own, below)
         for c in range(cells):
-            below[c], ordered[i, c] = 0, -np.inf
-            mean[c] += own[c] - values[0, c]
-            square[c] += np.float64(own[c] - values[0, c]) ** 2
-        for j in range(members):
-            other = values[j]
-            for c in range(cells):
-                below[c] += np.int32(other[c] < own[c])
-    for i in range(members):
-        for c in range(cells):
-            rank = np.uint32(places[i, c])
-            ordered[rank, c] = values[i, c]
+            difference = np.float64(own[c]) - first[c]
+            mean[c] += difference
+            square[c] += difference * difference
+        for c in range(np.uint64(cells)):
+            rank = np.uint32(below[c])
+            ordered[rank, c] = own[c]
             ties[rank, c] += 1
     for i in range(members):
+        own, place = values[i], places[i]
+        for c in range(np.uint64(cells)):
+            place[c] += place[c] + ties[np.uint32(place[c]), c] + 1
         for c in range(cells):
-            less = places[i, c]
-            tied = ties[np.uint32(less), c]
-            place = 2 * less + tied + 1
-            places[i, c] = place - (values[i, c] <= lower[c]) + (values[i, c] >= upper[c])
+            place[c] += np.int32(own[c] >= upper[c]) - np.int32(own[c] <= lower[c])
     for i in range(1, members):
+        own, last = ordered[i], ordered[i - 1]
         for c in range(cells):
-            ordered[i, c] = max(ordered[i, c], ordered[i - 1, c])
+            own[c] = own[c] if own[c] > last[c] else last[c]
     for c in range(cells):
         ordered[members, c] = np.sqrt(max(square[c] - mean[c] ** 2 / members, 0) / (members - 1))
 
@@ -97,22 +113,44 @@ def _tail(z: float, edge: float, spread: float, room: float) -> float:
 
 
 @kernel
-def value_at(
-    z: float, ordered: np.ndarray, cell: int, lower: float, upper: float, tables: Tables
-) -> float:
-    """F⁻¹(Φ(z)) in one cell."""
-    members, edge = len(ordered) - 1, tables[0][2]
-    if abs(z) < -edge:
-        rank = tabled_cdf(z, tables[1]) * (members + 1)
-        k = np.uint64(min(max(rank, 1.0), members - 1.0))
-        below, above = ordered[k - np.uint64(1), cell], ordered[k, cell]
-        return min(max(below + (rank - k) * (np.float64(above) - below), below), above)
-    spread, far = ordered[members, cell], max(-abs(z), -FARTHEST)
-    if z < 0:
-        first = np.float64(ordered[0, cell])
-        return max(first - _tail(far, edge, spread, first - lower), lower)
-    last = np.float64(ordered[members - 1, cell])
-    return min(last + _tail(far, edge, spread, upper - last), upper)
+def invert(
+    z: np.ndarray,
+    ordered: np.ndarray,
+    cells: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    tables: Tables,
+    out: np.ndarray,
+) -> None:
+    """F⁻¹(Φ(z)) for each of `z`, in its own of the unsigned `cells`, whose bounds those are.
+
+    `out` (3, count) gets them in its first row. The others are room for work.
+    """
+    members, edge, terms = len(ordered) - 1, tables[0][2], tables[1]
+    values, rank, t, scale = out[0], out[1], out[2], 2 / edge**2
+    for k in range(len(z)):
+        t[k], rank[k] = min(z[k] * z[k] * scale, 2.0) - 1, terms[-1]
+    for power in range(len(terms) - 2, -1, -1):
+        term = terms[power]
+        for k in range(len(z)):
+            rank[k] = rank[k] * t[k] + term
+    for k in range(len(z)):
+        rank[k] = min(max((0.5 + z[k] * rank[k]) * (members + 1), 1.0), members)
+        t[k] = min(np.floor(rank[k]), members - 1)
+    for k in range(np.uint64(len(z))):
+        place = np.uint32(np.int32(t[k]))
+        below, above = np.float64(ordered[place - np.uint32(1), cells[k]]), ordered[place, cells[k]]
+        values[k] = min(below + (rank[k] - t[k]) * (above - below), above)
+    for k in range(np.uint64(len(z))):
+        if abs(z[k]) >= -edge:
+            cell, far = cells[k], max(-abs(z[k]), -FARTHEST)
+            spread, low, high = ordered[members, cell], lower[cell], upper[cell]
+            if z[k] < 0:
+                first = np.float64(ordered[0, cell])
+                values[k] = max(first - _tail(far, edge, spread, first - low), low)
+            else:
+                last = np.float64(ordered[members - 1, cell])
+                values[k] = min(last + _tail(far, edge, spread, high - last), high)
 
 
 @kernel
@@ -120,10 +158,10 @@ def values_of(
     probits: np.ndarray, ordered: np.ndarray, lower: np.ndarray, upper: np.ndarray, tables: Tables
 ) -> np.ndarray:
     """The reverse of `probits_of`."""
-    values = np.empty(probits.shape)
+    values, out = np.empty(probits.shape), np.empty((3, probits.shape[1]))
     for o in range(len(values)):
-        for i in range(probits.shape[1]):
-            values[o, i] = value_at(probits[o, i], ordered, o, lower[o], upper[o], tables)
+        invert(probits[o], ordered, np.full(len(out[0]), o, np.uint32), lower, upper, tables, out)
+        values[o] = out[0]
     return values
 
 
@@ -147,31 +185,37 @@ def gather_probits(
     """
     members, cells = len(values), len(columns)
     own, places = np.empty((members, cells), values.dtype), np.empty((members, cells), np.int32)
+    probits, zero = tables[0].astype(tile.dtype), values.dtype.type(0)
     for r in range(len(rows)):
-        lower, upper, wet = limits[0, r], limits[1, r], real[rows[r]][columns]
+        lower, upper, wet, centre = limits[0, r], limits[1, r], real[rows[r]][columns], mean[r]
         worst, size = np.zeros(cells, values.dtype), np.zeros(cells, values.dtype)
         for i in range(members):
             source, target = values[i, rows[r]], own[i]
             for c in range(cells):
                 target[c] = source[columns[c]]
             for c in range(cells):
-                value = target[c] if wet[c] else values.dtype.type(0)
-                target[c] = min(max(value, lower[c]), upper[c])
-                worst[c], size[c] = max(worst[c], abs(value - target[c])), max(size[c], abs(value))
+                value = target[c] if wet[c] else zero
+                within = value if value > lower[c] else lower[c]
+                within = within if within < upper[c] else upper[c]
+                cut, large = abs(value - within), abs(value)
+                target[c], worst[c] = within, cut if cut > worst[c] else worst[c]
+                size[c] = large if large > size[c] else size[c]
         fit(own, lower, upper, places, ordered[r])
         for c in range(cells):
-            mean[r, c] = 0
             serious = worst[c] > ROUND_OFF * max(size[c], ROUND_OFF)
-            beyond[r, c] = worst[c] if wet[c] and serious else 0
+            beyond[r, c], centre[c] = worst[c] if wet[c] and serious else 0, 0
         for i in range(members):
+            target, place = tile[r, i], places[i]
             for c in range(cells):
-                tile[r, i, c] = tables[0][np.uint32(places[i, c])]
-                mean[r, c] += tile[r, i, c]
+                target[c] = probits[np.uint32(place[c])]
+            for c in range(cells):
+                centre[c] += target[c]
         for c in range(cells):
-            mean[r, c] = tile[r, 0, c] if ordered[r, members, c] == 0 else mean[r, c] / members
+            centre[c] = tile[r, 0, c] if ordered[r, members, c] == 0 else centre[c] / members
         for i in range(members):
+            target = tile[r, i]
             for c in range(cells):
-                tile[r, i, c] -= mean[r, c]
+                target[c] -= centre[c]
 
 
 @kernel
@@ -189,7 +233,12 @@ def scatter_probits(
     changed: np.ndarray,
 ) -> None:
     """The reverse, for the analysed `tile`. See `scatter_increments` for the other arguments."""
-    chosen = np.empty(len(columns), np.bool_)
+    chosen, z, out = (
+        np.empty(len(columns), np.bool_),
+        np.empty(len(columns)),
+        np.empty((3, len(columns))),
+    )
+    cells, found = np.arange(len(columns)).astype(np.uint32), out[0]
     for r in range(len(rows)):
         lower, upper, own, centre = limits[0, r], limits[1, r], ordered[r], mean[r]
         for c in range(len(columns)):
@@ -198,6 +247,8 @@ def scatter_probits(
         for i in range(len(values)):
             target, new = values[i, rows[r]], tile[r, i]
             for c in range(len(columns)):
+                z[c] = centre[c] + new[c]
+            invert(z, own, cells, lower, upper, tables, out)
+            for c in range(len(columns)):
                 if chosen[c]:
-                    z = centre[c] + new[c]
-                    target[columns[c]] = value_at(z, own, c, lower[c], upper[c], tables)
+                    target[columns[c]] = found[c]

@@ -1,7 +1,6 @@
 """The standard normal distribution, for kernels."""
 
 import math
-from functools import cache
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from xda.kernels.compiling import kernel
 
 #: Probabilities are kept within 10⁻¹² of 0 and 1, and so probits within this.
 FARTHEST = 7.0345
-_STEPS, _DEGREE = 16, 7
 
 
 @kernel
@@ -36,22 +34,16 @@ def quantile(p: float) -> float:
     return z if p < 0.5 else -z
 
 
-@cache
-def taylor_table() -> np.ndarray:
-    """The coefficients of Φ's series about points from −8 to 8, for `tabled_cdf`."""
-    from scipy.special import eval_hermitenorm, factorial, ndtr
+def series(reach: float) -> np.ndarray:
+    """P, such that Φ(z) = ½ + z P(2 z² / `reach`² − 1) to round-off for |z| ≤ `reach`.
 
-    z, order = np.arange(-8 * _STEPS, 8 * _STEPS + 1)[:, None] / _STEPS, np.arange(_DEGREE)
-    density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-    return np.hstack([ndtr(z), eval_hermitenorm(order, -z) * density / factorial(order + 1)])
+    Unlike `cdf`, that runs on whole vectors.
+    """
+    from scipy.special import erf
 
+    def slope(t: np.ndarray) -> np.ndarray:
+        z = reach * np.sqrt((t + 1) / 2)
+        return erf(z / math.sqrt(2)) / (2 * z)
 
-@kernel
-def tabled_cdf(z: float, table: np.ndarray) -> float:
-    """Φ(z) to round-off for |z| ≤ 8, several times as quickly as `cdf`."""
-    at = np.uint64(z * _STEPS + (8 * _STEPS + 0.5))
-    h = z - (np.int64(at) - 8 * _STEPS) / _STEPS
-    total = table[at, _DEGREE]
-    for k in range(_DEGREE - 1, -1, -1):
-        total = total * h + table[at, k]
-    return total
+    chebyshev = np.polynomial.chebyshev
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(slope, math.ceil(4 + 4 * reach)))

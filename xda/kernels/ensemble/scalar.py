@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from xda.kernels.compiling import kernel
-from xda.kernels.ensemble.histogram import Tables, fit, value_at
+from xda.kernels.ensemble.histogram import Tables, fit, invert
 from xda.kernels.ensemble.normal import FARTHEST, log_cdf, quantile
 
 _CELLS, _REACH = 600, 6.0
@@ -35,7 +35,21 @@ def _likelihoods(values: np.ndarray, data: np.ndarray) -> np.ndarray:
             log[k] = log_cdf(misfit if observed == lower else -misfit)
         else:
             log[k] = -misfit * misfit / 2
-    return np.exp(np.maximum(log - log.max(), -700.0))
+    largest = log.max()
+    for k in range(len(values)):
+        # A floor keeps the posterior's F rising, also where the likelihood underflows.
+        log[k] = math.exp(log[k] - largest) if log[k] - largest > -69 else 1e-30
+    return log
+
+
+@kernel
+def _values(
+    z: np.ndarray, ordered: np.ndarray, cell: int, data: np.ndarray, tables: Tables
+) -> np.ndarray:
+    """Those of some probits, for one observation."""
+    own, out = np.ascontiguousarray(ordered[:, cell : cell + 1]), np.empty((3, len(z)))
+    invert(z, own, np.zeros(len(z), np.uint32), data[2:3], data[3:4], tables, out)
+    return out[0]
 
 
 @kernel
@@ -45,11 +59,8 @@ def _posterior(
     """The prior's and the posterior's F at the edges of the `cells` or, if none, the members."""
     members = len(ordered) - 1
     if len(cells):
-        middles = np.empty(_CELLS)
-        for k in range(_CELLS):
-            z = (k + 0.5) * (2 * _REACH / _CELLS) - _REACH
-            middles[k] = value_at(z, ordered, 0, data[2], data[3], tables)
-        prior, heights = cells, _likelihoods(middles, data)
+        z = (np.arange(_CELLS) + 0.5) * (2 * _REACH / _CELLS) - _REACH
+        prior, heights = cells, _likelihoods(_values(z, ordered, 0, data, tables), data)
     else:
         prior, heights = np.arange(members + 2) / (members + 1), np.empty(members + 1)
         found = _likelihoods(ordered[:members, 0].copy(), data)
@@ -129,9 +140,7 @@ def _regression(
 ) -> None:
     """For one observation as earlier ones left it: a row x gains (x · `slope`) `increment`."""
     members = len(probits)
-    values, z = np.empty(members), np.empty((2, members))
-    for i in range(members):
-        values[i] = value_at(probits[i], ordered, obs, data[obs, 2], data[obs, 3], tables)
+    values, z = _values(probits, ordered, obs, data[obs], tables), np.empty((2, members))
     spread = update(values, data[obs], tables, cells, z)
     mean, square = z[0].mean(), members * z[0].var()
     for i in range(members):

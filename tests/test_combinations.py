@@ -33,7 +33,7 @@ _FIELDS = np.array(["temp", "salt", "temp", "temp", "salt", "temp", "salt", "tem
 _SITES, _TIMES = [0, 1, 2, 1, 2, 0, 1, 2], [2.0, 2, 2, 4, 4, 6, 6, 6]
 OBS = xda.observations(
     _FIELDS, 10 + np.sin(np.arange(8)), error_std=np.linspace(0.5, 1, 8), x=_SITES, time=_TIMES
-)
+).assign(reach=("obs", np.linspace(2, 5, 8)))
 FIRST = OBS.isel(obs=[0, 1, 2])
 _SHIFT = 0.8 * np.eye(SIZE) + 0.15 * np.roll(np.eye(SIZE), 1, axis=0)
 #: One step of the model, on temp, salt and rate in turn.

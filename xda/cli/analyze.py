@@ -1,8 +1,10 @@
 """`xda analyze`: one analysis, from files to files."""
 
 import contextlib
+import dataclasses
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,9 @@ import xarray as xr
 
 from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables
-from xda.cli import options
+from xda.cli import errors, options, settings, static
+from xda.files import existing
+from xda.grids.detect.roles import find_member_dim
 from xda.grids.state import State
 from xda.inspecting.statistics import aligned, by_field, rows_of
 from xda.keywords import is_auto
@@ -24,6 +28,7 @@ from xda.storage.output import check_output, staged
 from xda.storage.parts import member_files
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
+_SCREENING = ("outliers", "localization", "variables", "error_covariance", "obs_bias", "static")
 
 
 @click.command()
@@ -41,34 +46,34 @@ _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
 @options.observation_flags(required=True)
-@options.analysis_flags
+@settings.analysis_flags
 def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) -> None:
     """Update an ensemble with observations.
 
     INPUTS is one netCDF or GRIB file or zarr store with a member dimension, or the files of each
-    member. The flags mirror the keywords of xda.open_ensemble, .enkf.analyze and
-    xda.read_observations.
+    member. With --static it may be a single state. The flags mirror the keywords of
+    xda.open_ensemble, .enkf.analyze and xda.read_observations.
     """
     import dask
 
     files = member_files(flags["inputs"])
-    names = _member_outputs(files, output)
-    check_output(output, [*files, *options.other_files(flags)], overwrite, names)
+    names = _member_outputs(files, output, bool(flags["static"]))
+    _check_outputs(files, output, names, overwrite, flags)
     obs = options.read_tables(flags)
-    with _cluster(scheduler) as client, options.open_inputs(flags) as prior:
-        if len(files) == 1 and prior.sizes.get("member") == 1:
-            dims = listing(prior.squeeze("member").dims)
-            raise ValueError(
-                f"{files[0]} is one member, on the dimensions {dims}. An analysis needs at least "
-                "2 members. Give a file for each or, if one of those dimensions holds them, rename "
-                "it 'member', as with ncrename -d OLD,member."
-            )
-        keywords = options.analysis_keywords(flags, prior)
+    with (
+        _cluster(scheduler) as client,
+        options.open_inputs(flags) as opened,
+        static.open_static(flags) as history,
+    ):
+        alone = _is_alone(opened, files, history is not None)
+        prior = static.with_parameters(opened, history, flags) if alone else opened
+        keywords = settings.analysis_keywords(flags, prior)
+        keywords["static"] = history
         obs = options.controlled(obs, flags, prior)
         posterior = prior.enkf.analyze(obs, **keywords)
         seeing = {key: keywords[key] for key in ("operator", "mask")}
         fixed = [part for part in keywords["inflation"] if not is_auto(part)]
-        screening = {key: keywords[key] for key in ("outliers", "localization", "variables")}
+        screening = {key: keywords[key] for key in _SCREENING}
         choices = {n: posterior[n].data for n in (RADIUS, FACTOR) if n in posterior.coords}
         before = prior.da.innovations(obs, inflation=fixed, **seeing, **screening)
         before = before.drop_vars("predicted").compute()
@@ -82,14 +87,25 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
         with staged(output) as path, _netcdf_failures(output):
             if names is not None:
                 work = _restarts(prior, posterior, keywords, flags, path)
-            elif output.suffix.lower() in _NETCDF:
-                work = posterior.to_netcdf(path, engine="netcdf4", compute=False)
             else:
-                work = posterior.to_zarr(path, compute=False)
+                whole = posterior.squeeze(find_member_dim(prior), drop=True) if alone else posterior
+                netcdf = output.suffix.lower() in _NETCDF
+                write = partial(whole.to_netcdf, engine="netcdf4") if netcdf else whole.to_zarr
+                work = write(path, compute=False)
             _, choices = _run(dask.delayed((work, choices)), client)
             with _written(flags, path, names) as written:
-                after = written.da.innovations(obs, **seeing)["innovation"].values
+                after, bias = written.da.innovations(obs, **seeing)["innovation"].values, None
+                if keywords["obs_bias"] is not None:
+                    bias = prior.da.observation_bias(obs, written, **keywords)
+                    known = dataclasses.replace(keywords["obs_bias"], start=bias)
+                    after = written.da.innovations(obs, obs_bias=known, **seeing)[
+                        "innovation"
+                    ].values
+            if bias is not None and flags["bias_output"] is not None:
+                errors.save_bias(bias, flags["bias_output"])
     click.echo(_summary(before, after))
+    if bias is not None:
+        click.echo(errors.bias_summary(bias))
     if unused:
         click.echo(
             "No observation was used, so the output is the prior, unchanged. "
@@ -99,14 +115,48 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
         low, high = (f"{extreme(values):.4g}" for extreme in (np.min, np.max))
         low, high = (text.replace("inf", "global") for text in (low, high))
         click.echo(f"Chosen {name.replace('_', ' ')}: {low}" + f" to {high}" * (high != low))
-    click.echo(f"Wrote {output}" + (f", with {len(names)} member files" if names else ""))
+    click.echo(
+        f"Wrote {output}" + (f", with {len(names)} member files" if names and not alone else "")
+    )
 
 
-def _member_outputs(files: list[Path], output: Path) -> list[Path] | None:
-    """The files to write within the output, or None if it is a single store or file."""
+def _check_outputs(
+    files: list[Path],
+    output: Path,
+    names: list[Path] | None,
+    overwrite: bool,
+    flags: dict[str, Any],
+) -> None:
+    start = [] if flags["bias_start"] is None else [existing(flags["bias_start"])]
+    read = [*files, *options.other_files(flags), *static.static_files(flags), *start]
+    check_output(output, read, overwrite, names)
+    if (bias := flags["bias_output"]) is not None:
+        if bias.suffix.lower() not in _NETCDF or bias.resolve().is_relative_to(output.resolve()):
+            raise ValueError(f"--bias-output is {bias}. Give a NAME.nc, apart from --output.")
+        check_output(bias, read, overwrite)
+
+
+def _is_alone(prior: xr.Dataset, files: list[Path], able: bool) -> bool:
+    """Whether the prior is a single state, which only a static ensemble makes `able`."""
+    alone = prior.sizes.get(find_member_dim(prior)) == 1
+    if len(files) == 1 and alone and not able:
+        dims = listing(prior.squeeze(find_member_dim(prior)).dims)
+        raise ValueError(
+            f"{files[0]} is one member, on the dimensions {dims}. An analysis needs at least "
+            "2 members, or --static. Give a file for each or, if one of those dimensions holds "
+            "them, rename it 'member', as with ncrename -d OLD,member."
+        )
+    return alone
+
+
+def _member_outputs(files: list[Path], output: Path, single: bool) -> list[Path] | None:
+    """The files to write within the output, or None if it is one store or file.
+
+    The inputs may be a `single` state.
+    """
     if output.suffix.lower() in (".zarr", *_NETCDF):
         return None
-    if len(files) == 1 or not can_copy(files):
+    if (len(files) == 1 and not single) or not can_copy(files):
         raise ValueError(
             f"The output {output} has no .zarr or .nc at its end, so it is a folder for member "
             "files. That needs one netCDF file for each member as input. Add one of those endings."

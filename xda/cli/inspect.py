@@ -7,7 +7,7 @@ from typing import Any
 import click
 import xarray as xr
 
-from xda.cli import options
+from xda.cli import options, settings
 from xda.diagnostics.plots.subject import plain_text
 from xda.grids.fields import Mask
 from xda.grids.state import State
@@ -22,7 +22,7 @@ _MOST_MAPS = 12
 @click.command()
 @options.ensemble_flags
 @options.observation_flags(required=False)
-@options.comparing_flags
+@settings.comparing_flags
 @click.option(
     "--map",
     "picture",
@@ -43,7 +43,7 @@ def inspect(picture: Path | None, overwrite: bool, **flags: Any) -> None:
         warnings.filterwarnings("ignore", r"In these \S+ files")
         prior = options.open_inputs(flags)
     with prior:
-        keywords, seen = options.comparing_keywords(flags, prior), None
+        keywords, seen = settings.comparing_keywords(flags, prior), None
         try:
             if flags["obs"]:
                 obs = options.read_tables(flags)

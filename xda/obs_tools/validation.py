@@ -2,17 +2,20 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.analysis.options.errors import CorrelatedErrors
+from xda.analysis.settings import Settings
 from xda.diagnostics import consistency, observed
 from xda.diagnostics.runs import without_land
 from xda.grids.state import Labelled
 from xda.messages import XdaWarning, once_each, warn
+from xda.obs_tools.bias import observation_bias
 from xda.obs_tools.withheld import compare, tell_of_unscored
 from xda.observing.table import Table
 
@@ -114,8 +117,7 @@ def validate(
                 used = result["observations"].to_dataset().compute()
             else:
                 before, after = prior, result
-                used = compare(prior, kept, outliers=keywords.get("outliers"), **seeing)
-                used["residual"] = compare(after, kept, **seeing)["innovation"]
+                used = _assimilated(prior, kept, result, _for_rows(keywords, given, table.count))
             used = used.assign(predicted_spread=consistency.predicted_variance(used) ** 0.5)
             used = used.drop_dims(set(used.dims) - {"obs"})
             tables = (*(compare(one, others, **seeing) for one in (before, after)), used)
@@ -126,6 +128,20 @@ def validate(
         _tell_of_idle(used, len(numbers))
     tell_of_unscored(after, table.present[folds >= 0][np.argsort(order)])
     return Validation(before.isel(obs=order), after.isel(obs=order), used)
+
+
+def _assimilated(
+    prior: Labelled, kept: xr.Dataset, posterior: Labelled, keywords: Mapping[str, Any]
+) -> xr.Dataset:
+    """The rows of one analysis, as a run records them."""
+    seeing = {key: keywords.get(key) for key in ("operator", "mask")}
+    bias = keywords.get("obs_bias")
+    screening = {key: keywords.get(key) for key in ("outliers", "static", "obs_bias")}
+    used = compare(prior, kept, **screening, **seeing)
+    if bias is not None:
+        learnt = observation_bias(prior, kept, posterior, Settings.parse(**keywords))
+        bias = replace(bias, start=learnt)
+    return used.assign(residual=compare(posterior, kept, obs_bias=bias, **seeing)["innovation"])
 
 
 def _tell_of_idle(given: xr.Dataset, folds: int) -> None:
@@ -143,7 +159,7 @@ def _tell_of_idle(given: xr.Dataset, folds: int) -> None:
 
 def _for_rows(keywords: Mapping[str, Any], rows: np.ndarray, count: int) -> Mapping[str, Any]:
     matrix = keywords.get("error_covariance")
-    if matrix is None:
+    if isinstance(matrix, CorrelatedErrors | None):
         return keywords
     if np.shape(matrix) != (count, count):
         raise ValueError(

@@ -41,7 +41,8 @@ def write_members(
     ----------
     ensemble
         An analysis of what `open_ensemble` gave, in memory or on dask. If one of the files' times
-        was selected, that one is written, and the others stay as they are.
+        was selected, that one is written, and the others stay as they are. A single state, as
+        EnOI gives, needs no dimension for members.
     paths, model, group
         As they were for `open_ensemble`. A profile that comes with xda need not be named.
     folder
@@ -121,6 +122,10 @@ class Sources:
         from xda.storage.restart import write_restarts
 
         geometry, profile = Geometry(ensemble), self._profile(ensemble)
+        if geometry.member is None and len(self.members) == 1:
+            alone = ensemble.drop_vars("member", errors="ignore")
+            ensemble = alone.assign({n: alone[n].expand_dims("member") for n in geometry.fields})
+            geometry = Geometry(ensemble)
         count = 0 if geometry.member is None else ensemble.sizes[geometry.member]
         if count != len(self.members):
             raise ValueError(

@@ -45,5 +45,6 @@ def series(reach: float) -> np.ndarray:
         z = reach * np.sqrt((t + 1) / 2)
         return erf(z / math.sqrt(2)) / (2 * z)
 
-    chebyshev = np.polynomial.chebyshev
-    return chebyshev.cheb2poly(chebyshev.chebinterpolate(slope, math.ceil(4 + 4 * reach)))
+    chebyshev, count = np.polynomial.chebyshev, math.ceil(5 + 4 * reach)
+    nodes = chebyshev.chebpts1(count)
+    return chebyshev.cheb2poly(chebyshev.chebfit(nodes, slope(nodes), count - 1))

@@ -54,9 +54,9 @@ def vectors(state):
 def linear(state, start, stop):
     moved = vectors(state)
     for _ in range(round(stop - start)):
-        moved = np.vecdot(moved[:, None], MATRIX)
+        moved = np.vecdot(moved[..., None, :], MATRIX)
     return state.copy(
-        data={"temp": moved[:, :SIZE], "salt": moved[:, SIZE:-1], "rate": moved[:, -1]}
+        data={"temp": moved[..., :SIZE], "salt": moved[..., SIZE:-1], "rate": moved[..., -1]}
     )
 
 
@@ -98,6 +98,7 @@ ANALYSIS = {
         xda.Localization(3, taper=cone),
         xda.Localization(3, through_land=False),
         xda.Localization(4, stride=2, time=9.0),
+        xda.Localization("reach", updates={"temp": ["temp", "rate"], "salt": None}),
         "auto",
     ],
     "inflation": [
@@ -111,7 +112,7 @@ ANALYSIS = {
     "operator": [*LINEAR_OPERATORS, curved, {"temp": curved}],
     "bounds": [None, {"temp": (9.5, 11.0)}],
     "variables": [None, ["salt"], ["temp", "rate"]],
-    "outliers": [None, 1.0],
+    "outliers": [None, 1.0, xda.Moderated(0.5)],
 }
 SCHEMES = [
     {},
@@ -129,6 +130,43 @@ SCHEMES = [
     {"smoother": "ienks", "iterations": 3},
     {"smoother": "ienks", "lag": 2, "iterations": 2},
 ]
+
+
+HISTORY = xr.Dataset(
+    {"temp": ensemble(7, 5, x=X), "salt": ensemble(7, 6, x=X), "rate": ensemble(7, 7) / 10}
+)
+_MOLLIFIED, _IENKS = {3, 4, 9}, {12, 13}
+#: Keywords, the numbers of the schemes that they cannot go with, and what those then say.
+BEYOND = {
+    "hybrid": (
+        {"static": xda.Static(HISTORY, 0.4, 0.7)},
+        {*_MOLLIFIED, 11, *_IENKS},
+        "static or modulated one does not|never runs the static",
+    ),
+    "enoi": (
+        {"static": HISTORY, "inflation": None},
+        {*range(3, 10), 11, *_IENKS},
+        "static or modulated one does not|never runs the static|have no past",
+    ),
+    "anamorphosis": (
+        {"anamorphosis": "temp", "bounds": {"temp": (0, None)}},
+        _IENKS,
+        "undoing the weights",
+    ),
+    "rank histogram": ({"method": "rank_histogram"}, _IENKS, "undoing the weights"),
+    "lknetf": ({"method": xda.LKNETF(rotate=False)}, _IENKS, "undoing the weights"),
+    "correlated": (
+        {"error_covariance": xda.CorrelatedErrors(2, 0.6, ["field", "time"]), "method": "etkf"},
+        set(),
+        "",
+    ),
+    "bias": ({"obs_bias": xda.ObservationBias(anchors="salt")}, _MOLLIFIED, "before their time"),
+    "correlation": (
+        {"localization": xda.Localization(3, correlation=1.0)},
+        _IENKS,
+        "undoing the weights",
+    ),
+}
 
 
 def is_meaningful(keywords):
@@ -149,11 +187,32 @@ def runs(schemes=SCHEMES, bias=(None, 0.2), **choices):
     return st.builds(lambda one, other: one | other, *parts).filter(is_meaningful)
 
 
+@st.composite
+def beyond(draw, schemes=True):
+    """One of BEYOND, with other keywords that it can go with."""
+    own, refused, _ = BEYOND[draw(st.sampled_from(list(BEYOND)))]
+    usual = analyses(
+        method=["etkf", "denkf", "stochastic", "eakf", "continuous", Square()],
+        localization=ANALYSIS["localization"][: None if schemes else -1],
+        inflation=[None, 1.2],
+        bounds=[None],
+    )
+    able = [scheme for number, scheme in enumerate(SCHEMES) if number not in refused]
+    keywords = draw(usual) | own | (draw(st.sampled_from(able)) if schemes else {})
+    assume(is_meaningful(keywords))
+    return keywords
+
+
+def state_for(keywords, prior=PRIOR):
+    return prior.isel(member=0) if keywords.get("static") is HISTORY else prior
+
+
 def examples(count):
     return settings(max_examples=count * int(os.environ.get("XDA_EXAMPLES", 1)))
 
 
 def run(keywords, prior=PRIOR, model=linear, obs=OBS, **more):
+    prior = state_for(keywords, prior)
     verb = prior.enkf.smooth if "smoother" in keywords else prior.enkf.cycle
     return verb(model, obs, **keywords | more)
 
@@ -172,15 +231,17 @@ def assert_same_estimates(one, other, tolerance=1e-8):
         np.testing.assert_allclose(*pair, rtol=0, atol=tolerance)
 
 
-@examples(30)
-@given(analyses())
+@examples(50)
+@given(analyses() | beyond(schemes=False))
 def test_an_analysis_on_dask_is_that_in_memory(keywords):
-    lazy = PRIOR.chunk(member=4, x=4).enkf.analyze(FIRST.assign(time=0.0), **keywords)
-    assert_close(lazy.compute(), PRIOR.enkf.analyze(FIRST.assign(time=0.0), **keywords))
+    priors = (state_for(keywords, one) for one in (PRIOR.chunk(member=4, x=4), PRIOR))
+    assert_close(
+        *(one.enkf.analyze(FIRST.assign(time=0.0), **keywords).compute() for one in priors)
+    )
 
 
-@examples(10)
-@given(runs())
+@examples(16)
+@given(runs() | beyond())
 def test_a_run_on_dask_is_that_in_memory(keywords):
     obs = OBS.isel(obs=slice(5))
     assert_same_estimates(
@@ -238,18 +299,19 @@ def test_inflation_is_inflating_by_hand(keywords, scheme):
         np.testing.assert_allclose(np.where(reached, ours, theirs), theirs, atol=1e-7)
 
 
-@examples(30)
-@given(runs(), st.sampled_from([linear, noisy]), st.sampled_from([None, 0.01]))
+@examples(50)
+@given(runs() | beyond(), st.sampled_from([linear, noisy]), st.sampled_from([None, 0.01]))
 def test_what_is_recorded_changes_no_result(keywords, model, model_error):
     plain = run(keywords, model=model, model_error=model_error)
     kept = run(keywords, model=model, model_error=model_error, keep_steps=True, keep="moments")
     assert (np.diff(kept["trajectory"]["time"]) == 1).all()
     for group in {"forecast", "analysis", "smoothed"} & set(plain.children):
-        assert_close(kept[group], plain[group].to_dataset().mean("member"), 1e-12)
+        members = plain[group].to_dataset()
+        assert_close(kept[group], members.mean(set(members.dims) & {"member"}), 1e-12)
 
 
-@examples(20)
-@given(runs(), st.sampled_from([3, 5, 6]))
+@examples(32)
+@given(runs() | beyond(), st.sampled_from([3, 5, 6]))
 def test_a_resumed_run_is_an_unbroken_one(keywords, moment):
     def stopping(state, start, stop):
         if stop >= moment:
@@ -264,8 +326,8 @@ def test_a_resumed_run_is_an_unbroken_one(keywords, moment):
         assert_same_estimates(run(keywords, **stored), run(keywords, model_error=0.01), 0)
 
 
-@examples(30)
-@given(runs())
+@examples(50)
+@given(runs() | beyond())
 def test_the_observations_units_change_nothing(keywords):
     hot = OBS["field"] == "temp"
     other = OBS.assign(
@@ -320,3 +382,30 @@ def test_the_variables_that_are_updated_get_the_kalman_update_and_the_others_non
         for moment in (np.mean, np.std):
             pair = (moment(one[name].values, axis=0) for one in (found, expected))
             np.testing.assert_allclose(*pair, atol=1e-8)
+
+
+@examples(30)
+@given(beyond(schemes=False))
+def test_one_cycle_is_one_analysis_beyond_the_plain_filter_too(keywords):
+    start = PRIOR.assign_coords(time=2.0)
+    expected = state_for(keywords, start).enkf.analyze(FIRST, **keywords)
+    assert_close(run(keywords, start, obs=FIRST)["analysis"].isel(time=0), expected)
+
+
+@pytest.mark.parametrize("name", [name for name, row in BEYOND.items() if row[1]])
+def test_a_scheme_that_has_no_room_for_a_method_says_why(name):
+    keywords, refused, reason = BEYOND[name]
+    for number in refused:
+        with pytest.raises(ValueError, match=reason):
+            run({"localization": 2.5} | keywords | SCHEMES[number])
+
+
+@pytest.mark.parametrize("name", BEYOND)
+def test_a_validation_of_one_analysis_is_that_of_one_cycle(name):
+    start, keywords = PRIOR.assign_coords(time=2.0), BEYOND[name][0]
+    validate = state_for(keywords, start).enkf.validate
+    one, other = (
+        validate(OBS.assign(time=2.0), model=model, **keywords) for model in (None, linear)
+    )
+    np.testing.assert_allclose(one.scores(), other.scores(), atol=1e-8)
+    np.testing.assert_allclose(one.consistency(), other.consistency(), atol=1e-8)

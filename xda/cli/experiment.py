@@ -28,4 +28,6 @@ def experiment(name: str, output: Path | None, quick: bool, overwrite: bool) -> 
     click.echo(
         shown.to_string(index=False, na_rep="", float_format="{:#.3g}".format, justify="left")
     )
+    if remarks := table.attrs["remarks"]:
+        click.echo("\n".join(["", *remarks]))
     click.echo(f"\nWrote results.csv and the figures to {output}")

@@ -21,6 +21,7 @@ NAMES = (
     "mollified",
     "self-tuning",
     "colorado",
+    "methods",
 )
 
 
@@ -44,7 +45,7 @@ def run(
     -------
     pandas.DataFrame
         The columns ``quantity``, ``published`` and ``measured``. NaN is no published figure, or
-        a run that blew up.
+        a run that blew up. ``attrs["remarks"]`` has any verdicts, in words.
     """
     from xda.experiments.results import Results
 

@@ -29,6 +29,7 @@ class Results:
         plain_text()  # fails now if matplotlib is missing
         self.name, self.folder = name, folder
         self._rows: list[tuple[str, float, float]] = []
+        self._remarks: list[str] = []
         self._figures: dict[str, Figure] = {}
         if folder is not None and not overwrite:
             self._require_free(folder)
@@ -47,6 +48,10 @@ class Results:
         """One row."""
         self._rows.append((quantity, np.nan if published is None else published, float(measured)))
 
+    def remark(self, text: str) -> None:
+        """A sentence to go below the rows."""
+        self._remarks.append(text)
+
     def figure(self, name: str, width: float, height: float) -> "Figure":
         """A new figure, of that many inches."""
         from matplotlib.figure import Figure
@@ -56,7 +61,9 @@ class Results:
 
     def table(self) -> pd.DataFrame:
         """The rows."""
-        return pd.DataFrame(self._rows, columns=["quantity", "published", "measured"])
+        table = pd.DataFrame(self._rows, columns=["quantity", "published", "measured"])
+        table.attrs["remarks"] = list(self._remarks)
+        return table
 
     def save(self) -> None:
         """Write everything, if there is a folder."""

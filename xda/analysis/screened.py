@@ -75,7 +75,8 @@ class Screened(NamedTuple):
         if flat := (used & ~self.sample.any(axis=1)).sum():
             notes.append(
                 f"{flat} observations lie where the ensemble has no spread, and have no effect. "
-                "If that is land stored as numbers, mark it with mask=."
+                "If that is land stored as numbers, mark it with mask=. "
+                "If all members are on a bound there, only model error can take them off it."
             )
         if notes:
             warn(" ".join(notes))

@@ -84,7 +84,8 @@ class Health:
         if self._flat and uses_spread:
             notes.append(
                 f"{self._flat} observations lay where the ensemble had no spread, and had no "
-                "effect. If that is land stored as numbers, mark it with mask=."
+                "effect. If that is land stored as numbers, mark it with mask=. "
+                "If all members are on a bound there, only model error can take them off it."
             )
         if notes:
             warn(" ".join(notes))

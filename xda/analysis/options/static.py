@@ -14,7 +14,7 @@ from xda.messages import listing
 class Static:
     """A fixed ensemble, such as past states, that lends its covariance to an analysis.
 
-    The covariance is (1 − `weight`) · P_ensemble + `weight` · `scale`² · P_static. With one state
+    The covariance is (1 − `weight`) · P_ensemble + `weight` · scale² · P_static. With one state
     in place of an ensemble, this is ensemble optimal interpolation.
 
     Parameters

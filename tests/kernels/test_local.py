@@ -127,10 +127,10 @@ def test_many_tiles_with_land_on_any_number_of_threads(monkeypatch):
 def test_the_kernel_on_a_plain_processor_and_its_cache(tmp_path):
     script = (
         "import sys; from tests.cases import *\n"
-        "from xda.kernels.ensemble.local import transform_tile\n"
+        "from xda.kernels.ensemble.local import _transform\n"
         "prior = plane(dtype=np.float32)\n"
         "prior.enkf.analyze(scattered(prior), localization=4).to_netcdf(sys.argv[1])\n"
-        "print(len(transform_tile.stats.cache_hits))"
+        "print(len(_transform.stats.cache_hits))"
     )
     env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", script, str(tmp_path / "result.nc")]

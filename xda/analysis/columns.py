@@ -35,7 +35,7 @@ def update_columns(
         if plain and (function := method._function(largest, 10 * float(np.finfo(tile.dtype).eps))):
             grams, tight = seen.mT @ seen, partial(np.ascontiguousarray, dtype=tile.dtype)
             transform_by_grams(
-                tile, first, tight(grams[:, :-1, :-1]), tight(grams[:, -1, :-1]), function[:]
+                tile, first, tight(grams[:, :-1, :-1]), tight(grams[:, -1, :-1]), function
             )
             continue
         for lane in np.flatnonzero(root.any(axis=1)):

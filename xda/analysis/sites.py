@@ -43,7 +43,7 @@ def update_at(
             neighbours = near.at_level(
                 horizontal, footprints.depth[own], times, footprints.permitted_at(own)
             )
-            trace = largest_trace(tuple(neighbours), seen.predicted)
+            trace = largest_trace(neighbours, seen.predicted)
             tile, count = np.ascontiguousarray(anomalies(own)), min(step, len(part) - first)
             update_columns(tile, method, neighbours, seen, near.errors, trace)
             yield own[:count], tile[..., :count]

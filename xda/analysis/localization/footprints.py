@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from xda.analysis.correlation import Correlation
+from xda.analysis.localization.boxes import Boxes
 from xda.analysis.localization.sea import Sea
 from xda.analysis.localization.taper import Taper
 from xda.grids.horizontal.metric import Metric, Tree
@@ -15,7 +16,7 @@ from xda.kernels.ensemble.flow import Pairs
 from xda.kernels.ensemble.neighbours import GROUP, Neighbours, fill_groups, find_neighbours
 from xda.kernels.ensemble.tapers import EDGE
 
-#: With no more observations than this, looking at them all is quicker than a k-d tree.
+#: With no more observations than this, looking at them all is quicker than a search.
 _FEW = 256
 #: The serial filters hold at most this many pairs of observations at a time.
 _PAIRS = 2**23
@@ -92,6 +93,10 @@ class Footprints:
         return self.metric.tree(self.points), self._cutoff.max(initial=0)
 
     @cached_property
+    def _boxes(self) -> Boxes:
+        return Boxes(self.metric, self.points, self._cutoff)
+
+    @cached_property
     def _nodes(self) -> np.ndarray:
         assert self.sea is not None
         return np.where(self.placed, self.sea.nodes_of(self.points), -1)
@@ -100,10 +105,7 @@ class Footprints:
         """The observations that may reach any of `points`, in order. None is everywhere."""
         if points is None or len(self.points) <= _FEW:
             return np.arange(len(self.points))
-        tree, longest = self._search
-        centre = points.mean(axis=0)
-        extent = np.sqrt(((points - centre) ** 2).sum(axis=1).max()) * EDGE
-        return np.sort(np.array(tree.query_ball_point(centre, longest + extent), np.int64))
+        return self._boxes.reaching(points)
 
     def _weigh(self, distance: np.ndarray, radius: np.ndarray | float) -> np.ndarray:
         """Taper weights, made in the place of `distance`."""
@@ -144,6 +146,16 @@ class Footprints:
             if radius is not None:
                 weight = weight * self._weigh(np.fmax(abs(own[obs] - other), 0.0), radius)
         return weight
+
+    def common_weights(
+        self, obs: np.ndarray, depth: np.ndarray, time: np.ndarray
+    ) -> np.ndarray | None:
+        """Those at each `depth` and `time`, if all of `obs` have the same."""
+        tapered = (self.depth, self.vertical_radius), (self.time, self.time_radius)
+        places = (np.nan_to_num(own[obs], nan=np.inf) for own, r in tapered if r is not None)
+        if not len(obs) or any((place != place[0]).any() for place in places):
+            return None
+        return np.broadcast_to(self._across(obs[:1], depth, time), depth.shape)
 
     def at_level(
         self,

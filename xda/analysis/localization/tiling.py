@@ -8,13 +8,13 @@ from functools import lru_cache
 import numpy as np
 
 #: A tile's values should stay in the processor's cache between the steps of its update.
-TILE_BYTES = 2**23
+TILE_BYTES = 2**24
 
 
 def tile_size(rows: int, members: int) -> int:
-    """The number of columns in a tile: a power of four."""
+    """The number of columns in a tile."""
     fits = TILE_BYTES // (4 * max(rows, 4) * members)
-    return min(max(4 ** int(math.log(max(fits, 1), 4)), 16), 1024)
+    return min(max(fits // 16 * 16, 16), 1024)
 
 
 @lru_cache(maxsize=64)
@@ -32,11 +32,11 @@ def compact_tiles(shape: tuple[int, ...], size: int, stride: int = 1) -> Iterato
     if len(shape) != 2:
         yield from runs(np.arange(math.prod(shape)), size)
         return
-    # Wider than high, because memory is read fastest in long runs.
-    height, unit = max(math.isqrt(size) // 2, 4), 4
-    if stride > 1 and (both := math.lcm(4, stride)) <= 2 * height:
+    # One group high, because memory is read fastest in long runs.
+    height, unit = max(size // max(shape[1], 1) // 4 * 4, 4), 4
+    if stride > 1 and (both := math.lcm(4, stride)) <= 2 * (side := max(math.isqrt(size) // 2, 4)):
         # Nodes on a tile's edge are solved for each side, so it is larger, and ends on them.
-        height, size, unit = -(-height // both) * both, size * 3 // 2, both
+        height, size, unit = -(-side // both) * both, size * 3 // 2, both
     height = min(shape[0], height)
     width = max(size // height // unit * unit, unit)
     # Rows whose length is a power of two would compete for the same places in the cache.

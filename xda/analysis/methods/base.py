@@ -117,7 +117,7 @@ class Method:
             if trace < SAFE_TRACE and (function := self._function(1 + trace, 2e-15)) is not None:
                 return Transform(
                     _identity(members),
-                    kernels.ensemble.local.increment_matrix(*whitened, *function),
+                    kernels.ensemble.local.increment_matrix(whitened, function),
                 )
         return self._transform(whitened)
 
@@ -129,22 +129,33 @@ class Method:
         """Any work in observation space that must precede the update of tiles."""
         return whitened
 
+    def _takes_lanes(self, neighbours: Neighbours, whitened: Whitened, trace: float) -> bool:
+        """Whether `_by_lanes` can do the update, and is the cheaper way."""
+        nearby = len(neighbours.obs) / (len(neighbours.start) - 1)
+        able = trace < LARGEST_TRACE and self._function(2, 1e-6) is not None
+        return able and _lanes_are_cheaper(whitened.predicted.shape[1], nearby)
+
+    def _by_lanes(
+        self,
+        tile: np.ndarray,
+        neighbours: Neighbours,
+        whitened: Whitened,
+        trace: float,
+        shares: np.ndarray | None = None,
+    ) -> None:
+        """`_update` by the compiled kernel. Each row's weights may have a factor, in `shares`."""
+        function = self._function(1 + trace, 10 * float(np.finfo(tile.dtype).eps))
+        assert function is not None
+        kernels.ensemble.local.transform_tile(tile, neighbours, whitened, function, shares)
+
     def _update(
         self, tile: np.ndarray, neighbours: Neighbours, whitened: Whitened, trace: float
     ) -> None:
         """Analyse the anomalies `tile` (rows, N, columns) in place. `trace` bounds tr SᵀWS."""
-        _, members, columns = tile.shape
-        nearby = len(neighbours.obs) / (len(neighbours.start) - 1)
-        if trace < LARGEST_TRACE and _lanes_are_cheaper(members, nearby):
-            function = self._function(1 + trace, 10 * float(np.finfo(tile.dtype).eps))
-            if function is not None:
-                predicted, innovation, noise = whitened.astype(tile.dtype)
-                noise = noise if noise.size else noise[:0]
-                kernels.ensemble.local.transform_tile(
-                    tile, tuple(neighbours), predicted, innovation, noise, tuple(function)
-                )
-                return
-        for column in range(columns):
+        if self._takes_lanes(neighbours, whitened, trace):
+            self._by_lanes(tile, neighbours, whitened, trace)
+            return
+        for column in range(tile.shape[2]):
             obs, weight = neighbours.of_column(column)
             if len(obs):
                 transform = self._transform(whitened.take(obs).weighted(weight))

@@ -108,7 +108,7 @@ class LKNETF(BuiltIn):
                 grams, projected = first @ grams @ first, (first @ rest)[..., 0]
                 largest = 1 + max(float(np.einsum("cii->c", grams).max()), 0)
                 function = inverse_square_root(largest, 10 * float(np.finfo(tile.dtype).eps))
-                halves.transform_by_grams(moved, 0, grams, projected, tuple(function))
+                halves.transform_by_grams(moved, 0, grams, projected, function)
             np.add(moved, (rows @ weights[..., None]).transpose(1, 2, 0), out=own)
         return None
 

@@ -7,7 +7,7 @@ import numpy as np
 from xda import kernels
 from xda.analysis.update.block import Block
 from xda.analysis.update.groups import Level
-from xda.kernels.ensemble.tiles import gather_anomalies, scatter_increments
+from xda.kernels.ensemble.tiles import cache_lines, gather_anomalies, scatter_increments
 
 
 class Anomalies:
@@ -29,13 +29,17 @@ class Anomalies:
         shape = level.parts[-1][2].stop, members, len(columns)
         self.values: np.ndarray = np.empty(shape, np.float64 if double else least)
         self._columns, self._histograms = columns, dict[int, tuple[np.ndarray, ...]]()
+        self._centres = np.empty((shape[0], 2, shape[2]), self.values.dtype)
+        self._lines: dict[int, np.ndarray] = {}
         for block, rows, part in self._parts:
             if block is None:
                 self.values[part] = 0
             elif block.target.ranked:
                 self._histograms[part.start] = self._probits(block, rows, self.values[part])
             else:
-                gather_anomalies(block.values, block.real, rows, columns, self.values[part])
+                lines = self._lines[part.start] = cache_lines(columns, block.values)
+                tile = self.values[part], self._centres[part], np.empty(shape[2], bool)
+                gather_anomalies(block.values, block.real, rows, columns, lines, *tile)
 
     def _probits(self, block: Block, rows: np.ndarray, tile: np.ndarray) -> tuple[np.ndarray, ...]:
         histogram, (count, members, width) = kernels.ensemble.histogram, tile.shape
@@ -49,13 +53,17 @@ class Anomalies:
         histogram.gather_probits(block.values, *where, limits, tables, tile, ordered, mean, beyond)
         return limits, ordered, mean, beyond
 
-    def scatter(self, after: np.ndarray, reached: np.ndarray, count: int) -> None:
-        """Write the analysis to those of the first `count` columns that were `reached`."""
+    def scatter(self, reached: np.ndarray, count: int) -> None:
+        """Write `values` back, to those of the first `count` columns that were `reached`."""
+        columns = self._columns[:count]
         for block, rows, part in self._parts:
             assert block is not None
-            where = block.values, block.real, reached, rows, self._columns[:count]
+            chosen = block.real[rows[:, None], columns] & reached[:count]
+            block.changed[rows[:, None], columns] = chosen
+            where, after = (block.values, chosen, rows, columns), self.values[part]
             if not block.target.ranked:
-                scatter_increments(*where, self.values[part], after[part], block.changed)
+                tile = after, self._centres[part], np.empty(count, after.dtype)
+                scatter_increments(*where, self._lines[part.start], *tile)
                 continue
             histogram, (limits, ordered, mean, beyond) = (
                 kernels.ensemble.histogram,
@@ -68,6 +76,4 @@ class Anomalies:
                     "units, or bring the prior within them first, with .clip."
                 )
             tables = histogram.tables_for(after.shape[1])
-            histogram.scatter_probits(
-                *where, limits, tables, after[part], ordered, mean, block.changed
-            )
+            histogram.scatter_probits(*where, limits, tables, after, ordered, mean)

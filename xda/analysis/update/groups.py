@@ -99,6 +99,14 @@ class Level:
         return [(n, self.rows[n], slice(*pair)) for n, pair in enumerate(ends) if len(self.rows[n])]
 
 
+def joined(levels: list[Level], shares: np.ndarray) -> tuple[Level, np.ndarray]:
+    """The levels that have a share above zero as one, and the share of each of its rows."""
+    kept = [level for level, share in zip(levels, shares, strict=True) if share > 0]
+    by_target = list(zip(*(level.rows for level in kept), strict=True))
+    each = [np.repeat(shares[shares > 0], list(map(len, rows))) for rows in by_target]
+    return Level([np.concatenate(rows) for rows in by_target], np.nan, np.nan), np.concatenate(each)
+
+
 @dataclass(frozen=True, eq=False)
 class Group:
     """Variables with the same columns.

@@ -1,8 +1,8 @@
 """Finding the ensemble weights for the columns of one tile: globally, locally or with a stride."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from xda.analysis.columns import update_columns
 from xda.analysis.localization.significance import by_correlation
 from xda.analysis.localization.stride import Lattice
 from xda.analysis.solution import Solution
-from xda.analysis.update.groups import Group, Level
+from xda.analysis.update.groups import Group, Level, joined
 from xda.kernels.ensemble.blend import apply_blended
 from xda.kernels.ensemble.neighbours import (
     GROUP,
@@ -43,13 +43,19 @@ class Weights(NamedTuple):
     precision: type
 
 
-class Solver(Protocol):
-    """Gives the weights for each level, or None where no observation reaches."""
+class Solver:
+    """Gives the weights of a tile's levels."""
 
-    def solve(self, level: Level) -> Weights | None: ...
+    def solve(self, level: Level) -> Weights | None:
+        """None where no observation reaches."""
+        raise NotImplementedError
+
+    def solve_all(self, levels: list[Level]) -> Iterator[tuple[Level, Weights]]:
+        """The levels that are reached, of which some may be joined into one."""
+        return ((level, found) for level in levels if (found := self.solve(level)) is not None)
 
 
-class GlobalSolver:
+class GlobalSolver(Solver):
     """One transform for everything."""
 
     def __init__(self, solution: Solution) -> None:
@@ -96,6 +102,14 @@ class Reach:
         self._last = last = level, (neighbours, reached) if reached.any() else None
         return last[1]
 
+    def shares(self, levels: list[Level]) -> np.ndarray | None:
+        """Each level's vertical and time weight, if that is the same for all observations."""
+        if self.depths or any(level.permitted is not None for level in levels):
+            return None
+        obs = self.horizontal.obs[self.horizontal.weight.any(axis=1)]
+        depth, time = np.array([(level.depth, level.time) for level in levels]).T
+        return self.footprints.common_weights(obs, depth, time)
+
 
 class Reaches:
     """Gives the `Reach` of a group's columns. On a small grid it keeps the last."""
@@ -114,7 +128,7 @@ class Reaches:
         return known
 
 
-class LocalSolver:
+class LocalSolver(Solver):
     """An analysis for each of `columns` or, with no horizontal radius, one for them all."""
 
     def __init__(self, solution: Solution, reaches: Reaches, columns: np.ndarray) -> None:
@@ -128,8 +142,8 @@ class LocalSolver:
         if (found := self.reach.weights(level)) is None:
             return None
         neighbours, reached = found
-        trace = largest_trace(tuple(neighbours), self.whitened.predicted)
-        precision = np.float32 if trace < SINGLE_PRECISION_TRACE else np.float64
+        trace = largest_trace(neighbours, self.whitened.predicted)
+        precision = _precision(trace)
         if self.correlation is not None:
             apply = partial(self._by_correlation, self.correlation, neighbours, trace)
             return Weights(apply, reached[:1] if self.alike else reached, precision)
@@ -137,6 +151,30 @@ class LocalSolver:
         if self.alike:
             return Weights(partial(_apply_alike, apply), reached[:1], precision)
         return Weights(apply, reached, precision)
+
+    def solve_all(self, levels: list[Level]) -> Iterator[tuple[Level, Weights]]:
+        """Observations at one depth and time, such as a satellite's, need only one solve.
+
+        Each level then has the horizontal weights times one number, its share.
+        """
+        footprints, horizontal = self.reach.footprints, self.reach.horizontal
+        special = self.alike or self.correlation is not None or footprints.errors is not None
+        shares = None if special or len(levels) < 2 else self.reach.shares(levels)
+        if shares is None or not (strongest := shares.max()):
+            return super().solve_all(levels)
+        trace = strongest * largest_trace(horizontal, self.whitened.predicted)
+        reached = weighted_sums(*horizontal, np.ones(len(footprints.points))) > 0
+        if not (reached.any() and self.method._takes_lanes(horizontal, self.whitened, trace)):
+            return super().solve_all(levels)
+        level, shares = joined(levels, shares)
+        apply = partial(
+            self.method._by_lanes,
+            neighbours=horizontal,
+            whitened=self.whitened,
+            trace=trace,
+            shares=shares,
+        )
+        return iter([(level, Weights(apply, reached, _precision(trace)))])
 
     def _update(self, neighbours: Neighbours, trace: float, tile: np.ndarray) -> None:
         errors = self.reach.footprints.errors
@@ -156,6 +194,10 @@ class LocalSolver:
         _apply_alike(apply, tile)
 
 
+def _precision(trace: float) -> type:
+    return np.float32 if trace < SINGLE_PRECISION_TRACE else np.float64
+
+
 def _apply_alike(apply: Callable[[np.ndarray], None], tile: np.ndarray) -> None:
     """Treat every cell of `tile` as a row of one column, spread over the lanes of one group."""
     rows, members, columns = tile.shape
@@ -166,7 +208,7 @@ def _apply_alike(apply: Callable[[np.ndarray], None], tile: np.ndarray) -> None:
     tile[:] = cells.reshape(rows, columns, members).transpose(0, 2, 1)
 
 
-class StridedSolver:
+class StridedSolver(Solver):
     """Analyses at the lattice's nodes, interpolated to `columns` (Yang et al. 2009)."""
 
     def __init__(

@@ -220,27 +220,31 @@ class Updater:
         in_grid, unsigned = self._in_grid(region, columns), columns.view(np.uint64)
         solver, grid = self._solver(solution, in_grid), group.grid if inflation.adaptive else None
         factor = solution.factor(None if grid is None else grid.points(in_grid))
-        for level in group.levels:
-            if (weights := solver.solve(level)) is None:
-                continue
+        relaxes = bool(inflation.steps) or solution.rotation is not None
+        for level, weights in solver.solve_all(group.levels):
             least = np.float64 if stack and stack.is_passive else weights.precision
-            before = Anomalies(blocks, self.members, level, unsigned, least)
-            scale = np.asarray(factor, before.values.dtype)
-            after = before.values.copy() if inflation.spent else before.values * scale
+            anomalies = Anomalies(blocks, self.members, level, unsigned, least)
+            values, scale = anomalies.values, np.asarray(factor, anomalies.values.dtype)
+            if relaxes:
+                same = priors is blocks
+                given = (
+                    anomalies if same else Anomalies(priors, self.members, level, unsigned, least)
+                )
+                prior = given.values * scale
+            if not inflation.spent and (scale != 1).any():
+                values *= scale
             if stack is None:
-                weights.apply(after)
+                weights.apply(values)
             else:
-                static = Anomalies(statics, stack.static_members, level, unsigned, after.dtype)
+                static = Anomalies(statics, stack.static_members, level, unsigned, values.dtype)
                 own = ((group.targets[number].modes, rows) for number, rows, _ in level.parts)
                 modes = [modes[:, rows] for modes, rows in own if modes is not None]
                 stack.analyse(
-                    weights.apply, after, static.values, np.hstack(modes) if modes else None
+                    weights.apply, values, static.values, np.hstack(modes) if modes else None
                 )
-            if inflation.steps or solution.rotation is not None:
-                same = priors is blocks
-                prior = before if same else Anomalies(priors, self.members, level, unsigned, least)
-                _relax(after, prior.values * scale, blocks, level, columns, solution)
-            before.scatter(after, weights.reached, len(tile))
+            if relaxes:
+                _relax(values, prior, blocks, level, columns, solution)
+            anomalies.scatter(weights.reached, len(tile))
 
 
 def _relax(

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from xda.kernels.compiling import kernel
+from xda.kernels.compiling import kernel, part
 from xda.kernels.simd.lanes import load, load4, store, workspace, zero, zero4
 from xda.kernels.simd.products import padded
 from xda.kernels.simd.rows import read_block, write_block
 
 
-@kernel
+@part
 def _list_nodes(nodes: np.ndarray, shares: np.ndarray, found: np.ndarray, lanes: np.ndarray) -> int:
     """List the distinct `nodes` of some columns in `found`, with each column's share in `lanes`."""
     count = 0
@@ -25,7 +25,7 @@ def _list_nodes(nodes: np.ndarray, shares: np.ndarray, found: np.ndarray, lanes:
     return count
 
 
-@kernel
+@part
 def _blend(
     matrices: np.ndarray, first: int, found: np.ndarray, lanes: np.ndarray, out: np.ndarray
 ) -> None:

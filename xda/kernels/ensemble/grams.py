@@ -7,11 +7,12 @@ import numpy as np
 
 from xda.kernels.compiling import kernel
 from xda.kernels.ensemble.neighbours import GROUP, Parts, pick_lanes
+from xda.kernels.ensemble.rational import Rational
 from xda.kernels.simd.gram import BATCH, among_members, panel_start
-from xda.kernels.simd.lanes import load4, store, workspace
+from xda.kernels.simd.lanes import load4, store, workspace, workspaces
 from xda.kernels.simd.products import padded
 from xda.kernels.simd.rows import read_block, write_block
-from xda.kernels.simd.system import apply, factor, make_system
+from xda.kernels.simd.system import System, apply, factor, path_for, room_for
 
 
 @kernel
@@ -42,18 +43,29 @@ def local_grams(
     return grams, projected
 
 
-@kernel
 def transform_by_grams(
+    tile: np.ndarray, first: int, grams: np.ndarray, projected: np.ndarray, function: Rational
+) -> None:
+    """What `transform_tile` does to the columns from `first` on, given their G and b."""
+    members, (constant, gains, shifts) = tile.shape[1], function
+    room = workspaces(tile, *room_for(members, len(shifts)), *[4 * padded(members)] * 2, 4)
+    _by_grams(tile, first, grams, projected, constant, gains, *path_for(shifts), room)
+
+
+@kernel
+def _by_grams(
     tile: np.ndarray,
     first: int,
     grams: np.ndarray,
     projected: np.ndarray,
-    function: tuple[float, np.ndarray, np.ndarray],
+    constant: float,
+    gains: np.ndarray,
+    shifts: np.ndarray | None,
+    plain: bool | None,
+    room: Parts,
 ) -> None:
-    """What `transform_tile` does to the columns from `first` on, given their G and b."""
-    (rows, members, _), (constant, gains, shifts) = tile.shape, function
-    system, wide, shift = make_system(members, shifts, tile), padded(members), workspace(4, tile)
-    block, result, lanes = workspace(4 * wide, tile), workspace(4 * wide, tile), shift.shape[1]
+    (rows, members, _), system, (block, result, shift) = tile.shape, System(*room[:8]), room[8:]
+    own_rows, lanes = block[: 4 * members], shift.shape[1]
     for column in range(0, GROUP, lanes):
         system.gram[:] = 0
         for i in range(members):
@@ -65,10 +77,10 @@ def transform_by_grams(
                 )
                 for j in range(min(padded(i + 1), members)):
                     row[np.uint64(4 * j), lane] = own[j]
-        factor(system, result[: 4 * members])
+        factor(system, shifts, plain, result[: 4 * members])
         for top in range(0, rows, 4):
             read_block(tile, top, first + column, block)
-            apply(system, constant, gains, block[: 4 * members], result, shift)
+            apply(system, constant, gains, shifts, plain, None, top, own_rows, result, shift)
             for i in range(members):
                 store(block, 4 * i, load4(result, 4 * i) + load4(shift, 0))
             write_block(tile, top, first + column, block)

@@ -221,8 +221,7 @@ def gather_probits(
 @kernel
 def scatter_probits(
     values: np.ndarray,
-    real: np.ndarray,
-    reached: np.ndarray,
+    chosen: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
     limits: np.ndarray,
@@ -230,25 +229,17 @@ def scatter_probits(
     tile: np.ndarray,
     ordered: np.ndarray,
     mean: np.ndarray,
-    changed: np.ndarray,
 ) -> None:
     """The reverse, for the analysed `tile`. See `scatter_increments` for the other arguments."""
-    chosen, z, out = (
-        np.empty(len(columns), np.bool_),
-        np.empty(len(columns)),
-        np.empty((3, len(columns))),
-    )
+    z, out = np.empty(len(columns)), np.empty((3, len(columns)))
     cells, found = np.arange(len(columns)).astype(np.uint32), out[0]
     for r in range(len(rows)):
         lower, upper, own, centre = limits[0, r], limits[1, r], ordered[r], mean[r]
-        for c in range(len(columns)):
-            chosen[c] = real[rows[r], columns[c]] and reached[min(c, len(reached) - 1)]
-            changed[rows[r], columns[c]] = chosen[c]
         for i in range(len(values)):
             target, new = values[i, rows[r]], tile[r, i]
             for c in range(len(columns)):
                 z[c] = centre[c] + new[c]
             invert(z, own, cells, lower, upper, tables, out)
             for c in range(len(columns)):
-                if chosen[c]:
+                if chosen[r, c]:
                     target[columns[c]] = found[c]

@@ -11,33 +11,49 @@ With few observations, B = I + YYᵀ is smaller than A, for Y = diag(√w) S. Ea
 (A + σ)⁻¹ = (I − Yᵀ(B + σ)⁻¹Y) / (1 + σ), and xᵀA⁻¹b = (Yx)ᵀB⁻¹(√w d). A cost rule picks the form.
 
 Perturbations E of the observations, scaled like S, add EᵀY A⁻¹x, which is EᵀB⁻¹Yx.
+
+With many rows, it is cheaper to update those of the identity, and multiply by the result.
 """
+
+import operator
+from functools import lru_cache
 
 import numpy as np
 
-from xda.kernels.compiling import kernel
-from xda.kernels.ensemble.neighbours import GROUP, Parts, pick_lanes
+from xda.kernels.compiling import kernel, part
+from xda.kernels.ensemble.neighbours import GROUP, Neighbours, Parts, pick_lanes
+from xda.kernels.ensemble.rational import Rational
+from xda.kernels.ensemble.transforms import Whitened
 from xda.kernels.simd.gram import BATCH, among_members, among_observations
-from xda.kernels.simd.lanes import load, load4, signed_root, store, workspace, zero4
-from xda.kernels.simd.products import accumulate, gather_rows, padded
-from xda.kernels.simd.rows import read_block, write_block
-from xda.kernels.simd.system import apply, factor, make_system
+from xda.kernels.simd.lanes import BYTES, load, load4, signed_root, store, workspaces, zero4
+from xda.kernels.simd.products import accumulate, gather_rows, multiply, padded
+from xda.kernels.simd.rows import read_block, read_identity, write_block, write_matrix
+from xda.kernels.simd.system import System, apply, factor, path_for, room_for
+
+#: The matrix of a vector's lanes must stay in the processor's second-level cache, or nearly.
+_MOST_FOR_A_MATRIX = 128
 
 
-@kernel
+@part
 def _observation_space_is_cheaper(count: int, members: int, rows: int) -> bool:
     """Compare the multiplications to form and factor each matrix, and to apply it to the rows."""
-    among_them = count**3 + 2 * rows * count * (count + members)
-    return count < members and among_them < members**2 * (count // 2 + members + 2 * rows)
+    among_them = count * count * count + 2 * rows * count * (count + members)
+    return count < members and among_them < members * members * (count // 2 + members + 2 * rows)
 
 
-@kernel
+@part
+def _matrix_is_cheaper(each: int, members: int, rows: int) -> bool:
+    """Compare `each` multiplications for every row with as many for N rows, and then N² for all."""
+    return members <= _MOST_FOR_A_MATRIX and each * (rows - members) > members * members * rows
+
+
+@part
 def _scale(vectors: np.ndarray, factors: np.ndarray) -> None:
     for k in range(len(vectors) // 4):
         store(vectors, 4 * k, load4(vectors, 4 * k) * load(factors, k))
 
 
-@kernel
+@part
 def _observe(
     block: np.ndarray, seen: np.ndarray, root: np.ndarray, count: int, out: np.ndarray
 ) -> None:
@@ -48,32 +64,62 @@ def _observe(
     _scale(out[: 4 * count], root)
 
 
-@kernel
 def transform_tile(
     tile: np.ndarray,
-    neighbours: Parts,
-    predicted: np.ndarray,
-    innovation: np.ndarray,
-    perturbations: np.ndarray,
-    function: tuple[float, np.ndarray, np.ndarray],
+    neighbours: Neighbours,
+    whitened: Whitened,
+    function: Rational,
+    shares: np.ndarray | None = None,
 ) -> None:
-    """Update the anomalies `tile` (rows, N, columns) in place. `perturbations` may be empty."""
-    (rows, members, columns), (constant, gains, shifts) = tile.shape, function
-    most, wide, noisy = 0, padded(members), len(perturbations) > 0
-    for group in range(len(neighbours[0]) - 1):
-        most = max(most, neighbours[0][group + 1] - neighbours[0][group])
-    small = _observation_space_is_cheaper(most, members, rows)
-    system = make_system(max(most, 1) if small else members, shifts, tile)
-    held = max(padded(most) if noisy or small else wide, BATCH)
-    seen = np.zeros((held, wide), tile.dtype)
-    noise = np.zeros((held if noisy else 0, wide), tile.dtype)
-    obs, weight = np.empty(most + 1, np.int64), workspace(most + 1, tile)
-    block, result = workspace(4 * wide, tile), workspace(4 * wide, tile)
-    observed, dual_gains = workspace(4 * max(wide, BATCH), tile), gains.copy()
-    for j in range(len(gains)):
-        dual_gains[j] /= -1 - shifts[j]
-    own, shift = block[: 4 * members], workspace(4, tile)
+    """Update the anomalies `tile` (rows, N, columns) in place.
 
+    Each row may have its own one of `shares`, which multiplies all the weights.
+    """
+    (rows, members, _), (constant, gains, shifts) = tile.shape, function
+    predicted, innovation, noise = whitened.astype(tile.dtype)
+    most = max(map(operator.sub, (starts := neighbours.start.tolist())[1:], starts))
+    wide, lanes = padded(members), BYTES // tile.itemsize
+    small, length = _observation_space_is_cheaper(most, members, rows), -(-members // lanes)
+    held = max(padded(most) if noise.size or small else wide, BATCH)
+    matrix = wide**2 * (shares is None and rows > members and members <= _MOST_FOR_A_MATRIX)
+    seen, noises, *room = workspaces(
+        tile,
+        held * length,
+        held * length * bool(noise.size),
+        *room_for(max(most, 1) if small else members, len(shifts)),
+        *(most + 1, 4 * wide, 4 * wide, 4 * max(wide, BATCH), 4, matrix),
+    )
+    dual_gains = gains / (-1 - shifts)
+    if shares is not None:
+        shares = np.repeat(np.resize(shares, padded(rows)).astype(tile.dtype)[:, None], lanes, 1)
+    _transform(
+        tile,
+        tuple(neighbours),
+        (predicted, innovation, seen.reshape(held, -1), np.empty(most + 1, np.int64)),
+        (noise, noises.reshape(held, -1)) if noise.size else None,
+        (constant, gains, dual_gains),
+        *path_for(shifts, shares is not None),
+        shares,
+        tuple(room),
+    )
+
+
+@kernel
+def _transform(
+    tile: np.ndarray,
+    neighbours: Parts,
+    observations: Parts,
+    noise: Parts | None,
+    function: tuple[float, np.ndarray, np.ndarray],
+    shifts: np.ndarray | None,
+    plain: bool | None,
+    shares: np.ndarray | None,
+    room: Parts,
+) -> None:
+    (rows, members, columns), (constant, primal_gains, dual_gains) = tile.shape, function
+    (predicted, innovation, seen, obs), system = observations, System(*room[:8])
+    weight, block, result, observed, shift, matrix = room[8:]
+    own = block[: 4 * members]
     for column in range(0, columns, weight.shape[1]):
         count = pick_lanes(neighbours, column, obs, weight)
         if count == 0:
@@ -83,61 +129,97 @@ def transform_tile(
             among_members(
                 predicted, innovation, near, weight, system.gram, system.projected, seen, observed
             )
-        if dual or noisy:
+        if noise is not None:
+            gather_rows(noise[0], near, noise[1])
+        if dual or noise is not None:
             gather_rows(predicted, near, seen)
-            gather_rows(perturbations, near[: count * noisy], noise)
             for k in range(count):
                 store(weight, k, signed_root(load(weight, k), 1.0))
         if dual:
             among_observations(seen, innovation, near, weight, system.gram, system.projected)
-        factor(system, result[: 4 * (count if dual else members)])
+        size = count if dual else members
+        factor(system, shifts, plain, result[: 4 * size])
 
-        for row in range(0, rows, 4):
-            read_block(tile, row, column, block)
+        # Reflections and sweeps run at half the rate of a product.
+        each = (2 if shifts is None else 4) * size * size
+        each += 2 * count * members if dual or noise is not None else 0
+        by_matrix = len(matrix) > 0 and _matrix_is_cheaper(each, members, rows)
+        for row in range(0, members if by_matrix else rows, 4):
+            if by_matrix:
+                read_identity(row, block)
+            else:
+                read_block(tile, row, column, block)
             if dual:
                 _observe(own, seen, weight, count, observed)
-                apply(system, 0.0, dual_gains, observed[: 4 * count], result, shift)
-                if noisy:
+            apply(
+                system,
+                0.0 if dual else constant,
+                dual_gains if dual else primal_gains,
+                shifts,
+                plain,
+                shares,
+                row,
+                observed[: 4 * count] if dual else own,
+                result,
+                shift,
+            )
+            if dual:
+                if noise is not None:
                     for k in range(count):
                         store(observed, 4 * k, 0.0 - load4(result, 4 * k))
-                    accumulate(block, observed[: 4 * count], noise, np.False_)
+                    _add_noise(block, observed[: 4 * count], noise[1], shares, row)
+                if shares is not None:
+                    for k in range(count):
+                        store(result, 4 * k, load4(result, 4 * k) * load4(shares, row))
                 _scale(result[: 4 * count], weight)
                 accumulate(block, result[: 4 * count], seen, np.False_)
             else:
-                apply(system, constant, gains, own, result, shift)
                 for i in range(members):
                     store(block, 4 * i, load4(result, 4 * i))
-                for first in range(0, count * noisy, BATCH):
-                    some = min(BATCH, count - first)
-                    _observe(result[: 4 * members], seen[first:], weight[first:], some, observed)
-                    accumulate(block, observed[: 4 * some], noise[first:], np.False_)
+                if noise is not None:
+                    for first in range(0, count, BATCH):
+                        some = min(BATCH, count - first)
+                        _observe(
+                            result[: 4 * members], seen[first:], weight[first:], some, observed
+                        )
+                        _add_noise(block, observed[: 4 * some], noise[1][first:], shares, row)
             for i in range(members):
                 store(block, 4 * i, load4(block, 4 * i) + load4(shift, 0))
-            write_block(tile, row, column, block)
+            if by_matrix:
+                write_matrix(matrix, row, block)
+            else:
+                write_block(tile, row, column, block)
+        for row in range(0, rows if by_matrix else 0, 4):
+            read_block(tile, row, column, block)
+            for first in range(0, members, 4):
+                multiply(own, matrix[first * (len(block) >> 2) :], result, first)
+            write_block(tile, row, column, result)
 
 
-@kernel
-def increment_matrix(
-    predicted: np.ndarray,
-    innovation: np.ndarray,
-    perturbations: np.ndarray,
-    constant: float,
-    gains: np.ndarray,
-    shifts: np.ndarray,
-) -> np.ndarray:
+@part
+def _add_noise(
+    block: np.ndarray, amounts: np.ndarray, noise: np.ndarray, shares: np.ndarray | None, row: int
+) -> None:
+    if shares is not None:
+        for k in range(0, len(amounts), 4):
+            store(amounts, k, load4(amounts, k) * signed_root(load4(shares, row), 1.0))
+    accumulate(block, amounts, noise, np.False_)
+
+
+def increment_matrix(whitened: Whitened, function: Rational) -> np.ndarray:
     """The matrix that takes any row's anomalies to its increments, when all weights are one.
 
     The update is linear, so this is that of the identity, whose rows are spread over the lanes.
     """
-    count, members = predicted.shape
-    lanes = workspace(1, predicted).shape[1]
-    tile, matrix = np.zeros((-(-members // lanes), members, lanes)), np.empty((members, members))
-    for j in range(members):
-        tile[j // lanes, j, j % lanes] = 1
-    everywhere = (np.array([0, count]), np.arange(count), np.ones((count, GROUP)))
-    noise = perturbations if perturbations.size else perturbations[:0]
-    transform_tile(tile, everywhere, predicted, innovation, noise, (constant, gains, shifts))
-    for i in range(members):
-        for j in range(members):
-            matrix[i, j] = tile[j // lanes, i, j % lanes] - (i == j)
-    return matrix
+    count, members = whitened.predicted.shape
+    identity, everywhere = _spread_identity(members, count)
+    transform_tile(tile := identity.copy(), everywhere, whitened, function)
+    return (tile - identity).transpose(1, 0, 2).reshape(members, -1)[:, :members].copy()
+
+
+@lru_cache(maxsize=16)
+def _spread_identity(members: int, count: int) -> tuple[np.ndarray, Neighbours]:
+    lanes = BYTES // 8
+    tile = np.eye(members, members + -members % lanes).reshape(members, -1, lanes)
+    everywhere = Neighbours(np.array([0, count]), np.arange(count), np.ones((count, GROUP)))
+    return tile.transpose(1, 0, 2).copy(), everywhere

@@ -1,10 +1,11 @@
 """Which observations reach which columns, in the layout that the local kernels read."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from xda.kernels.compiling import kernel
+from xda.kernels.compiling import kernel, part
 
 #: Columns share a list of observations in groups of this many: a multiple of any lane count.
 GROUP = 16
@@ -42,27 +43,14 @@ def fill_groups(columns: np.ndarray) -> np.ndarray:
     return columns.take(np.arange(len(columns) + -len(columns) % GROUP), 0, mode="clip")
 
 
-@kernel
-def _gap(a: float, b: float, period: float) -> float:
-    """|a − b| the shorter way round, for positions within one period, which may be infinite."""
+@part
+def _square(a: float, b: float, period: float) -> float:
+    """(a − b)², the shorter way round, for positions within one period, which may be infinite."""
     gap = abs(a - b)
-    return min(gap, period - gap)
+    gap = gap if gap + gap < period else period - gap
+    return gap * gap
 
 
-@kernel
-def _squared_distances(
-    points: np.ndarray, centre: np.ndarray, periods: np.ndarray, out: np.ndarray
-) -> None:
-    """Squared distances from `centre` (3,) to `points` (3, count)."""
-    for i in range(len(out)):
-        out[i] = (
-            _gap(points[0, i], centre[0], periods[0]) ** 2
-            + _gap(points[1, i], centre[1], periods[1]) ** 2
-            + _gap(points[2, i], centre[2], periods[2]) ** 2
-        )
-
-
-@kernel
 def find_neighbours(
     columns: np.ndarray, sites: np.ndarray, cutoff: np.ndarray, periods: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -71,66 +59,85 @@ def find_neighbours(
     Both are points (count, 3). A site is listed if it may be within its `cutoff` of one of the
     group's columns. Returns `start`, `obs` and the distances, laid out as in `Neighbours`.
     """
-    groups = len(columns) // GROUP
-    by_axis = np.ascontiguousarray(sites.T)
-    start = np.zeros(groups + 1, np.int64)
-    obs = np.empty(groups * len(sites), np.int64)
-    squares, centre = np.empty(max(len(sites), GROUP)), np.empty(3)
-    lanes = np.empty((groups, 3, GROUP))
-    for g in range(groups):
-        for axis in range(3):
-            for lane in range(GROUP):
-                lanes[g, axis, lane] = columns[g * GROUP + lane, axis]
-            centre[axis] = lanes[g, axis].mean()
-        _squared_distances(lanes[g], centre, periods, squares[:GROUP])
-        extent = np.sqrt(squares[:GROUP].max()) * (1 + 1e-9)
-        _squared_distances(by_axis, centre, periods, squares[: len(sites)])
-        found = start[g]
-        for site in range(len(sites)):
-            obs[found] = site
-            found += squares[site] <= (cutoff[site] + extent) ** 2
-        start[g + 1] = found
-    distance = np.empty((start[groups], GROUP))
-    for g in range(groups):
-        for k in range(start[g], start[g + 1]):
-            x, y, z = sites[obs[k], 0], sites[obs[k], 1], sites[obs[k], 2]
-            for lane in range(distance.shape[1]):
-                distance[k, lane] = np.sqrt(
-                    _gap(lanes[g, 0, lane], x, periods[0]) ** 2
-                    + _gap(lanes[g, 1, lane], y, periods[1]) ** 2
-                    + _gap(lanes[g, 2, lane], z, periods[2]) ** 2
-                )
-    return start, obs[: start[groups]].copy(), distance
+    lanes = columns.reshape(-1, GROUP, 3).transpose(0, 2, 1).copy()
+    centres, by_axis = lanes.mean(axis=2), sites.T.copy()
+    extents = np.sqrt(((lanes - centres[..., None]) ** 2).sum(axis=1).max(axis=1)) * (1 + 1e-9)
+    start, obs = np.zeros(len(lanes) + 1, np.int64), np.empty(len(lanes) * len(sites), np.int64)
+    _list_sites(centres, extents, by_axis, cutoff, periods, np.empty(len(sites)), start, obs)
+    obs, distance = obs[: start[-1]].copy(), np.empty((start[-1], GROUP))
+    _measure(lanes, by_axis, periods, start, obs, distance)
+    return start, obs, distance
 
 
 @kernel
+def _list_sites(
+    centres: np.ndarray,
+    extents: np.ndarray,
+    sites: np.ndarray,
+    cutoff: np.ndarray,
+    periods: np.ndarray,
+    spare: np.ndarray,
+    start: np.ndarray,
+    obs: np.ndarray,
+) -> None:
+    found, across, along, up = 0, periods[0], periods[1], periods[2]
+    for g in range(len(centres)):
+        x, y, z, extent = centres[g, 0], centres[g, 1], centres[g, 2], extents[g]
+        for k in range(len(spare)):
+            square = _square(sites[0, k], x, across) + _square(sites[1, k], y, along)
+            reach = cutoff[k] + extent
+            spare[k] = reach * reach - square - _square(sites[2, k], z, up)
+        for k in range(len(spare)):
+            obs[found] = k
+            found += spare[k] >= 0
+        start[g + 1] = found
+
+
+@kernel
+def _measure(
+    lanes: np.ndarray,
+    sites: np.ndarray,
+    periods: np.ndarray,
+    start: np.ndarray,
+    obs: np.ndarray,
+    distance: np.ndarray,
+) -> None:
+    across, along, up = periods[0], periods[1], periods[2]
+    for g in range(len(lanes)):
+        for k in range(start[g], start[g + 1]):
+            x, y, z, row = sites[0, obs[k]], sites[1, obs[k]], sites[2, obs[k]], np.uint64(k)
+            for lane in range(distance.shape[1]):
+                square = _square(lanes[g, 0, lane], x, across) + _square(
+                    lanes[g, 1, lane], y, along
+                )
+                distance[row, lane] = math.sqrt(square + _square(lanes[g, 2, lane], z, up))
+
+
 def weighted_sums(
     start: np.ndarray, obs: np.ndarray, weight: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
     """Σ w · values over the observations in reach of each column. See `Neighbours`."""
-    total = np.zeros((len(start) - 1, GROUP))
-    for g in range(len(start) - 1):
-        for k in range(start[g], start[g + 1]):
-            value = values[obs[k]]
-            for lane in range(weight.shape[1]):
-                total[g, lane] += weight[k, lane] * value
+    _add_up(start, obs, weight, values, total := np.zeros((len(start) - 1, GROUP)))
     return total.ravel()
 
 
 @kernel
-def largest_trace(neighbours: Parts, predicted: np.ndarray) -> float:
+def _add_up(
+    start: np.ndarray, obs: np.ndarray, weight: np.ndarray, values: np.ndarray, total: np.ndarray
+) -> None:
+    for g in range(len(total)):
+        for k in range(start[g], start[g + 1]):
+            value, row = values[obs[k]], np.uint64(k)
+            for lane in range(weight.shape[1]):
+                total[g, lane] += weight[row, lane] * value
+
+
+def largest_trace(neighbours: Neighbours, predicted: np.ndarray) -> float:
     """The largest tr SᵀWS of any column."""
-    strength = np.zeros(len(predicted))
-    for o in range(len(predicted)):
-        for value in predicted[o]:
-            strength[o] += value * value
-    largest = 0.0
-    for trace in weighted_sums(neighbours[0], neighbours[1], neighbours[2], strength):
-        largest = max(largest, trace)
-    return largest
+    return float(weighted_sums(*neighbours, np.vecdot(predicted, predicted)).max())
 
 
-@kernel
+@part
 def pick_lanes(neighbours: Parts, first: int, obs: np.ndarray, weight: np.ndarray) -> int:
     """Copy what reaches the columns from `first` on into `obs` and `weight` (count, lanes)."""
     group, offset = first // GROUP, first % GROUP

@@ -14,10 +14,10 @@ EDGE = 1 + 1e-10
 def gaspari_cohn(ratio: np.ndarray) -> None:
     """Gaspari and Cohn (1999), equation 4.10, with its support ending at ratio 1."""
     for i in range(len(ratio)):
-        z = min(2 * ratio[i], 2.0)
+        z = 2.0 if ratio[i] > 1 else 2 * ratio[i]
         near = 1 + z * z * (-5 / 3 + z * (5 / 8 + z * (1 / 2 - z / 4)))
         # Factored, because the expanded polynomial cancels to noise of either sign near z = 2.
-        far = (2 - z) ** 4 * (z * z + 2 * z - 0.5) / (12 * max(z, 1.0))
+        far = (2 - z) * (2 - z) * ((2 - z) * (2 - z)) * (z * z + 2 * z - 0.5) / (12 * z)
         ratio[i] = near if z <= 1 else far
 
 

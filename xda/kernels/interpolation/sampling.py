@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from xda.kernels.compiling import kernel
+from xda.kernels.compiling import kernel, part
 
 
-@kernel
+@part
 def _hole(position: int) -> int:
     """What a NaN adds to a checksum. More holes give a larger sum."""
     return (1 << 31) + position * position % (2**31 - 1) % 1021
@@ -25,7 +25,6 @@ def checksum_holes(values: np.ndarray) -> np.ndarray:
     return holes
 
 
-@kernel
 def interpolate(
     values: np.ndarray,
     cells: np.ndarray,
@@ -39,10 +38,24 @@ def interpolate(
     Returns the predictions (members, obs); for each observation 0 if there is one, 1 if only
     the top level would give one, or else 2; and each member's `checksum_holes`.
     """
-    count, corners, width = cells.shape
-    terms, masked = term_weight.shape[1], len(real) > 0
-    predicted, lost = np.empty((len(values), count)), np.zeros(count, np.int8)
+    predicted, lost = np.empty((len(values), len(cells))), np.zeros(len(cells), np.int8)
     holes = np.zeros(len(values), np.int64)
+    _interpolate(values, cells, real, corner_weight, term_weight, predicted, lost, holes)
+    return predicted, lost, holes
+
+
+@kernel
+def _interpolate(
+    values: np.ndarray,
+    cells: np.ndarray,
+    real: np.ndarray,
+    corner_weight: np.ndarray,
+    term_weight: np.ndarray,
+    predicted: np.ndarray,
+    lost: np.ndarray,
+    holes: np.ndarray,
+) -> None:
+    (count, corners, width), terms, masked = cells.shape, term_weight.shape[1], len(real) > 0
     for m in range(len(values)):
         member, infinite = values[m], False
         for o in range(count):
@@ -68,38 +81,27 @@ def interpolate(
                 lost[o] = 1 if top_share > 1e-9 else 2
         if infinite:
             holes[m] = -1
-    return predicted, lost, holes
 
 
-@kernel
+@np.errstate(all="ignore")
 def centre_rows(values: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray]:
     """The mean of each row, and its anomalies times `factor`. Equal members give exactly zero."""
-    count, members = values.shape
-    mean, anomalies = np.empty(count), np.empty((count, members))
-    for o in range(count):
-        offset = 0.0
-        for m in range(members):
-            anomalies[o, m] = values[o, m] - values[o, 0]
-            offset += anomalies[o, m]
-        offset /= members
-        mean[o] = values[o, 0] + offset
-        for m in range(members):
-            anomalies[o, m] = (anomalies[o, m] - offset) * factor
-    return mean, anomalies
+    anomalies = np.subtract(values, values[:, :1], dtype=float, order="C")
+    offset = np.add.reduce(anomalies, 1) / values.shape[1]
+    anomalies -= offset[:, None]
+    if factor != 1:
+        anomalies *= factor
+    return values[:, 0] + offset, anomalies
 
 
-@kernel
 def standardise(
     anomalies: np.ndarray, mean: np.ndarray, value: np.ndarray, error_std: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """S and d, both over error_std · √(N − 1), and whether their squares are finite."""
-    count, members = anomalies.shape
-    scaled, innovation, total = np.empty((count, members)), np.empty(count), 0.0
-    for o in range(count):
-        scale = 1 / (error_std[o] * np.sqrt(members - 1))
-        innovation[o] = (value[o] - mean[o]) * scale
-        total += innovation[o] ** 2
-        for m in range(members):
-            scaled[o, m] = anomalies[o, m] * scale
-            total += scaled[o, m] ** 2
-    return scaled, innovation, total < np.inf
+    with np.errstate(all="ignore"):
+        scale = (anomalies.shape[1] - 1.0) ** -0.5 / error_std
+        scaled, innovation = (
+            np.multiply(anomalies, scale[:, None], order="C"),
+            (value - mean) * scale,
+        )
+        return scaled, innovation, bool(np.vdot(scaled, scaled) + innovation @ innovation < np.inf)

@@ -5,18 +5,18 @@ Sizes are even, since two running sums at once keep the processor busy. Padding 
 
 import numpy as np
 
-from xda.kernels.compiling import kernel
+from xda.kernels.compiling import part
 from xda.kernels.simd.gram import panel_start
 from xda.kernels.simd.lanes import load, load4, signed_root, store
 
 
-@kernel
+@part
 def _row(i: int) -> int:
     """L[i, k] is at this plus 4 k."""
     return panel_start(i & ~3) + (i & 3)
 
 
-@kernel
+@part
 def decompose(gram: np.ndarray, inverse: np.ndarray) -> None:
     """Replace G by L below its diagonal, and set inverse[j] = 1 / L[j, j]."""
     for i in range(0, len(inverse), 4):
@@ -38,7 +38,7 @@ def decompose(gram: np.ndarray, inverse: np.ndarray) -> None:
                 second -= load4(gram, at) * load(gram, row + 4 * j + 1)
 
 
-@kernel
+@part
 def solve(lower: np.ndarray, inverse: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
     """out = (L Lᵀ)⁻¹ vectors."""
     for i in range(0, len(inverse), 2):

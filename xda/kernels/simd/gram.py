@@ -6,21 +6,21 @@ columns 0 to i + 3, so its diagonal block is complete. Sizes are padded to a mul
 
 import numpy as np
 
-from xda.kernels.compiling import kernel
-from xda.kernels.simd.lanes import load, load4, store, zero
+from xda.kernels.compiling import part
+from xda.kernels.simd.lanes import load, load4, store, sum_lanes, zero, zero4
 from xda.kernels.simd.products import accumulate, gather_rows, padded
 
 #: Observations are taken this many at a time, which keeps them in the first-level cache.
 BATCH = 64
 
 
-@kernel
+@part
 def panel_start(row: int) -> int:
     """Where the panel that starts at `row` is stored. G[row + r, j] is 4 j + r further on."""
     return row * (row + 4) // 2
 
 
-@kernel
+@part
 def among_members(
     predicted: np.ndarray,
     innovation: np.ndarray,
@@ -43,19 +43,23 @@ def among_members(
     for first in range(0, len(obs), BATCH):
         chosen = obs[first : first + BATCH]
         gather_rows(predicted, chosen, batch)
-        for i in range(0, batch.shape[1], 4):
-            total, part = load4(projected, i), batch[:, i:]
+        for i in range(0, len(projected), 4):
+            total = zero4(projected)
             for k in range(len(chosen)):
                 for r in range(4):
-                    store(scaled, 4 * k + r, load(weight, first + k) * part[k, r])
+                    store(
+                        scaled,
+                        4 * k + r,
+                        load(weight, first + k) * batch[np.uint64(k), np.uint64(i + r)],
+                    )
             for k in range(len(chosen)):
                 total += load4(scaled, 4 * k) * innovation[chosen[k]]
-            store(projected, i, total)
+            store(projected, i, load4(projected, i) + total)
             panel = gram[panel_start(i) : panel_start(i + 4)]
             accumulate(panel, scaled[: 4 * len(chosen)], batch, np.False_)
 
 
-@kernel
+@part
 def among_observations(
     seen: np.ndarray,
     innovation: np.ndarray,
@@ -66,15 +70,17 @@ def among_observations(
 ) -> None:
     """Fill `gram` with diag(√w) SSᵀ diag(√w) and `projected` with √w d.
 
-    `seen` starts with the rows of S for `obs`, and `root` holds their √w.
+    `seen` starts with the rows of S for `obs`, padded to whole vectors, and `root` holds their √w.
     """
-    count = len(obs)
-    shared = np.dot(seen[:count], seen[:count].T)
+    count, length = len(obs), seen.shape[1] // gram.shape[1]
     for i in range(padded(count)):
-        row = panel_start(i - i % 4) + i % 4
+        row = panel_start(i & ~3) + (i & 3)
         for j in range(padded(i + 1)):
-            inside = i < count and j < count
-            value = load(root, i) * load(root, j) * shared[i, j] if inside else zero(gram)
+            value = zero(gram)
+            if i < count and j < count:
+                for m in range(length):
+                    value += load(seen, i * length + m) * load(seen, j * length + m)
+                value = load(root, i) * load(root, j) * sum_lanes(value)
             store(gram, row + 4 * j, value)
     for i in range(count):
         store(projected, i, load(root, i) * innovation[obs[i]])

@@ -11,6 +11,7 @@ LLVM maps these vectors to whatever the processor has, so the code is portable. 
 left to the auto-vectoriser, they keep running sums in registers. Nothing is bounds-checked.
 """
 
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +21,7 @@ from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from xda.kernels.compiling import kernel
 
@@ -104,38 +105,30 @@ def _zeros(rows: int) -> Any:
 zero, zero4 = _zeros(1), _zeros(4)
 
 
-def _elementwise(emit: Callable[..., Any]) -> Any:
-    """An intrinsic of two arguments that broadcasts them, and then calls `emit`."""
+def _define(function: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Have a `function` of two arguments broadcast them, and then do what `emit` writes."""
 
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        result = max((t for t in (left, right) if isinstance(t, Lanes)), key=lambda t: t.rows)
+    def widest(left: Any, right: Any) -> Lanes | None:
+        lanes = (kind for kind in (left, right) if isinstance(kind, Lanes))
+        return max(lanes, key=lambda kind: kind.rows, default=None)
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pairs = zip(args, signature.args, strict=True)
-            return emit(builder, *(_broadcast(context, builder, a, t, result) for a, t in pairs))
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs, result = zip(args, signature.args, strict=True), signature.return_type
+        return emit(builder, *(_broadcast(context, builder, a, kind, result) for a, kind in pairs))
 
-        return result(left, right), generate
+    type_callable(function)(lambda _: widest)
+    for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+        lower_builtin(function, *kinds)(generate)
 
-    return apply
 
-
-def _define_operator(name: str, instruction: str) -> None:
+def _arithmetic(instruction: str) -> Callable[..., Any]:
     # "contract" lets a product and a sum fuse into one instruction, and allows nothing else.
-    apply = _elementwise(lambda b, x, y: getattr(b, instruction)(x, y, flags=["contract"]))
-
-    def select(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return apply(left, right)
-
-        return implementation if isinstance(left, Lanes) or isinstance(right, Lanes) else None
-
-    overload(getattr(operator, name))(select)
-    overload(getattr(operator, "i" + name))(select)
+    return lambda builder, x, y: getattr(builder, instruction)(x, y, flags=["contract"])
 
 
-for _pair in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
-    _define_operator(*_pair)
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _prefix in ("", "i"):
+        _define(getattr(operator, _prefix + _name), _arithmetic(_instruction))
 
 
 def _call_llvm(builder: Any, name: str, *args: Any) -> Any:
@@ -146,6 +139,14 @@ def _call_llvm(builder: Any, name: str, *args: Any) -> Any:
         f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}",
     )
     return builder.call(function, args)
+
+
+def _elementwise(emit: Callable[..., Any]) -> Any:
+    def function(left: Any, right: Any) -> Any:
+        raise TypeError("Only a kernel can call this.")
+
+    _define(function, emit)
+    return function
 
 
 def _keep_where_positive(builder: Any, test: Any, value: Any) -> Any:
@@ -159,19 +160,54 @@ signed_root = _elementwise(lambda b, x, s: _call_llvm(b, "copysign", _call_llvm(
 where_positive = _elementwise(_keep_where_positive)
 
 
+def _folded(builder: Any, vector: Any, width: int) -> Any:
+    while (size := vector.type.count // 2) >= width:
+        halves = (_shuffle(builder, vector, list(range(s, s + size))) for s in (0, size))
+        vector = builder.fadd(*halves, flags=["contract"])
+    return vector
+
+
 @intrinsic
 def sum4(_: Any, block: Any) -> Any:
     """Add the four rows of a block."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        size, value = block.size, args[0]
-        while size > block.width:
-            size //= 2
-            halves = (_shuffle(builder, value, list(range(s, s + size))) for s in (0, size))
-            value = builder.fadd(*halves, flags=["contract"])
-        return value
+        return _folded(builder, args[0], block.width)
 
     return Lanes(block.dtype, 1)(block), generate
+
+
+@intrinsic
+def sum_lanes(_: Any, row: Any) -> Any:
+    """Add the lanes of a row."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(_folded(builder, args[0], 1), ir.IntType(32)(0))
+
+    return row.dtype(row), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for ``array.flat[index]`` to be brought into the second-level cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        given = [address, *(ir.IntType(32)(option) for option in (0, 2, 1))]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), given
+        )
+
+    return types.void(array, types.intp), generate
+
+
+def workspaces(like: np.ndarray, *counts: int) -> tuple[np.ndarray, ...]:
+    """A `workspace` for each count. A kernel that makes none of its own compiles sooner."""
+    whole = workspace.py_func(sum(counts), like)  # type: ignore[attr-defined]
+    ends = itertools.accumulate(counts)
+    return tuple([whole[end - count : end] for count, end in zip(counts, ends, strict=True)])
 
 
 @kernel

@@ -6,11 +6,11 @@ block: member i of row r is at 4 i + r.
 
 import numpy as np
 
-from xda.kernels.compiling import kernel
+from xda.kernels.compiling import part
 from xda.kernels.simd.lanes import load, load4, store, zero, zero4
 
 
-@kernel
+@part
 def read_block(tile: np.ndarray, row: int, column: int, block: np.ndarray) -> None:
     """Copy four rows into `block`, with zeros past the tile's last row."""
     rows, members, columns = tile.shape
@@ -21,7 +21,7 @@ def read_block(tile: np.ndarray, row: int, column: int, block: np.ndarray) -> No
             store(block, 4 * i + r, load(tile, at) if row + r < rows else zero(tile))
 
 
-@kernel
+@part
 def write_block(tile: np.ndarray, row: int, column: int, block: np.ndarray) -> None:
     """The reverse of `read_block`."""
     rows, members, columns = tile.shape
@@ -31,7 +31,22 @@ def write_block(tile: np.ndarray, row: int, column: int, block: np.ndarray) -> N
             store(tile, ((row + r) * members + i) * step + offset, load(block, 4 * i + r))
 
 
-@kernel
+@part
+def read_identity(row: int, block: np.ndarray) -> None:
+    """`read_block` for the identity matrix."""
+    for i in range(len(block)):
+        store(block, i, zero(block) + (1.0 if i >> 2 == row + (i & 3) else 0.0))
+
+
+@part
+def write_matrix(matrix: np.ndarray, row: int, block: np.ndarray) -> None:
+    """`write_block` for a matrix that is stored as the panels that `multiply` takes."""
+    for i in range(len(block) >> 2):
+        for r in range(4):
+            store(matrix, (i >> 2) * len(block) + 4 * (row + r) + (i & 3), load(block, 4 * i + r))
+
+
+@part
 def regress(
     source: np.ndarray,
     target: np.ndarray,

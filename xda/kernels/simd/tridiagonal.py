@@ -7,7 +7,7 @@ i of vector r is at 4 i + r.
 
 import numpy as np
 
-from xda.kernels.compiling import kernel
+from xda.kernels.compiling import part
 from xda.kernels.simd.gram import panel_start
 from xda.kernels.simd.lanes import (
     load,
@@ -21,7 +21,7 @@ from xda.kernels.simd.lanes import (
 )
 
 
-@kernel
+@part
 def tridiagonalize(
     gram: np.ndarray,
     reflectors: np.ndarray,
@@ -46,8 +46,8 @@ def tridiagonalize(
         store(diagonal, k, load(u, k))
         if k == 0:
             break
-        for cleared in (u, v, w):
-            store(cleared, k, zero(u))
+        for cleared in (0, 2 * size, 3 * size):
+            store(work, cleared + k, zero(u))
         _make_reflector(u, k, beside)
         _update_and_multiply(gram, k, v, w, u, p)
         overlap = zero(u)
@@ -59,7 +59,7 @@ def tridiagonalize(
             store(reflectors, k * (k - 1) // 2 + j, load(u, j))
 
 
-@kernel
+@part
 def _make_reflector(u: np.ndarray, k: int, beside: np.ndarray) -> None:
     """Replace x = u[:k] by the vector whose reflection maps x onto its last axis."""
     square = zero(u)
@@ -68,8 +68,8 @@ def _make_reflector(u: np.ndarray, k: int, beside: np.ndarray) -> None:
     last = load(u, k - 1)
     length = signed_root(square, last)
     # G often has low rank, and x is then round-off whose square may underflow. Beside the
-    # identity in I + G it is nothing, so such a lane is not reflected.
-    matters = square - np.finfo(u.dtype).eps ** 3
+    # identity in I + G it is nothing, so a lane below ε³ is not reflected.
+    matters = square - (2.0**-69 if u.itemsize == 4 else 2.0**-156)
     scale = where_positive(matters, 1.0 / signed_root(square + length * last, 1.0))
     store(beside, k, where_positive(matters, 0.0 - length))
     store(u, k - 1, last + length)
@@ -77,7 +77,7 @@ def _make_reflector(u: np.ndarray, k: int, beside: np.ndarray) -> None:
         store(u, j, load(u, j) * scale)
 
 
-@kernel
+@part
 def _update_and_multiply(
     gram: np.ndarray, k: int, v: np.ndarray, w: np.ndarray, u: np.ndarray, p: np.ndarray
 ) -> None:
@@ -95,7 +95,7 @@ def _update_and_multiply(
         store(p, i, product)
 
 
-@kernel
+@part
 def reflect(reflectors: np.ndarray, vectors: np.ndarray, back: np.bool_) -> None:
     """Multiply four vectors by Qᵀ, or by Q if `back`."""
     size = len(vectors) // 4
@@ -116,7 +116,7 @@ def reflect(reflectors: np.ndarray, vectors: np.ndarray, back: np.bool_) -> None
         k, overlap = coming, following
 
 
-@kernel
+@part
 def factorize(diagonal: np.ndarray, beside: np.ndarray, shift: float, factors: np.ndarray) -> None:
     """T + shift·I = L D Lᵀ, as factors[2 k] = L[k, k − 1] and factors[2 k + 1] = 1 / D[k]."""
     inverse = zero(factors)
@@ -127,7 +127,7 @@ def factorize(diagonal: np.ndarray, beside: np.ndarray, shift: float, factors: n
         store(factors, 2 * k + 1, inverse)
 
 
-@kernel
+@part
 def add_solution(
     factors: np.ndarray, gain: float, vectors: np.ndarray, total: np.ndarray, work: np.ndarray
 ) -> None:
@@ -141,4 +141,35 @@ def add_solution(
     for k in range(size - 1, -1, -1):
         value = load4(work, 4 * k) - lower * value
         lower = load(factors, 2 * k)
+        store(total, 4 * k, load4(total, 4 * k) + gain * value)
+
+
+@part
+def add_scaled_solution(
+    diagonal: np.ndarray,
+    beside: np.ndarray,
+    shares: np.ndarray,
+    shift: float,
+    gain: float,
+    vectors: np.ndarray,
+    total: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """total += gain · (α T + shift·I)⁻¹ vectors, where each vector has its α in `shares`.
+
+    `work` has twice the rows of `vectors`.
+    """
+    size, share = len(vectors) // 4, load4(shares, 0)
+    value = inverse = zero4(vectors)
+    for k in range(size):
+        across = share * load(beside, k)
+        lower = across * inverse
+        inverse = 1.0 / (share * load(diagonal, k) + shift - lower * across)
+        value = load4(vectors, 4 * k) - lower * value
+        store(work, 8 * k, value * inverse)
+        store(work, 8 * k + 4, lower)
+    lower = zero4(vectors)
+    for k in range(size - 1, -1, -1):
+        value = load4(work, 8 * k) - lower * value
+        lower = load4(work, 8 * k + 4)
         store(total, 4 * k, load4(total, 4 * k) + gain * value)

@@ -178,3 +178,18 @@ def test_an_operator_never_sees_members_inflated_beyond_their_bounds():
 def test_what_has_no_meaning_among_probits_is_refused(keywords, message):
     with pytest.raises(ValueError, match=message):
         ICE.enkf.analyze(OBS, **keywords)
+
+
+AREA = {"standard_name": "sea_ice_area_fraction", "units": "1"}
+CATEGORIES = (ICE * xr.DataArray([0.25, 0.75], dims="ncat")).assign_attrs(AREA)
+COVER = xda.observations("sea_ice_area_fraction", VALUES, error_std=0.2, x=X[SITES])
+
+
+@pytest.mark.parametrize("keywords", WAYS[:2])
+@pytest.mark.parametrize(("units", "full"), [("1", 1), ("%", 100)])
+def test_the_total_over_ice_categories_has_the_bounds_of_one_concentration(keywords, units, full):
+    obs, found = COVER.assign(units=("obs", ["1"] * 4)), []
+    for ice in (CATEGORIES, ICE):
+        state = xr.Dataset({"ice": (full * ice).assign_attrs(AREA, units=units), "sst": 1 - ICE})
+        found.append(state.enkf.analyze(obs, bounds={"ice": (0, full)}, **keywords)["sst"])
+    assert_allclose(*found, atol=1e-8)

@@ -11,6 +11,7 @@ from xda import kernels
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.settings import Settings
 from xda.grids.state import State
+from xda.grids.values import category_dim, full_cover
 from xda.kernels.ensemble.transforms import Whitened
 from xda.observing.network import variable_of
 from xda.observing.quantities.stencil import Composite
@@ -45,6 +46,12 @@ class Marginals:
             if stencil.name in bounds:
                 rows, (lower, upper) = stencil.rows, bounds[stencil.name]
                 if isinstance(stencil, Composite):
+                    if _is_total(stencil, state) and (lower.values >= 0).all():
+                        limits[rows] = (
+                            0,
+                            full_cover(state.geometry.variables[stencil.name]) or np.inf,
+                        )
+                        continue
                     # Of these, only an average of the variable itself is known to keep to them.
                     rows = np.intersect1d(rows, named.get(stencil.name, rows[:0]))
                 limits[rows] = lower.values.min(), upper.values.max()
@@ -89,3 +96,12 @@ class Marginals:
         values, _, data = raw.take(rows)
         found = scalar.match(values, data, tables, scalar.fine_cells())
         whitened.predicted[rows], whitened.innovation[rows] = found
+
+
+def _is_total(stencil: Composite, state: State) -> bool:
+    """Whether it adds up or averages the ice categories of one variable."""
+    variables = state.geometry.variables
+    alone = all(name == stencil.name for name, _ in stencil.reads)
+    return (
+        stencil.is_linear and alone and category_dim(variables[stencil.name], variables) is not None
+    )

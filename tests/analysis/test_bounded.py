@@ -193,3 +193,11 @@ def test_the_total_over_ice_categories_has_the_bounds_of_one_concentration(keywo
         state = xr.Dataset({"ice": (full * ice).assign_attrs(AREA, units=units), "sst": 1 - ICE})
         found.append(state.enkf.analyze(obs, bounds={"ice": (0, full)}, **keywords)["sst"])
     assert_allclose(*found, atol=1e-8)
+
+
+def test_an_anamorphosis_of_ice_area_without_its_volume_warns():
+    volume = (2 * CATEGORIES).assign_attrs(standard_name="sea_ice_volume_per_unit_area", units="m")
+    state = xr.Dataset({"area": CATEGORIES, "volume": volume})
+    state.enkf.analyze(COVER, anamorphosis=["area", "volume"])
+    with pytest.warns(xda.XdaWarning, match="has 'area' but not 'volume'"):
+        state.enkf.analyze(COVER, anamorphosis="area")

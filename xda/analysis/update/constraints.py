@@ -11,6 +11,7 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.units import conversion
 from xda.grids.values import category_dim
 from xda.grids.vertical.varying import is_thickness
+from xda.messages import listing, warn
 from xda.observing.quantities.finding import canonical
 
 Values = Mapping[Hashable, xr.Variable]
@@ -123,4 +124,15 @@ def constraints_of(
         elif attrs.get("standard_name") == _AREA and category_dim(variables[name], variables):
             ice, snow = ([n for n in beside(name, q, dims) if n in names] for q in (_ICE, _SNOW))
             if len(ice) == 1:
-                yield IceCover(name, ice[0], tuple(snow))
+                cover = IceCover(name, ice[0], tuple(snow))
+                _warn_of_partly_ranked(cover.names, settings)
+                yield cover
+
+
+def _warn_of_partly_ranked(names: list[Hashable], settings: Settings) -> None:
+    ranked = [name for name in names if settings.is_ranked(name)]
+    if ranked and (plain := [name for name in names if name not in ranked]):
+        warn(
+            f"The anamorphosis has {listing(ranked)} but not {listing(plain)}. Area and volume then "
+            "change out of step, and their ratio, the thickness, can become absurd. Name them all."
+        )

@@ -10,6 +10,7 @@ from tests.cases import distances, ensemble, flat, interpolated, ocean, plane, s
 from tests.oracles import gaspari_cohn
 from tests.plugins import Square
 from tests.twins import anomalies, gain_form
+from xda.diagnostics.report import report
 
 PRIOR, HISTORY = plane(6), 2 * plane(11, seed=5)
 STATE, OBS = PRIOR.isel(member=0, drop=True), scattered(PRIOR)
@@ -274,3 +275,9 @@ def test_the_getkf_needs_typical_depths_where_they_vary():
     found = state.enkf.analyze(obs, method=xda.GETKF(depths=DEPTHS), localization=local)
     expected = COLUMNS.enkf.analyze(obs, method="getkf", localization=local)
     assert_allclose(found["temp"], expected["temp"], atol=1e-7)
+
+
+def test_the_report_of_one_state_needs_no_truth():
+    obs = OBS.assign(time=("obs", np.repeat([1.0, 2, 3], 4)))
+    run = STATE.assign_coords(time=0.0).enkf.cycle(drifting, obs, static=HISTORY)
+    assert "The last analysis less its forecast" in report(run, None, 0, "run")

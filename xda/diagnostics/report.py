@@ -98,8 +98,11 @@ def _plots(run: xr.DataTree, name: Hashable, truth: Truth | None, observed: bool
     """The plots that one variable's dimensions allow."""
     subject = Subject(run, name)
     layout = subject.layout
-    caption = "The spread should be about as large as the error."
-    yield caption, partial(series.errors, run, truth, name)
+    if scores.has_spread(subject.data):
+        caption = "The spread should be about as large as the error."
+        yield caption, partial(series.errors, run, truth, name)
+    elif truth is not None:
+        yield "A single state has no spread.", partial(series.errors, run, truth, name)
     caption = "One cell, through the last 200 analyses at most."
     yield caption, partial(series.ensemble, run, truth, None, name, None, selection={})
     if find_member_dim(subject.data) is not None and (truth is not None or observed):

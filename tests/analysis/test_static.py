@@ -281,3 +281,13 @@ def test_the_report_of_one_state_needs_no_truth():
     obs = OBS.assign(time=("obs", np.repeat([1.0, 2, 3], 4)))
     run = STATE.assign_coords(time=0.0).enkf.cycle(drifting, obs, static=HISTORY)
     assert "The last analysis less its forecast" in report(run, None, 0, "run")
+
+
+def test_the_report_has_the_last_estimate_of_the_bias():
+    obs = OBS.assign(time=("obs", np.repeat([1.0, 2, 3], 4)))
+    keywords = {"static": HISTORY, "obs_bias": xda.ObservationBias()}
+    run = STATE.assign_coords(time=0.0).enkf.cycle(drifting, obs, **keywords)
+    first, _, last = (f"<td>{value:#.3g}</td>" for value in run["obs_bias"]["coefficient"].values)
+    section = report(run, None, 0, "run").split("bias at the end")[1].split("<h2>")[0]
+    assert last in section
+    assert first not in section

@@ -15,7 +15,7 @@ from xda.diagnostics.plots import fields, series, tuning
 from xda.diagnostics.plots.subject import Subject, plain_text
 from xda.diagnostics.scores import Truth
 from xda.grids.detect.roles import find_member_dim
-from xda.storage.names import FACTOR, RADIUS, TUNING
+from xda.storage.names import FACTOR, OBS_BIAS, RADIUS, TUNING
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1180px; margin: 2em auto;
@@ -49,6 +49,10 @@ def report(run: xr.DataTree, truth: xr.Dataset | None, burn_in: int, title: str)
     if run["observations"].sizes["obs"]:
         caption = "Near 1 if spread and errors are right. Far above, the filter is overconfident."
         parts += ["<h2>Observations</h2>", _gallery([(caption, partial(series.innovations, run))])]
+    if OBS_BIAS in run.children and len(bias := run[OBS_BIAS].to_dataset().to_dataframe()):
+        last = bias.groupby(["field", "group", "predictor"])[["coefficient", "std"]].last()
+        numbers = last.to_html(float_format=_number, border=0, classes="numbers")
+        parts += ["<h2>The observations' bias at the end</h2>", numbers]
     if TUNING in run.children:
         choices = (
             (RADIUS, "The radius that was chosen.", tuning.radius),

@@ -291,3 +291,10 @@ def test_the_report_has_the_last_estimate_of_the_bias():
     section = report(run, None, 0, "run").split("bias at the end")[1].split("<h2>")[0]
     assert last in section
     assert first not in section
+
+
+def test_model_error_on_one_state_warns():
+    start, obs = PRIOR.assign_coords(time=0.0), OBS.assign(time=1.0)
+    start.enkf.cycle(drifting, obs, static=HISTORY, model_error=0.1)
+    with pytest.warns(xda.XdaWarning, match="adds noise to the one state"):
+        start.isel(member=0).enkf.cycle(drifting, obs, static=HISTORY, model_error=0.1)

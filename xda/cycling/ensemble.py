@@ -21,6 +21,7 @@ from xda.cycling.schemes.ienks import IterativeEnKS
 from xda.forecasting.forecaster import Forecaster, ModelFunction
 from xda.grids.detect.roles import require_member_dim
 from xda.grids.state import Labelled, State, is_planar
+from xda.messages import warn
 
 SMOOTHERS: dict[str, type[Smoother]] = {
     kind.name: kind for kind in (EnKS, EnsembleSmoother, MultipleDataAssimilation, IterativeEnKS)
@@ -46,6 +47,11 @@ def run_ensemble(
         raise ValueError(
             "Static members have no past, so nothing tells how an observation bears on an earlier "
             "state. Use .enkf.cycle, or an ensemble."
+        )
+    if options.model_error is not None and len(state.geometry.member_labels) == 1:
+        warn(
+            "model_error= adds noise to the one state, which makes it worse and widens no "
+            "covariance. Leave it out, and raise the scale of xda.Static instead."
         )
 
     def start(backend: RunInMemory) -> Restart:

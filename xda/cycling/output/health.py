@@ -70,7 +70,8 @@ class Health:
         warn(
             f"The filter has diverged by the time {shown}: the innovations' χ² per observation is "
             f"about {np.median(self._recent):.3g}, and should be 1. The spread or error_std is too "
-            "small. Try more inflation or members, a localization radius, or model_error."
+            "small. Try more inflation or members, a localization radius, or model_error. With "
+            "static=, try a larger scale."
         )
 
     def report(self, uses_spread: bool) -> None:

@@ -91,3 +91,13 @@ def test_bad_settings_are_refused(keywords, message):
     obs = OBS.assign(gaps=OBS["reach"].where(OBS["reach"] < 8))
     with pytest.raises((ValueError, TypeError), match=message):
         STATE.enkf.analyze(obs, localization=xda.Localization(**keywords))
+
+
+def test_a_column_of_radii_is_in_the_units_that_it_states():
+    prior = ensemble(10, 0, lat=np.arange(5.0), lon=np.arange(6.0))
+    obs = xda.observations("temp", [11.0], error_std=0.5, lon=1.0, lat=2.0)
+    local = xda.Localization("reach")
+    found = prior.enkf.analyze(obs.assign(reach=("obs", [3e5], {"units": "m"})), localization=local)
+    assert_allclose(found, prior.enkf.analyze(obs, localization=300))
+    with pytest.raises(ValueError, match="'degrees', which is no length"):
+        prior.enkf.analyze(obs.assign(reach=("obs", [3], {"units": "degrees"})), localization=local)

@@ -8,6 +8,7 @@ import numpy as np
 from xda.analysis.localization.taper import TaperFunction, parse_taper
 from xda.grids.fields import parse_names
 from xda.grids.times import Duration, seconds
+from xda.grids.units import conversion
 from xda.keywords import (
     is_auto,
     is_number,
@@ -124,8 +125,11 @@ def _is_column(radius: object) -> bool:
     return isinstance(radius, str) and not is_auto(radius) and not radius.strip()[:1].isdigit()
 
 
-def radii_of(localization: Localization, table: Table) -> np.ndarray:
-    """The horizontal radius of each row. One that is yet to be chosen is finite."""
+def radii_of(localization: Localization, table: Table, in_km: bool) -> np.ndarray:
+    """The horizontal radius of each row. One that is yet to be chosen is finite.
+
+    If distances are `in_km`, a column is converted from the units that it states.
+    """
     radii, given = np.full(table.count, np.inf), localization.radius
     for field, rows in table.fields.items():
         if not table.present[rows].any():
@@ -139,13 +143,13 @@ def radii_of(localization: Localization, table: Table) -> np.ndarray:
         if is_auto(radius):
             radii[rows] = np.finfo(np.float32).max
         elif isinstance(radius, str):
-            radii[rows] = _from_column(radius, table, rows, localization.taper == "uniform")
+            radii[rows] = _from_column(radius, table, rows, localization.taper == "uniform", in_km)
         elif radius is not None:
             radii[rows] = radius
     return radii
 
 
-def _from_column(name: str, table: Table, rows: np.ndarray, zero: bool) -> np.ndarray:
+def _from_column(name: str, table: Table, rows: np.ndarray, zero: bool, in_km: bool) -> np.ndarray:
     if (column := table.find(name)) is None:
         raise ValueError(
             f"The localization radius {name!r} is no column of the observations, which have "
@@ -153,6 +157,13 @@ def _from_column(name: str, table: Table, rows: np.ndarray, zero: bool) -> np.nd
             "or the name of one."
         )
     radii = table.numbers(column)[rows]
+    if in_km and (units := str(table.columns[column].attrs.get("units") or "")):
+        if (rule := conversion(units, "km")) is None:
+            raise ValueError(
+                f"The radius in the column {name!r} is in {units!r}, which is no length. Give it "
+                "in km. A degree of latitude is 111 km."
+            )
+        radii *= rule[0]
     sound = (radii > 0) | (zero & (radii == 0))
     if (odd := np.flatnonzero(~sound & table.present[rows])).size:
         raise ValueError(

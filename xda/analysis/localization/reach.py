@@ -40,9 +40,10 @@ def find_footprints(
     reach no column, as they may if they are `operated` on or if the radius is very short.
     """
     geometry = state.geometry
-    radius = radii_of(localization, table)
     observed, layouts = _observed(state, names, table)
     directions = _directions(layouts, geometry, localization)
+    in_km = directions.grid is not None and directions.grid.metric.spherical
+    radius = radii_of(localization, table, in_km)
     anywhere = [field for field, rows in table.fields.items() if radius[rows].min() == np.inf]
     points, depth, time, probes = find_sites(table, geometry, observed, directions, anywhere)
 

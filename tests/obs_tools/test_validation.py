@@ -113,3 +113,10 @@ def test_rows_that_are_left_out_are_told_of_once_for_all_folds():
     assimilated, scored = (str(warning.message) for warning in caught)
     assert "28 of 240 rows to assimilate were left out: 28 outside" in assimilated
     assert "7 of 60 observations are left out of the score" in scored
+
+
+def test_scoring_rows_that_may_be_biased_warns():
+    bias = xda.ObservationBias(by="platform", anchors=["A", "B"])
+    PRIOR.enkf.validate(OBS, withhold={"platform": ["A"]}, obs_bias=bias)
+    with pytest.warns(xda.XdaWarning, match="40 of the 60 withheld observations may be biased"):
+        PRIOR.enkf.validate(OBS, folds=2, obs_bias=bias)

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.analysis.options.errors import CorrelatedErrors
+from xda.analysis.obs_bias import BiasModel
+from xda.analysis.options.errors import CorrelatedErrors, ObservationBias
 from xda.analysis.settings import Settings
 from xda.diagnostics import consistency, observed
 from xda.diagnostics.runs import without_land
@@ -127,6 +128,7 @@ def validate(
     if len(numbers) > 1:
         _tell_of_idle(used, len(numbers))
     tell_of_unscored(after, table.present[folds >= 0][np.argsort(order)])
+    _warn_of_biased(keywords.get("obs_bias"), table, folds >= 0)
     return Validation(before.isel(obs=order), after.isel(obs=order), used)
 
 
@@ -142,6 +144,15 @@ def _assimilated(
         learnt = observation_bias(prior, kept, posterior, Settings.parse(**keywords))
         bias = replace(bias, start=learnt)
     return used.assign(residual=compare(posterior, kept, obs_bias=bias, **seeing)["innovation"])
+
+
+def _warn_of_biased(bias: ObservationBias | None, table: Table, withheld: np.ndarray) -> None:
+    if bias is not None and (count := (BiasModel.plan(bias, table).group[withheld] >= 0).sum()):
+        warn(
+            f"{count} of the {withheld.sum()} withheld observations may be biased, and are scored "
+            "as they are, which favours an analysis that shares their bias. Judge obs_bias by the "
+            f"anchors' rows in .scores(by={bias.by or 'field'!r}), or withhold only such rows."
+        )
 
 
 def _tell_of_idle(given: xr.Dataset, folds: int) -> None:

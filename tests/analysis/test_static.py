@@ -298,3 +298,11 @@ def test_model_error_on_one_state_warns():
     start.enkf.cycle(drifting, obs, static=HISTORY, model_error=0.1)
     with pytest.warns(xda.XdaWarning, match="adds noise to the one state"):
         start.isel(member=0).enkf.cycle(drifting, obs, static=HISTORY, model_error=0.1)
+
+
+def test_a_gap_in_the_history_is_not_looked_for_in_the_state():
+    history = HISTORY.copy()
+    history[3] = np.nan
+    with pytest.raises(ValueError, match="'static 3'") as caught:
+        STATE.enkf.analyze(OBS, static=history)
+    assert "gaps are at ." not in str(caught.value)

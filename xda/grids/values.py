@@ -36,8 +36,10 @@ def naming_gaps(data: xr.Dataset, member: Hashable | None) -> Iterator[None]:
         for name, variable in data.data_vars.variables.items():
             if f"variable {name!r}" in str(error) and member in variable.dims:
                 gaps = ~(abs(variable) < np.inf).all([member]) & variable.notnull().any([member])
-                where = name_cells(gaps.compute(), data.variables)
-                raise GapError(f"{error} The gaps are at {where}.") from None
+                # There are none if they are in a static ensemble.
+                if (gaps := gaps.compute()).any():
+                    where = name_cells(gaps, data.variables)
+                    raise GapError(f"{error} The gaps are at {where}.") from None
         raise
 
 

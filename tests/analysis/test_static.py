@@ -295,9 +295,9 @@ def test_the_report_has_the_last_estimate_of_the_bias():
 
 def test_model_error_on_one_state_warns():
     start, obs = PRIOR.assign_coords(time=0.0), OBS.assign(time=1.0)
-    start.enkf.cycle(drifting, obs, static=HISTORY, model_error=0.1)
+    start.enkf.cycle(lambda state, *_: state, obs, static=HISTORY, model_error=0.1)
     with pytest.warns(xda.XdaWarning, match="adds noise to the one state"):
-        start.isel(member=0).enkf.cycle(drifting, obs, static=HISTORY, model_error=0.1)
+        start.isel(member=0, drop=True).enkf.cycle(drifting, obs, static=HISTORY, model_error=0.1)
 
 
 def test_a_gap_in_the_history_is_not_looked_for_in_the_state():

@@ -117,6 +117,6 @@ def test_rows_that_are_left_out_are_told_of_once_for_all_folds():
 
 def test_scoring_rows_that_may_be_biased_warns():
     bias = xda.ObservationBias(by="platform", anchors=["A", "B"])
-    PRIOR.enkf.validate(OBS, withhold={"platform": ["A"]}, obs_bias=bias)
+    PRIOR.enkf.validate(OBS, withhold=OBS["platform"].isin("A") & (OBS["lat"] > 2), obs_bias=bias)
     with pytest.warns(xda.XdaWarning, match="40 of the 60 withheld observations may be biased"):
         PRIOR.enkf.validate(OBS, folds=2, obs_bias=bias)

@@ -133,6 +133,6 @@ def _warn_of_partly_ranked(names: list[Hashable], settings: Settings) -> None:
     ranked = [name for name in names if settings.is_ranked(name)]
     if ranked and (plain := [name for name in names if name not in ranked]):
         warn(
-            f"The anamorphosis has {listing(ranked)} but not {listing(plain)}. Area and volume then "
-            "change out of step, and their ratio, the thickness, can become absurd. Name them all."
+            f"The anamorphosis has {listing(ranked)} but not {listing(plain)}. Area and volume "
+            "then change out of step, and the thickness can become absurd. Name them all."
         )

@@ -6,6 +6,7 @@ import xarray as xr
 
 import xda
 from tests.cases import ensemble
+from xda.analysis.update.constraints import ColumnSum
 
 X = np.arange(8.0)
 
@@ -122,3 +123,13 @@ def test_innovations_far_beyond_spread_and_error_get_a_warning_with_the_cause(ro
     }
     with pytest.warns(xda.XdaWarning, match=f"innovations of 'temp'.*{cause}"):
         call[road]()
+
+
+@pytest.mark.parametrize(("totals", "expected"), [([10.0, 10.0], 10), ([9.0, 12.0], 11)])
+def test_one_state_keeps_its_column_sum_only_if_the_static_members_do(totals, expected):
+    def layers(sums):
+        return {"h": xr.Variable(("member", "layer"), np.outer(sums, [0.25, 0.75]))}
+
+    rule, after = ColumnSum("h", "layer", "member", {}, False), layers([11.0])
+    after |= rule(layers([10.0]), after, {"h": xr.Variable((), 0.0)}, layers(totals))
+    assert after["h"].values.sum() == pytest.approx(expected)

@@ -24,7 +24,8 @@ class ColumnSum:
     """Layers add up to the sea floor's depth plus the surface's height.
 
     A linear update keeps that, but a vertical radius, bounds or relaxation do not. It is restored
-    in the columns where the prior's members all have it, by stretching their layers alike.
+    in the columns where the prior's members all have it, and any static ones too, by stretching
+    their layers alike.
 
     Attributes
     ----------
@@ -44,15 +45,25 @@ class ColumnSum:
     def names(self) -> list[Hashable]:
         return [self.thickness, *self.heights]
 
-    def __call__(self, before: Values, after: Values, floors: Values) -> Values:
+    def __call__(
+        self, before: Values, after: Values, floors: Values, static: Values | None = None
+    ) -> Values:
         thickness, floor = after[self.thickness], floors[self.thickness]
         old, new = (v[self.thickness].sum([self.layers], dtype=float) for v in (before, after))
         noise = 8 * np.finfo(thickness.dtype).eps * old.max([self.member])
-        wanted = old if self.pinned else old.where(self._range(old) <= noise, new)
+        steady, past = self._range(old) <= noise, None
+        if static and self.thickness in static:
+            wet = before[self.thickness].notnull().any([self.member])
+            past = static[self.thickness].where(wet).sum([self.layers], dtype=float)
+            blur = 8 * np.finfo(static[self.thickness].dtype).eps * past.max([self.member])
+            steady = steady & (self._range(past) <= blur)
+        wanted = old if self.pinned else old.where(steady, new)
         for name, scale in self.heights.items():
             if name in after:
                 height = scale * before[name].astype(float)
-                tied = self._range(old - height) <= noise + 1e-3 * self._range(height)
+                tied = self._is_tied(old, height, noise)
+                if static and past is not None and name in static:
+                    tied = tied & self._is_tied(past, scale * static[name].astype(float), blur)
                 wanted = (old - height + scale * after[name]).where(tied, wanted)
         least = (floor + 0 * thickness).clip(None, thickness).sum([self.layers], dtype=float)
         wrong = (abs(wanted - new) > noise / 8) & (new > least) & (wanted > least)
@@ -60,6 +71,9 @@ class ColumnSum:
             return {}
         stretch = ((wanted - new) / (new - least).where(wrong)).fillna(0)
         return {self.thickness: thickness + stretch * (thickness - floor).clip(0, None).fillna(0)}
+
+    def _is_tied(self, total: xr.Variable, height: xr.Variable, noise: xr.Variable) -> xr.Variable:
+        return self._range(total - height) <= noise + 1e-3 * self._range(height)
 
     def _range(self, values: xr.Variable) -> xr.Variable:
         return values.max([self.member]) - values.min([self.member])
@@ -77,7 +91,9 @@ class IceCover:
     def names(self) -> list[Hashable]:
         return [self.area, self.ice, *self.snow]
 
-    def __call__(self, before: Values, after: Values, floors: Values) -> Values:
+    def __call__(
+        self, before: Values, after: Values, floors: Values, static: Values | None = None
+    ) -> Values:
         if self.ice not in after:
             return {}
         changed = (after[self.area] != before[self.area]) | (after[self.ice] != before[self.ice])

@@ -241,3 +241,15 @@ def test_a_misspelt_anchor_is_told():
 def test_bad_settings_are_refused(keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         PRIOR.enkf.analyze(OBS, **keywords())
+
+
+def test_scores_and_ranks_of_innovations_allow_for_the_estimated_bias():
+    labels = {"field": "temp", "group": "temp", "predictor": "constant"}
+    known = labels | {"coefficient": 5.0, "std": 0.01}
+    start = xr.Dataset({name: ("entry", [value]) for name, value in known.items()})
+    shifted = OBS.assign(value=OBS["value"] + 5)
+    found = PRIOR.da.innovations(shifted, obs_bias=xda.ObservationBias(start=start))
+    plain = PRIOR.da.innovations(OBS)
+    xr.testing.assert_allclose(found.da.rank_histogram(), plain.da.rank_histogram())
+    xr.testing.assert_allclose(found.da.crps(shifted), plain.da.crps(OBS))
+    xr.testing.assert_allclose(found.da.rmse(shifted), plain.da.rmse(OBS))

@@ -13,6 +13,7 @@ from xda.grids.detect.roles import find_member_dim
 from xda.grids.state import Labelled
 from xda.kernels.random import Streams
 from xda.messages import listing, warn
+from xda.observing.table import ESTIMATED_BIAS
 
 #: The column, or the columns, whose values make the groups.
 By = Hashable | list[Hashable] | None
@@ -45,6 +46,13 @@ def require_column(table: xr.Dataset, by: By) -> None:
 
 def _columns(by: By) -> list[Hashable]:
     return [] if by is None else by if isinstance(by, list) else [by]
+
+
+def predictions(table: xr.Dataset) -> xr.DataArray:
+    """What each member expects to be observed. Like the innovations, it allows for their bias."""
+    if ESTIMATED_BIAS not in table:
+        return table["predicted"]
+    return (table["predicted"] + table[ESTIMATED_BIAS]).rename("predicted")
 
 
 def predicted_variance(table: xr.Dataset) -> xr.DataArray:
@@ -143,7 +151,7 @@ def observed_ranks(table: Labelled) -> xr.Dataset:
             "as in a run with keep='members'."
         )
     table = checked_table(table, None)
-    predicted = table["predicted"].transpose("obs", ...)
+    predicted = predictions(table).transpose("obs", ...)
     members, streams = predicted.shape[1], Streams(0)
 
     def shares(

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.diagnostics import ranks, scores
-from xda.diagnostics.consistency import By, checked_table, means, predicted_variance
+from xda.diagnostics.consistency import By, checked_table, means, predicted_variance, predictions
 from xda.diagnostics.scores import Dims
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.detect.spreads import SPREAD_OF
@@ -62,7 +62,7 @@ def _estimate(table: xr.Dataset, blurred: bool = False) -> xr.DataArray:
     """The members' predictions, or else their mean with its spread."""
     has_members = _NAME in table and find_member_dim(table[_NAME]) is not None
     if has_members and not blurred:
-        return table[_NAME]
+        return predictions(table)
     mean = (table["value"] - table["innovation"]).rename(_NAME)
     if not has_members and "predicted_spread" not in table:
         return mean

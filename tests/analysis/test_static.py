@@ -10,6 +10,7 @@ from tests.cases import distances, ensemble, flat, interpolated, ocean, plane, s
 from tests.oracles import gaspari_cohn
 from tests.plugins import Square
 from tests.twins import anomalies, gain_form
+from xda.diagnostics.report import report
 
 PRIOR, HISTORY = plane(6), 2 * plane(11, seed=5)
 STATE, OBS = PRIOR.isel(member=0, drop=True), scattered(PRIOR)
@@ -274,3 +275,34 @@ def test_the_getkf_needs_typical_depths_where_they_vary():
     found = state.enkf.analyze(obs, method=xda.GETKF(depths=DEPTHS), localization=local)
     expected = COLUMNS.enkf.analyze(obs, method="getkf", localization=local)
     assert_allclose(found["temp"], expected["temp"], atol=1e-7)
+
+
+def test_the_report_of_one_state_needs_no_truth():
+    obs = OBS.assign(time=("obs", np.repeat([1.0, 2, 3], 4)))
+    run = STATE.assign_coords(time=0.0).enkf.cycle(drifting, obs, static=HISTORY)
+    assert "The last analysis less its forecast" in report(run, None, 0, "run")
+
+
+def test_the_report_has_the_last_estimate_of_the_bias():
+    obs = OBS.assign(time=("obs", np.repeat([1.0, 2, 3], 4)))
+    keywords = {"static": HISTORY, "obs_bias": xda.ObservationBias()}
+    run = STATE.assign_coords(time=0.0).enkf.cycle(drifting, obs, **keywords)
+    first, _, last = (f"<td>{value:#.3g}</td>" for value in run["obs_bias"]["coefficient"].values)
+    section = report(run, None, 0, "run").split("bias at the end")[1].split("<h2>")[0]
+    assert last in section
+    assert first not in section
+
+
+def test_model_error_on_one_state_warns():
+    start, obs = PRIOR.assign_coords(time=0.0), OBS.assign(time=1.0)
+    start.enkf.cycle(lambda state, *_: state, obs, static=HISTORY, model_error=0.1)
+    with pytest.warns(xda.XdaWarning, match="adds noise to the one state"):
+        start.isel(member=0, drop=True).enkf.cycle(drifting, obs, static=HISTORY, model_error=0.1)
+
+
+def test_a_gap_in_the_history_is_not_looked_for_in_the_state():
+    history = HISTORY.copy()
+    history[3] = np.nan
+    with pytest.raises(ValueError, match="'static 3'") as caught:
+        STATE.enkf.analyze(OBS, static=history)
+    assert "gaps are at ." not in str(caught.value)

@@ -15,7 +15,7 @@ from xda.diagnostics.plots import fields, series, tuning
 from xda.diagnostics.plots.subject import Subject, plain_text
 from xda.diagnostics.scores import Truth
 from xda.grids.detect.roles import find_member_dim
-from xda.storage.names import FACTOR, RADIUS, TUNING
+from xda.storage.names import FACTOR, OBS_BIAS, RADIUS, TUNING
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1180px; margin: 2em auto;
@@ -49,6 +49,10 @@ def report(run: xr.DataTree, truth: xr.Dataset | None, burn_in: int, title: str)
     if run["observations"].sizes["obs"]:
         caption = "Near 1 if spread and errors are right. Far above, the filter is overconfident."
         parts += ["<h2>Observations</h2>", _gallery([(caption, partial(series.innovations, run))])]
+    if OBS_BIAS in run.children and len(bias := run[OBS_BIAS].to_dataset().to_dataframe()):
+        last = bias.groupby(["field", "group", "predictor"])[["coefficient", "std"]].last()
+        numbers = last.to_html(float_format=_number, border=0, classes="numbers")
+        parts += ["<h2>The observations' bias at the end</h2>", numbers]
     if TUNING in run.children:
         choices = (
             (RADIUS, "The radius that was chosen.", tuning.radius),
@@ -98,8 +102,11 @@ def _plots(run: xr.DataTree, name: Hashable, truth: Truth | None, observed: bool
     """The plots that one variable's dimensions allow."""
     subject = Subject(run, name)
     layout = subject.layout
-    caption = "The spread should be about as large as the error."
-    yield caption, partial(series.errors, run, truth, name)
+    if scores.has_spread(subject.data):
+        caption = "The spread should be about as large as the error."
+        yield caption, partial(series.errors, run, truth, name)
+    elif truth is not None:
+        yield "A single state has no spread.", partial(series.errors, run, truth, name)
     caption = "One cell, through the last 200 analyses at most."
     yield caption, partial(series.ensemble, run, truth, None, name, None, selection={})
     if find_member_dim(subject.data) is not None and (truth is not None or observed):

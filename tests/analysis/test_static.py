@@ -306,3 +306,16 @@ def test_a_gap_in_the_history_is_not_looked_for_in_the_state():
     with pytest.raises(ValueError, match="'static 3'") as caught:
         STATE.enkf.analyze(OBS, static=history)
     assert "gaps are at ." not in str(caught.value)
+
+
+@pytest.mark.parametrize("chunks", [None, {"x": 2}])
+@pytest.mark.parametrize("lid", [False, True])
+def test_enoi_changes_a_columns_sum_if_the_history_does(chunks, lid):
+    h = ensemble(12, 1, depth=[5.0, 15, 25], x=np.arange(4.0), name="h")
+    h = 30 * h / h.sum("depth") if lid else h
+    history = h.assign_attrs(standard_name="cell_thickness", units="m").rename("h")
+    obs = xda.observations("h", 13.0, error_std=0.5, x=1.0, depth=5.0)
+    state, local = history.isel(member=0, drop=True), xda.Localization(3, vertical=15)
+    static = history.chunk(chunks) if chunks else history
+    found = state.enkf.analyze(obs, static=static, localization=local)
+    assert (abs((found - state).sum("depth")).max() < 1e-9) == lid

@@ -14,16 +14,14 @@ TILE_BYTES = 2**24
 def tile_size(rows: int, members: int) -> int:
     """The number of columns in a tile."""
     fits = TILE_BYTES // (4 * max(rows, 4) * members)
-    return min(max(fits // 16 * 16, 16), 1024)
+    return min(max(fits // 16 * 16, 16), 768)
 
 
 @lru_cache(maxsize=64)
-def _z_order(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The cells of a rectangle along the Morton curve, on which each 16 in a row are 4 × 4."""
+def _by_patches(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cells of a rectangle in patches of 4 × 4, row by row, with the whole patches first."""
     row, column = np.indices((height, width)).reshape(2, -1)
-    bits = range(max(height, width).bit_length())
-    code = sum((row >> b & 1) << 2 * b + 1 | (column >> b & 1) << 2 * b for b in bits)
-    order = np.argsort(code)
+    order = np.lexsort((column // 4, row // 4, (row >= height & ~3) | (column >= width & ~3)))
     return row[order], column[order]
 
 
@@ -36,13 +34,15 @@ def compact_tiles(shape: tuple[int, ...], size: int, stride: int = 1) -> Iterato
     height, unit = max(size // max(shape[1], 1) // 4 * 4, 4), 4
     if stride > 1 and (both := math.lcm(4, stride)) <= 2 * (side := max(math.isqrt(size) // 2, 4)):
         # Nodes on a tile's edge are solved for each side, so it is larger, and ends on them.
-        height, size, unit = -(-side // both) * both, size * 3 // 2, both
+        height, size, unit = -(-side // both) * both, size * 2, both
     height = min(shape[0], height)
-    width = max(size // height // unit * unit, unit)
+    pieces = max(-(-shape[1] * height // size), 1)
+    width = max(-(-shape[1] // (pieces * unit)) * unit, unit)
     # Rows whose length is a power of two would compete for the same places in the cache.
-    width -= unit * (height * width % 256 == 0 and width > 2 * unit)
+    if height * width % 256 == 0 and width > 4 * unit:
+        width = width // (1 + (pieces == 1)) // unit * unit + unit
     for top, left in itertools.product(range(0, shape[0], height), range(0, shape[1], width)):
-        row, column = _z_order(min(height, shape[0] - top), min(width, shape[1] - left))
+        row, column = _by_patches(min(height, shape[0] - top), min(width, shape[1] - left))
         yield (top + row) * shape[1] + left + column
 
 
@@ -59,6 +59,14 @@ def clustered_tiles(points: np.ndarray, size: int) -> Iterator[np.ndarray]:
         half = -(-len(part) // (2 * size)) * size
         order = np.argpartition(points[part, np.ptp(points[part], axis=0).argmax()], half)
         pending += [part[order[half:]], part[order[:half]]]
+
+
+def without_land(tile: np.ndarray, real: np.ndarray) -> np.ndarray:
+    """Those of its columns that are `real`. Patches that have no land stay whole, and go first."""
+    wet = real[tile]
+    whole = np.repeat(np.logical_and.reduceat(wet, np.arange(0, len(wet), 16)), 16)[: len(wet)]
+    whole[len(wet) // 16 * 16 :] = False
+    return np.concatenate([tile[whole], tile[wet & ~whole]])
 
 
 def runs(columns: np.ndarray, size: int) -> Iterator[np.ndarray]:

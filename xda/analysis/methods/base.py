@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 #: Forming I + SᵀWS costs about trace · 10⁻¹⁶ in accuracy. Past this, columns are solved by SVD.
 LARGEST_TRACE = 1e9
+#: Single precision loses up to trace · 10⁻⁷ of the spread, so larger traces get double.
+SINGLE_PRECISION_TRACE = 1e3
 _FEW_MEMBERS = 48
 _identity = cache(np.eye)
 
@@ -135,6 +137,17 @@ class Method:
         able = trace < LARGEST_TRACE and self._function(2, 1e-6) is not None
         return able and _lanes_are_cheaper(whitened.predicted.shape[1], nearby)
 
+    def _precision(self, neighbours: Neighbours, whitened: Whitened, trace: float) -> type:
+        """The least that a tile needs.
+
+        The kernel sums batches of observations in double precision if need be. Their errors are
+        independent, so the trace may then be larger by the root of their number.
+        """
+        limit = SINGLE_PRECISION_TRACE
+        if trace >= limit and self._takes_lanes(neighbours, whitened, trace):
+            limit *= (len(neighbours.obs) / (len(neighbours.start) - 1) / 256) ** 0.5
+        return np.float32 if trace < limit else np.float64
+
     def _by_lanes(
         self,
         tile: np.ndarray,
@@ -146,7 +159,11 @@ class Method:
         """`_update` by the compiled kernel. Each row's weights may have a factor, in `shares`."""
         function = self._function(1 + trace, 10 * float(np.finfo(tile.dtype).eps))
         assert function is not None
-        kernels.ensemble.local.transform_tile(tile, neighbours, whitened, function, shares)
+        mixed = tile.itemsize == 4 and trace >= SINGLE_PRECISION_TRACE
+        exact = tile.astype(float) if mixed else tile
+        kernels.ensemble.local.transform_tile(exact, neighbours, whitened, function, shares, mixed)
+        if mixed:
+            tile[:] = exact
 
     def _update(
         self, tile: np.ndarray, neighbours: Neighbours, whitened: Whitened, trace: float

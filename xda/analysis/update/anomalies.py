@@ -7,7 +7,13 @@ import numpy as np
 from xda import kernels
 from xda.analysis.update.block import Block
 from xda.analysis.update.groups import Level
-from xda.kernels.ensemble.tiles import cache_lines, gather_anomalies, scatter_increments
+from xda.kernels.ensemble.tiles import (
+    Stretches,
+    choose_cells,
+    gather_anomalies,
+    scatter_increments,
+    stretches,
+)
 
 
 class Anomalies:
@@ -30,16 +36,16 @@ class Anomalies:
         self.values: np.ndarray = np.empty(shape, np.float64 if double else least)
         self._columns, self._histograms = columns, dict[int, tuple[np.ndarray, ...]]()
         self._centres = np.empty((shape[0], 2, shape[2]), self.values.dtype)
-        self._lines: dict[int, np.ndarray] = {}
+        self._known: dict[int, Stretches] = {}
         for block, rows, part in self._parts:
             if block is None:
                 self.values[part] = 0
             elif block.target.ranked:
                 self._histograms[part.start] = self._probits(block, rows, self.values[part])
             else:
-                lines = self._lines[part.start] = cache_lines(columns, block.values)
+                known = self._known[part.start] = stretches(columns, block.values)
                 tile = self.values[part], self._centres[part], np.empty(shape[2], bool)
-                gather_anomalies(block.values, block.real, rows, columns, lines, *tile)
+                gather_anomalies(block.values, block.real, rows, columns, known, *tile)
 
     def _probits(self, block: Block, rows: np.ndarray, tile: np.ndarray) -> tuple[np.ndarray, ...]:
         histogram, (count, members, width) = kernels.ensemble.histogram, tile.shape
@@ -58,12 +64,12 @@ class Anomalies:
         columns = self._columns[:count]
         for block, rows, part in self._parts:
             assert block is not None
-            chosen = block.real[rows[:, None], columns] & reached[:count]
-            block.changed[rows[:, None], columns] = chosen
+            chosen = np.empty((len(rows), count), bool)
+            choose_cells(block.real, reached, rows, columns, chosen, block.changed)
             where, after = (block.values, chosen, rows, columns), self.values[part]
             if not block.target.ranked:
                 tile = after, self._centres[part], np.empty(count, after.dtype)
-                scatter_increments(*where, self._lines[part.start], *tile)
+                scatter_increments(*where, self._known[part.start], *tile)
                 continue
             histogram, (limits, ordered, mean, beyond) = (
                 kernels.ensemble.histogram,

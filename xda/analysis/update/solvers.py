@@ -9,9 +9,10 @@ import numpy as np
 from xda.analysis.columns import update_columns
 from xda.analysis.localization.significance import by_correlation
 from xda.analysis.localization.stride import Lattice
+from xda.analysis.methods.base import SINGLE_PRECISION_TRACE
 from xda.analysis.solution import Solution
 from xda.analysis.update.groups import Group, Level, joined
-from xda.kernels.ensemble.blend import apply_blended
+from xda.kernels.ensemble.blend import apply_blended, by_panels
 from xda.kernels.ensemble.neighbours import (
     GROUP,
     Neighbours,
@@ -20,8 +21,6 @@ from xda.kernels.ensemble.neighbours import (
     weighted_sums,
 )
 
-#: Single precision loses up to trace · 10⁻⁷ of the spread, so larger traces get double.
-SINGLE_PRECISION_TRACE = 1e3
 _EVERYWHERE = np.ones(1, bool)
 
 
@@ -143,7 +142,7 @@ class LocalSolver(Solver):
             return None
         neighbours, reached = found
         trace = largest_trace(neighbours, self.whitened.predicted)
-        precision = _precision(trace)
+        precision = self._precision(neighbours, trace)
         if self.correlation is not None:
             apply = partial(self._by_correlation, self.correlation, neighbours, trace)
             return Weights(apply, reached[:1] if self.alike else reached, precision)
@@ -174,7 +173,12 @@ class LocalSolver(Solver):
             trace=trace,
             shares=shares,
         )
-        return iter([(level, Weights(apply, reached, _precision(trace)))])
+        return iter([(level, Weights(apply, reached, self._precision(horizontal, trace)))])
+
+    def _precision(self, neighbours: Neighbours, trace: float) -> type:
+        if trace >= SINGLE_PRECISION_TRACE and self.reach.footprints.errors is not None:
+            return np.float64
+        return self.method._precision(neighbours, self.whitened, trace)
 
     def _update(self, neighbours: Neighbours, trace: float, tile: np.ndarray) -> None:
         errors = self.reach.footprints.errors
@@ -192,10 +196,6 @@ class LocalSolver(Solver):
                 self._update(own, trace, cells[None])
 
         _apply_alike(apply, tile)
-
-
-def _precision(trace: float) -> type:
-    return np.float32 if trace < SINGLE_PRECISION_TRACE else np.float64
 
 
 def _apply_alike(apply: Callable[[np.ndarray], None], tile: np.ndarray) -> None:
@@ -232,8 +232,7 @@ class StridedSolver(Solver):
         identity = np.eye(tile.shape[1], dtype=tile.dtype)
         transforms = np.repeat(identity[:, :, None], len(weights.reached), axis=2)
         weights.apply(transforms)
-        members, wide = len(identity), -(-len(identity) // 4) * 4
-        by_node = np.zeros((len(weights.reached), wide, wide), tile.dtype)
-        # In two steps, each of which stays in the processor's cache.
-        by_node[:, :members, :members] = transforms.transpose(1, 0, 2).copy().transpose(2, 0, 1)
+        wide = -(-len(identity) // 4) * 4
+        by_node = np.empty((len(weights.reached), wide // 4, wide, 4), tile.dtype)
+        by_panels(transforms, by_node)
         apply_blended(tile, by_node, self.nodes.which, self.nodes.shares.astype(tile.dtype))

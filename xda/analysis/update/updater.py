@@ -16,6 +16,7 @@ from xda.analysis.localization.tiling import (
     compact_tiles,
     runs,
     tile_size,
+    without_land,
 )
 from xda.analysis.screened import NOTHING
 from xda.analysis.solution import Solution
@@ -104,22 +105,28 @@ class Updater:
         else:
             matrix, pairs = increments_of(solution), zip(group.targets, arrays, strict=True)
             updated = [multiply(target, array, region, matrix, threads) for target, array in pairs]
-        return self._constrained(arrays, updated, region) if group.constraints else updated
+        return self._constrained(arrays, updated, region, static) if group.constraints else updated
 
     def _constrained(
-        self, arrays: Sequence[np.ndarray], updated: list[np.ndarray], region: Region
+        self,
+        arrays: Sequence[np.ndarray],
+        updated: list[np.ndarray],
+        region: Region,
+        static: Sequence[np.ndarray | None] | None,
     ) -> list[np.ndarray]:
         targets = self.group.targets
         before, after = (
             {t.name: xr.Variable(t.dims, a) for t, a in zip(targets, values, strict=True)}
             for values in (arrays, updated)
         )
+        pairs = zip(targets, static or [None] * len(targets), strict=True)
+        past = {t.name: xr.Variable(t.dims, a) for t, a in pairs if a is not None}
         floors = {
             t.name: t.limits[0].isel(region, missing_dims="ignore") for t in targets if t.limits
         }
         for constraint in self.group.constraints:
             if constraint.names[0] in floors:
-                for name, values in constraint(before, after, floors).items():
+                for name, values in constraint(before, after, floors, past).items():
                     after[name].values[...] = values.transpose(*after[name].dims).values
         return updated
 
@@ -140,7 +147,7 @@ class Updater:
             tiles = self.all_tiles if region is self.whole else list(self._tiles(region))
             if np.count_nonzero(blocks[0].real) < blocks[0].real.size:
                 real = np.any([block.real.any(axis=0) for block in blocks], axis=0)
-                tiles = [tile for found in tiles if len(tile := found[real[found]])]
+                tiles = [tile for found in tiles if len(tile := without_land(found, real))]
             pairs = zip(blocks, static or [None] * len(blocks), strict=True)
             statics = [None if array is None else block.beside(array) for block, array in pairs]
             update = partial(self._update_tile, blocks, priors, statics, region, solution)

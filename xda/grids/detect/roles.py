@@ -147,7 +147,7 @@ def require_member_dim(data: xr.Dataset | xr.DataArray) -> Hashable:
         raise ValueError(
             f"There is no ensemble dimension among {listing(data.dims)}. Rename the one that "
             "holds the members, with .rename(name='member'), or join single states with "
-            "xr.concat(states, 'member')."
+            "xr.concat(states, 'member'). One state, as in EnOI, has no spread of its own."
         )
     if data.sizes[member] < 2:
         raise ValueError(

@@ -24,7 +24,7 @@ from xda.kernels.compiling import kernel, part
 from xda.kernels.ensemble.neighbours import GROUP, Neighbours, Parts, pick_lanes
 from xda.kernels.ensemble.rational import Rational
 from xda.kernels.ensemble.transforms import Whitened
-from xda.kernels.simd.gram import BATCH, among_members, among_observations
+from xda.kernels.simd.gram import BATCH, among_members, among_observations, panel_start
 from xda.kernels.simd.lanes import BYTES, load, load4, signed_root, store, workspaces, zero4
 from xda.kernels.simd.products import accumulate, gather_rows, multiply, padded
 from xda.kernels.simd.rows import read_block, read_identity, write_block, write_matrix
@@ -70,10 +70,12 @@ def transform_tile(
     whitened: Whitened,
     function: Rational,
     shares: np.ndarray | None = None,
+    mixed: bool = False,
 ) -> None:
     """Update the anomalies `tile` (rows, N, columns) in place.
 
-    Each row may have its own one of `shares`, which multiplies all the weights.
+    Each row may have its own one of `shares`, which multiplies all the weights. If `mixed`,
+    the tile is in double precision, but the products that make up A are in single.
     """
     (rows, members, _), (constant, gains, shifts) = tile.shape, function
     predicted, innovation, noise = whitened.astype(tile.dtype)
@@ -100,8 +102,36 @@ def transform_tile(
         (constant, gains, dual_gains),
         *path_for(shifts, shares is not None),
         shares,
+        _room_for_products(whitened, most) if mixed else None,
         tuple(room),
     )
+
+
+def _room_for_products(whitened: Whitened, most: int) -> Parts:
+    predicted, innovation, _ = whitened.astype(np.dtype(np.float32))
+    wide = padded(predicted.shape[1])
+    weight, scaled, sums = workspaces(predicted, most + 1, 4 * BATCH, panel_start(wide) + wide)
+    batch, obs = np.zeros((BATCH, wide), np.float32), np.empty(most + 1, np.int64)
+    return predicted, innovation, obs, weight, batch, scaled, sums, np.empty(sums.shape)
+
+
+@part
+def _sum_products(neighbours: Parts, first: int, room: Parts) -> None:
+    """G and then b of a vector of single precision, summed in double into the last of `room`."""
+    predicted, innovation, obs, weight, batch, scaled, sums, total = room
+    count, split = pick_lanes(neighbours, first, obs, weight), panel_start(batch.shape[1])
+    for start in range(0, count, 2 * BATCH):
+        near, own = obs[start : min(start + 2 * BATCH, count)], weight[start:]
+        among_members(predicted, innovation, near, own, sums[:split], sums[split:], batch, scaled)
+        for i in range(len(sums)):
+            for lane in range(sums.shape[1]):
+                total[i, lane] = sums[i, lane] + (total[i, lane] if start else 0.0)
+
+
+@part
+def _copy_lanes(source: np.ndarray, first: int, out: np.ndarray) -> None:
+    for i in range(len(out)):
+        store(out, i, load(source, 2 * i + (first > 0)))
 
 
 @kernel
@@ -114,18 +144,27 @@ def _transform(
     shifts: np.ndarray | None,
     plain: bool | None,
     shares: np.ndarray | None,
+    single: Parts | None,
     room: Parts,
 ) -> None:
     (rows, members, columns), (constant, primal_gains, dual_gains) = tile.shape, function
     (predicted, innovation, seen, obs), system = observations, System(*room[:8])
     weight, block, result, observed, shift, matrix = room[8:]
-    own = block[: 4 * members]
+    own, summed = block[: 4 * members], -1
     for column in range(0, columns, weight.shape[1]):
         count = pick_lanes(neighbours, column, obs, weight)
         if count == 0:
             continue
         near, dual = obs[:count], _observation_space_is_cheaper(count, members, rows)
-        if not dual:
+        if single is not None:
+            lane = column % (2 * weight.shape[1])
+            if not dual and summed != column - lane:
+                summed = column - lane
+                _sum_products(neighbours, summed, single)
+            if not dual:
+                _copy_lanes(single[7], lane, system.gram)
+                _copy_lanes(single[7][len(system.gram) :], lane, system.projected)
+        elif not dual:
             among_members(
                 predicted, innovation, near, weight, system.gram, system.projected, seen, observed
             )

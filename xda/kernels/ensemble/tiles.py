@@ -9,32 +9,52 @@ import math
 import numpy as np
 
 from xda.kernels.compiling import kernel, part
-from xda.kernels.simd.lanes import prefetch
+from xda.kernels.simd.lanes import copy_four, prefetch
 
 #: A tile is short stretches of memory that lie far apart, which the processor cannot foresee. So
 #: each is asked for this many members before it is needed.
 _AHEAD = 4
 
 
-def cache_lines(columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Enough of `columns` to touch all their lines of memory, or none if the values are few."""
+#: Enough of a tile's columns to touch all their lines of memory, and the first of each four
+#: columns, for as long as those are adjacent.
+Stretches = tuple[np.ndarray, np.ndarray]
+
+
+def stretches(columns: np.ndarray, values: np.ndarray) -> Stretches:
+    """None, if the values are so few that looking for them would not pay."""
     if values.nbytes < 2**20:
-        return columns[:0]
-    ordered, step = np.sort(columns), 64 // values.itemsize
-    first = np.append(True, np.diff(ordered) > 1)
-    return ordered[first | np.roll(first, -1) | (ordered % step == 0)]
+        return columns[:0], columns[:0]
+    ordered, fours = np.sort(columns), columns[: len(columns) & ~3].reshape(-1, 4)
+    ends = ordered % (64 // values.itemsize) == 0
+    gaps = ordered[1:] - ordered[:-1] > 1
+    ends[1:] |= gaps
+    ends[:-1] |= gaps
+    ends[0] = True
+    apart = np.flatnonzero(fours != fours[:, :1] + np.arange(4, dtype=fours.dtype))
+    return ordered[ends], fours[: apart[0] // 4 if len(apart) else None, 0].copy()
 
 
 @part
-def ask_ahead(values: np.ndarray, rows: np.ndarray, r: int, i: int, lines: np.ndarray) -> None:
-    """While member `i` of row `r` is at work."""
-    coming = r * len(values) + i + _AHEAD
-    if coming < len(rows) * len(values):
-        first = (
-            coming % len(values) * values.shape[1] + rows[coming // len(values)]
-        ) * values.shape[2]
+def _read(
+    values: np.ndarray,
+    rows: np.ndarray,
+    place: int,
+    columns: np.ndarray,
+    known: Stretches,
+    out: np.ndarray,
+) -> None:
+    """A tile's values for the row `place` // N, and the member `place` % N."""
+    (members, count, length), (lines, fours), coming = values.shape, known, place + _AHEAD
+    if coming < len(rows) * members:
+        first = (coming % members * count + rows[coming // members]) * length
         for k in range(len(lines)):
             prefetch(values, first + np.int64(lines[k]))
+    source = values[place % members, rows[place // members]]
+    for k in range(len(fours)):
+        copy_four(out, 4 * k, source, np.int64(fours[k]))
+    for c in range(4 * len(fours), len(columns)):
+        out[c] = source[columns[c]]
 
 
 @kernel
@@ -43,7 +63,7 @@ def gather_anomalies(
     real: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    lines: np.ndarray,
+    known: Stretches,
     tile: np.ndarray,
     centres: np.ndarray,
     keep: np.ndarray,
@@ -58,10 +78,8 @@ def gather_anomalies(
         for c in range(len(columns)):
             keep[c], first[c], mean[c] = real[row, columns[c]], values[0, row, columns[c]], 0
         for i in range(len(values)):
-            ask_ahead(values, rows, r, i, lines)
-            source, target = values[i, row], tile[r, i]
-            for c in range(len(columns)):
-                target[c] = source[columns[c]]
+            target = tile[r, i]
+            _read(values, rows, r * len(values) + i, columns, known, target)
             # Differences from one member are exact where members are close, as in 10⁵ ± 1.
             for c in range(len(columns)):
                 difference = target[c] - first[c]
@@ -77,29 +95,46 @@ def gather_anomalies(
 
 
 @kernel
+def choose_cells(
+    real: np.ndarray,
+    reached: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    chosen: np.ndarray,
+    changed: np.ndarray,
+) -> None:
+    """Mark a tile's real cells in the columns `reached`, which may have one entry for all."""
+    for r in range(len(rows)):
+        for c in range(len(columns)):
+            chosen[r, c] = real[rows[r], columns[c]] & reached[c if len(reached) > 1 else 0]
+            changed[rows[r], columns[c]] = chosen[r, c]
+
+
+@kernel
 def scatter_increments(
     values: np.ndarray,
     chosen: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
-    lines: np.ndarray,
+    known: Stretches,
     tile: np.ndarray,
     centres: np.ndarray,
     room: np.ndarray,
 ) -> None:
     """Add what the anomalies `tile` have gained to the `chosen` (rows, columns) of `values`."""
+    fours = known[1]
     for r in range(len(rows)):
         first, mean, wanted = centres[r, 0], centres[r, 1], chosen[r]
         for i in range(len(values)):
-            ask_ahead(values, rows, r, i, lines)
             target, new = values[i, rows[r]], tile[r, i]
-            for c in range(len(columns)):
-                room[c] = target[columns[c]]
+            _read(values, rows, r * len(values) + i, columns, known, room)
             for c in range(len(columns)):
                 old = room[c]
                 moved = old + (new[c] - (old - first[c] - mean[c]))
                 room[c] = moved if wanted[c] else old
-            for c in range(len(columns)):
+            for k in range(len(fours)):
+                copy_four(target, np.int64(fours[k]), room, 4 * k)
+            for c in range(4 * len(fours), len(columns)):
                 target[columns[c]] = room[c]
 
 

@@ -188,6 +188,25 @@ def sum_lanes(_: Any, row: Any) -> Any:
 
 
 @intrinsic
+def copy_four(_: Any, target: Any, to: Any, source: Any, start: Any) -> Any:
+    """``target[to:to + 4] = source[start:start + 4]``, as one vector, in either precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def address(kind: Any, array: Any, index: Any) -> Any:
+            data = builder.gep(context.make_array(kind)(context, builder, array).data, [index])
+            vector = ir.VectorType(context.get_value_type(kind.dtype), 4)
+            return builder.bitcast(data, vector.as_pointer()), vector
+
+        place, vector = address(target, *args[:2])
+        value = builder.load(address(source, *args[2:])[0], align=4)
+        convert = builder.fpext if source.dtype.bitwidth == 32 else builder.fptrunc
+        builder.store(convert(value, vector), place, align=4)
+
+    fits = target.layout == source.layout == "C"
+    return (types.void(target, types.intp, source, types.intp), generate) if fits else None
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Ask for ``array.flat[index]`` to be brought into the second-level cache."""
 

@@ -5,49 +5,13 @@ DataArray and DataTree. They, the names in ``__all__``, the command line and the
 public. All else is internal.
 """
 
+import importlib
+from typing import TYPE_CHECKING
+
 from xda import accessors as _accessors  # noqa: F401
-from xda import experiments, models
-from xda.analysis.inflation import (
-    RTPP,
-    RTPS,
-    AdditiveInflation,
-    ForecastInflation,
-    PosteriorInflation,
-)
-from xda.analysis.localization.options import Localization
-from xda.analysis.methods import (
-    EAKF,
-    ETKF,
-    GETKF,
-    LKNETF,
-    LNETF,
-    Continuous,
-    DEnKF,
-    EnKFN,
-    EnSRF,
-    Method,
-    RankHistogram,
-    StochasticEnKF,
-)
-from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
-from xda.analysis.options.static import Static
-from xda.cycling.schemes.gradual.options import IAU, Mollified, Nudging
-from xda.kalman.methods import FullKF, IteratedKF
-from xda.messages import XdaWarning
-from xda.obs_tools.quality.buddies import BuddyCheck
-from xda.obs_tools.quality.control import quality_control
-from xda.obs_tools.validation import Validation
-from xda.observing.build import observations
-from xda.observing.readers import read_observations
-from xda.perturbing.model_error import ModelError
-from xda.perturbing.perturb import random_fields
-from xda.profiles.labelling import label
-from xda.storage.copies import write_members
-from xda.storage.members import open_ensemble
-from xda.storage.observations import write_observations
-from xda.storage.runs import open_run
 from xda.version import __version__
 
+# ruff: noqa: F405
 __all__ = [
     "EAKF",
     "ETKF",
@@ -93,3 +57,19 @@ __all__ = [
     "write_members",
     "write_observations",
 ]
+
+if TYPE_CHECKING:
+    from xda import experiments, models
+    from xda.api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        """The public names are imported when the first of them is used."""
+        if name in ("experiments", "models"):
+            return importlib.import_module(f"xda.{name}")
+        if name not in __all__:
+            raise AttributeError(f"module 'xda' has no attribute {name!r}")
+        return globals().setdefault(name, getattr(importlib.import_module("xda.api"), name))
+
+    def __dir__() -> list[str]:
+        return sorted({*__all__, *globals()})

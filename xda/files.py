@@ -154,39 +154,39 @@ def require_state(data: xr.Dataset, path: Path) -> None:
 
 def without_default_fill(data: xr.Dataset) -> xr.Dataset:
     """`data` with NaN in the cells that netCDF never wrote, where no _FillValue says so."""
-    from netCDF4 import default_fillvals
-
     result = data.copy()
     for name in data.data_vars:
-        variable, encoding = result.variables[name], data.variables[name].encoding
-        if variable.dtype.kind != "f" or "_FillValue" in {*encoding, *variable.attrs}:
-            continue
-        stored = np.dtype(encoding.get("dtype", variable.dtype))
-        # Bytes have no default, and the unsigned twin of a type has it in the middle of its range.
-        if (
-            stored.itemsize == 1
-            or stored.str[1:] not in default_fillvals
-            or "_Unsigned" in encoding
-        ):
-            continue
-        scale = float(encoding.get("scale_factor", 1))
-        fill = float(default_fillvals[stored.str[1:]]) * scale + float(
-            encoding.get("add_offset", 0)
-        )
-        slack = abs(1e-6 * fill if stored.kind == "f" else scale / 2)
-        if stored.kind != "f" and "missing_value" not in encoding:
-            # Integers have no NaN, so without this the gaps would be written as numbers.
-            variable.encoding["_FillValue"] = stored.type(default_fillvals[stored.str[1:]])
-        if variable.chunks is not None:
-            variable.data = variable.data.map_blocks(
-                _blanked, fill, slack, meta=variable.data._meta
-            )
-        else:
-            variable.data = _blanked(variable.values, fill, slack)
+        with_gaps(result.variables[name])
     return result
 
 
+def with_gaps(variable: xr.Variable) -> xr.Variable:
+    """The same for one variable, which is given new data."""
+    from netCDF4 import default_fillvals
+
+    encoding = variable.encoding
+    if variable.dtype.kind != "f" or "_FillValue" in {*encoding, *variable.attrs}:
+        return variable
+    stored = np.dtype(encoding.get("dtype", variable.dtype))
+    # Bytes have no default, and the unsigned twin of a type has it in the middle of its range.
+    if stored.itemsize == 1 or stored.str[1:] not in default_fillvals or "_Unsigned" in encoding:
+        return variable
+    scale, default = float(encoding.get("scale_factor", 1)), default_fillvals[stored.str[1:]]
+    fill = float(default) * scale + float(encoding.get("add_offset", 0))
+    slack = abs(1e-6 * fill if stored.kind == "f" else scale / 2)
+    if stored.kind != "f" and "missing_value" not in encoding:
+        # Integers have no NaN, so without this the gaps would be written as numbers.
+        encoding["_FillValue"] = stored.type(default)
+    if variable.chunks is not None:
+        variable.data = variable.data.map_blocks(_blanked, fill, slack, meta=variable.data._meta)
+    else:
+        variable.data = _blanked(variable.values, fill, slack)
+    return variable
+
+
 def _blanked(values: np.ndarray, fill: float, slack: float) -> np.ndarray:
+    if not np.fmax.reduce(values, axis=None, initial=-np.inf) >= np.float64(fill - slack):
+        return values
     unwritten = (values >= np.float64(fill - slack)) & (values <= np.float64(fill + slack))
     return np.where(unwritten, np.nan, values) if unwritten.any() else values
 

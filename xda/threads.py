@@ -3,9 +3,10 @@
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import TYPE_CHECKING, TypeVar
 
@@ -17,6 +18,8 @@ T = TypeVar("T")
 _lock = threading.Lock()
 _users = 0
 _limit = ExitStack()
+#: Wraps the results of `run_each` as they come, given their `total`, as a progress bar does.
+WATCHER: ContextVar[Callable[..., Iterable[None]] | None] = ContextVar("watcher", default=None)
 
 
 def available_threads() -> int:
@@ -59,13 +62,10 @@ def run_each(work: Callable[[T], None], items: Sequence[T], threads: int) -> Non
     if len(items) == 1 and _users:
         work(items[0])
         return
-    with single_threaded_blas():
-        if threads == 1 or len(items) < 2:
-            for item in items:
-                work(item)
-            return
-        pool = ThreadPoolExecutor(min(threads, len(items)), thread_name_prefix="xda")
-        try:
-            list(pool.map(work, items))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    with single_threaded_blas(), ExitStack() as stack:
+        done: Iterable[None] = map(work, items)
+        if threads > 1 and len(items) > 1:
+            pool = ThreadPoolExecutor(min(threads, len(items)), thread_name_prefix="xda")
+            stack.callback(pool.shutdown, cancel_futures=True)
+            done = pool.map(work, items)
+        list(done if (watch := WATCHER.get()) is None else watch(done, total=len(items)))

@@ -23,8 +23,10 @@ from xda.observing.table import Table
 from xda.observing.timing import warn_of_other_dates
 
 
-def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
-    """See `.enkf.analyze`."""
+def analyze(
+    prior: Labelled, obs: xr.Dataset, settings: Settings, consume: bool = False
+) -> Labelled:
+    """See `.enkf.analyze`. A caller that has no more use for `prior` may let it `consume` that."""
     if settings.inflation.growth:
         raise ValueError(
             "ForecastInflation acts during forecasts, and one analysis has none. Give a plain "
@@ -38,7 +40,8 @@ def analyze(prior: Labelled, obs: xr.Dataset, settings: Settings) -> Labelled:
     if (local is None or local.time is None) and not callable(operator):
         warn_of_other_dates(table, state.geometry, operator or ())
     with naming_gaps(state.dataset, state.geometry.member):
-        arrays, choices = (_lazily if state.is_lazy or step.is_lazy else _in_memory)(state, step)
+        lazy = state.is_lazy or step.is_lazy
+        arrays, choices = _lazily(state, step) if lazy else _in_memory(state, step, consume)
     posterior = state.relabel(arrays, history_line("enkf.analyze", settings.summary()))
     posterior = without_members(posterior) if state.alone else posterior
     tuner = step.observation_pass.tuner
@@ -49,9 +52,9 @@ def _choices(tuner: Tuner | None, solution: Solution) -> dict[Hashable, np.ndarr
     return tuner.results(solution.tuned.memory) if tuner and solution.tuned else {}
 
 
-def _in_memory(state: State, step: Step) -> tuple[Arrays, Arrays]:
+def _in_memory(state: State, step: Step, consume: bool) -> tuple[Arrays, Arrays]:
     """The analysed variables, and what the tuner chose."""
-    arrays, solution = step(InMemory(state), Prior({}), step.whole)
+    arrays, solution = step(InMemory(state, consume), Prior({}), step.whole)
     return arrays, _choices(step.observation_pass.tuner, solution)
 
 

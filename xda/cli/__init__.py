@@ -1,18 +1,14 @@
 """The `xda` command."""
 
+import importlib
 import os
 import re
 import sys
 import warnings
+from collections import UserDict
 
 import click
-from tqdm import tqdm
 
-from xda.cli.analyze import analyze
-from xda.cli.demo import demo
-from xda.cli.experiment import experiment
-from xda.cli.inspect import inspect
-from xda.cli.report import report
 from xda.messages import XdaWarning
 from xda.version import __version__
 
@@ -54,6 +50,16 @@ def _as_flags(message: str) -> str:
     return message
 
 
+class _OnDemand(UserDict[str, click.Command]):
+    """The commands, each of which is imported from the module of its name when it is called for."""
+
+    def __getitem__(self, name: str) -> click.Command:
+        if name not in self:
+            raise KeyError(name)
+        command: click.Command = getattr(importlib.import_module(f"xda.cli.{name}"), name)
+        return command
+
+
 class _Commands(click.Group):
     """Reports bad input and xda's warnings as plain lines. XDA_DEBUG=1 keeps the traceback."""
 
@@ -63,6 +69,8 @@ class _Commands(click.Group):
         def show(message: object, *_: object, **__: object) -> None:
             if (text := _as_flags(str(message))) not in shown:
                 shown.add(text)
+                from tqdm import tqdm
+
                 # Through tqdm, which takes a progress bar out of the way.
                 tqdm.write(f"Warning: {text}", file=sys.stderr)
 
@@ -80,14 +88,13 @@ class _Commands(click.Group):
                 raise click.ClickException(_as_flags(str(message))) from None
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    commands=_OnDemand.fromkeys(
+        ["analyze", "demo", "experiment", "inspect", "report"], click.Command(None)
+    ),
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
 @click.version_option(__version__, prog_name="xda")
 def main() -> None:
     """Ensemble data assimilation for xarray."""
-
-
-main.add_command(analyze)
-main.add_command(demo)
-main.add_command(experiment)
-main.add_command(inspect)
-main.add_command(report)

@@ -1,26 +1,24 @@
 """`xda analyze`: one analysis, from files to files."""
 
 import contextlib
-import dataclasses
-import sys
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
-import numpy as np
 import xarray as xr
 
+from xda.analysis.analyze import analyze as analyze_ensemble
 from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables
-from xda.cli import errors, options, settings, static
+from xda.cli import errors, options, running, settings, static, summary
 from xda.files import existing
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.state import State
-from xda.inspecting.statistics import aligned, by_field, rows_of
-from xda.keywords import is_auto
 from xda.messages import listing
+from xda.storage.chunks import fits_in_memory
 from xda.storage.copies import Sources, can_copy, restart_names
 from xda.storage.members import open_ensemble
 from xda.storage.names import FACTOR, RADIUS
@@ -28,7 +26,6 @@ from xda.storage.output import check_output, staged
 from xda.storage.parts import member_files
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
-_SCREENING = ("outliers", "localization", "variables", "error_covariance", "obs_bias", "static")
 
 
 @click.command()
@@ -54,56 +51,58 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
     member. With --static it may be a single state. The flags mirror the keywords of
     xda.open_ensemble, .enkf.analyze and xda.read_observations.
     """
-    import dask
-
     files = member_files(flags["inputs"])
     names = _member_outputs(files, output, bool(flags["static"]))
     _check_outputs(files, output, names, overwrite, flags)
     obs = options.read_tables(flags)
-    with (
-        _cluster(scheduler) as client,
-        options.open_inputs(flags) as opened,
-        static.open_static(flags) as history,
-    ):
-        alone = _is_alone(opened, files, history is not None)
-        prior = static.with_parameters(opened, history, flags) if alone else opened
+    with contextlib.ExitStack() as stack:
+        client = stack.enter_context(running.cluster(scheduler))
+        members = options.members_of(flags, stack)
+        history = stack.enter_context(static.open_static(flags))
+        size = sum(member.data.nbytes for member in members)
+        size += 0 if history is None else history.history.nbytes
+        whole = client is None and fits_in_memory(size)
+        prior = options.ensemble_of(members, flags, whole)
+        if alone := _is_alone(prior, files, history is not None):
+            prior = static.with_parameters(prior, history, flags)
         keywords = settings.analysis_keywords(flags, prior)
-        keywords["static"] = history
+        keywords["static"] = static.loaded(history) if whole else history
         obs = options.controlled(obs, flags, prior)
-        posterior = prior.enkf.analyze(obs, **keywords)
-        seeing = {key: keywords[key] for key in ("operator", "mask")}
-        fixed = [part for part in keywords["inflation"] if not is_auto(part)]
-        screening = {key: keywords[key] for key in _SCREENING}
-        choices = {n: posterior[n].data for n in (RADIUS, FACTOR) if n in posterior.coords}
-        before = prior.da.innovations(obs, inflation=fixed, **seeing, **screening)
-        before = before.drop_vars("predicted").compute()
+        parsed = Settings.parse(**keywords)
+        updated = select_variables(State(prior), parsed)
+        before = summary.seen_before(prior, obs, keywords)
         unused = not (before["status"] == "used").any()
         if unused and flags["require_observations"]:
-            click.echo(_summary(before, before["innovation"].values))
+            click.echo(summary.misfit_summary(before, before["innovation"].values))
             raise ValueError(
                 f"No observation could be used, so {output} was not written. Check their "
                 "positions, times and units against the ensemble's."
             )
+        with running.watched("Analysing"):
+            posterior = analyze_ensemble(prior, obs, parsed, consume=parsed.obs_bias is None)
+        assert isinstance(posterior, xr.Dataset)
+        choices = {n: posterior[n].data for n in (RADIUS, FACTOR) if n in posterior.coords}
         with staged(output) as path, _netcdf_failures(output):
-            if names is not None:
-                work = _restarts(prior, posterior, keywords, flags, path)
-            else:
-                whole = posterior.squeeze(find_member_dim(prior), drop=True) if alone else posterior
+            if names is None:
+                state = posterior.squeeze(find_member_dim(prior), drop=True) if alone else posterior
                 netcdf = output.suffix.lower() in _NETCDF
-                write = partial(whole.to_netcdf, engine="netcdf4") if netcdf else whole.to_zarr
-                work = write(path, compute=False)
-            _, choices = _run(dask.delayed((work, choices)), client)
-            with _written(flags, path, names) as written:
-                after, bias = written.da.innovations(obs, **seeing)["innovation"].values, None
-                if keywords["obs_bias"] is not None:
-                    bias = prior.da.observation_bias(obs, written, **keywords)
-                    known = dataclasses.replace(keywords["obs_bias"], start=bias)
-                    after = written.da.innovations(obs, obs_bias=known, **seeing)[
-                        "innovation"
-                    ].values
+                write: Any = partial(state.to_netcdf, engine="netcdf4") if netcdf else state.to_zarr
+                work = write(path, compute=whole)
+            else:
+                with running.watched("Writing"):
+                    work = Sources(members, flags["model"], flags["group"]).copy_with(
+                        posterior, updated, path
+                    )
+            if not whole:
+                _, choices = running.computed((work, choices), client)
+            # Reading the output again is cheaper than a second lazy analysis.
+            with (
+                contextlib.nullcontext(posterior) if whole else _written(flags, path, names) as new
+            ):
+                after, bias = summary.seen_after(prior, new, obs, keywords)
             if bias is not None and flags["bias_output"] is not None:
                 errors.save_bias(bias, flags["bias_output"])
-    click.echo(_summary(before, after))
+    click.echo(summary.misfit_summary(before, after))
     if bias is not None:
         click.echo(errors.bias_summary(bias))
     if unused:
@@ -112,9 +111,7 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
             "--require-observations makes that an error."
         )
     for name, values in choices.items():
-        low, high = (f"{extreme(values):.4g}" for extreme in (np.min, np.max))
-        low, high = (text.replace("inf", "global") for text in (low, high))
-        click.echo(f"Chosen {name.replace('_', ' ')}: {low}" + f" to {high}" * (high != low))
+        click.echo(summary.choices_summary(name, values))
     click.echo(
         f"Wrote {output}" + (f", with {len(names)} member files" if names and not alone else "")
     )
@@ -168,56 +165,10 @@ def _written(flags: dict[str, Any], path: Path, names: list[Path] | None) -> xr.
     """The output, opened again. Copies of the members lack the labels, and so need the grid."""
     if names is None:
         return open_ensemble(path, model="none")
-    return options.open_inputs(flags, [path / name for name in names])
-
-
-def _restarts(
-    prior: xr.Dataset,
-    posterior: xr.Dataset,
-    keywords: dict[str, Any],
-    flags: dict[str, Any],
-    to: Path,
-) -> object:
-    updated = select_variables(State(prior), Settings.parse(**keywords))
-    reading = flags["model"], flags["group"], options.reading_options(flags)
-    with contextlib.ExitStack() as stack:
-        return Sources(flags["inputs"], stack, *reading).copy_with(posterior, updated, to)
-
-
-@contextlib.contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    import distributed
-
-    try:
-        client = distributed.Client(address, timeout=10)
-    except OSError:
-        raise OSError(
-            f"No dask scheduler answers at {address}. Check the address, as in tcp://HOST:8786, "
-            "or leave out --scheduler to run on this machine."
-        ) from None
-    with client:
-        yield client
-
-
-def _run(work: Any, client: Any) -> Any:
-    """Compute, with a progress bar."""
-    if client is None:
-        from tqdm.dask import TqdmCallback
-
-        style = "{desc} {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
-        pause = 0.2 if sys.stderr.isatty() else 30
-        with TqdmCallback(desc="Analysing", bar_format=style, mininterval=pause):
-            return work.compute()
-    import distributed
-
-    future = client.compute(work)
-    with contextlib.redirect_stdout(sys.stderr):
-        distributed.progress(future, notebook=False)
-        print()
-    return future.result()
+    with warnings.catch_warnings():
+        # All that is odd about them has been said of the inputs.
+        warnings.simplefilter("ignore")
+        return options.open_inputs(flags, [path / name for name in names])
 
 
 @contextlib.contextmanager
@@ -232,11 +183,3 @@ def _netcdf_failures(output: Path) -> Iterator[None]:
             f"A netCDF file failed ({error}), and {output} was left as it was. Check that its "
             "disk is not full, and that the inputs are whole."
         ) from None
-
-
-def _summary(before: xr.Dataset, after: np.ndarray) -> str:
-    """For each field: the counts, and the root-mean-square misfit of what was used."""
-    seen = before.assign(predicted_spread=0 * before["innovation"])
-    statistics = by_field(seen)
-    statistics["after"] = by_field(seen.assign(innovation=("obs", after)))["rms"]
-    return aligned(rows_of(statistics, {"rms": "misfit before", "after": "misfit after"}))

@@ -22,12 +22,12 @@ from xda.cli.parsing import (
 )
 from xda.cli.selecting import select
 from xda.files import PathLike, existing, matching
-from xda.obs_tools.quality.control import quality_control
 from xda.observing.readers import read_observations
 from xda.observing.readers.lists import read_list
 from xda.observing.readers.selection import join
 from xda.profiles.catalogue import built_in
-from xda.storage.members import open_ensemble
+from xda.storage.members import as_ensemble
+from xda.storage.parts import Member, open_members
 
 ensemble_flags = together(
     click.argument("inputs", nargs=-1, required=True),
@@ -77,23 +77,29 @@ def observation_flags(required: bool) -> Decorator:
 
 def open_inputs(flags: dict[str, Any], paths: Sequence[PathLike] | None = None) -> xr.Dataset:
     """The ensemble that `ensemble_flags` describe, or the one in `paths` that is like it."""
+    with contextlib.ExitStack() as stack:
+        ensemble = ensemble_of(members_of(flags, stack, paths), flags).copy()
+        ensemble.set_close(stack.pop_all().close)
+    return ensemble
+
+
+def members_of(
+    flags: dict[str, Any], stack: contextlib.ExitStack, paths: Sequence[PathLike] | None = None
+) -> list[Member]:
+    """Its files, for `stack` to close."""
+    given = flags["inputs"] if paths is None else paths
+    return open_members(given, stack, flags["group"], reading_options(flags))
+
+
+def ensemble_of(members: list[Member], flags: dict[str, Any], load: bool = False) -> xr.Dataset:
+    """Those, labelled. It is in memory if told to `load`."""
     if flags.get("mask"):
         # Then the land is known. The command restores the filters when it ends.
         warnings.filterwarnings("ignore", r"In these \S+ files, land seems")
     selection = named("select", flags["select"], str, "time=2020-01-02T06") or {}
-    ensemble = opened = open_ensemble(
-        flags["inputs"] if paths is None else paths,
-        grid=list(flags["grid"]) or None,
-        model=flags["model"],
-        group=flags["group"],
-        **reading_options(flags),
-    )
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(opened)
-        for dim, text in selection.items():
-            ensemble = select(ensemble, dim, text)
-        ensemble = ensemble.copy()
-        ensemble.set_close(stack.pop_all().close)
+    ensemble = as_ensemble(members, list(flags["grid"]) or None, flags["model"], load)
+    for dim, text in selection.items():
+        ensemble = select(ensemble, dim, text)
     return ensemble
 
 
@@ -152,6 +158,8 @@ def controlled(obs: xr.Dataset, flags: dict[str, Any], prior: xr.Dataset) -> xr.
     """The observations after the quality control that the flags ask for, if any."""
     if not any(flags[key] for key in ("exclude", "range", "drop_duplicates", "buddy")):
         return obs
+    from xda.obs_tools.quality.control import quality_control
+
     exclude: dict[Hashable, list[str]] = {}
     for column, _, given in (entry.rpartition("=") for entry in flags["exclude"]):
         names = read_list(existing(given[1:])) if given.startswith("@") else given.split(",")

@@ -1,6 +1,7 @@
 """The flags of a static ensemble, for EnOI and hybrid covariances."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -54,6 +55,11 @@ def open_static(flags: dict[str, Any]) -> Iterator[Static | None]:
     with history:
         members = _members(history, given.pop("static_along", None))
         yield Static(members, **{_KEYWORDS[key]: value for key, value in given.items()})
+
+
+def loaded(static: Static | None) -> Static | None:
+    """With its members in memory."""
+    return static and dataclasses.replace(static, history=static.history.compute())
 
 
 def _members(history: xr.Dataset, along: str | None) -> xr.Dataset:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+from xda.memory import free_memory
+
 
 def chunk_bytes() -> int:
     """The size of a large block: dask's ``array.chunk-size``."""
@@ -10,6 +12,11 @@ def chunk_bytes() -> int:
     from dask.utils import parse_bytes
 
     return parse_bytes(dask.config.get("array.chunk-size"))
+
+
+def fits_in_memory(size: int) -> bool:
+    """Whether an ensemble of `size` bytes is to be analysed whole, in 2 to 3 times that."""
+    return size <= 8 * chunk_bytes() and size <= free_memory() / 4
 
 
 def slab_shape(shape: Sequence[int], itemsize: int) -> list[int]:

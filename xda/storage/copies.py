@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from xda.profiles.schema import Profile
 from xda.profiles.sheet import MODEL
 from xda.profiles.times import at_present
 from xda.storage.output import check_output, staged
-from xda.storage.parts import Paths, open_members
+from xda.storage.parts import Member, Paths, open_members
 from xda.storage.records import selected_record
 
 
@@ -73,10 +73,11 @@ def write_members(
         raise TypeError(f"The ensemble is a {type(ensemble).__name__}. Give a Dataset.")
     output = Path(folder).expanduser()
     with contextlib.ExitStack() as stack:
-        sources = Sources(paths, stack, model, group, {})
+        sources = Sources(open_members(paths, stack, group, {}), model, group)
         check_output(output, sources.files, overwrite, sources.names)
         with staged(output) as path:
-            sources.copy_with(ensemble, parse_names(variables), path).compute()
+            if (work := sources.copy_with(ensemble, parse_names(variables), path)) is not None:
+                work.compute()
     return [output / name for name in sources.names]
 
 
@@ -97,18 +98,10 @@ def can_copy(files: list[Path]) -> bool:
 
 
 class Sources:
-    """The members' own files, which `stack` closes."""
+    """The members' own files, which are open."""
 
-    def __init__(
-        self,
-        paths: Paths,
-        stack: contextlib.ExitStack,
-        model: Model | None,
-        group: str | None,
-        options: Mapping[str, Any],
-    ) -> None:
-        self.members = open_members(paths, stack, group, options)
-        self.model, self.group = model, group
+    def __init__(self, members: list[Member], model: Model | None, group: str | None) -> None:
+        self.members, self.model, self.group = members, model, group
         self.files = [path for member in self.members for path in member.files]
         self.names = restart_names(self.files)
         if not can_copy(self.files):
@@ -118,7 +111,7 @@ class Sources:
             )
 
     def copy_with(self, ensemble: xr.Dataset, names: Iterable[Hashable] | None, to: Path) -> Any:
-        """The work of writing the copies into a folder, as a dask array."""
+        """Write the copies into a folder. For an ensemble on dask, give that work as an array."""
         from xda.storage.restart import write_restarts
 
         geometry, profile = Geometry(ensemble), self._profile(ensemble)

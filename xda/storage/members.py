@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.files import without_default_fill
+from xda.files import with_gaps, without_default_fill
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import HORIZONTAL, find_member_dim, looks_horizontal
 from xda.grids.state import without_checksum
@@ -17,7 +17,7 @@ from xda.profiles.catalogue import Model
 from xda.profiles.labelling import Grids, apply_profile, open_grids, profile_for
 from xda.profiles.times import at_present
 from xda.storage.chunks import slab_shape
-from xda.storage.parts import Paths, open_members
+from xda.storage.parts import Member, Paths, open_members
 
 #: A variable of up to this many values, off the grid and equal in all files, is a setting.
 _SETTING_SIZE = 1000
@@ -64,21 +64,28 @@ def open_ensemble(
     ...         ensemble["temp"].values.ravel()
     array([ 1.,  2., 10.])
     """
-    with contextlib.ExitStack() as stack, open_grids(grid) as grids:
-        members = open_members(paths, stack, group, options)
-        profile = profile_for(members[0].data, grids, model)
-        states = [at_present(member.data, profile) for member in members]
-        ensemble = _join([member.files[0] for member in members], states)
-        ensemble = apply_profile(ensemble, grids, profile)
+    with contextlib.ExitStack() as stack:
+        ensemble = as_ensemble(open_members(paths, stack, group, options), grid, model)
         ensemble.set_close(stack.pop_all().close)
     return ensemble
 
 
-def _join(files: list[Path], members: list[xr.Dataset]) -> xr.Dataset:
+def as_ensemble(
+    members: list[Member], grid: Grids | None, model: Model | None, load: bool = False
+) -> xr.Dataset:
+    """The labelled ensemble of open `members`. If told to `load` it, it is in memory."""
+    with open_grids(grid) as grids:
+        profile = profile_for(members[0].data, grids, model)
+        states = [at_present(member.data, profile) for member in members]
+        ensemble = _join([member.files[0] for member in members], states, load)
+        return apply_profile(ensemble, grids, profile)
+
+
+def _join(files: list[Path], members: list[xr.Dataset], load: bool) -> xr.Dataset:
     first = members[0]
     own = find_member_dim(first)
     if len(files) == 1 and own is not None:
-        return _chunked(first, files[0])
+        return without_default_fill(first.compute()) if load else _chunked(first, files[0])
     dim = "member" if own is None else own
     bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in first.variables.values()}
     geometry = Geometry(first)
@@ -107,16 +114,21 @@ def _join(files: list[Path], members: list[xr.Dataset]) -> xr.Dataset:
     ]
     if set(first.data_vars) <= {*same, *fixed}:
         same = [name for name in same if name in first.coords]
-    lazy = [_chunked(member, path) for member, path in zip(members, files, strict=True)]
+    lazy = [] if load else list(map(_chunked, members, files))
     statics = without_default_fill(first.drop_vars(set(first.data_vars) - {*fixed, *same}))
     joined = {}
     for name, variable in first.variables.items():
         if (name in fixed or name in same) and name != dim:
             joined[name] = statics.variables[name].compute()
         else:
-            parts = [m.variables[name].to_base_variable().transpose(*variable.dims) for m in lazy]
-            joined[name] = xr.Variable.concat(parts, dim)
-            joined[name] = joined[name].compute() if name in first.coords else joined[name]
+            if load:
+                joined[name] = _loaded(name, members, dim)
+            else:
+                parts = [
+                    m.variables[name].to_base_variable().transpose(*variable.dims) for m in lazy
+                ]
+                joined[name] = xr.Variable.concat(parts, dim)
+                joined[name] = joined[name].compute() if name in first.coords else joined[name]
             # Each file has its own checksum, and may have its own packing.
             joined[name].attrs = without_checksum(joined[name].attrs)
             joined[name].encoding = {
@@ -127,6 +139,27 @@ def _join(files: list[Path], members: list[xr.Dataset]) -> xr.Dataset:
     ensemble = xr.Dataset(joined, attrs=first.attrs)
     ensemble.encoding = {key: first.encoding[key] for key in first.encoding.keys() & {"source"}}
     return ensemble.set_coords([name for name in first.coords if name in joined])
+
+
+def _loaded(name: Hashable, members: list[xr.Dataset], dim: Hashable) -> xr.Variable:
+    """One variable of all members, each of which is read straight to its place."""
+    like, is_field = members[0].variables[name], name in members[0].data_vars
+
+    def read(member: xr.Dataset) -> xr.Variable:
+        # From a copy, so that the member does not keep the values too.
+        own = member.variables[name].to_base_variable().compute()
+        return (with_gaps(own) if is_field else own).transpose(*like.dims)
+
+    if (
+        dim in like.dims
+        or any(m.variables[name].dtype != like.dtype for m in members)
+        or like.dtype.kind != "f"
+    ):
+        return xr.Variable.concat(list(map(read, members)), dim)
+    values = np.empty((len(members), *like.shape), like.dtype.newbyteorder("="))
+    for number, member in enumerate(members):
+        values[number] = read(member).values
+    return xr.Variable((dim, *like.dims), values, dict(like.attrs))
 
 
 def _chunked(data: xr.Dataset, path: Path) -> xr.Dataset:

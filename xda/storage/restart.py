@@ -3,17 +3,16 @@
 import contextlib
 import math
 import shutil
-from collections.abc import Hashable
+from collections import ChainMap
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
-import dask.array as da
 import netCDF4
 import numpy as np
 import xarray as xr
-from dask.task_spec import List
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xda.grids.detect.layout import Geometry
@@ -21,15 +20,15 @@ from xda.history import appended
 from xda.profiles.catalogue import holds
 from xda.profiles.schema import Moist, Names, Profile
 from xda.profiles.times import present
-from xda.storage.graph import Arguments, Graph, Index
 from xda.storage.halos import Twins, find_twins, with_overlap, with_twins
 from xda.storage.parts import Member
-from xda.storage.spill import Cuts, Spill
 from xda.storage.stored import Region, Stored, slab_regions
+from xda.threads import available_threads, run_each
 
 #: The gas constant of water vapour over that of dry air, as WRF and MPAS have them.
 _VAPOUR_OVER_DRY = 461.6 / 287.0
-_Spilled = tuple[Cuts, dict[Index, str], object]
+#: Gives a block of one variable, whose first axis is the members'.
+_Source = Callable[[tuple[slice, ...]], np.ndarray]
 
 
 class _Field(NamedTuple):
@@ -61,9 +60,10 @@ def write_restarts(
     profile: Profile,
     group: str | None,
     record: dict[Hashable, slice],
-) -> da.Array:
-    """The work of copying each member's files to their `targets`, with the variables `names`.
+) -> Any:
+    """Copy each member's files to their `targets`, with the variables `names`.
 
+    If those are on dask, nothing is done yet, and the work is returned as an array.
     If the ensemble is at one of the files' times, `record` is that one.
     """
     geometry, first, given = Geometry(ensemble), members[0].data, [str(name) for name in names]
@@ -82,29 +82,38 @@ def write_restarts(
     for name, source in 2 * sources:
         if source in fields:
             fields.setdefault(name, fields[source])
-    graph, spills = Graph(), []
-    for name in given:
-        field = fields[name]
-        variable = ensemble[name].variable.transpose(geometry.member, *field.dims).chunk()
-        edges = [sorted({0, *(region[dim].stop for region in field.regions)}) for dim in field.dims]
-        wanted = ((1,) * len(members), *(tuple(np.diff(stops).tolist()) for stops in edges))
-        spills.append(List(*Spill.add(graph, variable.data, wanted)))
     note = str(ensemble.attrs.get("history", "")).rpartition("\n")[2]
-    note = note if note.startswith("xda ") else ""
-    plan = graph.constant("plan", _Plan(given, fields, follows, moist, group, note))
-    arguments: Arguments = {
-        (i,): (
-            _Copies(
-                i,
-                {f.absolute(): targets[f].absolute() for f in files},
-                present(data, profile) | record,
-            ),
-            plan,
-            List(*spills),
+    plan = _Plan(given, fields, follows, moist, group, note if note.startswith("xda ") else "")
+    variables = [ensemble.variables[n].transpose(geometry.member, *fields[n].dims) for n in given]
+    copies = [
+        _Copies(
+            i, {f.absolute(): targets[f].absolute() for f in files}, present(data, profile) | record
         )
         for i, (files, data) in enumerate(members)
-    }
-    return graph.array(graph.map("restart", _write, arguments), ((1,) * len(members),), bool)
+    ]
+    if any(variable.chunks is not None for variable in variables):
+        return _lazily(copies, plan, variables)
+    held_whole: list[_Source] = [variable.values.__getitem__ for variable in variables]
+    run_each(lambda one: _write(one, plan, held_whole), copies, available_threads())
+    return None
+
+
+def _lazily(copies: list["_Copies"], plan: _Plan, variables: list[xr.Variable]) -> Any:
+    """An analysis comes by tiles and a file is one member, so the values go by way of a spill."""
+    from dask.task_spec import List
+
+    from xda.storage.graph import Arguments, Graph
+    from xda.storage.spill import Spill
+
+    graph, spills, each = Graph(), [], (1,) * len(copies)
+    for name, variable in zip(plan.given, variables, strict=True):
+        field = plan.fields[name]
+        edges = [sorted({0, *(region[dim].stop for region in field.regions)}) for dim in field.dims]
+        wanted = (each, *(tuple(np.diff(stops).tolist()) for stops in edges))
+        spills.append(List(*Spill.add(graph, variable.chunk().data, wanted)))
+    shared = graph.constant("plan", plan)
+    arguments: Arguments = {(one.number,): (one, shared, List(*spills)) for one in copies}
+    return graph.array(graph.map("restart", _write_spilled, arguments), (each,), bool)
 
 
 def _field(
@@ -136,32 +145,41 @@ class _Copies:
     present: dict[Hashable, int | slice]
 
 
-def _write(copies: _Copies, plan: _Plan, spills: list[_Spilled]) -> np.ndarray:
+def _write_spilled(copies: _Copies, plan: _Plan, spills: list[Any]) -> np.ndarray:
+    _write(copies, plan, [partial(cuts.read, files=files) for cuts, files, _ in spills])
+    return np.ones(1, bool)
+
+
+def _write(copies: _Copies, plan: _Plan, sources: list[_Source]) -> None:
     for source, target in copies.targets.items():
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, target)
     with NETCDF4_PYTHON_LOCK, contextlib.ExitStack() as stack:
-        old: dict[str, netCDF4.Variable] = {}
-        new = []
-        for source, target in copies.targets.items():
-            files = [stack.enter_context(netCDF4.Dataset(*a)) for a in ((source,), (target, "r+"))]
-            for file in files:
-                file.set_auto_maskandscale(False)
-            within = plan.group and plan.group.strip("/")
-            before, after = ((file[within] if within else file).variables for file in files)
-            old = before | old
-            new += [(name, Stored(after[name])) for name in plan.fields if name in after]
-            if plan.note:
-                files[1].history = appended(getattr(files[1], "history", ""), plan.note)
-        state = _Analysed(copies, plan, dict(zip(plan.given, spills, strict=True)), old)
+
+        def variables(path: Path, mode: Literal["r", "r+"]) -> dict[str, netCDF4.Variable]:
+            file, within = (
+                stack.enter_context(netCDF4.Dataset(path, mode)),
+                (plan.group or "").strip("/"),
+            )
+            file.set_auto_maskandscale(False)
+            if plan.note and mode == "r+":
+                file.history = appended(getattr(file, "history", ""), plan.note)
+            return dict((file[within] if within else file).variables)
+
+        targets = [variables(path, "r+") for path in copies.targets.values()]
+        new = [(name, Stored(own[name])) for own in targets for name in plan.fields if name in own]
+        old = dict(ChainMap(*targets))
+        state = _Analysed(copies, plan, dict(zip(plan.given, sources, strict=True)), old)
+        # Where each value is needed only to write itself, the copies can stand for their sources.
+        if not all(state.is_as_given(name) and stored.is_simple for name, stored in new):
+            old.update(ChainMap(*(variables(path, "r") for path in copies.targets)))
         for name, stored in new:
             regions: list[Region] = [
                 {dim: part for dim, part in region.items() if dim not in copies.present}
                 for region in plan.fields[name].regions
             ]
-            if stored.overwrite(regions, partial(state.values, name)):
+            if stored.overwrite(regions, partial(state.values, name)) and not stored.is_simple:
                 stored.renew_checksum(Stored(old[name]))
-    return np.ones(1, bool)
 
 
 @dataclass(frozen=True)
@@ -170,19 +188,36 @@ class _Analysed:
 
     copies: _Copies
     plan: _Plan
-    spills: dict[str, _Spilled]
+    sources: dict[str, _Source]
     files: dict[str, netCDF4.Variable]
 
     def values(self, name: str, region: Region) -> xr.Variable:
         """The values in a region, with every record and time level."""
-        return self._pair(name, region)[1]
+        if not self.is_as_given(name):
+            return self._pair(name, region)[1]
+        stored, block = self.files[name], self._block(name, region)
+        if block.dtype != Stored(stored).plain:
+            return self._pair(name, region)[1]
+        return xr.Variable(self.plan.fields[name].dims, block).set_dims(stored.dimensions)
+
+    def is_as_given(self, name: str) -> bool:
+        """Whether the file needs just the ensemble's values, and its own need not be read."""
+        field, stored = self.plan.fields[name], self.files[name]
+        sizes: dict[Hashable, int] = dict(zip(stored.dimensions, stored.shape, strict=True))
+        derived = name in self.plan.follows or name in self.plan.moist or name not in self.sources
+        several = any(sizes.get(dim, 1) > 1 for dim in self.copies.present)
+        return not (derived or several or field.twins is not None or field.overlaps)
+
+    def _block(self, name: str, region: Region) -> np.ndarray:
+        where = (region.get(dim, slice(0, 1)) for dim in self.plan.fields[name].dims)
+        return self.sources[name]((slice(self.copies.number, self.copies.number + 1), *where))[0]
 
     def _pair(self, name: str, region: Region) -> tuple[xr.Variable, xr.Variable]:
         """The values before and after."""
         old = new = Stored(self.files[name]).read(region)
         if (field := self.plan.fields.get(name)) is None:
             return old, old
-        if name in self.spills:
+        if name in self.sources:
             new = self._overlaid(name, old, region, field)
         if (rule := self.plan.moist.get(name)) is not None:
             parts = zip(self._pair(rule.dry, region), self._pair(rule.vapour, region), strict=True)
@@ -201,10 +236,7 @@ class _Analysed:
 
     def _overlaid(self, name: str, old: xr.Variable, region: Region, field: _Field) -> xr.Variable:
         """`old` with the analysis at the present, and with its increment on the other levels."""
-        cuts, files, _ = self.spills[name]
-        number = self.copies.number
-        where = (region.get(dim, slice(0, 1)) for dim in field.dims)
-        block = cuts.read((slice(number, number + 1), *where), files)[0]
+        block = self._block(name, region)
         index = {dim: at for dim, at in self.copies.present.items() if dim in old.dims}
         record = {dim: at for dim, at in index.items() if isinstance(at, slice)}
         levels = {dim: at for dim, at in index.items() if dim not in record}

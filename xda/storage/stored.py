@@ -35,31 +35,51 @@ class Stored:
             fills = fills[fills == fills.astype(self.native)]
         self.fills = fills.astype(self.native).astype(self.dtype)
 
+    @property
+    def plain(self) -> np.dtype | None:
+        """The type of the values, if they are stored as they are."""
+        return self.dtype if self.dtype.kind == "f" and self.packing == (1, 0) else None
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether no attribute depends on the values."""
+        return self.plain is not None and not self.attrs.keys() & {CHECKSUM, *_RANGES}
+
     def _index(self, region: Region) -> object:
         return tuple(region.get(dim, slice(None)) for dim in self.dims) or ...
 
     def _raw(self, region: Region) -> np.ndarray:
-        return np.asarray(self.variable[self._index(region)]).astype(self.native).view(self.dtype)
+        return (
+            np.asarray(self.variable[self._index(region)])
+            .astype(self.native, copy=False)
+            .view(self.dtype)
+        )
 
     def _decoded(self, raw: np.ndarray) -> np.ndarray:
         scale, offset = self.packing
-        values = (
-            raw
-            if self.dtype.kind == "f" and self.packing == (1, 0)
-            else raw * np.float64(scale) + offset
-        )
-        return np.where(np.isin(raw, self.fills), np.nan, values)
+        values = raw * np.float64(scale) + offset if self.plain is None else raw
+        for fill in self.fills[self.fills == self.fills]:
+            if (absent := raw == fill).any():
+                values = np.where(absent, np.nan, values)
+        return values
 
     def read(self, region: Region) -> xr.Variable:
         """The values, with NaN for fill values. Dimensions that `region` lacks are whole."""
         return xr.Variable(self.dims, self._decoded(self._raw(region)))
 
     def overwrite(self, regions: list[Region], values_in: Callable[[Region], xr.Variable]) -> bool:
-        """Write the cells that differ, and say if any did. NaN keeps what the file has."""
+        """Write the values, and say if any may have changed. NaN keeps what the file has."""
 
         def slab(region: Region) -> np.ndarray:
             return values_in(region).transpose(*self.dims).values
 
+        if self.is_simple:
+            for region in regions:
+                values = slab(region).astype(self.dtype, copy=False)
+                if (absent := np.isnan(values)).any():
+                    values = np.where(absent, self._raw(region), values)
+                self._put(region, values)
+            return True
         scale, offset = packing = self.packing
         if self.dtype.kind != "f":
             scale, offset = packing = self._repack(*_extremes(map(slab, regions)))

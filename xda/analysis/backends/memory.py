@@ -1,4 +1,4 @@
-"""The stages of an analysis on NumPy arrays, which are never changed in place."""
+"""The stages of an analysis on NumPy arrays."""
 
 from collections.abc import Hashable, Iterable, Sequence
 
@@ -19,10 +19,10 @@ from xda.threads import available_threads
 
 
 class InMemory:
-    """A `Backend` that does the work at once."""
+    """A `Backend` that does the work at once. It changes the state only if told to `consume` it."""
 
-    def __init__(self, state: State) -> None:
-        self._state, self._threads = state, available_threads()
+    def __init__(self, state: State, consume: bool = False) -> None:
+        self._state, self._threads, self._consume = state, available_threads(), consume
         self._variables, self._member = state.geometry.variables, state.geometry.member
 
     def labelled(self, prior: Prior) -> State:
@@ -81,6 +81,10 @@ class InMemory:
         means = self.means(prior, names) if (names := observation_pass.averaged) else {}
         return observation_pass(prediction, means, portion, others)
 
+    def _is_unshared(self, array: np.ndarray) -> bool:
+        others = (v.data for v in self._variables.values() if v.dtype.kind == "f")
+        return array.flags.writeable and sum(np.may_share_memory(array, o) for o in others) == 1
+
     def update(self, prior: Prior, updaters: list[Updater], solution: Solution) -> Arrays:
         result, reference = dict(prior.arrays), prior.reference
         for updater in updaters:
@@ -88,7 +92,8 @@ class InMemory:
             arrays = [self._values(prior, name) for name in names]
             before = None if reference is None else [reference[name] for name in names]
             static = [prior.static.get(name) for name in names] if prior.static else None
-            updated = updater(arrays, updater.whole, solution, self._threads, before, static)
+            own = self._consume and all(map(self._is_unshared, arrays))
+            updated = updater(arrays, updater.whole, solution, self._threads, before, static, own)
             result.update(zip(names, updated, strict=True))
         return result
 

@@ -30,7 +30,7 @@ class Block:
     def __init__(
         self, target: Target, array: np.ndarray, region: Region, copy: bool = True
     ) -> None:
-        """Values that are only read need no `copy`."""
+        """Values that are only read, or that may be lost, need no `copy`."""
         self.target, self.region, self.dtype = target, region, array.dtype
         order, _, rows = target.arrangement
         precision = np.float32 if array.itemsize <= 4 else np.float64

@@ -96,12 +96,21 @@ class Updater:
         threads: int,
         reference: Sequence[np.ndarray] | None = None,
         static: Sequence[np.ndarray | None] | None = None,
+        consume: bool = False,
     ) -> list[np.ndarray]:
-        """The analysed `arrays`, which hold the group's variables within `region`. See `Prior`."""
+        """The analysed `arrays`, which hold the group's variables within `region`. See `Prior`.
+
+        They are changed only if it may `consume` them.
+        """
         group = self.group
         alike = self._is_plain and not (group.local or solution.is_empty)
         if not (alike and is_product(solution.inflation, self.members)):
-            updated = self._by_tile(arrays, region, solution, threads, reference, static)
+            copy, pairs = (
+                bool(group.constraints) or not consume,
+                zip(group.targets, arrays, strict=True),
+            )
+            blocks = [Block(target, array, region, copy) for target, array in pairs]
+            updated = self._by_tile(blocks, region, solution, threads, reference, static)
         else:
             matrix, pairs = increments_of(solution), zip(group.targets, arrays, strict=True)
             updated = [multiply(target, array, region, matrix, threads) for target, array in pairs]
@@ -132,15 +141,14 @@ class Updater:
 
     def _by_tile(
         self,
-        arrays: Sequence[np.ndarray],
+        blocks: list[Block],
         region: Region,
         solution: Solution,
         threads: int,
         reference: Sequence[np.ndarray] | None,
         static: Sequence[np.ndarray | None] | None,
     ) -> list[np.ndarray]:
-        group = self.group
-        blocks = priors = [Block(t, a, region) for t, a in zip(group.targets, arrays, strict=True)]
+        group, priors = self.group, blocks
         if reference is not None:
             priors = [Block(t, a, region) for t, a in zip(group.targets, reference, strict=True)]
         if not solution.is_empty:

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
+from dask.callbacks import Callback
 from distributed import LocalCluster
 
 import xda
@@ -203,7 +204,10 @@ def test_a_killed_run_leaves_the_old_output_whole_and_the_next_one_clears_up():
     )
     before = snapshot()
     arguments = f"mem*.nc {FLAGS} --method slow:Wait -o post.zarr --overwrite"
-    with start(arguments, env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}) as process:
+    with start(
+        arguments,
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1", "DASK_ARRAY__CHUNK_SIZE": "1kiB"},
+    ) as process:
         while not list(Path().glob(".*/*/ssh/zarr.json")) and process.poll() is None:
             time.sleep(0.05)
         process.kill()
@@ -267,3 +271,34 @@ def test_a_users_method_taper_and_operator_have_flags():
     run(f"{MEMBERS} {flags} {own} --require-observations -o post.nc")
     radius = xda.Localization(600, taper=lambda ratio: 1 - ratio)
     assert_analysed("post.nc", OCEAN.enkf.analyze(OBS.isel(obs=[0, 1]), localization=radius))
+
+
+def test_a_run_that_is_killed_between_two_members_leaves_the_old_ones_and_the_inputs():
+    run(f"mem*.nc {FLAGS} -o post")
+    before = snapshot()
+    script = (
+        "import os, shutil, _xda_command\n"
+        "copy = shutil.copyfile\n"
+        "shutil.copyfile = lambda a, b: os.kill(os.getpid(), 9) if '5' in a.name else copy(a, b)\n"
+        "_xda_command.main()"
+    )
+    arguments = f"analyze mem*.nc {FLAGS} --inflation 2 -o post --overwrite".split()
+    assert subprocess.run([sys.executable, "-c", script, *arguments]).returncode == -9
+    assert list(Path().glob(".*/*/mem0.nc"))
+    assert {p: b for p, b in snapshot().items() if not p.parts[0].startswith(".")} == before
+
+
+@pytest.mark.parametrize(("free", "lazy"), [(2**40, False), (2**15, True)])
+def test_an_ensemble_is_loaded_only_if_there_is_room(free, lazy, monkeypatch):
+    monkeypatch.setattr("xda.storage.chunks.free_memory", lambda: free)
+    ran = []
+    with Callback(pretask=lambda key, *_: ran.append(key)):
+        run(f"mem*.nc {FLAGS} -o post")
+    assert bool(ran) == lazy
+    assert_analysed("post/*.nc")
+
+
+def test_the_quick_help_is_clicks_own_and_imports_nothing():
+    script = "import sys, _xda_command as c; c.main(); sys.exit('numpy' in sys.modules)"
+    quick = subprocess.check_output([sys.executable, "-c", script, "--help"], text=True)
+    assert quick == CliRunner().invoke(main, ["--help"], prog_name="xda", terminal_width=100).output

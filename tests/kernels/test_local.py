@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,6 +15,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import xda
 from tests import oracles
 from tests.cases import METHODS, distances, ensemble, flat, interpolated, plane, scattered
+from xda.analysis.localization.boxes import Boxes
+from xda.grids.horizontal.metric import Metric
+from xda.kernels.ensemble import local
 
 TOLERANCE = {np.float32: 2e-4, np.float64: 1e-10}
 
@@ -134,8 +138,85 @@ def test_the_kernel_on_a_plain_processor_and_its_cache(tmp_path):
     )
     env = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-c", script, str(tmp_path / "result.nc")]
-    hits = [subprocess.check_output(command, env=env, text=True).strip() for _ in range(2)]
-    assert hits == ["0", "1"]
+    runs = [subprocess.run(command, env=env, text=True, capture_output=True) for _ in range(2)]
+    assert [one.stdout.strip() for one in runs] == ["0", "1"]
+    assert [one.stderr.count("is compiling") for one in runs] == [1, 0]
     prior = plane(dtype=np.float32)
     result = flat(xr.load_dataarray(tmp_path / "result.nc"))
     assert_allclose(result, twin(prior, scattered(prior), 4), rtol=0, atol=2e-5)
+
+
+@given(
+    members=st.integers(2, 14),
+    count=st.integers(1, 60),
+    dtype=st.sampled_from(list(TOLERANCE)),
+    method=st.sampled_from(["etkf", "denkf", "stochastic"]),
+)
+def test_many_rows_get_what_each_would_get_by_itself(members, count, dtype, method):
+    prior = ensemble(members, dtype=dtype, z=np.arange(70.0), y=np.arange(3.0), x=np.arange(7.0))
+    obs, keywords = scattered(prior, count, z=0.0), {"localization": 4, "method": method, "rng": 0}
+    together = prior.enkf.analyze(obs, **keywords)
+    alone = prior.isel(z=[0, 69]).enkf.analyze(obs, **keywords)
+    assert_allclose(together.isel(z=[0, 69]), alone, rtol=0, atol=TOLERANCE[dtype])
+
+
+@given(
+    members=st.integers(2, 24),
+    count=st.integers(1, 80),
+    depth=st.floats(0, 60),
+    dtype=st.sampled_from(list(TOLERANCE)),
+    method=st.sampled_from(["etkf", "denkf", "stochastic"]),
+)
+def test_one_solve_for_observations_at_one_depth_is_one_for_each_level(
+    members, count, depth, dtype, method
+):
+    axes = {"y": np.arange(3.0), "x": np.arange(7.0)}
+    temp = ensemble(members, dtype=dtype, depth=np.arange(0.0, 70, 10), **axes)
+    prior = xr.Dataset({"temp": temp, "ssh": ensemble(members, 1, dtype, **axes)})
+    rng = np.random.default_rng(count)
+    where = {"x": rng.uniform(0, 6, count), "y": rng.uniform(0, 2, count), "depth": depth}
+    obs = xda.observations("temp", rng.normal(10, 1, count), error_std=0.7, **where)
+    keywords = {"localization": xda.Localization(3, vertical=35), "method": method, "rng": 0}
+    joined = prior.enkf.analyze(obs, inflation=1.1, **keywords)
+    with mock.patch("xda.analysis.update.solvers.Reach.shares", return_value=None):
+        apart = prior.enkf.analyze(obs, inflation=1.1, **keywords)
+    xr.testing.assert_allclose(joined, apart, rtol=0, atol=TOLERANCE[dtype])
+    beyond = abs(temp["depth"] - depth) >= 35
+    assert_array_equal(joined["temp"][:, beyond], temp[:, beyond])
+
+
+@pytest.mark.parametrize("method", ["etkf", "denkf", "stochastic"])
+def test_thousands_of_observations_in_reach_cost_single_precision_no_digits(method):
+    prior = plane(22, 6, 7, dtype=np.float32)
+    obs, keywords = scattered(prior, 6000, 0.6), {"localization": 5, "method": method, "rng": 0}
+    with mock.patch.object(local, "_room_for_products", wraps=local._room_for_products) as mixed:
+        single = prior.enkf.analyze(obs, **keywords)
+    assert mixed.called
+    assert_allclose(single, prior.astype(float).enkf.analyze(obs, **keywords), rtol=0, atol=5e-5)
+
+
+@pytest.mark.parametrize("width", [127, 128])
+def test_a_variable_that_is_moved_four_columns_at_a_time_with_ragged_land(width):
+    prior = ensemble(9, z=np.arange(12.0), y=np.arange(11.0), x=np.arange(float(width)))
+    obs = scattered(prior, 400, z=0.0, y=np.linspace(0, 4, 400))
+    prior = prior.where((prior.y < 5) | (prior.x % 23 > prior.z))
+    assert prior.nbytes > 2**20
+    small = prior.isel(z=[0, 11]).enkf.analyze(obs, localization=5)
+    assert_allclose(prior.enkf.analyze(obs, localization=5).isel(z=[0, 11]), small, 0, 1e-11)
+
+
+@given(
+    count=st.integers(1, 3000),
+    period=st.sampled_from([np.inf, 50.0]),
+    longest=st.sampled_from([0.0, 3.0, np.inf]),
+    centre=st.floats(0, 50),
+)
+def test_the_boxes_lose_no_observation_that_is_in_reach(count, period, longest, centre):
+    rng, metric = np.random.default_rng(count), Metric(("x", "y"), (period, np.inf, np.inf))
+    sites = rng.uniform(0, 50, (count, 3)) * [1, 1, 0]
+    cutoff = np.where(rng.random(count) < 0.01, longest, rng.uniform(0, 2, count))
+    strip = metric.wrap(np.array([[centre + x, 20 + y, 0] for x in range(12) for y in (0, 1.0)]))
+    found = Boxes(metric, sites, cutoff).reaching(strip)
+    apart = np.linalg.norm(metric.offset(sites[:, None], strip), axis=2).min(axis=1)
+    assert set(np.flatnonzero(apart <= cutoff)) <= set(found)
+    assert (apart[found] <= 1.5 * cutoff[found] + 1).all()

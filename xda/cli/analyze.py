@@ -78,7 +78,7 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
                 f"No observation could be used, so {output} was not written. Check their "
                 "positions, times and units against the ensemble's."
             )
-        with running.watched("Analysing"):
+        with running.watched() if whole else contextlib.nullcontext():
             posterior = analyze_ensemble(prior, obs, parsed, consume=parsed.obs_bias is None)
         assert isinstance(posterior, xr.Dataset)
         choices = {n: posterior[n].data for n in (RADIUS, FACTOR) if n in posterior.coords}
@@ -89,10 +89,8 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
                 write: Any = partial(state.to_netcdf, engine="netcdf4") if netcdf else state.to_zarr
                 work = write(path, compute=whole)
             else:
-                with running.watched("Writing"):
-                    work = Sources(members, flags["model"], flags["group"]).copy_with(
-                        posterior, updated, path
-                    )
+                sources = Sources(members, flags["model"], flags["group"])
+                work = sources.copy_with(posterior, updated, path)
             if not whole:
                 _, choices = running.computed((work, choices), client)
             # Reading the output again is cheaper than a second lazy analysis.

@@ -2,8 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from xda.threads import WATCHER
@@ -11,19 +10,29 @@ from xda.threads import WATCHER
 _STYLE = "{desc} {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
 
 
-@contextlib.contextmanager
-def watched(title: str) -> Iterator[None]:
-    """A bar for the work that is done at once, if there is a terminal and it takes a while."""
-    watcher = None
-    if sys.stderr.isatty():
-        from tqdm import tqdm
+def _bar() -> dict[str, Any]:
+    pause = 0.2 if sys.stderr.isatty() else 30
+    return {"desc": "Analysing", "bar_format": _STYLE, "mininterval": pause}
 
-        watcher = partial(tqdm, desc=title, bar_format=_STYLE, delay=0.5, leave=False)
-    token = WATCHER.set(watcher)
-    try:
-        yield
-    finally:
-        WATCHER.reset(token)
+
+@contextlib.contextmanager
+def watched() -> Iterator[None]:
+    """A bar for an analysis in memory. It starts again for each grid."""
+    from tqdm import tqdm
+
+    def watcher(results: Iterable[None], total: int) -> Iterator[None]:
+        bar.n, bar.total = 0, total
+        for _ in results:
+            bar.update()
+            yield
+
+    with tqdm(total=1, miniters=1, **_bar()) as bar:
+        token = WATCHER.set(watcher)
+        try:
+            yield
+        finally:
+            WATCHER.reset(token)
+        bar.n = bar.total = 1
 
 
 @contextlib.contextmanager
@@ -53,8 +62,7 @@ def computed(work: Any, client: Any) -> Any:
     if client is None:
         from tqdm.dask import TqdmCallback
 
-        pause = 0.2 if sys.stderr.isatty() else 30
-        with TqdmCallback(desc="Analysing", bar_format=_STYLE, mininterval=pause):
+        with TqdmCallback(**_bar()):
             return work.compute()
     import distributed
 

@@ -213,10 +213,9 @@ class Forecaster:
         frame, timeline = self.frame, self.timeline
         start, stop = timeline.label(leg.start), timeline.label(leg.stop)
         # Copies, because a model may well work in place.
-        given = frame.dataset(
-            {name: arrays[name].copy() for name in frame.variables}, start, members
-        )
-        shown = given.squeeze([frame.member], drop=True) if frame.alone else given.copy()
+        copies = {name: arrays[name].copy() for name in frame.variables}
+        given, shown = frame.template(members), frame.dataset(copies, start, members)
+        shown = shown.squeeze([frame.member], drop=True) if frame.alone else shown
         try:
             result = self.model(frame.as_given(shown), start, stop, **keywords)
         except Exception as error:

@@ -67,6 +67,7 @@ class Frame:
         check_mask(mask, data)
         masks = {name: real_cells(mask, geometry, name) for name in self.floats}
         self.real = {name: real for name, real in masks.items() if real is not None}
+        self._last: tuple[range | None, xr.Dataset] | None = None
 
     def axis(self, name: Hashable) -> int | None:
         """Which axis of a variable runs over the members."""
@@ -80,23 +81,37 @@ class Frame:
         self, arrays: Arrays, time: object = None, members: range | None = None
     ) -> xr.Dataset:
         """`arrays` with labels. With `members`, they are those, and are labelled as such."""
+        data = self.template(members).copy()
+        variables, old = data.variables, self.fixed.variables[self.time]
+        for name in self.variables:
+            variables[name].data = arrays[name]
+        if time is None:
+            return data
+        if isinstance(old, xr.IndexVariable):
+            return data.assign_coords(
+                {self.time: (old.dims, np.asarray(time).reshape(old.shape), old.attrs)}
+            )
+        variables[self.time].data = np.asarray(time).reshape(old.shape)
+        return data
+
+    def template(self, members: range | None) -> xr.Dataset:
+        """The labels alone, which take ten times as long to put together as to copy."""
+        if (last := self._last) is not None and last[0] == members:
+            return last[1]
         fixed = self.fixed
         if members is not None and self.member is not None:
             if self.member not in fixed.coords:
                 fixed = fixed.assign_coords({self.member: self.labels})
             if members != self.members:
                 fixed = fixed.isel({self.member: slice(members.start, members.stop)})
-        evolving = {
-            name: xr.Variable(v.dims, arrays[name], v.attrs, v.encoding)
-            for name, v in self.variables.items()
-        }
-        variables = {name: evolving.get(name, fixed.variables.get(name)) for name in self.order}
-        data = xr.Dataset(variables, fixed.coords, fixed.attrs)
-        if time is None:
-            return data
-        old = fixed.variables[self.time]
-        label = old.dims, np.asarray(time).reshape(old.shape), old.attrs
-        return data.assign_coords({self.time: label})
+        variables = dict(fixed.variables)
+        for name, v in self.variables.items():
+            sizes = {**v.sizes, **({self.member: len(members)} if members is not None else {})}
+            shape = tuple(sizes[dim] for dim in v.dims)
+            variables[name] = xr.Variable(v.dims, _no_values(shape, v.dtype), v.attrs, v.encoding)
+        data = xr.Dataset({name: variables[name] for name in self.order}, fixed.coords, fixed.attrs)
+        self._last = members, data
+        return data
 
     def along_time(self, stacked: Mapping[Hashable, np.ndarray], times: np.ndarray) -> xr.Dataset:
         """Arrays (times, ...) with labels. Any time dimension of length 1 is replaced."""
@@ -148,6 +163,10 @@ class Frame:
                 )
         arrays = {}
         for name, variable in self.variables.items():
+            if self._is_as_given(own := result.variables[name], name, result, given):
+                _require_same_kind(name, own, variable, same_units)
+                arrays[name] = np.asarray(own.data, variable.dtype)
+                continue
             array = result[name]
             if self.alone and self.member not in array.dims:
                 array = array.expand_dims([self.member])
@@ -169,9 +188,22 @@ class Frame:
             )
         return arrays
 
+    def _is_as_given(
+        self, variable: xr.Variable, name: Hashable, result: xr.Dataset, given: xr.Dataset
+    ) -> bool:
+        """Whether a variable of `result` has the very dimensions and labels that it had."""
+        ours, theirs = given.variables, result.variables
+        if (
+            not variable.dims == ours[name].dims == self.variables[name].dims
+            or variable.shape != ours[name].shape
+        ):
+            return False
+        labelled = (d for d in variable.dims if d != self.time_dim and d in ours and d in theirs)
+        return all(np.array_equal(ours[dim].values, theirs[dim].values) for dim in labelled)
+
 
 def _require_same_kind(
-    name: Hashable, array: xr.DataArray, variable: xr.Variable, same_units: bool
+    name: Hashable, array: xr.DataArray | xr.Variable, variable: xr.Variable, same_units: bool
 ) -> None:
     new, old = array.attrs.get("units"), variable.attrs.get("units")
     if same_units and new and old and conversion(str(new), str(old)) != (1.0, 0.0):

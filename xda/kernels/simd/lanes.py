@@ -13,6 +13,7 @@ left to the auto-vectoriser, they keep running sums in registers. Nothing is bou
 
 import itertools
 import operator
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,8 @@ from xda.kernels.compiling import kernel
 
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 BYTES = 64 if "+avx512f" in _FEATURES else 32
+
+_RECENT = threading.local()
 
 
 class Lanes(types.Type):
@@ -223,10 +226,19 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 def workspaces(like: np.ndarray, *counts: int) -> tuple[np.ndarray, ...]:
-    """A `workspace` for each count. A kernel that makes none of its own compiles sooner."""
+    """A `workspace` for each count. A kernel that makes none of its own compiles sooner.
+
+    Small ones are good only until the same thread asks for the same again.
+    """
+    key = like.dtype, counts
+    if (last := getattr(_RECENT, "room", None)) is not None and last[0] == key:
+        last[1].fill(0)
+        return last[2]
     whole = workspace.py_func(sum(counts), like)  # type: ignore[attr-defined]
     ends = itertools.accumulate(counts)
-    return tuple([whole[end - count : end] for count, end in zip(counts, ends, strict=True)])
+    parts = tuple(whole[end - count : end] for count, end in zip(counts, ends, strict=True))
+    _RECENT.room = (key, whole, parts) if whole.nbytes < 2**20 else None
+    return parts
 
 
 @kernel

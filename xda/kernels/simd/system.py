@@ -6,6 +6,7 @@ A is reduced to tridiagonal form, where each of its shifted inverses costs one s
 An argument that is None leaves its branch out of the compiled code.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ class System(NamedTuple):
     work: np.ndarray
 
 
+@cache
 def room_for(size: int, terms: int) -> tuple[int, ...]:
     """The rows of each part of a `System`, for matrices of up to `size` and so many shifts."""
     size = padded(size)

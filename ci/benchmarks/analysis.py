@@ -15,9 +15,11 @@ PARTS = {
     "tuning": methods.tuning,
     "operational": operational.operational,
     "shapes": shapes.others,
+    "vertical": shapes.vertical,
     "scaling": shapes.scaling,
     "global": overheads.global_analysis,
     "small": overheads.small_analysis,
+    "labelled": overheads.labelled_model,
     "startup": overheads.first_analysis,
 }
 

@@ -12,6 +12,12 @@ from tests.profiles.files import OFFSETS, WET, I, J, checksum, raw, round_trip, 
 from xda.cli import main
 
 
+@pytest.fixture(autouse=True, params=["whole", "by tiles"])
+def route(request, monkeypatch):
+    if request.param == "by tiles":
+        monkeypatch.setattr("xda.storage.chunks.free_memory", lambda: 0)
+
+
 def at(field, value, **place):
     return xda.observations(field, value, error_std=0.1, **{"lon": 5, "lat": 2} | place)
 

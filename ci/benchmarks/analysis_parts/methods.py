@@ -87,7 +87,7 @@ def reference(table):
     }
     seconds = in_turns(calls)
     gain = {name: seconds["float32"] / own for name, own in seconds.items()}
-    for dtype, speed, tolerance in (("float64", 4, 1e-8), ("float32", 8, 2e-4)):
+    for dtype, speed, tolerance in (("float64", 8, 1e-8), ("float32", 16, 2e-4)):
         same = agreement(calls[dtype]().values, expected, tolerance)
         table.row(
             f"ETKF, {dtype}", seconds[dtype], "", at_least(slow / seconds[dtype], speed), same
@@ -103,7 +103,7 @@ def reference(table):
     table.row("EAKF, float32", seconds["eakf"])
     error = np.linalg.norm(calls["stride"]() - expected) / np.linalg.norm(expected - prior.values)
     note = f"increments differ by {error:.1%}"
-    table.row("ETKF, float32, stride 3", seconds["stride"], note, at_least(gain["stride"], 2))
+    table.row("ETKF, float32, stride 3", seconds["stride"], note, at_least(gain["stride"], 2.5))
 
     table.bars["xda, float32, two cores"], apart = seconds["threads"], 2 * gain["processes"]
     note, target = f"two processes gain {apart:.2f}×", round(min(1.7, apart), 2)

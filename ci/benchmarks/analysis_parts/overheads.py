@@ -4,9 +4,11 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 import numpy as np
 import xarray as xr
+from analysis_parts.methods import in_turns
 from analysis_parts.table import at_most
 from reference import fastest
 
@@ -45,6 +47,30 @@ def small_analysis(table):
     for name, radius in (("Global ETKF", None), ("Local ETKF", 10)):
         seconds = fastest(lambda r=radius: prior.enkf.analyze(obs, localization=r), 500)[1]
         table.row(name, seconds, "", at_most(seconds / plain, 5, "{:.1f}× as long"))
+
+
+def labelled_model(table):
+    """A cycle of Lorenz-96 with 24 members: built in, and as a function of labelled data"""
+    model, cycles = xda.models.Lorenz96(), 500
+    truth = model.run(model.initial_state(rng=0), 0.05 * np.arange(cycles + 1))
+    obs = truth.isel(time=slice(1, None)).da.observe(error_std=1.0, rng=1)
+    prior = truth.isel(time=0).da.perturb(24, 0.03, rng=2)
+
+    def tendency(x):
+        return (np.roll(x, -1, -1) - np.roll(x, 2, -1)) * np.roll(x, 1, -1) - x + 8
+
+    def function(state, start, stop):
+        x, step = state["state"].values, stop - start
+        slopes = [tendency(x)]
+        for share in (0.5, 0.5, 1):
+            slopes.append(tendency(x + share * step * slopes[-1]))
+        return state.copy(data={"state": x + step * np.average(slopes, 0, [1, 2, 2, 1])})
+
+    cycle = partial(prior.enkf.cycle, obs=obs, inflation=1.02, progress=False)
+    seconds = in_turns({one: partial(cycle, one) for one in (model, function)})
+    table.row("Built in", seconds[model] / cycles)
+    extra = 1e3 * (seconds[function] - seconds[model]) / cycles
+    table.row("A function", seconds[function] / cycles, f"{extra:.2f} ms more")
 
 
 def first_analysis(table):

@@ -1,10 +1,14 @@
 """The reference case, with one of its sizes changed at a time."""
 
 import tracemalloc
+from functools import partial
 
-from analysis_parts.methods import analysed
+import numpy as np
+from analysis_parts.methods import analysed, in_turns
 from analysis_parts.table import agreement, at_least, at_most
 from reference import DENSITY, baseline, reference_case
+
+import xda
 
 SHAPES = {
     **{f"{n} members": {"members": n} for n in (16, 32, 64, 128, 256)},
@@ -14,6 +18,7 @@ SHAPES = {
     },
     **{f"{n} rows": {"layers": n} for n in (1, 200)},
 }
+LEAST = {"200 rows": 5, "2000 observations in reach": 6}
 
 
 def others(table):
@@ -22,8 +27,29 @@ def others(table):
         prior, obs, radius = reference_case(96, **sizes)
         expected, slow = baseline(prior, obs, radius, every=3)
         found, seconds = analysed(prior, obs, localization=radius)
-        checks = at_least(9 * slow / seconds, 2), agreement(found[..., ::3, ::3], expected, 5e-4)
+        checks = (
+            at_least(9 * slow / seconds, LEAST.get(name, 2)),
+            agreement(found[..., ::3, ::3], expected, 5e-4),
+        )
         table.row(name, seconds, "", *checks)
+
+
+def vertical(table):
+    """50 levels, 10 m apart, on 96 × 96 columns in float32, with a vertical radius and without"""
+    prior, obs, radius = reference_case(96, layers=50)
+    prior = prior.rename(layer="depth").assign_coords(depth=10.0 * np.arange(50))
+    anywhere = np.random.default_rng(0).uniform(0, 490, obs.sizes["obs"])
+    for name, depth, reach in (
+        ("At the surface, 100 m", 0 * anywhere, 100),
+        ("At the surface, 500 m", 0 * anywhere, 500),
+        ("At all depths, 50 m", anywhere, 50),
+        ("At all depths, 100 m", anywhere, 100),
+    ):
+        analyze = partial(prior.enkf.analyze, obs.drop_vars("layer").assign(depth=("obs", depth)))
+        local = {own: xda.Localization(radius, vertical=own) for own in (None, reach)}
+        seconds = in_turns({own: partial(analyze, localization=local[own]) for own in local}, 3)
+        ratio = seconds[reach] / seconds[None]
+        table.row(name, seconds[reach], "", at_most(ratio, 8, "{:.1f}× as long"))
 
 
 def scaling(table):
@@ -40,5 +66,5 @@ def scaling(table):
         prior.enkf.analyze(obs, localization=radius)
         held = (tracemalloc.get_traced_memory()[1] + prior.nbytes) / (2 * prior.nbytes)
         tracemalloc.stop()
-        slower = at_most(times[-1] / times[0], 12, "{:.1f}× the time")
+        slower = at_most(times[-1] / times[0], 11, "{:.1f}× the time")
         table.row(name, times[-1], "", slower, at_most(held, 1.3, "{:.2f}× input plus output"))

@@ -319,3 +319,9 @@ def test_enoi_changes_a_columns_sum_if_the_history_does(chunks, lid):
     static = history.chunk(chunks) if chunks else history
     found = state.enkf.analyze(obs, static=static, localization=local)
     assert (abs((found - state).sum("depth")).max() < 1e-9) == lid
+
+
+def test_a_validation_says_that_it_lacks_the_static_spread():
+    with pytest.warns(xda.XdaWarning, match="do not see the static"):
+        found = STATE.enkf.validate(OBS, static=HISTORY)
+    assert (found.assimilated["predicted_spread"] > 0).all()

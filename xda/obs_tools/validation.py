@@ -129,6 +129,11 @@ def validate(
         _tell_of_idle(used, len(numbers))
     tell_of_unscored(after, table.present[folds >= 0][np.argsort(order)])
     _warn_of_biased(keywords.get("obs_bias"), table, folds >= 0)
+    if keywords.get("static") is not None:
+        warn(
+            "The withheld rows do not see the static ensemble's spread. Judge them by rmse and "
+            "bias, and the uncertainty by .consistency()."
+        )
     return Validation(before.isel(obs=order), after.isel(obs=order), used)
 
 

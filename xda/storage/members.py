@@ -18,6 +18,7 @@ from xda.profiles.labelling import Grids, apply_profile, open_grids, profile_for
 from xda.profiles.times import at_present
 from xda.storage.chunks import slab_shape
 from xda.storage.parts import Member, Paths, open_members
+from xda.threads import available_threads, run_each
 
 #: A variable of up to this many values, off the grid and equal in all files, is a setting.
 _SETTING_SIZE = 1000
@@ -157,8 +158,11 @@ def _loaded(name: Hashable, members: list[xr.Dataset], dim: Hashable) -> xr.Vari
     ):
         return xr.Variable.concat(list(map(read, members)), dim)
     values = np.empty((len(members), *like.shape), like.dtype.newbyteorder("="))
-    for number, member in enumerate(members):
-        values[number] = read(member).values
+
+    def place(number: int) -> None:
+        values[number] = read(members[number]).values
+
+    run_each(place, range(len(members)), available_threads() if values.nbytes > 2**24 else 1)
     return xr.Variable((dim, *like.dims), values, dict(like.attrs))
 
 

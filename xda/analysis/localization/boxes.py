@@ -33,7 +33,8 @@ class Boxes:
             else:
                 found = (found[:, None] * _FAN + np.arange(_FAN)).ravel()
                 found = found[found < len(centres)]
-            near = abs(self._metric.offset(centres[found], centre)) <= halves[found] + half
+            apart = abs(self._metric.offset(centres.take(found, 0), centre))
+            near = apart <= halves.take(found, 0) + half
             found = found[near[:, 0] & near[:, 1] & near[:, 2]]
         return np.sort(self._order[found])
 

@@ -15,6 +15,7 @@ from xda.grids.horizontal.metric import Metric, Tree
 from xda.kernels.ensemble.flow import Pairs
 from xda.kernels.ensemble.neighbours import GROUP, Neighbours, fill_groups, find_neighbours
 from xda.kernels.ensemble.tapers import EDGE
+from xda.kernels.ensemble.transforms import rows_at
 
 #: With no more observations than this, looking at them all is quicker than a search.
 _FEW = 256
@@ -63,7 +64,7 @@ class Footprints:
 
     def take(self, obs: np.ndarray | slice) -> Self:
         """Some of the observations."""
-        arrays = self.points[obs], self.placed[obs], self.radius[obs], self.depth[obs]
+        arrays = rows_at(self.points, obs), self.placed[obs], self.radius[obs], self.depth[obs]
         radii = self.vertical_radius, self.time_radius
         found = type(self)(self.metric, self.taper, *radii, *arrays, self.time[obs], self.sea)
         if self.field is not None:

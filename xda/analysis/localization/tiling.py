@@ -7,8 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-#: A tile's values should stay in the processor's cache between the steps of its update.
-TILE_BYTES = 2**24
+#: A tile's values should stay in the last-level cache between the steps of its update.
+TILE_BYTES = 2**25
 
 
 def tile_size(rows: int, members: int) -> int:

@@ -120,8 +120,8 @@ def _sum_products(neighbours: Parts, first: int, room: Parts) -> None:
     """G and then b of a vector of single precision, summed in double into the last of `room`."""
     predicted, innovation, obs, weight, batch, scaled, sums, total = room
     count, split = pick_lanes(neighbours, first, obs, weight), panel_start(batch.shape[1])
-    for start in range(0, count, 2 * BATCH):
-        near, own = obs[start : min(start + 2 * BATCH, count)], weight[start:]
+    for start in range(0, count, 4 * BATCH):
+        near, own = obs[start : min(start + 4 * BATCH, count)], weight[start:]
         among_members(predicted, innovation, near, own, sums[:split], sums[split:], batch, scaled)
         for i in range(len(sums)):
             for lane in range(sums.shape[1]):

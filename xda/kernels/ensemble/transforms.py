@@ -20,6 +20,12 @@ def centring_matrix(members: int) -> np.ndarray:
     return np.eye(members) - 1 / members
 
 
+def rows_at(array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+    """``array[rows]``, which `take` does several times as fast for numbers."""
+    numbered = isinstance(rows, np.ndarray) and rows.dtype.kind == "i"
+    return array.take(np.asarray(rows), 0) if numbered else array[rows]
+
+
 class Whitened(NamedTuple):
     """The observations as the mathematics sees them, all over error_std · √(N − 1).
 
@@ -39,7 +45,7 @@ class Whitened(NamedTuple):
 
     def take(self, obs: np.ndarray) -> Self:
         """Some of the observations."""
-        return type(self)(*(array[obs] for array in self))
+        return type(self)(*(rows_at(array, obs) for array in self))
 
     def astype(self, dtype: np.dtype) -> Self:
         """The same in another precision."""

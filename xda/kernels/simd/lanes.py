@@ -55,6 +55,8 @@ def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
 
 
 def _broadcast(context: Any, builder: Any, value: Any, source: Any, target: Lanes) -> Any:
+    if source == target:
+        return value
     if isinstance(source, Lanes):
         return _shuffle(builder, value, [i % source.size for i in range(target.size)])
     value = context.cast(builder, value, source, target.dtype)

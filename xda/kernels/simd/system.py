@@ -20,6 +20,7 @@ from xda.kernels.simd.tridiagonal import (
     add_scaled_solution,
     add_solution,
     factorize,
+    pair_start,
     reflect,
     tridiagonalize,
 )
@@ -42,7 +43,16 @@ class System(NamedTuple):
 def room_for(size: int, terms: int) -> tuple[int, ...]:
     """The rows of each part of a `System`, for matrices of up to `size` and so many shifts."""
     size = padded(size)
-    return panel_start(size), size, size**2 // 2, size, size, 2 * size * terms, 4 * size, 8 * size
+    return (
+        panel_start(size),
+        size,
+        pair_start(size // 2),
+        size,
+        size,
+        2 * size * terms,
+        4 * size,
+        8 * size,
+    )
 
 
 def path_for(shifts: np.ndarray, scaled: bool = False) -> tuple[np.ndarray | None, bool | None]:

@@ -1,8 +1,8 @@
 """G = Q T Qᵀ with T tridiagonal, and solves with T + σI, one grid column to a lane.
 
 Q is a product of Householder reflections I − uuᵀ with |u|² = 2. Reflection k acts on the first
-k elements, and its u is stored from k(k − 1)/2 on. Vectors are handled four at a time: element
-i of vector r is at 4 i + r.
+k elements, and is stored with its neighbour: see `pair_start`. Vectors are handled four at a
+time: element i of vector r is at 4 i + r.
 """
 
 import numpy as np
@@ -19,6 +19,15 @@ from xda.kernels.simd.lanes import (
     zero,
     zero4,
 )
+
+
+@part
+def pair_start(pair: int) -> int:
+    """Where the u of reflections 2 `pair` and 2 `pair` + 1 are: in turns, and then their product.
+
+    Both are padded with zeros to 2 `pair` + 2 elements.
+    """
+    return pair * (2 * pair + 3)
 
 
 @part
@@ -44,19 +53,27 @@ def tridiagonalize(
             element = load(gram, row + 4 * j) - load(v, k) * load(w, j) - load(w, k) * load(v, j)
             store(u, j, element)
         store(diagonal, k, load(u, k))
+        start, length = pair_start(k >> 1), (k | 1) + 1
+        for j in range(k, length):
+            store(reflectors, start + 2 * j + (k & 1), zero(u))
+        for j in range(length if k + 1 == len(diagonal) and not k & 1 else 0):
+            store(reflectors, start + 2 * j + 1, zero(u))
+        store(reflectors, start + 2 * length, zero(u))
         if k == 0:
             break
         for cleared in (0, 2 * size, 3 * size):
             store(work, cleared + k, zero(u))
         _make_reflector(u, k, beside)
         _update_and_multiply(gram, k, v, w, u, p)
-        overlap = zero(u)
+        overlap = product = zero(u)
         for j in range(k):
             overlap += load(u, j) * load(p, j)
+            product += load(u, j) * load(v, j)
+        store(reflectors, start + 2 * length, product)
         for j in range(k):
             store(w, j, load(p, j) - 0.5 * overlap * load(u, j))
             store(v, j, load(u, j))
-            store(reflectors, k * (k - 1) // 2 + j, load(u, j))
+            store(reflectors, start + 2 * j + (k & 1), load(u, j))
 
 
 @part
@@ -98,22 +115,27 @@ def _update_and_multiply(
 @part
 def reflect(reflectors: np.ndarray, vectors: np.ndarray, back: np.bool_) -> None:
     """Multiply four vectors by Qᵀ, or by Q if `back`."""
-    size = len(vectors) // 4
-    # Each reflection is applied in the same sweep that finds the next one's overlap.
-    k, overlap = 0, zero4(vectors)
-    for step in range(1, size + 1):
-        coming = 0 if step == size else step if back else size - step
-        at, ahead, both = k * (k - 1) // 2, coming * (coming - 1) // 2, min(k, coming)
-        following = zero4(vectors)
-        for j in range(both):
-            value = load4(vectors, 4 * j) - overlap * load(reflectors, at + j)
-            store(vectors, 4 * j, value)
-            following += value * load(reflectors, ahead + j)
-        for j in range(both, k):
-            store(vectors, 4 * j, load4(vectors, 4 * j) - overlap * load(reflectors, at + j))
-        for j in range(both, coming):
-            following += load4(vectors, 4 * j) * load(reflectors, ahead + j)
-        k, overlap = coming, following
+    pairs = (len(vectors) // 4 + 1) >> 1
+    # Each pair is applied in the same sweep that finds the next one's overlaps.
+    at, length, even, odd = 0, 0, zero4(vectors), zero4(vectors)
+    for step in range(pairs + 1):
+        pair = step if back else pairs - 1 - step
+        ahead, coming = (pair_start(pair), 2 * pair + 2) if step < pairs else (0, 0)
+        first = second = zero4(vectors)
+        for j in range(max(length, coming)):
+            value = load4(vectors, 4 * j)
+            if j < length:
+                value -= even * load(reflectors, at + 2 * j)
+                value -= odd * load(reflectors, at + 2 * j + 1)
+                store(vectors, 4 * j, value)
+            if j < coming:
+                first += value * load(reflectors, ahead + 2 * j)
+                second += value * load(reflectors, ahead + 2 * j + 1)
+        product = load(reflectors, ahead + 2 * coming)
+        even, odd = (
+            (first, second - first * product) if back else (first - second * product, second)
+        )
+        at, length = ahead, coming
 
 
 @part

@@ -13,13 +13,15 @@ import numpy as np
 import xarray as xr
 from analysis_parts.methods import in_turns
 from analysis_parts.table import Table, agreement, at_least, at_most
-from reference import describe_machine, smooth_fields
+from reference import describe_machine, fastest, smooth_fields
 from threadpoolctl import threadpool_limits
 
 import xda
 
 #: The side, the levels, the variables and the observations.
-CASES = {"reference": (256, 20, 1, 20_000), "deep": (128, 50, 4, 5000), "tiny": (16, 2, 1, 50)}
+CASES = {"reference": (256, 20, 1, 20_000), "deep": (128, 50, 4, 5000)}
+#: With the reference case's levels, these are 0.8 and 8 GiB.
+SIDES = 410, 1296
 MEMBERS, RADIUS = 64, 161
 COMMAND = Path(sys.executable).with_name("xda")
 
@@ -48,17 +50,20 @@ def execute(*command, cores=1, folder=None):
     hidden = ("PYTHONDONTWRITEBYTECODE", "OMP_NUM_THREADS")
     variables = {name: value for name, value in os.environ.items() if name not in hidden}
     pin = partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores])
-    subprocess.run(
+    return subprocess.run(
         command, cwd=folder, env=variables, preexec_fn=pin, check=True, capture_output=True
-    )
+    ).stdout
+
+
+def arguments(cores):
+    return f"analyze prior/*.nc --obs obs.nc --localization {RADIUS} -o posterior{cores}".split()
 
 
 def analyze(folder, cores):
-    flags = f"prior/*.nc --obs obs.nc --localization {RADIUS} -o posterior{cores}"
-    execute(COMMAND, "analyze", *flags.split(), cores=cores, folder=folder)
+    execute(COMMAND, *arguments(cores), cores=cores, folder=folder)
 
 
-def whole_command(table, name, folder):
+def whole_command(table, folder, name):
     write_case(folder, *CASES[name])
     with xda.open_ensemble(folder / "prior/*.nc") as opened:
         prior, obs = opened.compute(), xda.read_observations(folder / "obs.nc")
@@ -90,6 +95,30 @@ def whole_command(table, name, folder):
     table.row("xda analyze, two cores", two, "", at_least(one / two, 1.6))
 
 
+def large(table, folder):
+    """One column in 64 is observed. A process that loads nothing measures the peak."""
+    script = (
+        "import resource, subprocess, sys, time; start = time.perf_counter();"
+        "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+        "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    times = []
+    for side in SIDES:
+        (own := folder / str(side)).mkdir()
+        write_case(own, side, 20, 1, side**2 // 64)
+        os.sync()
+        copy = fastest(partial(shutil.copytree, own / "prior", own / "copy"), 1)[1]
+        shutil.rmtree(own / "copy")
+        os.sync()
+        printed = execute(sys.executable, "-c", script, COMMAND, *arguments(1), folder=own)
+        seconds, peak = map(float, printed.split())
+        times.append(seconds)
+        size, note = MEMBERS * 80 * side**2 / 2**30, f"a copy takes {copy:.2g} s"
+        checks = [at_most(peak / 2**20, 1 if size > 1 else size + 0.6, "peak {:.2f} GiB")]
+        checks.append(at_most(seconds / times[0], 11, "{:.1f}× the time"))
+        table.row(f"{size:.1f} GiB", seconds, note, *checks[: len(times)])
+
+
 def starting(table):
     python = partial(partial, execute, sys.executable, "-c")
     calls = {"xda --help": partial(execute, COMMAND, "--help")}
@@ -101,7 +130,7 @@ def starting(table):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=["reference", "deep"], help=", ".join(CASES))
+    parser.add_argument("cases", nargs="*", default=["reference", "deep"], help="those, or large")
     cases = parser.parse_args().cases
     os.environ["OMP_NUM_THREADS"] = "1"
     threadpool_limits(1)
@@ -110,7 +139,7 @@ def main():
     for name in cases:
         print(f"\nThe {name} case")
         with tempfile.TemporaryDirectory() as folder:
-            whole_command(table, name, Path(folder))
+            (large if name == "large" else partial(whole_command, name=name))(table, Path(folder))
     return table.passed
 
 

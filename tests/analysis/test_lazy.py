@@ -182,6 +182,25 @@ def test_the_scheduler_never_holds_much_of_the_ensemble(chunks, operator, tmp_pa
     assert 0 < max(held) < prior.nbytes / 3
 
 
+@pytest.mark.parametrize("workers", [1, 2])
+def test_nor_does_it_on_the_way_back_to_member_files(tmp_path, workers):
+    prior, held = plane(48, 64, 64), []
+    for number, member in enumerate(prior):
+        member.to_netcdf(tmp_path / f"mem{number}.nc")
+
+    def weigh(key, result, graph, state, worker):
+        arrays = {id(v): v for v in state["cache"].values() if isinstance(v, np.ndarray)}
+        held.append(sum(array.nbytes for array in arrays.values()))
+
+    small = {"array.chunk-size": "48kiB", "num_workers": workers, "temporary-directory": tmp_path}
+    with dask.config.set(small), xda.open_ensemble(tmp_path / "mem*.nc") as lazy:
+        posterior = lazy.enkf.analyze(scattered(prior, 200), localization=5)
+        with Callback(posttask=weigh):
+            xda.write_members(posterior, tmp_path / "mem*.nc", tmp_path / "post")
+    assert 0 < max(held) < prior.nbytes / 3
+    assert not list(tmp_path.glob("xda-spill*"))
+
+
 def test_a_member_is_loaded_once_and_a_tiled_source_is_not_spilled(large):
     prior, loads = plane(8, 16, 16), []
     obs = xda.observations("temp", 11, error_std=1, x=1.5, y=1.5)

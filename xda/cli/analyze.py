@@ -89,7 +89,7 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
                 write: Any = partial(state.to_netcdf, engine="netcdf4") if netcdf else state.to_zarr
                 work = write(path, compute=whole)
             else:
-                sources = Sources(members, flags["model"], flags["group"])
+                sources = Sources(members, flags["model"], flags["group"], stack)
                 work = sources.copy_with(posterior, updated, path)
             if not whole:
                 _, choices = running.computed((work, choices), client)

@@ -73,7 +73,7 @@ def write_members(
         raise TypeError(f"The ensemble is a {type(ensemble).__name__}. Give a Dataset.")
     output = Path(folder).expanduser()
     with contextlib.ExitStack() as stack:
-        sources = Sources(open_members(paths, stack, group, {}), model, group)
+        sources = Sources(open_members(paths, stack, group, {}), model, group, stack)
         check_output(output, sources.files, overwrite, sources.names)
         with staged(output) as path:
             if (work := sources.copy_with(ensemble, parse_names(variables), path)) is not None:
@@ -98,10 +98,16 @@ def can_copy(files: list[Path]) -> bool:
 
 
 class Sources:
-    """The members' own files, which are open."""
+    """The members' own files, which are open until `stack` closes."""
 
-    def __init__(self, members: list[Member], model: Model | None, group: str | None) -> None:
-        self.members, self.model, self.group = members, model, group
+    def __init__(
+        self,
+        members: list[Member],
+        model: Model | None,
+        group: str | None,
+        stack: contextlib.ExitStack,
+    ) -> None:
+        self.members, self.model, self.group, self.stack = members, model, group, stack
         self.files = [path for member in self.members for path in member.files]
         self.names = restart_names(self.files)
         if not can_copy(self.files):
@@ -135,7 +141,9 @@ class Sources:
             for name in names:
                 _require_fit(geometry, name, state, files[0])
         targets = {path: to / name for path, name in zip(self.files, self.names, strict=True)}
-        return write_restarts(ensemble, names, self.members, targets, profile, self.group, record)
+        return write_restarts(
+            ensemble, names, self.members, targets, profile, self.group, record, self.stack
+        )
 
     def _profile(self, ensemble: xr.Dataset) -> Profile:
         model = ensemble.attrs.get(MODEL) if self.model is None else self.model

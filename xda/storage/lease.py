@@ -6,13 +6,14 @@ there, the folder goes when the object that names it does.
 """
 
 import threading
+import time
 import weakref
 from pathlib import Path
 
 import dask
 import distributed
 from dask.callbacks import Callback
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
 from dask.typing import Key
 
 from xda.storage.graph import Graph
@@ -32,23 +33,31 @@ class Lease:
         return Lease, (self.path,)
 
 
+_LABEL = "folder"
+#: By the keys of their tasks, the leases that a local scheduler has not heard of yet.
+_UNHEARD: weakref.WeakValueDictionary[object, Lease] = weakref.WeakValueDictionary()
+
+
 def lease_folder(graph: Graph) -> TaskRef:
     """The task that makes the folder. A graph has one, so none is half made when a write fails."""
     if graph.lease is not None:
         return graph.lease
     _LOCAL_CLEANUP.register()
     parent = dask.config.get("temporary-directory", None)
-    graph.lease = graph.call("folder", _open, parent and Path(parent).absolute(), this_process())
+    key = graph.name(_LABEL)
+    graph.add(key, [Task(key, _open, parent and Path(parent).absolute(), this_process(), (key,))])
+    graph.lease = TaskRef(key)
     return graph.lease
 
 
-def _open(parent: Path | None, owner: str) -> Lease:
+def _open(parent: Path | None, owner: str, key: tuple[str]) -> Lease:
     parent = parent or temporary_directory()
     lease = Lease(make_folder(parent.absolute(), "xda-spill-", owner))
     try:
         worker = distributed.get_worker()
     except ValueError:
         lease.finalizer = weakref.finalize(lease, remove_folder, lease.path)
+        _UNHEARD[key[0]] = lease
         return lease
     address, security = worker.scheduler.address, worker.security
     with distributed.Client(address, security=security, set_as_default=False) as client:
@@ -60,10 +69,18 @@ def _note_lease(
     key: object, result: object, graph: object, state: dict[str, list[Path]], worker: object
 ) -> None:
     if isinstance(result, Lease):
+        _UNHEARD.pop(key, None)
         state.setdefault("xda-folders", []).append(result.path)
 
 
 def _end_leases(graph: object, state: dict[str, list[Path]], failed: bool) -> None:
+    # Another thread may have failed while the folder was being made.
+    for key in (k for k in state.get("running", ()) if str(k).startswith(f"xda-{_LABEL}-")):
+        deadline = time.monotonic() + 1
+        while (lease := _UNHEARD.pop(key, None)) is None and time.monotonic() < deadline:
+            time.sleep(0.005)
+        if lease is not None:
+            remove_folder(lease.path)
     for path in state.get("xda-folders", ()):
         remove_folder(path)
 

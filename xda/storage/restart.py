@@ -22,6 +22,7 @@ from xda.profiles.schema import Moist, Names, Profile
 from xda.profiles.times import present
 from xda.storage.halos import Twins, find_twins, with_overlap, with_twins
 from xda.storage.parts import Member
+from xda.storage.scratch import make_folder, remove_folder, temporary_directory, this_process
 from xda.storage.stored import Region, Stored, slab_regions
 from xda.threads import available_threads, run_each
 
@@ -60,10 +61,12 @@ def write_restarts(
     profile: Profile,
     group: str | None,
     record: dict[Hashable, slice],
+    stack: contextlib.ExitStack,
 ) -> Any:
     """Copy each member's files to their `targets`, with the variables `names`.
 
-    If those are on dask, nothing is done yet, and the work is returned as an array.
+    If those are on dask, nothing is done yet, and the work is returned as an array. It must
+    be computed before `stack` closes.
     If the ensemble is at one of the files' times, `record` is that one.
     """
     geometry, first, given = Geometry(ensemble), members[0].data, [str(name) for name in names]
@@ -92,13 +95,17 @@ def write_restarts(
         for i, (files, data) in enumerate(members)
     ]
     if any(variable.chunks is not None for variable in variables):
-        return _lazily(copies, plan, variables)
+        folder = make_folder(temporary_directory().absolute(), "xda-spill-", this_process())
+        stack.callback(remove_folder, folder)
+        return _lazily(copies, plan, variables, folder)
     held_whole: list[_Source] = [variable.values.__getitem__ for variable in variables]
     run_each(lambda one: _write(one, plan, held_whole), copies, available_threads())
     return None
 
 
-def _lazily(copies: list["_Copies"], plan: _Plan, variables: list[xr.Variable]) -> Any:
+def _lazily(
+    copies: list["_Copies"], plan: _Plan, variables: list[xr.Variable], folder: Path
+) -> Any:
     """An analysis comes by tiles and a file is one member, so the values go by way of a spill."""
     from dask.task_spec import List
 
@@ -110,7 +117,7 @@ def _lazily(copies: list["_Copies"], plan: _Plan, variables: list[xr.Variable]) 
         field = plan.fields[name]
         edges = [sorted({0, *(region[dim].stop for region in field.regions)}) for dim in field.dims]
         wanted = (each, *(tuple(np.diff(stops).tolist()) for stops in edges))
-        spills.append(List(*Spill.add(graph, variable.chunk().data, wanted)))
+        spills.append(List(*Spill.add(graph, variable.chunk().data, wanted, folder)))
     shared = graph.constant("plan", plan)
     arguments: Arguments = {(one.number,): (one, shared, List(*spills)) for one in copies}
     return graph.array(graph.map("restart", _write_spilled, arguments), (each,), bool)

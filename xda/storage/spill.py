@@ -100,9 +100,14 @@ class Spill(NamedTuple):
     lease: TaskRef
 
     @classmethod
-    def add(cls, graph: Graph, array: da.Array, wanted: Chunks) -> Self:
-        """Add the tasks that write `array`, cut so that it can be read in the chunks `wanted`."""
-        blocks, lease = graph.blocks(array), lease_folder(graph)
+    def add(cls, graph: Graph, array: da.Array, wanted: Chunks, folder: Path | None = None) -> Self:
+        """Add the tasks that write `array`, cut so that it can be read in the chunks `wanted`.
+
+        The result of earlier work needs a `folder` that is there already. A task that made one
+        might run only after all that work, whose blocks would be held until then.
+        """
+        blocks = graph.blocks(array)
+        lease = lease_folder(graph) if folder is None else graph.constant("folder", Lease(folder))
         cuts = graph.constant("cuts", Cuts(array.chunks, wanted, array.dtype))
         writes = {i: (cuts, blocks(i), i, lease) for i in block_indices(array.chunks)}
         files = graph.map("spill", Cuts.write, writes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import dask.array as da
 import numpy as np
@@ -72,7 +73,7 @@ def _gather(
     member: Hashable | None,
     batches: tuple[int, ...],
 ) -> tuple[TaskRef, list[list[TaskRef]]]:
-    """The task that routes `cells` to blocks, and for each batch the values from each block."""
+    """What routes `cells` to blocks, and for each batch the values from each block."""
     if member in variable.dims:
         array = variable.transpose(member, ...).data.rechunk({0: batches}, method="tasks")
     else:
@@ -81,7 +82,7 @@ def _gather(
     owner = _owners(cells, chunks)
     touched = np.flatnonzero(np.bincount(owner))
     where = np.stack(np.unravel_index(touched, array.numblocks[1:]), axis=1) if chunks else [()]
-    route = graph.call("route", _Route, graph.constant("cells", cells), chunks)
+    route = graph.constant("route", _Route(cells, chunks))
     blocks = graph.blocks(array)
     picks: Arguments = {
         (i, n): (route, n, blocks((i, *map(int, index))))
@@ -106,22 +107,34 @@ def _owners(cells: np.ndarray, chunks: tuple[tuple[int, ...], ...]) -> np.ndarra
 
 
 class _Route:
-    """Which cells each block supplies, and where each wanted cell is once those are joined."""
+    """Which cells each block supplies, and where each wanted cell is once those are joined.
+
+    It is worked out on first use. As a task it might run late, with all blocks held until then.
+    """
 
     def __init__(self, cells: np.ndarray, chunks: tuple[tuple[int, ...], ...]) -> None:
+        self._cells, self._chunks = cells, chunks
+
+    @property
+    def position(self) -> np.ndarray:
+        return self._found[0]
+
+    @cached_property
+    def _found(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        cells, chunks = self._cells, self._chunks
         distinct, inverse = np.unique(cells, return_inverse=True)
         owner = _owners(distinct, chunks)
         order = np.argsort(owner, kind="stable")
-        self.position = np.argsort(order)[inverse]
         local = np.zeros(len(distinct), np.int64)
         where = np.unravel_index(distinct, tuple(map(sum, chunks))) if chunks else ()
         for index, sizes in zip(where, chunks, strict=True):
             offset = np.concatenate([np.arange(size) for size in sizes])
             local = local * np.repeat(sizes, sizes)[index] + offset[index]
-        self.within = np.split(local[order], np.flatnonzero(np.diff(owner[order])) + 1)
+        within = np.split(local[order], np.flatnonzero(np.diff(owner[order])) + 1)
+        return np.argsort(order)[inverse], within
 
     def pick(self, number: int, block: np.ndarray) -> np.ndarray:
-        return np.take(np.asarray(block).reshape(len(block), -1), self.within[number], axis=1)
+        return np.take(np.asarray(block).reshape(len(block), -1), self._found[1][number], axis=1)
 
 
 def _mean(route: _Route, batches: list[list[np.ndarray]]) -> np.ndarray:

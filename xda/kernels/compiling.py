@@ -15,6 +15,7 @@ from numba.core import event
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., object])
+_NOTICE = "xda is compiling its kernels. They are kept for the next time."
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
@@ -64,7 +65,9 @@ class _Compiling(event.Listener):
         self.depth += 1
         if not self.told and self.spent + time.monotonic() - self.since > self.PATIENCE:
             self.told = True
-            print("xda is compiling its kernels. They are kept for the next time.", file=sys.stderr)
+            # A notebook shows the error stream in red.
+            stream = sys.stdout if type(sys.stdout).__module__.startswith("ipykernel") else sys.stderr
+            print(_NOTICE, file=stream, flush=True)
 
     def on_end(self, ended: event.Event) -> None:
         if self.depth == 1:

@@ -39,7 +39,6 @@ def demo(case: str | None, output: Path) -> None:
                 "Choose another folder with -o."
             )
     plain_text()  # fails now if matplotlib is missing
-    click.echo("The first run compiles the kernels, which takes about half a minute.")
     for one in chosen:
         click.echo(f"\n{one.TITLE}")
         one.run(output / one.STORE, output / one.PICTURE)

@@ -189,7 +189,7 @@ def test_one_solve_for_observations_at_one_depth_is_one_for_each_level(
 def test_thousands_of_observations_in_reach_cost_single_precision_no_digits(method):
     prior = plane(22, 6, 7, dtype=np.float32)
     obs, keywords = scattered(prior, 6000, 1.0), {"localization": 5, "method": method, "rng": 0}
-    with mock.patch.object(local, "_room_for_products", wraps=local._room_for_products) as mixed:
+    with mock.patch.object(local, "room_for_products", wraps=local.room_for_products) as mixed:
         single = prior.enkf.analyze(obs, **keywords)
     assert mixed.called
     assert_allclose(single, prior.astype(float).enkf.analyze(obs, **keywords), rtol=0, atol=5e-5)

@@ -15,7 +15,6 @@ from numba.core import event
 from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., object])
-_NOTICE = "xda is compiling its kernels. They are kept for the next time."
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
 
@@ -46,6 +45,15 @@ def part(function: F) -> F:
     return register_jitable(_nrt=False, **_OPTIONS)(function)
 
 
+def _tell() -> None:
+    from tqdm import tqdm
+
+    # Clear of any progress bar, and in a notebook not on the error stream, which is shown in red.
+    notebook = type(sys.stdout).__module__.startswith("ipykernel")
+    notice = "xda is compiling its kernels. They are kept for the next time."
+    tqdm.write(notice, file=sys.stdout if notebook else sys.stderr)
+
+
 class _Compiling(event.Listener):
     """Says once why there is a wait. numba holds a lock while it calls this."""
 
@@ -65,9 +73,7 @@ class _Compiling(event.Listener):
         self.depth += 1
         if not self.told and self.spent + time.monotonic() - self.since > self.PATIENCE:
             self.told = True
-            # A notebook shows the error stream in red.
-            stream = sys.stdout if type(sys.stdout).__module__.startswith("ipykernel") else sys.stderr
-            print(_NOTICE, file=stream, flush=True)
+            _tell()
 
     def on_end(self, ended: event.Event) -> None:
         if self.depth == 1:

@@ -21,10 +21,11 @@ from functools import lru_cache
 import numpy as np
 
 from xda.kernels.compiling import kernel, part
+from xda.kernels.ensemble.mixed import copy_lanes, room_for_products, sum_products
 from xda.kernels.ensemble.neighbours import GROUP, Neighbours, Parts, pick_lanes
 from xda.kernels.ensemble.rational import Rational
 from xda.kernels.ensemble.transforms import Whitened
-from xda.kernels.simd.gram import BATCH, among_members, among_observations, panel_start
+from xda.kernels.simd.gram import BATCH, among_members, among_observations
 from xda.kernels.simd.lanes import BYTES, load, load4, signed_root, store, workspaces, zero4
 from xda.kernels.simd.products import accumulate, gather_rows, multiply, padded
 from xda.kernels.simd.rows import read_block, read_identity, write_block, write_matrix
@@ -102,36 +103,9 @@ def transform_tile(
         (constant, gains, dual_gains),
         *path_for(shifts, shares is not None),
         shares,
-        _room_for_products(whitened, most) if mixed else None,
+        room_for_products(whitened, most) if mixed else None,
         tuple(room),
     )
-
-
-def _room_for_products(whitened: Whitened, most: int) -> Parts:
-    predicted, innovation, _ = whitened.astype(np.dtype(np.float32))
-    wide = padded(predicted.shape[1])
-    weight, scaled, sums = workspaces(predicted, most + 1, 4 * BATCH, panel_start(wide) + wide)
-    batch, obs = np.zeros((BATCH, wide), np.float32), np.empty(most + 1, np.int64)
-    return predicted, innovation, obs, weight, batch, scaled, sums, np.empty(sums.shape)
-
-
-@part
-def _sum_products(neighbours: Parts, first: int, room: Parts) -> None:
-    """G and then b of a vector of single precision, summed in double into the last of `room`."""
-    predicted, innovation, obs, weight, batch, scaled, sums, total = room
-    count, split = pick_lanes(neighbours, first, obs, weight), panel_start(batch.shape[1])
-    for start in range(0, count, 4 * BATCH):
-        near, own = obs[start : min(start + 4 * BATCH, count)], weight[start:]
-        among_members(predicted, innovation, near, own, sums[:split], sums[split:], batch, scaled)
-        for i in range(len(sums)):
-            for lane in range(sums.shape[1]):
-                total[i, lane] = sums[i, lane] + (total[i, lane] if start else 0.0)
-
-
-@part
-def _copy_lanes(source: np.ndarray, first: int, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        store(out, i, load(source, 2 * i + (first > 0)))
 
 
 @kernel
@@ -155,15 +129,16 @@ def _transform(
         count = pick_lanes(neighbours, column, obs, weight)
         if count == 0:
             continue
+        # Form the matrix, among the members or, if `dual`, among the observations.
         near, dual = obs[:count], _observation_space_is_cheaper(count, members, rows)
         if single is not None:
             lane = column % (2 * weight.shape[1])
             if not dual and summed != column - lane:
                 summed = column - lane
-                _sum_products(neighbours, summed, single)
+                sum_products(neighbours, summed, single)
             if not dual:
-                _copy_lanes(single[7], lane, system.gram)
-                _copy_lanes(single[7][len(system.gram) :], lane, system.projected)
+                copy_lanes(single[7], lane, system.gram)
+                copy_lanes(single[7][len(system.gram) :], lane, system.projected)
         elif not dual:
             among_members(
                 predicted, innovation, near, weight, system.gram, system.projected, seen, observed
@@ -179,7 +154,7 @@ def _transform(
         size = count if dual else members
         factor(system, shifts, plain, result[: 4 * size])
 
-        # Reflections and sweeps run at half the rate of a product.
+        # Update four rows at a time. Reflections and sweeps run at half the rate of a product.
         each = (2 if shifts is None else 4) * size * size
         each += 2 * count * members if dual or noise is not None else 0
         by_matrix = len(matrix) > 0 and _matrix_is_cheaper(each, members, rows)
@@ -228,6 +203,7 @@ def _transform(
                 write_matrix(matrix, row, block)
             else:
                 write_block(tile, row, column, block)
+
         for row in range(0, rows if by_matrix else 0, 4):
             read_block(tile, row, column, block)
             for first in range(0, members, 4):

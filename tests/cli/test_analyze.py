@@ -302,3 +302,12 @@ def test_the_quick_help_is_clicks_own_and_imports_nothing():
     script = "import sys, _xda_command as c; c.main(); sys.exit('numpy' in sys.modules)"
     quick = subprocess.check_output([sys.executable, "-c", script, "--help"], text=True)
     assert quick == CliRunner().invoke(main, ["--help"], prog_name="xda", terminal_width=100).output
+
+
+def test_the_cells_of_a_gap_are_not_taken_for_flags():
+    broken = OCEAN.isel(member=3).copy(deep=True)
+    broken["ssh"][:] = np.inf
+    xr.load_dataset("mem3.nc", decode_times=False).assign(ssh=broken["ssh"]).to_netcdf("mem3.nc")
+    cells = run(f"mem*.nc {FLAGS} -o post".replace("ssh", "temp --column depth=5"), False)
+    assert "lon=" in cells.partition("The gaps are at")[2]
+    assert "--column" not in cells

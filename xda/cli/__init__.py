@@ -45,9 +45,11 @@ _FLAGS = {
 
 
 def _as_flags(message: str) -> str:
+    # The labels of cells, such as lon=5.0, are no keywords.
+    message, *cells = message.partition(" The gaps are at ")
     for keyword, flag in _FLAGS.items():
         message = re.sub(keyword, flag, message)
-    return message
+    return "".join([message, *cells])
 
 
 class _OnDemand(UserDict[str, click.Command]):

@@ -89,3 +89,17 @@ def test_packed_settings_with_no_fill_value_are_written_with_their_gaps(tmp_path
     written = xr.open_zarr(tmp_path / "post.zarr", consolidated=False)
     assert np.isnan(written["nudging"])
     assert list(written["x"]) == [0, 1]
+
+
+@pytest.mark.parametrize("output", ["post.nc", "post.zarr"])
+def test_dates_that_differ_between_members_can_be_written(output, tmp_path):
+    dates = np.datetime64("2020-01-01", "ns") + np.array([0, 36], "m8[h]")
+    for number, date in enumerate(dates):
+        state = xr.Dataset({"temp": ("x", [1.0 * number]), "thaw": ("x", [date])})
+        state.to_netcdf(tmp_path / f"mem{number}.nc")
+    with xda.open_ensemble(tmp_path / "mem*.nc") as ensemble:
+        if output == "post.nc":
+            ensemble.to_netcdf(tmp_path / output)
+        else:
+            ensemble.to_zarr(tmp_path / output, zarr_format=2)
+    assert (dates == xr.load_dataset(tmp_path / output)["thaw"].values.T).all()

@@ -137,6 +137,9 @@ def _join(files: list[Path], members: list[xr.Dataset], load: bool) -> xr.Datase
                 for key, value in variable.encoding.items()
                 if key in ("coordinates", "grid_mapping", "units", "calendar")
             }
+            if "units" in joined[name].encoding and name not in first.coords:
+                # Dates on dask need a type with their units, in which they may not all be whole.
+                joined[name].encoding["dtype"] = np.dtype(float)
     ensemble = xr.Dataset(joined, attrs=first.attrs)
     ensemble.encoding = {key: first.encoding[key] for key in first.encoding.keys() & {"source"}}
     return ensemble.set_coords([name for name in first.coords if name in joined])

@@ -5,7 +5,7 @@ DataArray and DataTree. They, the names in ``__all__``, the command line and the
 public. All else is internal.
 """
 
-import importlib
+import importlib.util
 from typing import TYPE_CHECKING
 
 from xda import accessors as _accessors  # noqa: F401
@@ -65,7 +65,7 @@ else:
 
     def __getattr__(name: str) -> object:
         """The public names are imported when the first of them is used."""
-        if name in ("experiments", "models"):
+        if name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"xda.{name}"):
             return importlib.import_module(f"xda.{name}")
         if name not in __all__:
             raise AttributeError(f"module 'xda' has no attribute {name!r}")

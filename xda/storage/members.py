@@ -108,13 +108,19 @@ def _join(files: list[Path], members: list[xr.Dataset], load: bool) -> xr.Datase
         for name, variable in single.items()
         if name not in fixed
         and (
-            (time is not None and time not in variable.dims)
+            first.sizes.get(dim, 1) > 1
+            or (time is not None and time not in variable.dims)
             or (variable.size <= _SETTING_SIZE and not ground & set(variable.dims))
         )
         and all(_same_values(m.variables[name], variable) for m in members[1:])
     ]
     if set(first.data_vars) <= {*same, *fixed}:
         same = [name for name in same if name in first.coords]
+    if odd := [n for n in single if n not in (*fixed, *same) and first.sizes.get(dim, 1) > 1]:
+        raise ValueError(
+            f"The files each hold several members, but {listing(odd)} differ from file to file and "
+            f"have no dimension {dim!r}. Give them that, or skip them with drop_variables=."
+        )
     lazy = [] if load else list(map(_chunked, members, files))
     statics = without_default_fill(first.drop_vars(set(first.data_vars) - {*fixed, *same}))
     joined = {}

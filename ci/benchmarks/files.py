@@ -76,17 +76,16 @@ def whole_command(table, folder, name):
         "one": partial(analyze, folder, 1),
         "two": partial(analyze, folder, 2),
     }
-    rounds = []
-    for _ in range(5):
+    seconds = dict.fromkeys(calls, np.inf)
+    for key in 7 * list(calls):
+        # Each finds the page cache as the others do: with the inputs alone in it.
         for output in ("copy", "posterior1", "posterior2"):
             shutil.rmtree(folder / output, ignore_errors=True)
-        os.sync()
-        rounds.append(in_turns(calls, 1))
-    seconds = {key: min(one[key] for one in rounds) for key in calls}
+        seconds[key] = min(seconds[key], fastest(calls[key], 1)[1])
     one, two = seconds.pop("one"), seconds.pop("two")
     for part, own in seconds.items():
         table.row(part, own)
-    with xda.open_ensemble(folder / "posterior1/*.nc") as written:
+    with xda.open_ensemble(folder / "posterior2/*.nc") as written:
         same = agreement(
             written["temp"].values, calls["The analysis in memory"]()["temp"].values, 2e-4
         )

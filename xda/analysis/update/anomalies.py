@@ -40,14 +40,17 @@ class Anomalies:
         for block, rows, part in self._parts:
             if block is None:
                 self.values[part] = 0
-            elif block.target.ranked:
-                self._histograms[part.start] = self._probits(block, rows, self.values[part])
+                continue
+            known = self._known[part.start] = stretches(columns, block.values)
+            if block.target.ranked:
+                self._histograms[part.start] = self._probits(block, rows, known, self.values[part])
             else:
-                known = self._known[part.start] = stretches(columns, block.values)
                 tile = self.values[part], self._centres[part], np.empty(shape[2], bool)
                 gather_anomalies(block.values, block.real, rows, columns, known, *tile)
 
-    def _probits(self, block: Block, rows: np.ndarray, tile: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _probits(
+        self, block: Block, rows: np.ndarray, known: Stretches, tile: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
         histogram, (count, members, width) = kernels.ensemble.histogram, tile.shape
         limits = np.ascontiguousarray(block.limits[:, rows[:, None], self._columns])
         ordered = np.empty((count, members + 1, width), block.values.dtype)
@@ -55,7 +58,7 @@ class Anomalies:
             np.empty((2, count, width), tile.dtype),
             histogram.tables_for(members),
         )
-        where = block.real, rows, self._columns
+        where = block.real, rows, self._columns, known
         histogram.gather_probits(block.values, *where, limits, tables, tile, ordered, mean, beyond)
         return limits, ordered, mean, beyond
 
@@ -66,10 +69,13 @@ class Anomalies:
             assert block is not None
             chosen = np.empty((len(rows), count), bool)
             choose_cells(block.real, reached, rows, columns, chosen, block.changed)
-            where, after = (block.values, chosen, rows, columns), self.values[part]
+            where, after = (
+                (block.values, chosen, rows, columns, self._known[part.start]),
+                self.values[part],
+            )
             if not block.target.ranked:
                 tile = after, self._centres[part], np.empty(count, after.dtype)
-                scatter_increments(*where, self._known[part.start], *tile)
+                scatter_increments(*where, *tile)
                 continue
             histogram, (limits, ordered, mean, beyond) = (
                 kernels.ensemble.histogram,

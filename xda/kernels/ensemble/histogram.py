@@ -11,6 +11,7 @@ import numpy as np
 
 from xda.kernels.compiling import kernel
 from xda.kernels.ensemble.normal import FARTHEST, cdf, quantile, series
+from xda.kernels.ensemble.tiles import Stretches, read_row, write_row
 
 #: The probit of each place, and the `series` of Φ between the outermost members' probits.
 Tables = tuple[np.ndarray, np.ndarray]
@@ -171,6 +172,7 @@ def gather_probits(
     real: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
+    known: Stretches,
     limits: np.ndarray,
     tables: Tables,
     tile: np.ndarray,
@@ -190,9 +192,8 @@ def gather_probits(
         lower, upper, wet, centre = limits[0, r], limits[1, r], real[rows[r]][columns], mean[r]
         worst, size = np.zeros(cells, values.dtype), np.zeros(cells, values.dtype)
         for i in range(members):
-            source, target = values[i, rows[r]], own[i]
-            for c in range(cells):
-                target[c] = source[columns[c]]
+            target = own[i]
+            read_row(values, rows, r * members + i, columns, known, target)
             for c in range(cells):
                 value = target[c] if wet[c] else zero
                 within = value if value > lower[c] else lower[c]
@@ -224,6 +225,7 @@ def scatter_probits(
     chosen: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
+    known: Stretches,
     limits: np.ndarray,
     tables: Tables,
     tile: np.ndarray,
@@ -232,14 +234,16 @@ def scatter_probits(
 ) -> None:
     """The reverse, for the analysed `tile`. See `scatter_increments` for the other arguments."""
     z, out = np.empty(len(columns)), np.empty((3, len(columns)))
+    row = np.empty(len(columns), values.dtype)
     cells, found = np.arange(len(columns)).astype(np.uint32), out[0]
     for r in range(len(rows)):
         lower, upper, own, centre = limits[0, r], limits[1, r], ordered[r], mean[r]
         for i in range(len(values)):
-            target, new = values[i, rows[r]], tile[r, i]
+            new = tile[r, i]
+            read_row(values, rows, r * len(values) + i, columns, known, row)
             for c in range(len(columns)):
                 z[c] = centre[c] + new[c]
             invert(z, own, cells, lower, upper, tables, out)
             for c in range(len(columns)):
-                if chosen[r, c]:
-                    target[columns[c]] = found[c]
+                row[c] = found[c] if chosen[r, c] else row[c]
+            write_row(row, columns, known, values[i, rows[r]])

@@ -36,7 +36,7 @@ def stretches(columns: np.ndarray, values: np.ndarray) -> Stretches:
 
 
 @part
-def _read(
+def read_row(
     values: np.ndarray,
     rows: np.ndarray,
     place: int,
@@ -55,6 +55,16 @@ def _read(
         copy_four(out, 4 * k, source, np.int64(fours[k]))
     for c in range(4 * len(fours), len(columns)):
         out[c] = source[columns[c]]
+
+
+@part
+def write_row(row: np.ndarray, columns: np.ndarray, known: Stretches, target: np.ndarray) -> None:
+    """``target[columns] = row``."""
+    fours = known[1]
+    for k in range(len(fours)):
+        copy_four(target, np.int64(fours[k]), row, 4 * k)
+    for c in range(4 * len(fours), len(columns)):
+        target[columns[c]] = row[c]
 
 
 @kernel
@@ -79,7 +89,7 @@ def gather_anomalies(
             keep[c], first[c], mean[c] = real[row, columns[c]], values[0, row, columns[c]], 0
         for i in range(len(values)):
             target = tile[r, i]
-            _read(values, rows, r * len(values) + i, columns, known, target)
+            read_row(values, rows, r * len(values) + i, columns, known, target)
             # Differences from one member are exact where members are close, as in 10⁵ ± 1.
             for c in range(len(columns)):
                 difference = target[c] - first[c]
@@ -122,20 +132,16 @@ def scatter_increments(
     room: np.ndarray,
 ) -> None:
     """Add what the anomalies `tile` have gained to the `chosen` (rows, columns) of `values`."""
-    fours = known[1]
     for r in range(len(rows)):
         first, mean, wanted = centres[r, 0], centres[r, 1], chosen[r]
         for i in range(len(values)):
             target, new = values[i, rows[r]], tile[r, i]
-            _read(values, rows, r * len(values) + i, columns, known, room)
+            read_row(values, rows, r * len(values) + i, columns, known, room)
             for c in range(len(columns)):
                 old = room[c]
                 moved = old + (new[c] - (old - first[c] - mean[c]))
                 room[c] = moved if wanted[c] else old
-            for k in range(len(fours)):
-                copy_four(target, np.int64(fours[k]), room, 4 * k)
-            for c in range(4 * len(fours), len(columns)):
-                target[columns[c]] = room[c]
+            write_row(room, columns, known, target)
 
 
 def classify_cells(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

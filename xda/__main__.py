@@ -1,6 +1,6 @@
 """`python -m xda` is the `xda` command."""
 
-from xda.cli import main
+from _xda_command import main
 
 if __name__ == "__main__":
     main()

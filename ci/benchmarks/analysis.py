@@ -28,7 +28,6 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; by default all")
     parser.add_argument("--no-peers", action="store_true", help="leave out DAPPER and NEDAS")
-    parser.add_argument("--chart", help="a PNG to draw the reference case's times in")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"there is no part {', '.join(unknown)}")
@@ -39,8 +38,6 @@ def main():
     for name in options.parts or PARTS:
         print(f"\n{PARTS[name].__doc__}")
         PARTS[name](table)
-    if options.chart:
-        table.draw(options.chart)
     return table.passed
 
 

@@ -68,11 +68,10 @@ def reference(table):
     prior, obs, radius = reference_case()
     expected, slow = baseline(prior, obs, radius)
     table.row("NumPy baseline, float64", slow)
-    table.bars["NumPy loop, float64"] = slow
     sample = np.arange(0, prior[0, 0].size, 67)
     for name in ("dapper", "nedas") if table.peers else ():
         found, seconds = by_peer(name, "etkf", prior, obs, radius, sample)
-        table.bars[f"{name.upper()}, float64"] = seconds = seconds * prior[0, 0].size / len(sample)
+        seconds = seconds * prior[0, 0].size / len(sample)
         same = agreement(found, expected.reshape(*found.shape[:2], -1)[..., sample], 1e-8)
         table.row(f"{name.upper()}'s kernel", seconds, f"scaled from {len(sample)} columns", same)
 
@@ -92,7 +91,6 @@ def reference(table):
         table.row(
             f"ETKF, {dtype}", seconds[dtype], "", at_least(slow / seconds[dtype], speed), same
         )
-        table.bars[f"xda, {dtype}"] = seconds[dtype]
     members, layers, rate = *prior.shape[:2], matrix_product_rate()
     work = members**2 * (200 + 4 * members / 3 + 4 * layers) * prior[0, 0].size
     share = work / seconds["float32"] / rate
@@ -105,7 +103,7 @@ def reference(table):
     note = f"increments differ by {error:.1%}"
     table.row("ETKF, float32, stride 3", seconds["stride"], note, at_least(gain["stride"], 2.5))
 
-    table.bars["xda, float32, two cores"], apart = seconds["threads"], 2 * gain["processes"]
+    apart = 2 * gain["processes"]
     note, target = f"two processes gain {apart:.2f}×", round(min(1.7, apart), 2)
     table.row(
         "ETKF, float32, two cores", seconds["threads"], note, at_least(gain["threads"], target)

@@ -92,7 +92,6 @@ def transform_tile(
         *room_for(max(most, 1) if small else members, len(shifts)),
         *(most + 1, 4 * wide, 4 * wide, 4 * max(wide, BATCH), 4, matrix),
     )
-    dual_gains = gains / (-1 - shifts)
     if shares is not None:
         shares = np.repeat(np.resize(shares, padded(rows)).astype(tile.dtype)[:, None], lanes, 1)
     _transform(
@@ -100,7 +99,7 @@ def transform_tile(
         tuple(neighbours),
         (predicted, innovation, seen.reshape(held, -1), np.empty(most + 1, np.int64)),
         (noise, noises.reshape(held, -1)) if noise.size else None,
-        (constant, gains, dual_gains),
+        (constant, gains, gains / (-1 - shifts)),
         *path_for(shifts, shares is not None),
         shares,
         room_for_products(whitened, most) if mixed else None,

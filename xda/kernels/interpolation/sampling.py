@@ -83,25 +83,35 @@ def _interpolate(
             holes[m] = -1
 
 
-@np.errstate(all="ignore")
+@kernel
 def centre_rows(values: np.ndarray, factor: float) -> tuple[np.ndarray, np.ndarray]:
     """The mean of each row, and its anomalies times `factor`. Equal members give exactly zero."""
-    anomalies = np.subtract(values, values[:, :1], dtype=float, order="C")
-    offset = np.add.reduce(anomalies, 1) / values.shape[1]
-    anomalies -= offset[:, None]
-    if factor != 1:
-        anomalies *= factor
-    return values[:, 0] + offset, anomalies
+    count, members = values.shape
+    mean, anomalies = np.empty(count), np.empty((count, members))
+    for o in range(count):
+        offset = 0.0
+        for m in range(members):
+            anomalies[o, m] = values[o, m] - values[o, 0]
+            offset += anomalies[o, m]
+        offset /= members
+        mean[o] = values[o, 0] + offset
+        for m in range(members):
+            anomalies[o, m] = (anomalies[o, m] - offset) * factor
+    return mean, anomalies
 
 
+@kernel
 def standardise(
     anomalies: np.ndarray, mean: np.ndarray, value: np.ndarray, error_std: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """S and d, both over error_std · √(N − 1), and whether their squares are finite."""
-    with np.errstate(all="ignore"):
-        scale = (anomalies.shape[1] - 1.0) ** -0.5 / error_std
-        scaled, innovation = (
-            np.multiply(anomalies, scale[:, None], order="C"),
-            (value - mean) * scale,
-        )
-        return scaled, innovation, bool(np.vdot(scaled, scaled) + innovation @ innovation < np.inf)
+    count, members = anomalies.shape
+    scaled, innovation, total = np.empty((count, members)), np.empty(count), 0.0
+    for o in range(count):
+        scale = 1 / (error_std[o] * np.sqrt(members - 1))
+        innovation[o] = (value[o] - mean[o]) * scale
+        total += innovation[o] ** 2
+        for m in range(members):
+            scaled[o, m] = anomalies[o, m] * scale
+            total += scaled[o, m] ** 2
+    return scaled, innovation, total < np.inf

@@ -19,7 +19,7 @@ _lock = threading.Lock()
 _users = 0
 _limit = ExitStack()
 #: Wraps the results of `run_each` as they come, given their `total`, as a progress bar does.
-WATCHER: ContextVar[Callable[..., Iterable[None]] | None] = ContextVar("watcher", default=None)
+WATCHER: ContextVar[Callable[..., Iterable[object]] | None] = ContextVar("watcher", default=None)
 
 
 def available_threads() -> int:
@@ -57,13 +57,14 @@ def single_threaded_blas() -> Iterator[None]:
                 _limit.close()
 
 
-def run_each(work: Callable[[T], None], items: Sequence[T], threads: int) -> None:
+def run_each(work: Callable[[T], object], items: Sequence[T], threads: int) -> None:
     """Call `work` on every item. The first error, or an interrupt, stops what has not begun."""
     if len(items) == 1 and _users:
         work(items[0])
         return
     with single_threaded_blas(), ExitStack() as stack:
-        done: Iterable[None] = map(work, items)
+        # Not `map`, which would take a StopIteration from `work` for the end of the items.
+        done: Iterable[object] = (work(item) for item in items)
         if threads > 1 and len(items) > 1:
             pool = ThreadPoolExecutor(min(threads, len(items)), thread_name_prefix="xda")
             stack.callback(pool.shutdown, cancel_futures=True)

@@ -17,7 +17,8 @@ from xda.cli import errors, options, running, settings, static, summary
 from xda.files import existing
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.state import State
-from xda.messages import listing
+from xda.messages import XdaWarning, listing
+from xda.obs_tools.bias import residuals
 from xda.storage.chunks import fits_in_memory
 from xda.storage.copies import Sources, can_copy, restart_names
 from xda.storage.members import open_ensemble
@@ -97,10 +98,10 @@ def analyze(output: Path, overwrite: bool, scheduler: str | None, **flags: Any) 
             with (
                 contextlib.nullcontext(posterior) if whole else _written(flags, path, names) as new
             ):
-                after, bias = summary.seen_after(prior, new, obs, keywords)
+                after, bias = residuals(prior, obs, new, keywords)
             if bias is not None and flags["bias_output"] is not None:
                 errors.save_bias(bias, flags["bias_output"])
-    click.echo(summary.misfit_summary(before, after))
+    click.echo(summary.misfit_summary(before, after.values))
     if bias is not None:
         click.echo(errors.bias_summary(bias))
     if unused:
@@ -165,7 +166,7 @@ def _written(flags: dict[str, Any], path: Path, names: list[Path] | None) -> xr.
         return open_ensemble(path, model="none")
     with warnings.catch_warnings():
         # All that is odd about them has been said of the inputs.
-        warnings.simplefilter("ignore")
+        warnings.simplefilter("ignore", XdaWarning)
         return options.open_inputs(flags, [path / name for name in names])
 
 

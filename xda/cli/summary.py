@@ -1,6 +1,5 @@
 """What `xda analyze` tells of the observations, before and after."""
 
-import dataclasses
 from collections.abc import Hashable
 from typing import Any
 
@@ -12,32 +11,23 @@ from xda.inspecting.statistics import aligned, by_field, rows_of
 from xda.keywords import is_auto
 from xda.obs_tools.innovations import innovations
 
-_SEEING = ("operator", "mask")
-_SCREENING = ("outliers", "localization", "variables", "error_covariance", "obs_bias", "static")
+_SCREENING = (
+    "operator",
+    "mask",
+    "outliers",
+    "localization",
+    "variables",
+    "error_covariance",
+    "obs_bias",
+    "static",
+)
 
 
 def seen_before(prior: xr.Dataset, obs: xr.Dataset, keywords: dict[str, Any]) -> xr.Dataset:
     """The innovations, and the statuses that an analysis with those `keywords` gives."""
     fixed = [part for part in keywords["inflation"] if not is_auto(part)]
-    return _seen(prior, obs, inflation=fixed, **{k: keywords[k] for k in (*_SEEING, *_SCREENING)})
-
-
-def seen_after(
-    prior: xr.Dataset, posterior: xr.Dataset, obs: xr.Dataset, keywords: dict[str, Any]
-) -> tuple[np.ndarray, xr.Dataset | None]:
-    """The residuals, and the coefficients of any bias."""
-    known, bias = keywords["obs_bias"], None
-    if known is not None:
-        bias = prior.da.observation_bias(obs, posterior, **keywords)
-        known = dataclasses.replace(known, start=bias)
-    seen = _seen(posterior, obs, obs_bias=known, **{key: keywords[key] for key in _SEEING})
-    return seen["innovation"].values, bias
-
-
-def _seen(data: xr.Dataset, obs: xr.Dataset, **keywords: Any) -> xr.Dataset:
-    return (
-        innovations(data, obs, Settings.parse(rng=0, **keywords)).drop_vars("predicted").compute()
-    )
+    settings = Settings.parse(rng=0, inflation=fixed, **{key: keywords[key] for key in _SCREENING})
+    return innovations(prior, obs, settings).drop_vars("predicted").compute()
 
 
 def choices_summary(name: Hashable, values: np.ndarray) -> str:

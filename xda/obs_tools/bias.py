@@ -1,5 +1,9 @@
 """The observations' bias, as one analysis leaves it."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
 import xarray as xr
 
 from xda.analysis.covariance.static import with_members
@@ -25,3 +29,16 @@ def observation_bias(
     learnt = seen.learn_bias(screened, seen.screen.value - residual - screened.mean, None)
     columns = as_columns(model.start | learnt, model.terms)
     return xr.Dataset({name: (ENTRY, column) for name, column in columns.items()})
+
+
+def residuals(
+    prior: Labelled, obs: xr.Dataset, posterior: Labelled, keywords: Mapping[str, Any]
+) -> tuple[xr.DataArray, xr.Dataset | None]:
+    """Those of an analysis with the `keywords`, less any bias, and that bias's coefficients."""
+    known, coefficients = keywords.get("obs_bias"), None
+    if known is not None:
+        coefficients = observation_bias(prior, obs, posterior, Settings.parse(**keywords))
+        known = replace(known, start=coefficients)
+    seeing: dict[str, Any] = {key: keywords.get(key) for key in ("operator", "mask")}
+    seen = innovations(posterior, obs, Settings.parse(rng=0, obs_bias=known, **seeing))
+    return seen["innovation"].compute(), coefficients

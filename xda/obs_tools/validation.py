@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,11 @@ import xarray as xr
 
 from xda.analysis.obs_bias import BiasModel
 from xda.analysis.options.errors import CorrelatedErrors, ObservationBias
-from xda.analysis.settings import Settings
 from xda.diagnostics import consistency, observed
 from xda.diagnostics.runs import without_land
 from xda.grids.state import Labelled
 from xda.messages import XdaWarning, once_each, warn
-from xda.obs_tools.bias import observation_bias
+from xda.obs_tools.bias import residuals
 from xda.obs_tools.withheld import compare, tell_of_unscored
 from xda.observing.table import Table
 
@@ -141,14 +140,9 @@ def _assimilated(
     prior: Labelled, kept: xr.Dataset, posterior: Labelled, keywords: Mapping[str, Any]
 ) -> xr.Dataset:
     """The rows of one analysis, as a run records them."""
-    seeing = {key: keywords.get(key) for key in ("operator", "mask")}
-    bias = keywords.get("obs_bias")
-    screening = {key: keywords.get(key) for key in ("outliers", "static", "obs_bias")}
-    used = compare(prior, kept, **screening, **seeing)
-    if bias is not None:
-        learnt = observation_bias(prior, kept, posterior, Settings.parse(**keywords))
-        bias = replace(bias, start=learnt)
-    return used.assign(residual=compare(posterior, kept, obs_bias=bias, **seeing)["innovation"])
+    screening = ("operator", "mask", "outliers", "static", "obs_bias")
+    used = compare(prior, kept, **{key: keywords.get(key) for key in screening})
+    return used.assign(residual=residuals(prior, kept, posterior, keywords)[0])
 
 
 def _warn_of_biased(bias: ObservationBias | None, table: Table, withheld: np.ndarray) -> None:

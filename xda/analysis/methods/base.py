@@ -133,9 +133,8 @@ class Method:
 
     def _takes_lanes(self, neighbours: Neighbours, whitened: Whitened, trace: float) -> bool:
         """Whether `_by_lanes` can do the update, and is the cheaper way."""
-        nearby = len(neighbours.obs) / (len(neighbours.start) - 1)
         able = trace < LARGEST_TRACE and self._function(2, 1e-6) is not None
-        return able and _lanes_are_cheaper(whitened.predicted.shape[1], nearby)
+        return able and _lanes_are_cheaper(whitened.predicted.shape[1], _nearby(neighbours))
 
     def _precision(self, neighbours: Neighbours, whitened: Whitened, trace: float) -> type:
         """The least that a tile needs.
@@ -145,7 +144,7 @@ class Method:
         """
         limit = SINGLE_PRECISION_TRACE
         if trace >= limit and self._takes_lanes(neighbours, whitened, trace):
-            limit *= (len(neighbours.obs) / (len(neighbours.start) - 1) / 256) ** 0.5
+            limit *= (_nearby(neighbours) / 256) ** 0.5
         return np.float32 if trace < limit else np.float64
 
     def _by_lanes(
@@ -259,6 +258,11 @@ class MeanOnly(BuiltIn):
 
     def _function(self, largest: float, tolerance: float) -> Rational:
         return Rational(1.0, np.zeros(1), np.zeros(1))
+
+
+def _nearby(neighbours: Neighbours) -> float:
+    """The mean number of observations that a group of columns sees."""
+    return len(neighbours.obs) / (len(neighbours.start) - 1)
 
 
 def _lanes_are_cheaper(members: int, obs: float) -> bool:

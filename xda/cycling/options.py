@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from xda.analysis.settings import KEYWORDS, Settings
 from xda.files import PathLike
+from xda.forecasting.failures import Replace, parse_failures
 from xda.keywords import choose, is_number, require_known, whole_or_none
 from xda.perturbing.model_error import ModelError, parse_model_error
 from xda.perturbing.sampling import Amount
@@ -29,6 +30,7 @@ class RunOptions:
     overwrite: bool
     resume: bool
     progress: bool | None
+    failures: Replace | None
 
     @classmethod
     def parse(
@@ -43,6 +45,7 @@ class RunOptions:
         mode: str = "w-",
         resume: bool = False,
         progress: bool | None = None,
+        failures: str | Replace = "raise",
     ) -> Self:
         """Check the keywords, and bring each to one form."""
         if store is not None and (not isinstance(store, str | os.PathLike) or "://" in str(store)):
@@ -72,6 +75,7 @@ class RunOptions:
             mode == "w",
             bool(resume),
             progress,
+            parse_failures(failures),
         )
 
 

@@ -19,6 +19,7 @@ Options:
 
 Commands:
   analyze     Update an ensemble with observations.
+  cycle       Cycle a model that is a program, as a TOML file describes.
   demo        Analyse real data, and draw the result.
   experiment  Repeat published experiments, and set our figures beside theirs.
   inspect     Tell what xda understands of some files, and what it doubts.

@@ -9,6 +9,7 @@ from collections import UserDict
 
 import click
 
+from xda.cli.parsing import SPELLING
 from xda.messages import XdaWarning
 from xda.version import __version__
 
@@ -68,8 +69,11 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> object:
         shown = set()
 
+        def worded(message: object) -> str:
+            return str(ctx.meta.get(SPELLING, str)(_as_flags(str(message))))
+
         def show(message: object, *_: object, **__: object) -> None:
-            if (text := _as_flags(str(message))) not in shown:
+            if (text := worded(message)) not in shown:
                 shown.add(text)
                 from tqdm import tqdm
 
@@ -87,13 +91,13 @@ class _Commands(click.Group):
                 if os.environ.get("XDA_DEBUG"):
                     raise
                 message = error.args[0] if isinstance(error, KeyError) and error.args else error
-                raise click.ClickException(_as_flags(str(message))) from None
+                raise click.ClickException(worded(message)) from None
 
 
 @click.group(
     cls=_Commands,
     commands=_OnDemand.fromkeys(
-        ["analyze", "demo", "experiment", "inspect", "report"], click.Command(None)
+        ["analyze", "cycle", "demo", "experiment", "inspect", "report"], click.Command(None)
     ),
     context_settings={"help_option_names": ["-h", "--help"]},
 )

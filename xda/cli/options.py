@@ -154,7 +154,7 @@ def _selection(flags: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in found.items() if value is not None}
 
 
-def controlled(obs: xr.Dataset, flags: dict[str, Any], prior: xr.Dataset) -> xr.Dataset:
+def controlled(obs: xr.Dataset, flags: dict[str, Any], prior: xr.Dataset | None) -> xr.Dataset:
     """The observations after the quality control that the flags ask for, if any."""
     if not any(flags[key] for key in ("exclude", "range", "drop_duplicates", "buddy")):
         return obs
@@ -170,7 +170,7 @@ def controlled(obs: xr.Dataset, flags: dict[str, Any], prior: xr.Dataset) -> xr.
         ranges=named("range", flags["range"], partial(limits, flag="range"), "sst=-2:40"),
         duplicates=flags["drop_duplicates"],
         buddy=flags["buddy"],
-        background=prior if flags["buddy"] and not flags["operator"] else None,
+        background=prior if flags["buddy"] and not flags.get("operator") else None,
     )
 
 

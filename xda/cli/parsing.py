@@ -11,6 +11,8 @@ import click
 from xda.keywords import is_auto
 
 Decorator = Callable[[Any], Any]
+#: A command may put a function under this key of click's ``meta``, to reword its messages.
+SPELLING = "xda.spelling"
 
 
 def together(*options: Decorator) -> Decorator:

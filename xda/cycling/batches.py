@@ -52,6 +52,7 @@ class Batch:
             settings = replace(settings, error_covariance=covariance[np.ix_(ids, ids)])
         table = Table(schedule.table(rows).drop_vars(RESULTS, errors="ignore"), ids)
         self.planned = step = Step.plan(state, table, settings, repeats)
+        self.settings, self.predicted_in = settings, table.predicted_in
         self.table, self.geometry = table.as_converted(), state.geometry
         seen, self.updated = step.predictor.network.axes, tuple(step.updated)
         held = (name for name in step.held if name in seen or step.predictor.calls)

@@ -10,7 +10,7 @@ from xda.analysis.tuning.labels import without_choices
 from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch
 from xda.cycling.loop import Setup, make_run
-from xda.cycling.options import parse_run
+from xda.cycling.options import RunOptions, parse_run
 from xda.cycling.restart import Restart
 from xda.cycling.schemes.enks import EnKS
 from xda.cycling.schemes.es import EnsembleSmoother, MultipleDataAssimilation
@@ -37,6 +37,18 @@ def run_ensemble(
     keywords: Mapping[str, object],
 ) -> xr.DataTree:
     """See `.enkf.cycle` and `.enkf.smooth`."""
+    setup, scheme, options = set_up(ensemble, obs, smoother, update, keywords)
+    return make_run(setup, model, obs, scheme, options)
+
+
+def set_up(
+    ensemble: Labelled,
+    obs: xr.Dataset,
+    smoother: Smoother | None,
+    update: Gradual | None,
+    keywords: Mapping[str, object],
+) -> tuple[Setup, Filter, RunOptions]:
+    """What the loop takes, besides the model and the observations."""
     scheme = (smoother or Filter()) if update is None else GradualFilter(update, smoother)
     usual = {"method": "continuous"} if isinstance(update, Mollified) else {}
     settings, options = parse_run({**usual, **keywords}, "update")
@@ -57,8 +69,7 @@ def run_ensemble(
     def start(backend: RunInMemory) -> Restart:
         return Restart({"ensemble": backend.take(backend.frame.initial(state))})
 
-    setup = Setup("enkf", state, settings, partial(_backend, state), start)
-    return make_run(setup, model, obs, scheme, options)
+    return Setup("enkf", state, settings, partial(_backend, state), start), scheme, options
 
 
 def _backend(state: State, forecaster: Forecaster, batch: Batch) -> RunInMemory:

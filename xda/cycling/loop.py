@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -22,12 +23,14 @@ from xda.cycling.output.journal import Journal, StoredJournal
 from xda.cycling.output.obs_bias import CarriedBias
 from xda.cycling.output.recorder import Recorder
 from xda.cycling.output.tuning import Tuning
+from xda.cycling.redraws import Redraws
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle, Schedule
 from xda.cycling.schemes.filter import Filter, WindowSmoother
 from xda.forecasting.forecaster import Forecaster, ModelFunction
 from xda.forecasting.frame import Frame
+from xda.forecasting.timeline import Instant
 from xda.grids.fields import MASKED_BY
 from xda.grids.state import State
 from xda.history import history_line
@@ -74,42 +77,22 @@ def make_run(
     setup: Setup, model: ModelFunction, obs: xr.Dataset, scheme: Filter, options: RunOptions
 ) -> xr.DataTree:
     """Check everything, and then go through the cycles."""
-    state, settings = setup.state, setup.settings
-    scheme.check(settings)
-    if options.keep_steps is not None and getattr(model, "dt", None) is None:
-        raise ValueError(
-            "keep_steps needs the model's step. Give the model a dt, or give times= to have "
-            "entries between the observations."
-        )
+    settings = setup.settings
+    _require_possible(setup, model, scheme, options)
     with contextlib.ExitStack() as stack:
         journal = (Journal if options.store is None else StoredJournal)(options)
         stack.callback(journal.close)
         if not settings.seeded and "rng" in journal.stored:
             settings = replace(settings, streams=Streams(int(journal.stored["rng"])))
-        error = options.model_error if setup.noisy else None
-        forecaster = Forecaster(model, state, settings.mask, error, settings.streams)
-        forecaster.limits = _limits(state, settings, forecaster.frame)
-        frame, schedule = forecaster.frame, Schedule(obs, forecaster.timeline, options.times)
-        groups = _groups(scheme, schedule, options)
-        if options.store is None:
-            _require_room(frame, sum(groups.values()), options)
-        length = scheme.block(len(schedule))
-        if scheme.gradual is not None and schedule.has_spans:
-            raise ValueError(
-                "An observation with a time_span is a mean over a free forecast, and a gradual "
-                "update has none, since it forces the model meanwhile. Leave out update=."
-            )
-        by_time = scheme.gradual is not None and scheme.repeats
-        check_independent_cycles(schedule, settings.error_covariance, length, by_time)
         stack.enter_context(once_each())
-        # Every batch is planned once beforehand, so that bad input is refused before any work.
-        plan = partial(Batch, state, schedule, settings=settings, repeats=scheme.repeats)
-        plans = (plan(rows) for rows, _ in batches(schedule, length))
-        batch = next(plans)
-        ready = {other.rows: other for number, other in enumerate(plans) if number < 3}
-        ready[batch.rows] = batch
-        warn_of_idle(settings.operator, schedule.obs)
-        warn_of_unmatched(settings.obs_bias, schedule.obs)
+        forecaster, schedule, groups, plan, ready = _plan(
+            setup, settings, model, obs, scheme, options
+        )
+        frame, batch, length = (
+            forecaster.frame,
+            next(iter(ready.values())),
+            scheme.block(len(schedule)),
+        )
         backend = setup.backend(forecaster, batch)
         stack.callback(backend.close)
 
@@ -135,11 +118,14 @@ def make_run(
         bias = None if options.bias is None else Bias(options.bias, restart.extras)
         run = Run(backend, recorder, schedule, plan, options.keep_steps, bias, tuning)
         run.use(batch)
+        if options.failures is not None:
+            run.redraws = Redraws(options.failures, backend, journal.sink)
         if (biased := batch.planned.observation_pass.screen.bias) is not None:
             run.obs_bias = CarriedBias(biased, restart.extras, schedule.timeline, journal.sink)
         progress = stack.enter_context(_progress_bar(schedule, options.progress))
         if isinstance(model, SteppedModel):
             stack.enter_context(single_threaded_blas())
+        _free_restarts(run, journal, restart)
         for rows, blocks in batches(schedule, length):
             run.use(ready.pop(rows) if rows in ready else plan(rows))
             for cycles in blocks:
@@ -150,16 +136,76 @@ def make_run(
         scheme.finish(run, restart)
         recorder.flush()
         journal.save(everything=True)
+        if forecaster.outside is not None:
+            last = restart.notes.get("now") or schedule.end
+            forecaster.outside.leave(backend.values(restart.states["ensemble"]), Instant(*last))
         recorder.health.report(scheme.uses_spread)
+        if run.redraws is not None:
+            run.redraws.report()
         if tuning is not None:
             tuning.tuner.warn_if_unsure(tuning.memory)
         return journal.result()
+
+
+class _Plan(NamedTuple):
+    """A run before it begins. `plan` makes the batch for some rows, and the first are `ready`."""
+
+    forecaster: Forecaster
+    schedule: Schedule
+    groups: dict[str, int]
+    plan: Callable[[range], Batch]
+    ready: dict[range, Batch]
+
+
+def _plan(
+    setup: Setup,
+    settings: Settings,
+    model: ModelFunction,
+    obs: xr.Dataset,
+    scheme: Filter,
+    options: RunOptions,
+) -> _Plan:
+    state = setup.state
+    error = options.model_error if setup.noisy else None
+    forecaster = Forecaster(model, state, settings.mask, error, settings.streams, options.failures)
+    forecaster.limits = _limits(state, settings, forecaster.frame)
+    frame, schedule = forecaster.frame, Schedule(obs, forecaster.timeline, options.times)
+    groups = _groups(scheme, schedule, options)
+    if options.store is None:
+        _require_room(frame, sum(groups.values()), options)
+    length = scheme.block(len(schedule))
+    if scheme.gradual is not None and schedule.has_spans:
+        raise ValueError(
+            "An observation with a time_span is a mean over a free forecast, and a gradual "
+            "update has none, since it forces the model meanwhile. Leave out update=."
+        )
+    by_time = scheme.gradual is not None and scheme.repeats
+    check_independent_cycles(schedule, settings.error_covariance, length, by_time)
+    # Every batch is planned once beforehand, so that bad input is refused before any work.
+    plan = partial(Batch, state, schedule, settings=settings, repeats=scheme.repeats)
+    plans = (plan(rows) for rows, _ in batches(schedule, length))
+    ready = {batch.rows: batch for number, batch in enumerate(plans) if number < 4}
+    warn_of_idle(settings.operator, schedule.obs)
+    warn_of_unmatched(settings.obs_bias, schedule.obs)
+    return _Plan(forecaster, schedule, groups, plan, ready)
+
+
+def check_run(
+    setup: Setup, model: ModelFunction, obs: xr.Dataset, scheme: Filter, options: RunOptions
+) -> tuple[Schedule, dict[str, str]]:
+    """Refuse what `make_run` would, but for its store. Gives the settings to be stored."""
+    _require_possible(setup, model, scheme, options)
+    with once_each():
+        forecaster, schedule, *_ = _plan(setup, setup.settings, model, obs, scheme, options)
+    schedule.warn_of_unused()
+    return schedule, describe_run(_settings(setup, setup.settings, scheme, options), forecaster)
 
 
 def _advance(
     run: Run, scheme: Filter, journal: Journal, restart: Restart, cycles: list[Cycle]
 ) -> Restart:
     """One block of cycles, after which the run can be stopped."""
+    run.redrawn.clear()
     try:
         restart = scheme.advance(run, restart, cycles)
     except BaseException:
@@ -173,7 +219,33 @@ def _advance(
     if run.obs_bias is not None:
         restart.extras |= run.obs_bias.extras
     journal.complete(restart, cycles[-1])
+    _free_restarts(run, journal, restart)
     return restart
+
+
+def _free_restarts(run: Run, journal: Journal, restart: Restart) -> None:
+    """An outside model's older files may go only once no commit needs them."""
+    if (outside := run.backend.forecaster.outside) is not None:
+        journal.save()
+        outside.keep_only(map(run.backend.values, restart.states.values()))
+
+
+def _require_possible(setup: Setup, model: object, scheme: Filter, options: RunOptions) -> None:
+    scheme.check(setup.settings)
+    if options.keep_steps is not None and getattr(model, "dt", None) is None:
+        raise ValueError(
+            "keep_steps needs the model's step. Give the model a dt, or give times= to have "
+            "entries between the observations."
+        )
+    if options.failures is None:
+        return
+    if setup.accessor != "enkf":
+        raise ValueError("One state has no other members to be redrawn from. Leave out failures=.")
+    if not scheme.survives_redraws:
+        raise ValueError(
+            "'ienks' linearises the model by following each member from the window's start, and a "
+            "redrawn one has no such path. Use 'enks' or 'es-mda', or leave out failures=."
+        )
 
 
 def _limits(state: State, settings: Settings, frame: Frame) -> dict[Hashable, list[np.ndarray]]:
@@ -241,6 +313,7 @@ def _history(
         told |= {"smoother": smoother.name, **(options_of(smoother) or {})}
     told |= settings.summary(forecaster.is_random) | {"update": scheme.gradual}
     told |= {"times": options.times, "model_error": options.model_error, "bias": options.bias}
+    told |= {"failures": options.failures}
     told |= {key: value for key, value in setup.own.items() if key != "keep"}
     return history_line(f"{setup.accessor}.{'cycle' if smoother is None else 'smooth'}", told)
 

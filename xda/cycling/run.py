@@ -1,6 +1,7 @@
 """What every scheme is made of: forecasts, calls of the analysis step, and entries."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
@@ -20,10 +21,11 @@ from xda.cycling.bias import Bias
 from xda.cycling.output.obs_bias import CarriedBias
 from xda.cycling.output.recorder import Recorder
 from xda.cycling.output.tuning import Tuning
+from xda.cycling.redraws import Redraw, Redraws, mixed
 from xda.cycling.schedule import Cycle, Schedule, rows_of
-from xda.forecasting.forecaster import Leg
 from xda.forecasting.frame import Arrays
-from xda.forecasting.timeline import Instant
+from xda.forecasting.outside import OutsideModel
+from xda.forecasting.timeline import Instant, Leg
 from xda.kernels.random import Streams
 from xda.observing.network import Prediction
 from xda.storage.names import TRAJECTORY
@@ -51,6 +53,7 @@ class Run:
 
     batch: Batch
     obs_bias: CarriedBias | None = None
+    redraws: Redraws | None = None
 
     def __init__(
         self,
@@ -104,21 +107,39 @@ class Run:
         """Run the model, with any inflation that follows its steps."""
         growing, start = self.batch.growing, leg.start
         if not growing or leg.stop.tick == start.tick or not self.interval:
-            return self.backend.forecast(arrays, leg)
+            return self._forecast(arrays, leg)
         while start is not leg.stop:
             last = self.timeline.dt is None or start.tick + 1 >= leg.stop.tick
             stop = leg.stop if last else self.timeline.at(start.tick + 1)
             since = leg.since if last else None
-            arrays = self.backend.forecast(arrays, Leg(start, stop, leg.cycle, since, leg.drift))
+            arrays = self._forecast(arrays, Leg(start, stop, leg.cycle, since, leg.drift))
             for factor, updaters in growing:
                 widen = partial(edits.widen, factor ** ((stop.tick - start.tick) / self.interval))
                 arrays = self.backend.edit(widen, updaters, arrays)
             start = stop
         return arrays
 
+    def _forecast(self, arrays: Arrays, leg: Leg) -> Arrays:
+        backend = self.backend
+        if (outside := backend.forecaster.outside) is not None and leg.stop.tick > leg.start.tick:
+            backend.incidents += outside.launch(backend.values(arrays), leg)
+        arrays = backend.forecast(arrays, leg)
+        return arrays if self.redraws is None else self.redraws.mend(arrays, leg)
+
+    @property
+    def redrawn(self) -> list[Redraw]:
+        """The members that have been redrawn in this block of cycles."""
+        return [] if self.redraws is None else self.redraws.made
+
+    def with_redraws(self, arrays: Arrays, since: int = 0) -> Arrays:
+        """An earlier state, with the members that have been `redrawn` from number `since` on."""
+        return (
+            arrays if self.redraws is None else self.redraws.applied(arrays, self.redrawn[since:])
+        )
+
     def rerun(self, arrays: Arrays, legs: Sequence[Leg]) -> list[Arrays]:
         """`arrays`, and then the ensemble after each of some legs that have been run before."""
-        return list(accumulate(legs, self.backend.forecast, initial=arrays))
+        return list(accumulate(legs, self._forecast, initial=arrays))
 
     def forecast(
         self,
@@ -135,18 +156,24 @@ class Run:
         the last are kept as asked. A `trial` is only a part of a cycle, and gets no cycle's noise.
         """
         factor = self.batch.planned.whole.inflation.factor if inflated else 1.0
-        priors, parts = [], []
+        priors, parts, marks = [], [], []
         for cycle in cycles:
             if not trial:
                 self.interval = cycle.stop.tick - cycle.start.tick
             arrays, prediction = self._through(arrays, cycle, factor, recorded, trial)
             priors.append(Prior(arrays, cycle.stop))
             parts.append(prediction)
+            marks.append(len(self.redrawn))
             if recorded and cycle is not cycles[-1]:
                 self.record_step(cycle.stop, arrays)
         if len(parts) == 1:
             return Forecast(priors, parts[0])
-        values = np.concatenate([_inflated(part) for part in parts])
+        priors = [
+            prior._replace(arrays=self.with_redraws(prior.arrays, mark))
+            for prior, mark in zip(priors, marks, strict=True)
+        ]
+        pairs = zip(parts, marks, strict=True)
+        values = np.concatenate([mixed(_inflated(p), 1, self.redrawn[mark:]) for p, mark in pairs])
         return Forecast(priors, Prediction(values, np.concatenate([part.status for part in parts])))
 
     def _through(
@@ -157,13 +184,17 @@ class Run:
         if len(rows) and not np.count_nonzero(self.schedule.early(cycle)):
             arrays = self.advance(arrays, Leg(start, stop, number, since), recorded)
             return arrays, self.predict(Prior(arrays, stop), rows, factor)
+        if (outside := self.backend.forecaster.outside) is not None:
+            return self._by_history(outside, arrays, cycle, Leg(start, stop, number, since), factor)
         values = np.zeros((len(rows), len(self.backend.frame.members)))
         status, now = np.zeros(len(rows), np.int8), start
         for tick, part, shares in self.schedule.samples(cycle):
             if tick > now.tick:
                 then = stop if tick == stop.tick else self.timeline.at(tick)
                 leg = Leg(now, then, number, since if then is stop else None)
+                mark = len(self.redrawn)
                 arrays, now = self.advance(arrays, leg, recorded), then
+                values = mixed(values, 1, self.redrawn[mark:])
                 if recorded and self.every and then is not stop and tick % self.every == 0:
                     self.record(TRAJECTORY, now, arrays)
             if len(rows[part]):
@@ -171,6 +202,25 @@ class Run:
                 values[part] += shares[:, None] * _inflated(found)
                 status[part] = np.maximum(status[part], found.status)
         return arrays, Prediction(values, status)
+
+    def _by_history(
+        self, outside: OutsideModel, arrays: Arrays, cycle: Cycle, leg: Leg, factor: float
+    ) -> tuple[Arrays, Prediction]:
+        """The model runs through without a stop, and is compared afterwards."""
+        from xda.cycling.history import in_time
+
+        mark, after = len(self.redrawn), self.advance(arrays, leg)
+        if not len(cycle.rows):
+            return after, Prediction(
+                np.zeros((0, len(self.backend.frame.members))), np.zeros(0, np.int8)
+            )
+        first, last = (
+            self.predict(p, cycle.rows) for p in (Prior(arrays, leg.start), Prior(after, leg.stop))
+        )
+        with ExitStack() as files:
+            found = in_time(outside, self.batch, self.schedule, cycle, (first, last), files)
+        gain = 1.0 if self.batch.planned.predictor.defers else factor
+        return after, Prediction(mixed(found.values, 1, self.redrawn[mark:]), found.status, gain)
 
     def predict(self, prior: Prior, rows: range, factor: float = 1.0) -> Prediction:
         """What members predict for some rows, with their anomalies multiplied by `factor`."""

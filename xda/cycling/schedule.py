@@ -143,6 +143,11 @@ class Schedule:
         self.first, self.start, self._first_row = cycles, instant, rows
         return passed, rows
 
+    @property
+    def end(self) -> Instant:
+        """The time of the last analysis."""
+        return Instant(float(self.stops[-1]), float(self.codes[-1])) if len(self) else self.start
+
     def __len__(self) -> int:
         return len(self.stops)
 
@@ -206,6 +211,15 @@ def _on_steps(ticks: np.ndarray, half: np.ndarray, timeline: Timeline) -> np.nda
     """The ends of spans, with those that are within round-off of a step put on it."""
     near = (half > 0) & (abs(ticks - np.rint(ticks)) < 1e-6) & (timeline.dt is not None)
     return np.where(near, np.rint(ticks), ticks)
+
+
+def hat_shares(begins: np.ndarray, ends: np.ndarray, nodes: list[float], node: float) -> np.ndarray:
+    """The share of one of `nodes` in each row, if the state is linear between them."""
+    at = nodes.index(node)
+    shares = np.interp(ends, nodes, np.arange(len(nodes)) == at)
+    hat, long = (nodes[max(at - 1, 0)], node, nodes[min(at + 1, len(nodes) - 1)]), begins < ends
+    shares[long] = (_area(ends[long], *hat) - _area(begins[long], *hat)) / (ends - begins)[long]
+    return shares
 
 
 def _area(ticks: np.ndarray, left: float, peak: float, right: float) -> np.ndarray:

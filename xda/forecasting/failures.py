@@ -1,8 +1,30 @@
 """What a run does about members that crash, hang or blow up."""
 
+import threading
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
-from xda.keywords import choose, is_number, whole_or_none
+import numpy as np
+
+from xda.keywords import choose, is_number, require_number, require_unshadowed, whole_number
+
+T = TypeVar("T")
+
+#: A variable has blown up if one forecast takes it past this size, by at least that factor.
+_ABSURD, _GROWTH = 1e12, 1e6
+
+
+class ModelFailure(RuntimeError):
+    """A member crashed, or its values stopped being finite.
+
+    Examples
+    --------
+    >>> import xda
+    >>> issubclass(xda.models.ModelFailure, RuntimeError)
+    True
+    """
 
 
 @dataclass(frozen=True)
@@ -11,38 +33,127 @@ class Replace:
 
     Parameters
     ----------
-    retries
+    retries : int
         How often a member is run again before it is redrawn.
-    limit
-        The largest share of the members that one cycle may redraw. With more, the run stops.
-    timeout
+    limit : float
+        The share of the members that one cycle may redraw, or one member if that is more. With
+        more failures the run stops.
+    timeout : float, optional
         Seconds after which a call of a Python model counts as failed. Python cannot end such a
         call, so it is left behind in a thread. A program has its own ``timeout``, which ends it.
+    ranges : mapping, optional
+        The lowest and highest credible values of some variables, as in ``{"u": (-10, 10)}``.
+        A member that leaves them has blown up.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an option is out of its range.
 
     Examples
     --------
     >>> import xda
     >>> xda.Replace(retries=2, limit=0.1)
-    Replace(retries=2, limit=0.1, timeout=None)
+    Replace(retries=2, limit=0.1, timeout=None, ranges=None)
     """
 
     retries: int = 1
     limit: float = 0.25
     timeout: float | None = None
+    ranges: Mapping[Hashable, tuple[float | None, float | None]] | None = None
 
     def __post_init__(self) -> None:
-        if whole_or_none("retries", self.retries, 0) is None:
-            raise TypeError("retries is None. Give a whole number, such as 0.")
-        if not (is_number(self.limit) and 0 <= self.limit < 1):
+        whole_number("retries", self.retries, 0)
+        require_number("limit", self.limit, lambda share: 0 <= share < 1, "from 0 to below 1")
+        if self.timeout is not None:
+            require_number("timeout", self.timeout, lambda seconds: seconds > 0, "of seconds")
+        pairs = self.ranges.values() if isinstance(self.ranges, Mapping) else [self.ranges]
+        if self.ranges is not None and not (
+            isinstance(self.ranges, Mapping) and all(map(_is_range, pairs))
+        ):
             raise ValueError(
-                f"limit={self.limit!r} is not a share of the members. Give one below 1, such as 0.25."
+                f"ranges is {self.ranges!r}. Give variables their lowest and highest values, as in "
+                "{'u': (-10, 10)}."
             )
-        if self.timeout is not None and not (is_number(self.timeout) and self.timeout > 0):
-            raise ValueError(f"timeout={self.timeout!r} is not understood. Give seconds, above 0.")
+
+    def _allowed(self, members: int) -> int:
+        """How many may be redrawn in a cycle. A redraw needs two others."""
+        return max(min(max(int(self.limit * members + 1e-9), self.limit > 0), members - 2), 0)
+
+    def _incredible(self, name: Hashable, before: np.ndarray, after: np.ndarray) -> str | None:
+        """What is wrong with the real cells of one member's variable, if anything."""
+        low, high = _extremes(after)
+        lower, upper = (self.ranges or {}).get(name, (None, None))
+        for value, limit, sign in ((low, lower, -1), (high, upper, 1)):
+            if limit is not None and sign * value > sign * limit:
+                return f"{name!r} has reached {value:.4g}, which is beyond {limit:g}"
+        if (peak := max(-low, high)) > _ABSURD and peak > _GROWTH * _extremes(abs(before))[1]:
+            return f"{name!r} has blown up to {peak:.3g}"
+        return None
+
+
+def _is_range(pair: object) -> bool:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        return False
+    ends = [end for end in pair if end is not None]
+    return all(map(is_number, ends)) and ends == sorted(ends)
+
+
+def _extremes(values: np.ndarray) -> tuple[float, float]:
+    low = np.fmin.reduce(values, axis=None, initial=np.inf)
+    return float(low), float(np.fmax.reduce(values, axis=None, initial=-np.inf))
 
 
 def parse_failures(failures: str | Replace) -> Replace | None:
     """None stands for ``"raise"``."""
     if isinstance(failures, Replace):
-        return failures
+        return require_unshadowed(failures)
     return Replace() if choose("failures", failures, ("raise", "replace")) == "replace" else None
+
+
+class Incident(NamedTuple):
+    """A member that failed so many `times`, and why at last. If `lost`, it never got through."""
+
+    member: int
+    times: int
+    lost: bool
+    reason: str
+
+
+def lost_in(incidents: Iterable[Incident]) -> set[int]:
+    """The members that never got through."""
+    return {incident.member for incident in incidents if incident.lost}
+
+
+def persevere(
+    attempt: Callable[[], T], member: int, retries: int
+) -> tuple[T | None, Incident | None]:
+    """The result of the first attempt that succeeds, if any, and the incident if one did not."""
+    incident = None
+    for times in range(1, retries + 2):
+        try:
+            return attempt(), incident and incident._replace(lost=False)
+        except ModelFailure as failure:
+            incident = Incident(member, times, True, str(failure))
+    return None, incident
+
+
+def guarded(call: Callable[[], T], timeout: float | None) -> T:
+    """Call a user's model. However it fails, the error is a `ModelFailure`."""
+    future: Future[T] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(call())
+        except (Exception, SystemExit) as error:
+            future.set_exception(error)
+
+    if timeout is None:
+        work()
+    else:
+        threading.Thread(target=work, daemon=True, name="xda-model").start()
+        if not wait([future], timeout).done:
+            raise ModelFailure(f"The model took more than the timeout of {timeout:g} s.")
+    if (error := future.exception()) is None or isinstance(error, ModelFailure):
+        return future.result()
+    raise ModelFailure(f"The model raised {type(error).__name__}: {error}") from error

@@ -1,17 +1,21 @@
 """Advancing some members by any model. In-memory and lazy runs both end here."""
 
+import contextlib
 import inspect
 import math
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cached_property
-from typing import ClassVar, NamedTuple
+from functools import cached_property, partial
+from typing import ClassVar
 
 import numpy as np
 
+from xda.forecasting.failures import Incident, ModelFailure, Replace, guarded, lost_in, persevere
 from xda.forecasting.frame import Arrays, Frame
-from xda.forecasting.timeline import Instant, Timeline
-from xda.grids.fields import Mask, perturbable
+from xda.forecasting.outside import OutsideModel
+from xda.forecasting.timeline import Instant, Leg, Timeline
+from xda.grids.fields import Mask, perturbable, require_variables
 from xda.grids.state import Labelled, State
 from xda.kernels.random import Streams
 from xda.messages import listing
@@ -28,23 +32,6 @@ ArrayStep = Callable[[Arrays, float, int], Arrays]
 
 #: A value beyond this is as good as infinite, since an analysis could not square it.
 _HUGE = np.float64(1e100)
-
-
-class ModelFailure(RuntimeError):
-    """A member crashed, or its values stopped being finite."""
-
-
-class Leg(NamedTuple):
-    """A stretch of a forecast. If it ends cycle number `cycle`, `since` is when that began.
-
-    `drift` is added to the forecast for each unit of time.
-    """
-
-    start: Instant
-    stop: Instant
-    cycle: int
-    since: Instant | None = None
-    drift: Arrays | None = None
 
 
 class ArrayModel:
@@ -88,16 +75,21 @@ class Forecaster:
         mask: Mask | None,
         error: ModelError | None,
         streams: Streams,
+        failures: Replace | None = None,
     ) -> None:
-        if isinstance(model, type) or not callable(model):
+        self.outside = model if isinstance(model, OutsideModel) else None
+        if isinstance(model, type) or not (self.outside or callable(model)):
             raise TypeError(
                 f"The model is {model!r}. Give a function model(state, start, stop) -> state, or "
                 "an object such as xda.models.Lorenz96()."
             )
-        self.model, self.error, self.streams = model, error, streams
+        self.model, self.error, self.streams, self.failures = model, error, streams, failures
         self.frame = frame = Frame(state, mask)
         self.timeline = Timeline(frame.time, frame.origin, getattr(model, "dt", None))
-        self._takes_rng = takes_rng(model)
+        require_variables((failures and failures.ranges) or (), state.dataset, "ranges")
+        if self.outside is not None:
+            self.outside.bind(frame, self.timeline, failures)
+        self._takes_rng = self.outside is None and takes_rng(model)
         self._step = model._array_step(frame) if isinstance(model, ArrayModel) else None
         #: The bounds of some variables, which noise and drift keep to.
         self.limits: dict[Hashable, list[np.ndarray]] = {}
@@ -126,25 +118,60 @@ class Forecaster:
         noisy = self._sampler.sizes if self._sampler and self._time_scale else ()
         return {name: name for name in self.frame.variables} | {noise_key(n): n for n in noisy}
 
-    def advance(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
-        """The arrays of `members` at the leg's end."""
+    def advance(
+        self, arrays: Arrays, members: range, leg: Leg, incidents: list[Incident] | None = None
+    ) -> Arrays:
+        """The arrays of `members` at the leg's end.
+
+        With `failures`, a member that fails is added to `incidents`, and stays where it was.
+        """
         start, stop, cycle, since, drift = leg
         if self.error is not None and self.error.every_step:
             for tick in range(int(start.tick) + 1, int(stop.tick) + 1):
                 end = stop if tick == stop.tick else self.timeline.at(tick)
-                arrays = self._integrate(arrays, members, Leg(start, end, cycle, None, drift))
+                arrays = self._survive(
+                    arrays, members, Leg(start, end, cycle, None, drift), incidents
+                )
                 arrays, start = self._disturb(arrays, members, tick, start, end), end
             return arrays
         if stop.tick > start.tick:
-            arrays = self._integrate(arrays, members, leg)
+            arrays = self._survive(arrays, members, leg, incidents)
         if self.error is not None and since is not None and stop.tick > since.tick:
             arrays = self._disturb(arrays, members, cycle, since, stop)
         return arrays
+
+    def _survive(
+        self, arrays: Arrays, members: range, leg: Leg, incidents: list[Incident] | None
+    ) -> Arrays:
+        """Integrate. Where failures are tolerated, each member goes alone."""
+        failures, frame = self.failures, self.frame
+        if failures is None or incidents is None or self.outside is not None:
+            return self._integrate(arrays, members, leg)
+        if self._step is not None:
+            with contextlib.suppress(ModelFailure):
+                return self._integrate(arrays, members, leg)
+        allowed = failures._allowed(len(frame.members))
+
+        def alone(number: int) -> Arrays:
+            own, lost = frame.part(arrays, number - members.start), lost_in(incidents)
+            if number in lost or len(lost) > allowed:
+                return own
+            attempt = partial(self._integrate, own, range(number, number + 1), leg)
+            moved, incident = persevere(attempt, number, failures.retries)
+            incidents.extend([incident] if incident else [])
+            return moved or own
+
+        if (workers := getattr(self.model, "_side_by_side", 1)) == 1:
+            return arrays | frame.joined([alone(number) for number in members])
+        with ThreadPoolExecutor(workers) as pool:
+            return arrays | frame.joined(list(pool.map(alone, members)))
 
     def _integrate(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
         if self._step is not None:
             which = {"members": members} if self._members_differ else {}
             moved = self._step(arrays, leg.start.code, int(leg.stop.tick - leg.start.tick), **which)
+        elif self.outside is not None:
+            moved = self.outside.landed(arrays, members)
         elif not self._takes_rng:
             moved = self._call(arrays, members, leg)
         else:
@@ -157,7 +184,7 @@ class Forecaster:
     @property
     def is_random(self) -> bool:
         """Whether a forecast draws on the run's seed."""
-        return self.error is not None or self._takes_rng
+        return self.error is not None or self._takes_rng or self.failures is not None
 
     def stops_matter(self, leg: Leg) -> bool:
         """Whether a stop within a leg would change its end: drift and draws go by whole legs."""
@@ -205,6 +232,8 @@ class Forecaster:
         for name in self.frame.floats:
             if not float(np.vdot(moved[name], moved[name])) < _HUGE:
                 self._require_finite(name, arrays[name], moved[name], members, leg.stop)
+            if self.failures is not None and self.outside is None:
+                self._require_credible(self.failures, name, arrays[name], moved[name], members)
         return arrays | moved
 
     def _call(
@@ -216,8 +245,9 @@ class Forecaster:
         copies = {name: arrays[name].copy() for name in frame.variables}
         given, shown = frame.template(members), frame.dataset(copies, start, members)
         shown = shown.squeeze([frame.member], drop=True) if frame.alone else shown
+        call = partial(self.model, frame.as_given(shown), start, stop, **keywords)
         try:
-            result = self.model(frame.as_given(shown), start, stop, **keywords)
+            result = call() if self.failures is None else guarded(call, self.failures.timeout)
         except Exception as error:
             error.add_note(f"The model was advancing {self._who(members)} from {start} to {stop}.")
             raise
@@ -232,17 +262,10 @@ class Forecaster:
         """One member at a time with its own generator, so that chunks do not change the draws."""
         frame, streams, results = self.frame, replace(self.streams, cycle=leg.cycle), []
         for offset, number in enumerate(members):
-            own = {
-                name: arrays[name]
-                if frame.member is None
-                else arrays[name].take([offset], frame.axis(name))
-                for name in frame.variables
-            }
+            own = frame.part(arrays, offset)
             rng = streams.generator(f"model from {leg.start.tick!r}", number)
             results.append(self._call(own, range(number, number + 1), leg, rng=rng))
-        if len(results) == 1:
-            return results[0]
-        return {n: np.concatenate([r[n] for r in results], frame.axis(n)) for n in frame.variables}
+        return frame.joined(results)
 
     def _who(self, members: range | np.ndarray) -> str:
         if self.frame.member is None:
@@ -263,6 +286,23 @@ class Forecaster:
                 f"time {self.timeline.label(when)}. The model has probably blown up: try a shorter "
                 "time step, less inflation, or bounds=."
             )
+
+    def _require_credible(
+        self,
+        failures: Replace,
+        name: Hashable,
+        before: np.ndarray,
+        after: np.ndarray,
+        members: range,
+    ) -> None:
+        if (real := self.frame.real.get(name)) is not None:
+            wet = real.set_dims(self.frame.variables[name].dims).values
+            before, after = np.where(wet, before, np.nan), np.where(wet, after, np.nan)
+        axis = self.frame.axis(name) or 0
+        pairs = zip(np.moveaxis(before, axis, 0), np.moveaxis(after, axis, 0), strict=True)
+        for number, pair in zip(members, pairs, strict=True):
+            if fault := failures._incredible(name, *pair):
+                raise ModelFailure(f"In {self._who(range(number, number + 1))}, {fault}.")
 
     def _disturb(
         self, arrays: Arrays, members: range, key: int, start: Instant, stop: Instant

@@ -1,13 +1,13 @@
 """A state's labels, resolved once, so that a run can work on plain arrays."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.grids.fields import Mask, align, check_mask, real_cells
+from xda.grids.fields import CARRIED, Mask, align, check_mask, real_cells
 from xda.grids.state import Labelled, State, as_given, without_checksum
 from xda.grids.units import conversion
 from xda.messages import listing
@@ -24,6 +24,8 @@ class Frame:
     variables
         Those that evolve, with placeholders for values: the numbers that have the ensemble
         dimension or, in a single state, all of them.
+    recorded, floats
+        Those that are not just carried along for the model, and the floating-point ones of them.
     fixed
         The coordinates, and all other variables, in memory.
     real
@@ -53,7 +55,8 @@ class Frame:
             and name not in geometry.roles
             and (self.member is None or self.member in variable.dims)
         }
-        self.floats = [name for name, v in self.variables.items() if v.dtype.kind == "f"]
+        self.recorded = [name for name, v in self.variables.items() if not v.attrs.get(CARRIED)]
+        self.floats = [name for name in self.recorded if self.variables[name].dtype.kind == "f"]
         self.fixed = data.drop_vars(list(self.variables)).drop_encoding().compute()
         for variable in self.fixed.variables.values():
             if not isinstance(variable, xr.IndexVariable):
@@ -72,6 +75,23 @@ class Frame:
     def axis(self, name: Hashable) -> int | None:
         """Which axis of a variable runs over the members."""
         return None if self.member is None else self.variables[name].dims.index(self.member)
+
+    def part(self, arrays: Arrays, first: int, count: int = 1) -> Arrays:
+        """Some consecutive members of the variables that evolve."""
+        if self.member is None:
+            return {name: arrays[name] for name in self.variables}
+        members = slice(first, first + count)
+        return {
+            n: arrays[n][(*[slice(None)] * (self.axis(n) or 0), members)] for n in self.variables
+        }
+
+    def joined(self, parts: Sequence[Arrays]) -> Arrays:
+        """The reverse."""
+        if len(parts) == 1:
+            return dict(parts[0])
+        return {
+            n: np.concatenate([part[n] for part in parts], self.axis(n)) for n in self.variables
+        }
 
     def initial(self, state: State) -> Arrays:
         """The values of the state that this was made from, still lazy if they were."""

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xda.forecasting.frame import Arrays
 from xda.grids.times import Clock, Duration
 from xda.keywords import is_number
 
@@ -30,6 +31,23 @@ class Instant(NamedTuple):
     code: float
 
 
+class Leg(NamedTuple):
+    """A stretch of a forecast. If it ends cycle number `cycle`, `since` is when that began.
+
+    `drift` is added to the forecast for each unit of time.
+    """
+
+    start: Instant
+    stop: Instant
+    cycle: int
+    since: Instant | None = None
+    drift: Arrays | None = None
+
+
+class Days(float):
+    """A model's step, whether times are dates or count days."""
+
+
 class Timeline:
     """Times from `origin` on, for a model that stops only every `dt`, or anywhere if None."""
 
@@ -40,6 +58,8 @@ class Timeline:
         self.zero = float(self.clock.values[0])
         if not np.isfinite(self.zero):
             raise ValueError(f"The state's {name!r} is missing. Assign the time it is valid at.")
+        if isinstance(dt, Days) and not self.plain:
+            dt = datetime.timedelta(days=dt)
         self.dt = None if dt is None else self.clock.span(dt, "model's dt")
         if self.dt is not None and not self.dt > 0:
             raise ValueError(f"The model's dt is {dt}. Give it a time step above zero.")

@@ -18,6 +18,8 @@ Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
 #: Attributes of a variable: the coordinate that is true where it is real, whether it is left
 #: alone unless it is named, and the variable that it is another time level of.
 MASKED_BY, FIXED, FOLLOWS = "xda_mask", "xda_fixed", "xda_follows"
+#: Marks what only the model needs. A run hands it on with its member, and keeps no record of it.
+CARRIED = "xda_carried"
 
 
 def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...] | None:
@@ -97,8 +99,8 @@ def fit(array: xr.DataArray, geometry: Geometry, name: Hashable, what: str) -> x
 
 
 def free(names: Iterable[Hashable], geometry: Geometry) -> list[Hashable]:
-    """Those of `names` that are not marked as fixed."""
-    return [name for name in names if not geometry.variables[name].attrs.get(FIXED)]
+    """Those of `names` that are not marked as fixed or carried."""
+    return [n for n in names if not any(map(geometry.variables[n].attrs.get, (FIXED, CARRIED)))]
 
 
 def warn_of_fixed(observed: Iterable[str], updated: list[Hashable], geometry: Geometry) -> None:

@@ -1,6 +1,6 @@
 """Models to cycle with. Any function ``model(state, start, stop) -> state`` serves too."""
 
-from xda.forecasting.forecaster import ModelFailure
+from xda.forecasting.failures import ModelFailure
 from xda.models.base import Model
 from xda.models.biased import Biased
 from xda.models.climatology import Climatology
@@ -9,6 +9,7 @@ from xda.models.lorenz import Lorenz63, Lorenz96
 from xda.models.ocean import LayeredOcean
 from xda.models.ode import ODE
 from xda.models.slow_fast import SlowFastLorenz96
+from xda.models.veros import Veros
 
 __all__ = [
     "ODE",
@@ -21,4 +22,5 @@ __all__ = [
     "Model",
     "ModelFailure",
     "SlowFastLorenz96",
+    "Veros",
 ]

@@ -1,16 +1,11 @@
 """A model that is a program of its own."""
 
-import contextlib
 import os
 import re
 import shutil
-import signal
-import subprocess
 import tempfile
 import threading
-import time
 from collections.abc import Hashable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any, NoReturn
@@ -19,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from xda.files import PathLike, existing, open_labelled
-from xda.forecasting.forecaster import ModelFailure
+from xda.forecasting.failures import ModelFailure
 from xda.forecasting.frame import Arrays, Frame
 from xda.grids.fields import align
 from xda.grids.state import Labelled, State
@@ -27,11 +22,8 @@ from xda.grids.times import Duration
 from xda.keywords import require_unshadowed, whole_or_none
 from xda.messages import listing
 from xda.models.base import Model, stamped
+from xda.models.process import NETCDF, execute, last_words, side_by_side, spelled
 from xda.threads import available_threads
-
-#: The netCDF library is not safe in threads.
-_NETCDF = threading.Lock()
-_TAIL_LINES = 20
 
 
 @dataclass(frozen=True)
@@ -101,20 +93,18 @@ class External(Model):
         object.__setattr__(self, "files", tuple(existing(path).absolute() for path in files))
         object.__setattr__(self, "folder", self.folder and Path(self.folder).absolute())
 
+    @property
+    def _side_by_side(self) -> int:
+        return self.workers or available_threads()
+
     def __call__(self, state: Labelled, start: object, stop: object) -> Any:
         known = State(stamped(state, start).compute())
-        frame, cancelled = Frame(known), threading.Event()
-        members = [
-            _Member(self, frame, known.dataset, number, start, stop, cancelled)
-            for number in frame.members
-        ]
-        with ThreadPoolExecutor(self.workers or available_threads()) as pool:
-            futures = [pool.submit(member.run) for member in members]
-            try:
-                wait(futures, return_when=FIRST_EXCEPTION)
-            finally:
-                cancelled.set()
-        results = [future.result() for future in futures]
+        frame = Frame(known)
+
+        def run(number: int, cancelled: threading.Event) -> Arrays:
+            return _Member(self, frame, known.dataset, number, start, stop, cancelled).run()
+
+        results = side_by_side(run, frame.members, self._side_by_side)
         arrays = {
             name: results[0][name]
             if frame.member is None
@@ -139,7 +129,7 @@ class _Member:
     ) -> None:
         self.model, self.frame, self.cancelled = model, frame, cancelled
         self.state = ensemble if frame.member is None else ensemble.isel({frame.member: number})
-        self.label, self.start, self.stop = str(frame.labels[number]), _spell(start), _spell(stop)
+        self.label, self.start, self.stop = str(frame.labels[number]), spelled(start), spelled(stop)
 
     def run(self) -> Arrays:
         if self.cancelled.is_set():
@@ -153,7 +143,7 @@ class _Member:
             (shutil.copytree if path.is_dir() else shutil.copy)(path, self.folder / path.name)
         for name in (model.input, model.output):
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
-        with _NETCDF:
+        with NETCDF:
             self.state.to_netcdf(self.folder / model.input, engine="netcdf4")
         result = self._read() if self._execute() else {}
         shutil.rmtree(self.folder, ignore_errors=True)
@@ -169,39 +159,17 @@ class _Member:
         }
         pattern = re.compile(r"\{(" + "|".join(words) + r")\}")
         command = [pattern.sub(lambda match: words[match[1]], str(part)) for part in model.command]
-        deadline = time.monotonic() + (np.inf if model.timeout is None else model.timeout)
-        with (
-            (self.folder / "stdout.log").open("wb") as out,
-            (self.folder / "stderr.log").open("wb") as err,
-            subprocess.Popen(
-                command, cwd=self.folder, stdin=subprocess.DEVNULL, stdout=out, stderr=err
-            ) as process,
-        ):
-            while (
-                process.poll() is None
-                and not self.cancelled.is_set()
-                and time.monotonic() < deadline
-            ):
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    process.wait(0.1)
-            if (status := process.poll()) is None:
-                _kill_tree(process.pid)
-        if status is None and not self.cancelled.is_set():
-            self._fail(f"took more than the timeout of {model.timeout:g} s")
-        if status:
-            self._fail(
-                f"exited with status {status}"
-                if status > 0
-                else f"was killed ({signal.strsignal(-status)})"
-            )
-        return status == 0
+        fault = execute(command, self.folder, self.folder, model.timeout, self.cancelled)
+        if fault and not self.cancelled.is_set():
+            self._fail(fault)
+        return fault is None
 
     def _read(self) -> Arrays:
         path = self.folder / self.model.output
         if not path.exists():
             self._fail(f"wrote no {self.model.output}")
         try:
-            with _NETCDF, open_labelled(path, decode_times=False) as data:
+            with NETCDF, open_labelled(path, decode_times=False) as data:
                 if lacking := [name for name in self.frame.variables if name not in data.variables]:
                     raise ValueError(f"it lacks {listing(lacking)}")
                 result = data[list(self.frame.variables)].load()
@@ -221,34 +189,8 @@ class _Member:
         return values.astype(old.dtype)
 
     def _fail(self, what: str) -> NoReturn:
-        log = next(
-            (p for n in ("stderr.log", "stdout.log") if (p := self.folder / n).stat().st_size), None
-        )
-        ending = " It printed nothing."
-        if log is not None:
-            with log.open("rb") as file:
-                file.seek(max(log.stat().st_size - 4000, 0))
-                lines = file.read().decode(errors="replace").splitlines()[-_TAIL_LINES:]
-            ending = f" Its {log.name} ends:\n" + "\n".join(f"    {line}" for line in lines)
         who = "The model" if self.frame.member is None else f"Member {self.label}"
         raise ModelFailure(
             f"{who} {what}, on its way from the time {self.start} to {self.stop}. Its files are "
-            f"kept in {self.folder}.{ending}"
+            f"kept in {self.folder}. {last_words(self.folder)}"
         )
-
-
-def _spell(time: object) -> str:
-    if isinstance(time, np.datetime64):
-        time = time.astype("M8[us]").item()
-    return time.isoformat() if hasattr(time, "isoformat") else str(time)
-
-
-def _kill_tree(pid: int) -> None:
-    """End a program, and what it started: a script's work is usually done by a child."""
-    import psutil
-
-    with contextlib.suppress(psutil.NoSuchProcess):
-        parent = psutil.Process(pid)
-        for process in [*parent.children(recursive=True), parent]:
-            with contextlib.suppress(psutil.NoSuchProcess):
-                process.kill()

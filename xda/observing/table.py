@@ -83,6 +83,8 @@ class Table:
                 "state variable that each one observes."
             )
         self._converted: list[tuple[np.ndarray, str]] = []
+        #: The units that the state has for each field, if it states any.
+        self.predicted_in: dict[str, str] = {}
         self._other_errors = False
         self.variables: dict[str, Hashable] = {}
         self.places: dict[str, np.ndarray] = {}
@@ -177,6 +179,7 @@ class Table:
         """
         if not isinstance(target, str) or not target.strip():
             return
+        self.predicted_in[field] = target
         for source, part in self.group("units", rows).items():
             salty = saline or is_salinity(field, {"units": source})
             rule = conversion(

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xda.grids.detect.spreads import without_spreads
 from xda.grids.fields import (
+    CARRIED,
     MASKED_BY,
     Mask,
     parse_names,
@@ -110,15 +111,15 @@ def perturb(
             f"members= to perturb those, or pick one with .isel({member}=0)."
         )
     count = int(members or dataset.sizes[member])
-    carried = [n for n in geometry.fields if member is None or member in geometry.variables[n].dims]
-    names = with_followers(parse_names(variables) or perturbable(carried, geometry, std), geometry)
+    able = [n for n in geometry.fields if member is None or member in geometry.variables[n].dims]
+    names = with_followers(parse_names(variables) or perturbable(able, geometry, std), geometry)
     require_variables(names, dataset, "variables")
-    if not names or any(name not in carried for name in names):
-        raise ValueError(f"Only floating-point fields can be perturbed: {listing(carried)}.")
+    if not names or any(name not in able for name in names):
+        raise ValueError(f"Only floating-point fields can be perturbed: {listing(able)}.")
     sampler = Sampler(geometry, names, std, mask, keyword="std", squared=False, scales=scales)
     streams, dim = Streams.from_rng(rng), member or "member"
     result = dataset.copy()
-    for name in carried if variables is None else names:
+    for name in able if variables is None else names:
         variable = geometry.variables[name]
         add = partial(_perturbed, sampler.only(name), streams, name)
         stacked = variable.set_dims({dim: count} | geometry.sizes_of(name))
@@ -135,6 +136,9 @@ def perturb(
             stacked.dims, values, without_checksum(variable.attrs)
         ).transpose(*order)
         result[name].encoding = {k: v for k, v in variable.encoding.items() if k == "coordinates"}
+    for name, variable in result.data_vars.variables.items():
+        if variable.attrs.get(CARRIED) and dim not in variable.dims:
+            result[name] = variable.set_dims({dim: count, **variable.sizes})
     return as_given(result, state.is_array, state.anonymous)
 
 

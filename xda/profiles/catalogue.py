@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from functools import cache
 from pathlib import Path
@@ -97,8 +97,14 @@ def recognised(datasets: Iterable[xr.Dataset]) -> Profile:
     return PLAIN
 
 
-def holds(when: When, data: xr.Dataset, own: Mapping[Any, object] | None = None) -> bool:
-    """Whether a condition is met by a variable's `own` attributes, the file's, or its settings."""
+def holds(
+    when: When,
+    data: xr.Dataset,
+    own: Mapping[Any, object] | None = None,
+    grids: Sequence[xr.Dataset] = (),
+) -> bool:
+    """Whether a condition is met by a variable's `own` attributes, the file's, its settings, or
+    the attributes of its `grids`."""
 
     def value_of(key: str) -> object:
         for attrs in (own or {}, data.attrs):
@@ -108,8 +114,9 @@ def holds(when: When, data: xr.Dataset, own: Mapping[Any, object] | None = None)
             return Path(data.encoding.get("source", "")).name
         if (owner := key.partition(".")[0]) != key and owner in data.variables:
             return data.variables[owner].attrs.get(key.partition(".")[2])
-        setting = data.variables.get(key)
-        return None if setting is None else setting[(0,) * setting.ndim].values
+        if (setting := data.variables.get(key)) is not None:
+            return setting[(0,) * setting.ndim].values
+        return next((grid.attrs[key] for grid in grids if key in grid.attrs), None)
 
     def agrees(found: object, wanted: object) -> bool:
         if isinstance(wanted, str):

@@ -10,6 +10,7 @@ from xda.files import PathLike, matching, open_labelled, without_default_fill
 from xda.grids.detect.roles import role_of
 from xda.grids.fields import FIXED, FOLLOWS
 from xda.messages import listing, warn
+from xda.profiles.bare import is_bare
 from xda.profiles.catalogue import PLAIN, Model, holds, named, recognised
 from xda.profiles.levels import stack_all
 from xda.profiles.masks import mask_all
@@ -33,8 +34,9 @@ def label(data: xr.Dataset, *, grid: Grids | None = None, model: Model | None = 
         The static files that hold what it lacks, such as positions and masks: paths or Datasets.
     model
         ``"mom6"``, ``"nemo"``, ``"roms"``, ``"mpas"``, ``"cice"``, ``"wrf"``, ``"cam"``,
-        ``"grib"``, ``"fvcom"``, ``"fesom"`` or ``"icon"``; or your own profile, as the path of a
-        TOML file or as a mapping; or ``"none"``. By default the model is recognised.
+        ``"grib"``, ``"fvcom"``, ``"fesom"``, ``"icon"`` or ``"veros"``; or your own
+        profile, as the path of a TOML file or as a mapping; or ``"none"``. By default the model
+        is recognised.
 
     Returns
     -------
@@ -87,7 +89,11 @@ def profile_for(data: xr.Dataset, grids: Sequence[xr.Dataset], model: Model | No
     profile = named(model)
     wanted = [names for point in profile.points.values() for names in point.dimensions]
     wanted += [Names(names.split()) for names in profile.levels]
-    if wanted and not any(names.among(data.dims) for names in wanted):
+    if (
+        wanted
+        and not is_bare(data, profile)
+        and not any(names.among(data.dims) for names in wanted)
+    ):
         raise ValueError(
             f"These do not look like {profile.name} files: they have the dimensions "
             f"{listing(data.dims)}, and none of {listing(sorted({n for w in wanted for n in w}))}. "
@@ -101,7 +107,7 @@ def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profil
     if profile is not PLAIN or grids:
         sheet = Sheet(data, grids, profile)
         for variables in (sheet.variables, *(grid.variables for grid in sheet.grids)):
-            _name_quantities(sheet, dict(variables))
+            name_quantities(sheet, dict(variables))
         date_all(sheet)
         placer = Placer(sheet)
         placer.place_all()
@@ -118,6 +124,7 @@ def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profil
                 f"sizes {listing(dict(grid.sizes) for grid in grids)}. Give {profile.grid}, or "
                 "name its variables in a profile."
             )
+        _mark_periods(sheet)
         _mark_updates(sheet)
         data = sheet.dataset()
     for doubt in str(data.attrs.get(DOUBTS, "")).splitlines():
@@ -125,13 +132,15 @@ def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profil
     return data
 
 
-def _name_quantities(sheet: Sheet, variables: dict[Hashable, xr.Variable]) -> None:
+def name_quantities(sheet: Sheet, variables: dict[Hashable, xr.Variable]) -> None:
     """Set what is lacking. A standard name goes to one field with levels, and one without."""
     done = set()
     for names, entries in sheet.profile.variables.items():
         for name in Names(names.split()).among(variables):
             attrs = variables[name].attrs
-            for entry in (entry for entry in entries if holds(entry.when, sheet.data, attrs)):
+            for entry in (
+                entry for entry in entries if holds(entry.when, sheet.data, attrs, sheet.grids)
+            ):
                 labels = {k: v for k, v in entry.attrs.items() if (name, k) not in done}
                 if not entry.replace:
                     attrs = variables[name].attrs
@@ -159,6 +168,17 @@ def _borrow_statics(placer: Placer) -> None:
                 name = sheet.add(found[0], fitted)
                 if user in placer.pairs:
                     name_coordinates(sheet.variables[name], placer.pairs[user])
+
+
+def _mark_periods(sheet: Sheet) -> None:
+    for dims, when in sheet.profile.periodic.items():
+        for dim in Names(dims.split()).among(sheet.variables):
+            values = sheet.variables[dim].values
+            if len(values) > 1 and holds(when, sheet.data, None, sheet.grids):
+                seam = (values[1] - values[0] + values[-1] - values[-2]) / 2
+                set_labels(
+                    sheet.variables[dim], {"modulo": float(abs(values[-1] - values[0] + seam))}
+                )
 
 
 def _mark_updates(sheet: Sheet) -> None:

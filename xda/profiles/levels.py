@@ -45,6 +45,8 @@ def stack_all(placer: Placer) -> None:
         if found := found or {key: names[0] for key, names in wanted.items() if names}:
             set_labels(_coordinate(sheet, dim), found)
         if stack.top is not None:
+            if dim not in sheet.variables and (own := sheet.find(Names([str(dim)]))):
+                sheet.add(dim, sheet.fit(dim, sheet.static(*own[:2]), (dim,), None))
             values = _coordinate(sheet, dim).values
             down = (values[0] <= values[-1]) == (stack.top == "first")
             set_labels(_coordinate(sheet, dim), {"positive": "down" if down else "up"})

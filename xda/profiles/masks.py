@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from xda.grids.detect.roles import role_of_name
 from xda.grids.fields import MASKED_BY
 from xda.profiles.levels import stack_of
 from xda.profiles.positions import Placer, Site, dims_at, is_staggered_from, shifts
@@ -101,6 +102,19 @@ def _stored(
         if level is None and wet.ndim > ndim:
             return f"{name}_surface", wet.any(wet.dims[:-ndim]), grid
         return name, wet, grid
+    if (found := sheet.find(point.filled)) is not None and found[2] is not None:
+        name, variable, grid = found
+        first = variable.isel({d: 0 for d in variable.dims if role_of_name(d) == "time"})
+        wet = (
+            first.to_base_variable()
+            .compute()
+            .notnull()
+            .transpose(..., *dims_at(point, first.dims) or ())
+        )
+        wet.attrs = {}
+        if level is None and wet.ndim > ndim:
+            return f"{name}_surface", wet.any(wet.dims[:-ndim]), grid
+        return f"{name}_mask", wet, grid
     if (found := sheet.find(point.bottom)) is not None:
         name, variable, grid = found
         count = sheet.static(name, variable)

@@ -116,6 +116,7 @@ class Point:
     offset: tuple[float, ...] = _key(_several(_half))
     corners: Names = _key(_names, NO_NAMES)
     mask: Names = _key(_names, NO_NAMES)
+    filled: Names = _key(_names, NO_NAMES)
     bottom: Names = _key(_names, NO_NAMES)
     static: Names = _key(_names, NO_NAMES)
 
@@ -204,6 +205,15 @@ class Moist:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Bare:
+    """What a plain HDF5 file does not say: its arrays' dimensions, and their ghost cells."""
+
+    group: str | None = _key(_text, None)
+    dimensions: dict[str, Names] = _key(_table(_names), needed=True)
+    halo: dict[str, int] = _key(_table(_count), {})
+
+
+@dataclass(frozen=True, kw_only=True)
 class Profile:
     """All that is known of one model's files."""
 
@@ -224,6 +234,8 @@ class Profile:
     current: dict[str, Current] = _key(_table(_record(Current)), {})
     moist: dict[str, Moist] = _key(_table(_record(Moist)), {})
     overlap: dict[str, int] = _key(_table(_count), {})
+    periodic: dict[str, When] = _key(_table(_when), {})
+    bare: Bare | None = _key(_record(Bare), None)
 
 
 def parse_profile(entries: Mapping[str, object]) -> Profile:

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xda.grids.detect.roles import find_member_dim
 from xda.messages import warn
+from xda.profiles.bare import with_dimensions
 from xda.profiles.catalogue import holds
 from xda.profiles.schema import Profile
 from xda.profiles.sheet import Sheet
@@ -18,6 +19,7 @@ _STAMP = re.compile(r"\s*(\d+)-(\d+)-(\d+)[_T ](\d+)[:.](\d+)[:.](\d+)")
 def present(data: xr.Dataset, profile: Profile) -> dict[Hashable, int | slice]:
     """The present, as an index among time levels or as a slice of the records."""
     found: dict[Hashable, int | slice] = {}
+    data = with_dimensions(data, profile)
     for dim, rule in profile.current.items():
         if dim not in data.dims or not holds(rule.when, data):
             continue
@@ -42,7 +44,7 @@ def present(data: xr.Dataset, profile: Profile) -> dict[Hashable, int | slice]:
 
 def at_present(data: xr.Dataset, profile: Profile) -> xr.Dataset:
     """`data` without the records and time levels that the model does not start from."""
-    index = present(data, profile)
+    index = present(data := with_dimensions(data, profile), profile)
     return data.isel(index, drop=True) if index else data
 
 
@@ -58,7 +60,7 @@ def date_all(sheet: Sheet) -> None:
             stamps = stamps.isel({member: 0})
         if stamps.dtype == "S1" and stamps.ndim == 2:
             stamps = xr.Variable(stamps.dims[:1], [b"".join(row) for row in stamps.values])
-        if stamps.ndim != 1:
+        if stamps.ndim > 1 or (rule.format is not None and not stamps.ndim):
             return
         if rule.format is None:
             sheet.add(name, stamps)

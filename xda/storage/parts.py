@@ -4,16 +4,27 @@ import contextlib
 import itertools
 import os
 import re
+import warnings
 from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import xarray as xr
 
-from xda.files import PathLike, is_zarr, matching, numeric_order, open_labelled, require_state
+from xda.files import (
+    HDF5_MAGIC,
+    PathLike,
+    first_bytes,
+    groups_of,
+    is_zarr,
+    matching,
+    numeric_order,
+    open_labelled,
+    require_state,
+)
 from xda.grids.detect.roles import role_of
 from xda.messages import listing
-from xda.profiles.catalogue import PLAIN, recognised
+from xda.profiles.catalogue import PLAIN, built_in, recognised
 
 Paths = PathLike | Iterable[PathLike] | Iterable[Iterable[PathLike]]
 
@@ -52,12 +63,29 @@ def open_members(
     if not all(isinstance(one, str | os.PathLike) for one in given):
         lists = [member_files(one) for one in given]
         given = [path for files in lists for path in files]
+    files = member_files(given)
+    group = known_group(files[0]) if group is None else group
     options = dict(options) if group is None else {**options, "group": group}
-    opened = {p: stack.enter_context(open_labelled(p, **options)) for p in member_files(given)}
+    with warnings.catch_warnings():
+        # A profile names them.
+        warnings.filterwarnings("ignore", "Duplicate dimension names present: .*phony_dim")
+        opened = {p: stack.enter_context(open_labelled(p, **options)) for p in files}
     lists = lists or _paired(opened)
     for path in lists[0] if group is None else ():
         require_state(opened[path], path)
     return [Member(files, _merged({path: opened[path] for path in files})) for files in lists]
+
+
+def known_group(path: Path) -> str | None:
+    """The group in which a known model keeps its state, if the file is that model's."""
+    if first_bytes(path).startswith(HDF5_MAGIC):
+        bare = {p.bare.group: p for p in built_in().values() if p.bare and p.bare.group}
+        with contextlib.suppress(OSError, ValueError), warnings.catch_warnings(action="ignore"):
+            for group in bare.keys() & groups_of(path).keys():
+                with open_labelled(path, group=group) as data:
+                    if recognised([data]) is bare[group]:
+                        return group
+    return None
 
 
 def _paired(opened: dict[Path, xr.Dataset]) -> list[list[Path]]:

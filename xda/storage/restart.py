@@ -17,9 +17,11 @@ from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
 from xda.grids.detect.layout import Geometry
 from xda.history import appended
+from xda.profiles.bare import is_bare
 from xda.profiles.catalogue import holds
-from xda.profiles.schema import Moist, Names, Profile
+from xda.profiles.schema import Bare, Moist, Names, Profile
 from xda.profiles.times import present
+from xda.storage.bare import bare_variables
 from xda.storage.halos import Twins, find_twins, with_overlap, with_twins
 from xda.storage.parts import Member
 from xda.storage.scratch import make_folder, remove_folder, temporary_directory, this_process
@@ -51,6 +53,7 @@ class _Plan(NamedTuple):
     moist: dict[str, Moist]
     group: str | None
     note: str
+    bare: Bare | None
 
 
 def write_restarts(
@@ -70,7 +73,7 @@ def write_restarts(
     If the ensemble is at one of the files' times, `record` is that one.
     """
     geometry, first, given = Geometry(ensemble), members[0].data, [str(name) for name in names]
-    held = first.variables.keys()
+    held, bare = first.variables.keys(), profile.bare if is_bare(first, profile) else None
     follows = {name: leader for name, leader in profile.follows.items() if {name, leader} <= held}
     moist = {
         name: rule
@@ -86,7 +89,9 @@ def write_restarts(
         if source in fields:
             fields.setdefault(name, fields[source])
     note = str(ensemble.attrs.get("history", "")).rpartition("\n")[2]
-    plan = _Plan(given, fields, follows, moist, group, note if note.startswith("xda ") else "")
+    plan = _Plan(
+        given, fields, follows, moist, group, note if note.startswith("xda ") else "", bare
+    )
     variables = [ensemble.variables[n].transpose(geometry.member, *fields[n].dims) for n in given]
     copies = [
         _Copies(
@@ -163,7 +168,9 @@ def _write(copies: _Copies, plan: _Plan, sources: list[_Source]) -> None:
         shutil.copyfile(source, target)
     with NETCDF4_PYTHON_LOCK, contextlib.ExitStack() as stack:
 
-        def variables(path: Path, mode: Literal["r", "r+"]) -> dict[str, netCDF4.Variable]:
+        def variables(path: Path, mode: Literal["r", "r+"]) -> dict[str, Any]:
+            if plan.bare is not None:
+                return stack.enter_context(bare_variables(path, mode, plan.group, plan.bare))
             file, within = (
                 stack.enter_context(netCDF4.Dataset(path, mode)),
                 (plan.group or "").strip("/"),

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from xda.forecasting.forecaster import ModelFailure
+from xda.forecasting.failures import ModelFailure
 from xda.kernels.covariance.banded import Banded
 from xda.variational.costs import Cost
 

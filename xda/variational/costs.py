@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from xda.forecasting.forecaster import ModelFailure
+from xda.forecasting.failures import ModelFailure
 from xda.kernels.covariance.banded import Banded
 from xda.variational.terms import Term
 from xda.variational.window import Window

@@ -7,6 +7,7 @@ from xda.analysis.backends.protocol import Prior
 from xda.analysis.solution import Solution
 from xda.analysis.update.edits import Edit
 from xda.analysis.update.updater import Updater
+from xda.forecasting.failures import Incident
 from xda.forecasting.forecaster import Forecaster, Leg
 from xda.forecasting.frame import Arrays
 from xda.grids.state import State
@@ -19,6 +20,7 @@ class RunInMemory(InMemory):
         super().__init__(state)
         self.forecaster, self.frame = forecaster, forecaster.frame
         self._variables = {**self._variables, **self.frame.fixed.variables}
+        self.incidents: list[Incident] = []
 
     def close(self) -> None:
         """Release what the arrays occupy."""
@@ -41,8 +43,8 @@ class RunInMemory(InMemory):
         return State(frame.as_given(frame.dataset(self.values(prior.arrays), time)))
 
     def forecast(self, arrays: Arrays, leg: Leg) -> Arrays:
-        """Advance all members."""
-        return self.forecaster.advance(arrays, self.frame.members, leg)
+        """Advance all members, and add to `incidents` those that fail."""
+        return self.forecaster.advance(arrays, self.frame.members, leg, self.incidents)
 
     def update(self, prior: Prior, updaters: list[Updater], solution: Solution) -> Arrays:
         """If no observation is used, this gives the very `prior.arrays` back."""

@@ -43,7 +43,7 @@ class Recorder:
             moments or frame.alone,
         )
         self.health = Health()
-        self._names = frame.floats if self.moments else list(frame.variables)
+        self._names = frame.floats if self.moments else frame.recorded
         self._single_time = {}
         for name, variable in frame.variables.items():
             if frame.time_dim in variable.dims:
@@ -67,6 +67,7 @@ class Recorder:
             n: np.empty((0, *v.shape), dtypes.get(n, v.dtype)) for n, v in frame.variables.items()
         }
         members = frame.along_time(rows, self.timeline.labels([]))
+        members = members.drop_vars(frame.variables.keys() - frame.recorded)
         means = members.isel({frame.member: 0}, drop=True)
         means = means.drop_vars(
             [

@@ -84,7 +84,7 @@ class ArchiveSink:
             kind = variable.dtype.kind
             if name == dim:
                 empty[name] = (dim, np.empty(0, dtype), variable.attrs | attrs)
-            elif group not in (OBSERVATIONS, OBS_BIAS) or name == "analysis_cycle":
+            elif group not in (OBSERVATIONS, OBS_BIAS, "failures") or name == "analysis_cycle":
                 continue
             elif attrs and (kind == "M" or (kind == "O" and name in ("time", self.timeline.name))):
                 self._dates[group].append(name)

@@ -22,9 +22,16 @@ class Lagged:
             (Instant(*when), states.get(f"lag{number}", states["ensemble"]))
             for number, when in enumerate(restart.notes.get("pending", []))
         ]
+        self._redrawn = 0
+
+    def _catch_up(self) -> None:
+        if (since := self._redrawn) < len(self.run.redrawn):
+            self.entries = [(when, self.run.with_redraws(a, since)) for when, a in self.entries]
+            self._redrawn = len(self.run.redrawn)
 
     def update(self, solution: Solution) -> None:
         """Give them the weights of a later analysis."""
+        self._catch_up()
         if self.entries and not solution.is_empty:
             step = self.run.batch.only(self.run.batch.updated).for_the_past()
             past = solution.for_the_past()
@@ -35,12 +42,14 @@ class Lagged:
 
     def append(self, when: Instant, analysis: Arrays) -> None:
         """Add the latest, and record any that is now beyond the lag."""
+        self._catch_up()
         self.entries.append((when, analysis))
         if self.lag is not None and len(self.entries) > self.lag:
             self.run.record("smoothed", *self.entries.pop(0))
 
     def kept_in(self, restart: Restart) -> Restart:
         """`restart`, with them added."""
+        self._catch_up()
         restart.notes["pending"] = [when for when, _ in self.entries]
         for number, (_, arrays) in enumerate(self.entries):
             if arrays is not restart.states["ensemble"]:

@@ -96,9 +96,9 @@ class MultipleDataAssimilation(EnsembleSmoother):
 
     def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
         step, when = run.batch.step(rows_of(cycles)), cycles[0].start
-        start = arrays = restart.states["ensemble"]
         warn_beyond_time_radius(run, cycles, when)
-        free = forecast = run.forecast(start, cycles)
+        free = forecast = run.forecast(restart.states["ensemble"], cycles)
+        start = arrays = run.with_redraws(restart.states["ensemble"])
         portion = run.portion(cycles[0].number)._replace(weight=1 / self.iterations)
         solution = first = run.solve(step, Prior(start, when), portion, free.prediction)
         for sweep in range(1, self.iterations + 1):
@@ -107,7 +107,9 @@ class MultipleDataAssimilation(EnsembleSmoother):
                 arrays = step.restored(step.apply(run.backend, prior, solution), start)
             else:
                 arrays = step.apply(run.backend, Prior(arrays, when), solution.unfinished())
+            mark = len(run.redrawn)
             forecast = run.forecast(arrays, cycles, inflated=False, recorded=last)
+            start, arrays = run.with_redraws(start, mark), run.with_redraws(arrays, mark)
             if not last:
                 portion = portion._replace(
                     inflation=portion.inflation._replace(spent=True),

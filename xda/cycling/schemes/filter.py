@@ -23,6 +23,7 @@ class Filter:
 
     #: Whether each cycle is forecast and analysed once, before the next is begun.
     one_pass: ClassVar[bool] = True
+    survives_redraws: ClassVar[bool] = True
 
     @property
     def smoother(self) -> "Smoother | None":

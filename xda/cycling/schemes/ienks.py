@@ -32,7 +32,7 @@ class IterativeEnKS(Smoother):
     iterations: int = 10
 
     name = "ienks"
-    one_pass = False
+    one_pass = survives_redraws = False
 
     @property
     def repeats(self) -> bool:

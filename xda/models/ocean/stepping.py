@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.forecasting.forecaster import ModelFailure
+from xda.forecasting.failures import ModelFailure
 from xda.forecasting.frame import Arrays, Frame
 from xda.grids.detect.roles import MEMBER_NAMES
 from xda.kernels.dynamics import ocean

@@ -1,0 +1,214 @@
+"""A run's file, the members' files and the observations, checked against each other."""
+
+import contextlib
+import dataclasses
+import json
+import warnings
+from collections.abc import Callable, Hashable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.settings import Settings
+from xda.analysis.update.groups import select_variables, updatable
+from xda.cli import settings, static
+from xda.cli.cycle.flags import ANALYSIS
+from xda.cli.cycle.observations import read_all
+from xda.cli.cycle.runfile import RunFile
+from xda.cli.cycle.scheme import scheme_of
+from xda.cli.cycle.times import analysis_times, duration, start_of
+from xda.cycling.ensemble import set_up
+from xda.cycling.loop import Setup, check_run, make_run
+from xda.cycling.options import RunOptions
+from xda.cycling.output.fingerprint import require_same
+from xda.cycling.schemes.filter import Filter
+from xda.cycling.schemes.gradual.options import Mollified
+from xda.forecasting.timeline import Leg, Timeline
+from xda.grids.detect.layout import Geometry
+from xda.grids.fields import CARRIED, require_variables
+from xda.grids.state import State
+from xda.grids.times import is_dated
+from xda.keywords import choose
+from xda.messages import XdaWarning
+from xda.models.base import stamped
+from xda.models.program.files import times_of
+from xda.models.program.members import RESTART, Members
+from xda.models.program.model import Program
+from xda.models.program.words import filled
+from xda.storage.chunks import fits_in_memory
+from xda.storage.runs import open_run
+
+
+class Job:
+    """Making one writes nothing.
+
+    Attributes
+    ----------
+    done
+        The number of cycles in the archive that it resumes.
+    """
+
+    def __init__(
+        self, file: RunFile, resume: bool, overwrite: bool, lazy: bool, stack: contextlib.ExitStack
+    ) -> None:
+        self.file, self._lazy, self._stack = file, lazy, stack
+        self._store: dict[str, Any] = {"store": file.store, "resume": resume}
+        self._store |= {"mode": "w" if overwrite else "w-"}
+        stored = self._stored(resume, overwrite)
+        self.members = members = Members(file.folders, file.recipe, file.reading, file.work)
+        timeline = self._timeline(stored is not None)
+        self._first = members.first_files(timeline, stored is not None)
+        self._start, self._times = timeline.origin, analysis_times(file.top, timeline.origin)
+        with file.model.blamed("dt"):
+            timeline.instants(self._times, "the analyses")
+        self._check_words(timeline)
+        opened = self._opened(self._first)
+        self.keywords = ANALYSIS.use(file.analysis, lambda flags: self._keywords(flags, opened))
+        self._smoother, self._update, self._scheme = scheme_of(file.analysis)
+        self.ensemble = self._marked(opened)
+        self.obs = read_all(file.observations, np.concatenate([self._start, self._times]))
+        setup, scheme, options = self._set_up(self.ensemble)
+        self.schedule, given = check_run(setup, Program(members, str), self.obs, scheme, options)
+        self.done = 0
+        if stored is not None:
+            if not setup.settings.seeded:
+                del given["rng"]
+            require_same(json.loads(stored.attrs["xda_settings"]), given, file.store)
+            self.done = stored["analysis"].sizes[self.schedule.timeline.name]
+
+    def _stored(self, resume: bool, overwrite: bool) -> xr.DataTree | None:
+        """The run that is to be resumed, if it has a cycle."""
+        file = self.file
+        try:
+            with file.archive.blamed("store"):
+                stored = open_run(file.store)
+        except ValueError as error:
+            empty = Path(file.store).is_dir() and not any(Path(file.store).glob("[!.]*[!l]"))
+            if isinstance(error.__cause__, FileNotFoundError) or empty:
+                return None
+            raise
+        if "analysis" in stored and not (resume or overwrite):
+            raise FileExistsError(
+                f"{file.store} exists. Give --resume to go on with its run, --overwrite to replace "
+                "it, or another archive.store."
+            )
+        if "analysis" not in stored and not resume:
+            self._store["mode"] = "w"
+        return stored if resume and "analysis" in stored else None
+
+    def _timeline(self, resumed: bool) -> Timeline:
+        """The restart files tell the start, unless it takes the start to find them."""
+        top, model = self.file.top, self.file.model
+        own_clock = model.get("own_clock", lambda v: isinstance(v, bool), "true or false", False)
+
+        def from_start(start: np.ndarray) -> Timeline:
+            if "dt" in model.entries:
+                duration(model, "dt", is_dated(start))
+            return Timeline("time", start, self.file.recipe.dt)
+
+        given = from_start(start_of(top, None, True)) if "start" in top.entries else None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", XdaWarning)
+            files = self.members.opened(self.members.first_files(given, resumed)[0])
+            with model.blamed("restarts"), self.file.reading.member(files) as data:
+                own = times_of(data)
+        return from_start(start_of(top, None if own is None else own.values[-1:], own_clock))
+
+    def _check_words(self, timeline: Timeline) -> None:
+        """Fill in every placeholder of every member, for the first cycle."""
+        members, recipe = self.members, self.file.recipe
+        leg = Leg(timeline.start, timeline.instants(self._times)[0], 0)
+        for number, folder in enumerate(members.folders):
+            words = members.words(number, timeline, leg)
+            recipe.command_in(folder.path, words)
+            recipe.texts(words)
+            for slot in members.slots:
+                filled(slot.written, words, slot.key)
+            for key, patterns in (("history", recipe.history), ("output", recipe.output)):
+                for pattern in patterns:
+                    filled(pattern, words, f"model.{key}")
+            for name, template in recipe.templates.items():
+                if (folder.path / name).resolve() == template.resolve() and not (
+                    folder.path / name
+                ).is_symlink():
+                    raise ValueError(
+                        f"model.templates: {template} would be made from itself. Rename it."
+                    )
+
+    def _opened(self, files: list[list[Path]]) -> xr.Dataset:
+        """The ensemble at the start, lazily."""
+        with self.file.model.blamed("restarts"):
+            data = self.file.reading.ensemble(list(map(self.members.opened, files)))
+        self._stack.enter_context(data)
+        geometry = Geometry(data)
+        if geometry.member != "member" or data.sizes["member"] != len(files):
+            raise ValueError(
+                "model.restarts: the files hold an ensemble. Give each member its own."
+            )
+        if geometry.time_dim is not None and data.sizes[geometry.time_dim] > 1:
+            raise ValueError(
+                f"model.restarts: the files have several times along {geometry.time_dim!r}. Have "
+                "the model write one, or give model.profile a 'current' that takes the latest."
+            )
+        start = stamped(data, self._start[0]).assign_coords(
+            member=np.array(self.members.labels, object)
+        )
+        assert isinstance(start, xr.Dataset)
+        if is_dated(self._start):
+            time = start.variables[Geometry(start).time_name]
+            stale = ("units", "calendar", "calendar_type", "bounds", "time_origin")
+            time.attrs = {key: value for key, value in time.attrs.items() if key not in stale}
+        return start
+
+    def _keywords(self, flags: dict[str, Any], ensemble: xr.Dataset) -> dict[str, Any]:
+        """Those of `analyze`, once they are known to fit the ensemble."""
+        reading = self.file.reading
+        flags = flags | dataclasses.asdict(reading) | {"filter_by_keys": (), "bias_output": None}
+        keywords = settings.analysis_keywords(flags, ensemble)
+        history = self._stack.enter_context(static.open_static(flags))
+        small = history is not None and fits_in_memory(history.history.nbytes)
+        keywords["static"] = static.loaded(history) if small else history
+        parsed = Settings.parse(**keywords)
+        for named in (parsed.bounds or (), parsed.anamorphosis):
+            require_variables(named, ensemble, "It")
+        self.analysed: list[Hashable] = select_variables(State(ensemble), parsed)
+        return keywords
+
+    def _marked(self, ensemble: xr.Dataset) -> xr.Dataset:
+        """With the number of each member's files, and all that is not analysed as carried."""
+        archive = self.file.archive
+        with archive.blamed("variables"):
+            require_variables(wanted := archive.texts("variables", "names"), ensemble, "It")
+        repeats = isinstance(self._update, Mollified) or (self._smoother and self._smoother.repeats)
+        kept = {*self.analysed, *wanted, *(updatable(State(ensemble)) if repeats else ())}
+        marked = ensemble.assign({RESTART: ("member", np.arange(ensemble.sizes["member"]))}).copy()
+        for name, variable in marked.data_vars.variables.items():
+            if "member" in variable.dims and name not in kept:
+                variable.attrs[CARRIED] = 1
+        return marked
+
+    def _set_up(self, ensemble: xr.Dataset) -> tuple[Setup, Filter, RunOptions]:
+        archive = self.file.archive
+        with archive.blamed("keep"):
+            keep = choose("keep", archive.text("keep", default="members"), ("members", "moments"))
+        keywords = self.keywords | self._scheme | self._store | {"keep": keep, "progress": False}
+        keywords |= {"times": self._times, "failures": self.file.failures or "raise"}
+        if (
+            "method" not in self.file.analysis.entries
+            and "method_option" not in self.file.analysis.entries
+        ):
+            del keywords["method"]
+        return set_up(ensemble, self.obs, self._smoother, self._update, keywords)
+
+    def run(self, tell: Callable[[str], object]) -> xr.DataTree:
+        """Go through the cycles. `tell` gets a line for each forecast."""
+        with warnings.catch_warnings():
+            # All that is odd about these files has been said of their originals.
+            warnings.simplefilter("ignore", XdaWarning)
+            ensemble = self._marked(self._opened(self.members.adopt(self._first)))
+        if not self._lazy and fits_in_memory(ensemble.nbytes):
+            ensemble = ensemble.compute()
+        setup, scheme, options = self._set_up(ensemble)
+        return make_run(setup, Program(self.members, tell), self.obs, scheme, options)

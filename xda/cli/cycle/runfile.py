@@ -1,0 +1,174 @@
+"""The file that describes a run. docs/outside-models.md explains its keys."""
+
+import dataclasses
+import re
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from xda.cli.cycle.flags import ANALYSIS, OBSERVATIONS
+from xda.cli.cycle.tables import Keys, as_list
+from xda.files import existing, matching
+from xda.forecasting.failures import Replace, parse_failures
+from xda.grids.times import seconds
+from xda.keywords import is_number
+from xda.messages import listing
+from xda.models.program.files import Reading
+from xda.models.program.recipe import Recipe
+from xda.observing.readers.decoding import as_utf8
+from xda.observing.readers.unpack import Source
+from xda.profiles.catalogue import named
+
+_LARGEST = 2**20
+_SCHEME = "update window shape steps smoother lag iterations model_error model_error_length bias"
+_TABLES = ("model", "observations", "analysis", "failures", "archive")
+_KEYS = {
+    "": ["start", "stop", "every", "times", "calendar", *_TABLES],
+    "model": [
+        *(field.name for field in dataclasses.fields(Recipe) if field.name != "here"),
+        *("members", "profile", "grid", "group", "drop_variables", "own_clock"),
+    ],
+    "observations": ["files", *OBSERVATIONS.keys],
+    "analysis": [*ANALYSIS.keys, *_SCHEME.split()],
+    "failures": ["retries", "limit", "ranges"],
+    "archive": ["store", "work", "keep", "variables", "storage_options"],
+}
+
+
+@dataclass(frozen=True)
+class RunFile:
+    """Its tables, and what follows from them without the members' files."""
+
+    top: Keys
+    model: Keys
+    observations: list[Keys]
+    analysis: Keys
+    archive: Keys
+    folders: list[Path]
+    recipe: Recipe
+    reading: Reading
+    failures: Replace | None
+    store: str
+    work: Path
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """Paths count from the working folder, which is the file's."""
+        top = _table("", _load(path))
+        top.get("model", bool, "a table [model]", ...)
+        model, analysis, archive = (
+            _table(n, top.entries.get(n, {})) for n in ("model", "analysis", "archive")
+        )
+        tables = as_list(top.get("observations", bool, "at least one table [[observations]]", ...))
+        observations = [_table("observations", entries) for entries in tables]
+        for number, table in enumerate(observations if len(tables) > 1 else (), 1):
+            table.name += f"[{number}]"
+        store = archive.text("store", "a path or a URL", f"{path.stem}.zarr")
+        beside = Path(store.rstrip("/").rpartition("/")[2] if "://" in store else store)
+        work = Path(archive.text("work", "a folder", beside.with_suffix(".work"))).expanduser()
+        if work.resolve().is_relative_to(Path(store).expanduser().resolve()):
+            archive.refuse("work", "a folder apart from archive.store")
+        folders = _folders(model)
+        if any(work.resolve().is_relative_to(folder.resolve()) for folder in folders):
+            archive.refuse("work", "a folder that is not among model.members")
+        parts = folders, _recipe(model, path.parent), _reading(model), _failures(top)
+        return cls(top, model, observations, analysis, archive, *parts, store, work.absolute())
+
+
+def _table(name: str, entries: object) -> Keys:
+    return Keys(name, entries, _KEYS[name], _KEYS)
+
+
+def _load(path: Path) -> dict[str, Any]:
+    if path.stat().st_size > _LARGEST:
+        raise ValueError(f"{path.name} has over 1 MiB, so it is no run's file. Give the TOML file.")
+    if b"\0" in (raw := path.read_bytes())[:1000] and raw[:2] not in (b"\xff\xfe", b"\xfe\xff"):
+        raise ValueError(f"{path.name} is not text. Give the run's TOML file.")
+    text = as_utf8(Source(path.name, raw), None).decode().replace("\xa0", " ")
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip() if number else ""
+        hint = 'Text needs quotes, as in every = "6h".'
+        if re.search("[“”‘’]", line):
+            hint = "Type straight quotes."
+        elif "\\" in line:
+            hint = "Write paths with /, or in 'single quotes'."
+        elif "overwrite" in str(error) or "twice" in str(error):
+            hint = "Give each key once, and head each table of observations [[observations]]."
+        raise ValueError(f"{path.name} is not valid TOML: {error}: {line[:200]}\n{hint}") from None
+
+
+def _folders(model: Keys) -> list[Path]:
+    patterns = model.texts("members", 'the members\' folders, as in "members/*"', ...)
+    with model.blamed("members"):
+        found = [path for one in patterns for path in matching(one) if path.is_dir()]
+        if not found or len({path.resolve() for path in found}) < len(found):
+            raise ValueError(f"this gives {listing(map(str, found))}. Give each member one folder.")
+    return found
+
+
+def _recipe(model: Keys, here: Path) -> Recipe:
+    like = 'what the model reads and writes, as in { "in.nc" = "out.nc" }'
+    restarts, carried = model.pairs("restarts", like, ...), model.pairs("carried", like)
+    for key, pairs in (("restarts", restarts), ("carried", carried)):
+        model.inside(key, [name for pair in pairs for name in pair])
+        if any(not written or read.count("*") > written.count("*") for read, written in pairs):
+            model.refuse(key, "each pattern one with its stars too, for what the model writes")
+    if len({Path(read) for read, _ in restarts + carried}) < len(restarts + carried):
+        model.refuse("restarts", "each file once, here or in model.carried")
+    pairs = model.pairs(
+        "templates", 'each file its template, as in { "input.nml" = "input.nml.in" }'
+    )
+    model.inside("templates", [name for name, _ in pairs])
+    with model.blamed("templates"):
+        templates = {str(Path(name)): existing(source).absolute() for name, source in pairs}
+    patterns = {
+        key: model.inside(key, model.texts(key, "files' names or patterns"))
+        for key in ("history", "output")
+    }
+    timeout = model.get(
+        "timeout", lambda v: isinstance(v, str) or is_number(v), 'seconds, or such as "2h"'
+    )
+    with model.blamed("timeout"):
+        timeout = None if timeout is None else seconds(timeout, "timeout")
+    if timeout is not None and not timeout >= 1e-3:
+        model.refuse("timeout", 'seconds above 0, or such as "2h"')
+    return Recipe(
+        here,
+        model.command("command"),
+        restarts,
+        carried,
+        templates,
+        patterns["history"],
+        dict(model.pairs("history_names", 'each field its name there, as in { Temp = "thetao" }')),
+        patterns["output"],
+        model.positive("workers", "how many members run at once", whole=True),
+        timeout,
+        model.get(
+            "dt", lambda v: isinstance(v, str) or is_number(v), 'a time step, such as "20min"'
+        ),
+        model.get("step", lambda v: type(v) is int, "the number of steps before the start", 0),
+    )
+
+
+def _reading(model: Keys) -> Reading:
+    with model.blamed("grid"):
+        grid = [p.absolute() for one in model.texts("grid", "files") for p in matching(one)]
+    profile = model.text("profile", "a model's name, or the path of a profile")
+    with model.blamed("profile"):
+        if profile is not None and named(profile) and Path(profile).is_file():
+            profile = Path(profile).absolute()
+    return Reading(grid, profile, model.text("group"), model.texts("drop_variables", "names"))
+
+
+def _failures(top: Keys) -> Replace | None:
+    if isinstance(given := top.entries.get("failures", "raise"), str):
+        return parse_failures(given)
+    table = _table("failures", given)
+    for key, value in table.entries.items():
+        with table.blamed(key):
+            Replace(**{key: value})
+    return Replace(**table.entries)

@@ -1,0 +1,127 @@
+"""Running a model's program, and ending it."""
+
+import contextlib
+import re
+import shutil
+import signal
+import subprocess
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+#: The netCDF library is not safe in threads.
+NETCDF = threading.Lock()
+_LOGS, _TAIL_LINES = ("stderr.log", "stdout.log"), 20
+#: Seconds that a program gets to end by itself. srun and mpirun use them to end their ranks.
+_GRACE = 10.0
+
+
+def side_by_side(
+    work: Callable[[int, threading.Event], T], members: range, workers: int
+) -> list[T]:
+    """Do `work` for each member. An error or an interrupt sets the event, to stop the rest."""
+    cancelled = threading.Event()
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            futures = [pool.submit(work, number, cancelled) for number in members]
+            wait(futures, return_when=FIRST_EXCEPTION)
+        finally:
+            cancelled.set()
+    return [future.result() for future in futures]
+
+
+def execute(
+    command: Sequence[str],
+    folder: Path,
+    logs: Path,
+    timeout: float | None,
+    cancelled: threading.Event,
+    inherited: Sequence[int] = (),
+) -> str | None:
+    """Run a program to its end, or until it is `cancelled`. Returns what went wrong, if anything.
+
+    It writes its output in the folder `logs`, and keeps the `inherited` files open.
+    """
+    deadline = time.monotonic() + (timeout or float("inf"))
+    with (logs / "stdout.log").open("wb") as out, (logs / "stderr.log").open("wb") as err:
+        try:
+            process = subprocess.Popen(
+                command,
+                cwd=folder,
+                stdin=subprocess.DEVNULL,
+                stdout=out,
+                stderr=err,
+                pass_fds=inherited,
+            )
+        except OSError as error:
+            return f"could not be started ({error.strerror}: {command[0]})"
+    with process:
+        while process.poll() is None and not cancelled.is_set() and time.monotonic() < deadline:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                process.wait(0.1)
+        if (status := process.poll()) is None:
+            _cancel_job(logs / "stdout.log")
+            _end_tree(process.pid)
+            return (
+                "was stopped"
+                if cancelled.is_set()
+                else f"took more than the timeout of {timeout:g} s"
+            )
+    if status < 0:
+        return f"was killed ({signal.strsignal(-status)})"
+    return f"exited with status {status}" if status else None
+
+
+def last_words(logs: Path) -> str:
+    """A sentence with the end of what a program printed."""
+    for log in (logs / name for name in _LOGS):
+        if log.exists() and (size := log.stat().st_size):
+            with log.open("rb") as file:
+                file.seek(max(size - 4000, 0))
+                lines = file.read().decode(errors="replace").splitlines()[-_TAIL_LINES:]
+            return f"Its {log.name} ends:\n" + "\n".join(f"    {line}" for line in lines)
+    return "It printed nothing."
+
+
+def _cancel_job(log: Path) -> None:
+    """A job outlives the ``sbatch --wait`` that submitted it, and would disturb the next."""
+    with log.open("rb") as file:
+        job = re.search(rb"^Submitted batch job (\d+)", file.read(4000), re.MULTILINE)
+    if job and (scancel := shutil.which("scancel")):
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            subprocess.run([scancel, job[1].decode()], capture_output=True, timeout=60, check=False)
+
+
+def _end_tree(pid: int) -> None:
+    """End a program, and what it started: a script's work is usually done by a child."""
+    import psutil
+
+    def living() -> Iterator[psutil.Process]:
+        for process in tree:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                    yield process
+
+    with contextlib.suppress(psutil.NoSuchProcess):
+        tree = [parent := psutil.Process(pid), *parent.children(recursive=True)]
+        for end in (psutil.Process.terminate, psutil.Process.kill):
+            for process in living():
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    end(process)
+            deadline = time.monotonic() + _GRACE
+            while any(living()) and time.monotonic() < deadline:
+                time.sleep(0.02)
+
+
+def spelled(when: object) -> str:
+    """A time for a program: a date in ISO 8601, or else the number."""
+    if isinstance(when, np.datetime64):
+        when = when.astype("M8[us]").item()
+    return when.isoformat() if hasattr(when, "isoformat") else str(when)

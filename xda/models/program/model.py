@@ -1,0 +1,242 @@
+"""The program as a model of a run."""
+
+import os
+import re
+import shutil
+import threading
+import time
+import zlib
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xda.forecasting.failures import Incident, ModelFailure, Replace, lost_in, persevere
+from xda.forecasting.frame import Arrays, Frame
+from xda.forecasting.outside import OutsideModel, Record
+from xda.forecasting.timeline import Instant, Leg, Timeline
+from xda.messages import listing, warn
+from xda.models.process import NETCDF, execute, last_words, side_by_side, spelled
+from xda.models.program.files import elapsed, times_of, values_of
+from xda.models.program.history import records_of
+from xda.models.program.members import RESTART, Members
+from xda.models.program.words import Words, filled
+from xda.threads import available_threads
+
+_LOOKS_LIKE_RESTART = re.compile(r"restart|(?<![a-z])(rst|res)(?![a-z])|rpointer", re.IGNORECASE)
+
+
+class _Landing(NamedTuple):
+    """Where a member's forecast is: its restart files' number, and its history.
+
+    The history counts from `since`, the time of the restart that it began with.
+    """
+
+    restart: int
+    history: list[Path]
+    since: xr.Variable | None
+
+
+class Program(OutsideModel):
+    """Each forecast edits copies of the restart files, and shelves the new ones."""
+
+    def __init__(self, members: Members, tell: Callable[[str], object]) -> None:
+        """`tell` gets a line for each forecast."""
+        self._tell = tell
+        self.members, self.recipe, self.dt = members, members.recipe, members.recipe.dt
+        self._landings: list[_Landing | None] = []
+        self._checked: set[int] = set()
+
+    def __repr__(self) -> str:
+        return " ".join(self.recipe.command)
+
+    def bind(self, frame: Frame, timeline: Timeline, failures: Replace | None) -> None:
+        self.frame, self.timeline, self.failures = frame, timeline, failures
+
+    def launch(self, arrays: Arrays, leg: Leg) -> list[Incident]:
+        failures, members, incidents = self.failures, self.frame.members, list[Incident]()
+        allowed = 0 if failures is None else failures._allowed(len(members))
+
+        def run(number: int, cancelled: threading.Event) -> _Landing | None:
+            def attempt() -> _Landing | None:
+                return None if cancelled.is_set() else self._run(arrays, number, leg, cancelled)
+
+            if failures is None:
+                return attempt()
+            landing, incident = persevere(attempt, number, failures.retries)
+            incidents.extend([incident] if incident else [])
+            if len(lost_in(incidents)) > allowed:
+                cancelled.set()
+            return landing
+
+        self._leg, ends = leg, (spelled(self.timeline.label(when)) for when in leg[:2])
+        self._tell(f"Cycle {leg.cycle + 1}: forecasting from {' to '.join(ends)}")
+        self._landings = side_by_side(run, members, self.recipe.workers or available_threads())
+        for incident in sorted(incidents):
+            outcome = "Gave up" if incident.lost else "Got through on a retry"
+            self._tell(f"{outcome}. {incident.reason.partition(' Its std')[0]}")
+        return incidents
+
+    def _own(self, arrays: Arrays, number: int) -> Arrays:
+        """One member's values that are written to its files, and the number of those."""
+        part = self.frame.part(arrays, number)
+        return {name: np.asarray(part[name]) for name in (*self.frame.floats, RESTART)}
+
+    def _place(self, own: Arrays, number: int, words: Words) -> list[Path]:
+        """Give a member's folder the restart files to start from."""
+        frame = self.frame
+        labelled = frame.template(range(number, number + 1))[frame.floats]
+        state = labelled.copy(data={name: own[name] for name in frame.floats})
+        return self.members.place(number, own[RESTART].item(), state, words)
+
+    def _run(
+        self, arrays: Arrays, number: int, leg: Leg, cancelled: threading.Event
+    ) -> _Landing | None:
+        members, recipe, folder = self.members, self.recipe, self.members.folders[number]
+        words = members.words(number, self.timeline, leg)
+        results = [filled(slot.written, words, slot.key) for slot in members.slots]
+        history, output = (
+            [filled(pattern, words, f"model.{key}") for pattern in patterns]
+            for key, patterns in (("history", recipe.history), ("output", recipe.output))
+        )
+        to = members.output / re.sub(r"[-:]", "", spelled(words["stop"])) / members.labels[number]
+        with folder.locked(recipe.timeout) as lock:
+            members.tidy(number)
+            with NETCDF:
+                own = self._own(arrays, number)
+                origin = number, leg[:2], [zlib.crc32(values.tobytes()) for values in own.values()]
+                inputs = self._place(own, number, words)
+                with members.reading.member(members.opened(inputs)) as data:
+                    since = times_of(data)
+                del own
+            for path in inputs:
+                # So that a program which works in place is seen to, on any file system's clock.
+                os.utime(path, (time.time(), time.time() - 10))
+            for name, text in recipe.texts(words).items():
+                folder.vacated(name).write_bytes(text)
+                shutil.copymode(recipe.templates[name], folder.path / name)
+            patterns, watched = [*results, *history, *output], [] if self._landings else ["**/*"]
+            before = folder.stamps([*patterns, *watched])
+            members.occupy(number, patterns, folder.stamps(patterns))
+            shutil.rmtree(to, ignore_errors=True)
+            to.mkdir(parents=True)
+            command = recipe.command_in(folder.path, words)
+            fault = execute(command, folder.path, to, recipe.timeout, cancelled, lock)
+            if fault and cancelled.is_set():
+                return None
+            found = [folder.written([pattern], before) for pattern in results]
+            fault = fault or _lacking(results, found)
+            fault = fault or _lacking(history, [folder.written([p], before) for p in history], True)
+            new = [files[0] for files in found if files]
+            with NETCDF:
+                fault = fault or self._fault(arrays, number, members.opened(new), since, leg)
+            if fault:
+                kept = members.set_aside(number, to)
+                raise ModelFailure(
+                    f"Member {members.labels[number]} {fault}, on its way from "
+                    f"{spelled(words['start'])} to {spelled(words['stop'])}. What it wrote is in "
+                    f"{kept}. {last_words(kept)}"
+                )
+            _warn_of_unlisted(folder.written(watched, before), folder.written(patterns, before))
+            restart = members.shelf.new_number(origin)
+            members.shelf.put(restart, new, move=True)
+            self._checked.add(restart)
+            written = folder.move(folder.written(history, before), to)
+            members.tidy(number, to)
+        return _Landing(restart, written, since)
+
+    def _fault(
+        self, arrays: Arrays, number: int, files: list[Path], since: xr.Variable | None, leg: Leg
+    ) -> str | None:
+        """What is wrong with the restart files that a member has written, if anything."""
+        frame, timeline, part = self.frame, self.timeline, self.frame.part(arrays, number)
+        try:
+            with self.members.reading.member(files) as data:
+                length = timeline.elapsed(leg.stop.tick) - timeline.elapsed(leg.start.tick)
+                if (run := elapsed(times_of(data), since, not timeline.plain)) is not None:
+                    unit = "" if timeline.plain else " s"
+                    if not run[-1]:
+                        warn("The restart files' time has not moved. Check that the model ran.")
+                    elif not np.isclose(run[-1], length, 1e-4, 0 if timeline.plain else 1):
+                        return f"ran for {run[-1]:.10g}{unit} and not {length:.10g}, by its restart"
+                for name in frame.floats:
+                    before = np.asarray(part[name])
+                    after = values_of(data, name, xr.Variable(frame.variables[name].dims, before))
+                    wet = np.isfinite(before)
+                    if (real := frame.real.get(name)) is not None:
+                        wet &= real.set_dims(frame.variables[name].dims).values
+                    if not np.isfinite(after[wet]).all():
+                        return f"gave values of {name!r} that are not finite"
+                    if fault := (self.failures or Replace())._incredible(
+                        name, before[wet], after[wet]
+                    ):
+                        return f"has blown up ({fault})"
+        except (ValueError, OSError, RuntimeError) as error:
+            return f"wrote restart files that cannot be used: {str(error).rstrip('.')}"
+        return None
+
+    def landed(self, arrays: Arrays, members: range) -> Arrays:
+        frame, parts = self.frame, []
+        for offset, number in enumerate(members):
+            parts.append(part := frame.part(arrays, offset))
+            if (landing := self._landings[number]) is None:
+                continue
+            files = self.members.opened(self.members.shelf.files(landing.restart))
+            with NETCDF, self.members.reading.member(files) as data:
+                for name in part.keys() - {RESTART}:
+                    old = part[name]
+                    part[name] = values_of(data, name, xr.Variable(frame.variables[name].dims, old))
+                    if name in frame.floats:
+                        part[name][np.isnan(old)] = np.nan
+            part[RESTART] = np.array([landing.restart])
+        return {name: np.array(values, copy=None) for name, values in frame.joined(parts).items()}
+
+    def history(self, fields: Sequence[str], stack: ExitStack) -> list[Record]:
+        landed = {number: one for number, one in enumerate(self._landings) if one is not None}
+        if not self.recipe.history:
+            return []
+        files, since = {n: one.history for n, one in landed.items()}, landed[min(landed)].since
+        state, when = self.frame.template(None), (since, self.timeline, self._leg)
+        return list(records_of(self.members, files, state, fields, *when, stack))
+
+    def keep_only(self, states: Iterable[Arrays]) -> None:
+        numbers = {
+            n
+            for arrays in states
+            if RESTART in arrays
+            for n in np.asarray(arrays[RESTART]).tolist()
+        }
+        for number in numbers - self._checked:
+            self.members.shelf.require_whole(number)
+        self._checked = numbers
+        self.members.shelf.keep_only(numbers)
+
+    def leave(self, arrays: Arrays, when: Instant) -> None:
+        for number, folder in enumerate(self.members.folders):
+            words = self.members.words(number, self.timeline, Leg(when, when, 0))
+            with folder.locked(self.recipe.timeout):
+                self.members.tidy(number)
+                inputs = self._place(self._own(arrays, number), number, words)
+                self.members.release(number, inputs, spelled(words["start"]))
+
+
+def _lacking(patterns: list[str], found: list[list[Path]], several: bool = False) -> str | None:
+    for pattern, files in zip(patterns, found, strict=True):
+        if not files:
+            return f"wrote no {pattern}"
+        if len(files) > 1 and not several:
+            return f"wrote {len(files)} files like {pattern}, where one is to be its restart"
+    return None
+
+
+def _warn_of_unlisted(written: list[Path], listed: list[Path]) -> None:
+    names: list[Hashable] = [path.name for path in written if path not in listed]
+    if odd := [name for name in names if _LOOKS_LIKE_RESTART.search(str(name))]:
+        warn(
+            f"The model also wrote {listing(odd, 4)}. If it restarts from that, list it in "
+            "model.carried, or it will be out of date after a retry or a resume. If not, list it "
+            "in model.output."
+        )

@@ -1,0 +1,74 @@
+"""Filling in the dates and names of a command, a namelist or a file's name."""
+
+import datetime
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from xda.messages import listing, suggestion
+from xda.models.process import spelled
+
+Words = Mapping[str, object]
+
+#: A shell's ${NAME} is not one.
+_PLACEHOLDER = re.compile(r"(?<!\$)\{(\w+)(?::([^{}\n]*))?\}")
+_STEPS = ("steps", "first_step", "last_step")
+_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
+
+
+def leg_words(start: object, stop: object, length: float, dated: bool) -> dict[str, object]:
+    """Those of one forecast. Its `length` is in seconds if it is `dated`."""
+    lengths = {unit: length / size for unit, size in _UNITS.items()} if dated else {}
+    return {"start": start, "stop": stop, "length": length} | lengths
+
+
+def step_words(first: float, last: float) -> dict[str, object]:
+    """Those that count the steps from number `first` to `last`."""
+    return dict(zip(_STEPS, (last - first, first + 1, last), strict=True)) | {"step": first}
+
+
+def filled(text: str, words: Words, key: str) -> str:
+    """`text`, which the setting `key` gave. Other words in braces stay, if no misprint."""
+
+    def one(match: re.Match[str]) -> str:
+        if (name := match[1]) in words:
+            try:
+                return _formatted(words[name], match[2])
+            except ValueError:
+                example = "%Y%m%d" if hasattr(_plain(words[name]), "strftime") else "03d"
+                raise ValueError(
+                    f"{key} has {match[0]}, but {name} is {spelled(words[name])}, which that "
+                    f"format does not fit. Give one such as {{{name}:{example}}}, or none."
+                ) from None
+        if name in (*_STEPS, "step"):
+            raise ValueError(f"{key} has {match[0]}, which needs the model's step. Give model.dt.")
+        if name in _UNITS:
+            raise ValueError(
+                f"{key} has {match[0]}, but the run's times are no dates. Use {{length}}."
+            )
+        if (hint := suggestion(name, words)) or "%" in (match[2] or ""):
+            raise ValueError(f"{key} has the unknown {match[0]}.{hint} There are {listing(words)}.")
+        return match[0]
+
+    return _PLACEHOLDER.sub(one, text)
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.datetime64):
+        return value.astype("M8[us]").item()
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _formatted(value: object, spec: str | None) -> str:
+    value = _plain(value)
+    if not spec:
+        return spelled(value)
+    if not hasattr(value, "strftime"):
+        return format(value, spec)
+    if "%" not in spec:
+        raise ValueError
+    if isinstance(value, datetime.date):
+        # The C library leaves out the zeros of an early year.
+        spec = re.sub("%.", lambda code: f"{value.year:04}" if code[0] == "%Y" else code[0], spec)
+    return str(value.strftime(spec))

@@ -62,7 +62,7 @@ def in_time(
     values, status = np.zeros_like(ends[1].values), ends[1].status.copy()
 
     def add(shares: np.ndarray, own: np.ndarray, found: Prediction, members: Sequence[int]) -> None:
-        values[np.ix_(own, members)] += shares[own, None] * found.values
+        values[np.ix_(own, np.asarray(members))] += shares[own, None] * found.values
         status[own] = np.maximum(status[own], found.status)
 
     for tick, end in zip((first, cycle.stop.tick), ends, strict=True):

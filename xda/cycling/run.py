@@ -137,6 +137,14 @@ class Run:
             arrays if self.redraws is None else self.redraws.applied(arrays, self.redrawn[since:])
         )
 
+    def _as_redrawn(self, values: np.ndarray, factor: float, since: int) -> np.ndarray:
+        """The same for predictions, which were inflated about the mean that they had then."""
+        if since == len(self.redrawn):
+            return values
+        new: np.ndarray = mixed(values, 1, self.redrawn[since:])
+        gain = 1.0 if self.batch.planned.predictor.defers else factor
+        return new - (1 - 1 / gain) * (new - values).mean(axis=1, keepdims=True)
+
     def rerun(self, arrays: Arrays, legs: Sequence[Leg]) -> list[Arrays]:
         """`arrays`, and then the ensemble after each of some legs that have been run before."""
         return list(accumulate(legs, self._forecast, initial=arrays))
@@ -173,7 +181,7 @@ class Run:
             for prior, mark in zip(priors, marks, strict=True)
         ]
         pairs = zip(parts, marks, strict=True)
-        values = np.concatenate([mixed(_inflated(p), 1, self.redrawn[mark:]) for p, mark in pairs])
+        values = np.concatenate([self._as_redrawn(_inflated(p), factor, mark) for p, mark in pairs])
         return Forecast(priors, Prediction(values, np.concatenate([part.status for part in parts])))
 
     def _through(
@@ -194,7 +202,7 @@ class Run:
                 leg = Leg(now, then, number, since if then is stop else None)
                 mark = len(self.redrawn)
                 arrays, now = self.advance(arrays, leg, recorded), then
-                values = mixed(values, 1, self.redrawn[mark:])
+                values = self._as_redrawn(values, factor, mark)
                 if recorded and self.every and then is not stop and tick % self.every == 0:
                     self.record(TRAJECTORY, now, arrays)
             if len(rows[part]):

@@ -40,6 +40,7 @@ __all__ = [
     "ObservationBias",
     "PosteriorInflation",
     "RankHistogram",
+    "Replace",
     "Static",
     "StochasticEnKF",
     "Validation",

@@ -26,6 +26,7 @@ from xda.analysis.methods import (
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
 from xda.analysis.options.static import Static
 from xda.cycling.schemes.gradual.options import IAU, Mollified, Nudging
+from xda.forecasting.failures import Replace
 from xda.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
 from xda.obs_tools.quality.buddies import BuddyCheck

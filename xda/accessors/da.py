@@ -1,6 +1,6 @@
 """The `.da` accessor."""
 
-from collections.abc import Hashable, Iterable
+from __future__ import annotations
 
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from xda.analysis.options.errors import CorrelatedErrors, Moderated, Observation
 from xda.analysis.options.static import StaticLike
 from xda.analysis.settings import LocalizationLike, Settings
 from xda.diagnostics.runs import is_run
-from xda.grids.fields import Mask, check_mask
+from xda.grids.fields import Mask, Names, check_mask
 from xda.grids.state import Labelled, State
 from xda.grids.times import Duration
 from xda.inspecting.inspection import Inspection, inspect
@@ -83,7 +83,7 @@ class DaAccessor(Impact):
         localization: LocalizationLike = None,
         inflation: InflationLike = None,
         operator: Operators | None = None,
-        variables: Hashable | Iterable[Hashable] | None = None,
+        variables: Names | None = None,
         mask: Mask | None = None,
         outliers: float | Moderated | None = None,
         error_covariance: ArrayLike | CorrelatedErrors | None = None,
@@ -134,7 +134,7 @@ class DaAccessor(Impact):
         *,
         error_std: Errors | None = None,
         count: int | None = None,
-        variables: Hashable | Iterable[Hashable] | None = None,
+        variables: Names | None = None,
         operator: Operators | None = None,
         mask: Mask | None = None,
         rng: Seed | None = None,
@@ -291,7 +291,7 @@ class DaAccessor(Impact):
         vertical_scale: float | None = None,
         layer_correlation: float | None = None,
         time_scale: Duration | None = None,
-        variables: Hashable | Iterable[Hashable] | None = None,
+        variables: Names | None = None,
         mask: Mask | None = None,
         rng: Seed | None = None,
     ) -> Labelled:

@@ -1,6 +1,8 @@
 """The `.enkf` accessor."""
 
-from collections.abc import Hashable, Iterable
+from __future__ import annotations
+
+from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
@@ -16,11 +18,12 @@ from xda.analysis.options.static import StaticLike
 from xda.analysis.settings import BoundsLike, LocalizationLike, Settings
 from xda.cycling.schemes.gradual.options import Gradual, parse_update
 from xda.files import PathLike
+from xda.forecasting.failures import Replace
 from xda.forecasting.forecaster import ModelFunction
-from xda.grids.fields import Mask
+from xda.grids.fields import Mask, Names
 from xda.grids.state import Labelled
 from xda.kernels.random import Seed
-from xda.obs_tools import folds as folding
+from xda.obs_tools.folds import Withheld, chosen, deal
 from xda.obs_tools.validation import Validation, validate
 from xda.observing.operators import Operators
 from xda.observing.table import Table
@@ -39,14 +42,14 @@ class EnkfAccessor(Accessor):
         localization: LocalizationLike = None,
         inflation: InflationLike = None,
         operator: Operators | None = None,
-        variables: Hashable | Iterable[Hashable] | None = None,
+        variables: Names | None = None,
         bounds: BoundsLike = None,
         mask: Mask | None = None,
         outliers: float | Moderated | None = None,
         error_covariance: ArrayLike | CorrelatedErrors | None = None,
         obs_bias: ObservationBias | None = None,
         static: StaticLike = None,
-        anamorphosis: Hashable | Iterable[Hashable] | None = None,
+        anamorphosis: Names | None = None,
         rng: Seed | None = None,
     ) -> Labelled:
         """Update the ensemble with observations.
@@ -148,6 +151,7 @@ class EnkfAccessor(Accessor):
         mode: str = "w-",
         resume: bool = False,
         progress: bool | None = None,
+        failures: str | Replace = "raise",
         **analysis: object,
     ) -> xr.DataTree:
         """Run the filter: forecast to each time, analyse there, and go on.
@@ -179,13 +183,16 @@ class EnkfAccessor(Accessor):
         keep_steps
             Also keep every model step, or every so many, in the group ``trajectory``.
         store
-            A path to stream the run to, as zarr.
+            A path or an fsspec URL to stream the run to, as zarr.
         mode
             ``"w"`` replaces a store that exists.
         resume
             Continue the run in `store` from its last complete cycle, or start it if there is none.
         progress
             Whether to show a progress bar. By default, in terminals and notebooks.
+        failures
+            ``"replace"`` runs a member that crashes, hangs or blows up again, then redraws it from
+            the others and lists it in the group ``failures``. `xda.Replace` has the options.
         **analysis
             The keywords of `analyze`.
 
@@ -194,7 +201,7 @@ class EnkfAccessor(Accessor):
         xarray.DataTree
             The groups ``forecast`` and ``analysis``, with an entry for each analysis, and
             ``observations``. Some keywords add ``trajectory``, ``bias``, ``obs_bias``,
-            ``tuning``, ``mask`` or ``checkpoint``. With `store`, it is lazy.
+            ``tuning``, ``failures``, ``mask`` or ``checkpoint``. With `store`, it is lazy.
 
         Warns
         -----
@@ -216,7 +223,7 @@ class EnkfAccessor(Accessor):
 
         keywords: dict[str, object] = {"times": times, "model_error": model_error, "bias": bias}
         keywords |= {"keep_steps": keep_steps, "store": store, "mode": mode, "resume": resume}
-        keywords |= {"keep": keep, "progress": progress, **analysis}
+        keywords |= {"keep": keep, "progress": progress, "failures": failures, **analysis}
         return run_ensemble(self._data, model, obs, None, parse_update(update), keywords)
 
     def smooth(
@@ -271,7 +278,7 @@ class EnkfAccessor(Accessor):
         *,
         by: Hashable | None = None,
         folds: int = 5,
-        withhold: folding.Withheld | None = None,
+        withhold: Withheld | None = None,
         model: ModelFunction | None = None,
         **keywords: object,
     ) -> Validation:
@@ -311,9 +318,9 @@ class EnkfAccessor(Accessor):
         """
         table = Table(obs)
         if withhold is None:
-            numbers = folding.deal(table, "station" if by is None else by, folds)
+            numbers = deal(table, "station" if by is None else by, folds)
         elif by is None:
-            numbers = folding.chosen(table, withhold)
+            numbers = chosen(table, withhold)
         else:
             raise TypeError("withhold= names the rows itself. Give that or by=, and not both.")
         if model is None:

@@ -1,5 +1,7 @@
 """The observation impact of the `.da` accessor."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from typing import Any
 

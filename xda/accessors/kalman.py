@@ -1,5 +1,7 @@
 """The `.kalman` accessor."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import xarray as xr

@@ -1,5 +1,7 @@
 """The scores of the `.da` accessor."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any

@@ -1,7 +1,8 @@
 """The `.variational` accessor."""
 
+from __future__ import annotations
+
 import inspect
-from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
@@ -12,7 +13,7 @@ from xda.analysis.options.errors import CorrelatedErrors
 from xda.analysis.settings import Settings
 from xda.diagnostics.scores import Data
 from xda.forecasting.forecaster import ModelFunction
-from xda.grids.fields import Mask
+from xda.grids.fields import Mask, Names
 from xda.grids.state import Labelled
 from xda.kernels.random import Seed
 from xda.keywords import require_known, whole_number
@@ -42,7 +43,7 @@ class VariationalAccessor(Accessor):
         iterations: int | None = None,
         tolerance: float = 1e-3,
         operator: Operators | None = None,
-        variables: Hashable | Iterable[Hashable] | None = None,
+        variables: Names | None = None,
         mask: Mask | None = None,
         error_covariance: ArrayLike | CorrelatedErrors | None = None,
         rng: Seed | None = None,
@@ -144,7 +145,7 @@ class VariationalAccessor(Accessor):
         bound.apply_defaults()
         return self._inverse(bound.arguments).draws(count)
 
-    def _inverse(self, keywords: dict[str, Any]) -> "Inverse":
+    def _inverse(self, keywords: dict[str, Any]) -> Inverse:
         from xda.variational.inverse import Inverse
 
         shared = ("operator", "variables", "mask", "error_covariance", "rng")

@@ -1,5 +1,7 @@
 """Inflation: a factor before the analysis, and steps that follow it."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -45,7 +47,7 @@ class AfterAnalysis:
         """The analysed `anomalies` after this step, which is the `number`-th."""
         raise NotImplementedError
 
-    def _portion(self, share: float) -> "AfterAnalysis":
+    def _portion(self, share: float) -> AfterAnalysis:
         """The step for an analysis that takes only a `share` of the observations' weight."""
         return self
 
@@ -216,7 +218,7 @@ class Inflation(NamedTuple):
         """The steps that go back towards the prior, and so belong after a whole analysis."""
         return self.steps and tuple(step for step in self.steps if isinstance(step, RTPS | RTPP))
 
-    def portion(self, share: float) -> "Inflation":
+    def portion(self, share: float) -> Inflation:
         """What goes with a `share` of an analysis. Relaxations stay whole."""
         steps = self.steps and tuple(step._portion(share) for step in self.steps)
         return Inflation(self.factor**share, steps)

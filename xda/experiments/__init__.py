@@ -1,5 +1,7 @@
 """Published experiments, repeated with the calls that users have."""
 
+from __future__ import annotations
+
 import importlib
 from pathlib import Path
 

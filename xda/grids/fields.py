@@ -13,6 +13,7 @@ from xda.grids.detect.placing import same_throughout
 from xda.grids.detect.roles import role_of_name
 from xda.messages import listing, suggestion, warn
 
+Names = Hashable | Iterable[Hashable]
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
 
 #: Attributes of a variable: the coordinate that is true where it is real, whether it is left

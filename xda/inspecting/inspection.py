@@ -1,5 +1,7 @@
 """The whole account of some data, as text and for a notebook."""
 
+from __future__ import annotations
+
 import html
 import textwrap
 from collections.abc import Hashable, Iterable, Sequence

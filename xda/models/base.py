@@ -1,5 +1,7 @@
 """What the models that come with xda share."""
 
+from __future__ import annotations
+
 import dataclasses
 import inspect
 from collections.abc import Callable, Hashable

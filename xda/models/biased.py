@@ -1,5 +1,7 @@
 """A model with a known bias, to make the truth of an experiment on model error."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import KW_ONLY, dataclass

@@ -1,5 +1,7 @@
 """An ensemble made of a record of the past, which serves as a model that remembers nothing."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable
 from functools import cached_property
 from typing import Any

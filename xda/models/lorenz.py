@@ -1,5 +1,7 @@
 """The Lorenz systems of 1963 and 1996."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass

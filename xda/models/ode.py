@@ -1,5 +1,7 @@
 """A model made of a user's rate of change."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

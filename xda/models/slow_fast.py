@@ -1,5 +1,7 @@
 """Lorenz-96 coupled to fast waves (Bergemann and Reich 2010)."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import partial

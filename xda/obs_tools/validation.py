@@ -1,5 +1,7 @@
 """Validation: withhold some observations, analyse the others, and score on those withheld."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass

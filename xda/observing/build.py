@@ -1,5 +1,7 @@
 """Making tables of observations."""
 
+from __future__ import annotations
+
 import datetime
 from collections.abc import Hashable, Mapping
 from typing import TypeVar

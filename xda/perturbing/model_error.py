@@ -1,5 +1,7 @@
 """The `model_error` keyword."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass, replace
 
 from xda.grids.times import Duration

@@ -1,5 +1,7 @@
 """Making an ensemble from one state, or from nothing."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from typing import Any

@@ -1,12 +1,14 @@
 """The localization settings."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 from xda.analysis.localization.taper import TaperFunction, parse_taper
-from xda.grids.fields import parse_names
+from xda.grids.fields import Names, parse_names
 from xda.grids.times import Duration, seconds
 from xda.grids.units import conversion
 from xda.keywords import (
@@ -71,7 +73,7 @@ class Localization:
     stride: int = 1
     through_land: bool = True
     _: KW_ONLY
-    updates: Mapping[str, Hashable | Iterable[Hashable] | None] | None = None
+    updates: Mapping[str, Names | None] | None = None
     correlation: float | bool | None = None
 
     def __post_init__(self) -> None:

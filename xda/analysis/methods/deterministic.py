@@ -1,5 +1,7 @@
 """Filters that take all observations at once, and add no noise."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 

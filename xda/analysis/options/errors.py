@@ -1,5 +1,7 @@
 """What may be wrong with observations, besides independent noise."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 

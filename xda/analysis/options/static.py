@@ -1,5 +1,7 @@
 """The static ensemble of EnOI and of hybrid covariances."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from typing import cast
 

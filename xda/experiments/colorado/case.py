@@ -1,5 +1,7 @@
 """Real stations make the prior, real stations are assimilated, and others score the result."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self

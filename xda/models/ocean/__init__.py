@@ -1,5 +1,7 @@
 """A layered ocean, which stands in for the isopycnal model of Evensen's SST experiment."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self

@@ -1,5 +1,7 @@
 """The buddy check: does an observation agree with others near it?"""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

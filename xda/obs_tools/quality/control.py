@@ -1,12 +1,14 @@
 """`xda.quality_control`, and its checks of single rows."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.grids.fields import parse_names
+from xda.grids.fields import Names, parse_names
 from xda.grids.state import Labelled
 from xda.grids.units import conversion
 from xda.keywords import is_number
@@ -19,7 +21,6 @@ from xda.observing.status import Status, status_names
 from xda.observing.table import REJECTED, RESULTS, Table
 
 Range = tuple[float | None, float | None] | tuple[float | None, float | None, str]
-Names = Hashable | Iterable[Hashable]
 
 
 def quality_control(

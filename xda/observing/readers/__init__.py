@@ -1,5 +1,7 @@
 """Reading observations. A new format takes a file here and a row in a table below."""
 
+from __future__ import annotations
+
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -43,11 +45,11 @@ _FILE_FORMATS: list[tuple[Callable[[str], bool], Callable[[Source, Request], Rec
     (is_isd_lite, read_isd_lite),
     (lambda start: True, read_text),
 ]
-_Input: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
+Observed: TypeAlias = PathLike | pd.DataFrame | xr.Dataset
 
 
 def read_observations(
-    path: _Input | Iterable[_Input],
+    path: Observed | Iterable[Observed],
     *,
     field: str | Mapping[str, str] | None = None,
     value: str | None = None,
@@ -61,8 +63,8 @@ def read_observations(
     encoding: str | None = None,
     header: str | Sequence[str] | None = None,
     sheet: str | int | None = None,
-    time_window: Any = None,
-    region: Any = None,
+    time_window: Sequence[object] | None = None,
+    region: Sequence[float] | str | None = None,
     **columns: object,
 ) -> xr.Dataset:
     """Read a table of observations. The format is detected from the contents.
@@ -170,7 +172,7 @@ def read_observations(
     return table
 
 
-def _inputs(given: _Input | Iterable[_Input]) -> list[Path | pd.DataFrame | xr.Dataset]:
+def _inputs(given: Observed | Iterable[Observed]) -> list[Path | pd.DataFrame | xr.Dataset]:
     found: list[Path | pd.DataFrame | xr.Dataset] = []
     files: set[Path] = set()
     single = isinstance(given, str | os.PathLike | pd.DataFrame | xr.Dataset)

@@ -1,5 +1,7 @@
 """The `update` keyword."""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 

@@ -1,4 +1,4 @@
-"""The public API as lines of text, one for each name, parameter and flag."""
+"""The public API: its callables, and a line of text for each name, parameter and flag."""
 
 import dataclasses
 import inspect
@@ -8,6 +8,7 @@ import xarray as xr
 
 import xda
 from xda.cli import main
+from xda.inspecting.inspection import Inspection
 
 _DATA = xr.Dataset()
 _ACCESSORS = {f".{name}": getattr(_DATA, name) for name in ("enkf", "kalman", "variational", "da")}
@@ -30,6 +31,19 @@ def _members(name, kind):
             yield from _parameters(f"{name}.{key}", member)
         elif key[0] != "_" and key not in fields:
             yield f"{name}.{key}"
+
+
+def callables():
+    """Each function, class and method once, by the name that its source gives it."""
+    modules = xda, xda.models, xda.experiments
+    values = [getattr(module, key) for module in modules for key in module.__all__]
+    found = [*filter(callable, values), type(_DATA.da.plot), Inspection]
+    for kind in [*filter(inspect.isclass, found), *map(type, _ACCESSORS.values())]:
+        for key, member in inspect.getmembers(kind, inspect.isroutine):
+            ours = getattr(member, "__module__", "") or ""
+            if ours.startswith("xda.") and (key[0] != "_" or key == "__call__"):
+                found.append(member)
+    return {value.__qualname__: value for value in found}
 
 
 def lines():

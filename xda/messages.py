@@ -14,7 +14,14 @@ _given: ContextVar[set[str] | None] = ContextVar("given", default=None)
 
 
 class XdaWarning(UserWarning):
-    """The call went through, but probably not as meant: observations were left out, say."""
+    """The call went through, but probably not as meant: observations were left out, say.
+
+    Examples
+    --------
+    >>> import warnings, xda
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", xda.XdaWarning)  # stop at the first
+    """
 
 
 def warn(message: str) -> None:

@@ -54,13 +54,29 @@ class DaAccessor(Impact):
         """What xda understands of the data, by which labels, and what it doubts.
 
         This is what ``ds.da`` shows, but it checks a few levels' values even if they are on dask.
-        With `obs`, it adds the statuses and the innovation statistics of each field. The keywords
-        are those of `.enkf.analyze`.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset, optional
+            A table, to add the statuses and the innovation statistics of each field.
+        operator : callable or mapping of callables, optional
+            As in `.enkf.analyze`.
+        mask : xarray.DataArray or mapping of them, optional
+            As in `.enkf.analyze`.
+        outliers : float, optional
+            As in `.enkf.analyze`.
 
         Returns
         -------
         Inspection
             To print or show. Its `doubts` are a list, and its `statistics` a Dataset.
+
+        Raises
+        ------
+        ValueError
+            If the table lacks a column or a position, or has a field that the state cannot give.
+        TypeError
+            If an argument is of the wrong kind.
 
         Examples
         --------
@@ -92,8 +108,30 @@ class DaAccessor(Impact):
     ) -> xr.Dataset:
         """What each observation saw, and why any would be left out.
 
-        The keywords are those of `.enkf.analyze`, which leaves out the same observations. Give
-        `localization` too, since a local analysis cannot use a row that has no position.
+        `.enkf.analyze` leaves out the same observations, given the same keywords.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            A table of observations.
+        localization : float, mapping, "auto" or Localization, optional
+            As in `.enkf.analyze`. A local analysis cannot use a row that has no position.
+        inflation : float, "auto", an inflation or a list of them, optional
+            As in `.enkf.analyze`.
+        operator : callable or mapping of callables, optional
+            As in `.enkf.analyze`.
+        variables : str or list of str, optional
+            As in `.enkf.analyze`.
+        mask : xarray.DataArray or mapping of them, optional
+            As in `.enkf.analyze`.
+        outliers : float or Moderated, optional
+            As in `.enkf.analyze`.
+        error_covariance : CorrelatedErrors or array_like, optional
+            As in `.enkf.analyze`.
+        obs_bias : ObservationBias, optional
+            As in `.enkf.analyze`.
+        static : xarray.Dataset, xarray.DataArray or Static, optional
+            As in `.enkf.analyze`.
 
         Returns
         -------
@@ -103,6 +141,13 @@ class DaAccessor(Impact):
             ``"outside"``, ``"land"``, ``"below_bottom"``, ``"outlier"``, or the reason that
             `xda.quality_control` gave. `static` and `obs_bias` add their share to
             ``predicted_spread``, and the innovation is then less ``estimated_bias``.
+
+        Raises
+        ------
+        ValueError
+            If the table lacks a column or a position, or has a field that the state cannot give.
+        TypeError
+            If a keyword is unknown, or of the wrong kind.
 
         Examples
         --------
@@ -144,24 +189,36 @@ class DaAccessor(Impact):
 
         Parameters
         ----------
-        at
+        at : xarray.Dataset, optional
             A table whose fields, positions and errors to use. Without one, and without
             `position`, every real cell is observed at every time.
-        error_std
+        error_std : float, array_like or mapping, optional
             The errors' standard deviation, or a dict of one for each variable.
-        count
+        count : int, optional
             Keep only this many, chosen at random.
-        variables
+        variables : str or list of str, optional
             The names to observe. By default, all floating-point variables.
-        operator, mask, rng
+        operator : callable or mapping of callables, optional
             As in `.enkf.analyze`.
-        **position
+        mask : xarray.DataArray or mapping of them, optional
+            As in `.enkf.analyze`.
+        rng : int or numpy.random.Generator, optional
+            The seed of the random draws.
+        **position : array_like
             Where to observe, as in `xda.observations`.
 
         Returns
         -------
         xarray.Dataset
             A table of observations. The value is NaN at a position that cannot be observed.
+
+        Raises
+        ------
+        ValueError
+            If a variable is not in the state, an error is not above zero, or a position is
+            incomplete.
+        TypeError
+            If neither `error_std` nor `at` is given.
 
         Examples
         --------
@@ -199,17 +256,17 @@ class DaAccessor(Impact):
 
         Parameters
         ----------
-        obs
+        obs : xarray.Dataset
             A table. Rows that an analysis would leave out are dropped.
-        window
+        window : float, str or timedelta, optional
             Merge times within bins of this length, such as ``"6h"``. By default only equal
             times are merged or, if the state has several, those nearest to the same one.
-        vertical
+        vertical : float, optional
             Where levels differ from column to column, merge depths within bins of this many
             metres. By default only equal ones are.
-        correlation
+        correlation : float, optional
             The correlation of errors within a cell. At 1, merging gains nothing.
-        mask
+        mask : xarray.DataArray or mapping of them, optional
             As in `.enkf.analyze`.
 
         Returns
@@ -217,6 +274,13 @@ class DaAccessor(Impact):
         xarray.Dataset
             A table in the state's units, with the ``count`` of each row. Columns that only ride
             along have the value of the first observation merged.
+
+        Raises
+        ------
+        ValueError
+            If `correlation` is not from 0 to 1, or the table does not fit the state.
+        TypeError
+            If an argument is of the wrong kind.
 
         Examples
         --------
@@ -240,8 +304,31 @@ class DaAccessor(Impact):
     ) -> xr.Dataset:
         """Keep the most accurate observation of each field in each cell, and drop the others.
 
-        With a `distance`, in the units of a localization radius, no two that are kept on one
-        level at one time are closer than that. The other arguments are as for `superob`.
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            A table. Rows that an analysis would leave out are dropped.
+        distance : float, optional
+            No two that are kept on one level at one time are closer than this, in the units of a
+            localization radius.
+        window : float, str or timedelta, optional
+            As for `superob`.
+        vertical : float, optional
+            As for `superob`.
+        mask : xarray.DataArray or mapping of them, optional
+            As in `.enkf.analyze`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The rows that are kept.
+
+        Raises
+        ------
+        ValueError
+            If `distance` is not above zero, or the table does not fit the state.
+        TypeError
+            If an argument is of the wrong kind.
 
         Examples
         --------
@@ -264,12 +351,24 @@ class DaAccessor(Impact):
 
         Parameters
         ----------
-        time
+        time : str or date, optional
             The date, which need not lie in the record. A record without seasons needs none.
-        window
+        window : float, str or timedelta, optional
             How far from the date's time of year a member may come. The default takes three months.
-        members
+        members : int, optional
             How many, evenly spread over the record. By default all, up to 200.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            An ensemble along ``member``, at that time. It is lazy if the record is.
+
+        Raises
+        ------
+        ValueError
+            If the record is not one state along time, or has too few times in some season.
+        TypeError
+            If the record has seasons and no `time` is given.
 
         Examples
         --------
@@ -299,17 +398,34 @@ class DaAccessor(Impact):
 
         Parameters
         ----------
-        members
+        members : int, optional
             How many to make. Leave it out to perturb the members that there already are.
-        std
+        std : float, xarray.DataArray or mapping, optional
             The noise's standard deviation: a number, a DataArray, or a mapping from the
             variables that get noise to those. The others get members that are all alike.
-        length_scale, vertical_scale, layer_correlation, time_scale
-            Make the noise smooth, as in `xda.random_fields`. By default it is white.
-        variables
+        length_scale, vertical_scale, layer_correlation : float, optional
+            Make the noise smooth in space, as in `xda.random_fields`. By default it is white.
+        time_scale : float, str or timedelta, optional
+            The same along a time dimension.
+        variables : str or list of str, optional
             The names that get members. By default, all floating-point variables.
-        mask, rng
+        mask : xarray.DataArray or mapping of them, optional
             As in `.enkf.analyze`.
+        rng : int or numpy.random.Generator, optional
+            The seed of the random draws.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            The ensemble, along ``member``.
+
+        Raises
+        ------
+        ValueError
+            If `members` is lacking, or is not the number that the state has, or a variable is no
+            floating-point field.
+        TypeError
+            If `std` is not given.
 
         Examples
         --------

@@ -56,53 +56,62 @@ class EnkfAccessor(Accessor):
 
         Parameters
         ----------
-        obs
+        obs : xarray.Dataset
             A table from `xda.observations`.
-        method
+        method : str or Method, optional
             ``"etkf"``, ``"denkf"``, ``"stochastic"``, ``"eakf"``, ``"ensrf"``,
             ``"continuous"``, ``"enkf-n"``, ``"getkf"``, ``"rank_histogram"``, ``"lnetf"`` or
             ``"lknetf"``; the method's dataclass with its options; or an `xda.Method` of your own.
-        localization
+        localization : float, mapping, "auto" or Localization, optional
             The distance beyond which an observation has no effect, in km on longitude and
             latitude, or an `xda.Localization`. None is a global analysis. ``"auto"`` chooses
             the radius from the observations, and gives it as ``localization_radius``.
-        inflation
+        inflation : float, "auto", an inflation or a list of them, optional
             A factor on the prior anomalies; `xda.RTPS`, `xda.RTPP`, `xda.PosteriorInflation` or
             `xda.AdditiveInflation`; or a list of them. In a run, also `xda.ForecastInflation`.
             ``"auto"`` is a factor that follows from the innovations, given as ``inflation_factor``.
-        operator
+        operator : callable or mapping of callables, optional
             ``f(ensemble, obs) -> DataArray(member, obs)``, which predicts the observations from
             the inflated members, each by itself; or a mapping from fields to such functions, each
             of which gets its field's rows. The other fields are interpolated.
-        variables
+        variables : str or list of str, optional
             The names to update. By default, every floating-point variable with members.
-        bounds
+        bounds : mapping or tuple, optional
             ``{name: (lower, upper)}``. Each limit is a number, a DataArray or None.
-        mask
+        mask : xarray.DataArray or mapping of them, optional
             A DataArray that is true where the state is real, or a mapping from variables to
             such arrays. NaN in every member is land without it.
-        outliers
+        outliers : float or Moderated, optional
             Leave out observations whose innovation exceeds this many times √(spread² + error²).
             `xda.Moderated` widens their errors instead.
-        error_covariance
+        error_covariance : CorrelatedErrors or array_like, optional
             `xda.CorrelatedErrors` or, for a global analysis, the full (obs, obs) covariance of the
             errors, in place of ``error_std``.
-        obs_bias
+        obs_bias : ObservationBias, optional
             An `xda.ObservationBias`, to estimate and allow for a bias of each group of rows.
-        static
+        static : xarray.Dataset, xarray.DataArray or Static, optional
             Past states along ``member``, or an `xda.Static` of them, whose covariance is blended
             with the ensemble's. The prior may then be one state with no members.
-        anamorphosis
+        anamorphosis : str or list of str, optional
             The variables to analyse as probits of their ranks. They keep to `bounds` without
             clipping, and members that lie on a bound may stay there.
-        rng
-            A seed or a `numpy.random.Generator`, for the options that draw random numbers.
+        rng : int or numpy.random.Generator, optional
+            The seed, for the options that draw random numbers.
 
         Returns
         -------
         xarray.Dataset or xarray.DataArray
             The posterior ensemble, labelled like the prior. Land, and points with no observation
             in reach, are returned bit for bit.
+
+        Raises
+        ------
+        ValueError
+            If there are no members, the table lacks a column or a position, a field is not in the
+            state, units do not convert, or two keywords exclude each other. Also if some members
+            alone are NaN or infinite, which on dask is found at compute time.
+        TypeError
+            If a keyword is unknown, or of the wrong kind.
 
         Warns
         -----
@@ -160,40 +169,40 @@ class EnkfAccessor(Accessor):
 
         Parameters
         ----------
-        model
+        model : callable
             ``model(state, start, stop) -> state``, for all members or a chunk of them. If it has
             a ``dt``, it is stopped only on whole steps. If it takes ``rng``, it is called member
             by member, each with its own generator.
-        obs
+        obs : xarray.Dataset
             A table with a ``time`` column.
-        update
+        update : str, Mollified, IAU or Nudging, optional
             ``"mollified"``, ``"iau"`` or ``"nudging"`` spread each analysis over a window of
             time, and `xda.Mollified`, `xda.IAU` and `xda.Nudging` have their options. The group
             ``forecast`` then holds the start of each window, and ``analysis`` its end.
-        times
+        times : array_like, optional
             When to analyse. By default, whenever there are observations. Each analysis takes
             those since the one before, each compared with the forecast at its own time.
-        model_error
+        model_error : float, mapping, array_like or ModelError, optional
             The variance of noise that each member gets in each cycle, or an `xda.ModelError`.
-        bias
+        bias : float, optional
             Estimate the model's bias, and take it off each forecast. This is the share of each
             increment that is put down to bias, such as 0.01. The estimate is the group ``bias``.
-        keep
+        keep : {"members", "moments"}, optional
             ``"members"``, or ``"moments"`` for only each variable's mean and ``NAME_spread``.
-        keep_steps
+        keep_steps : bool or int, optional
             Also keep every model step, or every so many, in the group ``trajectory``.
-        store
+        store : str or path-like, optional
             A path or an fsspec URL to stream the run to, as zarr.
-        mode
+        mode : {"w-", "w"}, optional
             ``"w"`` replaces a store that exists.
-        resume
+        resume : bool, optional
             Continue the run in `store` from its last complete cycle, or start it if there is none.
-        progress
+        progress : bool, optional
             Whether to show a progress bar. By default, in terminals and notebooks.
-        failures
+        failures : {"raise", "replace"} or Replace, optional
             ``"replace"`` runs a member that crashes, hangs or blows up again, then redraws it from
             the others and lists it in the group ``failures``. `xda.Replace` has the options.
-        **analysis
+        **analysis : dict
             The keywords of `analyze`.
 
         Returns
@@ -202,6 +211,18 @@ class EnkfAccessor(Accessor):
             The groups ``forecast`` and ``analysis``, with an entry for each analysis, and
             ``observations``. Some keywords add ``trajectory``, ``bias``, ``obs_bias``,
             ``tuning``, ``failures``, ``mask`` or ``checkpoint``. With `store`, it is lazy.
+
+        Raises
+        ------
+        ValueError
+            As for `analyze`. Also if the ensemble or the table has no time, or the settings are not
+            those of the run that is resumed.
+        TypeError
+            If a keyword is unknown, or of the wrong kind.
+        FileExistsError
+            If `store` exists and is neither resumed nor replaced, or another run is writing it.
+        xda.models.ModelFailure
+            If a member crashes or stops being finite, and is not replaced.
 
         Warns
         -----
@@ -241,21 +262,34 @@ class EnkfAccessor(Accessor):
 
         Parameters
         ----------
-        smoother
+        model : callable
+            As for `cycle`.
+        obs : xarray.Dataset
+            A table with a ``time`` column.
+        smoother : {"enks", "es", "es-mda", "ienks"}, optional
             ``"enks"``: each analysis of the filter also updates the `lag` before it.
             ``"es"``: a free run through `lag` cycles, and one analysis of them all.
             ``"es-mda"``: the same window's start is updated `iterations` times (4), and the
             model run from it again. ``"ienks"``: each cycle's observations update the ensemble
             `lag` cycles earlier (1), by up to `iterations` Gauss-Newton steps (10).
-        lag
+        lag : int, optional
             A number of cycles. By default the whole run, except for ``"ienks"``.
-        model, obs, update, **keywords
-            As for `cycle`. ``"enks"`` also takes ``update="iau"`` or ``"mollified"``.
+        iterations : int, optional
+            For ``"es-mda"`` and ``"ienks"``.
+        update : str, Mollified or IAU, optional
+            As for `cycle`. Only ``"enks"`` takes a gradual one.
+        **keywords : dict
+            The other keywords of `cycle`.
 
         Returns
         -------
         xarray.DataTree
             A run with the further group ``smoothed``.
+
+        Raises
+        ------
+        ValueError
+            If the smoother cannot work with one of the keywords. All else is as for `cycle`.
 
         Examples
         --------
@@ -286,27 +320,35 @@ class EnkfAccessor(Accessor):
 
         Parameters
         ----------
-        obs
+        obs : xarray.Dataset
             A table of all the observations.
-        by
+        by : str, optional
             What is withheld together: ``"station"``, the default, which is all rows at one place;
             ``"region"``; or all with one value of a column, such as ``"platform"``. A column called
             station or region comes first.
-        folds
+        folds : int, optional
             The number of analyses. Each withholds other groups, so each row is scored once.
-        withhold
+        withhold : array_like of bool, or mapping, optional
             In place of those two, the rows to withhold from one analysis: true or false for each,
             or values of columns, as in ``{"platform": ["A", "B"]}`` or ``{"lat": slice(40, 45)}``.
-        model
+        model : callable, optional
             Run `cycle` for each fold, and not `analyze`. Its forecast is then the prior. A withheld
             row between two of the run's `times` meets a linear interpolation of the two.
-        **keywords
+        **keywords : dict
             Those of `analyze`, or of `cycle`.
 
         Returns
         -------
         xda.Validation
             The scores of the prior and the posterior, and the innovations' consistency.
+
+        Raises
+        ------
+        ValueError
+            If there are too few groups to withhold one, or `by` is no column. All else is as for
+            `analyze` and `cycle`.
+        TypeError
+            If both `by` and `withhold` are given.
 
         Examples
         --------

@@ -32,12 +32,24 @@ class Impact(Scores):
 
         Parameters
         ----------
-        obs
+        obs : xarray.Dataset
             A table. Rows that an analysis leaves out get 0.
-        by
+        by : str, optional
             A column, such as ``"field"``, to give the sum for each of its values.
-        **analysis
+        **analysis : dict
             `localization`, `inflation`, `operator`, `mask` and `outliers`, as in `.enkf.analyze`.
+
+        Returns
+        -------
+        xarray.DataArray
+            One for each row, or their sums along `by`.
+
+        Raises
+        ------
+        ValueError
+            If `by` is no column, or `.enkf.analyze` would refuse the table.
+        TypeError
+            If a keyword is unknown, or of the wrong kind.
 
         Examples
         --------
@@ -58,10 +70,22 @@ class Impact(Scores):
 
         Parameters
         ----------
-        obs
+        obs : xarray.Dataset
             A table. Rows that an analysis leaves out get NaN.
-        **analysis
+        **analysis : dict
             As for `degrees_of_freedom`.
+
+        Returns
+        -------
+        xarray.DataArray
+            From 1 to the number of members, for each row.
+
+        Raises
+        ------
+        ValueError
+            If `.enkf.analyze` would refuse the table.
+        TypeError
+            If a keyword is unknown, or of the wrong kind.
 
         Examples
         --------
@@ -79,9 +103,11 @@ class Impact(Scores):
 
         Parameters
         ----------
-        obs, posterior
-            What the analysis had, and what it gave.
-        **analysis
+        obs : xarray.Dataset
+            The table that the analysis had.
+        posterior : xarray.Dataset or xarray.DataArray
+            What it gave.
+        **analysis : dict
             Its keywords, with `obs_bias`.
 
         Returns
@@ -89,6 +115,13 @@ class Impact(Scores):
         xarray.Dataset
             A table of ``field``, ``group``, ``predictor``, ``coefficient`` and ``std``. It can be
             the ``start`` of the next analysis's `xda.ObservationBias`.
+
+        Raises
+        ------
+        ValueError
+            If `obs_bias` names a column that the table lacks.
+        TypeError
+            If `obs_bias` is not given, or a keyword is unknown.
 
         Examples
         --------
@@ -108,9 +141,28 @@ class Impact(Scores):
     def spread_reduction(
         self, prior: Data | None = None, dim: Dims = None, *, weights: xr.DataArray | None = None
     ) -> Labelled:
-        """The share of the `prior`'s spread that this posterior has lost. A run needs no `prior`.
+        """The share of the prior's spread that this posterior has lost.
 
-        `dim` and `weights` are as for `rmse`, so ``dim=[]`` gives a map.
+        Parameters
+        ----------
+        prior : xarray.Dataset or xarray.DataArray, optional
+            The ensemble before the analysis. A run needs none.
+        dim : str or list of str, optional
+            The dimensions to average over. None is all of them, and ``[]`` gives a map.
+        weights : xarray.DataArray, optional
+            Weights for that average, such as cell areas.
+
+        Returns
+        -------
+        xarray.Dataset, xarray.DataArray or xarray.DataTree
+            The score, of the data's kind. A run gives a group for each estimate.
+
+        Raises
+        ------
+        ValueError
+            As for `spread`.
+        TypeError
+            If `prior` is needed and not given.
 
         Examples
         --------
@@ -142,19 +194,36 @@ class Impact(Scores):
 
         Parameters
         ----------
-        obs, posterior
-            The table, and the analysis that was made with it.
-        truth
+        obs : xarray.Dataset
+            The table that the analysis had.
+        posterior : xarray.Dataset or xarray.DataArray
+            What it gave.
+        truth : xarray.Dataset, xarray.DataArray or float
             What to verify against, such as a later analysis's mean. The errors of all the
             variables that it has are added up.
-        forecast, control
+        forecast, control : xarray.Dataset or xarray.DataArray, optional
             The ensemble's forecast from the posterior, and the forecast from the prior or its
             mean, both valid when `truth` is. Without them, the analysis itself is verified.
-        by, **analysis
-            As for `degrees_of_freedom`. Give those five keywords as the analysis had them.
-        weights
+        by : str, optional
+            As for `degrees_of_freedom`.
+        weights : float, xarray.DataArray or mapping, optional
             Weights for the mean over the cells, as for `rmse`, or a mapping from the variables
             that count to such weights, or to a factor.
+        **analysis : dict
+            As for `degrees_of_freedom`. Give those five keywords as the analysis had them.
+
+        Returns
+        -------
+        xarray.DataArray
+            The ``impact`` of each row, or their sums along `by`.
+
+        Raises
+        ------
+        ValueError
+            If the posterior or the forecast has other members or sizes than the prior, or the
+            inflation acts after the analysis.
+        TypeError
+            If only one of `forecast` and `control` is given.
 
         Examples
         --------

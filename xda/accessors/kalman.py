@@ -30,16 +30,16 @@ class KalmanAccessor(Accessor):
 
         Parameters
         ----------
-        obs
+        obs : xarray.Dataset
             A table from `xda.observations`.
-        covariance
+        covariance : float, mapping, array_like or an ensemble, optional
             That of the state's error. A variance; a mapping from variables to variances, each a
             number or a DataArray; a matrix over the uncertain variables, flattened one by one,
             each in C order; or an ensemble, whose sample covariance is taken.
-        method
+        method : str, FullKF or IteratedKF, optional
             As for `cycle`. Here they differ only in rank, and in that ``"3dvar"`` and
             ``"iterated"`` linearise a nonlinear operator anew until they converge.
-        **analysis
+        **analysis : dict
             The keywords of `.enkf.analyze`, but for `localization`. Inflation is a factor on the
             standard deviations. `variables` names those that are uncertain.
 
@@ -48,6 +48,14 @@ class KalmanAccessor(Accessor):
         xarray.Dataset or xarray.DataArray
             The analysis. Each variable's standard deviation is beside it as ``NAME_spread``,
             where `.da.spread` finds it.
+
+        Raises
+        ------
+        ValueError
+            If `covariance` does not fit the state or the memory, or a keyword needs an ensemble.
+            The table is checked as in `.enkf.analyze`.
+        TypeError
+            If `covariance` is not given, or a keyword is unknown.
 
         Examples
         --------
@@ -77,23 +85,36 @@ class KalmanAccessor(Accessor):
 
         Parameters
         ----------
-        model
+        model : callable
             As for `.enkf.cycle`. If it has ``tangent(state, perturbations, start, stop)``, that
             carries the covariance. Otherwise all directions go through it as one ensemble.
-        covariance
+        obs : xarray.Dataset
+            A table with a ``time`` column.
+        covariance : float, mapping, array_like or an ensemble, optional
             As for `analyze`: at the start or, with ``"oi"`` and ``"3dvar"``, at every analysis.
-        method
+        method : str, FullKF or IteratedKF, optional
             ``"ekf"``, ``"full"``, ``"iterated"``, ``"oi"`` or ``"3dvar"``; `xda.FullKF` for a
             reduced rank; or `xda.IteratedKF`.
-        obs, **keywords
-            As for `.enkf.cycle`, but for `update`, `keep` and `localization`. `inflation` is a
-            factor or an `xda.PosteriorInflation`. `model_error` is a covariance
-            for each cycle, in any form that `covariance` takes.
+        **keywords : dict
+            Those of `.enkf.cycle`, but for `update`, `keep` and `localization`. `inflation` is a
+            factor or an `xda.PosteriorInflation`. `model_error` is a covariance for each cycle, in
+            any form that `covariance` takes.
 
         Returns
         -------
         xarray.DataTree
             A run, whose groups hold each variable and its ``NAME_spread``.
+
+        Raises
+        ------
+        ValueError
+            As for `analyze`. Also if ``"oi"`` or ``"3dvar"`` is given model error.
+        TypeError
+            If `covariance` is not given, or a keyword is unknown.
+        FileExistsError
+            If `store` exists and is neither resumed nor replaced, or another run is writing it.
+        xda.models.ModelFailure
+            If the model crashes, or its values stop being finite.
 
         Examples
         --------
@@ -128,19 +149,35 @@ class KalmanAccessor(Accessor):
 
         Parameters
         ----------
-        smoother
+        model : callable
+            As for `cycle`.
+        obs : xarray.Dataset
+            A table with a ``time`` column.
+        covariance : float, mapping, array_like or an ensemble, optional
+            As for `analyze`.
+        method : str, FullKF or IteratedKF, optional
+            As for `cycle`.
+        smoother : {"rts", "iterated"}, optional
             ``"rts"``: the filter, with a pass backwards over the `lag` cycles after each time.
             ``"iterated"``: each `lag` cycles are filtered and smoothed, and then again
             `iterations` times (1) with the model linearised about the smoothed path.
-        lag
+        lag : int, optional
             A number of cycles. By default, the whole run.
-        model, obs, covariance, method, **keywords
-            As for `cycle`.
+        iterations : int, optional
+            For ``"iterated"``.
+        **keywords : dict
+            The other keywords of `cycle`.
 
         Returns
         -------
         xarray.DataTree
             A run with the further group ``smoothed``.
+
+        Raises
+        ------
+        ValueError
+            If the method is ``"oi"`` or ``"3dvar"``, or the covariances within the lag do not fit
+            the memory. All else is as for `cycle`.
 
         Examples
         --------

@@ -20,11 +20,15 @@ if TYPE_CHECKING:
 
 
 class Plots:
-    """Plots of a run, one of its groups, or an ensemble. Each returns its matplotlib axes.
+    """Plots of a run, one of its groups, or an ensemble. They need matplotlib.
 
-    All take `ax`, to draw into. `variable` is by default the one with the most dimensions, and a
-    run is shown by its best estimate. Other keywords pick the nearest label of a dimension, as
-    in ``layer=2``. Dimensions that are left are cut at the last time, the top level and the middle.
+    A run is shown by its best estimate. Keywords such as ``layer=2`` pick the nearest label of a
+    dimension. Dimensions that are left are cut at the last time, the top level and the middle.
+
+    Parameters
+    ----------
+    data : xarray.Dataset, xarray.DataArray or xarray.DataTree
+        What ``.da.plot`` is taken of.
 
     Examples
     --------
@@ -41,7 +45,36 @@ class Plots:
     def __call__(
         self, truth: Truth | None = None, *, variable: Hashable = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw `errors` if there are several times, and otherwise `ensemble`."""
+        """Draw `errors` if there are several times, and otherwise `ensemble`.
+
+        Parameters
+        ----------
+        truth : xarray.Dataset or xarray.DataArray, optional
+            The true state.
+        variable : str, optional
+            The one to draw. By default, that with the most dimensions.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            As for those two.
+
+        Examples
+        --------
+        >>> import xda
+        >>> from matplotlib.figure import Figure
+        >>> model = xda.models.Lorenz96()
+        >>> truth = model.run(model.initial_state(rng=0), [0.0, 0.05, 0.1])
+        >>> ensemble = truth.da.perturb(members=5, std=1.0, rng=1)
+        >>> ax = ensemble.da.plot(truth, ax=Figure().subplots())
+        """
         node = self._data.to_dataset() if isinstance(self._data, xr.DataTree) else self._data
         if consistency.is_checked_table(node):
             return (self.innovations if "analysis_cycle" in node else self.rank_histogram)(ax=ax)
@@ -51,11 +84,66 @@ class Plots:
     def errors(
         self, truth: Truth | None = None, *, variable: Hashable = None, ax: Axes | None = None
     ) -> Axes:
-        """The spread and, given the truth, the RMSE, against time."""
+        """The spread and, given the truth, the RMSE, against time.
+
+        Parameters
+        ----------
+        truth : xarray.Dataset or xarray.DataArray, optional
+            The true state.
+        variable : str, optional
+            The one to draw. By default, that with the most dimensions.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If the data has one time, or has no spread and no truth is given.
+
+        Examples
+        --------
+        >>> import xda
+        >>> from matplotlib.figure import Figure
+        >>> model = xda.models.Lorenz96()
+        >>> truth = model.run(model.initial_state(rng=0), [0.0, 0.05, 0.1])
+        >>> ensemble = truth.da.perturb(members=5, std=1.0, rng=1)
+        >>> ax = ensemble.da.plot.errors(truth, ax=Figure().subplots())
+        """
         return series.errors(self._data, truth, variable, ax)
 
     def innovations(self, *, ax: Axes | None = None) -> Axes:
-        """The innovations' χ² for each field of a run, against time."""
+        """The innovations' χ² for each field of a run, against time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If the data is neither a run nor its observations.
+
+        Examples
+        --------
+        >>> import xda
+        >>> from matplotlib.figure import Figure
+        >>> model = xda.models.Lorenz96()
+        >>> truth = model.run(model.initial_state(rng=0), [0.0, 0.05, 0.1])
+        >>> obs = truth.isel(time=[1, 2]).da.observe(error_std=1.0, rng=1)
+        >>> ensemble = truth.isel(time=0).da.perturb(members=10, std=1.0, rng=2)
+        >>> ax = ensemble.enkf.cycle(model, obs).da.plot.innovations(ax=Figure().subplots())
+        """
         return series.innovations(self._data, ax)
 
     def ensemble(
@@ -71,6 +159,40 @@ class Plots:
         """The members along time, or along a dimension, with the observations nearest to them.
 
         The line with the most observations is chosen, and the last 200 times are shown.
+
+        Parameters
+        ----------
+        truth : xarray.Dataset or xarray.DataArray, optional
+            The true state.
+        obs : xarray.Dataset, optional
+            A table of observations.
+        variable : str, optional
+            The one to draw. By default, that with the most dimensions.
+        along : str, optional
+            The dimension to draw along.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        **selection : dict
+            Where to cut the other dimensions, as in ``layer=2``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If a dimension is unknown, or none is left to draw along.
+
+        Examples
+        --------
+        >>> import xda
+        >>> from matplotlib.figure import Figure
+        >>> model = xda.models.Lorenz96()
+        >>> truth = model.run(model.initial_state(rng=0), [0.0, 0.05, 0.1])
+        >>> ensemble = truth.da.perturb(members=5, std=1.0, rng=1)
+        >>> ax = ensemble.da.plot.ensemble(truth, x=3, ax=Figure().subplots())
         """
         return series.ensemble(self._data, truth, obs, variable, along, ax, selection)
 
@@ -79,7 +201,33 @@ class Plots:
     ) -> Axes:
         """The ranks of the truth in the analysis, or else of the observations in the forecast.
 
-        The truth may be a table of withheld observations.
+        Parameters
+        ----------
+        truth : xarray.Dataset or xarray.DataArray, optional
+            The true state, or a table of withheld observations.
+        variable : str, optional
+            The one to draw. By default, that with the most dimensions.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If there are no members, or nothing to rank among them.
+
+        Examples
+        --------
+        >>> import xda
+        >>> from matplotlib.figure import Figure
+        >>> model = xda.models.Lorenz96()
+        >>> truth = model.run(model.initial_state(rng=0), [0.0, 0.05, 0.1])
+        >>> ensemble = truth.da.perturb(members=5, std=1.0, rng=1)
+        >>> ax = ensemble.da.plot.rank_histogram(truth, ax=Figure().subplots())
         """
         if is_table(truth):
             subject = Subject(self._data, None, "analysis")
@@ -96,7 +244,40 @@ class Plots:
         ax: Axes | None = None,
         **selection: object,
     ) -> Axes:
-        """The mean or, given the truth, its error, against the last 1,000 times and a dimension."""
+        """The mean or, given the truth, its error, against the last 1,000 times and a dimension.
+
+        Parameters
+        ----------
+        truth : xarray.Dataset or xarray.DataArray, optional
+            The true state.
+        variable : str, optional
+            The one to draw. By default, that with the most dimensions.
+        along : str, optional
+            The dimension to draw along.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        **selection : dict
+            Where to cut the other dimensions, as in ``layer=2``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If the data has one time, or no dimension is left to draw along.
+
+        Examples
+        --------
+        >>> import xda
+        >>> from matplotlib.figure import Figure
+        >>> model = xda.models.Lorenz96()
+        >>> truth = model.run(model.initial_state(rng=0), [0.0, 0.05, 0.1])
+        >>> ensemble = truth.da.perturb(members=5, std=1.0, rng=1)
+        >>> ax = ensemble.da.plot.hovmoller(truth, ax=Figure().subplots())
+        """
         return fields.hovmoller(self._data, truth, variable, along, ax, selection)
 
     def map(
@@ -108,9 +289,38 @@ class Plots:
         ax: Axes | None = None,
         **selection: object,
     ) -> Axes:
-        """A map of the ``"mean"`` or the ``"spread"``, with the observations of its level and time.
+        """A map of the mean or the spread, with the observations of its level and time.
 
-        On the mean, their values have the same colours.
+        Parameters
+        ----------
+        of : {"mean", "spread"}, optional
+            What to draw.
+        obs : xarray.Dataset, optional
+            A table. On the mean, its values have the same colours.
+        variable : str, optional
+            The one to draw. By default, that with the most dimensions.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        **selection : dict
+            Where to cut the other dimensions, as in ``layer=2``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If the variable has no two horizontal coordinates, or a dimension is unknown.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> from matplotlib.figure import Figure
+        >>> state = xr.DataArray(14.0, {"lat": [60, 61], "lon": [3, 4]}, ("lat", "lon"), "sst")
+        >>> prior = state.da.perturb(members=5, std=1.0, rng=0)
+        >>> ax = prior.da.plot.map("spread", ax=Figure().subplots())
         """
         return maps.of_ensemble(self._data, of, obs, variable, ax, selection)
 
@@ -122,7 +332,38 @@ class Plots:
         ax: Axes | None = None,
         **selection: object,
     ) -> Axes:
-        """A map of the mean less that of `prior`. For a run, that is the forecast."""
+        """A map of the mean less that of the prior.
+
+        Parameters
+        ----------
+        prior : xarray.Dataset or xarray.DataArray, optional
+            The ensemble before the analysis. For a run it is the forecast.
+        variable : str, optional
+            The one to draw. By default, that with the most dimensions.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        **selection : dict
+            Where to cut the other dimensions, as in ``layer=2``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If `prior` is needed and not given, or a dimension is unknown.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> from matplotlib.figure import Figure
+        >>> state = xr.DataArray(14.0, {"lat": [60, 61], "lon": [3, 4]}, ("lat", "lon"), "sst")
+        >>> prior = state.da.perturb(members=5, std=1.0, rng=0)
+        >>> obs = xda.observations("sst", 15.0, error_std=0.5, lon=3.5, lat=60.5)
+        >>> ax = prior.enkf.analyze(obs).da.plot.increment(prior, ax=Figure().subplots())
+        """
         return fields.increment(self._data, prior, variable, ax, selection)
 
     def section(
@@ -134,7 +375,39 @@ class Plots:
         ax: Axes | None = None,
         **selection: object,
     ) -> Axes:
-        """A vertical section of the mean or, given `prior`, of the increment."""
+        """A vertical section of the mean or, given `prior`, of the increment.
+
+        Parameters
+        ----------
+        prior : xarray.Dataset or xarray.DataArray, optional
+            The ensemble before the analysis.
+        variable : str, optional
+            The one to draw. By default, that with the most dimensions.
+        along : str, optional
+            The dimension to draw along.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        **selection : dict
+            Where to cut the other dimensions, as in ``layer=2``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If the variable has no levels, or no dimension is left to draw along.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> from matplotlib.figure import Figure
+        >>> grid = {"depth": [5.0, 50.0], "x": [0.0, 1.0]}
+        >>> state = xr.DataArray([[14.0, 15.0], [8.0, 9.0]], grid, name="temp")
+        >>> ax = state.da.plot.section(ax=Figure().subplots())
+        """
         return fields.section(self._data, prior, variable, along, ax, selection)
 
     def observations(
@@ -147,20 +420,131 @@ class Plots:
     ) -> Axes:
         """A map of one field's innovations, and of why any of its rows are left out.
 
-        `obs` is a table, or the result of `.da.innovations` with the keywords of your analysis.
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            A table, or the result of `.da.innovations` with the keywords of your analysis.
+        field : str, optional
+            The observed field to draw.
+        mask : xarray.DataArray or mapping of them, optional
+            As in `.enkf.analyze`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If `field` is not observed, or the state has no two horizontal coordinates.
+        TypeError
+            If an argument is of the wrong kind.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> from matplotlib.figure import Figure
+        >>> state = xr.DataArray(14.0, {"lat": [60, 61], "lon": [3, 4]}, ("lat", "lon"), "sst")
+        >>> prior = state.da.perturb(members=5, std=1.0, rng=0)
+        >>> obs = xda.observations("sst", 15.0, error_std=0.5, lon=[3.5, 5.0], lat=60.5)
+        >>> ax = prior.da.plot.observations(obs, ax=Figure().subplots())
         """
         data = self._data.to_dataset() if isinstance(self._data, xr.DataTree) else self._data
         seen = obs if consistency.is_checked_table(obs) else data.da.innovations(obs, mask=mask)
         return network.observations(State(data).geometry, seen.compute(), field, mask, ax)
 
     def radius_scores(self, *, ax: Axes | None = None) -> Axes:
-        """After ``localization="auto"``: each candidate's score, at the end if it is a run."""
+        """After ``localization="auto"``: each candidate's score, at the end if it is a run.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If no radius was chosen, or the posterior is a DataArray on dask.
+
+        Examples
+        --------
+        >>> import xda
+        >>> from matplotlib.figure import Figure
+        >>> model = xda.models.Lorenz96()
+        >>> truth = model.run(model.initial_state(rng=0), [0.0, 0.05, 0.1])
+        >>> obs = truth.isel(time=[1, 2]).da.observe(error_std=1.0, rng=1)
+        >>> ensemble = truth.isel(time=0).da.perturb(members=10, std=1.0, rng=2)
+        >>> run = ensemble.enkf.cycle(model, obs, localization="auto")
+        >>> ax = run.da.plot.radius_scores(ax=Figure().subplots())
+        """
         return tuning.radius_scores(self._data, ax)
 
     def radius(self, *, ax: Axes | None = None) -> Axes:
-        """The radius that a run chose, against time."""
+        """The radius that a run chose, against time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If the run did not have ``localization="auto"``.
+
+        Examples
+        --------
+        >>> import xda
+        >>> from matplotlib.figure import Figure
+        >>> model = xda.models.Lorenz96()
+        >>> truth = model.run(model.initial_state(rng=0), [0.0, 0.05, 0.1])
+        >>> obs = truth.isel(time=[1, 2]).da.observe(error_std=1.0, rng=1)
+        >>> ensemble = truth.isel(time=0).da.perturb(members=10, std=1.0, rng=2)
+        >>> run = ensemble.enkf.cycle(model, obs, localization="auto")
+        >>> ax = run.da.plot.radius(ax=Figure().subplots())
+        """
         return tuning.radius(self._data, ax)
 
     def inflation(self, *, ax: Axes | None = None) -> Axes:
-        """After ``inflation="auto"``: a map of the factor, or a run's mean and range in time."""
+        """After ``inflation="auto"``: a map of the factor, or a run's mean and range in time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Those that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If no inflation was chosen.
+
+        Examples
+        --------
+        >>> import xda
+        >>> from matplotlib.figure import Figure
+        >>> model = xda.models.Lorenz96()
+        >>> truth = model.run(model.initial_state(rng=0), [0.0, 0.05, 0.1])
+        >>> obs = truth.isel(time=[1, 2]).da.observe(error_std=1.0, rng=1)
+        >>> ensemble = truth.isel(time=0).da.perturb(members=10, std=1.0, rng=2)
+        >>> run = ensemble.enkf.cycle(model, obs, inflation="auto")
+        >>> ax = run.da.plot.inflation(ax=Figure().subplots())
+        """
         return tuning.inflation(self._data, ax)

@@ -61,14 +61,27 @@ class Scores(Accessor):
 
         Parameters
         ----------
-        truth
+        truth : xarray.Dataset, xarray.DataArray or float
             A Dataset or DataArray, which may have more times than the data, but not fewer. Or a
             table of withheld observations, whose own errors are then part of the score. On the
             result of `innovations`, it is the table that that was made of.
-        dim
+        dim : str or list of str, optional
             The dimensions to average over. None is all of them, and ``[]`` gives a map.
-        weights
+        weights : xarray.DataArray, optional
             Weights for that average, such as cell areas.
+
+        Returns
+        -------
+        xarray.Dataset, xarray.DataArray or xarray.DataTree
+            The score, of the data's kind. A run gives a group for each estimate.
+
+        Raises
+        ------
+        ValueError
+            If the truth lacks a time, or does not match the data's dimensions or units; or if `dim`
+            or `weights` names a dimension that the data lacks.
+        TypeError
+            If the truth is an array with no names for its dimensions.
 
         Examples
         --------
@@ -80,7 +93,26 @@ class Scores(Accessor):
         return self._against(truth, scores.rmse, dim, weights)
 
     def bias(self, truth: Truth, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Data:
-        """The mean of the ensemble mean less the truth. The arguments are those of `rmse`.
+        """The mean of the ensemble mean less the truth.
+
+        Parameters
+        ----------
+        truth : xarray.Dataset, xarray.DataArray or float
+            The true state, or a table of withheld observations, as for `rmse`.
+        dim : str or list of str, optional
+            The dimensions to average over. None is all of them, and ``[]`` gives a map.
+        weights : xarray.DataArray, optional
+            Weights for that average, such as cell areas.
+
+        Returns
+        -------
+        xarray.Dataset, xarray.DataArray or xarray.DataTree
+            The score, of the data's kind. A run gives a group for each estimate.
+
+        Raises
+        ------
+        ValueError
+            As for `rmse`.
 
         Examples
         --------
@@ -93,7 +125,22 @@ class Scores(Accessor):
     def spread(self, dim: Dims = None, *, weights: xr.DataArray | None = None) -> Data:
         """The root of the mean ensemble variance, with N − 1 as the divisor.
 
-        `dim` and `weights` are as for `rmse`, with which it should roughly agree.
+        Parameters
+        ----------
+        dim : str or list of str, optional
+            The dimensions to average over. None is all of them, and ``[]`` gives a map.
+        weights : xarray.DataArray, optional
+            Weights for that average, such as cell areas.
+
+        Returns
+        -------
+        xarray.Dataset, xarray.DataArray or xarray.DataTree
+            The score, of the data's kind. A run gives a group for each estimate.
+
+        Raises
+        ------
+        ValueError
+            If the data has neither members nor a stored spread, or some members alone are NaN.
 
         Examples
         --------
@@ -109,6 +156,25 @@ class Scores(Accessor):
         """`spread` over `rmse`, both where there is a truth. N reliable members give √(N/(N + 1)).
 
         Against observations, their error is added to the spread, as √(spread² + error_std²).
+
+        Parameters
+        ----------
+        truth : xarray.Dataset, xarray.DataArray or float
+            The true state, or a table of withheld observations, as for `rmse`.
+        dim : str or list of str, optional
+            The dimensions to average over. None is all of them, and ``[]`` gives a map.
+        weights : xarray.DataArray, optional
+            Weights for that average, such as cell areas.
+
+        Returns
+        -------
+        xarray.Dataset, xarray.DataArray or xarray.DataTree
+            The score, of the data's kind. A run gives a group for each estimate.
+
+        Raises
+        ------
+        ValueError
+            As for `rmse` and `spread`.
 
         Examples
         --------
@@ -128,8 +194,28 @@ class Scores(Accessor):
     ) -> Data:
         """The mean continuous ranked probability score. Lower is better.
 
-        With `fair`, it is what an endless ensemble like this would score, so that sizes compare.
-        A stored mean and spread are scored as a Gaussian. The rest is as for `rmse`.
+        A stored mean and spread are scored as a Gaussian.
+
+        Parameters
+        ----------
+        truth : xarray.Dataset, xarray.DataArray or float
+            The true state, or a table of withheld observations, as for `rmse`.
+        dim : str or list of str, optional
+            The dimensions to average over. None is all of them, and ``[]`` gives a map.
+        weights : xarray.DataArray, optional
+            Weights for that average, such as cell areas.
+        fair : bool, optional
+            Give what an endless ensemble like this would score, so that sizes compare.
+
+        Returns
+        -------
+        xarray.Dataset, xarray.DataArray or xarray.DataTree
+            The score, of the data's kind. A run gives a group for each estimate.
+
+        Raises
+        ------
+        ValueError
+            As for `rmse`, or if `fair` is asked of data with no members.
 
         Examples
         --------
@@ -143,8 +229,26 @@ class Scores(Accessor):
     def rank_histogram(self, truth: Truth | None = None, dim: Dims = None) -> Data:
         """How often the truth has each ``rank``: the number of members below it. Ties are shared.
 
-        Observations are ranked among their predictions plus simulated errors. Give a table of
-        them, or no truth on a run or a table of innovations.
+        Observations are ranked among their predictions plus simulated errors.
+
+        Parameters
+        ----------
+        truth : xarray.Dataset, xarray.DataArray or float, optional
+            The true state, or a table of observations. A run or a table of innovations needs none.
+        dim : str or list of str, optional
+            The dimensions to count over, for a true state. None is all of them.
+
+        Returns
+        -------
+        xarray.Dataset, xarray.DataArray or xarray.DataTree
+            The counts, along ``rank``.
+
+        Raises
+        ------
+        ValueError
+            If the data has no members, or the truth does not match it.
+        TypeError
+            If `dim` is given for observations.
 
         Examples
         --------
@@ -163,6 +267,16 @@ class Scores(Accessor):
     def median(self) -> Data:
         """The ensemble median, which keeps a front sharp where the mean would blur it.
 
+        Returns
+        -------
+        xarray.Dataset, xarray.DataArray or xarray.DataTree
+            The data without its ensemble dimension.
+
+        Raises
+        ------
+        ValueError
+            If there are no members, or some alone are NaN.
+
         Examples
         --------
         >>> import xarray as xr, xda
@@ -174,10 +288,26 @@ class Scores(Accessor):
     def chi_squared(self, obs: Table | None = None, *, by: By = None) -> xr.DataArray:
         """The mean of innovation² / (spread² + error_std²), which should be near 1.
 
-        It is for a run, or a table from `innovations`, and counts the observations that were
-        used. With a table `obs`, it is for those, and a run is judged by its analysis. `by` names
-        a column, such as ``"field"`` or ``"analysis_cycle"``, or a list of them, to give one for
-        each value.
+        It is for a run, or a table from `innovations`, and counts the observations that were used.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset, optional
+            Withheld observations, to use in their place. A run is then judged by its analysis.
+        by : str or list of str, optional
+            Columns, such as ``"field"`` or ``"analysis_cycle"``, to give a mean for each value.
+
+        Returns
+        -------
+        xarray.DataArray
+            The mean, with a dimension for each of `by`.
+
+        Raises
+        ------
+        ValueError
+            If there are no innovations, or `by` is no column.
+        TypeError
+            If an argument is of the wrong kind.
 
         Examples
         --------
@@ -195,12 +325,22 @@ class Scores(Accessor):
     def desroziers(self, *, by: By = "field") -> xr.Dataset:
         """The errors that a run's innovations d and residuals r imply (Desroziers et al. 2005).
 
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Columns, to give the estimates for each value.
+
         Returns
         -------
         xarray.Dataset
             ``estimated_error_std`` = √mean(r d) beside the ``error_std`` that was given, and
             ``estimated_spread`` = √mean((d − r) d) beside the forecast's ``spread`` at the
-            observations. `by` is as for `chi_squared`, but is the field by default.
+            observations.
+
+        Raises
+        ------
+        ValueError
+            If the table has no ``residual``, or `by` is no column.
 
         Examples
         --------
@@ -216,9 +356,26 @@ class Scores(Accessor):
     def summary(
         self, truth: Truth | None = None, *, burn_in: int = 0, weights: xr.DataArray | None = None
     ) -> pd.DataFrame:
-        """One table of the scores that apply, with a column for each variable.
+        """One table of the scores that apply.
 
-        `burn_in` is the number of first cycles to leave out.
+        Parameters
+        ----------
+        truth : xarray.Dataset, xarray.DataArray or float, optional
+            The true state, or a table of withheld observations, as for `rmse`.
+        burn_in : int, optional
+            The number of first cycles to leave out.
+        weights : xarray.DataArray, optional
+            Weights for the averages, such as cell areas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each score, and a column for each variable.
+
+        Raises
+        ------
+        ValueError
+            If `burn_in` leaves no time, a single state has no truth, or the truth does not match.
 
         Examples
         --------

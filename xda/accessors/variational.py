@@ -55,35 +55,43 @@ class VariationalAccessor(Accessor):
 
         Parameters
         ----------
-        model
+        model : callable
             As for `.enkf.cycle`. If it has ``adjoint(state, sensitivity, start, stop)``, gradients
             use that. For a rate of change, see `xda.models.ODE`.
-        obs
+        obs : xarray.Dataset
             A table with a ``time`` column.
-        covariance
+        covariance : float, mapping, array_like or an ensemble, optional
             That of the background's error, as for `.kalman.analyze`.
-        model_error
+        model_error : float, mapping, array_like or ModelError, optional
             The covariance of the error that the model makes from each of `times` to the next:
             the weak constraint. None is strong-constraint 4D-Var.
-        times
+        times : array_like, optional
             Those of the estimate. By default the start and the observations' or, with centred
             differences or ``ModelError(every_step=True)``, each of the model's steps.
-        residual
+        residual : {"step", "centred"}, optional
             The model's error is ψₙ₊₁ − M(ψₙ) with ``"step"``. With ``"centred"`` it is
             Δt (dψ/dt − g(ψ)), for the model's ``tendency`` g.
-        smoothing
+        smoothing : float, optional
             The weight on ∫ (d²ψ/dt²)² dt.
-        first_guess
+        first_guess : str, xarray.Dataset or xarray.DataArray, optional
             ``"objective"``, a spline through the observations, which is the weak constraint's
             default; ``"forecast"``, the strong one's; ``"enks"``; or a trajectory.
-        method
+        method : str, optional
             ``"gauss-newton"``, ``"lbfgs"``, ``"gradient"`` or ``"annealing"``.
-        iterations
+        iterations : int, optional
             The most to take. Zero gives the cost of the first guess.
-        tolerance
+        tolerance : float, optional
             Stop within this many of the estimate's standard deviations from the minimum.
-        operator, variables, mask, error_covariance, rng
+        operator : callable or mapping of callables, optional
             As in `.enkf.analyze`.
+        variables : str or list of str, optional
+            As in `.enkf.analyze`.
+        mask : xarray.DataArray or mapping of them, optional
+            As in `.enkf.analyze`.
+        error_covariance : CorrelatedErrors or array_like, optional
+            As in `.enkf.analyze`.
+        rng : int or numpy.random.Generator, optional
+            The seed of the random draws.
 
         Returns
         -------
@@ -91,6 +99,14 @@ class VariationalAccessor(Accessor):
             The groups ``analysis``, in which ``NAME_spread`` is the root of each variable's
             error variance; ``first_guess``; ``observations``, with their ``residual``; and
             ``cost``, with each term at each iteration. The attribute ``converged`` is 1 or 0.
+
+        Raises
+        ------
+        ValueError
+            If a covariance does not fit the state, the window has too few times, or a choice is
+            unknown. The table is checked as in `.enkf.analyze`.
+        TypeError
+            If `covariance` is not given, or a keyword is unknown.
 
         Warns
         -----
@@ -118,16 +134,25 @@ class VariationalAccessor(Accessor):
 
         Parameters
         ----------
-        members
-            How many to draw.
-        model, obs, **keywords
+        model : callable
             As for `solve`.
+        obs : xarray.Dataset
+            A table with a ``time`` column.
+        members : int, optional
+            How many to draw.
+        **keywords : dict
+            The other keywords of `solve`.
 
         Returns
         -------
         xarray.Dataset or xarray.DataArray
             An ensemble along ``member`` and ``time``. Its attribute ``acceptance`` is the share
             of the chain's steps that moved.
+
+        Raises
+        ------
+        ValueError
+            If `members` is below 1. All else is as for `solve`.
 
         Examples
         --------

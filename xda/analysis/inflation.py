@@ -58,13 +58,27 @@ def _norm(anomalies: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class PosteriorInflation(AfterAnalysis):
-    """Multiply the analysed anomalies by `factor`.
+    """Multiply the analysed anomalies by a factor.
+
+    Parameters
+    ----------
+    factor : float
+        It scales the spread, and not the variance.
+
+    Raises
+    ------
+    ValueError
+        If `factor` is not above zero.
+    TypeError
+        If that is no number.
 
     Examples
     --------
-    >>> import xda
-    >>> xda.PosteriorInflation(1.02)
-    PosteriorInflation(factor=1.02)
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([9.0, 10.0, 11.0], dims="member", name="temp")
+    >>> obs = xda.observations("temp", 12.0, error_std=1.0)
+    >>> prior.enkf.analyze(obs, inflation=xda.PosteriorInflation(2**0.5)).values.round(6)
+    array([10., 11., 12.])
     """
 
     factor: float
@@ -85,11 +99,25 @@ class RTPS(AfterAnalysis):
 
     Each cell's anomalies are scaled so that its spread is (1 − alpha) σᵃ + alpha σᶠ.
 
+    Parameters
+    ----------
+    alpha : float
+        From 0, which does nothing, to 2. At 1 the prior's spread is restored.
+
+    Raises
+    ------
+    ValueError
+        If `alpha` is beyond that range.
+    TypeError
+        If that is no number.
+
     Examples
     --------
-    >>> import xda
-    >>> xda.RTPS(0.9)
-    RTPS(alpha=0.9)
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([9.0, 10.0, 11.0], dims="member", name="temp")
+    >>> obs = xda.observations("temp", 12.0, error_std=1.0)
+    >>> prior.enkf.analyze(obs, inflation=xda.RTPS(1.0)).values.round(6)
+    array([10., 11., 12.])
     """
 
     alpha: float
@@ -109,11 +137,25 @@ class RTPP(AfterAnalysis):
 
     The anomalies become (1 − alpha) times the analysed ones, plus alpha times the prior ones.
 
+    Parameters
+    ----------
+    alpha : float
+        From 0, which does nothing, to 1, which restores the prior's anomalies.
+
+    Raises
+    ------
+    ValueError
+        If `alpha` is beyond that range.
+    TypeError
+        If that is no number.
+
     Examples
     --------
-    >>> import xda
-    >>> xda.RTPP(0.5)
-    RTPP(alpha=0.5)
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([9.0, 10.0, 11.0], dims="member", name="temp")
+    >>> obs = xda.observations("temp", 12.0, error_std=1.0)
+    >>> prior.enkf.analyze(obs, inflation=xda.RTPP(0.5)).values.round(3)
+    array([10.146, 11.   , 11.854])
     """
 
     alpha: float
@@ -131,8 +173,15 @@ class AdditiveInflation(AfterAnalysis):
 
     Parameters
     ----------
-    std
+    std : float or mapping
         The noise's standard deviation, or a mapping from the variables that get noise to theirs.
+
+    Raises
+    ------
+    ValueError
+        If a `std` is below zero.
+    TypeError
+        If that is no number.
 
     Examples
     --------
@@ -168,10 +217,17 @@ class ForecastInflation:
 
     Parameters
     ----------
-    factor
+    factor : float
         What the anomalies are multiplied by over one cycle.
-    variables
+    variables : str or list of str, optional
         The names that get it. By default, all that are analysed.
+
+    Raises
+    ------
+    ValueError
+        If `factor` is not above zero.
+    TypeError
+        If that is no number.
 
     Examples
     --------

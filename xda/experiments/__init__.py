@@ -34,13 +34,13 @@ def run(
 
     Parameters
     ----------
-    name
+    name : str
         One of `NAMES`.
-    output
+    output : str or path-like, optional
         A folder for ``results.csv`` and the figures, as PNG. None writes nothing.
-    quick
+    quick : bool, optional
         Give the same rows and figures from shorter runs, in under a minute.
-    overwrite
+    overwrite : bool, optional
         Replace results in `output` that are not from an earlier run of this experiment.
 
     Returns
@@ -48,6 +48,21 @@ def run(
     pandas.DataFrame
         The columns ``quantity``, ``published`` and ``measured``. NaN is no published figure, or
         a run that blew up. ``attrs["remarks"]`` has any verdicts, in words.
+
+    Raises
+    ------
+    ValueError
+        If `name` is none of `NAMES`.
+    FileExistsError
+        If `output` holds other results, and `overwrite` is false.
+    ImportError
+        If the experiment needs an extra that is not installed.
+
+    Examples
+    --------
+    >>> import xda
+    >>> list(xda.experiments.run("evensen-1d", quick=True))
+    ['quantity', 'published', 'measured']
     """
     from xda.experiments.results import Results
 

@@ -31,11 +31,26 @@ class Inspection:
 
     Attributes
     ----------
-    doubts
+    heading : str
+        What the data is, in one line.
+    variables : dict
+        For each variable, what was found of its grid, levels and land.
+    coordinates : dict
+        For each coordinate, what it was taken as, and why.
+    derivable : list of str
+        The standard names that can also be observed.
+    doubts : list
         Each has a `text` and, where one line settles it, that line in `python` and for a `shell`.
-    statistics
+    statistics : xarray.Dataset or None
         With observations: ``count(field, status)`` and, over the rows that are used, the `mean`
         and `rms` of the innovations, the rms `error_std` and `spread`, and `chi_squared`.
+
+    Examples
+    --------
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([[0.0, 2.0], [2.0, 4.0]], {"x": [0, 1]}, ("member", "x"), "temp")
+    >>> list(prior.da.inspect().variables)
+    ['temp']
     """
 
     heading: str
@@ -52,7 +67,25 @@ class Inspection:
         return [(", ".join(some), facts) for facts, some in names.items()]
 
     def as_text(self, shell: bool = False) -> str:
-        """With the corrections in Python, or for a `shell`."""
+        """The account, as it is printed.
+
+        Parameters
+        ----------
+        shell : bool, optional
+            Give the corrections as commands, and not in Python.
+
+        Returns
+        -------
+        str
+            Lines of text.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.DataArray([[0.0, 2.0], [2.0, 4.0]], {"x": [0, 1]}, ("member", "x"), "temp")
+        >>> prior.da.inspect().as_text().splitlines()[1]
+        'temp'
+        """
         lines = [f"<xda: {self.heading}>"]
         for names, facts in self._alike():
             lines += _wrapped(names, "")

@@ -26,10 +26,15 @@ class FullKF(KalmanMethod):
 
     Parameters
     ----------
-    rank
+    rank : int, optional
         Keep only this many of the covariance's leading eigenpairs. None keeps all.
-    epsilon
+    epsilon : float, optional
         Each column e becomes [M(x + ε e) − M(x)] / ε. By default ε is 10⁻⁴, or 0.02 in float32.
+
+    Raises
+    ------
+    ValueError
+        If `rank` is below 1, or `epsilon` is not above 0 and up to 10.
 
     Examples
     --------
@@ -58,8 +63,13 @@ class IteratedKF(KalmanMethod):
 
     Parameters
     ----------
-    iterations
+    iterations : int, optional
         The most repeats of each cycle.
+
+    Raises
+    ------
+    ValueError
+        If `iterations` is not a whole number from 1 up.
 
     Examples
     --------

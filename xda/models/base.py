@@ -36,7 +36,34 @@ class Model:
     """
 
     def __call__(self, state: Any, start: Any, stop: Any) -> Any:
-        """The state at `stop`, given that at `start`."""
+        """The state at `stop`, given that at `start`.
+
+        Parameters
+        ----------
+        state : xarray.Dataset or xarray.DataArray
+            One state or an ensemble.
+        start, stop : float or date
+            The times to run from and to.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            The state, labelled as it was given.
+
+        Raises
+        ------
+        NotImplementedError
+            Unless a subclass defines it.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> class Drift(xda.models.Model):
+        ...     def __call__(self, state, start, stop):
+        ...         return state + (stop - start)
+        >>> float(Drift()(xr.DataArray(1.0), 0.0, 2.0))
+        3.0
+        """
         raise NotImplementedError(
             f"{type(self).__name__} has no __call__(state, start, stop). Define it or, to step a "
             "tendency, use xda.models.ODE(tendency, dt)."
@@ -54,17 +81,35 @@ class Model:
 
         Parameters
         ----------
-        state
+        state : xarray.Dataset or xarray.DataArray
             One state or an ensemble, taken to be valid at the first of `times`.
-        times
+        times : array_like
             When to keep the state.
-        model_error, rng
+        model_error : float, mapping, array_like or ModelError, optional
             As in `.enkf.cycle`. Each interval between two of `times` counts as a cycle.
+        rng : int or numpy.random.Generator, optional
+            The seed of the random draws.
 
         Returns
         -------
         xarray.Dataset or xarray.DataArray
             The states, along a first dimension ``time``.
+
+        Raises
+        ------
+        ValueError
+            If `times` is empty, does not rise, or falls between the model's steps.
+        TypeError
+            If the state is not labelled.
+        xda.models.ModelFailure
+            If the state stops being finite.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.models.Lorenz63()
+        >>> dict(model.run(model.initial_state(rng=0), [0, 0.5, 1]).sizes)
+        {'time': 3, 'x': 3}
         """
         labels = np.atleast_1d(np.asarray(times))
         labels = labels.astype("M8[us]") if labels.dtype.kind == "U" else labels
@@ -173,6 +218,35 @@ class SteppedModel(Model, ArrayModel):
         return None if self._changed else self._bind_tendency(frame)
 
     def __call__(self, state: Labelled, start: float, stop: float) -> Any:
+        """The state at `stop`, given that at `start`.
+
+        Parameters
+        ----------
+        state : xarray.Dataset or xarray.DataArray
+            One state or an ensemble.
+        start, stop : float
+            The times to run from and to.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            The state, with `stop` as its time.
+
+        Raises
+        ------
+        ValueError
+            If the state is not this model's, or `stop` is not a whole number of steps after
+            `start`.
+        TypeError
+            If an argument is of the wrong kind.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.models.Lorenz63()
+        >>> model(model.initial_state(rng=0), 0.0, 0.25)["time"].item()
+        0.25
+        """
         known = State(stamped(state, start).compute())
         frame = Frame(known)
         (end,) = Timeline(frame.time, frame.origin, self.dt).instants([stop], "stop")

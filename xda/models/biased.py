@@ -25,10 +25,17 @@ class Biased(SteppedModel):
 
     Parameters
     ----------
-    model
-        `Lorenz63` or `Lorenz96`, or a subclass.
-    interval, constant, amplitude, period
+    model : Lorenz63 or Lorenz96
+        It may be a subclass.
+    interval, constant, amplitude, period : float
         At each multiple t of `interval`, it gains `constant` + `amplitude` · sin(2π t / `period`).
+
+    Raises
+    ------
+    ValueError
+        If `interval` is not a whole number of the model's steps, or `period` is not above zero.
+    TypeError
+        If `model` is neither of those, or takes ``rng``.
 
     Examples
     --------
@@ -70,7 +77,31 @@ class Biased(SteppedModel):
         return self.model.dt
 
     def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
-        """That of the model."""
+        """That of the model, which has no bias.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            The seed of the random draws.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``state(x)``, at time 0.
+
+        Raises
+        ------
+        ValueError
+            If `rng` is below zero.
+        TypeError
+            If it is neither a seed nor a Generator.
+
+        Examples
+        --------
+        >>> import xda
+        >>> xda.models.Biased(xda.models.Lorenz63(), 0.05, constant=0.1).initial_state(0).sizes["x"]
+        3
+        """
         return self.model.initial_state(rng)
 
     def _bind(self, frame: Frame) -> ArrayStep:

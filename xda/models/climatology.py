@@ -32,12 +32,19 @@ class Climatology(Model):
 
     Parameters
     ----------
-    record
+    record : xarray.Dataset or xarray.DataArray
         A Dataset or DataArray along time. NaN is a gap.
-    window
+    window : float, str or timedelta, optional
         How far from the date's time of year a member may come. The default takes three months.
-    members
+    members : int, optional
         How many, evenly spread over the record. By default all, up to 200.
+
+    Raises
+    ------
+    ValueError
+        If the record is not one state along time, or has too few times in some season.
+    TypeError
+        If no floating-point variable runs along time.
 
     Examples
     --------
@@ -81,7 +88,32 @@ class Climatology(Model):
         return f"Climatology(window={self.window!r}, members={self.members})"
 
     def __call__(self, state: Any, start: Any, stop: Any) -> Any:
-        """The members of `state`, as `ensemble` has them at `stop`."""
+        """The members of `state`, as `ensemble` has them at `stop`.
+
+        Parameters
+        ----------
+        state : xarray.Dataset or xarray.DataArray
+            Only its members' labels count.
+        start, stop : float or date
+            The times to run from and to. Only `stop` counts.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            Those members.
+
+        Raises
+        ------
+        ValueError
+            If they are not members of `ensemble`.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, xda
+        >>> model = xda.models.Climatology(xr.DataArray([1.0, 2.0, 6.0], {"time": np.arange(3)}))
+        >>> model(model.ensemble(10) + 100, 10, 11).values.round(6)
+        array([1., 2., 6.])
+        """
         if "member" not in state.coords or not state["member"].isin(range(self.members)).all():
             raise ValueError("A Climatology has its own members. Start from its .ensemble(time).")
         return self._ensemble(self._at_hand, stop, False).sel(member=state["member"].values)
@@ -93,7 +125,30 @@ class Climatology(Model):
         return State(record.compute()) if record.nbytes <= chunk_bytes() else self._state
 
     def ensemble(self, time: object = None) -> Labelled:
-        """The prior for a date, which need not lie in the record. It is lazy on dask."""
+        """The prior for a date.
+
+        Parameters
+        ----------
+        time : str or date, optional
+            It need not lie in the record. A record without seasons needs none.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            An ensemble along ``member``. It is lazy if the record is.
+
+        Raises
+        ------
+        ValueError
+            If a variable never departs from its seasonal cycle.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, xda
+        >>> model = xda.models.Climatology(xr.DataArray([1.0, 2.0, 6.0], {"time": np.arange(3)}))
+        >>> model.ensemble().values.round(6)
+        array([1., 2., 6.])
+        """
         return self._ensemble(self._state, time, True)
 
     def _ensemble(self, state: State, time: object, warns: bool) -> Labelled:

@@ -86,10 +86,40 @@ class _Lorenz(SteppedModel):
         return None if columns.evolving else partial(_pull_back, self, columns)
 
     def tangent(self, state: Labelled, perturbations: Labelled, start: float, stop: float) -> Any:
-        """What becomes of small `perturbations` of one `state`, by the exact derivative of a run.
+        """What becomes of small perturbations of one state, by the exact derivative of a run.
 
-        They are labelled like the state, with or without the dimension ``member``. In a subclass
-        that overrides ``tendency`` or ``__call__``, the derivative is by central differences.
+        In a subclass that overrides ``tendency`` or ``__call__``, it is by central differences.
+
+        Parameters
+        ----------
+        state : xarray.Dataset or xarray.DataArray
+            The state at `start`.
+        perturbations : xarray.Dataset or xarray.DataArray
+            Labelled like the state, with or without the dimension ``member``.
+        start, stop : float
+            The times to run from and to.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            The perturbations at `stop`.
+
+        Raises
+        ------
+        ValueError
+            If the state is not this model's, or `stop` is not a whole number of steps after
+            `start`.
+        TypeError
+            If an argument is of the wrong kind.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.models.Lorenz63()
+        >>> state = model.initial_state(rng=0)
+        >>> change = model(state + 1e-6, 0, 0.1) - model(state, 0, 0.1)
+        >>> bool(abs(model.tangent(state, 0 * state + 1e-6, 0, 0.1) - change)["state"].max() < 1e-9)
+        True
         """
         single = "member" not in perturbations.dims
         others = stamped(perturbations.expand_dims("member") if single else perturbations, start)
@@ -131,7 +161,31 @@ class _Lorenz(SteppedModel):
         return result
 
     def tendency(self, state: Labelled) -> Any:
-        """The rate of change of a state or an ensemble."""
+        """The rate of change of a state or an ensemble.
+
+        Parameters
+        ----------
+        state : xarray.Dataset or xarray.DataArray
+            One state or an ensemble.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            The rates, labelled like the state.
+
+        Raises
+        ------
+        ValueError
+            If it has no ``state(x)`` of this model's size.
+        TypeError
+            If it is not labelled, or does not hold floats.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> xda.models.Lorenz96(size=4).tendency(xr.DataArray([0.0] * 4, dims="x")).values
+        array([8., 8., 8., 8.])
+        """
         known = State(stamped(state, 0.0).compute())
         frame = Frame(known)
         result = frame.as_given(frame.dataset(self._bind_tendency(frame)(frame.initial(known))))
@@ -235,8 +289,17 @@ class Lorenz96(_Lorenz):
 
     Parameters
     ----------
-    size, forcing, dt
-        The number of sites, F, and the time step.
+    size : int, optional
+        The number of sites.
+    forcing : float, optional
+        F.
+    dt : float, optional
+        The time step.
+
+    Raises
+    ------
+    ValueError
+        If `size` is below 4, `forcing` is not finite, or `dt` is not above zero.
 
     Examples
     --------
@@ -258,7 +321,31 @@ class Lorenz96(_Lorenz):
         whole_number("size", self.size, 4)
 
     def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
-        """A random state on the attractor, at time 0."""
+        """A random state on the attractor, at time 0.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            The seed of the random draws.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``state(x)``, with a periodic x.
+
+        Raises
+        ------
+        ValueError
+            If `rng` is below zero.
+        TypeError
+            If it is neither a seed nor a Generator.
+
+        Examples
+        --------
+        >>> import xda
+        >>> xda.models.Lorenz96().initial_state(rng=0)["x"].attrs
+        {'modulo': 40}
+        """
         noise = Streams.from_rng(rng).generator("initial state").standard_normal(self.size)
         return self._spun_up(self.forcing + noise, 20, {"modulo": int(self.size)}, rng)
 
@@ -272,8 +359,13 @@ class Lorenz63(_Lorenz):
 
     Parameters
     ----------
-    sigma, rho, beta, dt
+    sigma, rho, beta, dt : float, optional
         σ, ρ, β and the time step.
+
+    Raises
+    ------
+    ValueError
+        If one is not a finite number, or `dt` is not above zero.
 
     Examples
     --------
@@ -293,6 +385,30 @@ class Lorenz63(_Lorenz):
     _parameters: ClassVar[tuple[str, ...]] = ("sigma", "rho", "beta")
 
     def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
-        """A random state on the attractor, at time 0."""
+        """A random state on the attractor, at time 0.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            The seed of the random draws.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``state(x)``.
+
+        Raises
+        ------
+        ValueError
+            If `rng` is below zero.
+        TypeError
+            If it is neither a seed nor a Generator.
+
+        Examples
+        --------
+        >>> import xda
+        >>> xda.models.Lorenz63().initial_state(rng=0)["state"].shape
+        (3,)
+        """
         noise = Streams.from_rng(rng).generator("initial state").standard_normal(3)
         return self._spun_up(np.array([1.5, -1.5, 25.5]) + noise, 40, {}, rng)

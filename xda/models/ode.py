@@ -19,9 +19,16 @@ class ODE(SteppedModel):
 
     Parameters
     ----------
-    tendency
+    tendency : callable
         Takes a labelled state, with any number of members, and returns the rate of change of
         each variable. It must not depend on time, and the state comes without one.
+    dt : float
+        The time step.
+
+    Raises
+    ------
+    ValueError
+        If `tendency` cannot be called, or `dt` is not above zero.
 
     Examples
     --------

@@ -34,12 +34,18 @@ class SlowFastLorenz96(SteppedModel):
 
     Parameters
     ----------
-    size
+    size : int, optional
         The number of sites on the ring.
-    forcing, drag, coupling, epsilon, alpha, damping
+    forcing, drag, coupling, epsilon, alpha, damping : float, optional
         As in the equations.
-    dt
+    dt : float, optional
         The time step, which must be below 2ε/√(1 + 4α²).
+
+    Raises
+    ------
+    ValueError
+        If `size` is below 4, `coupling` is not from 0 to 1, `damping` is below zero, or `dt` is too
+        long.
 
     Examples
     --------
@@ -80,7 +86,31 @@ class SlowFastLorenz96(SteppedModel):
             )
 
     def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
-        """A balanced state on the attractor, at time 0."""
+        """A balanced state on the attractor, at time 0.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            The seed of the random draws.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``slow``, ``fast`` and ``velocity``, along ``x``.
+
+        Raises
+        ------
+        ValueError
+            If `rng` is below zero.
+        TypeError
+            If it is neither a seed nor a Generator.
+
+        Examples
+        --------
+        >>> import xda
+        >>> list(xda.models.SlowFastLorenz96().initial_state(rng=0))
+        ['slow', 'fast', 'velocity']
+        """
         start = self.balanced(
             Lorenz96(self.size, self.forcing).initial_state(rng).rename(state="slow")
         )
@@ -88,7 +118,31 @@ class SlowFastLorenz96(SteppedModel):
         return self.balanced(spun_up).assign_coords(time=0.0)
 
     def balanced(self, state: xr.Dataset) -> xr.Dataset:
-        """`state` with h = L⁻¹x and ḣ = 0. It needs only ``slow``."""
+        """Take the waves out of a state.
+
+        Parameters
+        ----------
+        state : xarray.Dataset
+            One state or an ensemble. It needs only ``slow``.
+
+        Returns
+        -------
+        xarray.Dataset
+            The same, with h = L⁻¹x and ḣ = 0.
+
+        Raises
+        ------
+        KeyError
+            If it has no ``slow``.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> model = xda.models.SlowFastLorenz96(size=4)
+        >>> state = model.balanced(xr.Dataset({"slow": ("x", [1.0, 1.0, 1.0, 1.0])}))
+        >>> state["fast"].values
+        array([1., 1., 1., 1.])
+        """
         waves = 2 * np.pi * np.fft.rfftfreq(self.size)
         symbol = 1 + 2 * self.alpha**2 * (1 - np.cos(waves))
         slow = state["slow"].transpose(..., "x")
@@ -98,13 +152,61 @@ class SlowFastLorenz96(SteppedModel):
         return state.assign({"fast": fast, "velocity": xr.zeros_like(fast)} | blend)
 
     def imbalance(self, state: xr.Dataset | xr.DataTree) -> xr.DataArray:
-        """The Euclidean norm of x − Lh over the sites."""
+        """The Euclidean norm of x − Lh over the sites.
+
+        Parameters
+        ----------
+        state : xarray.Dataset or xarray.DataTree
+            States, or a group of a run.
+
+        Returns
+        -------
+        xarray.DataArray
+            One for each member and time.
+
+        Raises
+        ------
+        KeyError
+            If ``slow`` or ``fast`` is lacking.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> model = xda.models.SlowFastLorenz96(size=4)
+        >>> state = model.balanced(xr.Dataset({"slow": ("x", [1.0, 1.0, 1.0, 1.0])}))
+        >>> float(model.imbalance(state.assign(fast=state["fast"] + 1)))
+        2.0
+        """
         h = state["fast"]
         gap = state["slow"] - h + self.alpha**2 * (h.roll(x=1) - 2 * h + h.roll(x=-1))
         return ((gap**2).sum("x", skipna=False) ** 0.5).rename("imbalance")
 
     def energy(self, state: xr.Dataset | xr.DataTree) -> xr.DataArray:
-        """What is conserved with no forcing, drag or damping."""
+        """What is conserved with no forcing, drag or damping.
+
+        Parameters
+        ----------
+        state : xarray.Dataset or xarray.DataTree
+            States, or a group of a run.
+
+        Returns
+        -------
+        xarray.DataArray
+            One for each member and time.
+
+        Raises
+        ------
+        KeyError
+            If one of the three fields is lacking.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> model = xda.models.SlowFastLorenz96(size=4)
+        >>> state = model.balanced(xr.Dataset({"slow": ("x", [1.0, 1.0, 1.0, 1.0])}))
+        >>> round(float(model.energy(state)), 6)
+        -2.0
+        """
         x, h, v = (state[name] for name in _FIELDS)
         waves = (self.epsilon * v) ** 2 + h**2 + (self.alpha * (h.roll(x=-1) - h)) ** 2 - 2 * x * h
         density = (self.coupling - 1) * x**2 + self.coupling * waves

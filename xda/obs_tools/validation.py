@@ -34,10 +34,10 @@ class Validation:
 
     Attributes
     ----------
-    prior, posterior
+    prior, posterior : xarray.Dataset
         The withheld rows, as `.da.innovations` gives them, with the ``fold`` of each. The scores
         and plots of ``.da`` work on them, as in ``posterior.da.rank_histogram()``.
-    assimilated
+    assimilated : xarray.Dataset
         The other rows of every fold, with their ``innovation`` and ``residual``.
 
     Examples
@@ -54,10 +54,33 @@ class Validation:
     assimilated: xr.Dataset
 
     def scores(self, by: Hashable | None = None) -> pd.DataFrame:
-        """The prior's and the posterior's scores for each field, and for each value of `by`.
+        """The prior's and the posterior's scores on the withheld rows.
 
         ``within 90%`` is the share of observations inside the 90% interval of spread and error
         together. With honest uncertainty it is near 0.9, and ``χ²`` is near 1.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column, such as ``"fold"``, to score each of its values apart.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each field, value of `by` and estimate.
+
+        Raises
+        ------
+        ValueError
+            If `by` is no column.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], dims="member", name="t").expand_dims(x=[0, 1])
+        >>> found = prior.enkf.validate(xda.observations("t", 2.0, error_std=1.0, x=[0, 1]))
+        >>> found.scores()["rmse"].round(6).tolist()
+        [2.0, 1.0]
         """
         tables = {"prior": self.prior, "posterior": self.posterior}
         frames = {name: _frame(observed.statistics(t, _keys(by))) for name, t in tables.items()}
@@ -67,7 +90,31 @@ class Validation:
         return frame.astype({"count": int}).rename(columns=_TITLES)
 
     def consistency(self, by: Hashable | None = None) -> pd.DataFrame:
-        """Of the assimilated rows: ``χ²``, and the errors that `.da.desroziers` estimates."""
+        """Of the assimilated rows: ``χ²``, and the errors that `.da.desroziers` estimates.
+
+        Parameters
+        ----------
+        by : str, optional
+            As for `scores`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each field and value of `by`.
+
+        Raises
+        ------
+        ValueError
+            If `by` is no column.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> prior = xr.DataArray([-1.0, 0.0, 1.0], dims="member", name="t").expand_dims(x=[0, 1])
+        >>> found = prior.enkf.validate(xda.observations("t", 2.0, error_std=1.0, x=[0, 1]))
+        >>> found.consistency()["χ²"].round(6).tolist()
+        [2.0]
+        """
         found = consistency.desroziers(self.assimilated, _keys(by))
         found["χ²"] = consistency.chi_squared(self.assimilated, _keys(by))
         return _frame(found).dropna(how="all")

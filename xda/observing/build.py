@@ -35,17 +35,17 @@ def observations(
 
     Parameters
     ----------
-    field
+    field : str, array_like or xarray.DataArray
         The name of the state variable that was observed. Or a gridded DataArray, whose valid
         cells become the rows, with its name as the field and its coordinates as the position.
-    values
+    values : array_like, optional
         What was measured. NaN is left out of an analysis as ``"missing"``.
-    error_std
+    error_std : float or array_like
         The standard deviation of each error, above zero. For a gridded product it may be a
         DataArray on the same grid.
-    units
+    units : str or array_like, optional
         The units of `values` and `error_std`. They are converted to the state's, if it has any.
-    **columns
+    **columns : array_like
         The position, under the state's own coordinate names or as ``lon``, ``lat`` and ``depth``
         (metres, positive down); the ``time``; and anything else to carry along.
 
@@ -54,6 +54,13 @@ def observations(
     xarray.Dataset
         One data variable for each column, along ``obs``. Join tables with
         ``xr.concat(tables, "obs")``, and filter them with ``isel`` or ``where(..., drop=True)``.
+
+    Raises
+    ------
+    ValueError
+        If the columns differ in length, or an error is not above zero.
+    TypeError
+        If there are neither `values` nor a gridded DataArray.
 
     Examples
     --------

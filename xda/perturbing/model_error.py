@@ -15,15 +15,20 @@ class ModelError:
 
     Parameters
     ----------
-    covariance
+    covariance : float, mapping or array_like
         A variance for every variable; a mapping from the variables that get noise to theirs,
         each a number or a DataArray; or a matrix over the state, flattened variable by variable.
-    every_step
+    every_step : bool, optional
         Add it after each of the model's steps, and not once at the end of each cycle.
-    time_scale
+    time_scale : float, str or timedelta, optional
         Noise that is Δt apart has the correlation exp(−Δt / `time_scale`). None is white.
-    length_scale, vertical_scale, layer_correlation
+    length_scale, vertical_scale, layer_correlation : float, optional
         Make the noise smooth in space, as in `xda.random_fields`.
+
+    Raises
+    ------
+    ValueError
+        If a scale is not above zero, or `layer_correlation` is given with `vertical_scale`.
 
     Examples
     --------

@@ -43,21 +43,33 @@ def random_fields(
 
     Parameters
     ----------
-    like
+    like : xarray.Dataset or xarray.DataArray
         Gives the grid, the precision and the land. Each of its fields gets its own noise.
-    members
+    members : int, optional
         How many to draw, along ``member``. By default one, or as many as `like` has.
-    length_scale
+    length_scale : float, optional
         ℓ in the horizontal correlation exp(−r²/ℓ²): km on longitude and latitude, and otherwise
         the units of x and y. A coordinate with the attribute ``modulo`` is periodic.
-    vertical_scale
+    vertical_scale : float, optional
         The same in the vertical: metres, or a difference of labels where levels have no depths.
-    layer_correlation
+    layer_correlation : float, optional
         In place of that, the correlation of each layer with the next.
-    time_scale
+    time_scale : float, str or timedelta, optional
         τ in the correlation exp(−Δt/τ) along a time dimension.
-    rng
-        A seed or a `numpy.random.Generator`.
+    rng : int or numpy.random.Generator, optional
+        The seed.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataArray
+        The fields, labelled as `like` is, and NaN on its land.
+
+    Raises
+    ------
+    ValueError
+        If a scale is not above zero, or the grid has no coordinates to measure it on.
+    TypeError
+        If `like` is not labelled.
 
     Examples
     --------

@@ -32,32 +32,40 @@ class Localization:
 
     Parameters
     ----------
-    radius
+    radius : float, mapping, str or None
         The horizontal distance beyond which an observation has no effect: km on longitude and
         latitude, and otherwise the units of x and y. A mapping gives each observed field its
         own, and the name of a column gives each observation its own. None or infinity sets no
         horizontal limit, and ``"auto"`` chooses one by cross-validation among the observations.
-    taper
+    taper : str or callable, optional
         ``"gaspari_cohn"``, ``"uniform"`` or ``"gaussian"``; or a function that turns an array
         of distance / radius, from 0 to 1, into weights from 0 to 1. Beyond 1 they are zero.
-    vertical
+    vertical : float, optional
         The vertical radius: metres, or a difference of labels where levels have no depths.
-    time
+    time : float, str or timedelta, optional
         The radius in time: a number for float times, and a timedelta or a string such as
         ``"6h"`` for dates.
-    stride
+    stride : int, optional
         Solve only at every `stride`-th column along each horizontal dimension, and interpolate
         the ensemble weights between them. This is faster, and approximate above 1.
-    through_land
+    through_land : bool, optional
         If false, distance is the shortest way by sea, so that an observation off one coast of an
         isthmus leaves the other sea alone. Land is NaN, masked, or left out of a mesh.
-    updates
+    updates : mapping, optional
         For each observed field, the variables that it may update, or None for all. This keeps
         chance correlations from acting, as between sea level and a tracer.
-    correlation
+    correlation : float or bool, optional
         Taper by the ensemble's own correlations where there is no horizontal radius, as for
         parameters. An observation whose correlation with a value is t standard errors from zero
         gets the weight 1 − (`correlation` / t)², or none if that is negative. True stands for 2.
+
+    Raises
+    ------
+    ValueError
+        If a radius is not above zero, the taper is unknown or gives weights beyond 0 to 1, or
+        ``through_land=False`` has no radius to measure.
+    TypeError
+        If an argument is of the wrong kind.
 
     Examples
     --------

@@ -33,7 +33,7 @@ class Method:
 
     Parameters
     ----------
-    rotate
+    rotate : bool, optional
         As for `ETKF`.
 
     Examples
@@ -71,12 +71,31 @@ class Method:
 
         Parameters
         ----------
-        anomalies : (member, obs)
+        anomalies : numpy.ndarray (member, obs)
             The inflated members' predictions less their mean, times √taper / error_std.
-        innovation : (obs,)
+        innovation : numpy.ndarray (obs,)
             The observed values less that mean, scaled alike.
-        rng
+        rng : numpy.random.Generator
             For any random draws. All columns of one analysis get the same stream.
+
+        Returns
+        -------
+        numpy.ndarray (member, member)
+            w, which must be finite. The identity leaves the members as they are.
+
+        Raises
+        ------
+        NotImplementedError
+            Unless a subclass defines it.
+
+        Examples
+        --------
+        >>> import numpy as np, xda
+        >>> class Unchanged(xda.Method):
+        ...     def weights(self, anomalies, innovation, rng):
+        ...         return np.eye(len(anomalies))
+        >>> Unchanged().weights(np.zeros((2, 1)), np.ones(1), np.random.default_rng(0)).shape
+        (2, 2)
         """
         raise NotImplementedError
 
@@ -191,7 +210,35 @@ class BuiltIn(Method):
     def weights(
         self, anomalies: np.ndarray, innovation: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """The method's weights for these observations. See `Method.weights`."""
+        """The method's weights for these observations, as `Method.weights` defines them.
+
+        Parameters
+        ----------
+        anomalies : numpy.ndarray (member, obs)
+            The predictions less their mean, over error_std.
+        innovation : numpy.ndarray (obs,)
+            The observed values less that mean, scaled alike.
+        rng : numpy.random.Generator
+            For any random draws.
+
+        Returns
+        -------
+        numpy.ndarray (member, member)
+            w, such that posterior = prior mean + w @ prior anomalies.
+
+        Raises
+        ------
+        ValueError
+            If the method's options do not suit these observations, as too few Euler steps do.
+
+        Examples
+        --------
+        >>> import numpy as np, xda
+        >>> anomalies = np.array([[-1.0], [0.0], [1.0]])
+        >>> w = xda.DEnKF().weights(anomalies, np.array([2.0]), np.random.default_rng(0))
+        >>> (w @ anomalies).ravel().round(6)
+        array([0.25, 1.  , 1.75])
+        """
         streams, scale = Streams.from_rng(rng), (len(anomalies) - 1) ** -0.5
         predicted = np.ascontiguousarray(np.transpose(anomalies), float) * scale
         whitened = Whitened(predicted, np.multiply(innovation, scale), predicted[:, :0])

@@ -32,13 +32,18 @@ class Continuous(BuiltIn):
 
     Parameters
     ----------
-    stochastic
+    rotate : bool, optional
+        As for `ETKF`.
+    stochastic : bool, optional
         Use perturbed observations, with fresh noise in each step.
-    steps
+    steps : int, optional
         Take this many equal Euler steps. By default the steps are exact but for the taper, and
         as short as the observations' accuracy demands.
-    rotate
-        As for `ETKF`.
+
+    Raises
+    ------
+    ValueError
+        If `steps` is not a whole number from 1 up.
 
     Examples
     --------

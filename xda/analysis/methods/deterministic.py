@@ -21,14 +21,16 @@ class ETKF(BuiltIn):
 
     Parameters
     ----------
-    rotate
+    rotate : bool, optional
         Mix the analysed members by a random rotation that keeps their mean and covariance.
 
     Examples
     --------
-    >>> import xda
-    >>> xda.ETKF(rotate=True)
-    ETKF(rotate=True)
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([9.0, 10.0, 11.0], dims="member", name="temp")
+    >>> obs = xda.observations("temp", 12.0, error_std=1.0)
+    >>> prior.enkf.analyze(obs, method=xda.ETKF()).values.round(3)
+    array([10.293, 11.   , 11.707])
     """
 
     def _transform(self, whitened: Whitened) -> Transform:
@@ -48,13 +50,20 @@ class GETKF(ETKF):
 
     Parameters
     ----------
-    share
+    rotate : bool, optional
+        As for `ETKF`.
+    share : float, optional
         The taper is cut to the modes that hold this share of its trace. Each mode costs as much
         as another ensemble.
-    depths
+    depths : sequence of float, optional
         A typical depth for each level, where those differ from column to column.
-    rotate
-        As for `ETKF`.
+
+    Raises
+    ------
+    ValueError
+        If `share` is not above 0 and up to 1.
+    TypeError
+        If it, or a depth, is no number.
 
     Examples
     --------
@@ -82,14 +91,16 @@ class DEnKF(BuiltIn):
 
     Parameters
     ----------
-    rotate
+    rotate : bool, optional
         As for `ETKF`.
 
     Examples
     --------
-    >>> import xda
-    >>> xda.DEnKF()
-    DEnKF(rotate=False)
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([9.0, 10.0, 11.0], dims="member", name="temp")
+    >>> obs = xda.observations("temp", 12.0, error_std=1.0)
+    >>> prior.enkf.analyze(obs, method=xda.DEnKF()).values.round(3)
+    array([10.25, 11.  , 11.75])
     """
 
     def _transform(self, whitened: Whitened) -> Transform:

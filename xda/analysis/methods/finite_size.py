@@ -21,7 +21,7 @@ class EnKFN(BuiltIn):
 
     Parameters
     ----------
-    rotate
+    rotate : bool, optional
         As for `ETKF`.
 
     Examples

@@ -31,11 +31,18 @@ class LKNETF(BuiltIn):
 
     Parameters
     ----------
-    gamma
+    rotate : bool, optional
+        As for `ETKF`. Without it, a run is likely to diverge.
+    gamma : float, optional
         The share of the observations' weight that the ETKF gets, from 0 to 1. By default each
         column takes 1 − N_eff / N, so that the ETKF does more where few members fit.
-    rotate
-        As for `ETKF`. Without it, a run is likely to diverge.
+
+    Raises
+    ------
+    ValueError
+        If `gamma` is not from 0 to 1.
+    TypeError
+        If that is no number.
 
     Examples
     --------
@@ -122,7 +129,7 @@ class LNETF(LKNETF):
 
     Parameters
     ----------
-    rotate
+    rotate : bool, optional
         As for `LKNETF`.
 
     Examples

@@ -27,11 +27,11 @@ class RankHistogram(Serial):
 
     Parameters
     ----------
-    fine
+    rotate : bool, optional
+        As for `ETKF`.
+    fine : bool, optional
         Sum the likelihood over the tails too, so that an accurate observation can pull members
         beyond the ensemble's edge. By default it is taken only at the members, as in DART.
-    rotate
-        As for `ETKF`.
 
     Examples
     --------
@@ -50,7 +50,27 @@ class RankHistogram(Serial):
     def weights(
         self, anomalies: np.ndarray, innovation: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """There are none, since this filter is not linear in the members."""
+        """There are none, since this filter is not linear in the members.
+
+        Parameters
+        ----------
+        anomalies, innovation : numpy.ndarray
+            As for `Method.weights`.
+        rng : numpy.random.Generator
+            As for `Method.weights`.
+
+        Raises
+        ------
+        TypeError
+            Always.
+
+        Examples
+        --------
+        >>> import numpy as np, xda
+        >>> xda.RankHistogram().weights(np.zeros((2, 1)), np.ones(1), np.random.default_rng(0))
+        Traceback (most recent call last):
+        TypeError: The rank histogram filter is not linear in the members: it has no weights.
+        """
         raise TypeError(
             "The rank histogram filter is not linear in the members: it has no weights."
         )

@@ -56,14 +56,16 @@ class EAKF(Serial):
 
     Parameters
     ----------
-    rotate
+    rotate : bool, optional
         As for `ETKF`.
 
     Examples
     --------
-    >>> import xda
-    >>> xda.EAKF()
-    EAKF(rotate=False)
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([9.0, 10.0, 11.0], dims="member", name="temp")
+    >>> obs = xda.observations("temp", 12.0, error_std=1.0)
+    >>> prior.enkf.analyze(obs, method=xda.EAKF()).values.round(3)
+    array([10.293, 11.   , 11.707])
     """
 
 
@@ -75,7 +77,7 @@ class EnSRF(Serial):
 
     Parameters
     ----------
-    rotate
+    rotate : bool, optional
         As for `ETKF`.
 
     Examples

@@ -19,11 +19,11 @@ class StochasticEnKF(BuiltIn):
 
     Parameters
     ----------
-    sampled_errors
+    rotate : bool, optional
+        As for `ETKF`.
+    sampled_errors : bool, optional
         Put the noise's own sample covariance Rₑ in the gain, in place of R. This needs more
         members than there are observations in reach of any point.
-    rotate
-        As for `ETKF`.
 
     Examples
     --------

@@ -21,10 +21,17 @@ class Moderated:
 
     Parameters
     ----------
-    k
+    k : float, optional
         Usually 2. A smaller one moderates more.
-    reject
+    reject : float, optional
         Also leave out those beyond this many times √(spread² + error²).
+
+    Raises
+    ------
+    ValueError
+        If either is not above zero.
+    TypeError
+        If either is no number.
 
     Examples
     --------
@@ -55,16 +62,23 @@ class CorrelatedErrors:
 
     Parameters
     ----------
-    length
+    length : float, optional
         A horizontal distance, in the units of a localization radius. With None, the correlation
         does not fall with distance.
-    fraction
+    fraction : float, optional
         The share of the error variance that is correlated.
-    within
+    within : str or list of str, optional
         The column that tells the tracks or profiles apart, or several that must all agree. A row
         with nothing there is independent. With None, all rows of one field are correlated.
-    vertical
+    vertical : float, optional
         The same as `length`, for differences in the column ``depth``.
+
+    Raises
+    ------
+    ValueError
+        If a length is not above zero, or `fraction` is not from 0 to 1, or is 1 with no length.
+    TypeError
+        If an argument is of the wrong kind.
 
     Examples
     --------
@@ -111,21 +125,28 @@ class ObservationBias:
 
     Parameters
     ----------
-    by
+    by : str, optional
         The column whose values are the groups. Each field has its own coefficients, and a row
         with nothing there has none. With None, each field is one group.
-    std
+    std : float or mapping, optional
         How large each coefficient may be before any observation, in the state's units. A mapping
         gives it for each field that has a bias.
-    predictors
+    predictors : str, list of str or mapping, optional
         Columns of numbers. A mapping gives each a fixed ``(centre, scale)``, which should bring
         it to about ±1, since `std` holds for its coefficient too.
-    anchors
+    anchors : label or list of labels, optional
         The groups that are held unbiased. Without any, the model's bias passes for theirs.
-    memory
+    memory : float, optional
         Earlier evidence fades over about this many analyses of a group, so that a bias may drift.
-    start
+    start : xarray.Dataset or xarray.DataTree, optional
         Coefficients to go on from, as `.da.observation_bias` or an earlier run gave them.
+
+    Raises
+    ------
+    ValueError
+        If a `std` or a predictor's scale is not above zero, or `memory` is below 1.
+    TypeError
+        If an argument is of the wrong kind.
 
     Examples
     --------
@@ -178,7 +199,24 @@ class ObservationBias:
         return list(self.std) if isinstance(self.std, Mapping) else []
 
     def std_of(self, field: str) -> float | None:
-        """None for a field that has no bias."""
+        """How large a field's coefficients may be before any observation.
+
+        Parameters
+        ----------
+        field : str
+            An observed field.
+
+        Returns
+        -------
+        float or None
+            None for a field that has no bias.
+
+        Examples
+        --------
+        >>> import xda
+        >>> xda.ObservationBias(std={"sst": 0.5}).std_of("sst")
+        0.5
+        """
         return self.std.get(field) if isinstance(self.std, Mapping) else self.std
 
     @property

@@ -21,16 +21,23 @@ class Static:
 
     Parameters
     ----------
-    history
+    history : xarray.Dataset or xarray.DataArray
         Members on the state's grid, in memory or on dask. Only their anomalies count, so remove
         the seasonal cycle first, as `.da.ensemble` does. They are never changed.
-    weight
+    weight : float, optional
         From 0 to 1. By default 1 for one state, and 0.5 for an ensemble.
-    scale
+    scale : float, optional
         Multiplies the static anomalies. A forecast's errors are usually well below the climate's
         variations, so try 0.1 to 0.5.
-    ensemble_weight
+    ensemble_weight : float, optional
         In place of 1 − `weight`. With 1, the static covariance is added to the ensemble's.
+
+    Raises
+    ------
+    ValueError
+        If `history` has fewer than two members, or a number is beyond its range.
+    TypeError
+        If an argument is of the wrong kind.
 
     Examples
     --------
@@ -70,7 +77,29 @@ class Static:
             require_number("The ensemble_weight", own, lambda v: v >= 0, "from zero up")
 
     def weights(self, members: int) -> tuple[float, float]:
-        """Those of the ensemble's covariance and of the static one, beside so many `members`."""
+        """The weights of the two covariances, with their defaults filled in.
+
+        Parameters
+        ----------
+        members : int
+            The number of the prior's members.
+
+        Returns
+        -------
+        tuple of float
+            That of the ensemble's covariance, and that of the static one.
+
+        Raises
+        ------
+        ValueError
+            If both are zero.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> xda.Static(xr.DataArray([1.0, 3.0], dims="member"), weight=0.25).weights(20)
+        (0.75, 0.25)
+        """
         static = self.weight if self.weight is not None else 1.0 if members == 1 else 0.5
         own = 1 - static if self.ensemble_weight is None else self.ensemble_weight
         own *= members > 1

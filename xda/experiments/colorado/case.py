@@ -21,6 +21,11 @@ def load_colorado() -> xr.DataArray:
     The records were compiled at the National Center for Atmospheric Research, and come from the R
     package fields by Nychka, Furrer, Paige and Sain.
 
+    Returns
+    -------
+    xarray.DataArray
+        ``tmax(time, station)``, with each station's position.
+
     Examples
     --------
     >>> import xda

@@ -30,22 +30,29 @@ class LayeredOcean(SteppedModel):
 
     Parameters
     ----------
-    resolution
+    resolution : float, optional
         The grid step in km, which must divide 800. The time step is in proportion.
-    air_noise, stress_noise
+    air_noise, stress_noise : float, optional
         The standard deviations of each member's own weather, in K and N m⁻². It follows from
         `rng`, the member's label and the day. A state with no ``member`` has none.
-    length_scale, time_scale
+    length_scale, time_scale : float, optional
         The weather's scales, in km and days, as in `xda.random_fields`.
-    rng
+    rng : int or numpy.random.Generator, optional
         The weather's seed.
-    wind, heat_exchange, stirring
+    wind, heat_exchange, stirring : float, optional
         The amplitude of the mean stress in N m⁻², the heat flux for each kelvin between air and
         sea in W m⁻² K⁻¹, and the friction velocity in a calm in m s⁻¹.
-    coriolis, beta
+    coriolis, beta : float, optional
         f at the southern wall in s⁻¹, and its gradient in m⁻¹ s⁻¹.
-    viscosity, diffusivity
+    viscosity, diffusivity : float, optional
         For momentum and thickness, in m² s⁻¹. By default 10⁵ and 10³ at 200 km, and in proportion.
+
+    Raises
+    ------
+    ValueError
+        If `resolution` does not fit the basin, or a number is not finite or has the wrong sign.
+    TypeError
+        If `rng` is neither a seed nor a Generator.
 
     Examples
     --------
@@ -94,12 +101,56 @@ class LayeredOcean(SteppedModel):
 
     @classmethod
     def small(cls, **options: Any) -> Self:
-        """20 × 24 cells of 200 km, with a step of three hours."""
+        """20 × 24 cells of 200 km, with a step of three hours.
+
+        Parameters
+        ----------
+        **options : dict
+            The keywords of `LayeredOcean`.
+
+        Returns
+        -------
+        LayeredOcean
+            The model.
+
+        Raises
+        ------
+        ValueError
+            If an option is beyond its range.
+
+        Examples
+        --------
+        >>> import xda
+        >>> xda.models.LayeredOcean.small(wind=0.1).dt
+        0.125
+        """
         return cls(_COARSE, **options)
 
     @classmethod
     def large(cls, **options: Any) -> Self:
-        """320 × 384 cells of 12.5 km."""
+        """320 × 384 cells of 12.5 km.
+
+        Parameters
+        ----------
+        **options : dict
+            The keywords of `LayeredOcean`.
+
+        Returns
+        -------
+        LayeredOcean
+            The model.
+
+        Raises
+        ------
+        ValueError
+            If an option is beyond its range.
+
+        Examples
+        --------
+        >>> import xda
+        >>> xda.models.LayeredOcean.large().resolution
+        12.5
+        """
         return cls(12.5, **options)
 
     @property
@@ -113,13 +164,48 @@ class LayeredOcean(SteppedModel):
         return {"thickness": (states.least_thickness(), None)}
 
     def at_rest(self) -> xr.Dataset:
-        """Level layers with no flow, on day 0."""
+        """Level layers with no flow, on day 0.
+
+        Returns
+        -------
+        xarray.Dataset
+            One state.
+
+        Examples
+        --------
+        >>> import xda
+        >>> float(abs(xda.models.LayeredOcean.small().at_rest()["u"]).max())
+        0.0
+        """
         return states.at_rest(self.resolution)
 
     def initial_state(self, rng: Seed | None = None, *, years: int = 10) -> xr.Dataset:
-        """The state in mid-January, after `years` from rest. Nothing in it is random.
+        """The state in mid-January, after a spin-up from rest.
 
         The spin-up is always at 200 km, and is interpolated to a finer grid.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, optional
+            It has no effect, since nothing in this state is random.
+        years : int, optional
+            The length of the spin-up.
+
+        Returns
+        -------
+        xarray.Dataset
+            One state.
+
+        Raises
+        ------
+        ValueError
+            If `years` is not a whole number from 0 up.
+
+        Examples
+        --------
+        >>> import xda
+        >>> float(xda.models.LayeredOcean.small().initial_state(years=0)["time"])
+        15.0
         """
         whole_number("years", years, 0)
         coarse = self
@@ -132,6 +218,34 @@ class LayeredOcean(SteppedModel):
         """Copies of `state` with their interfaces moved. They are lazy if `state` is.
 
         Each moves by a smooth field, whose standard deviation is a tenth of its depth up to 50 m.
+
+        Parameters
+        ----------
+        state : xarray.Dataset
+            One state of this model.
+        members : int
+            How many to make.
+        rng : int or numpy.random.Generator, optional
+            The seed of the random draws.
+
+        Returns
+        -------
+        xarray.Dataset
+            The ensemble, along ``member``.
+
+        Raises
+        ------
+        ValueError
+            If `members` is not a whole number above zero.
+        TypeError
+            If `rng` is neither a seed nor a Generator.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.models.LayeredOcean.small()
+        >>> model.ensemble(model.at_rest(), members=4, rng=0).sizes["member"]
+        4
         """
         return states.with_perturbed_interfaces(state, members, rng)
 
@@ -139,6 +253,28 @@ class LayeredOcean(SteppedModel):
         """How fast the flow moves the deepest interface, in m a day, as a root mean square.
 
         Balanced flow barely diverges, so this measures the gravity waves.
+
+        Parameters
+        ----------
+        state : xarray.Dataset or xarray.DataTree
+            States, or a group of a run.
+
+        Returns
+        -------
+        xarray.DataArray
+            One for each member and time.
+
+        Raises
+        ------
+        KeyError
+            If ``thickness``, ``u`` or ``v`` is lacking.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.models.LayeredOcean.small()
+        >>> float(model.imbalance(model.at_rest()))
+        0.0
         """
         return states.heaving(state, self.resolution)
 

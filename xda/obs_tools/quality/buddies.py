@@ -31,16 +31,21 @@ class BuddyCheck:
 
     Parameters
     ----------
-    radius
+    radius : float
         How near a buddy is: km on longitude and latitude, and otherwise the units of x and y.
-    threshold
+    threshold : float, optional
         The departure, in standard deviations, beyond which a row is rejected.
-    vertical
+    vertical : float, optional
         How near in depth, height or log-pressure height, in metres. Labels of levels must agree.
-    time
+    time : float, str or timedelta, optional
         How near in time. The default is 3 hours for dates, and the same time for plain numbers.
-    least
+    least : int, optional
         A row with fewer buddies than this is kept.
+
+    Raises
+    ------
+    ValueError
+        If `radius`, `threshold` or `vertical` is not above zero, or `least` is below 2.
 
     Examples
     --------

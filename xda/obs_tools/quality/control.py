@@ -38,21 +38,21 @@ def quality_control(
 
     Parameters
     ----------
-    obs
+    obs : xarray.Dataset
         A table of observations.
-    exclude
+    exclude : label, list of labels or mapping, optional
         Values of the column ``platform``, or a mapping from columns to their values. The status
         is ``"excluded"``.
-    ranges
+    ranges : mapping, optional
         ``{field: (lower, upper)}`` in the table's units, or ``(lower, upper, units)``. A limit may
         be None. The status is ``"out_of_range"``.
-    duplicates
+    duplicates : bool or list of str, optional
         Keep only the most accurate of rows that have the same field, place, level and time, and
         also the same value or else all other columns alike. A list names the columns that must
         agree, in place of that rule. The status is ``"duplicate"``.
-    buddy
+    buddy : float or BuddyCheck, optional
         A radius, or an `xda.BuddyCheck`. The status is ``"buddy"``.
-    background
+    background : xarray.Dataset or xarray.DataArray, optional
         A state or an ensemble. The buddy check then compares innovations, and not values, so
         that a front or a mountain which the model knows is not taken for an error.
 
@@ -61,6 +61,14 @@ def quality_control(
     xarray.Dataset
         All rows, with the column ``rejected``: the reason, or ``""``. Analyses leave out those
         that have one, and `.da.innovations` gives it as their status.
+
+    Raises
+    ------
+    ValueError
+        If a check needs a column that the table lacks, a range is not understood, or `background`
+        is given without `buddy`.
+    TypeError
+        If an argument is of the wrong kind.
 
     Examples
     --------

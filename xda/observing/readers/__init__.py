@@ -71,43 +71,45 @@ def read_observations(
 
     Parameters
     ----------
-    path
+    path : path-like, pandas.DataFrame, xarray.Dataset or a list of them
         A file, a pattern such as ``"argo/*.nc"``, or a list of them, in any mix of formats: text,
         netCDF, zarr, BUFR, Parquet, xlsx, DART's obs_seq or a saved table, also compressed or in a
         zip or tar archive. A DataFrame or a CF Dataset is converted in the same way.
-    field
+    field : str or mapping, optional
         The state variable that was observed. By default, the name of `value`. Where the file
         has a field for each row, as DART's types are, a mapping picks some and renames them.
-    value
+    value : str, optional
         The column, variable or DART type that holds the observations, or its standard name.
-    error_std
+    error_std : float or str, optional
         The errors' standard deviation: a number, or the name of a column.
-    units
+    units : str, optional
         The units of the values and errors, in place of what the file states.
-    missing
+    missing : float, str or a list of them, optional
         The codes that stand for no value, such as -999. Without this, a number that looks like
         such a code is an error. An empty list says that all numbers are real.
-    qc
+    qc : int, str or a list of them, optional
         The quality flags to keep. By default: 1 and 2 for Argo, all for DART, and otherwise all
         that are not known to be bad or suspect.
-    dayfirst, date_format
-        Whether 03/04/2020 is 3 April; or the exact spelling of times, in ``strptime`` codes
-        or ``"excel"`` for a spreadsheet's day numbers. ``"number"`` keeps them as numbers.
-    decimal
+    dayfirst : bool, optional
+        Whether 03/04/2020 is 3 April.
+    date_format : str, optional
+        The exact spelling of times, in ``strptime`` codes, or ``"excel"`` for a spreadsheet's day
+        numbers. ``"number"`` keeps them as numbers.
+    decimal : str, optional
         The decimal mark, ``"."`` or ``","``, where the file leaves it in doubt.
-    encoding
+    encoding : str, optional
         The text encoding, where it is not Unicode or Windows-1252.
-    header
+    header : str or list of str, optional
         The names of all columns in order, for a table that has no header.
-    sheet
+    sheet : str or int, optional
         The name or index of a workbook's sheet, where several hold a table.
-    time_window
+    time_window : tuple, optional
         ``(start, stop)``: keep only these times, both included. Either may be None.
-    region
+    region : tuple of float, optional
         ``(west, east, south, north)``: keep only this box, which runs eastward from `west`, as
         ``(170, -170, -10, 10)`` does across the date line. Both selections are applied to each
         file as it is read.
-    **columns
+    **columns : dict
         More columns for the table. Each is the name of one in the file, as in ``lon="X_POS"``,
         or else a value for it, as in ``layer=0``.
 
@@ -116,6 +118,16 @@ def read_observations(
     xarray.Dataset
         A table like that of `xda.observations`, with ``lon`` and ``lat`` in degrees, ``depth``
         in metres and ``time`` in UTC. The file's other columns ride along.
+
+    Raises
+    ------
+    ValueError
+        If a file is damaged, too large or ambiguous, or no file has `value`. The message names the
+        keyword that settles it.
+    FileNotFoundError
+        If a path or a pattern matches no file.
+    ImportError
+        If the format needs an extra that is not installed.
 
     Examples
     --------

@@ -37,15 +37,20 @@ class Mollified(Gradual):
 
     Parameters
     ----------
-    window
+    window : float, str or timedelta, optional
         Its whole length, centred on the observations: a number, or for dates a timedelta or a
         string such as ``"6h"``. Windows may overlap. By default each is as long as the shorter
         of the two intervals beside it, so that they do not.
-    shape
-        That of the shares: ``"hat"``, ``"uniform"`` or ``"cubic"``. They always sum to one.
-    steps
+    shape : {"hat", "uniform", "cubic"}, optional
+        That of the shares. They always sum to one.
+    steps : int, optional
         Cut the window into this many parts. By default it is cut at each of the model's steps,
         or in ten if the model has no ``dt``.
+
+    Raises
+    ------
+    ValueError
+        If `window` or `steps` is not above zero, or `shape` is unknown.
 
     Examples
     --------
@@ -64,7 +69,16 @@ class IAU(Gradual):
 
     Parameters
     ----------
-    window, shape, steps
+    window : float, str or timedelta, optional
+        As for `Mollified`.
+    shape : {"hat", "uniform", "cubic"}, optional
+        As for `Mollified`.
+    steps : int, optional
+        As for `Mollified`.
+
+    Raises
+    ------
+    ValueError
         As for `Mollified`.
 
     Examples
@@ -85,11 +99,20 @@ class Nudging(Gradual):
 
     Parameters
     ----------
-    window, shape, steps
+    window : float, str or timedelta, optional
         As for `Mollified`.
-    gain
+    shape : {"hat", "uniform", "cubic"}, optional
+        As for `Mollified`.
+    steps : int, optional
+        As for `Mollified`.
+    gain : float or mapping, optional
         The share of an innovation that is removed over its window, or a mapping from the
         observed variables to theirs.
+
+    Raises
+    ------
+    ValueError
+        As for `Mollified`, or if a gain is not from 0 to 1.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Equations as MathML, which a browser draws with no script and no network."""
 
+import re
+
 from docutils import nodes
 from docutils.utils.math import MathError
 from docutils.utils.math.latex2mathml import tex2mathml
@@ -13,6 +15,8 @@ def _write(writer, node):
     except MathError as error:
         logging.getLogger(__name__).warning(f"{error} in {node.astext()}", location=node)
     else:
+        # Browsers space these as widely as a plus sign.
+        markup = re.sub(r"<mo(?=[^>]*>[/|]<)", '<mo lspace="0" rspace="0"', markup)
         writer.body.append(f'<div class="equation">{markup}</div>' if block else markup)
     raise nodes.SkipNode
 

@@ -35,7 +35,8 @@ def _read(app, page, source):
         if (line := line_of(name, ROOT / file)) is None:
             logging.getLogger(__name__).warning(f"{file} does not define {name}", location=page)
         target = f"{'../' * page.count('/')}source/{file}.html#line-{line}"
-        return f'<a href="{target}"><code class="literal">{name}</code></a>'
+        text = name.replace("_", "&#95;")  # or Markdown may take them for emphasis
+        return f'<a href="{target}"><code class="literal">{text}</code></a>'
 
     source[0] = LINK.sub(linked, source[0])
 

@@ -1,5 +1,7 @@
 """Inflation: a factor before the analysis, and steps that follow it."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -45,7 +47,7 @@ class AfterAnalysis:
         """The analysed `anomalies` after this step, which is the `number`-th."""
         raise NotImplementedError
 
-    def _portion(self, share: float) -> "AfterAnalysis":
+    def _portion(self, share: float) -> AfterAnalysis:
         """The step for an analysis that takes only a `share` of the observations' weight."""
         return self
 
@@ -56,13 +58,27 @@ def _norm(anomalies: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class PosteriorInflation(AfterAnalysis):
-    """Multiply the analysed anomalies by `factor`.
+    """Multiply the analysed anomalies by a factor.
+
+    Parameters
+    ----------
+    factor : float
+        It scales the spread, and not the variance.
+
+    Raises
+    ------
+    ValueError
+        If `factor` is not above zero.
+    TypeError
+        If that is no number.
 
     Examples
     --------
-    >>> import xda
-    >>> xda.PosteriorInflation(1.02)
-    PosteriorInflation(factor=1.02)
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([9.0, 10.0, 11.0], dims="member", name="temp")
+    >>> obs = xda.observations("temp", 12.0, error_std=1.0)
+    >>> prior.enkf.analyze(obs, inflation=xda.PosteriorInflation(2**0.5)).values.round(6)
+    array([10., 11., 12.])
     """
 
     factor: float
@@ -83,11 +99,25 @@ class RTPS(AfterAnalysis):
 
     Each cell's anomalies are scaled so that its spread is (1 − alpha) σᵃ + alpha σᶠ.
 
+    Parameters
+    ----------
+    alpha : float
+        From 0, which does nothing, to 2. At 1 the prior's spread is restored.
+
+    Raises
+    ------
+    ValueError
+        If `alpha` is beyond that range.
+    TypeError
+        If that is no number.
+
     Examples
     --------
-    >>> import xda
-    >>> xda.RTPS(0.9)
-    RTPS(alpha=0.9)
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([9.0, 10.0, 11.0], dims="member", name="temp")
+    >>> obs = xda.observations("temp", 12.0, error_std=1.0)
+    >>> prior.enkf.analyze(obs, inflation=xda.RTPS(1.0)).values.round(6)
+    array([10., 11., 12.])
     """
 
     alpha: float
@@ -107,11 +137,25 @@ class RTPP(AfterAnalysis):
 
     The anomalies become (1 − alpha) times the analysed ones, plus alpha times the prior ones.
 
+    Parameters
+    ----------
+    alpha : float
+        From 0, which does nothing, to 1, which restores the prior's anomalies.
+
+    Raises
+    ------
+    ValueError
+        If `alpha` is beyond that range.
+    TypeError
+        If that is no number.
+
     Examples
     --------
-    >>> import xda
-    >>> xda.RTPP(0.5)
-    RTPP(alpha=0.5)
+    >>> import xarray as xr, xda
+    >>> prior = xr.DataArray([9.0, 10.0, 11.0], dims="member", name="temp")
+    >>> obs = xda.observations("temp", 12.0, error_std=1.0)
+    >>> prior.enkf.analyze(obs, inflation=xda.RTPP(0.5)).values.round(3)
+    array([10.146, 11.   , 11.854])
     """
 
     alpha: float
@@ -129,8 +173,15 @@ class AdditiveInflation(AfterAnalysis):
 
     Parameters
     ----------
-    std
+    std : float or mapping
         The noise's standard deviation, or a mapping from the variables that get noise to theirs.
+
+    Raises
+    ------
+    ValueError
+        If a `std` is below zero.
+    TypeError
+        If that is no number.
 
     Examples
     --------
@@ -166,10 +217,17 @@ class ForecastInflation:
 
     Parameters
     ----------
-    factor
+    factor : float
         What the anomalies are multiplied by over one cycle.
-    variables
+    variables : str or list of str, optional
         The names that get it. By default, all that are analysed.
+
+    Raises
+    ------
+    ValueError
+        If `factor` is not above zero.
+    TypeError
+        If that is no number.
 
     Examples
     --------
@@ -216,7 +274,7 @@ class Inflation(NamedTuple):
         """The steps that go back towards the prior, and so belong after a whole analysis."""
         return self.steps and tuple(step for step in self.steps if isinstance(step, RTPS | RTPP))
 
-    def portion(self, share: float) -> "Inflation":
+    def portion(self, share: float) -> Inflation:
         """What goes with a `share` of an analysis. Relaxations stay whole."""
         steps = self.steps and tuple(step._portion(share) for step in self.steps)
         return Inflation(self.factor**share, steps)

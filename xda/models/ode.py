@@ -1,5 +1,7 @@
 """A model made of a user's rate of change."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,9 +19,16 @@ class ODE(SteppedModel):
 
     Parameters
     ----------
-    tendency
+    tendency : callable
         Takes a labelled state, with any number of members, and returns the rate of change of
         each variable. It must not depend on time, and the state comes without one.
+    dt : float
+        The time step.
+
+    Raises
+    ------
+    ValueError
+        If `tendency` cannot be called, or `dt` is not above zero.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Real stations make the prior, real stations are assimilated, and others score the result."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -18,6 +20,11 @@ def load_colorado() -> xr.DataArray:
 
     The records were compiled at the National Center for Atmospheric Research, and come from the R
     package fields by Nychka, Furrer, Paige and Sain.
+
+    Returns
+    -------
+    xarray.DataArray
+        ``tmax(time, station)``, with each station's position.
 
     Examples
     --------

@@ -54,7 +54,7 @@ def test_the_theory_names_every_method():
 
 
 def test_the_bibliography_has_what_is_cited_and_nothing_else():
-    name = r"(?:van |da |Le )?[A-Z][\wö]+"
+    name = r"(?:van |da |Le )?[A-Z]\w+"
     citation = rf"({name}(?: and {name}| et al\.)?)(?:'s)? \(?((?:19|20)\d\d(?:, 20\d\d)?)[);]"
     texts = [page.read_text() for page in PAGES if page.name != "bibliography.md"]
     texts += [value.__doc__ or "" for value in callables().values()]

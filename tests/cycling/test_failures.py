@@ -44,7 +44,8 @@ def sources(run):
     ],
 )
 def test_a_lost_member_is_drawn_between_two_others_and_recorded(fault, reason):
-    failures = xda.Replace(timeout=1 if reason == "timeout" else None, ranges={"temp": (None, 50)})
+    ranges = {"temp": (None, 50)} if "beyond" in reason else None
+    failures = xda.Replace(timeout=1 if reason == "timeout" else None, ranges=ranges)
     with pytest.warns(xda.XdaWarning, match="1 had to be redrawn"):
         run = PRIOR.enkf.cycle(failing(fault), LINEAR_OBS, failures=failures, rng=0)
     row = run["failures"].to_dataset().squeeze()

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.fields import MASKED_BY
+from xda.grids.vertical.levels import SURFACE_LEVEL
 from xda.grids.vertical.varying import FORMULAS, formula_terms, omitted_terms
 from xda.profiles.catalogue import holds
 from xda.profiles.positions import Placer, name_coordinates
@@ -50,6 +51,9 @@ def stack_all(placer: Placer) -> None:
             values = _coordinate(sheet, dim).values
             down = (values[0] <= values[-1]) == (stack.top == "first")
             set_labels(_coordinate(sheet, dim), {"positive": "down" if down else "up"})
+            if stack.surface:
+                top = values[0 if stack.top == "first" else -1].item()
+                set_labels(_coordinate(sheet, dim), {SURFACE_LEVEL: top})
 
 
 def _coordinate(sheet: Sheet, dim: Hashable) -> xr.Variable:

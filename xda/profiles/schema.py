@@ -127,6 +127,7 @@ class Stack:
 
     when: When = _key(_when)
     top: str | None = _key(_choice("first", "last"), None)
+    surface: bool = _key(_switch, False)
     depth: Names = _key(_names, NO_NAMES)
     thickness: Names = _key(_names, NO_NAMES)
     height: Names = _key(_names, NO_NAMES)

@@ -18,6 +18,8 @@ from xda.grids.vertical.nominal import is_density
 SCALE_HEIGHT_M, SURFACE_PRESSURE_PA = 7000.0, 101325.0
 #: A top level this shallow stands for the water above it, however thin the levels are.
 NEAR_SURFACE_M = 10.0
+#: So does the level whose label a coordinate has as this attribute.
+SURFACE_LEVEL = "xda_surface_level"
 
 
 def depth_from_sea_pressure(dbar: np.ndarray, latitude: np.ndarray | float = 45.0) -> np.ndarray:
@@ -124,7 +126,8 @@ class Levels(Vertical):
         if not self.in_water:
             return bracket, np.zeros(len(values), bool)
         depth, levels = self.to_depth(values), np.sort(self.depths)
-        if levels[0] <= max(NEAR_SURFACE_M, np.diff(levels[:2]).sum()):
+        declared = self.labels.attrs.get(SURFACE_LEVEL) == self.labels.values[self.depths.argmin()]
+        if declared or levels[0] <= max(NEAR_SURFACE_M, np.diff(levels[:2]).sum()):
             bracket.side[(depth >= 0) & (depth < levels[0])] = 0
         return bracket, (bracket.side != 0) & (depth > levels[-1])
 

@@ -136,13 +136,13 @@ def test_nothing_is_replaced_unless_asked_and_a_newer_format_is_refused(store, t
     assert list(run["analysis"]["time"]) == [5, 6]
     assert_exact(run["analysis"], lambda time: time)
     root = json.loads((store / "zarr.json").read_text())
-    root["attributes"]["xda_format"] = 2
+    root["attributes"]["xda_format"] = 3
     (store / "zarr.json").write_text(json.dumps(root))
     for use in (
         lambda: xda.open_run(store),
         lambda: PRIOR.enkf.cycle(linear, LINEAR_OBS, store=store, resume=True),
     ):
-        with pytest.raises(ValueError, match=r"xda_format 2.*Upgrade"):
+        with pytest.raises(ValueError, match=r"xda_format 3.*Upgrade"):
             use()
 
 
@@ -212,6 +212,7 @@ def test_a_long_run_takes_few_files_and_no_more_memory(tmp_path, monkeypatch):
     monkeypatch.setattr("xda.cycling.output.sinks._ALWAYS_COMMITTED", 1)
     # What waits to be written must not depend on how busy the machine is.
     monkeypatch.setattr("xda.cycling.output.sinks._COMMIT_SHARE", 1e-9)
+    monkeypatch.setattr("xda.cycling.output.sinks._TINY", np.inf)
     monkeypatch.setattr("xda.cycling.output.recorder._PAUSE", np.inf)
     state, peaks = (
         xr.DataArray(np.zeros(200), {"x": np.arange(200), "time": 0.0}, "x", "temp").da.perturb(

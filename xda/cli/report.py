@@ -6,12 +6,15 @@ import click
 
 from xda.diagnostics.report import report as make_page
 from xda.files import existing, open_labelled
+from xda.storage.location import Location
+from xda.storage.media.connect import connect
+from xda.storage.media.folder import Folder
 from xda.storage.output import check_output, staged
 from xda.storage.runs import open_run
 
 
 @click.command()
-@click.argument("store", type=click.Path(path_type=Path))
+@click.argument("store", type=click.Path())
 @click.option(
     "-o",
     "--output",
@@ -24,14 +27,20 @@ from xda.storage.runs import open_run
     "--burn-in", default=0, metavar="CYCLES", help="Leave the first cycles out of the table."
 )
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-def report(store: Path, output: Path, truth: Path | None, burn_in: int, overwrite: bool) -> None:
-    """Show a run's health on one self-contained HTML page."""
-    check_output(output, [existing(path) for path in (store, truth) if path], overwrite)
-    run = open_run(store)
+def report(store: str, output: Path, truth: Path | None, burn_in: int, overwrite: bool) -> None:
+    """Show a run's health on one self-contained HTML page.
+
+    STORE is a path, or a URL such as s3://bucket/run.zarr, with credentials in the environment.
+    """
+    location, inputs = Location.parse(store), [existing(truth)] if truth else []
+    run, name = open_run(store), Path(str(location)).name
+    if isinstance(medium := connect(location), Folder):
+        inputs, name = [*inputs, medium.path], medium.path.name
+    check_output(output, inputs, overwrite)
     if "analysis" not in run.children:
-        raise ValueError(f"The run in {store} has not completed a cycle. Try again once it has.")
+        raise ValueError(f"The run in {location} has not completed a cycle. Try again once it has.")
     known = open_labelled(truth, chunks={}) if truth else None
-    page = make_page(run, known, burn_in, store.resolve().name)
+    page = make_page(run, known, burn_in, name)
     with staged(output) as path:
         path.write_text(page, encoding="utf-8")
     click.echo(f"Wrote {output}")

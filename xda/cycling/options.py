@@ -1,10 +1,8 @@
 """The keywords of a run that an analysis does not have, parsed in one place."""
 
 import inspect
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -15,6 +13,7 @@ from xda.forecasting.failures import Replace, parse_failures
 from xda.keywords import choose, is_number, require_known, whole_or_none
 from xda.perturbing.model_error import ModelError, parse_model_error
 from xda.perturbing.sampling import Amount
+from xda.storage.location import Location
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +25,7 @@ class RunOptions:
     bias: float | None
     keep: str
     keep_steps: int | None
-    store: Path | None
+    store: Location | None
     overwrite: bool
     resume: bool
     progress: bool | None
@@ -42,17 +41,15 @@ class RunOptions:
         keep: str = "members",
         keep_steps: bool | int = False,
         store: PathLike | None = None,
+        storage_options: Mapping[str, Any] | None = None,
         mode: str = "w-",
         resume: bool = False,
         progress: bool | None = None,
         failures: str | Replace = "raise",
     ) -> Self:
         """Check the keywords, and bring each to one form."""
-        if store is not None and (not isinstance(store, str | os.PathLike) or "://" in str(store)):
-            raise TypeError(
-                f"store={store!r} is not a path. A run is committed by renaming files, so it "
-                "needs a local or mounted folder. Copy it elsewhere afterwards."
-            )
+        if store is None and storage_options:
+            raise ValueError("storage_options= is for a store. Give its URL as store= too.")
         if mode not in ("w", "w-"):
             raise ValueError(
                 f"mode={mode!r} is not understood. Give 'w' to replace a store, or resume=True to "
@@ -71,7 +68,7 @@ class RunOptions:
             bias or None,
             choose("keep", keep, ("members", "moments")),
             whole_or_none("keep_steps", 1 if keep_steps is True else keep_steps or None, 1),
-            None if store is None else Path(store).expanduser(),
+            None if store is None else Location.parse(store, storage_options),
             mode == "w",
             bool(resume),
             progress,

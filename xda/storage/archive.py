@@ -6,23 +6,24 @@ root's consolidated metadata, which is one file, then makes them all visible at 
 
 import json
 import math
-import shutil
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
-import filelock
 import numpy as np
 import xarray as xr
 import zarr
 from zarr.abc.buffer import Buffer
 
-from xda.files import is_zarr
 from xda.storage.chunks import slab_shape
-from xda.storage.integrity import CHECKSUM, require_whole
-from xda.storage.names import CHECKPOINT, FORMAT, METADATA
-from xda.storage.runs import open_groups, read_root
+from xda.storage.integrity import find_damage
+from xda.storage.location import Location
+from xda.storage.media.connect import connect
+from xda.storage.media.protocol import another_writer
+from xda.storage.names import CHECKPOINT, CHECKSUM, METADATA, RENAMED, WRITER
+from xda.storage.portable import portable_names
+from xda.storage.regions import Rows, signed, write_rows
+from xda.storage.runs import open_groups, read_root, run_at
 from xda.version import __version__
 
 #: Small entries share a chunk up to about this size, so that a long run is not a file a cycle.
@@ -30,56 +31,62 @@ _CHUNK_BYTES, _CHUNK_ROWS = 2**21, 2**16
 
 
 class Archive:
-    """The only writer of one store.
+    """The only writer of one store. It begins by `create`, or by `reopen` and `take_over`.
 
     Attributes
     ----------
     attrs
         The root's attributes, as of the last commit.
+    exists
+        Whether there was anything at the location that a new run would replace.
     """
 
-    def __init__(self, path: Path) -> None:
-        self.path = path.resolve()
-        self.path.parent.mkdir(parents=True, exist_ok=True)
-        self._lock = filelock.FileLock(self.path.with_name(f".{self.path.name}.lock"))
+    def __init__(self, location: Location) -> None:
+        self._medium = connect(location, writing=True)
+        self._medium.acquire()
         try:
-            self._lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise ValueError(
-                f"Another run is writing to {path}. Wait for it or stop it, or choose another "
-                "store. To look at it meanwhile, use xda.open_run."
-            ) from None
+            self.exists = self._medium.holds_anything()
+        except BaseException:
+            self.close()
+            raise
         self.attrs: dict[str, Any] = {}
+        #: By their keys: each group's and array's metadata, that which it has in its own file,
+        #: and the user's name for an array that is stored under another.
         self._nodes: dict[str, dict[str, Any]] = {}
-        self._stale: list[Path] = []
+        self._filed: dict[str, bytes] = {}
+        self._renamed: dict[str, str] = {}
 
     def close(self) -> None:
         """Let others write."""
-        self._lock.release()
-
-    @property
-    def exists(self) -> bool:
-        """Whether there is anything at the path that a new run would replace."""
-        if not self.path.is_dir():
-            return self.path.exists()
-        return any(not entry.name.endswith(".partial") for entry in self.path.iterdir())
+        self._medium.release()
 
     def create(self, attrs: Mapping[str, object]) -> None:
         """Start afresh, in the place of whatever zarr store is there."""
-        if self.exists and not is_zarr(self.path):
+        medium = self._medium
+        if self.exists and all(medium.read(key) is None for key in (METADATA, ".zgroup")):
             raise FileExistsError(
-                f"{self.path} is not a zarr store, so mode='w' will not replace it. Choose another."
+                f"{medium.location} is not a zarr store, so mode='w' will not replace it. Choose "
+                "another."
             )
-        self.path.mkdir(exist_ok=True)
-        self.commit({"xda_format": FORMAT, "source": f"xda {__version__}", **attrs})
-        for entry in self.path.iterdir():
-            if entry.name != METADATA:
-                shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+        self._nodes, self._renamed, self.attrs = {}, {}, {}
+        self._commit_root({"xda_format": 1, "source": f"xda {__version__}", **attrs})
+        if self.exists:
+            medium.sweep("", [METADATA])
 
     def reopen(self) -> None:
-        """Go on from the last commit."""
-        root = read_root(self.path)
-        self.attrs, self._nodes = root["attributes"], root["consolidated_metadata"]["metadata"]
+        """Read the last commit."""
+        self._root = read_root(self._medium)
+        self.attrs = dict(self._root["attributes"])
+        self._nodes = json.loads(json.dumps(self._root["consolidated_metadata"]["metadata"]))
+        self._renamed = self.attrs.pop(RENAMED, {}).copy()
+
+    def take_over(self) -> None:
+        """Go on from the commit that was read, and stop any writer that may still be alive."""
+        self._commit_root({})
+
+    def opened(self) -> xr.DataTree:
+        """The run as of the last commit."""
+        return run_at(self._medium, self._root)
 
     def length(self, group: str) -> int:
         """The number of rows in a group."""
@@ -92,6 +99,16 @@ class Archive:
         inside = (key for key in self._nodes if key.startswith(f"{group}/"))
         return [key for key in inside if (self._nodes[key].get("dimension_names") or [0])[0] == dim]
 
+    def _name(self, key: str) -> str:
+        return self._renamed.get(key, key.rpartition("/")[2])
+
+    def _place(self, group: str, names: Iterable[str], dims: Iterable[Hashable]) -> dict[str, str]:
+        """The keys of new arrays, by their names."""
+        taken = [key.rpartition("/")[2] for key in self._nodes if key.startswith(f"{group}/")]
+        stored = portable_names(names, taken, map(str, dims))
+        self._renamed |= {f"{group}/{own}": name for name, own in stored.items() if own != name}
+        return {name: f"{group}/{own}" for name, own in stored.items()}
+
     def declare(
         self, group: str, dim: Hashable, empty: xr.Dataset, chunks: Mapping[Hashable, Sequence[int]]
     ) -> None:
@@ -99,7 +116,9 @@ class Archive:
 
         `chunks` has the chunk of one row, for variables that will come as dask arrays.
         """
-        new = [name for name in empty.variables if f"{group}/{name}" not in self._nodes]
+        held = {self._name(key) for key in self._nodes if key.startswith(f"{group}/")}
+        # The dimensions' coordinates come first, and so keep their names.
+        new = [str(n) for n in (*empty.indexes, *empty.variables) if n not in held]
         if not new:
             return
         count, fresh = self.length(group), group not in self._nodes
@@ -109,8 +128,6 @@ class Archive:
             for name, variable in part.variables.items()
             if dim in variable.dims
         }
-        for leftover in [self.path / group] if fresh else [self.path / group / str(n) for n in new]:
-            shutil.rmtree(leftover, ignore_errors=True)
         memory: dict[str, Buffer] = {}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3")
@@ -120,61 +137,65 @@ class Archive:
                 zarr_format=3,
                 consolidated=False,
                 encoding=encoding,
+                write_empty_chunks=True,
             )
-        for key, contents in memory.items():
-            if key == METADATA and not fresh:
-                continue
-            (file := self.path / group / key).parent.mkdir(parents=True, exist_ok=True)
-            file.write_bytes(contents.to_bytes())
-            if file.name == METADATA:
-                self._nodes[file.parent.relative_to(self.path).as_posix()] = json.loads(
-                    file.read_bytes()
+        keys, files = self._place(group, dict.fromkeys(new), empty.dims), {}
+        nodes = {k: json.loads(memory[f"{n}/{METADATA}"].to_bytes()) for n, k in keys.items()}
+        for path, contents in memory.items():
+            name, _, chunk = path.partition("/")
+            if chunk and chunk != METADATA:
+                key = keys[name]
+                files[f"{key}/{chunk}"] = signed(
+                    contents.to_bytes(), nodes[key], self._medium.writer
                 )
-        self.resize(group, count)
+        self._medium.put(files)
+        growing = [key for name, key in keys.items() if name in encoding]
+        for key in growing:
+            nodes[key]["shape"][0] = count
+        write_rows(self._medium, [Rows(key, nodes[key], 0, None) for key in growing])
+        self._nodes |= nodes | ({group: json.loads(memory[METADATA].to_bytes())} if fresh else {})
 
     def write(self, group: str, first: int, columns: Mapping[Hashable, Any]) -> None:
         """Put rows in place, from row `first` on. Columns that are not given are left blank."""
-        count = len(next(iter(columns.values())))
-        given = {f"{group}/{name}": values for name, values in columns.items()}
-        lazy = []
+        count, rows = len(next(iter(columns.values()))), []
         for key in self._growing(group):
-            shape = [first + count, *self._nodes[key]["shape"][1:]]
-            target = self._array(key, self._nodes[key] | {"shape": shape})
-            if hasattr(values := given.get(key, target.fill_value), "dask"):
-                lazy.append((values.rechunk(target.chunks), target))
-            else:
-                target[first:] = values
-        _store(lazy, (slice(first, first + count),))
+            node = self._nodes[key] | {"shape": [first + count, *self._nodes[key]["shape"][1:]]}
+            rows.append(Rows(key, node, first, columns.get(self._name(key))))
+        write_rows(self._medium, rows)
 
     def resize(self, group: str, count: int) -> None:
         """Say how many rows of a group the next commit is to show."""
         for key in self._growing(group):
             self._nodes[key]["shape"][0] = count
 
-    def _array(self, key: str, metadata: dict[str, Any]) -> zarr.Array:
-        location = zarr.storage.StorePath(zarr.storage.LocalStore(self.path), key)
-        # With every chunk of a checkpoint written, one that is absent is known to be lost.
-        config = {"write_empty_chunks": CHECKSUM in metadata["codecs"]}
-        return zarr.Array(zarr.AsyncArray(dict(metadata), location, config))  # type: ignore[call-overload]
+    def _checkpoint_key(self) -> str | None:
+        return next((key for key in self._nodes if key.rpartition("/")[0] == CHECKPOINT), None)
 
-    def read_checkpoint(self, name: str) -> xr.Dataset:
-        """The last commit's checkpoint, lazily, once it is known to be whole."""
-        groups, key = open_groups(self.path), f"{CHECKPOINT}/{name}"
-        require_whole(self.path, key, self._nodes, groups)
-        return groups[key]
+    def read_checkpoint(self) -> xr.Dataset:
+        """The checkpoint of the commit that was read, lazily, once it is known to be whole."""
+        medium, key = self._medium, self._checkpoint_key()
+        groups = open_groups(medium, self._root)
+        damage = find_damage(medium, key, self._root, groups) if key else "it is not listed"
+        if key and not damage:
+            return groups[key]
+        if read_root(medium)["attributes"] != self._root["attributes"]:
+            raise another_writer(medium.location)
+        raise ValueError(
+            f"The run in {medium.location} cannot be resumed, because its checkpoint is damaged: "
+            f"{damage}. Restore that file from a copy, or start a new run in another store from "
+            "this one's last analysis."
+        )
 
-    def checkpoint(self, name: str, variables: Mapping[str, xr.Variable]) -> None:
+    def checkpoint(self, cycles: int, variables: Mapping[str, xr.Variable]) -> None:
         """Write a new checkpoint, which replaces the old one at the next commit."""
-        folder = self.path / CHECKPOINT / name
-        shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir(parents=True)
-        self._stale = [path for path in folder.parent.iterdir() if path.is_dir() and path != folder]
+        group = "-".join(filter(None, [f"{CHECKPOINT}/{cycles}", self._medium.writer]))
         self._nodes = {k: node for k, node in self._nodes.items() if k.split("/")[0] != CHECKPOINT}
-        for key in (CHECKPOINT, f"{CHECKPOINT}/{name}"):
+        self._renamed = {key: name for key, name in self._renamed.items() if key in self._nodes}
+        for key in (CHECKPOINT, group):
             self._nodes[key] = {"attributes": {}, "zarr_format": 3, "node_type": "group"}
-        lazy = []
+        keys, rows = self._place(group, variables, ()), []
         for label, variable in variables.items():
-            key, data = f"{CHECKPOINT}/{name}/{label}", variable.data
+            key, data = keys[label], variable.data
             chunks = getattr(data, "chunksize", None) or slab_shape(data.shape, data.dtype.itemsize)
             self._nodes[key] = {
                 "shape": list(data.shape),
@@ -188,48 +209,37 @@ class Archive:
                 "zarr_format": 3,
                 "node_type": "array",
             }
-            if variable.chunks is None:
-                self._array(key, self._nodes[key])[...] = data
-            else:
-                lazy.append((data, self._array(key, self._nodes[key])))
-        _store(lazy, None)
+            rows.append(Rows(key, self._nodes[key], 0, data))
+        write_rows(self._medium, rows)
 
-    def commit(self, attrs: dict[str, object]) -> None:
+    def commit(self, attrs: Mapping[str, object]) -> None:
         """Make all that was written visible, along with changes to the root's attributes."""
-        for key, node in self._nodes.items():
-            _write_json(self.path / key / METADATA, node)
+        files = {key: json.dumps(node).encode() for key, node in self._nodes.items()}
+        changed = [key for key in files if files[key] != self._filed.get(key)]
+        self._medium.put({f"{key}/{METADATA}": files[key] for key in changed})
+        self._filed = files
+        self._commit_root(attrs)
+        if (key := self._checkpoint_key()) is not None:
+            self._medium.sweep(f"{CHECKPOINT}/", [METADATA, key.rpartition("/")[2]])
+
+    def _commit_root(self, changes: Mapping[str, object]) -> None:
+        attrs = {**self.attrs, **changes}
+        added = {RENAMED: self._renamed, WRITER: self._medium.writer}
+        if added := {name: value for name, value in added.items() if value}:
+            attrs["xda_format"] = 2
+        keys = sorted(self._nodes, key=lambda key: (key.count("/"), key.split("/")))
         inline = {
             "kind": "inline",
             "must_understand": False,
-            "metadata": dict(
-                sorted(
-                    self._nodes.items(), key=lambda item: (item[0].count("/"), item[0].split("/"))
-                )
-            ),
+            "metadata": {key: self._nodes[key] for key in keys},
         }
         root = {"zarr_format": 3, "node_type": "group", "consolidated_metadata": inline}
-        _write_json(self.path / METADATA, root | {"attributes": self.attrs | attrs})
-        self.attrs |= attrs
-        while self._stale:
-            shutil.rmtree(self._stale.pop(), ignore_errors=True)
-
-
-def _store(pairs: list[tuple[Any, Any]], region: tuple[slice] | None) -> None:
-    """Compute dask arrays together, each into its zarr array."""
-    if pairs:
-        import dask.array as da
-
-        da.store([p[0] for p in pairs], [p[1] for p in pairs], lock=False, regions=region)
+        contents = json.dumps(root | {"attributes": attrs | added})
+        self._medium.commit(contents.encode())
+        self.attrs, self._root = attrs, json.loads(contents)
 
 
 def _chunk_shape(variable: xr.Variable) -> tuple[int, ...]:
     row = slab_shape(variable.shape[1:], variable.dtype.itemsize)
     rows = _CHUNK_BYTES // (math.prod(row) * variable.dtype.itemsize)
     return (int(np.clip(rows, 1, _CHUNK_ROWS if variable.dtype.kind in "fiub" else 2**13)), *row)
-
-
-def _write_json(path: Path, contents: Mapping[str, object]) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    unfinished = path.with_suffix(".partial")
-    unfinished.write_text(json.dumps(contents))
-    unfinished.replace(path)

@@ -3,40 +3,47 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
+import google_crc32c
 import numpy as np
 import xarray as xr
 
 from xda.grids.detect.layout import Geometry
+from xda.storage.media.protocol import Medium, concurrently
+from xda.storage.names import CHECKSUM, RENAMED
+from xda.storage.regions import chunk_shape
 
-#: The codec that ends each chunk in a checksum, of 4 bytes.
-CHECKSUM = {"name": "crc32c"}
 #: Arrays that always hold a number, besides the members.
 _NEVER_BLANK = ("extra mean", "extra root")
 
 
-def require_whole(
-    store: Path, key: str, nodes: Mapping[str, Mapping[str, Any]], groups: Mapping[str, xr.Dataset]
-) -> None:
-    """Refuse the checkpoint `key` if a chunk of it is absent, of the wrong size, or altered."""
-    for label, variable in groups[key].variables.items():
-        node = nodes[f"{key}/{label}"]
-        shape = node["chunk_grid"]["configuration"]["chunk_shape"]
-        summed = CHECKSUM in node["codecs"]
-        size = math.prod(shape) * variable.dtype.itemsize + 4 * summed
-        for name, region in _chunks(variable, shape):
-            if not (file := store / key / str(label) / name).is_file():
-                if summed or _had_values(str(label), region, groups):
-                    _refuse(store, file, "is missing")
-            elif (found := file.stat().st_size) != size:
-                _refuse(store, file, f"has {found:,} bytes, and not {size:,}")
-            elif summed:
-                try:
-                    variable.isel(region).compute(scheduler="synchronous")
-                except ValueError:
-                    _refuse(store, file, "does not match its checksum")
+def find_damage(
+    medium: Medium, checkpoint: str, root: Mapping[str, Any], groups: Mapping[str, xr.Dataset]
+) -> str | None:
+    """The first chunk of a checkpoint that is absent, of the wrong size or altered, and how."""
+    nodes, renamed = root["consolidated_metadata"]["metadata"], root["attributes"].get(RENAMED, {})
+    chunks = []
+    for key in nodes:
+        if key.startswith(f"{checkpoint}/"):
+            label = renamed.get(key, key.rpartition("/")[2])
+            variable = groups[checkpoint].variables[label]
+            chunks += [(key, label, *one) for one in _chunks(variable, chunk_shape(nodes[key]))]
+
+    def fault(chunk: tuple[str, str, str, dict[Any, slice]]) -> str | None:
+        key, label, name, region = chunk
+        summed, found = CHECKSUM in nodes[key]["codecs"], medium.read(file := f"{key}/{name}")
+        itemsize = np.dtype(nodes[key]["data_type"]).itemsize
+        size = math.prod(chunk_shape(nodes[key])) * itemsize + 4 * summed
+        if found is None:
+            return f"{file} is missing" if summed or _had_values(label, region, groups) else None
+        if len(found) != size:
+            return f"{file} has {len(found):,} bytes, and not {size:,}"
+        if summed and google_crc32c.value(found[:-4]) != int.from_bytes(found[-4:], "little"):
+            return f"{file} does not match its checksum"
+        return None
+
+    return next(filter(None, concurrently(fault, chunks)), None)
 
 
 def _chunks(variable: xr.Variable, shape: list[int]) -> Iterator[tuple[str, dict[Any, slice]]]:
@@ -54,11 +61,3 @@ def _had_values(label: str, region: dict[Any, slice], groups: Mapping[str, xr.Da
     analysis, time = groups["analysis"][name], Geometry(groups["analysis"]).time_dim
     cells = analysis.variable.isel(region | {time: slice(-1, None)}, missing_dims="ignore")
     return analysis.dtype.kind == "f" and bool(np.isfinite(cells).any())
-
-
-def _refuse(store: Path, file: Path, fault: str) -> NoReturn:
-    raise ValueError(
-        f"The run in {store} cannot be resumed, because its checkpoint is damaged: "
-        f"{file.relative_to(store)} {fault}. Restore that file from a copy, or start a new run "
-        "in another store from this one's last analysis."
-    )

@@ -1,6 +1,12 @@
 """The names that a run and its archive use."""
 
-FORMAT, METADATA, CHECKPOINT, MASK = 1, "zarr.json", "checkpoint", "mask"
+#: The latest format. An archive has the earliest one that can describe it.
+FORMAT = 2
+METADATA, CHECKPOINT, MASK = "zarr.json", "checkpoint", "mask"
+#: The root's attributes that format 2 adds.
+RENAMED, WRITER = "xda_names", "xda_writer"
+#: The codec that ends each chunk in a checksum, of 4 bytes.
+CHECKSUM = {"name": "crc32c"}
 #: The group of what a run chose for itself, and the names in it.
 TUNING, FACTOR = "tuning", "inflation_factor"
 RADIUS, SCORE, CANDIDATE = "localization_radius", "localization_score", "candidate_radius"

@@ -2,7 +2,7 @@
 
 import json
 import uuid
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,22 @@ import xarray as xr
 from xda.files import PathLike, existing
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.spreads import without_spreads
-from xda.storage.names import CHECKPOINT, FORMAT, METADATA, NOISE_PREFIX
+from xda.storage.location import Location
+from xda.storage.media.connect import connect
+from xda.storage.media.protocol import Medium
+from xda.storage.names import CHECKPOINT, FORMAT, METADATA, NOISE_PREFIX, RENAMED, WRITER
+from xda.storage.snapshot import Snapshot
 
 
-def read_root(path: Path) -> dict[str, Any]:
+def read_root(medium: Medium) -> dict[str, Any]:
     """The root's metadata, once it is known to be that of an archive which this can read."""
+    path, contents = medium.location, medium.read(METADATA)
+    if contents is None and not medium.holds_anything():
+        raise FileNotFoundError(f"There is nothing at {path}. Give the store= of a run.")
     try:
-        root = json.loads((path / METADATA).read_bytes())
+        root = json.loads(contents or b"")
         version = root["attributes"]["xda_format"]
-    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+    except (KeyError, TypeError, ValueError):
         raise ValueError(
             f"{path} is not the archive of a run: it has no {METADATA} with the attribute "
             "xda_format. Give the store= of a run, or open other data with xarray."
@@ -37,10 +44,15 @@ def read_root(path: Path) -> dict[str, Any]:
     return root
 
 
-def open_groups(path: Path) -> dict[str, xr.Dataset]:
-    """Every group as of the last commit, lazily, by its path within the store."""
-    read_root(path)
-    groups = xr.open_groups(path, engine="zarr", consolidated=True, decode_timedelta=False)
+def open_groups(medium: Medium, root: dict[str, Any]) -> dict[str, xr.Dataset]:
+    """Every group as of the commit `root`, lazily, by its path within the store."""
+    groups = xr.open_groups(
+        Snapshot(medium, root),  # type: ignore[arg-type]
+        engine="zarr",
+        consolidated=True,
+        zarr_format=3,
+        decode_timedelta=False,
+    )
     # Not chunks={}: that gives a variable the same dask keys in every group and every commit, so
     # a computation that uses two of them would silently get one.
     for group in groups.values():
@@ -51,7 +63,7 @@ def open_groups(path: Path) -> dict[str, xr.Dataset]:
     return {name.strip("/"): group for name, group in groups.items()}
 
 
-def open_run(store: PathLike) -> xr.DataTree:
+def open_run(store: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> xr.DataTree:
     """Open the archive of a run lazily, up to its last complete cycle.
 
     The run may have been killed, or may still be going.
@@ -59,7 +71,10 @@ def open_run(store: PathLike) -> xr.DataTree:
     Parameters
     ----------
     store
-        What was given as ``store=`` to `cycle` or `smooth`.
+        What was given as ``store=`` to `cycle` or `smooth`: a path, or an fsspec URL such as
+        ``"s3://bucket/run.zarr"``.
+    storage_options
+        For the URL's file system: credentials, say, or ``endpoint_url``.
 
     Returns
     -------
@@ -78,7 +93,16 @@ def open_run(store: PathLike) -> xr.DataTree:
     ...     xda.open_run(f"{folder}/run.zarr")["analysis"]["time"].values
     array([0.1, 0.2])
     """
-    groups = open_groups(existing(store).absolute())
+    location = Location.parse(store, storage_options)
+    if not location.is_url:
+        existing(store)
+    medium = connect(location)
+    return run_at(medium, read_root(medium))
+
+
+def run_at(medium: Medium, commit: dict[str, Any]) -> xr.DataTree:
+    """The run, as the root's metadata `commit` has it."""
+    groups = open_groups(medium, commit)
     root = groups.pop("")
     checkpoint = next(
         (group for name, group in groups.items() if name.startswith(f"{CHECKPOINT}/")), None
@@ -96,7 +120,7 @@ def open_run(store: PathLike) -> xr.DataTree:
     root.attrs = {
         key: value
         for key, value in root.attrs.items()
-        if key not in ("xda_progress", "xda_members")
+        if key not in ("xda_progress", "xda_members", RENAMED, WRITER)
     }
     return xr.DataTree.from_dict({"/": root} | groups)
 

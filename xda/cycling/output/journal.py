@@ -19,7 +19,6 @@ from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
 from xda.storage.archive import Archive
 from xda.storage.names import CHECKPOINT
-from xda.storage.runs import open_run
 
 _EXTRA = "extra"
 
@@ -93,6 +92,7 @@ class StoredJournal(Journal):
         self.options, self.archive = options, Archive(options.store)
         self._progress: Progress = {}
         self._pending: tuple[Restart, Cycle] | None = None
+        self._unsaved = False
         try:
             if self.archive.exists and options.resume:
                 self.archive.reopen()
@@ -141,7 +141,9 @@ class StoredJournal(Journal):
             return restart
         require_same(self.stored, settings, self.options.store)
         self._skip_the_past(progress)
-        saved = self.archive.read_checkpoint(str(progress["cycles"]))
+        saved = self.archive.read_checkpoint()
+        # Only now, so that a run which is refused does not stop one that is alive.
+        self.archive.take_over()
         keys = {str(key): key for key in backend.forecaster.carried}
         states: dict[str, Arrays] = {}
         extras = {}
@@ -189,15 +191,16 @@ class StoredJournal(Journal):
             )
 
     def complete(self, restart: Restart, cycle: Cycle) -> None:
-        self._pending = restart, cycle
+        self._pending, self._unsaved = (restart, cycle), True
         self.sink.mark()
         if self.sink.due:
             self.save()
 
     def save(self, everything: bool = False) -> None:
-        if self._pending is not None or everything:
+        if self._unsaved or everything:
             self.flush()
             self.sink.commit(self._checkpoint, everything)
+            self._unsaved = False
 
     def _checkpoint(self) -> Progress:
         if self._pending is None:
@@ -214,12 +217,11 @@ class StoredJournal(Journal):
             variables[f"{_EXTRA} {key}"] = xr.Variable(
                 [f"{key} {i}" for i in range(array.ndim)], array
             )
-        self.archive.checkpoint(str(cycle.number + 1), variables)
+        self.archive.checkpoint(cycle.number + 1, variables)
         rows, before = range(self._summed, cycle.rows.stop), progress.get("rows", 0)
         checksum = int(progress.get("checksum", 0))
         checksum += checksum_rows(self.schedule, rows, frame, before, self._columns)
-        self._pending, self._summed = None, rows.stop
-        self._progress = {
+        reached: Progress = {
             "cycles": cycle.number + 1,
             "end": cycle.stop,
             "rows": before + len(rows),
@@ -229,8 +231,9 @@ class StoredJournal(Journal):
         # An archive that was begun without this sum goes on without it.
         if self._errors is not None and (not progress or "errors" in progress):
             errors = checksum_errors(self.schedule, rows, self._errors, before)
-            self._progress["errors"] = str((int(progress.get("errors", 0)) + errors) % 2**64)
+            reached["errors"] = str((int(progress.get("errors", 0)) + errors) % 2**64)
+        self._pending, self._summed, self._progress = None, rows.stop, reached
         return self._progress
 
     def result(self) -> xr.DataTree:
-        return open_run(self.archive.path)
+        return self.archive.opened()

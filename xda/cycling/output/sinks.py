@@ -15,9 +15,11 @@ from xda.storage.names import OBS_BIAS, OBSERVATIONS
 
 #: What the archive notes of how far a run has come.
 Progress = Notes
-#: A commit costs as much as hundreds of a toy model's cycles. After the first few, they are
-#: spaced so as to take no more than this share of the time, or until this much waits.
-_ALWAYS_COMMITTED, _COMMIT_SHARE, _WAITING_BYTES = 32, 0.2, 2**25
+#: A commit costs as much as hundreds of a toy model's cycles. After the first few, cycles that take
+#: less than so many seconds share a commit, so that commits take this share of the time.
+_ALWAYS_COMMITTED, _TINY, _COMMIT_SHARE = 32, 0.01, 0.2
+#: Rows are written once this much waits.
+_WAITING_BYTES = 2**25
 
 
 class MemorySink:
@@ -73,6 +75,8 @@ class ArchiveSink:
         self._undeclared: dict[str, tuple[Hashable, xr.Dataset]] = {}
         self._dates: dict[str, list[Hashable]] = {}
         self._bytes, self._marks, self._due = 0, 0, 0.0
+        #: When the last commit ended, and the marks before it.
+        self._committed = time.monotonic(), 0
 
     def declare(self, group: str, dim: Hashable, empty: xr.Dataset, rows: int) -> None:
         self._flush()
@@ -116,7 +120,8 @@ class ArchiveSink:
                 chunks = {
                     name: v.chunksize[1:] for name, v in columns.items() if hasattr(v, "dask")
                 }
-                self.archive.declare(group, *self._undeclared.pop(group), chunks)
+                self.archive.declare(group, *self._undeclared[group], chunks)
+                del self._undeclared[group]
             columns = {name: self._encoded(group, name, values) for name, values in columns.items()}
             self.archive.write(group, self._written[group], columns)
             self._written[group] = self._lengths[group]
@@ -142,7 +147,10 @@ class ArchiveSink:
     @property
     def due(self) -> bool:
         """Whether it is time to commit."""
-        return self._marks <= _ALWAYS_COMMITTED or time.monotonic() >= self._due
+        now, (then, marks) = time.monotonic(), self._committed
+        # On average, so that one pause among a toy model's cycles does not cost a commit.
+        tiny = now - then < _TINY * (self._marks - marks)
+        return not tiny or self._marks <= _ALWAYS_COMMITTED or now >= self._due
 
     def commit(self, save: Callable[[], Progress], everything: bool = False) -> None:
         """Show the complete cycles. `save` writes their checkpoint, and returns its notes.
@@ -152,7 +160,8 @@ class ArchiveSink:
         began = time.monotonic()
         self._flush()
         for group in list(self._undeclared):
-            self.archive.declare(group, *self._undeclared.pop(group), {})
+            self.archive.declare(group, *self._undeclared[group], {})
+            del self._undeclared[group]
         progress = save()
         # The rows of observations are handed over late, so their count comes from the schedule.
         self._complete["observations"] = progress["rows"] - progress["notes"].get("waiting", 0)
@@ -160,4 +169,5 @@ class ArchiveSink:
         for group, count in (self._lengths if everything else self._complete).items():
             self.archive.resize(group, count)
         self.archive.commit({"xda_progress": progress})
-        self._due = began + (time.monotonic() - began) / _COMMIT_SHARE
+        self._committed = time.monotonic(), self._marks
+        self._due = began + (self._committed[0] - began) / _COMMIT_SHARE

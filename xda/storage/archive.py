@@ -22,7 +22,7 @@ from xda.storage.media.connect import connect
 from xda.storage.media.protocol import another_writer
 from xda.storage.names import CHECKPOINT, CHECKSUM, METADATA, RENAMED, WRITER
 from xda.storage.portable import portable_names
-from xda.storage.regions import Rows, signed, write_rows
+from xda.storage.regions import Rows, signed, signed_metadata, write_rows
 from xda.storage.runs import open_groups, read_root, run_at
 from xda.version import __version__
 
@@ -214,7 +214,7 @@ class Archive:
 
     def commit(self, attrs: Mapping[str, object]) -> None:
         """Make all that was written visible, along with changes to the root's attributes."""
-        files = {key: json.dumps(node).encode() for key, node in self._nodes.items()}
+        files = {key: signed_metadata(n, self._medium.writer) for key, n in self._nodes.items()}
         changed = [key for key in files if files[key] != self._filed.get(key)]
         self._medium.put({f"{key}/{METADATA}": files[key] for key in changed})
         self._filed = files

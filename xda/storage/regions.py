@@ -1,6 +1,7 @@
 """Writing parts of an archive's arrays, from the client or from dask's workers."""
 
 import itertools
+import json
 import math
 import struct
 from collections.abc import Iterator, Mapping, Sequence
@@ -74,6 +75,12 @@ def signed(contents: bytes, node: Node, writer: str) -> bytes:
     if not writer or node["codecs"][-1]["name"] != "zstd":
         return contents
     return contents + struct.pack("<II", _SKIPPABLE, len(writer)) + writer.encode()
+
+
+def signed_metadata(node: Node, writer: str) -> bytes:
+    """The same for metadata, where the writer is spelt in the white space after the JSON."""
+    bits = f"{int(writer, 16):b}" if writer else ""
+    return (json.dumps(node) + bits.replace("0", " ").replace("1", "\t")).encode()
 
 
 class _Target:

@@ -13,3 +13,20 @@ use_environment() {
     "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$ROOT[$2]"
     export PATH="$venv/bin:$PATH"
 }
+
+# `use_s3_server` puts SeaweedFS on the PATH. The tests start it themselves, on loopback.
+use_s3_server() {
+    local prefix="$ROOT/.venv-seaweedfs"
+    if [ ! -x "$prefix/bin/weed" ]; then
+        if ! command -v micromamba >/dev/null; then
+            command -v weed >/dev/null || echo "The S3 tests will be skipped: they need SeaweedFS." \
+                "Install micromamba, as its manual says, and run this again." >&2
+            return
+        fi
+        echo "Installing SeaweedFS from conda-forge into $prefix" >&2
+        rm -rf "$prefix"
+        micromamba create --quiet --yes --prefix "$prefix" \
+            --override-channels --channel conda-forge "seaweedfs>=4.18"
+    fi
+    export PATH="$PATH:$prefix/bin" XDA_REQUIRE_S3=1
+}

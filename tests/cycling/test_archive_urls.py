@@ -54,7 +54,7 @@ def test_nothing_at_a_url_is_replaced_unless_asked(url):
     with pytest.raises(FileExistsError, match="resume=True"):
         PRIOR.enkf.cycle(linear, FIRST, store=url)
     assert "smoothed" not in PRIOR.enkf.cycle(linear, FIRST, store=url, mode="w").children
-    assert not fs.find(f"{path}/smoothed")
+    assert not any("smoothed/" in key for key in fs.find(path))
     assert fs.cat_file(f"{path}-notes/thesis.tex") == b"words"
 
 
@@ -151,6 +151,16 @@ def test_options_beat_the_environment_and_stay_out_of_the_archive(s3, monkeypatc
     assert_same_run(run, PRIOR[0].kalman.smooth(linear, FIRST, **keywords))
     told = b"".join(s3.fs.cat(s3.fs.find(url)).values()) + f"{run!r}{run.encoding}".encode()
     assert not any(secret.encode() in told for secret in (KEY, SECRET))
+
+
+def test_credentials_that_are_mended_in_the_environment_are_used(s3, monkeypatch):
+    url, own_instance = s3.new_url(), {"default_block_size": 2**23}
+    with monkeypatch.context() as patch:
+        patch.setenv("AWS_SECRET_ACCESS_KEY", "mistyped")
+        with pytest.raises(PermissionError):
+            xda.open_run(url, storage_options=own_instance)
+    with pytest.raises(FileNotFoundError, match="There is nothing at"):
+        xda.open_run(url, storage_options=own_instance)
 
 
 def test_the_report_takes_a_url(s3, tmp_path):

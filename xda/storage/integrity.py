@@ -12,10 +12,12 @@ import xarray as xr
 from xda.grids.detect.layout import Geometry
 from xda.storage.media.protocol import Medium, concurrently
 from xda.storage.names import CHECKSUM, RENAMED
-from xda.storage.regions import chunk_shape
+from xda.storage.regions import BATCH_BYTES, chunk_shape
 
 #: Arrays that always hold a number, besides the members.
 _NEVER_BLANK = ("extra mean", "extra root")
+#: The CRC-32C of any bytes that end in their own.
+_RESIDUE = 0x48674BC7
 
 
 def find_damage(
@@ -39,11 +41,16 @@ def find_damage(
             return f"{file} is missing" if summed or _had_values(label, region, groups) else None
         if len(found) != size:
             return f"{file} has {len(found):,} bytes, and not {size:,}"
-        if summed and google_crc32c.value(found[:-4]) != int.from_bytes(found[-4:], "little"):
+        if summed and google_crc32c.value(found) != _RESIDUE:
             return f"{file} does not match its checksum"
         return None
 
-    return next(filter(None, concurrently(fault, chunks)), None)
+    cells = max((math.prod(chunk_shape(nodes[chunk[0]])) for chunk in chunks), default=1)
+    at_once = max(1, BATCH_BYTES // (8 * cells))
+    for first in range(0, len(chunks), at_once):
+        if faults := list(filter(None, concurrently(fault, chunks[first : first + at_once]))):
+            return faults[0]
+    return None
 
 
 def _chunks(variable: xr.Variable, shape: list[int]) -> Iterator[tuple[str, dict[Any, slice]]]:

@@ -14,8 +14,8 @@ from zarr.buffer import default_buffer_prototype
 
 from xda.storage.media.protocol import Medium, concurrently
 
-#: Chunks are encoded, and then written, so many bytes at a time.
-_BATCH_BYTES = 2**27
+#: Chunks are read or written so many bytes at a time.
+BATCH_BYTES = 2**27
 #: Begins a frame that every zstd decoder skips (RFC 8878, section 3.1.2).
 _SKIPPABLE = 0x184D2A50
 
@@ -113,7 +113,7 @@ def _write(medium: Medium, chunks: list[_Chunk]) -> None:
         batch.append(chunk)
         itemsize = 8 if chunk.values is None else chunk.values.itemsize
         size += math.prod(chunk_shape(chunk.node)) * itemsize
-        if size >= _BATCH_BYTES or chunk is chunks[-1]:
+        if size >= BATCH_BYTES or chunk is chunks[-1]:
             medium.put(dict(concurrently(lambda one: _encode(medium, one), batch)))
             batch, size = [], 0
 

@@ -12,10 +12,8 @@ from xda.files import PathLike, existing
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.spreads import without_spreads
 from xda.storage.location import Location
-from xda.storage.media.connect import connect
 from xda.storage.media.protocol import Medium
 from xda.storage.names import CHECKPOINT, FORMAT, METADATA, NOISE_PREFIX, RENAMED, WRITER
-from xda.storage.snapshot import Snapshot
 
 
 def read_root(medium: Medium) -> dict[str, Any]:
@@ -46,6 +44,8 @@ def read_root(medium: Medium) -> dict[str, Any]:
 
 def open_groups(medium: Medium, root: dict[str, Any]) -> dict[str, xr.Dataset]:
     """Every group as of the commit `root`, lazily, by its path within the store."""
+    from xda.storage.snapshot import Snapshot
+
     groups = xr.open_groups(
         Snapshot(medium, root),  # type: ignore[arg-type]
         engine="zarr",
@@ -93,6 +93,9 @@ def open_run(store: PathLike, *, storage_options: Mapping[str, Any] | None = Non
     ...     xda.open_run(f"{folder}/run.zarr")["analysis"]["time"].values
     array([0.1, 0.2])
     """
+    # Here, so that a program with no archive waits for neither fsspec nor zarr.
+    from xda.storage.media.connect import connect
+
     location = Location.parse(store, storage_options)
     if not location.is_url:
         existing(store)

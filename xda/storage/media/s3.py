@@ -1,6 +1,9 @@
 """Single objects on S3, whose conditions are the headers If-Match and If-None-Match."""
 
+import contextlib
 from typing import Any
+
+from fsspec.asyn import sync
 
 from xda.storage.media.objects import ABSENT, ANYTHING, Objects
 
@@ -26,8 +29,9 @@ class S3Objects(Objects):
         except Exception as error:
             # Without the right to list, what is absent is denied. Yet a known key may be read.
             if _code(error) not in ("NoSuchKey", "AccessDenied"):
-                # It would keep its credentials, even once those in the environment are mended.
-                hasty.clear_instance_cache()
+                # fsspec keeps the instance. Once closed, it looks for credentials anew.
+                with contextlib.suppress(Exception):
+                    sync(hasty.loop, hasty.s3.close)
                 raise
 
     def read(self, key: str) -> bytes | None:

@@ -114,7 +114,7 @@ class Plain(fsspec.AbstractFileSystem):
 
     def __init__(self, **options):
         super().__init__()
-        for name in ("ls", "info", "_open", "makedirs", "mv", "rm_file"):
+        for name in ("ls", "info", "_open", "makedirs", "mv", "rm_file", "rmdir"):
             setattr(self, name, getattr(LocalFileSystem(), name))
 
 
@@ -122,6 +122,7 @@ def test_a_file_system_with_no_conditional_write_works_and_says_so(tmp_path):
     fsspec.register_implementation("plain", Plain, clobber=True)
     with pytest.warns(xda.XdaWarning, match="no conditional write"):
         stopped_and_resumed(f"plain://{tmp_path}/run.zarr")
+    assert len(list(tmp_path.glob("run.zarr/checkpoint/*-*"))) == 1
 
 
 @pytest.mark.parametrize("ignored", ["put_object", "delete_object"])

@@ -45,5 +45,6 @@ def explained(location: Location) -> Iterator[None]:
     except Exception as error:
         classes = " ".join(kind.__name__ for kind in type(error).__mro__)
         _, kind, fault, remedy = next(k for k in _KINDS if any(word in classes for word in k[0]))
-        reason = location.without_secrets(str(error)).rstrip(".") or type(error).__name__
+        told = location.without_secrets(str(error)).strip().partition("\n")[0]
+        reason = told.rstrip(".") or type(error).__name__
         raise kind(f"The store {location} {fault} ({reason}). {remedy}") from None

@@ -11,7 +11,7 @@ from xda.storage.media.protocol import PARTIAL
 
 #: Besides an object's version, a change may expect that there is no object, or nothing at all.
 ABSENT, ANYTHING = "absent", "anything"
-#: On these an object appears whole. Others are given a file under another name, and a rename.
+#: These have no folders, and an object appears whole. On others, a file is renamed into place.
 _WHOLE = {"memory", "gs", "gcs", "az", "abfs", "abfss", "oss"}
 
 
@@ -45,8 +45,9 @@ class Objects:
         An object at the path itself has the empty key. The listing may end after `most` keys.
         """
         self.fs.invalidate_cache()
-        found, top = self.fs.find(self._at(prefix).rstrip("/")), self.path.lstrip("/")
-        return {name.lstrip("/").removeprefix(top).lstrip("/"): ANYTHING for name in found}
+        found = (name.lstrip("/") for name in self.fs.find(self._at(prefix).rstrip("/")))
+        top = self._at("").lstrip("/")
+        return {name[len(top) :]: ANYTHING for name in found if f"{name}/".startswith(top)}
 
     def write(self, key: str, contents: bytes, expected: str) -> str | None:
         """The new version, or None if the object was not as `expected`, and is left alone."""
@@ -63,6 +64,12 @@ class Objects:
         """Remove an object, if it is as `expected`."""
         with contextlib.suppress(FileNotFoundError):
             self.fs.rm_file(self._at(key))
+        if protocols(self.fs) & _WHOLE:
+            return
+        # Otherwise each checkpoint would leave its folders. Another thread may get there first.
+        with contextlib.suppress(OSError):
+            while (key := key.rpartition("/")[0]) and not self.fs.ls(self._at(key)):
+                self.fs.rmdir(self._at(key))
 
 
 class MemoryObjects(Objects):

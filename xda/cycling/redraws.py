@@ -13,8 +13,7 @@ from xda.forecasting.failures import Incident, ModelFailure, Replace, lost_in
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Leg
 from xda.messages import listing, warn
-
-FAILURES = "failures"
+from xda.storage.names import FAILURES
 
 #: A new member lies this far from its donor towards another. A mean of two keeps every bound,
 #: total and linear balance that both have, and unlike a copy it does not stay the donor's twin.

@@ -1,5 +1,7 @@
 """What a run does about members that crash, hang or blow up."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import Future, wait
@@ -21,9 +23,12 @@ class ModelFailure(RuntimeError):
 
     Examples
     --------
-    >>> import xda
-    >>> issubclass(xda.models.ModelFailure, RuntimeError)
-    True
+    >>> import numpy as np, xarray as xr, xda
+    >>> try:
+    ...     xda.models.ODE(lambda state: np.nan * state, 1.0).run(xr.DataArray(1.0), [0, 1])
+    ... except xda.models.ModelFailure:
+    ...     print("It blew up.")
+    It blew up.
     """
 
 

@@ -24,8 +24,8 @@ class Frame:
     variables
         Those that evolve, with placeholders for values: the numbers that have the ensemble
         dimension or, in a single state, all of them.
-    recorded, floats
-        Those that are not just carried along for the model, and the floating-point ones of them.
+    carried, recorded, floats
+        Those that only the model needs, the others, and the floating-point ones of those.
     fixed
         The coordinates, and all other variables, in memory.
     real
@@ -55,7 +55,8 @@ class Frame:
             and name not in geometry.roles
             and (self.member is None or self.member in variable.dims)
         }
-        self.recorded = [name for name, v in self.variables.items() if not v.attrs.get(CARRIED)]
+        self.carried = [name for name, v in self.variables.items() if v.attrs.get(CARRIED)]
+        self.recorded = [name for name in self.variables if name not in self.carried]
         self.floats = [name for name in self.recorded if self.variables[name].dtype.kind == "f"]
         self.fixed = data.drop_vars(list(self.variables)).drop_encoding().compute()
         for variable in self.fixed.variables.values():

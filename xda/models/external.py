@@ -1,5 +1,7 @@
 """A model that is a program of its own."""
 
+from __future__ import annotations
+
 import os
 import re
 import shutil
@@ -35,22 +37,31 @@ class External(Model):
 
     Parameters
     ----------
-    command
+    command : list of str
         The program and its arguments. No shell is involved. In each, ``{input}``, ``{output}``,
         ``{start}``, ``{stop}`` and ``{member}`` are replaced. Dates are written in ISO 8601.
-    input, output
+    input, output : str, optional
         The netCDF files' names. Give the same for both if the program works in place.
-    files
+    files : list of path-like, optional
         Files or folders that the program needs beside it, such as a namelist. They are copied.
-    folder
+    folder : str or path-like, optional
         Where the members' folders are made. By default, the system's temporary folder. They are
         removed after use, but that of a member which failed is kept.
-    workers
+    workers : int, optional
         How many members run at once. By default, one for each core.
-    timeout
+    timeout : float, optional
         Seconds after which a member counts as failed.
-    dt
+    dt : float, str or timedelta, optional
         The program's time step, if it can stop only on whole ones.
+
+    Raises
+    ------
+    FileNotFoundError
+        If the program, or one of `files`, is not there.
+    TypeError
+        If `command` is one string, and not a list.
+    ValueError
+        If `input` or `output` is outside a member's folder, or `workers` is below 1.
 
     Examples
     --------
@@ -98,6 +109,32 @@ class External(Model):
         return self.workers or available_threads()
 
     def __call__(self, state: Labelled, start: object, stop: object) -> Any:
+        """The state at `stop`, from a run of the program for each member.
+
+        Parameters
+        ----------
+        state : xarray.Dataset or xarray.DataArray
+            One state or an ensemble.
+        start, stop : float or date
+            The times to run from and to.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            What the program wrote, labelled as the state was.
+
+        Raises
+        ------
+        xda.models.ModelFailure
+            If the program fails, times out, or writes values that are not finite.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.models.External(["cp", "{input}", "{output}"])
+        >>> model(xda.models.Lorenz63().initial_state(rng=0), 0.0, 1.0)["time"].item()
+        1.0
+        """
         known = State(stamped(state, start).compute())
         frame = Frame(known)
 

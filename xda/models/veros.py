@@ -1,5 +1,7 @@
 """Veros, the primitive-equation ocean model of Häfner et al. (2018), run within this process."""
 
+from __future__ import annotations
+
 import contextlib
 import importlib.util
 import inspect
@@ -80,7 +82,7 @@ class Veros(Model):
         return {key: value for key, value in vars(self).items() if key != "_ocean"}
 
     @cached_property
-    def _ocean(self) -> "_Ocean":
+    def _ocean(self) -> _Ocean:
         assert isinstance(self.setup, type)
         return _Ocean(self.setup, self.settings or {})
 
@@ -97,6 +99,11 @@ class Veros(Model):
         xarray.Dataset
             With the grid, the masks and the model's time.
 
+        Raises
+        ------
+        RuntimeError
+            If Veros refuses the set-up's settings.
+
         Examples
         --------
         >>> import xda
@@ -106,6 +113,34 @@ class Veros(Model):
         return self._ocean.labelled()
 
     def __call__(self, state: Labelled, start: Any, stop: Any) -> Any:
+        """The state at `stop`, for one member after the other.
+
+        Parameters
+        ----------
+        state : xarray.Dataset
+            One state or an ensemble, from `initial_state` or a run.
+        start, stop : float or date
+            The times to run from and to.
+
+        Returns
+        -------
+        xarray.Dataset
+            Labelled as the state was.
+
+        Raises
+        ------
+        ValueError
+            If the state is not this set-up's, or `stop` is between two steps.
+        xda.models.ModelFailure
+            If the solution diverges.
+
+        Examples
+        --------
+        >>> import xda
+        >>> model = xda.models.Veros("acc")
+        >>> model(model.initial_state(), 0, 0.5)["time"].item()
+        0.5
+        """
         known = State(stamped(state, start).compute())
         frame, ocean = Frame(known), self._ocean
         ocean.require_fit(known.dataset, frame)

@@ -15,7 +15,7 @@ from xda.files import PathLike, existing
 from xda.messages import listing, suggestion
 from xda.profiles.schema import Names, Profile, When, parse_profile
 
-Model = PathLike | Mapping[str, Any]
+ProfileLike = PathLike | Mapping[str, Any]
 
 _FOLDER = Path(__file__).parent / "data"
 #: The profile of files that are taken as they are.
@@ -28,7 +28,7 @@ def built_in() -> dict[str, Profile]:
     return {path.stem: _load(path) for path in sorted(_FOLDER.glob("*.toml"))}
 
 
-def named(model: Model) -> Profile:
+def named(model: ProfileLike) -> Profile:
     """The profile that ``model=`` stands for."""
     if isinstance(model, Mapping):
         return parse_profile(_extended({"name": "custom", **model}))

@@ -1,5 +1,7 @@
 """Giving a model's data the labels that its files lack."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 from collections.abc import Hashable, Iterable, Iterator, Sequence
@@ -11,7 +13,7 @@ from xda.grids.detect.roles import role_of
 from xda.grids.fields import FIXED, FOLLOWS
 from xda.messages import listing, warn
 from xda.profiles.bare import is_bare
-from xda.profiles.catalogue import PLAIN, Model, holds, named, recognised
+from xda.profiles.catalogue import PLAIN, ProfileLike, holds, named, recognised
 from xda.profiles.levels import stack_all
 from xda.profiles.masks import mask_all
 from xda.profiles.positions import ROLES, Placer, name_coordinates
@@ -23,16 +25,18 @@ from xda.profiles.unknown import borrow_coordinates
 Grids = PathLike | xr.Dataset | Iterable[PathLike | xr.Dataset]
 
 
-def label(data: xr.Dataset, *, grid: Grids | None = None, model: Model | None = None) -> xr.Dataset:
+def label(
+    data: xr.Dataset, *, grid: Grids | None = None, model: ProfileLike | None = None
+) -> xr.Dataset:
     """Label a model's data that is already open, as `open_ensemble` does its files.
 
     Parameters
     ----------
-    data
+    data : xarray.Dataset
         An ensemble or one state. It is not changed, and its values are not copied.
-    grid
+    grid : path-like, xarray.Dataset or a list of them, optional
         The static files that hold what it lacks, such as positions and masks: paths or Datasets.
-    model
+    model : str, path-like or mapping, optional
         ``"mom6"``, ``"nemo"``, ``"roms"``, ``"mpas"``, ``"cice"``, ``"wrf"``, ``"cam"``,
         ``"grib"``, ``"fvcom"``, ``"fesom"``, ``"icon"`` or ``"veros"``; or your own
         profile, as the path of a TOML file or as a mapping; or ``"none"``. By default the model
@@ -43,6 +47,15 @@ def label(data: xr.Dataset, *, grid: Grids | None = None, model: Model | None = 
     xarray.Dataset
         Its attribute ``xda_model`` names the profile. Each variable's ``xda_labelled`` lists the
         attributes that were set.
+
+    Raises
+    ------
+    ValueError
+        If the grid is not the state's, or the profile is unknown or has a mistake.
+    FileNotFoundError
+        If a grid file is not there.
+    TypeError
+        If `data` is no Dataset.
 
     Examples
     --------
@@ -82,7 +95,9 @@ def open_grids(grid: Grids | None) -> Iterator[list[xr.Dataset]]:
         yield grids
 
 
-def profile_for(data: xr.Dataset, grids: Sequence[xr.Dataset], model: Model | None) -> Profile:
+def profile_for(
+    data: xr.Dataset, grids: Sequence[xr.Dataset], model: ProfileLike | None
+) -> Profile:
     """The profile to apply. Data that has been labelled needs none, unless it gets a grid."""
     if model is None:
         return PLAIN if MODEL in data.attrs and not grids else recognised([data, *grids])

@@ -1,5 +1,7 @@
 """Checking that an ensemble fits the files that it came from, and writing copies of them."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 from collections.abc import Hashable, Iterable
@@ -11,9 +13,9 @@ import xarray as xr
 
 from xda.files import PathLike, first_bytes, is_netcdf
 from xda.grids.detect.layout import Geometry
-from xda.grids.fields import parse_names, require_variables
+from xda.grids.fields import Names, parse_names, require_variables
 from xda.messages import listing
-from xda.profiles.catalogue import PLAIN, Model, built_in, named, recognised
+from xda.profiles.catalogue import PLAIN, ProfileLike, built_in, named, recognised
 from xda.profiles.schema import Profile
 from xda.profiles.sheet import MODEL
 from xda.profiles.times import at_present
@@ -27,9 +29,9 @@ def write_members(
     paths: Paths,
     folder: PathLike,
     *,
-    model: Model | None = None,
+    model: ProfileLike | None = None,
     group: str | None = None,
-    variables: Hashable | Iterable[Hashable] | None = None,
+    variables: Names | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
     """Write each member into copies of its files, from which the model can restart.
@@ -39,23 +41,36 @@ def write_members(
 
     Parameters
     ----------
-    ensemble
+    ensemble : xarray.Dataset or xarray.DataTree
         An analysis of what `open_ensemble` gave, in memory or on dask. If one of the files' times
         was selected, that one is written, and the others stay as they are. A single state, as
         EnOI gives, needs no dimension for members.
-    paths, model, group
-        As they were for `open_ensemble`. A profile that comes with xda need not be named.
-    folder
+    paths : str, path-like or a list of them
+        As for `open_ensemble`.
+    folder : str or path-like
         Where the copies go, under their own names. It appears whole or not at all.
-    variables
+    model : str, path-like or mapping, optional
+        As it was for `open_ensemble`. A profile that comes with xda need not be named.
+    group : str, optional
+        As it was for `open_ensemble`.
+    variables : str or list of str, optional
         Those to write. By default, every floating-point field that has members.
-    overwrite
+    overwrite : bool, optional
         Whether to replace the folder if it exists. The inputs are never written to.
 
     Returns
     -------
     list of pathlib.Path
         The copies.
+
+    Raises
+    ------
+    FileExistsError
+        If `folder` exists and `overwrite` is false, or it holds other files.
+    ValueError
+        If the ensemble does not fit the files, or `folder` holds one of them.
+    TypeError
+        If the ensemble is no Dataset.
 
     Examples
     --------
@@ -103,7 +118,7 @@ class Sources:
     def __init__(
         self,
         members: list[Member],
-        model: Model | None,
+        model: ProfileLike | None,
         group: str | None,
         stack: contextlib.ExitStack,
     ) -> None:

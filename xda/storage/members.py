@@ -1,5 +1,7 @@
 """An ensemble that is stored as one file for each member."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Hashable
 from pathlib import Path
@@ -13,7 +15,7 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import HORIZONTAL, find_member_dim, looks_horizontal
 from xda.grids.state import without_checksum
 from xda.messages import listing, warn
-from xda.profiles.catalogue import Model
+from xda.profiles.catalogue import ProfileLike
 from xda.profiles.labelling import Grids, apply_profile, open_grids, profile_for
 from xda.profiles.times import at_present
 from xda.storage.chunks import slab_shape
@@ -28,7 +30,7 @@ def open_ensemble(
     paths: Paths,
     *,
     grid: Grids | None = None,
-    model: Model | None = None,
+    model: ProfileLike | None = None,
     group: str | None = None,
     **options: Any,
 ) -> xr.Dataset:
@@ -36,16 +38,18 @@ def open_ensemble(
 
     Parameters
     ----------
-    paths
+    paths : str, path-like or a list of them
         netCDF or GRIB files or zarr stores, or a pattern such as ``"mem*.nc"``. They are taken in
         numeric order, so mem2 comes before mem10. One file that holds a whole ensemble is
         opened as it is. A member may be several files with different variables: they are paired
         by their paths, or given as a list for each member.
-    grid, model
-        The model's static files and its profile, as for `label`. A known model is recognised.
-    group
+    grid : path-like, xarray.Dataset or a list of them, optional
+        The model's static files, as for `label`.
+    model : str, path-like or mapping, optional
+        Its profile, as for `label`. A known model is recognised.
+    group : str, optional
         The group of each file that holds the state.
-    **options
+    **options : dict
         For `xarray.open_dataset`, such as ``drop_variables`` or ``decode_times``.
 
     Returns
@@ -54,6 +58,15 @@ def open_ensemble(
         Backed by dask. Variables gain the dimension ``member``. Coordinates and cell bounds do
         not, and all files must share them. Nor do the model's settings and static fields, if
         all files have the same: small variables off the grid, and those without the time dimension.
+
+    Raises
+    ------
+    FileNotFoundError
+        If a path or a pattern matches no file.
+    ValueError
+        If a file is cut short, or its grid, variables or units are not those of the others.
+    ImportError
+        If a file is GRIB, and the extra ``grib`` is not installed.
 
     Examples
     --------
@@ -72,7 +85,7 @@ def open_ensemble(
 
 
 def as_ensemble(
-    members: list[Member], grid: Grids | None, model: Model | None, load: bool = False
+    members: list[Member], grid: Grids | None, model: ProfileLike | None, load: bool = False
 ) -> xr.Dataset:
     """The labelled ensemble of open `members`. If told to `load` it, it is in memory."""
     with open_grids(grid) as grids:

@@ -14,4 +14,4 @@ RADIUS, SCORE, CANDIDATE = "localization_radius", "localization_score", "candida
 NOISE_PREFIX = "model error of "
 
 OBSERVATIONS, BIAS, TRAJECTORY = "observations", "bias", "trajectory"
-OBS_BIAS = "obs_bias"
+OBS_BIAS, FAILURES = "obs_bias", "failures"

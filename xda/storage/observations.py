@@ -1,5 +1,7 @@
 """Saving observations for other systems, whole or not at all."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -25,17 +27,24 @@ def write_observations(
 
     Parameters
     ----------
-    obs
+    obs : xarray.Dataset
         The table. Rows that `xda.quality_control` rejected are left out.
-    path
+    path : str or path-like
         The file, which appears whole or not at all.
-    format
+    format : {"dart", "ioda"}, optional
         ``"dart"`` for an obs_seq in ASCII, or ``"ioda"`` for JEDI's netCDF file with groups.
-    field
+    field : mapping, optional
         The other system's names for some fields, as in ``{"temp": "FLOAT_TEMPERATURE"}``. The
         rest keep their own.
-    mode
+    mode : {"w-", "w"}, optional
         ``"w"`` replaces a file that exists.
+
+    Raises
+    ------
+    FileExistsError
+        If the file exists, and `mode` is not ``"w"``.
+    ValueError
+        If `format` or `mode` is unknown, or the table lacks what the format needs.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Opening the archive of a run."""
 
+from __future__ import annotations
+
 import json
 import uuid
 from collections.abc import Mapping
@@ -11,6 +13,7 @@ import xarray as xr
 from xda.files import PathLike, existing
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.spreads import without_spreads
+from xda.grids.fields import CARRIED
 from xda.storage.location import Location
 from xda.storage.media.protocol import Medium
 from xda.storage.names import CHECKPOINT, FORMAT, METADATA, NOISE_PREFIX, RENAMED, WRITER
@@ -70,16 +73,22 @@ def open_run(store: PathLike, *, storage_options: Mapping[str, Any] | None = Non
 
     Parameters
     ----------
-    store
-        What was given as ``store=`` to `cycle` or `smooth`: a path, or an fsspec URL such as
-        ``"s3://bucket/run.zarr"``.
-    storage_options
+    store : str or path-like
+        What was given as ``store=`` to `cycle` or `smooth`: a path or an fsspec URL.
+    storage_options : mapping, optional
         For the URL's file system: credentials, say, or ``endpoint_url``.
 
     Returns
     -------
     xarray.DataTree
         The groups ``forecast``, ``analysis`` and ``observations``, and any others of the run.
+
+    Raises
+    ------
+    FileNotFoundError
+        If there is nothing there.
+    ValueError
+        If it is no run of xda's, or is of a later format.
 
     Examples
     --------
@@ -116,14 +125,14 @@ def run_at(medium: Medium, commit: dict[str, Any]) -> xr.DataTree:
     # Where windows overlap, the checkpoint is halfway through some of them, and is no analysis.
     if (
         checkpoint is not None
-        and json.loads(root.attrs["xda_settings"])["keep"] == "moments"
+        and (json.loads(root.attrs["xda_settings"])["keep"] == "moments" or CARRIED in root.attrs)
         and not root.attrs["xda_progress"]["notes"].get("open")
     ):
         groups[CHECKPOINT] = _last_ensemble(checkpoint, groups["analysis"], root.attrs)
     root.attrs = {
         key: value
         for key, value in root.attrs.items()
-        if key not in ("xda_progress", "xda_members", RENAMED, WRITER)
+        if key not in ("xda_progress", "xda_members", CARRIED, RENAMED, WRITER)
     }
     return xr.DataTree.from_dict({"/": root} | groups)
 
@@ -146,11 +155,15 @@ def _last_ensemble(
     checkpoint: xr.Dataset, analysis: xr.Dataset, attrs: dict[str, Any]
 ) -> xr.Dataset:
     """The members that a checkpoint holds, with the labels of the last analysis."""
-    time = Geometry(analysis).time_dim
+    time, carried = Geometry(analysis).time_dim, json.loads(attrs.get(CARRIED, "{}"))
     result = without_spreads(analysis.isel({time: -1}))
     for label, variable in checkpoint.variables.items():
         part, _, name = str(label).partition(" ")
         if part == "ensemble" and not name.startswith(NOISE_PREFIX):
             members = variable.isel({time: 0}, missing_dims="ignore")
-            result[name] = members.dims, members.data, result[name].attrs if name in result else {}
+            result[name] = (
+                members.dims,
+                members.data,
+                result[name].attrs if name in result else carried.get(name, {}),
+            )
     return result.assign_coords(json.loads(attrs.get("xda_members", "{}")))

@@ -56,6 +56,9 @@ class Job:
         self.file, self._lazy, self._stack = file, lazy, stack
         self._store: dict[str, Any] = {"store": file.store, "resume": resume}
         self._store |= {"mode": "w" if overwrite else "w-"}
+        self._store["storage_options"] = file.archive.get(
+            "storage_options", lambda value: isinstance(value, dict), "a table"
+        )
         stored = self._stored(resume, overwrite)
         self.members = members = Members(file.folders, file.recipe, file.reading, file.work)
         timeline = self._timeline(stored is not None)
@@ -83,10 +86,9 @@ class Job:
         file = self.file
         try:
             with file.archive.blamed("store"):
-                stored = open_run(file.store)
+                stored = open_run(file.store, storage_options=self._store["storage_options"])
         except ValueError as error:
-            empty = Path(file.store).is_dir() and not any(Path(file.store).glob("[!.]*[!l]"))
-            if isinstance(error.__cause__, FileNotFoundError) or empty:
+            if isinstance(error.__cause__, FileNotFoundError):
                 return None
             raise
         if "analysis" in stored and not (resume or overwrite):

@@ -17,6 +17,7 @@ from xda.cycling.restart import Restart
 from xda.cycling.schedule import Cycle, Schedule
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
+from xda.grids.fields import CARRIED
 from xda.storage.archive import Archive
 from xda.storage.names import CHECKPOINT
 
@@ -70,7 +71,7 @@ class Journal:
         assert isinstance(self.sink, MemorySink)
         groups = self.sink.groups()
         if (
-            self.options.keep == "moments"
+            (self.options.keep == "moments" or self.backend.frame.carried)
             and not self.backend.frame.alone
             and self._last[0].states
             and not self._last[0].notes.get("open")
@@ -132,6 +133,11 @@ class StoredJournal(Journal):
             # First, because the ensemble may be a lazy view of the store that is to be replaced.
             restart = start()
             attrs, frame = {"history": history, "xda_settings": json.dumps(settings)}, backend.frame
+            if frame.carried:
+                labels = {name: frame.variables[name].attrs for name in frame.carried}
+                attrs[CARRIED] = json.dumps(
+                    labels, default=lambda value: np.asarray(value).tolist()
+                )
             if frame.member in frame.fixed.coords:
                 attrs["xda_members"] = json.dumps(
                     {frame.member: frame.labels.tolist()}, default=str

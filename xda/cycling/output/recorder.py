@@ -67,7 +67,7 @@ class Recorder:
             n: np.empty((0, *v.shape), dtypes.get(n, v.dtype)) for n, v in frame.variables.items()
         }
         members = frame.along_time(rows, self.timeline.labels([]))
-        members = members.drop_vars(frame.variables.keys() - frame.recorded)
+        members = members.drop_vars(frame.carried)
         means = members.isel({frame.member: 0}, drop=True)
         means = means.drop_vars(
             [

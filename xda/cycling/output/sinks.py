@@ -11,7 +11,7 @@ from xda.cycling.restart import Notes
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Timeline
 from xda.storage.archive import Archive
-from xda.storage.names import OBS_BIAS, OBSERVATIONS
+from xda.storage.names import FAILURES, OBS_BIAS, OBSERVATIONS
 
 #: What the archive notes of how far a run has come.
 Progress = Notes
@@ -88,7 +88,7 @@ class ArchiveSink:
             kind = variable.dtype.kind
             if name == dim:
                 empty[name] = (dim, np.empty(0, dtype), variable.attrs | attrs)
-            elif group not in (OBSERVATIONS, OBS_BIAS, "failures") or name == "analysis_cycle":
+            elif group not in (OBSERVATIONS, OBS_BIAS, FAILURES) or name == "analysis_cycle":
                 continue
             elif attrs and (kind == "M" or (kind == "O" and name in ("time", self.timeline.name))):
                 self._dates[group].append(name)

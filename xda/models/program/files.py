@@ -14,7 +14,7 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.times import Clock, is_dated
 from xda.grids.units import conversion
 from xda.messages import XdaWarning
-from xda.profiles.catalogue import Model, named, recognised
+from xda.profiles.catalogue import ProfileLike, named, recognised
 from xda.profiles.labelling import name_quantities
 from xda.profiles.schema import Profile
 from xda.profiles.sheet import MODEL, Sheet
@@ -29,7 +29,7 @@ class Reading:
     """The keywords of `open_ensemble`."""
 
     grid: Sequence[Path] = ()
-    model: Model | None = None
+    model: ProfileLike | None = None
     group: str | None = None
     drop_variables: Sequence[str] = ()
 

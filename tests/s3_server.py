@@ -102,7 +102,9 @@ class Server:
                 socket.create_connection((HOST, self.port)).close()
                 with contextlib.suppress(OSError):
                     self.fs.call_s3("create_bucket", Bucket=BUCKET)
-                self.fs.pipe_file(f"{BUCKET}/ready", b"yes")
+                # Once it has data, it holds writes back until 15 s after its start.
+                for _ in range(2):
+                    self.fs.pipe_file(f"{BUCKET}/ready", b"yes")
                 return
             time.sleep(0.1)
         self.kill()

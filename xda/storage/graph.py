@@ -54,8 +54,6 @@ class Graph:
         self._token, self._count = uuid.uuid4().hex, itertools.count()
         self._layers: dict[str, dict[Key, GraphNode]] = {}
         self._dependencies: dict[str, set[str]] = {}
-        #: The task that makes the folder for spills, once one is needed.
-        self.lease: TaskRef | None = None
 
     def name(self, label: str) -> str:
         """A new name for a layer. Dashboards show the label."""

@@ -1,26 +1,33 @@
 """Arrays that are computed once and kept in files, so that no graph leads back past them."""
 
 import itertools
-import tempfile
 import weakref
 from collections.abc import Hashable, Mapping
-from pathlib import Path
 
 import dask.array as da
+import distributed
+from dask.base import get_scheduler
 from dask.task_spec import TaskRef
 
 from xda.storage.graph import Chunks, Graph, Index, block_indices, block_slices
-from xda.storage.lease import Lease
-from xda.storage.scratch import make_folder, remove_folder, temporary_directory, this_process
-from xda.storage.spill import Cuts
+from xda.storage.shelf import Shelf
+from xda.storage.spill import Cuts, write_blocks
+from xda.storage.spill_file import SpillFile
 
 
 class Kept:
-    """An array in a folder of its own, which goes when this object does."""
+    """An array in files, which go when this object does. On a cluster, its `claim` holds them."""
 
-    def __init__(self, cuts: Cuts, files: dict[Index, str], folder: Path) -> None:
-        self.cuts, self.files = cuts, files
-        weakref.finalize(self, remove_folder, folder)
+    def __init__(
+        self, cuts: Cuts, files: dict[Index, SpillFile], claim: distributed.Future | None
+    ) -> None:
+        self.cuts, self.files, self._claim = cuts, files, claim
+
+    def discard(self) -> None:
+        """Remove the files now."""
+        for folder in {file.folder for file in self.files.values() if file.folder}:
+            folder.remove()
+        self._claim = None
 
     def view(self, chunks: Chunks) -> da.Array:
         """The array in one of the chunkings that it was kept for. Keep this object meanwhile."""
@@ -34,28 +41,43 @@ class Kept:
 
 
 class Keeper:
-    """Keeps arrays in dask's temporary directory, until it is closed."""
+    """Keeps arrays where they are computed, at most until it is closed."""
 
     def __init__(self) -> None:
-        parent = temporary_directory()
-        self.folder = make_folder(parent.absolute(), "xda-states-", this_process())
-        self.close = weakref.finalize(self, remove_folder, self.folder)
+        self._kept: weakref.WeakSet[Kept] = weakref.WeakSet()
+
+    def close(self) -> None:
+        """Remove all that is still kept."""
+        for kept in list(self._kept):
+            kept.discard()
 
     def keep(
         self, arrays: Mapping[Hashable, da.Array], chunkings: Mapping[Hashable, list[Chunks]]
     ) -> dict[Hashable, Kept]:
         """Compute `arrays` together. Each can then be read in any of its `chunkings`."""
-        graph, parts = Graph(), {}
+        graph, client, parts = Graph(), _client(), {}
         files: dict[Hashable, TaskRef] = {}
         for name, array in arrays.items():
-            folder = Path(tempfile.mkdtemp(dir=self.folder))
+            # A future of the files themselves would keep all the tasks that led to them.
+            claim = client and client.submit(bool, key=graph.name("claim"))
             cuts = Cuts(array.chunks, _refinement(chunkings[name]), array.dtype)
-            blocks, shared = graph.blocks(array), graph.constant("cuts", cuts)
-            writes = {i: (shared, blocks(i), i, Lease(folder)) for i in block_indices(array.chunks)}
-            files[name] = graph.mapping("files", graph.map("keep", Cuts.write, writes))
-            parts[name] = cuts, folder
+            shelf = graph.constant("shelf", Shelf(claim and claim.key))
+            files[name] = write_blocks(graph, array, graph.constant("cuts", cuts), shelf)
+            parts[name] = cuts, claim
         written = graph.compute(graph.mapping("kept", files))
-        return {name: Kept(cuts, written[name], folder) for name, (cuts, folder) in parts.items()}
+        kept = {name: Kept(cuts, written[name], claim) for name, (cuts, claim) in parts.items()}
+        self._kept.update(kept.values())
+        return kept
+
+
+def _client() -> distributed.Client | None:
+    """The one that computes, or the one that a scheduler of the user's own may hand over to."""
+    if isinstance(client := getattr(get_scheduler(), "__self__", None), distributed.Client):
+        return client
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
 
 
 def _refinement(chunkings: list[Chunks]) -> Chunks:

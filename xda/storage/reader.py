@@ -58,7 +58,6 @@ class Reader:
                 spill.cuts,
                 tuple(axis[i] for axis, i in zip(slices, index, strict=True)),
                 spill.files,
-                spill.lease,
                 gate and gate(index),
             )
             for index in block_indices(chunks)

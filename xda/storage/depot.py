@@ -1,0 +1,192 @@
+"""A worker's spill files, and how it gets parts of the others' over dask's own connections."""
+
+import asyncio
+import contextlib
+import tempfile
+import threading
+import time
+import weakref
+from collections.abc import Coroutine, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import dask
+import distributed
+import numpy as np
+from dask.typing import Key
+from dask.utils import parse_timedelta
+from distributed.protocol import to_serialize
+
+from xda.storage.ledger import TOPIC, Ledger
+from xda.storage.scratch import this_process
+from xda.storage.spill_file import Folder, SpillFile, read_file
+
+T = TypeVar("T")
+#: The seconds after which a reader with no answer asks the scheduler if the other worker is gone.
+_PATIENCE = 0.5
+_SETUP = threading.Lock()
+
+
+class Depot:
+    """One for each worker. It serves only the files that it was given."""
+
+    def __init__(self, worker: distributed.Worker) -> None:
+        self._worker, self._lock = worker, threading.Lock()
+        self._files: dict[str, tuple[Path, Folder]] = {}
+        self._folders: weakref.WeakValueDictionary[Path | None, Folder]
+        self._folders = weakref.WeakValueDictionary()
+
+    @classmethod
+    def here(cls) -> "Depot | None":
+        """That of the worker whose task this thread is running, if any."""
+        if current_task() is None:
+            return None
+        worker = distributed.get_worker()
+        with _SETUP:
+            if TOPIC not in worker.extensions:
+                address, security = worker.scheduler.address, worker.security
+                with distributed.Client(address, security=security, set_as_default=False) as client:
+                    client.register_plugin(Ledger())
+                depot = cls(worker)
+                depot._await(depot._open())
+        found: Depot = worker.extensions[TOPIC]
+        return found
+
+    async def _open(self) -> None:
+        self._worker.handlers["xda_read"] = self._serve
+        self._worker.stream_handlers["xda-remove"] = self._remove_later
+        self._worker.extensions[TOPIC] = self
+
+    def close(self) -> None:
+        """The worker calls this when it closes."""
+        for folder in list(self._folders.values()):
+            folder.remove()
+
+    def _await(self, work: Coroutine[Any, Any, T]) -> T:
+        loop = self._worker.loop.asyncio_loop  # type: ignore[attr-defined]
+        return asyncio.run_coroutine_threadsafe(work, loop).result()
+
+    def folder(self, asked: Path | None) -> Folder:
+        """Where this worker was told to work or, if nowhere, where the client `asked`."""
+        with self._lock:
+            if (folder := self._folders.get(asked)) is None:
+                own = Path(self._worker.local_directory)
+                told = own.parents[1] != Path(tempfile.gettempdir())
+                other = None if told else dask.config.get("temporary-directory", None) or asked
+                if other is not None:
+                    with contextlib.suppress(OSError):
+                        folder = Folder.within(Path(other), this_process())
+                self._folders[asked] = folder = folder or Folder.within(own, this_process())
+            return folder
+
+    def add(self, path: Path, folder: Folder, kept_for: Key | None) -> SpillFile:
+        """Take over a file that the running task wrote, until the scheduler has it removed."""
+        name, task = f"{folder.path.name}/{path.name}", current_task()
+        self._files[name] = path, folder
+        self._worker.log_event(TOPIC, {"name": name, "task": task, "kept_for": kept_for})
+        return SpillFile(name, None, self._worker.address, task, kept_for is not None)
+
+    def _remove_later(self, names: Sequence[str]) -> None:
+        threading.Thread(target=self._remove, args=(names,)).start()
+
+    def _remove(self, names: Sequence[str]) -> None:
+        for name in names:
+            with contextlib.suppress(KeyError, OSError):
+                self._files.pop(name)[0].unlink()
+
+    def _read_own(self, name: str, offset: int, target: np.ndarray) -> None:
+        if (found := self._files.get(name)) is None:
+            raise FileNotFoundError(f"The worker {self._worker.address} has no spill file {name}.")
+        read_file(found[0], offset, target)
+
+    async def _serve(self, stretches: Sequence[tuple[str, int, int]]) -> object:
+        """Some stretches of files, as names, offsets and sizes, joined. Or why that failed."""
+
+        def read() -> np.ndarray:
+            joined, first = np.empty(sum(size for *_, size in stretches), np.uint8), 0
+            for name, offset, size in stretches:
+                self._read_own(name, offset, joined[first : first + size])
+                first += size
+            return joined
+
+        try:
+            return {"bytes": to_serialize(await asyncio.to_thread(read))}
+        except OSError as error:
+            return {"failure": str(error)}
+
+    def read(self, wanted: Sequence[tuple[SpillFile, int, np.ndarray]]) -> None:
+        """Fill each array from an offset in a file. Each other worker is asked once."""
+        by_worker: dict[str | None, list[tuple[SpillFile, int, np.ndarray]]] = {}
+        for one in wanted:
+            by_worker.setdefault(one[0].worker, []).append(one)
+        own, reader = by_worker.pop(self._worker.address, []), current_task()
+        requests = [[(file, at, a.nbytes) for file, at, a in part] for part in by_worker.values()]
+        answers = self._await(self._fetch_all(requests, reader)) if requests else []
+        for part, answer in zip(by_worker.values(), answers, strict=True):
+            if answer is None:
+                raise _loss(part[0][0])
+            first = 0
+            for *_, target in part:
+                stretch, first = answer[first : first + target.nbytes], first + target.nbytes
+                target[...] = stretch.view(target.dtype).reshape(target.shape)
+        for file, offset, target in own:
+            try:
+                self._read_own(file.name, offset, target)
+            except FileNotFoundError:
+                if self._await(self._is_lost(file, reader)):
+                    raise _loss(file) from None
+                raise
+
+    async def _fetch_all(
+        self, requests: list[list[tuple[SpillFile, int, int]]], reader: Key | None
+    ) -> list[np.ndarray | None]:
+        return await asyncio.gather(*(self._fetch(request, reader) for request in requests))
+
+    async def _fetch(
+        self, request: list[tuple[SpillFile, int, int]], reader: Key | None
+    ) -> np.ndarray | None:
+        """Stretches of one worker's files, or None if they are lost."""
+        file, stretches = request[0][0], [(one.name, at, size) for one, at, size in request]
+        # The scheduler takes this long to give up on a worker that has gone silent.
+        limit = parse_timedelta(dask.config.get("distributed.scheduler.worker-ttl") or "5m")
+        deadline = time.monotonic() + limit + 60
+        while True:
+            call = asyncio.ensure_future(
+                self._worker.rpc(file.worker).xda_read(stretches=stretches)
+            )
+            while not (await asyncio.wait([call], timeout=_PATIENCE))[0]:
+                if await self._is_lost(file, reader):
+                    call.cancel()
+                    return None
+            answer = {"failure": repr(error)} if (error := call.exception()) else call.result()
+            if "bytes" in answer:
+                found: np.ndarray = answer["bytes"]
+                return found
+            for one in {one for one, *_ in request}:
+                if await self._is_lost(one, reader):
+                    return None
+            if not isinstance(error, OSError) or time.monotonic() > deadline:
+                raise OSError(f"A spill on {file.worker} cannot be read: {answer['failure']}")
+            await asyncio.sleep(_PATIENCE)
+
+    async def _is_lost(self, file: SpillFile, reader: Key | None) -> bool:
+        ask = self._worker.scheduler.xda_is_lost
+        return bool(await ask(name=file.name, writer=file.writer, reader=reader))
+
+
+def current_task() -> Key | None:
+    """The task that this thread is running on a worker, if any."""
+    try:
+        return distributed.get_worker().get_current_task()
+    except (ValueError, KeyError):
+        return None
+
+
+def _loss(file: SpillFile) -> Exception:
+    if not file.kept:
+        return distributed.Reschedule()
+    return OSError(
+        f"The worker {file.worker} has left the cluster, and the run's members that it held are "
+        "lost. If the run has a store=, call it again with resume=True: it goes on from its last "
+        "complete cycle, with the same results."
+    )

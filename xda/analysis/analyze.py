@@ -60,7 +60,11 @@ def _in_memory(state: State, step: Step, consume: bool) -> tuple[Arrays, Arrays]
 
 def _lazily(state: State, step: Step) -> tuple[Arrays, Arrays]:
     from xda.analysis.backends.lazy.backend import Lazy
+    from xda.analysis.backends.lazy.regional import Regional, goes_by_region
 
+    if goes_by_region(state, step.observation_pass, step.whole, step.updaters):
+        regional = Regional(state, step.observation_pass, step.updaters)
+        return step(regional, Prior({}), step.whole)[0], {}
     backend, tuner = Lazy(state, step.updaters), step.observation_pass.tuner
     arrays, solution = step(backend, Prior({}), step.whole)
     if tuner is None:

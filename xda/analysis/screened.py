@@ -9,6 +9,40 @@ from xda.messages import warn
 from xda.observing.status import Status, count_reasons
 
 
+class Tally(NamedTuple):
+    """The `counts` of rows with each status, and how many used ones are `flat`, with no spread."""
+
+    counts: np.ndarray
+    flat: int
+
+    @classmethod
+    def join(cls, parts: Sequence["Tally"]) -> "Tally":
+        """That of the rows of several."""
+        return cls(np.sum([one.counts for one in parts], axis=0), sum(one.flat for one in parts))
+
+    def report(self) -> None:
+        """Warn, once, of what an analysis leaves out or cannot use."""
+        used, total = self.counts[Status.USED], self.counts.sum()
+        notes = []
+        if total == 0:
+            notes.append("There are no observations.")
+        elif used < total:
+            notes.append(
+                f"{total - used} of {total} observations were left out: "
+                f"{count_reasons(self.counts)}. prior.da.innovations(obs) tells which."
+            )
+        if not used:
+            notes.append("The prior comes back unchanged.")
+        if self.flat:
+            notes.append(
+                f"{self.flat} observations lie where the ensemble has no spread, and have no "
+                "effect. If that is land stored as numbers, mark it with mask=. "
+                "If all members are on a bound there, only model error can take them off it."
+            )
+        if notes:
+            warn(" ".join(notes))
+
+
 class Screened(NamedTuple):
     """The inflated predictions as `mean` (obs,) and `anomalies` (obs, N), and their `status`.
 
@@ -58,28 +92,14 @@ class Screened(NamedTuple):
         variance = np.einsum("om,om->o", sample, sample) / max(sample.shape[1] - 1, 1)
         return variance if self.bias is None else variance + self.bias[1]
 
+    def tally(self) -> Tally:
+        """How many rows came to what."""
+        flat = (self.status == Status.USED) & ~self.sample.any(axis=1)
+        return Tally(np.bincount(self.status, minlength=len(Status)), int(flat.sum()))
+
     def report(self) -> None:
         """Warn, once, of what an analysis leaves out or cannot use."""
-        used, total = self.status == Status.USED, len(self.status)
-        notes = []
-        if total == 0:
-            notes.append("There are no observations.")
-        elif not used.all():
-            notes.append(
-                f"{total - used.sum()} of {total} observations were left out: "
-                f"{count_reasons(np.bincount(self.status, minlength=len(Status)))}. "
-                "prior.da.innovations(obs) tells which."
-            )
-        if not used.any():
-            notes.append("The prior comes back unchanged.")
-        if flat := (used & ~self.sample.any(axis=1)).sum():
-            notes.append(
-                f"{flat} observations lie where the ensemble has no spread, and have no effect. "
-                "If that is land stored as numbers, mark it with mask=. "
-                "If all members are on a bound there, only model error can take them off it."
-            )
-        if notes:
-            warn(" ".join(notes))
+        self.tally().report()
 
 
 #: What a solution carries where nobody will ask what was seen, so that it is light to send.

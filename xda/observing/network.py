@@ -14,7 +14,7 @@ from xda.messages import listing
 from xda.observing.quantities.averages import is_average
 from xda.observing.quantities.placing import Placer
 from xda.observing.status import Status, flag
-from xda.observing.stencil import Sample, Stencil, take_stencils
+from xda.observing.stencil import Rows, Sample, Stencil, take_stencils
 from xda.observing.table import Table
 
 
@@ -53,7 +53,7 @@ class Network:
     axes: dict[Hashable, int | None]
     bearings: np.ndarray | None
 
-    def take(self, rows: slice) -> "Network":
+    def take(self, rows: Rows) -> "Network":
         """For some of the rows."""
         stencils, bearings = take_stencils(self.stencils, rows), self.bearings
         bearings = None if bearings is None else bearings[rows]

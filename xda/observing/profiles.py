@@ -12,7 +12,7 @@ from xda.grids.horizontal.grid import average_corners
 from xda.grids.soundings import Soundings, strides_of
 from xda.grids.vertical.varying import units_of
 from xda.observing.status import Status, flag
-from xda.observing.stencil import Prepare, Reads, Sample, Stencil, gather, pick_cells
+from xda.observing.stencil import Prepare, Reads, Rows, Sample, Stencil, gather, pick_cells
 
 
 @dataclass(eq=False)
@@ -60,11 +60,11 @@ class ProfileStencil(Stencil):
     def reads(self) -> Reads:
         return [(self.name, self.cells.ravel()), *self.soundings.reads]
 
-    def take(self, part: slice, first: int) -> Stencil:
+    def take(self, part: Rows, rows: np.ndarray) -> Stencil:
         used, column = np.unique(self.column[part], return_inverse=True)
         return ProfileStencil(
             self.name,
-            self.rows[part] - first,
+            rows,
             self.cells[used],
             self.corner_weight[part],
             self.term_weight[part],
@@ -162,10 +162,10 @@ class LevelStencil(Stencil):
     def reads(self) -> Reads:
         return self.soundings.reads
 
-    def take(self, part: slice, first: int) -> Stencil:
+    def take(self, part: Rows, rows: np.ndarray) -> Stencil:
         columns = np.arange(self.cells.size).reshape(self.cells.shape)[part].ravel()
         weights = self.corner_weight[part], self.term_weight[part]
-        rows, soundings = self.rows[part] - first, self.soundings.take(columns)
+        soundings = self.soundings.take(columns)
         return LevelStencil(self.name, rows, self.cells[part], *weights, None, soundings)
 
     def predict(

@@ -12,6 +12,7 @@ from xda.grids.soundings import air_above, by_pressure, time_count
 from xda.grids.vertical.levels import Vertical
 from xda.grids.vertical.varying import Varying
 from xda.observing.positions import Positions
+from xda.observing.stencil import Rows, among
 from xda.observing.table import Table
 
 
@@ -29,10 +30,10 @@ class Probe(NamedTuple):
     level_weight: np.ndarray
     pressure: np.ndarray
 
-    def take(self, rows: slice) -> Self:
-        """Those among some rows of the table, numbered from the first of them."""
-        part = slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
-        return type(self)(self.rows[part] - rows.start, *(array[part] for array in self[1:]))
+    def take(self, rows: Rows) -> Self:
+        """For a table of only some rows."""
+        part, places = among(self.rows, rows)
+        return type(self)(places, *(array[part] for array in self[1:]))
 
     def depths(self, levels: np.ndarray, pressures: np.ndarray | None) -> np.ndarray:
         """The depth of each, from those of the `levels` (times, levels, columns)."""

@@ -15,6 +15,8 @@ from xda import kernels
 from xda.observing.status import Status
 
 Reads = list[tuple[Hashable, np.ndarray]]
+#: Some rows of a table, in its order.
+Rows = slice | np.ndarray
 Prepare = Sequence[Callable[[np.ndarray], np.ndarray]]
 
 _REASONS = np.array([Status.USED, Status.BELOW_BOTTOM, Status.LAND], np.int8)
@@ -85,11 +87,11 @@ class Stencil:
         """The sources and the cells of each whose values `predict` takes."""
         return [(self.name, self.cells.ravel())]
 
-    def take(self, part: slice, first: int) -> "Stencil":
-        """For a part of `rows`, in a table that begins at row `first`."""
+    def take(self, part: Rows, rows: np.ndarray) -> "Stencil":
+        """For a part of its rows, which are the `rows` of another table."""
         real = None if self.real is None else self.real[part]
         weights = self.corner_weight[part], self.term_weight[part]
-        return Stencil(self.name, self.rows[part] - first, self.cells[part], *weights, real)
+        return Stencil(self.name, rows, self.cells[part], *weights, real)
 
     def nearest_cells(self) -> np.ndarray:
         """For each observation, the cell with the largest weight."""
@@ -132,10 +134,20 @@ class Stencil:
         return [Sample(predicted, _REASONS.take(lost), holes)] * (members // len(values))
 
 
-def take_stencils(stencils: list[Stencil], rows: slice) -> list[Stencil]:
-    """Those for some rows of a table, numbered from the first of them."""
-    parts = [slice(*s.rows.searchsorted((rows.start, rows.stop)).tolist()) for s in stencils]
-    return [s.take(p, rows.start) for s, p in zip(stencils, parts, strict=True) if p.stop > p.start]
+def among(own: np.ndarray, rows: Rows) -> tuple[Rows, np.ndarray]:
+    """The part of some rows, `own`, that is among `rows`, and its places there."""
+    if isinstance(rows, slice):
+        part = slice(*own.searchsorted((rows.start, rows.stop)).tolist())
+        return part, own[part] - rows.start
+    found = own.searchsorted(rows)
+    places = np.flatnonzero(own.take(found, mode="clip") == rows) if len(own) else found[:0]
+    return found[places], places
+
+
+def take_stencils(stencils: list[Stencil], rows: Rows) -> list[Stencil]:
+    """Those for a table of only some rows."""
+    found = ((stencil, *among(stencil.rows, rows)) for stencil in stencils)
+    return [stencil.take(part, places) for stencil, part, places in found if len(places)]
 
 
 def gather(

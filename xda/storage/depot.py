@@ -158,7 +158,8 @@ class Depot:
                 if await self._is_lost(file, reader):
                     call.cancel()
                     return None
-            answer = {"failure": repr(error)} if (error := call.exception()) else call.result()
+            error = call.exception()
+            answer: dict[str, Any] = {"failure": repr(error)} if error else call.result()
             if "bytes" in answer:
                 found: np.ndarray = answer["bytes"]
                 return found

@@ -94,9 +94,9 @@ class Graph:
         """A task whose result is a dict of the results of `tasks`."""
         return self.call(label, _as_dict, list(tasks), List(*tasks.values()))
 
-    def barrier(self, tasks: Sequence[TaskRef]) -> TaskRef:
-        """A task with no result, which is done when all of `tasks` are."""
-        return self.call("barrier", _after, None, List(*tasks))
+    def barrier(self, tasks: Sequence[TaskRef], result: TaskRef | None = None) -> TaskRef:
+        """A task that is done when all of `tasks` are. It hands on another's `result`, if any."""
+        return self.call("barrier", _after, result, List(*tasks))
 
     def blocks(self, array: da.Array) -> Callable[[Index], TaskRef]:
         """Make an array's blocks available to tasks."""

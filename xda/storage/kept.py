@@ -59,9 +59,9 @@ class Keeper:
         files: dict[Hashable, TaskRef] = {}
         for name, array in arrays.items():
             # A future of the files themselves would keep all the tasks that led to them.
-            claim = client and client.submit(bool, key=graph.name("claim"))
+            claim = None if client is None else client.submit(bool, key=graph.name("claim"))
             cuts = Cuts(array.chunks, _refinement(chunkings[name]), array.dtype)
-            shelf = graph.constant("shelf", Shelf(claim and claim.key))
+            shelf = graph.constant("shelf", Shelf(None if claim is None else claim.key))
             files[name] = write_blocks(graph, array, graph.constant("cuts", cuts), shelf)
             parts[name] = cuts, claim
         written = graph.compute(graph.mapping("kept", files))

@@ -44,6 +44,10 @@ class Reader:
             return self._unspill(self._spill, self.stored, None)
         return self._array if self._small else self._graph.reload(self._array, None)
 
+    def as_loaded(self) -> da.Array:
+        """The same, for tasks that each take one block at once. They need not wait for a spill."""
+        return self.as_stored() if self._spill is None else self._array
+
     def as_wanted(self, gate: Gate) -> da.Array:
         """The array in the wanted chunks. No block is loaded before its gate is open."""
         if self._spill is not None:

@@ -69,7 +69,7 @@ class Cuts:
                 for p, part in zip(pieces, region, strict=True)
             )
             file = files[tuple(p.block for p in pieces)]
-            wanted.append((file, _offset(pieces) * self.dtype.itemsize, result[*where, ...]))
+            wanted.append((file, _offset(pieces) * self.dtype.itemsize, result[tuple(where)]))
         read(wanted)
         return result
 

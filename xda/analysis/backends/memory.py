@@ -8,7 +8,7 @@ import xarray as xr
 from xda.analysis.backends.protocol import Prior
 from xda.analysis.covariance.companions import Companions
 from xda.analysis.obs_space.observation_pass import ObservationPass
-from xda.analysis.obs_space.predictor import Predictor, ensemble_mean, inflating, total
+from xda.analysis.obs_space.predictor import Predictor, ensemble_mean
 from xda.analysis.portion import Portion
 from xda.analysis.solution import Solution
 from xda.analysis.update.updater import Updater
@@ -39,25 +39,19 @@ class InMemory:
         return {name: ensemble_mean(v, self._member).values for name, v in variables.items()}
 
     def predict(self, prior: Prior, predictor: Predictor, factor: float) -> Prediction:
-        network, samples, returned = predictor.network, [], []
+        def read(name: Hashable, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return _by_member(self._values(prior, name), predictor.network.axes[name]), cells
+
         factor = 1.0 if predictor.defers else factor
-        for stencil in network.stencils:
-            sources, reads, means = [], [], []
-            for name, cells in stencil.reads:
-                sources.append(_by_member(self._values(prior, name), network.axes[name]))
-                reads.append(cells)
-            if factor != 1 and not stencil.linear:
-                means = [total(s, cells) / len(s) for s, cells in zip(sources, reads, strict=True)]
-            prepare = inflating(means, factor)
-            samples.append(stencil.predict(sources, reads, len(network.members), prepare))
+        samples, operated = predictor.interpolate(read, factor), []
         if predictor.calls:
             data, names = (
                 self.labelled(prior).dataset,
                 () if factor == 1 else predictor.given.varying,
             )
             centres = {name: ensemble_mean(data.variables[name], self._member) for name in names}
-            returned.append(predictor.operate(data, factor, centres))
-        return predictor.collect(samples, returned, factor)
+            operated = predictor.join([predictor.operate(data, factor, centres)])
+        return predictor.collect(samples, operated, factor)
 
     def accompany(
         self, prior: Prior, predictor: Predictor, factor: float, companions: Companions

@@ -12,7 +12,7 @@ class Boxes:
     """Nested boxes around what each of some `points` reaches, along the Morton curve."""
 
     def __init__(self, metric: Metric, points: np.ndarray, cutoff: np.ndarray) -> None:
-        self._metric, self._order = metric, np.argsort(_morton_codes(points))
+        self._metric, self._order = metric, np.argsort(morton_codes(points))
         points, reach = points[self._order], cutoff[self._order, None]
         #: Centres and half sides, from the largest boxes to those of single points.
         self._tiers = [(points, reach)]
@@ -45,7 +45,8 @@ def _around(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (low + high) / 2, (high - low) / 2 + 1e-12 * (abs(low) + abs(high))
 
 
-def _morton_codes(points: np.ndarray) -> np.ndarray:
+def morton_codes(points: np.ndarray) -> np.ndarray:
+    """Numbers in whose order neighbours mostly stay together."""
     steps, size = np.arange(1024), max(np.ptp(points, axis=0).max(), 1e-300)
     spread = sum((steps >> bit & 1) << 3 * bit for bit in range(10))
     cells = ((points - points.min(axis=0)) / size * 1023).astype(np.int64)

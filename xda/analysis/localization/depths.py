@@ -56,6 +56,11 @@ class DepthField:
         """For some rows of the table."""
         return type(self)(self.layout, [probe.take(rows) for probe in self.probes])
 
+    def for_levels(self) -> Self:
+        """Just what `compute` needs, which is to know whether any row is placed by pressure."""
+        placed = ((probe, probe.rows[~np.isnan(probe.pressure)]) for probe in self.probes)
+        return type(self)(self.layout, [probe.take(rows[:1]) for probe, rows in placed])
+
     def compute(self, means: Mapping[Hashable, np.ndarray]) -> LevelDepths:
         """The depth of every level in every column."""
         pressures = level_depths(other, means) if (other := self._by_pressure) else None

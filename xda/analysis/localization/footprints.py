@@ -108,6 +108,13 @@ class Footprints:
             return np.arange(len(self.points))
         return self._boxes.reaching(points)
 
+    def extent(self, obs: np.ndarray) -> tuple[np.ndarray, float]:
+        """The centre and the half side of a cube that holds all that some observations reach."""
+        points = rows_at(self.points, obs)
+        low, high = points.min(axis=0), points.max(axis=0)
+        slack = 1e-9 * max(abs(low).max(), abs(high).max())
+        return (low + high) / 2, (high - low).max() / 2 + self._cutoff[obs].max() + slack
+
     def _weigh(self, distance: np.ndarray, radius: np.ndarray | float) -> np.ndarray:
         """Taper weights, made in the place of `distance`."""
         # With a radius of zero, this leaves zero for the same place and infinity for any other.

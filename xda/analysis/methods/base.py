@@ -95,6 +95,16 @@ class Method:
         """Whether it sees the members only through their covariance. See `Stack`."""
         return self._gaussian and not self._inflates
 
+    @property
+    def _sweeps(self) -> bool:
+        """Whether `_localize` needs all observations at once."""
+        return self._tapers_covariance
+
+    @property
+    def _condenses(self) -> bool:
+        """Whether its global analysis sees the observations only through sums over them."""
+        return False
+
     def _bound(self, streams: Streams) -> Method:
         """What carries out one analysis by this method."""
         return _ByWeights(self, streams, rotate=self.rotate) if self._own else self
@@ -103,8 +113,13 @@ class Method:
         """The factor on the prior anomalies that its transform includes."""
         return 1.0
 
-    def _prepare(self, whitened: Whitened, streams: Streams) -> Whitened:
-        """Add what the method needs for each observation, such as noise."""
+    def _prepare(
+        self, whitened: Whitened, streams: Streams, numbers: np.ndarray | None = None
+    ) -> Whitened:
+        """Add what the method needs for each observation, such as noise.
+
+        If they are only some of those that an analysis uses, `numbers` are their places among all.
+        """
         return whitened
 
     def _transform(self, whitened: Whitened) -> Transform:
@@ -251,6 +266,10 @@ class Idle(BuiltIn):
 @dataclass(frozen=True)
 class MeanOnly(BuiltIn):
     """The Kalman update of the mean, which leaves the anomalies as they are."""
+
+    @property
+    def _condenses(self) -> bool:
+        return True
 
     def _transform(self, whitened: Whitened) -> Transform:
         spectrum = decompose(whitened)

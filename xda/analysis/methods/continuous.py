@@ -63,10 +63,16 @@ class Continuous(BuiltIn):
     def _stacks(self) -> bool:
         return not self.stochastic
 
+    @property
+    def _condenses(self) -> bool:
+        return self.steps is None and not self.stochastic
+
     def _noise(self, shape: tuple[int, ...], streams: Streams, step: int) -> np.ndarray:
         if not self.stochastic:
             return np.empty((shape[0], 0))
-        return observation_noise(shape[0], shape[1], streams, f"observation noise of step {step}")
+        return observation_noise(
+            np.arange(shape[0]), shape[1], streams, f"observation noise of step {step}"
+        )
 
     def _require_stable(self, before: np.ndarray, after: np.ndarray) -> None:
         """Euler's step has overshot if some observation's anomalies have turned round."""

@@ -29,6 +29,10 @@ class ETKF(BuiltIn):
     ETKF(rotate=True)
     """
 
+    @property
+    def _condenses(self) -> bool:
+        return True
+
     def _transform(self, whitened: Whitened) -> Transform:
         spectrum = decompose(whitened)
         return spectrum.transform((1 + spectrum.values) ** -0.5)
@@ -89,6 +93,10 @@ class DEnKF(BuiltIn):
     >>> xda.DEnKF()
     DEnKF(rotate=False)
     """
+
+    @property
+    def _condenses(self) -> bool:
+        return True
 
     def _transform(self, whitened: Whitened) -> Transform:
         spectrum = decompose(whitened)

@@ -33,6 +33,10 @@ class EnKFN(BuiltIn):
 
     _inflates = True
 
+    @property
+    def _condenses(self) -> bool:
+        return True
+
     def _inflation(self, whitened: Whitened) -> float:
         return math.sqrt(_variance_factor(decompose(whitened), whitened.predicted.shape[1]))
 

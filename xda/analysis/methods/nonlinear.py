@@ -53,6 +53,10 @@ class LKNETF(BuiltIn):
         if self.gamma is not None:
             require_number("The gamma of LKNETF", self.gamma, lambda v: 0 <= v <= 1, "from 0 to 1")
 
+    @property
+    def _sweeps(self) -> bool:
+        return self.gamma is not None
+
     def _shares(self, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For log likelihoods (columns, N): the first step's weights, and γ as (columns, 1)."""
         if self.gamma is None:

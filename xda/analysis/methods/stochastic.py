@@ -42,10 +42,17 @@ class StochasticEnKF(BuiltIn):
     def _stacks(self) -> bool:
         return not self.sampled_errors
 
-    def _prepare(self, whitened: Whitened, streams: Streams) -> Whitened:
+    @property
+    def _condenses(self) -> bool:
+        return not self.sampled_errors
+
+    def _prepare(
+        self, whitened: Whitened, streams: Streams, numbers: np.ndarray | None = None
+    ) -> Whitened:
         count, members = whitened.predicted.shape
+        numbers = np.arange(count) if numbers is None else numbers
         return whitened._replace(
-            increments=observation_noise(count, members, streams, "observation noise")
+            increments=observation_noise(numbers, members, streams, "observation noise")
         )
 
     def _transform(self, whitened: Whitened) -> Transform:
@@ -56,12 +63,14 @@ class StochasticEnKF(BuiltIn):
         return None if self.sampled_errors else Rational(0.0, np.ones(1), np.zeros(1))
 
 
-def observation_noise(count: int, members: int, streams: Streams, purpose: str) -> np.ndarray:
-    """Centred perturbations (count, members), scaled as in `Whitened`."""
-    noise = np.empty((count, members))
-    for first in range(0, count, 4096):
-        index = np.arange(first, min(first + 4096, count))
-        noise[index] = streams.normal(purpose, range(members), index).T
+def observation_noise(
+    numbers: np.ndarray, members: int, streams: Streams, purpose: str
+) -> np.ndarray:
+    """Centred perturbations (obs, members) of the observations `numbers`, as in `Whitened`."""
+    noise = np.empty((len(numbers), members))
+    for first in range(0, len(numbers), 4096):
+        part = slice(first, first + 4096)
+        noise[part] = streams.normal(purpose, range(members), numbers[part]).T
     noise -= noise.mean(axis=1, keepdims=True)
     noise /= np.sqrt(members - 1)
     return noise

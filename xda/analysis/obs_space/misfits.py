@@ -26,7 +26,7 @@ class Fields(NamedTuple):
             number[rows] = index
         return cls(list(table.fields), number)
 
-    def take(self, rows: slice) -> "Fields":
+    def take(self, rows: np.ndarray | slice) -> "Fields":
         """For some of the rows."""
         return Fields(self.names, self.number[rows])
 
@@ -45,6 +45,17 @@ def far_fields(
                 f"spread and the error together: the observations average {value[rows].mean():.4g} "
                 f"and their predictions {mean[rows].mean():.4g}. {_cause(value[rows], mean[rows])}"
             )
+
+
+def count_far(
+    fields: Fields, value: np.ndarray, mean: np.ndarray, expected: np.ndarray, status: np.ndarray
+) -> np.ndarray:
+    """How many rows of each field count, and how many of those are far. A warning takes half."""
+    counted = status <= Status.OUTLIER
+    far = counted & (abs(value - mean) / expected > FAR)
+    return np.array(
+        [np.bincount(fields.number[r], minlength=len(fields.names)) for r in (counted, far)]
+    )
 
 
 def _cause(value: np.ndarray, mean: np.ndarray) -> str:

@@ -16,10 +16,12 @@ from xda.analysis.obs_space.screening import Screen
 from xda.analysis.portion import Portion
 from xda.analysis.screened import NOTHING, Screened
 from xda.analysis.solution import Solution
+from xda.analysis.stack import Stack
 from xda.analysis.tuning.tuner import Tuner
 from xda.kernels.ensemble.transforms import Whitened
 from xda.kernels.random import Streams
 from xda.observing.network import Prediction
+from xda.observing.sites import Probe
 from xda.observing.status import Status
 
 
@@ -139,6 +141,28 @@ class ObservationPass:
         others: Sequence[Prediction] = (),
     ) -> Solution:
         """`means` has those that are `averaged`, and `others` the rest of any stack."""
+        solution = self.weigh(prediction, means, portion, others)
+        if solution.whitened is None:
+            return solution
+        method, streams, footprints = solution.method, solution.streams, solution.footprints
+        whitened = prepared(method, solution.whitened, streams, self.screen.stack)
+        if self.needs_transform:
+            later = None if footprints is None else footprints.errors
+            whole = whitened if later is None else later.whitened(whitened)
+            solution.transform = method._globally(whole, streams, self.repeated)
+        if footprints is not None:
+            whitened = method._localize(whitened, footprints, streams)
+        solution.whitened = whitened
+        return solution
+
+    def weigh(
+        self,
+        prediction: Prediction,
+        means: Mapping[Hashable, np.ndarray],
+        portion: Portion,
+        others: Sequence[Prediction] = (),
+    ) -> Solution:
+        """The pass up to where the method comes in. If it `divides`, this goes row by row."""
         method, inflation, streams, weight, judged, memory, tuned, known, errors = portion
         screened = self.screen(prediction, judged, inflation.before, others, known)
         if self.warns:
@@ -147,8 +171,9 @@ class ObservationPass:
         empty = not len(screened.status if used is None else used)
         if footprints is not None and not empty:
             if self.depth_fields:
-                depths = {key: found.compute(means) for key, found in self.depth_fields.items()}
-                footprints = self._with_depths(footprints, depths)
+                depths = level_depths(self.depth_fields, means)
+                probes = {key: found.probes for key, found in self.depth_fields.items()}
+                footprints = with_depths(footprints, probes, depths)
             if self.land is not None:
                 footprints = replace(footprints, sea=self.land.sea(means))
             footprints = footprints if used is None else footprints.take(used)
@@ -175,39 +200,25 @@ class ObservationPass:
         if footprints is not None and tuned is not None and tuned.radius is not None:
             footprints = footprints.with_radius(tuned.radius)
 
-        method, members = method._bound(streams), screened.anomalies.shape[1]
-        if members == 1 and not portion.method._own and not method._tapers_covariance:
-            method = MeanOnly()
+        members = screened.anomalies.shape[1]
+        method = _carrier(method, streams, members)
         whitened = self._whiten(screened, used, weight, known, later)
         if self.screen.marginals is not None:
             whitened = self._ranked(whitened, screened, used, weight, method)
-        whitened, transform, rotation = self._prepare(method, whitened, streams), None, None
-        if self.needs_transform:
-            whole = whitened if later is None else later.whitened(whitened)
-            transform = method._globally(whole, streams, self.repeated)
-        if method.rotate:
-            rotation = streams.rotation(members)
-        if footprints is not None:
-            whitened = method._localize(whitened, footprints, streams)
+        rotation = streams.rotation(members) if method.rotate else None
         return Solution(
-            method,
-            inflation,
-            streams,
-            kept,
-            tuned,
-            whitened,
-            transform,
-            footprints,
-            rotation,
-            depths,
+            method, inflation, streams, kept, tuned, whitened, None, footprints, rotation, depths
         )
 
-    def _prepare(self, method: Method, whitened: Whitened, streams: Streams) -> Whitened:
-        if (stack := self.screen.stack) is None:
-            return method._prepare(whitened, streams)
-        own = whitened._replace(predicted=whitened.predicted[:, : stack.members])
-        noise = method._prepare(own, streams).increments
-        return whitened._replace(increments=stack.noise(noise)) if noise.size else whitened
+    def divides(self, portion: Portion, members: int) -> bool:
+        """Whether no part of it needs all rows at once, but only sums over them."""
+        method = _carrier(portion.method, portion.streams, members)
+        coupled = self.error_covariance, self.correlation, self.screen.bias, self.tuner
+        return (
+            all(part is None for part in coupled)
+            and (self.footprints is None or not method._sweeps)
+            and (not self.needs_transform or method._condenses)
+        )
 
     def _ranked(
         self,
@@ -248,14 +259,47 @@ class ObservationPass:
             )
         return replace(footprints, errors=errors.only(uneven))
 
-    def _with_depths(
-        self, footprints: Footprints, depths: dict[Hashable, LevelDepths]
-    ) -> Footprints:
-        depth = footprints.depth.copy()
-        for key, found in self.depth_fields.items():
-            for probe in found.probes:
-                depth[probe.rows] = probe.depths(depths[key].values, depths[key].pressures)
-        return replace(footprints, depth=depth)
+
+def _carrier(method: Method, streams: Streams, members: int) -> Method:
+    """What carries out an analysis by `method`."""
+    if members == 1 and not method._own and not method._tapers_covariance:
+        return MeanOnly()
+    return method._bound(streams)
+
+
+def prepared(
+    method: Method,
+    whitened: Whitened,
+    streams: Streams,
+    stack: Stack | None,
+    numbers: np.ndarray | None = None,
+) -> Whitened:
+    """With what the method adds to each row. See `Method._prepare`."""
+    if stack is None:
+        return method._prepare(whitened, streams, numbers)
+    own = whitened._replace(predicted=whitened.predicted[:, : stack.members])
+    noise = method._prepare(own, streams, numbers).increments
+    return whitened._replace(increments=stack.noise(noise)) if noise.size else whitened
+
+
+def level_depths(
+    fields: Mapping[Hashable, DepthField], means: Mapping[Hashable, np.ndarray]
+) -> dict[Hashable, LevelDepths]:
+    """Those of the ensemble mean, for each of some fields."""
+    return {key: found.compute(means) for key, found in fields.items()}
+
+
+def with_depths(
+    footprints: Footprints,
+    probes: Mapping[Hashable, list[Probe]],
+    depths: Mapping[Hashable, LevelDepths],
+) -> Footprints:
+    """With the depth of each observation that is placed by its level."""
+    depth = footprints.depth.copy()
+    for key, own in probes.items():
+        for probe in own:
+            depth[probe.rows] = probe.depths(depths[key].values, depths[key].pressures)
+    return replace(footprints, depth=depth)
 
 
 def _used(status: np.ndarray, weight: float | np.ndarray) -> np.ndarray | None:

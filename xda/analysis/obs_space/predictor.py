@@ -1,6 +1,6 @@
 """What the members predict for each observation, once their anomalies are inflated."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -16,8 +16,13 @@ from xda.grids.values import refuse_members
 from xda.observing.network import Network, Prediction, place
 from xda.observing.operators import OperatorCall, Returned
 from xda.observing.status import Status, flag
-from xda.observing.stencil import Prepare, Sample
+from xda.observing.stencil import Prepare, Rows, Sample
 from xda.observing.table import Table
+
+#: For some cells of a variable: values (members, any) that hold them, and their places there.
+Read = Callable[[Hashable, np.ndarray], tuple[np.ndarray, np.ndarray]]
+#: Some rows, and what an operator predicts for them, as (rows, N).
+Operated = tuple[np.ndarray, np.ndarray]
 
 
 class OperatorInput(NamedTuple):
@@ -84,9 +89,30 @@ class Predictor:
         calls = [part for call in self.calls if len((part := call.take(rows)).rows)]
         return Predictor(self.network.take(rows), calls, self.given, self.linear[rows], self.defers)
 
+    def without_calls(self, rows: Rows) -> "Predictor":
+        """For some of the rows, of which any that are an operator's are predicted elsewhere."""
+        linear = None if self.linear is None or self.linear[rows].all() else self.linear[rows]
+        return Predictor(
+            self.network.take(rows), [], self.given._replace(real={}), linear, self.defers
+        )
+
     def without_weights(self) -> Self:
         """All but what interpolation needs, which is light enough to send to a worker."""
         return replace(self, network=self.network.without_weights())
+
+    def interpolate(self, read: Read, factor: float) -> list[list[Sample]]:
+        """Each stencil's samples of the whole ensemble."""
+        samples, members = [], len(self.network.members)
+        for stencil in self.network.stencils:
+            sources, reads, means = [], [], []
+            for name, cells in stencil.reads:
+                source, places = read(name, cells)
+                sources.append(source)
+                reads.append(places)
+            if factor != 1 and not stencil.linear:
+                means = [total(s, cells) / len(s) for s, cells in zip(sources, reads, strict=True)]
+            samples.append(stencil.predict(sources, reads, members, inflating(means, factor)))
+        return samples
 
     def operate(
         self, members: xr.Dataset, factor: float, means: Mapping[Hashable, xr.Variable]
@@ -107,18 +133,23 @@ class Predictor:
             variable.data = view
         return [call(as_given(ready.copy(deep=False), *kind), member) for call in self.calls]
 
+    def join(self, returned: Sequence[list[Returned]]) -> list[Operated]:
+        """From what `operate` gave for each batch of members."""
+        pairs = zip(self.calls, zip(*returned, strict=True), strict=True)
+        return [(call.rows, call.join(batches)) for call, batches in pairs]
+
     def collect(
-        self, samples: list[list[Sample]], returned: Sequence[list[Returned]], factor: float
+        self, samples: list[list[Sample]], operated: Sequence[Operated], factor: float
     ) -> Prediction:
-        """Join each stencil's samples, and each batch of members' results from `operate`."""
+        """Put each stencil's samples and each operator's results in their rows."""
         values, status = self.network.collect(samples)
         if self.linear is None:
             return Prediction(values, status, factor)
-        for call, batches in zip(self.calls, zip(*returned, strict=True), strict=True):
-            values[call.rows] = found = call.join(batches)
-            own = status[call.rows]
+        for rows, found in operated:
+            values[rows] = found
+            own = status[rows]
             flag(own, np.isnan(found).all(axis=1), Status.MISSING)
-            status[call.rows] = own
+            status[rows] = own
             if (odd := (~np.isfinite(found) & (own == Status.USED)[:, None]).any(axis=0)).any():
                 refuse_members("The operator's result", self.network.members[odd])
         part = values[self.linear]

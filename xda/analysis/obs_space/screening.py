@@ -35,7 +35,7 @@ class Screen:
     bias: BiasModel | None = None
     marginals: Marginals | None = None
 
-    def take(self, rows: slice) -> "Screen":
+    def take(self, rows: np.ndarray | slice) -> "Screen":
         """For some of the rows."""
         return Screen(
             self.value[rows],
@@ -107,9 +107,13 @@ class Screen:
         more = pull * (pull / (np.hypot(variance + stated, pull) + variance + stated))
         return screened._replace(errors=np.sqrt(stated + more))
 
+    def spread(self, screened: Screened) -> np.ndarray:
+        """The standard deviation that each innovation should have."""
+        return np.sqrt(screened.variance + self.error_std**2)
+
     def report(self, screened: Screened) -> None:
         """Warn of what an analysis leaves out, and of fields that are far from the prior."""
         screened.report()
-        spread = np.sqrt(screened.variance + self.error_std**2)
+        spread = self.spread(screened)
         for text in far_fields(self.fields, self.value, screened.expected, spread, screened.status):
             warn(text)

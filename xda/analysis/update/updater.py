@@ -201,16 +201,20 @@ class Updater:
             return replace(solution, whitened=None, footprints=None, depths={})
         if not self.group.by_column or region == self.whole or solution.whitened is None:
             return solution
-        count = math.prod(part.stop - part.start for part in region.values())
+        if not len(columns := self.analysed_at(region)):
+            return replace(solution, whitened=None, transform=None, footprints=None, depths={})
+        depths = {key: solution.depths[key].only(columns) for key in self.group.depth_fields}
+        return replace(solution.near(None if grid is None else grid.points(columns)), depths=depths)
+
+    def analysed_at(self, region: Region) -> np.ndarray:
+        """The columns of the grid whose local analyses a region needs."""
+        grid, count = self.group.grid, math.prod(part.stop - part.start for part in region.values())
         columns = self._in_grid(region, np.arange(count))
         if grid is not None and grid.placed is not None:
             columns = columns[grid.placed.values.ravel()[columns]]
-        if not len(columns):
-            return replace(solution, whitened=None, transform=None, footprints=None, depths={})
-        if self.lattice is not None:
-            columns = np.append(columns, self.lattice.around(columns).columns)
-        depths = {key: solution.depths[key].only(columns) for key in self.group.depth_fields}
-        return replace(solution.near(None if grid is None else grid.points(columns)), depths=depths)
+        if self.lattice is None or not len(columns):
+            return columns
+        return np.append(columns, self.lattice.around(columns).columns)
 
     def _solver(self, solution: Solution, columns: np.ndarray) -> Solver:
         if not self.group.local:

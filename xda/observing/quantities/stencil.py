@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.observing.status import Status
-from xda.observing.stencil import Prepare, Reads, Sample, Stencil, gather, take_stencils
+from xda.observing.stencil import Prepare, Reads, Rows, Sample, Stencil, gather, take_stencils
 
 #: Changes a variable's values (members, cells), given those cells, before they are interpolated.
 Change = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -38,7 +38,7 @@ def _stencils(term: Term) -> Iterator[Stencil]:
         yield from _stencils(one)
 
 
-def _take(term: Term, points: slice) -> Term:
+def _take(term: Term, points: Rows) -> Term:
     if isinstance(term, Function):
         return Function(term.function, tuple(_take(one, points) for one in term.terms))
     if isinstance(term, Interpolated):
@@ -76,11 +76,12 @@ class Composite(Stencil):
     def reads(self) -> Reads:
         return [read for stencil in _stencils(self.term) for read in stencil.reads]
 
-    def take(self, part: slice, first: int) -> "Composite":
-        start = self.start[part.start : part.stop + 1]
-        points = slice(start[0], start[-1])
-        own = {"term": _take(self.term, points), "status": self.status[points]}
-        return replace(self, rows=self.rows[part] - first, start=start - start[0], **own)  # type: ignore[arg-type]
+    def take(self, part: Rows, rows: np.ndarray) -> "Composite":
+        first, counts = self.start[:-1][part], self.start[1:][part] - self.start[:-1][part]
+        start = np.append(0, counts.cumsum())
+        points = np.repeat(first - start[:-1], counts) + np.arange(start[-1])
+        term = _take(self.term, points)
+        return replace(self, rows=rows, start=start, term=term, status=self.status[points])
 
     def _of_each_row(self, values: Callable[[Stencil], np.ndarray], blank: float) -> np.ndarray:
         found = np.full(len(self.status), blank)

@@ -1,7 +1,8 @@
 """The stages of an analysis as tasks, of which none is computed here."""
 
 import operator
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Generic
 
 import dask.array as da
 import xarray as xr
@@ -10,8 +11,14 @@ from numpy.typing import DTypeLike
 
 from xda.analysis.backends.lazy.predict import predict_lazily
 from xda.analysis.backends.lazy.sources import Sources
-from xda.analysis.backends.lazy.update import choose_tiles, tile_chunks, update_lazily
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backends.lazy.update import (
+    Selection,
+    Tiles,
+    choose_tiles,
+    tile_chunks,
+    update_lazily,
+)
+from xda.analysis.backends.protocol import P, Prior
 from xda.analysis.covariance.companions import Companions
 from xda.analysis.obs_space.observation_pass import ObservationPass
 from xda.analysis.obs_space.predictor import Predictor, ensemble_mean
@@ -21,23 +28,25 @@ from xda.forecasting.frame import Arrays
 from xda.grids.state import State
 
 
-class Lazy:
-    """A `Backend` that adds to one dask graph. It is told beforehand what it will update."""
+class Tasks(Generic[P]):
+    """What adds the stages to one dask graph, however the pass over the observations is made."""
 
-    def __init__(self, state: State, updaters: Sequence[Updater] = ()) -> None:
-        self._state, self._sources = state, Sources(state)
+    def __init__(self, state: State, tiles: Mapping[Updater, Tiles]) -> None:
+        self._state, self._sources, self._tiles = state, Sources(state), tiles
         self.graph = self._sources.graph
-        self._tiles = {updater: choose_tiles(state, updater) for updater in updaters}
-        for updater, tiles in self._tiles.items():
+        for updater, own in tiles.items():
             for name in updater.names:
-                self._sources.reader(name, tile_chunks(state, name, tiles))
+                self._sources.reader(name, tile_chunks(state, name, own))
 
-    def predict(self, prior: Prior, predictor: Predictor, factor: float) -> TaskRef:
-        return predict_lazily(self._state, predictor, factor, self._sources)
+    def _predict(self, state: State, predictor: Predictor, factor: float, sources: Sources) -> P:
+        raise NotImplementedError
+
+    def predict(self, prior: Prior, predictor: Predictor, factor: float) -> P:
+        return self._predict(self._state, predictor, factor, self._sources)
 
     def accompany(
         self, prior: Prior, predictor: Predictor, factor: float, companions: Companions
-    ) -> list[TaskRef]:
+    ) -> list[P]:
         def read(name: Hashable, static: bool) -> xr.Variable:
             if not static:
                 return self._sources.fresh(name)
@@ -45,30 +54,18 @@ class Lazy:
             return xr.Variable(variable.dims, self._sources.of_another(variable.data).as_stored())
 
         return [
-            predict_lazily(members, own, gain, Sources(members, self.graph))
+            self._predict(members, own, gain, Sources(members, self.graph))
             for members, own, gain in companions.states(self._state, read, predictor, factor)
         ]
 
-    def solve(
-        self,
-        prior: Prior,
-        observation_pass: ObservationPass,
-        prediction: TaskRef,
-        portion: Portion,
-        others: Sequence[TaskRef] = (),
-    ) -> TaskRef:
+    def _means(self, names: Iterable[Hashable]) -> TaskRef:
         graph, member = self.graph, self._state.geometry.member
-        means = {
-            name: graph.whole(ensemble_mean(self._sources.fresh(name), member).data)
-            for name in observation_pass.averaged
-        }
-        inputs = prediction, graph.mapping("means", means), graph.constant("portion", portion)
-        shared = graph.constant("settings", observation_pass)
-        return graph.call(
-            "observation-pass", ObservationPass.__call__, shared, *inputs, List(*others)
-        )
+        means = {n: graph.whole(ensemble_mean(self._sources.fresh(n), member).data) for n in names}
+        return graph.mapping("means", means)
 
-    def update(self, prior: Prior, updaters: list[Updater], solution: TaskRef) -> Arrays:
+    def update(
+        self, prior: Prior, updaters: list[Updater], solution: TaskRef | Selection
+    ) -> Arrays:
         results: Arrays = {}
         for updater in updaters:
             tiles = self._tiles[updater]
@@ -81,3 +78,30 @@ class Lazy:
         """One of the arrays that a task gives."""
         block = self.graph.map("part", operator.getitem, {(0,) * len(shape): (task, key)})
         return self.graph.array(block, tuple((size,) for size in shape), dtype)
+
+
+class Lazy(Tasks[TaskRef]):
+    """A `Backend` whose pass over the observations is one task. It is told what it will update."""
+
+    def __init__(self, state: State, updaters: Sequence[Updater] = ()) -> None:
+        super().__init__(state, {updater: choose_tiles(state, updater) for updater in updaters})
+
+    def _predict(
+        self, state: State, predictor: Predictor, factor: float, sources: Sources
+    ) -> TaskRef:
+        return predict_lazily(state, predictor, factor, sources)
+
+    def solve(
+        self,
+        prior: Prior,
+        observation_pass: ObservationPass,
+        prediction: TaskRef,
+        portion: Portion,
+        others: Sequence[TaskRef] = (),
+    ) -> TaskRef:
+        graph, means = self.graph, self._means(observation_pass.averaged)
+        inputs = prediction, means, graph.constant("portion", portion)
+        shared = graph.constant("settings", observation_pass)
+        return graph.call(
+            "observation-pass", ObservationPass.__call__, shared, *inputs, List(*others)
+        )

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from dask.task_spec import List, TaskRef
 
+from xda.analysis.backends.lazy.cells import Blocks, distinct
 from xda.analysis.backends.lazy.sources import Sources
 from xda.analysis.obs_space.predictor import Predictor, ensemble_mean, inflating, total
 from xda.grids.state import State
@@ -25,7 +26,7 @@ def predict_lazily(state: State, predictor: Predictor, factor: float, sources: S
     graph, light = sources.graph, predictor.without_weights()
     factor = 1.0 if predictor.defers else factor
     samples = [List(*_interpolate(s, factor, sources)) for s in predictor.network.stencils]
-    returned = _operate(state, light, factor, sources) if predictor.calls else []
+    returned = operate_lazily(state, light, factor, sources) if predictor.calls else []
     shared = graph.constant("predictor", light)
     return graph.call("collect", _collect, shared, List(*samples), List(*returned), factor)
 
@@ -37,13 +38,13 @@ def _collect(
     factor: float,
 ) -> Prediction:
     joined = [[sample for part in parts for sample in part] for parts in samples]
-    return predictor.collect(joined, returned, factor)
+    return predictor.collect(joined, predictor.join(returned), factor)
 
 
 def _interpolate(stencil: Stencil, factor: float, sources: Sources) -> list[TaskRef]:
     """One task for each chunk of members. Only the blocks that hold observations are read."""
     graph, member = sources.graph, sources.geometry.member
-    variables = [sources.fresh(key) for key, _ in stencil.reads]
+    variables = [sources.passing(key) for key, _ in stencil.reads]
     members = len(sources.geometry.member_labels)
     batches = next((v.chunksizes[member] for v in variables if member in v.dims), (members,))
     gathers = [
@@ -78,32 +79,17 @@ def _gather(
         array = variable.transpose(member, ...).data.rechunk({0: batches}, method="tasks")
     else:
         array = variable.data[None]
-    chunks = array.chunks[1:]
-    owner = _owners(cells, chunks)
-    touched = np.flatnonzero(np.bincount(owner))
-    where = np.stack(np.unravel_index(touched, array.numblocks[1:]), axis=1) if chunks else [()]
-    route = graph.constant("route", _Route(cells, chunks))
-    blocks = graph.blocks(array)
+    layout = Blocks(array.chunks[1:])
+    touched = np.flatnonzero(np.bincount(layout.owners(cells)))
+    route, blocks = graph.constant("route", _Route(cells, layout)), graph.blocks(array)
     picks: Arguments = {
-        (i, n): (route, n, blocks((i, *map(int, index))))
+        (i, n): (route, n, blocks((i, *index)))
+        for n, index in enumerate(map(layout.index, touched.tolist()))
         for i in range(array.numblocks[0])
-        for n, index in enumerate(where)
     }
     picked = graph.map("gather", _Route.pick, picks)
     rows = range(len(batches)) if member in variable.dims else [0] * len(batches)
     return route, [[picked[i, n] for n in range(len(touched))] for i in rows]
-
-
-def _owners(cells: np.ndarray, chunks: tuple[tuple[int, ...], ...]) -> np.ndarray:
-    """The flat number of the block that holds each cell."""
-    owner, step = np.zeros(len(cells), np.int64), 1
-    blocks = 1
-    for sizes in reversed(chunks):
-        if len(sizes) > 1:
-            block_of = np.repeat(np.arange(len(sizes)) * blocks, sizes)
-            owner += block_of[cells // step % sum(sizes)]
-        step, blocks = step * sum(sizes), blocks * len(sizes)
-    return owner
 
 
 class _Route:
@@ -112,29 +98,23 @@ class _Route:
     It is worked out on first use. As a task it might run late, with all blocks held until then.
     """
 
-    def __init__(self, cells: np.ndarray, chunks: tuple[tuple[int, ...], ...]) -> None:
-        self._cells, self._chunks = cells, chunks
-
-    @property
-    def position(self) -> np.ndarray:
-        return self._found[0]
+    def __init__(self, cells: np.ndarray, layout: Blocks) -> None:
+        self._cells, self._layout = cells, layout
 
     @cached_property
-    def _found(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        cells, chunks = self._cells, self._chunks
-        distinct, inverse = np.unique(cells, return_inverse=True)
-        owner = _owners(distinct, chunks)
-        order = np.argsort(owner, kind="stable")
-        local = np.zeros(len(distinct), np.int64)
-        where = np.unravel_index(distinct, tuple(map(sum, chunks))) if chunks else ()
-        for index, sizes in zip(where, chunks, strict=True):
-            offset = np.concatenate([np.arange(size) for size in sizes])
-            local = local * np.repeat(sizes, sizes)[index] + offset[index]
-        within = np.split(local[order], np.flatnonzero(np.diff(owner[order])) + 1)
-        return np.argsort(order)[inverse], within
+    def _distinct(self) -> np.ndarray:
+        return distinct(self._layout.numbers(self._cells))
+
+    @cached_property
+    def position(self) -> np.ndarray:
+        return self._distinct.searchsorted(self._layout.numbers(self._cells))
+
+    @cached_property
+    def _within(self) -> list[np.ndarray]:
+        return list(self._layout.split(self._distinct).values())
 
     def pick(self, number: int, block: np.ndarray) -> np.ndarray:
-        return np.take(np.asarray(block).reshape(len(block), -1), self._found[1][number], axis=1)
+        return np.take(np.asarray(block).reshape(len(block), -1), self._within[number], axis=1)
 
 
 def _mean(route: _Route, batches: list[list[np.ndarray]]) -> np.ndarray:
@@ -155,7 +135,9 @@ def _sample(
     return stencil.predict(values, reads, members, inflating(means, factor))
 
 
-def _operate(state: State, predictor: Predictor, factor: float, sources: Sources) -> list[TaskRef]:
+def operate_lazily(
+    state: State, predictor: Predictor, factor: float, sources: Sources
+) -> list[TaskRef]:
     """One task for each batch of whole members."""
     graph, member, data = sources.graph, state.geometry.member, state.dataset
     variables = state.geometry.variables

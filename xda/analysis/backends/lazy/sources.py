@@ -41,6 +41,11 @@ class Sources:
         variable = self.geometry.variables[name]
         return xr.Variable(variable.dims, self.reader(name).as_stored(), variable.attrs)
 
+    def passing(self, name: Hashable) -> xr.Variable:
+        """A variable for tasks that take a little of each block as it is loaded."""
+        variable = self.geometry.variables[name]
+        return xr.Variable(variable.dims, self.reader(name).as_loaded(), variable.attrs)
+
     def of_another(self, array: np.ndarray | da.Array, wanted: Chunks | None = None) -> Reader:
         """The reader of an array that is no part of the state."""
         if not isinstance(array, da.Array):

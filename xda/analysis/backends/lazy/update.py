@@ -2,7 +2,8 @@
 
 import math
 import operator
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import dask.array as da
 from dask.task_spec import List, TaskRef
@@ -32,13 +33,20 @@ def choose_tiles(state: State, updater: Updater) -> Tiles:
     )
     if updater.stack is not None:
         column_bytes *= 1 + updater.stack.static_members / updater.members
+    tiles = {dim: da.core.normalize_chunks(shape[dim], (size,))[0] for dim, size in sizes.items()}
     if column_bytes * math.prod(shape.values()) > chunk_bytes():
-        while column_bytes * math.prod(shape.values()) > chunk_bytes() / 2:
-            longest = max(shape, key=lambda dim: shape[dim], default=None)
-            if longest is None or shape[longest] == 1:
+        while column_bytes * math.prod(own[0] for own in tiles.values()) > chunk_bytes() / 2:
+            if (smaller := halved(tiles)) == tiles:
                 break
-            shape[longest] = -(-shape[longest] // 2)
-    return {dim: da.core.normalize_chunks(shape[dim], (size,))[0] for dim, size in sizes.items()}
+            tiles = smaller
+    return tiles
+
+
+def halved(tiles: Tiles) -> Tiles:
+    """Tiles whose longest side is half as long, if it is more than one cell."""
+    if (dim := max(tiles, key=lambda dim: tiles[dim][0], default=None)) is None:
+        return tiles
+    return tiles | {dim: da.core.normalize_chunks(-(-tiles[dim][0] // 2), (sum(tiles[dim]),))[0]}
 
 
 def tile_chunks(state: State, name: Hashable, tiles: Tiles) -> Chunks:
@@ -56,12 +64,20 @@ def _select(updater: Updater, region: Region, solution: Solution, _: None) -> So
     return updater.needs(region, solution)
 
 
+class Selection(NamedTuple):
+    """How a tile comes by its solution: ``select(updater, region, source, more)``."""
+
+    select: Callable[..., Solution]
+    source: TaskRef
+    more: TaskRef | None = None
+
+
 def update_lazily(
     state: State,
     updater: Updater,
     tiles: Tiles,
     sources: Sources,
-    solution: TaskRef,
+    solution: TaskRef | Selection,
     prior: Prior,
 ) -> dict[Hashable, da.Array]:
     """The analysed variables of one group. Of `prior`, the reference and the static count."""
@@ -80,9 +96,15 @@ def update_lazily(
         else None
         for t in targets
     ]
-    ready = graph.barrier([task for one in (*readers, *statics) if one for task in one.pending])
+    select, source, more = (
+        solution if isinstance(solution, Selection) else (_select, solution, None)
+    )
+    # With five or more inputs, a cluster would not queue the tiles, but begin them all at once.
+    ready = graph.barrier(
+        [task for one in (*readers, *statics) if one for task in one.pending], more
+    )
     chosen = graph.map(
-        "select", _select, {tile: (shared, w, solution, ready) for tile, w in regions.items()}
+        "select", select, {tile: (shared, w, source, ready) for tile, w in regions.items()}
     )
 
     def block_of(dims: tuple[Hashable, ...], tile: Index) -> Index:

@@ -1,4 +1,4 @@
-"""Three cycles of the large layered ocean into an archive, on threads and on a killed cluster.
+"""Three cycles of the large layered ocean into an archive, on threads and on two workers.
 
 Each run is a process of its own. With 256 members it needs about 30 GiB of disk.
 """
@@ -6,7 +6,7 @@ Each run is a process of its own. With 256 members it needs about 30 GiB of disk
 import argparse
 import contextlib
 import json
-import logging
+import shutil
 import sys
 import tempfile
 import time
@@ -15,11 +15,12 @@ from pathlib import Path
 import dask
 import psutil
 import xarray as xr
+from clusters import GIB, compare, timed, two_workers, warm_up
 from reference import describe_machine, fastest
 
 import xda
 
-MODEL, CYCLES, INTERVAL, GIB = xda.models.LayeredOcean.large(), 3, 0.125, 2**30
+MODEL, CYCLES, INTERVAL = xda.models.LayeredOcean.large(), 3, 0.125
 
 
 def prepare(folder, members):
@@ -45,19 +46,28 @@ def cycle(folder, store):
     )
 
 
+def load_kernels():
+    warm_up()
+    state = MODEL.initial_state().drop_vars("temp").astype("float32").assign_coords(member=0)
+    MODEL(state, float(state["time"]), float(state["time"]) + MODEL.dt)
+
+
 def on_threads(folder, _):
-    cycle(folder, "threads.zarr")
+    load_kernels()
+    with dask.config.set(num_workers=2):
+        found = timed(lambda: cycle(folder, "threads.zarr"))
+    (folder / "found.json").write_text(json.dumps(found | {"seconds": found["work"]}))
 
 
 def on_a_cluster(folder, _):
-    from distributed import Client, LocalCluster
+    def work():
+        with two_workers(folder) as client:
+            client.run(load_kernels)
+            return timed(lambda: cycle(folder, "cluster.zarr"), client)
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GiB", **local) as workers,
-        Client(workers),
-    ):
-        cycle(folder, "cluster.zarr")
+    load_kernels()
+    found, seconds = fastest(work, 1)
+    (folder / "found.json").write_text(json.dumps(found | {"seconds": seconds}))
 
 
 def score(folder, _):
@@ -107,21 +117,30 @@ def model_speed():
         )
 
 
-def main(folder, members):
+def main(folder, members, only):
     print(describe_machine())
     model_speed()
     measure(f"Making {members} members", prepare, folder, members)
     size = xr.open_zarr(folder / "prior.zarr", consolidated=False).nbytes / GIB
     peak = measure(f"{CYCLES} cycles of {size:.1f} GiB, on threads", on_threads, folder, members)
-    measure("On two workers, killed in the second cycle", on_a_cluster, folder, members, 1)
-    measure("Resumed on two workers", on_a_cluster, folder, members)
-    measure("Scoring one archive, and comparing the two", score, folder, members)
-    return peak < 2
+    threads, passed = json.loads((folder / "found.json").read_text()), peak < 2
+    if only != "resume":
+        measure("On two workers with no folder in common", on_a_cluster, folder, members)
+        workers = json.loads((folder / "found.json").read_text())
+        measure("Scoring one archive, and comparing the two", score, folder, members)
+        passed &= compare(f"{members} members", [threads], [workers])
+        shutil.rmtree(folder / "cluster.zarr")
+    if only != "cluster":
+        measure("On two workers, killed in the second cycle", on_a_cluster, folder, members, 1)
+        measure("Resumed on two workers", on_a_cluster, folder, members)
+        measure("Scoring one archive, and comparing the two", score, folder, members)
+    return passed
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--members", type=int, default=256)
+    parser.add_argument("--only", choices=["cluster", "resume"], help="besides the threads")
     parser.add_argument("--step", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.step:
@@ -129,4 +148,4 @@ if __name__ == "__main__":
             globals()[options.step[0]](Path(options.step[1]), options.members)
     else:
         with tempfile.TemporaryDirectory(prefix="xda-benchmark-") as scratch:
-            sys.exit(not main(Path(scratch), options.members))
+            sys.exit(not main(Path(scratch), options.members, options.only))

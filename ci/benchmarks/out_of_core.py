@@ -5,7 +5,6 @@ Each measurement is a process of its own. It needs about four times the ensemble
 
 import argparse
 import json
-import logging
 import os
 import shutil
 import signal
@@ -19,13 +18,13 @@ from pathlib import Path
 import dask
 import dask.array as da
 import numpy as np
-import psutil
 import xarray as xr
-from reference import describe_machine, fastest, reference_case, smooth_fields
+from clusters import GIB, compare, peak_gib, timed, two_workers, warm_up, worker_ids
+from reference import describe_machine, fastest, smooth_fields
 
 import xda
 
-MEMBERS, LAYERS, WIDTH, GIB = 64, 32, 1024, 2**30
+MEMBERS, LAYERS, WIDTH = 64, 32, 1024
 #: One observation in 64 columns, and about 50 of them in reach of each.
 DENSITY, RADIUS = 1 / 64, 32.0
 LAYOUTS = {
@@ -76,7 +75,12 @@ def copy(folder):
 
 
 def analysis(folder):
-    analyse(open_prior(folder)).to_zarr(folder / "posterior.zarr")
+    return timed(lambda: analyse(open_prior(folder)).to_zarr(folder / "posterior.zarr"))
+
+
+def two_threads(folder):
+    with dask.config.set(num_workers=2):
+        return analysis(folder)
 
 
 def arithmetic(folder):
@@ -90,29 +94,27 @@ def arithmetic(folder):
 
 
 def cluster(folder, kill):
-    from distributed import Client, LocalCluster
+    with two_workers(folder) as client:
+        client.run(warm_up)
+        before, done = worker_ids(client), threading.Event()
 
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="2GiB", **local) as workers,
-        Client(workers) as client,
-    ):
-        before = set(client.run(os.getpid).values())
-        done, total = threading.Event(), folder / "posterior.zarr" / "temp" / "c"
-        posterior = analyse(open_prior(folder))
-
-        def kill_halfway():
+        def kill_halfway(chunks):
             while not done.wait(0.2):
-                written = sum(path.is_file() for path in total.rglob("*"))
-                if written >= posterior["temp"].data.npartitions / 2:
+                paths = (folder / "posterior.zarr" / "temp" / "c").rglob("*")
+                if sum(path.is_file() for path in paths) >= chunks / 2:
                     return os.kill(min(before), signal.SIGKILL)
             return None
 
-        if kill == "kill":
-            threading.Thread(target=kill_halfway).start()
-        posterior.to_zarr(folder / "posterior.zarr")
-        done.set()
-        return {"restarted": len(before - set(client.run(os.getpid).values()))}
+        def work():
+            posterior = analyse(open_prior(folder))
+            if kill == "kill":
+                chunks = posterior["temp"].data.npartitions
+                threading.Thread(target=kill_halfway, args=(chunks,), daemon=True).start()
+            posterior.to_zarr(folder / "posterior.zarr")
+            done.set()
+
+        found = timed(work, client)
+        return found | {"restarted": len(before - worker_ids(client))}
 
 
 def checksum(folder):
@@ -132,15 +134,11 @@ def measure(step, folder, *arguments):
 
 
 def run_step(name, folder, *arguments):
-    import resource
-
-    warnings.filterwarnings("ignore", "Consolidated metadata")
-    small, obs, radius = reference_case(32)
-    small.enkf.analyze(obs, localization=radius)  # loads the kernels
+    warnings.filterwarnings("ignore", "Consolidated metadata|Sending large graph")
+    warm_up()
     with dask.config.set({"temporary-directory": folder}):
         found, seconds = fastest(lambda: globals()[name](Path(folder), *arguments), 1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024) / GIB
-    print(json.dumps({"seconds": seconds, "peak": peak} | (found or {})))
+    print(json.dumps({"seconds": seconds, "peak": peak_gib()} | (found or {})))
 
 
 def graph_building():
@@ -155,43 +153,67 @@ def graph_building():
     return seconds < 2
 
 
-def main(size, folder):
-    print(describe_machine(), f"{os.cpu_count()} cores", sep=", ")
+def height_of(gib):
+    return round(gib * GIB / (4 * MEMBERS * LAYERS * WIDTH))
+
+
+def against_threads(size, folder, rounds):
+    """Two workers with no folder in common, in turns with two threads. Then one is killed."""
+    measure(write, folder, height_of(size), "member")
+    threads, workers, sums = [], [], []
+    for _ in range(rounds):
+        workers.append(measure(cluster, folder, "spare"))
+        if not sums:
+            sums.append(measure(checksum, folder)["checksum"])
+        threads.append(measure(two_threads, folder))
+    sums.append(measure(checksum, folder)["checksum"])
+    passed = compare(f"{size:g} GiB", threads, workers)
+    killed = measure(cluster, folder, "kill")
+    same = sums == [measure(checksum, folder)["checksum"]] * 2
+    restarted = sum(found["restarted"] for found in workers)
+    print(
+        f"  The threads held {max(found['peak'] for found in threads):.2f} GiB, and {restarted} "
+        f"workers of 2 GiB restarted\n"
+        f"  With {killed['restarted']} killed halfway: {killed['seconds']:.1f} s\n"
+        f"  {'All give the same result, bit for bit' if same else 'THE RESULTS DIFFER'}"
+    )
+    return passed and same and not restarted and killed["restarted"] == 1
+
+
+def layouts(size, folder):
     passed = graph_building()
     titles = ("GiB", "peak GiB", "seconds", "arithmetic", "one copy", "copies' worth")
     print(f"{'one chunk for each':<20}" + "".join(f"{title:>15}" for title in titles))
     for layout in LAYOUTS:
         for gib in (size / 10, size):
-            height = round(gib * GIB / (4 * MEMBERS * LAYERS * WIDTH))
-            measure(write, folder, height, layout)
+            measure(write, folder, height_of(gib), layout)
             sums, plain = (measure(step, folder)["seconds"] for step in (arithmetic, copy))
             found = measure(analysis, folder)
             copies = (found["seconds"] - sums) / plain
             row = (gib, found["peak"], found["seconds"], sums, plain, copies)
             print(f"{layout:<20}" + "".join(f"{value:15.2f}" for value in row), flush=True)
         passed &= found["peak"] < 1.5 and copies <= 3
-        if layout == "member":
-            expected, notes = measure(checksum, folder)["checksum"], []
-            for kill in ("spare", "kill"):
-                found = measure(cluster, folder, kill)
-                same = measure(checksum, folder)["checksum"] == expected
-                passed &= same and found["restarted"] == (kill == "kill")
-                notes.append(
-                    f"{'One killed halfway' if kill == 'kill' else 'Two workers of 2 GiB'}: "
-                    f"{found['seconds']:.0f} s, {found['restarted']} restarted, "
-                    f"{'the same result' if same else 'ANOTHER RESULT'}"
-                )
-    print("", *notes, sep="\n")
+    print()
     return passed
+
+
+def main(options, folder):
+    print(describe_machine(), f"{os.cpu_count()} cores", sep=", ")
+    passed = options.only == "cluster" or layouts(options.gib, folder)
+    if options.only == "layouts":
+        return passed
+    return against_threads(options.gib, folder, options.rounds) and passed
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--gib", type=float, default=8, help="the ensemble's size")
+    parser.add_argument("--only", choices=["layouts", "cluster"])
+    parser.add_argument("--rounds", type=int, default=2, help="of threads against workers")
     parser.add_argument("--step", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.step:
         run_step(*options.step)
     else:
         with tempfile.TemporaryDirectory(prefix="xda-benchmark-") as scratch:
-            sys.exit(not main(options.gib, Path(scratch)))
+            sys.exit(not main(options, Path(scratch)))

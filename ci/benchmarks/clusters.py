@@ -1,4 +1,4 @@
-"""Local clusters for the benchmarks, whose workers each have a temporary directory of their own."""
+"""Local clusters for the benchmarks, and their comparison with threads."""
 
 import contextlib
 import logging
@@ -13,12 +13,15 @@ GIB, BOUND = 2**30, 1.15
 
 
 @contextlib.contextmanager
-def two_workers(folder, memory="2GiB"):
-    """A client of two processes with one thread each, and otherwise dask's defaults."""
+def two_workers(folder, apart=True):
+    """A client of two processes with one thread and 2 GiB each, and otherwise dask's defaults.
+
+    Workers that are `apart` have a temporary directory each, and send each other what they need.
+    """
     local = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    own = local | {"nthreads": 1, "memory_limit": memory, "silence_logs": logging.ERROR}
+    own = local | {"nthreads": 1, "memory_limit": "2GiB", "silence_logs": logging.ERROR}
     workers = {
-        name: {"cls": Nanny, "options": own | {"local_directory": str(folder / name)}}
+        name: {"cls": Nanny, "options": own | {"local_directory": str(folder / (name * apart))}}
         for name in ("one", "other")
     }
     scheduler = {"cls": Scheduler, "options": local}

@@ -194,7 +194,7 @@ def test_a_run_that_loses_a_worker_says_so_and_resumes(client, tmp_path):
     obs = scattered(plane(8, 16, 16), 12, error_std=2.0).assign(
         time=("obs", 1.0 + np.arange(12) // 3)
     )
-    with pytest.raises(OSError, match="has left the cluster.*resume=True"):
+    with pytest.raises(OSError, match=r"has left the cluster.*resume=True"):
         run(store=tmp_path / "run.zarr")
     assert xda.open_run(tmp_path / "run.zarr")["analysis"].sizes["time"] == 2
     client.wait_for_workers(2, timeout=60)

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import tempfile
 import threading
 import time
@@ -17,6 +18,7 @@ from dask.typing import Key
 from dask.utils import parse_timedelta
 from distributed.protocol import to_serialize
 
+from xda.storage.heap import reuse_memory_during
 from xda.storage.ledger import TOPIC, Ledger
 from xda.storage.scratch import this_process
 from xda.storage.spill_file import Folder, SpillFile, read_file
@@ -35,6 +37,9 @@ class Depot:
         self._files: dict[str, tuple[Path, Folder]] = {}
         self._folders: weakref.WeakValueDictionary[Path | None, Folder]
         self._folders = weakref.WeakValueDictionary()
+        #: The workers whose files are not to be seen from here, and the paths where some may be.
+        self._apart: set[str | None] = set()
+        self._common: tuple[str, ...] = (f"{Path(worker.local_directory).parent}{os.sep}",)
 
     @classmethod
     def here(cls) -> "Depot | None":
@@ -76,12 +81,14 @@ class Depot:
                 if other is not None:
                     with contextlib.suppress(OSError):
                         folder = Folder.within(Path(other), this_process())
+                        self._common = tuple({*self._common, str(folder.path.with_name("xda-"))})
                 self._folders[asked] = folder = folder or Folder.within(own, this_process())
+                reuse_memory_during(folder)
             return folder
 
     def add(self, path: Path, folder: Folder, kept_for: Key | None) -> SpillFile:
         """Take over a file that the running task wrote, until the scheduler has it removed."""
-        name, task = f"{folder.path.name}/{path.name}", current_task()
+        name, task = str(path), current_task()
         self._files[name] = path, folder
         self._worker.log_event(TOPIC, {"name": name, "task": task, "kept_for": kept_for})
         return SpillFile(name, None, self._worker.address, task, kept_for is not None)
@@ -115,10 +122,11 @@ class Depot:
             return {"failure": str(error)}
 
     def read(self, wanted: Sequence[tuple[SpillFile, int, np.ndarray]]) -> None:
-        """Fill each array from an offset in a file. Each other worker is asked once."""
+        """Fill each array from an offset in a file. Each other worker is asked once at most."""
         by_worker: dict[str | None, list[tuple[SpillFile, int, np.ndarray]]] = {}
         for one in wanted:
-            by_worker.setdefault(one[0].worker, []).append(one)
+            if not self._read_directly(*one):
+                by_worker.setdefault(one[0].worker, []).append(one)
         own, reader = by_worker.pop(self._worker.address, []), current_task()
         requests = [[(file, at, a.nbytes) for file, at, a in part] for part in by_worker.values()]
         answers = self._await(self._fetch_all(requests, reader)) if requests else []
@@ -136,6 +144,16 @@ class Depot:
                 if self._await(self._is_lost(file, reader)):
                     raise _loss(file) from None
                 raise
+
+    def _read_directly(self, file: SpillFile, offset: int, target: np.ndarray) -> bool:
+        """A worker that has the same temporary directory as this one may have the same disk."""
+        if file.worker in self._apart or not file.name.startswith(self._common):
+            return False
+        try:
+            read_file(Path(file.name), offset, target)
+        except OSError:
+            self._apart.add(file.worker)
+        return file.worker not in self._apart
 
     async def _fetch_all(
         self, requests: list[list[tuple[SpillFile, int, int]]], reader: Key | None

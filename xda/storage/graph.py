@@ -1,9 +1,10 @@
 """Building a dask graph task by task, where the order of work decides the memory needed."""
 
 import itertools
+import math
 import uuid
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import dask.array as da
@@ -37,6 +38,15 @@ def block_slices(chunks: Chunks) -> list[list[slice]]:
     """The extent of each block along each axis."""
     edges = ([0, *itertools.accumulate(sizes)] for sizes in chunks)
     return [[slice(*pair) for pair in itertools.pairwise(axis)] for axis in edges]
+
+
+def joined(chunks: Chunks, axes: Sequence[int], most: int) -> Chunks:
+    """With neighbouring blocks joined along some axes, the last first, up to `most` elements."""
+    found = list(chunks)
+    for axis in reversed(axes):
+        step, sizes = max(1, most // max(math.prod(map(max, found)), 1)), found[axis]
+        found[axis] = tuple(sum(sizes[i : i + step]) for i in range(0, len(sizes), step))
+    return tuple(found)
 
 
 def _after(value: object, *_: object) -> object:
@@ -119,6 +129,11 @@ class Graph:
         """The result of one task, from whichever scheduler is in use."""
         graph = HighLevelGraph(dict(self._layers), dict(self._dependencies))
         return Delayed(task.key, graph).compute()
+
+    def gather(self, tasks: Iterable[TaskRef]) -> list[Any]:
+        """The results of several, which must be small."""
+        found: list[Any] = self.compute(self.call("results", list, List(*tasks)))
+        return found
 
     def reload(self, array: da.Array, gate: Gate | None) -> da.Array:
         """The same values by new tasks, each of which starts only once its gate is open.

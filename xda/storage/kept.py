@@ -2,42 +2,103 @@
 
 import itertools
 import weakref
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import dask.array as da
 import distributed
+import numpy as np
 from dask.base import get_scheduler
 from dask.task_spec import TaskRef
 
-from xda.storage.graph import Chunks, Graph, Index, block_indices, block_slices
+from xda.storage.graph import Arguments, Chunks, Graph, Index, block_indices, block_slices
 from xda.storage.shelf import Shelf
-from xda.storage.spill import Cuts, write_blocks
+from xda.storage.spill import Cuts
 from xda.storage.spill_file import SpillFile
+
+#: The file of some blocks, each of which is known by its array's name and its index.
+Written = dict[tuple[Hashable, Index], SpillFile]
+
+
+class Pieces(NamedTuple):
+    """What a task needs to read a kept array."""
+
+    cuts: Cuts
+    files: dict[Index, SpillFile]
+
+    def read(self, region: tuple[slice, ...]) -> np.ndarray:
+        """One or more adjacent blocks, of a chunking that it was kept for."""
+        return self.cuts.read(region, self.files)
 
 
 class Kept:
     """An array in files, which go when this object does. On a cluster, its `claim` holds them."""
 
-    def __init__(
-        self, cuts: Cuts, files: dict[Index, SpillFile], claim: distributed.Future | None
-    ) -> None:
-        self.cuts, self.files, self._claim = cuts, files, claim
+    def __init__(self, pieces: Pieces, claim: distributed.Future | None) -> None:
+        self.pieces, self._claim = pieces, claim
 
     def discard(self) -> None:
         """Remove the files now."""
-        for folder in {file.folder for file in self.files.values() if file.folder}:
+        for folder in {file.folder for file in self.pieces.files.values() if file.folder}:
             folder.remove()
         self._claim = None
 
     def view(self, chunks: Chunks) -> da.Array:
-        """The array in one of the chunkings that it was kept for. Keep this object meanwhile."""
-        graph, slices = Graph(), block_slices(chunks)
-        cuts, files = graph.constant("cuts", self.cuts), graph.constant("files", self.files)
-        reads = {
-            index: (cuts, tuple(axis[i] for axis, i in zip(slices, index, strict=True)), files)
-            for index in block_indices(chunks)
+        """The array in `chunks` that `Pieces.read` can give. Keep this object meanwhile."""
+        graph = Graph()
+        pieces = graph.constant("pieces", self.pieces)
+        reads = {index: (pieces, region) for index, region in block_regions(chunks).items()}
+        return graph.array(graph.map("kept", Pieces.read, reads), chunks, self.pieces.cuts.dtype)
+
+
+class Writer(NamedTuple):
+    """What tasks keep their blocks with."""
+
+    cuts: dict[Hashable, Cuts]
+    shelves: dict[Hashable, Shelf]
+
+    def write(
+        self, blocks: Mapping[Hashable, np.ndarray], where: Mapping[Hashable, Index]
+    ) -> Written:
+        """Keep one block of each array that `where` has the index for."""
+        return {
+            (name, index): self.cuts[name].write(blocks[name], index, self.shelves[name])
+            for name, index in where.items()
         }
-        return graph.array(graph.map("kept", Cuts.read, reads), chunks, self.cuts.dtype)
+
+
+class Keeping:
+    """Some arrays, whose blocks the tasks of one graph are to write.
+
+    Attributes
+    ----------
+    writer
+        The task that gives their `Writer`.
+    """
+
+    def __init__(
+        self, graph: Graph, cuts: dict[Hashable, Cuts], register: "weakref.WeakSet[Kept]"
+    ) -> None:
+        self._cuts, self._register, client = cuts, register, _client()
+        self._claims: dict[Hashable, distributed.Future] = {}
+        # A future of the files themselves would keep all the tasks that led to them.
+        if client is not None and cuts:
+            claims = client.map(bool, [True] * len(cuts), key=[graph.name("claim") for _ in cuts])
+            self._claims = dict(zip(cuts, claims, strict=True))
+        keys = {name: claim.key for name, claim in self._claims.items()}
+        shelves = {name: graph.constant("shelf", Shelf(keys.get(name))) for name in cuts}
+        given = graph.constant("cuts", cuts), graph.mapping("shelves", shelves)
+        self.writer = graph.call("writer", Writer, *given)
+
+    def finish(self, results: Iterable[Written]) -> dict[Hashable, Kept]:
+        """The arrays, from what those tasks wrote."""
+        files: dict[Hashable, dict[Index, SpillFile]] = {name: {} for name in self._cuts}
+        for written in results:
+            for (name, index), file in written.items():
+                files[name][index] = file
+        kept = {n: Kept(Pieces(c, files[n]), self._claims.get(n)) for n, c in self._cuts.items()}
+        self._register.update(kept.values())
+        return kept
 
 
 class Keeper:
@@ -51,23 +112,29 @@ class Keeper:
         for kept in list(self._kept):
             kept.discard()
 
+    def begin(self, graph: Graph, cuts: dict[Hashable, Cuts]) -> Keeping:
+        """For tasks that write their results themselves."""
+        return Keeping(graph, cuts, self._kept)
+
     def keep(
         self, arrays: Mapping[Hashable, da.Array], chunkings: Mapping[Hashable, list[Chunks]]
     ) -> dict[Hashable, Kept]:
         """Compute `arrays` together. Each can then be read in any of its `chunkings`."""
-        graph, client, parts = Graph(), _client(), {}
-        files: dict[Hashable, TaskRef] = {}
+        graph, tasks = Graph(), list[TaskRef]()
+        cuts = {name: cuts_for(a.chunks, chunkings[name], a.dtype) for name, a in arrays.items()}
+        keeping = self.begin(graph, cuts)
         for name, array in arrays.items():
-            # A future of the files themselves would keep all the tasks that led to them.
-            claim = None if client is None else client.submit(bool, key=graph.name("claim"))
-            cuts = Cuts(array.chunks, _refinement(chunkings[name]), array.dtype)
-            shelf = graph.constant("shelf", Shelf(None if claim is None else claim.key))
-            files[name] = write_blocks(graph, array, graph.constant("cuts", cuts), shelf)
-            parts[name] = cuts, claim
-        written = graph.compute(graph.mapping("kept", files))
-        kept = {name: Kept(cuts, written[name], claim) for name, (cuts, claim) in parts.items()}
-        self._kept.update(kept.values())
-        return kept
+            blocks, label = graph.blocks(array), graph.constant("name", name)
+            writes: Arguments = {
+                index: (keeping.writer, label, index, blocks(index))
+                for index in block_indices(array.chunks)
+            }
+            tasks += graph.map("keep", _keep, writes).values()
+        return keeping.finish(graph.gather(tasks))
+
+
+def _keep(writer: Writer, name: Hashable, index: Index, block: np.ndarray) -> Written:
+    return writer.write({name: block}, {name: index})
 
 
 def _client() -> distributed.Client | None:
@@ -80,8 +147,14 @@ def _client() -> distributed.Client | None:
         return None
 
 
-def _refinement(chunkings: list[Chunks]) -> Chunks:
-    """The chunks that are cut wherever any of `chunkings` is."""
+def block_regions(chunks: Chunks) -> dict[Index, tuple[slice, ...]]:
+    """The extent of every block."""
+    return dict(zip(block_indices(chunks), itertools.product(*block_slices(chunks)), strict=True))
+
+
+def cuts_for(stored: Chunks, chunkings: Sequence[Chunks], dtype: np.dtype) -> Cuts:
+    """Those of an array that is written in the chunks `stored`, and read in any of `chunkings`."""
     axes = zip(*map(block_slices, chunkings), strict=True)
     edges = (sorted({0, *(part.stop for parts in axis for part in parts)}) for axis in axes)
-    return tuple(tuple(b - a for a, b in itertools.pairwise(axis)) or (0,) for axis in edges)
+    finest = tuple(tuple(b - a for a, b in itertools.pairwise(axis)) or (0,) for axis in edges)
+    return Cuts(stored, finest, dtype)

@@ -7,7 +7,7 @@ import dask.array as da
 from dask.task_spec import TaskRef
 
 from xda.storage.chunks import chunk_bytes
-from xda.storage.graph import Chunks, Gate, Graph, block_indices, block_slices
+from xda.storage.graph import Chunks, Gate, Graph, block_indices, block_slices, joined
 from xda.storage.spill import Cuts, Spill
 
 
@@ -79,13 +79,8 @@ def _nests(stored: Chunks, wanted: Chunks) -> bool:
 
 def _merged(array: da.Array, wanted: Chunks) -> Chunks:
     """Join small blocks along the axes that are wanted whole, so that pieces are not tiny."""
-    chunks = list(array.chunks)
-    for axis in reversed(range(array.ndim)):
-        if len(wanted[axis]) == 1:
-            size = math.prod(map(max, chunks)) * array.dtype.itemsize
-            step, sizes = max(1, chunk_bytes() // 4 // size), chunks[axis]
-            chunks[axis] = tuple(sum(sizes[i : i + step]) for i in range(0, len(sizes), step))
-    return tuple(chunks)
+    axes = [axis for axis, sizes in enumerate(wanted) if len(sizes) == 1]
+    return joined(array.chunks, axes, chunk_bytes() // 4 // array.dtype.itemsize)
 
 
 def with_axis_whole(array: da.Array, axis: int) -> da.Array:

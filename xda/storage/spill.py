@@ -31,7 +31,7 @@ class Cuts:
     """The pieces of an array that has the chunks `stored`, and is wanted with `wanted`."""
 
     def __init__(self, stored: Chunks, wanted: Chunks, dtype: np.dtype) -> None:
-        self.dtype = dtype
+        self.dtype, self.shape = dtype, tuple(map(sum, stored))
         self.axes: list[list[Piece]] = []
         for blocks, others in zip(block_slices(stored), block_slices(wanted), strict=True):
             pieces = []
@@ -89,14 +89,9 @@ class Spill(NamedTuple):
         """
         cuts = graph.constant("cuts", Cuts(array.chunks, wanted, array.dtype))
         shelf = graph.constant("shelf", Shelf(within=folder))
-        return cls(cuts, write_blocks(graph, array, cuts, shelf), shelf)
-
-
-def write_blocks(graph: Graph, array: da.Array, cuts: TaskRef, shelf: TaskRef) -> TaskRef:
-    """The task that gives the file of each block."""
-    blocks = graph.blocks(array)
-    writes = {i: (cuts, blocks(i), i, shelf) for i in block_indices(array.chunks)}
-    return graph.mapping("files", graph.map("spill", Cuts.write, writes))
+        blocks = graph.blocks(array)
+        writes = {i: (cuts, blocks(i), i, shelf) for i in block_indices(array.chunks)}
+        return cls(cuts, graph.mapping("files", graph.map("spill", Cuts.write, writes)), shelf)
 
 
 def _offset(pieces: tuple[Piece, ...]) -> int:

@@ -1,20 +1,24 @@
 """The steps of a cycle on an ensemble that need not fit in memory.
 
-Each step is one computation from files to files, so the graph does not grow with the cycles.
+Each step is one computation from files to files, so the graph does not grow with the cycles. Each
+task reads what it needs and writes what it makes, so that no block travels between two tasks.
 """
 
 import operator
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import List
+from dask.task_spec import TaskRef
 
 from xda.analysis.backends.lazy.backend import Lazy
 from xda.analysis.backends.lazy.update import choose_tiles, static_chunks, tile_chunks
 from xda.analysis.backends.protocol import Prior
 from xda.analysis.covariance.companions import Companions
 from xda.analysis.obs_space.predictor import Predictor
+from xda.analysis.screened import NOTHING
 from xda.analysis.solution import Solution
 from xda.analysis.update.block import Region
 from xda.analysis.update.edits import Edit
@@ -25,8 +29,11 @@ from xda.forecasting.frame import Arrays
 from xda.grids.state import State
 from xda.observing.network import Prediction
 from xda.storage.chunks import chunk_bytes
-from xda.storage.graph import Arguments, Chunks, Graph, block_indices, block_slices
-from xda.storage.kept import Keeper, Kept
+from xda.storage.graph import Arguments, Chunks, Graph, Index, block_slices, joined
+from xda.storage.kept import Keeper, Keeping, Kept, Pieces, Writer, Written, block_regions, cuts_for
+
+#: From one tile of some ensembles, the new values of an updater's variables.
+_TileWork = Callable[..., Sequence[np.ndarray]]
 
 
 class RunOnDask(RunInMemory):
@@ -69,39 +76,42 @@ class RunOnDask(RunInMemory):
         chunks = self._by_tile if whole else self._by_member
         return {name: kept.view(chunks[name]) for name, kept in arrays.items()}
 
+    def _keeping(self, graph: Graph, chunks: Mapping[Hashable, Chunks]) -> Keeping:
+        """For the arrays that tasks will write in some `chunks`."""
+        variables, like, cuts = self.frame.variables, self.forecaster.carried, {}
+        for name, own in chunks.items():
+            wanted = self._by_member[name], self._by_tile[name]
+            cuts[name] = cuts_for(own, wanted, variables[like[name]].dtype)
+        return self._keeper.begin(graph, cuts)
+
     def forecast(self, arrays: Arrays, leg: Leg) -> Arrays:
-        graph, frame, like = Graph(), self.frame, self.forecaster.carried
-        blocks = {name: graph.blocks(view) for name, view in self.values(arrays).items()}
-        stretch = graph.constant("leg", leg)
-        shared, ends = graph.constant("model", self.forecaster), np.cumsum(self._batches).tolist()
-
-        def index(name: Hashable, batch: int) -> tuple[int, ...]:
-            return tuple(batch * (dim == frame.member) for dim in frame.variables[like[name]].dims)
-
+        graph, names = Graph(), self.forecaster.keys_after(arrays, leg)
+        keeping = self._keeping(graph, {name: self._by_member[name] for name in names})
+        shared = graph.constant("model", (self.forecaster, leg, _pieces(arrays), names))
         batches: Arguments = {
-            (i,): (
-                shared,
-                list(blocks),
-                List(*(of(index(n, i)) for n, of in blocks.items())),
-                range(end - size, end),
-                stretch,
-            )
-            for i, (size, end) in enumerate(zip(self._batches, ends, strict=True))
+            index: (shared, keeping.writer, *index, range(part.start, part.stop))
+            for index, (part,) in block_regions((self._batches,)).items()
         }
-        moved = graph.map("forecast", _advance, batches)
-        results = {}
-        for name in self.forecaster.keys_after(arrays, leg):
-            parts = {index(name, i): (task, name) for (i,), task in moved.items()}
-            picked = graph.map("member", operator.getitem, parts)
-            results[name] = graph.array(
-                picked, self._by_member[name], frame.variables[like[name]].dtype
-            )
-        return self.take(results)
+        return keeping.finish(graph.gather(graph.map("forecast", _advance, batches).values()))
 
     def predict(self, prior: Prior, predictor: Predictor, factor: float) -> Prediction:
-        lazy = Lazy(self.labelled(prior))
+        lazy = Lazy(self.labelled(prior) if predictor.calls else self._in_blocks(prior, predictor))
         prediction: Prediction = lazy.graph.compute(lazy.predict(Prior({}), predictor, factor))
         return prediction
+
+    def _in_blocks(self, prior: Prior, predictor: Predictor) -> State:
+        """The members, as many at a time as is worth a task for the variables that are read."""
+        frame = self.frame
+        read = [frame.variables[name] for name in predictor.network.axes if name in frame.variables]
+        largest = max((variable.nbytes for variable in read), default=0) // len(frame.members)
+        (batches,) = joined((self._batches,), [0], chunk_bytes() // 4 // max(largest, 1))
+        views = {
+            name: prior.arrays[name].view(
+                tuple(batches if dim == frame.member else (n,) for dim, n in v.sizes.items())
+            )
+            for name, v in frame.variables.items()
+        }
+        return State(frame.as_given(frame.dataset(views)))
 
     def accompany(
         self, prior: Prior, predictor: Predictor, factor: float, companions: Companions
@@ -111,18 +121,17 @@ class RunOnDask(RunInMemory):
         return list(lazy.graph.compute(lazy.graph.mapping("others", tasks)).values())
 
     def _by_tiles(self, static: Arrays, updaters: list[Updater]) -> Arrays:
-        """Static members that are on dask are cut into tiles once, and not in every cycle."""
-        found = dict(static)
-        for target in (target for updater in updaters for target in updater.group.targets):
-            if isinstance(array := static.get(name := target.name), da.Array):
-                tiles = dict(zip(target.dims, self._by_tile[name], strict=True))
-                chunks = static_chunks(
-                    target, array.shape, {d: tiles[d] for d in target.column_dims}
-                )
-                if name not in self._static:
-                    self._static |= self._keeper.keep({name: array}, {name: [chunks]})
-                found[name] = self._static[name].view(chunks)
-        return found
+        """Static members are cut into tiles once, and not in every cycle."""
+        targets = [t for updater in updaters for t in updater.group.targets if t.name in static]
+        for target in (target for target in targets if target.name not in self._static):
+            name, array = target.name, static[target.name]
+            tiles = dict(zip(target.dims, self._by_tile[name], strict=True))
+            chunks = static_chunks(target, array.shape, {d: tiles[d] for d in target.column_dims})
+            lazy = (
+                array if isinstance(array, da.Array) else da.from_array(array, chunks, name=False)
+            )
+            self._static |= self._keeper.keep({name: lazy}, {name: [chunks]})
+        return {target.name: self._static[target.name] for target in targets}
 
     def _values(self, prior: Prior, name: Hashable) -> np.ndarray:
         """Only `means` reads these, and it takes them lazily."""
@@ -131,44 +140,139 @@ class RunOnDask(RunInMemory):
         return self.values({name: prior.arrays[name]}, whole=True)[name]
 
     def _update(self, prior: Prior, updaters: list[Updater], solution: Solution) -> Arrays:
-        lazy = Lazy(State(self.frame.dataset(self.values(prior.arrays, whole=True))), updaters)
-        reference = prior.reference and self.values(prior.reference, whole=True)
-        shared = lazy.graph.constant("solution", solution)
-        given = Prior({}, None, reference, prior.static and self._by_tiles(prior.static, updaters))
-        return prior.arrays | self.take(lazy.update(given, updaters, shared))
+        static = self._by_tiles(prior.static or {}, updaters)
+        work = partial(_analyse, replace(solution, screened=NOTHING))
+        return self._tile_by_tile(
+            "update", work, updaters, prior.arrays, prior.reference or {}, static
+        )
 
     def edit(
         self, change: Edit, updaters: list[Updater], arrays: Arrays, *others: Arrays
     ) -> Arrays:
-        graph, results = Graph(), {}
-        function = graph.constant("edit", change)
+        return self._tile_by_tile("edit", partial(_edit, change), updaters, arrays, *others)
+
+    def _tile_by_tile(
+        self, label: str, work: _TileWork, updaters: list[Updater], arrays: Arrays, *others: Arrays
+    ) -> Arrays:
+        """`arrays`, with the variables of `updaters` as `work` makes them, from `others` too."""
+        graph, tasks = Graph(), list[TaskRef]()
+        keeping = self._keeping(graph, {n: self._by_tile[n] for u in updaters for n in u.names})
+        shared = graph.constant(f"{label}-settings", work)
         for updater in updaters:
-            shared = graph.constant("updater", updater)
-            for number, target in enumerate(updater.group.targets):
-                chunks = self._by_tile[target.name]
-                views = [graph.blocks(a[target.name].view(chunks)) for a in (arrays, *others)]
-                extents = dict(zip(target.dims, block_slices(chunks), strict=True))
-                tiles: Arguments = {}
-                for index in block_indices(chunks):
-                    where = dict(zip(target.dims, index, strict=True))
-                    region = {dim: extents[dim][where[dim]] for dim in target.column_dims}
-                    tiles[index] = function, shared, number, region, *(of(index) for of in views)
-                dtype = self.frame.variables[target.name].dtype
-                results[target.name] = graph.array(graph.map("edit", _edit, tiles), chunks, dtype)
-        return arrays | self.take(results)
+            first = updater.group.targets[0]
+            chunks = dict(zip(first.dims, self._by_tile[first.name], strict=True))
+            ensembles = [_pieces(one, updater.names) for one in (arrays, *others)]
+            given = graph.constant("updater", (updater, ensembles))
+            regions = block_regions(tuple(chunks[dim] for dim in updater.group.sizes))
+            tiles: Arguments = {
+                index: (shared, given, keeping.writer, index, region)
+                for index, region in regions.items()
+            }
+            tasks += graph.map(label, _tile, tiles).values()
+        return arrays | keeping.finish(graph.gather(tasks))
+
+    def moments(self, arrays: Arrays) -> tuple[Arrays, Arrays]:
+        means, spreads = Arrays(), Arrays()
+        for name in self.frame.floats:
+            graph, pieces, axis = Graph(), arrays[name].pieces, self.frame.axis(name) or 0
+            chunks, dtype = self._by_tile[name], pieces.cuts.dtype
+            others = [number for number in range(len(chunks)) if number != axis]
+            chunks = joined(chunks, others, chunk_bytes() // 2 // dtype.itemsize)
+            shared = graph.constant("pieces", pieces)
+            tiles: Arguments = {
+                (0, *index): (shared, region, axis, chunks[axis])
+                for index, region in block_regions(tuple(chunks[n] for n in others)).items()
+            }
+            both, shape = (
+                graph.map("moments", _moments, tiles),
+                ((1,), *(chunks[n] for n in others)),
+            )
+            for number, found in enumerate((means, spreads)):
+                parts = {index: (task, number) for index, task in both.items()}
+                found[name] = graph.array(
+                    graph.map("moment", operator.getitem, parts), shape, dtype
+                )
+        return means, spreads
 
 
-def _edit(
-    change: Edit, updater: Updater, number: int, region: Region, *arrays: np.ndarray
-) -> np.ndarray:
-    return change(updater.group.targets[number], region, *arrays)
+def _pieces(arrays: Arrays, names: Iterable[Hashable] | None = None) -> dict[Hashable, Pieces]:
+    return {name: arrays[name].pieces for name in names or arrays if name in arrays}
 
 
 def _advance(
-    forecaster: Forecaster,
-    names: list[Hashable],
-    blocks: list[np.ndarray],
+    shared: tuple[Forecaster, Leg, dict[Hashable, Pieces], list[Hashable]],
+    writer: Writer,
+    batch: int,
     members: range,
-    leg: Leg,
-) -> Arrays:
-    return forecaster.advance(dict(zip(names, blocks, strict=True)), members, leg)
+) -> Written:
+    forecaster, leg, given, names = shared
+    frame, like = forecaster.frame, forecaster.carried
+    dims = {name: frame.variables[variable].dims for name, variable in like.items()}
+    region = {frame.member: slice(members.start, members.stop)}
+    arrays = {name: _read(pieces, dims[name], region) for name, pieces in given.items()}
+    where = {name: tuple(batch * (dim == frame.member) for dim in dims[name]) for name in names}
+    return writer.write(forecaster.advance(arrays, members, leg), where)
+
+
+def _read(pieces: Pieces, dims: Sequence[Hashable], region: Region) -> np.ndarray:
+    """The values in a region of some dimensions, and along all of the others."""
+    sizes = zip(dims, pieces.cuts.shape, strict=True)
+    return pieces.read(tuple(region.get(dim, slice(0, size)) for dim, size in sizes))
+
+
+def _tile(
+    work: _TileWork,
+    given: tuple[Updater, list[dict[Hashable, Pieces]]],
+    writer: Writer,
+    index: Index,
+    extent: tuple[slice, ...],
+) -> Written:
+    updater, ensembles = given
+    targets, columns = updater.group.targets, updater.group.sizes
+    region, place = dict(zip(columns, extent, strict=True)), dict(zip(columns, index, strict=True))
+    values = [
+        [_read(one[t.name], t.dims, region) if t.name in one else None for t in targets]
+        for one in ensembles
+    ]
+    blocks = dict(zip(updater.names, work(updater, region, *values), strict=True))
+    return writer.write(blocks, {t.name: tuple(place.get(d, 0) for d in t.dims) for t in targets})
+
+
+def _analyse(
+    solution: Solution,
+    updater: Updater,
+    region: Region,
+    values: list[np.ndarray],
+    reference: list[np.ndarray],
+    static: list[np.ndarray | None],
+) -> list[np.ndarray]:
+    before = None if all(array is None for array in reference) else reference
+    return updater(values, region, updater.needs(region, solution), 1, before, static, True)
+
+
+def _edit(
+    change: Edit, updater: Updater, region: Region, *ensembles: list[np.ndarray]
+) -> list[np.ndarray]:
+    pairs = zip(updater.group.targets, *ensembles, strict=True)
+    return [change(target, region, *arrays) for target, *arrays in pairs]
+
+
+def _moments(
+    pieces: Pieces, region: tuple[slice, ...], axis: int, batches: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the spread in a region, summed in double precision.
+
+    A variable that no analysis changes has no tiles, and so is read twice, in `batches`.
+    """
+
+    def read(part: slice) -> np.ndarray:
+        return np.moveaxis(pieces.read((*region[:axis], part, *region[axis:])), axis, 0)
+
+    (parts,), count = block_slices((batches,)), sum(batches)
+    held = [read(parts[0])] if len(parts) == 1 else []
+    mean = sum(block.sum(0, float) for block in held or map(read, parts)) / count
+    mean, squares = np.asarray(mean, pieces.cuts.dtype), np.zeros(np.shape(mean))
+    for block in held or map(read, parts):
+        for member in block:
+            squares += np.square(member - mean)
+    return mean[None], np.asarray((squares / max(count - 1, 1)) ** 0.5, mean.dtype)[None]

@@ -1,9 +1,10 @@
 """Building a dask graph task by task, where the order of work decides the memory needed."""
 
 import itertools
+import math
 import uuid
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import dask.array as da
@@ -39,6 +40,15 @@ def block_slices(chunks: Chunks) -> list[list[slice]]:
     return [[slice(*pair) for pair in itertools.pairwise(axis)] for axis in edges]
 
 
+def joined(chunks: Chunks, axes: Sequence[int], most: int) -> Chunks:
+    """With neighbouring blocks joined along some axes, the last first, up to `most` elements."""
+    found = list(chunks)
+    for axis in reversed(axes):
+        step, sizes = max(1, most // max(math.prod(map(max, found)), 1)), found[axis]
+        found[axis] = tuple(sum(sizes[i : i + step]) for i in range(0, len(sizes), step))
+    return tuple(found)
+
+
 def _after(value: object, *_: object) -> object:
     return value
 
@@ -54,8 +64,6 @@ class Graph:
         self._token, self._count = uuid.uuid4().hex, itertools.count()
         self._layers: dict[str, dict[Key, GraphNode]] = {}
         self._dependencies: dict[str, set[str]] = {}
-        #: The task that makes the folder for spills, once one is needed.
-        self.lease: TaskRef | None = None
 
     def name(self, label: str) -> str:
         """A new name for a layer. Dashboards show the label."""
@@ -96,9 +104,9 @@ class Graph:
         """A task whose result is a dict of the results of `tasks`."""
         return self.call(label, _as_dict, list(tasks), List(*tasks.values()))
 
-    def barrier(self, tasks: Sequence[TaskRef]) -> TaskRef:
-        """A task with no result, which is done when all of `tasks` are."""
-        return self.call("barrier", _after, None, List(*tasks))
+    def barrier(self, tasks: Sequence[TaskRef], result: TaskRef | None = None) -> TaskRef:
+        """A task that is done when all of `tasks` are. It hands on another's `result`, if any."""
+        return self.call("barrier", _after, result, List(*tasks))
 
     def blocks(self, array: da.Array) -> Callable[[Index], TaskRef]:
         """Make an array's blocks available to tasks."""
@@ -121,6 +129,11 @@ class Graph:
         """The result of one task, from whichever scheduler is in use."""
         graph = HighLevelGraph(dict(self._layers), dict(self._dependencies))
         return Delayed(task.key, graph).compute()
+
+    def gather(self, tasks: Iterable[TaskRef]) -> list[Any]:
+        """The results of several, which must be small."""
+        found: list[Any] = self.compute(self.call("results", list, List(*tasks)))
+        return found
 
     def reload(self, array: da.Array, gate: Gate | None) -> da.Array:
         """The same values by new tasks, each of which starts only once its gate is open.

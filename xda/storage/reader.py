@@ -7,7 +7,7 @@ import dask.array as da
 from dask.task_spec import TaskRef
 
 from xda.storage.chunks import chunk_bytes
-from xda.storage.graph import Chunks, Gate, Graph, block_indices, block_slices
+from xda.storage.graph import Chunks, Gate, Graph, block_indices, block_slices, joined
 from xda.storage.spill import Cuts, Spill
 
 
@@ -44,6 +44,10 @@ class Reader:
             return self._unspill(self._spill, self.stored, None)
         return self._array if self._small else self._graph.reload(self._array, None)
 
+    def as_loaded(self) -> da.Array:
+        """The same, for tasks that each take one block at once. They need not wait for a spill."""
+        return self.as_stored() if self._spill is None else self._array
+
     def as_wanted(self, gate: Gate) -> da.Array:
         """The array in the wanted chunks. No block is loaded before its gate is open."""
         if self._spill is not None:
@@ -58,7 +62,6 @@ class Reader:
                 spill.cuts,
                 tuple(axis[i] for axis, i in zip(slices, index, strict=True)),
                 spill.files,
-                spill.lease,
                 gate and gate(index),
             )
             for index in block_indices(chunks)
@@ -76,13 +79,8 @@ def _nests(stored: Chunks, wanted: Chunks) -> bool:
 
 def _merged(array: da.Array, wanted: Chunks) -> Chunks:
     """Join small blocks along the axes that are wanted whole, so that pieces are not tiny."""
-    chunks = list(array.chunks)
-    for axis in reversed(range(array.ndim)):
-        if len(wanted[axis]) == 1:
-            size = math.prod(map(max, chunks)) * array.dtype.itemsize
-            step, sizes = max(1, chunk_bytes() // 4 // size), chunks[axis]
-            chunks[axis] = tuple(sum(sizes[i : i + step]) for i in range(0, len(sizes), step))
-    return tuple(chunks)
+    axes = [axis for axis, sizes in enumerate(wanted) if len(sizes) == 1]
+    return joined(array.chunks, axes, chunk_bytes() // 4 // array.dtype.itemsize)
 
 
 def with_axis_whole(array: da.Array, axis: int) -> da.Array:

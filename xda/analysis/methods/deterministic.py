@@ -33,6 +33,10 @@ class ETKF(BuiltIn):
     array([10.293, 11.   , 11.707])
     """
 
+    @property
+    def _condenses(self) -> bool:
+        return True
+
     def _transform(self, whitened: Whitened) -> Transform:
         spectrum = decompose(whitened)
         return spectrum.transform((1 + spectrum.values) ** -0.5)
@@ -102,6 +106,10 @@ class DEnKF(BuiltIn):
     >>> prior.enkf.analyze(obs, method=xda.DEnKF()).values.round(3)
     array([10.25, 11.  , 11.75])
     """
+
+    @property
+    def _condenses(self) -> bool:
+        return True
 
     def _transform(self, whitened: Whitened) -> Transform:
         spectrum = decompose(whitened)

@@ -52,8 +52,10 @@ class Replace:
 
     Raises
     ------
-    ValueError, TypeError
+    ValueError
         If an option is out of its range.
+    TypeError
+        If an option is no number.
 
     Examples
     --------

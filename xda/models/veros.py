@@ -57,7 +57,9 @@ class Veros(Model):
     ------
     ImportError
         If Veros is not installed.
-    ValueError, TypeError
+    ValueError
+        If Veros has no set-up of that name, or the file has none or several.
+    TypeError
         If `setup` is none of those.
 
     Examples

@@ -24,6 +24,7 @@ from xda.analysis.update.block import Region
 from xda.analysis.update.edits import Edit
 from xda.analysis.update.updater import Updater
 from xda.cycling.backends.memory import RunInMemory
+from xda.forecasting.failures import Incident
 from xda.forecasting.forecaster import Forecaster, Leg
 from xda.forecasting.frame import Arrays
 from xda.grids.state import State
@@ -92,7 +93,9 @@ class RunOnDask(RunInMemory):
             index: (shared, keeping.writer, *index, range(part.start, part.stop))
             for index, (part,) in block_regions((self._batches,)).items()
         }
-        return keeping.finish(graph.gather(graph.map("forecast", _advance, batches).values()))
+        results = graph.gather(graph.map("forecast", _advance, batches).values())
+        self.incidents += [incident for _, incidents in results for incident in incidents]
+        return keeping.finish(written for written, _ in results)
 
     def predict(self, prior: Prior, predictor: Predictor, factor: float) -> Prediction:
         lazy = Lazy(self.labelled(prior) if predictor.calls else self._in_blocks(prior, predictor))
@@ -204,14 +207,15 @@ def _advance(
     writer: Writer,
     batch: int,
     members: range,
-) -> Written:
+) -> tuple[Written, list[Incident]]:
     forecaster, leg, given, names = shared
     frame, like = forecaster.frame, forecaster.carried
     dims = {name: frame.variables[variable].dims for name, variable in like.items()}
     region = {frame.member: slice(members.start, members.stop)}
     arrays = {name: _read(pieces, dims[name], region) for name, pieces in given.items()}
     where = {name: tuple(batch * (dim == frame.member) for dim in dims[name]) for name in names}
-    return writer.write(forecaster.advance(arrays, members, leg), where)
+    incidents: list[Incident] = []
+    return writer.write(forecaster.advance(arrays, members, leg, incidents), where), incidents
 
 
 def _read(pieces: Pieces, dims: Sequence[Hashable], region: Region) -> np.ndarray:

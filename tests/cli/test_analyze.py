@@ -288,6 +288,25 @@ def test_a_run_that_is_killed_between_two_members_leaves_the_old_ones_and_the_in
     assert {p: b for p, b in snapshot().items() if not p.parts[0].startswith(".")} == before
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_copy_that_fails_early_is_reported_and_leaves_nothing(threads, monkeypatch):
+    def copy(source, target):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("xda.cli.output.available_threads", lambda: threads)
+    monkeypatch.setattr("shutil.copyfile", copy)
+    before = snapshot()
+    assert "No space left" in run(f"mem*.nc {FLAGS} -o post", succeeds=False)
+    assert snapshot() == before
+
+
+def test_files_that_were_copied_early_may_prove_too_large_to_load(monkeypatch):
+    monkeypatch.setattr("xda.cli.output.available_threads", lambda: 2)
+    monkeypatch.setattr("xda.cli.analyze.fits_in_memory", lambda size: False)
+    run(f"mem*.nc {FLAGS} -o post")
+    assert_analysed("post/*.nc")
+
+
 @pytest.mark.parametrize(("free", "lazy"), [(2**40, False), (2**15, True)])
 def test_an_ensemble_is_loaded_only_if_there_is_room(free, lazy, monkeypatch):
     monkeypatch.setattr("xda.storage.chunks.free_memory", lambda: free)

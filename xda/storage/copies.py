@@ -19,6 +19,7 @@ from xda.profiles.catalogue import PLAIN, ProfileLike, built_in, named, recognis
 from xda.profiles.schema import Profile
 from xda.profiles.sheet import MODEL
 from xda.profiles.times import at_present
+from xda.storage.copier import Copier
 from xda.storage.output import check_output, staged
 from xda.storage.parts import Member, Paths, open_members
 from xda.storage.records import selected_record
@@ -131,7 +132,13 @@ class Sources:
                 ".to_zarr or .to_netcdf."
             )
 
-    def copy_with(self, ensemble: xr.Dataset, names: Iterable[Hashable] | None, to: Path) -> Any:
+    def copy_with(
+        self,
+        ensemble: xr.Dataset,
+        names: Iterable[Hashable] | None,
+        to: Path,
+        copier: Copier | None = None,
+    ) -> Any:
         """Write the copies into a folder. For an ensemble on dask, give that work as an array."""
         from xda.storage.restart import write_restarts
 
@@ -157,7 +164,7 @@ class Sources:
                 _require_fit(geometry, name, state, files[0])
         targets = {path: to / name for path, name in zip(self.files, self.names, strict=True)}
         return write_restarts(
-            ensemble, names, self.members, targets, profile, self.group, record, self.stack
+            ensemble, names, self.members, targets, profile, self.group, record, self.stack, copier
         )
 
     def _profile(self, ensemble: xr.Dataset) -> Profile:

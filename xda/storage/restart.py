@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import shutil
 from collections import ChainMap
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -22,6 +21,7 @@ from xda.profiles.catalogue import holds
 from xda.profiles.schema import Bare, Moist, Names, Profile
 from xda.profiles.times import present
 from xda.storage.bare import bare_variables
+from xda.storage.copier import Copier, copy_file
 from xda.storage.halos import Twins, find_twins, with_overlap, with_twins
 from xda.storage.parts import Member
 from xda.storage.scratch import make_folder, remove_folder, temporary_directory, this_process
@@ -65,12 +65,14 @@ def write_restarts(
     group: str | None,
     record: dict[Hashable, slice],
     stack: contextlib.ExitStack,
+    copier: Copier | None = None,
 ) -> Any:
     """Copy each member's files to their `targets`, with the variables `names`.
 
     If those are on dask, nothing is done yet, and the work is returned as an array. It must
     be computed before `stack` closes.
-    If the ensemble is at one of the files' times, `record` is that one.
+    If the ensemble is at one of the files' times, `record` is that one. A `copier` may have
+    begun the copies.
     """
     geometry, first, given = Geometry(ensemble), members[0].data, [str(name) for name in names]
     held, bare = first.variables.keys(), profile.bare if is_bare(first, profile) else None
@@ -100,11 +102,14 @@ def write_restarts(
         for i, (files, data) in enumerate(members)
     ]
     if any(variable.chunks is not None for variable in variables):
+        if copier is not None:
+            copier.close()
         folder = make_folder(temporary_directory().absolute(), "xda-spill-", this_process())
         stack.callback(remove_folder, folder)
         return _lazily(copies, plan, variables, folder)
     held_whole: list[_Source] = [variable.values.__getitem__ for variable in variables]
-    run_each(lambda one: _write(one, plan, held_whole), copies, available_threads())
+    copy = copier or copy_file
+    run_each(lambda one: _write(one, plan, held_whole, copy), copies, available_threads())
     return None
 
 
@@ -162,10 +167,14 @@ def _write_spilled(copies: _Copies, plan: _Plan, spills: list[Any]) -> np.ndarra
     return np.ones(1, bool)
 
 
-def _write(copies: _Copies, plan: _Plan, sources: list[_Source]) -> None:
+def _write(
+    copies: _Copies,
+    plan: _Plan,
+    sources: list[_Source],
+    copy: Callable[[Path, Path], None] = copy_file,
+) -> None:
     for source, target in copies.targets.items():
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(source, target)
+        copy(source, target)
     with NETCDF4_PYTHON_LOCK, contextlib.ExitStack() as stack:
 
         def variables(path: Path, mode: Literal["r", "r+"]) -> dict[str, Any]:

@@ -1,6 +1,8 @@
 """Single objects on S3, whose conditions are the headers If-Match and If-None-Match."""
 
+import base64
 import contextlib
+import hashlib
 from typing import Any
 
 from fsspec.asyn import sync
@@ -15,6 +17,12 @@ _GREETING = 15
 
 class S3Objects(Objects):
     """An object's version is its ETag. Nothing here goes through the listings that s3fs caches."""
+
+    def __init__(self, fs: Any, path: str) -> None:
+        # Writes bring their own checksum, and some servers refuse a second one.
+        config = {"request_checksum_calculation": "when_required"} | fs.config_kwargs
+        super().__init__(type(fs)(**fs.storage_options | {"config_kwargs": config}), path)
+        self._shared = fs
 
     def _place(self, key: str) -> dict[str, str]:
         bucket, name, _ = self.fs.split_path(self._at(key))
@@ -63,7 +71,9 @@ class S3Objects(Objects):
             query["ContinuationToken"] = page["NextContinuationToken"]
 
     def write(self, key: str, contents: bytes, expected: str) -> str | None:
-        answer = self._change("put_object", key, expected, Body=contents)
+        # Without a digest, SeaweedFS stores an empty object if the client dies before the body.
+        digest = base64.b64encode(hashlib.md5(contents, usedforsecurity=False).digest()).decode()
+        answer = self._change("put_object", key, expected, Body=contents, ContentMD5=digest)
         return None if answer is None else str(answer["ETag"])
 
     def remove(self, key: str, expected: str) -> None:
@@ -80,8 +90,8 @@ class S3Objects(Objects):
                 return None
             raise
         finally:
-            # For those who read the archive with the same instance of s3fs.
-            self.fs.invalidate_cache()
+            # For those who read the archive with the instance that fsspec hands out.
+            self._shared.invalidate_cache()
 
 
 def _code(error: BaseException) -> str | None:

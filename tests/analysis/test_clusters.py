@@ -182,7 +182,7 @@ def test_a_killed_worker_changes_no_bit(early, client, tmp_path):
     xr.testing.assert_identical(found, expected)
 
 
-def test_a_run_that_loses_a_worker_says_so_and_resumes(client, tmp_path):
+def test_a_run_that_loses_a_worker_says_so_and_goes_on(client, tmp_path):
     def model(state, start, stop):
         if start == 2 and spills(get_worker()):
             die_once(tmp_path / "killed")
@@ -194,12 +194,21 @@ def test_a_run_that_loses_a_worker_says_so_and_resumes(client, tmp_path):
     obs = scattered(plane(8, 16, 16), 12, error_std=2.0).assign(
         time=("obs", 1.0 + np.arange(12) // 3)
     )
-    with pytest.raises(OSError, match=r"has left the cluster.*resume=True"):
-        run(store=tmp_path / "run.zarr")
-    assert xda.open_run(tmp_path / "run.zarr")["analysis"].sizes["time"] == 2
-    client.wait_for_workers(2, timeout=60)
-    resumed = run(store=tmp_path / "run.zarr", resume=True)
-    assert_same_run(resumed, run())
+    with pytest.warns(xda.XdaWarning, match="has left the cluster.*goes on from cycle 2"):
+        found = run(store=tmp_path / "run.zarr")
+    assert_same_run(found, run())
+
+
+def test_variables_that_are_not_analysed_outlast_those_that_are(client):
+    def model(state, start, stop):
+        time.sleep(0.02)
+        return state.assign(temp=state["temp"] + 0.1 * state["salt"])
+
+    prior = xr.Dataset({"temp": PRIOR, "salt": PRIOR**2})[{"x": slice(4), "y": slice(4)}]
+    obs = xda.observations("temp", 10.0, error_std=30.0, x=1, y=1, time=[1.0, 2.0])
+    keywords = {"variables": "temp", "localization": 2}
+    found = prior.chunk(member=4).enkf.cycle(model, obs, **keywords)
+    assert_same_run(found, prior.enkf.cycle(model, obs, **keywords), 1e-9)
 
 
 def test_the_scheduler_forgets_each_cycle(client, cluster):

@@ -20,6 +20,8 @@ from click.testing import CliRunner
 import xda
 from tests.cli import toy_model
 from xda.cli import main
+from xda.cycling.backends.memory import RunInMemory
+from xda.storage.loss import MembersLost
 
 RNG = np.random.default_rng(0)
 START, DAYS = np.datetime64("2020-01-01", "us"), pd.date_range("2020-01-02", periods=3)
@@ -317,3 +319,19 @@ def test_a_file_from_windows_is_read(case, encoding):
         FILE.replace("start = 2020-01-01\n", ""), encoding, newline="\r\n"
     )
     assert cycle(case, "--dry-run") == clean
+
+
+def test_it_goes_on_when_a_cluster_loses_members(case, monkeypatch):
+    expected, calls, update = in_python(), iter(range(9)), RunInMemory.update
+
+    def losing(*arguments):
+        if next(calls) in (0, 3):
+            raise MembersLost("A worker has left.")
+        return update(*arguments)
+
+    monkeypatch.setattr(RunInMemory, "update", losing)
+    printed = cycle(case)
+    assert "starts again" in printed
+    assert "goes on from cycle 2" in printed
+    found = xda.open_run(case / "run.zarr")["analysis"]["temp"]
+    np.testing.assert_allclose(found, expected["analysis"]["temp"], rtol=0, atol=1e-9)

@@ -1,9 +1,9 @@
 """The client, a worker and the server are killed at random moments."""
 
-import contextlib
 import os
 import random
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -15,6 +15,10 @@ import pytest
 
 import xda
 from tests.runs import assert_same_run, twin
+from tests.s3_server import HOST
+from xda.storage.loss import MembersLost
+from xda.storage.media.objects import ABSENT
+from xda.storage.media.s3 import S3Objects
 
 MODEL, _, OBS, ENSEMBLE = twin(cycles=8, members=6)
 RANDOM = {"method": "stochastic", "model_error": xda.ModelError(0.05, time_scale=0.3), "rng": 5}
@@ -100,6 +104,7 @@ def test_killing_the_server_loses_at_most_one_cycle(s3):
     assert_same_run(run(url), expected)
 
 
+@pytest.mark.filterwarnings("ignore:The worker .* has left the cluster")
 def test_killing_a_worker_changes_no_bit(s3):
     url, lazy = s3.new_url(), ENSEMBLE.chunk(member=3)
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
@@ -120,12 +125,74 @@ def test_killing_a_worker_changes_no_bit(s3):
 
         (killer := threading.Thread(target=kill)).start()
         try:
-            with contextlib.suppress(distributed.KilledWorker):
-                lazy.enkf.cycle(MODEL, obs, store=url, **keywords)
+            found = lazy.enkf.cycle(MODEL, obs, store=url, **keywords)
         finally:
             over.set()
             killer.join()
-        found = lazy.enkf.cycle(MODEL, obs, store=url, resume=True, **keywords)
         assert_same_run(found, expected)
+        assert pid not in client.run(os.getpid).values()
         with pytest.raises(FileNotFoundError, match="workers do not share it"):
             lazy.enkf.cycle(MODEL, obs, store="memory://unshared.zarr", mode="w", **keywords)
+
+
+def test_a_write_that_dies_before_its_body_leaves_the_old_object(s3):
+    def relay():
+        with listener.accept()[0] as client, socket.create_connection((HOST, s3.port)) as server:
+            listener.close()
+            head = b""
+            while b"\r\n\r\n" not in head:
+                head += client.recv(1)
+            server.sendall(head)
+            server.shutdown(socket.SHUT_WR)
+            while server.recv(4096):
+                pass
+
+    whole = S3Objects(s3.fs, path := s3.new_url().removeprefix("s3://"))
+    version = whole.write("chunk", b"old", ABSENT)
+    with socket.create_server((HOST, 0)) as listener:
+        (thread := threading.Thread(target=relay)).start()
+        options = s3.fs.storage_options | {
+            "endpoint_url": f"http://{HOST}:{listener.getsockname()[1]}"
+        }
+        cut = S3Objects(type(s3.fs)(**options), path)
+        with pytest.raises(Exception, match="onnect"):
+            cut.write("chunk", b"new", version)
+        thread.join()
+    assert whole.read("chunk") == b"old"
+
+
+def losing(*cycles):
+    """Members are lost as each of these cycles begins, in turn."""
+    left = list(cycles)
+
+    def beginning(cycle):
+        if left[:1] == [cycle]:
+            raise MembersLost(f"Loss {left.pop(0)}.")
+
+    return beginning
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_run_outlasts_lost_members(stored, tmp_path):
+    losses = (0, 2, 2, 5) if stored else (2, 5)
+    with pytest.warns(xda.XdaWarning, match="Loss") as seen:
+        found = run(tmp_path / "run.zarr" if stored else None, losing(*losses))
+    assert len(seen) == len(losses)
+    assert ("goes on from cycle 5" if stored else "starts again") in str(seen[-1].message)
+    assert_same_run(found, run(None))
+
+
+@pytest.mark.filterwarnings("ignore:Loss")
+def test_but_not_three_losses_in_one_cycle(tmp_path):
+    with pytest.raises(OSError, match=r"Loss 2.*resume=True"):
+        run(tmp_path / "run.zarr", losing(2, 2, 2))
+    assert_holds(tmp_path / "run.zarr", 2, run(None))
+
+
+def test_nor_one_before_the_first_commit_to_an_archive_that_it_has_replaced(tmp_path):
+    def model(state, start, stop):
+        raise MembersLost("Loss.")
+
+    run(tmp_path / "run.zarr")
+    with pytest.raises(OSError, match="Loss"):
+        ENSEMBLE.enkf.cycle(model, OBS, store=tmp_path / "run.zarr", mode="w")

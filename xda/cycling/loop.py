@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import sys
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -41,8 +42,12 @@ from xda.messages import once_each, warn
 from xda.models.base import SteppedModel
 from xda.models.climatology import Climatology
 from xda.observing.operators import warn_of_idle
+from xda.storage.loss import MembersLost
 from xda.storage.names import BIAS, TRAJECTORY
 from xda.threads import single_threaded_blas
+
+#: A run gives up after so many lost workers without a new commit.
+_ATTEMPTS = 3
 
 
 @dataclass(frozen=True)
@@ -76,12 +81,32 @@ class Setup:
 def make_run(
     setup: Setup, model: ModelFunction, obs: xr.Dataset, scheme: Filter, options: RunOptions
 ) -> xr.DataTree:
-    """Check everything, and then go through the cycles."""
-    settings = setup.settings
+    """Check everything, and then go through the cycles, even if a cluster loses workers."""
     _require_possible(setup, model, scheme, options)
-    with contextlib.ExitStack() as stack:
+    losses: Counter[int] = Counter()
+    while True:
         journal = (Journal if options.store is None else StoredJournal)(options)
-        stack.callback(journal.close)
+        try:
+            return _attempt(setup, model, obs, scheme, journal)
+        except MembersLost as loss:
+            losses[done := journal.committed] += 1
+            if (again := journal.again()) is None or losses[done] == _ATTEMPTS:
+                raise MembersLost(
+                    f"{loss} Check the workers' memory and time limits. A run that has a store= "
+                    "goes on from its last complete cycle if you call it again with resume=True."
+                ) from None
+            start = f"goes on from cycle {done}" if done else "starts again"
+            warn(f"{loss} It {start}, with the same results.")
+            options = again
+        finally:
+            journal.close()
+
+
+def _attempt(
+    setup: Setup, model: ModelFunction, obs: xr.Dataset, scheme: Filter, journal: Journal
+) -> xr.DataTree:
+    settings, options = setup.settings, journal.options
+    with contextlib.ExitStack() as stack:
         if not settings.seeded and "rng" in journal.stored:
             settings = replace(settings, streams=Streams(int(journal.stored["rng"])))
         stack.enter_context(once_each())

@@ -20,6 +20,7 @@ from distributed.protocol import to_serialize
 
 from xda.storage.heap import reuse_memory_during
 from xda.storage.ledger import TOPIC, Ledger
+from xda.storage.loss import MembersLost
 from xda.storage.scratch import this_process
 from xda.storage.spill_file import Folder, SpillFile, read_file
 
@@ -88,9 +89,9 @@ class Depot:
 
     def add(self, path: Path, folder: Folder, kept_for: Key | None) -> SpillFile:
         """Take over a file that the running task wrote, until the scheduler has it removed."""
-        name, task = str(path), current_task()
+        name, task = str(path), kept_for or current_task()
         self._files[name] = path, folder
-        self._worker.log_event(TOPIC, {"name": name, "task": task, "kept_for": kept_for})
+        self._worker.log_event(TOPIC, {"name": name, "task": task})
         return SpillFile(name, None, self._worker.address, task, kept_for is not None)
 
     def _remove_later(self, names: Sequence[str]) -> None:
@@ -204,8 +205,4 @@ def current_task() -> Key | None:
 def _loss(file: SpillFile) -> Exception:
     if not file.kept:
         return distributed.Reschedule()
-    return OSError(
-        f"The worker {file.worker} has left the cluster, and the run's members that it held are "
-        "lost. If the run has a store=, call it again with resume=True: it goes on from its last "
-        "complete cycle, with the same results."
-    )
+    return MembersLost(f"The worker {file.worker} has left the cluster, with members of the run.")

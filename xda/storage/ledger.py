@@ -7,7 +7,7 @@ dask cannot know: when a file may go, and that it is lost with its worker wherev
 import asyncio
 import uuid
 from collections import defaultdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import distributed
 from dask.typing import Key
@@ -17,16 +17,10 @@ TOPIC = "xda-spills"
 _ENDED = ("released", "forgotten", "erred")
 
 
-class _Entry(NamedTuple):
-    """One task's `files`, each with its worker, and the task that they are `kept_for`, if any."""
-
-    files: dict[str, str]
-    kept_for: Key | None
-
-
 class Ledger(distributed.SchedulerPlugin):
     """A file lasts as long as its *holders*: the tasks that took its name, or one it is kept for.
 
+    Files are entered under their *writer*. For those that are kept, that other task stands for it.
     The writers' results stay meanwhile, so that only what is lost has to be written again.
     """
 
@@ -38,16 +32,16 @@ class Ledger(distributed.SchedulerPlugin):
         self.restart(scheduler)
 
     def restart(self, scheduler: distributed.Scheduler) -> None:
-        self._entries: dict[Key, _Entry] = {}
+        #: Each writer's files, with the worker that has each.
+        self._entries: dict[Key, dict[str, str]] = {}
         self._writers: defaultdict[Key, set[Key]] = defaultdict(set)
         self._doubtful: set[Key] = set()
 
     def log_event(self, topic: str, msg: Any) -> None:
         if topic == TOPIC:
-            entry = self._entries.setdefault(msg["task"], _Entry({}, msg["kept_for"]))
-            entry.files[msg["name"]] = msg["worker"]
+            self._entries.setdefault(msg["task"], {})[msg["name"]] = msg["worker"]
             task = self._scheduler.tasks.get(msg["task"])
-            if entry.kept_for is None and task is not None and task.dependents:
+            if task is not None and task.dependents:
                 self._scheduler.client_desires_keys([task.key], TOPIC)
             self._doubt({msg["task"]})
 
@@ -57,8 +51,8 @@ class Ledger(distributed.SchedulerPlugin):
 
     def remove_worker(self, scheduler: distributed.Scheduler, worker: str, **kwargs: Any) -> None:
         for entry in self._entries.values():
-            for name in [name for name, owner in entry.files.items() if owner == worker]:
-                del entry.files[name]
+            for name in [name for name, owner in entry.items() if owner == worker]:
+                del entry[name]
 
     def _doubt(self, writers: set[Key]) -> None:
         # Not at once, since a task that is to be done again is released on its way there.
@@ -67,8 +61,7 @@ class Ledger(distributed.SchedulerPlugin):
         self._doubtful |= writers
 
     def _holders(self, writer: Key) -> list[Key]:
-        tasks, kept_for = self._scheduler.tasks, self._entries[writer].kept_for
-        if (task := tasks.get(writer if kept_for is None else kept_for)) is None:
+        if (task := self._scheduler.tasks.get(writer)) is None:
             return []
         return [holder.key for holder in task.dependents or [task] if holder.state not in _ENDED]
 
@@ -81,7 +74,7 @@ class Ledger(distributed.SchedulerPlugin):
                 self._writers[holders[0]].add(writer)
                 continue
             unused.append(writer)
-            for name, worker in self._entries.pop(writer).files.items():
+            for name, worker in self._entries.pop(writer).items():
                 names[worker].append(name)
         for worker in names.keys() & self._scheduler.workers.keys():
             self._scheduler.worker_send(worker, {"op": "xda-remove", "names": names[worker]})
@@ -91,7 +84,7 @@ class Ledger(distributed.SchedulerPlugin):
     def _is_lost(self, name: str, writer: Key, reader: Key) -> bool:
         """Whether a file went with its worker. If so, what `reader` lacks is written again."""
         entries, tasks = self._entries, self._scheduler.tasks
-        if writer in entries and name in entries[writer].files:
+        if writer in entries and name in entries[writer]:
             return False
         if writer in tasks and reader in tasks:
             stale = {tasks[writer], *tasks[writer].dependents} & tasks[reader].dependencies
@@ -101,7 +94,7 @@ class Ledger(distributed.SchedulerPlugin):
                     for task in (holder, *holder.dependencies)
                     if task is holder
                     or task.key == writer
-                    or (task.key in entries and not entries[task.key].files)
+                    or (task.key in entries and not entries[task.key])
                 )
         return True
 

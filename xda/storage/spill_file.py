@@ -49,7 +49,7 @@ class SpillFile(NamedTuple):
     Attributes
     ----------
     writer
-        The task that wrote it there.
+        The task that wrote it there, or the one that it is kept for.
     kept
         Whether it outlives its graph, and so cannot be written again.
     """

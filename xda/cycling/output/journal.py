@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -59,6 +60,15 @@ class Journal:
         self.sink = MemorySink(schedule.timeline)
         return start()
 
+    @property
+    def committed(self) -> int:
+        """The number of cycles that would outlast this run."""
+        return 0
+
+    def again(self) -> RunOptions | None:
+        """The options of a run that goes on from those, unless none can."""
+        return self.options
+
     def complete(self, restart: Restart, cycle: Cycle) -> None:
         """Note that all cycles up to `cycle` are recorded."""
         self._last = restart, cycle
@@ -93,7 +103,7 @@ class StoredJournal(Journal):
         self.options, self.archive = options, Archive(options.store)
         self._progress: Progress = {}
         self._pending: tuple[Restart, Cycle] | None = None
-        self._unsaved = False
+        self._unsaved = self._own = False
         try:
             if self.archive.exists and options.resume:
                 self.archive.reopen()
@@ -143,6 +153,7 @@ class StoredJournal(Journal):
                     {frame.member: frame.labels.tolist()}, default=str
                 )
             self.archive.create(attrs)
+            self._own = True
             self.sink, self._summed = ArchiveSink(schedule.timeline, self.archive, {}), 0
             return restart
         require_same(self.stored, settings, self.options.store)
@@ -150,6 +161,7 @@ class StoredJournal(Journal):
         saved = self.archive.read_checkpoint()
         # Only now, so that a run which is refused does not stop one that is alive.
         self.archive.take_over()
+        self._own = True
         keys = {str(key): key for key in backend.forecaster.carried}
         states: dict[str, Arrays] = {}
         extras = {}
@@ -168,6 +180,18 @@ class StoredJournal(Journal):
         # A smoother's last entries were provisional, and must not be seen while they change.
         self.sink.commit(self._checkpoint)
         return restart
+
+    @property
+    def committed(self) -> int:
+        return int(self.archive.attrs.get("xda_progress", {}).get("cycles", 0)) if self._own else 0
+
+    def again(self) -> RunOptions | None:
+        if not self._own:
+            return self.options
+        # The first members may have come from the archive that this run has replaced.
+        if self.options.overwrite and not self.committed:
+            return None
+        return replace(self.options, resume=True, overwrite=False)
 
     def _skip_the_past(self, progress: Progress) -> None:
         """The table may repeat all that the run has had, or hold only what comes after."""

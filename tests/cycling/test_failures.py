@@ -9,6 +9,7 @@ import xarray as xr
 
 import xda
 from tests.runs import LINEAR_OBS, PRIOR, assert_same_run, linear, twin
+from xda.diagnostics.report import report
 from xda.models import External, ModelFailure
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* of a member failed")
@@ -143,3 +144,19 @@ def test_what_has_no_room_for_redraws_is_refused():
         PRIOR.enkf.cycle(linear, LINEAR_OBS, failures="replaced")
     with pytest.raises(ValueError, match="ranges names 'tmep'"):
         PRIOR.enkf.cycle(linear, LINEAR_OBS, failures=xda.Replace(ranges={"tmep": (0, 1)}))
+
+
+def test_the_report_lists_them_as_text(tmp_path):
+    def model(state, start, stop):
+        if start == 1 and 2 in state["member"]:
+            raise RuntimeError("CFL <b>violated</b>")
+        return state
+
+    prior = xr.DataArray(np.arange(6.0), {"member": range(6)}, name="a").assign_coords(time=0.0)
+    obs = xda.observations("a", 2.0, error_std=2.0, time=[1.0, 2.0])
+    with pytest.warns(xda.XdaWarning, match="redrawn"):
+        run = prior.enkf.cycle(model, obs, failures="replace", store=tmp_path / "run.zarr")
+    page = report(run, None, 0, "run")
+    assert "1, of which 1 ended in a redraw" in page
+    assert page.count("<td>2</td>") == 2
+    assert "CFL &lt;b&gt;violated" in page

@@ -37,6 +37,12 @@ class Accessor:
     def __init__(self, data: Labelled | xr.DataTree) -> None:
         self._given = data
 
+    def __repr__(self) -> str:
+        kind = type(self)
+        calls = (f".{name}" for name in vars(kind) if not name.startswith("_"))
+        summary = (kind.__doc__ or "").partition("\n")[0].replace("`", "")
+        return f"{summary}\nCalls: {', '.join(calls)}"
+
     @property
     def _data(self) -> Labelled:
         given = self._given

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -161,6 +162,7 @@ class EnkfAccessor(Accessor):
         resume: bool = False,
         progress: bool | None = None,
         failures: str | Replace = "raise",
+        storage_options: Mapping[str, Any] | None = None,
         **analysis: object,
     ) -> xr.DataTree:
         """Run the filter: forecast to each time, analyse there, and go on.
@@ -202,6 +204,8 @@ class EnkfAccessor(Accessor):
         failures : {"raise", "replace"} or Replace, optional
             ``"replace"`` runs a member that crashes, hangs or blows up again, then redraws it from
             the others and lists it in the group ``failures``. `xda.Replace` has the options.
+        storage_options : mapping, optional
+            For the file system of a `store` that is a URL: credentials, say, or ``endpoint_url``.
         **analysis : dict
             The keywords of `analyze`.
 
@@ -245,6 +249,7 @@ class EnkfAccessor(Accessor):
         keywords: dict[str, object] = {"times": times, "model_error": model_error, "bias": bias}
         keywords |= {"keep_steps": keep_steps, "store": store, "mode": mode, "resume": resume}
         keywords |= {"keep": keep, "progress": progress, "failures": failures, **analysis}
+        keywords |= {"storage_options": storage_options}
         return run_ensemble(self._data, model, obs, None, parse_update(update), keywords)
 
     def smooth(

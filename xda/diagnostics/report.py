@@ -15,7 +15,7 @@ from xda.diagnostics.plots import fields, series, tuning
 from xda.diagnostics.plots.subject import Subject, plain_text
 from xda.diagnostics.scores import Truth
 from xda.grids.detect.roles import find_member_dim
-from xda.storage.names import FACTOR, OBS_BIAS, RADIUS, TUNING
+from xda.storage.names import FACTOR, FAILURES, OBS_BIAS, RADIUS, TUNING
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1180px; margin: 2em auto;
@@ -24,6 +24,7 @@ h2 { border-bottom: 1px solid #d5dbe1; margin-top: 1.8em; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: 0.15em 1em 0.15em 0; text-align: left; overflow-wrap: anywhere; }
 .numbers td, .numbers thead th { text-align: right; min-width: 5em; }
+.failures :is(th, td):not(:last-child) { white-space: nowrap; vertical-align: top; }
 tbody th { font-weight: normal; color: #56616d; }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(480px, 100%), 1fr));
   gap: 1em 2em; }
@@ -31,6 +32,8 @@ figure { margin: 0; } img { width: 100%; } figcaption { color: #56616d; font-siz
 .verdict { padding: 0.5em 1em; border-left: 4px solid #2e8b57; background: #f3f6f8; }
 .verdict.bad { border-color: #c0392b; }
 """
+#: The most that are listed.
+_FAILURES = 30
 Plot = tuple[str, Callable[..., object]]
 
 
@@ -46,6 +49,8 @@ def report(run: xr.DataTree, truth: xr.Dataset | None, burn_in: int, title: str)
     parts = [f"<h1>{html.escape(title)}</h1><p>{html.escape(lead)}</p>", *_verdicts(table)]
     numbers = table.to_html(float_format=_number, na_rep="", border=0, classes="numbers")
     parts += ["<h2>Summary</h2>", numbers]
+    if FAILURES in run.children and run[FAILURES].sizes["failure"]:
+        parts += _failures(run[FAILURES].to_dataset().to_dataframe())
     if run["observations"].sizes["obs"]:
         caption = "Near 1 if spread and errors are right. Far above, the filter is overconfident."
         parts += ["<h2>Observations</h2>", _gallery([(caption, partial(series.innovations, run))])]
@@ -96,6 +101,16 @@ def _verdicts(table: pd.DataFrame) -> Iterator[str]:
             meaning = "too small: the spread or error_std is too large"
         text = html.escape(f"The innovations of {field} are {meaning} (χ² = {value:.3g}).")
         yield f'<p class="verdict{"" if 0.5 <= value <= 2 else " bad"}">{text}</p>'
+
+
+def _failures(table: pd.DataFrame) -> list[str]:
+    redrawn = (table["outcome"] == "redrawn").sum()
+    text = f"Failed forecasts of a member: {len(table):,}, of which {redrawn:,} ended in a redraw."
+    text += f" These are the last {_FAILURES}." if len(table) > _FAILURES else ""
+    rows = table.tail(_FAILURES).rename(columns={"drawn_from": "drawn from"})
+    rows["reason"] = [" ".join(reason.split())[:300] for reason in rows["reason"]]
+    listed = rows.to_html(index=False, border=0, justify="left", classes="failures")
+    return ["<h2>Failures</h2>", f'<p class="verdict bad">{text}</p>', listed]
 
 
 def _plots(run: xr.DataTree, name: Hashable, truth: Truth | None, observed: bool) -> Iterator[Plot]:

@@ -20,6 +20,7 @@ from xda.inspecting.values import value_doubts
 from xda.profiles.sheet import MODEL
 
 _TITLES = tuple(name.replace("_", " ") for name in Facts._fields)
+_CELL = "text-align:left;padding:0.2em 1.2em 0.2em 0.3em"
 _WIDTH = 100
 #: Each variable of a file may be refused for the same cause, in words that name it.
 _MOST_REFUSALS = 4
@@ -135,11 +136,12 @@ def _table(caption: str, rows: Sequence[tuple[str, ...]]) -> str:
 
     def row(cells: Iterable[str], tag: str) -> str:
         shown = (html.escape(cell) for cell, show in zip(cells, filled, strict=True) if show)
-        inner = (f'<{tag} style="text-align:left">{cell}</{tag}>' for cell in shown)
+        inner = (f'<{tag} style="{_CELL}">{cell}</{tag}>' for cell in shown)
         return f"<tr>{''.join(inner)}</tr>"
 
     return (
-        f"<table><caption>{html.escape(caption)}</caption><thead>{row(rows[0], 'th')}</thead>"
+        f'<table><caption style="{_CELL};white-space:nowrap">{html.escape(caption)}</caption>'
+        f"<thead>{row(rows[0], 'th')}</thead>"
         f"<tbody>{''.join(row(cells, 'td') for cells in rows[1:])}</tbody></table>"
     )
 

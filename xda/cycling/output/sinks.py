@@ -86,9 +86,10 @@ class ArchiveSink:
             if variable.dims != (dim,):
                 continue
             kind = variable.dtype.kind
+            whole = name == "analysis_cycle" or (group == FAILURES and kind in "iu")
             if name == dim:
                 empty[name] = (dim, np.empty(0, dtype), variable.attrs | attrs)
-            elif group not in (OBSERVATIONS, OBS_BIAS, FAILURES) or name == "analysis_cycle":
+            elif group not in (OBSERVATIONS, OBS_BIAS, FAILURES) or whole:
                 continue
             elif attrs and (kind == "M" or (kind == "O" and name in ("time", self.timeline.name))):
                 self._dates[group].append(name)

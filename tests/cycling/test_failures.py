@@ -158,5 +158,5 @@ def test_the_report_lists_them_as_text(tmp_path):
         run = prior.enkf.cycle(model, obs, failures="replace", store=tmp_path / "run.zarr")
     page = report(run, None, 0, "run")
     assert "1, of which 1 ended in a redraw" in page
-    assert page.count("<td>2</td>") == 2
+    assert "<td>2</td><td>2</td><td>redrawn</td>" in "".join(page.split())
     assert "CFL &lt;b&gt;violated" in page

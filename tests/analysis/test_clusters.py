@@ -199,6 +199,25 @@ def test_a_run_that_loses_a_worker_says_so_and_goes_on(client, tmp_path):
     assert_same_run(found, run())
 
 
+def test_a_cancelled_analysis_leaves_no_files(client, tmp_path):
+    def stuck(block, block_id):
+        while block_id[0] == 7 and not (tmp_path / "cancelled").exists():
+            time.sleep(0.01)
+        return block
+
+    prior = PRIOR.chunk(member=1)
+    prior = prior.copy(data=prior.data.map_blocks(stuck, meta=np.empty((0, 0, 0))))
+    future, deadline = client.compute(prior.enkf.analyze(FEW, **LOCAL).data), time.monotonic() + 30
+    try:
+        while not (written := any(client.run(spills).values())) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        time.sleep(0.2)
+        future.cancel()
+    finally:
+        (tmp_path / "cancelled").touch()
+    assert written  # The fixture checks that they go.
+
+
 def test_variables_that_are_not_analysed_outlast_those_that_are(client):
     def model(state, start, stop):
         time.sleep(0.02)

@@ -2,24 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
-from xda.analysis.backends.lazy.backend import Lazy
-from xda.analysis.backends.protocol import Prior
-from xda.analysis.obs_space.predictor import Predictor
-from xda.analysis.settings import Settings
 from xda.cycling.batches import Batch
+from xda.cycling.records import RecordPredictor, has_levels
 from xda.cycling.schedule import Cycle, Schedule, hat_shares
-from xda.forecasting.outside import OutsideModel, Record
-from xda.grids.fields import Mask
+from xda.forecasting.outside import OutsideModel
 from xda.grids.state import State
-from xda.grids.units import conversion, is_salinity, salinity_units
 from xda.messages import listing, warn
 from xda.observing.network import Prediction
-from xda.observing.table import TIME_SPAN, Table
+from xda.observing.status import Status
 
 
 def in_time(
@@ -28,11 +21,13 @@ def in_time(
     schedule: Schedule,
     cycle: Cycle,
     ends: tuple[Prediction, Prediction],
+    state: State,
     stack: ExitStack,
 ) -> Prediction:
     """Each row's prediction, which is linear in time between the records that have its field.
 
-    The `ends` are those of the states at the cycle's start and stop, which count as records.
+    The `ends` are those of the states at the cycle's start and stop, which count as records. A row
+    that they predict and the history cannot has only those.
     """
     rows, first = slice(cycle.rows.start, cycle.rows.stop), cycle.start.tick
     begins, ticks = (np.maximum(times[rows], first) for times in (schedule.begins, schedule.ticks))
@@ -49,66 +44,46 @@ def in_time(
         warn(
             f"No history has {listing(bare)} between two analyses, so its observations there meet "
             "a straight line from one analysis to the next forecast. For the model's own values, "
-            "give model.history."
+            "have it write records in between, and list them in model.history."
         )
 
-    def shares_at(tick: float, names: list[str]) -> np.ndarray:
+    def shares_at(tick: float, names: list[str], nodes: Mapping[str, set[float]]) -> np.ndarray:
         shares = np.where(inside, 0.0, ticks == tick)
         for field in names:
             own = inside & (fields == field)
             shares[own] = hat_shares(begins[own], ticks[own], sorted(nodes[field]), tick)
         return shares
 
-    values, status = np.zeros_like(ends[1].values), ends[1].status.copy()
+    def add(to: Prediction, shares: np.ndarray, found: Prediction, members: Sequence[int]) -> None:
+        own = shares > 0
+        to.values[np.ix_(own, np.asarray(members))] += shares[own, None] * found.values
+        to.status[own] = np.maximum(to.status[own], found.status)
 
-    def add(shares: np.ndarray, own: np.ndarray, found: Prediction, members: Sequence[int]) -> None:
-        values[np.ix_(own, np.asarray(members))] += shares[own, None] * found.values
-        status[own] = np.maximum(status[own], found.status)
+    def from_ends(nodes: Mapping[str, set[float]]) -> Prediction:
+        result = Prediction(np.zeros_like(ends[1].values), ends[1].status.copy())
+        for tick, end in zip((first, cycle.stop.tick), ends, strict=True):
+            own = (shares := shares_at(tick, observed, nodes)) > 0
+            part = Prediction(end.values[own], end.status[own])
+            add(result, shares, part, range(end.values.shape[1]))
+        return result
 
-    for tick, end in zip((first, cycle.stop.tick), ends, strict=True):
-        own = (shares := shares_at(tick, observed)) > 0
-        add(shares, own, Prediction(end.values[own], end.status[own]), range(values.shape[1]))
-    done = set[tuple[float, str]]()
+    result, line = (
+        from_ends(nodes),
+        from_ends({field: {first, cycle.stop.tick} for field in observed}),
+    )
+    predict, done = RecordPredictor(batch, state), set[tuple[float, str]]()
+    layered = has_levels(batch.step(cycle.rows).predictor.network, batch.geometry)
     for record in records:
-        shares = shares_at(record.tick, [f for f in record.names if (record.tick, f) not in done])
-        done |= {(record.tick, field) for field in record.names}
-        if (own := shares > 0).any():
-            add(shares, own, _predicted(record, table.isel(obs=own), batch), record.numbers)
-    return Prediction(values, status)
-
-
-def _predicted(record: Record, rows: xr.Dataset, batch: Batch) -> Prediction:
-    """In the state's units, which need not be the history's."""
-    fields, settings = np.broadcast_to(rows["field"], rows.sizes["obs"]), batch.settings
-    names = np.array([record.names[field] for field in fields], object)
-    rows = rows.drop_vars([TIME_SPAN, "units"], errors="ignore").assign(field=("obs", names))
-    table, state = Table(rows), State(record.members)
-    try:
-        predictor = Predictor.plan(state, table, replace(settings, mask=_fitting(settings, record)))
-        lazy = Lazy(state)
-        found: Prediction = lazy.graph.compute(lazy.predict(Prior({}), predictor, 1.0))
-    except (ValueError, KeyError, TypeError) as fault:
-        raise ValueError(
-            f"model.history cannot be compared with the observations: {fault.args[0]} Or give a "
-            'field as "" in model.history_names, to compare it with the restarts.'
-        ) from None
-    for field, name in record.names.items():
-        units = table.predicted_in.get(str(name), ""), batch.predicted_in.get(field, "")
-        if not all(units):
-            continue
-        salty = is_salinity(field, {"units": units[1]}) or is_salinity(name, {"units": units[0]})
-        if (rule := conversion(*(map(salinity_units, units) if salty else units))) is None:
-            raise ValueError(
-                f"model.history has {name!r} in {units[0]!r}, and the state has {field!r} in "
-                f"{units[1]!r}. Correct model.history_names, or the units."
-            )
-        found.values[fields == field] = rule[0] * found.values[fields == field] + rule[1]
-    return found
-
-
-def _fitting(settings: Settings, record: Record) -> Mask | None:
-    """The mask, under the names that the history has."""
-    if not isinstance(settings.mask, Mapping):
-        return settings.mask
-    names = {record.names.get(str(name), name): mask for name, mask in settings.mask.items()}
-    return {name: mask for name, mask in names.items() if name in record.members}
+        new = [field for field in record.names if (record.tick, field) not in done]
+        done |= {(record.tick, field) for field in new}
+        if (own := (shares := shares_at(record.tick, new, nodes)) > 0).any():
+            found = predict(record, table.isel(obs=own), layered[own])
+            add(result, shares, found, record.numbers)
+    if (beyond := (result.status != Status.USED) & (line.status == Status.USED)).any():
+        warn(
+            f"Some observations of {listing(sorted(set(fields[beyond])))} are beyond the levels or "
+            "the sea that the history has, so they meet a straight line from one analysis to the "
+            "next forecast."
+        )
+        result.values[beyond], result.status[beyond] = line.values[beyond], Status.USED
+    return result

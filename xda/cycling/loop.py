@@ -92,8 +92,9 @@ def make_run(
             losses[done := journal.committed] += 1
             if (again := journal.again()) is None or losses[done] == _ATTEMPTS:
                 raise MembersLost(
-                    f"{loss} Check the workers' memory and time limits. A run that has a store= "
-                    "goes on from its last complete cycle if you call it again with resume=True."
+                    f"{loss} Check the workers' memory and time limits, and that the cluster does "
+                    "not scale down. A run that has a store= goes on from its last complete cycle "
+                    "if you call it again with resume=True."
                 ) from None
             start = f"goes on from cycle {done}" if done else "starts again"
             warn(f"{loss} It {start}, with the same results.")

@@ -225,8 +225,9 @@ class Run:
         first, last = (
             self.predict(p, cycle.rows) for p in (Prior(arrays, leg.start), Prior(after, leg.stop))
         )
+        state = self.backend.labelled(Prior(after, leg.stop))
         with ExitStack() as files:
-            found = in_time(outside, self.batch, self.schedule, cycle, (first, last), files)
+            found = in_time(outside, self.batch, self.schedule, cycle, (first, last), state, files)
         gain = 1.0 if self.batch.planned.predictor.defers else factor
         return after, Prediction(mixed(found.values, 1, self.redrawn[mark:]), found.status, gain)
 

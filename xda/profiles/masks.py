@@ -104,6 +104,11 @@ def _stored(
         return name, wet, grid
     if (found := sheet.find(point.filled)) is not None and found[2] is not None:
         name, variable, grid = found
+        if not variable.size:
+            raise ValueError(
+                f"The grid file has no record of {name!r} yet, and its gaps are what tells the "
+                "land. Give a file from a run that was long enough to write one."
+            )
         first = variable.isel({d: 0 for d in variable.dims if role_of_name(d) == "time"})
         wet = (
             first.to_base_variable()

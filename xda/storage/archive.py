@@ -16,6 +16,7 @@ import zarr
 from zarr.abc.buffer import Buffer
 
 from xda.storage.chunks import slab_shape
+from xda.storage.empty_dates import restored, set_aside
 from xda.storage.integrity import find_damage
 from xda.storage.location import Location
 from xda.storage.media.connect import connect
@@ -77,7 +78,8 @@ class Archive:
         """Read the last commit."""
         self._root = read_root(self._medium)
         self.attrs = dict(self._root["attributes"])
-        self._nodes = json.loads(json.dumps(self._root["consolidated_metadata"]["metadata"]))
+        nodes = json.loads(json.dumps(self._root["consolidated_metadata"]["metadata"]))
+        self._nodes = {key: restored(node) for key, node in nodes.items()}
         self._renamed = self.attrs.pop(RENAMED, {}).copy()
 
     def take_over(self) -> None:
@@ -231,7 +233,7 @@ class Archive:
         inline = {
             "kind": "inline",
             "must_understand": False,
-            "metadata": {key: self._nodes[key] for key in keys},
+            "metadata": {key: set_aside(self._nodes[key]) for key in keys},
         }
         root = {"zarr_format": 3, "node_type": "group", "consolidated_metadata": inline}
         contents = json.dumps(root | {"attributes": attrs | added})

@@ -63,7 +63,10 @@ class Ledger(distributed.SchedulerPlugin):
     def _holders(self, writer: Key) -> list[Key]:
         if (task := self._scheduler.tasks.get(writer)) is None:
             return []
-        return [holder.key for holder in task.dependents or [task] if holder.state not in _ENDED]
+        # One that is only here at the ledger's wish has lost its dependents to a cancellation.
+        wanted = any(client.client_key != TOPIC for client in task.who_wants or ())
+        holders = task.dependents or [task] * wanted
+        return [holder.key for holder in holders if holder.state not in _ENDED]
 
     def _review(self) -> None:
         """Have the workers remove the files that nothing holds."""

@@ -9,6 +9,7 @@ from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
 from zarr.storage import MemoryStore
 
+from xda.storage.empty_dates import set_aside
 from xda.storage.media.protocol import Medium
 from xda.storage.names import CHECKPOINT, CHECKSUM, METADATA, RENAMED
 
@@ -22,7 +23,7 @@ class Snapshot(Store):
         super().__init__(read_only=True)
         renamed, inline = root["attributes"].get(RENAMED, {}), root["consolidated_metadata"]
         shown = {key: f"{key.rpartition('/')[0]}/{name}" for key, name in renamed.items()}
-        nodes = {shown.get(key, key): node for key, node in inline["metadata"].items()}
+        nodes = {shown.get(key, key): set_aside(node) for key, node in inline["metadata"].items()}
         self.medium, self._stored = medium, {path: key for key, path in shown.items()}
         self._root = json.dumps(root | {"consolidated_metadata": inline | {"metadata": nodes}})
         self._whole = {path for path, node in nodes.items() if CHECKSUM in node.get("codecs", ())}

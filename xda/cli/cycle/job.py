@@ -72,6 +72,7 @@ class Job:
         self._smoother, self._update, self._scheme = scheme_of(file.analysis)
         self.ensemble = self._marked(opened)
         self.obs = read_all(file.observations, np.concatenate([self._start, self._times]))
+        self._check_history_names(opened)
         setup, scheme, options = self._set_up(self.ensemble)
         self.schedule, given = check_run(setup, Program(members, str), self.obs, scheme, options)
         self.done = 0
@@ -138,6 +139,15 @@ class Job:
                     raise ValueError(
                         f"model.templates: {template} would be made from itself. Rename it."
                     )
+
+    def _check_history_names(self, state: xr.Dataset) -> None:
+        known = {*state.data_vars, *np.ravel(self.obs["field"].values)}
+        for field, name in self.file.recipe.history_names.items():
+            if field not in known and name in known:
+                raise ValueError(
+                    f"model.history_names: {field!r} is neither observed nor in the restarts. Put "
+                    f'their name first, as in {name} = "{field}".'
+                )
 
     def _opened(self, files: list[list[Path]]) -> xr.Dataset:
         """The ensemble at the start, lazily."""

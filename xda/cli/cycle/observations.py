@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.cli import options
@@ -20,12 +21,34 @@ from xda.observing.readers.selection import join
 
 #: A pattern is tried at each of these steps, if it has one of their codes. Otherwise, each day.
 _STEPS = {"%M": 60, "%H": 3600}
+_PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 _MOST_TRIED = 10**6
 
 
 def read_all(tables: list[Keys], times: np.ndarray) -> xr.Dataset:
     """Those of all tables, for a run whose `times` begin with its start."""
-    return join([_read(table, times) for table in tables])
+    return join([_in_calendar(_read(table, times), times, table) for table in tables])
+
+
+def _in_calendar(obs: xr.Dataset, times: np.ndarray, table: Keys) -> xr.Dataset:
+    """With the dates of a model's own calendar, and without rows for which that has no day."""
+    if times.dtype != object or obs["time"].dtype.kind != "M":
+        return obs
+    stamps = np.broadcast_to(obs["time"].values.astype("M8[us]"), obs.sizes["obs"])
+    which, distinct = pd.factorize(stamps)
+    dates, lacking = np.full(len(distinct) + 1, None), np.zeros(len(distinct) + 1, bool)
+    for number, date in enumerate(distinct.tolist()):
+        try:
+            dates[number] = times[0].replace(**{part: getattr(date, part) for part in _PARTS})
+        except ValueError:
+            lacking[number] = True
+    if lacking.any():
+        days = sorted(set(distinct[lacking[:-1]].astype("M8[D]").astype(str).tolist()))
+        warn(
+            f"{table.path('files')}: {lacking[which].sum():,} of the rows are left out, as the "
+            f"calendar {times[0].calendar!r} has no {listing(days, 4)}."
+        )
+    return obs.assign(time=("obs", dates[which])).isel(obs=~lacking[which])
 
 
 def _read(table: Keys, times: np.ndarray) -> xr.Dataset:

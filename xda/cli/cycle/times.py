@@ -60,7 +60,8 @@ def analysis_times(top: Keys, start: np.ndarray) -> np.ndarray:
     if (count := round(length / step)) > _MOST_CYCLES:
         top.refuse("every", f"a longer time, since that makes over {_MOST_CYCLES:,} cycles")
     if abs(count * step - length) > 1e-9 * length:
-        top.refuse("every", "a time that divides the one from start to stop, or list the times")
+        span = f"{length / 86400:g} days" if is_dated(start) else f"{length:g}"
+        top.refuse("every", f"a time that divides the {span} from start to stop, or list the times")
     passed = step * np.arange(1, count + 1)
     if not is_dated(start):
         return np.asarray(np.round(start[0] + passed, 12))

@@ -189,7 +189,7 @@ class StoredJournal(Journal):
         if not self._own:
             return self.options
         # The first members may have come from the archive that this run has replaced.
-        if self.options.overwrite and not self.committed:
+        if self.options.overwrite and self.archive.exists and not self.committed:
             return None
         return replace(self.options, resume=True, overwrite=False)
 

@@ -1,16 +1,21 @@
 """The records that the members wrote on their way."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
+from xda.files import with_gaps
+from xda.forecasting.failures import Replace
+from xda.forecasting.frame import Arrays
 from xda.forecasting.outside import Record
 from xda.forecasting.timeline import Leg, Timeline
+from xda.grids.detect.layout import Geometry
 from xda.grids.times import is_dated
-from xda.messages import listing, suggestion
+from xda.messages import listing, suggestion, warn
 from xda.models.process import spelled
 from xda.models.program.files import elapsed, times_of
 from xda.models.program.members import Members
@@ -42,13 +47,19 @@ def records_of(
     found, held = set[str](), set[Hashable]()
     for times, indices in together.items():
         paths = [[own[index] for index in indices] for own in files]
-        history = stack.enter_context(members.reading.history(paths, state))
+        try:
+            history = stack.enter_context(members.reading.history(paths, state))
+        except ValueError as error:
+            cause = str(error).partition(" Members must share")[0]
+            raise ValueError(f"model.history: {cause} Have all members write it alike.") from None
+        history = history.assign_coords(member=[members.labels[n] for n in by_member])
         names, stamps = (
             _names(fields, history, state, members.recipe.history_names),
             times_of(history),
         )
         found, held = found | names.keys(), held | set(history.data_vars)
         assert stamps is not None
+        _warn_of_unbounded_means(history, names.values())
         for index, tick in enumerate(times):
             if names and leg.start.tick < tick < leg.stop.tick:
                 record = history.isel({stamps.dims[0]: index}, missing_dims="ignore")
@@ -60,6 +71,38 @@ def records_of(
                 f"{listing(sorted(map(str, held)), 30)}.{suggestion(name, held)} Give its name in "
                 f'model.history_names, or {field} = "" there to compare it with the restarts.'
             )
+
+
+def _warn_of_unbounded_means(history: xr.Dataset, names: Iterable[Hashable]) -> None:
+    time = history.variables[Geometry(history).time_name]
+    if time.attrs.get("bounds", time.encoding.get("bounds")) in history.variables:
+        return
+    for name in (name for name in names if name in history.variables):
+        if re.search(r"(?i)time\w*: *mean", str(history[name].attrs.get("cell_methods"))):
+            warn(
+                f"model.history: {name!r} is a mean in time, but the times have no bounds, so each "
+                "is taken as the middle of its mean. If it is the end, have the model write bounds."
+            )
+
+
+def history_fault(members: Members, paths: list[Path], before: Arrays) -> str | None:
+    """What is wrong with a member's records of the variables that it had `before`, if anything."""
+    for path in paths:
+        with members.reading.member([path], is_restart=False) as data:
+            time = Geometry(data).time_dim
+            for field, values in before.items():
+                name = members.recipe.history_names.get(str(field), field)
+                if name not in data.data_vars:
+                    continue
+                variable = data.variables[name].to_base_variable()
+                for index in range(variable.sizes.get(time, 1)):
+                    record = variable.isel({time: index}, missing_dims="ignore")
+                    found = with_gaps(record.compute()).values
+                    if np.isnan(found).all():
+                        return f"wrote a record of {name!r} with no values in {path.name}"
+                    if fault := Replace()._incredible(name, values, found):
+                        return f"has blown up in {path.name} ({fault})"
+    return None
 
 
 def _ticks(

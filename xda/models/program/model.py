@@ -21,7 +21,7 @@ from xda.forecasting.timeline import Instant, Leg, Timeline
 from xda.messages import listing, warn
 from xda.models.process import NETCDF, execute, last_words, side_by_side, spelled
 from xda.models.program.files import elapsed, times_of, values_of
-from xda.models.program.history import records_of
+from xda.models.program.history import history_fault, records_of
 from xda.models.program.members import RESTART, Members
 from xda.models.program.words import Words, filled
 from xda.threads import available_threads
@@ -133,6 +133,9 @@ class Program(OutsideModel):
             new = [files[0] for files in found if files]
             with NETCDF:
                 fault = fault or self._fault(arrays, number, members.opened(new), since, leg)
+                fault = fault or self._history_fault(
+                    arrays, number, folder.written(history, before)
+                )
             if fault:
                 kept = members.set_aside(number, to)
                 raise ModelFailure(
@@ -177,6 +180,15 @@ class Program(OutsideModel):
         except (ValueError, OSError, RuntimeError) as error:
             return f"wrote restart files that cannot be used: {str(error).rstrip('.')}"
         return None
+
+    def _history_fault(self, arrays: Arrays, number: int, files: list[Path]) -> str | None:
+        if not files:
+            return None
+        own = self._own(arrays, number)
+        try:
+            return history_fault(self.members, files, {n: own[n] for n in self.frame.floats})
+        except (ValueError, OSError, RuntimeError) as error:
+            return f"wrote a history that cannot be read: {str(error).rstrip('.')}"
 
     def landed(self, arrays: Arrays, members: range) -> Arrays:
         frame, parts = self.frame, []

@@ -1,8 +1,4 @@
-"""Letting a worker reuse the memory of its temporary arrays, while it works on an ensemble.
-
-dask starts its workers with a setting under which glibc hands every array above 128 KiB back to
-the system when it is freed. Faulting those pages in again made a cycled run a quarter slower.
-"""
+"""Having glibc keep freed memory for the next array, since the system is slow to give new pages."""
 
 import ctypes
 import os
@@ -10,14 +6,28 @@ import sys
 import threading
 import weakref
 
+import numpy as np
+
 #: The options of `mallopt`, with dask's values and with those that glibc comes to by itself.
 _TRIM, _MMAP = -1, -3
 _DASKS, _USUAL = {_TRIM: 2**16, _MMAP: 2**17}, {_TRIM: 2**26, _MMAP: 2**25}
 _lock, _users = threading.RLock(), 0
 
 
+def reuse_memory() -> None:
+    """Bring glibc to its usual thresholds now, unless the process has chosen its own.
+
+    They follow the largest block that has been freed. Until then, the 8 MiB that the netCDF library
+    takes to open a file are new each time, which is most of what opening costs.
+    """
+    np.empty(_USUAL[_MMAP] - 2**20, np.uint8)
+
+
 def reuse_memory_during(user: object) -> None:
-    """For as long as `user` exists. A setting that is not dask's own is left as it is."""
+    """Suspend dask's thresholds for as long as `user` exists. Any others are left as they are.
+
+    Under those, a worker returns every array above 128 KiB, and a run takes a quarter longer.
+    """
     chosen = {name: value for name, value in os.environ.items() if name.startswith("MALLOC_")}
     if sys.platform == "linux" and chosen == {"MALLOC_TRIM_THRESHOLD_": str(_DASKS[_TRIM])}:
         library = ctypes.CDLL(None)

@@ -25,6 +25,7 @@ from xda.files import (
 from xda.grids.detect.roles import role_of
 from xda.messages import listing
 from xda.profiles.catalogue import PLAIN, built_in, recognised
+from xda.storage.heap import reuse_memory
 
 Paths = PathLike | Iterable[PathLike] | Iterable[Iterable[PathLike]]
 
@@ -64,6 +65,7 @@ def open_members(
         lists = [member_files(one) for one in given]
         given = [path for files in lists for path in files]
     files = member_files(given)
+    reuse_memory()
     group = known_group(files[0]) if group is None else group
     options = dict(options) if group is None else {**options, "group": group}
     with warnings.catch_warnings():

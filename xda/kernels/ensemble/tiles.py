@@ -131,7 +131,10 @@ def scatter_increments(
     centres: np.ndarray,
     room: np.ndarray,
 ) -> None:
-    """Add what the anomalies `tile` have gained to the `chosen` (rows, columns) of `values`."""
+    """Add what the anomalies `tile` have gained to the `chosen` (rows, columns) of `values`.
+
+    The tile is lost.
+    """
     for r in range(len(rows)):
         first, mean, wanted = centres[r, 0], centres[r, 1], chosen[r]
         for i in range(len(values)):
@@ -140,8 +143,9 @@ def scatter_increments(
             for c in range(len(columns)):
                 old = room[c]
                 moved = old + (new[c] - (old - first[c] - mean[c]))
-                room[c] = moved if wanted[c] else old
-            write_row(room, columns, known, target)
+                # Not into `room`, which would compile to a masked store. Those are slow.
+                new[c] = moved if wanted[c] else old
+            write_row(new, columns, known, target)
 
 
 def classify_cells(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ block: member i of row r is at 4 i + r.
 import numpy as np
 
 from xda.kernels.compiling import part
-from xda.kernels.simd.lanes import load, load4, store, zero, zero4
+from xda.kernels.simd.lanes import load, load4, prefetch, store, zero, zero4
 
 
 @part
@@ -15,9 +15,12 @@ def read_block(tile: np.ndarray, row: int, column: int, block: np.ndarray) -> No
     """Copy four rows into `block`, with zeros past the tile's last row."""
     rows, members, columns = tile.shape
     step, offset = columns // block.shape[1], column // block.shape[1]
+    # The next block has the next rows, or the first rows of the next columns.
+    ahead = 4 * members * step if row + 4 < rows else 1 - row * members * step
     for r in range(4):
         for i in range(members):
             at = ((row + r) * members + i) * step + offset
+            prefetch(tile, (at + ahead) * block.shape[1])
             store(block, 4 * i + r, load(tile, at) if row + r < rows else zero(tile))
 
 

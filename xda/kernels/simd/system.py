@@ -49,7 +49,7 @@ def room_for(size: int, terms: int) -> tuple[int, ...]:
         pair_start(size // 2),
         size,
         size,
-        2 * size * terms,
+        2 * size * (terms + 1),
         4 * size,
         8 * size,
     )
@@ -74,10 +74,8 @@ def factor(s: System, shifts: np.ndarray | None, plain: bool | None, spare: np.n
         diagonal = s.diagonal[:size]
         tridiagonalize(s.gram, s.reflectors, diagonal, s.beside, s.work[: 4 * padded(size)])
         reflect(s.reflectors, spare, np.False_)
-        factorize(diagonal, s.beside, 1.0, s.factors)
+        factorize(diagonal, s.beside, shifts, s.factors)
         add_solution(s.factors, 1.0, spare, s.solution, s.work)
-        for j in range(len(shifts)):
-            factorize(diagonal, s.beside, 1.0 + shifts[j], s.factors[2 * size * j :])
         for i in range(size):
             store(s.projected, i, load(spare, 4 * i))
 
@@ -122,7 +120,7 @@ def apply(
     if shifts is not None:
         for j in range(len(gains)):
             if shares is None:
-                add_solution(s.factors[2 * size * j :], gains[j], vectors, out, s.work)
+                add_solution(s.factors[2 * size * (j + 1) :], gains[j], vectors, out, s.work)
             else:
                 terms = 1.0 + shifts[j], gains[j]
                 add_scaled_solution(

@@ -48,10 +48,10 @@ def tridiagonalize(
     for i in range(len(work)):
         store(work, i, zero(work))
     for k in range(len(diagonal) - 1, -1, -1):
-        row = panel_start(k - k % 4) + k % 4
+        row = panel_start(k & ~3) + (k & 3)
+        v_last, w_last = load(v, k), load(w, k)
         for j in range(k + 1):
-            element = load(gram, row + 4 * j) - load(v, k) * load(w, j) - load(w, k) * load(v, j)
-            store(u, j, element)
+            store(u, j, load(gram, row + 4 * j) - v_last * load(w, j) - w_last * load(v, j))
         store(diagonal, k, load(u, k))
         start, length = pair_start(k >> 1), (k | 1) + 1
         for j in range(k, length):
@@ -61,28 +61,31 @@ def tridiagonalize(
         store(reflectors, start + 2 * length, zero(u))
         if k == 0:
             break
+        # From k on, u, v and w are zero, so the loops below may go on to a multiple of four.
         for cleared in (0, 2 * size, 3 * size):
             store(work, cleared + k, zero(u))
         _make_reflector(u, k, beside)
         _update_and_multiply(gram, k, v, w, u, p)
-        overlap = product = zero(u)
+        overlaps = products = zero4(u)
+        for j in range(0, k, 4):
+            overlaps += load4(u, j) * load4(p, j)
+            products += load4(u, j) * load4(v, j)
+        store(reflectors, start + 2 * length, sum4(products))
+        half = 0.5 * sum4(overlaps)
         for j in range(k):
-            overlap += load(u, j) * load(p, j)
-            product += load(u, j) * load(v, j)
-        store(reflectors, start + 2 * length, product)
-        for j in range(k):
-            store(w, j, load(p, j) - 0.5 * overlap * load(u, j))
-            store(v, j, load(u, j))
-            store(reflectors, start + 2 * j + (k & 1), load(u, j))
+            element = load(u, j)
+            store(w, j, load(p, j) - half * element)
+            store(v, j, element)
+            store(reflectors, start + 2 * j + (k & 1), element)
 
 
 @part
 def _make_reflector(u: np.ndarray, k: int, beside: np.ndarray) -> None:
     """Replace x = u[:k] by the vector whose reflection maps x onto its last axis."""
-    square = zero(u)
-    for j in range(k):
-        square += load(u, j) * load(u, j)
-    last = load(u, k - 1)
+    squares = zero4(u)
+    for j in range(0, k, 4):
+        squares += load4(u, j) * load4(u, j)
+    square, last = sum4(squares), load(u, k - 1)
     length = signed_root(square, last)
     # G often has low rank, and x is then round-off whose square may underflow. Beside the
     # identity in I + G it is nothing, so a lane below ε³ is not reflected.
@@ -90,8 +93,8 @@ def _make_reflector(u: np.ndarray, k: int, beside: np.ndarray) -> None:
     scale = where_positive(matters, 1.0 / signed_root(square + length * last, 1.0))
     store(beside, k, where_positive(matters, 0.0 - length))
     store(u, k - 1, last + length)
-    for j in range(k):
-        store(u, j, load(u, j) * scale)
+    for j in range(0, k, 4):
+        store(u, j, load4(u, j) * scale)
 
 
 @part
@@ -139,14 +142,21 @@ def reflect(reflectors: np.ndarray, vectors: np.ndarray, back: np.bool_) -> None
 
 
 @part
-def factorize(diagonal: np.ndarray, beside: np.ndarray, shift: float, factors: np.ndarray) -> None:
-    """T + shift·I = L D Lᵀ, as factors[2 k] = L[k, k − 1] and factors[2 k + 1] = 1 / D[k]."""
-    inverse = zero(factors)
-    for k in range(len(diagonal)):
-        lower = load(beside, k) * inverse
-        inverse = 1.0 / (load(diagonal, k) + shift - lower * load(beside, k))
-        store(factors, 2 * k, lower)
-        store(factors, 2 * k + 1, inverse)
+def factorize(
+    diagonal: np.ndarray, beside: np.ndarray, shifts: np.ndarray, factors: np.ndarray
+) -> None:
+    """T + (1 + σ)I = L D Lᵀ for σ = 0 and each of `shifts`, side by side to hide the divisions.
+
+    Each has 2 N rows of `factors`: L[k, k − 1] at 2 k, and 1 / D[k] at 2 k + 1.
+    """
+    size = len(diagonal)
+    for k in range(size):
+        across = load(beside, k)
+        for j in range(len(shifts) + 1):
+            at, shift = 2 * (size * j + k), 1.0 + shifts[j - 1] if j else 1.0
+            lower = across * load(factors, at - 1) if k else zero(factors)
+            store(factors, at, lower)
+            store(factors, at + 1, 1.0 / (load(diagonal, k) + shift - lower * across))
 
 
 @part
@@ -158,12 +168,12 @@ def add_solution(
     value = zero4(vectors)
     for k in range(size):
         value = load4(vectors, 4 * k) - load(factors, 2 * k) * value
-        store(work, 4 * k, value * load(factors, 2 * k + 1))
+        store(work, 4 * k, value * (gain * load(factors, 2 * k + 1)))
     lower = zero(vectors)
     for k in range(size - 1, -1, -1):
         value = load4(work, 4 * k) - lower * value
         lower = load(factors, 2 * k)
-        store(total, 4 * k, load4(total, 4 * k) + gain * value)
+        store(total, 4 * k, load4(total, 4 * k) + value)
 
 
 @part

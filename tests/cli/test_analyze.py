@@ -300,9 +300,11 @@ def test_a_copy_that_fails_early_is_reported_and_leaves_nothing(threads, monkeyp
     assert snapshot() == before
 
 
-def test_files_that_were_copied_early_may_prove_too_large_to_load(monkeypatch):
+@pytest.mark.parametrize("room", [0, 2**40])
+def test_files_that_were_copied_early_may_prove_too_large_to_load(room, monkeypatch):
     monkeypatch.setattr("xda.cli.output.available_threads", lambda: 2)
     monkeypatch.setattr("xda.cli.analyze.fits_in_memory", lambda size: False)
+    monkeypatch.setattr("xda.storage.bands.free_memory", lambda: room)
     run(f"mem*.nc {FLAGS} -o post")
     assert_analysed("post/*.nc")
 

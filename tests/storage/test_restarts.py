@@ -10,12 +10,19 @@ import xda
 from tests.profiles import files
 from tests.profiles.files import OFFSETS, WET, I, J, checksum, raw, round_trip, write
 from xda.cli import main
+from xda.storage.bands import choose_bands
 
 
-@pytest.fixture(autouse=True, params=["whole", "by tiles"])
+@pytest.fixture(autouse=True, params=["whole", "by bands", "by spills"])
 def route(request, monkeypatch):
-    if request.param == "by tiles":
+    if request.param != "whole":
         monkeypatch.setattr("xda.storage.chunks.free_memory", lambda: 0)
+    if request.param == "by bands":
+        monkeypatch.setattr(
+            "xda.cli.analyze.choose_bands", lambda m: dict.fromkeys(choose_bands(m) or (), 1)
+        )
+    if request.param == "by spills":
+        monkeypatch.setattr("xda.storage.bands.free_memory", lambda: 0)
 
 
 def at(field, value, **place):

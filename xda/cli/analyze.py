@@ -16,7 +16,9 @@ from xda.grids.detect.roles import find_member_dim
 from xda.grids.state import State
 from xda.messages import listing
 from xda.obs_tools.bias import residuals
+from xda.storage.bands import choose_bands
 from xda.storage.chunks import fits_in_memory
+from xda.storage.copies import can_copy
 from xda.storage.names import FACTOR, RADIUS
 from xda.storage.parts import Member, member_files
 
@@ -59,36 +61,47 @@ def analyze(output: Path, **flags: Any) -> None:
 
 
 class _Inputs(NamedTuple):
-    """The prior, which may be `loaded` and may be a state `alone`, and the keywords for it."""
+    """The prior, which may be `loaded` and may be a state `alone`, and the keywords for it.
+
+    Attributes
+    ----------
+    banded
+        The same in bands, if it is to be updated so. Observations are quicker to find in members.
+    """
 
     members: list[Member]
     prior: xr.Dataset
+    banded: xr.Dataset | None
     keywords: dict[str, Any]
     loaded: bool
     alone: bool
 
 
 def _open(
-    files: list[Path], flags: dict[str, Any], may_load: bool, stack: contextlib.ExitStack
+    files: list[Path], flags: dict[str, Any], here: bool, stack: contextlib.ExitStack
 ) -> _Inputs:
     members = options.members_of(flags, stack)
     history = stack.enter_context(static.open_static(flags))
     size = sum(member.data.nbytes for member in members)
     size += 0 if history is None else history.history.nbytes
-    loaded = may_load and fits_in_memory(size)
-    prior = options.ensemble_of(members, flags, loaded)
+    loaded = here and fits_in_memory(size)
+    prior, banded = options.ensemble_of(members, flags, loaded), None
+    # An operator takes whole members.
+    able = here and not (loaded or flags["operator"]) and can_copy(files) and running.on_threads()
+    if able and (bands := choose_bands(members)):
+        banded = options.ensemble_of(members, flags, bands=bands)
     if alone := _is_alone(prior, files, history is not None):
         prior = static.with_parameters(prior, history, flags)
     keywords = settings.analysis_keywords(flags, prior)
     keywords["static"] = static.loaded(history) if loaded else history
-    return _Inputs(members, prior, keywords, loaded, alone)
+    return _Inputs(members, prior, banded, keywords, loaded, alone)
 
 
 def _analyze(
     inputs: _Inputs, obs: xr.Dataset, output: Output, flags: dict[str, Any], client: Any
 ) -> list[str]:
     """Write the posterior, and give the lines that tell of it."""
-    members, prior, keywords, loaded, alone = inputs
+    members, prior, banded, keywords, loaded, alone = inputs
     parsed = Settings.parse(**keywords)
     updated = select_variables(State(prior), parsed)
     before = summary.seen_before(prior, obs, keywords)
@@ -100,12 +113,13 @@ def _analyze(
             "positions, times and units against the ensemble's."
         )
     with running.watched() if loaded else contextlib.nullcontext():
-        posterior = analyze_ensemble(prior, obs, parsed, consume=parsed.obs_bias is None)
+        source = prior if banded is None else banded
+        posterior = analyze_ensemble(source, obs, parsed, consume=parsed.obs_bias is None)
     assert isinstance(posterior, xr.Dataset)
     choices = {n: posterior[n].data for n in (RADIUS, FACTOR) if n in posterior.coords}
     single = alone and output.names is None
     state = posterior.squeeze(find_member_dim(prior), drop=True) if single else posterior
-    work = output.write(state, members, updated, now=loaded)
+    work = output.write(state, members, updated, loaded, banded is not None)
     if not loaded:
         _, choices = running.computed((work, choices), client)
     # Reading the output again is cheaper than a second lazy analysis.

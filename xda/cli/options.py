@@ -26,6 +26,7 @@ from xda.observing.readers import read_observations
 from xda.observing.readers.lists import read_list
 from xda.observing.readers.selection import join
 from xda.profiles.catalogue import built_in
+from xda.storage.bands import Bands
 from xda.storage.members import as_ensemble
 from xda.storage.parts import Member, open_members
 
@@ -91,13 +92,15 @@ def members_of(
     return open_members(given, stack, flags["group"], reading_options(flags))
 
 
-def ensemble_of(members: list[Member], flags: dict[str, Any], load: bool = False) -> xr.Dataset:
-    """Those, labelled. It is in memory if told to `load`."""
+def ensemble_of(
+    members: list[Member], flags: dict[str, Any], load: bool = False, bands: Bands | None = None
+) -> xr.Dataset:
+    """Those, labelled. See `as_ensemble`."""
     if flags.get("mask"):
         # Then the land is known. The command restores the filters when it ends.
         warnings.filterwarnings("ignore", r"In these \S+ files, land seems")
     selection = named("select", flags["select"], str, "time=2020-01-02T06") or {}
-    ensemble = as_ensemble(members, list(flags["grid"]) or None, flags["model"], load)
+    ensemble = as_ensemble(members, list(flags["grid"]) or None, flags["model"], load, bands)
     for dim, text in selection.items():
         ensemble = select(ensemble, dim, text)
     return ensemble

@@ -49,12 +49,17 @@ class Output:
             stack.callback(self._copier.close)
 
     def write(
-        self, posterior: xr.Dataset, members: list[Member], updated: Iterable[Hashable], now: bool
+        self,
+        posterior: xr.Dataset,
+        members: list[Member],
+        updated: Iterable[Hashable],
+        now: bool,
+        banded: bool,
     ) -> Any:
-        """Unless that is to be `now`, give the work for dask to do."""
+        """Unless that is to be `now`, give the work for dask to do. See `write_restarts`."""
         if self.names is not None:
             sources = Sources(members, self._flags["model"], self._flags["group"], self._stack)
-            return sources.copy_with(posterior, updated, self._staged, self._copier)
+            return sources.copy_with(posterior, updated, self._staged, self._copier, banded)
         netcdf = self.path.suffix.lower() in _NETCDF
         write: Any = partial(posterior.to_netcdf, engine="netcdf4") if netcdf else posterior.to_zarr
         return write(self._staged, compute=now)

@@ -138,6 +138,7 @@ class Sources:
         names: Iterable[Hashable] | None,
         to: Path,
         copier: Copier | None = None,
+        banded: bool = False,
     ) -> Any:
         """Write the copies into a folder. For an ensemble on dask, give that work as an array."""
         from xda.storage.restart import write_restarts
@@ -163,9 +164,8 @@ class Sources:
             for name in names:
                 _require_fit(geometry, name, state, files[0])
         targets = {path: to / name for path, name in zip(self.files, self.names, strict=True)}
-        return write_restarts(
-            ensemble, names, self.members, targets, profile, self.group, record, self.stack, copier
-        )
+        where = self.members, targets, profile, self.group, record
+        return write_restarts(ensemble, names, *where, self.stack, copier, banded)
 
     def _profile(self, ensemble: xr.Dataset) -> Profile:
         model = ensemble.attrs.get(MODEL) if self.model is None else self.model

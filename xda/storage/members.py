@@ -12,15 +12,16 @@ import xarray as xr
 
 from xda.files import with_gaps, without_default_fill
 from xda.grids.detect.layout import Geometry
-from xda.grids.detect.roles import HORIZONTAL, find_member_dim, looks_horizontal
+from xda.grids.detect.roles import find_member_dim
 from xda.grids.state import without_checksum
 from xda.messages import listing, warn
 from xda.profiles.catalogue import ProfileLike
 from xda.profiles.labelling import Grids, apply_profile, open_grids, profile_for
 from xda.profiles.times import at_present
+from xda.storage.bands import Bands, Stacked, banded, ground_dims
 from xda.storage.chunks import slab_shape
 from xda.storage.parts import Member, Paths, open_members
-from xda.threads import available_threads, run_each
+from xda.threads import available_threads
 
 #: A variable of up to this many values, off the grid and equal in all files, is a setting.
 _SETTING_SIZE = 1000
@@ -85,17 +86,26 @@ def open_ensemble(
 
 
 def as_ensemble(
-    members: list[Member], grid: Grids | None, model: ProfileLike | None, load: bool = False
+    members: list[Member],
+    grid: Grids | None,
+    model: ProfileLike | None,
+    load: bool = False,
+    bands: Bands | None = None,
 ) -> xr.Dataset:
-    """The labelled ensemble of open `members`. If told to `load` it, it is in memory."""
+    """The labelled ensemble of open `members`.
+
+    If told to `load` it, it is in memory. Otherwise its chunks are `bands`, or parts of members.
+    """
     with open_grids(grid) as grids:
         profile = profile_for(members[0].data, grids, model)
         states = [at_present(member.data, profile) for member in members]
-        ensemble = _join([member.files[0] for member in members], states, load)
+        ensemble = _join([member.files[0] for member in members], states, load, bands)
         return apply_profile(ensemble, grids, profile)
 
 
-def _join(files: list[Path], members: list[xr.Dataset], load: bool) -> xr.Dataset:
+def _join(
+    files: list[Path], members: list[xr.Dataset], load: bool, bands: Bands | None
+) -> xr.Dataset:
     first = members[0]
     own = find_member_dim(first)
     if len(files) == 1 and own is not None:
@@ -114,8 +124,7 @@ def _join(files: list[Path], members: list[xr.Dataset], load: bool) -> xr.Datase
         if not all(_same_values(member.variables[name], single[name]) for name in stamps):
             warn(f"{path} is for another time than {files[0]}, whose time is used for all.")
             break
-    ground = {d for n in single for d in single[n].dims if geometry.roles.get(n) in HORIZONTAL}
-    ground |= set(filter(looks_horizontal, first.dims))
+    ground = ground_dims(geometry) - {dim}
     same = [
         name
         for name, variable in single.items()
@@ -141,8 +150,11 @@ def _join(files: list[Path], members: list[xr.Dataset], load: bool) -> xr.Datase
         if (name in fixed or name in same) and name != dim:
             joined[name] = statics.variables[name].compute()
         else:
+            stacks = name not in first.coords and Stacked.suits(name, members, dim)
             if load:
                 joined[name] = _loaded(name, members, dim)
+            elif stacks and bands and (array := banded(name, members, bands)) is not None:
+                joined[name] = xr.Variable((dim, *variable.dims), array, dict(variable.attrs))
             else:
                 parts = [
                     m.variables[name].to_base_variable().transpose(*variable.dims) for m in lazy
@@ -165,27 +177,16 @@ def _join(files: list[Path], members: list[xr.Dataset], load: bool) -> xr.Datase
 
 
 def _loaded(name: Hashable, members: list[xr.Dataset], dim: Hashable) -> xr.Variable:
-    """One variable of all members, each of which is read straight to its place."""
+    """One variable of all members, in memory."""
     like, is_field = members[0].variables[name], name in members[0].data_vars
-
-    def read(member: xr.Dataset) -> xr.Variable:
-        # From a copy, so that the member does not keep the values too.
-        own = member.variables[name].to_base_variable().compute()
-        return (with_gaps(own) if is_field else own).transpose(*like.dims)
-
-    if (
-        dim in like.dims
-        or any(m.variables[name].dtype != like.dtype for m in members)
-        or like.dtype.kind != "f"
-    ):
-        return xr.Variable.concat(list(map(read, members)), dim)
-    values = np.empty((len(members), *like.shape), like.dtype.newbyteorder("="))
-
-    def place(number: int) -> None:
-        values[number] = read(members[number]).values
-
-    run_each(place, range(len(members)), available_threads() if values.nbytes > 2**24 else 1)
-    return xr.Variable((dim, *like.dims), values, dict(like.attrs))
+    if Stacked.suits(name, members, dim):
+        stacked = Stacked(name, members, available_threads())
+        values = stacked[(slice(None),) * stacked.ndim]
+        return xr.Variable((dim, *like.dims), values, dict(like.attrs))
+    # From copies, so that the members do not keep the values too.
+    parts = [member.variables[name].to_base_variable().compute() for member in members]
+    parts = [(with_gaps(part) if is_field else part).transpose(*like.dims) for part in parts]
+    return xr.Variable.concat(parts, dim)
 
 
 def _chunked(data: xr.Dataset, path: Path) -> xr.Dataset:

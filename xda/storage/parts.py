@@ -26,6 +26,7 @@ from xda.grids.detect.roles import role_of
 from xda.messages import listing
 from xda.profiles.catalogue import PLAIN, built_in, recognised
 from xda.storage.heap import reuse_memory
+from xda.storage.uncached import without_cache
 
 Paths = PathLike | Iterable[PathLike] | Iterable[Iterable[PathLike]]
 
@@ -71,7 +72,10 @@ def open_members(
     with warnings.catch_warnings():
         # A profile names them.
         warnings.filterwarnings("ignore", "Duplicate dimension names present: .*phony_dim")
-        opened = {p: stack.enter_context(open_labelled(p, **options)) for p in files}
+        opened = {
+            path: stack.enter_context(open_labelled(path, **without_cache(path, options)))
+            for path in files
+        }
     lists = lists or _paired(opened)
     for path in lists[0] if group is None else ():
         require_state(opened[path], path)

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections import ChainMap
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -26,6 +26,7 @@ from xda.storage.halos import Twins, find_twins, with_overlap, with_twins
 from xda.storage.parts import Member
 from xda.storage.scratch import make_folder, remove_folder, temporary_directory, this_process
 from xda.storage.stored import Region, Stored, slab_regions
+from xda.storage.uncached import open_uncached
 from xda.threads import available_threads, run_each
 
 #: The gas constant of water vapour over that of dry air, as WRF and MPAS have them.
@@ -66,13 +67,14 @@ def write_restarts(
     record: dict[Hashable, slice],
     stack: contextlib.ExitStack,
     copier: Copier | None = None,
+    banded: bool = False,
 ) -> Any:
     """Copy each member's files to their `targets`, with the variables `names`.
 
     If those are on dask, nothing is done yet, and the work is returned as an array. It must
     be computed before `stack` closes.
     If the ensemble is at one of the files' times, `record` is that one. A `copier` may have
-    begun the copies.
+    begun the copies. An ensemble that was read `banded` is computed by this process's threads.
     """
     geometry, first, given = Geometry(ensemble), members[0].data, [str(name) for name in names]
     held, bare = first.variables.keys(), profile.bare if is_bare(first, profile) else None
@@ -101,6 +103,17 @@ def write_restarts(
         )
         for i, (files, data) in enumerate(members)
     ]
+    copy, arrays = copier or copy_file, dict(zip(given, variables, strict=True))
+    if banded and _can_patch(plan, arrays, members, copies):
+        from xda.storage.patches import Patcher
+
+        run_each(lambda path: copy(path, targets[path]), list(targets), available_threads())
+        patcher = Patcher(
+            [partial(_variables, one.targets.values(), "r+", plan) for one in copies],
+            [partial(_variables, one.targets, "r", plan) for one in copies],
+        )
+        stack.callback(patcher.close)
+        return patcher.work(arrays)
     if any(variable.chunks is not None for variable in variables):
         if copier is not None:
             copier.close()
@@ -108,9 +121,31 @@ def write_restarts(
         stack.callback(remove_folder, folder)
         return _lazily(copies, plan, variables, folder)
     held_whole: list[_Source] = [variable.values.__getitem__ for variable in variables]
-    copy = copier or copy_file
     run_each(lambda one: _write(one, plan, held_whole, copy), copies, available_threads())
     return None
+
+
+def _can_patch(
+    plan: _Plan, variables: dict[str, xr.Variable], members: list[Member], copies: list["_Copies"]
+) -> bool:
+    """Whether each tile has all members, and is all that its part of the files needs."""
+    for (_, data), one in zip(members, copies, strict=True):
+        for name, variable in variables.items():
+            stored = data.variables[name]
+            packed = stored.encoding.keys() & {"scale_factor", "add_offset"}
+            same = np.dtype(stored.encoding.get("dtype")).newbyteorder("=") == variable.dtype
+            if packed or not same or not _is_as_given(name, stored.sizes, plan, one):
+                return False
+    tiled = all(v.chunks is not None and len(v.chunks[0]) == 1 for v in variables.values())
+    return tiled and plan.bare is None and plan.fields.keys() == variables.keys()
+
+
+def _is_as_given(name: str, sizes: Mapping[Hashable, int], plan: _Plan, copies: "_Copies") -> bool:
+    """Whether a file with those `sizes` needs just the ensemble's values, and not its own."""
+    field = plan.fields[name]
+    derived = name in plan.follows or name in plan.moist or name not in plan.given
+    several = any(sizes.get(dim, 1) > 1 for dim in copies.present)
+    return not (derived or several or field.twins is not None or field.overlaps)
 
 
 def _lazily(
@@ -167,6 +202,22 @@ def _write_spilled(copies: _Copies, plan: _Plan, spills: list[Any]) -> np.ndarra
     return np.ones(1, bool)
 
 
+def _variables(
+    paths: Iterable[Path], mode: Literal["r", "r+"], plan: _Plan, stack: contextlib.ExitStack
+) -> list[dict[str, Any]]:
+    """Those of each file, as they are stored. The caller holds the library's lock."""
+    if plan.bare is not None:
+        return [stack.enter_context(bare_variables(p, mode, plan.group, plan.bare)) for p in paths]
+    found, within = [], (plan.group or "").strip("/")
+    for path in paths:
+        file = stack.enter_context(open_uncached(path, mode))
+        file.set_auto_maskandscale(False)
+        if plan.note and mode == "r+":
+            file.history = appended(getattr(file, "history", ""), plan.note)
+        found.append(dict((file[within] if within else file).variables))
+    return found
+
+
 def _write(
     copies: _Copies,
     plan: _Plan,
@@ -176,26 +227,13 @@ def _write(
     for source, target in copies.targets.items():
         copy(source, target)
     with NETCDF4_PYTHON_LOCK, contextlib.ExitStack() as stack:
-
-        def variables(path: Path, mode: Literal["r", "r+"]) -> dict[str, Any]:
-            if plan.bare is not None:
-                return stack.enter_context(bare_variables(path, mode, plan.group, plan.bare))
-            file, within = (
-                stack.enter_context(netCDF4.Dataset(path, mode)),
-                (plan.group or "").strip("/"),
-            )
-            file.set_auto_maskandscale(False)
-            if plan.note and mode == "r+":
-                file.history = appended(getattr(file, "history", ""), plan.note)
-            return dict((file[within] if within else file).variables)
-
-        targets = [variables(path, "r+") for path in copies.targets.values()]
+        targets = _variables(copies.targets.values(), "r+", plan, stack)
         new = [(name, Stored(own[name])) for own in targets for name in plan.fields if name in own]
         old = dict(ChainMap(*targets))
         state = _Analysed(copies, plan, dict(zip(plan.given, sources, strict=True)), old)
         # Where each value is needed only to write itself, the copies can stand for their sources.
         if not all(state.is_as_given(name) and stored.is_simple for name, stored in new):
-            old.update(ChainMap(*(variables(path, "r") for path in copies.targets)))
+            old.update(ChainMap(*_variables(copies.targets, "r", plan, stack)))
         for name, stored in new:
             regions: list[Region] = [
                 {dim: part for dim, part in region.items() if dim not in copies.present}
@@ -224,12 +262,10 @@ class _Analysed:
         return xr.Variable(self.plan.fields[name].dims, block).set_dims(stored.dimensions)
 
     def is_as_given(self, name: str) -> bool:
-        """Whether the file needs just the ensemble's values, and its own need not be read."""
-        field, stored = self.plan.fields[name], self.files[name]
+        """Whether the file's own values need not be read."""
+        stored = self.files[name]
         sizes: dict[Hashable, int] = dict(zip(stored.dimensions, stored.shape, strict=True))
-        derived = name in self.plan.follows or name in self.plan.moist or name not in self.sources
-        several = any(sizes.get(dim, 1) > 1 for dim in self.copies.present)
-        return not (derived or several or field.twins is not None or field.overlaps)
+        return _is_as_given(name, sizes, self.plan, self.copies)
 
     def _block(self, name: str, region: Region) -> np.ndarray:
         where = (region.get(dim, slice(0, 1)) for dim in self.plan.fields[name].dims)

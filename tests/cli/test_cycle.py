@@ -194,6 +194,25 @@ def test_a_failure_is_named(case, fault, told):
     assert list(case.glob("run.work/failed/*m0/stderr.log"))
 
 
+@pytest.mark.parametrize("ranged", [False, True])
+def test_a_carried_variable_that_blows_up_is_a_failure_if_it_has_a_range(case, ranged):
+    edit(case, "stop = 2020-01-04", "stop = 2020-01-02")
+    edit(case, "", "[failures]\n" + "ranges = { memory = [-9, 9] }" * ranged)
+    (case / "members/m2/fault").write_text("2020-01-01 forget!")
+    output = cycle(case)
+    assert ("In member m2, 'memory' is no longer finite" in output) != ranged
+    assert ("will be redrawn. Member m2 has blown up" in output) == ranged
+    with xr.open_dataset(case / "members/m2/in/memory.nc") as left:
+        assert np.isfinite(left["memory"]).all() == ranged
+
+
+def test_a_script_with_the_line_ends_of_windows_is_named(case):
+    (case / "ocean").write_bytes(b"#!/bin/sh\r\ntrue\r\n")
+    (case / "ocean").chmod(0o755)
+    edit(case, FILE.splitlines()[6], 'command = "./ocean"')
+    assert "ends as on Windows" in cycle(case, fails=True)
+
+
 def test_failed_members_are_retried_and_redrawn_until_they_are_too_many(case):
     edit(case, "[model]", "[model]\ntimeout = 4")
     edit(case, "", "[failures]\nlimit = 0.25")
@@ -300,6 +319,9 @@ def test_a_batch_job_that_hangs_is_cancelled(case, monkeypatch):
         (FILE.splitlines()[6], 'command = "./ocean"', "model.command: there is no executable"),
         ("[model]", '[model]\ndt = "7h"', "model.dt: .* not a whole number"),
         ("[model]", "[model]\nworkers = 0", "model.workers is 0"),
+        ("[model]", '[model]\nworkers = "2"', "model.workers is '2'.* without quotes"),
+        ("{here}", "{{here}}", "model.command has {{here}}. Write single braces"),
+        ("%Y%m%d", "%Y%M%d", "observations.files: .* The month is %m"),
         ("obs/{date", "ob/{date", "observations.files: there is no file for any date"),
         ('value = "temp"', 'value = "tmp"', "observations: .*'tmp'"),
         ("error_std = 0.5", "", "observations.error_std"),

@@ -68,6 +68,7 @@ def main():
     write(f"history_{settings['start'][:10]}.nc", "theta", "K", times, records)
     if fault != "idle":
         temp = temp * {"nan": np.nan, "huge": 1e20}.get(fault, 1)
+        memory = memory * (np.nan if fault == "forget" else 1)
         write_restart(Path(settings["to"]), times[-1], temp, memory, steps + count)
 
 

@@ -129,6 +129,21 @@ def test_what_cannot_be_mixed_comes_from_the_donor_and_what_is_carried_is_not_re
     assert run["checkpoint"]["hidden"].values.tolist() == own.tolist()
 
 
+@pytest.mark.parametrize("value", [np.nan, 99.0])
+def test_a_carried_variable_is_held_to_its_range_where_it_changes(value):
+    def model(state, start, stop):
+        state["hidden"][..., 1] = value if state["member"].item() == 2 else 35.0
+        return state
+
+    hidden = np.tile([0.0, 34.0], (7, 1))
+    state = PRIOR.to_dataset().assign(hidden=(("member", "k"), hidden, {"xda_carried": 1}))
+    failures = xda.Replace(ranges={"hidden": (30, 40)})
+    with pytest.warns(xda.XdaWarning, match="1 had to be redrawn"):
+        run = state.enkf.cycle(model, LINEAR_OBS.isel(obs=[0]), failures=failures, rng=0)
+    assert run["failures"]["member"].values.tolist() == [2]
+    assert (run["checkpoint"]["hidden"] == [0, 35]).all()
+
+
 def test_one_program_that_fails_does_not_stop_the_others(tmp_path):
     script = 'test {member} != 1 && cp "$0" "$1"'
     model = External(["sh", "-c", script, "{input}", "{output}"], folder=tmp_path)

@@ -106,7 +106,7 @@ class Redraws:
             first = next(incident for incident in incidents if incident.lost)
             raise ModelFailure(
                 f"Too many members failed on the way to the time "
-                f"{self._forecaster.timeline.label(leg.stop)}: "
+                f"{str(self._forecaster.timeline.label(leg.stop)).removesuffix('.000000')}: "
                 f"{listing(frame.labels[sorted(lost)].tolist(), 8)}, where {allowed} of "
                 f"{len(frame.members)} may be redrawn. Mend the cause or raise the limit of "
                 f"xda.Replace. A stored run resumes from its last cycle. {first.reason}"

@@ -48,7 +48,7 @@ class Replace:
         call, so it is left behind in a thread. A program has its own ``timeout``, which ends it.
     ranges : mapping, optional
         The lowest and highest credible values of some variables, as in ``{"u": (-10, 10)}``.
-        A member that leaves them has blown up.
+        A member that leaves them has blown up. A carried variable is checked only if it is here.
 
     Raises
     ------
@@ -97,6 +97,13 @@ class Replace:
         if (peak := max(-low, high)) > _ABSURD and peak > _GROWTH * _extremes(abs(before))[1]:
             return f"{name!r} has blown up to {peak:.3g}"
         return None
+
+    def _astray(self, name: Hashable, before: np.ndarray, after: np.ndarray) -> str | None:
+        """The same for one that is not analysed. Its land is unknown, but does not change."""
+        moved = np.isfinite(before) & (after != before)
+        if not np.isfinite(values := after[moved].astype(float)).all():
+            return f"{name!r} is no longer finite"
+        return self._incredible(name, before.astype(float), values)
 
 
 def _is_range(pair: object) -> bool:

@@ -232,8 +232,10 @@ class Forecaster:
         for name in self.frame.floats:
             if not float(np.vdot(moved[name], moved[name])) < _HUGE:
                 self._require_finite(name, arrays[name], moved[name], members, leg.stop)
-            if self.failures is not None and self.outside is None:
-                self._require_credible(self.failures, name, arrays[name], moved[name], members)
+        if (failures := self.failures) is not None and self.outside is None:
+            for name in self.frame.variables:
+                if name in self.frame.floats or name in (failures.ranges or ()):
+                    self._require_credible(failures, name, arrays[name], moved[name], members)
         return arrays | moved
 
     def _call(
@@ -300,8 +302,9 @@ class Forecaster:
             before, after = np.where(wet, before, np.nan), np.where(wet, after, np.nan)
         axis = self.frame.axis(name) or 0
         pairs = zip(np.moveaxis(before, axis, 0), np.moveaxis(after, axis, 0), strict=True)
+        check = failures._incredible if name in self.frame.floats else failures._astray
         for number, pair in zip(members, pairs, strict=True):
-            if fault := failures._incredible(name, *pair):
+            if fault := check(name, *pair):
                 raise ModelFailure(f"In {self._who(range(number, number + 1))}, {fault}.")
 
     def _disturb(

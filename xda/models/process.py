@@ -61,7 +61,10 @@ def execute(
                 pass_fds=inherited,
             )
         except OSError as error:
-            return f"could not be started ({error.strerror}: {command[0]})"
+            cause = f"{error.strerror}: {command[0]}"
+            if isinstance(error, FileNotFoundError) and (folder / command[0]).is_file():
+                cause = f"the #! line of {command[0]} names no program, or ends as on Windows"
+            return f"could not be started ({cause})"
     with process:
         while process.poll() is None and not cancelled.is_set() and time.monotonic() < deadline:
             with contextlib.suppress(subprocess.TimeoutExpired):

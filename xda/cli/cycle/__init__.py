@@ -69,8 +69,9 @@ def cycle(file: Path, resume: bool, overwrite: bool, dry_run: bool, scheduler: s
         try:
             run = job.run(click.echo)
         except ModelFailure as failure:
+            told = str(failure).replace("the limit of xda.Replace", "failures.limit")
             raise click.ClickException(
-                f"{failure}\nThe complete cycles are kept. Go on with: xda cycle "
+                f"{told}\nAny complete cycles are kept. Go on with: xda cycle "
                 f"{shlex.quote(file.name)} --resume"
             ) from None
         click.echo(_run_summary(run))

@@ -10,6 +10,7 @@ import click
 from xda.cli import options, settings
 from xda.cli.cycle.tables import Keys, as_list
 from xda.cli.parsing import Decorator
+from xda.models.program.members import RESTART
 
 T = TypeVar("T")
 
@@ -105,4 +106,6 @@ def as_keys(message: str) -> str:
             (f"{t}.{key}" for t, flags in homes if key in flags.keys), _OTHERS.get(key, match[0])
         )
 
+    # It is listed among the state's variables, but is in no file of the user's.
+    message = message.replace(f", {RESTART!r}", "")
     return re.sub(r"(?<![\w-])--([a-z][a-z-]*)", one, message)

@@ -82,6 +82,8 @@ def _files(pattern: str, times: np.ndarray, key: str) -> dict[Path, object]:
     """Each file, with the first date that leads to it."""
     if not re.search(r"\{\w+(:.*)?\}", pattern):
         return dict.fromkeys(matching(pattern))
+    if "%M" in pattern and "%H" not in pattern:
+        raise ValueError(f"{pattern} has the minute, %M, but no hour. The month is %m.")
     names: dict[str, object] = {}
     for date in _dates(pattern, times):
         names.setdefault(filled(pattern, {"date": date}, key), date)

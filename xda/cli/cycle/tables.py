@@ -31,9 +31,8 @@ class Keys:
                 if key in others[t]
             ]
             hint = f" It belongs {homes[0]}." if homes else suggestion(key, known)
-            raise ValueError(
-                f"There is no key {self.path(key)}.{hint} The keys here are {listing(known, 60)}."
-            )
+            hint = hint or f" The keys here are {listing(known, 60)}."
+            raise ValueError(f"There is no key {self.path(key)}.{hint}")
 
     def path(self, key: str) -> str:
         """A key's whole name."""
@@ -60,6 +59,8 @@ class Keys:
 
     def positive(self, key: str, wanted: str, whole: bool = False) -> Any:
         """None if it is absent."""
+        if isinstance(self.entries.get(key), str):
+            wanted += ", without quotes"
         return self.get(
             key, lambda v: is_number(v) and v > 0 and (type(v) is int or not whole), wanted
         )

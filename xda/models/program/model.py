@@ -76,8 +76,10 @@ class Program(OutsideModel):
         self._tell(f"Cycle {leg.cycle + 1}: forecasting from {' to '.join(ends)}")
         self._landings = side_by_side(run, members, self.recipe.workers or available_threads())
         for incident in sorted(incidents):
-            outcome = "Gave up" if incident.lost else "Got through on a retry"
-            self._tell(f"{outcome}. {incident.reason.partition(' Its std')[0]}")
+            outcome = "A member is lost" if incident.lost else "A member got through on a retry"
+            if incident.lost and len(lost_in(incidents)) <= allowed:
+                outcome = "A member will be redrawn"
+            self._tell(f"{outcome}. {incident.reason}")
         return incidents
 
     def _own(self, arrays: Arrays, number: int) -> Arrays:
@@ -165,21 +167,36 @@ class Program(OutsideModel):
                         warn("The restart files' time has not moved. Check that the model ran.")
                     elif not np.isclose(run[-1], length, 1e-4, 0 if timeline.plain else 1):
                         return f"ran for {run[-1]:.10g}{unit} and not {length:.10g}, by its restart"
-                for name in frame.floats:
+                for name in (name for name in frame.variables if name != RESTART):
                     before = np.asarray(part[name])
                     after = values_of(data, name, xr.Variable(frame.variables[name].dims, before))
-                    wet = np.isfinite(before)
-                    if (real := frame.real.get(name)) is not None:
-                        wet &= real.set_dims(frame.variables[name].dims).values
-                    if not np.isfinite(after[wet]).all():
-                        return f"gave values of {name!r} that are not finite"
-                    if fault := (self.failures or Replace())._incredible(
-                        name, before[wet], after[wet]
-                    ):
-                        return f"has blown up ({fault})"
+                    if fault := self._blow_up(name, number, before, after):
+                        return fault
         except (ValueError, OSError, RuntimeError) as error:
             return f"wrote restart files that cannot be used: {str(error).rstrip('.')}"
         return None
+
+    def _blow_up(
+        self, name: Hashable, number: int, before: np.ndarray, after: np.ndarray
+    ) -> str | None:
+        frame, failures = self.frame, self.failures or Replace()
+        if name in frame.floats:
+            wet = np.isfinite(before)
+            if (real := frame.real.get(name)) is not None:
+                wet &= real.set_dims(frame.variables[name].dims).values
+            if not np.isfinite(after[wet]).all():
+                return f"gave values of {name!r} that are not finite"
+            fault = failures._incredible(name, before[wet], after[wet])
+        elif (fault := failures._astray(name, before, after)) and name not in (
+            failures.ranges or ()
+        ):
+            # A model's own work arrays may hold anything, so this alone is no failure.
+            warn(
+                f"In member {self.members.labels[number]}, {fault}. It is not analysed, so the run "
+                "goes on. To count that as a failure, give it a range in failures.ranges."
+            )
+            return None
+        return fault and f"has blown up ({fault})"
 
     def _history_fault(self, arrays: Arrays, number: int, files: list[Path]) -> str | None:
         if not files:
@@ -238,7 +255,7 @@ class Program(OutsideModel):
 def _lacking(patterns: list[str], found: list[list[Path]], several: bool = False) -> str | None:
     for pattern, files in zip(patterns, found, strict=True):
         if not files:
-            return f"wrote no {pattern}"
+            return f"wrote no {pattern}" + ", which is in model.history" * several
         if len(files) > 1 and not several:
             return f"wrote {len(files)} files like {pattern}, where one is to be its restart"
     return None

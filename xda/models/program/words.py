@@ -33,6 +33,8 @@ def filled(text: str, words: Words, key: str) -> str:
 
     def one(match: re.Match[str]) -> str:
         if (name := match[1]) in words:
+            if text[: match.start()].endswith("{") and text[match.end() :].startswith("}"):
+                raise ValueError(f"{key} has {{{match[0]}}}. Write single braces: {match[0]}.")
             try:
                 return _formatted(words[name], match[2])
             except ValueError:

@@ -14,9 +14,9 @@ from PIL import Image
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
 
 
-def executed(path):
-    """The notebook after a run in this environment. An error in any cell is raised."""
-    notebook = nbformat.read(path, 4)
+def executed(path, edit=str):
+    """The notebook after a run of its text as `edit` gives it. An error in any cell is raised."""
+    notebook = nbformat.reads(edit(Path(path).read_text(encoding="utf-8")), 4)
     variables = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     }

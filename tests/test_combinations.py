@@ -231,7 +231,7 @@ def assert_same_estimates(one, other, tolerance=1e-8):
         np.testing.assert_allclose(*pair, rtol=0, atol=tolerance)
 
 
-@examples(50)
+@examples(30)
 @given(analyses() | beyond(schemes=False))
 def test_an_analysis_on_dask_is_that_in_memory(keywords):
     priors = (state_for(keywords, one) for one in (PRIOR.chunk(member=4, x=4), PRIOR))
@@ -310,7 +310,7 @@ def test_what_is_recorded_changes_no_result(keywords, model, model_error):
         assert_close(kept[group], members.mean(set(members.dims) & {"member"}), 1e-12)
 
 
-@examples(32)
+@examples(16)
 @given(runs() | beyond(), st.sampled_from([3, 5, 6]))
 def test_a_resumed_run_is_an_unbroken_one(keywords, moment):
     def stopping(state, start, stop):

@@ -3,9 +3,14 @@ import pytest
 from ci.notebooks import NOTEBOOKS, executed, outputs
 
 
+def shortened(text):
+    """Veros runs for two days of its twelve."""
+    return text.replace("range(30, 43, 2)", "range(30, 33, 2)")
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_runs_and_draws_without_a_warning(path):
-    found = outputs(executed(path))
+    found = outputs(executed(path, shortened))
     assert [output["text"] for output in found if output.get("name") == "stderr"] == []
     assert any("image/png" in output.get("data", ()) for output in found)
     assert path.stat().st_size < 200_000

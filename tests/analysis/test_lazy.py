@@ -164,7 +164,7 @@ def counted(prior, chunks, loads, fail=None):
     return prior.copy(data=array.map_blocks(load, meta=prior.values[:0, :0, :0]))
 
 
-@pytest.mark.parametrize("chunks", [(1, -1, -1), (1, 8, 8), (-1, 8, 8)], ids=str)
+@pytest.mark.parametrize("chunks", [(1, -1, -1), (4, 8, 8), (-1, 8, 8)], ids=str)
 @pytest.mark.parametrize("operator", [None, lambda e, o: e.interp(x=o["x"], y=o["y"])])
 def test_the_scheduler_never_holds_much_of_the_ensemble(chunks, operator, tmp_path):
     prior, held = plane(48, 64, 64), []

@@ -1,5 +1,6 @@
 # Sourced by the scripts here. `use_environment NAME EXTRA` makes a virtual environment in the
 # checkout, installs the project into it with one of its extras, and activates it.
+# Further arguments go to pip.
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
 use_environment() {
@@ -10,7 +11,8 @@ use_environment() {
     fi
     [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
     echo "Installing xda[$2] into $venv" >&2
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "$ROOT[$2]"
+    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "${@:3}" \
+        --editable "$ROOT[$2]"
     export PATH="$venv/bin:$PATH"
 }
 

@@ -4,8 +4,8 @@ from ci.notebooks import NOTEBOOKS, executed, outputs
 
 
 def shortened(text):
-    """Veros runs for two days of its twelve."""
-    return text.replace("range(30, 43, 2)", "range(30, 33, 2)")
+    """Veros runs for four days of its twelve."""
+    return text.replace("range(30, 43, 2)", "range(30, 35, 2)")
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -45,7 +45,7 @@ def small_tiles(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("xda.storage.chunks.free_memory", lambda: 0)
     monkeypatch.setattr("xda.storage.bands.free_memory", lambda: 2**40)
-    OBS.to_netcdf("obs.nc")
+    OBS.to_dataframe().to_csv("obs.csv", index=False)
     with dask.config.set({"array.chunk-size": "1MiB"}):
         yield
 
@@ -57,7 +57,7 @@ def write(**options):
 
 def analyze():
     """The result of the command, and the kinds of task that it ran."""
-    given = "analyze mem*.nc --obs obs.nc --localization 9 --inflation 1.1 -o post"
+    given = "analyze mem*.nc --obs obs.csv --localization 9 --inflation 1.1 -o post"
     ran = []
     with Callback(pretask=lambda key, *_: ran.append(key_split(key))):
         result = CliRunner().invoke(main, given.split(), catch_exceptions=False)

@@ -25,19 +25,19 @@ from xda.analysis.methods import (
 )
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
 from xda.analysis.options.static import Static
+from xda.archive.opening import open_run
 from xda.cycling.schemes.gradual.options import IAU, Mollified, Nudging
 from xda.forecasting.failures import Replace
 from xda.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
+from xda.model_files.opening import open_ensemble
+from xda.model_files.profiles.labelling import label
+from xda.model_files.writing import write_members
 from xda.obs_tools.quality.buddies import BuddyCheck
 from xda.obs_tools.quality.control import quality_control
 from xda.obs_tools.validation import Validation
 from xda.observing.build import observations
 from xda.observing.readers import read_observations
+from xda.observing.writers import write_observations
 from xda.perturbing.model_error import ModelError
 from xda.perturbing.perturb import random_fields
-from xda.profiles.labelling import label
-from xda.storage.copies import write_members
-from xda.storage.members import open_ensemble
-from xda.storage.observations import write_observations
-from xda.storage.runs import open_run

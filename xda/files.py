@@ -12,10 +12,9 @@ import numpy as np
 import xarray as xr
 
 from xda.messages import listing, suggestion, warn
+from xda.netcdf import CLASSIC_MAGICS, HDF5_MAGIC, NETCDF_LOCK, require_whole
 
 PathLike = str | os.PathLike[str]
-
-CLASSIC_MAGIC, HDF5_MAGIC = b"CDF", b"\x89HDF"
 
 
 def existing(path: PathLike) -> Path:
@@ -60,7 +59,7 @@ def first_bytes(path: Path, count: int = 8) -> bytes:
 
 def is_netcdf(start: bytes) -> bool:
     """Whether a file that begins with `start` is netCDF."""
-    return start.startswith(HDF5_MAGIC) or start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
+    return start.startswith((HDF5_MAGIC, *CLASSIC_MAGICS))
 
 
 def open_labelled(path: Path, **options: Any) -> xr.Dataset:
@@ -77,8 +76,8 @@ def open_labelled(path: Path, **options: Any) -> xr.Dataset:
             f"{path} is neither a netCDF file nor a zarr store, nor GRIB. Give one of those."
         )
     try:
-        if start.startswith(CLASSIC_MAGIC):
-            _require_whole(path)
+        if start.startswith(CLASSIC_MAGICS):
+            require_whole(path)
         return xr.open_dataset(path.absolute(), **{"decode_timedelta": False} | options)
     except PermissionError:
         raise
@@ -129,9 +128,8 @@ def groups_of(path: Path) -> dict[str, int]:
                 found[group] = max(found.get(group, 0), node.size)
         return found
     import netCDF4
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
-    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+    with NETCDF_LOCK, netCDF4.Dataset(path) as file:
         groups = list(file.groups.values())
         for parent in groups:
             groups += parent.groups.values()
@@ -189,34 +187,3 @@ def _blanked(values: np.ndarray, fill: float, slack: float) -> np.ndarray:
         return values
     unwritten = (values >= np.float64(fill - slack)) & (values <= np.float64(fill + slack))
     return np.where(unwritten, np.nan, values) if unwritten.any() else values
-
-
-def _require_whole(path: Path) -> None:
-    """Refuse a classic file that ends early. The netCDF library would give zeros for the rest."""
-    import netCDF4
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
-
-    def padded(size: int) -> int:
-        return -(-size // 4) * 4
-
-    def named(name: str) -> int:
-        return 4 + padded(len(name.encode()))
-
-    def attributes(owner: netCDF4.Dataset | netCDF4.Variable) -> int:
-        values = {name: owner.getncattr(name) for name in owner.ncattrs()}
-        return 8 + sum(
-            named(name) + 8 + padded(len(v) if isinstance(v, str) else np.asarray(v).nbytes)
-            for name, v in values.items()
-        )
-
-    # A lower bound: the header in the format's narrowest variant, and the data without padding.
-    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
-        least = 24 + sum(named(name) + 4 for name in file.dimensions) + attributes(file)
-        for name, variable in file.variables.items():
-            least += named(name) + 16 + 4 * variable.ndim + attributes(variable)
-            least += math.prod(variable.shape) * variable.dtype.itemsize
-    if (size := path.stat().st_size) < least:
-        raise ValueError(
-            f"{path} is cut short: its header describes {least:,} bytes, but it holds {size:,}. "
-            "Fetch or write it again."
-        )

@@ -1,6 +1,8 @@
 """Knowing what work can fit, before any of it is done."""
 
 import contextlib
+import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import psutil
@@ -32,3 +34,25 @@ def free_memory() -> int:
         if (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
             limits.append(most - process.memory_info().vms)
     return min(limits)
+
+
+def chunk_bytes() -> int:
+    """The size of a large block: dask's ``array.chunk-size``."""
+    import dask.config
+    from dask.utils import parse_bytes
+
+    return parse_bytes(dask.config.get("array.chunk-size"))
+
+
+def fits_in_memory(size: int) -> bool:
+    """Whether an ensemble of `size` bytes is to be analysed whole, in 2 to 3 times that."""
+    return size <= 8 * chunk_bytes() and size <= free_memory() / 4
+
+
+def slab_shape(shape: Sequence[int], itemsize: int) -> list[int]:
+    """The largest block that is one run of an array in C order, up to half a large block."""
+    cells = max(chunk_bytes() // 2 // itemsize, 1)
+    return [
+        max(1, min(size, cells // max(math.prod(shape[axis + 1 :]), 1)))
+        for axis, size in enumerate(shape)
+    ]

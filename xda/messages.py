@@ -4,13 +4,19 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = f"{Path(__file__).parent}{os.sep}"
 _given: ContextVar[set[str] | None] = ContextVar("given", default=None)
+
+#: Spells a keyword and an example of its value, which is ``...`` for none. It gives None for a
+#: keyword that its front end lacks.
+Spelling = Callable[[str, object], str | None]
+#: Empty for Python. It is no ContextVar, because a command's other threads write messages too.
+_spellings: list[Spelling] = []
 
 
 class XdaWarning(UserWarning):
@@ -52,6 +58,31 @@ def once_each() -> Iterator[None]:
         yield
     finally:
         _given.reset(token)
+
+
+@contextmanager
+def spelled_by(spelling: Spelling) -> Iterator[None]:
+    """Have messages name keywords as a command's flags, or as the keys of a run's file."""
+    _spellings.append(spelling)
+    try:
+        yield
+    finally:
+        _spellings.remove(spelling)
+
+
+def keyword(name: str, value: object = ...) -> str:
+    """A keyword for a message, as the user would type it: ``grid=``, ``--grid`` or ``model.grid``.
+
+    Messages are written with this, and are never reworded, so that the user's own text stays whole.
+    """
+    if _spellings and (spelled := _spellings[-1](name, value)) is not None:
+        return spelled
+    return f"{name}=" if value is ... else f"{name}={value!r}"
+
+
+def by_front_end(*, python: str, command: str) -> str:
+    """One of two wordings, for a remedy that differs by more than a keyword's spelling."""
+    return command if _spellings else python
 
 
 def listing(items: Iterable[object], most: int = 20) -> str:

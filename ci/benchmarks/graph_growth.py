@@ -22,7 +22,7 @@ from dask.task_spec import Task, TaskRef
 from reference import describe_machine
 
 import xda
-from xda.storage.shelf import Shelf
+from xda.spill.writer import SpillWriter
 
 ROWS, COLUMNS, LEVELS, OBSERVATIONS = 1021, 1440, 75, 10**6
 #: Members, and the share of the globe's rows and observations.
@@ -54,15 +54,15 @@ def nothing(*_):
     pass
 
 
-def spill(shelf, *_):
-    return shelf.put([])
+def spill(spill_writer, *_):
+    return spill_writer.put([])
 
 
 def without_work(graph):
-    shelf, tasks = Shelf(), {}
+    spill_writer, tasks = SpillWriter(), {}
     for key, task in graph.items():
         spills = str(key).startswith(("('xda-spill", "('xda-pick", "('xda-region"))
-        work = (spill, shelf) if spills else (nothing,)
+        work = (spill, spill_writer) if spills else (nothing,)
         tasks[key] = Task(key, *work, *map(TaskRef, task.dependencies))
     return tasks
 

@@ -304,14 +304,14 @@ def test_a_copy_that_fails_early_is_reported_and_leaves_nothing(threads, monkeyp
 def test_files_that_were_copied_early_may_prove_too_large_to_load(room, monkeypatch):
     monkeypatch.setattr("xda.cli.output.available_threads", lambda: 2)
     monkeypatch.setattr("xda.cli.analyze.fits_in_memory", lambda size: False)
-    monkeypatch.setattr("xda.storage.bands.free_memory", lambda: room)
+    monkeypatch.setattr("xda.model_files.stacked.free_memory", lambda: room)
     run(f"mem*.nc {FLAGS} -o post")
     assert_analysed("post/*.nc")
 
 
 @pytest.mark.parametrize(("free", "lazy"), [(2**40, False), (2**15, True)])
 def test_an_ensemble_is_loaded_only_if_there_is_room(free, lazy, monkeypatch):
-    monkeypatch.setattr("xda.storage.chunks.free_memory", lambda: free)
+    monkeypatch.setattr("xda.memory.free_memory", lambda: free)
     ran = []
     with Callback(pretask=lambda key, *_: ran.append(key)):
         run(f"mem*.nc {FLAGS} -o post")

@@ -18,8 +18,8 @@ import xarray as xr
 
 import xda
 from tests.cli.toy_run import DAYS, FILE, Toy, cycle, edit, everything_in, in_python, members_of
-from xda.cycling.backends.memory import RunInMemory
-from xda.storage.loss import MembersLost
+from xda.execution.memory import RunInMemory
+from xda.spill.files import MembersLost
 
 
 def test_a_program_gives_what_the_same_model_gives_as_a_function(case):

@@ -8,8 +8,8 @@ from dask.callbacks import Callback
 from distributed import Client, LocalCluster
 
 import xda
-from tests.analysis.test_lazy import OPTIONS
 from tests.cases import ocean, ocean_observations
+from tests.execution.test_lazy import OPTIONS
 from tests.grids.test_varying import layered
 from tests.runs import LINEAR_OBS, PRIOR, assert_exact, assert_same_run, linear, twin
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xda
-from tests.analysis.test_lazy import refuse
 from tests.cases import ocean, plane
+from tests.execution.test_lazy import refuse
 from tests.runs import twin
 
 

@@ -119,7 +119,7 @@ def test_many_tiles_with_land_on_any_number_of_threads(monkeypatch):
     prior = prior.where((prior.y < 12) | (prior.x % 7 < 3))
     results = []
     for threads in (1, 3):
-        monkeypatch.setattr("xda.analysis.backends.memory.available_threads", lambda n=threads: n)
+        monkeypatch.setattr("xda.execution.memory.available_threads", lambda n=threads: n)
         results.append(prior.enkf.analyze(obs, localization=4.5))
     assert_array_equal(*results)
     weights = oracles.gaspari_cohn(distances(prior, obs), 4.5)

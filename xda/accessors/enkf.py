@@ -127,7 +127,7 @@ class EnkfAccessor(Accessor):
         >>> prior.enkf.analyze(obs).mean("member").values.round(6)
         array([11.])
         """
-        from xda.analysis.analyze import analyze
+        from xda.execution.analyze import analyze
 
         settings = Settings.parse(
             method=method,

@@ -49,7 +49,7 @@ class Screened(NamedTuple):
     Attributes
     ----------
     stacked : (obs, K)
-        The anomalies of a `Stack`, if the covariance is not the ensemble's own.
+        The anomalies of a `AugmentedEnsemble`, if the covariance is not the ensemble's own.
     bias : (2, obs)
         What is added to each prediction, and the variance of that.
     errors

@@ -3,7 +3,7 @@
     locate → inflate → predict → screen → whiten → localize → solve → apply → relax → bound
     └ plan ┘ └─────────────────────── solve ────────────────────────┘ └────── apply ──────┘
 
-Callers differ only in the members that they hand it, the rows, and the `Portion`.
+Callers differ only in the members that they hand it, the rows, and the `AnalysisRequest`.
 """
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -12,10 +12,10 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from xda.analysis.backends.protocol import Backend, Prior
+from xda.analysis.backend import Backend, Prior
 from xda.analysis.combinations import check_combination, check_rows
 from xda.analysis.correlation import Correlation
-from xda.analysis.covariance.companions import Companions
+from xda.analysis.hybrid.extra_members import ExtraMembers
 from xda.analysis.inflation import AdditiveInflation
 from xda.analysis.localization.depths import DepthField
 from xda.analysis.localization.footprints import Footprints
@@ -30,7 +30,7 @@ from xda.analysis.obs_space.observation_pass import ObservationPass
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.obs_space.screening import Screen
 from xda.analysis.options.errors import Moderated
-from xda.analysis.portion import Portion
+from xda.analysis.request import AnalysisRequest
 from xda.analysis.settings import Settings
 from xda.analysis.tuning.tuner import Tuner
 from xda.analysis.update.bounds import limits_of
@@ -63,7 +63,7 @@ def locate(
     table: Table,
     settings: Settings,
     names: list[Hashable],
-    companions: Companions | None = None,
+    extra_members: ExtraMembers | None = None,
 ) -> Located:
     """The first stage, for an update of the variables `names`. It reads only coordinates."""
     if settings.error_covariance is not None:
@@ -73,7 +73,7 @@ def locate(
         (outliers.reject, outliers.k) if isinstance(outliers, Moderated) else (outliers, None)
     )
     screen = Screen(table.value, table.error_std, limit, Fields.of(table), k)
-    screen.stack = None if companions is None else companions.stack
+    screen.augmented = None if extra_members is None else extra_members.augmented
     if settings.obs_bias is not None:
         screen.bias = BiasModel.plan(settings.obs_bias, table)
     if settings.ranks:
@@ -103,17 +103,17 @@ class Step:
         The analysis as the keywords ask for it.
     updated, held
         The variables that are to change, and those that the updaters only carry along.
-    companions
+    extra_members
         What adds to the ensemble's covariance, or tapers it.
     """
 
     predictor: Predictor
     observation_pass: ObservationPass
     updaters: list[Updater]
-    whole: Portion
+    whole: AnalysisRequest
     updated: list[Hashable]
     held: list[Hashable]
-    companions: Companions | None = None
+    extra_members: ExtraMembers | None = None
 
     @classmethod
     def plan(cls, state: State, table: Table, settings: Settings, repeated: bool = False) -> Self:
@@ -126,8 +126,8 @@ class Step:
             require_member_dim(state.dataset)
         local, updated = settings.reach, select_variables(state, settings)
         check_combination(settings, len(state.geometry.member_labels), updated)
-        if (companions := Companions.plan(state, settings)) is not None:
-            updated = companions.able(updated, settings.variables is not None)
+        if (extra_members := ExtraMembers.plan(state, settings)) is not None:
+            updated = extra_members.able(updated, settings.variables is not None)
         if settings.variables is None:
             warn_of_fixed(table.fields, updated, state.geometry)
         for after in settings.inflation.steps:
@@ -139,15 +139,15 @@ class Step:
             if repeated and name not in updated and can_localize(state, [*updated, name], local)
         ]
         predictor, screen, footprints, depth_fields, land, correlation = locate(
-            state, table, settings, updated + held, companions
+            state, table, settings, updated + held, extra_members
         )
         groups = make_groups(
-            state, updated + held, settings, companions.modes if companions else {}
+            state, updated + held, settings, extra_members.modes if extra_members else {}
         )
         radii = np.empty(0) if footprints is None else footprints.radius[table.present]
         shortest = radii.min(initial=np.inf)
         updaters = [
-            Updater(group, fitting_lattice(group.grid, local, shortest), screen.stack)
+            Updater(group, fitting_lattice(group.grid, local, shortest), screen.augmented)
             for group in groups
         ]
         tuner = None
@@ -164,13 +164,13 @@ class Step:
             land=land,
             correlation=correlation,
         )
-        whole = Portion(settings.method, settings.inflation, settings.streams)
-        return cls(predictor, observation_pass, updaters, whole, updated, held, companions)
+        whole = AnalysisRequest(settings.method, settings.inflation, settings.streams)
+        return cls(predictor, observation_pass, updaters, whole, updated, held, extra_members)
 
     def take(self, rows: slice) -> "Step":
         """For some of the rows of a run."""
         parts = self.predictor.take(rows), self.observation_pass.take(rows)
-        return Step(*parts, self.updaters, self.whole, self.updated, self.held, self.companions)
+        return Step(*parts, self.updaters, self.whole, self.updated, self.held, self.extra_members)
 
     def only(self, names: Collection[Hashable]) -> "Step":
         """For some of the variables."""
@@ -179,7 +179,13 @@ class Step:
         observation_pass = replace(self.observation_pass, needs_transform=is_global)
         updated, held = ([n for n in own if n in names] for own in (self.updated, self.held))
         return Step(
-            self.predictor, observation_pass, updaters, self.whole, updated, held, self.companions
+            self.predictor,
+            observation_pass,
+            updaters,
+            self.whole,
+            updated,
+            held,
+            self.extra_members,
         )
 
     def unbounded(self) -> "Step":
@@ -189,38 +195,46 @@ class Step:
 
     def for_the_past(self) -> "Step":
         """For earlier states, with which the static members of the present are not correlated."""
-        companions = self.companions and replace(self.companions, static={})
-        return replace(self, companions=companions)
+        extra_members = self.extra_members and replace(self.extra_members, static={})
+        return replace(self, extra_members=extra_members)
 
     @property
     def is_lazy(self) -> bool:
         """Whether it reads static members that are on dask."""
-        return self.companions is not None and self.companions.is_lazy
+        return self.extra_members is not None and self.extra_members.is_lazy
 
     def __call__(
-        self, backend: Backend[P, S], prior: Prior, portion: Portion, prediction: P | None = None
+        self,
+        backend: Backend[P, S],
+        prior: Prior,
+        request: AnalysisRequest,
+        prediction: P | None = None,
     ) -> tuple[Arrays, S]:
         """The posterior, and the solution that gave it."""
-        solution = self.solve(backend, prior, portion, prediction)
+        solution = self.solve(backend, prior, request, prediction)
         return self.apply(backend, prior, solution), solution
 
     def solve(
-        self, backend: Backend[P, S], prior: Prior, portion: Portion, prediction: P | None = None
+        self,
+        backend: Backend[P, S],
+        prior: Prior,
+        request: AnalysisRequest,
+        prediction: P | None = None,
     ) -> S:
         """The half in observation space. A run brings the `prediction` that it made on the way."""
         if prediction is None:
-            prediction = backend.predict(prior, self.predictor, portion.inflation.before)
+            prediction = backend.predict(prior, self.predictor, request.inflation.before)
         others: Sequence[P] = ()
-        if self.companions is not None:
-            others = backend.accompany(
-                prior, self.predictor, portion.inflation.before, self.companions
+        if self.extra_members is not None:
+            others = backend.predict_extra(
+                prior, self.predictor, request.inflation.before, self.extra_members
             )
-        return backend.solve(prior, self.observation_pass, prediction, portion, others)
+        return backend.solve(prior, self.observation_pass, prediction, request, others)
 
     def apply(self, backend: Backend[P, S], prior: Prior, solution: S) -> Arrays:
         """The half in state space. A smoother applies one solution to the members of many times."""
-        if self.companions is not None:
-            prior = prior._replace(static={n: v.data for n, v in self.companions.static.items()})
+        if self.extra_members is not None:
+            prior = prior._replace(static={n: v.data for n, v in self.extra_members.static.items()})
         return backend.update(prior, self.updaters, solution)
 
     def restored(self, after: Arrays, before: Arrays) -> Arrays:

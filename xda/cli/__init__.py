@@ -10,7 +10,7 @@ from collections import UserDict
 import click
 
 from xda.cli.parsing import SPELLING
-from xda.messages import XdaWarning
+from xda.messages import XdaWarning, spelled_by
 from xda.version import __version__
 
 #: Messages name keywords, and these are the flags for them.
@@ -53,6 +53,15 @@ def _as_flags(message: str) -> str:
     return "".join([message, *cells])
 
 
+def _as_flag(name: str, value: object) -> str | None:
+    flag = f"--{name.replace('_', '-')}"
+    if (name, value) == ("dayfirst", False):
+        return "--monthfirst"
+    if isinstance(value, dict):
+        value = " ".join(f"{key}={item}" for key, item in value.items())
+    return flag if value is ... or value is True else f"{flag} {value}"
+
+
 class _OnDemand(UserDict[str, click.Command]):
     """The commands, each of which is imported from the module of its name when it is called for."""
 
@@ -80,7 +89,7 @@ class _Commands(click.Group):
                 # Through tqdm, which takes a progress bar out of the way.
                 tqdm.write(f"Warning: {text}", file=sys.stderr)
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), spelled_by(_as_flag):
             warnings.simplefilter("always", XdaWarning)
             warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
             warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3")

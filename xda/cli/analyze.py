@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 import click
 import xarray as xr
 
-from xda.analysis.analyze import analyze as analyze_ensemble
 from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables
 from xda.cli import errors, options, running, settings, static, summary
 from xda.cli.output import Output
+from xda.execution.analyze import analyze as analyze_ensemble
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.state import State
+from xda.memory import fits_in_memory
 from xda.messages import listing
+from xda.model_files.members import Member, member_files
+from xda.model_files.stacked import choose_bands
+from xda.model_files.writing import can_copy
 from xda.obs_tools.bias import residuals
-from xda.storage.bands import choose_bands
-from xda.storage.chunks import fits_in_memory
-from xda.storage.copies import can_copy
-from xda.storage.names import FACTOR, RADIUS
-from xda.storage.parts import Member, member_files
+from xda.run_names import FACTOR, RADIUS
 
 
 @click.command()

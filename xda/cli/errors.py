@@ -11,7 +11,7 @@ from xda.analysis.options.errors import CorrelatedErrors, ObservationBias
 from xda.cli.parsing import by_name, limits, listed, many, number, together
 from xda.files import existing, open_labelled
 from xda.inspecting.statistics import aligned
-from xda.storage.output import staged
+from xda.outputs import staged
 
 
 def _amount(name: str, metavar: str, text: str) -> Any:

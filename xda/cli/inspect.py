@@ -12,9 +12,9 @@ from xda.diagnostics.plots.subject import plain_text
 from xda.grids.fields import Mask
 from xda.grids.state import State
 from xda.inspecting.inspection import inspect as inspect_state
+from xda.model_files.members import member_files
 from xda.observing.table import Table
-from xda.storage.output import check_output, staged
-from xda.storage.parts import member_files
+from xda.outputs import check_output, staged
 
 _MOST_MAPS = 12
 

@@ -22,13 +22,13 @@ from xda.cli.parsing import (
 )
 from xda.cli.selecting import select
 from xda.files import PathLike, existing, matching
+from xda.model_files.members import Member, open_members
+from xda.model_files.opening import as_ensemble
+from xda.model_files.profiles.catalogue import built_in
+from xda.model_files.stacked import Bands
 from xda.observing.readers import read_observations
 from xda.observing.readers.lists import read_list
 from xda.observing.readers.selection import join
-from xda.profiles.catalogue import built_in
-from xda.storage.bands import Bands
-from xda.storage.members import as_ensemble
-from xda.storage.parts import Member, open_members
 
 ensemble_flags = together(
     click.argument("inputs", nargs=-1, required=True),

@@ -11,13 +11,13 @@ import xarray as xr
 
 from xda.cli import options, static
 from xda.files import existing
+from xda.memory import fits_in_memory
 from xda.messages import XdaWarning
-from xda.storage.chunks import fits_in_memory
-from xda.storage.copier import Copier
-from xda.storage.copies import Sources, can_copy, restart_names
-from xda.storage.members import open_ensemble
-from xda.storage.output import check_output, staged
-from xda.storage.parts import Member
+from xda.model_files.copier import Copier
+from xda.model_files.members import Member
+from xda.model_files.opening import open_ensemble
+from xda.model_files.writing import MemberFiles, can_copy, restart_names
+from xda.outputs import check_output, staged
 from xda.threads import available_threads
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -58,7 +58,7 @@ class Output:
     ) -> Any:
         """Unless that is to be `now`, give the work for dask to do. See `write_restarts`."""
         if self.names is not None:
-            sources = Sources(members, self._flags["model"], self._flags["group"], self._stack)
+            sources = MemberFiles(members, self._flags["model"], self._flags["group"], self._stack)
             return sources.copy_with(posterior, updated, self._staged, self._copier, banded)
         netcdf = self.path.suffix.lower() in _NETCDF
         write: Any = partial(posterior.to_netcdf, engine="netcdf4") if netcdf else posterior.to_zarr

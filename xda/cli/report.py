@@ -4,13 +4,13 @@ from pathlib import Path
 
 import click
 
+from xda.archive.location import Location
+from xda.archive.media.connect import connect
+from xda.archive.media.folder import Folder
+from xda.archive.opening import open_run
 from xda.diagnostics.report import report as make_page
 from xda.files import existing, open_labelled
-from xda.storage.location import Location
-from xda.storage.media.connect import connect
-from xda.storage.media.folder import Folder
-from xda.storage.output import check_output, staged
-from xda.storage.runs import open_run
+from xda.outputs import check_output, staged
 
 
 @click.command()

@@ -17,7 +17,7 @@ from xda.cli.parsing import listed, many, together
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.state import State
 from xda.messages import listing, suggestion, warn
-from xda.storage.parts import member_files
+from xda.model_files.members import member_files
 
 static_flags = together(
     many("--static", "FILE", "A static ensemble: one file, or a quoted pattern. May be repeated."),

@@ -58,7 +58,7 @@ class Batch:
         held = (name for name in step.held if name in seen or step.predictor.calls)
         self.updated_or_seen = (*self.updated, *held)
         free = [t.name for u in step.updaters for t in u.group.targets if t.limits is None]
-        plain = step.predictor.linear is None and step.companions is None and not settings.ranks
+        plain = step.predictor.linear is None and step.extra_members is None and not settings.ranks
         self.follows_weights = plain and all(
             axis is None or name in free for name, axis in seen.items()
         )

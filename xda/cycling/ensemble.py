@@ -5,9 +5,8 @@ from functools import partial
 
 import xarray as xr
 
-from xda.analysis.covariance.static import with_members
+from xda.analysis.hybrid.static import with_members
 from xda.analysis.tuning.labels import without_choices
-from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch
 from xda.cycling.loop import Setup, make_run
 from xda.cycling.options import RunOptions, parse_run
@@ -18,6 +17,7 @@ from xda.cycling.schemes.filter import Filter, Smoother
 from xda.cycling.schemes.gradual.options import Gradual, Mollified
 from xda.cycling.schemes.gradual.scheme import GradualFilter
 from xda.cycling.schemes.ienks import IterativeEnKS
+from xda.execution.memory import RunInMemory
 from xda.forecasting.forecaster import Forecaster, ModelFunction
 from xda.grids.detect.roles import require_member_dim
 from xda.grids.state import Labelled, State, is_planar
@@ -76,6 +76,6 @@ def _backend(state: State, forecaster: Forecaster, batch: Batch) -> RunInMemory:
     lazy = any(state.geometry.variables[name].chunks for name in forecaster.frame.variables)
     if not (lazy or batch.planned.is_lazy):
         return RunInMemory(forecaster, state)
-    from xda.cycling.backends.on_dask import RunOnDask
+    from xda.execution.lazy.run import RunOnDask
 
     return RunOnDask(forecaster, state, batch.planned.updaters)

@@ -15,20 +15,20 @@ import xarray as xr
 from xda.analysis.obs_bias import warn_of_unmatched
 from xda.analysis.settings import Settings
 from xda.analysis.update.bounds import limits_of, round_inwards
-from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch, batches, check_independent_cycles
-from xda.cycling.bias import Bias, as_extras
+from xda.cycling.carried.model_bias import ModelBias, as_extras
+from xda.cycling.carried.obs_bias import CarriedBias
+from xda.cycling.carried.redraws import Redraws
+from xda.cycling.carried.tuning import Tuning
 from xda.cycling.options import RunOptions
 from xda.cycling.output.fingerprint import describe_run, describe_static
 from xda.cycling.output.journal import Journal, StoredJournal
-from xda.cycling.output.obs_bias import CarriedBias
 from xda.cycling.output.recorder import Recorder
-from xda.cycling.output.tuning import Tuning
-from xda.cycling.redraws import Redraws
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle, Schedule
 from xda.cycling.schemes.filter import Filter, WindowSmoother
+from xda.execution.memory import RunInMemory
 from xda.forecasting.forecaster import Forecaster, ModelFunction
 from xda.forecasting.frame import Frame
 from xda.forecasting.timeline import Instant
@@ -42,8 +42,8 @@ from xda.messages import once_each, warn
 from xda.models.base import SteppedModel
 from xda.models.climatology import Climatology
 from xda.observing.operators import warn_of_idle
-from xda.storage.loss import MembersLost
-from xda.storage.names import BIAS, TRAJECTORY
+from xda.run_names import BIAS, TRAJECTORY
+from xda.spill.files import MembersLost
 from xda.threads import single_threaded_blas
 
 #: A run gives up after so many lost workers without a new commit.
@@ -141,7 +141,7 @@ def _attempt(
         if (tuner := batch.planned.observation_pass.tuner) is not None:
             tuner = tuner if whole else tuner.for_a_run(not isinstance(model, Climatology))
             tuning = Tuning(tuner, restart.extras, frame, schedule, journal.sink)
-        bias = None if options.bias is None else Bias(options.bias, restart.extras)
+        bias = None if options.bias is None else ModelBias(options.bias, restart.extras)
         run = Run(backend, recorder, schedule, plan, options.keep_steps, bias, tuning)
         run.use(batch)
         if options.failures is not None:

@@ -8,12 +8,12 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from xda.analysis.settings import KEYWORDS, Settings
+from xda.archive.location import Location
 from xda.files import PathLike
 from xda.forecasting.failures import Replace, parse_failures
 from xda.keywords import choose, is_number, require_known, whole_or_none
 from xda.perturbing.model_error import ModelError, parse_model_error
 from xda.perturbing.sampling import Amount
-from xda.storage.location import Location
 
 
 @dataclass(frozen=True, eq=False)

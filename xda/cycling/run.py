@@ -8,30 +8,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.inflation import inflate
-from xda.analysis.portion import Portion
+from xda.analysis.request import AnalysisRequest
 from xda.analysis.screened import Screened
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
 from xda.analysis.update import edits
-from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch
-from xda.cycling.bias import Bias
-from xda.cycling.output.obs_bias import CarriedBias
+from xda.cycling.carried.model_bias import ModelBias
+from xda.cycling.carried.obs_bias import CarriedBias
+from xda.cycling.carried.redraws import Redraw, Redraws, mixed
+from xda.cycling.carried.tuning import Tuning
 from xda.cycling.output.recorder import Recorder
-from xda.cycling.output.tuning import Tuning
-from xda.cycling.redraws import Redraw, Redraws, mixed
 from xda.cycling.schedule import Cycle, Schedule, rows_of
+from xda.execution.memory import RunInMemory
 from xda.forecasting.frame import Arrays
 from xda.forecasting.outside import OutsideModel
 from xda.forecasting.timeline import Instant, Leg
 from xda.kernels.random import Streams
 from xda.observing.network import Prediction
-from xda.storage.names import TRAJECTORY
+from xda.run_names import TRAJECTORY
 
 
-class Forecast(NamedTuple):
+class CycleForecast(NamedTuple):
     """The ensemble at the end of each of some cycles, and what it predicted on the way."""
 
     priors: list[Prior]
@@ -62,7 +62,7 @@ class Run:
         schedule: Schedule,
         plan: Callable[[range], Batch],
         every: int | None,
-        bias: Bias | None,
+        bias: ModelBias | None,
         tuning: Tuning | None,
     ) -> None:
         self.backend, self.recorder, self.schedule, self.plan = backend, recorder, schedule, plan
@@ -157,7 +157,7 @@ class Run:
         inflated: bool = True,
         recorded: bool = False,
         trial: bool = False,
-    ) -> Forecast:
+    ) -> CycleForecast:
         """Run through `cycles`, comparing each observation with the ensemble at its own time.
 
         The predictions are those of `inflated` members, or not. If `recorded`, the steps before
@@ -175,14 +175,16 @@ class Run:
             if recorded and cycle is not cycles[-1]:
                 self.record_step(cycle.stop, arrays)
         if len(parts) == 1:
-            return Forecast(priors, parts[0])
+            return CycleForecast(priors, parts[0])
         priors = [
             prior._replace(arrays=self.with_redraws(prior.arrays, mark))
             for prior, mark in zip(priors, marks, strict=True)
         ]
         pairs = zip(parts, marks, strict=True)
         values = np.concatenate([self._as_redrawn(_inflated(p), factor, mark) for p, mark in pairs])
-        return Forecast(priors, Prediction(values, np.concatenate([part.status for part in parts])))
+        return CycleForecast(
+            priors, Prediction(values, np.concatenate([part.status for part in parts]))
+        )
 
     def _through(
         self, arrays: Arrays, cycle: Cycle, factor: float, recorded: bool, trial: bool
@@ -215,7 +217,7 @@ class Run:
         self, outside: OutsideModel, arrays: Arrays, cycle: Cycle, leg: Leg, factor: float
     ) -> tuple[Arrays, Prediction]:
         """The model runs through without a stop, and is compared afterwards."""
-        from xda.cycling.history import in_time
+        from xda.cycling.output_records import in_time
 
         mark, after = len(self.redrawn), self.advance(arrays, leg)
         if not len(cycle.rows):
@@ -235,25 +237,29 @@ class Run:
         """What members predict for some rows, with their anomalies multiplied by `factor`."""
         return self.backend.predict(prior, self.batch.step(rows).predictor, factor)
 
-    def portion(self, cycle: int, sweep: int = 0) -> Portion:
+    def request(self, cycle: int, sweep: int = 0) -> AnalysisRequest:
         """The whole analysis, with the random streams of a cycle."""
         method, inflation, streams = self.batch.planned.whole[:3]
         memory = None if self.tuning is None else self.tuning.memory
         streams = Streams(streams.seed, cycle, sweep)
         known = None if self.obs_bias is None else self.obs_bias.known
-        return Portion(method, inflation, streams, memory=memory, bias=known)
+        return AnalysisRequest(method, inflation, streams, memory=memory, bias=known)
 
-    def solve(self, step: Step, prior: Prior, portion: Portion, prediction: Prediction) -> Solution:
+    def solve(
+        self, step: Step, prior: Prior, request: AnalysisRequest, prediction: Prediction
+    ) -> Solution:
         """`Step.solve`, after which what ``"auto"`` has learnt is kept."""
-        solution = step.solve(self.backend, prior, portion, prediction)
+        solution = step.solve(self.backend, prior, request, prediction)
         if self.tuning is not None and solution.tuned is not None:
             self.tuning.memory = solution.tuned.memory
         return solution
 
-    def analyse(self, cycles: Sequence[Cycle], forecast: Forecast) -> tuple[list[Arrays], Solution]:
+    def analyse(
+        self, cycles: Sequence[Cycle], forecast: CycleForecast
+    ) -> tuple[list[Arrays], Solution]:
         """One analysis of the ensemble at the end of each cycle. Its observations are recorded."""
         step, (priors, prediction) = self.batch.step(rows_of(cycles)), forecast
-        solution = self.solve(step, priors[-1], self.portion(cycles[0].number), prediction)
+        solution = self.solve(step, priors[-1], self.request(cycles[0].number), prediction)
         analyses = [step.apply(self.backend, prior, solution) for prior in priors]
         shift = self._shift(cycles, priors, analyses, solution)
         self.observed(cycles, solution.screened, shift)

@@ -29,7 +29,7 @@ def _over_members(
 ) -> xr.DataArray:
     """`function` of the members, along the last axis."""
     if array.chunks is not None and len(array.chunksizes[member]) > 1:
-        from xda.storage.reader import with_axis_whole
+        from xda.spill.rechunk import with_axis_whole
 
         array = array.copy(data=with_axis_whole(array.data, array.dims.index(member)))
     return xr.apply_ufunc(

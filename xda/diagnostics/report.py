@@ -15,7 +15,7 @@ from xda.diagnostics.plots import fields, series, tuning
 from xda.diagnostics.plots.subject import Subject, plain_text
 from xda.diagnostics.scores import Truth
 from xda.grids.detect.roles import find_member_dim
-from xda.storage.names import FACTOR, FAILURES, OBS_BIAS, RADIUS, TUNING
+from xda.run_names import FACTOR, FAILURES, OBS_BIAS, RADIUS, TUNING
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; max-width: 1180px; margin: 2em auto;

@@ -13,7 +13,7 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.state import Labelled, State
 from xda.keywords import whole_number
-from xda.storage.names import MASK
+from xda.run_names import MASK
 
 T = TypeVar("T", bound=Labelled)
 #: The groups that hold estimates of the state, in the order in which they are shown.

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from xda.diagnostics.plots.subject import plain_text
 from xda.messages import XdaWarning
-from xda.storage.output import staged
+from xda.outputs import staged
 from xda.threads import available_threads
 
 if TYPE_CHECKING:

@@ -22,7 +22,7 @@ from xda.messages import listing
 from xda.perturbing.fields import remember
 from xda.perturbing.model_error import ModelError, scales_of
 from xda.perturbing.sampling import Sampler, added_within
-from xda.storage.names import NOISE_PREFIX
+from xda.run_names import NOISE_PREFIX
 
 #: A user's ``model(state, start, stop)``. The kinds of state and time are theirs, and it may
 #: take ``rng``, so the arguments are left open.

@@ -21,7 +21,7 @@ def strides_of(sizes: dict[Hashable, int]) -> dict[Hashable, int]:
     return {dim: math.prod(shape[i + 1 :]) for i, dim in enumerate(sizes)}
 
 
-class _Tap(NamedTuple):
+class TermStencil(NamedTuple):
     """The `cells` (columns or 1, levels or 1, corners) of a term, and the corners' weights."""
 
     cells: np.ndarray
@@ -33,7 +33,7 @@ class Soundings:
     """How to find the levels' depths in some columns of one variable."""
 
     vertical: Varying
-    taps: list[_Tap]
+    taps: list[TermStencil]
     shape: tuple[int, int]
 
     @classmethod
@@ -47,7 +47,7 @@ class Soundings:
     def take(self, columns: np.ndarray) -> Self:
         """For some of the columns."""
         taps = [
-            _Tap(*(a if a is None or len(a) == 1 else a[columns] for a in tap))  # type: ignore[arg-type]
+            TermStencil(*(a if a is None or len(a) == 1 else a[columns] for a in tap))  # type: ignore[arg-type]
             for tap in self.taps
         ]
         return type(self)(self.vertical, taps, (len(columns), self.shape[1]))
@@ -73,7 +73,7 @@ class Soundings:
         return self.vertical.resolve(terms)
 
 
-def _tap(term: Term, layout: Layout, index: dict[Hashable, np.ndarray]) -> _Tap:
+def _tap(term: Term, layout: Layout, index: dict[Hashable, np.ndarray]) -> TermStencil:
     assert layout.vertical is not None
     strides, level = strides_of(term.sizes), layout.vertical.dim
     cells, weight = np.zeros((1, 1, 1), np.int64), None
@@ -90,7 +90,7 @@ def _tap(term: Term, layout: Layout, index: dict[Hashable, np.ndarray]) -> _Tap:
             cells = cells + stride * np.arange(term.sizes[dim])[:, None]
         elif term.sizes[dim] > 1:
             cells = cells + stride * index[dim][:, None, None]
-    return _Tap(cells, weight)
+    return TermStencil(cells, weight)
 
 
 def by_pressure(layout: Layout) -> Layout | None:

@@ -17,7 +17,7 @@ from xda.inspecting.labels import label_doubts, profile_doubts
 from xda.inspecting.statistics import aligned, by_field, far_doubts, printable, rows_of
 from xda.inspecting.understood import Facts, derivable, evidence, facts_of
 from xda.inspecting.values import value_doubts
-from xda.profiles.sheet import MODEL
+from xda.model_files.profiles.draft import MODEL
 
 _TITLES = tuple(name.replace("_", " ") for name in Facts._fields)
 _CELL = "text-align:left;padding:0.2em 1.2em 0.2em 0.3em"

@@ -12,7 +12,7 @@ from xda.grids.values import category_dim
 from xda.grids.vertical.levels import Levels, Vertical
 from xda.inspecting.doubts import Doubt, named, relabel
 from xda.messages import listing
-from xda.profiles.sheet import DOUBTS
+from xda.model_files.profiles.draft import DOUBTS
 
 GRID_FILE = "ds = xda.label(ds, grid='GRID.nc')", "--grid GRID.nc"
 _COMPONENT = re.compile(r"([uv])(o|n|vel|10|wind|_?component)?|vo(zo|me)crt[xy]")

@@ -11,9 +11,9 @@ from xda.grids.fields import MASKED_BY
 from xda.grids.vertical.declared import DECLARED
 from xda.grids.vertical.levels import Levels
 from xda.messages import listing
+from xda.model_files.profiles.draft import LABELLED
 from xda.observing.quantities.finding import Derived, Finder
 from xda.observing.quantities.recipes import RECIPES
-from xda.profiles.sheet import LABELLED
 
 #: The attributes that can give a coordinate its role, the most telling first.
 _TELLING = ("standard_name", "units", "positive", "axis", "cartesian_axis", "_CoordinateAxisType")

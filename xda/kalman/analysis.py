@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.analysis.backends.memory import InMemory
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.inflation import PosteriorInflation
 from xda.analysis.screened import Screened
 from xda.analysis.settings import Settings
 from xda.analysis.step import Step
 from xda.analysis.update import edits
+from xda.execution.memory import InMemory
 from xda.grids.state import Labelled, State, as_given
 from xda.history import history_line
 from xda.kalman.methods import IteratedKF, KalmanMethod, Var3D

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.obs_space.predictor import Predictor
-from xda.cycling.backends.memory import RunInMemory
+from xda.execution.memory import RunInMemory
 from xda.forecasting.forecaster import Forecaster, Leg
 from xda.forecasting.frame import Arrays
 from xda.kalman.analysis import Analyst

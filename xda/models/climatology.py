@@ -13,10 +13,10 @@ from xda.grids.state import Labelled, State, as_given
 from xda.grids.times import Duration
 from xda.grids.values import check_decoded, name_cells
 from xda.keywords import whole_number
+from xda.memory import chunk_bytes
 from xda.messages import listing, warn
 from xda.models.base import Model
 from xda.models.seasons import Seasons
-from xda.storage.chunks import chunk_bytes
 
 #: The most members that are taken unless more are asked for.
 _USUAL_MOST = 200

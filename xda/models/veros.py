@@ -26,8 +26,8 @@ from xda.grids.state import Labelled, State
 from xda.grids.times import Clock
 from xda.keywords import require_unshadowed
 from xda.messages import listing, suggestion
+from xda.model_files.profiles.labelling import label
 from xda.models.base import Model, stamped
-from xda.profiles.labelling import label
 
 _DAY, _RESTART = 86400.0, "restart"
 #: The fields that the state shows, and the masks of Veros for them.

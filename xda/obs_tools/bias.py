@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from xda.analysis.covariance.static import with_members
+from xda.analysis.hybrid.static import with_members
 from xda.analysis.obs_bias import ENTRY, as_columns
 from xda.analysis.settings import Settings
 from xda.grids.state import Labelled, is_planar

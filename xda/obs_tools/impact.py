@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.analysis.backends.memory import InMemory
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.screened import Screened
 from xda.analysis.settings import Settings
 from xda.analysis.sites import analyse_at
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
 from xda.diagnostics.consistency import require_column
+from xda.execution.memory import InMemory
 from xda.grids.state import Labelled, State, is_planar
 from xda.kernels.ensemble.particles import effective_size, log_likelihoods
 from xda.kernels.ensemble.transforms import decompose
@@ -32,7 +32,7 @@ def observed(
     warn_of_idle(settings.operator, obs)
     quiet = replace(step, observation_pass=replace(step.observation_pass, warns=False))
     if state.is_lazy or step.is_lazy:
-        from xda.analysis.backends.lazy.backend import Lazy
+        from xda.execution.lazy.backend import Lazy
 
         backend = Lazy(state)
         solution: Solution = backend.graph.compute(quiet.solve(backend, Prior({}), step.whole))

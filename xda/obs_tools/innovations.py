@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xda.analysis.backends.memory import InMemory
-from xda.analysis.backends.protocol import Prior
-from xda.analysis.covariance.companions import Companions
-from xda.analysis.covariance.static import with_members
+from xda.analysis.backend import Prior
+from xda.analysis.hybrid.extra_members import ExtraMembers
+from xda.analysis.hybrid.static import with_members
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.obs_space.screening import Screen
 from xda.analysis.settings import Settings
 from xda.analysis.step import locate
 from xda.analysis.update.groups import updatable
+from xda.execution.memory import InMemory
 from xda.grids.fields import require_variables
 from xda.grids.state import Labelled, State, is_planar
 from xda.grids.values import naming_gaps
@@ -35,19 +35,19 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
     state, checked = with_members(data, is_planar(obs), settings.static), Table(obs)
     names = list(settings.variables or updatable(state) or state.geometry.fields)
     require_variables(names, state.dataset, "variables")
-    companions = Companions.plan(state, settings)
-    predictor, screen, *_ = locate(state, checked, settings, names, companions)
+    extra_members = ExtraMembers.plan(state, settings)
+    predictor, screen, *_ = locate(state, checked, settings, names, extra_members)
     warn_of_idle(settings.operator, checked.dataset)
-    lazy = state.is_lazy or (companions is not None and companions.is_lazy)
+    lazy = state.is_lazy or (extra_members is not None and extra_members.is_lazy)
     with naming_gaps(state.dataset, state.geometry.member):
         compute = _lazily if lazy else _in_memory
-        columns = compute(state, predictor, screen, settings.inflation.factor, companions)
+        columns = compute(state, predictor, screen, settings.inflation.factor, extra_members)
     predicted, innovation, status, spread, bias = columns
     member = None if state.alone else state.geometry.member
     table = checked.as_converted().drop_vars([*RESULTS, member], errors="ignore")
     table["predicted"] = ("obs", predicted[0]) if member is None else ((member, "obs"), predicted)
     table["innovation"], table["status"] = ("obs", innovation), ("obs", status)
-    if companions is not None or screen.bias is not None:
+    if extra_members is not None or screen.bias is not None:
         table["predicted_spread"] = "obs", spread
     if screen.bias is not None:
         table[ESTIMATED_BIAS] = "obs", bias
@@ -68,22 +68,30 @@ def _columns(
 
 
 def _in_memory(
-    state: State, predictor: Predictor, screen: Screen, factor: float, companions: Companions | None
+    state: State,
+    predictor: Predictor,
+    screen: Screen,
+    factor: float,
+    extra_members: ExtraMembers | None,
 ) -> list[np.ndarray]:
     backend, given = InMemory(state), (Prior({}), predictor, factor)
-    others = [] if companions is None else backend.accompany(*given, companions)
+    others = [] if extra_members is None else backend.predict_extra(*given, extra_members)
     return _columns(screen, backend.predict(*given), factor, others)
 
 
 def _lazily(
-    state: State, predictor: Predictor, screen: Screen, factor: float, companions: Companions | None
+    state: State,
+    predictor: Predictor,
+    screen: Screen,
+    factor: float,
+    extra_members: ExtraMembers | None,
 ) -> list["Array"]:
     from dask.task_spec import List
 
-    from xda.analysis.backends.lazy.backend import Lazy
+    from xda.execution.lazy.backend import Lazy
 
     backend, given, count = Lazy(state), (Prior({}), predictor, factor), len(screen.value)
-    others = [] if companions is None else backend.accompany(*given, companions)
+    others = [] if extra_members is None else backend.predict_extra(*given, extra_members)
     inputs = (
         backend.graph.constant("screen", screen),
         backend.predict(*given),

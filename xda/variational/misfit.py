@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.obs_space.errors import decorrelate
 from xda.analysis.screened import Screened
 from xda.analysis.settings import Settings
-from xda.cycling.backends.memory import RunInMemory
 from xda.cycling.batches import Batch
+from xda.execution.memory import RunInMemory
 from xda.forecasting.forecaster import Forecaster
 from xda.kernels.covariance.differences import jacobians
 from xda.kernels.random import Streams

@@ -20,7 +20,7 @@ from xda.messages import listing, warn
 _CURRENT = re.compile(r"[uv](o|n|b|bar|vel|_?velocity)?|.*velocity.*", re.IGNORECASE)
 
 
-class _Witness(NamedTuple):
+class LandIndicator(NamedTuple):
     """A variable that may show land. `dims` are those of one member."""
 
     name: Hashable
@@ -42,7 +42,7 @@ class _Witness(NamedTuple):
 class Land:
     """The variables that tell where the sea is, whether or not they are updated."""
 
-    witnesses: list[_Witness]
+    witnesses: list[LandIndicator]
     _last: dict[bytes, Sea] = field(default_factory=dict)
 
     @classmethod
@@ -64,7 +64,9 @@ class Land:
             words = str(name), str(variables[name].attrs.get("standard_name"))
             is_current = any(_CURRENT.fullmatch(word) for word in words)
             found.append(
-                _Witness(name, tuple(geometry[name].sizes), grid, real, is_current, name in used)
+                LandIndicator(
+                    name, tuple(geometry[name].sizes), grid, real, is_current, name in used
+                )
             )
         return cls(found)
 

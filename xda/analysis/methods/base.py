@@ -111,7 +111,7 @@ class Method:
 
     @property
     def _stacks(self) -> bool:
-        """Whether it sees the members only through their covariance. See `Stack`."""
+        """Whether it sees the members only through their covariance. See `AugmentedEnsemble`."""
         return self._gaussian and not self._inflates
 
     @property

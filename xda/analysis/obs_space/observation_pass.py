@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from xda.analysis.augmented import AugmentedEnsemble
 from xda.analysis.correlation import Correlation
 from xda.analysis.localization.depths import DepthField, LevelDepths
 from xda.analysis.localization.footprints import Footprints
@@ -13,10 +14,9 @@ from xda.analysis.methods.base import MeanOnly, Method
 from xda.analysis.obs_bias import Coefficients
 from xda.analysis.obs_space.errors import decorrelate, standardise
 from xda.analysis.obs_space.screening import Screen
-from xda.analysis.portion import Portion
+from xda.analysis.request import AnalysisRequest
 from xda.analysis.screened import NOTHING, Screened
 from xda.analysis.solution import Solution
-from xda.analysis.stack import Stack
 from xda.analysis.tuning.tuner import Tuner
 from xda.kernels.ensemble.transforms import Whitened
 from xda.kernels.random import Streams
@@ -137,15 +137,15 @@ class ObservationPass:
         self,
         prediction: Prediction,
         means: Mapping[Hashable, np.ndarray],
-        portion: Portion,
+        request: AnalysisRequest,
         others: Sequence[Prediction] = (),
     ) -> Solution:
         """`means` has those that are `averaged`, and `others` the rest of any stack."""
-        solution = self.weigh(prediction, means, portion, others)
+        solution = self.weigh(prediction, means, request, others)
         if solution.whitened is None:
             return solution
         method, streams, footprints = solution.method, solution.streams, solution.footprints
-        whitened = prepared(method, solution.whitened, streams, self.screen.stack)
+        whitened = prepared(method, solution.whitened, streams, self.screen.augmented)
         if self.needs_transform:
             later = None if footprints is None else footprints.errors
             whole = whitened if later is None else later.whitened(whitened)
@@ -159,11 +159,11 @@ class ObservationPass:
         self,
         prediction: Prediction,
         means: Mapping[Hashable, np.ndarray],
-        portion: Portion,
+        request: AnalysisRequest,
         others: Sequence[Prediction] = (),
     ) -> Solution:
-        """The pass up to where the method comes in. If it `divides`, this goes row by row."""
-        method, inflation, streams, weight, judged, memory, tuned, known, errors = portion
+        """The pass up to where the method comes in, which each region can make by itself."""
+        method, inflation, streams, weight, judged, memory, tuned, known, errors = request
         screened = self.screen(prediction, judged, inflation.before, others, known)
         if self.warns:
             self.screen.report(screened)
@@ -210,9 +210,9 @@ class ObservationPass:
             method, inflation, streams, kept, tuned, whitened, None, footprints, rotation, depths
         )
 
-    def divides(self, portion: Portion, members: int) -> bool:
+    def can_split_by_region(self, request: AnalysisRequest, members: int) -> bool:
         """Whether no part of it needs all rows at once, but only sums over them."""
-        method = _carrier(portion.method, portion.streams, members)
+        method = _carrier(request.method, request.streams, members)
         coupled = self.error_covariance, self.correlation, self.screen.bias, self.tuner
         return (
             all(part is None for part in coupled)
@@ -271,15 +271,15 @@ def prepared(
     method: Method,
     whitened: Whitened,
     streams: Streams,
-    stack: Stack | None,
+    augmented: AugmentedEnsemble | None,
     numbers: np.ndarray | None = None,
 ) -> Whitened:
     """With what the method adds to each row. See `Method._prepare`."""
-    if stack is None:
+    if augmented is None:
         return method._prepare(whitened, streams, numbers)
-    own = whitened._replace(predicted=whitened.predicted[:, : stack.members])
+    own = whitened._replace(predicted=whitened.predicted[:, : augmented.members])
     noise = method._prepare(own, streams, numbers).increments
-    return whitened._replace(increments=stack.noise(noise)) if noise.size else whitened
+    return whitened._replace(increments=augmented.noise(noise)) if noise.size else whitened
 
 
 def level_depths(

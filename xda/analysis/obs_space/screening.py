@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from xda import kernels
+from xda.analysis.augmented import AugmentedEnsemble
 from xda.analysis.obs_bias import BiasModel, Coefficients
 from xda.analysis.obs_space.marginals import Marginals
 from xda.analysis.obs_space.misfits import Fields, far_fields
 from xda.analysis.screened import Screened
-from xda.analysis.stack import Stack
 from xda.messages import warn
 from xda.observing.network import Prediction
 from xda.observing.status import Status, flag
@@ -31,7 +31,7 @@ class Screen:
     outliers: float | None
     fields: Fields
     moderation: float | None = None
-    stack: Stack | None = None
+    augmented: AugmentedEnsemble | None = None
     bias: BiasModel | None = None
     marginals: Marginals | None = None
 
@@ -43,7 +43,7 @@ class Screen:
             self.outliers,
             self.fields.take(rows),
             self.moderation,
-            self.stack,
+            self.augmented,
             self.bias and self.bias.take(rows),
             self.marginals and self.marginals.take(rows),
         )
@@ -66,8 +66,8 @@ class Screen:
         if self.marginals is not None and inflation != 1:
             values = self.marginals.inflate(values, np.full(len(values), inflation))
         mean, anomalies = centre_rows(values, factor)
-        if self.stack is not None:
-            stacked = self.stack.join(
+        if self.augmented is not None:
+            stacked = self.augmented.join(
                 anomalies, [centre_rows(p.values, p.factor)[1] for p in others]
             )
             status = np.max([status, *(other.status for other in others)], axis=0)

@@ -21,7 +21,7 @@ from xda.grids.horizontal.metric import Metric, Tree
 from xda.kernels.ensemble.neighbours import fill_groups, weighted_sums
 
 
-class Doubt(NamedTuple):
+class Uncertainty(NamedTuple):
     """The variance of ρ in the step for all columns, and in that for each."""
 
     common: float
@@ -29,7 +29,7 @@ class Doubt(NamedTuple):
 
 
 #: A lone analysis has only its own innovations to go by. A run gathers them over many cycles.
-ALONE, IN_A_RUN = Doubt(4.0, 0.1), Doubt(0.02, 0.01)
+ALONE, IN_A_RUN = Uncertainty(4.0, 0.1), Uncertainty(0.02, 0.01)
 #: The largest ρ, and the most that d² counts for, over its expected value.
 _LARGEST, _GROSS = 25.0, 25.0
 #: The share of ρ − 1 that a column with no observation in reach loses in a cycle.
@@ -37,7 +37,7 @@ _RELAXATION = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Nodes:
+class InflationNodes:
     """The places at which ρ is kept. A global analysis has one."""
 
     metric: Metric
@@ -90,28 +90,30 @@ def _terms(rho: np.ndarray, square: np.ndarray, variance: np.ndarray) -> np.ndar
     return np.stack([share * excess / 2, share**2 / 2, np.ones(len(share))])
 
 
-def common_step(rho: np.ndarray, square: np.ndarray, variance: np.ndarray, doubt: Doubt) -> float:
+def common_step(
+    rho: np.ndarray, square: np.ndarray, variance: np.ndarray, uncertainty: Uncertainty
+) -> float:
     """What ρ gains everywhere. The arrays are ρ, d² and s at the observations."""
     slope, curvature, _ = _terms(rho, square, variance).sum(axis=1)
-    return float(slope / (1 / doubt.common + curvature))
+    return float(slope / (1 / uncertainty.common + curvature))
 
 
 def learn(
-    nodes: Nodes,
+    nodes: InflationNodes,
     rho: np.ndarray,
     seen: np.ndarray,
     square: np.ndarray,
     variance: np.ndarray,
     footprints: Footprints | None,
-    doubt: Doubt,
+    uncertainty: Uncertainty,
 ) -> np.ndarray:
     """The nodes' `rho` after one analysis. `seen` is what it was at the observations."""
-    common = common_step(seen, square, variance, doubt)
+    common = common_step(seen, square, variance, uncertainty)
     slope, curvature, cover = nodes.sums(
         footprints, _terms(limited(seen + common), square, variance)
     )
     cover = np.minimum(cover, 1)
-    moved = rho + cover * common + slope / (1 / doubt.own + curvature)
+    moved = rho + cover * common + slope / (1 / uncertainty.own + curvature)
     return limited(moved - (1 - cover) * _RELAXATION * (rho - 1))
 
 

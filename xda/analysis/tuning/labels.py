@@ -6,7 +6,7 @@ import xarray as xr
 
 from xda.analysis.tuning.tuner import Tuner
 from xda.grids.state import Labelled
-from xda.storage.names import CANDIDATE, FACTOR, RADIUS, SCORE
+from xda.run_names import CANDIDATE, FACTOR, RADIUS, SCORE
 
 _LONG_NAMES: dict[Hashable, str] = {
     RADIUS: "chosen localization radius",

@@ -15,7 +15,7 @@ from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.metric import Metric
 from xda.kernels.ensemble.transforms import Whitened
 from xda.messages import warn
-from xda.storage.names import CANDIDATE, FACTOR, RADIUS, SCORE
+from xda.run_names import CANDIDATE, FACTOR, RADIUS, SCORE
 
 #: What one cycle's tuning hands to the next. These are the names in a checkpoint.
 Memory = dict[str, np.ndarray]
@@ -30,7 +30,7 @@ class Tuned(NamedTuple):
     """What an analysis chose: the `memory` after it, and the `radius` if that is tuned."""
 
     memory: Memory
-    nodes: factor.Nodes | None
+    nodes: factor.InflationNodes | None
     radius: float | None
 
     def factors(self, points: np.ndarray | None) -> np.ndarray:
@@ -53,9 +53,9 @@ class Tuner:
 
     grid: Grid | None
     search: RadiusSearch | None
-    nodes: factor.Nodes | None
+    nodes: factor.InflationNodes | None
     least: float
-    doubt: factor.Doubt = factor.ALONE
+    uncertainty: factor.Uncertainty = factor.ALONE
 
     @classmethod
     def plan(cls, settings: Settings, grids: list[Grid], least: float) -> Self:
@@ -71,13 +71,13 @@ class Tuner:
                 )
             search = RadiusSearch.on(min(one.spacing or np.inf for one in grids), points)
         if settings.inflation.adaptive:
-            nodes = factor.Nodes(Metric(()) if grid is None else grid.metric, points)
+            nodes = factor.InflationNodes(Metric(()) if grid is None else grid.metric, points)
         return cls(grid, search, nodes, least)
 
     def for_a_run(self, linked: bool) -> Self:
         """For analyses that follow one another, and may be `linked` by a model."""
         search = self.search and replace(self.search, linked=linked)
-        return replace(self, search=search, doubt=factor.IN_A_RUN)
+        return replace(self, search=search, uncertainty=factor.IN_A_RUN)
 
     def fresh(self) -> Memory:
         """The memory before any observation."""
@@ -92,18 +92,20 @@ class Tuner:
         self, whitened: Whitened | None, footprints: Footprints | None, memory: Memory | None
     ) -> Tuned:
         """Learn from the observations of one analysis, or from there being none."""
-        memory, nodes, doubt = dict(memory or self.fresh()), self.nodes, self.doubt
+        memory, nodes, uncertainty = dict(memory or self.fresh()), self.nodes, self.uncertainty
         if whitened is None:
             if nodes is not None:
                 none = np.empty(0)
-                memory[_RHO] = factor.learn(nodes, memory[_RHO], none, none, none, None, doubt)
+                memory[_RHO] = factor.learn(
+                    nodes, memory[_RHO], none, none, none, None, uncertainty
+                )
             return Tuned(memory, nodes, None)
 
         predicted, radius = whitened.predicted, None
         if nodes is not None:
             square = (predicted.shape[1] - 1) * whitened.innovation**2
             variance, seen = np.vecdot(predicted, predicted), nodes.at(memory[_RHO], footprints)
-            rough = factor.limited(seen + factor.common_step(seen, square, variance, doubt))
+            rough = factor.limited(seen + factor.common_step(seen, square, variance, uncertainty))
             whitened = whitened._replace(predicted=predicted * np.sqrt(rough)[:, None])
         if self.search is not None:
             assert footprints is not None
@@ -112,7 +114,7 @@ class Tuner:
             memory[_COUNTS] = np.array([cycles + bool(more), places + more])
             footprints = footprints.with_radius(radius := self._radius(memory))
         if nodes is not None:
-            rho = factor.learn(nodes, memory[_RHO], seen, square, variance, footprints, doubt)
+            rho = factor.learn(nodes, memory[_RHO], seen, square, variance, footprints, uncertainty)
             memory[_RHO] = rho
         return Tuned(memory, nodes, radius)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xda.analysis.stack import static_labels
+from xda.analysis.augmented import static_labels
 from xda.analysis.update.bounds import restore_layers, round_inwards
 from xda.analysis.update.groups import Target
 from xda.grids.values import refuse_members

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from xda.analysis.covariance.modes import MODE
+from xda.analysis.hybrid.modes import MODE
 from xda.analysis.localization.depths import field_key
 from xda.analysis.localization.options import Localization, is_limited, permitted
 from xda.analysis.settings import Settings

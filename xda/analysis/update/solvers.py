@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.analysis.columns import update_columns
-from xda.analysis.localization.significance import by_correlation
 from xda.analysis.localization.stride import Lattice
+from xda.analysis.localization.taper import by_correlation
 from xda.analysis.methods.base import SINGLE_PRECISION_TRACE
 from xda.analysis.solution import Solution
 from xda.analysis.update.groups import Group, Level, joined

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 import xarray as xr
 
+from xda.analysis.augmented import AugmentedEnsemble
 from xda.analysis.inflation import Cells
 from xda.analysis.localization.stride import Lattice
 from xda.analysis.localization.tiling import (
@@ -20,7 +21,6 @@ from xda.analysis.localization.tiling import (
 )
 from xda.analysis.screened import NOTHING
 from xda.analysis.solution import Solution
-from xda.analysis.stack import Stack
 from xda.analysis.update.anomalies import Anomalies
 from xda.analysis.update.block import Block, Region
 from xda.analysis.update.groups import Group, Level
@@ -45,12 +45,12 @@ class Updater:
 
     group: Group
     lattice: Lattice | None
-    stack: Stack | None = None
+    augmented: AugmentedEnsemble | None = None
 
     @cached_property
     def _is_plain(self) -> bool:
         """Whether the weights act on the members' own anomalies, and on nothing else."""
-        return self.stack is None and not any(target.ranked for target in self.group.targets)
+        return self.augmented is None and not any(target.ranked for target in self.group.targets)
 
     @cached_property
     def members(self) -> int:
@@ -175,7 +175,7 @@ class Updater:
     def _tiles(self, region: Region) -> Iterator[np.ndarray]:
         shape = tuple(part.stop - part.start for part in region.values())
         rows = max(sum(len(rows) for rows in level.rows) for level in self.group.levels)
-        members = self.members if self.stack is None else self.stack.size
+        members = self.members if self.augmented is None else self.augmented.size
         grid, size = self.group.grid, tile_size(rows, members)
         if not self.group.by_column:
             size = max(TILE_BYTES // (32 * rows * members), 16)
@@ -233,7 +233,7 @@ class Updater:
         tile: np.ndarray,
     ) -> None:
         """Inflate, apply the weights and relax, on each level. Unreached cells are not written."""
-        group, inflation, stack = self.group, solution.inflation, self.stack
+        group, inflation, augmented = self.group, solution.inflation, self.augmented
         # Columns past the tile's own only fill the last group.
         columns = fill_groups(tile) if group.by_column and len(tile) % GROUP else tile
         in_grid, unsigned = self._in_grid(region, columns), columns.view(np.uint64)
@@ -241,7 +241,7 @@ class Updater:
         factor = solution.factor(None if grid is None else grid.points(in_grid))
         relaxes = bool(inflation.steps) or solution.rotation is not None
         for level, weights in solver.solve_all(group.levels):
-            least = np.float64 if stack and stack.is_passive else weights.precision
+            least = np.float64 if augmented and augmented.is_passive else weights.precision
             anomalies = Anomalies(blocks, self.members, level, unsigned, least)
             values, scale = anomalies.values, np.asarray(factor, anomalies.values.dtype)
             if relaxes:
@@ -252,13 +252,13 @@ class Updater:
                 prior = given.values * scale
             if not inflation.spent and (scale != 1).any():
                 values *= scale
-            if stack is None:
+            if augmented is None:
                 weights.apply(values)
             else:
-                static = Anomalies(statics, stack.static_members, level, unsigned, values.dtype)
+                static = Anomalies(statics, augmented.static_members, level, unsigned, values.dtype)
                 own = ((group.targets[number].modes, rows) for number, rows, _ in level.parts)
                 modes = [modes[:, rows] for modes, rows in own if modes is not None]
-                stack.analyse(
+                augmented.analyse(
                     weights.apply, values, static.values, np.hstack(modes) if modes else None
                 )
             if relaxes:

@@ -120,7 +120,7 @@ def _first_cycle(job: Job) -> str:
     first = next(iter(schedule))
     words = members.words(0, schedule.timeline, Leg(first.start, first.stop, 0))
     folder = members.folders[0].path
-    lines = [f"First, in {folder}:", f"    {shlex.join(members.recipe.command_in(folder, words))}"]
+    lines = [f"First, in {folder}:", f"    {shlex.join(members.setup.command_in(folder, words))}"]
     if empty := [one.number + 1 for one in schedule if not len(one.rows)]:
         lines.append(f"Cycles without observations: {listing(empty, 12)}")
     if (rows := next((one.rows for one in schedule if len(one.rows)), None)) is not None:

@@ -13,6 +13,7 @@ import xarray as xr
 
 from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables, updatable
+from xda.archive.opening import open_run
 from xda.cli import settings, static
 from xda.cli.cycle.flags import ANALYSIS
 from xda.cli.cycle.observations import read_all
@@ -31,14 +32,13 @@ from xda.grids.fields import CARRIED, require_variables
 from xda.grids.state import State
 from xda.grids.times import is_dated
 from xda.keywords import choose
+from xda.memory import fits_in_memory
 from xda.messages import XdaWarning
 from xda.models.base import stamped
 from xda.models.program.files import times_of
 from xda.models.program.members import RESTART, Members
 from xda.models.program.model import Program
 from xda.models.program.words import filled
-from xda.storage.chunks import fits_in_memory
-from xda.storage.runs import open_run
 
 
 class Job:
@@ -60,7 +60,7 @@ class Job:
             "storage_options", lambda value: isinstance(value, dict), "a table"
         )
         stored = self._stored(resume, overwrite)
-        self.members = members = Members(file.folders, file.recipe, file.reading, file.work)
+        self.members = members = Members(file.folders, file.setup, file.reading, file.work)
         timeline = self._timeline(stored is not None)
         self._first = members.first_files(timeline, stored is not None)
         self._start, self._times = timeline.origin, analysis_times(file.top, timeline.origin)
@@ -109,7 +109,7 @@ class Job:
         def from_start(start: np.ndarray) -> Timeline:
             if "dt" in model.entries:
                 duration(model, "dt", is_dated(start))
-            return Timeline("time", start, self.file.recipe.dt)
+            return Timeline("time", start, self.file.setup.dt)
 
         given = from_start(start_of(top, None, True)) if "start" in top.entries else None
         with warnings.catch_warnings():
@@ -121,7 +121,7 @@ class Job:
 
     def _check_words(self, timeline: Timeline) -> None:
         """Fill in every placeholder of every member, for the first cycle."""
-        members, recipe = self.members, self.file.recipe
+        members, recipe = self.members, self.file.setup
         leg = Leg(timeline.start, timeline.instants(self._times)[0], 0)
         for number, folder in enumerate(members.folders):
             words = members.words(number, timeline, leg)
@@ -142,7 +142,7 @@ class Job:
 
     def _check_history_names(self, state: xr.Dataset) -> None:
         known = {*state.data_vars, *np.ravel(self.obs["field"].values)}
-        for field, name in self.file.recipe.history_names.items():
+        for field, name in self.file.setup.history_names.items():
             if field not in known and name in known:
                 raise ValueError(
                     f"model.history_names: {field!r} is neither observed nor in the restarts. Put "

@@ -14,11 +14,11 @@ from xda.forecasting.failures import Replace, parse_failures
 from xda.grids.times import seconds
 from xda.keywords import is_number
 from xda.messages import listing
+from xda.model_files.profiles.catalogue import named
 from xda.models.program.files import Reading
-from xda.models.program.recipe import Recipe
+from xda.models.program.setup import ModelSetup
 from xda.observing.readers.decoding import as_utf8
 from xda.observing.readers.unpack import Source
-from xda.profiles.catalogue import named
 
 _LARGEST = 2**20
 _SCHEME = "update window shape steps smoother lag iterations model_error model_error_length bias"
@@ -26,7 +26,7 @@ _TABLES = ("model", "observations", "analysis", "failures", "archive")
 _KEYS = {
     "": ["start", "stop", "every", "times", "calendar", *_TABLES],
     "model": [
-        *(field.name for field in dataclasses.fields(Recipe) if field.name != "here"),
+        *(field.name for field in dataclasses.fields(ModelSetup) if field.name != "here"),
         *("members", "profile", "grid", "group", "drop_variables", "own_clock"),
     ],
     "observations": ["files", *OBSERVATIONS.keys],
@@ -46,7 +46,7 @@ class RunFile:
     analysis: Keys
     archive: Keys
     folders: list[Path]
-    recipe: Recipe
+    setup: ModelSetup
     reading: Reading
     failures: Replace | None
     store: str
@@ -72,7 +72,7 @@ class RunFile:
         folders = _folders(model)
         if any(work.resolve().is_relative_to(folder.resolve()) for folder in folders):
             archive.refuse("work", "a folder that is not among model.members")
-        parts = folders, _recipe(model, path.parent), _reading(model), _failures(top)
+        parts = folders, _model_setup(model, path.parent), _reading(model), _failures(top)
         return cls(top, model, observations, analysis, archive, *parts, store, work.absolute())
 
 
@@ -110,7 +110,7 @@ def _folders(model: Keys) -> list[Path]:
     return found
 
 
-def _recipe(model: Keys, here: Path) -> Recipe:
+def _model_setup(model: Keys, here: Path) -> ModelSetup:
     like = 'what the model reads and writes, as in { "in.nc" = "out.nc" }'
     restarts, carried = model.pairs("restarts", like, ...), model.pairs("carried", like)
     for key, pairs in (("restarts", restarts), ("carried", carried)):
@@ -136,7 +136,7 @@ def _recipe(model: Keys, here: Path) -> Recipe:
         timeout = None if timeout is None else seconds(timeout, "timeout")
     if timeout is not None and not timeout >= 1e-3:
         model.refuse("timeout", 'seconds above 0, or such as "2h"')
-    return Recipe(
+    return ModelSetup(
         here,
         model.command("command"),
         restarts,

@@ -8,19 +8,19 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.settings import Settings
-from xda.cycling.backends.memory import RunInMemory
+from xda.archive.writer import Archive
 from xda.cycling.options import RunOptions
 from xda.cycling.output.fingerprint import checksum_errors, checksum_rows, require_same
 from xda.cycling.output.sinks import ArchiveSink, MemorySink, Progress
 from xda.cycling.restart import Restart
 from xda.cycling.schedule import Cycle, Schedule
+from xda.execution.memory import RunInMemory
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
 from xda.grids.fields import CARRIED
-from xda.storage.archive import Archive
-from xda.storage.names import CHECKPOINT
+from xda.run_names import CHECKPOINT
 
 _EXTRA = "extra"
 

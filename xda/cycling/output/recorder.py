@@ -16,7 +16,7 @@ from xda.forecasting.timeline import Instant, Timeline
 from xda.grids.detect.spreads import with_spreads
 from xda.observing.status import status_names
 from xda.observing.table import ESTIMATED_BIAS
-from xda.storage.names import BIAS, MASK, OBSERVATIONS
+from xda.run_names import BIAS, MASK, OBSERVATIONS
 
 #: Rows of observations wait for at most this many analyses, or seconds.
 _TOGETHER, _PAUSE = 32, 0.05

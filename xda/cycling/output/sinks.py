@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.archive.writer import Archive
 from xda.cycling.restart import Notes
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Timeline
-from xda.storage.archive import Archive
-from xda.storage.names import FAILURES, OBS_BIAS, OBSERVATIONS
+from xda.run_names import FAILURES, OBS_BIAS, OBSERVATIONS
 
 #: What the archive notes of how far a run has come.
 Progress = Notes

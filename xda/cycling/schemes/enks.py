@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.settings import Settings
 from xda.analysis.solution import Solution
 from xda.cycling.restart import Restart

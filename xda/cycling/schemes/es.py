@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.settings import Settings
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
@@ -22,7 +22,7 @@ class EnsembleSmoother(WindowSmoother):
 
     def check(self, settings: Settings) -> None:
         if settings.modulates:
-            refuse_companions(self, settings)
+            refuse_extra_members(self, settings)
 
     def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
         analyses, _ = assimilate(run, restart, cycles)
@@ -31,7 +31,7 @@ class EnsembleSmoother(WindowSmoother):
         return Restart({"ensemble": analyses[-1]})
 
 
-def refuse_companions(smoother: Smoother, settings: Settings) -> None:
+def refuse_extra_members(smoother: Smoother, settings: Settings) -> None:
     """Static and modulated members exist at one time only."""
     if settings.static is not None or settings.modulates:
         raise ValueError(
@@ -91,7 +91,7 @@ class MultipleDataAssimilation(EnsembleSmoother):
 
     def check(self, settings: Settings) -> None:
         refuse_forecast_inflation(self, settings)
-        refuse_companions(self, settings)
+        refuse_extra_members(self, settings)
         refuse_relaxed_probits(settings)
 
     def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
@@ -99,8 +99,8 @@ class MultipleDataAssimilation(EnsembleSmoother):
         warn_beyond_time_radius(run, cycles, when)
         free = forecast = run.forecast(restart.states["ensemble"], cycles)
         start = arrays = run.with_redraws(restart.states["ensemble"])
-        portion = run.portion(cycles[0].number)._replace(weight=1 / self.iterations)
-        solution = first = run.solve(step, Prior(start, when), portion, free.prediction)
+        request = run.request(cycles[0].number)._replace(weight=1 / self.iterations)
+        solution = first = run.solve(step, Prior(start, when), request, free.prediction)
         for sweep in range(1, self.iterations + 1):
             if last := sweep == self.iterations:
                 prior = Prior(arrays, when, start if solution.inflation.relaxations else None)
@@ -111,16 +111,16 @@ class MultipleDataAssimilation(EnsembleSmoother):
             forecast = run.forecast(arrays, cycles, inflated=False, recorded=last)
             start, arrays = run.with_redraws(start, mark), run.with_redraws(arrays, mark)
             if not last:
-                portion = portion._replace(
-                    inflation=portion.inflation._replace(spent=True),
-                    streams=replace(portion.streams, sweep=sweep),
+                request = request._replace(
+                    inflation=request.inflation._replace(spent=True),
+                    streams=replace(request.streams, sweep=sweep),
                     judged=True,
                     tuned=first.tuned,
                     errors=first.screened.errors,
                 )
                 status = np.maximum(forecast.prediction.status, first.screened.status)
                 prediction = forecast.prediction._replace(status=status)
-                solution = run.solve(step, Prior(arrays, when), portion, prediction)
+                solution = run.solve(step, Prior(arrays, when), request, prediction)
         for cycle, before, after in zip(cycles, free.priors, forecast.priors, strict=True):
             run.record("forecast", cycle.stop, before.arrays)
             run.record("analysis", cycle.stop, after.arrays)

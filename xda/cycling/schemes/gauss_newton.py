@@ -3,18 +3,20 @@
 import math
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.inflation import RTPP
+from xda.analysis.sites import update_at
 from xda.analysis.solution import Solution
 from xda.analysis.update import edits
-from xda.analysis.weights import SiteWeights, global_weights, weights_at_sites
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle
 from xda.forecasting.forecaster import Leg
 from xda.forecasting.frame import Arrays
+from xda.kernels.ensemble.transforms import centring_matrix
 from xda.kernels.interpolation.sampling import centre_rows
 from xda.messages import warn
 from xda.observing.network import Prediction
@@ -26,6 +28,48 @@ _CONVERGED = 1e-3
 _BUNDLE = 0.01
 #: A mean square of misfit / error_std above this is no fit to the observations.
 _POOR_FIT = 9.0
+
+
+class SiteWeights(NamedTuple):
+    """For some `rows`, members become their mean + (`move` + `contraction`) @ their anomalies.
+
+    Those are (rows, N) and (rows, N, N) or, in a global analysis, (N,) and (N, N).
+    """
+
+    rows: np.ndarray
+    move: np.ndarray
+    contraction: np.ndarray
+
+
+def global_weights(solution: Solution) -> Iterator[SiteWeights]:
+    """Those of the variables that are not localized, if there are any, for the used rows."""
+    if (transform := solution.transform) is not None:
+        centring = centring_matrix(len(transform.basis))
+        change = centring.dot(transform.spread.dot(transform.basis.T)).dot(centring)
+        yield SiteWeights(
+            _used(solution), centring.dot(transform.mean_weights()), centring + change
+        )
+
+
+def _used(solution: Solution) -> np.ndarray:
+    return (solution.screened.status == Status.USED.value).nonzero()[0]
+
+
+def weights_at_sites(solution: Solution, time: float) -> Iterator[SiteWeights]:
+    """Those of the used rows, some at a time, for a state at `time`."""
+    whitened, footprints = solution.whitened, solution.footprints
+    if footprints is None or whitened is None:
+        yield from global_weights(solution)
+        return
+    rows, centring = _used(solution), centring_matrix(solution.screened.anomalies.shape[1])
+
+    def anomalies(own: np.ndarray) -> np.ndarray:
+        return np.repeat(centring[:, :, None], len(own), axis=2)
+
+    order = footprints.metric.tree(footprints.points).indices
+    for own, tile in update_at(order, anomalies, solution.method, whitened, footprints, time=time):
+        weights = tile.transpose(2, 1, 0)
+        yield SiteWeights(rows[own], weights.mean(axis=1), centring @ weights)
 
 
 class GaussNewton:
@@ -45,15 +89,15 @@ class GaussNewton:
     def iterate(self, solution: Solution, most: int) -> Solution:
         """The last of `most` more steps, from the first."""
         run, screen, misfit, length = self.run, self.step.observation_pass.screen, math.inf, None
-        portion = run.portion(self.cycle.number)._replace(judged=True, tuned=solution.tuned)
-        portion = portion._replace(errors=solution.screened.errors)
+        request = run.request(self.cycle.number)._replace(judged=True, tuned=solution.tuned)
+        request = request._replace(errors=solution.screened.errors)
         value = screen.value - (solution.screened.expected - solution.screened.mean)
-        error_std = screen.error_std if portion.errors is None else portion.errors
+        error_std = screen.error_std if request.errors is None else request.errors
         for _ in range(most):
             if solution.is_empty or (trial := self._trial(solution)) is None:
                 break
             linear, mean, before = self._linearised(trial, solution)
-            last, solution = solution, run.solve(self.step, self.anchor, portion, linear)
+            last, solution = solution, run.solve(self.step, self.anchor, request, linear)
             if solution.is_empty:
                 break
             scaled = ((value - mean) / error_std)[linear.status == Status.USED.value]

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.settings import Settings
-from xda.cycling import bias
+from xda.cycling.carried import model_bias
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle
 from xda.cycling.schemes.es import (
-    refuse_companions,
+    refuse_extra_members,
     refuse_forecast_inflation,
     warn_beyond_time_radius,
 )
@@ -40,7 +40,7 @@ class IterativeEnKS(Smoother):
 
     def check(self, settings: Settings) -> None:
         refuse_forecast_inflation(self, settings)
-        refuse_companions(self, settings)
+        refuse_extra_members(self, settings)
         local = settings.localization
         if settings.ranks or not settings.method._gaussian or (local and local.correlation):
             raise ValueError(
@@ -55,7 +55,7 @@ class IterativeEnKS(Smoother):
         anchor = Prior(restart.states.get("anchor", restart.states["ensemble"]), when)
         (forecast,), prediction = run.forecast(restart.states["ensemble"], cycles)
         warn_beyond_time_radius(run, cycles, when)
-        first = run.solve(step, anchor, run.portion(cycle.number), prediction)
+        first = run.solve(step, anchor, run.request(cycle.number), prediction)
         solution = GaussNewton(run, cycle, anchor, legs).iterate(first, self.iterations - 1)
         updated = step.restored(step.apply(run.backend, anchor, solution), anchor.arrays)
         states = run.rerun(updated, legs)
@@ -75,7 +75,7 @@ class IterativeEnKS(Smoother):
         kept = {"ensemble": states[-1]} | ({"anchor": states[0]} if legs else {})
         restart = Restart(kept, {"legs": [leg[:3] for leg in legs], "last": cycle.stop})
         for number, leg in enumerate(legs):
-            restart.extras |= bias.as_extras(leg.drift or {}, f"leg {number} ")
+            restart.extras |= model_bias.as_extras(leg.drift or {}, f"leg {number} ")
         return restart
 
     def finish(self, run: Run, restart: Restart) -> None:
@@ -92,6 +92,6 @@ def _legs(restart: Restart) -> list[Leg]:
     """The forecasts from the anchor up to the last analysis."""
     legs = []
     for number, (start, stop, cycle) in enumerate(restart.notes.get("legs", [])):
-        drift = bias.drift_in(restart.extras, f"leg {number} ") or None
+        drift = model_bias.drift_in(restart.extras, f"leg {number} ") or None
         legs.append(Leg(Instant(*start), Instant(*stop), cycle, Instant(*start), drift))
     return legs

@@ -16,7 +16,7 @@ from xda.diagnostics.plots.subject import drawing, label_of, numbers_for
 from xda.diagnostics.scores import Data
 from xda.grids.detect.layout import Geometry
 from xda.grids.state import Labelled, State
-from xda.storage.names import CANDIDATE, FACTOR, RADIUS, SCORE, TUNING
+from xda.run_names import CANDIDATE, FACTOR, RADIUS, SCORE, TUNING
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,14 +14,14 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.times import Clock, is_dated
 from xda.grids.units import conversion
 from xda.messages import XdaWarning
-from xda.profiles.catalogue import ProfileLike, named, recognised
-from xda.profiles.labelling import name_quantities
-from xda.profiles.schema import Profile
-from xda.profiles.sheet import MODEL, Sheet
-from xda.profiles.times import at_present, date_all
-from xda.storage.copies import Sources
-from xda.storage.members import open_ensemble
-from xda.storage.parts import open_members
+from xda.model_files.members import open_members
+from xda.model_files.opening import open_ensemble
+from xda.model_files.profiles.catalogue import ProfileLike, named, recognised
+from xda.model_files.profiles.draft import MODEL, LabelledDraft
+from xda.model_files.profiles.labelling import name_quantities
+from xda.model_files.profiles.schema import Profile
+from xda.model_files.profiles.times import at_present, date_all
+from xda.model_files.writing import MemberFiles
 
 
 @dataclass(frozen=True)
@@ -57,16 +57,16 @@ class Reading:
             options = {"drop_variables": list(self.drop_variables)}
             ((_, data),) = open_members([files], stack, self.group if is_restart else None, options)
             profile = self._profile(data)
-            sheet = Sheet(at_present(data, profile), [], profile)
-            name_quantities(sheet, dict(sheet.variables))
-            date_all(sheet)
-            yield sheet.dataset()
+            draft = LabelledDraft(at_present(data, profile), [], profile)
+            name_quantities(draft, dict(draft.variables))
+            date_all(draft)
+            yield draft.dataset()
 
     def write(self, state: xr.Dataset, files: Sequence[Path], targets: Sequence[Path]) -> None:
         """Copy one member's `files`, with the variables of `state`."""
         with contextlib.ExitStack() as stack:
             members = open_members([files], stack, self.group, {})
-            sources = Sources(members, self.model, self.group, stack)
+            sources = MemberFiles(members, self.model, self.group, stack)
             to = dict(zip(files, targets, strict=True))
             sources.names = [to[path] for path in sources.files]
             sources.copy_with(state, Geometry(state).fields, Path())

@@ -11,13 +11,13 @@ from typing import Any
 
 from xda.files import numeric_order
 from xda.messages import warn
-from xda.models.program.recipe import matches
+from xda.models.program.setup import matches
 
 _NOTE, _LOCK = ".xda-member.json", ".xda-member.lock"
 Stamps = dict[str, list[int]]
 
 
-class Folder:
+class MemberFolder:
     """It holds a note of which run has it, and of how it was before the program last started."""
 
     def __init__(self, path: Path) -> None:

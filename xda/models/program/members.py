@@ -14,15 +14,15 @@ import xarray as xr
 from xda.files import first_bytes, is_netcdf
 from xda.forecasting.timeline import Leg, Timeline
 from xda.messages import warn
+from xda.model_files.writing import restart_names
 from xda.models.process import spelled
 from xda.models.program.files import Reading
-from xda.models.program.folder import Folder, Stamps
-from xda.models.program.recipe import Recipe, Slot
-from xda.models.program.shelf import Shelf
+from xda.models.program.folder import MemberFolder, Stamps
+from xda.models.program.restarts import RestartStore
+from xda.models.program.setup import ModelSetup, Slot
 from xda.models.program.words import Words, filled, leg_words, step_words
-from xda.storage.copies import restart_names
 
-#: The variable that has the number of each member's restart files on the `Shelf`.
+#: The variable that has the number of each member's restart files on the `RestartStore`.
 RESTART = "restart_number"
 _PLAN = "members.json"
 
@@ -33,7 +33,7 @@ class Members:
     Attributes
     ----------
     work
-        Has the `shelf`, what the model wrote in `output`, and what is left of failed forecasts.
+        Has the `restarts`, what the model wrote in `output`, and what is left of failed forecasts.
     """
 
     slots: list[Slot]
@@ -42,12 +42,12 @@ class Members:
     _start: str | None
 
     def __init__(
-        self, folders: Sequence[Path], recipe: Recipe, reading: Reading, work: Path
+        self, folders: Sequence[Path], setup: ModelSetup, reading: Reading, work: Path
     ) -> None:
-        self.folders, self.recipe, self.reading = list(map(Folder, folders)), recipe, reading
+        self.folders, self.setup, self.reading = list(map(MemberFolder, folders)), setup, reading
         self.labels = ["-".join(name.parts) for name in restart_names(list(folders))]
         self.work = work.absolute()
-        self.shelf, self.output = Shelf(self.work, len(folders)), self.work / "output"
+        self.restarts, self.output = RestartStore(self.work, len(folders)), self.work / "output"
 
     def words(self, number: int, timeline: Timeline, leg: Leg) -> Words:
         """What the placeholders stand for in one member's forecast."""
@@ -55,12 +55,12 @@ class Members:
         length = timeline.elapsed(leg.stop.tick) - timeline.elapsed(leg.start.tick)
         words = leg_words(start, stop, round(length, 9), not timeline.plain)
         if timeline.dt is not None:
-            words |= step_words(*(self.recipe.step + when.tick for when in leg[:2]))
+            words |= step_words(*(self.setup.step + when.tick for when in leg[:2]))
         return words | self._own_words(number) | {"cycle": leg.cycle + 1}
 
     def _own_words(self, number: int) -> dict[str, object]:
         own = {"member": self.labels[number], "number": number + 1}
-        return own | {"folder": self.folders[number].path, "here": self.recipe.here}
+        return own | {"folder": self.folders[number].path, "here": self.setup.here}
 
     def opened(self, files: Sequence[Path]) -> list[Path]:
         """Those of a member's restart files that hold the state."""
@@ -73,7 +73,7 @@ class Members:
         """
         self._start = None if timeline is None else _start_of(timeline)
         if resume:
-            return self._shelved(self.work)
+            return self._stored_first(self.work)
         if used := [folder for folder in self.folders if self._has_moved_on(folder)]:
             return self._begun_with(used[0])
         words: list[Words] = list(map(self._own_words, range(len(self.folders))))
@@ -84,10 +84,10 @@ class Members:
             re.search(r"\{(start|stop|step|cycle)", read) for read in itertools.chain(*self._given)
         ):
             raise ValueError("start is missing, and the restart files' names need it. Give it.")
-        self.slots = self.recipe.slots(self.folders[0].path, words[0])
+        self.slots = self.setup.slots(self.folders[0].path, words[0])
         files = []
         for folder, own in zip(self.folders, words, strict=True):
-            if self.recipe.slots(folder.path, own) != self.slots:
+            if self.setup.slots(folder.path, own) != self.slots:
                 raise ValueError(
                     f"model.restarts: {folder.path} and {self.folders[0].path} have different "
                     "files that match. Give each the same ones, with {member} for its name."
@@ -102,16 +102,16 @@ class Members:
             )
         return files
 
-    def _has_moved_on(self, folder: Folder) -> bool:
+    def _has_moved_on(self, folder: MemberFolder) -> bool:
         """Whether it still has what a run left there, or was stopped among, for another time."""
         note = folder.note
         untouched = "left" not in note or folder.stamps(note["left"]) == note["left"]
         return bool(note) and untouched and note.get("time", "") != self._start
 
-    def _seen_from(self, folder: Folder) -> str:
+    def _seen_from(self, folder: MemberFolder) -> str:
         return os.path.relpath(self.work.resolve(), folder.path.resolve())
 
-    def _begun_with(self, folder: Folder) -> list[list[Path]]:
+    def _begun_with(self, folder: MemberFolder) -> list[list[Path]]:
         """The files that the earlier run in a folder began with, if they are for this start."""
         note = folder.note
         work = (folder.path / note["work"]).resolve()
@@ -128,9 +128,9 @@ class Members:
             f"copies in {work / 'first'}. To start from others, put them in the members' folders "
             "and remove each .xda-member.json."
         )
-        return self._shelved(work)
+        return self._stored_first(work)
 
-    def _shelved(self, work: Path) -> list[list[Path]]:
+    def _stored_first(self, work: Path) -> list[list[Path]]:
         if not (plan := _plan_of(work)):
             raise FileNotFoundError(
                 f"archive.work: {work} does not have the run's restart files, without which it "
@@ -140,15 +140,13 @@ class Members:
         for (key, now), then in zip(same.items(), (plan["members"], plan["given"]), strict=True):
             if now != then:
                 raise ValueError(f"{key}: the run in {work} had {then}, and not {now}. Give those.")
-        self.slots = [self.recipe.slot(*entry) for entry in plan["slots"]]
-        self._opened, shelf = plan["opened"], Shelf(work, len(self.folders))
-        return [shelf.files(number) for number in range(len(self.folders))]
+        self.slots = [self.setup.slot(*entry) for entry in plan["slots"]]
+        self._opened, restarts = plan["opened"], RestartStore(work, len(self.folders))
+        return [restarts.files(number) for number in range(len(self.folders))]
 
     @property
     def _given(self) -> list[list[str]]:
-        return [
-            [read for read, _ in pairs] for pairs in (self.recipe.restarts, self.recipe.carried)
-        ]
+        return [[read for read, _ in pairs] for pairs in (self.setup.restarts, self.setup.carried)]
 
     def adopt(self, files: list[list[Path]]) -> list[list[Path]]:
         """Shelve copies of the `first_files`, which the program will overwrite. Returns those."""
@@ -157,7 +155,7 @@ class Members:
             if (first := self.work / "first").exists():
                 first.rename(_unused(self.work / "earlier" / "first"))
             for number, own in enumerate(files):
-                self.shelf.put(number, own, move=False)
+                self.restarts.put(number, own, move=False)
             plan: dict[str, object] = {
                 "members": self.labels,
                 "given": self._given,
@@ -167,11 +165,11 @@ class Members:
             plan["slots"] = [[slot.entry, slot.stars] for slot in self.slots]
             (unfinished := self.work / "unfinished").write_text(json.dumps(plan))
             unfinished.replace(self.work / _PLAN)
-        return [self.shelf.files(number) for number in range(len(files))]
+        return [self.restarts.files(number) for number in range(len(files))]
 
     def place(self, number: int, restart: int, state: xr.Dataset, words: Words) -> list[Path]:
         """Put copies of a set of restart files in a member's folder, with the values of `state`."""
-        folder, files = self.folders[number], self.shelf.files(restart)
+        folder, files = self.folders[number], self.restarts.files(restart)
         for name in folder.note.get("inputs", ()):
             folder.vacated(name)
         names = [filled(slot.read, words, slot.key) for slot in self.slots]

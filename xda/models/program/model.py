@@ -21,15 +21,15 @@ from xda.forecasting.timeline import Instant, Leg, Timeline
 from xda.messages import listing, warn
 from xda.models.process import NETCDF, execute, last_words, side_by_side, spelled
 from xda.models.program.files import elapsed, times_of, values_of
-from xda.models.program.history import history_fault, records_of
 from xda.models.program.members import RESTART, Members
+from xda.models.program.output_records import history_fault, records_of
 from xda.models.program.words import Words, filled
 from xda.threads import available_threads
 
 _LOOKS_LIKE_RESTART = re.compile(r"restart|(?<![a-z])(rst|res)(?![a-z])|rpointer", re.IGNORECASE)
 
 
-class _Landing(NamedTuple):
+class ForecastFiles(NamedTuple):
     """Where a member's forecast is: its restart files' number, and its history.
 
     The history counts from `since`, the time of the restart that it began with.
@@ -46,12 +46,12 @@ class Program(OutsideModel):
     def __init__(self, members: Members, tell: Callable[[str], object]) -> None:
         """`tell` gets a line for each forecast."""
         self._tell = tell
-        self.members, self.recipe, self.dt = members, members.recipe, members.recipe.dt
-        self._landings: list[_Landing | None] = []
+        self.members, self.setup, self.dt = members, members.setup, members.setup.dt
+        self._forecasts: list[ForecastFiles | None] = []
         self._checked: set[int] = set()
 
     def __repr__(self) -> str:
-        return " ".join(self.recipe.command)
+        return " ".join(self.setup.command)
 
     def bind(self, frame: Frame, timeline: Timeline, failures: Replace | None) -> None:
         self.frame, self.timeline, self.failures = frame, timeline, failures
@@ -60,21 +60,21 @@ class Program(OutsideModel):
         failures, members, incidents = self.failures, self.frame.members, list[Incident]()
         allowed = 0 if failures is None else failures._allowed(len(members))
 
-        def run(number: int, cancelled: threading.Event) -> _Landing | None:
-            def attempt() -> _Landing | None:
+        def run(number: int, cancelled: threading.Event) -> ForecastFiles | None:
+            def attempt() -> ForecastFiles | None:
                 return None if cancelled.is_set() else self._run(arrays, number, leg, cancelled)
 
             if failures is None:
                 return attempt()
-            landing, incident = persevere(attempt, number, failures.retries)
+            forecast, incident = persevere(attempt, number, failures.retries)
             incidents.extend([incident] if incident else [])
             if len(lost_in(incidents)) > allowed:
                 cancelled.set()
-            return landing
+            return forecast
 
         self._leg, ends = leg, (spelled(self.timeline.label(when)) for when in leg[:2])
         self._tell(f"Cycle {leg.cycle + 1}: forecasting from {' to '.join(ends)}")
-        self._landings = side_by_side(run, members, self.recipe.workers or available_threads())
+        self._forecasts = side_by_side(run, members, self.setup.workers or available_threads())
         for incident in sorted(incidents):
             outcome = "A member is lost" if incident.lost else "A member got through on a retry"
             if incident.lost and len(lost_in(incidents)) <= allowed:
@@ -96,16 +96,16 @@ class Program(OutsideModel):
 
     def _run(
         self, arrays: Arrays, number: int, leg: Leg, cancelled: threading.Event
-    ) -> _Landing | None:
-        members, recipe, folder = self.members, self.recipe, self.members.folders[number]
+    ) -> ForecastFiles | None:
+        members, setup, folder = self.members, self.setup, self.members.folders[number]
         words = members.words(number, self.timeline, leg)
         results = [filled(slot.written, words, slot.key) for slot in members.slots]
         history, output = (
             [filled(pattern, words, f"model.{key}") for pattern in patterns]
-            for key, patterns in (("history", recipe.history), ("output", recipe.output))
+            for key, patterns in (("history", setup.history), ("output", setup.output))
         )
         to = members.output / re.sub(r"[-:]", "", spelled(words["stop"])) / members.labels[number]
-        with folder.locked(recipe.timeout) as lock:
+        with folder.locked(setup.timeout) as lock:
             members.tidy(number)
             with NETCDF:
                 own = self._own(arrays, number)
@@ -117,16 +117,16 @@ class Program(OutsideModel):
             for path in inputs:
                 # So that a program which works in place is seen to, on any file system's clock.
                 os.utime(path, (time.time(), time.time() - 10))
-            for name, text in recipe.texts(words).items():
+            for name, text in setup.texts(words).items():
                 folder.vacated(name).write_bytes(text)
-                shutil.copymode(recipe.templates[name], folder.path / name)
-            patterns, watched = [*results, *history, *output], [] if self._landings else ["**/*"]
+                shutil.copymode(setup.templates[name], folder.path / name)
+            patterns, watched = [*results, *history, *output], [] if self._forecasts else ["**/*"]
             before = folder.stamps([*patterns, *watched])
             members.occupy(number, patterns, folder.stamps(patterns))
             shutil.rmtree(to, ignore_errors=True)
             to.mkdir(parents=True)
-            command = recipe.command_in(folder.path, words)
-            fault = execute(command, folder.path, to, recipe.timeout, cancelled, lock)
+            command = setup.command_in(folder.path, words)
+            fault = execute(command, folder.path, to, setup.timeout, cancelled, lock)
             if fault and cancelled.is_set():
                 return None
             found = [folder.written([pattern], before) for pattern in results]
@@ -146,12 +146,12 @@ class Program(OutsideModel):
                     f"{kept}. {last_words(kept)}"
                 )
             _warn_of_unlisted(folder.written(watched, before), folder.written(patterns, before))
-            restart = members.shelf.new_number(origin)
-            members.shelf.put(restart, new, move=True)
+            restart = members.restarts.new_number(origin)
+            members.restarts.put(restart, new, move=True)
             self._checked.add(restart)
             written = folder.move(folder.written(history, before), to)
             members.tidy(number, to)
-        return _Landing(restart, written, since)
+        return ForecastFiles(restart, written, since)
 
     def _fault(
         self, arrays: Arrays, number: int, files: list[Path], since: xr.Variable | None, leg: Leg
@@ -211,21 +211,21 @@ class Program(OutsideModel):
         frame, parts = self.frame, []
         for offset, number in enumerate(members):
             parts.append(part := frame.part(arrays, offset))
-            if (landing := self._landings[number]) is None:
+            if (forecast := self._forecasts[number]) is None:
                 continue
-            files = self.members.opened(self.members.shelf.files(landing.restart))
+            files = self.members.opened(self.members.restarts.files(forecast.restart))
             with NETCDF, self.members.reading.member(files) as data:
                 for name in part.keys() - {RESTART}:
                     old = part[name]
                     part[name] = values_of(data, name, xr.Variable(frame.variables[name].dims, old))
                     if name in frame.floats:
                         part[name][np.isnan(old)] = np.nan
-            part[RESTART] = np.array([landing.restart])
+            part[RESTART] = np.array([forecast.restart])
         return {name: np.array(values, copy=None) for name, values in frame.joined(parts).items()}
 
     def history(self, fields: Sequence[str], stack: ExitStack) -> list[Record]:
-        landed = {number: one for number, one in enumerate(self._landings) if one is not None}
-        if not self.recipe.history:
+        landed = {number: one for number, one in enumerate(self._forecasts) if one is not None}
+        if not self.setup.history:
             return []
         files, since = {n: one.history for n, one in landed.items()}, landed[min(landed)].since
         state, when = self.frame.template(None), (since, self.timeline, self._leg)
@@ -239,14 +239,14 @@ class Program(OutsideModel):
             for n in np.asarray(arrays[RESTART]).tolist()
         }
         for number in numbers - self._checked:
-            self.members.shelf.require_whole(number)
+            self.members.restarts.require_whole(number)
         self._checked = numbers
-        self.members.shelf.keep_only(numbers)
+        self.members.restarts.keep_only(numbers)
 
     def leave(self, arrays: Arrays, when: Instant) -> None:
         for number, folder in enumerate(self.members.folders):
             words = self.members.words(number, self.timeline, Leg(when, when, 0))
-            with folder.locked(self.recipe.timeout):
+            with folder.locked(self.setup.timeout):
                 self.members.tidy(number)
                 inputs = self._place(self._own(arrays, number), number, words)
                 self.members.release(number, inputs, spelled(words["start"]))

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xda.grids.units import conversion
 from xda.messages import listing, warn
+from xda.netcdf import NETCDF_LOCK
 from xda.observing.ioda_names import FIELD, METADATA, jedi_name
 from xda.observing.readers.netcdf.cells import DEFAULT_FILLS
 from xda.observing.table import REQUIRED, RESULTS, Table
@@ -33,7 +34,6 @@ def write_ioda(table: xr.Dataset, path: Path) -> None:
     Rows that follow each other at one place share a location, as a wind's components must.
     """
     import netCDF4
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
     rows = Table(table)
     if not rows.fields:
@@ -57,7 +57,7 @@ def write_ioda(table: xr.Dataset, path: Path) -> None:
     location, count = np.cumsum(starts) - 1, int(starts.sum())
     flags = np.nan_to_num(rows.first_of(["PreQC"], np.arange(rows.count)))
 
-    with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path, "w") as file:
+    with NETCDF_LOCK, netCDF4.Dataset(path, "w") as file:
         file.setncattr_string("_ioda_layout", "ObsGroup")
         file.setncattr("_ioda_layout_version", np.int32(0))
         for dim, numbers in (("Location", np.arange(count)), ("Channel", channels)):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.screened import Screened
 from xda.analysis.step import Step
 from xda.analysis.update import edits

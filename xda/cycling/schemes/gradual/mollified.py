@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.methods.base import Idle
-from xda.analysis.portion import Portion
+from xda.analysis.request import AnalysisRequest
 from xda.analysis.step import Step
 from xda.analysis.update import edits
 from xda.cycling.schemes.gradual.forcing import Forcing, Shares, unless
@@ -36,8 +36,8 @@ class MollifiedUpdate(Forcing):
         streams = Streams(streams.seed, self.number, self.visits)
         prediction = unless(outliers, backend.predict(prior, step.predictor, inflation.factor))
         errors = self.moderated(step, prior, shares)
-        portion = Portion(method, inflation, streams, weight, judged=True, errors=errors)
-        after, solution = step(backend, prior, portion, prediction)
+        request = AnalysisRequest(method, inflation, streams, weight, judged=True, errors=errors)
+        after, solution = step(backend, prior, request, prediction)
         if self.lagged is not None:
             self.lagged.update(solution)
         return after
@@ -59,5 +59,5 @@ class MollifiedUpdate(Forcing):
         inflation = whole.inflation.portion(float(window.extras["summed"]))._replace(spent=True)
         streams = Streams(whole.streams.seed, self.number, self.visits)
         self.arrays, _ = step(
-            run.backend, prior, Portion(Idle(), inflation, streams, judged=True), seen
+            run.backend, prior, AnalysisRequest(Idle(), inflation, streams, judged=True), seen
         )

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xda import kernels
-from xda.analysis.backends.protocol import Prior
+from xda.analysis.backend import Prior
 from xda.analysis.inflation import NO_INFLATION
 from xda.analysis.methods.base import BuiltIn
-from xda.analysis.portion import Portion
+from xda.analysis.request import AnalysisRequest
 from xda.analysis.step import Step
 from xda.analysis.update import edits
 from xda.cycling.schemes.gradual.forcing import Forcing, Shares, unless
@@ -106,9 +106,11 @@ class NudgingUpdate(Forcing):
         if local:
             # The weights that make S and d come out as the rate times what they are.
             weight = (screen.error_std * rate) ** 2 * (updater.members - 1)
-            portion = Portion(_Spreading(), NO_INFLATION, step.whole.streams, weight, judged=True)
+            request = AnalysisRequest(
+                _Spreading(), NO_INFLATION, step.whole.streams, weight, judged=True
+            )
             every_column = replace(step, updaters=[replace(updater, lattice=None)])
-            return every_column(backend, prior, portion, prediction)[0]
+            return every_column(backend, prior, request, prediction)[0]
         own = np.concatenate([stencil.rows for stencil in stencils])
         cells = np.concatenate([s.nearest_wet_cells(self._wet[name]) for s in stencils])[
             rate[own] > 0

@@ -8,8 +8,9 @@ from typing import Any, NoReturn
 
 import xarray as xr
 
-from xda.files import HDF5_MAGIC, first_bytes, open_labelled
+from xda.files import first_bytes, open_labelled
 from xda.messages import listing
+from xda.netcdf import HDF5_MAGIC, NETCDF_LOCK
 from xda.observing.readers.netcdf.altimetry import GROUPED_ANOMALY
 from xda.observing.readers.netcdf.ioda import VALUE_GROUPS
 from xda.observing.readers.netcdf.rows import candidates, placing
@@ -56,11 +57,10 @@ def _beyond(path: Path, found: str, most: int) -> NoReturn:
 def _count_groups(path: Path) -> int:
     """The number of groups below the root. A file that cannot be opened has none."""
     import netCDF4
-    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 
     count = 0
     try:
-        with NETCDF4_PYTHON_LOCK, netCDF4.Dataset(path) as file:
+        with NETCDF_LOCK, netCDF4.Dataset(path) as file:
             level = [file]
             for _ in range(MOST_NESTING + 1):
                 level = [child for group in level for child in group.groups.values()]

@@ -1,0 +1,61 @@
+"""What the analysis step asks of a back end."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, TypeVar
+
+from xda.analysis.hybrid.extra_members import ExtraMembers
+from xda.analysis.obs_space.observation_pass import ObservationPass
+from xda.analysis.obs_space.predictor import Predictor
+from xda.analysis.request import AnalysisRequest
+from xda.analysis.update.updater import Updater
+from xda.forecasting.frame import Arrays
+from xda.forecasting.timeline import Instant
+
+#: A `Prediction` and a `Solution`, or the tasks that will give them.
+P = TypeVar("P")
+S = TypeVar("S")
+
+
+class Prior(NamedTuple):
+    """Members to analyse.
+
+    Attributes
+    ----------
+    arrays, when
+        The values that a run has come to, and their time. Without any, the members are those of
+        the state that the back end was made for.
+    reference
+        What RTPS and RTPP relax to, if earlier portions have already changed `arrays`.
+    static
+        The static members of the variables that have any.
+    """
+
+    arrays: Arrays
+    when: Instant | None = None
+    reference: Arrays | None = None
+    static: Arrays | None = None
+
+
+class Backend(Protocol[P, S]):
+    """Carries out the stages. The mathematics is the same in every one."""
+
+    def predict(self, prior: Prior, predictor: Predictor, factor: float) -> P:
+        """What the members predict, with their anomalies multiplied by `factor`."""
+
+    def predict_extra(
+        self, prior: Prior, predictor: Predictor, factor: float, extra_members: ExtraMembers
+    ) -> list[P]:
+        """The same for each other part of a stack."""
+
+    def solve(
+        self,
+        prior: Prior,
+        observation_pass: ObservationPass,
+        prediction: P,
+        request: AnalysisRequest,
+        others: Sequence[P] = (),
+    ) -> S:
+        """The pass over the observations."""
+
+    def update(self, prior: Prior, updaters: list[Updater], solution: S) -> Arrays:
+        """The prior's arrays, with the analysed ones in place."""

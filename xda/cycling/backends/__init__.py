@@ -1,1 +1,0 @@
-"""Where a run's members are held, forecast and analysed."""

@@ -1,0 +1,1 @@
+"""What a run learns from cycle to cycle, besides its members."""

@@ -1,0 +1,51 @@
+"""Carrying the observations' bias from cycle to cycle, and recording it."""
+
+import json
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from xda.analysis.obs_bias import ENTRY, BiasModel, Coefficients, as_columns
+from xda.cycling.output.recorder import Sink
+from xda.forecasting.timeline import Instant, Timeline
+from xda.run_names import OBS_BIAS
+
+_GROUPS, _STATE = "groups of the observations' bias", "observations' bias"
+
+
+class CarriedBias:
+    """The group ``obs_bias`` is a table, with a row whenever an analysis changes a coefficient."""
+
+    def __init__(
+        self, model: BiasModel, extras: Mapping[str, np.ndarray], timeline: Timeline, sink: Sink
+    ) -> None:
+        """`extras` are those of the restart that the run starts from."""
+        self.known, self._terms, self._timeline, self._sink = (
+            model.start,
+            model.terms,
+            timeline,
+            sink,
+        )
+        if _GROUPS in extras:
+            keys = json.loads(extras[_GROUPS].astype(np.uint8).tobytes())
+            self.known = {
+                (f, group): one for (f, group), one in zip(keys, extras[_STATE], strict=True)
+            }
+        columns = {"time": timeline.labels([])} | as_columns({}, self._terms)
+        sink.declare(OBS_BIAS, ENTRY, xr.Dataset({n: (ENTRY, c) for n, c in columns.items()}), 0)
+
+    def update(self, learnt: Coefficients, when: Instant) -> None:
+        """Take in what an analysis found."""
+        if learnt:
+            self.known, columns = self.known | learnt, as_columns(learnt, self._terms)
+            times = np.repeat(self._timeline.labels([when.code]), len(columns["std"]))
+            self._sink.append(OBS_BIAS, dict(({"time": times} | columns).items()))
+
+    @property
+    def extras(self) -> dict[str, np.ndarray]:
+        """For a checkpoint."""
+        if not self.known:
+            return {}
+        keys = np.frombuffer(json.dumps(list(self.known)).encode(), np.uint8)
+        return {_GROUPS: keys, _STATE: np.array(list(self.known.values()))}

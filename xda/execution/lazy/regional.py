@@ -1,0 +1,257 @@
+"""The pass over the observations as a task for each region, so that none holds them all.
+
+Each region is predicted, screened and whitened, and goes to disk. One task then adds up the counts
+for the warning. A tile reads the rows that reach it, and a global analysis sums over the regions.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from dask.task_spec import List, TaskRef
+
+from xda.analysis.augmented import AugmentedEnsemble
+from xda.analysis.backend import Prior
+from xda.analysis.localization.depths import LevelDepths
+from xda.analysis.localization.land import Land
+from xda.analysis.obs_space.misfits import Fields, count_far, far_fields
+from xda.analysis.obs_space.observation_pass import ObservationPass, level_depths, with_depths
+from xda.analysis.obs_space.predictor import Predictor
+from xda.analysis.request import AnalysisRequest
+from xda.analysis.screened import NOTHING, Tally
+from xda.analysis.solution import Solution
+from xda.analysis.update.block import Region
+from xda.analysis.update.updater import Updater
+from xda.execution.lazy.backend import Tasks
+from xda.execution.lazy.parcels import Parcel, SpilledObservations, pack
+from xda.execution.lazy.regional_prediction import CellGather, Ensemble, Files, RegionalPredictor
+from xda.execution.lazy.regions import row_bytes, split_rows, tiles_for
+from xda.execution.lazy.sources import Sources
+from xda.execution.lazy.update import Selection
+from xda.grids.state import State
+from xda.kernels.ensemble.transforms import Transform, Whitened
+from xda.memory import chunk_bytes
+from xda.messages import warn
+from xda.observing.sites import Probe
+from xda.observing.status import Status
+from xda.spill.files import SpillFile
+from xda.spill.graph import Arguments
+from xda.spill.packed import Packed
+from xda.spill.writer import SpillWriter, read
+from xda.threads import single_threaded_blas
+
+#: So many regions' sums are joined at a time.
+_FAN = 8
+#: What the warning of far fields needs of a row.
+_MISFIT = np.dtype([("field", np.int32), ("value", float), ("mean", float), ("spread", float)])
+
+
+def goes_by_region(
+    state: State, whole: ObservationPass, request: AnalysisRequest, updaters: Sequence[Updater]
+) -> bool:
+    """Whether an analysis has too many observations for one task, and can do without one."""
+    members = len(state.geometry.member_labels)
+    return (
+        len(whole.screen.value) * row_bytes(whole, members) > chunk_bytes() / 2
+        and whole.can_split_by_region(request, members)
+        and all(updater.group.grid is not None for updater in updaters if updater.group.local)
+    )
+
+
+class Regional(Tasks[Ensemble]):
+    """A `Backend` for an analysis that `goes_by_region`."""
+
+    def __init__(self, state: State, whole: ObservationPass, updaters: Sequence[Updater]) -> None:
+        self._row_bytes = row_bytes(whole, len(state.geometry.member_labels))
+        tiles = {one: tiles_for(state, one, whole.footprints, self._row_bytes) for one in updaters}
+        super().__init__(state, tiles)
+
+    def _predict(
+        self, state: State, predictor: Predictor, factor: float, sources: Sources
+    ) -> Ensemble:
+        return Ensemble(state, predictor, factor, sources)
+
+    def solve(
+        self,
+        prior: Prior,
+        observation_pass: ObservationPass,
+        prediction: Ensemble,
+        request: AnalysisRequest,
+        others: Sequence[Ensemble] = (),
+    ) -> Selection:
+        graph, whole, land = self.graph, observation_pass, observation_pass.land
+        regions = split_rows(len(whole.screen.value), whole.footprints, self._row_bytes)
+        picks, spill_writer = (
+            CellGather([prediction, *others], regions),
+            graph.constant("shelf", SpillWriter()),
+        )
+        means = self._means(whole.averaged)
+        fields = {key: found.for_levels() for key, found in whole.depth_fields.items()}
+        depths = graph.call("depths", level_depths, graph.constant("levels", fields), means)
+        plans = (
+            Packed(partial(_Plan.of, whole, request, picks, number, rows))
+            for number, rows in enumerate(regions)
+        )
+        passes: Arguments = {
+            (n,): (plan, picks.files, depths, spill_writer) for n, plan in enumerate(plans)
+        }
+        found = List(*graph.map("region", _pass, passes).values())
+        names, augmented = whole.screen.fields.names, whole.screen.augmented
+        given = graph.constant("settings", (names, augmented, land))
+        parcels = graph.call("observation-pass", _join, found, given, means, depths)
+        transform = self._transform(parcels, len(regions)) if whole.needs_transform else None
+        return Selection(_select, parcels, transform)
+
+    def _transform(self, parcels: TaskRef, regions: int) -> TaskRef:
+        graph = self.graph
+        sums = list(graph.map("sums", _sums, {(n,): (parcels, n) for n in range(regions)}).values())
+        while len(sums) > 1:
+            groups: Arguments = {
+                (n,): (List(*sums[n : n + _FAN]),) for n in range(0, len(sums), _FAN)
+            }
+            sums = list(graph.map("joined-sums", _condensed, groups).values())
+        return graph.call("transform", _transform, parcels, sums[0])
+
+
+class _Plan(NamedTuple):
+    """All that the task of one region needs to know."""
+
+    rows: np.ndarray
+    predictor: RegionalPredictor
+    observation_pass: ObservationPass
+    probes: dict[Hashable, list[Probe]]
+    request: AnalysisRequest
+
+    @classmethod
+    def of(
+        cls,
+        whole: ObservationPass,
+        request: AnalysisRequest,
+        picks: CellGather,
+        number: int,
+        rows: np.ndarray,
+    ) -> "_Plan":
+        footprints = whole.footprints and whole.footprints.take(rows)
+        own = ObservationPass(whole.screen.take(rows), None, footprints, {}, False, None, False)
+        fields = whole.depth_fields.items()
+        probes = {key: [probe.take(rows) for probe in found.probes] for key, found in fields}
+        return cls(rows, picks.predictor(number), own, probes, request)
+
+
+@dataclass(eq=False)
+class _Passed:
+    """What a region's task leaves. Its `file` has the parcels' records, and then the misfits.
+
+    Attributes
+    ----------
+    blank, layout, unused
+        As in `SpilledObservations`.
+    far
+        From `count_far`.
+    """
+
+    file: SpillFile
+    parcels: list[Parcel]
+    blank: Solution
+    layout: np.dtype | None
+    unused: np.ndarray
+    tally: Tally
+    far: np.ndarray
+
+    def misfits(self) -> np.ndarray:
+        found = np.empty(self.tally.counts[: Status.OUTLIER + 1].sum(), _MISFIT)
+        offset = 0 if self.layout is None else self.tally.counts[Status.USED] * self.layout.itemsize
+        read([(self.file, int(offset), found.view(np.uint8))])
+        return found
+
+
+def _pass(
+    plan: Packed[_Plan],
+    files: Files,
+    depths: Mapping[Hashable, LevelDepths],
+    spill_writer: SpillWriter,
+) -> _Passed:
+    rows, predictor, own, probes, request = plan.open()
+    if own.footprints is not None:
+        own.footprints = with_depths(own.footprints, probes, depths)
+    prediction, *others = predictor(files)
+    solution, screen = own.weigh(prediction, {}, request, others), own.screen
+    del prediction, others
+    screened, solution.screened = solution.screened, NOTHING
+    used, seen = (
+        screened.status == Status.USED,
+        (screen.value, screened.expected, screen.spread(screened)),
+    )
+    tally, far = screened.tally(), count_far(screen.fields, *seen, screened.status)
+    misfits = np.rec.fromarrays([screen.fields.number, *seen], _MISFIT)
+    arrays, parcels, layout = [misfits[screened.status <= Status.OUTLIER]], list[Parcel](), None
+    del screened
+    if solution.whitened is not None:
+        records, parcels = pack(solution, rows[used])
+        arrays, layout = [records, *arrays], records.dtype
+        solution.whitened = solution.whitened.take(rows[:0])
+        solution.footprints = solution.footprints and solution.footprints.take(rows[:0])
+    unused = rows[~used] if request.method._random else rows[:0].copy()
+    return _Passed(spill_writer.put(arrays), parcels, solution, layout, unused, tally, far)
+
+
+def _join(
+    regions: list[_Passed],
+    settings: tuple[list[str], AugmentedEnsemble | None, Land | None],
+    means: Mapping[Hashable, np.ndarray],
+    depths: Mapping[Hashable, LevelDepths],
+) -> SpilledObservations:
+    names, augmented, land = settings
+    Tally.join([region.tally for region in regions]).report()
+    _warn_of_far_fields(regions, names)
+    used = [region for region in regions if region.parcels]
+    first = (used or regions)[0]
+    blank = replace(first.blank, depths=depths)
+    if blank.footprints is not None and land is not None:
+        blank.footprints = replace(blank.footprints, sea=land.sea(means))
+    unused = np.sort(np.concatenate([region.unused for region in regions]))
+    return SpilledObservations(
+        blank, augmented, first.layout, [(r.file, r.parcels) for r in used], unused
+    )
+
+
+def _warn_of_far_fields(regions: list[_Passed], names: list[str]) -> None:
+    """The warning tells of medians, so the rows of a field that may get it are read back."""
+    counted, far = np.sum([region.far for region in regions], axis=0)
+    for number in np.flatnonzero((far > 0) & (2 * far >= counted)):
+        parts = (region.misfits() for region in regions)
+        rows = np.concatenate([part[part["field"] == number] for part in parts])
+        seen = rows["value"], rows["mean"], rows["spread"], np.zeros(len(rows), np.int8)
+        for text in far_fields(Fields(names, rows["field"]), *seen):
+            warn(text)
+
+
+def _sums(parcels: SpilledObservations, region: int) -> Whitened | None:
+    return _condensed([parcels.of_region(region)])
+
+
+def _condensed(parts: list[Whitened | None]) -> Whitened | None:
+    """Few rows whose sums of products are those of `parts`. Forming the sums would lose digits."""
+    if not (given := [part for part in parts if part is not None]):
+        return None
+    members = given[0].predicted.shape[1]
+    with single_threaded_blas():
+        stacked = np.vstack([np.column_stack(part) for part in given])
+        rows = np.asarray(np.linalg.qr(stacked, mode="r"))
+    return Whitened(
+        rows[:, :members].copy(), rows[:, members].copy(), rows[:, members + 1 :].copy()
+    )
+
+
+def _transform(parcels: SpilledObservations, sums: Whitened | None) -> Transform | None:
+    return sums and parcels.blank.method._globally(sums, parcels.blank.streams, False)
+
+
+def _select(
+    updater: Updater, region: Region, parcels: SpilledObservations, transform: Transform | None
+) -> Solution:
+    if (grid := updater.group.grid) is None:
+        return updater.needs(region, replace(parcels.blank, transform=transform))
+    return updater.needs(region, parcels.near(grid.points(updater.analysed_at(region))))

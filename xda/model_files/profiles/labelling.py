@@ -1,0 +1,208 @@
+"""Giving a model's data the labels that its files lack."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+
+import xarray as xr
+
+from xda.files import PathLike, matching, open_labelled, without_default_fill
+from xda.grids.detect.roles import role_of
+from xda.grids.fields import FIXED, FOLLOWS
+from xda.messages import listing, warn
+from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, holds, named, recognised
+from xda.model_files.profiles.draft import DOUBTS, MODEL, LabelledDraft, set_labels
+from xda.model_files.profiles.levels import stack_all
+from xda.model_files.profiles.masks import mask_all
+from xda.model_files.profiles.plain_hdf5 import is_plain_hdf5
+from xda.model_files.profiles.positions import ROLES, Placer, name_coordinates
+from xda.model_files.profiles.schema import Names, Profile
+from xda.model_files.profiles.times import at_present, date_all
+from xda.model_files.profiles.unknown import borrow_coordinates
+
+Grids = PathLike | xr.Dataset | Iterable[PathLike | xr.Dataset]
+
+
+def label(
+    data: xr.Dataset, *, grid: Grids | None = None, model: ProfileLike | None = None
+) -> xr.Dataset:
+    """Label a model's data that is already open, as `open_ensemble` does its files.
+
+    Parameters
+    ----------
+    data : xarray.Dataset
+        An ensemble or one state. It is not changed, and its values are not copied.
+    grid : path-like, xarray.Dataset or a list of them, optional
+        The static files that hold what it lacks, such as positions and masks: paths or Datasets.
+    model : str, path-like or mapping, optional
+        ``"mom6"``, ``"nemo"``, ``"roms"``, ``"mpas"``, ``"cice"``, ``"wrf"``, ``"cam"``,
+        ``"grib"``, ``"fvcom"``, ``"fesom"``, ``"icon"`` or ``"veros"``; or your own
+        profile, as the path of a TOML file or as a mapping; or ``"none"``. By default the model
+        is recognised.
+
+    Returns
+    -------
+    xarray.Dataset
+        Its attribute ``xda_model`` names the profile. Each variable's ``xda_labelled`` lists the
+        attributes that were set.
+
+    Raises
+    ------
+    ValueError
+        If the grid is not the state's, or the profile is unknown or has a mistake.
+    FileNotFoundError
+        If a grid file is not there.
+    TypeError
+        If `data` is no Dataset.
+
+    Examples
+    --------
+    >>> import xarray as xr, xda
+    >>> state = xr.Dataset({"sst": ("cell", [11.0, 12.0])})
+    >>> mesh = xr.Dataset({"lon": ("cell", [3.0, 4.0]), "lat": ("cell", [60.0, 61.0])})
+    >>> list(xda.label(state, grid=mesh)["sst"].coords)
+    ['lon', 'lat']
+    """
+    if not isinstance(data, xr.Dataset):
+        raise TypeError(
+            f"label takes a Dataset, and this is a {type(data).__name__}. Use .to_dataset()."
+        )
+    with open_grids(grid) as grids:
+        profile = profile_for(data, grids, model)
+        result = apply_profile(at_present(data, profile), grids, profile)
+    return without_default_fill(result)
+
+
+@contextlib.contextmanager
+def open_grids(grid: Grids | None) -> Iterator[list[xr.Dataset]]:
+    """The Datasets that ``grid=`` stands for."""
+    single = isinstance(grid, str | os.PathLike | xr.Dataset) or not isinstance(grid, Iterable)
+    with contextlib.ExitStack() as stack:
+        grids = []
+        for one in [] if grid is None else [grid] if single else grid:  # type: ignore[union-attr]
+            if isinstance(one, xr.Dataset):
+                grids.append(one)
+            elif isinstance(one, str | os.PathLike):
+                opened = (open_labelled(path, decode_times=False) for path in matching(one))
+                grids += map(stack.enter_context, opened)
+            else:
+                raise TypeError(
+                    f"grid is or holds a {type(one).__name__}. Give a path or a Dataset, or a "
+                    "list of those."
+                )
+        yield grids
+
+
+def profile_for(
+    data: xr.Dataset, grids: Sequence[xr.Dataset], model: ProfileLike | None
+) -> Profile:
+    """The profile to apply. Data that has been labelled needs none, unless it gets a grid."""
+    if model is None:
+        return PLAIN if MODEL in data.attrs and not grids else recognised([data, *grids])
+    profile = named(model)
+    wanted = [names for point in profile.points.values() for names in point.dimensions]
+    wanted += [Names(names.split()) for names in profile.levels]
+    if (
+        wanted
+        and not is_plain_hdf5(data, profile)
+        and not any(names.among(data.dims) for names in wanted)
+    ):
+        raise ValueError(
+            f"These do not look like {profile.name} files: they have the dimensions "
+            f"{listing(data.dims)}, and none of {listing(sorted({n for w in wanted for n in w}))}. "
+            "Check model=, or the profile's 'points' and 'levels'."
+        )
+    return profile
+
+
+def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profile) -> xr.Dataset:
+    """`data` with the labels, and a warning for each doubt."""
+    if profile is not PLAIN or grids:
+        draft = LabelledDraft(data, grids, profile)
+        for variables in (draft.variables, *(grid.variables for grid in draft.grids)):
+            name_quantities(draft, dict(variables))
+        date_all(draft)
+        placer = Placer(draft)
+        placer.place_all()
+        _borrow_statics(placer)
+        mask_all(placer)
+        stack_all(placer)
+        unplaced = [name for name in draft.fields if name not in placer.pairs]
+        unplaced = [n for n in unplaced if role_of(n, draft.variables[n].attrs) not in ROLES]
+        borrow_coordinates(draft, unplaced, not any(placer.planar.values()))
+        if grids and not draft.served:
+            raise ValueError(
+                f"Nothing in the grid fits the state, which has the sizes {dict(data.sizes)}. The "
+                f"grid has {listing(name for grid in grids for name in grid.variables)}, and the "
+                f"sizes {listing(dict(grid.sizes) for grid in grids)}. Give {profile.grid}, or "
+                "name its variables in a profile."
+            )
+        _mark_periods(draft)
+        _mark_updates(draft)
+        data = draft.dataset()
+    for doubt in str(data.attrs.get(DOUBTS, "")).splitlines():
+        warn(doubt)
+    return data
+
+
+def name_quantities(draft: LabelledDraft, variables: dict[Hashable, xr.Variable]) -> None:
+    """Set what is lacking. A standard name goes to one field with levels, and one without."""
+    done = set()
+    for names, entries in draft.profile.variables.items():
+        for name in Names(names.split()).among(variables):
+            attrs = variables[name].attrs
+            for entry in (
+                entry for entry in entries if holds(entry.when, draft.data, attrs, draft.grids)
+            ):
+                labels = {k: v for k, v in entry.attrs.items() if (name, k) not in done}
+                if not entry.replace:
+                    attrs = variables[name].attrs
+                    stated = {k for k, v in attrs.items() if str(v).strip() not in ("", "unknown")}
+                    labels = {k: v for k, v in labels.items() if k not in stated}
+                    alike = (v for v in variables.values() if v.ndim == variables[name].ndim)
+                    taken = {str(v.attrs.get("standard_name")) for v in alike}
+                    if labels.get("standard_name") in taken:
+                        del labels["standard_name"]
+                    if "standard_name" not in labels:
+                        labels.pop("xda_doubt", None)
+                done |= {(name, key) for key in labels}
+                if "standard_name" in labels:
+                    done.add((name, "xda_doubt"))
+                set_labels(variables[name], labels)
+
+
+def _borrow_statics(placer: Placer) -> None:
+    """Take from the grids what each point lists, such as the depth and the grid's angle."""
+    draft = placer.draft
+    for site, user in {site: name for name, site in placer.sites.items()}.items():
+        for pattern in placer.points[site.point].static:
+            if (found := draft.find(Names([pattern]))) and found[0] not in draft.variables:
+                fitted = draft.fit(found[0], draft.static(*found[:2]), site.dims, found[2])
+                name = draft.add(found[0], fitted)
+                if user in placer.pairs:
+                    name_coordinates(draft.variables[name], placer.pairs[user])
+
+
+def _mark_periods(draft: LabelledDraft) -> None:
+    for dims, when in draft.profile.periodic.items():
+        for dim in Names(dims.split()).among(draft.variables):
+            values = draft.variables[dim].values
+            if len(values) > 1 and holds(when, draft.data, None, draft.grids):
+                seam = (values[1] - values[0] + values[-1] - values[-2]) / 2
+                set_labels(
+                    draft.variables[dim], {"modulo": float(abs(values[-1] - values[0] + seam))}
+                )
+
+
+def _mark_updates(draft: LabelledDraft) -> None:
+    profile, variables = draft.profile, draft.variables
+    for name in draft.fields:
+        if (leader := profile.follows.get(str(name))) in variables:
+            shared = {k: v for k, v in variables[leader].attrs.items() if k == "xda_bounds"}
+            set_labels(variables[name], shared | {FOLLOWS: leader})
+        else:
+            leader = str(name)
+        if profile.fixed.match(leader) or (profile.updated and not profile.updated.match(leader)):
+            set_labels(variables[name], {FIXED: variables[name].attrs.get(FIXED, 1)})

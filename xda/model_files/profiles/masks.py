@@ -1,0 +1,131 @@
+"""Telling each variable where it is real."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.detect.roles import role_of_name
+from xda.grids.fields import MASKED_BY
+from xda.model_files.profiles.draft import LabelledDraft, set_labels
+from xda.model_files.profiles.levels import stack_of
+from xda.model_files.profiles.positions import Placer, Site, dims_at, is_staggered_from, shifts
+from xda.model_files.profiles.schema import Names, Point
+from xda.model_files.profiles.stagger import is_cyclic, shifted_mask
+
+
+def mask_all(placer: Placer) -> None:
+    """Give a mask to every variable whose point has one, and doubt the land of the others."""
+    draft, bare = placer.draft, []
+    found: dict[tuple[Site, Hashable | None], Hashable | None] = {}
+    for name, site in placer.sites.items():
+        variable = draft.variables[name]
+        if name in draft.coords or MASKED_BY in variable.attrs:
+            continue
+        level = next((dim for dim in variable.dims if stack_of(draft, dim)), None)
+        if (site, level) not in found:
+            found[site, level] = _mask(placer, name, level)
+        if (mask := found[site, level]) is None:
+            bare.append(name)
+        elif mask != name:
+            set_labels(variable, {MASKED_BY: str(mask)})
+    land = draft.profile.land
+    sure = Names(pattern for pattern in land if pattern != "*").among(bare)
+    for name in (sure or land.among(bare))[:1]:
+        if _stores_land(draft.variables[name], placer.sites[name], bool(sure)):
+            draft.doubt(
+                "land seems to be stored as numbers in {}, and counts as water unless it is masked",
+                [name],
+            )
+
+
+def _stores_land(variable: xr.Variable, site: Site, sure: bool) -> bool:
+    """Whether the first or last level of one member has zeros or undeclared fill values.
+
+    If a zero is not `sure` to be land, a variable that has NaN is taken to mark its land so.
+    """
+    others = [dim for dim in variable.dims if dim not in site.dims]
+    ends = [dict.fromkeys(others, 0), dict.fromkeys(others, 0) | dict.fromkeys(others[-1:], -1)]
+    values = np.stack([variable.isel(end).values for end in ends])
+    return bool(
+        ((values == 0) | (abs(values) > 1e29)).any() and (sure or not np.isnan(values).any())
+    )
+
+
+def _mask(placer: Placer, name: Hashable, level: Hashable | None) -> Hashable | None:
+    draft, site = placer.draft, placer.sites[name]
+    point = placer.points[site.point]
+    if (found := _stored(draft, point, len(site.dims), level)) is not None:
+        label, wet, grid = found
+        dims = (level, *site.dims)[-wet.ndim :]
+        wet, own = draft.fit(label, wet, dims, grid), draft.variables.get(label)
+        if grid is None and own is not None and own.dims == wet.dims:
+            draft.coords.add(label)
+            return label
+        return draft.add(label, wet, long_name="true where there is water")
+    shape = [draft.data.sizes[dim] for dim in site.dims]
+    for source in placer.points.values():
+        steps = shifts(source, point)
+        if steps is None or any(source.offset):
+            continue
+        if (found := _stored(draft, source, len(shape), level)) is not None:
+            label, wet, _ = found
+            wet = wet.transpose(..., *(dims_at(source, wet.dims) or ()))
+            dims = (level, *site.dims)[-wet.ndim :]
+            if is_staggered_from(wet.shape[-len(shape) :], shape, steps):
+                points = placer.points_of(name)
+                cyclic = [_wraps(points, axis) for axis in range(-len(shape), 0)]
+                wet = xr.Variable(dims, shifted_mask(wet.values, shape, steps, cyclic))
+            wet = draft.fit(label, wet, dims, None)
+            return draft.add(f"{label}_{site.point}", wet, comment=f"worked out from {label}")
+    return None
+
+
+def _wraps(points: np.ndarray | None, axis: int) -> bool:
+    """Whether a grid goes round the globe, maybe with its first face repeated at the end."""
+    if points is None:
+        return False
+    return is_cyclic(points, axis) or is_cyclic(np.delete(points, 0, axis - 1), axis)
+
+
+def _stored(
+    draft: LabelledDraft, point: Point, ndim: int, level: Hashable | None
+) -> tuple[Hashable, xr.Variable, xr.Dataset | None] | None:
+    """The mask that the files have for a point, with any levels first."""
+    if (found := draft.find(point.mask)) is not None:
+        name, variable, grid = found
+        # Where a model skips the parts of its domain that are all land, it leaves fill values.
+        wet = draft.static(name, variable)
+        wet = (wet >= 0.5) & (wet < 1e9)
+        wet = wet.transpose(..., *(dims_at(point, wet.dims) or ()))
+        wet.attrs = {}
+        if level is None and wet.ndim > ndim:
+            return f"{name}_surface", wet.any(wet.dims[:-ndim]), grid
+        return name, wet, grid
+    if (found := draft.find(point.filled)) is not None and found[2] is not None:
+        name, variable, grid = found
+        if not variable.size:
+            raise ValueError(
+                f"The grid file has no record of {name!r} yet, and its gaps are what tells the "
+                "land. Give a file from a run that was long enough to write one."
+            )
+        first = variable.isel({d: 0 for d in variable.dims if role_of_name(d) == "time"})
+        wet = (
+            first.to_base_variable()
+            .compute()
+            .notnull()
+            .transpose(..., *dims_at(point, first.dims) or ())
+        )
+        wet.attrs = {}
+        if level is None and wet.ndim > ndim:
+            return f"{name}_surface", wet.any(wet.dims[:-ndim]), grid
+        return f"{name}_mask", wet, grid
+    if (found := draft.find(point.bottom)) is not None:
+        name, variable, grid = found
+        count = draft.static(name, variable)
+        if level is None or (stack := stack_of(draft, level)) is None:
+            return f"{name}_surface", xr.Variable(count.dims, count.values > 0), grid
+        index = np.arange(draft.data.sizes[level]).reshape(-1, *[1] * count.ndim)
+        values = (index < count.values + stack.beyond_bottom) & (count.values > 0)
+        return f"{name}_mask", xr.Variable((level, *count.dims), values), grid
+    return None

@@ -1,0 +1,48 @@
+"""Naming the dimensions of a plain HDF5 file, and leaving out its ghost cells."""
+
+from collections.abc import Hashable
+
+import xarray as xr
+
+from xda.model_files.profiles.schema import Names, PlainHdf5, Profile
+
+
+def is_plain_hdf5(data: xr.Dataset, profile: Profile) -> bool:
+    """Whether the profile describes such files, and `data` is one as it was opened."""
+    return profile.bare is not None and any(str(d).startswith("phony_dim") for d in data.dims)
+
+
+def dimensions_of(name: Hashable, bare: PlainHdf5) -> Names | None:
+    """None for an array that the profile does not name."""
+    return next(
+        (d for names, d in bare.dimensions.items() if Names(names.split()).match(name)), None
+    )
+
+
+def halo_of(dim: Hashable, bare: PlainHdf5) -> int:
+    """The number of ghost cells at each end."""
+    return next((n for dims, n in bare.halo.items() if Names(dims.split()).match(dim)), 0)
+
+
+def with_dimensions(data: xr.Dataset, profile: Profile) -> xr.Dataset:
+    """`data` as if its file had named the dimensions. No values are read."""
+    if profile.bare is None or not is_plain_hdf5(data, profile):
+        return data
+    variables = {}
+    for name, variable in data.variables.items():
+        if (dims := dimensions_of(name, profile.bare)) is None:
+            continue
+        unnamed = [dim for dim in variable.dims if str(dim).startswith("phony_dim")]
+        if len(unnamed) != len(dims):
+            raise ValueError(
+                f"{name!r} has {len(unnamed)} dimensions, where {profile.name} files have "
+                f"{len(dims)}. Check model=, or the profile's 'bare.dimensions'."
+            )
+        # Axes of one length share a name in such a file, so they are told apart by position.
+        own, named = iter(dims), variable.copy(deep=False)
+        named.dims = tuple(next(own) if dim in unnamed else dim for dim in variable.dims)
+        widths = {dim: halo_of(dim, profile.bare) for dim in dims}
+        variables[name] = named.isel({d: slice(n, -n) for d, n in widths.items() if n})
+    result = xr.Dataset(variables, attrs=data.attrs)
+    result.encoding = data.encoding
+    return result

@@ -1,0 +1,188 @@
+"""Reading and overwriting a netCDF variable in physical values, whatever its packing."""
+
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+
+from xda.grids.state import CHECKSUM
+from xda.memory import slab_shape
+from xda.messages import warn
+
+_RANGES = ("valid_min", "valid_max", "valid_range")
+Region = Mapping[Hashable, slice]
+
+
+class Stored:
+    """A variable of a file that is open with no automatic masking or scaling."""
+
+    def __init__(self, variable: netCDF4.Variable) -> None:
+        self.variable, self.dims = variable, variable.dimensions
+        self.attrs = attrs = {key: variable.getncattr(key) for key in variable.ncattrs()}
+        #: The library gives and takes this type, in the machine's byte order.
+        self.native = self.dtype = np.dtype(variable.dtype).newbyteorder("=")
+        if self.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
+            self.dtype = np.dtype(f"u{self.dtype.itemsize}")
+        self.packing = float(attrs.get("scale_factor", 1)), float(attrs.get("add_offset", 0))
+        usual = self.dtype == self.native and self.dtype.itemsize > 1
+        default: Any = netCDF4.default_fillvals[self.native.str[1:]] if usual else []
+        fills = np.hstack([attrs.get("_FillValue", default), attrs.get("missing_value", [])])
+        if self.dtype.kind != "f":
+            fills = fills[abs(fills) < 2.0**63].astype(np.int64)
+            fills = fills[fills == fills.astype(self.native)]
+        self.fills = fills.astype(self.native).astype(self.dtype)
+
+    @property
+    def plain(self) -> np.dtype | None:
+        """The type of the values, if they are stored as they are."""
+        return self.dtype if self.dtype.kind == "f" and self.packing == (1, 0) else None
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether no attribute depends on the values."""
+        return self.plain is not None and not self.attrs.keys() & {CHECKSUM, *_RANGES}
+
+    def _index(self, region: Region) -> object:
+        return tuple(region.get(dim, slice(None)) for dim in self.dims) or ...
+
+    def _raw(self, region: Region) -> np.ndarray:
+        return (
+            np.asarray(self.variable[self._index(region)])
+            .astype(self.native, copy=False)
+            .view(self.dtype)
+        )
+
+    def _decoded(self, raw: np.ndarray) -> np.ndarray:
+        scale, offset = self.packing
+        values = raw * np.float64(scale) + offset if self.plain is None else raw
+        for fill in self.fills[self.fills == self.fills]:
+            if (absent := raw == fill).any():
+                values = np.where(absent, np.nan, values)
+        return values
+
+    def read(self, region: Region) -> xr.Variable:
+        """The values, with NaN for fill values. Dimensions that `region` lacks are whole."""
+        return xr.Variable(self.dims, self._decoded(self._raw(region)))
+
+    def overwrite(self, regions: list[Region], values_in: Callable[[Region], xr.Variable]) -> bool:
+        """Write the values, and say if any may have changed. NaN keeps what the file has."""
+
+        def slab(region: Region) -> np.ndarray:
+            return values_in(region).transpose(*self.dims).values
+
+        if self.is_simple:
+            for region in regions:
+                values = slab(region).astype(self.dtype, copy=False)
+                if (absent := np.isnan(values)).any():
+                    values = np.where(absent, self._raw(region), values)
+                self._put(region, values)
+            return True
+        scale, offset = packing = self.packing
+        if self.dtype.kind != "f":
+            scale, offset = packing = self._repack(*_extremes(map(slab, regions)))
+        extremes = []
+        for region in regions:
+            values, raw = slab(region), self._raw(region)
+            changed = ~np.isnan(values)
+            if packing == self.packing:
+                changed &= values != self._decoded(raw)
+            if self.dtype.kind != "f" or packing != (1, 0):
+                values = (values.astype(float) - offset) / scale
+                values = values if self.dtype.kind == "f" else np.rint(values)
+            new = np.where(changed, values, 0).astype(self.dtype)
+            if (changed := changed & (new != raw)).any():
+                self._put(region, np.where(changed, new, raw))
+                extremes.append(np.array(_extremes([values[changed]])))
+        self._check_range(*_extremes(extremes))
+        return bool(extremes) or packing != self.packing
+
+    def _put(self, region: Region, raw: np.ndarray) -> None:
+        self.variable[self._index(region)] = raw.view(self.native)
+        # Some releases of the library swap the bytes once too often in a file that they reopen.
+        if not self.variable.dtype.isnative and self._raw(region).tobytes() != raw.tobytes():
+            self.variable[self._index(region)] = raw.view(self.native).byteswap()
+            if self._raw(region).tobytes() != raw.tobytes():
+                raise OSError(
+                    f"This netCDF library cannot write {self.variable.name!r} in its byte order. "
+                    "Convert the members to the machine's, as with nccopy -k cdf5."
+                )
+
+    def _check_range(self, lowest: float, highest: float) -> None:
+        attrs = self.attrs
+        limits = attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])
+        lower, upper = (np.nan if v is None or isinstance(v, str) else v for v in list(limits)[:2])
+        if lowest < lower or highest > upper:
+            self._forget_range()
+            warn(
+                f"The analysis of {self.variable.name!r} leaves its valid range, so that attribute "
+                "was removed: readers would hide those values. To stay within it, give bounds."
+            )
+
+    def _forget_range(self) -> None:
+        for key in self.attrs.keys() & _RANGES:
+            self.variable.delncattr(key)
+            del self.attrs[key]
+
+    def _repack(self, lowest: float, highest: float) -> tuple[float, float]:
+        """The file's scale and offset if the values fit them, and otherwise new ones."""
+        (scale, offset), info, stored = self.packing, np.iinfo(self.dtype.name), self.variable
+        edges = np.unique([info.min - 1.0, *self.fills, info.max + 1.0])
+        ends = np.sort(np.rint((np.array([lowest, highest]) - offset) / scale))
+        if lowest > highest or ((edges[:-1] < ends[0]) & (ends[1] < edges[1:])).any():
+            return scale, offset
+        # The longest run of integers without a fill value, less a margin for rounded attributes.
+        widest = int(np.diff(edges).argmax())
+        start, stop = edges[widest] + 1, edges[widest + 1] - 1
+        kind = np.asarray(self.attrs.get("scale_factor", 1.0)).dtype.type
+        kind = kind if np.dtype(kind).kind == "f" else np.float64
+        room = highest - lowest + 1e-6 * max(abs(lowest), abs(highest), 1e-30)
+        stored.scale_factor = kind(1.01 * room / (stop - start))
+        stored.add_offset = kind(
+            (lowest + highest - float(stored.scale_factor) * (start + stop)) / 2
+        )
+        self._forget_range()
+        return float(stored.scale_factor), float(stored.add_offset)
+
+    def renew_checksum(self, original: "Stored") -> None:
+        """Make FMS's checksum right. One that this does not reproduce for `original` is removed."""
+        if CHECKSUM not in self.attrs:
+            return
+        if str(self.attrs[CHECKSUM]).strip().upper().lstrip("0") == f"{original._sum():X}".lstrip(
+            "0"
+        ):
+            self.variable.setncattr(CHECKSUM, f"{self._sum():16X}")
+        else:
+            self.variable.delncattr(CHECKSUM)
+
+    def _sum(self) -> int:
+        """The sum of the values' bit patterns, as 64-bit integers."""
+        shape, size = self.variable.shape, self.dtype.itemsize
+        regions = slab_regions(dict(zip(self.dims, shape, strict=True)))
+        return sum(int(self._raw(r).view(f"i{size}").sum(dtype=np.int64)) for r in regions) % 2**64
+
+
+def slab_regions(
+    sizes: Mapping[Hashable, int], whole: Iterable[Hashable] = (), records: int = 1
+) -> list[Region]:
+    """Slabs that cover an array, and that do not cut the dimensions `whole`.
+
+    They are small enough to be read for so many `records` at once.
+    """
+    steps = dict(zip(sizes, slab_shape(list(sizes.values()), 8 * records), strict=True))
+    steps |= {dim: sizes[dim] for dim in whole}
+    cuts = (
+        [slice(i, min(i + steps[dim], size)) for i in range(0, size, steps[dim])]
+        for dim, size in sizes.items()
+    )
+    return [dict(zip(sizes, region, strict=True)) for region in itertools.product(*cuts)]
+
+
+def _extremes(arrays: Iterable[np.ndarray]) -> tuple[float, float]:
+    lowest, highest = np.inf, -np.inf
+    for values in arrays:
+        lowest = float(np.fmin.reduce(values, axis=None, initial=lowest))
+        highest = float(np.fmax.reduce(values, axis=None, initial=highest))
+    return lowest, highest

@@ -1,0 +1,117 @@
+"""How a program is run, and which files it reads and writes."""
+
+import glob
+import os
+import re
+import shutil
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from xda.grids.times import Duration
+from xda.messages import suggestion
+from xda.models.program.words import Words, filled
+
+
+@dataclass(frozen=True)
+class ModelSetup:
+    """The table ``[model]`` of a run's file, which docs/outside-models.md explains.
+
+    Attributes
+    ----------
+    here
+        The folder of that file.
+    restarts, carried
+        Pairs of what the program reads and what it writes, in a member's folder.
+    templates
+        The text that each file is made from.
+    """
+
+    here: Path
+    command: Sequence[str]
+    restarts: Sequence[tuple[str, str]]
+    carried: Sequence[tuple[str, str]] = ()
+    templates: Mapping[str, Path] = field(default_factory=dict)
+    history: Sequence[str] = ()
+    history_names: Mapping[str, Hashable] = field(default_factory=dict)
+    output: Sequence[str] = ()
+    workers: int | None = None
+    timeout: float | None = None
+    dt: Duration | None = None
+    step: int = 0
+
+    def command_in(self, folder: Path, words: Words) -> list[str]:
+        """A program with a path is looked for in the member's folder, and then beside the file."""
+        program, *arguments = (filled(part, words, "model.command") for part in self.command)
+        path = Path(program).expanduser()
+        places = [folder / path, self.here / path] if os.sep in program else [program]
+        if os.sep in program and os.path.normpath(program) in self.templates:
+            return [str(places[0]), *arguments]
+        if (found := next(filter(None, map(shutil.which, places)), None)) is None:
+            beside = [place for place in (folder / path, self.here / path) if place.is_file()]
+            remedy = (
+                f"Make {beside[0]} executable, and give it as ./{path}." if beside else "Check it."
+            )
+            raise FileNotFoundError(f"model.command: there is no executable {program!r}. {remedy}")
+        return [str(Path(found).absolute()), *arguments]
+
+    def texts(self, words: Words) -> dict[str, bytes]:
+        """The contents of the files that are made from templates, in their own encoding."""
+        return {
+            name: filled(
+                path.read_bytes().decode(errors="surrogateescape"), words, f"The template {path}"
+            ).encode(errors="surrogateescape")
+            for name, path in self.templates.items()
+        }
+
+    def slots(self, folder: Path, words: Words) -> list["Slot"]:
+        """The restart files one by one, going by those that a folder has."""
+        slots = []
+        for entry in range(len(self.restarts) + len(self.carried)):
+            whole = self.slot(entry, ())
+            name = filled(whole.read, words, whole.key)
+            if not (found := matches(folder, name)):
+                beside = [path.name for path in (folder / name).parent.glob("*")]
+                raise FileNotFoundError(
+                    f"{whole.key}: {folder} has no {name}.{suggestion(Path(name).name, beside)} "
+                    "Each member's folder needs the restart files for the start."
+                )
+            pattern = "(.*)".join(map(re.escape, os.path.normpath(name).split("*")))
+            stars = (re.fullmatch(pattern, str(path.relative_to(folder))) for path in found)
+            slots += [self.slot(entry, match.groups()) for match in stars if match]
+        return slots
+
+    def slot(self, entry: int, stars: Sequence[str]) -> "Slot":
+        """For one of the pairs, with what its stars stand for."""
+        key = "model.restarts" if entry < len(self.restarts) else "model.carried"
+        read, written = [*self.restarts, *self.carried][entry]
+        return Slot(_starred(read, stars), _starred(written, stars), key, entry, tuple(stars))
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One restart file, by its name when it is `read` and when it is `written`."""
+
+    read: str
+    written: str
+    key: str
+    entry: int
+    stars: tuple[str, ...]
+
+    @property
+    def is_opened(self) -> bool:
+        """Whether it may hold the state, or is only carried."""
+        return self.key == "model.restarts"
+
+
+def matches(folder: Path, pattern: str) -> list[Path]:
+    """The files within a folder. Only ``*`` is special."""
+    escaped = "*".join(map(glob.escape, os.path.normpath(pattern).split("*")))
+    return sorted(path for path in folder.glob(escaped) if path.is_file())
+
+
+def _starred(pattern: str, parts: Sequence[str]) -> str:
+    """`pattern` with its last stars replaced by `parts`."""
+    for part in reversed(parts):
+        pattern = part.join(pattern.rsplit("*", 1))
+    return pattern

@@ -1,0 +1,11 @@
+"""The names of a run's groups, and of what is in them, in memory and in an archive alike."""
+
+CHECKPOINT, MASK = "checkpoint", "mask"
+#: The group of what a run chose for itself, and the names in it.
+TUNING, FACTOR = "tuning", "inflation_factor"
+RADIUS, SCORE, CANDIDATE = "localization_radius", "localization_score", "candidate_radius"
+#: In a checkpoint, this begins the name of the noise that is carried along with a variable.
+NOISE_PREFIX = "model error of "
+
+OBSERVATIONS, BIAS, TRAJECTORY = "observations", "bias", "trajectory"
+OBS_BIAS, FAILURES = "obs_bias", "failures"

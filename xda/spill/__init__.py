@@ -1,0 +1,1 @@
+"""Handing large arrays from one dask task to another through temporary files."""

@@ -1,0 +1,164 @@
+"""Arrays that are computed once and kept in files, so that no graph leads back past them."""
+
+import itertools
+import weakref
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import dask.array as da
+import distributed
+import numpy as np
+from dask.base import get_scheduler
+from dask.task_spec import TaskRef
+
+from xda.spill.files import SpillFile
+from xda.spill.graph import Arguments, Chunks, Graph, Index, block_indices, block_slices
+from xda.spill.rechunk import Cuts
+from xda.spill.writer import SpillWriter
+
+#: The file of some blocks, each of which is known by its array's name and its index.
+Written = dict[tuple[Hashable, Index], SpillFile]
+
+
+class Pieces(NamedTuple):
+    """What a task needs to read a kept array."""
+
+    cuts: Cuts
+    files: dict[Index, SpillFile]
+
+    def read(self, region: tuple[slice, ...]) -> np.ndarray:
+        """One or more adjacent blocks, of a chunking that it was kept for."""
+        return self.cuts.read(region, self.files)
+
+
+class SpilledArray:
+    """An array in files, which go when this object does. On a cluster, its `claim` holds them."""
+
+    def __init__(self, pieces: Pieces, claim: distributed.Future | None) -> None:
+        self.pieces, self._claim = pieces, claim
+
+    def discard(self) -> None:
+        """Remove the files now."""
+        for folder in {file.folder for file in self.pieces.files.values() if file.folder}:
+            folder.remove()
+        self._claim = None
+
+    def view(self, chunks: Chunks) -> da.Array:
+        """The array in `chunks` that `Pieces.read` can give. Keep this object meanwhile."""
+        graph = Graph()
+        pieces = graph.constant("pieces", self.pieces)
+        reads = {index: (pieces, region) for index, region in block_regions(chunks).items()}
+        return graph.array(graph.map("kept", Pieces.read, reads), chunks, self.pieces.cuts.dtype)
+
+
+class Writer(NamedTuple):
+    """What tasks keep their blocks with."""
+
+    cuts: dict[Hashable, Cuts]
+    spill_writers: dict[Hashable, SpillWriter]
+
+    def write(
+        self, blocks: Mapping[Hashable, np.ndarray], where: Mapping[Hashable, Index]
+    ) -> Written:
+        """Keep one block of each array that `where` has the index for."""
+        return {
+            (name, index): self.cuts[name].write(blocks[name], index, self.spill_writers[name])
+            for name, index in where.items()
+        }
+
+
+class PendingSpill:
+    """Some arrays, whose blocks the tasks of one graph are to write.
+
+    Attributes
+    ----------
+    writer
+        The task that gives their `Writer`.
+    """
+
+    def __init__(
+        self, graph: Graph, cuts: dict[Hashable, Cuts], register: "weakref.WeakSet[SpilledArray]"
+    ) -> None:
+        self._cuts, self._register, client = cuts, register, _client()
+        self._claims: dict[Hashable, distributed.Future] = {}
+        # A future of the files themselves would keep all the tasks that led to them.
+        if client is not None and cuts:
+            claims = client.map(bool, [True] * len(cuts), key=[graph.name("claim") for _ in cuts])
+            self._claims = dict(zip(cuts, claims, strict=True))
+        keys = {name: claim.key for name, claim in self._claims.items()}
+        spill_writers = {
+            name: graph.constant("shelf", SpillWriter(keys.get(name))) for name in cuts
+        }
+        given = graph.constant("cuts", cuts), graph.mapping("shelves", spill_writers)
+        self.writer = graph.call("writer", Writer, *given)
+
+    def finish(self, results: Iterable[Written]) -> dict[Hashable, SpilledArray]:
+        """The arrays, from what those tasks wrote."""
+        files: dict[Hashable, dict[Index, SpillFile]] = {name: {} for name in self._cuts}
+        for written in results:
+            for (name, index), file in written.items():
+                files[name][index] = file
+        kept = {
+            n: SpilledArray(Pieces(c, files[n]), self._claims.get(n)) for n, c in self._cuts.items()
+        }
+        self._register.update(kept.values())
+        return kept
+
+
+class SpillScope:
+    """Keeps arrays where they are computed, at most until it is closed."""
+
+    def __init__(self) -> None:
+        self._kept: weakref.WeakSet[SpilledArray] = weakref.WeakSet()
+
+    def close(self) -> None:
+        """Remove all that is still kept."""
+        for kept in list(self._kept):
+            kept.discard()
+
+    def begin(self, graph: Graph, cuts: dict[Hashable, Cuts]) -> PendingSpill:
+        """For tasks that write their results themselves."""
+        return PendingSpill(graph, cuts, self._kept)
+
+    def keep(
+        self, arrays: Mapping[Hashable, da.Array], chunkings: Mapping[Hashable, list[Chunks]]
+    ) -> dict[Hashable, SpilledArray]:
+        """Compute `arrays` together. Each can then be read in any of its `chunkings`."""
+        graph, tasks = Graph(), list[TaskRef]()
+        cuts = {name: cuts_for(a.chunks, chunkings[name], a.dtype) for name, a in arrays.items()}
+        pending = self.begin(graph, cuts)
+        for name, array in arrays.items():
+            blocks, label = graph.blocks(array), graph.constant("name", name)
+            writes: Arguments = {
+                index: (pending.writer, label, index, blocks(index))
+                for index in block_indices(array.chunks)
+            }
+            tasks += graph.map("keep", _keep, writes).values()
+        return pending.finish(graph.gather(tasks))
+
+
+def _keep(writer: Writer, name: Hashable, index: Index, block: np.ndarray) -> Written:
+    return writer.write({name: block}, {name: index})
+
+
+def _client() -> distributed.Client | None:
+    """The one that computes, or the one that a scheduler of the user's own may hand over to."""
+    if isinstance(client := getattr(get_scheduler(), "__self__", None), distributed.Client):
+        return client
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
+
+
+def block_regions(chunks: Chunks) -> dict[Index, tuple[slice, ...]]:
+    """The extent of every block."""
+    return dict(zip(block_indices(chunks), itertools.product(*block_slices(chunks)), strict=True))
+
+
+def cuts_for(stored: Chunks, chunkings: Sequence[Chunks], dtype: np.dtype) -> Cuts:
+    """Those of an array that is written in the chunks `stored`, and read in any of `chunkings`."""
+    axes = zip(*map(block_slices, chunkings), strict=True)
+    edges = (sorted({0, *(part.stop for parts in axis for part in parts)}) for axis in axes)
+    finest = tuple(tuple(b - a for a, b in itertools.pairwise(axis)) or (0,) for axis in edges)
+    return Cuts(stored, finest, dtype)

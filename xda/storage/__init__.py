@@ -1,1 +1,0 @@
-"""Ensembles on disk: member files, safe outputs, and reading more than fits in memory."""

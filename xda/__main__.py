@@ -1,6 +1,6 @@
-"""`python -m xda` is the `xda` command."""
+"""`python -m xda` is the command line."""
 
-from _xda_command import main
+from xda.cli import start
 
 if __name__ == "__main__":
-    main()
+    start()

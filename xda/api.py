@@ -27,12 +27,12 @@ from xda.analysis.options.errors import CorrelatedErrors, Moderated, Observation
 from xda.analysis.options.static import Static
 from xda.archive.opening import open_run
 from xda.cycling.schemes.gradual.options import IAU, Mollified, Nudging
+from xda.execution.write import write_members
 from xda.forecasting.failures import Replace
 from xda.kalman.methods import FullKF, IteratedKF
 from xda.messages import XdaWarning
 from xda.model_files.opening import open_ensemble
 from xda.model_files.profiles.labelling import label
-from xda.model_files.writing import write_members
 from xda.obs_tools.quality.buddies import BuddyCheck
 from xda.obs_tools.quality.control import quality_control
 from xda.obs_tools.validation import Validation

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xda.messages import listing, suggestion, warn
+from xda.messages import keyword, listing, suggestion, warn
 from xda.netcdf import CLASSIC_MAGICS, HDF5_MAGIC, NETCDF_LOCK, require_whole
 
 PathLike = str | os.PathLike[str]
+_ZARR_KEY = re.compile(r"(^|/)(zarr\.json|\.z(group|array|attrs|metadata))$|/(c|\d+)(\.\d+)*$")
 
 
 def existing(path: PathLike) -> Path:
@@ -49,6 +50,11 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
 
 
+def is_zarr_key(key: str) -> bool:
+    """Whether a file within a zarr store, given with slashes, is one of its metadata or chunks."""
+    return bool(_ZARR_KEY.search(key))
+
+
 def first_bytes(path: Path, count: int = 8) -> bytes:
     """The start of a file, or nothing for a folder."""
     if path.is_dir():
@@ -71,14 +77,16 @@ def open_labelled(path: Path, **options: Any) -> xr.Dataset:
         options = {"engine": "netcdf4"} | options
     elif options.get("engine", "cfgrib") == "cfgrib" and b"GRIB" in first_bytes(path, 256):
         return _open_grib(path, options)
-    elif "engine" not in options:
+    elif "engine" not in options and not _has_engine(path):
         raise ValueError(
-            f"{path} is neither a netCDF file nor a zarr store, nor GRIB. Give one of those."
+            f"{path} is neither a netCDF file nor a zarr store, nor GRIB. Give one of those, or "
+            "install an xarray engine for its format."
         )
     try:
         if start.startswith(CLASSIC_MAGICS):
             require_whole(path)
-        return xr.open_dataset(path.absolute(), **{"decode_timedelta": False} | options)
+        usual: dict[str, Any] = {"decode_timedelta": False}
+        return xr.open_dataset(path.absolute(), **usual | options)
     except PermissionError:
         raise
     except ValueError as error:
@@ -99,6 +107,13 @@ def open_labelled(path: Path, **options: Any) -> xr.Dataset:
         ) from None
 
 
+def _has_engine(path: Path) -> bool:
+    """Whether another package's xarray engine knows a file. xarray's own go by its suffix."""
+    engines = xr.backends.list_engines()
+    others = (e for name, e in engines.items() if name != "cfgrib")
+    return any(e.guess_can_open(path) for e in others if not e.__module__.startswith("xarray."))
+
+
 def _open_grib(path: Path, options: dict[str, Any]) -> xr.Dataset:
     if importlib.util.find_spec("cfgrib") is None:
         raise ImportError(f"{path} is GRIB, which needs cfgrib: pip install 'xarray-da[grib]'.")
@@ -111,7 +126,8 @@ def _open_grib(path: Path, options: dict[str, Any]) -> xr.Dataset:
     except Exception as error:  # ecCodes has its own kinds
         raise ValueError(
             f"{path} cannot be read as one Dataset ({str(error).strip()[:300]}). If it is whole, "
-            "choose messages that fit together, as in filter_by_keys={'typeOfLevel': 'surface'}."
+            "choose messages that fit together, as in "
+            f"{keyword('filter_by_keys', {'typeOfLevel': 'surface'})}."
         ) from None
 
 
@@ -141,7 +157,8 @@ def require_state(data: xr.Dataset, path: Path) -> None:
     """Refuse the root of a file whose state is in a group."""
     largest = max((v.size for v in data.data_vars.values() if v.ndim), default=0)
     fuller = [name for name, size in groups_of(path).items() if size > largest]
-    found = f"its largest variables are in the groups {listing(fuller)}. Name one with group=."
+    found = f"its largest variables are in the groups {listing(fuller)}. "
+    found += f"Name one with {keyword('group')}."
     if fuller and not largest:
         raise ValueError(f"{path} has no fields at its root: {found}")
     if fuller:
@@ -159,7 +176,7 @@ def without_default_fill(data: xr.Dataset) -> xr.Dataset:
 
 
 def with_gaps(variable: xr.Variable) -> xr.Variable:
-    """The same for one variable, which is given new data."""
+    """Give a variable new data, with NaN in the cells that netCDF never wrote."""
     from netCDF4 import default_fillvals
 
     encoding = variable.encoding
@@ -176,7 +193,9 @@ def with_gaps(variable: xr.Variable) -> xr.Variable:
         # Integers have no NaN, so without this the gaps would be written as numbers.
         encoding["_FillValue"] = stored.type(default)
     if variable.chunks is not None:
-        variable.data = variable.data.map_blocks(_blanked, fill, slack, meta=variable.data._meta)
+        variable.data = variable.data.map_blocks(
+            _blanked, fill, slack, meta=np.empty((0,) * variable.ndim, variable.dtype)
+        )
     else:
         variable.data = _blanked(variable.values, fill, slack)
     return variable

@@ -1,4 +1,4 @@
-"""Knowing what work can fit, before any of it is done."""
+"""How much memory there is, and how large a block of an array may be."""
 
 import contextlib
 import math
@@ -42,11 +42,6 @@ def chunk_bytes() -> int:
     from dask.utils import parse_bytes
 
     return parse_bytes(dask.config.get("array.chunk-size"))
-
-
-def fits_in_memory(size: int) -> bool:
-    """Whether an ensemble of `size` bytes is to be analysed whole, in 2 to 3 times that."""
-    return size <= 8 * chunk_bytes() and size <= free_memory() / 4
 
 
 def slab_shape(shape: Sequence[int], itemsize: int) -> list[int]:

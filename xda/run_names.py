@@ -9,3 +9,6 @@ NOISE_PREFIX = "model error of "
 
 OBSERVATIONS, BIAS, TRAJECTORY = "observations", "bias", "trajectory"
 OBS_BIAS, FAILURES = "obs_bias", "failures"
+#: Every group that a run may have.
+GROUPS = {"forecast", "analysis", "smoothed", OBSERVATIONS, BIAS, TRAJECTORY, TUNING}
+GROUPS |= {OBS_BIAS, FAILURES, MASK, CHECKPOINT}

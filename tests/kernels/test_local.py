@@ -54,7 +54,7 @@ def test_generated_shapes(members, shape, count, radius, error, dtype, method):
 @pytest.mark.parametrize("dtype", list(TOLERANCE))
 @pytest.mark.parametrize("members", [2, 3, 130, 1000])
 def test_both_solvers_from_two_members_to_a_thousand(members, dtype, lanes, monkeypatch):
-    monkeypatch.setattr("xda.analysis.methods.base._lanes_are_cheaper", lambda *_: lanes)
+    monkeypatch.setattr("xda.analysis.methods.algorithm._lanes_are_cheaper", lambda *_: lanes)
     prior = plane(members, 3, 5, dtype=dtype)
     obs = scattered(prior, 20)
     posterior = prior.enkf.analyze(obs, localization=3)

@@ -1,7 +1,7 @@
 """What the analysis step asks of a back end."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from xda.analysis.hybrid.extra_members import ExtraMembers
 from xda.analysis.obs_space.observation_pass import ObservationPass
@@ -14,6 +14,8 @@ from xda.forecasting.timeline import Instant
 #: A `Prediction` and a `Solution`, or the tasks that will give them.
 P = TypeVar("P")
 S = TypeVar("S")
+#: The shape and the type of some arrays, which a lazy back end must know beforehand.
+Layout = Mapping[Hashable, tuple[tuple[int, ...], type]]
 
 
 class Prior(NamedTuple):
@@ -45,7 +47,18 @@ class Backend(Protocol[P, S]):
     def predict_extra(
         self, prior: Prior, predictor: Predictor, factor: float, extra_members: ExtraMembers
     ) -> list[P]:
-        """The same for each other part of a stack."""
+        """What each other part of an augmented ensemble predicts."""
+
+    def joined(self, predictions: Sequence[P]) -> object:
+        """A list of several ensembles' predictions, as a result for `derive` or `compute`."""
+
+    def derive(
+        self, function: Callable[[Any, Any], Arrays], fixed: object, result: object, layout: Layout
+    ) -> Arrays:
+        """The arrays ``function(fixed, result)``, for the `result` of a stage. They may be lazy."""
+
+    def compute(self, result: object) -> Any:
+        """The value of a stage's result."""
 
     def solve(
         self,

@@ -14,13 +14,13 @@ from xda.messages import listing
 def check_combination(settings: Settings, members: int, updated: list[Hashable]) -> None:
     """Refuse what the mathematics has no room for, with so many `members`."""
     method, inflation = settings.method, settings.inflation
-    name = type(method).__name__
+    name, traits = type(method).__name__, settings.algorithm.traits
     if settings.ranks and (settings.static is not None or settings.modulates):
         raise ValueError(
             "Probits are ranks among the ensemble's own members, and static or modulated members "
             "have none. With static= or 'getkf', keep values in range by bounds= alone."
         )
-    if settings.anamorphosis and not method._gaussian:
+    if settings.anamorphosis and not traits.is_gaussian:
         raise ValueError(
             f"An anamorphosis makes variables Gaussian for a method that needs it, and {name} "
             "does not. Leave out anamorphosis=, or use 'etkf'."
@@ -40,7 +40,7 @@ def check_combination(settings: Settings, members: int, updated: list[Hashable])
             "One state has no anomalies to inflate or rotate. To trust the observations more, "
             "raise the scale of xda.Static."
         )
-    if not method._stacks:
+    if not traits.needs_only_covariance:
         raise ValueError(
             f"{name} with these options takes each member for a draw from the prior, which a "
             "static member is not. With static=, use 'etkf', 'denkf', 'stochastic' or 'eakf'."

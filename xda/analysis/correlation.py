@@ -10,10 +10,12 @@ from xda import kernels
 from xda.analysis.options.errors import CorrelatedErrors
 from xda.grids.horizontal.metric import Metric
 from xda.kernels.ensemble.transforms import Whitened
+from xda.messages import keyword
 
 #: The matrix of a block of this many rows takes 200 MB, and its distances several times that.
 LARGEST_BLOCK = 5000
-_ENTRIES = 2**20
+#: Matrices are worked on together up to this many entries in all.
+MOST_ENTRIES = 2**20
 
 
 @dataclass(eq=False)
@@ -51,11 +53,11 @@ class Correlation:
         if sizes.max(initial=0) > LARGEST_BLOCK:
             raise ValueError(
                 f"{sizes.max()} observations with correlated errors meet in one analysis, and the "
-                f"limit is {LARGEST_BLOCK}. Split them by another column in within=, average them "
-                "with .da.superob, or give a localization radius for all variables."
+                f"limit is {LARGEST_BLOCK}. Split them by another column in {keyword('within')}, "
+                "average them with .da.superob, or give a localization radius for all variables."
             )
         for size in np.unique(sizes[sizes > 1]):
-            own, step = starts[sizes == size], max(_ENTRIES // size**2, 1)
+            own, step = starts[sizes == size], max(MOST_ENTRIES // size**2, 1)
             for first in range(0, len(own), step):
                 yield order[own[first : first + step, None] + np.arange(size)]
 
@@ -71,13 +73,23 @@ class Correlation:
         np.einsum("bii->bi", found)[:] = 1
         return found
 
-    def whiten(self, values: np.ndarray) -> None:
-        """Replace `values` (obs, any) by L⁻¹ times them, for Cholesky's factor L."""
+    def whiten(self, values: np.ndarray, noise: np.ndarray | None = None) -> None:
+        """Replace `values` (obs, any) by L⁻¹ times them, for Cholesky's factor L.
+
+        Each observation may also have independent `noise`, as a share of its error's variance.
+        """
+        if noise is not None:
+            values /= np.sqrt(1 + noise)[:, None]
         for rows in self.blocks():
-            values[rows] = divided(self.among(rows), values[rows])
+            matrices = self.among(rows)
+            if noise is not None:
+                scale = (1 + noise[rows]) ** -0.5
+                matrices *= scale[:, :, None] * scale[:, None]
+                np.einsum("bii->bi", matrices)[:] = 1
+            values[rows] = divided(matrices, values[rows])
 
     def whitened(self, rows: Whitened) -> Whitened:
-        """The same, for observations that are so far only divided by their errors."""
+        """Whiten observations that are so far only divided by their errors."""
         self.whiten(values := np.column_stack(rows[:2]))
         return Whitened(values[:, :-1].copy(), values[:, -1].copy(), rows.increments)
 

@@ -127,12 +127,13 @@ class BiasModel:
         self,
         residual: np.ndarray,
         design: np.ndarray,
-        trust: np.ndarray,
+        informative: np.ndarray,
         known: Coefficients | None,
     ) -> Coefficients:
         """The groups that have rows, after an analysis that left a whitened `residual` (obs, 1).
 
-        Towards their precision, a row counts by its `trust`: the error's share in its innovation.
+        Their precision gains Gᵀ(R + D)⁻¹G, where the diagonal D is the ensemble's variance at the
+        observations. So `informative` is G whitened by R + D, as `design` is by R.
         """
         groups = self._groups(known)
         step = np.linalg.solve(
@@ -140,7 +141,7 @@ class BiasModel:
         )
         least = np.eye(len(self.terms)) / self.std[groups.numbers, None, None] ** 2
         kept = least + (1 - 1 / self.memory) * (groups.precision - least)
-        precision = kept + groups.sums(design, design * trust[:, None])
+        precision = kept + groups.sums(informative, informative)
         state = np.concatenate([groups.value[:, None] + step.mT, precision], axis=1)
         return {self.keys[number]: one for number, one in zip(groups.numbers, state, strict=True)}
 

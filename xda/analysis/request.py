@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.analysis.inflation import Inflation
-from xda.analysis.methods import Method
+from xda.analysis.methods.algorithm import Algorithm
 from xda.analysis.obs_bias import Coefficients
 from xda.analysis.tuning.tuner import Memory, Tuned
 from xda.kernels.random import Streams
@@ -30,7 +30,7 @@ class AnalysisRequest(NamedTuple):
         The standard deviations as an earlier portion moderated them.
     """
 
-    method: Method
+    algorithm: Algorithm
     inflation: Inflation
     streams: Streams
     weight: float | np.ndarray = 1.0

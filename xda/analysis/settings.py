@@ -1,24 +1,24 @@
 """The keywords of an analysis, parsed in one place."""
 
-import inspect
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from xda.analysis.inflation import AdditiveInflation, Inflation, InflationLike, parse_inflation
+from xda.analysis.inflation import AdditiveInflation, Inflation
+from xda.analysis.keywords import KEYWORDS
 from xda.analysis.localization.options import Localization, parse_localization
-from xda.analysis.methods import GETKF, Method, parse_method
+from xda.analysis.methods import GETKF, Method, algorithm_of
+from xda.analysis.methods.algorithm import Algorithm
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
-from xda.analysis.options.static import Static, StaticLike, parse_static
-from xda.grids.fields import Mask, parse_names
-from xda.kernels.random import Seed, Streams
-from xda.keywords import is_auto, is_number, require_unshadowed
-from xda.observing.operators import Operators, parse_operator
+from xda.analysis.options.static import Static
+from xda.grids.fields import Mask
+from xda.kernels.random import Streams
+from xda.keywords import is_auto, require_known
+from xda.observing.operators import Operators
 
 Bound = float | xr.DataArray | None
 BoundsLike = Mapping[Any, tuple[Bound, Bound]] | tuple[Bound, Bound] | None
@@ -27,7 +27,7 @@ LocalizationLike = float | str | Mapping[str, float] | Localization | None
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """What can be checked without a state. See `.enkf.analyze` for the meanings."""
+    """An analysis's keywords, as far as they can be checked without a state. See `.enkf.analyze` for the meanings."""
 
     method: Method
     localization: Localization | None
@@ -47,62 +47,28 @@ class Settings:
     seeded: bool
 
     @classmethod
-    def parse(
-        cls,
-        *,
-        method: str | Method = "etkf",
-        localization: LocalizationLike = None,
-        inflation: InflationLike = None,
-        operator: Operators | None = None,
-        variables: Hashable | Iterable[Hashable] | None = None,
-        bounds: BoundsLike = None,
-        mask: Mask | None = None,
-        outliers: float | Moderated | None = None,
-        error_covariance: ArrayLike | CorrelatedErrors | None = None,
-        obs_bias: ObservationBias | None = None,
-        static: StaticLike = None,
-        anamorphosis: Hashable | Iterable[Hashable] | None = None,
-        rng: Seed | None = None,
-    ) -> Self:
+    def parse(cls, **keywords: Any) -> Self:
         """Check the keywords, and bring each to one form."""
-        if not (isinstance(outliers, Moderated | None) or (is_number(outliers) and outliers > 0)):
-            raise ValueError(
-                f"outliers={outliers!r} is not a threshold. Give a number of standard deviations "
-                "above zero, such as 4; xda.Moderated(2); or None to keep every observation."
-            )
-        if not isinstance(obs_bias, ObservationBias | None):
-            raise TypeError(
-                f"obs_bias={obs_bias!r} is not understood. Give xda.ObservationBias(by=...)."
-            )
-        if isinstance(anamorphosis, bool):
-            raise TypeError("anamorphosis= takes the names of variables, as in ['ice'].")
-        local, matrix, correlated = parse_localization(localization), None, None
-        if isinstance(error_covariance, CorrelatedErrors):
-            correlated = require_unshadowed(error_covariance)
-        elif error_covariance is not None:
-            matrix = np.array(error_covariance, dtype=float)
-        if local is not None and matrix is not None:
+        require_known(keywords, KEYWORDS)
+        values = {
+            name: row.parse(keywords.get(name, row.default)) for name, row in KEYWORDS.items()
+        }
+        errors, streams = values.pop("error_covariance"), values.pop("rng")
+        matrix, correlated = (errors, None) if isinstance(errors, np.ndarray) else (None, errors)
+        if values["localization"] is not None and matrix is not None:
             raise ValueError(
                 "A matrix as error_covariance works only in a global analysis. Describe the errors "
                 "by xda.CorrelatedErrors, or use localization=None."
             )
+        seeded = keywords.get("rng") is not None
         return cls(
-            parse_method(method),
-            local,
-            parse_inflation(inflation),
-            parse_operator(operator),
-            parse_names(variables),
-            bounds,
-            mask,
-            require_unshadowed(outliers),
-            matrix,
-            correlated,
-            require_unshadowed(obs_bias),
-            parse_static(static),
-            parse_names(anamorphosis) or (),
-            Streams.from_rng(rng),
-            rng is not None,
+            **values, error_covariance=matrix, correlated=correlated, streams=streams, seeded=seeded
         )
+
+    @cached_property
+    def algorithm(self) -> Algorithm:
+        """What carries out the method."""
+        return algorithm_of(self.method)
 
     @property
     def modulates(self) -> bool:
@@ -129,11 +95,11 @@ class Settings:
     @property
     def ranks(self) -> bool:
         """Whether any variable is analysed as probits."""
-        return self.method._ranks or bool(self.anamorphosis)
+        return self.algorithm.traits.uses_ranks or bool(self.anamorphosis)
 
     def is_ranked(self, name: Hashable) -> bool:
-        """Whether that one is."""
-        return self.method._ranks or name in self.anamorphosis
+        """Whether a variable is analysed as probits."""
+        return self.algorithm.traits.uses_ranks or name in self.anamorphosis
 
     @property
     def tunes_radius(self) -> bool:
@@ -142,28 +108,22 @@ class Settings:
 
     @property
     def tunes(self) -> bool:
-        """Whether anything is."""
+        """Whether the radius or the inflation is ``"auto"``."""
         return self.tunes_radius or self.inflation.adaptive
 
+    def _values(self) -> dict[str, Any]:
+        """Each keyword's parsed value."""
+        others = {"error_covariance": self.correlated or self.error_covariance, "rng": self.streams}
+        return {name: others[name] if name in others else getattr(self, name) for name in KEYWORDS}
+
     def summary(self, random: bool = False) -> dict[str, object]:
-        """For the history. The seed is told if the method draws on it, or else what is `random`."""
-        inflation = self.inflation.parts[self.inflation.factor == 1 :]
-        random |= self.method._random or any(isinstance(s, AdditiveInflation) for s in inflation)
-        return {
-            "method": self.method,
-            "localization": self.localization,
-            "inflation": inflation[0] if len(inflation) == 1 else inflation or None,
-            "operator": self.operator,
-            "variables": self.variables and list(self.variables),
-            "bounds": self.bounds,
-            "mask": self.mask,
-            "outliers": self.outliers,
-            "error_covariance": self.correlated or self.error_covariance,
-            "obs_bias": self.obs_bias,
-            "static": self.static,
-            "anamorphosis": list(self.anamorphosis) or None,
-            "rng": self.streams.seed if random or (self.seeded and self.method._own) else None,
-        }
+        """The settings for the history. The seed is told if they, or else `random`, draw on it."""
+        traits, shown = self.algorithm.traits, self._values()
+        random |= traits.is_random or self.method.rotate or (self.seeded and traits.is_user_defined)
+        if not (random or any(isinstance(s, AdditiveInflation) for s in self.inflation.steps)):
+            del shown["rng"]
+        return {name: KEYWORDS[name].shown(value) for name, value in shown.items()}
 
-
-KEYWORDS = tuple(inspect.signature(Settings.parse).parameters)
+    def for_resuming(self) -> dict[str, object]:
+        """The settings that a resumed run must share."""
+        return {name: KEYWORDS[name].stored(value) for name, value in self._values().items()}

@@ -6,7 +6,8 @@ import numpy as np
 
 from xda.analysis.columns import update_columns
 from xda.analysis.localization.footprints import Footprints
-from xda.analysis.methods import Method, StochasticEnKF
+from xda.analysis.methods import StochasticEnKF, algorithm_of
+from xda.analysis.methods.algorithm import Algorithm
 from xda.kernels.ensemble.neighbours import GROUP, fill_groups, largest_trace
 from xda.kernels.ensemble.transforms import Whitened
 
@@ -17,7 +18,7 @@ _MANY = 4096
 def update_at(
     targets: np.ndarray,
     anomalies: Callable[[np.ndarray], np.ndarray],
-    method: Method,
+    algorithm: Algorithm,
     whitened: Whitened,
     footprints: Footprints,
     apart: float | None = None,
@@ -45,7 +46,7 @@ def update_at(
             )
             trace = largest_trace(neighbours, seen.predicted)
             tile, count = np.ascontiguousarray(anomalies(own)), min(step, len(part) - first)
-            update_columns(tile, method, neighbours, seen, near.errors, trace)
+            update_columns(tile, algorithm, neighbours, seen, near.errors, trace)
             yield own[:count], tile[..., :count]
 
 
@@ -59,8 +60,9 @@ def analyse_at(
     predicted = whitened.predicted
     whitened, found = whitened._replace(increments=predicted[:, :0]), np.empty(predicted.shape)
     # With no perturbations, this method's function is A⁻¹.
+    inverse = algorithm_of(StochasticEnKF())
     for own, tile in update_at(
-        targets, lambda own: predicted[own].T[None], StochasticEnKF(), whitened, footprints, apart
+        targets, lambda own: predicted[own].T[None], inverse, whitened, footprints, apart
     ):
         found[own] = tile[0].T
     return found[targets]

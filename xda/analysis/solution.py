@@ -9,8 +9,7 @@ import numpy as np
 from xda.analysis.inflation import NO_INFLATION, AfterAnalysis, Inflation
 from xda.analysis.localization.depths import LevelDepths
 from xda.analysis.localization.footprints import Footprints
-from xda.analysis.methods import Method
-from xda.analysis.methods.base import Deflated
+from xda.analysis.methods.algorithm import Algorithm, Deflated
 from xda.analysis.screened import NOTHING, Screened
 from xda.analysis.tuning.tuner import Tuned
 from xda.kernels.ensemble.transforms import Transform, Whitened
@@ -38,7 +37,7 @@ class Solution:
         For a vertical radius, the levels whose depths differ from column to column.
     """
 
-    method: Method
+    algorithm: Algorithm
     inflation: Inflation
     streams: Streams
     screened: Screened = NOTHING
@@ -76,13 +75,13 @@ class Solution:
 
     def for_the_past(self) -> Self:
         """For earlier states, which were inflated in their own time and are only corrected."""
-        method, transform = self.method, self.transform
-        if method._inflates and self.whitened is not None:
-            method = Deflated(method)
+        algorithm, transform = self.algorithm, self.transform
+        if algorithm.traits.inflates and self.whitened is not None:
+            algorithm = Deflated(algorithm)
             if transform is not None:
                 errors, rows = self.footprints and self.footprints.errors, self.whitened
-                transform = method._transform(errors.whitened(rows) if errors else rows)
-        return replace(self, method=method, inflation=NO_INFLATION, transform=transform)
+                transform = algorithm.transform(errors.whitened(rows) if errors else rows)
+        return replace(self, algorithm=algorithm, inflation=NO_INFLATION, transform=transform)
 
     def unfinished(self, *steps: AfterAnalysis) -> Self:
         """For an iteration before the last: with no rotation, and only `steps` to follow it."""

@@ -156,15 +156,15 @@ class Step:
             tuner = Tuner.plan(settings, [g.grid for g in groups if g.grid is not None], least)
         observation_pass = ObservationPass(
             screen,
-            settings.error_covariance,
             footprints if any(group.local for group in groups) else None,
-            depth_fields,
-            not all(group.local for group in groups),
-            tuner,
+            error_covariance=settings.error_covariance,
+            depth_fields=depth_fields,
+            needs_transform=not all(group.local for group in groups),
+            tuner=tuner,
             land=land,
             correlation=correlation,
         )
-        whole = AnalysisRequest(settings.method, settings.inflation, settings.streams)
+        whole = AnalysisRequest(settings.algorithm, settings.inflation, settings.streams)
         return cls(predictor, observation_pass, updaters, whole, updated, held, extra_members)
 
     def take(self, rows: slice) -> "Step":
@@ -197,11 +197,6 @@ class Step:
         """For earlier states, with which the static members of the present are not correlated."""
         extra_members = self.extra_members and replace(self.extra_members, static={})
         return replace(self, extra_members=extra_members)
-
-    @property
-    def is_lazy(self) -> bool:
-        """Whether it reads static members that are on dask."""
-        return self.extra_members is not None and self.extra_members.is_lazy
 
     def __call__(
         self,

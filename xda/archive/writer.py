@@ -20,11 +20,12 @@ from xda.archive.format import CHECKSUM, METADATA, RENAMED, WRITER, restored, se
 from xda.archive.integrity import find_damage
 from xda.archive.location import Location
 from xda.archive.media.connect import connect
-from xda.archive.media.protocol import another_writer
+from xda.archive.media.protocol import PARTIAL, another_writer
 from xda.archive.opening import open_groups, read_root, run_at
 from xda.archive.portable import portable_names
+from xda.files import is_zarr_key
 from xda.memory import slab_shape
-from xda.run_names import CHECKPOINT
+from xda.run_names import CHECKPOINT, GROUPS
 from xda.version import __version__
 
 #: Small entries share a chunk up to about this size, so that a long run is not a file a cycle.
@@ -62,17 +63,27 @@ class Archive:
         self._medium.release()
 
     def create(self, attrs: Mapping[str, object]) -> None:
-        """Start afresh, in the place of whatever zarr store is there."""
+        """Start afresh, in the place of the zarr store that is there.
+
+        Files that are no part of that store stay, as do groups that the user added to a run.
+        """
         medium = self._medium
-        if self.exists and all(medium.read(key) is None for key in (METADATA, ".zgroup")):
+        root = medium.read(METADATA) if self.exists else None
+        if self.exists and root is None and medium.read(".zgroup") is None:
             raise FileExistsError(
                 f"{medium.location} is not a zarr store, so mode='w' will not replace it. Choose "
                 "another."
             )
+
+        def is_stale(key: str) -> bool:
+            group, within, _ = key.partition("/")
+            added = b'"xda_format"' in (root or b"") and within and group not in GROUPS
+            return key != METADATA and not added and _is_stored(key)
+
         self._nodes, self._renamed, self.attrs = {}, {}, {}
         self._commit_root({"xda_format": 1, "source": f"xda {__version__}", **attrs})
         if self.exists:
-            medium.sweep("", [METADATA])
+            medium.sweep("", is_stale)
 
     def reopen(self) -> None:
         """Read the last commit."""
@@ -222,7 +233,8 @@ class Archive:
         self._filed = files
         self._commit_root(attrs)
         if (key := self._checkpoint_key()) is not None:
-            self._medium.sweep(f"{CHECKPOINT}/", [METADATA, key.rpartition("/")[2]])
+            kept = f"{CHECKPOINT}/{METADATA}", f"{key}/"
+            self._medium.sweep(f"{CHECKPOINT}/", lambda k: _is_stored(k) and not k.startswith(kept))
 
     def _commit_root(self, changes: Mapping[str, object]) -> None:
         attrs = {**self.attrs, **changes}
@@ -239,6 +251,11 @@ class Archive:
         contents = json.dumps(root | {"attributes": attrs | added})
         self._medium.commit(contents.encode())
         self.attrs, self._root = attrs, json.loads(contents)
+
+
+def _is_stored(key: str) -> bool:
+    """Whether a key is zarr's, or is what a writer left unfinished."""
+    return is_zarr_key(key) or key.endswith(PARTIAL)
 
 
 def _chunk_shape(variable: xr.Variable) -> tuple[int, ...]:

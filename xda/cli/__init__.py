@@ -1,65 +1,47 @@
 """The `xda` command."""
 
+import contextlib
+import gc
 import importlib
 import os
-import re
+import signal
 import sys
+import threading
 import warnings
 from collections import UserDict
+from collections.abc import Iterator
 
 import click
 
-from xda.cli.parsing import SPELLING
 from xda.messages import XdaWarning, spelled_by
 from xda.version import __version__
 
-#: Messages name keywords, and these are the flags for them.
-_FLAGS = {
-    r" prior\.da\.innovations\(obs\) tells which\.": "",
-    r"drop the column: obs\.drop_vars\('units'\)": "give the state's with --units",
-    r"\w*\.\w+\([^)]*\), or (--.+?) on the command line": r"\1",
-    r"as in \{'(.+)': \.\.\.\}": r"as in --mask \1=NAME, or choose --variables",
-    r"\bdrop_variables=": "--drop-variables",
-    r"filter_by_keys=\{'(\w+)': '(\w+)'\}": r"--filter-by-keys \1=\2",
-    r"Give a list of files for each member, as in .*": "Put each member's files in its own folder.",
-    r"the scale of xda\.Static": "--static-scale",
-    r"\bwithin=": "--correlated-within",
-    r"\bobs_bias names": "A --bias flag names",
-    r"obs_bias has (.+) in its (anchor|std)s?,": r"--bias-\2 has \1,",
-    r"method=xda\.GETKF\(depths=.+\)": "--method-option depths=5,15,...",
-    r"what \.da\.observation_bias returned, or .* 'obs_bias'": "an earlier --bias-output",
-    r"(?<![-\w])(static|anamorphosis|bounds|updates)=(?![\w{(\[])": r"--\1",
-    r"overwrite=True": "--overwrite",
-    r"dayfirst=True": "--dayfirst",
-    r"dayfirst=False": "--monthfirst",
-    r"missing=\[\]": "--missing none",
-    r"use localization=None": "leave out --localization",
-    r"Add the column (\w+)=": r"Add the column, or give --column \1=VALUE",
-    r"\b(lon|lat|depth)=(?!VALUE)": r"--column \1=",
-    r"\berror_std=": "--error-std=",
-    r"\bdate_format=": "--date-format=",
-    r"(?<!-)(?<!--exclude )(?<!--exclude ')\bfield=": "--field=",
-    r"(?<!-)\b(value|units|missing|qc|decimal|encoding|mask|variables|operator)=": r"--\1=",
-    r"(?<![-\w])(grid|model|group)=": r"--\1=",
-    r"(--[a-z-]+)=(?![\w'-])": r"\1",
-}
-
-
-def _as_flags(message: str) -> str:
-    # The labels of cells, such as lon=5.0, are no keywords.
-    message, *cells = message.partition(" The gaps are at ")
-    for keyword, flag in _FLAGS.items():
-        message = re.sub(keyword, flag, message)
-    return "".join([message, *cells])
-
 
 def _as_flag(name: str, value: object) -> str | None:
-    flag = f"--{name.replace('_', '-')}"
-    if (name, value) == ("dayfirst", False):
-        return "--monthfirst"
-    if isinstance(value, dict):
-        value = " ".join(f"{key}={item}" for key, item in value.items())
-    return flag if value is ... or value is True else f"{flag} {value}"
+    from xda.cli.flags import as_flag
+
+    return as_flag(name, value)
+
+
+@contextlib.contextmanager
+def _tidy_if_terminated() -> Iterator[None]:
+    """Have a batch system's time limit, or a closed terminal, end a command as Ctrl-C does.
+
+    Its temporary files are then removed, and the programs that it started are ended.
+    """
+    with contextlib.ExitStack() as stack:
+        for name in ("SIGTERM", "SIGHUP", "SIGXCPU", "SIGUSR1", "SIGUSR2"):
+            number, able = (
+                getattr(signal, name, None),
+                threading.current_thread().name == "MainThread",
+            )
+            # One that is ignored, as under nohup, stays so.
+            if able and number is not None and signal.getsignal(number) == signal.SIG_DFL:
+                signal.signal(
+                    number, lambda number, _: sys.exit(f"Stopped: {signal.strsignal(number)}.")
+                )
+                stack.callback(signal.signal, number, signal.SIG_DFL)
+        yield
 
 
 class _OnDemand(UserDict[str, click.Command]):
@@ -78,18 +60,15 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> object:
         shown = set()
 
-        def worded(message: object) -> str:
-            return str(ctx.meta.get(SPELLING, str)(_as_flags(str(message))))
-
         def show(message: object, *_: object, **__: object) -> None:
-            if (text := worded(message)) not in shown:
+            if (text := str(message)) not in shown:
                 shown.add(text)
                 from tqdm import tqdm
 
                 # Through tqdm, which takes a progress bar out of the way.
                 tqdm.write(f"Warning: {text}", file=sys.stderr)
 
-        with warnings.catch_warnings(), spelled_by(_as_flag):
+        with warnings.catch_warnings(), spelled_by(_as_flag), _tidy_if_terminated():
             warnings.simplefilter("always", XdaWarning)
             warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
             warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3")
@@ -100,7 +79,7 @@ class _Commands(click.Group):
                 if os.environ.get("XDA_DEBUG"):
                     raise
                 message = error.args[0] if isinstance(error, KeyError) and error.args else error
-                raise click.ClickException(worded(message)) from None
+                raise click.ClickException(str(message)) from None
 
 
 @click.group(
@@ -113,3 +92,13 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="xda")
 def main() -> None:
     """Ensemble data assimilation for xarray."""
+
+
+def start() -> None:
+    """Run the command line as a process of its own."""
+    # Imports make many objects and little garbage, so look for it less often, and not on leaving.
+    gc.set_threshold(100_000)
+    try:
+        main(prog_name="xda")
+    finally:
+        gc.freeze()

@@ -1,5 +1,6 @@
 """`xda inspect`: what xda understands of some files, and what it doubts."""
 
+import contextlib
 import warnings
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import click
 import xarray as xr
 
-from xda.cli import options, settings
+from xda.cli import inputs
+from xda.cli.flags import COMPARING, OBSERVING, OPENING, options, values_of
+from xda.cli.observations import controlled, read_tables
 from xda.diagnostics.plots.subject import plain_text
+from xda.execution.route import choose_route
 from xda.grids.fields import Mask
 from xda.grids.state import State
 from xda.inspecting.inspection import inspect as inspect_state
-from xda.model_files.members import member_files
 from xda.observing.table import Table
 from xda.outputs import check_output, staged
 
@@ -20,9 +23,8 @@ _MOST_MAPS = 12
 
 
 @click.command()
-@options.ensemble_flags
-@options.observation_flags(required=False)
-@settings.comparing_flags
+@click.argument("inputs", nargs=-1, required=True)
+@options(*OPENING, *OBSERVING, *COMPARING)
 @click.option(
     "--map",
     "picture",
@@ -30,29 +32,31 @@ _MOST_MAPS = 12
     help="Draw the observations' innovations and statuses, as NAME.png, .pdf or .svg.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the map if it exists.")
-def inspect(picture: Path | None, overwrite: bool, **flags: Any) -> None:
+def inspect(picture: Path | None, overwrite: bool, **typed: Any) -> None:
     """Tell what xda understands of some files, and what it doubts.
 
     INPUTS and the flags are as for xda analyze. With --obs, it adds each field's statuses and
     innovation statistics. No input is changed.
     """
+    flags = values_of(typed)
     if picture is not None:
         _check_picture(picture, overwrite, flags)
-    with warnings.catch_warnings():
-        # Those of a profile are among the doubts.
-        warnings.filterwarnings("ignore", r"In these \S+ files")
-        prior = options.open_inputs(flags)
-    with prior:
-        keywords, seen = settings.comparing_keywords(flags, prior), None
+    with contextlib.ExitStack() as stack:
+        with warnings.catch_warnings():
+            # A profile's warnings are among the doubts.
+            warnings.filterwarnings("ignore", r"In these \S+ files")
+            prior = inputs.ensemble_of(inputs.members_of(flags, flags["inputs"], stack), flags)
+        every, seen = inputs.analysis_keywords(flags, prior, stack), None
+        keywords = {flag.name: every[flag.name] for flag in COMPARING}
         try:
             if flags["obs"]:
-                obs = options.read_tables(flags)
-                obs = options.controlled(obs, flags, prior)
+                obs = controlled(read_tables(flags), flags, prior)
                 seen = prior.da.innovations(obs, **keywords).compute()
         finally:
             # What was understood often explains why the observations are refused.
             found = inspect_state(State(prior), True, keywords["mask"], seen)
             click.echo(found.as_text(shell=True))
+            click.echo(f"An analysis would read it {choose_route(prior).way.value}.")
         if picture is not None and seen is not None:
             _draw(prior, seen, keywords["mask"], picture)
 
@@ -63,7 +67,7 @@ def _check_picture(picture: Path, overwrite: bool, flags: dict[str, Any]) -> Non
     if picture.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--map is {picture}. End its name in .png, .pdf or .svg.")
     plain_text()  # fails now if matplotlib is missing
-    check_output(picture, [*member_files(flags["inputs"]), *options.other_files(flags)], overwrite)
+    check_output(picture, inputs.files_read(flags), overwrite)
 
 
 def _draw(prior: xr.Dataset, seen: xr.Dataset, mask: Mask | None, picture: Path) -> None:

@@ -9,22 +9,24 @@ from typing import Any
 
 import xarray as xr
 
-from xda.cli import options, static
-from xda.files import existing
-from xda.memory import fits_in_memory
+from xda.cli import inputs
+from xda.execution.route import copies_ahead
+from xda.execution.write import write_copies
+from xda.flags import Given
+from xda.grids.state import State
 from xda.messages import XdaWarning
-from xda.model_files.copier import Copier
+from xda.model_files.copies import Copier
+from xda.model_files.formats import can_copy
 from xda.model_files.members import Member
 from xda.model_files.opening import open_ensemble
-from xda.model_files.writing import MemberFiles, can_copy, restart_names
+from xda.model_files.writing import MemberFiles, restart_names
 from xda.outputs import check_output, staged
-from xda.threads import available_threads
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 
 
 class Output:
-    """It is checked at once, and takes its place when `stack` closes without an error.
+    """The command's output, which is checked at once, and takes its place when `stack` closes without an error.
 
     Attributes
     ----------
@@ -33,53 +35,55 @@ class Output:
     """
 
     def __init__(
-        self, path: Path, files: list[Path], flags: dict[str, Any], stack: contextlib.ExitStack
+        self, path: Path, files: list[Path], flags: Given, stack: contextlib.ExitStack
     ) -> None:
-        self.path, self._flags, self._stack = path, flags, stack
+        self.path, self.flags, self._stack = path, flags, stack
         self.names = _member_outputs(files, path, bool(flags["static"]))
-        _check_outputs(files, path, self.names, flags)
+        _check_outputs(path, self.names, flags)
+        bias = flags["bias_output"]
+        self._staged_bias = None if bias is None else stack.enter_context(staged(bias))
         self._staged = stack.enter_context(staged(path))
         stack.enter_context(_netcdf_failures(path))
         self._copier = None
-        # Opening the inputs keeps one core busy, so another can copy them meanwhile.
-        spare_core = flags["scheduler"] is None and available_threads() > 1
-        if self.names and spare_core and fits_in_memory(sum(f.stat().st_size for f in files)):
+        if self.names and copies_ahead(sum(path.stat().st_size for path in files)):
             targets = (self._staged / name for name in self.names)
             self._copier = Copier(dict(zip(files, targets, strict=True)))
             stack.callback(self._copier.close)
 
     def write(
-        self,
-        posterior: xr.Dataset,
-        members: list[Member],
-        updated: Iterable[Hashable],
-        now: bool,
-        banded: bool,
+        self, posterior: xr.Dataset, members: list[Member], updated: Iterable[Hashable]
     ) -> Any:
-        """Unless that is to be `now`, give the work for dask to do. See `write_restarts`."""
+        """Write a posterior that is in memory. For a lazy one, return that work for dask to do."""
         if self.names is not None:
-            sources = MemberFiles(members, self._flags["model"], self._flags["group"], self._stack)
-            return sources.copy_with(posterior, updated, self._staged, self._copier, banded)
+            files = MemberFiles(members, self.flags["model"], self.flags["group"])
+            return write_copies(posterior, updated, files, self._staged, self._stack, self._copier)
         netcdf = self.path.suffix.lower() in _NETCDF
         write: Any = partial(posterior.to_netcdf, engine="netcdf4") if netcdf else posterior.to_zarr
-        return write(self._staged, compute=now)
+        return write(self._staged, compute=not State(posterior).is_lazy)
 
-    def reopened(self) -> xr.Dataset:
+    def write_bias(self, coefficients: xr.Dataset) -> None:
+        """Write the bias's coefficients, if --bias-output asks for them."""
+        if self._staged_bias is not None:
+            coefficients.to_netcdf(self._staged_bias, engine="netcdf4")
+
+    @contextlib.contextmanager
+    def reopened(self) -> Iterator[xr.Dataset]:
         """What was written. Copies of the members lack the labels, and so need the grid."""
-        if self.names is None:
-            return open_ensemble(self._staged, model="none")
-        with warnings.catch_warnings():
-            # All that is odd about them has been said of the inputs.
-            warnings.simplefilter("ignore", XdaWarning)
-            return options.open_inputs(self._flags, [self._staged / name for name in self.names])
+        with contextlib.ExitStack() as stack:
+            with warnings.catch_warnings():
+                # All that is odd about them has been said of the inputs.
+                warnings.simplefilter("ignore", XdaWarning)
+                if self.names is None:
+                    written = stack.enter_context(open_ensemble(self._staged, model="none"))
+                else:
+                    paths = [self._staged / name for name in self.names]
+                    members = inputs.members_of(self.flags, paths, stack)
+                    written = inputs.ensemble_of(members, self.flags)
+            yield written
 
 
-def _check_outputs(
-    files: list[Path], output: Path, names: list[Path] | None, flags: dict[str, Any]
-) -> None:
-    start = [] if flags["bias_start"] is None else [existing(flags["bias_start"])]
-    read = [*files, *options.other_files(flags), *static.static_files(flags), *start]
-    check_output(output, read, flags["overwrite"], names)
+def _check_outputs(output: Path, names: list[Path] | None, flags: Given) -> None:
+    check_output(output, read := inputs.files_read(flags), flags["overwrite"], names)
     if (bias := flags["bias_output"]) is not None:
         if bias.suffix.lower() not in _NETCDF or bias.resolve().is_relative_to(output.resolve()):
             raise ValueError(f"--bias-output is {bias}. Give a NAME.nc, apart from --output.")

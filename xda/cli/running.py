@@ -54,15 +54,6 @@ def cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def on_threads() -> bool:
-    """Whether dask is set to run tasks in this process, as it is by default."""
-    import dask.base
-    import dask.local
-    import dask.threaded
-
-    return dask.base.get_scheduler() in (None, dask.threaded.get, dask.local.get_sync)
-
-
 def computed(work: Any, client: Any) -> Any:
     """The dask collections within `work`, computed together."""
     import dask

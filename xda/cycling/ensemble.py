@@ -1,7 +1,6 @@
 """Setting up an ensemble's run for the loop."""
 
 from collections.abc import Mapping
-from functools import partial
 
 import xarray as xr
 
@@ -17,10 +16,11 @@ from xda.cycling.schemes.filter import Filter, Smoother
 from xda.cycling.schemes.gradual.options import Gradual, Mollified
 from xda.cycling.schemes.gradual.scheme import GradualFilter
 from xda.cycling.schemes.ienks import IterativeEnKS
+from xda.execution.analyze import run_backend_for
 from xda.execution.memory import RunInMemory
 from xda.forecasting.forecaster import Forecaster, ModelFunction
 from xda.grids.detect.roles import require_member_dim
-from xda.grids.state import Labelled, State, is_planar
+from xda.grids.state import Labelled, is_planar
 from xda.messages import warn
 
 SMOOTHERS: dict[str, type[Smoother]] = {
@@ -69,13 +69,7 @@ def set_up(
     def start(backend: RunInMemory) -> Restart:
         return Restart({"ensemble": backend.take(backend.frame.initial(state))})
 
-    return Setup("enkf", state, settings, partial(_backend, state), start), scheme, options
+    def backend(forecaster: Forecaster, batch: Batch) -> RunInMemory:
+        return run_backend_for(state, forecaster, batch.planned)
 
-
-def _backend(state: State, forecaster: Forecaster, batch: Batch) -> RunInMemory:
-    lazy = any(state.geometry.variables[name].chunks for name in forecaster.frame.variables)
-    if not (lazy or batch.planned.is_lazy):
-        return RunInMemory(forecaster, state)
-    from xda.execution.lazy.run import RunOnDask
-
-    return RunOnDask(forecaster, state, batch.planned.updaters)
+    return Setup("enkf", state, settings, backend, start), scheme, options

@@ -4,7 +4,7 @@ import contextlib
 import importlib.util
 import sys
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -16,12 +16,9 @@ from xda.analysis.obs_bias import warn_of_unmatched
 from xda.analysis.settings import Settings
 from xda.analysis.update.bounds import limits_of, round_inwards
 from xda.cycling.batches import Batch, batches, check_independent_cycles
-from xda.cycling.carried.model_bias import ModelBias, as_extras
-from xda.cycling.carried.obs_bias import CarriedBias
-from xda.cycling.carried.redraws import Redraws
-from xda.cycling.carried.tuning import Tuning
+from xda.cycling.carried import Carried
 from xda.cycling.options import RunOptions
-from xda.cycling.output.fingerprint import describe_run, describe_static
+from xda.cycling.output.fingerprint import describe_attributes, describe_run
 from xda.cycling.output.journal import Journal, StoredJournal
 from xda.cycling.output.recorder import Recorder
 from xda.cycling.restart import Restart
@@ -107,73 +104,71 @@ def _attempt(
     setup: Setup, model: ModelFunction, obs: xr.Dataset, scheme: Filter, journal: Journal
 ) -> xr.DataTree:
     settings, options = setup.settings, journal.options
+    if not settings.seeded and "rng" in journal.stored:
+        settings = replace(settings, streams=Streams(int(journal.stored["rng"])))
+        setup = replace(setup, settings=settings)
     with contextlib.ExitStack() as stack:
-        if not settings.seeded and "rng" in journal.stored:
-            settings = replace(settings, streams=Streams(int(journal.stored["rng"])))
         stack.enter_context(once_each())
-        forecaster, schedule, groups, plan, ready = _plan(
-            setup, settings, model, obs, scheme, options
-        )
-        frame, batch, length = (
-            forecaster.frame,
-            next(iter(ready.values())),
-            scheme.block(len(schedule)),
-        )
-        backend = setup.backend(forecaster, batch)
+        planned = _plan(setup, model, obs, scheme, options)
+        forecaster, schedule, _, plan, ready = planned
+        backend = setup.backend(forecaster, next(iter(ready.values())))
         stack.callback(backend.close)
-
-        described = describe_run(_settings(setup, settings, scheme, options), forecaster)
-        history = _history(setup, settings, scheme, options, forecaster)
-        start = partial(setup.start, backend)
-        restart = journal.begin(backend, schedule, start, described, history, settings)
-        schedule.warn_of_unused()
-        whole = isinstance(scheme, WindowSmoother) and scheme.lag is None
-        if len(schedule) and schedule.first and (whole or schedule.first % length):
-            warn(
-                "The stored run ended within the smoother's window, and its estimates stay "
-                "as they are. A new window starts there, so the result is not that of one long run."
-            )
-        recorder = Recorder(frame, schedule.timeline, journal.sink, options.keep == "moments")
-        recorder.declare(groups, list(batch.updated), setup.dtypes)
-        if settings.mask is not None or any(MASKED_BY in v.attrs for v in frame.variables.values()):
-            recorder.declare_masks()
-        journal.flush, tuning = recorder.flush, None
-        if (tuner := batch.planned.observation_pass.tuner) is not None:
-            tuner = tuner if whole else tuner.for_a_run(not isinstance(model, Climatology))
-            tuning = Tuning(tuner, restart.extras, frame, schedule, journal.sink)
-        bias = None if options.bias is None else ModelBias(options.bias, restart.extras)
-        run = Run(backend, recorder, schedule, plan, options.keep_steps, bias, tuning)
-        run.use(batch)
-        if options.failures is not None:
-            run.redraws = Redraws(options.failures, backend, journal.sink)
-        if (biased := batch.planned.observation_pass.screen.bias) is not None:
-            run.obs_bias = CarriedBias(biased, restart.extras, schedule.timeline, journal.sink)
+        run, carried, restart = _begin(setup, scheme, planned, backend, journal)
         progress = stack.enter_context(_progress_bar(schedule, options.progress))
         if isinstance(model, SteppedModel):
             stack.enter_context(single_threaded_blas())
         _free_restarts(run, journal, restart)
-        for rows, blocks in batches(schedule, length):
+        for rows, blocks in batches(schedule, scheme.block(len(schedule))):
             run.use(ready.pop(rows) if rows in ready else plan(rows))
             for cycles in blocks:
-                restart = _advance(run, scheme, journal, restart, cycles)
+                restart = _advance(run, scheme, journal, carried, restart, cycles)
                 progress(len(cycles))
-        recorder.flush()
+        run.recorder.flush()
         journal.save()
         scheme.finish(run, restart)
-        recorder.flush()
+        run.recorder.flush()
         journal.save(everything=True)
         if forecaster.outside is not None:
             last = restart.notes.get("now") or schedule.end
             forecaster.outside.leave(backend.values(restart.states["ensemble"]), Instant(*last))
-        recorder.health.report(scheme.uses_spread)
-        if run.redraws is not None:
-            run.redraws.report()
-        if tuning is not None:
-            tuning.tuner.warn_if_unsure(tuning.memory)
+        run.recorder.health.report(scheme.uses_spread)
+        for one in carried:
+            one.report()
         return journal.result()
 
 
-class _Plan(NamedTuple):
+def _begin(
+    setup: Setup, scheme: Filter, planned: "_RunPlan", backend: RunInMemory, journal: Journal
+) -> tuple[Run, list[Carried], Restart]:
+    """Start or resume the journal, and declare the run's groups in it."""
+    (forecaster, schedule, groups, plan, ready), options = planned, journal.options
+    settings, frame, batch = setup.settings, forecaster.frame, next(iter(ready.values()))
+    described = describe_run(_stored_settings(setup, scheme, options), forecaster)
+    described |= describe_attributes(settings.method)
+    history = _history(setup, scheme, options, forecaster)
+    start = partial(setup.start, backend)
+    restart = journal.begin(backend, schedule, start, described, history, settings)
+    schedule.warn_of_unused()
+    whole = isinstance(scheme, WindowSmoother) and scheme.lag is None
+    if len(schedule) and schedule.first and (whole or schedule.first % scheme.block(len(schedule))):
+        warn(
+            "The stored run ended within the smoother's window, and its estimates stay "
+            "as they are. A new window starts there, so the result is not that of one long run."
+        )
+    recorder = Recorder(frame, schedule.timeline, journal.sink, options.keep == "moments")
+    recorder.declare(groups, list(batch.updated), setup.dtypes)
+    if settings.mask is not None or any(MASKED_BY in v.attrs for v in frame.variables.values()):
+        recorder.declare_masks()
+    journal.flush, seen = recorder.flush, batch.planned.observation_pass
+    if (tuner := seen.tuner) is not None and not whole:
+        tuner = tuner.for_a_run(not isinstance(forecaster.model, Climatology))
+    run = Run(backend, recorder, schedule, plan, options.keep_steps)
+    carried = run.start_carrying(options, tuner, seen.screen.bias, restart.extras)
+    run.use(batch)
+    return run, carried, restart
+
+
+class _RunPlan(NamedTuple):
     """A run before it begins. `plan` makes the batch for some rows, and the first are `ready`."""
 
     forecaster: Forecaster
@@ -185,13 +180,12 @@ class _Plan(NamedTuple):
 
 def _plan(
     setup: Setup,
-    settings: Settings,
     model: ModelFunction,
     obs: xr.Dataset,
     scheme: Filter,
     options: RunOptions,
-) -> _Plan:
-    state = setup.state
+) -> _RunPlan:
+    state, settings = setup.state, setup.settings
     error = options.model_error if setup.noisy else None
     forecaster = Forecaster(model, state, settings.mask, error, settings.streams, options.failures)
     forecaster.limits = _limits(state, settings, forecaster.frame)
@@ -213,7 +207,7 @@ def _plan(
     ready = {batch.rows: batch for number, batch in enumerate(plans) if number < 4}
     warn_of_idle(settings.operator, schedule.obs)
     warn_of_unmatched(settings.obs_bias, schedule.obs)
-    return _Plan(forecaster, schedule, groups, plan, ready)
+    return _RunPlan(forecaster, schedule, groups, plan, ready)
 
 
 def check_run(
@@ -222,28 +216,28 @@ def check_run(
     """Refuse what `make_run` would, but for its store. Gives the settings to be stored."""
     _require_possible(setup, model, scheme, options)
     with once_each():
-        forecaster, schedule, *_ = _plan(setup, setup.settings, model, obs, scheme, options)
+        forecaster, schedule, *_ = _plan(setup, model, obs, scheme, options)
     schedule.warn_of_unused()
-    return schedule, describe_run(_settings(setup, setup.settings, scheme, options), forecaster)
+    return schedule, describe_run(_stored_settings(setup, scheme, options), forecaster)
 
 
 def _advance(
-    run: Run, scheme: Filter, journal: Journal, restart: Restart, cycles: list[Cycle]
+    run: Run,
+    scheme: Filter,
+    journal: Journal,
+    carried: list[Carried],
+    restart: Restart,
+    cycles: list[Cycle],
 ) -> Restart:
     """One block of cycles, after which the run can be stopped."""
-    run.redrawn.clear()
     try:
         restart = scheme.advance(run, restart, cycles)
     except BaseException:
         journal.save()
         raise
-    if run.tuning is not None:
-        run.tuning.record(cycles)
-        restart.extras |= run.tuning.memory
-    if run.bias is not None:
-        restart.extras |= as_extras(run.bias.drift)
-    if run.obs_bias is not None:
-        restart.extras |= run.obs_bias.extras
+    for one in carried:
+        one.record(cycles)
+        restart.extras |= one.checkpoint()
     journal.complete(restart, cycles[-1])
     _free_restarts(run, journal, restart)
     return restart
@@ -302,42 +296,19 @@ def _require_room(frame: Frame, entries: int, options: RunOptions) -> None:
     require_memory(needed, "This run", remedy)
 
 
-def _settings(
-    setup: Setup, settings: Settings, scheme: Filter, options: RunOptions
-) -> dict[str, object]:
-    """Those that a resumed run must share. Functions cannot be compared, and are not."""
-    operator = settings.operator
-    return {
-        "smoother": scheme.smoother,
-        "update": scheme.gradual,
-        **{
-            key: getattr(settings, key)
-            for key in ("method", "localization", "bounds", "mask", "outliers")
-        },
-        "inflation": settings.inflation.parts,
-        "variables": settings.variables and sorted(settings.variables, key=str),
-        "operator": dict.fromkeys(operator, "a function")
-        if isinstance(operator, Mapping)
-        else operator and "a function",
-        "error_covariance": settings.correlated
-        if settings.error_covariance is None
-        else "a matrix",
-        "obs_bias": settings.obs_bias and replace(settings.obs_bias, start=None),
-        "static": settings.static and describe_static(settings.static),
-        "anamorphosis": sorted(settings.anamorphosis, key=str) or None,
-        **{key: getattr(options, key) for key in ("model_error", "bias", "keep", "keep_steps")},
-        "rng": str(settings.streams.seed),
-    } | setup.own
+def _stored_settings(setup: Setup, scheme: Filter, options: RunOptions) -> dict[str, object]:
+    """The settings that a resumed run must share. Functions cannot be compared, and are not."""
+    scheme_settings = {"smoother": scheme.smoother, "update": scheme.gradual}
+    run = {key: getattr(options, key) for key in ("model_error", "bias", "keep", "keep_steps")}
+    return scheme_settings | setup.settings.for_resuming() | run | setup.own
 
 
-def _history(
-    setup: Setup, settings: Settings, scheme: Filter, options: RunOptions, forecaster: Forecaster
-) -> str:
+def _history(setup: Setup, scheme: Filter, options: RunOptions, forecaster: Forecaster) -> str:
     """The line that tells all that decides the estimates."""
     told: dict[str, object] = {"model": forecaster.model}
     if (smoother := scheme.smoother) is not None:
         told |= {"smoother": smoother.name, **(options_of(smoother) or {})}
-    told |= settings.summary(forecaster.is_random) | {"update": scheme.gradual}
+    told |= setup.settings.summary(forecaster.is_random) | {"update": scheme.gradual}
     told |= {"times": options.times, "model_error": options.model_error, "bias": options.bias}
     told |= {"failures": options.failures}
     told |= {key: value for key, value in setup.own.items() if key != "keep"}

@@ -7,7 +7,8 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from xda.analysis.settings import KEYWORDS, Settings
+from xda.analysis.keywords import KEYWORDS
+from xda.analysis.settings import Settings
 from xda.archive.location import Location
 from xda.files import PathLike
 from xda.forecasting.failures import Replace, parse_failures

@@ -12,7 +12,7 @@ from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.settings import Settings
 from xda.cycling.batches import Batch
 from xda.cycling.schedule import Cycle, Schedule, hat_shares
-from xda.execution.lazy.backend import Lazy
+from xda.execution.analyze import backend_for
 from xda.forecasting.outside import OutsideModel, Record
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask, real_cells
@@ -117,8 +117,8 @@ class RecordPredictor:
         try:
             own = replace(settings, mask=_fitting(settings, record))
             predictor = Predictor.plan(state, table, own)
-            lazy = Lazy(self._with_land(record, predictor.network))
-            found: Prediction = lazy.graph.compute(lazy.predict(Prior({}), predictor, 1.0))
+            backend = backend_for(self._with_land(record, predictor.network))
+            (found,) = backend.compute(backend.joined([backend.predict(Prior({}), predictor, 1.0)]))
         except (ValueError, KeyError, TypeError) as fault:
             raise ValueError(
                 f"model.history cannot be compared with the observations: {fault.args[0]} Or give "

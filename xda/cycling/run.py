@@ -10,16 +10,20 @@ import numpy as np
 
 from xda.analysis.backend import Prior
 from xda.analysis.inflation import inflate
+from xda.analysis.obs_bias import BiasModel
 from xda.analysis.request import AnalysisRequest
 from xda.analysis.screened import Screened
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
+from xda.analysis.tuning.tuner import Memory, Tuner
 from xda.analysis.update import edits
 from xda.cycling.batches import Batch
+from xda.cycling.carried import Carried
 from xda.cycling.carried.model_bias import ModelBias
 from xda.cycling.carried.obs_bias import CarriedBias
 from xda.cycling.carried.redraws import Redraw, Redraws, mixed
 from xda.cycling.carried.tuning import Tuning
+from xda.cycling.options import RunOptions
 from xda.cycling.output.recorder import Recorder
 from xda.cycling.schedule import Cycle, Schedule, rows_of
 from xda.execution.memory import RunInMemory
@@ -52,6 +56,8 @@ class Run:
     """
 
     batch: Batch
+    tuning: Tuning | None = None
+    bias: ModelBias | None = None
     obs_bias: CarriedBias | None = None
     redraws: Redraws | None = None
 
@@ -62,12 +68,24 @@ class Run:
         schedule: Schedule,
         plan: Callable[[range], Batch],
         every: int | None,
-        bias: ModelBias | None,
-        tuning: Tuning | None,
     ) -> None:
         self.backend, self.recorder, self.schedule, self.plan = backend, recorder, schedule, plan
-        self.every, self.bias, self.tuning = every, bias, tuning
-        self.timeline, self.interval = schedule.timeline, 0.0
+        self.every, self.timeline, self.interval = every, schedule.timeline, 0.0
+
+    def start_carrying(
+        self, options: RunOptions, tuner: Tuner | None, bias: BiasModel | None, extras: Memory
+    ) -> list[Carried]:
+        """Set up all that the run is to learn, from the `extras` of the state that it starts at."""
+        sink = self.recorder.sink
+        if tuner is not None:
+            self.tuning = Tuning(tuner, extras, self.backend.frame, self.schedule, sink)
+        if options.bias is not None:
+            self.bias = ModelBias(options.bias, extras)
+        if options.failures is not None:
+            self.redraws = Redraws(options.failures, self.backend, sink)
+        if bias is not None:
+            self.obs_bias = CarriedBias(bias, extras, self.timeline, sink)
+        return [one for one in (self.redraws, self.tuning, self.bias, self.obs_bias) if one]
 
     def use(self, batch: Batch) -> None:
         """Take the observations from `batch` from now on."""
@@ -138,7 +156,7 @@ class Run:
         )
 
     def _as_redrawn(self, values: np.ndarray, factor: float, since: int) -> np.ndarray:
-        """The same for predictions, which were inflated about the mean that they had then."""
+        """Predictions with the same redraws. They were inflated about the mean that they had then."""
         if since == len(self.redrawn):
             return values
         new: np.ndarray = mixed(values, 1, self.redrawn[since:])
@@ -239,11 +257,11 @@ class Run:
 
     def request(self, cycle: int, sweep: int = 0) -> AnalysisRequest:
         """The whole analysis, with the random streams of a cycle."""
-        method, inflation, streams = self.batch.planned.whole[:3]
+        algorithm, inflation, streams = self.batch.planned.whole[:3]
         memory = None if self.tuning is None else self.tuning.memory
         streams = Streams(streams.seed, cycle, sweep)
         known = None if self.obs_bias is None else self.obs_bias.known
-        return AnalysisRequest(method, inflation, streams, memory=memory, bias=known)
+        return AnalysisRequest(algorithm, inflation, streams, memory=memory, bias=known)
 
     def solve(
         self, step: Step, prior: Prior, request: AnalysisRequest, prediction: Prediction
@@ -325,10 +343,17 @@ class Run:
             self.record(TRAJECTORY, when, arrays)
 
     def mean_increments(self, after: Arrays, before: Arrays | None = None) -> Arrays:
-        """The ensemble mean of what an analysis added."""
-        new, names = self.backend.means(Prior(after), self.batch.updated), self.batch.updated
-        old = {} if before is None else self.backend.means(Prior(before), names)
-        return {name: new[name] - old.get(name, 0) for name in names}
+        """The ensemble mean of what an analysis added. It is NaN on land, masked or not."""
+        names, frame = self.batch.updated, self.backend.frame
+        with np.errstate(invalid="ignore"):
+            new = self.backend.means(Prior(after), names)
+            old = {} if before is None else self.backend.means(Prior(before), names)
+            increments = {name: new[name] - old.get(name, 0) for name in names}
+        for name in frame.real.keys() & names:
+            dims = [dim for dim in frame.variables[name].dims if dim != frame.member]
+            real = frame.real[name].set_dims(dims).values
+            increments[name] = np.where(real, increments[name], np.nan)
+        return increments
 
     def learn_bias(
         self, cycles: Sequence[Cycle], increments: Mapping[Hashable, np.ndarray]

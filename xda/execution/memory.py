@@ -1,11 +1,12 @@
-"""The stages of an analysis on NumPy arrays."""
+"""The back end that works on NumPy arrays, for one analysis and for a run."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.analysis.backend import Prior
+from xda.analysis.backend import Layout, Prior
 from xda.analysis.hybrid.extra_members import ExtraMembers
 from xda.analysis.obs_space.observation_pass import ObservationPass
 from xda.analysis.obs_space.predictor import Predictor, ensemble_mean
@@ -67,6 +68,17 @@ class InMemory:
         parts = extra_members.states(state, read, predictor, factor)
         return [InMemory(members).predict(Prior({}), own, gain) for members, own, gain in parts]
 
+    def joined(self, predictions: Sequence[Prediction]) -> list[Prediction]:
+        return list(predictions)
+
+    def derive(
+        self, function: Callable[[Any, Any], Arrays], fixed: object, result: object, layout: Layout
+    ) -> Arrays:
+        return function(fixed, result)
+
+    def compute(self, result: Any) -> Any:
+        return result
+
     def solve(
         self,
         prior: Prior,
@@ -90,7 +102,15 @@ class InMemory:
             before = None if reference is None else [reference[name] for name in names]
             static = [prior.static.get(name) for name in names] if prior.static else None
             own = self._consume and all(map(self._is_unshared, arrays))
-            updated = updater(arrays, updater.whole, solution, self._threads, before, static, own)
+            updated = updater(
+                arrays,
+                updater.whole,
+                solution,
+                self._threads,
+                reference=before,
+                static=static,
+                consume=own,
+            )
             result.update(zip(names, updated, strict=True))
         return result
 
@@ -119,7 +139,7 @@ class RunInMemory(InMemory):
         return {name: np.asarray(values) for name, values in arrays.items()}
 
     def values(self, arrays: Arrays, whole: bool = False) -> Arrays:
-        """The reverse: NumPy or dask arrays. `whole` asks for chunks that hold every member."""
+        """What `take` gave, as NumPy or dask arrays. `whole` asks for chunks that hold every member."""
         return arrays
 
     def by_variable(self, drift: Arrays) -> Arrays:

@@ -12,7 +12,8 @@ import pandas as pd
 from tqdm import tqdm
 
 from xda.diagnostics.plots.subject import plain_text
-from xda.messages import XdaWarning
+from xda.files import first_bytes
+from xda.messages import XdaWarning, keyword
 from xda.outputs import staged
 from xda.threads import available_threads
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
+_HEADING = b"quantity,published,measured"
 
 
 class Results:
@@ -35,13 +37,13 @@ class Results:
             self._require_free(folder)
 
     def _require_free(self, folder: Path) -> None:
-        """Figures are named after their experiment, so they show whose results.csv is there."""
-        if folder.is_file() or (
-            (folder / "results.csv").exists() and not any(folder.glob(f"{self.name}-*.png"))
-        ):
+        """An earlier run of this experiment leaves both its figures and a table with our heading."""
+        table, drawn = folder / "results.csv", any(folder.glob(f"{self.name}-*.png"))
+        tabled = table.is_file() and first_bytes(table, 64).splitlines()[:1] == [_HEADING]
+        if folder.is_file() or ((drawn or table.exists()) and not (drawn and tabled)):
             raise FileExistsError(
                 f"{folder} holds results that are not from this experiment. Choose another folder, "
-                "or give overwrite=True."
+                f"or give {keyword('overwrite', True)}."
             )
 
     def add(self, quantity: str, published: float | None, measured: SupportsFloat) -> None:

@@ -2,8 +2,10 @@
 
 import contextlib
 import math
+import shutil
 from collections import ChainMap
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,18 +17,48 @@ import xarray as xr
 
 from xda.grids.detect.layout import Geometry
 from xda.history import appended
-from xda.model_files.copier import Copier, copy_file
+from xda.model_files.formats import plain_hdf5_variables, plugin_variables, state_writer_of
 from xda.model_files.halos import HaloCopies, find_halos, with_halos, with_overlap
 from xda.model_files.members import Member
-from xda.model_files.plain_hdf5 import plain_hdf5_variables
 from xda.model_files.profiles.catalogue import holds
 from xda.model_files.profiles.plain_hdf5 import is_plain_hdf5
 from xda.model_files.profiles.schema import Moist, Names, PlainHdf5, Profile
 from xda.model_files.profiles.times import present
+from xda.model_files.stacked import is_patchable
 from xda.model_files.stored import Region, Stored, slab_regions
 from xda.netcdf import NETCDF_LOCK, open_uncached
 from xda.scratch import make_folder, remove_folder, temporary_directory, this_process
 from xda.threads import available_threads, run_each
+
+
+def copy_file(source: Path, target: Path) -> None:
+    """Make the target's folder too."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.copyfile(source, target)
+
+
+class Copier:
+    """Begins to copy each source to its target, in order. Close it before those go."""
+
+    def __init__(self, targets: Mapping[Path, Path]) -> None:
+        self._pool = ThreadPoolExecutor(1, thread_name_prefix="xda-copy")
+        self._begun = {
+            target.absolute(): self._pool.submit(copy_file, source, target)
+            for source, target in targets.items()
+        }
+
+    def __call__(self, source: Path, target: Path) -> None:
+        """Return when the target is a fresh copy."""
+        begun = self._begun.pop(target.absolute(), None)
+        if begun is None or begun.cancel():
+            copy_file(source, target)
+        else:
+            begun.result()
+
+    def close(self) -> None:
+        """Wait for the file that is being copied, and begin no other."""
+        self._pool.shutdown(cancel_futures=True)
+
 
 #: The gas constant of water vapour over that of dry air, as WRF and MPAS have them.
 _VAPOUR_OVER_DRY = 461.6 / 287.0
@@ -56,26 +88,159 @@ class _Plan(NamedTuple):
     bare: PlainHdf5 | None
 
 
-def write_restarts(
-    ensemble: xr.Dataset,
-    names: list[Hashable],
-    members: list[Member],
-    targets: dict[Path, Path],
+class MemberWriter:
+    """Writes copies of each member's files, with new values of the variables `names`.
+
+    Each route has a method, which takes those variables as `fields`. If the ensemble is at one
+    of the files' times, `record` is that one.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        names: list[Hashable],
+        members: list[Member],
+        targets: dict[Path, Path],
+        profile: Profile,
+        *,
+        group: str | None,
+        record: dict[Hashable, slice],
+    ) -> None:
+        self.member, self._members = geometry.member, members
+        self._plan = _plan_of(
+            geometry, list(map(str, names)), members[0].data, profile, group, record
+        )
+        self._copies = [
+            _Copies(
+                number,
+                {path.absolute(): targets[path].absolute() for path in files},
+                present(data, profile) | record,
+                {path.absolute() for path in files if state_writer_of(path) is not None},
+            )
+            for number, (files, data) in enumerate(members)
+        ]
+
+    def _arranged(self, fields: xr.Dataset) -> list[xr.Variable]:
+        plan = self._plan
+        return [
+            fields.variables[n].transpose(self.member, *plan.fields[n].dims) for n in plan.given
+        ]
+
+    def write(self, fields: xr.Dataset, copier: Copier | None = None) -> None:
+        """Write fields that are in memory, several members at a time."""
+        sources: list[_Source] = [v.values.__getitem__ for v in self._arranged(fields)]
+        write = partial(_write, plan=self._plan, sources=sources, copy=copier or copy_file)
+        run_each(write, self._copies, available_threads())
+
+    def write_by_spill(
+        self, fields: xr.Dataset, stack: contextlib.ExitStack, copier: Copier | None
+    ) -> Any:
+        """The work of writing fields that come by tiles, where a file wants one whole member."""
+        from xda.spill.graph import Arguments, Graph, List
+        from xda.spill.rechunk import Spill
+
+        if copier is not None:
+            copier.close()
+        folder = make_folder(temporary_directory().absolute(), "xda-spill-", this_process())
+        stack.callback(remove_folder, folder)
+        graph, spills, each = Graph(), [], (1,) * len(self._copies)
+        for name, variable in zip(self._plan.given, self._arranged(fields), strict=True):
+            field = self._plan.fields[name]
+            edges = [sorted({0, *(part[dim].stop for part in field.regions)}) for dim in field.dims]
+            wanted = (each, *(tuple(np.diff(stops).tolist()) for stops in edges))
+            spills.append(List(*Spill.add(graph, variable.chunk().data, wanted, folder)))
+        shared = graph.constant("plan", self._plan)
+        arguments: Arguments = {(c.number,): (c, shared, List(*spills)) for c in self._copies}
+        return graph.array(graph.map("restart", _write_spilled, arguments), (each,), bool)
+
+    def is_patchable(self, fields: xr.Dataset) -> bool:
+        """Whether a tile's values are all that its part of the files needs, and go in as they are."""
+        plan = self._plan
+        if plan.bare is not None or plan.fields.keys() != set(plan.given):
+            return False
+        for (_, data), copies in zip(self._members, self._copies, strict=True):
+            for name in plan.given:
+                stored = data.variables[name]
+                packed = stored.encoding.keys() & {"scale_factor", "add_offset"}
+                same = (
+                    np.dtype(stored.encoding.get("dtype")).newbyteorder("=") == fields[name].dtype
+                )
+                if copies.by_plugin or packed or not same:
+                    return False
+                if not _is_as_given(name, stored.sizes, plan, copies):
+                    return False
+        return all(is_patchable(self._members, name) for name in plan.given)
+
+    def write_by_bands(
+        self, fields: xr.Dataset, stack: contextlib.ExitStack, copier: Copier | None
+    ) -> Any:
+        """The work, for this process's threads, of writing each tile straight into all copies."""
+        from xda.spill.graph import Arguments, Graph, List, block_regions
+
+        pairs = [pair for copies in self._copies for pair in copies.targets.items()]
+        run_each(lambda pair: (copier or copy_file)(*pair), pairs, available_threads())
+        stack.callback((opened := _OpenCopies(self._copies, self._plan)).close)
+        graph, written = Graph(), list[object]()
+        shared = graph.constant("copies", opened)
+        for name, variable in zip(self._plan.given, self._arranged(fields), strict=True):
+            blocks = graph.blocks(variable.data)
+            arguments: Arguments = {
+                index: (
+                    shared,
+                    name,
+                    dict(zip(variable.dims[1:], at[1:], strict=True)),
+                    blocks(index),
+                )
+                for index, at in block_regions(variable.data.chunks).items()
+            }
+            written += graph.map("patch", _OpenCopies.write, arguments).values()
+        last = graph.map("restart", _OpenCopies.finish, {(0,): (shared, List(*written))})
+        return graph.array(last, ((1,),), bool)
+
+
+class _OpenCopies:
+    """All members' copies, which stay open while tiles are written into them."""
+
+    def __init__(self, copies: list["_Copies"], plan: _Plan) -> None:
+        self._plan, self._stack, self._changed = plan, contextlib.ExitStack(), set[Stored]()
+        with NETCDF_LOCK, contextlib.ExitStack() as stack:
+            files = [
+                (c, f) for c in copies for f in _variables(c.targets.values(), "r+", plan, stack)
+            ]
+            self._held = {n: [(c, Stored(f[n])) for c, f in files if n in f] for n in plan.given}
+            self._stack = stack.pop_all()
+
+    def write(self, name: str, region: Region, block: np.ndarray) -> None:
+        for copies, stored in self._held[name]:
+            values = xr.Variable(tuple(region), block[copies.number]).set_dims(stored.dims)
+            with NETCDF_LOCK:
+                if stored.overwrite([region], lambda _: values):  # noqa: B023
+                    self._changed.add(stored)
+
+    def finish(self, _: object) -> np.ndarray:
+        for name, held in self._held.items():
+            for copies, stored in held:
+                with NETCDF_LOCK, contextlib.ExitStack() as stack:
+                    if stored in self._changed and not stored.is_simple:
+                        files = _variables(copies.targets, "r", self._plan, stack)
+                        stored.renew_checksum(Stored(ChainMap(*files)[name]))
+        self.close()
+        return np.ones(1, bool)
+
+    def close(self) -> None:
+        with NETCDF_LOCK:
+            self._stack.close()
+
+
+def _plan_of(
+    geometry: Geometry,
+    given: list[str],
+    first: xr.Dataset,
     profile: Profile,
     group: str | None,
     record: dict[Hashable, slice],
-    stack: contextlib.ExitStack,
-    copier: Copier | None = None,
-    banded: bool = False,
-) -> Any:
-    """Copy each member's files to their `targets`, with the variables `names`.
-
-    If those are on dask, nothing is done yet, and the work is returned as an array. It must
-    be computed before `stack` closes.
-    If the ensemble is at one of the files' times, `record` is that one. A `copier` may have
-    begun the copies. An ensemble that was read `banded` is computed by this process's threads.
-    """
-    geometry, first, given = Geometry(ensemble), members[0].data, [str(name) for name in names]
+) -> _Plan:
+    """What to write for the `given` variables, and for those that the profile ties to them."""
     held, bare = first.variables.keys(), profile.bare if is_plain_hdf5(first, profile) else None
     follows = {name: leader for name, leader in profile.follows.items() if {name, leader} <= held}
     moist = {
@@ -91,52 +256,8 @@ def write_restarts(
     for name, source in 2 * sources:
         if source in fields:
             fields.setdefault(name, fields[source])
-    note = str(ensemble.attrs.get("history", "")).rpartition("\n")[2]
-    plan = _Plan(
-        given, fields, follows, moist, group, note if note.startswith("xda ") else "", bare
-    )
-    variables = [ensemble.variables[n].transpose(geometry.member, *fields[n].dims) for n in given]
-    copies = [
-        _Copies(
-            i, {f.absolute(): targets[f].absolute() for f in files}, present(data, profile) | record
-        )
-        for i, (files, data) in enumerate(members)
-    ]
-    copy, arrays = copier or copy_file, dict(zip(given, variables, strict=True))
-    if banded and _can_patch(plan, arrays, members, copies):
-        from xda.model_files.patches import Patcher
-
-        run_each(lambda path: copy(path, targets[path]), list(targets), available_threads())
-        patcher = Patcher(
-            [partial(_variables, one.targets.values(), "r+", plan) for one in copies],
-            [partial(_variables, one.targets, "r", plan) for one in copies],
-        )
-        stack.callback(patcher.close)
-        return patcher.work(arrays)
-    if any(variable.chunks is not None for variable in variables):
-        if copier is not None:
-            copier.close()
-        folder = make_folder(temporary_directory().absolute(), "xda-spill-", this_process())
-        stack.callback(remove_folder, folder)
-        return _lazily(copies, plan, variables, folder)
-    held_whole: list[_Source] = [variable.values.__getitem__ for variable in variables]
-    run_each(lambda one: _write(one, plan, held_whole, copy), copies, available_threads())
-    return None
-
-
-def _can_patch(
-    plan: _Plan, variables: dict[str, xr.Variable], members: list[Member], copies: list["_Copies"]
-) -> bool:
-    """Whether each tile has all members, and is all that its part of the files needs."""
-    for (_, data), one in zip(members, copies, strict=True):
-        for name, variable in variables.items():
-            stored = data.variables[name]
-            packed = stored.encoding.keys() & {"scale_factor", "add_offset"}
-            same = np.dtype(stored.encoding.get("dtype")).newbyteorder("=") == variable.dtype
-            if packed or not same or not _is_as_given(name, stored.sizes, plan, one):
-                return False
-    tiled = all(v.chunks is not None and len(v.chunks[0]) == 1 for v in variables.values())
-    return tiled and plan.bare is None and plan.fields.keys() == variables.keys()
+    note = str(geometry.data.attrs.get("history", "")).rpartition("\n")[2]
+    return _Plan(given, fields, follows, moist, group, note * note.startswith("xda "), bare)
 
 
 def _is_as_given(name: str, sizes: Mapping[Hashable, int], plan: _Plan, copies: "_Copies") -> bool:
@@ -145,26 +266,6 @@ def _is_as_given(name: str, sizes: Mapping[Hashable, int], plan: _Plan, copies: 
     derived = name in plan.follows or name in plan.moist or name not in plan.given
     several = any(sizes.get(dim, 1) > 1 for dim in copies.present)
     return not (derived or several or field.halos is not None or field.overlaps)
-
-
-def _lazily(
-    copies: list["_Copies"], plan: _Plan, variables: list[xr.Variable], folder: Path
-) -> Any:
-    """An analysis comes by tiles and a file is one member, so the values go by way of a spill."""
-    from dask.task_spec import List
-
-    from xda.spill.graph import Arguments, Graph
-    from xda.spill.rechunk import Spill
-
-    graph, spills, each = Graph(), [], (1,) * len(copies)
-    for name, variable in zip(plan.given, variables, strict=True):
-        field = plan.fields[name]
-        edges = [sorted({0, *(region[dim].stop for region in field.regions)}) for dim in field.dims]
-        wanted = (each, *(tuple(np.diff(stops).tolist()) for stops in edges))
-        spills.append(List(*Spill.add(graph, variable.chunk().data, wanted, folder)))
-    shared = graph.constant("plan", plan)
-    arguments: Arguments = {(one.number,): (one, shared, List(*spills)) for one in copies}
-    return graph.array(graph.map("restart", _write_spilled, arguments), (each,), bool)
 
 
 def _field(
@@ -193,11 +294,15 @@ def _field(
 
 @dataclass(frozen=True)
 class _Copies:
-    """A member's number, the target for each of its files, and where its present state is."""
+    """A member's number, the target for each of its files, and where its present state is.
+
+    `by_plugin` are those of the files that a plug-in writes.
+    """
 
     number: int
     targets: dict[Path, Path]
     present: dict[Hashable, int | slice]
+    by_plugin: set[Path]
 
 
 def _write_spilled(copies: _Copies, plan: _Plan, spills: list[Any]) -> np.ndarray:
@@ -208,7 +313,7 @@ def _write_spilled(copies: _Copies, plan: _Plan, spills: list[Any]) -> np.ndarra
 def _variables(
     paths: Iterable[Path], mode: Literal["r", "r+"], plan: _Plan, stack: contextlib.ExitStack
 ) -> list[dict[str, Any]]:
-    """Those of each file, as they are stored. The caller holds the library's lock."""
+    """The variables of each file, as they are stored. The caller holds the library's lock."""
     if plan.bare is not None:
         return [
             stack.enter_context(plain_hdf5_variables(p, mode, plan.group, plan.bare)) for p in paths
@@ -229,16 +334,24 @@ def _write(
     sources: list[_Source],
     copy: Callable[[Path, Path], None] = copy_file,
 ) -> None:
-    for source, target in copies.targets.items():
+    ours = {s: target for s, target in copies.targets.items() if s not in copies.by_plugin}
+    for source, target in ours.items():
         copy(source, target)
-    with NETCDF_LOCK, contextlib.ExitStack() as stack:
-        targets = _variables(copies.targets.values(), "r+", plan, stack)
+    with contextlib.ExitStack() as stack:
+        # Outside the lock, which a plug-in may need.
+        foreign = [
+            stack.enter_context(plugin_variables(source, copies.targets[source], plan.group))
+            for source in copies.by_plugin
+        ]
+        stack.enter_context(NETCDF_LOCK)
+        targets = _variables(ours.values(), "r+", plan, stack)
+        old = dict(ChainMap(*targets, *(before for before, _ in foreign)))
+        targets += [edited for _, edited in foreign]
         new = [(name, Stored(own[name])) for own in targets for name in plan.fields if name in own]
-        old = dict(ChainMap(*targets))
         state = _Analysed(copies, plan, dict(zip(plan.given, sources, strict=True)), old)
         # Where each value is needed only to write itself, the copies can stand for their sources.
         if not all(state.is_as_given(name) and stored.is_simple for name, stored in new):
-            old.update(ChainMap(*_variables(copies.targets, "r", plan, stack)))
+            old.update(ChainMap(*_variables(ours, "r", plan, stack)))
         for name, stored in new:
             regions: list[Region] = [
                 {dim: part for dim, part in region.items() if dim not in copies.present}

@@ -23,13 +23,11 @@ from xda.files import (
 )
 from xda.grids.detect.roles import role_of
 from xda.heap import reuse_memory
-from xda.messages import listing
+from xda.messages import by_front_end, keyword, listing
 from xda.model_files.profiles.catalogue import PLAIN, built_in, recognised
 from xda.netcdf import HDF5_MAGIC, without_cache
 
 Paths = PathLike | Iterable[PathLike] | Iterable[Iterable[PathLike]]
-
-_LISTS = "Give a list of files for each member, as in [['a1.nc', 'b1.nc'], ['a2.nc', 'b2.nc']]."
 
 
 class Member(NamedTuple):
@@ -113,14 +111,19 @@ def _paired(opened: dict[Path, xr.Dataset]) -> list[list[Path]]:
         raise ValueError(
             f"There are {len(most)} files like {most[0]}, but {len(fewest)} like {fewest[0]}, "
             "which holds other variables. Each member needs one of each kind. Give a file of "
-            "static fields as grid=, and leave out any others."
+            f"static fields as {keyword('grid')}, and leave out any others."
         )
     keys = [_distinctions(files) for files in kinds.values()]
     for files, key in zip(kinds.values(), keys, strict=True):
         if sorted(key) != sorted(keys[0]):
             raise ValueError(
                 f"Each member has {len(kinds)} files, but the paths do not tell which of "
-                f"{listing(map(str, files), 3)} goes with {next(iter(opened))}. {_LISTS}"
+                f"{listing(map(str, files), 3)} goes with {next(iter(opened))}. "
+                + by_front_end(
+                    python="Give a list of files for each member, as in "
+                    "[['a1.nc', 'b1.nc'], ['a2.nc', 'b2.nc']].",
+                    command="Put each member's files in its own folder.",
+                )
             )
     by_key = [dict(zip(*pair, strict=True)) for pair in zip(keys, kinds.values(), strict=True)]
     return [[files[key] for files in by_key] for key in keys[0]]
@@ -170,7 +173,7 @@ def _merged(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
             raise ValueError(
                 f"{path} and {first} seem to be parts of one member, but differ in "
                 f"{listing(dict.fromkeys(refused))}. Give the files of one time, and join the "
-                "tiles of a domain first, or skip a variable with drop_variables=."
+                f"tiles of a domain first, or skip a variable with {keyword('drop_variables')}."
             )
         names = {name: f"{name}_{number}" if clashing else str(name) for name in places}
         for name, variable in part.variables.items():

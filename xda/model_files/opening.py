@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Hashable
+import uuid
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +16,12 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.state import without_checksum
 from xda.memory import slab_shape
-from xda.messages import listing, warn
+from xda.messages import keyword, listing, warn
 from xda.model_files.members import Member, Paths, open_members
 from xda.model_files.profiles.catalogue import ProfileLike
 from xda.model_files.profiles.labelling import Grids, apply_profile, open_grids, profile_for
 from xda.model_files.profiles.times import at_present
-from xda.model_files.stacked import Bands, Stacked, banded, ground_dims
-from xda.threads import available_threads
+from xda.model_files.stacked import Stacked, ground_dims
 
 #: A variable of up to this many values, off the grid and equal in all files, is a setting.
 _SETTING_SIZE = 1000
@@ -85,126 +85,120 @@ def open_ensemble(
     return ensemble
 
 
-def as_ensemble(
-    members: list[Member],
-    grid: Grids | None,
-    model: ProfileLike | None,
-    load: bool = False,
-    bands: Bands | None = None,
-) -> xr.Dataset:
-    """The labelled ensemble of open `members`.
-
-    If told to `load` it, it is in memory. Otherwise its chunks are `bands`, or parts of members.
-    """
+def as_ensemble(members: list[Member], grid: Grids | None, model: ProfileLike | None) -> xr.Dataset:
+    """Join the open member files into one lazy, labelled ensemble."""
     with open_grids(grid) as grids:
         profile = profile_for(members[0].data, grids, model)
-        states = [at_present(member.data, profile) for member in members]
-        ensemble = _join([member.files[0] for member in members], states, load, bands)
-        return apply_profile(ensemble, grids, profile)
+        present = [Member(files, at_present(data, profile)) for files, data in members]
+        return apply_profile(_join(present), grids, profile)
 
 
-def _join(
-    files: list[Path], members: list[xr.Dataset], load: bool, bands: Bands | None
-) -> xr.Dataset:
-    first = members[0]
-    own = find_member_dim(first)
-    if len(files) == 1 and own is not None:
-        return without_default_fill(first.compute()) if load else _chunked(first, files[0])
-    dim = "member" if own is None else own
-    bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in first.variables.values()}
-    geometry = Geometry(first)
-    shared = {*first.coords, *geometry.roles, *bounds}
-    single = {name: v for name, v in first.variables.items() if dim not in v.dims}
-    fixed = [name for name, variable in single.items() if name in shared and variable.ndim]
-    time = geometry.time_dim
-    # Members of a lagged ensemble are each at one time, and not the same one.
-    stamps = [name for name in fixed if time in single[name].dims and first.sizes[time] == 1]
-    _require_alike(files, members, [name for name in fixed if name not in stamps], dim)
-    for path, member in zip(files, members, strict=True):
-        if not all(_same_values(member.variables[name], single[name]) for name in stamps):
-            warn(f"{path} is for another time than {files[0]}, whose time is used for all.")
-            break
-    ground = ground_dims(geometry) - {dim}
-    same = [
-        name
-        for name, variable in single.items()
-        if name not in fixed
-        and (
-            first.sizes.get(dim, 1) > 1
-            or (time is not None and time not in variable.dims)
-            or (variable.size <= _SETTING_SIZE and not ground & set(variable.dims))
-        )
-        and all(_same_values(m.variables[name], variable) for m in members[1:])
-    ]
-    if set(first.data_vars) <= {*same, *fixed}:
-        same = [name for name in same if name in first.coords]
-    if odd := [n for n in single if n not in (*fixed, *same) and first.sizes.get(dim, 1) > 1]:
-        raise ValueError(
-            f"The files each hold several members, but {listing(odd)} differ from file to file and "
-            f"have no dimension {dim!r}. Give them that, or skip them with drop_variables=."
-        )
-    lazy = [] if load else list(map(_chunked, members, files))
-    statics = without_default_fill(first.drop_vars(set(first.data_vars) - {*fixed, *same}))
-    joined = {}
-    for name, variable in first.variables.items():
-        if (name in fixed or name in same) and name != dim:
-            joined[name] = statics.variables[name].compute()
-        else:
-            stacks = name not in first.coords and Stacked.suits(name, members, dim)
-            if load:
-                joined[name] = _loaded(name, members, dim)
-            elif stacks and bands and (array := banded(name, members, bands)) is not None:
-                joined[name] = xr.Variable((dim, *variable.dims), array, dict(variable.attrs))
-            else:
-                parts = [
-                    m.variables[name].to_base_variable().transpose(*variable.dims) for m in lazy
-                ]
-                joined[name] = xr.Variable.concat(parts, dim)
-                joined[name] = joined[name].compute() if name in first.coords else joined[name]
-            # Each file has its own checksum, and may have its own packing.
-            joined[name].attrs = without_checksum(joined[name].attrs)
-            joined[name].encoding = {
-                key: value
-                for key, value in variable.encoding.items()
-                if key in ("coordinates", "grid_mapping", "units", "calendar")
-            }
-            if "units" in joined[name].encoding and name not in first.coords:
-                # Dates on dask need a type with their units, in which they may not all be whole.
-                joined[name].encoding["dtype"] = np.dtype(float)
+def _join(members: list[Member]) -> xr.Dataset:
+    first = members[0].data
+    if (dim := find_member_dim(first)) is not None and len(members) == 1:
+        result = first.copy()
+        for name in first.data_vars:
+            result[name] = _on_dask(name, members[0])
+        return result
+    dim = "member" if dim is None else dim
+    shared = _shared_names(members, dim)
+    statics = without_default_fill(first.drop_vars(set(first.data_vars) - shared))
+    joined = {
+        name: statics.variables[name].compute()
+        if name in shared and name != dim
+        else _with_members(name, members, dim)
+        for name in first.variables
+    }
     ensemble = xr.Dataset(joined, attrs=first.attrs)
     ensemble.encoding = {key: first.encoding[key] for key in first.encoding.keys() & {"source"}}
     return ensemble.set_coords([name for name in first.coords if name in joined])
 
 
-def _loaded(name: Hashable, members: list[xr.Dataset], dim: Hashable) -> xr.Variable:
-    """One variable of all members, in memory."""
-    like, is_field = members[0].variables[name], name in members[0].data_vars
-    if Stacked.suits(name, members, dim):
-        stacked = Stacked(name, members, available_threads())
-        values = stacked[(slice(None),) * stacked.ndim]
-        return xr.Variable((dim, *like.dims), values, dict(like.attrs))
-    # From copies, so that the members do not keep the values too.
-    parts = [member.variables[name].to_base_variable().compute() for member in members]
-    parts = [(with_gaps(part) if is_field else part).transpose(*like.dims) for part in parts]
-    return xr.Variable.concat(parts, dim)
+def _shared_names(members: list[Member], dim: Hashable) -> set[Hashable]:
+    """The variables that the ensemble holds once: coordinates, static fields and settings."""
+    first, geometry = members[0].data, Geometry(members[0].data)
+    fixed, several = _shared_coordinates(members, geometry, dim), first.sizes.get(dim, 1) > 1
+    ground, time = ground_dims(geometry) - {dim}, geometry.time_dim
+    others = {n: v for n, v in first.variables.items() if dim not in v.dims and n not in fixed}
+
+    def may_be_shared(variable: xr.Variable) -> bool:
+        is_static = time is not None and time not in variable.dims
+        is_setting = variable.size <= _SETTING_SIZE and not ground & set(variable.dims)
+        return several or is_static or is_setting
+
+    same = {
+        name
+        for name, variable in others.items()
+        if may_be_shared(variable)
+        and all(_same_values(data.variables[name], variable) for _, data in members[1:])
+    }
+    if set(first.data_vars) <= {*same, *fixed}:
+        same &= set(first.coords)
+    if several and (odd := [name for name in others if name not in same]):
+        raise ValueError(
+            f"The files each hold several members, but {listing(odd)} differ from file to file and "
+            f"have no dimension {dim!r}. Give them that, or skip them with "
+            f"{keyword('drop_variables')}."
+        )
+    return {*fixed, *same}
 
 
-def _chunked(data: xr.Dataset, path: Path) -> xr.Dataset:
-    """`data` on dask: in a store's own chunks, or in slabs of a file."""
-    from dask.base import tokenize
+def _shared_coordinates(members: list[Member], geometry: Geometry, dim: Hashable) -> list[Hashable]:
+    """The coordinates and their bounds, once it is known that all members have the same."""
+    first, time = members[0].data, geometry.time_dim
+    bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in first.variables.values()}
+    labels = {*first.coords, *geometry.roles, *bounds}
+    fixed = [n for n, v in first.variables.items() if n in labels and v.ndim and dim not in v.dims]
+    # Members of a lagged ensemble are each at one time, and not the same one.
+    stamps = [name for name in fixed if first.variables[name].sizes.get(time) == 1]
+    files, states = [member.files[0] for member in members], [member.data for member in members]
+    _require_alike(files, states, [name for name in fixed if name not in stamps], dim)
+    for path, state in zip(files, states, strict=True):
+        if not all(_same_values(state.variables[name], first.variables[name]) for name in stamps):
+            warn(f"{path} is for another time than {files[0]}, whose time is used for all.")
+            break
+    return fixed
 
-    token = tokenize(str(path.absolute()), path.stat().st_mtime_ns, id(data))
+
+def _with_members(name: Hashable, members: list[Member], dim: Hashable) -> xr.Variable:
+    """One variable of all members: on dask, unless it is a coordinate."""
+    like, is_field = members[0].data.variables[name], name in members[0].data.data_vars
+    if is_field and Stacked.suits(name, members, dim):
+        chunks = _chunks(name, members[0])
+        array = Stacked(name, members).in_chunks((1, *(chunks[d] for d in like.dims)))
+        joined = xr.Variable((dim, *like.dims), array, like.attrs)
+    else:
+        parts = (_on_dask(name, m) if is_field else m.data.variables[name] for m in members)
+        joined = xr.Variable.concat(
+            [p.to_base_variable().transpose(*like.dims) for p in parts], dim
+        )
+    # Each file has its own checksum, and may have its own packing.
+    joined.attrs = without_checksum(joined.attrs)
+    kept = like.encoding.keys() & {"coordinates", "grid_mapping", "units", "calendar"}
+    joined.encoding = {key: like.encoding[key] for key in kept}
+    if "units" in kept and is_field:
+        # Dates on dask need a type with their units, in which they may not all be whole.
+        joined.encoding["dtype"] = np.dtype(float)
+    return joined
+
+
+def _on_dask(name: Hashable, member: Member) -> xr.Variable:
+    variable, label = member.data.variables[name], f"open-{name}-{uuid.uuid4().hex}"
+    return with_gaps(variable.chunk(_chunks(name, member), name=label, lock=False))
+
+
+def _chunks(name: Hashable, member: Member) -> Mapping[Hashable, Any]:
+    """A store's own chunks of a variable, or slabs of a file that all its variables share."""
+    variables = member.data.variables
+    if member.files[0].is_dir() and (stored := variables[name].encoding.get("preferred_chunks")):
+        return {dim: stored.get(dim, -1) for dim in variables[name].dims}
     sizes: dict[Hashable, int] = {}
-    for variable in sorted(data.variables.values(), key=lambda v: -v.nbytes):
+    for variable in sorted(variables.values(), key=lambda v: -v.nbytes):
+        if sizes.keys() >= set(variables[name].dims):
+            break
         shape = slab_shape(variable.shape, variable.dtype.itemsize)
         sizes = dict(zip(variable.dims, shape, strict=True)) | sizes
-    result = data.copy()
-    for name in data.data_vars:
-        variable = data.variables[name]
-        stored = variable.encoding.get("preferred_chunks") if path.is_dir() else None
-        chunks = stored or {dim: sizes[dim] for dim in variable.dims}
-        result[name] = variable.chunk(chunks, name=f"open-{name}-{token}", lock=False)
-    return without_default_fill(result)
+    return {dim: sizes[dim] for dim in variables[name].dims}
 
 
 def _require_alike(
@@ -219,7 +213,8 @@ def _require_alike(
         raise ValueError(
             f"{files[odd]} differs from {files[usual]}: "
             f"{_difference(members[odd], members[usual], fixed, dim)}. Members must share their "
-            "grid and variables. Leave that file out, or skip a variable with drop_variables=."
+            f"grid and variables. Leave that file out, or skip a variable with "
+            f"{keyword('drop_variables')}."
         )
 
 

@@ -1,114 +1,85 @@
-"""Reading a variable of all members at once: whole, or by bands of the grid's rows.
+"""One variable of all members' files, as an array that can be read in any chunks."""
 
-An analysis needs all members of a column. Bands give it those with no spill.
-"""
-
-from collections.abc import Hashable, Mapping, Sequence
+import uuid
+import weakref
+from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.files import with_gaps
+from xda.files import first_bytes, is_netcdf, with_gaps
 from xda.grids.detect.layout import Geometry
-from xda.grids.detect.roles import HORIZONTAL, find_member_dim, looks_horizontal
-from xda.memory import chunk_bytes, free_memory
+from xda.grids.detect.roles import HORIZONTAL, looks_horizontal
 from xda.model_files.members import Member
-from xda.threads import run_each
 
-#: The height of a band, for each dimension that is cut.
-Bands = Mapping[Hashable, int]
-#: Shorter stretches of a file are read and written more slowly than a spill is.
-_LEAST_RUN = 2**12
 #: xarray keeps 128 files open, and the members' must all stay among those.
 _MOST_FILES = 120
 _FILTERS = ("zlib", "szip", "zstd", "bzip2", "blosc", "shuffle", "fletcher32")
+#: By the names of their dask arrays, which change with any operation on the values.
+_OPENED: weakref.WeakValueDictionary[str, "Stacked"] = weakref.WeakValueDictionary()
 
 
 class Stacked:
     """An array (member, ...) whose slices are read from each member straight to their place."""
 
-    def __init__(self, name: Hashable, members: Sequence[xr.Dataset], threads: int = 1) -> None:
-        like, self._threads = members[0].variables[name], threads
-        self._parts = [m.variables[name].to_base_variable().transpose(*like.dims) for m in members]
-        self._is_field = name in members[0].data_vars
+    def __init__(self, name: Hashable, members: Sequence[Member]) -> None:
+        like = members[0].data.variables[name]
+        self._name, self.is_patchable = name, is_patchable(members, name)
+        self._parts = [
+            member.data.variables[name].to_base_variable().transpose(*like.dims)
+            for member in members
+        ]
         self.shape, self.ndim = (len(members), *like.shape), like.ndim + 1
         self.dtype = like.dtype.newbyteorder("=")
 
     @staticmethod
-    def suits(name: Hashable, members: Sequence[xr.Dataset], dim: Hashable) -> bool:
+    def suits(name: Hashable, members: Sequence[Member], dim: Hashable) -> bool:
         """Whether each member has the variable once, in the same floating-point type."""
-        like = members[0].variables[name]
-        alike = all(member.variables[name].dtype == like.dtype for member in members)
+        like = members[0].data.variables[name]
+        alike = all(member.data.variables[name].dtype == like.dtype for member in members)
         return alike and like.dtype.kind == "f" and dim not in like.dims
 
+    @staticmethod
+    def behind(array: object) -> "Stacked | None":
+        """The files of a dask array that `in_chunks` gave, unless it has been changed since."""
+        return _OPENED.get(getattr(array, "name", ""))
+
+    def in_chunks(self, chunks: Any) -> Any:
+        """A dask array."""
+        import dask.array as da
+
+        _OPENED[name := f"open-{self._name}-{uuid.uuid4().hex}"] = self
+        meta = np.empty((0,) * self.ndim, self.dtype)
+        return da.from_array(self, chunks, name=name, fancy=False, meta=meta)
+
     def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
-        if isinstance(key[0], int):
-            return self._read(self._parts[key[0]], key[1:])
-        parts = self._parts[key[0]]
+        def read(part: xr.Variable) -> np.ndarray:
+            return with_gaps(part[key[1:]].load()).values.astype(self.dtype, copy=False)
+
+        if not isinstance(key[0], slice):
+            return read(self._parts[key[0]])
+        if len(parts := self._parts[key[0]]) == 1:
+            return read(parts[0])[None]
         values = np.empty(np.broadcast_to(0, self.shape)[key].shape, self.dtype)
-
-        def place(number: int) -> None:
-            values[number] = self._read(parts[number], key[1:])
-
-        run_each(place, range(len(parts)), self._threads if values.nbytes > 2**24 else 1)
+        for number, part in enumerate(parts):
+            values[number] = read(part)
         return values
 
-    def _read(self, part: xr.Variable, key: tuple[int | slice, ...]) -> np.ndarray:
-        own = part[key].load()
-        return (with_gaps(own) if self._is_field else own).values
+
+def is_patchable(members: Sequence[Member], name: Hashable) -> bool:
+    """Whether any part of a variable is cheap to read or write in all members' files at once.
+
+    That takes netCDF files, few enough to stay open, in which the variable is not compressed.
+    """
+    files = [path for member in members for path in member.files]
+    encodings = (member.data.variables[name].encoding for member in members)
+    filtered = any(encoding.get(key) for encoding in encodings for key in _FILTERS)
+    return len(files) <= _MOST_FILES and not filtered and is_netcdf(first_bytes(files[0]))
 
 
 def ground_dims(geometry: Geometry) -> set[Hashable]:
-    """The dimensions that seem to be horizontal, before any profile has labelled them."""
+    """The dimensions that seem to be horizontal, even before a profile has labelled them."""
     data = geometry.data
     placed = (v for n, v in data.variables.items() if geometry.roles.get(n) in HORIZONTAL)
     return {dim for v in placed for dim in v.dims} | set(filter(looks_horizontal, data.dims))
-
-
-def is_filtered(variable: xr.Variable) -> bool:
-    """Whether a part of it can be read or written only with the rest of its chunk."""
-    return any(variable.encoding.get(key) for key in _FILTERS)
-
-
-def choose_bands(members: Sequence[Member]) -> Bands | None:
-    """Bands that are as large as a tile, if that is the cheaper way to read netCDF members.
-
-    A band is short stretches of many files. So those must not be compressed, and the system must
-    have room to cache them and their copies.
-    """
-    states = [member.data for member in members]
-    first, size = states[0], sum(state.nbytes for state in states)
-    few = 1 < len(members) <= sum(len(member.files) for member in members) <= _MOST_FILES
-    if not few or find_member_dim(first) is not None or 2 * size > free_memory():
-        return None
-    ground, along = ground_dims(Geometry(first)), dict[Hashable, list[xr.Variable]]()
-    for variable in first.data_vars.variables.values():
-        if cut := [dim for dim in variable.dims if dim in ground]:
-            along.setdefault(cut[0], []).append(variable)
-    if not along or any(is_filtered(v) for s in states for v in s.data_vars.variables.values()):
-        return None
-    bands = {}
-    for dim, variables in along.items():
-        row = len(members) * sum(variable.nbytes for variable in variables) / first.sizes[dim]
-        height = int(chunk_bytes() / 2 / max(row, 1))
-        # The kernel takes columns in patches that are four rows high.
-        bands[dim] = height = min(height // 4 * 4 or height, first.sizes[dim])
-        largest = max(variables, key=lambda variable: variable.nbytes)
-        run = (
-            height * largest.dtype.itemsize * np.prod(largest.shape[largest.dims.index(dim) + 1 :])
-        )
-        if run < _LEAST_RUN and height < first.sizes[dim]:
-            return None
-    return bands
-
-
-def banded(name: Hashable, members: Sequence[xr.Dataset], bands: Bands) -> object | None:
-    """The variable as a dask array (member, ...), or None if it has no dimension to cut."""
-    import dask.array as da
-
-    dims = members[0].variables[name].dims
-    if (cut := next((dim for dim in dims if dim in bands), None)) is None:
-        return None
-    stacked, chunks = Stacked(name, members), [bands[cut] if d == cut else -1 for d in dims]
-    meta = np.empty((0,) * stacked.ndim, stacked.dtype)
-    return da.from_array(stacked, (-1, *chunks), name=False, fancy=False, meta=meta)

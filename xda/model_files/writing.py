@@ -1,99 +1,27 @@
-"""Checking that an ensemble fits the files that it came from, and writing copies of them."""
+"""Checking that an ensemble fits the files that it came from, before copies of them are written."""
 
 from __future__ import annotations
 
-import contextlib
 import itertools
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
-from xda.files import PathLike, first_bytes, is_netcdf
 from xda.grids.detect.layout import Geometry
-from xda.grids.fields import Names, parse_names, require_variables
-from xda.messages import listing
-from xda.model_files.copier import Copier
-from xda.model_files.members import Member, Paths, open_members
+from xda.grids.fields import require_variables
+from xda.messages import keyword, listing
+from xda.model_files.formats import can_copy
+from xda.model_files.members import Member
 from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, built_in, named, recognised
 from xda.model_files.profiles.draft import MODEL, LabelledDraft
 from xda.model_files.profiles.schema import Profile
 from xda.model_files.profiles.times import at_present, date_all
-from xda.outputs import check_output, staged
 
-
-def write_members(
-    ensemble: xr.Dataset | xr.DataTree,
-    paths: Paths,
-    folder: PathLike,
-    *,
-    model: ProfileLike | None = None,
-    group: str | None = None,
-    variables: Names | None = None,
-    overwrite: bool = False,
-) -> list[Path]:
-    """Write each member into copies of its files, from which the model can restart.
-
-    Only values change, and only where they differ. Checksums, halos and other time levels are
-    kept consistent with them.
-
-    Parameters
-    ----------
-    ensemble : xarray.Dataset or xarray.DataTree
-        An analysis of what `open_ensemble` gave, in memory or on dask. If one of the files' times
-        was selected, that one is written, and the others stay as they are. A single state, as
-        EnOI gives, needs no dimension for members.
-    paths : str, path-like or a list of them
-        As for `open_ensemble`.
-    folder : str or path-like
-        Where the copies go, under their own names. It appears whole or not at all.
-    model : str, path-like or mapping, optional
-        As it was for `open_ensemble`. A profile that comes with xda need not be named.
-    group : str, optional
-        As it was for `open_ensemble`.
-    variables : str or list of str, optional
-        Those to write. By default, every floating-point field that has members.
-    overwrite : bool, optional
-        Whether to replace the folder if it exists. The inputs are never written to.
-
-    Returns
-    -------
-    list of pathlib.Path
-        The copies.
-
-    Raises
-    ------
-    FileExistsError
-        If `folder` exists and `overwrite` is false, or it holds other files.
-    ValueError
-        If the ensemble does not fit the files, or `folder` holds one of them.
-    TypeError
-        If the ensemble is no Dataset.
-
-    Examples
-    --------
-    >>> import tempfile, xarray as xr, xda
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     for number in (1, 2):
-    ...         xr.Dataset({"temp": ("x", [float(number)])}).to_netcdf(f"{folder}/mem{number}.nc")
-    ...     with xda.open_ensemble(f"{folder}/mem*.nc") as prior:
-    ...         copies = xda.write_members(prior + 1, f"{folder}/mem*.nc", f"{folder}/post")
-    ...     [xr.load_dataset(path)["temp"].item() for path in copies]
-    [2.0, 3.0]
-    """
-    ensemble = ensemble.to_dataset() if isinstance(ensemble, xr.DataTree) else ensemble
-    if not isinstance(ensemble, xr.Dataset):
-        raise TypeError(f"The ensemble is a {type(ensemble).__name__}. Give a Dataset.")
-    output = Path(folder).expanduser()
-    with contextlib.ExitStack() as stack:
-        sources = MemberFiles(open_members(paths, stack, group, {}), model, group, stack)
-        check_output(output, sources.files, overwrite, sources.names)
-        with staged(output) as path:
-            if (work := sources.copy_with(ensemble, parse_names(variables), path)) is not None:
-                work.compute()
-    return [output / name for name in sources.names]
+if TYPE_CHECKING:
+    from xda.model_files.copies import MemberWriter
 
 
 def restart_names(files: list[Path]) -> list[Path]:
@@ -107,40 +35,27 @@ def restart_names(files: list[Path]) -> list[Path]:
     return [Path(*(part for part in path.parts[1:][-depth:] if part != "..")) for path in absolute]
 
 
-def can_copy(files: list[Path]) -> bool:
-    """Whether all are netCDF files, which is the one format that is written back."""
-    return all(is_netcdf(first_bytes(path)) for path in files)
-
-
 class MemberFiles:
-    """The members' own files, which are open until `stack` closes."""
+    """The members' open files, with their `paths` and the `names` that their copies get."""
 
-    def __init__(
-        self,
-        members: list[Member],
-        model: ProfileLike | None,
-        group: str | None,
-        stack: contextlib.ExitStack,
-    ) -> None:
-        self.members, self.model, self.group, self.stack = members, model, group, stack
-        self.files = [path for member in self.members for path in member.files]
-        self.names = restart_names(self.files)
-        if not can_copy(self.files):
+    def __init__(self, members: list[Member], model: ProfileLike | None, group: str | None) -> None:
+        self.members, self.model, self.group = members, model, group
+        self.paths = [path for member in self.members for path in member.files]
+        self.names = restart_names(self.paths)
+        if not can_copy(self.paths):
             raise ValueError(
-                "Only netCDF files can be copied with new values. Write the ensemble with "
-                ".to_zarr or .to_netcdf."
+                "Only netCDF files can be copied with new values, unless a plug-in writes their "
+                "format. Write the ensemble with .to_zarr or .to_netcdf."
             )
 
-    def copy_with(
-        self,
-        ensemble: xr.Dataset,
-        names: Iterable[Hashable] | None,
-        to: Path,
-        copier: Copier | None = None,
-        banded: bool = False,
-    ) -> Any:
-        """Write the copies into a folder. For an ensemble on dask, give that work as an array."""
-        from xda.model_files.copies import write_restarts
+    def writer_of(
+        self, ensemble: xr.Dataset, names: Iterable[Hashable] | None, targets: Sequence[Path]
+    ) -> tuple[xr.Dataset, MemberWriter]:
+        """Check that the variables `names` fit the files. Returns those, and what writes them.
+
+        `targets` are where the copies of the `paths` go.
+        """
+        from xda.model_files.copies import MemberWriter
 
         geometry, profile = Geometry(ensemble), self._profile(ensemble)
         if geometry.member is None and len(self.members) == 1:
@@ -157,28 +72,32 @@ class MemberFiles:
         require_variables(names := list(able if names is None else names), ensemble, "variables")
         if not names or any(geometry.member not in ensemble[name].dims for name in names):
             raise ValueError(f"Only variables with members can be written: {listing(able)}.")
-        record = selected_record(ensemble, names, self.members[0].data, profile, self.files[0])
+        record = selected_record(ensemble, names, self.members[0].data, profile, self.paths[0])
         for files, data in self.members:
             state = at_present(data, profile).isel(record, missing_dims="ignore")
             for name in names:
                 _require_fit(geometry, name, state, files[0])
-        targets = {path: to / name for path, name in zip(self.files, self.names, strict=True)}
-        where = self.members, targets, profile, self.group, record
-        return write_restarts(ensemble, names, *where, self.stack, copier, banded)
+        fields = xr.Dataset({name: ensemble.variables[name] for name in names})
+        to = dict(zip(self.paths, targets, strict=True))
+        return fields, MemberWriter(
+            geometry, names, self.members, to, profile, group=self.group, record=record
+        )
 
     def _profile(self, ensemble: xr.Dataset) -> Profile:
         model = ensemble.attrs.get(MODEL) if self.model is None else self.model
         if self.model is None and model not in (None, PLAIN.name, *built_in()):
             raise ValueError(
                 f"The ensemble was labelled by your profile {model!r}, which may also say how to "
-                "write it. Give that as model=."
+                f"write it. Give that as {keyword('model')}."
             )
         return recognised([self.members[0].data]) if model is None else named(model)
 
 
 def _require_fit(geometry: Geometry, name: Hashable, data: xr.Dataset, path: Path) -> None:
     if name not in data.variables:
-        raise ValueError(f"{path} has no variable {name!r}. Choose others with variables=.")
+        raise ValueError(
+            f"{path} has no variable {name!r}. Choose others with {keyword('variables')}."
+        )
     ours, theirs = geometry.sizes_of(name), dict(data.variables[name].sizes)
     if ours != {dim: size for dim, size in theirs.items() if dim in ours or size > 1}:
         raise ValueError(

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import numpy as np
 import xarray as xr
 
-from xda.files import PathLike, existing, open_labelled
+from xda.files import PathLike, existing, open_labelled, without_default_fill
 from xda.forecasting.failures import ModelFailure
 from xda.forecasting.frame import Arrays, Frame
 from xda.grids.fields import align
@@ -209,7 +209,7 @@ class _Member:
             with NETCDF, open_labelled(path, decode_times=False) as data:
                 if lacking := [name for name in self.frame.variables if name not in data.variables]:
                     raise ValueError(f"it lacks {listing(lacking)}")
-                result = data[list(self.frame.variables)].load()
+                result = without_default_fill(data[list(self.frame.variables)].load())
             return {name: self._values(result[name], name) for name in self.frame.variables}
         except ValueError as error:
             self._fail(f"wrote an unusable {self.model.output}: {str(error).rstrip('.')}")

@@ -1,12 +1,14 @@
 """Running a model's program, and ending it."""
 
 import contextlib
+import os
 import re
 import shutil
 import signal
 import subprocess
 import threading
 import time
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from pathlib import Path
@@ -18,13 +20,15 @@ T = TypeVar("T")
 
 #: The netCDF library is not safe in threads.
 NETCDF = threading.Lock()
-_LOGS, _TAIL_LINES = ("stderr.log", "stdout.log"), 20
+LOGS, _TAIL_LINES = ("stderr.log", "stdout.log"), 20
 #: Seconds that a program gets to end by itself. srun and mpirun use them to end their ranks.
 _GRACE = 10.0
+#: Marks all that a program starts, so that a process is found even after its parent has ended.
+_MARK = "XDA_FORECAST"
 
 
 def side_by_side(
-    work: Callable[[int, threading.Event], T], members: range, workers: int
+    work: Callable[[int, threading.Event], T], members: Sequence[int], workers: int
 ) -> list[T]:
     """Do `work` for each member. An error or an interrupt sets the event, to stop the rest."""
     cancelled = threading.Event()
@@ -49,12 +53,13 @@ def execute(
 
     It writes its output in the folder `logs`, and keeps the `inherited` files open.
     """
-    deadline = time.monotonic() + (timeout or float("inf"))
+    deadline, mark = time.monotonic() + (timeout or float("inf")), uuid.uuid4().hex
     with (logs / "stdout.log").open("wb") as out, (logs / "stderr.log").open("wb") as err:
         try:
             process = subprocess.Popen(
                 command,
                 cwd=folder,
+                env=os.environ | {_MARK: mark},
                 stdin=subprocess.DEVNULL,
                 stdout=out,
                 stderr=err,
@@ -71,12 +76,14 @@ def execute(
                 process.wait(0.1)
         if (status := process.poll()) is None:
             _cancel_job(logs / "stdout.log")
-            _end_tree(process.pid)
+            _end_processes(mark, process.pid)
             return (
                 "was stopped"
                 if cancelled.is_set()
                 else f"took more than the timeout of {timeout:g} s"
             )
+    if status:
+        _end_processes(mark)
     if status < 0:
         return f"was killed ({signal.strsignal(-status)})"
     return f"exited with status {status}" if status else None
@@ -84,7 +91,7 @@ def execute(
 
 def last_words(logs: Path) -> str:
     """A sentence with the end of what a program printed."""
-    for log in (logs / name for name in _LOGS):
+    for log in (logs / name for name in LOGS):
         if log.exists() and (size := log.stat().st_size):
             with log.open("rb") as file:
                 file.seek(max(size - 4000, 0))
@@ -102,25 +109,29 @@ def _cancel_job(log: Path) -> None:
             subprocess.run([scancel, job[1].decode()], capture_output=True, timeout=60, check=False)
 
 
-def _end_tree(pid: int) -> None:
-    """End a program, and what it started: a script's work is usually done by a child."""
+def _end_processes(mark: str, pid: int | None = None) -> None:
+    """End the processes that have a `mark` in their environment or that `pid`, and their children."""
     import psutil
 
+    found: set[psutil.Process] = set()
+
     def living() -> Iterator[psutil.Process]:
-        for process in tree:
-            with contextlib.suppress(psutil.NoSuchProcess):
+        for process in found:
+            with contextlib.suppress(psutil.Error):
                 if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
                     yield process
 
-    with contextlib.suppress(psutil.NoSuchProcess):
-        tree = [parent := psutil.Process(pid), *parent.children(recursive=True)]
-        for end in (psutil.Process.terminate, psutil.Process.kill):
-            for process in living():
-                with contextlib.suppress(psutil.NoSuchProcess):
-                    end(process)
-            deadline = time.monotonic() + _GRACE
-            while any(living()) and time.monotonic() < deadline:
-                time.sleep(0.02)
+    for end in (psutil.Process.terminate, psutil.Process.kill):
+        for process in psutil.process_iter():
+            with contextlib.suppress(psutil.Error, OSError):
+                if process.pid == pid or process.environ().get(_MARK) == mark:
+                    found |= {process, *process.children(recursive=True)}
+        for process in living():
+            with contextlib.suppress(psutil.Error):
+                end(process)
+        deadline = time.monotonic() + _GRACE
+        while any(living()) and time.monotonic() < deadline:
+            time.sleep(0.02)
 
 
 def spelled(when: object) -> str:

@@ -14,7 +14,7 @@ from xda.analysis.sites import analyse_at
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
 from xda.diagnostics.consistency import require_column
-from xda.execution.memory import InMemory
+from xda.execution.analyze import backend_for
 from xda.grids.state import Labelled, State, is_planar
 from xda.kernels.ensemble.particles import effective_size, log_likelihoods
 from xda.kernels.ensemble.transforms import decompose
@@ -31,13 +31,8 @@ def observed(
     require_column(obs, by)
     warn_of_idle(settings.operator, obs)
     quiet = replace(step, observation_pass=replace(step.observation_pass, warns=False))
-    if state.is_lazy or step.is_lazy:
-        from xda.execution.lazy.backend import Lazy
-
-        backend = Lazy(state)
-        solution: Solution = backend.graph.compute(quiet.solve(backend, Prior({}), step.whole))
-    else:
-        solution = quiet.solve(InMemory(state), Prior({}), step.whole)
+    backend = backend_for(state, step.extra_members)
+    solution: Solution = backend.compute(quiet.solve(backend, Prior({}), step.whole))
     return step, solution.screened, solution
 
 

@@ -1,4 +1,9 @@
-"""A worker's spill files, and how it gets parts of the others' over dask's own connections."""
+"""Spill files on a cluster. This is the only file that uses the internals of `distributed`.
+
+dask knows only a file's name, which is the result of the task that wrote it. The scheduler's
+`SpillTracker` adds what dask cannot know: when a file may go, and that it is lost with its worker.
+Each worker's `WorkerSpills` serves its files to the others, over dask's own connections.
+"""
 
 import asyncio
 import contextlib
@@ -23,8 +28,9 @@ from distributed.protocol import to_serialize
 from xda.heap import reuse_memory_during
 from xda.scratch import this_process
 from xda.spill.files import MembersLost, SpillFile, SpillFolder, read_file
+from xda.spill.graph import scheduler
 
-#: The topic on which workers tell of new files, and the client that the ledger counts as.
+#: The topic on which workers tell of new files, and the client that the tracker counts as.
 TOPIC = "xda-spills"
 _ENDED = ("released", "forgotten", "erred")
 
@@ -75,7 +81,7 @@ class SpillTracker(distributed.SchedulerPlugin):
     def _holders(self, writer: Key) -> list[Key]:
         if (task := self._scheduler.tasks.get(writer)) is None:
             return []
-        # One that is only here at the ledger's wish has lost its dependents to a cancellation.
+        # One that is only here at the tracker's wish has lost its dependents to a cancellation.
         wanted = any(client.client_key != TOPIC for client in task.who_wants or ())
         holders = task.dependents or [task] * wanted
         return [holder.key for holder in holders if holder.state not in _ENDED]
@@ -122,6 +128,7 @@ class SpillTracker(distributed.SchedulerPlugin):
 
 
 T = TypeVar("T")
+Future = distributed.Future
 #: The seconds after which a reader with no answer asks the scheduler if the other worker is gone.
 _PATIENCE = 0.5
 _SETUP = threading.Lock()
@@ -289,6 +296,16 @@ class WorkerSpills:
     async def _is_lost(self, file: SpillFile, reader: Key | None) -> bool:
         ask = self._worker.scheduler.xda_is_lost
         return bool(await ask(name=file.name, writer=file.writer, reader=reader))
+
+
+def current_client() -> distributed.Client | None:
+    """The client that computes, or the one that a scheduler of the user's own may hand over to."""
+    if isinstance(client := getattr(scheduler(), "__self__", None), distributed.Client):
+        return client
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
 
 
 def current_task() -> Key | None:

@@ -1,5 +1,9 @@
-"""Building a dask graph task by task, where the order of work decides the memory needed."""
+"""Building a dask graph task by task, where the order of work decides the memory needed.
 
+This is the only file that uses dask's classes of tasks. The others take them from here.
+"""
+
+import functools
 import itertools
 import math
 import uuid
@@ -8,25 +12,50 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from typing import Any, TypeVar
 
 import dask.array as da
+import dask.base
+import dask.local
+import dask.threaded
 import numpy as np
 from dask._task_spec import GraphNode, convert_legacy_graph
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from dask.typing import Key
-from dask.utils import key_split
 from numpy.typing import DTypeLike
 
+__all__ = ["List", "TaskRef"]
 K = TypeVar("K")
+F = TypeVar("F", bound=Callable[..., Any])
 Chunks = tuple[tuple[int, ...], ...]
 Index = tuple[int, ...]
-#: Those of the task for each index.
+#: The arguments of the task for each index.
 Arguments = dict[Index, tuple[object, ...]]
 #: For a block's index, the task that must be done before the block is loaded.
-Gate = Callable[[Index], TaskRef]
+Gate = Callable[[Index], object]
 
 #: A task with more dependents than this is a reduction or the like, and is shared, not repeated.
 _SHARED = 16
+#: The modules whose functions read, cut, join, convert or do arithmetic. Done again, such a task
+#: gives the same. Any other, such as a user's function, may draw random numbers or count its calls.
+_PLAIN_MODULES = {"_operator", "numpy", "dask._task_spec", "dask.array.core", "dask.array.chunk"}
+_PLAIN_MODULES |= {"dask.utils", "xda.files"}
+_FILE_READERS: set[Callable[..., Any]] = set()
+
+
+def reads_files(function: F) -> F:
+    """Mark a function that only reads xda's own files, so that a task may call it again."""
+    _FILE_READERS.add(function)
+    return function
+
+
+def scheduler() -> object:
+    """The function that dask is set to compute with, or None for its default threads."""
+    return dask.base.get_scheduler()
+
+
+def runs_here() -> bool:
+    """Whether dask is set to run its tasks in this process."""
+    return scheduler() in (None, dask.threaded.get, dask.local.get_sync)
 
 
 def block_indices(chunks: Chunks) -> Iterator[Index]:
@@ -40,6 +69,11 @@ def block_slices(chunks: Chunks) -> list[list[slice]]:
     return [[slice(*pair) for pair in itertools.pairwise(axis)] for axis in edges]
 
 
+def block_regions(chunks: Chunks) -> dict[Index, tuple[slice, ...]]:
+    """The extent of every block."""
+    return dict(zip(block_indices(chunks), itertools.product(*block_slices(chunks)), strict=True))
+
+
 def joined(chunks: Chunks, axes: Sequence[int], most: int) -> Chunks:
     """With neighbouring blocks joined along some axes, the last first, up to `most` elements."""
     found = list(chunks)
@@ -51,6 +85,28 @@ def joined(chunks: Chunks, axes: Sequence[int], most: int) -> Chunks:
 
 def _after(value: object, *_: object) -> object:
     return value
+
+
+def _is_plain(part: object) -> bool:
+    """Whether a task, or one of its arguments, calls nothing that could give another result."""
+    if isinstance(part, Task):
+        return all(map(_is_plain, (part.func, *part.args, *part.kwargs.values())))
+    if isinstance(part, DataNode):
+        return _is_plain(part.value)
+    if isinstance(part, functools.partial):
+        return all(map(_is_plain, (part.func, *part.args, *part.keywords.values())))
+    if isinstance(part, list | tuple | dict):
+        return all(map(_is_plain, part.values() if isinstance(part, dict) else part))
+    if isinstance(part, np.ufunc):
+        return getattr(np, part.__name__, None) is part
+    if isinstance(part, GraphNode) or not callable(part) or part in (_after, list, tuple, dict):
+        return True
+    module = getattr(part, "__module__", None)
+    return module in _PLAIN_MODULES and not isinstance(part, np.vectorize)
+
+
+def _reads_files(task: GraphNode) -> bool:
+    return isinstance(task, Task) and any(task.func is reader for reader in _FILE_READERS)
 
 
 def _as_dict(keys: list[Hashable], values: list[object]) -> dict[Hashable, object]:
@@ -100,6 +156,15 @@ class Graph:
         self.add(name, [Task((name, *index), function, *args) for index, args in arguments.items()])
         return {index: TaskRef((name, *index)) for index in arguments}
 
+    def inline(
+        self,
+        label: str,
+        function: Callable[..., object],
+        arguments: Mapping[Index, Sequence[object]],
+    ) -> dict[Index, Task]:
+        """As `map`, but each call is made within the task that takes it as an argument."""
+        return {index: Task(label, function, *args) for index, args in arguments.items()}
+
     def mapping(self, label: str, tasks: Mapping[K, TaskRef]) -> TaskRef:
         """A task whose result is a dict of the results of `tasks`."""
         return self.call(label, _as_dict, list(tasks), List(*tasks.values()))
@@ -135,8 +200,22 @@ class Graph:
         found: list[Any] = self.compute(self.call("results", list, List(*tasks)))
         return found
 
+    def can_reload(self, array: da.Array) -> bool:
+        """Whether an array comes straight from files or memory, and so is the same if read again."""
+        tasks = convert_legacy_graph(dict(array.__dask_graph__()))
+        pending: list[Key] = [(array.name, *index) for index in block_indices(array.chunks)]
+        seen = set(pending)
+        while pending:
+            if (task := tasks.get(pending.pop())) is None or _reads_files(task):
+                continue
+            if not _is_plain(task):
+                return False
+            pending += task.dependencies - seen
+            seen |= task.dependencies
+        return True
+
     def reload(self, array: da.Array, gate: Gate | None) -> da.Array:
-        """The same values by new tasks, each of which starts only once its gate is open.
+        """An array that it `can_reload`, by new tasks that start only once their gates are open.
 
         dask keeps a block until all its users are done, and loads it as early as it can. So an
         array that two stages share would be held whole. `dask.graph_manipulation.bind` is meant
@@ -150,9 +229,7 @@ class Graph:
         copies = []
 
         def repeatable(key: Key) -> bool:
-            # A peer-to-peer shuffle hands out each block only once.
-            cheap = type(tasks.get(key)) in (Task, Alias) and users[key] <= _SHARED
-            return cheap and not any(word in key_split(key) for word in ("p2p", "shuffle"))
+            return type(tasks.get(key)) in (Task, Alias) and users[key] <= _SHARED
 
         for index in block_indices(array.chunks):
             last, waits = (array.name, *index), [gate(index)] if gate else []
@@ -161,7 +238,7 @@ class Graph:
                 if (key := pending.pop()) not in renamed and repeatable(key):
                     renamed[key] = (steps, len(renamed))
                     found.append(key)
-                    pending.extend(tasks[key].dependencies)
+                    pending.extend(() if _reads_files(tasks[key]) else tasks[key].dependencies)
             for key in found:
                 inputs = {old: renamed[old] for old in tasks[key].dependencies if old in renamed}
                 copy = tasks[key].substitute(inputs, key=renamed[key])

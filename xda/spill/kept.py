@@ -6,13 +6,21 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import dask.array as da
-import distributed
 import numpy as np
-from dask.base import get_scheduler
-from dask.task_spec import TaskRef
 
+from xda.spill.cluster import Future, current_client
 from xda.spill.files import SpillFile
-from xda.spill.graph import Arguments, Chunks, Graph, Index, block_indices, block_slices
+from xda.spill.graph import (
+    Arguments,
+    Chunks,
+    Graph,
+    Index,
+    TaskRef,
+    block_indices,
+    block_regions,
+    block_slices,
+    reads_files,
+)
 from xda.spill.rechunk import Cuts
 from xda.spill.writer import SpillWriter
 
@@ -26,6 +34,7 @@ class Pieces(NamedTuple):
     cuts: Cuts
     files: dict[Index, SpillFile]
 
+    @reads_files
     def read(self, region: tuple[slice, ...]) -> np.ndarray:
         """One or more adjacent blocks, of a chunking that it was kept for."""
         return self.cuts.read(region, self.files)
@@ -34,8 +43,8 @@ class Pieces(NamedTuple):
 class SpilledArray:
     """An array in files, which go when this object does. On a cluster, its `claim` holds them."""
 
-    def __init__(self, pieces: Pieces, claim: distributed.Future | None) -> None:
-        self.pieces, self._claim = pieces, claim
+    def __init__(self, pieces: Pieces, claim: Future | None) -> None:
+        self.pieces, self._claim, self.shape = pieces, claim, pieces.cuts.shape
 
     def discard(self) -> None:
         """Remove the files now."""
@@ -46,12 +55,19 @@ class SpilledArray:
     def view(self, chunks: Chunks) -> da.Array:
         """The array in `chunks` that `Pieces.read` can give. Keep this object meanwhile."""
         graph = Graph()
+        blocks = graph.map("kept", Pieces.read, self._arguments(graph, chunks))
+        return graph.array(blocks, chunks, self.pieces.cuts.dtype)
+
+    def reads(self, graph: Graph, chunks: Chunks) -> Mapping[Index, object]:
+        """For each block in such `chunks`, an argument that the task which takes it reads itself."""
+        return graph.inline("kept", Pieces.read, self._arguments(graph, chunks))
+
+    def _arguments(self, graph: Graph, chunks: Chunks) -> Arguments:
         pieces = graph.constant("pieces", self.pieces)
-        reads = {index: (pieces, region) for index, region in block_regions(chunks).items()}
-        return graph.array(graph.map("kept", Pieces.read, reads), chunks, self.pieces.cuts.dtype)
+        return {index: (pieces, region) for index, region in block_regions(chunks).items()}
 
 
-class Writer(NamedTuple):
+class BlockWriter(NamedTuple):
     """What tasks keep their blocks with."""
 
     cuts: dict[Hashable, Cuts]
@@ -73,14 +89,14 @@ class PendingSpill:
     Attributes
     ----------
     writer
-        The task that gives their `Writer`.
+        The task that gives their `BlockWriter`.
     """
 
     def __init__(
         self, graph: Graph, cuts: dict[Hashable, Cuts], register: "weakref.WeakSet[SpilledArray]"
     ) -> None:
-        self._cuts, self._register, client = cuts, register, _client()
-        self._claims: dict[Hashable, distributed.Future] = {}
+        self._cuts, self._register, client = cuts, register, current_client()
+        self._claims: dict[Hashable, Future] = {}
         # A future of the files themselves would keep all the tasks that led to them.
         if client is not None and cuts:
             claims = client.map(bool, [True] * len(cuts), key=[graph.name("claim") for _ in cuts])
@@ -90,7 +106,7 @@ class PendingSpill:
             name: graph.constant("shelf", SpillWriter(keys.get(name))) for name in cuts
         }
         given = graph.constant("cuts", cuts), graph.mapping("shelves", spill_writers)
-        self.writer = graph.call("writer", Writer, *given)
+        self.writer = graph.call("writer", BlockWriter, *given)
 
     def finish(self, results: Iterable[Written]) -> dict[Hashable, SpilledArray]:
         """The arrays, from what those tasks wrote."""
@@ -137,23 +153,8 @@ class SpillScope:
         return pending.finish(graph.gather(tasks))
 
 
-def _keep(writer: Writer, name: Hashable, index: Index, block: np.ndarray) -> Written:
+def _keep(writer: BlockWriter, name: Hashable, index: Index, block: np.ndarray) -> Written:
     return writer.write({name: block}, {name: index})
-
-
-def _client() -> distributed.Client | None:
-    """The one that computes, or the one that a scheduler of the user's own may hand over to."""
-    if isinstance(client := getattr(get_scheduler(), "__self__", None), distributed.Client):
-        return client
-    try:
-        return distributed.default_client()
-    except ValueError:
-        return None
-
-
-def block_regions(chunks: Chunks) -> dict[Index, tuple[slice, ...]]:
-    """The extent of every block."""
-    return dict(zip(block_indices(chunks), itertools.product(*block_slices(chunks)), strict=True))
 
 
 def cuts_for(stored: Chunks, chunkings: Sequence[Chunks], dtype: np.dtype) -> Cuts:

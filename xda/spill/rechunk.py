@@ -11,11 +11,21 @@ from typing import NamedTuple, Self
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import TaskRef
 
 from xda.memory import chunk_bytes
 from xda.spill.files import SpillFile
-from xda.spill.graph import Chunks, Gate, Graph, Index, block_indices, block_slices, joined
+from xda.spill.graph import (
+    Chunks,
+    Gate,
+    Graph,
+    Index,
+    TaskRef,
+    block_indices,
+    block_regions,
+    block_slices,
+    joined,
+    reads_files,
+)
 from xda.spill.writer import SpillWriter, read
 
 
@@ -54,6 +64,7 @@ class Cuts:
         block = np.asarray(block, self.dtype)
         return spill_writer.put(block[region] for region in itertools.product(*axes))
 
+    @reads_files
     def read(
         self, region: tuple[slice, ...], files: dict[Index, SpillFile], *_: object
     ) -> np.ndarray:
@@ -110,9 +121,10 @@ def _offset(pieces: tuple[Piece, ...]) -> int:
 class Reader:
     """Gives an array as it is stored, or in the chunks `wanted`.
 
-    There are three routes. If the whole ensemble is `small`, dask may hold it. If every stored
-    block lies within a wanted one, blocks are loaded again for each use. Otherwise they are
-    loaded once, and spilled.
+    If the whole ensemble is small, the array may be `held` by dask. It may come `direct` from
+    its files in the wanted chunks. If every stored block lies within a wanted one, and comes
+    straight from a file, blocks are loaded again for each use. Otherwise they are computed once,
+    and spilled.
 
     Attributes
     ----------
@@ -120,11 +132,21 @@ class Reader:
         The tasks that must be done before any block can be read.
     """
 
-    def __init__(self, graph: Graph, array: da.Array, wanted: Chunks, small: bool) -> None:
-        self._graph, self._array, self._wanted, self._small = graph, array, wanted, small
+    def __init__(
+        self,
+        graph: Graph,
+        array: da.Array,
+        wanted: Chunks,
+        *,
+        held: bool = False,
+        direct: da.Array | None = None,
+    ) -> None:
+        self._graph, self._array, self._wanted, self._direct = graph, array, wanted, direct
+        self._held, self._spill = held or not array.size, None
         self.pending: list[TaskRef] = []
-        self._spill = None
-        if not small and array.size > 0 and not _nests(array.chunks, wanted):
+        if self._held or direct is not None:
+            return
+        if not (_nests(array.chunks, wanted) and graph.can_reload(array)):
             self._array = array.rechunk(_merged(array, wanted), method="tasks")
             self._spill = Spill.add(graph, self._array, wanted)
             self.pending.append(self._spill.files)
@@ -138,29 +160,24 @@ class Reader:
         """The array in chunks that are cheap to read."""
         if self._spill is not None:
             return self._unspill(self._spill, self.stored, None)
-        return self._array if self._small else self._graph.reload(self._array, None)
+        return self._array if self._held else self._graph.reload(self._array, None)
 
     def as_loaded(self) -> da.Array:
-        """The same, for tasks that each take one block at once. They need not wait for a spill."""
+        """As `as_stored`, for tasks that each take one block at once and need not wait for a spill."""
         return self.as_stored() if self._spill is None else self._array
 
     def as_wanted(self, gate: Gate) -> da.Array:
         """The array in the wanted chunks. No block is loaded before its gate is open."""
         if self._spill is not None:
             return self._unspill(self._spill, self._wanted, gate)
-        array = self._array.rechunk(self._wanted, method="tasks")
-        return array if self._small else self._graph.reload(array, gate)
+        array = self._direct if self._direct is not None else self._array
+        array = array.rechunk(self._wanted, method="tasks")
+        return array if self._held else self._graph.reload(array, gate)
 
     def _unspill(self, spill: Spill, chunks: Chunks, gate: Gate | None) -> da.Array:
-        slices = block_slices(chunks)
         reads = {
-            index: (
-                spill.cuts,
-                tuple(axis[i] for axis, i in zip(slices, index, strict=True)),
-                spill.files,
-                gate and gate(index),
-            )
-            for index in block_indices(chunks)
+            index: (spill.cuts, region, spill.files, gate and gate(index))
+            for index, region in block_regions(chunks).items()
         }
         blocks = self._graph.map("unspill", Cuts.read, reads)
         return self._graph.array(blocks, chunks, self._array.dtype)
@@ -187,6 +204,6 @@ def with_axis_whole(array: da.Array, axis: int) -> da.Array:
     free = tuple(-1 if i == axis else "auto" if n > 1 else 1 for i, n in enumerate(sizes))
     graph = Graph()
     wanted = da.core.normalize_chunks(free, array.shape, chunk_bytes() // 4, array.dtype)
-    reader = Reader(graph, array, wanted, small=False)
+    reader = Reader(graph, array, wanted)
     ready = graph.barrier(reader.pending)
     return reader.as_wanted(lambda index: ready)

@@ -23,7 +23,7 @@ from xda.spill.cluster import WorkerSpills, current_task
 from xda.spill.files import SpillFile, SpillFolder, read_file
 
 #: An array to fill, from an offset in a file.
-Stretch = tuple[SpillFile, int, np.ndarray]
+Stretch = tuple[SpillFile | np.ndarray, int, np.ndarray]
 _LOCK = threading.Lock()
 
 
@@ -77,13 +77,25 @@ class SpillWriter:
             folder.remove()
 
 
+class MemoryWriter:
+    """Stands in for a `SpillWriter` where the arrays are so small that a task may return them."""
+
+    def put(self, arrays: Iterable[np.ndarray]) -> np.ndarray:
+        """The bytes that a file would hold."""
+        return np.concatenate([np.empty(0, np.uint8), *map(_as_bytes, arrays)])
+
+
+def _as_bytes(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+
+
 def _write(arrays: Iterable[np.ndarray], folder: Path) -> Path:
     name = None
     try:
         descriptor, name = tempfile.mkstemp(dir=folder)
         with os.fdopen(descriptor, "wb") as file:
             for array in arrays:
-                file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+                file.write(_as_bytes(array).data)
     except OSError as error:
         if name is not None:
             Path(name).unlink(missing_ok=True)
@@ -99,7 +111,10 @@ def read(wanted: Sequence[Stretch]) -> None:
     """Fill arrays from files, wherever those are."""
     on_workers = []
     for file, offset, target in wanted:
-        if file.folder is None:
+        if isinstance(file, np.ndarray):
+            stretch = file[offset : offset + target.nbytes]
+            target[...] = stretch.view(target.dtype).reshape(target.shape)
+        elif file.folder is None:
             on_workers.append((file, offset, target))
         else:
             read_file(file.folder.path / file.name, offset, target)
@@ -113,15 +128,15 @@ def read(wanted: Sequence[Stretch]) -> None:
 
 
 def _start(graph: object, state: dict[str, Any]) -> None:
-    """Give a computation shelves of its own, so that its failure harms no other."""
+    """Give a computation writers of its own, so that its failure harms no other."""
     own = {key: copy.copy(v) for key, v in state["cache"].items() if isinstance(v, SpillWriter)}
     state["cache"].update(own)
-    state["xda-shelves"] = list(own.values())
+    state["xda-writers"] = list(own.values())
 
 
 def _finish(graph: object, state: dict[str, Any], failed: bool) -> None:
     """A traceback holds the results so far, and a notebook keeps it."""
-    for spill_writer in state.get("xda-shelves", ()) if failed else ():
+    for spill_writer in state.get("xda-writers", ()) if failed else ():
         spill_writer.close()
 
 

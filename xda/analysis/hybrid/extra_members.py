@@ -50,11 +50,6 @@ class ExtraMembers:
             AugmentedEnsemble(members, weights[0], count, weights[1], scale, depth), static, modes
         )
 
-    @property
-    def is_lazy(self) -> bool:
-        """Whether any static members are on dask."""
-        return any(variable.chunks is not None for variable in self.static.values())
-
     def able(self, names: list[Hashable], chosen: bool) -> list[Hashable]:
         """Those of the variables `names` that have a covariance. They may be `chosen` by name."""
         lacking = [name for name in names if self.static and name not in self.static]

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xda import kernels
-from xda.analysis.methods.base import BuiltIn
+from xda.analysis.methods.algorithm import Algorithm, Traits
+from xda.analysis.methods.base import BuiltIn, algorithm_of, carries_out
 from xda.analysis.methods.deterministic import ETKF
 from xda.analysis.methods.stochastic import StochasticEnKF, observation_noise
 from xda.kernels.ensemble.transforms import Transform, Whitened
@@ -55,22 +56,24 @@ class Continuous(BuiltIn):
     stochastic: bool = False
     steps: int | None = None
 
-    _tapers_covariance = True
-
     def __post_init__(self) -> None:
         whole_or_none("steps", self.steps, 1)
 
-    @property
-    def _random(self) -> bool:
-        return self.rotate or self.stochastic
 
-    @property
-    def _stacks(self) -> bool:
-        return not self.stochastic
+@carries_out(Continuous)
+class FlowUpdate(Algorithm):
+    """Integrates the members' flow in steps."""
 
-    @property
-    def _condenses(self) -> bool:
-        return self.steps is None and not self.stochastic
+    def __init__(self, method: Continuous) -> None:
+        super().__init__(method)
+        self.steps, self.stochastic = method.steps, method.stochastic
+        self.traits = Traits(
+            is_random=self.stochastic,
+            tapers_covariance=True,
+            needs_only_covariance=not self.stochastic,
+            needs_only_sums=self.steps is None and not self.stochastic,
+            is_serial=True,
+        )
 
     def _noise(self, shape: tuple[int, ...], streams: Streams, step: int) -> np.ndarray:
         if not self.stochastic:
@@ -89,11 +92,11 @@ class Continuous(BuiltIn):
                 "or leave out steps= to have them chosen."
             )
 
-    def _globally(self, whitened: Whitened, streams: Streams, repeated: bool) -> Transform:
+    def globally(self, whitened: Whitened, streams: Streams, repeated: bool) -> Transform:
         if self.steps is None:
             # With no taper, one step of the whole length is exact.
-            method = StochasticEnKF() if self.stochastic else ETKF()
-            return method._globally(method._prepare(whitened, streams), streams, repeated)
+            exact = algorithm_of(StochasticEnKF() if self.stochastic else ETKF())
+            return exact.globally(exact.prepare(whitened, streams), streams, repeated)
         predicted, innovation, _ = whitened
         identity, length = np.eye(predicted.shape[1]), 1 / self.steps
         matrix = identity
@@ -109,7 +112,7 @@ class Continuous(BuiltIn):
             predicted, innovation = after, innovation - shift
         return Transform(identity, matrix - identity)
 
-    def _localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
+    def localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
         (predicted, innovation, _), pairs = whitened, tuple(footprints.pairs())
         left, terms = 1.0, 1 if self.steps else kernels.ensemble.flow.TERMS
         anomalies, increments = [], []
@@ -131,7 +134,7 @@ class Continuous(BuiltIn):
             "positive. Use the Gaspari-Cohn taper with one radius, or another method."
         )
 
-    def _update(
+    def update(
         self, tile: np.ndarray, neighbours: Neighbours, whitened: Whitened, trace: float
     ) -> None:
         predicted, _, increments = whitened.astype(tile.dtype)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xda.analysis.methods.base import BuiltIn
+from xda.analysis.methods.algorithm import Algorithm, Traits
+from xda.analysis.methods.base import BuiltIn, carries_out
 from xda.kernels.ensemble.rational import Rational, inverse_square_root
 from xda.kernels.ensemble.transforms import Transform, Whitened, decompose
 from xda.keywords import require_number
@@ -33,15 +34,18 @@ class ETKF(BuiltIn):
     array([10.293, 11.   , 11.707])
     """
 
-    @property
-    def _condenses(self) -> bool:
-        return True
 
-    def _transform(self, whitened: Whitened) -> Transform:
+@carries_out(ETKF)
+class SquareRootUpdate(Algorithm):
+    """The anomalies are multiplied by A^(−½)."""
+
+    traits = Traits(needs_only_sums=True)
+
+    def transform(self, whitened: Whitened) -> Transform:
         spectrum = decompose(whitened)
         return spectrum.transform((1 + spectrum.values) ** -0.5)
 
-    def _function(self, largest: float, tolerance: float) -> Rational:
+    def function(self, largest: float, tolerance: float) -> Rational:
         return inverse_square_root(largest, tolerance)
 
 
@@ -107,13 +111,16 @@ class DEnKF(BuiltIn):
     array([10.25, 11.  , 11.75])
     """
 
-    @property
-    def _condenses(self) -> bool:
-        return True
 
-    def _transform(self, whitened: Whitened) -> Transform:
+@carries_out(DEnKF)
+class HalfGainUpdate(Algorithm):
+    """The anomalies are multiplied by (I + A⁻¹) / 2."""
+
+    traits = Traits(needs_only_sums=True)
+
+    def transform(self, whitened: Whitened) -> Transform:
         spectrum = decompose(whitened)
         return spectrum.transform(0.5 + 0.5 / (1 + spectrum.values))
 
-    def _function(self, largest: float, tolerance: float) -> Rational:
+    def function(self, largest: float, tolerance: float) -> Rational:
         return Rational(0.5, np.array([0.5]), np.zeros(1))

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xda.analysis.methods.base import BuiltIn
+from xda.analysis.methods.algorithm import Algorithm, Traits
+from xda.analysis.methods.base import BuiltIn, carries_out
 from xda.kernels.ensemble.transforms import Spectrum, Transform, Whitened, decompose
 
 #: The logarithms of the variance factors among which the lowest cost is first sought.
@@ -31,16 +32,17 @@ class EnKFN(BuiltIn):
     EnKFN(rotate=True)
     """
 
-    _inflates = True
 
-    @property
-    def _condenses(self) -> bool:
-        return True
+@carries_out(EnKFN)
+class FiniteSizeUpdate(Algorithm):
+    """The ETKF, after the inflation that best explains the innovations."""
 
-    def _inflation(self, whitened: Whitened) -> float:
+    traits = Traits(inflates=True, needs_only_covariance=False, needs_only_sums=True)
+
+    def inflation(self, whitened: Whitened) -> float:
         return math.sqrt(_variance_factor(decompose(whitened), whitened.predicted.shape[1]))
 
-    def _transform(self, whitened: Whitened) -> Transform:
+    def transform(self, whitened: Whitened) -> Transform:
         members, spectrum = whitened.predicted.shape[1], decompose(whitened)
         rho = _variance_factor(spectrum, members)
         factor, identity = rho**0.5, np.eye(members)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from xda import kernels
-from xda.analysis.methods.serial import Serial
+from xda.analysis.methods.base import carries_out
+from xda.analysis.methods.serial import Serial, SerialUpdate
 from xda.kernels.ensemble.transforms import Transform, Whitened
 
 if TYPE_CHECKING:
@@ -45,8 +46,6 @@ class RankHistogram(Serial):
 
     fine: bool = False
 
-    _gaussian, _ranks = False, True
-
     def weights(
         self, anomalies: np.ndarray, innovation: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
@@ -75,9 +74,14 @@ class RankHistogram(Serial):
             "The rank histogram filter is not linear in the members: it has no weights."
         )
 
-    @property
-    def _own(self) -> bool:
-        return type(self).weights is not RankHistogram.weights
+
+@carries_out(RankHistogram)
+class RankHistogramUpdate(SerialUpdate):
+    """The serial update, with Bayes' rule on each observation's histogram."""
+
+    traits = replace(
+        SerialUpdate.traits, is_gaussian=False, uses_ranks=True, needs_only_covariance=False
+    )
 
     def _prior(
         self, whitened: Whitened
@@ -85,15 +89,15 @@ class RankHistogram(Serial):
         """What both sweeps start from. `whitened` is as `Marginals.raw` gives it."""
         values, _, data = whitened
         histogram, members = kernels.ensemble.histogram, values.shape[1]
-        cells = kernels.ensemble.scalar.fine_cells() if self.fine else np.empty(0)
+        cells = kernels.ensemble.scalar.fine_cells() if self.method.fine else np.empty(0)
         probits, ordered = histogram.probits_of(values, data[:, 2], data[:, 3])
         return probits, ordered, data, histogram.tables_for(members), cells
 
-    def _transform(self, whitened: Whitened) -> Transform:
+    def transform(self, whitened: Whitened) -> Transform:
         matrix = kernels.ensemble.scalar.sweep_ensemble_space(*self._prior(whitened))
         return Transform(np.eye(len(matrix)), matrix)
 
-    def _localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
+    def localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
         prior, (slopes, increments) = (
             self._prior(whitened),
             np.empty((2, *whitened.predicted.shape)),

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from xda import kernels
-from xda.analysis.methods.base import BuiltIn
+from xda.analysis.methods.algorithm import Algorithm, Traits
+from xda.analysis.methods.base import BuiltIn, carries_out
 from xda.kernels.ensemble.transforms import Transform, Whitened, decompose
 
 if TYPE_CHECKING:
@@ -21,9 +22,14 @@ if TYPE_CHECKING:
 class Serial(BuiltIn):
     """The serial square-root filter, which the literature derives twice under two names."""
 
-    _tapers_covariance = True
 
-    def _transform(self, whitened: Whitened) -> Transform:
+@carries_out(Serial)
+class SerialUpdate(Algorithm):
+    """Each observation updates the state, and the predictions of those that follow it."""
+
+    traits = Traits(tapers_covariance=True, is_serial=True)
+
+    def transform(self, whitened: Whitened) -> Transform:
         # Every step stays in the span of the predicted anomalies, which may be far below N.
         basis = decompose(whitened).basis
         rank = basis.shape[1]
@@ -33,14 +39,14 @@ class Serial(BuiltIn):
         )
         return Transform(basis, basis @ (matrix - np.eye(rank)) + mean)
 
-    def _localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
+    def localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
         predicted, innovation = whitened.predicted.copy(), whitened.innovation.copy()
         increments = np.empty_like(predicted)
         for pairs in footprints.later_pairs():
             kernels.ensemble.serial.sweep_observations(predicted, innovation, increments, *pairs)
         return Whitened(predicted, innovation, increments)
 
-    def _update(
+    def update(
         self, tile: np.ndarray, neighbours: Neighbours, whitened: Whitened, trace: float
     ) -> None:
         predicted, _, increments = whitened.astype(tile.dtype)

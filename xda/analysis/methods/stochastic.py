@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from xda.analysis.methods.base import BuiltIn
+from xda.analysis.methods.algorithm import Algorithm, Traits
+from xda.analysis.methods.base import BuiltIn, carries_out
 from xda.kernels.ensemble.rational import Rational
 from xda.kernels.ensemble.transforms import Transform, Whitened, decompose
 from xda.kernels.random import Streams
@@ -34,19 +35,17 @@ class StochasticEnKF(BuiltIn):
 
     sampled_errors: bool = False
 
-    @property
-    def _random(self) -> bool:
-        return True
 
-    @property
-    def _stacks(self) -> bool:
-        return not self.sampled_errors
+@carries_out(StochasticEnKF)
+class PerturbedUpdate(Algorithm):
+    """Each member gets the Kalman gain, times its own perturbed innovation."""
 
-    @property
-    def _condenses(self) -> bool:
-        return not self.sampled_errors
+    def __init__(self, method: StochasticEnKF) -> None:
+        super().__init__(method)
+        exact = not method.sampled_errors
+        self.traits = Traits(is_random=True, needs_only_covariance=exact, needs_only_sums=exact)
 
-    def _prepare(
+    def prepare(
         self, whitened: Whitened, streams: Streams, numbers: np.ndarray | None = None
     ) -> Whitened:
         count, members = whitened.predicted.shape
@@ -55,12 +54,12 @@ class StochasticEnKF(BuiltIn):
             increments=observation_noise(numbers, members, streams, "observation noise")
         )
 
-    def _transform(self, whitened: Whitened) -> Transform:
-        spectrum = decompose(_whiten_by_noise(whitened) if self.sampled_errors else whitened)
+    def transform(self, whitened: Whitened) -> Transform:
+        spectrum = decompose(_whiten_by_noise(whitened) if self.method.sampled_errors else whitened)
         return spectrum.transform(1 / (1 + spectrum.values))
 
-    def _function(self, largest: float, tolerance: float) -> Rational | None:
-        return None if self.sampled_errors else Rational(0.0, np.ones(1), np.zeros(1))
+    def function(self, largest: float, tolerance: float) -> Rational | None:
+        return None if self.method.sampled_errors else Rational(0.0, np.ones(1), np.zeros(1))
 
 
 def observation_noise(

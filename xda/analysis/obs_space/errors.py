@@ -30,14 +30,24 @@ def standardise(
     return Whitened(anomalies, innovation, anomalies[:, :0])
 
 
-def decorrelate(values: np.ndarray, errors: np.ndarray | Correlation | None) -> np.ndarray:
-    """`values` (obs, any), which are lost, over the root of the errors' correlations."""
+def decorrelate(
+    values: np.ndarray, errors: np.ndarray | Correlation | None, noise: np.ndarray | None = None
+) -> np.ndarray:
+    """`values` (obs, any), which are lost, over the root of the errors' correlations.
+
+    Any `noise` is added to the diagonal of those first.
+    """
     if isinstance(errors, np.ndarray):
         from scipy.linalg import solve_triangular
 
-        return solve_triangular(correlation_root(errors), values, lower=True)
+        root = correlation_root(errors)
+        if noise is not None:
+            root = np.linalg.cholesky(root @ root.T + np.diag(noise))
+        return solve_triangular(root, values, lower=True)
     if errors is not None:
-        errors.whiten(values)
+        errors.whiten(values, noise)
+    elif noise is not None:
+        values /= np.sqrt(1 + noise)[:, None]
     return values
 
 

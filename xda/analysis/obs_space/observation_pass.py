@@ -1,7 +1,7 @@
 """The pass over the observations: screen, whiten, tune, localize and solve."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from xda.analysis.correlation import Correlation
 from xda.analysis.localization.depths import DepthField, LevelDepths
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.localization.land import Land
-from xda.analysis.methods.base import MeanOnly, Method
+from xda.analysis.methods.algorithm import Algorithm
 from xda.analysis.obs_bias import Coefficients
 from xda.analysis.obs_space.errors import decorrelate, standardise
 from xda.analysis.obs_space.screening import Screen
@@ -42,11 +42,12 @@ class ObservationPass:
     """
 
     screen: Screen
-    error_covariance: np.ndarray | None
     footprints: Footprints | None
-    depth_fields: dict[Hashable, DepthField]
-    needs_transform: bool
-    tuner: Tuner | None
+    _: KW_ONLY
+    error_covariance: np.ndarray | None = None
+    depth_fields: dict[Hashable, DepthField] = field(default_factory=dict)
+    needs_transform: bool = False
+    tuner: Tuner | None = None
     warns: bool = True
     repeated: bool = False
     land: Land | None = None
@@ -59,14 +60,15 @@ class ObservationPass:
         return list(dict.fromkeys(names + self.land.terms if self.land else names))
 
     def take(self, rows: slice) -> "ObservationPass":
-        """For some of the rows of a run."""
+        """The pass over some of a run's observations."""
+        matrix = self.error_covariance
         return ObservationPass(
             self.screen.take(rows),
-            None if self.error_covariance is None else self.error_covariance[rows, rows],
             self.footprints and self.footprints.take(rows),
-            {key: found.take(rows) for key, found in self.depth_fields.items()},
-            self.needs_transform,
-            self.tuner,
+            error_covariance=None if matrix is None else matrix[rows, rows],
+            depth_fields={key: found.take(rows) for key, found in self.depth_fields.items()},
+            needs_transform=self.needs_transform,
+            tuner=self.tuner,
             warns=False,
             repeated=True,
             land=self.land,
@@ -129,9 +131,10 @@ class ObservationPass:
         error_std = (screen.error_std if screened.errors is None else screened.errors)[used]
         bias, residual = screen.bias.take(used), (screen.value - screened.expected - shift)[used]
         values = np.column_stack([residual, bias.design]) / error_std[:, None]
-        values = decorrelate(values, self.errors_of(used))
-        trust = 1 / (1 + (screened.variance - screened.bias[1])[used] / error_std**2)
-        return bias.learn(values[:, :1], values[:, 1:], trust, known)
+        errors, spread = self.errors_of(used), (screened.variance - screened.bias[1])[used]
+        informative = decorrelate(values[:, 1:].copy(), errors, spread / error_std**2)
+        values = decorrelate(values, errors)
+        return bias.learn(values[:, :1], values[:, 1:], informative, known)
 
     def __call__(
         self,
@@ -144,14 +147,14 @@ class ObservationPass:
         solution = self.weigh(prediction, means, request, others)
         if solution.whitened is None:
             return solution
-        method, streams, footprints = solution.method, solution.streams, solution.footprints
-        whitened = prepared(method, solution.whitened, streams, self.screen.augmented)
+        algorithm, streams, footprints = solution.algorithm, solution.streams, solution.footprints
+        whitened = prepared(algorithm, solution.whitened, streams, self.screen.augmented)
         if self.needs_transform:
             later = None if footprints is None else footprints.errors
             whole = whitened if later is None else later.whitened(whitened)
-            solution.transform = method._globally(whole, streams, self.repeated)
+            solution.transform = algorithm.globally(whole, streams, self.repeated)
         if footprints is not None:
-            whitened = method._localize(whitened, footprints, streams)
+            whitened = algorithm.localize(whitened, footprints, streams)
         solution.whitened = whitened
         return solution
 
@@ -163,7 +166,7 @@ class ObservationPass:
         others: Sequence[Prediction] = (),
     ) -> Solution:
         """The pass up to where the method comes in, which each region can make by itself."""
-        method, inflation, streams, weight, judged, memory, tuned, known, errors = request
+        algorithm, inflation, streams, weight, judged, memory, tuned, known, errors = request
         screened = self.screen(prediction, judged, inflation.before, others, known)
         if self.warns:
             self.screen.report(screened)
@@ -178,7 +181,7 @@ class ObservationPass:
                 footprints = replace(footprints, sea=self.land.sea(means))
             footprints = footprints if used is None else footprints.take(used)
             if self.correlation is not None:
-                footprints = self._with_errors(footprints, used, method)
+                footprints = self._with_errors(footprints, used, algorithm)
         later = None if footprints is None else footprints.errors
         if self.tuner is not None and tuned is None:
             seen = None if empty else self._whiten(screened, used, 1.0, known, later)
@@ -196,28 +199,28 @@ class ObservationPass:
             )
         kept = NOTHING if self.warns else screened
         if empty:
-            return Solution(method, inflation, streams, kept, tuned)
+            return Solution(algorithm, inflation, streams, kept, tuned)
         if footprints is not None and tuned is not None and tuned.radius is not None:
             footprints = footprints.with_radius(tuned.radius)
 
         members = screened.anomalies.shape[1]
-        method = _carrier(method, streams, members)
+        algorithm = algorithm.for_analysis(streams, members)
         whitened = self._whiten(screened, used, weight, known, later)
         if self.screen.marginals is not None:
-            whitened = self._ranked(whitened, screened, used, weight, method)
-        rotation = streams.rotation(members) if method.rotate else None
+            whitened = self._ranked(whitened, screened, used, weight, algorithm)
+        rotation = streams.rotation(members) if algorithm.rotate else None
         return Solution(
-            method, inflation, streams, kept, tuned, whitened, None, footprints, rotation, depths
+            algorithm, inflation, streams, kept, tuned, whitened, None, footprints, rotation, depths
         )
 
     def can_split_by_region(self, request: AnalysisRequest, members: int) -> bool:
         """Whether no part of it needs all rows at once, but only sums over them."""
-        method = _carrier(request.method, request.streams, members)
+        algorithm = request.algorithm.for_analysis(request.streams, members)
         coupled = self.error_covariance, self.correlation, self.screen.bias, self.tuner
         return (
             all(part is None for part in coupled)
-            and (self.footprints is None or not method._sweeps)
-            and (not self.needs_transform or method._condenses)
+            and (self.footprints is None or not algorithm.traits.is_serial)
+            and (not self.needs_transform or algorithm.traits.needs_only_sums)
         )
 
     def _ranked(
@@ -226,9 +229,9 @@ class ObservationPass:
         screened: Screened,
         used: np.ndarray | None,
         weight: float | np.ndarray,
-        method: Method,
+        algorithm: Algorithm,
     ) -> Whitened:
-        """With the rows of ranked variables in the form that `method` needs."""
+        """With the rows of ranked variables in the form that `algorithm` needs."""
         screen, rows = self.screen, slice(None) if used is None else used
         assert screen.marginals is not None
         error_std = screen.error_std if screened.errors is None else screened.errors
@@ -238,47 +241,40 @@ class ObservationPass:
             screen.marginals.take(rows),
         )
         raw = marginals.raw(values, screen.value[rows], error_std)
-        if method._ranks:
+        if algorithm.traits.uses_ranks:
             return raw
         marginals.match(whitened, raw)
         return whitened
 
     def _with_errors(
-        self, footprints: Footprints, used: np.ndarray | None, method: Method
+        self, footprints: Footprints, used: np.ndarray | None, algorithm: Algorithm
     ) -> Footprints:
         """A block with one taper throughout is whitened once. The others wait for each column."""
         errors = self.errors_of(used)
         assert isinstance(errors, Correlation)
         if not (uneven := errors.uneven(footprints.description)).any():
             return footprints
-        if method._tapers_covariance and not method._own:
+        if algorithm.traits.tapers_covariance and not algorithm.traits.is_user_defined:
             raise ValueError(
-                f"{type(method).__name__} takes each observation at its own place, but undoing "
-                "the correlation mixes those of different places. Use 'etkf', 'denkf' or "
+                f"{type(algorithm.method).__name__} takes each observation at its own place, but "
+                "undoing the correlation mixes those of different places. Use 'etkf', 'denkf' or "
                 "'stochastic'."
             )
         return replace(footprints, errors=errors.only(uneven))
 
 
-def _carrier(method: Method, streams: Streams, members: int) -> Method:
-    """What carries out an analysis by `method`."""
-    if members == 1 and not method._own and not method._tapers_covariance:
-        return MeanOnly()
-    return method._bound(streams)
-
-
 def prepared(
-    method: Method,
+    algorithm: Algorithm,
     whitened: Whitened,
     streams: Streams,
     augmented: AugmentedEnsemble | None,
     numbers: np.ndarray | None = None,
 ) -> Whitened:
-    """With what the method adds to each row. See `Method._prepare`."""
+    """With what the method adds to each row. See `Algorithm.prepare`."""
     if augmented is None:
-        return method._prepare(whitened, streams, numbers)
+        return algorithm.prepare(whitened, streams, numbers)
     own = whitened._replace(predicted=whitened.predicted[:, : augmented.members])
-    noise = method._prepare(own, streams, numbers).increments
+    noise = algorithm.prepare(own, streams, numbers).increments
     return whitened._replace(increments=augmented.noise(noise)) if noise.size else whitened
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from xda.analysis.columns import update_columns
 from xda.analysis.localization.stride import Lattice
 from xda.analysis.localization.taper import by_correlation
-from xda.analysis.methods.base import SINGLE_PRECISION_TRACE
+from xda.analysis.methods.algorithm import SINGLE_PRECISION_TRACE
 from xda.analysis.solution import Solution
 from xda.analysis.update.groups import Group, Level, joined
 from xda.kernels.ensemble.blend import apply_blended, by_panels
@@ -132,7 +132,7 @@ class LocalSolver(Solver):
 
     def __init__(self, solution: Solution, reaches: Reaches, columns: np.ndarray) -> None:
         assert solution.whitened is not None
-        self.method, self.alike = solution.method, not reaches.group.by_column
+        self.algorithm, self.alike = solution.algorithm, not reaches.group.by_column
         self.reach, self.correlation = reaches(solution, columns), reaches.group.correlation
         obs = self.reach.obs
         self.whitened = solution.whitened if obs is None else solution.whitened.take(obs)
@@ -163,11 +163,11 @@ class LocalSolver(Solver):
             return super().solve_all(levels)
         trace = strongest * largest_trace(horizontal, self.whitened.predicted)
         reached = weighted_sums(*horizontal, np.ones(len(footprints.points))) > 0
-        if not (reached.any() and self.method._takes_lanes(horizontal, self.whitened, trace)):
+        if not (reached.any() and self.algorithm.takes_lanes(horizontal, self.whitened, trace)):
             return super().solve_all(levels)
         level, shares = joined(levels, shares)
         apply = partial(
-            self.method._by_lanes,
+            self.algorithm.by_lanes,
             neighbours=horizontal,
             whitened=self.whitened,
             trace=trace,
@@ -178,11 +178,11 @@ class LocalSolver(Solver):
     def _precision(self, neighbours: Neighbours, trace: float) -> type:
         if trace >= SINGLE_PRECISION_TRACE and self.reach.footprints.errors is not None:
             return np.float64
-        return self.method._precision(neighbours, self.whitened, trace)
+        return self.algorithm.precision(neighbours, self.whitened, trace)
 
     def _update(self, neighbours: Neighbours, trace: float, tile: np.ndarray) -> None:
         errors = self.reach.footprints.errors
-        update_columns(tile, self.method, neighbours, self.whitened, errors, trace)
+        update_columns(tile, self.algorithm, neighbours, self.whitened, errors, trace)
 
     def _by_correlation(
         self, threshold: float, neighbours: Neighbours, trace: float, tile: np.ndarray

@@ -94,6 +94,7 @@ class Updater:
         region: Region,
         solution: Solution,
         threads: int,
+        *,
         reference: Sequence[np.ndarray] | None = None,
         static: Sequence[np.ndarray | None] | None = None,
         consume: bool = False,

@@ -3,10 +3,9 @@
 import contextlib
 import errno
 import os
-import shutil
 import sys
 import uuid
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -85,15 +84,15 @@ class Folder:
             unfinished.unlink(missing_ok=True)
             raise
 
-    def sweep(self, prefix: str, keep: Collection[str]) -> None:
-        for entry in list((self.path / prefix).iterdir()):
-            if entry.name in keep:
-                continue
-            if entry.is_dir() and not entry.is_symlink():
-                # A reader on Windows or NFS can hold a file. The next sweep takes it.
-                shutil.rmtree(entry, ignore_errors=True)
-            else:
-                entry.unlink()
+    def sweep(self, prefix: str, is_stale: Callable[[str], bool]) -> None:
+        for folder, _, names in os.walk(top := self.path / prefix, topdown=False):
+            within = Path(folder).relative_to(self.path)
+            # A reader on Windows or NFS can hold a file. The next sweep takes it.
+            with contextlib.suppress(OSError):
+                for key in filter(is_stale, ((within / name).as_posix() for name in names)):
+                    (self.path / key).unlink()
+                if Path(folder) != top and is_stale(f"{within.as_posix()}/{METADATA}"):
+                    Path(folder).rmdir()
 
 
 def _sync(descriptor: int) -> None:

@@ -1,6 +1,6 @@
 """What an archive asks of the medium that it is kept on."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol, TypeVar
 
@@ -41,8 +41,8 @@ class Medium(Protocol):
     def put(self, contents: Mapping[str, bytes]) -> None:
         """Write each key whole, and for good."""
 
-    def sweep(self, prefix: str, keep: Collection[str]) -> None:
-        """Remove what is under `prefix`, which is empty or ends in a slash, but for `keep`."""
+    def sweep(self, prefix: str, is_stale: Callable[[str], bool]) -> None:
+        """Remove the stale keys under `prefix`, which is empty or ends in a slash."""
 
 
 def concurrently(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

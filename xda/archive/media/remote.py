@@ -7,7 +7,7 @@ has written an object, no request of an earlier writer matches it, however long 
 
 import json
 import uuid
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from xda.archive.format import METADATA, WRITER
@@ -106,10 +106,10 @@ class Remote:
         with explained(self.location):
             return self._objects.write(key, contents, expected if self._guards_writes else ANYTHING)
 
-    def sweep(self, prefix: str, keep: Collection[str]) -> None:
+    def sweep(self, prefix: str, is_stale: Callable[[str], bool]) -> None:
         with explained(self.location):
             found = self._objects.versions(prefix)
-        stale = [key for key in found if key.removeprefix(prefix).partition("/")[0] not in keep]
+        stale = list(filter(is_stale, found))
         if not stale:
             return
         # After the listing, so that nothing in it is a successor's.

@@ -2,26 +2,22 @@
 
 import contextlib
 import shlex
-import signal
-import sys
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
 import click
-import filelock
 import xarray as xr
 
+from xda.archive.location import Location
 from xda.cli import running, summary
-from xda.cli.cycle.flags import as_keys
 from xda.cli.cycle.job import Job
 from xda.cli.cycle.runfile import RunFile
-from xda.cli.parsing import SPELLING
+from xda.cli.flags import as_key
 from xda.files import existing
 from xda.forecasting.failures import ModelFailure
 from xda.forecasting.timeline import Leg
 from xda.inspecting.statistics import aligned, by_field, rows_of
-from xda.messages import XdaWarning, listing
+from xda.messages import XdaWarning, listing, spelled_by
 from xda.models.process import spelled
 
 
@@ -52,51 +48,35 @@ def cycle(file: Path, resume: bool, overwrite: bool, dry_run: bool, scheduler: s
     """
     if resume and overwrite:
         raise ValueError("--resume goes on with a run, and --overwrite replaces it. Give one.")
-    click.get_current_context().meta[SPELLING] = as_keys
-    file = existing(file).absolute()
+    again = [
+        "xda",
+        "cycle",
+        str(file),
+        "--resume",
+        *(["--scheduler", scheduler] if scheduler else []),
+    ]
+    advice = f"Any complete cycles are kept. Go on with: {shlex.join(again)}"
     with contextlib.ExitStack() as stack:
-        stack.enter_context(contextlib.chdir(file.parent))
-        described = RunFile.read(file)
-        if not dry_run:
-            stack.enter_context(_alone(described.work))
-        lazy = stack.enter_context(running.cluster(scheduler)) is not None
-        job = Job(described, resume, overwrite, lazy, stack)
+        stack.enter_context(spelled_by(as_key))
+        path = existing(file).absolute()
+        stack.enter_context(contextlib.chdir(path.parent))
+        described = RunFile.read(path)
+        stack.enter_context(running.cluster(scheduler))
+        job = Job(described, stack, resume=resume, overwrite=overwrite, dry=dry_run)
         click.echo(_plan_summary(job))
         if dry_run:
             click.echo(f"{_first_cycle(job)}\nNothing was run or written.")
             return
-        stack.enter_context(_stopping_on_termination())
         try:
             run = job.run(click.echo)
         except ModelFailure as failure:
-            told = str(failure).replace("the limit of xda.Replace", "failures.limit")
-            raise click.ClickException(
-                f"{told}\nAny complete cycles are kept. Go on with: xda cycle "
-                f"{shlex.quote(file.name)} --resume"
-            ) from None
+            raise click.ClickException(f"{failure}\n{advice}") from None
+        except SystemExit as stop:
+            raise SystemExit(f"{stop.code} {advice}") from None
         click.echo(_run_summary(run))
-        click.echo(f"Wrote {described.store}. The members' folders have the last analysis.")
-
-
-@contextlib.contextmanager
-def _alone(work: Path) -> Iterator[None]:
-    work.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        lock = filelock.FileLock(work.with_name(f".{work.name}.lock")).acquire(timeout=0)
-    except filelock.Timeout:
-        raise ValueError(f"Another run is using {work}. Wait for it, or stop it.") from None
-    with lock:
-        yield
-
-
-@contextlib.contextmanager
-def _stopping_on_termination() -> Iterator[None]:
-    """A batch system's time limit then ends the members' programs too."""
-    usual = signal.signal(signal.SIGTERM, lambda *_: sys.exit("Stopped. Go on with --resume."))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, usual)
+        is_relative = "://" not in described.store and not described.store.startswith("~")
+        store = file.parent / described.store if is_relative else Location.parse(described.store)
+        click.echo(f"Wrote {store}. The members' folders have the last analysis.")
 
 
 def _plan_summary(job: Job) -> str:

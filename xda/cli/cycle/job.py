@@ -8,41 +8,44 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 import xarray as xr
 
 from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables, updatable
+from xda.archive.location import Location
 from xda.archive.opening import open_run
-from xda.cli import settings, static
-from xda.cli.cycle.flags import ANALYSIS
 from xda.cli.cycle.observations import read_all
 from xda.cli.cycle.runfile import RunFile
 from xda.cli.cycle.scheme import scheme_of
 from xda.cli.cycle.times import analysis_times, duration, start_of
+from xda.cli.flags import ANALYSING
+from xda.cli.inputs import analysis_keywords
 from xda.cycling.ensemble import set_up
 from xda.cycling.loop import Setup, check_run, make_run
 from xda.cycling.options import RunOptions
 from xda.cycling.output.fingerprint import require_same
 from xda.cycling.schemes.filter import Filter
 from xda.cycling.schemes.gradual.options import Mollified
+from xda.execution.route import choose_route
 from xda.forecasting.timeline import Leg, Timeline
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import CARRIED, require_variables
 from xda.grids.state import State
 from xda.grids.times import is_dated
 from xda.keywords import choose
-from xda.memory import fits_in_memory
 from xda.messages import XdaWarning
 from xda.models.base import stamped
 from xda.models.program.files import times_of
 from xda.models.program.members import RESTART, Members
 from xda.models.program.model import Program
 from xda.models.program.words import filled
+from xda.models.program.work import WorkFolder
 
 
 class Job:
-    """Making one writes nothing.
+    """A run of `xda cycle`, checked and ready to begin.
 
     Attributes
     ----------
@@ -51,24 +54,33 @@ class Job:
     """
 
     def __init__(
-        self, file: RunFile, resume: bool, overwrite: bool, lazy: bool, stack: contextlib.ExitStack
+        self,
+        file: RunFile,
+        stack: contextlib.ExitStack,
+        *,
+        resume: bool,
+        overwrite: bool,
+        dry: bool,
     ) -> None:
-        self.file, self._lazy, self._stack = file, lazy, stack
+        """Nothing is written but, unless the run is `dry`, the lock on its work folder."""
+        self.file, self._stack = file, stack
         self._store: dict[str, Any] = {"store": file.store, "resume": resume}
         self._store |= {"mode": "w" if overwrite else "w-"}
         self._store["storage_options"] = file.archive.get(
             "storage_options", lambda value: isinstance(value, dict), "a table"
         )
-        stored = self._stored(resume, overwrite)
-        self.members = members = Members(file.folders, file.setup, file.reading, file.work)
-        timeline = self._timeline(stored is not None)
-        self._first = members.first_files(timeline, stored is not None)
+        archive = self._archive(resume or overwrite)
+        stored = archive if resume and archive is not None and "analysis" in archive else None
+        work, self._resumed = self._work_folder(archive is not None, dry), stored is not None
+        self.members = members = Members(file.folders, file.setup, file.reading, work)
+        timeline = self._timeline(self._resumed)
+        self._first = members.first_files(timeline, self._resumed)
         self._start, self._times = timeline.origin, analysis_times(file.top, timeline.origin)
         with file.model.blamed("dt"):
             timeline.instants(self._times, "the analyses")
         self._check_words(timeline)
         opened = self._opened(self._first)
-        self.keywords = ANALYSIS.use(file.analysis, lambda flags: self._keywords(flags, opened))
+        self.keywords = self._keywords(opened)
         self._smoother, self._update, self._scheme = scheme_of(file.analysis)
         self.ensemble = self._marked(opened)
         self.obs = read_all(file.observations, np.concatenate([self._start, self._times]))
@@ -82,8 +94,8 @@ class Job:
             require_same(json.loads(stored.attrs["xda_settings"]), given, file.store)
             self.done = stored["analysis"].sizes[self.schedule.timeline.name]
 
-    def _stored(self, resume: bool, overwrite: bool) -> xr.DataTree | None:
-        """The run that is to be resumed, if it has a cycle."""
+    def _archive(self, may_exist: bool) -> xr.DataTree | None:
+        """The run that is in the store, if there is one."""
         file = self.file
         try:
             with file.archive.blamed("store"):
@@ -92,14 +104,36 @@ class Job:
             if isinstance(error.__cause__, FileNotFoundError):
                 return None
             raise
-        if "analysis" in stored and not (resume or overwrite):
+        if "analysis" in stored and not may_exist:
             raise FileExistsError(
                 f"{file.store} exists. Give --resume to go on with its run, --overwrite to replace "
                 "it, or another archive.store."
             )
-        if "analysis" not in stored and not resume:
+        if "analysis" not in stored and not self._store["resume"]:
             self._store["mode"] = "w"
-        return stored if resume and "analysis" in stored else None
+        return stored
+
+    def _work_folder(self, has_archive: bool, dry: bool) -> WorkFolder:
+        """The folder that the run has had, or else the first that no other run needs."""
+        store, paths = str(Location.parse(self.file.store)), self.file.work
+        folders = [WorkFolder(path, store, has_archive) for path in paths]
+        free = [folder for folder in folders if folder.obstacle is None]
+        if not free:
+            raise FileExistsError(
+                f"archive.work: {paths[-1]} {folders[-1].obstacle}. Give this run another folder. "
+                "To go on from a copy of a run, give it a copy of that run's folder."
+            )
+        work = next((folder for folder in free if folder.is_for_this_store), free[0])
+        if not dry:
+            work.path.parent.mkdir(parents=True, exist_ok=True)
+            lock = filelock.FileLock(work.path.with_name(f".{work.path.name}.lock"), timeout=0)
+            try:
+                self._stack.enter_context(lock)
+            except filelock.Timeout:
+                raise ValueError(
+                    f"Another run is using {work.path}. Wait for it, or stop it."
+                ) from None
+        return work
 
     def _timeline(self, resumed: bool) -> Timeline:
         """The restart files tell the start, unless it takes the start to find them."""
@@ -174,22 +208,24 @@ class Job:
             time.attrs = {key: value for key, value in time.attrs.items() if key not in stale}
         return start
 
-    def _keywords(self, flags: dict[str, Any], ensemble: xr.Dataset) -> dict[str, Any]:
-        """Those of `analyze`, once they are known to fit the ensemble."""
-        reading = self.file.reading
-        flags = flags | dataclasses.asdict(reading) | {"filter_by_keys": (), "bias_output": None}
-        keywords = settings.analysis_keywords(flags, ensemble)
-        history = self._stack.enter_context(static.open_static(flags))
-        small = history is not None and fits_in_memory(history.history.nbytes)
-        keywords["static"] = static.loaded(history) if small else history
-        parsed = Settings.parse(**keywords)
-        for named in (parsed.bounds or (), parsed.anamorphosis):
-            require_variables(named, ensemble, "It")
-        self.analysed: list[Hashable] = select_variables(State(ensemble), parsed)
+    def _keywords(self, ensemble: xr.Dataset) -> dict[str, Any]:
+        """The keywords of `analyze`, once they are known to fit the ensemble."""
+        table = self.file.analysis
+        flags = table.flags(ANALYSING) | dataclasses.asdict(self.file.reading)
+        keywords = analysis_keywords(flags, ensemble, self._stack, table.blamed_for)
+        if (static := keywords["static"]) is not None:
+            members = choose_route(static.history).prepared(static.history)
+            keywords["static"] = dataclasses.replace(static, history=members)
+        for key in ("bounds", "anamorphosis"):
+            with table.blamed(key):
+                require_variables(keywords[key] or (), ensemble, "It")
+        with table.blamed("variables"):
+            parsed = Settings.parse(**keywords)
+            self.analysed: list[Hashable] = select_variables(State(ensemble), parsed)
         return keywords
 
     def _marked(self, ensemble: xr.Dataset) -> xr.Dataset:
-        """With the number of each member's files, and all that is not analysed as carried."""
+        """The ensemble with the number of each member's files, and all that is not analysed as carried."""
         archive = self.file.archive
         with archive.blamed("variables"):
             require_variables(wanted := archive.texts("variables", "names"), ensemble, "It")
@@ -216,11 +252,10 @@ class Job:
 
     def run(self, tell: Callable[[str], object]) -> xr.DataTree:
         """Go through the cycles. `tell` gets a line for each forecast."""
+        copies = self.members.adopt(self._first, self._resumed)
         with warnings.catch_warnings():
             # All that is odd about these files has been said of their originals.
             warnings.simplefilter("ignore", XdaWarning)
-            ensemble = self._marked(self._opened(self.members.adopt(self._first)))
-        if not self._lazy and fits_in_memory(ensemble.nbytes):
-            ensemble = ensemble.compute()
-        setup, scheme, options = self._set_up(ensemble)
+            ensemble = self._marked(self._opened(copies))
+        setup, scheme, options = self._set_up(choose_route(ensemble).prepared(ensemble))
         return make_run(setup, Program(self.members, tell), self.obs, scheme, options)

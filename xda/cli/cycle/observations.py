@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.cli import options
-from xda.cli.cycle.flags import OBSERVATIONS
 from xda.cli.cycle.tables import Keys
+from xda.cli.flags import OBSERVING
+from xda.cli.observations import controlled, read_tables
 from xda.files import matching
 from xda.grids.times import is_dated
 from xda.messages import listing, warn
@@ -26,7 +26,7 @@ _MOST_TRIED = 10**6
 
 
 def read_all(tables: list[Keys], times: np.ndarray) -> xr.Dataset:
-    """Those of all tables, for a run whose `times` begin with its start."""
+    """The observations of all tables, for a run whose `times` begin with its start."""
     return join([_in_calendar(_read(table, times), times, table) for table in tables])
 
 
@@ -59,8 +59,8 @@ def _read(table: Keys, times: np.ndarray) -> xr.Dataset:
             for one in patterns
             for p, when in _files(one, times, table.path("files")).items()
         }
-    flags = OBSERVATIONS.parse(table)
-    with table.blamed(""):
+    flags = table.flags(OBSERVING)
+    with table.blamed():
         obs = _table_of(flags, list(files))
         if "time" not in obs.variables:
             if any(when is None for when in files.values()):
@@ -71,11 +71,11 @@ def _read(table: Keys, times: np.ndarray) -> xr.Dataset:
             each = ((_table_of(flags, [path]), when) for path, when in files.items())
             obs = join([t.assign(time=("obs", np.full(t.sizes["obs"], when))) for t, when in each])
         # The ensemble at the start is no background for the rows of later weeks.
-        return options.controlled(obs, flags, None)
+        return controlled(obs, flags, None)
 
 
 def _table_of(flags: dict[str, Any], files: list[Path]) -> xr.Dataset:
-    return options.read_tables(flags | {"obs": [files]})
+    return read_tables(flags | {"obs": [files]})
 
 
 def _files(pattern: str, times: np.ndarray, key: str) -> dict[Path, object]:

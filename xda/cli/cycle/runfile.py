@@ -1,15 +1,18 @@
 """The file that describes a run. docs/outside-models.md explains its keys."""
 
 import dataclasses
+import itertools
 import re
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from xda.cli.cycle.flags import ANALYSIS, OBSERVATIONS
-from xda.cli.cycle.tables import Keys, as_list
+from xda.cli.cycle.scheme import SCHEME_KEYS
+from xda.cli.cycle.tables import Keys
+from xda.cli.flags import TABLES, keys_of
 from xda.files import existing, matching
+from xda.flags import as_list
 from xda.forecasting.failures import Replace, parse_failures
 from xda.grids.times import seconds
 from xda.keywords import is_number
@@ -21,16 +24,19 @@ from xda.observing.readers.decoding import as_utf8
 from xda.observing.readers.unpack import Source
 
 _LARGEST = 2**20
-_SCHEME = "update window shape steps smoother lag iterations model_error model_error_length bias"
 _TABLES = ("model", "observations", "analysis", "failures", "archive")
 _KEYS = {
     "": ["start", "stop", "every", "times", "calendar", *_TABLES],
     "model": [
         *(field.name for field in dataclasses.fields(ModelSetup) if field.name != "here"),
-        *("members", "profile", "grid", "group", "drop_variables", "own_clock"),
+        *("members", "own_clock", *keys_of(TABLES["model"])),
     ],
-    "observations": ["files", *OBSERVATIONS.keys],
-    "analysis": [*ANALYSIS.keys, *_SCHEME.split()],
+    "observations": [*keys_of(TABLES["observations"])],
+    "analysis": [
+        *keys_of(TABLES["analysis"]),
+        *SCHEME_KEYS,
+        *itertools.chain(*SCHEME_KEYS.values()),
+    ],
     "failures": ["retries", "limit", "ranges"],
     "archive": ["store", "work", "keep", "variables", "storage_options"],
 }
@@ -38,7 +44,7 @@ _KEYS = {
 
 @dataclass(frozen=True)
 class RunFile:
-    """Its tables, and what follows from them without the members' files."""
+    """A run's file: its tables, and what follows from them without the members' files."""
 
     top: Keys
     model: Keys
@@ -50,7 +56,8 @@ class RunFile:
     reading: Reading
     failures: Replace | None
     store: str
-    work: Path
+    #: The work folder or, if none is named, the two that it may be.
+    work: list[Path]
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -66,14 +73,17 @@ class RunFile:
             table.name += f"[{number}]"
         store = archive.text("store", "a path or a URL", f"{path.stem}.zarr")
         beside = Path(store.rstrip("/").rpartition("/")[2] if "://" in store else store)
-        work = Path(archive.text("work", "a folder", beside.with_suffix(".work"))).expanduser()
-        if work.resolve().is_relative_to(Path(store).expanduser().resolve()):
+        given = archive.text("work", "a folder")
+        # The second is for stores such as run.a and run.b, whose first is the same.
+        usual = [beside.with_suffix(".work"), beside.with_name(f"{beside.name}.work")]
+        work = [Path(one).expanduser().absolute() for one in ([given] if given else usual)]
+        if work[0].resolve().is_relative_to(Path(store).expanduser().resolve()):
             archive.refuse("work", "a folder apart from archive.store")
         folders = _folders(model)
-        if any(work.resolve().is_relative_to(folder.resolve()) for folder in folders):
+        if any(work[0].resolve().is_relative_to(folder.resolve()) for folder in folders):
             archive.refuse("work", "a folder that is not among model.members")
         parts = folders, _model_setup(model, path.parent), _reading(model), _failures(top)
-        return cls(top, model, observations, analysis, archive, *parts, store, work.absolute())
+        return cls(top, model, observations, analysis, archive, *parts, store, work)
 
 
 def _table(name: str, entries: object) -> Keys:
@@ -155,13 +165,13 @@ def _model_setup(model: Keys, here: Path) -> ModelSetup:
 
 
 def _reading(model: Keys) -> Reading:
+    flags = model.flags(TABLES["model"])
     with model.blamed("grid"):
-        grid = [p.absolute() for one in model.texts("grid", "files") for p in matching(one)]
-    profile = model.text("profile", "a model's name, or the path of a profile")
+        grid = [path.absolute() for one in flags["grid"] or () for path in matching(one)]
     with model.blamed("profile"):
-        if profile is not None and named(profile) and Path(profile).is_file():
+        if (profile := flags["model"]) is not None and named(profile) and Path(profile).is_file():
             profile = Path(profile).absolute()
-    return Reading(grid, profile, model.text("group"), model.texts("drop_variables", "names"))
+    return Reading(grid, profile, flags["group"], flags["drop_variables"] or ())
 
 
 def _failures(top: Keys) -> Replace | None:

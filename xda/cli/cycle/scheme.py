@@ -12,13 +12,20 @@ from xda.cycling.schemes.gradual.options import Gradual, parse_update
 from xda.keywords import is_number
 from xda.perturbing.model_error import ModelError
 
+#: Each key, with the others that are its options.
+SCHEME_KEYS = {
+    "smoother": ("lag", "iterations"),
+    "update": ("window", "shape", "steps"),
+    "model_error": ("model_error_length",),
+    "bias": (),
+}
+
 
 def scheme_of(table: Keys) -> tuple[Smoother | None, Gradual | None, dict[str, Any]]:
     """The smoother, the gradual update, and the keywords of `cycle` for the model's errors."""
     entries, smoother = table.entries, None
-    needs = {"smoother": "lag iterations", "update": "window shape steps"}
-    for leader, keys in (needs | {"model_error": "model_error_length"}).items():
-        for key in entries.keys() & keys.split() if leader not in entries else ():
+    for leader, keys in SCHEME_KEYS.items():
+        for key in entries.keys() & keys if leader not in entries else ():
             raise ValueError(
                 f"{table.path(key)} is an option of {table.path(leader)}. Give that too."
             )
@@ -30,7 +37,7 @@ def scheme_of(table: Keys) -> tuple[Smoother | None, Gradual | None, dict[str, A
             smoother = parse_smoother(SMOOTHERS, entries["smoother"], lag, iterations)
     with table.blamed("update"):
         update = parse_update(entries.get("update", "instantaneous"))
-    for key in entries.keys() & needs["update"].split():
+    for key in entries.keys() & SCHEME_KEYS["update"]:
         with table.blamed(key):
             update = update and dataclasses.replace(update, **{key: entries[key]})
     error = table.get(

@@ -2,16 +2,20 @@
 
 import contextlib
 import shlex
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import PurePath
 from typing import Any, NoReturn
 
+import click
+
+from xda.cli.flags import click_type, keys_of, values_of
+from xda.flags import Flag, Form, as_list, as_text
 from xda.keywords import is_number
 from xda.messages import listing, suggestion
 
 
 class Keys:
-    """The table called `name`."""
+    """One table of a run's file, which is called `name`."""
 
     def __init__(
         self,
@@ -54,11 +58,11 @@ class Keys:
         )
 
     def text(self, key: str, wanted: str = "text in quotes", default: Any = None) -> Any:
-        """One that is not empty."""
+        """A key's text, which is not empty."""
         return self.get(key, _is_text, wanted, default)
 
     def positive(self, key: str, wanted: str, whole: bool = False) -> Any:
-        """None if it is absent."""
+        """A key's number, which is above zero, or None if the key is absent."""
         if isinstance(self.entries.get(key), str):
             wanted += ", without quotes"
         return self.get(
@@ -66,7 +70,7 @@ class Keys:
         )
 
     def texts(self, key: str, wanted: str, default: Any = ()) -> list[str]:
-        """One or a list."""
+        """A key's texts, of which there may be one or a list."""
         found = self.get(key, lambda v: all(map(_is_text, as_list(v))), wanted, default)
         return [*as_list(found)] if found or default is not ... else self.refuse(key, wanted)
 
@@ -93,7 +97,7 @@ class Keys:
         return found
 
     def command(self, key: str) -> list[str]:
-        """A list, or a line that is split as a shell would."""
+        """A command's words: a list, or a line that is split as a shell would."""
         wanted = 'the program and its arguments, as in "srun ./ocean"'
         given = self.get(
             key, lambda v: v and all(_is_text(p) or is_number(p) for p in as_list(v)), wanted, ...
@@ -110,22 +114,39 @@ class Keys:
                 )
             return shlex.split(given)
 
+    def flags(self, flags: Iterable[Flag]) -> dict[str, Any]:
+        """The values of all flags, if this table's entries are given for those among `flags`."""
+        values = values_of({})
+        for key, flag in keys_of(flags).items():
+            if (entry := self.entries.get(key)) is None:
+                continue
+            if isinstance(entry, bool) != (flag.form is Form.SWITCH):
+                wanted = "true or false" if flag.form is Form.SWITCH else f"a value. {flag.help}"
+                self.refuse(key, wanted.rstrip("."))
+            if isinstance(entry, Mapping) and flag.form in (Form.ONE, Form.NAMES):
+                self.refuse(key, f"no table. {flag.help}".rstrip("."))
+            with self.blamed(key):
+                try:
+                    checked = entry if flag.kind is str else click_type(flag)(as_text(entry))
+                except click.BadParameter as error:
+                    raise ValueError(error.message) from None
+                values[flag.name] = flag.value(checked)
+        return values
+
+    def blamed_for(self, flags: Iterable[Flag]) -> contextlib.AbstractContextManager[None]:
+        """Errors within this are put down to those of some flags that the table gives."""
+        return self.blamed(*(key for key in keys_of(flags) if key in self.entries))
+
     @contextlib.contextmanager
-    def blamed(self, key: str) -> Iterator[None]:
-        """Errors within this are put down to a key."""
+    def blamed(self, *keys: str) -> Iterator[None]:
+        """Errors within this are put down to some keys or, with none, to the table."""
         try:
             yield
         except (ValueError, TypeError, KeyError, OSError, ImportError) as error:
             message = str(error.args[0] if isinstance(error, KeyError) else error)
-            named = message.startswith(f"{self.name}.") and self.name
-            raise ValueError(
-                message if named else f"{self.path(key).rstrip('.')}: {message}"
-            ) from error
-
-
-def as_list(value: Any) -> Any:
-    """One value as a list of it."""
-    return value if isinstance(value, list | tuple) else [value]
+            if not (self.name and message.startswith(f"{self.name}.")):
+                message = f"{', '.join(map(self.path, keys)) or self.name}: {message}"
+            raise ValueError(message) from error
 
 
 def _is_text(value: object) -> bool:

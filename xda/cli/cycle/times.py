@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xda.cli.cycle.tables import Keys, as_list
+from xda.cli.cycle.tables import Keys
+from xda.flags import as_list
 from xda.grids.times import Clock, is_dated, seconds
 from xda.keywords import is_number
 from xda.models.process import spelled

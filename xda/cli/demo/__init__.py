@@ -8,6 +8,7 @@ import xarray as xr
 
 from xda.cli.demo import colorado, sst
 from xda.diagnostics.plots.subject import plain_text
+from xda.outputs import check_output
 
 _DEMOS = {"colorado": colorado, "sst": sst}
 
@@ -38,6 +39,7 @@ def demo(case: str | None, output: Path) -> None:
                 f"{output} holds a {one.STORE} or {one.PICTURE} that the demo did not write. "
                 "Choose another folder with -o."
             )
+        check_output(store, [], overwrite=True)
     plain_text()  # fails now if matplotlib is missing
     for one in chosen:
         click.echo(f"\n{one.TITLE}")

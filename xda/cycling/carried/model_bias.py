@@ -4,12 +4,13 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
+from xda.cycling.carried import Carried
 from xda.forecasting.frame import Arrays
 
 _KEY = "drift of "
 
 
-class ModelBias:
+class ModelBias(Carried):
     """`drift` is what forecasts gain in each unit of time, to make up for the model's bias."""
 
     def __init__(self, share: float, extras: Mapping[str, np.ndarray]) -> None:
@@ -27,6 +28,9 @@ class ModelBias:
             name: self.drift.get(name, 0.0) + np.asarray(np.nan_to_num(increment) * rate)
             for name, increment in increments.items()
         }
+
+    def checkpoint(self) -> dict[str, np.ndarray]:
+        return as_extras(self.drift)
 
 
 def as_extras(drift: Arrays, prefix: str = "") -> dict[str, np.ndarray]:

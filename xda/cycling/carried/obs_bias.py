@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.obs_bias import ENTRY, BiasModel, Coefficients, as_columns
+from xda.cycling.carried import Carried
 from xda.cycling.output.recorder import Sink
 from xda.forecasting.timeline import Instant, Timeline
 from xda.run_names import OBS_BIAS
@@ -14,7 +15,7 @@ from xda.run_names import OBS_BIAS
 _GROUPS, _STATE = "groups of the observations' bias", "observations' bias"
 
 
-class CarriedBias:
+class CarriedBias(Carried):
     """The group ``obs_bias`` is a table, with a row whenever an analysis changes a coefficient."""
 
     def __init__(
@@ -42,9 +43,7 @@ class CarriedBias:
             times = np.repeat(self._timeline.labels([when.code]), len(columns["std"]))
             self._sink.append(OBS_BIAS, dict(({"time": times} | columns).items()))
 
-    @property
-    def extras(self) -> dict[str, np.ndarray]:
-        """For a checkpoint."""
+    def checkpoint(self) -> dict[str, np.ndarray]:
         if not self.known:
             return {}
         keys = np.frombuffer(json.dumps(list(self.known)).encode(), np.uint8)

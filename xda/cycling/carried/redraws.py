@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from xda.cycling.carried import Carried
 from xda.cycling.output.recorder import Sink
+from xda.cycling.schedule import Cycle
 from xda.execution.memory import RunInMemory
 from xda.forecasting.failures import Incident, ModelFailure, Replace, lost_in
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Leg
-from xda.messages import listing, warn
+from xda.messages import by_front_end, listing, warn
+from xda.models.process import spelled
 from xda.run_names import FAILURES
 
 #: A new member lies this far from its donor towards another. A mean of two keeps every bound,
@@ -43,7 +46,7 @@ def mixed(values: Any, axis: int, redraws: Sequence[Redraw], share: float = _SHA
     return values
 
 
-class Redraws:
+class Redraws(Carried):
     """The group ``failures`` is a table, with a row whenever a member fails in a forecast.
 
     Attributes
@@ -106,10 +109,11 @@ class Redraws:
             first = next(incident for incident in incidents if incident.lost)
             raise ModelFailure(
                 f"Too many members failed on the way to the time "
-                f"{str(self._forecaster.timeline.label(leg.stop)).removesuffix('.000000')}: "
+                f"{spelled(self._forecaster.timeline.label(leg.stop))}: "
                 f"{listing(frame.labels[sorted(lost)].tolist(), 8)}, where {allowed} of "
-                f"{len(frame.members)} may be redrawn. Mend the cause or raise the limit of "
-                f"xda.Replace. A stored run resumes from its last cycle. {first.reason}"
+                f"{len(frame.members)} may be redrawn. Mend the cause or raise "
+                f"{by_front_end(python='the limit of xda.Replace', command='failures.limit')}. "
+                f"A stored run resumes from its last cycle. {first.reason}"
             )
 
     def _columns(
@@ -132,8 +136,10 @@ class Redraws:
             "reason": text([incident.reason for incident in incidents]),
         }
 
+    def record(self, cycles: list[Cycle]) -> None:
+        self.made.clear()
+
     def report(self) -> None:
-        """Warn of what happened."""
         failed, lost = self._counts
         if failed:
             warn(

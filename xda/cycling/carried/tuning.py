@@ -4,14 +4,15 @@ import numpy as np
 
 from xda.analysis.tuning.labels import labelled
 from xda.analysis.tuning.tuner import MEMORY, Memory, Tuner
+from xda.cycling.carried import Carried
 from xda.cycling.output.recorder import Sink
 from xda.cycling.schedule import Cycle, Schedule
 from xda.forecasting.frame import Frame
 from xda.run_names import TUNING
 
 
-class Tuning:
-    """The group ``tuning`` has an entry for each analysis."""
+class Tuning(Carried):
+    """What ``"auto"`` has learnt. The group ``tuning`` has its choice in each analysis."""
 
     def __init__(
         self, tuner: Tuner, extras: Memory, frame: Frame, schedule: Schedule, sink: Sink
@@ -36,3 +37,9 @@ class Tuning:
         rows = {name: values[None] for name, values in self.tuner.results(self.memory).items()}
         for cycle in cycles:
             self._sink.append(TUNING, {self._time: np.array([cycle.stop.code])} | rows)
+
+    def checkpoint(self) -> Memory:
+        return self.memory
+
+    def report(self) -> None:
+        self.tuner.warn_if_unsure(self.memory)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import inspect
 import re
 from collections.abc import Collection, Mapping
 
@@ -40,6 +41,8 @@ def describe(value: object) -> str:
         return "{" + ", ".join(sorted(f"{k}: {describe(v)}" for k, v in value.items())) + "}"
     if isinstance(value, list | tuple):
         return "[" + ", ".join(map(describe, value)) + "]"
+    if isinstance(value, Static):
+        return describe(_static_summary(value))
     if (options := options_of(value)) is not None:
         return _described(type(value), options)
     if callable(value):
@@ -56,8 +59,8 @@ def _described(kind: type, options: Mapping[str, object]) -> str:
     return f"{kind.__name__}({inner})"
 
 
-def describe_static(static: Static) -> dict[str, object]:
-    """Its options and sizes. Of its values, which may be many, only the first and last members'."""
+def _static_summary(static: Static) -> dict[str, object]:
+    """A static ensemble's options and sizes, with the values of its first and last members."""
     history = static.history
     arrays = history.data_vars if isinstance(history, xr.Dataset) else {"values": history}
     member = require_member_dim(history)
@@ -94,6 +97,29 @@ def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict
         if fixed.dtype.kind in "fiub" and set(fixed.dims) <= grid - {frame.time_dim}:
             found[f"the variable {name}"] = describe(fixed.expand_dims("value"))
     return found
+
+
+def describe_attributes(method: object) -> dict[str, str]:
+    """The plain values that a user's method keeps, besides the options that `describe` tells."""
+    if type(method).__module__.startswith("xda."):
+        return {}
+    told = options_of(method) or {}
+    names = {name for kind in type(method).__mro__[:-1] for name in vars(kind)} | vars(
+        method
+    ).keys()
+    values = {n: inspect.getattr_static(method, n) for n in names - told.keys() if n[-2:] != "__"}
+    # A slot holds its value behind a descriptor.
+    values |= {
+        n: getattr(method, n, None) for n, v in values.items() if inspect.ismemberdescriptor(v)
+    }
+    return {f"the method's {n}": describe(v) for n, v in sorted(values.items()) if _is_plain(v)}
+
+
+def _is_plain(value: object) -> bool:
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(_is_plain, value.values() if isinstance(value, Mapping) else value))
+    plain = isinstance(value, str | bool | np.bool_ | np.ndarray | xr.DataArray | None)
+    return plain or is_number(value) or options_of(value) is not None
 
 
 def require_same(stored: Mapping[str, str], given: Mapping[str, str], store: object) -> None:

@@ -12,7 +12,12 @@ from xda.analysis.backend import Prior
 from xda.analysis.settings import Settings
 from xda.archive.writer import Archive
 from xda.cycling.options import RunOptions
-from xda.cycling.output.fingerprint import checksum_errors, checksum_rows, require_same
+from xda.cycling.output.fingerprint import (
+    checksum_errors,
+    checksum_rows,
+    describe_attributes,
+    require_same,
+)
 from xda.cycling.output.sinks import ArchiveSink, MemorySink, Progress
 from xda.cycling.restart import Restart
 from xda.cycling.schedule import Cycle, Schedule
@@ -134,6 +139,7 @@ class StoredJournal(Journal):
         analysis: Settings,
     ) -> Restart:
         self.backend, self.schedule, progress = backend, schedule, self._progress
+        self._method, self._began_with = analysis.method, describe_attributes(analysis.method)
         self._errors, self._columns = analysis.error_covariance, analysis.columns
         schedule.timeline.encoding()
         for name in (*backend.frame.order, *backend.frame.fixed.coords, *schedule.obs.variables):
@@ -248,6 +254,7 @@ class StoredJournal(Journal):
                 [f"{key} {i}" for i in range(array.ndim)], array
             )
         self.archive.checkpoint(cycle.number + 1, variables)
+        self._forget_what_changes()
         rows, before = range(self._summed, cycle.rows.stop), progress.get("rows", 0)
         checksum = int(progress.get("checksum", 0))
         checksum += checksum_rows(self.schedule, rows, frame, before, self._columns)
@@ -264,6 +271,15 @@ class StoredJournal(Journal):
             reached["errors"] = str((int(progress.get("errors", 0)) + errors) % 2**64)
         self._pending, self._summed, self._progress = None, rows.stop, reached
         return self._progress
+
+    def _forget_what_changes(self) -> None:
+        """A method's attribute that changes as the run goes, such as a count, is no setting."""
+        now, attrs = describe_attributes(self._method), self.archive.attrs
+        if changed := {key for key, text in self._began_with.items() if now.get(key) != text}:
+            stored = json.loads(attrs["xda_settings"])
+            attrs["xda_settings"] = json.dumps(
+                {k: v for k, v in stored.items() if k not in changed}
+            )
 
     def result(self) -> xr.DataTree:
         return self.archive.opened()

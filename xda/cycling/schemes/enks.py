@@ -69,7 +69,7 @@ class EnKS(Smoother):
     name = "enks"
 
     def check(self, settings: Settings) -> None:
-        if settings.method._inflates and settings.method._own:
+        if settings.algorithm.traits.inflates and settings.algorithm.traits.is_user_defined:
             raise ValueError(
                 f"The subclass {type(settings.method).__name__} of EnKFN has weights of its own, "
                 "and there is no telling what part of them is inflation, which the past must not "

@@ -67,7 +67,9 @@ def weights_at_sites(solution: Solution, time: float) -> Iterator[SiteWeights]:
         return np.repeat(centring[:, :, None], len(own), axis=2)
 
     order = footprints.metric.tree(footprints.points).indices
-    for own, tile in update_at(order, anomalies, solution.method, whitened, footprints, time=time):
+    for own, tile in update_at(
+        order, anomalies, solution.algorithm, whitened, footprints, time=time
+    ):
         weights = tile.transpose(2, 1, 0)
         yield SiteWeights(rows[own], weights.mean(axis=1), centring @ weights)
 

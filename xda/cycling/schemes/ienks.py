@@ -42,7 +42,11 @@ class IterativeEnKS(Smoother):
         refuse_forecast_inflation(self, settings)
         refuse_extra_members(self, settings)
         local = settings.localization
-        if settings.ranks or not settings.method._gaussian or (local and local.correlation):
+        if (
+            settings.ranks
+            or not settings.algorithm.traits.is_gaussian
+            or (local and local.correlation)
+        ):
             raise ValueError(
                 "'ienks' linearises the model by undoing the weights that the members got, so they "
                 "must be a Kalman filter's, and the same for all values at a place. Probits, "

@@ -140,4 +140,4 @@ class SpilledObservations:
         )
         whitened, blank = Whitened(predicted, innovation, predicted[:, :0]), self.blank
         numbers = rows - self.unused.searchsorted(rows)
-        return prepared(blank.method, whitened, blank.streams, self.augmented, numbers)
+        return prepared(blank.algorithm, whitened, blank.streams, self.augmented, numbers)

@@ -4,40 +4,34 @@ Each region is predicted, screened and whitened, and goes to disk. One task then
 for the warning. A tile reads the rows that reach it, and a global analysis sums over the regions.
 """
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from dask.task_spec import List, TaskRef
 
 from xda.analysis.augmented import AugmentedEnsemble
-from xda.analysis.backend import Prior
+from xda.analysis.localization.boxes import morton_codes
 from xda.analysis.localization.depths import LevelDepths
+from xda.analysis.localization.footprints import Footprints
 from xda.analysis.localization.land import Land
 from xda.analysis.obs_space.misfits import Fields, count_far, far_fields
 from xda.analysis.obs_space.observation_pass import ObservationPass, level_depths, with_depths
-from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.request import AnalysisRequest
 from xda.analysis.screened import NOTHING, Tally
 from xda.analysis.solution import Solution
 from xda.analysis.update.block import Region
 from xda.analysis.update.updater import Updater
-from xda.execution.lazy.backend import Tasks
 from xda.execution.lazy.parcels import Parcel, SpilledObservations, pack
-from xda.execution.lazy.regional_prediction import CellGather, Ensemble, Files, RegionalPredictor
-from xda.execution.lazy.regions import row_bytes, split_rows, tiles_for
-from xda.execution.lazy.sources import Sources
-from xda.execution.lazy.update import Selection
-from xda.grids.state import State
+from xda.execution.lazy.predict import CellGather, Files, RegionalPredictor
+from xda.execution.lazy.tiles import Selection
 from xda.kernels.ensemble.transforms import Transform, Whitened
-from xda.memory import chunk_bytes
 from xda.messages import warn
 from xda.observing.sites import Probe
 from xda.observing.status import Status
 from xda.spill.files import SpillFile
-from xda.spill.graph import Arguments
+from xda.spill.graph import Arguments, Graph, List, TaskRef
 from xda.spill.packed import Packed
 from xda.spill.writer import SpillWriter, read
 from xda.threads import single_threaded_blas
@@ -48,74 +42,49 @@ _FAN = 8
 _MISFIT = np.dtype([("field", np.int32), ("value", float), ("mean", float), ("spread", float)])
 
 
-def goes_by_region(
-    state: State, whole: ObservationPass, request: AnalysisRequest, updaters: Sequence[Updater]
-) -> bool:
-    """Whether an analysis has too many observations for one task, and can do without one."""
-    members = len(state.geometry.member_labels)
-    return (
-        len(whole.screen.value) * row_bytes(whole, members) > chunk_bytes() / 2
-        and whole.can_split_by_region(request, members)
-        and all(updater.group.grid is not None for updater in updaters if updater.group.local)
+def split_rows(count: int, regions: int, footprints: Footprints | None) -> list[np.ndarray]:
+    """The observations of each region, in the table's order. Neighbours share a region."""
+    if footprints is None or regions == 1:
+        return np.array_split(np.arange(count), regions)
+    order = np.argsort(morton_codes(footprints.points))
+    return [np.sort(rows) for rows in np.array_split(order, regions)]
+
+
+def solve_by_region(
+    graph: Graph,
+    whole: ObservationPass,
+    request: AnalysisRequest,
+    gather: CellGather,
+    means: TaskRef,
+) -> Selection:
+    """Add the tasks of a pass that `can_split_by_region`. `means` has what it has `averaged`."""
+    fields = {key: found.for_levels() for key, found in whole.depth_fields.items()}
+    depths = graph.call("depths", level_depths, graph.constant("levels", fields), means)
+    writer, numbers = graph.constant("writer", SpillWriter()), range(len(gather.regions))
+    passes: Arguments = {
+        (n,): (
+            Packed(partial(_RegionPlan.of, whole, request, gather, n)),
+            gather.files,
+            depths,
+            writer,
+        )
+        for n in numbers
+    }
+    found = List(*graph.map("region", _pass, passes).values())
+    given = graph.constant(
+        "settings", (whole.screen.fields.names, whole.screen.augmented, whole.land)
     )
+    spilled = graph.call("observation-pass", _join, found, given, means, depths)
+    if not whole.needs_transform:
+        return Selection(spilled, _select)
+    sums = list(graph.map("sums", _sums, {(n,): (spilled, n) for n in numbers}).values())
+    while len(sums) > 1:
+        groups: Arguments = {(n,): (List(*sums[n : n + _FAN]),) for n in range(0, len(sums), _FAN)}
+        sums = list(graph.map("joined-sums", _condensed, groups).values())
+    return Selection(spilled, _select, graph.call("transform", _transform, spilled, sums[0]))
 
 
-class Regional(Tasks[Ensemble]):
-    """A `Backend` for an analysis that `goes_by_region`."""
-
-    def __init__(self, state: State, whole: ObservationPass, updaters: Sequence[Updater]) -> None:
-        self._row_bytes = row_bytes(whole, len(state.geometry.member_labels))
-        tiles = {one: tiles_for(state, one, whole.footprints, self._row_bytes) for one in updaters}
-        super().__init__(state, tiles)
-
-    def _predict(
-        self, state: State, predictor: Predictor, factor: float, sources: Sources
-    ) -> Ensemble:
-        return Ensemble(state, predictor, factor, sources)
-
-    def solve(
-        self,
-        prior: Prior,
-        observation_pass: ObservationPass,
-        prediction: Ensemble,
-        request: AnalysisRequest,
-        others: Sequence[Ensemble] = (),
-    ) -> Selection:
-        graph, whole, land = self.graph, observation_pass, observation_pass.land
-        regions = split_rows(len(whole.screen.value), whole.footprints, self._row_bytes)
-        picks, spill_writer = (
-            CellGather([prediction, *others], regions),
-            graph.constant("shelf", SpillWriter()),
-        )
-        means = self._means(whole.averaged)
-        fields = {key: found.for_levels() for key, found in whole.depth_fields.items()}
-        depths = graph.call("depths", level_depths, graph.constant("levels", fields), means)
-        plans = (
-            Packed(partial(_Plan.of, whole, request, picks, number, rows))
-            for number, rows in enumerate(regions)
-        )
-        passes: Arguments = {
-            (n,): (plan, picks.files, depths, spill_writer) for n, plan in enumerate(plans)
-        }
-        found = List(*graph.map("region", _pass, passes).values())
-        names, augmented = whole.screen.fields.names, whole.screen.augmented
-        given = graph.constant("settings", (names, augmented, land))
-        parcels = graph.call("observation-pass", _join, found, given, means, depths)
-        transform = self._transform(parcels, len(regions)) if whole.needs_transform else None
-        return Selection(_select, parcels, transform)
-
-    def _transform(self, parcels: TaskRef, regions: int) -> TaskRef:
-        graph = self.graph
-        sums = list(graph.map("sums", _sums, {(n,): (parcels, n) for n in range(regions)}).values())
-        while len(sums) > 1:
-            groups: Arguments = {
-                (n,): (List(*sums[n : n + _FAN]),) for n in range(0, len(sums), _FAN)
-            }
-            sums = list(graph.map("joined-sums", _condensed, groups).values())
-        return graph.call("transform", _transform, parcels, sums[0])
-
-
-class _Plan(NamedTuple):
+class _RegionPlan(NamedTuple):
     """All that the task of one region needs to know."""
 
     rows: np.ndarray
@@ -126,18 +95,14 @@ class _Plan(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        whole: ObservationPass,
-        request: AnalysisRequest,
-        picks: CellGather,
-        number: int,
-        rows: np.ndarray,
-    ) -> "_Plan":
+        cls, whole: ObservationPass, request: AnalysisRequest, gather: CellGather, number: int
+    ) -> "_RegionPlan":
+        rows = gather.regions[number]
         footprints = whole.footprints and whole.footprints.take(rows)
-        own = ObservationPass(whole.screen.take(rows), None, footprints, {}, False, None, False)
+        own = ObservationPass(whole.screen.take(rows), footprints, warns=False)
         fields = whole.depth_fields.items()
         probes = {key: [probe.take(rows) for probe in found.probes] for key, found in fields}
-        return cls(rows, picks.predictor(number), own, probes, request)
+        return cls(rows, gather.predictor(number), own, probes, request)
 
 
 @dataclass(eq=False)
@@ -168,7 +133,7 @@ class _Passed:
 
 
 def _pass(
-    plan: Packed[_Plan],
+    plan: Packed[_RegionPlan],
     files: Files,
     depths: Mapping[Hashable, LevelDepths],
     spill_writer: SpillWriter,
@@ -193,7 +158,7 @@ def _pass(
         arrays, layout = [records, *arrays], records.dtype
         solution.whitened = solution.whitened.take(rows[:0])
         solution.footprints = solution.footprints and solution.footprints.take(rows[:0])
-    unused = rows[~used] if request.method._random else rows[:0].copy()
+    unused = rows[~used] if request.algorithm.traits.is_random else rows[:0].copy()
     return _Passed(spill_writer.put(arrays), parcels, solution, layout, unused, tally, far)
 
 
@@ -246,7 +211,7 @@ def _condensed(parts: list[Whitened | None]) -> Whitened | None:
 
 
 def _transform(parcels: SpilledObservations, sums: Whitened | None) -> Transform | None:
-    return sums and parcels.blank.method._globally(sums, parcels.blank.streams, False)
+    return sums and parcels.blank.algorithm.globally(sums, parcels.blank.streams, False)
 
 
 def _select(

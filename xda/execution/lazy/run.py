@@ -5,13 +5,12 @@ task reads what it needs and writes what it makes, so that no block travels betw
 """
 
 import operator
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import TaskRef
 
 from xda.analysis.backend import Prior
 from xda.analysis.hybrid.extra_members import ExtraMembers
@@ -21,33 +20,40 @@ from xda.analysis.solution import Solution
 from xda.analysis.update.block import Region
 from xda.analysis.update.edits import Edit
 from xda.analysis.update.updater import Updater
-from xda.execution.lazy.backend import Lazy
-from xda.execution.lazy.update import choose_tiles, static_chunks, tile_chunks
+from xda.execution.lazy.backend import OnDask
+from xda.execution.lazy.tiles import (
+    Selection,
+    Tiles,
+    analyse_tile,
+    choose_tiles,
+    map_tiles,
+    tile_chunks,
+)
 from xda.execution.memory import RunInMemory
+from xda.execution.route import Route, Way
 from xda.forecasting.failures import Incident
 from xda.forecasting.forecaster import Forecaster, Leg
 from xda.forecasting.frame import Arrays
 from xda.grids.state import State
 from xda.memory import chunk_bytes
 from xda.observing.network import Prediction
-from xda.spill.graph import Arguments, Chunks, Graph, Index, block_slices, joined
+from xda.spill.graph import Arguments, Chunks, Graph, TaskRef, block_regions, block_slices, joined
 from xda.spill.kept import (
+    BlockWriter,
     PendingSpill,
     Pieces,
     SpilledArray,
     SpillScope,
-    Writer,
     Written,
-    block_regions,
     cuts_for,
 )
 
-#: From one tile of some ensembles, the new values of an updater's variables.
-_TileWork = Callable[..., Sequence[np.ndarray]]
-
 
 class RunOnDask(RunInMemory):
-    """Arrays are `SpilledArray`, cut so that they read well both by member and by tile."""
+    """The stages of `OnDask`, each computed at once, with results kept as `SpilledArray`s.
+
+    Those are cut so that they read well both by member and by tile.
+    """
 
     def __init__(self, forecaster: Forecaster, state: State, updaters: list[Updater]) -> None:
         super().__init__(forecaster, state)
@@ -64,12 +70,14 @@ class RunOnDask(RunInMemory):
             )
             for name, v in frame.variables.items()
         }
-        self._by_tile = dict(self._by_member)
+        self._by_tile, self._tiles = dict(self._by_member), dict[Hashable, Tiles]()
         for updater in updaters:
             tiles = choose_tiles(state, updater)
-            self._by_tile |= {
-                t.name: tile_chunks(state, t.name, tiles) for t in updater.group.targets
-            }
+            for target in updater.group.targets:
+                self._tiles[target.name] = tiles
+                self._by_tile[target.name] = tile_chunks(
+                    target, variables[target.name].shape, tiles
+                )
         for key, name in forecaster.carried.items():
             self._by_member[key] = self._by_member[name]
             self._by_tile.setdefault(key, self._by_member[name])
@@ -97,7 +105,8 @@ class RunOnDask(RunInMemory):
     def forecast(self, arrays: Arrays, leg: Leg) -> Arrays:
         graph, names = Graph(), self.forecaster.keys_after(arrays, leg)
         pending = self._keeping(graph, {name: self._by_member[name] for name in names})
-        shared = graph.constant("model", (self.forecaster, leg, _pieces(arrays), names))
+        pieces = {name: array.pieces for name, array in arrays.items()}
+        shared = graph.constant("model", (self.forecaster, leg, pieces, names))
         batches: Arguments = {
             index: (shared, pending.writer, *index, range(part.start, part.stop))
             for index, (part,) in block_regions((self._batches,)).items()
@@ -107,9 +116,12 @@ class RunOnDask(RunInMemory):
         return pending.finish(written for written, _ in results)
 
     def predict(self, prior: Prior, predictor: Predictor, factor: float) -> Prediction:
-        lazy = Lazy(self.labelled(prior) if predictor.calls else self._in_blocks(prior, predictor))
-        prediction: Prediction = lazy.graph.compute(lazy.predict(Prior({}), predictor, factor))
-        return prediction
+        state = self.labelled(prior) if predictor.calls else self._in_blocks(prior, predictor)
+        lazy = OnDask(state, Route(Way.CHUNKS))
+        found: list[Prediction] = lazy.compute(
+            lazy.joined([lazy.predict(prior, predictor, factor)])
+        )
+        return found[0]
 
     def _in_blocks(self, prior: Prior, predictor: Predictor) -> State:
         """The members, as many at a time as is worth a task for the variables that are read."""
@@ -128,17 +140,16 @@ class RunOnDask(RunInMemory):
     def predict_extra(
         self, prior: Prior, predictor: Predictor, factor: float, extra_members: ExtraMembers
     ) -> list[Prediction]:
-        lazy = Lazy(self.labelled(prior))
-        tasks = dict(enumerate(lazy.predict_extra(Prior({}), predictor, factor, extra_members)))
-        return list(lazy.graph.compute(lazy.graph.mapping("others", tasks)).values())
+        lazy = OnDask(self.labelled(prior), Route(Way.CHUNKS))
+        ensembles = lazy.predict_extra(prior, predictor, factor, extra_members)
+        return lazy.compute(lazy.joined(ensembles)) if ensembles else []
 
     def _by_tiles(self, static: Arrays, updaters: list[Updater]) -> Arrays:
         """Static members are cut into tiles once, and not in every cycle."""
         targets = [t for updater in updaters for t in updater.group.targets if t.name in static]
         for target in (target for target in targets if target.name not in self._static):
             name, array = target.name, static[target.name]
-            tiles = dict(zip(target.dims, self._by_tile[name], strict=True))
-            chunks = static_chunks(target, array.shape, {d: tiles[d] for d in target.column_dims})
+            chunks = tile_chunks(target, array.shape, self._tiles[name])
             lazy = (
                 array if isinstance(array, da.Array) else da.from_array(array, chunks, name=False)
             )
@@ -152,36 +163,36 @@ class RunOnDask(RunInMemory):
         return self.values({name: prior.arrays[name]}, whole=True)[name]
 
     def _update(self, prior: Prior, updaters: list[Updater], solution: Solution) -> Arrays:
-        static = self._by_tiles(prior.static or {}, updaters)
-        work = partial(_analyse, replace(solution, screened=NOTHING))
-        return self._tile_by_tile(
-            "update", work, updaters, prior.arrays, prior.reference or {}, static
+        ensembles = (
+            prior.arrays,
+            prior.reference or {},
+            self._by_tiles(prior.static or {}, updaters),
         )
+        work, light = partial(analyse_tile, consume=True), replace(solution, screened=NOTHING)
+        return self._tile_by_tile(work, updaters, ensembles, light)
 
     def edit(
         self, change: Edit, updaters: list[Updater], arrays: Arrays, *others: Arrays
     ) -> Arrays:
-        return self._tile_by_tile("edit", partial(_edit, change), updaters, arrays, *others)
+        return self._tile_by_tile(partial(_edit, change), updaters, (arrays, *others))
 
     def _tile_by_tile(
-        self, label: str, work: _TileWork, updaters: list[Updater], arrays: Arrays, *others: Arrays
+        self,
+        work: Callable[..., Sequence[np.ndarray]],
+        updaters: list[Updater],
+        ensembles: Sequence[Arrays],
+        solution: Solution | None = None,
     ) -> Arrays:
-        """`arrays`, with the variables of `updaters` as `work` makes them, from `others` too."""
+        """The first of `ensembles`, with the variables of `updaters` as `work` makes them."""
         graph, tasks = Graph(), list[TaskRef]()
         pending = self._keeping(graph, {n: self._by_tile[n] for u in updaters for n in u.names})
-        shared = graph.constant(f"{label}-settings", work)
+        selection = None if solution is None else Selection(graph.constant("solution", solution))
         for updater in updaters:
-            first = updater.group.targets[0]
-            chunks = dict(zip(first.dims, self._by_tile[first.name], strict=True))
-            ensembles = [_pieces(one, updater.names) for one in (arrays, *others)]
-            given = graph.constant("updater", (updater, ensembles))
-            regions = block_regions(tuple(chunks[dim] for dim in updater.group.sizes))
-            tiles: Arguments = {
-                index: (shared, given, pending.writer, index, region)
-                for index, region in regions.items()
-            }
-            tasks += graph.map(label, _tile, tiles).values()
-        return arrays | pending.finish(graph.gather(tasks))
+            tiles = self._tiles[updater.names[0]]
+            tasks += map_tiles(
+                graph, work, updater, tiles, ensembles, selection=selection, writer=pending.writer
+            ).values()
+        return ensembles[0] | pending.finish(graph.gather(tasks))
 
     def moments(self, arrays: Arrays) -> tuple[Arrays, Arrays]:
         means, spreads = Arrays(), Arrays()
@@ -207,13 +218,9 @@ class RunOnDask(RunInMemory):
         return means, spreads
 
 
-def _pieces(arrays: Arrays, names: Iterable[Hashable] | None = None) -> dict[Hashable, Pieces]:
-    return {name: arrays[name].pieces for name in names or arrays if name in arrays}
-
-
 def _advance(
     shared: tuple[Forecaster, Leg, dict[Hashable, Pieces], list[Hashable]],
-    writer: Writer,
+    writer: BlockWriter,
     batch: int,
     members: range,
 ) -> tuple[Written, list[Incident]]:
@@ -233,38 +240,8 @@ def _read(pieces: Pieces, dims: Sequence[Hashable], region: Region) -> np.ndarra
     return pieces.read(tuple(region.get(dim, slice(0, size)) for dim, size in sizes))
 
 
-def _tile(
-    work: _TileWork,
-    given: tuple[Updater, list[dict[Hashable, Pieces]]],
-    writer: Writer,
-    index: Index,
-    extent: tuple[slice, ...],
-) -> Written:
-    updater, ensembles = given
-    targets, columns = updater.group.targets, updater.group.sizes
-    region, place = dict(zip(columns, extent, strict=True)), dict(zip(columns, index, strict=True))
-    values = [
-        [_read(one[t.name], t.dims, region) if t.name in one else None for t in targets]
-        for one in ensembles
-    ]
-    blocks = dict(zip(updater.names, work(updater, region, *values), strict=True))
-    return writer.write(blocks, {t.name: tuple(place.get(d, 0) for d in t.dims) for t in targets})
-
-
-def _analyse(
-    solution: Solution,
-    updater: Updater,
-    region: Region,
-    values: list[np.ndarray],
-    reference: list[np.ndarray],
-    static: list[np.ndarray | None],
-) -> list[np.ndarray]:
-    before = None if all(array is None for array in reference) else reference
-    return updater(values, region, updater.needs(region, solution), 1, before, static, True)
-
-
 def _edit(
-    change: Edit, updater: Updater, region: Region, *ensembles: list[np.ndarray]
+    change: Edit, updater: Updater, region: Region, _: None, *ensembles: list[np.ndarray]
 ) -> list[np.ndarray]:
     pairs = zip(updater.group.targets, *ensembles, strict=True)
     return [change(target, region, *arrays) for target, *arrays in pairs]

@@ -5,35 +5,25 @@ from collections.abc import Hashable
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.task_spec import TaskRef
 
+from xda.execution.route import Route, Way
 from xda.grids.state import State
-from xda.memory import chunk_bytes
-from xda.spill.graph import Chunks, Graph
+from xda.model_files.stacked import Stacked
+from xda.spill.graph import Chunks, Graph, TaskRef
 from xda.spill.rechunk import Reader
 
 
 class Sources:
     """One `Reader` for each variable, and the graph that they add to."""
 
-    def __init__(self, state: State, graph: Graph | None = None) -> None:
-        """A state that belongs to a `graph` is made of reads that are already fresh."""
-        self.graph, self.geometry = graph or Graph(), state.geometry
-        lazy = (v for v in state.geometry.variables.values() if v.chunks is not None)
-        self.small = (
-            graph is not None or sum(variable.nbytes for variable in lazy) <= 2 * chunk_bytes()
-        )
+    def __init__(self, state: State, graph: Graph, route: Route) -> None:
+        self.graph, self.geometry, self._way = graph, state.geometry, route.way
         self._readers: dict[Hashable, Reader] = {}
 
     def reader(self, name: Hashable, wanted: Chunks | None = None) -> Reader:
         """The reader of a variable. The first call says which chunks it is wanted in."""
         if name not in self._readers:
-            variable = self.geometry.variables[name]
-            array = variable.data
-            if variable.chunks is None:
-                array = da.from_array(variable.values, wanted or -1, name=False)
-            small = self.small or variable.chunks is None
-            self._readers[name] = Reader(self.graph, array, wanted or array.chunks, small)
+            self._readers[name] = self.of_another(self.geometry.variables[name].data, wanted)
         return self._readers[name]
 
     def fresh(self, name: Hashable) -> xr.Variable:
@@ -47,11 +37,14 @@ class Sources:
         return xr.Variable(variable.dims, self.reader(name).as_loaded(), variable.attrs)
 
     def of_another(self, array: np.ndarray | da.Array, wanted: Chunks | None = None) -> Reader:
-        """The reader of an array that is no part of the state."""
+        """A new reader, as for an array that is no part of the state."""
         if not isinstance(array, da.Array):
             held = da.from_array(array, wanted or -1, name=False)
-            return Reader(self.graph, held, held.chunks, True)
-        return Reader(self.graph, array, wanted or array.chunks, array.nbytes <= chunk_bytes())
+            return Reader(self.graph, held, held.chunks, held=True)
+        stacked = Stacked.behind(array) if self._way is Way.BANDS else None
+        direct = stacked.in_chunks(wanted) if wanted and stacked and stacked.is_patchable else None
+        held = self._way is Way.WHOLE
+        return Reader(self.graph, array, wanted or array.chunks, held=held, direct=direct)
 
     @property
     def pending(self) -> list[TaskRef]:

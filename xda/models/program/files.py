@@ -66,10 +66,14 @@ class Reading:
         """Copy one member's `files`, with the variables of `state`."""
         with contextlib.ExitStack() as stack:
             members = open_members([files], stack, self.group, {})
-            sources = MemberFiles(members, self.model, self.group, stack)
-            to = dict(zip(files, targets, strict=True))
-            sources.names = [to[path] for path in sources.files]
-            sources.copy_with(state, Geometry(state).fields, Path())
+            own, to = (
+                MemberFiles(members, self.model, self.group),
+                dict(zip(files, targets, strict=True)),
+            )
+            fields, writer = own.writer_of(
+                state, Geometry(state).fields, [to[p] for p in own.paths]
+            )
+            writer.write(fields)
 
 
 def values_of(data: xr.Dataset, name: Hashable, like: xr.Variable) -> np.ndarray:

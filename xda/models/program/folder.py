@@ -1,7 +1,6 @@
 """A member's own folder, in which the program runs."""
 
 import contextlib
-import json
 import os
 import shutil
 import time
@@ -11,44 +10,77 @@ from typing import Any
 
 from xda.files import numeric_order
 from xda.messages import warn
+from xda.models.program.restarts import checksum
 from xda.models.program.setup import matches
+from xda.models.program.work import read_json, stamp, write_json
 
 _NOTE, _LOCK = ".xda-member.json", ".xda-member.lock"
-Stamps = dict[str, list[int]]
+Stamps = dict[str, list[int] | None]
 
 
 class MemberFolder:
-    """It holds a note of which run has it, and of how it was before the program last started."""
+    """A member's folder, with a note of what a run has put there.
+
+    ============  ==============================================================================
+    ``work``      The run's work folder, from here, and ``run`` its id
+    ``inputs``    The restart files that the run last put here, or was about to
+    ``left``      The size, time and checksum of each file that the run may replace
+    ``patterns``  What the program writes, while it runs, and ``before`` those files' stamps
+    ``time``      That of the last analysis, once the run has ended and left it here
+    ============  ==============================================================================
+    """
 
     def __init__(self, path: Path) -> None:
         self.path, self.name = path.absolute(), path.name
 
     @property
     def note(self) -> dict[str, Any]:
-        """Empty if no run has had the folder."""
-        try:
-            return dict(json.loads((self.path / _NOTE).read_text()))
-        except FileNotFoundError:
+        """The note, which is empty if no run has had the folder."""
+        if not (self.path / _NOTE).exists():
             return {}
-        except ValueError:
-            return {"work": "an unknown folder"}
+        return read_json(self.path / _NOTE) or {"work": "an unknown folder"}
 
     def write_note(self, **note: object) -> None:
-        """Replace it."""
-        (unfinished := self.path / f"{_NOTE}.partial").write_text(json.dumps(note))
-        unfinished.replace(self.path / _NOTE)
+        """Replace the note."""
+        write_json(self.path / _NOTE, note)
+
+    def is_as_left(self, name: str) -> bool:
+        """Whether a file is provably what a run left here. A mere copy of it is too."""
+        then, now = self.note.get("left", {}).get(name), stamp(self.path / name)
+        if then is None or now is None or then[0] != now[0]:
+            return False
+        return bool(then[1] == now[1] or then[2:] == [checksum(self.path / name)])
+
+    def is_users(self, name: str) -> bool:
+        """Whether there is a file of that name which neither a run nor its program can have put."""
+        note, path = self.note, self.path / name
+        if not path.is_file() or path in self.written(note.get("patterns", ()), note.get("before")):
+            return False
+        if name in note.get("left", {}):
+            return not self.is_as_left(name)
+        return name not in note.get("inputs", ())
+
+    def note_as_left(self, names: Iterable[str]) -> None:
+        """Note that the run may replace these files, as long as they stay as they are now."""
+        note = self.note
+        left = note.setdefault("left", {})
+        for name in names:
+            if (now := stamp(self.path / name)) is None:
+                left.pop(name, None)
+            elif left.get(name, [])[:2] != now:
+                left[name] = [*now, checksum(self.path / name)]
+        self.write_note(**note)
 
     def stamps(self, patterns: Iterable[str]) -> Stamps:
-        """What tells whether each matching file is written again."""
+        """The size and time of each matching file, which tell whether it is written again."""
         files = {path for pattern in patterns for path in matches(self.path, pattern)}
-        found = {str(path.relative_to(self.path)): path.stat() for path in files}
-        ours = (_NOTE, _LOCK)
-        return {n: [s.st_size, s.st_mtime_ns] for n, s in found.items() if not n.startswith(ours)}
+        found = {str(path.relative_to(self.path)): stamp(path) for path in files}
+        return {name: one for name, one in found.items() if not name.startswith(".xda-")}
 
-    def written(self, patterns: Iterable[str], before: Stamps) -> list[Path]:
+    def written(self, patterns: Iterable[str], before: Stamps | None) -> list[Path]:
         """The matching files that are new, or have changed."""
-        now = self.stamps(patterns)
-        return sorted((self.path / n for n in now if now[n] != before.get(n)), key=numeric_order)
+        now, then = self.stamps(patterns), before or {}
+        return sorted((self.path / n for n in now if now[n] != then.get(n)), key=numeric_order)
 
     def move(self, files: Sequence[Path], to: Path) -> list[Path]:
         """Move some of its files to the same places in another folder."""
@@ -57,12 +89,6 @@ class MemberFolder:
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.move(path, target)
         return targets
-
-    def vacated(self, name: str) -> Path:
-        """Where to write a file. What a link there leads to is another's, and must not change."""
-        (path := self.path / name).parent.mkdir(parents=True, exist_ok=True)
-        path.unlink(missing_ok=True)
-        return path
 
     @contextlib.contextmanager
     def locked(self, timeout: float | None) -> Iterator[Sequence[int]]:

@@ -1,40 +1,34 @@
 """The members' folders, and the restart files that go in and out of them."""
 
 import itertools
-import json
 import os
 import re
 import shutil
+import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from xda.files import first_bytes, is_netcdf
 from xda.forecasting.timeline import Leg, Timeline
-from xda.messages import warn
+from xda.messages import listing, warn
+from xda.model_files.formats import can_copy
 from xda.model_files.writing import restart_names
 from xda.models.process import spelled
-from xda.models.program.files import Reading
-from xda.models.program.folder import MemberFolder, Stamps
+from xda.models.program.files import Reading, times_of
+from xda.models.program.folder import MemberFolder
 from xda.models.program.restarts import RestartStore
 from xda.models.program.setup import ModelSetup, Slot
 from xda.models.program.words import Words, filled, leg_words, step_words
+from xda.models.program.work import WorkFolder, plan_in
 
-#: The variable that has the number of each member's restart files on the `RestartStore`.
+#: The variable that has the number of each member's set of files in the `RestartStore`.
 RESTART = "restart_number"
-_PLAN = "members.json"
 
 
 class Members:
-    """Nothing is written before `adopt`.
-
-    Attributes
-    ----------
-    work
-        Has the `restarts`, what the model wrote in `output`, and what is left of failed forecasts.
-    """
+    """All members' folders. Nothing is written before `adopt`."""
 
     slots: list[Slot]
     #: Which of the slots hold the state.
@@ -42,12 +36,11 @@ class Members:
     _start: str | None
 
     def __init__(
-        self, folders: Sequence[Path], setup: ModelSetup, reading: Reading, work: Path
+        self, folders: Sequence[Path], setup: ModelSetup, reading: Reading, work: WorkFolder
     ) -> None:
         self.folders, self.setup, self.reading = list(map(MemberFolder, folders)), setup, reading
         self.labels = ["-".join(name.parts) for name in restart_names(list(folders))]
-        self.work = work.absolute()
-        self.restarts, self.output = RestartStore(self.work, len(folders)), self.work / "output"
+        self.work, self.restarts = work, RestartStore(work, len(folders))
 
     def words(self, number: int, timeline: Timeline, leg: Leg) -> Words:
         """What the placeholders stand for in one member's forecast."""
@@ -73,28 +66,38 @@ class Members:
         """
         self._start = None if timeline is None else _start_of(timeline)
         if resume:
-            return self._stored_first(self.work)
-        if used := [folder for folder in self.folders if self._has_moved_on(folder)]:
-            return self._begun_with(used[0])
-        words: list[Words] = list(map(self._own_words, range(len(self.folders))))
+            return self._first_copies(self.work)
+        words: list[Words] | None = list(map(self._own_words, range(len(self.folders))))
         if timeline is not None:
             start = Leg(timeline.start, timeline.start, 0)
-            words = [self.words(number, timeline, start) for number in range(len(words))]
-        elif any(
-            re.search(r"\{(start|stop|step|cycle)", read) for read in itertools.chain(*self._given)
-        ):
+            words = [self.words(number, timeline, start) for number in range(len(self.folders))]
+        elif re.search(r"\{(start|stop|step|cycle)", " ".join(itertools.chain(*self._given))):
+            words = None
+        if used := [folder for folder in self.folders if self._has_moved_on(folder)]:
+            return self._begun_with(used[0], words)
+        if words is None:
             raise ValueError("start is missing, and the restart files' names need it. Give it.")
-        self.slots = self.setup.slots(self.folders[0].path, words[0])
-        files = []
+        return self._own_files(words)
+
+    def _own_files(self, words: list[Words]) -> list[list[Path]]:
+        """The restart files in each member's folder, which also settle the `slots`."""
+        self.slots, files = self.setup.slots(self.folders[0].path, words[0]), []
         for folder, own in zip(self.folders, words, strict=True):
             if self.setup.slots(folder.path, own) != self.slots:
                 raise ValueError(
                     f"model.restarts: {folder.path} and {self.folders[0].path} have different "
                     "files that match. Give each the same ones, with {member} for its name."
                 )
-            files.append([folder.path / filled(slot.read, own, slot.key) for slot in self.slots])
+            files.append([folder.path / name for name in self._inputs(own)])
+        seen: dict[Path, Path] = {}
+        for path in itertools.chain(*files):
+            if (other := seen.setdefault(path.parent.resolve() / path.name, path)) != path:
+                raise ValueError(
+                    f"model.restarts: {path} and {other} are in one folder, by way of a link, so "
+                    "each member would replace the other's file. Give each a folder of its own."
+                )
         pairs = enumerate(zip(self.slots, files[0], strict=True))
-        self._opened = [i for i, (slot, f) in pairs if slot.is_opened and is_netcdf(first_bytes(f))]
+        self._opened = [i for i, (slot, path) in pairs if slot.is_opened and can_copy([path])]
         if not self._opened:
             raise ValueError(
                 f"model.restarts: {files[0][0]} is neither netCDF nor HDF5, and no other file is. "
@@ -102,44 +105,68 @@ class Members:
             )
         return files
 
+    def _inputs(self, words: Words) -> list[str]:
+        return [os.path.normpath(filled(slot.read, words, slot.key)) for slot in self.slots]
+
     def _has_moved_on(self, folder: MemberFolder) -> bool:
-        """Whether it still has what a run left there, or was stopped among, for another time."""
+        """Whether a run's files for another time stand in the place of a member's first ones."""
         note = folder.note
-        untouched = "left" not in note or folder.stamps(note["left"]) == note["left"]
-        return bool(note) and untouched and note.get("time", "") != self._start
+        names = note.get("inputs", note.get("left", ()))
+        if "time" in note:
+            return bool(note["time"] != self._start and all(map(folder.is_as_left, names)))
+        return bool(note) and not (names and all(map(folder.is_users, names)))
 
-    def _seen_from(self, folder: MemberFolder) -> str:
-        return os.path.relpath(self.work.resolve(), folder.path.resolve())
-
-    def _begun_with(self, folder: MemberFolder) -> list[list[Path]]:
-        """The files that the earlier run in a folder began with, if they are for this start."""
-        note = folder.note
-        work = (folder.path / note["work"]).resolve()
-        if not (plan := _plan_of(work)) or self._start not in (None, plan["start"]):
+    def _begun_with(self, used: MemberFolder, words: list[Words] | None) -> list[list[Path]]:
+        """The files that the run in a `used` folder began with, but for any new ones of the user's."""
+        note = used.note
+        work = (used.path / note["work"]).resolve()
+        if not (plan := plan_in(work)) or self._start not in (None, plan["start"]):
             left = f"its analysis of {note['time']}" if "time" in note else "a forecast under way"
             raise ValueError(
-                f"An earlier run left {left} in {folder.path}, but this one starts at "
+                f"An earlier run left {left} in {used.path}, but this one starts at "
                 f"{self._start or 'the first'}, and {work} has no files for that time. Correct "
                 "start, or put the right restart files in each folder and remove its "
                 ".xda-member.json."
             )
+        files, new = self._first_copies(WorkFolder(work, "", True)), list[Path]()
+        for folder, own, copies in zip(self.folders, words or (), files, strict=False):
+            pairs = zip(self._inputs(own), copies, strict=True)
+            chosen = [folder.path / name if folder.is_users(name) else copy for name, copy in pairs]
+            if chosen != copies:
+                self._require_same_time(folder, chosen, copies)
+                new += [path for path in chosen if path not in copies]
+                copies[:] = chosen
         warn(
             f"An earlier run has replaced the members' restart files, so this one starts from the "
-            f"copies in {work / 'first'}. To start from others, put them in the members' folders "
-            "and remove each .xda-member.json."
+            f"copies in {work / 'first'}"
+            + f", and from your new {listing(map(str, new), 4)}" * bool(new)
+            + ". To start from others, put them in the members' folders."
         )
-        return self._stored_first(work)
+        return files
 
-    def _stored_first(self, work: Path) -> list[list[Path]]:
-        if not (plan := _plan_of(work)):
+    def _require_same_time(self, folder: MemberFolder, new: list[Path], first: list[Path]) -> None:
+        for path, copy in zip(self.opened(new), self.opened(first), strict=True):
+            with self.reading.member([path]) as one, self.reading.member([copy]) as other:
+                times = [None if t is None else t.values for t in map(times_of, (one, other))]
+            if not np.array_equal(*times):  # type: ignore[arg-type]
+                raise ValueError(
+                    f"{path} has changed since an earlier run had {folder.path}, but is not for "
+                    f"the time that the other members start at. Put a file for the start there, "
+                    f"such as {copy}."
+                )
+
+    def _first_copies(self, work: WorkFolder) -> list[list[Path]]:
+        if not (plan := plan_in(work.path)):
             raise FileNotFoundError(
-                f"archive.work: {work} does not have the run's restart files, without which it "
-                "cannot go on. Give the folder that it had, or start a new run."
+                f"archive.work: {work.path} does not have the run's restart files, without which "
+                "it cannot go on. Give the folder that it had, or start a new run."
             )
         same = {"model.members": self.labels, "model.restarts and model.carried": self._given}
         for (key, now), then in zip(same.items(), (plan["members"], plan["given"]), strict=True):
             if now != then:
-                raise ValueError(f"{key}: the run in {work} had {then}, and not {now}. Give those.")
+                raise ValueError(
+                    f"{key}: the run in {work.path} had {then}, and not {now}. Give those."
+                )
         self.slots = [self.setup.slot(*entry) for entry in plan["slots"]]
         self._opened, restarts = plan["opened"], RestartStore(work, len(self.folders))
         return [restarts.files(number) for number in range(len(self.folders))]
@@ -148,76 +175,110 @@ class Members:
     def _given(self) -> list[list[str]]:
         return [[read for read, _ in pairs] for pairs in (self.setup.restarts, self.setup.carried)]
 
-    def adopt(self, files: list[list[Path]]) -> list[list[Path]]:
-        """Shelve copies of the `first_files`, which the program will overwrite. Returns those."""
-        if not files[0][0].resolve().is_relative_to(self.work.resolve() / "first"):
-            (self.work / _PLAN).unlink(missing_ok=True)
-            if (first := self.work / "first").exists():
-                first.rename(_unused(self.work / "earlier" / "first"))
-            for number, own in enumerate(files):
-                self.restarts.put(number, own, move=False)
-            plan: dict[str, object] = {
-                "members": self.labels,
-                "given": self._given,
-                "opened": self._opened,
-            }
-            plan["start"] = self._start
-            plan["slots"] = [[slot.entry, slot.stars] for slot in self.slots]
-            (unfinished := self.work / "unfinished").write_text(json.dumps(plan))
-            unfinished.replace(self.work / _PLAN)
+    def adopt(self, files: list[list[Path]], resumed: bool) -> list[list[Path]]:
+        """Claim the folders, and keep copies of the `first_files`. Returns those copies."""
+        self.work.claim(resumed)
+        first = (self.work.path / "first").resolve()
+        if not all(path.resolve().is_relative_to(first) for path in itertools.chain(*files)):
+            self._copy_first(files, first)
+        for folder, own in zip(self.folders, files, strict=True):
+            note = folder.note
+            if note.get("run", self.work.run if resumed else None) != self.work.run:
+                # What another run left here is not this one's to replace.
+                note.pop("left", None)
+            note |= {"work": os.path.relpath(first.parent, folder.path.resolve())}
+            folder.write_note(**note | {"run": self.work.run, "inputs": note.get("inputs", [])})
+            copied = (path for path in own if path.is_relative_to(folder.path))
+            folder.note_as_left(str(path.relative_to(folder.path)) for path in copied)
         return [self.restarts.files(number) for number in range(len(files))]
+
+    def _copy_first(self, files: list[list[Path]], first: Path) -> None:
+        self.work.save_plan(None)
+        earlier = first.rename(self.work.unused("earlier", "first")) if first.exists() else first
+        for number, own in enumerate(files):
+            sources = [
+                earlier / path.relative_to(first) if path.is_relative_to(first) else path
+                for path in own
+            ]
+            self.restarts.put(number, sources, move=False)
+        slots = [[slot.entry, slot.stars] for slot in self.slots]
+        plan = {"members": self.labels, "given": self._given, "opened": self._opened}
+        self.work.save_plan({**plan, "start": self._start, "slots": slots})
 
     def place(self, number: int, restart: int, state: xr.Dataset, words: Words) -> list[Path]:
         """Put copies of a set of restart files in a member's folder, with the values of `state`."""
-        folder, files = self.folders[number], self.restarts.files(restart)
-        for name in folder.note.get("inputs", ()):
-            folder.vacated(name)
-        names = [filled(slot.read, words, slot.key) for slot in self.slots]
-        folder.write_note(work=self._seen_from(folder), inputs=names)
-        targets = list(map(folder.vacated, names))
+        folder, files, names = (
+            self.folders[number],
+            self.restarts.files(restart),
+            self._inputs(words),
+        )
+        note = folder.note
+        for name in filter(folder.is_as_left, set(note["inputs"]) - set(names)):
+            (folder.path / name).unlink()
+        targets = [self._vacated(number, name) for name in names]
+        left = {n: one for n, one in note["left"].items() if n not in (*names, *note["inputs"])}
+        folder.write_note(work=note["work"], run=note["run"], inputs=names, left=left)
         for index in set(range(len(files))) - set(self._opened):
             shutil.copyfile(files[index], targets[index])
         self.reading.write(state, self.opened(files), self.opened(targets))
+        for path in targets:
+            # So that a later change is seen, on any file system's clock.
+            os.utime(path, (time.time(), time.time() - 10))
+        folder.note_as_left(names)
         return targets
 
-    def occupy(self, number: int, patterns: list[str], before: Stamps) -> None:
+    def write_templates(self, number: int, words: Words) -> None:
+        """Write the files that are made from templates in a member's folder."""
+        for name, text in self.setup.texts(words).items():
+            (path := self._vacated(number, name)).write_bytes(text)
+            shutil.copymode(self.setup.templates[name], path)
+            self.folders[number].note_as_left([name])
+
+    def _vacated(self, number: int, name: str) -> Path:
+        """Where to write a file. One that this run cannot show to be its own is moved away."""
+        folder, path = self.folders[number], self.folders[number].path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if folder.is_as_left(name):
+            path.unlink()
+        elif os.path.lexists(path):
+            shutil.move(path, self.work.unused("displaced", self.labels[number], name))
+            warn(
+                f"The run writes {name} in each member's folder, and found one that it cannot show "
+                f"to be its own. That is not used, and is now in {self.work.path / 'displaced'}."
+            )
+        return path
+
+    def occupy(self, number: int, patterns: list[str]) -> None:
         """Note what a program is about to write, so that it can be tidied after a kill."""
         folder = self.folders[number]
-        folder.write_note(**folder.note, patterns=patterns, before=before)
+        folder.write_note(**folder.note, patterns=patterns, before=folder.stamps(patterns))
 
-    def tidy(self, number: int, to: Path | None = None) -> None:
-        """Move away what the last program wrote in a folder."""
-        folder = self.folders[number]
-        if "patterns" in (note := folder.note):
+    def tidy(self, number: int, to: Path | None = None) -> list[Path]:
+        """Move what the last program wrote in a folder `to` another. Returns the moved files.
+
+        Without `to`, that program was started by a run that was then killed.
+        """
+        folder, note, moved = self.folders[number], self.folders[number].note, []
+        if "patterns" in note:
             if written := folder.written(note.pop("patterns"), note.pop("before")):
-                stopped = self.work / "failed" / f"stopped-{self.labels[number]}"
-                folder.move(written, to or _unused(stopped))
+                stopped = f"stopped-{self.labels[number]}"
+                moved = folder.move(written, to or self.work.unused("failed", stopped))
             folder.write_note(**note)
+        if to is not None:
+            # The program may have edited the files that it was given.
+            folder.note_as_left([*note["inputs"], *self.setup.templates])
+        return moved
 
     def set_aside(self, number: int, logs: Path) -> Path:
         """Keep the logs and the files of a forecast that failed. Returns their folder."""
-        kept = logs.rename(_unused(self.work / "failed" / f"{logs.parent.name}-{logs.name}"))
+        kept = logs.rename(self.work.unused("failed", f"{logs.parent.name}-{logs.name}"))
         self.tidy(number, kept)
         return kept
 
-    def release(self, number: int, inputs: list[Path], time: str) -> None:
-        """Note that a folder has been left with restart files for some time."""
-        folder = self.folders[number]
-        left = folder.stamps(str(path.relative_to(folder.path)) for path in inputs)
-        folder.write_note(work=self._seen_from(folder), time=time, left=left)
+    def release(self, number: int, time: str) -> None:
+        """Note that a folder has been left with the restart files for some time."""
+        self.folders[number].write_note(**self.folders[number].note, time=time)
 
 
 def _start_of(timeline: Timeline) -> str:
     return spelled(timeline.label(timeline.start))
-
-
-def _plan_of(work: Path) -> dict[str, Any]:
-    """What a run noted of the files that it began with. It is empty until all are shelved."""
-    return json.loads((work / _PLAN).read_text()) if (work / _PLAN).exists() else {}
-
-
-def _unused(path: Path) -> Path:
-    """`path`, with a number after it if it is taken. Its parent is made."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    names = (path.with_name(f"{path.name}-{n}" if n > 1 else path.name) for n in itertools.count(1))
-    return next(name for name in names if not name.exists())

@@ -1,10 +1,7 @@
 """The program as a model of a run."""
 
-import os
 import re
-import shutil
 import threading
-import time
 import zlib
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextlib import ExitStack
@@ -19,7 +16,7 @@ from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.outside import OutsideModel, Record
 from xda.forecasting.timeline import Instant, Leg, Timeline
 from xda.messages import listing, warn
-from xda.models.process import NETCDF, execute, last_words, side_by_side, spelled
+from xda.models.process import LOGS, NETCDF, execute, last_words, side_by_side, spelled
 from xda.models.program.files import elapsed, times_of, values_of
 from xda.models.program.members import RESTART, Members
 from xda.models.program.output_records import history_fault, records_of
@@ -32,16 +29,18 @@ _LOOKS_LIKE_RESTART = re.compile(r"restart|(?<![a-z])(rst|res)(?![a-z])|rpointer
 class ForecastFiles(NamedTuple):
     """Where a member's forecast is: its restart files' number, and its history.
 
-    The history counts from `since`, the time of the restart that it began with.
+    The history counts from `since`, the time of the restart that it began with. The restart's
+    clock is `stalled` if it has that time still.
     """
 
     restart: int
     history: list[Path]
     since: xr.Variable | None
+    stalled: bool
 
 
 class Program(OutsideModel):
-    """Each forecast edits copies of the restart files, and shelves the new ones."""
+    """Each forecast edits copies of the restart files, and stores the new ones."""
 
     def __init__(self, members: Members, tell: Callable[[str], object]) -> None:
         """`tell` gets a line for each forecast."""
@@ -49,6 +48,8 @@ class Program(OutsideModel):
         self.members, self.setup, self.dt = members, members.setup, members.setup.dt
         self._forecasts: list[ForecastFiles | None] = []
         self._checked: set[int] = set()
+        #: Whether the model is known to keep time in its restart files. Some never do.
+        self._keeps_time = False
 
     def __repr__(self) -> str:
         return " ".join(self.setup.command)
@@ -74,7 +75,16 @@ class Program(OutsideModel):
 
         self._leg, ends = leg, (spelled(self.timeline.label(when)) for when in leg[:2])
         self._tell(f"Cycle {leg.cycle + 1}: forecasting from {' to '.join(ends)}")
-        self._forecasts = side_by_side(run, members, self.setup.workers or available_threads())
+        workers = self.setup.workers or available_threads()
+        self._forecasts = side_by_side(run, members, workers)
+        if stalled := [n for n, one in enumerate(self._forecasts) if one and one.stalled]:
+            if self._keeps_time:
+                # They ended before another member showed that the clock should have moved.
+                incidents[:] = [one for one in incidents if one.member not in stalled]
+                for number, again in zip(stalled, side_by_side(run, stalled, workers), strict=True):
+                    self._forecasts[number] = again
+            else:
+                warn("The restart files' time has not moved. Check that the model ran.")
         for incident in sorted(incidents):
             outcome = "A member is lost" if incident.lost else "A member got through on a retry"
             if incident.lost and len(lost_in(incidents)) <= allowed:
@@ -104,27 +114,20 @@ class Program(OutsideModel):
             [filled(pattern, words, f"model.{key}") for pattern in patterns]
             for key, patterns in (("history", setup.history), ("output", setup.output))
         )
-        to = members.output / re.sub(r"[-:]", "", spelled(words["stop"])) / members.labels[number]
         with folder.locked(setup.timeout) as lock:
             members.tidy(number)
             with NETCDF:
                 own = self._own(arrays, number)
                 origin = number, leg[:2], [zlib.crc32(values.tobytes()) for values in own.values()]
-                inputs = self._place(own, number, words)
-                with members.reading.member(members.opened(inputs)) as data:
-                    since = times_of(data)
+                since = self._time_in(self._place(own, number, words))
                 del own
-            for path in inputs:
-                # So that a program which works in place is seen to, on any file system's clock.
-                os.utime(path, (time.time(), time.time() - 10))
-            for name, text in setup.texts(words).items():
-                folder.vacated(name).write_bytes(text)
-                shutil.copymode(setup.templates[name], folder.path / name)
+            members.write_templates(number, words)
             patterns, watched = [*results, *history, *output], [] if self._forecasts else ["**/*"]
             before = folder.stamps([*patterns, *watched])
-            members.occupy(number, patterns, folder.stamps(patterns))
-            shutil.rmtree(to, ignore_errors=True)
-            to.mkdir(parents=True)
+            members.occupy(number, patterns)
+            stop = re.sub(r"[-:]", "", spelled(words["stop"]))
+            to = members.work.emptied("output", stop, members.labels[number])
+            members.work.record(to, logs := [to / name for name in LOGS])
             command = setup.command_in(folder.path, words)
             fault = execute(command, folder.path, to, setup.timeout, cancelled, lock)
             if fault and cancelled.is_set():
@@ -132,12 +135,11 @@ class Program(OutsideModel):
             found = [folder.written([pattern], before) for pattern in results]
             fault = fault or _lacking(results, found)
             fault = fault or _lacking(history, [folder.written([p], before) for p in history], True)
-            new = [files[0] for files in found if files]
+            new, records = [files[0] for files in found if files], folder.written(history, before)
             with NETCDF:
                 fault = fault or self._fault(arrays, number, members.opened(new), since, leg)
-                fault = fault or self._history_fault(
-                    arrays, number, folder.written(history, before)
-                )
+                fault = fault or self._history_fault(arrays, number, records)
+                stalled = not fault and _is_same_time(self._time_in(new), since)
             if fault:
                 kept = members.set_aside(number, to)
                 raise ModelFailure(
@@ -149,24 +151,24 @@ class Program(OutsideModel):
             restart = members.restarts.new_number(origin)
             members.restarts.put(restart, new, move=True)
             self._checked.add(restart)
-            written = folder.move(folder.written(history, before), to)
-            members.tidy(number, to)
-        return ForecastFiles(restart, written, since)
+            records = folder.move(folder.written(history, before), to)
+            members.work.record(to, [*logs, *records, *members.tidy(number, to)])
+        return ForecastFiles(restart, records, since, stalled)
+
+    def _time_in(self, files: list[Path]) -> xr.Variable | None:
+        """The time on the model's own clock in a set of restart files, if they have one."""
+        with self.members.reading.member(self.members.opened(files)) as data:
+            return times_of(data)
 
     def _fault(
         self, arrays: Arrays, number: int, files: list[Path], since: xr.Variable | None, leg: Leg
     ) -> str | None:
         """What is wrong with the restart files that a member has written, if anything."""
-        frame, timeline, part = self.frame, self.timeline, self.frame.part(arrays, number)
+        frame, part = self.frame, self.frame.part(arrays, number)
         try:
             with self.members.reading.member(files) as data:
-                length = timeline.elapsed(leg.stop.tick) - timeline.elapsed(leg.start.tick)
-                if (run := elapsed(times_of(data), since, not timeline.plain)) is not None:
-                    unit = "" if timeline.plain else " s"
-                    if not run[-1]:
-                        warn("The restart files' time has not moved. Check that the model ran.")
-                    elif not np.isclose(run[-1], length, 1e-4, 0 if timeline.plain else 1):
-                        return f"ran for {run[-1]:.10g}{unit} and not {length:.10g}, by its restart"
+                if fault := self._wrong_time(times_of(data), since, leg):
+                    return fault
                 for name in (name for name in frame.variables if name != RESTART):
                     before = np.asarray(part[name])
                     after = values_of(data, name, xr.Variable(frame.variables[name].dims, before))
@@ -175,6 +177,24 @@ class Program(OutsideModel):
         except (ValueError, OSError, RuntimeError) as error:
             return f"wrote restart files that cannot be used: {str(error).rstrip('.')}"
         return None
+
+    def _wrong_time(
+        self, now: xr.Variable | None, since: xr.Variable | None, leg: Leg
+    ) -> str | None:
+        timeline = self.timeline
+        if (run := elapsed(now, since, not timeline.plain)) is None:
+            return None
+        if not run[-1] and not self._keeps_time:
+            # A resumed run has seen no clock move, but its restart files have left their start.
+            first = (self._time_in(self.members.restarts.files(n)) for n in self.frame.members)
+            if any(_is_same_time(time, since) for time in first):
+                return None
+        self._keeps_time = True
+        length = timeline.elapsed(leg.stop.tick) - timeline.elapsed(leg.start.tick)
+        if run[-1] and np.isclose(run[-1], length, 1e-4, 0 if timeline.plain else 1):
+            return None
+        unit = "" if timeline.plain else " s"
+        return f"ran for {run[-1]:.10g}{unit} and not {length:.10g}, by its restart"
 
     def _blow_up(
         self, name: Hashable, number: int, before: np.ndarray, after: np.ndarray
@@ -248,8 +268,12 @@ class Program(OutsideModel):
             words = self.members.words(number, self.timeline, Leg(when, when, 0))
             with folder.locked(self.setup.timeout):
                 self.members.tidy(number)
-                inputs = self._place(self._own(arrays, number), number, words)
-                self.members.release(number, inputs, spelled(words["start"]))
+                self._place(self._own(arrays, number), number, words)
+                self.members.release(number, spelled(words["start"]))
+
+
+def _is_same_time(one: xr.Variable | None, other: xr.Variable | None) -> bool:
+    return one is not None and other is not None and bool(one.values[-1] == other.values[-1])
 
 
 def _lacking(patterns: list[str], found: list[list[Path]], several: bool = False) -> str | None:

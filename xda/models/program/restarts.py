@@ -8,50 +8,47 @@ import zlib
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from xda.models.program.work import WorkFolder, write_json
+
 _CONTENTS = "contents.json"
 
 
 class RestartStore:
-    """Each set has a number. Those of the files that the run began with are its members' own.
+    """Numbered sets of restart files, of which each is all that one member needs to start.
 
-    Attributes
-    ----------
-    folder
-        Has ``first/NUMBER`` for those, which stay, and ``restarts/NUMBER`` for the later ones.
+    The work folder has ``first/NUMBER`` for the sets that the run began with, which have their
+    members' numbers and stay, and ``restarts/NUMBER`` for those that the model wrote.
     """
 
-    def __init__(self, folder: Path, members: int) -> None:
-        self.folder, self._members = folder, members
+    def __init__(self, work: WorkFolder, members: int) -> None:
+        self._work, self._members = work, members
 
     def _place(self, number: int) -> Path:
-        return self.folder / ("first" if number < self._members else "restarts") / str(number)
-
-    def __contains__(self, number: int) -> bool:
-        return (self._place(number) / _CONTENTS).is_file()
+        return self._work.path / ("first" if number < self._members else "restarts") / str(number)
 
     def new_number(self, origin: object) -> int:
-        """One that is free, and is the same whenever a run comes to the same `origin`."""
+        """A free number, which is the same whenever a run comes to the same `origin`."""
         number = 2**62 + int.from_bytes(hashlib.sha256(repr(origin).encode()).digest()[:7])
-        while number in self:
+        while self._place(number).exists():
             number += 1
         return number
 
     def put(self, number: int, files: Sequence[Path], move: bool) -> None:
         """Add a set, so that it outlasts a power cut."""
         place, contents = self._place(number), []
-        shutil.rmtree(place, ignore_errors=True)
-        for slot, path in enumerate(files):
-            (target := place / str(slot) / path.name).parent.mkdir(parents=True)
+        targets = [place / str(slot) / path.name for slot, path in enumerate(files)]
+        self._work.record(place, [*targets, place / _CONTENTS])
+        for path, target in zip(files, targets, strict=True):
+            target.parent.mkdir()
             (shutil.move if move and not path.is_symlink() else shutil.copyfile)(path, target)
-            contents.append([f"{slot}/{path.name}", _checksum(target)])
+            contents.append([target.relative_to(place).as_posix(), checksum(target)])
             _sync(target, target.parent)
-        (unfinished := place / "unfinished").write_text(json.dumps(contents))
-        _sync(unfinished)
-        unfinished.replace(place / _CONTENTS)
-        _sync(place, place.parent, self.folder)
+        write_json(place / _CONTENTS, contents)
+        self._work.record(place, [*targets, place / _CONTENTS])
+        _sync(place / _CONTENTS, place, place.parent, self._work.path)
 
     def files(self, number: int) -> list[Path]:
-        """Those of a set, in the order that they were put."""
+        """The files of a set, in the order that they were put."""
         return list(self._contents(number))
 
     def _contents(self, number: int) -> dict[Path, int]:
@@ -63,31 +60,35 @@ class RestartStore:
 
     def require_whole(self, number: int) -> None:
         """Refuse a set that is not as it was put."""
-        for path, checksum in self._contents(number).items():
+        for path, expected in self._contents(number).items():
             if not path.is_file():
                 raise self._damaged(path, "is missing")
-            if _checksum(path) != checksum:
+            if checksum(path) != expected:
                 raise self._damaged(path, "has changed since the model wrote it")
+        # Release 0.2.0 kept no record, but this run's checkpoint names the set.
+        if not self._work.is_recorded(place := self._place(number)):
+            self._work.record(place, [*self.files(number), place / _CONTENTS])
 
     def _damaged(self, path: Path, fault: str) -> ValueError:
         return ValueError(
             f"The run cannot go on, because {path} {fault}. The archive needs the restart files in "
-            f"{self.folder}. Restore them from a copy, or start a new run."
+            f"{self._work.path}. Restore them from a copy, or start a new run."
         )
 
     def keep_only(self, numbers: Collection[int]) -> None:
-        """Remove the other later sets."""
-        for place in (self.folder / "restarts").glob("*"):
-            if place.name.isdigit() and int(place.name) not in numbers:
-                shutil.rmtree(place, ignore_errors=True)
+        """Remove the other sets that the model wrote in this run."""
+        for place in (self._work.path / "restarts").glob("*"):
+            if place.name not in map(str, numbers):
+                self._work.clear(place)
 
 
-def _checksum(path: Path) -> int:
-    checksum = 0
+def checksum(path: Path) -> int:
+    """The CRC-32 of a file."""
+    crc = 0
     with path.open("rb") as file:
         while block := file.read(2**22):
-            checksum = zlib.crc32(block, checksum)
-    return checksum
+            crc = zlib.crc32(block, crc)
+    return crc
 
 
 def _sync(*paths: Path) -> None:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from xda.analysis.backend import Prior
-from xda.analysis.methods.base import Idle
+from xda.analysis.methods.algorithm import Idle
 from xda.analysis.request import AnalysisRequest
 from xda.analysis.step import Step
 from xda.analysis.update import edits
@@ -25,7 +25,7 @@ class MollifiedUpdate(Forcing):
     def analysed(
         self, step: Step, prior: Prior, shares: Shares, outliers: np.ndarray | None
     ) -> Arrays:
-        backend, (method, inflation, streams) = self.run.backend, step.whole[:3]
+        backend, (algorithm, inflation, streams) = self.run.backend, step.whole[:3]
         inflation, weight = inflation.portion(shares.total), shares.each
         if inflation.relaxations:
             inflation = inflation._replace(steps=())
@@ -36,7 +36,7 @@ class MollifiedUpdate(Forcing):
         streams = Streams(streams.seed, self.number, self.visits)
         prediction = unless(outliers, backend.predict(prior, step.predictor, inflation.factor))
         errors = self.moderated(step, prior, shares)
-        request = AnalysisRequest(method, inflation, streams, weight, judged=True, errors=errors)
+        request = AnalysisRequest(algorithm, inflation, streams, weight, judged=True, errors=errors)
         after, solution = step(backend, prior, request, prediction)
         if self.lagged is not None:
             self.lagged.update(solution)

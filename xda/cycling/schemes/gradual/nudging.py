@@ -1,7 +1,7 @@
 """Relaxation towards the observations, with a gain that is prescribed."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,7 @@ import numpy as np
 from xda import kernels
 from xda.analysis.backend import Prior
 from xda.analysis.inflation import NO_INFLATION
-from xda.analysis.methods.base import BuiltIn
+from xda.analysis.methods.algorithm import Algorithm
 from xda.analysis.request import AnalysisRequest
 from xda.analysis.step import Step
 from xda.analysis.update import edits
@@ -28,11 +28,10 @@ if TYPE_CHECKING:
     from xda.kernels.ensemble.neighbours import Neighbours
 
 
-@dataclass(frozen=True)
-class _Spreading(BuiltIn):
+class _Spreading(Algorithm):
     """Adds Σ w (d − S) / max(1, Σ w), for the taper weights w."""
 
-    def _update(
+    def update(
         self, tile: np.ndarray, neighbours: "Neighbours", whitened: Whitened, trace: float
     ) -> None:
         sums = partial(kernels.ensemble.neighbours.weighted_sums, *neighbours)

@@ -1,0 +1,155 @@
+"""The one choice of how an ensemble is read and written, for Python, the commands and runs alike.
+
+It goes by sizes, chunks and free memory, and reads no values. The unit of size is a *block*:
+dask's ``array.chunk-size``, which is 128 MiB unless the user has set it.
+"""
+
+import enum
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from xda.grids.detect.layout import Geometry
+from xda.memory import chunk_bytes, free_memory
+from xda.model_files.stacked import Stacked, ground_dims
+from xda.threads import available_threads
+
+#: The blocks that an ensemble may take if it is held whole: on this machine, and on a cluster.
+_WHOLE_HERE, _WHOLE_ON_CLUSTER = 8, 2
+#: An analysis in memory takes two to three times the ensemble.
+_ROOM = 4
+#: Shorter stretches of a file are read and written more slowly than a spill is.
+_SHORTEST_STRETCH = 2**14
+
+
+class Way(enum.Enum):
+    """How members are brought into tiles that hold all of them, or back into their own files."""
+
+    IN_MEMORY = "in memory"
+    WHOLE = "whole, since it fits in memory"
+    BANDS = "in bands of the grid's rows, straight from the members' files"
+    CHUNKS = "chunk by chunk, through temporary files where a chunk lacks some members"
+
+
+@dataclass(frozen=True)
+class Route:
+    """How an ensemble is moved.
+
+    Attributes
+    ----------
+    here
+        Whether dask's tasks run in this process, and not on a cluster.
+    bands
+        The height of a band, for each dimension that is cut.
+    """
+
+    way: Way
+    here: bool = True
+    bands: Mapping[Hashable, int] = field(default_factory=dict)
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the work is a dask graph."""
+        return self.way is not Way.IN_MEMORY
+
+    def prepared(self, data: xr.Dataset) -> xr.Dataset:
+        """`data` for a caller that computes at once: in memory, if it is read whole here."""
+        if self.way is not Way.WHOLE or not self.here:
+            return data
+        import dask.array as da
+
+        # Each block goes straight to its place, where computing would hold it twice.
+        data = data.copy()
+        lazy = [v for v in data.variables.values() if v.chunks is not None]
+        loaded = [np.empty(variable.shape, variable.dtype) for variable in lazy]
+        if lazy:
+            da.store([variable.data for variable in lazy], loaded, lock=False)
+        for variable, values in zip(lazy, loaded, strict=True):
+            variable.data = values
+        return data
+
+
+def choose_route(data: xr.Dataset, *others: xr.Dataset | xr.DataArray | xr.Variable) -> Route:
+    """How to read an ensemble, along with `others` such as static members."""
+    fields: list[xr.Variable | xr.DataArray] = list(data.data_vars.variables.values())
+    for other in others:
+        fields += other.data_vars.variables.values() if isinstance(other, xr.Dataset) else [other]
+    if all(variable.chunks is None for variable in fields):
+        return Route(Way.IN_MEMORY)
+    size, here = sum(variable.nbytes for variable in fields), _runs_here()
+    if _fits_in_memory(size) if here else size <= _WHOLE_ON_CLUSTER * chunk_bytes():
+        return Route(Way.WHOLE, here)
+    bands = _choose_bands(data) if here and _can_cache(size) else {}
+    return Route(Way.BANDS if bands else Way.CHUNKS, here, bands)
+
+
+def choose_writing(fields: xr.Dataset, member: Hashable, patchable: bool) -> Route:
+    """How to write `fields` into copies of the members' files, which may be `patchable` in parts."""
+    route = choose_route(fields)
+    if route.way is Way.IN_MEMORY or (route.way is Way.WHOLE and route.here):
+        return route
+    banded = patchable and route.here and _can_cache(fields.nbytes)
+    variables = [v.transpose(member, ...) for v in fields.data_vars.variables.values()]
+    banded = banded and all(v.chunks is not None and len(v.chunks[0]) == 1 for v in variables)
+    largest = max(variables, key=lambda variable: variable.nbytes)
+    if banded and _has_long_stretches(largest, largest.data.chunksize):
+        return Route(Way.BANDS)
+    return Route(Way.CHUNKS, route.here)
+
+
+def count_regions(observations: int, size: int) -> int:
+    """Into how many regions to cut some observations, whose predictions take `size` bytes."""
+    if size <= chunk_bytes() / 2:
+        return 1
+    return min(math.ceil(size / (chunk_bytes() / 4)), observations)
+
+
+def copies_ahead(size: int) -> bool:
+    """Whether a spare core is to copy member files of `size` bytes while they are being opened."""
+    return available_threads() > 1 and _runs_here() and _fits_in_memory(size)
+
+
+def _runs_here() -> bool:
+    from xda.spill.graph import runs_here
+
+    return runs_here()
+
+
+def _fits_in_memory(size: int) -> bool:
+    """Whether this process is to hold an ensemble of `size` bytes whole."""
+    return size <= _WHOLE_HERE * chunk_bytes() and size <= free_memory() / _ROOM
+
+
+def _can_cache(size: int) -> bool:
+    """Bands are short stretches of many files, so the system must cache those and their copies."""
+    return 2 * size <= free_memory()
+
+
+def _choose_bands(data: xr.Dataset) -> dict[Hashable, int]:
+    """Bands of half a block, if the fields are still those of files that can be read so."""
+    geometry, along = Geometry(data), dict[Hashable, list[xr.Variable]]()
+    ground = ground_dims(geometry) - {geometry.member}
+    for variable in data.data_vars.variables.values():
+        if geometry.member in variable.dims and (cut := [d for d in variable.dims if d in ground]):
+            if (stacked := Stacked.behind(variable.data)) is None or not stacked.is_patchable:
+                return {}
+            along.setdefault(cut[0], []).append(variable)
+    bands = {}
+    for dim, variables in along.items():
+        row = sum(variable.nbytes for variable in variables) / data.sizes[dim]
+        height = max(int(chunk_bytes() / 2 / max(row, 1)), 1)
+        # The kernel takes columns in patches that are four rows high.
+        bands[dim] = min(height // 4 * 4 or height, data.sizes[dim])
+        largest = max(variables, key=lambda variable: variable.nbytes)
+        if not _has_long_stretches(largest, [bands.get(d, n) for d, n in largest.sizes.items()]):
+            return {}
+    return bands
+
+
+def _has_long_stretches(variable: xr.Variable, block: Sequence[int]) -> bool:
+    """Whether a block of a variable (member, ...) lies in long stretches of each member's file."""
+    cut = [axis for axis in range(1, variable.ndim) if block[axis] < variable.shape[axis]]
+    return not cut or math.prod(block[cut[-1] :]) * variable.dtype.itemsize >= _SHORTEST_STRETCH

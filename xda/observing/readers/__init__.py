@@ -24,14 +24,14 @@ from xda.observing.readers.decoding import beginning
 from xda.observing.readers.flag_columns import report_dropped
 from xda.observing.readers.frame import read_frame, read_parquet
 from xda.observing.readers.interpret import interpret
-from xda.observing.readers.isd import is_isd, is_isd_lite, read_isd, read_isd_lite
 from xda.observing.readers.netcdf import open_observed, read_dataset
 from xda.observing.readers.numbers import as_text
 from xda.observing.readers.records import NotInFile, Records, Request
 from xda.observing.readers.selection import is_box, join, select
 from xda.observing.readers.text import read_text
+from xda.observing.readers.text.isd import is_isd, is_isd_lite, read_isd, read_isd_lite
+from xda.observing.readers.text.workbook import read_workbook
 from xda.observing.readers.unpack import Source, unpack
-from xda.observing.readers.workbook import read_workbook
 from xda.observing.table import REQUIRED, Table
 
 #: A test on the start of a file, and its reader. The first match is used. Of zip archives, only

@@ -1,13 +1,14 @@
 """Times as files spell them. All become UTC."""
 
 import re
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from xda.grids.times import is_dated
-from xda.observing.readers.epochs import is_coded_time, with_dates
 from xda.observing.readers.names import role_of_column
 from xda.observing.readers.numbers import Numbers, is_absent, reads_as_number, spelled
 from xda.observing.readers.records import Column, Records, Request
@@ -264,3 +265,24 @@ def _respell(text: str, dayfirst: bool, request: Request) -> str:
         if len(year) == 2 and (named or request.dayfirst is not None):
             year = f"{19 if int(year) >= 69 else 20}{year}"
     return f"{year}-{month:0>2}-{day:0>2}T{clock}" if len(year) == 4 else ""
+
+
+def is_coded_time(attrs: Mapping[Hashable, object] | Mapping[str, object]) -> bool:
+    """Whether a variable counts time from an epoch."""
+    return " since " in str(attrs.get("units", ""))
+
+
+def with_dates(column: Column) -> Column:
+    """A column with its times decoded. One that cannot be decoded stays as it is."""
+    if column.values.dtype.kind not in "fiu" or not is_coded_time(column.attrs):
+        return column
+    which, distinct = pd.factorize(column.values)
+    coding = {key: column.attrs[key] for key in ("units", "calendar") if key in column.attrs}
+    coded = xr.Variable("obs", distinct if len(distinct) else [0], coding)
+    try:
+        dates = xr.coders.CFDatetimeCoder().decode(coded).values
+    except (ValueError, OverflowError):
+        return column
+    absent = np.array([np.nan if dates.dtype.kind == "O" else "NaT"], dates.dtype)
+    attrs = {key: value for key, value in column.attrs.items() if key not in coding}
+    return Column(np.append(dates, absent)[which], attrs)

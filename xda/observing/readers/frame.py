@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from xda.messages import listing, warn
-from xda.observing.readers.dialects import refine
-from xda.observing.readers.header import name_columns, require_few_columns
 from xda.observing.readers.records import Column, Records, Request
+from xda.observing.readers.text.dialects import refine
+from xda.observing.readers.text.header import name_columns, require_few_columns
 from xda.observing.readers.unpack import LARGEST, Source, allowance, too_large
 
 DEEPEST_COLUMN = 16

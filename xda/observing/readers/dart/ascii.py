@@ -1,12 +1,142 @@
 """An obs_seq in ASCII. The same line of every record is read at once."""
 
+import contextlib
+import io
 import re
+from typing import NoReturn
 
 import numpy as np
+import pandas as pd
 
-from xda.observing.readers.dart.lines import Lines
 from xda.observing.readers.dart.sequence import LOCATIONS, Sequence
-from xda.observing.readers.header import require_few_columns
+from xda.observing.readers.text.bulk import EXACT
+from xda.observing.readers.text.header import require_few_columns
+
+_WIDEST, _BLOCK = 256, 2**17
+
+
+class Lines:
+    """The lines of a file that are not blank.
+
+    Attributes
+    ----------
+    numbers
+        Each one's line in the file.
+    top
+        Each one's highest byte, which tells words from numbers without a look at the line.
+    """
+
+    def __init__(self, name: str, raw: bytes) -> None:
+        self.name, self._raw = name, raw
+        self._text = text = np.frombuffer(raw, np.uint8)
+        blocks = range(0, len(text), 8 * _BLOCK)
+        ends = np.concatenate([np.flatnonzero(text[i : i + 8 * _BLOCK] == 10) + i for i in blocks])
+        self._bounds = np.concatenate([[0], ends + 1])
+        self.top = np.maximum.reduceat(text, self._bounds[:-1])
+        filled = self.top > ord(" ")
+        self._kept = None if filled.all() else np.flatnonzero(filled)
+        self.top = self.top if self._kept is None else self.top[filled]
+
+    def __len__(self) -> int:
+        return len(self.top)
+
+    def numbers(self, rows: np.ndarray) -> np.ndarray:
+        """Where `rows` are in the file, counted from one."""
+        return (rows if self._kept is None else self._kept[rows]) + 1
+
+    def text(self, row: int) -> str:
+        """One line."""
+        line = row if self._kept is None else self._kept[row]
+        return self._raw[self._bounds[line] : self._bounds[line + 1]].decode().strip()
+
+    def refuse(self, row: int, problem: str) -> NoReturn:
+        """Raise the error about a line."""
+        number = self.numbers(np.array(min(row, len(self) - 1)))
+        raise ValueError(f"{self.name}, line {number}: {problem}. Fetch or write the file again.")
+
+    def expected(self, row: int, what: str) -> NoReturn:
+        """Refuse a line that is not `what` it should be."""
+        if row >= len(self):
+            self.refuse(row, f"the file ends before {what}")
+        self.refuse(row, f"{self.text(row)[:60]!r} should be {what}")
+
+    def match(self, row: int, pattern: str, what: str) -> tuple[str, ...]:
+        """The groups in one line."""
+        found = row < len(self) and re.fullmatch(pattern, self.text(row)[:_WIDEST], re.IGNORECASE)
+        return found.groups() if found else self.expected(row, what)
+
+    def _cut(self, rows: np.ndarray, what: str) -> np.ndarray:
+        """Some lines as a matrix of bytes, padded with spaces and ended by newlines."""
+        if rows.max() >= len(self):
+            self.expected(len(self), what)
+        lines = self.numbers(rows) - 1
+        starts = self._bounds[lines]
+        lengths = self._bounds[lines + 1] - starts - 1
+        if (width := int(lengths.max()) + 1) > _WIDEST:
+            self.expected(rows[lengths.argmax()], what)
+        last = len(self._text) - width
+        cells = np.lib.stride_tricks.sliding_window_view(self._text, width)[starts.clip(max=last)]
+        for late in np.flatnonzero(starts > last):
+            cells[late] = np.roll(cells[late], last - starts[late])
+        if lengths.min() < width - 1:
+            beyond = np.arange(width, dtype=np.uint8) >= lengths.astype(np.uint8)[:, None]
+            np.putmask(cells, beyond, ord(" "))
+        cells[:, -1] = ord("\n")
+        return cells
+
+    def are(self, rows: np.ndarray, word: str, ignored: bytes = b"") -> np.ndarray:
+        """Whether each line is a `word`, but for its case, spaces and the `ignored` bytes."""
+        found, wanted = np.ones(len(rows), bool), word.lower().encode()
+        for start in range(0, len(rows), _BLOCK):
+            cells = self._cut(rows[start : start + _BLOCK], word)
+            words = cells.tobytes().translate(None, b" \t\r" + ignored).lower()
+            if words != (wanted + b"\n") * len(cells):
+                found[start : start + _BLOCK] = [w == wanted for w in words.split(b"\n")[:-1]]
+        return found
+
+    def require(self, rows: np.ndarray, word: str) -> None:
+        """Refuse lines that are not a `word`."""
+        if not (found := self.are(rows, word)).all():
+            self.expected(rows[found.argmin()], word)
+
+    def floats(self, rows: np.ndarray, count: int, what: str) -> np.ndarray:
+        """The `count` numbers in each of some lines, as (count, row)."""
+        found = np.empty((count, len(rows)))
+        for start in range(0, len(rows), _BLOCK):
+            some = rows[start : start + _BLOCK]
+            found[:, start : start + _BLOCK] = self._block(some, count, what).T
+        return found
+
+    def _block(self, rows: np.ndarray, count: int, what: str) -> np.ndarray:
+        cells = self._cut(rows, what)
+        if (text := cells.tobytes()) == cells[0].tobytes() * len(rows):
+            rows = rows[:1]
+        if len(rows) > 200:
+            with contextlib.suppress(ValueError):
+                options = {"header": None, "dtype": float, "na_filter": False} | EXACT
+                quick = pd.read_csv(io.BytesIO(text), sep=r"\s+", **options).to_numpy()
+                if quick.shape == (len(rows), count):
+                    return quick
+        found = np.empty((len(rows), count))
+        for index, (row, line) in enumerate(zip(rows, text.decode().split("\n"), strict=False)):
+            if len(numbers := _floats(line)) != count:
+                self.expected(row, what)
+            found[index] = numbers
+        return found
+
+
+def _floats(text: str) -> list[float]:
+    """A line's numbers, in which 2*-1 stands for -1 -1. None, if it has anything else."""
+    found = []
+    try:
+        for word in text.lower().replace(",", " ").replace("d", "e").split():
+            count, _, number = word.rpartition("*")
+            # Fortran leaves out the E where the exponent has three digits.
+            number = re.sub(r"(?<=\d)(?=[-+]\d{3}$)", "e", number)
+            found += [float(number)] * min(int(count or 1), 9)
+    except ValueError:
+        return []
+    return found
 
 
 def read_ascii(name: str, raw: bytes) -> Sequence:

@@ -6,7 +6,7 @@ from typing import NoReturn
 import numpy as np
 
 from xda.observing.readers.dart.sequence import LOCATIONS, Sequence
-from xda.observing.readers.header import require_few_columns
+from xda.observing.readers.text.header import require_few_columns
 
 _LINKS, _INTEGER, _TIME = 12, 4, 8
 

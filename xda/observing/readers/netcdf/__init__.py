@@ -8,19 +8,29 @@ import xarray as xr
 from xda.observing.readers.netcdf.altimetry import is_altimetry, read_altimetry
 from xda.observing.readers.netcdf.argo import is_argo, read_argo
 from xda.observing.readers.netcdf.cchdo import is_cchdo, read_cchdo
-from xda.observing.readers.netcdf.cf import read_cf
 from xda.observing.readers.netcdf.en4 import is_en4, read_en4
 from xda.observing.readers.netcdf.ghrsst import is_ghrsst, read_ghrsst
 from xda.observing.readers.netcdf.gliders import is_glider, read_glider
 from xda.observing.readers.netcdf.ioda import is_ioda, read_ioda
+from xda.observing.readers.netcdf.labels import grouped
 from xda.observing.readers.netcdf.moorings import is_mooring, read_mooring
 from xda.observing.readers.netcdf.opening import open_observed
-from xda.observing.readers.netcdf.rows import candidates
+from xda.observing.readers.netcdf.rows import candidates, choose, gather
+from xda.observing.readers.netcdf.screening import find_flags, screen
+from xda.observing.readers.netcdf.vertical import in_bins
 from xda.observing.readers.netcdf.wod import is_wod, read_wod
 from xda.observing.readers.records import Records, Request, find_name
 from xda.observing.table import REQUIRED
 
 __all__ = ["open_observed", "read_dataset"]
+
+
+def read_cf(data: xr.Dataset, request: Request) -> Records:
+    """One variable's values, less those that its flags reject."""
+    records = gather(data, choose(data, request), request)
+    records = screen(records, find_flags(data, records, request), request)
+    return grouped(data, in_bins(data, records, request))
+
 
 #: A test on a dataset, and its reader. The first match is used.
 _FORMATS: list[tuple[Callable[[xr.Dataset], bool], Callable[[xr.Dataset, Request], Records]]] = [

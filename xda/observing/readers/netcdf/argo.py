@@ -5,7 +5,7 @@ import xarray as xr
 
 from xda.grids.vertical.levels import depth_from_sea_pressure
 from xda.messages import warn
-from xda.observing.readers.epochs import with_dates
+from xda.observing.readers.dates import with_dates
 from xda.observing.readers.flags import code_of, distinct_codes
 from xda.observing.readers.netcdf.cells import cells_of
 from xda.observing.readers.netcdf.labels import as_ocean

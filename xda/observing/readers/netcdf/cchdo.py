@@ -2,7 +2,6 @@
 
 import xarray as xr
 
-from xda.observing.readers.exchange import IPTS_68
 from xda.observing.readers.flags import scheme_of
 from xda.observing.readers.netcdf.labels import as_ocean, grouped, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather
@@ -10,6 +9,7 @@ from xda.observing.readers.netcdf.screening import Flag, find_flags, screen
 from xda.observing.readers.netcdf.vertical import at_depths
 from xda.observing.readers.numbers import joined
 from xda.observing.readers.records import Column, Records, Request
+from xda.observing.readers.text.exchange import IPTS_68
 
 _CAST = ("expocode", "station", "cast")
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda.messages import warn
 from xda.observing.ioda_names import FIELD, METADATA, QUANTITIES, Quantity, jedi_name
-from xda.observing.readers.epochs import with_dates
+from xda.observing.readers.dates import with_dates
 from xda.observing.readers.fields import chosen_fields, stacked
 from xda.observing.readers.flags import ONLY_ZERO, Verdict, listed
 from xda.observing.readers.netcdf.cells import cells_of

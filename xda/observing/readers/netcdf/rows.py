@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xda.messages import warn
-from xda.observing.readers.epochs import is_coded_time, with_dates
+from xda.observing.readers.dates import is_coded_time, with_dates
 from xda.observing.readers.flags import is_flag
 from xda.observing.readers.names import role_of_column
 from xda.observing.readers.netcdf.cells import cells_of, doubtful_bytes

@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from xda.messages import listing, suggestion
-from xda.observing.readers.header import find_header
 from xda.observing.readers.names import split_units
 from xda.observing.readers.records import Records, Request, find_name
 from xda.observing.readers.text import read_text
+from xda.observing.readers.text.header import find_header
 from xda.observing.readers.unpack import Source, allowance, too_large
 
 

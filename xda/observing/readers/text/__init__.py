@@ -9,10 +9,12 @@ from itertools import islice
 import numpy as np
 
 from xda.messages import listing, warn
-from xda.observing.readers.bulk import read_in_bulk
 from xda.observing.readers.decoding import as_utf8
-from xda.observing.readers.dialects import refine
-from xda.observing.readers.header import (
+from xda.observing.readers.numbers import is_absent, reads_as_number
+from xda.observing.readers.records import Column, Records, Request
+from xda.observing.readers.text.bulk import read_in_bulk
+from xda.observing.readers.text.dialects import refine
+from xda.observing.readers.text.header import (
     Header,
     find_header,
     is_comment,
@@ -21,8 +23,6 @@ from xda.observing.readers.header import (
     split_heading,
     split_rows,
 )
-from xda.observing.readers.numbers import is_absent, reads_as_number
-from xda.observing.readers.records import Column, Records, Request
 from xda.observing.readers.unpack import Source
 
 #: The lines that are always read cell by cell. They show what the rest should be like.

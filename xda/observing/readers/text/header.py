@@ -9,10 +9,10 @@ from itertools import islice
 from typing import NamedTuple
 
 from xda.observing.readers.dates import looks_like_time
-from xda.observing.readers.dialects import Dialect, dialect_of
 from xda.observing.readers.names import is_units, role_of_column, split_units
 from xda.observing.readers.numbers import is_absent, reads_as_number
 from xda.observing.readers.records import Request, find_name
+from xda.observing.readers.text.dialects import Dialect, dialect_of
 
 MOST_COLUMNS = 20_000
 #: The header is looked for among this many lines, after a long run of comments.

@@ -10,10 +10,10 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from xda.observing.readers.header import Header
 from xda.observing.readers.names import role_of_column
 from xda.observing.readers.numbers import IDENTIFIER, Numbers, as_text, reads_as_number
 from xda.observing.readers.records import Column, Records, Request, find_name
+from xda.observing.readers.text.header import Header
 from xda.observing.repeats import factorize
 
 #: Before 3.1, pandas rounds long numbers correctly only when asked. Later ones object to that.

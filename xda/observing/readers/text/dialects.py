@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from xda.observing.readers import exchange, isd, odv
 from xda.observing.readers.numbers import as_text
 from xda.observing.readers.records import Column, Records, Request
+from xda.observing.readers.text import exchange, isd, odv
 
 
 class Dialect(NamedTuple):

@@ -12,7 +12,7 @@ from xda.grids.units import is_salinity
 from xda.grids.values import refuse_members
 from xda.messages import listing
 from xda.observing.quantities.averages import is_average
-from xda.observing.quantities.placing import Placer
+from xda.observing.quantities.placing import FieldPlacer
 from xda.observing.status import Status, flag
 from xda.observing.stencil import Rows, Sample, Stencil, take_stencils
 from xda.observing.table import Table
@@ -117,7 +117,7 @@ def place(
     The fields that are not `operated` on are located, to be interpolated or derived. One whose
     rows are all missing or rejected is predicted if it can be, but need not be.
     """
-    placer, averaged = Placer(table, geometry, mask), is_average(table)
+    placer, averaged = FieldPlacer(table, geometry, mask), is_average(table)
     live = [field for field, rows in table.fields.items() if table.present[rows].any()]
     if anonymous and len(plain := [field for field in live if field not in operated]) > 1:
         raise ValueError(
@@ -135,7 +135,8 @@ def place(
                 table.variables.pop(field, None)
         elif name is not None:
             attrs, table.variables[field] = geometry.variables[name].attrs, name
-            table.convert(field, rows, attrs.get("units"), False, is_salinity(name, attrs))
+            saline = is_salinity(name, attrs)
+            table.convert(field, rows, attrs.get("units"), needed=False, saline=saline)
     stencils, status = placer.stencils, placer.status
     bearings = np.where(placer.circular, table.value, np.nan) if placer.circular.any() else None
     flag(status, ~table.present, Status.MISSING)

@@ -1,7 +1,7 @@
 """Interpolating members to a depth, where each has levels at depths of its own."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -12,11 +12,11 @@ from xda.grids.horizontal.grid import average_corners
 from xda.grids.soundings import Soundings, strides_of
 from xda.grids.vertical.varying import units_of
 from xda.observing.status import Status, flag
-from xda.observing.stencil import Prepare, Reads, Rows, Sample, Stencil, gather, pick_cells
+from xda.observing.stencil import BatchedStencil, Reads, Rows, Sample, Stencil, pick_cells
 
 
 @dataclass(eq=False)
-class ProfileStencil(Stencil):
+class ProfileStencil(BatchedStencil):
     """A stencil that takes whole columns.
 
     Attributes
@@ -31,8 +31,6 @@ class ProfileStencil(Stencil):
     column: np.ndarray
     depth: np.ndarray
     soundings: Soundings
-
-    linear: ClassVar[bool] = False
 
     @classmethod
     def through(
@@ -80,16 +78,7 @@ class ProfileStencil(Stencil):
     def depths(self) -> np.ndarray:
         return self.depth
 
-    def predict(
-        self,
-        sources: list[np.ndarray],
-        reads: list[np.ndarray],
-        members: int,
-        prepare: Prepare = (),
-    ) -> list[Sample]:
-        return [self._sample(*values) for values in gather(sources, reads, members, prepare)]
-
-    def _sample(self, *gathered: np.ndarray) -> Sample:
+    def _sample(self, gathered: list[np.ndarray]) -> Sample:
         values = gathered[0].reshape(-1, *self.cells.shape).astype(float)
         if self.real is not None:
             values[:, ~self.real] = np.nan
@@ -123,18 +112,18 @@ class ProfileStencil(Stencil):
         flag(status, (lost & ~above & ~below).any(axis=0), Status.LAND)
         return Sample(predicted, status, holes)
 
-    def _wet_terms(self, terms: tuple[np.ndarray, ...], values: np.ndarray) -> np.ndarray:
+    def _wet_terms(self, terms: list[np.ndarray], values: np.ndarray) -> np.ndarray:
         """The terms (members, cells), less those of columns that are land anyway."""
         land = np.isnan(values).all(axis=2)
         parts = []
-        for term, tap in zip(terms, self.soundings.taps, strict=True):
-            term = term.reshape(len(values), len(tap.cells), -1)
-            parts.append(np.where(land[..., None], 0, term) if len(tap.cells) > 1 else term)
+        for term, stencil in zip(terms, self.soundings.taps, strict=True):
+            term = term.reshape(len(values), len(stencil.cells), -1)
+            parts.append(np.where(land[..., None], 0, term) if len(stencil.cells) > 1 else term)
         return np.concatenate([part.reshape(len(values), -1) for part in parts], 1, dtype=float)
 
 
 @dataclass(eq=False)
-class LevelStencil(Stencil):
+class LevelStencil(BatchedStencil):
     """Predicts the depth of the level that an observation gives the label of.
 
     Attributes
@@ -144,8 +133,6 @@ class LevelStencil(Stencil):
     """
 
     soundings: Soundings
-
-    linear: ClassVar[bool] = False
 
     @classmethod
     def of(cls, stencil: Stencil, layout: Layout) -> Self:
@@ -168,21 +155,9 @@ class LevelStencil(Stencil):
         soundings = self.soundings.take(columns)
         return LevelStencil(self.name, rows, self.cells[part], *weights, None, soundings)
 
-    def predict(
-        self,
-        sources: list[np.ndarray],
-        reads: list[np.ndarray],
-        members: int,
-        prepare: Prepare = (),
-    ) -> list[Sample]:
-        samples, levels = [], self.cells.ravel()
-        for values in gather(sources, reads, members, prepare):
-            depths = self.soundings.depths(values).centre[:, np.arange(len(levels)), levels]
-            depths = np.einsum(
-                "mokt,ot->mok", depths.reshape(-1, *self.cells.shape), self.term_weight
-            )
-            found = average_corners(depths, self.corner_weight)
-            samples.append(
-                Sample(found, np.zeros(len(self.rows), np.int8), np.zeros(len(found), int))
-            )
-        return samples
+    def _sample(self, gathered: list[np.ndarray]) -> Sample:
+        levels = self.cells.ravel()
+        depths = self.soundings.depths(gathered).centre[:, np.arange(len(levels)), levels]
+        depths = np.einsum("mokt,ot->mok", depths.reshape(-1, *self.cells.shape), self.term_weight)
+        found = average_corners(depths, self.corner_weight)
+        return Sample(found, np.zeros(len(self.rows), np.int8), np.zeros(len(found), int))

@@ -4,7 +4,8 @@ A stencil says which cells it needs, and turns their values into predictions. It
 of members, so the ensemble need never be in memory at once.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -134,6 +135,33 @@ class Stencil:
         return [Sample(predicted, _REASONS.take(lost), holes)] * (members // len(values))
 
 
+class BatchedStencil(Stencil, ABC):
+    """A stencil that predicts in NumPy, a few members at a time so as to bound the memory."""
+
+    linear: ClassVar[bool] = False
+
+    def predict(
+        self,
+        sources: list[np.ndarray],
+        reads: list[np.ndarray],
+        members: int,
+        prepare: Prepare = (),
+    ) -> list[Sample]:
+        samples, step = [], max(1, _BATCH_CELLS // sum(map(len, reads)))
+        for first in range(0, members, step):
+            parts = (one[first : first + step] if len(one) > 1 else one for one in sources)
+            taken = [np.take(part, cells, axis=1) for part, cells in zip(parts, reads, strict=True)]
+            if prepare:
+                taken = [change(part) for change, part in zip(prepare, taken, strict=True)]
+            count = min(step, members - first)
+            samples.append(self._sample([np.broadcast_to(p, (count, p.shape[1])) for p in taken]))
+        return samples
+
+    @abstractmethod
+    def _sample(self, gathered: list[np.ndarray]) -> Sample:
+        """What one batch predicts, from the values (members, cells) of each of `reads`."""
+
+
 def among(own: np.ndarray, rows: Rows) -> tuple[Rows, np.ndarray]:
     """The part of some rows, `own`, that is among `rows`, and its places there."""
     if isinstance(rows, slice):
@@ -148,16 +176,3 @@ def take_stencils(stencils: list[Stencil], rows: Rows) -> list[Stencil]:
     """Those for a table of only some rows."""
     found = ((stencil, *among(stencil.rows, rows)) for stencil in stencils)
     return [stencil.take(part, places) for stencil, part, places in found if len(places)]
-
-
-def gather(
-    sources: list[np.ndarray], reads: list[np.ndarray], members: int, prepare: Prepare
-) -> Iterator[list[np.ndarray]]:
-    """For each batch of members, the values (members, cells) of each source. See `predict`."""
-    step = max(1, _BATCH_CELLS // sum(map(len, reads)))
-    for first in range(0, members, step):
-        parts = (source[first : first + step] if len(source) > 1 else source for source in sources)
-        taken = [np.take(part, cells, axis=1) for part, cells in zip(parts, reads, strict=True)]
-        if prepare:
-            taken = [change(part) for change, part in zip(prepare, taken, strict=True)]
-        yield [np.broadcast_to(part, (min(step, members - first), part.shape[1])) for part in taken]

@@ -170,6 +170,7 @@ class Table:
         field: str,
         rows: np.ndarray,
         target: object,
+        *,
         needed: bool = True,
         saline: bool = False,
     ) -> None:

@@ -77,7 +77,7 @@ class Finder:
 
     def __call__(self, quantity: str) -> Source | None:
         """The best way to a quantity. One that makes do is the last resort."""
-        return self._find(quantity, (), False) or self._find(quantity, (), True)
+        return self._find(quantity, (), make_do=False) or self._find(quantity, (), make_do=True)
 
     def _find(self, wanted: str, above: tuple[str, ...], make_do: bool) -> Source | None:
         part, _, quantity = wanted.rpartition(" ")

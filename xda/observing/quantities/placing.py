@@ -14,19 +14,9 @@ from xda.grids.values import check_decoded
 from xda.messages import listing, suggestion, warn
 from xda.observing.locate import locate
 from xda.observing.positions import Positions
-from xda.observing.quantities import recipes
+from xda.observing.quantities import finding, recipes
 from xda.observing.quantities.averages import points_of
-from xda.observing.quantities.finding import (
-    Carried,
-    Derived,
-    Finder,
-    Source,
-    are_related,
-    canonical,
-    needs,
-    variables_of,
-    walk,
-)
+from xda.observing.quantities.finding import Carried, Derived, Finder, Source, canonical
 from xda.observing.quantities.kinds import check_kind
 from xda.observing.quantities.recipes import (
     AT_THE_SURFACE,
@@ -43,7 +33,7 @@ from xda.observing.table import Table
 _VERTICAL_COLUMNS = ("depth", "height", "altitude", "pressure")
 
 
-class Placer:
+class FieldPlacer:
     """Places the fields of one table on one state.
 
     Attributes
@@ -74,9 +64,9 @@ class Placer:
         plain = []
         for quantity, part in stated.items():
             for some, source in self._sources(field, name, canonical(quantity), part):
-                self.table.variables.setdefault(field, variables_of(source)[0])
+                self.table.variables.setdefault(field, finding.variables_of(source)[0])
                 if self._is_plain(source):
-                    plain.append((variables_of(source)[0], some[~averaged[some]]))
+                    plain.append((finding.variables_of(source)[0], some[~averaged[some]]))
                     some = some[averaged[some]]
                 if len(some):
                     self._compose(field, source, some)
@@ -130,7 +120,7 @@ class Placer:
                 flat = next(filter(None, map(finders[0], alike)), None)
             self.table.fill("depth", rows, 0.0)
         if flat and layered:
-            levelled = self._has_level(variables_of(layered)[0])[rows]
+            levelled = self._has_level(finding.variables_of(layered)[0])[rows]
             for source, some in ((layered, rows[levelled]), (flat, rows[~levelled])):
                 yield from [(some, source)] if len(some) else ()
             self.table.fill("depth", rows[~levelled], 0.0)
@@ -150,7 +140,7 @@ class Placer:
                     f"east, but {name!r} has no standard_name, so they were compared as they are. "
                     "Give both components theirs, such as 'sea_water_x_velocity' or 'x_wind'."
                 )
-        elif quantity and own and (quantity == own or are_related(quantity, own)):
+        elif quantity and own and (quantity == own or finding.are_related(quantity, own)):
             layered = self.geometry[name].vertical is not None
             columns = {MEAN_SURFACE} & {str(column) for column in self.table.columns}
             source = Finder(self.geometry, layered, name, columns)(quantity)
@@ -159,8 +149,9 @@ class Placer:
             if not quantity.startswith(("eastward", "northward")) or is_turned(self.geometry, name):
                 raise ValueError(
                     f"The observations are {quantity}, and {name!r} is {own}. To derive one from "
-                    f"the other, and to rotate a vector, the state needs {needs(quantity)}. Add "
-                    "that or, if they do compare, drop the column: obs.drop_vars('standard_name')."
+                    "the other, and to rotate a vector, the state needs "
+                    f"{finding.needs(quantity)}. Add that or, if they do compare, drop the column: "
+                    "obs.drop_vars('standard_name')."
                 )
         return Carried(quantity if is_direction(quantity) else "", name)
 
@@ -178,12 +169,12 @@ class Placer:
             return (
                 f"The observations are of {field!r}, but the state's variables are "
                 f"{listing(names, 60)}.{suggestion(field, names)} Name one of them with field=, or "
-                f"give the state variables with the standard names {needs(quantity)}."
+                f"give the state variables with the standard names {finding.needs(quantity)}."
             )
         if quantity in RECIPES:
             return (
-                f"The observations are of {field!r}, which needs variables with the standard "
-                f"names {needs(quantity)}. The state has {listing(self._standard_names(), 30)}. "
+                f"The observations are of {field!r}, which needs variables with the standard names "
+                f"{finding.needs(quantity)}. The state has {listing(self._standard_names(), 30)}. "
                 "Set that attribute, open the files with their model=, or give an operator=."
             )
         hint = suggestion(field, [*names, *self._standard_names(), *RECIPES])
@@ -216,23 +207,23 @@ class Placer:
         self.stencils += found
 
     def _compose(self, field: str, source: Source, rows: np.ndarray) -> None:
-        name, geometry = variables_of(source)[0], self.geometry
+        name, geometry = finding.variables_of(source)[0], self.geometry
         points, start = points_of(self.table.part(rows), field, geometry[name], geometry)
         terms = Terms(points, field, geometry, self.mask, name)
         term, units, circular = self._term(terms, source)
         self.table.convert(field, rows, units, saline=is_salinity(name, self._attrs(name)))
-        used = [one.recipe for one in walk(source) if isinstance(one, Derived)]
+        used = [one.recipe for one in finding.walk(source) if isinstance(one, Derived)]
         for caveat in {recipe.caveat for recipe in used} - {""}:
             warn(f"{field!r} was derived from {name!r}. {caveat}.")
         linear = all(recipe.linear for recipe in used)
-        stencil = composite(name, rows, term, start, terms.status, circular, linear)
+        stencil = composite(name, rows, term, start, terms.status, circular=circular, linear=linear)
         self.stencils += [] if stencil is None else [stencil]
         self.status[rows] = np.maximum.reduceat(terms.status, start[:-1])
         self.circular[rows] = circular
 
     def _term(self, terms: Terms, source: Source) -> tuple[Term, str, bool]:
         """The term, its units, and whether it is a direction."""
-        name = variables_of(source)[0]
+        name = finding.variables_of(source)[0]
         if isinstance(source, Carried):
             if is_direction(self._attrs(name).get("standard_name") or source.quantity):
                 return terms.bearing(name), "degree", True

@@ -157,8 +157,8 @@ def _vector(name: str, stem: str) -> dict[str, list[Recipe]]:
     east, north, speed = f"eastward_{name}", f"northward_{name}", f"{stem or name}_speed"
     x, y = (f"{stem}_{axis}_velocity" if stem else f"{axis}_{name}" for axis in "xy")
     return {
-        east: [Recipe((f"{TIMES_COSINE} {x}", f"{TIMES_SINE} {y}"), np.subtract, True)],
-        north: [Recipe((f"{TIMES_SINE} {x}", f"{TIMES_COSINE} {y}"), np.add, True)],
+        east: [Recipe((f"{TIMES_COSINE} {x}", f"{TIMES_SINE} {y}"), np.subtract, linear=True)],
+        north: [Recipe((f"{TIMES_SINE} {x}", f"{TIMES_COSINE} {y}"), np.add, linear=True)],
         speed: [Recipe((east, north), np.hypot)],
         f"{name}_to_direction": [Recipe((east, north), _towards)],
         f"{name}_from_direction": [Recipe((east, north), _from)],
@@ -171,15 +171,15 @@ _PLACE = SEA_PRESSURE, LONGITUDE, LATITUDE
 #: For each quantity, the ways to it, the best first.
 RECIPES: dict[str, list[Recipe]] = {
     _INSITU: [
-        Recipe((_ABSOLUTE, _POTENTIAL, SEA_PRESSURE), _FromPotential(False)),
+        Recipe((_ABSOLUTE, _POTENTIAL, SEA_PRESSURE), _FromPotential(usual=False)),
         Recipe((_ABSOLUTE, _CONSERVATIVE, SEA_PRESSURE), _Teos10("t_from_CT")),
-        Recipe((_POTENTIAL, SEA_PRESSURE), _FromPotential(True), caveat=_NO_SALINITY),
+        Recipe((_POTENTIAL, SEA_PRESSURE), _FromPotential(usual=True), caveat=_NO_SALINITY),
     ],
     _POTENTIAL: [
         Recipe((_ABSOLUTE, _CONSERVATIVE), _Teos10("pt_from_CT")),
         Recipe((_ABSOLUTE, _INSITU, SEA_PRESSURE), _Teos10("pt0_from_t")),
-        Recipe((_CONSERVATIVE,), _Teos10("pt_from_CT", True), caveat=_NO_SALINITY),
-        Recipe((_INSITU, SEA_PRESSURE), _Teos10("pt0_from_t", True), caveat=_NO_SALINITY),
+        Recipe((_CONSERVATIVE,), _Teos10("pt_from_CT", usual=True), caveat=_NO_SALINITY),
+        Recipe((_INSITU, SEA_PRESSURE), _Teos10("pt0_from_t", usual=True), caveat=_NO_SALINITY),
     ],
     _CONSERVATIVE: [Recipe((_ABSOLUTE, _POTENTIAL), _Teos10("CT_from_pt"))],
     _PRACTICAL: [Recipe((_ABSOLUTE, *_PLACE), _Teos10("SP_from_SA"))],
@@ -197,8 +197,8 @@ RECIPES: dict[str, list[Recipe]] = {
         Recipe(("humidity_mixing_ratio", "air_temperature", AIR_PRESSURE), _relative_humidity)
     ],
     "dew_point_temperature": [Recipe(("humidity_mixing_ratio", AIR_PRESSURE), _dew_point)],
-    _AREA: [Recipe((f"{TOTAL} {_AREA}",), _same, True)],
-    _VOLUME: [Recipe((f"{TOTAL} {_VOLUME}",), _same, True)],
+    _AREA: [Recipe((f"{TOTAL} {_AREA}",), _same, linear=True)],
+    _VOLUME: [Recipe((f"{TOTAL} {_VOLUME}",), _same, linear=True)],
     "sea_ice_thickness": [Recipe((_VOLUME, _AREA), _ice_thickness)],
-    _ANOMALY: [Recipe((_HEIGHT, MEAN_SURFACE), np.subtract, True)],
+    _ANOMALY: [Recipe((_HEIGHT, MEAN_SURFACE), np.subtract, linear=True)],
 }

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.observing.status import Status
-from xda.observing.stencil import Prepare, Reads, Rows, Sample, Stencil, gather, take_stencils
+from xda.observing.stencil import BatchedStencil, Reads, Rows, Sample, Stencil, take_stencils
 
 #: Changes a variable's values (members, cells), given those cells, before they are interpolated.
 Change = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -47,7 +47,7 @@ def _take(term: Term, points: Rows) -> Term:
 
 
 @dataclass(eq=False)
-class Composite(Stencil):
+class Composite(BatchedStencil):
     """It has no cells of its own, and `name` is the variable that it most resembles.
 
     Attributes
@@ -96,15 +96,6 @@ class Composite(Stencil):
     def depths(self) -> np.ndarray:
         return self._of_each_row(lambda stencil: stencil.depths(), np.nan)
 
-    def predict(
-        self,
-        sources: list[np.ndarray],
-        reads: list[np.ndarray],
-        members: int,
-        prepare: Prepare = (),
-    ) -> list[Sample]:
-        return [self._sample(values) for values in gather(sources, reads, members, prepare)]
-
     def _sample(self, gathered: list[np.ndarray]) -> Sample:
         members, pending = len(gathered[0]), iter(gathered)
         status, holes = self.status.copy(), np.zeros(members, np.int64)
@@ -146,11 +137,18 @@ class Composite(Stencil):
 
 
 def composite(
-    name: Hashable, rows: np.ndarray, term: Term, start: np.ndarray, status: np.ndarray, *kind: bool
+    name: Hashable,
+    rows: np.ndarray,
+    term: Term,
+    start: np.ndarray,
+    status: np.ndarray,
+    *,
+    circular: bool,
+    linear: bool,
 ) -> Composite | None:
-    """None if no point is on the grid. `kind` is whether it is circular, and whether linear."""
+    """The stencil that evaluates `term`, or None if none of its points is on the grid."""
     if not (stencils := list(_stencils(term))):
         return None
-    circular, linear = kind[0], kind[1] and all(stencil.linear for stencil in stencils)
+    linear = linear and all(stencil.linear for stencil in stencils)
     none = np.empty(0)
     return Composite(name, rows, none, none, none, None, term, start, status, circular, linear)

@@ -197,7 +197,7 @@ class Terms:
     def _depth(self) -> Term:
         """That of each point or, if it has only a label, that of its level in each member."""
         layout, vertical = self.layout, self.layout.vertical
-        depth = self.positions.below_surface([] if vertical is None else [vertical], True)
+        depth = self.positions.below_surface([] if vertical is None else [vertical], metres=True)
         if vertical is None:
             return np.nan_to_num(depth)
         if isinstance(vertical, Varying):

@@ -150,20 +150,19 @@ def read_observations(
         header = header.split(",")
     selection, inputs = select(time_window, region), _inputs(path)
     request = Request(
-        "",
-        field,
-        value,
-        error_std,
-        units,
-        _several(missing),
-        _several(qc),
-        dayfirst,
-        date_format,
-        decimal,
-        encoding,
-        columns,
-        None if header is None else tuple(str(name).strip() for name in header),
-        sheet,
+        field=field,
+        value=value,
+        error_std=error_std,
+        units=units,
+        missing=_several(missing),
+        qc=_several(qc),
+        dayfirst=dayfirst,
+        date_format=date_format,
+        decimal=decimal,
+        encoding=encoding,
+        columns=columns,
+        header=None if header is None else tuple(str(name).strip() for name in header),
+        sheet=sheet,
         several=len(inputs) > 1,
     )
     tables, lacking = [], {}

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.times import is_dated
-from xda.observing.readers.names import role_of_column
+from xda.observing.readers.names import role_by_name
 from xda.observing.readers.numbers import Numbers, is_absent, reads_as_number, spelled
 from xda.observing.readers.records import Column, Records, Request
 
@@ -137,7 +137,7 @@ def join_date_and_clock(date: Column, clock: Column) -> Column:
 
 def _are_spreadsheet_days(records: Records, name: str, values: np.ndarray) -> bool:
     """Whether plain numbers are in the range of recent days, in a table of places on the globe."""
-    roles = {(role_of_column(key, {}) or ("",))[0] for key in records.columns}
+    roles = {role_by_name(key) for key in records.columns}
     if not records.tabular or records.columns[name].units or not {"lon", "lat"} <= roles:
         return False
     known, (first, last) = values[~np.isnan(values)], _SPREADSHEET_DAYS

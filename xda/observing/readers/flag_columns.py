@@ -1,6 +1,7 @@
 """Quality flags in tables, where only a heading or the format tells what they are about."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,36 +9,11 @@ import numpy as np
 import pandas as pd
 
 from xda.messages import listing, warn
-from xda.observing.readers.flags import (
-    GHRSST,
-    IODE,
-    ONLY_ZERO,
-    QARTOD,
-    WOCE,
-    WOCE_SAMPLER,
-    Scheme,
-    Verdict,
-    code_of,
-    listed,
-)
+from xda.observing.readers.flags import SCHEMES, Scheme, Verdict, code_of, listed
 from xda.observing.readers.names import is_sea_pressure
 from xda.observing.readers.numbers import ABSENT
 from xda.observing.readers.records import Column, Records, Request
 
-#: A format's column names one of these in its attribute `scheme`, and its variable in `flags`.
-SCHEMES = {
-    **dict.fromkeys(("argo", "gtspp", "oceansites", "eseas"), IODE),
-    **dict.fromkeys(("qartod", "iode"), QARTOD),
-    **dict.fromkeys(("wod", "wodstation"), ONLY_ZERO),
-    **dict.fromkeys(("wocebottle", "wocectd"), WOCE),
-    "wocesample": WOCE_SAMPLER,
-    "ghrsst": GHRSST,
-    "seadatanet": listed("012568q", "347ab", "9"),
-    "odv": listed("01", "48"),
-    "isd": listed("01459acimpru", "2367"),
-    # Argo, OceanSITES, GTSPP, SeaDataNet, QARTOD and WOCE agree on these.
-    "usual": listed("012", "34", "9"),
-}
 _MARKS = {"qc", "qf", "qv", "flag", "flags", "quality", "qartod", "qcflag", "qflag"}
 _TESTS = _MARKS | {"q", "w", "agg", "aggregate", "primary", "secondary", "result", "results"}
 _TESTS |= {"summary", "rollup", "code", "control", "index", "value", "data", "overall", "level"}
@@ -74,83 +50,85 @@ def _subject(name: str, others: dict[str, list[str]]) -> str | None:
     return short[0] if len(short) == 1 else None
 
 
-def _scheme(name: str, column: Column) -> str:
-    words = _words(name)
-    if words == ["quality", "level"]:
-        return "ghrsst"
-    implied = "qartod" if {"qartod", "agg"} & set(words) else "usual"
-    return str(column.attrs.get("scheme", "wocebottle" if words[-2:] == ["flag", "w"] else implied))
-
-
 def _code(cell: object) -> str:
     return re.sub(r"(?<=\d)[.,]0*$", "", code_of(cell).lower())
 
 
-def _judge(name: str, column: Column, codes: list[str]) -> list[Verdict]:
-    """What each of a column's codes says."""
-    words, label = set(_words(name)), _scheme(name, column)
-    scheme = SCHEMES.get(label, Scheme())
-    if {"qc", "executed"} <= words:
-        scheme = Scheme(other=Verdict.USABLE)
-    elif words & {"executed", "tests"}:
-        scheme = replace(listed("0125678", "34", "9"), by_digit=True)
-    elif label == "usual" and "0" in codes and {"1", "2"} & set(codes):
+def _scheme(name: str, column: Column, codes: list[str]) -> Scheme:
+    """The convention of a column of flags, from its format, its name and its `codes`."""
+    words = _words(name)
+    if {"qc", "executed"} <= set(words):
+        return Scheme(other=Verdict.USABLE)
+    if {"executed", "tests"} & set(words):
+        return replace(listed("0125678", "34", "9"), by_digit=True)
+    if words == ["quality", "level"]:
+        return SCHEMES["ghrsst"]
+    implied = "qartod" if {"qartod", "agg"} & set(words) else "usual"
+    label = str(
+        column.attrs.get("scheme", "wocebottle" if words[-2:] == ["flag", "w"] else implied)
+    )
+    if label == "usual" and "0" in codes and {"1", "2"} & set(codes):
         # Beside 1, some mean "good" by 0, and others "not checked".
-        scheme = listed("", "34", "9")
-    return [Verdict.USABLE if code in ABSENT else scheme.verdict(code) for code in codes]
+        return listed("", "34", "9")
+    return SCHEMES.get(label, Scheme())
 
 
-def screen(records: Records, request: Request, roles: dict[str, str]) -> tuple[Records, Request]:
-    """Drop the rows whose value, position or time is flagged as bad, or not as one of `qc`."""
+def _judge(name: str, column: Column) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each observation's index into a column's distinct codes, the codes, and their verdicts."""
+    which, distinct = pd.factorize(column.values)
+    codes = [*map(_code, distinct), ""]
+    scheme = _scheme(name, column, codes)
+    verdicts = [Verdict.USABLE if code in ABSENT else scheme.verdict(code) for code in codes]
+    return which, np.array(codes, object), np.array(verdicts)
+
+
+def _flags_to_apply(records: Records, roles: dict[str, str]) -> Iterator[tuple[str, bool]]:
+    """Each column that flags the value, position or time, and whether it flags the value."""
     value, columns = roles["value"], records.columns
     flags = [n for n, c in columns.items() if n not in roles.values() and is_flag(n, c)]
     others = {name: _words(name) for name in columns if flags and name not in flags}
     placing = {*roles.values(), *(n for n, c in columns.items() if is_sea_pressure(n, c))}
-    cells, asked = columns[value].values, {_code(code) for code in request.qc or ()}
-    drop, chosen = np.zeros(len(cells), bool), False
     for name in flags:
-        column = columns[name]
-        about = column.attrs["flags"] if "scheme" in column.attrs else _subject(name, others)
-        if about and about not in placing:
-            continue
-        which, distinct = pd.factorize(column.values)
-        codes = [*map(_code, distinct), ""]
-        judged = _judge(name, column, codes)
-        doubtful = [c for c, one in zip(codes, judged, strict=True) if one == Verdict.UNKNOWN]
-        if about is None:
-            if Verdict.BAD in judged and name != "dart_qc":
-                warn(
-                    f"{name!r} looks like quality flags, some of them bad, but it is not clear of "
-                    f"what, so it was not applied. If they are of {value!r}, call it '{value}_qc'."
-                )
-            continue
-        own = about == value or not (
-            about or _PLACES & set(_words(name)) or "scheme" in column.attrs
-        )
+        declared = "scheme" in columns[name].attrs
+        about = columns[name].attrs["flags"] if declared else _subject(name, others)
+        if about in placing:
+            yield name, about == value
+        elif about == "":
+            yield name, not (declared or _PLACES & set(_words(name)))
+        elif about is None and name != "dart_qc" and Verdict.BAD in _judge(name, columns[name])[2]:
+            warn(
+                f"{name!r} looks like quality flags, some of them bad, but it is not clear of "
+                f"what, so it was not applied. If they are of {value!r}, call it '{value}_qc'."
+            )
+
+
+def screen(records: Records, request: Request, roles: dict[str, str]) -> tuple[Records, Request]:
+    """Drop the observations whose value, position or time is flagged as bad, or not as in `qc`."""
+    value, cells = roles["value"], records.columns[roles["value"]].values
+    drop, value_is_flagged = np.zeros(len(cells), bool), False
+    for name, of_value in _flags_to_apply(records, roles):
+        which, codes, verdicts = _judge(name, records.columns[name])
         # A position that is there was filled in, whatever its flag says of a missing fix.
-        verdicts = [one >= (Verdict.MISSING if own else Verdict.BAD) for one in judged]
+        rejects = verdicts >= (Verdict.MISSING if of_value else Verdict.BAD)
         if request.qc is not None:
-            chosen |= own
-            verdicts = [
-                (own or bad) and c not in asked for c, bad in zip(codes, verdicts, strict=True)
-            ]
-        bad = np.array(verdicts)[which]
-        if request.qc is None:
-            # A row with no value is left out as missing in any case.
+            asked = np.isin(codes, [_code(code) for code in request.qc])
+            bad = ((rejects | of_value) & ~asked)[which]
+        else:
+            bad = rejects[which]
+            # An observation with no value is left out as missing in any case.
             bad[bad] = [_code(cell) not in ABSENT for cell in cells[bad]]
-            if doubtful:
+            if doubtful := sorted(codes[verdicts == Verdict.UNKNOWN]):
                 warn(
-                    f"The flags {listing(sorted(doubtful), 8)} of {name!r} mean different things "
+                    f"The flags {listing(doubtful, 8)} of {name!r} mean different things "
                     "at different centres, so their rows were kept. Name the good ones with qc=."
                 )
-        if request.qc is None or not own:
+        if request.qc is None or not of_value:
             request.dropped[value, name] += int((bad & ~drop).sum())
         drop |= bad
-    if request.qc is not None and not chosen:
+        value_is_flagged |= of_value
+    if request.qc is not None and not value_is_flagged:
         warn(f"{records.source} has no quality flags for {value!r}, so qc= was not applied.")
-    if not drop.any():
-        return records, request
-    return records.take(~drop), _for_rows(request, ~drop)
+    return (records.take(~drop), _for_rows(request, ~drop)) if drop.any() else (records, request)
 
 
 def _for_rows(request: Request, keep: np.ndarray) -> Request:

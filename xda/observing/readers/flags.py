@@ -111,11 +111,23 @@ def bad_bits(mask: int) -> Scheme:
 #: The scale that Argo, OceanSITES, EGO, IMOS, GTSPP, SeaDataNet and Copernicus share.
 IODE = listed("012578", "34", "9")
 ONLY_ZERO = listed("0", other=Verdict.BAD)
-QARTOD = listed("12", "34", "9")
-#: Of a measurement, and of the bottle that took its water.
-WOCE, WOCE_SAMPLER = listed("012678", "34", "59"), listed("1259", "34678")
-#: The specification fixes its quality levels. Some producers' own flag_values are out by one.
+QARTOD, WOCE = listed("12", "34", "9"), listed("012678", "34", "59")
+#: GHRSST's specification fixes the quality levels. Some producers' own flag_values are out by one.
 GHRSST = listed("45", "123", "0")
+#: The schemes by the names that a text format's reader puts in a column's attribute `scheme`.
+SCHEMES = {
+    **dict.fromkeys(("argo", "gtspp", "oceansites", "eseas"), IODE),
+    **dict.fromkeys(("qartod", "iode"), QARTOD),
+    **dict.fromkeys(("wod", "wodstation"), ONLY_ZERO),
+    **dict.fromkeys(("wocebottle", "wocectd"), WOCE),
+    "wocesample": listed("1259", "34678"),
+    "ghrsst": GHRSST,
+    "seadatanet": listed("012568q", "347ab", "9"),
+    "odv": listed("01", "48"),
+    "isd": listed("01459acimpru", "2367"),
+    # Argo, OceanSITES, GTSPP, SeaDataNet, QARTOD and WOCE agree on these.
+    "usual": listed("012", "34", "9"),
+}
 _CONVENTIONS = [
     (r"reference table 2a|profile_\w+_qc", Scheme(other=Verdict.USABLE)),
     (r"qartod", QARTOD),
@@ -152,37 +164,44 @@ def words_of(name: str) -> list[str]:
 
 
 def scheme_of(name: str, attrs: Mapping[str, object], conventions: str = "") -> Scheme:
-    """A flag's own description or, failing that, the convention that it or its file names."""
-    scheme = _scheme_of(name, attrs, conventions)
+    """What a flag's codes mean, by its attributes or else by its file's `conventions`."""
+    attrs = {key.removeprefix("quality_control_"): value for key, value in attrs.items()}
+    scheme = _from_arm(attrs) or _from_cf(attrs) or _from_prose(name, attrs, conventions)
     single = all(len(code) == 1 for code in scheme.codes) and not scheme.masks
     return replace(scheme, by_digit=True) if single and name.endswith("qc_tests") else scheme
 
 
-def _scheme_of(name: str, attrs: Mapping[str, object], conventions: str) -> Scheme:
-    attrs = {key.removeprefix("quality_control_"): value for key, value in attrs.items()}
-    # ARM describes each bit in attributes of its own, and counts them from one.
-    if bits := [n for n in range(32) if f"bit_{n + 1}_assessment" in attrs]:
-        assessed = ((n, verdict_of(str(attrs[f"bit_{n + 1}_assessment"]))) for n in bits)
-        return Scheme(masks=tuple((1 << n, None, verdict) for n, verdict in assessed))
-    meanings = _items(attrs.get("flag_meanings", []))
-    if "," in str(attrs.get("flag_meanings")) and isinstance(attrs["flag_meanings"], str):
-        phrases = attrs["flag_meanings"].split(",")
-        meanings = (
-            phrases if len(phrases) == len(_items(attrs.get("flag_values", []))) else meanings
-        )
+def _from_arm(attrs: Mapping[str, object]) -> Scheme | None:
+    """ARM's scheme, which describes each bit in attributes of its own and counts them from one."""
+    keys = {1 << n: key for n in range(32) if (key := f"bit_{n + 1}_assessment") in attrs}
+    masks = tuple((mask, None, verdict_of(str(attrs[key]))) for mask, key in keys.items())
+    return Scheme(masks=masks) if masks else None
+
+
+def _from_cf(attrs: Mapping[str, object]) -> Scheme | None:
+    """The scheme that CF's flag_meanings give to the flag_values or flag_masks, if they do."""
+    meanings = _items(stated := attrs.get("flag_meanings", []))
+    phrases = stated.split(",") if isinstance(stated, str) else []
+    if 1 < len(phrases) == len(_items(attrs.get("flag_values", []))):
+        meanings = phrases
     values, masks = (_codes(attrs.get(key, []), meanings) for key in ("flag_values", "flag_masks"))
     verdicts = [verdict_of(meaning) for meaning in meanings]
     if masks and all(re.fullmatch(r"-?\d+", code) for code in (*masks, *values)):
         left: list[int | None] = [*map(int, values)] if values else [None] * len(masks)
         return Scheme(masks=tuple(zip(map(int, masks), left, verdicts, strict=True)))
-    if values and meanings[0] == "accepted":
+    if not values:
+        return None
+    if meanings[0] == "accepted":
         # The World Ocean Database names the test that failed, and not the failure.
         verdicts = [Verdict.BAD if one == Verdict.UNKNOWN else one for one in verdicts]
-    if values:
-        codes = dict(zip(values, verdicts, strict=True))
-        if all(code.isdigit() and ord("0") <= int(code) <= ord("Z") for code in codes):
-            codes |= {chr(int(code)): verdict for code, verdict in codes.items()}
-        return Scheme(codes)
+    codes = dict(zip(values, verdicts, strict=True))
+    if all(code.isdigit() and ord("0") <= int(code) <= ord("Z") for code in codes):
+        codes |= {chr(int(code)): verdict for code, verdict in codes.items()}
+    return Scheme(codes)
+
+
+def _from_prose(name: str, attrs: Mapping[str, object], conventions: str) -> Scheme:
+    """The scheme that a description spells out, as in "1=good, 4=bad", or names."""
     own = [str(text) for key, text in attrs.items() if re.fullmatch(_DESCRIPTIONS, key.lower())]
     for text in own:
         pairs = re.findall(r"(?<![\w.])(\d+)\s*[=:]\s*([A-Za-z][^,;=:\d]*)", text)

@@ -17,79 +17,90 @@ from xda.observing.readers.flag_columns import is_flag, screen
 from xda.observing.readers.names import role_of_column
 from xda.observing.readers.numbers import Numbers, as_text, holds_numbers
 from xda.observing.readers.positions import UNITS, add_depth_from_pressure, read_position
-from xda.observing.readers.records import Column, Records, Request, find_name
+from xda.observing.readers.records import Column, Records, Request, find_name, plain
 from xda.observing.repeats import factorize
 
 #: Names that mean something in a table or in a result made from it.
 _RESERVED = ("obs", "member", "value", "error_std", "field", "units", "lon", "lat", "depth", "time")
+_HORIZONTAL = ("lon", "lat", "longitude", "latitude")
 
 
 def interpret(records: Records, request: Request) -> xr.Dataset:
-    """The table."""
+    """Turn a file's columns into a table of observations, with xda's names and units."""
     records, request = _select_fields(records, request)
     roles, constants = _assign_roles(records, request)
     if records.tabular:
         records, request = screen(records, request, roles)
         constants = {key: request.columns[key] for key in constants}
-    numbers = Numbers(records, request, roles)
-    value = records.columns[roles["value"]]
-    values = numbers.measured(roles["value"])
+    numbers, used = Numbers(records, request, roles), set(roles.values())
+    values, units = numbers.measured(roles["value"]), _units(records, roles, request)
     table: dict[str, object] = {"value": values}
-    units = _units(records, roles, request)
     table["error_std"] = _errors(records, numbers, roles, request, values, units)
-    if "field" in roles:
-        table["field"] = fields = _text(records.columns[roles["field"]])
-        if (unnamed := (factorize(fields)[0] < 0) & np.isfinite(values)).any():
-            records.refuse(unnamed, roles["field"], "but must name the state variable.")
-    elif isinstance(request.field, str) or roles["value"].lower() != "value":
-        by_meaning = request.value and request.value == value.attrs.get("standard_name")
-        table["field"] = request.field or (request.value if by_meaning else roles["value"])
-    else:
-        raise ValueError(f"{records.source} does not say what was observed. Name it with field=.")
-    for role, name in roles.items():
-        if role in UNITS:
-            table[role] = read_position(records, numbers, role, name, np.isfinite(values))
-        elif role not in (*_RESERVED, "date", "hhmm"):
-            table[role] = numbers.measured(name) if role in ("x", "y") else numbers.riding(name)
-    for role in ("height", "altitude"):
-        lone = role in table and "depth" not in {*table, *constants}
-        if lone and not (np.asarray(table[role]) > 0).any():
-            table["depth"] = 0 - np.asarray(table.pop(role))
-    used = set(roles.values())
+    table["field"] = _fields(records, roles, request, values)
+    table |= _positions(records, numbers, roles, values, has_depth="depth" in constants)
     if "time" not in constants:
         times, pieces = time_columns.read_time(records, numbers, roles, request)
         table |= {} if times is None else {"time": times}
         used |= pieces
-        if records.tabular and request.date_format != "number":
-            time_columns.remark_on_unused(
-                records,
-                times,
-                [n for n in records.columns if n not in used or n == roles.get("date")],
-            )
     if not {"depth", "height", "altitude"} & {*table, *constants}:
         add_depth_from_pressure(table, records, numbers, used)
     if units is not None:
         table["units"] = units
-    if stated := str(value.attrs.get("standard_name", "")).strip():
+    if stated := str(records.columns[roles["value"]].attrs.get("standard_name", "")).strip():
         table["standard_name"] = stated
     table |= constants
-    for name, column in records.columns.items():
-        counts_rows = name == "obs" and np.array_equal(
-            numbers.riding(name), range(len(value.values))
-        )
-        if name not in used and not counts_rows:
-            label = name.replace("/", "_").lstrip("#%._- ") or "unnamed"
-            while (
-                label in table
-                or role_of_column(label, {}) in (("lon", 3), ("lat", 3))
-                or label.lower() in _RESERVED
-            ):
-                label += "_in_file"
-            attrs = {"units": column.units} if column.units else {}
-            attrs |= {"long_name": str(column.attrs["label"])} if "label" in column.attrs else {}
-            riding = numbers.riding(name)
-            table[label] = xr.Variable("obs", riding, attrs) if riding.dtype.kind == "f" else riding
+    _add_other_columns(table, records, numbers, used)
     return assemble(table)
+
+
+def _fields(
+    records: Records, roles: dict[str, str], request: Request, values: np.ndarray
+) -> object:
+    """The state variable that was observed: one name for all, or one for each observation."""
+    if "field" in roles:
+        fields = _text(records.columns[roles["field"]])
+        if (unnamed := (factorize(fields)[0] < 0) & np.isfinite(values)).any():
+            records.refuse(unnamed, roles["field"], "but must name the state variable.")
+        return fields
+    if not isinstance(request.field, str) and roles["value"].lower() == "value":
+        raise ValueError(f"{records.source} does not say what was observed. Name it with field=.")
+    stated = records.columns[roles["value"]].attrs.get("standard_name")
+    return request.field or (stated if stated and request.value == stated else roles["value"])
+
+
+def _positions(
+    records: Records, numbers: Numbers, roles: dict[str, str], values: np.ndarray, has_depth: bool
+) -> dict[str, object]:
+    """The columns that place the observations. Heights with none above zero become depths."""
+    found: dict[str, object] = {}
+    for role, name in roles.items():
+        if role in UNITS:
+            found[role] = read_position(records, numbers, role, name, np.isfinite(values))
+        elif role not in (*_RESERVED, "date", "hhmm"):
+            found[role] = numbers.measured(name) if role in ("x", "y") else numbers.riding(name)
+    for role in ("height", "altitude"):
+        lone = role in found and "depth" not in found and not has_depth
+        if lone and not (np.asarray(found[role]) > 0).any():
+            found["depth"] = 0 - np.asarray(found.pop(role))
+    return found
+
+
+def _add_other_columns(
+    table: dict[str, object], records: Records, numbers: Numbers, used: set[str]
+) -> None:
+    """Add the columns that were not `used`, under names that mean nothing special to xda."""
+    for name, column in records.columns.items():
+        if name in used:
+            continue
+        cells = numbers.riding(name)
+        if name == "obs" and np.array_equal(cells, range(len(cells))):
+            continue
+        label = name.replace("/", "_").lstrip("#%._- ") or "unnamed"
+        while label in table or label.lower() in _RESERVED or plain(label) in _HORIZONTAL:
+            label += "_in_file"
+        attrs = {"units": column.units} if column.units else {}
+        attrs |= {"long_name": str(column.attrs["label"])} if "label" in column.attrs else {}
+        table[label] = xr.Variable("obs", cells, attrs) if cells.dtype.kind == "f" else cells
 
 
 def _select_fields(records: Records, request: Request) -> tuple[Records, Request]:
@@ -135,40 +146,50 @@ def _assign_roles(records: Records, request: Request) -> tuple[dict[str, str], d
             constants[key] = given
     if isinstance(request.error_std, str):
         roles["error_std"] = request.require("error_std", request.error_std, columns)
-    guesses = {name: role_of_column(name, column.attrs) for name, column in columns.items()}
+    guesses = _guess_roles(records, {*roles, *constants})
+    roles["value"] = records.value or request.choose_value(
+        columns, _value_candidates(records, guesses, roles)
+    )
+    ranked: dict[str, dict[str, int]] = {}
+    for name, (role, rank) in guesses.items():
+        ranked.setdefault(role, {})[name] = rank
+    ranked |= {role: {name: 4} for role, name in records.roles.items()}
+    for role in sorted(ranked, key=lambda role: role != "hhmm"):
+        free = {name: rank for name, rank in ranked[role].items() if name not in roles.values()}
+        if free and role not in {*roles, *constants}:
+            roles[role] = _surest(role, free, records.source)
+    return roles, constants
+
+
+def _guess_roles(records: Records, given: set[str]) -> dict[str, tuple[str, int]]:
+    """The likely role of each column that has one, and how sure it is. Some roles are `given`."""
+    guesses = {name: role_of_column(name, column.attrs) for name, column in records.columns.items()}
     if records.tabular:
-        taken = {
-            *roles,
-            *constants,
-            *records.roles,
-            *(guess[0] for guess in guesses.values() if guess),
-        }
+        taken = {*given, *records.roles, *(guess[0] for guess in guesses.values() if guess)}
         others = time_columns.roles_in_other_words(records, taken)
         guesses |= {name: (role, 1) for role, name in others.items()}
-    parts = time_columns.time_parts(records, any(g and g[0] == "date" for g in guesses.values()))
-    free = [n for n in columns if not guesses[n] and n not in (*parts, *roles.values(), "obs")]
-    candidates = [name for name in free if holds_numbers(columns[name].values)]
-    candidates = [name for name in candidates if not is_flag(name, columns[name])] or candidates
-    roles["value"] = records.value or request.choose_value(columns, candidates)
+    return {name: guess for name, guess in guesses.items() if guess}
 
-    ranked: dict[str, list[tuple[int, str]]] = {}
-    for name, guess in guesses.items():
-        if guess is not None:
-            ranked.setdefault(guess[0], []).append((guess[1], name))
-    for role, name in records.roles.items():
-        ranked[role] = [(4, name)]
-    for role, options in sorted(ranked.items(), key=lambda item: item[0] != "hhmm"):
-        options = [option for option in options if option[1] not in roles.values()]
-        if role in roles or role in constants or not options:
-            continue
-        best = [name for rank, name in options if rank == max(options)[0]]
-        if len(best) > 1:
-            raise ValueError(
-                f"In {records.source}, {listing(best)} could each be the {role}. Say which, as in "
-                f"{role}={best[0]!r}."
-            )
-        roles[role] = best[0]
-    return roles, constants
+
+def _value_candidates(
+    records: Records, guesses: dict[str, tuple[str, int]], roles: dict[str, str]
+) -> list[str]:
+    """The numeric columns that have no other role. Flags count only if nothing else is left."""
+    parts = time_columns.time_parts(records, any(role == "date" for role, _ in guesses.values()))
+    taken, columns = {*guesses, *parts, *roles.values(), "obs"}, records.columns
+    numeric = [n for n in columns if n not in taken and holds_numbers(columns[n].values)]
+    return [name for name in numeric if not is_flag(name, columns[name])] or numeric
+
+
+def _surest(role: str, ranks: dict[str, int], source: str) -> str:
+    """The column with the highest rank for a role. A tie is refused."""
+    best = [name for name, rank in ranks.items() if rank == max(ranks.values())]
+    if len(best) > 1:
+        raise ValueError(
+            f"In {source}, {listing(best)} could each be the {role}. Say which, as in "
+            f"{role}={best[0]!r}."
+        )
+    return best[0]
 
 
 def _text(column: Column) -> np.ndarray:

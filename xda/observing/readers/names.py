@@ -43,6 +43,11 @@ def role_of_column(name: str, attrs: Mapping[str, object]) -> tuple[str, int] | 
     return None
 
 
+def role_by_name(name: str) -> str:
+    """The role that a column's name alone suggests, such as "lon", or an empty string."""
+    return (role_of_column(name, {}) or ("",))[0]
+
+
 def split_units(heading: str) -> tuple[str, str]:
     """A heading such as 'temp (degC)' as its name and its units, which may be empty."""
     match = re.fullmatch(r"(.{1,300}?)\s*+[(\[]([^()\[\]]++)[)\]]", heading)

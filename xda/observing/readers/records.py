@@ -38,7 +38,7 @@ class Column(NamedTuple):
         return self._replace(attrs={**self.attrs, **attrs})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
     """The keywords of `xda.read_observations`, and the `source`'s name for messages.
 
@@ -50,7 +50,7 @@ class Request:
         How many values each column of flags has ruled out, in all files so far.
     """
 
-    source: str
+    source: str = ""
     field: str | Mapping[str, str] | None
     value: str | None
     error_std: ArrayLike | None

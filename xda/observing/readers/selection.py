@@ -17,7 +17,7 @@ _TIME = "time_window=(start, stop), of which one may be None"
 
 
 @dataclass(frozen=True)
-class Selection:
+class TimeAndRegion:
     """The first and last time, and the west, east, south and north edges. All are included."""
 
     window: tuple[Any, Any] | None
@@ -73,7 +73,7 @@ def is_box(region: object) -> bool:
     return numeric and (isinstance(region, tuple) or len(region) == 4)
 
 
-def select(window: Any, region: Any) -> Selection:
+def select(window: Any, region: Any) -> TimeAndRegion:
     """The two keywords, checked."""
     if region is not None:
         region = tuple(map(float, region))
@@ -85,14 +85,14 @@ def select(window: Any, region: Any) -> Selection:
                 "Across the date line, that is as in (170, -170, -10, 10)."
             )
     if window is None:
-        return Selection(None, region)
+        return TimeAndRegion(None, region)
     edges = (window.start, window.stop) if isinstance(window, slice) else window
     if isinstance(edges, str) or not np.iterable(edges) or len(edges := tuple(edges)) != 2:
         raise ValueError(f"time_window={window!r} is not two times. Give {_TIME}.")
     start, stop = map(_instant, edges)
     if start is not None and type(start) is type(stop) and start > stop:
         raise ValueError(f"time_window= ends at {stop}, before it starts. Give {_TIME}.")
-    return Selection((start, stop), region)
+    return TimeAndRegion((start, stop), region)
 
 
 def _instant(edge: Any) -> Any:

@@ -9,7 +9,7 @@ import pandas as pd
 from xda.grids.times import is_dated
 from xda.messages import listing, warn
 from xda.observing.readers import dates
-from xda.observing.readers.names import role_of_column
+from xda.observing.readers.names import role_by_name
 from xda.observing.readers.numbers import Numbers, as_text, holds_numbers, some_cells
 from xda.observing.readers.records import Column, Records, Request, plain
 
@@ -91,7 +91,7 @@ def roles_in_other_words(records: Records, taken: set[str]) -> dict[str, str]:
         stem, zone = split_zone(name)
         zoned = hours_ahead(zone) is not None
         word = plain(stem if zoned else name)
-        english = (role_of_column(word, {}) or ("",))[0] in ("date", "time")
+        english = role_by_name(word) in ("date", "time")
         if zoned if english else len(word) < 40 and word != "y" and _OTHER_WORDS.fullmatch(word):
             contents = _contents(column)
             numeric = holds_numbers(column.values) and not column.units
@@ -119,60 +119,80 @@ def read_time(
         # A date beside a whole time went into nothing, so its zone does not count.
         whole = "time" in roles and roles["time"] not in pieces
         times = in_utc(records, times, named[:1] if whole else [*named, *sorted(pieces)])
+    if records.tabular and request.date_format != "number":
+        used = {*roles.values(), *pieces} - {roles.get("date")}
+        _warn_of_unused(records, times, [name for name in records.columns if name not in used])
     return times, pieces
 
 
 def _as_written(
     records: Records, numbers: Numbers, roles: dict[str, str], request: Request
 ) -> tuple[np.ndarray | None, set[str]]:
+    """The times before any zone is applied, and the columns that they were joined from."""
     columns, time, date = records.columns, roles.get("time"), roles.get("date")
     free = [name for name in columns if name not in roles.values()]
     parts = [] if date else _day_parts(free)
-    free = [name for name in free if name not in parts]
-    clock = roles.get("hhmm") or _packed_clock(records, [*filter(None, [time]), *free])
     if not (date or parts):
         return dates.read_times(records, numbers, time, request) if time else None, set()
-    spelled = request.date_format or ""
-    if date and (partner := clock or time) and re.search("%[HIX]", spelled):
+    free = [name for name in free if name not in parts]
+    clock = roles.get("hhmm") or _packed_clock(records, [*filter(None, [time]), *free])
+    if date and (partner := clock or time) and re.search("%[HIX]", str(request.date_format)):
         joined = dates.join_date_and_clock(columns[date], columns[partner])
         records = replace(records, columns=columns | {partner: joined})
         return dates.read_times(records, numbers, partner, request), {partner}
-    if time is not None and clock is None:
-        contents = _contents(columns[time])
-        if contents == "clock" or (date and spelled == "excel"):
-            clock = time
-        elif date and not (contents or columns[time].units) and holds_numbers(columns[time].values):
-            raise ValueError(
-                f"{records.source} has a {date!r}, and a {time!r} of plain numbers. If 930 is half "
-                f"past nine, give hhmm={time!r}. Or say how the two read together, as in "
-                "date_format='%Y-%m-%d %H'."
-            )
-    # A time with a date of its own beats the other columns.
-    if time is not None and time != clock:
+    if time and time != clock and (clock or not _is_time_of_day(records, time, date, request)):
+        # A time with a date of its own beats the other columns.
         return dates.read_times(records, numbers, time, request), set()
     if date:
         days = dates.read_times(records, numbers, date, request)
     else:
         days = dates.join_parts(records, numbers, parts)
+    return _with_time_of_day(numbers, days, parts, clock or time, free)
+
+
+def _is_time_of_day(records: Records, time: str, date: str | None, request: Request) -> bool:
+    """Whether the column `time` tells only the time of day. Plain numbers are refused."""
+    column = records.columns[time]
+    contents = _contents(column)
+    if contents == "clock" or (date and request.date_format == "excel"):
+        return True
+    if date and not (contents or column.units) and holds_numbers(column.values):
+        raise ValueError(
+            f"{records.source} has a {date!r}, and a {time!r} of plain numbers. If 930 is half "
+            f"past nine, give hhmm={time!r}. Or say how the two read together, as in "
+            "date_format='%Y-%m-%d %H'."
+        )
+    return False
+
+
+def _with_time_of_day(
+    numbers: Numbers, days: np.ndarray, parts: list[str], clock: str | None, free: list[str]
+) -> tuple[np.ndarray, set[str]]:
+    """Add to `days` the time in the column `clock`, or else any hours among the `free` columns.
+
+    The columns that were used come second. They include the `parts` that the days were joined from.
+    """
     if days.dtype.kind != "M":
         return days, set()
-    midnight = days.astype("M8[D]")
+    records, midnight = numbers.records, days.astype("M8[D]")
     timed = (days > midnight).any()
     if clock is not None:
-        times = midnight + dates.read_clock(records, numbers, clock, spelled == "excel")
+        fractions = numbers.request.date_format == "excel"
+        times = midnight + dates.read_clock(records, numbers, clock, fractions=fractions)
         if timed and (clash := abs(times - days) >= np.timedelta64(1, "m")).any():
             records.refuse(clash, clock, "but the date has another time of day. Drop one of them.")
         return times.astype("M8[us]"), {*parts, clock}
     pieces = [] if timed else _named(_CLOCK, free)
     # HR is also the relative humidity, in French and Spanish.
-    if date and pieces[:1] in (["HR"], ["hr"]) and (numbers.read(pieces[0]) > 24).any():
+    if not parts and pieces[:1] in (["HR"], ["hr"]) and (numbers.read(pieces[0]) > 24).any():
         pieces = []
-    if pieces and _contents(columns[pieces[0]]) == "clock":
-        return days + dates.read_clock(records, numbers, pieces[0], False), {*parts, pieces[0]}
+    if pieces and _contents(records.columns[pieces[0]]) == "clock":
+        hours = dates.read_clock(records, numbers, pieces[0], fractions=False)
+        return days + hours, {*parts, pieces[0]}
     return days + dates.join_clock(records, numbers, pieces), {*parts, *pieces}
 
 
-def remark_on_unused(records: Records, times: object, unused: list[str]) -> None:
+def _warn_of_unused(records: Records, times: object, unused: list[str]) -> None:
     """Warn of columns that seem to tell more of the time than the table has."""
     dated = isinstance(times, np.ndarray) and is_dated(times)
     if dated and (times.dtype.kind != "M" or (times > times.astype("M8[D]")).any()):  # type: ignore[attr-defined]

@@ -49,7 +49,7 @@ def read_altimetry(data: xr.Dataset, request: Request) -> Records:
     ]
     # RADS has applied its word of flags. A GDR's other flags are of its many other variables.
     judged = {"flags", *(flag.name for flag in edits)}
-    stated = find_flags(data, records, request, others=False)
+    stated = find_flags(data, records, request, warn_of_loose=False)
     records = screen(records, [f for f in stated if f.name not in judged] + edits, request)
     values, attrs = records.columns[name]
     if name.lower().startswith("adt"):

@@ -60,7 +60,7 @@ def read_ghrsst(data: xr.Dataset, request: Request) -> Records:
 
 def _flags(data: xr.Dataset, records: Records, request: Request) -> list[Flag]:
     fixed = {"quality_level": GHRSST, "l2p_flags": _LAND_OR_ICE}
-    stated = find_flags(data, records, request, others=False)
+    stated = find_flags(data, records, request, warn_of_loose=False)
     flags = [Flag(name, scheme) for name, scheme in fixed.items() if name in records.columns]
     return flags + [flag for flag in stated if flag.name not in fixed]
 

@@ -41,7 +41,7 @@ def read_glider(data: xr.Dataset, request: Request) -> Records:
     roles = {role: name for role in free if (name := first_column(records, free[role]))}
     records = with_columns(records, roles)
     flags = find_flags(data, records, request)
-    records = grouped(data, records, _PLATFORMS, _ATTRIBUTES, _PROFILES)
+    records = grouped(data, records, _PLATFORMS, attributes=_ATTRIBUTES, profiles=_PROFILES)
     if {"lon", "lat", "time"} <= roles.keys():
         records = _between_fixes(records, roles, misplaced(records, flags))
     records = screen(records, flags, request)

@@ -14,6 +14,7 @@ from xda.observing.readers.dates import with_dates
 from xda.observing.readers.fields import chosen_fields, stacked
 from xda.observing.readers.flags import ONLY_ZERO, Verdict, listed
 from xda.observing.readers.netcdf.cells import cells_of
+from xda.observing.readers.netcdf.rows import Index
 from xda.observing.readers.netcdf.screening import Flag, screen
 from xda.observing.readers.numbers import joined
 from xda.observing.readers.records import Column, Records, Request
@@ -76,54 +77,64 @@ def _cells(variable: xr.Variable) -> np.ndarray:
 
 
 def _variable(data: xr.Dataset, key: str, field: str, request: Request) -> Records:
-    """The rows of one variable. The column "@" has their locations."""
+    """The observations of one variable. The column "@" has the index of each one's location."""
     measured, name = data.variables[key], key.partition("@")[0]
-    values, ours = _cells(measured), FIELD in measured.attrs
+    values, by_xda = _cells(measured), FIELD in measured.attrs
     present = np.isfinite(values)
-    if ours and f"{name}@PreQC" in data.variables:
+    if by_xda and f"{name}@PreQC" in data.variables:
         present |= np.isfinite(_cells(data.variables[f"{name}@PreQC"]))
     index = dict(zip(measured.dims, np.nonzero(present), strict=True))
-
-    def column(variable: xr.Variable) -> Column:
-        cells = _cells(variable)[tuple(index[dim] for dim in variable.dims)]
-        return with_dates(Column(cells, variable.attrs))
-
-    fitting = {
-        str(other): variable
-        for other, variable in data.variables.items()
-        if variable.ndim and set(variable.dims) <= index.keys() and other != key
-    }
-    found = {
-        other.partition("@")[0]: column(variable)
-        for other, variable in fitting.items()
-        if other.endswith("MetaData") or (other == "pressure@ObsValue" and not ours)
-    }
-    columns = _placed(found, data.attrs, request)
+    metadata, groups = _companions(data, key, index)
+    columns = _placed(metadata, data.attrs, request)
     if numbered := re.fullmatch(_NUMBERED, name):
         columns["channel"] = Column(np.full(present.sum(), int(numbered[2])))
-    elif dim := next((dim for dim in _CHANNELS if dim in index), None):
-        numbers = column(fitting[dim]).values if dim in fitting else index[dim]
-        if "channel" not in columns and dim in fitting and np.all(numbers > 0):
-            columns["channel"] = Column(numbers.astype(int))
-        columns.setdefault("channel", Column(index[dim] + 1))
-    for other, variable in fitting.items():
-        if other.partition("@")[0] == name and "@" in other and not other.endswith("MetaData"):
-            # The other groups are in the value's units, however they spell them.
-            columns[other.partition("@")[2].replace("/", "_")] = Column(column(variable).values)
-    if ours and "PreQC" in columns and request.qc is None and not columns["PreQC"].values.any():
+    elif "channel" not in columns and (dim := next((d for d in _CHANNELS if d in index), None)):
+        columns["channel"] = _channels(data, dim, index)
+    columns |= groups
+    if by_xda and "PreQC" in columns and request.qc is None and not columns["PreQC"].values.any():
         del columns["PreQC"]
-    attrs = dict(measured.attrs) if ours else _implied(field, values[present], measured.attrs)
+    attrs = dict(measured.attrs) if by_xda else _implied(field, values[present], measured.attrs)
     label = field if field not in columns else key
-    columns = {
-        label: Column(values[present], attrs),
-        **columns,
-        "@": Column(index[measured.dims[0]]),
-    }
-    roles = {
-        role: role for role in METADATA if role in columns and role not in ("platform", "channel")
-    }
+    columns = {label: Column(values[present], attrs), **columns}
+    columns["@"] = Column(index[measured.dims[0]])
+    roles = {r: r for r in METADATA if r in columns and r not in ("platform", "channel")}
     records = Records(request.source, columns, value=label, roles=roles)
     return screen(records, _flags(data, records, str(attrs.get("standard_name"))), request)
+
+
+def _fits(variable: xr.Variable | None, index: Index) -> bool:
+    return variable is not None and variable.ndim > 0 and set(variable.dims) <= index.keys()
+
+
+def _column(variable: xr.Variable, index: Index) -> Column:
+    cells = _cells(variable)[tuple(index[dim] for dim in variable.dims)]
+    return with_dates(Column(cells, variable.attrs))
+
+
+def _companions(
+    data: xr.Dataset, key: str, index: Index
+) -> tuple[dict[str, Column], dict[str, Column]]:
+    """The MetaData of a variable's observations, and its columns in groups such as ObsError."""
+    metadata, groups, by_xda = {}, {}, FIELD in data.variables[key].attrs
+    for other, variable in data.variables.items():
+        name, _, group = str(other).partition("@")
+        if other == key or not _fits(variable, index):
+            continue
+        if str(other).endswith("MetaData") or (other == "pressure@ObsValue" and not by_xda):
+            metadata[name] = _column(variable, index)
+        if name == key.partition("@")[0] and group and not group.endswith("MetaData"):
+            # The other groups are in the value's units, however they spell them.
+            groups[group.replace("/", "_")] = Column(_column(variable, index).values)
+    return metadata, groups
+
+
+def _channels(data: xr.Dataset, dim: str, index: Index) -> Column:
+    """Each observation's channel: its label along `dim` or, without such, counted from one."""
+    if _fits(data.variables.get(dim), index):
+        numbers = _column(data.variables[dim], index).values
+        if np.all(numbers > 0):
+            return Column(numbers.astype(int))
+    return Column(index[dim] + 1)
 
 
 def _placed(

@@ -67,43 +67,63 @@ def gather(data: xr.Dataset, name: str, request: Request, scalars: Iterable[str]
         )
     # Arrays of more dimensions are padded, or have land and cloud, which are no observations.
     rows = np.flatnonzero(np.isfinite(values)) if measured.ndim > 1 else np.arange(len(values))
-    index = dict(zip(measured.dims, np.unravel_index(rows, measured.shape or 1), strict=False))
     stated = measured.encoding.get("coordinates") or measured.attrs.get("coordinates", "")
-    named = [word.rpartition("/")[2] for word in str(stated).split()]
-    _follow_ragged(data, index, request)
-    _follow_levels(data, name, named, index, request)
-    for dim, size in data.sizes.items():
-        if size == 1:
-            index.setdefault(dim, np.zeros(len(rows), int))
-    listed = np.all([found >= 0 for found in index.values()] or [rows >= 0], axis=0)
-    rows, index = rows[listed], {dim: found[listed] for dim, found in index.items()}
-
+    coordinates = [word.rpartition("/")[2] for word in str(stated).split()]
+    rows, index = _index(data, name, coordinates, rows, request)
     columns = {name: Column(values[rows], measured.attrs)}
-    for key, variable in ((str(key), variable) for key, variable in data.variables.items()):
+    for key, variable in zip(map(str, data.variables), data.variables.values(), strict=True):
         if key == name or not set(variable.dims) <= index.keys() or _is_ragged_key(variable):
             continue
         if variable.ndim or key.lower() in scalars or _is_wanted_scalar(key, data, request):
-            # A depth or a longitude is often a little outside its stated range, and right.
-            role = role_of_column(key, variable.attrs)
-            cells = cells_of(variable, role[0] == "lat" if role else _is_error(variable.attrs))
-            picked = cells[tuple(index[dim] for dim in variable.dims)] if cells.ndim else cells
-            columns[key] = with_dates(Column(np.broadcast_to(picked, rows.shape), variable.attrs))
+            columns[key] = _column(key, variable, index, len(rows))
+    flags = [key for key in columns if key != name and is_flag(key, columns[key].attrs)]
+    roles = _stated_roles(data, name, coordinates, columns, flags)
+    columns |= {key: _without_position(columns[key]) for key in flags}
+    return Records(request.source, columns, value=name, roles=roles)
 
-    others = [key for key in columns if key != name and not is_flag(key, columns[key].attrs)]
-    roles = placing(data, [key for key in (*named, *map(str, measured.dims)) if key in others])
+
+def _index(
+    data: xr.Dataset, name: str, coordinates: list[str], rows: np.ndarray, request: Request
+) -> tuple[np.ndarray, Index]:
+    """The flat cells `rows` that are no ragged padding, and their index along each dimension."""
+    measured = data.variables[name]
+    index = dict(zip(measured.dims, np.unravel_index(rows, measured.shape or 1), strict=False))
+    _follow_ragged(data, index, request)
+    _follow_levels(data, name, coordinates, index, request)
+    index = {dim: np.zeros(len(rows), int) for dim, n in data.sizes.items() if n == 1} | index
+    listed = np.all([found >= 0 for found in index.values()] or [rows >= 0], axis=0)
+    return rows[listed], {dim: found[listed] for dim, found in index.items()}
+
+
+def _column(name: str, variable: xr.Variable, index: Index, count: int) -> Column:
+    """A variable's value for each of the `count` observations."""
+    # A depth or a longitude is often a little outside its stated range, and right.
+    role = role_of_column(name, variable.attrs)
+    cells = cells_of(variable, ranged=role[0] == "lat" if role else _is_error(variable.attrs))
+    picked = cells[tuple(index[dim] for dim in variable.dims)] if cells.ndim else cells
+    return with_dates(Column(np.broadcast_to(picked, count), variable.attrs))
+
+
+def _stated_roles(
+    data: xr.Dataset, name: str, coordinates: list[str], found: dict[str, Column], flags: list[str]
+) -> dict[str, str]:
+    """The columns that the variable `name` itself gives as its position, time and error."""
+    measured, others = data.variables[name], [key for key in found if key not in (name, *flags)]
+    roles = placing(data, [k for k in (*coordinates, *map(str, measured.dims)) if k in others])
     if "nominal" in roles.get("depth", "").lower():
         roles["depth"] = _finest_depth(data, roles["depth"], others)
     for key in str(measured.attrs.get("ancillary_variables", "")).split():
-        if key in columns and _is_error(columns[key].attrs):
+        if key in found and _is_error(found[key].attrs):
             roles["error_std"] = key
-    for key in columns.keys() - {name, *others}:
-        # A flag often copies the standard name and the axis of what it flags.
-        attrs = columns[key].attrs
-        kept = {k: v for k, v in attrs.items() if k not in ("axis", "positive", "units")}
-        if role_of_column("", kept):
-            kept = {k: v for k, v in kept.items() if k not in ("standard_name", "long_name")}
-        columns[key] = Column(columns[key].values, kept)
-    return Records(request.source, columns, value=name, roles=roles)
+    return roles
+
+
+def _without_position(flag: Column) -> Column:
+    """A flag without the attributes of a position, which it often copies from what it flags."""
+    kept = {k: v for k, v in flag.attrs.items() if k not in ("axis", "positive", "units")}
+    if role_of_column("", kept):
+        kept = {k: v for k, v in kept.items() if k not in ("standard_name", "long_name")}
+    return Column(flag.values, kept)
 
 
 def _is_error(attrs: Mapping[str, object]) -> bool:

@@ -1,6 +1,7 @@
 """Finding the quality flags that bear on a variable, and dropping the rows that they reject."""
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -19,13 +20,14 @@ from xda.observing.readers.flags import (
     scheme_of,
     words_of,
 )
-from xda.observing.readers.names import role_of_column
+from xda.observing.readers.names import role_by_name, role_of_column
 from xda.observing.readers.netcdf.rows import PLACES
 from xda.observing.readers.records import Records, Request, find_name
 
 #: Words that leave a flag's name saying nothing of what it flags.
 _GENERAL = rf"{FLAG_WORD}|control|level|code|data|obs|value|overall|primary|rollup|agg|test"
 _OF_THE_PLACE = r"pos|position|location|juld|date|datetime"
+_Attributes = Mapping[str, Mapping[str, object]]
 
 
 class Flag(NamedTuple):
@@ -37,59 +39,69 @@ class Flag(NamedTuple):
 
 
 def find_flags(
-    data: xr.Dataset, records: Records, request: Request, others: bool = True
+    data: xr.Dataset, records: Records, request: Request, *, warn_of_loose: bool = True
 ) -> list[Flag]:
-    """The flags of the value, the chief one first, and then those of its position and time.
+    """The flags of the observed value, the chief one first, and then those of position and time.
 
-    Where the value has none, a warning names the `others` that belong to no variable.
+    If the value has none and `warn_of_loose`, a warning names the flags that belong to no variable.
     """
     attrs = {str(name): variable.attrs for name, variable in data.variables.items()}
-    flags = [name for name in attrs if is_flag(name, attrs[name]) and name != records.value]
-    plain = [name for name in attrs if name not in flags]
-    claimed = {flag for name in plain for flag in _claims(attrs[name])}
-    spelt = {tuple(words_of(name)): name for name in plain}
-    spelt[tuple(words_of(str(records.value)))] = str(records.value)
-    owners = {flag: _owner(flag, spelt) for flag in flags if is_of_quality(flag, attrs[flag])}
-
-    def of(name: str) -> list[str]:
-        named = [flag for flag, owner in owners.items() if owner == name]
-        stated = [flag for flag in _claims(attrs.get(name, {})) if flag in flags]
-        return [*stated, *sorted(named, key=len)]
-
     value = str(records.value)
-    loose = [flag for flag, owner in owners.items() if owner is None and flag not in claimed]
-    subjects = {f: [w for w in words_of(f) if not re.fullmatch(_GENERAL, w)] for f in loose}
-    own = of(value) + [flag for flag in loose if not subjects[flag]]
+    flags_of, loose = _assign_flags(attrs, value)
+    own = flags_of[value] + [flag for flag in loose if not _subject(flag)]
     quantity = f"{attrs[value].get('standard_name')} status_flag"
     own += [flag for flag in loose if attrs[flag].get("standard_name") == quantity]
-    placed = [flag for name in _places(records, request) for flag in of(name)]
-    placed += [
-        flag
-        for flag, words in subjects.items()
-        if len(words) == 1 and (re.fullmatch(_OF_THE_PLACE, words[0]) or _is_place(words[0]))
-    ]
+    placed = [flag for name in _places(records, request) for flag in flags_of[name]]
+    placed += filter(_is_of_position, loose)
     if request.qc is None:
-        ancillary = str(attrs[value].get("ancillary_variables", "")).split()
-        absent = [
-            f
-            for f in _claims(attrs[value])
-            if f in ancillary and f not in attrs and is_of_quality(f, {})
-        ]
-        unused = absent + [flag for flag in own if flag not in records.columns]
-        if others and not own:
-            unused += [flag for flag in loose if flag in records.columns and flag not in placed]
-        if unused:
-            warn(
-                f"The flags {listing(unused)} of {records.source} are absent, or could not be "
-                f"matched with {value!r}, so bad values may have been kept."
-            )
+        spare = [flag for flag in loose if flag not in placed] if warn_of_loose else []
+        _warn_of_unused(records, attrs, own, spare)
     keys = ("conventions", "data_type", "title", "naming_authority")
     conventions = " ".join(str(v) for key, v in data.attrs.items() if str(key).lower() in keys)
     return [
-        Flag(name, scheme_of(name, attrs[name], conventions), name in own and name not in placed)
+        Flag(name, scheme_of(name, attrs[name], conventions), own=name not in placed)
         for name in dict.fromkeys(own + placed)
         if name in records.columns
     ]
+
+
+def _assign_flags(attrs: _Attributes, value: str) -> tuple[dict[str, list[str]], list[str]]:
+    """The flags of each variable, and the loose quality flags that belong to no variable."""
+    flags = [name for name in attrs if is_flag(name, attrs[name]) and name != value]
+    plain = [name for name in attrs if name not in flags]
+    by_words = {tuple(words_of(name)): name for name in (*plain, value)}
+    owners = {flag: _owner(flag, by_words) for flag in flags if is_of_quality(flag, attrs[flag])}
+    flags_of = defaultdict(list, {n: [f for f in _claims(attrs[n]) if f in flags] for n in attrs})
+    claimed = {flag for name in plain for flag in flags_of[name]}
+    for flag in sorted(owners, key=len):
+        if (owner := owners[flag]) is not None:
+            flags_of[owner].append(flag)
+    return flags_of, [flag for flag in owners if owners[flag] is None and flag not in claimed]
+
+
+def _warn_of_unused(records: Records, attrs: _Attributes, own: list[str], spare: list[str]) -> None:
+    """Name the value's flags that cannot be applied or, if it has none, the `spare` ones."""
+    value = str(records.value)
+    ancillary = str(attrs[value].get("ancillary_variables", "")).split()
+    absent = [flag for flag in _claims(attrs[value]) if flag in ancillary and flag not in attrs]
+    unused = [flag for flag in absent if is_of_quality(flag, {})]
+    unused += [flag for flag in own if flag not in records.columns]
+    if unused := unused + [flag for flag in spare if not own and flag in records.columns]:
+        warn(
+            f"The flags {listing(unused)} of {records.source} are absent, or could not be "
+            f"matched with {value!r}, so bad values may have been kept."
+        )
+
+
+def _subject(flag: str) -> list[str]:
+    """The words of a flag's name that tell what it flags."""
+    return [word for word in words_of(flag) if not re.fullmatch(_GENERAL, word)]
+
+
+def _is_of_position(flag: str) -> bool:
+    if len(words := _subject(flag)) != 1:
+        return False
+    return bool(re.fullmatch(_OF_THE_PLACE, words[0])) or role_by_name(words[0]) in PLACES
 
 
 def _claims(attrs: Mapping[str, object]) -> list[str]:
@@ -105,10 +117,6 @@ def _owner(flag: str, names: Mapping[tuple[str, ...], str]) -> str | None:
     starts = (tuple(words[:end]) for end in range(len(words), 0, -1))
     best = next((names[start] for start in starts if start in names), None)
     return None if best and "adjusted" in set(words) - set(words_of(best)) else best
-
-
-def _is_place(name: str) -> bool:
-    return (role_of_column(name, {}) or ("",))[0] in PLACES
 
 
 def _places(records: Records, request: Request) -> list[str]:

@@ -6,11 +6,12 @@ import warnings
 from collections import deque
 from dataclasses import replace
 from itertools import islice
+from typing import IO
 
 import numpy as np
 import pandas as pd
 
-from xda.observing.readers.names import role_of_column
+from xda.observing.readers.names import role_by_name
 from xda.observing.readers.numbers import IDENTIFIER, Numbers, as_text, reads_as_number
 from xda.observing.readers.records import Column, Records, Request, find_name
 from xda.observing.readers.text.header import Header
@@ -40,27 +41,10 @@ def read_in_bulk(raw: bytes, header: Header, sample: Records, request: Request) 
     kinds = _kinds(sample, request, numbers.absent, mark)
     if _WHOLE in kinds.values() and _has_leading_zeros(raw, start, header.delimiter):
         kinds = {name: _TEXT if kind == _WHOLE else kind for name, kind in kinds.items()}
-    numeric = [name for name, kind in kinds.items() if kind in (_REAL, _WHOLE)]
-    if not numeric or mark == header.delimiter:
+    if not {_REAL, _WHOLE} & set(kinds.values()) or mark == header.delimiter:
         return None
-    types = {_REAL: "float64", _WHOLE: "float64", _TEXT: "object"}
-    words = {word for word in numbers.absent if not reads_as_number(word)}
-    absent = [*{case(word) for word in words for case in (str, str.upper)}, "NaN", "None"]
     try:
-        frame = pd.read_csv(
-            file,
-            sep=r"\s+" if header.delimiter == " " else header.delimiter,
-            names=list(kinds),
-            dtype={name: types.get(kind) or f"S{len(kind) + 1}" for name, kind in kinds.items()},
-            decimal=mark,
-            na_values={name: absent if name in numeric else [] for name in kinds},
-            keep_default_na=False,
-            skip_blank_lines=False,
-            skipinitialspace=raw.find(b'"', start) >= 0,
-            **EXACT,
-        )
-        if not isinstance(frame.index, pd.RangeIndex):
-            return None
+        frame = _parse(file, raw, header.delimiter, kinds, numbers.absent, mark)
         columns = {
             name: _column(frame[name], kind, sample.columns[name], numbers.absent, mark)
             for name, kind in kinds.items()
@@ -68,11 +52,34 @@ def read_in_bulk(raw: bytes, header: Header, sample: Records, request: Request) 
     except (ValueError, TypeError, OverflowError):
         return None
     records = replace(sample, columns=columns, lines=np.arange(first, first + len(frame)))
-    if (empty := _empty_rows(records, numeric, numbers.absent)).any():
-        records = records.take(~empty)
-    texts = [frame[name] for name, kind in kinds.items() if kind == _TEXT]
-    regular = _is_regular(raw, start, header.delimiter, texts, len(kinds), empty)
-    return records if regular else None
+    empty = _empty_rows(records, kinds, numbers.absent)
+    if not _is_regular(raw, start, header.delimiter, frame, kinds, empty):
+        return None
+    return records.take(~empty) if empty.any() else records
+
+
+def _parse(
+    file: IO[bytes], raw: bytes, sep: str, kinds: dict[str, str], absent: frozenset[str], mark: str
+) -> pd.DataFrame:
+    """The rest of `file`, whose bytes are `raw`, as a frame with the `kinds` of column."""
+    types = {_REAL: "float64", _WHOLE: "float64", _TEXT: "object"}
+    words = {word for word in absent if not reads_as_number(word)}
+    spellings = [*words, *map(str.upper, words), "NaN", "None"]
+    frame = pd.read_csv(
+        file,
+        sep=r"\s+" if sep == " " else sep,
+        names=list(kinds),
+        dtype={name: types.get(kind) or f"S{len(kind) + 1}" for name, kind in kinds.items()},
+        decimal=mark,
+        na_values={name: spellings if kinds[name] in (_REAL, _WHOLE) else [] for name in kinds},
+        keep_default_na=False,
+        skip_blank_lines=False,
+        skipinitialspace=raw.find(b'"', file.tell()) >= 0,
+        **EXACT,
+    )
+    if not isinstance(frame.index, pd.RangeIndex):
+        raise ValueError("The rows have more cells than the header.")
+    return frame
 
 
 def _has_comments(raw: bytes, start: int) -> bool:
@@ -97,12 +104,9 @@ def _kinds(sample: Records, request: Request, absent: frozenset[str], mark: str)
     """For each column real, whole or text; or for that of times, the first as a pattern."""
     real = re.compile(rf"[-+]?(\d++\{mark}?\d*+|\{mark}\d++)([eE][-+]?\d+)?")
     named = request.columns.get("time")
-    timed = [
-        name
-        for name in sample.columns
-        if (role_of_column(name, {}) or ("",))[0] in ("time", "date")
-        if named is None
-    ] or [find_name(str(named), sample.columns) or ""]
+    timed = [name for name in sample.columns if role_by_name(name) in ("time", "date")]
+    if named is not None or not timed:
+        timed = [find_name(str(named), sample.columns) or ""]
     kinds = {}
     for name, column in sample.columns.items():
         cells = [cell.strip() for cell in pd.unique(column.values)]
@@ -156,8 +160,9 @@ def _times(cells: np.ndarray, first: str) -> np.ndarray:
         return text[:, :length].view(f"S{length}")[:, 0].astype("M8[us]")
 
 
-def _empty_rows(records: Records, numeric: list[str], absent: frozenset[str]) -> np.ndarray:
-    empty = np.isnan(records.columns[numeric[0]].values)
+def _empty_rows(records: Records, kinds: dict[str, str], absent: frozenset[str]) -> np.ndarray:
+    numeric = next(name for name, kind in kinds.items() if kind in (_REAL, _WHOLE))
+    empty = np.isnan(records.columns[numeric].values)
     for column in records.columns.values():
         cells = pd.Series(column.values[empty])
         empty[empty] = cells.isna() | cells.astype(str).str.strip().str.lower().isin(absent)
@@ -165,22 +170,22 @@ def _empty_rows(records: Records, numeric: list[str], absent: frozenset[str]) ->
 
 
 def _is_regular(
-    raw: bytes, start: int, delimiter: str, texts: list[pd.Series], width: int, empty: np.ndarray
+    raw: bytes, start: int, sep: str, frame: pd.DataFrame, kinds: dict[str, str], empty: np.ndarray
 ) -> bool:
     """Whether each row is one line with every cell, for pandas fills short ones without a word."""
     text, rows = np.frombuffer(raw, np.uint8, offset=start), len(empty)
     found = 0
     for block in range(0, len(text), 2**18):
         part = text[block : block + 2**18 + 1]
-        if delimiter == " ":
+        if sep == " ":
             found += int(np.count_nonzero((part[:-1] > 32) & (part[1:] <= 32)))
         else:
-            found += int(np.count_nonzero(part[: 2**18] == ord(delimiter)))
+            found += int(np.count_nonzero(part[: 2**18] == ord(sep)))
     if raw.find(b'"', start) >= 0:
-        for series in texts:
-            uses = series.value_counts(sort=False)
+        for name in (name for name, kind in kinds.items() if kind == _TEXT):
+            uses = frame[name].value_counts(sort=False)
             if any("\n" in cell for cell in uses.index):
                 return False
-            found -= sum(cell.count(delimiter) * count for cell, count in uses.items())
-    each = width if delimiter == " " else width - 1
+            found -= sum(cell.count(sep) * count for cell, count in uses.items())
+    each = len(kinds) if sep == " " else len(kinds) - 1
     return found in (each * rows, each * (rows - empty.sum()))

@@ -9,7 +9,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from xda.observing.readers.dates import looks_like_time
-from xda.observing.readers.names import is_units, role_of_column, split_units
+from xda.observing.readers.names import is_units, role_by_name, split_units
 from xda.observing.readers.numbers import is_absent, reads_as_number
 from xda.observing.readers.records import Request, find_name
 from xda.observing.readers.text.dialects import Dialect, dialect_of
@@ -133,8 +133,7 @@ def _most_meaningful(start: list[tuple[int, str]], request: Request) -> Header |
                     break
                 continue
             names = [re.split(r"[(\[]", cell)[0].strip() for cell in cells if len(cell) < 200]
-            roles = (role_of_column(name, {}) for name in names if name[:1].isalpha())
-            known = {role[0] for role in roles if role}
+            known = {role_by_name(name) for name in names if name[:1].isalpha()} - {""}
             known |= {find_name(name, names) or "" for name in asked} - {""} - known
             after = rows[position + 1 : position + 4]
             fits = not after or any(len(row) == len(cells) for _, row in after)
@@ -179,7 +178,7 @@ def is_units_row(row: Sequence[str], header: list[str]) -> bool:
         for i, cell in enumerate(cells)
         if reads_as_number(cell) or re.match(r"\d+[-/:](?![A-Za-z]{1,2}\b)", cell)
     }
-    roles = [(role_of_column(split_units(name)[0], {}) or ("",))[0] for name in header]
+    roles = [role_by_name(split_units(name)[0]) for name in header]
     if any(
         cells[i] not in ("1", "1e-3", "0.001", "1e-6", "1e-9") or roles[i] not in ("", "value")
         for i in numeric

@@ -20,6 +20,7 @@ from xda.observing.positions import Positions
 from xda.observing.profiles import ProfileStencil
 from xda.observing.status import Status, flag
 from xda.observing.stencil import Stencil, pick_cells
+from xda.observing.table import add_column
 
 _SURFACE = re.compile(r"sst|sss|tos|sos|(sea_)?surface_(\w+_)?(temperature|salinity)")
 
@@ -128,7 +129,7 @@ def _by_label(positions: Positions, dim: Hashable, layout: Layout, status: np.nd
     flag(status, given & (bracket.side != 0), Status.OUTSIDE)
     if layout.sizes[dim] == 1:
         return bracket
-    what, remedy = f"position along {dim!r}", f"Add the column {dim}=."
+    what, remedy = f"position along {dim!r}", f"{add_column(dim)}."
     if layout.vertical is not None and dim == layout.vertical.dim:
         what = "vertical position"
         remedy += " A depth can be used only where the state tells its levels' depths, and "
@@ -166,10 +167,10 @@ def _by_label_or_depth(
     bracket, labelled, depth = positions.on_varying(vertical)
     flag(status, labelled & (bracket.side != 0), Status.OUTSIDE)
     absent = ~labelled & np.isnan(depth) & (vertical.labels.size > 1)
-    usual = "pressure" if units_of(vertical.rule) == "Pa" else "depth"
+    usual = ["pressure" if units_of(vertical.rule) == "Pa" else "depth"]
     if isinstance(vertical, Declared) and vertical.rule == "height":
-        usual = "height=, pressure" if vertical.by_pressure else "height"
-    positions.require(absent, "vertical position", f"Add the column {usual}= or {vertical.dim}=.")
+        usual = ["height", "pressure"] if vertical.by_pressure else ["height"]
+    positions.require(absent, "vertical position", f"{add_column(*usual, vertical.dim)}.")
     flag(status, absent, Status.MISSING)
     return Bracket(*(np.where(labelled, part, 0) for part in bracket)), depth
 
@@ -179,8 +180,7 @@ def _on_levels(positions: Positions, levels: Levels, status: np.ndarray) -> Brac
     if levels.labels.size == 1:
         values[np.isnan(values)] = levels.labels.values[0]
     names = dict.fromkeys([levels.name, "depth" if levels.in_water else levels.name])
-    remedy = "Add the column " + " or ".join(f"{name}=" for name in names) + "."
-    positions.require(np.isnan(values), "vertical position", remedy)
+    positions.require(np.isnan(values), "vertical position", f"{add_column(*names)}.")
     flag(status, np.isnan(values), Status.MISSING)
     bracket, too_deep = levels.bracket(values)
     flag(status, too_deep, Status.BELOW_BOTTOM)

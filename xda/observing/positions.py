@@ -16,7 +16,7 @@ from xda.grids.units import conversion
 from xda.grids.vertical.levels import Levels, Vertical, depth_from_air_pressure
 from xda.grids.vertical.varying import Varying, units_of
 from xda.messages import listing
-from xda.observing.table import Table
+from xda.observing.table import Table, add_column
 
 _ALIASES = {"longitude": ("lon", "longitude"), "latitude": ("lat", "latitude")}
 _LIMITS = {"longitude": 720.0, "latitude": 90.001}
@@ -60,8 +60,7 @@ class Positions:
             if coordinate.size == 1:
                 values[np.isnan(values)] = coordinate.values.item()
             if needed and self.present.any() and np.isnan(values[self.present]).all():
-                usual = _ALIASES.get(role, (name,))[0]
-                remedy = f"Add the column {usual}=."
+                remedy = f"{add_column(_ALIASES.get(role, (name,))[0])}."
                 if role not in _ALIASES and self.table.find("lon") is not None:
                     remedy += f" To use lon and lat, the state needs them too, or {HOW_TO_MAP}"
                 self.refuse(self.present, f"{role} position", remedy)
@@ -113,7 +112,7 @@ class Positions:
         self.require(
             np.isnan(found),
             f"time to compare with the state's {clock.name!r}",
-            "Add the column time=, or select one time of the state and use no time radius.",
+            f"{add_column('time')}, or select one time of the state and use no time radius.",
         )
         return found + self.table.delay
 

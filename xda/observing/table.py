@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda.grids.times import Clock
 from xda.grids.units import conversion, is_salinity, salinity_units
-from xda.messages import listing
+from xda.messages import by_front_end, keyword, listing
 from xda.observing.repeats import factorize
 from xda.observing.status import Status
 
@@ -187,10 +187,11 @@ class Table:
                 *(map(salinity_units, (source, target)) if salty else (source, target))
             )
             if rule is None and needed:
+                command = f"give the state's with {keyword('units')}"
                 raise ValueError(
                     f"Observations of {field!r} are in {source!r}, which cannot be converted to "
                     f"the state's {target!r}. Correct one of them or, if the numbers already "
-                    "compare, drop the column: obs.drop_vars('units')."
+                    f"compare, {by_front_end(python=drop_column('units'), command=command)}."
                 )
             if rule is not None and rule != (1.0, 0.0):
                 self.value[part] = self.value[part] * rule[0] + rule[1]
@@ -206,6 +207,31 @@ class Table:
                 units[rows] = target
             changed = {"value": self.value, "error_std": self.error_std, "units": units}
         return self.dataset.assign({name: ("obs", column) for name, column in changed.items()})
+
+
+def column_keyword(name: str, value: object = ..., *, blank: str = "NAME") -> str:
+    """For a message, how the user names or adds a column: ``lon=`` or ``--column lon=NAME``."""
+    if name in (*REQUIRED, "units"):
+        return keyword(name, value)
+    command = keyword("column", {name: blank if value is ... else value})
+    return by_front_end(python=keyword(name, value), command=command)
+
+
+def add_column(*names: Hashable) -> str:
+    """For a message, the advice to add one of some columns, with no full stop."""
+
+    def either(words: list[str]) -> str:
+        return " or ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+
+    flags = either([keyword("column", {name: "VALUE"}) for name in names])
+    python = f"Add the column {either([f'{name}=' for name in names])}"
+    return by_front_end(python=python, command=f"Add the column, or give {flags}")
+
+
+def drop_column(name: str) -> str:
+    """For a message, the advice to do without a column of text."""
+    how = by_front_end(python=f"obs.drop_vars({name!r})", command=keyword("column", {name: ""}))
+    return f"drop the column: {how}"
 
 
 def time_spans(column: np.ndarray, clock: Clock) -> np.ndarray:

@@ -9,7 +9,7 @@ from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.metric import EARTH_RADIUS_KM
 from xda.observing.positions import Positions
-from xda.observing.table import TIME_SPAN, Table, time_spans
+from xda.observing.table import TIME_SPAN, Table, column_keyword, time_spans
 
 FOOTPRINT = "footprint_radius"
 #: Each is the whole extent about a position, in the units of that column.
@@ -73,7 +73,8 @@ def points_of(table: Table, field: str, layout: Layout, geometry: Geometry) -> P
             points.delay = extent * share / 2
         else:
             if (centre := table.find(_SPANS[name])) is None:
-                raise ValueError(f"{name} needs the middle of the layer. Add {_SPANS[name]}=.")
+                remedy = column_keyword(_SPANS[name], blank="VALUE")
+                raise ValueError(f"{name} needs the middle of the layer. Add {remedy}.")
             points.replace(centre, points.numbers(centre) + extent * share / 2)
     return Points(points, start)
 

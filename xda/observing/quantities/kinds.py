@@ -2,7 +2,8 @@
 
 import re
 
-from xda.messages import warn
+from xda.messages import keyword, warn
+from xda.observing.table import drop_column
 
 _VECTORS = {"wind": "wind", "current": "sea_water", "ice drift": "sea_ice"}
 #: Each kind, and the standard names of its forms.
@@ -50,8 +51,8 @@ def check_kind(field: str, own: str, measured: str) -> None:
         return
     stated = f"The observations are {measured}, but their field {field!r} is {own}"
     remedy = (
-        "Choose a field= and a value= that belong together or, if they do compare, drop the "
-        "column: obs.drop_vars('standard_name'), or --column standard_name= on the command line."
+        f"Choose a {keyword('field')} and a {keyword('value')} that belong together or, if they do "
+        f"compare, {drop_column('standard_name')}."
     )
     if (has := _kind(own)) and (wanted := _kind(measured)):
         if has not in (wanted, *_MADE_OF.get(wanted, ())):

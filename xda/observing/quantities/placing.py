@@ -11,7 +11,7 @@ from xda.grids.fields import Mask, real_cells
 from xda.grids.horizontal.angle import is_turned
 from xda.grids.units import conversion, is_salinity
 from xda.grids.values import check_decoded
-from xda.messages import listing, suggestion, warn
+from xda.messages import by_front_end, keyword, listing, suggestion, warn
 from xda.observing.locate import locate
 from xda.observing.positions import Positions
 from xda.observing.quantities import finding, recipes
@@ -28,7 +28,7 @@ from xda.observing.quantities.recipes import (
 from xda.observing.quantities.stencil import Interpolated, Term, composite
 from xda.observing.quantities.terms import Terms, scaled
 from xda.observing.stencil import Stencil
-from xda.observing.table import Table
+from xda.observing.table import Table, drop_column
 
 _VERTICAL_COLUMNS = ("depth", "height", "altitude", "pressure")
 
@@ -150,8 +150,8 @@ class FieldPlacer:
                 raise ValueError(
                     f"The observations are {quantity}, and {name!r} is {own}. To derive one from "
                     "the other, and to rotate a vector, the state needs "
-                    f"{finding.needs(quantity)}. Add that or, if they do compare, drop the column: "
-                    "obs.drop_vars('standard_name')."
+                    f"{finding.needs(quantity)}. Add that or, if they do compare, "
+                    f"{drop_column('standard_name')}."
                 )
         return Carried(quantity if is_direction(quantity) else "", name)
 
@@ -168,28 +168,31 @@ class FieldPlacer:
         if quantity in RECIPES and not self._is_quantity(field):
             return (
                 f"The observations are of {field!r}, but the state's variables are "
-                f"{listing(names, 60)}.{suggestion(field, names)} Name one of them with field=, or "
-                f"give the state variables with the standard names {finding.needs(quantity)}."
+                f"{listing(names, 60)}.{suggestion(field, names)} Name one of them with "
+                f"{keyword('field')}, or give the state variables with the standard names "
+                f"{finding.needs(quantity)}."
             )
         if quantity in RECIPES:
             return (
                 f"The observations are of {field!r}, which needs variables with the standard names "
                 f"{finding.needs(quantity)}. The state has {listing(self._standard_names(), 30)}. "
-                "Set that attribute, open the files with their model=, or give an operator=."
+                f"Set that attribute, open the files with their {keyword('model')}, or give an "
+                f"{keyword('operator')}."
             )
         hint = suggestion(field, [*names, *self._standard_names(), *RECIPES])
         return (
             f"The observations are of {field!r}, but the state's variables are "
             f"{listing(names, 60)}.{hint} Use one of them or a CF standard name as the field, or "
-            "give an operator= that predicts it."
+            f"give an {keyword('operator')} that predicts it."
         )
 
     def _how_to_omit(self, field: str) -> str:
         if len(self.table.fields) == 1:
             return ""
+        python = f"obs.isel(obs=obs['field'] != {field!r})"
+        command = keyword("exclude", shlex.quote(f"field={field}"))
         return (
-            f" To keep only the other fields, use obs.isel(obs=obs['field'] != {field!r}), or "
-            f"--exclude {shlex.quote(f'field={field}')} on the command line."
+            f" To keep only the other fields, use {by_front_end(python=python, command=command)}."
         )
 
     def _standard_names(self) -> list[object]:

@@ -23,7 +23,7 @@ from xda.observing.quantities.finding import Carried, Derived, Given, Source
 from xda.observing.quantities.stencil import Function, Interpolated, Term
 from xda.observing.status import Status
 from xda.observing.stencil import Stencil
-from xda.observing.table import Table
+from xda.observing.table import Table, add_column, column_keyword
 
 
 def scaled(term: Term, rule: tuple[float, float]) -> Term:
@@ -181,7 +181,7 @@ class Terms:
             if units_of_rule(rule) == "Pa":
                 return Function(air_pressure_from_depth, (self._depth(),))
             pascal = self.positions.pressures()
-            self.positions.require(np.isnan(pascal), "pressure", "Add the column pressure=.")
+            self.positions.require(np.isnan(pascal), "pressure", f"{add_column('pressure')}.")
             return pascal
         if quantity == recipes.MEAN_SURFACE:
             values = self.positions.in_units(quantity, "m", "m")
@@ -206,6 +206,7 @@ class Terms:
             return Function(_first_known, (depth, levels))
         if not isinstance(vertical, Levels):
             depth = self.positions.depths()
-            remedy = f"Deriving it needs the pressure, and {vertical.dim!r} tells none: add depth=."
+            remedy = f"Deriving it needs the pressure, and {vertical.dim!r} tells none: "
+            remedy += f"add {column_keyword('depth', blank='VALUE')}."
             self.positions.require(np.isnan(depth), "depth", remedy)
         return depth

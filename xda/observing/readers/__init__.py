@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 
 from xda.files import PathLike, first_bytes, is_netcdf, is_zarr, matching
 from xda.grids.times import is_dated
-from xda.messages import listing, once_each, warn
+from xda.messages import keyword, listing, once_each, warn
 from xda.observing.readers.bufr import is_bufr, read_bufr
 from xda.observing.readers.dart import is_obs_sequence, read_dart
 from xda.observing.readers.decoding import beginning
@@ -137,7 +137,7 @@ def read_observations(
     ['value', 'error_std', 'field', 'lon', 'lat', 'units']
     """
     if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal={decimal!r} is not a decimal mark. Give '.' or ','.")
+        raise ValueError(f"{keyword('decimal', decimal)} is not a decimal mark. Give '.' or ','.")
     for key, given in columns.items():
         if isinstance(given, slice):
             raise TypeError(
@@ -179,7 +179,10 @@ def read_observations(
     report_dropped(request)
     table = join(tables)
     if not Table(table).count and (selection.window or selection.box):
-        warn("No observation is within time_window= and region=. Check the order of their edges.")
+        warn(
+            f"No observation is within {keyword('time_window')} and {keyword('region')}. Check the "
+            "order of their edges."
+        )
     return table
 
 
@@ -233,11 +236,7 @@ def _from_bytes(source: Source, request: Request) -> xr.Dataset:
     if is_netcdf(source.raw):
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, "unpacked.nc")).write_bytes(source.raw)
-            try:
-                return _from_file(path, request)
-            except ValueError as error:
-                error.args = (str(error).replace(str(path), source.name),)
-                raise
+            return _from_file(path, request)
     start = beginning(source.raw)
     read = next(read for fits, read in _FILE_FORMATS if fits(start))
     if request.sheet is not None and read is not read_workbook:

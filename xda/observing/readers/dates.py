@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.times import is_dated
+from xda.messages import keyword
 from xda.observing.readers.names import role_by_name
 from xda.observing.readers.numbers import Numbers, is_absent, reads_as_number, spelled
 from xda.observing.readers.records import Column, Records, Request
@@ -98,7 +99,9 @@ def read_clock(records: Records, numbers: Numbers, name: str, fractions: bool) -
     digits = 6 if "ss" in f"{name} {column.units}".lower() else 4
     seconds = np.array([*(_seconds(text, digits, fractions) for text in texts), np.nan])
     if (wrong := np.isinf(seconds)[which]).any():
-        records.refuse(wrong, name, "which is no time of day. Correct it, or list it in missing=.")
+        records.refuse(
+            wrong, name, f"which is no time of day. Correct it, or list it in {keyword('missing')}."
+        )
     return _microseconds(seconds)[which]
 
 
@@ -151,7 +154,9 @@ def _from_numbers(records: Records, numbers: Numbers, name: str, request: Reques
         return values
     if request.date_format == "excel":
         if (wild := abs(values) > 3e6).any():
-            records.refuse(wild, name, "which is no spreadsheet's day. Leave out date_format=.")
+            records.refuse(
+                wild, name, f"which is no spreadsheet's day. Leave out {keyword('date_format')}."
+            )
         return np.datetime64("1899-12-30", "us") + np.rint(values * 86400).astype("m8[s]")
     if is_coded_time(column.attrs):
         times = with_dates(Column(values, column.attrs))
@@ -168,8 +173,8 @@ def _from_numbers(records: Records, numbers: Numbers, name: str, request: Reques
         records.refuse(
             there,
             name,
-            "which is no date. If it is a spreadsheet's, give date_format='excel'. If the state's "
-            "times are such numbers too, give date_format='number'.",
+            f"which is no date. If it is a spreadsheet's, give {keyword('date_format', 'excel')}. "
+            f"If the state's times are such numbers too, give {keyword('date_format', 'number')}.",
         )
     return values
 
@@ -219,13 +224,13 @@ def read_times(records: Records, numbers: Numbers, name: str, request: Request) 
             refuse(
                 unsure,
                 "which is ambiguous: the day or the month may come first. Say which with "
-                "dayfirst=True or dayfirst=False.",
+                f"{keyword('dayfirst', True)} or {keyword('dayfirst', False)}.",
             )
         times[other] = best
     refuse(
         given & np.isnat(times),
         "which does not read as a date like the others. Correct it, or describe the spelling, as "
-        "in date_format='%d/%m/%y %H:%M'.",
+        f"in {keyword('date_format', '%d/%m/%y %H:%M')}.",
     )
     return np.append(times, np.array("NaT", times.dtype))[which]
 

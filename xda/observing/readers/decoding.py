@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from xda.messages import warn
+from xda.messages import keyword, warn
 from xda.observing.readers.unpack import Source
 
 _MARKS = (
@@ -57,14 +57,16 @@ def _decode(source: Source, encoding: str, stated: bool) -> str:
         raise ValueError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeError:
         if encoding != "utf-8" or stated:
-            raise ValueError(f"{source.name} is not in {encoding}. Name its encoding=.") from None
+            raise ValueError(
+                f"{source.name} is not in {encoding}. Name its {keyword('encoding')}."
+            ) from None
     text = source.raw.decode("cp1252", errors="replace")
     # Numbers and these signs are the same in all Windows code pages, but letters are not.
     if "\0" not in text and (letter := re.search(r"[^\0-\x7f°µ±\xa0]", text)):
         around = text[max(letter.start() - 40, 0) : letter.end() + 40]
         word = re.findall(rf"\w*{re.escape(letter[0])}\w*", around)[0]
         warn(
-            f"{source.name} is not UTF-8, so it was read as Windows-1252, which gives {word!r}. "
-            "If that is wrong, name the file's encoding=."
+            f"{source.name} is not UTF-8, so it was read as Windows-1252, which gives {word!r}. If "
+            f"that is wrong, name the file's {keyword('encoding')}."
         )
     return text

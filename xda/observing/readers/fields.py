@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from xda.messages import listing, suggestion, warn
+from xda.messages import by_front_end, keyword, listing, suggestion, warn
 from xda.observing.readers.records import Column, NotInFile, Records, Request, find_name
 
 
@@ -28,13 +28,15 @@ def present_fields(wanted: list[str], names: list[str], request: Request) -> lis
         if name not in names and request.several and set(names) & set(wanted):
             warn(f"Some of the files have no observations of {name!r}.")
         elif not names:
-            remedy = "Check the file." if request.qc is None else "Keep more flags with qc=."
-            raise NotInFile(f"{request.source} gives no observations at all. {remedy}")
+            remedy = f"Keep more flags with {keyword('qc')}"
+            remedy = "Check the file" if request.qc is None else remedy
+            raise NotInFile(f"{request.source} gives no observations at all. {remedy}.")
         elif name not in names:
+            mapping = "; or map several, as in field={name_in_file: name_in_state}"
             raise NotInFile(
                 f"{request.source} has observations of {listing(names, 60)}, but none of {name!r}."
-                f"{suggestion(name, names)} Pick one with value=, and name the state variable with "
-                "field=; or map several, as in field={name_in_file: name_in_state}."
+                f"{suggestion(name, names)} Pick one with {keyword('value')}, and name the state "
+                f"variable with {keyword('field')}{by_front_end(python=mapping, command='')}."
             )
     return [name for name in wanted if name in names]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xda.messages import listing, warn
+from xda.messages import keyword, listing, warn
 from xda.observing.readers.flags import SCHEMES, Scheme, Verdict, code_of, listed
 from xda.observing.readers.names import is_sea_pressure
 from xda.observing.readers.numbers import ABSENT
@@ -119,15 +119,19 @@ def screen(records: Records, request: Request, roles: dict[str, str]) -> tuple[R
             bad[bad] = [_code(cell) not in ABSENT for cell in cells[bad]]
             if doubtful := sorted(codes[verdicts == Verdict.UNKNOWN]):
                 warn(
-                    f"The flags {listing(doubtful, 8)} of {name!r} mean different things "
-                    "at different centres, so their rows were kept. Name the good ones with qc=."
+                    f"The flags {listing(doubtful, 8)} of {name!r} mean different things at "
+                    "different centres, so their rows were kept. Name the good ones with "
+                    f"{keyword('qc')}."
                 )
         if request.qc is None or not of_value:
             request.dropped[value, name] += int((bad & ~drop).sum())
         drop |= bad
         value_is_flagged |= of_value
     if request.qc is not None and not value_is_flagged:
-        warn(f"{records.source} has no quality flags for {value!r}, so qc= was not applied.")
+        warn(
+            f"{records.source} has no quality flags for {value!r}, so {keyword('qc')} was not "
+            "applied."
+        )
     return (records.take(~drop), _for_rows(request, ~drop)) if drop.any() else (records, request)
 
 
@@ -147,5 +151,5 @@ def report_dropped(request: Request) -> None:
         counts = {flag: n for (of, flag), n in (+request.dropped).items() if of == value}
         warn(
             f"{sum(counts.values())} values of {value!r} were dropped, because {listing(counts)} "
-            "marks them as bad or suspect. To choose the flags to keep, give qc=."
+            f"marks them as bad or suspect. To choose the flags to keep, give {keyword('qc')}."
         )

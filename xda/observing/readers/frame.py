@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 
-from xda.messages import listing, warn
+from xda.messages import keyword, listing, warn
 from xda.observing.readers.records import Column, Records, Request
 from xda.observing.readers.text.dialects import refine
 from xda.observing.readers.text.header import name_columns, require_few_columns
@@ -24,8 +24,8 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Records:
     headings = list(request.header or (str(heading).strip() for heading in frame.columns))
     if len(headings) != frame.shape[1]:
         raise ValueError(
-            f"header= has {len(headings)} names, but {request.source} has {frame.shape[1]} "
-            "columns. Name every column, in order."
+            f"{keyword('header')} has {len(headings)} names, but {request.source} has "
+            f"{frame.shape[1]} columns. Name every column, in order."
         )
     columns, named = {}, name_columns(headings, request.source)
     for (name, units), (_, series) in zip(named, frame.items(), strict=True):

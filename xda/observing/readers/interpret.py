@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda.grids.units import conversion
-from xda.messages import listing
+from xda.messages import keyword, listing
 from xda.observing.build import assemble
 from xda.observing.readers import time_columns
 from xda.observing.readers.fields import present_fields
@@ -19,6 +19,7 @@ from xda.observing.readers.numbers import Numbers, as_text, holds_numbers
 from xda.observing.readers.positions import UNITS, add_depth_from_pressure, read_position
 from xda.observing.readers.records import Column, Records, Request, find_name, plain
 from xda.observing.repeats import factorize
+from xda.observing.table import column_keyword
 
 #: Names that mean something in a table or in a result made from it.
 _RESERVED = ("obs", "member", "value", "error_std", "field", "units", "lon", "lat", "depth", "time")
@@ -63,7 +64,9 @@ def _fields(
             records.refuse(unnamed, roles["field"], "but must name the state variable.")
         return fields
     if not isinstance(request.field, str) and roles["value"].lower() == "value":
-        raise ValueError(f"{records.source} does not say what was observed. Name it with field=.")
+        raise ValueError(
+            f"{records.source} does not say what was observed. Name it with {keyword('field')}."
+        )
     stated = records.columns[roles["value"]].attrs.get("standard_name")
     return request.field or (stated if stated and request.value == stated else roles["value"])
 
@@ -109,7 +112,7 @@ def _select_fields(records: Records, request: Request) -> tuple[Records, Request
     if name is None:
         if isinstance(request.field, Mapping):
             raise ValueError(
-                f"{records.source} has no column of fields to rename. Give one field=."
+                f"{records.source} has no column of fields to rename. Give one {keyword('field')}."
             )
         return records, request
     if request.field is None and (
@@ -187,7 +190,7 @@ def _surest(role: str, ranks: dict[str, int], source: str) -> str:
     if len(best) > 1:
         raise ValueError(
             f"In {source}, {listing(best)} could each be the {role}. Say which, as in "
-            f"{role}={best[0]!r}."
+            f"{column_keyword(role, best[0])}."
         )
     return best[0]
 
@@ -216,20 +219,23 @@ def _errors(
         return request.error_std
     if "error_std" not in roles:
         raise ValueError(
-            f"{records.source} does not state the errors. Give error_std=: a number, or the name "
-            f"of one of its columns ({listing(records.columns)})."
+            f"{records.source} does not state the errors. Give {keyword('error_std')}: a number, "
+            f"or the name of one of its columns ({listing(records.columns)})."
         )
     name = roles["error_std"]
     errors, stated = numbers.measured(name), records.columns[name].units
     if (bad := np.isfinite(values) & (errors <= 0)).any():
         records.refuse(
-            bad, name, "but an error must be above zero. Correct it, or give error_std=."
+            bad,
+            name,
+            f"but an error must be above zero. Correct it, or give {keyword('error_std')}.",
         )
     if not stated or not isinstance(units, str) or request.units is not None:
         return errors
     if (rule := conversion(stated, units)) is None:
         raise ValueError(
             f"In {records.source}, the errors {name!r} are in {stated!r}, but the values in "
-            f"{units!r}. Choose another error_std=, or state the units of both with units=."
+            f"{units!r}. Choose another {keyword('error_std')}, or state the units of both with "
+            f"{keyword('units')}."
         )
     return errors * rule[0]

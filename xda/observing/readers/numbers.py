@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from xda.messages import listing
+from xda.messages import by_front_end, keyword
 from xda.observing.readers.records import Records, Request
 from xda.observing.repeats import factorize
 
@@ -180,14 +180,15 @@ class Numbers:
         if point is None or comma is None or point == comma:
             if (found := comma if point is None else point) is not None:
                 return found
-            code = listing([text])
-            return f"which is no number. Correct it or, if it means none, give missing={code}."
+            remedy = keyword("missing", text[:_LONGEST])
+            return f"which is no number. Correct it or, if it means none, give {remedy}."
         # A point between thousands is too rare to take on trust.
         if "," in text and len(self.marks) == 1:
             return point if self.marks == {"."} else comma
         if not _EITHER.fullmatch(text.strip()):
             return point
-        return f"which may be {point:g} or {comma:g}. Say which with decimal='.' or decimal=','."
+        remedy = f"{keyword('decimal', '.')} or {keyword('decimal', ',')}"
+        return f"which may be {point:g} or {comma:g}. Say which with {remedy}."
 
     def measured(self, name: str) -> np.ndarray:
         """As `read`, but refuses what looks like a code for no value that nobody declared."""
@@ -210,12 +211,10 @@ class Numbers:
             suspect |= coded & (numbers <= -999)
         if suspect.any():
             code = f"{numbers[suspect][0]:g}"
-            self.records.refuse(
-                suspect,
-                name,
-                f"which looks like a code for no value. If it is, give missing={code}. If it is "
-                "real, give missing=[].",
-            )
+            declare = by_front_end(python=f"missing={code}", command=keyword("missing", code))
+            deny = by_front_end(python=keyword("missing", []), command=keyword("missing", "none"))
+            remedy = f"If it is, give {declare}. If it is real, give {deny}."
+            self.records.refuse(suspect, name, f"which looks like a code for no value. {remedy}")
         return numbers
 
     def riding(self, name: str) -> np.ndarray:

@@ -8,10 +8,11 @@ import xarray as xr
 
 from xda.grids.units import conversion
 from xda.grids.vertical.levels import depth_from_sea_pressure
-from xda.messages import warn
+from xda.messages import keyword, warn
 from xda.observing.readers.names import COMPASS_UNITS, is_sea_pressure
 from xda.observing.readers.numbers import Numbers, as_text
 from xda.observing.readers.records import Records, plain
+from xda.observing.table import column_keyword
 
 #: The units that a position has in a table.
 UNITS = {"lon": "degree", "lat": "degree", "depth": "m", "height": "m", "altitude": "m"}
@@ -35,7 +36,7 @@ def read_position(
             raise ValueError(
                 f"In {records.source}, the {role} {name!r} is in {column.units!r}, which cannot be "
                 f"converted to {UNITS[role]!r}. Correct the units, or name another column with "
-                f"{role}=."
+                f"{column_keyword(role)}."
             )
         values *= rule[0]
     if role in _HEMISPHERES and records.tabular:
@@ -50,7 +51,7 @@ def read_position(
             wild,
             name,
             "which is not on the globe. Check that longitude and latitude are in degrees and not "
-            "swapped, and declare a code for no value with missing=.",
+            f"swapped, and declare a code for no value with {keyword('missing')}.",
         )
     if role == "pressure" and column.units:
         return xr.Variable("obs", values, {"units": "Pa"})

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from xda.messages import listing, suggestion
+from xda.messages import keyword, listing, suggestion
+from xda.observing.table import column_keyword
 
 
 class NotInFile(ValueError):
@@ -67,13 +68,13 @@ class Request:
     several: bool = False
     dropped: Counter[tuple[str, str]] = dataclasses.field(default_factory=Counter)
 
-    def require(self, keyword: str, wanted: str, names: Iterable[str]) -> str:
+    def require(self, role: str, wanted: str, names: Iterable[str]) -> str:
         """The column that a keyword names."""
         names = list(names)
         if (found := find_name(wanted, names)) is None:
-            raise (NotInFile if keyword in ("value", "field") else ValueError)(
-                f"{keyword}={wanted!r} is not in {self.source}, which has {listing(names, 60)}."
-                f"{suggestion(wanted, names)}"
+            raise (NotInFile if role in ("value", "field") else ValueError)(
+                f"{column_keyword(role, wanted)} is not in {self.source}, which has "
+                f"{listing(names, 60)}.{suggestion(wanted, names)}"
             )
         return found
 
@@ -95,7 +96,7 @@ class Request:
         if len(candidates) != 1:
             raise ValueError(
                 f"It is not clear what to read from {self.source}. Name the observed values with "
-                f"value=, from {listing(candidates or names, 60)}."
+                f"{keyword('value')}, from {listing(candidates or names, 60)}."
             )
         return candidates[0]
 

@@ -11,9 +11,9 @@ import xarray as xr
 
 from xda.grids.times import Clock, is_dated
 from xda.grids.units import conversion
+from xda.messages import by_front_end, keyword
 from xda.observing.readers.numbers import as_text
-
-_TIME = "time_window=(start, stop), of which one may be None"
+from xda.observing.table import column_keyword
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,9 @@ class TimeAndRegion:
         for name in needed:
             if name not in table:
                 raise ValueError(
-                    f"{source} has no {name} to select by. Name that column with {name}=, or leave "
-                    f"out {'time_window' if name == 'time' else 'region'}=."
+                    f"{source} has no {name} to select by. Name that column with "
+                    f"{column_keyword(name)}, or leave out "
+                    f"{keyword('time_window' if name == 'time' else 'region')}."
                 )
         keep = np.ones(table.sizes["obs"], bool)
         if self.box is not None:
@@ -56,7 +57,7 @@ class TimeAndRegion:
             if edge is not None:
                 if is_dated(np.array([edge])) != is_dated(times[keep][:1]):
                     raise ValueError(
-                        f"time_window= has {edge}, but {source} has times such as "
+                        f"{keyword('time_window')} has {edge}, but {source} has times such as "
                         f"{times[pd.notna(times)][0]}. Give both as dates, or both as numbers."
                     )
                 keep = keep & (sign * (since - clock.measure(np.array([edge]), "time_window")) >= 0)
@@ -81,17 +82,23 @@ def select(window: Any, region: Any) -> TimeAndRegion:
             np.isfinite(region).all() and -90 <= region[2] <= region[3] <= 90
         ):
             raise ValueError(
-                f"region={region} is not on the globe. Give (west, east, south, north) in degrees. "
-                "Across the date line, that is as in (170, -170, -10, 10)."
+                f"{keyword('region', region)} is not on the globe. Give (west, east, south, north) "
+                "in degrees. Across the date line, that is as in (170, -170, -10, 10)."
             )
     if window is None:
         return TimeAndRegion(None, region)
+    remedy = by_front_end(
+        python="time_window=(start, stop), of which one may be None",
+        command=f"{keyword('time_window', 'START,STOP')}, of which one may be empty",
+    )
     edges = (window.start, window.stop) if isinstance(window, slice) else window
     if isinstance(edges, str) or not np.iterable(edges) or len(edges := tuple(edges)) != 2:
-        raise ValueError(f"time_window={window!r} is not two times. Give {_TIME}.")
+        raise ValueError(f"{keyword('time_window', window)} is not two times. Give {remedy}.")
     start, stop = map(_instant, edges)
     if start is not None and type(start) is type(stop) and start > stop:
-        raise ValueError(f"time_window= ends at {stop}, before it starts. Give {_TIME}.")
+        raise ValueError(
+            f"{keyword('time_window')} ends at {stop}, before it starts. Give {remedy}."
+        )
     return TimeAndRegion((start, stop), region)
 
 
@@ -105,7 +112,8 @@ def _instant(edge: Any) -> Any:
         return pd.to_datetime(edge, utc=True, format="ISO8601").tz_localize(None).to_datetime64()
     except (ValueError, TypeError, AttributeError):
         raise ValueError(
-            f"time_window= has {edge!r}, which is no time. Write it as in '2020-04-03T12:00'."
+            f"{keyword('time_window')} has {edge!r}, which is no time. Write it as in "
+            "'2020-04-03T12:00'."
         ) from None
 
 
@@ -130,7 +138,7 @@ def _reconcile(name: Hashable, tables: list[xr.Dataset]) -> None:
     if len(kinds) > 1 and name == "time":
         raise ValueError(
             "Some of the files have dates as their time, and others plain numbers or another "
-            "calendar. Say how to read those with date_format=, or read them apart."
+            f"calendar. Say how to read those with {keyword('date_format')}, or read them apart."
         )
     units = next((str(c.attrs["units"]) for c in columns if "units" in c.attrs), "")
     for table, column in zip(tables, columns, strict=True):

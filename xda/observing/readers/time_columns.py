@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from xda.grids.times import is_dated
-from xda.messages import listing, warn
+from xda.messages import keyword, listing, warn
 from xda.observing.readers import dates
 from xda.observing.readers.names import role_by_name
 from xda.observing.readers.numbers import Numbers, as_text, holds_numbers, some_cells
 from xda.observing.readers.records import Column, Records, Request, plain
+from xda.observing.table import column_keyword
 
 _YEAR = "year|yyyy|yy|yr|jaar|jahr|ann[ée]e|a[ñn]o|anno|år"
 _DAY = (
@@ -159,8 +160,8 @@ def _is_time_of_day(records: Records, time: str, date: str | None, request: Requ
     if date and not (contents or column.units) and holds_numbers(column.values):
         raise ValueError(
             f"{records.source} has a {date!r}, and a {time!r} of plain numbers. If 930 is half "
-            f"past nine, give hhmm={time!r}. Or say how the two read together, as in "
-            "date_format='%Y-%m-%d %H'."
+            f"past nine, give {column_keyword('hhmm', time)}. Or say how the two read together, as "
+            f"in {keyword('date_format', '%Y-%m-%d %H')}."
         )
     return False
 
@@ -203,15 +204,18 @@ def _warn_of_unused(records: Records, times: object, unused: list[str]) -> None:
     if not (dated or day) and times is not None and (parts := _day_parts(unused)):
         warn(
             f"The times are plain numbers, beside a date in {listing(parts)}. If 930 is half past "
-            "nine, name their column with hhmm=. To keep them, give date_format='number'."
+            f"nine, name their column with {column_keyword('hhmm')}. To keep them, give "
+            f"{keyword('date_format', 'number')}."
         )
     elif dated and clock:
         warn(
             f"The times are all at midnight, but {clock!r} looks like a time of day. If it is, in "
-            f"UTC, name both columns, as in date='day', time={clock!r}."
+            f"UTC, name both columns, as in {column_keyword('date', 'day')}, "
+            f"{column_keyword('time', clock)}."
         )
     elif not dated and (day or clock):
-        remedy = f"date={day!r}, time={clock!r}" if day and clock else f"time={day or clock!r}"
+        named = {"date": day, "time": clock} if day and clock else {"time": day or clock}
+        remedy = ", ".join(column_keyword(role, name) for role, name in named.items())
         warn(
             f"The observations have no dates, but {day or clock!r} looks like a time. If it is "
             f"theirs, in UTC, give {remedy}."

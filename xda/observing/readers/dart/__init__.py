@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from xda.messages import warn
+from xda.messages import by_front_end, keyword, warn
 from xda.observing.readers.dart import sequence as dart
 from xda.observing.readers.dart.ascii import read_ascii
 from xda.observing.readers.dart.binary import is_binary, read_binary
@@ -108,7 +108,7 @@ def _screen(records: Records, flag: str, request: Request) -> Records:
     """DART's verdicts mostly concern its own model run, so none is acted on unless asked for."""
     if not flag:
         if request.qc is not None:
-            raise ValueError(f"{records.source} has no quality flags. Leave out qc=.")
+            raise ValueError(f"{records.source} has no quality flags. Leave out {keyword('qc')}.")
         return records
     flags = records.columns[flag].values
     if request.qc is not None:
@@ -117,11 +117,14 @@ def _screen(records: Records, flag: str, request: Request) -> Records:
         if bad := (flags == _FAILED_INCOMING_CHECK).sum():
             warn(
                 f"{bad} observations in {records.source} have DART QC 6: their provider flagged "
-                "them. They are kept. To keep only what DART assimilated, give qc=0."
+                f"them. They are kept. To keep only what DART assimilated, give {keyword('qc', 0)}."
             )
     elif bad := ((flags > _HIGHEST_GOOD) & ~np.isnan(records.columns["value"].values)).sum():
+        good = list(range(_HIGHEST_GOOD + 1))
+        each = " ".join(keyword("qc", code) for code in good)
         warn(
             f"{bad} observations in {records.source} have a {flag} above {_HIGHEST_GOOD}, which "
-            "DART rejects by default. They are kept. To do as DART does, give qc=[0, 1, 2, 3]."
+            "DART rejects by default. They are kept. To do as DART does, give "
+            f"{by_front_end(python=keyword('qc', good), command=each)}."
         )
     return records

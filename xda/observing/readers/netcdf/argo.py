@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.vertical.levels import depth_from_sea_pressure
-from xda.messages import warn
+from xda.messages import keyword, warn
 from xda.observing.readers.dates import with_dates
 from xda.observing.readers.flags import code_of, distinct_codes
 from xda.observing.readers.netcdf.cells import cells_of
@@ -102,7 +102,7 @@ def read_argo(data: xr.Dataset, request: Request) -> Records:
         roles["error_std"] = error
         warn(
             f"The errors are {error}, which is the sensor's alone. A model misses far more than "
-            "that, so give error_std= for an analysis."
+            f"that, so give {keyword('error_std')} for an analysis."
         )
     return as_ocean(Records(request.source, columns, value=name, roles=roles))
 

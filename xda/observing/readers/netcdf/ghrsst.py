@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.times import is_dated
-from xda.messages import warn
+from xda.messages import keyword, warn
 from xda.observing.readers.flags import GHRSST, Scheme, Verdict
 from xda.observing.readers.netcdf.labels import grouped, implying, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather
@@ -46,7 +46,7 @@ def read_ghrsst(data: xr.Dataset, request: Request) -> Records:
         if count := (~(errors > 0) & np.isfinite(values)).sum():
             warn(
                 f"{count} pixels have no {_ERROR}, so an analysis will leave them out. To use "
-                "them, give error_std=."
+                f"them, give {keyword('error_std')}."
             )
         stated = Column(np.where(errors > 0, errors, np.nan), records.columns[_ERROR].attrs)
         records = with_columns(records, {"error_std": _ERROR}, **{_ERROR: stated})

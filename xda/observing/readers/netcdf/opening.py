@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import xarray as xr
 
 from xda.files import first_bytes, open_labelled
-from xda.messages import listing
+from xda.messages import keyword, listing
 from xda.netcdf import HDF5_MAGIC, NETCDF_LOCK
 from xda.observing.readers.netcdf.altimetry import GROUPED_ANOMALY
 from xda.observing.readers.netcdf.ioda import VALUE_GROUPS
@@ -32,29 +32,41 @@ _UNDECODED: dict[str, Any] = {
 def open_observed(path: Path, request: Request) -> Iterator[xr.Dataset]:
     """The variables that bear on the observed one. No values have been read."""
     with ExitStack() as stack:
-        if first_bytes(path).startswith(HDF5_MAGIC) and _count_groups(path):
+        if first_bytes(path).startswith(HDF5_MAGIC) and _count_groups(path, request.source):
             opened = xr.open_groups(path, engine="netcdf4", decode_timedelta=False, **_UNDECODED)
             groups = {name.strip("/"): stack.enter_context(one) for name, one in opened.items()}
         else:
-            groups = {"": stack.enter_context(open_labelled(path, **_UNDECODED))}
-        _require_written(groups, path)
+            groups = {"": stack.enter_context(_open(path, request.source, **_UNDECODED))}
+        _require_written(groups, path, request.source)
         root = groups[""]
         if "obs" in root.dims and all(name in root.variables for name in REQUIRED):
             root.close()
-            yield stack.enter_context(open_labelled(path, create_default_indexes=False))
+            yield stack.enter_context(_open(path, request.source, create_default_indexes=False))
         elif groups.keys() & set(VALUE_GROUPS):
-            yield _as_one(groups, path)
+            yield _as_one(groups, request.source)
         else:
             yield root if len(groups) == 1 else _in_scope(groups, _choose(groups, request))
 
 
-def _beyond(path: Path, found: str, most: int) -> NoReturn:
+def _open(path: Path, source: str, **options: Any) -> xr.Dataset:
+    """Open a file. If it is a temporary copy, an error names the `source` that it came from."""
+    try:
+        return open_labelled(path, **options)
+    except ValueError as error:
+        if str(path) == source:
+            raise
+        raise ValueError(
+            f"{source} cannot be read. It may be cut short. Fetch it again."
+        ) from error
+
+
+def _beyond(source: str, found: str, most: int) -> NoReturn:
     raise ValueError(
-        f"{path} has {found}, and the limit is {most:,}. Cut out the part that you need."
+        f"{source} has {found}, and the limit is {most:,}. Cut out the part that you need."
     )
 
 
-def _count_groups(path: Path) -> int:
+def _count_groups(path: Path, source: str) -> int:
     """The number of groups below the root. A file that cannot be opened has none."""
     import netCDF4
 
@@ -66,17 +78,17 @@ def _count_groups(path: Path) -> int:
                 level = [child for group in level for child in group.groups.values()]
                 count += len(level)
     except RecursionError:
-        _beyond(path, "groups nested hundreds deep", MOST_NESTING)
+        _beyond(source, "groups nested hundreds deep", MOST_NESTING)
     except OSError:
         return 0
     if level:
-        _beyond(path, f"groups nested over {MOST_NESTING} deep", MOST_NESTING)
+        _beyond(source, f"groups nested over {MOST_NESTING} deep", MOST_NESTING)
     if count > MOST_GROUPS:
-        _beyond(path, f"{count:,} groups", MOST_GROUPS)
+        _beyond(source, f"{count:,} groups", MOST_GROUPS)
     return count
 
 
-def _require_written(groups: dict[str, xr.Dataset], path: Path) -> None:
+def _require_written(groups: dict[str, xr.Dataset], path: Path, source: str) -> None:
     """Refuse sizes that the bytes on disk cannot back, before memory is set aside for them."""
     sizes = {
         # The stored shape counts the characters of a string.
@@ -85,27 +97,27 @@ def _require_written(groups: dict[str, xr.Dataset], path: Path) -> None:
         for name, v in data.variables.items()
     }
     if len(sizes) > MOST_VARIABLES:
-        _beyond(path, f"{len(sizes):,} variables", MOST_VARIABLES)
+        _beyond(source, f"{len(sizes):,} variables", MOST_VARIABLES)
     if sum(sizes.values()) < 2**25:
         return
     name = max(sizes, key=sizes.__getitem__)
     stored = sum(p.stat().st_size for p in (path.rglob("*") if path.is_dir() else [path]))
     if sizes[name] > _MOST_COMPRESSION * stored:
         raise ValueError(
-            f"The header of {path} claims {sizes[name]:,} records of {name!r}, but it holds only "
+            f"The header of {source} claims {sizes[name]:,} records of {name!r}, but it holds only "
             f"{stored:,} bytes. Fetch or write it again."
         )
     if sizes[name] > MOST_CELLS:
-        _beyond(path, f"{sizes[name]:,} cells in {name!r}", MOST_CELLS)
+        _beyond(source, f"{sizes[name]:,} cells in {name!r}", MOST_CELLS)
     # A sparse product leaves most of its dozen arrays unwritten.
     if (total := sum(sizes.values())) > 20 * _MOST_COMPRESSION * stored:
         raise ValueError(
-            f"The header of {path} claims {total:,} cells in all, but it holds only {stored:,} "
+            f"The header of {source} claims {total:,} cells in all, but it holds only {stored:,} "
             "bytes. Fetch or write it again."
         )
 
 
-def _as_one(groups: dict[str, xr.Dataset], path: Path) -> xr.Dataset:
+def _as_one(groups: dict[str, xr.Dataset], source: str) -> xr.Dataset:
     """IODA's groups in its older layout, name@Group."""
     variables = {
         f"{name}@{group}" if group else name: variable.to_base_variable()
@@ -115,7 +127,7 @@ def _as_one(groups: dict[str, xr.Dataset], path: Path) -> xr.Dataset:
     try:
         return xr.Dataset(variables, xr.Coordinates(indexes={}), groups[""].attrs)
     except ValueError as error:
-        raise ValueError(f"The groups of {path} do not agree: {error}. Write it again.") from None
+        raise ValueError(f"The groups of {source} do not agree: {error}. Write it again.") from None
 
 
 def _choose(groups: dict[str, xr.Dataset], request: Request) -> str:
@@ -135,7 +147,8 @@ def _choose(groups: dict[str, xr.Dataset], request: Request) -> str:
             return paths[found[0]]
         if found:
             raise ValueError(
-                f"{request.source} has {listing(found)}. Say which, as in value={found[0]!r}."
+                f"{request.source} has {listing(found)}. Say which, as in "
+                f"{keyword('value', found[0])}."
             )
     if request.value is None and GROUPED_ANOMALY in paths:
         return paths[GROUPED_ANOMALY]

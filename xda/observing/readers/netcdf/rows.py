@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import xarray as xr
 
-from xda.messages import warn
+from xda.messages import keyword, warn
 from xda.observing.readers.dates import is_coded_time, with_dates
 from xda.observing.readers.flags import is_flag
 from xda.observing.readers.names import role_of_column
@@ -59,7 +59,9 @@ def gather(data: xr.Dataset, name: str, request: Request, scalars: Iterable[str]
     measured, scalars = data.variables[name], {scalar.lower() for scalar in scalars}
     values = cells_of(measured, ranged=True).ravel()
     if values.dtype.kind not in "fiu":
-        raise ValueError(f"{name!r} in {request.source} holds no numbers. Choose another value=.")
+        raise ValueError(
+            f"{name!r} in {request.source} holds no numbers. Choose another {keyword('value')}."
+        )
     if count := doubtful_bytes(values, measured):
         warn(
             f"{count} values of {name!r} are stored as the byte -127, and were kept. If those are "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.messages import listing, warn
+from xda.messages import keyword, listing, warn
 from xda.observing.readers.flags import (
     FLAG_WORD,
     Scheme,
@@ -171,7 +171,8 @@ def screen(records: Records, flags: list[Flag], request: Request) -> Records:
     if request.qc is not None and not flags:
         raise ValueError(
             f"{records.source} has no quality flags for {records.value!r} among "
-            f"{listing(records.columns)}. Leave out qc=, and filter the table with .where."
+            f"{listing(records.columns)}. Leave out {keyword('qc')}, and filter the table with "
+            ".where."
         )
     valued = np.isfinite(records.columns[str(records.value)].values)
     picked, good = np.ones((2, len(valued)), bool)
@@ -200,17 +201,20 @@ def screen(records: Records, flags: list[Flag], request: Request) -> Records:
         warn(
             f"{count} values of {records.value!r} were dropped, because {listing(rejecting)} "
             f"{'marks' if len(rejecting) == 1 else 'mark'} them as bad or suspect."
-            + (" To choose the flags to keep, give qc=." if request.qc is None else "")
+            + (f" To choose the flags to keep, give {keyword('qc')}." if request.qc is None else "")
         )
     for name, codes, which, unknown in doubts:
         if (kept := unknown & picked & good).any():
             warn(
                 f"{records.source} does not say whether the flags "
-                f"{listing(codes[i] for i in np.unique(which[kept]))} of {name!r} are good or "
-                f"bad, so {kept.sum()} values of {records.value!r} were kept. Choose the flags to "
-                "keep with qc=, or filter the table by that column."
+                f"{listing(codes[i] for i in np.unique(which[kept]))} of {name!r} are good or bad, "
+                f"so {kept.sum()} values of {records.value!r} were kept. Choose the flags to keep "
+                f"with {keyword('qc')}, or filter the table by that column."
             )
     if chief is not None and valued.any() and not (picked & valued).any():
         found = listing(sorted(distinct_codes(records.columns[chief.name])[1]))
-        warn(f"qc= kept no value of {records.value!r}. The flags of {chief.name!r} are {found}.")
+        warn(
+            f"{keyword('qc')} kept no value of {records.value!r}. The flags of {chief.name!r} are "
+            f"{found}."
+        )
     return records if (picked & good).all() else records.take(picked & good)

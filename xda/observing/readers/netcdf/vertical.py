@@ -16,6 +16,7 @@ from xda.observing.readers.netcdf.labels import with_columns
 from xda.observing.readers.netcdf.rows import placing
 from xda.observing.readers.netcdf.screening import sea_pressure
 from xda.observing.readers.records import Column, Records, Request
+from xda.observing.table import column_keyword
 
 _FROM_SENSOR = r"sensor|instrument|transducer|\badcp|dist|\brange|\bbins?\b|\bcells?\b"
 _PLAINLY_FROM_SENSOR = (
@@ -113,7 +114,7 @@ def in_bins(data: xr.Dataset, records: Records, request: Request) -> Records:
         raise ValueError(
             f"In {records.source}, {records.value!r} is in bins at the distances {offset!r}, but "
             f"the file does not state {lacking}. Give {offset!r} the attribute positive, or add "
-            "each bin's depth to the Dataset and name it with depth=."
+            f"each bin's depth to the Dataset and name it with {column_keyword('depth')}."
         )
     depth = origin + (-distance if way <= {"up", "above"} else distance)
     name = roles["depth"] if roles.get("depth") in columns else "depth"
@@ -184,7 +185,8 @@ def _offsets(data: xr.Dataset, records: Records) -> str | None:
     if absolute and current and (bins := [dim for dim in bins if value.sizes[dim] > 1]):
         raise ValueError(
             f"In {records.source}, {records.value!r} has bins along {listing(bins)}, but "
-            f"{absolute[0]!r} is the same for all of them. Name each bin's depth with depth=."
+            f"{absolute[0]!r} is the same for all of them. Name each bin's depth with "
+            f"{column_keyword('depth')}."
         )
     return None
 

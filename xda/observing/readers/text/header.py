@@ -8,11 +8,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
+from xda.messages import by_front_end, keyword
 from xda.observing.readers.dates import looks_like_time
 from xda.observing.readers.names import is_units, role_by_name, split_units
 from xda.observing.readers.numbers import is_absent, reads_as_number
 from xda.observing.readers.records import Request, find_name
 from xda.observing.readers.text.dialects import Dialect, dialect_of
+from xda.observing.table import column_keyword
 
 MOST_COLUMNS = 20_000
 #: The header is looked for among this many lines, after a long run of comments.
@@ -103,17 +105,19 @@ def find_header(raw: bytes, request: Request) -> Header:
         return best
     if not start:
         raise ValueError(f"{request.source} has no header line, and no rows. It is empty.")
-    first = (plain or start)[0][1].strip()
+    first, names = (plain or start)[0][1].strip(), ["lon", "lat", "temp"]
+    example = by_front_end(python=f"header={names}", command=keyword("header", ",".join(names)))
     delimited = (split_heading(first, delimiter)[1:] for delimiter in _DELIMITERS[:-1])
     if _is_data(first.split()) or any(reads_as_number(c) for cells in delimited for c in cells):
         raise ValueError(
             f"{request.source} has no header line: it begins with data, {first[:80]!r}. Name its "
-            "columns in their order, as in header=['lon', 'lat', 'temp'], or add such a line."
+            f"columns in their order, as in {example}, or add such a line."
         )
     raise ValueError(
         f"{request.source} has no header line with names such as lon, lat and value. It begins "
-        f"{first[:80]!r}. If that is its header, name the columns with value=, lon= and lat=. If "
-        "it has none, list them all, as in header=['lon', 'lat', 'temp']."
+        f"{first[:80]!r}. If that is its header, name the columns with {keyword('value')}, "
+        f"{column_keyword('lon')} and {column_keyword('lat')}. If it has none, list them all, as "
+        f"in {example}."
     )
 
 
@@ -165,8 +169,8 @@ def _supplied(lines: list[tuple[int, str]], names: list[str], source: str) -> He
                 return Header(min(number, next(earlier, number)) - 1, delimiter, names)
     first = lines[0][1].strip()[:80] if lines else ""
     raise ValueError(
-        f"header= has {len(names)} names, but no row of {source} has as many cells. It begins "
-        f"{first!r}. Name every column, in order."
+        f"{keyword('header')} has {len(names)} names, but no row of {source} has as many cells. It "
+        f"begins {first!r}. Name every column, in order."
     )
 
 

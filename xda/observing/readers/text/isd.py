@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from xda.messages import keyword
 from xda.observing.readers.decoding import as_utf8
 from xda.observing.readers.numbers import as_text
 from xda.observing.readers.records import Column, Records, Request, find_name
 from xda.observing.readers.unpack import Source
+from xda.observing.table import column_keyword
 
 
 class _Element(NamedTuple):
@@ -94,8 +96,8 @@ def refine(records: Records, request: Request, above: Sequence[str] = ()) -> Rec
     value = request.choose_value(columns, list(found))
     if columns[value].attrs.get("text"):
         raise ValueError(
-            f"{value!r} in {records.source} is a group of several codes. Give value= as one of "
-            f"{', '.join(found)}."
+            f"{value!r} in {records.source} is a group of several codes. Give {keyword('value')} "
+            f"as one of {', '.join(found)}."
         )
     return replace(records, columns=columns, value=value).with_values()
 
@@ -152,9 +154,10 @@ def read_isd(source: Source, request: Request) -> Records:
 def read_isd_lite(source: Source, request: Request) -> Records:
     """The hours of one station, whose position the file does not state."""
     if not all(find_name(key, request.columns) for key in ("lon", "lat")):
+        lon, lat = (column_keyword(key, blank="VALUE") for key in ("lon", "lat"))
         raise ValueError(
-            f"{source.name} is ISD-Lite, which does not state where its station is. Give lon= and "
-            "lat= as numbers. NOAA's isd-history.csv lists them."
+            f"{source.name} is ISD-Lite, which does not state where its station is. Give "
+            f"{lon} and {lat} as numbers. NOAA's isd-history.csv lists them."
         )
     lines, numbers = _lines(source, request, _LITE)
     cells = np.array([line.split()[:9] for line in lines], object)

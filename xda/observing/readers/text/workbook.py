@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 
-from xda.messages import listing, suggestion
+from xda.messages import keyword, listing, suggestion
 from xda.observing.readers.names import split_units
 from xda.observing.readers.records import Records, Request, find_name
 from xda.observing.readers.text import read_text
@@ -23,8 +23,8 @@ def read_workbook(source: Source, request: Request) -> Records:
         tables = [name for name, text in sheets.items() if _has_table(text, request)]
         if len(tables) != 1:
             raise ValueError(
-                f"It is not clear which sheet of {source.name} to read. Name it with sheet=, from "
-                f"{listing(tables or sheets)}."
+                f"It is not clear which sheet of {source.name} to read. Name it with "
+                f"{keyword('sheet')}, from {listing(tables or sheets)}."
             )
         sheets = {tables[0]: sheets[tables[0]]}
     name, text = next(iter(sheets.items()), ("", b""))
@@ -73,8 +73,8 @@ def _sheets(source: Source, wanted: str | int | None) -> dict[str, bytes]:
             raise ValueError(f"{source.name} is damaged ({error}). Save it again.") from None
     if not chosen:
         raise ValueError(
-            f"sheet={wanted!r} is not in {source.name}, which has {listing(names)}."
-            f"{suggestion(wanted, names)}"
+            f"{keyword('sheet', wanted)} is not in {source.name}, which has "
+            f"{listing(names)}.{suggestion(wanted, names)}"
         )
     return {name: text for name, text in texts.items() if text.strip(b'\t\n"')}
 

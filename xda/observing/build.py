@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Hashable, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from xda.grids.state import UNNAMED
 from xda.grids.vertical.levels import physical_levels
 from xda.messages import listing
 from xda.observing.table import Table
+from xda.observing.units import MEASURED, in_table_units, split_quantity
 
 Columns = Mapping[str, ArrayLike]
 K = TypeVar("K", bound=Hashable)
@@ -45,6 +46,8 @@ def observations(
         DataArray on the same grid.
     units : str or array_like, optional
         The units of `values` and `error_std`. They are converted to the state's, if it has any.
+        By default they are those that `values` carries, as a pint quantity or as an attribute.
+        Errors and positions that are pint quantities are converted to the table's units.
     **columns : array_like
         The position, under the state's own coordinate names or as ``lon``, ``lat`` and ``depth``
         (metres, positive down); the ``time``; and anything else to carry along.
@@ -58,7 +61,7 @@ def observations(
     Raises
     ------
     ValueError
-        If the columns differ in length, or an error is not above zero.
+        If the columns differ in length, an error is not above zero, or units disagree.
     TypeError
         If there are neither `values` nor a gridded DataArray.
 
@@ -95,6 +98,17 @@ def observations(
 
 def assemble(columns: Mapping[K, object]) -> xr.Dataset:
     """A table from scalars and sequences of one length."""
+    return _assemble(*_without_pint(columns))
+
+
+def _without_pint(columns: Mapping[K, object]) -> tuple[dict[Hashable, Any], dict[Hashable, str]]:
+    """The columns without pint, and the units that pint held for some."""
+    split = {name: split_quantity(name, column) for name, column in columns.items()}
+    held: dict[Hashable, str] = {name: units for name, (_, units) in split.items() if units}
+    return {name: plain for name, (plain, _) in split.items()}, held
+
+
+def _assemble(columns: Mapping[Hashable, object], held: Mapping[Hashable, str]) -> xr.Dataset:
     arrays = {name: _as_column(name, column) for name, column in columns.items()}
     lengths = {name: len(array) for name, array in arrays.items() if array.size != 1}
     if len(set(lengths.values())) > 1:
@@ -109,13 +123,13 @@ def assemble(columns: Mapping[K, object]) -> xr.Dataset:
         # Text needs no conversion, and xarray would otherwise make every string anew.
         text = len(array) > 0 and isinstance(array[0], str)
         column = xr.Variable("obs", np.broadcast_to(array, count).copy(), fastpath=text)
-        if isinstance(given := columns[name], xr.DataArray | xr.Variable) and name not in _MEASURED:
-            column.attrs = {k: v for k, v in given.attrs.items() if k in _KEPT_ATTRIBUTES}
+        if isinstance(given := columns[name], xr.DataArray | xr.Variable):
+            kept = ("units",) if name in MEASURED else _KEPT_ATTRIBUTES
+            column.attrs = {key: text for key, text in given.attrs.items() if key in kept}
         table[name] = column
-    return xr.Dataset(table)
+    return in_table_units(xr.Dataset(table), held)
 
 
-_MEASURED = ("value", "error_std")
 _KEPT_ATTRIBUTES = ("standard_name", "long_name", "units", "positive")
 
 
@@ -132,7 +146,7 @@ def _as_column(name: Hashable, column: object) -> np.ndarray:
         array = (array.astype(str) if array.dtype.kind == "S" else array).astype(object)
     if array.dtype.kind == "O":
         return _narrow(name, array)
-    return array.astype(float) if name in _MEASURED and array.dtype.kind in "fiu" else array
+    return array.astype(float) if name in MEASURED and array.dtype.kind in "fiu" else array
 
 
 def _narrow(name: Hashable, array: np.ndarray) -> np.ndarray:
@@ -159,6 +173,8 @@ def _narrow(name: Hashable, array: np.ndarray) -> np.ndarray:
 
 def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
     """A table of the valid cells of `grid`."""
+    plain, held = _without_pint({**columns, "value": grid})
+    grid = plain.pop("value")
     values = grid.values
     valid = np.isfinite(values)
 
@@ -168,7 +184,7 @@ def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
 
     table: dict[Hashable, object] = {"value": values[valid], "error_std": None}
     table["field"] = UNNAMED if grid.name is None else str(grid.name)
-    if "units" in grid.attrs:
+    if "units" in grid.attrs and "value" not in held:
         table["units"] = grid.attrs["units"]
     for name, coordinate in grid.coords.variables.items():
         reserved = name in (*MEMBER_NAMES, "obs", "units", *table)
@@ -184,7 +200,7 @@ def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
         table["time"] = pick(geometry.forecast.valid)
     for role, coordinate in geometry.mapped_positions(UNNAMED).items():
         table[role[:3] if role[:3] not in table else role] = pick(coordinate)
-    for name, column in columns.items():
+    for name, column in plain.items():
         if isinstance(column, xr.DataArray):
             if not set(column.dims) <= set(grid.dims):
                 raise ValueError(
@@ -192,10 +208,13 @@ def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
                     f"has {listing(grid.dims)}. Give a scalar, or an array on that grid."
                 )
             column = pick(align(column, grid, name).variable)
+            if name == "error_std" and column.attrs.get("units") == grid.attrs.get("units"):
+                # Errors labelled like the values are in their units, also where units= sets those.
+                column = column.values
         elif np.ndim(column) and np.shape(column) == grid.shape:
             column = np.asarray(column)[valid]
         table[name] = column
-    return assemble(table)
+    return _assemble(table, held)
 
 
 def _as_position(name: Hashable, coordinate: xr.Variable) -> xr.Variable:

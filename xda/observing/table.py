@@ -11,6 +11,7 @@ from xda.grids.units import conversion, is_salinity, salinity_units
 from xda.messages import by_front_end, keyword, listing
 from xda.observing.repeats import factorize
 from xda.observing.status import Status
+from xda.observing.units import in_table_units, without_pint
 
 REQUIRED, TIME_SPAN = ("value", "error_std", "field"), "time_span"
 #: The column in which quality control gives its reasons.
@@ -52,7 +53,7 @@ class Table:
     """
 
     def __init__(self, obs: xr.Dataset | xr.DataTree, ids: np.ndarray | None = None) -> None:
-        self.dataset = along_obs(obs).compute()
+        self.dataset = in_table_units(*without_pint(along_obs(obs).compute()))
         self.count = self.dataset.sizes["obs"]
         self.ids = np.arange(self.count) if ids is None else ids
         self.columns = {

@@ -15,6 +15,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xda import plugins
 from xda.files import PathLike, first_bytes, is_netcdf, is_zarr, matching
 from xda.grids.times import is_dated
 from xda.messages import keyword, listing, once_each, warn
@@ -33,6 +34,7 @@ from xda.observing.readers.text.isd import is_isd, is_isd_lite, read_isd, read_i
 from xda.observing.readers.text.workbook import read_workbook
 from xda.observing.readers.unpack import Source, unpack
 from xda.observing.table import REQUIRED, Table
+from xda.observing.units import in_table_units, without_pint
 
 #: A test on the start of a file, and its reader. The first match is used. Of zip archives, only
 #: workbooks are not unpacked before this.
@@ -74,7 +76,8 @@ def read_observations(
     path : path-like, pandas.DataFrame, xarray.Dataset or a list of them
         A file, a pattern such as ``"argo/*.nc"``, or a list of them, in any mix of formats: text,
         netCDF, zarr, BUFR, Parquet, xlsx, DART's obs_seq or a saved table, also compressed or in a
-        zip or tar archive. A DataFrame or a CF Dataset is converted in the same way.
+        zip or tar archive. A DataFrame or a CF Dataset is converted in the same way. Plug-ins in
+        the entry-point group ``xda.readers`` add formats, and are asked first.
     field : str or mapping, optional
         The state variable that was observed. By default, the name of `value`. Where the file
         has a field for each row, as DART's types are, a mapping picks some and renames them.
@@ -167,7 +170,9 @@ def read_observations(
     )
     tables, lacking = [], {}
     with once_each():
-        for name, read in (reader for one in inputs for reader in _readers(one)):
+        has_files = any(isinstance(one, Path) for one in inputs)
+        added = plugins.load_all(plugins.READERS, "can_read", "read") if has_files else {}
+        for name, read in (reader for one in inputs for reader in _readers(one, added)):
             try:
                 tables.append(selection.apply(read(replace(request, source=name)), name))
             except NotInFile as error:
@@ -212,24 +217,76 @@ def _several(given: float | str | Iterable[float | str] | None) -> tuple[float |
 
 
 def _readers(
-    given: Path | pd.DataFrame | xr.Dataset,
+    given: Path | pd.DataFrame | xr.Dataset, added: Mapping[str, Any]
 ) -> Iterator[tuple[str, Callable[[Request], xr.Dataset]]]:
-    """The name of each table in an input, and what reads it."""
-    if isinstance(given, pd.DataFrame):
-        yield "the DataFrame", lambda request: interpret(read_frame(given, request), request)
-    elif isinstance(given, xr.Dataset):
-        yield "the Dataset", partial(_from_dataset, given)
+    """The name of each table in an input, and its reader. The `added` plug-ins are asked first."""
+    if not isinstance(given, Path):
+        kind = "DataFrame" if isinstance(given, pd.DataFrame) else "Dataset"
+        yield f"the {kind}", partial(_from_memory, given)
+    elif (name := _claimed_by(added, given)) is not None:
+        yield str(given), partial(_from_memory, _read_by_plugin(name, added[name], given))
     elif given.is_dir() or is_netcdf(first_bytes(given)):
         yield str(given), partial(_from_file, given)
     else:
         yield from ((source.name, partial(_from_bytes, source)) for source in unpack(given))
 
 
+def _claimed_by(added: Mapping[str, Any], path: Path) -> str | None:
+    """The name of the one plug-in that can read a file, if there is one."""
+    claims = []
+    for name, plugin in added.items():
+        try:
+            claims += [name] if plugin.can_read(path) else []
+        except Exception as error:
+            warn(
+                f"The plug-in {name!r} failed to tell whether it can read {path} "
+                f"({type(error).__name__}: {error}), so it was not used for that file."
+            )
+    if len(claims) > 1:
+        raise ValueError(
+            f"The plug-ins {listing(claims)} each claim to read {path}. Uninstall all but one, or "
+            "make their can_read stricter."
+        )
+    return claims[0] if claims else None
+
+
+def _read_by_plugin(name: str, plugin: Any, path: Path) -> pd.DataFrame | xr.Dataset:
+    try:
+        data = plugin.read(path)
+    except Exception as error:
+        raise ValueError(
+            f"The plug-in {name!r} failed to read {path} ({type(error).__name__}: {error}). Check "
+            "the file, or mend the plug-in."
+        ) from error
+    if not isinstance(data, pd.DataFrame | xr.Dataset):
+        raise TypeError(
+            f"The plug-in {name!r} returned a {type(data).__name__} for {path}. Its read must "
+            "return a pandas DataFrame or an xarray Dataset."
+        )
+    return data
+
+
+def _from_memory(data: pd.DataFrame | xr.Dataset, request: Request) -> xr.Dataset:
+    if isinstance(data, pd.DataFrame):
+        return interpret(read_frame(data, request), request)
+    data, held = without_pint(data)
+    if held and _is_saved_table(data):
+        data = in_table_units(data, held)
+    return _from_dataset(data, request)
+
+
+def _is_saved_table(data: xr.Dataset) -> bool:
+    return "obs" in data.dims and all(name in data.variables for name in REQUIRED)
+
+
 def _from_file(path: Path, request: Request) -> xr.Dataset:
     if is_zarr(path) or is_netcdf(first_bytes(path)):
         with open_observed(path, request) as data:
             return _from_dataset(data, request)
-    raise ValueError(f"{path} is a folder, and not a zarr store. Give its files, as in '{path}/*'.")
+    raise ValueError(
+        f"{path} is a folder, and not a zarr store. Give its files, as in '{path}/*'. A reader "
+        "for another format can be added as a plug-in."
+    )
 
 
 def _from_bytes(source: Source, request: Request) -> xr.Dataset:
@@ -246,8 +303,8 @@ def _from_bytes(source: Source, request: Request) -> xr.Dataset:
 
 def _from_dataset(data: xr.Dataset, request: Request) -> xr.Dataset:
     asked = (request.field, request.value, request.error_std, request.units, request.missing)
-    saved = set(data.dims) >= {"obs"} and all(name in data.variables for name in REQUIRED)
-    if saved and not request.columns and all(item is None for item in (*asked, request.qc)):
+    as_it_is = not request.columns and all(item is None for item in (*asked, request.qc))
+    if as_it_is and _is_saved_table(data):
         return _restore(data)
     return interpret(read_dataset(data, request), request)
 

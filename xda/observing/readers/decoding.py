@@ -43,7 +43,8 @@ def as_utf8(source: Source, stated: str | None) -> bytes:
     if b"\0" in (raw := raw.rstrip(b"\0\x1a")):
         raise ValueError(
             f"{source.name} is a binary file in no format that is known here. Give delimited text, "
-            "netCDF, zarr, BUFR, Parquet, xlsx or a DART obs_seq. Save an xls workbook as xlsx."
+            "netCDF, zarr, BUFR, Parquet, xlsx or a DART obs_seq. Save an xls workbook as xlsx. "
+            "A reader for another format can be added as a plug-in."
         )
     if b"\r" in raw and re.search(rb"\r(?!\n)", raw):
         raw = re.sub(rb"\r++\n?", lambda m: b"\n" * (m[0][-1] == 10 or len(m[0])), raw)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -139,7 +140,10 @@ def _for_rows(request: Request, keep: np.ndarray) -> Request:
     """What the caller gave for each row of the file, for those that are kept."""
 
     def cut(given: Any) -> Any:
-        return np.asarray(given)[keep] if np.shape(given) == keep.shape else given
+        if isinstance(given, list | tuple | range):
+            return list(compress(given, keep)) if len(given) == len(keep) else given
+        # An array is indexed as it is, since NumPy would strip the units that pint holds.
+        return given if np.shape(given) != keep.shape else given[keep]
 
     columns = {key: cut(given) for key, given in request.columns.items()}
     return replace(request, error_std=cut(request.error_std), columns=columns)

@@ -10,6 +10,7 @@ from xda.observing.readers.records import Column, Records, Request
 from xda.observing.readers.text.dialects import refine
 from xda.observing.readers.text.header import name_columns, require_few_columns
 from xda.observing.readers.unpack import LARGEST, Source, allowance, too_large
+from xda.observing.units import split_quantity
 
 DEEPEST_COLUMN = 16
 
@@ -29,6 +30,9 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Records:
         )
     columns, named = {}, name_columns(headings, request.source)
     for (name, units), (_, series) in zip(named, frame.items(), strict=True):
+        numbers, held = split_quantity(name, series)
+        if held is not None:
+            series, units = pd.Series(numbers), held
         if isinstance(series.dtype, pd.CategoricalDtype):
             series = pd.Series(np.asarray(series))
         if isinstance(series.dtype, pd.DatetimeTZDtype):

@@ -232,7 +232,7 @@ def _errors(
         )
     if not stated or not isinstance(units, str) or request.units is not None:
         return errors
-    if (rule := conversion(stated, units)) is None:
+    if (rule := conversion(stated.replace("delta_", ""), units)) is None:
         raise ValueError(
             f"In {records.source}, the errors {name!r} are in {stated!r}, but the values in "
             f"{units!r}. Choose another {keyword('error_std')}, or state the units of both with "

@@ -180,7 +180,7 @@ class Numbers:
         if point is None or comma is None or point == comma:
             if (found := comma if point is None else point) is not None:
                 return found
-            remedy = keyword("missing", text[:_LONGEST])
+            remedy = keyword("missing", text[:300])
             return f"which is no number. Correct it or, if it means none, give {remedy}."
         # A point between thousands is too rare to take on trust.
         if "," in text and len(self.marks) == 1:

@@ -1,1 +1,1 @@
-"""Observations: the table, where each one is, what the ensemble predicts, and which count."""
+"""Observations: reading and checking them, locating them on a grid, and predicting them."""

@@ -97,7 +97,7 @@ def observations(
 
 
 def assemble(columns: Mapping[K, object]) -> xr.Dataset:
-    """A table from scalars and sequences of one length."""
+    """Build a table from columns that are scalars, or sequences of one length."""
     return _assemble(*_without_pint(columns))
 
 
@@ -172,7 +172,7 @@ def _narrow(name: Hashable, array: np.ndarray) -> np.ndarray:
 
 
 def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
-    """A table of the valid cells of `grid`."""
+    """A table with one observation for each cell of `grid` that has a value."""
     plain, held = _without_pint({**columns, "value": grid})
     grid = plain.pop("value")
     values = grid.values
@@ -207,7 +207,7 @@ def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
                     f"{name} has the dimensions {listing(column.dims)}, but the observed grid "
                     f"has {listing(grid.dims)}. Give a scalar, or an array on that grid."
                 )
-            column = pick(align(column, grid, name).variable)
+            column = pick(align(column, grid, str(name)).variable)
             if name == "error_std" and column.attrs.get("units") == grid.attrs.get("units"):
                 # Errors labelled like the values are in their units, also where units= sets those.
                 column = column.values
@@ -218,7 +218,7 @@ def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
 
 
 def _as_position(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
-    """A coordinate in the conventions of a table, so that another grid can read it."""
+    """A coordinate in a table's conventions: degrees, and depths in metres downward."""
     coordinate = coordinate.to_base_variable()
     role = role_of(name, coordinate.attrs)
     if role in ("longitude", "latitude"):

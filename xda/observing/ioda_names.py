@@ -1,16 +1,16 @@
-"""JEDI's names for quantities and positions, which its reader and its writer share."""
+"""JEDI's names for quantities and positions, shared by the IODA reader and writer."""
 
 from typing import NamedTuple
 
 
 class Quantity(NamedTuple):
-    """What a variable of IODA is. `units` are the convention's, where files agree on them."""
+    """An IODA variable's standard name, and its units if all files agree on them."""
 
     standard_name: str
     units: str = ""
 
 
-#: Marine files hold temperatures in kelvin or in Celsius, and often do not say which.
+#: The quantities by JEDI's names. Sea temperatures have no units, as files use both K and degC.
 QUANTITIES = {
     "airTemperature": Quantity("air_temperature", "K"),
     "virtualTemperature": Quantity("virtual_temperature", "K"),
@@ -43,7 +43,7 @@ QUANTITIES = {
     "iceThickness": Quantity("sea_ice_thickness", "m"),
     "totalSnowDepth": Quantity("surface_snow_thickness"),
 }
-#: Older names, and standard names that JEDI does not tell apart from one above.
+#: Older names, and standard names that JEDI merges with another, each with JEDI's current name.
 _ALIASES = {
     "surface_pressure": "stationPressure",
     "sea_water_salinity": "salinity",
@@ -53,7 +53,7 @@ _ALIASES = {
     "sea_surface_foundation_temperature": "seaSurfaceTemperature",
     "sea_surface_subskin_temperature": "seaSurfaceTemperature",
 }
-#: The names in MetaData of a table's columns. Today's comes first.
+#: For each column of a table, its names in IODA's group MetaData, the current one first.
 METADATA = {
     "lon": ("longitude",),
     "lat": ("latitude",),
@@ -64,11 +64,11 @@ METADATA = {
     "platform": ("stationIdentification", "station_id", "stationID", "satelliteIdentifier"),
     "channel": ("sensorChannelNumber", "sensor_channel"),
 }
-#: The attribute that holds the field's name in the table that a variable was written from.
+#: The attribute in which xda's writer keeps the field's own name, for the reader to restore.
 FIELD = "xda_field"
 
 
 def jedi_name(name: str) -> str | None:
-    """Today's name for a variable that has that, an older one or a standard name."""
+    """JEDI's current name for a variable, given that, an older name or a standard name."""
     names = {quantity.standard_name: key for key, quantity in QUANTITIES.items()} | _ALIASES
     return name if name in QUANTITIES else names.get(name)

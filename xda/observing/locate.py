@@ -28,7 +28,7 @@ _SURFACE = re.compile(r"sst|sss|tos|sos|(sea_)?surface_(\w+_)?(temperature|salin
 def locate(
     positions: Positions, layout: Layout, real: xr.Variable | None
 ) -> tuple[list[Stencil], np.ndarray]:
-    """Stencils for the observations of one variable, and the status of each so far."""
+    """The stencils that interpolate one variable to its observations, and the status of each."""
     count = len(positions.rows)
     status, strides = np.zeros(count, np.int8), strides_of(layout.sizes)
     corners = _corners(positions, layout, strides, status)
@@ -101,7 +101,7 @@ def locate(
 def _corners(
     positions: Positions, layout: Layout, strides: dict[Hashable, int], status: np.ndarray
 ) -> Corners:
-    """The horizontal interpolation, with columns as offsets into one member."""
+    """The grid columns around each observation, as offsets into a member, and their weights."""
     count, grid = len(status), layout.grid
     if grid is None:
         return Corners(np.zeros((count, 1), np.int64), np.ones((count, 1)), np.ones(count, bool))
@@ -142,7 +142,7 @@ def _by_label(positions: Positions, dim: Hashable, layout: Layout, status: np.nd
 
 
 def _check_single_level(positions: Positions, layout: Layout, status: np.ndarray) -> None:
-    """A field with no levels must not be given whole profiles as if they were all at its own."""
+    """For a variable with no levels, reject or warn of observations that are at other depths."""
     if positions.table.find("depth") is None:
         return
     depth, attrs = positions.depths(), positions.geometry.variables[layout.name].attrs
@@ -163,7 +163,7 @@ def _check_single_level(positions: Positions, layout: Layout, status: np.ndarray
 def _by_label_or_depth(
     positions: Positions, vertical: Varying, status: np.ndarray
 ) -> tuple[Bracket, np.ndarray]:
-    """A row with a label is on that level, and gets no depth. The others point at the first."""
+    """The level of each observation that names one, and the depth of the others, at level 0."""
     bracket, labelled, depth = positions.on_varying(vertical)
     flag(status, labelled & (bracket.side != 0), Status.OUTSIDE)
     absent = ~labelled & np.isnan(depth) & (vertical.labels.size > 1)

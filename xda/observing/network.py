@@ -1,4 +1,4 @@
-"""A table of observations, placed on one state's grid."""
+"""The observing network: a table of observations, located on one state's grid."""
 
 from collections.abc import Container, Hashable
 from dataclasses import dataclass, replace
@@ -19,9 +19,9 @@ from xda.observing.table import Table
 
 
 class Prediction(NamedTuple):
-    """What the whole ensemble predicts: `values` (obs, N), and the `status` of each row.
+    """The ensemble's predicted `values` (obs, N), and the `status` of each observation.
 
-    Their anomalies are still to be multiplied by `factor`.
+    The anomalies of the values are still to be multiplied by `factor`.
     """
 
     values: np.ndarray
@@ -31,43 +31,34 @@ class Prediction(NamedTuple):
 
 @dataclass(eq=False)
 class Network:
-    """How the observations are predicted. It holds no ensemble data.
+    """How the observations are predicted from a state. It holds no ensemble data."""
 
-    Attributes
-    ----------
-    status
-        What the table and the coordinates alone say of each row.
-    stencils
-        The interpolation of the rows that no operator predicts.
-    members
-        The members' labels.
-    axes
-        For each variable that is read, the axis of its members, if it has one.
-    bearings
-        The observed value of each row that is a direction, and NaN for the others, if any is.
-    """
-
+    #: Each observation's `Status`, as far as the table and the coordinates alone tell it.
     status: np.ndarray
+    #: The interpolation to the observations that no operator predicts.
     stencils: list[Stencil]
+    #: The members' labels.
     members: np.ndarray
+    #: For each variable that is read, the axis of its members, if it has one.
     axes: dict[Hashable, int | None]
+    #: Observed directions in degrees, with NaN for other observations. None if there are none.
     bearings: np.ndarray | None
 
     def take(self, rows: Rows) -> "Network":
-        """For some of the rows."""
+        """The network of only some observations."""
         stencils, bearings = take_stencils(self.stencils, rows), self.bearings
         bearings = None if bearings is None else bearings[rows]
         return Network(self.status[rows], stencils, self.members, self.axes, bearings)
 
     def without_weights(self) -> Self:
-        """All that `collect` needs, which is light enough to send to a worker."""
+        """A copy with only what `collect` needs, which is small enough to send to a worker."""
         bare = np.empty(0)
         return replace(
             self, stencils=[Stencil(s.name, s.rows, bare, bare, bare, None) for s in self.stencils]
         )
 
     def collect(self, samples: list[list[Sample]]) -> tuple[np.ndarray, np.ndarray]:
-        """The values (obs, N) and their status, from each stencil's samples in members' order."""
+        """Join each stencil's samples, in the members' order, into values (obs, N) and a status."""
         if len(samples) == len(samples[0] if samples else ()) == 1:
             predicted, reasons, checksums = samples[0][0]
             spotless = not (np.count_nonzero(checksums) or np.count_nonzero(reasons))
@@ -88,11 +79,11 @@ class Network:
         values[(status > Status.OUTLIER) & (self.status < Status.MISSING)] = np.nan
         if self.bearings is not None:
             rows = ~np.isnan(self.bearings)
-            values[rows] = _beside(values[rows], self.bearings[rows, None])
+            values[rows] = _unwrapped_near(values[rows], self.bearings[rows, None])
         return values, status
 
 
-def _beside(bearings: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def _unwrapped_near(bearings: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Members' directions with whole turns added, so that they lie together and near `observed`."""
     mean = np.degrees(np.angle(np.exp(1j * np.radians(bearings)).sum(axis=1, keepdims=True)))
     mean += 360 * np.rint((observed - mean) / 360)
@@ -100,7 +91,7 @@ def _beside(bearings: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 def variable_of(field: str, geometry: Geometry, anonymous: bool) -> Hashable | None:
-    """The state variable that a field names. A DataArray with no name answers to any."""
+    """The state variable that a field names. An `anonymous` DataArray matches every field."""
     names = geometry.data.data_vars
     return next((name for name in names if anonymous or str(name) == field), None)
 
@@ -112,10 +103,10 @@ def place(
     anonymous: bool,
     operated: Container[str] = (),
 ) -> Network:
-    """Check a table against a state, and bring it to the state's units.
+    """Locate a table's observations on a state's grid, and convert them to the state's units.
 
-    The fields that are not `operated` on are located, to be interpolated or derived. One whose
-    rows are all missing or rejected is predicted if it can be, but need not be.
+    The fields in `operated` are left to their operators. A field whose observations are all missing
+    or rejected is predicted if it can be, but is no error if it cannot.
     """
     placer, averaged = FieldPlacer(table, geometry, mask), is_average(table)
     live = [field for field, rows in table.fields.items() if table.present[rows].any()]

@@ -14,12 +14,12 @@ from xda.messages import listing, warn
 from xda.observing.table import Table
 
 Operator = Callable[..., xr.DataArray]
-#: One for the whole table, or one for each of some fields.
+#: One operator for the whole table, or one for each of some fields.
 Operators = Operator | Mapping[str, Operator]
 
 
 def parse_operator(value: Operators | None) -> Operators | None:
-    """The `operator` keyword."""
+    """Check the keyword `operator`: a function, or a mapping from fields to functions."""
     for operator in value.values() if isinstance(value, Mapping) else [value] * (value is not None):
         if not callable(operator):
             raise TypeError(
@@ -32,7 +32,7 @@ def parse_operator(value: Operators | None) -> Operators | None:
 
 
 def warn_of_idle(operators: Operators | None, obs: xr.Dataset) -> None:
-    """A misspelt field would be interpolated in silence, in place of its operator."""
+    """Warn of an operator whose field is not observed, since its name may be misspelt."""
     if isinstance(operators, Mapping) and "field" in obs.variables and obs["field"].size:
         fields = [
             field.decode() if isinstance(field, bytes) else str(field)
@@ -45,8 +45,8 @@ def warn_of_idle(operators: Operators | None, obs: xr.Dataset) -> None:
             )
 
 
-class Inherited(str):
-    """Units as an operator is shown them. xarray hands them on, even to 100 times the values."""
+class InheritedUnits(str):
+    """Marks the units of an operator's input. xarray may copy them to a result in other units."""
 
     __slots__ = ()
 
@@ -60,25 +60,19 @@ class Returned(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OperatorCall:
-    """An operator, and the rows that it predicts.
-
-    Attributes
-    ----------
-    obs
-        Those rows, in the state's units where their field is one of its variables.
-    units
-        For each of them: the units that it is in, those that the user's table gave it, and
-        whether its field is a variable. Units that are not known are empty.
-    """
+    """A user's operator, and the observations that it predicts, which are `rows` of the table."""
 
     operator: Operator
     rows: np.ndarray
+    #: The observations, in the state's units where their field is one of its variables.
     obs: xr.Dataset
+    #: (obs, 3): the units now, the units in the user's table, and whether the field is a variable.
+    #: Units that are not known are empty.
     units: np.ndarray
 
     @classmethod
     def plan(cls, operators: Operators | None, table: Table, state: xr.Dataset) -> list[Self]:
-        """Those that have any rows."""
+        """One call for each operator that has observations to predict."""
         if operators is None:
             return []
         chosen = (
@@ -101,16 +95,16 @@ class OperatorCall:
         return [cls(f, rows, obs.isel(obs=rows), units[rows]) for f, rows in chosen if len(rows)]
 
     def take(self, rows: slice) -> Self:
-        """For those among some rows of the table, numbered from the first of them."""
+        """The call for a slice of the table, with rows counted from the slice's start."""
         part = slice(*self.rows.searchsorted((rows.start, rows.stop)))
         obs, units = self.obs.isel(obs=part), self.units[part]
         return type(self)(self.operator, self.rows[part] - rows.start, obs, units)
 
     def __call__(self, state: Labelled, member: Hashable | None) -> Returned:
-        """What some members predict."""
+        """Apply the operator to some members, and check the shape and labels of its result."""
         for variable in [state] if isinstance(state, xr.DataArray) else state.variables.values():
             if isinstance(units := variable.attrs.get("units"), str):
-                variable.attrs = variable.attrs | {"units": Inherited(units)}
+                variable.attrs = variable.attrs | {"units": InheritedUnits(units)}
         result = self.operator(state, self.obs.copy())
         wanted = {} if member is None else {member: state.sizes[member]}
         wanted["obs"] = len(self.rows)
@@ -145,7 +139,7 @@ class OperatorCall:
             if not target.strip():
                 continue
             rows = (self.units == np.array(kind, object)).all(axis=1)
-            if label is not None and not isinstance(label, Inherited):
+            if label is not None and not isinstance(label, InheritedUnits):
                 values[rows] = _converted(values[rows], label, target)
             elif rival := stated if of_variable else label:
                 found = values[rows], observed[rows, None], rival, target, bool(of_variable)
@@ -165,9 +159,9 @@ def _converted(values: np.ndarray, units: str, target: str) -> np.ndarray:
 def _as_they_fit(
     values: np.ndarray, observed: np.ndarray, rival: str, target: str, agreed: bool
 ) -> np.ndarray:
-    """`values`, which say nothing of their units, in `target`. They may be in those of a `rival`.
+    """Bring unlabelled `values` to the units `target`, if the `rival` units fit far better.
 
-    If the field is a variable, it is `agreed` that they are in its units.
+    `agreed` says that the field is a state variable, whose units the values should have.
     """
     rule = conversion(str(rival), target)
     if rule is None or rule == (1, 0):

@@ -1,4 +1,4 @@
-"""Reading where and when observations are, in the terms of a state's coordinates."""
+"""Reading where and when observations are, in terms of a state's coordinates."""
 
 from collections.abc import Hashable
 from typing import NoReturn
@@ -23,7 +23,7 @@ _LIMITS = {"longitude": 720.0, "latitude": 90.001}
 
 
 class Positions:
-    """The positions of some rows of a table, all of one field. NaN stands for not given."""
+    """The positions of some observations, all of one field. NaN stands for not given."""
 
     def __init__(
         self, table: Table, field: str, geometry: Geometry, rows: np.ndarray | None = None
@@ -33,7 +33,7 @@ class Positions:
         self.present = table.present[self.rows]
 
     def refuse(self, lacking: np.ndarray, what: str, remedy: str) -> NoReturn:
-        """Raise the error for rows that lack a part of their position."""
+        """Raise the error for observations that are `lacking` a part of their position."""
         raise ValueError(
             f"{lacking.sum()} of the {len(self.rows)} observations of {self.field!r} have no "
             f"{what}; the first is observation {self.table.ids[self.rows[lacking][0]]}. The "
@@ -41,12 +41,12 @@ class Positions:
         )
 
     def require(self, absent: np.ndarray, what: str, remedy: str) -> None:
-        """Refuse if any row with a value is `absent`."""
+        """Refuse if a part of the position is `absent` for an observation that has a value."""
         if (absent & self.present).any():
             self.refuse(absent & self.present, what, remedy)
 
     def horizontal(self, grid: Grid, needed: bool = True) -> dict[str, np.ndarray]:
-        """The position by role. If it is `needed`, a field with none at all is an error."""
+        """The horizontal coordinates by role. If `needed`, one that all lack is an error."""
         if self.table.places.keys() >= grid.names.keys():
             return {role: self.table.places[role][self.rows] for role in grid.names}
         if isinstance(grid, Unmapped):
@@ -95,7 +95,7 @@ class Positions:
         return [n for n in found if n not in columns or not rotated_role("", columns[n].attrs)]
 
     def times(self) -> np.ndarray:
-        """Times on the state's clock, which must exist. Every row needs one."""
+        """The observations' times on the state's clock, which must exist. Each needs a time."""
         clock = self.geometry.clock
         assert clock is not None
         found = np.full(len(self.rows), np.nan)
@@ -117,7 +117,7 @@ class Positions:
         return found + self.table.delay
 
     def labelled(self, dim: Hashable) -> tuple[Bracket, np.ndarray]:
-        """Rows located among a dimension's labels, and which of them give a label at all."""
+        """The observations located among a dimension's labels, and which of them give a label."""
         labels, count = self.geometry.labels(dim).values, len(self.rows)
         index, given = np.full(count, -1), np.zeros(count, bool)
         if (name := self.table.find(dim)) is not None:
@@ -159,7 +159,7 @@ class Positions:
         return self.in_units("pressure", "Pa", "Pa")
 
     def pressure_depths(self) -> np.ndarray:
-        """Minus the log-pressure height of the air's ``pressure``."""
+        """The air ``pressure`` as a depth: minus its log-pressure height."""
         return depth_from_air_pressure(self.pressures())
 
     def on_levels(self, levels: Levels) -> np.ndarray:
@@ -183,7 +183,7 @@ class Positions:
         return values
 
     def on_varying(self, vertical: Varying) -> tuple[Bracket, np.ndarray, np.ndarray]:
-        """As `labelled`, and then the depth of each row that gives no label."""
+        """For levels whose depths vary: the result of `labelled`, and the depth if no label."""
         bracket, given = self.labelled(vertical.dim)
         given &= vertical.dim != "depth"
         depth = self.depths()
@@ -193,7 +193,7 @@ class Positions:
         return bracket, given, np.where(given, np.nan, depth)
 
     def below_surface(self, verticals: list[Vertical], metres: bool) -> np.ndarray:
-        """The depth for vertical localization, from the first of `verticals` that tells it."""
+        """The depth for vertical localization, by the first of `verticals` that can give it."""
         found = np.full(len(self.rows), np.nan)
         for vertical in verticals:
             if isinstance(vertical, Levels):
@@ -212,7 +212,7 @@ class Positions:
 
 
 def _unproject(grid: Grid, plane: dict[str, np.ndarray], position: dict[str, np.ndarray]) -> None:
-    """Fill in `position` for rows that give x and y instead."""
+    """Fill in the longitude and latitude of observations that give only x and y."""
     assert grid.projection is not None
     lacking = np.isnan(position["longitude"] + position.get("latitude", 0))
     if (rows := np.flatnonzero(lacking & ~np.isnan(plane["x"] + plane["y"]))).size:

@@ -1,6 +1,6 @@
-"""Interpolating members to a depth, where each has levels at depths of its own."""
+"""Interpolating members to a depth, where the levels' depths differ from member to member."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -17,17 +17,12 @@ from xda.observing.stencil import BatchedStencil, Reads, Rows, Sample, Stencil, 
 
 @dataclass(eq=False)
 class ProfileStencil(BatchedStencil):
-    """A stencil that takes whole columns.
+    """A stencil that reads whole columns, and interpolates in each member's own depths.
 
-    Attributes
-    ----------
-    cells, real : (columns, levels)
-        The distinct columns that it needs.
-    column : (obs, corners, terms)
-        Which of them each corner is, at each time or other label.
-    depth : (obs,)
+    Its `cells` and `real` are (columns, levels), for the distinct columns that it needs.
     """
 
+    #: (obs, corners, terms): the column of each corner, at each time or other label.
     column: np.ndarray
     depth: np.ndarray
     soundings: Soundings
@@ -36,7 +31,7 @@ class ProfileStencil(BatchedStencil):
     def through(
         cls, top: Stencil, depth: np.ndarray, layout: Layout, real: xr.Variable | None
     ) -> Self:
-        """From `top`, which interpolates to the same places on the first level."""
+        """Extend the stencil `top`, which interpolates on the first level, to all levels."""
         assert layout.vertical is not None
         dim = layout.vertical.dim
         first, column = np.unique(top.cells, return_inverse=True)
@@ -60,16 +55,16 @@ class ProfileStencil(BatchedStencil):
 
     def take(self, part: Rows, rows: np.ndarray) -> Stencil:
         used, column = np.unique(self.column[part], return_inverse=True)
-        return ProfileStencil(
-            self.name,
-            rows,
-            self.cells[used],
-            self.corner_weight[part],
-            self.term_weight[part],
-            None if self.real is None else self.real[used],
-            column.reshape(self.column[part].shape),
-            self.depth[part],
-            self.soundings.take(used),
+        return replace(
+            self,
+            rows=rows,
+            cells=self.cells[used],
+            corner_weight=self.corner_weight[part],
+            term_weight=self.term_weight[part],
+            real=None if self.real is None else self.real[used],
+            column=column.reshape(self.column[part].shape),
+            depth=self.depth[part],
+            soundings=self.soundings.take(used),
         )
 
     def nearest_cells(self) -> np.ndarray:
@@ -82,12 +77,11 @@ class ProfileStencil(BatchedStencil):
         values = gathered[0].reshape(-1, *self.cells.shape).astype(float)
         if self.real is not None:
             values[:, ~self.real] = np.nan
-        holes = kernels.interpolation.sampling.checksum_holes(values.reshape(len(values), -1))
+        checksum = kernels.interpolation.sampling.checksum_holes
+        holes = checksum(values.reshape(len(values), -1))
         depths = self.soundings.depths(gathered[1:])
         # A NaN among one member's terms would move its levels without a word.
-        broken = kernels.interpolation.sampling.checksum_holes(
-            self._wet_terms(gathered[1:], values)
-        )
+        broken = checksum(self._wet_terms(gathered[1:], values))
         holes = np.where(np.minimum(holes, broken) < 0, -1, holes + broken)
         column = self.column.reshape(len(self.rows), -1)
         found = np.empty((len(values), *column.shape))
@@ -113,7 +107,7 @@ class ProfileStencil(BatchedStencil):
         return Sample(predicted, status, holes)
 
     def _wet_terms(self, terms: list[np.ndarray], values: np.ndarray) -> np.ndarray:
-        """The terms (members, cells), less those of columns that are land anyway."""
+        """The terms of the levels' depths (members, cells), with zero in columns of land."""
         land = np.isnan(values).all(axis=2)
         parts = []
         for term, stencil in zip(terms, self.soundings.taps, strict=True):
@@ -124,19 +118,16 @@ class ProfileStencil(BatchedStencil):
 
 @dataclass(eq=False)
 class LevelStencil(BatchedStencil):
-    """Predicts the depth of the level that an observation gives the label of.
+    """Predicts the depth of the level that an observation names by its label.
 
-    Attributes
-    ----------
-    cells : (obs, corners, terms)
-        The number of the level, in each of the columns of `soundings` in turn.
+    Its `cells` (obs, corners, terms) are the level's index, in each column of `soundings` in turn.
     """
 
     soundings: Soundings
 
     @classmethod
     def of(cls, stencil: Stencil, layout: Layout) -> Self:
-        """From a `stencil` that interpolates a variable to those labels."""
+        """Build it from a `stencil` that interpolates a variable to the same observations."""
         assert layout.vertical is not None
         cells = stencil.cells[..., : stencil.term_weight.shape[1]]
         where = np.unravel_index(cells.ravel(), tuple(layout.sizes.values()))

@@ -1,11 +1,11 @@
-"""The distinct cells of a column in which a few texts recur a million times."""
+"""Finding the distinct values of a long column quickly, where a few strings recur."""
 
 import numpy as np
 import pandas as pd
 
 
 def factorize(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As `pandas.factorize`, but an object that recurs is looked at once."""
+    """The same result as `pandas.factorize`, but faster, as a recurring object is hashed once."""
     if values.dtype.kind != "O" or len(values) < 4096 or len(set(map(id, values[:2048]))) > 1024:
         return pd.factorize(values)
     # The bytes of such an array are the addresses of its objects.

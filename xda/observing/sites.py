@@ -1,4 +1,4 @@
-"""Where and when each observation is, for measuring distances from it."""
+"""Where and when each observation is, for the distances that localization needs."""
 
 from collections.abc import Container, Hashable, Mapping
 from typing import NamedTuple, Self
@@ -17,9 +17,9 @@ from xda.observing.table import Table
 
 
 class Probe(NamedTuple):
-    """Observations that are placed by a level's label, and so have no depth of their own.
+    """Observations whose depth depends on the state, as they give only a level or a pressure.
 
-    Those with a `pressure`, as minus its log-pressure height, are placed by that instead.
+    `pressure` is minus the log-pressure height, and NaN for those that give a level.
     """
 
     rows: np.ndarray
@@ -31,12 +31,12 @@ class Probe(NamedTuple):
     pressure: np.ndarray
 
     def take(self, rows: Rows) -> Self:
-        """For a table of only some rows."""
+        """The probe for a table of only some observations."""
         part, places = among(self.rows, rows)
         return type(self)(places, *(array[part] for array in self[1:]))
 
     def depths(self, levels: np.ndarray, pressures: np.ndarray | None) -> np.ndarray:
-        """The depth of each, from those of the `levels` (times, levels, columns)."""
+        """Each observation's depth, from the depths of the `levels` (times, levels, columns)."""
         found = levels[self.time[:, None, None], self.level[:, None], self.columns[..., None]]
         found = np.einsum("okl,ol->ok", found, self.level_weight)
         if pressures is not None and (rows := np.flatnonzero(~np.isnan(self.pressure))).size:
@@ -55,24 +55,19 @@ def _at_pressure(wanted: np.ndarray, pressures: np.ndarray, depths: np.ndarray) 
 
 
 class Directions(NamedTuple):
-    """What distances are measured on.
+    """The directions in which localization measures distance: horizontal, vertical and time."""
 
-    Attributes
-    ----------
-    grid
-        One whose metric all share, or None if no horizontal distance is needed.
-    verticals, varying
-        Empty if no depth is needed. The second has the variables whose levels' depths vary.
-    """
-
+    #: A grid whose metric all variables share, or None if no horizontal distance is needed.
     grid: Grid | None
+    #: The state's vertical coordinates, or none if no vertical distance is needed.
     verticals: list[Vertical]
+    #: The variables whose levels' depths vary, if a vertical distance is needed.
     varying: list[Layout]
     time: bool
 
 
 class Sites(NamedTuple):
-    """`points` (obs, 3), `depth` and `time`, with NaN for none, and the `probes` of variables."""
+    """The observations' `points` (obs, 3), `depth` and `time`, NaN if unknown, and any `probes`."""
 
     points: np.ndarray
     depth: np.ndarray
@@ -87,7 +82,10 @@ def find_sites(
     directions: Directions,
     anywhere: Container[str],
 ) -> Sites:
-    """`observed` has each field's variable, if any. The fields `anywhere` may lack positions."""
+    """Find each observation's position, depth and time, as far as `directions` needs them.
+
+    `observed` gives each field's variable, if any. The fields in `anywhere` may lack positions.
+    """
     grid, verticals, varying, timed = directions
     points, probes = np.zeros((table.count, 3)), []
     depth, time = np.full((2, table.count), np.nan)
@@ -119,7 +117,7 @@ def _depths(positions: Positions, layout: Layout | None, verticals: list[Vertica
 
 
 def _probe(positions: Positions, layout: Layout, ground: int | None = None) -> list[Probe]:
-    """`ground` is the level for the rows of a surface field that give no height."""
+    """Probe the observations that give no depth. Surface ones are put on the level `ground`."""
     assert isinstance(layout.vertical, Varying)
     bracket, labelled, _ = positions.on_varying(layout.vertical)
     pressure = np.full(len(labelled), np.nan)
@@ -141,8 +139,5 @@ def _probe(positions: Positions, layout: Layout, ground: int | None = None) -> l
         when = clock.axis.bracket(positions.times()[labelled])
         time = np.where(when.fraction > 0.5, when.upper, when.lower)
     level, level_weight = (part[labelled] for part in bracket.terms())
-    return [
-        Probe(
-            positions.rows[labelled], columns, weight, time, level, level_weight, pressure[labelled]
-        )
-    ]
+    rows, pressure = positions.rows[labelled], pressure[labelled]
+    return [Probe(rows, columns, weight, time, level, level_weight, pressure)]

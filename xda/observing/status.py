@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Status(IntEnum):
-    """Where two reasons hold, the one with the higher number is reported."""
+    """Whether an observation is used, or why not. Of two reasons, the higher is reported."""
 
     USED = 0
     OUTLIER = 1
@@ -25,15 +25,15 @@ _NAMES = np.array([status.name.lower() for status in Status], dtype=object)
 
 
 def flag(status: np.ndarray, where: np.ndarray | np.bool_, reason: Status) -> None:
-    """Record `reason` in `status`, unless a stronger one is there."""
+    """Record `reason` in `status` for some observations, unless they have a higher one."""
     status[where & (status < reason)] = reason
 
 
 def status_names(status: np.ndarray) -> np.ndarray:
-    """Codes as the strings that users see."""
+    """The names that users see, such as "outside", for an array of status codes."""
     return _NAMES[status]
 
 
 def count_reasons(counts: np.ndarray) -> str:
-    """Such as '2 outside, 1 missing', from the number with each status."""
+    """A summary such as '2 outside, 1 missing', from the count of each status."""
     return ", ".join(f"{counts[s]} {_NAMES[s]}" for s in reversed(Status) if s and counts[s])

@@ -16,7 +16,7 @@ from xda import kernels
 from xda.observing.status import Status
 
 Reads = list[tuple[Hashable, np.ndarray]]
-#: Some rows of a table, in its order.
+#: Some observations of a table, by their row numbers in ascending order.
 Rows = slice | np.ndarray
 Prepare = Sequence[Callable[[np.ndarray], np.ndarray]]
 
@@ -28,20 +28,13 @@ _NO_MASK = np.empty((0, 0, 0), bool)
 
 
 class Sample(NamedTuple):
-    """What a batch of members predicts for some observations.
+    """What a batch of members predicts for some observations."""
 
-    Attributes
-    ----------
-    predicted : (members, obs)
-        NaN where there is no prediction.
-    status : (obs,)
-        Why there is none.
-    holes : (members,)
-        A checksum of which cells were NaN, or −1 if any was infinite. All members must agree.
-    """
-
+    #: (members, obs), with NaN where there is no prediction.
     predicted: np.ndarray
+    #: (obs,): the reason why there is no prediction, or `Status.USED`.
     status: np.ndarray
+    #: (members,): a checksum of the NaN cells, or −1 if any is infinite. All members must agree.
     holes: np.ndarray
 
 
@@ -58,26 +51,21 @@ def pick_cells(
 
 @dataclass(eq=False)
 class Stencil:
-    """Linear interpolation: first within each corner's column, and then between the columns.
+    """Linear interpolation of the variable `name` to the observations `rows` of a table.
 
-    Attributes
-    ----------
-    name, rows
-        The variable, and the rows of the table that this predicts.
-    cells : (obs, corners, terms)
-        Flat indices into one member. A term is one level, time and so on. If there is one more
-        term than weights, it is the top level, which tells land from a shallow sea floor.
-    corner_weight : (obs, corners)
-    term_weight : (obs, terms)
-    real
-        Shaped like `cells`: false where masked. None if nothing is.
+    It interpolates first within the column at each corner of a grid cell, and then between those.
     """
 
     name: Hashable
     rows: np.ndarray
+    #: (obs, corners, terms): flat indices into one member. A term is one level, time and so on. A
+    #: term beyond the weights is the top level, which tells land from a shallow sea floor.
     cells: np.ndarray
+    #: (obs, corners)
     corner_weight: np.ndarray
+    #: (obs, terms)
     term_weight: np.ndarray
+    #: Shaped like `cells`: false where masked. None if nothing is masked.
     real: np.ndarray | None
 
     #: Whether its predictions are linear in the state.
@@ -85,11 +73,11 @@ class Stencil:
 
     @property
     def reads(self) -> Reads:
-        """The sources and the cells of each whose values `predict` takes."""
+        """The variables that `predict` needs, each with the flat indices of its cells."""
         return [(self.name, self.cells.ravel())]
 
     def take(self, part: Rows, rows: np.ndarray) -> "Stencil":
-        """For a part of its rows, which are the `rows` of another table."""
+        """The stencil for a `part` of its observations, which are `rows` of a smaller table."""
         real = None if self.real is None else self.real[part]
         weights = self.corner_weight[part], self.term_weight[part]
         return Stencil(self.name, rows, self.cells[part], *weights, real)
@@ -99,7 +87,7 @@ class Stencil:
         return self._heaviest(self.cells)
 
     def nearest_wet_cells(self, wet: np.ndarray) -> np.ndarray:
-        """The same among those that are not masked, and are `wet` in a flat member."""
+        """For each observation, the cell with the largest weight that is unmasked and `wet`."""
         cells = self.cells[..., : self.term_weight.shape[1]]
         real = wet[cells] & (True if self.real is None else self.real[..., : cells.shape[2]])
         weight = self.corner_weight[:, :, None] * self.term_weight[:, None] * real
@@ -107,7 +95,7 @@ class Stencil:
         return cells.reshape(len(cells), -1)[np.arange(len(cells)), best]
 
     def depths(self) -> np.ndarray:
-        """That of each observation, where `nearest_cells` tells only its column, or else NaN."""
+        """Each observation's depth if `nearest_cells` gives only its column, or else NaN."""
         return np.full(len(self.rows), np.nan)
 
     def _heaviest(self, array: np.ndarray) -> np.ndarray:
@@ -121,7 +109,7 @@ class Stencil:
         members: int,
         prepare: Prepare = (),
     ) -> list[Sample]:
-        """Interpolate. ``sources[i][:, reads[i]]`` are the values that `reads` asked for.
+        """Predict the observations. ``sources[i][:, reads[i]]`` are the values of `reads`.
 
         Each source is (members, cells), or (1, cells) if all members share it. Unless the stencil
         is linear, any `prepare` is first applied to the values of each.
@@ -163,7 +151,7 @@ class BatchedStencil(Stencil, ABC):
 
 
 def among(own: np.ndarray, rows: Rows) -> tuple[Rows, np.ndarray]:
-    """The part of some rows, `own`, that is among `rows`, and its places there."""
+    """Where the row numbers that `own` and `rows` share are in `own`, and where in `rows`."""
     if isinstance(rows, slice):
         part = slice(*own.searchsorted((rows.start, rows.stop)).tolist())
         return part, own[part] - rows.start
@@ -173,6 +161,6 @@ def among(own: np.ndarray, rows: Rows) -> tuple[Rows, np.ndarray]:
 
 
 def take_stencils(stencils: list[Stencil], rows: Rows) -> list[Stencil]:
-    """Those for a table of only some rows."""
+    """The stencils for a table of only the observations `rows`. Empty ones are dropped."""
     found = ((stencil, *among(stencil.rows, rows)) for stencil in stencils)
     return [stencil.take(part, places) for stencil, part, places in found if len(places)]

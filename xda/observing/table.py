@@ -17,7 +17,7 @@ REQUIRED, TIME_SPAN = ("value", "error_std", "field"), "time_span"
 #: The column in which quality control gives its reasons.
 REJECTED = "rejected"
 ESTIMATED_BIAS = "estimated_bias"
-#: What comparing with a state adds. They are dropped when a table is compared again.
+#: The columns that comparing with a state adds. They are dropped when it is done again.
 RESULTS = (
     "predicted",
     "innovation",
@@ -30,31 +30,13 @@ RESULTS = (
 
 
 class Table:
-    """The columns of a user's table.
-
-    Attributes
-    ----------
-    dataset
-        The table itself, in memory and along ``obs``.
-    value, error_std
-        As float64, in the state's units once `convert` has been called.
-    present
-        Where there is both a value and an error, and quality control has no objection.
-    rejected
-        The `Status` that quality control gave.
-    ids
-        What messages call the rows: their numbers in the user's table, if this is part of it.
-    fields
-        The rows of each observed field.
-    variables
-        The state variable that each field is compared with, or most resembles, once it is placed.
-    places, delay
-        For the points of an average: their position by role, and what is added to their time.
-    """
+    """A user's table of observations, checked, with its columns as arrays."""
 
     def __init__(self, obs: xr.Dataset | xr.DataTree, ids: np.ndarray | None = None) -> None:
+        #: The table itself, in memory and along ``obs``.
         self.dataset = in_table_units(*without_pint(along_obs(obs).compute()))
         self.count = self.dataset.sizes["obs"]
+        #: The observations' numbers in messages: those in the user's table, if this is part of it.
         self.ids = np.arange(self.count) if ids is None else ids
         self.columns = {
             name: column
@@ -66,16 +48,19 @@ class Table:
                 f"The observations lack the columns {listing(lacking)}. They have "
                 f"{listing(self.columns)}. Build the table with xda.observations."
             )
+        #: As float64, and in the state's units once `convert` has been called.
         self.value, self.error_std = self.numbers("value"), self.numbers("error_std")
-        self.present = np.isfinite(self.value) & np.isfinite(self.error_std)
+        #: The `Status` that quality control gave each observation.
         self.rejected = self._verdicts()
-        self.present &= self.rejected == 0
+        #: Where there is both a value and an error, and quality control has no objection.
+        self.present = np.isfinite(self.value) & np.isfinite(self.error_std) & (self.rejected == 0)
         if (bad := np.flatnonzero(self.present & (self.error_std <= 0))).size:
             raise ValueError(
                 f"error_std must be above zero, but is {self.error_std[bad[0]]:g} for "
                 f"observation {self.ids[bad[0]]} ({len(bad)} in all). Give a small positive error "
                 "for an accurate observation."
             )
+        #: The row numbers of each observed field.
         self.fields = self.group("field", np.arange(self.count))
         named = sum(self.present[rows].sum() for rows in self.fields.values())
         if named < self.present.sum():
@@ -87,7 +72,9 @@ class Table:
         #: The units that the state has for each field, if it states any.
         self.predicted_in: dict[str, str] = {}
         self._other_errors = False
+        #: The state variable that each field is compared with or most resembles, once located.
         self.variables: dict[str, Hashable] = {}
+        #: For the points of an average: their position by role, and a `delay` of their time.
         self.places: dict[str, np.ndarray] = {}
         self.delay: np.ndarray | float = 0.0
 
@@ -100,19 +87,19 @@ class Table:
         return found
 
     def part(self, rows: np.ndarray) -> "Table":
-        """Some of the rows, which may repeat, to be located."""
+        """A table of only some observations, which may repeat."""
         columns = {
             name: c.to_base_variable()[rows] if c.ndim else c for name, c in self.columns.items()
         }
         return Table(xr.Dataset(columns | {"value": ("obs", self.value[rows])}), self.ids[rows])
 
     def replace(self, name: Hashable, values: np.ndarray) -> None:
-        """Read a position from `values`. The table that the user gets back stays as it is."""
+        """Use `values` for the column `name`. The table that the user gets back is unchanged."""
         attrs = self.columns[name].attrs if name in self.columns else {}
         self.columns[name] = xr.Variable("obs", values, attrs)
 
     def fill(self, name: str, rows: np.ndarray, value: float) -> None:
-        """The same, for those of some rows that have none."""
+        """Use `value` for the column `name`, where the observations `rows` have none in it."""
         values = self.first_of([name], np.arange(self.count))
         values[rows] = np.nan_to_num(values[rows], nan=value)
         self.replace(self.find(name) or name, values)
@@ -144,7 +131,7 @@ class Table:
         )
 
     def first_of(self, names: Iterable[Hashable], rows: np.ndarray) -> np.ndarray:
-        """For each row, its number in the first of the columns `names` that has one, or NaN."""
+        """For each observation, its number in the first of the columns that has one, or NaN."""
         found = np.full(len(rows), np.nan)
         for name in dict.fromkeys(map(self.find, names)):
             if name is not None and np.isnan(found).any():
@@ -152,7 +139,7 @@ class Table:
         return np.where(np.isfinite(found), found, np.nan)
 
     def group(self, name: str, rows: np.ndarray) -> dict[str, np.ndarray]:
-        """`rows`, split by the text in a column. Those with none are dropped."""
+        """Group observations by their text in a column. Those with no text are left out."""
         if name not in self.columns:
             return {}
         codes, texts = factorize(self.column(name)[rows])
@@ -163,7 +150,7 @@ class Table:
         return {text: found for text, found in groups.items() if text.strip()}
 
     def use_errors(self, error_std: np.ndarray) -> None:
-        """Take other errors, in the table's own units."""
+        """Replace the errors' standard deviations with others in the table's own units."""
         self.error_std, self._other_errors = error_std, True
 
     def convert(
@@ -175,7 +162,7 @@ class Table:
         needed: bool = True,
         saline: bool = False,
     ) -> None:
-        """Bring some rows' values and errors to the units `target`, where both sides state some.
+        """Convert some observations' values and errors to `target`, if both state units.
 
         Units of another kind are refused if the conversion is `needed`, and otherwise kept.
         """
@@ -236,12 +223,17 @@ def drop_column(name: str) -> str:
 
 
 def time_spans(column: np.ndarray, clock: Clock) -> np.ndarray:
-    """The lengths of time that rows are averages over, on a clock, with 0 for none."""
+    """The time that each observation is an average over, in a clock's units. 0 is an instant."""
     codes, distinct = pd.factorize(column)
     spans = [clock.span(one, TIME_SPAN) if one else 0.0 for one in distinct]
     if not all(0 <= span < np.inf for span in spans):
         raise ValueError(f"{TIME_SPAN} is negative or infinite somewhere. Give 0 for an instant.")
     return np.array([*spans, 0.0])[codes]
+
+
+def is_table(data: xr.Dataset) -> bool:
+    """Whether a Dataset is a table of observations already, as one that xda saved is."""
+    return "obs" in data.dims and all(name in data.variables for name in REQUIRED)
 
 
 def along_obs(obs: object) -> xr.Dataset:

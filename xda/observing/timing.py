@@ -1,4 +1,4 @@
-"""Telling of observations that cannot all be of the state's one time."""
+"""Warning of observations whose dates do not fit a state that has only one time."""
 
 from collections.abc import Collection
 
@@ -10,12 +10,12 @@ from xda.grids.times import is_dated
 from xda.messages import warn
 from xda.observing.table import Table
 
-#: A monthly mean may be dated by any of its days.
+#: Dates may differ by this many days, since a monthly mean may be dated by any of its days.
 _LONGEST_DAYS = 31
 
 
 def warn_of_other_dates(table: Table, geometry: Geometry, operated: Collection[str]) -> None:
-    """A state with one time, or none, is compared with every row whatever its date."""
+    """Warn if observations far apart in time, or from the state, all count as simultaneous."""
     if (column := table.find("time")) is None:
         return
     if geometry.time_dim is not None and geometry.data.sizes[geometry.time_dim] > 1:
@@ -28,15 +28,15 @@ def warn_of_other_dates(table: Table, geometry: Geometry, operated: Collection[s
         return
     first, last = times.min(), times.max()
     dates = f"from {_day(first)} to {_day(last)}"
-    if _number(last) - _number(first) > _LONGEST_DAYS:
+    if _day_number(last) - _day_number(first) > _LONGEST_DAYS:
         warn(
             f"The observations are {dates}, but the state has no times to tell them apart, so all "
             "count as of one moment. Select those of its time, or give them to .enkf.cycle. If the "
             "state holds for all of them, drop the column: obs.drop_vars('time')."
         )
     elif is_dated(own) and pd.notna(own[0]):
-        now = _number(own[0])
-        if max(_number(first) - now, now - _number(last)) > _LONGEST_DAYS:
+        now = _day_number(own[0])
+        if max(_day_number(first) - now, now - _day_number(last)) > _LONGEST_DAYS:
             warn(
                 f"The observations are {dates}, but the state is of {_day(own[0])}. Select those "
                 "of its time or, if its own date means nothing, use obs.drop_vars('time')."
@@ -47,7 +47,7 @@ def _day(time: object) -> str:
     return str(time).replace("T", " ").split()[0]
 
 
-def _number(time: object) -> float:
+def _day_number(time: object) -> float:
     """Days since the year 0, in any calendar, to within a day or two."""
     year, month, day = map(int, _day(time).rsplit("-", 2))
     return (year + month / 12) * 365.25 + day

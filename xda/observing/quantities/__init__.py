@@ -1,1 +1,1 @@
-"""Observed quantities that a state does not carry as such: derived ones, and averages."""
+"""Predicting observed quantities that are no state variable: derived ones, and averages."""

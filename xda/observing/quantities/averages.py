@@ -1,4 +1,4 @@
-"""Observations that are averages, as sets of points."""
+"""Representing an observation that averages over an area, a layer or a time by many points."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from xda.observing.positions import Positions
 from xda.observing.table import TIME_SPAN, Table, column_keyword, time_spans
 
 FOOTPRINT = "footprint_radius"
-#: Each is the whole extent about a position, in the units of that column.
+#: The columns that give a layer's whole thickness, each with the column of its middle and units.
 _SPANS = {f"{name}_span": name for name in ("depth", "height", "pressure")}
 COLUMNS = (FOOTPRINT, TIME_SPAN, *_SPANS)
 #: Points come in opposite pairs, which makes them exact for a linear field.
@@ -28,7 +28,7 @@ class Points(NamedTuple):
 
 
 def is_average(table: Table) -> np.ndarray:
-    """Which rows are."""
+    """Where an observation is an average: it has a footprint, or a span in time or the vertical."""
     found = np.zeros(table.count, bool)
     for name in COLUMNS:
         if name in table.columns:
@@ -38,7 +38,7 @@ def is_average(table: Table) -> np.ndarray:
 
 
 def points_of(table: Table, field: str, layout: Layout, geometry: Geometry) -> Points:
-    """For a table of one field, whose rows are compared with a variable like `layout`."""
+    """The points to average over, for a table of one field that is compared with `layout`."""
     extents = {
         name: _extents(table, name) for name in (FOOTPRINT, *_SPANS) if name in table.columns
     }
@@ -87,7 +87,7 @@ def _extents(table: Table, name: str) -> np.ndarray:
 
 
 def _move(points: Table, grid: Grid, position: dict[str, np.ndarray], offset: np.ndarray) -> None:
-    """By `offset`, east + i north, along great circles or on the plane."""
+    """Move points by `offset` (east + i north), along great circles or on the plane."""
     if not grid.metric.spherical:
         moved = {
             role: position[role] + (offset.real if role == "x" else offset.imag)

@@ -13,7 +13,7 @@ _OF_THE_PLACE = (recipes.LONGITUDE, recipes.LATITUDE, recipes.SEA_PRESSURE)
 
 
 class Carried(NamedTuple):
-    """A `quantity` that is the variable `name`, or a `part` of that such as its total."""
+    """A `quantity` that the state has as the variable `name`, or as a `part` such as its total."""
 
     quantity: str
     name: Hashable
@@ -21,13 +21,13 @@ class Carried(NamedTuple):
 
 
 class Given(NamedTuple):
-    """A `quantity` that an observation's own row supplies."""
+    """A `quantity` that comes from the table of observations, such as the latitude."""
 
     quantity: str
 
 
 class Derived(NamedTuple):
-    """A `quantity` that a `recipe` makes of its `inputs`."""
+    """A `quantity` that a `recipe` computes from its `inputs`."""
 
     quantity: str
     recipe: Recipe
@@ -38,35 +38,29 @@ Source = Carried | Given | Derived
 
 
 def canonical(standard_name: object) -> str:
-    """The name under which a quantity is known here."""
+    """The standard name that xda uses for a quantity, given that name or a synonym."""
     return SYNONYMS.get(str(standard_name).strip(), str(standard_name).strip())
 
 
 def walk(source: Source) -> Iterator[Source]:
-    """`source`, and then all that it is made of."""
+    """Yield `source`, and then every source that it is derived from."""
     yield source
     for one in source.inputs if isinstance(source, Derived) else ():
         yield from walk(one)
 
 
 def variables_of(source: Source) -> list[Hashable]:
-    """The variables that a quantity is made of, the most alike first."""
+    """The state variables that a quantity is computed from, the one most like it first."""
     kind = source.quantity.rpartition("_")[2]
     carried = [one for one in walk(source) if isinstance(one, Carried)]
     return [one.name for one in sorted(carried, key=lambda one: not one.quantity.endswith(kind))]
 
 
 class Finder:
-    """Searches one state.
+    """Finds quantities among a state's variables: those with levels if `layered`, else the rest.
 
-    Attributes
-    ----------
-    layered
-        Whether to take the variables that have levels, or those that have none.
-    preferred
-        The variable that the user named, which beats others with its standard name.
-    columns
-        The quantities, besides the position, that the observations supply.
+    The `preferred` variable, which the user named, beats others with its standard name. `columns`
+    are the quantities, besides the position, that the observations supply.
     """
 
     def __init__(
@@ -76,7 +70,7 @@ class Finder:
         self.preferred, self.columns = preferred, columns
 
     def __call__(self, quantity: str) -> Source | None:
-        """The best way to a quantity. One that makes do is the last resort."""
+        """The best source of a quantity, or None. A recipe with a caveat is the last resort."""
         return self._find(quantity, (), make_do=False) or self._find(quantity, (), make_do=True)
 
     def _find(self, wanted: str, above: tuple[str, ...], make_do: bool) -> Source | None:
@@ -124,7 +118,7 @@ class Finder:
 
 
 def needs(quantity: str) -> str:
-    """What a state must have for a quantity, in words."""
+    """For a message, the standard names that a state needs in order to give a quantity."""
     ways = (
         " and ".join(
             repr(one.rpartition(" ")[2]) for one in recipe.inputs if one not in _OF_THE_PLACE
@@ -135,7 +129,7 @@ def needs(quantity: str) -> str:
 
 
 def are_related(one: str, other: str) -> bool:
-    """Whether `other` is among what a quantity can be derived from."""
+    """Whether the quantity `other` is among those that `one` can be derived from."""
     found, pending = set[str](), [one]
     while pending:
         inputs = {i.rpartition(" ")[2] for r in RECIPES.get(pending.pop(), ()) for i in r.inputs}

@@ -6,7 +6,7 @@ from xda.messages import keyword, warn
 from xda.observing.table import drop_column
 
 _VECTORS = {"wind": "wind", "current": "sea_water", "ice drift": "sea_ice"}
-#: Each kind, and the standard names of its forms.
+#: Each kind of quantity, and the pattern of its standard names.
 _KINDS = {
     "sea temperature": r"sea_(water|surface)_(\w+_)?temperature",
     "salinity": r"sea_(water|surface)_(\w+_)?salinity",
@@ -20,7 +20,7 @@ _KINDS = {
     "ice volume": r"sea_ice_volume_per_unit_area",
     "ice thickness": r"sea_ice_thickness",
 }
-#: The kinds that each is worked out from, less mere aids such as salinity is to temperature.
+#: The kinds that each kind is mainly derived from. Lesser inputs, such as pressure, are left out.
 _MADE_OF = {
     "relative humidity": ["humidity"],
     "dew point": ["humidity"],
@@ -46,7 +46,7 @@ def _kind(standard_name: str) -> str:
 
 
 def check_kind(field: str, own: str, measured: str) -> None:
-    """`field` has the standard name `own`, and its observations say that they are `measured`."""
+    """Refuse, or warn, if a field's standard name `own` is another kind than was `measured`."""
     if not own or not measured or own == measured:
         return
     stated = f"The observations are {measured}, but their field {field!r} is {own}"

@@ -1,4 +1,4 @@
-"""Deciding what each row of a field is compared with, and locating it."""
+"""Deciding which variables each observation is compared with, and locating it on their grids."""
 
 import shlex
 from collections.abc import Hashable, Iterator
@@ -34,23 +34,16 @@ _VERTICAL_COLUMNS = ("depth", "height", "altitude", "pressure")
 
 
 class FieldPlacer:
-    """Places the fields of one table on one state.
-
-    Attributes
-    ----------
-    stencils, status
-        Those of the rows so far.
-    circular
-        The rows that are directions.
-    """
+    """Builds the stencils that predict a table's observations from a state, field by field."""
 
     def __init__(self, table: Table, geometry: Geometry, mask: Mask | None) -> None:
         self.table, self.geometry, self.mask = table, geometry, mask
         self.stencils: list[Stencil] = []
+        #: Each observation's `Status` so far, and whether it is a direction.
         self.status, self.circular = np.zeros(table.count, np.int8), np.zeros(table.count, bool)
 
     def add(self, field: str, name: Hashable | None, averaged: np.ndarray) -> None:
-        """A field, which may be the variable `name`. Some rows of the table are `averaged`."""
+        """Place one field, which may be the variable `name`. `averaged` marks the averages."""
         rows = self.table.fields[field]
         labelled = name is not None or not self._is_quantity(field)
         stated = self.table.group("standard_name", rows)
@@ -104,7 +97,7 @@ class FieldPlacer:
     def _sources(
         self, field: str, name: Hashable | None, quantity: str, rows: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Source]]:
-        """The way to a `quantity`, which may differ between rows with and without a level."""
+        """The source of a `quantity` for some observations. Those with a level may get another."""
         if name is not None:
             if quantity in AT_THE_SURFACE and self.geometry[name].vertical is not None:
                 self.table.fill("depth", rows[~self._has_level(name)[rows]], 0.0)
@@ -130,7 +123,7 @@ class FieldPlacer:
             raise ValueError(self._lacking(field, below or quantity) + self._how_to_omit(field))
 
     def _from_variable(self, name: Hashable, quantity: str) -> Source:
-        """The field is a variable. If the rows say that they are something else, it is derived."""
+        """The source for a field that is a variable: itself, or a `quantity` derived from it."""
         own = canonical(self._attrs(name).get("standard_name", ""))
         quantity = quantity if quantity == own else AT_THE_SURFACE.get(quantity, quantity)
         if not own and quantity.startswith(("eastward", "northward")):
@@ -225,7 +218,7 @@ class FieldPlacer:
         self.circular[rows] = circular
 
     def _term(self, terms: Terms, source: Source) -> tuple[Term, str, bool]:
-        """The term, its units, and whether it is a direction."""
+        """The term that predicts a quantity, its units, and whether it is a direction."""
         name = finding.variables_of(source)[0]
         if isinstance(source, Carried):
             if is_direction(self._attrs(name).get("standard_name") or source.quantity):

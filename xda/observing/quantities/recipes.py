@@ -1,12 +1,12 @@
-"""How one quantity follows from others, by CF standard name. A new one takes a row in `RECIPES`."""
+"""How quantities are derived from others, by CF standard name. Add new ones to `RECIPES`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-#: What the observation's own position supplies.
+#: The quantities that an observation's own position supplies.
 LONGITUDE, LATITUDE, SEA_PRESSURE, AIR_PRESSURE = "longitude", "latitude", "dbar", "air_pressure"
 MEAN_SURFACE, SKIN = "mean_dynamic_topography", "sea_surface_skin_temperature"
 #: A word before a name asks for the sum over the ice categories, or for a part of a vector.
@@ -22,7 +22,7 @@ _PRACTICAL, _ABSOLUTE = "sea_water_practical_salinity", "sea_water_absolute_sali
 _AREA, _VOLUME = "sea_ice_area_fraction", "sea_ice_volume_per_unit_area"
 _HEIGHT, _ANOMALY = "sea_surface_height_above_geoid", "sea_surface_height_above_mean_sea_level"
 
-#: Other names for the same thing.
+#: Other standard names, each with the name that the recipes use.
 SYNONYMS = {
     "sea_water_salinity": _PRACTICAL,
     "sea_surface_height": _HEIGHT,
@@ -35,7 +35,7 @@ SYNONYMS = {
     "sea_water_to_direction": "sea_water_velocity_to_direction",
     "sea_water_from_direction": "sea_water_velocity_from_direction",
 }
-#: Those that are another at the depth zero.
+#: Surface quantities, each with the quantity that it equals at the depth zero.
 AT_THE_SURFACE = {
     "sea_surface_temperature": _INSITU,
     "sea_surface_foundation_temperature": _INSITU,
@@ -58,7 +58,7 @@ _UNITS = {
 
 
 def units_of(name: str) -> str:
-    """Those in which a quantity enters and leaves a recipe."""
+    """The units in which a quantity enters and leaves a recipe."""
     in_air = name.startswith(("air", "dew")) and name.endswith("temperature")
     return "K" if in_air else _UNITS[name.rpartition("_")[2]]
 
@@ -70,7 +70,7 @@ def is_direction(standard_name: object) -> bool:
 
 
 class Recipe(NamedTuple):
-    """A `function` of `inputs`. If it makes do without something, `caveat` says so."""
+    """A `function` that derives a quantity from `inputs`. A `caveat` warns of an assumption."""
 
     inputs: tuple[str, ...]
     function: Callable[..., np.ndarray]
@@ -78,30 +78,21 @@ class Recipe(NamedTuple):
     caveat: str = ""
 
 
-@dataclass(frozen=True)
-class _Teos10:
-    """A function of gsw, which may be given the ocean's `usual` salinity first."""
+def teos10(name: str, *values: np.ndarray | float) -> np.ndarray:
+    """Call the TEOS-10 function `name` of gsw, which is imported only when it is needed."""
+    import gsw
 
-    name: str
-    usual: bool = False
-
-    def __call__(self, *values: np.ndarray) -> np.ndarray:
-        import gsw
-
-        return getattr(gsw, self.name)(*[_USUAL_SALINITY] * self.usual, *values)
+    return getattr(gsw, name)(*values)
 
 
-@dataclass(frozen=True)
-class _FromPotential:
-    """In-situ temperature, by way of conservative temperature."""
+def _in_situ(salinity: np.ndarray, potential: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+    """In-situ temperature from potential temperature, by way of conservative temperature."""
+    return teos10("t_from_CT", salinity, teos10("CT_from_pt", salinity, potential), pressure)
 
-    usual: bool
 
-    def __call__(self, *values: np.ndarray) -> np.ndarray:
-        import gsw
-
-        salinity, potential, pressure = (*[np.array(_USUAL_SALINITY)] * self.usual, *values)
-        return gsw.t_from_CT(salinity, gsw.CT_from_pt(salinity, potential), pressure)
+def _at_usual_salinity(inputs: tuple[str, ...], function: Callable[..., np.ndarray]) -> Recipe:
+    """A recipe whose `function` gets the ocean's usual salinity first, in place of the state's."""
+    return Recipe(inputs, partial(function, np.array(_USUAL_SALINITY)), caveat=_NO_SALINITY)
 
 
 def _same(values: np.ndarray) -> np.ndarray:
@@ -137,7 +128,7 @@ def _vapour_pressure(ratio: np.ndarray, pressure: np.ndarray) -> np.ndarray:
 
 
 def _relative_humidity(ratio: np.ndarray, kelvin: np.ndarray, pressure: np.ndarray) -> np.ndarray:
-    """Over liquid water, whose saturation pressure is that of Bolton (1980)."""
+    """The relative humidity over liquid water, with Bolton's (1980) saturation pressure."""
     saturated = 611.2 * np.exp(17.67 * (kelvin - 273.15) / (kelvin - 29.65))
     return _vapour_pressure(ratio, pressure) / saturated
 
@@ -148,12 +139,12 @@ def _dew_point(ratio: np.ndarray, pressure: np.ndarray) -> np.ndarray:
 
 
 def _ice_thickness(volume: np.ndarray, area: np.ndarray) -> np.ndarray:
-    """That of the ice that there is, and zero in open water."""
+    """The mean thickness over the area that has ice, and zero in open water."""
     return np.where(area > 1e-6, volume / np.maximum(area, 1e-6), 0 * volume)
 
 
 def _vector(name: str, stem: str) -> dict[str, list[Recipe]]:
-    """The components, speed and directions of a vector whose names have a `stem`, if any."""
+    """Recipes for a vector's components, speed and directions. Some of its names use `stem`."""
     east, north, speed = f"eastward_{name}", f"northward_{name}", f"{stem or name}_speed"
     x, y = (f"{stem}_{axis}_velocity" if stem else f"{axis}_{name}" for axis in "xy")
     return {
@@ -168,22 +159,22 @@ def _vector(name: str, stem: str) -> dict[str, list[Recipe]]:
 _NO_SALINITY = "The state has no salinity, so 35 was used, which may cost 0.02 K in the deep sea"
 _PLACE = SEA_PRESSURE, LONGITUDE, LATITUDE
 
-#: For each quantity, the ways to it, the best first.
+#: For each quantity, the recipes that derive it, the best first.
 RECIPES: dict[str, list[Recipe]] = {
     _INSITU: [
-        Recipe((_ABSOLUTE, _POTENTIAL, SEA_PRESSURE), _FromPotential(usual=False)),
-        Recipe((_ABSOLUTE, _CONSERVATIVE, SEA_PRESSURE), _Teos10("t_from_CT")),
-        Recipe((_POTENTIAL, SEA_PRESSURE), _FromPotential(usual=True), caveat=_NO_SALINITY),
+        Recipe((_ABSOLUTE, _POTENTIAL, SEA_PRESSURE), _in_situ),
+        Recipe((_ABSOLUTE, _CONSERVATIVE, SEA_PRESSURE), partial(teos10, "t_from_CT")),
+        _at_usual_salinity((_POTENTIAL, SEA_PRESSURE), _in_situ),
     ],
     _POTENTIAL: [
-        Recipe((_ABSOLUTE, _CONSERVATIVE), _Teos10("pt_from_CT")),
-        Recipe((_ABSOLUTE, _INSITU, SEA_PRESSURE), _Teos10("pt0_from_t")),
-        Recipe((_CONSERVATIVE,), _Teos10("pt_from_CT", usual=True), caveat=_NO_SALINITY),
-        Recipe((_INSITU, SEA_PRESSURE), _Teos10("pt0_from_t", usual=True), caveat=_NO_SALINITY),
+        Recipe((_ABSOLUTE, _CONSERVATIVE), partial(teos10, "pt_from_CT")),
+        Recipe((_ABSOLUTE, _INSITU, SEA_PRESSURE), partial(teos10, "pt0_from_t")),
+        _at_usual_salinity((_CONSERVATIVE,), partial(teos10, "pt_from_CT")),
+        _at_usual_salinity((_INSITU, SEA_PRESSURE), partial(teos10, "pt0_from_t")),
     ],
-    _CONSERVATIVE: [Recipe((_ABSOLUTE, _POTENTIAL), _Teos10("CT_from_pt"))],
-    _PRACTICAL: [Recipe((_ABSOLUTE, *_PLACE), _Teos10("SP_from_SA"))],
-    _ABSOLUTE: [Recipe((_PRACTICAL, *_PLACE), _Teos10("SA_from_SP"))],
+    _CONSERVATIVE: [Recipe((_ABSOLUTE, _POTENTIAL), partial(teos10, "CT_from_pt"))],
+    _PRACTICAL: [Recipe((_ABSOLUTE, *_PLACE), partial(teos10, "SP_from_SA"))],
+    _ABSOLUTE: [Recipe((_PRACTICAL, *_PLACE), partial(teos10, "SA_from_SP"))],
     **_vector("sea_water_velocity", "sea_water"),
     **_vector("sea_ice_velocity", "sea_ice"),
     **_vector("wind", ""),

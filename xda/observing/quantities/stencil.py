@@ -1,4 +1,4 @@
-"""A stencil that interpolates several variables, and makes one prediction of them."""
+"""A stencil that interpolates several variables, and combines them into one prediction."""
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -14,20 +14,20 @@ Change = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Interpolated(NamedTuple):
-    """A variable at the points, which are the rows of its `stencils`."""
+    """A term that is a variable interpolated to the points, which are its `stencils`' rows."""
 
     stencils: list[Stencil]
     change: Change | None = None
 
 
 class Function(NamedTuple):
-    """A `function` of some other `terms`."""
+    """A term that is a `function` of other `terms`."""
 
     function: Callable[..., np.ndarray]
     terms: tuple["Term", ...]
 
 
-#: An array is a constant for each point.
+#: A part of the formula for a quantity. An array holds a constant for each point.
 Term = Interpolated | Function | np.ndarray
 
 
@@ -48,23 +48,15 @@ def _take(term: Term, points: Rows) -> Term:
 
 @dataclass(eq=False)
 class Composite(BatchedStencil):
-    """It has no cells of its own, and `name` is the variable that it most resembles.
+    """The stencil of a derived or averaged quantity. `name` is the variable most like it."""
 
-    Attributes
-    ----------
-    term
-        The quantity at some points.
-    start
-        Row i is the mean over the points from ``start[i]`` to ``start[i + 1]``.
-    status : (points,)
-        What the coordinates alone say of each.
-    circular
-        Whether it is a direction, in degrees.
-    """
-
+    #: The formula for the quantity at some points. Its stencils have the cells, and this has none.
     term: Term
+    #: Observation i is the mean over the points from ``start[i]`` to ``start[i + 1]``.
     start: np.ndarray
+    #: Each point's `Status`, as far as the coordinates alone tell it.
     status: np.ndarray
+    #: Whether the quantity is a direction, in degrees.
     circular: bool
     is_linear: bool
 
@@ -126,7 +118,7 @@ class Composite(BatchedStencil):
         return Sample(*self._averaged(values, status), holes)
 
     def _averaged(self, values: np.ndarray, status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Land is left out of a mean, as long as half of the points are not land."""
+        """Each observation's mean and status. Land is skipped, if at most half the points are."""
         first, wet = self.start[:-1], status != Status.LAND
         count = np.add.reduceat(wet.astype(int), first)
         worst = np.maximum.reduceat(np.where(wet, status, 0), first)

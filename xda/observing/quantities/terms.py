@@ -1,4 +1,4 @@
-"""From the way to a quantity, to the terms that predict it at some points."""
+"""Building the terms that predict a quantity at some points, from its source in the state."""
 
 from collections.abc import Callable, Hashable
 from functools import partial, reduce
@@ -27,7 +27,7 @@ from xda.observing.table import Table, add_column, column_keyword
 
 
 def scaled(term: Term, rule: tuple[float, float]) -> Term:
-    """A term in other units."""
+    """A term converted to other units by `rule`, which is a scale and an offset."""
     return term if rule == (1, 0) else Function(partial(_affine, *rule), (term,))
 
 
@@ -44,9 +44,7 @@ def _first_known(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 def _sea_pressure(depth: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    import gsw
-
-    return gsw.p_from_z(-np.maximum(depth, 0), latitude)
+    return recipes.teos10("p_from_z", -np.maximum(depth, 0), latitude)
 
 
 def _of_bearing(part: np.ufunc, scale: float, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -79,9 +77,9 @@ class _ByColumn:
 
 
 class Terms:
-    """Builds those of one field's `points`. `status` gathers what the coordinates say of each.
+    """Builds the terms for one field's `points`, and gathers each point's `status`.
 
-    `like` is the variable whose levels tell the depth of a point that has only a label.
+    `like` is the variable whose levels give the depth of a point that has only a level's label.
     """
 
     def __init__(
@@ -93,7 +91,7 @@ class Terms:
         self._located: dict[Hashable, list[Stencil]] = {}
 
     def __call__(self, source: Source) -> Term:
-        """A quantity, in the units of the recipes."""
+        """The term for a quantity, in the units that the recipes use."""
         if isinstance(source, Derived):
             return Function(source.recipe.function, tuple(map(self, source.inputs)))
         if isinstance(source, Given):
@@ -107,7 +105,7 @@ class Terms:
         return scaled(self.carried(source), rule)
 
     def units(self, name: Hashable, usual: str = "") -> str:
-        """Those of a variable. A temperature or a pressure has no `usual` ones."""
+        """A variable's units, or else `usual`. A temperature or a pressure must state its own."""
         attrs = self.geometry.variables[name].attrs
         units = str(attrs.get("units") or "").strip()
         if not units and usual in ("K", "degC", "Pa"):
@@ -118,7 +116,7 @@ class Terms:
         return (salinity_units(units) if is_salinity(name, attrs) else units) or usual
 
     def carried(self, source: Carried) -> Term:
-        """A variable's quantity, in its own units."""
+        """The term for a quantity that the state has as a variable, in the variable's units."""
         name, variable = source.name, self.geometry.variables[source.name]
         if source.part == recipes.TOTAL:
             return self._total(name, category_dim(variable, self.geometry.variables))
@@ -134,13 +132,13 @@ class Terms:
         return term
 
     def bearing(self, name: Hashable) -> Term:
-        """A variable that is a direction, in degrees, interpolated the short way round."""
+        """The term for a variable that is a direction, interpolated the short way round."""
         scale = (conversion(self.units(name, "degree"), "radian") or (np.pi / 180,))[0]
         changes = (partial(_of_bearing, part, scale) for part in (np.sin, np.cos))
         return Function(_bearing, tuple(Interpolated(self.stencils(name), c) for c in changes))
 
     def stencils(self, name: Hashable) -> list[Stencil]:
-        """Those that interpolate a variable to the points."""
+        """The stencils that interpolate a variable to the points."""
         if name not in self._located:
             self._located[name] = self._locate(name)
         return self._located[name]
@@ -153,7 +151,7 @@ class Terms:
         return stencils
 
     def _total(self, name: Hashable, dim: Hashable) -> Term:
-        """The sum over the categories, but for a row that names one."""
+        """The sum over the ice categories, or one category for an observation that names it."""
         points, labels, terms = self.points, self.geometry.labels(dim).values, []
         named = points.first_of([dim], np.arange(points.count))
         for label in labels:
@@ -165,7 +163,7 @@ class Terms:
         return Function(_sum, tuple(terms))
 
     def _turned(self, name: Hashable, part: np.ufunc) -> Term:
-        """A component times the cosine or sine of its grid's angle, which may differ in a cell."""
+        """A vector's component times the cosine or sine of the grid's angle at each cell."""
         layout, stencils = self.geometry[name], self.stencils(name)
         if layout.grid is None or not stencils:
             return scaled(Interpolated(stencils), (float(part(0.0)), 0.0))
@@ -195,7 +193,7 @@ class Terms:
         return np.nan_to_num(stated, nan=45.0 if quantity == recipes.LATITUDE else 330.0)
 
     def _depth(self) -> Term:
-        """That of each point or, if it has only a label, that of its level in each member."""
+        """Each point's depth or, if it has only a label, its level's depth in each member."""
         layout, vertical = self.layout, self.layout.vertical
         depth = self.positions.below_surface([] if vertical is None else [vertical], metres=True)
         if vertical is None:

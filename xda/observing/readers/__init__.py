@@ -1,4 +1,4 @@
-"""Reading observations. A new format takes a file here and a row in a table below."""
+"""Reading observations. A new format needs a module and an entry in `_FILE_FORMATS`."""
 
 from __future__ import annotations
 
@@ -25,7 +25,8 @@ from xda.observing.readers.decoding import beginning
 from xda.observing.readers.flag_columns import report_dropped
 from xda.observing.readers.frame import read_frame, read_parquet
 from xda.observing.readers.interpret import interpret
-from xda.observing.readers.netcdf import open_observed, read_dataset
+from xda.observing.readers.netcdf import read_dataset
+from xda.observing.readers.netcdf.opening import open_observed
 from xda.observing.readers.numbers import as_text
 from xda.observing.readers.records import NotInFile, Records, Request
 from xda.observing.readers.selection import is_box, join, select
@@ -33,11 +34,11 @@ from xda.observing.readers.text import read_text
 from xda.observing.readers.text.isd import is_isd, is_isd_lite, read_isd, read_isd_lite
 from xda.observing.readers.text.workbook import read_workbook
 from xda.observing.readers.unpack import Source, unpack
-from xda.observing.table import REQUIRED, Table
+from xda.observing.table import Table, is_table
 from xda.observing.units import in_table_units, without_pint
 
-#: A test on the start of a file, and its reader. The first match is used. Of zip archives, only
-#: workbooks are not unpacked before this.
+#: A test on the start of a file, and its reader. The first match is used. Archives have been
+#: unpacked by then, except xlsx workbooks, which are zip archives too.
 _FILE_FORMATS: list[tuple[Callable[[str], bool], Callable[[Source, Request], Records]]] = [
     (is_obs_sequence, read_dart),
     (lambda start: start.startswith("PAR1\x15"), read_parquet),
@@ -270,13 +271,9 @@ def _from_memory(data: pd.DataFrame | xr.Dataset, request: Request) -> xr.Datase
     if isinstance(data, pd.DataFrame):
         return interpret(read_frame(data, request), request)
     data, held = without_pint(data)
-    if held and _is_saved_table(data):
+    if held and is_table(data):
         data = in_table_units(data, held)
     return _from_dataset(data, request)
-
-
-def _is_saved_table(data: xr.Dataset) -> bool:
-    return "obs" in data.dims and all(name in data.variables for name in REQUIRED)
 
 
 def _from_file(path: Path, request: Request) -> xr.Dataset:
@@ -304,13 +301,13 @@ def _from_bytes(source: Source, request: Request) -> xr.Dataset:
 def _from_dataset(data: xr.Dataset, request: Request) -> xr.Dataset:
     asked = (request.field, request.value, request.error_std, request.units, request.missing)
     as_it_is = not request.columns and all(item is None for item in (*asked, request.qc))
-    if as_it_is and _is_saved_table(data):
+    if as_it_is and is_table(data):
         return _restore(data)
     return interpret(read_dataset(data, request), request)
 
 
 def _restore(saved: xr.Dataset) -> xr.Dataset:
-    """A table as it was before it was saved, which turned absent strings into empty ones."""
+    """A saved table as it was before saving, which turned absent strings into empty ones."""
     table = saved.compute().drop_encoding()
     for name, variable in list(table.variables.items()):
         values = variable.values

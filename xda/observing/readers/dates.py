@@ -1,4 +1,4 @@
-"""Times as files spell them. All become UTC."""
+"""Reading times as files spell them or count them from an epoch. All become UTC."""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -25,7 +25,7 @@ _DATE = re.compile(
     r"|\d\d?\.?[- ]?[^\W\d]{3,9}\.?[- ]?(\d{4}|\d\d)|[^\W\d]{3,9}\.? \d\d?,? \d{4}"
     r"|\d\d\.(0\d|1[0-2])\.\d\d|(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3})([t ,_].*\d.*)?"
 )
-#: No time is spelled with more characters.
+#: The most characters that a time is spelled with.
 _LONGEST = 80
 #: A spreadsheet's day numbers from 1954 to 2064.
 _SPREADSHEET_DAYS = (20_000, 60_000)
@@ -46,7 +46,7 @@ def looks_like_time(text: str) -> bool:
     return is_clock(text) or looks_like_date(text)
 
 
-def _piece(records: Records, numbers: Numbers, name: str, what: str, *limits: int) -> np.ndarray:
+def _in_range(records: Records, numbers: Numbers, name: str, what: str, *limits: int) -> np.ndarray:
     values = numbers.read(name)
     broken = values > np.floor(values) if what in ("year", "month") else False
     if (wrong := (values < limits[0]) | (np.floor(values) > limits[1]) | broken).any():
@@ -54,8 +54,8 @@ def _piece(records: Records, numbers: Numbers, name: str, what: str, *limits: in
     return values
 
 
-def _whole(text: str) -> str:
-    """20200403 or 930, which a program that took it for a number has saved with decimals."""
+def _without_decimals(text: str) -> str:
+    """A date or time such as 930.0, which some program saved as a number, as 930."""
     return match[1] if (match := re.fullmatch(r"(\d+)\.0", text)) else text
 
 
@@ -64,14 +64,14 @@ def _microseconds(seconds: np.ndarray) -> np.ndarray:
 
 
 def join_parts(records: Records, numbers: Numbers, names: list[str]) -> np.ndarray:
-    """Days from columns with the year, month and day, or with the year and its day."""
+    """Dates from columns with the year, month and day, or with the year and day of the year."""
     if (short := numbers.read(names[0]) < 100).any():
         records.refuse(short, names[0], "which does not tell the century. Write the year in full.")
-    months = 12 * (_piece(records, numbers, names[0], "year", 100, 9999) - 1970)
+    months = 12 * (_in_range(records, numbers, names[0], "year", 100, 9999) - 1970)
     if by_month := len(names) == 3:
-        months += _piece(records, numbers, names[1], "month", 1, 12) - 1
+        months += _in_range(records, numbers, names[1], "month", 1, 12) - 1
     first = np.datetime64(0, "M") + months.astype("m8[M]")
-    day = _piece(records, numbers, names[-1], "day", 1, 31 if by_month else 366)
+    day = _in_range(records, numbers, names[-1], "day", 1, 31 if by_month else 366)
     times = first + _microseconds((day - 1) * 86400)
     if (wrong := times >= first + np.timedelta64(1 if by_month else 12, "M")).any():
         period = "month" if by_month else "year"
@@ -84,7 +84,7 @@ def join_clock(records: Records, numbers: Numbers, names: list[str]) -> np.ndarr
     seconds = np.zeros(())
     scales = (("hour", 24, 3600), ("minute", 59, 60), ("second", 60, 1))
     for name, (what, highest, length) in zip(names, scales, strict=False):
-        seconds = seconds + length * _piece(records, numbers, name, what, 0, highest)
+        seconds = seconds + length * _in_range(records, numbers, name, what, 0, highest)
     return _microseconds(seconds)
 
 
@@ -94,19 +94,18 @@ def read_clock(records: Records, numbers: Numbers, name: str, fractions: bool) -
     if column.values.dtype.kind == "m":
         return column.values
     which, distinct = pd.factorize(column.values)
-    texts = [_whole(spelled(cell).strip().lower()) for cell in distinct]
+    texts = [_without_decimals(spelled(cell).strip().lower()) for cell in distinct]
     texts = ["" if text in numbers.absent else text for text in texts]
     digits = 6 if "ss" in f"{name} {column.units}".lower() else 4
     seconds = np.array([*(_seconds(text, digits, fractions) for text in texts), np.nan])
     if (wrong := np.isinf(seconds)[which]).any():
-        records.refuse(
-            wrong, name, f"which is no time of day. Correct it, or list it in {keyword('missing')}."
-        )
+        remedy = f"Correct it, or list it in {keyword('missing')}."
+        records.refuse(wrong, name, f"which is no time of day. {remedy}")
     return _microseconds(seconds)[which]
 
 
 def _seconds(text: str, digits: int, fractions: bool) -> float:
-    """NaN for an absent time of day, and infinity for a wrong one."""
+    """Seconds since midnight: NaN for an absent time of day, and infinity for a wrong one."""
     if not text:
         return np.nan
     if fractions and re.fullmatch(r"0|0?[.,]\d+", text):
@@ -125,7 +124,7 @@ def _seconds(text: str, digits: int, fractions: bool) -> float:
 
 
 def join_date_and_clock(date: Column, clock: Column) -> Column:
-    """One column from a date and a time of day."""
+    """One column of text, from a column of dates and a column of times of day."""
 
     def join(day: object, time: object) -> str:
         if is_absent(day) or is_absent(time):
@@ -139,7 +138,7 @@ def join_date_and_clock(date: Column, clock: Column) -> Column:
 
 
 def _are_spreadsheet_days(records: Records, name: str, values: np.ndarray) -> bool:
-    """Whether plain numbers are in the range of recent days, in a table of places on the globe."""
+    """Whether plain numbers look like a spreadsheet's day numbers, in a table with lon and lat."""
     roles = {role_by_name(key) for key in records.columns}
     if not records.tabular or records.columns[name].units or not {"lon", "lat"} <= roles:
         return False
@@ -154,9 +153,8 @@ def _from_numbers(records: Records, numbers: Numbers, name: str, request: Reques
         return values
     if request.date_format == "excel":
         if (wild := abs(values) > 3e6).any():
-            records.refuse(
-                wild, name, f"which is no spreadsheet's day. Leave out {keyword('date_format')}."
-            )
+            remedy = f"Leave out {keyword('date_format')}."
+            records.refuse(wild, name, f"which is no spreadsheet's day. {remedy}")
         return np.datetime64("1899-12-30", "us") + np.rint(values * 86400).astype("m8[s]")
     if is_coded_time(column.attrs):
         times = with_dates(Column(values, column.attrs))
@@ -180,7 +178,7 @@ def _from_numbers(records: Records, numbers: Numbers, name: str, request: Reques
 
 
 def read_times(records: Records, numbers: Numbers, name: str, request: Request) -> np.ndarray:
-    """A column as dates or, if it holds plain numbers with no epoch, as those."""
+    """A column of times as dates. Plain numbers with no epoch stay numbers."""
     column = records.columns[name]
     values = column.values
     if is_dated(values) or values.dtype.kind == "m":
@@ -192,8 +190,8 @@ def read_times(records: Records, numbers: Numbers, name: str, request: Request) 
         return _from_numbers(records, numbers, name, request)
     which, distinct = pd.factorize(values)
     texts = [spelled(cell).strip()[: _LONGEST + 1] for cell in distinct]
-    if request.date_format is None and texts and _whole(texts[0]) != texts[0]:
-        texts = list(map(_whole, texts))
+    if request.date_format is None and texts and _without_decimals(texts[0]) != texts[0]:
+        texts = list(map(_without_decimals, texts))
     given = np.array([text.lower() not in numbers.absent for text in texts], bool)
     present = [text for text, there in zip(texts, given, strict=True) if there]
     compact = present and " since " not in column.units and all(map(_COMPACT.fullmatch, present))
@@ -241,7 +239,7 @@ def _convert(texts: list[str], spelling: str) -> np.ndarray:
 
 
 def _respell(text: str, dayfirst: bool, request: Request) -> str:
-    """`text` in ISO 8601, or an empty string."""
+    """A date in ISO 8601, or an empty string if `text` cannot be read as a date."""
     text, clock = re.sub("[年月]", "-", text.lower()).replace("日", ""), "00:00"
     if match := _COMPACT.fullmatch(text):
         return "{}-{}-{}T{}:{}:{}".format(*match.groups("00"))
@@ -278,7 +276,7 @@ def is_coded_time(attrs: Mapping[Hashable, object] | Mapping[str, object]) -> bo
 
 
 def with_dates(column: Column) -> Column:
-    """A column with its times decoded. One that cannot be decoded stays as it is."""
+    """A column with its CF times decoded. Any other column comes back unchanged."""
     if column.values.dtype.kind not in "fiu" or not is_coded_time(column.attrs):
         return column
     which, distinct = pd.factorize(column.values)

@@ -1,4 +1,4 @@
-"""Text in whatever encoding, as UTF-8."""
+"""Converting text files of any encoding to UTF-8."""
 
 import codecs
 import re
@@ -26,7 +26,7 @@ def _marked_encoding(raw: bytes) -> str:
 
 
 def beginning(raw: bytes) -> str:
-    """The first few hundred characters, to tell the format by."""
+    """A file's first few hundred characters, from which its format is detected."""
     binary = raw.startswith((b"PAR1", b"PK\x03\x04")) or b"BUFR" in raw[:600]
     return (
         raw[:600].decode("latin-1" if binary else _marked_encoding(raw), "ignore").lstrip("\ufeff")
@@ -34,7 +34,7 @@ def beginning(raw: bytes) -> str:
 
 
 def as_utf8(source: Source, stated: str | None) -> bytes:
-    """A text file's bytes. Each line ends in a newline, which a carriage return may precede."""
+    """A text file's bytes in UTF-8, with every line ending in LF or CR LF."""
     raw, encoding = source.raw, stated or _marked_encoding(source.raw)
     if encoding != "utf-8" or not raw.isascii():
         raw = (

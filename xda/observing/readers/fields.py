@@ -1,4 +1,4 @@
-"""Formats that hold several observed quantities: choosing among them, and joining their rows."""
+"""Choosing among the observed quantities of a file that holds several, and joining them."""
 
 from collections.abc import Mapping
 
@@ -9,7 +9,7 @@ from xda.observing.readers.records import Column, NotInFile, Records, Request, f
 
 
 def chosen_fields(names: list[str], request: Request, aliases: Mapping[str, str] = {}) -> list[str]:
-    """Those of a file's quantities that `value` or `field` asks for, and by default all."""
+    """The quantities among `names` that `value` or `field` asks for. By default, all of them."""
     if request.value is not None:
         found = request.require("value", request.value, dict.fromkeys([*names, *aliases]))
         return [found if found in names else aliases[found]]
@@ -23,7 +23,7 @@ def chosen_fields(names: list[str], request: Request, aliases: Mapping[str, str]
 
 
 def present_fields(wanted: list[str], names: list[str], request: Request) -> list[str]:
-    """The `wanted` fields, of which only one file among several may lack some."""
+    """The `wanted` fields that a file has. It may lack some only if several files are read."""
     for name in wanted or [""]:
         if name not in names and request.several and set(names) & set(wanted):
             warn(f"Some of the files have no observations of {name!r}.")
@@ -42,7 +42,7 @@ def present_fields(wanted: list[str], names: list[str], request: Request) -> lis
 
 
 def stacked(parts: list[tuple[str, Records]], request: Request) -> Records:
-    """The rows of each field in turn. With several fields, columns tell what each row is."""
+    """Join the observations of some fields. If they are several, columns give field and units."""
     sizes = [len(part.columns[str(part.value)].values) for _, part in parts]
     tables = [dict(part.columns) for _, part in parts]
     measured = [table.pop(str(part.value)) for table, (_, part) in zip(tables, parts, strict=True)]

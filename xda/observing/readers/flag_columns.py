@@ -1,4 +1,4 @@
-"""Quality flags in tables, where only a heading or the format tells what they are about."""
+"""Applying the quality flags of text tables, where a heading tells what a flag is about."""
 
 import re
 from collections.abc import Iterator
@@ -37,7 +37,7 @@ def is_flag(name: str, column: Column) -> bool:
 
 
 def _subject(name: str, others: dict[str, list[str]]) -> str | None:
-    """The column that a flag is about: "" for the whole row, and None if that is not clear."""
+    """The column that a flag is about: "" for the whole observation, or None if unclear."""
     words = _words(name)
     spaced = f" {' '.join(words)} "
     for other in sorted(others, key=lambda other: -len(others[other])):
@@ -137,7 +137,7 @@ def screen(records: Records, request: Request, roles: dict[str, str]) -> tuple[R
 
 
 def _for_rows(request: Request, keep: np.ndarray) -> Request:
-    """What the caller gave for each row of the file, for those that are kept."""
+    """The request, with its per-observation errors and columns cut to the observations kept."""
 
     def cut(given: Any) -> Any:
         if isinstance(given, list | tuple | range):
@@ -150,7 +150,7 @@ def _for_rows(request: Request, keep: np.ndarray) -> Request:
 
 
 def report_dropped(request: Request) -> None:
-    """Warn once of all that `screen` dropped, in however many files."""
+    """Warn once of all the observations that `screen` dropped, in however many files."""
     for value in dict.fromkeys(value for value, _ in +request.dropped):
         counts = {flag: n for (of, flag), n in (+request.dropped).items() if of == value}
         warn(

@@ -1,4 +1,4 @@
-"""What the codes of a quality flag mean, from its attributes or the convention that they name."""
+"""What a quality flag's codes mean, by its attributes or the convention that it follows."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -12,14 +12,14 @@ from xda.observing.readers.records import Column
 
 
 class Verdict(IntEnum):
-    """What a code says of a value. Of several, the highest counts."""
+    """What a flag's code says of a value. Where several verdicts apply, the highest counts."""
 
     USABLE, UNKNOWN, MISSING, BAD = range(4)
 
 
-#: The words of a name that say that it is a flag.
+#: The words that mark a variable's name as that of a flag.
 FLAG_WORD = r"qc\d*|qcs|qf|qv|\w*flags?|qual|quality|qartod"
-#: The first that matches a meaning decides, so negations come before the words that they negate.
+#: Patterns for a code's meaning. The first match decides, so negations come first.
 _MEANINGS = [
     (r"(not?|never) (good|valid|ok|acceptable|accepted|usable|reliable|passed)", Verdict.BAD),
     (r"(not?|without) (\w+ )?(bad|fail\w*|problems?|errors?|suspect\w*|spikes?)", Verdict.USABLE),
@@ -46,13 +46,13 @@ _MEANINGS = [
 
 
 def code_of(cell: object) -> str:
-    """A flag as text, the same for 4, 4.0 and '4'."""
+    """A flag's code as text, which is the same for 4, 4.0 and '4'."""
     text = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
     return text.removesuffix(".0")
 
 
 def verdict_of(meaning: str) -> Verdict:
-    """What a meaning such as ``probably_bad_data`` says."""
+    """The verdict that a code's meaning in words, such as ``probably_bad_data``, amounts to."""
     words = " ".join(re.findall("[a-z]+", meaning.lower()))
     found = (verdict for pattern, verdict in _MEANINGS if re.search(rf"\b({pattern})\b", words))
     return next(found, Verdict.UNKNOWN)
@@ -60,25 +60,18 @@ def verdict_of(meaning: str) -> Verdict:
 
 @dataclass(frozen=True)
 class Scheme:
-    """The meaning of each code.
-
-    Attributes
-    ----------
-    other
-        That of the codes that are not listed.
-    masks
-        For flags made of bits: a mask, what it must leave (None for any bit), and its meaning.
-    by_digit
-        Whether each digit is the code of one test, as in the ``_qc_tests`` that ERDDAP serves.
-    """
+    """A convention for quality flags: the verdict of each code."""
 
     codes: Mapping[str, Verdict] = field(default_factory=dict)
+    #: The verdict of codes that are not listed.
     other: Verdict = Verdict.UNKNOWN
+    #: For flags of bits: a mask, the value that it must leave (None for any), and the verdict.
     masks: tuple[tuple[int, int | None, Verdict], ...] = ()
+    #: Whether each digit is the code of one test, as in the ``_qc_tests`` that ERDDAP serves.
     by_digit: bool = False
 
     def verdict(self, code: str) -> Verdict:
-        """What one code says."""
+        """Whether one code marks a value as usable, missing or bad, or is not understood."""
         if self.by_digit and len(code) > 1 and code.isdigit():
             return max(set(map(self.verdict, code)) - {Verdict.MISSING}, default=Verdict.MISSING)
         if not self.masks or not re.fullmatch(r"-?\d+", code):
@@ -98,7 +91,7 @@ def listed(
     missing: Iterable[object] = (),
     other: Verdict = Verdict.UNKNOWN,
 ) -> Scheme:
-    """A scheme from its codes."""
+    """A scheme from the codes that mean usable, bad and missing."""
     kinds = {Verdict.USABLE: usable, Verdict.BAD: bad, Verdict.MISSING: missing}
     return Scheme({str(code): kind for kind, codes in kinds.items() for code in codes}, other)
 
@@ -159,7 +152,7 @@ def is_of_quality(name: str, attrs: Mapping[str, object]) -> bool:
 
 
 def words_of(name: str) -> list[str]:
-    """The parts of a name, in lower case."""
+    """The words of a variable's name, in lower case."""
     return re.findall("[a-z0-9]+", name.lower())
 
 
@@ -221,7 +214,7 @@ def _items(attribute: object) -> list[str]:
 
 
 def _codes(attribute: object, meanings: list[str]) -> list[str]:
-    """The code of each meaning, or none if their numbers differ."""
+    """The codes that an attribute lists, or an empty list if there is not one for each meaning."""
     codes = [re.sub(r"(?<=\d)[bs]$", "", code) for code in _items(attribute)]
     if len(codes) == 1 and len(meanings) > 1 and isinstance(attribute, str | bytes):
         codes = list(codes[0])
@@ -229,6 +222,6 @@ def _codes(attribute: object, meanings: list[str]) -> list[str]:
 
 
 def distinct_codes(column: Column) -> tuple[np.ndarray, list[str]]:
-    """Each row's place in a list of the codes that occur. A row with no flag gets −1."""
+    """Each observation's index into a flag's distinct codes (−1 for no flag), and the codes."""
     which, distinct = pd.factorize(column.values)
     return which, [code_of(cell) for cell in distinct]

@@ -1,4 +1,4 @@
-"""pandas DataFrames, and Parquet files."""
+"""Reading observations from pandas DataFrames and Parquet files."""
 
 import io
 
@@ -49,7 +49,7 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Records:
 
 
 def read_parquet(source: Source, request: Request) -> Records:
-    """A file's columns. Those of a struct are named as in ``position.lon``."""
+    """The columns of a Parquet file. A struct's parts are named as in ``position.lon``."""
     try:
         import pyarrow
         import pyarrow.parquet

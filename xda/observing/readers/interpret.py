@@ -1,4 +1,4 @@
-"""From the rows of a file to a table of observations, the same way for every format."""
+"""Turning a file's columns into a table of observations, in the same way for every format."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -80,7 +80,7 @@ def _positions(
         if role in UNITS:
             found[role] = read_position(records, numbers, role, name, np.isfinite(values))
         elif role not in (*_RESERVED, "date", "hhmm"):
-            found[role] = numbers.measured(name) if role in ("x", "y") else numbers.riding(name)
+            found[role] = numbers.measured(name) if role in ("x", "y") else numbers.extra(name)
     for role in ("height", "altitude"):
         lone = role in found and "depth" not in found and not has_depth
         if lone and not (np.asarray(found[role]) > 0).any():
@@ -95,7 +95,7 @@ def _add_other_columns(
     for name, column in records.columns.items():
         if name in used:
             continue
-        cells = numbers.riding(name)
+        cells = numbers.extra(name)
         if name == "obs" and np.array_equal(cells, range(len(cells))):
             continue
         label = name.replace("/", "_").lstrip("#%._- ") or "unnamed"
@@ -107,7 +107,7 @@ def _add_other_columns(
 
 
 def _select_fields(records: Records, request: Request) -> tuple[Records, Request]:
-    """Where a column tells each row's field, keep and rename the ones that were asked for."""
+    """If a column gives each observation's field, keep and rename the fields asked for."""
     name = find_name("field", records.columns)
     if name is None:
         if isinstance(request.field, Mapping):
@@ -140,7 +140,7 @@ def _select_fields(records: Records, request: Request) -> tuple[Records, Request
 
 
 def _assign_roles(records: Records, request: Request) -> tuple[dict[str, str], dict[str, object]]:
-    """The file's column for each of the table's, and the columns that the caller supplies."""
+    """The file's column for each role, such as lon, and the columns that the caller adds."""
     columns, roles, constants = records.columns, {}, {}
     for key, given in request.columns.items():
         if isinstance(given, str) and (key in UNITS or find_name(given, columns)):
@@ -225,11 +225,8 @@ def _errors(
     name = roles["error_std"]
     errors, stated = numbers.measured(name), records.columns[name].units
     if (bad := np.isfinite(values) & (errors <= 0)).any():
-        records.refuse(
-            bad,
-            name,
-            f"but an error must be above zero. Correct it, or give {keyword('error_std')}.",
-        )
+        remedy = f"Correct it, or give {keyword('error_std')}."
+        records.refuse(bad, name, f"but an error must be above zero. {remedy}")
     if not stated or not isinstance(units, str) or request.units is not None:
         return errors
     if (rule := conversion(stated.replace("delta_", ""), units)) is None:

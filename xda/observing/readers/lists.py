@@ -1,4 +1,4 @@
-"""A list of names that someone typed, such as the platforms to exclude."""
+"""Reading a file that lists names, such as the platforms to exclude."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,7 @@ from xda.observing.readers.unpack import unpack
 
 
 def read_list(path: Path) -> list[str]:
-    """Names are parted by lines, commas, semicolons or tabs, and # begins a comment."""
+    """The names in a file, split at lines, commas, semicolons and tabs. # begins a comment."""
     text = "".join(as_utf8(source, None).decode() for source in unpack(path))
     cells = re.split(r"[\n,;\t]", re.sub(r"#.*", "", text))
     return [name for cell in cells if (name := cell.strip().strip("\"'“”‘’").strip())]

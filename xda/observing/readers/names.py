@@ -1,4 +1,4 @@
-"""What a column stands for, from its attributes or its name."""
+"""Detecting a column's role, such as lon or time, and its units, from its name or attributes."""
 
 import re
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ _CF_ROLES = {"longitude": "lon", "latitude": "lat", "time": "time"}
 
 
 def role_of_column(name: str, attrs: Mapping[str, object]) -> tuple[str, int] | None:
-    """The table's name for a column, and how sure that is: 3 for its very name, down to 1."""
+    """A column's role, such as "lon", and how sure that is: from 3 for its very name to 1."""
     spelling = plain(name)
     for role, pattern in _SPELLINGS.items():
         if re.fullmatch(pattern, spelling):
@@ -55,7 +55,7 @@ def split_units(heading: str) -> tuple[str, str]:
 
 
 def is_sea_pressure(name: str, column: Column) -> bool:
-    """Whether a column is one. Only oceanographers measure in decibars."""
+    """Whether a column is the pressure in the sea, by its standard name or as dbar of pressure."""
     marine = column.attrs.get("standard_name") == "sea_water_pressure"
     if not column.units or not (marine or name.lower().startswith("pres")):
         return False

@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them, and the codes that stand for no value."""
+"""Reading numbers as people and spreadsheets write them, and codes for missing values."""
 
 import re
 from functools import cached_property
@@ -33,7 +33,7 @@ _CODES = np.array([*_NINES, 32767.0, 32768.0, 888888.0, 9999999.0])
 
 
 class _Cell(NamedTuple):
-    """A cell's value if the decimal mark is a point, and if it is a comma. None is no number."""
+    """A cell's number if the decimal mark is a point, and if it is a comma, or None for none."""
 
     with_point: float | None
     with_comma: float | None
@@ -85,7 +85,7 @@ def is_absent(cell: object) -> bool:
 
 
 def some_cells(values: np.ndarray) -> list[str]:
-    """The first cells of a column that hold something, as text."""
+    """A sample of a column: its first cells that are not empty, as text."""
     first = values[:100]
     if all(map(is_absent, first)):
         first = pd.unique(values)[:100]
@@ -108,7 +108,7 @@ def holds_numbers(values: np.ndarray) -> bool:
 
 
 class Numbers:
-    """Reads the columns of one file, which share a decimal mark."""
+    """Reads the columns of one file as numbers. All of them share one decimal mark."""
 
     def __init__(self, records: Records, request: Request, roles: dict[str, str]) -> None:
         self.records, self.request = records, request
@@ -119,7 +119,7 @@ class Numbers:
 
     @cached_property
     def marks(self) -> set[str]:
-        """The decimal marks that some cell cannot be read without."""
+        """The decimal marks in use: the stated one, or those that some cell needs."""
         if self.request.decimal is not None:
             return {self.request.decimal}
         marks = set()
@@ -173,7 +173,7 @@ class Numbers:
         return quick
 
     def _settle(self, text: str, role: str | None) -> float | str:
-        """A cell's number, or what is wrong with it."""
+        """A cell's number or, if it is no number or is ambiguous, the end of an error message."""
         point, comma = _read_cell(text, role)
         if self.request.decimal is not None:
             point = comma = point if self.request.decimal == "." else comma
@@ -191,7 +191,7 @@ class Numbers:
         return f"which may be {point:g} or {comma:g}. Say which with {remedy}."
 
     def measured(self, name: str) -> np.ndarray:
-        """As `read`, but refuses what looks like a code for no value that nobody declared."""
+        """A column as numbers. An undeclared code for a missing value, such as -999, is refused."""
         numbers = self.read(name)
         role, size = self.roles.get(name), abs(numbers)
         known = self.request.missing is not None or self.records.columns[name].attrs.get("complete")
@@ -217,8 +217,8 @@ class Numbers:
             self.records.refuse(suspect, name, f"which looks like a code for no value. {remedy}")
         return numbers
 
-    def riding(self, name: str) -> np.ndarray:
-        """A column that only rides along: as numbers if it all reads so, and otherwise as text."""
+    def extra(self, name: str) -> np.ndarray:
+        """An extra column: as numbers if all its cells are numbers, and otherwise as text."""
         values = self.records.columns[name].values
         if values.dtype.kind != "O" or self.records.columns[name].attrs.get("text"):
             return values
@@ -236,7 +236,7 @@ class Numbers:
 
 
 def as_text(values: np.ndarray, trim: bool = True) -> np.ndarray:
-    """Strings of object dtype, with NaN for the empty ones."""
+    """A column as strings of object dtype, with NaN for empty cells."""
     which, distinct = factorize(values.astype(object, copy=False))
     texts = map(spelled, distinct)
     kept = ((text.strip() if trim else text) or np.nan for text in texts)
@@ -244,7 +244,7 @@ def as_text(values: np.ndarray, trim: bool = True) -> np.ndarray:
 
 
 def joined(*parts: np.ndarray) -> np.ndarray:
-    """Text that tells apart the rows that differ in any part. It is NaN where all are absent."""
+    """Each observation's cells in some columns, joined into one label. NaN if all are empty."""
     which, texts = np.zeros(len(parts[0]), np.int64), [""]
     for part in parts:
         codes, distinct = pd.factorize(part)

@@ -1,4 +1,4 @@
-"""Positions in a table's units and directions: east, north, and metres or pascals."""
+"""Converting a file's positions to degrees east and north, and to metres or pascals."""
 
 import re
 
@@ -25,7 +25,7 @@ _HEMISPHERES = {"lon": ("e", "w"), "lat": ("n", "s")}
 def read_position(
     records: Records, numbers: Numbers, role: str, name: str, present: np.ndarray
 ) -> np.ndarray | xr.Variable:
-    """One column of the position. It must be on the globe where a value is `present`."""
+    """One coordinate in xda's units. Where a value is `present`, it must be on the globe."""
     column, values = records.columns[name], numbers.measured(name)
     compass = COMPASS_UNITS.fullmatch(column.units.lower())
     side = compass[1][0] if compass and compass[1][0] in _HEMISPHERES.get(role, ()) else ""
@@ -59,7 +59,7 @@ def read_position(
 
 
 def _with_minutes(records: Records, numbers: Numbers, name: str, degrees: np.ndarray) -> np.ndarray:
-    """Whole degrees, with the minutes and seconds that other columns hold."""
+    """Add to whole degrees the minutes and seconds that other columns hold, if there are such."""
     stem = re.sub("_?deg(rees)?$", "", plain(name))
     others = {plain(other): other for other in records.columns}
     parts = []
@@ -80,7 +80,7 @@ def _with_minutes(records: Records, numbers: Numbers, name: str, degrees: np.nda
 
 
 def _with_sign(records: Records, role: str, name: str, side: str, values: np.ndarray) -> np.ndarray:
-    """Degrees, made negative where a column or the heading tells that hemisphere."""
+    """Make degrees negative where another column or the heading says west or south."""
     ahead, behind = _HEMISPHERES[role]
     letters = f"{ahead}[_/]?{behind}|{behind}[_/]?{ahead}"
     pattern = rf"({role}[a-z]*_?)?(hem\w*|{letters})(_{role}\w*)?|{role}[a-z]*_?(dir\w*|ref|h)"
@@ -93,11 +93,8 @@ def _with_sign(records: Records, role: str, name: str, side: str, values: np.nda
     if (side or (ending[1][0] if ending else "")) != behind or not (values > 0).any():
         return values
     if (negative := values < 0).any():
-        records.refuse(
-            negative,
-            name,
-            "but others are positive under the same hemisphere. Give degrees east and north.",
-        )
+        problem = "but others are positive under the same hemisphere. Give degrees east and north."
+        records.refuse(negative, name, problem)
     if not side:
         warn(f"{name!r} was taken to count {'west' if role == 'lon' else 'south'}ward.")
     return 0 - values

@@ -1,4 +1,4 @@
-"""What a reader is asked for, and what it hands back."""
+"""What a reader is asked for (`Request`), and the columns that it returns (`Records`)."""
 
 import dataclasses
 from collections import Counter
@@ -15,15 +15,15 @@ from xda.observing.table import column_keyword
 
 
 class NotInFile(ValueError):
-    """A file lacks what is to be read, which among many files need be no error."""
+    """A file lacks the requested variable. If other files have it, that is only a warning."""
 
 
 class Column(NamedTuple):
-    """One column as the file has it: numbers, dates, or text that may yet be either.
+    """One column as the file has it: numbers, dates, or text that is still to be parsed.
 
-    Besides CF's, the attributes may say that it is `text` already trimmed, that it is `complete`
-    with no codes for missing values left in it, what its `decimal` mark was, that its times are in
-    `utc` already, or a `label` to keep.
+    Besides CF's attributes, it may have: `text` (trimmed, and not to be parsed), `complete` (no
+    codes for missing values are left), `decimal` (its decimal mark), `utc` (its times are in UTC),
+    `label` (a long name), and for flags their `scheme` and the column that it `flags`.
     """
 
     values: np.ndarray
@@ -35,21 +35,13 @@ class Column(NamedTuple):
         return str(self.attrs.get("units", "")).strip()[:300]
 
     def described(self, **attrs: object) -> "Column":
-        """The same with more attributes."""
+        """A copy of the column with more attributes."""
         return self._replace(attrs={**self.attrs, **attrs})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The keywords of `xda.read_observations`, and the `source`'s name for messages.
-
-    Attributes
-    ----------
-    several
-        Whether other files are read too.
-    dropped
-        How many values each column of flags has ruled out, in all files so far.
-    """
+    """The keywords of `xda.read_observations`, and the name of the `source` for messages."""
 
     source: str = ""
     field: str | Mapping[str, str] | None
@@ -65,11 +57,13 @@ class Request:
     columns: dict[str, object]
     header: tuple[str, ...] | None = None
     sheet: str | int | None = None
+    #: Whether other files are read too.
     several: bool = False
+    #: The number of observations dropped in all files so far, by variable and column of flags.
     dropped: Counter[tuple[str, str]] = dataclasses.field(default_factory=Counter)
 
     def require(self, role: str, wanted: str, names: Iterable[str]) -> str:
-        """The column that a keyword names."""
+        """The column among `names` that the user gave for a `role`. An absent one is refused."""
         names = list(names)
         if (found := find_name(wanted, names)) is None:
             raise (NotInFile if role in ("value", "field") else ValueError)(
@@ -79,7 +73,7 @@ class Request:
         return found
 
     def choose_value(self, names: Iterable[str], candidates: list[str]) -> str:
-        """The column of values: the one named, or called like the field, or the only candidate."""
+        """The column of observed values: the one named, the field's, or the only candidate."""
         meant = [
             name
             for name, column in (names.items() if isinstance(names, Mapping) else ())
@@ -102,7 +96,7 @@ class Request:
 
 
 def find_name(wanted: str, names: Iterable[str]) -> str | None:
-    """The one of `names` that is `wanted`, if need be ignoring case, spaces and units."""
+    """The name among `names` that matches `wanted`, if need be ignoring case, spaces and units."""
     names = list(names)
     if wanted in names:
         return wanted
@@ -120,29 +114,21 @@ def plain(name: str) -> str:
 
 @dataclass(frozen=True)
 class Records:
-    """The rows of a file.
-
-    Attributes
-    ----------
-    value
-        The column of observed values, if the reader had to choose it.
-    lines
-        Each row's line in a text file.
-    roles
-        The columns that the format says are ``lon``, ``time`` and so on.
-    tabular
-        Whether only headings tell what the columns are, as in text.
-    """
+    """The observations of one file, in the file's own columns, before they are interpreted."""
 
     source: str
     columns: dict[str, Column]
+    #: The column of observed values, if the reader had to choose it.
     value: str | None = None
+    #: Each observation's line number in a text file.
     lines: np.ndarray | None = None
+    #: The column that the format prescribes for ``lon``, ``time`` and so on.
     roles: dict[str, str] = field(default_factory=dict)
+    #: Whether only headings tell what the columns are, as in delimited text.
     tabular: bool = False
 
     def take(self, rows: np.ndarray) -> Self:
-        """Some of the rows."""
+        """The records of only some observations."""
         return replace(
             self,
             columns={name: c._replace(values=c.values[rows]) for name, c in self.columns.items()},
@@ -150,12 +136,12 @@ class Records:
         )
 
     def with_values(self) -> Self:
-        """The rows in which the chosen value was measured at all."""
+        """The records of only those observations whose value is not empty."""
         cells = pd.Series(self.columns[str(self.value)].values)
         return self.take((cells.notna() & (cells.astype(str).str.strip() != "")).to_numpy(bool))
 
     def refuse(self, bad: np.ndarray, name: str, problem: str) -> NoReturn:
-        """Raise the error for the rows `bad` of a column. `problem` ends the sentence."""
+        """Raise an error about the first `bad` cell of a column. `problem` ends the sentence."""
         row, count = int(bad.argmax()), int(bad.sum())
         place = f"row {row}" if self.lines is None else f"line {self.lines[row]}"
         cell = self.columns[name].values[row]

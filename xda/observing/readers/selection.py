@@ -1,4 +1,4 @@
-"""Keeping the rows within a time window and a region, and joining what several files gave."""
+"""Selecting observations by time and region, and joining the tables of several files."""
 
 import numbers
 from collections.abc import Hashable, Sequence
@@ -18,13 +18,13 @@ from xda.observing.table import column_keyword
 
 @dataclass(frozen=True)
 class TimeAndRegion:
-    """The first and last time, and the west, east, south and north edges. All are included."""
+    """A time `window` and a `box` (west, east, south, north). Their edges count as inside."""
 
     window: tuple[Any, Any] | None
     box: tuple[float, ...] | None
 
     def apply(self, table: xr.Dataset, source: str) -> xr.Dataset:
-        """The rows that are known to be within both."""
+        """The observations of a table that are known to be within the window and the box."""
         needed = ["time"] * (self.window is not None) + ["lon", "lat"] * (self.box is not None)
         if not needed or not table.sizes["obs"]:
             return table
@@ -67,7 +67,7 @@ class TimeAndRegion:
 
 
 def is_box(region: object) -> bool:
-    """Whether region= is to select. Anything else is a column of that name, like any keyword."""
+    """Whether `region` gives the edges of a box. If not, it adds a column called region."""
     if not isinstance(region, tuple | list | np.ndarray):
         return False
     numeric = np.ndim(region) == 1 and all(isinstance(edge, numbers.Real) for edge in region)
@@ -75,7 +75,7 @@ def is_box(region: object) -> bool:
 
 
 def select(window: Any, region: Any) -> TimeAndRegion:
-    """The two keywords, checked."""
+    """Check the keywords `time_window` and `region`, and return the selection that they make."""
     if region is not None:
         region = tuple(map(float, region))
         if len(region) != 4 or not (
@@ -118,7 +118,7 @@ def _instant(edge: Any) -> Any:
 
 
 def join(tables: Sequence[xr.Dataset]) -> xr.Dataset:
-    """One table. A column that only rides along may be of another kind or unit in each."""
+    """Join tables into one. An extra column may differ in type or units from table to table."""
     tables = [table for table in tables if table.sizes["obs"]] or tables[:1]
     if len(tables) == 1:
         return tables[0]

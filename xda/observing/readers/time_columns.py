@@ -1,4 +1,4 @@
-"""The columns that tell the time, alone or together."""
+"""Finding the columns that give the time, joining them, and applying a stated time zone."""
 
 import re
 from dataclasses import replace
@@ -46,7 +46,7 @@ _OWN_OFFSET = re.compile(r":\d\d(\.\d+)? ?(z|utc|gmt|[-+]\d\d(:?\d\d)?)$", re.I)
 
 
 def _named(patterns: tuple[str, ...], names: list[str]) -> list[str]:
-    """A column for each of the first few `patterns`."""
+    """The column that matches each of `patterns` in turn, up to the first that has no match."""
     found: list[str] = []
     for pattern in patterns:
         match = [n for n in names if re.fullmatch(pattern, plain(n)) and n not in found]
@@ -67,7 +67,7 @@ def _packed_clock(records: Records, names: list[str]) -> str | None:
 
 
 def time_parts(records: Records, dated: bool) -> list[str]:
-    """The columns that hold a piece of the time. The day is known already if it is `dated`."""
+    """The columns that hold a part of the time, such as the hour. `dated`: one holds the date."""
     names = list(records.columns)
     if not (day := _day_parts(names)) and not dated:
         return []
@@ -76,7 +76,7 @@ def time_parts(records: Records, dated: bool) -> list[str]:
 
 
 def _contents(column: Column) -> str:
-    """What the cells look like: a "date", with or without the hour, a "clock", or neither."""
+    """What a column's cells look like: "date" (maybe with the hour), "clock", or "" for neither."""
     if column.values.dtype.kind == "M":
         return "date"
     cells = some_cells(column.values)
@@ -86,7 +86,7 @@ def _contents(column: Column) -> str:
 
 
 def roles_in_other_words(records: Records, taken: set[str]) -> dict[str, str]:
-    """The date and the time of day, where no heading has them in plain English."""
+    """The columns of the date and time whose headings are not English, or include a zone."""
     found: dict[str, str] = {}
     for name, column in records.columns.items():
         stem, zone = split_zone(name)
@@ -113,7 +113,7 @@ def _is_clock(records: Records) -> bool:
 def read_time(
     records: Records, numbers: Numbers, roles: dict[str, str], request: Request
 ) -> tuple[np.ndarray | None, set[str]]:
-    """Each row's time in UTC, and the columns without a role that went into it."""
+    """Each observation's time in UTC, and the further columns that it was joined from."""
     times, pieces = _as_written(records, numbers, roles, request)
     if records.tabular and times is not None and times.dtype.kind == "M":
         named = [roles[role] for role in ("time", "hhmm", "date") if role in roles]
@@ -223,7 +223,7 @@ def _warn_of_unused(records: Records, times: object, unused: list[str]) -> None:
 
 
 def hours_ahead(zone: str) -> float | None:
-    """How far a zone is ahead of UTC, if its name tells."""
+    """The hours that a time zone is ahead of UTC, or None if its name leaves that unclear."""
     if match := re.fullmatch(_OFFSET, zone := zone.strip().upper()):
         return float(f"{match[1]}1") * (int(match[2]) + int(match[3] or 0) / 60)
     return _HOURS.get(zone)
@@ -238,7 +238,7 @@ def split_zone(heading: str) -> tuple[str, str]:
 
 
 def in_utc(records: Records, times: np.ndarray, names: list[str]) -> np.ndarray:
-    """`times`, less the offset that the columns `names` state, or USGS's column tz_cd."""
+    """Convert `times` to UTC, by the zone that the columns `names` state or by USGS's tz_cd."""
     columns = [records.columns[name] for name in names]
     texts = (some_cells(c.values)[:1] for c in columns if c.values.dtype.kind == "O")
     if any(c.attrs.get("utc") or " since " in c.units for c in columns) or any(

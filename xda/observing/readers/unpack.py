@@ -1,4 +1,4 @@
-"""The contents of a file that may be compressed, or an archive of several."""
+"""Unpacking compressed files and archives, within limits on their size."""
 
 import bz2
 import gzip
@@ -15,7 +15,7 @@ from typing import IO, NamedTuple
 from xda.messages import listing, warn
 
 LARGEST, DEEPEST, MOST_MEMBERS = 4 * 2**30, 4, 100_000
-#: Beyond this size, a file may unpack to so many times its own. Tables reach about 30.
+#: Beyond the first size, a file may unpack to only so many times its own. Tables reach about 30.
 ANY_RATIO_UP_TO, HIGHEST_RATIO = 256 * 2**20, 200
 
 _STREAMS: dict[bytes, Callable[[IO[bytes]], io.BufferedIOBase]] = {
@@ -50,12 +50,12 @@ def is_workbook(raw: bytes) -> bool:
 
 
 def allowance(packed: int) -> int:
-    """The bytes that a file of this size may unpack to."""
+    """The most bytes that a file of `packed` bytes may unpack to."""
     return min(max(ANY_RATIO_UP_TO, HIGHEST_RATIO * packed), LARGEST)
 
 
 def too_large(name: str, limit: int) -> ValueError:
-    """The error for a file past its `allowance`."""
+    """The error for a file that would unpack to more than `limit` bytes."""
     return ValueError(
         f"{name} holds more than {limit / 2**20:,.0f} MiB when unpacked. The limit is "
         f"{LARGEST // 2**30} GiB, and beyond {ANY_RATIO_UP_TO // 2**20} MiB it is {HIGHEST_RATIO} "
@@ -64,7 +64,7 @@ def too_large(name: str, limit: int) -> ValueError:
 
 
 def unpack(path: Path) -> Iterator[Source]:
-    """The file itself, or one by one those that are packed in it."""
+    """The contents of a plain or compressed file, or of each file in an archive in turn."""
     size = path.stat().st_size
     if size > LARGEST:
         raise too_large(str(path), LARGEST)
@@ -72,7 +72,7 @@ def unpack(path: Path) -> Iterator[Source]:
 
 
 class _Unpacker:
-    """Unpacks one file, all of whose members draw on one allowance."""
+    """Unpacks one file. All that it contains counts against one limit on the size."""
 
     def __init__(self, name: str, limit: int) -> None:
         self.name, self.limit, self.left, self.members = name, limit, limit, 0
@@ -145,7 +145,7 @@ class _Unpacker:
 
 
 def _tables(names: list[str], archive: str) -> list[str]:
-    """Those of an archive's files that may hold observations."""
+    """The files of an archive that may hold observations, without notes and hidden files."""
     names = [name for name in names if not re.search(r"(^|/)(\.\w|__MACOSX)", name)]
     casts = [name for name in names if name.lower().endswith("_ct1.csv")]
     tables = casts or [name for name in names if not _NOTES.fullmatch(PurePosixPath(name).name)]

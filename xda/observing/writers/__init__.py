@@ -1,4 +1,4 @@
-"""Writing observations for other systems. A new format takes a file here and a row below."""
+"""Writing observations for other systems. A new format needs a module and a row in `WRITERS`."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from xda.observing.writers.dart import write_dart
 from xda.observing.writers.ioda import write_ioda
 from xda.outputs import staged
 
-#: Each writes a table to a path that does not exist yet.
+#: The writer of each format, which takes a table and a path that does not exist yet.
 WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {"dart": write_dart, "ioda": write_ioda}
 
 
@@ -79,7 +79,7 @@ def write_observations(
 
 
 def _accepted(obs: xr.Dataset) -> xr.Dataset:
-    """Another system would not know quality control's column, and would use every row."""
+    """Drop what quality control rejected, since another system would ignore that column."""
     if not (rejected := Table(obs).rejected != 0).any():
         return obs
     warn(f"{rejected.sum()} observations that quality control rejected were not written.")

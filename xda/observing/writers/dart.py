@@ -1,4 +1,4 @@
-"""A table as DART's obs_seq, in ASCII."""
+"""Writing a table of observations as DART's obs_seq, in ASCII."""
 
 import re
 from collections.abc import Iterator
@@ -30,12 +30,12 @@ _WITH_METADATA = re.compile(
     r"GPSRO_REFRACTIVITY|(DOPPLER|HFRADAR)_RADIAL_VELOCITY|.*_(RADIANCE|TB|CO_RETRIEVAL)"
     r"|STREAM_FLOW|COSMOS_NEUTRON_INTENSITY|RAW_STATE_(1D_INTEGRAL|VAR_POWER)"
 )
-#: An incoming flag above any threshold in use, for rows with no value.
+#: The flag for unusable observations, above any threshold in use; and the records in one write.
 _REJECTED, _BLOCK = 99.0, 2**14
 
 
 def write_dart(obs: xr.Dataset, path: Path) -> None:
-    """Each field becomes a type. The rows keep their order, and the links give that of time."""
+    """Write an obs_seq with a type for each field. Records keep their order, linked by time."""
     table = _placed(Table(obs))
     types, kind = _types(table)
     _to_dart_units(table)
@@ -92,7 +92,7 @@ def _coordinates(table: Table) -> list[str]:
 
 
 def _placed(table: Table) -> Table:
-    """The rows that DART can hold: it has a code for no value, but none for no place or time."""
+    """Drop observations with no position, time or field, for which DART has no missing code."""
     if "time" not in table.columns or (
         not is_dated(table.column("time")[pd.notna(table.column("time"))][:1]) and table.count
     ):
@@ -110,7 +110,7 @@ def _placed(table: Table) -> Table:
 
 
 def _types(table: Table) -> tuple[list[str], np.ndarray]:
-    """The names, and each row's number among them, or minus its index into DART's state."""
+    """The types' names, and each observation's type number or minus its DART state index."""
     kind, names = np.zeros(table.count, int), list[str]()
     index = table.first_of(["state_index"], np.arange(table.count))
     for field, rows in table.fields.items():
@@ -129,7 +129,7 @@ def _types(table: Table) -> tuple[list[str], np.ndarray]:
 
 
 def _to_dart_units(table: Table) -> None:
-    """The file states no units, so the types that DART knows get those that it expects."""
+    """Convert the types that DART knows to the units it expects, as the file states none."""
     for field, rows in table.fields.items():
         if (meaning := dart.meaning_of(field)) is None:
             continue
@@ -155,7 +155,7 @@ def _in_units(table: Table, name: str, units: str) -> np.ndarray:
 
 
 def _location(table: Table, marine: np.ndarray) -> tuple[str, list[np.ndarray], np.ndarray]:
-    """The kind of location, its numbers, and the rows whose metres are depths."""
+    """DART's kind of location, its coordinates, and where the metres are depths."""
     names = _coordinates(table)
     place = [table.numbers(name) for name in names]
     vertical, code = np.zeros(table.count), np.full(table.count, dart.NO_LEVEL)
@@ -187,7 +187,7 @@ def _location(table: Table, marine: np.ndarray) -> tuple[str, list[np.ndarray], 
 
 
 def _seconds(table: Table) -> np.ndarray:
-    """Since DART's epoch, to the nearest."""
+    """Each observation's time in whole seconds since DART's epoch."""
     seconds = Clock("time of DART", np.array([dart.EPOCH])).measure(table.column("time"))
     if (seconds < 0).any():
         raise ValueError("DART's calendar begins in 1601, and some times are earlier. Move them.")

@@ -1,4 +1,4 @@
-"""JEDI's IODA files, in the layout of groups."""
+"""Writing a table of observations as a JEDI IODA file, in the layout with groups."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -31,7 +31,7 @@ class _Metadata(NamedTuple):
 def write_ioda(table: xr.Dataset, path: Path) -> None:
     """Write a table with a variable for each field, under JEDI's name where it has one.
 
-    Rows that follow each other at one place share a location, as a wind's components must.
+    Consecutive observations at one place share a location, as a wind's components must.
     """
     import netCDF4
 
@@ -92,7 +92,7 @@ def _put(
     attrs: dict[str, str],
     dims: tuple[str, ...] = ("Location",),
 ) -> None:
-    """IODA marks what is missing with a fill value, and never with NaN."""
+    """Write one variable. IODA marks a missing value with a fill value, and never with NaN."""
     if values.dtype.kind == "O":
         variable = file.createVariable(name, str, dims, fill_value="")
     else:
@@ -120,7 +120,7 @@ def _labels(rows: Table, field: str) -> dict[str, str]:
 
 
 def _names(labels: dict[str, dict[str, str]]) -> dict[str, str]:
-    """Each field's variable. Fields that JEDI would call alike keep their own names."""
+    """The IODA variable for each field. Fields that JEDI would call alike keep their own names."""
     names = {
         field: jedi_name(field) or jedi_name(stated["standard_name"]) or field
         for field, stated in labels.items()

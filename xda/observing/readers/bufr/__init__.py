@@ -25,7 +25,7 @@ def is_bufr(start: str) -> bool:
 
 
 def read_bufr(source: Source, request: Request) -> Records:
-    """A row for each value of the chosen elements, which go by ecCodes' names."""
+    """One observation for each value of the chosen elements, which have ecCodes' names."""
     asked = request.value or request.field or ()
     wanted = {plain(name) for name in ([asked] if isinstance(asked, str) else asked)}
     found: dict[str, list[Row]] = {}

@@ -34,7 +34,7 @@ IN_WATER = {
 MEASURED = IN_AIR | AT_SURFACE | IN_WATER
 
 DATE = ("year", "month", "day", "hour", "minute", "second")
-#: Each way to state a height, and the metres in its unit.
+#: The elements that state a height, and the factor that brings each to metres.
 HEIGHTS = {
     **dict.fromkeys(("height", "flightLevel", "geopotentialHeight"), 1.0),
     "nonCoordinateGeopotentialHeight": 1.0,
@@ -72,7 +72,7 @@ CONTEXT = {
 
 #: All flags are brought to GTSPP's scale, table 0 33 050.
 QUALITY, SUSPECT, NOT_UNDERSTOOD = listed("012589", "34"), 3, -1
-#: Table 0 31 021: the codes of an associated field on that scale, by its significance.
+#: Table 0 31 021: for each significance of an associated field, its codes on GTSPP's scale.
 ASSOCIATED: dict[float, dict[float, float]] = {
     1: {0: 1, 1: 3},
     2: {0: 1, 1: 2, 2: 3, 3: 4},
@@ -83,9 +83,9 @@ ASSOCIATED: dict[float, dict[float, float]] = {
     21: {0: 0, 1: 5},
 }
 PERCENT_CONFIDENCE = 7
-#: Table 0 33 020.
+#: Table 0 33 020, the quality of the following value: its codes on GTSPP's scale.
 OF_FOLLOWING: dict[float, float] = {0: 1, 1: 3, 2: 3, 3: 4, 4: 0, 5: 5, 6: 8}
-#: Table 0 08 080: what a GTSPP flag is of.
+#: Table 0 08 080: the element that a GTSPP flag applies to, at one level or in a whole profile.
 OF_A_LEVEL: dict[float, str] = {
     11: "oceanographicWaterTemperature",
     12: "salinity",

@@ -1,4 +1,4 @@
-"""The reports in a BUFR file, each as its elements in order."""
+"""Decoding a BUFR file's messages into reports, each of which lists its elements in order."""
 
 import tempfile
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ _FIELD = "->associatedField"
 
 
 class Element(NamedTuple):
-    """A value, which is NaN where it is missing, with its flag on GTSPP's scale."""
+    """One element of a report. `value` is NaN if missing, and `quality` is on GTSPP's scale."""
 
     name: str
     value: float
@@ -28,7 +28,7 @@ class Element(NamedTuple):
 
 
 class Report(NamedTuple):
-    """One subset. `units` are those of the elements that were asked for and are not known here."""
+    """One subset of a message, with the `units` of requested elements that xda has no table of."""
 
     category: int
     elements: list[Element]
@@ -85,7 +85,7 @@ def reports_in(source: Source, wanted: set[str]) -> Iterator[Report]:
 
 
 class _Message:
-    """One message, unpacked."""
+    """One BUFR message, unpacked by ecCodes."""
 
     def __init__(self, codes: ModuleType, handle: int, unknown: set[str], path: str) -> None:
         self.codes, self.handle = codes, handle
@@ -121,7 +121,7 @@ class _Message:
         self._whole: dict[str, list[float | str]] = {}
 
     def reports(self, flagged: set[str]) -> list[Report]:
-        """The subsets, with the flags of the elements that are `flagged`, in lower case."""
+        """The message's reports. Flags are read for the elements `flagged`, named in lower case."""
         subsets: list[list[Element]] = [[] for _ in range(self.subsets if self.compressed else 0)]
         for key, name in self.used:
             if key == "subsetNumber":
@@ -144,7 +144,7 @@ class _Message:
         return np.where((numbers == _NO_INTEGER) | (numbers == _NO_FLOAT), np.nan, numbers).tolist()
 
     def _values(self, key: str, name: str) -> list[float | str]:
-        """Asking for all of an element's occurrences at once is far quicker than one by one."""
+        """One occurrence of an element. Fetching all at once and keeping them is far quicker."""
         if self.compressed:
             return self._array(key)
         if name not in self._whole:

@@ -1,4 +1,4 @@
-"""From one report to rows. In BUFR, a coordinate holds for what follows until it is set again."""
+"""Turning a BUFR report into observations. A coordinate holds until it is set again."""
 
 import datetime
 import math
@@ -13,14 +13,14 @@ from xda.grids.vertical.levels import depth_from_sea_pressure
 from xda.observing.readers.bufr import elements
 from xda.observing.readers.bufr.messages import Element, Report
 
-#: The categories of table A.
+#: The data categories of BUFR's table A.
 _SURFACE, _SOUNDING, _AIRCRAFT, _OCEAN = (0, 1), 2, 4, 31
 _LAST_KNOWN_POSITION, _DUBIOUS_LOCATION = 26, 2
 
 
 @dataclass
 class Row:
-    """One value, with its `time` in seconds from 1970."""
+    """One observation of a report, with its `time` in seconds from 1970."""
 
     value: float
     lon: float
@@ -40,14 +40,14 @@ class Row:
 
 def rows_of(report: Report) -> Iterator[tuple[str, Row]]:
     """Each measured value of a report, with its element's name."""
-    walk = _Walk(report)
+    reader = _ReportReader(report)
     for element in report.elements:
-        walk.take(element)
-    return walk.finished()
+        reader.take(element)
+    return reader.finished()
 
 
 def pressure_of_flight_level(metres: float) -> float:
-    """An aircraft reports as its height the one that its pressure has in ICAO's atmosphere."""
+    """The pressure in Pa at a flight level, which is a height in ICAO's standard atmosphere."""
     if metres > 11000:
         return 22632.06 * math.exp((11000 - metres) / 6341.62)
     return 101325 * (1 - 0.0065 * metres / 288.15) ** 5.25588
@@ -60,8 +60,8 @@ def _worse(one: float, other: float) -> float:
     return max(one, other, key=rank)
 
 
-class _Walk:
-    """The coordinates and flags that hold at a point in a report, and the rows so far."""
+class _ReportReader:
+    """Goes through a report's elements, keeping the coordinates and flags that are in force."""
 
     def __init__(self, report: Report) -> None:
         self.category, self.extra = report.category, report.units
@@ -69,7 +69,7 @@ class _Walk:
         self.now: dict[str, float] = {}
         self.names: dict[str, float | str] = {}
         self.previous, self.time, self.date = "", nan, list[float]()
-        #: The last row of each element, or None if its last value was missing.
+        #: The last observation of each element, or None if its last value was missing or skipped.
         self.last: dict[str, Row | None] = {}
         self.whole: dict[str, float] = {}
         self.level_used, self.counts = False, Counter[str]()
@@ -108,7 +108,7 @@ class _Walk:
         self.previous = name
 
     def _date(self, name: str, value: float) -> None:
-        """A date starts with its year. A lone day or hour is that of an extreme, say."""
+        """Add a part to the date, which starts with its year. A lone day or hour is ignored."""
         if name == "year":
             stale = self.get("timeSignificance") == _LAST_KNOWN_POSITION and not isnan(self.time)
             self.date = [] if stale or isnan(value) else [value]
@@ -187,7 +187,7 @@ class _Walk:
         return 0.0 if isnan(depth) and first and not levelled else depth
 
     def finished(self) -> Iterator[tuple[str, Row]]:
-        """The rows, with what holds for the whole report."""
+        """The observations, with the platform, profile and flags of the whole report."""
         platform = profile = None
         for names, spelling in elements.PLATFORMS.items():
             if platform is None and all(name in self.names for name in names):

@@ -1,4 +1,4 @@
-"""DART's observation sequences."""
+"""Reading DART's observation sequences (obs_seq), in ASCII or binary."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from xda.observing.readers.decoding import as_utf8
 from xda.observing.readers.records import Column, Records, Request, plain
 from xda.observing.readers.unpack import Source
 
-#: DART's verdict on what its provider flagged, and the highest incoming flag that it accepts.
+#: DART's QC code for an observation that its provider flagged, and the highest flag it accepts.
 _FAILED_INCOMING_CHECK, _HIGHEST_GOOD = 6, 3
 _TEXT = {"text": True}
 
@@ -23,7 +23,7 @@ def is_obs_sequence(start: str) -> bool:
 
 
 def read_dart(source: Source, request: Request) -> Records:
-    """One row for each observation, with its type as the field."""
+    """The observations of an obs_seq, each with its DART type as the field."""
     if is_binary(source.raw):
         found = read_binary(*source)
     else:
@@ -89,7 +89,7 @@ def _positions(found: dart.Sequence, down: np.ndarray) -> dict[str, Column]:
 
 
 def _meanings(types: list[str], which: np.ndarray, values: np.ndarray) -> dict[str, Column]:
-    """What the types imply. A file states no units, so those are set that the values bear out."""
+    """The standard name of each type, and the units whose range most of its values are in."""
     names, units = np.full((2, len(types)), np.nan, object)
     for index, kind in enumerate(types):
         if meaning := dart.meaning_of(kind):
@@ -105,7 +105,7 @@ def _meanings(types: list[str], which: np.ndarray, values: np.ndarray) -> dict[s
 
 
 def _screen(records: Records, flag: str, request: Request) -> Records:
-    """DART's verdicts mostly concern its own model run, so none is acted on unless asked for."""
+    """Keep the flags in `qc`. By default all are kept, as DART's mostly concern its own run."""
     if not flag:
         if request.qc is not None:
             raise ValueError(f"{records.source} has no quality flags. Leave out {keyword('qc')}.")

@@ -1,4 +1,4 @@
-"""An obs_seq in ASCII. The same line of every record is read at once."""
+"""Reading an obs_seq in ASCII. For speed, the same line of all records is parsed at once."""
 
 import contextlib
 import io
@@ -16,15 +16,7 @@ _WIDEST, _BLOCK = 256, 2**17
 
 
 class Lines:
-    """The lines of a file that are not blank.
-
-    Attributes
-    ----------
-    numbers
-        Each one's line in the file.
-    top
-        Each one's highest byte, which tells words from numbers without a look at the line.
-    """
+    """The lines of Fortran's list-directed output. A "row" counts the lines that are not blank."""
 
     def __init__(self, name: str, raw: bytes) -> None:
         self.name, self._raw = name, raw
@@ -32,6 +24,7 @@ class Lines:
         blocks = range(0, len(text), 8 * _BLOCK)
         ends = np.concatenate([np.flatnonzero(text[i : i + 8 * _BLOCK] == 10) + i for i in blocks])
         self._bounds = np.concatenate([[0], ends + 1])
+        #: Each line's highest byte, which tells words from numbers without parsing the line.
         self.top = np.maximum.reduceat(text, self._bounds[:-1])
         filled = self.top > ord(" ")
         self._kept = None if filled.all() else np.flatnonzero(filled)
@@ -41,16 +34,16 @@ class Lines:
         return len(self.top)
 
     def numbers(self, rows: np.ndarray) -> np.ndarray:
-        """Where `rows` are in the file, counted from one."""
+        """The line numbers of `rows` in the file, counted from one."""
         return (rows if self._kept is None else self._kept[rows]) + 1
 
     def text(self, row: int) -> str:
-        """One line."""
+        """The text of one line, without the spaces around it."""
         line = row if self._kept is None else self._kept[row]
         return self._raw[self._bounds[line] : self._bounds[line + 1]].decode().strip()
 
     def refuse(self, row: int, problem: str) -> NoReturn:
-        """Raise the error about a line."""
+        """Raise an error that names a line and its `problem`."""
         number = self.numbers(np.array(min(row, len(self) - 1)))
         raise ValueError(f"{self.name}, line {number}: {problem}. Fetch or write the file again.")
 
@@ -61,7 +54,7 @@ class Lines:
         self.refuse(row, f"{self.text(row)[:60]!r} should be {what}")
 
     def match(self, row: int, pattern: str, what: str) -> tuple[str, ...]:
-        """The groups in one line."""
+        """The groups of `pattern` in one line. A line that does not match is refused."""
         found = row < len(self) and re.fullmatch(pattern, self.text(row)[:_WIDEST], re.IGNORECASE)
         return found.groups() if found else self.expected(row, what)
 
@@ -126,7 +119,7 @@ class Lines:
 
 
 def _floats(text: str) -> list[float]:
-    """A line's numbers, in which 2*-1 stands for -1 -1. None, if it has anything else."""
+    """The numbers in a line, where 2*-1 stands for -1 -1. Empty if it holds anything else."""
     found = []
     try:
         for word in text.lower().replace(",", " ").replace("d", "e").split():
@@ -140,7 +133,7 @@ def _floats(text: str) -> list[float]:
 
 
 def read_ascii(name: str, raw: bytes) -> Sequence:
-    """The records of a text."""
+    """Parse the text of an obs_seq."""
     file, types = Lines(name, raw), dict[int, str]()
     if len(file) and file.text(0).startswith("num_copies:"):
         raise ValueError(f"{name} is an obs_seq from before DART named its types. Make it anew.")
@@ -189,7 +182,7 @@ def _counts(file: Lines, row: int, first: str, second: str) -> tuple[int, int]:
 
 
 def _place(file: Lines, rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The locations whose names are in `rows`, and the rows that follow them."""
+    """The positions that follow the lines `rows`, such as loc3d, and the lines after them."""
     if not len(rows):
         return {}, rows
     (word,) = file.match(rows[0], r"(loc\w+)", "a kind of location, such as loc3d")
@@ -212,7 +205,7 @@ def _place(file: Lines, rows: np.ndarray) -> tuple[dict[str, np.ndarray], np.nda
 
 
 def _metadata(file: Lines, starts: np.ndarray, ends: np.ndarray) -> np.ndarray | None:
-    """What a type adds to its records, less the predictions of some other ensemble."""
+    """The extra lines that some types add to a record, without precomputed forward operators."""
     found = None
     for index in np.flatnonzero(ends > starts).tolist():
         if not file.text(starts[index]).startswith("external_FO"):

@@ -1,4 +1,4 @@
-"""An obs_seq in Fortran's unformatted records, of either byte order and either precision."""
+"""Reading an obs_seq in Fortran's unformatted records, of either byte order and precision."""
 
 import struct
 from typing import NoReturn
@@ -12,12 +12,12 @@ _LINKS, _INTEGER, _TIME = 12, 4, 8
 
 
 def is_binary(raw: bytes) -> bool:
-    """Whether a file begins with the record that DART begins with."""
+    """Whether a file begins with the first record of a binary obs_seq."""
     return raw[4:16] == b"obs_sequence" and raw[:4] in (b"\x0c\0\0\0", b"\0\0\0\x0c")
 
 
-class _File:
-    """Records, each with its length in bytes before and after it."""
+class _FortranFile:
+    """A Fortran unformatted file, whose records have their length before and after them."""
 
     def __init__(self, name: str, raw: bytes) -> None:
         self.name, self.raw, self.at = name, raw, 0
@@ -47,7 +47,7 @@ class _File:
         return struct.unpack_from(f"{self.order}{integers}i", self.raw, start), text
 
     def values(self, starts: np.ndarray, kind: str) -> np.ndarray:
-        """The number at each of some bytes, which need not be aligned."""
+        """The numbers that begin at the byte offsets `starts`, which need not be aligned."""
         dtype = np.dtype(self.order + kind)
         every = np.ndarray(len(self.raw) - dtype.itemsize + 1, dtype, self.raw, strides=(1,))
         with np.errstate(invalid="ignore"):
@@ -71,8 +71,8 @@ class _File:
 
 
 def read_binary(name: str, raw: bytes) -> Sequence:
-    """The records of a binary file."""
-    file = _File(name, raw)
+    """Parse the bytes of a binary obs_seq."""
+    file = _FortranFile(name, raw)
     file.skip()
     file.skip()
     listed = (file.take(1) for _ in range(file.take(1)[0][0]))
@@ -113,9 +113,9 @@ def read_binary(name: str, raw: bytes) -> Sequence:
 
 
 def _links(sizes: np.ndarray, count: int) -> np.ndarray:
-    """Each observation's record of links, which the lengths of those around it give away.
+    """The index of each observation's record of links, found by the lengths of its neighbours.
 
-    Nothing else can, since a type may add any records of its own before its time and variance.
+    Counting would not find it, since a type may add records of its own before its time.
     """
     if len(sizes) < count + 5 or sizes[-1] not in (4, 8) or sizes[-2] != _TIME:
         return np.zeros(0, int)
@@ -128,7 +128,7 @@ def _links(sizes: np.ndarray, count: int) -> np.ndarray:
     return links if len(links) and links[0] == count else links[:0]
 
 
-def _place(file: _File, starts: np.ndarray, size: int, real: int) -> dict[str, np.ndarray]:
+def _place(file: _FortranFile, starts: np.ndarray, size: int, real: int) -> dict[str, np.ndarray]:
     kind = {3 * real + 4: "loc3d", real: "loc1d", 3 * real: "loc3Dxyz"}.get(size)
     if kind is None:
         raise ValueError(

@@ -7,7 +7,7 @@ import numpy as np
 
 MISSING, EPOCH = -888888.0, np.datetime64("1601-01-01", "us")
 NO_LEVEL, SURFACE, LEVEL, PRESSURE, METRES, SCALE_HEIGHT = -2, -1, 1, 2, 3, 4
-#: What the numbers of each kind of location are.
+#: The coordinates that each kind of location lists, in order.
 LOCATIONS = {
     "loc3d": ("lon", "lat", "vertical", "code"),
     "loc2s": ("lon", "lat"),
@@ -18,7 +18,7 @@ LOCATIONS = {
 }
 #: The label of a flag of xda's own, for types whose name does not tell depths from heights.
 DOWNWARD = "metres are depth"
-#: How the long name of a column begins, if it was one of DART's own. Its label follows.
+#: Prefixes of the long names of columns that were DART's copies or flags. DART's label follows.
 COPY, FLAG = "DART copy: ", "DART flag: "
 
 #: DART has one code for metres. They are depths for its ocean module, and heights for the rest.
@@ -34,7 +34,7 @@ _SALT = (("kg/kg", -0.1, 0.1),)
 
 
 class Meaning(NamedTuple):
-    """A type's standard name, and the units that it comes in with their ranges, DART's first."""
+    """A DART type's standard name, and its possible units with their ranges, DART's own first."""
 
     standard_name: str
     units: tuple[tuple[str, float, float], ...]
@@ -64,40 +64,32 @@ _OF_THE_AIR = {
 
 
 def is_marine(name: str) -> bool:
-    """Whether a type's metres are depths."""
+    """Whether a DART type is of the ocean, so that its vertical position in metres is a depth."""
     return bool(_MARINE.match(name))
 
 
 def meaning_of(name: str) -> Meaning | None:
-    """What a type measures, if it is one of the usual ones."""
+    """The quantity that a DART type measures, or None if it is not one of the usual types."""
     table = _OF_THE_SEA if is_marine(name) else _OF_THE_AIR
     return next((found for pattern, found in table.items() if re.fullmatch(pattern, name)), None)
 
 
 class Sequence(NamedTuple):
-    """The records of a file, in its own terms.
-
-    Attributes
-    ----------
-    copies, flags
-        Each label with its column.
-    place
-        The columns that `LOCATIONS` names.
-    metadata
-        The lines that some types have before their time, if any record has such.
-    """
+    """The observations of an obs_seq, as DART stores them. Copies and flags have their labels."""
 
     types: dict[int, str]
     copies: list[tuple[str, np.ndarray]]
     flags: list[tuple[str, np.ndarray]]
+    #: The coordinates, under the names in `LOCATIONS`.
     place: dict[str, np.ndarray]
     kind: np.ndarray
     seconds: np.ndarray
     days: np.ndarray
     variance: np.ndarray
+    #: The extra lines that some types have before their time, or None if no record has any.
     metadata: np.ndarray | None = None
     lines: np.ndarray | None = None
 
     def undefined(self) -> np.ndarray:
-        """The records whose type the header lacks. Negative ones are indices into the state."""
+        """Where the header lacks an observation's type. A negative type is a state index."""
         return ~(np.isin(self.kind, list(self.types)) | (self.kind < 0))

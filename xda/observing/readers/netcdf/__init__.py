@@ -1,4 +1,4 @@
-"""Observations in netCDF, zarr or a Dataset. A new convention takes a file and a row below."""
+"""Reading netCDF, zarr and Datasets. A new convention needs a module and a row in `_FORMATS`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,7 +14,6 @@ from xda.observing.readers.netcdf.gliders import is_glider, read_glider
 from xda.observing.readers.netcdf.ioda import is_ioda, read_ioda
 from xda.observing.readers.netcdf.labels import grouped
 from xda.observing.readers.netcdf.moorings import is_mooring, read_mooring
-from xda.observing.readers.netcdf.opening import open_observed
 from xda.observing.readers.netcdf.rows import candidates, choose, gather
 from xda.observing.readers.netcdf.screening import find_flags, screen
 from xda.observing.readers.netcdf.vertical import in_bins
@@ -22,11 +21,9 @@ from xda.observing.readers.netcdf.wod import is_wod, read_wod
 from xda.observing.readers.records import Records, Request, find_name
 from xda.observing.table import REQUIRED
 
-__all__ = ["open_observed", "read_dataset"]
-
 
 def read_cf(data: xr.Dataset, request: Request) -> Records:
-    """One variable's values, less those that its flags reject."""
+    """The observations of one variable in any CF dataset, without those that its flags reject."""
     records = gather(data, choose(data, request), request)
     records = screen(records, find_flags(data, records, request), request)
     return grouped(data, in_bins(data, records, request))
@@ -49,7 +46,7 @@ _FORMATS: list[tuple[Callable[[xr.Dataset], bool], Callable[[xr.Dataset, Request
 
 
 def read_dataset(data: xr.Dataset, request: Request) -> Records:
-    """The rows of a dataset, by the convention that its contents follow."""
+    """The observations in a dataset, read by the convention that it follows."""
     if request.value is not None and request.value not in data.variables:
         # The group in a path has been chosen when the file was opened.
         request = replace(request, value=request.value.rpartition("/")[2])
@@ -58,7 +55,7 @@ def read_dataset(data: xr.Dataset, request: Request) -> Records:
 
 
 def _by_standard_name(data: xr.Dataset, request: Request) -> Request:
-    """The request, with the one variable that has its `value` as standard name in place of that."""
+    """If `value` is the standard name of one variable, a request for that variable by name."""
     meant = [
         name
         for name in candidates(data)

@@ -28,7 +28,7 @@ def is_argo(data: xr.Dataset) -> bool:
 
 
 def read_argo(data: xr.Dataset, request: Request) -> Records:
-    """The good values of one parameter: raw in real-time mode, and otherwise adjusted."""
+    """The good observations of one parameter: raw in real-time mode, and otherwise adjusted."""
     served = "PRES" not in data.variables
     names = {str(name).upper().replace("TIME", "JULD"): str(name) for name in data.variables}
     levels = data.variables[names["PRES"]]
@@ -108,7 +108,7 @@ def read_argo(data: xr.Dataset, request: Request) -> Records:
 
 
 def _mode_of(data: xr.Dataset, parameter: str) -> np.ndarray:
-    """Biogeochemical files have a mode for each parameter of each profile."""
+    """A parameter's data mode in each profile of a biogeochemical file."""
     listed, modes = (
         cells_of(data.variables[key]) for key in ("STATION_PARAMETERS", "PARAMETER_DATA_MODE")
     )

@@ -20,7 +20,7 @@ def is_cchdo(data: xr.Dataset) -> bool:
 
 
 def read_cchdo(data: xr.Dataset, request: Request) -> Records:
-    """One parameter, by its WOCE flags and, for a water sample, those of its bottle."""
+    """One parameter's observations, screened by their WOCE flags and those of their bottles."""
     name = choose(data, request)
     records = gather(data, name, request, _CAST)
     flags, (values, attrs) = find_flags(data, records, request), records.columns[name]

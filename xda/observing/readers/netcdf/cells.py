@@ -1,4 +1,4 @@
-"""A variable's cells, with the kinds of missing value that xarray leaves in."""
+"""Reading a variable's values, with NaN for the missing ones that xarray does not mask."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ import xarray as xr
 from xda.grids.times import is_dated
 from xda.observing.readers.numbers import as_text
 
-#: What netCDF leaves in a cell that was never written. For bytes, every value is data.
+#: netCDF's default fill values, found in cells that were never written. Bytes have none.
 DEFAULT_FILLS = {
     "i2": -32767,
     "u2": 65535,
@@ -21,7 +21,7 @@ DEFAULT_FILLS = {
 
 
 def cells_of(variable: xr.Variable, ranged: bool = False) -> np.ndarray:
-    """Text as strings, and numbers with NaN where they are fill or, if `ranged`, not valid."""
+    """A variable's values, with NaN for fill values and, if `ranged`, outside the valid range."""
     values = variable.values
     if values.dtype.kind in "SUT" or (values.dtype.kind == "O" and not is_dated(values)):
         return as_text(values.ravel()).reshape(values.shape)
@@ -62,7 +62,7 @@ def _packing(variable: xr.Variable) -> tuple[float, float]:
 
 
 def _unwritten(values: np.ndarray, variable: xr.Variable) -> np.ndarray:
-    """Where the fill is netCDF's default, or is declared in a spelling that xarray ignores."""
+    """Where values equal netCDF's default fill, or a fill whose attribute xarray ignores."""
     encoding, absent = variable.encoding, np.zeros(values.shape, bool)
     stored = np.dtype(encoding.get("dtype", values.dtype))
     fills = [
@@ -88,7 +88,7 @@ def _unwritten(values: np.ndarray, variable: xr.Variable) -> np.ndarray:
 
 
 def _beyond_valid_range(values: np.ndarray, variable: xr.Variable) -> np.ndarray:
-    """CF counts values outside the valid range as missing. Whole limits are in packed units."""
+    """Where values are outside CF's valid range. Limits that are integers are in packed units."""
     attrs, beyond = variable.attrs, np.zeros(values.shape, bool)
     limits = attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])
     scale, offset = _packing(variable)

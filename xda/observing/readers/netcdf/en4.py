@@ -22,7 +22,7 @@ def is_en4(data: xr.Dataset) -> bool:
 
 
 def read_en4(data: xr.Dataset, request: Request) -> Records:
-    """The values that EN4 accepts. In-situ temperature has the flags of potential temperature."""
+    """The observations that EN4 accepts. In-situ temperature uses the potential one's flags."""
     measured = [name for name in _MEASURED if name in data.variables]
     name = request.choose_value(measured, measured)
     # Some releases declare their fill value in a way that no library reads.

@@ -16,7 +16,7 @@ from xda.observing.readers.netcdf.vertical import in_units
 from xda.observing.readers.records import Column, Records, Request
 
 _SST, _BIAS, _ERROR = "sea_surface_temperature", "sses_bias", "sses_standard_deviation"
-#: Land counts only where it is no lake or river, which some producers mark as both.
+#: Rejects pixels of ice or land. Lakes and rivers, which some producers also mark as land, stay.
 _LAND_OR_ICE = Scheme(
     other=Verdict.USABLE, masks=((0b11010, 0b10, Verdict.BAD), (0b100, None, Verdict.BAD))
 )

@@ -13,7 +13,7 @@ from xda.observing.readers.netcdf.screening import find_flags, misplaced, screen
 from xda.observing.readers.netcdf.vertical import at_depths
 from xda.observing.readers.records import Column, Records, Request
 
-#: The names of each position, the best first. ERDDAP's plain ones are those of a whole profile.
+#: The names of each coordinate, the best first. In ERDDAP, plain lon and lat are a whole profile's.
 _PLACE = {
     "lon": ("precise_lon", "longitude", "lon", "longitude_gps", "profile_lon"),
     "lat": ("precise_lat", "latitude", "lat", "latitude_gps", "profile_lat"),
@@ -34,7 +34,7 @@ def is_glider(data: xr.Dataset) -> bool:
 
 
 def read_glider(data: xr.Dataset, request: Request) -> Records:
-    """The samples, each at its own position, which under water lies between two fixes."""
+    """A glider's observations. Under water, positions are interpolated between surface fixes."""
     names = [name for role in _PLACE.values() for name in role]
     records = gather(data, choose(data, request), request, (*names, *_PLATFORMS, *_PROFILES))
     free = {role: names for role, names in _PLACE.items() if role not in request.columns}

@@ -1,4 +1,4 @@
-"""JEDI's IODA files. Groups arrive here in the older layout, as name@Group."""
+"""Reading JEDI's IODA files. Groups have been flattened to the older layout, name@Group."""
 
 import re
 from collections.abc import Mapping
@@ -36,7 +36,7 @@ def is_ioda(data: xr.Dataset) -> bool:
 
 
 def read_ioda(data: xr.Dataset, request: Request) -> Records:
-    """A row for each value of each chosen variable, in the order of the file's locations."""
+    """The observations of the chosen variables, in the order of the file's locations."""
     fields: dict[str, list[str]] = {}
     aliases: dict[str, str] = {}
     for key, variable in data.variables.items():
@@ -140,7 +140,7 @@ def _channels(data: xr.Dataset, dim: str, index: Index) -> Column:
 def _placed(
     found: dict[str, Column], attrs: Mapping[str, object], request: Request
 ) -> dict[str, Column]:
-    """MetaData, with positions under a table's names. Those that hold nothing are left out."""
+    """The MetaData columns, with positions renamed to xda's names. Empty positions are dropped."""
     columns = {}
     asked = {given for given in request.columns.values() if isinstance(given, str)}
     hours = found.pop("time", None)
@@ -185,7 +185,7 @@ def _implied(field: str, values: np.ndarray, attrs: Mapping[str, object]) -> dic
 
 
 def _flags(data: xr.Dataset, records: Records, standard_name: str) -> list[Flag]:
-    """Zero is good, but weather reports that came through NCEP keep its markers, mostly 2."""
+    """IODA's flags, where 0 is good. Weather reports from NCEP keep its markers, good up to 3."""
     gsi = any(re.search("@(Gsi|PreUseFlag|ObsType)", str(name)) for name in data.variables)
     flags = []
     for group in (group for group in _FLAG_GROUPS if group in records.columns):

@@ -1,4 +1,4 @@
-"""What a format implies: the quantity that was measured, and which rows belong together."""
+"""Labelling observations with the standard name, platform and profile that a format implies."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -28,7 +28,7 @@ def with_columns(records: Records, roles: Mapping[str, str] = {}, **columns: Col
 
 
 def implying(records: Records, standard_name: str, units: str = "") -> Records:
-    """Give the value the standard name and the units that the file leaves out."""
+    """Give the observed variable a standard name and units, where the file states none."""
     name = str(records.value)
     values, attrs = records.columns[name]
     implied = {"standard_name": standard_name, "units": units}
@@ -37,14 +37,14 @@ def implying(records: Records, standard_name: str, units: str = "") -> Records:
 
 
 def as_ocean(records: Records) -> Records:
-    """The same, for a variable in an oceanographic format."""
+    """Give a variable with a name such as TEMP or PSAL the standard name and units it lacks."""
     name = re.sub("_(adjusted|corrected)$", "", str(records.value).lower())
     implied = next((row for pattern, row in _OCEAN.items() if re.fullmatch(pattern, name)), None)
     return records if implied is None else implying(records, *implied)
 
 
 def first_column(records: Records, names: Iterable[str]) -> str | None:
-    """The first of `names`, in any letter case, that is a column with something in it."""
+    """The first of `names`, in any letter case, that is a column and is not empty."""
     found = (find_name(name, records.columns) for name in names)
     return next((n for n in found if n and pd.notna(records.columns[n].values).any()), None)
 
@@ -58,8 +58,8 @@ def grouped(
 ) -> Records:
     """Add the columns `platform`, `profile` and `track`, as far as the file tells them.
 
-    The platform is the first that each row has of the columns `platforms`, the file's
-    `attributes`, and CF's station or trajectory. A profile's name includes its platform's, so
+    An observation's platform comes from the first that gives one: the columns `platforms`, the
+    file's `attributes`, CF's station or trajectory. A profile's name includes its platform's, so
     that it is unique among files.
     """
     marked = {str(c.attrs.get("cf_role")): name for name, c in records.columns.items()}

@@ -1,4 +1,4 @@
-"""OceanSITES moorings and current profilers, and what IMOS and Copernicus write in their manner."""
+"""OceanSITES moorings and current profilers, and similar files from IMOS and Copernicus."""
 
 import re
 
@@ -24,7 +24,7 @@ def is_mooring(data: xr.Dataset) -> bool:
 
 
 def read_mooring(data: xr.Dataset, request: Request) -> Records:
-    """One variable, at the depth of each sensor or bin."""
+    """The observations of one variable, at the depth of each sensor or bin."""
     name = choose(data, request)
     data = _along_time(data, name)
     records = gather(data, name, request)
@@ -39,7 +39,7 @@ def read_mooring(data: xr.Dataset, request: Request) -> Records:
 
 
 def _along_time(data: xr.Dataset, name: str) -> xr.Dataset:
-    """A platform that moves has a position for each time, along dimensions of their own."""
+    """Put a moving platform's positions along TIME, where they have dimensions of their own."""
     own, count = data.variables[name].dims, data.sizes.get("TIME")
     apart = [(dim,) for dim in ("LONGITUDE", "LATITUDE", "POSITION") if dim not in own]
     moved = {

@@ -15,10 +15,10 @@ from xda.observing.readers.netcdf.altimetry import GROUPED_ANOMALY
 from xda.observing.readers.netcdf.ioda import VALUE_GROUPS
 from xda.observing.readers.netcdf.rows import candidates, placing
 from xda.observing.readers.records import Request, find_name
-from xda.observing.table import REQUIRED
+from xda.observing.table import is_table
 
 MOST_NESTING, MOST_GROUPS, MOST_VARIABLES, MOST_CELLS = 16, 1000, 20_000, 2**31
-#: Deflate cannot shrink by more than 1,032, so more than this was never written.
+#: Deflate shrinks data 1,032 times at most, so a file that claims more than this lacks its data.
 _MOST_COMPRESSION = 5000
 #: Times are decoded once the cells that were never written are known.
 _UNDECODED: dict[str, Any] = {
@@ -30,7 +30,7 @@ _UNDECODED: dict[str, Any] = {
 
 @contextmanager
 def open_observed(path: Path, request: Request) -> Iterator[xr.Dataset]:
-    """The variables that bear on the observed one. No values have been read."""
+    """Open a file lazily, as one Dataset of the observed variable and those that go with it."""
     with ExitStack() as stack:
         if first_bytes(path).startswith(HDF5_MAGIC) and _count_groups(path, request.source):
             opened = xr.open_groups(path, engine="netcdf4", decode_timedelta=False, **_UNDECODED)
@@ -39,7 +39,7 @@ def open_observed(path: Path, request: Request) -> Iterator[xr.Dataset]:
             groups = {"": stack.enter_context(_open(path, request.source, **_UNDECODED))}
         _require_written(groups, path, request.source)
         root = groups[""]
-        if "obs" in root.dims and all(name in root.variables for name in REQUIRED):
+        if is_table(root):
             root.close()
             yield stack.enter_context(_open(path, request.source, create_default_indexes=False))
         elif groups.keys() & set(VALUE_GROUPS):
@@ -118,7 +118,7 @@ def _require_written(groups: dict[str, xr.Dataset], path: Path, source: str) -> 
 
 
 def _as_one(groups: dict[str, xr.Dataset], source: str) -> xr.Dataset:
-    """IODA's groups in its older layout, name@Group."""
+    """Flatten IODA's groups into one Dataset, with names as in its older layout: name@Group."""
     variables = {
         f"{name}@{group}" if group else name: variable.to_base_variable()
         for group, data in groups.items()
@@ -131,7 +131,7 @@ def _as_one(groups: dict[str, xr.Dataset], source: str) -> xr.Dataset:
 
 
 def _choose(groups: dict[str, xr.Dataset], request: Request) -> str:
-    """The group of the observed variable."""
+    """The name of the group that holds the observed variable."""
     paths = {
         f"{group}/{name}".lstrip("/"): group for group in groups for name in groups[group].variables
     }
@@ -159,7 +159,7 @@ def _choose(groups: dict[str, xr.Dataset], request: Request) -> str:
 
 
 def _in_scope(groups: dict[str, xr.Dataset], chosen: str) -> xr.Dataset:
-    """A group with what it inherits and, if that has no position, with the group that has."""
+    """A group's variables with its parents'. If they lack a position, another group's is added."""
     parts = chosen.split("/")
     line = list(dict.fromkeys("/".join(parts[:end]) for end in range(len(parts), -1, -1)))
     placed = [name for name, data in groups.items() if {"lon", "lat"} <= placing(data).keys()]

@@ -1,4 +1,4 @@
-"""One variable of a CF dataset as rows: points, series, profiles (padded or ragged) and grids."""
+"""Flattening a CF variable to observations: points, series, padded or ragged profiles, grids."""
 
 from collections.abc import Hashable, Iterable, Mapping
 
@@ -36,13 +36,13 @@ def candidates(data: xr.Dataset) -> list[str]:
 
 
 def choose(data: xr.Dataset, request: Request, usual: Iterable[str] = ()) -> str:
-    """The observed variable. A format may have `usual` ones, the best first."""
+    """The name of the observed variable. `usual` lists a format's defaults, the best first."""
     first = [name for name in usual if name in data.variables][:1]
     return request.choose_value(map(str, data.variables), first or candidates(data))
 
 
 def placing(data: xr.Dataset, among: Iterable[str] | None = None) -> dict[str, str]:
-    """The variable that is surest to have each role, of all or `among` some."""
+    """The likeliest variable for each role, such as lon or time, of all or `among` some."""
     found = [
         (role, name)
         for name in (map(str, data.variables) if among is None else among)
@@ -52,9 +52,9 @@ def placing(data: xr.Dataset, among: Iterable[str] | None = None) -> dict[str, s
 
 
 def gather(data: xr.Dataset, name: str, request: Request, scalars: Iterable[str] = ()) -> Records:
-    """The values of `name`, with every variable that has a value for each of them.
+    """The observations of `name`, with a column for each variable that has a value for them.
 
-    A scalar is taken if it places, flags or names the rows, or is among `scalars`.
+    A scalar variable is included if it is a position, a flag or an id, or is among `scalars`.
     """
     measured, scalars = data.variables[name], {scalar.lower() for scalar in scalars}
     values = cells_of(measured, ranged=True).ravel()
@@ -148,7 +148,7 @@ def _is_wanted_scalar(name: str, data: xr.Dataset, request: Request) -> bool:
 
 
 def _finest_depth(data: xr.Dataset, named: str, others: list[str]) -> str:
-    """A depth that was measured beats the nominal one that a variable names as its coordinate."""
+    """The measured depth if there is one, and otherwise the nominal depth that is `named`."""
     finer = [
         key
         for key in others
@@ -171,7 +171,7 @@ def _ends(data: xr.Dataset, name: Hashable, request: Request) -> np.ndarray:
 
 
 def _follow_ragged(data: xr.Dataset, index: Index, request: Request) -> None:
-    """Add each row's profile, station or trajectory to `index`. Rows with none get −1."""
+    """Add each observation's profile, station or trajectory to `index`, or −1 for none."""
     for _ in range(2):  # a profile may in turn belong to a station
         for name, variable in data.variables.items():
             if variable.ndim != 1:
@@ -194,9 +194,9 @@ def _follow_ragged(data: xr.Dataset, index: Index, request: Request) -> None:
 def _follow_levels(
     data: xr.Dataset, name: str, named: list[str], index: Index, request: Request
 ) -> None:
-    """Pair the rows with their levels, where those have a sample dimension of their own.
+    """Add each observation's level to `index`, where levels have their own sample dimension.
 
-    So it is in the World Ocean Database: a cast has a value at each of its levels, or at none.
+    The World Ocean Database does this: a cast has a value at each of its levels, or at none.
     """
     counts = {
         variable.attrs["sample_dimension"]: key

@@ -1,4 +1,4 @@
-"""Finding the quality flags that bear on a variable, and dropping the rows that they reject."""
+"""Finding a variable's quality flags, and dropping the observations that they reject."""
 
 import re
 from collections import defaultdict
@@ -24,14 +24,14 @@ from xda.observing.readers.names import role_by_name, role_of_column
 from xda.observing.readers.netcdf.rows import PLACES
 from xda.observing.readers.records import Records, Request, find_name
 
-#: Words that leave a flag's name saying nothing of what it flags.
+#: Words in a flag's name that do not tell what it flags.
 _GENERAL = rf"{FLAG_WORD}|control|level|code|data|obs|value|overall|primary|rollup|agg|test"
 _OF_THE_PLACE = r"pos|position|location|juld|date|datetime"
 _Attributes = Mapping[str, Mapping[str, object]]
 
 
 class Flag(NamedTuple):
-    """A column of flags, which is of the value itself if `own`, and otherwise of its place."""
+    """A column of flags: of the observed value if `own`, and otherwise of its position or time."""
 
     name: str
     scheme: Scheme
@@ -120,7 +120,7 @@ def _owner(flag: str, names: Mapping[tuple[str, ...], str]) -> str | None:
 
 
 def _places(records: Records, request: Request) -> list[str]:
-    """The columns that will place the rows."""
+    """The columns that will give the observations' position and time."""
     roles: dict[str, tuple[int, str]] = {}
     for name, column in records.columns.items():
         role, rank = role_of_column(name, column.attrs) or ("", 0)
@@ -154,7 +154,7 @@ def sea_pressure(records: Records) -> str | None:
 
 
 def misplaced(records: Records, flags: list[Flag]) -> np.ndarray:
-    """The rows whose position or time is flagged as bad."""
+    """Where an observation's position or time is flagged as bad."""
     bad = np.zeros(len(records.columns[str(records.value)].values), bool)
     for flag in (flag for flag in flags if not flag.own):
         which, codes = distinct_codes(records.columns[flag.name])
@@ -163,10 +163,10 @@ def misplaced(records: Records, flags: list[Flag]) -> np.ndarray:
 
 
 def screen(records: Records, flags: list[Flag], request: Request) -> Records:
-    """Keep the rows that no flag rejects or, with `qc`, those whose flags are the chosen ones.
+    """Keep the observations that no flag rejects or, with `qc`, those with the chosen codes.
 
-    `qc` speaks the language of the chief flag. A flag in another keeps its own verdict, except on
-    a chosen code that the chief flag does not call usable either.
+    `qc` lists codes of the chief flag's scheme. Flags of another scheme still reject what they call
+    bad, except for a code in `qc` that the chief flag does not call usable either.
     """
     if request.qc is not None and not flags:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Depths that a file only implies: from pressure, and from the bins of a current profiler."""
+"""Working out depths from the pressure, and from the bins of a current profiler."""
 
 import re
 from collections.abc import Hashable, Iterable
@@ -27,7 +27,7 @@ _FROM_FLOOR = r"sea ?(floor|bed)|bottom|\bhab\b"
 
 
 def roles_of(data: xr.Dataset, records: Records) -> dict[str, str]:
-    """The roles that the value names, and the surest other columns for the rest."""
+    """The column for each role: the one that the file states, or else the likeliest."""
     others = [
         name
         for name, column in records.columns.items()
@@ -37,7 +37,7 @@ def roles_of(data: xr.Dataset, records: Records) -> dict[str, str]:
 
 
 def in_units(records: Records, name: str, units: str) -> np.ndarray:
-    """A column in `units`, which it is taken to have if it states none."""
+    """A column converted to `units`. If it states no units, it is assumed to be in those."""
     column = records.columns[name]
     if (rule := conversion(column.units or units, units)) is None:
         raise ValueError(
@@ -48,7 +48,7 @@ def in_units(records: Records, name: str, units: str) -> np.ndarray:
 
 
 def _depths(data: xr.Dataset, records: Records) -> np.ndarray | None:
-    """The stated depths, and where there are none, those of the pressure."""
+    """Each observation's depth in metres: as stated, or else worked out from the pressure."""
     roles, depth = roles_of(data, records), None
     if name := roles.get("depth"):
         upward = str(records.columns[name].attrs.get("positive")).lower() == "up"
@@ -62,7 +62,7 @@ def _depths(data: xr.Dataset, records: Records) -> np.ndarray | None:
 
 
 def at_depths(data: xr.Dataset, records: Records, request: Request) -> Records:
-    """The rows of an instrument in the water, less those that have no value, depth or time."""
+    """Give observations in the water a depth, and drop those with no value, depth or time."""
     if "depth" not in request.columns and (depth := _depths(data, records)) is not None:
         name = roles_of(data, records).get("depth", "depth")
         # A good pressure can be a little below zero at the surface.
@@ -74,7 +74,7 @@ def at_depths(data: xr.Dataset, records: Records, request: Request) -> Records:
 
 
 def only_placed(records: Records, needed: dict[str, str]) -> Records:
-    """The rows that have a value, and something in the column of each `needed` role."""
+    """Drop the observations that lack a value or, with a warning, a `needed` coordinate."""
     keep = np.isfinite(records.columns[str(records.value)].values)
     for role, name in needed.items():
         if (lacking := keep & pd.isna(records.columns[name].values)).any():
@@ -129,7 +129,7 @@ def in_bins(data: xr.Dataset, records: Records, request: Request) -> Records:
 
 
 def _with_bin_depths(data: xr.Dataset, records: Records) -> Records:
-    """Where a file states the depths of the bins beside the instrument's, take those."""
+    """Use the depths of the bins, where a file states them as well as the instrument's depth."""
     depth = roles_of(data, records).get("depth")
     found = [
         name
@@ -147,7 +147,7 @@ def _described(name: str, records: Records) -> str:
 
 
 def _offsets(data: xr.Dataset, records: Records) -> str | None:
-    """The column of the bins' distances, if no position tells the bins apart."""
+    """The column of the bins' distances from the sensor or sea floor, if they have no depths."""
     roles, value = roles_of(data, records), data.variables[str(records.value)]
     vertical = [name for name in (roles.get("depth"), sea_pressure(records)) if name]
     current = re.search(_CURRENT, _described(str(records.value), records))

@@ -15,7 +15,7 @@ def is_wod(data: xr.Dataset) -> bool:
 
 
 def read_wod(data: xr.Dataset, request: Request) -> Records:
-    """The values that WOD accepted, by the flags of the value, its depth and its whole profile."""
+    """The observations that WOD accepted, by the flags of the value, depth and whole profile."""
     ids = ("WMO_ID", "Platform", "WOD_cruise_identifier")
     records = gather(data, choose(data, request), request, (*ids, "wod_unique_cast"))
     records = screen(records, find_flags(data, records, request), request)

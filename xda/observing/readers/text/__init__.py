@@ -1,4 +1,4 @@
-"""Delimited text: CSV and its relatives."""
+"""Reading delimited text: CSV and its relatives, and the data centres' text formats."""
 
 import csv
 import io
@@ -25,12 +25,12 @@ from xda.observing.readers.text.header import (
 )
 from xda.observing.readers.unpack import Source
 
-#: The lines that are always read cell by cell. They show what the rest should be like.
+#: The number of first lines that are read cell by cell, to learn what the rest should be like.
 SAMPLE = 300
 
 
 def read_text(source: Source, request: Request) -> Records:
-    """The cells of a table."""
+    """The columns of a delimited text file, under the names in its header."""
     raw = as_utf8(source, request.encoding)
     header = find_header(raw, request)
     if header.dialect and header.dialect.last_line:
@@ -57,7 +57,7 @@ def _up_to(last: bytes, raw: bytes, name: str) -> bytes:
 
 
 def _without_comments(name: str, lines: list[str], header: Header, remark: bool) -> list[str]:
-    """Comments go before the quotes are read, since a comment's own need not be closed."""
+    """Blank the comments. That comes before parsing, as a comment may leave a quote open."""
     body, width = lines.copy(), len(header.cells)
     for index in [i for i, line in enumerate(body) if line[0] in "#%/ \t" and is_comment(line)]:
         cells = split_heading(body[index], header.delimiter)

@@ -1,4 +1,4 @@
-"""Long, regular text by pandas' parser. Whatever is irregular is left to be read cell by cell."""
+"""Reading long, regular text quickly with pandas. Irregular text is read cell by cell instead."""
 
 import io
 import re
@@ -28,7 +28,7 @@ _REAL, _WHOLE, _TEXT = "real", "whole", "text"
 
 
 def read_in_bulk(raw: bytes, header: Header, sample: Records, request: Request) -> Records | None:
-    """All rows, if they are like the `sample` of the first ones."""
+    """All the rows of a file, or None if they are not all like the `sample` of the first ones."""
     assert sample.lines is not None
     if header.dialect or len(sample.lines) < 100 or len(sample.columns) != len(header.cells):
         return None
@@ -101,7 +101,7 @@ def _has_leading_zeros(raw: bytes, start: int, delimiter: str) -> bool:
 
 
 def _kinds(sample: Records, request: Request, absent: frozenset[str], mark: str) -> dict[str, str]:
-    """For each column real, whole or text; or for that of times, the first as a pattern."""
+    """Each column's kind: real, whole or text, or for ISO times the first time as a pattern."""
     real = re.compile(rf"[-+]?(\d++\{mark}?\d*+|\{mark}\d++)([eE][-+]?\d+)?")
     named = request.columns.get("time")
     timed = [name for name in sample.columns if role_by_name(name) in ("time", "date")]
@@ -145,7 +145,7 @@ def _column(
 
 
 def _times(cells: np.ndarray, first: str) -> np.ndarray:
-    """ISO times that are all spelled like the `first`, or empty."""
+    """Parse ISO times, all of which must be empty or be spelled like the `first`."""
     match = _STAMP.fullmatch(first)
     assert match is not None
     text, length = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1), match.end(1)
@@ -172,7 +172,7 @@ def _empty_rows(records: Records, kinds: dict[str, str], absent: frozenset[str])
 def _is_regular(
     raw: bytes, start: int, sep: str, frame: pd.DataFrame, kinds: dict[str, str], empty: np.ndarray
 ) -> bool:
-    """Whether each row is one line with every cell, for pandas fills short ones without a word."""
+    """Whether each row is one line with every cell. pandas pads short rows without a warning."""
     text, rows = np.frombuffer(raw, np.uint8, offset=start), len(empty)
     found = 0
     for block in range(0, len(text), 2**18):

@@ -1,4 +1,4 @@
-"""Tables that a centre lays out in its own way. They are told by their headings, however saved."""
+"""The data centres' own layouts of tables, which are recognised by their headings."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -11,20 +11,16 @@ from xda.observing.readers.text import exchange, isd, odv
 
 
 class Dialect(NamedTuple):
-    """How to tell one, and what gives its columns their meaning.
-
-    Attributes
-    ----------
-    refine
-        It also takes the lines above the rows.
-    units_row, ragged, last_line
-        Whether units follow the header, whether rows may end early, and what follows the last.
-    """
+    """A centre's layout: `fits` recognises its headings, and `refine` interprets its columns."""
 
     fits: Callable[[Sequence[str]], bool]
+    #: Takes the records, the request, and the lines above the rows.
     refine: Callable[[Records, Request, Sequence[str]], Records]
+    #: Whether a line of units follows the header.
     units_row: bool = False
+    #: Whether a row may have fewer cells than the header.
     ragged: bool = False
+    #: The line that marks the end of the rows, if there is one.
     last_line: bytes = b""
 
 
@@ -33,7 +29,7 @@ _DIALECTS = (
     Dialect(odv.is_odv, odv.refine, ragged=True),
     Dialect(isd.is_isd_table, isd.refine),
 )
-#: Plain tables with fixed names: those that tell them, the platform's, and what the others measure.
+#: For NDBC's and Argo's tables: a pattern of the headings, the platform's column, standard names.
 _VOCABULARIES = (
     (
         r"(wtmp|atmp|wspd|wdir) (mm|hhmm)|(mm|hhmm) .*(wtmp|atmp|wspd|wdir)",
@@ -62,12 +58,12 @@ _STANDARD = re.compile(
 
 
 def dialect_of(headings: Sequence[str]) -> Dialect | None:
-    """The dialect that has these headings."""
+    """The dialect that has these headings, or None for a plain table."""
     return next((dialect for dialect in _DIALECTS if dialect.fits(headings)), None)
 
 
 def refine(records: Records, request: Request, above: Sequence[str] = ()) -> Records:
-    """A table with what its layout or its names imply."""
+    """Add the standard names, flags and platform that a table's layout or headings imply."""
     if dialect := dialect_of(list(records.columns)):
         return dialect.refine(records, request, above)
     columns, headings = dict(records.columns), " ".join(records.columns).lower()[:2000]

@@ -1,4 +1,4 @@
-"""WHP-Exchange, in which CCHDO gives out bottle samples and CTD casts."""
+"""Reading WHP-Exchange, the format of CCHDO's bottle samples and CTD casts."""
 
 import re
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ _PER_MASS |= {"SILCAT": "silicate", "PHSPHT": "phosphate"}
 _NAMES = ("EXPOCODE", "SECT_ID", "STNNBR", "CASTNO", "SAMPNO", "BTLNBR")
 _OF_A_CAST = (*_NAMES, "DATE", "TIME", "LATITUDE", "LONGITUDE", "DEPTH")
 _FILL = re.compile(r"\s*-999([.,]0*)?\s*")
-#: A temperature on the scale of 1968 over that on the scale of 1990 (Saunders 1990).
+#: The ratio of a Celsius temperature on the IPTS-68 scale to that on ITS-90 (Saunders 1990).
 IPTS_68 = 1.00024
 
 
@@ -37,13 +37,13 @@ def _bare(heading: str) -> str:
 
 
 def is_exchange(headings: Sequence[str]) -> bool:
-    """Whether these are the format's headings."""
+    """Whether a table has the headings of WHP-Exchange."""
     names = set(map(_bare, headings))
     return "CTDPRS" in names and bool(names & {"EXPOCODE", "CTDPRS_FLAG_W", "CTDTMP"})
 
 
 def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
-    """One parameter's samples, at the depth of their pressure."""
+    """The samples of the chosen parameter, with their pressure, WOCE flags and cast."""
     columns = {}
     for heading, column in records.columns.items():
         units = column.units or "".join(re.findall(r"\[([^\[\]]*)\]$", heading))

@@ -1,4 +1,4 @@
-"""The header of a table: where it is, and what it calls the columns."""
+"""Finding the header of a text table, and naming the columns from it."""
 
 import csv
 import io
@@ -17,11 +17,11 @@ from xda.observing.readers.text.dialects import Dialect, dialect_of
 from xda.observing.table import column_keyword
 
 MOST_COLUMNS = 20_000
-#: The header is looked for among this many lines, after a long run of comments.
-_SEARCH = 500
+#: The header is looked for among this many lines before the first comments end, and as many after.
+_SEARCHED_LINES = 500
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-#: Headings that may recur, each time about the variable before them.
+#: Headings, such as QC, that may recur because each describes the column before it.
 _FOLLOWERS = re.compile(r"q[vf]:.*|q[cfv]?|(qc|quality)?[ _]?flags?|quality|standard_dev|infos")
 
 
@@ -35,14 +35,14 @@ class Header(NamedTuple):
 
 
 def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    """The cells of each row."""
+    """Split lines into the cells of each row. A space as `delimiter` means any white space."""
     if delimiter == " ":
         lines = (" ".join(line.split()) for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def split_heading(line: str, delimiter: str) -> list[str]:
-    """The cells of a heading, which may be marked as a comment."""
+    """The cells of a header line, which may be marked as a comment."""
     try:
         cells = [cell.strip() for cell in next(split_rows([line.lstrip("#%! ")], delimiter), [])]
     except csv.Error:
@@ -53,12 +53,12 @@ def split_heading(line: str, delimiter: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line is marked as one."""
+    """Whether a line begins with the mark of a comment."""
     return line.lstrip().startswith(("#", "%", "//", '"//')) and not _SPREADSHEET_ERROR.match(line)
 
 
 def require_few_columns(count: int, source: str) -> None:
-    """Refuse a table past the limit."""
+    """Refuse a table that has more than `MOST_COLUMNS` columns."""
     if count > MOST_COLUMNS:
         raise ValueError(
             f"{source} has {count:,} columns, and the limit is {MOST_COLUMNS:,}. Save only those "
@@ -67,14 +67,14 @@ def require_few_columns(count: int, source: str) -> None:
 
 
 def _first_lines(raw: bytes) -> list[tuple[int, str]]:
-    """The lines that may be the header, by their index."""
+    """The lines that may be the header, each with its index in the file."""
     lines = ((n, line.decode()) for n, line in enumerate(io.BytesIO(raw)) if not line.isspace())
     leading: list[tuple[int, str]] = []
     for number, line in lines:
         leading.append((number, line))
         if number > 0 and not is_comment(line):
             break
-    found = leading[:1] + leading[1:][-_SEARCH:] + list(islice(lines, _SEARCH))
+    found = leading[:1] + leading[1:][-_SEARCHED_LINES:] + list(islice(lines, _SEARCHED_LINES))
     return [(n, line) for n, line in found if not line.lstrip('"').startswith("//")]
 
 
@@ -88,7 +88,7 @@ def _is_data(cells: list[str]) -> bool:
 
 
 def find_header(raw: bytes, request: Request) -> Header:
-    """The header of a text, or what stands in for it."""
+    """Find a text table's header and delimiter, or fit the caller's names to its rows."""
     start = _first_lines(raw)
     plain = [(number, line) for number, line in start if not is_comment(line)]
     for _, line in plain[:50]:
@@ -122,7 +122,7 @@ def find_header(raw: bytes, request: Request) -> Header:
 
 
 def _most_meaningful(start: list[tuple[int, str]], request: Request) -> Header | None:
-    """The line with the most names that mean something, best if it is as wide as the next."""
+    """The likeliest header: the line with most known names, best if as wide as the rows below."""
     given = [request.value, request.field, request.error_std, *request.columns.values()]
     asked = [name for name in given if isinstance(name, str)]
     best, highest = None, (0, False)
@@ -152,7 +152,7 @@ def _most_meaningful(start: list[tuple[int, str]], request: Request) -> Header |
 
 
 def _supplied(lines: list[tuple[int, str]], names: list[str], source: str) -> Header:
-    """The caller's names, for the rows from the first that holds numbers."""
+    """A header from the caller's `names`, placed above the first row that holds numbers."""
 
     def fits(line: str, delimiter: str) -> bool:
         cells = split_heading(line, delimiter)
@@ -195,7 +195,7 @@ def is_units_row(row: Sequence[str], header: list[str]) -> bool:
 
 
 def name_columns(headings: list[str], where: str) -> list[tuple[str, str]]:
-    """A name of its own for each column, which is empty if it has no heading, and its units."""
+    """A unique name for each column, and its units. A column with no heading gets ""."""
     split = [split_units(heading) for heading in headings]
     count, found, owner = Counter(name for name, _ in split), dict[str, None](), ""
     named = []

@@ -1,4 +1,4 @@
-"""NOAA's Integrated Surface Database: as CSV, in fixed columns, and as ISD-Lite."""
+"""Reading NOAA's Integrated Surface Database (ISD): as CSV, in fixed columns, or as ISD-Lite."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ from xda.observing.table import column_keyword
 
 
 class _Element(NamedTuple):
-    """The `part` of a group that holds a number of so many `digits`. Its flag is the next part."""
+    """A measured quantity: the `part` of a `group` with its number. The next part is its flag."""
 
     group: str
     part: int
@@ -46,13 +46,13 @@ _LITE_COLUMNS = ("TMP", "DEW", "SLP", "wind_direction", "wind_speed")
 
 
 def is_isd_table(headings: Sequence[str]) -> bool:
-    """Whether these may be the headings of the CSV form."""
+    """Whether a table has the headings of ISD's CSV form."""
     names = {heading.upper() for heading in headings}
     return {"STATION", "DATE"} <= names and bool(_GROUPS.keys() & names)
 
 
 def is_isd(start: str) -> bool:
-    """Whether a file that begins with `start` has the fixed columns."""
+    """Whether a file that begins with `start` is ISD in fixed columns."""
     return bool(_RECORD.match(start.lstrip()))
 
 
@@ -62,7 +62,7 @@ def is_isd_lite(start: str) -> bool:
 
 
 def refine(records: Records, request: Request, above: Sequence[str] = ()) -> Records:
-    """One element, taken from its group and scaled, with its flag."""
+    """The observations of the chosen element, unpacked from its group and scaled, with flags."""
     columns, found = {name.upper(): column for name, column in records.columns.items()}, {}
     for name, element in _ELEMENTS.items():
         cells = as_text(columns.get(element.group, Column(np.zeros(0))).values)
@@ -108,7 +108,7 @@ def _column(element: _Element, numbers: np.ndarray) -> Column:
 
 
 def _lines(source: Source, request: Request, form: re.Pattern[str]) -> tuple[list[str], np.ndarray]:
-    """The records, and the number of each one's line."""
+    """The lines of an ISD file and their numbers. Each must match the pattern `form`."""
     text = as_utf8(source, request.encoding).decode().split("\n")
     lines = {number: line.strip() for number, line in enumerate(text, 1) if line.strip()}
     for number, line in lines.items():
@@ -121,7 +121,7 @@ def _lines(source: Source, request: Request, form: re.Pattern[str]) -> tuple[lis
 
 
 def read_isd(source: Source, request: Request) -> Records:
-    """The control and mandatory sections of the records, as the CSV form has them."""
+    """Read ISD's fixed columns: the control and mandatory sections, and the station pressure."""
     lines, numbers = _lines(source, request, _RECORD)
 
     def cut(start: int, stop: int) -> np.ndarray:
@@ -152,7 +152,7 @@ def read_isd(source: Source, request: Request) -> Records:
 
 
 def read_isd_lite(source: Source, request: Request) -> Records:
-    """The hours of one station, whose position the file does not state."""
+    """Read one station's hourly observations. The caller must give its position."""
     if not all(find_name(key, request.columns) for key in ("lon", "lat")):
         lon, lat = (column_keyword(key, blank="VALUE") for key in ("lon", "lat"))
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Ocean Data View's spreadsheets, also as SeaDataNet writes them."""
+"""Reading Ocean Data View (ODV) spreadsheets, also as SeaDataNet writes them."""
 
 import re
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _OF_A_STATION = re.compile(
     r"cruise|station|type|(long|lat)itude|lon|lat|bot\.? depth|yyyy-mm-dd.*|mon/day/yr|dd/mm/yyyy"
     r"|hh:mm(:ss)?|year|month|day|hour|minute|second|local_cdi_id|edmo_code"
 )
-#: The first that fits a label, and the pattern of its codes in the vocabulary P01.
+#: For each standard name, the patterns of its labels and of its P01 codes. The first match counts.
 _MEANINGS = {
     "sea_water_potential_temperature": (r"pot(ential|\.)? ?temp.*|theta", "POTM"),
     "sea_water_conservative_temperature": (r"conservative temp.*", None),
@@ -38,7 +38,7 @@ _CHRONOLOGICAL_1970 = 2440588
 
 
 def is_odv(headings: Sequence[str]) -> bool:
-    """Whether these are the format's headings."""
+    """Whether a table has the headings of an ODV spreadsheet."""
     names = [heading.lower().partition(":meta")[0] for heading in headings]
     dated = any(re.match(r"yyyy-mm-dd|mon/day/yr|bot\. depth|(.* )?qv:", name) for name in names)
     among = names if any(re.match("(.* )?qv:", name) for name in names) else names[:4]
@@ -46,7 +46,7 @@ def is_odv(headings: Sequence[str]) -> bool:
 
 
 def _label(heading: str) -> tuple[str, str]:
-    """The name and the units, which need not be any that can be converted."""
+    """The name and the units in a heading. The units need not be any that can be converted."""
     heading = re.sub(r":(METAVAR|PRIMARYVAR|FLOAT|DOUBLE|INTEGER|SHORT|BYTE|TEXT).*", "", heading)
     name, bracket, units = heading.partition("[")
     return (name.strip(), units.rstrip("] ")) if bracket else split_units(heading)
@@ -55,7 +55,7 @@ def _label(heading: str) -> tuple[str, str]:
 def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
     """One variable's samples, each with the position and time of its station."""
     notes = "\n".join(above).replace('""', '"')
-    columns, station = _named(records, notes)
+    columns, station = _described_columns(records, notes)
     ids = [str(find_name(name, station)) for name in ("cruise", "station")]
     _fill_stations(columns, station, ids)
     measured = [n for n, c in columns.items() if n not in station and "scheme" not in c.attrs]
@@ -76,12 +76,12 @@ def refine(records: Records, request: Request, above: Sequence[str]) -> Records:
 
 
 def _latest(marked: np.ndarray) -> np.ndarray:
-    """For each row, the last one up to it that is `marked`, or else the first."""
+    """For each row, the index of the last `marked` row up to it, or 0 if there is none."""
     return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), 0))
 
 
 def _fill_stations(columns: dict[str, Column], station: list[str], ids: list[str]) -> None:
-    """A station's own columns need be filled in its first row only."""
+    """Repeat a station's metadata in all its rows, since ODV needs it in the first only."""
     begins = np.zeros(len(columns[ids[0]].values), bool)
     for name in ids:
         names = as_text(columns[name].values)
@@ -98,8 +98,8 @@ def _fill_stations(columns: dict[str, Column], station: list[str], ids: list[str
         columns[name] = columns[name]._replace(values=filled)
 
 
-def _named(records: Records, notes: str) -> tuple[dict[str, Column], list[str]]:
-    """The columns with their units, meanings and flags, and those that describe a station."""
+def _described_columns(records: Records, notes: str) -> tuple[dict[str, Column], list[str]]:
+    """The columns with units, standard names and flags, and the names of the stations' columns."""
     declared = {
         _label(label)[0]: (kind, "".join(re.findall(r'qf_schema="(\w+)"', rest)))
         for kind, label, rest in re.findall(r'<(Meta|Data)Variable>label="([^"\n]*)"(.*)', notes)
@@ -150,7 +150,7 @@ def _named(records: Records, notes: str) -> tuple[dict[str, Column], list[str]]:
 
 
 def _roles(columns: dict[str, Column], measured: list[str]) -> dict[str, str]:
-    """The depth, and the time of each sample, which beats that of its station."""
+    """The columns of depth and time. A sample's own time is preferred to its station's."""
     roles: dict[str, str] = {}
     for name in measured:
         column = columns[name]

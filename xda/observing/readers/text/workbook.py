@@ -1,4 +1,4 @@
-"""Excel's xlsx workbooks, whose sheets are read as the text that they would be saved as."""
+"""Reading xlsx workbooks. A sheet is turned into delimited text, and read as that."""
 
 import csv
 import datetime
@@ -16,7 +16,7 @@ from xda.observing.readers.unpack import Source, allowance, too_large
 
 
 def read_workbook(source: Source, request: Request) -> Records:
-    """The sheet that was named, or the only one with such a table."""
+    """Read the sheet that the caller named, or else the only one with a table of observations."""
     sheets = _sheets(source, request.sheet)
     request = replace(request, encoding=None)
     if len(sheets) > 1:
@@ -41,7 +41,7 @@ def _has_table(text: bytes, request: Request) -> bool:
 
 
 def _sheets(source: Source, wanted: str | int | None) -> dict[str, bytes]:
-    """The text of the wanted sheet, or of all that are not empty."""
+    """The `wanted` sheet, or else all sheets that are not empty, as delimited text by name."""
     try:
         import openpyxl
     except ImportError:

@@ -20,6 +20,7 @@ from xda.observing.positions import Positions
 from xda.observing.profiles import ProfileStencil
 from xda.observing.status import Status, flag
 from xda.observing.stencil import Stencil, pick_cells
+from xda.observing.table import add_column
 
 _SURFACE = re.compile(r"sst|sss|tos|sos|(sea_)?surface_(\w+_)?(temperature|salinity)")
 
@@ -27,7 +28,7 @@ _SURFACE = re.compile(r"sst|sss|tos|sos|(sea_)?surface_(\w+_)?(temperature|salin
 def locate(
     positions: Positions, layout: Layout, real: xr.Variable | None
 ) -> tuple[list[Stencil], np.ndarray]:
-    """Stencils for the observations of one variable, and the status of each so far."""
+    """The stencils that interpolate one variable to its observations, and the status of each."""
     count = len(positions.rows)
     status, strides = np.zeros(count, np.int8), strides_of(layout.sizes)
     corners = _corners(positions, layout, strides, status)
@@ -100,7 +101,7 @@ def locate(
 def _corners(
     positions: Positions, layout: Layout, strides: dict[Hashable, int], status: np.ndarray
 ) -> Corners:
-    """The horizontal interpolation, with columns as offsets into one member."""
+    """The grid columns around each observation, as offsets into a member, and their weights."""
     count, grid = len(status), layout.grid
     if grid is None:
         return Corners(np.zeros((count, 1), np.int64), np.ones((count, 1)), np.ones(count, bool))
@@ -128,7 +129,7 @@ def _by_label(positions: Positions, dim: Hashable, layout: Layout, status: np.nd
     flag(status, given & (bracket.side != 0), Status.OUTSIDE)
     if layout.sizes[dim] == 1:
         return bracket
-    what, remedy = f"position along {dim!r}", f"Add the column {dim}=."
+    what, remedy = f"position along {dim!r}", f"{add_column(dim)}."
     if layout.vertical is not None and dim == layout.vertical.dim:
         what = "vertical position"
         remedy += " A depth can be used only where the state tells its levels' depths, and "
@@ -141,7 +142,7 @@ def _by_label(positions: Positions, dim: Hashable, layout: Layout, status: np.nd
 
 
 def _check_single_level(positions: Positions, layout: Layout, status: np.ndarray) -> None:
-    """A field with no levels must not be given whole profiles as if they were all at its own."""
+    """For a variable with no levels, reject or warn of observations that are at other depths."""
     if positions.table.find("depth") is None:
         return
     depth, attrs = positions.depths(), positions.geometry.variables[layout.name].attrs
@@ -162,14 +163,14 @@ def _check_single_level(positions: Positions, layout: Layout, status: np.ndarray
 def _by_label_or_depth(
     positions: Positions, vertical: Varying, status: np.ndarray
 ) -> tuple[Bracket, np.ndarray]:
-    """A row with a label is on that level, and gets no depth. The others point at the first."""
+    """The level of each observation that names one, and the depth of the others, at level 0."""
     bracket, labelled, depth = positions.on_varying(vertical)
     flag(status, labelled & (bracket.side != 0), Status.OUTSIDE)
     absent = ~labelled & np.isnan(depth) & (vertical.labels.size > 1)
-    usual = "pressure" if units_of(vertical.rule) == "Pa" else "depth"
+    usual = ["pressure" if units_of(vertical.rule) == "Pa" else "depth"]
     if isinstance(vertical, Declared) and vertical.rule == "height":
-        usual = "height=, pressure" if vertical.by_pressure else "height"
-    positions.require(absent, "vertical position", f"Add the column {usual}= or {vertical.dim}=.")
+        usual = ["height", "pressure"] if vertical.by_pressure else ["height"]
+    positions.require(absent, "vertical position", f"{add_column(*usual, vertical.dim)}.")
     flag(status, absent, Status.MISSING)
     return Bracket(*(np.where(labelled, part, 0) for part in bracket)), depth
 
@@ -179,8 +180,7 @@ def _on_levels(positions: Positions, levels: Levels, status: np.ndarray) -> Brac
     if levels.labels.size == 1:
         values[np.isnan(values)] = levels.labels.values[0]
     names = dict.fromkeys([levels.name, "depth" if levels.in_water else levels.name])
-    remedy = "Add the column " + " or ".join(f"{name}=" for name in names) + "."
-    positions.require(np.isnan(values), "vertical position", remedy)
+    positions.require(np.isnan(values), "vertical position", f"{add_column(*names)}.")
     flag(status, np.isnan(values), Status.MISSING)
     bracket, too_deep = levels.bracket(values)
     flag(status, too_deep, Status.BELOW_BOTTOM)

@@ -1,7 +1,7 @@
-"""Interpolating members to a depth, where each has levels at depths of its own."""
+"""Interpolating members to a depth, where the levels' depths differ from member to member."""
 
-from dataclasses import dataclass
-from typing import ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -12,33 +12,26 @@ from xda.grids.horizontal.grid import average_corners
 from xda.grids.soundings import Soundings, strides_of
 from xda.grids.vertical.varying import units_of
 from xda.observing.status import Status, flag
-from xda.observing.stencil import Prepare, Reads, Rows, Sample, Stencil, gather, pick_cells
+from xda.observing.stencil import BatchedStencil, Reads, Rows, Sample, Stencil, pick_cells
 
 
 @dataclass(eq=False)
-class ProfileStencil(Stencil):
-    """A stencil that takes whole columns.
+class ProfileStencil(BatchedStencil):
+    """A stencil that reads whole columns, and interpolates in each member's own depths.
 
-    Attributes
-    ----------
-    cells, real : (columns, levels)
-        The distinct columns that it needs.
-    column : (obs, corners, terms)
-        Which of them each corner is, at each time or other label.
-    depth : (obs,)
+    Its `cells` and `real` are (columns, levels), for the distinct columns that it needs.
     """
 
+    #: (obs, corners, terms): the column of each corner, at each time or other label.
     column: np.ndarray
     depth: np.ndarray
     soundings: Soundings
-
-    linear: ClassVar[bool] = False
 
     @classmethod
     def through(
         cls, top: Stencil, depth: np.ndarray, layout: Layout, real: xr.Variable | None
     ) -> Self:
-        """From `top`, which interpolates to the same places on the first level."""
+        """Extend the stencil `top`, which interpolates on the first level, to all levels."""
         assert layout.vertical is not None
         dim = layout.vertical.dim
         first, column = np.unique(top.cells, return_inverse=True)
@@ -62,16 +55,16 @@ class ProfileStencil(Stencil):
 
     def take(self, part: Rows, rows: np.ndarray) -> Stencil:
         used, column = np.unique(self.column[part], return_inverse=True)
-        return ProfileStencil(
-            self.name,
-            rows,
-            self.cells[used],
-            self.corner_weight[part],
-            self.term_weight[part],
-            None if self.real is None else self.real[used],
-            column.reshape(self.column[part].shape),
-            self.depth[part],
-            self.soundings.take(used),
+        return replace(
+            self,
+            rows=rows,
+            cells=self.cells[used],
+            corner_weight=self.corner_weight[part],
+            term_weight=self.term_weight[part],
+            real=None if self.real is None else self.real[used],
+            column=column.reshape(self.column[part].shape),
+            depth=self.depth[part],
+            soundings=self.soundings.take(used),
         )
 
     def nearest_cells(self) -> np.ndarray:
@@ -80,25 +73,15 @@ class ProfileStencil(Stencil):
     def depths(self) -> np.ndarray:
         return self.depth
 
-    def predict(
-        self,
-        sources: list[np.ndarray],
-        reads: list[np.ndarray],
-        members: int,
-        prepare: Prepare = (),
-    ) -> list[Sample]:
-        return [self._sample(*values) for values in gather(sources, reads, members, prepare)]
-
-    def _sample(self, *gathered: np.ndarray) -> Sample:
+    def _sample(self, gathered: list[np.ndarray]) -> Sample:
         values = gathered[0].reshape(-1, *self.cells.shape).astype(float)
         if self.real is not None:
             values[:, ~self.real] = np.nan
-        holes = kernels.interpolation.sampling.checksum_holes(values.reshape(len(values), -1))
+        checksum = kernels.interpolation.sampling.checksum_holes
+        holes = checksum(values.reshape(len(values), -1))
         depths = self.soundings.depths(gathered[1:])
         # A NaN among one member's terms would move its levels without a word.
-        broken = kernels.interpolation.sampling.checksum_holes(
-            self._wet_terms(gathered[1:], values)
-        )
+        broken = checksum(self._wet_terms(gathered[1:], values))
         holes = np.where(np.minimum(holes, broken) < 0, -1, holes + broken)
         column = self.column.reshape(len(self.rows), -1)
         found = np.empty((len(values), *column.shape))
@@ -123,33 +106,28 @@ class ProfileStencil(Stencil):
         flag(status, (lost & ~above & ~below).any(axis=0), Status.LAND)
         return Sample(predicted, status, holes)
 
-    def _wet_terms(self, terms: tuple[np.ndarray, ...], values: np.ndarray) -> np.ndarray:
-        """The terms (members, cells), less those of columns that are land anyway."""
+    def _wet_terms(self, terms: list[np.ndarray], values: np.ndarray) -> np.ndarray:
+        """The terms of the levels' depths (members, cells), with zero in columns of land."""
         land = np.isnan(values).all(axis=2)
         parts = []
-        for term, tap in zip(terms, self.soundings.taps, strict=True):
-            term = term.reshape(len(values), len(tap.cells), -1)
-            parts.append(np.where(land[..., None], 0, term) if len(tap.cells) > 1 else term)
+        for term, stencil in zip(terms, self.soundings.taps, strict=True):
+            term = term.reshape(len(values), len(stencil.cells), -1)
+            parts.append(np.where(land[..., None], 0, term) if len(stencil.cells) > 1 else term)
         return np.concatenate([part.reshape(len(values), -1) for part in parts], 1, dtype=float)
 
 
 @dataclass(eq=False)
-class LevelStencil(Stencil):
-    """Predicts the depth of the level that an observation gives the label of.
+class LevelStencil(BatchedStencil):
+    """Predicts the depth of the level that an observation names by its label.
 
-    Attributes
-    ----------
-    cells : (obs, corners, terms)
-        The number of the level, in each of the columns of `soundings` in turn.
+    Its `cells` (obs, corners, terms) are the level's index, in each column of `soundings` in turn.
     """
 
     soundings: Soundings
 
-    linear: ClassVar[bool] = False
-
     @classmethod
     def of(cls, stencil: Stencil, layout: Layout) -> Self:
-        """From a `stencil` that interpolates a variable to those labels."""
+        """Build it from a `stencil` that interpolates a variable to the same observations."""
         assert layout.vertical is not None
         cells = stencil.cells[..., : stencil.term_weight.shape[1]]
         where = np.unravel_index(cells.ravel(), tuple(layout.sizes.values()))
@@ -168,21 +146,9 @@ class LevelStencil(Stencil):
         soundings = self.soundings.take(columns)
         return LevelStencil(self.name, rows, self.cells[part], *weights, None, soundings)
 
-    def predict(
-        self,
-        sources: list[np.ndarray],
-        reads: list[np.ndarray],
-        members: int,
-        prepare: Prepare = (),
-    ) -> list[Sample]:
-        samples, levels = [], self.cells.ravel()
-        for values in gather(sources, reads, members, prepare):
-            depths = self.soundings.depths(values).centre[:, np.arange(len(levels)), levels]
-            depths = np.einsum(
-                "mokt,ot->mok", depths.reshape(-1, *self.cells.shape), self.term_weight
-            )
-            found = average_corners(depths, self.corner_weight)
-            samples.append(
-                Sample(found, np.zeros(len(self.rows), np.int8), np.zeros(len(found), int))
-            )
-        return samples
+    def _sample(self, gathered: list[np.ndarray]) -> Sample:
+        levels = self.cells.ravel()
+        depths = self.soundings.depths(gathered).centre[:, np.arange(len(levels)), levels]
+        depths = np.einsum("mokt,ot->mok", depths.reshape(-1, *self.cells.shape), self.term_weight)
+        found = average_corners(depths, self.corner_weight)
+        return Sample(found, np.zeros(len(self.rows), np.int8), np.zeros(len(found), int))

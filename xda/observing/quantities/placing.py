@@ -1,4 +1,4 @@
-"""Deciding what each row of a field is compared with, and locating it."""
+"""Deciding which variables each observation is compared with, and locating it on their grids."""
 
 import shlex
 from collections.abc import Hashable, Iterator
@@ -11,22 +11,12 @@ from xda.grids.fields import Mask, real_cells
 from xda.grids.horizontal.angle import is_turned
 from xda.grids.units import conversion, is_salinity
 from xda.grids.values import check_decoded
-from xda.messages import listing, suggestion, warn
+from xda.messages import by_front_end, keyword, listing, suggestion, warn
 from xda.observing.locate import locate
 from xda.observing.positions import Positions
-from xda.observing.quantities import recipes
+from xda.observing.quantities import finding, recipes
 from xda.observing.quantities.averages import points_of
-from xda.observing.quantities.finding import (
-    Carried,
-    Derived,
-    Finder,
-    Source,
-    are_related,
-    canonical,
-    needs,
-    variables_of,
-    walk,
-)
+from xda.observing.quantities.finding import Carried, Derived, Finder, Source, canonical
 from xda.observing.quantities.kinds import check_kind
 from xda.observing.quantities.recipes import (
     AT_THE_SURFACE,
@@ -38,29 +28,22 @@ from xda.observing.quantities.recipes import (
 from xda.observing.quantities.stencil import Interpolated, Term, composite
 from xda.observing.quantities.terms import Terms, scaled
 from xda.observing.stencil import Stencil
-from xda.observing.table import Table
+from xda.observing.table import Table, drop_column
 
 _VERTICAL_COLUMNS = ("depth", "height", "altitude", "pressure")
 
 
-class Placer:
-    """Places the fields of one table on one state.
-
-    Attributes
-    ----------
-    stencils, status
-        Those of the rows so far.
-    circular
-        The rows that are directions.
-    """
+class FieldPlacer:
+    """Builds the stencils that predict a table's observations from a state, field by field."""
 
     def __init__(self, table: Table, geometry: Geometry, mask: Mask | None) -> None:
         self.table, self.geometry, self.mask = table, geometry, mask
         self.stencils: list[Stencil] = []
+        #: Each observation's `Status` so far, and whether it is a direction.
         self.status, self.circular = np.zeros(table.count, np.int8), np.zeros(table.count, bool)
 
     def add(self, field: str, name: Hashable | None, averaged: np.ndarray) -> None:
-        """A field, which may be the variable `name`. Some rows of the table are `averaged`."""
+        """Place one field, which may be the variable `name`. `averaged` marks the averages."""
         rows = self.table.fields[field]
         labelled = name is not None or not self._is_quantity(field)
         stated = self.table.group("standard_name", rows)
@@ -74,9 +57,9 @@ class Placer:
         plain = []
         for quantity, part in stated.items():
             for some, source in self._sources(field, name, canonical(quantity), part):
-                self.table.variables.setdefault(field, variables_of(source)[0])
+                self.table.variables.setdefault(field, finding.variables_of(source)[0])
                 if self._is_plain(source):
-                    plain.append((variables_of(source)[0], some[~averaged[some]]))
+                    plain.append((finding.variables_of(source)[0], some[~averaged[some]]))
                     some = some[averaged[some]]
                 if len(some):
                     self._compose(field, source, some)
@@ -114,7 +97,7 @@ class Placer:
     def _sources(
         self, field: str, name: Hashable | None, quantity: str, rows: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Source]]:
-        """The way to a `quantity`, which may differ between rows with and without a level."""
+        """The source of a `quantity` for some observations. Those with a level may get another."""
         if name is not None:
             if quantity in AT_THE_SURFACE and self.geometry[name].vertical is not None:
                 self.table.fill("depth", rows[~self._has_level(name)[rows]], 0.0)
@@ -130,7 +113,7 @@ class Placer:
                 flat = next(filter(None, map(finders[0], alike)), None)
             self.table.fill("depth", rows, 0.0)
         if flat and layered:
-            levelled = self._has_level(variables_of(layered)[0])[rows]
+            levelled = self._has_level(finding.variables_of(layered)[0])[rows]
             for source, some in ((layered, rows[levelled]), (flat, rows[~levelled])):
                 yield from [(some, source)] if len(some) else ()
             self.table.fill("depth", rows[~levelled], 0.0)
@@ -140,7 +123,7 @@ class Placer:
             raise ValueError(self._lacking(field, below or quantity) + self._how_to_omit(field))
 
     def _from_variable(self, name: Hashable, quantity: str) -> Source:
-        """The field is a variable. If the rows say that they are something else, it is derived."""
+        """The source for a field that is a variable: itself, or a `quantity` derived from it."""
         own = canonical(self._attrs(name).get("standard_name", ""))
         quantity = quantity if quantity == own else AT_THE_SURFACE.get(quantity, quantity)
         if not own and quantity.startswith(("eastward", "northward")):
@@ -150,7 +133,7 @@ class Placer:
                     f"east, but {name!r} has no standard_name, so they were compared as they are. "
                     "Give both components theirs, such as 'sea_water_x_velocity' or 'x_wind'."
                 )
-        elif quantity and own and (quantity == own or are_related(quantity, own)):
+        elif quantity and own and (quantity == own or finding.are_related(quantity, own)):
             layered = self.geometry[name].vertical is not None
             columns = {MEAN_SURFACE} & {str(column) for column in self.table.columns}
             source = Finder(self.geometry, layered, name, columns)(quantity)
@@ -159,8 +142,9 @@ class Placer:
             if not quantity.startswith(("eastward", "northward")) or is_turned(self.geometry, name):
                 raise ValueError(
                     f"The observations are {quantity}, and {name!r} is {own}. To derive one from "
-                    f"the other, and to rotate a vector, the state needs {needs(quantity)}. Add "
-                    "that or, if they do compare, drop the column: obs.drop_vars('standard_name')."
+                    "the other, and to rotate a vector, the state needs "
+                    f"{finding.needs(quantity)}. Add that or, if they do compare, "
+                    f"{drop_column('standard_name')}."
                 )
         return Carried(quantity if is_direction(quantity) else "", name)
 
@@ -177,28 +161,31 @@ class Placer:
         if quantity in RECIPES and not self._is_quantity(field):
             return (
                 f"The observations are of {field!r}, but the state's variables are "
-                f"{listing(names, 60)}.{suggestion(field, names)} Name one of them with field=, or "
-                f"give the state variables with the standard names {needs(quantity)}."
+                f"{listing(names, 60)}.{suggestion(field, names)} Name one of them with "
+                f"{keyword('field')}, or give the state variables with the standard names "
+                f"{finding.needs(quantity)}."
             )
         if quantity in RECIPES:
             return (
-                f"The observations are of {field!r}, which needs variables with the standard "
-                f"names {needs(quantity)}. The state has {listing(self._standard_names(), 30)}. "
-                "Set that attribute, open the files with their model=, or give an operator=."
+                f"The observations are of {field!r}, which needs variables with the standard names "
+                f"{finding.needs(quantity)}. The state has {listing(self._standard_names(), 30)}. "
+                f"Set that attribute, open the files with their {keyword('model')}, or give an "
+                f"{keyword('operator')}."
             )
         hint = suggestion(field, [*names, *self._standard_names(), *RECIPES])
         return (
             f"The observations are of {field!r}, but the state's variables are "
             f"{listing(names, 60)}.{hint} Use one of them or a CF standard name as the field, or "
-            "give an operator= that predicts it."
+            f"give an {keyword('operator')} that predicts it."
         )
 
     def _how_to_omit(self, field: str) -> str:
         if len(self.table.fields) == 1:
             return ""
+        python = f"obs.isel(obs=obs['field'] != {field!r})"
+        command = keyword("exclude", shlex.quote(f"field={field}"))
         return (
-            f" To keep only the other fields, use obs.isel(obs=obs['field'] != {field!r}), or "
-            f"--exclude {shlex.quote(f'field={field}')} on the command line."
+            f" To keep only the other fields, use {by_front_end(python=python, command=command)}."
         )
 
     def _standard_names(self) -> list[object]:
@@ -216,23 +203,23 @@ class Placer:
         self.stencils += found
 
     def _compose(self, field: str, source: Source, rows: np.ndarray) -> None:
-        name, geometry = variables_of(source)[0], self.geometry
+        name, geometry = finding.variables_of(source)[0], self.geometry
         points, start = points_of(self.table.part(rows), field, geometry[name], geometry)
         terms = Terms(points, field, geometry, self.mask, name)
         term, units, circular = self._term(terms, source)
         self.table.convert(field, rows, units, saline=is_salinity(name, self._attrs(name)))
-        used = [one.recipe for one in walk(source) if isinstance(one, Derived)]
+        used = [one.recipe for one in finding.walk(source) if isinstance(one, Derived)]
         for caveat in {recipe.caveat for recipe in used} - {""}:
             warn(f"{field!r} was derived from {name!r}. {caveat}.")
         linear = all(recipe.linear for recipe in used)
-        stencil = composite(name, rows, term, start, terms.status, circular, linear)
+        stencil = composite(name, rows, term, start, terms.status, circular=circular, linear=linear)
         self.stencils += [] if stencil is None else [stencil]
         self.status[rows] = np.maximum.reduceat(terms.status, start[:-1])
         self.circular[rows] = circular
 
     def _term(self, terms: Terms, source: Source) -> tuple[Term, str, bool]:
-        """The term, its units, and whether it is a direction."""
-        name = variables_of(source)[0]
+        """The term that predicts a quantity, its units, and whether it is a direction."""
+        name = finding.variables_of(source)[0]
         if isinstance(source, Carried):
             if is_direction(self._attrs(name).get("standard_name") or source.quantity):
                 return terms.bearing(name), "degree", True

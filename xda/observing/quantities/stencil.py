@@ -1,4 +1,4 @@
-"""A stencil that interpolates several variables, and makes one prediction of them."""
+"""A stencil that interpolates several variables, and combines them into one prediction."""
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -7,27 +7,27 @@ from typing import NamedTuple
 import numpy as np
 
 from xda.observing.status import Status
-from xda.observing.stencil import Prepare, Reads, Rows, Sample, Stencil, gather, take_stencils
+from xda.observing.stencil import BatchedStencil, Reads, Rows, Sample, Stencil, take_stencils
 
 #: Changes a variable's values (members, cells), given those cells, before they are interpolated.
 Change = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Interpolated(NamedTuple):
-    """A variable at the points, which are the rows of its `stencils`."""
+    """A term that is a variable interpolated to the points, which are its `stencils`' rows."""
 
     stencils: list[Stencil]
     change: Change | None = None
 
 
 class Function(NamedTuple):
-    """A `function` of some other `terms`."""
+    """A term that is a `function` of other `terms`."""
 
     function: Callable[..., np.ndarray]
     terms: tuple["Term", ...]
 
 
-#: An array is a constant for each point.
+#: A part of the formula for a quantity. An array holds a constant for each point.
 Term = Interpolated | Function | np.ndarray
 
 
@@ -47,24 +47,16 @@ def _take(term: Term, points: Rows) -> Term:
 
 
 @dataclass(eq=False)
-class Composite(Stencil):
-    """It has no cells of its own, and `name` is the variable that it most resembles.
+class Composite(BatchedStencil):
+    """The stencil of a derived or averaged quantity. `name` is the variable most like it."""
 
-    Attributes
-    ----------
-    term
-        The quantity at some points.
-    start
-        Row i is the mean over the points from ``start[i]`` to ``start[i + 1]``.
-    status : (points,)
-        What the coordinates alone say of each.
-    circular
-        Whether it is a direction, in degrees.
-    """
-
+    #: The formula for the quantity at some points. Its stencils have the cells, and this has none.
     term: Term
+    #: Observation i is the mean over the points from ``start[i]`` to ``start[i + 1]``.
     start: np.ndarray
+    #: Each point's `Status`, as far as the coordinates alone tell it.
     status: np.ndarray
+    #: Whether the quantity is a direction, in degrees.
     circular: bool
     is_linear: bool
 
@@ -96,15 +88,6 @@ class Composite(Stencil):
     def depths(self) -> np.ndarray:
         return self._of_each_row(lambda stencil: stencil.depths(), np.nan)
 
-    def predict(
-        self,
-        sources: list[np.ndarray],
-        reads: list[np.ndarray],
-        members: int,
-        prepare: Prepare = (),
-    ) -> list[Sample]:
-        return [self._sample(values) for values in gather(sources, reads, members, prepare)]
-
     def _sample(self, gathered: list[np.ndarray]) -> Sample:
         members, pending = len(gathered[0]), iter(gathered)
         status, holes = self.status.copy(), np.zeros(members, np.int64)
@@ -135,7 +118,7 @@ class Composite(Stencil):
         return Sample(*self._averaged(values, status), holes)
 
     def _averaged(self, values: np.ndarray, status: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Land is left out of a mean, as long as half of the points are not land."""
+        """Each observation's mean and status. Land is skipped, if at most half the points are."""
         first, wet = self.start[:-1], status != Status.LAND
         count = np.add.reduceat(wet.astype(int), first)
         worst = np.maximum.reduceat(np.where(wet, status, 0), first)
@@ -146,11 +129,18 @@ class Composite(Stencil):
 
 
 def composite(
-    name: Hashable, rows: np.ndarray, term: Term, start: np.ndarray, status: np.ndarray, *kind: bool
+    name: Hashable,
+    rows: np.ndarray,
+    term: Term,
+    start: np.ndarray,
+    status: np.ndarray,
+    *,
+    circular: bool,
+    linear: bool,
 ) -> Composite | None:
-    """None if no point is on the grid. `kind` is whether it is circular, and whether linear."""
+    """The stencil that evaluates `term`, or None if none of its points is on the grid."""
     if not (stencils := list(_stencils(term))):
         return None
-    circular, linear = kind[0], kind[1] and all(stencil.linear for stencil in stencils)
+    linear = linear and all(stencil.linear for stencil in stencils)
     none = np.empty(0)
     return Composite(name, rows, none, none, none, None, term, start, status, circular, linear)

@@ -1,4 +1,4 @@
-"""Reading observations. A new format takes a file here and a row in a table below."""
+"""Reading observations. A new format needs a module and an entry in `_FILE_FORMATS`."""
 
 from __future__ import annotations
 
@@ -15,27 +15,30 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xda import plugins
 from xda.files import PathLike, first_bytes, is_netcdf, is_zarr, matching
 from xda.grids.times import is_dated
-from xda.messages import listing, once_each, warn
+from xda.messages import keyword, listing, once_each, warn
 from xda.observing.readers.bufr import is_bufr, read_bufr
 from xda.observing.readers.dart import is_obs_sequence, read_dart
 from xda.observing.readers.decoding import beginning
 from xda.observing.readers.flag_columns import report_dropped
 from xda.observing.readers.frame import read_frame, read_parquet
 from xda.observing.readers.interpret import interpret
-from xda.observing.readers.isd import is_isd, is_isd_lite, read_isd, read_isd_lite
-from xda.observing.readers.netcdf import open_observed, read_dataset
+from xda.observing.readers.netcdf import read_dataset
+from xda.observing.readers.netcdf.opening import open_observed
 from xda.observing.readers.numbers import as_text
 from xda.observing.readers.records import NotInFile, Records, Request
 from xda.observing.readers.selection import is_box, join, select
 from xda.observing.readers.text import read_text
+from xda.observing.readers.text.isd import is_isd, is_isd_lite, read_isd, read_isd_lite
+from xda.observing.readers.text.workbook import read_workbook
 from xda.observing.readers.unpack import Source, unpack
-from xda.observing.readers.workbook import read_workbook
-from xda.observing.table import REQUIRED, Table
+from xda.observing.table import Table, is_table
+from xda.observing.units import in_table_units, without_pint
 
-#: A test on the start of a file, and its reader. The first match is used. Of zip archives, only
-#: workbooks are not unpacked before this.
+#: A test on the start of a file, and its reader. The first match is used. Archives have been
+#: unpacked by then, except xlsx workbooks, which are zip archives too.
 _FILE_FORMATS: list[tuple[Callable[[str], bool], Callable[[Source, Request], Records]]] = [
     (is_obs_sequence, read_dart),
     (lambda start: start.startswith("PAR1\x15"), read_parquet),
@@ -74,7 +77,8 @@ def read_observations(
     path : path-like, pandas.DataFrame, xarray.Dataset or a list of them
         A file, a pattern such as ``"argo/*.nc"``, or a list of them, in any mix of formats: text,
         netCDF, zarr, BUFR, Parquet, xlsx, DART's obs_seq or a saved table, also compressed or in a
-        zip or tar archive. A DataFrame or a CF Dataset is converted in the same way.
+        zip or tar archive. A DataFrame or a CF Dataset is converted in the same way. Plug-ins in
+        the entry-point group ``xda.readers`` add formats, and are asked first.
     field : str or mapping, optional
         The state variable that was observed. By default, the name of `value`. Where the file
         has a field for each row, as DART's types are, a mapping picks some and renames them.
@@ -137,7 +141,7 @@ def read_observations(
     ['value', 'error_std', 'field', 'lon', 'lat', 'units']
     """
     if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal={decimal!r} is not a decimal mark. Give '.' or ','.")
+        raise ValueError(f"{keyword('decimal', decimal)} is not a decimal mark. Give '.' or ','.")
     for key, given in columns.items():
         if isinstance(given, slice):
             raise TypeError(
@@ -150,25 +154,26 @@ def read_observations(
         header = header.split(",")
     selection, inputs = select(time_window, region), _inputs(path)
     request = Request(
-        "",
-        field,
-        value,
-        error_std,
-        units,
-        _several(missing),
-        _several(qc),
-        dayfirst,
-        date_format,
-        decimal,
-        encoding,
-        columns,
-        None if header is None else tuple(str(name).strip() for name in header),
-        sheet,
+        field=field,
+        value=value,
+        error_std=error_std,
+        units=units,
+        missing=_several(missing),
+        qc=_several(qc),
+        dayfirst=dayfirst,
+        date_format=date_format,
+        decimal=decimal,
+        encoding=encoding,
+        columns=columns,
+        header=None if header is None else tuple(str(name).strip() for name in header),
+        sheet=sheet,
         several=len(inputs) > 1,
     )
     tables, lacking = [], {}
     with once_each():
-        for name, read in (reader for one in inputs for reader in _readers(one)):
+        has_files = any(isinstance(one, Path) for one in inputs)
+        added = plugins.load_all(plugins.READERS, "can_read", "read") if has_files else {}
+        for name, read in (reader for one in inputs for reader in _readers(one, added)):
             try:
                 tables.append(selection.apply(read(replace(request, source=name)), name))
             except NotInFile as error:
@@ -180,7 +185,10 @@ def read_observations(
     report_dropped(request)
     table = join(tables)
     if not Table(table).count and (selection.window or selection.box):
-        warn("No observation is within time_window= and region=. Check the order of their edges.")
+        warn(
+            f"No observation is within {keyword('time_window')} and {keyword('region')}. Check the "
+            "order of their edges."
+        )
     return table
 
 
@@ -210,35 +218,79 @@ def _several(given: float | str | Iterable[float | str] | None) -> tuple[float |
 
 
 def _readers(
-    given: Path | pd.DataFrame | xr.Dataset,
+    given: Path | pd.DataFrame | xr.Dataset, added: Mapping[str, Any]
 ) -> Iterator[tuple[str, Callable[[Request], xr.Dataset]]]:
-    """The name of each table in an input, and what reads it."""
-    if isinstance(given, pd.DataFrame):
-        yield "the DataFrame", lambda request: interpret(read_frame(given, request), request)
-    elif isinstance(given, xr.Dataset):
-        yield "the Dataset", partial(_from_dataset, given)
+    """The name of each table in an input, and its reader. The `added` plug-ins are asked first."""
+    if not isinstance(given, Path):
+        kind = "DataFrame" if isinstance(given, pd.DataFrame) else "Dataset"
+        yield f"the {kind}", partial(_from_memory, given)
+    elif (name := _claimed_by(added, given)) is not None:
+        yield str(given), partial(_from_memory, _read_by_plugin(name, added[name], given))
     elif given.is_dir() or is_netcdf(first_bytes(given)):
         yield str(given), partial(_from_file, given)
     else:
         yield from ((source.name, partial(_from_bytes, source)) for source in unpack(given))
 
 
+def _claimed_by(added: Mapping[str, Any], path: Path) -> str | None:
+    """The name of the one plug-in that can read a file, if there is one."""
+    claims = []
+    for name, plugin in added.items():
+        try:
+            claims += [name] if plugin.can_read(path) else []
+        except Exception as error:
+            warn(
+                f"The plug-in {name!r} failed to tell whether it can read {path} "
+                f"({type(error).__name__}: {error}), so it was not used for that file."
+            )
+    if len(claims) > 1:
+        raise ValueError(
+            f"The plug-ins {listing(claims)} each claim to read {path}. Uninstall all but one, or "
+            "make their can_read stricter."
+        )
+    return claims[0] if claims else None
+
+
+def _read_by_plugin(name: str, plugin: Any, path: Path) -> pd.DataFrame | xr.Dataset:
+    try:
+        data = plugin.read(path)
+    except Exception as error:
+        raise ValueError(
+            f"The plug-in {name!r} failed to read {path} ({type(error).__name__}: {error}). Check "
+            "the file, or mend the plug-in."
+        ) from error
+    if not isinstance(data, pd.DataFrame | xr.Dataset):
+        raise TypeError(
+            f"The plug-in {name!r} returned a {type(data).__name__} for {path}. Its read must "
+            "return a pandas DataFrame or an xarray Dataset."
+        )
+    return data
+
+
+def _from_memory(data: pd.DataFrame | xr.Dataset, request: Request) -> xr.Dataset:
+    if isinstance(data, pd.DataFrame):
+        return interpret(read_frame(data, request), request)
+    data, held = without_pint(data)
+    if held and is_table(data):
+        data = in_table_units(data, held)
+    return _from_dataset(data, request)
+
+
 def _from_file(path: Path, request: Request) -> xr.Dataset:
     if is_zarr(path) or is_netcdf(first_bytes(path)):
         with open_observed(path, request) as data:
             return _from_dataset(data, request)
-    raise ValueError(f"{path} is a folder, and not a zarr store. Give its files, as in '{path}/*'.")
+    raise ValueError(
+        f"{path} is a folder, and not a zarr store. Give its files, as in '{path}/*'. A reader "
+        "for another format can be added as a plug-in."
+    )
 
 
 def _from_bytes(source: Source, request: Request) -> xr.Dataset:
     if is_netcdf(source.raw):
         with tempfile.TemporaryDirectory() as folder:
             (path := Path(folder, "unpacked.nc")).write_bytes(source.raw)
-            try:
-                return _from_file(path, request)
-            except ValueError as error:
-                error.args = (str(error).replace(str(path), source.name),)
-                raise
+            return _from_file(path, request)
     start = beginning(source.raw)
     read = next(read for fits, read in _FILE_FORMATS if fits(start))
     if request.sheet is not None and read is not read_workbook:
@@ -248,14 +300,14 @@ def _from_bytes(source: Source, request: Request) -> xr.Dataset:
 
 def _from_dataset(data: xr.Dataset, request: Request) -> xr.Dataset:
     asked = (request.field, request.value, request.error_std, request.units, request.missing)
-    saved = set(data.dims) >= {"obs"} and all(name in data.variables for name in REQUIRED)
-    if saved and not request.columns and all(item is None for item in (*asked, request.qc)):
+    as_it_is = not request.columns and all(item is None for item in (*asked, request.qc))
+    if as_it_is and is_table(data):
         return _restore(data)
     return interpret(read_dataset(data, request), request)
 
 
 def _restore(saved: xr.Dataset) -> xr.Dataset:
-    """A table as it was before it was saved, which turned absent strings into empty ones."""
+    """A saved table as it was before saving, which turned absent strings into empty ones."""
     table = saved.compute().drop_encoding()
     for name, variable in list(table.variables.items()):
         values = variable.values

@@ -1,9 +1,9 @@
-"""Text in whatever encoding, as UTF-8."""
+"""Converting text files of any encoding to UTF-8."""
 
 import codecs
 import re
 
-from xda.messages import warn
+from xda.messages import keyword, warn
 from xda.observing.readers.unpack import Source
 
 _MARKS = (
@@ -26,7 +26,7 @@ def _marked_encoding(raw: bytes) -> str:
 
 
 def beginning(raw: bytes) -> str:
-    """The first few hundred characters, to tell the format by."""
+    """A file's first few hundred characters, from which its format is detected."""
     binary = raw.startswith((b"PAR1", b"PK\x03\x04")) or b"BUFR" in raw[:600]
     return (
         raw[:600].decode("latin-1" if binary else _marked_encoding(raw), "ignore").lstrip("\ufeff")
@@ -34,7 +34,7 @@ def beginning(raw: bytes) -> str:
 
 
 def as_utf8(source: Source, stated: str | None) -> bytes:
-    """A text file's bytes. Each line ends in a newline, which a carriage return may precede."""
+    """A text file's bytes in UTF-8, with every line ending in LF or CR LF."""
     raw, encoding = source.raw, stated or _marked_encoding(source.raw)
     if encoding != "utf-8" or not raw.isascii():
         raw = (
@@ -43,7 +43,8 @@ def as_utf8(source: Source, stated: str | None) -> bytes:
     if b"\0" in (raw := raw.rstrip(b"\0\x1a")):
         raise ValueError(
             f"{source.name} is a binary file in no format that is known here. Give delimited text, "
-            "netCDF, zarr, BUFR, Parquet, xlsx or a DART obs_seq. Save an xls workbook as xlsx."
+            "netCDF, zarr, BUFR, Parquet, xlsx or a DART obs_seq. Save an xls workbook as xlsx. "
+            "A reader for another format can be added as a plug-in."
         )
     if b"\r" in raw and re.search(rb"\r(?!\n)", raw):
         raw = re.sub(rb"\r++\n?", lambda m: b"\n" * (m[0][-1] == 10 or len(m[0])), raw)
@@ -57,14 +58,16 @@ def _decode(source: Source, encoding: str, stated: bool) -> str:
         raise ValueError(f"There is no encoding {encoding!r}. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeError:
         if encoding != "utf-8" or stated:
-            raise ValueError(f"{source.name} is not in {encoding}. Name its encoding=.") from None
+            raise ValueError(
+                f"{source.name} is not in {encoding}. Name its {keyword('encoding')}."
+            ) from None
     text = source.raw.decode("cp1252", errors="replace")
     # Numbers and these signs are the same in all Windows code pages, but letters are not.
     if "\0" not in text and (letter := re.search(r"[^\0-\x7f°µ±\xa0]", text)):
         around = text[max(letter.start() - 40, 0) : letter.end() + 40]
         word = re.findall(rf"\w*{re.escape(letter[0])}\w*", around)[0]
         warn(
-            f"{source.name} is not UTF-8, so it was read as Windows-1252, which gives {word!r}. "
-            "If that is wrong, name the file's encoding=."
+            f"{source.name} is not UTF-8, so it was read as Windows-1252, which gives {word!r}. If "
+            f"that is wrong, name the file's {keyword('encoding')}."
         )
     return text

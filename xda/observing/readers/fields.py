@@ -1,15 +1,15 @@
-"""Formats that hold several observed quantities: choosing among them, and joining their rows."""
+"""Choosing among the observed quantities of a file that holds several, and joining them."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
-from xda.messages import listing, suggestion, warn
+from xda.messages import by_front_end, keyword, listing, suggestion, warn
 from xda.observing.readers.records import Column, NotInFile, Records, Request, find_name
 
 
 def chosen_fields(names: list[str], request: Request, aliases: Mapping[str, str] = {}) -> list[str]:
-    """Those of a file's quantities that `value` or `field` asks for, and by default all."""
+    """The quantities among `names` that `value` or `field` asks for. By default, all of them."""
     if request.value is not None:
         found = request.require("value", request.value, dict.fromkeys([*names, *aliases]))
         return [found if found in names else aliases[found]]
@@ -23,24 +23,26 @@ def chosen_fields(names: list[str], request: Request, aliases: Mapping[str, str]
 
 
 def present_fields(wanted: list[str], names: list[str], request: Request) -> list[str]:
-    """The `wanted` fields, of which only one file among several may lack some."""
+    """The `wanted` fields that a file has. It may lack some only if several files are read."""
     for name in wanted or [""]:
         if name not in names and request.several and set(names) & set(wanted):
             warn(f"Some of the files have no observations of {name!r}.")
         elif not names:
-            remedy = "Check the file." if request.qc is None else "Keep more flags with qc=."
-            raise NotInFile(f"{request.source} gives no observations at all. {remedy}")
+            remedy = f"Keep more flags with {keyword('qc')}"
+            remedy = "Check the file" if request.qc is None else remedy
+            raise NotInFile(f"{request.source} gives no observations at all. {remedy}.")
         elif name not in names:
+            mapping = "; or map several, as in field={name_in_file: name_in_state}"
             raise NotInFile(
                 f"{request.source} has observations of {listing(names, 60)}, but none of {name!r}."
-                f"{suggestion(name, names)} Pick one with value=, and name the state variable with "
-                "field=; or map several, as in field={name_in_file: name_in_state}."
+                f"{suggestion(name, names)} Pick one with {keyword('value')}, and name the state "
+                f"variable with {keyword('field')}{by_front_end(python=mapping, command='')}."
             )
     return [name for name in wanted if name in names]
 
 
 def stacked(parts: list[tuple[str, Records]], request: Request) -> Records:
-    """The rows of each field in turn. With several fields, columns tell what each row is."""
+    """Join the observations of some fields. If they are several, columns give field and units."""
     sizes = [len(part.columns[str(part.value)].values) for _, part in parts]
     tables = [dict(part.columns) for _, part in parts]
     measured = [table.pop(str(part.value)) for table, (_, part) in zip(tables, parts, strict=True)]

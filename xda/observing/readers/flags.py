@@ -1,4 +1,4 @@
-"""What the codes of a quality flag mean, from its attributes or the convention that they name."""
+"""What a quality flag's codes mean, by its attributes or the convention that it follows."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -12,14 +12,14 @@ from xda.observing.readers.records import Column
 
 
 class Verdict(IntEnum):
-    """What a code says of a value. Of several, the highest counts."""
+    """What a flag's code says of a value. Where several verdicts apply, the highest counts."""
 
     USABLE, UNKNOWN, MISSING, BAD = range(4)
 
 
-#: The words of a name that say that it is a flag.
+#: The words that mark a variable's name as that of a flag.
 FLAG_WORD = r"qc\d*|qcs|qf|qv|\w*flags?|qual|quality|qartod"
-#: The first that matches a meaning decides, so negations come before the words that they negate.
+#: Patterns for a code's meaning. The first match decides, so negations come first.
 _MEANINGS = [
     (r"(not?|never) (good|valid|ok|acceptable|accepted|usable|reliable|passed)", Verdict.BAD),
     (r"(not?|without) (\w+ )?(bad|fail\w*|problems?|errors?|suspect\w*|spikes?)", Verdict.USABLE),
@@ -46,13 +46,13 @@ _MEANINGS = [
 
 
 def code_of(cell: object) -> str:
-    """A flag as text, the same for 4, 4.0 and '4'."""
+    """A flag's code as text, which is the same for 4, 4.0 and '4'."""
     text = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
     return text.removesuffix(".0")
 
 
 def verdict_of(meaning: str) -> Verdict:
-    """What a meaning such as ``probably_bad_data`` says."""
+    """The verdict that a code's meaning in words, such as ``probably_bad_data``, amounts to."""
     words = " ".join(re.findall("[a-z]+", meaning.lower()))
     found = (verdict for pattern, verdict in _MEANINGS if re.search(rf"\b({pattern})\b", words))
     return next(found, Verdict.UNKNOWN)
@@ -60,25 +60,18 @@ def verdict_of(meaning: str) -> Verdict:
 
 @dataclass(frozen=True)
 class Scheme:
-    """The meaning of each code.
-
-    Attributes
-    ----------
-    other
-        That of the codes that are not listed.
-    masks
-        For flags made of bits: a mask, what it must leave (None for any bit), and its meaning.
-    by_digit
-        Whether each digit is the code of one test, as in the ``_qc_tests`` that ERDDAP serves.
-    """
+    """A convention for quality flags: the verdict of each code."""
 
     codes: Mapping[str, Verdict] = field(default_factory=dict)
+    #: The verdict of codes that are not listed.
     other: Verdict = Verdict.UNKNOWN
+    #: For flags of bits: a mask, the value that it must leave (None for any), and the verdict.
     masks: tuple[tuple[int, int | None, Verdict], ...] = ()
+    #: Whether each digit is the code of one test, as in the ``_qc_tests`` that ERDDAP serves.
     by_digit: bool = False
 
     def verdict(self, code: str) -> Verdict:
-        """What one code says."""
+        """Whether one code marks a value as usable, missing or bad, or is not understood."""
         if self.by_digit and len(code) > 1 and code.isdigit():
             return max(set(map(self.verdict, code)) - {Verdict.MISSING}, default=Verdict.MISSING)
         if not self.masks or not re.fullmatch(r"-?\d+", code):
@@ -98,7 +91,7 @@ def listed(
     missing: Iterable[object] = (),
     other: Verdict = Verdict.UNKNOWN,
 ) -> Scheme:
-    """A scheme from its codes."""
+    """A scheme from the codes that mean usable, bad and missing."""
     kinds = {Verdict.USABLE: usable, Verdict.BAD: bad, Verdict.MISSING: missing}
     return Scheme({str(code): kind for kind, codes in kinds.items() for code in codes}, other)
 
@@ -111,11 +104,23 @@ def bad_bits(mask: int) -> Scheme:
 #: The scale that Argo, OceanSITES, EGO, IMOS, GTSPP, SeaDataNet and Copernicus share.
 IODE = listed("012578", "34", "9")
 ONLY_ZERO = listed("0", other=Verdict.BAD)
-QARTOD = listed("12", "34", "9")
-#: Of a measurement, and of the bottle that took its water.
-WOCE, WOCE_SAMPLER = listed("012678", "34", "59"), listed("1259", "34678")
-#: The specification fixes its quality levels. Some producers' own flag_values are out by one.
+QARTOD, WOCE = listed("12", "34", "9"), listed("012678", "34", "59")
+#: GHRSST's specification fixes the quality levels. Some producers' own flag_values are out by one.
 GHRSST = listed("45", "123", "0")
+#: The schemes by the names that a text format's reader puts in a column's attribute `scheme`.
+SCHEMES = {
+    **dict.fromkeys(("argo", "gtspp", "oceansites", "eseas"), IODE),
+    **dict.fromkeys(("qartod", "iode"), QARTOD),
+    **dict.fromkeys(("wod", "wodstation"), ONLY_ZERO),
+    **dict.fromkeys(("wocebottle", "wocectd"), WOCE),
+    "wocesample": listed("1259", "34678"),
+    "ghrsst": GHRSST,
+    "seadatanet": listed("012568q", "347ab", "9"),
+    "odv": listed("01", "48"),
+    "isd": listed("01459acimpru", "2367"),
+    # Argo, OceanSITES, GTSPP, SeaDataNet, QARTOD and WOCE agree on these.
+    "usual": listed("012", "34", "9"),
+}
 _CONVENTIONS = [
     (r"reference table 2a|profile_\w+_qc", Scheme(other=Verdict.USABLE)),
     (r"qartod", QARTOD),
@@ -147,42 +152,49 @@ def is_of_quality(name: str, attrs: Mapping[str, object]) -> bool:
 
 
 def words_of(name: str) -> list[str]:
-    """The parts of a name, in lower case."""
+    """The words of a variable's name, in lower case."""
     return re.findall("[a-z0-9]+", name.lower())
 
 
 def scheme_of(name: str, attrs: Mapping[str, object], conventions: str = "") -> Scheme:
-    """A flag's own description or, failing that, the convention that it or its file names."""
-    scheme = _scheme_of(name, attrs, conventions)
+    """What a flag's codes mean, by its attributes or else by its file's `conventions`."""
+    attrs = {key.removeprefix("quality_control_"): value for key, value in attrs.items()}
+    scheme = _from_arm(attrs) or _from_cf(attrs) or _from_prose(name, attrs, conventions)
     single = all(len(code) == 1 for code in scheme.codes) and not scheme.masks
     return replace(scheme, by_digit=True) if single and name.endswith("qc_tests") else scheme
 
 
-def _scheme_of(name: str, attrs: Mapping[str, object], conventions: str) -> Scheme:
-    attrs = {key.removeprefix("quality_control_"): value for key, value in attrs.items()}
-    # ARM describes each bit in attributes of its own, and counts them from one.
-    if bits := [n for n in range(32) if f"bit_{n + 1}_assessment" in attrs]:
-        assessed = ((n, verdict_of(str(attrs[f"bit_{n + 1}_assessment"]))) for n in bits)
-        return Scheme(masks=tuple((1 << n, None, verdict) for n, verdict in assessed))
-    meanings = _items(attrs.get("flag_meanings", []))
-    if "," in str(attrs.get("flag_meanings")) and isinstance(attrs["flag_meanings"], str):
-        phrases = attrs["flag_meanings"].split(",")
-        meanings = (
-            phrases if len(phrases) == len(_items(attrs.get("flag_values", []))) else meanings
-        )
+def _from_arm(attrs: Mapping[str, object]) -> Scheme | None:
+    """ARM's scheme, which describes each bit in attributes of its own and counts them from one."""
+    keys = {1 << n: key for n in range(32) if (key := f"bit_{n + 1}_assessment") in attrs}
+    masks = tuple((mask, None, verdict_of(str(attrs[key]))) for mask, key in keys.items())
+    return Scheme(masks=masks) if masks else None
+
+
+def _from_cf(attrs: Mapping[str, object]) -> Scheme | None:
+    """The scheme that CF's flag_meanings give to the flag_values or flag_masks, if they do."""
+    meanings = _items(stated := attrs.get("flag_meanings", []))
+    phrases = stated.split(",") if isinstance(stated, str) else []
+    if 1 < len(phrases) == len(_items(attrs.get("flag_values", []))):
+        meanings = phrases
     values, masks = (_codes(attrs.get(key, []), meanings) for key in ("flag_values", "flag_masks"))
     verdicts = [verdict_of(meaning) for meaning in meanings]
     if masks and all(re.fullmatch(r"-?\d+", code) for code in (*masks, *values)):
         left: list[int | None] = [*map(int, values)] if values else [None] * len(masks)
         return Scheme(masks=tuple(zip(map(int, masks), left, verdicts, strict=True)))
-    if values and meanings[0] == "accepted":
+    if not values:
+        return None
+    if meanings[0] == "accepted":
         # The World Ocean Database names the test that failed, and not the failure.
         verdicts = [Verdict.BAD if one == Verdict.UNKNOWN else one for one in verdicts]
-    if values:
-        codes = dict(zip(values, verdicts, strict=True))
-        if all(code.isdigit() and ord("0") <= int(code) <= ord("Z") for code in codes):
-            codes |= {chr(int(code)): verdict for code, verdict in codes.items()}
-        return Scheme(codes)
+    codes = dict(zip(values, verdicts, strict=True))
+    if all(code.isdigit() and ord("0") <= int(code) <= ord("Z") for code in codes):
+        codes |= {chr(int(code)): verdict for code, verdict in codes.items()}
+    return Scheme(codes)
+
+
+def _from_prose(name: str, attrs: Mapping[str, object], conventions: str) -> Scheme:
+    """The scheme that a description spells out, as in "1=good, 4=bad", or names."""
     own = [str(text) for key, text in attrs.items() if re.fullmatch(_DESCRIPTIONS, key.lower())]
     for text in own:
         pairs = re.findall(r"(?<![\w.])(\d+)\s*[=:]\s*([A-Za-z][^,;=:\d]*)", text)
@@ -202,7 +214,7 @@ def _items(attribute: object) -> list[str]:
 
 
 def _codes(attribute: object, meanings: list[str]) -> list[str]:
-    """The code of each meaning, or none if their numbers differ."""
+    """The codes that an attribute lists, or an empty list if there is not one for each meaning."""
     codes = [re.sub(r"(?<=\d)[bs]$", "", code) for code in _items(attribute)]
     if len(codes) == 1 and len(meanings) > 1 and isinstance(attribute, str | bytes):
         codes = list(codes[0])
@@ -210,6 +222,6 @@ def _codes(attribute: object, meanings: list[str]) -> list[str]:
 
 
 def distinct_codes(column: Column) -> tuple[np.ndarray, list[str]]:
-    """Each row's place in a list of the codes that occur. A row with no flag gets −1."""
+    """Each observation's index into a flag's distinct codes (−1 for no flag), and the codes."""
     which, distinct = pd.factorize(column.values)
     return which, [code_of(cell) for cell in distinct]

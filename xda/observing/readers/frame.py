@@ -1,15 +1,16 @@
-"""pandas DataFrames, and Parquet files."""
+"""Reading observations from pandas DataFrames and Parquet files."""
 
 import io
 
 import numpy as np
 import pandas as pd
 
-from xda.messages import listing, warn
-from xda.observing.readers.dialects import refine
-from xda.observing.readers.header import name_columns, require_few_columns
+from xda.messages import keyword, listing, warn
 from xda.observing.readers.records import Column, Records, Request
+from xda.observing.readers.text.dialects import refine
+from xda.observing.readers.text.header import name_columns, require_few_columns
 from xda.observing.readers.unpack import LARGEST, Source, allowance, too_large
+from xda.observing.units import split_quantity
 
 DEEPEST_COLUMN = 16
 
@@ -24,11 +25,14 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Records:
     headings = list(request.header or (str(heading).strip() for heading in frame.columns))
     if len(headings) != frame.shape[1]:
         raise ValueError(
-            f"header= has {len(headings)} names, but {request.source} has {frame.shape[1]} "
-            "columns. Name every column, in order."
+            f"{keyword('header')} has {len(headings)} names, but {request.source} has "
+            f"{frame.shape[1]} columns. Name every column, in order."
         )
     columns, named = {}, name_columns(headings, request.source)
     for (name, units), (_, series) in zip(named, frame.items(), strict=True):
+        numbers, held = split_quantity(name, series)
+        if held is not None:
+            series, units = pd.Series(numbers), held
         if isinstance(series.dtype, pd.CategoricalDtype):
             series = pd.Series(np.asarray(series))
         if isinstance(series.dtype, pd.DatetimeTZDtype):
@@ -45,7 +49,7 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Records:
 
 
 def read_parquet(source: Source, request: Request) -> Records:
-    """A file's columns. Those of a struct are named as in ``position.lon``."""
+    """The columns of a Parquet file. A struct's parts are named as in ``position.lon``."""
     try:
         import pyarrow
         import pyarrow.parquet

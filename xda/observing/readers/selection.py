@@ -1,4 +1,4 @@
-"""Keeping the rows within a time window and a region, and joining what several files gave."""
+"""Selecting observations by time and region, and joining the tables of several files."""
 
 import numbers
 from collections.abc import Hashable, Sequence
@@ -11,28 +11,29 @@ import xarray as xr
 
 from xda.grids.times import Clock, is_dated
 from xda.grids.units import conversion
+from xda.messages import by_front_end, keyword
 from xda.observing.readers.numbers import as_text
-
-_TIME = "time_window=(start, stop), of which one may be None"
+from xda.observing.table import column_keyword
 
 
 @dataclass(frozen=True)
-class Selection:
-    """The first and last time, and the west, east, south and north edges. All are included."""
+class TimeAndRegion:
+    """A time `window` and a `box` (west, east, south, north). Their edges count as inside."""
 
     window: tuple[Any, Any] | None
     box: tuple[float, ...] | None
 
     def apply(self, table: xr.Dataset, source: str) -> xr.Dataset:
-        """The rows that are known to be within both."""
+        """The observations of a table that are known to be within the window and the box."""
         needed = ["time"] * (self.window is not None) + ["lon", "lat"] * (self.box is not None)
         if not needed or not table.sizes["obs"]:
             return table
         for name in needed:
             if name not in table:
                 raise ValueError(
-                    f"{source} has no {name} to select by. Name that column with {name}=, or leave "
-                    f"out {'time_window' if name == 'time' else 'region'}=."
+                    f"{source} has no {name} to select by. Name that column with "
+                    f"{column_keyword(name)}, or leave out "
+                    f"{keyword('time_window' if name == 'time' else 'region')}."
                 )
         keep = np.ones(table.sizes["obs"], bool)
         if self.box is not None:
@@ -56,7 +57,7 @@ class Selection:
             if edge is not None:
                 if is_dated(np.array([edge])) != is_dated(times[keep][:1]):
                     raise ValueError(
-                        f"time_window= has {edge}, but {source} has times such as "
+                        f"{keyword('time_window')} has {edge}, but {source} has times such as "
                         f"{times[pd.notna(times)][0]}. Give both as dates, or both as numbers."
                     )
                 keep = keep & (sign * (since - clock.measure(np.array([edge]), "time_window")) >= 0)
@@ -66,33 +67,39 @@ class Selection:
 
 
 def is_box(region: object) -> bool:
-    """Whether region= is to select. Anything else is a column of that name, like any keyword."""
+    """Whether `region` gives the edges of a box. If not, it adds a column called region."""
     if not isinstance(region, tuple | list | np.ndarray):
         return False
     numeric = np.ndim(region) == 1 and all(isinstance(edge, numbers.Real) for edge in region)
     return numeric and (isinstance(region, tuple) or len(region) == 4)
 
 
-def select(window: Any, region: Any) -> Selection:
-    """The two keywords, checked."""
+def select(window: Any, region: Any) -> TimeAndRegion:
+    """Check the keywords `time_window` and `region`, and return the selection that they make."""
     if region is not None:
         region = tuple(map(float, region))
         if len(region) != 4 or not (
             np.isfinite(region).all() and -90 <= region[2] <= region[3] <= 90
         ):
             raise ValueError(
-                f"region={region} is not on the globe. Give (west, east, south, north) in degrees. "
-                "Across the date line, that is as in (170, -170, -10, 10)."
+                f"{keyword('region', region)} is not on the globe. Give (west, east, south, north) "
+                "in degrees. Across the date line, that is as in (170, -170, -10, 10)."
             )
     if window is None:
-        return Selection(None, region)
+        return TimeAndRegion(None, region)
+    remedy = by_front_end(
+        python="time_window=(start, stop), of which one may be None",
+        command=f"{keyword('time_window', 'START,STOP')}, of which one may be empty",
+    )
     edges = (window.start, window.stop) if isinstance(window, slice) else window
     if isinstance(edges, str) or not np.iterable(edges) or len(edges := tuple(edges)) != 2:
-        raise ValueError(f"time_window={window!r} is not two times. Give {_TIME}.")
+        raise ValueError(f"{keyword('time_window', window)} is not two times. Give {remedy}.")
     start, stop = map(_instant, edges)
     if start is not None and type(start) is type(stop) and start > stop:
-        raise ValueError(f"time_window= ends at {stop}, before it starts. Give {_TIME}.")
-    return Selection((start, stop), region)
+        raise ValueError(
+            f"{keyword('time_window')} ends at {stop}, before it starts. Give {remedy}."
+        )
+    return TimeAndRegion((start, stop), region)
 
 
 def _instant(edge: Any) -> Any:
@@ -105,12 +112,13 @@ def _instant(edge: Any) -> Any:
         return pd.to_datetime(edge, utc=True, format="ISO8601").tz_localize(None).to_datetime64()
     except (ValueError, TypeError, AttributeError):
         raise ValueError(
-            f"time_window= has {edge!r}, which is no time. Write it as in '2020-04-03T12:00'."
+            f"{keyword('time_window')} has {edge!r}, which is no time. Write it as in "
+            "'2020-04-03T12:00'."
         ) from None
 
 
 def join(tables: Sequence[xr.Dataset]) -> xr.Dataset:
-    """One table. A column that only rides along may be of another kind or unit in each."""
+    """Join tables into one. An extra column may differ in type or units from table to table."""
     tables = [table for table in tables if table.sizes["obs"]] or tables[:1]
     if len(tables) == 1:
         return tables[0]
@@ -130,7 +138,7 @@ def _reconcile(name: Hashable, tables: list[xr.Dataset]) -> None:
     if len(kinds) > 1 and name == "time":
         raise ValueError(
             "Some of the files have dates as their time, and others plain numbers or another "
-            "calendar. Say how to read those with date_format=, or read them apart."
+            f"calendar. Say how to read those with {keyword('date_format')}, or read them apart."
         )
     units = next((str(c.attrs["units"]) for c in columns if "units" in c.attrs), "")
     for table, column in zip(tables, columns, strict=True):

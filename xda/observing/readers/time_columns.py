@@ -1,17 +1,18 @@
-"""The columns that tell the time, alone or together."""
+"""Finding the columns that give the time, joining them, and applying a stated time zone."""
 
 import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from xda.grids.times import is_dated
-from xda.messages import listing, warn
+from xda.messages import keyword, listing, warn
 from xda.observing.readers import dates
-from xda.observing.readers.names import role_of_column
-from xda.observing.readers.numbers import Numbers, holds_numbers, some_cells
+from xda.observing.readers.names import role_by_name
+from xda.observing.readers.numbers import Numbers, as_text, holds_numbers, some_cells
 from xda.observing.readers.records import Column, Records, Request, plain
-from xda.observing.readers.zones import hours_ahead, in_utc, split_zone
+from xda.observing.table import column_keyword
 
 _YEAR = "year|yyyy|yy|yr|jaar|jahr|ann[ée]e|a[ñn]o|anno|år"
 _DAY = (
@@ -32,10 +33,20 @@ _OTHER_WORDS = re.compile(
     r"|horodatage|tijd(stip)?|(uhr)?zeit|heure|h?ora|tid(spunkt)?|klokkeslett|aika|czas|godzina|čas"
     r"|saat|время|时间|時間|時刻|시간|time|sample|obs|mess|meet|utc|gmt|y|et|en|und)[_/]?|\(utc\))+"
 )
+#: Hours ahead of UTC, for the abbreviations that have one meaning. CST, IST and BST have several.
+_HOURS: dict[str, float] = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "CET": 1, "MEZ": 1, "CEST": 2}
+_HOURS |= {"MESZ": 2, "EET": 2}
+_HOURS |= {"EEST": 3, "MSK": 3, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5, "AEST": 10, "AEDT": 11}
+_HOURS |= {"NZST": 12, "NZDT": 13, "HST": -10, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7}
+_HOURS |= {"MST": -7, "MDT": -6, "CDT": -5, "EST": -5, "EDT": -4}
+_OFFSET = r"(?:UTC|GMT) ?([-+])([01]?[0-9])(?::?([0-5][0-9]))?"
+_UNCLEAR = r"LOCAL(?:[ _]TIME)?|LST|LDT|LT|[ABCI]ST|[CEMP]T|[A-Z]+/[A-Z_]+"
+_ZONE = re.compile(rf"(?:^|[ _,(\[]+)({_OFFSET}|{'|'.join(_HOURS)}|{_UNCLEAR})[)\]]?$", re.I)
+_OWN_OFFSET = re.compile(r":\d\d(\.\d+)? ?(z|utc|gmt|[-+]\d\d(:?\d\d)?)$", re.I)
 
 
 def _named(patterns: tuple[str, ...], names: list[str]) -> list[str]:
-    """A column for each of the first few `patterns`."""
+    """The column that matches each of `patterns` in turn, up to the first that has no match."""
     found: list[str] = []
     for pattern in patterns:
         match = [n for n in names if re.fullmatch(pattern, plain(n)) and n not in found]
@@ -56,7 +67,7 @@ def _packed_clock(records: Records, names: list[str]) -> str | None:
 
 
 def time_parts(records: Records, dated: bool) -> list[str]:
-    """The columns that hold a piece of the time. The day is known already if it is `dated`."""
+    """The columns that hold a part of the time, such as the hour. `dated`: one holds the date."""
     names = list(records.columns)
     if not (day := _day_parts(names)) and not dated:
         return []
@@ -65,7 +76,7 @@ def time_parts(records: Records, dated: bool) -> list[str]:
 
 
 def _contents(column: Column) -> str:
-    """What the cells look like: a "date", with or without the hour, a "clock", or neither."""
+    """What a column's cells look like: "date" (maybe with the hour), "clock", or "" for neither."""
     if column.values.dtype.kind == "M":
         return "date"
     cells = some_cells(column.values)
@@ -75,13 +86,13 @@ def _contents(column: Column) -> str:
 
 
 def roles_in_other_words(records: Records, taken: set[str]) -> dict[str, str]:
-    """The date and the time of day, where no heading has them in plain English."""
+    """The columns of the date and time whose headings are not English, or include a zone."""
     found: dict[str, str] = {}
     for name, column in records.columns.items():
         stem, zone = split_zone(name)
         zoned = hours_ahead(zone) is not None
         word = plain(stem if zoned else name)
-        english = (role_of_column(word, {}) or ("",))[0] in ("date", "time")
+        english = role_by_name(word) in ("date", "time")
         if zoned if english else len(word) < 40 and word != "y" and _OTHER_WORDS.fullmatch(word):
             contents = _contents(column)
             numeric = holds_numbers(column.values) and not column.units
@@ -102,67 +113,87 @@ def _is_clock(records: Records) -> bool:
 def read_time(
     records: Records, numbers: Numbers, roles: dict[str, str], request: Request
 ) -> tuple[np.ndarray | None, set[str]]:
-    """Each row's time in UTC, and the columns without a role that went into it."""
+    """Each observation's time in UTC, and the further columns that it was joined from."""
     times, pieces = _as_written(records, numbers, roles, request)
     if records.tabular and times is not None and times.dtype.kind == "M":
         named = [roles[role] for role in ("time", "hhmm", "date") if role in roles]
         # A date beside a whole time went into nothing, so its zone does not count.
         whole = "time" in roles and roles["time"] not in pieces
         times = in_utc(records, times, named[:1] if whole else [*named, *sorted(pieces)])
+    if records.tabular and request.date_format != "number":
+        used = {*roles.values(), *pieces} - {roles.get("date")}
+        _warn_of_unused(records, times, [name for name in records.columns if name not in used])
     return times, pieces
 
 
 def _as_written(
     records: Records, numbers: Numbers, roles: dict[str, str], request: Request
 ) -> tuple[np.ndarray | None, set[str]]:
+    """The times before any zone is applied, and the columns that they were joined from."""
     columns, time, date = records.columns, roles.get("time"), roles.get("date")
     free = [name for name in columns if name not in roles.values()]
     parts = [] if date else _day_parts(free)
-    free = [name for name in free if name not in parts]
-    clock = roles.get("hhmm") or _packed_clock(records, [*filter(None, [time]), *free])
     if not (date or parts):
         return dates.read_times(records, numbers, time, request) if time else None, set()
-    spelled = request.date_format or ""
-    if date and (partner := clock or time) and re.search("%[HIX]", spelled):
+    free = [name for name in free if name not in parts]
+    clock = roles.get("hhmm") or _packed_clock(records, [*filter(None, [time]), *free])
+    if date and (partner := clock or time) and re.search("%[HIX]", str(request.date_format)):
         joined = dates.join_date_and_clock(columns[date], columns[partner])
         records = replace(records, columns=columns | {partner: joined})
         return dates.read_times(records, numbers, partner, request), {partner}
-    if time is not None and clock is None:
-        contents = _contents(columns[time])
-        if contents == "clock" or (date and spelled == "excel"):
-            clock = time
-        elif date and not (contents or columns[time].units) and holds_numbers(columns[time].values):
-            raise ValueError(
-                f"{records.source} has a {date!r}, and a {time!r} of plain numbers. If 930 is half "
-                f"past nine, give hhmm={time!r}. Or say how the two read together, as in "
-                "date_format='%Y-%m-%d %H'."
-            )
-    # A time with a date of its own beats the other columns.
-    if time is not None and time != clock:
+    if time and time != clock and (clock or not _is_time_of_day(records, time, date, request)):
+        # A time with a date of its own beats the other columns.
         return dates.read_times(records, numbers, time, request), set()
     if date:
         days = dates.read_times(records, numbers, date, request)
     else:
         days = dates.join_parts(records, numbers, parts)
+    return _with_time_of_day(numbers, days, parts, clock or time, free)
+
+
+def _is_time_of_day(records: Records, time: str, date: str | None, request: Request) -> bool:
+    """Whether the column `time` tells only the time of day. Plain numbers are refused."""
+    column = records.columns[time]
+    contents = _contents(column)
+    if contents == "clock" or (date and request.date_format == "excel"):
+        return True
+    if date and not (contents or column.units) and holds_numbers(column.values):
+        raise ValueError(
+            f"{records.source} has a {date!r}, and a {time!r} of plain numbers. If 930 is half "
+            f"past nine, give {column_keyword('hhmm', time)}. Or say how the two read together, as "
+            f"in {keyword('date_format', '%Y-%m-%d %H')}."
+        )
+    return False
+
+
+def _with_time_of_day(
+    numbers: Numbers, days: np.ndarray, parts: list[str], clock: str | None, free: list[str]
+) -> tuple[np.ndarray, set[str]]:
+    """Add to `days` the time in the column `clock`, or else any hours among the `free` columns.
+
+    The columns that were used come second. They include the `parts` that the days were joined from.
+    """
     if days.dtype.kind != "M":
         return days, set()
-    midnight = days.astype("M8[D]")
+    records, midnight = numbers.records, days.astype("M8[D]")
     timed = (days > midnight).any()
     if clock is not None:
-        times = midnight + dates.read_clock(records, numbers, clock, spelled == "excel")
+        fractions = numbers.request.date_format == "excel"
+        times = midnight + dates.read_clock(records, numbers, clock, fractions=fractions)
         if timed and (clash := abs(times - days) >= np.timedelta64(1, "m")).any():
             records.refuse(clash, clock, "but the date has another time of day. Drop one of them.")
         return times.astype("M8[us]"), {*parts, clock}
     pieces = [] if timed else _named(_CLOCK, free)
     # HR is also the relative humidity, in French and Spanish.
-    if date and pieces[:1] in (["HR"], ["hr"]) and (numbers.read(pieces[0]) > 24).any():
+    if not parts and pieces[:1] in (["HR"], ["hr"]) and (numbers.read(pieces[0]) > 24).any():
         pieces = []
-    if pieces and _contents(columns[pieces[0]]) == "clock":
-        return days + dates.read_clock(records, numbers, pieces[0], False), {*parts, pieces[0]}
+    if pieces and _contents(records.columns[pieces[0]]) == "clock":
+        hours = dates.read_clock(records, numbers, pieces[0], fractions=False)
+        return days + hours, {*parts, pieces[0]}
     return days + dates.join_clock(records, numbers, pieces), {*parts, *pieces}
 
 
-def remark_on_unused(records: Records, times: object, unused: list[str]) -> None:
+def _warn_of_unused(records: Records, times: object, unused: list[str]) -> None:
     """Warn of columns that seem to tell more of the time than the table has."""
     dated = isinstance(times, np.ndarray) and is_dated(times)
     if dated and (times.dtype.kind != "M" or (times > times.astype("M8[D]")).any()):  # type: ignore[attr-defined]
@@ -173,16 +204,66 @@ def remark_on_unused(records: Records, times: object, unused: list[str]) -> None
     if not (dated or day) and times is not None and (parts := _day_parts(unused)):
         warn(
             f"The times are plain numbers, beside a date in {listing(parts)}. If 930 is half past "
-            "nine, name their column with hhmm=. To keep them, give date_format='number'."
+            f"nine, name their column with {column_keyword('hhmm')}. To keep them, give "
+            f"{keyword('date_format', 'number')}."
         )
     elif dated and clock:
         warn(
             f"The times are all at midnight, but {clock!r} looks like a time of day. If it is, in "
-            f"UTC, name both columns, as in date='day', time={clock!r}."
+            f"UTC, name both columns, as in {column_keyword('date', 'day')}, "
+            f"{column_keyword('time', clock)}."
         )
     elif not dated and (day or clock):
-        remedy = f"date={day!r}, time={clock!r}" if day and clock else f"time={day or clock!r}"
+        named = {"date": day, "time": clock} if day and clock else {"time": day or clock}
+        remedy = ", ".join(column_keyword(role, name) for role, name in named.items())
         warn(
             f"The observations have no dates, but {day or clock!r} looks like a time. If it is "
             f"theirs, in UTC, give {remedy}."
         )
+
+
+def hours_ahead(zone: str) -> float | None:
+    """The hours that a time zone is ahead of UTC, or None if its name leaves that unclear."""
+    if match := re.fullmatch(_OFFSET, zone := zone.strip().upper()):
+        return float(f"{match[1]}1") * (int(match[2]) + int(match[3] or 0) / 60)
+    return _HOURS.get(zone)
+
+
+def split_zone(heading: str) -> tuple[str, str]:
+    """A heading such as 'time (CET)' as its name and its zone, which may be empty."""
+    match = _ZONE.search(heading) if len(heading) < 80 else None
+    if match is None or re.fullmatch("date/time|mon/day", match[1].lower()):
+        return heading, ""
+    return heading[: match.start()], match[1]
+
+
+def in_utc(records: Records, times: np.ndarray, names: list[str]) -> np.ndarray:
+    """Convert `times` to UTC, by the zone that the columns `names` state or by USGS's tz_cd."""
+    columns = [records.columns[name] for name in names]
+    texts = (some_cells(c.values)[:1] for c in columns if c.values.dtype.kind == "O")
+    if any(c.attrs.get("utc") or " since " in c.units for c in columns) or any(
+        _OWN_OFFSET.search(cell[-20:]) for cells in texts for cell in cells
+    ):
+        return times
+    labels = [*(column.units for column in columns), *names]
+    stated = next(filter(None, (split_zone(label)[1] for label in labels)), "")
+    zones = [n for n in records.columns if re.fullmatch("tz(_cd)?|time_?zone|utc_offset", plain(n))]
+    if not (stated or zones):
+        return times
+    if stated:
+        which, found = np.zeros(len(times), int), [stated]
+    else:
+        which, found = pd.factorize(as_text(records.columns[zones[0]].values))
+    # USGS covers one country. Elsewhere such a column may tell the station's zone, beside UTC.
+    usgs = not stated and plain(zones[0]) == "tz_cd"
+    hours = [
+        {"CST": -6, "AST": -4}.get(z, hours_ahead(z)) if usgs else hours_ahead(z) for z in found
+    ]
+    if None not in hours and (stated or usgs):
+        return times - np.array([*(round(60 * (h or 0)) for h in hours), 0], "m8[m]")[which]
+    if other := [z for z, h in zip(found, hours, strict=True) if h != 0 and z.strip("+-0:.")]:
+        warn(
+            f"{records.source} names the time zone {listing(other, 3)}, but its times were taken "
+            "as UTC. If they are not, put the offset in their heading, as in 'time (UTC+1)'."
+        )
+    return times

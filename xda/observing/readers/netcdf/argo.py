@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.vertical.levels import depth_from_sea_pressure
-from xda.messages import warn
-from xda.observing.readers.epochs import with_dates
+from xda.messages import keyword, warn
+from xda.observing.readers.dates import with_dates
 from xda.observing.readers.flags import code_of, distinct_codes
 from xda.observing.readers.netcdf.cells import cells_of
 from xda.observing.readers.netcdf.labels import as_ocean
@@ -28,7 +28,7 @@ def is_argo(data: xr.Dataset) -> bool:
 
 
 def read_argo(data: xr.Dataset, request: Request) -> Records:
-    """The good values of one parameter: raw in real-time mode, and otherwise adjusted."""
+    """The good observations of one parameter: raw in real-time mode, and otherwise adjusted."""
     served = "PRES" not in data.variables
     names = {str(name).upper().replace("TIME", "JULD"): str(name) for name in data.variables}
     levels = data.variables[names["PRES"]]
@@ -102,13 +102,13 @@ def read_argo(data: xr.Dataset, request: Request) -> Records:
         roles["error_std"] = error
         warn(
             f"The errors are {error}, which is the sensor's alone. A model misses far more than "
-            "that, so give error_std= for an analysis."
+            f"that, so give {keyword('error_std')} for an analysis."
         )
     return as_ocean(Records(request.source, columns, value=name, roles=roles))
 
 
 def _mode_of(data: xr.Dataset, parameter: str) -> np.ndarray:
-    """Biogeochemical files have a mode for each parameter of each profile."""
+    """A parameter's data mode in each profile of a biogeochemical file."""
     listed, modes = (
         cells_of(data.variables[key]) for key in ("STATION_PARAMETERS", "PARAMETER_DATA_MODE")
     )

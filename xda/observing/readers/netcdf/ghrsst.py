@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.times import is_dated
-from xda.messages import warn
+from xda.messages import keyword, warn
 from xda.observing.readers.flags import GHRSST, Scheme, Verdict
 from xda.observing.readers.netcdf.labels import grouped, implying, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather
@@ -16,7 +16,7 @@ from xda.observing.readers.netcdf.vertical import in_units
 from xda.observing.readers.records import Column, Records, Request
 
 _SST, _BIAS, _ERROR = "sea_surface_temperature", "sses_bias", "sses_standard_deviation"
-#: Land counts only where it is no lake or river, which some producers mark as both.
+#: Rejects pixels of ice or land. Lakes and rivers, which some producers also mark as land, stay.
 _LAND_OR_ICE = Scheme(
     other=Verdict.USABLE, masks=((0b11010, 0b10, Verdict.BAD), (0b100, None, Verdict.BAD))
 )
@@ -46,7 +46,7 @@ def read_ghrsst(data: xr.Dataset, request: Request) -> Records:
         if count := (~(errors > 0) & np.isfinite(values)).sum():
             warn(
                 f"{count} pixels have no {_ERROR}, so an analysis will leave them out. To use "
-                "them, give error_std=."
+                f"them, give {keyword('error_std')}."
             )
         stated = Column(np.where(errors > 0, errors, np.nan), records.columns[_ERROR].attrs)
         records = with_columns(records, {"error_std": _ERROR}, **{_ERROR: stated})
@@ -60,7 +60,7 @@ def read_ghrsst(data: xr.Dataset, request: Request) -> Records:
 
 def _flags(data: xr.Dataset, records: Records, request: Request) -> list[Flag]:
     fixed = {"quality_level": GHRSST, "l2p_flags": _LAND_OR_ICE}
-    stated = find_flags(data, records, request, others=False)
+    stated = find_flags(data, records, request, warn_of_loose=False)
     flags = [Flag(name, scheme) for name, scheme in fixed.items() if name in records.columns]
     return flags + [flag for flag in stated if flag.name not in fixed]
 

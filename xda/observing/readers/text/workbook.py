@@ -1,4 +1,4 @@
-"""Excel's xlsx workbooks, whose sheets are read as the text that they would be saved as."""
+"""Reading xlsx workbooks. A sheet is turned into delimited text, and read as that."""
 
 import csv
 import datetime
@@ -7,24 +7,24 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 
-from xda.messages import listing, suggestion
-from xda.observing.readers.header import find_header
+from xda.messages import keyword, listing, suggestion
 from xda.observing.readers.names import split_units
 from xda.observing.readers.records import Records, Request, find_name
 from xda.observing.readers.text import read_text
+from xda.observing.readers.text.header import find_header
 from xda.observing.readers.unpack import Source, allowance, too_large
 
 
 def read_workbook(source: Source, request: Request) -> Records:
-    """The sheet that was named, or the only one with such a table."""
+    """Read the sheet that the caller named, or else the only one with a table of observations."""
     sheets = _sheets(source, request.sheet)
     request = replace(request, encoding=None)
     if len(sheets) > 1:
         tables = [name for name, text in sheets.items() if _has_table(text, request)]
         if len(tables) != 1:
             raise ValueError(
-                f"It is not clear which sheet of {source.name} to read. Name it with sheet=, from "
-                f"{listing(tables or sheets)}."
+                f"It is not clear which sheet of {source.name} to read. Name it with "
+                f"{keyword('sheet')}, from {listing(tables or sheets)}."
             )
         sheets = {tables[0]: sheets[tables[0]]}
     name, text = next(iter(sheets.items()), ("", b""))
@@ -41,7 +41,7 @@ def _has_table(text: bytes, request: Request) -> bool:
 
 
 def _sheets(source: Source, wanted: str | int | None) -> dict[str, bytes]:
-    """The text of the wanted sheet, or of all that are not empty."""
+    """The `wanted` sheet, or else all sheets that are not empty, as delimited text by name."""
     try:
         import openpyxl
     except ImportError:
@@ -73,8 +73,8 @@ def _sheets(source: Source, wanted: str | int | None) -> dict[str, bytes]:
             raise ValueError(f"{source.name} is damaged ({error}). Save it again.") from None
     if not chosen:
         raise ValueError(
-            f"sheet={wanted!r} is not in {source.name}, which has {listing(names)}."
-            f"{suggestion(wanted, names)}"
+            f"{keyword('sheet', wanted)} is not in {source.name}, which has "
+            f"{listing(names)}.{suggestion(wanted, names)}"
         )
     return {name: text for name, text in texts.items() if text.strip(b'\t\n"')}
 

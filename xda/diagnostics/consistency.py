@@ -25,7 +25,7 @@ def is_checked_table(data: object) -> TypeGuard[xr.Dataset]:
 
 
 def checked_table(table: Labelled, by: By) -> xr.Dataset:
-    """`table`, once it is known to hold innovations and the column `by`."""
+    """Check that a table has innovations and the column `by`, and broadcast its scalar columns."""
     if not is_checked_table(table):
         raise ValueError(
             "This statistic is of innovations. Call it on a run, on its 'observations', or on "
@@ -37,7 +37,7 @@ def checked_table(table: Labelled, by: By) -> xr.Dataset:
 
 
 def require_column(table: xr.Dataset, by: By) -> None:
-    """Check the keyword `by`."""
+    """Refuse a `by` that names no column of the table."""
     for name in _columns(by):
         if name not in table.variables or table[name].dims not in ((), ("obs",)):
             columns = [key for key, column in table.variables.items() if column.ndim < 2]
@@ -49,7 +49,7 @@ def _columns(by: By) -> list[Hashable]:
 
 
 def predictions(table: xr.Dataset) -> xr.DataArray:
-    """What each member expects to be observed. Like the innovations, it allows for their bias."""
+    """The members' predicted observations, plus the observations' bias if that was estimated."""
     if ESTIMATED_BIAS not in table:
         return table["predicted"]
     return (table["predicted"] + table[ESTIMATED_BIAS]).rename("predicted")
@@ -67,7 +67,7 @@ def predicted_variance(table: xr.Dataset) -> xr.DataArray:
 def means(
     table: xr.Dataset, terms: dict[str, xr.DataArray], by: By, counted: bool = False
 ) -> xr.Dataset:
-    """The mean of each term over the rows that were used, for each group, and maybe their count."""
+    """Average each term over the observations that were used, by group. `counted` adds counts."""
     used = table["status"] == "used"
     if not _columns(by):
         return xr.Dataset({name: term.where(used).mean() for name, term in terms.items()})

@@ -1,4 +1,4 @@
-"""Scores with observations for a truth, from the table that `.da.innovations` gives."""
+"""Scores against observations in place of a truth, from the table of `.da.innovations`."""
 
 from collections.abc import Callable, Iterator
 
@@ -13,7 +13,7 @@ from xda.grids.detect.roles import find_member_dim
 from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.state import Labelled
 
-#: A Gaussian is within so many standard deviations nine times in ten.
+#: A Gaussian lies within this many standard deviations of its mean nine times in ten.
 _NINETY = 1.6448536269514722
 _NAME = "predicted"
 
@@ -25,7 +25,7 @@ def score(
     weights: xr.DataArray | None,
     *more: object,
 ) -> xr.Dataset:
-    """A score of states, for each field, with the predictions as the state."""
+    """Apply a score such as `rmse` to each field, with its observations as the truth."""
     table = checked_table(table, None)
     if isinstance(dim, str) and dim != "obs":
         raise ValueError(
@@ -54,12 +54,12 @@ def _by_field(table: xr.Dataset, blurred: bool) -> Iterator[tuple[str, xr.DataAr
 
 
 def _bare(table: xr.Dataset) -> xr.Dataset:
-    """Without the positions and times, which a score of states would try to match."""
+    """Drop the table's positions and times, which a score of states would try to match."""
     return table.drop_vars(list(table.coords))
 
 
 def _estimate(table: xr.Dataset, blurred: bool = False) -> xr.DataArray:
-    """The members' predictions, or else their mean with its spread."""
+    """The members' predictions, or their mean and spread. `blurred` adds the error variance."""
     has_members = _NAME in table and find_member_dim(table[_NAME]) is not None
     if has_members and not blurred:
         return predictions(table)
@@ -71,7 +71,7 @@ def _estimate(table: xr.Dataset, blurred: bool = False) -> xr.DataArray:
 
 
 def statistics(table: xr.Dataset, by: By) -> xr.Dataset:
-    """The usual scores side by side, over the rows that count, for each group."""
+    """The RMSE, bias, spread, CRPS, coverage and χ² of the used observations, by group."""
     table = checked_table(table, by)
     bare, used = _bare(table), (table["status"] == "used").variable
     misfit, variance = bare["innovation"], predicted_variance(bare)
@@ -90,7 +90,7 @@ def statistics(table: xr.Dataset, by: By) -> xr.Dataset:
 
 
 def summary_rows(table: xr.Dataset, weights: xr.DataArray | None) -> dict[str, xr.Dataset]:
-    """The rows of `.da.summary`."""
+    """The rows of `.da.summary` that score against observations."""
     rows = {
         "rmse": score(table, scores.rmse, None, weights),
         "bias": score(table, scores.bias, None, weights),

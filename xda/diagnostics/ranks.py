@@ -27,7 +27,7 @@ def _over_members(
     *others: xr.DataArray | float,
     ranks: bool = False,
 ) -> xr.DataArray:
-    """`function` of the members, along the last axis."""
+    """Apply `function` to each cell's members, which it gets along the last axis."""
     if array.chunks is not None and len(array.chunksizes[member]) > 1:
         from xda.spill.rechunk import with_axis_whole
 
@@ -100,7 +100,7 @@ def _of_gaussian(error: np.ndarray, std: np.ndarray) -> np.ndarray:
 
 
 def rank_shares(members: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Each cell's count of one, shared equally among the ranks that its truth ties for."""
+    """Each cell's contribution to a rank histogram. A tie shares it equally among its ranks."""
     target = np.asarray(target)[..., None]
     below, tied = (
         test.sum(axis=-1, keepdims=True) for test in (members < target, members == target)

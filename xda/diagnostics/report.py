@@ -32,13 +32,13 @@ figure { margin: 0; } img { width: 100%; } figcaption { color: #56616d; font-siz
 .verdict { padding: 0.5em 1em; border-left: 4px solid #2e8b57; background: #f3f6f8; }
 .verdict.bad { border-color: #c0392b; }
 """
-#: The most that are listed.
+#: The most failures that a report lists.
 _FAILURES = 30
 Plot = tuple[str, Callable[..., object]]
 
 
 def report(run: xr.DataTree, truth: xr.Dataset | None, burn_in: int, title: str) -> str:
-    """The page. It holds its own pictures, and loads nothing."""
+    """Write a run's report as one HTML page, with its pictures embedded."""
     table = runs.summary(run, truth, burn_in, None)
     analysis = run.children["analysis"].to_dataset()
     subject = Subject(run, None)

@@ -26,7 +26,7 @@ def is_run(data: object) -> TypeGuard[xr.DataTree]:
 
 
 def without_land(node: xr.DataTree | T) -> xr.Dataset | T:
-    """A group as a Dataset, with NaN where its run was masked. Anything else is left as it is."""
+    """A run's group as a Dataset, with NaN on masked cells. Other data is returned as it is."""
     if not isinstance(node, xr.DataTree):
         return node
     data, run = node.to_dataset(), node.parent
@@ -47,12 +47,12 @@ def table_of(data: Data) -> Labelled:
 
 
 def estimates(run: xr.DataTree) -> dict[str, xr.Dataset]:
-    """The groups of states."""
+    """A run's groups of states, such as forecast and analysis, with NaN on masked cells."""
     return {name: without_land(run.children[name]) for name in ESTIMATES if name in run.children}
 
 
 def for_each_estimate(run: xr.DataTree, score: Callable[[xr.Dataset], Labelled]) -> xr.DataTree:
-    """A score of each group of states."""
+    """Apply a score to each of a run's groups of states."""
     return xr.DataTree.from_dict({name: score(group) for name, group in estimates(run).items()})
 
 

@@ -1,4 +1,4 @@
-"""Error and spread. Land is skipped, and nothing else is."""
+"""Scores of error and spread. Cells that are NaN in every member are skipped, and no others."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import TypeVar
@@ -25,7 +25,7 @@ Dims = Hashable | Iterable[Hashable] | None
 
 
 def errors_of(data: Labelled, truth: Truth) -> dict[Hashable, xr.DataArray]:
-    """The ensemble mean less the truth."""
+    """The error of each variable: its ensemble mean less the truth."""
     member = find_member_dim(data)
 
     def error(array: xr.DataArray) -> xr.DataArray | None:
@@ -57,7 +57,7 @@ def bias(data: T, truth: Truth, dim: Dims = None, weights: xr.DataArray | None =
 def spread(
     data: T, dim: Dims = None, weights: xr.DataArray | None = None, beside: Truth | None = None
 ) -> T:
-    """See `.da.spread`. To be compared with an error, it counts only where that has a truth."""
+    """See `.da.spread`. With `beside`, only the cells where that truth has a value count."""
     member = find_member_dim(data) if has_spread(data) else require_member_dim(data)
 
     def variance(array: xr.DataArray) -> xr.DataArray | None:
@@ -81,7 +81,7 @@ def spread(
 
 
 def _variance(values: np.ndarray, axis: int) -> np.ndarray:
-    """As `numpy.var`, but a slab at a time, so that it makes no copy of a whole run."""
+    """The sample variance along an axis, a slab at a time so that a whole run is never copied."""
     if axis == 0 and values.ndim == 1:
         return values.var(ddof=1, dtype=float)
     values = np.moveaxis(values, axis, 1)
@@ -129,7 +129,7 @@ def fields_of(data: Labelled) -> dict[Hashable, xr.DataArray]:
 def per_variable(
     data: Labelled, cells: Callable[[xr.DataArray], xr.DataArray | None], needs: str
 ) -> dict[Hashable, xr.DataArray]:
-    """`cells` of each variable that has any."""
+    """Apply `cells` to each variable, skipping those for which it gives None. Refuses if all do."""
     arrays = fields_of(data)
     found = {name: value for name, array in arrays.items() if (value := cells(array)) is not None}
     if not found:
@@ -140,7 +140,7 @@ def per_variable(
 def dims_to_reduce(
     cells: dict[Hashable, xr.DataArray], dim: Dims, member: Hashable | None
 ) -> list[Hashable]:
-    """The `dim` keyword."""
+    """Read the `dim` keyword: the dimensions that a score averages over."""
     known = list(dict.fromkeys(d for values in cells.values() for d in values.dims))
     chosen = known if dim is None or dim is ... else _as_list(dim)
     if unknown := [d for d in chosen if d not in known and d != member]:
@@ -155,7 +155,7 @@ def average(
     weights: xr.DataArray | None,
     root: bool,
 ) -> T:
-    """The mean of `cells` over `dim`, or its `root`, in the units of `data`."""
+    """Average each variable's `cells` over `dim`, and take the square root if `root`."""
     chosen, known = (dims_to_reduce(cells, d, find_member_dim(data)) for d in (dim, None))
     if weights is not None and not (
         isinstance(weights, xr.DataArray) and set(weights.dims) <= set(known)
@@ -181,7 +181,7 @@ def _as_list(dim: Dims) -> list[Hashable]:
 
 
 def checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> xr.DataArray:
-    """`statistic`, which fails on evaluation if it is NaN anywhere but on land."""
+    """Make a statistic raise, when computed, if it is not finite where any member has a value."""
 
     def check(values: np.ndarray, land: np.ndarray) -> np.ndarray:
         if not (np.isfinite(values) | land).all():

@@ -13,7 +13,7 @@ from xda.experiments.results import Results, each
 
 
 class Setting(NamedTuple):
-    """A model, observed everywhere at every `interval`, and the cycles to run."""
+    """A benchmark's model, observed everywhere at every `interval`, and its errors and length."""
 
     model: xda.models.Lorenz63 | xda.models.Lorenz96
     interval: float
@@ -24,7 +24,7 @@ class Setting(NamedTuple):
 
 
 class Row(NamedTuple):
-    """One line of the tables. With no members, the covariance is 0.02 of the climate's."""
+    """A published benchmark. With no members, the covariance is 0.02 of the climate's."""
 
     title: str
     published: float
@@ -79,7 +79,7 @@ def score(row: Row, seed: int, share: float) -> float:
 
 
 def run(results: Results, quick: bool) -> None:
-    """Each figure is the median of five seeds."""
+    """Run every benchmark, and report the median RMSE of five seeds."""
     seeds = range(1 if quick else 5)
     cases = [(row, seed, 0.1 if quick else 1.0) for row in ROWS for seed in seeds]
     scores = np.reshape(each(score, cases, "Runs"), (len(ROWS), -1))

@@ -22,7 +22,7 @@ class Draw(NamedTuple):
 
 
 def draw(seed: int) -> Draw:
-    """Ten observations of a random truth, analysed in every way."""
+    """Draw a random truth and ten observations, and analyse them by each method."""
     rng, x = np.random.default_rng(seed), np.arange(POINTS) * PERIOD / POINTS
     grid = xr.DataArray(np.zeros(POINTS), {"x": ("x", x, {"modulo": PERIOD})}, "x", "psi")
     truth = xda.random_fields(grid, length_scale=LENGTH, rng=rng)
@@ -49,7 +49,7 @@ def draw(seed: int) -> Draw:
 
 
 def run(results: Results, quick: bool) -> None:
-    """Each figure is the median of 40 draws, or of 5 if `quick`."""
+    """Run the experiment, and report the medians of 40 draws, or of 5 if `quick`."""
     draws = each(draw, [(seed,) for seed in range(5 if quick else 40)], "Draws")
     for title in ("Kalman filter", f"N = {SIZES[-1]}", "Unperturbed observations"):
         variances = [float(d.estimates[title][1].mean()) for d in draws]

@@ -14,7 +14,7 @@ from xda.keywords import choose, is_number, require_number, require_unshadowed, 
 
 T = TypeVar("T")
 
-#: A variable has blown up if one forecast takes it past this size, by at least that factor.
+#: A variable has blown up if one forecast takes it past `_ABSURD`, growing by `_GROWTH` or more.
 _ABSURD, _GROWTH = 1e12, 1e6
 
 
@@ -84,11 +84,11 @@ class Replace:
             )
 
     def _allowed(self, members: int) -> int:
-        """How many may be redrawn in a cycle. A redraw needs two others."""
+        """How many members may be redrawn in one cycle. A redraw needs two others."""
         return max(min(max(int(self.limit * members + 1e-9), self.limit > 0), members - 2), 0)
 
     def _incredible(self, name: Hashable, before: np.ndarray, after: np.ndarray) -> str | None:
-        """What is wrong with the real cells of one member's variable, if anything."""
+        """Say how a member's variable left its range or blew up, or None if it did not."""
         low, high = _extremes(after)
         lower, upper = (self.ranges or {}).get(name, (None, None))
         for value, limit, sign in ((low, lower, -1), (high, upper, 1)):
@@ -99,7 +99,7 @@ class Replace:
         return None
 
     def _astray(self, name: Hashable, before: np.ndarray, after: np.ndarray) -> str | None:
-        """The same for one that is not analysed. Its land is unknown, but does not change."""
+        """Like `_incredible`, for a variable with no mask: only cells that changed are checked."""
         moved = np.isfinite(before) & (after != before)
         if not np.isfinite(values := after[moved].astype(float)).all():
             return f"{name!r} is no longer finite"
@@ -119,14 +119,14 @@ def _extremes(values: np.ndarray) -> tuple[float, float]:
 
 
 def parse_failures(failures: str | Replace) -> Replace | None:
-    """None stands for ``"raise"``."""
+    """Read the `failures` keyword as a `Replace`, or None for ``"raise"``."""
     if isinstance(failures, Replace):
         return require_unshadowed(failures)
     return Replace() if choose("failures", failures, ("raise", "replace")) == "replace" else None
 
 
 class Incident(NamedTuple):
-    """A member that failed so many `times`, and why at last. If `lost`, it never got through."""
+    """A member's failures in a forecast: how many, the last reason, and whether it was `lost`."""
 
     member: int
     times: int
@@ -135,14 +135,14 @@ class Incident(NamedTuple):
 
 
 def lost_in(incidents: Iterable[Incident]) -> set[int]:
-    """The members that never got through."""
+    """The members whose every attempt failed."""
     return {incident.member for incident in incidents if incident.lost}
 
 
 def persevere(
     attempt: Callable[[], T], member: int, retries: int
 ) -> tuple[T | None, Incident | None]:
-    """The result of the first attempt that succeeds, if any, and the incident if one did not."""
+    """Try a member's forecast up to 1 + `retries` times. Returns any result, and any incident."""
     incident = None
     for times in range(1, retries + 2):
         try:

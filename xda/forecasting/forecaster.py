@@ -1,4 +1,4 @@
-"""Advancing some members by any model. In-memory and lazy runs both end here."""
+"""Advancing members by any model, for both in-memory and lazy runs."""
 
 import contextlib
 import inspect
@@ -35,27 +35,27 @@ _HUGE = np.float64(1e100)
 
 
 class ArrayModel:
-    """A model that comes with steps on plain arrays. Each is None where it does not apply."""
+    """A model that can step plain arrays, without labels. A step that it lacks is None."""
 
     #: Whether each member has a forcing of its own. The step is then told which `members` it has.
     _members_differ: ClassVar[bool] = False
     __call__: ModelFunction
 
     def _array_step(self, frame: Frame) -> ArrayStep | None:
-        """What a call does, for states that are labelled like `frame`."""
+        """The model's step on plain arrays, for states that are labelled like `frame`."""
         raise NotImplementedError
 
     def _array_tangent(self, frame: Frame) -> ArrayStep | None:
-        """The same, for a first member and perturbations of it."""
+        """The tangent-linear step, whose first member is the state and the rest perturbations."""
         raise NotImplementedError
 
     def _own(self, name: str) -> Callable[..., object] | None:
-        """The method `name`, if it is a user's."""
+        """The method `name` if a user's subclass defines it, and otherwise None."""
         raise NotImplementedError
 
 
 def own_method(model: object, name: str) -> Callable[..., object] | None:
-    """The ``tendency``, ``tangent`` or ``adjoint`` that a user gave a model. It beats xda's."""
+    """The ``tendency``, ``tangent`` or ``adjoint`` that a user gave a model. It replaces xda's."""
     method = model._own(name) if isinstance(model, ArrayModel) else getattr(model, name, None)
     return method if callable(method) else None
 
@@ -66,7 +66,7 @@ def noise_key(name: Hashable) -> str:
 
 
 class Forecaster:
-    """A model with its noise, bound to one state's labels."""
+    """Advances members by a model, and adds its model error, for one state's labels."""
 
     def __init__(
         self,
@@ -121,7 +121,7 @@ class Forecaster:
     def advance(
         self, arrays: Arrays, members: range, leg: Leg, incidents: list[Incident] | None = None
     ) -> Arrays:
-        """The arrays of `members` at the leg's end.
+        """Advance the arrays of `members` to the end of a leg, and add model error.
 
         With `failures`, a member that fails is added to `incidents`, and stays where it was.
         """
@@ -143,7 +143,7 @@ class Forecaster:
     def _survive(
         self, arrays: Arrays, members: range, leg: Leg, incidents: list[Incident] | None
     ) -> Arrays:
-        """Integrate. Where failures are tolerated, each member goes alone."""
+        """Run the model. If failures are tolerated, each member is run and retried alone."""
         failures, frame = self.failures, self.frame
         if failures is None or incidents is None or self.outside is not None:
             return self._integrate(arrays, members, leg)
@@ -187,7 +187,7 @@ class Forecaster:
         return self.error is not None or self._takes_rng or self.failures is not None
 
     def stops_matter(self, leg: Leg) -> bool:
-        """Whether a stop within a leg would change its end: drift and draws go by whole legs."""
+        """Whether splitting a leg would change its result, as with drift or a random model."""
         stepwise = self.error is not None and self.error.every_step
         return not stepwise and (leg.drift is not None or (self._takes_rng and not self.on_arrays))
 
@@ -261,7 +261,7 @@ class Forecaster:
         return moved
 
     def _call_each(self, arrays: Arrays, members: range, leg: Leg) -> Arrays:
-        """One member at a time with its own generator, so that chunks do not change the draws."""
+        """Run each member with its own generator, so that chunks do not change the draws."""
         frame, streams, results = self.frame, replace(self.streams, cycle=leg.cycle), []
         for offset, number in enumerate(members):
             own = frame.part(arrays, offset)
@@ -345,7 +345,7 @@ def require_deterministic(model: object, accessor: str) -> None:
 
 
 def takes_rng(model: ModelFunction) -> bool:
-    """Whether a model has the keyword for its noise. One that cannot be called is refused."""
+    """Whether a model takes the keyword ``rng``. Refuses one with the wrong arguments."""
     try:
         signature = inspect.signature(model)
     except (TypeError, ValueError):

@@ -17,7 +17,7 @@ Arrays = dict[Hashable, Any]
 
 
 class Frame:
-    """What stays the same throughout a run. It holds none of the values that evolve.
+    """The labels and fixed variables of a run's state, without the values that evolve.
 
     Attributes
     ----------
@@ -78,7 +78,7 @@ class Frame:
         return None if self.member is None else self.variables[name].dims.index(self.member)
 
     def part(self, arrays: Arrays, first: int, count: int = 1) -> Arrays:
-        """Some consecutive members of the variables that evolve."""
+        """Slice `count` consecutive members out of the arrays."""
         if self.member is None:
             return {name: arrays[name] for name in self.variables}
         members = slice(first, first + count)
@@ -87,7 +87,7 @@ class Frame:
         }
 
     def joined(self, parts: Sequence[Arrays]) -> Arrays:
-        """The reverse."""
+        """Join the arrays of several sets of members, in order."""
         if len(parts) == 1:
             return dict(parts[0])
         return {
@@ -95,13 +95,13 @@ class Frame:
         }
 
     def initial(self, state: State) -> Arrays:
-        """The values of the state that this was made from, still lazy if they were."""
+        """The arrays of the initial state, still lazy if they were."""
         return {name: state.geometry.variables[name].data for name in self.variables}
 
     def dataset(
         self, arrays: Arrays, time: object = None, members: range | None = None
     ) -> xr.Dataset:
-        """`arrays` with labels. With `members`, they are those, and are labelled as such."""
+        """Label `arrays` as a Dataset at `time`. They hold all members, or only `members`."""
         data = self.template(members).copy()
         variables, old = data.variables, self.fixed.variables[self.time]
         for name in self.variables:
@@ -116,7 +116,7 @@ class Frame:
         return data
 
     def template(self, members: range | None) -> xr.Dataset:
-        """The labels alone, which take ten times as long to put together as to copy."""
+        """A Dataset of the labels without values, cached since a copy is ten times faster."""
         if (last := self._last) is not None and last[0] == members:
             return last[1]
         fixed = self.fixed
@@ -135,7 +135,7 @@ class Frame:
         return data
 
     def along_time(self, stacked: Mapping[Hashable, np.ndarray], times: np.ndarray) -> xr.Dataset:
-        """Arrays (times, ...) with labels. Any time dimension of length 1 is replaced."""
+        """Label arrays (times, ...) as a Dataset. Any time dimension of length 1 is replaced."""
         old = self.fixed.variables[self.time]
         fixed = self.fixed.drop_vars([self.time]).isel({self.time_dim: 0}, missing_dims="ignore")
         variables = {}
@@ -150,11 +150,11 @@ class Frame:
         return data.assign_coords({self.time: ([self.time], times, old.attrs)})
 
     def as_given(self, dataset: xr.Dataset) -> Labelled:
-        """The kind of object that the user has."""
+        """Turn a Dataset into a DataArray, if that is what the user gave."""
         return as_given(dataset, self.is_array, self.anonymous)
 
     def strip(self, result: object, given: xr.Dataset, same_units: bool = True) -> Arrays:
-        """The values of what a model returned for `given`. Variables that it added are dropped."""
+        """Check what a model returned for `given`, and take the arrays that evolve."""
         if isinstance(result, xr.DataArray) and len(self.order) == 1:
             result = result.to_dataset(name=self.order[0])
         if not isinstance(result, xr.Dataset):

@@ -13,7 +13,7 @@ from xda.forecasting.timeline import Instant, Leg, Timeline
 
 
 class Record(NamedTuple):
-    """The members that got through, at one time of their history.
+    """The history output, at one time, of the members that did not fail.
 
     `names` has what the history calls each observed field that it holds.
     """
@@ -25,7 +25,7 @@ class Record(NamedTuple):
 
 
 class OutsideModel(ABC):
-    """Its members all run at once, apart from the back end, which then only reads the results.
+    """A model that runs all its members as programs, whose results the back end then reads.
 
     Arrays are NumPy's or dask's. One of them names each member's restart files, so those go
     with the member wherever a scheme takes it: into a checkpoint, a rerun or a redraw.
@@ -35,19 +35,19 @@ class OutsideModel(ABC):
 
     @abstractmethod
     def bind(self, frame: Frame, timeline: Timeline, failures: Replace | None) -> None:
-        """Called once, before all else."""
+        """Tell the model the run's labels, times and failure policy. Called once, first."""
 
     @abstractmethod
     def launch(self, arrays: Arrays, leg: Leg) -> list[Incident]:
-        """Run every member through a leg. Without `failures`, the first one raises."""
+        """Run every member through a leg. Without `failures`, the first failure raises."""
 
     @abstractmethod
     def landed(self, arrays: Arrays, members: range) -> Arrays:
-        """Some members after the last leg. One that was lost stays as it is in `arrays`."""
+        """Read some members' results of the last leg. One that failed keeps its `arrays`."""
 
     @abstractmethod
     def history(self, fields: Sequence[str], stack: ExitStack) -> list[Record]:
-        """What the members wrote within the last leg, for `stack` to close."""
+        """Open the history files that the members wrote in the last leg, for `stack` to close."""
 
     @abstractmethod
     def keep_only(self, states: Iterable[Arrays]) -> None:
@@ -55,4 +55,4 @@ class OutsideModel(ABC):
 
     @abstractmethod
     def leave(self, arrays: Arrays, when: Instant) -> None:
-        """The run is over. Give the members' folders these to go on from."""
+        """End the run, and write `arrays` to the members' folders as their next restart."""

@@ -17,7 +17,7 @@ _ON_STEP = 1e-6
 
 
 class Instant(NamedTuple):
-    """One time.
+    """A time in a run, in the two forms that it is counted in.
 
     Attributes
     ----------
@@ -45,11 +45,11 @@ class Leg(NamedTuple):
 
 
 class Days(float):
-    """A model's step, whether times are dates or count days."""
+    """A model's time step in days, which serves whether times are dates or counts of days."""
 
 
 class Timeline:
-    """Times from `origin` on, for a model that stops only every `dt`, or anywhere if None."""
+    """A run's times from `origin`, for a model that stops every `dt`, or anywhere if None."""
 
     def __init__(self, name: Hashable, origin: np.ndarray, dt: Duration | None) -> None:
         self.name, self.origin = name, origin.reshape(1)
@@ -65,7 +65,7 @@ class Timeline:
             raise ValueError(f"The model's dt is {dt}. Give it a time step above zero.")
 
     def ticks(self, times: np.ndarray, owner: str) -> np.ndarray:
-        """Labels as ticks. Those within round-off of a step, or of the start, are put on it."""
+        """Convert times to ticks. One within round-off of a step, or of the start, is put on it."""
         measured = self.clock.measure(times, owner)
         slack = 1e-12 * abs(measured) + 1e-6 * (not self.plain)
         for labels in (times, self.origin):
@@ -79,7 +79,7 @@ class Timeline:
         )
 
     def instants(self, times: ArrayLike, owner: str = "times=") -> list[Instant]:
-        """Times that a user chose to stop at, which must rise and be on whole steps."""
+        """Convert a user's times to instants. They must rise, and fall on whole steps."""
         labels = _as_times(times, self.plain)
         ticks = self.ticks(labels, owner)
         if not len(ticks) or not (np.diff(ticks) > 0).all() or np.isnan(ticks).any():
@@ -98,7 +98,7 @@ class Timeline:
         return list(map(Instant, ticks.tolist(), self.codes(labels).tolist()))
 
     def codes(self, times: np.ndarray) -> np.ndarray:
-        """Labels as codes."""
+        """Convert times to codes, as `Instant` defines them."""
         if times.dtype == np.float32:
             times = times.astype(str).astype(float)  # 2.1 as it was meant, and not 2.0999999
         measured = self.clock.measure(times)
@@ -106,7 +106,7 @@ class Timeline:
 
     @property
     def start(self) -> Instant:
-        """The origin."""
+        """The instant at which the run starts."""
         return self.at(self.zero if self.dt is None else 0.0)
 
     def elapsed(self, tick: float) -> float:
@@ -114,13 +114,13 @@ class Timeline:
         return tick - self.zero if self.dt is None else tick * self.dt
 
     def at(self, tick: float) -> Instant:
-        """The time of a tick."""
+        """The instant of a tick."""
         if not self.plain:
             return Instant(tick, float(round(self.elapsed(tick) * 1e6)))
         return Instant(tick, tick if self.dt is None else self.zero + tick * self.dt)
 
     def labels(self, codes: ArrayLike) -> np.ndarray:
-        """Codes as labels."""
+        """Convert codes back to times, of the kind that the state has."""
         codes = np.asarray(codes, float)
         if self.plain:
             return codes
@@ -132,7 +132,7 @@ class Timeline:
         return np.array(dates, object).reshape(codes.shape)
 
     def label(self, instant: Instant) -> object:
-        """What a model is told."""
+        """An instant as the number or date that a model is called with."""
         return instant.code if self.plain else self.labels([instant.code])[0]
 
     def encoding(self) -> tuple[np.dtype, dict[str, str]]:

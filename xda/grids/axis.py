@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-#: A periodic coordinate has a hole where one gap is this many times wider than all others.
+#: A periodic coordinate covers only part of its period if one gap is this many times the others.
 _HOLE = 1.9
 
 
 class Bracket(NamedTuple):
-    """Positions as (1 − fraction) · value[lower] + fraction · value[upper].
+    """Linear interpolation along an axis: (1 − fraction) · value[lower] + fraction · value[upper].
 
     `side` is −1 before the smallest value, +1 past the largest, and 0 within. Beyond the ends,
     and exactly on a value, `lower` and `upper` are the same.
@@ -22,7 +22,7 @@ class Bracket(NamedTuple):
     side: np.ndarray
 
     def terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """Indices and weights (positions, 2), or (positions, 1) if all are exact."""
+        """The interpolation's indices and weights, (positions, 2) or, if all are exact, (…, 1)."""
         if not self.fraction.any():
             return self.lower[:, None], np.ones((len(self.lower), 1))
         weight = np.stack([1 - self.fraction, self.fraction], axis=1)
@@ -47,7 +47,7 @@ class Axis:
     def __init__(
         self, name: Hashable, coordinate: np.ndarray, period: float | None = None, slack: float = 0
     ) -> None:
-        """`slack` is the share of the smallest step within which a position is on a value."""
+        """A position within `slack` times the smallest step of a value counts as exactly on it."""
         values = coordinate.astype(float)
         if not len(values) or not np.isfinite(values).all():
             raise ValueError(
@@ -84,7 +84,7 @@ class Axis:
         return values - period * np.floor((values - first + 2 * self._round_off.max()) / period)
 
     def bracket(self, positions: np.ndarray) -> Bracket:
-        """Locate `positions`. Those that are NaN come out past the end."""
+        """Find the two values around each position. A NaN position counts as past the end."""
         values, index, round_off = self.values, self.index, self._round_off
         if self.period is not None:
             start = values[0] - (0 if self.closed else self._margin)
@@ -107,7 +107,7 @@ class Axis:
         return Bracket(index[lower], index[upper], fraction, side)
 
     def within_cells(self, positions: np.ndarray, bounds: np.ndarray | None) -> np.ndarray:
-        """`positions`, with those in the outer half of an end cell moved to its centre.
+        """Move the positions that lie in the outer half of an end cell to that cell's centre.
 
         The cells end at their `bounds` (coordinate, 2), or else half a step out.
         """
@@ -130,7 +130,7 @@ class Axis:
 
 
 def combine_terms(parts: list[tuple[np.ndarray, np.ndarray]], count: int) -> tuple[np.ndarray, ...]:
-    """The tensor product of (offsets, weights) along several axes, each (count, terms)."""
+    """Combine each axis's (offsets, weights), each (count, terms), into multilinear weights."""
     offset, weight = np.zeros((count, 1), np.int64), np.ones((count, 1))
     for more_offset, more_weight in parts:
         shape = (count, offset.shape[1] * more_offset.shape[1])

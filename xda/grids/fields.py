@@ -1,4 +1,4 @@
-"""Laying a user's array, such as a mask or a bound, over a variable of the state."""
+"""Matching a user's array, such as a mask or a bound, to a variable of the state."""
 
 import operator
 from collections.abc import Hashable, Iterable, Mapping
@@ -16,15 +16,15 @@ from xda.messages import listing, suggestion, warn
 Names = Hashable | Iterable[Hashable]
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
 
-#: Attributes of a variable: the coordinate that is true where it is real, whether it is left
-#: alone unless it is named, and the variable that it is another time level of.
+#: Attributes of a variable: the name of its mask, whether analyses skip it unless it is named, and
+#: the variable that it is another time level of.
 MASKED_BY, FIXED, FOLLOWS = "xda_mask", "xda_fixed", "xda_follows"
-#: Marks what only the model needs. A run hands it on with its member, and keeps no record of it.
+#: The attribute of variables that only the model needs. A run passes them on but never stores them.
 CARRIED = "xda_carried"
 
 
 def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...] | None:
-    """One name or several, without repeats."""
+    """Read a keyword that takes one name or several, as a tuple without repeats."""
     if names is None:
         return None
     if isinstance(names, str) or not isinstance(names, Iterable):
@@ -58,7 +58,7 @@ def match_labels(name: Hashable, wanted: np.ndarray, offered: np.ndarray) -> np.
 
 
 def align(array: xr.DataArray, data: xr.Dataset | xr.DataArray, what: str) -> xr.DataArray:
-    """`array` at the labels that `data` has, along the dimensions that they share."""
+    """Select from `array` the labels that `data` has, along the dimensions that they share."""
     for dim in array.dims:
         if dim not in data.dims:
             continue
@@ -82,7 +82,7 @@ def align(array: xr.DataArray, data: xr.Dataset | xr.DataArray, what: str) -> xr
 
 
 def fit(array: xr.DataArray, geometry: Geometry, name: Hashable, what: str) -> xr.Variable:
-    """`array` in memory, ready to broadcast against one member of the variable `name`."""
+    """Load `array`, aligned so that it broadcasts against one member of the variable `name`."""
     dims = geometry[name].sizes
     if geometry.member in array.dims:
         array = xr.DataArray(
@@ -100,12 +100,12 @@ def fit(array: xr.DataArray, geometry: Geometry, name: Hashable, what: str) -> x
 
 
 def free(names: Iterable[Hashable], geometry: Geometry) -> list[Hashable]:
-    """Those of `names` that are not marked as fixed or carried."""
+    """The variables among `names` that are not marked as fixed or carried."""
     return [n for n in names if not any(map(geometry.variables[n].attrs.get, (FIXED, CARRIED)))]
 
 
 def warn_of_fixed(observed: Iterable[str], updated: list[Hashable], geometry: Geometry) -> None:
-    """Observing a variable suggests that it is meant to be updated."""
+    """Warn of observed variables that are marked as fixed, and so will not be updated."""
     names = [name for name in observed if name in geometry.variables and name not in updated]
     if fixed := [name for name in names if geometry.variables[name].attrs.get(FIXED)]:
         warn(
@@ -115,12 +115,12 @@ def warn_of_fixed(observed: Iterable[str], updated: list[Hashable], geometry: Ge
 
 
 def perturbable(names: list[Hashable], geometry: Geometry, amount: object) -> list[Hashable]:
-    """Those of `names` that are not fixed, or that a mapping of amounts asks for."""
+    """The variables to perturb: all `names` if `amount` is a mapping, else those not fixed."""
     return names if isinstance(amount, Mapping) else free(names, geometry)
 
 
 def leader_of(name: Hashable, geometry: Geometry) -> Hashable:
-    """The variable that this is another time level of, or else itself."""
+    """The variable that `name` is another time level of, or else `name` itself."""
     seen = [name]
     while (name := geometry.variables[name].attrs.get(FOLLOWS)) in geometry.variables:
         if name in seen:
@@ -130,14 +130,14 @@ def leader_of(name: Hashable, geometry: Geometry) -> Hashable:
 
 
 def with_followers(names: Iterable[Hashable], geometry: Geometry) -> list[Hashable]:
-    """`names`, and then their other time levels."""
+    """The variables in `names`, followed by their other time levels."""
     names = list(names)
     others = (name for name in geometry.data.data_vars if name not in names)
     return names + [name for name in others if leader_of(name, geometry) in names]
 
 
 def real_cells(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable | None:
-    """Where a variable is real, going by the masks and the coordinates. None means everywhere."""
+    """A variable's valid cells, by its masks and known positions. None if all are valid."""
     grid = geometry[name].grid
     placed = None if grid is None else grid.placed
     parts = (_given(mask, geometry, name), _labelled(geometry, name), placed)
@@ -174,7 +174,7 @@ def _given(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable
 
 
 def _from_grid_file(mask: xr.DataArray, geometry: Geometry, name: Hashable) -> xr.DataArray:
-    """A mask without what a model's grid file adds: a time, and its own name for the levels."""
+    """Fit a grid file's mask to the state: drop its time, and rename or reduce its levels."""
     vertical = geometry[name].vertical
     for dim, size in mask.sizes.items():
         if size == 1 and role_of_name(dim) == "time":
@@ -188,7 +188,7 @@ def _from_grid_file(mask: xr.DataArray, geometry: Geometry, name: Hashable) -> x
 
 
 def masked(data: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
-    """`data` with NaN where the masks that its variables name are false."""
+    """Set each variable to NaN where the mask that its ``xda_mask`` names is false."""
     if isinstance(data, xr.Dataset):
         arrays = data.data_vars.items()
         named = {name: masked(array) for name, array in arrays if MASKED_BY in array.attrs}

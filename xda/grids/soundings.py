@@ -22,7 +22,7 @@ def strides_of(sizes: dict[Hashable, int]) -> dict[Hashable, int]:
 
 
 class TermStencil(NamedTuple):
-    """The `cells` (columns or 1, levels or 1, corners) of a term, and the corners' weights."""
+    """The `cells` (columns or 1, levels or 1, corners) to read of a depth term, and weights."""
 
     cells: np.ndarray
     weight: np.ndarray | None
@@ -30,7 +30,7 @@ class TermStencil(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Soundings:
-    """How to find the levels' depths in some columns of one variable."""
+    """A plan for computing the depths of a variable's levels in some of its columns."""
 
     vertical: Varying
     taps: list[TermStencil]
@@ -38,14 +38,14 @@ class Soundings:
 
     @classmethod
     def plan(cls, layout: Layout, index: dict[Hashable, np.ndarray], count: int) -> Self:
-        """`index` gives `count` columns, along each of the variable's dimensions but the level."""
+        """Plan for `count` columns, which `index` locates along every dimension but the level."""
         vertical = layout.vertical
         assert isinstance(vertical, Varying)
         taps = [_tap(term, layout, index) for term in vertical.terms.values()]
         return cls(vertical, taps, (count, layout.sizes[vertical.dim]))
 
     def take(self, columns: np.ndarray) -> Self:
-        """For some of the columns."""
+        """The part of the plan for some of its columns."""
         taps = [
             TermStencil(*(a if a is None or len(a) == 1 else a[columns] for a in tap))  # type: ignore[arg-type]
             for tap in self.taps
@@ -54,7 +54,7 @@ class Soundings:
 
     @property
     def reads(self) -> list[tuple[Hashable, np.ndarray]]:
-        """Each term, and its cells as flat indices into one member."""
+        """What to read: each term's name, and its cells as flat indices into one member."""
         pairs = zip(self.vertical.terms.values(), self.taps, strict=True)
         return [(term.name, tap.cells.ravel()) for term, tap in pairs]
 
@@ -94,15 +94,15 @@ def _tap(term: Term, layout: Layout, index: dict[Hashable, np.ndarray]) -> TermS
 
 
 def by_pressure(layout: Layout) -> Layout | None:
-    """`layout` with its levels told by pressure, if they have that besides their height."""
+    """The layout with pressure as its vertical, or None unless it has that beside a height."""
     other = layout.vertical.by_pressure if isinstance(layout.vertical, Declared) else None
     return None if other is None else replace(layout, vertical=other)
 
 
 def air_above(layout: Layout, geometry: Geometry) -> tuple[Layout, int] | None:
-    """For a field on the ground: a variable with heights above its columns, and its lowest level.
+    """For a surface field, find a variable with heights on its grid, and its lowest level.
 
-    Such heights count from sea level, so the ground is not at zero.
+    Such heights count from sea level, so that level tells the height of the ground.
     """
     if layout.vertical is not None or layout.grid is None:
         return None
@@ -122,7 +122,7 @@ def time_count(layout: Layout) -> int:
 
 
 def level_depths(layout: Layout, means: Mapping[Hashable, np.ndarray]) -> np.ndarray:
-    """The depths (times, levels, columns) of a variable, from one state's values of the terms."""
+    """Compute a variable's depths (times, levels, columns) from one state's depth terms."""
     grid = layout.grid
     assert layout.vertical is not None
     columns, levels = grid.size if grid else 1, layout.sizes[layout.vertical.dim]

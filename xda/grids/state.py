@@ -83,7 +83,7 @@ def is_planar(obs: object) -> bool:
 
 
 def as_given(dataset: xr.Dataset, is_array: bool, anonymous: bool) -> Labelled:
-    """A state's Dataset as the kind of object that the user has."""
+    """Turn a state's Dataset back into a DataArray, if that is what the user gave."""
     if not is_array:
         return dataset
     array = dataset[next(iter(dataset.data_vars))]
@@ -92,7 +92,7 @@ def as_given(dataset: xr.Dataset, is_array: bool, anonymous: bool) -> Labelled:
 
 
 def without_checksum(attrs: Mapping[Hashable, object]) -> dict[Hashable, object]:
-    """The attributes that still hold for other values."""
+    """Drop the checksum from attributes, since it is wrong for new values."""
     return {key: value for key, value in attrs.items() if key != CHECKSUM}
 
 

@@ -51,7 +51,7 @@ class Clock:
 
     @property
     def axis(self) -> Axis:
-        """The times as an axis. Sums of float time steps drift, so it has some slack."""
+        """The times as an `Axis`, with some slack because sums of float time steps drift."""
         if len(self.shape) > 1 and len(np.unique(self.values)) < len(self.values):
             self._refuse_forecasts("several of them are valid at the same time")
         return Axis(self.name, self._coordinate, slack=1e-6 if self._plain else 0)
@@ -68,7 +68,7 @@ class Clock:
             self._refuse_forecasts(f"the {what} needs times along one dimension")
 
     def measure(self, times: np.ndarray, owner: str = "the observations") -> np.ndarray:
-        """`times` (1-D) as numbers on this clock, with NaN for missing ones."""
+        """Convert times (1-D) to numbers on this clock, with NaN for missing ones."""
         origin, kind = self._origin, times.dtype.kind
         if self._plain and kind in "fiu":
             return times.astype(float)

@@ -34,7 +34,7 @@ _SPELLINGS = {
     r"ppt[vmw]|parts?[ _]per[ _]trillion": "1e-12",
     r"ppq[vmw]?": "1e-15",
 }
-#: No real units are longer, or have their brackets deeper.
+#: Limits on the length of a units string, and on its brackets. Real units stay within them.
 _LONGEST, _DEEPEST = 200, 8
 _POWER = re.compile(r"\*\*\s*(\([-+]?\d\d?(\.\d+|/\d)?\)|[-+]?\d\d?(\.\d+)?)(?![\d.]|\s*\*\*)")
 _PRODUCT = re.compile(r"(?:[^\W\d]\w*+|1(?![\w.])|\*(?!\*)|[\s/()°%‰])*+")
@@ -59,7 +59,7 @@ def _spelling(units: str) -> str:
 
 
 def _parse(units: str) -> tuple[float, "pint.Unit"]:
-    """A factor and a pint unit."""
+    """Parse a units string, as UDUNITS writes it, into a factor and a pint unit."""
     from pint.util import string_preprocessor
 
     if len(units) > _LONGEST or units.count("(") > _DEEPEST:
@@ -81,7 +81,7 @@ def _parse(units: str) -> tuple[float, "pint.Unit"]:
 
 
 def _are_unlike_ratios(one: str, other: str) -> bool:
-    """Whether one is a share of the molecules and the other of the mass, as ppb and kg/kg are."""
+    """Whether `one` is a mole fraction, such as ppb, and `other` a mass fraction, such as kg/kg."""
     one, other = one.strip().lower(), other.strip().lower()
     # A bare ppm is by mass beside mg/kg, as in water. Only models of the air count in kg/kg.
     of_air = other.startswith("kg") and re.fullmatch(r"pp[mbtq]", one)
@@ -99,7 +99,7 @@ def are_units(text: str) -> bool:
 
 @cache
 def conversion(source: str, target: str) -> tuple[float, float] | None:
-    """(scale, offset) with target = scale · source + offset, or None if there is none."""
+    """The (scale, offset) with target = scale · source + offset, or None for unlike units."""
     if _are_unlike_ratios(source, target) or _are_unlike_ratios(target, source):
         return None
     # ppt is parts per trillion of a gas, but per thousand of salt.
@@ -120,7 +120,7 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
 
 
 def is_salinity(name: Hashable, attrs: Mapping[str, object]) -> bool:
-    """Whether a variable is one, by its units, its standard name or its name."""
+    """Whether a variable is a salinity, by its units, its standard name or its name."""
     called = str(attrs.get("standard_name") or name).lower()
     return bool(
         re.fullmatch(_SALINITIES, called) or re.fullmatch(_PSU, str(attrs.get("units")).lower())
@@ -128,5 +128,5 @@ def is_salinity(name: Hashable, attrs: Mapping[str, object]) -> bool:
 
 
 def salinity_units(units: str) -> str:
-    """A salinity is about 35 in CF's "1" and in "ppt" too, though neither reads as 10⁻³."""
+    """Read a salinity's units "1" and "ppt" as 10⁻³, since in both it is about 35."""
     return "1e-3" if _spelling(units).lower() in ("1", "1.", "1.0", "ppt") else units

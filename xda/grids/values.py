@@ -14,11 +14,11 @@ from xda.messages import listing
 
 
 class GapError(ValueError):
-    """Values that are not finite in only some members."""
+    """A variable is infinite, or is NaN in some members but not in all."""
 
 
 def refuse_members(what: str, members: np.ndarray) -> NoReturn:
-    """Raise the error for those."""
+    """Raise a `GapError` that names the members at fault."""
     raise GapError(
         f"{what} is infinite, or is NaN where other members have values, in members "
         f"{listing(members.tolist())}. Land must be NaN in every member, or false in mask=. "
@@ -29,7 +29,7 @@ def refuse_members(what: str, members: np.ndarray) -> NoReturn:
 
 @contextmanager
 def naming_gaps(data: xr.Dataset, member: Hashable | None) -> Iterator[None]:
-    """Within this, that error also names the cells, by labels that its raiser does not have."""
+    """Add to any `GapError` raised in this block the coordinates of the cells at fault."""
     try:
         yield
     except GapError as error:
@@ -44,7 +44,7 @@ def naming_gaps(data: xr.Dataset, member: Hashable | None) -> Iterator[None]:
 
 
 def name_cells(where: xr.Variable, variables: Mapping[Hashable, xr.Variable], most: int = 5) -> str:
-    """The first few cells at which `where` is true, by their labels."""
+    """Describe the first few cells at which `where` is true, by their coordinates."""
     found = np.argwhere(where.values)
 
     def label(dim: Hashable, index: int) -> str:
@@ -86,7 +86,7 @@ def category_dim(
 
 
 def full_cover(variable: xr.Variable) -> float | None:
-    """The value of an ice concentration where all is ice, or None for another variable."""
+    """The value of an ice concentration at full cover (1 or 100), or None for other variables."""
     if variable.attrs.get("standard_name") != "sea_ice_area_fraction":
         return None
     return (conversion("1", str(variable.attrs.get("units") or "1")) or (1.0,))[0]
@@ -95,7 +95,7 @@ def full_cover(variable: xr.Variable) -> float | None:
 def stated_bounds(
     name: Hashable, variables: Mapping[Hashable, xr.Variable]
 ) -> tuple[float, float] | None:
-    """The limits that a variable has by the attribute ``xda_bounds``, or else by its nature."""
+    """A variable's bounds: from ``xda_bounds``, or implied if it is a thickness or sea ice."""
     attrs = variables[name].attrs
     if (stated := attrs.get("xda_bounds")) is not None:
         limits = np.ravel(np.asarray(stated))

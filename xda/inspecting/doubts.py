@@ -8,7 +8,7 @@ from xda.messages import listing
 
 
 class Doubt(NamedTuple):
-    """What may be wrong and, if one line corrects it, that line in `python` and for a `shell`."""
+    """A possible problem with the data, and any one-line remedy in `python` and for a `shell`."""
 
     text: str
     python: str = ""
@@ -16,7 +16,7 @@ class Doubt(NamedTuple):
 
 
 def relabel(text: str, *names: Hashable, **attributes: str) -> Doubt:
-    """A doubt that some attributes of the variables `names` settle."""
+    """A doubt whose remedy is to set some attributes of the variables `names`."""
     given = ", ".join(f"{key}={value!r}" for key, value in attributes.items())
     edits = (f"{key},{name},o,c,{value}" for name in names for key, value in attributes.items())
     return Doubt(
@@ -27,6 +27,6 @@ def relabel(text: str, *names: Hashable, **attributes: str) -> Doubt:
 
 
 def named(names: Iterable[Hashable], verb: str, plural: str) -> str:
-    """Such as "'u' has" or "'u', 'v' have"."""
+    """Join names to a verb that agrees with them, as in "'u' has" or "'u', 'v' have"."""
     names = list(names)
     return f"{listing(names, 8)} {verb if len(names) == 1 else plural}"

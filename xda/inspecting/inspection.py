@@ -1,4 +1,4 @@
-"""The whole account of some data, as text and for a notebook."""
+"""The report of `.da.inspect`, as text and for a notebook."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from xda.model_files.profiles.draft import MODEL
 _TITLES = tuple(name.replace("_", " ") for name in Facts._fields)
 _CELL = "text-align:left;padding:0.2em 1.2em 0.2em 0.3em"
 _WIDTH = 100
-#: Each variable of a file may be refused for the same cause, in words that name it.
+#: The most errors that are listed, since one cause may give an error for every variable.
 _MOST_REFUSALS = 4
 
 
@@ -68,7 +68,7 @@ class Inspection:
         return [(", ".join(some), facts) for facts, some in names.items()]
 
     def as_text(self, shell: bool = False) -> str:
-        """The account, as it is printed.
+        """The report as text, as it is printed.
 
         Parameters
         ----------
@@ -149,7 +149,7 @@ def _table(caption: str, rows: Sequence[tuple[str, ...]]) -> str:
 def inspect(
     state: State, read: bool, mask: Mask | None = None, seen: xr.Dataset | None = None
 ) -> Inspection:
-    """With the doubts about values if it may `read` some, and with any innovations `seen`."""
+    """Inspect a state. If `read`, a sample of its values is checked; `seen` adds innovations."""
     geometry, doubts, layouts = state.geometry, list[Doubt](), []
     updated = updatable(state)
     for name in updated if geometry.member is not None else free(geometry.fields, geometry):

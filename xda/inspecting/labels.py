@@ -1,4 +1,4 @@
-"""Doubts that the labels raise. Only coordinates are read."""
+"""Possible problems that show in the labels. Only coordinates are read."""
 
 import re
 from collections.abc import Hashable, Iterator
@@ -20,7 +20,7 @@ _TEMPERATURE = re.compile(r"temp(erature)?|thetao?|votemper|pt|t")
 
 
 def label_doubts(geometry: Geometry, layouts: list[Layout]) -> Iterator[Doubt]:
-    """For the variables that would be updated."""
+    """Check the members, grids, levels and units of the variables that would be updated."""
     if geometry.member is not None and len(geometry.member_labels) < 2:
         yield Doubt(
             "There is one member, and an analysis needs two or more. Give a file for each or, if "

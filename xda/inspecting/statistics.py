@@ -18,7 +18,7 @@ _TITLES |= {"spread": "spread", "chi_squared": "χ²"}
 
 
 def by_field(seen: xr.Dataset) -> xr.Dataset:
-    """For the result of `.da.innovations`: the count of each status, and means over rows in use."""
+    """Sum up `.da.innovations` by field: each status's count, and means over those used."""
     frame = pd.DataFrame({name: seen[name].values for name in ("field", "status")})
     innovation, variance = seen["innovation"].values, predicted_variance(seen).values
     errors = np.broadcast_to(seen["error_std"].values ** 2, innovation.shape)
@@ -35,7 +35,7 @@ def by_field(seen: xr.Dataset) -> xr.Dataset:
 
 
 def far_doubts(seen: xr.Dataset) -> list[Doubt]:
-    """What an analysis would warn of."""
+    """Doubts about fields whose innovations are far too large, as an analysis would warn."""
     value, codes = seen["value"].values, pd.Index(_STATUSES).get_indexer(seen["status"].values)
     expected = np.sqrt(predicted_variance(seen).values + seen["error_std"].values ** 2)
     mean = value - seen["innovation"].values
@@ -43,7 +43,7 @@ def far_doubts(seen: xr.Dataset) -> list[Doubt]:
 
 
 def rows_of(statistics: xr.Dataset, titles: dict[str, str] = _TITLES) -> list[tuple[str, ...]]:
-    """The headings, and a row for each field, with the variables that have `titles`."""
+    """Format the statistics as a table: the headings, and then a row for each field."""
     rows = [("field", "used", "left out", *titles.values(), "why left out")]
     for number, field in enumerate(statistics["field"].values):
         used, *counts = statistics["count"].values[number]
@@ -60,7 +60,7 @@ def printable(name: object) -> str:
 
 
 def aligned(rows: Sequence[tuple[str, ...]]) -> str:
-    """As text, with numbers to the right, and the first and last column to the left."""
+    """Lay out a table as text, with the first and last column to the left and the rest right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(

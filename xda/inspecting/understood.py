@@ -32,7 +32,7 @@ class Facts(NamedTuple):
 
 
 def facts_of(geometry: Geometry, name: Hashable, updated: bool) -> Facts:
-    """For any variable, even one whose labels are refused."""
+    """Describe a variable's grid, levels and mask, or say that its labels are refused."""
     try:
         layout = geometry[name]
     except (ValueError, TypeError):

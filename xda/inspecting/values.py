@@ -1,4 +1,4 @@
-"""Doubts that the values raise. The first and last level of a few members are read."""
+"""Possible problems that show in the values. The top and bottom of a few members are read."""
 
 import re
 import shlex
@@ -15,13 +15,13 @@ from xda.inspecting.labels import GRID_FILE
 
 _MEMBERS = 4
 _MASK = re.compile(r"\w*mask\w*|wet\w*")
-#: What may well be zero over wide areas, in every member.
+#: The names of fields, such as ice or rain, that may be zero over wide areas in every member.
 _PATCHY = re.compile(r"ice|snow|rain|precip|cloud|graupel|mixing_ratio|^q[a-z]+ |^[av]\w+n ")
 _OF_THE_AIR = re.compile(r"(^|_)(air|wind|geopotential|humidity)(_|$)")
 
 
 def value_doubts(geometry: Geometry, layouts: list[Layout], mask: Mask | None) -> Iterator[Doubt]:
-    """For the variables that would be updated."""
+    """Look for gaps, unmasked land, wrong temperature units and identical members."""
     placed = [layout for layout in layouts if layout.grid is not None or layout.unplaced]
     samples = xr.Dataset({one.name: _sample(geometry, one, mask) for one in placed}).compute()
     flat, land = [], {}

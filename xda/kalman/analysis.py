@@ -50,7 +50,7 @@ def check_settings(settings: Settings) -> None:
 
 
 class Estimate(NamedTuple):
-    """An analysis.
+    """The result of a Kalman analysis: the mean, and a square root of the covariance.
 
     Attributes
     ----------
@@ -68,7 +68,7 @@ class Estimate(NamedTuple):
 
 
 class Analyst:
-    """Analyses the matrices of one `Vector`."""
+    """Carries out the Kalman analyses of one state, on the matrices of its `Vector`."""
 
     def __init__(self, vector: Vector, method: KalmanMethod, settings: Settings) -> None:
         self.vector, self.method = vector, method
@@ -83,7 +83,7 @@ class Analyst:
         observe: Callable[[np.ndarray], Prediction],
         linked: bool = False,
     ) -> Estimate:
-        """`prediction` is that of `matrix`. `observe` predicts from another base."""
+        """Analyse `matrix`, given its `prediction`. `observe` predicts anew, for iterations."""
         vector, root = self.vector, matrix[:, ROOT:]
         mean, first = matrix[:, BASE] + matrix[:, OFFSET], self._screen(prediction, step)
         weights, shrink = self._solve(first, step)
@@ -116,7 +116,7 @@ class Analyst:
     def _screen(
         self, prediction: Prediction, step: Step, first: Screened | None = None
     ) -> Screened:
-        """The predictions, scaled to read as those of an ensemble, whose divisor is N − 1."""
+        """Screen the observations, with the root scaled like the anomalies of an ensemble."""
         values = prediction.values
         mean, anomalies = values[:, BASE] + values[:, OFFSET], values.copy()
         anomalies[:, :ROOT] = 0
@@ -128,7 +128,7 @@ class Analyst:
         return Screened(mean, anomalies, status, errors=first.errors)
 
     def _solve(self, screened: Screened, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the root of ξ, for the root as it was before inflation."""
+        """Solve for the mean and square root of ξ, the weights of the uninflated root's columns."""
         size = self.vector.width - ROOT
         if (whitened := step.observation_pass.whiten(screened)) is None:
             return np.zeros(size), np.eye(size)
@@ -137,7 +137,7 @@ class Analyst:
         return self.factor * weights, self.factor * self.after * shrink
 
     def bounded(self, mean: np.ndarray, step: Step) -> np.ndarray:
-        """A state within its bounds. If there are none, it is the very `mean`."""
+        """Clip a state to its bounds. Returns `mean` itself if there are none."""
         for updater in step.updaters:
             for target in (one for one in updater.group.targets if one.limits is not None):
                 part, shape = self.vector.parts[target.name], self.vector.shapes[target.name]

@@ -15,7 +15,7 @@ MATRIX = "matrix"
 
 
 class Linearised(RunInMemory):
-    """The arrays are one matrix of a `Vector`. Its columns go through the model as one ensemble."""
+    """The back end of a Kalman run, whose matrix's columns go through the model as an ensemble."""
 
     def __init__(self, forecaster: Forecaster, analyst: Analyst) -> None:
         super().__init__(forecaster, analyst.vector.ensemble)
@@ -64,5 +64,5 @@ class Linearised(RunInMemory):
 
 
 def as_moments(mean: np.ndarray, variance: np.ndarray) -> Arrays:
-    """What `Linearised.moments` takes besides a matrix."""
+    """Pack a mean and a variance, which `Linearised.moments` takes in place of a matrix."""
     return {"mean": mean, "variance": variance}

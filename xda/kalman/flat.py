@@ -17,7 +17,7 @@ from xda.perturbing.sampling import Amount, Sampler
 
 
 class Flat:
-    """Every floating-point field of a state in turn, each in C order.
+    """A state as one vector: its floating-point fields in turn, each in C order.
 
     Attributes
     ----------
@@ -55,12 +55,12 @@ class Flat:
 
     @cached_property
     def values(self) -> np.ndarray:
-        """The state, as (size,)."""
+        """The state's values, as (size,)."""
         return np.concatenate([v.values.ravel() for v in self._variables.values()], dtype=float)
 
     @cached_property
     def wet(self) -> np.ndarray:
-        """The cells that are not land."""
+        """Which cells are neither NaN nor masked."""
         wet = ~np.isnan(self.values)
         for name, variable in self._variables.items():
             if (real := real_cells(self.mask, self.state.geometry, name)) is not None:
@@ -69,7 +69,7 @@ class Flat:
 
     @cached_property
     def free(self) -> np.ndarray:
-        """The cells that are uncertain: those of the chosen variables that are not land."""
+        """Which cells are uncertain: the valid cells of the chosen variables."""
         free = np.zeros(len(self.values), bool)
         for name in self.chosen:
             free[self.parts[name]] = self.wet[self.parts[name]]
@@ -93,7 +93,7 @@ class Flat:
         return State(given, state.geometry.planar)
 
     def parse(self, covariance: Amount | None, keyword: str) -> np.ndarray:
-        """A covariance as standard deviations (size,), or as a square root (size, any)."""
+        """Read a covariance as standard deviations (size,), or as a square root (size, any)."""
         if covariance is None:
             raise TypeError(
                 f"{self._accessor} needs {keyword}=: the variance of the state's error, a mapping "
@@ -137,22 +137,22 @@ class Flat:
         return (root - root.mean(axis=1, keepdims=True)) / np.sqrt(root.shape[1] - 1)
 
     def split(self, rows: np.ndarray) -> dict[Hashable, np.ndarray]:
-        """Vectors (count, size) as arrays (count, ...) by name."""
+        """Split vectors (count, size) into arrays (count, ...) by variable."""
         return {
             n: rows[:, part].reshape(len(rows), *self.shapes[n]) for n, part in self.parts.items()
         }
 
     def join(self, arrays: Mapping[Hashable, np.ndarray]) -> np.ndarray:
-        """The reverse of `split`."""
+        """Join arrays (count, ...) by variable into vectors (count, size)."""
         flat = [arrays[name].reshape(len(arrays[name]), -1) for name in self.names]
         return flat[0] if len(flat) == 1 else np.concatenate(flat, axis=1)
 
     def spread(self, variance: np.ndarray) -> np.ndarray:
-        """Standard deviations, which are NaN where the state is."""
+        """Turn variances into standard deviations, which are NaN where the state is."""
         return np.sqrt(np.maximum(variance, 0)) + 0 * self.values
 
     def label(self, mean: np.ndarray, variance: np.ndarray, note: str) -> Labelled:
-        """The state with new values, each beside its standard deviation."""
+        """Label a mean as the state was, with each variable's standard deviation beside it."""
         state, variables = self.state, self.state.geometry.variables
         means, spreads = (self.split(vector[None]) for vector in (mean, self.spread(variance)))
         result = state.relabel(

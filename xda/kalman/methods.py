@@ -7,7 +7,7 @@ from xda.keywords import choose, is_number, require_unshadowed, whole_number, wh
 
 @dataclass(frozen=True)
 class KalmanMethod:
-    """What the scheme needs to know of a method."""
+    """The base of the Kalman methods, with the traits that a run asks of each."""
 
     #: Whether the covariance is the same before every analysis.
     _fixed = False
@@ -93,7 +93,7 @@ class OptimalInterpolation(KalmanMethod):
 
 @dataclass(frozen=True)
 class Var3D(OptimalInterpolation):
-    """The same, but a nonlinear operator is linearised anew until the cost is at its minimum."""
+    """Optimal interpolation that linearises a nonlinear operator anew, until the cost is least."""
 
 
 METHODS: dict[str, type[KalmanMethod]] = {
@@ -106,7 +106,7 @@ METHODS: dict[str, type[KalmanMethod]] = {
 
 
 def parse_kalman_method(value: object) -> KalmanMethod:
-    """The `method` keyword of `.kalman`."""
+    """Read the `method` keyword of `.kalman`."""
     if isinstance(value, KalmanMethod):
         return require_unshadowed(value)
     if "reduced" in str(value).lower():

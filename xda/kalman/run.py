@@ -1,4 +1,4 @@
-"""Setting up a Kalman run for the engine."""
+"""Setting up a Kalman run for the cycling loop."""
 
 from collections.abc import Mapping
 

@@ -41,7 +41,7 @@ def _links(estimates: Sequence[Estimate]) -> list[Link]:
 def _record_smoothed(
     run: Run, when: Instant, mean: np.ndarray, root: np.ndarray, given: _Pair
 ) -> None:
-    """An estimate, `given` the mean and the covariance that later observations give its ξ."""
+    """Record a smoothed estimate, `given` the mean and covariance of its weights ξ."""
     if given[0].any():
         mean = _analyst(run).bounded(mean + root @ given[0], run.batch.planned)
     run.record("smoothed", when, as_moments(mean, np.einsum("ij,ij->i", root @ given[1], root)))
@@ -87,7 +87,7 @@ def _passes(
 def _forwards(
     run: Run, start: _Pair, cycles: list[Cycle], bases: list[np.ndarray] | None, linked: bool
 ) -> tuple[list[Arrays], list[Estimate]]:
-    """One pass of the filter. The first has no `bases`, and gives the trajectory."""
+    """Run the filter once through some cycles, linearised about `bases` or about its own path."""
     (mean, root), analyst = start, _analyst(run)
     forecasts, estimates = [], []
     for number, cycle in enumerate(cycles):
@@ -105,9 +105,10 @@ def _forwards(
 
 @dataclass
 class _Observer:
-    """Predicts from another matrix than the `forecast`, which gave the `first` prediction.
+    """Predicts a cycle's observations from a new matrix, for the iterations of an analysis.
 
-    For an observation before the cycle's end, the change at the end stands in for its own.
+    `first` is the prediction from `forecast`. For an observation before the cycle's end, the change
+    in its prediction at the end stands in for the change at its own time.
     """
 
     run: Run
@@ -128,7 +129,7 @@ class _Observer:
 
 @dataclass(frozen=True)
 class KalmanFilter(Filter):
-    """Forecast the state and its covariance, and analyse."""
+    """The Kalman filter: forecast the state and its covariance, and then analyse."""
 
     def advance(self, run: Run, restart: Restart, cycles: list[Cycle]) -> Restart:
         return Restart({}, {}, _passes(run, restart, cycles, linked=False)[1])
@@ -136,7 +137,7 @@ class KalmanFilter(Filter):
 
 @dataclass(frozen=True)
 class RauchTungStriebel(Smoother):
-    """The filter, and a pass backwards over the `lag` cycles after each."""
+    """The Rauch-Tung-Striebel smoother: the filter, and a pass backwards over `lag` cycles."""
 
     name = "rts"
 
@@ -159,7 +160,7 @@ class RauchTungStriebel(Smoother):
 
 
 def _record_first(run: Run, kept: Mapping[str, list[np.ndarray]], times: list[Instant]) -> None:
-    """Smooth the first of the cycles that are `kept`, as many as there are `times`."""
+    """Smooth and record the earliest of the cycles that are `kept`, one for each of `times`."""
     means, roots, *parts = (kept[key] for key in _KEPT)
     path = smooth_backwards(list(map(Link, *parts))[1:], roots[0].shape[1])
     for when, mean, root, given in zip(times, means, roots, path, strict=False):

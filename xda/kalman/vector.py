@@ -1,4 +1,4 @@
-"""A covariance as columns beside the state."""
+"""The matrix that a Kalman filter works on: the state beside a square root of its covariance."""
 
 from collections.abc import Hashable
 
@@ -84,7 +84,7 @@ class Vector(Flat):
         return root
 
     def reduced(self, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A wider root brought back to `rank` columns, and the matrix that does so."""
+        """Reduce a wider square root to `rank` columns. Also returns the matrix that does so."""
         basis = compress(root[self.free], self.rank)
         return root @ basis, basis
 
@@ -115,14 +115,14 @@ class Vector(Flat):
         return matrix
 
     def members(self, matrix: np.ndarray) -> dict[Hashable, np.ndarray]:
-        """The base state, and then the base plus ε times each other column."""
+        """Make members for finite differences: the base, and the base plus ε times each column."""
         rows = np.multiply(matrix.T, self.epsilon, order="C")
         rows[BASE] = 0
         rows += matrix[:, BASE]
         return self.split(rows)
 
     def differences(self, results: np.ndarray) -> np.ndarray:
-        """From what `members` gave, as (any, columns), back to a base and its derivatives."""
+        """Turn the results (any, columns) for those members into a base and its derivatives."""
         matrix = (results - results[:, :1]) / self.epsilon
         matrix[:, BASE] = results[:, BASE]
         return matrix

@@ -133,7 +133,7 @@ class Model:
 
 
 def stamped(state: object, time: object) -> Labelled:
-    """`state` with `time` as its time. Several times are left for `Frame` to refuse."""
+    """Set a state's time to `time`. A state with several times is left for `Frame` to refuse."""
     if not isinstance(state, xr.Dataset | xr.DataArray):
         if not isinstance(state, xr.DataTree):
             raise TypeError(
@@ -159,8 +159,8 @@ def fields_of(model: Model, kind: type) -> dict[str, Any]:
 class SteppedModel(Model, ArrayModel):
     """A model with a fixed step, whose work is done on plain arrays.
 
-    A model of xda's gives its compiled equations in the ``_bind`` methods. The others here
-    decide where those still hold, given what a user's subclass has overridden.
+    A built-in model gives its compiled equations in the ``_bind`` methods. The other methods decide
+    where those still hold, given what a user's subclass has overridden.
     """
 
     dt: float
@@ -168,11 +168,11 @@ class SteppedModel(Model, ArrayModel):
     _autonomous: ClassVar[bool] = False
 
     def _bind(self, frame: Frame) -> ArrayStep:
-        """The step for states that are labelled like `frame`."""
+        """The compiled step, for states that are labelled like `frame`."""
         raise NotImplementedError
 
     def _bind_tangent(self, frame: Frame) -> ArrayStep | None:
-        """The same for a first member and perturbations of it, if the model can."""
+        """The compiled tangent-linear step, or None if the model has none."""
         return None
 
     def _bind_tendency(self, frame: Frame) -> Callable[[Arrays], Arrays] | None:
@@ -180,11 +180,11 @@ class SteppedModel(Model, ArrayModel):
         return None
 
     def _bind_adjoint(self, frame: Frame) -> Callable[[Arrays, Arrays, int], Arrays] | None:
-        """Takes sensitivities back through some steps from given arrays, if the model can."""
+        """The compiled adjoint, which takes sensitivities back through some steps, or None."""
         return None
 
     def _overrides(self, name: str) -> bool:
-        """Whether the attribute `name` is not the one of the nearest class of xda's."""
+        """Whether a user's subclass overrides the attribute `name`."""
         ours = next(
             kind for kind in type(self).__mro__ if kind.__module__.startswith("xda.models.")
         )
@@ -200,7 +200,7 @@ class SteppedModel(Model, ArrayModel):
         return self._overrides("__call__") or self._own("tendency") is not None
 
     def _stepper(self, frame: Frame) -> ArrayStep:
-        """What the inherited ``__call__`` does: it steps a user's tendency, if there is one."""
+        """The step of the inherited ``__call__``: compiled, or Runge-Kutta on a user's tendency."""
         if (tendency := self._own("tendency")) is None:
             return self._bind(frame)
         return partial(runge_kutta, partial(labelled_rates, tendency, frame), self.dt, frame)

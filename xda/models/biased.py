@@ -77,7 +77,7 @@ class Biased(SteppedModel):
         return self.model.dt
 
     def initial_state(self, rng: Seed | None = None) -> xr.Dataset:
-        """That of the model, which has no bias.
+        """The initial state of the underlying model, with no bias.
 
         Parameters
         ----------
@@ -154,7 +154,7 @@ class Biased(SteppedModel):
         start: float,
         stop: float,
     ) -> object:
-        """The model's tangent or adjoint, along the biased path."""
+        """Apply the underlying model's tangent or adjoint along the biased trajectory."""
         stretches = self._stretches(start, round((stop - start) / self.dt))
         path = []
         for times in pairwise([*(time for time, _, _ in stretches), stop]):

@@ -18,14 +18,14 @@ from xda.messages import listing, warn
 from xda.models.base import Model
 from xda.models.seasons import Seasons
 
-#: The most members that are taken unless more are asked for.
+#: The most members that are taken by default.
 _USUAL_MOST = 200
 #: A cell needs values in this share of the members, and in three at least.
 _ENOUGH = 0.5
 
 
 class Climatology(Model):
-    """For any date: the season's normal, plus the record's anomalies from about that time of year.
+    """A prior for any date: the season's normal, plus past anomalies from that time of year.
 
     `ensemble` gives that prior. As a model it forecasts the same whatever the analysis was, so
     ``.enkf.cycle`` makes independent analyses of many dates, and ``"auto"`` pools their evidence.
@@ -120,7 +120,7 @@ class Climatology(Model):
 
     @cached_property
     def _at_hand(self) -> State:
-        """A run asks for the record at every date, so one no larger than a block is read once."""
+        """The record, loaded if it is small, since a run reads it at every date."""
         record = self._state.dataset
         return State(record.compute()) if record.nbytes <= chunk_bytes() else self._state
 
@@ -195,7 +195,7 @@ class Climatology(Model):
 
 
 def _gathered(variable: xr.Variable, dim: Hashable) -> xr.Variable:
-    """On dask, in few chunks along `dim`, since a run calls the model for each chunk."""
+    """Rechunk a lazy variable into few chunks along `dim`, since a run calls the model for each."""
     return variable if variable.chunks is None else variable.chunk({dim: "auto"})
 
 
@@ -210,7 +210,7 @@ def _normals(record: xr.Variable, dim: Hashable, weights: np.ndarray) -> xr.Vari
 
 
 def _filled(anomalies: xr.Variable) -> xr.Variable:
-    """With mean zero, and zero in gaps. The others are widened so that the variance is kept."""
+    """Centre the anomalies, set missing ones to zero, and scale the rest to keep the variance."""
     size, count = anomalies.sizes["member"], anomalies.notnull().sum("member")
     count = count.where(count >= min(max(_ENOUGH * size, 3), size))
     centred = (anomalies - anomalies.sum("member") / count).fillna(0)

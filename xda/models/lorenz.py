@@ -21,14 +21,14 @@ from xda.keywords import is_number, require_unshadowed, whole_number
 from xda.messages import listing
 from xda.models.base import Model, SteppedModel, stamped
 
-#: For how long a subclass's own equations spin up, from the compiled ones' attractor.
+#: The model time for which a subclass's own equations spin up, from the built-in attractor.
 _SETTLING = 10.0
 #: The largest move of a value in a finite difference.
 _NUDGE = 1e-5
 
 
 class _Lorenz(SteppedModel):
-    """Both act on ``state(x)``. A variable named like a parameter takes that parameter's place."""
+    """The base of both Lorenz models. A variable named like a parameter takes its place."""
 
     size: int
     _autonomous = True
@@ -45,7 +45,7 @@ class _Lorenz(SteppedModel):
     def _spun_up(
         self, values: np.ndarray, duration: float, attrs: dict[str, int], rng: Seed | None
     ) -> xr.Dataset:
-        """A state on the attractor. The compiled step is fixed, to be stable whatever `dt` is."""
+        """Spin up onto the attractor, with a fixed step that is stable whatever `dt` is."""
         column = values[:, None].copy()
         kernels.dynamics.lorenz.runge_kutta(
             self._system, column, self._table({}, 1), 0.01, round(duration / 0.01), False
@@ -65,7 +65,7 @@ class _Lorenz(SteppedModel):
         return run.isel(time=-1).assign_coords(time=0.0)
 
     def _table(self, given: Mapping[str, float | np.ndarray], members: int) -> np.ndarray:
-        """The parameters as (size, members)."""
+        """The model's parameters as a table (size, members), with any that are `given`."""
         table = np.empty((self.size, members))
         rows = [slice(None)] if len(self._parameters) == 1 else [slice(i, i + 1) for i in range(3)]
         for row, name in zip(rows, self._parameters, strict=True):

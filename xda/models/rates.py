@@ -6,7 +6,7 @@ from xda.forecasting.frame import Arrays, Frame
 
 
 def labelled_rates(tendency: Callable[..., object], frame: Frame, arrays: Arrays) -> Arrays:
-    """What a function of labelled states gives for `arrays`. It is told no time."""
+    """Call a tendency on `arrays`, labelled but with no time, and return its rates as arrays."""
     copies = {name: arrays[name].copy() for name in frame.variables}
     first = next(iter(copies))
     members = None if frame.member is None else range(copies[first].shape[frame.axis(first)])
@@ -26,7 +26,7 @@ def runge_kutta(
     time: float,
     steps: int,
 ) -> Arrays:
-    """The classical fourth-order scheme. With its first three arguments, it is an `ArrayStep`."""
+    """Take classical fourth-order Runge-Kutta steps. With three arguments bound, an `ArrayStep`."""
     for _ in range(steps):
         start, trial = arrays, arrays
         for weight, advance in ((1, 0.5), (2, 0.5), (2, 1.0), (1, 0.0)):

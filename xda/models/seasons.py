@@ -8,12 +8,12 @@ from xda.grids.times import Clock, Duration, is_dated, seconds
 from xda.keywords import is_number
 
 _DAY, _YEAR = 86400.0, 365.25
-#: A normal is the mean of the entries within so many days of its time of year.
+#: A normal is the mean of the entries within this many days of its time of year.
 _NORMAL_DAYS = 15
 
 
 class Seasons:
-    """Monthly entries go by their month, and those finer than a day by their hour too.
+    """A record's times of year. Monthly entries go by month, and sub-daily ones by hour too.
 
     A record with plain numbers for times, or with one entry a year, has a single season.
     """
@@ -42,7 +42,7 @@ class Seasons:
 
     @property
     def fewest(self) -> int:
-        """The least number of entries within the window of any of them."""
+        """The fewest entries that lie within the window of any entry's time of year."""
         return int(self._within(np.unique(self._day), self._window).sum(axis=1).min())
 
     def stamp(self, time: object) -> np.ndarray | None:
@@ -72,7 +72,7 @@ class Seasons:
         return day, self._hour[[_apart(self._hour, hour, 24).argmin()]]
 
     def choose(self, stamp: np.ndarray | None, count: int) -> np.ndarray:
-        """The numbers of so many entries within the window, evenly spread."""
+        """The indices of `count` entries near a date's time of year, spread over the record."""
         near = np.flatnonzero(self._within(self._own(stamp)[0], self._window)[0])
         if len(near) < count:
             raise ValueError(
@@ -84,7 +84,7 @@ class Seasons:
     def normals(
         self, stamp: np.ndarray | None, chosen: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """How to get the normals of a date and of the `chosen` entries.
+        """Plan the climatological means, or normals, of a date and of the `chosen` entries.
 
         Returns the entries that are needed, which of them each distinct normal averages, and the
         number of the normal for the date and then for each chosen entry.

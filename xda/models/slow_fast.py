@@ -182,7 +182,7 @@ class SlowFastLorenz96(SteppedModel):
         return ((gap**2).sum("x", skipna=False) ** 0.5).rename("imbalance")
 
     def energy(self, state: xr.Dataset | xr.DataTree) -> xr.DataArray:
-        """What is conserved with no forcing, drag or damping.
+        """The total energy, which is conserved if there is no forcing, drag or damping.
 
         Parameters
         ----------

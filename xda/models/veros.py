@@ -115,7 +115,7 @@ class Veros(Model):
         return self._ocean.labelled()
 
     def __call__(self, state: Labelled, start: Any, stop: Any) -> Any:
-        """The state at `stop`, for one member after the other.
+        """Advance the state to `stop`, one member after the other.
 
         Parameters
         ----------
@@ -166,7 +166,7 @@ class Veros(Model):
 
 
 def _seconds(time: np.ndarray) -> float:
-    """On the clock of Veros."""
+    """Convert a time to seconds on the clock of Veros."""
     if time.dtype.kind in "fiu":
         return float(time.item()) * _DAY
     origin = np.array(["1900-01-01"], "M8[us]")
@@ -175,7 +175,7 @@ def _seconds(time: np.ndarray) -> float:
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """Veros tells of every step, and on import takes over the showing of warnings."""
+    """Silence the log of Veros, and undo its import's change to how warnings are shown."""
     with _TURN:
         shown = warnings.showwarning
         from veros import logger, runtime_settings  # noqa: F401  (it switches the logger on)
@@ -234,7 +234,7 @@ class _Ocean:
             from veros import veros_routine
 
             def set_diagnostics(self: object, state: object) -> None:
-                """None: all members would write to the same files."""
+                """Write no diagnostics, since all members would write to the same files."""
 
             silent = type(
                 setup.__name__, (setup,), {"set_diagnostics": veros_routine(set_diagnostics)}
@@ -262,7 +262,7 @@ class _Ocean:
         return found | {_RESTART: xr.Variable("restart_word", packed.view(np.int64), {CARRIED: 1})}
 
     def labelled(self) -> xr.Dataset:
-        """The first state, labelled as its restart file would be from a snapshot."""
+        """The set-up's initial state, labelled by the Veros profile."""
         first, fields = self._first, self._read(self._first)
         axes = {
             dim: (dim, np.array(first[dim][_INNER[0] if dim != "zt" else ...]), {"units": units})
@@ -303,7 +303,7 @@ class _Ocean:
     def advance(
         self, member: Mapping[str, xr.Variable], seconds: float, steps: int
     ) -> dict[str, xr.Variable]:
-        """Take some steps from a time."""
+        """Advance one member by some steps, from a time in seconds."""
         with _quietly(), np.errstate(all="ignore"):
             values = self._first | self._unpacked(member) | {"time": seconds}
             with self._variables.unlock():
@@ -318,7 +318,7 @@ class _Ocean:
             return self._read(dict(self._variables.items()))
 
     def _unpacked(self, member: Mapping[str, xr.Variable]) -> dict[str, Any]:
-        """The restart, with what has changed in the fields on all its time levels."""
+        """Unpack a member's restart, and add any change of its fields to all their time levels."""
         from veros.core.operators import numpy as npx
         from veros.core.utilities import enforce_boundaries
 

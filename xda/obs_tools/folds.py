@@ -17,7 +17,7 @@ Withheld = ArrayLike | Mapping[Hashable, object]
 
 
 def deal(table: Table, by: Hashable, count: int) -> np.ndarray:
-    """Each row's fold, or −1 for a row that is of no group, and is always assimilated."""
+    """Assign each observation a fold, or −1 if it has no group and so is always assimilated."""
     whole_number("folds", count, 2)
     if (name := table.find(by)) is not None:
         groups = pd.factorize(table.column(name), sort=False)[0]
@@ -44,7 +44,7 @@ def deal(table: Table, by: Hashable, count: int) -> np.ndarray:
 
 
 def _stations(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """The number of each row's place, and those places in space."""
+    """The station number of each observation, and the stations' points in three dimensions."""
     if not (position := horizontal(table)):
         raise ValueError(
             f"The observations have no positions to withhold by. They have "
@@ -73,7 +73,7 @@ def _regions(places: np.ndarray, count: int) -> np.ndarray:
 
 
 def chosen(table: Table, withhold: Withheld) -> np.ndarray:
-    """One fold, of the rows that the user names."""
+    """Make one fold, numbered 0, of the observations that `withhold` picks. Others get −1."""
     if isinstance(withhold, Mapping):
         rows = np.ones(table.count, bool)
         for name, wanted in withhold.items():

@@ -67,7 +67,7 @@ def forecast_sensitivity(
 
 
 def _warn_if_relaxed(anomalies: np.ndarray, weights: np.ndarray) -> None:
-    """After a Kalman analysis, an observation's variance over its error's is its own weight."""
+    """Warn if the posterior's spread at the observations is not that of a Kalman analysis."""
     found, expected = np.vdot(anomalies, anomalies) / (anomalies.shape[1] - 1), weights.sum()
     if not expected / _LEEWAY <= found <= expected * _LEEWAY:
         warn(
@@ -130,7 +130,7 @@ def _shares(
 
 
 def _over_rows(gradients: Arrays, group: Group, level: Level) -> np.ndarray:
-    """The sum over a level's rows, as (columns, N)."""
+    """Sum the gradients over the variables and cells at one level, as (columns, N)."""
     total: ArrayLike = 0
     for target, rows in zip(group.targets, level.rows, strict=True):
         order, _, count = target.arrangement
@@ -145,7 +145,7 @@ def _over_rows(gradients: Arrays, group: Group, level: Level) -> np.ndarray:
 def _overlap(
     anomalies: np.ndarray, gradient: np.ndarray, updater: Updater, level: Level, solution: Solution
 ) -> np.ndarray:
-    """Σ ρ (yᵃ · g) over the columns, for each observation."""
+    """The tapered sum Σ ρ (yᵃ · g) over the columns, for each observation."""
     group, total = updater.group, np.zeros(len(anomalies))
     if not group.local:
         return anomalies @ gradient.sum(axis=0)

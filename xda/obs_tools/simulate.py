@@ -16,7 +16,7 @@ from xda.observing.build import Columns, assemble, from_grid
 from xda.observing.operators import Operators
 from xda.observing.table import RESULTS, Table
 
-#: Standard deviations, for all fields or for each.
+#: The observations' error standard deviations, for all fields or for each.
 Errors = ArrayLike | Mapping[Hashable, ArrayLike]
 
 
@@ -80,7 +80,7 @@ def observe(
 
 
 def _moves_with_the_tide(state: State) -> bool:
-    """Whether a cell's label ``depth`` is not the depth that an observation there would have."""
+    """Whether true depths differ from the coordinate ``depth``, as under a moving sea surface."""
     geometry = state.geometry
     return "depth" in state.dataset.dims and any(
         isinstance(vertical := geometry[name].vertical, Varying) and vertical.dim == "depth"

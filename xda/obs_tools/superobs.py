@@ -1,4 +1,4 @@
-"""Fewer observations where there are more than a grid can tell apart."""
+"""Superobbing and thinning, where observations are denser than the grid can resolve."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from xda.observing.table import RESULTS, Table
 
 @dataclass(frozen=True, eq=False)
 class _Sorted:
-    """The usable rows. Those with the same `sheet` share a field, a level and a time."""
+    """The usable observations, grouped by `sheet` (one field, level and time) and by `cell`."""
 
     table: Table
     geometry: Geometry

@@ -22,7 +22,7 @@ from xda.obs_tools.withheld import compare, tell_of_unscored
 from xda.observing.table import Table
 
 _TITLES = {"count": "withheld", "coverage": "within 90%", "chi_squared": "χ²"}
-#: What an analysis or a run says of its rows. The counts differ from fold to fold.
+#: The warnings about observations that one fold left out. They are summed over the folds instead.
 _OF_ONE_FOLD = (
     r"\d+ (of \d+ observations were left out|observations l\w+ where)|Observations outside"
 )
@@ -90,7 +90,7 @@ class Validation:
         return frame.astype({"count": int}).rename(columns=_TITLES)
 
     def consistency(self, by: Hashable | None = None) -> pd.DataFrame:
-        """Of the assimilated rows: ``χ²``, and the errors that `.da.desroziers` estimates.
+        """The assimilated observations' ``χ²``, and the errors that `.da.desroziers` estimates.
 
         Parameters
         ----------
@@ -150,7 +150,7 @@ def validate(
     assimilate: Callable[..., Labelled | xr.DataTree],
     keywords: Mapping[str, Any],
 ) -> Validation:
-    """`folds` has the number of the analysis that withholds each row, or −1 if none does."""
+    """Analyse and score each fold. `folds` has each observation's fold, or −1 if never withheld."""
     seeing = {key: keywords.get(key) for key in ("operator", "mask")}
     parts: list[tuple[xr.Dataset, ...]] = []
     numbers = np.unique(folds[folds >= 0])
@@ -188,7 +188,7 @@ def validate(
 def _assimilated(
     prior: Labelled, kept: xr.Dataset, posterior: Labelled, keywords: Mapping[str, Any]
 ) -> xr.Dataset:
-    """The rows of one analysis, as a run records them."""
+    """The assimilated observations of one analysis, with innovations and residuals as in a run."""
     screening = ("operator", "mask", "outliers", "static", "obs_bias")
     used = compare(prior, kept, **{key: keywords.get(key) for key in screening})
     return used.assign(residual=residuals(prior, kept, posterior, keywords)[0])

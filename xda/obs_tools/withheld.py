@@ -24,7 +24,7 @@ def is_table(data: object) -> TypeGuard[xr.Dataset | xr.DataTree]:
 
 
 def scored(data: Labelled, obs: xr.Dataset | xr.DataTree) -> xr.Dataset:
-    """`compare`, with a word on the rows that cannot count. An array takes its own field's."""
+    """The innovations to score, with a warning of those left out. An array takes its own field."""
     table = Table(obs)
     if is_checked_table(data):
         if data.sizes["obs"] != table.count:
@@ -54,7 +54,7 @@ def compare(data: Labelled, obs: xr.Dataset, **keywords: Any) -> xr.Dataset:
 
 
 def tell_of_unscored(seen: xr.Dataset, present: np.ndarray) -> None:
-    """Those of the `present` rows that the data has no value for."""
+    """Warn of observations that cannot be compared with the data, and refuse if none can."""
     status = seen["status"].values
     counts = pd.Series(status[present & (status != "used")]).value_counts()
     reasons = ", ".join(f"{count} {reason}" for reason, count in counts.items())
@@ -68,7 +68,7 @@ def tell_of_unscored(seen: xr.Dataset, present: np.ndarray) -> None:
 
 
 def _two_members(data: Labelled) -> Labelled | None:
-    """An ensemble with a stored mean and spread, so that both are interpolated alike."""
+    """Make two members with a stored mean and spread, so that both are interpolated alike."""
     arrays = fields_of(data)
     spreads = {n: s for n, array in arrays.items() if (s := spread_of(array, data)) is not None}
     if find_member_dim(data) is not None or not spreads:

@@ -130,7 +130,7 @@ class RandomField:
             self._root = 1 + list(self.sizes).index(vertical.dim), root
 
     def draw(self, streams: Streams, purpose: str, members: range) -> np.ndarray:
-        """(members, ...), the same for each member whichever others are drawn with it."""
+        """Draw noise (members, ...). A member's noise does not depend on which others are drawn."""
         count = math.prod(self.sizes.values())
         if self._bumps is None:
             noise = streams.normal(purpose, members, np.arange(count))

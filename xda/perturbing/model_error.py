@@ -50,10 +50,10 @@ class ModelError:
 
 
 def scales_of(error: ModelError) -> Scales:
-    """How each draw of a model's error is correlated within itself."""
+    """The spatial correlation scales of a model error, without its time scale."""
     return Scales(error.length_scale, error.vertical_scale, error.layer_correlation)
 
 
 def parse_model_error(value: ModelError | Amount | None) -> ModelError | None:
-    """The `model_error` keyword."""
+    """Read the `model_error` keyword as a `ModelError`, or None."""
     return value if value is None or isinstance(value, ModelError) else ModelError(value)

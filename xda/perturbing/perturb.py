@@ -164,7 +164,7 @@ def _perturbed(
 
 
 def _by_member(add: Callable[[np.ndarray, int], np.ndarray], source: Any, count: int) -> Any:
-    """One task for each member. `source` has all the members, or the one state."""
+    """Add noise lazily, with a task for each member. `source` is the ensemble or the one state."""
     import dask.array as da
 
     source = source.rechunk((1, *source.shape[1:]))

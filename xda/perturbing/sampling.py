@@ -30,7 +30,7 @@ Amount = ArrayLike | Mapping[Any, float | xr.DataArray]
 
 
 class Sampler:
-    """Draws for some members, which do not depend on which others are drawn with them.
+    """Draws noise for a state's variables. A member's noise does not depend on the other members.
 
     `amount` is a number, a DataArray or a mapping of those: standard deviations, or variances
     if `squared`. A covariance matrix is allowed then too.
@@ -94,13 +94,13 @@ class Sampler:
         self.limits = {n: found for n in names if (found := stated_bounds(n, geometry.variables))}
 
     def only(self, name: Hashable) -> "Sampler":
-        """The same draws for one variable, where the variables are independent."""
+        """A sampler that draws the same noise for one variable alone, if they are independent."""
         single = copy.copy(self)
         single.sizes = {key: sizes for key, sizes in self.sizes.items() if key == name}
         return single
 
     def draw(self, streams: Streams, purpose: str, members: range) -> dict[Hashable, np.ndarray]:
-        """Noise (members, ...) for each variable."""
+        """Draw the noise (members, ...) of each variable."""
         if self.root is None:
             return {
                 name: self._fields[name].draw(streams, f"{purpose} of {self._keys[name]}", members)
@@ -117,14 +117,14 @@ class Sampler:
         }
 
     def add(self, name: Hashable, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """`values` with `noise`, within the limits that the variable's labels set."""
+        """Add noise to a variable's values, within the bounds that its labels set."""
         return added_within(values, noise, self.limits.get(name))
 
 
 def added_within(
     values: np.ndarray, noise: np.ndarray, limits: Sequence[ArrayLike] | None
 ) -> np.ndarray:
-    """The sum in the values' precision. None is taken beyond a limit, or further beyond it."""
+    """Add noise in the values' precision, and move no value past a limit, or further past it."""
     total = (values + noise).astype(values.dtype, copy=False)
     if limits is None:
         return total

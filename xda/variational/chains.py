@@ -49,7 +49,7 @@ def hybrid_step(
 def chain(
     cost: Cost, control: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
-    """`count` paths from a chain that starts at a minimum, and the share of steps that moved."""
+    """Draw `count` trajectories by a chain from a minimum. Also returns the acceptance rate."""
     mass, step = cost.curvature(control), _STEP
     for _ in range(_BURN_IN):
         control, accepted = hybrid_step(cost, control, mass, step, rng)

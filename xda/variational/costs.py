@@ -11,7 +11,7 @@ from xda.variational.window import Window
 
 
 class Cost:
-    """A function of a control vector, which stands for a path (times, n).
+    """The cost J of a control vector, which stands for a trajectory or path (times, n).
 
     `scale` is the size of a unit move of each control, as far as it is known beforehand.
     """
@@ -27,11 +27,11 @@ class Cost:
         raise NotImplementedError
 
     def terms(self, control: np.ndarray) -> dict[str, float]:
-        """The parts of J."""
+        """The terms of J by name, such as the background's and the observations'."""
         raise NotImplementedError
 
     def gradient(self, control: np.ndarray) -> np.ndarray:
-        """∇J / 2."""
+        """Half the gradient of the cost, ∇J / 2."""
         raise NotImplementedError
 
     def curvature(self, control: np.ndarray) -> Banded:
@@ -43,7 +43,7 @@ class Cost:
         raise NotImplementedError
 
     def __call__(self, control: np.ndarray) -> float:
-        """J, which is infinite where the model blows up."""
+        """The cost J, which is infinite where the model blows up."""
         try:
             with np.errstate(all="ignore"):
                 total = sum(self.terms(control).values())
@@ -57,7 +57,7 @@ def _square(residual: np.ndarray) -> float:
 
 
 class WeakConstraint(Cost):
-    """The control is the whole path, and nothing is integrated further than one interval."""
+    """Weak-constraint 4D-Var. The control is the whole path, so each interval is run alone."""
 
     def __init__(self, window: Window, parts: dict[str, Term]) -> None:
         self.parts, self.shape = parts, (len(window.ticks), len(window.cells))
@@ -112,7 +112,7 @@ class StrongConstraint(Cost):
         return control + self.root.T @ adjoint
 
     def _tangents(self, control: np.ndarray) -> np.ndarray:
-        """∂ψ/∂ξ, as (times × n, controls)."""
+        """The trajectory's derivative by the control, ∂ψ/∂ξ, as (times × n, controls)."""
         tangents = [self.root]
         for matrix in self.window.linearise(self.window.step, self.path(control)[:-1]):
             tangents.append(matrix @ tangents[-1])

@@ -114,7 +114,7 @@ GUESSES = {"objective": objective_analysis, "forecast": forecast, "enks": ensemb
 
 
 def first_path(problem: Problem, guess: object) -> np.ndarray:
-    """The `first_guess` keyword."""
+    """The trajectory that the search starts from, as the `first_guess` keyword asks."""
     if isinstance(guess, xr.Dataset | xr.DataArray | xr.DataTree):
         return given(problem, guess)
     usual = "forecast" if problem.noise is None else "objective"

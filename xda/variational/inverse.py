@@ -25,7 +25,7 @@ _LOW_ACCEPTANCE = 0.4
 
 
 class Inverse:
-    """The minimum of a problem's cost. See `.variational.solve` for the keywords."""
+    """Minimises a problem's cost. See `.variational.solve` for the keywords."""
 
     def __init__(
         self,
@@ -101,7 +101,7 @@ class Inverse:
             )
 
     def _labelled(self, paths: np.ndarray) -> xr.Dataset:
-        """Paths (members, times, n), as an ensemble of trajectories."""
+        """Label paths (members, times, n) as an ensemble of trajectories."""
         flat, window = self.problem.flat, self.problem.window
         arrays = window.arrays(paths.reshape(-1, paths.shape[2]))
         data, time = flat.state.dataset.drop_encoding(), window.frame.time

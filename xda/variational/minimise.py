@@ -1,4 +1,4 @@
-"""The ways to a cost's minimum. Each reports every control that it reaches, the last included."""
+"""Minimisers of a cost. Each reports every control that it reaches, the last included."""
 
 import math
 from collections.abc import Callable
@@ -18,7 +18,7 @@ _HOTTEST, _STEPS = 100.0, 4
 
 
 class Search(NamedTuple):
-    """What a method is given. `tolerance` is a `distance`."""
+    """The inputs of a minimiser. `tolerance` is in standard deviations, as `distance` gives."""
 
     cost: Cost
     iterations: int
@@ -34,7 +34,7 @@ def distance(cost: Cost, control: np.ndarray) -> float:
 
 
 def _backtrack(cost: Cost, control: np.ndarray, step: np.ndarray, slope: float) -> float:
-    """The largest 2⁻ᵏ of `step` that lowers J enough, or zero. J / 2 falls along it by `slope`."""
+    """A backtracking line search: the largest share 2⁻ᵏ of `step` that lowers J enough, or zero."""
     before = cost(control)
     shares = (0.5**k for k in range(40))
     return next((s for s in shares if cost(control + s * step) < before - 0.2 * s * slope), 0.0)

@@ -23,10 +23,10 @@ from xda.variational.window import Window
 
 
 class Misfit:
-    """r = R^−½ (h(ψ) − y). An observation between two times is predicted from both."""
+    """The observations' residual r = R^−½ (h(ψ) − y), interpolated between the window's times."""
 
     def __init__(self, window: Window, settings: Settings, interpolate: bool) -> None:
-        """With `interpolate`, those two may be more than one of the model's steps apart."""
+        """With `interpolate`, the two times around an observation may be several steps apart."""
         self.window, schedule, size = window, window.schedule, len(window.cells)
         if schedule.has_spans:
             raise ValueError(".variational takes no means over time. Drop time_span, or use .enkf.")
@@ -69,13 +69,13 @@ class Misfit:
         return sparse.csr_array(np.tril(decorrelate(np.eye(len(error_std)), errors))) @ whiten
 
     def _predict(self, rows: range, time: int, states: np.ndarray) -> Prediction:
-        """What `states`, which are 1 or 2n, predict for some rows."""
+        """Predict some observations from one state, or from 2n states for finite differences."""
         members = np.broadcast_to(states, (2 * states.shape[1], states.shape[1]))
         arrays, when = self.window.arrays(members.copy()), self.window.instants[time]
         return self._backend.predict(Prior(arrays, when), self._batch.step(rows).predictor, 1.0)
 
     def _around(self) -> list[tuple[int, range, np.ndarray]]:
-        """Each time that observations are predicted from, their rows, and its share in them."""
+        """For each time of the window that is needed: its observations, and its weight in them."""
         found = []
         for time in np.unique(np.append(self._lower, self._upper)).astype(int).tolist():
             rows = range(self._upper.searchsorted(time), self._lower.searchsorted(time, "right"))
@@ -91,7 +91,7 @@ class Misfit:
         return Prediction(values, status)
 
     def _derivative(self, path: np.ndarray, exact: bool = False) -> sparse.sparray:
-        """∂h/∂ψ for the rows that are used. If h is linear, unit steps give it `exact`ly."""
+        """The Jacobian ∂h/∂ψ of the used observations. Unit steps are `exact` for a linear h."""
         size = path.shape[1]
         linearise = partial(jacobians, steps=np.ones((1, size))) if exact else self.window.linearise
 
@@ -109,7 +109,7 @@ class Misfit:
         return sparse.csr_array((values, tuple(where)), (len(self._place), path.size))[self._used]
 
     def departures(self, path: np.ndarray) -> np.ndarray:
-        """h(ψ) − y, for the rows that are used."""
+        """The departures h(ψ) − y of the observations that are used."""
         if self._linear is not None:
             return self._departure.residual(path)
         return (self._predictions(path).values[:, 0] - self._value)[self._used]
@@ -127,7 +127,7 @@ class Misfit:
 
     @property
     def count(self) -> int:
-        """The observations that are used."""
+        """The number of observations that are used."""
         return len(self._used)
 
     @property

@@ -21,7 +21,7 @@ from xda.variational.window import Window
 
 
 class Problem:
-    """See `.variational.solve` for the keywords.
+    """A variational problem: its window, covariances and cost. See `.variational.solve`.
 
     Attributes
     ----------
@@ -88,7 +88,7 @@ class Problem:
         self.cost = WeakConstraint(window, parts)
 
     def _columns(self, root: np.ndarray) -> np.ndarray:
-        """Standard deviations or a square root, as a square root with no empty column."""
+        """Turn standard deviations or a square root into a square root. Refuses zero."""
         if root.ndim == 1:
             root = sparse.diags_array(root).tocsc()[:, np.flatnonzero(root)].toarray()
         if not root.any():
@@ -115,7 +115,7 @@ class Problem:
 
 
 def _whitener(root: np.ndarray, keyword: str) -> np.ndarray:
-    """W, such that WᵀW is the inverse of the covariance."""
+    """The whitening matrix W, such that WᵀW is the inverse of the covariance `root` `root`ᵀ."""
     size = len(root)
     if root.shape[1] >= size:
         lower = np.linalg.qr(root.T).R.T

@@ -10,20 +10,20 @@ from xda.variational.window import Window
 
 
 class Term(Protocol):
-    """A residual whose errors are independent and of unit variance. A path is (times, n)."""
+    """A term of the cost, as a residual with independent errors of unit variance."""
 
     def residual(self, path: np.ndarray) -> np.ndarray:
-        """The residual r."""
+        """The residual r of a path (times, n)."""
 
     def jacobian(self, path: np.ndarray) -> sparse.sparray:
-        """∂r/∂ψ, sparse, over the flattened path."""
+        """The sparse Jacobian ∂r/∂ψ, over the flattened path."""
 
     def gradient(self, path: np.ndarray) -> np.ndarray:
         """(∂r/∂ψ)ᵀ r, flattened: half the gradient of the term."""
 
 
 class Linear:
-    """r = `matrix` ψ − `target`."""
+    """A term whose residual is linear: r = `matrix` ψ − `target`."""
 
     def __init__(
         self, matrix: sparse.sparray | np.ndarray, target: np.ndarray | float = 0.0
@@ -42,7 +42,7 @@ class Linear:
 
 
 def roughness(window: Window, weight: np.ndarray) -> Linear:
-    """Σ Δt |`weight` d²ψ/dt²|², for a matrix `weight`."""
+    """The smoothness penalty Σ Δt |`weight` d²ψ/dt²|², for a matrix `weight`."""
     if len(window.ticks) < 4:
         return Linear(sparse.csr_array((0, len(window.ticks) * len(window.cells))))
     root_of_step = sparse.diags_array(np.sqrt(np.gradient(window.elapsed)))
@@ -50,18 +50,18 @@ def roughness(window: Window, weight: np.ndarray) -> Linear:
 
 
 class Dynamics:
-    """r = W (Dψ − f(ψ)), the error that the model makes in each interval. WᵀW is Q⁻¹."""
+    """The model's term: r = W (Dψ − f(ψ)) is its error in each interval, and WᵀW is Q⁻¹."""
 
     def __init__(self, window: Window, whiten: np.ndarray, difference: sparse.sparray) -> None:
         self.window, self.whiten, self.difference = window, whiten, sparse.csr_array(difference)
         self.count = difference.shape[0]
 
     def function(self, states: np.ndarray) -> np.ndarray:
-        """f, for (count, any, n)."""
+        """Evaluate f for states (count, any, n)."""
         raise NotImplementedError
 
     def pull(self, states: np.ndarray, sensitivity: np.ndarray) -> np.ndarray:
-        """(∂f/∂ψ)ᵀ `sensitivity`."""
+        """Apply the adjoint of f: (∂f/∂ψ)ᵀ `sensitivity`."""
         return np.einsum("kij,ki->kj", self.window.linearise(self.function, states), sensitivity)
 
     def residual(self, path: np.ndarray) -> np.ndarray:
@@ -80,7 +80,7 @@ class Dynamics:
 
 
 class Stepped(Dynamics):
-    """ψₙ₊₁ − M(ψₙ)."""
+    """The model's term with the residual of each step, ψₙ₊₁ − M(ψₙ)."""
 
     def __init__(self, window: Window, whiten: np.ndarray) -> None:
         count = len(window.ticks)
@@ -91,7 +91,7 @@ class Stepped(Dynamics):
 
 
 class Centred(Dynamics):
-    """Δt (dψ/dt − g(ψ)), by centred differences (Evensen 1997)."""
+    """The model's term Δt (dψ/dt − g(ψ)), by centred differences (Evensen 1997)."""
 
     def __init__(self, window: Window, whiten: np.ndarray) -> None:
         if len(window.ticks) < 4:

@@ -29,7 +29,9 @@ _BATCH = 2**20
 
 
 class Window:
-    """A trajectory is an array (times, n) of the `cells` of a flat state at the `instants`.
+    """The time window of a variational estimate, and the model's steps between its times.
+
+    A trajectory is an array (times, n) of the `cells` of a flat state at the `instants`.
 
     `scale` (n,) is the size of the state's errors, which finite differences are a small part of.
     """
@@ -77,7 +79,7 @@ class Window:
         )
 
     def whole(self, states: np.ndarray) -> np.ndarray:
-        """Vectors (count, n) with the cells that are not estimated."""
+        """Expand vectors (count, n) to whole states, with the cells that are not estimated."""
         if len(self.cells) == len(self.flat.values):
             return states
         rows = np.tile(self.flat.values, (len(states), 1))
@@ -85,11 +87,11 @@ class Window:
         return rows
 
     def arrays(self, states: np.ndarray) -> Arrays:
-        """Vectors (count, n) as members."""
+        """Split vectors (count, n) into the arrays of `count` members, by variable."""
         return self.flat.split(self.whole(states))
 
     def vectors(self, arrays: Arrays) -> np.ndarray:
-        """The reverse of `arrays`."""
+        """Join members' arrays into vectors (count, n) of the estimated cells."""
         rows = self.flat.join(arrays)
         return rows if len(self.cells) == rows.shape[1] else rows[:, self.cells]
 
@@ -103,7 +105,7 @@ class Window:
         return jacobians(function, states, steps)
 
     def _runs(self, first: int, count: int, each: int) -> Iterator[tuple[np.ndarray, Leg]]:
-        """Intervals from `first` on that the model can take in one call, with `each` members."""
+        """Group the intervals from `first` on that one call can advance, with `each` members."""
         groups: Iterable[np.ndarray] = np.arange(count)[:, None]
         if count > 1 and self._built_in is not None and self._built_in._autonomous:
             lengths, most = np.diff(self.ticks[first : first + count + 1]), self._batch // each
@@ -123,7 +125,7 @@ class Window:
         return result
 
     def run(self, state: np.ndarray) -> np.ndarray:
-        """The model's own trajectory."""
+        """Run the model from `state` through the window, and return its trajectory."""
         path = np.tile(state, (len(self.ticks), 1))
         for k in range(len(path) - 1):
             path[k + 1] = self.step(path[k, None, None], k)

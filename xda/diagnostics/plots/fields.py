@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.collections import Collection
 
 _SHOWN_TIMES, _LAND = 1000, "0.8"
-#: Up to so many columns that form no grid are stations, with nothing known between them.
+#: Up to this many columns that form no grid are drawn as stations, with gaps between them.
 _STATIONS = 2000
 #: A map widens by up to this share on each side, to show the observations there.
 _AROUND = 0.25
@@ -44,7 +44,7 @@ def _colours(values: np.ndarray, signed: bool) -> _Colours:
 
 
 def finish(ax: Axes, mesh: Collection, subject: Subject, title: str, **labels: str) -> Axes:
-    """The colour bar and the labels."""
+    """Add the colour bar, the title and the axes' labels."""
     ax.figure.colorbar(mesh, ax=ax, label=subject.label, pad=0.02)
     ax.set(**{"facecolor": _LAND} | labels)
     ax.set_title(title, loc="left")
@@ -116,7 +116,7 @@ def increment(
 def draw_map(
     ax: Axes, grid: Grid, values: np.ndarray, signed: bool
 ) -> tuple[Collection, dict[str, str]]:
-    """Cells where the grid can be drawn as such, or else dots. Also the axes' properties."""
+    """Draw a field as cells, or else as dots. Returns the artist and the axes' properties."""
     x, y = (c.reshape(grid.shape) for c in grid.positions(np.arange(grid.size)).values())
     placed = np.ones(grid.shape, bool) if grid.placed is None else grid.placed.values
     smooth = values.ndim == 2 and min(values.shape) > 1 and placed.all()
@@ -137,13 +137,13 @@ def draw_map(
 
 
 def near_the_map(ax: Axes, grid: Grid, x: np.ndarray) -> np.ndarray:
-    """Longitudes in the convention of the map that is drawn."""
+    """Shift longitudes by whole turns, to lie within 180° of the middle of the map."""
     middle = np.mean(ax.dataLim.intervalx)
     return (x - middle + 180) % 360 - 180 + middle if grid.metric.spherical else x
 
 
 def frame_map(ax: Axes, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Fix the view on the map that is drawn and the places near it. Tells which those are."""
+    """Fix the view on the map and the positions near it. Returns which positions are near."""
     box, places = ax.dataLim.frozen(), np.column_stack([x, y])
     low, high = box.get_points()
     near = (abs(places - (low + high) / 2) <= (0.5 + _AROUND) * (high - low)).all(axis=1)
@@ -155,12 +155,12 @@ def frame_map(ax: Axes, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def count_places(x: np.ndarray, y: np.ndarray) -> int:
-    """How many of them differ, and at least one. A profile's rows share a place."""
+    """Count the distinct positions, at least one. A profile's observations share a position."""
     return max(len(np.unique(x + 1j * y)), 1)
 
 
 def wet_columns(geometry: Geometry, name: Hashable, grid: Grid, mask: Mask | None) -> np.ndarray:
-    """Which columns of a variable have a real cell at either end."""
+    """Which columns of a variable have a valid value at their top or bottom level."""
     variable, vertical = geometry.variables[name], geometry[name].vertical
     index = {dim: [0] for dim in variable.dims if dim not in grid.dims}
     index |= {} if vertical is None else {vertical.dim: [0, -1]}
@@ -227,7 +227,7 @@ def section(
 def _levels(
     subject: Subject, index: dict[Hashable, int], along: Hashable
 ) -> tuple[np.ndarray, str, bool]:
-    """The levels' places (levels, columns), their label, and whether larger is lower."""
+    """The vertical positions (levels, columns) of a section, their label, and if they run down."""
     layout, vertical = subject.layout, subject.layout.vertical
     assert vertical is not None
     if not isinstance(vertical, Varying):

@@ -84,7 +84,7 @@ def observations(
 
 
 def _ground(geometry: Geometry, field: str) -> tuple[Hashable, Grid]:
-    """The variable whose columns lie behind a field's observations, and its grid."""
+    """Choose the variable, and its grid, to draw beneath a field's observations."""
     sources = (Finder(geometry, flag, None, set())(canonical(field)) for flag in (True, False))
     names: list[Hashable] = [field] if field in geometry.fields else []
     names = names or [name for source in sources if source for name in variables_of(source)]

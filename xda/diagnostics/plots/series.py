@@ -176,7 +176,7 @@ def ensemble(
 def _through_observations(
     cells: dict[Hashable, np.ndarray], fixed: dict[Hashable, int], along: Hashable, count: int
 ) -> dict[Hashable, int]:
-    """The line along a dimension with the most observations, of those that `fixed` allows."""
+    """The index of the line along a dimension that has most observations, given `fixed`."""
     free = [dim for dim in cells if dim != along and dim not in fixed]
     allowed = np.all([cells[dim] == i for dim, i in fixed.items()] + [np.ones(count, bool)], axis=0)
     if not free or not allowed.any():

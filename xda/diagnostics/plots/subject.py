@@ -27,7 +27,7 @@ COLOURS = {"forecast": "C1", "analysis": "C0", "smoothed": "C2", "trajectory": "
 
 
 def plain_text() -> contextlib.AbstractContextManager[None]:
-    """Within this, a $ in a user's name is not the start of a formula."""
+    """A context in which matplotlib does not take a $ in a user's name for a formula."""
     try:
         import matplotlib
     except ImportError:
@@ -37,7 +37,7 @@ def plain_text() -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def drawing(ax: Axes | None) -> Iterator[Axes]:
-    """`ax`, or new axes."""
+    """Draw on `ax`, or on new axes, and then give any date axis concise labels."""
     with plain_text():
         if ax is None:
             from matplotlib import pyplot
@@ -51,7 +51,7 @@ def drawing(ax: Axes | None) -> Iterator[Axes]:
 
 
 def label_of(variable: xr.DataArray | xr.Variable, name: Hashable) -> str:
-    """Such as 'temp (degC)'."""
+    """An axis label with units, such as 'temp (degC)'."""
     units = variable.attrs.get("units")
     return f"{name} ({units})" if units else str(name)
 
@@ -69,7 +69,7 @@ def numbers_for(values: np.ndarray, label: str) -> tuple[np.ndarray, str]:
 
 
 class Subject:
-    """One variable of an ensemble, or of a run's best estimate.
+    """The variable to plot, from an ensemble or from a run's best estimate.
 
     Attributes
     ----------
@@ -99,7 +99,7 @@ class Subject:
         self.label = label_of(self.data[variable], variable)
 
     def only(self, data: xr.Dataset) -> xr.Dataset:
-        """The variable of a group, with its spread if that is stored."""
+        """Select the plotted variable from a group, with its spread if that is stored."""
         spreads = [n for n, v in data.data_vars.items() if v.attrs.get(SPREAD_OF) == self.name]
         return data[[self.name, *spreads]]
 
@@ -110,7 +110,7 @@ class Subject:
         return array if member is None else array.mean([member], skipna=False, keep_attrs=True)
 
     def labels(self, dim: Hashable) -> tuple[Hashable, xr.Variable]:
-        """The coordinate that a dimension is shown by: for a forecast, when it is valid."""
+        """The name and labels that a dimension is shown by. A forecast shows its valid time."""
         name, valid, _ = self.geometry.forecast
         if valid is not None and valid.dims == (dim,):
             return name, valid
@@ -136,7 +136,7 @@ class Subject:
         return index
 
     def usual_index(self, dim: Hashable) -> int:
-        """Where to cut a dimension that the user left open: the last time, the top, the middle."""
+        """The default index along a dimension: the last time, the top level, the grid's middle."""
         layout = self.layout
         if dim == layout.time:
             return layout.sizes[dim] - 1
@@ -147,12 +147,12 @@ class Subject:
         return layout.sizes[dim] // 2 if layout.grid and dim in layout.grid.dims else 0
 
     def cut(self, keep: list[Hashable], selection: Mapping[str, object]) -> dict[Hashable, int]:
-        """An index for every dimension but `keep`."""
+        """The index along every dimension but `keep`: as the user selected, or by default."""
         usual = {dim: self.usual_index(dim) for dim in self.layout.sizes if dim not in keep}
         return usual | self.index(selection)
 
     def place(self, index: dict[Hashable, int]) -> str:
-        """Such as ' at layer 0, time 1.5'."""
+        """Describe an index for a title, as in ' at layer 0, time 1.5'."""
         parts = []
         for dim, number in index.items():
             name, labels = self.labels(dim)
@@ -182,7 +182,7 @@ class Subject:
         return max(flat, key=layout.sizes.__getitem__) if given is None else given
 
     def require_time(self) -> Hashable:
-        """The time dimension."""
+        """The variable's time dimension. Refuses a variable that has none."""
         if self.layout.time is None:
             raise ValueError(f"This plot is against time, which {self.name!r} lacks. Draw a run.")
         return self.layout.time

@@ -91,7 +91,7 @@ def _magnifying(least: float) -> tuple[Callable[..., np.ndarray], Callable[..., 
 
 
 def _without_land(factor: xr.DataArray, data: Data) -> xr.DataArray:
-    """NaN in the columns where no variable on the factor's grid has a value."""
+    """Mask the inflation factor in the columns where no variable on its grid has a value."""
     if isinstance(data, xr.DataTree) and not runs.is_run(data) and data.name == TUNING:
         data = data.parent or data
     state = State(runs.without_land(data["analysis"] if runs.is_run(data) else data))

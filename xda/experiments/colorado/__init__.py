@@ -16,7 +16,7 @@ _AUTO = {"auto radius": {}, "auto radius and inflation": {"inflation": "auto"}}
 
 
 def run(results: Results, quick: bool) -> None:
-    """`quick` has the first year alone."""
+    """Run the Colorado experiment. With `quick`, only its first year."""
     found = each(scores, [(*one, 12 if quick else 204) for one in _SETUPS.values()], "Colorado")
     axes = results.figure("radius", 12, 4).subplots(1, len(_SETUPS))
     for ax, setup, (fixed, others) in zip(axes, _SETUPS, found, strict=True):

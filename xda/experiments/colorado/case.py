@@ -38,7 +38,7 @@ def load_colorado() -> xr.DataArray:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """The years 1951–80 are the `past`. Each later month has `stations` that are `given`."""
+    """The Colorado data: 1951–80 as the `past`, and later months split into given and withheld."""
 
     past: xr.DataArray
     model: Climatology
@@ -48,7 +48,7 @@ class Case:
 
     @classmethod
     def draw(cls, stations: int = 30, members: int | None = None, months: int = 204) -> Self:
-        """The stations are drawn anew for each month, from those that have a value."""
+        """Draw the stations to assimilate anew for each month, from those that have a value."""
         record = load_colorado()
         past, later = record.sel(time=slice("1980")), record.sel(time=slice("1981", None))[:months]
         obs = observations(later, error_std=ERROR_K).dropna("obs", subset=["value"])
@@ -58,6 +58,6 @@ class Case:
         return cls(past, model, stations, obs.isel(obs=given), obs.isel(obs=~given))
 
     def cycle(self, **keywords: Any) -> xr.DataTree:
-        """All the months, as one run of independent analyses."""
+        """Analyse all the months, as one run of independent analyses."""
         first = self.model.ensemble(self.given["time"].values.min())
         return first.enkf.cycle(self.model, self.given, progress=False, **keywords)

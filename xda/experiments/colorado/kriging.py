@@ -1,4 +1,4 @@
-"""The rival: ordinary kriging of the same innovations, fitted to the same past as the ensemble."""
+"""The baseline: ordinary kriging of the same innovations, fitted to the ensemble's record."""
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from xda.grids.horizontal.metric import Metric
 
 
 def kriging_errors(case: Case) -> np.ndarray:
-    """Each withheld value less its estimate."""
+    """The error of kriging at each withheld observation: the value less its estimate."""
     normals = case.past.groupby("time.month").mean()
     place = {"longitude": case.past["lon"].values, "latitude": case.past["lat"].values}
     points = Metric(tuple(place)).embed(place, case.past.sizes["station"])

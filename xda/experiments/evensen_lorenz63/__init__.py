@@ -34,7 +34,7 @@ ON_TRACK = 0.7
 
 
 def run(results: Results, quick: bool) -> None:
-    """Medians of 7 seeds, and of 20 for the rescue. `quick` has one, and a fifth of the window."""
+    """Report medians of 7 seeds (20 for the rescue). `quick` has one, and a fifth of the window."""
     end, seeds = (8, 1) if quick else (40, 7)
     cases = [
         (Twin(name, seed, end), title)

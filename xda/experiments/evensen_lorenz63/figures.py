@@ -12,7 +12,7 @@ from xda.experiments.results import Results
 def estimates(
     results: Results, name: str, twin: Twin, panels: Mapping[str, tuple[xr.Dataset, xr.DataArray]]
 ) -> None:
-    """For each estimate: x with the truth and the observations, and its error variance below."""
+    """Plot each estimate of x with the truth and the observations, and its error variance below."""
     truth, obs, _ = simulate(twin)
     seen, time = obs.isel(obs=obs["x"] == 0), truth["time"]
     figure = results.figure(name, 11, 3.3 * len(panels))
@@ -32,7 +32,7 @@ def estimates(
 
 
 def ensemble_size(results: Results, curves: Mapping[str, Mapping[int, list[float]]]) -> None:
-    """Each method's RMSE by its number of members, with the range of the seeds."""
+    """Plot each method's RMSE by its number of members, with the range of the seeds."""
     ax = results.figure("ensemble-size", 6.5, 4).subplots()
     for title, curve in curves.items():
         low, middle, high = np.quantile(list(curve.values()), [0, 0.5, 1], axis=1)
@@ -42,7 +42,7 @@ def ensemble_size(results: Results, curves: Mapping[str, Mapping[int, list[float
 
 
 def strong_constraint(results: Results, costs: Mapping[int, xr.DataArray]) -> None:
-    """The cost along one direction, for each length of window."""
+    """Plot the strong constraint's cost along one direction, for each length of window."""
     axes = results.figure("strong-constraint", 11, 3).subplots(1, len(costs))
     for ax, (end, cost) in zip(axes, costs.items(), strict=True):
         ax.plot(cost["shift"], cost, lw=0.7)

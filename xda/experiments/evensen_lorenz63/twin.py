@@ -65,7 +65,7 @@ def estimate(twin: Twin, method: str, option: int | dict[str, object] | None = N
 
 
 def rmse(twin: Twin, found: xr.Dataset) -> float:
-    """Over all variables and all steps."""
+    """The RMSE of an estimate, over all variables and all steps."""
     return float(found.da.rmse(simulate(twin)[0])["state"])
 
 

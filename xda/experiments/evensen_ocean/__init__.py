@@ -8,6 +8,6 @@ from xda.experiments.results import Results
 
 
 def run(results: Results, quick: bool) -> None:
-    """`quick` has fewer members and shorter runs."""
+    """Run the chapter's experiment and the twin. `quick` has fewer members and shorter runs."""
     chapter.run(results, quick)
     twin.run(results, quick)

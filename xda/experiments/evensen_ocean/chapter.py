@@ -51,7 +51,7 @@ def changes(prior: xr.Dataset, posterior: xr.Dataset) -> dict[str, float]:
 
 
 def run(results: Results, quick: bool) -> None:
-    """256 members for ten years or, if `quick`, 32 for one, which differ only in the air."""
+    """Analyse 256 members spun up for ten years or, if `quick`, 32 for one with only air noise."""
     model, prior = forecast(32, 1, air_alone=True) if quick else forecast(256, 10)
     posterior = analyse(model, prior)
     for quantity, value in changes(prior, posterior).items():

@@ -16,7 +16,7 @@ def _range(field: xr.DataArray) -> dict[str, object]:
 def surface(
     results: Results, prior: xr.Dataset, posterior: xr.Dataset, sites: xr.DataArray
 ) -> None:
-    """The mean and the variance of SST: before, after, and the change."""
+    """Plot the mean and the variance of SST: before, after, and the change."""
     figure = results.figure("sst", 11, 7.5)
     both = xr.concat([prior["sst"], posterior["sst"]], "stage")
     rows = ("Mean SST (°C)", both.mean("member")), ("SST variance (K²)", both.var("member", ddof=1))
@@ -38,7 +38,7 @@ def surface(
 def section(
     results: Results, prior: xr.Dataset, posterior: xr.Dataset, sites: xr.DataArray
 ) -> None:
-    """The mean interfaces from south to north, and how far the analysis moved each."""
+    """Plot the mean interfaces from south to north, and how far the analysis moved each."""
     before, after = (s["thickness"].mean("member").cumsum("layer") for s in (prior, posterior))
     figure, y = results.figure("interfaces", 12, 4.5), prior["y"]
     left, right = figure.subplots(1, 2)
@@ -60,7 +60,7 @@ def section(
 
 
 def errors(results: Results, series: Mapping[str, xr.Dataset]) -> None:
-    """Each run's error and spread."""
+    """Plot each run's error and spread."""
     axes = results.figure("twin", 11, 4).subplots(1, 2)
     start = float(series["free"]["time"][0])
     for ax, field, units in zip(axes, ("SST", "interfaces"), "Km", strict=True):
@@ -73,7 +73,7 @@ def errors(results: Results, series: Mapping[str, xr.Dataset]) -> None:
 
 
 def waves(results: Results, curves: Mapping[str, xr.DataArray]) -> None:
-    """The imbalance at every step."""
+    """Plot each run's imbalance at every step."""
     ax, start = results.figure("waves", 9, 3.8).subplots(), float(curves["free"]["time"][0])
     for name, curve in curves.items():
         ax.semilogy(curve["time"] - start, curve, c=_COLOURS[name], lw=0.9, label=name)

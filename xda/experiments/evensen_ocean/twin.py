@@ -12,7 +12,8 @@ from xda.experiments.results import Results
 from xda.models import LayeredOcean
 
 MODEL, INTERVAL = LayeredOcean(), 5.0
-#: Set by hand. A longer radius, or less inflation, leaves the interfaces too little spread.
+#: The localization and inflation, set by hand. A longer radius, or less inflation, leaves the
+#: interfaces too little spread.
 SETTINGS = {"localization": 1500.0, "inflation": 1.03}
 UPDATES: dict[str, object] = {
     "instantaneous": "instantaneous",
@@ -23,7 +24,7 @@ _DEPTHS, _FLOATS = [100.0, 200, 300, 400, 550, 700, 900], 12
 
 
 class Twin(NamedTuple):
-    """Its size, the years for which its members first run freely, and its random draws."""
+    """A twin experiment's size, the years for which its members first run freely, and its seed."""
 
     members: int = 40
     cycles: int = 72
@@ -86,7 +87,7 @@ def _waves(twin: Twin, **keywords: object) -> xr.DataArray:
 
 
 def run(results: Results, quick: bool) -> None:
-    """The first quarter of the run is not scored."""
+    """Cycle with each kind of update, and score all but the first quarter of each run."""
     twin = Twin(16, 12, 1) if quick else Twin()
     truth, _, ensemble = simulate(twin)
     series = {"free": scores(twin, MODEL.run(ensemble, truth["time"].values[::2]))}

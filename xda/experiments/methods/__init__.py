@@ -1,4 +1,4 @@
-"""Each method beyond the plain local ETKF, beside that on the same truths and observations."""
+"""Each method compared with the plain local ETKF, on the same truths and observations."""
 
 import warnings
 
@@ -22,7 +22,7 @@ def _scores(trial: Trial, seed: int, share: float) -> dict[str, float]:
 
 
 def run(results: Results, quick: bool) -> None:
-    """Each figure is the mean of five seeds."""
+    """Run every comparison, and report the mean of five seeds."""
     seeds, share = (range(1), 0.25) if quick else (range(5), 1.0)
     trials = [t for cases in TOPICS.values() for case in cases for t in case.trials.values()]
     work = [(trial, seed, share) for trial in trials for seed in seeds]
@@ -38,7 +38,7 @@ def run(results: Results, quick: bool) -> None:
 def _report(
     results: Results, case: Case, scores: dict[str, list[dict[str, float]]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Add the rows. Returns the case's own score (method, seed), and the sign of each's loss."""
+    """Add a case's rows. Returns its scores (method, seed), and each method's −1 win or +1 loss."""
     for method, seeds in scores.items():
         for name in (name for name in (case.score, *case.also) if name in seeds[0]):
             mean = np.mean([one[name] for one in seeds])

@@ -10,12 +10,12 @@ from xda.experiments.methods import fields
 from xda.experiments.methods.fields import Analyses
 from xda.experiments.methods.lorenz import Twin, frozen_run
 
-#: Gives named scores for a seed, and a share of the full length.
+#: A trial gives named scores, for a seed and a share of the full length.
 Trial = Callable[[int, float], dict[str, float]]
 
 
 class Case(NamedTuple):
-    """The trials are judged by one `score`, and `also` report others."""
+    """A comparison of methods, judged by one `score`. The scores in `also` are only reported."""
 
     title: str
     trials: dict[str, Trial]
@@ -189,7 +189,7 @@ def _nonlinear() -> list[Case]:
     return [Case("Lorenz-96, half observed every 0.4", trials, "CRPS", ("RMSE",))]
 
 
-#: Each is one figure.
+#: The comparisons by topic. Each topic is one figure.
 TOPICS = {
     "static": _static(),
     "bounded": _bounded(),

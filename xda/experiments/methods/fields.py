@@ -15,7 +15,7 @@ _LEVELS = np.arange(float(SIZE))
 
 
 class Problem(NamedTuple):
-    """The `truth` has only the variable that is scored. `keywords` are those that all share."""
+    """The inputs of one analysis, the `keywords` that all methods share, and the truth to score."""
 
     prior: xr.Dataset
     truth: xr.DataArray
@@ -25,14 +25,14 @@ class Problem(NamedTuple):
 
 @dataclass(frozen=True)
 class Analyses:
-    """So many of a `problem`, with each of some `choices` of keywords, of which the best counts."""
+    """A trial of `count` random problems. Of the `choices` of keywords, the best one counts."""
 
     problem: Callable[[np.random.Generator], Problem]
     choices: list[dict[str, Any]] = field(default_factory=lambda: [{}])
     count: int = 20
 
     def __call__(self, seed: int, share: float) -> dict[str, float]:
-        """The scores of `share` of them."""
+        """Analyse a `share` of the problems, and return the best choice's scores."""
         rng = np.random.default_rng(seed)
         problems = [self.problem(rng) for _ in range(round(share * self.count))]
         found = (_scores(problems, keywords) for keywords in self.choices)
@@ -55,7 +55,7 @@ def _scores(problems: list[Problem], keywords: dict[str, Any]) -> dict[str, floa
 
 
 def _draws(rng: np.random.Generator, count: int, length: float, ring: bool = True) -> np.ndarray:
-    """Unit variance, and the correlation exp(−distance² / `length`²)."""
+    """Draw Gaussian fields of unit variance, with the correlation exp(−distance² / `length`²)."""
     apart = abs(_LEVELS[:, None] - _LEVELS)
     apart = np.minimum(apart, SIZE - apart) if ring else apart
     values, vectors = np.linalg.eigh(np.exp(-((apart / length) ** 2)))
@@ -63,12 +63,12 @@ def _draws(rng: np.random.Generator, count: int, length: float, ring: bool = Tru
 
 
 def _on_ring(**fields: np.ndarray) -> tuple[xr.Dataset, xr.Dataset]:
-    """The prior, and the first of the draws as the truth."""
+    """Split draws on the ring into a prior, and a truth that is the first of them."""
     draws = xr.Dataset({name: (("member", "x"), one) for name, one in fields.items()}, _RING)
     return draws.isel(member=slice(1, None)), draws.isel(member=0)
 
 
-#: How a Gaussian field turns into each, its bounds, and the observations' error.
+#: For each kind of field: its transform from a Gaussian, its bounds, and the observations' error.
 SHAPES: dict[str, tuple[Callable[[np.ndarray], np.ndarray], tuple[float, float], float]] = {
     "Ice": (lambda g: np.clip(0.5 + 0.6 * g, 0, 1), (0, 1), 0.1),
     "Rain": (lambda g: np.maximum(g - 0.3, 0) ** 2, (0, np.inf), 0.2),
@@ -88,7 +88,7 @@ def shaped(shape: str, rng: np.random.Generator) -> Problem:
 
 
 def shared_error(rng: np.random.Generator) -> Problem:
-    """Nine tenths of the error variance is one offset for all observations."""
+    """A problem in which nine tenths of the error variance is one offset for all observations."""
     prior, truth = _on_ring(q=_draws(rng, 41, 8))
     obs = truth.da.observe(error_std=0.1**0.5, rng=rng)
     obs = obs.assign(value=obs["value"] + 0.9**0.5 * rng.normal(), error_std=("obs", np.ones(SIZE)))
@@ -96,7 +96,7 @@ def shared_error(rng: np.random.Generator) -> Problem:
 
 
 def unrelated(rng: np.random.Generator) -> Problem:
-    """Ten members. The tracer has nothing to do with what is observed."""
+    """A problem of ten members, with a tracer that is unrelated to what is observed."""
     prior, truth = _on_ring(q=_draws(rng, 11, 4), tracer=_draws(rng, 11, 4))
     obs = truth.da.observe(error_std=0.5, variables="q", x=_LEVELS[::2], rng=rng)
     return Problem(prior, truth["tracer"], obs, {"localization": 12})

@@ -9,7 +9,7 @@ _VERDICTS = {-1: ("#4c9bd1", "wins"), 0: ("0.75", ""), 1: ("#e8834a", "loses")}
 
 
 def draw(results: Results, topic: str, panels: list[tuple[Case, np.ndarray, np.ndarray]]) -> None:
-    """Each panel is a case, its scores (method, seed), and the sign of each method's loss."""
+    """Draw a panel for each case, from its scores (method, seed) and each method's win or loss."""
     heights = [len(scores) + 0.5 for _, scores, _ in panels]
     figure = results.figure(topic, 8, 0.27 * sum(heights) + 0.85 * len(panels))
     axes = figure.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0]

@@ -20,7 +20,7 @@ def climate(seed: int, members: int = 100) -> xr.Dataset:
 
 @dataclass(frozen=True)
 class Twin:
-    """Every `stride`-th site is observed at each `interval`, and the first `burn_in` not scored.
+    """A Lorenz-96 twin experiment, with every `stride`-th site observed at each `interval`.
 
     `errors` is what the observations suffer beyond white noise: gross, correlated or biased.
     `static` is the weight and the scale of the climate's covariance. A run with a `lost` start
@@ -86,7 +86,7 @@ def freezing(state: xr.Dataset, start: float, stop: float) -> xr.Dataset:
 
 
 def frozen_run(keywords: dict[str, Any], seed: int, share: float) -> dict[str, float]:
-    """Only the ice is observed, everywhere, at every 0.1, with an error of 0.1. N is 40."""
+    """Score a run of 40 members that observes only the ice, at every 0.1 with an error of 0.1."""
     rng, burn_in = np.random.default_rng(seed), 40
     times = 0.1 * np.arange(burn_in + round(share * 160) + 1)
     states = [TRUE.initial_state(rng).assign(ice=("x", np.full(40, 0.5)))]

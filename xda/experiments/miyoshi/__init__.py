@@ -6,7 +6,7 @@ from xda.experiments.results import Results, divergence_expected
 
 
 def run(results: Results, quick: bool) -> None:
-    """Each figure is the median of five seeds, or comes from one short run if `quick`."""
+    """Report the medians of five seeds, or one short run of each case if `quick`."""
     twins = Twins(seeds=range(1 if quick else 5), share=0.12 if quick else 1.0)
     with divergence_expected():
         tables.add_rows(results, twins)

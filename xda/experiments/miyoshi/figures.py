@@ -8,7 +8,7 @@ from xda.experiments.results import Results
 
 
 def draw(results: Results, twins: Twins) -> None:
-    """Draw them all. The rows must have been added."""
+    """Draw all the figures. The tables' rows must have been added to `results`."""
     _autocorrelation(results, twins)
     _first_days(results)
     _comparison(results)

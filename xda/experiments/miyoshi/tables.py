@@ -66,7 +66,7 @@ def _where(twin: Twin) -> str:
 
 
 def _published() -> Iterator[Case]:
-    """At the paper's settings. Where it gives no δ for an unstable run, that is 1."""
+    """The paper's cases at its own settings. Where it gives no δ for an unstable run, δ is 1."""
     for column, (table, method) in enumerate(_TABLES):
         for (count, hours), entries in _FILTERS.items():
             (rmse, delta), twin = entries[column] or (None, 1.0), Twin(count, hours)
@@ -85,7 +85,7 @@ def _published() -> Iterator[Case]:
 
 
 def _stable() -> Iterator[Case]:
-    """With enough inflation, or a little model error, to keep track in nearly every run."""
+    """The cases with enough inflation, or model error, to keep track in nearly every run."""
     for count, hours, delta, error in (
         (40, 6, 0.1, None),
         (40, 6, 0.05, 1e-4),

@@ -15,7 +15,7 @@ SIX_HOURS, MEAN, VARIANCE = 0.05, 2.34, 13.0
 
 
 class Twin(NamedTuple):
-    """`sites` observed every `hours`, for `days`, of which `spin_up` cycles are not scored.
+    """A twin experiment: `sites` observed every `hours` for `days`, scored after `spin_up` cycles.
 
     In every six hours the truth gains `constant`, and `amplitude` with a `period` in days.
     """
@@ -71,7 +71,7 @@ class Twins:
     share: float
 
     def shortened(self, twin: Twin) -> Twin:
-        """`twin` at the length to run."""
+        """The twin experiment, cut to `share` of its scored length."""
         unscored = twin.spin_up * twin.hours // 24
         return twin._replace(days=unscored + round(self.share * (twin.days - unscored)))
 
@@ -91,6 +91,6 @@ class Twins:
 
 
 def median(scores: list[float]) -> float:
-    """With infinity for a run that blew up, and NaN if most did."""
+    """The median of scores in which infinity is a run that blew up, or NaN if most runs did."""
     middle = float(np.median(scores))
     return middle if np.isfinite(middle) else np.nan

@@ -24,7 +24,7 @@ HALF_WIDTHS, INFLATIONS = (1, 2, 4, 8, 12), (1.01, 1.02, 1.03, 1.05)
 
 
 def run(results: Results, quick: bool) -> None:
-    """`quick` has 60 cycles for the paper's 4,200, and does not tune the inflation."""
+    """Run the experiment. `quick` has 60 cycles for the paper's 4,200, and tunes no inflation."""
     _free_runs(results, 100 if quick else 1000)
     _imbalance(results, 200 if quick else 500, 1 if quick else 3)
     for title, (name, twin) in SETTINGS.items():

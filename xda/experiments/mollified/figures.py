@@ -19,7 +19,7 @@ _TOP = 1.0
 
 
 def free_imbalance(results: Results, curves: Mapping[float, xr.DataArray]) -> None:
-    """Figure 1."""
+    """Draw Figure 1: the imbalance of free runs, for each ε."""
     ax = results.figure("1-free-imbalance", 7, 3.8).subplots()
     for epsilon, curve in curves.items():
         ax.semilogy(curve["time"][1:], curve[1:], lw=0.7, label=f"ε = {epsilon}")
@@ -28,7 +28,7 @@ def free_imbalance(results: Results, curves: Mapping[float, xr.DataArray]) -> No
 
 
 def snapshot(results: Results, state: xr.Dataset) -> None:
-    """Figure 2."""
+    """Draw Figure 2: the slow and the fast field of a balanced state."""
     ax = results.figure("2-balanced-state", 7, 3.5).subplots()
     ax.plot(state["x"], state["slow"], "o-", ms=3, label="Slow field x")
     ax.plot(state["x"], state["fast"], "s--", ms=3, label="Balanced field h")
@@ -37,7 +37,7 @@ def snapshot(results: Results, state: xr.Dataset) -> None:
 
 
 def imbalance(results: Results, curves: Mapping[str, np.ndarray]) -> None:
-    """Figure 4."""
+    """Draw Figure 4: each filter's imbalance from cycle to cycle."""
     ax = results.figure("4-imbalance", 7, 3.8).subplots()
     for name, curve in curves.items():
         ax.plot(np.arange(1, len(curve) + 1), curve, _STYLES[name][:2], lw=0.9, label=name)
@@ -46,7 +46,7 @@ def imbalance(results: Results, curves: Mapping[str, np.ndarray]) -> None:
 
 
 def sweep(results: Results, name: str, title: str, errors: xr.DataArray) -> None:
-    """Figures 3, 5 and 6, from `errors` (filter, half_width, field)."""
+    """Draw Figure 3, 5 or 6: the RMSE by radius, from `errors` (filter, half_width, field)."""
     figure, widths = results.figure(name, 10, 4), errors["half_width"].values
     for ax, field in zip(figure.subplots(1, 2, sharey=True), "xh", strict=True):
         for method, style in _STYLES.items():

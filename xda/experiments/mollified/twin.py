@@ -31,7 +31,7 @@ class Twin(NamedTuple):
 
 
 class Score(NamedTuple):
-    """Time means after the spin-up, and the whole ensemble's imbalance in each cycle."""
+    """The mean RMSE of each field after the spin-up, and the ensemble's imbalance in each cycle."""
 
     slow: float
     fast: float
@@ -67,7 +67,7 @@ def assimilate(twin: Twin, name: str, half_width: float, inflation: float) -> xr
 
 
 def score(twin: Twin, name: str, half_width: float, inflation: float) -> Score:
-    """Every filter is scored half a cycle after the observations. NaN is a run that blew up."""
+    """Score a filter half a cycle after the observations. A run that blew up gets NaN."""
     model, truth, *_ = simulate(twin)
     try:
         run = assimilate(twin, name, half_width, inflation)

@@ -13,7 +13,7 @@ _RADII = 250 * 2 ** (np.arange(15) / 2)
 
 
 def run(results: Results, quick: bool) -> None:
-    """`quick` has fewer seeds, and shorter runs."""
+    """Run the self-tuning experiments. `quick` has fewer seeds, and shorter runs."""
     _ostia(results, quick)
     lorenz.run(results, quick)
     _ocean(results, ocean.Twin(16, 8, 1) if quick else ocean.Twin())
@@ -26,7 +26,7 @@ def run(results: Results, quick: bool) -> None:
 
 
 def _ostia(results: Results, quick: bool) -> None:
-    """Each of six months is observed at 300 points, and has its own best radius."""
+    """Compare "auto" with the best fixed radius, in six months of OSTIA observed at 300 points."""
     axes = results.figure("ostia", 11, 6.5).subplots(2, 2, sharex=True)
     for members, (above, below) in zip((12, 48), axes.T, strict=True):
         (prior, months), ratios = load_ostia(members), []

@@ -11,7 +11,7 @@ from xda.models import Lorenz96, ModelFailure
 
 
 class Case(NamedTuple):
-    """Every `step`-th site is observed. The truth's forcing is 8, and the model's `forcing`."""
+    """A Lorenz-96 case: every `step`-th site observed, and the model's `forcing` (truly 8)."""
 
     step: int
     forcing: float
@@ -31,7 +31,7 @@ _FIRST_SEED = 100
 
 
 def twin(case: Case, seed: int, cycles: int, **keywords: object) -> tuple[xr.DataTree, xr.Dataset]:
-    """A run and its truth."""
+    """Run one twin experiment, and return the run and its truth."""
     rng = np.random.default_rng(seed + _FIRST_SEED)
     truth = Lorenz96().run(Lorenz96().initial_state(rng), 0.05 * np.arange(cycles + 1))
     obs = truth["state"][1:, :: case.step].da.observe(error_std=1.0, rng=rng)
@@ -53,7 +53,7 @@ def score(
 
 
 def run(results: Results, quick: bool) -> None:
-    """The grid is searched on three seeds. Its best pair and "auto" are compared on twenty."""
+    """Search a grid of settings on three seeds, and compare its best with "auto" on twenty."""
     cycles, seeds, searched = (250, 1, 1) if quick else (2000, 20, 3)
     axes = results.figure("lorenz96", 12, 6.5).subplots(2, len(CASES))
     for (title, case), (above, below) in zip(CASES.items(), axes.T, strict=True):

@@ -18,7 +18,7 @@ def declared_levels(
     term_of: Callable[[Hashable, str], Term],
     serves: Callable[[Term], bool],
 ) -> Vertical:
-    """The levels along `dim`, whose coordinate has some of the attributes `DECLARED`."""
+    """Build the levels along `dim` from the variables that its `DECLARED` attributes name."""
     labels, found, problem = variables[dim], [], ""
     upward = labels.attrs.get("positive") == "up"
     for key, rule in DECLARED.items():
@@ -48,7 +48,7 @@ def declared_levels(
 def _on_levels(
     term: Term, dim: Hashable, rule: str, variables: Mapping[Hashable, xr.Variable]
 ) -> Term:
-    """`term` with its own vertical dimension, and a geopotential scaled to a height."""
+    """Find a term's own vertical dimension, and scale it to a height if it is a geopotential."""
     units = str(variables[term.name].attrs.get("units") or units_of(rule))
     if conversion(units, units_of(rule)) is None:
         if rule != "height" or (geopotential := conversion(units, "m2 s-2")) is None:

@@ -17,7 +17,7 @@ _PERIODS = ("forecast_period", "step", "lead_time", "leadtime", "prediction_time
 
 
 class Forecast(NamedTuple):
-    """What the labels of a forecast say.
+    """The time coordinates of data that is labelled as a forecast.
 
     Attributes
     ----------
@@ -47,7 +47,7 @@ def _is_period(name: Hashable, variable: xr.Variable) -> bool:
 
 
 def find_forecast(variables: Mapping[Hashable, xr.Variable], member: Hashable | None) -> Forecast:
-    """The valid time that is given, or else the reference time plus the period."""
+    """Find when a forecast is valid: as stated, or else as its reference time plus its period."""
     periods = [name for name, v in variables.items() if _is_period(name, v)]
     references = [
         name

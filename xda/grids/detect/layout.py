@@ -47,7 +47,7 @@ class Layout:
 
     @property
     def unplaced(self) -> list[Hashable]:
-        """Dimensions that seem to run over the ground, but have no usable coordinate."""
+        """The dimensions that seem to be horizontal, but have no usable coordinate."""
         long = [dim for dim in self.others if self.sizes[dim] > 1]
         if self.grid is None and len(long) > 1:
             return long
@@ -59,7 +59,7 @@ class Layout:
 class Geometry:
     """The layouts of a dataset's variables, each worked out when first asked for.
 
-    If it is `planar`, a projected grid with no longitude and latitude stays in its x and y.
+    With `planar`, a projected grid without longitude and latitude is measured in its x and y.
     """
 
     def __init__(self, data: xr.Dataset, planar: bool = False) -> None:
@@ -86,7 +86,7 @@ class Geometry:
 
     @cached_property
     def fields(self) -> list[Hashable]:
-        """The floating-point variables, less those that only hold positions, bounds or spreads."""
+        """The names of the floating-point variables, apart from positions, bounds and spreads."""
         variables = self.variables
         floats = [name for name in self.data.data_vars if variables[name].dtype.kind == "f"]
         floats = [name for name in floats if SPREAD_OF not in variables[name].attrs] or floats
@@ -116,13 +116,13 @@ class Geometry:
 
     @cached_property
     def times(self) -> xr.Variable | None:
-        """When the data is valid. It may be worked out, and so be none of the variables."""
+        """The times at which the data is valid. A forecast's may be computed, not stored."""
         if self.forecast.valid is not None or self.time_name is None:
             return self.forecast.valid
         return self.variables[self.time_name]
 
     def at_valid_time(self) -> "Geometry":
-        """With no reference time or period, and the valid time as a plain coordinate."""
+        """The geometry with a plain time coordinate in place of a reference time and period."""
         name, valid, issue = self.forecast
         if valid is None or not (issue or name not in self.data.coords):
             return self
@@ -133,7 +133,7 @@ class Geometry:
 
     @cached_property
     def time_name(self) -> Hashable | None:
-        """The name of `times`, scalar or not."""
+        """The name of the time coordinate, which may be a scalar."""
         if self.forecast.name is not None:
             return self.forecast.name
         coordinates = self.data.coords.variables
@@ -170,14 +170,14 @@ class Geometry:
 
     @property
     def time_dims(self) -> tuple[Hashable, ...]:
-        """That dimension, after the one of the forecasts if each of several has its steps."""
+        """The dimensions of time: two if there are several forecasts, each with its steps."""
         if self.times is not None and self.times.ndim:
             return self.times.dims
         return () if self.time_dim is None else (self.time_dim,)
 
     @cached_property
     def clock(self) -> Clock | None:
-        """The state's times."""
+        """The state's times as a `Clock`, or None if it has no time."""
         if self.time_dim is not None and (self.times is None or not self.times.ndim):
             return Clock(self.time_dim, self.labels(self.time_dim).values)
         return None if self.times is None else Clock(self.time_name, self.times.values)

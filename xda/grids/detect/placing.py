@@ -20,12 +20,12 @@ _Sizes = dict[Hashable, int]
 
 
 def _label(variable: xr.Variable, key: str) -> str:
-    """An attribute that xarray moves to the encoding when it decodes coordinates."""
+    """Read an attribute, also from the encoding, where xarray puts it when it decodes."""
     return str(variable.attrs.get(key) or variable.encoding.get(key) or "")
 
 
 class Placing:
-    """The grids of one dataset. Variables with the same columns get the same object.
+    """Finds the horizontal grids of a dataset. Variables with the same columns share one `Grid`.
 
     `copied` are the dimensions along which joining files may have copied a coordinate.
     """
@@ -84,7 +84,7 @@ class Placing:
         return self._found[key]
 
     def _mapping_of(self, name: Hashable, names: _Names, is_true: bool) -> Hashable | None:
-        """The mapping that a variable's coordinates need, whether or not the data has it."""
+        """The name of the grid mapping that a variable needs, even if the data lacks it."""
         variables = self.variables
         own = [variables[coordinate] for coordinate in names.values()]
         dims = {dim for coordinate in own for dim in coordinate.dims}
@@ -111,7 +111,7 @@ class Placing:
         return any(labelled) or (grid.mapping is not None and grid.mapping.angular)
 
     def _on_plane(self, names: _Names, sizes: _Sizes, mapping: Hashable | None) -> Grid:
-        """A grid that has only x and y, put on the globe if a mapping tells how."""
+        """Build a grid from x and y, with longitude and latitude too if a mapping gives them."""
         variables = self.variables
         rotated = any(rotated_role(name, variables[name].attrs) for name in names.values())
         if mapping in self._mappings and len(names) == 2:
@@ -173,7 +173,7 @@ class Placing:
         return _of_cells(sizes)(names, coordinates, sizes, polygons)
 
     def _choose(self, name: Hashable, role: str, sizes: _Sizes) -> Hashable | None:
-        """The coordinate that plays `role` for a variable: the one it names, or the fullest."""
+        """Pick a variable's coordinate for `role`: the one with most dimensions, or it names."""
         variable = self.variables[name]
         named = f"{variable.attrs.get('coordinates', '')} {variable.encoding.get('coordinates')}"
         ranks = {}
@@ -216,7 +216,7 @@ class Placing:
 
 
 def same_throughout(variable: xr.Variable, dim: Hashable, what: str) -> xr.Variable:
-    """A fixed array without `dim`, along which joining files has copied it."""
+    """Drop a dimension along which joined files repeat a fixed array. Refuse one that varies."""
     first, last = (variable.isel({dim: i}).compute() for i in (0, -1))
     if not first.equals(last):
         raise ValueError(
@@ -231,7 +231,7 @@ def _of_cells(sizes: _Sizes) -> type[Grid]:
 
 
 def _as_line(coordinate: xr.Variable) -> xr.Variable:
-    """A two-dimensional coordinate without the dimension that it only repeats along, if any."""
+    """Reduce a two-dimensional coordinate to one dimension, if it only repeats along the other."""
     for dim in coordinate.dims if coordinate.ndim == 2 else ():
         line = coordinate.isel({dim: 0})
         distinct = len(np.unique(line.values)) == line.size
@@ -241,5 +241,5 @@ def _as_line(coordinate: xr.Variable) -> xr.Variable:
 
 
 def _as_ends(bounds: xr.Variable, line: xr.Variable) -> xr.Variable:
-    """The same for its bounds."""
+    """Drop from a coordinate's bounds the dimension that `_as_line` dropped from the coordinate."""
     return bounds.isel({dim: 0 for dim in bounds.dims[:-1] if dim not in line.dims})

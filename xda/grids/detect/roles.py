@@ -72,7 +72,7 @@ def role_of_name(name: Hashable) -> Role | None:
 
 
 def rotated_role(name: Hashable, attrs: Mapping[str, object]) -> Role | None:
-    """x for a longitude about a rotated pole, and y for such a latitude."""
+    """The role of a rotated-pole coordinate: x for its longitude, y for its latitude, else None."""
     standard = str(attrs.get("standard_name", ""))
     if standard in ("longitude", "latitude"):
         return None
@@ -109,7 +109,7 @@ def in_radians(name: Hashable, coordinate: xr.Variable) -> bool:
 
 
 def looks_horizontal(dim: Hashable) -> bool:
-    """Whether a dimension's name says that it runs over the ground."""
+    """Whether a dimension's name suggests that it is horizontal."""
     return role_of_name(dim) in HORIZONTAL or bool(_HORIZONTAL_INDEX.fullmatch(str(dim).lower()))
 
 

@@ -16,7 +16,7 @@ HAS_SPREAD = "xda_spread"
 
 
 def with_spreads(data: T, spreads: Mapping[Hashable, np.ndarray]) -> T:
-    """`data` with each of `spreads` as NAME_spread. A DataArray gets its own as a coordinate."""
+    """Store each spread in `data` as NAME_spread: a variable, or a coordinate of a DataArray."""
     result: Any = data.copy(deep=False)
     for name, values in spreads.items():
         if (label := f"{name}_spread") in (
@@ -37,7 +37,7 @@ def with_spreads(data: T, spreads: Mapping[Hashable, np.ndarray]) -> T:
 
 
 def without_spreads(data: T) -> T:
-    """`data` with neither stored spreads nor any mention of them."""
+    """Drop the stored spreads from `data`, and the attributes that name them."""
     variables = data.coords.variables if isinstance(data, xr.DataArray) else data.variables
     result: Any = data.drop_vars([name for name, v in variables.items() if SPREAD_OF in v.attrs])
     result = result.copy(deep=False)

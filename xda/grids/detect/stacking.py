@@ -26,7 +26,7 @@ from xda.messages import listing
 
 
 class Known(Protocol):
-    """What has been detected of a dataset before its verticals are."""
+    """The parts of `Geometry` that vertical levels are detected from."""
 
     variables: dict[Hashable, xr.Variable]
     member: Hashable | None
@@ -45,7 +45,7 @@ class Known(Protocol):
 
 
 class Stacking:
-    """The verticals of one dataset. Variables whose levels are the same get the same object."""
+    """Finds the vertical levels of a dataset. Variables with the same levels share one object."""
 
     def __init__(self, geometry: Known) -> None:
         self.geometry = geometry
@@ -56,7 +56,7 @@ class Stacking:
         self._formulas = {n: terms for n, v in variables.items() if (terms := formula_terms(v))}
 
     def find(self, dim: Hashable, sizes: dict[Hashable, int], grid: Grid | None) -> Vertical | None:
-        """What `dim` is to a variable with these `sizes` and this `grid`, if it is vertical."""
+        """The levels along `dim` of a variable with these sizes and grid. None if not vertical."""
         geometry = self.geometry
         if dim in geometry.variables and DECLARED.keys() & geometry.variables[dim].attrs.keys():
             found = declared_levels(
@@ -99,7 +99,7 @@ class Stacking:
     def _surface(
         self, name: Hashable, quantity: str, sizes: dict[Hashable, int], grid: Grid | None
     ) -> dict[str, Hashable]:
-        """The term that turns a coordinate's depths below a datum into those below the surface."""
+        """Find the sea-surface height, as the term ``eta``, if depths count from a datum."""
         geometry = self.geometry
         surfaces = self._surfaces
         if not surfaces or not is_below_datum(name, geometry.variables[name], quantity):
@@ -131,7 +131,7 @@ class Stacking:
         marked: list[Hashable],
         levels: Levels | None,
     ) -> tuple[list[tuple[str, dict[str, Hashable]]], str]:
-        """The ways to find depths along `dim`, the best first, and why one may be closed."""
+        """The rules that can give depths along `dim`, best first, and why any cannot be used."""
         variables, problem = self.geometry.variables, ""
         rules: list[tuple[str, dict[str, Hashable]]] = []
         for name, terms in self._formulas.items():
@@ -170,7 +170,7 @@ class Stacking:
         return rules + sorted(others, key=staggered), problem
 
     def _is_level_of(self, dim: Hashable, name: Hashable) -> bool:
-        """Whether `dim` is what is left of a variable's dimensions, past time and the ground."""
+        """Whether `dim` is the vertical dimension of the variable `name`."""
         geometry = self.geometry
         grid, sizes = geometry.grid_of(name), geometry.sizes_of(name)
         rest = [d for d in sizes if d != geometry.time_dim and d not in (grid.dims if grid else ())]

@@ -17,7 +17,7 @@ _SLIGHT = 0.01
 
 
 class Known(Protocol):
-    """What has been detected of a dataset."""
+    """The parts of `Geometry` that a grid's angle is found from."""
 
     variables: dict[Hashable, xr.Variable]
 
@@ -25,7 +25,7 @@ class Known(Protocol):
 
 
 def angles_of(geometry: Known, name: Hashable, columns: np.ndarray) -> np.ndarray:
-    """In radians anticlockwise, at some columns of a variable: as stated, or from the positions."""
+    """The angle from east to the grid's x axis at some columns, in radians anticlockwise."""
     grid = geometry.grid_of(name)
     assert grid is not None
     stated = {
@@ -81,7 +81,7 @@ def _interpolated(
 
 
 def _x_dim(grid: Grid, geometry: Known) -> Hashable | None:
-    """The one that is marked or named so or, failing that, the last if y is to its left."""
+    """A grid's x dimension: the one marked or named so, or else the last if y is to its left."""
     marked = [
         d
         for d in grid.dims
@@ -96,7 +96,7 @@ def _x_dim(grid: Grid, geometry: Known) -> Hashable | None:
 
 
 def _steps(grid: Grid, dim: Hashable, columns: np.ndarray) -> np.ndarray:
-    """The way to the next column along a dimension, as east + i north."""
+    """The vector between a column's two neighbours along a dimension, as east + i north."""
     axis, where = grid.dims.index(dim), list(np.unravel_index(columns, grid.shape))
     index, here, ends = where[axis], grid.points(columns), []
     for step in (1, -1):

@@ -12,7 +12,7 @@ from xda.grids.horizontal.grid import Corners, Grid, Rectilinear
 from xda.grids.horizontal.metric import Tree
 from xda.messages import listing
 
-#: A position this far outside a cell, as a share of it, is within if no other cell holds it.
+#: A position may lie outside a cell by this share of its size, if no other cell holds it.
 _MARGIN = 2e-3
 #: Larger coordinates are fill values.
 _FILL = {"longitude": 998.0, "latitude": 998.0, "x": 1e19, "y": 1e19}
@@ -22,7 +22,7 @@ class CellGrid(Grid):
     """A grid whose coordinates give every column a position of its own."""
 
     def __getstate__(self) -> dict[str, object]:
-        """Workers get the coordinates, and not all that was worked out from them."""
+        """Pickle only the coordinates. A worker rebuilds the cached trees and cells."""
         return {key: value for key, value in vars(self).items() if not self._is_derived(key)}
 
     @classmethod
@@ -47,7 +47,7 @@ class CellGrid(Grid):
         return nodes
 
     def embed(self, nodes: np.ndarray) -> np.ndarray:
-        """Coordinates (count, 2) as points of the metric."""
+        """Turn coordinates (count, 2) into the metric's points in three dimensions."""
         return self.metric.embed({role: nodes[:, _axis(role)] for role in self.names}, len(nodes))
 
     @cached_property
@@ -92,10 +92,10 @@ class CellGrid(Grid):
 
     @cached_property
     def _classes(self) -> list[tuple[np.ndarray, np.ndarray, Tree, float]]:
-        """Cells by size, small ones first, each class with a tree of its centres and its reach.
+        """The cells grouped by size, small first: nodes, cells, tree of centres, search radius.
 
-        A cell that holds a point has its centre within that reach, so the search is exact, and
-        a few huge cells do not slow it.
+        A cell that holds a point has its centre within that radius, so the search is exact, and a
+        few huge cells do not slow it.
         """
         classes, largest = [], np.inf
         for nodes, cells in self.cells():
@@ -161,7 +161,7 @@ class CellGrid(Grid):
         return np.concatenate(found) if found else np.empty((0, 3), np.int64)
 
     def _add_edge_cells(self, rows: np.ndarray, where: np.ndarray, corners: Corners) -> None:
-        """Place the `rows` that lie beyond the outermost centres, but within those cells."""
+        """Interpolate to positions beyond the outermost centres but within the edge cells."""
         points, metric = self.embed(where), self.metric
         bounded = self.bounds.keys() == self.names.keys()
         within = np.zeros(len(rows), bool)

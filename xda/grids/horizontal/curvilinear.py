@@ -9,7 +9,7 @@ from xda.grids.horizontal.grid import quadrilaterals
 
 
 class Curvilinear(CellGrid):
-    """Neighbouring columns make cells, also across a periodic seam and a tripolar grid's fold."""
+    """A curvilinear grid. Its cells also span a periodic seam and a tripolar grid's fold."""
 
     kind = "curvilinear"
 
@@ -44,7 +44,7 @@ class Curvilinear(CellGrid):
         return bool((errors < 0.6 * steps).sum() > np.isfinite(errors).sum() / 2)
 
     def _folds(self, points: np.ndarray, lines: np.ndarray) -> list[np.ndarray]:
-        """The last line beside its own mirror image, if the grid is folded there."""
+        """The strip of cells across a tripolar fold, if the grid folds at its last line."""
         inner, edge = lines[-2], lines[-1]
         for shift in (0, 1, -1):
             mirror = np.roll(edge[::-1], shift)
@@ -53,7 +53,7 @@ class Curvilinear(CellGrid):
         return []
 
     def _guess_positions(self, points: np.ndarray) -> np.ndarray:
-        """The nodes, with gaps bridged in straight lines along the grid."""
+        """The nodes, with missing positions interpolated linearly along the grid's lines."""
         grid = points.reshape(*self.shape, 3).copy()
         for lines in (grid, grid.swapaxes(0, 1)):
             for line in lines:

@@ -11,7 +11,7 @@ CANDIDATES = 6
 
 
 class Foot(NamedTuple):
-    """For each position, the nearest place on the sides of some cells.
+    """For each position, the nearest point on the sides of its candidate cells.
 
     Attributes
     ----------
@@ -30,7 +30,7 @@ class Foot(NamedTuple):
 
 
 def nearest_side(corners: np.ndarray) -> Foot:
-    """`corners` (positions, cells, corners, 3) are offsets from each position."""
+    """Find the nearest side, from `corners` (positions, cells, corners, 3) less each position."""
     count, _, width, _ = corners.shape
     sides = np.roll(corners, -1, axis=2) - corners
     share = (-np.vecdot(corners, sides) / np.maximum(np.vecdot(sides, sides), 1e-300)).clip(0, 1)

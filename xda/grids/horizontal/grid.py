@@ -47,7 +47,7 @@ def quadrilaterals(sheet: np.ndarray) -> np.ndarray:
 
 
 class Grid:
-    """Columns with longitude and latitude, or with x and y.
+    """A horizontal grid: columns that have a longitude and latitude, or an x and y.
 
     Nothing is checked or built until it is needed, since a global analysis needs no positions.
 
@@ -66,7 +66,7 @@ class Grid:
     structured = True
     #: The same columns by their x and y, if they have those besides longitude and latitude.
     projection: "Grid | None" = None
-    #: What gave longitude and latitude from those, if the data has none of its own.
+    #: The grid mapping that gave longitude and latitude, if the data has none of its own.
     mapping: GridMapping | None = None
     #: The same columns as a mapping places them, if this grid was kept in its x and y.
     on_globe: "Grid | None" = None
@@ -124,12 +124,12 @@ class Grid:
         }
 
     def points(self, columns: np.ndarray) -> np.ndarray:
-        """Some columns as points of the metric."""
+        """The positions of some columns, as the metric's points in three dimensions."""
         return self.metric.embed(self.positions(columns), len(columns))
 
     @property
     def placed(self) -> xr.Variable | None:
-        """False where a column has no position, or None if all have one."""
+        """A mask that is false where a column has no position, or None if all have one."""
         return None
 
     @property
@@ -150,7 +150,7 @@ class Grid:
         raise NotImplementedError
 
     def polygons(self) -> np.ndarray:
-        """The columns (cells, corners) round each cell that lies between their centres."""
+        """The corner columns (cells, corners) of each cell between the columns' centres."""
         raise NotImplementedError
 
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +160,7 @@ class Grid:
         return placed[found], chord
 
     def around(self, position: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Columns and weights as from `locate`, but with the nearest column for those outside."""
+        """Interpolation columns and weights. A position outside takes the nearest column."""
         columns, weight, inside = self.locate(position)
         points = self.metric.embed(position, len(inside))
         if (rows := np.flatnonzero(~inside & ~np.isnan(points).any(axis=1))).size:

@@ -57,7 +57,7 @@ def _frozen(attrs: Mapping[Hashable, object]) -> _Parameters:
 
 @dataclass(frozen=True)
 class GridMapping:
-    """`scales` bring x and y to the units of the mapping, which are degrees if it is `angular`."""
+    """A CF grid mapping. `scales` convert x and y to its units, which are degrees if `angular`."""
 
     name: Hashable
     parameters: _Parameters
@@ -68,7 +68,7 @@ class GridMapping:
     def read(
         cls, name: Hashable, attrs: Mapping[Hashable, object], units: Mapping[Hashable, str]
     ) -> Self:
-        """`units` has those of x and of y, by name."""
+        """Read a grid mapping's attributes. `units` maps x and y, by name, to their units."""
         from pyproj.exceptions import ProjError
 
         try:
@@ -104,12 +104,12 @@ class GridMapping:
         return cls(name, parameters, tuple(scales), crs.is_geographic)
 
     def to_globe(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Longitude and latitude, NaN for a place that is off the globe."""
+        """Convert x and y to longitude and latitude. A place off the globe gets NaN."""
         x, y = (np.asarray(v, float) * by for v, by in zip((x, y), self.scales, strict=True))
         return self._transform(x, y, "FORWARD")
 
     def to_plane(self, lon: np.ndarray, lat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """x and y, NaN for a place that the mapping does not reach."""
+        """Convert longitude and latitude to x and y. A place beyond the projection gets NaN."""
         x, y = self._transform((lon + 180) % 360 - 180, lat, "INVERSE")
         # Far from their origin, some projections fold back onto the grid.
         back_lon, back_lat = self._transform(x, y, "FORWARD")

@@ -10,11 +10,11 @@ from xda.grids.horizontal.topology import memberships, touching
 
 
 class Mesh(CellGrid):
-    """The columns are joined by their Delaunay triangles, less those that bridge a gap."""
+    """An unstructured mesh, whose cells are Delaunay triangles that bridge no wide gap."""
 
     kind = "unstructured"
     structured = False
-    #: Tables of cells' vertices that the data has, which may be about these columns.
+    #: The data's tables of cells' vertices. They may belong to this mesh or to another.
     connectivity: Sequence[xr.Variable] = ()
 
     def order_along(self, dim: Hashable) -> np.ndarray:
@@ -25,7 +25,7 @@ class Mesh(CellGrid):
             yield self.nodes, triangles[self._are_short(self.embed(self.nodes), triangles)]
 
     def polygons(self) -> np.ndarray:
-        """Unlike `cells`, these never bridge land. One that repeats a column is a mere line."""
+        """The mesh's triangles that cross no land. One that repeats a column is a line."""
         if not len(triangles := self._delaunay()):
             return triangles
         ends = np.roll(triangles, 1, axis=1)
@@ -84,7 +84,7 @@ class Mesh(CellGrid):
     def _with_images(
         self, points: np.ndarray, periods: tuple[float, ...]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The points and their nearer periodic images, and which point each of those is."""
+        """Add the nearest periodic image of each point. Also returns each one's original index."""
         origin = np.arange(len(points))
         for axis, period in enumerate(periods):
             if period < np.inf:
@@ -96,7 +96,7 @@ class Mesh(CellGrid):
     def _are_short(
         self, points: np.ndarray, triangles: np.ndarray, strictly: bool = False
     ) -> np.ndarray:
-        """False for triangles across land that was left out of the mesh, or along its outline.
+        """Which triangles to keep: not the long ones across land, or along the mesh's outline.
 
         A node's scale is the median of the edges that meet there. A triangle is long if it is,
         by its nodes' scale, twice as long as nine in ten are. Long triangles raise the scale

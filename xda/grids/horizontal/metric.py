@@ -15,7 +15,7 @@ EARTH_RADIUS_KM = 6371.0
 
 @dataclass(frozen=True)
 class Metric:
-    """Positions become points in three dimensions, where a k-d tree finds what is near.
+    """Measures distance by embedding positions in three dimensions, for a k-d tree to search.
 
     The straight line between two such points is their *chord*.
 
@@ -45,7 +45,7 @@ class Metric:
         return "longitude" in self.roles or "latitude" in self.roles
 
     def embed(self, position: dict[str, np.ndarray], count: int) -> np.ndarray:
-        """Points (count, 3). A coordinate that the metric lacks counts as zero."""
+        """Turn positions into points (count, 3). A coordinate that is lacking counts as zero."""
         points = np.zeros((count, 3))
         if self.spherical:
             share = self.circle / 360
@@ -61,13 +61,13 @@ class Metric:
         return self.wrap(points)
 
     def _height(self, latitude: np.ndarray) -> np.ndarray:
-        """Along the spindle's axis, such that its meridians are as long as the sphere's."""
+        """A latitude's height on the spindle's axis, such that meridians keep their length."""
         from scipy.special import ellipeinc
 
         return ellipeinc(latitude, (self.circle / 360) ** 2)
 
     def coordinates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The reverse of `embed`, for two coordinates. Points need not be on the sphere."""
+        """Turn points back into two coordinates. The points need not be on the sphere."""
         x, y, z = points.T
         if not self.spherical:
             return x, y
@@ -80,7 +80,7 @@ class Metric:
         return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
 
     def offset(self, points: np.ndarray, origins: np.ndarray) -> np.ndarray:
-        """`points` less `origins`, the shorter way round."""
+        """The vectors from `origins` to `points`, the shorter way round a periodic domain."""
         offset = points - origins
         for axis, period in enumerate(self.periods):
             if period < np.inf:
@@ -117,7 +117,7 @@ class Metric:
         return 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(haversine.clip(0, 1)))
 
     def chord(self, distance: np.ndarray) -> np.ndarray:
-        """The longest chord within a distance."""
+        """The length of the longest chord between points that are `distance` apart."""
         if not self.spherical or self.rolled:
             return distance
         return 2 * EARTH_RADIUS_KM * np.sin(np.minimum(distance / (2 * EARTH_RADIUS_KM), np.pi / 2))

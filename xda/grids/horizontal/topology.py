@@ -24,9 +24,9 @@ def find_connectivity(
 
 
 def memberships(table: xr.Variable, dim: Hashable, size: int) -> np.ndarray | None:
-    """Pairs (2, count) of a column along `dim`, and a cell or vertex that it has a part in.
+    """The pairs (2, count) of a column along `dim` and a cell or vertex that it touches.
 
-    None if the table is not about those columns.
+    Returns None if the connectivity table belongs to another mesh.
     """
     on_cells = dim in table.dims
     values = table.transpose(dim if on_cells else max(table.dims, key=table.sizes.__getitem__), ...)

@@ -8,13 +8,13 @@ from xda.grids.vertical.varying import Depths, Varying
 
 #: The attributes of a vertical coordinate that name such a variable, the most direct first.
 DECLARED = {"xda_depth": "depth", "xda_height": "height", "xda_pressure": "air pressure"}
-#: In m s⁻², as WRF has it.
+#: The acceleration of gravity in m s⁻², as WRF has it.
 GRAVITY = 9.81
 
 
 @dataclass(frozen=True, eq=False)
 class Declared(Varying):
-    """The terms add up to the quantity, on these levels or on the ones between them.
+    """Levels whose depth, height or pressure is the sum of the variables that they name.
 
     Attributes
     ----------
@@ -37,7 +37,7 @@ class Declared(Varying):
 
 
 def _restaggered(values: np.ndarray, count: int) -> np.ndarray:
-    """From interfaces to the layers between them, or the other way."""
+    """Interpolate from interfaces to the layers between them, or from layers to interfaces."""
     if count > values.shape[-1]:
         ends = [(0, 0)] * (values.ndim - 1) + [(1, 1)]
         values = np.pad(values, ends, "reflect", reflect_type="odd")

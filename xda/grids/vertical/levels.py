@@ -18,7 +18,7 @@ from xda.grids.vertical.nominal import is_density
 SCALE_HEIGHT_M, SURFACE_PRESSURE_PA = 7000.0, 101325.0
 #: A top level this shallow stands for the water above it, however thin the levels are.
 NEAR_SURFACE_M = 10.0
-#: So does the level whose label a coordinate has as this attribute.
+#: The attribute that names the top level as the surface, however deep that level is.
 SURFACE_LEVEL = "xda_surface_level"
 
 
@@ -44,7 +44,7 @@ class Vertical:
 
     @property
     def name(self) -> Hashable:
-        """What tells the levels apart."""
+        """The name of the coordinate or dimension that identifies the levels."""
         return self.dim
 
     @cached_property
@@ -71,7 +71,7 @@ class Levels(Vertical):
 
     @property
     def kind(self) -> str:  # type: ignore[override]
-        """The quantity, for a description."""
+        """A description of the levels, such as "depth levels"."""
         return f"{self.quantity} levels"
 
     @property
@@ -96,7 +96,7 @@ class Levels(Vertical):
         return (conversion(self.units, target) or (1.0, 0.0))[0]
 
     def to_depth(self, values: np.ndarray) -> np.ndarray:
-        """Values of the coordinate as depths."""
+        """Convert values of the vertical coordinate to depths in metres."""
         if self.quantity == "sea pressure":
             return depth_from_sea_pressure(values * self._per_unit("dbar"))
         if self.quantity == "air pressure":
@@ -104,7 +104,7 @@ class Levels(Vertical):
         return values * self._per_unit("m") * (1 if self.quantity == "depth" else -1)
 
     def from_depth(self, depth: np.ndarray) -> np.ndarray:
-        """Depths as values of the coordinate."""
+        """Convert depths in metres to values of the vertical coordinate."""
         if self.quantity == "sea pressure":
             import gsw
 
@@ -133,19 +133,19 @@ class Levels(Vertical):
 
 
 def depth_from_air_pressure(pascal: np.ndarray) -> np.ndarray:
-    """Minus the log-pressure height. Pressures below 0.01 Pa count as that."""
+    """Convert air pressure to a depth: minus its log-pressure height, capped at 0.01 Pa."""
     return SCALE_HEIGHT_M * np.log(np.maximum(pascal, 0.01) / SURFACE_PRESSURE_PA)
 
 
 def air_pressure_from_depth(depth: np.ndarray) -> np.ndarray:
-    """The reverse."""
+    """Convert a depth, which is minus a log-pressure height, to air pressure in Pa."""
     return SURFACE_PRESSURE_PA * np.exp(depth / SCALE_HEIGHT_M)
 
 
 def quantity_of(
     name: Hashable, attrs: Mapping[Hashable, object], negative: bool = False
 ) -> str | None:
-    """What a vertical coordinate measures, if anything. `negative` says that its values are."""
+    """Whether a coordinate is a depth, height or pressure. `negative` values suggest a height."""
     words = f"{name} {attrs.get('standard_name', '')}".lower()
     units, positive = str(attrs.get("units", "")).strip(), str(attrs.get("positive", "")).lower()
     if units and conversion(units, "m") is None:
@@ -160,7 +160,7 @@ def quantity_of(
 
 
 def runs_negative(coordinate: xr.Variable) -> bool:
-    """Whether a coordinate is below zero, going by the first member and time at most."""
+    """Whether a coordinate's values are mostly negative, in its first member and time."""
     values = coordinate[(0,) * max(coordinate.ndim - 3, 0)].values
     return bool((values < 0).sum() > 10 * (values > 0).sum() or values.max() <= 0 > values.min())
 

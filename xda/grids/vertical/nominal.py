@@ -41,9 +41,9 @@ def is_nominal(name: Hashable, variables: Mapping[Hashable, xr.Variable]) -> boo
 def is_listed_upward(name: Hashable, coordinate: xr.Variable, air_or_sea: bool) -> bool:
     """Whether layers are listed from the bottom, going by their coordinate.
 
-    `air_or_sea` says that it is a length, a pressure or a sigma. Those start from zero at the top,
-    and the lightest water lies on top, so neither needs ``positive``, which MOM6 sets to "up" on
-    both. Only a count of the layers has nothing else to tell its direction.
+    `air_or_sea` says that the coordinate is a length, a pressure or a sigma. Those start from zero
+    at the top, and the lightest water lies on top, so neither needs ``positive``, which MOM6 sets
+    to "up" on both. Only a count of the layers has nothing else to tell its direction.
     """
     if coordinate.dtype.kind not in "fiu" or coordinate.size < 2:
         return False

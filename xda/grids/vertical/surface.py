@@ -15,7 +15,7 @@ _FROM_DATUM = re.compile(rf"(depth_below|height_above)_{_DATUM}|altitude")
 
 
 def sea_surfaces(variables: Mapping[Hashable, xr.Variable]) -> list[Hashable]:
-    """The variables that CF marks as the height of the sea surface, or else that are called so."""
+    """The variables that hold the sea-surface height, by standard name or else by name."""
     lengths = {
         name: str(variable.attrs.get("standard_name", ""))
         for name, variable in variables.items()

@@ -36,7 +36,7 @@ def _ocean_sigma_z(t: SimpleNamespace) -> np.ndarray:
 
 
 def _is_z_level(t: SimpleNamespace) -> np.ndarray:
-    """A missing value tells the two kinds apart. Before CF 1.9, nsigma counted those at the top."""
+    """Which levels are z levels, and not sigma: by missing values or, before CF 1.9, by nsigma."""
     nsigma = np.max(t.nsigma)
     counted = np.arange(np.broadcast(t.sigma, t.zlev).shape[-1]) >= nsigma
     rules = [np.isnan(t.sigma)] if np.isnan(t.sigma).any() or not nsigma else []
@@ -74,8 +74,8 @@ FORMULAS: dict[str, tuple[str, Callable[[SimpleNamespace], np.ndarray]]] = {
 }
 # FVCOM's sigma, which differs from node to node.
 FORMULAS["ocean_sigma/general_coordinate"] = FORMULAS["ocean_sigma_coordinate"]
-#: Terms that may be left out, and then count as zero. CF allows that of any, but without another
-#: one the levels are nonsense.
+#: Formula terms that may be left out, and then count as zero. CF allows that of any term, but
+#: without one of the others the levels are nonsense.
 _OPTIONAL = {"eta", "ptop", "b2", "zsurf2", "nsigma"}
 #: A layer is empty if it is thinner than both this many metres and this share of its column.
 _EMPTY_M, _EMPTY_SHARE = 0.01, 1e-4
@@ -89,7 +89,7 @@ def is_thickness(name: Hashable, attrs: Mapping[Hashable, object]) -> bool:
 
 
 def formula_terms(variable: xr.Variable) -> dict[str, str] | None:
-    """The variable that holds each term, if this is a parametric coordinate."""
+    """The variable's name for each term of a parametric coordinate. None for other coordinates."""
     text = variable.attrs.get("formula_terms", variable.encoding.get("formula_terms"))
     if text is None and variable.attrs.keys() >= {"A_var", "B_var"}:
         # The NCAR convention that came before CF.
@@ -125,7 +125,7 @@ class Term(NamedTuple):
 
 
 class Depths(NamedTuple):
-    """The levels of some columns, as `interpolate_profiles` takes them.
+    """The depths of the levels in some columns, as `interpolate_profiles` takes them.
 
     Attributes
     ----------
@@ -160,7 +160,7 @@ class Varying(Vertical):
 
     @property
     def kind(self) -> str:  # type: ignore[override]
-        """The rule, for a description."""
+        """A description of the levels: their rule, and the variables that it uses."""
         names = ", ".join(repr(term.name) for term in self.terms.values())
         return f"{self.rule} from {names}"
 
@@ -170,7 +170,7 @@ class Varying(Vertical):
         return np.arange(self.labels.size, dtype=float)[:: -1 if self.upward else 1]
 
     def resolve(self, terms: dict[str, np.ndarray]) -> Depths:
-        """The depths, from the values (members, columns, levels or 1) of each term."""
+        """Compute the depths from the values (members, columns, levels or 1) of each term."""
         if self.rule == "thickness":
             order = slice(None, None, -1 if self.upward else 1)
             thickness = np.fmax(terms["thickness"], 0)

@@ -103,8 +103,7 @@ def holds(
     own: Mapping[Any, object] | None = None,
     grids: Sequence[xr.Dataset] = (),
 ) -> bool:
-    """Whether a condition is met by a variable's `own` attributes, the file's, its settings, or
-    the attributes of its `grids`."""
+    """Whether a condition holds of a variable's `own` attributes, its file or its `grids`."""
 
     def value_of(key: str) -> object:
         for attrs in (own or {}, data.attrs):

@@ -10,13 +10,14 @@ from xda.grids.detect.roles import find_member_dim, role_of_name
 from xda.messages import listing
 from xda.model_files.profiles.schema import Names, Profile
 
-#: On a variable: the attributes that a profile set. On a Dataset: the profile, and its warnings.
+#: Attributes that labelling adds: on a variable, the names of those that the profile set; on the
+#: Dataset, the profile's name and its warnings.
 LABELLED, MODEL, DOUBTS = "xda_labelled", "xda_model", "xda_doubts"
 Dims = tuple[Hashable, ...]
 
 
 def set_labels(variable: xr.Variable, labels: Mapping[str, object]) -> None:
-    """Set attributes, and note which."""
+    """Set a variable's attributes, and list the changed ones in ``xda_labelled``."""
     new = {k: v for k, v in labels.items() if not np.array_equal(variable.attrs.get(k), v)}  # type: ignore[arg-type]
     if new:
         noted = dict.fromkeys([*str(variable.attrs.get(LABELLED, "")).split(), *new])
@@ -25,7 +26,7 @@ def set_labels(variable: xr.Variable, labels: Mapping[str, object]) -> None:
 
 
 def renamed(data: xr.Dataset, profile: Profile) -> xr.Dataset:
-    """A shallow copy, in which no array of several dimensions is called as one of them is."""
+    """Rename, in a shallow copy, the arrays that clash with the name of one of their dimensions."""
     names = {
         old: new
         for old, new in profile.rename.items()
@@ -40,7 +41,7 @@ def renamed(data: xr.Dataset, profile: Profile) -> xr.Dataset:
 
 
 class LabelledDraft:
-    """The variables of `data`, to be changed in place, and what is doubtful about them."""
+    """A Dataset's variables while a profile labels them in place, and the warnings that arise."""
 
     def __init__(self, data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profile) -> None:
         self.data, self.profile = renamed(data, profile), profile
@@ -60,7 +61,7 @@ class LabelledDraft:
         return [name for name, v in variables if name not in self.coords and v.dtype.kind == "f"]
 
     def find(self, names: Names) -> tuple[Hashable, xr.Variable, xr.Dataset | None] | None:
-        """The first of `names`, and the grid that it is in. The grids prevail over the state."""
+        """Find the first of `names` in the grids, or else in the state: name, variable, grid."""
         for pattern in names:
             for grid in (*self.grids, None):
                 variables = self.variables if grid is None else grid.variables
@@ -70,7 +71,7 @@ class LabelledDraft:
         return None
 
     def static(self, name: Hashable, variable: xr.Variable) -> xr.Variable:
-        """A variable of the grid in memory, without members or a time."""
+        """Load a variable that is the same for all members and times, without those dimensions."""
         variable = variable.to_base_variable()
         for dim in variable.dims:
             if dim == self.member or str(dim).lower() == "t" or role_of_name(dim) == "time":
@@ -80,7 +81,7 @@ class LabelledDraft:
     def fit(
         self, name: Hashable, variable: xr.Variable, dims: Dims, grid: xr.Dataset | None
     ) -> xr.Variable:
-        """A static variable on the state's `dims`, for which a grid may have other names."""
+        """Put a grid's variable on the state's `dims`, which the grid may call otherwise."""
         shared = [dim for dim in variable.dims if dim in dims]
         free = iter(dim for dim in dims if dim not in shared)
         ours = [dim if dim in shared else next(free, None) for dim in variable.dims]
@@ -96,7 +97,7 @@ class LabelledDraft:
         return xr.Variable(ours, variable.data, variable.attrs).transpose(*dims)
 
     def add(self, name: Hashable, variable: xr.Variable, **labels: object) -> Hashable:
-        """Make a coordinate, under a longer name if another has this one. Gives the name."""
+        """Add a coordinate and return its name, which is lengthened if `name` is taken."""
         key = (name, variable.dims)
         if key not in self._added:
             old = self.variables.get(name)
@@ -113,7 +114,7 @@ class LabelledDraft:
         return self._added[key]
 
     def doubt(self, problem: str, names: Sequence[Hashable]) -> None:
-        """Note what the files cannot tell without their grid."""
+        """Record a warning that the grid file is needed. `names` fill the {} in `problem`."""
         remedy = "The grid that was given lacks that. Give" if self.grids else "Give"
         self.doubts.append(
             f"In these {self.profile.name} files, {problem.format(listing(names, 4))}. {remedy} "
@@ -121,7 +122,7 @@ class LabelledDraft:
         )
 
     def dataset(self) -> xr.Dataset:
-        """The result."""
+        """Build the labelled Dataset."""
         attrs = {key: value for key, value in self.data.attrs.items() if key != DOUBTS}
         attrs |= {MODEL: self.profile.name}
         attrs |= {DOUBTS: "\n".join(self.doubts)} if self.doubts else {}

@@ -77,7 +77,7 @@ def label(
 
 @contextlib.contextmanager
 def open_grids(grid: Grids | None) -> Iterator[list[xr.Dataset]]:
-    """The Datasets that ``grid=`` stands for."""
+    """Open the files that ``grid=`` names, and close them afterwards."""
     single = isinstance(grid, str | os.PathLike | xr.Dataset) or not isinstance(grid, Iterable)
     with contextlib.ExitStack() as stack:
         grids = []
@@ -118,7 +118,7 @@ def profile_for(
 
 
 def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profile) -> xr.Dataset:
-    """`data` with the labels, and a warning for each doubt."""
+    """Label `data` by a profile and its grid files, and warn of what is still unknown."""
     if profile is not PLAIN or grids:
         draft = LabelledDraft(data, grids, profile)
         for variables in (draft.variables, *(grid.variables for grid in draft.grids)):
@@ -148,7 +148,7 @@ def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profil
 
 
 def name_quantities(draft: LabelledDraft, variables: dict[Hashable, xr.Variable]) -> None:
-    """Set what is lacking. A standard name goes to one field with levels, and one without."""
+    """Set the profile's attributes. No two fields of one rank get the same standard name."""
     done = set()
     for names, entries in draft.profile.variables.items():
         for name in Names(names.split()).among(variables):
@@ -174,7 +174,7 @@ def name_quantities(draft: LabelledDraft, variables: dict[Hashable, xr.Variable]
 
 
 def _borrow_statics(placer: Placer) -> None:
-    """Take from the grids what each point lists, such as the depth and the grid's angle."""
+    """Copy each point's ``static`` variables, such as the depth, from the grid files."""
     draft = placer.draft
     for site, user in {site: name for name, site in placer.sites.items()}.items():
         for pattern in placer.points[site.point].static:

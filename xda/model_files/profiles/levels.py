@@ -63,7 +63,7 @@ def _coordinate(draft: LabelledDraft, dim: Hashable) -> xr.Variable:
 
 
 def _term(draft: LabelledDraft, names: Names) -> Hashable | None:
-    """The first of `names` that the state has, or else that a grid has."""
+    """Name the first of `names` in the state, or else copy that variable from a grid file."""
     if found := names.among(draft.variables):
         return found[0]
     if (static := draft.find(names)) is None:
@@ -98,7 +98,7 @@ def _formula(draft: LabelledDraft, dim: Hashable, stack: Stack) -> None:
 
 
 def _depths(placer: Placer, dim: Hashable, stack: Stack, user: Hashable) -> None:
-    """Depths for each cell where they differ between columns, and otherwise for each level."""
+    """Add the levels' depths: for each cell if they differ between columns, else for each level."""
     draft, site = placer.draft, placer.sites[user]
     mask = draft.variables.get(draft.variables[user].attrs.get(MASKED_BY))
     flat: list[tuple[Hashable, xr.Variable]] = []

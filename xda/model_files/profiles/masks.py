@@ -1,4 +1,4 @@
-"""Telling each variable where it is real."""
+"""Giving each variable its land mask."""
 
 from collections.abc import Hashable
 
@@ -15,7 +15,7 @@ from xda.model_files.profiles.stagger import is_cyclic, shifted_mask
 
 
 def mask_all(placer: Placer) -> None:
-    """Give a mask to every variable whose point has one, and doubt the land of the others."""
+    """Give a mask to every variable whose point has one, and warn if others seem to store land."""
     draft, bare = placer.draft, []
     found: dict[tuple[Site, Hashable | None], Hashable | None] = {}
     for name, site in placer.sites.items():
@@ -42,7 +42,7 @@ def mask_all(placer: Placer) -> None:
 def _stores_land(variable: xr.Variable, site: Site, sure: bool) -> bool:
     """Whether the first or last level of one member has zeros or undeclared fill values.
 
-    If a zero is not `sure` to be land, a variable that has NaN is taken to mark its land so.
+    Unless zeros are `sure` to be land, a variable that has NaN is taken to mark its land by NaN.
     """
     others = [dim for dim in variable.dims if dim not in site.dims]
     ends = [dict.fromkeys(others, 0), dict.fromkeys(others, 0) | dict.fromkeys(others[-1:], -1)]
@@ -91,7 +91,7 @@ def _wraps(points: np.ndarray | None, axis: int) -> bool:
 def _stored(
     draft: LabelledDraft, point: Point, ndim: int, level: Hashable | None
 ) -> tuple[Hashable, xr.Variable, xr.Dataset | None] | None:
-    """The mask that the files have for a point, with any levels first."""
+    """Read a point's mask from the files, with any levels first: its name, values and grid."""
     if (found := draft.find(point.mask)) is not None:
         name, variable, grid = found
         # Where a model skips the parts of its domain that are all land, it leaves fill values.

@@ -8,24 +8,24 @@ from xda.model_files.profiles.schema import Names, PlainHdf5, Profile
 
 
 def is_plain_hdf5(data: xr.Dataset, profile: Profile) -> bool:
-    """Whether the profile describes such files, and `data` is one as it was opened."""
+    """Whether `data` is a plain HDF5 file with unnamed dimensions, as the profile describes."""
     return profile.bare is not None and any(str(d).startswith("phony_dim") for d in data.dims)
 
 
 def dimensions_of(name: Hashable, bare: PlainHdf5) -> Names | None:
-    """None for an array that the profile does not name."""
+    """The dimensions that the profile gives an array, or None if it does not list that array."""
     return next(
         (d for names, d in bare.dimensions.items() if Names(names.split()).match(name)), None
     )
 
 
 def halo_of(dim: Hashable, bare: PlainHdf5) -> int:
-    """The number of ghost cells at each end."""
+    """The number of ghost cells at each end of a dimension."""
     return next((n for dims, n in bare.halo.items() if Names(dims.split()).match(dim)), 0)
 
 
 def with_dimensions(data: xr.Dataset, profile: Profile) -> xr.Dataset:
-    """`data` as if its file had named the dimensions. No values are read."""
+    """Name the dimensions of a plain HDF5 file, and cut its ghost cells. No values are read."""
     if profile.bare is None or not is_plain_hdf5(data, profile):
         return data
     variables = {}

@@ -18,20 +18,20 @@ Pair = tuple[Hashable, Hashable]
 
 
 class Site(NamedTuple):
-    """A key of the profile's points, and a variable's horizontal dimensions there."""
+    """Where a variable lies: one of the profile's points, such as u, and horizontal dimensions."""
 
     point: str
     dims: Dims
 
 
 def dims_at(point: Point, dims: Dims) -> Dims | None:
-    """Those of `dims` that are the point's, in its order, if all are there."""
+    """A point's horizontal dimensions among `dims`, in its order, or None if one is lacking."""
     found = [names.among(dims) for names in point.dimensions]
     return tuple(options[0] for options in found) if all(found) else None
 
 
 def shifts(source: Point, target: Point) -> list[float] | None:
-    """How far one place in a cell is from another, if the profile tells."""
+    """The offset in cells from one staggered point to another, or None if it is unknown."""
     if not (source.offset and len(source.offset) == len(target.offset)):
         return None
     steps = [b - a for a, b in zip(source.offset, target.offset, strict=True)]
@@ -44,7 +44,7 @@ def is_staggered_from(shape: tuple[int, ...], target: list[int], steps: list[flo
 
 
 def set_position_labels(pair: tuple[xr.Variable, xr.Variable], names: Pair) -> None:
-    """Make plain what a longitude and a latitude are, and whether they are in radians."""
+    """Set the standard names and units of a longitude and a latitude, where they are unclear."""
     for variable, name, role, units in zip(pair, names, ROLES, _UNITS, strict=True):
         # A profile's "radians" is only the usual case, and the values may rule it out.
         assumed = "units" in str(variable.attrs.get("xda_labelled"))
@@ -58,13 +58,13 @@ def set_position_labels(pair: tuple[xr.Variable, xr.Variable], names: Pair) -> N
 
 
 def name_coordinates(variable: xr.Variable, pair: Pair) -> None:
-    """Tell a variable which longitude and latitude are its own."""
+    """Name a variable's longitude and latitude in its ``coordinates`` attribute."""
     # An attribute outlasts arithmetic and reductions, which the encoding does not.
     set_labels(variable, {"coordinates": " ".join(map(str, pair))})
 
 
 class Placer:
-    """The sites of a sheet's variables, and their positions."""
+    """Finds each variable's point on a staggered grid, and gives it that point's positions."""
 
     def __init__(self, draft: LabelledDraft) -> None:
         self.draft, self.points = draft, draft.profile.points
@@ -138,7 +138,7 @@ class Placer:
         return next(iter(told + found), None)
 
     def _own(self, name: Hashable, dims: Dims) -> Pair | None:
-        """The positions that came with a variable, if they vary along all of `dims`."""
+        """The longitude and latitude that came with a variable, if they span all of `dims`."""
         variable, pair = self._given[name], []
         named = f"{variable.attrs.get('coordinates')} {variable.encoding.get('coordinates')}"
         for role in ROLES:
@@ -151,7 +151,7 @@ class Placer:
         return pair[0], pair[1]
 
     def _match(self, own: Pair, sites: tuple[Site, ...]) -> Site:
-        """The site whose positions in the grid are a variable's `own`. Refuses another's grid."""
+        """The site whose positions best match a variable's `own`. Refuses a foreign grid."""
         gaps, dims = {}, sites[0].dims
         for site in sites:
             if (found := self._lookup(site.point)) is not None:
@@ -175,7 +175,7 @@ class Placer:
         return best if gaps[best] < 0.25 * step else sites[0]
 
     def _lookup(self, key: str) -> tuple[Pair, list[xr.Variable], xr.Dataset | None] | None:
-        """The positions that the files have for a point, as they have them."""
+        """A point's longitude and latitude as the files store them: names, variables and grid."""
         if key not in self._named:
             point, self._named[key] = self.points[key], None
             lon, lat = self.draft.find(point.longitude), self.draft.find(point.latitude)
@@ -201,7 +201,7 @@ class Placer:
         return on_sphere(_degrees(names, pair, dims))
 
     def points_of(self, name: Hashable) -> np.ndarray | None:
-        """A placed variable's positions (y, x, 3), at its first time."""
+        """A variable's positions as points (y, x, 3) at its first time, or None if unknown."""
         if name not in self.pairs:
             return None
         pair, dims = self.pairs[name], self.sites[name].dims

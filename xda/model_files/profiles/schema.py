@@ -14,14 +14,14 @@ Reader = Callable[[Any, str], Any]
 
 
 class Names(tuple[str, ...]):
-    """Names, the preferred one first. Each may have the wildcards of a shell."""
+    """Names or shell-style patterns of names, with the preferred one first."""
 
     def match(self, name: Hashable) -> bool:
-        """Whether `name` is one of them."""
+        """Whether `name` matches one of the patterns."""
         return any(fnmatchcase(str(name), pattern) for pattern in self)
 
     def among(self, names: Iterable[Hashable]) -> list[Hashable]:
-        """Those of `names` that match, in the order of preference."""
+        """The `names` that match a pattern, in the patterns' order of preference."""
         names = list(names)
         found = (name for pattern in self for name in names if fnmatchcase(str(name), pattern))
         return list(dict.fromkeys(found))
@@ -56,7 +56,7 @@ def _names(value: object, key: str) -> Names:
 
 
 def _several(read: Reader) -> Reader:
-    """A list, or one entry alone."""
+    """A reader of a list of entries, which also takes one entry alone."""
 
     def entries(value: object, key: str) -> tuple[Any, ...]:
         return tuple(read(v, key) for v in (value if isinstance(value, list | tuple) else [value]))
@@ -99,14 +99,14 @@ def _record(kind: type) -> Reader:
 
 
 NO_NAMES = Names()
-#: Holds if any of its tables does, and so if all of that table's entries do.
+#: A condition. It holds if, in any one of its tables, every entry holds.
 When = tuple[dict[str, object], ...]
 _when = _several(_table(_scalar))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Point:
-    """A place in the grid's cell. docs/model-files.md explains every key of a profile."""
+    """A staggered point of the grid's cell. docs/model-files.md explains every key of a profile."""
 
     dimensions: tuple[Names, ...] = _key(_several(_names), needed=True)
     variables: Names = _key(_names, NO_NAMES)
@@ -123,7 +123,7 @@ class Point:
 
 @dataclass(frozen=True, kw_only=True)
 class Stack:
-    """A vertical dimension."""
+    """How a profile finds the depths, heights or pressures along a vertical dimension."""
 
     when: When = _key(_when)
     top: str | None = _key(_choice("first", "last"), None)
@@ -139,7 +139,7 @@ class Stack:
 
 @dataclass(frozen=True, kw_only=True)
 class Labels:
-    """Attributes for some variables."""
+    """The attributes that a profile sets on some variables."""
 
     when: When = _key(_when)
     replace: bool = _key(_switch, False)
@@ -197,7 +197,7 @@ class Current:
 
 @dataclass(frozen=True, kw_only=True)
 class Moist:
-    """A moist potential temperature, less `base`, and what it is made of."""
+    """How a moist potential temperature, less `base`, follows from the dry one and the vapour."""
 
     when: When = _key(_when)
     dry: str = _key(_text, needed=True)
@@ -240,7 +240,7 @@ class Profile:
 
 
 def parse_profile(entries: Mapping[str, object]) -> Profile:
-    """A profile from its tables. A mistake is named by its key."""
+    """Check a profile's tables and build a `Profile`. An error names the key at fault."""
     profile: Profile = _record(Profile)(entries, "")
     for name, point in profile.points.items():
         if len(point.dimensions) not in (1, 2) or any(not names for names in point.dimensions):

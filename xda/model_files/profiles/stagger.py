@@ -10,7 +10,7 @@ _GLOBE = Metric(("longitude", "latitude"))
 
 
 def known(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """Degrees as pairs (..., 2), with NaN for fill values and NEMO's blanks."""
+    """Stack degrees into (lon, lat) pairs (..., 2), with NaN for fill values and NEMO's blanks."""
     unknown = ~((abs(lon) <= 720) & (abs(lat) <= 90.001))
     for blank in ((lon == fill) & (lat == fill) for fill in (0, -1)):
         unknown |= blank & (blank.sum() > 8)
@@ -24,13 +24,13 @@ def on_sphere(pairs: np.ndarray) -> np.ndarray:
 
 
 def in_degrees(points: np.ndarray) -> np.ndarray:
-    """The reverse of `on_sphere`."""
+    """Turn points (..., 3) back into longitudes and latitudes (..., 2)."""
     pairs = np.column_stack(_GLOBE.coordinates(points.reshape(-1, 3)))
     return pairs.reshape(*points.shape[:-1], 2)
 
 
 def _towards(start: np.ndarray, end: np.ndarray, share: float) -> np.ndarray:
-    """A share of the way between pairs. In degrees a regular grid stays so, but poles do not."""
+    """Interpolate between (lon, lat) pairs: in degrees, but on the sphere near a pole."""
     step = (end - start + 180) % 360 - 180
     polar = (abs(step[..., 1]) > 1e-6) & ((abs(start[..., 1]) > 80) | (abs(step[..., 0]) > 20))
     result = start + share * step
@@ -51,7 +51,7 @@ def is_cyclic(points: np.ndarray, axis: int) -> bool:
 
 
 def _sides(padded: np.ndarray, axis: int, size: int, shift: float) -> list[np.ndarray]:
-    """The neighbours on either side of `size` places, among cells with one more at each end."""
+    """The cells on either side of `size` faces, from an array that is padded by one at each end."""
     cells = padded.shape[axis] - 2
     first = 0 if size > cells or (size == cells and shift < 0) else 1
     return [np.take(padded, np.arange(start, start + size), axis) for start in (first, first + 1)]
@@ -64,7 +64,7 @@ def _ends(values: np.ndarray, axis: int) -> list[tuple[int, int]]:
 def shifted_positions(
     pairs: np.ndarray, shape: Sequence[int], shifts: Sequence[float]
 ) -> np.ndarray:
-    """Longitudes and latitudes (..., y, x, 2), half a cell on along the axes that have a shift."""
+    """Move longitudes and latitudes (..., y, x, 2) half a cell along each axis that has a shift."""
     for axis, size, shift in zip(range(-len(shape), 0), shape, shifts, strict=True):
         if shift:
             lines = np.moveaxis(pairs, axis - 1, 0)
@@ -83,7 +83,7 @@ def shifted_positions(
 def shifted_mask(
     wet: np.ndarray, shape: Sequence[int], shifts: Sequence[float], cyclic: Sequence[bool]
 ) -> np.ndarray:
-    """A face or a corner is wet where all the cells (..., y, x) that meet there are."""
+    """Derive the mask of faces or corners, which are wet where all cells that meet there are."""
     for axis, size, shift, wraps in zip(range(-len(shape), 0), shape, shifts, cyclic, strict=True):
         if shift:
             padded = np.pad(wet, _ends(wet, axis), "wrap" if wraps else "edge")

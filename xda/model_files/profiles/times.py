@@ -17,7 +17,7 @@ _STAMP = re.compile(r"\s*(\d+)-(\d+)-(\d+)[_T ](\d+)[:.](\d+)[:.](\d+)")
 
 
 def present(data: xr.Dataset, profile: Profile) -> dict[Hashable, int | slice]:
-    """The present, as an index among time levels or as a slice of the records."""
+    """The index of the present state along each dimension of records or time levels."""
     found: dict[Hashable, int | slice] = {}
     data = with_dimensions(data, profile)
     for dim, rule in profile.current.items():
@@ -43,7 +43,7 @@ def present(data: xr.Dataset, profile: Profile) -> dict[Hashable, int | slice]:
 
 
 def at_present(data: xr.Dataset, profile: Profile) -> xr.Dataset:
-    """`data` without the records and time levels that the model does not start from."""
+    """Select the record and the time level that the model restarts from."""
     index = present(data := with_dimensions(data, profile), profile)
     return data.isel(index, drop=True) if index else data
 
@@ -74,7 +74,7 @@ def date_all(draft: LabelledDraft) -> None:
 
 
 def _dates(stamps: xr.Variable, spelling: str, calendar: str) -> np.ndarray | None:
-    """None if the stamps are not spelled so, as in an idealised run."""
+    """Parse a model's time stamps into dates. None if they are no dates, as in idealised runs."""
     import cftime
 
     if spelling == "text":

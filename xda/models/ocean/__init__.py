@@ -101,7 +101,7 @@ class LayeredOcean(SteppedModel):
 
     @classmethod
     def small(cls, **options: Any) -> Self:
-        """20 × 24 cells of 200 km, with a step of three hours.
+        """The coarse ocean: 20 × 24 cells of 200 km, with a step of three hours.
 
         Parameters
         ----------
@@ -128,7 +128,7 @@ class LayeredOcean(SteppedModel):
 
     @classmethod
     def large(cls, **options: Any) -> Self:
-        """320 × 384 cells of 12.5 km.
+        """The fine ocean: 320 × 384 cells of 12.5 km.
 
         Parameters
         ----------
@@ -160,11 +160,11 @@ class LayeredOcean(SteppedModel):
 
     @property
     def bounds(self) -> dict[str, tuple[xr.DataArray, None]]:
-        """For an analysis's ``bounds=``: a mixed layer of 20 m or more."""
+        """The ``bounds=`` for an analysis: no negative thickness, and a mixed layer of 20 m."""
         return {"thickness": (states.least_thickness(), None)}
 
     def at_rest(self) -> xr.Dataset:
-        """Level layers with no flow, on day 0.
+        """The ocean at rest on day 0: level layers with no flow.
 
         Returns
         -------
@@ -215,9 +215,10 @@ class LayeredOcean(SteppedModel):
         return states.interpolated(spun_up, self.at_rest())
 
     def ensemble(self, state: xr.Dataset, members: int, *, rng: Seed | None = None) -> xr.Dataset:
-        """Copies of `state` with their interfaces moved. They are lazy if `state` is.
+        """Make an ensemble by moving the interfaces of `state`. It is lazy if `state` is.
 
-        Each moves by a smooth field, whose standard deviation is a tenth of its depth up to 50 m.
+        Each interface moves by a smooth random field, whose standard deviation is a tenth of its
+        depth, up to 50 m.
 
         Parameters
         ----------

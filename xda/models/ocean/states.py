@@ -30,7 +30,7 @@ _ATTRIBUTES = {
 
 
 def coordinates(resolution: float) -> dict[str, tuple[str, np.ndarray, Mapping[str, object]]]:
-    """The layers, the cells' centres, and their faces with the walls among them."""
+    """The ocean's coordinates: the layers, the cells' centres, and their faces with the walls."""
     down = {"axis": "Z", "positive": "down", "long_name": "layer"}
     found: dict[str, tuple[str, np.ndarray, Mapping[str, object]]] = {
         "layer": ("layer", np.arange(len(TEMPERATURES)), down)
@@ -44,7 +44,7 @@ def coordinates(resolution: float) -> dict[str, tuple[str, np.ndarray, Mapping[s
 
 
 def least_thickness() -> xr.DataArray:
-    """That of each layer."""
+    """The least thickness of each layer, which is zero for all but the mixed layer."""
     from xda.kernels.dynamics.mixed_layer import SHALLOWEST
 
     layers = np.arange(len(TEMPERATURES))
@@ -64,7 +64,7 @@ def at_rest(resolution: float) -> xr.Dataset:
 
 
 def interpolated(state: xr.Dataset, like: xr.Dataset) -> xr.Dataset:
-    """`state` on the grid of `like`, linearly, and level beyond its outermost points."""
+    """Interpolate `state` linearly to the grid of `like`, and hold it constant beyond the edges."""
     result = like.assign_coords(time=state["time"])
     for name, dims in DIMS.items():
         ends = {dim: state[dim].values[[0, -1]] for dim in dims[-2:]}

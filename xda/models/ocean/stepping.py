@@ -20,7 +20,7 @@ _LAYERS = len(TEMPERATURES)
 
 
 class Physics(NamedTuple):
-    """The numbers of a `LayeredOcean`, in its units."""
+    """The parameters of a `LayeredOcean`, in its units."""
 
     resolution: float
     dt: float
@@ -32,12 +32,12 @@ class Physics(NamedTuple):
     climate: tuple[float, float, float]
     #: The standard deviations of the two stresses and of the air's temperature.
     noise: list[float]
-    #: Their length scale, time scale and seed.
+    #: The weather's length scale, time scale and seed.
     weather: tuple[float, float, int]
 
 
 class Stepper:
-    """The `ArrayStep` for one frame. The arithmetic is in float64, whatever the state's."""
+    """Steps the ocean's arrays, as an `ArrayStep`, in float64 whatever the state's precision."""
 
     def __init__(self, model: Physics, frame: Frame) -> None:
         grid = {name: found[1] for name, found in coordinates(model.resolution).items()}
@@ -73,7 +73,7 @@ class Stepper:
         return arrays | moved
 
     def _views(self, arrays: Arrays) -> Arrays:
-        """As (members, layers, y, x), with one layer for the SST."""
+        """View each variable as (members, layers, y, x), with one layer for the SST."""
         views = {name: arrays[name].transpose(axes) for name, axes in self._axes.items()}
         return {
             name: view.reshape(-1, 1 if name == "sst" else _LAYERS, *view.shape[-2:])
@@ -129,7 +129,7 @@ class Stepper:
 
 
 def _axes(frame: Frame, grid: dict[str, np.ndarray]) -> dict[Hashable, list[int]]:
-    """For each variable, the order of its axes that ends with the usual ones."""
+    """For each variable, the transposition that puts its axes in the order of `DIMS`, last."""
     found = {}
     for name, dims in DIMS.items():
         variable = frame.variables.get(name)

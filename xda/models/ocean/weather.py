@@ -8,7 +8,7 @@ import numpy as np
 from xda.kernels.covariance.bumps import Bumps
 from xda.kernels.random import Streams
 
-#: Days are made together while they come to no more than this many cells.
+#: Several days of weather are drawn at once, up to this many cells in all.
 _CELLS = 2**14
 
 
@@ -27,12 +27,12 @@ class Weather:
         self._std, self._streams = np.array(std)[:, None, None], Streams(seed)
         fading = np.exp(-np.arange(math.ceil(8 * days))[::-1] / days)
         self._fading = fading / np.linalg.norm(fading)
-        #: The days in a spell. Spells start on its multiples.
+        #: The number of days that are drawn at once. Each such spell starts on a multiple of it.
         self.spell = max(_CELLS // len(points), 1)
         self._last: dict[Hashable, tuple[int, np.ndarray]] = {}
 
     def from_day(self, member: Hashable, day: int) -> np.ndarray:
-        """(days, 3, y, x), from `day` to the end of its spell."""
+        """A member's weather (days, 3, y, x), from `day` to the end of its spell."""
         first = day - day % self.spell
         start, fields = self._last.get(member, (None, np.empty(0)))
         if start != first:

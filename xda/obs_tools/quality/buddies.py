@@ -15,7 +15,7 @@ from xda.messages import listing, warn
 from xda.obs_tools.quality.places import columns_by_role, horizontal
 from xda.observing.table import Table
 
-#: So many of the nearest rows are looked at, and so many rows are judged at a time.
+#: How many neighbours are examined, and how many observations are judged at a time.
 _NEAREST, _BATCH = 64, 20_000
 #: A median absolute deviation times this is a Gaussian's standard deviation.
 _MAD = 1.4826
@@ -71,7 +71,7 @@ class BuddyCheck:
 def fail_buddies(
     table: Table, check: BuddyCheck, values: np.ndarray, errors: np.ndarray, good: np.ndarray
 ) -> np.ndarray:
-    """Which of the `good` rows disagree in their `values` with other good ones."""
+    """Which of the `good` observations disagree with their good neighbours."""
     places = _scaled_places(table, check)
     good = good & np.isfinite(values) & np.isfinite(places).all(axis=1)
     owners = np.arange(table.count)
@@ -95,7 +95,7 @@ def fail_buddies(
 
 
 def _scaled_places(table: Table, check: BuddyCheck) -> np.ndarray:
-    """Points (obs, 3), and then levels and times, in units of how near a buddy must be."""
+    """Each observation's position, level and time, in units of how near a buddy must be."""
     position, columns = horizontal(table), columns_by_role(table)
     if not position:
         raise ValueError(

@@ -160,7 +160,7 @@ def _limits(field: str, given: Range) -> tuple[float, float, str | None]:
 
 
 def _repeated(table: Table, rule: bool | Sequence[Hashable], good: np.ndarray) -> np.ndarray:
-    """Which of the `good` rows repeat a better one."""
+    """Which of the `good` observations are duplicates of one that is at least as accurate."""
     order = np.flatnonzero(good)[np.argsort(table.error_std[good], kind="stable")]
     own = {"value", "error_std", "obs", REJECTED, *RESULTS}
     frame = pd.DataFrame({n: table.column(n)[order] for n in table.columns if n not in own})
@@ -189,7 +189,7 @@ def _repeated(table: Table, rule: bool | Sequence[Hashable], good: np.ndarray) -
 
 
 def _in_one_unit(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Values and errors that compare within each field. Directions do not, and are NaN."""
+    """The values and errors in one unit for each field. Directions cannot compare, and are NaN."""
     own = table.part(np.arange(table.count))
     for field, rows in own.fields.items():
         own.convert(field, rows, next(iter(own.group("units", rows)), None))

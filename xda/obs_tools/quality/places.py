@@ -1,4 +1,4 @@
-"""Where, when and whose a table's rows are, with no state to go by."""
+"""Reading the positions, times and platforms of observations, without a state."""
 
 from collections.abc import Hashable
 

@@ -43,7 +43,7 @@ def score(
 
 
 def _by_field(table: xr.Dataset, blurred: bool) -> Iterator[tuple[str, xr.DataArray, xr.DataArray]]:
-    fields, bare = table["field"].compute(), _bare(table)
+    fields, bare = table["field"].compute(), _without_coords(table)
     for field in pd.unique(fields.dropna("obs").values):
         own = (fields == field).variable
         counted = own & (bare["status"] == "used")
@@ -53,7 +53,7 @@ def _by_field(table: xr.Dataset, blurred: bool) -> Iterator[tuple[str, xr.DataAr
         yield field, predicted, bare["value"].where(counted).drop_attrs()
 
 
-def _bare(table: xr.Dataset) -> xr.Dataset:
+def _without_coords(table: xr.Dataset) -> xr.Dataset:
     """Drop the table's positions and times, which a score of states would try to match."""
     return table.drop_vars(list(table.coords))
 
@@ -73,7 +73,7 @@ def _estimate(table: xr.Dataset, blurred: bool = False) -> xr.DataArray:
 def statistics(table: xr.Dataset, by: By) -> xr.Dataset:
     """The RMSE, bias, spread, CRPS, coverage and χ² of the used observations, by group."""
     table = checked_table(table, by)
-    bare, used = _bare(table), (table["status"] == "used").variable
+    bare, used = _without_coords(table), (table["status"] == "used").variable
     misfit, variance = bare["innovation"], predicted_variance(bare)
     scaled = misfit**2 / (variance + bare["error_std"] ** 2)
     estimate, value = _estimate(bare).where(used), bare["value"].drop_attrs()

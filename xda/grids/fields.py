@@ -140,12 +140,12 @@ def real_cells(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Vari
     """A variable's valid cells, by its masks and known positions. None if all are valid."""
     grid = geometry[name].grid
     placed = None if grid is None else grid.placed
-    parts = (_given(mask, geometry, name), _labelled(geometry, name), placed)
+    parts = (_given_mask(mask, geometry, name), _named_mask(geometry, name), placed)
     known = [part for part in parts if part is not None]
     return reduce(operator.and_, known) if known else None
 
 
-def _labelled(geometry: Geometry, name: Hashable) -> xr.Variable | None:
+def _named_mask(geometry: Geometry, name: Hashable) -> xr.Variable | None:
     if (mask := geometry.variables[name].attrs.get(MASKED_BY)) is None:
         return None
     if mask not in geometry.variables:
@@ -153,10 +153,10 @@ def _labelled(geometry: Geometry, name: Hashable) -> xr.Variable | None:
             f"{name!r} has the attribute {MASKED_BY}={mask!r}, but there is no such coordinate, so "
             f"its land is unknown. Keep {mask!r} with the data, or remove that attribute."
         )
-    return fit(_truth(geometry.data[mask]), geometry, name, f"The mask {mask!r}")
+    return fit(_as_boolean(geometry.data[mask]), geometry, name, f"The mask {mask!r}")
 
 
-def _given(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable | None:
+def _given_mask(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable | None:
     layout = geometry[name]
     if isinstance(mask, xr.DataArray):
         if layout.grid is None and not layout.unplaced and not set(mask.dims) <= set(layout.sizes):
@@ -164,10 +164,10 @@ def _given(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable
         # One mask may serve both a layered variable and a surface one.
         layered = [geometry[other].vertical for other in geometry.data.data_vars]
         levels = {v.dim for v in layered if v is not None and v.dim not in layout.sizes}
-        real = _from_grid_file(_truth(mask), geometry, name)
+        real = _from_grid_file(_as_boolean(mask), geometry, name)
         real = real.any([dim for dim in real.dims if dim in levels])
     elif mask is not None and name in mask:
-        real = _from_grid_file(_truth(mask[name]), geometry, name)
+        real = _from_grid_file(_as_boolean(mask[name]), geometry, name)
     else:
         return None
     return fit(real, geometry, name, "The mask")
@@ -195,10 +195,10 @@ def masked(data: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
         return data.assign(named) if named else data
     if (mask := data.attrs.get(MASKED_BY)) not in data.coords:
         return data
-    return data.copy(data=data.variable.where(_truth(data[mask]).variable).data)
+    return data.copy(data=data.variable.where(_as_boolean(data[mask]).variable).data)
 
 
-def _truth(mask: xr.DataArray) -> xr.DataArray:
+def _as_boolean(mask: xr.DataArray) -> xr.DataArray:
     # Not != 0: a mask that was packed unpacks to values near 0 and 1, and NaN is land.
     return mask if mask.dtype.kind == "b" else abs(mask) >= 0.5
 

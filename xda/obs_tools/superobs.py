@@ -21,7 +21,7 @@ from xda.observing.table import RESULTS, Table
 
 
 @dataclass(frozen=True, eq=False)
-class _Sorted:
+class _Grouped:
     """The usable observations, grouped by `sheet` (one field, level and time) and by `cell`."""
 
     table: Table
@@ -32,13 +32,13 @@ class _Sorted:
     circular: np.ndarray
 
 
-def _sort(
+def _group(
     data: Labelled,
     obs: xr.Dataset,
     window: Duration | None,
     vertical: float | None,
     mask: Mask | None,
-) -> _Sorted:
+) -> _Grouped:
     if vertical is not None and not (is_number(vertical) and vertical > 0):
         raise ValueError(f"vertical={vertical!r} is not a thickness. Give metres, above zero.")
     if (member := State(data).geometry.member) is not None:
@@ -73,7 +73,7 @@ def _sort(
     circular = (
         np.zeros(table.count, bool) if network.bearings is None else ~np.isnan(network.bearings)
     )
-    return _Sorted(table, state.geometry, sheet, cell, list(dict.fromkeys(variables)), circular)
+    return _Grouped(table, state.geometry, sheet, cell, list(dict.fromkeys(variables)), circular)
 
 
 def _time_bins(table: Table, geometry: Geometry, window: Duration | None) -> np.ndarray | float:
@@ -107,7 +107,7 @@ def superob(
     """See `.da.superob`."""
     if not (is_number(correlation) and 0 <= correlation <= 1):
         raise ValueError(f"correlation={correlation!r} is out of range. Give one from 0 to 1.")
-    found = _sort(data, obs, window, vertical, mask)
+    found = _group(data, obs, window, vertical, mask)
     table, cell = found.table, found.cell
     first = np.unique(cell, return_index=True)[1]
     weight = table.error_std**-2.0
@@ -162,7 +162,7 @@ def thin(
     """See `.da.thin`."""
     if distance is not None and not (is_number(distance) and distance > 0):
         raise ValueError(f"distance={distance!r} is not a length. Give a number above zero.")
-    found = _sort(data, obs, window, vertical, mask)
+    found = _group(data, obs, window, vertical, mask)
     table = found.table
     order = np.argsort(table.error_std, kind="stable")
     if distance is None:

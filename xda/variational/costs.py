@@ -6,8 +6,8 @@ import numpy as np
 
 from xda.forecasting.failures import ModelFailure
 from xda.kernels.covariance.banded import Banded
-from xda.variational.terms import Term
-from xda.variational.window import Window
+from xda.variational.terms import CostTerm
+from xda.variational.window import TimeWindow
 
 
 class Cost:
@@ -59,7 +59,7 @@ def _square(residual: np.ndarray) -> float:
 class WeakConstraint(Cost):
     """Weak-constraint 4D-Var. The control is the whole path, so each interval is run alone."""
 
-    def __init__(self, window: Window, parts: dict[str, Term]) -> None:
+    def __init__(self, window: TimeWindow, parts: dict[str, CostTerm]) -> None:
         self.parts, self.shape = parts, (len(window.ticks), len(window.cells))
         self.scale = np.tile(window.scale, self.shape[0])
 
@@ -86,7 +86,7 @@ class WeakConstraint(Cost):
 class StrongConstraint(Cost):
     """4D-Var. The path is the model's from ψ₀ = background + `root` ξ, and the control is ξ."""
 
-    def __init__(self, window: Window, root: np.ndarray, misfit: Term) -> None:
+    def __init__(self, window: TimeWindow, root: np.ndarray, misfit: CostTerm) -> None:
         self.window, self.root, self.misfit = window, root, misfit
         self._background = window.flat.values[window.cells]
         self._last: tuple[bytes, np.ndarray] = b"", np.empty(0)

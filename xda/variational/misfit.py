@@ -19,13 +19,13 @@ from xda.observing.network import Prediction
 from xda.observing.operators import warn_of_idle
 from xda.observing.status import Status, status_names
 from xda.variational.terms import Linear
-from xda.variational.window import Window
+from xda.variational.window import TimeWindow
 
 
 class Misfit:
     """The observations' residual r = R^−½ (h(ψ) − y), interpolated between the window's times."""
 
-    def __init__(self, window: Window, settings: Settings, interpolate: bool) -> None:
+    def __init__(self, window: TimeWindow, settings: Settings, interpolate: bool) -> None:
         """With `interpolate`, the two times around an observation may be several steps apart."""
         self.window, schedule, size = window, window.schedule, len(window.cells)
         if schedule.has_spans:

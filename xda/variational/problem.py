@@ -16,8 +16,8 @@ from xda.perturbing.model_error import ModelError, parse_model_error, scales_of
 from xda.perturbing.sampling import Amount
 from xda.variational.costs import Cost, StrongConstraint, WeakConstraint
 from xda.variational.misfit import Misfit
-from xda.variational.terms import RESIDUALS, Linear, Term, roughness
-from xda.variational.window import Window
+from xda.variational.terms import RESIDUALS, CostTerm, Linear, roughness
+from xda.variational.window import TimeWindow
 
 
 class Problem:
@@ -63,7 +63,7 @@ class Problem:
         cells = np.flatnonzero(flat.wet if error is None else flat.free)
         root = flat.parse(covariance, "covariance")
         std = (root if root.ndim == 1 else np.linalg.norm(root, axis=1))[cells]
-        self.window = window = Window(flat, cells, np.where(std > 0, std, 1.0), model)
+        self.window = window = TimeWindow(flat, cells, np.where(std > 0, std, 1.0), model)
         centred = residual == "centred"
         every_step = (error is not None and error.every_step) or (centred and times is None)
         window.plan(obs, times, every_step, at_observations=error is None)
@@ -78,7 +78,7 @@ class Problem:
         self.whiten = _whitener(self.root[cells], "covariance")
         at_start = sparse.kron(sparse.eye_array(1, len(window.ticks)), self.whiten)
         self.background = Linear(at_start, self.whiten @ flat.values[cells])
-        parts: dict[str, Term] = {
+        parts: dict[str, CostTerm] = {
             "background": self.background,
             "observations": self.misfit,
             "model": RESIDUALS[residual](window, _whitener(self.noise[cells], "model_error")),

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from xda.kernels.covariance.differences import block_diagonal, derivative_matrix
-from xda.variational.window import Window
+from xda.variational.window import TimeWindow
 
 
-class Term(Protocol):
+class CostTerm(Protocol):
     """A term of the cost, as a residual with independent errors of unit variance."""
 
     def residual(self, path: np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ class Linear:
         return self._transpose @ self.residual(path)
 
 
-def roughness(window: Window, weight: np.ndarray) -> Linear:
+def roughness(window: TimeWindow, weight: np.ndarray) -> Linear:
     """The smoothness penalty Σ Δt |`weight` d²ψ/dt²|², for a matrix `weight`."""
     if len(window.ticks) < 4:
         return Linear(sparse.csr_array((0, len(window.ticks) * len(window.cells))))
@@ -52,7 +52,7 @@ def roughness(window: Window, weight: np.ndarray) -> Linear:
 class Dynamics:
     """The model's term: r = W (Dψ − f(ψ)) is its error in each interval, and WᵀW is Q⁻¹."""
 
-    def __init__(self, window: Window, whiten: np.ndarray, difference: sparse.sparray) -> None:
+    def __init__(self, window: TimeWindow, whiten: np.ndarray, difference: sparse.sparray) -> None:
         self.window, self.whiten, self.difference = window, whiten, sparse.csr_array(difference)
         self.count = difference.shape[0]
 
@@ -82,7 +82,7 @@ class Dynamics:
 class Stepped(Dynamics):
     """The model's term with the residual of each step, ψₙ₊₁ − M(ψₙ)."""
 
-    def __init__(self, window: Window, whiten: np.ndarray) -> None:
+    def __init__(self, window: TimeWindow, whiten: np.ndarray) -> None:
         count = len(window.ticks)
         if count < 2:
             raise ValueError("The window has only its start. Use .kalman.analyze, or give times=.")
@@ -93,7 +93,7 @@ class Stepped(Dynamics):
 class Centred(Dynamics):
     """The model's term Δt (dψ/dt − g(ψ)), by centred differences (Evensen 1997)."""
 
-    def __init__(self, window: Window, whiten: np.ndarray) -> None:
+    def __init__(self, window: TimeWindow, whiten: np.ndarray) -> None:
         if len(window.ticks) < 4:
             raise ValueError("Centred differences need 4 times or more. Use residual='step'.")
         self._steps = np.gradient(window.elapsed)

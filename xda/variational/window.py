@@ -28,7 +28,7 @@ from xda.models.rates import labelled_rates
 _BATCH = 2**20
 
 
-class Window:
+class TimeWindow:
     """The time window of a variational estimate, and the model's steps between its times.
 
     A trajectory is an array (times, n) of the `cells` of a flat state at the `instants`.

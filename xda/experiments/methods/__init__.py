@@ -5,12 +5,12 @@ import warnings
 import numpy as np
 
 from xda.experiments.methods.cases import TOPICS, Case, Trial
-from xda.experiments.methods.figures import draw
 from xda.experiments.results import Results, each
 from xda.messages import XdaWarning
 
 #: A score within this share of the ETKF's is a draw.
 _CLOSE = 0.02
+_VERDICTS = {-1: ("#4c9bd1", "wins"), 0: ("0.75", ""), 1: ("#e8834a", "loses")}
 
 
 def _scores(trial: Trial, seed: int, share: float) -> dict[str, float]:
@@ -32,7 +32,7 @@ def run(results: Results, quick: bool) -> None:
         for case in cases:
             scores = {method: [next(found) for _ in seeds] for method in case.trials}
             panels.append((case, *_report(results, case, scores)))
-        draw(results, topic, panels)
+        _draw(results, topic, panels)
 
 
 def _report(
@@ -52,3 +52,23 @@ def _report(
                 f"with {1 + amount:.3g} times its {case.score}."
             )
     return own, np.sign(excess) * (abs(excess) > _CLOSE)
+
+
+def _draw(results: Results, topic: str, panels: list[tuple[Case, np.ndarray, np.ndarray]]) -> None:
+    """Draw a panel for each case, from its scores (method, seed) and each method's win or loss."""
+    heights = [len(scores) + 0.5 for _, scores, _ in panels]
+    figure = results.figure(topic, 8, 0.27 * sum(heights) + 0.85 * len(panels))
+    axes = figure.subplots(len(panels), squeeze=False, height_ratios=heights)[:, 0]
+    for ax, (case, scores, signs) in zip(axes, panels, strict=True):
+        colours, words = zip(*(_VERDICTS[int(sign)] for sign in signs), strict=True)
+        means, rows = scores.mean(axis=1), np.arange(len(scores))
+        ax.barh(list(case.trials), means, color=colours)
+        ax.plot(scores, rows, "|", color="0.15", ms=7)
+        ax.axvline(means[0], color="0.3", lw=0.8, ls=":")
+        for row, mean, word in zip(rows, means, words, strict=True):
+            ax.text(
+                1.01, row, f"{mean:#.3g} {word}", va="center", transform=ax.get_yaxis_transform()
+            )
+        ax.set_title(case.title, loc="left", fontsize="medium", fontweight="bold")
+        ax.set(xlabel=f"{case.score} (a tick for each seed)", ylim=(len(scores) - 0.4, -0.6))
+        ax.spines[["top", "right"]].set_visible(False)

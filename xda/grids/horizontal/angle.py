@@ -16,7 +16,7 @@ _ALONG_X = re.compile(r"n?[ix]|n?[ix]_?[a-z]{1,3}|xi_\w+|west_east\w*|\w*lon\w*|
 _SLIGHT = 0.01
 
 
-class Known(Protocol):
+class DetectedGrids(Protocol):
     """The parts of `Geometry` that a grid's angle is found from."""
 
     variables: dict[Hashable, xr.Variable]
@@ -24,7 +24,7 @@ class Known(Protocol):
     def grid_of(self, name: Hashable) -> Grid | None: ...
 
 
-def angles_of(geometry: Known, name: Hashable, columns: np.ndarray) -> np.ndarray:
+def angles_of(geometry: DetectedGrids, name: Hashable, columns: np.ndarray) -> np.ndarray:
     """The angle from east to the grid's x axis at some columns, in radians anticlockwise."""
     grid = geometry.grid_of(name)
     assert grid is not None
@@ -53,7 +53,7 @@ def angles_of(geometry: Known, name: Hashable, columns: np.ndarray) -> np.ndarra
     return np.angle(_steps(grid, dim, columns) * (-1 if backwards else 1))
 
 
-def is_turned(geometry: Known, name: Hashable) -> bool:
+def is_turned(geometry: DetectedGrids, name: Hashable) -> bool:
     """Whether a variable's grid has an x axis that does not point east."""
     grid = geometry.grid_of(name)
     try:
@@ -80,7 +80,7 @@ def _interpolated(
     return np.arctan2(*average_corners(np.stack([np.sin(values), np.cos(values)]), weight))
 
 
-def _x_dim(grid: Grid, geometry: Known) -> Hashable | None:
+def _x_dim(grid: Grid, geometry: DetectedGrids) -> Hashable | None:
     """A grid's x dimension: the one marked or named so, or else the last if y is to its left."""
     marked = [
         d

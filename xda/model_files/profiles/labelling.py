@@ -9,18 +9,22 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 import xarray as xr
 
 from xda.files import PathLike, matching, open_labelled, without_default_fill
-from xda.grids.detect.roles import role_of
-from xda.grids.fields import FIXED, FOLLOWS
+from xda.grids.detect.roles import HORIZONTAL, role_of, role_of_name
+from xda.grids.fields import FIXED, FOLLOWS, MASKED_BY
 from xda.messages import listing, warn
 from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, holds, named, recognised
-from xda.model_files.profiles.draft import DOUBTS, MODEL, LabelledDraft, set_labels
-from xda.model_files.profiles.levels import stack_all
+from xda.model_files.profiles.draft import DOUBTS, MODEL, Dims, LabelledDraft, set_labels
+from xda.model_files.profiles.levels import label_levels
 from xda.model_files.profiles.masks import mask_all
 from xda.model_files.profiles.plain_hdf5 import is_plain_hdf5
-from xda.model_files.profiles.positions import ROLES, Placer, name_coordinates
+from xda.model_files.profiles.positions import (
+    ROLES,
+    SiteFinder,
+    name_coordinates,
+    set_position_labels,
+)
 from xda.model_files.profiles.schema import Names, Profile
 from xda.model_files.profiles.times import at_present, date_all
-from xda.model_files.profiles.unknown import borrow_coordinates
 
 Grids = PathLike | xr.Dataset | Iterable[PathLike | xr.Dataset]
 
@@ -124,14 +128,14 @@ def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profil
         for variables in (draft.variables, *(grid.variables for grid in draft.grids)):
             name_quantities(draft, dict(variables))
         date_all(draft)
-        placer = Placer(draft)
-        placer.place_all()
-        _borrow_statics(placer)
-        mask_all(placer)
-        stack_all(placer)
-        unplaced = [name for name in draft.fields if name not in placer.pairs]
+        finder = SiteFinder(draft)
+        finder.place_all()
+        _borrow_statics(finder)
+        mask_all(finder)
+        label_levels(finder)
+        unplaced = [name for name in draft.fields if name not in finder.pairs]
         unplaced = [n for n in unplaced if role_of(n, draft.variables[n].attrs) not in ROLES]
-        borrow_coordinates(draft, unplaced, not any(placer.planar.values()))
+        borrow_coordinates(draft, unplaced, not any(finder.planar.values()))
         if grids and not draft.served:
             raise ValueError(
                 f"Nothing in the grid fits the state, which has the sizes {dict(data.sizes)}. The "
@@ -173,16 +177,16 @@ def name_quantities(draft: LabelledDraft, variables: dict[Hashable, xr.Variable]
                 set_labels(variables[name], labels)
 
 
-def _borrow_statics(placer: Placer) -> None:
+def _borrow_statics(finder: SiteFinder) -> None:
     """Copy each point's ``static`` variables, such as the depth, from the grid files."""
-    draft = placer.draft
-    for site, user in {site: name for name, site in placer.sites.items()}.items():
-        for pattern in placer.points[site.point].static:
+    draft = finder.draft
+    for site, user in {site: name for name, site in finder.sites.items()}.items():
+        for pattern in finder.points[site.point].static:
             if (found := draft.find(Names([pattern]))) and found[0] not in draft.variables:
                 fitted = draft.fit(found[0], draft.static(*found[:2]), site.dims, found[2])
                 name = draft.add(found[0], fitted)
-                if user in placer.pairs:
-                    name_coordinates(draft.variables[name], placer.pairs[user])
+                if user in finder.pairs:
+                    name_coordinates(draft.variables[name], finder.pairs[user])
 
 
 def _mark_periods(draft: LabelledDraft) -> None:
@@ -206,3 +210,61 @@ def _mark_updates(draft: LabelledDraft) -> None:
             leader = str(name)
         if profile.fixed.match(leader) or (profile.updated and not profile.updated.match(leader)):
             set_labels(variables[name], {FIXED: variables[name].attrs.get(FIXED, 1)})
+
+
+def borrow_coordinates(draft: LabelledDraft, names: list[Hashable], places: bool) -> None:
+    """Take from the grids the coordinates and the sea mask that fit the variables `names`.
+
+    `places` says whether to take longitudes and latitudes too.
+    """
+    shapes = list(dict.fromkeys(draft.variables[name].dims for name in names))
+    for grid in draft.grids:
+        roles = {name: role_of(name, v.attrs) for name, v in grid.variables.items()}
+        taken: dict[Hashable, Hashable] = {}
+        for name, variable in grid.variables.items():
+            standard = variable.attrs.get("standard_name")
+            wanted = roles[name] in ("longitude", "latitude") or standard == "sea_binary_mask"
+            wanted |= roles[name] in (*HORIZONTAL, "vertical") and (
+                name in grid.coords or variable.ndim == 1 or "units" in variable.attrs
+            )
+            wanted &= places or roles[name] not in ("longitude", "latitude")
+            if not wanted or name in draft.coords or not variable.ndim:
+                continue
+            variable = draft.static(name, variable)
+            if (dims := _matching_dims(draft, variable, shapes, roles[name] != "vertical")) is None:
+                continue
+            taken[name] = draft.add(name, draft.fit(name, variable, dims, grid))
+            for user in names if standard == "sea_binary_mask" else ():
+                if set(dims) <= set(draft.variables[user].dims):
+                    set_labels(draft.variables[user], {MASKED_BY: str(taken[name])})
+        lons, lats = ([taken[n] for n in taken if roles[n] == r] for r in ("longitude", "latitude"))
+        for pair in zip(lons, lats, strict=False):
+            set_position_labels((draft.variables[pair[0]], draft.variables[pair[1]]), pair)
+        draft.served |= bool(taken)
+        unused = [n for n in grid.data_vars if "mask" in str(n).lower() or n == "wet"]
+        bare = all(MASKED_BY not in draft.variables[name].attrs for name in names)
+        if unused and bare and not draft.profile.points:
+            draft.doubts.append(
+                f"The grid has {listing(unused, 4)}, but nothing says which of its values are "
+                "land, so none is masked. Give it standard_name='sea_binary_mask', or name it in a "
+                "profile, or give mask= to the analysis."
+            )
+
+
+def _matching_dims(
+    draft: LabelledDraft, variable: xr.Variable, shapes: list[Dims], by_size: bool
+) -> Dims | None:
+    """The state's dimensions that a variable of the grid runs along: by name, or else by size."""
+    if any(set(variable.dims) <= set(dims) for dims in shapes):
+        return variable.dims
+    if not by_size or set(variable.dims) & set(draft.data.dims):
+        return None
+    found = set()
+    for dims in shapes:
+        dims = tuple(d for d in dims if d != draft.member and d not in draft.variables)
+        dims = tuple(d for d in dims if role_of_name(d) not in ("time", "vertical"))
+        for start in range(len(dims)):
+            part = dims[start : start + variable.ndim]
+            if tuple(draft.data.sizes[dim] for dim in part) == variable.shape:
+                found.add(part)
+    return found.pop() if len(found) == 1 else None

@@ -10,49 +10,49 @@ from xda.grids.vertical.levels import SURFACE_LEVEL
 from xda.grids.vertical.varying import FORMULAS, formula_terms, omitted_terms
 from xda.model_files.profiles.catalogue import holds
 from xda.model_files.profiles.draft import LabelledDraft, set_labels
-from xda.model_files.profiles.positions import Placer, name_coordinates
-from xda.model_files.profiles.schema import Names, Stack
+from xda.model_files.profiles.positions import SiteFinder, name_coordinates
+from xda.model_files.profiles.schema import LevelRule, Names
 
 _DEPTH = {"standard_name": "depth", "units": "m", "positive": "down"}
 
 
-def stack_of(draft: LabelledDraft, dim: Hashable) -> Stack | None:
+def level_rule_of(draft: LabelledDraft, dim: Hashable) -> LevelRule | None:
     """What the profile says of a dimension, if it is a vertical one."""
-    for names, stacks in draft.profile.levels.items():
+    for names, rules in draft.profile.levels.items():
         if Names(names.split()).match(dim):
-            return next((stack for stack in stacks if holds(stack.when, draft.data)), Stack())
+            return next((rule for rule in rules if holds(rule.when, draft.data)), LevelRule())
     return None
 
 
-def stack_all(placer: Placer) -> None:
+def label_levels(finder: SiteFinder) -> None:
     """Label the categories of sea ice, and each vertical dimension that a field has."""
-    draft = placer.draft
+    draft = finder.draft
     for dim in draft.profile.categories.among(draft.data.dims):
         if dim not in draft.variables:
             draft.add(dim, xr.Variable([dim], np.arange(draft.data.sizes[dim])))
         set_labels(draft.variables[dim], {"standard_name": "sea_ice_category"})
     for dim in draft.data.dims:
         users = [name for name in draft.fields if dim in draft.variables[name].dims]
-        if not users or (stack := stack_of(draft, dim)) is None:
+        if not users or (rule := level_rule_of(draft, dim)) is None:
             continue
-        user = next((name for name in users if name in placer.sites), None)
-        if stack.formula is not None:
-            _formula(draft, dim, stack)
-        if user is not None and (stack.depth or stack.thickness):
-            _depths(placer, dim, stack, user)
-        wanted = {"xda_height": stack.height, "xda_pressure": stack.pressure}
+        user = next((name for name in users if name in finder.sites), None)
+        if rule.formula is not None:
+            _formula(draft, dim, rule)
+        if user is not None and (rule.depth or rule.thickness):
+            _depths(finder, dim, rule, user)
+        wanted = {"xda_height": rule.height, "xda_pressure": rule.pressure}
         found = {key: str(name) for key, names in wanted.items() if (name := _term(draft, names))}
         # With neither, the first is named all the same, so that metres are refused by its name.
         if found := found or {key: names[0] for key, names in wanted.items() if names}:
             set_labels(_coordinate(draft, dim), found)
-        if stack.top is not None:
+        if rule.top is not None:
             if dim not in draft.variables and (own := draft.find(Names([str(dim)]))):
                 draft.add(dim, draft.fit(dim, draft.static(*own[:2]), (dim,), None))
             values = _coordinate(draft, dim).values
-            down = (values[0] <= values[-1]) == (stack.top == "first")
+            down = (values[0] <= values[-1]) == (rule.top == "first")
             set_labels(_coordinate(draft, dim), {"positive": "down" if down else "up"})
-            if stack.surface:
-                top = values[0 if stack.top == "first" else -1].item()
+            if rule.surface:
+                top = values[0 if rule.top == "first" else -1].item()
                 set_labels(_coordinate(draft, dim), {SURFACE_LEVEL: top})
 
 
@@ -77,15 +77,15 @@ def _term(draft: LabelledDraft, names: Names) -> Hashable | None:
     return draft.add(name, variable)
 
 
-def _formula(draft: LabelledDraft, dim: Hashable, stack: Stack) -> None:
-    assert stack.formula is not None
+def _formula(draft: LabelledDraft, dim: Hashable, rule: LevelRule) -> None:
+    assert rule.formula is not None
     given = (formula_terms(draft.variables[dim]) if dim in draft.variables else None) or {}
-    rule = str(_coordinate(draft, dim).attrs.get("standard_name")) if given else ""
+    formula = str(_coordinate(draft, dim).attrs.get("standard_name")) if given else ""
     whole = all(name in draft.variables for name in given.values())
-    if whole and rule in FORMULAS and not omitted_terms(rule, given):
+    if whole and formula in FORMULAS and not omitted_terms(formula, given):
         return
     terms = {}
-    for term, names in stack.terms.items():
+    for term, names in rule.terms.items():
         names = Names([*filter(None, [given.get(term.lower())]), *names])
         found = _term(draft, names)
         for name in names.among(draft.profile.constants)[: found is None]:
@@ -94,20 +94,20 @@ def _formula(draft: LabelledDraft, dim: Hashable, stack: Stack) -> None:
         # A term that is lacking is named all the same, so that the levels are refused by its name.
         terms[term] = found or names[0]
     text = " ".join(f"{term}: {name}" for term, name in terms.items())
-    set_labels(_coordinate(draft, dim), {"standard_name": stack.formula, "formula_terms": text})
+    set_labels(_coordinate(draft, dim), {"standard_name": rule.formula, "formula_terms": text})
 
 
-def _depths(placer: Placer, dim: Hashable, stack: Stack, user: Hashable) -> None:
+def _depths(finder: SiteFinder, dim: Hashable, rule: LevelRule, user: Hashable) -> None:
     """Add the levels' depths: for each cell if they differ between columns, else for each level."""
-    draft, site = placer.draft, placer.sites[user]
+    draft, site = finder.draft, finder.sites[user]
     mask = draft.variables.get(draft.variables[user].attrs.get(MASKED_BY))
     flat: list[tuple[Hashable, xr.Variable]] = []
-    for names in (*(Names([name]) for name in stack.depth), stack.thickness):
+    for names in (*(Names([name]) for name in rule.depth), rule.thickness):
         if (found := draft.find(names)) is None:
             continue
         name, depth = found[0], abs(draft.static(*found[:2]))
-        if names is stack.thickness:
-            if depth.ndim == 1 or any(flat_name in stack.depth[:1] for flat_name, _ in flat):
+        if names is rule.thickness:
+            if depth.ndim == 1 or any(flat_name in rule.depth[:1] for flat_name, _ in flat):
                 continue
             name, depth = f"{name}_depth", depth.cumsum(depth.dims[:1]) - depth / 2
         if depth.ndim > 1:
@@ -117,8 +117,8 @@ def _depths(placer: Placer, dim: Hashable, stack: Stack, user: Hashable) -> None
             deepest, shallowest = np.fmax.reduce(cells, axis=1), np.fmin.reduce(cells, axis=1)
             if (deepest - shallowest > 1e-4 * deepest).any():
                 name = draft.add(name, xr.Variable(depth.dims, depth.values.astype("f4")), **_DEPTH)
-                if user in placer.pairs:
-                    name_coordinates(draft.variables[name], placer.pairs[user])
+                if user in finder.pairs:
+                    name_coordinates(draft.variables[name], finder.pairs[user])
                 set_labels(_coordinate(draft, dim), {"xda_depth": str(name)})
                 return
             top = np.fmax.reduce(depth.values.reshape(len(wet), -1), axis=1)

@@ -8,23 +8,23 @@ import xarray as xr
 from xda.grids.detect.roles import role_of_name
 from xda.grids.fields import MASKED_BY
 from xda.model_files.profiles.draft import LabelledDraft, set_labels
-from xda.model_files.profiles.levels import stack_of
-from xda.model_files.profiles.positions import Placer, Site, dims_at, is_staggered_from, shifts
+from xda.model_files.profiles.levels import level_rule_of
+from xda.model_files.profiles.positions import Site, SiteFinder, dims_at, is_staggered_from, shifts
 from xda.model_files.profiles.schema import Names, Point
 from xda.model_files.profiles.stagger import is_cyclic, shifted_mask
 
 
-def mask_all(placer: Placer) -> None:
+def mask_all(finder: SiteFinder) -> None:
     """Give a mask to every variable whose point has one, and warn if others seem to store land."""
-    draft, bare = placer.draft, []
+    draft, bare = finder.draft, []
     found: dict[tuple[Site, Hashable | None], Hashable | None] = {}
-    for name, site in placer.sites.items():
+    for name, site in finder.sites.items():
         variable = draft.variables[name]
         if name in draft.coords or MASKED_BY in variable.attrs:
             continue
-        level = next((dim for dim in variable.dims if stack_of(draft, dim)), None)
+        level = next((dim for dim in variable.dims if level_rule_of(draft, dim)), None)
         if (site, level) not in found:
-            found[site, level] = _mask(placer, name, level)
+            found[site, level] = _mask(finder, name, level)
         if (mask := found[site, level]) is None:
             bare.append(name)
         elif mask != name:
@@ -32,7 +32,7 @@ def mask_all(placer: Placer) -> None:
     land = draft.profile.land
     sure = Names(pattern for pattern in land if pattern != "*").among(bare)
     for name in (sure or land.among(bare))[:1]:
-        if _stores_land(draft.variables[name], placer.sites[name], bool(sure)):
+        if _stores_land(draft.variables[name], finder.sites[name], bool(sure)):
             draft.doubt(
                 "land seems to be stored as numbers in {}, and counts as water unless it is masked",
                 [name],
@@ -46,16 +46,16 @@ def _stores_land(variable: xr.Variable, site: Site, sure: bool) -> bool:
     """
     others = [dim for dim in variable.dims if dim not in site.dims]
     ends = [dict.fromkeys(others, 0), dict.fromkeys(others, 0) | dict.fromkeys(others[-1:], -1)]
-    values = np.stack([variable.isel(end).values for end in ends])
+    values = np.rule([variable.isel(end).values for end in ends])
     return bool(
         ((values == 0) | (abs(values) > 1e29)).any() and (sure or not np.isnan(values).any())
     )
 
 
-def _mask(placer: Placer, name: Hashable, level: Hashable | None) -> Hashable | None:
-    draft, site = placer.draft, placer.sites[name]
-    point = placer.points[site.point]
-    if (found := _stored(draft, point, len(site.dims), level)) is not None:
+def _mask(finder: SiteFinder, name: Hashable, level: Hashable | None) -> Hashable | None:
+    draft, site = finder.draft, finder.sites[name]
+    point = finder.points[site.point]
+    if (found := _stored_mask(draft, point, len(site.dims), level)) is not None:
         label, wet, grid = found
         dims = (level, *site.dims)[-wet.ndim :]
         wet, own = draft.fit(label, wet, dims, grid), draft.variables.get(label)
@@ -64,16 +64,16 @@ def _mask(placer: Placer, name: Hashable, level: Hashable | None) -> Hashable | 
             return label
         return draft.add(label, wet, long_name="true where there is water")
     shape = [draft.data.sizes[dim] for dim in site.dims]
-    for source in placer.points.values():
+    for source in finder.points.values():
         steps = shifts(source, point)
         if steps is None or any(source.offset):
             continue
-        if (found := _stored(draft, source, len(shape), level)) is not None:
+        if (found := _stored_mask(draft, source, len(shape), level)) is not None:
             label, wet, _ = found
             wet = wet.transpose(..., *(dims_at(source, wet.dims) or ()))
             dims = (level, *site.dims)[-wet.ndim :]
             if is_staggered_from(wet.shape[-len(shape) :], shape, steps):
-                points = placer.points_of(name)
+                points = finder.points_of(name)
                 cyclic = [_wraps(points, axis) for axis in range(-len(shape), 0)]
                 wet = xr.Variable(dims, shifted_mask(wet.values, shape, steps, cyclic))
             wet = draft.fit(label, wet, dims, None)
@@ -88,7 +88,7 @@ def _wraps(points: np.ndarray | None, axis: int) -> bool:
     return is_cyclic(points, axis) or is_cyclic(np.delete(points, 0, axis - 1), axis)
 
 
-def _stored(
+def _stored_mask(
     draft: LabelledDraft, point: Point, ndim: int, level: Hashable | None
 ) -> tuple[Hashable, xr.Variable, xr.Dataset | None] | None:
     """Read a point's mask from the files, with any levels first: its name, values and grid."""
@@ -123,9 +123,9 @@ def _stored(
     if (found := draft.find(point.bottom)) is not None:
         name, variable, grid = found
         count = draft.static(name, variable)
-        if level is None or (stack := stack_of(draft, level)) is None:
+        if level is None or (rule := level_rule_of(draft, level)) is None:
             return f"{name}_surface", xr.Variable(count.dims, count.values > 0), grid
         index = np.arange(draft.data.sizes[level]).reshape(-1, *[1] * count.ndim)
-        values = (index < count.values + stack.beyond_bottom) & (count.values > 0)
+        values = (index < count.values + rule.beyond_bottom) & (count.values > 0)
         return f"{name}_mask", xr.Variable((level, *count.dims), values), grid
     return None

@@ -63,7 +63,7 @@ def name_coordinates(variable: xr.Variable, pair: Pair) -> None:
     set_labels(variable, {"coordinates": " ".join(map(str, pair))})
 
 
-class Placer:
+class SiteFinder:
     """Finds each variable's point on a staggered grid, and gives it that point's positions."""
 
     def __init__(self, draft: LabelledDraft) -> None:

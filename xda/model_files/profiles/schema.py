@@ -122,7 +122,7 @@ class Point:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stack:
+class LevelRule:
     """How a profile finds the depths, heights or pressures along a vertical dimension."""
 
     when: When = _key(_when)
@@ -229,7 +229,7 @@ class Profile:
     constants: dict[str, Constant] = _key(_table(_record(Constant)), {})
     time: Time | None = _key(_record(Time), None)
     points: dict[str, Point] = _key(_table(_record(Point)), {})
-    levels: dict[str, tuple[Stack, ...]] = _key(_table(_several(_record(Stack))), {})
+    levels: dict[str, tuple[LevelRule, ...]] = _key(_table(_several(_record(LevelRule))), {})
     variables: dict[str, tuple[Labels, ...]] = _key(_table(_several(_labels)), {})
     follows: dict[str, str] = _key(_table(_text), {})
     current: dict[str, Current] = _key(_table(_record(Current)), {})
@@ -250,12 +250,12 @@ def parse_profile(entries: Mapping[str, object]) -> Profile:
         if bool(point.longitude) != bool(point.latitude):
             lacking = "latitude" if point.longitude else "longitude"
             raise ValueError(f"The profile lacks the key 'points.{name}.{lacking}'. Add it.")
-    for name, stacks in profile.levels.items():
-        for stack in stacks:
-            known = FORMULAS[stack.formula][0].split() if stack.formula else []
-            if bool(known) != bool(stack.terms) or {*map(str.lower, stack.terms)} - {*known}:
+    for name, rules in profile.levels.items():
+        for rule in rules:
+            known = FORMULAS[rule.formula][0].split() if rule.formula else []
+            if bool(known) != bool(rule.terms) or {*map(str.lower, rule.terms)} - {*known}:
                 wanted = f"terms from {listing(known)}" if known else "a formula for them too"
-                _refuse(f"levels.{name}.terms", list(stack.terms), wanted)
+                _refuse(f"levels.{name}.terms", list(rule.terms), wanted)
     for name, leader in profile.follows.items():
         if profile.follows.get(profile.follows.get(leader, "")) or name == profile.follows.get(
             leader

@@ -436,7 +436,9 @@ class DaAccessor(Impact):
         (('member', 'x'), 2.0)
         """
         scales = Scales(length_scale, vertical_scale, layer_correlation, time_scale)
-        return perturb(self._data, members, std, variables, mask, rng, scales)
+        return perturb(
+            self._data, members, std, variables=variables, mask=mask, rng=rng, scales=scales
+        )
 
     @property
     def plot(self) -> Plots:

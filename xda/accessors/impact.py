@@ -242,4 +242,6 @@ class Impact(Scores):
         if forecast is not None and control is not None:
             both = runs.without_land(forecast), runs.without_land(control)
         settings = _settings(analysis)
-        return forecast_sensitivity(prior, obs, posterior, both, truth, weights, settings, by)
+        return forecast_sensitivity(
+            prior, obs, posterior, both, truth, weights=weights, settings=settings, by=by
+        )

@@ -131,7 +131,9 @@ class KalmanAccessor(Accessor):
         from xda.kalman.schemes import KalmanFilter
 
         kind = parse_kalman_method(method)
-        return run_kalman(self._data, model, obs, KalmanFilter(), covariance, kind, keywords)
+        return run_kalman(
+            self._data, model, obs, KalmanFilter(), keywords, covariance=covariance, method=kind
+        )
 
     def smooth(
         self,
@@ -194,4 +196,6 @@ class KalmanAccessor(Accessor):
 
         scheme = parse_smoother(SMOOTHERS, smoother, lag, iterations)
         kind = parse_kalman_method(method)
-        return run_kalman(self._data, model, obs, scheme, covariance, kind, keywords)
+        return run_kalman(
+            self._data, model, obs, scheme, keywords, covariance=covariance, method=kind
+        )

@@ -194,7 +194,7 @@ class Plots:
         >>> ensemble = truth.da.perturb(members=5, std=1.0, rng=1)
         >>> ax = ensemble.da.plot.ensemble(truth, x=3, ax=Figure().subplots())
         """
-        return series.ensemble(self._data, truth, obs, variable, along, ax, selection)
+        return series.ensemble(self._data, truth, obs, variable, along, ax=ax, selection=selection)
 
     def rank_histogram(
         self, truth: Truth | None = None, *, variable: Hashable = None, ax: Axes | None = None

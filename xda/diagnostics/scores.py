@@ -199,44 +199,48 @@ def checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> x
 
 def truth_for(array: xr.DataArray, truth: Truth, data: Labelled) -> xr.DataArray | float | None:
     """The truth for one variable, at its labels and in its units, or None if there is none."""
-    if isinstance(truth, xr.DataTree):
-        truth = truth.to_dataset()
-    if isinstance(truth, xr.Dataset):
-        lone = array.name is None and len(truth.data_vars) == 1
-        name = next(iter(truth.data_vars)) if lone else array.name
-        if name not in truth.data_vars:
-            return None
-        truth = truth[name]
-    elif not isinstance(truth, xr.DataArray):
-        if np.ndim(truth):
-            raise TypeError("The truth has no dimension names. Give a DataArray or a Dataset.")
-        return truth
-    elif isinstance(data, xr.Dataset) and truth.name in data.data_vars and truth.name != array.name:
-        return None
-    if (member := find_member_dim(truth)) is not None:
+    if not isinstance(own := _own_truth(array.name, truth, data), xr.DataArray):
+        return own
+    if (member := find_member_dim(own)) is not None:
         raise ValueError(f"The truth has the ensemble dimension {member!r}. Give a single state.")
-    truth = _at_times_of(array, truth)
-    for dim in truth.dims:
+    own = _at_times_of(array, own)
+    for dim in own.dims:
         # The data is at one label of a dimension that the truth has.
-        if dim in array.coords and not array[dim].ndim and dim in truth.indexes:
-            truth = align(truth, array[dim].expand_dims([dim]), "The truth").squeeze([dim])
-    truth = align(truth, array, "The truth")
-    if extra := [d for d in truth.dims if d not in array.dims and truth.sizes[d] > 1]:
-        lacking = [d for d in array.dims if d not in truth.dims and d != find_member_dim(array)]
+        if dim in array.coords and not array[dim].ndim and dim in own.indexes:
+            own = align(own, array[dim].expand_dims([dim]), "The truth").squeeze([dim])
+    own = align(own, array, "The truth")
+    if extra := [d for d in own.dims if d not in array.dims and own.sizes[d] > 1]:
+        lacking = [d for d in array.dims if d not in (*own.dims, find_member_dim(array))]
         if lacking:
             raise ValueError(
                 f"The truth runs along {listing(extra)}, and the data along {listing(lacking)}. "
                 "Rename the dimensions so that they match."
             )
-    source, target = truth.attrs.get("units"), array.attrs.get("units")
+    source, target = own.attrs.get("units"), array.attrs.get("units")
     if source and target and source != target:
         if (rule := conversion(str(source), str(target))) is None:
             raise ValueError(
                 f"The truth is in {source!r}, which cannot be converted to {target!r}. Correct "
                 "the units attribute of one of them."
             )
-        truth = truth.astype(float) * rule[0] + rule[1]
-    return truth.drop_vars([name for name in truth.coords if name not in extra])
+        own = own.astype(float) * rule[0] + rule[1]
+    return own.drop_vars([name for name in own.coords if name not in extra])
+
+
+def _own_truth(name: Hashable, truth: Truth, data: Labelled) -> xr.DataArray | float | None:
+    """Pick from `truth` the part for the variable `name` of `data`, if there is one."""
+    if isinstance(truth, xr.DataTree):
+        truth = truth.to_dataset()
+    if isinstance(truth, xr.Dataset):
+        if name is None and len(truth.data_vars) == 1:
+            (name,) = truth.data_vars
+        return truth[name] if name in truth.data_vars else None
+    if isinstance(truth, xr.DataArray):
+        is_other = isinstance(data, xr.Dataset) and truth.name in data.data_vars.keys() - {name}
+        return None if is_other else truth
+    if np.ndim(truth):
+        raise TypeError("The truth has no dimension names. Give a DataArray or a Dataset.")
+    return truth
 
 
 def _at_times_of(array: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:

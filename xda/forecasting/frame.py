@@ -167,47 +167,42 @@ class Frame:
                 f"The model returned {listing(result.data_vars)}, without {listing(lacking)}. It "
                 "must return every variable, parameters too, as state.assign(...) does."
             )
+        self._require_still_fixed(result, given)
+        arrays = {}
+        for name, variable in self.variables.items():
+            if not self._is_as_given(own := result.variables[name], name, result, given):
+                own = self._aligned(name, result[name], given)
+            _require_same_kind(name, own, variable, same_units)
+            arrays[name] = np.asarray(own.data, variable.dtype)
+        return arrays
+
+    def _require_still_fixed(self, result: xr.Dataset, given: xr.Dataset) -> None:
         for name, old in given.variables.items():
-            new, shared = result.variables.get(name), self.member not in old.dims
-            watched = name in self.fixed.data_vars or (
-                name in self.fixed.coords and not shared and name != self.member
-            )
-            if (
-                watched
-                and new is not None
-                and old.dtype.kind in "fiub"
-                and not new.broadcast_equals(old)
-            ):
+            by_member = name != self.member and self.member in old.dims
+            watched = name in (self.fixed.variables if by_member else self.fixed.data_vars)
+            new = result.variables.get(name) if watched and old.dtype.kind in "fiub" else None
+            if new is not None and not new.broadcast_equals(old):
                 raise ValueError(
                     f"The model changed {name!r}, which is fixed. To let it evolve, make it a data "
                     f"variable with the dimension {self.member!r}."
                 )
-        arrays = {}
-        for name, variable in self.variables.items():
-            if self._is_as_given(own := result.variables[name], name, result, given):
-                _require_same_kind(name, own, variable, same_units)
-                arrays[name] = np.asarray(own.data, variable.dtype)
-                continue
-            array = result[name]
-            if self.alone and self.member not in array.dims:
-                array = array.expand_dims([self.member])
-            if self.time_dim in variable.dims and self.time_dim not in array.dims:
-                array = array.drop_vars([self.time], errors="ignore").expand_dims([self.time_dim])
-            elif self.time_dim is None and array.sizes.get(self.time) == 1:
-                array = array.squeeze([self.time])
-            if dict(array.sizes) != dict(given[name].sizes):
-                raise ValueError(
-                    f"The model returned {name!r} with the sizes {dict(array.sizes)}, but was "
-                    f"given {dict(given[name].sizes)}. It must keep them."
-                )
-            _require_same_kind(name, array, variable, same_units)
-            array = align(
-                array.drop_vars([self.time], errors="ignore"), given, "The model's result"
+
+    def _aligned(self, name: Hashable, array: xr.DataArray, given: xr.Dataset) -> xr.Variable:
+        """Bring a variable that a model returned back to the dimensions and labels of `given`."""
+        dims = self.variables[name].dims
+        if self.alone and self.member not in array.dims:
+            array = array.expand_dims([self.member])
+        if self.time_dim in dims and self.time_dim not in array.dims:
+            array = array.drop_vars([self.time], errors="ignore").expand_dims([self.time_dim])
+        elif self.time_dim is None and array.sizes.get(self.time) == 1:
+            array = array.squeeze([self.time])
+        if dict(array.sizes) != dict(given[name].sizes):
+            raise ValueError(
+                f"The model returned {name!r} with the sizes {dict(array.sizes)}, but was given "
+                f"{dict(given[name].sizes)}. It must keep them."
             )
-            arrays[name] = np.asarray(
-                array.variable.transpose(*variable.dims).values, variable.dtype
-            )
-        return arrays
+        array = align(array.drop_vars([self.time], errors="ignore"), given, "The model's result")
+        return array.variable.transpose(*dims)
 
     def _is_as_given(
         self, variable: xr.Variable, name: Hashable, result: xr.Dataset, given: xr.Dataset
@@ -224,7 +219,7 @@ class Frame:
 
 
 def _require_same_kind(
-    name: Hashable, array: xr.DataArray | xr.Variable, variable: xr.Variable, same_units: bool
+    name: Hashable, array: xr.Variable, variable: xr.Variable, same_units: bool
 ) -> None:
     new, old = array.attrs.get("units"), variable.attrs.get("units")
     if same_units and new and old and conversion(str(new), str(old)) != (1.0, 0.0):

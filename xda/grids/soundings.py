@@ -33,7 +33,7 @@ class Soundings:
     """A plan for computing the depths of a variable's levels in some of its columns."""
 
     vertical: Varying
-    stencils: list[TermStencil]
+    taps: list[TermStencil]
     shape: tuple[int, int]
 
     @classmethod
@@ -41,39 +41,39 @@ class Soundings:
         """Plan for `count` columns, which `index` locates along every dimension but the level."""
         vertical = layout.vertical
         assert isinstance(vertical, Varying)
-        stencils = [_stencil_of(term, layout, index) for term in vertical.terms.values()]
-        return cls(vertical, stencils, (count, layout.sizes[vertical.dim]))
+        taps = [_term_stencil(term, layout, index) for term in vertical.terms.values()]
+        return cls(vertical, taps, (count, layout.sizes[vertical.dim]))
 
     def take(self, columns: np.ndarray) -> Self:
         """The part of the plan for some of its columns."""
-        stencils = [
-            TermStencil(*(a if a is None or len(a) == 1 else a[columns] for a in stencil))  # type: ignore[arg-type]
-            for stencil in self.stencils
+        taps = [
+            TermStencil(*(a if a is None or len(a) == 1 else a[columns] for a in tap))  # type: ignore[arg-type]
+            for tap in self.taps
         ]
-        return type(self)(self.vertical, stencils, (len(columns), self.shape[1]))
+        return type(self)(self.vertical, taps, (len(columns), self.shape[1]))
 
     @property
     def reads(self) -> list[tuple[Hashable, np.ndarray]]:
         """What to read: each term's name, and its cells as flat indices into one member."""
-        pairs = zip(self.vertical.terms.values(), self.stencils, strict=True)
-        return [(term.name, stencil.cells.ravel()) for term, stencil in pairs]
+        pairs = zip(self.vertical.terms.values(), self.taps, strict=True)
+        return [(term.name, tap.cells.ravel()) for term, tap in pairs]
 
     def depths(self, gathered: Sequence[np.ndarray]) -> Depths:
         """The depths, from the values (members, cells) that `reads` asked for."""
         terms = {}
-        for (key, term), stencil, values in zip(
-            self.vertical.terms.items(), self.stencils, gathered, strict=True
+        for (key, term), tap, values in zip(
+            self.vertical.terms.items(), self.taps, gathered, strict=True
         ):
-            values = values.reshape(-1, *stencil.cells.shape) * np.float64(term.scale)
-            if stencil.weight is not None:
-                weight = np.repeat(stencil.weight, stencil.cells.shape[1], axis=0)
+            values = values.reshape(-1, *tap.cells.shape) * np.float64(term.scale)
+            if tap.weight is not None:
+                weight = np.repeat(tap.weight, tap.cells.shape[1], axis=0)
                 values = average_corners(values.reshape(len(values), *weight.shape), weight)
-            values = values.reshape(-1, *stencil.cells.shape[:2])
+            values = values.reshape(-1, *tap.cells.shape[:2])
             terms[key] = np.broadcast_to(values, (len(values), self.shape[0], values.shape[2]))
         return self.vertical.resolve(terms)
 
 
-def _stencil_of(term: Term, layout: Layout, index: dict[Hashable, np.ndarray]) -> TermStencil:
+def _term_stencil(term: Term, layout: Layout, index: dict[Hashable, np.ndarray]) -> TermStencil:
     assert layout.vertical is not None
     strides, level = strides_of(term.sizes), layout.vertical.dim
     cells, weight = np.zeros((1, 1, 1), np.int64), None

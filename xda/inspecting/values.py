@@ -25,11 +25,8 @@ def value_doubts(geometry: Geometry, layouts: list[Layout], mask: Mask | None) -
     placed = [layout for layout in layouts if layout.grid is not None or layout.unplaced]
     samples = xr.Dataset({one.name: _sample(geometry, one, mask) for one in placed}).compute()
     flat, land = [], {}
-    standard = {n: str(v.attrs.get("standard_name")) for n, v in geometry.variables.items()}
-    airy = {name for name, text in standard.items() if _OF_THE_AIR.search(text)}
-    atmosphere = any(one.name in airy and one.vertical is not None for one in placed)
-    for layout in placed:
-        name = layout.name
+    landless = _landless(geometry, placed)
+    for name in samples.data_vars:
         sample, attrs = samples.variables[name], geometry.variables[name].attrs
         values = sample.transpose(*{geometry.member} & set(sample.dims), ...).values
         values = values.reshape(len(values) if geometry.member in sample.dims else 1, -1)
@@ -43,9 +40,7 @@ def value_doubts(geometry: Geometry, layouts: list[Layout], mask: Mask | None) -
             continue
         same = (values == values[0]).all(axis=0)
         flat += [name] * bool(len(values) > 1 and same.all())
-        # The air has no land, and is often zero at the ground or at the model's top.
-        landless = name in airy or (atmosphere and not standard[name].startswith("sea_"))
-        zero = (values[0] == 0) & (not landless)
+        zero = (values[0] == 0) & (name not in landless)
         code = values[0] == min(values[0].min(), -999)
         stands_in = same & (zero | code | (abs(values[0]) >= 1e19))
         called = f"{name} {attrs.get('standard_name', '')}".lower()
@@ -61,6 +56,15 @@ def value_doubts(geometry: Geometry, layouts: list[Layout], mask: Mask | None) -
             "The members that were read are alike, so observations can change nothing. Check "
             "that they are not copies of one file."
         )
+
+
+def _landless(geometry: Geometry, layouts: list[Layout]) -> set[Hashable]:
+    """The variables of the air, whose zeros at the ground or the model's top are not land."""
+    standard = {n: str(v.attrs.get("standard_name")) for n, v in geometry.variables.items()}
+    airy = {name for name, text in standard.items() if _OF_THE_AIR.search(text)}
+    if any(one.name in airy and one.vertical is not None for one in layouts):
+        return airy | {name for name, text in standard.items() if not text.startswith("sea_")}
+    return airy
 
 
 def _sample(geometry: Geometry, layout: Layout, mask: Mask | None) -> xr.Variable:

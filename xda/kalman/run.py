@@ -25,9 +25,10 @@ def run_kalman(
     model: ModelFunction,
     obs: xr.Dataset,
     scheme: Filter,
+    keywords: Mapping[str, object],
+    *,
     covariance: Amount | None,
     method: KalmanMethod,
-    keywords: Mapping[str, object],
 ) -> xr.DataTree:
     """See `.kalman.cycle` and `.kalman.smooth`."""
     if keywords.get("keep", "moments") != "moments":

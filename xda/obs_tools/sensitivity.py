@@ -35,6 +35,7 @@ def forecast_sensitivity(
     posterior: Labelled,
     runs: tuple[Labelled, Labelled],
     truth: Truth,
+    *,
     weights: Weights,
     settings: Settings,
     by: Hashable | None,

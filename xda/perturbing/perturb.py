@@ -97,7 +97,7 @@ def random_fields(
         zeros[name].encoding = field.encoding
     scales = Scales(length_scale, vertical_scale, layer_correlation, time_scale)
     single = members is None and state.geometry.member is None
-    result = perturb(zeros, 1 if single else members, 1.0, None, None, rng, scales)
+    result = perturb(zeros, 1 if single else members, 1.0, rng=rng, scales=scales)
     assert isinstance(result, xr.Dataset)
     return as_given(result.isel(member=0) if single else result, state.is_array, state.anonymous)
 
@@ -106,8 +106,9 @@ def perturb(
     data: Labelled,
     members: int | None,
     std: Amount | None,
-    variables: Hashable | Iterable[Hashable] | None,
-    mask: Mask | None,
+    *,
+    variables: Hashable | Iterable[Hashable] | None = None,
+    mask: Mask | None = None,
     rng: Seed | None,
     scales: Scales,
 ) -> Labelled:
@@ -134,26 +135,30 @@ def perturb(
     streams, dim = Streams.from_rng(rng), member or "member"
     result = dataset.copy()
     for name in able if variables is None else names:
-        variable = geometry.variables[name]
         add = partial(_perturbed, sampler.only(name), streams, name)
-        stacked = variable.set_dims({dim: count} | geometry.sizes_of(name))
-        if variable.chunks is None:
-            values = np.empty(stacked.shape, variable.dtype)
-            step = max(1, 2**20 * count // max(stacked.size, 1))
-            for first in range(0, count, step):
-                values[first : first + step] = add(stacked.values[first : first + step], first)
-        else:
-            source = stacked.data if member else variable.data.rechunk(-1)[None]
-            values = _by_member(add, source, count)
-        order = variable.dims if member else stacked.dims
-        result[name] = xr.Variable(
-            stacked.dims, values, without_checksum(variable.attrs)
-        ).transpose(*order)
-        result[name].encoding = {k: v for k, v in variable.encoding.items() if k == "coordinates"}
+        result[name] = _as_members(geometry.variables[name], dim, count, add)
     for name, variable in result.data_vars.variables.items():
         if variable.attrs.get(CARRIED) and dim not in variable.dims:
             result[name] = variable.set_dims({dim: count, **variable.sizes})
     return as_given(result, state.is_array, state.anonymous)
+
+
+def _as_members(
+    variable: xr.Variable, dim: Hashable, count: int, add: Callable[[np.ndarray, int], np.ndarray]
+) -> xr.Variable:
+    """Make `count` members of a variable, by adding noise to its own members or to copies of it."""
+    stacked = variable.set_dims({dim: count, **variable.sizes})
+    if variable.chunks is None:
+        values = np.empty(stacked.shape, variable.dtype)
+        step = max(1, 2**20 * count // max(stacked.size, 1))
+        for first in range(0, count, step):
+            values[first : first + step] = add(stacked.values[first : first + step], first)
+    else:
+        source = stacked.data if dim in variable.dims else variable.data.rechunk(-1)[None]
+        values = _by_member(add, source, count)
+    encoding = {k: v for k, v in variable.encoding.items() if k == "coordinates"}
+    members = xr.Variable(stacked.dims, values, without_checksum(variable.attrs), encoding)
+    return members.transpose(..., *variable.dims)
 
 
 def _perturbed(

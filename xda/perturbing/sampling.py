@@ -50,16 +50,8 @@ class Sampler:
         check_mask(mask, geometry.data)
         self.root = None
         if isinstance(amount, Mapping):
-            require_variables(amount, geometry.data, keyword)
-            if unable := [name for name in amount if name not in names]:
-                raise ValueError(
-                    f"{keyword} names {listing(unable)}, but only {listing(names)} can be "
-                    "perturbed. Leave out the others."
-                )
-            able, names = names, list(amount)
-            more = [n for n in with_followers(names, geometry) if n in able and n not in names]
-            amount = {**amount, **{n: amount[leader_of(n, geometry)] for n in more}}
-            names += more
+            amount = _with_followers(amount, names, geometry, keyword)
+            names = list(amount)
         # The time levels of one field get the same noise, or the model would start with a jolt.
         self._keys = {name: leader_of(name, geometry) for name in names}
         self.sizes = {name: geometry.sizes_of(name) for name in names}
@@ -76,17 +68,7 @@ class Sampler:
         self.scales = {}
         for name in names:
             own = amount[name] if isinstance(amount, Mapping) else amount
-            if isinstance(own, xr.DataArray):
-                scale = fit(own, geometry, name, keyword).fillna(0)
-            elif is_number(own):
-                scale = xr.Variable((), float(own))
-            else:
-                raise TypeError(
-                    f"{keyword} is a {type(own).__name__}. Give a number, a DataArray, or a "
-                    "mapping from variables to those."
-                )
-            if not ((scale >= 0) & (scale < np.inf)).all():
-                raise ValueError(f"{keyword} is negative or not finite for {name!r}. Correct it.")
+            scale = _parse_amount(own, geometry, name, keyword)
             real = real_cells(mask, geometry, name)
             scale = scale**0.5 if squared else scale
             scale = scale if real is None else scale * real
@@ -119,6 +101,36 @@ class Sampler:
     def add(self, name: Hashable, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Add noise to a variable's values, within the bounds that its labels set."""
         return added_within(values, noise, self.limits.get(name))
+
+
+def _with_followers(
+    amounts: Mapping[Hashable, Any], able: list[Hashable], geometry: Geometry, keyword: str
+) -> dict[Hashable, Any]:
+    """Check the variables that `amounts` names, and give their other time levels the same."""
+    require_variables(amounts, geometry.data, keyword)
+    if unable := [name for name in amounts if name not in able]:
+        raise ValueError(
+            f"{keyword} names {listing(unable)}, but only {listing(able)} can be perturbed. Leave "
+            "out the others."
+        )
+    names = (name for name in with_followers(amounts, geometry) if name in able)
+    return {n: amounts[n if n in amounts else leader_of(n, geometry)] for n in names}
+
+
+def _parse_amount(amount: object, geometry: Geometry, name: Hashable, keyword: str) -> xr.Variable:
+    """Check one variable's standard deviation or variance, and fit it to the variable's cells."""
+    if isinstance(amount, xr.DataArray):
+        scale = fit(amount, geometry, name, keyword).fillna(0)
+    elif is_number(amount):
+        scale = xr.Variable((), float(amount))
+    else:
+        raise TypeError(
+            f"{keyword} is a {type(amount).__name__}. Give a number, a DataArray, or a mapping "
+            "from variables to those."
+        )
+    if not ((scale >= 0) & (scale < np.inf)).all():
+        raise ValueError(f"{keyword} is negative or not finite for {name!r}. Correct it.")
+    return scale
 
 
 def added_within(

@@ -123,6 +123,7 @@ def ensemble(
     obs: xr.Dataset | None,
     variable: Hashable | None,
     along: Hashable | None,
+    *,
     ax: Axes | None,
     selection: Mapping[str, object],
 ) -> Axes:

@@ -46,39 +46,56 @@ def _is_period(name: Hashable, variable: xr.Variable) -> bool:
     )
 
 
+def _is_reference(name: Hashable, variable: xr.Variable) -> bool:
+    standard = _standard(variable)
+    return standard == "forecast_reference_time" or (name in _REFERENCES and not standard)
+
+
 def find_forecast(variables: Mapping[Hashable, xr.Variable], member: Hashable | None) -> Forecast:
     """Find when a forecast is valid: as stated, or else as its reference time plus its period."""
     periods = [name for name, v in variables.items() if _is_period(name, v)]
-    references = [
-        name
-        for name, v in variables.items()
-        if _standard(v) == "forecast_reference_time" or (name in _REFERENCES and not _standard(v))
-    ]
+    references = [name for name, v in variables.items() if _is_reference(name, v)]
     if not (periods or references or VALID in variables):
         return Forecast()
     plain = [name for name, v in variables.items() if _standard(v) == "time" and name != VALID]
     if "time" in variables and "time" not in references + plain:
-        issued = not references and not plain and _is_issue(variables, periods)
+        issued = not (references or plain) and _is_issue(variables, periods)
         (references if issued else plain).append("time")
-    issue = (*references, *periods)
-    name: Hashable
+    name, valid = _valid_time(variables, references, periods, plain)
+    if valid is None:
+        return Forecast()
+    return Forecast(name, _without_repeats(valid, member), (*references, *periods))
+
+
+def _valid_time(
+    variables: Mapping[Hashable, xr.Variable],
+    references: list[Hashable],
+    periods: list[Hashable],
+    plain: list[Hashable],
+) -> tuple[Hashable, xr.Variable | None]:
+    """The name of the valid time, and its values for every forecast, if the data tells them."""
+    name: Hashable = VALID
     if VALID in variables and (references or not plain):
-        name, valid = VALID, variables[VALID].to_base_variable()
+        valid = variables[VALID].to_base_variable()
     elif references and plain:
         name = max(plain, key=lambda n: (variables[n].size > 1, n == "time"))
         valid = variables[name].to_base_variable()
-    elif references and periods:
-        if len(references) > 1 or len(periods) > 1:
-            raise ValueError(
-                f"The data has the reference times and periods {listing(issue)}, so it is not "
-                f"clear when it is valid. Assign that as the coordinate {VALID!r}."
-            )
-        name, valid = VALID, _sum(variables, references[0], periods[0])
+    elif not (references and periods):
+        return name, None
+    elif len(references) == len(periods) == 1:
+        valid = _sum(variables, references[0], periods[0])
     else:
-        return Forecast()
+        raise ValueError(
+            f"The data has the reference times and periods {listing(references + periods)}, so it "
+            f"is not clear when it is valid. Assign that as the coordinate {VALID!r}."
+        )
     # Joining forecasts that are all valid at one time leaves that time a scalar.
     sizes = {dim: size for one in references for dim, size in variables[one].sizes.items()}
-    valid = valid.compute().set_dims(sizes | dict(valid.sizes))
+    return name, valid.compute().set_dims(sizes | dict(valid.sizes))
+
+
+def _without_repeats(valid: xr.Variable, member: Hashable | None) -> xr.Variable:
+    """Drop the members from valid times, and any dimension of length 1 beside another."""
     if member is not None and member in valid.dims:
         if not (valid == valid.isel({member: 0})).all():
             raise ValueError(
@@ -87,8 +104,7 @@ def find_forecast(variables: Mapping[Hashable, xr.Variable], member: Hashable | 
             )
         valid = valid.isel({member: 0})
     kept = [dim for dim in valid.dims if valid.sizes[dim] > 1] or valid.dims[:1]
-    valid = valid.isel({dim: 0 for dim in valid.dims if dim not in kept})
-    return Forecast(name, valid, issue)
+    return valid.isel({dim: 0 for dim in valid.dims if dim not in kept})
 
 
 def _is_issue(variables: Mapping[Hashable, xr.Variable], periods: list[Hashable]) -> bool:

@@ -173,7 +173,7 @@ class Placing:
         return _of_cells(sizes)(names, coordinates, sizes, polygons)
 
     def _choose(self, name: Hashable, role: str, sizes: _Sizes) -> Hashable | None:
-        """Pick a variable's coordinate for `role`: the one with most dimensions, or it names."""
+        """Pick the coordinate for `role`: of those with most dimensions, one `name` lists."""
         variable = self.variables[name]
         named = f"{variable.attrs.get('coordinates', '')} {variable.encoding.get('coordinates')}"
         ranks = {}

@@ -1,6 +1,6 @@
 """Finding a variable's vertical dimension, and what tells the depth of its levels."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Protocol
 
@@ -23,6 +23,9 @@ from xda.grids.vertical.varying import (
     units_of,
 )
 from xda.messages import listing
+
+#: A way to find depths: a `Varying` rule, and the variable that holds each of its terms.
+_Rule = tuple[str, dict[str, Hashable]]
 
 
 class DetectedGeometry(Protocol):
@@ -59,20 +62,13 @@ class Stacking:
         """The levels along `dim` of a variable with these sizes and grid. None if not vertical."""
         geometry = self.geometry
         if dim in geometry.variables and DECLARED.keys() & geometry.variables[dim].attrs.keys():
-            found = declared_levels(
-                dim, geometry.variables, self._term, lambda term: _serves(term, sizes, grid)
-            )
+            found = self._declared(dim, sizes, grid)
             return self._found.setdefault((dim, str(found)), found)
-        marked = [
-            name
-            for name, role in geometry.roles.items()
-            if role == "vertical" and dim in geometry.variables[name].dims
-        ]
-        along = [name for name in marked if geometry.variables[name].ndim == 1]
-        nominal = [name for name in along if is_nominal(name, geometry.variables)]
-        measured = (physical_levels(n, geometry.variables[n]) for n in along if n not in nominal)
-        levels = next(filter(None, measured), None)
-        options, problem = self._rules(dim, sizes, marked, levels)
+        marked, nominal, levels = self._coordinates_along(dim)
+        options, problem = self._formula_rules(dim)
+        # Other coordinates of layers are nominal, but one that is called depth is taken as true.
+        if levels is None or not levels.is_called_depth:
+            options += self._variable_rules(dim, sizes, marked)
         if nominal and not problem and levels is None:
             problem = (
                 f"{nominal[0]!r} is a hybrid or sigma coordinate, whose values are only nominal. "
@@ -81,8 +77,7 @@ class Stacking:
         if levels is not None:
             options.append((levels.quantity, {levels.quantity: levels.coordinate}))
         for rule, names in options:
-            if names.keys() == {rule} and rule != "thickness":
-                names = names | self._surface(names[rule], rule, sizes, grid)
+            names = names | self._surface(rule, names, sizes, grid)
             if levels is not None and names == {rule: levels.coordinate}:
                 break
             terms = {key: self._term(name, rule) for key, name in names.items()}
@@ -91,20 +86,64 @@ class Stacking:
                 varying = Varying(dim, geometry.labels(dim), rule, terms, upward)
                 return self._found.setdefault((dim, *names.values()), varying)
             problem = f"{listing(names.values())} cannot be placed on the variable's columns"
-        if levels is None and not (along or problem or role_of_name(dim) == "vertical"):
+        if not (problem or self._is_vertical(dim, marked)):
             return None
         fixed = levels or Vertical(dim, geometry.labels(dim), problem=problem)
         return self._found.setdefault((dim, problem), fixed)
 
+    def _is_vertical(self, dim: Hashable, marked: list[Hashable]) -> bool:
+        labelled = any(self.geometry.variables[name].ndim == 1 for name in marked)
+        return labelled or role_of_name(dim) == "vertical"
+
+    def _declared(self, dim: Hashable, sizes: dict[Hashable, int], grid: Grid | None) -> Vertical:
+        """The levels along `dim`, from the variables that its `DECLARED` attributes name."""
+        variables = self.geometry.variables
+        labels, found, problem = variables[dim], [], ""
+        upward = labels.attrs.get("positive") == "up"
+        for key, rule in DECLARED.items():
+            if key not in labels.attrs:
+                continue
+            names, offset = [labels.attrs[key]], 0.0
+            added = variables[names[0]].attrs.get("xda_add", 0.0) if names[0] in variables else 0.0
+            if isinstance(added, str):
+                names.append(added)
+            else:
+                offset = float(added)
+            if lacking := [name for name in names if name not in variables]:
+                problem = f"the {key} of {dim!r} needs {listing(lacking)}"
+                continue
+            terms = {
+                name: _on_levels(self._term(name, rule), dim, rule, variables) for name in names
+            }
+            if all(_serves(term, sizes, grid) for term in terms.values()):
+                offset *= terms[names[0]].scale
+                found.append(Declared(dim, labels, rule, terms, upward, offset))
+            else:
+                problem = f"{listing(names)} cannot be placed on the variable's columns"
+        if not found:
+            return Vertical(dim, labels, problem=problem)
+        both = len(found) > 1 and found[-1].rule == "air pressure"
+        return replace(found[0], by_pressure=found[-1]) if both else found[0]
+
+    def _coordinates_along(
+        self, dim: Hashable
+    ) -> tuple[list[Hashable], list[Hashable], Levels | None]:
+        """The vertical coordinates along `dim`, the nominal ones, and any fixed levels."""
+        variables, roles = self.geometry.variables, self.geometry.roles
+        marked = [n for n, role in roles.items() if role == "vertical" and dim in variables[n].dims]
+        lines = [name for name in marked if variables[name].ndim == 1]
+        nominal = [name for name in lines if is_nominal(name, variables)]
+        measured = (physical_levels(n, variables[n]) for n in lines if n not in nominal)
+        return marked, nominal, next(filter(None, measured), None)
+
     def _surface(
-        self, name: Hashable, quantity: str, sizes: dict[Hashable, int], grid: Grid | None
+        self, rule: str, names: dict[str, Hashable], sizes: dict[Hashable, int], grid: Grid | None
     ) -> dict[str, Hashable]:
         """Find the sea-surface height, as the term ``eta``, if depths count from a datum."""
-        geometry = self.geometry
-        surfaces = self._surfaces
-        if not surfaces or not is_below_datum(name, geometry.variables[name], quantity):
+        geometry, name = self.geometry, names.get(rule)
+        if not (name and self._surfaces and is_below_datum(name, geometry.variables[name], rule)):
             return {}
-        found = [one for one in surfaces if _serves(self._term(one, quantity), sizes, grid)]
+        found = [one for one in self._surfaces if _serves(self._term(one, rule), sizes, grid)]
         found = [one for one in found if geometry.member in geometry.variables[one].dims] or found
         if len(found) > 1:
             raise ValueError(
@@ -124,16 +163,10 @@ class Stacking:
         labels = self.geometry.labels(name)
         return is_listed_upward(name, labels, levels is not None or bool(nominal))
 
-    def _rules(
-        self,
-        dim: Hashable,
-        sizes: dict[Hashable, int],
-        marked: list[Hashable],
-        levels: Levels | None,
-    ) -> tuple[list[tuple[str, dict[str, Hashable]]], str]:
-        """The rules that can give depths along `dim`, best first, and why any cannot be used."""
+    def _formula_rules(self, dim: Hashable) -> tuple[list[_Rule], str]:
+        """The CF formulas that give depths along `dim`, and why any cannot be used."""
         variables, problem = self.geometry.variables, ""
-        rules: list[tuple[str, dict[str, Hashable]]] = []
+        rules: list[_Rule] = []
         for name, terms in self._formulas.items():
             own = set(variables[name].dims) - {self.geometry.member}
             if own == {dim} or (len(own) > 1 and self._is_level_of(dim, name)):
@@ -145,29 +178,26 @@ class Stacking:
                     problem = f"the formula of {name!r} needs {listing(lacking)}"
                 else:
                     rules.append((rule, dict(terms)))
-        # Other coordinates of layers are nominal, but one that is called depth is taken as true.
-        if levels is not None and levels.is_called_depth:
-            return rules, problem
-        others: list[tuple[str, dict[str, Hashable]]] = []
+        return rules, problem
+
+    def _variable_rules(
+        self, dim: Hashable, sizes: dict[Hashable, int], marked: list[Hashable]
+    ) -> list[_Rule]:
+        """The variables that hold each cell's depth or thickness, with staggered ones last."""
+        variables, found = self.geometry.variables, list[tuple[str, Hashable]]()
         for name in marked:
             if variables[name].ndim > 1 and self._is_level_of(dim, name):
                 attrs = variables[name].attrs
                 negative = "positive" not in attrs and runs_negative(variables[name])
                 quantity = quantity_of(name, attrs, negative)
-                if (
-                    quantity in ("depth", "height", "air pressure")
-                    and name not in self._thicknesses
-                ):
-                    others.append((quantity, {quantity: name}))
+                if quantity in DECLARED.values() and name not in self._thicknesses:
+                    found.append((str(quantity), name))
         for name in self._thicknesses:
             in_metres = conversion(str(variables[name].attrs.get("units") or "m"), "m")
             if in_metres and self._is_level_of(dim, name):
-                others.append(("thickness", {"thickness": name}))
-
-        def staggered(option: tuple[str, dict[str, Hashable]]) -> bool:
-            return not self.geometry.sizes_of(option[1][option[0]]).keys() <= sizes.keys()
-
-        return rules + sorted(others, key=staggered), problem
+                found.append(("thickness", name))
+        found.sort(key=lambda pair: not self.geometry.sizes_of(pair[1]).keys() <= sizes.keys())
+        return [(rule, {rule: name}) for rule, name in found]
 
     def _is_level_of(self, dim: Hashable, name: Hashable) -> bool:
         """Whether `dim` is the vertical dimension of the variable `name`."""
@@ -193,39 +223,6 @@ def _serves(term: Term, sizes: dict[Hashable, int], grid: Grid | None) -> bool:
         return not foreign
     alike = grid is not None and grid.metric == term.grid.metric
     return alike and foreign <= set(term.grid.dims)
-
-
-def declared_levels(
-    dim: Hashable,
-    variables: Mapping[Hashable, xr.Variable],
-    term_of: Callable[[Hashable, str], Term],
-    serves: Callable[[Term], bool],
-) -> Vertical:
-    """Build the levels along `dim` from the variables that its `DECLARED` attributes name."""
-    labels, found, problem = variables[dim], [], ""
-    upward = labels.attrs.get("positive") == "up"
-    for key, rule in DECLARED.items():
-        if key not in labels.attrs:
-            continue
-        names, offset = [labels.attrs[key]], 0.0
-        added = variables[names[0]].attrs.get("xda_add", 0.0) if names[0] in variables else 0.0
-        if isinstance(added, str):
-            names.append(added)
-        else:
-            offset = float(added)
-        if lacking := [name for name in names if name not in variables]:
-            problem = f"the {key} of {dim!r} needs {listing(lacking)}"
-            continue
-        terms = {name: _on_levels(term_of(name, rule), dim, rule, variables) for name in names}
-        if all(map(serves, terms.values())):
-            offset *= terms[names[0]].scale
-            found.append(Declared(dim, labels, rule, terms, upward, offset))
-        else:
-            problem = f"{listing(names)} cannot be placed on the variable's columns"
-    if not found:
-        return Vertical(dim, labels, problem=problem)
-    both = len(found) > 1 and found[-1].rule == "air pressure"
-    return replace(found[0], by_pressure=found[-1]) if both else found[0]
 
 
 def _on_levels(

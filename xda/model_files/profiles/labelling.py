@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 import xarray as xr
 
 from xda.files import PathLike, matching, open_labelled, without_default_fill
-from xda.grids.detect.roles import HORIZONTAL, role_of, role_of_name
+from xda.grids.detect.roles import role_of, role_of_name
 from xda.grids.fields import FIXED, FOLLOWS, MASKED_BY
 from xda.messages import listing, warn
 from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, holds, named, recognised
@@ -135,7 +135,9 @@ def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profil
         label_levels(finder)
         unplaced = [name for name in draft.fields if name not in finder.pairs]
         unplaced = [n for n in unplaced if role_of(n, draft.variables[n].attrs) not in ROLES]
-        borrow_coordinates(draft, unplaced, not any(finder.planar.values()))
+        for grid in draft.grids:
+            _borrow_coordinates(draft, grid, unplaced, places=not any(finder.planar.values()))
+            _doubt_unused_masks(draft, grid, unplaced)
         if grids and not draft.served:
             raise ValueError(
                 f"Nothing in the grid fits the state, which has the sizes {dict(data.sizes)}. The "
@@ -212,43 +214,48 @@ def _mark_updates(draft: LabelledDraft) -> None:
             set_labels(variables[name], {FIXED: variables[name].attrs.get(FIXED, 1)})
 
 
-def borrow_coordinates(draft: LabelledDraft, names: list[Hashable], places: bool) -> None:
-    """Take from the grids the coordinates and the sea mask that fit the variables `names`.
+def _borrow_coordinates(
+    draft: LabelledDraft, grid: xr.Dataset, names: list[Hashable], places: bool
+) -> None:
+    """Copy a grid's coordinates and sea mask for the variables `names`, which no profile places.
 
     `places` says whether to take longitudes and latitudes too.
     """
     shapes = list(dict.fromkeys(draft.variables[name].dims for name in names))
-    for grid in draft.grids:
-        roles = {name: role_of(name, v.attrs) for name, v in grid.variables.items()}
-        taken: dict[Hashable, Hashable] = {}
-        for name, variable in grid.variables.items():
-            standard = variable.attrs.get("standard_name")
-            wanted = roles[name] in ("longitude", "latitude") or standard == "sea_binary_mask"
-            wanted |= roles[name] in (*HORIZONTAL, "vertical") and (
-                name in grid.coords or variable.ndim == 1 or "units" in variable.attrs
-            )
-            wanted &= places or roles[name] not in ("longitude", "latitude")
-            if not wanted or name in draft.coords or not variable.ndim:
-                continue
-            variable = draft.static(name, variable)
-            if (dims := _matching_dims(draft, variable, shapes, roles[name] != "vertical")) is None:
-                continue
-            taken[name] = draft.add(name, draft.fit(name, variable, dims, grid))
-            for user in names if standard == "sea_binary_mask" else ():
-                if set(dims) <= set(draft.variables[user].dims):
-                    set_labels(draft.variables[user], {MASKED_BY: str(taken[name])})
-        lons, lats = ([taken[n] for n in taken if roles[n] == r] for r in ("longitude", "latitude"))
-        for pair in zip(lons, lats, strict=False):
-            set_position_labels((draft.variables[pair[0]], draft.variables[pair[1]]), pair)
-        draft.served |= bool(taken)
-        unused = [n for n in grid.data_vars if "mask" in str(n).lower() or n == "wet"]
-        bare = all(MASKED_BY not in draft.variables[name].attrs for name in names)
-        if unused and bare and not draft.profile.points:
-            draft.doubts.append(
-                f"The grid has {listing(unused, 4)}, but nothing says which of its values are "
-                "land, so none is masked. Give it standard_name='sea_binary_mask', or name it in a "
-                "profile, or give mask= to the analysis."
-            )
+    taken: dict[str | None, list[Hashable]] = {role: [] for role in ROLES}
+    for name, variable in grid.variables.items():
+        role = role_of(name, variable.attrs)
+        is_mask = variable.attrs.get("standard_name") == "sea_binary_mask"
+        wanted = places if role in ROLES else is_mask or _is_coordinate(name, role, grid)
+        if not wanted or name in draft.coords or not variable.ndim:
+            continue
+        variable = draft.static(name, variable)
+        if (dims := _matching_dims(draft, variable, shapes, role != "vertical")) is None:
+            continue
+        added, draft.served = draft.add(name, draft.fit(name, variable, dims, grid)), True
+        taken.setdefault(role, []).append(added)
+        for user in names if is_mask else ():
+            if set(dims) <= set(draft.variables[user].dims):
+                set_labels(draft.variables[user], {MASKED_BY: str(added)})
+    for lon, lat in zip(taken["longitude"], taken["latitude"], strict=False):
+        set_position_labels((draft.variables[lon], draft.variables[lat]), (lon, lat))
+
+
+def _is_coordinate(name: Hashable, role: str | None, grid: xr.Dataset) -> bool:
+    variable = grid.variables[name]
+    plausible = name in grid.coords or variable.ndim == 1 or "units" in variable.attrs
+    return plausible and role in ("x", "y", "vertical")
+
+
+def _doubt_unused_masks(draft: LabelledDraft, grid: xr.Dataset, names: list[Hashable]) -> None:
+    unused = [n for n in grid.data_vars if "mask" in str(n).lower() or n == "wet"]
+    masked = any(MASKED_BY in draft.variables[name].attrs for name in names)
+    if unused and not masked and not draft.profile.points:
+        draft.doubts.append(
+            f"The grid has {listing(unused, 4)}, but nothing says which of its values are "
+            "land, so none is masked. Give it standard_name='sea_binary_mask', or name it in a "
+            "profile, or give mask= to the analysis."
+        )
 
 
 def _matching_dims(

@@ -40,20 +40,28 @@ def label_levels(finder: SiteFinder) -> None:
             _formula(draft, dim, rule)
         if user is not None and (rule.depth or rule.thickness):
             _depths(finder, dim, rule, user)
-        wanted = {"xda_height": rule.height, "xda_pressure": rule.pressure}
-        found = {key: str(name) for key, names in wanted.items() if (name := _term(draft, names))}
-        # With neither, the first is named all the same, so that metres are refused by its name.
-        if found := found or {key: names[0] for key, names in wanted.items() if names}:
-            set_labels(_coordinate(draft, dim), found)
+        _name_height_and_pressure(draft, dim, rule)
         if rule.top is not None:
-            if dim not in draft.variables and (own := draft.find(Names([str(dim)]))):
-                draft.add(dim, draft.fit(dim, draft.static(*own[:2]), (dim,), None))
-            values = _coordinate(draft, dim).values
-            down = (values[0] <= values[-1]) == (rule.top == "first")
-            set_labels(_coordinate(draft, dim), {"positive": "down" if down else "up"})
-            if rule.surface:
-                top = values[0 if rule.top == "first" else -1].item()
-                set_labels(_coordinate(draft, dim), {SURFACE_LEVEL: top})
+            _mark_top(draft, dim, rule)
+
+
+def _name_height_and_pressure(draft: LabelledDraft, dim: Hashable, rule: LevelRule) -> None:
+    wanted = {"xda_height": rule.height, "xda_pressure": rule.pressure}
+    found = {key: str(name) for key, names in wanted.items() if (name := _term(draft, names))}
+    # With neither, the first is named all the same, so that metres are refused by its name.
+    if found := found or {key: names[0] for key, names in wanted.items() if names}:
+        set_labels(_coordinate(draft, dim), found)
+
+
+def _mark_top(draft: LabelledDraft, dim: Hashable, rule: LevelRule) -> None:
+    """Label which way the levels run, and whether the top one stands for the surface."""
+    if dim not in draft.variables and (own := draft.find(Names([str(dim)]))):
+        draft.add(dim, draft.fit(dim, draft.static(*own[:2]), (dim,), None))
+    levels, first = _coordinate(draft, dim), rule.top == "first"
+    down = (levels.values[0] <= levels.values[-1]) == first
+    set_labels(levels, {"positive": "down" if down else "up"})
+    if rule.surface:
+        set_labels(levels, {SURFACE_LEVEL: levels.values[0 if first else -1].item()})
 
 
 def _coordinate(draft: LabelledDraft, dim: Hashable) -> xr.Variable:

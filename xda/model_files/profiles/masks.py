@@ -13,6 +13,8 @@ from xda.model_files.profiles.positions import Site, SiteFinder, dims_at, is_sta
 from xda.model_files.profiles.schema import Names, Point
 from xda.model_files.profiles.stagger import is_cyclic, shifted_mask
 
+_Mask = tuple[Hashable, xr.Variable, xr.Dataset | None]
+
 
 def mask_all(finder: SiteFinder) -> None:
     """Give a mask to every variable whose point has one, and warn if others seem to store land."""
@@ -90,36 +92,32 @@ def _wraps(points: np.ndarray | None, axis: int) -> bool:
 
 def _stored_mask(
     draft: LabelledDraft, point: Point, ndim: int, level: Hashable | None
-) -> tuple[Hashable, xr.Variable, xr.Dataset | None] | None:
+) -> _Mask | None:
     """Read a point's mask from the files, with any levels first: its name, values and grid."""
     if (found := draft.find(point.mask)) is not None:
-        name, variable, grid = found
         # Where a model skips the parts of its domain that are all land, it leaves fill values.
-        wet = draft.static(name, variable)
-        wet = (wet >= 0.5) & (wet < 1e9)
-        wet = wet.transpose(..., *(dims_at(point, wet.dims) or ()))
-        wet.attrs = {}
-        if level is None and wet.ndim > ndim:
-            return f"{name}_surface", wet.any(wet.dims[:-ndim]), grid
-        return name, wet, grid
-    if (found := draft.find(point.filled)) is not None and found[2] is not None:
-        name, variable, grid = found
-        if not variable.size:
+        label, values = found[0], draft.static(*found[:2])
+        wet = (values >= 0.5) & (values < 1e9)
+    elif (found := draft.find(point.filled)) is not None and found[2] is not None:
+        label, values = f"{found[0]}_mask", found[1].to_base_variable()
+        if not values.size:
             raise ValueError(
-                f"The grid file has no record of {name!r} yet, and its gaps are what tells the "
+                f"The grid file has no record of {found[0]!r} yet, and its gaps are what tells the "
                 "land. Give a file from a run that was long enough to write one."
             )
-        first = variable.isel({d: 0 for d in variable.dims if role_of_name(d) == "time"})
-        wet = (
-            first.to_base_variable()
-            .compute()
-            .notnull()
-            .transpose(..., *dims_at(point, first.dims) or ())
-        )
-        wet.attrs = {}
-        if level is None and wet.ndim > ndim:
-            return f"{name}_surface", wet.any(wet.dims[:-ndim]), grid
-        return f"{name}_mask", wet, grid
+        first = values.isel({d: 0 for d in values.dims if role_of_name(d) == "time"})
+        wet = first.compute().notnull()
+    else:
+        return _mask_from_bottom(draft, point, level)
+    wet = wet.transpose(..., *(dims_at(point, wet.dims) or ()))
+    wet.attrs = {}
+    if level is None and wet.ndim > ndim:
+        return f"{found[0]}_surface", wet.any(wet.dims[:-ndim]), found[2]
+    return label, wet, found[2]
+
+
+def _mask_from_bottom(draft: LabelledDraft, point: Point, level: Hashable | None) -> _Mask | None:
+    """Derive a point's mask from the number of wet levels in each column."""
     if (found := draft.find(point.bottom)) is not None:
         name, variable, grid = found
         count = draft.static(name, variable)

@@ -84,7 +84,7 @@ def with_perturbed_interfaces(state: xr.Dataset, members: int, rng: Seed | None)
     """See `LayeredOcean.ensemble`."""
     blank = state.assign(interface=xr.zeros_like(state["thickness"]).drop_attrs(deep=False))
     scales = Scales(length_scale=1000.0, layer_correlation=0.8)
-    ensemble = perturb(blank, members, {"interface": 1.0}, None, None, rng, scales)
+    ensemble = perturb(blank, members, {"interface": 1.0}, rng=rng, scales=scales)
     assert isinstance(ensemble, xr.Dataset)
     thickness = ensemble["thickness"]
     moved = xr.apply_ufunc(

@@ -241,14 +241,6 @@ def _no_values(shape: tuple[int, ...], dtype: np.dtype) -> object:
 
 
 def _placeholder(variable: xr.Variable) -> xr.Variable:
-    kept = {
-        key: variable.encoding[key]
-        for key in ("coordinates", "grid_mapping")
-        if key in variable.encoding
-    }
-    return xr.Variable(
-        variable.dims,
-        _no_values(variable.shape, variable.dtype),
-        without_checksum(variable.attrs),
-        kept,
-    )
+    kept = {k: v for k, v in variable.encoding.items() if k in ("coordinates", "grid_mapping")}
+    values = _no_values(variable.shape, variable.dtype)
+    return xr.Variable(variable.dims, values, without_checksum(variable.attrs), kept)

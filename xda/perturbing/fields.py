@@ -99,10 +99,8 @@ class RandomField:
             self._stack(layout, scales)
         if scales.time_scale is not None and layout.time is not None:
             assert geometry.clock is not None
-            times, span = (
-                geometry.clock.values,
-                geometry.clock.span(scales.time_scale, "time_scale"),
-            )
+            times = geometry.clock.values
+            span = geometry.clock.span(scales.time_scale, "time_scale")
             order = np.argsort(times)
             self._chain(layout.time, order, np.exp(-np.diff(times[order]) / span))
 

@@ -1,9 +1,11 @@
 """Finding a variable's vertical dimension, and what tells the depth of its levels."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Protocol
 
+import numpy as np
 import xarray as xr
 
 from xda.grids.detect.roles import Role, role_of_name
@@ -12,7 +14,6 @@ from xda.grids.units import conversion
 from xda.grids.vertical.declared import DECLARED, GRAVITY, Declared
 from xda.grids.vertical.levels import Levels, Vertical, physical_levels, quantity_of, runs_negative
 from xda.grids.vertical.nominal import is_listed_upward, is_nominal
-from xda.grids.vertical.surface import is_below_datum, sea_surfaces
 from xda.grids.vertical.varying import (
     FORMULAS,
     Term,
@@ -24,6 +25,10 @@ from xda.grids.vertical.varying import (
 )
 from xda.messages import listing
 
+_DATUM = r"(geoid|mean_sea_level|sea_level|geopotential_datum|reference_ellipsoid)"
+_SURFACE = re.compile(rf"sea_surface_(height(_above_{_DATUM})?|elevation)")
+_SURFACE_NAMES = ("zeta", "ssh", "sshn", "zos", "eta", "etan", "eta_t")
+_FROM_DATUM = re.compile(rf"(depth_below|height_above)_{_DATUM}|altitude")
 #: A way to find depths: a `Varying` rule, and the variable that holds each of its terms.
 _Rule = tuple[str, dict[str, Hashable]]
 
@@ -55,7 +60,7 @@ class Stacking:
         self._found: dict[Hashable, Vertical] = {}
         variables = geometry.variables
         self._thicknesses = [n for n, v in variables.items() if is_thickness(n, v.attrs)]
-        self._surfaces = sea_surfaces(variables)
+        self._surfaces = _sea_surfaces(variables)
         self._formulas = {n: terms for n, v in variables.items() if (terms := formula_terms(v))}
 
     def find(self, dim: Hashable, sizes: dict[Hashable, int], grid: Grid | None) -> Vertical | None:
@@ -141,7 +146,7 @@ class Stacking:
     ) -> dict[str, Hashable]:
         """Find the sea-surface height, as the term ``eta``, if depths count from a datum."""
         geometry, name = self.geometry, names.get(rule)
-        if not (name and self._surfaces and is_below_datum(name, geometry.variables[name], rule)):
+        if not (name and self._surfaces and _is_below_datum(name, geometry.variables[name], rule)):
             return {}
         found = [one for one in self._surfaces if _serves(self._term(one, rule), sizes, grid)]
         found = [one for one in found if geometry.member in geometry.variables[one].dims] or found
@@ -247,3 +252,36 @@ def _on_levels(
         and DECLARED.keys() & variables[other].attrs.keys()
     )
     return term._replace(level=next(between, None))
+
+
+def _sea_surfaces(variables: Mapping[Hashable, xr.Variable]) -> list[Hashable]:
+    """The variables that hold the sea-surface height, by standard name or else by name."""
+    lengths = {
+        name: str(variable.attrs.get("standard_name", ""))
+        for name, variable in variables.items()
+        if variable.dtype.kind == "f" and name not in variable.dims
+    }
+    found = [name for name, standard in lengths.items() if _SURFACE.fullmatch(standard)]
+    found = found or [
+        name
+        for name, standard in lengths.items()
+        if not standard and str(name).lower() in _SURFACE_NAMES
+    ]
+    return [n for n in found if conversion(str(variables[n].attrs.get("units") or "m"), "m")]
+
+
+def _is_below_datum(name: Hashable, coordinate: xr.Variable, quantity: str) -> bool:
+    """Whether a depth or height is in the sea, and does not count from its surface.
+
+    CF's ``depth`` does count from the surface. So, in effect, do the nominal levels of z* models,
+    which look like any others: fixed levels must therefore say that they have a datum.
+    """
+    standard = str(coordinate.attrs.get("standard_name", ""))
+    if quantity not in ("depth", "height"):
+        return False
+    if not _FROM_DATUM.fullmatch(standard) and (
+        coordinate.ndim == 1 or "dep" in f"{name} {standard}".lower()
+    ):
+        return False
+    total = np.nansum(coordinate[(0,) * max(coordinate.ndim - 3, 0)].values)
+    return bool(total >= 0 if quantity == "depth" else total < 0)

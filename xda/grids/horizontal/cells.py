@@ -127,22 +127,18 @@ class CellGrid(Grid):
         width = self._classes[0][1].shape[1] if self._classes else 1
         excess, given = np.full(count, np.inf), ~np.isnan(where).any(axis=1)
         columns, weight = np.zeros((count, width), np.int64), np.zeros((count, width))
+        polygons = kernels.interpolation.polygons
         for nodes, cells, tree, reach in self._classes:
-            rows = np.flatnonzero(given & (excess > kernels.interpolation.polygons.ON_EDGE))
+            rows = np.flatnonzero(given & (excess > polygons.ON_EDGE))
             tried = 0
             while len(rows):
                 ranks = range(tried + 1, 4 * tried + 2)
                 _, near = tree.query(points[rows], ranks, distance_upper_bound=reach)
-                kernels.interpolation.polygons.try_cells(
+                polygons.try_cells(
                     nodes, cells, periods, spherical, where, rows, near, excess, columns, weight
                 )
-                rows, tried = (
-                    rows[
-                        (excess[rows] > kernels.interpolation.polygons.ON_EDGE)
-                        & (near[:, -1] < len(cells))
-                    ],
-                    ranks[-1],
-                )
+                unplaced = excess[rows] > polygons.ON_EDGE
+                rows, tried = rows[unplaced & (near[:, -1] < len(cells))], ranks[-1]
         inside = excess <= _MARGIN
         weight[~inside] = 0
         if (rows := np.flatnonzero(given & ~inside)).size:

@@ -237,11 +237,8 @@ class Rectilinear(Grid):
         return Corners(columns, weight, inside)
 
     def polygons(self) -> np.ndarray:
-        lines = []
-        for dim in self.dims:
-            role = next(role for role, values in self.coordinates.items() if dim in values.dims)
-            order = self.axes[role].order
-            lines.append(np.append(order, order[0]) if self.axes[role].closed else order)
+        axes = map(self._axis_along, self.dims)
+        lines = [np.append(a.order, a.order[0]) if a.closed else a.order for a in axes]
         sheet = np.atleast_2d(np.ravel_multi_index(np.ix_(*lines), self.shape))
         # The cells of a single line of columns have no width.
         return quadrilaterals(np.pad(sheet, [(0, int(n == 1)) for n in sheet.shape], "edge"))
@@ -266,5 +263,7 @@ class Rectilinear(Grid):
         return float(min(steps, default=0.0) * per_unit)
 
     def order_along(self, dim: Hashable) -> np.ndarray:
-        role = next(role for role, values in self.coordinates.items() if dim in values.dims)
-        return self.axes[role].order
+        return self._axis_along(dim).order
+
+    def _axis_along(self, dim: Hashable) -> Axis:
+        return next(self.axes[role] for role, line in self.coordinates.items() if dim in line.dims)

@@ -26,10 +26,8 @@ def is_nominal(name: Hashable, variables: Mapping[Hashable, xr.Variable]) -> boo
     """Whether a coordinate is a hybrid or sigma one, whatever pressure or length its units say."""
     attrs = variables[name].attrs
     standard = str(attrs.get("standard_name", ""))
-    if _PARAMETRIC.fullmatch(standard) or {"formula_terms", "A_var", "B_var"} & {
-        *attrs,
-        *variables[name].encoding,
-    }:
+    keys = {*attrs, *variables[name].encoding}
+    if _PARAMETRIC.fullmatch(standard) or keys & {"formula_terms", "A_var", "B_var"}:
         return True
     if _MEASURED.fullmatch(standard) or is_density(name, attrs):
         return False

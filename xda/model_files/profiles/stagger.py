@@ -71,10 +71,8 @@ def shifted_positions(
             if is_cyclic(on_sphere(pairs), axis):
                 first, last = _towards(lines[:1], lines[-1:], 1), lines[:1]
             else:
-                first, last = (
-                    _towards(lines[:1], lines[1:2], -1),
-                    _towards(lines[-1:], lines[-2:-1], -1),
-                )
+                first = _towards(lines[:1], lines[1:2], -1)
+                last = _towards(lines[-1:], lines[-2:-1], -1)
             start, end = _sides(np.concatenate([first, lines, last]), 0, size, shift)
             pairs = np.moveaxis(_towards(start, end, 0.5), 0, axis - 1)
     return pairs

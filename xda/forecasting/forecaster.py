@@ -18,7 +18,7 @@ from xda.forecasting.timeline import Instant, Leg, Timeline
 from xda.grids.fields import Mask, perturbable, require_variables
 from xda.grids.state import Labelled, State
 from xda.kernels.random import Streams
-from xda.messages import listing
+from xda.messages import keyword, listing
 from xda.perturbing.fields import remember
 from xda.perturbing.model_error import ModelError, scales_of
 from xda.perturbing.sampling import Sampler, added_within
@@ -286,7 +286,7 @@ class Forecaster:
             raise ModelFailure(
                 f"{name!r} is no longer finite in {self._who(np.array(members)[which])} at the "
                 f"time {self.timeline.label(when)}. The model has probably blown up: try a shorter "
-                "time step, less inflation, or bounds=."
+                f"time step, less inflation, or {keyword('bounds')}."
             )
 
     def _require_credible(

@@ -11,7 +11,7 @@ from xda.grids.axis import Axis
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.placing import same_throughout
 from xda.grids.detect.roles import role_of_name
-from xda.messages import listing, suggestion, warn
+from xda.messages import by_front_end, keyword, listing, suggestion, warn
 
 Names = Hashable | Iterable[Hashable]
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
@@ -32,12 +32,12 @@ def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, 
     return tuple(dict.fromkeys(names))
 
 
-def require_variables(names: object, data: xr.Dataset, keyword: str) -> None:
+def require_variables(names: object, data: xr.Dataset, what: str) -> None:
     """Refuse names that are not variables of the state."""
     for name in names:  # type: ignore[attr-defined]
         if name not in data.data_vars:
             raise ValueError(
-                f"{keyword} names {name!r}, but the state's variables are "
+                f"{what} names {name!r}, but the state's variables are "
                 f"{listing(data.data_vars, 60)}.{suggestion(name, data.data_vars)}"
             )
 
@@ -91,10 +91,11 @@ def fit(array: xr.DataArray, geometry: Geometry, name: Hashable, what: str) -> x
         )
     array = array.squeeze([d for d in array.dims if d not in dims and array.sizes[d] == 1])
     if extra := [dim for dim in array.dims if dim not in dims]:
+        flags = f"{keyword('mask', {name: 'NAME'})}, or choose {keyword('variables')}"
         raise ValueError(
             f"{what} has the dimensions {listing(extra)}, which one member of {name!r} lacks: it "
             f"has {listing(dims)}. Give each variable an array on its own dimensions, as in "
-            f"{{{name!r}: ...}}."
+            f"{by_front_end(python=f'{{{name!r}: ...}}', command=flags)}."
         )
     return align(array, geometry.data, what).variable.to_base_variable().compute()
 
@@ -110,7 +111,8 @@ def warn_of_fixed(observed: Iterable[str], updated: list[Hashable], geometry: Ge
     if fixed := [name for name in names if geometry.variables[name].attrs.get(FIXED)]:
         warn(
             f"There are observations of {listing(fixed)}, but the attribute {FIXED} keeps that "
-            "from being updated. Name what to update with variables=, or remove the attribute."
+            f"from being updated. Name what to update with {keyword('variables')}, or remove the "
+            "attribute."
         )
 
 

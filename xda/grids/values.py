@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda.grids.units import conversion
 from xda.grids.vertical.varying import is_thickness
-from xda.messages import listing
+from xda.messages import keyword, listing
 
 
 class GapError(ValueError):
@@ -21,9 +21,9 @@ def refuse_members(what: str, members: np.ndarray) -> NoReturn:
     """Raise a `GapError` that names the members at fault."""
     raise GapError(
         f"{what} is infinite, or is NaN where other members have values, in members "
-        f"{listing(members.tolist())}. Land must be NaN in every member, or false in mask=. "
-        "Repair or drop these members. If they are the times of a record with gaps, make the "
-        "ensemble with record.da.ensemble(time)."
+        f"{listing(members.tolist())}. Land must be NaN in every member, or false in "
+        f"{keyword('mask')}. Repair or drop these members. If they are the times of a record with "
+        "gaps, make the ensemble with record.da.ensemble(time)."
     )
 
 

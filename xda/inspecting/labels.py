@@ -46,7 +46,7 @@ def label_doubts(geometry: Geometry, layouts: list[Layout]) -> Iterator[Doubt]:
 def profile_doubts(geometry: Geometry) -> Iterator[Doubt]:
     """What a model's profile found lacking, or had to assume."""
     for text in str(geometry.data.attrs.get(DOUBTS, "")).splitlines():
-        yield Doubt(text, *GRID_FILE) if text.endswith("as grid=.") else Doubt(text)
+        yield Doubt(text, *GRID_FILE) if text.startswith("In these ") else Doubt(text)
     for name, variable in geometry.variables.items():
         if assumed := variable.attrs.get("xda_doubt"):
             yield Doubt(f"{name!r}: {assumed}")

@@ -20,7 +20,7 @@ from xda.diagnostics.plots.subject import drawing
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask
 from xda.grids.horizontal.grid import Grid
-from xda.messages import listing
+from xda.messages import keyword, listing
 from xda.observing.positions import Positions
 from xda.observing.quantities.finding import Finder, canonical, variables_of
 from xda.observing.table import Table
@@ -49,7 +49,9 @@ def observations(
     table = Table(seen)
     field = next(iter(table.fields), "") if field is None else field
     if field not in table.fields:
-        raise ValueError(f"field={field!r} is not observed. Choose from {listing(table.fields)}.")
+        raise ValueError(
+            f"{keyword('field', field)} is not observed. Choose from {listing(table.fields)}."
+        )
     name, grid = _ground(geometry, field)
     x, y = Positions(table, field, geometry).horizontal(grid, needed=False).values()
     rows = table.fields[field]

@@ -13,7 +13,7 @@ from xda.grids.horizontal.mapping import HOW_TO_MAP, ROTATED, GridMapping, is_ma
 from xda.grids.horizontal.mesh import Mesh
 from xda.grids.horizontal.topology import find_connectivity
 from xda.keywords import is_number
-from xda.messages import listing
+from xda.messages import by_front_end, keyword, listing
 
 _Names = dict[str, Hashable]
 _Sizes = dict[Hashable, int]
@@ -219,9 +219,10 @@ def same_throughout(variable: xr.Variable, dim: Hashable, what: str) -> xr.Varia
     """Drop a dimension along which joined files repeat a fixed array. Refuse one that varies."""
     first, last = (variable.isel({dim: i}).compute() for i in (0, -1))
     if not first.equals(last):
+        how = by_front_end(python=f".isel({dim}=0)", command=keyword("select", {dim: 0}))
         raise ValueError(
             f"{what} changes along {dim!r}, but must be fixed. Give one for all or, of a grid that "
-            f"moves, select one: .isel({dim}=0), or --select {dim}=0 on the command line."
+            f"moves, select one: {how}."
         )
     return first
 

@@ -10,7 +10,7 @@ import xarray as xr
 from xda import kernels
 from xda.grids.horizontal.grid import Corners, Grid, Rectilinear
 from xda.grids.horizontal.metric import Metric, Tree
-from xda.messages import listing
+from xda.messages import keyword, listing
 
 #: A position may lie outside a cell by this share of its size, if no other cell holds it.
 _MARGIN = 2e-3
@@ -69,7 +69,7 @@ class CellGrid(Grid):
             raise ValueError(
                 f"The coordinates {listing(self.names.values())} are degenerate: every position "
                 f"is {found}, so no distance can be measured on them. Assign their true values, "
-                "or leave out the variables on them with variables=."
+                f"or leave out the variables on them with {keyword('variables')}."
             )
         if "latitude" in self.names:
             self._require_latitudes(nodes[:, 1])

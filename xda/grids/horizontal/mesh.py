@@ -7,6 +7,7 @@ import xarray as xr
 
 from xda.grids.horizontal.cells import CellGrid
 from xda.grids.horizontal.topology import memberships, touching
+from xda.messages import keyword
 
 
 class Mesh(CellGrid):
@@ -18,7 +19,9 @@ class Mesh(CellGrid):
     connectivity: Sequence[xr.Variable] = ()
 
     def order_along(self, dim: Hashable) -> np.ndarray:
-        raise ValueError(f"A stride needs rows and columns, but the grid is {self}. Use stride=1.")
+        raise ValueError(
+            f"A stride needs rows and columns, but the grid is {self}. Use {keyword('stride', 1)}."
+        )
 
     def cells(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if len(triangles := self._delaunay()):

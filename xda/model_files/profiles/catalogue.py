@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xda.files import PathLike, existing
-from xda.messages import listing, suggestion
+from xda.messages import keyword, listing, suggestion
 from xda.model_files.profiles.schema import Names, Profile, When, parse_profile
 
 ProfileLike = PathLike | Mapping[str, Any]
@@ -90,7 +90,8 @@ def recognised(datasets: Iterable[xr.Dataset]) -> Profile:
         if len(found) > 1:
             raise ValueError(
                 f"The files have the marks of {listing(p.name for p in found)}. Name the right "
-                "one with model=, or give model='none' to take them as they are."
+                f"one with {keyword('model')}, or give {keyword('model', 'none')} to take them as "
+                "they are."
             )
         if found:
             return found[0]

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xda.grids.detect.placing import same_throughout
 from xda.grids.detect.roles import find_member_dim, role_of_name
-from xda.messages import listing
+from xda.messages import keyword, listing
 from xda.model_files.profiles.schema import Names, Profile
 
 #: Attributes that labelling adds: on a variable, the names of those that the profile set; on the
@@ -118,7 +118,7 @@ class LabelledDraft:
         remedy = "The grid that was given lacks that. Give" if self.grids else "Give"
         self.doubts.append(
             f"In these {self.profile.name} files, {problem.format(listing(names, 4))}. {remedy} "
-            f"{self.profile.grid} as grid=."
+            f"{self.profile.grid} as {keyword('grid')}."
         )
 
     def dataset(self) -> xr.Dataset:

@@ -11,7 +11,7 @@ import xarray as xr
 from xda.files import PathLike, matching, open_labelled, without_default_fill
 from xda.grids.detect.roles import role_of, role_of_name
 from xda.grids.fields import FIXED, FOLLOWS, MASKED_BY
-from xda.messages import listing, warn
+from xda.messages import keyword, listing, warn
 from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, holds, named, recognised
 from xda.model_files.profiles.draft import DOUBTS, MODEL, Dims, LabelledDraft, set_labels
 from xda.model_files.profiles.levels import label_levels
@@ -116,7 +116,7 @@ def profile_for(
         raise ValueError(
             f"These do not look like {profile.name} files: they have the dimensions "
             f"{listing(data.dims)}, and none of {listing(sorted({n for w in wanted for n in w}))}. "
-            "Check model=, or the profile's 'points' and 'levels'."
+            f"Check {keyword('model')}, or the profile's 'points' and 'levels'."
         )
     return profile
 
@@ -254,7 +254,7 @@ def _doubt_unused_masks(draft: LabelledDraft, grid: xr.Dataset, names: list[Hash
         draft.doubts.append(
             f"The grid has {listing(unused, 4)}, but nothing says which of its values are "
             "land, so none is masked. Give it standard_name='sea_binary_mask', or name it in a "
-            "profile, or give mask= to the analysis."
+            f"profile, or give {keyword('mask')} to the analysis."
         )
 
 

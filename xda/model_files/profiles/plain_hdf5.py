@@ -4,6 +4,7 @@ from collections.abc import Hashable
 
 import xarray as xr
 
+from xda.messages import keyword
 from xda.model_files.profiles.schema import Names, PlainHdf5, Profile
 
 
@@ -36,7 +37,7 @@ def with_dimensions(data: xr.Dataset, profile: Profile) -> xr.Dataset:
         if len(unnamed) != len(dims):
             raise ValueError(
                 f"{name!r} has {len(unnamed)} dimensions, where {profile.name} files have "
-                f"{len(dims)}. Check model=, or the profile's 'bare.dimensions'."
+                f"{len(dims)}. Check {keyword('model')}, or the profile's 'bare.dimensions'."
             )
         # Axes of one length share a name in such a file, so they are told apart by position.
         own, named = iter(dims), variable.copy(deep=False)

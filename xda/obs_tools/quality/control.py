@@ -12,7 +12,7 @@ from xda.grids.fields import Names, parse_names
 from xda.grids.state import Labelled
 from xda.grids.units import conversion
 from xda.keywords import is_number
-from xda.messages import listing, suggestion
+from xda.messages import by_front_end, keyword, listing, suggestion
 from xda.obs_tools.quality.buddies import BuddyCheck, fail_buddies
 from xda.obs_tools.quality.places import columns_by_role, horizontal, is_listed
 from xda.observing.quantities.averages import COLUMNS as EXTENTS
@@ -106,10 +106,10 @@ def _marked(table: Table, status: np.ndarray) -> xr.Dataset:
     return table.dataset.assign({REJECTED: ("obs", reasons)})
 
 
-def _column(table: Table, name: Hashable, keyword: str) -> np.ndarray:
+def _column(table: Table, name: Hashable, what: str) -> np.ndarray:
     if (found := table.find(name)) is None:
         raise ValueError(
-            f"{keyword} needs the column {name!r}, but the table has {listing(table.columns)}."
+            f"{what} needs the column {name!r}, but the table has {listing(table.columns)}."
             f"{suggestion(name, table.columns)} Name one of those."
         )
     return table.column(found)
@@ -118,8 +118,10 @@ def _column(table: Table, name: Hashable, keyword: str) -> np.ndarray:
 def _excluded(table: Table, exclude: Names | Mapping[Hashable, Names]) -> np.ndarray:
     found = np.zeros(table.count, bool)
     lists = exclude if isinstance(exclude, Mapping) else {"platform": exclude}
+    flag = keyword("exclude", {"COLUMN": "ID"})
+    what = by_front_end(python="exclude={COLUMN: [...]}", command=flag)
     for name, listed in lists.items():
-        found |= is_listed(_column(table, name, "exclude={COLUMN: [...]}"), listed)
+        found |= is_listed(_column(table, name, what), listed)
     return found
 
 

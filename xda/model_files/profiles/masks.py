@@ -48,7 +48,7 @@ def _stores_land(variable: xr.Variable, site: Site, sure: bool) -> bool:
     """
     others = [dim for dim in variable.dims if dim not in site.dims]
     ends = [dict.fromkeys(others, 0), dict.fromkeys(others, 0) | dict.fromkeys(others[-1:], -1)]
-    values = np.rule([variable.isel(end).values for end in ends])
+    values = np.stack([variable.isel(end).values for end in ends])
     return bool(
         ((values == 0) | (abs(values) > 1e29)).any() and (sure or not np.isnan(values).any())
     )

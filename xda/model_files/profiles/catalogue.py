@@ -1,18 +1,20 @@
-"""The profiles that come with xda, and finding the one for some files."""
+"""The profiles of xda and of plug-ins, and finding the one for some files."""
 
 import os
 import tomllib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from functools import cache
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xda import plugins
 from xda.files import PathLike, existing
-from xda.messages import keyword, listing, suggestion
+from xda.messages import keyword, listing, suggestion, warn
 from xda.model_files.profiles.schema import Names, Profile, When, parse_profile
 
 ProfileLike = PathLike | Mapping[str, Any]
@@ -24,8 +26,55 @@ PLAIN = Profile(name="none")
 
 @cache
 def built_in() -> dict[str, Profile]:
-    """The profiles that come with xda, by name."""
-    return {path.stem: _load(path) for path in sorted(_FOLDER.glob("*.toml"))}
+    """All installed profiles by name: those of plug-ins, and those that come with xda."""
+    added = {}
+    for name in plugins.names(plugins.PROFILES):
+        if (first := _installed_name(name)) != name or name in (*_own_files(), PLAIN.name):
+            warn(
+                f"The plug-in {name!r} in {plugins.PROFILES} has the name of the profile "
+                f"{first!r}, so it is not used. Rename its entry point."
+            )
+            continue
+        try:
+            added[name] = _installed(name)
+        except (ImportError, ValueError) as error:
+            warn(f"{error} Until then it is not used.")
+    # xda's own come last, so that they prevail wherever profiles are indexed by a shared key.
+    return added | {name: _installed(name) for name in _own_files()}
+
+
+def _own_files() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
+
+
+def _installed_name(name: str) -> str | None:
+    """The name of an installed profile, given in any case. None if there is no such profile."""
+    names = (*_own_files(), PLAIN.name, *plugins.names(plugins.PROFILES))
+    return next((one for one in names if one.lower() == name.lower()), None)
+
+
+def _installed(name: str) -> Profile:
+    if path := _own_files().get(name):
+        return _load(path)
+    try:
+        return parse_profile(_extended(_entries(name), (name,)))
+    except (OSError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"The plug-in {name!r} in {plugins.PROFILES} is no valid profile ({error}). Mend or "
+            "uninstall its package."
+        ) from error
+
+
+def _entries(name: str) -> dict[str, Any]:
+    """The keys of an installed profile, without those that it inherits."""
+    source = _own_files().get(name) or plugins.load(plugins.PROFILES, name)
+    if isinstance(source, str | os.PathLike):
+        source = Path(source)
+    if not isinstance(source, Mapping | Traversable):
+        raise TypeError(f"it is a {type(source).__name__}, and neither a mapping nor a path")
+    # Marks are not inherited, or a plug-in would claim all the files of the model that it extends.
+    entries = source if isinstance(source, Mapping) else _read(source)
+    return {"recognise": [], **entries, "name": name}
 
 
 def named(model: ProfileLike) -> Profile:
@@ -37,10 +86,14 @@ def named(model: ProfileLike) -> Profile:
             f"model is a {type(model).__name__}. Give a model's name, the path of a profile, or a "
             "mapping with a profile's keys."
         )
-    known = built_in() | {PLAIN.name: PLAIN}
-    if isinstance(model, str) and model.lower() in known:
-        return known[model.lower()]
+    if isinstance(model, str) and (name := _installed_name(model)):
+        if name == PLAIN.name:
+            return PLAIN
+        if name not in _own_files():
+            _installed(name)  # raises the cause if the plug-in is broken
+        return built_in()[name]
     if isinstance(model, str) and not Path(model).suffix and not Path(model).is_file():
+        known = [*sorted(built_in()), PLAIN.name]
         raise ValueError(
             f"There is no profile for the model {model!r}.{suggestion(model, known)} Choose from "
             f"{listing(known)}, or give the path of your own TOML file."
@@ -48,9 +101,9 @@ def named(model: ProfileLike) -> Profile:
     return _load(existing(model))
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read(path: Traversable) -> dict[str, Any]:
     try:
-        return tomllib.loads(path.read_text("utf-8"))
+        return tomllib.loads(path.read_text(encoding="utf-8"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise ValueError(f"The profile {path} is not valid TOML: {error}. Correct it.") from None
 
@@ -63,22 +116,38 @@ def _load(path: Path) -> Profile:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _extended(entries: dict[str, Any]) -> dict[str, Any]:
-    """`entries` with those of the profile that it extends. Its own come first, and so prevail."""
+def _extended(entries: dict[str, Any], heirs: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Add to a profile's `entries` those that it inherits. Its own come first, and so prevail.
+
+    `heirs` are the installed profiles that led here, none of which it may extend.
+    """
     if (base := entries.pop("extends", None)) is None:
         return entries
-    if not isinstance(base, str) or base not in built_in():
-        raise ValueError(f"The profile's 'extends' is {base!r}. Give one of {listing(built_in())}.")
-    for key, value in _read(_FOLDER / f"{base}.toml").items():
+    name = _installed_name(base) if isinstance(base, str) else None
+    if name is None or name in (PLAIN.name, *heirs):
+        names = dict.fromkeys([*_own_files(), *plugins.names(plugins.PROFILES)])
+        others = (one for one in names if one not in heirs)
+        raise ValueError(f"The profile's 'extends' is {base!r}. Give one of {listing(others)}.")
+    for key, value in _extended(_entries(name), (*heirs, name)).items():
         own = entries.setdefault(key, value)
-        if isinstance(own, Mapping) and isinstance(value, dict):
+        if isinstance(own, Mapping) and isinstance(value, Mapping):
             first = own if key == "variables" else value
-            entries[key] = dict.fromkeys(first) | value | dict(own)
+            entries[key] = dict.fromkeys(first) | dict(value) | dict(own)
     return entries
 
 
+def _ancestors(name: str) -> Iterator[str]:
+    """The profile that an installed one extends, the one that this extends, and so on."""
+    if base := _installed_name(_entries(name).get("extends") or ""):
+        yield base
+        yield from _ancestors(base)
+
+
 def recognised(datasets: Iterable[xr.Dataset]) -> Profile:
-    """The profile of the first of `datasets` that bears a model's marks."""
+    """The profile of the first of `datasets` that bears a model's marks.
+
+    A profile wins over any that it extends.
+    """
     for data in datasets:
         present = [*data.variables, *data.dims]
         present += [f"{key}={value}".replace(" ", "_") for key, value in data.attrs.items()]
@@ -87,6 +156,9 @@ def recognised(datasets: Iterable[xr.Dataset]) -> Profile:
             for profile in built_in().values()
             if any(all(Names([m]).among(present) for m in marks) for marks in profile.recognise)
         ]
+        if len(found) > 1:
+            extended = {name for profile in found for name in _ancestors(profile.name)}
+            found = [profile for profile in found if profile.name not in extended]
         if len(found) > 1:
             raise ValueError(
                 f"The files have the marks of {listing(p.name for p in found)}. Name the right "

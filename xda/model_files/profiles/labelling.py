@@ -42,9 +42,9 @@ def label(
         The static files that hold what it lacks, such as positions and masks: paths or Datasets.
     model : str, path-like or mapping, optional
         ``"mom6"``, ``"nemo"``, ``"roms"``, ``"mpas"``, ``"cice"``, ``"wrf"``, ``"cam"``,
-        ``"grib"``, ``"fvcom"``, ``"fesom"``, ``"icon"`` or ``"veros"``; or your own
-        profile, as the path of a TOML file or as a mapping; or ``"none"``. By default the model
-        is recognised.
+        ``"grib"``, ``"fvcom"``, ``"fesom"``, ``"icon"`` or ``"veros"``; a plug-in's name; your
+        own profile, as the path of a TOML file or as a mapping; or ``"none"``. By default the
+        model is recognised.
 
     Returns
     -------

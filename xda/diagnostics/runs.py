@@ -12,6 +12,7 @@ from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.state import Labelled, State
+from xda.grids.units import without_pint
 from xda.keywords import whole_number
 from xda.run_names import MASK
 
@@ -26,10 +27,10 @@ def is_run(data: object) -> TypeGuard[xr.DataTree]:
 
 
 def without_land(node: xr.DataTree | T) -> xr.Dataset | T:
-    """A run's group as a Dataset, with NaN on masked cells. Other data is returned as it is."""
+    """Data as plain arrays. A run's group becomes a Dataset, with NaN on its masked cells."""
     if not isinstance(node, xr.DataTree):
-        return node
-    data, run = node.to_dataset(), node.parent
+        return without_pint(node)
+    data, run = without_pint(node.to_dataset()), node.parent
     if run is None or MASK not in run.children or node.name not in ESTIMATES:
         return data
     masks = run[MASK].to_dataset().variables

@@ -12,7 +12,7 @@ from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.fields import align, match_labels
 from xda.grids.state import UNNAMED, Labelled
 from xda.grids.times import Clock
-from xda.grids.units import conversion
+from xda.grids.units import in_units_of, without_pint
 from xda.messages import listing, warn
 
 T = TypeVar("T", xr.Dataset, xr.DataArray)
@@ -203,7 +203,7 @@ def truth_for(array: xr.DataArray, truth: Truth, data: Labelled) -> xr.DataArray
         return own
     if (member := find_member_dim(own)) is not None:
         raise ValueError(f"The truth has the ensemble dimension {member!r}. Give a single state.")
-    own = _at_times_of(array, own)
+    own = _at_times_of(array, without_pint(own))
     for dim in own.dims:
         # The data is at one label of a dimension that the truth has.
         if dim in array.coords and not array[dim].ndim and dim in own.indexes:
@@ -216,14 +216,7 @@ def truth_for(array: xr.DataArray, truth: Truth, data: Labelled) -> xr.DataArray
                 f"The truth runs along {listing(extra)}, and the data along {listing(lacking)}. "
                 "Rename the dimensions so that they match."
             )
-    source, target = own.attrs.get("units"), array.attrs.get("units")
-    if source and target and source != target:
-        if (rule := conversion(str(source), str(target))) is None:
-            raise ValueError(
-                f"The truth is in {source!r}, which cannot be converted to {target!r}. Correct "
-                "the units attribute of one of them."
-            )
-        own = own.astype(float) * rule[0] + rule[1]
+    own = in_units_of(own, array, "The truth")
     return own.drop_vars([name for name in own.coords if name not in extra])
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.grids.fields import CARRIED, Mask, align, check_mask, real_cells
 from xda.grids.state import Labelled, State, as_given, without_checksum
-from xda.grids.units import conversion
+from xda.grids.units import conversion, without_pint
 from xda.messages import listing
 
 #: The values of the variables that evolve, each in its own order of dimensions.
@@ -155,6 +155,7 @@ class Frame:
 
     def strip(self, result: object, given: xr.Dataset, same_units: bool = True) -> Arrays:
         """Check what a model returned for `given`, and take the arrays that evolve."""
+        result = without_pint(result)
         if isinstance(result, xr.DataArray) and len(self.order) == 1:
             result = result.to_dataset(name=self.order[0])
         if not isinstance(result, xr.Dataset):

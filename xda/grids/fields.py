@@ -11,6 +11,7 @@ from xda.grids.axis import Axis
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.placing import same_throughout
 from xda.grids.detect.roles import role_of_name
+from xda.grids.units import without_pint
 from xda.messages import by_front_end, keyword, listing, suggestion, warn
 
 Names = Hashable | Iterable[Hashable]
@@ -59,6 +60,7 @@ def match_labels(name: Hashable, wanted: np.ndarray, offered: np.ndarray) -> np.
 
 def align(array: xr.DataArray, data: xr.Dataset | xr.DataArray, what: str) -> xr.DataArray:
     """Select from `array` the labels that `data` has, along the dimensions that they share."""
+    array = without_pint(array)
     for dim in array.dims:
         if dim not in data.dims:
             continue
@@ -83,7 +85,7 @@ def align(array: xr.DataArray, data: xr.Dataset | xr.DataArray, what: str) -> xr
 
 def fit(array: xr.DataArray, geometry: Geometry, name: Hashable, what: str) -> xr.Variable:
     """Load `array`, aligned so that it broadcasts against one member of the variable `name`."""
-    dims = geometry[name].sizes
+    array, dims = without_pint(array), geometry[name].sizes
     if geometry.member in array.dims:
         array = xr.DataArray(
             same_throughout(array.variable, geometry.member, what),
@@ -191,6 +193,7 @@ def _from_grid_file(mask: xr.DataArray, geometry: Geometry, name: Hashable) -> x
 
 def masked(data: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
     """Set each variable to NaN where the mask that its ``xda_mask`` names is false."""
+    data = without_pint(data)
     if isinstance(data, xr.Dataset):
         arrays = data.data_vars.items()
         named = {name: masked(array) for name, array in arrays if MASKED_BY in array.attrs}
@@ -201,6 +204,7 @@ def masked(data: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
 
 
 def _as_boolean(mask: xr.DataArray) -> xr.DataArray:
+    mask = without_pint(mask)
     # Not != 0: a mask that was packed unpacks to values near 0 and 1, and NaN is land.
     return mask if mask.dtype.kind == "b" else abs(mask) >= 0.5
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import role_of
+from xda.grids.units import without_pint
 from xda.history import appended
 
 #: What a DataArray with no name is called.
@@ -31,12 +32,13 @@ _PACKED_ATTRIBUTES = ("valid_min", "valid_max", "valid_range")
 
 
 class State:
-    """A Dataset or DataArray, seen as a Dataset."""
+    """A Dataset or DataArray, seen as a Dataset of plain arrays."""
 
     #: Whether the user gave a single state, which is held as an ensemble of one.
     alone = False
 
     def __init__(self, data: Labelled, planar: bool = False) -> None:
+        data = without_pint(data)
         self.is_array = isinstance(data, xr.DataArray)
         self.anonymous = isinstance(data, xr.DataArray) and data.name is None
         if isinstance(data, xr.DataArray):

@@ -1,12 +1,17 @@
 """Units as CF files and data centres spell them, converted by pint."""
 
 import re
+import sys
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
+
+import xarray as xr
 
 if TYPE_CHECKING:
     import pint
+
+T = TypeVar("T")
 
 _PSU = r"p\.?s\.?u\.?|pss([-_ ]?(19)?78)?|practical[ _]salinity([ _](units?|scale))?"
 _SALINITIES = r"salt|sal|psal|saln|so|sos|sss|vosaline|sosaline|.*salinity.*"
@@ -130,3 +135,101 @@ def is_salinity(name: Hashable, attrs: Mapping[str, object]) -> bool:
 def salinity_units(units: str) -> str:
     """Read a salinity's units "1" and "ppt" as 10⁻³, since in both it is about 35."""
     return "1e-3" if _spelling(units).lower() in ("1", "1.", "1.0", "ppt") else units
+
+
+def without_pint(data: T) -> T:
+    """Turn the pint quantities in a Dataset or DataArray into plain arrays with ``units``.
+
+    Nothing is loaded or computed. Data without quantities is returned as it is.
+    """
+    # If nobody has imported pint, nothing can be a quantity.
+    quantity = getattr(sys.modules.get("pint"), "Quantity", None)
+    if quantity is None or not isinstance(data, xr.Dataset | xr.DataArray):
+        return data
+    coords = data.coords.variables
+    variables = data.variables if isinstance(data, xr.Dataset) else coords
+    plain = {n: found for n, v in variables.items() if (found := _plain(v, quantity)) is not None}
+    result: Any = data
+    if isinstance(data, xr.DataArray) and (own := _plain(data.variable, quantity)) is not None:
+        result = data.copy(deep=False, data=own.data).assign_attrs(own.attrs)
+    if new := {name: v for name, v in plain.items() if name in coords}:
+        result = result.assign_coords(new)
+    if new := {name: v for name, v in plain.items() if name not in coords}:
+        result = result.assign(new)
+    return cast(T, result)
+
+
+def _plain(variable: xr.Variable, quantity: Any) -> xr.Variable | None:
+    """A variable's magnitudes with a ``units`` attribute, or None if it holds no `quantity`."""
+    # The public .data would read a variable that is still in its file.
+    held: Any = variable._data
+    if isinstance(held, quantity):
+        values = held.magnitude
+    elif isinstance(meta := getattr(held, "_meta", None), quantity):  # dask around pint
+        held, values = meta, held.map_blocks(getattr, "magnitude", meta=meta.magnitude)
+    else:
+        return None
+    words = [_symbol(held, name) + f"{power:g}" * (power != 1) for name, power in held.unit_items()]
+    attrs = variable.attrs | {"units": " ".join(words) or "1"}
+    return xr.Variable(variable.dims, values, attrs, variable.encoding)
+
+
+def _symbol(quantity: Any, name: str) -> str:
+    """A pint unit's symbol, or its name if the symbol would be misread, as the coulomb's is."""
+    symbol = format(type(quantity)(1, name).units, "~D")
+    return symbol if symbol.isalpha() and conversion(symbol, name) == (1.0, 0.0) else name
+
+
+def in_units_of(
+    array: xr.DataArray,
+    like: xr.DataArray,
+    what: str,
+    kind: Literal["value", "difference", "variance"] = "value",
+) -> xr.DataArray:
+    """Convert `array` to the units of `like`, if both state units. `what` names it in an error.
+
+    A difference, such as a standard deviation, takes no offset. A variance is in squared units.
+    """
+    array = without_pint(array)
+    stated, wanted = array.attrs.get("units"), like.attrs.get("units")
+    if not stated or not wanted or stated == wanted:
+        return array
+    source, target = str(stated), str(wanted)
+    if is_salinity(like.name, like.attrs):
+        source, target = salinity_units(source), salinity_units(target)
+    if kind == "value":
+        rule = conversion(source, target)
+    else:
+        scale = (_variance_scale if kind == "variance" else _difference_scale)(source, target)
+        rule = None if scale is None else (scale, 0.0)
+    if rule is None:
+        raise ValueError(
+            f"{what} is in {stated!r}, which cannot be converted to "
+            f"{'the square of ' * (kind == 'variance')}{wanted!r}. Correct the units attribute of "
+            "one of them."
+        )
+    return (array.astype(float) * rule[0] + rule[1]).drop_attrs(deep=False)
+
+
+def _difference_scale(source: str, target: str) -> float | None:
+    if rule := conversion(source, target):
+        return rule[0]
+    # pint does not convert a difference of temperatures to degrees, but both to kelvin.
+    given, wanted = conversion(source, "K"), conversion(target, "K")
+    return given[0] / wanted[0] if given and wanted else None
+
+
+def _variance_scale(source: str, target: str) -> float | None:
+    """The factor from a variance in `source` to one in the square of `target`."""
+    # xarray's .var() keeps the units of the values, so `source` may well lack its square.
+    unsquared = _difference_scale(source, target)
+    if unsquared == 1:
+        return 1.0
+    root = re.fullmatch(r"\(?(.+?)\)?(?:\^|\*\*)?2", source)
+    if root and (scale := _difference_scale(root[1], target)):
+        return scale**2
+    number = conversion(target, "1")
+    square = f"{number[0] ** 2:.15g}" if number else f"({_spelling(target)})**2"
+    if rule := conversion(source, square):
+        return rule[0]
+    return None if unsquared is None else unsquared**2

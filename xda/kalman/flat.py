@@ -11,6 +11,7 @@ from xda.grids.detect.roles import find_member_dim
 from xda.grids.detect.spreads import with_spreads, without_spreads
 from xda.grids.fields import align, check_mask, free, real_cells, require_variables, with_followers
 from xda.grids.state import Labelled, State, as_given, is_planar
+from xda.grids.units import in_units_of
 from xda.grids.values import check_decoded
 from xda.messages import listing
 from xda.perturbing.sampling import Amount, Sampler
@@ -128,6 +129,7 @@ class Flat:
                     "them."
                 )
             members = align(ensemble[name], self.state.dataset, keyword).transpose(*dims, member)
+            members = in_units_of(members, self.state.dataset[name], keyword, "difference")
             root[self.parts[name]] = members.values.reshape(-1, root.shape[1])
         root[~self.free] = 0
         if not np.isfinite(root).all() or root.shape[1] < 2:

@@ -16,6 +16,7 @@ from xda.forecasting.forecaster import ArrayModel, ArrayStep, Forecaster, Leg
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Timeline
 from xda.grids.state import Labelled, State, as_given
+from xda.grids.units import without_pint
 from xda.kernels.random import Seed, Streams
 from xda.models.rates import labelled_rates, runge_kutta
 from xda.perturbing.model_error import ModelError, parse_model_error
@@ -141,7 +142,7 @@ def stamped(state: object, time: object) -> Labelled:
                 "as the model's initial_state()."
             )
         state = state.to_dataset()
-    known = State(state)
+    known = State(state := without_pint(state))
     if (geometry := known.geometry.at_valid_time()) is not known.geometry:
         state = as_given(geometry.data, known.is_array, known.anonymous)
     name: Hashable = geometry.time_name or "time"

@@ -19,6 +19,7 @@ from xda.grids.fields import (
     require_variables,
     with_followers,
 )
+from xda.grids.units import in_units_of
 from xda.grids.values import stated_bounds
 from xda.kernels.random import Streams
 from xda.keywords import is_number
@@ -68,6 +69,9 @@ class Sampler:
         self.scales = {}
         for name in names:
             own = amount[name] if isinstance(amount, Mapping) else amount
+            if isinstance(own, xr.DataArray):
+                what, like = f"{keyword} for {name!r}", geometry.data[name]
+                own = in_units_of(own, like, what, "variance" if squared else "difference")
             scale = _parse_amount(own, geometry, name, keyword)
             real = real_cells(mask, geometry, name)
             scale = scale**0.5 if squared else scale

@@ -11,6 +11,7 @@ from xda.cycling.schemes.enks import EnKS
 from xda.diagnostics.runs import without_land
 from xda.grids.fields import align
 from xda.grids.state import Labelled, State
+from xda.grids.units import in_units_of
 from xda.keywords import choose
 from xda.messages import XdaWarning
 from xda.variational.costs import WeakConstraint
@@ -104,6 +105,7 @@ def given(problem: Problem, trajectory: Labelled | xr.DataTree) -> np.ndarray:
         if name not in data or set(data[name].dims) != {geometry.time_dim, *like.dims}:
             raise ValueError(f"first_guess lacks {name!r} along time, on its grid. Add it.")
         array = align(data[name], like, "first_guess").transpose(geometry.time_dim, *like.dims)
+        array = in_units_of(array, like, "first_guess")
         paths[:, flat.parts[name]] = array.values.reshape(len(ticks), -1)
     if not np.isfinite(paths := paths[:, window.cells]).all():
         raise ValueError("first_guess is not finite everywhere that the state is. Repair it.")

@@ -15,6 +15,7 @@ from xda.grids.fields import Mask, align, real_cells
 from xda.grids.horizontal.grid import Grid
 from xda.grids.soundings import level_depths
 from xda.grids.state import State
+from xda.grids.units import in_units_of
 from xda.grids.vertical.levels import Levels
 from xda.grids.vertical.varying import Varying
 
@@ -84,7 +85,7 @@ def _increment(subject: Subject, prior: Data | None) -> xr.DataArray:
     prior = prior.to_dataset() if isinstance(prior, xr.DataTree) else prior
     prior = prior.rename(subject.name) if isinstance(prior, xr.DataArray) else prior
     before = align(subject.mean(State(prior).dataset), subject.data, "The prior")
-    return subject.mean() - before.variable
+    return subject.mean() - in_units_of(before, subject.data[subject.name], "The prior").variable
 
 
 def increment(

@@ -11,6 +11,7 @@ import xarray as xr
 from xda.files import PathLike, matching, open_labelled, without_default_fill
 from xda.grids.detect.roles import role_of, role_of_name
 from xda.grids.fields import FIXED, FOLLOWS, MASKED_BY
+from xda.grids.units import without_pint
 from xda.messages import keyword, listing, warn
 from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, holds, named, recognised
 from xda.model_files.profiles.draft import DOUBTS, MODEL, Dims, LabelledDraft, set_labels
@@ -73,6 +74,7 @@ def label(
         raise TypeError(
             f"label takes a Dataset, and this is a {type(data).__name__}. Use .to_dataset()."
         )
+    data = without_pint(data)
     with open_grids(grid) as grids:
         profile = profile_for(data, grids, model)
         result = apply_profile(at_present(data, profile), grids, profile)
@@ -87,7 +89,7 @@ def open_grids(grid: Grids | None) -> Iterator[list[xr.Dataset]]:
         grids = []
         for one in [] if grid is None else [grid] if single else grid:  # type: ignore[union-attr]
             if isinstance(one, xr.Dataset):
-                grids.append(one)
+                grids.append(without_pint(one))
             elif isinstance(one, str | os.PathLike):
                 opened = (open_labelled(path, decode_times=False) for path in matching(one))
                 grids += map(stack.enter_context, opened)

@@ -22,14 +22,14 @@ class Frame:
     Attributes
     ----------
     variables
-        Those that evolve, with placeholders for values: the numbers that have the ensemble
-        dimension or, in a single state, all of them.
+        The variables that evolve, with placeholders for values: the numeric ones that have the
+        ensemble dimension or, in a single state, all numeric ones.
     carried, recorded, floats
-        Those that only the model needs, the others, and the floating-point ones of those.
+        The names of the variables that only the model needs, of the rest, and of its floats.
     fixed
         The coordinates, and all other variables, in memory.
     real
-        For each floating-point variable that evolves and is masked, where it is real.
+        The mask of valid cells, for each variable in `floats` that has one.
     alone
         Whether the user has a single state, whose one member they never see.
     """

@@ -37,7 +37,7 @@ class Axis:
     values
         The distinct values, rising. If periodic, they start after the widest gap.
     index
-        Where each of them is in the coordinate.
+        The index of each distinct value in the coordinate.
     order
         Every index of the coordinate, repeated values too, from the lowest value up.
     closed

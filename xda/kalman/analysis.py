@@ -55,9 +55,9 @@ class Estimate(NamedTuple):
     Attributes
     ----------
     link
-        How the ξ of the root that was forecast depends on that of this `root`, if asked for.
+        For a smoother: how the weights ξ of the forecast's root depend on those of `root`.
     screened, shift
-        What the observations saw, and how far the analysis moved their predictions.
+        The observations' predictions and statuses, and how far the analysis moved the former.
     """
 
     mean: np.ndarray

@@ -23,9 +23,9 @@ class Flat:
     Attributes
     ----------
     names, chosen
-        Those fields, and the ones among them that are uncertain.
+        The names of all the fields, and of those that are estimated.
     single
-        Whether any is in single precision.
+        Whether any field is in single precision.
     """
 
     def __init__(self, data: Labelled, obs: xr.Dataset, settings: Settings, accessor: str) -> None:

@@ -28,7 +28,7 @@ class Vector(Flat):
     Attributes
     ----------
     rank, width
-        The columns of the square root, and of the whole matrix with those for model error.
+        The number of columns in the square root, and in the whole matrix with model error.
     ensemble
         A state with a member for each column, on which observations are placed.
     """

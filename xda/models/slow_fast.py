@@ -128,7 +128,7 @@ class SlowFastLorenz96(SteppedModel):
         Returns
         -------
         xarray.Dataset
-            The same, with h = L⁻¹x and ḣ = 0.
+            The state, with h = L⁻¹x and ḣ = 0.
 
         Raises
         ------

@@ -35,10 +35,10 @@ class Validation:
     Attributes
     ----------
     prior, posterior : xarray.Dataset
-        The withheld rows, as `.da.innovations` gives them, with the ``fold`` of each. The scores
-        and plots of ``.da`` work on them, as in ``posterior.da.rank_histogram()``.
+        The withheld observations, as `.da.innovations` gives them, with their ``fold``. The
+        scores and plots of ``.da`` work on them, as in ``posterior.da.rank_histogram()``.
     assimilated : xarray.Dataset
-        The other rows of every fold, with their ``innovation`` and ``residual``.
+        The other observations of every fold, with their ``innovation`` and ``residual``.
 
     Examples
     --------

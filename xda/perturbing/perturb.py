@@ -52,9 +52,9 @@ def random_fields(
         ℓ in the horizontal correlation exp(−r²/ℓ²): km on longitude and latitude, and otherwise
         the units of x and y. A coordinate with the attribute ``modulo`` is periodic.
     vertical_scale : float, optional
-        The same in the vertical: metres, or a difference of labels where levels have no depths.
+        ℓ in the vertical: metres, or a difference of labels where levels have no depths.
     layer_correlation : float, optional
-        In place of that, the correlation of each layer with the next.
+        In place of `vertical_scale`, the correlation of each layer with the next.
     time_scale : float, str or timedelta, optional
         τ in the correlation exp(−Δt/τ) along a time dimension.
     rng : int or numpy.random.Generator, optional

@@ -74,9 +74,9 @@ class Subject:
     Attributes
     ----------
     groups
-        All the estimates that there are, by name.
+        All the estimates, such as a run's forecast and analysis, by name.
     data
-        The one that is drawn.
+        The estimate that is drawn.
     """
 
     def __init__(self, given: Data, variable: Hashable | None, group: str | None = None) -> None:

@@ -22,10 +22,9 @@ class Forecast(NamedTuple):
     Attributes
     ----------
     name, valid
-        The valid time, with no dimension of length 1 beside another. None if the data gives none
-        but a plain time.
+        The valid time's name and values, or None if the data has only a plain time.
     issue
-        The reference times and periods, which hold only until the state moves on.
+        The names of the reference times and periods, which are wrong once the state advances.
     """
 
     name: Hashable | None = None

@@ -31,11 +31,11 @@ class Layout:
     Attributes
     ----------
     sizes
-        All of them, in the variable's order.
+        The length of each dimension, in the variable's order.
     grid, vertical, time
-        Those that have a meaning, or None.
+        The horizontal grid, the levels and the time dimension. Each may be None.
     others
-        The rest, which have only labels.
+        The remaining dimensions, which have only labels.
     """
 
     name: Hashable

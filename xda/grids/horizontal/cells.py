@@ -217,9 +217,9 @@ class Foot(NamedTuple):
     Attributes
     ----------
     cell, gap
-        Which of the cells, and the chord to that place.
+        The index of the nearest cell, and the chord to the nearest point on its sides.
     weight : (positions, corners)
-        What interpolates to it.
+        The weights of that cell's corners, which interpolate to that point.
     steps
         How far out the position is, in steps of the grid there.
     """

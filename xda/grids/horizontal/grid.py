@@ -64,11 +64,11 @@ class Grid:
     kind = "grid"
     #: Whether columns that are neighbours in the arrays are so on the ground.
     structured = True
-    #: The same columns by their x and y, if they have those besides longitude and latitude.
+    #: This grid in its x and y, if it has those besides longitude and latitude.
     projection: "Grid | None" = None
     #: The grid mapping that gave longitude and latitude, if the data has none of its own.
     mapping: GridMapping | None = None
-    #: The same columns as a mapping places them, if this grid was kept in its x and y.
+    #: This grid in longitude and latitude by its mapping, if it was kept in its x and y.
     on_globe: "Grid | None" = None
     #: The grid mapping that the variables name, if the data lacks it.
     lost_mapping: str | None = None

@@ -19,7 +19,7 @@ class Declared(Varying):
     Attributes
     ----------
     by_pressure
-        The same levels by their pressure, where `rule` is another quantity.
+        These levels as given by their pressure, if they have that besides a height or depth.
     """
 
     offset: float = 0.0

@@ -12,6 +12,7 @@ from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.state import Labelled, State
+from xda.grids.units import without_pint
 from xda.keywords import whole_number
 from xda.run_names import MASK
 
@@ -26,10 +27,10 @@ def is_run(data: object) -> TypeGuard[xr.DataTree]:
 
 
 def without_land(node: xr.DataTree | T) -> xr.Dataset | T:
-    """A group as a Dataset, with NaN where its run was masked. Anything else is left as it is."""
+    """Data as plain arrays. A run's group becomes a Dataset, with NaN on its masked cells."""
     if not isinstance(node, xr.DataTree):
-        return node
-    data, run = node.to_dataset(), node.parent
+        return without_pint(node)
+    data, run = without_pint(node.to_dataset()), node.parent
     if run is None or MASK not in run.children or node.name not in ESTIMATES:
         return data
     masks = run[MASK].to_dataset().variables
@@ -47,12 +48,12 @@ def table_of(data: Data) -> Labelled:
 
 
 def estimates(run: xr.DataTree) -> dict[str, xr.Dataset]:
-    """The groups of states."""
+    """A run's groups of states, such as forecast and analysis, with NaN on masked cells."""
     return {name: without_land(run.children[name]) for name in ESTIMATES if name in run.children}
 
 
 def for_each_estimate(run: xr.DataTree, score: Callable[[xr.Dataset], Labelled]) -> xr.DataTree:
-    """A score of each group of states."""
+    """Apply a score to each of a run's groups of states."""
     return xr.DataTree.from_dict({name: score(group) for name, group in estimates(run).items()})
 
 

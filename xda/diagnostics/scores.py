@@ -1,4 +1,4 @@
-"""Error and spread. Land is skipped, and nothing else is."""
+"""Scores of error and spread. Cells that are NaN in every member are skipped, and no others."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import TypeVar
@@ -12,7 +12,7 @@ from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.fields import align, match_labels
 from xda.grids.state import UNNAMED, Labelled
 from xda.grids.times import Clock
-from xda.grids.units import conversion
+from xda.grids.units import in_units_of, without_pint
 from xda.messages import listing, warn
 
 T = TypeVar("T", xr.Dataset, xr.DataArray)
@@ -25,7 +25,7 @@ Dims = Hashable | Iterable[Hashable] | None
 
 
 def errors_of(data: Labelled, truth: Truth) -> dict[Hashable, xr.DataArray]:
-    """The ensemble mean less the truth."""
+    """The error of each variable: its ensemble mean less the truth."""
     member = find_member_dim(data)
 
     def error(array: xr.DataArray) -> xr.DataArray | None:
@@ -57,7 +57,7 @@ def bias(data: T, truth: Truth, dim: Dims = None, weights: xr.DataArray | None =
 def spread(
     data: T, dim: Dims = None, weights: xr.DataArray | None = None, beside: Truth | None = None
 ) -> T:
-    """See `.da.spread`. To be compared with an error, it counts only where that has a truth."""
+    """See `.da.spread`. With `beside`, only the cells where that truth has a value count."""
     member = find_member_dim(data) if has_spread(data) else require_member_dim(data)
 
     def variance(array: xr.DataArray) -> xr.DataArray | None:
@@ -81,7 +81,7 @@ def spread(
 
 
 def _variance(values: np.ndarray, axis: int) -> np.ndarray:
-    """As `numpy.var`, but a slab at a time, so that it makes no copy of a whole run."""
+    """The sample variance along an axis, a slab at a time so that a whole run is never copied."""
     if axis == 0 and values.ndim == 1:
         return values.var(ddof=1, dtype=float)
     values = np.moveaxis(values, axis, 1)
@@ -129,7 +129,7 @@ def fields_of(data: Labelled) -> dict[Hashable, xr.DataArray]:
 def per_variable(
     data: Labelled, cells: Callable[[xr.DataArray], xr.DataArray | None], needs: str
 ) -> dict[Hashable, xr.DataArray]:
-    """`cells` of each variable that has any."""
+    """Apply `cells` to each variable, skipping those for which it gives None. Refuses if all do."""
     arrays = fields_of(data)
     found = {name: value for name, array in arrays.items() if (value := cells(array)) is not None}
     if not found:
@@ -140,7 +140,7 @@ def per_variable(
 def dims_to_reduce(
     cells: dict[Hashable, xr.DataArray], dim: Dims, member: Hashable | None
 ) -> list[Hashable]:
-    """The `dim` keyword."""
+    """Read the `dim` keyword: the dimensions that a score averages over."""
     known = list(dict.fromkeys(d for values in cells.values() for d in values.dims))
     chosen = known if dim is None or dim is ... else _as_list(dim)
     if unknown := [d for d in chosen if d not in known and d != member]:
@@ -155,7 +155,7 @@ def average(
     weights: xr.DataArray | None,
     root: bool,
 ) -> T:
-    """The mean of `cells` over `dim`, or its `root`, in the units of `data`."""
+    """Average each variable's `cells` over `dim`, and take the square root if `root`."""
     chosen, known = (dims_to_reduce(cells, d, find_member_dim(data)) for d in (dim, None))
     if weights is not None and not (
         isinstance(weights, xr.DataArray) and set(weights.dims) <= set(known)
@@ -181,7 +181,7 @@ def _as_list(dim: Dims) -> list[Hashable]:
 
 
 def checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> xr.DataArray:
-    """`statistic`, which fails on evaluation if it is NaN anywhere but on land."""
+    """Make a statistic raise, when computed, if it is not finite where any member has a value."""
 
     def check(values: np.ndarray, land: np.ndarray) -> np.ndarray:
         if not (np.isfinite(values) | land).all():
@@ -199,44 +199,41 @@ def checked(statistic: xr.DataArray, array: xr.DataArray, member: Hashable) -> x
 
 def truth_for(array: xr.DataArray, truth: Truth, data: Labelled) -> xr.DataArray | float | None:
     """The truth for one variable, at its labels and in its units, or None if there is none."""
-    if isinstance(truth, xr.DataTree):
-        truth = truth.to_dataset()
-    if isinstance(truth, xr.Dataset):
-        lone = array.name is None and len(truth.data_vars) == 1
-        name = next(iter(truth.data_vars)) if lone else array.name
-        if name not in truth.data_vars:
-            return None
-        truth = truth[name]
-    elif not isinstance(truth, xr.DataArray):
-        if np.ndim(truth):
-            raise TypeError("The truth has no dimension names. Give a DataArray or a Dataset.")
-        return truth
-    elif isinstance(data, xr.Dataset) and truth.name in data.data_vars and truth.name != array.name:
-        return None
-    if (member := find_member_dim(truth)) is not None:
+    if not isinstance(own := _own_truth(array.name, truth, data), xr.DataArray):
+        return own
+    if (member := find_member_dim(own)) is not None:
         raise ValueError(f"The truth has the ensemble dimension {member!r}. Give a single state.")
-    truth = _at_times_of(array, truth)
-    for dim in truth.dims:
+    own = _at_times_of(array, without_pint(own))
+    for dim in own.dims:
         # The data is at one label of a dimension that the truth has.
-        if dim in array.coords and not array[dim].ndim and dim in truth.indexes:
-            truth = align(truth, array[dim].expand_dims([dim]), "The truth").squeeze([dim])
-    truth = align(truth, array, "The truth")
-    if extra := [d for d in truth.dims if d not in array.dims and truth.sizes[d] > 1]:
-        lacking = [d for d in array.dims if d not in truth.dims and d != find_member_dim(array)]
+        if dim in array.coords and not array[dim].ndim and dim in own.indexes:
+            own = align(own, array[dim].expand_dims([dim]), "The truth").squeeze([dim])
+    own = align(own, array, "The truth")
+    if extra := [d for d in own.dims if d not in array.dims and own.sizes[d] > 1]:
+        lacking = [d for d in array.dims if d not in (*own.dims, find_member_dim(array))]
         if lacking:
             raise ValueError(
                 f"The truth runs along {listing(extra)}, and the data along {listing(lacking)}. "
                 "Rename the dimensions so that they match."
             )
-    source, target = truth.attrs.get("units"), array.attrs.get("units")
-    if source and target and source != target:
-        if (rule := conversion(str(source), str(target))) is None:
-            raise ValueError(
-                f"The truth is in {source!r}, which cannot be converted to {target!r}. Correct "
-                "the units attribute of one of them."
-            )
-        truth = truth.astype(float) * rule[0] + rule[1]
-    return truth.drop_vars([name for name in truth.coords if name not in extra])
+    own = in_units_of(own, array, "The truth")
+    return own.drop_vars([name for name in own.coords if name not in extra])
+
+
+def _own_truth(name: Hashable, truth: Truth, data: Labelled) -> xr.DataArray | float | None:
+    """Pick from `truth` the part for the variable `name` of `data`, if there is one."""
+    if isinstance(truth, xr.DataTree):
+        truth = truth.to_dataset()
+    if isinstance(truth, xr.Dataset):
+        if name is None and len(truth.data_vars) == 1:
+            (name,) = truth.data_vars
+        return truth[name] if name in truth.data_vars else None
+    if isinstance(truth, xr.DataArray):
+        is_other = isinstance(data, xr.Dataset) and truth.name in data.data_vars.keys() - {name}
+        return None if is_other else truth
+    if np.ndim(truth):
+        raise TypeError("The truth has no dimension names. Give a DataArray or a Dataset.")
+    return truth
 
 
 def _at_times_of(array: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:

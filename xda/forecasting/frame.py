@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.grids.fields import CARRIED, Mask, align, check_mask, real_cells
 from xda.grids.state import Labelled, State, as_given, without_checksum
-from xda.grids.units import conversion
+from xda.grids.units import conversion, without_pint
 from xda.messages import listing
 
 #: The values of the variables that evolve, each in its own order of dimensions.
@@ -17,19 +17,19 @@ Arrays = dict[Hashable, Any]
 
 
 class Frame:
-    """What stays the same throughout a run. It holds none of the values that evolve.
+    """The labels and fixed variables of a run's state, without the values that evolve.
 
     Attributes
     ----------
     variables
-        Those that evolve, with placeholders for values: the numbers that have the ensemble
-        dimension or, in a single state, all of them.
+        The variables that evolve, with placeholders for values: the numeric ones that have the
+        ensemble dimension or, in a single state, all numeric ones.
     carried, recorded, floats
-        Those that only the model needs, the others, and the floating-point ones of those.
+        The names of the variables that only the model needs, of the rest, and of its floats.
     fixed
         The coordinates, and all other variables, in memory.
     real
-        For each floating-point variable that evolves and is masked, where it is real.
+        The mask of valid cells, for each variable in `floats` that has one.
     alone
         Whether the user has a single state, whose one member they never see.
     """
@@ -78,7 +78,7 @@ class Frame:
         return None if self.member is None else self.variables[name].dims.index(self.member)
 
     def part(self, arrays: Arrays, first: int, count: int = 1) -> Arrays:
-        """Some consecutive members of the variables that evolve."""
+        """Slice `count` consecutive members out of the arrays."""
         if self.member is None:
             return {name: arrays[name] for name in self.variables}
         members = slice(first, first + count)
@@ -87,7 +87,7 @@ class Frame:
         }
 
     def joined(self, parts: Sequence[Arrays]) -> Arrays:
-        """The reverse."""
+        """Join the arrays of several sets of members, in order."""
         if len(parts) == 1:
             return dict(parts[0])
         return {
@@ -95,13 +95,13 @@ class Frame:
         }
 
     def initial(self, state: State) -> Arrays:
-        """The values of the state that this was made from, still lazy if they were."""
+        """The arrays of the initial state, still lazy if they were."""
         return {name: state.geometry.variables[name].data for name in self.variables}
 
     def dataset(
         self, arrays: Arrays, time: object = None, members: range | None = None
     ) -> xr.Dataset:
-        """`arrays` with labels. With `members`, they are those, and are labelled as such."""
+        """Label `arrays` as a Dataset at `time`. They hold all members, or only `members`."""
         data = self.template(members).copy()
         variables, old = data.variables, self.fixed.variables[self.time]
         for name in self.variables:
@@ -116,7 +116,7 @@ class Frame:
         return data
 
     def template(self, members: range | None) -> xr.Dataset:
-        """The labels alone, which take ten times as long to put together as to copy."""
+        """A Dataset of the labels without values, cached since a copy is ten times faster."""
         if (last := self._last) is not None and last[0] == members:
             return last[1]
         fixed = self.fixed
@@ -135,7 +135,7 @@ class Frame:
         return data
 
     def along_time(self, stacked: Mapping[Hashable, np.ndarray], times: np.ndarray) -> xr.Dataset:
-        """Arrays (times, ...) with labels. Any time dimension of length 1 is replaced."""
+        """Label arrays (times, ...) as a Dataset. Any time dimension of length 1 is replaced."""
         old = self.fixed.variables[self.time]
         fixed = self.fixed.drop_vars([self.time]).isel({self.time_dim: 0}, missing_dims="ignore")
         variables = {}
@@ -150,11 +150,12 @@ class Frame:
         return data.assign_coords({self.time: ([self.time], times, old.attrs)})
 
     def as_given(self, dataset: xr.Dataset) -> Labelled:
-        """The kind of object that the user has."""
+        """Turn a Dataset into a DataArray, if that is what the user gave."""
         return as_given(dataset, self.is_array, self.anonymous)
 
     def strip(self, result: object, given: xr.Dataset, same_units: bool = True) -> Arrays:
-        """The values of what a model returned for `given`. Variables that it added are dropped."""
+        """Check what a model returned for `given`, and take the arrays that evolve."""
+        result = without_pint(result)
         if isinstance(result, xr.DataArray) and len(self.order) == 1:
             result = result.to_dataset(name=self.order[0])
         if not isinstance(result, xr.Dataset):
@@ -167,47 +168,42 @@ class Frame:
                 f"The model returned {listing(result.data_vars)}, without {listing(lacking)}. It "
                 "must return every variable, parameters too, as state.assign(...) does."
             )
+        self._require_still_fixed(result, given)
+        arrays = {}
+        for name, variable in self.variables.items():
+            if not self._is_as_given(own := result.variables[name], name, result, given):
+                own = self._aligned(name, result[name], given)
+            _require_same_kind(name, own, variable, same_units)
+            arrays[name] = np.asarray(own.data, variable.dtype)
+        return arrays
+
+    def _require_still_fixed(self, result: xr.Dataset, given: xr.Dataset) -> None:
         for name, old in given.variables.items():
-            new, shared = result.variables.get(name), self.member not in old.dims
-            watched = name in self.fixed.data_vars or (
-                name in self.fixed.coords and not shared and name != self.member
-            )
-            if (
-                watched
-                and new is not None
-                and old.dtype.kind in "fiub"
-                and not new.broadcast_equals(old)
-            ):
+            by_member = name != self.member and self.member in old.dims
+            watched = name in (self.fixed.variables if by_member else self.fixed.data_vars)
+            new = result.variables.get(name) if watched and old.dtype.kind in "fiub" else None
+            if new is not None and not new.broadcast_equals(old):
                 raise ValueError(
                     f"The model changed {name!r}, which is fixed. To let it evolve, make it a data "
                     f"variable with the dimension {self.member!r}."
                 )
-        arrays = {}
-        for name, variable in self.variables.items():
-            if self._is_as_given(own := result.variables[name], name, result, given):
-                _require_same_kind(name, own, variable, same_units)
-                arrays[name] = np.asarray(own.data, variable.dtype)
-                continue
-            array = result[name]
-            if self.alone and self.member not in array.dims:
-                array = array.expand_dims([self.member])
-            if self.time_dim in variable.dims and self.time_dim not in array.dims:
-                array = array.drop_vars([self.time], errors="ignore").expand_dims([self.time_dim])
-            elif self.time_dim is None and array.sizes.get(self.time) == 1:
-                array = array.squeeze([self.time])
-            if dict(array.sizes) != dict(given[name].sizes):
-                raise ValueError(
-                    f"The model returned {name!r} with the sizes {dict(array.sizes)}, but was "
-                    f"given {dict(given[name].sizes)}. It must keep them."
-                )
-            _require_same_kind(name, array, variable, same_units)
-            array = align(
-                array.drop_vars([self.time], errors="ignore"), given, "The model's result"
+
+    def _aligned(self, name: Hashable, array: xr.DataArray, given: xr.Dataset) -> xr.Variable:
+        """Bring a variable that a model returned back to the dimensions and labels of `given`."""
+        dims = self.variables[name].dims
+        if self.alone and self.member not in array.dims:
+            array = array.expand_dims([self.member])
+        if self.time_dim in dims and self.time_dim not in array.dims:
+            array = array.drop_vars([self.time], errors="ignore").expand_dims([self.time_dim])
+        elif self.time_dim is None and array.sizes.get(self.time) == 1:
+            array = array.squeeze([self.time])
+        if dict(array.sizes) != dict(given[name].sizes):
+            raise ValueError(
+                f"The model returned {name!r} with the sizes {dict(array.sizes)}, but was given "
+                f"{dict(given[name].sizes)}. It must keep them."
             )
-            arrays[name] = np.asarray(
-                array.variable.transpose(*variable.dims).values, variable.dtype
-            )
-        return arrays
+        array = align(array.drop_vars([self.time], errors="ignore"), given, "The model's result")
+        return array.variable.transpose(*dims)
 
     def _is_as_given(
         self, variable: xr.Variable, name: Hashable, result: xr.Dataset, given: xr.Dataset
@@ -224,7 +220,7 @@ class Frame:
 
 
 def _require_same_kind(
-    name: Hashable, array: xr.DataArray | xr.Variable, variable: xr.Variable, same_units: bool
+    name: Hashable, array: xr.Variable, variable: xr.Variable, same_units: bool
 ) -> None:
     new, old = array.attrs.get("units"), variable.attrs.get("units")
     if same_units and new and old and conversion(str(new), str(old)) != (1.0, 0.0):
@@ -246,14 +242,6 @@ def _no_values(shape: tuple[int, ...], dtype: np.dtype) -> object:
 
 
 def _placeholder(variable: xr.Variable) -> xr.Variable:
-    kept = {
-        key: variable.encoding[key]
-        for key in ("coordinates", "grid_mapping")
-        if key in variable.encoding
-    }
-    return xr.Variable(
-        variable.dims,
-        _no_values(variable.shape, variable.dtype),
-        without_checksum(variable.attrs),
-        kept,
-    )
+    kept = {k: v for k, v in variable.encoding.items() if k in ("coordinates", "grid_mapping")}
+    values = _no_values(variable.shape, variable.dtype)
+    return xr.Variable(variable.dims, values, without_checksum(variable.attrs), kept)

@@ -1,4 +1,4 @@
-"""Laying a user's array, such as a mask or a bound, over a variable of the state."""
+"""Matching a user's array, such as a mask or a bound, to a variable of the state."""
 
 import operator
 from collections.abc import Hashable, Iterable, Mapping
@@ -11,20 +11,21 @@ from xda.grids.axis import Axis
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.placing import same_throughout
 from xda.grids.detect.roles import role_of_name
-from xda.messages import listing, suggestion, warn
+from xda.grids.units import without_pint
+from xda.messages import by_front_end, keyword, listing, suggestion, warn
 
 Names = Hashable | Iterable[Hashable]
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
 
-#: Attributes of a variable: the coordinate that is true where it is real, whether it is left
-#: alone unless it is named, and the variable that it is another time level of.
+#: Attributes of a variable: the name of its mask, whether analyses skip it unless it is named, and
+#: the variable that it is another time level of.
 MASKED_BY, FIXED, FOLLOWS = "xda_mask", "xda_fixed", "xda_follows"
-#: Marks what only the model needs. A run hands it on with its member, and keeps no record of it.
+#: The attribute of variables that only the model needs. A run passes them on but never stores them.
 CARRIED = "xda_carried"
 
 
 def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...] | None:
-    """One name or several, without repeats."""
+    """Read a keyword that takes one name or several, as a tuple without repeats."""
     if names is None:
         return None
     if isinstance(names, str) or not isinstance(names, Iterable):
@@ -32,12 +33,12 @@ def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, 
     return tuple(dict.fromkeys(names))
 
 
-def require_variables(names: object, data: xr.Dataset, keyword: str) -> None:
+def require_variables(names: object, data: xr.Dataset, what: str) -> None:
     """Refuse names that are not variables of the state."""
     for name in names:  # type: ignore[attr-defined]
         if name not in data.data_vars:
             raise ValueError(
-                f"{keyword} names {name!r}, but the state's variables are "
+                f"{what} names {name!r}, but the state's variables are "
                 f"{listing(data.data_vars, 60)}.{suggestion(name, data.data_vars)}"
             )
 
@@ -58,7 +59,8 @@ def match_labels(name: Hashable, wanted: np.ndarray, offered: np.ndarray) -> np.
 
 
 def align(array: xr.DataArray, data: xr.Dataset | xr.DataArray, what: str) -> xr.DataArray:
-    """`array` at the labels that `data` has, along the dimensions that they share."""
+    """Select from `array` the labels that `data` has, along the dimensions that they share."""
+    array = without_pint(array)
     for dim in array.dims:
         if dim not in data.dims:
             continue
@@ -82,8 +84,8 @@ def align(array: xr.DataArray, data: xr.Dataset | xr.DataArray, what: str) -> xr
 
 
 def fit(array: xr.DataArray, geometry: Geometry, name: Hashable, what: str) -> xr.Variable:
-    """`array` in memory, ready to broadcast against one member of the variable `name`."""
-    dims = geometry[name].sizes
+    """Load `array`, aligned so that it broadcasts against one member of the variable `name`."""
+    array, dims = without_pint(array), geometry[name].sizes
     if geometry.member in array.dims:
         array = xr.DataArray(
             same_throughout(array.variable, geometry.member, what),
@@ -91,36 +93,38 @@ def fit(array: xr.DataArray, geometry: Geometry, name: Hashable, what: str) -> x
         )
     array = array.squeeze([d for d in array.dims if d not in dims and array.sizes[d] == 1])
     if extra := [dim for dim in array.dims if dim not in dims]:
+        flags = f"{keyword('mask', {name: 'NAME'})}, or choose {keyword('variables')}"
         raise ValueError(
             f"{what} has the dimensions {listing(extra)}, which one member of {name!r} lacks: it "
             f"has {listing(dims)}. Give each variable an array on its own dimensions, as in "
-            f"{{{name!r}: ...}}."
+            f"{by_front_end(python=f'{{{name!r}: ...}}', command=flags)}."
         )
     return align(array, geometry.data, what).variable.to_base_variable().compute()
 
 
 def free(names: Iterable[Hashable], geometry: Geometry) -> list[Hashable]:
-    """Those of `names` that are not marked as fixed or carried."""
+    """The variables among `names` that are not marked as fixed or carried."""
     return [n for n in names if not any(map(geometry.variables[n].attrs.get, (FIXED, CARRIED)))]
 
 
 def warn_of_fixed(observed: Iterable[str], updated: list[Hashable], geometry: Geometry) -> None:
-    """Observing a variable suggests that it is meant to be updated."""
+    """Warn of observed variables that are marked as fixed, and so will not be updated."""
     names = [name for name in observed if name in geometry.variables and name not in updated]
     if fixed := [name for name in names if geometry.variables[name].attrs.get(FIXED)]:
         warn(
             f"There are observations of {listing(fixed)}, but the attribute {FIXED} keeps that "
-            "from being updated. Name what to update with variables=, or remove the attribute."
+            f"from being updated. Name what to update with {keyword('variables')}, or remove the "
+            "attribute."
         )
 
 
 def perturbable(names: list[Hashable], geometry: Geometry, amount: object) -> list[Hashable]:
-    """Those of `names` that are not fixed, or that a mapping of amounts asks for."""
+    """The variables to perturb: all `names` if `amount` is a mapping, else those not fixed."""
     return names if isinstance(amount, Mapping) else free(names, geometry)
 
 
 def leader_of(name: Hashable, geometry: Geometry) -> Hashable:
-    """The variable that this is another time level of, or else itself."""
+    """The variable that `name` is another time level of, or else `name` itself."""
     seen = [name]
     while (name := geometry.variables[name].attrs.get(FOLLOWS)) in geometry.variables:
         if name in seen:
@@ -130,22 +134,22 @@ def leader_of(name: Hashable, geometry: Geometry) -> Hashable:
 
 
 def with_followers(names: Iterable[Hashable], geometry: Geometry) -> list[Hashable]:
-    """`names`, and then their other time levels."""
+    """The variables in `names`, followed by their other time levels."""
     names = list(names)
     others = (name for name in geometry.data.data_vars if name not in names)
     return names + [name for name in others if leader_of(name, geometry) in names]
 
 
 def real_cells(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable | None:
-    """Where a variable is real, going by the masks and the coordinates. None means everywhere."""
+    """A variable's valid cells, by its masks and known positions. None if all are valid."""
     grid = geometry[name].grid
     placed = None if grid is None else grid.placed
-    parts = (_given(mask, geometry, name), _labelled(geometry, name), placed)
+    parts = (_given_mask(mask, geometry, name), _named_mask(geometry, name), placed)
     known = [part for part in parts if part is not None]
     return reduce(operator.and_, known) if known else None
 
 
-def _labelled(geometry: Geometry, name: Hashable) -> xr.Variable | None:
+def _named_mask(geometry: Geometry, name: Hashable) -> xr.Variable | None:
     if (mask := geometry.variables[name].attrs.get(MASKED_BY)) is None:
         return None
     if mask not in geometry.variables:
@@ -153,10 +157,10 @@ def _labelled(geometry: Geometry, name: Hashable) -> xr.Variable | None:
             f"{name!r} has the attribute {MASKED_BY}={mask!r}, but there is no such coordinate, so "
             f"its land is unknown. Keep {mask!r} with the data, or remove that attribute."
         )
-    return fit(_truth(geometry.data[mask]), geometry, name, f"The mask {mask!r}")
+    return fit(_as_boolean(geometry.data[mask]), geometry, name, f"The mask {mask!r}")
 
 
-def _given(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable | None:
+def _given_mask(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable | None:
     layout = geometry[name]
     if isinstance(mask, xr.DataArray):
         if layout.grid is None and not layout.unplaced and not set(mask.dims) <= set(layout.sizes):
@@ -164,17 +168,17 @@ def _given(mask: Mask | None, geometry: Geometry, name: Hashable) -> xr.Variable
         # One mask may serve both a layered variable and a surface one.
         layered = [geometry[other].vertical for other in geometry.data.data_vars]
         levels = {v.dim for v in layered if v is not None and v.dim not in layout.sizes}
-        real = _from_grid_file(_truth(mask), geometry, name)
+        real = _from_grid_file(_as_boolean(mask), geometry, name)
         real = real.any([dim for dim in real.dims if dim in levels])
     elif mask is not None and name in mask:
-        real = _from_grid_file(_truth(mask[name]), geometry, name)
+        real = _from_grid_file(_as_boolean(mask[name]), geometry, name)
     else:
         return None
     return fit(real, geometry, name, "The mask")
 
 
 def _from_grid_file(mask: xr.DataArray, geometry: Geometry, name: Hashable) -> xr.DataArray:
-    """A mask without what a model's grid file adds: a time, and its own name for the levels."""
+    """Fit a grid file's mask to the state: drop its time, and rename or reduce its levels."""
     vertical = geometry[name].vertical
     for dim, size in mask.sizes.items():
         if size == 1 and role_of_name(dim) == "time":
@@ -188,17 +192,19 @@ def _from_grid_file(mask: xr.DataArray, geometry: Geometry, name: Hashable) -> x
 
 
 def masked(data: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
-    """`data` with NaN where the masks that its variables name are false."""
+    """Set each variable to NaN where the mask that its ``xda_mask`` names is false."""
+    data = without_pint(data)
     if isinstance(data, xr.Dataset):
         arrays = data.data_vars.items()
         named = {name: masked(array) for name, array in arrays if MASKED_BY in array.attrs}
         return data.assign(named) if named else data
     if (mask := data.attrs.get(MASKED_BY)) not in data.coords:
         return data
-    return data.copy(data=data.variable.where(_truth(data[mask]).variable).data)
+    return data.copy(data=data.variable.where(_as_boolean(data[mask]).variable).data)
 
 
-def _truth(mask: xr.DataArray) -> xr.DataArray:
+def _as_boolean(mask: xr.DataArray) -> xr.DataArray:
+    mask = without_pint(mask)
     # Not != 0: a mask that was packed unpacks to values near 0 and 1, and NaN is land.
     return mask if mask.dtype.kind == "b" else abs(mask) >= 0.5
 

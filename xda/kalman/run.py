@@ -1,4 +1,4 @@
-"""Setting up a Kalman run for the engine."""
+"""Setting up a Kalman run for the cycling loop."""
 
 from collections.abc import Mapping
 
@@ -25,9 +25,10 @@ def run_kalman(
     model: ModelFunction,
     obs: xr.Dataset,
     scheme: Filter,
+    keywords: Mapping[str, object],
+    *,
     covariance: Amount | None,
     method: KalmanMethod,
-    keywords: Mapping[str, object],
 ) -> xr.DataTree:
     """See `.kalman.cycle` and `.kalman.smooth`."""
     if keywords.get("keep", "moments") != "moments":

@@ -99,10 +99,8 @@ class RandomField:
             self._stack(layout, scales)
         if scales.time_scale is not None and layout.time is not None:
             assert geometry.clock is not None
-            times, span = (
-                geometry.clock.values,
-                geometry.clock.span(scales.time_scale, "time_scale"),
-            )
+            times = geometry.clock.values
+            span = geometry.clock.span(scales.time_scale, "time_scale")
             order = np.argsort(times)
             self._chain(layout.time, order, np.exp(-np.diff(times[order]) / span))
 
@@ -130,7 +128,7 @@ class RandomField:
             self._root = 1 + list(self.sizes).index(vertical.dim), root
 
     def draw(self, streams: Streams, purpose: str, members: range) -> np.ndarray:
-        """(members, ...), the same for each member whichever others are drawn with it."""
+        """Draw noise (members, ...). A member's noise does not depend on which others are drawn."""
         count = math.prod(self.sizes.values())
         if self._bumps is None:
             noise = streams.normal(purpose, members, np.arange(count))

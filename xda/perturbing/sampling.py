@@ -19,6 +19,7 @@ from xda.grids.fields import (
     require_variables,
     with_followers,
 )
+from xda.grids.units import in_units_of
 from xda.grids.values import stated_bounds
 from xda.kernels.random import Streams
 from xda.keywords import is_number
@@ -30,7 +31,7 @@ Amount = ArrayLike | Mapping[Any, float | xr.DataArray]
 
 
 class Sampler:
-    """Draws for some members, which do not depend on which others are drawn with them.
+    """Draws noise for a state's variables. A member's noise does not depend on the other members.
 
     `amount` is a number, a DataArray or a mapping of those: standard deviations, or variances
     if `squared`. A covariance matrix is allowed then too.
@@ -50,16 +51,8 @@ class Sampler:
         check_mask(mask, geometry.data)
         self.root = None
         if isinstance(amount, Mapping):
-            require_variables(amount, geometry.data, keyword)
-            if unable := [name for name in amount if name not in names]:
-                raise ValueError(
-                    f"{keyword} names {listing(unable)}, but only {listing(names)} can be "
-                    "perturbed. Leave out the others."
-                )
-            able, names = names, list(amount)
-            more = [n for n in with_followers(names, geometry) if n in able and n not in names]
-            amount = {**amount, **{n: amount[leader_of(n, geometry)] for n in more}}
-            names += more
+            amount = _with_followers(amount, names, geometry, keyword)
+            names = list(amount)
         # The time levels of one field get the same noise, or the model would start with a jolt.
         self._keys = {name: leader_of(name, geometry) for name in names}
         self.sizes = {name: geometry.sizes_of(name) for name in names}
@@ -77,16 +70,9 @@ class Sampler:
         for name in names:
             own = amount[name] if isinstance(amount, Mapping) else amount
             if isinstance(own, xr.DataArray):
-                scale = fit(own, geometry, name, keyword).fillna(0)
-            elif is_number(own):
-                scale = xr.Variable((), float(own))
-            else:
-                raise TypeError(
-                    f"{keyword} is a {type(own).__name__}. Give a number, a DataArray, or a "
-                    "mapping from variables to those."
-                )
-            if not ((scale >= 0) & (scale < np.inf)).all():
-                raise ValueError(f"{keyword} is negative or not finite for {name!r}. Correct it.")
+                what, like = f"{keyword} for {name!r}", geometry.data[name]
+                own = in_units_of(own, like, what, "variance" if squared else "difference")
+            scale = _parse_amount(own, geometry, name, keyword)
             real = real_cells(mask, geometry, name)
             scale = scale**0.5 if squared else scale
             scale = scale if real is None else scale * real
@@ -94,13 +80,13 @@ class Sampler:
         self.limits = {n: found for n in names if (found := stated_bounds(n, geometry.variables))}
 
     def only(self, name: Hashable) -> "Sampler":
-        """The same draws for one variable, where the variables are independent."""
+        """A sampler that draws the same noise for one variable alone, if they are independent."""
         single = copy.copy(self)
         single.sizes = {key: sizes for key, sizes in self.sizes.items() if key == name}
         return single
 
     def draw(self, streams: Streams, purpose: str, members: range) -> dict[Hashable, np.ndarray]:
-        """Noise (members, ...) for each variable."""
+        """Draw the noise (members, ...) of each variable."""
         if self.root is None:
             return {
                 name: self._fields[name].draw(streams, f"{purpose} of {self._keys[name]}", members)
@@ -117,14 +103,44 @@ class Sampler:
         }
 
     def add(self, name: Hashable, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """`values` with `noise`, within the limits that the variable's labels set."""
+        """Add noise to a variable's values, within the bounds that its labels set."""
         return added_within(values, noise, self.limits.get(name))
+
+
+def _with_followers(
+    amounts: Mapping[Hashable, Any], able: list[Hashable], geometry: Geometry, keyword: str
+) -> dict[Hashable, Any]:
+    """Check the variables that `amounts` names, and give their other time levels the same."""
+    require_variables(amounts, geometry.data, keyword)
+    if unable := [name for name in amounts if name not in able]:
+        raise ValueError(
+            f"{keyword} names {listing(unable)}, but only {listing(able)} can be perturbed. Leave "
+            "out the others."
+        )
+    names = (name for name in with_followers(amounts, geometry) if name in able)
+    return {n: amounts[n if n in amounts else leader_of(n, geometry)] for n in names}
+
+
+def _parse_amount(amount: object, geometry: Geometry, name: Hashable, keyword: str) -> xr.Variable:
+    """Check one variable's standard deviation or variance, and fit it to the variable's cells."""
+    if isinstance(amount, xr.DataArray):
+        scale = fit(amount, geometry, name, keyword).fillna(0)
+    elif is_number(amount):
+        scale = xr.Variable((), float(amount))
+    else:
+        raise TypeError(
+            f"{keyword} is a {type(amount).__name__}. Give a number, a DataArray, or a mapping "
+            "from variables to those."
+        )
+    if not ((scale >= 0) & (scale < np.inf)).all():
+        raise ValueError(f"{keyword} is negative or not finite for {name!r}. Correct it.")
+    return scale
 
 
 def added_within(
     values: np.ndarray, noise: np.ndarray, limits: Sequence[ArrayLike] | None
 ) -> np.ndarray:
-    """The sum in the values' precision. None is taken beyond a limit, or further beyond it."""
+    """Add noise in the values' precision, and move no value past a limit, or further past it."""
     total = (values + noise).astype(values.dtype, copy=False)
     if limits is None:
         return total

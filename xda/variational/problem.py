@@ -16,12 +16,12 @@ from xda.perturbing.model_error import ModelError, parse_model_error, scales_of
 from xda.perturbing.sampling import Amount
 from xda.variational.costs import Cost, StrongConstraint, WeakConstraint
 from xda.variational.misfit import Misfit
-from xda.variational.terms import RESIDUALS, Linear, Term, roughness
-from xda.variational.window import Window
+from xda.variational.terms import RESIDUALS, CostTerm, Linear, roughness
+from xda.variational.window import TimeWindow
 
 
 class Problem:
-    """See `.variational.solve` for the keywords.
+    """A variational problem: its window, covariances and cost. See `.variational.solve`.
 
     Attributes
     ----------
@@ -63,7 +63,7 @@ class Problem:
         cells = np.flatnonzero(flat.wet if error is None else flat.free)
         root = flat.parse(covariance, "covariance")
         std = (root if root.ndim == 1 else np.linalg.norm(root, axis=1))[cells]
-        self.window = window = Window(flat, cells, np.where(std > 0, std, 1.0), model)
+        self.window = window = TimeWindow(flat, cells, np.where(std > 0, std, 1.0), model)
         centred = residual == "centred"
         every_step = (error is not None and error.every_step) or (centred and times is None)
         window.plan(obs, times, every_step, at_observations=error is None)
@@ -78,7 +78,7 @@ class Problem:
         self.whiten = _whitener(self.root[cells], "covariance")
         at_start = sparse.kron(sparse.eye_array(1, len(window.ticks)), self.whiten)
         self.background = Linear(at_start, self.whiten @ flat.values[cells])
-        parts: dict[str, Term] = {
+        parts: dict[str, CostTerm] = {
             "background": self.background,
             "observations": self.misfit,
             "model": RESIDUALS[residual](window, _whitener(self.noise[cells], "model_error")),
@@ -88,7 +88,7 @@ class Problem:
         self.cost = WeakConstraint(window, parts)
 
     def _columns(self, root: np.ndarray) -> np.ndarray:
-        """Standard deviations or a square root, as a square root with no empty column."""
+        """Turn standard deviations or a square root into a square root. Refuses zero."""
         if root.ndim == 1:
             root = sparse.diags_array(root).tocsc()[:, np.flatnonzero(root)].toarray()
         if not root.any():
@@ -115,7 +115,7 @@ class Problem:
 
 
 def _whitener(root: np.ndarray, keyword: str) -> np.ndarray:
-    """W, such that WᵀW is the inverse of the covariance."""
+    """The whitening matrix W, such that WᵀW is the inverse of the covariance `root` `root`ᵀ."""
     size = len(root)
     if root.shape[1] >= size:
         lower = np.linalg.qr(root.T).R.T

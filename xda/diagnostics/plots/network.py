@@ -20,7 +20,7 @@ from xda.diagnostics.plots.subject import drawing
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask
 from xda.grids.horizontal.grid import Grid
-from xda.messages import listing
+from xda.messages import keyword, listing
 from xda.observing.positions import Positions
 from xda.observing.quantities.finding import Finder, canonical, variables_of
 from xda.observing.table import Table
@@ -49,7 +49,9 @@ def observations(
     table = Table(seen)
     field = next(iter(table.fields), "") if field is None else field
     if field not in table.fields:
-        raise ValueError(f"field={field!r} is not observed. Choose from {listing(table.fields)}.")
+        raise ValueError(
+            f"{keyword('field', field)} is not observed. Choose from {listing(table.fields)}."
+        )
     name, grid = _ground(geometry, field)
     x, y = Positions(table, field, geometry).horizontal(grid, needed=False).values()
     rows = table.fields[field]
@@ -84,7 +86,7 @@ def observations(
 
 
 def _ground(geometry: Geometry, field: str) -> tuple[Hashable, Grid]:
-    """The variable whose columns lie behind a field's observations, and its grid."""
+    """Choose the variable, and its grid, to draw beneath a field's observations."""
     sources = (Finder(geometry, flag, None, set())(canonical(field)) for flag in (True, False))
     names: list[Hashable] = [field] if field in geometry.fields else []
     names = names or [name for source in sources if source for name in variables_of(source)]

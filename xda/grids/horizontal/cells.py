@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xda import kernels
-from xda.grids.horizontal.edges import CANDIDATES, in_polygons, nearest_side
 from xda.grids.horizontal.grid import Corners, Grid, Rectilinear
-from xda.grids.horizontal.metric import Tree
-from xda.messages import listing
+from xda.grids.horizontal.metric import Metric, Tree
+from xda.messages import keyword, listing
 
-#: A position this far outside a cell, as a share of it, is within if no other cell holds it.
+#: A position may lie outside a cell by this share of its size, if no other cell holds it.
 _MARGIN = 2e-3
+#: How many of the nearest cells are tried for a position beyond the outermost centres.
+CANDIDATES = 6
 #: Larger coordinates are fill values.
 _FILL = {"longitude": 998.0, "latitude": 998.0, "x": 1e19, "y": 1e19}
 
@@ -22,7 +24,7 @@ class CellGrid(Grid):
     """A grid whose coordinates give every column a position of its own."""
 
     def __getstate__(self) -> dict[str, object]:
-        """Workers get the coordinates, and not all that was worked out from them."""
+        """Pickle only the coordinates. A worker rebuilds the cached trees and cells."""
         return {key: value for key, value in vars(self).items() if not self._is_derived(key)}
 
     @classmethod
@@ -47,7 +49,7 @@ class CellGrid(Grid):
         return nodes
 
     def embed(self, nodes: np.ndarray) -> np.ndarray:
-        """Coordinates (count, 2) as points of the metric."""
+        """Turn coordinates (count, 2) into the metric's points in three dimensions."""
         return self.metric.embed({role: nodes[:, _axis(role)] for role in self.names}, len(nodes))
 
     @cached_property
@@ -67,7 +69,7 @@ class CellGrid(Grid):
             raise ValueError(
                 f"The coordinates {listing(self.names.values())} are degenerate: every position "
                 f"is {found}, so no distance can be measured on them. Assign their true values, "
-                "or leave out the variables on them with variables=."
+                f"or leave out the variables on them with {keyword('variables')}."
             )
         if "latitude" in self.names:
             self._require_latitudes(nodes[:, 1])
@@ -92,10 +94,10 @@ class CellGrid(Grid):
 
     @cached_property
     def _classes(self) -> list[tuple[np.ndarray, np.ndarray, Tree, float]]:
-        """Cells by size, small ones first, each class with a tree of its centres and its reach.
+        """The cells grouped by size, small first: nodes, cells, tree of centres, search radius.
 
-        A cell that holds a point has its centre within that reach, so the search is exact, and
-        a few huge cells do not slow it.
+        A cell that holds a point has its centre within that radius, so the search is exact, and a
+        few huge cells do not slow it.
         """
         classes, largest = [], np.inf
         for nodes, cells in self.cells():
@@ -125,22 +127,18 @@ class CellGrid(Grid):
         width = self._classes[0][1].shape[1] if self._classes else 1
         excess, given = np.full(count, np.inf), ~np.isnan(where).any(axis=1)
         columns, weight = np.zeros((count, width), np.int64), np.zeros((count, width))
+        polygons = kernels.interpolation.polygons
         for nodes, cells, tree, reach in self._classes:
-            rows = np.flatnonzero(given & (excess > kernels.interpolation.polygons.ON_EDGE))
+            rows = np.flatnonzero(given & (excess > polygons.ON_EDGE))
             tried = 0
             while len(rows):
                 ranks = range(tried + 1, 4 * tried + 2)
                 _, near = tree.query(points[rows], ranks, distance_upper_bound=reach)
-                kernels.interpolation.polygons.try_cells(
+                polygons.try_cells(
                     nodes, cells, periods, spherical, where, rows, near, excess, columns, weight
                 )
-                rows, tried = (
-                    rows[
-                        (excess[rows] > kernels.interpolation.polygons.ON_EDGE)
-                        & (near[:, -1] < len(cells))
-                    ],
-                    ranks[-1],
-                )
+                unplaced = excess[rows] > polygons.ON_EDGE
+                rows, tried = rows[unplaced & (near[:, -1] < len(cells))], ranks[-1]
         inside = excess <= _MARGIN
         weight[~inside] = 0
         if (rows := np.flatnonzero(given & ~inside)).size:
@@ -161,7 +159,7 @@ class CellGrid(Grid):
         return np.concatenate(found) if found else np.empty((0, 3), np.int64)
 
     def _add_edge_cells(self, rows: np.ndarray, where: np.ndarray, corners: Corners) -> None:
-        """Place the `rows` that lie beyond the outermost centres, but within those cells."""
+        """Interpolate to positions beyond the outermost centres but within the edge cells."""
         points, metric = self.embed(where), self.metric
         bounded = self.bounds.keys() == self.names.keys()
         within = np.zeros(len(rows), bool)
@@ -211,3 +209,75 @@ class CellGrid(Grid):
 
 def _axis(role: str) -> int:
     return int(role in ("latitude", "y"))
+
+
+class Foot(NamedTuple):
+    """For each position, the nearest point on the sides of its candidate cells.
+
+    Attributes
+    ----------
+    cell, gap
+        The index of the nearest cell, and the chord to the nearest point on its sides.
+    weight : (positions, corners)
+        The weights of that cell's corners, which interpolate to that point.
+    steps
+        How far out the position is, in steps of the grid there.
+    """
+
+    cell: np.ndarray
+    gap: np.ndarray
+    weight: np.ndarray
+    steps: np.ndarray
+
+
+def nearest_side(corners: np.ndarray) -> Foot:
+    """Find the nearest side, from `corners` (positions, cells, corners, 3) less each position."""
+    count, _, width, _ = corners.shape
+    sides = np.roll(corners, -1, axis=2) - corners
+    share = (-np.vecdot(corners, sides) / np.maximum(np.vecdot(sides, sides), 1e-300)).clip(0, 1)
+    gaps = np.linalg.norm(corners + share[..., None] * sides, axis=-1)
+    ranks = gaps
+    if width == 3:
+        # Flat triangles fill the dents of a mesh's outline, and tell nothing of its step.
+        lengths = np.sort(np.linalg.norm(sides, axis=-1))
+        flat = lengths[..., 0] ** 2 + lengths[..., 1] ** 2 + 1.8 * lengths[..., :2].prod(axis=-1)
+        ranks = np.where((flat < lengths[..., 2] ** 2)[..., None], np.inf, gaps)
+    # Sides tie at a corner that they share. The shortest is on the outline, and no diagonal.
+    nudged = ranks + 1e-9 * np.linalg.norm(sides, axis=-1)
+    cell, first = np.divmod(nudged.reshape(count, -1).argmin(axis=1), width)
+    rows, weight = np.arange(count), np.zeros((count, width))
+    part = share[rows, cell, first]
+    weight[rows, first], weight[rows, (first + 1) % width] = 1 - part, part
+
+    start, end, after, before = (corners[rows, cell, (first + k) % width] for k in (0, 1, 2, -1))
+    along = end - start
+    out = -(start + part[:, None] * along)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        # The position less its foot is a · along, and b steps across.
+        aa, oa = np.vecdot(along, along), np.vecdot(out, along)
+        if width == 3:
+            # A mesh has no lines to go on along. Its step is the shorter of the other two sides.
+            step = np.minimum(*(np.linalg.norm(after - one, axis=1) for one in (start, end)))
+            a = oa / aa
+            b = np.linalg.norm(out - a[:, None] * along, axis=1) / step
+        else:
+            inward = (1 - part[:, None]) * (before - start) + part[:, None] * (after - end)
+            ai, ii, oi = (np.vecdot(inward, other) for other in (along, inward, out))
+            a, b = (oa * ii - oi * ai) / (aa * ii - ai**2), (oi * aa - oa * ai) / (aa * ii - ai**2)
+    # On a skewed grid, only what overshoots a corner counts along the side.
+    beyond = np.where((part == 0) | (part == 1), np.maximum(-a - part, a + part - 1), 0)
+    return Foot(cell, ranks[rows, cell, first], weight, np.maximum(beyond, abs(b)))
+
+
+def in_polygons(metric: Metric, vertices: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Whether convex polygons (..., vertices, 3), padded with NaN, hold `points` (..., 3)."""
+    vertices = np.where(np.isnan(vertices), vertices[..., :1, :], vertices)
+    shape = metric.offset(vertices, vertices[..., :1, :])
+    offsets = shape + metric.offset(vertices[..., 0, :], points)[..., None, :]
+    turns = np.cross(offsets, np.roll(offsets, -1, axis=-2))
+    normal = turns.sum(axis=-2, keepdims=True)
+    area = np.vecdot(normal, normal)
+    around = (np.vecdot(turns, normal) >= -1e-6 * area).all(axis=-1) & (area[..., 0] > 0)
+    # Seen along its normal, a polygon also covers a place on the far side of the globe.
+    size = np.linalg.norm(shape, axis=-1).max(axis=-1)
+    return around & (np.linalg.norm(offsets[..., 0, :], axis=-1) <= 2 * size)

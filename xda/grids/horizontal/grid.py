@@ -47,7 +47,7 @@ def quadrilaterals(sheet: np.ndarray) -> np.ndarray:
 
 
 class Grid:
-    """Columns with longitude and latitude, or with x and y.
+    """A horizontal grid: columns that have a longitude and latitude, or an x and y.
 
     Nothing is checked or built until it is needed, since a global analysis needs no positions.
 
@@ -64,11 +64,11 @@ class Grid:
     kind = "grid"
     #: Whether columns that are neighbours in the arrays are so on the ground.
     structured = True
-    #: The same columns by their x and y, if they have those besides longitude and latitude.
+    #: This grid in its x and y, if it has those besides longitude and latitude.
     projection: "Grid | None" = None
-    #: What gave longitude and latitude from those, if the data has none of its own.
+    #: The grid mapping that gave longitude and latitude, if the data has none of its own.
     mapping: GridMapping | None = None
-    #: The same columns as a mapping places them, if this grid was kept in its x and y.
+    #: This grid in longitude and latitude by its mapping, if it was kept in its x and y.
     on_globe: "Grid | None" = None
     #: The grid mapping that the variables name, if the data lacks it.
     lost_mapping: str | None = None
@@ -124,12 +124,12 @@ class Grid:
         }
 
     def points(self, columns: np.ndarray) -> np.ndarray:
-        """Some columns as points of the metric."""
+        """The positions of some columns, as the metric's points in three dimensions."""
         return self.metric.embed(self.positions(columns), len(columns))
 
     @property
     def placed(self) -> xr.Variable | None:
-        """False where a column has no position, or None if all have one."""
+        """A mask that is false where a column has no position, or None if all have one."""
         return None
 
     @property
@@ -150,7 +150,7 @@ class Grid:
         raise NotImplementedError
 
     def polygons(self) -> np.ndarray:
-        """The columns (cells, corners) round each cell that lies between their centres."""
+        """The corner columns (cells, corners) of each cell between the columns' centres."""
         raise NotImplementedError
 
     def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -160,7 +160,7 @@ class Grid:
         return placed[found], chord
 
     def around(self, position: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Columns and weights as from `locate`, but with the nearest column for those outside."""
+        """Interpolation columns and weights. A position outside takes the nearest column."""
         columns, weight, inside = self.locate(position)
         points = self.metric.embed(position, len(inside))
         if (rows := np.flatnonzero(~inside & ~np.isnan(points).any(axis=1))).size:
@@ -237,11 +237,8 @@ class Rectilinear(Grid):
         return Corners(columns, weight, inside)
 
     def polygons(self) -> np.ndarray:
-        lines = []
-        for dim in self.dims:
-            role = next(role for role, values in self.coordinates.items() if dim in values.dims)
-            order = self.axes[role].order
-            lines.append(np.append(order, order[0]) if self.axes[role].closed else order)
+        axes = map(self._axis_along, self.dims)
+        lines = [np.append(a.order, a.order[0]) if a.closed else a.order for a in axes]
         sheet = np.atleast_2d(np.ravel_multi_index(np.ix_(*lines), self.shape))
         # The cells of a single line of columns have no width.
         return quadrilaterals(np.pad(sheet, [(0, int(n == 1)) for n in sheet.shape], "edge"))
@@ -266,5 +263,7 @@ class Rectilinear(Grid):
         return float(min(steps, default=0.0) * per_unit)
 
     def order_along(self, dim: Hashable) -> np.ndarray:
-        role = next(role for role, values in self.coordinates.items() if dim in values.dims)
-        return self.axes[role].order
+        return self._axis_along(dim).order
+
+    def _axis_along(self, dim: Hashable) -> Axis:
+        return next(self.axes[role] for role, line in self.coordinates.items() if dim in line.dims)

@@ -9,18 +9,23 @@ from collections.abc import Hashable, Iterable, Iterator, Sequence
 import xarray as xr
 
 from xda.files import PathLike, matching, open_labelled, without_default_fill
-from xda.grids.detect.roles import role_of
-from xda.grids.fields import FIXED, FOLLOWS
-from xda.messages import listing, warn
+from xda.grids.detect.roles import role_of, role_of_name
+from xda.grids.fields import FIXED, FOLLOWS, MASKED_BY
+from xda.grids.units import without_pint
+from xda.messages import keyword, listing, warn
 from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, holds, named, recognised
-from xda.model_files.profiles.draft import DOUBTS, MODEL, LabelledDraft, set_labels
-from xda.model_files.profiles.levels import stack_all
+from xda.model_files.profiles.draft import DOUBTS, MODEL, Dims, LabelledDraft, set_labels
+from xda.model_files.profiles.levels import label_levels
 from xda.model_files.profiles.masks import mask_all
 from xda.model_files.profiles.plain_hdf5 import is_plain_hdf5
-from xda.model_files.profiles.positions import ROLES, Placer, name_coordinates
+from xda.model_files.profiles.positions import (
+    ROLES,
+    SiteFinder,
+    name_coordinates,
+    set_position_labels,
+)
 from xda.model_files.profiles.schema import Names, Profile
 from xda.model_files.profiles.times import at_present, date_all
-from xda.model_files.profiles.unknown import borrow_coordinates
 
 Grids = PathLike | xr.Dataset | Iterable[PathLike | xr.Dataset]
 
@@ -38,9 +43,9 @@ def label(
         The static files that hold what it lacks, such as positions and masks: paths or Datasets.
     model : str, path-like or mapping, optional
         ``"mom6"``, ``"nemo"``, ``"roms"``, ``"mpas"``, ``"cice"``, ``"wrf"``, ``"cam"``,
-        ``"grib"``, ``"fvcom"``, ``"fesom"``, ``"icon"`` or ``"veros"``; or your own
-        profile, as the path of a TOML file or as a mapping; or ``"none"``. By default the model
-        is recognised.
+        ``"grib"``, ``"fvcom"``, ``"fesom"``, ``"icon"`` or ``"veros"``; a plug-in's name; your
+        own profile, as the path of a TOML file or as a mapping; or ``"none"``. By default the
+        model is recognised.
 
     Returns
     -------
@@ -69,6 +74,7 @@ def label(
         raise TypeError(
             f"label takes a Dataset, and this is a {type(data).__name__}. Use .to_dataset()."
         )
+    data = without_pint(data)
     with open_grids(grid) as grids:
         profile = profile_for(data, grids, model)
         result = apply_profile(at_present(data, profile), grids, profile)
@@ -77,13 +83,13 @@ def label(
 
 @contextlib.contextmanager
 def open_grids(grid: Grids | None) -> Iterator[list[xr.Dataset]]:
-    """The Datasets that ``grid=`` stands for."""
+    """Open the files that ``grid=`` names, and close them afterwards."""
     single = isinstance(grid, str | os.PathLike | xr.Dataset) or not isinstance(grid, Iterable)
     with contextlib.ExitStack() as stack:
         grids = []
         for one in [] if grid is None else [grid] if single else grid:  # type: ignore[union-attr]
             if isinstance(one, xr.Dataset):
-                grids.append(one)
+                grids.append(without_pint(one))
             elif isinstance(one, str | os.PathLike):
                 opened = (open_labelled(path, decode_times=False) for path in matching(one))
                 grids += map(stack.enter_context, opened)
@@ -112,26 +118,28 @@ def profile_for(
         raise ValueError(
             f"These do not look like {profile.name} files: they have the dimensions "
             f"{listing(data.dims)}, and none of {listing(sorted({n for w in wanted for n in w}))}. "
-            "Check model=, or the profile's 'points' and 'levels'."
+            f"Check {keyword('model')}, or the profile's 'points' and 'levels'."
         )
     return profile
 
 
 def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profile) -> xr.Dataset:
-    """`data` with the labels, and a warning for each doubt."""
+    """Label `data` by a profile and its grid files, and warn of what is still unknown."""
     if profile is not PLAIN or grids:
         draft = LabelledDraft(data, grids, profile)
         for variables in (draft.variables, *(grid.variables for grid in draft.grids)):
             name_quantities(draft, dict(variables))
         date_all(draft)
-        placer = Placer(draft)
-        placer.place_all()
-        _borrow_statics(placer)
-        mask_all(placer)
-        stack_all(placer)
-        unplaced = [name for name in draft.fields if name not in placer.pairs]
+        finder = SiteFinder(draft)
+        finder.place_all()
+        _borrow_statics(finder)
+        mask_all(finder)
+        label_levels(finder)
+        unplaced = [name for name in draft.fields if name not in finder.pairs]
         unplaced = [n for n in unplaced if role_of(n, draft.variables[n].attrs) not in ROLES]
-        borrow_coordinates(draft, unplaced, not any(placer.planar.values()))
+        for grid in draft.grids:
+            _borrow_coordinates(draft, grid, unplaced, places=not any(finder.planar.values()))
+            _doubt_unused_masks(draft, grid, unplaced)
         if grids and not draft.served:
             raise ValueError(
                 f"Nothing in the grid fits the state, which has the sizes {dict(data.sizes)}. The "
@@ -148,7 +156,7 @@ def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profil
 
 
 def name_quantities(draft: LabelledDraft, variables: dict[Hashable, xr.Variable]) -> None:
-    """Set what is lacking. A standard name goes to one field with levels, and one without."""
+    """Set the profile's attributes. No two fields of one rank get the same standard name."""
     done = set()
     for names, entries in draft.profile.variables.items():
         for name in Names(names.split()).among(variables):
@@ -173,16 +181,16 @@ def name_quantities(draft: LabelledDraft, variables: dict[Hashable, xr.Variable]
                 set_labels(variables[name], labels)
 
 
-def _borrow_statics(placer: Placer) -> None:
-    """Take from the grids what each point lists, such as the depth and the grid's angle."""
-    draft = placer.draft
-    for site, user in {site: name for name, site in placer.sites.items()}.items():
-        for pattern in placer.points[site.point].static:
+def _borrow_statics(finder: SiteFinder) -> None:
+    """Copy each point's ``static`` variables, such as the depth, from the grid files."""
+    draft = finder.draft
+    for site, user in {site: name for name, site in finder.sites.items()}.items():
+        for pattern in finder.points[site.point].static:
             if (found := draft.find(Names([pattern]))) and found[0] not in draft.variables:
                 fitted = draft.fit(found[0], draft.static(*found[:2]), site.dims, found[2])
                 name = draft.add(found[0], fitted)
-                if user in placer.pairs:
-                    name_coordinates(draft.variables[name], placer.pairs[user])
+                if user in finder.pairs:
+                    name_coordinates(draft.variables[name], finder.pairs[user])
 
 
 def _mark_periods(draft: LabelledDraft) -> None:
@@ -206,3 +214,66 @@ def _mark_updates(draft: LabelledDraft) -> None:
             leader = str(name)
         if profile.fixed.match(leader) or (profile.updated and not profile.updated.match(leader)):
             set_labels(variables[name], {FIXED: variables[name].attrs.get(FIXED, 1)})
+
+
+def _borrow_coordinates(
+    draft: LabelledDraft, grid: xr.Dataset, names: list[Hashable], places: bool
+) -> None:
+    """Copy a grid's coordinates and sea mask for the variables `names`, which no profile places.
+
+    `places` says whether to take longitudes and latitudes too.
+    """
+    shapes = list(dict.fromkeys(draft.variables[name].dims for name in names))
+    taken: dict[str | None, list[Hashable]] = {role: [] for role in ROLES}
+    for name, variable in grid.variables.items():
+        role = role_of(name, variable.attrs)
+        is_mask = variable.attrs.get("standard_name") == "sea_binary_mask"
+        wanted = places if role in ROLES else is_mask or _is_coordinate(name, role, grid)
+        if not wanted or name in draft.coords or not variable.ndim:
+            continue
+        variable = draft.static(name, variable)
+        if (dims := _matching_dims(draft, variable, shapes, role != "vertical")) is None:
+            continue
+        added, draft.served = draft.add(name, draft.fit(name, variable, dims, grid)), True
+        taken.setdefault(role, []).append(added)
+        for user in names if is_mask else ():
+            if set(dims) <= set(draft.variables[user].dims):
+                set_labels(draft.variables[user], {MASKED_BY: str(added)})
+    for lon, lat in zip(taken["longitude"], taken["latitude"], strict=False):
+        set_position_labels((draft.variables[lon], draft.variables[lat]), (lon, lat))
+
+
+def _is_coordinate(name: Hashable, role: str | None, grid: xr.Dataset) -> bool:
+    variable = grid.variables[name]
+    plausible = name in grid.coords or variable.ndim == 1 or "units" in variable.attrs
+    return plausible and role in ("x", "y", "vertical")
+
+
+def _doubt_unused_masks(draft: LabelledDraft, grid: xr.Dataset, names: list[Hashable]) -> None:
+    unused = [n for n in grid.data_vars if "mask" in str(n).lower() or n == "wet"]
+    masked = any(MASKED_BY in draft.variables[name].attrs for name in names)
+    if unused and not masked and not draft.profile.points:
+        draft.doubts.append(
+            f"The grid has {listing(unused, 4)}, but nothing says which of its values are "
+            "land, so none is masked. Give it standard_name='sea_binary_mask', or name it in a "
+            f"profile, or give {keyword('mask')} to the analysis."
+        )
+
+
+def _matching_dims(
+    draft: LabelledDraft, variable: xr.Variable, shapes: list[Dims], by_size: bool
+) -> Dims | None:
+    """The state's dimensions that a variable of the grid runs along: by name, or else by size."""
+    if any(set(variable.dims) <= set(dims) for dims in shapes):
+        return variable.dims
+    if not by_size or set(variable.dims) & set(draft.data.dims):
+        return None
+    found = set()
+    for dims in shapes:
+        dims = tuple(d for d in dims if d != draft.member and d not in draft.variables)
+        dims = tuple(d for d in dims if role_of_name(d) not in ("time", "vertical"))
+        for start in range(len(dims)):
+            part = dims[start : start + variable.ndim]
+            if tuple(draft.data.sizes[dim] for dim in part) == variable.shape:
+                found.add(part)
+    return found.pop() if len(found) == 1 else None

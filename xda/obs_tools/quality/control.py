@@ -12,7 +12,7 @@ from xda.grids.fields import Names, parse_names
 from xda.grids.state import Labelled
 from xda.grids.units import conversion
 from xda.keywords import is_number
-from xda.messages import listing, suggestion
+from xda.messages import by_front_end, keyword, listing, suggestion
 from xda.obs_tools.quality.buddies import BuddyCheck, fail_buddies
 from xda.obs_tools.quality.places import columns_by_role, horizontal, is_listed
 from xda.observing.quantities.averages import COLUMNS as EXTENTS
@@ -106,10 +106,10 @@ def _marked(table: Table, status: np.ndarray) -> xr.Dataset:
     return table.dataset.assign({REJECTED: ("obs", reasons)})
 
 
-def _column(table: Table, name: Hashable, keyword: str) -> np.ndarray:
+def _column(table: Table, name: Hashable, what: str) -> np.ndarray:
     if (found := table.find(name)) is None:
         raise ValueError(
-            f"{keyword} needs the column {name!r}, but the table has {listing(table.columns)}."
+            f"{what} needs the column {name!r}, but the table has {listing(table.columns)}."
             f"{suggestion(name, table.columns)} Name one of those."
         )
     return table.column(found)
@@ -118,8 +118,10 @@ def _column(table: Table, name: Hashable, keyword: str) -> np.ndarray:
 def _excluded(table: Table, exclude: Names | Mapping[Hashable, Names]) -> np.ndarray:
     found = np.zeros(table.count, bool)
     lists = exclude if isinstance(exclude, Mapping) else {"platform": exclude}
+    flag = keyword("exclude", {"COLUMN": "ID"})
+    what = by_front_end(python="exclude={COLUMN: [...]}", command=flag)
     for name, listed in lists.items():
-        found |= is_listed(_column(table, name, "exclude={COLUMN: [...]}"), listed)
+        found |= is_listed(_column(table, name, what), listed)
     return found
 
 
@@ -160,7 +162,7 @@ def _limits(field: str, given: Range) -> tuple[float, float, str | None]:
 
 
 def _repeated(table: Table, rule: bool | Sequence[Hashable], good: np.ndarray) -> np.ndarray:
-    """Which of the `good` rows repeat a better one."""
+    """Which of the `good` observations are duplicates of one that is at least as accurate."""
     order = np.flatnonzero(good)[np.argsort(table.error_std[good], kind="stable")]
     own = {"value", "error_std", "obs", REJECTED, *RESULTS}
     frame = pd.DataFrame({n: table.column(n)[order] for n in table.columns if n not in own})
@@ -189,7 +191,7 @@ def _repeated(table: Table, rule: bool | Sequence[Hashable], good: np.ndarray) -
 
 
 def _in_one_unit(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """Values and errors that compare within each field. Directions do not, and are NaN."""
+    """The values and errors in one unit for each field. Directions cannot compare, and are NaN."""
     own = table.part(np.arange(table.count))
     for field, rows in own.fields.items():
         own.convert(field, rows, next(iter(own.group("units", rows)), None))

@@ -90,7 +90,7 @@ class Flag:
             return self.read(pairs[0][1])
         if not all(name for name, _ in pairs):
             once = "is given once for all, or else " * (self.form is Form.BY_NAME)
-            raise BadEntry(f"{once}needs a name and a value, as in {self.metavar}")
+            raise BadEntry(f"{once}needs a name and a value, as in {self.metavar}. {self.help}")
         return {name: self.read(entry) for name, entry in pairs}
 
 

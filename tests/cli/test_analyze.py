@@ -15,6 +15,7 @@ from dask.callbacks import Callback
 from distributed import LocalCluster
 
 import xda
+from tests import routes
 from tests.cases import ocean
 from xda.cli import main
 
@@ -277,10 +278,10 @@ def test_a_run_that_is_killed_between_two_members_leaves_the_old_ones_and_the_in
     run(f"mem*.nc {FLAGS} -o post")
     before = snapshot()
     script = (
-        "import os, shutil, _xda_command\n"
+        "import os, shutil, xda.cli\n"
         "copy = shutil.copyfile\n"
         "shutil.copyfile = lambda a, b: os.kill(os.getpid(), 9) if '5' in a.name else copy(a, b)\n"
-        "_xda_command.main()"
+        "xda.cli.start()"
     )
     arguments = f"analyze mem*.nc {FLAGS} --inflation 2 -o post --overwrite".split()
     assert subprocess.run([sys.executable, "-c", script, *arguments]).returncode == -9
@@ -293,36 +294,29 @@ def test_a_copy_that_fails_early_is_reported_and_leaves_nothing(threads, monkeyp
     def copy(source, target):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("xda.cli.output.available_threads", lambda: threads)
+    monkeypatch.setattr("xda.execution.route.available_threads", lambda: threads)
     monkeypatch.setattr("shutil.copyfile", copy)
     before = snapshot()
     assert "No space left" in run(f"mem*.nc {FLAGS} -o post", succeeds=False)
     assert snapshot() == before
 
 
-@pytest.mark.parametrize("room", [0, 2**40])
-def test_files_that_were_copied_early_may_prove_too_large_to_load(room, monkeypatch):
-    monkeypatch.setattr("xda.cli.output.available_threads", lambda: 2)
-    monkeypatch.setattr("xda.cli.analyze.fits_in_memory", lambda size: False)
-    monkeypatch.setattr("xda.model_files.stacked.free_memory", lambda: room)
+@pytest.mark.parametrize("way", ["bands", "chunks"])
+def test_files_that_were_copied_early_may_prove_too_large_to_load(way, monkeypatch):
+    monkeypatch.setattr("xda.cli.output.copies_ahead", lambda size: True)
+    routes.take(way, monkeypatch)
     run(f"mem*.nc {FLAGS} -o post")
     assert_analysed("post/*.nc")
 
 
 @pytest.mark.parametrize(("free", "lazy"), [(2**40, False), (2**15, True)])
 def test_an_ensemble_is_loaded_only_if_there_is_room(free, lazy, monkeypatch):
-    monkeypatch.setattr("xda.memory.free_memory", lambda: free)
+    monkeypatch.setattr("xda.execution.route.free_memory", lambda: free)
     ran = []
     with Callback(pretask=lambda key, *_: ran.append(key)):
         run(f"mem*.nc {FLAGS} -o post")
-    assert bool(ran) == lazy
+    assert any("xda-update" in str(key) for key in ran) == lazy
     assert_analysed("post/*.nc")
-
-
-def test_the_quick_help_is_clicks_own_and_imports_nothing():
-    script = "import sys, _xda_command as c; c.main(); sys.exit('numpy' in sys.modules)"
-    quick = subprocess.check_output([sys.executable, "-c", script, "--help"], text=True)
-    assert quick == CliRunner().invoke(main, ["--help"], prog_name="xda", terminal_width=100).output
 
 
 def test_the_cells_of_a_gap_are_not_taken_for_flags():

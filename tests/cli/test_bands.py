@@ -14,6 +14,7 @@ from dask.callbacks import Callback
 from dask.utils import key_split
 
 import xda
+from tests import routes
 from xda.cli import main
 
 RNG, MEMBERS = np.random.default_rng(0), 6
@@ -43,8 +44,7 @@ OBS = xda.observations(
 @pytest.fixture(autouse=True)
 def small_tiles(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("xda.memory.free_memory", lambda: 0)
-    monkeypatch.setattr("xda.model_files.stacked.free_memory", lambda: 2**40)
+    routes.take("bands", monkeypatch)
     OBS.to_dataframe().to_csv("obs.csv", index=False)
     with dask.config.set({"array.chunk-size": "1MiB"}):
         yield
@@ -116,7 +116,7 @@ def test_open_members_cache_no_chunks_also_on_a_worker(monkeypatch):
         opened.append(file["temp"].get_var_chunk_cache()[0])
         return file
 
-    monkeypatch.setattr("xda.netcdf.netCDF4.Dataset", watched)
+    monkeypatch.setattr("netCDF4.Dataset", watched)
     xr.testing.assert_equal(pickle.loads(sent)["temp"].compute(), PRIOR["temp"])
     assert opened == [0] * MEMBERS
     assert netCDF4.get_chunk_cache() == usual

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import xda
 from tests.cli.toy_run import cycle, edit, in_python, lay_out, members_of
 
 ENDINGS = "failed", "killed", "finished"
@@ -45,6 +46,9 @@ def stopped(request, case, tmp_path):
 
 
 def test_a_stopped_run_ends_as_an_unbroken_one_does(stopped):
+    numbers = xda.open_run(stopped / "run.zarr")["checkpoint"]["restart_number"].values
+    needed = [stopped / f"run.work/restarts/{number}" for number in numbers]
+    assert all(path.exists() for path in needed)
     assert "of which 1 are done" in cycle(stopped, "--resume")
     np.testing.assert_allclose(members_of(stopped), in_python()["analysis"]["temp"], 1e-9)
-    assert len(list(stopped.glob("run.work/restarts/*"))) == 4
+    assert not any(path.exists() for path in needed)

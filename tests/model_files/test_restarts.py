@@ -7,22 +7,18 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xda
+from tests import routes
 from tests.model_files.profiles import files
 from tests.model_files.profiles.files import OFFSETS, WET, I, J, checksum, raw, round_trip, write
 from xda.cli import main
-from xda.model_files.stacked import choose_bands
 
 
-@pytest.fixture(autouse=True, params=["whole", "by bands", "by spills"])
+@pytest.fixture(autouse=True, params=routes.WAYS)
 def route(request, monkeypatch):
-    if request.param != "whole":
-        monkeypatch.setattr("xda.memory.free_memory", lambda: 0)
-    if request.param == "by bands":
-        monkeypatch.setattr(
-            "xda.cli.analyze.choose_bands", lambda m: dict.fromkeys(choose_bands(m) or (), 1)
-        )
-    if request.param == "by spills":
-        monkeypatch.setattr("xda.model_files.stacked.free_memory", lambda: 0)
+    routes.take(request.param, monkeypatch)
+    if request.param == "bands":
+        # Bands of one row.
+        monkeypatch.setattr("xda.execution.route.chunk_bytes", lambda: 1)
 
 
 def at(field, value, **place):

@@ -7,8 +7,9 @@ import numpy as np
 from xda.analysis.correlation import Correlation
 from xda.analysis.inflation import AdditiveInflation
 from xda.analysis.obs_space.screening import Screen
+from xda.analysis.options.static import scale_keyword
 from xda.analysis.settings import Settings
-from xda.messages import listing
+from xda.messages import keyword, listing
 
 
 def check_combination(settings: Settings, members: int, updated: list[Hashable]) -> None:
@@ -18,12 +19,13 @@ def check_combination(settings: Settings, members: int, updated: list[Hashable])
     if settings.ranks and (settings.static is not None or settings.modulates):
         raise ValueError(
             "Probits are ranks among the ensemble's own members, and static or modulated members "
-            "have none. With static= or 'getkf', keep values in range by bounds= alone."
+            f"have none. With {keyword('static')} or 'getkf', keep values in range by "
+            f"{keyword('bounds')} alone."
         )
     if settings.anamorphosis and not traits.is_gaussian:
         raise ValueError(
             f"An anamorphosis makes variables Gaussian for a method that needs it, and {name} "
-            "does not. Leave out anamorphosis=, or use 'etkf'."
+            f"does not. Leave out {keyword('anamorphosis')}, or use 'etkf'."
         )
     for step in inflation.steps:
         if isinstance(step, AdditiveInflation):
@@ -38,17 +40,18 @@ def check_combination(settings: Settings, members: int, updated: list[Hashable])
     if members == 1 and (inflation.parts != [1] or method.rotate):
         raise ValueError(
             "One state has no anomalies to inflate or rotate. To trust the observations more, "
-            "raise the scale of xda.Static."
+            f"raise {scale_keyword()}."
         )
     if not traits.needs_only_covariance:
         raise ValueError(
             f"{name} with these options takes each member for a draw from the prior, which a "
-            "static member is not. With static=, use 'etkf', 'denkf', 'stochastic' or 'eakf'."
+            f"static member is not. With {keyword('static')}, use 'etkf', 'denkf', 'stochastic' or "
+            "'eakf'."
         )
     if inflation.adaptive:
         raise ValueError(
-            "inflation='auto' puts all of a misfit down to the ensemble's spread, and would take "
-            "the static part for that. Give a factor."
+            f"{keyword('inflation', 'auto')} puts all of a misfit down to the ensemble's spread, "
+            "and would take the static part for that. Give a factor."
         )
 
 
@@ -66,7 +69,7 @@ def check_rows(screen: Screen, errors: np.ndarray | Correlation | None) -> None:
         raise ValueError(
             "The errors are correlated between observations that are in different groups of "
             "obs_bias, and each group's bias is estimated by itself. Correlate them only within a "
-            "group: add 'field' and the bias's column to within=."
+            f"group: add 'field' and the bias's column to {keyword('within')}."
         )
     if (
         screen.marginals is not None
@@ -76,5 +79,5 @@ def check_rows(screen: Screen, errors: np.ndarray | Correlation | None) -> None:
             f"A rank histogram is updated by one observation at a time, so those of "
             f"{screen.fields.names[screen.fields.number[rows][0]]!r} can share neither an error "
             "nor a bias. Leave that field out of error_covariance and obs_bias, or use 'etkf' "
-            "with bounds= alone."
+            f"with {keyword('bounds')} alone."
         )

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.analysis.options.errors import ObservationBias
-from xda.messages import listing, suggestion, warn
+from xda.messages import by_front_end, keyword, listing, suggestion, warn
 from xda.observing.table import Table
 
 #: For each field and group, the coefficients (terms,) above their precision (terms, terms).
@@ -61,7 +61,8 @@ class BiasModel:
         for name in (*([options.by] if options.by else []), *options.scales):
             if name not in table.columns:
                 raise ValueError(
-                    f"obs_bias names the column {name!r}, but the observations have "
+                    f"{by_front_end(python='obs_bias', command='The bias')} names the column "
+                    f"{name!r}, but the observations have "
                     f"{listing(table.columns)}.{suggestion(name, table.columns)}"
                 )
         codes, texts = labels_of(table.column(options.by or "field"))
@@ -170,9 +171,13 @@ def warn_of_unmatched(options: ObservationBias | None, obs: xr.Dataset) -> None:
     ):
         if names and column in obs.variables:
             texts = [text for text in labels_of(obs[column].values.ravel())[1].tolist() if text]
+            flag = keyword(f"bias_{what.removesuffix('s')}")
             for name in (name for name in map(label, names) if name not in texts):
+                has = by_front_end(
+                    python=f"obs_bias has {name!r} in its {what}", command=f"{flag} has {name!r}"
+                )
                 warn(
-                    f"obs_bias has {name!r} in its {what}, but the observations' {column!r} has "
+                    f"{has}, but the observations' {column!r} has "
                     f"only {listing(texts)}.{suggestion(name, texts)}"
                 )
 
@@ -193,10 +198,11 @@ def _from_table(table: xr.Dataset | xr.DataTree | None, terms: list[str]) -> Coe
     if lacking := [
         name for name in (*_LABELS, "coefficient", "std") if name not in table.variables
     ]:
-        raise ValueError(
-            f"The bias's start lacks {listing(lacking)}. Give what .da.observation_bias returned, "
-            "or a run's group 'obs_bias'."
+        wanted = by_front_end(
+            python="what .da.observation_bias returned, or a run's group 'obs_bias'",
+            command=f"an earlier {keyword('bias_output')}",
         )
+        raise ValueError(f"The bias's start lacks {listing(lacking)}. Give {wanted}.")
     columns = [table.variables[name].values.tolist() for name in (*_LABELS, "coefficient", "std")]
     if columns[2] and set(columns[2]) != set(terms):
         raise ValueError(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.messages import warn
+from xda.messages import by_front_end, keyword, warn
 from xda.observing.status import Status, count_reasons
 
 
@@ -29,14 +29,15 @@ class Tally(NamedTuple):
         elif used < total:
             notes.append(
                 f"{total - used} of {total} observations were left out: "
-                f"{count_reasons(self.counts)}. prior.da.innovations(obs) tells which."
+                f"{count_reasons(self.counts)}."
+                + by_front_end(python=" prior.da.innovations(obs) tells which.", command="")
             )
         if not used:
             notes.append("The prior comes back unchanged.")
         if self.flat:
             notes.append(
                 f"{self.flat} observations lie where the ensemble has no spread, and have no "
-                "effect. If that is land stored as numbers, mark it with mask=. "
+                f"effect. If that is land stored as numbers, mark it with {keyword('mask')}. "
                 "If all members are on a bound there, only model error can take them off it."
             )
         if notes:

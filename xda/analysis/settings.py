@@ -27,7 +27,7 @@ LocalizationLike = float | str | Mapping[str, float] | Localization | None
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """An analysis's keywords, as far as they can be checked without a state. See `.enkf.analyze` for the meanings."""
+    """The keywords of `.enkf.analyze`, as far as they can be checked without a state."""
 
     method: Method
     localization: Localization | None

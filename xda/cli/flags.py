@@ -51,7 +51,8 @@ OBSERVING = (
           key="files"),
     _many("field", "NAME", "The state variable that was observed."),
     _many("value", "NAME", "The column or variable that holds the observations."),
-    _many("error_std", "STD|NAME", "The errors' standard deviation, or its column.", number_or_text),
+    _many("error_std", "STD|NAME", "The errors' standard deviation, or its column.",
+          number_or_text),
     _many("units", "UNITS", "The units of the values, in place of the file's."),
     Flag("column", "NAME=VALUE", "Add a column (layer=0), or name the file's (lon=X_POS).",
          number_or_text, Form.NAMED),
@@ -134,6 +135,8 @@ def as_flag(name: str, value: object) -> str | None:
     if name not in _BY_KEYWORD:
         return _dashed(name) if name in ("overwrite", "bias_output") else None
     flag = _BY_KEYWORD[name][1]
+    if value is None:
+        return f"no {_dashed(flag.name)}"
     if value is ... or flag.form is Form.SWITCH:
         return _dashed(flag.alias if value is False else flag.name)
     entries = (
@@ -148,10 +151,14 @@ def as_key(name: str, value: object) -> str | None:
         return as_flag(name, value)
     table, flag = _BY_KEYWORD[name]
     key = f"{table}.{flag.key or flag.name}"
+    if value is None:
+        return f"no {key}"
     return key if value is ... else f"{key} = {_as_toml(value)}"
 
 
 def _as_toml(value: object) -> str:
     if isinstance(value, dict):
         return f"{{ {', '.join(f'{name} = {_as_toml(entry)}' for name, entry in value.items())} }}"
+    if isinstance(value, str) and value.isprintable() and "'" not in value:
+        return f"'{value}'"
     return json.dumps(value, default=str, ensure_ascii=False)

@@ -26,7 +26,7 @@ _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 
 
 class Output:
-    """The command's output, which is checked at once, and takes its place when `stack` closes without an error.
+    """The output, which is checked at once and takes its place if `stack` closes with no error.
 
     Attributes
     ----------

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import xarray as xr
 
 from xda.analysis.hybrid.static import with_members
+from xda.analysis.options.static import scale_keyword
 from xda.analysis.tuning.labels import without_choices
 from xda.cycling.batches import Batch
 from xda.cycling.loop import Setup, make_run
@@ -63,7 +64,7 @@ def set_up(
     if options.model_error is not None and len(state.geometry.member_labels) == 1:
         warn(
             "model_error= adds noise to the one state, which makes it worse and widens no "
-            "covariance. Leave it out, and raise the scale of xda.Static instead."
+            f"covariance. Leave it out, and raise {scale_keyword()} instead."
         )
 
     def start(backend: RunInMemory) -> Restart:

@@ -156,7 +156,7 @@ class Run:
         )
 
     def _as_redrawn(self, values: np.ndarray, factor: float, since: int) -> np.ndarray:
-        """Predictions with the same redraws. They were inflated about the mean that they had then."""
+        """Predictions with those redraws. They were inflated about the mean that they had then."""
         if since == len(self.redrawn):
             return values
         new: np.ndarray = mixed(values, 1, self.redrawn[since:])

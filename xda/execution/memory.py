@@ -139,7 +139,7 @@ class RunInMemory(InMemory):
         return {name: np.asarray(values) for name, values in arrays.items()}
 
     def values(self, arrays: Arrays, whole: bool = False) -> Arrays:
-        """What `take` gave, as NumPy or dask arrays. `whole` asks for chunks that hold every member."""
+        """Held arrays as NumPy's or dask's. `whole` asks for chunks that hold every member."""
         return arrays
 
     def by_variable(self, drift: Arrays) -> Arrays:

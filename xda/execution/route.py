@@ -14,11 +14,12 @@ import xarray as xr
 
 from xda.grids.detect.layout import Geometry
 from xda.memory import chunk_bytes, free_memory
-from xda.model_files.stacked import Stacked, ground_dims
+from xda.model_files.stacked import Stacked, ground_dims, is_from_opened_files
 from xda.threads import available_threads
 
-#: The blocks that an ensemble may take if it is held whole: on this machine, and on a cluster.
-_WHOLE_HERE, _WHOLE_ON_CLUSTER = 8, 2
+#: The blocks that an ensemble may take if it is held whole. Chunks that the user chose, or a
+#: cluster, say that it should not be, whereas `open_ensemble` chunks all files, however small.
+_WHOLE_IF_OPENED, _WHOLE_IF_CHUNKED = 8, 2
 #: An analysis in memory takes two to three times the ensemble.
 _ROOM = 4
 #: Shorter stretches of a file are read and written more slowly than a spill is.
@@ -80,14 +81,15 @@ def choose_route(data: xr.Dataset, *others: xr.Dataset | xr.DataArray | xr.Varia
     if all(variable.chunks is None for variable in fields):
         return Route(Way.IN_MEMORY)
     size, here = sum(variable.nbytes for variable in fields), _runs_here()
-    if _fits_in_memory(size) if here else size <= _WHOLE_ON_CLUSTER * chunk_bytes():
+    opened = here and all(v.chunks is None or is_from_opened_files(v.data) for v in fields)
+    if _fits_in_memory(size) if opened else size <= _WHOLE_IF_CHUNKED * chunk_bytes():
         return Route(Way.WHOLE, here)
     bands = _choose_bands(data) if here and _can_cache(size) else {}
     return Route(Way.BANDS if bands else Way.CHUNKS, here, bands)
 
 
 def choose_writing(fields: xr.Dataset, member: Hashable, patchable: bool) -> Route:
-    """How to write `fields` into copies of the members' files, which may be `patchable` in parts."""
+    """How to write `fields` into copies of the members' files, which may be `patchable`."""
     route = choose_route(fields)
     if route.way is Way.IN_MEMORY or (route.way is Way.WHOLE and route.here):
         return route
@@ -120,7 +122,7 @@ def _runs_here() -> bool:
 
 def _fits_in_memory(size: int) -> bool:
     """Whether this process is to hold an ensemble of `size` bytes whole."""
-    return size <= _WHOLE_HERE * chunk_bytes() and size <= free_memory() / _ROOM
+    return size <= _WHOLE_IF_OPENED * chunk_bytes() and size <= free_memory() / _ROOM
 
 
 def _can_cache(size: int) -> bool:

@@ -37,7 +37,7 @@ class Results:
             self._require_free(folder)
 
     def _require_free(self, folder: Path) -> None:
-        """An earlier run of this experiment leaves both its figures and a table with our heading."""
+        """An earlier run of this experiment leaves its figures and a table with our heading."""
         table, drawn = folder / "results.csv", any(folder.glob(f"{self.name}-*.png"))
         tabled = table.is_file() and first_bytes(table, 64).splitlines()[:1] == [_HEADING]
         if folder.is_file() or ((drawn or table.exists()) and not (drawn and tabled)):

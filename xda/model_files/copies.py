@@ -154,7 +154,7 @@ class MemberWriter:
         return graph.array(graph.map("restart", _write_spilled, arguments), (each,), bool)
 
     def is_patchable(self, fields: xr.Dataset) -> bool:
-        """Whether a tile's values are all that its part of the files needs, and go in as they are."""
+        """Whether a tile's values go into the files as they are, and need nothing else."""
         plan = self._plan
         if plan.bare is not None or plan.fields.keys() != set(plan.given):
             return False

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import uuid
 from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from xda.model_files.members import Member, Paths, open_members
 from xda.model_files.profiles.catalogue import ProfileLike
 from xda.model_files.profiles.labelling import Grids, apply_profile, open_grids, profile_for
 from xda.model_files.profiles.times import at_present
-from xda.model_files.stacked import Stacked, ground_dims
+from xda.model_files.stacked import Stacked, ground_dims, opened_name
 
 #: A variable of up to this many values, off the grid and equal in all files, is a setting.
 _SETTING_SIZE = 1000
@@ -183,7 +182,7 @@ def _with_members(name: Hashable, members: list[Member], dim: Hashable) -> xr.Va
 
 
 def _on_dask(name: Hashable, member: Member) -> xr.Variable:
-    variable, label = member.data.variables[name], f"open-{name}-{uuid.uuid4().hex}"
+    variable, label = member.data.variables[name], opened_name(name)
     return with_gaps(variable.chunk(_chunks(name, member), name=label, lock=False))
 
 

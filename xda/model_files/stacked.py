@@ -49,7 +49,7 @@ class Stacked:
         """A dask array."""
         import dask.array as da
 
-        _OPENED[name := f"open-{self._name}-{uuid.uuid4().hex}"] = self
+        _OPENED[name := opened_name(self._name)] = self
         meta = np.empty((0,) * self.ndim, self.dtype)
         return da.from_array(self, chunks, name=name, fancy=False, meta=meta)
 
@@ -65,6 +65,16 @@ class Stacked:
         for number, part in enumerate(parts):
             values[number] = read(part)
         return values
+
+
+def opened_name(name: Hashable) -> str:
+    """A new name for the dask array of a variable that xda opens."""
+    return f"xda-open-{name}-{uuid.uuid4().hex}"
+
+
+def is_from_opened_files(array: Any) -> bool:
+    """Whether a dask array is computed from files that xda opened."""
+    return any("xda-open-" in str(layer) for layer in array.dask.layers)
 
 
 def is_patchable(members: Sequence[Member], name: Hashable) -> bool:

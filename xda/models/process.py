@@ -110,7 +110,7 @@ def _cancel_job(log: Path) -> None:
 
 
 def _end_processes(mark: str, pid: int | None = None) -> None:
-    """End the processes that have a `mark` in their environment or that `pid`, and their children."""
+    """End the process `pid`, those with a `mark` in their environment, and all their children."""
     import psutil
 
     found: set[psutil.Process] = set()

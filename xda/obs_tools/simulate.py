@@ -59,7 +59,8 @@ def observe(
             errors: object = error_std
             if isinstance(error_std, Mapping):
                 errors = [_error_of(error_std, field) for field in table["field"].values]
-            columns = assemble({"value": table["value"], "error_std": errors})
+            stated = {name: table[name] for name in ("value", "units") if name in table}
+            columns = assemble(stated | {"error_std": errors})
             table["error_std"] = columns["error_std"]
     if count is not None:
         total = table.sizes["obs"]

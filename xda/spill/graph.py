@@ -193,7 +193,8 @@ class Graph:
     def compute(self, task: TaskRef) -> Any:
         """The result of one task, from whichever scheduler is in use."""
         graph = HighLevelGraph(dict(self._layers), dict(self._dependencies))
-        return Delayed(task.key, graph).compute()
+        layer = task.key[0] if isinstance(task.key, tuple) else task.key
+        return Delayed(task.key, graph, layer=layer).compute()
 
     def gather(self, tasks: Iterable[TaskRef]) -> list[Any]:
         """The results of several, which must be small."""
@@ -201,7 +202,7 @@ class Graph:
         return found
 
     def can_reload(self, array: da.Array) -> bool:
-        """Whether an array comes straight from files or memory, and so is the same if read again."""
+        """Whether an array comes straight from files or memory, and so can be read again."""
         tasks = convert_legacy_graph(dict(array.__dask_graph__()))
         pending: list[Key] = [(array.name, *index) for index in block_indices(array.chunks)]
         seen = set(pending)

@@ -59,7 +59,7 @@ class SpilledArray:
         return graph.array(blocks, chunks, self.pieces.cuts.dtype)
 
     def reads(self, graph: Graph, chunks: Chunks) -> Mapping[Index, object]:
-        """For each block in such `chunks`, an argument that the task which takes it reads itself."""
+        """For each block in such `chunks`, an argument that is read within its task."""
         return graph.inline("kept", Pieces.read, self._arguments(graph, chunks))
 
     def _arguments(self, graph: Graph, chunks: Chunks) -> Arguments:

@@ -163,7 +163,7 @@ class Reader:
         return self._array if self._held else self._graph.reload(self._array, None)
 
     def as_loaded(self) -> da.Array:
-        """As `as_stored`, for tasks that each take one block at once and need not wait for a spill."""
+        """As `as_stored`, for tasks that take each block at once, and need not await a spill."""
         return self.as_stored() if self._spill is None else self._array
 
     def as_wanted(self, gate: Gate) -> da.Array:

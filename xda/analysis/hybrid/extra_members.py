@@ -14,7 +14,7 @@ from xda.analysis.methods import GETKF
 from xda.analysis.obs_space.predictor import Predictor, ensemble_mean
 from xda.analysis.settings import Settings
 from xda.grids.state import State, as_given
-from xda.messages import listing, warn
+from xda.messages import keyword, listing, warn
 
 #: Gives a variable of the ensemble or, if told so, of the static one, to be read once.
 Read = Callable[[Hashable, bool], xr.Variable]
@@ -60,12 +60,15 @@ class ExtraMembers:
             if not chosen:
                 warn(
                     f"{told}, which then have only the ensemble's share of the covariance. If that "
-                    "is meant, name all that is to be updated with variables=."
+                    f"is meant, name all that is to be updated with {keyword('variables')}."
                 )
             return names
         if chosen or lacking == names:
             raise ValueError(f"{told}, and there is no other covariance. Add them to it.")
-        warn(f"{told}, which stay as they are. If that is meant, name the others with variables=.")
+        warn(
+            f"{told}, which stay as they are. If that is meant, name the others with "
+            f"{keyword('variables')}."
+        )
         return [name for name in names if name in self.static]
 
     def states(

@@ -12,6 +12,7 @@ from xda.analysis.methods import GETKF
 from xda.grids.detect.layout import Geometry
 from xda.grids.vertical.levels import Vertical
 from xda.grids.vertical.varying import Varying
+from xda.messages import by_front_end, keyword
 
 MODE = "vertical mode"
 
@@ -62,7 +63,10 @@ def _depths(vertical: Vertical, method: GETKF) -> np.ndarray:
             raise ValueError(
                 f"The depths along {vertical.dim!r} differ from column to column, but all columns "
                 "share the modes of 'getkf'. Give a typical one for each level, as in "
-                "method=xda.GETKF(depths=[5, 15, ...])."
+                + by_front_end(
+                    python="method=xda.GETKF(depths=[5, 15, ...]).",
+                    command=keyword("method_option", {"depths": [5, 15, 30]}),
+                )
             )
         return vertical.depths
     given = np.array(method.depths, float)

@@ -6,11 +6,12 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.options.static import Static
+from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.fields import align
 from xda.grids.horizontal.mapping import is_mapping
 from xda.grids.state import Labelled, State, as_given
-from xda.grids.units import conversion, is_salinity, salinity_units
+from xda.grids.units import in_units_of, without_pint
 from xda.grids.values import check_decoded
 from xda.messages import listing
 
@@ -46,7 +47,7 @@ ALONE = "member_label"
 
 def static_variables(static: Static, state: State) -> dict[Hashable, xr.Variable]:
     """The static members of each variable that has any, with its dimensions and in its units."""
-    history, geometry = static.history, state.geometry
+    history, geometry = without_pint(static.history), state.geometry
     names = [n for n in geometry.fields if geometry.member in geometry.variables[n].dims]
     own = find_member_dim(history)
     if isinstance(history, xr.DataArray):
@@ -66,6 +67,7 @@ def static_variables(static: Static, state: State) -> dict[Hashable, xr.Variable
 
 
 def _laid_over(array: xr.DataArray, own: Hashable, name: Hashable, state: State) -> xr.Variable:
+    """A static variable, whose members lie along `own`, with the state's dimensions and units."""
     geometry, what = state.geometry, f"The static ensemble's {name!r}"
     like, member, time = geometry.variables[name], geometry.member, geometry[name].time
     check_decoded(name, array.variable)
@@ -80,9 +82,18 @@ def _laid_over(array: xr.DataArray, own: Hashable, name: Hashable, state: State)
             "Bring both to one grid, with the same names."
         )
     one = state.dataset[name].isel({member: 0}, drop=True)
-    array = align(array, one, what)
+    _require_same_positions(array := align(array, one, what), one, geometry, what)
+    # Only the anomalies count, and so no offset between the units does.
+    dtype = array.dtype if array.dtype.kind == "f" else like.dtype
+    variable = in_units_of(array, one, what, "difference").variable.astype(dtype, copy=False)
+    return variable.to_base_variable().set_dims({**like.sizes, member: variable.sizes[member]})
+
+
+def _require_same_positions(
+    array: xr.DataArray, like: xr.DataArray, geometry: Geometry, what: str
+) -> None:
     for key, coordinate in array.coords.variables.items():
-        other = one.coords.variables.get(key)
+        other = like.coords.variables.get(key)
         placing = key in geometry.roles and key not in array.dims and coordinate.dtype.kind == "f"
         if placing and other is not None and set(other.dims) == set(coordinate.dims):
             gap = abs(coordinate - other).values
@@ -93,15 +104,3 @@ def _laid_over(array: xr.DataArray, own: Hashable, name: Hashable, state: State)
                     f"{what} is on another grid: its {key!r} differs from the state's by up to "
                     f"{np.nanmax(gap):.3g}. Regrid it."
                 )
-    variable = array.variable.to_base_variable()
-    variable = variable if variable.dtype.kind == "f" else variable.astype(like.dtype)
-    units = [str(one.attrs.get("units") or "") for one in (variable, like)]
-    if all(units):
-        rule = conversion(*(map(salinity_units, units) if is_salinity(name, like.attrs) else units))
-        if rule is None:
-            raise ValueError(
-                f"{what} is in {units[0]!r}, which cannot be converted to the state's "
-                f"{units[1]!r}. Correct one of them."
-            )
-        variable = variable if rule[0] == 1 else variable * rule[0]
-    return variable.set_dims({**like.sizes, member: variable.sizes[member]})

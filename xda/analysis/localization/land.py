@@ -15,7 +15,7 @@ from xda.analysis.localization.sea import Sea
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask, real_cells
 from xda.grids.horizontal.grid import Grid, Rectilinear
-from xda.messages import listing, warn
+from xda.messages import keyword, listing, warn
 
 _CURRENT = re.compile(r"[uv](o|n|b|bar|vel|_?velocity)?|.*velocity.*", re.IGNORECASE)
 
@@ -104,7 +104,8 @@ class Land:
             warn(
                 f"through_land=False takes the land from {listing(w.name for w, _ in telling)}, "
                 f"but {listing(dry)} has values there, which count as being on the nearest coast. "
-                "Give mask= if they are not real, or analyse it apart if it knows no coasts."
+                f"Give {keyword('mask')} if they are not real, or analyse it apart if it knows no "
+                "coasts."
             )
         key = str(grid).encode() + np.packbits(seas[grid]).tobytes()
         if (sea := self._last.get(key)) is None:
@@ -120,7 +121,7 @@ class Land:
             if 0.02 < 1 - witness.wet(np.where(mean == 0, np.nan, mean)).mean() < 0.98:
                 warn(
                     f"through_land=False found no land, but {witness.name!r} is zero in some "
-                    "columns. If those are land, give mask=, or make them NaN."
+                    f"columns. If those are land, give {keyword('mask')}, or make them NaN."
                 )
                 return
 

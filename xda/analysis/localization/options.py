@@ -19,7 +19,7 @@ from xda.keywords import (
     unboxed,
     whole_number,
 )
-from xda.messages import listing, suggestion
+from xda.messages import keyword, listing, suggestion
 from xda.observing.table import Table
 
 
@@ -126,7 +126,7 @@ class Localization:
         if not (radius > 0 or (radius == 0 and self.taper == "uniform")):
             raise ValueError(
                 f"The {what} is {radius}, but must be above zero (or zero, with the uniform "
-                "taper). For a global analysis, use localization=None."
+                f"taper). For a global analysis, use {keyword('localization', None)}."
             )
 
 

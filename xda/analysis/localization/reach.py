@@ -18,7 +18,7 @@ from xda.grids.state import State
 from xda.grids.vertical.levels import Vertical
 from xda.grids.vertical.varying import Varying
 from xda.kernels.ensemble.tapers import EDGE
-from xda.messages import listing, warn
+from xda.messages import keyword, listing, warn
 from xda.observing.network import variable_of
 from xda.observing.sites import Directions, find_sites
 from xda.observing.status import Status, flag
@@ -136,7 +136,8 @@ def _directions(
     if localization.time is not None and geometry.clock is None:
         raise ValueError(
             "The localization has a time radius, but the state has no time coordinate to "
-            f"measure it on; it has {listing(geometry.data.coords)}. Add one, or drop time=."
+            f"measure it on; it has {listing(geometry.data.coords)}. Add one, or drop "
+            f"{keyword('time')}."
         )
     return Directions(grid, verticals, varying, localization.time is not None)
 
@@ -148,14 +149,16 @@ def _common_grid(layouts: list[Layout], geometry: Geometry) -> Grid:
             raise ValueError(
                 f"A localization radius needs positions, but {layout.name!r} has no coordinates "
                 f"for {listing(layout.unplaced)}. Assign longitude and latitude, or x and y, "
-                "with .assign_coords; or leave it out with variables=; or use localization=None."
+                f"with .assign_coords; or leave it out with {keyword('variables')}; or use "
+                f"{keyword('localization', None)}."
             )
     grids = {layout.grid: layout.name for layout in layouts if layout.grid is not None}
     if not grids:
         raise ValueError(
             "A localization radius needs positions, but there is no longitude and latitude, nor "
             f"x and y, among the coordinates ({listing(geometry.data.coords)}) for the dimensions "
-            f"{listing(geometry.data.dims)}. Rename or assign them, or use localization=None."
+            f"{listing(geometry.data.dims)}. Rename or assign them, or use "
+            f"{keyword('localization', None)}."
         )
     first = next(iter(grids))
     for grid, name in grids.items():
@@ -168,7 +171,7 @@ def _common_grid(layouts: list[Layout], geometry: Geometry) -> Grid:
             raise ValueError(
                 f"{grids[first]!r} is {first} and {name!r} is {grid}, which do not measure "
                 "distance alike. Give both the same kind of coordinates, with the same modulo "
-                "attribute if any, or leave one out with variables=."
+                f"attribute if any, or leave one out with {keyword('variables')}."
             )
     return first
 
@@ -180,7 +183,7 @@ def require_verticals(layouts: list[Layout], measured: bool = True) -> list[Vert
         raise ValueError(
             "The localization has a vertical radius, but no variable has a vertical dimension to "
             "measure it on. Name that dimension 'depth', 'level' or 'layer', or give its "
-            "coordinate the attribute axis='Z'; or drop vertical=."
+            f"coordinate the attribute axis='Z'; or drop {keyword('vertical')}."
         )
     if not measured:
         return found
@@ -188,7 +191,8 @@ def require_verticals(layouts: list[Layout], measured: bool = True) -> list[Vert
         if vertical.problem:
             raise ValueError(
                 f"A vertical radius needs the depths along {vertical.dim!r}, but "
-                f"{vertical.problem}. Keep those variables in the Dataset, or drop vertical=."
+                f"{vertical.problem}. Keep those variables in the Dataset, or drop "
+                f"{keyword('vertical')}."
             )
     if len({vertical.kind == "labels" for vertical in found}) > 1:
         raise ValueError(

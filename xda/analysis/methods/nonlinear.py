@@ -15,7 +15,7 @@ from xda.kernels.ensemble.particles import effective_size, log_likelihoods, netf
 from xda.kernels.ensemble.rational import inverse_square_root
 from xda.kernels.ensemble.transforms import Transform, Whitened
 from xda.keywords import require_number
-from xda.messages import warn
+from xda.messages import keyword, warn
 
 if TYPE_CHECKING:
     from xda.analysis.localization.footprints import Footprints
@@ -113,7 +113,8 @@ class LikelihoodUpdate(Algorithm):
         if self.gamma is not None and np.median(effective_size((1 - self.gamma) * log)) < 1.5:
             warn(
                 "The likelihood puts nearly all weight on one member, so the ensemble collapses. "
-                ".da.effective_members shows where. Use a shorter radius, or method='lknetf'."
+                ".da.effective_members shows where. Use a shorter radius, or "
+                f"{keyword('method', 'lknetf')}."
             )
 
     def globally(self, whitened: Whitened, streams: Streams, repeated: bool) -> Transform:

@@ -12,7 +12,7 @@ from xda.analysis.options.errors import CorrelatedErrors
 from xda.grids.horizontal.metric import Metric
 from xda.grids.state import State
 from xda.kernels.ensemble.transforms import Whitened
-from xda.messages import listing, suggestion
+from xda.messages import keyword, listing, suggestion
 from xda.observing.table import Table
 
 
@@ -79,7 +79,8 @@ def plan_correlation(
     if (odd := np.flatnonzero(linked & np.isnan(points.sum(axis=1) + depth))).size:
         raise ValueError(
             f"CorrelatedErrors measures distances, but observation {table.ids[odd[0]]} has no "
-            f"position or depth ({len(odd)} such in all). Give it one, or nothing in within=."
+            f"position or depth ({len(odd)} such in all). Give it one, or nothing in "
+            f"{keyword('within')}."
         )
     return Correlation(options, metric, np.where(linked, block, -1), points, depth)
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.grids.detect.roles import find_member_dim
 from xda.keywords import require_number, require_unshadowed
-from xda.messages import listing
+from xda.messages import by_front_end, keyword, listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +112,11 @@ class Static:
 
 
 StaticLike = Static | xr.Dataset | xr.DataArray | xr.DataTree | None
+
+
+def scale_keyword() -> str:
+    """What a message calls the static ensemble's scale."""
+    return by_front_end(python="the scale of xda.Static", command=keyword("static_scale"))
 
 
 def parse_static(value: StaticLike) -> Static | None:

@@ -14,7 +14,7 @@ from xda.analysis.tuning.radius import ENOUGH, RadiusSearch, extent_of
 from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.metric import Metric
 from xda.kernels.ensemble.transforms import Whitened
-from xda.messages import warn
+from xda.messages import keyword, warn
 from xda.run_names import CANDIDATE, FACTOR, RADIUS, SCORE
 
 #: What one cycle's tuning hands to the next. These are the names in a checkpoint.
@@ -66,8 +66,9 @@ class Tuner:
         if settings.tunes_radius:
             if grid is None:
                 raise ValueError(
-                    "localization='auto' has nothing to act on, since no variable that is updated "
-                    "has a horizontal position. Use localization=None."
+                    f"{keyword('localization', 'auto')} has nothing to act on, since no variable "
+                    "that is updated has a horizontal position. Use "
+                    f"{keyword('localization', None)}."
                 )
             search = RadiusSearch.on(min(one.spacing or np.inf for one in grids), points)
         if settings.inflation.adaptive:
@@ -130,7 +131,8 @@ class Tuner:
             warn(
                 f"There are too few observations to tell the radius: {places:g} places could be "
                 f"checked against others, and it takes about {ENOUGH}. {choice}, which is little "
-                "more than a guess. Give a radius as localization=, or pool many analyses."
+                f"more than a guess. Give a radius as {keyword('localization')}, or pool many "
+                "analyses."
             )
 
     @property

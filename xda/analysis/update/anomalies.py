@@ -14,6 +14,7 @@ from xda.kernels.ensemble.tiles import (
     scatter_increments,
     stretches,
 )
+from xda.messages import keyword
 
 
 class Anomalies:
@@ -84,8 +85,9 @@ class Anomalies:
             if worst := (beyond * reached).max():
                 raise ValueError(
                     f"Some members of {block.target.name!r} are beyond its bounds, by {worst:.3g} "
-                    "or more, and a rank histogram has no room for them. Check bounds= and its "
-                    "units, or bring the prior within them first, with .clip."
+                    "or more, and a rank histogram has no room for them. Check "
+                    f"{keyword('bounds')} and its units, or bring the prior within them first, "
+                    "with .clip."
                 )
             tables = histogram.tables_for(after.shape[1])
             histogram.scatter_probits(*where, limits, tables, after, ordered, mean)

@@ -9,6 +9,7 @@ from xda.analysis.settings import Bound, BoundsLike
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import fit, require_variables
 from xda.grids.state import State
+from xda.grids.units import in_units_of
 from xda.grids.values import stated_bounds
 from xda.grids.vertical.varying import is_thickness
 from xda.keywords import is_number
@@ -56,7 +57,8 @@ def limits_of(bounds: BoundsLike, state: State) -> dict[Hashable, Limits]:
 
 def _limit(bound: Bound, default: float, name: Hashable, geometry: Geometry) -> xr.Variable:
     if isinstance(bound, xr.DataArray):
-        return fit(bound, geometry, name, f"A bound of {name!r}").astype(float).fillna(default)
+        bound = in_units_of(bound, geometry.data[name], what := f"A bound of {name!r}")
+        return fit(bound, geometry, name, what).astype(float).fillna(default)
     if bound is not None and (not is_number(bound) or np.isnan(bound)):
         raise TypeError(f"A bound of {name!r} is {bound!r}. Give a number, a DataArray or None.")
     return xr.Variable((), default if bound is None else float(bound))

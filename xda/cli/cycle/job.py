@@ -225,7 +225,7 @@ class Job:
         return keywords
 
     def _marked(self, ensemble: xr.Dataset) -> xr.Dataset:
-        """The ensemble with the number of each member's files, and all that is not analysed as carried."""
+        """The ensemble with an id for each member's files. What is not analysed is carried."""
         archive = self.file.archive
         with archive.blamed("variables"):
             require_variables(wanted := archive.texts("variables", "names"), ensemble, "It")

@@ -144,7 +144,7 @@ class Keys:
             yield
         except (ValueError, TypeError, KeyError, OSError, ImportError) as error:
             message = str(error.args[0] if isinstance(error, KeyError) else error)
-            if not (self.name and message.startswith(f"{self.name}.")):
+            if not (keys and self.name and message.startswith(f"{self.name}.")):
                 message = f"{', '.join(map(self.path, keys)) or self.name}: {message}"
             raise ValueError(message) from error
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from xda.analysis.obs_space.misfits import far_fields
 from xda.analysis.obs_space.screening import Screen
-from xda.messages import warn
+from xda.messages import keyword, warn
 from xda.observing.status import Status, count_reasons
 
 #: The filter has diverged if χ² per observation, which should be 1, is above `_LIMIT` in `_BAD`
@@ -71,7 +71,7 @@ class Health:
             f"The filter has diverged by the time {shown}: the innovations' χ² per observation is "
             f"about {np.median(self._recent):.3g}, and should be 1. The spread or error_std is too "
             "small. Try more inflation or members, a localization radius, or model_error. With "
-            "static=, try a larger scale."
+            f"{keyword('static')}, try a larger scale."
         )
 
     def report(self, uses_spread: bool) -> None:
@@ -85,7 +85,7 @@ class Health:
         if self._flat and uses_spread:
             notes.append(
                 f"{self._flat} observations lay where the ensemble had no spread, and had no "
-                "effect. If that is land stored as numbers, mark it with mask=. "
+                f"effect. If that is land stored as numbers, mark it with {keyword('mask')}. "
                 "If all members are on a bound there, only model error can take them off it."
             )
         if notes:

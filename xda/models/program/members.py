@@ -117,7 +117,7 @@ class Members:
         return bool(note) and not (names and all(map(folder.is_users, names)))
 
     def _begun_with(self, used: MemberFolder, words: list[Words] | None) -> list[list[Path]]:
-        """The files that the run in a `used` folder began with, but for any new ones of the user's."""
+        """The files that the run in a `used` folder began with, or the user's new ones."""
         note = used.note
         work = (used.path / note["work"]).resolve()
         if not (plan := plan_in(work)) or self._start not in (None, plan["start"]):

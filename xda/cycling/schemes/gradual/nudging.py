@@ -18,6 +18,7 @@ from xda.cycling.schemes.gradual.forcing import Forcing, Shares, unless
 from xda.cycling.schemes.gradual.options import Nudging
 from xda.forecasting.frame import Arrays
 from xda.kernels.ensemble.transforms import Whitened
+from xda.messages import keyword
 from xda.observing.network import Prediction
 from xda.observing.profiles import ProfileStencil
 from xda.observing.quantities.stencil import Composite
@@ -79,7 +80,7 @@ class NudgingUpdate(Forcing):
         if name not in self.run.batch.updated or (isinstance(gain, Mapping) and name not in gain):
             raise ValueError(
                 f"{name!r} is observed, and nudging can change only what is. Give it members, a "
-                "gain and a place in variables=, or leave out its observations."
+                f"gain and a place in {keyword('variables')}, or leave out its observations."
             )
         return gain[name] if isinstance(gain, Mapping) else gain
 
@@ -100,7 +101,7 @@ class NudgingUpdate(Forcing):
         ):
             raise ValueError(
                 f"Nudging must be told which levels of {name!r} an observation acts on. Give "
-                "localization=xda.Localization(radius, vertical=...)."
+                f"localization=xda.Localization(radius, {keyword('vertical')}...)."
             )
         if local:
             # The weights that make S and d come out as the rate times what they are.

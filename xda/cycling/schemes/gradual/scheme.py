@@ -18,7 +18,7 @@ from xda.cycling.schemes.gradual.mollified import MollifiedUpdate
 from xda.cycling.schemes.gradual.nudging import NudgingUpdate
 from xda.cycling.schemes.gradual.options import IAU, Gradual, Mollified, Nudging
 from xda.cycling.schemes.gradual.windows import GradualUpdate
-from xda.messages import listing
+from xda.messages import keyword, listing
 
 _UPDATES: dict[type[Gradual], type[GradualUpdate]] = {
     Mollified: MollifiedUpdate,
@@ -131,5 +131,5 @@ def _check_mollified(settings: Settings) -> None:
     if settings.correlated is not None and "time" not in settings.correlated.columns:
         raise ValueError(
             "CorrelatedErrors may link observations at different times, which the mollified filter "
-            "takes one after the other. Add 'time' to within=, or use update='iau'."
+            f"takes one after the other. Add 'time' to {keyword('within')}, or use update='iau'."
         )

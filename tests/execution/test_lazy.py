@@ -201,16 +201,23 @@ def test_nor_does_it_on_the_way_back_to_member_files(tmp_path, workers):
     assert not list(tmp_path.glob("xda-spill*"))
 
 
-def test_a_member_is_loaded_once_and_a_tiled_source_is_not_spilled(large):
+@pytest.mark.parametrize(("chunks", "blocks"), [((1, -1, -1), 8), ((-1, 4, 4), 16)])
+def test_a_users_function_is_called_once_for_each_block(large, chunks, blocks):
     prior, loads = plane(8, 16, 16), []
     obs = xda.observations("temp", 11, error_std=1, x=1.5, y=1.5)
-    counted(prior, (1, -1, -1), loads).enkf.analyze(obs, localization=5).compute()
-    assert len(loads) == 8
-    large.rmdir()
-    loads.clear()
-    counted(prior, (-1, 4, 4), loads).enkf.analyze(obs, localization=5).compute()
-    assert len(loads) == 16 + 1
+    counted(prior, chunks, loads).enkf.analyze(obs, localization=5).compute()
+    assert len(loads) == blocks
+
+
+@pytest.mark.parametrize("engine", ["zarr", "netcdf4"])
+def test_a_file_that_is_read_in_tiles_is_not_spilled(large, tmp_path_factory, engine):
+    prior, path = plane(8, 16, 16).to_dataset(), tmp_path_factory.mktemp("stored") / "prior"
+    prior.chunk(x=4, y=4).to_zarr(path) if engine == "zarr" else prior.to_netcdf(path)
+    obs = xda.observations("temp", 11, error_std=1, x=1.5, y=1.5)
+    with xr.open_dataset(path, engine=engine, chunks={"x": 4, "y": 4}) as stored:
+        found = stored.enkf.analyze(obs, localization=5).compute()
     assert not large.exists()
+    assert_same(found, prior.enkf.analyze(obs, localization=5))
 
 
 def test_a_tile_gets_only_nearby_observations():

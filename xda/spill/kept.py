@@ -39,17 +39,23 @@ class Pieces(NamedTuple):
         """One or more adjacent blocks, of a chunking that it was kept for."""
         return self.cuts.read(region, self.files)
 
+    def remove(self) -> None:
+        """Remove the files that are on this machine."""
+        for folder in {file.folder for file in self.files.values() if file.folder}:
+            folder.remove()
+
 
 class SpilledArray:
     """An array in files, which go when this object does. On a cluster, its `claim` holds them."""
 
     def __init__(self, pieces: Pieces, claim: Future | None) -> None:
         self.pieces, self._claim, self.shape = pieces, claim, pieces.cuts.shape
+        # dask's spent graphs hold the pieces until the garbage collector comes by, cycles later.
+        self._remove_files = weakref.finalize(self, pieces.remove)
 
     def discard(self) -> None:
         """Remove the files now."""
-        for folder in {file.folder for file in self.pieces.files.values() if file.folder}:
-            folder.remove()
+        self._remove_files()
         self._claim = None
 
     def view(self, chunks: Chunks) -> da.Array:
@@ -103,9 +109,9 @@ class PendingSpill:
             self._claims = dict(zip(cuts, claims, strict=True))
         keys = {name: claim.key for name, claim in self._claims.items()}
         spill_writers = {
-            name: graph.constant("shelf", SpillWriter(keys.get(name))) for name in cuts
+            name: graph.constant("spill-writer", SpillWriter(keys.get(name))) for name in cuts
         }
-        given = graph.constant("cuts", cuts), graph.mapping("shelves", spill_writers)
+        given = graph.constant("cuts", cuts), graph.mapping("spill-writers", spill_writers)
         self.writer = graph.call("writer", BlockWriter, *given)
 
     def finish(self, results: Iterable[Written]) -> dict[Hashable, SpilledArray]:

@@ -100,7 +100,7 @@ class Spill(NamedTuple):
         A local scheduler puts the files within `folder`, if that is given.
         """
         cuts = graph.constant("cuts", Cuts(array.chunks, wanted, array.dtype))
-        spill_writer = graph.constant("shelf", SpillWriter(within=folder))
+        spill_writer = graph.constant("spill-writer", SpillWriter(within=folder))
         blocks = graph.blocks(array)
         writes = {i: (cuts, blocks(i), i, spill_writer) for i in block_indices(array.chunks)}
         return cls(

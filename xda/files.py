@@ -77,16 +77,14 @@ def open_labelled(path: Path, **options: Any) -> xr.Dataset:
         options = {"engine": "netcdf4"} | options
     elif options.get("engine", "cfgrib") == "cfgrib" and b"GRIB" in first_bytes(path, 256):
         return _open_grib(path, options)
-    elif "engine" not in options and not _has_engine(path):
-        raise ValueError(
-            f"{path} is neither a netCDF file nor a zarr store, nor GRIB. Give one of those, or "
-            "install an xarray engine for its format."
-        )
+    elif "engine" not in options:
+        options = {"engine": _other_engine(path)} | options
     try:
         if start.startswith(CLASSIC_MAGICS):
             require_whole(path)
-        usual: dict[str, Any] = {"decode_timedelta": False}
-        return xr.open_dataset(path.absolute(), **usual | options)
+        return xr.open_dataset(
+            path.absolute(), **_for_engine({"decode_timedelta": False} | options)
+        )
     except PermissionError:
         raise
     except ValueError as error:
@@ -107,11 +105,27 @@ def open_labelled(path: Path, **options: Any) -> xr.Dataset:
         ) from None
 
 
-def _has_engine(path: Path) -> bool:
-    """Whether another package's xarray engine knows a file. xarray's own go by its suffix."""
-    engines = xr.backends.list_engines()
-    others = (e for name, e in engines.items() if name != "cfgrib")
-    return any(e.guess_can_open(path) for e in others if not e.__module__.startswith("xarray."))
+def _other_engine(path: Path) -> str:
+    """The name of another package's xarray engine that knows a file."""
+    for name, engine in xr.backends.list_engines().items():
+        # xarray's own engines go by the suffix, and have been asked by the file's contents.
+        is_other = name != "cfgrib" and not engine.__module__.startswith("xarray.")
+        if is_other and engine.guess_can_open(path):
+            return name
+    raise ValueError(
+        f"{path} is neither a netCDF file nor a zarr store, nor GRIB. Give one of those, or "
+        "install an xarray engine for its format."
+    )
+
+
+def _for_engine(options: dict[str, Any]) -> dict[str, Any]:
+    """`options`, less any that turn off a decoding which their engine does not have."""
+    if options["engine"] in ("netcdf4", "zarr") or not isinstance(options["engine"], str):
+        return options
+    engine = xr.backends.list_engines().get(options["engine"])
+    known = (engine and engine.open_dataset_parameters) or ()
+    lacking = {"decode_timedelta", "decode_times"} - set(known)
+    return {key: value for key, value in options.items() if key not in lacking or value}
 
 
 def _open_grib(path: Path, options: dict[str, Any]) -> xr.Dataset:

@@ -86,6 +86,16 @@ def test_bounds_clip_to_numbers_and_arrays(analyze):
     assert_array_equal(posterior, analyze().clip(9.5, upper.fillna(np.inf)))
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_bound_is_converted_to_the_states_units(analyze, lazy):
+    prior = PRIOR.assign_attrs(units="degC")
+    low = xr.full_like(PRIOR["x"], 283.15).assign_attrs(units="K")
+    found = analyze(prior, bounds={"temp": (low.chunk() if lazy else low, None)})
+    assert_allclose(found, analyze(prior, bounds={"temp": (10, None)}), atol=1e-10)
+    with pytest.raises(ValueError, match=r"bound.*'m'"):
+        analyze(prior, bounds={"temp": (low.assign_attrs(units="m"), None)})
+
+
 def test_bounds_hold_exactly_in_single_precision(analyze):
     posterior = analyze(PRIOR.astype(np.float32), bounds=(9.9, 10.1)).astype(float)
     assert 9.9 <= posterior.min() < 9.90001

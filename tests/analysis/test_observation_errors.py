@@ -1,8 +1,12 @@
 """Moderation, correlated errors and the observations' bias."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import xarray as xr
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import xda
@@ -146,6 +150,48 @@ def test_state_and_bias_are_the_joint_kalman_estimate(correlated, localization):
     found = PRIOR.da.observation_bias(OBS, posterior, **keywords)
     assert found["group"].values.tolist() == ["a", "a", "b", "b"]
     assert_allclose(found["coefficient"], expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("localization", [None, 5])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"obs_bias": BIAS},
+        {"obs_bias": BIAS, "error_covariance": xda.CorrelatedErrors(within="track")},
+        {
+            "obs_bias": BIAS,
+            "error_covariance": xda.CorrelatedErrors(3, 0.6, "track"),
+            "outliers": xda.Moderated(1),
+        },
+    ],
+    ids=["independent", "shared", "by distance and moderated"],
+)
+@settings(max_examples=4)
+@given(st.permutations(range(12)))
+def test_neither_state_nor_bias_depends_on_the_order_of_the_rows(keywords, localization, order):
+    prior, keywords = PRIOR * (1 + PRIOR["x"] / 9), keywords | {"localization": localization}
+
+    def estimates(table):
+        posterior = prior.enkf.analyze(table, **keywords)
+        bias = prior.da.observation_bias(table, posterior, **keywords).to_dataframe()
+        return posterior, bias.sort_values(["group", "predictor"])[["coefficient", "std"]]
+
+    for found, expected in zip(estimates(OBS.isel(obs=order)), estimates(OBS), strict=True):
+        assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("cells", [6, 40])
+def test_a_local_analysis_holds_few_copies_of_a_large_groups_matrix(cells):
+    prior, rows = ensemble(x=np.arange(float(cells))), 400
+    obs = scattered(prior, rows, track=1)
+    keywords = {"error_covariance": xda.CorrelatedErrors(3, within="track"), "localization": 500}
+    prior.enkf.analyze(obs.isel(obs=slice(9)), **keywords)
+    tracemalloc.start()
+    try:
+        prior.enkf.analyze(obs, **keywords)
+        assert tracemalloc.get_traced_memory()[1] < 16 * 8 * rows**2
+    finally:
+        tracemalloc.stop()
 
 
 def test_outliers_are_judged_after_the_correction():

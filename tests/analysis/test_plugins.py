@@ -11,6 +11,9 @@ import xda
 from tests.cases import distances, ensemble, flat, interpolated, plane, scattered
 from tests.oracles import local_filter
 from tests.plugins import Jittered, Square, at_points, cone
+from tests.runs import LINEAR_OBS, linear
+from tests.runs import PRIOR as START
+from xda.analysis.methods import METHODS
 
 PRIOR = plane()
 OBS = scattered(PRIOR)
@@ -69,6 +72,38 @@ def test_an_option_that_a_subclass_sets_is_used_or_refused():
     for keywords in ({"method": Euler()}, {"localization": Cone(3)}):
         with pytest.raises(TypeError, match="takes its place"):
             PRIOR.enkf.analyze(OBS, **keywords)
+
+
+@pytest.mark.parametrize("radius", [None, 3.0])
+@pytest.mark.parametrize("base", [Square, xda.ETKF])
+def test_no_private_name_of_a_users_method_means_anything_to_xda(base, radius):
+    names = {name for kind in METHODS.values() for name in dir(kind) if name[0] == "_"}
+    names = {name for name in names if name[1] != "_"} | {"_bound", "_sweeps", "_own", "_condenses"}
+    method = type("Mine", (base,), dict.fromkeys(names, 3.0))
+    method.weights = lambda self, *given: Square().weights(*given)
+    found = PRIOR.enkf.analyze(OBS, method=method(), localization=radius)
+    np.testing.assert_allclose(found, PRIOR.enkf.analyze(OBS, localization=radius), atol=1e-10)
+
+
+class Private(Square):
+    def __init__(self, setting):
+        self._setting, self._calls = setting, 0
+
+    def weights(self, anomalies, innovation, rng):
+        self._calls += 1
+        return super().weights(anomalies, innovation, rng)
+
+
+@pytest.mark.parametrize(
+    ("first", "other"), [(1.0, 0.1), ({"a": 1}, {"a": 2}), (np.zeros(3), np.arange(3.0))], ids=str
+)
+def test_resuming_notices_a_private_setting_but_not_a_counter(first, other, tmp_path):
+    store, early = tmp_path / "run.zarr", LINEAR_OBS.isel(obs=slice(3))
+    START.enkf.cycle(linear, early, method=(used := Private(first)), store=store)
+    with pytest.raises(ValueError, match="method"):
+        START.enkf.cycle(linear, LINEAR_OBS, method=Private(other), store=store, resume=True)
+    run = START.enkf.cycle(linear, LINEAR_OBS, method=used, store=store, resume=True)
+    assert run["analysis"].sizes["time"] == 5
 
 
 def test_a_methods_draws_follow_the_seed():

@@ -1,5 +1,6 @@
 import os
 import resource
+import signal
 import subprocess
 import sys
 import time
@@ -216,6 +217,30 @@ def test_a_killed_run_leaves_the_old_output_whole_and_the_next_one_clears_up():
     assert {p: b for p, b in snapshot().items() if not p.parts[0].startswith(".")} == before
     run(f"mem*.nc {FLAGS} -o post.zarr --overwrite")
     assert not list(Path().glob(".*"))
+
+
+@pytest.mark.parametrize("how", ["SIGINT", "SIGTERM", "SIGHUP", "SIGXCPU", "SIGUSR1"])
+def test_a_command_that_is_told_to_stop_removes_its_spills_and_its_unfinished_output(how):
+    Path("stopping.py").write_text(
+        "import glob, os\n"
+        "def cone(ratio):\n"
+        "    if glob.glob('temporary/*/*') and not os.path.exists('sent'):\n"
+        "        os.mkdir('sent')\n"
+        f"        os.kill(os.getpid(), {int(getattr(signal, how))})\n"
+        "    return 1 - ratio\n"
+    )
+    Path("temporary").mkdir()
+    before, env = snapshot(), {"DASK_TEMPORARY_DIRECTORY": "temporary"}
+    env |= {"PYTHONDONTWRITEBYTECODE": "1", "DASK_ARRAY__CHUNK_SIZE": "1kiB"}
+    process = start(
+        f"mem*.nc {FLAGS} --taper stopping:cone -o post",
+        env=os.environ | env,
+        preexec_fn=lambda: signal.signal(getattr(signal, how), signal.SIG_DFL),
+    )
+    assert "Traceback" not in process.communicate()[1]
+    assert Path("sent").exists()
+    assert process.returncode == 1
+    assert snapshot() == before
 
 
 def test_the_command_joins_a_cluster():

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -15,9 +16,11 @@ import pandas as pd
 import psutil
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 
 import xda
 from tests.cli.toy_run import DAYS, FILE, Toy, cycle, edit, everything_in, in_python, members_of
+from xda.cli import main
 from xda.execution.memory import RunInMemory
 from xda.spill.files import MembersLost
 
@@ -88,6 +91,7 @@ def test_a_dry_run_tells_the_plan_and_writes_nothing(case):
         ("nan", "values of 'temp' that are not finite"),
         ("idle", "wrote no out/memory.nc"),
         ("late", "ran for 108000 s and not 86400"),
+        ("stalled", "ran for 0 s and not 86400"),
     ],
 )
 def test_a_failure_is_named(case, fault, told):
@@ -261,3 +265,28 @@ def test_it_goes_on_when_a_cluster_loses_members(case, monkeypatch):
     assert "goes on from cycle 2" in printed
     found = xda.open_run(case / "run.zarr")["analysis"]["temp"]
     np.testing.assert_allclose(found, expected["analysis"]["temp"], rtol=0, atol=1e-9)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a shell")
+@pytest.mark.parametrize("start", ["sleep 90 &", "setsid sleep 90 &", "nohup sleep 90 >log &"])
+def test_a_timeout_ends_what_the_program_put_in_the_background(case, start):
+    (case / "job.sh").write_text(f"sh -c '{start} echo $! > pid'\nsleep 90\n")
+    edit(case, FILE.splitlines()[6], 'command = ["sh", "{here}/job.sh"]\ntimeout = 0.5')
+    assert "more than the timeout" in cycle(case, fails=True)
+    started = [int(path.read_text()) for path in case.glob("members/*/pid")]
+    alive = [p for p in psutil.process_iter() if p.pid in started and p.status() != "zombie"]
+    for process in alive:
+        process.kill()
+    assert started
+    assert alive == []
+
+
+def test_the_command_to_resume_works_from_where_the_run_was_started(case, monkeypatch):
+    monkeypatch.chdir(case.parent)
+    edit(case, "stop = 2020-01-04", "stop = 2020-01-03")
+    (fault := case / "members/m1/fault").write_text("2020-01-02 crash!")
+    said = CliRunner().invoke(main, ["cycle", f"{case.name}/run.toml"]).output
+    fault.unlink()
+    advice = re.search(r"xda (cycle .* --resume)", said)[1]
+    assert CliRunner().invoke(main, shlex.split(advice)).exit_code == 0
+    assert len(members_of(case)) == 2

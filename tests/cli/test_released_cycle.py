@@ -3,6 +3,8 @@
 That release wrote `cycle-0.2.0.zip` by calling `stop`.
 """
 
+import json
+import os
 import shutil
 import subprocess
 import sys
@@ -42,6 +44,10 @@ def stopped(request, case, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("cycle-0.2.0.zip"), tmp_path / "released")
     shutil.rmtree(case / "members")
     shutil.copytree(tmp_path / "released" / request.param, case, dirs_exist_ok=True)
+    # A zip file loses the times by which that release knew the files that it had left.
+    for note in case.glob("members/*/.xda-member.json"):
+        for name, (_, changed) in json.loads(note.read_text()).get("left", {}).items():
+            os.utime(note.parent / name, ns=(changed, changed))
     return case
 
 
@@ -52,3 +58,8 @@ def test_a_stopped_run_ends_as_an_unbroken_one_does(stopped):
     assert "of which 1 are done" in cycle(stopped, "--resume")
     np.testing.assert_allclose(members_of(stopped), in_python()["analysis"]["temp"], 1e-9)
     assert not any(path.exists() for path in needed)
+
+
+def test_a_stopped_run_is_started_again_from_the_files_that_it_began_with(stopped):
+    assert "starts from the copies" in cycle(stopped, "--overwrite")
+    np.testing.assert_allclose(members_of(stopped), in_python()["analysis"]["temp"], 1e-9)

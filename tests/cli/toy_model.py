@@ -66,7 +66,9 @@ def main():
         records.append(temp + 273.15)
     times = hours + STEP_HOURS * np.arange(1, count + 1)
     write(f"history_{settings['start'][:10]}.nc", "theta", "K", times, records)
-    if fault != "idle":
+    if fault == "stalled":
+        write_restart(Path(settings["to"]), hours, temp, memory, steps)
+    elif fault != "idle":
         temp = temp * {"nan": np.nan, "huge": 1e20}.get(fault, 1)
         memory = memory * (np.nan if fault == "forget" else 1)
         write_restart(Path(settings["to"]), times[-1], temp, memory, steps + count)

@@ -147,6 +147,31 @@ def test_they_keep_track(keywords):
     assert float(analysis.da.rmse(truth)["state"]) < (0.9 if len(keywords) == 1 else 0.6)
 
 
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"bias": 0.1},
+        {"update": "iau", "bias": 0.1},
+        {"update": "iau", "inflation": 1.2, "model_error": 0.1},
+        {"update": "mollified", "inflation": 1.2},
+        {"update": "nudging", "bounds": {"temp": (0, None)}},
+    ],
+    ids=str,
+)
+def test_masked_land_comes_back_bit_for_bit_and_has_no_bias(keywords, lazy):
+    sea = PRIOR["x"] < 3
+    prior = PRIOR.where(sea, -999.0)
+    obs = xda.observations("temp", [11.0] * 3, error_std=0.5, x=1.0, time=[1.0, 2, 3])
+    run = (prior.chunk(member=4) if lazy else prior).enkf.cycle(
+        lambda state, start, stop: state, obs, mask=sea, rng=0, **keywords
+    )
+    assert (run["analysis"]["temp"].isel(x=3) == -999).all()
+    assert (run["analysis"]["temp"].isel(x=1) != prior.isel(x=1)).all()
+    if "bias" in keywords:
+        assert (run["bias"]["temp"].isel(x=3).fillna(0) == 0).all()
+
+
 def test_forecast_inflation_acts_on_the_chosen_variables_alone():
     state, obs = xr.Dataset({"temp": PRIOR, "salt": PRIOR}), at_times([1, 2])
     inflation = xda.ForecastInflation(1.5, variables="salt")

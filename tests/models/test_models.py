@@ -161,6 +161,17 @@ def test_a_failed_member_is_named_and_earlier_cycles_are_kept(external, word, me
     assert [path.name for path in Path("work dir").glob("*/input.nc")] == ["input.nc"]
 
 
+@pytest.mark.parametrize("kind", ["f4", "f8"])
+@pytest.mark.parametrize("fill", ["None", "-999"])
+def test_cells_that_a_program_left_unwritten_are_a_failure(tmp_path, kind, fill):
+    script = (
+        "import netCDF4; file = netCDF4.Dataset('output.nc', 'w'); file.createDimension('x', 4); "
+        f"file.createVariable('temp', '{kind}', 'x', fill_value={fill})[:3] = 1; file.close()"
+    )
+    with pytest.raises(ModelFailure, match="temp"):
+        External([sys.executable, "-c", script], folder=tmp_path)(PRIOR[0], 0.0, 1.0)
+
+
 def test_a_bad_command_is_refused_at_once(tmp_path):
     with pytest.raises(TypeError, match="list"):
         External("cp {input} {output}")

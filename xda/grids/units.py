@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
 
 import xarray as xr
 
+from xda.grids.variables import held_array
+
 if TYPE_CHECKING:
     import pint
 
@@ -161,8 +163,7 @@ def without_pint(data: T) -> T:
 
 def _plain(variable: xr.Variable, quantity: Any) -> xr.Variable | None:
     """A variable's magnitudes with a ``units`` attribute, or None if it holds no `quantity`."""
-    # The public .data would read a variable that is still in its file.
-    held: Any = variable._data
+    held = held_array(variable)
     if isinstance(held, quantity):
         values = held.magnitude
     elif isinstance(meta := getattr(held, "_meta", None), quantity):  # dask around pint

@@ -119,7 +119,9 @@ def plain_hdf5_variables(
     try:
         import h5py
     except ImportError:
-        raise ImportError(f"{path} is plain HDF5, which needs h5py: pip install h5py.") from None
+        raise ImportError(
+            f"{path} is plain HDF5, which needs h5py: pip install 'xarray-da[hdf5]'."
+        ) from None
     with h5py.File(path, mode) as file:
         arrays = file[group or bare.group or "/"]
         named = {name: dimensions_of(name, bare) for name in arrays}

@@ -15,6 +15,7 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import MEMBER_NAMES, in_radians, role_of
 from xda.grids.fields import align
 from xda.grids.state import UNNAMED
+from xda.grids.variables import unconverted
 from xda.grids.vertical.levels import physical_levels
 from xda.messages import listing
 from xda.observing.table import Table
@@ -120,9 +121,10 @@ def _assemble(columns: Mapping[Hashable, object], held: Mapping[Hashable, str]) 
     count = next(iter(lengths.values()), 1)
     table = {}
     for name, array in arrays.items():
-        # Text needs no conversion, and xarray would otherwise make every string anew.
-        text = len(array) > 0 and isinstance(array[0], str)
-        column = xr.Variable("obs", np.broadcast_to(array, count).copy(), fastpath=text)
+        is_text = len(array) > 0 and isinstance(array[0], str)
+        column = (unconverted if is_text else xr.Variable)(
+            ["obs"], np.broadcast_to(array, count).copy()
+        )
         if isinstance(given := columns[name], xr.DataArray | xr.Variable):
             kept = ("units",) if name in MEASURED else _KEPT_ATTRIBUTES
             column.attrs = {key: text for key, text in given.attrs.items() if key in kept}

@@ -9,6 +9,7 @@ import xarray as xr
 
 from xda.grids.detect.roles import role_of
 from xda.grids.units import conversion, is_salinity, salinity_units
+from xda.grids.variables import held_array
 
 #: The columns that are in the units which the column ``units`` states.
 MEASURED = ("value", "error_std")
@@ -23,8 +24,8 @@ def _is_quantity(kind: type) -> bool:
 def split_quantity(name: Hashable, column: Any) -> tuple[Any, str | None]:
     """A column without pint, and the units that pint held for it, if any."""
     if isinstance(column, xr.DataArray | xr.Variable):
-        # The public .data would read a variable that is still in its file.
-        numbers, units = split_quantity(name, getattr(column, "variable", column)._data)
+        variable = column.variable if isinstance(column, xr.DataArray) else column
+        numbers, units = split_quantity(name, held_array(variable))
         return (column, None) if units is None else (column.copy(data=numbers), units)
     if _is_quantity(type(column)):
         return column.magnitude, f"{column.units:D}"

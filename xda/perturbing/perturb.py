@@ -179,4 +179,6 @@ def _by_member(add: Callable[[np.ndarray, int], np.ndarray], source: Any, count:
 
     numbers = da.arange(count, chunks=1).reshape(count, *[1] * (source.ndim - 1))
     chunks = ((1,) * count, *source.chunks[1:])
-    return da.map_blocks(block, source, numbers, chunks=chunks, meta=source._meta)
+    return da.map_blocks(
+        block, source, numbers, chunks=chunks, meta=np.empty((0,) * source.ndim, source.dtype)
+    )

@@ -11,6 +11,7 @@ from xda.archive.writer import Archive
 from xda.cycling.restart import Notes
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Timeline
+from xda.grids.variables import unconverted
 from xda.run_names import FAILURES, OBS_BIAS, OBSERVATIONS
 
 #: What the archive notes of how far a run has come.
@@ -56,9 +57,7 @@ class MemorySink:
             for name, column in self._columns[group].items():
                 old, values = variables[name], column[: self._lengths[group]]
                 values = self.timeline.labels(values) if name == dim else values
-                variables[name] = xr.Variable(
-                    old.dims, values, old.attrs, old.encoding, fastpath=True
-                )
+                variables[name] = unconverted(old.dims, values, old.attrs, old.encoding)
             groups[group] = xr.Dataset(variables, attrs=empty.attrs).set_coords(list(empty.coords))
         return groups
 

@@ -10,9 +10,15 @@ use_environment() {
         exit 1
     fi
     [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv"
-    echo "Installing xda[$2] into $venv" >&2
-    "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "${@:3}" \
-        --editable "$ROOT[$2]"
+    # The note says which checkout and which pyproject.toml the extra was installed for.
+    local note="$venv/installed-$2" wanted
+    wanted="$ROOT $(cksum <"$ROOT/pyproject.toml")"
+    if [ "$(cat "$note" 2>/dev/null)" != "$wanted" ]; then
+        echo "Installing xda[$2] into $venv" >&2
+        "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "${@:3}" \
+            --editable "${ROOT}[$2]"
+        echo "$wanted" >"$note"
+    fi
     export PATH="$venv/bin:$PATH"
 }
 

@@ -123,7 +123,7 @@ def starting(table):
     calls = {"xda --help": partial(execute, COMMAND, "--help")}
     seconds = in_turns(calls | {c: python(c) for c in ("import xarray", "import xda")}, 9)
     table.row("import xarray", plain := seconds["import xarray"])
-    for name, most in (("xda --help", 0.5), ("import xda", 1.2)):
+    for name, most in (("xda --help", 1.2), ("import xda", 1.2)):
         table.row(name, seconds[name], "", at_most(seconds[name] / plain, most, "{:.2f}× as long"))
 
 

@@ -65,7 +65,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> object:
-        """The public names are imported when the first of them is used."""
+        """Import a public name or a subpackage when it is first used."""
         if name.isidentifier() and name[0] != "_" and importlib.util.find_spec(f"xda.{name}"):
             return importlib.import_module(f"xda.{name}")
         if name not in __all__:

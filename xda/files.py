@@ -19,7 +19,7 @@ _ZARR_KEY = re.compile(r"(^|/)(zarr\.json|\.z(group|array|attrs|metadata))$|/(c|
 
 
 def existing(path: PathLike) -> Path:
-    """`path`, once it is known to be there."""
+    """`path` with ~ expanded. Raises FileNotFoundError, with a hint, if it does not exist."""
     found = Path(path).expanduser()
     if not found.exists():
         beside = [p.name for p in found.parent.glob("[!.]*")] if found.parent.is_dir() else []
@@ -40,7 +40,7 @@ def matching(pattern: PathLike) -> list[Path]:
 
 
 def numeric_order(path: Path) -> tuple[list[int | str], str]:
-    """A key that puts 2 before 10."""
+    """A sort key for paths that puts 2 before 10."""
     parts = re.split(r"(\d+)", str(path))
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
 
@@ -69,7 +69,7 @@ def is_netcdf(start: bytes) -> bool:
 
 
 def open_labelled(path: Path, **options: Any) -> xr.Dataset:
-    """A Dataset whose values are not read yet. `options` go to `xarray.open_dataset`."""
+    """Open a file as a Dataset without reading values. `options` go to `xarray.open_dataset`."""
     start = first_bytes(path)
     if is_zarr(path):
         options = {"engine": "zarr", "consolidated": False} | options
@@ -183,7 +183,7 @@ def with_gaps(variable: xr.Variable) -> xr.Variable:
     if variable.dtype.kind != "f" or "_FillValue" in {*encoding, *variable.attrs}:
         return variable
     stored = np.dtype(encoding.get("dtype", variable.dtype))
-    # Bytes have no default, and the unsigned twin of a type has it in the middle of its range.
+    # Bytes have no default, and the unsigned form of a type has it in the middle of its range.
     if stored.itemsize == 1 or stored.str[1:] not in default_fillvals or "_Unsigned" in encoding:
         return variable
     scale, default = float(encoding.get("scale_factor", 1)), default_fillvals[stored.str[1:]]

@@ -1,4 +1,4 @@
-"""What the tables of keywords are made of. Each flag is also a key of a run's TOML file.
+"""The types behind the tables of keywords. Each flag is also a key of a run's TOML file.
 
 A flag's entries are text on the command line. In TOML they may also be numbers, lists and tables,
 so the functions that read them take both.
@@ -31,7 +31,7 @@ class Form(enum.Enum):
 
 
 class BadEntry(ValueError):
-    """What is wrong with an entry, in words that are to follow its flag's name."""
+    """A bad entry of a flag. The message is worded to follow the flag's name."""
 
 
 def as_text(entry: object) -> str:
@@ -71,7 +71,7 @@ class Flag:
     key: str | None = None
 
     def value(self, given: Any) -> Any:
-        """The value of what a front end was `given`, or None if that is nothing."""
+        """Parse what a front end was `given` for this flag. None means that nothing was."""
         if given is None or self.form is Form.SWITCH:
             return given
         try:
@@ -100,12 +100,12 @@ def amount(name: str, metavar: str, text: str, read: Callable[[float], Any] = fl
 
 
 def switch(name: str, text: str, off: str = "", **more: Any) -> Flag:
-    """A flag that takes nothing. Another may turn it `off`."""
+    """A flag that takes no value. The flag named `off`, if any, turns it off."""
     return Flag(name, "", text, form=Form.SWITCH, alias=off, **more)
 
 
 def unchanged(value: Any) -> Any:
-    """The value as it is."""
+    """Return `value` as it is: the default wherever a keyword needs no conversion."""
     return value
 
 
@@ -118,7 +118,7 @@ class Keyword:
     parse
         Checks a value, and brings it to the one form that the code uses.
     build
-        Makes the value from those of the `flags`. By default it is that of the first.
+        Makes the value from those of the `flags`. By default it is the first flag's value.
     shown, stored
         From the parsed value, what the ``history`` attribute tells, and what a resumed run must
         have the same.
@@ -141,12 +141,12 @@ class Keyword:
 
 
 def as_list(entries: Any) -> list[Any]:
-    """Several entries as a list, or a list of one."""
+    """A list or tuple of entries as a list, and a single entry as a list of one."""
     return list(entries) if isinstance(entries, list | tuple) else [entries]
 
 
 def parts(entry: Any, separators: str = ",") -> list[str]:
-    """The parts of an entry: those of a list, or the text between `separators`."""
+    """Split an entry into the items of a list, or into the text between `separators`."""
     text = as_text(entry)
     for separator in separators:
         text = text.replace(separator, ",")
@@ -172,7 +172,7 @@ def number_or_text(entry: Any) -> float | str:
 
 
 def number(entry: Any) -> float:
-    """The number that an entry must be."""
+    """Parse an entry that must be a number."""
     if isinstance(value := number_or_text(entry), str):
         raise BadEntry(f"has {value!r} where a number belongs. See --help.")
     return float(value)
@@ -186,7 +186,7 @@ def limits(entry: Any, form: str = "LOW:HIGH, of which one may be empty") -> tup
 
 
 def imported(entry: Any) -> object:
-    """What MODULE:NAME names. The module may be in the working folder."""
+    """Import the object that MODULE:NAME names. The module may be in the working folder."""
     module, _, name = as_text(entry).partition(":")
     sys.path.append(str(Path.cwd()))
     found = getattr(importlib.import_module(module.removesuffix(".py")), name, None)
@@ -196,5 +196,5 @@ def imported(entry: Any) -> object:
 
 
 def present(given: Given, **names: str) -> dict[str, Any]:
-    """The values of the flags that were given, each under the keyword that `names` has it for."""
+    """The values of the flags that were given, by keyword. `names` maps keywords to flags."""
     return {key: given[name] for key, name in names.items() if given[name] is not None}

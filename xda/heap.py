@@ -1,4 +1,4 @@
-"""Having glibc keep freed memory for the next array, since the system is slow to give new pages."""
+"""Have glibc keep freed memory for the next array, since the system is slow to give new pages."""
 
 import ctypes
 import os
@@ -17,16 +17,17 @@ _lock, _users = threading.RLock(), 0
 def reuse_memory() -> None:
     """Bring glibc to its usual thresholds now, unless the process has chosen its own.
 
-    They follow the largest block that has been freed. Until then, the 8 MiB that the netCDF library
-    takes to open a file are new each time, which is most of what opening costs.
+    The thresholds follow the largest block that has been freed. Until then, the 8 MiB that the
+    netCDF library takes to open a file are new each time, which is most of what opening costs.
     """
     np.empty(_USUAL[_MMAP] - 2**20, np.uint8)
 
 
 def reuse_memory_during(user: object) -> None:
-    """Suspend dask's thresholds for as long as `user` exists. Any others are left as they are.
+    """Suspend dask's malloc thresholds while `user` exists. Thresholds set by others are kept.
 
-    Under those, a worker returns every array above 128 KiB, and a run takes a quarter longer.
+    Under dask's thresholds, a worker returns every array above 128 KiB, and a run takes a quarter
+    longer.
     """
     chosen = {name: value for name, value in os.environ.items() if name.startswith("MALLOC_")}
     if sys.platform == "linux" and chosen == {"MALLOC_TRIM_THRESHOLD_": str(_DASKS[_TRIM])}:

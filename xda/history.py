@@ -10,7 +10,7 @@ from xda.version import __version__
 
 
 def history_line(call: str, settings: Mapping[str, object]) -> str:
-    """The call with those of its settings that are not None. Equal calls give equal lines."""
+    """A call's history line, with its settings that are not None. Equal calls give equal lines."""
     shown = (
         f"{key}={value if isinstance(value, str) else _brief(value)}"
         for key, value in settings.items()
@@ -20,12 +20,12 @@ def history_line(call: str, settings: Mapping[str, object]) -> str:
 
 
 def appended(history: object, line: str) -> str:
-    """An earlier history, which may be empty, and then `line`."""
+    """A ``history`` attribute, which may be empty, with `line` added at the end."""
     return "\n".join(filter(None, [str(history).rstrip("\n"), line]))
 
 
 def _brief(value: object) -> str:
-    """Like `repr`, with no arrays and no addresses."""
+    """A short `repr` of a value, with no arrays and no addresses."""
     if isinstance(value, xr.Dataset | xr.DataArray | xr.DataTree) or np.size(_if_array(value)) > 1:
         return "<array>"
     if isinstance(value, Mapping):

@@ -1,4 +1,4 @@
-"""Checks on plain keywords."""
+"""Checks on plain keyword values, and hints for keywords that do not exist."""
 
 import dataclasses
 import functools
@@ -41,7 +41,7 @@ _MEANT = {
     ("update", "update=xda.IAU({key}=...)"): "window shape steps",
     ("variables", "variables=['temp']"): "variable vars fields",
 }
-#: Keywords of other calls.
+#: Keywords that belong to other calls, by where they belong.
 _ELSEWHERE = {
     ".enkf.cycle and .enkf.smooth": "update",
     "smooth": "smoother lag iterations",
@@ -55,7 +55,7 @@ def _bare(name: object) -> str:
 
 
 def choose(keyword: str, value: object, choices: Collection[str], note: str = "") -> str:
-    """The one of `choices` that `value` is, in any case and with or without a dash."""
+    """The entry of `choices` that `value` names, ignoring case, dashes and underscores."""
     for choice in choices:
         if _bare(value) == _bare(choice):
             return str(choice)
@@ -83,7 +83,7 @@ def require_known(keywords: Iterable[str], known: Collection[str]) -> None:
 
 
 def options_of(value: object) -> dict[str, object] | None:
-    """What an object of settings was made with, or None if it is no such object.
+    """The arguments that an options object was made with, or None if `value` is no such object.
 
     Those are a dataclass's fields or, for a user's method, the arguments that it keeps by name.
     """
@@ -102,7 +102,7 @@ def _arguments(kind: type) -> list[str]:
 
 
 def require_unshadowed(value: T) -> T:
-    """`value`, unless a dataclass's ``__init__`` has put a value over its subclass's attribute."""
+    """Return `value`, but refuse a subclass whose attribute a dataclass's ``__init__`` hid."""
     kind = type(value)
     for field in dataclasses.fields(value) if dataclasses.is_dataclass(value) else ():
         written = inspect.getattr_static(kind, field.name, field.default)
@@ -119,7 +119,7 @@ def require_unshadowed(value: T) -> T:
 
 
 def require_number(what: str, value: float, valid: Callable[[float], bool], wanted: str) -> None:
-    """Refuse all but a finite number that is `valid`, as the words `wanted` tell."""
+    """Refuse anything but a finite number that is `valid`. `wanted` words that for the message."""
     if not is_number(value):
         raise TypeError(f"{what} is {value!r}. Give a number {wanted}.")
     if not (math.isfinite(value) and valid(value)):
@@ -127,14 +127,14 @@ def require_number(what: str, value: float, valid: Callable[[float], bool], want
 
 
 def whole_number(keyword: str, value: object, least: int) -> int:
-    """`value`, which is a whole number from `least` up."""
+    """`value` as an int. Anything but a whole number from `least` up is refused."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{keyword} is {value!r}. Give a whole number from {least} up.")
     return int(value)
 
 
 def whole_or_none(keyword: str, value: object, least: int) -> int | None:
-    """The same, where None is allowed."""
+    """Check `value` as `whole_number` does, but let None through."""
     return None if value is None else whole_number(keyword, value, least)
 
 
@@ -149,5 +149,5 @@ def is_number(value: object) -> TypeGuard[float]:
 
 
 def unboxed(value: T) -> T:
-    """A single number in an array, such as a radius that was chosen, as a plain one."""
+    """Turn an array with no dimensions, such as a chosen radius, into a plain number."""
     return np.asarray(value).item() if getattr(value, "shape", None) == () else value

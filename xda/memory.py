@@ -9,7 +9,7 @@ import psutil
 
 
 def require_memory(needed: float, what: str, remedy: str) -> None:
-    """`what` would take `needed` bytes."""
+    """Refuse a job, called `what`, whose `needed` bytes exceed the machine's memory."""
     if needed > (total := psutil.virtual_memory().total):
         raise ValueError(
             f"{what} would need about {needed / 2**30:,.1f} GiB, and the machine has "
@@ -45,7 +45,7 @@ def chunk_bytes() -> int:
 
 
 def slab_shape(shape: Sequence[int], itemsize: int) -> list[int]:
-    """The largest block that is one run of an array in C order, up to half a large block."""
+    """The shape of the largest contiguous block of a C-ordered array within half `chunk_bytes`."""
     cells = max(chunk_bytes() // 2 // itemsize, 1)
     return [
         max(1, min(size, cells // max(math.prod(shape[axis + 1 :]), 1)))

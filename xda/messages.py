@@ -52,7 +52,7 @@ def warn(message: str) -> None:
 
 @contextmanager
 def once_each() -> Iterator[None]:
-    """Within this, a warning that repeats is given only the first time."""
+    """A context in which a warning that repeats is given only the first time."""
     token = _given.set(set())
     try:
         yield
@@ -86,7 +86,7 @@ def by_front_end(*, python: str, command: str) -> str:
 
 
 def listing(items: Iterable[object], most: int = 20) -> str:
-    """Items for a message: strings quoted, and a long list cut short."""
+    """Join items for a message, with strings quoted and a long list cut short."""
     words = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
     words = [word if len(word) <= 300 else f"{word[:300]}…" for word in words]
     if len(words) > most:

@@ -73,7 +73,7 @@ def staged(output: Path) -> Iterator[Path]:
 
 
 def numbered(path: Path) -> Iterator[Path]:
-    """`path`, and then the same with -2, -3 and so on after its name."""
+    """Yield `path`, and then `path` with -2, -3 and so on after its name."""
     yield path
     yield from (path.with_name(f"{path.name}-{number}") for number in itertools.count(2))
 

@@ -19,7 +19,7 @@ def _entry_points(group: str) -> dict[str, list[EntryPoint]]:
 
 
 def names(group: str) -> list[str]:
-    """The names of a group's plug-ins, none of which is imported for this."""
+    """The names of a group's plug-ins, found without importing them."""
     return list(_entry_points(group))
 
 

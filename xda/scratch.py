@@ -12,12 +12,12 @@ import psutil
 
 
 def this_process() -> str:
-    """The owner to put in a folder's name."""
+    """This host and process id, which mark a temporary folder's owner in its name."""
     return f"{socket.gethostname()}-{os.getpid()}"
 
 
 def make_folder(parent: Path, prefix: str, owner: str) -> Path:
-    """A new folder in `parent`. Those with the same prefix whose owner is dead are removed."""
+    """Make a temporary folder in `parent`, and remove any with that prefix whose owner is dead."""
     parent.mkdir(parents=True, exist_ok=True)
     local = re.compile(re.escape(f"{prefix}{socket.gethostname()}-") + r"(\d+)-\w+(\.removed)?")
     for path in parent.iterdir():
@@ -35,7 +35,7 @@ def remove_folder(path: Path) -> None:
 
 
 def temporary_directory() -> Path:
-    """dask's, or else the system's."""
+    """The folder for temporary files: dask's ``temporary-directory``, or else the system's."""
     import dask
 
     return Path(dask.config.get("temporary-directory", None) or tempfile.gettempdir())

@@ -12,7 +12,7 @@ from xda.messages import listing
 
 
 def _naming_what_was_meant(method: Callable[..., object]) -> Callable[..., object]:
-    """Python would refuse an unknown keyword too, but without a word of the right one."""
+    """Wrap a method so that an unknown keyword is refused with a hint at the right one."""
     parameters = list(inspect.signature(method).parameters.values())[1:]
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
         return method
@@ -27,7 +27,7 @@ def _naming_what_was_meant(method: Callable[..., object]) -> Callable[..., objec
 
 
 class Accessor:
-    """Holds a Dataset, a DataArray or a node of a DataTree."""
+    """The base of the accessors, which holds a Dataset, a DataArray or a node of a DataTree."""
 
     def __init_subclass__(cls) -> None:
         for name, method in list(vars(cls).items()):

@@ -345,9 +345,9 @@ class DaAccessor(Impact):
     ) -> Labelled:
         """Make a prior of this record: a date's normal, plus past anomalies from that season.
 
-        A gap has the anomaly zero, and the other members are widened to keep the variance. A cell
-        with gaps in over half of the members is NaN, like land. For many dates, cycle with
-        `xda.models.Climatology`.
+        Where the record has a gap, that member gets the normal. The other members' anomalies are
+        scaled up, so that the variance stays the same. A cell with gaps in over half of the members
+        is NaN, like land. For many dates, cycle with `xda.models.Climatology`.
 
         Parameters
         ----------
@@ -406,7 +406,7 @@ class DaAccessor(Impact):
         length_scale, vertical_scale, layer_correlation : float, optional
             Make the noise smooth in space, as in `xda.random_fields`. By default it is white.
         time_scale : float, str or timedelta, optional
-            The same along a time dimension.
+            Make the noise smooth along a time dimension too.
         variables : str or list of str, optional
             The names that get members. By default, all floating-point variables.
         mask : xarray.DataArray or mapping of them, optional

@@ -340,7 +340,7 @@ class EnkfAccessor(Accessor):
             Run `cycle` for each fold, and not `analyze`. Its forecast is then the prior. A withheld
             row between two of the run's `times` meets a linear interpolation of the two.
         **keywords : dict
-            Those of `analyze`, or of `cycle`.
+            The keywords of `analyze`, or of `cycle`.
 
         Returns
         -------

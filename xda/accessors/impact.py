@@ -21,7 +21,7 @@ def _settings(keywords: dict[str, Any]) -> Settings:
 
 
 class Impact(Scores):
-    """What the observations were worth."""
+    """The part of `.da` that tells what the observations were worth to an analysis."""
 
     def degrees_of_freedom(
         self, obs: xr.Dataset, *, by: Hashable | None = None, **analysis: object
@@ -106,9 +106,9 @@ class Impact(Scores):
         obs : xarray.Dataset
             The table that the analysis had.
         posterior : xarray.Dataset or xarray.DataArray
-            What it gave.
+            The ensemble that the analysis gave.
         **analysis : dict
-            Its keywords, with `obs_bias`.
+            The analysis's keywords, with `obs_bias`.
 
         Returns
         -------
@@ -197,7 +197,7 @@ class Impact(Scores):
         obs : xarray.Dataset
             The table that the analysis had.
         posterior : xarray.Dataset or xarray.DataArray
-            What it gave.
+            The ensemble that the analysis gave.
         truth : xarray.Dataset, xarray.DataArray or float
             What to verify against, such as a later analysis's mean. The errors of all the
             variables that it has are added up.

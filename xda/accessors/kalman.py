@@ -33,9 +33,9 @@ class KalmanAccessor(Accessor):
         obs : xarray.Dataset
             A table from `xda.observations`.
         covariance : float, mapping, array_like or an ensemble, optional
-            That of the state's error. A variance; a mapping from variables to variances, each a
-            number or a DataArray; a matrix over the uncertain variables, flattened one by one,
-            each in C order; or an ensemble, whose sample covariance is taken.
+            The covariance of the state's error. A variance; a mapping from variables to variances,
+            each a number or a DataArray; a matrix over the uncertain variables, flattened one by
+            one, each in C order; or an ensemble, whose sample covariance is taken.
         method : str, FullKF or IteratedKF, optional
             As for `cycle`. Here they differ only in rank, and in that ``"3dvar"`` and
             ``"iterated"`` linearise a nonlinear operator anew until they converge.
@@ -96,9 +96,9 @@ class KalmanAccessor(Accessor):
             ``"ekf"``, ``"full"``, ``"iterated"``, ``"oi"`` or ``"3dvar"``; `xda.FullKF` for a
             reduced rank; or `xda.IteratedKF`.
         **keywords : dict
-            Those of `.enkf.cycle`, but for `update`, `keep` and `localization`. `inflation` is a
-            factor or an `xda.PosteriorInflation`. `model_error` is a covariance for each cycle, in
-            any form that `covariance` takes.
+            The keywords of `.enkf.cycle`, but for `update`, `keep` and `localization`. `inflation`
+            is a factor or an `xda.PosteriorInflation`. `model_error` is a covariance for each
+            cycle, in any form that `covariance` takes.
 
         Returns
         -------

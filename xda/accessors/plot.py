@@ -1,4 +1,4 @@
-"""`.da.plot`."""
+"""The plots of the `.da` accessor."""
 
 from __future__ import annotations
 
@@ -52,19 +52,19 @@ class Plots:
         truth : xarray.Dataset or xarray.DataArray, optional
             The true state.
         variable : str, optional
-            The one to draw. By default, that with the most dimensions.
+            The variable to draw. By default, the one with the most dimensions.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, in a new figure.
 
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
         ValueError
-            As for those two.
+            As for `errors` and `ensemble`.
 
         Examples
         --------
@@ -91,14 +91,14 @@ class Plots:
         truth : xarray.Dataset or xarray.DataArray, optional
             The true state.
         variable : str, optional
-            The one to draw. By default, that with the most dimensions.
+            The variable to draw. By default, the one with the most dimensions.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, in a new figure.
 
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
@@ -127,7 +127,7 @@ class Plots:
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
@@ -167,7 +167,7 @@ class Plots:
         obs : xarray.Dataset, optional
             A table of observations.
         variable : str, optional
-            The one to draw. By default, that with the most dimensions.
+            The variable to draw. By default, the one with the most dimensions.
         along : str, optional
             The dimension to draw along.
         ax : matplotlib.axes.Axes, optional
@@ -178,7 +178,7 @@ class Plots:
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
@@ -206,14 +206,14 @@ class Plots:
         truth : xarray.Dataset or xarray.DataArray, optional
             The true state, or a table of withheld observations.
         variable : str, optional
-            The one to draw. By default, that with the most dimensions.
+            The variable to draw. By default, the one with the most dimensions.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, in a new figure.
 
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
@@ -251,7 +251,7 @@ class Plots:
         truth : xarray.Dataset or xarray.DataArray, optional
             The true state.
         variable : str, optional
-            The one to draw. By default, that with the most dimensions.
+            The variable to draw. By default, the one with the most dimensions.
         along : str, optional
             The dimension to draw along.
         ax : matplotlib.axes.Axes, optional
@@ -262,7 +262,7 @@ class Plots:
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
@@ -298,7 +298,7 @@ class Plots:
         obs : xarray.Dataset, optional
             A table. On the mean, its values have the same colours.
         variable : str, optional
-            The one to draw. By default, that with the most dimensions.
+            The variable to draw. By default, the one with the most dimensions.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, in a new figure.
         **selection : dict
@@ -307,7 +307,7 @@ class Plots:
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
@@ -339,7 +339,7 @@ class Plots:
         prior : xarray.Dataset or xarray.DataArray, optional
             The ensemble before the analysis. For a run it is the forecast.
         variable : str, optional
-            The one to draw. By default, that with the most dimensions.
+            The variable to draw. By default, the one with the most dimensions.
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, in a new figure.
         **selection : dict
@@ -348,7 +348,7 @@ class Plots:
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
@@ -382,7 +382,7 @@ class Plots:
         prior : xarray.Dataset or xarray.DataArray, optional
             The ensemble before the analysis.
         variable : str, optional
-            The one to draw. By default, that with the most dimensions.
+            The variable to draw. By default, the one with the most dimensions.
         along : str, optional
             The dimension to draw along.
         ax : matplotlib.axes.Axes, optional
@@ -393,7 +393,7 @@ class Plots:
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
@@ -434,7 +434,7 @@ class Plots:
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
@@ -467,7 +467,7 @@ class Plots:
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
@@ -498,7 +498,7 @@ class Plots:
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------
@@ -529,7 +529,7 @@ class Plots:
         Returns
         -------
         matplotlib.axes.Axes
-            Those that were drawn into.
+            The axes that were drawn into.
 
         Raises
         ------

@@ -22,7 +22,7 @@ Table = xr.Dataset | xr.DataTree
 
 
 class Scores(Accessor):
-    """On a whole run, a score of states is a DataTree of its groups.
+    """The scores of `.da`. On a whole run, a score of states is a DataTree of its groups.
 
     Against a true state, all are lazy on dask. Against observations, they are computed at once.
     """

@@ -61,12 +61,12 @@ class VariationalAccessor(Accessor):
         obs : xarray.Dataset
             A table with a ``time`` column.
         covariance : float, mapping, array_like or an ensemble, optional
-            That of the background's error, as for `.kalman.analyze`.
+            The covariance of the background's error, as for `.kalman.analyze`.
         model_error : float, mapping, array_like or ModelError, optional
             The covariance of the error that the model makes from each of `times` to the next:
             the weak constraint. None is strong-constraint 4D-Var.
         times : array_like, optional
-            Those of the estimate. By default the start and the observations' or, with centred
+            The times of the estimate. By default the start and the observations' or, with centred
             differences or ``ModelError(every_step=True)``, each of the model's steps.
         residual : {"step", "centred"}, optional
             The model's error is ψₙ₊₁ − M(ψₙ) with ``"step"``. With ``"centred"`` it is

@@ -1,7 +1,8 @@
 """A hybrid or modulated covariance as that of one larger ensemble, for any method to analyse.
 
-The rows Z of the stack have ZᵀZ / (K − 1) = B. A method that sees members only through their
-covariance gives each row the update of the gain form, so the first N become the posterior.
+The rows Z of this augmented ensemble have ZᵀZ / (K − 1) = B. A method that sees members only
+through their covariance gives each row the update of the gain form, so the first N become the
+posterior.
 """
 
 import math
@@ -18,12 +19,12 @@ _PASSIVE = 1e-6
 
 
 def static_labels(count: int) -> np.ndarray:
-    """What static members are called in messages."""
+    """The labels of static members in messages."""
     return np.array([f"static {number}" for number in range(count)], object)
 
 
 class Part(NamedTuple):
-    """The ensemble's anomalies or the `static` ones, perhaps times one `mode`."""
+    """One part of an augmented ensemble: the members' or `static` anomalies, times any `mode`."""
 
     static: bool
     mode: int | None
@@ -31,7 +32,10 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class AugmentedEnsemble:
-    """B = C ∘ (`weight` · P + `static_weight` · `scale`² · P_static), for C of so many `modes`."""
+    """The ensemble for B = C ∘ (`weight` · P + `static_weight` · `scale`² · P_static).
+
+    The vertical taper C is the sum of `modes` outer products, or is 1 if there are none.
+    """
 
     members: int
     weight: float
@@ -42,7 +46,7 @@ class AugmentedEnsemble:
 
     @cached_property
     def others(self) -> list[Part]:
-        """What follows the members themselves."""
+        """The parts that follow the members themselves."""
         if not self.modes:
             return [Part(True, None)] * bool(self.static_weight)
         kinds = [False] * bool(self.weight) + [True] * bool(self.static_weight)
@@ -54,7 +58,7 @@ class AugmentedEnsemble:
 
     @cached_property
     def size(self) -> int:
-        """K."""
+        """K, the number of members in all parts together."""
         return self._own + sum(
             self.static_members if p.static else self.members for p in self.others
         )
@@ -75,13 +79,13 @@ class AugmentedEnsemble:
         return _PASSIVE if self.is_passive else self._gain(False)
 
     def join(self, own: np.ndarray, others: Sequence[np.ndarray]) -> np.ndarray:
-        """The stack (obs, K) of predicted anomalies. The `others` have had any `scale`."""
+        """The augmented predicted anomalies (obs, K). The `others` already include any `scale`."""
         pairs = zip(self.others, others, strict=True)
         parts = [self._gain(part.static) * anomalies for part, anomalies in pairs]
         return np.concatenate([self._own_gain * own, *parts] if self._own else parts, axis=1)
 
     def noise(self, own: np.ndarray) -> np.ndarray:
-        """Perturbed observations for the stack, from the members' `own`. The others need none."""
+        """Pad the members' `own` observation noise to (obs, K). The other parts need none."""
         noise = np.zeros((len(own), self.size))
         noise[:, : self._own] = own * self._own_gain * math.sqrt((self._own - 1) / (self.size - 1))
         return noise

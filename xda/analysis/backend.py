@@ -14,7 +14,7 @@ from xda.forecasting.timeline import Instant
 #: A `Prediction` and a `Solution`, or the tasks that will give them.
 P = TypeVar("P")
 S = TypeVar("S")
-#: The shape and the type of some arrays, which a lazy back end must know beforehand.
+#: The shapes and dtypes of named arrays, which a lazy back end must know beforehand.
 Layout = Mapping[Hashable, tuple[tuple[int, ...], type]]
 
 
@@ -27,7 +27,7 @@ class Prior(NamedTuple):
         The values that a run has come to, and their time. Without any, the members are those of
         the state that the back end was made for.
     reference
-        What RTPS and RTPP relax to, if earlier portions have already changed `arrays`.
+        What RTPS and RTPP relax to, if earlier partial analyses have already changed `arrays`.
     static
         The static members of the variables that have any.
     """
@@ -39,15 +39,15 @@ class Prior(NamedTuple):
 
 
 class Backend(Protocol[P, S]):
-    """Carries out the stages. The mathematics is the same in every one."""
+    """Carries out the stages of an analysis. The mathematics is the same in every back end."""
 
     def predict(self, prior: Prior, predictor: Predictor, factor: float) -> P:
-        """What the members predict, with their anomalies multiplied by `factor`."""
+        """Predict the observations from the members, with their anomalies times `factor`."""
 
     def predict_extra(
         self, prior: Prior, predictor: Predictor, factor: float, extra_members: ExtraMembers
     ) -> list[P]:
-        """What each other part of an augmented ensemble predicts."""
+        """Predict the observations from each further part of an augmented ensemble."""
 
     def joined(self, predictions: Sequence[P]) -> object:
         """A list of several ensembles' predictions, as a result for `derive` or `compute`."""
@@ -68,7 +68,7 @@ class Backend(Protocol[P, S]):
         request: AnalysisRequest,
         others: Sequence[P] = (),
     ) -> S:
-        """The pass over the observations."""
+        """Run the pass over the observations, which gives the solution."""
 
     def update(self, prior: Prior, updaters: list[Updater], solution: S) -> Arrays:
-        """The prior's arrays, with the analysed ones in place."""
+        """Apply a solution: the prior's arrays, with the updated variables replaced."""

@@ -13,7 +13,7 @@ from xda.messages import keyword, listing
 
 
 def check_combination(settings: Settings, members: int, updated: list[Hashable]) -> None:
-    """Refuse what the mathematics has no room for, with so many `members`."""
+    """Refuse settings that contradict each other, or that an ensemble of this size cannot meet."""
     method, inflation = settings.method, settings.inflation
     name, traits = type(method).__name__, settings.algorithm.traits
     if settings.ranks and (settings.static is not None or settings.modulates):
@@ -56,7 +56,7 @@ def check_combination(settings: Settings, members: int, updated: list[Hashable])
 
 
 def check_rows(screen: Screen, errors: np.ndarray | Correlation | None) -> None:
-    """The same, for what only some observations have."""
+    """Refuse correlated errors, biases and rank histograms that clash on the same observations."""
     group = np.full(len(screen.value), -1) if screen.bias is None else screen.bias.group
     if isinstance(errors, Correlation):
         linked, crossing = errors.block >= 0, errors.uneven(group[:, None]).any()

@@ -20,7 +20,7 @@ MOST_ENTRIES = 2**20
 
 @dataclass(eq=False)
 class Correlation:
-    """Rows with the same `block` number are correlated, unless it is −1.
+    """The correlations of errors. Observations in one `block` are correlated, unless it is −1.
 
     `points` and `depth` are zero where the options have no use for them.
     """
@@ -32,12 +32,12 @@ class Correlation:
     depth: np.ndarray
 
     def take(self, rows: np.ndarray | slice) -> Self:
-        """Some of the rows."""
+        """The correlations among some of the observations."""
         arrays = self.block[rows], self.points[rows], self.depth[rows]
         return type(self)(self.options, self.metric, *arrays)
 
     def only(self, rows: np.ndarray) -> Self:
-        """With the rows independent where `rows` is false."""
+        """A copy in which the observations where `rows` is false are independent."""
         return replace(self, block=np.where(rows, self.block, -1))
 
     def uneven(self, values: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ class Correlation:
         return (np.bincount(which, differs) > 0)[which] & (self.block >= 0)
 
     def blocks(self) -> Iterator[np.ndarray]:
-        """The rows (blocks, size) of some blocks of one size at a time, if that is above 1."""
+        """Yield the rows (blocks, size) of blocks of equal size. Blocks of one row are skipped."""
         order = np.argsort(self.block, kind="stable")[np.count_nonzero(self.block < 0) :]
         _, starts, sizes = np.unique(self.block[order], return_index=True, return_counts=True)
         if sizes.max(initial=0) > LARGEST_BLOCK:
@@ -62,7 +62,7 @@ class Correlation:
                 yield order[own[first : first + step, None] + np.arange(size)]
 
     def among(self, rows: np.ndarray) -> np.ndarray:
-        """The correlation matrices (blocks, size, size)."""
+        """The correlation matrices (blocks, size, size) of the blocks `rows` (blocks, size)."""
         options, these, those = self.options, rows[:, :, None], rows[:, None]
         found = np.zeros((*rows.shape, rows.shape[1]))
         if options.length is not None:
@@ -94,7 +94,7 @@ class Correlation:
         return Whitened(values[:, :-1].copy(), values[:, -1].copy(), rows.increments)
 
     def colour(self, values: np.ndarray) -> None:
-        """The reverse of `whiten`."""
+        """Multiply `values` by L in place, which undoes `whiten`."""
         for rows in self.blocks():
             values[rows] = _factor(self.among(rows)) @ values[rows]
 

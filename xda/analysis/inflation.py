@@ -44,7 +44,7 @@ class AfterAnalysis:
     """Inflation that acts after the analysis."""
 
     def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
-        """The analysed `anomalies` after this step, which is the `number`-th."""
+        """Apply this step, the `number`-th in the list, to the analysed `anomalies`."""
         raise NotImplementedError
 
     def _portion(self, share: float) -> AfterAnalysis:
@@ -256,7 +256,7 @@ class Inflation(NamedTuple):
     growth: tuple[ForecastInflation, ...] = ()
     #: Whether the prior anomalies also get a factor that follows from the innovations.
     adaptive: bool = False
-    #: Whether an earlier portion of the analysis has applied those factors.
+    #: Whether an earlier partial analysis has already applied those factors.
     spent: bool = False
 
     @property
@@ -266,7 +266,7 @@ class Inflation(NamedTuple):
 
     @property
     def parts(self) -> list[_Part]:
-        """As the keyword would list them."""
+        """The factor and the steps, as the keyword `inflation` would list them."""
         return [self.factor, *["auto"] * self.adaptive, *self.steps, *self.growth]
 
     @property
@@ -275,13 +275,13 @@ class Inflation(NamedTuple):
         return self.steps and tuple(step for step in self.steps if isinstance(step, RTPS | RTPP))
 
     def portion(self, share: float) -> Inflation:
-        """What goes with a `share` of an analysis. Relaxations stay whole."""
+        """The inflation for a `share` of an analysis. Relaxations keep their full strength."""
         steps = self.steps and tuple(step._portion(share) for step in self.steps)
         return Inflation(self.factor**share, steps)
 
     @property
     def posterior_factor(self) -> float:
-        """What the steps that are plain factors come to."""
+        """The product of the factors of all `PosteriorInflation` steps."""
         return math.prod(s.factor for s in self.steps if isinstance(s, PosteriorInflation))
 
 
@@ -289,7 +289,7 @@ NO_INFLATION = Inflation(1.0, ())
 
 
 def parse_inflation(value: InflationLike) -> Inflation:
-    """The `inflation` keyword."""
+    """Parse the keyword `inflation`."""
     factor, steps, growth, adaptive = 1.0, [], [], False
     items = value if isinstance(value, list | tuple) else [] if value is None else [value]
     for item in map(require_unshadowed, map(unboxed, items)):

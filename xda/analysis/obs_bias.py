@@ -22,7 +22,7 @@ _LABELS = ("field", "group", "predictor")
 
 
 class _Groups(NamedTuple):
-    """The `rows` that have a bias, `which` of the groups `numbers` each is in, and their state."""
+    """The bias groups in use, with coefficients. `rows[i]` is in group ``numbers[which[i]]``."""
 
     rows: np.ndarray
     which: np.ndarray
@@ -42,9 +42,10 @@ class _Groups(NamedTuple):
 
 @dataclass(eq=False)
 class BiasModel:
-    """Row o is in the group ``keys[group[o]]``, or in none for −1. `design` (obs, terms) is G.
+    """The observations' bias, as a linear model with coefficients for each group.
 
-    `std` is each group's before any observation, and `start` what is known beforehand.
+    Row o is in the group ``keys[group[o]]``, or in none for −1. `design` (obs, terms) is G. `std`
+    is each group's before any observation, and `start` is what is known beforehand.
     """
 
     terms: list[str]
@@ -88,7 +89,7 @@ class BiasModel:
         return cls(terms, keys, np.array(std, float), group, design, options.memory, start)
 
     def take(self, rows: np.ndarray | slice) -> Self:
-        """For some of the rows."""
+        """The bias model of some of the observations."""
         return replace(self, group=self.group[rows], design=self.design[rows])
 
     def _groups(self, known: Coefficients | None) -> _Groups:
@@ -131,7 +132,7 @@ class BiasModel:
         informative: np.ndarray,
         known: Coefficients | None,
     ) -> Coefficients:
-        """The groups that have rows, after an analysis that left a whitened `residual` (obs, 1).
+        """The observed groups' coefficients, after an analysis that left a whitened `residual`.
 
         Their precision gains Gᵀ(R + D)⁻¹G, where the diagonal D is the ensemble's variance at the
         observations. So `informative` is G whitened by R + D, as `design` is by R.
@@ -155,14 +156,14 @@ def label(value: object) -> str:
 
 
 def labels_of(column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's number among some names, of which the empty one stands for none."""
+    """Each row's index into a column's distinct labels, and those labels. "" means no label."""
     codes, distinct = pd.factorize(column)
     texts, which = np.unique([*map(label, distinct), ""], return_inverse=True)
     return which[codes], texts
 
 
 def warn_of_unmatched(options: ObservationBias | None, obs: xr.Dataset) -> None:
-    """Of what the options name, but a whole table lacks. It may be misspelt, or absent today."""
+    """Warn of anchors and fields that a table lacks. They may be misspelt, or absent today."""
     if options is None:
         return
     for what, column, names in (
@@ -183,7 +184,7 @@ def warn_of_unmatched(options: ObservationBias | None, obs: xr.Dataset) -> None:
 
 
 def as_columns(known: Coefficients, terms: list[str]) -> dict[str, np.ndarray]:
-    """A table with a row for each coefficient."""
+    """The columns of a table with a row for each coefficient."""
     state = np.reshape(list(known.values()), (-1, len(terms) + 1, len(terms)))
     labels = np.array([(*key, term) for key in known for term in terms], object).reshape(-1, 3)
     std = np.sqrt(np.einsum("gii->gi", np.linalg.inv(state[:, 1:])))
@@ -192,7 +193,7 @@ def as_columns(known: Coefficients, terms: list[str]) -> dict[str, np.ndarray]:
 
 
 def _from_table(table: xr.Dataset | xr.DataTree | None, terms: list[str]) -> Coefficients:
-    """The reverse, but for correlations. Of several rows for a coefficient, the last counts."""
+    """Read a table from `as_columns`, with no correlations. A coefficient's last row counts."""
     if table is None:
         return {}
     if lacking := [

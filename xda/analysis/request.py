@@ -23,11 +23,12 @@ class AnalysisRequest(NamedTuple):
     memory
         What ``"auto"`` has learnt in a run's earlier cycles.
     tuned
-        What it chose in an earlier portion. The prediction has had that inflation.
+        What ``"auto"`` chose in an earlier part of this analysis. The prediction has had that
+        inflation.
     bias
         What a run has learnt of the observations' bias.
     errors
-        The standard deviations as an earlier portion moderated them.
+        The standard deviations as an earlier part moderated them.
     """
 
     algorithm: Algorithm

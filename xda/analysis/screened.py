@@ -1,4 +1,4 @@
-"""What each observation saw, and whether it is used."""
+"""The predictions of the observations after screening, and counts of what was left out."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence["Tally"]) -> "Tally":
-        """That of the rows of several."""
+        """Add up the status counts of several regions."""
         return cls(np.sum([one.counts for one in parts], axis=0), sum(one.flat for one in parts))
 
     def report(self) -> None:
@@ -50,7 +50,7 @@ class Screened(NamedTuple):
     Attributes
     ----------
     stacked : (obs, K)
-        The anomalies of a `AugmentedEnsemble`, if the covariance is not the ensemble's own.
+        The anomalies of an `AugmentedEnsemble`, if the covariance is not the ensemble's own.
     bias : (2, obs)
         What is added to each prediction, and the variance of that.
     errors
@@ -66,7 +66,7 @@ class Screened(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence["Screened"]) -> "Screened":
-        """The rows of several, without their `errors`."""
+        """Concatenate the rows of several parts, leaving out their `errors`."""
         mean, anomalies, status, stacked, bias, _ = zip(*parts, strict=True)
         return cls(
             np.concatenate(mean),
@@ -78,7 +78,7 @@ class Screened(NamedTuple):
 
     @property
     def expected(self) -> np.ndarray:
-        """The mean, with any bias."""
+        """The mean prediction plus any bias, which is what an observation is compared with."""
         return self.mean if self.bias is None else self.mean + self.bias[0]
 
     @property
@@ -88,13 +88,13 @@ class Screened(NamedTuple):
 
     @property
     def variance(self) -> np.ndarray:
-        """That of what is `expected`."""
+        """The variance of `expected`: the ensemble's, plus that of any bias."""
         sample = self.sample
         variance = np.einsum("om,om->o", sample, sample) / max(sample.shape[1] - 1, 1)
         return variance if self.bias is None else variance + self.bias[1]
 
     def tally(self) -> Tally:
-        """How many rows came to what."""
+        """Count the observations by status, and those used where the ensemble has no spread."""
         flat = (self.status == Status.USED) & ~self.sample.any(axis=1)
         return Tally(np.bincount(self.status, minlength=len(Status)), int(flat.sum()))
 
@@ -103,5 +103,5 @@ class Screened(NamedTuple):
         self.tally().report()
 
 
-#: What a solution carries where nobody will ask what was seen, so that it is light to send.
+#: An empty record, for a solution whose screening nobody will ask about. It is light to send.
 NOTHING = Screened(np.empty(0), np.empty((0, 0)), np.empty(0, np.int8))

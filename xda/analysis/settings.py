@@ -67,7 +67,7 @@ class Settings:
 
     @cached_property
     def algorithm(self) -> Algorithm:
-        """What carries out the method."""
+        """The algorithm that carries out the method."""
         return algorithm_of(self.method)
 
     @property
@@ -117,7 +117,7 @@ class Settings:
         return {name: others[name] if name in others else getattr(self, name) for name in KEYWORDS}
 
     def summary(self, random: bool = False) -> dict[str, object]:
-        """The settings for the history. The seed is told if they, or else `random`, draw on it."""
+        """The settings for ``history``. The seed is shown if they draw numbers, or if `random`."""
         traits, shown = self.algorithm.traits, self._values()
         random |= traits.is_random or self.method.rotate or (self.seeded and traits.is_user_defined)
         if not (random or any(isinstance(s, AdditiveInflation) for s in self.inflation.steps)):

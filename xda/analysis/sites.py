@@ -24,7 +24,7 @@ def update_at(
     apart: float | None = None,
     time: float | None = None,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Some of the observations `targets` at a time, and their `anomalies` once analysed there.
+    """Analyse locally at the observations `targets`. Yields batches of them, with the results.
 
     `anomalies` gives a tile (rows, N, columns) for some targets. With `apart`, a target sees no
     observation that is within that distance of it. With `time`, all are at that time and not at

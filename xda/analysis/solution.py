@@ -1,4 +1,4 @@
-"""What the pass over the observations leaves, which is all that any tile needs."""
+"""The result of the pass over the observations, which is all that any tile needs."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
@@ -49,7 +49,7 @@ class Solution:
     depths: Mapping[Hashable, LevelDepths] = field(default_factory=dict)
 
     def __sizeof__(self) -> int:
-        """dask weighs a transfer between workers by this."""
+        """The bytes held, by which dask weighs a transfer between workers."""
         parts = (*(self.transform or ()), *(self.whitened or ()))
         parts += tuple(depths.values for depths in self.depths.values())
         return sum(array.nbytes for array in parts) + object.__sizeof__(self)
@@ -66,7 +66,7 @@ class Solution:
         return self.inflation.factor * self.tuned.factors(points)
 
     def later_by(self, elapsed: float) -> Self:
-        """For a state that is valid so much later than the one that was planned for."""
+        """The solution for a state that is valid `elapsed` later than the one planned for."""
         if self.footprints is None or self.footprints.time_radius is None:
             return self
         return replace(
@@ -74,7 +74,7 @@ class Solution:
         )
 
     def for_the_past(self) -> Self:
-        """For earlier states, which were inflated in their own time and are only corrected."""
+        """The solution without inflation, for earlier states, which were inflated in their time."""
         algorithm, transform = self.algorithm, self.transform
         if algorithm.traits.inflates and self.whitened is not None:
             algorithm = Deflated(algorithm)
@@ -84,11 +84,11 @@ class Solution:
         return replace(self, algorithm=algorithm, inflation=NO_INFLATION, transform=transform)
 
     def unfinished(self, *steps: AfterAnalysis) -> Self:
-        """For an iteration before the last: with no rotation, and only `steps` to follow it."""
+        """The solution for an iteration before the last: no rotation, and only `steps` after it."""
         return replace(self, inflation=self.inflation._replace(steps=steps), rotation=None)
 
     def near(self, points: np.ndarray | None) -> Self:
-        """Only the observations that may reach `points`."""
+        """The solution with only the observations that may reach `points`."""
         if self.whitened is None or self.footprints is None:
             return self
         obs = self.footprints.near(points)

@@ -48,7 +48,7 @@ S = TypeVar("S")
 
 
 class Located(NamedTuple):
-    """A table on a state's grid, and in its units."""
+    """The observations once they are placed on a state's grid, and brought to its units."""
 
     predictor: Predictor
     screen: Screen
@@ -65,7 +65,7 @@ def locate(
     names: list[Hashable],
     extra_members: ExtraMembers | None = None,
 ) -> Located:
-    """The first stage, for an update of the variables `names`. It reads only coordinates."""
+    """Locate the observations for an update of the variables `names`. It reads only coordinates."""
     if settings.error_covariance is not None:
         table.use_errors(errors_from_covariance(settings.error_covariance, table.present))
     predictor, outliers = Predictor.plan(state, table, settings), settings.outliers
@@ -95,7 +95,7 @@ def locate(
 
 @dataclass(eq=False)
 class Step:
-    """All of an analysis that follows from labels alone.
+    """The plan of an analysis: all that follows from labels, before any values are read.
 
     Attributes
     ----------
@@ -168,12 +168,12 @@ class Step:
         return cls(predictor, observation_pass, updaters, whole, updated, held, extra_members)
 
     def take(self, rows: slice) -> "Step":
-        """For some of the rows of a run."""
+        """The step for some of a run's observations."""
         parts = self.predictor.take(rows), self.observation_pass.take(rows)
         return Step(*parts, self.updaters, self.whole, self.updated, self.held, self.extra_members)
 
     def only(self, names: Collection[Hashable]) -> "Step":
-        """For some of the variables."""
+        """The step that updates only the variables `names`."""
         updaters = [u.only(names) for u in self.updaters if any(name in names for name in u.names)]
         is_global = not all(updater.group.local for updater in updaters)
         observation_pass = replace(self.observation_pass, needs_transform=is_global)
@@ -189,12 +189,12 @@ class Step:
         )
 
     def unbounded(self) -> "Step":
-        """Without bounds. If there are none, it is the very step."""
+        """A copy that ignores bounds, or `self` if there are none."""
         updaters = [updater.unbounded for updater in self.updaters]
         return self if updaters == self.updaters else replace(self, updaters=updaters)
 
     def for_the_past(self) -> "Step":
-        """For earlier states, with which the static members of the present are not correlated."""
+        """A copy without static members, for earlier states, which they are not correlated with."""
         extra_members = self.extra_members and replace(self.extra_members, static={})
         return replace(self, extra_members=extra_members)
 
@@ -216,7 +216,7 @@ class Step:
         request: AnalysisRequest,
         prediction: P | None = None,
     ) -> S:
-        """The half in observation space. A run brings the `prediction` that it made on the way."""
+        """Solve in observation space. A run brings the `prediction` that it made on the way."""
         if prediction is None:
             prediction = backend.predict(prior, self.predictor, request.inflation.before)
         others: Sequence[P] = ()
@@ -227,7 +227,7 @@ class Step:
         return backend.solve(prior, self.observation_pass, prediction, request, others)
 
     def apply(self, backend: Backend[P, S], prior: Prior, solution: S) -> Arrays:
-        """The half in state space. A smoother applies one solution to the members of many times."""
+        """Update the state. A smoother applies one solution to the members of many times."""
         if self.extra_members is not None:
             prior = prior._replace(static={n: v.data for n, v in self.extra_members.static.items()})
         return backend.update(prior, self.updaters, solution)

@@ -66,7 +66,7 @@ def write_rows(medium: Medium, arrays: Sequence[Rows]) -> None:
 
 
 def chunk_shape(node: Node) -> list[int]:
-    """That of an array's metadata."""
+    """The shape of the chunks, from an array's metadata."""
     return list(node["chunk_grid"]["configuration"]["chunk_shape"])
 
 
@@ -78,7 +78,7 @@ def signed(contents: bytes, node: Node, writer: str) -> bytes:
 
 
 def signed_metadata(node: Node, writer: str) -> bytes:
-    """The same for metadata, where the writer is spelt in the white space after the JSON."""
+    """An array's metadata as bytes, signed with the writer in the white space after the JSON."""
     bits = f"{int(writer, 16):b}" if writer else ""
     return (json.dumps(node) + bits.replace("0", " ").replace("1", "\t")).encode()
 
@@ -119,7 +119,7 @@ def _write(medium: Medium, chunks: list[_Chunk]) -> None:
 
 
 def _encode(medium: Medium, chunk: _Chunk) -> tuple[str, bytes]:
-    """Its key and its bytes. Earlier rows are kept, and whatever a stopped run left is not."""
+    """Encode a chunk as (key, bytes). Earlier rows are kept, but not what a stopped run left."""
     held: dict[str, Buffer] = {}
     place = zarr.storage.StorePath(zarr.storage.MemoryStore(held))
     # A blank chunk is written too: it must replace a leftover, and one that is absent is lost.

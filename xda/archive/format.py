@@ -17,13 +17,13 @@ _ASIDE = {"units": "xda_units", "calendar": "xda_calendar"}
 
 
 def set_aside(node: Node) -> Node:
-    """An array's metadata, as xarray can open it."""
+    """An array's metadata, hiding an empty array's unusual calendar so that xarray opens it."""
     calendar = node.get("attributes", {}).get("calendar", _USUAL[0])
     return _renamed(node, _ASIDE) if 0 in node.get("shape", ()) and calendar not in _USUAL else node
 
 
 def restored(node: Node) -> Node:
-    """The inverse."""
+    """An array's metadata, with the attributes that `set_aside` hid put back."""
     return _renamed(node, {new: old for old, new in _ASIDE.items()})
 
 

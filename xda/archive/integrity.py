@@ -61,7 +61,10 @@ def _chunks(variable: xr.Variable, shape: list[int]) -> Iterator[tuple[str, dict
 
 
 def _had_values(label: str, region: dict[Any, slice], groups: Mapping[str, xr.Dataset]) -> bool:
-    """A checkpoint with no checksums omits its blank chunks. The last analysis tells which are."""
+    """Whether an absent chunk held values, as the last analysis tells.
+
+    A checkpoint with no checksums omits its blank chunks.
+    """
     part, _, name = label.partition(" ")
     if part == "extra" or "analysis" not in groups or name not in groups["analysis"]:
         return label in _NEVER_BLANK

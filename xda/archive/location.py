@@ -1,4 +1,4 @@
-"""Where an archive is, told without its secrets."""
+"""An archive's path or URL, and error messages that leave out its secrets."""
 
 import os
 import re
@@ -21,7 +21,7 @@ class Location:
 
     @classmethod
     def parse(cls, store: object, storage_options: object = None) -> Self:
-        """Check the two keywords."""
+        """Parse the keywords `store` and `storage_options`."""
         if not isinstance(store, str | os.PathLike):
             raise TypeError(
                 f"store= is a {type(store).__name__}, and not a path or a URL. Give one such as "
@@ -56,7 +56,7 @@ class Location:
         return _QUERY.sub("?***", _PASSWORD.sub(r"\1***", self.address))
 
     def without_secrets(self, text: str) -> str:
-        """What a file system said, which may quote what it was given."""
+        """A file system's message, with any passwords, keys and tokens masked."""
         secrets = {match[2] for match in _PASSWORD.finditer(self.address)}
         secrets |= {match[1] for match in _QUERY.finditer(self.address)}
         secrets |= {*map(unquote, secrets), *_secrets(self.options, False)}
@@ -112,7 +112,7 @@ _KINDS: tuple[tuple[tuple[str, ...], type[OSError], str, str], ...] = (
 
 @contextmanager
 def explained(location: Location) -> Iterator[None]:
-    """Around calls to a file system."""
+    """Turn a file system's errors into messages that have a remedy and no secrets."""
     try:
         yield
     except Exception as error:

@@ -21,7 +21,7 @@ from xda.run_names import CHECKPOINT, NOISE_PREFIX
 
 
 def read_root(medium: Medium) -> dict[str, Any]:
-    """The root's metadata, once it is known to be that of an archive which this can read."""
+    """Read the root's metadata, and refuse what is no archive that this version can read."""
     path, contents = medium.location, medium.read(METADATA)
     if contents is None and not medium.holds_anything():
         raise FileNotFoundError(f"There is nothing at {path}. Give the store= of a run.")

@@ -37,7 +37,7 @@ def portable_names(new: Iterable[str], taken: Iterable[str], dims: Iterable[str]
 
 
 def _folded(name: str) -> str:
-    """The same for names that macOS, which folds case, or Windows, which raises it, confuses."""
+    """A key that is equal for names that macOS or Windows would take for the same."""
     decomposed = unicodedata.normalize("NFD", name)
     return unicodedata.normalize("NFD", decomposed.casefold().upper().casefold())
 

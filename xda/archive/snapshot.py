@@ -15,7 +15,7 @@ from xda.run_names import CHECKPOINT
 
 
 class Snapshot(Store):
-    """It is read by its consolidated metadata, which later commits do not change."""
+    """A read-only store, fixed by one commit's consolidated metadata, whatever follows it."""
 
     supports_writes = supports_deletes = supports_listing = False
 

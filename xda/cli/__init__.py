@@ -35,7 +35,7 @@ def _tidy_if_terminated() -> Iterator[None]:
                 getattr(signal, name, None),
                 threading.current_thread().name == "MainThread",
             )
-            # One that is ignored, as under nohup, stays so.
+            # A signal that is ignored, as under nohup, stays so.
             if able and number is not None and signal.getsignal(number) == signal.SIG_DFL:
                 signal.signal(
                     number, lambda number, _: sys.exit(f"Stopped: {signal.strsignal(number)}.")

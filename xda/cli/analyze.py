@@ -98,7 +98,7 @@ def _analyze(
     output: Output,
     client: Any,
 ) -> list[str]:
-    """Write the posterior, and give the lines that tell of it."""
+    """Analyse and write the posterior. Returns the lines of the summary."""
     flags, is_lazy = output.flags, State(prior).is_lazy
     parsed = Settings.parse(**keywords)
     updated = select_variables(State(prior), parsed)

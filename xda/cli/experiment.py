@@ -1,4 +1,4 @@
-"""`xda experiment`."""
+"""`xda experiment`: published experiments, repeated."""
 
 from pathlib import Path
 

@@ -94,7 +94,7 @@ def _dashed(name: str) -> str:
 
 
 def click_type(flag: Flag) -> Any:
-    """What checks that an entry is of a flag's `kind`."""
+    """The click type that checks an entry for a flag's `kind`."""
     if isinstance(flag.kind, type):
         return {float: click.FLOAT, int: click.INT}.get(flag.kind, click.STRING)
     return click.Choice(flag.kind)
@@ -119,7 +119,7 @@ def options(*flags: Flag, required: str = "") -> Callable[[Any], Any]:
 
 
 def values_of(typed: Mapping[str, Any]) -> dict[str, Any]:
-    """The value of every flag in the table, from what a command was given. Its own pass through."""
+    """Parse all flags in the table from what was `typed`. A command's own options pass through."""
     flags = (flag for flags in TABLES.values() for flag in flags)
     return dict(typed) | {flag.name: flag.value(typed.get(flag.name)) for flag in flags}
 
@@ -131,7 +131,7 @@ def keys_of(flags: Iterable[Flag]) -> dict[str, Flag]:
 
 
 def as_flag(name: str, value: object) -> str | None:
-    """The `Spelling` of the command line."""
+    """Spell a keyword as a flag of the command line. See `Spelling`."""
     if name not in _BY_KEYWORD:
         return _dashed(name) if name in ("overwrite", "bias_output") else None
     flag = _BY_KEYWORD[name][1]
@@ -146,7 +146,7 @@ def as_flag(name: str, value: object) -> str | None:
 
 
 def as_key(name: str, value: object) -> str | None:
-    """The `Spelling` of a run's file."""
+    """Spell a keyword as a key of a run's file. See `Spelling`."""
     if name not in _BY_KEYWORD or _BY_KEYWORD[name][1].key == "":
         return as_flag(name, value)
     table, flag = _BY_KEYWORD[name]

@@ -68,7 +68,7 @@ class Output:
 
     @contextlib.contextmanager
     def reopened(self) -> Iterator[xr.Dataset]:
-        """What was written. Copies of the members lack the labels, and so need the grid."""
+        """Open what was written. Copies of the members lack the labels, and so need the grid."""
         with contextlib.ExitStack() as stack:
             with warnings.catch_warnings():
                 # All that is odd about them has been said of the inputs.
@@ -107,7 +107,7 @@ def _member_outputs(files: list[Path], output: Path, single: bool) -> list[Path]
 
 @contextlib.contextmanager
 def _netcdf_failures(output: Path) -> Iterator[None]:
-    """The netCDF library reports a full disk as a RuntimeError, and seldom says so."""
+    """Explain the netCDF library's RuntimeError, which is how it reports a full disk."""
     try:
         yield
     except RuntimeError as error:

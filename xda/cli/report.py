@@ -1,4 +1,4 @@
-"""`xda report`."""
+"""`xda report`: a stored run's health on one HTML page."""
 
 from pathlib import Path
 

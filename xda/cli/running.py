@@ -17,7 +17,7 @@ def _bar() -> dict[str, Any]:
 
 @contextlib.contextmanager
 def watched() -> Iterator[None]:
-    """A bar for an analysis in memory. It starts again for each grid."""
+    """Show a progress bar for an analysis in memory. It starts again for each grid."""
     from tqdm import tqdm
 
     def watcher(results: Iterable[None], total: int) -> Iterator[None]:

@@ -23,14 +23,14 @@ Names = Sequence[Hashable]
 
 
 class Batch:
-    """The analysis step, `planned` for some rows of a schedule. Rows are numbered as in that.
+    """The analysis step, `planned` for some rows of a schedule, which keep their numbers.
 
     Attributes
     ----------
     growing
         Each factor of a `ForecastInflation`, and the updaters of its variables.
     updated, updated_or_seen
-        The variables that change, and those with the held ones that observations are made of.
+        The variables that change, and the same plus the held variables that are observed.
     follows_weights
         Whether the predictions change just as a global analysis's weights say.
     """
@@ -78,13 +78,13 @@ class Batch:
         return self.only(names).updaters
 
     def only(self, names: Names) -> Step:
-        """The step for some of the variables."""
+        """The analysis step that updates only the variables `names`."""
         if (key := tuple(names)) not in self._parts:
             self._parts[key] = self.planned.only(key)
         return self._parts[key]
 
     def step(self, rows: range, names: Names | None = None) -> Step:
-        """The step for some of the rows, and perhaps some of the variables."""
+        """The analysis step for some of the rows, and perhaps only some of the variables."""
         if self._last is None or self._last[0] != rows or self._last[1] != names:
             within = slice(rows.start - self.rows.start, rows.stop - self.rows.start)
             whole = self.planned if names is None else self.only(names)

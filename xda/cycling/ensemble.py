@@ -37,7 +37,7 @@ def run_ensemble(
     update: Gradual | None,
     keywords: Mapping[str, object],
 ) -> xr.DataTree:
-    """See `.enkf.cycle` and `.enkf.smooth`."""
+    """Run a filter or a smoother, as `.enkf.cycle` and `.enkf.smooth` describe."""
     setup, scheme, options = set_up(ensemble, obs, smoother, update, keywords)
     return make_run(setup, model, obs, scheme, options)
 
@@ -49,7 +49,7 @@ def set_up(
     update: Gradual | None,
     keywords: Mapping[str, object],
 ) -> tuple[Setup, Filter, RunOptions]:
-    """What the loop takes, besides the model and the observations."""
+    """Check the keywords, and make what the loop takes besides the model and observations."""
     scheme = (smoother or Filter()) if update is None else GradualFilter(update, smoother)
     usual = {"method": "continuous"} if isinstance(update, Mollified) else {}
     settings, options = parse_run({**usual, **keywords}, "update")

@@ -62,7 +62,7 @@ class Setup:
     noisy
         Whether model error is drawn and added to the members.
     dtypes
-        Those to record, where they are not the ensemble's.
+        The dtypes to record, where they are not the ensemble's.
     """
 
     accessor: str
@@ -229,7 +229,7 @@ def _advance(
     restart: Restart,
     cycles: list[Cycle],
 ) -> Restart:
-    """One block of cycles, after which the run can be stopped."""
+    """Do one block of cycles, after which the run can be stopped."""
     try:
         restart = scheme.advance(run, restart, cycles)
     except BaseException:
@@ -244,7 +244,7 @@ def _advance(
 
 
 def _free_restarts(run: Run, journal: Journal, restart: Restart) -> None:
-    """An outside model's older files may go only once no commit needs them."""
+    """Remove an outside model's old restart files, once no commit needs them."""
     if (outside := run.backend.forecaster.outside) is not None:
         journal.save()
         outside.keep_only(map(run.backend.values, restart.states.values()))
@@ -304,7 +304,7 @@ def _stored_settings(setup: Setup, scheme: Filter, options: RunOptions) -> dict[
 
 
 def _history(setup: Setup, scheme: Filter, options: RunOptions, forecaster: Forecaster) -> str:
-    """The line that tells all that decides the estimates."""
+    """The run's line for ``history``, with all the settings that decide its estimates."""
     told: dict[str, object] = {"model": forecaster.model}
     if (smoother := scheme.smoother) is not None:
         told |= {"smoother": smoother.name, **(options_of(smoother) or {})}
@@ -317,7 +317,7 @@ def _history(setup: Setup, scheme: Filter, options: RunOptions, forecaster: Fore
 
 @contextlib.contextmanager
 def _progress_bar(schedule: Schedule, wanted: bool | None) -> Iterator[Callable[[int], object]]:
-    """What counts the cycles. By default it shows in terminals and notebooks, and not in logs."""
+    """Yield a function that counts cycles. By default, the bar shows in terminals and notebooks."""
     notebook = "ipykernel" in sys.modules
     if notebook and importlib.util.find_spec("ipywidgets"):
         from tqdm.notebook import tqdm

@@ -19,7 +19,7 @@ from xda.perturbing.sampling import Amount
 
 @dataclass(frozen=True, eq=False)
 class RunOptions:
-    """See `.enkf.cycle` for the meanings."""
+    """The parsed keywords of a run. `.enkf.cycle` explains them."""
 
     times: ArrayLike | None
     model_error: ModelError | None
@@ -78,7 +78,7 @@ class RunOptions:
 
 
 def parse_run(keywords: Mapping[str, Any], *named: str) -> tuple[Settings, RunOptions]:
-    """The keywords that `cycle` and `smooth` hand on. They have those `named` too."""
+    """Parse the keywords of `cycle` or `smooth`. `named` are their others, for hints."""
     own = inspect.signature(RunOptions.parse).parameters
     require_known(keywords, [*KEYWORDS, *own, *named])
     settings = Settings.parse(**{key: value for key, value in keywords.items() if key not in own})

@@ -1,4 +1,4 @@
-"""Comparing observations with a model that cannot stop for them, by way of its history."""
+"""Comparing observations with the output records of a model that cannot stop for them."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
@@ -35,8 +35,8 @@ def in_time(
 ) -> Prediction:
     """Each row's prediction, which is linear in time between the records that have its field.
 
-    The `ends` are those of the states at the cycle's start and stop, which count as records. A row
-    that they predict and the history cannot has only those.
+    The `ends` are the predictions of the states at the cycle's start and stop, which count as
+    records. A row that they predict and the output records cannot has only those.
     """
     rows, first = slice(cycle.rows.start, cycle.rows.stop), cycle.start.tick
     begins, ticks = (np.maximum(times[rows], first) for times in (schedule.begins, schedule.ticks))
@@ -103,13 +103,13 @@ _SURFACE = 10.0
 
 
 class RecordPredictor:
-    """For the records of one cycle, which ended in `state`."""
+    """Predicts observations from the output records of one cycle, which ended in `state`."""
 
     def __init__(self, batch: Batch, state: State) -> None:
         self._batch, self._state, self._has_zeros = batch, state, dict[Hashable, bool]()
 
     def __call__(self, record: Record, rows: xr.Dataset, layered: np.ndarray) -> Prediction:
-        """In the state's units. The `layered` rows are those for which the state has levels."""
+        """Predict `rows` in the state's units. The state has levels for the `layered` ones."""
         fields, settings = np.broadcast_to(rows["field"], rows.sizes["obs"]), self._batch.settings
         names = np.array([record.names[field] for field in fields], object)
         rows = rows.drop_vars([TIME_SPAN, "units"], errors="ignore").assign(field=("obs", names))
@@ -135,7 +135,7 @@ class RecordPredictor:
         return Prediction(found.values, status)
 
     def _elsewhere(self, rows: xr.Dataset, history: Geometry) -> np.ndarray:
-        """The rows that may not be at the one level of a field in the `history`."""
+        """The rows that may not be at the single level that an output record has for a field."""
         state, result = self._state.geometry, np.zeros(rows.sizes["obs"], bool)
         verticals = {name for name, role in state.roles.items() if role == "vertical"}
         verticals |= {v.dim for n in state.fields if (v := state[n].vertical) is not None}
@@ -149,7 +149,7 @@ class RecordPredictor:
         return np.where(np.isnan(depth), result, abs(depth - level) > _SURFACE)
 
     def _with_land(self, record: Record, network: Network) -> State:
-        """Many models write zeros on land. They are taken so, unless the state has them at sea."""
+        """The record with NaN for zeros, as on many models' land, unless the state has 0 at sea."""
         members, fields = record.members.copy(), {name: f for f, name in record.names.items()}
         for name in network.axes:
             field, values = fields.get(name, name), members.variables[name]
@@ -191,7 +191,7 @@ def _conversion(name: Hashable, field: str, *units: str) -> tuple[float, float]:
 
 
 def _fitting(settings: Settings, record: Record) -> Mask | None:
-    """The mask, under the names that the history has."""
+    """The mask, under the names that an output record has for the variables."""
     if not isinstance(settings.mask, Mapping):
         return settings.mask
     names = {record.names.get(str(name), name): mask for name, mask in settings.mask.items()}

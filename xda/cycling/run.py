@@ -95,7 +95,7 @@ class Run:
             batch.planned.observation_pass.tuner = self.tuning.tuner
 
     def cover(self, rows: range) -> None:
-        """Have the batch hold `rows`, which may be earlier than its own."""
+        """Make sure that the batch holds `rows`, which may be earlier than its own."""
         if rows.start < self.batch.rows.start or rows.stop > self.batch.rows.stop:
             self.use(self.plan(range(rows.start, max(rows.stop, self.batch.rows.stop))))
 
@@ -156,7 +156,7 @@ class Run:
         )
 
     def _as_redrawn(self, values: np.ndarray, factor: float, since: int) -> np.ndarray:
-        """Predictions with those redraws. They were inflated about the mean that they had then."""
+        """Make the redraws in predictions, which were inflated about their mean before them."""
         if since == len(self.redrawn):
             return values
         new: np.ndarray = mixed(values, 1, self.redrawn[since:])
@@ -234,7 +234,7 @@ class Run:
     def _by_history(
         self, outside: OutsideModel, arrays: Arrays, cycle: Cycle, leg: Leg, factor: float
     ) -> tuple[Arrays, Prediction]:
-        """The model runs through without a stop, and is compared afterwards."""
+        """Forecast without a stop, and then predict the observations from the output records."""
         from xda.cycling.output_records import in_time
 
         mark, after = len(self.redrawn), self.advance(arrays, leg)
@@ -266,7 +266,7 @@ class Run:
     def solve(
         self, step: Step, prior: Prior, request: AnalysisRequest, prediction: Prediction
     ) -> Solution:
-        """`Step.solve`, after which what ``"auto"`` has learnt is kept."""
+        """Solve in observation space, and keep what ``"auto"`` has learnt."""
         solution = step.solve(self.backend, prior, request, prediction)
         if self.tuning is not None and solution.tuned is not None:
             self.tuning.memory = solution.tuned.memory
@@ -358,7 +358,7 @@ class Run:
     def learn_bias(
         self, cycles: Sequence[Cycle], increments: Mapping[Hashable, np.ndarray]
     ) -> None:
-        """From the increments at the end of `cycles`. Each gets an entry: its model's gain."""
+        """Learn the model's bias from the increments that ended `cycles`, and record it."""
         assert self.bias is not None
         elapsed = self.timeline.elapsed
         durations = [elapsed(cycle.stop.tick) - elapsed(cycle.start.tick) for cycle in cycles]
@@ -370,6 +370,6 @@ class Run:
 
 
 def _inflated(prediction: Prediction) -> np.ndarray:
-    """The values, once they have had the factor that is still to come."""
+    """A prediction's values, inflated by the factor that it still lacks."""
     values, _, factor = prediction
     return values if factor == 1 else inflate(values, values.mean(axis=1, keepdims=True), factor)

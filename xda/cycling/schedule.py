@@ -18,7 +18,7 @@ _SPAN_PARTS = 8
 
 
 class Cycle(NamedTuple):
-    """The forecast to `stop`, and the schedule's `rows` on the way."""
+    """One cycle: the forecast from `start` to `stop`, and the schedule's `rows` on the way."""
 
     number: int
     start: Instant
@@ -203,7 +203,7 @@ class Schedule:
         return found[1:]
 
     def table(self, rows: range) -> xr.Dataset:
-        """Some of the scheduled rows."""
+        """The table of some of the scheduled observations."""
         return self.obs.isel(obs=self.order[rows.start : rows.stop])
 
 
@@ -223,7 +223,7 @@ def hat_shares(begins: np.ndarray, ends: np.ndarray, nodes: list[float], node: f
 
 
 def _area(ticks: np.ndarray, left: float, peak: float, right: float) -> np.ndarray:
-    """That under a hat of height 1, up to `ticks`."""
+    """The area under a hat function of height 1, up to each of `ticks`."""
     rising, falling = ticks.clip(left, peak) - left, right - ticks.clip(peak, right)
     width = right - peak
     return (rising**2 / (peak - left or 1) + (width**2 - falling**2) / (width or 1)) / 2

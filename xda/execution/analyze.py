@@ -31,7 +31,7 @@ from xda.observing.timing import warn_of_other_dates
 def analyze(
     prior: Labelled, obs: xr.Dataset, settings: Settings, *, consume: bool = False
 ) -> Labelled:
-    """See `.enkf.analyze`. A caller that has no more use for `prior` may let it `consume` that."""
+    """Analyse `prior`, as `.enkf.analyze` describes. With `consume`, it may be overwritten."""
     if settings.inflation.growth:
         raise ValueError(
             "ForecastInflation acts during forecasts, and one analysis has none. Give a plain "

@@ -123,7 +123,7 @@ def _by_member(values: np.ndarray, axis: int | None) -> np.ndarray:
 
 
 class RunInMemory(InMemory):
-    """The analysis step's back end, which also forecasts. `state` is the run's first."""
+    """The back end of a run in memory, which also forecasts. `state` is the run's first."""
 
     def __init__(self, forecaster: Forecaster, state: State) -> None:
         super().__init__(state)
@@ -135,7 +135,7 @@ class RunInMemory(InMemory):
         """Release what the arrays occupy."""
 
     def take(self, arrays: Arrays) -> Arrays:
-        """Values of any kind, as this back end holds them."""
+        """Convert arrays of any kind to the form in which this back end holds them."""
         return {name: np.asarray(values) for name, values in arrays.items()}
 
     def values(self, arrays: Arrays, whole: bool = False) -> Arrays:
@@ -156,7 +156,7 @@ class RunInMemory(InMemory):
         return self.forecaster.advance(arrays, self.frame.members, leg, self.incidents)
 
     def update(self, prior: Prior, updaters: list[Updater], solution: Solution) -> Arrays:
-        """If no observation is used, this gives the very `prior.arrays` back."""
+        """Apply a solution. If no observation is used, `prior.arrays` itself comes back."""
         if solution.is_empty:
             return prior.arrays
         assert prior.when is not None

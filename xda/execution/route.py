@@ -57,7 +57,7 @@ class Route:
         return self.way is not Way.IN_MEMORY
 
     def prepared(self, data: xr.Dataset) -> xr.Dataset:
-        """`data` for a caller that computes at once: in memory, if it is read whole here."""
+        """Load `data` if the route reads it whole here. For a caller that computes at once."""
         if self.way is not Way.WHOLE or not self.here:
             return data
         import dask.array as da
@@ -126,7 +126,7 @@ def _fits_in_memory(size: int) -> bool:
 
 
 def _can_cache(size: int) -> bool:
-    """Bands are short stretches of many files, so the system must cache those and their copies."""
+    """Whether the system can cache the files and their copies, as reading by bands needs."""
     return 2 * size <= free_memory()
 
 

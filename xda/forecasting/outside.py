@@ -13,9 +13,9 @@ from xda.forecasting.timeline import Instant, Leg, Timeline
 
 
 class Record(NamedTuple):
-    """The history output, at one time, of the members that did not fail.
+    """An output record: what the members that did not fail wrote at one time.
 
-    `names` has what the history calls each observed field that it holds.
+    `names` has the record's name for each observed field that it holds.
     """
 
     tick: float
@@ -47,7 +47,7 @@ class OutsideModel(ABC):
 
     @abstractmethod
     def history(self, fields: Sequence[str], stack: ExitStack) -> list[Record]:
-        """Open the history files that the members wrote in the last leg, for `stack` to close."""
+        """Open the output records that the members wrote in the last leg, for `stack` to close."""
 
     @abstractmethod
     def keep_only(self, states: Iterable[Arrays]) -> None:

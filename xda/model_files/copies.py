@@ -32,13 +32,13 @@ from xda.threads import available_threads, run_each
 
 
 def copy_file(source: Path, target: Path) -> None:
-    """Make the target's folder too."""
+    """Copy a file, and make the target's folder if need be."""
     target.parent.mkdir(parents=True, exist_ok=True)
     shutil.copyfile(source, target)
 
 
 class Copier:
-    """Begins to copy each source to its target, in order. Close it before those go."""
+    """Copies each source to its target in the background. Close it before removing those."""
 
     def __init__(self, targets: Mapping[Path, Path]) -> None:
         self._pool = ThreadPoolExecutor(1, thread_name_prefix="xda-copy")
@@ -48,7 +48,7 @@ class Copier:
         }
 
     def __call__(self, source: Path, target: Path) -> None:
-        """Return when the target is a fresh copy."""
+        """Wait until `target` is a fresh copy of `source`, copying it now if need be."""
         begun = self._begun.pop(target.absolute(), None)
         if begun is None or begun.cancel():
             copy_file(source, target)
@@ -77,7 +77,7 @@ class _Field(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """What all members share. `given` are the variables that the ensemble has values for."""
+    """How every member is written. `given` are the variables that the ensemble has values for."""
 
     given: list[str]
     fields: dict[str, _Field]
@@ -135,7 +135,7 @@ class MemberWriter:
     def write_by_spill(
         self, fields: xr.Dataset, stack: contextlib.ExitStack, copier: Copier | None
     ) -> Any:
-        """The work of writing fields that come by tiles, where a file wants one whole member."""
+        """The dask work of writing tiles by way of a spill, since a file wants a whole member."""
         from xda.spill.graph import Arguments, Graph, List
         from xda.spill.rechunk import Spill
 
@@ -296,7 +296,7 @@ def _field(
 class _Copies:
     """A member's number, the target for each of its files, and where its present state is.
 
-    `by_plugin` are those of the files that a plug-in writes.
+    `by_plugin` are the files that a plug-in writes.
     """
 
     number: int
@@ -390,7 +390,7 @@ class _Analysed:
         return self.sources[name]((slice(self.copies.number, self.copies.number + 1), *where))[0]
 
     def _pair(self, name: str, region: Region) -> tuple[xr.Variable, xr.Variable]:
-        """The values before and after."""
+        """A variable's values in a region, before and after the analysis."""
         old = new = Stored(self.files[name]).read(region)
         if (field := self.plan.fields.get(name)) is None:
             return old, old

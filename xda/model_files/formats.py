@@ -53,7 +53,7 @@ class ArrayVariable:
 def plugin_variables(
     source: Path, target: Path, group: str | None
 ) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-    """A file's variables, as they are and to edit. Its plug-in then writes those that changed."""
+    """Yield a file's variables, as they are and to edit. Its plug-in then writes the changes."""
     with open_labelled(source, **({"group": group} if group else {})) as data:
         floats = data[[name for name, v in data.data_vars.items() if v.dtype.kind == "f"]].load()
     old, new = (
@@ -115,7 +115,7 @@ class PlainHdf5Variable:
 def plain_hdf5_variables(
     path: Path, mode: str, group: str | None, bare: PlainHdf5
 ) -> Iterator[dict[str, PlainHdf5Variable]]:
-    """The arrays that a profile names."""
+    """Open a plain HDF5 file, and yield the arrays that a profile names."""
     try:
         import h5py
     except ImportError:

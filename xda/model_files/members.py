@@ -67,7 +67,7 @@ def open_members(
     group = known_group(files[0]) if group is None else group
     options = dict(options) if group is None else {**options, "group": group}
     with warnings.catch_warnings():
-        # A profile names them.
+        # The dimensions of a plain HDF5 file have no names until a profile gives them some.
         warnings.filterwarnings("ignore", "Duplicate dimension names present: .*phony_dim")
         opened = {
             path: stack.enter_context(
@@ -130,7 +130,7 @@ def _paired(opened: dict[Path, xr.Dataset]) -> list[list[Path]]:
 
 
 def _fields(names: frozenset[Hashable], data: xr.Dataset) -> set[Hashable]:
-    """Those of `names` that are not the positions, times and bounds that all parts may repeat."""
+    """The `names` other than the positions, times and bounds that all parts may repeat."""
     variables = data.variables
     bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in variables.values()}
     size = max((variables[name].size for name in names), default=0)
@@ -155,7 +155,7 @@ def _distinctions(files: list[Path]) -> list[tuple[str, ...]]:
 
 
 def _merged(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
-    """One Dataset. Where the parts have their own positions under one name, each keeps them."""
+    """Merge a member's files. Positions that differ under one name are each kept, numbered."""
     (first, whole), *others = parts.items()
     if not others:
         return whole

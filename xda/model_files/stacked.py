@@ -16,7 +16,8 @@ from xda.model_files.members import Member
 #: xarray keeps 128 files open, and the members' must all stay among those.
 _MOST_FILES = 120
 _FILTERS = ("zlib", "szip", "zstd", "bzip2", "blosc", "shuffle", "fletcher32")
-#: By the names of their dask arrays, which change with any operation on the values.
+#: The opened variables, by the names of their dask arrays, which change with any operation on the
+#: values.
 _OPENED: weakref.WeakValueDictionary[str, "Stacked"] = weakref.WeakValueDictionary()
 
 
@@ -46,7 +47,7 @@ class Stacked:
         return _OPENED.get(getattr(array, "name", ""))
 
     def in_chunks(self, chunks: Any) -> Any:
-        """A dask array."""
+        """The variable of all members as a dask array with these `chunks`."""
         import dask.array as da
 
         _OPENED[name := opened_name(self._name)] = self

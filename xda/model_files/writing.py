@@ -51,7 +51,7 @@ class MemberFiles:
     def writer_of(
         self, ensemble: xr.Dataset, names: Iterable[Hashable] | None, targets: Sequence[Path]
     ) -> tuple[xr.Dataset, MemberWriter]:
-        """Check that the variables `names` fit the files. Returns those, and what writes them.
+        """Check that the variables `names` fit the files. Returns the fields and their writer.
 
         `targets` are where the copies of the `paths` go.
         """

@@ -101,7 +101,7 @@ def last_words(logs: Path) -> str:
 
 
 def _cancel_job(log: Path) -> None:
-    """A job outlives the ``sbatch --wait`` that submitted it, and would disturb the next."""
+    """Cancel a Slurm job, which outlives its ``sbatch --wait`` and would disturb the next."""
     with log.open("rb") as file:
         job = re.search(rb"^Submitted batch job (\d+)", file.read(4000), re.MULTILINE)
     if job and (scancel := shutil.which("scancel")):

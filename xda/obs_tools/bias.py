@@ -17,7 +17,7 @@ from xda.obs_tools.innovations import innovations
 def observation_bias(
     prior: Labelled, obs: xr.Dataset, posterior: Labelled, settings: Settings
 ) -> xr.Dataset:
-    """See `.da.observation_bias`."""
+    """The bias's coefficients after an analysis. See `.da.observation_bias`."""
     if settings.obs_bias is None:
         raise TypeError("Give obs_bias=, and the other keywords, as the analysis had them.")
     state = with_members(prior, is_planar(obs), settings.static)
@@ -34,7 +34,7 @@ def observation_bias(
 def residuals(
     prior: Labelled, obs: xr.Dataset, posterior: Labelled, keywords: Mapping[str, Any]
 ) -> tuple[xr.DataArray, xr.Dataset | None]:
-    """Those of an analysis with the `keywords`, less any bias, and that bias's coefficients."""
+    """The residuals of an analysis with `keywords`, less any bias, and the bias's coefficients."""
     known, coefficients = keywords.get("obs_bias"), None
     if known is not None:
         coefficients = observation_bias(prior, obs, posterior, Settings.parse(**keywords))

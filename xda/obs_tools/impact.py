@@ -26,7 +26,7 @@ from xda.observing.table import Table
 def observed(
     state: State, obs: xr.Dataset, settings: Settings, by: Hashable | None
 ) -> tuple[Step, Screened, Solution]:
-    """An analysis that updates nothing, and what its observations saw."""
+    """Solve an analysis without updating anything. Returns its step, screening and solution."""
     step = Step.plan(state, Table(obs), settings)
     require_column(obs, by)
     warn_of_idle(settings.operator, obs)
@@ -51,13 +51,13 @@ def summed(
 def degrees_of_freedom(
     prior: Labelled, obs: xr.Dataset, settings: Settings, by: Hashable | None
 ) -> xr.DataArray:
-    """See `.da.degrees_of_freedom`."""
+    """Each observation's degrees of freedom for signal. See `.da.degrees_of_freedom`."""
     _, screened, solution = observed(State(prior, is_planar(obs)), obs, settings, by)
     return summed("degrees_of_freedom", self_weights(solution), screened, obs, by)
 
 
 def effective_members(prior: Labelled, obs: xr.Dataset, settings: Settings) -> xr.DataArray:
-    """See `.da.effective_members`."""
+    """The effective ensemble size at each observation. See `.da.effective_members`."""
     _, screened, solution = observed(State(prior, is_planar(obs)), obs, settings, None)
     whitened, footprints, sizes = solution.whitened, solution.footprints, np.empty(0)
     if whitened is not None and footprints is None:

@@ -22,7 +22,7 @@ from xda.observing.table import ESTIMATED_BIAS, RESULTS, Table
 
 
 def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Dataset:
-    """See `.da.innovations`."""
+    """The table with the predictions, innovations and statuses. See `.da.innovations`."""
     if settings.inflation.adaptive:
         raise ValueError(
             "inflation='auto' follows from the innovations, and so comes after them. Leave it out."

@@ -40,7 +40,7 @@ def forecast_sensitivity(
     settings: Settings,
     by: Hashable | None,
 ) -> xr.DataArray:
-    """See `.da.forecast_sensitivity`. `runs` are the forecasts from the posterior and the prior.
+    """Each observation's impact, where `runs` are the forecasts from the posterior and prior.
 
     The impact of observation o is d R⁻¹ Σⱼ ρⱼ (yᵃ · gⱼ) / (N − 1), where yᵃ are its anomalies in
     the posterior, ρ is the taper, and g is what `_gradients` gives for each cell j.

@@ -32,7 +32,7 @@ def observe(
     rng: Seed | None,
     position: Columns,
 ) -> xr.Dataset:
-    """See `.da.observe`."""
+    """Simulate observations of a known state. See `.da.observe`."""
     state = State(truth)
     if (member := state.geometry.member) is not None:
         raise ValueError(

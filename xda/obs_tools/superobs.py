@@ -104,7 +104,7 @@ def superob(
     correlation: float,
     mask: Mask | None,
 ) -> xr.Dataset:
-    """See `.da.superob`."""
+    """Merge the observations that are nearest to the same cell. See `.da.superob`."""
     if not (is_number(correlation) and 0 <= correlation <= 1):
         raise ValueError(f"correlation={correlation!r} is out of range. Give one from 0 to 1.")
     found = _group(data, obs, window, vertical, mask)
@@ -159,7 +159,7 @@ def thin(
     vertical: float | None,
     mask: Mask | None,
 ) -> xr.Dataset:
-    """See `.da.thin`."""
+    """Keep the most accurate observation in each cell, or within `distance`. See `.da.thin`."""
     if distance is not None and not (is_number(distance) and distance > 0):
         raise ValueError(f"distance={distance!r} is not a length. Give a number above zero.")
     found = _group(data, obs, window, vertical, mask)

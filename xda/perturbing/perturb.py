@@ -112,7 +112,7 @@ def perturb(
     rng: Seed | None,
     scales: Scales,
 ) -> Labelled:
-    """See `.da.perturb`."""
+    """Make an ensemble by adding Gaussian noise to a state. See `.da.perturb`."""
     state = State(without_spreads(data), planar=True)
     geometry, dataset = state.geometry, state.dataset
     member = geometry.member

@@ -36,10 +36,11 @@ _ENDED = ("released", "forgotten", "erred")
 
 
 class SpillTracker(distributed.SchedulerPlugin):
-    """A file lasts as long as its *holders*: the tasks that took its name, or one it is kept for.
+    """The scheduler's record of spill files, which has them removed once nothing holds them.
 
-    Files are entered under their *writer*. For those that are kept, that other task stands for it.
-    The writers' results stay meanwhile, so that only what is lost has to be written again.
+    A file lasts as long as its *holders*: the tasks that took its name, or one it is kept for.
+    Files are entered under their *writer*, or under the task that they are kept for. The writers'
+    results stay meanwhile, so that only what is lost has to be written again.
     """
 
     name, idempotent = TOPIC, True
@@ -81,7 +82,7 @@ class SpillTracker(distributed.SchedulerPlugin):
     def _holders(self, writer: Key) -> list[Key]:
         if (task := self._scheduler.tasks.get(writer)) is None:
             return []
-        # One that is only here at the tracker's wish has lost its dependents to a cancellation.
+        # A task that only the tracker still wants has lost its dependents to a cancellation.
         wanted = any(client.client_key != TOPIC for client in task.who_wants or ())
         holders = task.dependents or [task] * wanted
         return [holder.key for holder in holders if holder.state not in _ENDED]
@@ -135,7 +136,7 @@ _SETUP = threading.Lock()
 
 
 class WorkerSpills:
-    """One for each worker. It serves only the files that it was given."""
+    """The spill files of one worker. It serves others only the files that it was given."""
 
     def __init__(self, worker: distributed.Worker) -> None:
         self._worker, self._lock = worker, threading.Lock()
@@ -148,7 +149,7 @@ class WorkerSpills:
 
     @classmethod
     def here(cls) -> "WorkerSpills | None":
-        """That of the worker whose task this thread is running, if any."""
+        """The spills of the worker whose task this thread is running, if any."""
         if current_task() is None:
             return None
         worker = distributed.get_worker()
@@ -168,7 +169,7 @@ class WorkerSpills:
         self._worker.extensions[TOPIC] = self
 
     def close(self) -> None:
-        """The worker calls this when it closes."""
+        """Remove the worker's spill folders. The worker calls this when it closes."""
         for folder in list(self._folders.values()):
             folder.remove()
 
@@ -177,7 +178,7 @@ class WorkerSpills:
         return asyncio.run_coroutine_threadsafe(work, loop).result()
 
     def folder(self, asked: Path | None) -> SpillFolder:
-        """Where this worker was told to work or, if nowhere, where the client `asked`."""
+        """The spill folder: where this worker was told to work, or else the one `asked` for."""
         with self._lock:
             if (folder := self._folders.get(asked)) is None:
                 own = Path(self._worker.local_directory)
@@ -251,7 +252,7 @@ class WorkerSpills:
                 raise
 
     def _read_directly(self, file: SpillFile, offset: int, target: np.ndarray) -> bool:
-        """A worker that has the same temporary directory as this one may have the same disk."""
+        """Try to read another worker's file from a shared disk, and say whether that worked."""
         if file.worker in self._apart or not file.name.startswith(self._common):
             return False
         try:

@@ -15,7 +15,7 @@ _HELD: weakref.WeakValueDictionary[Path, "SpillFolder"] = weakref.WeakValueDicti
 class SpillFolder:
     """A temporary folder, which goes when this object does.
 
-    One that is made on behalf of another process, its `owner`, is handed over by pickling.
+    A folder that is made on behalf of another process, its `owner`, is handed over by pickling.
     """
 
     def __init__(self, path: Path, owner: str, held: bool) -> None:
@@ -26,11 +26,11 @@ class SpillFolder:
 
     @classmethod
     def within(cls, parent: Path, owner: str) -> "SpillFolder":
-        """A new one."""
+        """Make a new spill folder within `parent`."""
         return cls(make_folder(parent.absolute(), "xda-spill-", owner), owner, True)
 
     def remove(self) -> None:
-        """Remove it now."""
+        """Remove the folder and its files now."""
         remove_folder(self.path)
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -62,7 +62,7 @@ class SpillFile(NamedTuple):
 
 
 def read_file(path: Path, offset: int, target: np.ndarray) -> None:
-    """Fill an array, in C order."""
+    """Fill `target`, in C order, from a file's bytes at `offset`."""
     buffer = target if target.flags.c_contiguous else np.empty_like(target, order="C")
     try:
         with path.open("rb") as file:

@@ -75,7 +75,7 @@ def block_regions(chunks: Chunks) -> dict[Index, tuple[slice, ...]]:
 
 
 def joined(chunks: Chunks, axes: Sequence[int], most: int) -> Chunks:
-    """With neighbouring blocks joined along some axes, the last first, up to `most` elements."""
+    """`chunks` with neighbours joined along some axes, the last first, up to `most` elements."""
     found = list(chunks)
     for axis in reversed(axes):
         step, sizes = max(1, most // max(math.prod(map(max, found)), 1)), found[axis]
@@ -114,7 +114,7 @@ def _as_dict(keys: list[Hashable], values: list[object]) -> dict[Hashable, objec
 
 
 class Graph:
-    """Tasks that share one token, and the dask arrays that they read."""
+    """A dask graph under construction: tasks that share one token, and the arrays they read."""
 
     def __init__(self) -> None:
         self._token, self._count = uuid.uuid4().hex, itertools.count()
@@ -134,13 +134,13 @@ class Graph:
         self._dependencies[name] = known if used - {name} <= known else set(self._layers) - {name}
 
     def constant(self, label: str, value: object) -> TaskRef:
-        """An object that many tasks use, stored once."""
+        """Add an object that many tasks use, so that it is stored once."""
         name = self.name(label)
         self.add(name, [DataNode(name, value)])
         return TaskRef(name)
 
     def call(self, label: str, function: Callable[..., object], *arguments: object) -> TaskRef:
-        """One task."""
+        """Add one task that calls `function`."""
         name = self.name(label)
         self.add(name, [Task(name, function, *arguments)])
         return TaskRef(name)
@@ -151,7 +151,7 @@ class Graph:
         function: Callable[..., object],
         arguments: Mapping[Index, Sequence[object]],
     ) -> dict[Index, TaskRef]:
-        """One task for each index."""
+        """Add a task that calls `function` for each index of `arguments`."""
         name = self.name(label)
         self.add(name, [Task((name, *index), function, *args) for index, args in arguments.items()])
         return {index: TaskRef((name, *index)) for index in arguments}
@@ -162,7 +162,7 @@ class Graph:
         function: Callable[..., object],
         arguments: Mapping[Index, Sequence[object]],
     ) -> dict[Index, Task]:
-        """As `map`, but each call is made within the task that takes it as an argument."""
+        """Make a call for each index, to run within the task that takes it as an argument."""
         return {index: Task(label, function, *args) for index, args in arguments.items()}
 
     def mapping(self, label: str, tasks: Mapping[K, TaskRef]) -> TaskRef:
@@ -181,7 +181,7 @@ class Graph:
         return lambda index: TaskRef((array.name, *index))
 
     def whole(self, array: da.Array) -> TaskRef:
-        """An array as one block."""
+        """The task that gives a whole array as one block."""
         return self.blocks(array.rechunk(-1))((0,) * array.ndim)
 
     def array(self, blocks: dict[Index, TaskRef], chunks: Chunks, dtype: DTypeLike) -> da.Array:
@@ -197,7 +197,7 @@ class Graph:
         return Delayed(task.key, graph, layer=layer).compute()
 
     def gather(self, tasks: Iterable[TaskRef]) -> list[Any]:
-        """The results of several, which must be small."""
+        """Compute several tasks, whose results must be small."""
         found: list[Any] = self.compute(self.call("results", list, List(*tasks)))
         return found
 
@@ -216,7 +216,7 @@ class Graph:
         return True
 
     def reload(self, array: da.Array, gate: Gate | None) -> da.Array:
-        """An array that it `can_reload`, by new tasks that start only once their gates are open.
+        """Copy an array that `can_reload`, with new tasks that wait until their gates are open.
 
         dask keeps a block until all its users are done, and loads it as early as it can. So an
         array that two stages share would be held whole. `dask.graph_manipulation.bind` is meant

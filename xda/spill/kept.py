@@ -36,7 +36,7 @@ class Pieces(NamedTuple):
 
     @reads_files
     def read(self, region: tuple[slice, ...]) -> np.ndarray:
-        """One or more adjacent blocks, of a chunking that it was kept for."""
+        """Read a region of adjacent blocks, in a chunking that the array was kept for."""
         return self.cuts.read(region, self.files)
 
     def remove(self) -> None:
@@ -74,7 +74,7 @@ class SpilledArray:
 
 
 class BlockWriter(NamedTuple):
-    """What tasks keep their blocks with."""
+    """Writes the blocks of some arrays to spill files, from within tasks."""
 
     cuts: dict[Hashable, Cuts]
     spill_writers: dict[Hashable, SpillWriter]
@@ -115,7 +115,7 @@ class PendingSpill:
         self.writer = graph.call("writer", BlockWriter, *given)
 
     def finish(self, results: Iterable[Written]) -> dict[Hashable, SpilledArray]:
-        """The arrays, from what those tasks wrote."""
+        """Make the spilled arrays from the `results` of the tasks that wrote them."""
         files: dict[Hashable, dict[Index, SpillFile]] = {name: {} for name in self._cuts}
         for written in results:
             for (name, index), file in written.items():
@@ -134,12 +134,12 @@ class SpillScope:
         self._kept: weakref.WeakSet[SpilledArray] = weakref.WeakSet()
 
     def close(self) -> None:
-        """Remove all that is still kept."""
+        """Remove the files of all arrays that are still kept."""
         for kept in list(self._kept):
             kept.discard()
 
     def begin(self, graph: Graph, cuts: dict[Hashable, Cuts]) -> PendingSpill:
-        """For tasks that write their results themselves."""
+        """Begin to spill arrays whose blocks the tasks of `graph` write themselves."""
         return PendingSpill(graph, cuts, self._kept)
 
     def keep(
@@ -164,7 +164,7 @@ def _keep(writer: BlockWriter, name: Hashable, index: Index, block: np.ndarray) 
 
 
 def cuts_for(stored: Chunks, chunkings: Sequence[Chunks], dtype: np.dtype) -> Cuts:
-    """Those of an array that is written in the chunks `stored`, and read in any of `chunkings`."""
+    """The cuts of an array that is written in the chunks `stored`, and read in any `chunkings`."""
     axes = zip(*map(block_slices, chunkings), strict=True)
     edges = (sorted({0, *(part.stop for parts in axis for part in parts)}) for axis in axes)
     finest = tuple(tuple(b - a for a, b in itertools.pairwise(axis)) or (0,) for axis in edges)

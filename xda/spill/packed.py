@@ -15,13 +15,13 @@ _LEAST = 1024
 
 
 class Packed(Generic[T]):
-    """What `make` gives. A scheduler and its workers keep a task's arguments for long after it."""
+    """The result of `make`, made on demand: dask keeps a task's arguments long after it ends."""
 
     def __init__(self, make: Callable[[], T]) -> None:
         self._make = make
 
     def open(self) -> T:
-        """A new copy."""
+        """Make a new copy of the packed value."""
         return self._make()
 
     def __reduce__(self) -> tuple[object, ...]:

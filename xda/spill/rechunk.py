@@ -68,7 +68,7 @@ class Cuts:
     def read(
         self, region: tuple[slice, ...], files: dict[Index, SpillFile], *_: object
     ) -> np.ndarray:
-        """A block of either chunking."""
+        """Read a block of either chunking from the spill `files`."""
         result = np.empty([part.stop - part.start for part in region], self.dtype)
         axes = [
             [p for p in axis if part.start <= p.overall.start < part.stop]
@@ -87,7 +87,7 @@ class Cuts:
 
 
 class Spill(NamedTuple):
-    """The tasks that a task which reads depends on. `Cuts.read` takes the results of two."""
+    """The tasks of a spill, which its readers depend on. `Cuts.read` takes `cuts` and `files`."""
 
     cuts: TaskRef
     files: TaskRef
@@ -163,7 +163,7 @@ class Reader:
         return self._array if self._held else self._graph.reload(self._array, None)
 
     def as_loaded(self) -> da.Array:
-        """As `as_stored`, for tasks that take each block at once, and need not await a spill."""
+        """The stored blocks, for tasks that take each at once and need not wait for a spill."""
         return self.as_stored() if self._spill is None else self._array
 
     def as_wanted(self, gate: Gate) -> da.Array:

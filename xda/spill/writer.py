@@ -28,13 +28,14 @@ _LOCK = threading.Lock()
 
 
 class SpillWriter:
-    """A constant of a graph, which its tasks write to.
+    """Writes spill files for the tasks of one graph, of which it is a constant.
 
-    One task must take the results of all that do, and each reader must depend on that one itself.
+    One task must take the results of all that write, and each reader must depend on that one
+    itself.
     """
 
     def __init__(self, kept_for: Key | None = None, within: Path | None = None) -> None:
-        """On a cluster, files may outlive the graph by being `kept_for` a future with that key.
+        """Make a writer. On a cluster, files `kept_for` a future's key outlive the graph.
 
         Elsewhere they go `within` a folder, if one is given.
         """
@@ -135,7 +136,7 @@ def _start(graph: object, state: dict[str, Any]) -> None:
 
 
 def _finish(graph: object, state: dict[str, Any], failed: bool) -> None:
-    """A traceback holds the results so far, and a notebook keeps it."""
+    """Remove a failed computation's files, which a notebook's traceback would keep alive."""
     for spill_writer in state.get("xda-writers", ()) if failed else ():
         spill_writer.close()
 

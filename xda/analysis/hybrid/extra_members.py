@@ -1,4 +1,4 @@
-"""The members of a stack besides the ensemble's own, as states that observations can be made of."""
+"""The further members of an augmented ensemble, as states that can predict observations."""
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from xda.analysis.settings import Settings
 from xda.grids.state import State, as_given
 from xda.messages import keyword, listing, warn
 
-#: Gives a variable of the ensemble or, if told so, of the static one, to be read once.
+#: Reads a variable of the ensemble or, if the flag is true, of the static ensemble.
 Read = Callable[[Hashable, bool], xr.Variable]
 
 
@@ -30,7 +30,7 @@ class ExtraMembers:
 
     @classmethod
     def plan(cls, state: State, settings: Settings) -> Self | None:
-        """None if the ensemble's own covariance is all."""
+        """Plan the extra members. Returns None if the ensemble's own covariance is the only one."""
         geometry, static, modes = state.geometry, {}, {}
         members, weights, scale, count = len(geometry.member_labels), (1.0, 0.0), 1.0, 0
         if settings.static is not None:
@@ -51,7 +51,7 @@ class ExtraMembers:
         )
 
     def able(self, names: list[Hashable], chosen: bool) -> list[Hashable]:
-        """Those of the variables `names` that have a covariance. They may be `chosen` by name."""
+        """The variables among `names` that have a covariance. `chosen`: the user named them."""
         lacking = [name for name in names if self.static and name not in self.static]
         if not lacking:
             return names
@@ -74,9 +74,9 @@ class ExtraMembers:
     def states(
         self, state: State, read: Read, predictor: Predictor, factor: float
     ) -> Iterator[tuple[State, Predictor, float]]:
-        """For each other part of the stack: members, their predictor, and a factor still to come.
+        """Yield each further part's members, their predictor, and a factor still to be applied.
 
-        They are the ensemble's mean plus the part's anomalies, which have had the inflation
+        The members are the ensemble's mean plus the part's anomalies, which have had the inflation
         `factor` or the static scale. Land is the ensemble's.
         """
         member, variables, data = state.geometry.member, state.geometry.variables, state.dataset
@@ -109,7 +109,7 @@ class ExtraMembers:
 
 
 def _on_land_of(state: xr.Variable, static: xr.Variable) -> xr.Variable:
-    """`static`, with NaN where one `state` has it."""
+    """`static`, with NaN wherever `state`, a single member, has NaN."""
     if state.chunks is None and not np.isnan(state.values).any():
         return static
     return static.where(state.notnull())

@@ -75,7 +75,7 @@ def _depths(vertical: Vertical, method: GETKF) -> np.ndarray:
             f"GETKF has {len(given)} depths, but there are {count} levels along {vertical.dim!r}. "
             "Give one for each."
         )
-    # One more is the interfaces between those.
+    # With one level more than depths, the levels are the interfaces between those depths.
     return (
         given if count == len(given) else np.convolve(np.pad(given, 1, "edge"), [0.5] * 2, "valid")
     )

@@ -36,12 +36,12 @@ def with_members(data: Labelled, planar: bool, static: Static | None) -> State:
 
 
 def without_members(data: Labelled) -> Labelled:
-    """The reverse, for a state that was alone."""
+    """Undo `with_members` for a single state: drop the member dimension that it added."""
     data = data.squeeze("member")
     return data.rename({ALONE: "member"}) if ALONE in data.coords else data
 
 
-#: What a single state's label ``member`` is called meanwhile.
+#: The name of a single state's own coordinate ``member`` while the state is analysed.
 ALONE = "member_label"
 
 

@@ -23,7 +23,7 @@ class Boxes:
             self._tiers.insert(0, _around(low, high))
 
     def reaching(self, points: np.ndarray) -> np.ndarray:
-        """The numbers of those that reach the box around `points`, in order."""
+        """The sorted indices of the observations that reach the box around `points`."""
         offsets = self._metric.offset(points, points[0])
         centre, half = _around(points[0] + offsets.min(axis=0), points[0] + offsets.max(axis=0))
         found = None
@@ -46,7 +46,7 @@ def _around(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def morton_codes(points: np.ndarray) -> np.ndarray:
-    """Numbers in whose order neighbours mostly stay together."""
+    """Each point's place on the Morton curve, along which neighbours mostly stay together."""
     steps, size = np.arange(1024), max(np.ptp(points, axis=0).max(), 1e-300)
     spread = sum((steps >> bit & 1) << 3 * bit for bit in range(10))
     cells = ((points - points.min(axis=0)) / size * 1023).astype(np.int64)

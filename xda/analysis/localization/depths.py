@@ -16,11 +16,11 @@ from xda.observing.sites import Probe
 
 
 class LevelDepths(NamedTuple):
-    """`values` (times, levels, columns) at the grid's `columns`, in order, or at all if None."""
+    """The levels' depths (times, levels, columns), at the sorted `columns` or, for None, at all."""
 
     values: np.ndarray
     columns: np.ndarray | None = None
-    #: The same levels by their pressure, for the observations that give only that.
+    #: The pressures of the same levels, for observations that give only a pressure.
     pressures: np.ndarray | None = None
 
     def at(self, columns: np.ndarray) -> np.ndarray:
@@ -29,7 +29,7 @@ class LevelDepths(NamedTuple):
         return self.values[..., held]
 
     def only(self, columns: np.ndarray) -> Self:
-        """Just what some columns need."""
+        """A copy that holds only the depths at some columns."""
         distinct = np.unique(columns)
         return type(self)(self.at(distinct), distinct)
 
@@ -53,11 +53,11 @@ class DepthField:
         return by_pressure(self.layout) if wanted else None
 
     def take(self, rows: slice) -> Self:
-        """For some rows of the table."""
+        """A copy with the probes of some rows of the table."""
         return type(self)(self.layout, [probe.take(rows) for probe in self.probes])
 
     def for_levels(self) -> Self:
-        """Just what `compute` needs, which is to know whether any row is placed by pressure."""
+        """A light copy for `compute`, which need only know if any row is placed by pressure."""
         placed = ((probe, probe.rows[~np.isnan(probe.pressure)]) for probe in self.probes)
         return type(self)(self.layout, [probe.take(rows[:1]) for probe, rows in placed])
 
@@ -68,7 +68,7 @@ class DepthField:
 
 
 def field_key(layout: Layout) -> Hashable:
-    """What variables with the same `DepthField` have in common. It survives pickling."""
+    """A key that variables with the same `DepthField` share. It survives pickling."""
     assert isinstance(layout.vertical, Varying)
     grid = layout.grid and (*layout.grid.names.values(), *layout.grid.dims)
     return layout.vertical.dim, layout.vertical.kind, grid

@@ -63,7 +63,7 @@ class Footprints:
     errors: Correlation | None = None
 
     def take(self, obs: np.ndarray | slice) -> Self:
-        """Some of the observations."""
+        """The footprints of some of the observations."""
         arrays = rows_at(self.points, obs), self.placed[obs], self.radius[obs], self.depth[obs]
         radii = self.vertical_radius, self.time_radius
         found = type(self)(self.metric, self.taper, *radii, *arrays, self.time[obs], self.sea)
@@ -82,7 +82,7 @@ class Footprints:
         return np.nan_to_num(np.column_stack(columns), nan=-np.inf)
 
     def with_radius(self, radius: float) -> Self:
-        """With one radius for all."""
+        """A copy in which all observations have the same horizontal radius."""
         return replace(self, radius=np.full(len(self.radius), radius))
 
     @cached_property
@@ -116,7 +116,7 @@ class Footprints:
         return (low + high) / 2, (high - low).max() / 2 + self._cutoff[obs].max() + slack
 
     def _weigh(self, distance: np.ndarray, radius: np.ndarray | float) -> np.ndarray:
-        """Taper weights, made in the place of `distance`."""
+        """Turn `distance` into taper weights in place, and return it."""
         # With a radius of zero, this leaves zero for the same place and infinity for any other.
         with np.errstate(over="ignore"):
             distance /= np.maximum(radius, 1e-300)
@@ -158,7 +158,7 @@ class Footprints:
     def common_weights(
         self, obs: np.ndarray, depth: np.ndarray, time: np.ndarray
     ) -> np.ndarray | None:
-        """Those at each `depth` and `time`, if all of `obs` have the same."""
+        """The vertical and time weights at each `depth` and `time`, or None if `obs` differ."""
         tapered = (self.depth, self.vertical_radius), (self.time, self.time_radius)
         places = (np.nan_to_num(own[obs], nan=np.inf) for own, r in tapered if r is not None)
         if not len(obs) or any((place != place[0]).any() for place in places):
@@ -208,7 +208,7 @@ class Footprints:
 
     @cached_property
     def signature(self) -> Hashable | None:
-        """Equal for equal footprints, if they are few. A run's often repeat from cycle to cycle."""
+        """A key for caching, or None for many observations. A run often repeats its footprints."""
         if len(self.points) > _FEW or self.errors is not None:
             return None
         arrays = [self.points, self.placed, self.radius, self.depth, self.time]
@@ -217,7 +217,7 @@ class Footprints:
         return self.sea and self.sea.key, *settings, *(array.tobytes() for array in arrays)
 
     def _between(self, source: np.ndarray, target: np.ndarray, chord: np.ndarray) -> np.ndarray:
-        """The weights of some observations at the places of others."""
+        """The taper weight of each observation `source` at the place of its `target`."""
         distance = self.metric.distance(chord * self.placed[target])
         if self.metric.rolled:
             distance = self.metric.between(self.points, source, self.points, target)

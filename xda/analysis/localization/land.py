@@ -47,7 +47,7 @@ class Land:
 
     @classmethod
     def plan(cls, geometry: Geometry, used: list[Hashable], like: Grid, mask: Mask | None) -> Self:
-        """From the variables `used`, and any other fields that measure distance `like` them."""
+        """Find the land indicators: the variables `used`, and other fields with `like`'s metric."""
         found, variables = [], geometry.variables
         members = [name for name in geometry.fields if geometry.member in variables[name].dims]
         for name in dict.fromkeys([*members, *used]):
@@ -127,7 +127,7 @@ class Land:
 
 
 def _require_covered(sea: Sea, grid: Grid, other: Grid, wet: np.ndarray) -> None:
-    """Refuse a second grid that is more than a staggered twin of the sea's."""
+    """Refuse a second grid that is more than a staggered copy of the sea's grid."""
     points = other.points(np.flatnonzero(wet))
     nodes = sea.nodes_of(points)
     gaps = np.linalg.norm(sea.metric.offset(points, sea.points[nodes]), axis=1)

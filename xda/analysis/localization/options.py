@@ -196,7 +196,7 @@ def is_limited(localization: Localization) -> bool:
 
 
 def parse_localization(value: object) -> Localization | None:
-    """The `localization` keyword. None means global, as do limits that are all infinite."""
+    """Parse the keyword `localization`. None means global, as do limits that are all infinite."""
     if (value := unboxed(value)) is None:
         return None
     if not isinstance(value, Localization):

@@ -96,7 +96,7 @@ def find_points(state: State, names: list[Hashable], table: Table) -> tuple[Metr
 def _permits(
     localization: Localization, table: Table, observed: dict[str, Hashable | None], state: State
 ) -> tuple[np.ndarray, np.ndarray]:
-    """See `Footprints`."""
+    """Each observation's field number, and which fields update which. See `Footprints`."""
     updates = localization.updates or {}
     for field, names in updates.items():
         require_variables(parse_names(names) or (), state.dataset, f"updates, for {field!r},")
@@ -177,7 +177,7 @@ def _common_grid(layouts: list[Layout], geometry: Geometry) -> Grid:
 
 
 def require_verticals(layouts: list[Layout], measured: bool = True) -> list[Vertical]:
-    """Those of some variables. If they are to be `measured`, they must have depths of one kind."""
+    """The verticals of some variables. To be `measured`, they must have depths of one kind."""
     found = list({layout.vertical: None for layout in layouts if layout.vertical is not None})
     if not found:
         raise ValueError(
@@ -203,7 +203,7 @@ def require_verticals(layouts: list[Layout], measured: bool = True) -> list[Vert
 
 
 def _check_units(grid: Grid, radius: float) -> None:
-    """Speak up if the radius seems not to be in the units that it is measured in."""
+    """Warn if the radius seems to be in other units than those that it is measured in."""
     if grid.mapping is not None and not grid.mapping.angular and 5000 <= radius < 1e30:
         warn(
             f"The localization radius is {radius:g} km, since the observations are placed by "

@@ -65,7 +65,7 @@ class Sea:
         self._count = 0
 
     def __getstate__(self) -> dict[str, object]:
-        """Workers get neither the trees nor the detours."""
+        """Pickle without the search trees and the cached detours."""
         kept = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         return kept | {"_known": {}, "_count": 0}
 
@@ -155,7 +155,10 @@ def _first_of_twins(grid: Grid, points: np.ndarray) -> np.ndarray:
 
 
 def _wet_triangles(polygons: np.ndarray) -> np.ndarray:
-    """From cells whose corners are −1 on land. Corners that only face each other are not joined."""
+    """Split cells, whose corners are −1 on land, into wet triangles and lines.
+
+    Wet corners that only face each other across a cell are not joined.
+    """
     count = (polygons >= 0).sum(axis=1)
     whole = polygons[count == polygons.shape[1]]
     parts = [whole[:, :3]]

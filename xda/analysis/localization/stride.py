@@ -20,7 +20,7 @@ _LEAST_WEIGHT = 0.05
 
 
 class Nodes(NamedTuple):
-    """Column c takes `shares[c, k]` of the weights at ``columns[which[c, k]]``."""
+    """Nodes to interpolate from: column c takes `shares[c, k]` of ``columns[which[c, k]]``."""
 
     columns: np.ndarray
     which: np.ndarray
@@ -47,7 +47,7 @@ class Lattice:
 
     @cached_property
     def diagonal(self) -> float:
-        """That of the largest cell between nodes. Every place is within half of it from one."""
+        """The diagonal of the largest cell: twice the farthest that a place is from a node."""
         grid, lines = self._grid, []
         for dim in grid.dims:
             order = grid.order_along(dim)

@@ -16,7 +16,7 @@ Taper = Callable[[np.ndarray], None]
 
 
 def parse_taper(value: str | TaperFunction) -> str | TaperFunction:
-    """A name in its usual spelling, or a function that has been tried."""
+    """Check a taper: a name comes back in its usual spelling, and a function is tried out."""
     if not callable(value):
         note = "Or give a function of distance / radius."
         return choose("taper", value, kernels.ensemble.tapers.TAPERS, note)
@@ -62,7 +62,7 @@ class _Own:
 def by_correlation(
     group: Neighbours, cells: np.ndarray, predicted: np.ndarray, threshold: float
 ) -> Neighbours:
-    """One group's weights, times those for the anomalies `cells` (N, GROUP).
+    """Multiply a group's weights by a taper on the correlations with `cells` (N, GROUP).
 
     A sample correlation r is t = |artanh r| √(N − 3) standard errors from zero (Fisher 1921). Its
     weight is 1 − (`threshold` / t)², or zero. That is continuous, and near 1 for a sure one.

@@ -26,7 +26,7 @@ def _by_patches(height: int, width: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def compact_tiles(shape: tuple[int, ...], size: int, stride: int = 1) -> Iterator[np.ndarray]:
-    """Flat indices into a structured grid, about `size` at a time."""
+    """Cut a structured grid into tiles of about `size` columns, and yield their flat indices."""
     if len(shape) != 2:
         yield from runs(np.arange(math.prod(shape)), size)
         return
@@ -47,7 +47,7 @@ def compact_tiles(shape: tuple[int, ...], size: int, stride: int = 1) -> Iterato
 
 
 def clustered_tiles(points: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    """Indices into scattered `points`, `size` at a time, of which each 16 in a row are close."""
+    """Cut scattered `points` into tiles of `size` indices, of which each 16 in a row are close."""
     from scipy.spatial import KDTree
 
     pending = [np.arange(len(points))]
@@ -62,7 +62,7 @@ def clustered_tiles(points: np.ndarray, size: int) -> Iterator[np.ndarray]:
 
 
 def without_land(tile: np.ndarray, real: np.ndarray) -> np.ndarray:
-    """Those of its columns that are `real`. Patches that have no land stay whole, and go first."""
+    """A tile's columns that are `real`. Patches that have no land stay whole, and go first."""
     wet = real[tile]
     whole = np.repeat(np.logical_and.reduceat(wet, np.arange(0, len(wet), 16)), 16)[: len(wet)]
     whole[len(wet) // 16 * 16 :] = False
@@ -70,5 +70,5 @@ def without_land(tile: np.ndarray, real: np.ndarray) -> np.ndarray:
 
 
 def runs(columns: np.ndarray, size: int) -> Iterator[np.ndarray]:
-    """`columns`, `size` at a time."""
+    """Yield `columns` in consecutive pieces of `size`."""
     return (columns[first : first + size] for first in range(0, len(columns), size))

@@ -50,7 +50,7 @@ def _mistaken() -> dict[str, str]:
 
 
 def parse_method(value: object) -> Method:
-    """The `method` keyword."""
+    """Parse the keyword `method`."""
     if isinstance(value, type) and issubclass(value, Method):
         raise TypeError(f"method= takes an object, and not its class. Give {value.__name__}().")
     if isinstance(value, Method):

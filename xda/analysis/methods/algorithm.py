@@ -1,4 +1,4 @@
-"""What carries out a method. Users subclass `Method`, so all that xda calls on lives here."""
+"""The algorithms behind methods. Users subclass `Method`, so xda's own hooks live here."""
 
 from __future__ import annotations
 
@@ -75,7 +75,7 @@ class Algorithm:
         self.method, self.rotate = method, method is not None and bool(method.rotate)
 
     def for_analysis(self, streams: Streams, members: int) -> Algorithm:
-        """What carries out one analysis of so many members. A single state has only its mean."""
+        """The algorithm for one analysis of so many members. A single state has only its mean."""
         return MeanOnly() if members == 1 and not self.traits.tapers_covariance else self
 
     def inflation(self, whitened: Whitened) -> float:
@@ -108,7 +108,7 @@ class Algorithm:
         return self.transform(whitened)
 
     def function(self, largest: float, tolerance: float) -> Rational | None:
-        """What multiplies the anomalies, for eigenvalues of A from 1 to `largest`."""
+        """The function of A that multiplies the anomalies, for eigenvalues from 1 to `largest`."""
         return None
 
     def localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
@@ -139,7 +139,7 @@ class Algorithm:
         trace: float,
         shares: np.ndarray | None = None,
     ) -> None:
-        """`update` by the compiled kernel. Each row's weights may have a factor, in `shares`."""
+        """Update a tile with the compiled kernel. `shares` may scale each row's taper weights."""
         function = self.function(1 + trace, 10 * float(np.finfo(tile.dtype).eps))
         assert function is not None
         mixed = tile.itemsize == 4 and trace >= SINGLE_PRECISION_TRACE
@@ -194,7 +194,7 @@ class UserDefined(Algorithm):
 
 
 class Deflated(Algorithm):
-    """Another algorithm, less the inflation that it includes."""
+    """Wraps an algorithm that inflates, and takes that inflation out of its transform."""
 
     def __init__(self, inflating: Algorithm) -> None:
         super().__init__()
@@ -206,7 +206,7 @@ class Deflated(Algorithm):
 
 
 class Idle(Algorithm):
-    """No increments, so that only inflation and bounds act where the observations reach."""
+    """An update with no increments: only inflation and bounds act where the observations reach."""
 
     def transform(self, whitened: Whitened) -> Transform:
         nothing = np.zeros((whitened.predicted.shape[1], 1))
@@ -237,5 +237,5 @@ def _nearby(neighbours: Neighbours) -> float:
 
 
 def _lanes_are_cheaper(members: int, obs: float) -> bool:
-    """LAPACK wins once the matrices of a vector's lanes no longer fit in the processor's caches."""
+    """Whether the kernel beats LAPACK, as it does while its matrices fit the processor's caches."""
     return min(members, obs) <= 512

@@ -147,6 +147,6 @@ def _built_in_class(method: Method) -> type[Method]:
 
 
 def algorithm_of(method: Method) -> Algorithm:
-    """What carries out a method: its own `weights` if a user wrote those, or else xda's code."""
+    """The algorithm of a method: its own `weights` if a user wrote those, or else xda's code."""
     ours = _ALGORITHMS[kind := _built_in_class(method)](method)
     return ours if type(method).weights is kind.weights else UserDefined(method, ours.traits)

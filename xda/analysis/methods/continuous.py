@@ -83,7 +83,7 @@ class FlowUpdate(Algorithm):
         )
 
     def _require_stable(self, before: np.ndarray, after: np.ndarray) -> None:
-        """Euler's step has overshot if some observation's anomalies have turned round."""
+        """Refuse an Euler step that overshot, so that the predicted anomalies flipped or grew."""
         if self.steps and not (
             np.einsum("om,om->", before, after) >= 0 and abs(after).max() <= 2 * abs(before).max()
         ):

@@ -37,7 +37,7 @@ class ETKF(BuiltIn):
 
 @carries_out(ETKF)
 class SquareRootUpdate(Algorithm):
-    """The anomalies are multiplied by A^(−½)."""
+    """The ETKF's update, which multiplies the anomalies by A^(−½)."""
 
     traits = Traits(needs_only_sums=True)
 
@@ -114,7 +114,7 @@ class DEnKF(BuiltIn):
 
 @carries_out(DEnKF)
 class HalfGainUpdate(Algorithm):
-    """The anomalies are multiplied by (I + A⁻¹) / 2."""
+    """The DEnKF's update, which multiplies the anomalies by (I + A⁻¹) / 2."""
 
     traits = Traits(needs_only_sums=True)
 

@@ -92,7 +92,7 @@ class LikelihoodUpdate(Algorithm):
         self.traits = Traits(is_gaussian=False, needs_only_covariance=False, is_serial=fixed)
 
     def _shares(self, log: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For log likelihoods (columns, N): the first step's weights, and γ as (columns, 1)."""
+        """The first step's weights, and γ as (columns, 1), from log likelihoods (columns, N)."""
         if self.gamma is None:
             gamma = np.maximum(1 - effective_size(log)[:, None] / log.shape[1], 0)
         else:

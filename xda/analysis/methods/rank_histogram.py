@@ -49,7 +49,7 @@ class RankHistogram(Serial):
     def weights(
         self, anomalies: np.ndarray, innovation: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """There are none, since this filter is not linear in the members.
+        """Raise TypeError: this filter is not linear in the members, and so has no weights.
 
         Parameters
         ----------
@@ -86,7 +86,7 @@ class RankHistogramUpdate(SerialUpdate):
     def _prior(
         self, whitened: Whitened
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Tables, np.ndarray]:
-        """What both sweeps start from. `whitened` is as `Marginals.raw` gives it."""
+        """The probits and tables that both sweeps start from, given `Marginals.raw`'s result."""
         values, _, data = whitened
         histogram, members = kernels.ensemble.histogram, values.shape[1]
         cells = kernels.ensemble.scalar.fine_cells() if self.method.fine else np.empty(0)

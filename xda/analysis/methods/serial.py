@@ -25,7 +25,7 @@ class Serial(BuiltIn):
 
 @carries_out(Serial)
 class SerialUpdate(Algorithm):
-    """Each observation updates the state, and the predictions of those that follow it."""
+    """The serial update: each observation updates the state, and the later ones' predictions."""
 
     traits = Traits(tapers_covariance=True, is_serial=True)
 

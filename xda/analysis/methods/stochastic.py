@@ -38,7 +38,7 @@ class StochasticEnKF(BuiltIn):
 
 @carries_out(StochasticEnKF)
 class PerturbedUpdate(Algorithm):
-    """Each member gets the Kalman gain, times its own perturbed innovation."""
+    """The stochastic update: each member gets the gain times its own perturbed innovation."""
 
     def __init__(self, method: StochasticEnKF) -> None:
         super().__init__(method)

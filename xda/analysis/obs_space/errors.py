@@ -19,7 +19,7 @@ from xda.observing.table import Table
 def standardise(
     anomalies: np.ndarray, mean: np.ndarray, value: np.ndarray, error_std: np.ndarray
 ) -> Whitened:
-    """Some rows, as if their errors were independent."""
+    """Divide anomalies and innovations by `error_std`, as if the errors were independent."""
     kernel = kernels.interpolation.sampling.standardise
     anomalies, innovation, finite = kernel(anomalies, mean, value, error_std)
     if not finite:
@@ -33,9 +33,9 @@ def standardise(
 def decorrelate(
     values: np.ndarray, errors: np.ndarray | Correlation | None, noise: np.ndarray | None = None
 ) -> np.ndarray:
-    """`values` (obs, any), which are lost, over the root of the errors' correlations.
+    """Divide `values` (obs, any) by the root of the errors' correlations. It may overwrite them.
 
-    Any `noise` is added to the diagonal of those first.
+    Any `noise` is added to the diagonal of the correlations first.
     """
     if isinstance(errors, np.ndarray):
         from scipy.linalg import solve_triangular
@@ -54,7 +54,7 @@ def decorrelate(
 def plan_correlation(
     options: CorrelatedErrors, state: State, table: Table, names: list[Hashable], used: np.ndarray
 ) -> Correlation:
-    """The blocks of a table, of which only some rows may be `used`."""
+    """Sort the `used` rows of a table into blocks whose errors are correlated."""
     block, linked = np.zeros(table.count, np.int64), used & (options.fraction > 0)
     for name in (*options.columns, *["depth"] * (options.vertical is not None)):
         if name not in table.columns:

@@ -34,7 +34,7 @@ class Marginals:
         settings: Settings,
         bounds: Mapping[Hashable, tuple[xr.Variable, xr.Variable]],
     ) -> Self:
-        """A row has its variable's bounds, unless an operator or a formula makes more of it."""
+        """Find the ranked rows. Each has its variable's bounds, unless an operator changes it."""
         ranked, limits = np.zeros(table.count, bool), np.full((table.count, 2), [-np.inf, np.inf])
         for field, rows in table.fields.items():
             ranked[rows] = settings.is_ranked(table.variables.get(field))
@@ -52,17 +52,18 @@ class Marginals:
                             full_cover(state.geometry.variables[stencil.name]) or np.inf,
                         )
                         continue
-                    # Of these, only an average of the variable itself is known to keep to them.
+                    # Of composite observations, only an average of the variable itself is known to
+                    # keep to its bounds.
                     rows = np.intersect1d(rows, named.get(stencil.name, rows[:0]))
                 limits[rows] = lower.values.min(), upper.values.max()
         return cls(ranked, limits)
 
     def take(self, rows: np.ndarray | slice) -> Self:
-        """For some of the rows."""
+        """The marginals of some of the observations."""
         return type(self)(self.ranked[rows], self.limits[rows])
 
     def _within(self, values: np.ndarray) -> np.ndarray:
-        """`values` (obs, any), of which those that are on a bound but for round-off are on it."""
+        """`values` (obs, any), with those beyond a bound or within round-off of it put on it."""
         lower, upper = self.limits[:, :1], self.limits[:, 1:]
         slack = kernels.ensemble.histogram.ROUND_OFF * abs(values).max(axis=1, keepdims=True)
         return np.where(
@@ -83,7 +84,7 @@ class Marginals:
         return result
 
     def raw(self, values: np.ndarray, observed: np.ndarray, error_std: np.ndarray) -> Whitened:
-        """For a method that ranks them itself: the predictions, and the `data` of `scalar`."""
+        """The predictions and each row's value, error and bounds, for a method that ranks them."""
         for limit in self.limits.T:
             observed = np.where(np.isclose(observed, limit, 1e-6, 0), limit, observed)
         data = np.column_stack([observed, error_std, self.limits])
@@ -99,7 +100,7 @@ class Marginals:
 
 
 def _is_total(stencil: Composite, state: State) -> bool:
-    """Whether it adds up or averages the ice categories of one variable."""
+    """Whether a stencil adds up or averages the ice categories of one variable."""
     variables = state.geometry.variables
     alone = all(name == stencil.name for name, _ in stencil.reads)
     return (

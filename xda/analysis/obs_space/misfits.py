@@ -1,4 +1,4 @@
-"""Telling of innovations that are far too large to be chance, and of what may be wrong."""
+"""Warnings about innovations that are far too large to be chance, with their likely cause."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,21 +13,21 @@ FAR = 10.0
 
 
 class Fields(NamedTuple):
-    """The `number` of each row's field among `names`, or −1."""
+    """The observed fields' `names`, and the `number` of each row's field among them, or −1."""
 
     names: list[str]
     number: np.ndarray
 
     @classmethod
     def of(cls, table: Table) -> "Fields":
-        """Those of a table."""
+        """The field names of a table, and each row's field."""
         number = np.full(table.count, -1, np.int32)
         for index, rows in enumerate(table.fields.values()):
             number[rows] = index
         return cls(list(table.fields), number)
 
     def take(self, rows: np.ndarray | slice) -> "Fields":
-        """For some of the rows."""
+        """The fields of some of the observations."""
         return Fields(self.names, self.number[rows])
 
 

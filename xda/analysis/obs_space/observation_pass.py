@@ -36,7 +36,7 @@ class ObservationPass:
     needs_transform
         Whether any variable takes the global analysis.
     warns
-        Whether it tells of what it leaves out. If not, its solution does.
+        Whether it warns of observations that are left out. If not, the solution records them.
     repeated
         Whether there will be many like it, which repays loading a compiled kernel.
     """
@@ -83,7 +83,7 @@ class ObservationPass:
         return (blocks and blocks.take(used)) if matrix is None else matrix[np.ix_(used, used)]
 
     def whiten(self, screened: Screened) -> Whitened | None:
-        """The rows that are used, at their whole weight, or None if there are none."""
+        """Whiten the observations that are used, at full weight. Returns None if there are none."""
         used = _used(screened.status, 1.0)
         if not len(screened.status if used is None else used):
             return None
@@ -97,7 +97,7 @@ class ObservationPass:
         known: Coefficients | None,
         later: Correlation | None,
     ) -> Whitened:
-        """With inverse error variances times `weight`. Some blocks may be left for `later`."""
+        """Whiten with inverse error variances times `weight`. The blocks in `later` stay as is."""
         screen, rows = self.screen, slice(None) if used is None else used
         error_std = own = (screen.error_std if screened.errors is None else screened.errors)[rows]
         if isinstance(weight, np.ndarray) or weight != 1:
@@ -123,7 +123,7 @@ class ObservationPass:
     def learn_bias(
         self, screened: Screened, shift: np.ndarray, known: Coefficients | None
     ) -> Coefficients:
-        """The groups that were used, after an analysis that moved the predictions by `shift`."""
+        """The bias coefficients after an analysis that moved the predictions by `shift`."""
         screen = self.screen
         assert screen.bias is not None
         assert screened.bias is not None
@@ -143,7 +143,7 @@ class ObservationPass:
         request: AnalysisRequest,
         others: Sequence[Prediction] = (),
     ) -> Solution:
-        """`means` has those that are `averaged`, and `others` the rest of any stack."""
+        """Solve. `means` has the `averaged` variables; `others` are extra members' predictions."""
         solution = self.weigh(prediction, means, request, others)
         if solution.whitened is None:
             return solution
@@ -165,7 +165,7 @@ class ObservationPass:
         request: AnalysisRequest,
         others: Sequence[Prediction] = (),
     ) -> Solution:
-        """The pass up to where the method comes in, which each region can make by itself."""
+        """Screen, tune and whiten: the pass before the method, which each region can make."""
         algorithm, inflation, streams, weight, judged, memory, tuned, known, errors = request
         screened = self.screen(prediction, judged, inflation.before, others, known)
         if self.warns:
@@ -214,7 +214,7 @@ class ObservationPass:
         )
 
     def can_split_by_region(self, request: AnalysisRequest, members: int) -> bool:
-        """Whether no part of it needs all rows at once, but only sums over them."""
+        """Whether the pass needs only sums over the observations, and never all of them at once."""
         algorithm = request.algorithm.for_analysis(request.streams, members)
         coupled = self.error_covariance, self.correlation, self.screen.bias, self.tuner
         return (
@@ -231,7 +231,7 @@ class ObservationPass:
         weight: float | np.ndarray,
         algorithm: Algorithm,
     ) -> Whitened:
-        """With the rows of ranked variables in the form that `algorithm` needs."""
+        """`whitened`, with the rows of ranked variables in the form that `algorithm` needs."""
         screen, rows = self.screen, slice(None) if used is None else used
         assert screen.marginals is not None
         error_std = screen.error_std if screened.errors is None else screened.errors
@@ -249,7 +249,10 @@ class ObservationPass:
     def _with_errors(
         self, footprints: Footprints, used: np.ndarray | None, algorithm: Algorithm
     ) -> Footprints:
-        """A block with one taper throughout is whitened once. The others wait for each column."""
+        """Add to the footprints the correlated blocks whose observations differ in their taper.
+
+        Those are whitened for each column. A block with one taper throughout is whitened once.
+        """
         errors = self.errors_of(used)
         assert isinstance(errors, Correlation)
         if not (uneven := errors.uneven(footprints.description)).any():
@@ -270,7 +273,7 @@ def prepared(
     augmented: AugmentedEnsemble | None,
     numbers: np.ndarray | None = None,
 ) -> Whitened:
-    """With what the method adds to each row. See `Algorithm.prepare`."""
+    """`whitened`, with what the method adds to each row. See `Algorithm.prepare`."""
     if augmented is None:
         return algorithm.prepare(whitened, streams, numbers)
     own = whitened._replace(predicted=whitened.predicted[:, : augmented.members])
@@ -281,7 +284,7 @@ def prepared(
 def level_depths(
     fields: Mapping[Hashable, DepthField], means: Mapping[Hashable, np.ndarray]
 ) -> dict[Hashable, LevelDepths]:
-    """Those of the ensemble mean, for each of some fields."""
+    """The levels' depths in the ensemble mean, for each depth field."""
     return {key: found.compute(means) for key, found in fields.items()}
 
 
@@ -290,7 +293,7 @@ def with_depths(
     probes: Mapping[Hashable, list[Probe]],
     depths: Mapping[Hashable, LevelDepths],
 ) -> Footprints:
-    """With the depth of each observation that is placed by its level."""
+    """`footprints`, with a depth filled in for each observation that is placed by its level."""
     depth = footprints.depth.copy()
     for key, own in probes.items():
         for probe in own:

@@ -19,7 +19,7 @@ from xda.observing.status import Status, flag
 from xda.observing.stencil import Prepare, Rows, Sample
 from xda.observing.table import Table
 
-#: For some cells of a variable: values (members, any) that hold them, and their places there.
+#: Reads some cells of a variable. It gives an array (members, any), and the cells' places in that.
 Read = Callable[[Hashable, np.ndarray], tuple[np.ndarray, np.ndarray]]
 #: Some rows, and what an operator predicts for them, as (rows, N).
 Operated = tuple[np.ndarray, np.ndarray]
@@ -83,21 +83,21 @@ class Predictor:
         return cls(network, calls, given, None if linear.all() else linear, settings.ranks)
 
     def take(self, rows: slice) -> "Predictor":
-        """For some of the rows."""
+        """The predictor of some of the observations."""
         if self.linear is None or self.linear[rows].all():
             return Predictor(self.network.take(rows), [], self.given, None, self.defers)
         calls = [part for call in self.calls if len((part := call.take(rows)).rows)]
         return Predictor(self.network.take(rows), calls, self.given, self.linear[rows], self.defers)
 
     def without_calls(self, rows: Rows) -> "Predictor":
-        """For some of the rows, of which any that are an operator's are predicted elsewhere."""
+        """The predictor of some observations, less its operators, which are called elsewhere."""
         linear = None if self.linear is None or self.linear[rows].all() else self.linear[rows]
         return Predictor(
             self.network.take(rows), [], self.given._replace(real={}), linear, self.defers
         )
 
     def without_weights(self) -> Self:
-        """All but what interpolation needs, which is light enough to send to a worker."""
+        """A copy without the interpolation weights, which is light enough to send to a worker."""
         return replace(self, network=self.network.without_weights())
 
     def interpolate(self, read: Read, factor: float) -> list[list[Sample]]:
@@ -134,7 +134,7 @@ class Predictor:
         return [call(as_given(ready.copy(deep=False), *kind), member) for call in self.calls]
 
     def join(self, returned: Sequence[list[Returned]]) -> list[Operated]:
-        """From what `operate` gave for each batch of members."""
+        """Join what `operate` gave for each batch of members."""
         pairs = zip(self.calls, zip(*returned, strict=True), strict=True)
         return [(call.rows, call.join(batches)) for call, batches in pairs]
 
@@ -163,7 +163,7 @@ def total(source: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
 
 def inflating(means: Iterable[np.ndarray], factor: float) -> Prepare:
-    """What inflates the values that a stencil reads, whose `means` those are."""
+    """Functions that inflate the values that a stencil reads, each about one of `means`."""
     return [partial(inflate, mean=mean, factor=factor) for mean in means]
 
 

@@ -36,7 +36,7 @@ class Screen:
     marginals: Marginals | None = None
 
     def take(self, rows: np.ndarray | slice) -> "Screen":
-        """For some of the rows."""
+        """The screen for some of the observations."""
         return Screen(
             self.value[rows],
             self.error_std[rows],
@@ -56,10 +56,10 @@ class Screen:
         others: Sequence[Prediction] = (),
         known: Coefficients | None = None,
     ) -> Screened:
-        """If the rows have been `judged` before, that verdict stands.
+        """Inflate the predictions and flag outliers, unless they have been `judged` before.
 
-        `others` are the predictions of a stack's other parts, and `known` is the bias so far. The
-        prior `inflation` counts only if the predictor `defers` it.
+        `others` are the predictions of any extra members, and `known` is the bias so far. The prior
+        `inflation` counts only if the predictor `defers` it.
         """
         (values, status, factor), stacked = prediction, None
         centre_rows = kernels.interpolation.sampling.centre_rows
@@ -87,7 +87,7 @@ class Screen:
     def inflated(
         self, screened: Screened, factors: np.ndarray, rows: np.ndarray | None
     ) -> Screened:
-        """With the anomalies of some `rows`, or of all, multiplied by `factors`."""
+        """`screened`, with the anomalies of some `rows`, or of all, multiplied by `factors`."""
         (mean, anomalies, _, stacked, *_), each = screened, np.ones(len(screened.mean))
         each[slice(None) if rows is None else rows] = factors
         if self.marginals is not None:
@@ -98,12 +98,12 @@ class Screen:
         return screened._replace(anomalies=anomalies * each[:, None], stacked=stacked)
 
     def moderated(self, screened: Screened) -> Screened:
-        """With the error variance r widened to √((s² + r)² + s²d² / K²) − s²."""
+        """`screened`, with each error variance r widened to √((s² + r)² + s²d² / K²) − s²."""
         if self.moderation is None:
             return screened
         variance, stated = screened.variance, self.error_std**2
         pull = np.sqrt(variance) * abs(self.value - screened.expected) / self.moderation
-        # The same, in a form that keeps an r far below s².
+        # This is that formula, in a form that does not lose an r far below s².
         more = pull * (pull / (np.hypot(variance + stated, pull) + variance + stated))
         return screened._replace(errors=np.sqrt(stated + more))
 

@@ -1,4 +1,4 @@
-"""What may be wrong with observations, besides independent noise."""
+"""Options for observations with more than independent noise: outliers, correlations and bias."""
 
 from __future__ import annotations
 
@@ -111,7 +111,7 @@ class CorrelatedErrors:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Those that must agree."""
+        """The columns in which two rows must agree for their errors to be correlated."""
         return _names("within", self.within) or ("field",)
 
 
@@ -135,7 +135,8 @@ class ObservationBias:
         Columns of numbers. A mapping gives each a fixed ``(centre, scale)``, which should bring
         it to about ±1, since `std` holds for its coefficient too.
     anchors : label or list of labels, optional
-        The groups that are held unbiased. Without any, the model's bias passes for theirs.
+        The groups that are held unbiased. If there is none, the model's own bias is mistaken for a
+        bias of the instruments.
     memory : float, optional
         Earlier evidence fades over about this many analyses of a group, so that a bias may drift.
     start : xarray.Dataset or xarray.DataTree, optional
@@ -195,7 +196,7 @@ class ObservationBias:
 
     @property
     def fields(self) -> list[str]:
-        """Those that have a `std` of their own."""
+        """The fields that have a `std` of their own."""
         return list(self.std) if isinstance(self.std, Mapping) else []
 
     def std_of(self, field: str) -> float | None:
@@ -221,7 +222,7 @@ class ObservationBias:
 
     @property
     def held(self) -> list[Hashable]:
-        """The anchors."""
+        """The anchors as a list: the groups that are held unbiased."""
         return list(parse_names(self.anchors) or ())
 
 

@@ -87,7 +87,7 @@ class Static:
         Returns
         -------
         tuple of float
-            That of the ensemble's covariance, and that of the static one.
+            The weight of the ensemble's covariance, and the weight of the static one.
 
         Raises
         ------
@@ -120,7 +120,7 @@ def scale_keyword() -> str:
 
 
 def parse_static(value: StaticLike) -> Static | None:
-    """The `static` keyword."""
+    """Parse the keyword `static`."""
     if isinstance(value, Static):
         return require_unshadowed(value)
     return None if value is None else Static(value)  # type: ignore[arg-type]

@@ -52,7 +52,7 @@ class InflationNodes:
         return list(clustered_tiles(self.points, 1024))
 
     def interpolate(self, values: np.ndarray, points: np.ndarray | None) -> np.ndarray:
-        """By inverse squared distance from the four nearest nodes. None gives the mean."""
+        """Interpolate `values` to `points` by inverse squared distance. None gives their mean."""
         if points is None or len(values) == 1:
             return np.full(1 if points is None else len(points), values.mean())
         count = list(range(1, min(4, len(values)) + 1))
@@ -61,7 +61,7 @@ class InflationNodes:
         return np.vecdot(values[nearest], weight) / weight.sum(axis=1)
 
     def at(self, values: np.ndarray, footprints: Footprints | None) -> np.ndarray:
-        """The same at each observation or, in a global analysis, one for all."""
+        """Interpolate `values` to each observation or, in a global analysis, give their mean."""
         if footprints is None:
             return self.interpolate(values, None)
         found = self.interpolate(values, footprints.points)
@@ -93,7 +93,7 @@ def _terms(rho: np.ndarray, square: np.ndarray, variance: np.ndarray) -> np.ndar
 def common_step(
     rho: np.ndarray, square: np.ndarray, variance: np.ndarray, uncertainty: Uncertainty
 ) -> float:
-    """What ρ gains everywhere. The arrays are ρ, d² and s at the observations."""
+    """The change of ρ that all columns share. The arrays are ρ, d² and s at the observations."""
     slope, curvature, _ = _terms(rho, square, variance).sum(axis=1)
     return float(slope / (1 / uncertainty.common + curvature))
 
@@ -118,5 +118,5 @@ def learn(
 
 
 def limited(rho: np.ndarray) -> np.ndarray:
-    """It never deflates, since a spread that is too small does far more harm."""
+    """Clip ρ to its range. It never deflates, since too small a spread does far more harm."""
     return np.clip(rho, 1, _LARGEST)

@@ -1,4 +1,4 @@
-"""What was chosen, with labels."""
+"""The radius and the inflation that ``"auto"`` chose, as labelled variables."""
 
 from collections.abc import Hashable, Mapping
 
@@ -16,7 +16,7 @@ _LONG_NAMES: dict[Hashable, str] = {
 
 
 def labelled(tuner: Tuner, results: Mapping[Hashable, object], *first: Hashable) -> xr.Dataset:
-    """`results`, whose arrays may begin with the further dimensions `first`."""
+    """A tuner's `results` as a Dataset. The arrays may begin with further dimensions, `first`."""
     data = xr.Dataset(
         {
             name: ((*first, *sizes), results[name], {"long_name": _LONG_NAMES[name]})
@@ -31,13 +31,13 @@ def labelled(tuner: Tuner, results: Mapping[Hashable, object], *first: Hashable)
 
 
 def without_choices(data: Labelled) -> Labelled:
-    """Less what an earlier analysis chose, which would pass for this one's."""
+    """Drop the choices of an earlier analysis from `data`, where they would pass for this one's."""
     stale = [name for name in (RADIUS, SCORE, FACTOR, CANDIDATE) if name in data.coords]
     return data.drop_vars(stale) if stale else data
 
 
 def with_choices(posterior: Labelled, choices: xr.Dataset) -> Labelled:
-    """The choices as coordinates. A DataArray has no room for the curve, except in attributes."""
+    """Add the choices as coordinates. A DataArray can hold the score curve only in attributes."""
     if isinstance(posterior, xr.DataArray) and SCORE in choices:
         if choices[SCORE].chunks is None:
             choices[RADIUS].attrs |= {name: choices[name].values for name in (CANDIDATE, SCORE)}

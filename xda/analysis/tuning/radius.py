@@ -47,7 +47,7 @@ _SCORE, _WEIGHT, _RISE, _RISE_WEIGHT = range(4)
 
 @dataclass(frozen=True, eq=False)
 class RadiusSearch:
-    """`candidates` rise by √2. Observations within `apart` of each other share a place."""
+    """A search among `candidates`, which rise by √2. Observations within `apart` are one place."""
 
     candidates: np.ndarray
     apart: float
@@ -56,7 +56,7 @@ class RadiusSearch:
 
     @classmethod
     def on(cls, step: float, points: np.ndarray) -> Self:
-        """From about one `step` of a grid to twice the extent of its `points`."""
+        """A search over radii from about one grid `step` to twice the extent of `points`."""
         extent = extent_of(points) or 1.0
         step = step if step < np.inf else extent / 100
         lowest = math.ceil(2 * math.log2(max(1.2 * step, 1e-5 * extent)))
@@ -64,7 +64,7 @@ class RadiusSearch:
         return cls(2 ** (np.arange(lowest, highest + 1) / 2), 0.499 * step)
 
     def no_evidence(self) -> np.ndarray:
-        """What a first analysis starts from."""
+        """The empty evidence that a first analysis starts from."""
         return np.zeros((4, len(self.candidates)))
 
     def curve(self, pooled: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ class RadiusSearch:
     def learn(
         self, pooled: np.ndarray, cycles: float, whitened: Whitened, footprints: Footprints
     ) -> tuple[np.ndarray, int]:
-        """`pooled`, from so many `cycles`, with one more. Also the number of places predicted."""
+        """Add an analysis to the evidence of so many `cycles`. Also counts the places tried."""
         targets, weight = self._sample(footprints)
         if (places := round(weight.sum())) < 2:
             return pooled, 0

@@ -27,26 +27,26 @@ _MOST_NODES = 2**17
 
 
 class Tuned(NamedTuple):
-    """What an analysis chose: the `memory` after it, and the `radius` if that is tuned."""
+    """An analysis's choices: the `memory` after it, and the `radius` if that is tuned."""
 
     memory: Memory
     nodes: factor.InflationNodes | None
     radius: float | None
 
     def factors(self, points: np.ndarray | None) -> np.ndarray:
-        """What multiplies the anomalies at `points` or, for None, where there is no position."""
+        """The factor on the anomalies at `points` or, for None, where there is no position."""
         assert self.nodes is not None
         return np.sqrt(self.nodes.interpolate(self.memory[_RHO], points))
 
     def at_observations(self, footprints: Footprints | None) -> np.ndarray:
-        """The same for each observation or, in a global analysis, one for all."""
+        """The factor on the anomalies at each observation or, in a global analysis, one for all."""
         assert self.nodes is not None
         return np.sqrt(self.nodes.at(self.memory[_RHO], footprints))
 
 
 @dataclass(frozen=True, eq=False)
 class Tuner:
-    """`search` is None unless the radius is tuned, and `nodes` unless the inflation is.
+    """Chooses the radius, if it has a `search`, and the inflation, if it has `nodes`.
 
     The radius is never below `least`, which a stride needs.
     """
@@ -59,7 +59,7 @@ class Tuner:
 
     @classmethod
     def plan(cls, settings: Settings, grids: list[Grid], least: float) -> Self:
-        """`grids` are those that have a horizontal radius."""
+        """Plan the tuning, for the `grids` that have a horizontal radius."""
         grid = _main_grid(grids) if grids else None
         points = np.zeros((1, 3)) if grid is None else grid.points(_sparse_columns(grid))
         search = nodes = None
@@ -76,7 +76,7 @@ class Tuner:
         return cls(grid, search, nodes, least)
 
     def for_a_run(self, linked: bool) -> Self:
-        """For analyses that follow one another, and may be `linked` by a model."""
+        """The tuner for analyses that follow one another, and may be `linked` by a model."""
         search = self.search and replace(self.search, linked=linked)
         return replace(self, search=search, uncertainty=factor.IN_A_RUN)
 
@@ -124,7 +124,7 @@ class Tuner:
         return max(self.search.choose(memory[_POOLED], memory[_COUNTS][1]), self.least)
 
     def warn_if_unsure(self, memory: Memory) -> None:
-        """Say so if the radius rests on too little."""
+        """Warn if too few observations stand behind the radius."""
         if self.search is not None and (places := memory[_COUNTS][1]) < ENOUGH:
             radius = self._radius(memory)
             choice = "The analysis is global" if radius == np.inf else f"{radius:.3g} was used"
@@ -147,7 +147,7 @@ class Tuner:
         return found
 
     def results(self, memory: Memory) -> dict[Hashable, np.ndarray]:
-        """What was chosen, for the user to see."""
+        """The chosen radius, its scores and the inflation factors, for the user to see."""
         found: dict[Hashable, np.ndarray] = {}
         if self.search is not None:
             found[RADIUS] = np.array(self._radius(memory))
@@ -161,7 +161,7 @@ class Tuner:
 
 
 def _main_grid(grids: list[Grid]) -> Grid:
-    """The finest of those that cover about the whole domain: of staggered ones, the centres."""
+    """The finest grid that covers about the whole domain: of staggered ones, the cell centres."""
     extents = [extent_of(grid.points(_sparse_columns(grid))) for grid in grids]
     whole = [
         grid for grid, extent in zip(grids, extents, strict=True) if extent >= max(extents) / 2

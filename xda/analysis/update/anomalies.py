@@ -18,9 +18,10 @@ from xda.messages import keyword
 
 
 class Anomalies:
-    """`values` (rows, N, columns), in at `least` some precision. For a ranked variable, of probits.
+    """The anomalies (rows, N, columns) of one level of a tile, or those of probits if ranked.
 
-    `columns` are unsigned. A variable with no block has none.
+    They have at `least` the given precision. `columns` are unsigned. A variable with no block has
+    zeros.
     """
 
     def __init__(

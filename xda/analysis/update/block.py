@@ -30,7 +30,7 @@ class Block:
     def __init__(
         self, target: Target, array: np.ndarray, region: Region, copy: bool = True
     ) -> None:
-        """Values that are only read, or that may be lost, need no `copy`."""
+        """Hold `array` in a block. Values that are only read, or may be lost, need no `copy`."""
         self.target, self.region, self.dtype = target, region, array.dtype
         order, _, rows = target.arrangement
         precision = np.float32 if array.itemsize <= 4 else np.float64
@@ -51,7 +51,7 @@ class Block:
             self.values = self.values + self._turns
 
     def beside(self, static: np.ndarray) -> "Block":
-        """The variable's `static` members, which must have values wherever it has."""
+        """A block of the variable's `static` members, which must have values wherever it has."""
         labels = static_labels(static.shape[self.target.arrangement[0][0]])
         wanted = xr.Variable(tuple(self.sizes), self.real.reshape(self._shape[1:]))
         region = {dim: slice(None) for dim in self.region}

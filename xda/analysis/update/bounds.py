@@ -45,7 +45,7 @@ def parse_bounds(bounds: BoundsLike, state: State) -> dict[Hashable, Limits]:
 
 
 def limits_of(bounds: BoundsLike, state: State) -> dict[Hashable, Limits]:
-    """The same with those that variables have by their labels. No thickness is ever negative."""
+    """The given bounds, plus those that follow from labels. No thickness is ever negative."""
     limits, variables = parse_bounds(bounds, state), state.geometry.variables
     for name in state.dataset.data_vars:
         if (stated := stated_bounds(name, variables)) is not None and name not in limits:

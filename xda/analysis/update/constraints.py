@@ -107,7 +107,7 @@ Constraint = ColumnSum | IceCover
 def constraints_of(
     geometry: Geometry, names: list[Hashable], settings: Settings
 ) -> Iterator[Constraint]:
-    """Those among the variables `names`. The first name of each is the one that it is about."""
+    """The constraints among the variables `names`. The first name of each is its main variable."""
     variables, member = geometry.variables, geometry.member
     local = settings.localization
     uneven = settings.inflation.steps or settings.ranks

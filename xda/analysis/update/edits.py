@@ -32,7 +32,7 @@ def _bounded(
 
 
 def _off_land(target: Target, region: Region, values: np.ndarray) -> np.ndarray:
-    """With zero where the mask is false, since even an infinity may stand there."""
+    """`values` with zero where the mask is false, since even an infinity may stand there."""
     if target.real is None:
         return values
     real = target.real.isel(region, missing_dims="ignore").set_dims(target.dims).values
@@ -40,14 +40,14 @@ def _off_land(target: Target, region: Region, values: np.ndarray) -> np.ndarray:
 
 
 def bound(target: Target, region: Region, values: np.ndarray) -> np.ndarray:
-    """`values` within their bounds everywhere."""
+    """Clip `values` to their bounds everywhere."""
     return _bounded(target, region, values)
 
 
 def combine(
     share: float, target: Target, region: Region, values: np.ndarray, more: np.ndarray
 ) -> np.ndarray:
-    """`values` and a `share` of `more`, which need not be members, and so have no bounds."""
+    """`values` plus a `share` of `more`. They need not be members, and so are not bounded."""
     return values + share * _off_land(target, region, more)
 
 

@@ -37,9 +37,9 @@ class Target:
     dims
         Its dimensions in its own order, the ensemble's among them.
     sizes
-        The same without the ensemble's.
+        The sizes of its dimensions other than the ensemble's.
     row_dims, column_dims
-        Those, split into the group's column dimensions and the rest.
+        Those dimensions, split into the group's column dimensions and the rest.
     real
         False where masked.
     layers
@@ -49,11 +49,11 @@ class Target:
     turn
         For a direction, a whole turn.
     labels
-        Those of the members.
+        The members' labels.
     ranked
         Whether it is analysed as probits.
     modes : (modes, rows)
-        Those that modulate it, if any.
+        The vertical modes that modulate it, if any.
     """
 
     name: Hashable
@@ -133,7 +133,7 @@ class Group:
 
     @cached_property
     def remembers(self) -> bool:
-        """Whether it is so small that finding the observations' reach would outweigh an update."""
+        """Whether the grid is so small that the observations' reach is worth caching."""
         return math.prod(self.sizes.values()) <= 1024 and not self.depth_fields
 
     @cached_property

@@ -46,16 +46,16 @@ class Solver:
     """Gives the weights of a tile's levels."""
 
     def solve(self, level: Level) -> Weights | None:
-        """None where no observation reaches."""
+        """The weights of one level, or None if no observation reaches it."""
         raise NotImplementedError
 
     def solve_all(self, levels: list[Level]) -> Iterator[tuple[Level, Weights]]:
-        """The levels that are reached, of which some may be joined into one."""
+        """Yield each level that is reached, with its weights. Some may be joined into one."""
         return ((level, found) for level in levels if (found := self.solve(level)) is not None)
 
 
 class GlobalSolver(Solver):
-    """One transform for everything."""
+    """Gives the one global transform for every level and column."""
 
     def __init__(self, solution: Solution) -> None:
         self.transform = solution.transform
@@ -70,7 +70,7 @@ class Reach:
     Attributes
     ----------
     obs
-        Those that may reach any of the columns, or None for all.
+        The observations that may reach any of the columns, or None for all.
     """
 
     def __init__(self, solution: Solution, group: Group, columns: np.ndarray) -> None:
@@ -152,7 +152,7 @@ class LocalSolver(Solver):
         return Weights(apply, reached, precision)
 
     def solve_all(self, levels: list[Level]) -> Iterator[tuple[Level, Weights]]:
-        """Observations at one depth and time, such as a satellite's, need only one solve.
+        """Solve once for all levels if the observations share a depth and time, as a satellite's.
 
         Each level then has the horizontal weights times one number, its share.
         """
@@ -187,7 +187,7 @@ class LocalSolver(Solver):
     def _by_correlation(
         self, threshold: float, neighbours: Neighbours, trace: float, tile: np.ndarray
     ) -> None:
-        """Each cell has its own weights, and so is analysed as a column."""
+        """Update a tile with the taper by correlation, which gives each cell its own weights."""
 
         def apply(packed: np.ndarray) -> None:
             for number, cells in enumerate(packed):

@@ -54,7 +54,7 @@ class Updater:
 
     @cached_property
     def members(self) -> int:
-        """Their number."""
+        """The number of members."""
         return len(self.group.targets[0].labels)
 
     @cached_property
@@ -68,19 +68,19 @@ class Updater:
 
     @cached_property
     def names(self) -> list[Hashable]:
-        """Those of the variables."""
+        """The names of the group's variables."""
         return [target.name for target in self.group.targets]
 
     @cached_property
     def unbounded(self) -> "Updater":
-        """Without bounds."""
+        """A copy that ignores bounds, or `self` if there are none."""
         if all(target.limits is None for target in self.group.targets):
             return self
         targets = [replace(target, limits=None) for target in self.group.targets]
         return replace(self, group=replace(self.group, targets=targets))
 
     def only(self, names: Collection[Hashable]) -> "Updater":
-        """For those of the variables that are among `names`."""
+        """The updater of only the variables that are among `names`."""
         kept, group = [n for n, name in enumerate(self.names) if name in names], self.group
         if len(kept) == len(self.names):
             return self
@@ -101,7 +101,7 @@ class Updater:
     ) -> list[np.ndarray]:
         """The analysed `arrays`, which hold the group's variables within `region`. See `Prior`.
 
-        They are changed only if it may `consume` them.
+        The arrays that are given may be overwritten only if `consume` is true.
         """
         group = self.group
         alike = self._is_plain and not (group.local or solution.is_empty)
@@ -275,7 +275,7 @@ def _relax(
     columns: np.ndarray,
     solution: Solution,
 ) -> None:
-    """The inflation that follows an analysis, and then any rotation, in place."""
+    """Apply the inflation that follows an analysis, and then any rotation, in place."""
     for number, rows, part in level.parts:
         block, (anomalies, mean) = blocks[number], centre(analysed[part], axis=1)
         noise = partial(_noise, solution.streams, block, rows, columns)

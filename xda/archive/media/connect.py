@@ -21,7 +21,7 @@ _NEEDS_S3 = "needs a recent s3fs: pip install 'xarray-da[s3]'."
 
 
 def connect(location: Location, writing: bool = False) -> Medium:
-    """The medium, once it is known to answer."""
+    """Open the medium at a location, and check that it answers."""
     if not location.is_url:
         return Folder(location, Path(location.address).expanduser())
     for link in location.address.split("::"):

@@ -107,7 +107,7 @@ def _sync(descriptor: int) -> None:
 
 
 def _sync_folder(path: Path) -> None:
-    """Make its entries last. Windows, and some network file systems, have no way to ask that."""
+    """Sync a folder's entries to disk. Windows and some network file systems cannot."""
     with contextlib.ExitStack() as stack:
         try:
             descriptor = os.open(path, os.O_RDONLY)

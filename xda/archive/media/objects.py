@@ -16,7 +16,7 @@ _WHOLE = {"memory", "gs", "gcs", "az", "abfs", "abfss", "oss"}
 
 
 class Objects:
-    """Those under one path. This kind has no conditions, and ignores what a change expects."""
+    """The objects under one path. This base class has no conditional writes, and ignores them."""
 
     def __init__(self, fs: AbstractFileSystem, path: str) -> None:
         self.fs, self.path = fs, path.rstrip("/")
@@ -36,7 +36,7 @@ class Objects:
             return None
 
     def version(self, key: str) -> str:
-        """What changes whenever the contents do."""
+        """An object's version: text that changes whenever its contents do."""
         return _version(self.read(key))
 
     def versions(self, prefix: str, most: int | None = None) -> dict[str, str]:
@@ -50,7 +50,7 @@ class Objects:
         return {name[len(top) :]: ANYTHING for name in found if f"{name}/".startswith(top)}
 
     def write(self, key: str, contents: bytes, expected: str) -> str | None:
-        """The new version, or None if the object was not as `expected`, and is left alone."""
+        """Write an object and return its version, or None if it was not as `expected`."""
         path = self._at(key)
         if protocols(self.fs) & _WHOLE:
             self.fs.pipe_file(path, contents)
@@ -73,7 +73,7 @@ class Objects:
 
 
 class MemoryObjects(Objects):
-    """Only this process sees them, so a lock gives them conditions."""
+    """Objects in memory. Only this process sees them, so a lock gives conditional writes."""
 
     _lock = threading.RLock()
 

@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 
 class Medium(Protocol):
-    """Bytes by key. A copy on a dask worker can `read` and `put`."""
+    """What an archive is kept on: bytes by key. A copy on a dask worker can `read` and `put`."""
 
     location: Location
     #: Tells this writer from every other, where no lock keeps them apart. Otherwise it is empty.
@@ -62,7 +62,7 @@ def another_writer(location: Location) -> ValueError:
 
 
 def out_of_sight(location: Location) -> FileNotFoundError:
-    """For a writer, or one of its workers, that no longer finds the archive."""
+    """The error for a writer, or one of its workers, that no longer finds the archive."""
     return FileNotFoundError(
         f"The archive {location} is not there for a process that is to write to it. Either it "
         "was removed during the run, or dask's workers do not share it, as with memory:// or one "

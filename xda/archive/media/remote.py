@@ -53,7 +53,7 @@ class Remote:
         self._root = self._version(METADATA)
 
     def release(self) -> None:
-        """Nothing is held, which is why a writer that was killed is in nobody's way."""
+        """Do nothing: no lock is held, which is why a killed writer is in nobody's way."""
 
     def confirm(self) -> None:
         """Stop, unless the root is this writer's or, before that, as it was found."""
@@ -126,7 +126,7 @@ class Remote:
             concurrently(lambda key: self._objects.remove(key, expected[key]), stale)
 
     def _try_conditions(self) -> None:
-        """Servers that know no conditions mostly ignore them, so only a trial tells."""
+        """Test whether conditions are enforced. Servers that lack them mostly ignore them."""
         objects, key = self._objects, f"{self.writer}{PARTIAL}"
         with explained(self.location):
             old = objects.write(key, b"old", ANYTHING) or ABSENT

@@ -62,7 +62,7 @@ class Job:
         overwrite: bool,
         dry: bool,
     ) -> None:
-        """Nothing is written but, unless the run is `dry`, the lock on its work folder."""
+        """Check the run. Nothing is written but, unless it is `dry`, its work folder's lock."""
         self.file, self._stack = file, stack
         self._store: dict[str, Any] = {"store": file.store, "resume": resume}
         self._store |= {"mode": "w" if overwrite else "w-"}
@@ -136,7 +136,7 @@ class Job:
         return work
 
     def _timeline(self, resumed: bool) -> Timeline:
-        """The restart files tell the start, unless it takes the start to find them."""
+        """The run's timeline. The restart files tell the start, unless their names need it."""
         top, model = self.file.top, self.file.model
         own_clock = model.get("own_clock", lambda v: isinstance(v, bool), "true or false", False)
 

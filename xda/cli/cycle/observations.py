@@ -31,7 +31,7 @@ def read_all(tables: list[Keys], times: np.ndarray) -> xr.Dataset:
 
 
 def _in_calendar(obs: xr.Dataset, times: np.ndarray, table: Keys) -> xr.Dataset:
-    """With the dates of a model's own calendar, and without rows for which that has no day."""
+    """`obs` with dates in the model's calendar, less the rows on days that it does not have."""
     if times.dtype != object or obs["time"].dtype.kind != "M":
         return obs
     stamps = np.broadcast_to(obs["time"].values.astype("M8[us]"), obs.sizes["obs"])
@@ -110,7 +110,7 @@ def _files(pattern: str, times: np.ndarray, key: str) -> dict[Path, object]:
 
 
 def _dates(pattern: str, times: np.ndarray) -> list[Any]:
-    """From the start of the first day to the last analysis. Without dates, the analyses' times."""
+    """The dates to try in a pattern, up to the last analysis. Undated runs try their `times`."""
     if not is_dated(times):
         return list(times.tolist())
     first, last = (

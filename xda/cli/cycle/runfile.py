@@ -61,7 +61,7 @@ class RunFile:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """Paths count from the working folder, which is the file's."""
+        """Read a run's file. Paths count from the working folder, which must be the file's."""
         top = _table("", _load(path))
         top.get("model", bool, "a table [model]", ...)
         model, analysis, archive = (

@@ -24,7 +24,7 @@ class Keys:
         known: Collection[str],
         others: Mapping[str, Collection[str]],
     ) -> None:
-        """`others` has the keys of all the tables, to tell where a stray one belongs."""
+        """Check the table's keys. `others` has all tables' keys, to tell where a stray belongs."""
         if not isinstance(entries, Mapping):
             raise ValueError(f"{name} is {entries!r}. Make it a table, under the line [{name}].")
         self.name, self.entries = name, {key.replace("-", "_"): v for key, v in entries.items()}
@@ -43,12 +43,12 @@ class Keys:
         return f"{self.name}.{key}" if self.name else key
 
     def refuse(self, key: str, wanted: str) -> NoReturn:
-        """Say what to give in place of a key's value."""
+        """Raise a ValueError that says what to give in place of a key's value."""
         found = repr(self.entries[key]) if key in self.entries else "missing"
         raise ValueError(f"{self.path(key)} is {found}. Give {wanted}.")
 
     def get(self, key: str, good: Callable[[Any], object], wanted: str, default: Any = None) -> Any:
-        """A value that is `good`. With a `default` of ``...``, it must be there."""
+        """A key's value, which must be `good`. With a `default` of ``...``, it is required."""
         if key not in self.entries and default is not ...:
             return default
         return (
@@ -75,13 +75,13 @@ class Keys:
         return [*as_list(found)] if found or default is not ... else self.refuse(key, wanted)
 
     def inside(self, key: str, names: list[str]) -> list[str]:
-        """`names`, which must be within a member's folder."""
+        """Return `names`, but refuse any that is not a path within a member's folder."""
         if any(PurePath(name).is_absolute() or ".." in PurePath(name).parts for name in names):
             self.refuse(key, "paths within a member's folder")
         return names
 
     def pairs(self, key: str, wanted: str, default: Any = ()) -> list[tuple[str, str]]:
-        """A table of texts. In a list, a text alone stands for both."""
+        """A key's table of texts, as pairs. In a list, a lone text is paired with itself."""
         found = []
         for entry in as_list(self.get(key, bool, wanted, default)):
             for one, other in entry.items() if isinstance(entry, Mapping) else [(entry, entry)]:
@@ -134,12 +134,12 @@ class Keys:
         return values
 
     def blamed_for(self, flags: Iterable[Flag]) -> contextlib.AbstractContextManager[None]:
-        """Errors within this are put down to those of some flags that the table gives."""
+        """A context whose errors are put down to the `flags` that this table has keys for."""
         return self.blamed(*(key for key in keys_of(flags) if key in self.entries))
 
     @contextlib.contextmanager
     def blamed(self, *keys: str) -> Iterator[None]:
-        """Errors within this are put down to some keys or, with none, to the table."""
+        """A context whose errors are put down to some keys or, with none, to the table."""
         try:
             yield
         except (ValueError, TypeError, KeyError, OSError, ImportError) as error:

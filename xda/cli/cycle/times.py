@@ -17,7 +17,7 @@ _WANTED = "a date, as in 2020-01-31 or 2020-01-31T06:00:00, or a number on the m
 
 
 def start_of(top: Keys, own: np.ndarray | None, own_clock: bool) -> np.ndarray:
-    """As an array of one. `own` is the restart files' time, which may be on a clock of its own."""
+    """The start, as an array of one. `own` is the restart files' time, unless on `own_clock`."""
     if own_clock:
         own = None
     dated = own is not None and is_dated(own)
@@ -41,7 +41,7 @@ def start_of(top: Keys, own: np.ndarray | None, own_clock: bool) -> np.ndarray:
 
 
 def analysis_times(top: Keys, start: np.ndarray) -> np.ndarray:
-    """From ``stop`` and ``every``, or as ``times`` lists them."""
+    """The times of the analyses, from ``stop`` and ``every``, or as ``times`` lists them."""
     clock, calendar = Clock("start", start), getattr(start[0], "calendar", None)
     if "times" in top.entries:
         if extra := top.entries.keys() & {"stop", "every"}:
@@ -71,7 +71,7 @@ def analysis_times(top: Keys, start: np.ndarray) -> np.ndarray:
 
 
 def duration(table: Keys, key: str, dated: bool) -> float:
-    """In seconds, if the run's times are `dated`."""
+    """A key's length of time, which is in seconds if the run's times are `dated`."""
     wanted = 'a length of time in quotes, such as "6h" or "5D"' if dated else "a number above 0"
     given = table.get(
         key,

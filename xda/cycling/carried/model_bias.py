@@ -11,10 +11,10 @@ _KEY = "drift of "
 
 
 class ModelBias(Carried):
-    """`drift` is what forecasts gain in each unit of time, to make up for the model's bias."""
+    """The model's bias, as the `drift` that forecasts gain in each unit of time to offset it."""
 
     def __init__(self, share: float, extras: Mapping[str, np.ndarray]) -> None:
-        """`extras` are those of the restart that the run starts from."""
+        """Start from the drift in `extras`, the plain arrays of the run's first restart."""
         self.share, self.drift = share, drift_in(extras)
 
     def learn(self, increments: Mapping[Hashable, np.ndarray], duration: float) -> None:
@@ -34,11 +34,11 @@ class ModelBias(Carried):
 
 
 def as_extras(drift: Arrays, prefix: str = "") -> dict[str, np.ndarray]:
-    """A drift, for a checkpoint."""
+    """A drift's arrays under the keys that a checkpoint stores them by."""
     return {f"{prefix}{_KEY}{name}": values for name, values in drift.items()}
 
 
 def drift_in(extras: Mapping[str, np.ndarray], prefix: str = "") -> Arrays:
-    """The reverse of `as_extras`. Only variables whose names are text can be stored."""
+    """The drift that `as_extras` stored. Only variables whose names are text can be stored."""
     start = prefix + _KEY
     return {key.removeprefix(start): v for key, v in extras.items() if key.startswith(start)}

@@ -16,12 +16,12 @@ _GROUPS, _STATE = "groups of the observations' bias", "observations' bias"
 
 
 class CarriedBias(Carried):
-    """The group ``obs_bias`` is a table, with a row whenever an analysis changes a coefficient."""
+    """The observations' bias in a run. The group ``obs_bias`` gets a row for each change."""
 
     def __init__(
         self, model: BiasModel, extras: Mapping[str, np.ndarray], timeline: Timeline, sink: Sink
     ) -> None:
-        """`extras` are those of the restart that the run starts from."""
+        """Start from the bias in `extras`, the plain arrays of the run's first restart."""
         self.known, self._terms, self._timeline, self._sink = (
             model.start,
             model.terms,
@@ -37,7 +37,7 @@ class CarriedBias(Carried):
         sink.declare(OBS_BIAS, ENTRY, xr.Dataset({n: (ENTRY, c) for n, c in columns.items()}), 0)
 
     def update(self, learnt: Coefficients, when: Instant) -> None:
-        """Take in what an analysis found."""
+        """Keep and record the coefficients that an analysis has `learnt`."""
         if learnt:
             self.known, columns = self.known | learnt, as_columns(learnt, self._terms)
             times = np.repeat(self._timeline.labels([when.code]), len(columns["std"]))

@@ -18,8 +18,8 @@ from xda.messages import by_front_end, listing, warn
 from xda.models.process import spelled
 from xda.run_names import FAILURES
 
-#: A new member lies this far from its donor towards another. A mean of two keeps every bound,
-#: total and linear balance that both have, and unlike a copy it does not stay the donor's twin.
+#: A new member lies this far from its donor towards another. A mean of two keeps every bound, total
+#: and linear balance that both have, and unlike a copy it does not stay identical to the donor.
 _SHARE = 0.25
 
 
@@ -32,7 +32,7 @@ class Redraw(NamedTuple):
 
 
 def mixed(values: Any, axis: int, redraws: Sequence[Redraw], share: float = _SHARE) -> Any:
-    """A NumPy or dask array with new members, along `axis`."""
+    """A NumPy or dask array, with members along `axis`, in which the `redraws` are made."""
 
     def members(first: int, stop: int | None) -> Any:
         return values[(*[slice(None)] * axis, slice(first, stop))]
@@ -47,12 +47,12 @@ def mixed(values: Any, axis: int, redraws: Sequence[Redraw], share: float = _SHA
 
 
 class Redraws(Carried):
-    """The group ``failures`` is a table, with a row whenever a member fails in a forecast.
+    """Redraws lost members. The group ``failures`` gets a row whenever a member fails.
 
     Attributes
     ----------
     made
-        Those of the present block of cycles, in order.
+        The redraws of the present block of cycles, in order.
     """
 
     def __init__(self, failures: Replace, backend: RunInMemory, sink: Sink) -> None:
@@ -87,7 +87,7 @@ class Redraws(Carried):
         return self.applied(arrays, list(redraws.values()))
 
     def applied(self, arrays: Arrays, redraws: Sequence[Redraw]) -> Arrays:
-        """Members with the same `redraws`. Earlier states need them, to lead to the later ones."""
+        """Make `redraws` in `arrays`. Earlier states need them too, to lead to the later ones."""
         if not redraws:
             return arrays
         frame, like = self._frame, self._forecaster.carried

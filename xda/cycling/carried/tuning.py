@@ -17,7 +17,7 @@ class Tuning(Carried):
     def __init__(
         self, tuner: Tuner, extras: Memory, frame: Frame, schedule: Schedule, sink: Sink
     ) -> None:
-        """`extras` are those of the restart that the run starts from."""
+        """Start from the memory in `extras`, the plain arrays of the run's first restart."""
         self.tuner, self._time, self._sink = tuner, frame.time, sink
         self.memory = {key: extras[key] for key in MEMORY if key in extras} or tuner.fresh()
         nothing = {name: np.empty((0, *sizes.values())) for name, sizes in tuner.layout.items()}

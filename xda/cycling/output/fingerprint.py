@@ -70,7 +70,7 @@ def _static_summary(static: Static) -> dict[str, object]:
 
 
 def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict[str, str]:
-    """The settings, the model, the variables and the grid."""
+    """Describe what a resumed run must share: the settings, the model, variables and grid."""
     frame, timeline, model = forecaster.frame, forecaster.timeline, forecaster.model
     values = {**settings, "the start time": timeline.label(timeline.start)}
     values["the model's dt"] = timeline.dt
@@ -140,7 +140,7 @@ def require_same(stored: Mapping[str, str], given: Mapping[str, str], store: obj
 def checksum_rows(
     schedule: Schedule, rows: range, frame: Frame, offset: int, named: Collection[str]
 ) -> int:
-    """A sum over the cells of some rows, which are the run's from number `offset` on.
+    """A checksum over the cells of some rows, which are the run's from number `offset` on.
 
     It is over the columns that have a meaning, or are `named` by a keyword. Absent cells add
     nothing, so joining a table that has more columns does not change it.
@@ -177,7 +177,7 @@ def checksum_rows(
 def checksum_errors(
     schedule: Schedule, rows: range, covariance: np.ndarray | None, offset: int
 ) -> int:
-    """The same, over the entries of an error covariance. Those that are zero add nothing."""
+    """A checksum over the error covariance of some rows. Entries that are zero add nothing."""
     if covariance is None:
         return 0
     ids = schedule.order[rows.start : rows.stop]

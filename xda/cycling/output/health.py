@@ -65,7 +65,7 @@ class Health:
         return None
 
     def warn_of_divergence(self, time: object) -> None:
-        """Say so, and what may help."""
+        """Warn that the filter has diverged by `time`, and say what may help."""
         shown = f"{time:.10g}" if isinstance(time, float) else time
         warn(
             f"The filter has diverged by the time {shown}: the innovations' χ² per observation is "

@@ -31,7 +31,7 @@ _EXTRA = "extra"
 
 
 class Journal:
-    """A run in memory."""
+    """Keeps a run in memory. `StoredJournal` keeps it in an archive."""
 
     sink: MemorySink | ArchiveSink
     #: Hands the sink whatever is still on its way to it.
@@ -57,7 +57,7 @@ class Journal:
         history: str,
         analysis: Settings,
     ) -> Restart:
-        """What the first cycle starts from. `start` gives that of a new run."""
+        """Return the restart of the first cycle. `start` makes that of a new run."""
         self.backend, self.attrs = (
             backend,
             {"history": history, "xda_settings": json.dumps(settings)},
@@ -67,11 +67,11 @@ class Journal:
 
     @property
     def committed(self) -> int:
-        """The number of cycles that would outlast this run."""
+        """The number of cycles that are stored, and would outlast a crash."""
         return 0
 
     def again(self) -> RunOptions | None:
-        """The options of a run that goes on from those, unless none can."""
+        """The options with which to try again after a lost worker, or None if that cannot work."""
         return self.options
 
     def complete(self, restart: Restart, cycle: Cycle) -> None:
@@ -79,10 +79,10 @@ class Journal:
         self._last = restart, cycle
 
     def save(self, everything: bool = False) -> None:
-        """Make the complete cycles last. With `everything`, what was recorded since too."""
+        """Commit the complete cycles and, with `everything`, what was recorded since."""
 
     def result(self) -> xr.DataTree:
-        """The run."""
+        """The finished run, as a tree of its groups."""
         assert isinstance(self.sink, MemorySink)
         groups = self.sink.groups()
         if (
@@ -99,7 +99,7 @@ class Journal:
 
 
 class StoredJournal(Journal):
-    """A run in an archive."""
+    """Keeps a run in an archive, from which it can be resumed."""
 
     sink: ArchiveSink
 
@@ -200,7 +200,7 @@ class StoredJournal(Journal):
         return replace(self.options, resume=True, overwrite=False)
 
     def _skip_the_past(self, progress: Progress) -> None:
-        """The table may repeat all that the run has had, or hold only what comes after."""
+        """Skip the stored cycles. The table may repeat all their rows, or hold only later ones."""
         schedule, end = self.schedule, Instant(*progress["end"])
         analyses, self._summed = schedule.skip_to(progress["cycles"], end)
         checksum = checksum_rows(
@@ -273,7 +273,7 @@ class StoredJournal(Journal):
         return self._progress
 
     def _forget_what_changes(self) -> None:
-        """A method's attribute that changes as the run goes, such as a count, is no setting."""
+        """Drop from the stored settings any attribute of the method that changes, like a count."""
         now, attrs = describe_attributes(self._method), self.archive.attrs
         if changed := {key for key, text in self._began_with.items() if now.get(key) != text}:
             stored = json.loads(attrs["xda_settings"])

@@ -33,7 +33,7 @@ class Sink(Protocol):
 
 
 class Recorder:
-    """Keeps every member or, if `moments`, the mean and the spread. A single state is a mean."""
+    """Records every member or, if `moments`, the mean and the spread. A single state is a mean."""
 
     def __init__(self, frame: Frame, timeline: Timeline, sink: Sink, moments: bool) -> None:
         self.frame, self.timeline, self.sink, self.moments = (
@@ -149,7 +149,7 @@ class Recorder:
                 self.flush()
 
     def flush(self) -> None:
-        """Work out the rows that wait. For a small model, that is quick only many at a time."""
+        """Write the waiting rows of observations. For a small model, only batches are quick."""
         waiting, self._waiting, self._flushed = self._waiting, [], time.monotonic()
         if not waiting:
             return

@@ -23,7 +23,7 @@ _WAITING_BYTES = 2**25
 
 
 class MemorySink:
-    """Collects the rows."""
+    """Collects a run's rows in memory."""
 
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
@@ -64,10 +64,10 @@ class MemorySink:
 
 
 class ArchiveSink:
-    """Writes the rows, and commits those of complete cycles."""
+    """Writes a run's rows to an archive, and commits those of complete cycles."""
 
     def __init__(self, timeline: Timeline, archive: Archive, lengths: dict[str, int]) -> None:
-        """`lengths` has the rows of each group that an earlier part of the run completed."""
+        """Go on from `lengths`, the rows of each group that the run has already completed."""
         self.timeline, self.archive = timeline, archive
         self._written, self._complete = dict(lengths), dict(lengths)
         self._lengths = dict(lengths)

@@ -30,7 +30,7 @@ class Lagged:
             self._redrawn = len(self.run.redrawn)
 
     def update(self, solution: Solution) -> None:
-        """Give them the weights of a later analysis."""
+        """Update the lagged analyses with the weights of a later one."""
         self._catch_up()
         if self.entries and not solution.is_empty:
             step = self.run.batch.only(self.run.batch.updated).for_the_past()
@@ -41,14 +41,14 @@ class Lagged:
             ]
 
     def append(self, when: Instant, analysis: Arrays) -> None:
-        """Add the latest, and record any that is now beyond the lag."""
+        """Add the latest analysis, and record the oldest if it is now beyond the lag."""
         self._catch_up()
         self.entries.append((when, analysis))
         if self.lag is not None and len(self.entries) > self.lag:
             self.run.record("smoothed", *self.entries.pop(0))
 
     def kept_in(self, restart: Restart) -> Restart:
-        """`restart`, with them added."""
+        """Add the lagged analyses to `restart`, and return it."""
         self._catch_up()
         restart.notes["pending"] = [when for when, _ in self.entries]
         for number, (_, arrays) in enumerate(self.entries):
@@ -57,14 +57,14 @@ class Lagged:
         return restart
 
     def finish(self) -> None:
-        """Record them as they are."""
+        """Record the lagged analyses that remain, at the end of the run."""
         for when, arrays in self.entries:
             self.run.record("smoothed", when, arrays)
 
 
 @dataclass(frozen=True)
 class EnKS(Smoother):
-    """Each analysis of the filter also updates the `lag` before it."""
+    """The EnKS: each analysis of the filter also updates the `lag` analyses before it."""
 
     name = "enks"
 

@@ -32,7 +32,7 @@ class EnsembleSmoother(WindowSmoother):
 
 
 def refuse_extra_members(smoother: Smoother, settings: Settings) -> None:
-    """Static and modulated members exist at one time only."""
+    """Refuse static and modulated members, which exist at one time only."""
     if settings.static is not None or settings.modulates:
         raise ValueError(
             f"{smoother.name!r} needs the covariances between times that the model gives its "
@@ -42,7 +42,7 @@ def refuse_extra_members(smoother: Smoother, settings: Settings) -> None:
 
 
 def refuse_relaxed_probits(settings: Settings) -> None:
-    """For the schemes that make an analysis in several portions."""
+    """Refuse RTPS and RTPP with probits, in a scheme that splits an analysis into parts."""
     if settings.ranks and settings.inflation.relaxations:
         raise ValueError(
             "Each portion of this analysis ranks the members anew, so no probits of the prior are "
@@ -51,7 +51,7 @@ def refuse_relaxed_probits(settings: Settings) -> None:
 
 
 def refuse_forecast_inflation(smoother: Smoother, settings: Settings) -> None:
-    """For the smoothers that update the start of a window, and run the model from it again."""
+    """Refuse `ForecastInflation`, in a smoother that reruns the model from a window's start."""
     if settings.inflation.growth:
         raise ValueError(
             f"ForecastInflation widens the anomalies but not an increment of the mean, so "
@@ -61,7 +61,7 @@ def refuse_forecast_inflation(smoother: Smoother, settings: Settings) -> None:
 
 
 def warn_beyond_time_radius(run: Run, cycles: list[Cycle], start: Instant) -> None:
-    """The same smoothers measure a radius in time from the `start`, which is all they update."""
+    """Warn of observations beyond the time radius from `start`, the one time that is updated."""
     footprints, rows = run.batch.planned.observation_pass.footprints, rows_of(cycles)
     if footprints is not None and footprints.time_radius is not None and len(rows):
         elapsed = run.timeline.elapsed

@@ -27,7 +27,7 @@ class Filter:
 
     @property
     def smoother(self) -> "Smoother | None":
-        """What gives the group ``smoothed``, if there is one."""
+        """The smoother that gives the group ``smoothed``, if there is one."""
         return None
 
     @property
@@ -46,7 +46,7 @@ class Filter:
         return True
 
     def check(self, settings: Settings) -> None:
-        """Refuse what the scheme's mathematics has no room for."""
+        """Refuse settings that the scheme cannot work with."""
 
     def block(self, cycles: int) -> int:
         """How many of a run's `cycles` are taken at once."""
@@ -84,11 +84,11 @@ def conclude(run: Run, cycles: list[Cycle], forecast: Arrays, analysis: Arrays) 
 
 @dataclass(frozen=True)
 class Smoother(Filter):
-    """`lag` is a number of cycles, or None for the whole run."""
+    """The base of the smoothers. `lag` is a number of cycles, or None for the whole run."""
 
     lag: int | None = None
 
-    #: As the keyword has it.
+    #: The smoother's name in the keyword `smoother`.
     name: ClassVar[str]
 
     @property
@@ -98,7 +98,7 @@ class Smoother(Filter):
 
 @dataclass(frozen=True)
 class WindowSmoother(Smoother):
-    """One that takes `lag` cycles at once, and then the next."""
+    """A smoother that takes `lag` cycles at once, and then the next `lag`."""
 
     one_pass = False
 
@@ -109,7 +109,7 @@ class WindowSmoother(Smoother):
 def parse_smoother(
     kinds: Mapping[str, type[Smoother]], smoother: str, lag: int | None, iterations: int | None
 ) -> Smoother:
-    """The keywords of `smooth`, which has some `kinds` to choose from."""
+    """Parse the keywords of `smooth` into a smoother of one of the `kinds`."""
     kind = kinds[choose("smoother", smoother, kinds)]
     given = {"lag": whole_or_none("lag", lag, int(not kind.one_pass))}
     given["iterations"] = whole_or_none("iterations", iterations, 1)

@@ -33,7 +33,7 @@ _POOR_FIT = 9.0
 class SiteWeights(NamedTuple):
     """For some `rows`, members become their mean + (`move` + `contraction`) @ their anomalies.
 
-    Those are (rows, N) and (rows, N, N) or, in a global analysis, (N,) and (N, N).
+    The two are (rows, N) and (rows, N, N) or, in a global analysis, (N,) and (N, N).
     """
 
     rows: np.ndarray
@@ -42,7 +42,7 @@ class SiteWeights(NamedTuple):
 
 
 def global_weights(solution: Solution) -> Iterator[SiteWeights]:
-    """Those of the variables that are not localized, if there are any, for the used rows."""
+    """Yield the weights of any variables that are not localized, for the used observations."""
     if (transform := solution.transform) is not None:
         centring = centring_matrix(len(transform.basis))
         change = centring.dot(transform.spread.dot(transform.basis.T)).dot(centring)
@@ -56,7 +56,7 @@ def _used(solution: Solution) -> np.ndarray:
 
 
 def weights_at_sites(solution: Solution, time: float) -> Iterator[SiteWeights]:
-    """Those of the used rows, some at a time, for a state at `time`."""
+    """Yield the weights at the used observations' places, in batches, for a state at `time`."""
     whitened, footprints = solution.whitened, solution.footprints
     if footprints is None or whitened is None:
         yield from global_weights(solution)
@@ -89,7 +89,7 @@ class GaussNewton:
         )
 
     def iterate(self, solution: Solution, most: int) -> Solution:
-        """The last of `most` more steps, from the first."""
+        """Take up to `most` more Gauss-Newton steps from `solution`, and return the last."""
         run, screen, misfit, length = self.run, self.step.observation_pass.screen, math.inf, None
         request = run.request(self.cycle.number)._replace(judged=True, tuned=solution.tuned)
         request = request._replace(errors=solution.screened.errors)
@@ -164,7 +164,7 @@ class GaussNewton:
     def _undone(
         self, anomalies: np.ndarray, weights: Iterator[SiteWeights]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Y − w Y from T Y, and w."""
+        """Undo the weights: from the anomalies T Y, return Y − w Y and w."""
         moves = np.zeros(anomalies.shape)
         for rows, move, contraction in weights:
             # The constant makes it regular, and does nothing to anomalies.

@@ -18,7 +18,7 @@ from xda.spill.graph import Arguments, List, TaskRef, block_slices
 def operate_lazily(
     state: State, predictor: Predictor, factor: float, sources: Sources
 ) -> list[TaskRef]:
-    """One task for each batch of whole members."""
+    """Add a task that calls the operators for each batch of whole members."""
     graph, member, data = sources.graph, state.geometry.member, state.dataset
     variables = state.geometry.variables
     lazy = [name for name in data.data_vars if variables[name].chunks is not None]

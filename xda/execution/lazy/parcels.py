@@ -1,4 +1,4 @@
-"""A solution whose rows are on disk, in parcels of neighbours, for each tile to take its own."""
+"""A solution whose observations are on disk, in parcels of neighbours that tiles read as needed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ _PLACE = ("points", "placed", "radius", "depth", "time", "field")
 
 
 class Parcel(NamedTuple):
-    """The records from `first` on in a region's file. They reach no further than a cube."""
+    """Neighbouring records, from `first` on in a region's file, and a cube around their reach."""
 
     first: int
     size: int
@@ -31,7 +31,7 @@ class Parcel(NamedTuple):
 
 
 def pack(solution: Solution, rows: np.ndarray) -> tuple[np.ndarray, list[Parcel]]:
-    """A record for each used row, which are the `rows` of the table, in the parcels' order."""
+    """Pack the used observations, the table's `rows`, into records sorted by parcel."""
     whitened, footprints = solution.whitened, solution.footprints
     assert whitened is not None
     columns = {"row": rows, "predicted": whitened.predicted, "innovation": whitened.innovation}
@@ -67,14 +67,14 @@ def _neighbours(footprints: Footprints) -> list[np.ndarray]:
 
 @dataclass(eq=False)
 class SpilledObservations:
-    """All regions' records.
+    """The whitened observations of all regions, in their spill files.
 
     Attributes
     ----------
     blank
         The solution, with no rows.
     layout
-        That of a record.
+        The dtype of a record.
     regions
         The file and the parcels of each region that uses any row.
     unused
@@ -112,7 +112,7 @@ class SpilledObservations:
         return replace(self.blank, whitened=self._whitened(records, order), footprints=footprints)
 
     def of_region(self, number: int) -> Whitened | None:
-        """The rows of one of the `regions`, if there are so many."""
+        """The whitened observations of the region `number`, or None if there is no such region."""
         if number >= len(self.regions):
             return None
         file, parcels = self.regions[number]

@@ -27,7 +27,8 @@ from xda.spill.graph import Arguments, Chunks, Index, List, TaskRef, block_slice
 from xda.spill.packed import Packed
 from xda.spill.writer import MemoryWriter, SpillWriter, read
 
-#: By the number of the ensemble and then, unless it is its operators', by variable and block.
+#: The gathered values, by the ensemble's number and then, except for operators, by variable and
+#: block.
 Files = Mapping[tuple[Hashable, ...], SpillFile | np.ndarray]
 
 
@@ -41,14 +42,14 @@ class Ensemble(NamedTuple):
 
 
 class _Blocks:
-    """The `chunks` of one member. Its cells are given as flat indices."""
+    """Locates one member's cells, given as flat indices, among its `chunks`."""
 
     def __init__(self, chunks: Chunks) -> None:
         self._chunks, self._counts = chunks, tuple(map(len, chunks))
         self._largest = math.prod(map(max, chunks))
 
     def index(self, number: int) -> Index:
-        """That of the block with a flat number."""
+        """The index along each axis of the block with a flat `number`."""
         return tuple(map(int, np.unravel_index(number, self._counts))) if self._chunks else ()
 
     def owners(self, cells: np.ndarray) -> np.ndarray:
@@ -72,7 +73,7 @@ class _Blocks:
         return self.owners(cells) * self._largest + within
 
     def split(self, numbers: np.ndarray) -> dict[int, np.ndarray]:
-        """Some sorted `numbers`, as flat indices into each block that holds any."""
+        """Split sorted `numbers` by block, into flat indices within each block."""
         owner, within = np.divmod(numbers, self._largest)
         firsts = np.flatnonzero(np.diff(owner, prepend=-1))
         within = within.astype(np.min_scalar_type(-self._largest))
@@ -95,7 +96,7 @@ class _Picked(NamedTuple):
     stretches: list[tuple[int, int, int]]
 
     def values(self, files: Files) -> np.ndarray:
-        """As (members, cells), in the order of `_Blocks.numbers`."""
+        """Read the cells as (members, cells), in the order of `_Blocks.numbers`."""
         counts = tuple(count for *_, count in self.stretches)
         found, wanted = np.empty((sum(self.batches), sum(counts)), self.dtype), []
         batches, runs = block_slices((self.batches, counts))
@@ -146,14 +147,14 @@ class RegionalPredictor(NamedTuple):
     shares: list[_Share]
 
     def __call__(self, files: Files) -> list[Prediction]:
-        """What each ensemble predicts."""
+        """Predict the region's observations from each ensemble."""
         return [share.predict(self.predictor, files) for share in self.shares]
 
 
 class CellGather:
     """The tasks that pick out what some `regions`, each a set of rows, need of some ensembles.
 
-    Those differ only in their members.
+    The ensembles differ only in their members.
 
     Attributes
     ----------
@@ -231,7 +232,7 @@ class CellGather:
         self._writers |= {(*key, *at): task for at, task in graph.map("pick", _pick, picks).items()}
 
     def _operate(self, ensemble: Ensemble, shares: list[_Share]) -> None:
-        """An operator gets all its rows, and their units are judged together, so one task joins."""
+        """Add the operators' tasks. One task joins them, since units are judged over all rows."""
         graph, light, first = self._graph, ensemble.predictor.without_weights(), 0
         returned = operate_lazily(ensemble.state, light, shares[0].factor, ensemble.sources)
         order = []
@@ -260,7 +261,7 @@ def _cells(predictor: Predictor, rows: np.ndarray | None) -> dict[Hashable, np.n
 
 
 def _distinct(numbers: np.ndarray) -> np.ndarray:
-    """As `np.unique`, whose hashing takes several times as long for millions of cells."""
+    """The sorted distinct `numbers`. `np.unique` hashes, which is several times slower here."""
     numbers = np.sort(numbers)
     return numbers[np.append(True, numbers[1:] != numbers[:-1])[: len(numbers)]]
 

@@ -57,7 +57,7 @@ def solve_by_region(
     gather: CellGather,
     means: TaskRef,
 ) -> Selection:
-    """Add the tasks of a pass that `can_split_by_region`. `means` has what it has `averaged`."""
+    """Add the tasks of a pass that `can_split_by_region`. `means` are of its `averaged` fields."""
     fields = {key: found.for_levels() for key, found in whole.depth_fields.items()}
     depths = graph.call("depths", level_depths, graph.constant("levels", fields), means)
     writer, numbers = graph.constant("writer", SpillWriter()), range(len(gather.regions))
@@ -183,7 +183,7 @@ def _join(
 
 
 def _warn_of_far_fields(regions: list[_Passed], names: list[str]) -> None:
-    """The warning tells of medians, so the rows of a field that may get it are read back."""
+    """Warn of far fields. That takes medians, so a suspect field's rows are read back."""
     counted, far = np.sum([region.far for region in regions], axis=0)
     for number in np.flatnonzero((far > 0) & (2 * far >= counted)):
         parts = (region.misfits() for region in regions)
@@ -198,7 +198,7 @@ def _sums(parcels: SpilledObservations, region: int) -> Whitened | None:
 
 
 def _condensed(parts: list[Whitened | None]) -> Whitened | None:
-    """Few rows whose sums of products are those of `parts`. Forming the sums would lose digits."""
+    """Condense `parts` by QR to a few rows with the same sums of products, losing no digits."""
     if not (given := [part for part in parts if part is not None]):
         return None
     members = given[0].predicted.shape[1]

@@ -52,7 +52,7 @@ from xda.spill.kept import (
 class RunOnDask(RunInMemory):
     """The stages of `OnDask`, each computed at once, with results kept as `SpilledArray`s.
 
-    Those are cut so that they read well both by member and by tile.
+    The arrays are cut so that they read well both by member and by tile.
     """
 
     def __init__(self, forecaster: Forecaster, state: State, updaters: list[Updater]) -> None:
@@ -95,7 +95,7 @@ class RunOnDask(RunInMemory):
         return {name: kept.view(chunks[name]) for name, kept in arrays.items()}
 
     def _keeping(self, graph: Graph, chunks: Mapping[Hashable, Chunks]) -> PendingSpill:
-        """For the arrays that tasks will write in some `chunks`."""
+        """Begin to spill the arrays that a graph's tasks will write in some `chunks`."""
         variables, like, cuts = self.frame.variables, self.forecaster.carried, {}
         for name, own in chunks.items():
             wanted = self._by_member[name], self._by_tile[name]
@@ -145,7 +145,7 @@ class RunOnDask(RunInMemory):
         return lazy.compute(lazy.joined(ensembles)) if ensembles else []
 
     def _by_tiles(self, static: Arrays, updaters: list[Updater]) -> Arrays:
-        """Static members are cut into tiles once, and not in every cycle."""
+        """The static members in tiles. They are cut once, and not in every cycle."""
         targets = [t for updater in updaters for t in updater.group.targets if t.name in static]
         for target in (target for target in targets if target.name not in self._static):
             name, array = target.name, static[target.name]
@@ -157,7 +157,7 @@ class RunOnDask(RunInMemory):
         return {target.name: self._static[target.name] for target in targets}
 
     def _values(self, prior: Prior, name: Hashable) -> np.ndarray:
-        """Only `means` reads these, and it takes them lazily."""
+        """A variable as a dask array. Only `means` calls this, and it takes them lazily."""
         if name not in prior.arrays:
             return self._variables[name].values
         return self.values({name: prior.arrays[name]}, whole=True)[name]
@@ -183,7 +183,7 @@ class RunOnDask(RunInMemory):
         ensembles: Sequence[Arrays],
         solution: Solution | None = None,
     ) -> Arrays:
-        """The first of `ensembles`, with the variables of `updaters` as `work` makes them."""
+        """Run `work` on each tile. Returns the first of `ensembles` with the new variables."""
         graph, tasks = Graph(), list[TaskRef]()
         pending = self._keeping(graph, {n: self._by_tile[n] for u in updaters for n in u.names})
         selection = None if solution is None else Selection(graph.constant("solution", solution))

@@ -32,12 +32,12 @@ class Sources:
         return xr.Variable(variable.dims, self.reader(name).as_stored(), variable.attrs)
 
     def passing(self, name: Hashable) -> xr.Variable:
-        """A variable for tasks that take a little of each block as it is loaded."""
+        """A variable for tasks that take a few cells of each block as soon as it is loaded."""
         variable = self.geometry.variables[name]
         return xr.Variable(variable.dims, self.reader(name).as_loaded(), variable.attrs)
 
     def of_another(self, array: np.ndarray | da.Array, wanted: Chunks | None = None) -> Reader:
-        """A new reader, as for an array that is no part of the state."""
+        """A new reader of any array, such as one that is no part of the state."""
         if not isinstance(array, da.Array):
             held = da.from_array(array, wanted or -1, name=False)
             return Reader(self.graph, held, held.chunks, held=True)
@@ -48,5 +48,5 @@ class Sources:
 
     @property
     def pending(self) -> list[TaskRef]:
-        """What must be done before all variables can be read."""
+        """The tasks that must be done before all variables can be read."""
         return [task for reader in self._readers.values() for task in reader.pending]

@@ -20,12 +20,12 @@ from xda.spill.rechunk import Reader
 
 #: The sizes of the tiles along each dimension of the columns.
 Tiles = dict[Hashable, tuple[int, ...]]
-#: So many observations and columns tell where the observations are dense.
+#: A sample of so many observations and columns shows where the observations are dense.
 _SAMPLE = 2**15
 
 
 def choose_tiles(state: State, updater: Updater, bands: Mapping[Hashable, int] = {}) -> Tiles:
-    """A route's `bands` if they cut these columns, or else the input's chunks, halved to fit."""
+    """Choose tiles: a route's `bands` if they cut these columns, or else chunks halved to fit."""
     sizes = updater.group.sizes
     if (cut := next((dim for dim in sizes if dim in bands), None)) is not None:
         heights = sizes | {cut: bands[cut]}
@@ -91,7 +91,7 @@ def _select(updater: Updater, region: Region, solution: Solution, _: None) -> So
 
 
 class Selection(NamedTuple):
-    """How a tile comes by its part of the solution: ``select(updater, region, source, more)``."""
+    """How a tile gets its part of the solution: ``select(updater, region, source, more)``."""
 
     source: TaskRef
     select: Callable[..., Solution] = _select
@@ -176,7 +176,7 @@ def analyse_tile(
     *ensembles: list[np.ndarray],
     consume: bool = False,
 ) -> list[np.ndarray]:
-    """The `work` of an analysis, on the members, their reference and the static members."""
+    """Analyse one tile, given its members, their reference and the static members."""
     values, reference, static = ensembles
     before = None if all(array is None for array in reference) else reference
     return updater(values, region, solution, 1, reference=before, static=static, consume=consume)

@@ -1,4 +1,4 @@
-"""A member's restart and history files as labelled data."""
+"""A member's restart files and output records as labelled data."""
 
 import contextlib
 import warnings
@@ -26,7 +26,7 @@ from xda.model_files.writing import MemberFiles
 
 @dataclass(frozen=True)
 class Reading:
-    """The keywords of `open_ensemble`."""
+    """How a model's files are read and written: the keywords of `open_ensemble`."""
 
     grid: Sequence[Path] = ()
     model: ProfileLike | None = None
@@ -34,14 +34,14 @@ class Reading:
     drop_variables: Sequence[str] = ()
 
     def ensemble(self, files: Sequence[Sequence[Path]]) -> xr.Dataset:
-        """The restart files of each member, lazily."""
+        """Open the restart files of all members as one lazy ensemble."""
         dropped, grid = list(self.drop_variables), list(self.grid) or None
         return open_ensemble(
             files, grid=grid, model=self.model, group=self.group, drop_variables=dropped
         )
 
     def history(self, files: Sequence[Sequence[Path]], like: xr.Dataset) -> xr.Dataset:
-        """Their history files, which are read by the same profile as the state `like`."""
+        """Open the members' output records, by the same profile as the state `like`."""
         model = self.model or like.attrs.get(MODEL)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", r"In these \S+ files, land", XdaWarning)
@@ -63,7 +63,7 @@ class Reading:
             yield draft.dataset()
 
     def write(self, state: xr.Dataset, files: Sequence[Path], targets: Sequence[Path]) -> None:
-        """Copy one member's `files`, with the variables of `state`."""
+        """Copy one member's `files` to `targets`, with new values from `state`."""
         with contextlib.ExitStack() as stack:
             members = open_members([files], stack, self.group, {})
             own, to = (
@@ -106,7 +106,7 @@ def times_of(data: xr.Dataset) -> xr.Variable | None:
 
 
 def elapsed(times: xr.Variable | None, since: xr.Variable | None, dated: bool) -> np.ndarray | None:
-    """From one time of the model's clock to others: in seconds, if the run is `dated`.
+    """The time from `since` to `times` on the model's clock: in seconds, if the run is `dated`.
 
     None means that the files do not tell.
     """

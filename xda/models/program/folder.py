@@ -21,13 +21,12 @@ Stamps = dict[str, list[int] | None]
 class MemberFolder:
     """A member's folder, with a note of what a run has put there.
 
-    ============  ==============================================================================
-    ``work``      The run's work folder, from here, and ``run`` its id
-    ``inputs``    The restart files that the run last put here, or was about to
-    ``left``      The size, time and checksum of each file that the run may replace
-    ``patterns``  What the program writes, while it runs, and ``before`` those files' stamps
-    ``time``      That of the last analysis, once the run has ended and left it here
-    ============  ==============================================================================
+    ============ ==============================================================================
+    ``work`` The run's work folder, from here, and ``run`` its id ``inputs`` The restart files that
+    the run last put here, or was about to ``left`` The size, time and checksum of each file that
+    the run may replace ``patterns`` What the program writes, while it runs, and ``before`` those
+    files' stamps ``time`` The time of the last analysis, once the run has ended and left it here
+    ============ ==============================================================================
     """
 
     def __init__(self, path: Path) -> None:
@@ -83,7 +82,7 @@ class MemberFolder:
         return sorted((self.path / n for n in now if now[n] != then.get(n)), key=numeric_order)
 
     def move(self, files: Sequence[Path], to: Path) -> list[Path]:
-        """Move some of its files to the same places in another folder."""
+        """Move some of the folder's files to the same places in another folder."""
         targets = [to / path.relative_to(self.path) for path in files]
         for path, target in zip(files, targets, strict=True):
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -92,7 +91,7 @@ class MemberFolder:
 
     @contextlib.contextmanager
     def locked(self, timeout: float | None) -> Iterator[Sequence[int]]:
-        """The lock, for the program to inherit: it lasts while that does, even if xda is killed."""
+        """Lock the folder. The program inherits the lock, which so outlasts a killed xda."""
         if os.name != "posix":
             yield ()
             return

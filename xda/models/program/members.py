@@ -56,7 +56,7 @@ class Members:
         return own | {"folder": self.folders[number].path, "here": self.setup.here}
 
     def opened(self, files: Sequence[Path]) -> list[Path]:
-        """Those of a member's restart files that hold the state."""
+        """The files among a member's restart files that hold the state."""
         return [files[index] for index in self._opened]
 
     def first_files(self, timeline: Timeline | None, resume: bool) -> list[list[Path]]:
@@ -235,7 +235,7 @@ class Members:
             self.folders[number].note_as_left([name])
 
     def _vacated(self, number: int, name: str) -> Path:
-        """Where to write a file. One that this run cannot show to be its own is moved away."""
+        """Clear a file's path, and return it. A file that is not provably this run's is moved."""
         folder, path = self.folders[number], self.folders[number].path / name
         path.parent.mkdir(parents=True, exist_ok=True)
         if folder.is_as_left(name):

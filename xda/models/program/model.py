@@ -27,9 +27,9 @@ _LOOKS_LIKE_RESTART = re.compile(r"restart|(?<![a-z])(rst|res)(?![a-z])|rpointer
 
 
 class ForecastFiles(NamedTuple):
-    """Where a member's forecast is: its restart files' number, and its history.
+    """What a member's forecast left: the number of its restart files, and its output records.
 
-    The history counts from `since`, the time of the restart that it began with. The restart's
+    The records' times count from `since`, the time of the restart that it began with. The restart's
     clock is `stalled` if it has that time still.
     """
 
@@ -40,10 +40,10 @@ class ForecastFiles(NamedTuple):
 
 
 class Program(OutsideModel):
-    """Each forecast edits copies of the restart files, and stores the new ones."""
+    """An outside program. Each forecast edits copies of the restart files, and stores new ones."""
 
     def __init__(self, members: Members, tell: Callable[[str], object]) -> None:
-        """`tell` gets a line for each forecast."""
+        """Run the program in the `members`' folders. `tell` gets a line for each forecast."""
         self._tell = tell
         self.members, self.setup, self.dt = members, members.setup, members.setup.dt
         self._forecasts: list[ForecastFiles | None] = []
@@ -79,7 +79,7 @@ class Program(OutsideModel):
         self._forecasts = side_by_side(run, members, workers)
         if stalled := [n for n, one in enumerate(self._forecasts) if one and one.stalled]:
             if self._keeps_time:
-                # They ended before another member showed that the clock should have moved.
+                # These members ended before another showed that the clock should have moved.
                 incidents[:] = [one for one in incidents if one.member not in stalled]
                 for number, again in zip(stalled, side_by_side(run, stalled, workers), strict=True):
                     self._forecasts[number] = again

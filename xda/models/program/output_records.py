@@ -1,4 +1,4 @@
-"""The records that the members wrote on their way."""
+"""The output records that the members wrote during a forecast."""
 
 import re
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
@@ -31,7 +31,7 @@ def records_of(
     leg: Leg,
     stack: ExitStack,
 ) -> Iterator[Record]:
-    """Those strictly within a leg, which began at the time `since` of the model's own clock."""
+    """Yield the records strictly within a leg, which began at `since` on the model's own clock."""
     files = list(by_member.values())
     if len({len(own) for own in files}) > 1:
         raise ValueError(
@@ -108,7 +108,7 @@ def history_fault(members: Members, paths: list[Path], before: Arrays) -> str | 
 def _ticks(
     times: xr.Variable | None, since: xr.Variable | None, timeline: Timeline, leg: Leg, path: Path
 ) -> np.ndarray:
-    """By the model's clock if the restart has that too, and otherwise as they are."""
+    """A file's times as ticks: from `since` if the restart has the same clock, or as they are."""
     if (passed := elapsed(times, since, not timeline.plain)) is not None:
         ticks = leg.start.tick + passed / (timeline.dt or 1)
     elif times is not None and is_dated(times.values) != timeline.plain:
@@ -133,7 +133,7 @@ def _ticks(
 def _names(
     fields: Sequence[str], history: xr.Dataset, state: xr.Dataset, given: Mapping[str, Hashable]
 ) -> dict[str, Hashable]:
-    """By the name that is `given`, the state's name, or its standard name.
+    """Each field's name in the `output`: as `given`, the state's own, or by its standard name.
 
     What the state lacks too is derived, or is an operator's, and keeps its name.
     """

@@ -41,7 +41,7 @@ class ModelSetup:
     step: int = 0
 
     def command_in(self, folder: Path, words: Words) -> list[str]:
-        """A program with a path is looked for in the member's folder, and then beside the file."""
+        """The filled command. A program's path counts from the member's folder, or from `here`."""
         program, *arguments = (filled(part, words, "model.command") for part in self.command)
         path = Path(program).expanduser()
         places = [folder / path, self.here / path] if os.sep in program else [program]
@@ -82,7 +82,7 @@ class ModelSetup:
         return slots
 
     def slot(self, entry: int, stars: Sequence[str]) -> "Slot":
-        """For one of the pairs, with what its stars stand for."""
+        """The slot of the pair numbered `entry`, with `stars` in place of its stars."""
         key = "model.restarts" if entry < len(self.restarts) else "model.carried"
         read, written = [*self.restarts, *self.carried][entry]
         return Slot(_starred(read, stars), _starred(written, stars), key, entry, tuple(stars))
@@ -100,12 +100,12 @@ class Slot:
 
     @property
     def is_opened(self) -> bool:
-        """Whether it may hold the state, or is only carried."""
+        """Whether the file may hold the state. If not, it is only carried along."""
         return self.key == "model.restarts"
 
 
 def matches(folder: Path, pattern: str) -> list[Path]:
-    """The files within a folder. Only ``*`` is special."""
+    """The files in a folder that match a pattern, in which only ``*`` is special."""
     escaped = "*".join(map(glob.escape, os.path.normpath(pattern).split("*")))
     return sorted(path for path in folder.glob(escaped) if path.is_file())
 

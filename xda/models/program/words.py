@@ -11,25 +11,25 @@ from xda.models.process import spelled
 
 Words = Mapping[str, object]
 
-#: A shell's ${NAME} is not one.
+#: A placeholder in braces. A shell's ${NAME} is not one.
 _PLACEHOLDER = re.compile(r"(?<!\$)\{(\w+)(?::([^{}\n]*))?\}")
 _STEPS = ("steps", "first_step", "last_step")
 _UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
 
 
 def leg_words(start: object, stop: object, length: float, dated: bool) -> dict[str, object]:
-    """Those of one forecast. Its `length` is in seconds if it is `dated`."""
+    """The placeholders of one forecast. Its `length` is in seconds if it is `dated`."""
     lengths = {unit: length / size for unit, size in _UNITS.items()} if dated else {}
     return {"start": start, "stop": stop, "length": length} | lengths
 
 
 def step_words(first: float, last: float) -> dict[str, object]:
-    """Those that count the steps from number `first` to `last`."""
+    """The placeholders that count the model's steps from number `first` to `last`."""
     return dict(zip(_STEPS, (last - first, first + 1, last), strict=True)) | {"step": first}
 
 
 def filled(text: str, words: Words, key: str) -> str:
-    """`text`, which the setting `key` gave. Other words in braces stay, if no misprint."""
+    """Fill the placeholders in the setting `key`. Unknown ones stay, unless they seem misspelt."""
 
     def one(match: re.Match[str]) -> str:
         if (name := match[1]) in words:

@@ -28,7 +28,7 @@ class WorkFolder:
     """
 
     def __init__(self, path: Path, store: str, has_archive: bool) -> None:
-        """`store` is a path, or a URL without its secrets. It may not be there yet."""
+        """Read the folder's claim. `store` is a path or a URL without secrets, and may be new."""
         self.path, self._has_archive = path.absolute(), has_archive
         # From here, so that the experiment can be moved as a whole.
         local = Path(store).expanduser().resolve()
@@ -89,7 +89,7 @@ class WorkFolder:
         return unused(self.path.joinpath(*parts))
 
     def emptied(self, *parts: str) -> Path:
-        """As `unused`, but what this run has put at a path gives way."""
+        """A free path within the folder. What this run put there is removed to make room."""
         return next(filter(self.clear, numbered(self.path.joinpath(*parts))))
 
     def record(self, folder: Path, files: Iterable[Path]) -> None:

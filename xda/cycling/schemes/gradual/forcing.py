@@ -41,7 +41,7 @@ class Forcing(GradualUpdate):
     def analysed(
         self, step: Step, prior: Prior, shares: Shares, outliers: np.ndarray | None
     ) -> Arrays:
-        """The members after one portion."""
+        """The members after the partial analysis at one time."""
         raise NotImplementedError
 
     def begin(self, window: Window, cycle: Cycle) -> None:
@@ -122,7 +122,7 @@ class Forcing(GradualUpdate):
         self.open[0].increments = {name: added[name] for name in step.updated + step.held}
 
     def _outliers(self, step: Step, prior: Prior, shares: Shares) -> np.ndarray | None:
-        """Each observation is judged once, since its own portions would sway a later verdict."""
+        """Which rows are outliers. Each is judged once, before its own increments can sway that."""
         if step.observation_pass.screen.outliers is None:
             return None
         verdicts = np.concatenate([window.extras["outlier"] for window in shares.windows])
@@ -132,7 +132,7 @@ class Forcing(GradualUpdate):
         return verdicts > 0
 
     def moderated(self, step: Step, prior: Prior, shares: Shares) -> np.ndarray | None:
-        """Likewise, its error is moderated once."""
+        """The moderated errors, if any. Like outliers, each is settled when it first acts."""
         if (screen := step.observation_pass.screen).moderation is None:
             return None
         errors = np.concatenate(
@@ -166,7 +166,7 @@ def _deal(key: str, values: np.ndarray, windows: list[Window]) -> None:
 
 
 def unless(outliers: np.ndarray | None, prediction: Prediction) -> Prediction:
-    """With those rows flagged."""
+    """`prediction`, with the `outliers` flagged in its status."""
     if outliers is None:
         return prediction
     flag(status := prediction.status.copy(), outliers, Status.OUTLIER)

@@ -19,7 +19,7 @@ class IncrementalUpdate(GradualUpdate):
     by_row = False
 
     def _add(self, arrays: Arrays, window: Window, first: int, stop: int | None = None) -> Arrays:
-        """With the shares of the nodes from number `first` on, up to `stop`."""
+        """`arrays` plus the increments' shares at the nodes from number `first` up to `stop`."""
         shares = window.extras["shares"].tolist()
         if not ((share := math.fsum(shares[first:stop])) and window.increments):
             return arrays

@@ -42,7 +42,7 @@ class _Spreading(Algorithm):
 
 
 class NudgingUpdate(Forcing):
-    """Moves each observed variable towards its observations, by the gain."""
+    """Nudging: moves each observed variable towards its observations, by the gain."""
 
     options: Nudging
 

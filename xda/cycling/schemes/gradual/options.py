@@ -1,4 +1,4 @@
-"""The `update` keyword."""
+"""The options that the keyword `update` takes: mollified, IAU and nudging."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class Mollified(Gradual):
         string such as ``"6h"``. Windows may overlap. By default each is as long as the shorter
         of the two intervals beside it, so that they do not.
     shape : {"hat", "uniform", "cubic"}, optional
-        That of the shares. They always sum to one.
+        How the shares are spread over the window. They always sum to one.
     steps : int, optional
         Cut the window into this many parts. By default it is cut at each of the model's steps,
         or in ten if the model has no ``dt``.
@@ -65,7 +65,7 @@ class IAU(Gradual):
     """The incremental analysis update (Bloom et al. 1996), with any method.
 
     The ensemble is forecast to the analysis time and analysed. The model is then run through the
-    window again, and each member gets its increment in portions.
+    window again, and each member gets its increment in instalments.
 
     Parameters
     ----------

@@ -29,7 +29,7 @@ _UPDATES: dict[type[Gradual], type[GradualUpdate]] = {
 
 @dataclass(frozen=True)
 class GradualFilter(Filter):
-    """Each cycle opens a window, and goes on as far as it can."""
+    """A filter with a gradual update. Each cycle opens a window, and goes on as far as it can."""
 
     options: Gradual
     under: Smoother | None

@@ -55,7 +55,7 @@ class Span(NamedTuple):
         return np.unique([self.start, *nodes[~near], self.centre, self.stop]).tolist()
 
     def shares(self, nodes: list[float], centres: np.ndarray, shape: str) -> np.ndarray:
-        """(nodes, centres), with each column summing to one however the window is cut."""
+        """The update's shares (nodes, centres). Each column sums to one, however it is cut."""
         offsets = (tuple(t - self.centre for t in ticks) for ticks in (nodes, centres.tolist()))
         return _shares(*offsets, self.half, shape)
 

@@ -68,7 +68,7 @@ class GradualUpdate:
             end_row -= span.size
 
     def begin(self, window: Window, cycle: Cycle) -> None:
-        """Called at the start of a window."""
+        """Prepare a window that has just opened."""
         raise NotImplementedError
 
     def visit(self, nodes: dict[Window, int], stop: float) -> None:
@@ -76,7 +76,7 @@ class GradualUpdate:
         raise NotImplementedError
 
     def end(self, window: Window) -> None:
-        """Called at the end of a window. It leaves what it added as its `increments`, if asked."""
+        """Finish a window, leaving what was added in its `increments` if those are needed."""
 
     def informed(self) -> Arrays:
         """The ensemble now, with all that the observations so far have said of it."""

@@ -55,10 +55,8 @@ def staged(output: Path) -> Iterator[Path]:
     What is put at `output` meanwhile has not been checked, and so is not replaced.
     """
     output = output.resolve()
-    folder, before = (
-        make_folder(output.parent, ".xda-unfinished-", this_process()),
-        _contents(output),
-    )
+    folder = make_folder(output.parent, ".xda-unfinished-", this_process())
+    before = _contents(output)
     try:
         yield (new := folder / "unfinished")
         if _contents(output) != before:

@@ -104,10 +104,8 @@ class BiasModel:
 
     def predict(self, known: Coefficients | None) -> np.ndarray:
         """Each row's bias, and the variance of that, as (2, obs)."""
-        (rows, which, _, value, precision), found = (
-            self._groups(known),
-            np.zeros((2, len(self.group))),
-        )
+        rows, which, _, value, precision = self._groups(known)
+        found = np.zeros((2, len(self.group)))
         design = self.design[rows]
         found[0, rows] = np.vecdot(design, value[which])
         found[1, rows] = np.einsum("oi,oij,oj->o", design, np.linalg.inv(precision)[which], design)

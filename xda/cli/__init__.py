@@ -31,10 +31,8 @@ def _tidy_if_terminated() -> Iterator[None]:
     """
     with contextlib.ExitStack() as stack:
         for name in ("SIGTERM", "SIGHUP", "SIGXCPU", "SIGUSR1", "SIGUSR2"):
-            number, able = (
-                getattr(signal, name, None),
-                threading.current_thread().name == "MainThread",
-            )
+            number = getattr(signal, name, None)
+            able = threading.current_thread().name == "MainThread"
             # A signal that is ignored, as under nohup, stays so.
             if able and number is not None and signal.getsignal(number) == signal.SIG_DFL:
                 signal.signal(

@@ -43,11 +43,9 @@ class Batch:
         settings: Settings,
         repeats: bool = False,
     ) -> None:
-        self.rows, self.total, ids = (
-            rows,
-            len(schedule.ticks),
-            schedule.order[rows.start : rows.stop],
-        )
+        self.rows = rows
+        self.total = len(schedule.ticks)
+        ids = schedule.order[rows.start : rows.stop]
         if (covariance := settings.error_covariance) is not None:
             settings = replace(settings, error_covariance=covariance[np.ix_(ids, ids)])
         table = Table(schedule.table(rows).drop_vars(RESULTS, errors="ignore"), ids)

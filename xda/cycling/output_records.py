@@ -76,10 +76,8 @@ def in_time(
             add(result, shares, part, range(end.values.shape[1]))
         return result
 
-    result, line = (
-        from_ends(nodes),
-        from_ends({field: {first, cycle.stop.tick} for field in observed}),
-    )
+    result = from_ends(nodes)
+    line = from_ends({field: {first, cycle.stop.tick} for field in observed})
     predict, done = RecordPredictor(batch, state), set[tuple[float, str]]()
     layered = has_levels(batch.step(cycle.rows).predictor.network, batch.geometry)
     for record in records:

@@ -49,10 +49,8 @@ class InMemory:
         factor = 1.0 if predictor.defers else factor
         samples, operated = predictor.interpolate(read, factor), []
         if predictor.calls:
-            data, names = (
-                self.labelled(prior).dataset,
-                () if factor == 1 else predictor.given.varying,
-            )
+            data = self.labelled(prior).dataset
+            names = () if factor == 1 else predictor.given.varying
             centres = {name: ensemble_mean(data.variables[name], self._member) for name in names}
             operated = predictor.join([predictor.operate(data, factor, centres)])
         return predictor.collect(samples, operated, factor)

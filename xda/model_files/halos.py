@@ -51,11 +51,9 @@ def with_halos(new: xr.Variable, old: xr.Variable, halos: HaloCopies) -> xr.Vari
     """
     new, old = (variable.transpose(..., *halos.dims) for variable in (new, old))
     after, before = (v.values.reshape(*v.shape[:-2], -1) for v in (new.copy(), old))
-    was, source, now = (
-        before[..., halos.copies],
-        before[..., halos.originals],
-        after[..., halos.copies],
-    )
+    was = before[..., halos.copies]
+    source = before[..., halos.originals]
+    now = after[..., halos.copies]
     wanted = after[..., halos.originals]
     opposite = (was == -source) & ((was != 0) | (now * wanted < 0))
     copied = np.where(opposite, -wanted, np.where(was == source, wanted, now))

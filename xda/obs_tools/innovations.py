@@ -47,10 +47,8 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
     member = None if state.alone else state.geometry.member
     table = checked.as_converted().drop_vars([*RESULTS, member], errors="ignore")
     table["predicted"] = ("obs", predicted[0]) if member is None else ((member, "obs"), predicted)
-    table["innovation"], table["status"] = (
-        ("obs", columns["innovation"]),
-        ("obs", columns["status"]),
-    )
+    table["innovation"] = "obs", columns["innovation"]
+    table["status"] = "obs", columns["status"]
     if extra_members is not None or screen.bias is not None:
         table["predicted_spread"] = "obs", columns["spread"]
     if screen.bias is not None:

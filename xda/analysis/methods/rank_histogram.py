@@ -98,10 +98,8 @@ class RankHistogramUpdate(SerialUpdate):
         return Transform(np.eye(len(matrix)), matrix)
 
     def localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
-        prior, (slopes, increments) = (
-            self._prior(whitened),
-            np.empty((2, *whitened.predicted.shape)),
-        )
+        prior = self._prior(whitened)
+        slopes, increments = np.empty((2, *whitened.predicted.shape))
         for pairs in footprints.later_pairs():
             kernels.ensemble.scalar.sweep_observations(*prior, slopes, increments, *pairs)
         return Whitened(slopes, whitened.innovation, increments)

@@ -236,10 +236,8 @@ class ObservationPass:
         assert screen.marginals is not None
         error_std = screen.error_std if screened.errors is None else screened.errors
         error_std = error_std[rows] / np.broadcast_to(weight, len(error_std))[rows] ** 0.5
-        values, marginals = (
-            screened.mean[rows, None] + screened.anomalies[rows],
-            screen.marginals.take(rows),
-        )
+        values = screened.mean[rows, None] + screened.anomalies[rows]
+        marginals = screen.marginals.take(rows)
         raw = marginals.raw(values, screen.value[rows], error_std)
         if algorithm.traits.uses_ranks:
             return raw

@@ -56,10 +56,8 @@ class Anomalies:
         histogram, (count, members, width) = kernels.ensemble.histogram, tile.shape
         limits = np.ascontiguousarray(block.limits[:, rows[:, None], self._columns])
         ordered = np.empty((count, members + 1, width), block.values.dtype)
-        (mean, beyond), tables = (
-            np.empty((2, count, width), tile.dtype),
-            histogram.tables_for(members),
-        )
+        mean, beyond = np.empty((2, count, width), tile.dtype)
+        tables = histogram.tables_for(members)
         where = block.real, rows, self._columns, known
         histogram.gather_probits(block.values, *where, limits, tables, tile, ordered, mean, beyond)
         return limits, ordered, mean, beyond
@@ -71,18 +69,14 @@ class Anomalies:
             assert block is not None
             chosen = np.empty((len(rows), count), bool)
             choose_cells(block.real, reached, rows, columns, chosen, block.changed)
-            where, after = (
-                (block.values, chosen, rows, columns, self._known[part.start]),
-                self.values[part],
-            )
+            where = block.values, chosen, rows, columns, self._known[part.start]
+            after = self.values[part]
             if not block.target.ranked:
                 tile = after, self._centres[part], np.empty(count, after.dtype)
                 scatter_increments(*where, *tile)
                 continue
-            histogram, (limits, ordered, mean, beyond) = (
-                kernels.ensemble.histogram,
-                self._histograms[part.start],
-            )
+            histogram = kernels.ensemble.histogram
+            limits, ordered, mean, beyond = self._histograms[part.start]
             if worst := (beyond * reached).max():
                 raise ValueError(
                     f"Some members of {block.target.name!r} are beyond its bounds, by {worst:.3g} "

@@ -126,10 +126,8 @@ def constraints_of(
     for name in names:
         attrs, dims = variables[name].attrs, set(variables[name].dims)
         if is_thickness(name, attrs) and (vertical := geometry[name].vertical) is not None:
-            surfaces, units = (
-                beside(name, _HEIGHT, dims - {vertical.dim}),
-                str(attrs.get("units") or "m"),
-            )
+            surfaces = beside(name, _HEIGHT, dims - {vertical.dim})
+            units = str(attrs.get("units") or "m")
             rules = {
                 n: conversion(str(variables[n].attrs.get("units") or "m"), units) for n in surfaces
             }

@@ -106,10 +106,8 @@ class Updater:
         group = self.group
         alike = self._is_plain and not (group.local or solution.is_empty)
         if not (alike and is_product(solution.inflation, self.members)):
-            copy, pairs = (
-                bool(group.constraints) or not consume,
-                zip(group.targets, arrays, strict=True),
-            )
+            copy = bool(group.constraints) or not consume
+            pairs = zip(group.targets, arrays, strict=True)
             blocks = [Block(target, array, region, copy) for target, array in pairs]
             updated = self._by_tile(blocks, region, solution, threads, reference, static)
         else:

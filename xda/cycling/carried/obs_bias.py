@@ -22,12 +22,10 @@ class CarriedBias(Carried):
         self, model: BiasModel, extras: Mapping[str, np.ndarray], timeline: Timeline, sink: Sink
     ) -> None:
         """Start from the bias in `extras`, the plain arrays of the run's first restart."""
-        self.known, self._terms, self._timeline, self._sink = (
-            model.start,
-            model.terms,
-            timeline,
-            sink,
-        )
+        self.known = model.start
+        self._terms = model.terms
+        self._timeline = timeline
+        self._sink = sink
         if _GROUPS in extras:
             keys = json.loads(extras[_GROUPS].astype(np.uint8).tobytes())
             self.known = {

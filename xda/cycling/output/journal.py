@@ -58,10 +58,8 @@ class Journal:
         analysis: Settings,
     ) -> Restart:
         """Return the restart of the first cycle. `start` makes that of a new run."""
-        self.backend, self.attrs = (
-            backend,
-            {"history": history, "xda_settings": json.dumps(settings)},
-        )
+        self.backend = backend
+        self.attrs = {"history": history, "xda_settings": json.dumps(settings)}
         self.sink = MemorySink(schedule.timeline)
         return start()
 

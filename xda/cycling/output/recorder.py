@@ -36,12 +36,10 @@ class Recorder:
     """Records every member or, if `moments`, the mean and the spread. A single state is a mean."""
 
     def __init__(self, frame: Frame, timeline: Timeline, sink: Sink, moments: bool) -> None:
-        self.frame, self.timeline, self.sink, self.moments = (
-            frame,
-            timeline,
-            sink,
-            moments or frame.alone,
-        )
+        self.frame = frame
+        self.timeline = timeline
+        self.sink = sink
+        self.moments = moments or frame.alone
         self.health = Health()
         self._names = frame.floats if self.moments else frame.recorded
         self._single_time = {}

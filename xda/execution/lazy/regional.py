@@ -145,10 +145,8 @@ def _pass(
     solution, screen = own.weigh(prediction, {}, request, others), own.screen
     del prediction, others
     screened, solution.screened = solution.screened, NOTHING
-    used, seen = (
-        screened.status == Status.USED,
-        (screen.value, screened.expected, screen.spread(screened)),
-    )
+    used = screened.status == Status.USED
+    seen = screen.value, screened.expected, screen.spread(screened)
     tally, far = screened.tally(), count_far(screen.fields, *seen, screened.status)
     misfits = np.rec.fromarrays([screen.fields.number, *seen], _MISFIT)
     arrays, parcels, layout = [misfits[screened.status <= Status.OUTLIER]], list[Parcel](), None

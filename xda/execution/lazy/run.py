@@ -206,10 +206,8 @@ class RunOnDask(RunInMemory):
                 (0, *index): (shared, region, axis, chunks[axis])
                 for index, region in block_regions(tuple(chunks[n] for n in others)).items()
             }
-            both, shape = (
-                graph.map("moments", _moments, tiles),
-                ((1,), *(chunks[n] for n in others)),
-            )
+            both = graph.map("moments", _moments, tiles)
+            shape = (1,), *(chunks[n] for n in others)
             for number, found in enumerate((means, spreads)):
                 parts = {index: (task, number) for index, task in both.items()}
                 found[name] = graph.array(

@@ -66,10 +66,8 @@ class Reading:
         """Copy one member's `files` to `targets`, with new values from `state`."""
         with contextlib.ExitStack() as stack:
             members = open_members([files], stack, self.group, {})
-            own, to = (
-                MemberFiles(members, self.model, self.group),
-                dict(zip(files, targets, strict=True)),
-            )
+            own = MemberFiles(members, self.model, self.group)
+            to = dict(zip(files, targets, strict=True))
             fields, writer = own.writer_of(
                 state, Geometry(state).fields, [to[p] for p in own.paths]
             )

@@ -207,11 +207,9 @@ class Members:
 
     def place(self, number: int, restart: int, state: xr.Dataset, words: Words) -> list[Path]:
         """Put copies of a set of restart files in a member's folder, with the values of `state`."""
-        folder, files, names = (
-            self.folders[number],
-            self.restarts.files(restart),
-            self._inputs(words),
-        )
+        folder = self.folders[number]
+        files = self.restarts.files(restart)
+        names = self._inputs(words)
         note = folder.note
         for name in filter(folder.is_as_left, set(note["inputs"]) - set(names)):
             (folder.path / name).unlink()

@@ -93,7 +93,7 @@ class Program(OutsideModel):
         return incidents
 
     def _own(self, arrays: Arrays, number: int) -> Arrays:
-        """One member's values that are written to its files, and the number of those."""
+        """The values to write to one member's restart files, and the number of those files."""
         part = self.frame.part(arrays, number)
         return {name: np.asarray(part[name]) for name in (*self.frame.floats, RESTART)}
 

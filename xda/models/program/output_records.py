@@ -53,10 +53,8 @@ def records_of(
             cause = str(error).partition(" Members must share")[0]
             raise ValueError(f"model.history: {cause} Have all members write it alike.") from None
         history = history.assign_coords(member=[members.labels[n] for n in by_member])
-        names, stamps = (
-            _names(fields, history, state, members.setup.history_names),
-            times_of(history),
-        )
+        names = _names(fields, history, state, members.setup.history_names)
+        stamps = times_of(history)
         found, held = found | names.keys(), held | set(history.data_vars)
         assert stamps is not None
         _warn_of_unbounded_means(history, names.values())
@@ -142,10 +140,8 @@ def _names(
         if field in given or field in history.data_vars:
             options = [given.get(field, field)]
         elif field in state.data_vars:
-            standard, ndim = (
-                state[field].attrs.get("standard_name", ""),
-                state[field].squeeze().ndim,
-            )
+            standard = state[field].attrs.get("standard_name", "")
+            ndim = state[field].squeeze().ndim
             alike = history.filter_by_attrs(standard_name=standard).data_vars.items()
             options = [name for name, array in alike if array.ndim >= ndim]
         else:

@@ -20,7 +20,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper"
 
 @cache
 def _checksum(module: str) -> int:
-    """Of a module's source, and that of every module of kernels which it imports."""
+    """The checksum of a module's source, and of every module of kernels which it imports."""
     source = Path(__file__).parent.joinpath(*module.split(".")[2:]).with_suffix(".py").read_bytes()
     imported = re.findall(rb"^from (xda\.kernels\.[\w.]+) import", source, re.MULTILINE)
     return zlib.crc32(source + str([_checksum(name.decode()) for name in imported]).encode())

@@ -30,9 +30,10 @@ class Banded:
 
 @kernel
 def _inverse_diagonal(columns: np.ndarray) -> np.ndarray:
-    """By Takahashi et al. (1973): Z = A⁻¹ satisfies LᵀZ = L⁻¹, which closes within the band.
+    """The diagonal of Z = A⁻¹, by the recursion of Takahashi et al. (1973).
 
-    The part of Z that is still needed is kept in a square, with its indices wrapped.
+    Z satisfies LᵀZ = L⁻¹, which closes within the band. The part of Z that is still needed is kept
+    in a square, with its indices wrapped.
     """
     size, width = columns.shape
     window, row, diagonal = np.zeros((width, width)), np.empty(width), np.empty(size)

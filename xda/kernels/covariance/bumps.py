@@ -90,7 +90,7 @@ class Bumps:
 
 
 def _distinct(keys: np.ndarray) -> np.ndarray:
-    """As `np.unique`, which hashes, and is several times slower on millions of keys."""
+    """The sorted distinct `keys`. `np.unique` hashes, which is several times slower on millions."""
     keys = np.sort(keys)
     return keys[np.diff(keys, prepend=-1) > 0]
 

@@ -19,7 +19,7 @@ _ONE = np.uint64(1)
 
 
 class Basin(NamedTuple):
-    """`open_u` and `open_v` are 1 on faces between two cells of water. All units are SI."""
+    """The basin, in SI units. `open_u` and `open_v` are 1 on faces between two cells of water."""
 
     width: np.uint64
     open_u: np.ndarray
@@ -103,7 +103,7 @@ def _accelerate(
     spin: np.ndarray,
     head: np.ndarray,
 ) -> None:
-    """A step of ∂u/∂t = (f + ζ) v − ∂head/∂x − A ∂ζ/∂y or, with `sign` −1, of its twin for v."""
+    """A step of ∂u/∂t = (f + ζ) v − ∂head/∂x − A ∂ζ/∂y or, with `sign` −1, of the same for v."""
     f, dt, per_dx, friction = b.coriolis, b.dt, 1 / b.dx, b.viscosity / b.dx
     for c in range(b.width, np.uint64(len(own)) - b.width):
         near, far = c, c + across

@@ -7,7 +7,7 @@ import numpy as np
 
 from xda.kernels.compiling import kernel
 
-#: A `system` is this, or else Lorenz-96.
+#: The code of Lorenz-63 as a `system`. Any other code is Lorenz-96.
 LORENZ_63 = 63
 
 
@@ -30,7 +30,7 @@ def tendency(system: int, state: np.ndarray, parameters: np.ndarray, rate: np.nd
 
 @kernel
 def _tangent(system: int, state: np.ndarray, parameters: np.ndarray, rate: np.ndarray) -> None:
-    """As `tendency` for the first member, and linearised about it for the others."""
+    """Fill `rate` with the first member's tendency, and its linearisation for the others."""
     size, members = state.shape
     if system == LORENZ_63:
         x, y, z = state[0, 0], state[1, 0], state[2, 0]

@@ -13,7 +13,7 @@ _DENSITY, _HEAT_CAPACITY = 1025.0, 4.1e6
 
 
 class Climate(NamedTuple):
-    """As in `xda.models.LayeredOcean`."""
+    """The constants of the ocean's forcing, which `xda.models.LayeredOcean` explains."""
 
     wind: float
     heat_exchange: float

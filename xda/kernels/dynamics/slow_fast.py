@@ -8,7 +8,7 @@ from xda.kernels.compiling import kernel
 
 
 class Constants(NamedTuple):
-    """As in `xda.models.SlowFastLorenz96`."""
+    """The model's parameters, which `xda.models.SlowFastLorenz96` explains."""
 
     forcing: float
     drag: float

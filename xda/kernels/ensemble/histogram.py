@@ -21,7 +21,7 @@ ROUND_OFF = 1e-6
 
 @cache
 def tables_for(members: int) -> Tables:
-    """Those of an ensemble of that size."""
+    """The tables of probits and of Φ for an ensemble of that size."""
     from scipy.special import ndtri
 
     probits = ndtri(np.arange(2 * members + 3) / (2 * members + 2))
@@ -30,7 +30,7 @@ def tables_for(members: int) -> Tables:
 
 @kernel
 def _count_smaller(values: np.ndarray, own: np.ndarray, count: np.ndarray) -> None:
-    """That is quadratic in the members, but runs on whole vectors, and beats sorting."""
+    """Count smaller members: quadratic in N, but it runs on whole vectors and beats sorting."""
     count[:] = 0
     whole = len(values) // 4 * 4
     for j in range(0, whole, 4):
@@ -53,9 +53,10 @@ def fit(
     places: np.ndarray,
     ordered: np.ndarray,
 ) -> None:
-    """For `values` (N, cells) within their bounds: their `places`, and F as `ordered`.
+    """Fit the histogram of `values` (N, cells): fill in their `places`, and F as `ordered`.
 
-    That is (N + 1, cells): the members in order, and then their standard deviation.
+    The values are within their bounds. `ordered` is (N + 1, cells): the members in order, and then
+    their standard deviation.
     """
     members, cells = values.shape
     ties, mean, square = np.zeros((members, cells), np.int32), np.zeros(cells), np.zeros(cells)
@@ -158,7 +159,7 @@ def invert(
 def values_of(
     probits: np.ndarray, ordered: np.ndarray, lower: np.ndarray, upper: np.ndarray, tables: Tables
 ) -> np.ndarray:
-    """The reverse of `probits_of`."""
+    """The values (obs, N) that have these `probits`, which undoes `probits_of`."""
     values, out = np.empty(probits.shape), np.empty((3, probits.shape[1]))
     for o in range(len(values)):
         invert(probits[o], ordered, np.full(len(out[0]), o, np.uint32), lower, upper, tables, out)
@@ -232,7 +233,7 @@ def scatter_probits(
     ordered: np.ndarray,
     mean: np.ndarray,
 ) -> None:
-    """The reverse, for the analysed `tile`. See `scatter_increments` for the other arguments."""
+    """Write an analysed `tile` of probits back as values. See `scatter_increments` for the rest."""
     z, out = np.empty(len(columns)), np.empty((3, len(columns)))
     row = np.empty(len(columns), values.dtype)
     cells, found = np.arange(len(columns)).astype(np.uint32), out[0]

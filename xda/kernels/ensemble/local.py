@@ -21,11 +21,10 @@ from functools import lru_cache
 import numpy as np
 
 from xda.kernels.compiling import kernel, part
-from xda.kernels.ensemble.mixed import copy_lanes, room_for_products, sum_products
 from xda.kernels.ensemble.neighbours import GROUP, Neighbours, Parts, pick_lanes
 from xda.kernels.ensemble.rational import Rational
 from xda.kernels.ensemble.transforms import Whitened
-from xda.kernels.simd.gram import BATCH, among_members, among_observations
+from xda.kernels.simd.gram import BATCH, among_members, among_observations, panel_start
 from xda.kernels.simd.lanes import BYTES, load, load4, signed_root, store, workspaces, zero4
 from xda.kernels.simd.products import accumulate, gather_rows, multiply, padded
 from xda.kernels.simd.rows import read_block, read_identity, write_block, write_matrix
@@ -237,3 +236,37 @@ def _spread_identity(members: int, count: int) -> tuple[np.ndarray, Neighbours]:
     tile = np.eye(members, members + -members % lanes).reshape(members, -1, lanes)
     everywhere = Neighbours(np.array([0, count]), np.arange(count), np.ones((count, GROUP)))
     return tile.transpose(1, 0, 2).copy(), everywhere
+
+
+def room_for_products(whitened: Whitened, most: int) -> Parts:
+    """The work space of `sum_products`, for groups with up to `most` observations."""
+    predicted, innovation, _ = whitened.astype(np.dtype(np.float32))
+    wide = padded(predicted.shape[1])
+    weight, scaled, sums = workspaces(predicted, most + 1, 4 * BATCH, panel_start(wide) + wide)
+    batch, obs = np.zeros((BATCH, wide), np.float32), np.empty(most + 1, np.int64)
+    return predicted, innovation, obs, weight, batch, scaled, sums, np.empty(sums.shape)
+
+
+@part
+def sum_products(neighbours: Parts, first: int, room: Parts) -> None:
+    """Sum G and then b for a vector of single precision, in double, into the last of `room`.
+
+    Products in single precision run twice as fast, and a vector of them holds the columns of two of
+    double. Batches of observations have independent errors, so their sum is more accurate than
+    each.
+    """
+    predicted, innovation, obs, weight, batch, scaled, sums, total = room
+    count, split = pick_lanes(neighbours, first, obs, weight), panel_start(batch.shape[1])
+    for start in range(0, count, 4 * BATCH):
+        near, own = obs[start : min(start + 4 * BATCH, count)], weight[start:]
+        among_members(predicted, innovation, near, own, sums[:split], sums[split:], batch, scaled)
+        for i in range(len(sums)):
+            for lane in range(sums.shape[1]):
+                total[i, lane] = sums[i, lane] + (total[i, lane] if start else 0.0)
+
+
+@part
+def copy_lanes(source: np.ndarray, first: int, out: np.ndarray) -> None:
+    """Copy the half of the sums `source` whose lanes start at `first`."""
+    for i in range(len(out)):
+        store(out, i, load(source, 2 * i + (first > 0)))

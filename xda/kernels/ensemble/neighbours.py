@@ -22,7 +22,7 @@ class Neighbours(NamedTuple):
     weight: np.ndarray
 
     def of_group(self, group: int) -> "Neighbours":
-        """Those of one group."""
+        """The neighbours of one group of columns."""
         rows = slice(self.start[group], self.start[group + 1])
         return Neighbours(np.array([0, rows.stop - rows.start]), self.obs[rows], self.weight[rows])
 

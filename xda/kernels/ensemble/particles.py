@@ -7,7 +7,7 @@ from xda.kernels.ensemble.transforms import Whitened
 
 
 def log_likelihoods(whitened: Whitened) -> np.ndarray:
-    """Each observation's, for each member, less what is the same for all members."""
+    """Each observation's log likelihood for each member, less what all members share."""
     predicted, innovation, _ = whitened
     return (predicted.shape[1] - 1) * predicted * (innovation[:, None] - predicted / 2)
 

@@ -26,7 +26,7 @@ def fine_cells() -> np.ndarray:
 
 @kernel
 def _likelihoods(values: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """At some true `values`, over the largest."""
+    """An observation's likelihood at some true `values`, relative to the largest."""
     observed, error, lower, upper = data
     log = np.empty(len(values))
     for k in range(len(values)):
@@ -46,7 +46,7 @@ def _likelihoods(values: np.ndarray, data: np.ndarray) -> np.ndarray:
 def _values(
     z: np.ndarray, ordered: np.ndarray, cell: int, data: np.ndarray, tables: Tables
 ) -> np.ndarray:
-    """Those of some probits, for one observation."""
+    """The values that some probits stand for, in one observation's histogram."""
     own, out = np.ascontiguousarray(ordered[:, cell : cell + 1]), np.empty((3, len(z)))
     invert(z, own, np.zeros(len(z), np.uint32), data[2:3], data[3:4], tables, out)
     return out[0]
@@ -162,7 +162,7 @@ def sweep_observations(
     later: np.ndarray,
     weight: np.ndarray,
 ) -> None:
-    """As in `serial`, for predictions that are `probits` (obs, N) of their first F, `ordered`."""
+    """The sweep of `serial`, for predictions that are `probits` (obs, N) of their first F."""
     for obs in range(first, first + len(start) - 1):
         slope, increment = slopes[obs], increments[obs]
         _regression(probits[obs], obs, ordered, data, tables, cells, slope, increment)

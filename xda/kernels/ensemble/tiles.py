@@ -22,7 +22,7 @@ Stretches = tuple[np.ndarray, np.ndarray]
 
 
 def stretches(columns: np.ndarray, values: np.ndarray) -> Stretches:
-    """None, if the values are so few that looking for them would not pay."""
+    """Plan the prefetching of a tile's columns. It is empty if the values are too few to pay."""
     if values.nbytes < 2**20:
         return columns[:0], columns[:0]
     ordered, fours = np.sort(columns), columns[: len(columns) & ~3].reshape(-1, 4)

@@ -21,7 +21,7 @@ def centring_matrix(members: int) -> np.ndarray:
 
 
 def rows_at(array: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
-    """``array[rows]``, which `take` does several times as fast for numbers."""
+    """``array[rows]``, which `take` does several times as fast for integer indices."""
     numbered = isinstance(rows, np.ndarray) and rows.dtype.kind == "i"
     return array.take(np.asarray(rows), 0) if numbered else array[rows]
 
@@ -44,11 +44,11 @@ class Whitened(NamedTuple):
     increments: np.ndarray
 
     def take(self, obs: np.ndarray) -> Self:
-        """Some of the observations."""
+        """The rows of some of the observations."""
         return type(self)(*(rows_at(array, obs) for array in self))
 
     def astype(self, dtype: np.dtype) -> Self:
-        """The same in another precision."""
+        """The same observations in another precision."""
         predicted, innovation, increments = self
         tight = np.ascontiguousarray
         return type(self)(
@@ -56,7 +56,7 @@ class Whitened(NamedTuple):
         )
 
     def weighted(self, weight: np.ndarray) -> Self:
-        """With each inverse error variance multiplied by `weight`."""
+        """The observations with each inverse error variance multiplied by `weight`."""
         root = np.sqrt(weight)
         return type(self)(self.predicted * root[:, None], self.innovation * root, self.increments)
 

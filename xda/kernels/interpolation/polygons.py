@@ -61,7 +61,7 @@ def _barycentric(c: np.ndarray, weight: np.ndarray) -> float:
 
 @kernel
 def _bilinear(c: np.ndarray, weight: np.ndarray) -> float:
-    """The same for a quadrilateral: solve c₀ + s e + t f + s t g = 0 by Newton's method."""
+    """The weights in a quadrilateral, from c₀ + s e + t f + s t g = 0 by Newton's method."""
     ex, ey, fx, fy = c[1, 0] - c[0, 0], c[1, 1] - c[0, 1], c[3, 0] - c[0, 0], c[3, 1] - c[0, 1]
     gx, gy = c[2, 0] - c[1, 0] - fx, c[2, 1] - c[1, 1] - fy
     s = t = 0.5

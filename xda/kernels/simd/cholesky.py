@@ -12,7 +12,7 @@ from xda.kernels.simd.lanes import load, load4, signed_root, store
 
 @part
 def _row(i: int) -> int:
-    """L[i, k] is at this plus 4 k."""
+    """Where row i of L starts: L[i, k] is 4 k further on."""
     return panel_start(i & ~3) + (i & 3)
 
 

@@ -26,7 +26,7 @@ def read_block(tile: np.ndarray, row: int, column: int, block: np.ndarray) -> No
 
 @part
 def write_block(tile: np.ndarray, row: int, column: int, block: np.ndarray) -> None:
-    """The reverse of `read_block`."""
+    """Copy a `block` back into four rows of the tile."""
     rows, members, columns = tile.shape
     step, offset = columns // block.shape[1], column // block.shape[1]
     for r in range(min(4, rows - row)):
@@ -36,14 +36,14 @@ def write_block(tile: np.ndarray, row: int, column: int, block: np.ndarray) -> N
 
 @part
 def read_identity(row: int, block: np.ndarray) -> None:
-    """`read_block` for the identity matrix."""
+    """Fill `block` with four rows of the identity matrix, as `read_block` would."""
     for i in range(len(block)):
         store(block, i, zero(block) + (1.0 if i >> 2 == row + (i & 3) else 0.0))
 
 
 @part
 def write_matrix(matrix: np.ndarray, row: int, block: np.ndarray) -> None:
-    """`write_block` for a matrix that is stored as the panels that `multiply` takes."""
+    """Write a `block` into a matrix that is stored as the panels that `multiply` takes."""
     for i in range(len(block) >> 2):
         for r in range(4):
             store(matrix, (i >> 2) * len(block) + 4 * (row + r) + (i & 3), load(block, 4 * i + r))

@@ -47,7 +47,7 @@ class AfterAnalysis:
         """Apply this step, the `number`-th in the list, to the analysed `anomalies`."""
         raise NotImplementedError
 
-    def _portion(self, share: float) -> AfterAnalysis:
+    def _for_share(self, share: float) -> AfterAnalysis:
         """The step for an analysis that takes only a `share` of the observations' weight."""
         return self
 
@@ -89,7 +89,7 @@ class PosteriorInflation(AfterAnalysis):
     def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         return anomalies * float(self.factor)
 
-    def _portion(self, share: float) -> AfterAnalysis:
+    def _for_share(self, share: float) -> AfterAnalysis:
         return PosteriorInflation(self.factor**share)
 
 
@@ -203,7 +203,7 @@ class AdditiveInflation(AfterAnalysis):
         noise = cells.noise(f"additive inflation {number}")
         return anomalies + std * (noise - noise.mean(axis=1, keepdims=True))
 
-    def _portion(self, share: float) -> AfterAnalysis:
+    def _for_share(self, share: float) -> AfterAnalysis:
         if isinstance(self.std, Mapping):
             return AdditiveInflation({name: std * share**0.5 for name, std in self.std.items()})
         return AdditiveInflation(self.std * share**0.5)
@@ -274,9 +274,9 @@ class Inflation(NamedTuple):
         """The steps that go back towards the prior, and so belong after a whole analysis."""
         return self.steps and tuple(step for step in self.steps if isinstance(step, RTPS | RTPP))
 
-    def portion(self, share: float) -> Inflation:
+    def for_share(self, share: float) -> Inflation:
         """The inflation for a `share` of an analysis. Relaxations keep their full strength."""
-        steps = self.steps and tuple(step._portion(share) for step in self.steps)
+        steps = self.steps and tuple(step._for_share(share) for step in self.steps)
         return Inflation(self.factor**share, steps)
 
     @property

@@ -49,7 +49,7 @@ class Screened(NamedTuple):
 
     Attributes
     ----------
-    stacked : (obs, K)
+    augmented : (obs, K)
         The anomalies of an `AugmentedEnsemble`, if the covariance is not the ensemble's own.
     bias : (2, obs)
         What is added to each prediction, and the variance of that.
@@ -60,19 +60,19 @@ class Screened(NamedTuple):
     mean: np.ndarray
     anomalies: np.ndarray
     status: np.ndarray
-    stacked: np.ndarray | None = None
+    augmented: np.ndarray | None = None
     bias: np.ndarray | None = None
     errors: np.ndarray | None = None
 
     @classmethod
     def join(cls, parts: Sequence["Screened"]) -> "Screened":
         """Concatenate the rows of several parts, leaving out their `errors`."""
-        mean, anomalies, status, stacked, bias, _ = zip(*parts, strict=True)
+        mean, anomalies, status, augmented, bias, _ = zip(*parts, strict=True)
         return cls(
             np.concatenate(mean),
             np.concatenate(anomalies),
             np.concatenate(status),
-            None if stacked[0] is None else np.concatenate(stacked),
+            None if augmented[0] is None else np.concatenate(augmented),
             None if bias[0] is None else np.concatenate(bias, axis=1),
         )
 
@@ -84,7 +84,7 @@ class Screened(NamedTuple):
     @property
     def sample(self) -> np.ndarray:
         """The anomalies whose covariance the analysis uses."""
-        return self.anomalies if self.stacked is None else self.stacked
+        return self.anomalies if self.augmented is None else self.augmented
 
     @property
     def variance(self) -> np.ndarray:

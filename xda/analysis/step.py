@@ -127,7 +127,7 @@ class Step:
         local, updated = settings.reach, select_variables(state, settings)
         check_combination(settings, len(state.geometry.member_labels), updated)
         if (extra_members := ExtraMembers.plan(state, settings)) is not None:
-            updated = extra_members.able(updated, settings.variables is not None)
+            updated = extra_members.with_covariance(updated, settings.variables is not None)
         if settings.variables is None:
             warn_of_fixed(table.fields, updated, state.geometry)
         for after in settings.inflation.steps:

@@ -24,7 +24,7 @@ from xda.observing.status import Status, flag
 from xda.observing.table import TIME_SPAN, Table
 
 
-def in_time(
+def predict_from_records(
     model: OutsideModel,
     batch: Batch,
     schedule: Schedule,
@@ -46,7 +46,7 @@ def in_time(
     observed = sorted({field for field in fields[inside] if isinstance(field, str)})
 
     nodes = {field: {first, cycle.stop.tick} for field in observed}
-    for record in (records := model.history(observed, stack)):
+    for record in (records := model.output_records(observed, stack)):
         for field in record.names:
             nodes[field].add(record.tick)
     if bare := [field for field in observed if len(nodes[field]) == 2]:
@@ -132,7 +132,7 @@ class RecordPredictor:
                 found.values[fields == field] = scale * found.values[fields == field] + offset
         return Prediction(found.values, status)
 
-    def _elsewhere(self, rows: xr.Dataset, history: Geometry) -> np.ndarray:
+    def _elsewhere(self, rows: xr.Dataset, output: Geometry) -> np.ndarray:
         """The rows that may not be at the single level that an output record has for a field."""
         state, result = self._state.geometry, np.zeros(rows.sizes["obs"], bool)
         verticals = {name for name, role in state.roles.items() if role == "vertical"}
@@ -141,7 +141,7 @@ class RecordPredictor:
             result |= rows[name].notnull().values
         if "depth" not in rows.variables:
             return result
-        stated = [history.variables[n] for n, role in history.roles.items() if role == "vertical"]
+        stated = [output.variables[n] for n, role in output.roles.items() if role == "vertical"]
         level = next((abs(float(one)) for one in stated if one.ndim == 0), 0.0)
         depth = rows["depth"].values
         return np.where(np.isnan(depth), result, abs(depth - level) > _SURFACE)

@@ -213,7 +213,9 @@ class Run:
             arrays = self.advance(arrays, Leg(start, stop, number, since), recorded)
             return arrays, self.predict(Prior(arrays, stop), rows, factor)
         if (outside := self.backend.forecaster.outside) is not None:
-            return self._by_history(outside, arrays, cycle, Leg(start, stop, number, since), factor)
+            return self._by_output_records(
+                outside, arrays, cycle, Leg(start, stop, number, since), factor
+            )
         values = np.zeros((len(rows), len(self.backend.frame.members)))
         status, now = np.zeros(len(rows), np.int8), start
         for tick, part, shares in self.schedule.samples(cycle):
@@ -231,11 +233,11 @@ class Run:
                 status[part] = np.maximum(status[part], found.status)
         return arrays, Prediction(values, status)
 
-    def _by_history(
+    def _by_output_records(
         self, outside: OutsideModel, arrays: Arrays, cycle: Cycle, leg: Leg, factor: float
     ) -> tuple[Arrays, Prediction]:
         """Forecast without a stop, and then predict the observations from the output records."""
-        from xda.cycling.output_records import in_time
+        from xda.cycling.output_records import predict_from_records
 
         mark, after = len(self.redrawn), self.advance(arrays, leg)
         if not len(cycle.rows):
@@ -247,7 +249,9 @@ class Run:
         )
         state = self.backend.labelled(Prior(after, leg.stop))
         with ExitStack() as files:
-            found = in_time(outside, self.batch, self.schedule, cycle, (first, last), state, files)
+            found = predict_from_records(
+                outside, self.batch, self.schedule, cycle, (first, last), state, files
+            )
         gain = 1.0 if self.batch.planned.predictor.defers else factor
         return after, Prediction(mixed(found.values, 1, self.redrawn[mark:]), found.status, gain)
 

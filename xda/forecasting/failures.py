@@ -87,7 +87,7 @@ class Replace:
         """How many members may be redrawn in one cycle. A redraw needs two others."""
         return max(min(max(int(self.limit * members + 1e-9), self.limit > 0), members - 2), 0)
 
-    def _incredible(self, name: Hashable, before: np.ndarray, after: np.ndarray) -> str | None:
+    def _range_fault(self, name: Hashable, before: np.ndarray, after: np.ndarray) -> str | None:
         """Say how a member's variable left its range or blew up, or None if it did not."""
         low, high = _extremes(after)
         lower, upper = (self.ranges or {}).get(name, (None, None))
@@ -98,12 +98,12 @@ class Replace:
             return f"{name!r} has blown up to {peak:.3g}"
         return None
 
-    def _astray(self, name: Hashable, before: np.ndarray, after: np.ndarray) -> str | None:
-        """Like `_incredible`, for a variable with no mask: only cells that changed are checked."""
+    def _unmasked_fault(self, name: Hashable, before: np.ndarray, after: np.ndarray) -> str | None:
+        """Like `_range_fault`, for a variable with no mask: only cells that changed are checked."""
         moved = np.isfinite(before) & (after != before)
         if not np.isfinite(values := after[moved].astype(float)).all():
             return f"{name!r} is no longer finite"
-        return self._incredible(name, before.astype(float), values)
+        return self._range_fault(name, before.astype(float), values)
 
 
 def _is_range(pair: object) -> bool:

@@ -302,7 +302,7 @@ class Forecaster:
             before, after = np.where(wet, before, np.nan), np.where(wet, after, np.nan)
         axis = self.frame.axis(name) or 0
         pairs = zip(np.moveaxis(before, axis, 0), np.moveaxis(after, axis, 0), strict=True)
-        check = failures._incredible if name in self.frame.floats else failures._astray
+        check = failures._range_fault if name in self.frame.floats else failures._unmasked_fault
         for number, pair in zip(members, pairs, strict=True):
             if fault := check(name, *pair):
                 raise ModelFailure(f"In {self._who(range(number, number + 1))}, {fault}.")

@@ -46,7 +46,7 @@ class OutsideModel(ABC):
         """Read some members' results of the last leg. One that failed keeps its `arrays`."""
 
     @abstractmethod
-    def history(self, fields: Sequence[str], stack: ExitStack) -> list[Record]:
+    def output_records(self, fields: Sequence[str], stack: ExitStack) -> list[Record]:
         """Open the output records that the members wrote in the last leg, for `stack` to close."""
 
     @abstractmethod

@@ -96,7 +96,7 @@ class RandomField:
                 points, grid.metric.periods, scales.length_scale
             )
         if layout.vertical is not None:
-            self._stack(layout, scales)
+            self._correlate_levels(layout, scales)
         if scales.time_scale is not None and layout.time is not None:
             assert geometry.clock is not None
             times = geometry.clock.values
@@ -107,7 +107,7 @@ class RandomField:
     def _chain(self, dim: Hashable, order: np.ndarray, correlations: np.ndarray) -> None:
         self._chains.append((1 + list(self.sizes).index(dim), order, correlations))
 
-    def _stack(self, layout: Layout, scales: Scales) -> None:
+    def _correlate_levels(self, layout: Layout, scales: Scales) -> None:
         vertical = layout.vertical
         assert vertical is not None
         count = self.sizes[vertical.dim]

@@ -50,7 +50,7 @@ class ExtraMembers:
             AugmentedEnsemble(members, weights[0], count, weights[1], scale, depth), static, modes
         )
 
-    def able(self, names: list[Hashable], chosen: bool) -> list[Hashable]:
+    def with_covariance(self, names: list[Hashable], chosen: bool) -> list[Hashable]:
         """The variables among `names` that have a covariance. `chosen`: the user named them."""
         lacking = [name for name in names if self.static and name not in self.static]
         if not lacking:

@@ -47,16 +47,16 @@ ALONE = "member_label"
 
 def static_variables(static: Static, state: State) -> dict[Hashable, xr.Variable]:
     """The static members of each variable that has any, with its dimensions and in its units."""
-    history, geometry = without_pint(static.history), state.geometry
+    members, geometry = without_pint(static.history), state.geometry
     names = [n for n in geometry.fields if geometry.member in geometry.variables[n].dims]
-    own = find_member_dim(history)
-    if isinstance(history, xr.DataArray):
-        nameless = len(names) == 1 and (history.name is None or state.anonymous)
-        history = history.to_dataset(name=names[0] if nameless else history.name or "no name")
+    own = find_member_dim(members)
+    if isinstance(members, xr.DataArray):
+        nameless = len(names) == 1 and (members.name is None or state.anonymous)
+        members = members.to_dataset(name=names[0] if nameless else members.name or "no name")
     found = {
-        name: _laid_over(history[name], own, name, state)
+        name: _laid_over(members[name], own, name, state)
         for name in names
-        if name in history.data_vars and own in history[name].dims
+        if name in members.data_vars and own in members[name].dims
     }
     if not found:
         raise ValueError(

@@ -42,7 +42,7 @@ class LandIndicator(NamedTuple):
 class Land:
     """The variables that tell where the sea is, whether or not they are updated."""
 
-    witnesses: list[LandIndicator]
+    indicators: list[LandIndicator]
     _last: dict[bytes, Sea] = field(default_factory=dict)
 
     @classmethod
@@ -73,36 +73,40 @@ class Land:
     @property
     def terms(self) -> list[Hashable]:
         """The variables whose ensemble means `sea` takes."""
-        return [witness.name for witness in self.witnesses]
+        return [indicator.name for indicator in self.indicators]
 
     def sea(self, means: Mapping[Hashable, np.ndarray]) -> Sea | None:
         """The sea, or None if nothing is in the way."""
-        own = [(witness, witness.wet(means[witness.name])) for witness in self.witnesses]
+        own = [(indicator, indicator.wet(means[indicator.name])) for indicator in self.indicators]
         # A variable with no land, such as one of the air, says nothing of the coast.
-        coastal = [(witness, wet) for witness, wet in own if wet.any() and not wet.all()]
+        coastal = [(indicator, wet) for indicator, wet in own if wet.any() and not wet.all()]
         if not coastal:
             self._warn_of_zeros(means)
         # Currents lie between the cells, where land is wider or narrower than it really is.
-        telling = coastal or [(witness, wet) for witness, wet in own if wet.any()]
+        telling = coastal or [(indicator, wet) for indicator, wet in own if wet.any()]
         telling = [pair for pair in telling if not pair[0].is_current] or telling
         seas: dict[Grid, np.ndarray] = {}
-        for witness, wet in telling:
-            seas[witness.grid] = seas.get(witness.grid, False) | wet
+        for indicator, wet in telling:
+            seas[indicator.grid] = seas.get(indicator.grid, False) | wet
         if not seas:
             return None
         grid = max(seas, key=lambda one: (seas[one].sum(), -one.size))
         if coastal and seas[grid].all():
             raise ValueError(
                 "through_land=False cannot tell the sea from the land, since every column has a "
-                f"value in one of {listing(w.name for w, _ in telling if w.grid is grid)}. Analyse "
+                f"value in one of {listing(one.name for one, _ in telling if one.grid is grid)}. Analyse "
                 "the variables of the sea in a Dataset of their own."
             )
         if not coastal and isinstance(grid, Rectilinear):
             return None
-        dry = [w.name for w, wet in own if coastal and wet.all() and w.is_used and not w.is_current]
+        dry = [
+            one.name
+            for one, wet in own
+            if coastal and wet.all() and one.is_used and not one.is_current
+        ]
         if dry:
             warn(
-                f"through_land=False takes the land from {listing(w.name for w, _ in telling)}, "
+                f"through_land=False takes the land from {listing(one.name for one, _ in telling)}, "
                 f"but {listing(dry)} has values there, which count as being on the nearest coast. "
                 f"Give {keyword('mask')} if they are not real, or analyse it apart if it knows no "
                 "coasts."
@@ -116,9 +120,9 @@ class Land:
         return sea
 
     def _warn_of_zeros(self, means: Mapping[Hashable, np.ndarray]) -> None:
-        for witness in self.witnesses:
-            mean = means[witness.name]
-            if 0.02 < 1 - witness.wet(np.where(mean == 0, np.nan, mean)).mean() < 0.98:
+        for indicator in self.indicators:
+            mean = means[indicator.name]
+            if 0.02 < 1 - indicator.wet(np.where(mean == 0, np.nan, mean)).mean() < 0.98:
                 warn(
                     f"through_land=False found no land, but {witness.name!r} is zero in some "
                     f"columns. If those are land, give {keyword('mask')}, or make them NaN."

@@ -41,7 +41,7 @@ class Sea:
                 f"through_land=False needs cells to find a way through, but the columns of the "
                 f"grid ({grid}) are too few, or all in a line. Use through_land=True."
             )
-        same = _first_of_twins(grid, points)
+        same = _first_at_same_place(grid, points)
         columns = np.unique(same[wet])
         node = np.full(grid.size, -1, np.int32)
         node[columns] = np.arange(len(columns))
@@ -143,7 +143,7 @@ class Sea:
         return found
 
 
-def _first_of_twins(grid: Grid, points: np.ndarray) -> np.ndarray:
+def _first_at_same_place(grid: Grid, points: np.ndarray) -> np.ndarray:
     """For each column, the first that is in the same place, as at a pole or in a halo."""
     same, placed = np.arange(grid.size), np.flatnonzero(~np.isnan(points).any(axis=1))
     tree = grid.metric.tree(points[placed])

@@ -28,10 +28,10 @@ def parse_taper(value: str | TaperFunction) -> str | TaperFunction:
 
 def taper_of(value: str | TaperFunction) -> Taper:
     """The taper that a name or a function stands for."""
-    return kernels.ensemble.tapers.TAPERS[value] if isinstance(value, str) else _Own(value)
+    return kernels.ensemble.tapers.TAPERS[value] if isinstance(value, str) else _UserTaper(value)
 
 
-class _Own:
+class _UserTaper:
     """A user's function, which is asked only about distances within the radius."""
 
     def __init__(self, function: TaperFunction) -> None:

@@ -61,18 +61,18 @@ class Screen:
         `others` are the predictions of any extra members, and `known` is the bias so far. The prior
         `inflation` counts only if the predictor `defers` it.
         """
-        (values, status, factor), stacked = prediction, None
+        (values, status, factor), augmented = prediction, None
         centre_rows = kernels.interpolation.sampling.centre_rows
         if self.marginals is not None and inflation != 1:
             values = self.marginals.inflate(values, np.full(len(values), inflation))
         mean, anomalies = centre_rows(values, factor)
         if self.augmented is not None:
-            stacked = self.augmented.join(
+            augmented = self.augmented.join(
                 anomalies, [centre_rows(p.values, p.factor)[1] for p in others]
             )
             status = np.max([status, *(other.status for other in others)], axis=0)
         bias = None if self.bias is None else self.bias.predict(known)
-        screened = Screened(mean, anomalies, status, stacked, bias)
+        screened = Screened(mean, anomalies, status, augmented, bias)
         return screened if judged else self.judge(screened)
 
     def judge(self, screened: Screened) -> Screened:
@@ -88,14 +88,14 @@ class Screen:
         self, screened: Screened, factors: np.ndarray, rows: np.ndarray | None
     ) -> Screened:
         """`screened`, with the anomalies of some `rows`, or of all, multiplied by `factors`."""
-        (mean, anomalies, _, stacked, *_), each = screened, np.ones(len(screened.mean))
+        (mean, anomalies, _, augmented, *_), each = screened, np.ones(len(screened.mean))
         each[slice(None) if rows is None else rows] = factors
         if self.marginals is not None:
             values = self.marginals.inflate(mean[:, None] + anomalies, each)
             mean, anomalies = kernels.interpolation.sampling.centre_rows(values, 1.0)
             return screened._replace(mean=mean, anomalies=anomalies)
-        stacked = None if stacked is None else stacked * each[:, None]
-        return screened._replace(anomalies=anomalies * each[:, None], stacked=stacked)
+        augmented = None if augmented is None else augmented * each[:, None]
+        return screened._replace(anomalies=anomalies * each[:, None], augmented=augmented)
 
     def moderated(self, screened: Screened) -> Screened:
         """`screened`, with each error variance r widened to √((s² + r)² + s²d² / K²) − s²."""

@@ -80,7 +80,7 @@ class _Blocks:
         return dict(zip(owner[firsts].tolist(), np.split(within, firsts)[1:], strict=True))
 
 
-class _Picked(NamedTuple):
+class _GatheredCells(NamedTuple):
     """Where a region's cells of one variable are.
 
     Attributes
@@ -108,7 +108,7 @@ class _Picked(NamedTuple):
         return found
 
 
-class _Share(NamedTuple):
+class _RegionShare(NamedTuple):
     """What a region takes of one ensemble.
 
     Attributes
@@ -120,18 +120,18 @@ class _Share(NamedTuple):
     number: int
     members: np.ndarray
     factor: float
-    picked: dict[Hashable, _Picked]
+    gathered: dict[Hashable, _GatheredCells]
     operated: list[tuple[int, np.ndarray]]
 
     def predict(self, predictor: Predictor, files: Files) -> Prediction:
         predictor = replace(predictor, network=replace(predictor.network, members=self.members))
         values, wanted = {}, _cells(predictor, None)
-        for name, picked in self.picked.items():
-            values[name] = picked.values(files), np.sort(picked.layout.numbers(wanted[name]))
+        for name, gathered in self.gathered.items():
+            values[name] = gathered.values(files), np.sort(gathered.layout.numbers(wanted[name]))
 
         def source(name: Hashable, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             found, numbers = values[name]
-            return found, numbers.searchsorted(self.picked[name].layout.numbers(cells))
+            return found, numbers.searchsorted(self.gathered[name].layout.numbers(cells))
 
         operated: list[Operated] = []
         for first, rows in self.operated:
@@ -144,7 +144,7 @@ class RegionalPredictor(NamedTuple):
     """Predicts the rows of one region."""
 
     predictor: Predictor
-    shares: list[_Share]
+    shares: list[_RegionShare]
 
     def __call__(self, files: Files) -> list[Prediction]:
         """Predict the region's observations from each ensemble."""
@@ -169,15 +169,16 @@ class CellGather:
             "writer", SpillWriter() if len(regions) > 1 else MemoryWriter()
         )
         self._writers: dict[tuple[Hashable, ...], TaskRef] = {}
-        self._shares: list[list[_Share]] = [[] for _ in regions]
+        self._shares: list[list[_RegionShare]] = [[] for _ in regions]
         wanted = [_cells(self._predictor, rows) for rows in regions]
         for number, ensemble in enumerate(ensembles):
             factor = 1.0 if ensemble.predictor.defers else ensemble.factor
             shares = [
-                _Share(number, ensemble.predictor.network.members, factor, {}, []) for _ in regions
+                _RegionShare(number, ensemble.predictor.network.members, factor, {}, [])
+                for _ in regions
             ]
             for name in dict.fromkeys(name for cells in wanted for name in cells):
-                self._pick(ensemble.sources, name, wanted, shares)
+                self._gather_cells(ensemble.sources, name, wanted, shares)
             if ensemble.predictor.calls:
                 self._operate(ensemble, shares)
             for own, share in zip(self._shares, shares, strict=True):
@@ -199,12 +200,12 @@ class CellGather:
         own = self._predictor.without_calls(self.regions[region])
         return RegionalPredictor(own, self._shares[region])
 
-    def _pick(
+    def _gather_cells(
         self,
         sources: Sources,
         name: Hashable,
         wanted: list[dict[Hashable, np.ndarray]],
-        shares: list[_Share],
+        shares: list[_RegionShare],
     ) -> None:
         graph, variable, member = self._graph, sources.passing(name), sources.geometry.member
         varies = member in variable.dims
@@ -214,24 +215,26 @@ class CellGather:
         taken: dict[int, int] = defaultdict(int)
         for cells, share in zip(wanted, shares, strict=True):
             if name in cells:
-                share.picked[name] = _Picked(key, layout, array.chunks[0], array.dtype, [])
+                share.gathered[name] = _GatheredCells(key, layout, array.chunks[0], array.dtype, [])
                 for block, within in layout.split(np.sort(layout.numbers(cells[name]))).items():
-                    share.picked[name].stretches.append((block, taken[block], len(within)))
+                    share.gathered[name].stretches.append((block, taken[block], len(within)))
                     by_block[block].append(within)
                     taken[block] += len(within)
-        blocks, picks = graph.blocks(array), Arguments()
+        blocks, gathers = graph.blocks(array), Arguments()
         for block, parts in by_block.items():
             shared, index = graph.constant("cells", parts), layout.index(block)
             for batch in range(array.numblocks[0]):
-                picks[batch, block] = (
+                gathers[batch, block] = (
                     blocks((batch, *index)),
                     array.dtype,
                     shared,
                     self._spill_writer,
                 )
-        self._writers |= {(*key, *at): task for at, task in graph.map("pick", _pick, picks).items()}
+        self._writers |= {
+            (*key, *at): task for at, task in graph.map("pick", _gather_cells, gathers).items()
+        }
 
-    def _operate(self, ensemble: Ensemble, shares: list[_Share]) -> None:
+    def _operate(self, ensemble: Ensemble, shares: list[_RegionShare]) -> None:
         """Add the operators' tasks. One task joins them, since units are judged over all rows."""
         graph, light, first = self._graph, ensemble.predictor.without_weights(), 0
         returned = operate_lazily(ensemble.state, light, shares[0].factor, ensemble.sources)
@@ -284,7 +287,7 @@ def _in_order(by_region: list[list[Prediction]], regions: list[np.ndarray]) -> l
     return joined
 
 
-def _pick(
+def _gather_cells(
     block: np.ndarray,
     dtype: np.dtype,
     parts: list[np.ndarray],

@@ -94,7 +94,7 @@ class RunOnDask(RunInMemory):
         chunks = self._by_tile if whole else self._by_member
         return {name: kept.view(chunks[name]) for name, kept in arrays.items()}
 
-    def _keeping(self, graph: Graph, chunks: Mapping[Hashable, Chunks]) -> PendingSpill:
+    def _begin_spill(self, graph: Graph, chunks: Mapping[Hashable, Chunks]) -> PendingSpill:
         """Begin to spill the arrays that a graph's tasks will write in some `chunks`."""
         variables, like, cuts = self.frame.variables, self.forecaster.carried, {}
         for name, own in chunks.items():
@@ -104,7 +104,7 @@ class RunOnDask(RunInMemory):
 
     def forecast(self, arrays: Arrays, leg: Leg) -> Arrays:
         graph, names = Graph(), self.forecaster.keys_after(arrays, leg)
-        pending = self._keeping(graph, {name: self._by_member[name] for name in names})
+        pending = self._begin_spill(graph, {name: self._by_member[name] for name in names})
         pieces = {name: array.pieces for name, array in arrays.items()}
         shared = graph.constant("model", (self.forecaster, leg, pieces, names))
         batches: Arguments = {
@@ -185,7 +185,7 @@ class RunOnDask(RunInMemory):
     ) -> Arrays:
         """Run `work` on each tile. Returns the first of `ensembles` with the new variables."""
         graph, tasks = Graph(), list[TaskRef]()
-        pending = self._keeping(graph, {n: self._by_tile[n] for u in updaters for n in u.names})
+        pending = self._begin_spill(graph, {n: self._by_tile[n] for u in updaters for n in u.names})
         selection = None if solution is None else Selection(graph.constant("solution", solution))
         for updater in updaters:
             tiles = self._tiles[updater.names[0]]

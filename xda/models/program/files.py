@@ -40,7 +40,7 @@ class Reading:
             files, grid=grid, model=self.model, group=self.group, drop_variables=dropped
         )
 
-    def history(self, files: Sequence[Sequence[Path]], like: xr.Dataset) -> xr.Dataset:
+    def output_records(self, files: Sequence[Sequence[Path]], like: xr.Dataset) -> xr.Dataset:
         """Open the members' output records, by the same profile as the state `like`."""
         model = self.model or like.attrs.get(MODEL)
         with warnings.catch_warnings():

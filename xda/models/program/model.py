@@ -19,7 +19,7 @@ from xda.messages import listing, warn
 from xda.models.process import LOGS, NETCDF, execute, last_words, side_by_side, spelled
 from xda.models.program.files import elapsed, times_of, values_of
 from xda.models.program.members import RESTART, Members
-from xda.models.program.output_records import history_fault, records_of
+from xda.models.program.output_records import records_fault, records_of
 from xda.models.program.words import Words, filled
 from xda.threads import available_threads
 
@@ -34,7 +34,7 @@ class ForecastFiles(NamedTuple):
     """
 
     restart: int
-    history: list[Path]
+    records: list[Path]
     since: xr.Variable | None
     stalled: bool
 
@@ -138,7 +138,7 @@ class Program(OutsideModel):
             new, records = [files[0] for files in found if files], folder.written(history, before)
             with NETCDF:
                 fault = fault or self._fault(arrays, number, members.opened(new), since, leg)
-                fault = fault or self._history_fault(arrays, number, records)
+                fault = fault or self._records_fault(arrays, number, records)
                 stalled = not fault and _is_same_time(self._time_in(new), since)
             if fault:
                 kept = members.set_aside(number, to)
@@ -206,8 +206,8 @@ class Program(OutsideModel):
                 wet &= real.set_dims(frame.variables[name].dims).values
             if not np.isfinite(after[wet]).all():
                 return f"gave values of {name!r} that are not finite"
-            fault = failures._incredible(name, before[wet], after[wet])
-        elif (fault := failures._astray(name, before, after)) and name not in (
+            fault = failures._range_fault(name, before[wet], after[wet])
+        elif (fault := failures._unmasked_fault(name, before, after)) and name not in (
             failures.ranges or ()
         ):
             # A model's own work arrays may hold anything, so this alone is no failure.
@@ -218,12 +218,12 @@ class Program(OutsideModel):
             return None
         return fault and f"has blown up ({fault})"
 
-    def _history_fault(self, arrays: Arrays, number: int, files: list[Path]) -> str | None:
+    def _records_fault(self, arrays: Arrays, number: int, files: list[Path]) -> str | None:
         if not files:
             return None
         own = self._own(arrays, number)
         try:
-            return history_fault(self.members, files, {n: own[n] for n in self.frame.floats})
+            return records_fault(self.members, files, {n: own[n] for n in self.frame.floats})
         except (ValueError, OSError, RuntimeError) as error:
             return f"wrote a history that cannot be read: {str(error).rstrip('.')}"
 
@@ -243,11 +243,11 @@ class Program(OutsideModel):
             part[RESTART] = np.array([forecast.restart])
         return {name: np.array(values, copy=None) for name, values in frame.joined(parts).items()}
 
-    def history(self, fields: Sequence[str], stack: ExitStack) -> list[Record]:
+    def output_records(self, fields: Sequence[str], stack: ExitStack) -> list[Record]:
         landed = {number: one for number, one in enumerate(self._forecasts) if one is not None}
         if not self.setup.history:
             return []
-        files, since = {n: one.history for n, one in landed.items()}, landed[min(landed)].since
+        files, since = {n: one.records for n, one in landed.items()}, landed[min(landed)].since
         state, when = self.frame.template(None), (since, self.timeline, self._leg)
         return list(records_of(self.members, files, state, fields, *when, stack))
 

@@ -48,19 +48,19 @@ def records_of(
     for times, indices in together.items():
         paths = [[own[index] for index in indices] for own in files]
         try:
-            history = stack.enter_context(members.reading.history(paths, state))
+            output = stack.enter_context(members.reading.output_records(paths, state))
         except ValueError as error:
             cause = str(error).partition(" Members must share")[0]
             raise ValueError(f"model.history: {cause} Have all members write it alike.") from None
-        history = history.assign_coords(member=[members.labels[n] for n in by_member])
-        names = _names(fields, history, state, members.setup.history_names)
-        stamps = times_of(history)
-        found, held = found | names.keys(), held | set(history.data_vars)
+        output = output.assign_coords(member=[members.labels[n] for n in by_member])
+        names = _names(fields, output, state, members.setup.history_names)
+        stamps = times_of(output)
+        found, held = found | names.keys(), held | set(output.data_vars)
         assert stamps is not None
-        _warn_of_unbounded_means(history, names.values())
+        _warn_of_unbounded_means(output, names.values())
         for index, tick in enumerate(times):
             if names and leg.start.tick < tick < leg.stop.tick:
-                record = history.isel({stamps.dims[0]: index}, missing_dims="ignore")
+                record = output.isel({stamps.dims[0]: index}, missing_dims="ignore")
                 yield Record(tick, record, list(by_member), names)
     for field in set(fields) - found:
         if (name := members.setup.history_names.get(field, field)) != "":
@@ -71,19 +71,19 @@ def records_of(
             )
 
 
-def _warn_of_unbounded_means(history: xr.Dataset, names: Iterable[Hashable]) -> None:
-    time = history.variables[Geometry(history).time_name]
-    if time.attrs.get("bounds", time.encoding.get("bounds")) in history.variables:
+def _warn_of_unbounded_means(output: xr.Dataset, names: Iterable[Hashable]) -> None:
+    time = output.variables[Geometry(output).time_name]
+    if time.attrs.get("bounds", time.encoding.get("bounds")) in output.variables:
         return
-    for name in (name for name in names if name in history.variables):
-        if re.search(r"(?i)time\w*: *mean", str(history[name].attrs.get("cell_methods"))):
+    for name in (name for name in names if name in output.variables):
+        if re.search(r"(?i)time\w*: *mean", str(output[name].attrs.get("cell_methods"))):
             warn(
                 f"model.history: {name!r} is a mean in time, but the times have no bounds, so each "
                 "is taken as the middle of its mean. If it is the end, have the model write bounds."
             )
 
 
-def history_fault(members: Members, paths: list[Path], before: Arrays) -> str | None:
+def records_fault(members: Members, paths: list[Path], before: Arrays) -> str | None:
     """What is wrong with a member's records of the variables that it had `before`, if anything."""
     for path in paths:
         with members.reading.member([path], is_restart=False) as data:
@@ -98,7 +98,7 @@ def history_fault(members: Members, paths: list[Path], before: Arrays) -> str | 
                     found = with_gaps(record.compute()).values
                     if np.isnan(found).all():
                         return f"wrote a record of {name!r} with no values in {path.name}"
-                    if fault := Replace()._incredible(name, values, found):
+                    if fault := Replace()._range_fault(name, values, found):
                         return f"has blown up in {path.name} ({fault})"
     return None
 
@@ -129,7 +129,7 @@ def _ticks(
 
 
 def _names(
-    fields: Sequence[str], history: xr.Dataset, state: xr.Dataset, given: Mapping[str, Hashable]
+    fields: Sequence[str], output: xr.Dataset, state: xr.Dataset, given: Mapping[str, Hashable]
 ) -> dict[str, Hashable]:
     """Each field's name in the `output`: as `given`, the state's own, or by its standard name.
 
@@ -137,16 +137,16 @@ def _names(
     """
     names: dict[str, Hashable] = {}
     for field in fields:
-        if field in given or field in history.data_vars:
+        if field in given or field in output.data_vars:
             options = [given.get(field, field)]
         elif field in state.data_vars:
             standard = state[field].attrs.get("standard_name", "")
             ndim = state[field].squeeze().ndim
-            alike = history.filter_by_attrs(standard_name=standard).data_vars.items()
+            alike = output.filter_by_attrs(standard_name=standard).data_vars.items()
             options = [name for name, array in alike if array.ndim >= ndim]
         else:
             names[field] = field
             continue
-        if options and options[0] in history.data_vars:
+        if options and options[0] in output.data_vars:
             names[field] = options[0]
     return names

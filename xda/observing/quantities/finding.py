@@ -12,7 +12,7 @@ from xda.observing.quantities.recipes import AIR_PRESSURE, MEAN_SURFACE, RECIPES
 _OF_THE_PLACE = (recipes.LONGITUDE, recipes.LATITUDE, recipes.SEA_PRESSURE)
 
 
-class Carried(NamedTuple):
+class StateVariable(NamedTuple):
     """A `quantity` that the state has as the variable `name`, or as a `part` such as its total."""
 
     quantity: str
@@ -34,7 +34,7 @@ class Derived(NamedTuple):
     inputs: tuple["Source", ...]
 
 
-Source = Carried | Given | Derived
+Source = StateVariable | Given | Derived
 
 
 def canonical(standard_name: object) -> str:
@@ -52,8 +52,8 @@ def walk(source: Source) -> Iterator[Source]:
 def variables_of(source: Source) -> list[Hashable]:
     """The state variables that a quantity is computed from, the one most like it first."""
     kind = source.quantity.rpartition("_")[2]
-    carried = [one for one in walk(source) if isinstance(one, Carried)]
-    return [one.name for one in sorted(carried, key=lambda one: not one.quantity.endswith(kind))]
+    from_state = [one for one in walk(source) if isinstance(one, StateVariable)]
+    return [one.name for one in sorted(from_state, key=lambda one: not one.quantity.endswith(kind))]
 
 
 class Finder:
@@ -78,12 +78,12 @@ class Finder:
         if quantity in _OF_THE_PLACE or quantity in self.columns:
             return Given(quantity)
         if (name := self._variable(quantity, part)) is not None:
-            return Carried(quantity, name, part)
+            return StateVariable(quantity, name, part)
         if quantity == AIR_PRESSURE and above:
             if self.layered:
                 return Given(quantity)
             surface = self._variable("surface_air_pressure", "")
-            return None if surface is None else Carried(quantity, surface)
+            return None if surface is None else StateVariable(quantity, surface)
         for recipe in () if part or quantity in above else RECIPES.get(quantity, ()):
             if recipe.caveat and not make_do:
                 continue

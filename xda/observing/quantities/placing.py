@@ -16,7 +16,7 @@ from xda.observing.locate import locate
 from xda.observing.positions import Positions
 from xda.observing.quantities import finding, recipes
 from xda.observing.quantities.averages import points_of
-from xda.observing.quantities.finding import Carried, Derived, Finder, Source, canonical
+from xda.observing.quantities.finding import Derived, Finder, Source, StateVariable, canonical
 from xda.observing.quantities.kinds import check_kind
 from xda.observing.quantities.recipes import (
     AT_THE_SURFACE,
@@ -88,7 +88,7 @@ class FieldPlacer:
             )
 
     def _is_plain(self, source: Source) -> bool:
-        if not isinstance(source, Carried):
+        if not isinstance(source, StateVariable):
             return False
         attrs = self._attrs(source.name)
         shifted = source.quantity and "xda_add" in attrs
@@ -146,7 +146,7 @@ class FieldPlacer:
                     f"{finding.needs(quantity)}. Add that or, if they do compare, "
                     f"{drop_column('standard_name')}."
                 )
-        return Carried(quantity if is_direction(quantity) else "", name)
+        return StateVariable(quantity if is_direction(quantity) else "", name)
 
     def _has_level(self, name: Hashable) -> np.ndarray:
         vertical, found = self.geometry[name].vertical, np.zeros(self.table.count, bool)
@@ -220,10 +220,12 @@ class FieldPlacer:
     def _term(self, terms: Terms, source: Source) -> tuple[Term, str, bool]:
         """The term that predicts a quantity, its units, and whether it is a direction."""
         name = finding.variables_of(source)[0]
-        if isinstance(source, Carried):
+        if isinstance(source, StateVariable):
             if is_direction(self._attrs(name).get("standard_name") or source.quantity):
                 return terms.bearing(name), "degree", True
-            term = terms.carried(source) if source.quantity else Interpolated(terms.stencils(name))
+            term = (
+                terms.from_state(source) if source.quantity else Interpolated(terms.stencils(name))
+            )
             return term, terms.units(name), False
         term, units = terms(source), recipes.units_of(source.quantity)
         # A table with no units is in those of the variable that the quantity is a form of.

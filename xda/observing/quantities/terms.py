@@ -19,7 +19,7 @@ from xda.observing.locate import locate
 from xda.observing.positions import Positions
 from xda.observing.profiles import LevelStencil, ProfileStencil
 from xda.observing.quantities import recipes
-from xda.observing.quantities.finding import Carried, Derived, Given, Source
+from xda.observing.quantities.finding import Derived, Given, Source, StateVariable
 from xda.observing.quantities.stencil import Function, Interpolated, Term
 from xda.observing.status import Status
 from xda.observing.stencil import Stencil
@@ -102,7 +102,7 @@ class Terms:
                 f"{source.name!r} is {source.quantity}, but its units {self.units(source.name)!r} "
                 f"cannot be converted to {wanted!r}. Correct its units or its standard_name."
             )
-        return scaled(self.carried(source), rule)
+        return scaled(self.from_state(source), rule)
 
     def units(self, name: Hashable, usual: str = "") -> str:
         """A variable's units, or else `usual`. A temperature or a pressure must state its own."""
@@ -115,7 +115,7 @@ class Terms:
             )
         return (salinity_units(units) if is_salinity(name, attrs) else units) or usual
 
-    def carried(self, source: Carried) -> Term:
+    def from_state(self, source: StateVariable) -> Term:
         """The term for a quantity that the state has as a variable, in the variable's units."""
         name, variable = source.name, self.geometry.variables[source.name]
         if source.part == recipes.TOTAL:

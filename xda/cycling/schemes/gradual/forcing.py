@@ -96,7 +96,9 @@ class Forcing(GradualUpdate):
         outliers = self._outliers(step, prior, shares)
         for window in due:
             chosen = window.extras["nearest"] == nodes[window]
-            values, status, _ = unless(outliers, run.backend.predict(prior, step.predictor, 1.0))
+            values, status, _ = with_outliers(
+                outliers, run.backend.predict(prior, step.predictor, 1.0)
+            )
             at = np.flatnonzero(chosen) + window.rows.start - rows.start
             window.extras["predicted"][chosen] = values[at]
             window.extras["status"][chosen] = status[at]
@@ -128,7 +130,7 @@ class Forcing(GradualUpdate):
         verdicts = np.concatenate([window.extras["outlier"] for window in shares.windows])
         if (new := (verdicts < 0) & (shares.each > 0)).any():
             verdicts[new] = self._screened(step, prior).status[new] == Status.OUTLIER
-            _deal("outlier", verdicts, shares.windows)
+            _keep_by_window("outlier", verdicts, shares.windows)
         return verdicts > 0
 
     def moderated(self, step: Step, prior: Prior, shares: Shares) -> np.ndarray | None:
@@ -142,7 +144,7 @@ class Forcing(GradualUpdate):
             found = screen.moderated(self._screened(step, prior)).errors
             assert found is not None
             errors[new] = found[new]
-            _deal("errors", errors, shares.windows)
+            _keep_by_window("errors", errors, shares.windows)
         return np.where(errors > 0, errors, screen.error_std)
 
     def _screened(self, step: Step, prior: Prior) -> Screened:
@@ -158,14 +160,14 @@ class Forcing(GradualUpdate):
             self.run.recorder.observations([cycle], screened, np.full(len(window.rows), np.nan))
 
 
-def _deal(key: str, values: np.ndarray, windows: list[Window]) -> None:
+def _keep_by_window(key: str, values: np.ndarray, windows: list[Window]) -> None:
     """Have each window keep the `values` of its rows."""
     parts = np.split(values, np.cumsum([len(window.rows) for window in windows])[:-1])
     for window, part in zip(windows, parts, strict=True):
         window.extras[key] = part
 
 
-def unless(outliers: np.ndarray | None, prediction: Prediction) -> Prediction:
+def with_outliers(outliers: np.ndarray | None, prediction: Prediction) -> Prediction:
     """`prediction`, with the `outliers` flagged in its status."""
     if outliers is None:
         return prediction

@@ -9,7 +9,7 @@ from xda.analysis.methods.algorithm import Idle
 from xda.analysis.request import AnalysisRequest
 from xda.analysis.step import Step
 from xda.analysis.update import edits
-from xda.cycling.schemes.gradual.forcing import Forcing, Shares, unless
+from xda.cycling.schemes.gradual.forcing import Forcing, Shares, with_outliers
 from xda.cycling.schemes.gradual.windows import Window
 from xda.forecasting.frame import Arrays
 from xda.kernels.random import Streams
@@ -26,7 +26,7 @@ class MollifiedUpdate(Forcing):
         self, step: Step, prior: Prior, shares: Shares, outliers: np.ndarray | None
     ) -> Arrays:
         backend, (algorithm, inflation, streams) = self.run.backend, step.whole[:3]
-        inflation, weight = inflation.portion(shares.total), shares.each
+        inflation, weight = inflation.for_share(shares.total), shares.each
         if inflation.relaxations:
             inflation = inflation._replace(steps=())
         local = step.observation_pass.footprints is not None
@@ -34,7 +34,9 @@ class MollifiedUpdate(Forcing):
             # A cell gets its share of the inflation also while the rows that reach it do not act.
             weight = np.maximum(weight, 1e-30)
         streams = Streams(streams.seed, self.number, self.visits)
-        prediction = unless(outliers, backend.predict(prior, step.predictor, inflation.factor))
+        prediction = with_outliers(
+            outliers, backend.predict(prior, step.predictor, inflation.factor)
+        )
         errors = self.moderated(step, prior, shares)
         request = AnalysisRequest(algorithm, inflation, streams, weight, judged=True, errors=errors)
         after, solution = step(backend, prior, request, prediction)
@@ -55,8 +57,8 @@ class MollifiedUpdate(Forcing):
         unforced = run.edit(partial(edits.combine, -1.0), self.arrays, window.increments)
         prior = Prior(self.arrays, self.now, unforced)
         outliers = np.concatenate([one.extras["outlier"] for one in windows]) > 0
-        seen = unless(outliers, run.backend.predict(prior, step.predictor, 1.0))
-        inflation = whole.inflation.portion(float(window.extras["summed"]))._replace(spent=True)
+        seen = with_outliers(outliers, run.backend.predict(prior, step.predictor, 1.0))
+        inflation = whole.inflation.for_share(float(window.extras["summed"]))._replace(spent=True)
         streams = Streams(whole.streams.seed, self.number, self.visits)
         self.arrays, _ = step(
             run.backend, prior, AnalysisRequest(Idle(), inflation, streams, judged=True), seen

@@ -14,7 +14,7 @@ from xda.analysis.methods.algorithm import Algorithm
 from xda.analysis.request import AnalysisRequest
 from xda.analysis.step import Step
 from xda.analysis.update import edits
-from xda.cycling.schemes.gradual.forcing import Forcing, Shares, unless
+from xda.cycling.schemes.gradual.forcing import Forcing, Shares, with_outliers
 from xda.cycling.schemes.gradual.options import Nudging
 from xda.forecasting.frame import Arrays
 from xda.kernels.ensemble.transforms import Whitened
@@ -49,7 +49,7 @@ class NudgingUpdate(Forcing):
     def analysed(
         self, step: Step, prior: Prior, shares: Shares, outliers: np.ndarray | None
     ) -> Arrays:
-        prediction = unless(outliers, self.run.backend.predict(prior, step.predictor, 1.0))
+        prediction = with_outliers(outliers, self.run.backend.predict(prior, step.predictor, 1.0))
         sizes, network = [len(window.rows) for window in shares.windows], step.predictor.network
         owner = np.repeat(np.arange(len(sizes)), sizes)
         if derived := [s.name for s in network.stencils if isinstance(s, Composite)]:

@@ -10,7 +10,7 @@ from xda.observing.readers.bufr.elements import MEASURED, QUALITY
 from xda.observing.readers.bufr.messages import reports_in
 from xda.observing.readers.bufr.report import Row, rows_of
 from xda.observing.readers.fields import chosen_fields, stacked
-from xda.observing.readers.netcdf.screening import Flag, screen
+from xda.observing.readers.netcdf.screening import FlagColumn, screen
 from xda.observing.readers.netcdf.vertical import only_placed
 from xda.observing.readers.records import Column, Records, Request, plain
 from xda.observing.readers.unpack import Source
@@ -65,7 +65,7 @@ def _records(name: str, rows: list[Row], units: dict[str, str], request: Request
             f"{low} values of {name!r} have a confidence below {_LOW_CONFIDENCE}%, and were kept. "
             "To drop them, filter the table by its column 'confidence'."
         )
-    flags = [Flag("quality", QUALITY), Flag("position_quality", QUALITY, own=False)]
+    flags = [FlagColumn("quality", QUALITY), FlagColumn("position_quality", QUALITY, own=False)]
     records = Records(request.source, columns, value=name)
     records = screen(records, [flag for flag in flags if flag.name in columns], request)
     return only_placed(records, {role: role for role in ("depth", "time") if role in columns})

@@ -8,7 +8,7 @@ import xarray as xr
 from xda.observing.readers.flags import ONLY_ZERO, Verdict, listed
 from xda.observing.readers.netcdf.labels import first_column, grouped, implying, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather, placing
-from xda.observing.readers.netcdf.screening import Flag, find_flags, screen
+from xda.observing.readers.netcdf.screening import FlagColumn, find_flags, screen
 from xda.observing.readers.netcdf.vertical import in_units, only_placed, roles_of
 from xda.observing.readers.records import Column, Records, Request
 
@@ -42,7 +42,7 @@ def read_altimetry(data: xr.Dataset, request: Request) -> Records:
     name = choose(data, request, _ANOMALIES)
     records = gather(data, name, request)
     edits = [
-        Flag(key, scheme)
+        FlagColumn(key, scheme)
         for pattern, scheme in _EDITS.items()
         for key in records.columns
         if re.fullmatch(pattern, key) and key != name

@@ -5,7 +5,7 @@ import xarray as xr
 from xda.observing.readers.flags import scheme_of
 from xda.observing.readers.netcdf.labels import as_ocean, grouped, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather
-from xda.observing.readers.netcdf.screening import Flag, find_flags, screen
+from xda.observing.readers.netcdf.screening import FlagColumn, find_flags, screen
 from xda.observing.readers.netcdf.vertical import at_depths
 from xda.observing.readers.numbers import joined
 from xda.observing.readers.records import Column, Records, Request
@@ -26,7 +26,7 @@ def read_cchdo(data: xr.Dataset, request: Request) -> Records:
     flags, (values, attrs) = find_flags(data, records, request), records.columns[name]
     sensed = name.startswith("ctd") or str(attrs.get("whp_name", "")).startswith("CTD")
     if (bottle := records.columns.get("bottle_number_qc")) is not None and not sensed:
-        flags.append(Flag("bottle_number_qc", scheme_of("", bottle.attrs, "WOCE"), own=False))
+        flags.append(FlagColumn("bottle_number_qc", scheme_of("", bottle.attrs, "WOCE"), own=False))
     if attrs.get("reference_scale") == "IPTS-68":
         records = with_columns(records, {}, **{name: Column(values / IPTS_68, attrs)})
     cast = joined(*(records.columns[key].values for key in _CAST if key in records.columns))

@@ -6,7 +6,7 @@ import xarray as xr
 from xda.observing.readers.flags import bad_bits, listed
 from xda.observing.readers.netcdf.labels import as_ocean, grouped, with_columns
 from xda.observing.readers.netcdf.rows import gather
-from xda.observing.readers.netcdf.screening import Flag, screen
+from xda.observing.readers.netcdf.screening import FlagColumn, screen
 from xda.observing.readers.netcdf.vertical import at_depths
 from xda.observing.readers.numbers import joined
 from xda.observing.readers.records import Column, Records, Request
@@ -29,11 +29,11 @@ def read_en4(data: xr.Dataset, request: Request) -> Records:
     filled = {key: data[key].assign_attrs(fill_value=_FILL) for key in (name, *_PLACE.values())}
     records = gather(data := data.assign(filled), name, request)
     kind, bit = ("PSAL", 2) if name.startswith("PSAL") else ("POTM", 1)
-    flags = [Flag(f"{kind}_CORRECTED_QC", _SCHEME), Flag(f"PROFILE_{kind}_QC", _SCHEME)]
+    flags = [FlagColumn(f"{kind}_CORRECTED_QC", _SCHEME), FlagColumn(f"PROFILE_{kind}_QC", _SCHEME)]
     if flags[0].name not in records.columns:
-        flags += [Flag(f"QC_FLAGS_{part}", bad_bits(bit)) for part in ("LEVELS", "PROFILES")]
+        flags += [FlagColumn(f"QC_FLAGS_{part}", bad_bits(bit)) for part in ("LEVELS", "PROFILES")]
     placed = ("POSITION_QC", "JULD_QC", "DEPH_CORRECTED_QC", "PROFILE_DEPH_QC")
-    flags += [Flag(key, _SCHEME, own=False) for key in placed]
+    flags += [FlagColumn(key, _SCHEME, own=False) for key in placed]
     records = screen(records, [flag for flag in flags if flag.name in records.columns], request)
     # A ship's name is not always there, and a cast has no number.
     where = [records.columns[_PLACE[role]].values for role in ("time", "lon", "lat")]

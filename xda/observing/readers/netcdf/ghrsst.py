@@ -11,7 +11,7 @@ from xda.messages import keyword, warn
 from xda.observing.readers.flags import GHRSST, Scheme, Verdict
 from xda.observing.readers.netcdf.labels import grouped, implying, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather
-from xda.observing.readers.netcdf.screening import Flag, find_flags, screen
+from xda.observing.readers.netcdf.screening import FlagColumn, find_flags, screen
 from xda.observing.readers.netcdf.vertical import in_units
 from xda.observing.readers.records import Column, Records, Request
 
@@ -58,10 +58,10 @@ def read_ghrsst(data: xr.Dataset, request: Request) -> Records:
     return grouped(data, implying(records, implied, "K"), attributes=["platform", "sensor"])
 
 
-def _flags(data: xr.Dataset, records: Records, request: Request) -> list[Flag]:
+def _flags(data: xr.Dataset, records: Records, request: Request) -> list[FlagColumn]:
     fixed = {"quality_level": GHRSST, "l2p_flags": _LAND_OR_ICE}
     stated = find_flags(data, records, request, warn_of_loose=False)
-    flags = [Flag(name, scheme) for name, scheme in fixed.items() if name in records.columns]
+    flags = [FlagColumn(name, scheme) for name, scheme in fixed.items() if name in records.columns]
     return flags + [flag for flag in stated if flag.name not in fixed]
 
 

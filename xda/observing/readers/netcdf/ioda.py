@@ -15,7 +15,7 @@ from xda.observing.readers.fields import chosen_fields, stacked
 from xda.observing.readers.flags import ONLY_ZERO, Verdict, listed
 from xda.observing.readers.netcdf.cells import cells_of
 from xda.observing.readers.netcdf.rows import Index
-from xda.observing.readers.netcdf.screening import Flag, screen
+from xda.observing.readers.netcdf.screening import FlagColumn, screen
 from xda.observing.readers.numbers import joined
 from xda.observing.readers.records import Column, Records, Request
 
@@ -184,12 +184,12 @@ def _implied(field: str, values: np.ndarray, attrs: Mapping[str, object]) -> dic
     return {"standard_name": standard_name, "units": units, **stated}
 
 
-def _flags(data: xr.Dataset, records: Records, standard_name: str) -> list[Flag]:
+def _flags(data: xr.Dataset, records: Records, standard_name: str) -> list[FlagColumn]:
     """IODA's flags, where 0 is good. Weather reports from NCEP keep its markers, good up to 3."""
     gsi = any(re.search("@(Gsi|PreUseFlag|ObsType)", str(name)) for name in data.variables)
     flags = []
     for group in (group for group in _FLAG_GROUPS if group in records.columns):
         marked = gsi or group == "QualityMarker" or (records.columns[group].values == 2).any()
         weather = re.match(_WEATHER, standard_name) and marked
-        flags.append(Flag(group, _NCEP if weather else ONLY_ZERO))
+        flags.append(FlagColumn(group, _NCEP if weather else ONLY_ZERO))
     return flags

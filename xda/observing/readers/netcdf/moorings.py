@@ -8,7 +8,7 @@ import xarray as xr
 from xda.observing.readers.flags import IODE
 from xda.observing.readers.netcdf.labels import as_ocean, grouped, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather
-from xda.observing.readers.netcdf.screening import Flag, find_flags, screen
+from xda.observing.readers.netcdf.screening import FlagColumn, find_flags, screen
 from xda.observing.readers.netcdf.vertical import at_depths, in_bins
 from xda.observing.readers.records import Column, Records, Request
 
@@ -33,7 +33,7 @@ def read_mooring(data: xr.Dataset, request: Request) -> Records:
         # One flag may stand for the whole series.
         whole = Column(np.full(len(values), str(attrs["QC_indicator"]), object))
         records = with_columns(records, QC_indicator=whole)
-        flags.insert(0, Flag("QC_indicator", IODE))
+        flags.insert(0, FlagColumn("QC_indicator", IODE))
     records = in_bins(data, screen(records, flags, request), request)
     return at_depths(data, as_ocean(grouped(data, records, attributes=_ATTRIBUTES)), request)
 

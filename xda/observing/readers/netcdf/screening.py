@@ -30,7 +30,7 @@ _OF_THE_PLACE = r"pos|position|location|juld|date|datetime"
 _Attributes = Mapping[str, Mapping[str, object]]
 
 
-class Flag(NamedTuple):
+class FlagColumn(NamedTuple):
     """A column of flags: of the observed value if `own`, and otherwise of its position or time."""
 
     name: str
@@ -40,7 +40,7 @@ class Flag(NamedTuple):
 
 def find_flags(
     data: xr.Dataset, records: Records, request: Request, *, warn_of_loose: bool = True
-) -> list[Flag]:
+) -> list[FlagColumn]:
     """The flags of the observed value, the chief one first, and then those of position and time.
 
     If the value has none and `warn_of_loose`, a warning names the flags that belong to no variable.
@@ -59,7 +59,7 @@ def find_flags(
     keys = ("conventions", "data_type", "title", "naming_authority")
     conventions = " ".join(str(v) for key, v in data.attrs.items() if str(key).lower() in keys)
     return [
-        Flag(name, scheme_of(name, attrs[name], conventions), own=name not in placed)
+        FlagColumn(name, scheme_of(name, attrs[name], conventions), own=name not in placed)
         for name in dict.fromkeys(own + placed)
         if name in records.columns
     ]
@@ -153,7 +153,7 @@ def sea_pressure(records: Records) -> str | None:
     return min(relative or found, key=len, default=None)
 
 
-def misplaced(records: Records, flags: list[Flag]) -> np.ndarray:
+def misplaced(records: Records, flags: list[FlagColumn]) -> np.ndarray:
     """Where an observation's position or time is flagged as bad."""
     bad = np.zeros(len(records.columns[str(records.value)].values), bool)
     for flag in (flag for flag in flags if not flag.own):
@@ -162,7 +162,7 @@ def misplaced(records: Records, flags: list[Flag]) -> np.ndarray:
     return bad
 
 
-def screen(records: Records, flags: list[Flag], request: Request) -> Records:
+def screen(records: Records, flags: list[FlagColumn], request: Request) -> Records:
     """Keep the observations that no flag rejects or, with `qc`, those with the chosen codes.
 
     `qc` lists codes of the chief flag's scheme. Flags of another scheme still reject what they call

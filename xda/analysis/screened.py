@@ -98,10 +98,6 @@ class Screened(NamedTuple):
         flat = (self.status == Status.USED) & ~self.sample.any(axis=1)
         return Tally(np.bincount(self.status, minlength=len(Status)), int(flat.sum()))
 
-    def report(self) -> None:
-        """Warn, once, of what an analysis leaves out or cannot use."""
-        self.tally().report()
-
 
 #: An empty record, for a solution whose screening nobody will ask about. It is light to send.
 NOTHING = Screened(np.empty(0), np.empty((0, 0)), np.empty(0, np.int8))

@@ -21,6 +21,7 @@ def update_at(
     algorithm: Algorithm,
     whitened: Whitened,
     footprints: Footprints,
+    *,
     apart: float | None = None,
     time: float | None = None,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -62,7 +63,7 @@ def analyse_at(
     # With no perturbations, this method's function is A⁻¹.
     inverse = algorithm_of(StochasticEnKF())
     for own, tile in update_at(
-        targets, lambda own: predicted[own].T[None], inverse, whitened, footprints, apart
+        targets, lambda own: predicted[own].T[None], inverse, whitened, footprints, apart=apart
     ):
         found[own] = tile[0].T
     return found[targets]

@@ -83,14 +83,39 @@ def locate(
     operated, status = [call.rows for call in predictor.calls], predictor.network.status
     footprints, depth_fields, land, correlation = None, dict[Hashable, DepthField](), None, None
     if (local := settings.reach) is not None:
-        reach = find_footprints(state, names, table, local, status, operated, settings.mask)
-        footprints, depth_fields, land = reach
+        footprints, depth_fields, land = find_footprints(
+            state, names, table, local, status=status, operated=operated, mask=settings.mask
+        )
     if settings.correlated is not None:
         correlation = plan_correlation(
             settings.correlated, state, table, names, status == Status.USED
         )
     check_rows(screen, settings.error_covariance if correlation is None else correlation)
     return Located(predictor, screen, footprints, depth_fields, land, correlation)
+
+
+def _updated_variables(
+    state: State, table: Table, settings: Settings
+) -> tuple[list[Hashable], ExtraMembers | None]:
+    """Check the settings against the state. Returns what to update, and any extra members."""
+    if settings.static is None:
+        require_member_dim(state.dataset)
+    updated = select_variables(state, settings)
+    check_combination(settings, len(state.geometry.member_labels), updated)
+    if (extra_members := ExtraMembers.plan(state, settings)) is not None:
+        updated = extra_members.with_covariance(updated, settings.variables is not None)
+    if settings.variables is None:
+        warn_of_fixed(table.fields, updated, state.geometry)
+    for after in settings.inflation.steps:
+        if isinstance(after, AdditiveInflation) and isinstance(after.std, Mapping):
+            require_variables(after.std, state.dataset, "The additive inflation")
+    return updated, extra_members
+
+
+def _plan_tuner(settings: Settings, updaters: list[Updater]) -> Tuner:
+    grids = [updater.group.grid for updater in updaters if updater.group.grid is not None]
+    least = max((u.lattice.diagonal for u in updaters if u.lattice), default=0.0)
+    return Tuner.plan(settings, grids, least)
 
 
 @dataclass(eq=False)
@@ -122,22 +147,11 @@ class Step:
         An analysis that is `repeated` with the same observations must see how far it has come.
         It therefore updates the other variables too, and its caller puts them back at the end.
         """
-        if settings.static is None:
-            require_member_dim(state.dataset)
-        local, updated = settings.reach, select_variables(state, settings)
-        check_combination(settings, len(state.geometry.member_labels), updated)
-        if (extra_members := ExtraMembers.plan(state, settings)) is not None:
-            updated = extra_members.with_covariance(updated, settings.variables is not None)
-        if settings.variables is None:
-            warn_of_fixed(table.fields, updated, state.geometry)
-        for after in settings.inflation.steps:
-            if isinstance(after, AdditiveInflation) and isinstance(after.std, Mapping):
-                require_variables(after.std, state.dataset, "The additive inflation")
-        held = [
-            name
-            for name in updatable(state)
-            if repeated and name not in updated and can_localize(state, [*updated, name], local)
-        ]
+        updated, extra_members = _updated_variables(state, table, settings)
+        local, held = settings.reach, []
+        if repeated:
+            others = (name for name in updatable(state) if name not in updated)
+            held = [name for name in others if can_localize(state, [*updated, name], local)]
         predictor, screen, footprints, depth_fields, land, correlation = locate(
             state, table, settings, updated + held, extra_members
         )
@@ -150,17 +164,13 @@ class Step:
             Updater(group, fitting_lattice(group.grid, local, shortest), screen.augmented)
             for group in groups
         ]
-        tuner = None
-        if settings.tunes:
-            least = max((u.lattice.diagonal for u in updaters if u.lattice), default=0.0)
-            tuner = Tuner.plan(settings, [g.grid for g in groups if g.grid is not None], least)
         observation_pass = ObservationPass(
             screen,
             footprints if any(group.local for group in groups) else None,
             error_covariance=settings.error_covariance,
             depth_fields=depth_fields,
             needs_transform=not all(group.local for group in groups),
-            tuner=tuner,
+            tuner=_plan_tuner(settings, updaters) if settings.tunes else None,
             land=land,
             correlation=correlation,
         )
@@ -178,14 +188,8 @@ class Step:
         is_global = not all(updater.group.local for updater in updaters)
         observation_pass = replace(self.observation_pass, needs_transform=is_global)
         updated, held = ([n for n in own if n in names] for own in (self.updated, self.held))
-        return Step(
-            self.predictor,
-            observation_pass,
-            updaters,
-            self.whole,
-            updated,
-            held,
-            self.extra_members,
+        return replace(
+            self, observation_pass=observation_pass, updaters=updaters, updated=updated, held=held
         )
 
     def unbounded(self) -> "Step":

@@ -29,6 +29,7 @@ def predict_from_records(
     batch: Batch,
     schedule: Schedule,
     cycle: Cycle,
+    *,
     ends: tuple[Prediction, Prediction],
     state: State,
     stack: ExitStack,

@@ -165,10 +165,7 @@ def _merged(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
     for number, (path, part) in enumerate(parts.items(), 1):
         part = part.copy()
         places = [n for n, v in part.variables.items() if _is_position(n, v)]
-        clashing = [
-            n for n, v in part.variables.items() if n in variables and not _equal(v, variables[n])
-        ]
-        clashing += [dim for dim, size in part.sizes.items() if sizes.setdefault(dim, size) != size]
+        clashing = _clashes(part, variables, sizes)
         if refused := [name for name in clashing if name not in places]:
             raise ValueError(
                 f"{path} and {first} seem to be parts of one member, but differ in "
@@ -186,6 +183,18 @@ def _merged(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
     merged = xr.Dataset(variables, attrs=attrs).set_coords(coords)
     merged.encoding = whole.encoding
     return merged
+
+
+def _clashes(
+    part: xr.Dataset, variables: dict[Hashable, xr.Variable], sizes: dict[Hashable, int]
+) -> list[Hashable]:
+    """The variables and dimensions in which `part` differs from others. Adds to their `sizes`."""
+    unequal = [
+        n for n, v in part.variables.items() if n in variables and not _equal(v, variables[n])
+    ]
+    return unequal + [
+        dim for dim, size in part.sizes.items() if sizes.setdefault(dim, size) != size
+    ]
 
 
 def _is_position(name: Hashable, variable: xr.Variable) -> bool:

@@ -139,7 +139,7 @@ class External(Model):
         frame = Frame(known)
 
         def run(number: int, cancelled: threading.Event) -> Arrays:
-            return _Member(self, frame, known.dataset, number, start, stop, cancelled).run()
+            return _Member(self, frame, known.dataset, number, times=(start, stop)).run(cancelled)
 
         results = side_by_side(run, frame.members, self._side_by_side)
         arrays = {
@@ -160,16 +160,14 @@ class _Member:
         frame: Frame,
         ensemble: xr.Dataset,
         number: int,
-        start: object,
-        stop: object,
-        cancelled: threading.Event,
+        times: tuple[object, object],
     ) -> None:
-        self.model, self.frame, self.cancelled = model, frame, cancelled
+        self.model, self.frame, self.label = model, frame, str(frame.labels[number])
         self.state = ensemble if frame.member is None else ensemble.isel({frame.member: number})
-        self.label, self.start, self.stop = str(frame.labels[number]), spelled(start), spelled(stop)
+        self.start, self.stop = map(spelled, times)
 
-    def run(self) -> Arrays:
-        if self.cancelled.is_set():
+    def run(self, cancelled: threading.Event) -> Arrays:
+        if cancelled.is_set():
             return {}
         model = self.model
         if model.folder is not None:
@@ -182,11 +180,11 @@ class _Member:
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
         with NETCDF:
             self.state.to_netcdf(self.folder / model.input, engine="netcdf4")
-        result = self._read() if self._execute() else {}
+        result = self._read() if self._execute(cancelled) else {}
         shutil.rmtree(self.folder, ignore_errors=True)
         return result
 
-    def _execute(self) -> bool:
+    def _execute(self, cancelled: threading.Event) -> bool:
         """Run the program to its end. False if another member failed meanwhile."""
         model = self.model
         words = {"start": self.start, "stop": self.stop, "member": self.label}
@@ -196,8 +194,8 @@ class _Member:
         }
         pattern = re.compile(r"\{(" + "|".join(words) + r")\}")
         command = [pattern.sub(lambda match: words[match[1]], str(part)) for part in model.command]
-        fault = execute(command, self.folder, self.folder, model.timeout, self.cancelled)
-        if fault and not self.cancelled.is_set():
+        fault = execute(command, self.folder, self.folder, model.timeout, cancelled)
+        if fault and not cancelled.is_set():
             self._fail(fault)
         return fault is None
 

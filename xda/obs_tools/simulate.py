@@ -56,28 +56,35 @@ def observe(
     else:
         table = Table(at).dataset.drop_vars(RESULTS, errors="ignore")
         if error_std is not None:
-            errors: object = error_std
-            if isinstance(error_std, Mapping):
-                errors = [_error_of(error_std, field) for field in table["field"].values]
-            stated = {name: table[name] for name in ("value", "units") if name in table}
-            columns = assemble(stated | {"error_std": errors})
-            table["error_std"] = columns["error_std"]
+            table["error_std"] = _errors_at(table, error_std)
     if count is not None:
         total = table.sizes["obs"]
         if not isinstance(count, int | np.integer) or not 0 <= int(count) <= total:
             raise ValueError(f"count is {count!r}. Give a whole number from 0 to {total}.")
         table = table.isel(obs=np.sort(generator.choice(total, count, replace=False)))
     if at is not None or position or _moves_with_the_tide(state):
-        from xda.obs_tools.innovations import innovations
-
-        settings = Settings.parse(operator=operator, mask=mask, rng=0)
-        # Any value would do, but about this one a direction comes out from 0 to 360.
-        blank = table.assign(value=("obs", np.full(table.sizes["obs"], 180.0)))
-        seen = innovations(truth, blank, settings).compute()
-        table = seen.assign(value=seen["predicted"]).drop_vars(RESULTS, errors="ignore")
+        table = _with_true_values(table, truth, Settings.parse(operator=operator, mask=mask, rng=0))
     checked = Table(table)
     noise = checked.error_std * generator.standard_normal(checked.count)
     return table.assign(value=("obs", checked.value + noise))
+
+
+def _errors_at(table: xr.Dataset, error_std: Errors) -> xr.DataArray:
+    """`error_std` as a column of `table`, in the units of its values."""
+    errors: object = error_std
+    if isinstance(error_std, Mapping):
+        errors = [_error_of(error_std, field) for field in table["field"].values]
+    stated = {name: table[name] for name in ("value", "units") if name in table}
+    return assemble(stated | {"error_std": errors})["error_std"]
+
+
+def _with_true_values(table: xr.Dataset, truth: Labelled, settings: Settings) -> xr.Dataset:
+    from xda.obs_tools.innovations import innovations
+
+    # Any value would do, but about this one a direction comes out from 0 to 360.
+    blank = table.assign(value=("obs", np.full(table.sizes["obs"], 180.0)))
+    seen = innovations(truth, blank, settings).compute()
+    return seen.assign(value=seen["predicted"]).drop_vars(RESULTS, errors="ignore")
 
 
 def _moves_with_the_tide(state: State) -> bool:

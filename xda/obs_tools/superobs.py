@@ -1,6 +1,6 @@
 """Superobbing and thinning, where observations are denser than the grid can resolve."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -123,15 +123,7 @@ def superob(
         if not len(first) or (name != "value" and role is None and name not in data.dims):
             continue
         if role == "time" and (is_dated(values) or values.dtype.kind == "m"):
-            elapsed = (
-                Clock(name, values[pd.notna(values)][:1]).measure(values)
-                if pd.notna(values).any()
-                else np.zeros(len(values))
-            )
-            step = pd.to_timedelta(np.rint(1e6 * shift(elapsed - elapsed[first][cell])), "us")
-            mean = values[first] + (
-                step.to_pytimedelta() if values.dtype.kind == "O" else step.values
-            )
+            mean = _mean_times(name, values, first, cell, shift)
         elif values.dtype.kind in "fiu":
             offsets = values.astype(float) - values[first][cell]
             own = found.geometry.variables.get(name, column)
@@ -149,6 +141,20 @@ def superob(
     counts = counts if counts is None else np.nan_to_num(counts, nan=1)
     merged["count"] = "obs", np.bincount(cell, counts).astype(int)
     return merged
+
+
+def _mean_times(
+    name: Hashable,
+    times: np.ndarray,
+    first: np.ndarray,
+    cell: np.ndarray,
+    shift: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Each cell's mean date or duration: that of its `first` row, plus the mean `shift` from it."""
+    known = times[pd.notna(times)]
+    elapsed = Clock(name, known[:1]).measure(times) if len(known) else np.zeros(len(times))
+    step = pd.to_timedelta(np.rint(1e6 * shift(elapsed - elapsed[first][cell])), "us")
+    return times[first] + (step.to_pytimedelta() if times.dtype.kind == "O" else step.values)
 
 
 def thin(

@@ -52,7 +52,7 @@ class Misfit:
             first, status, _ = self._predict(self._batch.rows, 0, start[None])
         else:
             first, status, _ = self._predictions(still)
-        Screened(first[:, 0], np.ones((len(status), 1)), status).report()
+        Screened(first[:, 0], np.ones((len(status), 1)), status).tally().report()
         self.status, self._used = status, np.flatnonzero(status == Status.USED)
         self._whiten = self._whitener(screen.error_std[self._used])
         self._linear = None

@@ -30,6 +30,7 @@ def find_footprints(
     names: list[Hashable],
     table: Table,
     localization: Localization,
+    *,
     status: np.ndarray,
     operated: list[np.ndarray],
     mask: Mask | None,

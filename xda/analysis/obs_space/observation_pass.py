@@ -170,15 +170,12 @@ class ObservationPass:
         screened = self.screen(prediction, judged, inflation.before, others, known)
         if self.warns:
             self.screen.report(screened)
-        used, footprints, depths = _used(screened.status, weight), self.footprints, {}
+        used = _used(screened.status, weight)
         empty = not len(screened.status if used is None else used)
+        footprints, depths = self.footprints, {}
         if footprints is not None and not empty:
-            if self.depth_fields:
-                depths = level_depths(self.depth_fields, means)
-                probes = {key: found.probes for key, found in self.depth_fields.items()}
-                footprints = with_depths(footprints, probes, depths)
-            if self.land is not None:
-                footprints = replace(footprints, sea=self.land.sea(means))
+            depths = level_depths(self.depth_fields, means)
+            footprints = self._completed(footprints, means, depths)
             footprints = footprints if used is None else footprints.take(used)
             if self.correlation is not None:
                 footprints = self._with_errors(footprints, used, algorithm)
@@ -191,12 +188,7 @@ class ObservationPass:
             if inflation.adaptive and not empty:
                 rows = None if footprints is None else used
                 screened = self.screen.inflated(screened, tuned.at_observations(footprints), rows)
-        if self.screen.moderation is not None:
-            screened = (
-                self.screen.moderated(screened)
-                if errors is None
-                else screened._replace(errors=errors)
-            )
+        screened = self.screen.moderated(screened, errors)
         kept = NOTHING if self.warns else screened
         if empty:
             return Solution(algorithm, inflation, streams, kept, tuned)
@@ -212,6 +204,18 @@ class ObservationPass:
         return Solution(
             algorithm, inflation, streams, kept, tuned, whitened, None, footprints, rotation, depths
         )
+
+    def _completed(
+        self,
+        footprints: Footprints,
+        means: Mapping[Hashable, np.ndarray],
+        depths: Mapping[Hashable, LevelDepths],
+    ) -> Footprints:
+        """Add to `footprints` what only the ensemble mean tells: varying depths, and the sea."""
+        if self.depth_fields:
+            probes = {key: found.probes for key, found in self.depth_fields.items()}
+            footprints = with_depths(footprints, probes, depths)
+        return footprints if self.land is None else replace(footprints, sea=self.land.sea(means))
 
     def can_split_by_region(self, request: AnalysisRequest, members: int) -> bool:
         """Whether the pass needs only sums over the observations, and never all of them at once."""

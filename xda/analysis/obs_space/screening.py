@@ -80,7 +80,7 @@ class Screen:
         if self.outliers is None:
             return screened
         status = screened.status.copy()
-        limit = self.outliers * np.sqrt(screened.variance + self.error_std**2)
+        limit = self.outliers * self.spread(screened)
         flag(status, abs(self.value - screened.expected) > limit, Status.OUTLIER)
         return screened._replace(status=status)
 
@@ -97,10 +97,15 @@ class Screen:
         augmented = None if augmented is None else augmented * each[:, None]
         return screened._replace(anomalies=anomalies * each[:, None], augmented=augmented)
 
-    def moderated(self, screened: Screened) -> Screened:
-        """`screened`, with each error variance r widened to √((s² + r)² + s²d² / K²) − s²."""
+    def moderated(self, screened: Screened, earlier: np.ndarray | None = None) -> Screened:
+        """`screened`, with each error variance r widened to √((s² + r)² + s²d² / K²) − s².
+
+        Errors that an `earlier` part of the analysis moderated are used as they are.
+        """
         if self.moderation is None:
             return screened
+        if earlier is not None:
+            return screened._replace(errors=earlier)
         variance, stated = screened.variance, self.error_std**2
         pull = np.sqrt(variance) * abs(self.value - screened.expected) / self.moderation
         # This is that formula, in a form that does not lose an r far below s².
@@ -113,7 +118,7 @@ class Screen:
 
     def report(self, screened: Screened) -> None:
         """Warn of what an analysis leaves out, and of fields that are far from the prior."""
-        screened.report()
+        screened.tally().report()
         spread = self.spread(screened)
         for text in far_fields(self.fields, self.value, screened.expected, spread, screened.status):
             warn(text)

@@ -104,6 +104,7 @@ def learn(
     seen: np.ndarray,
     square: np.ndarray,
     variance: np.ndarray,
+    *,
     footprints: Footprints | None,
     uncertainty: Uncertainty,
 ) -> np.ndarray:

@@ -98,7 +98,7 @@ class Tuner:
             if nodes is not None:
                 none = np.empty(0)
                 memory[_RHO] = factor.learn(
-                    nodes, memory[_RHO], none, none, none, None, uncertainty
+                    nodes, memory[_RHO], none, none, none, footprints=None, uncertainty=uncertainty
                 )
             return Tuned(memory, nodes, None)
 
@@ -115,8 +115,15 @@ class Tuner:
             memory[_COUNTS] = np.array([cycles + bool(more), places + more])
             footprints = footprints.with_radius(radius := self._radius(memory))
         if nodes is not None:
-            rho = factor.learn(nodes, memory[_RHO], seen, square, variance, footprints, uncertainty)
-            memory[_RHO] = rho
+            memory[_RHO] = factor.learn(
+                nodes,
+                memory[_RHO],
+                seen,
+                square,
+                variance,
+                footprints=footprints,
+                uncertainty=uncertainty,
+            )
         return Tuned(memory, nodes, radius)
 
     def _radius(self, memory: Memory) -> float:

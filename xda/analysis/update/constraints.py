@@ -113,34 +113,44 @@ def constraints_of(
     uneven = settings.inflation.steps or settings.ranks
     uneven = uneven or (local is not None and (local.vertical, local.correlation) != (None, None))
 
-    def beside(name: Hashable, quantity: str, dims: set[Hashable]) -> list[Hashable]:
-        return [
-            other
-            for other in geometry.fields
-            if canonical(variables[other].attrs.get("standard_name")) == quantity
-            and set(variables[other].dims) == dims
-            and geometry[other].grid is geometry[name].grid
-        ]
-
     free = list(names)
     for name in names:
         attrs, dims = variables[name].attrs, set(variables[name].dims)
         if is_thickness(name, attrs) and (vertical := geometry[name].vertical) is not None:
-            surfaces = beside(name, _HEIGHT, dims - {vertical.dim})
-            units = str(attrs.get("units") or "m")
-            rules = {
-                n: conversion(str(variables[n].attrs.get("units") or "m"), units) for n in surfaces
-            }
-            heights = {n: rule[0] for n, rule in rules.items() if rule and n in free}
+            surfaces = _beside(geometry, name, _HEIGHT, dims - {vertical.dim})
+            heights = _factors_to(name, [n for n in surfaces if n in free], variables)
             free = [other for other in free if other not in heights]
             if surfaces or uneven:
                 yield ColumnSum(name, vertical.dim, member, heights, bool(surfaces) and not heights)
         elif attrs.get("standard_name") == _AREA and category_dim(variables[name], variables):
-            ice, snow = ([n for n in beside(name, q, dims) if n in names] for q in (_ICE, _SNOW))
+            ice, snow = (
+                [n for n in _beside(geometry, name, q, dims) if n in names] for q in (_ICE, _SNOW)
+            )
             if len(ice) == 1:
                 cover = IceCover(name, ice[0], tuple(snow))
                 _warn_of_partly_ranked(cover.names, settings)
                 yield cover
+
+
+def _beside(
+    geometry: Geometry, name: Hashable, quantity: str, dims: set[Hashable]
+) -> list[Hashable]:
+    """The fields on the grid of `name` that have the standard name `quantity`, and just `dims`."""
+    return [
+        other
+        for other in geometry.fields
+        if canonical(geometry.variables[other].attrs.get("standard_name")) == quantity
+        and set(geometry.variables[other].dims) == dims
+        and geometry[other].grid is geometry[name].grid
+    ]
+
+
+def _factors_to(
+    name: Hashable, lengths: list[Hashable], variables: Values
+) -> dict[Hashable, float]:
+    """The factor to the units of `name`, for each of the variables `lengths` that converts."""
+    units = {n: str(variables[n].attrs.get("units") or "m") for n in (name, *lengths)}
+    return {n: rule[0] for n in lengths if (rule := conversion(units[n], units[name]))}
 
 
 def _warn_of_partly_ranked(names: list[Hashable], settings: Settings) -> None:

@@ -14,7 +14,7 @@ from xda.analysis.update.groups import Target
 Edit = Callable[..., np.ndarray]
 
 
-def _bounded(
+def bound(
     target: Target,
     region: Region,
     values: np.ndarray,
@@ -39,11 +39,6 @@ def _off_land(target: Target, region: Region, values: np.ndarray) -> np.ndarray:
     return np.where(real, values, 0)
 
 
-def bound(target: Target, region: Region, values: np.ndarray) -> np.ndarray:
-    """Clip `values` to their bounds everywhere."""
-    return _bounded(target, region, values)
-
-
 def combine(
     share: float, target: Target, region: Region, values: np.ndarray, more: np.ndarray
 ) -> np.ndarray:
@@ -52,13 +47,14 @@ def combine(
 
 
 def add(
-    share: float,
-    last: bool,
     target: Target,
     region: Region,
     values: np.ndarray,
     increments: np.ndarray,
     less: np.ndarray | None = None,
+    *,
+    share: float = 1.0,
+    last: bool = True,
 ) -> np.ndarray:
     """`values` with a `share` of `increments`, or of their excess over `less`.
 
@@ -68,7 +64,7 @@ def add(
     increments = _off_land(target, region, increments)
     increments = increments if less is None else increments - _off_land(target, region, less)
     result = values + (increments if share == 1 else share * increments)
-    return _bounded(target, region, result, increments, None if last else values)
+    return bound(target, region, result, increments, None if last else values)
 
 
 def widen(factor: float, target: Target, region: Region, values: np.ndarray) -> np.ndarray:
@@ -79,7 +75,7 @@ def widen(factor: float, target: Target, region: Region, values: np.ndarray) -> 
     growth = growth - growth.take([0], axis)
     growth -= np.add.reduce(growth, axis, keepdims=True) / values.shape[axis]
     growth *= factor - 1
-    return _bounded(target, region, values + growth, growth)
+    return bound(target, region, values + growth, growth)
 
 
 def add_at(
@@ -95,4 +91,4 @@ def add_at(
     spread = np.zeros(values.shape, values.dtype)
     members_last = np.moveaxis(spread, target.arrangement[0][0], -1)[None]
     members_last[np.zeros(inside.sum(), int), *(at[inside] for at in where)] = increments[inside]
-    return add(1.0, True, target, region, values, spread)
+    return add(target, region, values, spread)

@@ -193,29 +193,8 @@ def make_groups(
     groups = []
 
     def target(layout: Layout, columns: dict[Hashable, int]) -> Target:
-        variable = geometry.variables[layout.name]
-        categories, full = category_dim(variable, geometry.variables), full_cover(variable)
-        attrs, turn = variable.attrs, None
-        if is_direction(attrs.get("standard_name")):
-            turn = 2 * math.pi if str(attrs.get("units")).startswith("rad") else 360.0
-        rows, by_row = {dim: size for dim, size in layout.sizes.items() if dim not in columns}, None
-        if (own := modes.get(layout.name)) is not None:
-            by_row = own.set_dims({MODE: len(own)} | rows).values.reshape(len(own), -1)
-        return Target(
-            layout.name,
-            variable.dims,
-            layout.sizes,
-            tuple(rows),
-            tuple(columns),
-            real_cells(settings.mask, geometry, layout.name),
-            bounds.get(layout.name),
-            _layers(variable, layout),
-            None if categories is None or full is None else (categories, full),
-            turn,
-            geometry.member_labels,
-            settings.is_ranked(leader_of(layout.name, geometry)),
-            by_row,
-        )
+        limits, own_modes = bounds.get(layout.name), modes.get(layout.name)
+        return _target(layout, columns, geometry, settings, limits, own_modes)
 
     def ties(layouts: list[Layout]) -> list[Constraint]:
         return [one for one in constraints if any(one.names[0] == own.name for own in layouts)]
@@ -225,10 +204,7 @@ def make_groups(
         if localization is not None and _is_localized(layout, geometry, localization):
             local.setdefault(layout.grid, []).append(layout)
         elif layout.name not in followers:
-            variable = geometry.variables[layout.name]
-            summed = [_layers(variable, layout), category_dim(variable, geometry.variables)]
-            summed += [layout.vertical.dim] if modes and layout.vertical is not None else []
-            sizes = {dim: size for dim, size in layout.sizes.items() if dim not in summed}
+            sizes = _independent_sizes(layout, geometry, modulated=bool(modes))
             tied = [geometry[name] for one in ties([layout]) for name in one.names[1:]]
             targets = [target(one, sizes) for one in (layout, *tied)]
             levels = [Level([np.arange(one.arrangement[2]) for one in targets], np.nan, np.nan)]
@@ -244,9 +220,53 @@ def make_groups(
     return groups
 
 
+def _target(
+    layout: Layout,
+    columns: dict[Hashable, int],
+    geometry: Geometry,
+    settings: Settings,
+    limits: Limits | None,
+    modes: xr.Variable | None,
+) -> Target:
+    variable = geometry.variables[layout.name]
+    categories, full = category_dim(variable, geometry.variables), full_cover(variable)
+    attrs, turn, by_row = variable.attrs, None, None
+    if is_direction(attrs.get("standard_name")):
+        turn = 2 * math.pi if str(attrs.get("units")).startswith("rad") else 360.0
+    rows = {dim: size for dim, size in layout.sizes.items() if dim not in columns}
+    if modes is not None:
+        by_row = modes.set_dims({MODE: len(modes)} | rows).values.reshape(len(modes), -1)
+    return Target(
+        name=layout.name,
+        dims=variable.dims,
+        sizes=layout.sizes,
+        row_dims=tuple(rows),
+        column_dims=tuple(columns),
+        real=real_cells(settings.mask, geometry, layout.name),
+        limits=limits,
+        layers=_layers(variable, layout),
+        cover=None if categories is None or full is None else (categories, full),
+        turn=turn,
+        labels=geometry.member_labels,
+        ranked=settings.is_ranked(leader_of(layout.name, geometry)),
+        modes=by_row,
+    )
+
+
+def _independent_sizes(layout: Layout, geometry: Geometry, modulated: bool) -> dict[Hashable, int]:
+    """The dimensions that a global update may cut: not layers, categories or modulated levels."""
+    variable = geometry.variables[layout.name]
+    whole = [_layers(variable, layout), category_dim(variable, geometry.variables)]
+    whole += [layout.vertical.dim] if modulated and layout.vertical is not None else []
+    return {dim: size for dim, size in layout.sizes.items() if dim not in whole}
+
+
 def _layers(variable: xr.Variable, layout: Layout) -> Hashable | None:
-    layered = layout.vertical is not None and is_thickness(layout.name, variable.attrs)
-    return layout.vertical.dim if layout.vertical is not None and layered else None
+    """The dimension along which a layer thickness adds up, or None for any other variable."""
+    vertical = layout.vertical
+    return (
+        vertical.dim if vertical is not None and is_thickness(layout.name, variable.attrs) else None
+    )
 
 
 def _is_localized(layout: Layout, geometry: Geometry, localization: Localization) -> bool:
@@ -260,31 +280,22 @@ def _is_localized(layout: Layout, geometry: Geometry, localization: Localization
 
 
 def _levels(targets: list[Target], geometry: Geometry, localization: Localization) -> list[Level]:
+    """Sort the targets' rows into levels, by their depth, time and permitted fields."""
     found: dict[tuple[_Depth | None, float | None, tuple[bool, ...] | None], list[list[int]]] = {}
     for number, target in enumerate(targets):
         layout = geometry[target.name]
         shape = [target.sizes[dim] for dim in target.row_dims]
         count = math.prod(shape)
         index = dict(zip(target.row_dims, np.indices(shape).reshape(-1, count), strict=True))
-        depths: list[_Depth | None] = [None] * count
-        times: list[float | None] = [None] * count
-        if localization.vertical is not None and isinstance(layout.vertical, Varying):
-            moments = index[layout.time].tolist() if time_count(layout) > 1 else [0] * count
-            levels = zip(moments, index[layout.vertical.dim].tolist(), strict=True)
-            depths = [(field_key(layout), *level) for level in levels]
-        elif localization.vertical is not None and layout.vertical is not None:
-            depths = layout.vertical.depths[index[layout.vertical.dim]].tolist()
-        elif localization.vertical is not None and (air := air_above(layout, geometry)):
-            timed = time_count(air[0]) > 1 and layout.time is not None
-            moments = index[layout.time].tolist() if timed else [0] * count
-            depths = [(field_key(air[0]), moment, air[1]) for moment in moments]
-        elif localization.vertical is not None and layout.grid is not None:
-            depths = [0.0] * count
-        if localization.time is not None and geometry.clock is not None:
+        depths: Sequence[_Depth | None] = [None] * count
+        times: Sequence[float | None] = [None] * count
+        if localization.vertical is not None:
+            depths = _row_depths(layout, geometry, index, count)
+        if localization.time is not None and (clock := geometry.clock) is not None:
             if layout.time is not None:
-                times = geometry.clock.values[index[layout.time]].tolist()
-            elif len(geometry.clock.values) == 1:
-                times = [geometry.clock.values[0]] * count
+                times = clock.values[index[layout.time]].tolist()
+            elif len(clock.values) == 1:
+                times = [clock.values[0]] * count
         fields = permitted(localization, leader_of(target.name, geometry))
         for row, (depth, time) in enumerate(zip(depths, times, strict=True)):
             found.setdefault((depth, time, fields), [[] for _ in targets])[number].append(row)
@@ -297,3 +308,20 @@ def _levels(targets: list[Target], geometry: Geometry, localization: Localizatio
         )
         for (depth, time, fields), rows in found.items()
     ]
+
+
+def _row_depths(
+    layout: Layout, geometry: Geometry, index: Mapping[Hashable, np.ndarray], count: int
+) -> Sequence[_Depth | None]:
+    """The depth of each of `count` rows, which have an `index` along each dimension."""
+    if isinstance(vertical := layout.vertical, Varying):
+        moments = index[layout.time].tolist() if time_count(layout) > 1 else [0] * count
+        levels = zip(moments, index[vertical.dim].tolist(), strict=True)
+        return [(field_key(layout), *level) for level in levels]
+    if vertical is not None:
+        return list(vertical.depths[index[vertical.dim]].tolist())
+    if air := air_above(layout, geometry):
+        timed = time_count(air[0]) > 1 and layout.time is not None
+        moments = index[layout.time].tolist() if timed else [0] * count
+        return [(field_key(air[0]), moment, air[1]) for moment in moments]
+    return [None if layout.grid is None else 0.0] * count

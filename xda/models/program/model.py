@@ -248,8 +248,17 @@ class Program(OutsideModel):
         if not self.setup.history:
             return []
         files, since = {n: one.records for n, one in landed.items()}, landed[min(landed)].since
-        state, when = self.frame.template(None), (since, self.timeline, self._leg)
-        return list(records_of(self.members, files, state, fields, *when, stack))
+        records = records_of(
+            self.members,
+            files,
+            self.frame.template(None),
+            fields,
+            since=since,
+            timeline=self.timeline,
+            leg=self._leg,
+            stack=stack,
+        )
+        return list(records)
 
     def keep_only(self, states: Iterable[Arrays]) -> None:
         numbers = {

@@ -26,6 +26,7 @@ def records_of(
     by_member: dict[int, list[Path]],
     state: xr.Dataset,
     fields: Sequence[str],
+    *,
     since: xr.Variable | None,
     timeline: Timeline,
     leg: Leg,

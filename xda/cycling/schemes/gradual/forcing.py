@@ -109,7 +109,7 @@ class Forcing(GradualUpdate):
         if stop == tick:
             self.arrays = step.restored(after, self.arrays)
         else:
-            self.arrays = run.edit(partial(edits.add, 1.0, True), self.arrays, after, before)
+            self.arrays = run.edit(edits.add, self.arrays, after, before)
         if step.held or run.bias is not None or step.whole.inflation.relaxations:
             self._sum_up(after, before, shares.total)
 

@@ -24,7 +24,7 @@ class IncrementalUpdate(GradualUpdate):
         if not ((share := math.fsum(shares[first:stop])) and window.increments):
             return arrays
         last = stop is None or not any(shares[stop:])
-        return self.run.edit(partial(edits.add, share, last), arrays, window.increments)
+        return self.run.edit(partial(edits.add, share=share, last=last), arrays, window.increments)
 
     def _add_the_rest(self, arrays: Arrays, window: Window) -> Arrays:
         return self._add(arrays, window, len(window.all_nodes) - len(window.nodes))

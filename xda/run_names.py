@@ -6,6 +6,9 @@ TUNING, FACTOR = "tuning", "inflation_factor"
 RADIUS, SCORE, CANDIDATE = "localization_radius", "localization_score", "candidate_radius"
 #: In a checkpoint, this begins the name of the noise that is carried along with a variable.
 NOISE_PREFIX = "model error of "
+#: The variable that a run with an outside program adds to its members: the number of each one's
+#: set of restart files.
+RESTART = "restart_number"
 
 OBSERVATIONS, BIAS, TRAJECTORY = "observations", "bias", "trajectory"
 OBS_BIAS, FAILURES = "obs_bias", "failures"

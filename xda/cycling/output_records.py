@@ -120,9 +120,9 @@ class RecordPredictor:
             (found,) = backend.compute(backend.joined([backend.predict(Prior({}), predictor, 1.0)]))
         except (ValueError, KeyError, TypeError) as fault:
             raise ValueError(
-                f"model.history cannot be compared with the observations: {fault.args[0]} Or give "
-                'a field as "" in model.history_names, to compare it with the restarts.'
-            ) from None
+                "model.history cannot be compared with the observations. To compare a field with "
+                f'the restarts instead, give it as "" in model.history_names. The cause: {fault}'
+            ) from fault
         flat = layered & ~has_levels(predictor.network, state.geometry)
         status = found.status.copy()
         flag(status, flat & self._elsewhere(rows, state.geometry), Status.OUTSIDE)

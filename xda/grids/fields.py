@@ -13,6 +13,7 @@ from xda.grids.detect.placing import same_throughout
 from xda.grids.detect.roles import role_of_name
 from xda.grids.units import without_pint
 from xda.messages import by_front_end, keyword, listing, suggestion, warn
+from xda.run_names import RESTART
 
 Names = Hashable | Iterable[Hashable]
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
@@ -33,13 +34,19 @@ def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, 
     return tuple(dict.fromkeys(names))
 
 
+def users_variables(data: xr.Dataset) -> list[Hashable]:
+    """The names of a state's variables, without the one that a run adds for its own use."""
+    return [n for n in data.data_vars if n != RESTART or CARRIED not in data.variables[n].attrs]
+
+
 def require_variables(names: object, data: xr.Dataset, what: str) -> None:
     """Refuse names that are not variables of the state."""
     for name in names:  # type: ignore[attr-defined]
         if name not in data.data_vars:
+            known = users_variables(data)
             raise ValueError(
                 f"{what} names {name!r}, but the state's variables are "
-                f"{listing(data.data_vars, 60)}.{suggestion(name, data.data_vars)}"
+                f"{listing(known, 60)}.{suggestion(name, known)}"
             )
 
 

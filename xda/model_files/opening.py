@@ -26,6 +26,14 @@ from xda.model_files.stacked import Stacked, ground_dims, opened_name
 _SETTING_SIZE = 1000
 
 
+class MembersDiffer(ValueError):
+    """Members' files that do not match. `difference` tells how, for a caller's own remedy."""
+
+    def __init__(self, message: str, difference: str = "") -> None:
+        super().__init__(message)
+        self.difference = difference
+
+
 def open_ensemble(
     paths: Paths,
     *,
@@ -209,11 +217,12 @@ def _require_alike(
         odd, usual = number, 0
         if number == 1 and len(files) > 2 and not _difference(members[2], members[1], fixed, dim):
             odd, usual = 0, 1
-        raise ValueError(
-            f"{files[odd]} differs from {files[usual]}: "
-            f"{_difference(members[odd], members[usual], fixed, dim)}. Members must share their "
-            f"grid and variables. Leave that file out, or skip a variable with "
-            f"{keyword('drop_variables')}."
+        how = _difference(members[odd], members[usual], fixed, dim)
+        difference = f"{files[odd]} differs from {files[usual]}: {how}."
+        raise MembersDiffer(
+            f"{difference} Members must share their grid and variables. Leave that file out, or "
+            f"skip a variable with {keyword('drop_variables')}.",
+            difference,
         )
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from xda.grids.detect.layout import Geometry
-from xda.grids.fields import Mask
+from xda.grids.fields import Mask, users_variables
 from xda.grids.units import is_salinity
 from xda.grids.values import refuse_members
 from xda.messages import listing
@@ -92,7 +92,7 @@ def _unwrapped_near(bearings: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 def variable_of(field: str, geometry: Geometry, anonymous: bool) -> Hashable | None:
     """The state variable that a field names. An `anonymous` DataArray matches every field."""
-    names = geometry.data.data_vars
+    names = users_variables(geometry.data)
     return next((name for name in names if anonymous or str(name) == field), None)
 
 

@@ -38,10 +38,11 @@ from xda.keywords import choose
 from xda.messages import XdaWarning
 from xda.models.base import stamped
 from xda.models.program.files import times_of
-from xda.models.program.members import RESTART, Members
+from xda.models.program.members import Members
 from xda.models.program.model import Program
 from xda.models.program.words import filled
 from xda.models.program.work import WorkFolder
+from xda.run_names import RESTART
 
 
 class Job:

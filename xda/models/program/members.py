@@ -23,9 +23,6 @@ from xda.models.program.setup import ModelSetup, Slot
 from xda.models.program.words import Words, filled, leg_words, step_words
 from xda.models.program.work import WorkFolder, plan_in
 
-#: The variable that has the number of each member's set of files in the `RestartStore`.
-RESTART = "restart_number"
-
 
 class Members:
     """All members' folders. Nothing is written before `adopt`."""

@@ -18,9 +18,10 @@ from xda.forecasting.timeline import Instant, Leg, Timeline
 from xda.messages import listing, warn
 from xda.models.process import LOGS, NETCDF, execute, last_words, side_by_side, spelled
 from xda.models.program.files import elapsed, times_of, values_of
-from xda.models.program.members import RESTART, Members
+from xda.models.program.members import Members
 from xda.models.program.output_records import records_fault, records_of
 from xda.models.program.words import Words, filled
+from xda.run_names import RESTART
 from xda.threads import available_threads
 
 _LOOKS_LIKE_RESTART = re.compile(r"restart|(?<![a-z])(rst|res)(?![a-z])|rpointer", re.IGNORECASE)

@@ -16,6 +16,7 @@ from xda.forecasting.timeline import Leg, Timeline
 from xda.grids.detect.layout import Geometry
 from xda.grids.times import is_dated
 from xda.messages import listing, suggestion, warn
+from xda.model_files.opening import MembersDiffer
 from xda.models.process import spelled
 from xda.models.program.files import elapsed, times_of
 from xda.models.program.members import Members
@@ -51,8 +52,8 @@ def records_of(
         try:
             output = stack.enter_context(members.reading.output_records(paths, state))
         except ValueError as error:
-            cause = str(error).partition(" Members must share")[0]
-            raise ValueError(f"model.history: {cause} Have all members write it alike.") from None
+            cause = error.difference if isinstance(error, MembersDiffer) else error
+            raise ValueError(f"model.history: {cause} Have all members write it alike.") from error
         output = output.assign_coords(member=[members.labels[n] for n in by_member])
         names = _names(fields, output, state, members.setup.history_names)
         stamps = times_of(output)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from xda.grids.detect.layout import Geometry
-from xda.grids.fields import Mask, real_cells
+from xda.grids.fields import Mask, real_cells, users_variables
 from xda.grids.horizontal.angle import is_turned
 from xda.grids.units import conversion, is_salinity
 from xda.grids.values import check_decoded
@@ -157,7 +157,7 @@ class FieldPlacer:
         return found
 
     def _lacking(self, field: str, quantity: str) -> str:
-        names = self.geometry.data.data_vars
+        names = users_variables(self.geometry.data)
         if quantity in RECIPES and not self._is_quantity(field):
             return (
                 f"The observations are of {field!r}, but the state's variables are "

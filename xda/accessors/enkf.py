@@ -24,8 +24,7 @@ from xda.forecasting.forecaster import ModelFunction
 from xda.grids.fields import Mask, Names
 from xda.grids.state import Labelled
 from xda.kernels.random import Seed
-from xda.obs_tools.folds import Withheld, chosen, deal
-from xda.obs_tools.validation import Validation, validate
+from xda.obs_tools.validation import Validation, Withheld, chosen, deal, validate
 from xda.observing.operators import Operators
 from xda.observing.table import Table
 from xda.perturbing.model_error import ModelError

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from xda.diagnostics import consistency
-from xda.diagnostics.plots import fields, maps, network, series, tuning
+from xda.diagnostics.plots import fields, network, series, tuning
 from xda.diagnostics.plots.subject import Subject
 from xda.diagnostics.scores import Data, Truth
 from xda.grids.fields import Mask
@@ -322,7 +322,7 @@ class Plots:
         >>> prior = state.da.perturb(members=5, std=1.0, rng=0)
         >>> ax = prior.da.plot.map("spread", ax=Figure().subplots())
         """
-        return maps.of_ensemble(self._data, of, obs, variable, ax, selection)
+        return fields.ensemble_map(self._data, of, obs, variable, ax, selection)
 
     def increment(
         self,

@@ -13,11 +13,11 @@ from xda.cli.flags import COMPARING, OBSERVING, OPENING, options, values_of
 from xda.cli.observations import controlled, read_tables
 from xda.diagnostics.plots.subject import plain_text
 from xda.execution.route import choose_route
+from xda.files.outputs import check_output, staged
 from xda.grids.fields import Mask
 from xda.grids.state import State
 from xda.inspecting.inspection import inspect as inspect_state
 from xda.observing.table import Table
-from xda.outputs import check_output, staged
 
 _MOST_MAPS = 12
 

@@ -1,5 +1,6 @@
 """Reading the observations that the flags name, and controlling their quality."""
 
+import re
 from collections.abc import Hashable
 from pathlib import Path
 
@@ -9,8 +10,9 @@ from xda.files import existing, matching
 from xda.flags import Given, as_text, named
 from xda.messages import keyword
 from xda.observing.readers import read_observations
-from xda.observing.readers.lists import read_list
+from xda.observing.readers.decoding import as_utf8
 from xda.observing.readers.selection import join
+from xda.observing.readers.unpack import unpack
 
 _PAIRED = "obs", "field", "value", "error_std", "units"
 _SHARED = "dayfirst date_format decimal encoding missing qc header sheet time_window region"
@@ -65,3 +67,10 @@ def observation_files(flags: Given) -> list[Path]:
     """The files that --obs and --exclude read."""
     lists = [existing(given[1:]) for _, given in _excluded(flags) if given.startswith("@")]
     return [*(path for pattern in flags["obs"] or () for path in matching(pattern)), *lists]
+
+
+def read_list(path: Path) -> list[str]:
+    """The names in a file, split at lines, commas, semicolons and tabs. # begins a comment."""
+    text = "".join(as_utf8(source, None).decode() for source in unpack(path))
+    cells = re.split(r"[\n,;\t]", re.sub(r"#.*", "", text))
+    return [name for cell in cells if (name := cell.strip().strip("\"'“”‘’").strip())]

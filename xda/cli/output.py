@@ -12,6 +12,7 @@ import xarray as xr
 from xda.cli import inputs
 from xda.execution.route import copies_ahead
 from xda.execution.write import write_copies
+from xda.files.outputs import check_output, staged
 from xda.flags import Given
 from xda.grids.state import State
 from xda.messages import XdaWarning
@@ -20,7 +21,6 @@ from xda.model_files.formats import can_copy
 from xda.model_files.members import Member
 from xda.model_files.opening import open_ensemble
 from xda.model_files.writing import MemberFiles, restart_names
-from xda.outputs import check_output, staged
 
 _NETCDF = (".nc", ".nc4", ".cdf", ".netcdf")
 

@@ -10,7 +10,7 @@ from xda.archive.media.folder import Folder
 from xda.archive.opening import open_run
 from xda.diagnostics.report import report as make_page
 from xda.files import existing, open_labelled
-from xda.outputs import check_output, staged
+from xda.files.outputs import check_output, staged
 
 
 @click.command()

@@ -6,7 +6,7 @@ import xarray as xr
 
 from xda.analysis.hybrid.static import with_members
 from xda.analysis.options.static import scale_keyword
-from xda.analysis.tuning.labels import without_choices
+from xda.analysis.tuning.tuner import without_choices
 from xda.cycling.batches import Batch
 from xda.cycling.loop import Setup, make_run
 from xda.cycling.options import RunOptions, parse_run

@@ -250,7 +250,13 @@ class Run:
         state = self.backend.labelled(Prior(after, leg.stop))
         with ExitStack() as files:
             found = predict_from_records(
-                outside, self.batch, self.schedule, cycle, (first, last), state, files
+                outside,
+                self.batch,
+                self.schedule,
+                cycle,
+                ends=(first, last),
+                state=state,
+                stack=files,
             )
         gain = 1.0 if self.batch.planned.predictor.defers else factor
         return after, Prediction(mixed(found.values, 1, self.redrawn[mark:]), found.status, gain)

@@ -1,6 +1,7 @@
 """When the analyses are, and which observations each takes."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -152,13 +153,13 @@ class Schedule:
         return len(self.stops)
 
     def __iter__(self) -> Iterator[Cycle]:
-        start, first = self.start, self._first_row
-        for index, (tick, code, end) in enumerate(
-            zip(self.stops, self.codes, self.ends, strict=True)
-        ):
-            stop = Instant(float(tick), float(code))
-            yield Cycle(self.first + index, start, stop, range(first, end))
-            start, first = stop, int(end)
+        return self._cycles_from(0, self.start, self._first_row)
+
+    def _cycles_from(self, first: int, start: Instant, row: int) -> Iterator[Cycle]:
+        for index in range(first, len(self)):
+            stop = Instant(float(self.stops[index]), float(self.codes[index]))
+            yield Cycle(self.first + index, start, stop, rows := range(row, self.ends[index]))
+            start, row = stop, rows.stop
 
     def early(self, cycle: Cycle) -> np.ndarray:
         """Which of a cycle's rows see the model before its end."""
@@ -194,13 +195,8 @@ class Schedule:
 
     def after(self, cycle: Cycle, count: int) -> list[Cycle]:
         """The cycles that follow one, up to `count` of them."""
-        found = [cycle]
-        first = cycle.number - self.first + 1
-        for index in range(first, min(first + count, len(self))):
-            stop = Instant(float(self.stops[index]), float(self.codes[index]))
-            rows = range(found[-1].rows.stop, self.ends[index])
-            found.append(Cycle(self.first + index, found[-1].stop, stop, rows))
-        return found[1:]
+        later = self._cycles_from(cycle.number - self.first + 1, cycle.stop, cycle.rows.stop)
+        return list(islice(later, count))
 
     def table(self, rows: range) -> xr.Dataset:
         """The table of some of the scheduled observations."""

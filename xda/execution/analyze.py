@@ -15,8 +15,7 @@ from xda.analysis.obs_bias import warn_of_unmatched
 from xda.analysis.settings import Settings
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
-from xda.analysis.tuning.labels import labelled, with_choices, without_choices
-from xda.analysis.tuning.tuner import Tuner
+from xda.analysis.tuning.tuner import Tuner, labelled, with_choices, without_choices
 from xda.execution.memory import InMemory, RunInMemory
 from xda.execution.route import Route, choose_route
 from xda.forecasting.forecaster import Forecaster

@@ -11,11 +11,11 @@ import xarray as xr
 
 from xda.execution.route import Way, choose_writing
 from xda.files import PathLike
+from xda.files.outputs import check_output, staged
 from xda.grids.fields import Names, parse_names
 from xda.model_files.members import Paths, open_members
 from xda.model_files.profiles.catalogue import ProfileLike
 from xda.model_files.writing import MemberFiles
-from xda.outputs import check_output, staged
 
 if TYPE_CHECKING:
     from xda.model_files.copies import Copier

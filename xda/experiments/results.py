@@ -13,8 +13,8 @@ from tqdm import tqdm
 
 from xda.diagnostics.plots.subject import plain_text
 from xda.files import first_bytes
+from xda.files.outputs import staged
 from xda.messages import XdaWarning, keyword
-from xda.outputs import staged
 from xda.threads import available_threads
 
 if TYPE_CHECKING:

@@ -77,11 +77,11 @@ class Frame:
         """Which axis of a variable runs over the members."""
         return None if self.member is None else self.variables[name].dims.index(self.member)
 
-    def part(self, arrays: Arrays, first: int, count: int = 1) -> Arrays:
-        """Slice `count` consecutive members out of the arrays."""
+    def part(self, arrays: Arrays, number: int) -> Arrays:
+        """Slice one member out of the arrays, keeping the members' axis."""
         if self.member is None:
             return {name: arrays[name] for name in self.variables}
-        members = slice(first, first + count)
+        members = slice(number, number + 1)
         return {
             n: arrays[n][(*[slice(None)] * (self.axis(n) or 0), members)] for n in self.variables
         }

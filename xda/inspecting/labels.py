@@ -36,7 +36,7 @@ def label_doubts(geometry: Geometry, layouts: list[Layout]) -> Iterator[Doubt]:
             *GRID_FILE,
         )
     for grid in dict.fromkeys(layout.grid for layout in layouts if layout.grid is not None):
-        yield from _of_grid(grid, geometry)
+        yield from _of_grid(grid)
     for vertical in dict.fromkeys(layout.vertical for layout in layouts if layout.vertical):
         yield from _of_levels(vertical, geometry)
     yield from _of_other_dimensions(geometry, layouts)
@@ -52,7 +52,7 @@ def profile_doubts(geometry: Geometry) -> Iterator[Doubt]:
             yield Doubt(f"{name!r}: {assumed}")
 
 
-def _of_grid(grid: Grid, geometry: Geometry) -> Iterator[Doubt]:
+def _of_grid(grid: Grid) -> Iterator[Doubt]:
     try:
         grid.check()
     except (ValueError, TypeError) as error:

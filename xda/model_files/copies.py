@@ -15,6 +15,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from xda.files.scratch import make_folder, remove_folder, temporary_directory, this_process
 from xda.grids.detect.layout import Geometry
 from xda.history import appended
 from xda.model_files.formats import plain_hdf5_variables, plugin_variables, state_writer_of
@@ -27,7 +28,6 @@ from xda.model_files.profiles.times import present
 from xda.model_files.stacked import is_patchable
 from xda.model_files.stored import Region, Stored, slab_regions
 from xda.netcdf import NETCDF_LOCK, open_uncached
-from xda.scratch import make_folder, remove_folder, temporary_directory, this_process
 from xda.threads import available_threads, run_each
 
 

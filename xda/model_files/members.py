@@ -22,7 +22,7 @@ from xda.files import (
     require_state,
 )
 from xda.grids.detect.roles import role_of
-from xda.heap import reuse_memory
+from xda.memory import reuse_memory
 from xda.messages import by_front_end, keyword, listing
 from xda.model_files.profiles.catalogue import PLAIN, built_in, recognised
 from xda.netcdf import HDF5_MAGIC, without_cache

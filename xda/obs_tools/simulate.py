@@ -58,15 +58,19 @@ def observe(
         if error_std is not None:
             table["error_std"] = _errors_at(table, error_std)
     if count is not None:
-        total = table.sizes["obs"]
-        if not isinstance(count, int | np.integer) or not 0 <= int(count) <= total:
-            raise ValueError(f"count is {count!r}. Give a whole number from 0 to {total}.")
-        table = table.isel(obs=np.sort(generator.choice(total, count, replace=False)))
+        table = _some_of(table, count, generator)
     if at is not None or position or _moves_with_the_tide(state):
         table = _with_true_values(table, truth, Settings.parse(operator=operator, mask=mask, rng=0))
     checked = Table(table)
     noise = checked.error_std * generator.standard_normal(checked.count)
     return table.assign(value=("obs", checked.value + noise))
+
+
+def _some_of(table: xr.Dataset, count: int, generator: np.random.Generator) -> xr.Dataset:
+    total = table.sizes["obs"]
+    if not isinstance(count, int | np.integer) or not 0 <= int(count) <= total:
+        raise ValueError(f"count is {count!r}. Give a whole number from 0 to {total}.")
+    return table.isel(obs=np.sort(generator.choice(total, count, replace=False)))
 
 
 def _errors_at(table: xr.Dataset, error_std: Errors) -> xr.DataArray:

@@ -25,7 +25,7 @@ from xda.kernels.random import Seed, Streams
 from xda.keywords import whole_number
 from xda.messages import listing
 from xda.perturbing.fields import Scales
-from xda.perturbing.sampling import Amount, Sampler
+from xda.perturbing.sampling import Amount, Sampler, added_within
 
 
 def random_fields(
@@ -165,7 +165,9 @@ def _perturbed(
     sampler: Sampler, streams: Streams, name: Hashable, values: np.ndarray, first: int
 ) -> np.ndarray:
     noise = sampler.draw(streams, "perturbation", range(first, first + len(values)))
-    return sampler.add(name, values, noise[name]) if name in noise else values.copy()
+    if name not in noise:
+        return values.copy()
+    return added_within(values, noise[name], sampler.limits.get(name))
 
 
 def _by_member(add: Callable[[np.ndarray, int], np.ndarray], source: Any, count: int) -> Any:

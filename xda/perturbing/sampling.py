@@ -102,10 +102,6 @@ class Sampler:
             for (name, shape), noise in zip(shapes.items(), flat, strict=True)
         }
 
-    def add(self, name: Hashable, values: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """Add noise to a variable's values, within the bounds that its labels set."""
-        return added_within(values, noise, self.limits.get(name))
-
 
 def _with_followers(
     amounts: Mapping[Hashable, Any], able: list[Hashable], geometry: Geometry, keyword: str

@@ -25,8 +25,8 @@ from dask.typing import Key
 from dask.utils import parse_timedelta
 from distributed.protocol import to_serialize
 
-from xda.heap import reuse_memory_during
-from xda.scratch import this_process
+from xda.files.scratch import this_process
+from xda.memory import reuse_memory_during
 from xda.spill.files import MembersLost, SpillFile, SpillFolder, read_file
 from xda.spill.graph import scheduler
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from dask.typing import Key
 
-from xda.scratch import make_folder, remove_folder, this_process
+from xda.files.scratch import make_folder, remove_folder, this_process
 
 _HELD: weakref.WeakValueDictionary[Path, "SpillFolder"] = weakref.WeakValueDictionary()
 

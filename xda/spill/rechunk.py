@@ -151,15 +151,10 @@ class Reader:
             self._spill = Spill.add(graph, self._array, wanted)
             self.pending.append(self._spill.files)
 
-    @property
-    def stored(self) -> Chunks:
-        """The chunks of `as_stored`."""
-        return self._array.chunks
-
     def as_stored(self) -> da.Array:
         """The array in chunks that are cheap to read."""
         if self._spill is not None:
-            return self._unspill(self._spill, self.stored, None)
+            return self._unspill(self._spill, self._array.chunks, None)
         return self._array if self._held else self._graph.reload(self._array, None)
 
     def as_loaded(self) -> da.Array:

@@ -18,7 +18,7 @@ import numpy as np
 from dask.callbacks import Callback
 from dask.typing import Key
 
-from xda.scratch import temporary_directory, this_process
+from xda.files.scratch import temporary_directory, this_process
 from xda.spill.cluster import WorkerSpills, current_task
 from xda.spill.files import SpillFile, SpillFolder, read_file
 

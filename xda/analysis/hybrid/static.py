@@ -60,7 +60,7 @@ def static_variables(static: Static, state: State) -> dict[Hashable, xr.Variable
     }
     if not found:
         raise ValueError(
-            f"The static ensemble has {listing(history.data_vars)}, and the state has "
+            f"The static ensemble has {listing(members.data_vars)}, and the state has "
             f"{listing(names)}. Rename the static variables to the state's."
         )
     return found

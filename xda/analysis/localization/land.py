@@ -94,19 +94,15 @@ class Land:
         if coastal and seas[grid].all():
             raise ValueError(
                 "through_land=False cannot tell the sea from the land, since every column has a "
-                f"value in one of {listing(one.name for one, _ in telling if one.grid is grid)}. Analyse "
+                f"value in one of {listing(i.name for i, _ in telling if i.grid is grid)}. Analyse "
                 "the variables of the sea in a Dataset of their own."
             )
         if not coastal and isinstance(grid, Rectilinear):
             return None
-        dry = [
-            one.name
-            for one, wet in own
-            if coastal and wet.all() and one.is_used and not one.is_current
-        ]
+        dry = [i.name for i, wet in own if coastal and wet.all() and i.is_used and not i.is_current]
         if dry:
             warn(
-                f"through_land=False takes the land from {listing(one.name for one, _ in telling)}, "
+                f"through_land=False takes the land from {listing(i.name for i, _ in telling)}, "
                 f"but {listing(dry)} has values there, which count as being on the nearest coast. "
                 f"Give {keyword('mask')} if they are not real, or analyse it apart if it knows no "
                 "coasts."
@@ -124,7 +120,7 @@ class Land:
             mean = means[indicator.name]
             if 0.02 < 1 - indicator.wet(np.where(mean == 0, np.nan, mean)).mean() < 0.98:
                 warn(
-                    f"through_land=False found no land, but {witness.name!r} is zero in some "
+                    f"through_land=False found no land, but {indicator.name!r} is zero in some "
                     f"columns. If those are land, give {keyword('mask')}, or make them NaN."
                 )
                 return

@@ -17,7 +17,7 @@ from xda.analysis.obs_space.screening import Screen
 from xda.analysis.request import AnalysisRequest
 from xda.analysis.screened import NOTHING, Screened
 from xda.analysis.solution import Solution
-from xda.analysis.tuning.tuner import Tuner
+from xda.analysis.tuning.tuner import Tuned, Tuner
 from xda.kernels.ensemble.transforms import Whitened
 from xda.kernels.random import Streams
 from xda.observing.network import Prediction
@@ -166,7 +166,7 @@ class ObservationPass:
         others: Sequence[Prediction] = (),
     ) -> Solution:
         """Screen, tune and whiten: the pass before the method, which each region can make."""
-        algorithm, inflation, streams, weight, judged, memory, tuned, known, errors = request
+        algorithm, inflation, streams, weight, judged, _, tuned, known, errors = request
         screened = self.screen(prediction, judged, inflation.before, others, known)
         if self.warns:
             self.screen.report(screened)
@@ -182,12 +182,7 @@ class ObservationPass:
         later = None if footprints is None else footprints.errors
         if self.tuner is not None and tuned is None:
             seen = None if empty else self._whiten(screened, used, 1.0, known, later)
-            tuned = self.tuner(seen, footprints, memory)
-            if self.warns and len(screened.status):
-                self.tuner.warn_if_unsure(tuned.memory)
-            if inflation.adaptive and not empty:
-                rows = None if footprints is None else used
-                screened = self.screen.inflated(screened, tuned.at_observations(footprints), rows)
+            screened, tuned = self._tuned(screened, seen, used, footprints, request)
         screened = self.screen.moderated(screened, errors)
         kept = NOTHING if self.warns else screened
         if empty:
@@ -204,6 +199,24 @@ class ObservationPass:
         return Solution(
             algorithm, inflation, streams, kept, tuned, whitened, None, footprints, rotation, depths
         )
+
+    def _tuned(
+        self,
+        screened: Screened,
+        seen: Whitened | None,
+        used: np.ndarray | None,
+        footprints: Footprints | None,
+        request: AnalysisRequest,
+    ) -> tuple[Screened, Tuned]:
+        """Choose what is ``"auto"`` from the rows `seen`, and inflate the predictions to match."""
+        assert self.tuner is not None
+        tuned = self.tuner(seen, footprints, request.memory)
+        if self.warns and len(screened.status):
+            self.tuner.warn_if_unsure(tuned.memory)
+        if request.inflation.adaptive and seen is not None:
+            rows = None if footprints is None else used
+            screened = self.screen.inflated(screened, tuned.at_observations(footprints), rows)
+        return screened, tuned
 
     def _completed(
         self,

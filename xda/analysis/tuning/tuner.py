@@ -1,11 +1,12 @@
-"""The step of the observation pass that settles whatever was given as "auto"."""
+"""The step of the observation pass that settles whatever was "auto", and labels its choices."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+import xarray as xr
 
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.settings import Settings
@@ -13,6 +14,7 @@ from xda.analysis.tuning import factor
 from xda.analysis.tuning.radius import ENOUGH, RadiusSearch, extent_of
 from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.metric import Metric
+from xda.grids.state import Labelled
 from xda.kernels.ensemble.transforms import Whitened
 from xda.messages import keyword, warn
 from xda.run_names import CANDIDATE, FACTOR, RADIUS, SCORE
@@ -184,3 +186,40 @@ def _sparse_columns(grid: Grid) -> np.ndarray:
     every = (slice(None, None, stride),) * len(grid.shape)
     columns = np.ravel(np.arange(grid.size).reshape(grid.shape)[every])
     return columns if grid.placed is None else columns[grid.placed.values.ravel()[columns]]
+
+
+_LONG_NAMES: dict[Hashable, str] = {
+    RADIUS: "chosen localization radius",
+    SCORE: "mean of (cross-validated misfit / error_std)²",
+    FACTOR: "adaptive factor on the prior anomalies",
+}
+
+
+def labelled(tuner: Tuner, results: Mapping[Hashable, object], *first: Hashable) -> xr.Dataset:
+    """A tuner's `results` as a Dataset. The arrays may begin with further dimensions, `first`."""
+    data = xr.Dataset(
+        {
+            name: ((*first, *sizes), results[name], {"long_name": _LONG_NAMES[name]})
+            for name, sizes in tuner.layout.items()
+        }
+    )
+    if tuner.search is not None and tuner.grid is not None:
+        units = {"units": "km"} if tuner.grid.metric.spherical else {}
+        data[RADIUS].attrs |= units
+        data.coords[CANDIDATE] = CANDIDATE, tuner.search.candidates, units
+    return data
+
+
+def without_choices(data: Labelled) -> Labelled:
+    """Drop the choices of an earlier analysis from `data`, where they would pass for this one's."""
+    stale = [name for name in (RADIUS, SCORE, FACTOR, CANDIDATE) if name in data.coords]
+    return data.drop_vars(stale) if stale else data
+
+
+def with_choices(posterior: Labelled, choices: xr.Dataset) -> Labelled:
+    """Add the choices as coordinates. A DataArray can hold the score curve only in attributes."""
+    if isinstance(posterior, xr.DataArray) and SCORE in choices:
+        if choices[SCORE].chunks is None:
+            choices[RADIUS].attrs |= {name: choices[name].values for name in (CANDIDATE, SCORE)}
+        choices = choices.drop_dims(CANDIDATE)
+    return posterior.assign_coords(choices.variables)

@@ -17,8 +17,7 @@ from xda.analysis.update.groups import select_variables, updatable
 from xda.archive.location import Location
 from xda.archive.opening import open_run
 from xda.cli.cycle.observations import read_all
-from xda.cli.cycle.runfile import RunFile
-from xda.cli.cycle.scheme import scheme_of
+from xda.cli.cycle.runfile import RunFile, scheme_of
 from xda.cli.cycle.times import analysis_times, duration, start_of
 from xda.cli.flags import ANALYSING
 from xda.cli.inputs import analysis_keywords

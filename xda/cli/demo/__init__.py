@@ -8,7 +8,7 @@ import xarray as xr
 
 from xda.cli.demo import colorado, sst
 from xda.diagnostics.plots.subject import plain_text
-from xda.outputs import check_output
+from xda.files.outputs import check_output
 
 _DEMOS = {"colorado": colorado, "sst": sst}
 

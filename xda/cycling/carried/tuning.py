@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from xda.analysis.tuning.labels import labelled
-from xda.analysis.tuning.tuner import MEMORY, Memory, Tuner
+from xda.analysis.tuning.tuner import MEMORY, Memory, Tuner, labelled
 from xda.cycling.carried import Carried
 from xda.cycling.output.recorder import Sink
 from xda.cycling.schedule import Cycle, Schedule

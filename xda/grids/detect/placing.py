@@ -10,8 +10,7 @@ from xda.grids.detect.roles import Role, in_radians, rotated_role
 from xda.grids.horizontal.curvilinear import Curvilinear
 from xda.grids.horizontal.grid import Grid, Rectilinear, Unmapped
 from xda.grids.horizontal.mapping import HOW_TO_MAP, ROTATED, GridMapping, is_mapping
-from xda.grids.horizontal.mesh import Mesh
-from xda.grids.horizontal.topology import find_connectivity
+from xda.grids.horizontal.mesh import Mesh, find_connectivity
 from xda.keywords import is_number
 from xda.messages import by_front_end, keyword, listing
 

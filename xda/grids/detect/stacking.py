@@ -12,8 +12,15 @@ from xda.grids.detect.roles import Role, role_of_name
 from xda.grids.horizontal.grid import Grid
 from xda.grids.units import conversion
 from xda.grids.vertical.declared import DECLARED, GRAVITY, Declared
-from xda.grids.vertical.levels import Levels, Vertical, physical_levels, quantity_of, runs_negative
-from xda.grids.vertical.nominal import is_listed_upward, is_nominal
+from xda.grids.vertical.levels import (
+    Levels,
+    Vertical,
+    is_listed_upward,
+    is_nominal,
+    physical_levels,
+    quantity_of,
+    runs_negative,
+)
 from xda.grids.vertical.varying import (
     FORMULAS,
     Term,

@@ -12,8 +12,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from xda.files.outputs import numbered, unused
 from xda.messages import warn
-from xda.outputs import numbered, unused
 
 _CLAIM, _PLAN, _RECORD = ".xda-run.json", "members.json", ".xda-files.json"
 

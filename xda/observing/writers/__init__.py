@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from xda.files import PathLike
+from xda.files.outputs import staged
 from xda.messages import listing, suggestion, warn
 from xda.observing.table import REJECTED, Table
 from xda.observing.writers.dart import write_dart
 from xda.observing.writers.ioda import write_ioda
-from xda.outputs import staged
 
 #: The writer of each format, which takes a table and a path that does not exist yet.
 WRITERS: dict[str, Callable[[xr.Dataset, Path], None]] = {"dart": write_dart, "ioda": write_ioda}

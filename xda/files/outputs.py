@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from xda.files import is_zarr, is_zarr_key
+from xda.files.scratch import make_folder, remove_folder, this_process
 from xda.messages import keyword, listing
-from xda.scratch import make_folder, remove_folder, this_process
 
 
 def check_output(

@@ -90,7 +90,7 @@ def test_two_gyres_are_strongest_in_the_west(state):
 
 
 def test_the_weather_has_its_size_and_its_memory():
-    from xda.models.ocean.weather import Weather
+    from xda.models.ocean.stepping import Weather
 
     weather = Weather(np.array([0.0, 1000]), np.zeros(1), [0.04, 0.04, 3.0], 1000, 3.0, seed=0)
     days = np.array([weather.from_day(member, 0)[:4000] for member in range(8)])[..., 0]

@@ -44,10 +44,10 @@ class AfterAnalysis:
     """Inflation that acts after the analysis."""
 
     def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
-        """The analysed `anomalies` after this step, which is the `number`-th."""
+        """Apply this step, the `number`-th in the list, to the analysed `anomalies`."""
         raise NotImplementedError
 
-    def _portion(self, share: float) -> AfterAnalysis:
+    def _for_share(self, share: float) -> AfterAnalysis:
         """The step for an analysis that takes only a `share` of the observations' weight."""
         return self
 
@@ -89,7 +89,7 @@ class PosteriorInflation(AfterAnalysis):
     def _apply(self, anomalies: np.ndarray, cells: Cells, number: int) -> np.ndarray:
         return anomalies * float(self.factor)
 
-    def _portion(self, share: float) -> AfterAnalysis:
+    def _for_share(self, share: float) -> AfterAnalysis:
         return PosteriorInflation(self.factor**share)
 
 
@@ -203,7 +203,7 @@ class AdditiveInflation(AfterAnalysis):
         noise = cells.noise(f"additive inflation {number}")
         return anomalies + std * (noise - noise.mean(axis=1, keepdims=True))
 
-    def _portion(self, share: float) -> AfterAnalysis:
+    def _for_share(self, share: float) -> AfterAnalysis:
         if isinstance(self.std, Mapping):
             return AdditiveInflation({name: std * share**0.5 for name, std in self.std.items()})
         return AdditiveInflation(self.std * share**0.5)
@@ -256,7 +256,7 @@ class Inflation(NamedTuple):
     growth: tuple[ForecastInflation, ...] = ()
     #: Whether the prior anomalies also get a factor that follows from the innovations.
     adaptive: bool = False
-    #: Whether an earlier portion of the analysis has applied those factors.
+    #: Whether an earlier partial analysis has already applied those factors.
     spent: bool = False
 
     @property
@@ -266,7 +266,7 @@ class Inflation(NamedTuple):
 
     @property
     def parts(self) -> list[_Part]:
-        """As the keyword would list them."""
+        """The factor and the steps, as the keyword `inflation` would list them."""
         return [self.factor, *["auto"] * self.adaptive, *self.steps, *self.growth]
 
     @property
@@ -274,14 +274,14 @@ class Inflation(NamedTuple):
         """The steps that go back towards the prior, and so belong after a whole analysis."""
         return self.steps and tuple(step for step in self.steps if isinstance(step, RTPS | RTPP))
 
-    def portion(self, share: float) -> Inflation:
-        """What goes with a `share` of an analysis. Relaxations stay whole."""
-        steps = self.steps and tuple(step._portion(share) for step in self.steps)
+    def for_share(self, share: float) -> Inflation:
+        """The inflation for a `share` of an analysis. Relaxations keep their full strength."""
+        steps = self.steps and tuple(step._for_share(share) for step in self.steps)
         return Inflation(self.factor**share, steps)
 
     @property
     def posterior_factor(self) -> float:
-        """What the steps that are plain factors come to."""
+        """The product of the factors of all `PosteriorInflation` steps."""
         return math.prod(s.factor for s in self.steps if isinstance(s, PosteriorInflation))
 
 
@@ -289,7 +289,7 @@ NO_INFLATION = Inflation(1.0, ())
 
 
 def parse_inflation(value: InflationLike) -> Inflation:
-    """The `inflation` keyword."""
+    """Parse the keyword `inflation`."""
     factor, steps, growth, adaptive = 1.0, [], [], False
     items = value if isinstance(value, list | tuple) else [] if value is None else [value]
     for item in map(require_unshadowed, map(unboxed, items)):

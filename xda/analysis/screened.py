@@ -1,4 +1,4 @@
-"""What each observation saw, and whether it is used."""
+"""The predictions of the observations after screening, and counts of what was left out."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class Tally(NamedTuple):
 
     @classmethod
     def join(cls, parts: Sequence["Tally"]) -> "Tally":
-        """That of the rows of several."""
+        """Add up the status counts of several regions."""
         return cls(np.sum([one.counts for one in parts], axis=0), sum(one.flat for one in parts))
 
     def report(self) -> None:
@@ -49,8 +49,8 @@ class Screened(NamedTuple):
 
     Attributes
     ----------
-    stacked : (obs, K)
-        The anomalies of a `AugmentedEnsemble`, if the covariance is not the ensemble's own.
+    augmented : (obs, K)
+        The anomalies of an `AugmentedEnsemble`, if the covariance is not the ensemble's own.
     bias : (2, obs)
         What is added to each prediction, and the variance of that.
     errors
@@ -60,48 +60,44 @@ class Screened(NamedTuple):
     mean: np.ndarray
     anomalies: np.ndarray
     status: np.ndarray
-    stacked: np.ndarray | None = None
+    augmented: np.ndarray | None = None
     bias: np.ndarray | None = None
     errors: np.ndarray | None = None
 
     @classmethod
     def join(cls, parts: Sequence["Screened"]) -> "Screened":
-        """The rows of several, without their `errors`."""
-        mean, anomalies, status, stacked, bias, _ = zip(*parts, strict=True)
+        """Concatenate the rows of several parts, leaving out their `errors`."""
+        mean, anomalies, status, augmented, bias, _ = zip(*parts, strict=True)
         return cls(
             np.concatenate(mean),
             np.concatenate(anomalies),
             np.concatenate(status),
-            None if stacked[0] is None else np.concatenate(stacked),
+            None if augmented[0] is None else np.concatenate(augmented),
             None if bias[0] is None else np.concatenate(bias, axis=1),
         )
 
     @property
     def expected(self) -> np.ndarray:
-        """The mean, with any bias."""
+        """The mean prediction plus any bias, which is what an observation is compared with."""
         return self.mean if self.bias is None else self.mean + self.bias[0]
 
     @property
     def sample(self) -> np.ndarray:
         """The anomalies whose covariance the analysis uses."""
-        return self.anomalies if self.stacked is None else self.stacked
+        return self.anomalies if self.augmented is None else self.augmented
 
     @property
     def variance(self) -> np.ndarray:
-        """That of what is `expected`."""
+        """The variance of `expected`: the ensemble's, plus that of any bias."""
         sample = self.sample
         variance = np.einsum("om,om->o", sample, sample) / max(sample.shape[1] - 1, 1)
         return variance if self.bias is None else variance + self.bias[1]
 
     def tally(self) -> Tally:
-        """How many rows came to what."""
+        """Count the observations by status, and those used where the ensemble has no spread."""
         flat = (self.status == Status.USED) & ~self.sample.any(axis=1)
         return Tally(np.bincount(self.status, minlength=len(Status)), int(flat.sum()))
 
-    def report(self) -> None:
-        """Warn, once, of what an analysis leaves out or cannot use."""
-        self.tally().report()
 
-
-#: What a solution carries where nobody will ask what was seen, so that it is light to send.
+#: An empty record, for a solution whose screening nobody will ask about. It is light to send.
 NOTHING = Screened(np.empty(0), np.empty((0, 0)), np.empty(0, np.int8))

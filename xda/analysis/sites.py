@@ -21,10 +21,11 @@ def update_at(
     algorithm: Algorithm,
     whitened: Whitened,
     footprints: Footprints,
+    *,
     apart: float | None = None,
     time: float | None = None,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Some of the observations `targets` at a time, and their `anomalies` once analysed there.
+    """Analyse locally at the observations `targets`. Yields batches of them, with the results.
 
     `anomalies` gives a tile (rows, N, columns) for some targets. With `apart`, a target sees no
     observation that is within that distance of it. With `time`, all are at that time and not at
@@ -62,7 +63,7 @@ def analyse_at(
     # With no perturbations, this method's function is A⁻¹.
     inverse = algorithm_of(StochasticEnKF())
     for own, tile in update_at(
-        targets, lambda own: predicted[own].T[None], inverse, whitened, footprints, apart
+        targets, lambda own: predicted[own].T[None], inverse, whitened, footprints, apart=apart
     ):
         found[own] = tile[0].T
     return found[targets]

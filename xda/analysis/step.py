@@ -13,7 +13,6 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 
 from xda.analysis.backend import Backend, Prior
-from xda.analysis.combinations import check_combination, check_rows
 from xda.analysis.correlation import Correlation
 from xda.analysis.hybrid.extra_members import ExtraMembers
 from xda.analysis.inflation import AdditiveInflation
@@ -30,6 +29,7 @@ from xda.analysis.obs_space.observation_pass import ObservationPass
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.obs_space.screening import Screen
 from xda.analysis.options.errors import Moderated
+from xda.analysis.options.static import scale_keyword
 from xda.analysis.request import AnalysisRequest
 from xda.analysis.settings import Settings
 from xda.analysis.tuning.tuner import Tuner
@@ -40,6 +40,7 @@ from xda.forecasting.frame import Arrays
 from xda.grids.detect.roles import require_member_dim
 from xda.grids.fields import require_variables, warn_of_fixed
 from xda.grids.state import State
+from xda.messages import keyword, listing
 from xda.observing.status import Status
 from xda.observing.table import Table
 
@@ -48,7 +49,7 @@ S = TypeVar("S")
 
 
 class Located(NamedTuple):
-    """A table on a state's grid, and in its units."""
+    """The observations once they are placed on a state's grid, and brought to its units."""
 
     predictor: Predictor
     screen: Screen
@@ -65,7 +66,7 @@ def locate(
     names: list[Hashable],
     extra_members: ExtraMembers | None = None,
 ) -> Located:
-    """The first stage, for an update of the variables `names`. It reads only coordinates."""
+    """Locate the observations for an update of the variables `names`. It reads only coordinates."""
     if settings.error_covariance is not None:
         table.use_errors(errors_from_covariance(settings.error_covariance, table.present))
     predictor, outliers = Predictor.plan(state, table, settings), settings.outliers
@@ -83,8 +84,9 @@ def locate(
     operated, status = [call.rows for call in predictor.calls], predictor.network.status
     footprints, depth_fields, land, correlation = None, dict[Hashable, DepthField](), None, None
     if (local := settings.reach) is not None:
-        reach = find_footprints(state, names, table, local, status, operated, settings.mask)
-        footprints, depth_fields, land = reach
+        footprints, depth_fields, land = find_footprints(
+            state, names, table, local, status=status, operated=operated, mask=settings.mask
+        )
     if settings.correlated is not None:
         correlation = plan_correlation(
             settings.correlated, state, table, names, status == Status.USED
@@ -93,9 +95,33 @@ def locate(
     return Located(predictor, screen, footprints, depth_fields, land, correlation)
 
 
+def _updated_variables(
+    state: State, table: Table, settings: Settings
+) -> tuple[list[Hashable], ExtraMembers | None]:
+    """Check the settings against the state. Returns what to update, and any extra members."""
+    if settings.static is None:
+        require_member_dim(state.dataset)
+    updated = select_variables(state, settings)
+    check_combination(settings, len(state.geometry.member_labels), updated)
+    if (extra_members := ExtraMembers.plan(state, settings)) is not None:
+        updated = extra_members.with_covariance(updated, settings.variables is not None)
+    if settings.variables is None:
+        warn_of_fixed(table.fields, updated, state.geometry)
+    for after in settings.inflation.steps:
+        if isinstance(after, AdditiveInflation) and isinstance(after.std, Mapping):
+            require_variables(after.std, state.dataset, "The additive inflation")
+    return updated, extra_members
+
+
+def _plan_tuner(settings: Settings, updaters: list[Updater]) -> Tuner:
+    grids = [updater.group.grid for updater in updaters if updater.group.grid is not None]
+    least = max((u.lattice.diagonal for u in updaters if u.lattice), default=0.0)
+    return Tuner.plan(settings, grids, least)
+
+
 @dataclass(eq=False)
 class Step:
-    """All of an analysis that follows from labels alone.
+    """The plan of an analysis: all that follows from labels, before any values are read.
 
     Attributes
     ----------
@@ -122,22 +148,11 @@ class Step:
         An analysis that is `repeated` with the same observations must see how far it has come.
         It therefore updates the other variables too, and its caller puts them back at the end.
         """
-        if settings.static is None:
-            require_member_dim(state.dataset)
-        local, updated = settings.reach, select_variables(state, settings)
-        check_combination(settings, len(state.geometry.member_labels), updated)
-        if (extra_members := ExtraMembers.plan(state, settings)) is not None:
-            updated = extra_members.able(updated, settings.variables is not None)
-        if settings.variables is None:
-            warn_of_fixed(table.fields, updated, state.geometry)
-        for after in settings.inflation.steps:
-            if isinstance(after, AdditiveInflation) and isinstance(after.std, Mapping):
-                require_variables(after.std, state.dataset, "The additive inflation")
-        held = [
-            name
-            for name in updatable(state)
-            if repeated and name not in updated and can_localize(state, [*updated, name], local)
-        ]
+        updated, extra_members = _updated_variables(state, table, settings)
+        local, held = settings.reach, []
+        if repeated:
+            others = (name for name in updatable(state) if name not in updated)
+            held = [name for name in others if can_localize(state, [*updated, name], local)]
         predictor, screen, footprints, depth_fields, land, correlation = locate(
             state, table, settings, updated + held, extra_members
         )
@@ -150,17 +165,13 @@ class Step:
             Updater(group, fitting_lattice(group.grid, local, shortest), screen.augmented)
             for group in groups
         ]
-        tuner = None
-        if settings.tunes:
-            least = max((u.lattice.diagonal for u in updaters if u.lattice), default=0.0)
-            tuner = Tuner.plan(settings, [g.grid for g in groups if g.grid is not None], least)
         observation_pass = ObservationPass(
             screen,
             footprints if any(group.local for group in groups) else None,
             error_covariance=settings.error_covariance,
             depth_fields=depth_fields,
             needs_transform=not all(group.local for group in groups),
-            tuner=tuner,
+            tuner=_plan_tuner(settings, updaters) if settings.tunes else None,
             land=land,
             correlation=correlation,
         )
@@ -168,33 +179,27 @@ class Step:
         return cls(predictor, observation_pass, updaters, whole, updated, held, extra_members)
 
     def take(self, rows: slice) -> "Step":
-        """For some of the rows of a run."""
+        """The step for some of a run's observations."""
         parts = self.predictor.take(rows), self.observation_pass.take(rows)
         return Step(*parts, self.updaters, self.whole, self.updated, self.held, self.extra_members)
 
     def only(self, names: Collection[Hashable]) -> "Step":
-        """For some of the variables."""
+        """The step that updates only the variables `names`."""
         updaters = [u.only(names) for u in self.updaters if any(name in names for name in u.names)]
         is_global = not all(updater.group.local for updater in updaters)
         observation_pass = replace(self.observation_pass, needs_transform=is_global)
         updated, held = ([n for n in own if n in names] for own in (self.updated, self.held))
-        return Step(
-            self.predictor,
-            observation_pass,
-            updaters,
-            self.whole,
-            updated,
-            held,
-            self.extra_members,
+        return replace(
+            self, observation_pass=observation_pass, updaters=updaters, updated=updated, held=held
         )
 
     def unbounded(self) -> "Step":
-        """Without bounds. If there are none, it is the very step."""
+        """A copy that ignores bounds, or `self` if there are none."""
         updaters = [updater.unbounded for updater in self.updaters]
         return self if updaters == self.updaters else replace(self, updaters=updaters)
 
     def for_the_past(self) -> "Step":
-        """For earlier states, with which the static members of the present are not correlated."""
+        """A copy without static members, for earlier states, which they are not correlated with."""
         extra_members = self.extra_members and replace(self.extra_members, static={})
         return replace(self, extra_members=extra_members)
 
@@ -216,7 +221,7 @@ class Step:
         request: AnalysisRequest,
         prediction: P | None = None,
     ) -> S:
-        """The half in observation space. A run brings the `prediction` that it made on the way."""
+        """Solve in observation space. A run brings the `prediction` that it made on the way."""
         if prediction is None:
             prediction = backend.predict(prior, self.predictor, request.inflation.before)
         others: Sequence[P] = ()
@@ -227,7 +232,7 @@ class Step:
         return backend.solve(prior, self.observation_pass, prediction, request, others)
 
     def apply(self, backend: Backend[P, S], prior: Prior, solution: S) -> Arrays:
-        """The half in state space. A smoother applies one solution to the members of many times."""
+        """Update the state. A smoother applies one solution to the members of many times."""
         if self.extra_members is not None:
             prior = prior._replace(static={n: v.data for n, v in self.extra_members.static.items()})
         return backend.update(prior, self.updaters, solution)
@@ -235,3 +240,74 @@ class Step:
     def restored(self, after: Arrays, before: Arrays) -> Arrays:
         """The members `after` a repeated analysis, with the held variables as they were."""
         return after | {name: before[name] for name in self.held}
+
+
+def check_combination(settings: Settings, members: int, updated: list[Hashable]) -> None:
+    """Refuse settings that contradict each other, or that an ensemble of this size cannot meet."""
+    method, inflation = settings.method, settings.inflation
+    name, traits = type(method).__name__, settings.algorithm.traits
+    if settings.ranks and (settings.static is not None or settings.modulates):
+        raise ValueError(
+            "Probits are ranks among the ensemble's own members, and static or modulated members "
+            f"have none. With {keyword('static')} or 'getkf', keep values in range by "
+            f"{keyword('bounds')} alone."
+        )
+    if settings.anamorphosis and not traits.is_gaussian:
+        raise ValueError(
+            f"An anamorphosis makes variables Gaussian for a method that needs it, and {name} "
+            f"does not. Leave out {keyword('anamorphosis')}, or use 'etkf'."
+        )
+    for step in inflation.steps:
+        if isinstance(step, AdditiveInflation):
+            noisy = step.std if isinstance(step.std, Mapping) else updated
+            if ranked := [one for one in noisy if settings.is_ranked(one)]:
+                raise ValueError(
+                    f"Additive inflation would take {listing(ranked)} off their bounds and across "
+                    "them. Give it only for other variables, or use a factor or xda.RTPS."
+                )
+    if settings.static is None:
+        return
+    if members == 1 and (inflation.parts != [1] or method.rotate):
+        raise ValueError(
+            "One state has no anomalies to inflate or rotate. To trust the observations more, "
+            f"raise {scale_keyword()}."
+        )
+    if not traits.needs_only_covariance:
+        raise ValueError(
+            f"{name} with these options takes each member for a draw from the prior, which a "
+            f"static member is not. With {keyword('static')}, use 'etkf', 'denkf', 'stochastic' or "
+            "'eakf'."
+        )
+    if inflation.adaptive:
+        raise ValueError(
+            f"{keyword('inflation', 'auto')} puts all of a misfit down to the ensemble's spread, "
+            "and would take the static part for that. Give a factor."
+        )
+
+
+def check_rows(screen: Screen, errors: np.ndarray | Correlation | None) -> None:
+    """Refuse correlated errors, biases and rank histograms that clash on the same observations."""
+    group = np.full(len(screen.value), -1) if screen.bias is None else screen.bias.group
+    if isinstance(errors, Correlation):
+        linked, crossing = errors.block >= 0, errors.uneven(group[:, None]).any()
+    elif errors is not None:
+        pairs = np.nan_to_num(errors) != 0
+        linked, crossing = pairs.sum(axis=1) > 1, pairs[group[:, None] != group].any()
+    else:
+        linked, crossing = np.zeros(len(group), bool), np.False_
+    if crossing:
+        raise ValueError(
+            "The errors are correlated between observations that are in different groups of "
+            "obs_bias, and each group's bias is estimated by itself. Correlate them only within a "
+            f"group: add 'field' and the bias's column to {keyword('within')}."
+        )
+    if (
+        screen.marginals is not None
+        and (rows := screen.marginals.ranked & (linked | (group >= 0))).any()
+    ):
+        raise ValueError(
+            f"A rank histogram is updated by one observation at a time, so those of "
+            f"{screen.fields.names[screen.fields.number[rows][0]]!r} can share neither an error "
+            "nor a bias. Leave that field out of error_covariance and obs_bias, or use 'etkf' "
+            f"with {keyword('bounds')} alone."
+        )

@@ -31,11 +31,9 @@ def _tidy_if_terminated() -> Iterator[None]:
     """
     with contextlib.ExitStack() as stack:
         for name in ("SIGTERM", "SIGHUP", "SIGXCPU", "SIGUSR1", "SIGUSR2"):
-            number, able = (
-                getattr(signal, name, None),
-                threading.current_thread().name == "MainThread",
-            )
-            # One that is ignored, as under nohup, stays so.
+            number = getattr(signal, name, None)
+            able = threading.current_thread().name == "MainThread"
+            # A signal that is ignored, as under nohup, stays so.
             if able and number is not None and signal.getsignal(number) == signal.SIG_DFL:
                 signal.signal(
                     number, lambda number, _: sys.exit(f"Stopped: {signal.strsignal(number)}.")

@@ -1,4 +1,4 @@
-"""Comparing observations with a model that cannot stop for them, by way of its history."""
+"""Comparing observations with the output records of a model that cannot stop for them."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import ExitStack
@@ -24,19 +24,20 @@ from xda.observing.status import Status, flag
 from xda.observing.table import TIME_SPAN, Table
 
 
-def in_time(
+def predict_from_records(
     model: OutsideModel,
     batch: Batch,
     schedule: Schedule,
     cycle: Cycle,
+    *,
     ends: tuple[Prediction, Prediction],
     state: State,
     stack: ExitStack,
 ) -> Prediction:
     """Each row's prediction, which is linear in time between the records that have its field.
 
-    The `ends` are those of the states at the cycle's start and stop, which count as records. A row
-    that they predict and the history cannot has only those.
+    The `ends` are the predictions of the states at the cycle's start and stop, which count as
+    records. A row that they predict and the output records cannot has only those.
     """
     rows, first = slice(cycle.rows.start, cycle.rows.stop), cycle.start.tick
     begins, ticks = (np.maximum(times[rows], first) for times in (schedule.begins, schedule.ticks))
@@ -46,7 +47,7 @@ def in_time(
     observed = sorted({field for field in fields[inside] if isinstance(field, str)})
 
     nodes = {field: {first, cycle.stop.tick} for field in observed}
-    for record in (records := model.history(observed, stack)):
+    for record in (records := model.output_records(observed, stack)):
         for field in record.names:
             nodes[field].add(record.tick)
     if bare := [field for field in observed if len(nodes[field]) == 2]:
@@ -76,10 +77,8 @@ def in_time(
             add(result, shares, part, range(end.values.shape[1]))
         return result
 
-    result, line = (
-        from_ends(nodes),
-        from_ends({field: {first, cycle.stop.tick} for field in observed}),
-    )
+    result = from_ends(nodes)
+    line = from_ends({field: {first, cycle.stop.tick} for field in observed})
     predict, done = RecordPredictor(batch, state), set[tuple[float, str]]()
     layered = has_levels(batch.step(cycle.rows).predictor.network, batch.geometry)
     for record in records:
@@ -103,13 +102,13 @@ _SURFACE = 10.0
 
 
 class RecordPredictor:
-    """For the records of one cycle, which ended in `state`."""
+    """Predicts observations from the output records of one cycle, which ended in `state`."""
 
     def __init__(self, batch: Batch, state: State) -> None:
         self._batch, self._state, self._has_zeros = batch, state, dict[Hashable, bool]()
 
     def __call__(self, record: Record, rows: xr.Dataset, layered: np.ndarray) -> Prediction:
-        """In the state's units. The `layered` rows are those for which the state has levels."""
+        """Predict `rows` in the state's units. The state has levels for the `layered` ones."""
         fields, settings = np.broadcast_to(rows["field"], rows.sizes["obs"]), self._batch.settings
         names = np.array([record.names[field] for field in fields], object)
         rows = rows.drop_vars([TIME_SPAN, "units"], errors="ignore").assign(field=("obs", names))
@@ -121,9 +120,9 @@ class RecordPredictor:
             (found,) = backend.compute(backend.joined([backend.predict(Prior({}), predictor, 1.0)]))
         except (ValueError, KeyError, TypeError) as fault:
             raise ValueError(
-                f"model.history cannot be compared with the observations: {fault.args[0]} Or give "
-                'a field as "" in model.history_names, to compare it with the restarts.'
-            ) from None
+                "model.history cannot be compared with the observations. To compare a field with "
+                f'the restarts instead, give it as "" in model.history_names. The cause: {fault}'
+            ) from fault
         flat = layered & ~has_levels(predictor.network, state.geometry)
         status = found.status.copy()
         flag(status, flat & self._elsewhere(rows, state.geometry), Status.OUTSIDE)
@@ -134,8 +133,8 @@ class RecordPredictor:
                 found.values[fields == field] = scale * found.values[fields == field] + offset
         return Prediction(found.values, status)
 
-    def _elsewhere(self, rows: xr.Dataset, history: Geometry) -> np.ndarray:
-        """The rows that may not be at the one level of a field in the `history`."""
+    def _elsewhere(self, rows: xr.Dataset, output: Geometry) -> np.ndarray:
+        """The rows that may not be at the single level that an output record has for a field."""
         state, result = self._state.geometry, np.zeros(rows.sizes["obs"], bool)
         verticals = {name for name, role in state.roles.items() if role == "vertical"}
         verticals |= {v.dim for n in state.fields if (v := state[n].vertical) is not None}
@@ -143,13 +142,13 @@ class RecordPredictor:
             result |= rows[name].notnull().values
         if "depth" not in rows.variables:
             return result
-        stated = [history.variables[n] for n, role in history.roles.items() if role == "vertical"]
+        stated = [output.variables[n] for n, role in output.roles.items() if role == "vertical"]
         level = next((abs(float(one)) for one in stated if one.ndim == 0), 0.0)
         depth = rows["depth"].values
         return np.where(np.isnan(depth), result, abs(depth - level) > _SURFACE)
 
     def _with_land(self, record: Record, network: Network) -> State:
-        """Many models write zeros on land. They are taken so, unless the state has them at sea."""
+        """The record with NaN for zeros, as on many models' land, unless the state has 0 at sea."""
         members, fields = record.members.copy(), {name: f for f, name in record.names.items()}
         for name in network.axes:
             field, values = fields.get(name, name), members.variables[name]
@@ -191,7 +190,7 @@ def _conversion(name: Hashable, field: str, *units: str) -> tuple[float, float]:
 
 
 def _fitting(settings: Settings, record: Record) -> Mask | None:
-    """The mask, under the names that the history has."""
+    """The mask, under the names that an output record has for the variables."""
     if not isinstance(settings.mask, Mapping):
         return settings.mask
     names = {record.names.get(str(name), name): mask for name, mask in settings.mask.items()}

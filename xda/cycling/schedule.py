@@ -1,6 +1,7 @@
 """When the analyses are, and which observations each takes."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ _SPAN_PARTS = 8
 
 
 class Cycle(NamedTuple):
-    """The forecast to `stop`, and the schedule's `rows` on the way."""
+    """One cycle: the forecast from `start` to `stop`, and the schedule's `rows` on the way."""
 
     number: int
     start: Instant
@@ -152,13 +153,13 @@ class Schedule:
         return len(self.stops)
 
     def __iter__(self) -> Iterator[Cycle]:
-        start, first = self.start, self._first_row
-        for index, (tick, code, end) in enumerate(
-            zip(self.stops, self.codes, self.ends, strict=True)
-        ):
-            stop = Instant(float(tick), float(code))
-            yield Cycle(self.first + index, start, stop, range(first, end))
-            start, first = stop, int(end)
+        return self._cycles_from(0, self.start, self._first_row)
+
+    def _cycles_from(self, first: int, start: Instant, row: int) -> Iterator[Cycle]:
+        for index in range(first, len(self)):
+            stop = Instant(float(self.stops[index]), float(self.codes[index]))
+            yield Cycle(self.first + index, start, stop, rows := range(row, self.ends[index]))
+            start, row = stop, rows.stop
 
     def early(self, cycle: Cycle) -> np.ndarray:
         """Which of a cycle's rows see the model before its end."""
@@ -194,16 +195,11 @@ class Schedule:
 
     def after(self, cycle: Cycle, count: int) -> list[Cycle]:
         """The cycles that follow one, up to `count` of them."""
-        found = [cycle]
-        first = cycle.number - self.first + 1
-        for index in range(first, min(first + count, len(self))):
-            stop = Instant(float(self.stops[index]), float(self.codes[index]))
-            rows = range(found[-1].rows.stop, self.ends[index])
-            found.append(Cycle(self.first + index, found[-1].stop, stop, rows))
-        return found[1:]
+        later = self._cycles_from(cycle.number - self.first + 1, cycle.stop, cycle.rows.stop)
+        return list(islice(later, count))
 
     def table(self, rows: range) -> xr.Dataset:
-        """Some of the scheduled rows."""
+        """The table of some of the scheduled observations."""
         return self.obs.isel(obs=self.order[rows.start : rows.stop])
 
 
@@ -223,7 +219,7 @@ def hat_shares(begins: np.ndarray, ends: np.ndarray, nodes: list[float], node: f
 
 
 def _area(ticks: np.ndarray, left: float, peak: float, right: float) -> np.ndarray:
-    """That under a hat of height 1, up to `ticks`."""
+    """The area under a hat function of height 1, up to each of `ticks`."""
     rising, falling = ticks.clip(left, peak) - left, right - ticks.clip(peak, right)
     width = right - peak
     return (rising**2 / (peak - left or 1) + (width**2 - falling**2) / (width or 1)) / 2

@@ -22,7 +22,7 @@ from xda.files import (
     require_state,
 )
 from xda.grids.detect.roles import role_of
-from xda.heap import reuse_memory
+from xda.memory import reuse_memory
 from xda.messages import by_front_end, keyword, listing
 from xda.model_files.profiles.catalogue import PLAIN, built_in, recognised
 from xda.netcdf import HDF5_MAGIC, without_cache
@@ -67,7 +67,7 @@ def open_members(
     group = known_group(files[0]) if group is None else group
     options = dict(options) if group is None else {**options, "group": group}
     with warnings.catch_warnings():
-        # A profile names them.
+        # The dimensions of a plain HDF5 file have no names until a profile gives them some.
         warnings.filterwarnings("ignore", "Duplicate dimension names present: .*phony_dim")
         opened = {
             path: stack.enter_context(
@@ -130,7 +130,7 @@ def _paired(opened: dict[Path, xr.Dataset]) -> list[list[Path]]:
 
 
 def _fields(names: frozenset[Hashable], data: xr.Dataset) -> set[Hashable]:
-    """Those of `names` that are not the positions, times and bounds that all parts may repeat."""
+    """The `names` other than the positions, times and bounds that all parts may repeat."""
     variables = data.variables
     bounds = {v.attrs.get("bounds", v.encoding.get("bounds")) for v in variables.values()}
     size = max((variables[name].size for name in names), default=0)
@@ -155,7 +155,7 @@ def _distinctions(files: list[Path]) -> list[tuple[str, ...]]:
 
 
 def _merged(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
-    """One Dataset. Where the parts have their own positions under one name, each keeps them."""
+    """Merge a member's files. Positions that differ under one name are each kept, numbered."""
     (first, whole), *others = parts.items()
     if not others:
         return whole
@@ -165,10 +165,7 @@ def _merged(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
     for number, (path, part) in enumerate(parts.items(), 1):
         part = part.copy()
         places = [n for n, v in part.variables.items() if _is_position(n, v)]
-        clashing = [
-            n for n, v in part.variables.items() if n in variables and not _equal(v, variables[n])
-        ]
-        clashing += [dim for dim, size in part.sizes.items() if sizes.setdefault(dim, size) != size]
+        clashing = _clashes(part, variables, sizes)
         if refused := [name for name in clashing if name not in places]:
             raise ValueError(
                 f"{path} and {first} seem to be parts of one member, but differ in "
@@ -186,6 +183,18 @@ def _merged(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
     merged = xr.Dataset(variables, attrs=attrs).set_coords(coords)
     merged.encoding = whole.encoding
     return merged
+
+
+def _clashes(
+    part: xr.Dataset, variables: dict[Hashable, xr.Variable], sizes: dict[Hashable, int]
+) -> list[Hashable]:
+    """The variables and dimensions in which `part` differs from others. Adds to their `sizes`."""
+    unequal = [
+        n for n, v in part.variables.items() if n in variables and not _equal(v, variables[n])
+    ]
+    return unequal + [
+        dim for dim, size in part.sizes.items() if sizes.setdefault(dim, size) != size
+    ]
 
 
 def _is_position(name: Hashable, variable: xr.Variable) -> bool:

@@ -1,6 +1,6 @@
 """Superobbing and thinning, where observations are denser than the grid can resolve."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -104,7 +104,7 @@ def superob(
     correlation: float,
     mask: Mask | None,
 ) -> xr.Dataset:
-    """See `.da.superob`."""
+    """Merge the observations that are nearest to the same cell. See `.da.superob`."""
     if not (is_number(correlation) and 0 <= correlation <= 1):
         raise ValueError(f"correlation={correlation!r} is out of range. Give one from 0 to 1.")
     found = _group(data, obs, window, vertical, mask)
@@ -123,15 +123,7 @@ def superob(
         if not len(first) or (name != "value" and role is None and name not in data.dims):
             continue
         if role == "time" and (is_dated(values) or values.dtype.kind == "m"):
-            elapsed = (
-                Clock(name, values[pd.notna(values)][:1]).measure(values)
-                if pd.notna(values).any()
-                else np.zeros(len(values))
-            )
-            step = pd.to_timedelta(np.rint(1e6 * shift(elapsed - elapsed[first][cell])), "us")
-            mean = values[first] + (
-                step.to_pytimedelta() if values.dtype.kind == "O" else step.values
-            )
+            mean = _mean_times(name, values, first, cell, shift)
         elif values.dtype.kind in "fiu":
             offsets = values.astype(float) - values[first][cell]
             own = found.geometry.variables.get(name, column)
@@ -151,6 +143,20 @@ def superob(
     return merged
 
 
+def _mean_times(
+    name: Hashable,
+    times: np.ndarray,
+    first: np.ndarray,
+    cell: np.ndarray,
+    shift: Callable[[np.ndarray], np.ndarray],
+) -> np.ndarray:
+    """Each cell's mean date or duration: that of its `first` row, plus the mean `shift` from it."""
+    known = times[pd.notna(times)]
+    elapsed = Clock(name, known[:1]).measure(times) if len(known) else np.zeros(len(times))
+    step = pd.to_timedelta(np.rint(1e6 * shift(elapsed - elapsed[first][cell])), "us")
+    return times[first] + (step.to_pytimedelta() if times.dtype.kind == "O" else step.values)
+
+
 def thin(
     data: Labelled,
     obs: xr.Dataset,
@@ -159,7 +165,7 @@ def thin(
     vertical: float | None,
     mask: Mask | None,
 ) -> xr.Dataset:
-    """See `.da.thin`."""
+    """Keep the most accurate observation in each cell, or within `distance`. See `.da.thin`."""
     if distance is not None and not (is_number(distance) and distance > 0):
         raise ValueError(f"distance={distance!r} is not a length. Give a number above zero.")
     found = _group(data, obs, window, vertical, mask)

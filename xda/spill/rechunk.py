@@ -68,7 +68,7 @@ class Cuts:
     def read(
         self, region: tuple[slice, ...], files: dict[Index, SpillFile], *_: object
     ) -> np.ndarray:
-        """A block of either chunking."""
+        """Read a block of either chunking from the spill `files`."""
         result = np.empty([part.stop - part.start for part in region], self.dtype)
         axes = [
             [p for p in axis if part.start <= p.overall.start < part.stop]
@@ -87,7 +87,7 @@ class Cuts:
 
 
 class Spill(NamedTuple):
-    """The tasks that a task which reads depends on. `Cuts.read` takes the results of two."""
+    """The tasks of a spill, which its readers depend on. `Cuts.read` takes `cuts` and `files`."""
 
     cuts: TaskRef
     files: TaskRef
@@ -151,19 +151,14 @@ class Reader:
             self._spill = Spill.add(graph, self._array, wanted)
             self.pending.append(self._spill.files)
 
-    @property
-    def stored(self) -> Chunks:
-        """The chunks of `as_stored`."""
-        return self._array.chunks
-
     def as_stored(self) -> da.Array:
         """The array in chunks that are cheap to read."""
         if self._spill is not None:
-            return self._unspill(self._spill, self.stored, None)
+            return self._unspill(self._spill, self._array.chunks, None)
         return self._array if self._held else self._graph.reload(self._array, None)
 
     def as_loaded(self) -> da.Array:
-        """As `as_stored`, for tasks that take each block at once, and need not await a spill."""
+        """The stored blocks, for tasks that take each at once and need not wait for a spill."""
         return self.as_stored() if self._spill is None else self._array
 
     def as_wanted(self, gate: Gate) -> da.Array:

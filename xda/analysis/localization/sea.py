@@ -41,7 +41,7 @@ class Sea:
                 f"through_land=False needs cells to find a way through, but the columns of the "
                 f"grid ({grid}) are too few, or all in a line. Use through_land=True."
             )
-        same = _first_of_twins(grid, points)
+        same = _first_at_same_place(grid, points)
         columns = np.unique(same[wet])
         node = np.full(grid.size, -1, np.int32)
         node[columns] = np.arange(len(columns))
@@ -65,7 +65,7 @@ class Sea:
         self._count = 0
 
     def __getstate__(self) -> dict[str, object]:
-        """Workers get neither the trees nor the detours."""
+        """Pickle without the search trees and the cached detours."""
         kept = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         return kept | {"_known": {}, "_count": 0}
 
@@ -143,7 +143,7 @@ class Sea:
         return found
 
 
-def _first_of_twins(grid: Grid, points: np.ndarray) -> np.ndarray:
+def _first_at_same_place(grid: Grid, points: np.ndarray) -> np.ndarray:
     """For each column, the first that is in the same place, as at a pole or in a halo."""
     same, placed = np.arange(grid.size), np.flatnonzero(~np.isnan(points).any(axis=1))
     tree = grid.metric.tree(points[placed])
@@ -155,7 +155,10 @@ def _first_of_twins(grid: Grid, points: np.ndarray) -> np.ndarray:
 
 
 def _wet_triangles(polygons: np.ndarray) -> np.ndarray:
-    """From cells whose corners are −1 on land. Corners that only face each other are not joined."""
+    """Split cells, whose corners are −1 on land, into wet triangles and lines.
+
+    Wet corners that only face each other across a cell are not joined.
+    """
     count = (polygons >= 0).sum(axis=1)
     whole = polygons[count == polygons.shape[1]]
     parts = [whole[:, :3]]

@@ -49,7 +49,7 @@ class RankHistogram(Serial):
     def weights(
         self, anomalies: np.ndarray, innovation: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """There are none, since this filter is not linear in the members.
+        """Raise TypeError: this filter is not linear in the members, and so has no weights.
 
         Parameters
         ----------
@@ -86,7 +86,7 @@ class RankHistogramUpdate(SerialUpdate):
     def _prior(
         self, whitened: Whitened
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Tables, np.ndarray]:
-        """What both sweeps start from. `whitened` is as `Marginals.raw` gives it."""
+        """The probits and tables that both sweeps start from, given `Marginals.raw`'s result."""
         values, _, data = whitened
         histogram, members = kernels.ensemble.histogram, values.shape[1]
         cells = kernels.ensemble.scalar.fine_cells() if self.method.fine else np.empty(0)
@@ -98,10 +98,8 @@ class RankHistogramUpdate(SerialUpdate):
         return Transform(np.eye(len(matrix)), matrix)
 
     def localize(self, whitened: Whitened, footprints: Footprints, streams: Streams) -> Whitened:
-        prior, (slopes, increments) = (
-            self._prior(whitened),
-            np.empty((2, *whitened.predicted.shape)),
-        )
+        prior = self._prior(whitened)
+        slopes, increments = np.empty((2, *whitened.predicted.shape))
         for pairs in footprints.later_pairs():
             kernels.ensemble.scalar.sweep_observations(*prior, slopes, increments, *pairs)
         return Whitened(slopes, whitened.innovation, increments)

@@ -17,7 +17,7 @@ from xda.analysis.obs_space.screening import Screen
 from xda.analysis.request import AnalysisRequest
 from xda.analysis.screened import NOTHING, Screened
 from xda.analysis.solution import Solution
-from xda.analysis.tuning.tuner import Tuner
+from xda.analysis.tuning.tuner import Tuned, Tuner
 from xda.kernels.ensemble.transforms import Whitened
 from xda.kernels.random import Streams
 from xda.observing.network import Prediction
@@ -36,7 +36,7 @@ class ObservationPass:
     needs_transform
         Whether any variable takes the global analysis.
     warns
-        Whether it tells of what it leaves out. If not, its solution does.
+        Whether it warns of observations that are left out. If not, the solution records them.
     repeated
         Whether there will be many like it, which repays loading a compiled kernel.
     """
@@ -83,7 +83,7 @@ class ObservationPass:
         return (blocks and blocks.take(used)) if matrix is None else matrix[np.ix_(used, used)]
 
     def whiten(self, screened: Screened) -> Whitened | None:
-        """The rows that are used, at their whole weight, or None if there are none."""
+        """Whiten the observations that are used, at full weight. Returns None if there are none."""
         used = _used(screened.status, 1.0)
         if not len(screened.status if used is None else used):
             return None
@@ -97,7 +97,7 @@ class ObservationPass:
         known: Coefficients | None,
         later: Correlation | None,
     ) -> Whitened:
-        """With inverse error variances times `weight`. Some blocks may be left for `later`."""
+        """Whiten with inverse error variances times `weight`. The blocks in `later` stay as is."""
         screen, rows = self.screen, slice(None) if used is None else used
         error_std = own = (screen.error_std if screened.errors is None else screened.errors)[rows]
         if isinstance(weight, np.ndarray) or weight != 1:
@@ -123,7 +123,7 @@ class ObservationPass:
     def learn_bias(
         self, screened: Screened, shift: np.ndarray, known: Coefficients | None
     ) -> Coefficients:
-        """The groups that were used, after an analysis that moved the predictions by `shift`."""
+        """The bias coefficients after an analysis that moved the predictions by `shift`."""
         screen = self.screen
         assert screen.bias is not None
         assert screened.bias is not None
@@ -143,7 +143,7 @@ class ObservationPass:
         request: AnalysisRequest,
         others: Sequence[Prediction] = (),
     ) -> Solution:
-        """`means` has those that are `averaged`, and `others` the rest of any stack."""
+        """Solve. `means` has the `averaged` variables; `others` are extra members' predictions."""
         solution = self.weigh(prediction, means, request, others)
         if solution.whitened is None:
             return solution
@@ -165,38 +165,25 @@ class ObservationPass:
         request: AnalysisRequest,
         others: Sequence[Prediction] = (),
     ) -> Solution:
-        """The pass up to where the method comes in, which each region can make by itself."""
-        algorithm, inflation, streams, weight, judged, memory, tuned, known, errors = request
+        """Screen, tune and whiten: the pass before the method, which each region can make."""
+        algorithm, inflation, streams, weight, judged, _, tuned, known, errors = request
         screened = self.screen(prediction, judged, inflation.before, others, known)
         if self.warns:
             self.screen.report(screened)
-        used, footprints, depths = _used(screened.status, weight), self.footprints, {}
+        used = _used(screened.status, weight)
         empty = not len(screened.status if used is None else used)
+        footprints, depths = self.footprints, {}
         if footprints is not None and not empty:
-            if self.depth_fields:
-                depths = level_depths(self.depth_fields, means)
-                probes = {key: found.probes for key, found in self.depth_fields.items()}
-                footprints = with_depths(footprints, probes, depths)
-            if self.land is not None:
-                footprints = replace(footprints, sea=self.land.sea(means))
+            depths = level_depths(self.depth_fields, means)
+            footprints = self._completed(footprints, means, depths)
             footprints = footprints if used is None else footprints.take(used)
             if self.correlation is not None:
                 footprints = self._with_errors(footprints, used, algorithm)
         later = None if footprints is None else footprints.errors
         if self.tuner is not None and tuned is None:
             seen = None if empty else self._whiten(screened, used, 1.0, known, later)
-            tuned = self.tuner(seen, footprints, memory)
-            if self.warns and len(screened.status):
-                self.tuner.warn_if_unsure(tuned.memory)
-            if inflation.adaptive and not empty:
-                rows = None if footprints is None else used
-                screened = self.screen.inflated(screened, tuned.at_observations(footprints), rows)
-        if self.screen.moderation is not None:
-            screened = (
-                self.screen.moderated(screened)
-                if errors is None
-                else screened._replace(errors=errors)
-            )
+            screened, tuned = self._tuned(screened, seen, used, footprints, request)
+        screened = self.screen.moderated(screened, errors)
         kept = NOTHING if self.warns else screened
         if empty:
             return Solution(algorithm, inflation, streams, kept, tuned)
@@ -213,8 +200,38 @@ class ObservationPass:
             algorithm, inflation, streams, kept, tuned, whitened, None, footprints, rotation, depths
         )
 
+    def _tuned(
+        self,
+        screened: Screened,
+        seen: Whitened | None,
+        used: np.ndarray | None,
+        footprints: Footprints | None,
+        request: AnalysisRequest,
+    ) -> tuple[Screened, Tuned]:
+        """Choose what is ``"auto"`` from the rows `seen`, and inflate the predictions to match."""
+        assert self.tuner is not None
+        tuned = self.tuner(seen, footprints, request.memory)
+        if self.warns and len(screened.status):
+            self.tuner.warn_if_unsure(tuned.memory)
+        if request.inflation.adaptive and seen is not None:
+            rows = None if footprints is None else used
+            screened = self.screen.inflated(screened, tuned.at_observations(footprints), rows)
+        return screened, tuned
+
+    def _completed(
+        self,
+        footprints: Footprints,
+        means: Mapping[Hashable, np.ndarray],
+        depths: Mapping[Hashable, LevelDepths],
+    ) -> Footprints:
+        """Add to `footprints` what only the ensemble mean tells: varying depths, and the sea."""
+        if self.depth_fields:
+            probes = {key: found.probes for key, found in self.depth_fields.items()}
+            footprints = with_depths(footprints, probes, depths)
+        return footprints if self.land is None else replace(footprints, sea=self.land.sea(means))
+
     def can_split_by_region(self, request: AnalysisRequest, members: int) -> bool:
-        """Whether no part of it needs all rows at once, but only sums over them."""
+        """Whether the pass needs only sums over the observations, and never all of them at once."""
         algorithm = request.algorithm.for_analysis(request.streams, members)
         coupled = self.error_covariance, self.correlation, self.screen.bias, self.tuner
         return (
@@ -231,15 +248,13 @@ class ObservationPass:
         weight: float | np.ndarray,
         algorithm: Algorithm,
     ) -> Whitened:
-        """With the rows of ranked variables in the form that `algorithm` needs."""
+        """`whitened`, with the rows of ranked variables in the form that `algorithm` needs."""
         screen, rows = self.screen, slice(None) if used is None else used
         assert screen.marginals is not None
         error_std = screen.error_std if screened.errors is None else screened.errors
         error_std = error_std[rows] / np.broadcast_to(weight, len(error_std))[rows] ** 0.5
-        values, marginals = (
-            screened.mean[rows, None] + screened.anomalies[rows],
-            screen.marginals.take(rows),
-        )
+        values = screened.mean[rows, None] + screened.anomalies[rows]
+        marginals = screen.marginals.take(rows)
         raw = marginals.raw(values, screen.value[rows], error_std)
         if algorithm.traits.uses_ranks:
             return raw
@@ -249,7 +264,10 @@ class ObservationPass:
     def _with_errors(
         self, footprints: Footprints, used: np.ndarray | None, algorithm: Algorithm
     ) -> Footprints:
-        """A block with one taper throughout is whitened once. The others wait for each column."""
+        """Add to the footprints the correlated blocks whose observations differ in their taper.
+
+        Those are whitened for each column. A block with one taper throughout is whitened once.
+        """
         errors = self.errors_of(used)
         assert isinstance(errors, Correlation)
         if not (uneven := errors.uneven(footprints.description)).any():
@@ -270,7 +288,7 @@ def prepared(
     augmented: AugmentedEnsemble | None,
     numbers: np.ndarray | None = None,
 ) -> Whitened:
-    """With what the method adds to each row. See `Algorithm.prepare`."""
+    """`whitened`, with what the method adds to each row. See `Algorithm.prepare`."""
     if augmented is None:
         return algorithm.prepare(whitened, streams, numbers)
     own = whitened._replace(predicted=whitened.predicted[:, : augmented.members])
@@ -281,7 +299,7 @@ def prepared(
 def level_depths(
     fields: Mapping[Hashable, DepthField], means: Mapping[Hashable, np.ndarray]
 ) -> dict[Hashable, LevelDepths]:
-    """Those of the ensemble mean, for each of some fields."""
+    """The levels' depths in the ensemble mean, for each depth field."""
     return {key: found.compute(means) for key, found in fields.items()}
 
 
@@ -290,7 +308,7 @@ def with_depths(
     probes: Mapping[Hashable, list[Probe]],
     depths: Mapping[Hashable, LevelDepths],
 ) -> Footprints:
-    """With the depth of each observation that is placed by its level."""
+    """`footprints`, with a depth filled in for each observation that is placed by its level."""
     depth = footprints.depth.copy()
     for key, own in probes.items():
         for probe in own:

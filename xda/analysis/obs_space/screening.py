@@ -36,7 +36,7 @@ class Screen:
     marginals: Marginals | None = None
 
     def take(self, rows: np.ndarray | slice) -> "Screen":
-        """For some of the rows."""
+        """The screen for some of the observations."""
         return Screen(
             self.value[rows],
             self.error_std[rows],
@@ -56,23 +56,23 @@ class Screen:
         others: Sequence[Prediction] = (),
         known: Coefficients | None = None,
     ) -> Screened:
-        """If the rows have been `judged` before, that verdict stands.
+        """Inflate the predictions and flag outliers, unless they have been `judged` before.
 
-        `others` are the predictions of a stack's other parts, and `known` is the bias so far. The
-        prior `inflation` counts only if the predictor `defers` it.
+        `others` are the predictions of any extra members, and `known` is the bias so far. The prior
+        `inflation` counts only if the predictor `defers` it.
         """
-        (values, status, factor), stacked = prediction, None
+        (values, status, factor), augmented = prediction, None
         centre_rows = kernels.interpolation.sampling.centre_rows
         if self.marginals is not None and inflation != 1:
             values = self.marginals.inflate(values, np.full(len(values), inflation))
         mean, anomalies = centre_rows(values, factor)
         if self.augmented is not None:
-            stacked = self.augmented.join(
+            augmented = self.augmented.join(
                 anomalies, [centre_rows(p.values, p.factor)[1] for p in others]
             )
             status = np.max([status, *(other.status for other in others)], axis=0)
         bias = None if self.bias is None else self.bias.predict(known)
-        screened = Screened(mean, anomalies, status, stacked, bias)
+        screened = Screened(mean, anomalies, status, augmented, bias)
         return screened if judged else self.judge(screened)
 
     def judge(self, screened: Screened) -> Screened:
@@ -80,30 +80,35 @@ class Screen:
         if self.outliers is None:
             return screened
         status = screened.status.copy()
-        limit = self.outliers * np.sqrt(screened.variance + self.error_std**2)
+        limit = self.outliers * self.spread(screened)
         flag(status, abs(self.value - screened.expected) > limit, Status.OUTLIER)
         return screened._replace(status=status)
 
     def inflated(
         self, screened: Screened, factors: np.ndarray, rows: np.ndarray | None
     ) -> Screened:
-        """With the anomalies of some `rows`, or of all, multiplied by `factors`."""
-        (mean, anomalies, _, stacked, *_), each = screened, np.ones(len(screened.mean))
+        """`screened`, with the anomalies of some `rows`, or of all, multiplied by `factors`."""
+        (mean, anomalies, _, augmented, *_), each = screened, np.ones(len(screened.mean))
         each[slice(None) if rows is None else rows] = factors
         if self.marginals is not None:
             values = self.marginals.inflate(mean[:, None] + anomalies, each)
             mean, anomalies = kernels.interpolation.sampling.centre_rows(values, 1.0)
             return screened._replace(mean=mean, anomalies=anomalies)
-        stacked = None if stacked is None else stacked * each[:, None]
-        return screened._replace(anomalies=anomalies * each[:, None], stacked=stacked)
+        augmented = None if augmented is None else augmented * each[:, None]
+        return screened._replace(anomalies=anomalies * each[:, None], augmented=augmented)
 
-    def moderated(self, screened: Screened) -> Screened:
-        """With the error variance r widened to √((s² + r)² + s²d² / K²) − s²."""
+    def moderated(self, screened: Screened, earlier: np.ndarray | None = None) -> Screened:
+        """`screened`, with each error variance r widened to √((s² + r)² + s²d² / K²) − s².
+
+        Errors that an `earlier` part of the analysis moderated are used as they are.
+        """
         if self.moderation is None:
             return screened
+        if earlier is not None:
+            return screened._replace(errors=earlier)
         variance, stated = screened.variance, self.error_std**2
         pull = np.sqrt(variance) * abs(self.value - screened.expected) / self.moderation
-        # The same, in a form that keeps an r far below s².
+        # This is that formula, in a form that does not lose an r far below s².
         more = pull * (pull / (np.hypot(variance + stated, pull) + variance + stated))
         return screened._replace(errors=np.sqrt(stated + more))
 
@@ -113,7 +118,7 @@ class Screen:
 
     def report(self, screened: Screened) -> None:
         """Warn of what an analysis leaves out, and of fields that are far from the prior."""
-        screened.report()
+        screened.tally().report()
         spread = self.spread(screened)
         for text in far_fields(self.fields, self.value, screened.expected, spread, screened.status):
             warn(text)

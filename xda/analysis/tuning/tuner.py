@@ -1,11 +1,12 @@
-"""The step of the observation pass that settles whatever was given as "auto"."""
+"""The step of the observation pass that settles whatever was "auto", and labels its choices."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+import xarray as xr
 
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.settings import Settings
@@ -13,6 +14,7 @@ from xda.analysis.tuning import factor
 from xda.analysis.tuning.radius import ENOUGH, RadiusSearch, extent_of
 from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.metric import Metric
+from xda.grids.state import Labelled
 from xda.kernels.ensemble.transforms import Whitened
 from xda.messages import keyword, warn
 from xda.run_names import CANDIDATE, FACTOR, RADIUS, SCORE
@@ -27,26 +29,26 @@ _MOST_NODES = 2**17
 
 
 class Tuned(NamedTuple):
-    """What an analysis chose: the `memory` after it, and the `radius` if that is tuned."""
+    """An analysis's choices: the `memory` after it, and the `radius` if that is tuned."""
 
     memory: Memory
     nodes: factor.InflationNodes | None
     radius: float | None
 
     def factors(self, points: np.ndarray | None) -> np.ndarray:
-        """What multiplies the anomalies at `points` or, for None, where there is no position."""
+        """The factor on the anomalies at `points` or, for None, where there is no position."""
         assert self.nodes is not None
         return np.sqrt(self.nodes.interpolate(self.memory[_RHO], points))
 
     def at_observations(self, footprints: Footprints | None) -> np.ndarray:
-        """The same for each observation or, in a global analysis, one for all."""
+        """The factor on the anomalies at each observation or, in a global analysis, one for all."""
         assert self.nodes is not None
         return np.sqrt(self.nodes.at(self.memory[_RHO], footprints))
 
 
 @dataclass(frozen=True, eq=False)
 class Tuner:
-    """`search` is None unless the radius is tuned, and `nodes` unless the inflation is.
+    """Chooses the radius, if it has a `search`, and the inflation, if it has `nodes`.
 
     The radius is never below `least`, which a stride needs.
     """
@@ -59,7 +61,7 @@ class Tuner:
 
     @classmethod
     def plan(cls, settings: Settings, grids: list[Grid], least: float) -> Self:
-        """`grids` are those that have a horizontal radius."""
+        """Plan the tuning, for the `grids` that have a horizontal radius."""
         grid = _main_grid(grids) if grids else None
         points = np.zeros((1, 3)) if grid is None else grid.points(_sparse_columns(grid))
         search = nodes = None
@@ -76,7 +78,7 @@ class Tuner:
         return cls(grid, search, nodes, least)
 
     def for_a_run(self, linked: bool) -> Self:
-        """For analyses that follow one another, and may be `linked` by a model."""
+        """The tuner for analyses that follow one another, and may be `linked` by a model."""
         search = self.search and replace(self.search, linked=linked)
         return replace(self, search=search, uncertainty=factor.IN_A_RUN)
 
@@ -98,7 +100,7 @@ class Tuner:
             if nodes is not None:
                 none = np.empty(0)
                 memory[_RHO] = factor.learn(
-                    nodes, memory[_RHO], none, none, none, None, uncertainty
+                    nodes, memory[_RHO], none, none, none, footprints=None, uncertainty=uncertainty
                 )
             return Tuned(memory, nodes, None)
 
@@ -115,8 +117,15 @@ class Tuner:
             memory[_COUNTS] = np.array([cycles + bool(more), places + more])
             footprints = footprints.with_radius(radius := self._radius(memory))
         if nodes is not None:
-            rho = factor.learn(nodes, memory[_RHO], seen, square, variance, footprints, uncertainty)
-            memory[_RHO] = rho
+            memory[_RHO] = factor.learn(
+                nodes,
+                memory[_RHO],
+                seen,
+                square,
+                variance,
+                footprints=footprints,
+                uncertainty=uncertainty,
+            )
         return Tuned(memory, nodes, radius)
 
     def _radius(self, memory: Memory) -> float:
@@ -124,7 +133,7 @@ class Tuner:
         return max(self.search.choose(memory[_POOLED], memory[_COUNTS][1]), self.least)
 
     def warn_if_unsure(self, memory: Memory) -> None:
-        """Say so if the radius rests on too little."""
+        """Warn if too few observations stand behind the radius."""
         if self.search is not None and (places := memory[_COUNTS][1]) < ENOUGH:
             radius = self._radius(memory)
             choice = "The analysis is global" if radius == np.inf else f"{radius:.3g} was used"
@@ -147,7 +156,7 @@ class Tuner:
         return found
 
     def results(self, memory: Memory) -> dict[Hashable, np.ndarray]:
-        """What was chosen, for the user to see."""
+        """The chosen radius, its scores and the inflation factors, for the user to see."""
         found: dict[Hashable, np.ndarray] = {}
         if self.search is not None:
             found[RADIUS] = np.array(self._radius(memory))
@@ -161,7 +170,7 @@ class Tuner:
 
 
 def _main_grid(grids: list[Grid]) -> Grid:
-    """The finest of those that cover about the whole domain: of staggered ones, the centres."""
+    """The finest grid that covers about the whole domain: of staggered ones, the cell centres."""
     extents = [extent_of(grid.points(_sparse_columns(grid))) for grid in grids]
     whole = [
         grid for grid, extent in zip(grids, extents, strict=True) if extent >= max(extents) / 2
@@ -177,3 +186,40 @@ def _sparse_columns(grid: Grid) -> np.ndarray:
     every = (slice(None, None, stride),) * len(grid.shape)
     columns = np.ravel(np.arange(grid.size).reshape(grid.shape)[every])
     return columns if grid.placed is None else columns[grid.placed.values.ravel()[columns]]
+
+
+_LONG_NAMES: dict[Hashable, str] = {
+    RADIUS: "chosen localization radius",
+    SCORE: "mean of (cross-validated misfit / error_std)²",
+    FACTOR: "adaptive factor on the prior anomalies",
+}
+
+
+def labelled(tuner: Tuner, results: Mapping[Hashable, object], *first: Hashable) -> xr.Dataset:
+    """A tuner's `results` as a Dataset. The arrays may begin with further dimensions, `first`."""
+    data = xr.Dataset(
+        {
+            name: ((*first, *sizes), results[name], {"long_name": _LONG_NAMES[name]})
+            for name, sizes in tuner.layout.items()
+        }
+    )
+    if tuner.search is not None and tuner.grid is not None:
+        units = {"units": "km"} if tuner.grid.metric.spherical else {}
+        data[RADIUS].attrs |= units
+        data.coords[CANDIDATE] = CANDIDATE, tuner.search.candidates, units
+    return data
+
+
+def without_choices(data: Labelled) -> Labelled:
+    """Drop the choices of an earlier analysis from `data`, where they would pass for this one's."""
+    stale = [name for name in (RADIUS, SCORE, FACTOR, CANDIDATE) if name in data.coords]
+    return data.drop_vars(stale) if stale else data
+
+
+def with_choices(posterior: Labelled, choices: xr.Dataset) -> Labelled:
+    """Add the choices as coordinates. A DataArray can hold the score curve only in attributes."""
+    if isinstance(posterior, xr.DataArray) and SCORE in choices:
+        if choices[SCORE].chunks is None:
+            choices[RADIUS].attrs |= {name: choices[name].values for name in (CANDIDATE, SCORE)}
+        choices = choices.drop_dims(CANDIDATE)
+    return posterior.assign_coords(choices.variables)

@@ -17,8 +17,7 @@ from xda.analysis.update.groups import select_variables, updatable
 from xda.archive.location import Location
 from xda.archive.opening import open_run
 from xda.cli.cycle.observations import read_all
-from xda.cli.cycle.runfile import RunFile
-from xda.cli.cycle.scheme import scheme_of
+from xda.cli.cycle.runfile import RunFile, scheme_of
 from xda.cli.cycle.times import analysis_times, duration, start_of
 from xda.cli.flags import ANALYSING
 from xda.cli.inputs import analysis_keywords
@@ -38,10 +37,11 @@ from xda.keywords import choose
 from xda.messages import XdaWarning
 from xda.models.base import stamped
 from xda.models.program.files import times_of
-from xda.models.program.members import RESTART, Members
+from xda.models.program.members import Members
 from xda.models.program.model import Program
 from xda.models.program.words import filled
 from xda.models.program.work import WorkFolder
+from xda.run_names import RESTART
 
 
 class Job:
@@ -62,7 +62,7 @@ class Job:
         overwrite: bool,
         dry: bool,
     ) -> None:
-        """Nothing is written but, unless the run is `dry`, the lock on its work folder."""
+        """Check the run. Nothing is written but, unless it is `dry`, its work folder's lock."""
         self.file, self._stack = file, stack
         self._store: dict[str, Any] = {"store": file.store, "resume": resume}
         self._store |= {"mode": "w" if overwrite else "w-"}
@@ -136,7 +136,7 @@ class Job:
         return work
 
     def _timeline(self, resumed: bool) -> Timeline:
-        """The restart files tell the start, unless it takes the start to find them."""
+        """The run's timeline. The restart files tell the start, unless their names need it."""
         top, model = self.file.top, self.file.model
         own_clock = model.get("own_clock", lambda v: isinstance(v, bool), "true or false", False)
 

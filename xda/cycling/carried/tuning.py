@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from xda.analysis.tuning.labels import labelled
-from xda.analysis.tuning.tuner import MEMORY, Memory, Tuner
+from xda.analysis.tuning.tuner import MEMORY, Memory, Tuner, labelled
 from xda.cycling.carried import Carried
 from xda.cycling.output.recorder import Sink
 from xda.cycling.schedule import Cycle, Schedule
@@ -17,7 +16,7 @@ class Tuning(Carried):
     def __init__(
         self, tuner: Tuner, extras: Memory, frame: Frame, schedule: Schedule, sink: Sink
     ) -> None:
-        """`extras` are those of the restart that the run starts from."""
+        """Start from the memory in `extras`, the plain arrays of the run's first restart."""
         self.tuner, self._time, self._sink = tuner, frame.time, sink
         self.memory = {key: extras[key] for key in MEMORY if key in extras} or tuner.fresh()
         nothing = {name: np.empty((0, *sizes.values())) for name, sizes in tuner.layout.items()}

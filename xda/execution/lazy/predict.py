@@ -8,17 +8,19 @@ is one region, whose values stay in memory.
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+import dask.array as da
 import numpy as np
+import xarray as xr
 
 from xda.analysis.inflation import inflate
-from xda.analysis.obs_space.predictor import Operated, Predictor
-from xda.execution.lazy.operators import operate_lazily
+from xda.analysis.obs_space.predictor import Operated, Predictor, ensemble_mean
 from xda.execution.lazy.sources import Sources
 from xda.grids.state import State
+from xda.memory import chunk_bytes
 from xda.observing.network import Prediction
 from xda.observing.operators import Returned
 from xda.observing.stencil import among, take_stencils
@@ -27,7 +29,8 @@ from xda.spill.graph import Arguments, Chunks, Index, List, TaskRef, block_slice
 from xda.spill.packed import Packed
 from xda.spill.writer import MemoryWriter, SpillWriter, read
 
-#: By the number of the ensemble and then, unless it is its operators', by variable and block.
+#: The gathered values, by the ensemble's number and then, except for operators, by variable and
+#: block.
 Files = Mapping[tuple[Hashable, ...], SpillFile | np.ndarray]
 
 
@@ -41,14 +44,14 @@ class Ensemble(NamedTuple):
 
 
 class _Blocks:
-    """The `chunks` of one member. Its cells are given as flat indices."""
+    """Locates one member's cells, given as flat indices, among its `chunks`."""
 
     def __init__(self, chunks: Chunks) -> None:
         self._chunks, self._counts = chunks, tuple(map(len, chunks))
         self._largest = math.prod(map(max, chunks))
 
     def index(self, number: int) -> Index:
-        """That of the block with a flat number."""
+        """The index along each axis of the block with a flat `number`."""
         return tuple(map(int, np.unravel_index(number, self._counts))) if self._chunks else ()
 
     def owners(self, cells: np.ndarray) -> np.ndarray:
@@ -72,14 +75,14 @@ class _Blocks:
         return self.owners(cells) * self._largest + within
 
     def split(self, numbers: np.ndarray) -> dict[int, np.ndarray]:
-        """Some sorted `numbers`, as flat indices into each block that holds any."""
+        """Split sorted `numbers` by block, into flat indices within each block."""
         owner, within = np.divmod(numbers, self._largest)
         firsts = np.flatnonzero(np.diff(owner, prepend=-1))
         within = within.astype(np.min_scalar_type(-self._largest))
         return dict(zip(owner[firsts].tolist(), np.split(within, firsts)[1:], strict=True))
 
 
-class _Picked(NamedTuple):
+class _GatheredCells(NamedTuple):
     """Where a region's cells of one variable are.
 
     Attributes
@@ -95,7 +98,7 @@ class _Picked(NamedTuple):
     stretches: list[tuple[int, int, int]]
 
     def values(self, files: Files) -> np.ndarray:
-        """As (members, cells), in the order of `_Blocks.numbers`."""
+        """Read the cells as (members, cells), in the order of `_Blocks.numbers`."""
         counts = tuple(count for *_, count in self.stretches)
         found, wanted = np.empty((sum(self.batches), sum(counts)), self.dtype), []
         batches, runs = block_slices((self.batches, counts))
@@ -107,7 +110,7 @@ class _Picked(NamedTuple):
         return found
 
 
-class _Share(NamedTuple):
+class _RegionShare(NamedTuple):
     """What a region takes of one ensemble.
 
     Attributes
@@ -119,18 +122,18 @@ class _Share(NamedTuple):
     number: int
     members: np.ndarray
     factor: float
-    picked: dict[Hashable, _Picked]
+    gathered: dict[Hashable, _GatheredCells]
     operated: list[tuple[int, np.ndarray]]
 
     def predict(self, predictor: Predictor, files: Files) -> Prediction:
         predictor = replace(predictor, network=replace(predictor.network, members=self.members))
         values, wanted = {}, _cells(predictor, None)
-        for name, picked in self.picked.items():
-            values[name] = picked.values(files), np.sort(picked.layout.numbers(wanted[name]))
+        for name, gathered in self.gathered.items():
+            values[name] = gathered.values(files), np.sort(gathered.layout.numbers(wanted[name]))
 
         def source(name: Hashable, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             found, numbers = values[name]
-            return found, numbers.searchsorted(self.picked[name].layout.numbers(cells))
+            return found, numbers.searchsorted(self.gathered[name].layout.numbers(cells))
 
         operated: list[Operated] = []
         for first, rows in self.operated:
@@ -143,17 +146,17 @@ class RegionalPredictor(NamedTuple):
     """Predicts the rows of one region."""
 
     predictor: Predictor
-    shares: list[_Share]
+    shares: list[_RegionShare]
 
     def __call__(self, files: Files) -> list[Prediction]:
-        """What each ensemble predicts."""
+        """Predict the region's observations from each ensemble."""
         return [share.predict(self.predictor, files) for share in self.shares]
 
 
 class CellGather:
     """The tasks that pick out what some `regions`, each a set of rows, need of some ensembles.
 
-    Those differ only in their members.
+    The ensembles differ only in their members.
 
     Attributes
     ----------
@@ -168,15 +171,16 @@ class CellGather:
             "writer", SpillWriter() if len(regions) > 1 else MemoryWriter()
         )
         self._writers: dict[tuple[Hashable, ...], TaskRef] = {}
-        self._shares: list[list[_Share]] = [[] for _ in regions]
+        self._shares: list[list[_RegionShare]] = [[] for _ in regions]
         wanted = [_cells(self._predictor, rows) for rows in regions]
         for number, ensemble in enumerate(ensembles):
             factor = 1.0 if ensemble.predictor.defers else ensemble.factor
             shares = [
-                _Share(number, ensemble.predictor.network.members, factor, {}, []) for _ in regions
+                _RegionShare(number, ensemble.predictor.network.members, factor, {}, [])
+                for _ in regions
             ]
             for name in dict.fromkeys(name for cells in wanted for name in cells):
-                self._pick(ensemble.sources, name, wanted, shares)
+                self._gather_cells(ensemble.sources, name, wanted, shares)
             if ensemble.predictor.calls:
                 self._operate(ensemble, shares)
             for own, share in zip(self._shares, shares, strict=True):
@@ -198,12 +202,12 @@ class CellGather:
         own = self._predictor.without_calls(self.regions[region])
         return RegionalPredictor(own, self._shares[region])
 
-    def _pick(
+    def _gather_cells(
         self,
         sources: Sources,
         name: Hashable,
         wanted: list[dict[Hashable, np.ndarray]],
-        shares: list[_Share],
+        shares: list[_RegionShare],
     ) -> None:
         graph, variable, member = self._graph, sources.passing(name), sources.geometry.member
         varies = member in variable.dims
@@ -213,25 +217,27 @@ class CellGather:
         taken: dict[int, int] = defaultdict(int)
         for cells, share in zip(wanted, shares, strict=True):
             if name in cells:
-                share.picked[name] = _Picked(key, layout, array.chunks[0], array.dtype, [])
+                share.gathered[name] = _GatheredCells(key, layout, array.chunks[0], array.dtype, [])
                 for block, within in layout.split(np.sort(layout.numbers(cells[name]))).items():
-                    share.picked[name].stretches.append((block, taken[block], len(within)))
+                    share.gathered[name].stretches.append((block, taken[block], len(within)))
                     by_block[block].append(within)
                     taken[block] += len(within)
-        blocks, picks = graph.blocks(array), Arguments()
+        blocks, gathers = graph.blocks(array), Arguments()
         for block, parts in by_block.items():
             shared, index = graph.constant("cells", parts), layout.index(block)
             for batch in range(array.numblocks[0]):
-                picks[batch, block] = (
+                gathers[batch, block] = (
                     blocks((batch, *index)),
                     array.dtype,
                     shared,
                     self._spill_writer,
                 )
-        self._writers |= {(*key, *at): task for at, task in graph.map("pick", _pick, picks).items()}
+        self._writers |= {
+            (*key, *at): task for at, task in graph.map("pick", _gather_cells, gathers).items()
+        }
 
-    def _operate(self, ensemble: Ensemble, shares: list[_Share]) -> None:
-        """An operator gets all its rows, and their units are judged together, so one task joins."""
+    def _operate(self, ensemble: Ensemble, shares: list[_RegionShare]) -> None:
+        """Add the operators' tasks. One task joins them, since units are judged over all rows."""
         graph, light, first = self._graph, ensemble.predictor.without_weights(), 0
         returned = operate_lazily(ensemble.state, light, shares[0].factor, ensemble.sources)
         order = []
@@ -260,7 +266,7 @@ def _cells(predictor: Predictor, rows: np.ndarray | None) -> dict[Hashable, np.n
 
 
 def _distinct(numbers: np.ndarray) -> np.ndarray:
-    """As `np.unique`, whose hashing takes several times as long for millions of cells."""
+    """The sorted distinct `numbers`. `np.unique` hashes, which is several times slower here."""
     numbers = np.sort(numbers)
     return numbers[np.append(True, numbers[1:] != numbers[:-1])[: len(numbers)]]
 
@@ -283,7 +289,7 @@ def _in_order(by_region: list[list[Prediction]], regions: list[np.ndarray]) -> l
     return joined
 
 
-def _pick(
+def _gather_cells(
     block: np.ndarray,
     dtype: np.dtype,
     parts: list[np.ndarray],
@@ -301,3 +307,71 @@ def _join(
 ) -> SpillFile | np.ndarray:
     operated = predictor.join(returned)
     return spill_writer.put(operated[call][1][part] for call, part in order)
+
+
+def operate_lazily(
+    state: State, predictor: Predictor, factor: float, sources: Sources
+) -> list[TaskRef]:
+    """Add a task that calls the operators for each batch of whole members."""
+    graph, member, data = sources.graph, state.geometry.member, state.dataset
+    variables = state.geometry.variables
+    lazy = [name for name in data.data_vars if variables[name].chunks is not None]
+    varying = [name for name in lazy if member in variables[name].dims]
+    members = len(state.geometry.member_labels)
+    member_bytes = sum(variables[name].nbytes for name in varying) // members
+    batches = da.core.normalize_chunks(
+        max(1, chunk_bytes() // 2 // max(member_bytes, 1)), (members,)
+    )[0]
+
+    readers = {}
+    for name in varying:
+        wanted = tuple(
+            batches if dim == member else (n,) for dim, n in variables[name].sizes.items()
+        )
+        readers[name] = sources.of_another(sources.fresh(name).data, wanted)
+    means = {
+        n: ensemble_mean(sources.fresh(n), member) for n in predictor.given.varying if factor != 1
+    }
+    mean_tasks = [graph.whole(mean.data) for mean in means.values()]
+    waits = [*sources.pending, *mean_tasks, *(t for r in readers.values() for t in r.pending)]
+    ready = graph.barrier(waits)
+    turns = graph.map("turn", bool, {(i,): (ready,) for i in range(len(batches))})
+
+    def batch_blocks(name: Hashable) -> list[TaskRef]:
+        if name not in readers:
+            return [graph.whole(sources.fresh(name).data)] * len(batches)
+        axis, ndim = variables[name].dims.index(member), variables[name].ndim
+        blocks = graph.blocks(readers[name].as_wanted(lambda index: turns[index[axis],]))
+        return [blocks(tuple(i * (a == axis) for a in range(ndim))) for i in range(len(batches))]
+
+    inputs = [batch_blocks(name) for name in lazy]
+    headers = {name: (variables[name].dims, variables[name].attrs) for name in lazy}
+    mean_dims = {name: mean.dims for name, mean in means.items()}
+    runner = _OperatorRunner(predictor, factor, data.drop_vars(lazy).compute(), headers, mean_dims)
+    shared = graph.constant("operator", runner)
+    arguments: Arguments = {
+        (i,): (shared, part, List(*(blocks[i] for blocks in inputs)), List(*mean_tasks))
+        for i, part in enumerate(block_slices((batches,))[0])
+    }
+    return list(graph.map("operator", _OperatorRunner.__call__, arguments).values())
+
+
+@dataclass(eq=False)
+class _OperatorRunner:
+    """Puts the labels back on a batch of members, and calls the operators."""
+
+    predictor: Predictor
+    factor: float
+    in_memory: xr.Dataset
+    headers: dict[Hashable, tuple[tuple[Hashable, ...], dict[Hashable, object]]]
+    mean_dims: dict[Hashable, tuple[Hashable, ...]]
+
+    def __call__(
+        self, part: slice, blocks: list[np.ndarray], means: list[np.ndarray]
+    ) -> list[Returned]:
+        members = self.in_memory.isel({self.predictor.given.member: part}, missing_dims="ignore")
+        headers = zip(self.headers.items(), blocks, strict=True)
+        members = members.assign({name: (dims, b, attrs) for (name, (dims, attrs)), b in headers})
+        pairs = zip(self.mean_dims.items(), means, strict=True)
+        centres = {name: xr.Variable(dims, mean) for (name, dims), mean in pairs}
+        return self.predictor.operate(members, self.factor, centres)

@@ -23,9 +23,6 @@ from xda.models.program.setup import ModelSetup, Slot
 from xda.models.program.words import Words, filled, leg_words, step_words
 from xda.models.program.work import WorkFolder, plan_in
 
-#: The variable that has the number of each member's set of files in the `RestartStore`.
-RESTART = "restart_number"
-
 
 class Members:
     """All members' folders. Nothing is written before `adopt`."""
@@ -56,7 +53,7 @@ class Members:
         return own | {"folder": self.folders[number].path, "here": self.setup.here}
 
     def opened(self, files: Sequence[Path]) -> list[Path]:
-        """Those of a member's restart files that hold the state."""
+        """The files among a member's restart files that hold the state."""
         return [files[index] for index in self._opened]
 
     def first_files(self, timeline: Timeline | None, resume: bool) -> list[list[Path]]:
@@ -207,11 +204,9 @@ class Members:
 
     def place(self, number: int, restart: int, state: xr.Dataset, words: Words) -> list[Path]:
         """Put copies of a set of restart files in a member's folder, with the values of `state`."""
-        folder, files, names = (
-            self.folders[number],
-            self.restarts.files(restart),
-            self._inputs(words),
-        )
+        folder = self.folders[number]
+        files = self.restarts.files(restart)
+        names = self._inputs(words)
         note = folder.note
         for name in filter(folder.is_as_left, set(note["inputs"]) - set(names)):
             (folder.path / name).unlink()
@@ -235,7 +230,7 @@ class Members:
             self.folders[number].note_as_left([name])
 
     def _vacated(self, number: int, name: str) -> Path:
-        """Where to write a file. One that this run cannot show to be its own is moved away."""
+        """Clear a file's path, and return it. A file that is not provably this run's is moved."""
         folder, path = self.folders[number], self.folders[number].path / name
         path.parent.mkdir(parents=True, exist_ok=True)
         if folder.is_as_left(name):

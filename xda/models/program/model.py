@@ -18,32 +18,33 @@ from xda.forecasting.timeline import Instant, Leg, Timeline
 from xda.messages import listing, warn
 from xda.models.process import LOGS, NETCDF, execute, last_words, side_by_side, spelled
 from xda.models.program.files import elapsed, times_of, values_of
-from xda.models.program.members import RESTART, Members
-from xda.models.program.output_records import history_fault, records_of
+from xda.models.program.members import Members
+from xda.models.program.output_records import records_fault, records_of
 from xda.models.program.words import Words, filled
+from xda.run_names import RESTART
 from xda.threads import available_threads
 
 _LOOKS_LIKE_RESTART = re.compile(r"restart|(?<![a-z])(rst|res)(?![a-z])|rpointer", re.IGNORECASE)
 
 
 class ForecastFiles(NamedTuple):
-    """Where a member's forecast is: its restart files' number, and its history.
+    """What a member's forecast left: the number of its restart files, and its output records.
 
-    The history counts from `since`, the time of the restart that it began with. The restart's
+    The records' times count from `since`, the time of the restart that it began with. The restart's
     clock is `stalled` if it has that time still.
     """
 
     restart: int
-    history: list[Path]
+    records: list[Path]
     since: xr.Variable | None
     stalled: bool
 
 
 class Program(OutsideModel):
-    """Each forecast edits copies of the restart files, and stores the new ones."""
+    """An outside program. Each forecast edits copies of the restart files, and stores new ones."""
 
     def __init__(self, members: Members, tell: Callable[[str], object]) -> None:
-        """`tell` gets a line for each forecast."""
+        """Run the program in the `members`' folders. `tell` gets a line for each forecast."""
         self._tell = tell
         self.members, self.setup, self.dt = members, members.setup, members.setup.dt
         self._forecasts: list[ForecastFiles | None] = []
@@ -79,7 +80,7 @@ class Program(OutsideModel):
         self._forecasts = side_by_side(run, members, workers)
         if stalled := [n for n, one in enumerate(self._forecasts) if one and one.stalled]:
             if self._keeps_time:
-                # They ended before another member showed that the clock should have moved.
+                # These members ended before another showed that the clock should have moved.
                 incidents[:] = [one for one in incidents if one.member not in stalled]
                 for number, again in zip(stalled, side_by_side(run, stalled, workers), strict=True):
                     self._forecasts[number] = again
@@ -93,7 +94,7 @@ class Program(OutsideModel):
         return incidents
 
     def _own(self, arrays: Arrays, number: int) -> Arrays:
-        """One member's values that are written to its files, and the number of those."""
+        """The values to write to one member's restart files, and the number of those files."""
         part = self.frame.part(arrays, number)
         return {name: np.asarray(part[name]) for name in (*self.frame.floats, RESTART)}
 
@@ -138,7 +139,7 @@ class Program(OutsideModel):
             new, records = [files[0] for files in found if files], folder.written(history, before)
             with NETCDF:
                 fault = fault or self._fault(arrays, number, members.opened(new), since, leg)
-                fault = fault or self._history_fault(arrays, number, records)
+                fault = fault or self._records_fault(arrays, number, records)
                 stalled = not fault and _is_same_time(self._time_in(new), since)
             if fault:
                 kept = members.set_aside(number, to)
@@ -206,8 +207,8 @@ class Program(OutsideModel):
                 wet &= real.set_dims(frame.variables[name].dims).values
             if not np.isfinite(after[wet]).all():
                 return f"gave values of {name!r} that are not finite"
-            fault = failures._incredible(name, before[wet], after[wet])
-        elif (fault := failures._astray(name, before, after)) and name not in (
+            fault = failures._range_fault(name, before[wet], after[wet])
+        elif (fault := failures._unmasked_fault(name, before, after)) and name not in (
             failures.ranges or ()
         ):
             # A model's own work arrays may hold anything, so this alone is no failure.
@@ -218,12 +219,12 @@ class Program(OutsideModel):
             return None
         return fault and f"has blown up ({fault})"
 
-    def _history_fault(self, arrays: Arrays, number: int, files: list[Path]) -> str | None:
+    def _records_fault(self, arrays: Arrays, number: int, files: list[Path]) -> str | None:
         if not files:
             return None
         own = self._own(arrays, number)
         try:
-            return history_fault(self.members, files, {n: own[n] for n in self.frame.floats})
+            return records_fault(self.members, files, {n: own[n] for n in self.frame.floats})
         except (ValueError, OSError, RuntimeError) as error:
             return f"wrote a history that cannot be read: {str(error).rstrip('.')}"
 
@@ -243,13 +244,22 @@ class Program(OutsideModel):
             part[RESTART] = np.array([forecast.restart])
         return {name: np.array(values, copy=None) for name, values in frame.joined(parts).items()}
 
-    def history(self, fields: Sequence[str], stack: ExitStack) -> list[Record]:
+    def output_records(self, fields: Sequence[str], stack: ExitStack) -> list[Record]:
         landed = {number: one for number, one in enumerate(self._forecasts) if one is not None}
         if not self.setup.history:
             return []
-        files, since = {n: one.history for n, one in landed.items()}, landed[min(landed)].since
-        state, when = self.frame.template(None), (since, self.timeline, self._leg)
-        return list(records_of(self.members, files, state, fields, *when, stack))
+        files, since = {n: one.records for n, one in landed.items()}, landed[min(landed)].since
+        records = records_of(
+            self.members,
+            files,
+            self.frame.template(None),
+            fields,
+            since=since,
+            timeline=self.timeline,
+            leg=self._leg,
+            stack=stack,
+        )
+        return list(records)
 
     def keep_only(self, states: Iterable[Arrays]) -> None:
         numbers = {

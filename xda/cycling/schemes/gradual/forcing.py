@@ -41,7 +41,7 @@ class Forcing(GradualUpdate):
     def analysed(
         self, step: Step, prior: Prior, shares: Shares, outliers: np.ndarray | None
     ) -> Arrays:
-        """The members after one portion."""
+        """The members after the partial analysis at one time."""
         raise NotImplementedError
 
     def begin(self, window: Window, cycle: Cycle) -> None:
@@ -96,7 +96,9 @@ class Forcing(GradualUpdate):
         outliers = self._outliers(step, prior, shares)
         for window in due:
             chosen = window.extras["nearest"] == nodes[window]
-            values, status, _ = unless(outliers, run.backend.predict(prior, step.predictor, 1.0))
+            values, status, _ = with_outliers(
+                outliers, run.backend.predict(prior, step.predictor, 1.0)
+            )
             at = np.flatnonzero(chosen) + window.rows.start - rows.start
             window.extras["predicted"][chosen] = values[at]
             window.extras["status"][chosen] = status[at]
@@ -107,7 +109,7 @@ class Forcing(GradualUpdate):
         if stop == tick:
             self.arrays = step.restored(after, self.arrays)
         else:
-            self.arrays = run.edit(partial(edits.add, 1.0, True), self.arrays, after, before)
+            self.arrays = run.edit(edits.add, self.arrays, after, before)
         if step.held or run.bias is not None or step.whole.inflation.relaxations:
             self._sum_up(after, before, shares.total)
 
@@ -122,17 +124,17 @@ class Forcing(GradualUpdate):
         self.open[0].increments = {name: added[name] for name in step.updated + step.held}
 
     def _outliers(self, step: Step, prior: Prior, shares: Shares) -> np.ndarray | None:
-        """Each observation is judged once, since its own portions would sway a later verdict."""
+        """Which rows are outliers. Each is judged once, before its own increments can sway that."""
         if step.observation_pass.screen.outliers is None:
             return None
         verdicts = np.concatenate([window.extras["outlier"] for window in shares.windows])
         if (new := (verdicts < 0) & (shares.each > 0)).any():
             verdicts[new] = self._screened(step, prior).status[new] == Status.OUTLIER
-            _deal("outlier", verdicts, shares.windows)
+            _keep_by_window("outlier", verdicts, shares.windows)
         return verdicts > 0
 
     def moderated(self, step: Step, prior: Prior, shares: Shares) -> np.ndarray | None:
-        """Likewise, its error is moderated once."""
+        """The moderated errors, if any. Like outliers, each is settled when it first acts."""
         if (screen := step.observation_pass.screen).moderation is None:
             return None
         errors = np.concatenate(
@@ -142,7 +144,7 @@ class Forcing(GradualUpdate):
             found = screen.moderated(self._screened(step, prior)).errors
             assert found is not None
             errors[new] = found[new]
-            _deal("errors", errors, shares.windows)
+            _keep_by_window("errors", errors, shares.windows)
         return np.where(errors > 0, errors, screen.error_std)
 
     def _screened(self, step: Step, prior: Prior) -> Screened:
@@ -158,15 +160,15 @@ class Forcing(GradualUpdate):
             self.run.recorder.observations([cycle], screened, np.full(len(window.rows), np.nan))
 
 
-def _deal(key: str, values: np.ndarray, windows: list[Window]) -> None:
+def _keep_by_window(key: str, values: np.ndarray, windows: list[Window]) -> None:
     """Have each window keep the `values` of its rows."""
     parts = np.split(values, np.cumsum([len(window.rows) for window in windows])[:-1])
     for window, part in zip(windows, parts, strict=True):
         window.extras[key] = part
 
 
-def unless(outliers: np.ndarray | None, prediction: Prediction) -> Prediction:
-    """With those rows flagged."""
+def with_outliers(outliers: np.ndarray | None, prediction: Prediction) -> Prediction:
+    """`prediction`, with the `outliers` flagged in its status."""
     if outliers is None:
         return prediction
     flag(status := prediction.status.copy(), outliers, Status.OUTLIER)

@@ -19,12 +19,12 @@ class IncrementalUpdate(GradualUpdate):
     by_row = False
 
     def _add(self, arrays: Arrays, window: Window, first: int, stop: int | None = None) -> Arrays:
-        """With the shares of the nodes from number `first` on, up to `stop`."""
+        """`arrays` plus the increments' shares at the nodes from number `first` up to `stop`."""
         shares = window.extras["shares"].tolist()
         if not ((share := math.fsum(shares[first:stop])) and window.increments):
             return arrays
         last = stop is None or not any(shares[stop:])
-        return self.run.edit(partial(edits.add, share, last), arrays, window.increments)
+        return self.run.edit(partial(edits.add, share=share, last=last), arrays, window.increments)
 
     def _add_the_rest(self, arrays: Arrays, window: Window) -> Arrays:
         return self._add(arrays, window, len(window.all_nodes) - len(window.nodes))

@@ -11,8 +11,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from xda.files import is_zarr, is_zarr_key
+from xda.files.scratch import make_folder, remove_folder, this_process
 from xda.messages import keyword, listing
-from xda.scratch import make_folder, remove_folder, this_process
 
 
 def check_output(
@@ -55,10 +55,8 @@ def staged(output: Path) -> Iterator[Path]:
     What is put at `output` meanwhile has not been checked, and so is not replaced.
     """
     output = output.resolve()
-    folder, before = (
-        make_folder(output.parent, ".xda-unfinished-", this_process()),
-        _contents(output),
-    )
+    folder = make_folder(output.parent, ".xda-unfinished-", this_process())
+    before = _contents(output)
     try:
         yield (new := folder / "unfinished")
         if _contents(output) != before:
@@ -73,7 +71,7 @@ def staged(output: Path) -> Iterator[Path]:
 
 
 def numbered(path: Path) -> Iterator[Path]:
-    """`path`, and then the same with -2, -3 and so on after its name."""
+    """Yield `path`, and then `path` with -2, -3 and so on after its name."""
     yield path
     yield from (path.with_name(f"{path.name}-{number}") for number in itertools.count(2))
 

@@ -13,8 +13,8 @@ import xda
 from tests.cases import plane, scattered
 from tests.runs import LINEAR_OBS, PRIOR, linear
 from xda.cli import main
-from xda.outputs import staged
-from xda.scratch import make_folder
+from xda.files.outputs import staged
+from xda.files.scratch import make_folder
 
 MEMBERS = plane(3)
 

@@ -281,6 +281,13 @@ def test_a_timeout_ends_what_the_program_put_in_the_background(case, start):
     assert alive == []
 
 
+def test_an_unknown_field_is_told_with_the_models_own_variables(case):
+    edit(case, 'value = "temp"', 'value = "temp"\nfield = "salt"')
+    said = cycle(case, "--dry-run", fails=True)
+    assert "'memory'" in said
+    assert "restart_number" not in said
+
+
 def test_the_command_to_resume_works_from_where_the_run_was_started(case, monkeypatch):
     monkeypatch.chdir(case.parent)
     edit(case, "stop = 2020-01-04", "stop = 2020-01-03")

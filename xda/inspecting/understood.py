@@ -1,7 +1,6 @@
 """What was detected for each variable, and the labels that it goes by."""
 
 import contextlib
-import re
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
@@ -57,7 +56,7 @@ def _horizontal(layout: Layout) -> str:
         if layout.grid is not None:
             layout.grid.check()
     except (ValueError, TypeError) as error:
-        text += f" (unusable: {re.split('[.,] (?=so|[A-Z])', str(error))[0]})"
+        text += f" (unusable: {error})"
     if layout.unplaced:
         text = f"{text} (no coordinates for {listing(layout.unplaced)})".strip()
     return text

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from click.testing import CliRunner
 
 import xda
@@ -131,3 +132,18 @@ def test_an_outside_model_removes_only_its_members_folders(tmp_path):
     found = xda.models.External(command, folder=tmp_path / "scratch")(MEMBERS, 0.0, 1.0)
     np.testing.assert_array_equal(found, MEMBERS)
     assert list((tmp_path / "scratch").glob("*/*")) == [path]
+
+
+def test_an_archive_does_not_replace_a_zarr_store_that_holds_no_run(tmp_path):
+    PRIOR.to_zarr(store := tmp_path / "prior.zarr")
+    with pytest.raises(ValueError, match="holds no run"):
+        xr.open_zarr(store).enkf.cycle(linear, LINEAR_OBS, store=store, mode="w")
+    xr.testing.assert_equal(xr.open_zarr(store)["temp"], PRIOR)
+
+
+@pytest.mark.parametrize("group", ["bias", "analysis"])
+def test_an_array_that_a_user_added_under_a_name_of_xdas_stays(tmp_path, group):
+    PRIOR.enkf.cycle(linear, LINEAR_OBS, store=(store := tmp_path / "run.zarr"))
+    xr.Dataset({"mine": ("q", [1.0, 2])}).to_zarr(store, group=group, mode="a", consolidated=False)
+    PRIOR.enkf.cycle(linear, LINEAR_OBS, store=store, mode="w")
+    assert zarr.open_array(store / group / "mine")[:].tolist() == [1, 2]

@@ -1,6 +1,7 @@
 """A user's own method, taper and operators."""
 
 import dataclasses
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -95,7 +96,15 @@ class Private(Square):
 
 
 @pytest.mark.parametrize(
-    ("first", "other"), [(1.0, 0.1), ({"a": 1}, {"a": 2}), (np.zeros(3), np.arange(3.0))], ids=str
+    ("first", "other"),
+    [
+        (1.0, 0.1),
+        ({1}, {2}),
+        (SimpleNamespace(a=1), SimpleNamespace(a=2)),
+        ({"a": 1}, {"a": 2}),
+        (np.zeros(3), np.arange(3.0)),
+    ],
+    ids=str,
 )
 def test_resuming_notices_a_private_setting_but_not_a_counter(first, other, tmp_path):
     store, early = tmp_path / "run.zarr", LINEAR_OBS.isel(obs=slice(3))
@@ -104,6 +113,30 @@ def test_resuming_notices_a_private_setting_but_not_a_counter(first, other, tmp_
         START.enkf.cycle(linear, LINEAR_OBS, method=Private(other), store=store, resume=True)
     run = START.enkf.cycle(linear, LINEAR_OBS, method=used, store=store, resume=True)
     assert run["analysis"].sizes["time"] == 5
+
+
+class Power:
+    def __init__(self, power):
+        self.power = power
+
+    def __call__(self, ratio):
+        return (1 - ratio) ** self.power
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        lambda n: {"localization": xda.Localization(3, Power(n))},
+        lambda n: {"bounds": {"temp": (START["x"].assign_attrs(units="cm"[-n:]), None)}},
+        lambda n: {"static": START.drop_vars("time").assign_attrs(units="cm"[-n:])},
+    ],
+    ids=["taper", "bounds", "static"],
+)
+def test_resuming_notices_a_tapers_attributes_and_a_settings_units(keywords, tmp_path):
+    start, store = START.assign_attrs(units="m"), tmp_path / "run.zarr"
+    start.enkf.cycle(linear, LINEAR_OBS.isel(obs=[0]), store=store, **keywords(1))
+    with pytest.raises(ValueError, match="other settings"):
+        start.enkf.cycle(linear, LINEAR_OBS, store=store, resume=True, **keywords(2))
 
 
 def test_a_methods_draws_follow_the_seed():

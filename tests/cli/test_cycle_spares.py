@@ -161,3 +161,21 @@ def test_a_run_whose_archive_was_renamed_keeps_its_restarts(short):
     (short / "run.zarr").rename(short / "kept.zarr")
     assert "which stay" in cycle(short)
     assert all(path.read_bytes() == contents for path, contents in needed.items())
+
+
+def test_files_at_the_names_that_the_model_writes_are_copied_first(short):
+    files = plant(short, ["members/m0/out/ocean.nc", "members/m1/history_2020-01-01.nc"])
+    assert "matches what the model writes" in cycle(short)
+    cycle(short, "--overwrite")
+    assert lost(files, short / "run.work/displaced") == []
+
+
+def test_a_run_is_repeated_from_its_own_first_files_and_not_from_a_later_experiments(short):
+    cycle(short)
+    before = members_of(short)
+    renew(short, range(4))
+    edit(short, "", '[archive]\nstore = "other.zarr"')
+    cycle(short)
+    edit(short, "other.zarr", "run.zarr")
+    cycle(short, "--overwrite")
+    np.testing.assert_array_equal(members_of(short), before)

@@ -6,6 +6,7 @@ import xarray as xr
 from click.testing import CliRunner
 
 from xda.cli import main
+from xda.cli.demo import sst
 from xda.experiments.ostia import load_ostia
 
 
@@ -46,6 +47,13 @@ def test_the_demo_spares_files_that_are_not_its_own(tmp_path):
     assert result.exit_code == 1
     assert "another folder" in result.output
     assert (tmp_path / "maps.png").read_text() == "mine"
+
+
+def test_the_demo_spares_a_picture_that_has_taken_the_place_of_its_own(tmp_path):
+    xr.Dataset(attrs={"title": sst.TITLE}).to_zarr(tmp_path / sst.STORE)
+    (tmp_path / sst.PICTURE).write_text("mine")
+    assert CliRunner().invoke(main, ["demo", "sst", "-o", str(tmp_path)]).exit_code == 1
+    assert (tmp_path / sst.PICTURE).read_text() == "mine"
 
 
 def test_importing_xda_loads_nothing_heavy():

@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import xda
+from tests.cases import ensemble
 from xda.grids.units import conversion, without_pint
 
 REGISTRY = pint.UnitRegistry()
@@ -144,3 +145,60 @@ def test_model_may_return_quantities_in_the_states_units_only():
     assert_allclose(prior.enkf.cycle(returning("m"), obs)["analysis"]["ssh"].mean(), 0.3)
     with pytest.raises(ValueError, match="returned 'ssh' in 'cm'"):
         prior.enkf.cycle(returning("cm"), obs)
+
+
+LINE = ensemble(x=1000 * np.arange(6.0)).assign_attrs(units="m")
+LINE["x"].attrs["units"] = "m"
+
+
+def two(**columns):
+    usual = {"error_std": 0.5, "x": [1000.0, 3000]}
+    return xda.observations("temp", [11.0, 9.5], **usual | columns)
+
+
+@pytest.mark.parametrize("radius", [None, 2500])
+def test_positions_are_converted_to_the_grids_units(radius, tmp_path):
+    in_km = two(x=stated([1.0, 3], "km", "obs"))
+    in_km.to_netcdf(tmp_path / "obs.nc")
+    (tmp_path / "obs.csv").write_text("x (km),temp,error_std\n1,11,0.5\n3,9.5,0.5\n")
+    expected = LINE.enkf.analyze(two(), localization=radius)
+    for obs in (in_km, *map(xda.read_observations, tmp_path.glob("obs.*"))):
+        assert_allclose(LINE.enkf.analyze(obs, localization=radius), expected)
+
+
+def test_a_longitude_in_radians_is_converted():
+    prior = ensemble(lat=np.arange(4.0), lon=np.arange(5.0))
+    radians, degrees = (
+        prior.enkf.analyze(xda.observations("temp", 11.0, error_std=0.5, lon=lon, lat=2.0))
+        for lon in (stated([np.radians(2.5)], "radians", "obs"), 2.5)
+    )
+    assert_allclose(radians, degrees)
+
+
+def test_a_column_of_radii_is_converted_and_a_lone_radius_in_other_units_is_refused():
+    obs = two().assign(reach=stated([3.0, 3], "km", "obs"))
+    expected = LINE.enkf.analyze(obs, localization=3000)
+    for radius in (xda.Localization("reach"), stated(3000.0, "m", ())):
+        assert_allclose(LINE.enkf.analyze(obs, localization=radius), expected)
+    with pytest.raises(ValueError, match="radius has the units 'km'"):
+        LINE.enkf.analyze(obs, localization=stated(3.0, "km", ()))
+
+
+def test_units_that_cannot_be_used_are_told_of():
+    matrix = REGISTRY.Quantity(np.eye(2), "cm^2")
+    with pytest.raises(TypeError, match="error_covariance is a pint quantity"):
+        LINE.enkf.analyze(two(), error_covariance=matrix)
+    with pytest.raises(TypeError, match="covariance is a pint quantity"):
+        LINE[0, :2].kalman.analyze(two(x=500.0), covariance=matrix)
+    with pytest.warns(xda.XdaWarning, match="error_covariance states the units 'cm2'"):
+        LINE.enkf.analyze(two(), error_covariance=stated(np.eye(2), "cm2", ("obs", "other")))
+    with pytest.warns(xda.XdaWarning, match="errors are in 'cm'"):
+        two(error_std=stated(50.0, "cm", ()))
+
+
+def test_an_operator_may_return_a_quantity():
+    def in_cm(members, obs):
+        return held(100 * members.interp(x=obs["x"]).values, "cm", ("member", "obs"))
+
+    obs = two(units="m")
+    assert_allclose(LINE.enkf.analyze(obs, operator=in_cm), LINE.enkf.analyze(obs))

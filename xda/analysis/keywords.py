@@ -41,6 +41,7 @@ from xda.flags import (
     unchanged,
 )
 from xda.grids.fields import parse_names
+from xda.grids.units import plain_matrix
 from xda.kernels.random import Streams
 from xda.keywords import is_auto, is_number, require_unshadowed
 from xda.messages import keyword, listing, suggestion
@@ -136,7 +137,7 @@ def _outliers(given: Given) -> object:
 def _parse_errors(value: object) -> object:
     if isinstance(value, CorrelatedErrors | None):
         return require_unshadowed(value)
-    return np.array(value, dtype=float)
+    return plain_matrix(value, "error_covariance")
 
 
 def _correlated(given: Given) -> CorrelatedErrors:

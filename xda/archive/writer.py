@@ -4,6 +4,7 @@ Rows are written past the end that the metadata tells of, where no reader looks.
 root's consolidated metadata, which is one file, then makes them all visible at once.
 """
 
+import functools
 import json
 import math
 import warnings
@@ -63,10 +64,7 @@ class Archive:
         self._medium.release()
 
     def create(self, attrs: Mapping[str, object]) -> None:
-        """Start afresh, in the place of the zarr store that is there.
-
-        Files that are no part of that store stay, as do groups that the user added to a run.
-        """
+        """Start afresh, in the place of the run that is there. What the user added to it stays."""
         medium = self._medium
         root = medium.read(METADATA) if self.exists else None
         if self.exists and root is None and medium.read(".zgroup") is None:
@@ -75,9 +73,27 @@ class Archive:
                 "another."
             )
 
+        def refuse_arrays(key: str) -> bool:
+            if "/" in key and is_zarr_key(key):
+                raise ValueError(
+                    f"{medium.location} is a zarr store that holds no run, so mode='w' will not "
+                    "replace it. Choose another, or remove it."
+                )
+            return False
+
+        if self.exists and b'"xda_format"' not in (root or b""):
+            medium.sweep("", refuse_arrays)
+
+        @functools.cache
+        def is_users(node: str) -> bool:
+            """Whether the run neither lists a group or an array, nor has marked its metadata."""
+            listed = json.dumps(node).encode() in (root or b"")
+            return not listed and b'"xda_' not in (medium.read(f"{node}/{METADATA}") or b'"xda_')
+
         def is_stale(key: str) -> bool:
-            group, within, _ = key.partition("/")
-            added = b'"xda_format"' in (root or b"") and within and group not in GROUPS
+            group, *within = key.split("/")
+            added = within and (group not in GROUPS or is_users(group))
+            added = added or (len(within) > 1 and is_users(f"{group}/{within[0]}"))
             return key != METADATA and not added and _is_stored(key)
 
         self._nodes, self._renamed, self.attrs = {}, {}, {}

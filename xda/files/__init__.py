@@ -89,9 +89,11 @@ def open_labelled(path: Path, **options: Any) -> xr.Dataset:
         raise
     except ValueError as error:
         # Restart files often count time in units that name no date.
-        if "unable to decode time" not in str(error) or "decode_times" in options:
+        if "unable to decode time" in str(error) and "decode_times" not in options:
+            return open_labelled(path, **options, decode_times=False)
+        if is_netcdf(start) or is_zarr(path):
             raise
-        return open_labelled(path, **options, decode_times=False)
+        raise ValueError(f"The engine {options['engine']!r} cannot read {path}: {error}") from error
     except (OSError, RuntimeError, KeyError) as error:
         group = str(options.get("group") or "").strip("/")
         if group and group not in (known := groups_of(path)):
@@ -184,7 +186,7 @@ def require_state(data: xr.Dataset, path: Path) -> None:
 def without_default_fill(data: xr.Dataset) -> xr.Dataset:
     """`data` with NaN in the cells that netCDF never wrote, where no _FillValue says so."""
     result = data.copy()
-    for name in data.data_vars:
+    for name in data.variables.keys() - data.indexes.keys():
         with_gaps(result.variables[name])
     return result
 

@@ -1,14 +1,17 @@
 """Units as CF files and data centres spell them, converted by pint."""
 
+import math
 import re
 import sys
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, cast
 
+import numpy as np
 import xarray as xr
 
 from xda.grids.variables import held_array
+from xda.messages import warn
 
 if TYPE_CHECKING:
     import pint
@@ -124,6 +127,27 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
     except Exception:  # pint's parser raises many kinds, from TokenError to AssertionError
         return None
     return (large - zero) / 2.0**30, zero
+
+
+def scale_between(stated: object, wanted: str) -> float:
+    """The factor from a position's `stated` units to those `wanted`, if both are of one kind."""
+    source = str(stated or "").strip()
+    if wanted.lower().startswith("deg"):
+        return math.degrees(1) if source.lower() in ("rad", "radian", "radians") else 1.0
+    if source in ("", wanted) or not wanted or conversion(wanted, "m") is None:
+        return 1.0
+    return (conversion(source, wanted) or (1.0,))[0]
+
+
+def plain_matrix(matrix: Any, what: str) -> np.ndarray:
+    """A covariance matrix as numbers. Its rows may differ in units, so it is never converted."""
+    held = held_array(matrix.variable) if isinstance(matrix, xr.DataArray) else matrix
+    remedy = "Give plain numbers, in the squared units of the values that it is for."
+    if hasattr(held, "magnitude"):
+        raise TypeError(f"{what} is a pint quantity, whose units are not converted. {remedy}")
+    if units := getattr(matrix, "attrs", {}).get("units"):
+        warn(f"{what} states the units {units!r}, which are not converted. {remedy}")
+    return np.array(matrix, dtype=float)
 
 
 def is_salinity(name: Hashable, attrs: Mapping[str, object]) -> bool:

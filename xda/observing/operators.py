@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.state import Labelled
-from xda.grids.units import conversion
+from xda.grids.units import conversion, without_pint
 from xda.messages import listing, warn
 from xda.observing.table import Table
 
@@ -105,7 +105,7 @@ class OperatorCall:
         for variable in [state] if isinstance(state, xr.DataArray) else state.variables.values():
             if isinstance(units := variable.attrs.get("units"), str):
                 variable.attrs = variable.attrs | {"units": InheritedUnits(units)}
-        result = self.operator(state, self.obs.copy())
+        result = without_pint(self.operator(state, self.obs.copy()))
         wanted = {} if member is None else {member: state.sizes[member]}
         wanted["obs"] = len(self.rows)
         if not isinstance(result, xr.DataArray):

@@ -22,6 +22,14 @@ _ALIASES = {"longitude": ("lon", "longitude"), "latitude": ("lat", "latitude")}
 _LIMITS = {"longitude": 720.0, "latitude": 90.001}
 
 
+def position_units(grid: Grid, geometry: Geometry, role: str) -> str:
+    """The units in which positions are given along one of a grid's coordinates, if any."""
+    if role in _ALIASES:
+        return "degree"
+    coordinate = geometry.variables.get(grid.names[role])
+    return "" if coordinate is None else str(coordinate.attrs.get("units", ""))
+
+
 class Positions:
     """The positions of some observations, all of one field. NaN stands for not given."""
 
@@ -76,7 +84,9 @@ class Positions:
 
     def _given(self, grid: Grid) -> dict[str, np.ndarray]:
         return {
-            role: self.table.first_of(self._spellings(role, name), self.rows)
+            role: self.table.first_of(
+                self._spellings(role, name), self.rows, position_units(grid, self.geometry, role)
+            )
             for role, name in grid.names.items()
         }
 

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.times import Clock
-from xda.grids.units import conversion, is_salinity, salinity_units
+from xda.grids.units import conversion, is_salinity, salinity_units, scale_between
 from xda.messages import by_front_end, keyword, listing
 from xda.observing.repeats import factorize
 from xda.observing.status import Status
@@ -130,12 +130,16 @@ class Table:
             "Convert it, with NaN for what is absent."
         )
 
-    def first_of(self, names: Iterable[Hashable], rows: np.ndarray) -> np.ndarray:
-        """For each observation, its number in the first of the columns that has one, or NaN."""
+    def first_of(self, names: Iterable[Hashable], rows: np.ndarray, units: str = "") -> np.ndarray:
+        """For each observation, its number in the first of the columns that has one, or NaN.
+
+        A column that states other units of the same kind is converted to `units`.
+        """
         found = np.full(len(rows), np.nan)
         for name in dict.fromkeys(map(self.find, names)):
             if name is not None and np.isnan(found).any():
-                found = np.where(np.isnan(found), self.numbers(name)[rows], found)
+                scale = scale_between(self.columns[name].attrs.get("units"), units)
+                found = np.where(np.isnan(found), scale * self.numbers(name)[rows], found)
         return np.where(np.isfinite(found), found, np.nan)
 
     def group(self, name: str, rows: np.ndarray) -> dict[str, np.ndarray]:

@@ -10,6 +10,7 @@ import xarray as xr
 from xda.grids.detect.roles import role_of
 from xda.grids.units import conversion, is_salinity, salinity_units
 from xda.grids.variables import held_array
+from xda.messages import keyword, warn
 
 #: The columns that are in the units which the column ``units`` states.
 MEASURED = ("value", "error_std")
@@ -101,6 +102,11 @@ def _measured(table: xr.Dataset, name: str, stated: str, *, by_pint: bool) -> xr
             raise ValueError(
                 f"{name!r} is a quantity in {stated!r}, but the table has observations without "
                 "units. State the units of the values, or give plain numbers with .magnitude."
+            )
+        elif name == "error_std" and stated != "1":
+            warn(
+                f"The errors are in {stated!r}, but the values state no units, so neither is "
+                f"converted. Give {keyword('units')}."
             )
     return table.assign({name: ("obs", numbers, attrs)})
 

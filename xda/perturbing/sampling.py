@@ -19,7 +19,7 @@ from xda.grids.fields import (
     require_variables,
     with_followers,
 )
-from xda.grids.units import in_units_of
+from xda.grids.units import in_units_of, plain_matrix
 from xda.grids.values import stated_bounds
 from xda.kernels.random import Streams
 from xda.keywords import is_number
@@ -63,7 +63,7 @@ class Sampler:
                     "leave out the scales."
                 )
             count = sum(math.prod(sizes.values()) for sizes in self.sizes.values())
-            self.root, amount = square_root(np.asarray(amount, float), count, keyword), 1.0
+            self.root, amount = square_root(plain_matrix(amount, keyword), count, keyword), 1.0
         scales.require_use([geometry[name] for name in names])
         self._fields = {name: RandomField(geometry, name, scales) for name in names}
         self.scales = {}

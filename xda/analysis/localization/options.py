@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
 from xda.analysis.localization.taper import TaperFunction, parse_taper
 from xda.grids.fields import Names, parse_names
 from xda.grids.times import Duration, seconds
-from xda.grids.units import conversion
+from xda.grids.units import conversion, scale_between
 from xda.keywords import (
     is_auto,
     is_number,
@@ -86,7 +87,7 @@ class Localization:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "taper", parse_taper(self.taper))
-        object.__setattr__(self, "radius", unboxed(self.radius))
+        object.__setattr__(self, "radius", _as_radius(self.radius))
         if isinstance(self.radius, Mapping):
             object.__setattr__(self, "radius", dict(self.radius))
             for field, radius in self.radius.items():
@@ -135,10 +136,26 @@ def _is_column(radius: object) -> bool:
     return isinstance(radius, str) and not is_auto(radius) and not radius.strip()[:1].isdigit()
 
 
-def radii_of(localization: Localization, table: Table, in_km: bool) -> np.ndarray:
+class _StatedRadius(float):
+    """A radius that came with `units`, which can be checked only once the grid is known."""
+
+    units = ""
+
+
+def _as_radius(value: Any) -> Any:
+    """`value`, or the number in it if it is an array with no dimensions."""
+    units, number = str(getattr(value, "units", "")), unboxed(value)
+    if number is value or not (units and is_number(number)):
+        return number
+    radius = _StatedRadius(number)
+    radius.units = units
+    return radius
+
+
+def radii_of(localization: Localization, table: Table, units: str) -> np.ndarray:
     """The horizontal radius of each row. One that is yet to be chosen is finite.
 
-    If distances are `in_km`, a column is converted from the units that it states.
+    Distances are in `units`, if those are known. A column is converted from any that it states.
     """
     radii, given = np.full(table.count, np.inf), localization.radius
     for field, rows in table.fields.items():
@@ -153,13 +170,18 @@ def radii_of(localization: Localization, table: Table, in_km: bool) -> np.ndarra
         if is_auto(radius):
             radii[rows] = np.finfo(np.float32).max
         elif isinstance(radius, str):
-            radii[rows] = _from_column(radius, table, rows, localization.taper == "uniform", in_km)
+            radii[rows] = _from_column(radius, table, rows, localization.taper == "uniform", units)
         elif radius is not None:
+            if isinstance(radius, _StatedRadius) and scale_between(radius.units, units) != 1:
+                raise ValueError(
+                    f"The localization radius has the units {radius.units!r}, but distances on "
+                    f"this grid are in {units!r}. Give a plain number in those."
+                )
             radii[rows] = radius
     return radii
 
 
-def _from_column(name: str, table: Table, rows: np.ndarray, zero: bool, in_km: bool) -> np.ndarray:
+def _from_column(name: str, table: Table, rows: np.ndarray, zero: bool, units: str) -> np.ndarray:
     if (column := table.find(name)) is None:
         raise ValueError(
             f"The localization radius {name!r} is no column of the observations, which have "
@@ -167,13 +189,13 @@ def _from_column(name: str, table: Table, rows: np.ndarray, zero: bool, in_km: b
             "or the name of one."
         )
     radii = table.numbers(column)[rows]
-    if in_km and (units := str(table.columns[column].attrs.get("units") or "")):
-        if (rule := conversion(units, "km")) is None:
-            raise ValueError(
-                f"The radius in the column {name!r} is in {units!r}, which is no length. Give it "
-                "in km. A degree of latitude is 111 km."
-            )
-        radii *= rule[0]
+    stated = str(table.columns[column].attrs.get("units") or "")
+    if stated and units == "km" and conversion(stated, units) is None:
+        raise ValueError(
+            f"The radius in the column {name!r} is in {stated!r}, which is no length. Give it "
+            "in km. A degree of latitude is 111 km."
+        )
+    radii *= scale_between(stated, units)
     sound = (radii > 0) | (zero & (radii == 0))
     if (odd := np.flatnonzero(~sound & table.present[rows])).size:
         raise ValueError(
@@ -197,7 +219,7 @@ def is_limited(localization: Localization) -> bool:
 
 def parse_localization(value: object) -> Localization | None:
     """Parse the keyword `localization`. None means global, as do limits that are all infinite."""
-    if (value := unboxed(value)) is None:
+    if (value := _as_radius(value)) is None:
         return None
     if not isinstance(value, Localization):
         if not is_number(value) and not isinstance(value, Mapping) and not is_auto(value):

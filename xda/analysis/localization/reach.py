@@ -20,6 +20,7 @@ from xda.grids.vertical.varying import Varying
 from xda.kernels.ensemble.tapers import EDGE
 from xda.messages import keyword, listing, warn
 from xda.observing.network import variable_of
+from xda.observing.positions import position_units
 from xda.observing.sites import Directions, find_sites
 from xda.observing.status import Status, flag
 from xda.observing.table import Table
@@ -43,8 +44,10 @@ def find_footprints(
     geometry = state.geometry
     observed, layouts = _observed(state, names, table)
     directions = _directions(layouts, geometry, localization)
-    in_km = directions.grid is not None and directions.grid.metric.spherical
-    radius = radii_of(localization, table, in_km)
+    units = ""
+    if (grid := directions.grid) is not None and grid.names:
+        units = "km" if grid.metric.spherical else position_units(grid, geometry, min(grid.names))
+    radius = radii_of(localization, table, units)
     anywhere = [field for field, rows in table.fields.items() if radius[rows].min() == np.inf]
     points, depth, time, probes = find_sites(table, geometry, observed, directions, anywhere)
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 from xda.cli.demo import colorado, sst
 from xda.diagnostics.plots.subject import plain_text
+from xda.files import first_bytes
 from xda.files.outputs import check_output
 
 _DEMOS = {"colorado": colorado, "sst": sst}
@@ -34,7 +35,8 @@ def demo(case: str | None, output: Path) -> None:
     chosen = [_DEMOS[case]] if case else [colorado, sst][: 1 + has_sst]
     for one in chosen:
         store, picture = output / one.STORE, output / one.PICTURE
-        if (store.exists() or picture.exists()) and _title_of(store) != one.TITLE:
+        edited = picture.exists() and b"Matplotlib" not in first_bytes(picture, 256)
+        if edited or ((store.exists() or picture.exists()) and _title_of(store) != one.TITLE):
             raise FileExistsError(
                 f"{output} holds a {one.STORE} or {one.PICTURE} that the demo did not write. "
                 "Choose another folder with -o."

@@ -4,7 +4,9 @@ import dataclasses
 import hashlib
 import inspect
 import re
+from argparse import Namespace
 from collections.abc import Collection, Mapping
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -81,6 +83,12 @@ def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict
             values["the model"] = _described(ours, fields_of(model, ours))
     variables = {name: f"{v.dtype} {dict(v.sizes)}" for name, v in frame.variables.items()}
     values["the state's variables"] = variables
+    taper = getattr(settings.get("localization"), "taper", None)
+    if not inspect.isroutine(taper) and hasattr(taper, "__dict__"):
+        values["the taper's attributes"] = {n: v for n, v in vars(taper).items() if _is_plain(v)}
+    for name in ("bounds", "static"):
+        if units := _stated_units(settings.get(name)):
+            values[f"the units of {name}="] = units
     found = {key: describe(value) for key, value in values.items()}
     for name, coordinate in frame.fixed.coords.variables.items():
         if coordinate.ndim and name not in (frame.time, frame.member):
@@ -99,6 +107,18 @@ def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict
     return found
 
 
+def _stated_units(value: object) -> list[str]:
+    """The units attributes of all arrays within a setting."""
+    if isinstance(value, xr.DataArray):
+        return [str(value.attrs["units"])] if "units" in value.attrs else []
+    if isinstance(value, Static):
+        return _stated_units(value.history)
+    if isinstance(value, Mapping):
+        value = [value[key] for key in sorted(value, key=str)]
+    parts = value if isinstance(value, list | tuple) else ()
+    return [units for part in parts for units in _stated_units(part)]
+
+
 def describe_attributes(method: object) -> dict[str, str]:
     """The plain values that a user's method keeps, besides the options that `describe` tells."""
     if type(method).__module__.startswith("xda."):
@@ -112,7 +132,17 @@ def describe_attributes(method: object) -> dict[str, str]:
     values |= {
         n: getattr(method, n, None) for n, v in values.items() if inspect.ismemberdescriptor(v)
     }
+    values = {name: _as_container(value) for name, value in values.items()}
     return {f"the method's {n}": describe(v) for n, v in sorted(values.items()) if _is_plain(v)}
+
+
+def _as_container(value: object) -> object:
+    """A namespace, a set or a pandas object as a dict or a list, which `describe` knows."""
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.to_dict()
+    if isinstance(value, set | frozenset):
+        return sorted(value, key=str)
+    return vars(value) if isinstance(value, SimpleNamespace | Namespace) else value
 
 
 def _is_plain(value: object) -> bool:

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from xda.files.outputs import numbered
 from xda.forecasting.timeline import Leg, Timeline
 from xda.messages import listing, warn
 from xda.model_files.formats import can_copy
@@ -21,7 +22,7 @@ from xda.models.program.folder import MemberFolder
 from xda.models.program.restarts import RestartStore
 from xda.models.program.setup import ModelSetup, Slot
 from xda.models.program.words import Words, filled, leg_words, step_words
-from xda.models.program.work import WorkFolder, plan_in
+from xda.models.program.work import WorkFolder, plan_in, stamp
 
 
 class Members:
@@ -116,7 +117,10 @@ class Members:
     def _begun_with(self, used: MemberFolder, words: list[Words] | None) -> list[list[Path]]:
         """The files that the run in a `used` folder began with, or the user's new ones."""
         note = used.note
-        work = (used.path / note["work"]).resolve()
+        work, own_plan = (used.path / note["work"]).resolve(), plan_in(self.work.path)
+        if self.work.is_for_this_store and own_plan and self._start in (None, own_plan["start"]):
+            # Another experiment may have had the folders since, and begun with other files.
+            work = self.work.path.resolve()
         if not (plan := plan_in(work)) or self._start not in (None, plan["start"]):
             left = f"its analysis of {note['time']}" if "time" in note else "a forecast under way"
             raise ValueError(
@@ -246,7 +250,21 @@ class Members:
     def occupy(self, number: int, patterns: list[str]) -> None:
         """Note what a program is about to write, so that it can be tidied after a kill."""
         folder = self.folders[number]
+        for name in folder.stamps(patterns):
+            if not folder.is_as_left(name) and not (folder.path / name).is_symlink():
+                self._keep_copy(number, name)
         folder.write_note(**folder.note, patterns=patterns, before=folder.stamps(patterns))
+
+    def _keep_copy(self, number: int, name: str) -> None:
+        """Copy a user's file that the program may write to. It stays, since it may be read too."""
+        path, displaced = self.folders[number].path / name, self.work.path / "displaced"
+        copies = itertools.takewhile(Path.exists, numbered(displaced / self.labels[number] / name))
+        if stamp(path) not in map(stamp, copies):
+            shutil.copy2(path, self.work.unused("displaced", self.labels[number], name))
+            warn(
+                f"{name} was in a member's folder before the model ran, and matches what the model "
+                f"writes. A copy is now in {displaced}."
+            )
 
     def tidy(self, number: int, to: Path | None = None) -> list[Path]:
         """Move what the last program wrote in a folder `to` another. Returns the moved files.

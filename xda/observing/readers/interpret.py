@@ -79,8 +79,13 @@ def _positions(
     for role, name in roles.items():
         if role in UNITS:
             found[role] = read_position(records, numbers, role, name, np.isfinite(values))
+        elif role in ("x", "y"):
+            units = records.columns[name].units
+            found[role] = xr.Variable(
+                "obs", numbers.measured(name), {"units": units} if units else {}
+            )
         elif role not in (*_RESERVED, "date", "hhmm"):
-            found[role] = numbers.measured(name) if role in ("x", "y") else numbers.extra(name)
+            found[role] = numbers.extra(name)
     for role in ("height", "altitude"):
         lone = role in found and "depth" not in found and not has_depth
         if lone and not (np.asarray(found[role]) > 0).any():

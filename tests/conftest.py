@@ -1,5 +1,8 @@
 import gc
+from fnmatch import fnmatch
+from pathlib import Path
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -11,6 +14,51 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+#: The files that the quick loop leaves out, by their folders. They take long, or need an extra.
+SLOW = {
+    "": "combinations docs guides plugins tutorials",
+    "analysis": "bounded by_sea impact labels nonlinear plugins radius_steadiness static tuning",
+    "archive": "archive archive_kills archive_names archive_urls archive_writers",
+    "cli": "analyze cycle cycle_history demo inspect operational released_cycle",
+    "cycling": "failures gradual kalman schemes tuning",
+    "diagnostics": "health plots",
+    "execution": "clusters lazy regions",
+    "experiments": "*",
+    "grids": "curvilinear mappings",
+    "kernels": "local",
+    "model_files": "restarts",
+    "model_files/profiles": "models",
+    "models": "*",
+    "obs_tools": "validation withheld",
+    "observing": "bufr fuzz",
+    "variational": "*",
+}
+_SLOW_PATHS = [
+    "xda/*.py",  # the docstrings' examples
+    *(
+        Path("tests", top, f"test_{name}.py").as_posix()
+        for top in SLOW
+        for name in SLOW[top].split()
+    ),
+]
+
+
+def is_slow(path):
+    return any(fnmatch(path.as_posix(), f"{ROOT.as_posix()}/{pattern}") for pattern in _SLOW_PATHS)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The quick loop does not even import the slow files."""
+    return (config.option.markexpr == "not slow" and is_slow(collection_path)) or None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if is_slow(item.path):
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

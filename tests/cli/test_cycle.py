@@ -91,7 +91,7 @@ def test_a_dry_run_tells_the_plan_and_writes_nothing(case):
         ("nan", "values of 'temp' that are not finite"),
         ("idle", "wrote no out/memory.nc"),
         ("late", "ran for 108000 s and not 86400"),
-        ("stalled", "ran for 0 s and not 86400"),
+        ("stalled!", "ran for 0 s and not 86400"),
     ],
 )
 def test_a_failure_is_named(case, fault, told):

@@ -88,6 +88,7 @@ def test_a_work_folder_with_a_strangers_file_under_one_of_its_names_is_refused(s
     assert everything_in(short) == before
 
 
+@pytest.mark.slow
 def test_an_output_of_the_run_that_the_user_has_edited_stays(short):
     cycle(short)
     (edited := next(short.glob("run.work/output/*/m0/history_*.nc"))).write_text("edited")
@@ -97,6 +98,7 @@ def test_an_output_of_the_run_that_the_user_has_edited_stays(short):
 
 @pytest.mark.parametrize("ending", ["failed", "finished"])
 @pytest.mark.parametrize("numbers", [[0, 1, 2, 3], [2]], ids=["all", "one"])
+@pytest.mark.slow
 def test_new_restarts_are_kept_and_are_what_a_new_run_begins_with(case, ending, numbers):
     if ending == "failed":
         (case / "members/m1/fault").write_text("2020-01-02 crash!")
@@ -114,6 +116,7 @@ def test_new_restarts_are_kept_and_are_what_a_new_run_begins_with(case, ending, 
     np.testing.assert_allclose(found, first_forecast(TEMP + shifts)[2])
 
 
+@pytest.mark.slow
 def test_a_new_restart_for_another_time_than_the_others_is_refused(short):
     cycle(short)
     renew(short, [2], hours=6)
@@ -122,6 +125,7 @@ def test_a_new_restart_for_another_time_than_the_others_is_refused(short):
     assert everything_in(short) == before
 
 
+@pytest.mark.slow
 def test_a_restart_that_is_put_in_place_before_resuming_is_set_aside(short):
     cycle(short)
     new = renew(short, [1])
@@ -132,6 +136,7 @@ def test_a_restart_that_is_put_in_place_before_resuming_is_set_aside(short):
 
 
 @pytest.mark.parametrize("link", [os.symlink, os.link])
+@pytest.mark.slow
 def test_the_file_behind_a_linked_restart_is_not_written_to(short, tmp_path, link):
     (spinup := tmp_path / "spinup").mkdir()
     for number, path in enumerate(sorted(short.glob("members/*/in/ocean.nc"))):
@@ -142,6 +147,7 @@ def test_the_file_behind_a_linked_restart_is_not_written_to(short, tmp_path, lin
 
 
 @pytest.mark.parametrize("work", ["", 'work = "shared"'], ids=["by default", "named"])
+@pytest.mark.slow
 def test_a_second_experiment_leaves_the_first_resumable(short, work):
     edit(short, "", f'[archive]\nstore = "run.loc100"\n{work}')
     cycle(short)
@@ -155,6 +161,7 @@ def test_a_second_experiment_leaves_the_first_resumable(short, work):
     np.testing.assert_allclose(members_of(short, store="run.loc100"), expected, 1e-10)
 
 
+@pytest.mark.slow
 def test_a_run_whose_archive_was_renamed_keeps_its_restarts(short):
     cycle(short)
     needed = everything_in(short / "run.work/restarts")
@@ -163,6 +170,7 @@ def test_a_run_whose_archive_was_renamed_keeps_its_restarts(short):
     assert all(path.read_bytes() == contents for path, contents in needed.items())
 
 
+@pytest.mark.slow
 def test_files_at_the_names_that_the_model_writes_are_copied_first(short):
     files = plant(short, ["members/m0/out/ocean.nc", "members/m1/history_2020-01-01.nc"])
     assert "matches what the model writes" in cycle(short)
@@ -170,6 +178,7 @@ def test_files_at_the_names_that_the_model_writes_are_copied_first(short):
     assert lost(files, short / "run.work/displaced") == []
 
 
+@pytest.mark.slow
 def test_a_run_is_repeated_from_its_own_first_files_and_not_from_a_later_experiments(short):
     cycle(short)
     before = members_of(short)

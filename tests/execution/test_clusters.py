@@ -244,8 +244,9 @@ def test_the_scheduler_forgets_each_cycle(client, cluster):
     class Counter(SchedulerPlugin):
         transition = staticmethod(count)
 
-    obs = xda.observations("temp", 10.0, error_std=3.0, x=1, y=1, time=np.arange(1.0, 7))
+    obs = xda.observations("temp", 10.0, error_std=3.0, x=1, y=1, time=np.arange(1.0, 11))
     cluster.scheduler.add_plugin(Counter(), name="counter")
     PRIOR[:4, :4, :4].chunk().enkf.cycle(model, obs, keep="moments", localization=2)
     cluster.scheduler.remove_plugin("counter")
-    assert known[5] <= known[2] + 4
+    # The first cycles have fewer arrays to keep.
+    assert known[9] <= max(known[n] for n in range(6)) + 4

@@ -16,6 +16,16 @@ import click
 from xda.messages import XdaWarning, spelled_by
 from xda.version import __version__
 
+#: What ``xda --help`` says of each command, none of which it has to import for that.
+_SUMMARIES = {
+    "analyze": "Update an ensemble with observations.",
+    "cycle": "Cycle a model that is a program, as a TOML file describes.",
+    "demo": "Analyse real data, and draw the result.",
+    "experiment": "Repeat published experiments.",
+    "inspect": "Tell what xda understands of some files, and what it doubts.",
+    "report": "Show a run's health on one self-contained HTML page.",
+}
+
 
 def _as_flag(name: str, value: object) -> str | None:
     from xda.cli.flags import as_flag
@@ -55,6 +65,10 @@ class _OnDemand(UserDict[str, click.Command]):
 class _Commands(click.Group):
     """Reports bad input and xda's warnings as plain lines. XDA_DEBUG=1 keeps the traceback."""
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(_SUMMARIES.items()))
+
     def invoke(self, ctx: click.Context) -> object:
         shown = set()
 
@@ -82,9 +96,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=_OnDemand.fromkeys(
-        ["analyze", "cycle", "demo", "experiment", "inspect", "report"], click.Command(None)
-    ),
+    commands=_OnDemand.fromkeys(_SUMMARIES, click.Command(None)),
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(__version__, prog_name="xda")

@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[1]
 SLOW = {
     "": "combinations docs guides plugins tutorials",
     "analysis": "bounded by_sea impact labels nonlinear plugins radius_steadiness static tuning",
-    "archive": "archive archive_kills archive_names archive_urls archive_writers",
+    "archive": "archive archive_commits archive_kills archive_names archive_urls archive_writers",
     "cli": "analyze cycle cycle_history demo inspect operational released_cycle",
     "cycling": "failures gradual kalman schemes tuning",
     "diagnostics": "health plots",
@@ -28,7 +28,7 @@ SLOW = {
     "experiments": "*",
     "grids": "curvilinear mappings",
     "kernels": "local",
-    "model_files": "restarts",
+    "model_files": "one_time restarts",
     "model_files/profiles": "models",
     "models": "*",
     "obs_tools": "validation withheld",

@@ -142,6 +142,7 @@ def test_an_archive_does_not_replace_a_zarr_store_that_holds_no_run(tmp_path):
 
 
 @pytest.mark.parametrize("group", ["bias", "analysis"])
+@pytest.mark.slow
 def test_an_array_that_a_user_added_under_a_name_of_xdas_stays(tmp_path, group):
     PRIOR.enkf.cycle(linear, LINEAR_OBS, store=(store := tmp_path / "run.zarr"))
     xr.Dataset({"mine": ("q", [1.0, 2])}).to_zarr(store, group=group, mode="a", consolidated=False)

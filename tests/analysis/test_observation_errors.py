@@ -233,6 +233,7 @@ def test_a_run_learns_the_bias_and_records_it():
     )
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_the_bias_of_absent_groups_and_takes_new_ones(tmp_path):
     model, _, obs, start = lorenz(6)
     cycle = np.rint(obs["time"] / 0.05)

@@ -86,6 +86,7 @@ def test_plain_files_are_read_and_written_with_no_spill(kind):
 @pytest.mark.parametrize(
     "encoding", [{"zlib": True}, {"dtype": "i2", "scale_factor": 1e-3, "_FillValue": -32767}]
 )
+@pytest.mark.slow
 def test_compressed_and_packed_files_go_through_a_spill(encoding):
     write(encoding={"temp": encoding})
     ran = analyze()[1]

@@ -119,6 +119,7 @@ def test_a_model_with_a_step_is_stopped_only_on_it():
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 @pytest.mark.parametrize("stored", [False, True])
 @pytest.mark.parametrize("scalar", [False, True])
+@pytest.mark.slow
 def test_dates_are_kept_as_a_scalar_or_a_dimension_of_one(calendar, stored, scalar, tmp_path):
     dates = xr.date_range("2020-02-27", periods=7, calendar=calendar).values
     state = PRIOR.drop_vars("time").expand_dims(ocean_time=dates[:1], axis=1)
@@ -183,6 +184,7 @@ def test_on_dask_the_model_gets_labelled_chunks_and_the_graph_does_not_grow(tmp_
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_run_on_a_cluster_is_the_same(tmp_path):
     model, _, obs, ensemble = twin(3)
     keywords = {"localization": 4, "model_error": 0.01, "rng": 0}
@@ -266,6 +268,7 @@ def test_land_stays_land_when_a_model_writes_zeros_there():
 
 
 @pytest.mark.parametrize("keywords", [{}, {"keep": "moments"}, {"store": "run.zarr"}])
+@pytest.mark.slow
 def test_scores_of_a_run_skip_what_was_masked(keywords, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     state, obs = ocean().assign_coords(time=0.0), ocean_observations().assign(time=1.0)

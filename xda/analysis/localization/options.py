@@ -228,7 +228,7 @@ def parse_localization(value: object) -> Localization | None:
                 "xda.Localization, or None for a global analysis. For a radius from a column, "
                 "give xda.Localization('column')."
             )
-        value = Localization(value)  # type: ignore[arg-type]
+        value = Localization(value)
     unlimited = not is_limited(value) and value.vertical is None and value.time is None
     unlimited = unlimited and value.updates is None and value.correlation is None
     return None if unlimited else require_unshadowed(value)

@@ -86,9 +86,9 @@ def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict
     taper = getattr(settings.get("localization"), "taper", None)
     if not inspect.isroutine(taper) and hasattr(taper, "__dict__"):
         values["the taper's attributes"] = {n: v for n, v in vars(taper).items() if _is_plain(v)}
-    for name in ("bounds", "static"):
-        if units := _stated_units(settings.get(name)):
-            values[f"the units of {name}="] = units
+    for keyword in ("bounds", "static"):
+        if units := _stated_units(settings.get(keyword)):
+            values[f"the units of {keyword}="] = units
     found = {key: describe(value) for key, value in values.items()}
     for name, coordinate in frame.fixed.coords.variables.items():
         if coordinate.ndim and name not in (frame.time, frame.member):

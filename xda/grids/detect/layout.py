@@ -20,6 +20,7 @@ from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.detect.stacking import Stacking
 from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.mapping import is_mapping
+from xda.grids.periods import Periods, find_periods, method_in_time
 from xda.grids.times import Clock, is_dated
 from xda.grids.vertical.levels import Vertical
 
@@ -181,6 +182,23 @@ class Geometry:
         if self.time_dim is not None and (self.times is None or not self.times.ndim):
             return Clock(self.time_dim, self.labels(self.time_dim).values)
         return None if self.times is None else Clock(self.time_name, self.times.values)
+
+    @cached_property
+    def periods(self) -> Periods | None:
+        """The period that each time stands for, if the time coordinate has bounds."""
+        if self.time_name not in self.variables or self.clock is None:
+            return None
+        if self.variables[self.time_name].shape != self.clock.shape:
+            return None
+        return find_periods(self.time_name, self.variables, self.member, self.clock)
+
+    def method_in_time(self, name: Hashable) -> str:
+        """What a variable is over each of its periods, such as "mean" or "sum", if it says."""
+        return method_in_time(self.variables[name], {self.time_name, self.time_dim})
+
+    def periods_of(self, name: Hashable) -> Periods | None:
+        """The periods that a variable's values stand for, or None if they are of instants."""
+        return None if self.method_in_time(name) == "point" else self.periods
 
     def sizes_of(self, name: Hashable) -> dict[Hashable, int]:
         """The sizes of one member of a variable."""

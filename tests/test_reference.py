@@ -19,6 +19,7 @@ REFUSE_NOTHING = {
     *("Method", "ETKF", "DEnKF", "EAKF", "EnSRF", "EnKFN", "LNETF", "RankHistogram"),
     *("StochasticEnKF", "ObservationBias.std_of", "Validation", "Inspection", "Inspection.as_text"),
     *("Plots", "Model", "LayeredOcean.at_rest", "load_colorado", "XdaWarning", "ModelFailure"),
+    "LeftOutWarning",
 }
 #: Names that a reader of signatures knows from Python and its libraries.
 WELL_KNOWN = {"Any", "ArrayLike", "Axes", "Callable", "Hashable", "Iterable", "Mapping", "None"}

@@ -30,13 +30,14 @@ from xda.cycling.schemes.gradual.options import IAU, Mollified, Nudging
 from xda.execution.write import write_members
 from xda.forecasting.failures import Replace
 from xda.kalman.methods import FullKF, IteratedKF
-from xda.messages import XdaWarning
+from xda.messages import LeftOutWarning, XdaWarning
 from xda.model_files.opening import open_ensemble
 from xda.model_files.profiles.labelling import label
 from xda.obs_tools.quality.buddies import BuddyCheck
 from xda.obs_tools.quality.control import quality_control
 from xda.obs_tools.validation import Validation
 from xda.observing.build import observations
+from xda.observing.quantities.ground import Terrain
 from xda.observing.readers import read_observations
 from xda.observing.writers import write_observations
 from xda.perturbing.model_error import ModelError

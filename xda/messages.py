@@ -30,7 +30,26 @@ class XdaWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
+class LeftOutWarning(XdaWarning):
+    """Some observations were left out, for reasons that xda understands, such as a bad flag.
+
+    Every other `XdaWarning` is a doubt. Strict mode makes those errors, and not these.
+
+    Examples
+    --------
+    >>> import warnings, xda
+    >>> with warnings.catch_warnings():  # strict mode, in Python
+    ...     warnings.simplefilter("error", xda.XdaWarning)
+    ...     warnings.simplefilter("default", xda.LeftOutWarning)
+    """
+
+
+def is_doubt(category: type[Warning]) -> bool:
+    """Whether a kind of warning is a doubt of xda's, and no mere count of what was left out."""
+    return issubclass(category, XdaWarning) and not issubclass(category, LeftOutWarning)
+
+
+def warn(message: str, category: type[XdaWarning] = XdaWarning) -> None:
     """Warn at the caller's line, or at the client when this runs on a dask worker."""
     if (given := _given.get()) is not None:
         if message in given:
@@ -42,12 +61,17 @@ def warn(message: str) -> None:
         except ValueError:
             pass
         else:
-            distributed.warn(message, XdaWarning)
+            distributed.warn(message, category)
             return
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, XdaWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
+
+
+def tell_left_out(message: str, *, doubtful: bool = False) -> None:
+    """Tell of observations that were left out. It is `doubtful` if, say, none is left."""
+    warn(message, XdaWarning if doubtful else LeftOutWarning)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from inspect import signature
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
+import numpy as np
 import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore, StoreBackendEntrypoint
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
@@ -38,6 +39,54 @@ def open_uncached(path: Path, mode: Literal["r", "r+"]) -> Any:
         return netCDF4.Dataset(path, mode)
     finally:
         netCDF4.set_chunk_cache(*usual)
+
+
+def open_for_editing(path: Path) -> Any:
+    """Open a copy to change its values. The caller holds `NETCDF_LOCK`.
+
+    The library reads HDF5 files that keep no order of creation, as some versions of h5netcdf wrote
+    them, but does not edit them. Such a copy is first written anew.
+    """
+    try:
+        return open_uncached(path, "r+")
+    except OSError as error:
+        if "write file" not in str(error):
+            raise
+    import netCDF4
+
+    new = path.with_name(f"{path.name}.rewritten")
+    with open_uncached(path, "r") as source, netCDF4.Dataset(new, "w", clobber=False) as target:
+        _copy_group(source, target)
+    new.replace(path)
+    return open_uncached(path, "r+")
+
+
+def _copy_group(source: Any, target: Any) -> None:
+    target.setncatts(source.__dict__)
+    for name, dim in source.dimensions.items():
+        target.createDimension(name, None if dim.isunlimited() else len(dim))
+    for name, old in source.variables.items():
+        attrs, filters, chunks = dict(old.__dict__), old.filters() or {}, old.chunking()
+        options = {key: filters[key] for key in ("zlib", "complevel", "shuffle") if key in filters}
+        options |= {"chunksizes": chunks} if isinstance(chunks, list) else {}
+        fill = attrs.pop("_FillValue", None)
+        new = target.createVariable(name, old.dtype, old.dimensions, fill_value=fill, **options)
+        new.setncatts(attrs)
+        for variable in (old, new):
+            variable.set_auto_maskandscale(False)
+            variable.set_auto_chartostring(False)
+        for index in np.ndindex(old.shape[:-2]):
+            new[index or ...] = old[index or ...]
+    for name, group in source.groups.items():
+        _copy_group(group, target.createGroup(name))
+
+
+def scalars_named_as_dimensions(path: Path) -> list[str]:
+    """The scalar variables that have the name of a dimension, which xarray cannot hold."""
+    with NETCDF_LOCK, open_uncached(path, "r") as file:
+        return [
+            name for name, v in file.variables.items() if name in file.dimensions and not v.ndim
+        ]
 
 
 def without_cache(start: bytes, options: Mapping[str, Any]) -> dict[str, Any]:

@@ -54,3 +54,10 @@ class Accessor:
                 f"{listing(given.children)}."
             )
         return given.to_dataset()
+
+    def _prior_for(self, obs: object) -> Labelled:
+        """The data, for a call that compares it with `obs` and so relies on its labels."""
+        from xda.model_files.profiles.unlabelled import warn_if_unlabelled
+
+        warn_if_unlabelled(data := self._data, obs)
+        return data

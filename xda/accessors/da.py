@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from xda.accessors.impact import Impact
 from xda.accessors.plot import Plots
+from xda.accounting.ledger import keeping_account
 from xda.analysis.inflation import InflationLike
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
 from xda.analysis.options.static import StaticLike
@@ -17,10 +18,12 @@ from xda.grids.state import Labelled, State
 from xda.grids.times import Duration
 from xda.inspecting.inspection import Inspection, inspect
 from xda.kernels.random import Seed
+from xda.model_files.profiles.unlabelled import warn_if_unlabelled
 from xda.models.climatology import Climatology
 from xda.obs_tools.simulate import Errors, observe
 from xda.obs_tools.superobs import superob, thin
 from xda.observing.operators import Operators
+from xda.observing.quantities.ground import Terrain
 from xda.perturbing.fields import Scales
 from xda.perturbing.perturb import perturb
 from xda.perturbing.sampling import Amount
@@ -86,11 +89,16 @@ class DaAccessor(Impact):
         >>> found.statistics["count"].sel(field="temp", status="outside").item(), found.doubts
         (1, [])
         """
-        seen = None
-        if obs is not None:
-            seen = self.innovations(obs, operator=operator, mask=mask, outliers=outliers).compute()
-        check_mask(mask, (state := self._state).dataset)
-        return inspect(state, True, mask, seen)
+        state, seen = self._state, None
+        check_mask(mask, state.dataset)
+        with keeping_account() as heard:
+            if obs is None:
+                warn_if_unlabelled(state.dataset)
+            else:
+                seen = self.innovations(
+                    obs, operator=operator, mask=mask, outliers=outliers
+                ).compute()
+        return inspect(state, True, mask, seen, heard)
 
     def innovations(
         self,
@@ -105,6 +113,7 @@ class DaAccessor(Impact):
         error_covariance: ArrayLike | CorrelatedErrors | None = None,
         obs_bias: ObservationBias | None = None,
         static: StaticLike = None,
+        terrain: float | Terrain | None = None,
     ) -> xr.Dataset:
         """What each observation saw, and why any would be left out.
 
@@ -132,14 +141,16 @@ class DaAccessor(Impact):
             As in `.enkf.analyze`.
         static : xarray.Dataset, xarray.DataArray or Static, optional
             As in `.enkf.analyze`.
+        terrain : float, Terrain or False, optional
+            As in `.enkf.analyze`.
 
         Returns
         -------
         xarray.Dataset
             The table in the state's units, with ``predicted(member, obs)``, ``innovation(obs)``
             (the value less the mean prediction) and ``status(obs)``: ``"used"``, ``"missing"``,
-            ``"outside"``, ``"land"``, ``"below_bottom"``, ``"outlier"``, or the reason that
-            `xda.quality_control` gave. `static` and `obs_bias` add their share to
+            ``"outside"``, ``"land"``, ``"below_bottom"``, ``"terrain"``, ``"outlier"``, or the
+            reason that `xda.quality_control` gave. `static` and `obs_bias` add their share to
             ``predicted_spread``, and the innovation is then less ``estimated_bias``.
 
         Raises
@@ -169,9 +180,10 @@ class DaAccessor(Impact):
             error_covariance=error_covariance,
             obs_bias=obs_bias,
             static=static,
+            terrain=terrain,
             rng=0,
         )
-        return innovations(self._data, obs, settings)
+        return innovations(self._prior_for(obs), obs, settings)
 
     def observe(
         self,

@@ -26,6 +26,7 @@ from xda.grids.state import Labelled
 from xda.kernels.random import Seed
 from xda.obs_tools.validation import Validation, Withheld, chosen, deal, validate
 from xda.observing.operators import Operators
+from xda.observing.quantities.ground import Terrain
 from xda.observing.table import Table
 from xda.perturbing.model_error import ModelError
 from xda.perturbing.sampling import Amount
@@ -50,6 +51,7 @@ class EnkfAccessor(Accessor):
         obs_bias: ObservationBias | None = None,
         static: StaticLike = None,
         anamorphosis: Names | None = None,
+        terrain: float | Terrain | None = None,
         rng: Seed | None = None,
     ) -> Labelled:
         """Update the ensemble with observations.
@@ -95,6 +97,10 @@ class EnkfAccessor(Accessor):
         anamorphosis : str or list of str, optional
             The variables to analyse as probits of their ranks. They keep to `bounds` without
             clipping, and members that lie on a bound may stay there.
+        terrain : float, Terrain or False, optional
+            For observations with a ``station_height``: the most metres that a station may be above
+            or below the model's ground, by default 500, or an `xda.Terrain`. Temperature and
+            pressure are moved to the station's height. False ignores the heights.
         rng : int or numpy.random.Generator, optional
             The seed, for the options that draw random numbers.
 
@@ -141,9 +147,10 @@ class EnkfAccessor(Accessor):
             obs_bias=obs_bias,
             static=static,
             anamorphosis=anamorphosis,
+            terrain=terrain,
             rng=rng,
         )
-        return analyze(self._data, obs, settings)
+        return analyze(self._prior_for(obs), obs, settings)
 
     def cycle(
         self,
@@ -249,7 +256,7 @@ class EnkfAccessor(Accessor):
         keywords |= {"keep_steps": keep_steps, "store": store, "mode": mode, "resume": resume}
         keywords |= {"keep": keep, "progress": progress, "failures": failures, **analysis}
         keywords |= {"storage_options": storage_options}
-        return run_ensemble(self._data, model, obs, None, parse_update(update), keywords)
+        return run_ensemble(self._prior_for(obs), model, obs, None, parse_update(update), keywords)
 
     def smooth(
         self,
@@ -308,7 +315,9 @@ class EnkfAccessor(Accessor):
         from xda.cycling.schemes.filter import parse_smoother
 
         scheme = parse_smoother(SMOOTHERS, smoother, lag, iterations)
-        return run_ensemble(self._data, model, obs, scheme, parse_update(update), keywords)
+        return run_ensemble(
+            self._prior_for(obs), model, obs, scheme, parse_update(update), keywords
+        )
 
     def validate(
         self,

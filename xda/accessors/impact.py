@@ -16,7 +16,9 @@ from xda.keywords import require_known
 
 
 def _settings(keywords: dict[str, Any]) -> Settings:
-    require_known(keywords, ["localization", "inflation", "operator", "mask", "outliers"])
+    require_known(
+        keywords, ["localization", "inflation", "operator", "mask", "outliers", "terrain"]
+    )
     return Settings.parse(**keywords, rng=0)
 
 
@@ -37,7 +39,8 @@ class Impact(Scores):
         by : str, optional
             A column, such as ``"field"``, to give the sum for each of its values.
         **analysis : dict
-            `localization`, `inflation`, `operator`, `mask` and `outliers`, as in `.enkf.analyze`.
+            `localization`, `inflation`, `operator`, `mask`, `outliers` and `terrain`, as in
+            `.enkf.analyze`.
 
         Returns
         -------
@@ -61,7 +64,7 @@ class Impact(Scores):
         """
         from xda.obs_tools.impact import degrees_of_freedom
 
-        return degrees_of_freedom(self._data, obs, _settings(analysis), by)
+        return degrees_of_freedom(self._prior_for(obs), obs, _settings(analysis), by)
 
     def effective_members(self, obs: xr.Dataset, **analysis: object) -> xr.DataArray:
         """How many of this prior's members fit the observations in reach of each one's place.
@@ -96,7 +99,7 @@ class Impact(Scores):
         """
         from xda.obs_tools.impact import effective_members
 
-        return effective_members(self._data, obs, _settings(analysis))
+        return effective_members(self._prior_for(obs), obs, _settings(analysis))
 
     def observation_bias(self, obs: xr.Dataset, posterior: Labelled, **analysis: Any) -> xr.Dataset:
         """The bias of the observations, after an analysis of this prior.
@@ -136,7 +139,7 @@ class Impact(Scores):
         from xda.obs_tools.bias import observation_bias
 
         require_known(analysis, KEYWORDS)
-        return observation_bias(self._data, obs, posterior, Settings.parse(**analysis))
+        return observation_bias(self._prior_for(obs), obs, posterior, Settings.parse(**analysis))
 
     def spread_reduction(
         self, prior: Data | None = None, dim: Dims = None, *, weights: xr.DataArray | None = None
@@ -210,7 +213,7 @@ class Impact(Scores):
             Weights for the mean over the cells, as for `rmse`, or a mapping from the variables
             that count to such weights, or to a factor.
         **analysis : dict
-            As for `degrees_of_freedom`. Give those five keywords as the analysis had them.
+            As for `degrees_of_freedom`. Give those keywords as the analysis had them.
 
         Returns
         -------

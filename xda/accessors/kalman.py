@@ -70,7 +70,7 @@ class KalmanAccessor(Accessor):
 
         require_known(analysis, ["covariance", *KEYWORDS])
         settings = Settings.parse(**analysis)
-        return analyze(self._data, obs, covariance, parse_kalman_method(method), settings)
+        return analyze(self._prior_for(obs), obs, covariance, parse_kalman_method(method), settings)
 
     def cycle(
         self,
@@ -132,7 +132,13 @@ class KalmanAccessor(Accessor):
 
         kind = parse_kalman_method(method)
         return run_kalman(
-            self._data, model, obs, KalmanFilter(), keywords, covariance=covariance, method=kind
+            self._prior_for(obs),
+            model,
+            obs,
+            KalmanFilter(),
+            keywords,
+            covariance=covariance,
+            method=kind,
         )
 
     def smooth(
@@ -197,5 +203,5 @@ class KalmanAccessor(Accessor):
         scheme = parse_smoother(SMOOTHERS, smoother, lag, iterations)
         kind = parse_kalman_method(method)
         return run_kalman(
-            self._data, model, obs, scheme, keywords, covariance=covariance, method=kind
+            self._prior_for(obs), model, obs, scheme, keywords, covariance=covariance, method=kind
         )

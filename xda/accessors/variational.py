@@ -175,4 +175,4 @@ class VariationalAccessor(Accessor):
 
         shared = ("operator", "variables", "mask", "error_covariance", "rng")
         settings = Settings.parse(**{key: keywords.pop(key) for key in shared})
-        return Inverse(self._data, settings=settings, **keywords)
+        return Inverse(self._prior_for(keywords["obs"]), settings=settings, **keywords)

@@ -46,6 +46,7 @@ from xda.kernels.random import Streams
 from xda.keywords import is_auto, is_number, require_unshadowed
 from xda.messages import keyword, listing, suggestion
 from xda.observing.operators import parse_operator
+from xda.observing.quantities.ground import Terrain, parse_terrain
 
 
 def _method(given: Given) -> object:
@@ -182,6 +183,22 @@ def _parse_anamorphosis(value: Any) -> tuple[Hashable, ...]:
     return parse_names(value) or ()
 
 
+def _terrain(given: Given) -> Terrain | bool:
+    options = present(
+        given, limit="terrain_limit", lapse_rate="lapse_rate", height="terrain_height"
+    )
+    if given["terrain"] is False and options:
+        raise ValueError(f"{keyword('terrain', False)} turns off what the terrain's options set.")
+    return given["terrain"] is not False and Terrain(**options)
+
+
+def _unusual_terrain(terrain: Terrain | None) -> object:
+    """None for the default, which the runs of earlier releases do not state."""
+    if terrain is None:
+        return "ignored"
+    return None if terrain.height is None and terrain == Terrain() else terrain
+
+
 def _names(name: str, text: str, metavar: str = "NAME,...", **more: Any) -> Flag:
     return Flag(name, metavar, text, form=Form.NAMES, **more)
 
@@ -271,6 +288,14 @@ KEYWORDS = {row.name: row for row in (
     Keyword("anamorphosis", parse=_parse_anamorphosis, shown=lambda names: list(names) or None,
             stored=lambda names: sorted(names, key=str) or None, flags=(
         _names("anamorphosis", "Update these as probits, so that they keep to --bounds."),
+    )),
+    Keyword("terrain", parse=parse_terrain, build=_terrain, shown=_unusual_terrain,
+            stored=_unusual_terrain, flags=(
+        switch("terrain", "Allow for stations' heights above the model's ground, as by default.",
+               off="no_terrain"),
+        amount("terrain_limit", "METRES", "Leave out stations further from it. By default 500."),
+        amount("lapse_rate", "K_PER_KM", "How the air cools with height. By default 6.5."),
+        Flag("terrain_height", "NAME", "The variable with the height of the model's ground."),
     )),
     Keyword("rng", parse=Streams.from_rng, shown=lambda streams: streams.seed,
             stored=lambda streams: str(streams.seed), flags=(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.messages import by_front_end, keyword, warn
+from xda.messages import by_front_end, keyword, tell_left_out
 from xda.observing.status import Status, count_reasons
 
 
@@ -41,7 +41,7 @@ class Tally(NamedTuple):
                 "If all members are on a bound there, only model error can take them off it."
             )
         if notes:
-            warn(" ".join(notes))
+            tell_left_out(" ".join(notes), doubtful=not used or self.flat > 0)
 
 
 class Screened(NamedTuple):

@@ -19,6 +19,7 @@ from xda.grids.fields import Mask
 from xda.kernels.random import Streams
 from xda.keywords import is_auto, require_known
 from xda.observing.operators import Operators
+from xda.observing.quantities.ground import Terrain
 
 Bound = float | xr.DataArray | None
 BoundsLike = Mapping[Any, tuple[Bound, Bound]] | tuple[Bound, Bound] | None
@@ -42,6 +43,7 @@ class Settings:
     obs_bias: ObservationBias | None
     static: Static | None
     anamorphosis: tuple[Hashable, ...]
+    terrain: Terrain | None
     streams: Streams
     #: Whether the user chose the seed.
     seeded: bool

@@ -7,13 +7,13 @@ import os
 import signal
 import sys
 import threading
-import warnings
 from collections import UserDict
 from collections.abc import Iterator
 
 import click
 
-from xda.messages import XdaWarning, spelled_by
+from xda.cli.warning import STRICT, showing_warnings
+from xda.messages import spelled_by
 from xda.version import __version__
 
 #: What ``xda --help`` says of each command, none of which it has to import for that.
@@ -59,6 +59,8 @@ class _OnDemand(UserDict[str, click.Command]):
         if name not in self:
             raise KeyError(name)
         command: click.Command = getattr(importlib.import_module(f"xda.cli.{name}"), name)
+        if STRICT not in command.params:
+            command.params.append(STRICT)
         return command
 
 
@@ -70,21 +72,7 @@ class _Commands(click.Group):
             formatter.write_dl(list(_SUMMARIES.items()))
 
     def invoke(self, ctx: click.Context) -> object:
-        shown = set()
-
-        def show(message: object, *_: object, **__: object) -> None:
-            if (text := str(message)) not in shown:
-                shown.add(text)
-                from tqdm import tqdm
-
-                # Through tqdm, which takes a progress bar out of the way.
-                tqdm.write(f"Warning: {text}", file=sys.stderr)
-
-        with warnings.catch_warnings(), spelled_by(_as_flag), _tidy_if_terminated():
-            warnings.simplefilter("always", XdaWarning)
-            warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-            warnings.filterwarnings("ignore", "The data type .* does not have a Zarr V3")
-            warnings.showwarning = show
+        with showing_warnings(), spelled_by(_as_flag), _tidy_if_terminated():
             try:
                 return super().invoke(ctx)
             except (ValueError, TypeError, KeyError, OSError, ImportError) as error:

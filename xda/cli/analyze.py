@@ -14,6 +14,7 @@ from xda.cli import inputs, running, summary
 from xda.cli.flags import ANALYSING, OBSERVING, OPENING, options, values_of
 from xda.cli.observations import controlled, read_tables
 from xda.cli.output import Output
+from xda.cli.warning import stop_if_in_doubt
 from xda.execution.analyze import analyze as analyze_ensemble
 from xda.execution.route import choose_route
 from xda.flags import Given
@@ -60,6 +61,7 @@ def analyze(output: Path, **typed: Any) -> None:
         obs, members = read_tables(flags), inputs.members_of(flags, flags["inputs"], stack)
         prior, keywords = _prior_and_keywords(members, flags, stack)
         lines = _analyze(prior, controlled(obs, flags, prior), keywords, members, target, client)
+        stop_if_in_doubt()
     count = len(target.names or ()) * (not _is_alone(prior))
     click.echo(
         "\n".join([*lines, f"Wrote {output}" + f", with {count} member files" * bool(count)])

@@ -76,8 +76,11 @@ OBSERVING = (
 )
 # fmt: on
 ANALYSING = tuple(flag for row in KEYWORDS.values() for flag in row.flags)
-#: The flags that decide what each observation sees, which `xda inspect` has too.
-COMPARING = tuple(flag for flag in ANALYSING if flag.name in ("operator", "mask", "outliers"))
+#: The keywords and flags that decide what each observation sees, which `xda inspect` has too.
+COMPARED = ("operator", "mask", "outliers", "terrain")
+COMPARING = tuple(
+    flag for name in COMPARED for flag in KEYWORDS[name].flags if flag.name != "moderate"
+)
 #: The table of a run's file in which each flag is a key.
 TABLES = {"model": OPENING, "observations": OBSERVING, "analysis": ANALYSING}
 

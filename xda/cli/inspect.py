@@ -1,16 +1,17 @@
 """`xda inspect`: what xda understands of some files, and what it doubts."""
 
 import contextlib
-import warnings
 from pathlib import Path
 from typing import Any
 
 import click
 import xarray as xr
 
+from xda.accounting.ledger import keeping_account
 from xda.cli import inputs
-from xda.cli.flags import COMPARING, OBSERVING, OPENING, options, values_of
+from xda.cli.flags import COMPARED, COMPARING, OBSERVING, OPENING, options, values_of
 from xda.cli.observations import controlled, read_tables
+from xda.cli.warning import is_strict
 from xda.diagnostics.plots.subject import plain_text
 from xda.execution.route import choose_route
 from xda.files.outputs import check_output, staged
@@ -35,28 +36,30 @@ _MOST_MAPS = 12
 def inspect(picture: Path | None, overwrite: bool, **typed: Any) -> None:
     """Tell what xda understands of some files, and what it doubts.
 
-    INPUTS and the flags are as for xda analyze. With --obs, it adds each field's statuses and
-    innovation statistics. No input is changed.
+    INPUTS and the flags are as for xda analyze. With --obs, it adds what became of each column, and
+    each field's statuses and innovation statistics. No input is changed.
     """
     flags = values_of(typed)
     if picture is not None:
         _check_picture(picture, overwrite, flags)
     with contextlib.ExitStack() as stack:
-        with warnings.catch_warnings():
-            # A profile's warnings are among the doubts.
-            warnings.filterwarnings("ignore", r"In these \S+ files")
-            prior = inputs.ensemble_of(inputs.members_of(flags, flags["inputs"], stack), flags)
-        every, seen = inputs.analysis_keywords(flags, prior, stack), None
-        keywords = {flag.name: every[flag.name] for flag in COMPARING}
+        prior, seen, keywords = None, None, dict.fromkeys(COMPARED)
         try:
-            if flags["obs"]:
-                obs = controlled(read_tables(flags), flags, prior)
-                seen = prior.da.innovations(obs, **keywords).compute()
+            with keeping_account() as heard:
+                prior = inputs.ensemble_of(inputs.members_of(flags, flags["inputs"], stack), flags)
+                every = inputs.analysis_keywords(flags, prior, stack)
+                keywords = {name: every[name] for name in COMPARED}
+                if flags["obs"]:
+                    obs = controlled(read_tables(flags), flags, prior)
+                    seen = prior.da.innovations(obs, **keywords).compute()
         finally:
             # What was understood often explains why the observations are refused.
-            found = inspect_state(State(prior), True, keywords["mask"], seen)
-            click.echo(found.as_text(shell=True))
-            click.echo(f"An analysis would read it {choose_route(prior).way.value}.")
+            if prior is not None:
+                found = inspect_state(State(prior), True, keywords["mask"], seen, heard)
+                click.echo(found.as_text(shell=True))
+                click.echo(f"An analysis would read it {choose_route(prior).way.value}.")
+        if found.doubts and is_strict():
+            raise ValueError("In strict mode, the doubts above are errors.")
         if picture is not None and seen is not None:
             _draw(prior, seen, keywords["mask"], picture)
 

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from xda.cli.warning import is_strict, stop_if_in_doubt
 from xda.threads import WATCHER
 
 _STYLE = "{desc} {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
@@ -63,11 +64,22 @@ def computed(work: Any, client: Any) -> Any:
         from tqdm.dask import TqdmCallback
 
         with TqdmCallback(**_bar()):
-            return work.compute()
+            result = work.compute()
+    else:
+        result = _on_cluster(work, client)
+    stop_if_in_doubt()
+    return result
+
+
+def _on_cluster(work: Any, client: Any) -> Any:
     import distributed
 
     future = client.compute(work)
     with contextlib.redirect_stdout(sys.stderr):
         distributed.progress(future, notebook=False)
         print()
-    return future.result()
+    result = future.result()
+    if is_strict():
+        # The workers' warnings come by the same way as this answer, and so before it.
+        client.submit(int, pure=False).result()
+    return result

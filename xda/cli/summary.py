@@ -20,6 +20,7 @@ _SCREENING = (
     "error_covariance",
     "obs_bias",
     "static",
+    "terrain",
 )
 
 

@@ -23,7 +23,7 @@ from xda.cycling.output.journal import Journal, StoredJournal
 from xda.cycling.output.recorder import Recorder
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
-from xda.cycling.schedule import Cycle, Schedule
+from xda.cycling.schedule import Cycle, Schedule, schedule_of
 from xda.cycling.schemes.filter import Filter, WindowSmoother
 from xda.execution.memory import RunInMemory
 from xda.forecasting.forecaster import Forecaster, ModelFunction
@@ -189,7 +189,8 @@ def _plan(
     error = options.model_error if setup.noisy else None
     forecaster = Forecaster(model, state, settings.mask, error, settings.streams, options.failures)
     forecaster.limits = _limits(state, settings, forecaster.frame)
-    frame, schedule = forecaster.frame, Schedule(obs, forecaster.timeline, options.times)
+    frame, instant = forecaster.frame, scheme.gradual is None
+    schedule = schedule_of(obs, forecaster.timeline, options.times, takes_spans=instant)
     groups = _groups(scheme, schedule, options)
     if options.store is None:
         _require_room(frame, sum(groups.values()), options)

@@ -1,5 +1,6 @@
 """When the analyses are, and which observations each takes."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
@@ -11,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from xda.forecasting.timeline import Instant, Timeline
 from xda.grids.detect.forecasts import VALID
-from xda.messages import listing, warn
-from xda.observing.table import TIME_SPAN, along_obs, time_spans
+from xda.messages import listing, tell_left_out, warn
+from xda.observing.table import IMPLIED, TIME_SPAN, along_obs, time_spans
 
 #: A model with no step of its own is stopped this many times in an observation's time span.
 _SPAN_PARTS = 8
@@ -117,7 +118,7 @@ class Schedule:
             self.stops.searchsorted(self.ticks)
         ]
         if (cut := np.flatnonzero(self.begins < starts - _round_off(starts))).size:
-            raise ValueError(
+            raise _CutSpan(
                 f"The {TIME_SPAN} of observation {self.order[cut[0]]} ({len(cut)} in all) reaches "
                 "back past the run's start or an analysis, so no one forecast covers it. Give "
                 "times= at the ends of the spans, or leave those rows out."
@@ -132,7 +133,7 @@ class Schedule:
                 text += (
                     f" The {at_start} at the start are used, so drop them if it is their analysis."
                 )
-            warn(text)
+            tell_left_out(text)
 
     def skip_to(self, cycles: int, instant: Instant) -> tuple[int, int]:
         """Go on after `cycles`, which ended at `instant`. Returns the analyses and rows passed."""
@@ -201,6 +202,27 @@ class Schedule:
     def table(self, rows: range) -> xr.Dataset:
         """The table of some of the scheduled observations."""
         return self.obs.isel(obs=self.order[rows.start : rows.stop])
+
+
+def schedule_of(
+    obs: xr.Dataset, timeline: Timeline, times: ArrayLike | None, *, takes_spans: bool
+) -> Schedule:
+    """The schedule of a run. If it cannot use the time spans that a reader added, it drops them."""
+    if TIME_SPAN not in (obs := along_obs(obs)).variables or IMPLIED not in obs[TIME_SPAN].attrs:
+        return Schedule(obs, timeline, times)
+    with contextlib.suppress(_CutSpan):
+        if takes_spans:
+            return Schedule(obs, timeline, times)
+    warn(
+        "By their file's time bounds the observations are means over periods, which this run "
+        f"cannot follow, so each is compared at the middle of its period. To use the {TIME_SPAN}, "
+        "give times= at the ends of the periods, in a filter with no gradual update."
+    )
+    return Schedule(obs.drop_vars(TIME_SPAN), timeline, times)
+
+
+class _CutSpan(ValueError):
+    """An observation's time span is not within one forecast."""
 
 
 def _on_steps(ticks: np.ndarray, half: np.ndarray, timeline: Timeline) -> np.ndarray:

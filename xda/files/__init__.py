@@ -11,8 +11,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.files.foreign import foreign_format
 from xda.messages import keyword, listing, suggestion, warn
-from xda.netcdf import CLASSIC_MAGICS, HDF5_MAGIC, NETCDF_LOCK, require_whole
+from xda.netcdf import (
+    CLASSIC_MAGICS,
+    HDF5_MAGIC,
+    NETCDF_LOCK,
+    require_whole,
+    scalars_named_as_dimensions,
+)
 
 PathLike = str | os.PathLike[str]
 _ZARR_KEY = re.compile(r"(^|/)(zarr\.json|\.z(group|array|attrs|metadata))$|/(c|\d+)(\.\d+)*$")
@@ -91,6 +98,11 @@ def open_labelled(path: Path, **options: Any) -> xr.Dataset:
         # Restart files often count time in units that name no date.
         if "unable to decode time" in str(error) and "decode_times" not in options:
             return open_labelled(path, **options, decode_times=False)
+        if "exists as a scalar" in str(error) and is_netcdf(start):
+            given: Any = options.get("drop_variables") or []
+            dropped = [given] if isinstance(given, str) else list(given)
+            if clashing := set(scalars_named_as_dimensions(path)) - set(dropped):
+                return open_labelled(path, **options | {"drop_variables": [*dropped, *clashing]})
         if is_netcdf(start) or is_zarr(path):
             raise
         raise ValueError(f"The engine {options['engine']!r} cannot read {path}: {error}") from error
@@ -114,9 +126,10 @@ def _other_engine(path: Path) -> str:
         is_other = name != "cfgrib" and not engine.__module__.startswith("xarray.")
         if is_other and engine.guess_can_open(path):
             return name
+    known = f": it is {found[0]}" if (found := foreign_format(first_bytes(path, 512))) else ""
     raise ValueError(
-        f"{path} is neither a netCDF file nor a zarr store, nor GRIB. Give one of those, or "
-        "install an xarray engine for its format."
+        f"{path} is neither a netCDF file nor a zarr store, nor GRIB{known}. Give one of those, or "
+        "install a plug-in with an xarray engine for its format."
     )
 
 

@@ -17,11 +17,15 @@ _SLACK = 1e-3
 
 
 class Overlap(NamedTuple):
-    """The `index` and `weight` (obs, terms) of the periods that each observation lies in."""
+    """The `records` and `weight` (obs, terms) of the periods that each observation lies in."""
 
-    index: np.ndarray
+    records: np.ndarray
     weight: np.ndarray
     covered: np.ndarray
+
+    def terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """The indices and the weights, as a `Bracket` gives them."""
+        return self.records, self.weight
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,15 +3,23 @@
 import datetime
 import numbers
 from collections.abc import Hashable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from xda.grids.axis import Axis
 from xda.keywords import is_number
+from xda.messages import warn
 
 Duration = float | str | datetime.timedelta | np.timedelta64
+
+
+#: The calendars that people have lived by, whose dates are instants of one time line.
+_REAL = ("standard", "gregorian", "proleptic_gregorian", "julian")
+_PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+#: The seconds from 1970 to 1980 and to 2100. Numbers between them are taken for such a count.
+EPOCH_SECONDS = (315_532_800, 4_102_444_800)
 
 
 def _is_cftime(value: object) -> bool:
@@ -23,6 +31,29 @@ def is_dated(values: np.ndarray) -> bool:
     return values.dtype.kind == "M" or (
         values.dtype.kind == "O" and values.size > 0 and _is_cftime(values.flat[0])
     )
+
+
+def in_calendar_of(like: Any, date: Any) -> Any:
+    """A date in the calendar of the date `like`. Raises ValueError if that has no such date.
+
+    Between real calendars it is the same instant. A model's calendar, such as one of 360 days, has
+    no instants, so there it has the same year, month, day and time of day.
+    """
+    own, theirs = (getattr(one, "calendar", "proleptic_gregorian") for one in (like, date))
+    parts = {part: getattr(date, part) for part in _PARTS}
+    if own != theirs and own in _REAL and theirs in _REAL:
+        import cftime
+
+        given = date if _is_cftime(date) else cftime.DatetimeProlepticGregorian(*parts.values())
+        moved = given.change_calendar(own, has_year_zero=getattr(like, "has_year_zero", True))
+        parts = {part: getattr(moved, part) for part in _PARTS}
+        if own == "julian":
+            warn(
+                "The state's calendar is 'julian', so other dates were converted to it, which "
+                "moves them by about 13 days. If the model means ordinary dates, as one on FMS "
+                "may, call .convert_calendar('standard') on the state."
+            )
+    return like.replace(**parts)
 
 
 def _calendar(value: object) -> str:
@@ -38,8 +69,8 @@ def _calendar(value: object) -> str:
 class Clock:
     """The times of a state, and the scale on which other times are compared with them.
 
-    Dates count in seconds from the state's first. Dates of another calendar are matched by
-    their year, month, day and time of day.
+    Dates count in seconds from the state's first. Dates of another calendar are matched as
+    `in_calendar_of` does.
     """
 
     def __init__(self, name: Hashable, times: np.ndarray) -> None:
@@ -72,6 +103,8 @@ class Clock:
         origin, kind = self._origin, times.dtype.kind
         if self._plain and kind in "fiu":
             return times.astype(float)
+        if self._plain and kind == "M" and EPOCH_SECONDS[0] <= origin <= EPOCH_SECONDS[1]:
+            return (times.astype("M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
         if kind in "Mm" and kind == np.asarray(origin).dtype.kind:
             # Microseconds, because nanoseconds overflow across 292 years.
             unit = f"{kind}8[us]"
@@ -92,9 +125,8 @@ class Clock:
         if not hasattr(time, "hour") or not is_dated(np.asarray(origin)):
             raise TypeError(f"{clash}. Convert one to the other's kind.")
         start = origin if _is_cftime(origin) else origin.astype("M8[us]").item()
-        parts = ("year", "month", "day", "hour", "minute", "second", "microsecond")
         try:
-            return (start.replace(**{p: getattr(time, p) for p in parts}) - start).total_seconds()
+            return (in_calendar_of(start, time) - start).total_seconds()
         except ValueError:
             raise ValueError(
                 f"{clash}, which has no {time}. Drop that date, or move it to one that exists."

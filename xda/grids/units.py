@@ -20,14 +20,38 @@ T = TypeVar("T")
 
 _PSU = r"p\.?s\.?u\.?|pss([-_ ]?(19)?78)?|practical[ _]salinity([ _](units?|scale))?"
 _SALINITIES = r"salt|sal|psal|saln|so|sos|sss|vosaline|sosaline|.*salinity.*"
+_DEGREES = r"(?:deg(?:ree)?s?|°|º)"
+#: The scales of temperature, by their letters and names.
+_SCALES = {"degC": ("c", "cel[sc]ius|centigrade"), "kelvin": ("k", "kelvins?")}
+_SCALES["degF"] = ("f", "fahrenheit")
+#: Each is known wherever it stands, or pint would multiply it by the degree of angle.
+_TEMPERATURES = {
+    re.compile(
+        rf"(?<![^\W\d])(?:{_DEGREES}[ _.-]*(?:{letter}|{names})"
+        rf"|(?:{names})(?:[ _.-]*{_DEGREES})?|{letter}[ _.]*{_DEGREES})(?![^\W\d])",
+        re.IGNORECASE,
+    ): unit
+    for unit, (letter, names) in _SCALES.items()
+}
+#: A prefix that marks the units of a difference, which are converted with no offset.
+DIFFERENCE = "delta_"
 # Spellings that pint lacks or reads otherwise: to it, C is the coulomb and mb the millibarn.
 _SPELLINGS = {
-    r"(deg(ree)?s?|°|º)?[ _.]?(c|celsius|centigrade)": "degC",
-    r"its-?90([ _]deg(rees)?[ _]?c)?": "degC",
-    r"(deg(ree)?s?|°|º)?[ _.]?(k|kelvins?)": "kelvin",
-    r"(deg(ree)?s?|°|º)?[ _.]?(f|fahrenheit)": "degF",
+    r"o?c|℃|(its-?90|ipts-?68)([ ,_]*degc)?|degc[ ,_]*\(?(its-?90)\)?": "degC",
+    r"k": "kelvin",
+    r"o?f|℉": "degF",
+    r"grams? (of )?salt per kilogram (of )?sea ?water": "1e-3",
+    r"cfs|cusecs?": "foot**3 / s",
+    r"kcfs": "1000 foot**3 / s",
+    r"cms|cumecs?|m3s": "m**3 / s",
+    r"sv|sverdrups?": "1e6 m**3 / s",
+    r"ms(-1|\^-1|\*\*-1|⁻¹)|mps|m/s(ec)?": "m / s",
+    r"cms(-1|\^-1|\*\*-1|⁻¹)": "cm / s",
+    r"kmh|kph|km/hr?": "km / hour",
+    r"in(ches)?[ _]?hg": "inHg",
+    r"gpm|m[ _.]?a\.?s\.?l\.?|m[ _](a?msl|agl)": "m",
     _PSU: "1e-3",
-    r"‰|per[ _]?mill?e?|parts?[ _]per[ _]thousand|ppth": "1e-3",
+    r"‰|o/oo|per[ _]?mill?e?|parts?[ _]per[ _]thousand|ppth": "1e-3",
     r"\(?0 ?- ?1\)?|fraction|unitless|dimensionless": "1",
     r"rad(ian)?s?": "radian",
     r"mb|mbar|millibars?|hpa": "hPa",
@@ -37,18 +61,20 @@ _SPELLINGS = {
     r"ft|feet": "foot",
     r"kts?|knots?": "knot",
     r"(deg(ree)?s?|°|º)[ _]?(true|north|east|[tne])?|decimal[ _]degrees": "degree",
-    r"%|percent": "percent",
+    r"%|percent(age)?|pct|% ?rh": "percent",
     r"du|dobson([ _]units?)?|dobsons": "446.2 umol m-2",
     r"ppm[vmw]?|parts?[ _]per[ _]million": "1e-6",
     r"ppb[vmw]?|parts?[ _]per[ _]billion": "1e-9",
     r"ppt[vmw]|parts?[ _]per[ _]trillion": "1e-12",
     r"ppq[vmw]?": "1e-15",
 }
+_OF_A_DIFFERENCE = r"anom|(\b|_)(ssta|difference|departure|increment|depression|dtr)(\b|_)"
 #: Limits on the length of a units string, and on its brackets. Real units stay within them.
 _LONGEST, _DEEPEST = 200, 8
 _POWER = re.compile(r"\*\*\s*(\([-+]?\d\d?(\.\d+|/\d)?\)|[-+]?\d\d?(\.\d+)?)(?![\d.]|\s*\*\*)")
 _PRODUCT = re.compile(r"(?:[^\W\d]\w*+|1(?![\w.])|\*(?!\*)|[\s/()°%‰])*+")
 _RATIO = r"(?:{0})(?:\s*/\s*|\s+per\s+)(?:{0})|(?:{0})[ .*]+(?:{0})(?:\*\*|\^)?-1"
+_ELEMENT = re.compile(r"(?<=mol)[ _-]?(N|P|C|Si|Fe|O2)(?![A-Za-z\d])")
 _BY_AMOUNT = re.compile(r"pp[mbtq]v|(\S+ )?(" + _RATIO.format(r"\w*mol(?:es?)?") + ")")
 _BY_MASS = re.compile(r"pp[mbtq][mw]|(\S+ )?(" + _RATIO.format(r"[kmuµμnp]?g") + ")")
 
@@ -61,7 +87,9 @@ def _registry() -> "pint.UnitRegistry":
 
 
 def _spelling(units: str) -> str:
-    units = units.strip()
+    units = re.sub(r"\^\{([-+]?[\d.]+)\}", r"^\1", units.strip()[: _LONGEST + 1])
+    for scale, unit in _TEMPERATURES.items():
+        units = scale.sub(unit, units)
     for pattern, name in _SPELLINGS.items():
         if re.fullmatch(pattern, units.lower()):
             return name
@@ -101,7 +129,7 @@ def _are_unlike_ratios(one: str, other: str) -> bool:
 def are_units(text: str) -> bool:
     """Whether `text` can be read as units."""
     try:
-        _parse(_spelling(text))
+        _parse(_spelling(text.removeprefix(DIFFERENCE)))
     except Exception:
         return False
     return bool(text.strip())
@@ -110,11 +138,17 @@ def are_units(text: str) -> bool:
 @cache
 def conversion(source: str, target: str) -> tuple[float, float] | None:
     """The (scale, offset) with target = scale · source + offset, or None for unlike units."""
+    if source.startswith(DIFFERENCE) or target.startswith(DIFFERENCE):
+        rule = conversion(source.replace(DIFFERENCE, ""), target.replace(DIFFERENCE, ""))
+        return rule and (rule[0], 0.0)
     if _are_unlike_ratios(source, target) or _are_unlike_ratios(target, source):
         return None
     # ppt is parts per trillion of a gas, but per thousand of salt.
     if any(map(_BY_AMOUNT.fullmatch, (source, target))) or {source, target} & {"ppm", "ppb"}:
         source, target = ("pptv" if units == "ppt" else units for units in (source, target))
+    # A mole of nitrate is a mole of its nitrogen, so one side may leave the element out.
+    if len({*_ELEMENT.findall(source), *_ELEMENT.findall(target)}) == 1:
+        source, target = _ELEMENT.sub("", source), _ELEMENT.sub("", target)
     source, target = _spelling(source), _spelling(target)
     if source == target:
         return 1.0, 0.0
@@ -126,7 +160,38 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
         )
     except Exception:  # pint's parser raises many kinds, from TokenError to AssertionError
         return None
-    return (large - zero) / 2.0**30, zero
+    scale = (large - zero) / 2.0**30
+    # To pint an angle is a plain number, so that a stray "degree" would be a factor of 0.017.
+    if _power_of_angle(source_unit) != _power_of_angle(target_unit) and abs(scale - 1) > 1e-9:
+        return None
+    return scale, zero
+
+
+def _power_of_angle(unit: "pint.Unit") -> Any:
+    root = _registry().Quantity(1, _registry().get_root_units(unit, check_nonmult=False)[1])
+    return dict(root.unit_items()).get("radian", 0)
+
+
+def is_usual_scale(units: str) -> bool:
+    """Whether `units` are those that a model would have too: SI units, or like them in size."""
+    try:
+        _, unit = _parse(spelling := _spelling(units.removeprefix(DIFFERENCE)))
+        ratio = _registry().Quantity(1, unit).to_base_units().units
+    except Exception:
+        return True
+    rule = conversion(spelling, f"{ratio:D}")
+    return spelling in ("degree", "1e-3") or rule is None or abs(rule[0] - 1) < 1e-9
+
+
+def stated_units(name: Hashable, attrs: Mapping[Any, object]) -> str:
+    """A variable's units. Those of a difference of temperatures, such as an anomaly, say so."""
+    units = str(attrs.get("units") or "").strip()
+    if units.startswith(DIFFERENCE) or not units or conversion(units, "K") is None:
+        return units
+    metadata = str(attrs.get("units_metadata", ""))
+    called = " ".join(map(str, (name, attrs.get("standard_name"), attrs.get("long_name"))))
+    named = "on_scale" not in metadata and re.search(_OF_A_DIFFERENCE, called.lower())
+    return DIFFERENCE + units if "difference" in metadata or named else units
 
 
 def scale_between(stated: object, wanted: str) -> float:
@@ -219,7 +284,7 @@ def in_units_of(
     stated, wanted = array.attrs.get("units"), like.attrs.get("units")
     if not stated or not wanted or stated == wanted:
         return array
-    source, target = str(stated), str(wanted)
+    source, target = stated_units(array.name, array.attrs), stated_units(like.name, like.attrs)
     if is_salinity(like.name, like.attrs):
         source, target = salinity_units(source), salinity_units(target)
     if kind == "value":
@@ -237,15 +302,12 @@ def in_units_of(
 
 
 def _difference_scale(source: str, target: str) -> float | None:
-    if rule := conversion(source, target):
-        return rule[0]
-    # pint does not convert a difference of temperatures to degrees, but both to kelvin.
-    given, wanted = conversion(source, "K"), conversion(target, "K")
-    return given[0] / wanted[0] if given and wanted else None
+    return rule[0] if (rule := conversion(source, target)) else None
 
 
 def _variance_scale(source: str, target: str) -> float | None:
     """The factor from a variance in `source` to one in the square of `target`."""
+    target = target.removeprefix(DIFFERENCE)
     # xarray's .var() keeps the units of the values, so `source` may well lack its square.
     unsquared = _difference_scale(source, target)
     if unsquared == 1:

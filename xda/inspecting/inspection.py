@@ -5,19 +5,22 @@ from __future__ import annotations
 import html
 import textwrap
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import xarray as xr
 
+from xda.accounting.doubts import Doubt
+from xda.accounting.ledger import Heard
 from xda.analysis.update.groups import updatable
 from xda.grids.fields import Mask, free
 from xda.grids.state import State
-from xda.inspecting.doubts import Doubt
+from xda.inspecting.account import state_account, table_account
 from xda.inspecting.labels import label_doubts, profile_doubts
 from xda.inspecting.statistics import aligned, by_field, far_doubts, printable, rows_of
 from xda.inspecting.understood import Facts, derivable, evidence, facts_of
 from xda.inspecting.values import value_doubts
 from xda.model_files.profiles.draft import MODEL
+from xda.observing.table import Table
 
 _TITLES = tuple(name.replace("_", " ") for name in Facts._fields)
 _CELL = "text-align:left;padding:0.2em 1.2em 0.2em 0.3em"
@@ -45,6 +48,9 @@ class Inspection:
     statistics : xarray.Dataset or None
         With observations: ``count(field, status)`` and, over the rows that are used, the `mean`
         and `rms` of the innovations, the rms `error_std` and `spread`, and `chi_squared`.
+    account : dict
+        For the state, the table and each file that was read: what became of each label that could
+        change what a number means.
 
     Examples
     --------
@@ -60,6 +66,7 @@ class Inspection:
     derivable: list[str]
     doubts: list[Doubt]
     statistics: xr.Dataset | None
+    account: dict[str, dict[Hashable, str]] = field(default_factory=dict)
 
     def _alike(self) -> list[tuple[str, Facts]]:
         names: dict[Facts, list[str]] = {}
@@ -95,6 +102,10 @@ class Inspection:
         lines += ["Coordinates"] * bool(self.coordinates)
         for name, reason in self.coordinates.items():
             lines += _wrapped(reason, f"    {printable(name) + ':':<17} ")
+        for title, uses in self.account.items():
+            lines.append(printable(title))
+            for names, use in _by_use(uses):
+                lines += _wrapped(f"{names}: {use}", "    ")
         if self.derivable:
             lines += ["Can also be observed", *_wrapped(", ".join(self.derivable), "    ")]
         if self.statistics is not None:
@@ -114,6 +125,8 @@ class Inspection:
         if self.coordinates:
             reasons = ((str(name), reason) for name, reason in self.coordinates.items())
             parts.append(_table("", [("coordinate", "taken as"), *reasons]))
+        for title, uses in self.account.items():
+            parts.append(_table(title, [("name", "use"), *_by_use(uses)]))
         if self.derivable:
             parts.append(f"<p>Can also be observed: {', '.join(self.derivable)}</p>")
         if self.statistics is not None:
@@ -124,6 +137,14 @@ class Inspection:
         )
         parts += [f"<p><b>Doubts</b></p><ul>{''.join(items)}</ul>"] * bool(self.doubts)
         return f"<div>{''.join(parts)}</div>"
+
+
+def _by_use(uses: dict[Hashable, str]) -> list[tuple[str, str]]:
+    """Each use, after the names of all that share it."""
+    names: dict[str, list[str]] = {}
+    for name, use in uses.items():
+        names.setdefault(use, []).append(printable(name))
+    return [(", ".join(some), use) for use, some in names.items()]
 
 
 def _wrapped(text: str, lead: str) -> list[str]:
@@ -147,9 +168,16 @@ def _table(caption: str, rows: Sequence[tuple[str, ...]]) -> str:
 
 
 def inspect(
-    state: State, read: bool, mask: Mask | None = None, seen: xr.Dataset | None = None
+    state: State,
+    read: bool,
+    mask: Mask | None = None,
+    seen: xr.Dataset | None = None,
+    heard: Heard | None = None,
 ) -> Inspection:
-    """Inspect a state. If `read`, a sample of its values is checked; `seen` adds innovations."""
+    """Inspect a state. If `read`, a sample of its values is checked; `seen` adds innovations.
+
+    `heard` is what came up while the observations were read and compared.
+    """
     geometry, doubts, layouts = state.geometry, list[Doubt](), []
     updated = updatable(state)
     for name in updated if geometry.member is not None else free(geometry.fields, geometry):
@@ -162,6 +190,15 @@ def inspect(
     doubts += label_doubts(geometry, layouts)
     doubts += value_doubts(geometry, layouts, mask) if read else []
     doubts += [] if seen is None else far_doubts(seen)
+    told = evidence(geometry, layouts)
+    account = {"Other labels of the state": state_account(geometry, layouts, told)}
+    if heard is not None:
+        account |= {
+            f"Columns of {source}": dict(uses.items()) for source, uses in heard.files.items()
+        }
+        doubts += [Doubt(t) for t in heard.doubts if not any(t.startswith(d.text) for d in doubts)]
+    if seen is not None:
+        account["Columns of the table"] = table_account(Table(seen), geometry)
     heading = "no ensemble dimension"
     if geometry.member is not None:
         count = len(geometry.member_labels)
@@ -171,8 +208,9 @@ def inspect(
     return Inspection(
         heading,
         {name: facts_of(geometry, name, name in updated) for name in state.dataset.data_vars},
-        evidence(geometry, layouts),
+        told,
         derivable(geometry),
         list(dict.fromkeys(doubts)),
         None if seen is None else by_field(seen),
+        {title: uses for title, uses in account.items() if uses},
     )

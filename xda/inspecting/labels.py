@@ -1,22 +1,17 @@
 """Possible problems that show in the labels. Only coordinates are read."""
 
-import re
 from collections.abc import Hashable, Iterator
 
 import numpy as np
 
+from xda.accounting import fields
+from xda.accounting.doubts import GRID_FILE, Doubt, named, relabel
 from xda.grids.detect.layout import Geometry, Layout
-from xda.grids.horizontal.angle import is_turned
 from xda.grids.horizontal.grid import Grid
 from xda.grids.values import category_dim
-from xda.grids.vertical.levels import Levels, Vertical
-from xda.inspecting.doubts import Doubt, named, relabel
+from xda.grids.vertical.levels import Vertical
 from xda.messages import listing
 from xda.model_files.profiles.draft import DOUBTS
-
-GRID_FILE = "ds = xda.label(ds, grid='GRID.nc')", "--grid GRID.nc"
-_COMPONENT = re.compile(r"([uv])(o|n|vel|10|wind|_?component)?|vo(zo|me)crt[xy]")
-_TEMPERATURE = re.compile(r"temp(erature)?|thetao?|votemper|pt|t")
 
 
 def label_doubts(geometry: Geometry, layouts: list[Layout]) -> Iterator[Doubt]:
@@ -47,9 +42,7 @@ def profile_doubts(geometry: Geometry) -> Iterator[Doubt]:
     """What a model's profile found lacking, or had to assume."""
     for text in str(geometry.data.attrs.get(DOUBTS, "")).splitlines():
         yield Doubt(text, *GRID_FILE) if text.startswith("In these ") else Doubt(text)
-    for name, variable in geometry.variables.items():
-        if assumed := variable.attrs.get("xda_doubt"):
-            yield Doubt(f"{name!r}: {assumed}")
+    yield from filter(None, (fields.assumed_by_profile(geometry, n) for n in geometry.variables))
 
 
 def _of_grid(grid: Grid) -> Iterator[Doubt]:
@@ -81,7 +74,7 @@ def _of_grid(grid: Grid) -> Iterator[Doubt]:
 
 
 def _of_levels(vertical: Vertical, geometry: Geometry) -> Iterator[Doubt]:
-    name, attrs = vertical.name, vertical.labels.attrs
+    name = vertical.name
     if vertical.problem:
         yield Doubt(f"The levels along {vertical.dim!r} have no depths: {vertical.problem}.")
     elif type(vertical) is Vertical:
@@ -93,13 +86,8 @@ def _of_levels(vertical: Vertical, geometry: Geometry) -> Iterator[Doubt]:
             yield relabel(f"{text} If they are depths, say so.", name, units="m", positive="down")
         else:
             yield Doubt(f"{text} The grid's file may have their depths.", *GRID_FILE)
-    elif isinstance(vertical, Levels) and vertical.quantity in ("depth", "height"):
-        way = "down" if vertical.quantity == "depth" else "up"
-        told = "positive" in attrs or vertical.quantity in f"{name} {attrs}".lower()
-        if not (told and attrs.get("units")):
-            lacking = "units" if told else "direction" if attrs.get("units") else "labels"
-            text = f"{name!r} states no {lacking}, and was taken as {vertical.quantity} in "
-            yield relabel(f"{text}{vertical.units}.", name, units=vertical.units, positive=way)
+    elif doubt := fields.guessed_levels(vertical):
+        yield doubt
 
 
 def _of_other_dimensions(geometry: Geometry, layouts: list[Layout]) -> Iterator[Doubt]:
@@ -126,21 +114,9 @@ def _of_quantities(geometry: Geometry, layouts: list[Layout]) -> Iterator[Doubt]
     if bare := [name for name in attrs if not attrs[name].get("units")]:
         text = f"{named(bare, 'has', 'have')} no units, so observations are never converted."
         yield relabel(text, bare[0], units="UNITS")
-    for layout in (layout for layout in real if "standard_name" not in attrs[layout.name]):
-        name, vertical = layout.name, layout.vertical
-        in_sea = isinstance(vertical, Levels) and vertical.in_water
-        if _COMPONENT.fullmatch(spelling := str(name).lower()) and is_turned(geometry, name):
-            axis = "x" if spelling[0] == "u" or spelling.endswith("x") else "y"
-            yield relabel(
-                f"{name!r} looks like part of a vector, on a grid that is turned from east. It is "
-                "compared as it is, unless it is labelled as lying along the grid.",
-                name,
-                standard_name=f"sea_water_{axis}_velocity" if in_sea else f"{axis}_wind",
-            )
-        elif in_sea and _TEMPERATURE.fullmatch(spelling):
-            yield relabel(
-                f"{name!r} may be potential, conservative or in-situ temperature, which differ by "
-                "0.4 K in the deep sea. It is compared as it is, unless it says which.",
-                name,
-                standard_name="sea_water_potential_temperature",
-            )
+    for name in (layout.name for layout in layouts):
+        yield from fields.label_faults(geometry, name)
+        if doubt := fields.unknown_direction(geometry, name) or fields.unknown_temperature(
+            geometry, name
+        ):
+            yield doubt

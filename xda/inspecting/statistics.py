@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.accounting.doubts import Doubt
 from xda.analysis.obs_space.misfits import Fields, far_fields
 from xda.diagnostics.consistency import predicted_variance
-from xda.inspecting.doubts import Doubt
 from xda.observing.status import Status
 from xda.observing.table import Table
 

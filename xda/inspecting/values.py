@@ -7,11 +7,10 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import xarray as xr
 
+from xda.accounting.doubts import GRID_FILE, Doubt, named, relabel
 from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.fields import Mask, real_cells
 from xda.grids.units import conversion
-from xda.inspecting.doubts import Doubt, named, relabel
-from xda.inspecting.labels import GRID_FILE
 
 _MEMBERS = 4
 _MASK = re.compile(r"\w*mask\w*|wet\w*")

@@ -27,7 +27,7 @@ from xda.model_files.profiles.schema import Moist, Names, PlainHdf5, Profile
 from xda.model_files.profiles.times import present
 from xda.model_files.stacked import is_patchable
 from xda.model_files.stored import Region, Stored, slab_regions
-from xda.netcdf import NETCDF_LOCK, open_uncached
+from xda.netcdf import NETCDF_LOCK, open_for_editing, open_uncached
 from xda.threads import available_threads, run_each
 
 
@@ -320,7 +320,9 @@ def _variables(
         ]
     found, within = [], (plan.group or "").strip("/")
     for path in paths:
-        file = stack.enter_context(open_uncached(path, mode))
+        file = stack.enter_context(
+            open_uncached(path, mode) if mode == "r" else open_for_editing(path)
+        )
         file.set_auto_maskandscale(False)
         if plan.note and mode == "r+":
             file.history = appended(getattr(file, "history", ""), plan.note)

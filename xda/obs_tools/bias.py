@@ -22,7 +22,9 @@ def observation_bias(
         raise TypeError("Give obs_bias=, and the other keywords, as the analysis had them.")
     state = with_members(prior, is_planar(obs), settings.static)
     step, screened, _ = observed(state, obs, settings, None)
-    plain = Settings.parse(operator=settings.operator, mask=settings.mask, rng=0)
+    plain = Settings.parse(
+        operator=settings.operator, mask=settings.mask, terrain=settings.terrain or False, rng=0
+    )
     residual = innovations(posterior, obs, plain)["innovation"].values
     seen, model = step.observation_pass, step.observation_pass.screen.bias
     assert model is not None
@@ -39,6 +41,6 @@ def residuals(
     if known is not None:
         coefficients = observation_bias(prior, obs, posterior, Settings.parse(**keywords))
         known = replace(known, start=coefficients)
-    seeing: dict[str, Any] = {key: keywords.get(key) for key in ("operator", "mask")}
+    seeing: dict[str, Any] = {key: keywords.get(key) for key in ("operator", "mask", "terrain")}
     seen = innovations(posterior, obs, Settings.parse(rng=0, obs_bias=known, **seeing))
     return seen["innovation"].compute(), coefficients

@@ -193,7 +193,7 @@ def _assimilated(
     prior: Labelled, kept: xr.Dataset, posterior: Labelled, keywords: Mapping[str, Any]
 ) -> xr.Dataset:
     """The assimilated observations of one analysis, with innovations and residuals as in a run."""
-    screening = ("operator", "mask", "outliers", "static", "obs_bias")
+    screening = ("operator", "mask", "outliers", "static", "obs_bias", "terrain")
     used = compare(prior, kept, **{key: keywords.get(key) for key in screening})
     return used.assign(residual=residuals(prior, kept, posterior, keywords)[0])
 

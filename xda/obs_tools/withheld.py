@@ -13,7 +13,7 @@ from xda.diagnostics.scores import fields_of, spread_of
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.detect.spreads import without_spreads
 from xda.grids.state import Labelled, State
-from xda.messages import warn
+from xda.messages import tell_left_out
 from xda.observing.table import REQUIRED, Table
 from xda.observing.timing import warn_of_other_dates
 
@@ -64,7 +64,9 @@ def tell_of_unscored(seen: xr.Dataset, present: np.ndarray) -> None:
             f"({reasons or 'none has a value'}). Check their positions and times."
         )
     if reasons:
-        warn(f"{counts.sum()} of {len(status)} observations are left out of the score: {reasons}.")
+        tell_left_out(
+            f"{counts.sum()} of {len(status)} observations are left out of the score: {reasons}."
+        )
 
 
 def _two_members(data: Labelled) -> Labelled | None:

@@ -14,11 +14,13 @@ from numpy.typing import ArrayLike
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import MEMBER_NAMES, in_radians, role_of
 from xda.grids.fields import align
+from xda.grids.periods import bounds_name, stamped_at_edges
 from xda.grids.state import UNNAMED
+from xda.grids.units import stated_units
 from xda.grids.variables import unconverted
 from xda.grids.vertical.levels import physical_levels
-from xda.messages import listing
-from xda.observing.table import Table
+from xda.messages import listing, warn
+from xda.observing.table import IMPLIED, Table
 from xda.observing.units import MEASURED, in_table_units, split_quantity
 
 Columns = Mapping[str, ArrayLike]
@@ -132,7 +134,7 @@ def _assemble(columns: Mapping[Hashable, object], held: Mapping[Hashable, str]) 
     return in_table_units(xr.Dataset(table), held)
 
 
-_KEPT_ATTRIBUTES = ("standard_name", "long_name", "units", "positive")
+_KEPT_ATTRIBUTES = ("standard_name", "long_name", "units", "positive", IMPLIED)
 
 
 def _as_column(name: Hashable, column: object) -> np.ndarray:
@@ -187,7 +189,7 @@ def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
     table: dict[Hashable, object] = {"value": values[valid], "error_std": None}
     table["field"] = UNNAMED if grid.name is None else str(grid.name)
     if "units" in grid.attrs and "value" not in held:
-        table["units"] = grid.attrs["units"]
+        table["units"] = stated_units(grid.name, grid.attrs)
     for name, coordinate in grid.coords.variables.items():
         reserved = name in (*MEMBER_NAMES, "obs", "units", *table)
         if not reserved and coordinate.attrs.get("standard_name") != "realization":
@@ -200,6 +202,8 @@ def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
         for name in (*geometry.forecast.issue, geometry.time_name):
             table.pop(name, None)
         table["time"] = pick(geometry.forecast.valid)
+    if "time" not in plain:
+        _doubt_lost_bounds(geometry)
     for role, coordinate in geometry.mapped_positions(UNNAMED).items():
         table[role[:3] if role[:3] not in table else role] = pick(coordinate)
     for name, column in plain.items():
@@ -217,6 +221,18 @@ def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
             column = np.asarray(column)[valid]
         table[name] = column
     return _assemble(table, held)
+
+
+def _doubt_lost_bounds(geometry: Geometry) -> None:
+    name, variables = geometry.time_name, geometry.variables
+    if name not in variables or not stamped_at_edges(variables[name].values):
+        return
+    if bounds := bounds_name(name, variables):
+        warn(
+            f"{name!r} has the bounds {bounds!r}, which a DataArray drops, so each value is taken "
+            "as of its stamp, which may be the start or the end of a mean. Give the Dataset to "
+            "xda.read_observations, which dates means by their bounds."
+        )
 
 
 def _as_position(name: Hashable, coordinate: xr.Variable) -> xr.Variable:

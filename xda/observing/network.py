@@ -8,10 +8,11 @@ import numpy as np
 
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask, users_variables
-from xda.grids.units import is_salinity
+from xda.grids.units import is_salinity, stated_units
 from xda.grids.values import refuse_members
 from xda.messages import listing
 from xda.observing.quantities.averages import is_average
+from xda.observing.quantities.ground import Terrain
 from xda.observing.quantities.placing import FieldPlacer
 from xda.observing.status import Status, flag
 from xda.observing.stencil import Rows, Sample, Stencil, take_stencils
@@ -102,13 +103,14 @@ def place(
     mask: Mask | None,
     anonymous: bool,
     operated: Container[str] = (),
+    terrain: Terrain | None = None,
 ) -> Network:
     """Locate a table's observations on a state's grid, and convert them to the state's units.
 
     The fields in `operated` are left to their operators. A field whose observations are all missing
     or rejected is predicted if it can be, but is no error if it cannot.
     """
-    placer, averaged = FieldPlacer(table, geometry, mask), is_average(table)
+    placer, averaged = FieldPlacer(table, geometry, mask, terrain), is_average(table)
     live = [field for field, rows in table.fields.items() if table.present[rows].any()]
     if anonymous and len(plain := [field for field in live if field not in operated]) > 1:
         raise ValueError(
@@ -127,7 +129,7 @@ def place(
         elif name is not None:
             attrs, table.variables[field] = geometry.variables[name].attrs, name
             saline = is_salinity(name, attrs)
-            table.convert(field, rows, attrs.get("units"), needed=False, saline=saline)
+            table.convert(field, rows, stated_units(name, attrs), needed=False, saline=saline)
     stencils, status = placer.stencils, placer.status
     bearings = np.where(placer.circular, table.value, np.nan) if placer.circular.any() else None
     flag(status, ~table.present, Status.MISSING)

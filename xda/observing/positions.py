@@ -9,16 +9,18 @@ import pandas as pd
 from xda.grids.axis import Axis, Bracket
 from xda.grids.detect.forecasts import VALID
 from xda.grids.detect.layout import Geometry
-from xda.grids.detect.roles import role_of, rotated_role
-from xda.grids.horizontal.grid import Grid, Unmapped, average_corners
+from xda.grids.detect.roles import role_of, role_of_name, rotated_role
+from xda.grids.horizontal.grid import Grid, Rectilinear, Unmapped, average_corners
 from xda.grids.horizontal.mapping import HOW_TO_MAP
 from xda.grids.units import conversion
 from xda.grids.vertical.levels import Levels, Vertical, depth_from_air_pressure
 from xda.grids.vertical.varying import Varying, units_of
-from xda.messages import listing
+from xda.messages import listing, warn
+from xda.observing.ids import Matched, index_of, match_ids
 from xda.observing.table import Table, add_column
 
 _ALIASES = {"longitude": ("lon", "longitude"), "latitude": ("lat", "latitude")}
+_ON_A_MAP = {"x": "easting", "y": "northing"}
 _LIMITS = {"longitude": 720.0, "latitude": 90.001}
 
 
@@ -39,6 +41,7 @@ class Positions:
         self.table, self.field, self.geometry = table, field, geometry
         self.rows = table.fields[field] if rows is None else rows
         self.present = table.present[self.rows]
+        self._ids: dict[Hashable, Matched | None] = {}
 
     def refuse(self, lacking: np.ndarray, what: str, remedy: str) -> NoReturn:
         """Raise the error for observations that are `lacking` a part of their position."""
@@ -53,6 +56,14 @@ class Positions:
         if (absent & self.present).any():
             self.refuse(absent & self.present, what, remedy)
 
+    def ids(self, grid: Grid) -> Matched | None:
+        """The column of a list of places that each observation names, if any do so by an id."""
+        if len(grid.dims) != 1 or isinstance(grid, Rectilinear):
+            return None
+        if (dim := grid.dims[0]) not in self._ids:
+            self._ids[dim] = match_ids(self.table, self.rows, self.geometry, dim)
+        return self._ids[dim]
+
     def horizontal(self, grid: Grid, needed: bool = True) -> dict[str, np.ndarray]:
         """The horizontal coordinates by role. If `needed`, one that all lack is an error."""
         if self.table.places.keys() >= grid.names.keys():
@@ -62,6 +73,9 @@ class Positions:
         position = self._given(grid)
         if grid.projection is not None and any(np.isnan(v).any() for v in position.values()):
             _unproject(grid, self._given(grid.projection), position)
+        if (ids := self.ids(grid)) is not None:
+            named, needed = grid.positions(ids.place.clip(0)), False
+            position = {r: np.where(ids.place < 0, v, named[r]) for r, v in position.items()}
         for role, name in grid.names.items():
             values = position[role]
             coordinate = grid.coordinates[role]
@@ -91,7 +105,7 @@ class Positions:
         }
 
     def _spellings(self, role: str, own: Hashable) -> list[Hashable]:
-        aliases = _ALIASES.get(role, (role,))
+        aliases = _ALIASES.get(role) or (role, _ON_A_MAP[role])
         found = [own] + [
             name
             for name, column in self.table.columns.items()
@@ -130,18 +144,32 @@ class Positions:
         """The observations located among a dimension's labels, and which of them give a label."""
         labels, count = self.geometry.labels(dim).values, len(self.rows)
         index, given = np.full(count, -1), np.zeros(count, bool)
-        if (name := self.table.find(dim)) is not None:
+        if (ids := match_ids(self.table, self.rows, self.geometry, dim)) is not None:
+            index, given = ids.place, ids.given.copy()
+        elif (name := self.table.find(dim)) is not None:
             column = self.table.column(name)[self.rows]
             given = pd.notna(column)
             if labels.dtype.kind == "f":
-                return Axis(dim, labels).bracket(self.table.numbers(name)[self.rows]), given
-            if not pd.Index(labels).is_unique:
-                raise ValueError(f"The labels of {dim!r} repeat. Make them distinct.")
-            index = pd.Index(labels).get_indexer(pd.Index(column))
+                return self._between_labels(dim, labels, name), given
+            index = index_of(dim, column, labels)
         if len(labels) == 1:
             index[~given] = 0
         found = np.maximum(index, 0)
         return Bracket(found, found, np.zeros(count), (index < 0).astype(np.int8)), given
+
+    def _between_labels(self, dim: Hashable, labels: np.ndarray, column: Hashable) -> Bracket:
+        units = str(self.geometry.labels(dim).attrs.get("units") or "")
+        wanted = self.table.first_of([column], self.rows, units)
+        bracket = Axis(dim, labels).bracket(wanted)
+        between = self.present & (bracket.fraction > 0) & (wanted % 1 == 0)
+        measured = units or role_of_name(dim) or dim in self.geometry.roles or (labels % 1).any()
+        if between.any() and not measured:
+            warn(
+                f"The {dim} {wanted[between][0]:g} is not among the state's, and was interpolated "
+                f"between two others. If these are ids, make {dim!r} integers, so that they are "
+                "matched. If they measure something, give it units."
+            )
+        return bracket
 
     def in_units(self, name: Hashable, units: str, usual: str) -> np.ndarray:
         """A column in `units`. Without a units attribute, it is taken to be in `usual`."""

@@ -65,7 +65,13 @@ class ProfileStencil(BatchedStencil):
             column=column.reshape(self.column[part].shape),
             depth=self.depth[part],
             soundings=self.soundings.take(used),
+            **self._watching(part),
         )
+
+    def watched_cells(self, cells: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        # Land shows in a column's top level, which the sea floor does not reach.
+        top = int(self.soundings.vertical.depths.argmin())
+        return super().watched_cells((self.cells if cells is None else cells)[self.column, top])
 
     def nearest_cells(self) -> np.ndarray:
         return self.cells[self._heaviest(self.column), 0]
@@ -74,6 +80,9 @@ class ProfileStencil(BatchedStencil):
         return self.depth
 
     def _sample(self, gathered: list[np.ndarray]) -> Sample:
+        if self.watch is not None:
+            places = np.arange(self.cells.size).reshape(self.cells.shape)
+            self.watch.check(gathered[0], *self.watched_cells(places), self.marked)
         values = gathered[0].reshape(-1, *self.cells.shape).astype(float)
         if self.real is not None:
             values[:, ~self.real] = np.nan

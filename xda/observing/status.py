@@ -10,15 +10,16 @@ class Status(IntEnum):
 
     USED = 0
     OUTLIER = 1
-    BELOW_BOTTOM = 2
-    LAND = 3
-    OUTSIDE = 4
-    MISSING = 5
+    TERRAIN = 2
+    BELOW_BOTTOM = 3
+    LAND = 4
+    OUTSIDE = 5
+    MISSING = 6
     # The verdicts of quality control, which come with the table.
-    BUDDY = 6
-    DUPLICATE = 7
-    OUT_OF_RANGE = 8
-    EXCLUDED = 9
+    BUDDY = 7
+    DUPLICATE = 8
+    OUT_OF_RANGE = 9
+    EXCLUDED = 10
 
 
 _NAMES = np.array([status.name.lower() for status in Status], dtype=object)

@@ -6,13 +6,14 @@ of members, so the ensemble need never be in memory at once.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xda import kernels
+from xda.observing.shores import ShoreWatch
 from xda.observing.status import Status
 
 Reads = list[tuple[Hashable, np.ndarray]]
@@ -67,6 +68,9 @@ class Stencil:
     term_weight: np.ndarray
     #: Shaped like `cells`: false where masked. None if nothing is masked.
     real: np.ndarray | None
+    #: What looks out for land that is not masked, and any unused mask in the `watched_cells`.
+    watch: ShoreWatch | None = field(default=None, kw_only=True)
+    marked: np.ndarray | None = field(default=None, kw_only=True)
 
     #: Whether its predictions are linear in the state.
     linear: ClassVar[bool] = True
@@ -80,7 +84,19 @@ class Stencil:
         """The stencil for a `part` of its observations, which are `rows` of a smaller table."""
         real = None if self.real is None else self.real[part]
         weights = self.corner_weight[part], self.term_weight[part]
-        return Stencil(self.name, rows, self.cells[part], *weights, real)
+        return Stencil(self.name, rows, self.cells[part], *weights, real, **self._watching(part))
+
+    def _watching(self, part: Rows) -> dict[str, Any]:
+        return {"watch": self.watch, "marked": None if self.marked is None else self.marked[part]}
+
+    def watched_cells(self, cells: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each observation's cells (obs, any), and which of them have weight.
+
+        By default they are its own `cells`, and otherwise those that stand for them.
+        """
+        cells = (self.cells if cells is None else cells)[..., : self.term_weight.shape[1]]
+        counts = (self.corner_weight > 1e-3)[:, :, None] & (self.term_weight > 1e-3)[:, None]
+        return cells.reshape(len(cells), -1), counts.reshape(len(cells), -1)
 
     def nearest_cells(self) -> np.ndarray:
         """For each observation, the cell with the largest weight."""
@@ -117,6 +133,8 @@ class Stencil:
         values = sources[0] if sources[0].dtype in _COMPILED else sources[0].astype(float)
         real = _NO_MASK if self.real is None else self.real
         cells = reads[0].reshape(self.cells.shape)
+        if self.watch is not None:
+            self.watch.check(values, *self.watched_cells(cells), self.marked)
         predicted, lost, holes = kernels.interpolation.sampling.interpolate(
             values, cells, real, self.corner_weight, self.term_weight
         )

@@ -7,8 +7,15 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.times import Clock
-from xda.grids.units import conversion, is_salinity, salinity_units, scale_between
-from xda.messages import by_front_end, keyword, listing
+from xda.grids.units import (
+    DIFFERENCE,
+    conversion,
+    is_salinity,
+    is_usual_scale,
+    salinity_units,
+    scale_between,
+)
+from xda.messages import by_front_end, keyword, listing, warn
 from xda.observing.repeats import factorize
 from xda.observing.status import Status
 from xda.observing.units import in_table_units, without_pint
@@ -17,6 +24,9 @@ REQUIRED, TIME_SPAN = ("value", "error_std", "field"), "time_span"
 #: The column in which quality control gives its reasons.
 REJECTED = "rejected"
 ESTIMATED_BIAS = "estimated_bias"
+#: The attribute of a column that a reader added of its own accord. Where such a column cannot be
+#: used, it gets a warning and no error.
+IMPLIED = "xda_implied"
 #: The columns that comparing with a state adds. They are dropped when it is done again.
 RESULTS = (
     "predicted",
@@ -171,8 +181,13 @@ class Table:
         Units of another kind are refused if the conversion is `needed`, and otherwise kept.
         """
         if not isinstance(target, str) or not target.strip():
+            if needed and (odd := [u for u in self.group("units", rows) if not is_usual_scale(u)]):
+                warn(
+                    f"Observations of {field!r} are in {listing(odd)}, but the state gives it no "
+                    "units, so they were compared as they are. Set its attribute 'units'."
+                )
             return
-        self.predicted_in[field] = target
+        shown = self.predicted_in[field] = target.removeprefix(DIFFERENCE)
         for source, part in self.group("units", rows).items():
             salty = saline or is_salinity(field, {"units": source})
             rule = conversion(
@@ -180,15 +195,18 @@ class Table:
             )
             if rule is None and needed:
                 command = f"give the state's with {keyword('units')}"
-                raise ValueError(
+                problem = (
                     f"Observations of {field!r} are in {source!r}, which cannot be converted to "
-                    f"the state's {target!r}. Correct one of them or, if the numbers already "
+                    f"the state's {shown!r}. Correct one of them or, if the numbers already "
                     f"compare, {by_front_end(python=drop_column('units'), command=command)}."
                 )
+                if IMPLIED not in self.columns["units"].attrs:
+                    raise ValueError(problem)
+                warn(problem)
             if rule is not None and rule != (1.0, 0.0):
                 self.value[part] = self.value[part] * rule[0] + rule[1]
                 self.error_std[part] *= abs(rule[0])
-                self._converted.append((part, target))
+                self._converted.append((part, shown))
 
     def as_converted(self) -> xr.Dataset:
         """The table with the values and the errors that are used, and their units."""

@@ -138,8 +138,6 @@ def _position_units(table: xr.Dataset, name: Hashable, stated: str) -> str:
 def _rule(name: Hashable, source: str, target: str, *, saline: bool = False) -> tuple[float, float]:
     """The scale and the offset from `source` to `target`. An error takes no offset."""
     units = [source, target]
-    if name == "error_std":
-        units = [one.replace("delta_", "") for one in units]
     if saline or any(is_salinity("", {"units": one}) for one in units):
         units = ["1e-3" if one == "dimensionless" else salinity_units(one) for one in units]
     if (rule := conversion(*units)) is None:

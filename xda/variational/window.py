@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda.cycling.schedule import Schedule
+from xda.cycling.schedule import schedule_of
 from xda.forecasting.forecaster import (
     Forecaster,
     Leg,
@@ -52,7 +52,7 @@ class TimeWindow:
     ) -> None:
         """Choose the times: `times`, else every step if asked, else those of the observations."""
         timeline = self.timeline
-        self.schedule = schedule = Schedule(obs, timeline, times)
+        self.schedule = schedule = schedule_of(obs, timeline, times, takes_spans=False)
         schedule.warn_of_unused()
         codes = dict(zip(schedule.stops.tolist(), schedule.codes.tolist(), strict=True))
         ticks = [schedule.stops, [timeline.start.tick]]

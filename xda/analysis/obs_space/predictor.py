@@ -1,6 +1,6 @@
 """What the members predict for each observation, once their anomalies are inflated."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -18,6 +18,7 @@ from xda.observing.operators import OperatorCall, Returned
 from xda.observing.status import Status, flag
 from xda.observing.stencil import Prepare, Rows, Sample
 from xda.observing.table import Table
+from xda.observing.unused import warn_of_unused_columns
 
 #: Reads some cells of a variable. It gives an array (members, any), and the cells' places in that.
 Read = Callable[[Hashable, np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -67,8 +68,10 @@ class Predictor:
         """Check the observations against the state, bring them to its units, and locate them."""
         geometry, operators, mask = state.geometry, settings.operator, settings.mask
         check_mask(mask, state.dataset)
-        operated = operators if isinstance(operators, Mapping) else table.fields
-        network = place(table, geometry, mask, state.anonymous, operated if operators else ())
+        operated: Container[str] = operators if isinstance(operators, Mapping) else table.fields
+        operated = operated if operators else ()
+        network = place(table, geometry, mask, state.anonymous, operated, settings.terrain)
+        warn_of_unused_columns(table, geometry, operated, settings.columns)
         calls = OperatorCall.plan(operators, table, state.dataset)
         varying = [
             name

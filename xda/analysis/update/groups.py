@@ -293,9 +293,9 @@ def _levels(targets: list[Target], geometry: Geometry, localization: Localizatio
             depths = _row_depths(layout, geometry, index, count)
         if localization.time is not None and (clock := geometry.clock) is not None:
             if layout.time is not None:
-                times = clock.values[index[layout.time]].tolist()
+                times = geometry.moments_of(target.name)[index[layout.time]].tolist()
             elif len(clock.values) == 1:
-                times = [clock.values[0]] * count
+                times = [geometry.moments_of(target.name)[0]] * count
         fields = permitted(localization, leader_of(target.name, geometry))
         for row, (depth, time) in enumerate(zip(depths, times, strict=True)):
             found.setdefault((depth, time, fields), [[] for _ in targets])[number].append(row)

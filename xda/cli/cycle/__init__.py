@@ -13,6 +13,7 @@ from xda.cli import running, summary
 from xda.cli.cycle.job import Job
 from xda.cli.cycle.runfile import RunFile
 from xda.cli.flags import as_key
+from xda.cli.warning import be_strict, stop_if_in_doubt
 from xda.files import existing
 from xda.forecasting.failures import ModelFailure
 from xda.forecasting.timeline import Leg
@@ -61,6 +62,8 @@ def cycle(file: Path, resume: bool, overwrite: bool, dry_run: bool, scheduler: s
         path = existing(file).absolute()
         stack.enter_context(contextlib.chdir(path.parent))
         described = RunFile.read(path)
+        if described.top.get("strict", lambda value: isinstance(value, bool), "true or false"):
+            be_strict()
         stack.enter_context(running.cluster(scheduler))
         job = Job(described, stack, resume=resume, overwrite=overwrite, dry=dry_run)
         click.echo(_plan_summary(job))
@@ -68,7 +71,7 @@ def cycle(file: Path, resume: bool, overwrite: bool, dry_run: bool, scheduler: s
             click.echo(f"{_first_cycle(job)}\nNothing was run or written.")
             return
         try:
-            run = job.run(click.echo)
+            run = job.run(_tell_progress)
         except ModelFailure as failure:
             raise click.ClickException(f"{failure}\n{advice}") from None
         except SystemExit as stop:
@@ -77,6 +80,11 @@ def cycle(file: Path, resume: bool, overwrite: bool, dry_run: bool, scheduler: s
         is_relative = "://" not in described.store and not described.store.startswith("~")
         store = file.parent / described.store if is_relative else Location.parse(described.store)
         click.echo(f"Wrote {store}. The members' folders have the last analysis.")
+
+
+def _tell_progress(line: str) -> None:
+    click.echo(line)
+    stop_if_in_doubt()
 
 
 def _plan_summary(job: Job) -> str:

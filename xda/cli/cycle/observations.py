@@ -14,14 +14,13 @@ from xda.cli.cycle.tables import Keys
 from xda.cli.flags import OBSERVING
 from xda.cli.observations import controlled, read_tables
 from xda.files import matching
-from xda.grids.times import is_dated
-from xda.messages import listing, warn
+from xda.grids.times import in_calendar_of, is_dated
+from xda.messages import listing, tell_left_out, warn
 from xda.models.program.words import filled
 from xda.observing.readers.selection import join
 
 #: A pattern is tried at each of these steps, if it has one of their codes. Otherwise, each day.
 _STEPS = {"%M": 60, "%H": 3600}
-_PARTS = ("year", "month", "day", "hour", "minute", "second", "microsecond")
 _MOST_TRIED = 10**6
 
 
@@ -39,12 +38,12 @@ def _in_calendar(obs: xr.Dataset, times: np.ndarray, table: Keys) -> xr.Dataset:
     dates, lacking = np.full(len(distinct) + 1, None), np.zeros(len(distinct) + 1, bool)
     for number, date in enumerate(distinct.tolist()):
         try:
-            dates[number] = times[0].replace(**{part: getattr(date, part) for part in _PARTS})
+            dates[number] = in_calendar_of(times[0], date)
         except ValueError:
             lacking[number] = True
     if lacking.any():
         days = sorted(set(distinct[lacking[:-1]].astype("M8[D]").astype(str).tolist()))
-        warn(
+        tell_left_out(
             f"{table.path('files')}: {lacking[which].sum():,} of the rows are left out, as the "
             f"calendar {times[0].calendar!r} has no {listing(days, 4)}."
         )

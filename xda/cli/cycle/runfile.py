@@ -76,7 +76,7 @@ def _is_variance(value: object) -> bool:
 _LARGEST = 2**20
 _TABLES = ("model", "observations", "analysis", "failures", "archive")
 _KEYS = {
-    "": ["start", "stop", "every", "times", "calendar", *_TABLES],
+    "": ["start", "stop", "every", "times", "calendar", "strict", *_TABLES],
     "model": [
         *(field.name for field in dataclasses.fields(ModelSetup) if field.name != "here"),
         *("members", "own_clock", *keys_of(TABLES["model"])),

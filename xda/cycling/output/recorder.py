@@ -16,7 +16,7 @@ from xda.cycling.schedule import Cycle
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Instant, Timeline
 from xda.grids.detect.spreads import with_spreads
-from xda.messages import keyword, warn
+from xda.messages import keyword, tell_left_out, warn
 from xda.observing.status import Status, count_reasons, status_names
 from xda.observing.table import ESTIMATED_BIAS
 from xda.run_names import BIAS, MASK, OBSERVATIONS
@@ -261,4 +261,5 @@ class Health:
                 "If all members are on a bound there, only model error can take them off it."
             )
         if notes:
-            warn(" ".join(notes))
+            doubtful = lost == total or bool(self._flat and uses_spread)
+            tell_left_out(" ".join(notes), doubtful=bool(doubtful))

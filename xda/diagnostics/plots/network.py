@@ -32,6 +32,7 @@ _LEFT_OUT = {
     "outside": ("x", "black"),
     "land": ("^", "saddlebrown"),
     "below_bottom": ("v", "darkgreen"),
+    "terrain": ("2", "sienna"),
     "outlier": ("*", "darkviolet"),
     "missing": ("+", "darkorange"),
     "buddy": ("D", "magenta"),

@@ -10,6 +10,7 @@ import xarray as xr
 from xda.grids.detect.forecasts import Forecast, find_forecast
 from xda.grids.detect.placing import Placing
 from xda.grids.detect.roles import (
+    HORIZONTAL,
     Role,
     find_member_dim,
     looks_horizontal,
@@ -198,7 +199,21 @@ class Geometry:
 
     def periods_of(self, name: Hashable) -> Periods | None:
         """The periods that a variable's values stand for, or None if they are of instants."""
-        return None if self.method_in_time(name) == "point" else self.periods
+        if self.periods is None or (method := self.method_in_time(name)) == "point":
+            return None
+        # Where some variables say that they are means, those that say nothing are instants.
+        return self.periods if method or not any(map(self.method_in_time, self.fields)) else None
+
+    def moments_of(self, name: Hashable) -> np.ndarray:
+        """A variable's times on the clock. A mean counts as of the middle of its period."""
+        assert self.clock is not None
+        periods = self.periods_of(name)
+        return self.clock.values if periods is None else (periods.start + periods.end) / 2
+
+    def grid_along(self, dim: Hashable) -> bool:
+        """Whether the entries along a dimension have horizontal positions."""
+        placed = (name for name, role in self.roles.items() if role in HORIZONTAL)
+        return any(dim in self.variables[name].dims for name in placed)
 
     def sizes_of(self, name: Hashable) -> dict[Hashable, int]:
         """The sizes of one member of a variable."""

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.detect.roles import Role, in_radians, rotated_role
+from xda.grids.horizontal.cells import FILL
 from xda.grids.horizontal.curvilinear import Curvilinear
 from xda.grids.horizontal.grid import Grid, Rectilinear, Unmapped
 from xda.grids.horizontal.mapping import HOW_TO_MAP, ROTATED, GridMapping, is_mapping
@@ -163,7 +164,7 @@ class Placing:
             x.attrs = {"modulo": 2 * np.pi if radians else 360.0} | x.attrs
         found = {role: self._bounds(name, role) for role, name in names.items()}
         bounds = {role: variable for role, variable in found.items() if variable is not None}
-        lines = {role: _as_line(coordinate) for role, coordinate in coordinates.items()}
+        lines = {role: _as_line(coordinate, FILL[role]) for role, coordinate in coordinates.items()}
         dims = [dim for line in lines.values() for dim in line.dims]
         if len(dims) == len(set(dims)) == len(sizes) and all(c.ndim <= 1 for c in lines.values()):
             ends = {role: _as_ends(one, lines[role]) for role, one in bounds.items()}
@@ -230,11 +231,13 @@ def _of_cells(sizes: _Sizes) -> type[Grid]:
     return Curvilinear if len(sizes) == 2 and min(sizes.values()) > 1 else Mesh
 
 
-def _as_line(coordinate: xr.Variable) -> xr.Variable:
+def _as_line(coordinate: xr.Variable, fill: float) -> xr.Variable:
     """Reduce a two-dimensional coordinate to one dimension, if it only repeats along the other."""
     for dim in coordinate.dims if coordinate.ndim == 2 else ():
         line = coordinate.isel({dim: 0})
         distinct = len(np.unique(line.values)) == line.size
+        # A position that is a fill value marks land, which a line of positions cannot have.
+        distinct &= line.dtype.kind not in "fiu" or bool((abs(line.values) < fill).all())
         if distinct and line.equals(coordinate.isel({dim: -1})) and (coordinate == line).all():
             return line
     return coordinate

@@ -26,8 +26,8 @@ _NAMES: dict[Role, str] = {
         r"|depth[tuvw]|z[licgtw]|k|nz|lay|[oi]lev|levels|layers|nav_lev|s_rho|s_w|sigma|st_ocean"
         r"|z(mid|top)|gdep[tw](_[0n])?|bottom_top(_stag)?|nvertlevels(p1)?|isobaricinhpa|pressure_level"
     ),
-    "x": rf"x({_SUFFIX}|[cfghqtuv])",
-    "y": rf"y({_SUFFIX}|[cfghqtuv])",
+    "x": rf"x({_SUFFIX}|[cfghqtuv])|(utm_?)?easting",
+    "y": rf"y({_SUFFIX}|[cfghqtuv])|(utm_?)?northing",
 }
 _ROTATED = re.compile(
     r"grid_(longitude|latitude)(_\w+)?|s?r(lon|lat)(_?[uv]|_\d+)?"

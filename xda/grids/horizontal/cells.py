@@ -17,7 +17,7 @@ _MARGIN = 2e-3
 #: How many of the nearest cells are tried for a position beyond the outermost centres.
 CANDIDATES = 6
 #: Larger coordinates are fill values.
-_FILL = {"longitude": 998.0, "latitude": 998.0, "x": 1e19, "y": 1e19}
+FILL = {"longitude": 998.0, "latitude": 998.0, "x": 1e19, "y": 1e19}
 
 
 class CellGrid(Grid):
@@ -39,7 +39,7 @@ class CellGrid(Grid):
         for role, coordinate in self.coordinates.items():
             self._require_numbers(role)
             values = coordinate.set_dims(sizes).values.ravel()
-            nodes[:, _axis(role)] = np.where(abs(values) < _FILL[role], values, np.nan)
+            nodes[:, _axis(role)] = np.where(abs(values) < FILL[role], values, np.nan)
         # NEMO leaves 0 or −1 where it did not run a subdomain that is all land.
         for fill in (0, -1):
             blank = (nodes[:, 0] == fill) & (nodes[:, 1] == fill)
@@ -194,7 +194,7 @@ class CellGrid(Grid):
         for role, bounds in self.bounds.items():
             every = bounds.set_dims(sizes | {bounds.dims[-1]: bounds.shape[-1]}).values
             values = every.reshape(self.size, -1)[columns].astype(float)
-            position[role] = np.where(abs(values) < _FILL[role], values, np.nan).ravel()
+            position[role] = np.where(abs(values) < FILL[role], values, np.nan).ravel()
         count = len(next(iter(position.values())))
         return self.metric.embed(position, count).reshape(*columns.shape, -1, 3)
 

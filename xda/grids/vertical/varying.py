@@ -11,13 +11,14 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.horizontal.grid import Grid
-from xda.grids.vertical.levels import Vertical, depth_from_air_pressure
+from xda.grids.vertical.levels import NEAR_SURFACE_M, Vertical, depth_from_air_pressure
 
 
 def _ocean_s(t: SimpleNamespace) -> np.ndarray:
     surface = np.sinh(t.a * t.s) / np.sinh(t.a)
     bottom = np.tanh(t.a * (t.s + 0.5)) / (2 * np.tanh(t.a / 2)) - 0.5
-    stretching = (1 - t.b) * surface + t.b * bottom
+    # As a goes to zero, both parts tend to s.
+    stretching = np.where(t.a == 0, t.s, (1 - t.b) * surface + t.b * bottom)
     return t.eta * (1 + t.s) + t.depth_c * t.s + (t.depth - t.depth_c) * stretching
 
 
@@ -190,11 +191,32 @@ class Varying(Vertical):
             centre = found if self.rule == "depth" else -found
         if "eta" in terms:
             centre = centre + terms["eta"]
-        top = np.fmin.reduce(centre, axis=-1)
         if not self.rule.startswith("ocean"):
-            return Depths(centre, np.isnan(centre), centre, np.where(top >= 0, 0, top))
+            return Depths(centre, np.isnan(centre), centre, _ceiling(centre, 0.0))
         floor = np.broadcast_to(terms["depth"] + terms.get("eta", 0.0), centre.shape)
-        return Depths(centre, ~(centre <= floor + 1e-6 * abs(floor)), floor, np.zeros(top.shape))
+        empty = ~(centre <= floor + 1e-6 * abs(floor))
+        if self.rule == "ocean_sigma_z_coordinate":
+            return Depths(centre, empty, floor, np.zeros(centre.shape[:-1]))
+        # A file may hold only some of the levels, and then its ends stand for nothing beyond them.
+        height = floor - centre
+        to_floor = _ceiling(height, floor[..., 0])[..., None] <= 0
+        ceiling = np.maximum(_ceiling(centre, floor[..., 0]), 0)
+        return Depths(centre, empty, np.where(to_floor, floor, centre), ceiling)
+
+
+def _ceiling(centre: np.ndarray, column: np.ndarray | float) -> np.ndarray:
+    """The least depth that some levels stand for: 0 if the top one is at the surface, else its own.
+
+    A level at the surface is no deeper than it is far from the next. If there is no next, it is in
+    the top twentieth of the `column`, or is the middle of all of it.
+    """
+    top = np.fmin.reduce(centre, axis=-1)
+    if centre.shape[-1] > 1:
+        below = np.where(centre > top[..., None], centre, np.inf)
+        step = np.fmin.reduce(below, axis=-1) - top
+    else:
+        step = np.where(np.isclose(2 * top, column), np.inf, 0.05 * column)
+    return np.where((top >= 0) & (top <= np.fmax(NEAR_SURFACE_M, 1.001 * step)), 0, top)
 
 
 def units_of(rule: str) -> str:

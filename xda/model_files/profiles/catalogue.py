@@ -1,5 +1,6 @@
 """The profiles of xda and of plug-ins, and finding the one for some files."""
 
+import glob
 import os
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -143,22 +144,24 @@ def _ancestors(name: str) -> Iterator[str]:
         yield from _ancestors(base)
 
 
-def recognised(datasets: Iterable[xr.Dataset]) -> Profile:
-    """The profile of the first of `datasets` that bears a model's marks.
+def marked(data: xr.Dataset) -> list[Profile]:
+    """The profiles whose marks `data` bears. A profile wins over any that it extends."""
+    present = [*data.variables, *data.dims]
+    present += [f"{key}={value}".replace(" ", "_") for key, value in data.attrs.items()]
+    names = set(present)
 
-    A profile wins over any that it extends.
-    """
+    def has(mark: str) -> bool:
+        return bool(Names([mark]).among(present)) if glob.has_magic(mark) else mark in names
+
+    found = [p for p in built_in().values() if any(all(map(has, marks)) for marks in p.recognise)]
+    extended = {name for one in found for name in _ancestors(one.name)} if found[1:] else ()
+    return [profile for profile in found if profile.name not in extended]
+
+
+def recognised(datasets: Iterable[xr.Dataset]) -> Profile:
+    """The profile of the first of `datasets` that bears a model's marks."""
     for data in datasets:
-        present = [*data.variables, *data.dims]
-        present += [f"{key}={value}".replace(" ", "_") for key, value in data.attrs.items()]
-        found = [
-            profile
-            for profile in built_in().values()
-            if any(all(Names([m]).among(present) for m in marks) for marks in profile.recognise)
-        ]
-        if len(found) > 1:
-            extended = {name for profile in found for name in _ancestors(profile.name)}
-            found = [profile for profile in found if profile.name not in extended]
+        found = marked(data)
         if len(found) > 1:
             raise ValueError(
                 f"The files have the marks of {listing(p.name for p in found)}. Name the right "

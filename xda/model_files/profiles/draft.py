@@ -43,8 +43,17 @@ def renamed(data: xr.Dataset, profile: Profile) -> xr.Dataset:
 class LabelledDraft:
     """A Dataset's variables while a profile labels them in place, and the warnings that arise."""
 
-    def __init__(self, data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profile) -> None:
+    def __init__(
+        self,
+        data: xr.Dataset,
+        grids: Sequence[xr.Dataset],
+        profile: Profile,
+        *,
+        reads_fields: bool = True,
+    ) -> None:
         self.data, self.profile = renamed(data, profile), profile
+        #: Whether a little of a field may be read, to see if it stores its land as numbers.
+        self.reads_fields = reads_fields
         self.grids = [renamed(grid, profile) for grid in grids]
         self.member = find_member_dim(data)
         self.variables = dict(self.data.variables)

@@ -13,7 +13,7 @@ from xda.grids.detect.roles import role_of, role_of_name
 from xda.grids.fields import FIXED, FOLLOWS, MASKED_BY
 from xda.grids.units import without_pint
 from xda.messages import keyword, listing, warn
-from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, holds, named, recognised
+from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, holds, marked, named, recognised
 from xda.model_files.profiles.draft import DOUBTS, MODEL, Dims, LabelledDraft, set_labels
 from xda.model_files.profiles.levels import label_levels
 from xda.model_files.profiles.masks import mask_all
@@ -126,33 +126,42 @@ def profile_for(
 def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profile) -> xr.Dataset:
     """Label `data` by a profile and its grid files, and warn of what is still unknown."""
     if profile is not PLAIN or grids:
-        draft = LabelledDraft(data, grids, profile)
-        for variables in (draft.variables, *(grid.variables for grid in draft.grids)):
-            name_quantities(draft, dict(variables))
-        date_all(draft)
-        finder = SiteFinder(draft)
-        finder.place_all()
-        _borrow_statics(finder)
-        mask_all(finder)
-        label_levels(finder)
-        unplaced = [name for name in draft.fields if name not in finder.pairs]
-        unplaced = [n for n in unplaced if role_of(n, draft.variables[n].attrs) not in ROLES]
-        for grid in draft.grids:
-            _borrow_coordinates(draft, grid, unplaced, places=not any(finder.planar.values()))
-            _doubt_unused_masks(draft, grid, unplaced)
-        if grids and not draft.served:
-            raise ValueError(
-                f"Nothing in the grid fits the state, which has the sizes {dict(data.sizes)}. The "
-                f"grid has {listing(name for grid in grids for name in grid.variables)}, and the "
-                f"sizes {listing(dict(grid.sizes) for grid in grids)}. Give {profile.grid}, or "
-                "name its variables in a profile."
-            )
-        _mark_periods(draft)
-        _mark_updates(draft)
-        data = draft.dataset()
+        data = label_draft(LabelledDraft(data, grids, profile))
+    elif MODEL not in data.attrs and marked(data):
+        # The user chose to do without the profile, so an analysis need not ask for it.
+        data = data.copy()
+        data.encoding[MODEL] = PLAIN.name
     for doubt in str(data.attrs.get(DOUBTS, "")).splitlines():
         warn(doubt)
     return data
+
+
+def label_draft(draft: LabelledDraft) -> xr.Dataset:
+    """Add all the labels that a draft's profile and grid files tell."""
+    data, grids, profile = draft.data, draft.grids, draft.profile
+    for variables in (draft.variables, *(grid.variables for grid in draft.grids)):
+        name_quantities(draft, dict(variables))
+    date_all(draft)
+    finder = SiteFinder(draft)
+    finder.place_all()
+    _borrow_statics(finder)
+    mask_all(finder)
+    label_levels(finder)
+    unplaced = [name for name in draft.fields if name not in finder.pairs]
+    unplaced = [n for n in unplaced if role_of(n, draft.variables[n].attrs) not in ROLES]
+    for grid in draft.grids:
+        _borrow_coordinates(draft, grid, unplaced, places=not any(finder.planar.values()))
+        _doubt_unused_masks(draft, grid, unplaced)
+    if grids and not draft.served:
+        raise ValueError(
+            f"Nothing in the grid fits the state, which has the sizes {dict(data.sizes)}. The "
+            f"grid has {listing(name for grid in grids for name in grid.variables)}, and the "
+            f"sizes {listing(dict(grid.sizes) for grid in grids)}. Give {profile.grid}, or "
+            "name its variables in a profile."
+        )
+    _mark_periods(draft)
+    _mark_updates(draft)
+    return draft.dataset()
 
 
 def name_quantities(draft: LabelledDraft, variables: dict[Hashable, xr.Variable]) -> None:

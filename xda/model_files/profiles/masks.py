@@ -34,7 +34,9 @@ def mask_all(finder: SiteFinder) -> None:
     land = draft.profile.land
     sure = Names(pattern for pattern in land if pattern != "*").among(bare)
     for name in (sure or land.among(bare))[:1]:
-        if _stores_land(draft.variables[name], finder.sites[name], bool(sure)):
+        if draft.reads_fields and _stores_land(
+            draft.variables[name], finder.sites[name], bool(sure)
+        ):
             draft.doubt(
                 "land seems to be stored as numbers in {}, and counts as water unless it is masked",
                 [name],

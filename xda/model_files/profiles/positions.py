@@ -8,6 +8,7 @@ import xarray as xr
 
 from xda.grids.detect.roles import in_radians, role_of
 from xda.grids.units import conversion
+from xda.messages import listing
 from xda.model_files.profiles.draft import Dims, LabelledDraft, set_labels
 from xda.model_files.profiles.schema import Point
 from xda.model_files.profiles.stagger import in_degrees, known, on_sphere, shifted_positions
@@ -63,12 +64,38 @@ def name_coordinates(variable: xr.Variable, pair: Pair) -> None:
     set_labels(variable, {"coordinates": " ".join(map(str, pair))})
 
 
+def _doubt_lengths(draft: LabelledDraft) -> None:
+    """Take as degrees the longitudes and latitudes that fit those, but are said to be in metres."""
+    found = []
+    for point in draft.profile.points.values():
+        for names, units, limit in zip(
+            (point.longitude, point.latitude), _UNITS, (360, 90), strict=True
+        ):
+            for variables in (draft.variables, *(grid.variables for grid in draft.grids)):
+                for name in names.among(variables):
+                    stated = str(variables[name].attrs.get("units") or "1")
+                    if (
+                        stated[0] == "m"
+                        and conversion(stated, "m") == (1, 0)
+                        and abs(variables[name]).max() <= limit
+                    ):
+                        set_labels(variables[name], {"units": units})
+                        found.append(name)
+    if found:
+        draft.doubts.append(
+            f"{listing(found, 6)} have metres as their units, but were taken as degrees, which "
+            "their names and values fit. Correct their units or, if they are lengths, call them x "
+            "and y."
+        )
+
+
 class SiteFinder:
     """Finds each variable's point on a staggered grid, and gives it that point's positions."""
 
     def __init__(self, draft: LabelledDraft) -> None:
         self.draft, self.points = draft, draft.profile.points
         variables = draft.variables
+        _doubt_lengths(draft)
         self._roles = {n: r for n, v in variables.items() if (r := role_of(n, v.attrs)) in ROLES}
         self._given = dict(variables)
         self._named: dict[str, tuple[Pair, list[xr.Variable], xr.Dataset | None] | None] = {}

@@ -10,6 +10,7 @@ from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.metric import EARTH_RADIUS_KM
 from xda.observing.positions import Positions
 from xda.observing.table import TIME_SPAN, Table, column_keyword, time_spans
+from xda.observing.timing import weighs_periods
 
 FOOTPRINT = "footprint_radius"
 #: The columns that give a layer's whole thickness, each with the column of its middle and units.
@@ -42,7 +43,9 @@ def points_of(table: Table, field: str, layout: Layout, geometry: Geometry) -> P
     extents = {
         name: _extents(table, name) for name in (FOOTPRINT, *_SPANS) if name in table.columns
     }
-    if TIME_SPAN in table.columns and layout.sizes.get(layout.time, 1) > 1:
+    # Means over periods are weighed by their share of a span, and need no points within it.
+    instants = layout.sizes.get(layout.time, 1) > 1 and not weighs_periods(geometry, layout.name)
+    if TIME_SPAN in table.columns and instants:
         assert geometry.clock is not None
         extents[TIME_SPAN] = time_spans(table.column(TIME_SPAN), geometry.clock)
     extents = {name: values for name, values in extents.items() if values.any()}

@@ -1,5 +1,6 @@
 """Finding a quantity in a state by its standard name, or a way to derive it."""
 
+import re
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
 
@@ -39,7 +40,10 @@ Source = StateVariable | Given | Derived
 
 def canonical(standard_name: object) -> str:
     """The standard name that xda uses for a quantity, given that name or a synonym."""
-    return SYNONYMS.get(str(standard_name).strip(), str(standard_name).strip())
+    # CROCO adds the place in the cell, and FVCOM has a capital letter.
+    name = re.sub(r"_at_\w+_location$", "", str(standard_name).strip())
+    name = name.lower() if name.lower() in RECIPES else name
+    return SYNONYMS.get(name, name)
 
 
 def walk(source: Source) -> Iterator[Source]:

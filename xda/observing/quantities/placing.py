@@ -1,6 +1,5 @@
 """Deciding which variables each observation is compared with, and locating it on their grids."""
 
-import re
 import shlex
 from collections.abc import Hashable, Iterator
 
@@ -10,14 +9,17 @@ import pandas as pd
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask, real_cells, users_variables
 from xda.grids.horizontal.angle import is_turned
-from xda.grids.units import conversion, is_salinity
+from xda.grids.units import conversion, is_salinity, stated_units
 from xda.grids.values import check_decoded
 from xda.messages import by_front_end, keyword, listing, suggestion, warn
 from xda.observing.locate import locate
 from xda.observing.positions import Positions
 from xda.observing.quantities import finding, recipes
 from xda.observing.quantities.averages import points_of
+from xda.observing.quantities.doubts import doubt_labels
 from xda.observing.quantities.finding import Derived, Finder, Source, StateVariable, canonical
+from xda.observing.quantities.ground import PRESSURE, Ground, Terrain
+from xda.observing.quantities.kinds import check_kind
 from xda.observing.quantities.recipes import (
     AT_THE_SURFACE,
     MEAN_SURFACE,
@@ -36,8 +38,11 @@ _VERTICAL_COLUMNS = ("depth", "height", "altitude", "pressure")
 class FieldPlacer:
     """Builds the stencils that predict a table's observations from a state, field by field."""
 
-    def __init__(self, table: Table, geometry: Geometry, mask: Mask | None) -> None:
+    def __init__(
+        self, table: Table, geometry: Geometry, mask: Mask | None, terrain: Terrain | None
+    ) -> None:
         self.table, self.geometry, self.mask = table, geometry, mask
+        self.ground = Ground(table, geometry, terrain)
         self.stencils: list[Stencil] = []
         #: Each observation's `Status` so far, and whether it is a direction.
         self.status, self.circular = np.zeros(table.count, np.int8), np.zeros(table.count, bool)
@@ -58,11 +63,14 @@ class FieldPlacer:
         for quantity, part in stated.items():
             for some, source in self._sources(field, name, canonical(quantity), part):
                 self.table.variables.setdefault(field, finding.variables_of(source)[0])
-                if self._is_plain(source):
-                    plain.append((finding.variables_of(source)[0], some[~averaged[some]]))
+                variable = finding.variables_of(source)[0]
+                doubt_labels(self.table, self.geometry, source, canonical(quantity), some)
+                near_ground = self.ground.quantity(variable, canonical(quantity), some)
+                if self._is_plain(source) and not near_ground:
+                    plain.append((variable, some[~averaged[some]]))
                     some = some[averaged[some]]
                 if len(some):
-                    self._compose(field, source, some)
+                    self._compose(field, source, some, near_ground)
         self._note_skin(field, rows)
         for variable in dict.fromkeys(variable for variable, _ in plain):
             parts = [some for other, some in plain if other == variable]
@@ -131,7 +139,8 @@ class FieldPlacer:
                 warn(
                     f"The observations are {quantity}, and the grid of {name!r} is rotated from "
                     f"east, but {name!r} has no standard_name, so they were compared as they are. "
-                    "Give both components theirs, such as 'sea_water_x_velocity' or 'x_wind'."
+                    "Give both components theirs, such as 'sea_water_x_velocity' or 'x_wind'. "
+                    "For a known model's files, xda.label does that."
                 )
         elif quantity and own and (quantity == own or finding.are_related(quantity, own)):
             layered = self.geometry[name].vertical is not None
@@ -194,7 +203,7 @@ class FieldPlacer:
 
     def _interpolate(self, field: str, name: Hashable, rows: np.ndarray) -> None:
         geometry, attrs = self.geometry, self._attrs(name)
-        self.table.convert(field, rows, attrs.get("units"), saline=is_salinity(name, attrs))
+        self.table.convert(field, rows, stated_units(name, attrs), saline=is_salinity(name, attrs))
         check_decoded(name, geometry.variables[name])
         positions = Positions(self.table, field, geometry, rows)
         found, self.status[rows] = locate(
@@ -202,16 +211,19 @@ class FieldPlacer:
         )
         self.stencils += found
 
-    def _compose(self, field: str, source: Source, rows: np.ndarray) -> None:
+    def _compose(self, field: str, source: Source, rows: np.ndarray, near_ground: str) -> None:
         name, geometry = finding.variables_of(source)[0], self.geometry
         points, start = points_of(self.table.part(rows), field, geometry[name], geometry)
         terms = Terms(points, field, geometry, self.mask, name)
         term, units, circular = self._term(terms, source)
-        self.table.convert(field, rows, units, saline=is_salinity(name, self._attrs(name)))
+        if near_ground:
+            term = self.ground.adjust(near_ground, term, units, terms)
+        wanted = stated_units(name, self._attrs(name) | {"units": units})
+        self.table.convert(field, rows, wanted, saline=is_salinity(name, self._attrs(name)))
         used = [one.recipe for one in finding.walk(source) if isinstance(one, Derived)]
         for caveat in {recipe.caveat for recipe in used} - {""}:
             warn(f"{field!r} was derived from {name!r}. {caveat}.")
-        linear = all(recipe.linear for recipe in used)
+        linear = all(recipe.linear for recipe in used) and near_ground != PRESSURE
         stencil = composite(name, rows, term, start, terms.status, circular=circular, linear=linear)
         self.stencils += [] if stencil is None else [stencil]
         self.status[rows] = np.maximum.reduceat(terms.status, start[:-1])
@@ -235,59 +247,3 @@ class FieldPlacer:
         if alike is None:
             return term, units, is_direction(source.quantity)
         return scaled(term, alike), terms.units(name, units), False
-
-
-_VECTORS = {"wind": "wind", "current": "sea_water", "ice drift": "sea_ice"}
-#: Each kind of quantity, and the pattern of its standard names.
-_KINDS = {
-    "sea temperature": r"sea_(water|surface)_(\w+_)?temperature",
-    "salinity": r"sea_(water|surface)_(\w+_)?salinity",
-    "sea level": r"sea_surface_height\w*",
-    "air temperature": r"air_(\w+_)?temperature|virtual_temperature",
-    "air pressure": r"(surface_)?air_pressure(_at_(mean_)?sea_level)?",
-    "humidity": r"specific_humidity|humidity_mixing_ratio",
-    "relative humidity": r"relative_humidity",
-    "dew point": r"dew_point_temperature",
-    "ice area": r"sea_ice_area_fraction",
-    "ice volume": r"sea_ice_volume_per_unit_area",
-    "ice thickness": r"sea_ice_thickness",
-}
-#: The kinds that each kind is mainly derived from. Lesser inputs, such as pressure, are left out.
-_MADE_OF = {
-    "relative humidity": ["humidity"],
-    "dew point": ["humidity"],
-    "ice thickness": ["ice volume"],
-}
-for _vector, _stem in _VECTORS.items():
-    _components = {
-        f"{_vector} {axis}": rf"(\w+_)?(({way}|{axis})_{_stem}(_velocity)?|{_stem}_{axis}_velocity)"
-        for axis, way in (("x", "eastward"), ("y", "northward"))
-    }
-    _wholes = {
-        f"{_vector} {part}": f"{_stem}(_velocity)?_{part}"
-        for part in ("speed", "to_direction", "from_direction")
-    }
-    _KINDS |= _components | _wholes
-    _MADE_OF |= {whole: [*_components] for whole in _wholes}
-#: Words that say nothing of what is measured.
-_COMMON = {"sea", "water", "air", "surface", "of", "in", "at", "per", "unit", "above", "below"}
-
-
-def _kind(standard_name: str) -> str:
-    return next((k for k, names in _KINDS.items() if re.fullmatch(names, standard_name)), "")
-
-
-def check_kind(field: str, own: str, measured: str) -> None:
-    """Refuse, or warn, if a field's standard name `own` is another kind than was `measured`."""
-    if not own or not measured or own == measured:
-        return
-    stated = f"The observations are {measured}, but their field {field!r} is {own}"
-    remedy = (
-        f"Choose a {keyword('field')} and a {keyword('value')} that belong together or, if they do "
-        f"compare, {drop_column('standard_name')}."
-    )
-    if (has := _kind(own)) and (wanted := _kind(measured)):
-        if has not in (wanted, *_MADE_OF.get(wanted, ())):
-            raise ValueError(f"{stated}, which is another kind of quantity. {remedy}")
-    elif not set(own.split("_")) & set(measured.split("_")) - _COMMON:
-        warn(f"{stated}, which seems to be another kind of quantity. {remedy}")

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from xda import plugins
 from xda.files import PathLike, first_bytes, is_netcdf, is_zarr, matching
+from xda.files.foreign import foreign_format
 from xda.grids.times import is_dated
 from xda.messages import keyword, listing, once_each, warn
 from xda.observing.readers.bufr import is_bufr, read_bufr
@@ -293,6 +294,11 @@ def _from_bytes(source: Source, request: Request) -> xr.Dataset:
             return _from_file(path, request)
     start = beginning(source.raw)
     read = next(read for fits, read in _FILE_FORMATS if fits(start))
+    if read is read_text and (foreign := foreign_format(source.raw)):
+        raise ValueError(
+            f"{source.name} is {foreign[0]}, which xda does not read as observations. {foreign[1]} "
+            "A reader for another format can also be added as a plug-in."
+        )
     if request.sheet is not None and read is not read_workbook:
         request = replace(request, columns=request.columns | {"sheet": request.sheet})
     return interpret(read(source, request), request)

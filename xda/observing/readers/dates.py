@@ -1,6 +1,8 @@
 """Reading times as files spell them or count them from an epoch. All become UTC."""
 
+import datetime
 import re
+import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
@@ -8,42 +10,30 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.grids.times import is_dated
+from xda.accounting.attributes import with_usual_spelling
+from xda.accounting.contents import (
+    CLOCK,
+    LONGEST_TIME,
+    as_numbers,
+    epoch_ticks,
+    is_absent,
+    some_cells,
+    spelled,
+)
+from xda.grids.times import in_calendar_of, is_dated
 from xda.messages import keyword
-from xda.observing.readers.names import role_by_name
-from xda.observing.readers.numbers import Numbers, is_absent, reads_as_number, spelled
+from xda.observing.readers.names import DATE_PATTERN, role_by_name
+from xda.observing.readers.numbers import Numbers, reads_as_number
 from xda.observing.readers.records import Column, Records, Request
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_CLOCK = re.compile(
-    r"(?:^|[\s,t]+)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?"
-    r"\s*(?:z|utc|gmt)?\s*([-+]\d\d(?::?\d\d)?)?$"
-)
 _COMPACT = re.compile(r"((?:1[89]|2[01])\d\d)(\d\d)(\d\d)(?:[t _]?(\d\d)(\d\d)?(\d\d)?z?)?")
-_DATE = re.compile(
-    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3(\d{4}|(?<!\.)\d\d)|\d{4}年\d\d?月\d\d?日"
-    r"|\d\d?\.?[- ]?[^\W\d]{3,9}\.?[- ]?(\d{4}|\d\d)|[^\W\d]{3,9}\.? \d\d?,? \d{4}"
-    r"|\d\d\.(0\d|1[0-2])\.\d\d|(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3})([t ,_].*\d.*)?"
+#: A date with underscores, as in WRF's 2016-03-01_06:15:00.
+_IN_PARTS = re.compile(
+    r"(\d{4})[-_](\d\d)[-_](\d\d)(?:_(\d\d)(?:[-_:.]?(\d\d)(?:[-_:.]?(\d\d))?)?)?"
 )
-#: The most characters that a time is spelled with.
-_LONGEST = 80
 #: A spreadsheet's day numbers from 1954 to 2064.
 _SPREADSHEET_DAYS = (20_000, 60_000)
-
-
-def is_clock(text: str) -> bool:
-    """Whether `text` tells the hour but not the day."""
-    return len(text) < _LONGEST and bool(_CLOCK.fullmatch(text.strip().lower()))
-
-
-def looks_like_date(text: str) -> bool:
-    """Whether `text` has the shape of a date, in any language."""
-    return len(text) < _LONGEST and bool(_DATE.fullmatch(text.strip().lower()))
-
-
-def looks_like_time(text: str) -> bool:
-    """Whether `text` has the shape of a date or of a time of day."""
-    return is_clock(text) or looks_like_date(text)
 
 
 def _in_range(records: Records, numbers: Numbers, name: str, what: str, *limits: int) -> np.ndarray:
@@ -112,7 +102,7 @@ def _seconds(text: str, digits: int, fractions: bool) -> float:
         return round(float(text.replace(",", ".")) * 86400)
     if re.fullmatch(rf"[0-9]{{1,{digits}}}", text):
         text = ":".join(re.findall("..", text.zfill(digits)))
-    if len(text) > _LONGEST or (match := _CLOCK.fullmatch(text)) is None:
+    if len(text) > LONGEST_TIME or (match := CLOCK.fullmatch(text)) is None:
         return np.inf
     hour, minute, second, half, zone = match.groups("")
     hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
@@ -164,6 +154,10 @@ def _from_numbers(records: Records, numbers: Numbers, name: str, request: Reques
                 "its values, and write the units as in 'days since 2000-01-01'."
             )
         return times.values
+    if column.units.lower() in ("", "s", "sec", "seconds", "ms", "utc") and (
+        ticks := epoch_ticks(values[~np.isnan(values)])
+    ):
+        return np.datetime64(0, "us") + _microseconds(values / ticks)
     dated = re.search("dat[eoua]|fecha", name.lower())
     if (there := ~np.isnan(values)).any() and (
         dated or _are_spreadsheet_days(records, name, values)
@@ -177,19 +171,43 @@ def _from_numbers(records: Records, numbers: Numbers, name: str, request: Reques
     return values
 
 
+def _counts_from_1970(name: str, values: np.ndarray) -> bool:
+    """Whether numbers are seconds since 1970. From 2027 on, those begin as old years do."""
+    cells = some_cells(values)
+    said = re.search("unix|epoch|posix", name.lower())
+    return bool(
+        epoch_ticks(as_numbers(cells)) and (said or not all(_is_hour(cell) for cell in cells))
+    )
+
+
+def _is_hour(text: str) -> bool:
+    return bool(re.fullmatch(r"(1[89]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d(\.0)?", text))
+
+
+def _in_ordinary_calendar(dates: np.ndarray) -> np.ndarray:
+    """Dates of the Julian calendar as datetime64, at the same instants. Others are unchanged."""
+    if dates.dtype.kind != "O":
+        return dates
+    which, distinct = pd.factorize(dates)
+    if not len(distinct) or distinct[0].calendar != "julian" or min(distinct).year < 1:
+        return dates
+    ordinary = [in_calendar_of(datetime.datetime(1970, 1, 1), date) for date in distinct]
+    return np.array([*ordinary, "NaT"], "M8[us]")[which]
+
+
 def read_times(records: Records, numbers: Numbers, name: str, request: Request) -> np.ndarray:
     """A column of times as dates. Plain numbers with no epoch stay numbers."""
     column = records.columns[name]
     values = column.values
     if is_dated(values) or values.dtype.kind == "m":
-        return values
+        return _in_ordinary_calendar(values)
     counted = request.date_format in ("excel", "number")
     if values.dtype.kind in "fiu" and request.date_format is None:
         counted = not _COMPACT.fullmatch(spelled(float(np.fmax.reduce(values, initial=0))))
-    if counted:
+    if counted or (request.date_format is None and _counts_from_1970(name, values)):
         return _from_numbers(records, numbers, name, request)
     which, distinct = pd.factorize(values)
-    texts = [spelled(cell).strip()[: _LONGEST + 1] for cell in distinct]
+    texts = [spelled(cell).strip()[: LONGEST_TIME + 1] for cell in distinct]
     if request.date_format is None and texts and _without_decimals(texts[0]) != texts[0]:
         texts = list(map(_without_decimals, texts))
     given = np.array([text.lower() not in numbers.absent for text in texts], bool)
@@ -199,6 +217,9 @@ def read_times(records: Records, numbers: Numbers, name: str, request: Request) 
         return _from_numbers(records, numbers, name, request)
     if request.dayfirst is None and "dayfirst" in column.attrs:
         request = replace(request, dayfirst=bool(column.attrs["dayfirst"]))
+    elif request.dayfirst is None and re.fullmatch(DATE_PATTERN, column.units.lower()):
+        request = replace(request, dayfirst=column.units.lower().startswith("dd"))
+        texts = [text.replace(":", "-", column.units.count(":", 0, 10)) for text in texts]
 
     def refuse(bad: np.ndarray, problem: str) -> None:
         if bad.any():
@@ -241,9 +262,9 @@ def _convert(texts: list[str], spelling: str) -> np.ndarray:
 def _respell(text: str, dayfirst: bool, request: Request) -> str:
     """A date in ISO 8601, or an empty string if `text` cannot be read as a date."""
     text, clock = re.sub("[年月]", "-", text.lower()).replace("日", ""), "00:00"
-    if match := _COMPACT.fullmatch(text):
+    if match := _COMPACT.fullmatch(text) or _IN_PARTS.fullmatch(text):
         return "{}-{}-{}T{}:{}:{}".format(*match.groups("00"))
-    if match := _CLOCK.search(text):
+    if match := CLOCK.search(text):
         hour, minute, second, half, zone = match.groups("")
         hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
         clock = f"{hours:02}:{minute}:{second.replace(',', '.') or '00'}{zone}"
@@ -280,10 +301,14 @@ def with_dates(column: Column) -> Column:
     if column.values.dtype.kind not in "fiu" or not is_coded_time(column.attrs):
         return column
     which, distinct = pd.factorize(column.values)
-    coding = {key: column.attrs[key] for key in ("units", "calendar") if key in column.attrs}
+    stated = with_usual_spelling(column.attrs)
+    coding = {key: stated[key] for key in ("units", "calendar") if key in stated}
     coded = xr.Variable("obs", distinct if len(distinct) else [0], coding)
     try:
-        dates = xr.coders.CFDatetimeCoder().decode(coded).values
+        with warnings.catch_warnings():
+            # cftime objects to the year that Julian days count from.
+            warnings.filterwarnings("ignore", "this date/calendar/year zero convention")
+            dates = xr.coders.CFDatetimeCoder().decode(coded).values
     except (ValueError, OverflowError):
         return column
     absent = np.array([np.nan if dates.dtype.kind == "O" else "NaT"], dates.dtype)

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from xda.messages import keyword, listing, warn
+from xda.accounting.contents import ABSENT, some_cells
+from xda.accounting.ledger import enter
+from xda.accounting.topics import Topic, topic_of
+from xda.messages import keyword, listing, tell_left_out, warn
 from xda.observing.readers.flags import SCHEMES, Scheme, Verdict, code_of, listed
 from xda.observing.readers.names import is_sea_pressure
-from xda.observing.readers.numbers import ABSENT
 from xda.observing.readers.records import Column, Records, Request
 
 _MARKS = {"qc", "qf", "qv", "flag", "flags", "quality", "qartod", "qcflag", "qflag"}
@@ -83,12 +85,34 @@ def _judge(name: str, column: Column) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return which, np.array(codes, object), np.array(verdicts)
 
 
+def _may_be_flags(name: str, column: Column, names: list[str], value: str) -> bool:
+    """Whether a column that is not headed as flags holds such codes, and some that are bad.
+
+    Either its heading or its words suggest that, or it is beside the values and mostly 0 or 1.
+    """
+    topic = topic_of(name, column.attrs, column.values)
+    beside = topic is None and names.index(name) == names.index(value) + 1 and not column.units
+    if topic is not Topic.FLAG and not (beside and set(some_cells(column.values)) <= set("012349")):
+        return False
+    which, codes, verdicts = _judge(name, column)
+    if topic is Topic.FLAG:
+        return bool((verdicts == Verdict.BAD).any())
+    usual = np.isin(codes, ("0", "1"))[which].mean() > 0.5
+    return bool(usual and set(codes) <= {*"012349", *ABSENT} and (verdicts == Verdict.BAD).any())
+
+
 def _flags_to_apply(records: Records, roles: dict[str, str]) -> Iterator[tuple[str, bool]]:
     """Each column that flags the value, position or time, and whether it flags the value."""
     value, columns = roles["value"], records.columns
     flags = [n for n, c in columns.items() if n not in roles.values() and is_flag(n, c)]
     others = {name: _words(name) for name in columns if flags and name not in flags}
     placing = {*roles.values(), *(n for n, c in columns.items() if is_sea_pressure(n, c))}
+    for name in others if flags else [n for n in columns if n not in roles.values()]:
+        if name not in placing and _may_be_flags(name, columns[name], list(columns), value):
+            warn(
+                f"{name!r} looks like quality flags, some of them bad, but its heading does not "
+                f"say so, and it was not applied. If they are of {value!r}, call it '{value}_qc'."
+            )
     for name in flags:
         declared = "scheme" in columns[name].attrs
         about = columns[name].attrs["flags"] if declared else _subject(name, others)
@@ -126,6 +150,7 @@ def screen(records: Records, request: Request, roles: dict[str, str]) -> tuple[R
                 )
         if request.qc is None or not of_value:
             request.dropped[value, name] += int((bad & ~drop).sum())
+        enter(records.source, {name: f"flags, which dropped {int(bad.sum()):,}"})
         drop |= bad
         value_is_flagged |= of_value
     if request.qc is not None and not value_is_flagged:
@@ -153,7 +178,7 @@ def report_dropped(request: Request) -> None:
     """Warn once of all the observations that `screen` dropped, in however many files."""
     for value in dict.fromkeys(value for value, _ in +request.dropped):
         counts = {flag: n for (of, flag), n in (+request.dropped).items() if of == value}
-        warn(
+        tell_left_out(
             f"{sum(counts.values())} values of {value!r} were dropped, because {listing(counts)} "
             f"marks them as bad or suspect. To choose the flags to keep, give {keyword('qc')}."
         )

@@ -8,6 +8,7 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
+from xda.accounting.contents import spelled
 from xda.observing.readers.records import Column
 
 
@@ -47,8 +48,11 @@ _MEANINGS = [
 
 def code_of(cell: object) -> str:
     """A flag's code as text, which is the same for 4, 4.0 and '4'."""
-    text = (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
-    return text.removesuffix(".0")
+    return (
+        spelled(float(cell) if isinstance(cell, np.floating) and cell.is_integer() else cell)
+        .strip()
+        .removesuffix(".0")
+    )
 
 
 def verdict_of(meaning: str) -> Verdict:
@@ -101,15 +105,18 @@ def bad_bits(mask: int) -> Scheme:
     return Scheme(other=Verdict.USABLE, masks=((mask, None, Verdict.BAD),))
 
 
-#: The scale that Argo, OceanSITES, EGO, IMOS, GTSPP, SeaDataNet and Copernicus share.
+#: The scale that OceanSITES, EGO, IMOS, GTSPP, SeaDataNet and Copernicus share.
 IODE = listed("012578", "34", "9")
+#: Argo advises its flags 1 and 2 alone. The others are unchecked, bad, changed or estimated.
+ARGO = listed("12", "0345678", "9")
 ONLY_ZERO = listed("0", other=Verdict.BAD)
 QARTOD, WOCE = listed("12", "34", "9"), listed("012678", "34", "59")
 #: GHRSST's specification fixes the quality levels. Some producers' own flag_values are out by one.
 GHRSST = listed("45", "123", "0")
 #: The schemes by the names that a text format's reader puts in a column's attribute `scheme`.
 SCHEMES = {
-    **dict.fromkeys(("argo", "gtspp", "oceansites", "eseas"), IODE),
+    **dict.fromkeys(("gtspp", "oceansites", "eseas"), IODE),
+    "argo": ARGO,
     **dict.fromkeys(("qartod", "iode"), QARTOD),
     **dict.fromkeys(("wod", "wodstation"), ONLY_ZERO),
     **dict.fromkeys(("wocebottle", "wocectd"), WOCE),
@@ -126,7 +133,8 @@ _CONVENTIONS = [
     (r"qartod", QARTOD),
     (r"woce|\bwhp|_flag_w\b", WOCE),
     (r"wod(profile)?flag", ONLY_ZERO),
-    (r"argo|oceansites|\bego\b|imos|gtspp|seadatanet|copernicus|\biode\b|\bog-?1", IODE),
+    (r"oceansites|\bego\b|imos|gtspp|seadatanet|copernicus|\biode\b|\bog-?1", IODE),
+    (r"\bargo", ARGO),
 ]
 _OF_QUALITY = r"quality (flag|code|control)|\bqc (flag|summary|results?)|\w quality$"
 _DESCRIPTIONS = r".*conventions?|comment|description|long_name|flag_meanings|references?"
@@ -159,15 +167,25 @@ def words_of(name: str) -> list[str]:
 def scheme_of(name: str, attrs: Mapping[str, object], conventions: str = "") -> Scheme:
     """What a flag's codes mean, by its attributes or else by its file's `conventions`."""
     attrs = {key.removeprefix("quality_control_"): value for key, value in attrs.items()}
-    scheme = _from_arm(attrs) or _from_cf(attrs) or _from_prose(name, attrs, conventions)
+    if (
+        re.fullmatch(r"argo reference table 2\W*", str(attrs.get("conventions")).lower())
+        and "argo" in conventions.lower()
+    ):
+        return ARGO
+    scheme = _from_arm(name, attrs) or _from_cf(attrs) or _from_prose(name, attrs, conventions)
     single = all(len(code) == 1 for code in scheme.codes) and not scheme.masks
     return replace(scheme, by_digit=True) if single and name.endswith("qc_tests") else scheme
 
 
-def _from_arm(attrs: Mapping[str, object]) -> Scheme | None:
+def _from_arm(name: str, attrs: Mapping[str, object]) -> Scheme | None:
     """ARM's scheme, which describes each bit in attributes of its own and counts them from one."""
     keys = {1 << n: key for n in range(32) if (key := f"bit_{n + 1}_assessment") in attrs}
     masks = tuple((mask, None, verdict_of(str(attrs[key]))) for mask, key in keys.items())
+    if name == "qc_time":
+        # Its tests are of the step between two times, and leave those undecided.
+        masks = tuple(
+            (m, v, Verdict.USABLE if found == Verdict.UNKNOWN else found) for m, v, found in masks
+        )
     return Scheme(masks=masks) if masks else None
 
 

@@ -28,7 +28,7 @@ def read_frame(frame: pd.DataFrame, request: Request) -> Records:
             f"{keyword('header')} has {len(headings)} names, but {request.source} has "
             f"{frame.shape[1]} columns. Name every column, in order."
         )
-    columns, named = {}, name_columns(headings, request.source)
+    columns, named = {}, name_columns(headings, request.source, request)
     for (name, units), (_, series) in zip(named, frame.items(), strict=True):
         numbers, held = split_quantity(name, series)
         if held is not None:

@@ -8,18 +8,22 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda.grids.units import conversion
+from xda.accounting.topics import Topic
+from xda.grids.units import conversion, stated_units
 from xda.messages import keyword, listing
 from xda.observing.build import assemble
-from xda.observing.readers import time_columns
+from xda.observing.readers import spare, time_columns
+from xda.observing.readers.errors import doubt_kind_of_error, error_scale
 from xda.observing.readers.fields import present_fields
 from xda.observing.readers.flag_columns import is_flag, screen
+from xda.observing.readers.headings import doubt_heading, with_heading_units
 from xda.observing.readers.names import role_of_column
+from xda.observing.readers.notes import doubt_notes
 from xda.observing.readers.numbers import Numbers, as_text, holds_numbers
 from xda.observing.readers.positions import UNITS, add_depth_from_pressure, read_position
 from xda.observing.readers.records import Column, Records, Request, find_name, plain
 from xda.observing.repeats import factorize
-from xda.observing.table import column_keyword
+from xda.observing.table import IMPLIED, TIME_SPAN, column_keyword
 
 #: Names that mean something in a table or in a result made from it.
 _RESERVED = ("obs", "member", "value", "error_std", "field", "units", "lon", "lat", "depth", "time")
@@ -28,28 +32,43 @@ _HORIZONTAL = ("lon", "lat", "longitude", "latitude")
 
 def interpret(records: Records, request: Request) -> xr.Dataset:
     """Turn a file's columns into a table of observations, with xda's names and units."""
-    records, request = _select_fields(records, request)
+    records, request = _select_fields(
+        with_heading_units(records) if records.tabular else records, request
+    )
     roles, constants = _assign_roles(records, request)
     if records.tabular:
         records, request = screen(records, request, roles)
         constants = {key: request.columns[key] for key in constants}
     numbers, used = Numbers(records, request, roles), set(roles.values())
-    values, units = numbers.measured(roles["value"]), _units(records, roles, request)
+    topics = spare.topics_of(records, used)
+    values, units = numbers.measured(roles["value"]), _units(records, roles, request, topics)
     table: dict[str, object] = {"value": values}
     table["error_std"] = _errors(records, numbers, roles, request, values, units)
     table["field"] = _fields(records, roles, request, values)
     table |= _positions(records, numbers, roles, values, has_depth="depth" in constants)
     if "time" not in constants:
         times, pieces = time_columns.read_time(records, numbers, roles, request)
-        table |= {} if times is None else {"time": times}
+        table |= times
         used |= pieces
     if not {"depth", "height", "altitude"} & {*table, *constants}:
         add_depth_from_pressure(table, records, numbers, used)
+    places = spare.add_places(table, numbers, {n: t for n, t in topics.items() if n not in used})
     if units is not None:
-        table["units"] = units
+        implied = request.units is None and IMPLIED in records.columns[roles["value"]].attrs
+        table["units"] = (
+            xr.Variable((), np.array(units, object), {IMPLIED: 1})
+            if implied and isinstance(units, str)
+            else units
+        )
+    elif records.tabular:
+        doubt_heading(roles["value"])
     if stated := str(records.columns[roles["value"]].attrs.get("standard_name", "")).strip():
         table["standard_name"] = stated
     table |= constants
+    topics = {name: topic for name, topic in topics.items() if name not in used}
+    spare.doubt_spare(records, table, topics)
+    doubt_notes(records, table, request)
+    spare.enter_columns(records.source, roles | places, used, topics)
     _add_other_columns(table, records, numbers, used)
     return assemble(table)
 
@@ -108,7 +127,10 @@ def _add_other_columns(
             label += "_in_file"
         attrs = {"units": column.units} if column.units else {}
         attrs |= {"long_name": str(column.attrs["label"])} if "label" in column.attrs else {}
-        table[label] = xr.Variable("obs", cells, attrs) if cells.dtype.kind == "f" else cells
+        if name == TIME_SPAN and IMPLIED in column.attrs:
+            attrs = {IMPLIED: "1"}
+        labelled = cells.dtype.kind in "fm" or (cells.dtype.kind in "iu" and column.units)
+        table[label] = xr.Variable("obs", cells, attrs) if labelled else cells
 
 
 def _select_fields(records: Records, request: Request) -> tuple[Records, Request]:
@@ -204,12 +226,16 @@ def _text(column: Column) -> np.ndarray:
     return column.values if column.attrs.get("text") else as_text(column.values)
 
 
-def _units(records: Records, roles: dict[str, str], request: Request) -> str | np.ndarray | None:
+def _units(
+    records: Records, roles: dict[str, str], request: Request, topics: dict[str, Topic | None]
+) -> str | np.ndarray | None:
+    """The values' units: as given, from a column of units, or from their own column."""
+    own = stated_units(roles["value"], records.columns[roles["value"]].attrs)[:300]
     if request.units is not None:
         return request.units
-    if "units" in roles:
-        return _text(records.columns[roles["units"]])
-    return records.columns[roles["value"]].units or None
+    if name := roles.get("units") or (None if own else spare.units_column(records, topics)):
+        return _text(records.columns[name])
+    return own or None
 
 
 def _errors(
@@ -232,12 +258,9 @@ def _errors(
     if (bad := np.isfinite(values) & (errors <= 0)).any():
         remedy = f"Correct it, or give {keyword('error_std')}."
         records.refuse(bad, name, f"but an error must be above zero. {remedy}")
-    if not stated or not isinstance(units, str) or request.units is not None:
-        return errors
-    if (rule := conversion(stated.replace("delta_", ""), units)) is None:
-        raise ValueError(
-            f"In {records.source}, the errors {name!r} are in {stated!r}, but the values in "
-            f"{units!r}. Choose another {keyword('error_std')}, or state the units of both with "
-            f"{keyword('units')}."
-        )
-    return errors * rule[0]
+    doubt_kind_of_error(name, records.columns[name])
+    if request.units is not None:
+        # Those replace the file's word for the values' units, but the errors keep their ratio.
+        own = records.columns[roles["value"]].units
+        return errors * ((stated and own and conversion(stated, own)) or (1.0,))[0]
+    return errors if not stated or units is None else errors * error_scale(records, name, units)

@@ -22,6 +22,8 @@ _SPELLINGS = {
 }
 #: Degrees towards a point of the compass, as in °W.
 COMPASS_UNITS = re.compile(r"(?:deg(?:rees?)?|[°º])?[ _.]?([nsew]|north|south|east|west)")
+#: How a heading or a row of units tells the spelling of dates, as in dd/mm/yyyy.
+DATE_PATTERN = r"(dd|mm|yyyy|yy)([-/.:](dd|mm|yyyy|yy)){2}([ t]hh:mm(:ss)?z?)?"
 _CF_ROLES = {"longitude": "lon", "latitude": "lat", "time": "time"}
 
 
@@ -65,7 +67,7 @@ def is_sea_pressure(name: str, column: Column) -> bool:
 
 def is_units(text: str) -> bool:
     """Whether `text` reads as units."""
-    if re.fullmatch(r"utc|gmt|hh:?mm|\w+ since .+", text.strip().lower()):
+    if re.fullmatch(rf"utc|gmt|hh:?mm(:ss)?|\w+ since .+|{DATE_PATTERN}", text.strip().lower()):
         return True
     if len(text) > 1 and text[0] in "dD°º" and COMPASS_UNITS.fullmatch(text.lower()):
         return True

@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from xda.accounting.contents import ABSENT, is_absent, spelled
 from xda.messages import by_front_end, keyword
 from xda.observing.readers.records import Records, Request
 from xda.observing.repeats import factorize
-
-#: Text that means no value, in lower case. MM is NDBC's.
-ABSENT = frozenset(["", "nan", "nat", "na", "n/a", "#n/a", "<na>", "null", "none", "mm", "-", "--"])
 
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _THOUSANDS = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d*)?"
@@ -77,26 +75,6 @@ def _read_cell(text: str, role: str | None) -> _Cell:
 def reads_as_number(text: str) -> bool:
     """Whether `text` is a number with either decimal mark."""
     return _read_cell(text, None) != (None, None)
-
-
-def is_absent(cell: object) -> bool:
-    """Whether a cell holds no value."""
-    return cell.strip().lower() in ABSENT if isinstance(cell, str) else bool(pd.isna(cell))
-
-
-def some_cells(values: np.ndarray) -> list[str]:
-    """A sample of a column: its first cells that are not empty, as text."""
-    first = values[:100]
-    if all(map(is_absent, first)):
-        first = pd.unique(values)[:100]
-    return [spelled(cell).strip() for cell in first if not is_absent(cell)]
-
-
-def spelled(cell: object) -> str:
-    """A cell as text, in which a whole number has no decimals."""
-    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e16:
-        return f"{cell:.0f}"
-    return cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
 
 
 def holds_numbers(values: np.ndarray) -> bool:

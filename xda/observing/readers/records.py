@@ -62,6 +62,12 @@ class Request:
     #: The number of observations dropped in all files so far, by variable and column of flags.
     dropped: Counter[tuple[str, str]] = dataclasses.field(default_factory=Counter)
 
+    @property
+    def asked(self) -> list[str]:
+        """The keywords' values that may name a column."""
+        given = [self.value, self.field, self.error_std, *self.columns.values()]
+        return [name for name in given if isinstance(name, str)]
+
     def require(self, role: str, wanted: str, names: Iterable[str]) -> str:
         """The column among `names` that the user gave for a `role`. An absent one is refused."""
         names = list(names)
@@ -112,6 +118,14 @@ def plain(name: str) -> str:
     return "_".join(name.lower().replace("-", " ").split())
 
 
+class Note(NamedTuple):
+    """A line outside a file's columns: its `kind`, such as "zone", and its `key` and `text`."""
+
+    kind: str
+    key: str
+    text: str
+
+
 @dataclass(frozen=True)
 class Records:
     """The observations of one file, in the file's own columns, before they are interpreted."""
@@ -126,6 +140,8 @@ class Records:
     roles: dict[str, str] = field(default_factory=dict)
     #: Whether only headings tell what the columns are, as in delimited text.
     tabular: bool = False
+    #: What the lines above a table say that may bear on it.
+    notes: tuple[Note, ...] = ()
 
     def take(self, rows: np.ndarray) -> Self:
         """The records of only some observations."""

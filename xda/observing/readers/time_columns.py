@@ -1,18 +1,23 @@
 """Finding the columns that give the time, joining them, and applying a stated time zone."""
 
+import contextlib
 import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from xda.accounting.contents import kind_of_time, some_cells
+from xda.accounting.ledger import enter
+from xda.accounting.topics import Topic, heading_words, topic_of
 from xda.grids.times import is_dated
 from xda.messages import keyword, listing, warn
 from xda.observing.readers import dates
 from xda.observing.readers.names import role_by_name
-from xda.observing.readers.numbers import Numbers, as_text, holds_numbers, some_cells
+from xda.observing.readers.numbers import Numbers, as_text, holds_numbers
 from xda.observing.readers.records import Column, Records, Request, plain
-from xda.observing.table import column_keyword
+from xda.observing.table import IMPLIED, TIME_SPAN, column_keyword
 
 _YEAR = "year|yyyy|yy|yr|jaar|jahr|ann[ée]e|a[ñn]o|anno|år"
 _DAY = (
@@ -33,8 +38,26 @@ _OTHER_WORDS = re.compile(
     r"|horodatage|tijd(stip)?|(uhr)?zeit|heure|h?ora|tid(spunkt)?|klokkeslett|aika|czas|godzina|čas"
     r"|saat|время|时间|時間|時刻|시간|time|sample|obs|mess|meet|utc|gmt|y|et|en|und)[_/]?|\(utc\))+"
 )
+_SAYS_TIME = re.compile(
+    r"time|date|epoch|unix|stamp|valid|utc|zeit|datum|fecha|tijd|start|end|begin"
+)
+#: Words of a heading that make it the time of something other than the measurement.
+_OF_AN_EVENT = re.compile(
+    r"creat|updat|modif|instal|deploy|process|receiv|issu|calib|launch|last|first|analy|load|enter"
+    r"|birth|expir|publi|retriev|since|ref|init|max|min|gust|peak|rise|set\b"
+)
+_EDGES = (r"start|begin|\bfrom\b", r"\bend|end\b|stop|\bto\b|until")
 #: Hours ahead of UTC, for the abbreviations that have one meaning. CST, IST and BST have several.
-_HOURS: dict[str, float] = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "CET": 1, "MEZ": 1, "CEST": 2}
+_HOURS: dict[str, float] = {
+    "UTC": 0,
+    "GMT": 0,
+    "Z": 0,
+    "WET": 0,
+    "CET": 1,
+    "MEZ": 1,
+    "MET": 1,
+    "CEST": 2,
+}
 _HOURS |= {"MESZ": 2, "EET": 2}
 _HOURS |= {"EEST": 3, "MSK": 3, "JST": 9, "KST": 9, "AWST": 8, "ACST": 9.5, "AEST": 10, "AEDT": 11}
 _HOURS |= {"NZST": 12, "NZDT": 13, "HST": -10, "AKST": -9, "AKDT": -8, "PST": -8, "PDT": -7}
@@ -62,7 +85,10 @@ def _day_parts(names: list[str]) -> list[str]:
 
 
 def _packed_clock(records: Records, names: list[str]) -> str | None:
-    labels = ((n, label) for n in names for label in (plain(n), records.columns[n].units.lower()))
+    labels = [(name, plain(name)) for name in names]
+    # Beside a column of hours, one that only has such units is the time of something else.
+    if not _named(_CLOCK[:1], names):
+        labels += [(name, records.columns[name].units.lower()) for name in names]
     return next((name for name, label in labels if re.fullmatch(_PACKED_CLOCK, label)), None)
 
 
@@ -77,12 +103,7 @@ def time_parts(records: Records, dated: bool) -> list[str]:
 
 def _contents(column: Column) -> str:
     """What a column's cells look like: "date" (maybe with the hour), "clock", or "" for neither."""
-    if column.values.dtype.kind == "M":
-        return "date"
-    cells = some_cells(column.values)
-    if cells and all(map(dates.is_clock, cells)):
-        return "clock"
-    return "date" if cells and 2 * sum(map(dates.looks_like_date, cells)) > len(cells) else ""
+    return kind_of_time(column.values).removesuffix("epoch")
 
 
 def roles_in_other_words(records: Records, taken: set[str]) -> dict[str, str]:
@@ -112,18 +133,65 @@ def _is_clock(records: Records) -> bool:
 
 def read_time(
     records: Records, numbers: Numbers, roles: dict[str, str], request: Request
+) -> tuple[dict[str, object], set[str]]:
+    """The columns that tell each observation's time in UTC, and the further ones that they took."""
+    times, pieces = _in_utc(records, numbers, roles, request)
+    found: dict[str, object] = {} if times is None else {"time": times}
+    used = {*roles.values(), *pieces} - {roles.get("date")}
+    unused = [name for name in records.columns if name not in used]
+    if times is None:
+        # These columns ride along too, so they are not among the pieces.
+        with contextlib.suppress(ValueError):
+            found = _by_contents(records, numbers, unused, request)
+    if request.date_format != "number" and (records.tabular or "time" not in found):
+        _warn_of_unused(records, found.get("time"), unused)
+    return found, pieces
+
+
+def _in_utc(
+    records: Records, numbers: Numbers, roles: dict[str, str], request: Request
 ) -> tuple[np.ndarray | None, set[str]]:
-    """Each observation's time in UTC, and the further columns that it was joined from."""
     times, pieces = _as_written(records, numbers, roles, request)
     if records.tabular and times is not None and times.dtype.kind == "M":
         named = [roles[role] for role in ("time", "hhmm", "date") if role in roles]
         # A date beside a whole time went into nothing, so its zone does not count.
         whole = "time" in roles and roles["time"] not in pieces
         times = in_utc(records, times, named[:1] if whole else [*named, *sorted(pieces)])
-    if records.tabular and request.date_format != "number":
-        used = {*roles.values(), *pieces} - {roles.get("date")}
-        _warn_of_unused(records, times, [name for name in records.columns if name not in used])
     return times, pieces
+
+
+def _by_contents(
+    records: Records, numbers: Numbers, names: list[str], request: Request
+) -> dict[str, object]:
+    """The time from the one column that holds dates, or from a start and an end."""
+    looks = {
+        n: kind_of_time(records.columns[n].values) for n in names if _SAYS_TIME.search(n.lower())
+    }
+    looks = {n: look for n, look in looks.items() if look and not _OF_AN_EVENT.search(n.lower())}
+    days, clocks = (
+        [n for n in looks if (looks[n] == "clock") == is_clock] for is_clock in (False, True)
+    )
+    starts, ends = ([n for n in days if re.search(e, heading_words(n))] for e in _EDGES)
+
+    def read(roles: dict[str, str]) -> np.ndarray:
+        times = _in_utc(records, numbers, roles, request)[0]
+        assert times is not None
+        enter(records.source, dict.fromkeys(roles.values(), "read as time"))
+        return times
+
+    if len(days) == 2 and len(starts) == len(ends) == 1 and starts != ends and not clocks:
+        start, end = read({"date": starts[0]}), read({"date": ends[0]})
+        # Whole days, such as 1 June to 31 August, include the last.
+        if (whole := end.astype("M8[D]") == end).all() and (start.astype("M8[D]") == start)[
+            whole
+        ].all():
+            end = end + np.timedelta64(int(not np.isin(end, start).any()), "D")
+        if not (end < start).any():
+            span = xr.Variable("obs", (end - start).astype("m8[s]"), {IMPLIED: 1})
+            return {"time": start + (end - start) / 2, TIME_SPAN: span}
+    if len(days) == 1 and len(clocks) < 2 and not (starts or ends):
+        return {"time": read({"date": days[0]} | ({"time": clocks[0]} if clocks else {}))}
+    return {}
 
 
 def _as_written(
@@ -198,9 +266,16 @@ def _warn_of_unused(records: Records, times: object, unused: list[str]) -> None:
     dated = isinstance(times, np.ndarray) and is_dated(times)
     if dated and (times.dtype.kind != "M" or (times > times.astype("M8[D]")).any()):  # type: ignore[attr-defined]
         return
-    looks = {name: _contents(records.columns[name]) for name in unused}
+    timely = (
+        n
+        for n in unused
+        if topic_of(n, records.columns[n].attrs, records.columns[n].values) is Topic.TIME
+    )
+    looks = {name: kind_of_time(records.columns[name].values) for name in timely}
     day, clock = (next((n for n in looks if looks[n] == kind), None) for kind in ("date", "clock"))
     clock = clock or (next(iter(_named(_CLOCK[:1], unused)), None) if dated else None)
+    if times is None and not (day or clock):
+        day = next(iter(looks), None)
     if not (dated or day) and times is not None and (parts := _day_parts(unused)):
         warn(
             f"The times are plain numbers, beside a date in {listing(parts)}. If 930 is half past "
@@ -226,7 +301,8 @@ def hours_ahead(zone: str) -> float | None:
     """The hours that a time zone is ahead of UTC, or None if its name leaves that unclear."""
     if match := re.fullmatch(_OFFSET, zone := zone.strip().upper()):
         return float(f"{match[1]}1") * (int(match[2]) + int(match[3] or 0) / 60)
-    return _HOURS.get(zone)
+    known = {_HOURS.get(name) for name in zone.split("/")}
+    return known.pop() if len(known) == 1 else None
 
 
 def split_zone(heading: str) -> tuple[str, str]:
@@ -235,6 +311,26 @@ def split_zone(heading: str) -> tuple[str, str]:
     if match is None or re.fullmatch("date/time|mon/day", match[1].lower()):
         return heading, ""
     return heading[: match.start()], match[1]
+
+
+def _doubt_noted_zone(records: Records, labels: list[str]) -> None:
+    """Warn of a zone that a line above the table tells, or the middle of a time's heading."""
+    noted = [text for kind, _, text in records.notes if kind == "zone"]
+    noted += [
+        m[0]
+        for label in labels
+        if (m := re.search(rf"\b({_OFFSET}|local|LST)\b", label[:200].replace("_", " "), re.I))
+    ]
+    for text in noted[:1]:
+        if hours_ahead(text.split()[0].strip('"')) != 0 and text.strip("+-0:. "):
+            _warn_of_zones(records, [text])
+
+
+def _warn_of_zones(records: Records, zones: list[str]) -> None:
+    warn(
+        f"{records.source} names the time zone {listing(zones, 3)}, but its times were taken as "
+        "UTC. If they are not, put the offset in their heading, as in 'time (UTC+1)'."
+    )
 
 
 def in_utc(records: Records, times: np.ndarray, names: list[str]) -> np.ndarray:
@@ -249,6 +345,7 @@ def in_utc(records: Records, times: np.ndarray, names: list[str]) -> np.ndarray:
     stated = next(filter(None, (split_zone(label)[1] for label in labels)), "")
     zones = [n for n in records.columns if re.fullmatch("tz(_cd)?|time_?zone|utc_offset", plain(n))]
     if not (stated or zones):
+        _doubt_noted_zone(records, labels)
         return times
     if stated:
         which, found = np.zeros(len(times), int), [stated]
@@ -262,8 +359,5 @@ def in_utc(records: Records, times: np.ndarray, names: list[str]) -> np.ndarray:
     if None not in hours and (stated or usgs):
         return times - np.array([*(round(60 * (h or 0)) for h in hours), 0], "m8[m]")[which]
     if other := [z for z, h in zip(found, hours, strict=True) if h != 0 and z.strip("+-0:.")]:
-        warn(
-            f"{records.source} names the time zone {listing(other, 3)}, but its times were taken "
-            "as UTC. If they are not, put the offset in their heading, as in 'time (UTC+1)'."
-        )
+        _warn_of_zones(records, other)
     return times

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import IO, NamedTuple
 
-from xda.messages import listing, warn
+from xda.messages import listing, tell_left_out
 
 LARGEST, DEEPEST, MOST_MEMBERS = 4 * 2**30, 4, 100_000
 #: Beyond the first size, a file may unpack to only so many times its own. Tables reach about 30.
@@ -152,5 +152,5 @@ def _tables(names: list[str], archive: str) -> list[str]:
     if not tables:
         raise ValueError(f"{archive} holds no file of observations. Check the archive.")
     if others := sorted(set(names) - set(tables)):
-        warn(f"{listing(others, 5)} in {archive} were passed over, as not observations.")
+        tell_left_out(f"{listing(others, 5)} in {archive} were passed over, as not observations.")
     return list(dict.fromkeys(tables))

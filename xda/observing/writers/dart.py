@@ -183,6 +183,10 @@ def _location(table: Table, marine: np.ndarray) -> tuple[str, list[np.ndarray], 
     for field, rows in table.fields.items():
         if re.search("SURFACE|SFC|_SS[THS]$|_METER|_2M$|_10M$", field):
             code[rows] = np.where(code[rows] == dart.NO_LEVEL, dart.SURFACE, code[rows])
+    # DART checks a surface observation's elevation against the model's terrain.
+    heights = table.first_of(["station_height"], np.arange(table.count), "m")
+    on_ground = ~np.isnan(heights) & ~down & np.isin(code, (dart.NO_LEVEL, dart.SURFACE))
+    vertical[on_ground], code[on_ground] = heights[on_ground], dart.SURFACE
     return "loc3d", [np.radians(place[0] % 360 % 360), np.radians(place[1]), vertical, code], down
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xda.grids.units import conversion
 from xda.messages import warn
 from xda.observing.readers.bufr import elements
 from xda.observing.readers.records import plain
@@ -84,6 +85,21 @@ def reports_in(source: Source, wanted: set[str]) -> Iterator[Report]:
         warn(f"{problem} They were left out.")
 
 
+def _in_other_units(codes: ModuleType, handle: int) -> set[str]:
+    """The measured elements that a message has in unusual units, as an aerodrome's has."""
+    names, units = (
+        codes.codes_get_array(handle, f"expanded{key}") for key in ("Abbreviations", "Units")
+    )
+    pairs = {
+        (name, own) for name, own in zip(names, units, strict=False) if name in elements.MEASURED
+    }
+    return {
+        name
+        for name, own in pairs
+        if conversion(own, elements.MEASURED[name][1]) not in (None, (1, 0))
+    }
+
+
 class _Message:
     """One BUFR message, unpacked by ecCodes."""
 
@@ -93,8 +109,9 @@ class _Message:
             codes.codes_get(handle, key)
             for key in ("dataCategory", "numberOfSubsets", "compressedData")
         )
+        odd = _in_other_units(codes, handle)
         # The attributes of every element, its units among them, take a third of the time.
-        codes.codes_set(handle, "skipExtraKeyAttributes", int(not unknown))
+        codes.codes_set(handle, "skipExtraKeyAttributes", int(not (unknown or odd)))
         codes.codes_set(handle, "unpack", 1)
         keys, iterator = [], codes.codes_bufr_keys_iterator_new(handle)
         while codes.codes_bufr_keys_iterator_next(iterator):
@@ -107,6 +124,18 @@ class _Message:
             for key, name in named
             if key.startswith("#1#") and plain(name) in unknown
         }
+        self.rules = {
+            key: conversion(codes.codes_get(handle, f"{key}->units"), elements.MEASURED[name][1])
+            for key, name in named
+            if name in odd and key != name
+        }
+        # A report may give one wind in km/h, in knots and in m/s. Those that need no rule are best.
+        exact = {key.rpartition("#")[2] for key, rule in self.rules.items() if rule == (1, 0)}
+        named = [
+            (k, n)
+            for k, n in named
+            if self.rules.get(k, (1, 0)) == (1, 0) or (self.rules[k] and n not in exact)
+        ]
         used = {*elements.MEASURED, *elements.CONTEXT, *self.units}
         self.used = [
             (key, name)
@@ -158,6 +187,8 @@ class _Message:
 
     def _elements(self, key: str, name: str, flagged: bool) -> list[Element]:
         values = self._values(key, name)
+        if rule := self.rules.get(key):
+            values = [float(value) * rule[0] + rule[1] for value in values]
         if not flagged:
             return [
                 Element(name, np.nan, value) if isinstance(value, str) else Element(name, value)

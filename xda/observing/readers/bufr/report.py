@@ -79,6 +79,8 @@ class _ReportReader:
 
     def take(self, element: Element) -> None:
         name, value = element.name, element.value
+        if name == "oceanographicWaterPressure" and name not in self.extra:
+            name = "waterPressure"
         if name in elements.MEASURED or name in self.extra:
             self._measure(element)
         if name in elements.DATE:
@@ -160,6 +162,8 @@ class _ReportReader:
         if name in elements.IN_WATER:
             row.depth = self._depth(first, row.lat)
             row.position_quality = _worse(row.position_quality, self.get("level"))
+        elif name.startswith("soil"):
+            row.depth = self.get("depthBelowLandSurface")
         elif name not in elements.AT_SURFACE and self.category not in (*_SURFACE, _OCEAN):
             row.pressure, row.height = self.get("pressure"), self.get("height")
             if self.category == _AIRCRAFT and isnan(row.pressure):

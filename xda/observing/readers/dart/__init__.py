@@ -72,6 +72,7 @@ def _positions(found: dart.Sequence, down: np.ndarray) -> dict[str, Column]:
         rows = {
             "depth": down & ((code == dart.METRES) | (code == dart.SURFACE)),
             "height": ~down & (code == dart.METRES),
+            "station_height": ~down & (code == dart.SURFACE) & (vertical != 0),
             "pressure": code == dart.PRESSURE,
             "level": code == dart.LEVEL,
             "scale_height": code == dart.SCALE_HEIGHT,

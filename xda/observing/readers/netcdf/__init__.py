@@ -14,7 +14,7 @@ from xda.observing.readers.netcdf.gliders import is_glider, read_glider
 from xda.observing.readers.netcdf.ioda import is_ioda, read_ioda
 from xda.observing.readers.netcdf.labels import grouped
 from xda.observing.readers.netcdf.moorings import is_mooring, read_mooring
-from xda.observing.readers.netcdf.rows import candidates, choose, gather
+from xda.observing.readers.netcdf.rows import candidates, choose, gather, with_places_along
 from xda.observing.readers.netcdf.screening import find_flags, screen
 from xda.observing.readers.netcdf.vertical import in_bins
 from xda.observing.readers.netcdf.wod import is_wod, read_wod
@@ -24,7 +24,8 @@ from xda.observing.table import REQUIRED
 
 def read_cf(data: xr.Dataset, request: Request) -> Records:
     """The observations of one variable in any CF dataset, without those that its flags reject."""
-    records = gather(data, choose(data, request), request)
+    name = choose(data, request)
+    records = gather(data := with_places_along(data, name), name, request)
     records = screen(records, find_flags(data, records, request), request)
     return grouped(data, in_bins(data, records, request))
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.accounting.attributes import misspelt, number_in
 from xda.grids.times import is_dated
 from xda.observing.readers.numbers import as_text
 
@@ -65,11 +66,10 @@ def _unwritten(values: np.ndarray, variable: xr.Variable) -> np.ndarray:
     """Where values equal netCDF's default fill, or a fill whose attribute xarray ignores."""
     encoding, absent = variable.encoding, np.zeros(values.shape, bool)
     stored = np.dtype(encoding.get("dtype", values.dtype))
-    fills = [
-        np.asarray(fill)
-        for key, fill in variable.attrs.items()
-        if str(key).lower().replace("_", "") == "fillvalue" and isinstance(fill, float | np.number)
-    ]
+    stated = variable.attrs.get(misspelt(variable.attrs, "_FillValue"))
+    fills = [np.asarray(stated)] if isinstance(stated, np.number) else []
+    if not fills and (number := number_in(stated)) is not None:
+        fills = [np.asarray(number)]
     # xarray declares NaN as the fill of every float that it copies from another file.
     declared = not pd.isna(encoding.get("_FillValue", np.nan))
     if stored.str[1:] in DEFAULT_FILLS and not declared:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.grids.units import conversion
 from xda.messages import warn
 from xda.observing.ioda_names import FIELD, METADATA, QUANTITIES, Quantity, jedi_name
 from xda.observing.readers.dates import with_dates
@@ -41,8 +42,9 @@ def read_ioda(data: xr.Dataset, request: Request) -> Records:
     aliases: dict[str, str] = {}
     for key, variable in data.variables.items():
         name, _, group = str(key).partition("@")
-        derived = group == VALUE_GROUPS[1] and f"{name}@{VALUE_GROUPS[0]}" not in data.variables
-        if (group == VALUE_GROUPS[0] or derived) and variable.ndim and variable.dtype.kind in "fiu":
+        # JEDI takes a derived value wherever there is one.
+        current = group == VALUE_GROUPS[1] or f"{name}@{VALUE_GROUPS[1]}" not in data.variables
+        if group in VALUE_GROUPS and current and variable.ndim and variable.dtype.kind in "fiu":
             stem = numbered[1] if (numbered := re.fullmatch(_NUMBERED, name)) else name
             fields.setdefault(field := str(variable.attrs.get(FIELD, stem)), []).append(str(key))
             known = jedi_name(stem) or stem
@@ -123,8 +125,12 @@ def _companions(
         if str(other).endswith("MetaData") or (other == "pressure@ObsValue" and not by_xda):
             metadata[name] = _column(variable, index)
         if name == key.partition("@")[0] and group and not group.endswith("MetaData"):
-            # The other groups are in the value's units, however they spell them.
-            groups[group.replace("/", "_")] = Column(_column(variable, index).values)
+            values, own = _column(variable, index).values, data.variables[key].attrs.get("units")
+            # Groups whose units are unlike the value's only spell them badly, as "unknown" does.
+            rule = conversion(str(variable.attrs.get("units") or own), str(own))
+            if group.endswith("Error") and rule and rule[0] != 1:
+                values = values * rule[0]
+            groups[group.replace("/", "_")] = Column(values)
     return metadata, groups
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xda.observing.readers.flags import IODE
 from xda.observing.readers.netcdf.labels import as_ocean, grouped, with_columns
-from xda.observing.readers.netcdf.rows import choose, gather
+from xda.observing.readers.netcdf.rows import choose, gather, with_places_along
 from xda.observing.readers.netcdf.screening import FlagColumn, find_flags, screen
 from xda.observing.readers.netcdf.vertical import at_depths, in_bins
 from xda.observing.readers.records import Column, Records, Request
@@ -26,7 +26,7 @@ def is_mooring(data: xr.Dataset) -> bool:
 def read_mooring(data: xr.Dataset, request: Request) -> Records:
     """The observations of one variable, at the depth of each sensor or bin."""
     name = choose(data, request)
-    data = _along_time(data, name)
+    data = with_places_along(data, name)
     records = gather(data, name, request)
     flags, (values, attrs) = find_flags(data, records, request), records.columns[name]
     if "QC_indicator" in attrs and not any(flag.own for flag in flags):
@@ -36,15 +36,3 @@ def read_mooring(data: xr.Dataset, request: Request) -> Records:
         flags.insert(0, FlagColumn("QC_indicator", IODE))
     records = in_bins(data, screen(records, flags, request), request)
     return at_depths(data, as_ocean(grouped(data, records, attributes=_ATTRIBUTES)), request)
-
-
-def _along_time(data: xr.Dataset, name: str) -> xr.Dataset:
-    """Put a moving platform's positions along TIME, where they have dimensions of their own."""
-    own, count = data.variables[name].dims, data.sizes.get("TIME")
-    apart = [(dim,) for dim in ("LONGITUDE", "LATITUDE", "POSITION") if dim not in own]
-    moved = {
-        key: xr.Variable("TIME", variable.values, variable.attrs, variable.encoding)
-        for key, variable in data.variables.items()
-        if variable.dims in apart and variable.size == count
-    }
-    return data.drop_vars(list(moved)).assign(moved) if moved else data

@@ -1,15 +1,18 @@
 """Flattening a CF variable to observations: points, series, padded or ragged profiles, grids."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Container, Hashable, Iterable, Mapping
 
 import numpy as np
 import xarray as xr
 
-from xda.messages import keyword, warn
+from xda.accounting.attributes import number_in, packing_doubts, with_usual_spelling
+from xda.accounting.topics import Topic, topic_of
+from xda.messages import keyword, listing, warn
 from xda.observing.readers.dates import is_coded_time, with_dates
 from xda.observing.readers.flags import is_flag
 from xda.observing.readers.names import role_of_column
 from xda.observing.readers.netcdf.cells import cells_of, doubtful_bytes
+from xda.observing.readers.netcdf.periods import at_periods
 from xda.observing.readers.records import Column, Records, Request, find_name
 
 Index = dict[Hashable, np.ndarray]
@@ -72,7 +75,9 @@ def gather(data: xr.Dataset, name: str, request: Request, scalars: Iterable[str]
     stated = measured.encoding.get("coordinates") or measured.attrs.get("coordinates", "")
     coordinates = [word.rpartition("/")[2] for word in str(stated).split()]
     rows, index = _index(data, name, coordinates, rows, request)
-    columns = {name: Column(values[rows], measured.attrs)}
+    columns = {name: Column(values[rows], with_usual_spelling(measured.attrs))}
+    for doubt in packing_doubts(name, measured.attrs, measured.encoding):
+        warn(doubt)
     for key, variable in zip(map(str, data.variables), data.variables.values(), strict=True):
         if key == name or not set(variable.dims) <= index.keys() or _is_ragged_key(variable):
             continue
@@ -81,7 +86,50 @@ def gather(data: xr.Dataset, name: str, request: Request, scalars: Iterable[str]
     flags = [key for key in columns if key != name and is_flag(key, columns[key].attrs)]
     roles = _stated_roles(data, name, coordinates, columns, flags)
     columns |= {key: _without_position(columns[key]) for key in flags}
-    return Records(request.source, columns, value=name, roles=roles)
+    placed = placing(data, [key for key in columns if key not in (name, *flags)]) | roles
+    # OceanSITES may tell the depth of a fixed sensor in an attribute.
+    if (depth := number_in(measured.attrs.get("sensor_depth"))) is not None:
+        columns.setdefault("sensor_depth", Column(np.full(len(rows), depth), {"units": "m"}))
+    _account_for_others(data, name, columns, placed, request)
+    records = Records(request.source, columns, value=name, roles=roles)
+    if "time" in placed and "time" not in request.columns:
+        return at_periods(data, records, placed["time"], index)
+    return records
+
+
+def _account_for_others(
+    data: xr.Dataset, name: str, columns: Container[str], placed: Container[str], request: Request
+) -> None:
+    """Warn of a time or a position that the observations lack, if the file has one elsewhere."""
+    others = [key for key in map(str, data.variables) if key not in columns]
+    lost = {
+        role: key for role, key in placing(data, others).items() if role in ("lon", "lat", "time")
+    }
+    if lost := {r: key for r, key in lost.items() if r not in placed and r not in request.columns}:
+        warn(
+            f"In {request.source}, {listing(lost.values())} could not be matched with {name!r}, "
+            f"which runs along {listing(data.variables[name].dims)}, so the observations have no "
+            f"{' or '.join(lost)}. Give the Dataset with these on the same dimensions."
+        )
+
+
+def with_places_along(data: xr.Dataset, name: str) -> xr.Dataset:
+    """Put a moving platform's positions along its time, where they have dimensions of their own."""
+    own, roles = data.variables[name].dims, placing(data)
+    time = data.variables[roles["time"]].dims if "time" in roles else ()
+    if len(time) != 1 or time[0] not in own:
+        return data
+    apart = [data.variables[roles[role]].dims for role in ("lon", "lat") if role in roles]
+    moved = {
+        key: xr.Variable(time, variable.values, variable.attrs, variable.encoding)
+        for key, variable in data.variables.items()
+        if variable.dims in (*apart, ("POSITION",))
+        and variable.ndim == 1
+        and variable.dims[0] not in own
+        and variable.size == data.sizes[time[0]]
+        and not any(map(_is_ragged_key, data.variables.values()))
+    }
+    return data.drop_vars(list(moved)).assign(moved) if moved else data
 
 
 def _index(
@@ -103,7 +151,7 @@ def _column(name: str, variable: xr.Variable, index: Index, count: int) -> Colum
     role = role_of_column(name, variable.attrs)
     cells = cells_of(variable, ranged=role[0] == "lat" if role else _is_error(variable.attrs))
     picked = cells[tuple(index[dim] for dim in variable.dims)] if cells.ndim else cells
-    return with_dates(Column(np.broadcast_to(picked, count), variable.attrs))
+    return with_dates(Column(np.broadcast_to(picked, count), with_usual_spelling(variable.attrs)))
 
 
 def _stated_roles(
@@ -143,6 +191,7 @@ def _is_wanted_scalar(name: str, data: xr.Dataset, request: Request) -> bool:
         or "cf_role" in attrs
         or role_of_column(name, attrs) is not None
         or is_flag(name, attrs)
+        or topic_of(name, attrs) in (Topic.GROUND, Topic.LEVEL, Topic.TIME)
         or any(isinstance(wanted, str) and find_name(wanted, [name]) for wanted in asked)
     )
 
@@ -217,6 +266,8 @@ def _follow_levels(
         ends, levels = _ends(data, counts[own], request), _ends(data, counts[dims[0]], request)
         sizes, available = np.diff(ends, prepend=0), np.diff(levels, prepend=0)
         if (unequal := (sizes > 0) & (sizes != available)).any():
+            if key not in (*named, *asked) and len(index) > 2:
+                continue  # another measure of the level, which some casts lack
             cast = unequal.argmax()
             raise ValueError(
                 f"In {request.source}, entry {cast} along {casts!r} has {sizes[cast]} values of "

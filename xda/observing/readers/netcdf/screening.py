@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.messages import keyword, listing, warn
+from xda.accounting.ledger import enter
+from xda.accounting.topics import Topic, heading_words, topic_of
+from xda.messages import keyword, listing, tell_left_out, warn
 from xda.observing.readers.flags import (
     FLAG_WORD,
     Scheme,
@@ -45,7 +47,7 @@ def find_flags(
 
     If the value has none and `warn_of_loose`, a warning names the flags that belong to no variable.
     """
-    attrs = {str(name): variable.attrs for name, variable in data.variables.items()}
+    attrs = _attributes(data)
     value = str(records.value)
     flags_of, loose = _assign_flags(attrs, value)
     own = flags_of[value] + [flag for flag in loose if not _subject(flag)]
@@ -53,8 +55,16 @@ def find_flags(
     own += [flag for flag in loose if attrs[flag].get("standard_name") == quantity]
     placed = [flag for name in _places(records, request) for flag in flags_of[name]]
     placed += filter(_is_of_position, loose)
+    spare = [flag for flag in loose if flag not in placed] if warn_of_loose else []
+    # A file's one described flag of quality is of each record as a whole, as a scatterometer's is.
+    general = [f for f in spare if re.search("qual|qc", f.lower()) and f in records.columns]
+    if not own and len(general) == 1 and "flag_meanings" in attrs[general[0]]:
+        own = general
     if request.qc is None:
-        spare = [flag for flag in loose if flag not in placed] if warn_of_loose else []
+        if warn_of_loose:
+            spare += _unnamed_flags(
+                records, attrs, {f for fs in flags_of.values() for f in fs} | {*loose}
+            )
         _warn_of_unused(records, attrs, own, spare)
     keys = ("conventions", "data_type", "title", "naming_authority")
     conventions = " ".join(str(v) for key, v in data.attrs.items() if str(key).lower() in keys)
@@ -63,6 +73,43 @@ def find_flags(
         for name in dict.fromkeys(own + placed)
         if name in records.columns
     ]
+
+
+def _attributes(data: xr.Dataset) -> _Attributes:
+    """Each variable's attributes, with the names of its flags spelled as the file has them."""
+    names, found = list(map(str, data.variables)), {}
+    # ARM's older files describe the bits of all their flags once.
+    bits = {k.removeprefix("qc_"): v for k, v in data.attrs.items() if str(k).startswith("qc_bit_")}
+    for name, variable in zip(names, data.variables.values(), strict=True):
+        found[name] = attrs = dict(variable.attrs)
+        if claims := _claims(attrs) if "ancillary_variables" in attrs else ():
+            attrs["ancillary_variables"] = " ".join(find_name(one, names) or one for one in claims)
+        if name.startswith("qc_") and not any(key.startswith("bit_") for key in attrs):
+            attrs |= bits
+    return found
+
+
+def _unnamed_flags(records: Records, attrs: _Attributes, known: set[str]) -> list[str]:
+    """The columns that seem to flag the values, though their names are not those of flags."""
+    value, found = str(records.value), []
+    for name, column in records.columns.items():
+        if name == value or name in known or name not in attrs or column.units not in ("", "1"):
+            continue
+        words = heading_words(name).removeprefix(heading_words(value)).split()
+        named = name.lower().startswith(value.lower()) and re.fullmatch(
+            "qc[ard]?|dd", " ".join(words)
+        )
+        claimed = name in _claims(attrs[value]) and column.values.dtype.kind != "f"
+        if named or (
+            claimed
+            and topic_of(name, attrs[name]) in (None, Topic.FLAG)
+            and not re.search("count|num", name.lower())
+        ):
+            found += [name] * (len(distinct_codes(column)[1]) > 1)
+        elif "flag_meanings" in attrs[name]:
+            scheme = scheme_of(name, attrs[name])
+            found += [name] * (Verdict.BAD in map(scheme.verdict, distinct_codes(column)[1]))
+    return found
 
 
 def _assign_flags(attrs: _Attributes, value: str) -> tuple[dict[str, list[str]], list[str]]:
@@ -182,6 +229,12 @@ def screen(records: Records, flags: list[FlagColumn], request: Request) -> Recor
     for flag in flags:
         assert chief is not None
         which, codes = distinct_codes(records.columns[flag.name])
+        if request.qc is None and any(re.fullmatch(r"-?\d*\.\d+(e-\d+)?", code) for code in codes):
+            warn(
+                f"{flag.name!r} in {records.source} holds fractions, and not codes, so it was not "
+                "applied as a flag. If it tells the quality, filter the table by that column."
+            )
+            continue
         if request.qc is not None and (flag.own, flag.scheme) == (chief.own, chief.scheme):
             # SeaDataNet stores the character '1' as the number 49.
             same = chosen | {
@@ -196,9 +249,10 @@ def screen(records: Records, flags: list[FlagColumn], request: Request) -> Recor
         bad = valued & (verdict >= (Verdict.MISSING if flag.own else Verdict.BAD))
         rejecting += [flag.name] if bad.any() else []
         good &= ~bad
+        enter(records.source, {flag.name: f"flags, which dropped {int(bad.sum()):,}"})
         doubts.append((flag.name, codes, which, valued & (verdict == Verdict.UNKNOWN)))
     if count := (picked & ~good).sum():
-        warn(
+        tell_left_out(
             f"{count} values of {records.value!r} were dropped, because {listing(rejecting)} "
             f"{'marks' if len(rejecting) == 1 else 'mark'} them as bad or suspect."
             + (f" To choose the flags to keep, give {keyword('qc')}." if request.qc is None else "")

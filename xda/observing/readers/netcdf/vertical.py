@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda.grids.units import conversion
 from xda.grids.vertical.levels import depth_from_sea_pressure
-from xda.messages import listing, warn
+from xda.messages import listing, tell_left_out
 from xda.observing.readers.flags import is_flag
 from xda.observing.readers.netcdf.labels import with_columns
 from xda.observing.readers.netcdf.rows import placing
@@ -58,6 +58,8 @@ def _depths(data: xr.Dataset, records: Records) -> np.ndarray | None:
         dbar = in_units(records, pressure, "dbar").clip(0)
         found = depth_from_sea_pressure(dbar, np.nan_to_num(lat, nan=45.0)) + 0.0
         depth = found if depth is None else np.where(np.isnan(depth), found, depth)
+    if "sensor_depth" in records.columns and depth is not None and np.isnan(depth).all():
+        return in_units(records, "sensor_depth", "m")
     return depth
 
 
@@ -78,7 +80,9 @@ def only_placed(records: Records, needed: dict[str, str]) -> Records:
     keep = np.isfinite(records.columns[str(records.value)].values)
     for role, name in needed.items():
         if (lacking := keep & pd.isna(records.columns[name].values)).any():
-            warn(f"{lacking.sum()} values of {records.value!r} were dropped: they have no {role}.")
+            tell_left_out(
+                f"{lacking.sum()} values of {records.value!r} were dropped: they have no {role}."
+            )
             keep &= ~lacking
     return records if keep.all() else records.take(keep)
 
@@ -124,7 +128,9 @@ def in_bins(data: xr.Dataset, records: Records, request: Request) -> Records:
         **{name: Column(depth, {"units": "m"}), "bin_distance": Column(distance, {"units": "m"})},
     )
     if (dry := depth < 0).any():
-        warn(f"{dry.sum()} values of {records.value!r} were dropped: their bins are in the air.")
+        tell_left_out(
+            f"{dry.sum()} values of {records.value!r} were dropped: their bins are in the air."
+        )
     return records.take(~dry)
 
 

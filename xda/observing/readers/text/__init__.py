@@ -4,13 +4,15 @@ import csv
 import io
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
+from xda.accounting.contents import is_absent
 from xda.messages import listing, warn
 from xda.observing.readers.decoding import as_utf8
-from xda.observing.readers.numbers import is_absent, reads_as_number
+from xda.observing.readers.numbers import reads_as_number
 from xda.observing.readers.records import Column, Records, Request
 from xda.observing.readers.text.bulk import read_in_bulk
 from xda.observing.readers.text.dialects import refine
@@ -23,6 +25,12 @@ from xda.observing.readers.text.header import (
     split_heading,
     split_rows,
 )
+from xda.observing.readers.text.preamble import (
+    NCCSV_END,
+    NCCSV_START,
+    notes_in,
+    with_nccsv_attributes,
+)
 from xda.observing.readers.unpack import Source
 
 #: The number of first lines that are read cell by cell, to learn what the rest should be like.
@@ -32,7 +40,11 @@ SAMPLE = 300
 def read_text(source: Source, request: Request) -> Records:
     """The columns of a delimited text file, under the names in its header."""
     raw = as_utf8(source, request.encoding)
-    header = find_header(raw, request)
+    if is_nccsv := raw.startswith(NCCSV_START):
+        raw = _up_to(NCCSV_END, raw, source.name)
+        header = _nccsv_header(raw, source.name)
+    else:
+        header = find_header(raw, request)
     if header.dialect and header.dialect.last_line:
         raw = _up_to(header.dialect.last_line, raw, source.name)
     file = io.BytesIO(raw)
@@ -42,10 +54,17 @@ def read_text(source: Source, request: Request) -> Records:
     whole, records = file.tell() == len(raw), None
     # An odd number of quotes may mean that the sample ends within a cell.
     if not whole and not "".join(first).count('"') % 2:
-        records = read_in_bulk(raw, header, _tabulate(source.name, first, header), request)
+        records = read_in_bulk(raw, header, _tabulate(source.name, first, header, request), request)
     if records is None:
-        records = _tabulate(source.name, [*first, *lines], header, remark=True)
-    return refine(records, request, above)
+        records = _tabulate(source.name, [*first, *lines], header, request, remark=True)
+    records = replace(records, notes=() if header.dialect else notes_in(above))
+    return refine(with_nccsv_attributes(records, above) if is_nccsv else records, request, above)
+
+
+def _nccsv_header(raw: bytes, name: str) -> Header:
+    if (end := re.search(rb"\*END_METADATA\*[^\n]*\n([^\n]+)", raw)) is None:
+        raise ValueError(f"{name} is NCCSV, but has no rows after its metadata. Fetch it again.")
+    return Header(raw.count(b"\n", 0, end.start(1)), ",", split_heading(end[1].decode(), ","))
 
 
 def _up_to(last: bytes, raw: bytes, name: str) -> bytes:
@@ -104,10 +123,12 @@ def _split_body(
     return rows, numbers
 
 
-def _tabulate(name: str, lines: list[str], header: Header, remark: bool = False) -> Records:
+def _tabulate(
+    name: str, lines: list[str], header: Header, request: Request, remark: bool = False
+) -> Records:
     """The lines under a header as columns of text."""
     rows, numbers = _split_body(name, _without_comments(name, lines, header, remark), header)
-    named = name_columns(header.cells, f"{name}, line {header.line + 1}")
+    named = name_columns(header.cells, f"{name}, line {header.line + 1}", request)
     expected = header.dialect and header.dialect.units_row
     if rows and (
         sum(map(reads_as_number, rows[0])) < 2 if expected else is_units_row(rows[0], header.cells)

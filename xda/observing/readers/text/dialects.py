@@ -73,6 +73,10 @@ def refine(records: Records, request: Request, above: Sequence[str] = ()) -> Rec
         key = name.lower().removesuffix("_adjusted")
         if meaning := key if _STANDARD.fullmatch(key) else meanings.get(key):
             columns[name] = column.described(standard_name=meaning)
+        if platform == "platform_number" and name.lower().endswith("_qc"):
+            about = name[:-3] if name[:-3] in records.columns else ""
+            if about or name.lower() == "position_qc":
+                columns[name] = column.described(scheme="argo", flags=about)
         if key == platform:
             columns.setdefault("platform", Column(as_text(column.values), {"text": True}))
     return replace(records, columns=columns)

@@ -8,10 +8,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
+from xda.accounting.contents import is_absent, looks_like_time
+from xda.accounting.topics import topic_of
 from xda.messages import by_front_end, keyword
-from xda.observing.readers.dates import looks_like_time
 from xda.observing.readers.names import is_units, role_by_name, split_units
-from xda.observing.readers.numbers import is_absent, reads_as_number
+from xda.observing.readers.numbers import reads_as_number
 from xda.observing.readers.records import Request, find_name
 from xda.observing.readers.text.dialects import Dialect, dialect_of
 from xda.observing.table import column_keyword
@@ -20,6 +21,7 @@ MOST_COLUMNS = 20_000
 #: The header is looked for among this many lines before the first comments end, and as many after.
 _SEARCHED_LINES = 500
 _DELIMITERS = (",", ";", "\t", "|", " ")
+_LABEL = re.compile(r"[#%!\s]+[\w ]{0,20}(column|field|heading|variable)[\w ]{0,20}[:=]", re.I)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 #: Headings, such as QC, that may recur because each describes the column before it.
 _FOLLOWERS = re.compile(r"q[vf]:.*|q[cfv]?|(qc|quality)?[ _]?flags?|quality|standard_dev|infos")
@@ -101,7 +103,7 @@ def find_header(raw: bytes, request: Request) -> Header:
         delimiter = max(_DELIMITERS[:3], key=line.count)
         if dialect := dialect_of(cells := split_heading(line, delimiter)):
             return Header(number, delimiter, cells, dialect)
-    if (best := _most_meaningful(start, request)) is not None:
+    if (best := _announced(start, plain) or _most_meaningful(start, request)) is not None:
         return best
     if not start:
         raise ValueError(f"{request.source} has no header line, and no rows. It is empty.")
@@ -121,10 +123,22 @@ def find_header(raw: bytes, request: Request) -> Header:
     )
 
 
+def _announced(start: list[tuple[int, str]], plain: list[tuple[int, str]]) -> Header | None:
+    """The header in a comment such as "# Columns: lon lat temp", if the first row is as wide."""
+    for number, line in start if plain else ():
+        if number < plain[0][0] and (label := _LABEL.match(line)):
+            for delimiter in _DELIMITERS:
+                cells, row = (
+                    split_heading(text, delimiter) for text in (line[label.end() :], plain[0][1])
+                )
+                if len(cells) == len(row) and _is_data(row) and not _is_data(cells):
+                    return Header(plain[0][0] - 1, delimiter, cells)
+    return None
+
+
 def _most_meaningful(start: list[tuple[int, str]], request: Request) -> Header | None:
     """The likeliest header: the line with most known names, best if as wide as the rows below."""
-    given = [request.value, request.field, request.error_std, *request.columns.values()]
-    asked = [name for name in given if isinstance(name, str)]
+    asked = request.asked
     best, highest = None, (0, False)
     for delimiter in _DELIMITERS:
         rows = [(n, cells) for n, line in start if (cells := split_heading(line, delimiter))]
@@ -194,11 +208,11 @@ def is_units_row(row: Sequence[str], header: list[str]) -> bool:
     )
 
 
-def name_columns(headings: list[str], where: str) -> list[tuple[str, str]]:
+def name_columns(headings: list[str], where: str, request: Request) -> list[tuple[str, str]]:
     """A unique name for each column, and its units. A column with no heading gets ""."""
     split = [split_units(heading) for heading in headings]
     count, found, owner = Counter(name for name, _ in split), dict[str, None](), ""
-    named = []
+    named: list[tuple[str, str]] = []
     for heading, (name, units) in zip(headings, split, strict=True):
         if not _FOLLOWERS.fullmatch(name.lower()):
             owner = name = heading if count[name] > 1 else name
@@ -207,7 +221,10 @@ def name_columns(headings: list[str], where: str) -> list[tuple[str, str]]:
         if name.upper() == "MM" and name in found:
             name = "minute"
         if name and name in found:
-            raise ValueError(f"{where}: {name!r} heads two columns. Rename one.")
+            wanted = request.value is None or any(find_name(one, [name]) for one in request.asked)
+            if wanted or topic_of(name, {}) or role_by_name(name):
+                raise ValueError(f"{where}: {name!r} heads two columns. Rename one.")
+            name = f"{name} (column {len(named) + 1})"
         found[name] = None
         named.append((name, units))
     return named

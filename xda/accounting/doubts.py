@@ -4,7 +4,10 @@ import shlex
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
-from xda.messages import listing
+from xda.messages import by_front_end, listing, warn
+
+#: How to give the file of a grid, in Python and on the command line.
+GRID_FILE = "ds = xda.label(ds, grid='GRID.nc')", "--grid GRID.nc"
 
 
 class Doubt(NamedTuple):
@@ -30,3 +33,10 @@ def named(names: Iterable[Hashable], verb: str, plural: str) -> str:
     """Join names to a verb that agrees with them, as in "'u' has" or "'u', 'v' have"."""
     names = list(names)
     return f"{listing(names, 8)} {verb if len(names) == 1 else plural}"
+
+
+def raise_doubt(doubt: Doubt | None) -> None:
+    """Warn of a doubt, if there is one, with its remedy."""
+    if doubt is not None:
+        remedy = by_front_end(python=doubt.python, command=doubt.shell)
+        warn(f"{doubt.text} To settle it: {remedy}" if remedy else doubt.text)

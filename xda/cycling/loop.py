@@ -144,7 +144,7 @@ def _begin(
     (forecaster, schedule, groups, plan, ready), options = planned, journal.options
     settings, frame, batch = setup.settings, forecaster.frame, next(iter(ready.values()))
     described = describe_run(_stored_settings(setup, scheme, options), forecaster)
-    described |= describe_attributes(settings.method)
+    described |= describe_attributes(settings)
     history = _history(setup, scheme, options, forecaster)
     start = partial(setup.start, backend)
     restart = journal.begin(backend, schedule, start, described, history, settings)

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.analysis.options.static import Static
+from xda.analysis.settings import Settings
 from xda.cycling.schedule import Schedule
 from xda.forecasting.forecaster import Forecaster
 from xda.forecasting.frame import Frame
@@ -83,9 +84,6 @@ def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict
             values["the model"] = _described(ours, fields_of(model, ours))
     variables = {name: f"{v.dtype} {dict(v.sizes)}" for name, v in frame.variables.items()}
     values["the state's variables"] = variables
-    taper = getattr(settings.get("localization"), "taper", None)
-    if not inspect.isroutine(taper) and hasattr(taper, "__dict__"):
-        values["the taper's attributes"] = {n: v for n, v in vars(taper).items() if _is_plain(v)}
     for keyword in ("bounds", "static"):
         if units := _stated_units(settings.get(keyword)):
             values[f"the units of {keyword}="] = units
@@ -119,21 +117,30 @@ def _stated_units(value: object) -> list[str]:
     return [units for part in parts for units in _stated_units(part)]
 
 
-def describe_attributes(method: object) -> dict[str, str]:
-    """The plain values that a user's method keeps, besides the options that `describe` tells."""
-    if type(method).__module__.startswith("xda."):
+def describe_attributes(settings: Settings) -> dict[str, str]:
+    """Describe the attributes of a user's own method and taper. Some may change as a run goes."""
+    parts = {"method": settings.method, "taper": getattr(settings.localization, "taper", None)}
+    return {
+        f"the {title}'s {name}": describe(value)
+        for title, part in parts.items()
+        for name, value in _attributes(part).items()
+    }
+
+
+def _attributes(part: object) -> dict[str, object]:
+    """The plain values that a user's object keeps, besides the options that `describe` tells."""
+    if type(part).__module__.startswith(("xda.", "builtins")) or inspect.isroutine(part):
         return {}
-    told = options_of(method) or {}
-    names = {name for kind in type(method).__mro__[:-1] for name in vars(kind)} | vars(
-        method
-    ).keys()
-    values = {n: inspect.getattr_static(method, n) for n in names - told.keys() if n[-2:] != "__"}
+    told = options_of(part) or {}
+    names = {name for kind in type(part).__mro__[:-1] for name in vars(kind)}
+    names |= getattr(part, "__dict__", {}).keys()
+    values = {n: inspect.getattr_static(part, n) for n in names - told.keys() if n[-2:] != "__"}
     # A slot holds its value behind a descriptor.
     values |= {
-        n: getattr(method, n, None) for n, v in values.items() if inspect.ismemberdescriptor(v)
+        n: getattr(part, n, None) for n, v in values.items() if inspect.ismemberdescriptor(v)
     }
-    values = {name: _as_container(value) for name, value in values.items()}
-    return {f"the method's {n}": describe(v) for n, v in sorted(values.items()) if _is_plain(v)}
+    values = {name: _as_container(value) for name, value in sorted(values.items())}
+    return {name: value for name, value in values.items() if _is_plain(value)}
 
 
 def _as_container(value: object) -> object:

@@ -137,7 +137,7 @@ class StoredJournal(Journal):
         analysis: Settings,
     ) -> Restart:
         self.backend, self.schedule, progress = backend, schedule, self._progress
-        self._method, self._began_with = analysis.method, describe_attributes(analysis.method)
+        self._analysis, self._began_with = analysis, describe_attributes(analysis)
         self._errors, self._columns = analysis.error_covariance, analysis.columns
         schedule.timeline.encoding()
         for name in (*backend.frame.order, *backend.frame.fixed.coords, *schedule.obs.variables):
@@ -271,8 +271,8 @@ class StoredJournal(Journal):
         return self._progress
 
     def _forget_what_changes(self) -> None:
-        """Drop from the stored settings any attribute of the method that changes, like a count."""
-        now, attrs = describe_attributes(self._method), self.archive.attrs
+        """Drop from the stored settings any attribute that has changed, like a count of calls."""
+        now, attrs = describe_attributes(self._analysis), self.archive.attrs
         if changed := {key for key, text in self._began_with.items() if now.get(key) != text}:
             stored = json.loads(attrs["xda_settings"])
             attrs["xda_settings"] = json.dumps(

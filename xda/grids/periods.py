@@ -134,3 +134,8 @@ def stamped_at_edges(times: np.ndarray) -> bool:
     if days >= 28:
         return at_midnight and bool((dates.day == 1).all())
     return at_midnight and days == 1
+
+
+def has_lost_bounds(name: Hashable, variables: Mapping[Hashable, xr.Variable]) -> bool:
+    """Whether a time coordinate names bounds that are not there, as that of a DataArray does."""
+    return name in variables and bounds_name(name, variables) not in (None, *variables)

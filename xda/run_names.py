@@ -9,6 +9,8 @@ NOISE_PREFIX = "model error of "
 #: The variable that a run with an outside program adds to its members: the number of each one's
 #: set of restart files.
 RESTART = "restart_number"
+#: The attribute of variables that only the model needs. A run passes them on but never stores them.
+CARRIED = "xda_carried"
 
 OBSERVATIONS, BIAS, TRAJECTORY = "observations", "bias", "trajectory"
 OBS_BIAS, FAILURES = "obs_bias", "failures"

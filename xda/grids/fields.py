@@ -13,7 +13,7 @@ from xda.grids.detect.placing import same_throughout
 from xda.grids.detect.roles import role_of_name
 from xda.grids.units import without_pint
 from xda.messages import by_front_end, keyword, listing, suggestion, warn
-from xda.run_names import RESTART
+from xda.run_names import CARRIED, RESTART
 
 Names = Hashable | Iterable[Hashable]
 Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
@@ -21,8 +21,6 @@ Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
 #: Attributes of a variable: the name of its mask, whether analyses skip it unless it is named, and
 #: the variable that it is another time level of.
 MASKED_BY, FIXED, FOLLOWS = "xda_mask", "xda_fixed", "xda_follows"
-#: The attribute of variables that only the model needs. A run passes them on but never stores them.
-CARRIED = "xda_carried"
 
 
 def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...] | None:

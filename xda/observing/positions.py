@@ -119,6 +119,13 @@ class Positions:
                 column = self.table.column(name)[self.rows]
                 if pd.notna(column).any():
                     found = np.where(np.isnan(found), clock.measure(column), found)
+        lead = self.geometry.time_dim
+        if len(clock.shape) == 1 and lead != "time" and lead in self.geometry.forecast.issue:
+            # Within a single forecast, the lead tells the time too.
+            bracket, given = self.labelled(lead)
+            index, weight = bracket.terms()
+            by_lead = (clock.values[index] * weight).sum(axis=1)
+            found = np.where(np.isnan(found) & given & (bracket.side == 0), by_lead, found)
         self.require(
             np.isnan(found),
             f"time to compare with the state's {clock.name!r}",

@@ -107,3 +107,102 @@ def test_doubtful_times_are_not_passed_over():
     lagged = forecasts(0, 6, "derived").assign_coords(step=("number", np.arange(3) * HOUR))
     with pytest.raises(ValueError, match="members differ in their valid_time"):
         lagged.enkf.analyze(at([6]))
+
+
+def archive(start="init", lead="lead", leads=(0, 6, 12), units=None):
+    """Forecasts with no standard names, whose valid times overlap."""
+    data = forecasts([0, 6, 12], list(leads), "derived").drop_attrs()
+    if units is not None:
+        data.coords["step"] = "step", list(leads), {"units": units}
+    return data.rename(time=start, step=lead) if start != "time" else data.rename(step=lead)
+
+
+@pytest.mark.parametrize("units", [None, "hours"])
+@pytest.mark.parametrize(
+    ("start", "lead"),
+    [("init", "lead"), ("S", "L"), ("time", "fhr"), ("start", "horizon"), ("date", "outlook")],
+)
+def test_a_lead_is_known_by_its_type(start, lead, units):
+    prior = archive(start, lead, units=units)
+    assert_allclose(prior.da.rmse(TRUTH, dim=[start, "x"])["t"], [0, 0, 0])
+    assert_allclose(prior.isel({start: 1}).da.rmse(TRUTH)["t"], 0)
+    assert_allclose(prior.isel({start: [0, 2]}).da.rmse(prior.mean("number"))["t"], 0)
+
+
+@pytest.mark.parametrize(("start", "lead"), [("init", "tau"), ("time", "prediction_timedelta")])
+def test_one_lead_keeps_its_score(start, lead):
+    assert_allclose(archive(start, lead).isel({lead: 2}).da.rmse(TRUTH)["t"], 0)
+
+
+def test_doubtful_leads_are_named():
+    with pytest.warns(xda.XdaWarning, match="'lead' is added"):
+        assert_allclose(archive("time").isel(lead=2).da.rmse(TRUTH)["t"], 0)
+    with pytest.warns(xda.XdaWarning, match="'lead' seems to be a forecast's lead"):
+        archive().assign_coords(lead=[0, 6, 12]).da.rmse(TRUTH)
+    renamed = archive()
+    renamed["init"].attrs["standard_name"] = "time"
+    with pytest.warns(xda.XdaWarning, match="'init' is taken as when the forecasts start"):
+        assert_allclose(renamed.da.rmse(TRUTH)["t"], 0)
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
+@pytest.mark.parametrize(("units", "months"), [("months", 1), ("seasons", 3), ("years", 12)])
+def test_leads_of_months_and_years_follow_the_calendar(calendar, units, months):
+    dates = xr.date_range("1999-11", periods=40, freq="MS", calendar=calendar)
+    truth = xr.DataArray(np.arange(40.0), {"time": dates})
+    init, lead = xr.DataArray([0, 1, 2], dims="init"), xr.DataArray([1, 2, 3], dims="lead")
+    hindcasts = (1.0 * init + months * lead).assign_coords(
+        init=dates[:3], lead=lead.assign_attrs(units=units)
+    )
+    assert hindcasts.da.rmse(truth) == 0
+
+
+def test_hindcasts_may_start_in_numbered_years():
+    init, lead = xr.DataArray([1990, 1991], dims="init"), xr.DataArray([1, 2], dims="lead")
+    hindcasts = (1.0 * init + lead).assign_coords(init=init, lead=lead.assign_attrs(units="years"))
+    years = np.arange(1985, 2000)
+    assert hindcasts.da.rmse(xr.DataArray(1.0 * years, {"time": years})) == 0
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"dt": HOUR},
+        {"time_step": ((), 600.0, {"units": "s"})},
+        {"travel_time": ("x", [1.0, 2.0], {"units": "days"})},
+        {"elapsed": ("time", np.array([6, 12]) * HOUR)},
+        {"lead": ("time", np.array([6, 12]) * HOUR)},
+        {"start": START, "spinup": 24 * HOUR},
+    ],
+)
+def test_other_lengths_of_time_are_no_leads(labels):
+    prior = forecasts([6, 12], 0, "derived").drop_vars("step").drop_attrs().assign_coords(labels)
+    assert_allclose(prior.da.rmse(TRUTH)["t"], 0)
+
+
+def test_a_models_elapsed_time_is_no_lead():
+    prior = forecasts([6, 12], 0, "derived").drop_vars("step").drop_attrs()
+    prior = prior.assign_coords(time=np.array([6, 12]) * HOUR, start=START)
+    seen = prior.da.innovations(xda.observations("t", 9.0, error_std=1, x=0, time=9 * HOUR))
+    assert_allclose(seen["innovation"], 0, atol=1e-12)
+
+
+def test_an_observation_of_one_forecast_may_give_its_lead():
+    obs = xda.observations("t", 18.0, error_std=1, x=0, lead=12 * HOUR)
+    assert_allclose(archive().isel(init=1).da.innovations(obs)["innovation"], 0, atol=1e-12)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_an_observation_meets_every_forecast_that_is_valid_then(lazy):
+    prior = archive("time")
+    prior = prior + xr.DataArray([100.0, 200, 300], dims="time")
+    prior = prior.chunk(time=1) if lazy else prior
+    seen = prior.da.innovations(obs := at([12, 40, 3])).compute()
+    assert_array_equal(seen["observation"], [0, 0, 0, 1, 2])
+    assert_allclose(seen["innovation"], [-100, -200, -300, np.nan, -100])
+    assert_allclose(seen["lead"] / HOUR, [12, 6, 0, np.nan, 0])
+    assert_allclose((seen["forecast_reference_time"] - START) / HOUR, [0, 6, 12, np.nan, 0])
+    assert seen["status"][3] == "outside"
+    with pytest.warns(xda.XdaWarning, match="1 outside"):
+        assert_allclose(prior.da.bias(obs)["t"], 175)
+    assert_allclose(seen.da.bias(obs)["t"], 175)

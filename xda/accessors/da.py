@@ -140,7 +140,8 @@ class DaAccessor(Impact):
             (the value less the mean prediction) and ``status(obs)``: ``"used"``, ``"missing"``,
             ``"outside"``, ``"land"``, ``"below_bottom"``, ``"outlier"``, or the reason that
             `xda.quality_control` gave. `static` and `obs_bias` add their share to
-            ``predicted_spread``, and the innovation is then less ``estimated_bias``.
+            ``predicted_spread``, and the innovation is then less ``estimated_bias``. On an archive
+            of forecasts that overlap, an observation has a row for each that is valid at its time.
 
         Raises
         ------
@@ -157,7 +158,7 @@ class DaAccessor(Impact):
         >>> seen["innovation"].values, seen["status"].values
         (array([ 1., nan]), array(['used', 'outside'], dtype=object))
         """
-        from xda.obs_tools.innovations import innovations
+        from xda.obs_tools.archives import innovations_by_forecast
 
         settings = Settings.parse(
             localization=localization,
@@ -171,7 +172,7 @@ class DaAccessor(Impact):
             static=static,
             rng=0,
         )
-        return innovations(self._data, obs, settings)
+        return innovations_by_forecast(self._data, obs, settings)
 
     def observe(
         self,

@@ -45,7 +45,8 @@ class Frame:
             found = "has none" if self.time is None else f"has {data[self.time].size}"
             raise ValueError(
                 f"A run starts from one time, but the state {found}. Select one, as in "
-                ".isel(time=0), or assign one, as in .assign_coords(time=0.0)."
+                ".isel(time=0), or assign one, as in .assign_coords(time=0.0). If the times are "
+                f"those of each member's own forcing, give that the attribute {CARRIED}=1."
             )
         self.origin = data[self.time].values
         self.variables = {

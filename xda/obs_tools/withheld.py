@@ -1,6 +1,7 @@
 """Comparing an estimate with observations that it did not use."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -10,12 +11,20 @@ import xarray as xr
 from xda.analysis.settings import Settings
 from xda.diagnostics.consistency import is_checked_table, predicted_variance
 from xda.diagnostics.scores import fields_of, spread_of
+from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.detect.spreads import without_spreads
-from xda.grids.state import Labelled, State
+from xda.grids.state import Labelled, State, as_given
+from xda.grids.units import without_pint
 from xda.messages import warn
-from xda.observing.table import REQUIRED, Table
+from xda.obs_tools.archives import OBSERVATION, innovations_by_forecast
+from xda.observing.operators import Operator, Operators
+from xda.observing.positions import Positions
+from xda.observing.table import REQUIRED, TIME_SPAN, Table, time_spans
 from xda.observing.timing import warn_of_other_dates
+
+#: Where a mean over time is sampled, as shares of its span from the middle.
+_WITHIN_SPAN = (np.arange(32) + 0.5) / 32 - 0.5
 
 
 def is_table(data: object) -> TypeGuard[xr.Dataset | xr.DataTree]:
@@ -27,7 +36,8 @@ def scored(data: Labelled, obs: xr.Dataset | xr.DataTree) -> xr.Dataset:
     """The innovations to score, with a warning of those left out. An array takes its own field."""
     table = Table(obs)
     if is_checked_table(data):
-        if data.sizes["obs"] != table.count:
+        by_forecast = OBSERVATION in data and np.unique(data[OBSERVATION]).size == table.count
+        if data.sizes["obs"] != table.count and not by_forecast:
             raise ValueError(
                 f"These are the innovations of {data.sizes['obs']} observations, and the table has "
                 f"{table.count}. Give the same table, or score the ensemble itself."
@@ -37,17 +47,16 @@ def scored(data: Labelled, obs: xr.Dataset | xr.DataTree) -> xr.Dataset:
         table = table.part(table.fields[str(data.name)])
     warn_of_other_dates(table, State(data).geometry, ())
     seen = compare(data, table.dataset)
-    tell_of_unscored(seen, table.present)
+    repeated = seen.sizes["obs"] > table.count
+    tell_of_unscored(seen, table.present[seen[OBSERVATION].values] if repeated else table.present)
     return seen
 
 
 def compare(data: Labelled, obs: xr.Dataset, **keywords: Any) -> xr.Dataset:
     """The innovations of a state, an ensemble, or a stored mean and spread, in memory."""
-    from xda.obs_tools.innovations import innovations
-
     members = _two_members(data)
     settings = Settings.parse(rng=0, **keywords)
-    seen = innovations(data if members is None else members, obs, settings).compute()
+    seen = innovations_by_forecast(data if members is None else members, obs, settings).compute()
     if members is None:
         return seen
     return seen.assign(predicted_spread=predicted_variance(seen) ** 0.5).drop_dims("member")
@@ -81,3 +90,53 @@ def _two_members(data: Labelled) -> Labelled | None:
     if isinstance(means, xr.DataArray):
         return members(means, means.name)
     return means.assign({name: members(means[name], name) for name in spreads})
+
+
+def at_each_time(operators: Operators | None, prior: Labelled) -> Operators | None:
+    """Make operators for a run's group, which give the user's own one time, as the run did."""
+    if operators is None:
+        return None
+    if callable(operators):
+        return partial(_at_own_times, operators, State(prior))
+    return {field: partial(_at_own_times, f, State(prior)) for field, f in operators.items()}
+
+
+def _at_own_times(
+    operator: Operator, prior: State, group: xr.Dataset, obs: xr.Dataset
+) -> xr.DataArray:
+    """Call an operator with each entry of a run, and interpolate its results in time."""
+    geometry, like = Geometry(group), prior.geometry.at_valid_time()
+    shares = _shares_of_entries(Table(obs), geometry)
+    values = np.zeros((len(geometry.member_labels), obs.sizes["obs"]))
+    reached, attrs = np.zeros(obs.sizes["obs"], bool), {}
+    for entry, part in shares.groupby(level="entry"):
+        rows = part.index.get_level_values("row").to_numpy()
+        state = group.isel({geometry.time_dim: entry if like.time_dim is None else [entry]})
+        state = state.assign(
+            {
+                name: array.transpose(*like.variables[name].dims, ..., missing_dims="ignore")
+                for name, array in state.data_vars.items()
+                if name in like.variables
+            }
+        )
+        found = operator(as_given(state, prior.is_array, prior.anonymous), obs.isel(obs=rows))
+        found = without_pint(found)
+        values[:, rows] += part.to_numpy() * found.transpose(..., "obs").values
+        reached[rows], attrs = True, found.attrs
+    result = xr.DataArray(np.where(reached, values, np.nan), dims=(geometry.member, "obs"))
+    return (result[0] if geometry.member is None else result).assign_attrs(attrs)
+
+
+def _shares_of_entries(table: Table, geometry: Geometry) -> pd.Series:
+    """The weight of each of a run's entries in each observation that lies within the run."""
+    clock = geometry.clock
+    assert clock is not None
+    times = Positions(table, "", geometry, np.arange(table.count)).times()[:, None]
+    if TIME_SPAN in table.columns:
+        times = times + np.outer(time_spans(table.column(TIME_SPAN), clock), _WITHIN_SPAN)
+    bracket = clock.axis.bracket(times.ravel())
+    inside = (bracket.side == 0).reshape(times.shape).all(axis=1) | (clock.values.size == 1)
+    entries, weights = (terms.reshape(table.count, -1) for terms in bracket.terms())
+    rows, terms = np.nonzero((weights > 0) & inside[:, None])
+    index = pd.MultiIndex.from_arrays([entries[rows, terms], rows], names=["entry", "row"])
+    return pd.Series(weights[rows, terms] / times.shape[1], index).groupby(index.names).sum()

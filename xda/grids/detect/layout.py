@@ -23,6 +23,7 @@ from xda.grids.horizontal.mapping import is_mapping
 from xda.grids.periods import Periods, find_periods, method_in_time
 from xda.grids.times import Clock, is_dated
 from xda.grids.vertical.levels import Vertical
+from xda.run_names import CARRIED
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,21 @@ class Geometry:
     @cached_property
     def forecast(self) -> Forecast:
         """The valid time, if the data is labelled as a forecast."""
-        return find_forecast(self.variables, self.member)
+        fields = self._evolving or [set(self.data.dims)]
+        own = {name: v for name, v in self.variables.items() if self._evolves_along(*v.dims)}
+        return find_forecast(own, self.data.coords, self.member, set.intersection(*fields))
+
+    @cached_property
+    def _evolving(self) -> list[set[Hashable]]:
+        """The dimensions of each variable of the state proper, which a forcing is no part of."""
+        return [
+            set(v.dims)
+            for v in self.data.data_vars.variables.values()
+            if (self.member is None or self.member in v.dims) and not v.attrs.get(CARRIED)
+        ]
+
+    def _evolves_along(self, *dims: Hashable) -> bool:
+        return not self._evolving or any(set(dims) <= own for own in self._evolving)
 
     @cached_property
     def times(self) -> xr.Variable | None:
@@ -152,11 +167,8 @@ class Geometry:
 
         def preference(name: Hashable) -> tuple[bool, ...]:
             time = coordinates[name]
-            # A forcing that all members share may have times of its own.
-            evolves = self.member is None or any(
-                {self.member, *time.dims} <= set(variable.dims)
-                for variable in self.variables.values()
-            )
+            # A forcing may have times of its own.
+            evolves = self._evolves_along(*time.dims)
             return evolves, time.size > 1, name == "time", is_dated(time.values)
 
         return max(found, key=preference, default=None)
@@ -167,6 +179,7 @@ class Geometry:
         if self.times is not None and self.times.ndim:
             return self.times.dims[-1]
         dims = (dim for dim in self.data.dims if dim != self.member)
+        dims = (dim for dim in dims if self.times is None or self._evolves_along(dim))
         return next((dim for dim in dims if role_of_name(dim) == "time"), None)
 
     @property

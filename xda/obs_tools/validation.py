@@ -22,7 +22,7 @@ from xda.keywords import whole_number
 from xda.messages import XdaWarning, listing, once_each, suggestion, warn
 from xda.obs_tools.bias import residuals
 from xda.obs_tools.quality.places import horizontal, is_listed
-from xda.obs_tools.withheld import compare, tell_of_unscored
+from xda.obs_tools.withheld import at_each_time, compare, tell_of_unscored
 from xda.observing.table import Table
 
 _TITLES = {"count": "withheld", "coverage": "within 90%", "chi_squared": "χ²"}
@@ -168,6 +168,7 @@ def validate(
             if isinstance(result, xr.DataTree):
                 before, after = (without_land(result[name]) for name in ("forecast", "analysis"))
                 used = result["observations"].to_dataset().compute()
+                seeing["operator"] = at_each_time(keywords.get("operator"), prior)
             else:
                 before, after = prior, result
                 used = _assimilated(prior, kept, result, _for_rows(keywords, given, table.count))

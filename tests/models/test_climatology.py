@@ -93,3 +93,65 @@ def test_a_run_on_a_small_lazy_record_does_not_read_it_for_every_date():
     runs = [prior.enkf.cycle(model, obs) for prior, model in zip(priors, models, strict=True)]
     np.testing.assert_allclose(*(run["analysis"]["t"] for run in runs))
     assert sum(reads) <= 3 * RECORD.size
+
+
+def with_bounds(record):
+    """The record as CESM stamps it: at the end of each month."""
+    ends = MONTHS + pd.offsets.MonthBegin()
+    data = record.to_dataset().assign_coords(time=("time", ends, {"bounds": "time_bnds"}))
+    return data.assign(time_bnds=(("time", "nv"), np.c_[MONTHS, ends]))
+
+
+def test_means_go_by_their_bounds():
+    record = with_bounds(RECORD)
+    xr.testing.assert_allclose(record.da.ensemble("1990-07")["t"], RECORD.da.ensemble("1990-07"))
+    with pytest.warns(xda.XdaWarning, match="lost the bounds"):
+        record["t"].da.ensemble("1990-07")
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_members_keep_to_the_bounds_and_to_the_normal(lazy):
+    size = np.where(MONTHS.month == 7, 0.45, 0.02)[:, None]
+    cover = RECORD.copy(data=size * (1 + np.tanh(NOISE))).assign_attrs(xda_bounds=[0, 1])
+    for record in (cover, cover.copy(data=1 - cover.values)):
+        prior = (record.chunk(time=50) if lazy else record).da.ensemble("1990-06")
+        assert 0 <= prior.min() <= prior.max() <= 1
+        np.testing.assert_allclose(prior.mean("member"), record[MONTHS.month == 6].mean("time"))
+
+
+def test_a_record_may_have_seasons_of_its_own():
+    record = RECORD.drop_vars("x").rename(station="season")
+    np.testing.assert_allclose(record.da.ensemble("1990-07"), RECORD.da.ensemble("1990-07"))
+
+
+@pytest.mark.parametrize("smoother", ["enks", "es", "es-mda", "ienks"])
+def test_a_smoother_leaves_the_dates_independent(smoother, tmp_path):
+    model, dates = xda.models.Climatology(RECORD), ["1990-01-01", "1990-02-01", "1990-03-01"]
+    obs = xda.observations("t", [12.0, 18.0, 33.0], error_std=0.5, x=0, time=dates)
+    prior, stored = model.ensemble(dates[0]), {"store": tmp_path / "run.zarr", "resume": True}
+    prior.enkf.smooth(model, obs.isel(obs=[0]), smoother=smoother, **stored)
+    run = prior.enkf.smooth(model, obs, smoother=smoother, **stored)
+    xr.testing.assert_allclose(run["smoothed"]["t"], prior.enkf.cycle(model, obs)["analysis"]["t"])
+
+
+@pytest.mark.parametrize("times", [None, ["1990-01-31"]])
+def test_a_monthly_mean_updates_its_own_month(times):
+    model = xda.models.Climatology(RECORD)
+    obs = xda.observations("t", 12.0, error_std=0.5, x=0, time="1990-01-16T12", time_span="31D")
+    run = (prior := model.ensemble("1990-01")).enkf.cycle(model, obs, times=times)
+    np.testing.assert_allclose(run["analysis"]["t"][0], prior.enkf.analyze(obs))
+
+
+@pytest.mark.parametrize(
+    ("columns", "keywords", "message"),
+    [
+        ({}, {"times": ["1990-03-01"]}, "dates of a Climatology are independent"),
+        ({"time_span": "90D"}, {}, "longer than a step of the record"),
+        ({}, {"update": "iau"}, "forget the increments"),
+    ],
+)
+def test_an_observation_never_reaches_another_date(columns, keywords, message):
+    model = xda.models.Climatology(RECORD)
+    obs = xda.observations("t", 20.0, error_std=1.0, x=0, time="1990-02-20", **columns)
+    with pytest.raises(ValueError, match=message):
+        model.ensemble("1990-01").enkf.cycle(model, obs, **keywords)

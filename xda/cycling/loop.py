@@ -25,6 +25,7 @@ from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle, Schedule
 from xda.cycling.schemes.filter import Filter, WindowSmoother
+from xda.cycling.schemes.independent import independent, require_own_dates
 from xda.execution.memory import RunInMemory
 from xda.forecasting.forecaster import Forecaster, ModelFunction
 from xda.forecasting.frame import Frame
@@ -80,6 +81,7 @@ def make_run(
 ) -> xr.DataTree:
     """Check everything, and then go through the cycles, even if a cluster loses workers."""
     _require_possible(setup, model, scheme, options)
+    scheme = independent(scheme) if isinstance(model, Climatology) else scheme
     losses: Counter[int] = Counter()
     while True:
         journal = (Journal if options.store is None else StoredJournal)(options)
@@ -189,7 +191,11 @@ def _plan(
     error = options.model_error if setup.noisy else None
     forecaster = Forecaster(model, state, settings.mask, error, settings.streams, options.failures)
     forecaster.limits = _limits(state, settings, forecaster.frame)
-    frame, schedule = forecaster.frame, Schedule(obs, forecaster.timeline, options.times)
+    seasons = model._seasons if isinstance(model, Climatology) else None
+    frame = forecaster.frame
+    schedule = Schedule(obs, forecaster.timeline, options.times, spans=seasons is None)
+    if seasons is not None:
+        require_own_dates(schedule, seasons)
     groups = _groups(scheme, schedule, options)
     if options.store is None:
         _require_room(frame, sum(groups.values()), options)

@@ -45,7 +45,10 @@ class Schedule:
         For each analysis, its time, and the number of rows up to it.
     """
 
-    def __init__(self, obs: xr.Dataset, timeline: Timeline, times: ArrayLike | None) -> None:
+    def __init__(
+        self, obs: xr.Dataset, timeline: Timeline, times: ArrayLike | None, spans: bool = True
+    ) -> None:
+        """Without `spans`, the model's state is a mean already, and meets each row at its time."""
         self.obs, self.timeline = along_obs(obs), timeline
         names = (VALID, timeline.name, "time")
         self.column = next((name for name in names if name in self.obs.variables), None)
@@ -57,7 +60,7 @@ class Schedule:
             )
         labels = np.broadcast_to(self.obs[self.column].values if count else timeline.origin, count)
         ticks, half = timeline.ticks(labels, "the observations"), np.zeros(count)
-        if TIME_SPAN in self.obs.variables:
+        if spans and TIME_SPAN in self.obs.variables:
             column = np.broadcast_to(self.obs[TIME_SPAN].values, count)
             half = time_spans(column, timeline.clock) / 2 / (timeline.dt or 1)
         begins, ticks = (_on_steps(ticks + sign * half, half, timeline) for sign in (-1, 1))

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.grids.periods import has_lost_bounds, stamped_at_edges
 from xda.grids.state import Labelled, State, as_given
 from xda.grids.times import Clock, Duration, is_dated, seconds
-from xda.grids.values import check_decoded, name_cells
+from xda.grids.values import check_decoded, name_cells, stated_bounds
 from xda.keywords import is_number, whole_number
 from xda.memory import chunk_bytes
 from xda.messages import listing, warn
@@ -22,6 +23,8 @@ from xda.models.base import Model
 _USUAL_MOST = 200
 #: A cell needs values in this share of the members, and in three at least.
 _ENOUGH = 0.5
+#: The dimension of the normals, under a name that no record has.
+_SEASON = "xda season"
 
 
 class Climatology(Model):
@@ -29,6 +32,7 @@ class Climatology(Model):
 
     `ensemble` gives that prior. As a model it forecasts the same whatever the analysis was, so
     ``.enkf.cycle`` makes independent analyses of many dates, and ``"auto"`` pools their evidence.
+    A smoother then gives the same as the filter.
 
     Parameters
     ----------
@@ -67,13 +71,18 @@ class Climatology(Model):
                 f"{listing(record.dims)}. Select one member, or name the time dimension 'time'."
             )
         self._time = time = geometry.time_dim
-        self._names = [name for name in geometry.fields if time in geometry.variables[name].dims]
+        bounds = None if geometry.periods is None else geometry.periods.name
+        self._names = [
+            n for n in geometry.fields if time in geometry.variables[n].dims and n != bounds
+        ]
         if not self._names:
             raise TypeError(f"No floating-point variable runs along {time!r}. Use .astype(float).")
         for name in self._names:
             check_decoded(name, geometry.variables[name])
         times = geometry.labels(time) if geometry.times is None else geometry.times
-        self._seasons, self.window = Seasons(np.asarray(times.values), window), window
+        if geometry.clock is not None:
+            geometry.clock.require_line("record")
+        self._seasons, self.window = Seasons(self._dates(np.asarray(times.values)), window), window
         fewest = self._seasons.fewest
         self.members = min(fewest, _USUAL_MOST) if members is None else members
         whole_number("members", self.members, 2 if members is not None else 0)
@@ -83,6 +92,26 @@ class Climatology(Model):
                 f"{window!r}, too few for {max(self.members, 2)} members. Give a longer record or "
                 "window, or fewer members."
             )
+
+    def _dates(self, stamps: np.ndarray) -> np.ndarray:
+        """The dates that tell each entry's season. Those of means are their periods' middles."""
+        geometry = self._state.geometry
+        instants = [name for name in self._names if geometry.periods_of(name) is None]
+        if (periods := geometry.periods) is not None and instants != self._names:
+            if instants:
+                warn(
+                    f"The record has instants of {listing(instants)} beside means, and all go by "
+                    f"the middles of {periods.name!r}. Make a prior of each kind by itself."
+                )
+            return periods.middles
+        means = any(geometry.method_in_time(name) != "point" for name in self._names)
+        lost = has_lost_bounds(geometry.time_name, geometry.variables)
+        if means and lost and stamped_at_edges(stamps):
+            warn(
+                "The record has lost the bounds of its time, so each stamp is taken to start its "
+                "period, though some models stamp the end. Give it as a Dataset with its bounds."
+            )
+        return stamps
 
     def __repr__(self) -> str:
         return f"Climatology(window={self.window!r}, members={self.members})"
@@ -166,9 +195,12 @@ class Climatology(Model):
             normals = _normals(_gathered(variable.isel({dim: used}), dim), dim, weights)
             past = _gathered(variable.isel({dim: xr.Variable("member", chosen)}), "member")
             anomalies = past - _gathered(
-                normals.isel(season=xr.Variable("member", of_entry[1:])), "member"
+                normals.isel({_SEASON: xr.Variable("member", of_entry[1:])}), "member"
             )
-            members = normals.isel(season=of_entry[0]) + _filled(anomalies)
+            normal = normals.isel({_SEASON: of_entry[0]})
+            members = normal + _filled(anomalies)
+            if (limits := stated_bounds(name, geometry.variables)) is not None:
+                members = _within(members, normal, *limits)
             if warns and members.chunks is None:
                 self._tell_of_gaps(name, members, anomalies)
             result[name] = members.transpose("member", ...).astype(variable.dtype)
@@ -201,7 +233,7 @@ def _gathered(variable: xr.Variable, dim: Hashable) -> xr.Variable:
 
 def _normals(record: xr.Variable, dim: Hashable, weights: np.ndarray) -> xr.Variable:
     """The mean of the entries that each row of `weights` marks, passing over gaps."""
-    marks, values = xr.DataArray(weights, dims=("season", dim)), xr.DataArray(record)
+    marks, values = xr.DataArray(weights, dims=(_SEASON, dim)), xr.DataArray(record)
     total, count = (
         xr.dot(marks, one.astype(float), dim=[dim], optimize=True)
         for one in (values.fillna(0), values.notnull())
@@ -217,9 +249,26 @@ def _filled(anomalies: xr.Variable) -> xr.Variable:
     return centred * ((size - 1) / (count - 1)) ** 0.5
 
 
+def _within(members: xr.Variable, normal: xr.Variable, lower: float, upper: float) -> xr.Variable:
+    """Clip the members, and then draw them towards that bound until their mean is the normal."""
+    clipped, normal = members.clip(lower, upper), normal.clip(lower, upper)
+    mean, result = clipped.mean("member", skipna=False), clipped
+    for bound, moved in ((lower, mean > normal), (upper, mean < normal)):
+        if np.isfinite(bound):
+            scale = (normal - bound) / (mean - bound).where(moved)
+            result = result.where(~moved, bound + (clipped - bound) * scale)
+    return result.clip(lower, upper)
+
+
 _DAY, _YEAR = 86400.0, 365.25
 #: A normal is the mean of the entries within this many days of its time of year.
 _NORMAL_DAYS = 15
+#: The fewest and most days in a step of the calendar, and the parts of a date that name one.
+_CALENDAR_STEPS = (
+    (0.99, 1.01, ("year", "month", "day")),
+    (27, 32, ("year", "month")),
+    (359, 367, ("year",)),
+)
 
 
 class Seasons:
@@ -238,6 +287,17 @@ class Seasons:
         # The shortest steps tell how often it is sampled, however many entries are absent.
         self._step = np.quantile(steps, 0.1) if is_dated(times) and len(steps) else np.inf
         self._day, self._hour = self._phase(times)
+        #: The time from one entry to the next, on a `Clock`.
+        self.spacing = float(np.quantile(steps, 0.1) * _DAY) if len(steps) else np.inf
+
+    def same_entry(self, times: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Which pairs of times lie in one step of the record: in one month, if it is monthly."""
+        for low, high, parts in _CALENDAR_STEPS:
+            if low <= self._step <= high:
+                one, other = (xr.DataArray(dates).dt for dates in (times, others))
+                return np.all([getattr(one, p) == getattr(other, p) for p in parts], axis=0)
+        clock = Clock("time", others)
+        return abs(clock.measure(times) - clock.values) <= self.spacing / 2
 
     def _phase(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The day of the year, and the hour of the day."""

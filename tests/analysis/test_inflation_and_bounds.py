@@ -138,3 +138,21 @@ def test_restoring_layers_is_conservative_and_has_no_direction(thickness):
     assert (restored >= 0).all()
     close(restored.sum(axis=0), thickness.sum(axis=0).clip(0))
     close(restore_layers(thickness[::-1], zero)[::-1], restored)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("cells", [{}, {"x": [0.0, 1.0]}])
+def test_members_that_all_end_on_a_bound_give_a_warning(cells, lazy):
+    prior = xr.DataArray(np.linspace(0.2, 0.8, 10), dims="member", name="k").expand_dims(cells)
+    obs = xda.observations("k", 1.2, error_std=0.05, **dict.fromkeys(cells, 0.0))
+    with pytest.warns(xda.XdaWarning, match="all members of 'k' past a bound"):
+        (prior.chunk(member=5) if lazy else prior).enkf.analyze(obs, bounds=(0, 1)).compute()
+
+
+def test_ice_may_melt_away_beside_open_water():
+    ice = np.linspace(0.1, 0.5, 10)[:, None] - [0.0, 0.2, 0.4, 0.6]
+    prior = xr.DataArray(ice.clip(0), {"x": np.arange(4.0)}, ("member", "x"), "ice")
+    obs = xda.observations("ice", 0.0, error_std=0.001, x=0.0)
+    assert not prior.enkf.analyze(obs, bounds=(0, 1)).sel(x=[1, 3]).min("member").any()
+    shifted = obs.assign(value=obs["value"] - 0.2)
+    assert not prior.enkf.analyze(shifted, bounds=(0, 1)).sel(x=0).any()

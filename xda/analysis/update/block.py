@@ -23,7 +23,7 @@ from xda.kernels.ensemble.tiles import (
     scatter_increments,
     stretches,
 )
-from xda.messages import keyword
+from xda.messages import keyword, warn
 
 Region = dict[Hashable, slice]
 
@@ -56,6 +56,9 @@ class Block:
             odd = [not np.isfinite(one[broken]).all() for one in self.values]
             refuse_members(f"The variable {target.name!r}", target.labels[odd])
         self.changed = np.zeros(self.real.shape, bool)
+        # Thicknesses and ice categories rightly vanish.
+        watched = target.limits is not None and target.layers is None and target.cover is None
+        self._range = (self.values.min(axis=0), self.values.max(axis=0)) if watched else None
         if target.turn is not None:
             # Directions are analysed side by side, as 359° and 361°, and then go back.
             self._given = self.values.copy()
@@ -125,8 +128,27 @@ class Block:
                 np.clip(one, low, high, out=one, where=self.changed)
                 if self.target.cover is not None:
                     self._limit_cover(one, *self.target.cover)
+            self._warn_of_collapse()
         values = self.values.reshape(self._shape).transpose(self.target.arrangement[1])
         return values.astype(self.dtype, copy=False)
+
+    def _warn_of_collapse(self) -> None:
+        """Warn if clipping has put all members on a bound, which claims a certainty."""
+        if self._range is None:
+            return
+        (least, most), (lower, upper), first = self._range, self.limits, self.values[0]
+        lost = self.changed & (least < most) & ((first == lower) | (first == upper))
+        if not lost.any() or not (self.values[:, lost] == first[lost]).all(axis=0).any():
+            return
+        # Some quantities rest on a bound, as ice does in open water. Their priors show that.
+        low, high = (least, most) if self.target.spatial else (most, least)
+        if not (((low <= lower) | (high >= upper)) & self.real & (lower < upper)).any():
+            warn(
+                f"The analysis took all members of {self.target.name!r} past a bound, so they were "
+                "clipped to it and have no spread left. Check the observations and "
+                f"{keyword('bounds')}, or keep the spread with "
+                f"{keyword('anamorphosis', [self.target.name])}."
+            )
 
     def _limit_cover(self, area: np.ndarray, categories: Hashable, full: float) -> None:
         """Shrink the categories alike where they cover more than the cell."""

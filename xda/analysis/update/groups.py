@@ -54,6 +54,8 @@ class Target:
         Whether it is analysed as probits.
     modes : (modes, rows)
         The vertical modes that modulate it, if any.
+    spatial
+        Whether it is a field, and not a parameter.
     """
 
     name: Hashable
@@ -69,6 +71,7 @@ class Target:
     labels: np.ndarray
     ranked: bool = False
     modes: np.ndarray | None = None
+    spatial: bool = True
 
     @cached_property
     def arrangement(self) -> tuple[list[int], list[int], int]:
@@ -250,6 +253,7 @@ def _target(
         labels=geometry.member_labels,
         ranked=settings.is_ranked(leader_of(layout.name, geometry)),
         modes=by_row,
+        spatial=bool(layout.grid or layout.vertical or layout.unplaced),
     )
 
 

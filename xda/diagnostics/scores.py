@@ -6,10 +6,12 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
+from xda.diagnostics.matching import match_times
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import find_member_dim, require_member_dim
 from xda.grids.detect.spreads import SPREAD_OF
-from xda.grids.fields import align, match_labels
+from xda.grids.fields import align
+from xda.grids.periods import bounds_name
 from xda.grids.state import UNNAMED, Labelled
 from xda.grids.times import Clock
 from xda.grids.units import in_units_of, without_pint
@@ -203,7 +205,7 @@ def truth_for(array: xr.DataArray, truth: Truth, data: Labelled) -> xr.DataArray
         return own
     if (member := find_member_dim(own)) is not None:
         raise ValueError(f"The truth has the ensemble dimension {member!r}. Give a single state.")
-    own = _at_times_of(array, without_pint(own))
+    own = _at_times_of(array, without_pint(own), data, truth)
     for dim in own.dims:
         # The data is at one label of a dimension that the truth has.
         if dim in array.coords and not array[dim].ndim and dim in own.indexes:
@@ -236,35 +238,45 @@ def _own_truth(name: Hashable, truth: Truth, data: Labelled) -> xr.DataArray | f
     return truth
 
 
-def _at_times_of(array: xr.DataArray, truth: xr.DataArray) -> xr.DataArray:
-    """The truth at the data's times, if the truth has several and the data has any."""
-    own, other = Geometry(array.to_dataset(name="_")), Geometry(truth.to_dataset(name="_"))
+def _geometry(array: xr.DataArray, whole: Truth) -> Geometry:
+    """The geometry of one variable, with the bounds of its time from the Dataset that it is of."""
+    geometry = Geometry(array.to_dataset(name="_"))
+    if not isinstance(whole, xr.Dataset | xr.DataTree) or geometry.time_name not in array.coords:
+        return geometry
+    if (name := bounds_name(geometry.time_name, whole.variables)) not in whole.variables:
+        return geometry
+    return Geometry(geometry.data.assign_coords({name: whole.variables[name]}))
+
+
+def _at_times_of(
+    array: xr.DataArray, truth: xr.DataArray, data: Labelled, whole: Truth
+) -> xr.DataArray:
+    """The truth at the data's times, if the truth has several and the data has any.
+
+    `array` is a variable of `data`, and `truth` one of `whole`.
+    """
+    own, other = _geometry(array, data), _geometry(truth, whole)
     if own.times is None or other.times is None:
         return truth
     if other.time_dim is None:
         mine, its = own.times.values, other.times.values
+        periods = own.periods_of("_"), other.periods_of("_")
+        if not mine.ndim and periods[0] is not None and periods[1] is not None:
+            mine, its = (np.asarray(one.middles[0]) for one in periods if one is not None)
         floats = mine.dtype.kind in "fiu" and its.dtype.kind in "fiu"
-        if not mine.ndim and not (
-            np.isclose(mine, its, 1e-6, 0) if floats else str(mine)[:19] == str(its)[:19]
-        ):
+        dates = {str(time)[:19].replace("T", " ") for time in (mine, its)}
+        if not mine.ndim and not (np.isclose(mine, its, 1e-6, 0) if floats else len(dates) == 1):
             warn(f"The data is for the time {mine}, but is scored against a truth for {its}.")
         return truth
-    wanted, offered = own.times, other.times.values.ravel()
-    times = wanted.values.ravel()
+    wanted = own.times
     if other.times.ndim > 1:
+        issue = other.forecast.issue
         if wanted.equals(other.times):
-            return truth.drop_vars(other.forecast.issue)
+            return truth.drop_vars(issue)
+        if set(other.time_dims) <= set(issue) & set(own.forecast.issue):
+            return truth  # laid out like the forecasts, and so matched by their starts and leads
         _ = Clock(other.time_name, other.times.values).axis  # refuses times that repeat
-    if offered.dtype.kind in "fiu" and times.dtype.kind in "fiu":
-        found = match_labels(other.time_name, times, offered)
-    else:
-        clock = Clock(other.time_name, offered)
-        found = match_labels(other.time_name, clock.measure(times, "the data"), clock.values)
-    if (found < 0).any():
-        raise ValueError(
-            f"The truth lacks {(found < 0).sum()} of the data's {len(found)} times: "
-            f"{listing(times[found < 0], 5)}. Select the times that both have."
-        )
+    found = match_times(own, other, "_")
     dims = other.time_dims
     truth = truth.drop_vars([name for name, c in truth.coords.items() if set(dims) & set(c.dims)])
     truth = truth.drop_vars(other.forecast.issue, errors="ignore")

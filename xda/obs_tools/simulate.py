@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda.analysis.settings import Settings
+from xda.grids.detect.layout import Geometry
 from xda.grids.fields import Mask, check_mask, parse_names, real_cells, require_variables
 from xda.grids.state import Labelled, State
 from xda.grids.vertical.varying import Varying
@@ -14,7 +15,7 @@ from xda.kernels.random import Seed, Streams
 from xda.messages import listing
 from xda.observing.build import Columns, assemble, from_grid
 from xda.observing.operators import Operators
-from xda.observing.table import RESULTS, Table
+from xda.observing.table import RESULTS, TIME_SPAN, Table
 
 #: The observations' error standard deviations, for all fields or for each.
 Errors = ArrayLike | Mapping[Hashable, ArrayLike]
@@ -128,12 +129,15 @@ def _template(
 ) -> xr.Dataset:
     """One variable's rows: its real cells with their true values, or the given positions."""
     geometry = state.geometry
+    means = _periods_as_columns(geometry, name)
     if position:
         columns = {"value": 0.0, "error_std": error_std, "field": str(name)}
         if name in geometry.variables and "units" in geometry.variables[name].attrs:
             columns["units"] = geometry.variables[name].attrs["units"]
         if geometry.times is not None and geometry.time_dim is None:
             columns["time"] = geometry.times.values
+        if means and "time" not in position and means["time"].size == 1:
+            columns |= {key: column.values.ravel() for key, column in means.items()}
         return assemble({**columns, **position})
     array = state.dataset[name]
     if (valid := geometry.forecast.valid) is not None and set(valid.dims) <= set(array.dims):
@@ -142,4 +146,24 @@ def _template(
         array = array.assign_coords({grid.names[r]: c for r, c in grid.coordinates.items()})
     if (real := real_cells(mask, geometry, name)) is not None:
         array = array.where(xr.DataArray(real)).assign_attrs(array.attrs)
-    return from_grid(array, {"error_std": error_std})
+    if not means:
+        return from_grid(array, {"error_std": error_std})
+    spans = {TIME_SPAN: xr.DataArray(means[TIME_SPAN])}
+    array = array.assign_coords({geometry.time_name: means["time"]})
+    return from_grid(array, {"error_std": error_std} | spans)
+
+
+def _periods_as_columns(geometry: Geometry, name: Hashable) -> dict[str, xr.Variable]:
+    """The middle and the length of each period, if the variable holds means over periods."""
+    if name not in geometry.variables or (periods := geometry.periods_of(name)) is None:
+        return {}
+    time, spans = geometry.variables[geometry.time_name], periods.end - periods.start
+    if not set(time.dims) <= set(geometry.variables[name].dims):
+        return {}
+    if periods.edges.dtype.kind not in "fiu":
+        spans = np.rint(spans * 1e6).astype("m8[us]")
+    attrs = {key: value for key, value in time.attrs.items() if key != "bounds"}
+    return {
+        "time": xr.Variable(time.dims, periods.middles.reshape(time.shape), attrs),
+        TIME_SPAN: xr.Variable(time.dims, spans.reshape(time.shape)),
+    }

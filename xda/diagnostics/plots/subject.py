@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
@@ -13,8 +14,9 @@ from xda.diagnostics import runs, scores
 from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.fields import require_variables
+from xda.grids.periods import Periods, stamped_at_edges
 from xda.grids.state import State
-from xda.grids.times import is_dated
+from xda.grids.times import Clock, is_dated
 from xda.grids.vertical.varying import Varying
 from xda.messages import listing
 from xda.observing.network import place
@@ -68,6 +70,26 @@ def numbers_for(values: np.ndarray, label: str) -> tuple[np.ndarray, str]:
     return np.arange(len(values)), f"index along {label}"
 
 
+def _covering(places: xr.DataArray, label: object, periods: Periods | None) -> xr.DataArray | None:
+    """Those of `places` that lie within a date such as "2001-03", or whose period holds it."""
+    (dim,), ordered = places.dims, places.sortby(list(places.dims))
+    dates = ordered[dim].values
+    names = [label] if isinstance(label, str) and is_dated(dates) else []
+    if periods is None and is_dated(dates) and len(dates) > 1 and not stamped_at_edges(dates):
+        # Monthly entries that are stamped within their months stand for them.
+        days = np.diff(Clock(dim, dates).values) / 86400
+        if 27 <= np.median(days) <= 32 and (month := re.match(r"\d{4}-\d\d", str(label))):
+            names.append(month[0])
+    for name in names:
+        if (found := ordered.sel({dim: slice(name, name)})).size:
+            return found
+    if periods is None or periods.overlap:
+        return None
+    by_start = places.assign_coords({dim: periods.edges[:, 0]}).sortby([dim])
+    begun = by_start.sel({dim: slice(None, label)})
+    return begun[-1] if begun.size else None
+
+
 class Subject:
     """The variable to plot, from an ensemble or from a run's best estimate.
 
@@ -101,7 +123,9 @@ class Subject:
     def only(self, data: xr.Dataset) -> xr.Dataset:
         """Select the plotted variable from a group, with its spread if that is stored."""
         spreads = [n for n, v in data.data_vars.items() if v.attrs.get(SPREAD_OF) == self.name]
-        return data[[self.name, *spreads]]
+        periods = self.geometry.periods
+        bounds = [periods.name] if periods is not None and periods.name in data.variables else []
+        return data[[self.name, *spreads, *bounds]].set_coords(bounds)
 
     def mean(self, data: xr.Dataset | None = None) -> xr.DataArray:
         """The variable's ensemble mean."""
@@ -110,14 +134,22 @@ class Subject:
         return array if member is None else array.mean([member], skipna=False, keep_attrs=True)
 
     def labels(self, dim: Hashable) -> tuple[Hashable, xr.Variable]:
-        """The name and labels that a dimension is shown by. A forecast shows its valid time."""
+        """The name and labels that a dimension is shown by.
+
+        A forecast shows its valid time, and a mean over a period the middle of that.
+        """
+        if (periods := self._periods(dim)) is not None:
+            return dim, xr.Variable([dim], periods.middles, self.geometry.labels(dim).attrs)
         name, valid, _ = self.geometry.forecast
         if valid is not None and valid.dims == (dim,):
             return name, valid
         return dim, self.geometry.labels(dim)
 
+    def _periods(self, dim: Hashable) -> Periods | None:
+        return self.geometry.periods_of(self.name) if dim == self.layout.time else None
+
     def index(self, selection: Mapping[str, object]) -> dict[Hashable, int]:
-        """The nearest index to each label that the user chose."""
+        """The index of each label that the user chose, or else of the nearest."""
         index: dict[Hashable, int] = {}
         for dim, label in selection.items():
             if dim not in self.layout.sizes:
@@ -126,13 +158,14 @@ class Subject:
                     f"{listing(self.layout.sizes)}. Use one of those."
                 )
             labels = self.geometry.labels(dim)
-            if is_dated(labels.values):
+            if is_dated(labels.values) or self._periods(dim) is not None:
                 labels = self.labels(dim)[1]
             places = xr.DataArray(np.arange(self.layout.sizes[dim]), {dim: labels.values}, dim)
             ordered = places[dim].dtype.kind in "fiuM" or is_dated(places[dim].values)
-            index[dim] = int(
-                places.sortby(dim).sel({dim: label}, method="nearest" if ordered else None).item(0)
-            )
+            found = _covering(places, label, self._periods(dim))
+            if found is None:
+                found = places.sortby(dim).sel({dim: label}, method="nearest" if ordered else None)
+            index[dim] = int(found.item(0))
         return index
 
     def usual_index(self, dim: Hashable) -> int:

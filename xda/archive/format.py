@@ -31,3 +31,7 @@ def _renamed(node: Node, names: dict[str, str]) -> Node:
     return node | {
         "attributes": {names.get(k, k): v for k, v in node.get("attributes", {}).items()}
     }
+
+
+#: The attribute that names the levels of each stacked dimension, which zarr holds one by one.
+STACKED = "xda_stacked"

@@ -8,9 +8,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xda.archive.format import FORMAT, METADATA, RENAMED, WRITER
+from xda.archive.cycles import note_cycle_times
+from xda.archive.format import FORMAT, METADATA, RENAMED, STACKED, WRITER
 from xda.archive.location import Location
 from xda.archive.media.protocol import Medium
 from xda.files import PathLike, existing
@@ -123,6 +125,7 @@ def run_at(medium: Medium, commit: dict[str, Any]) -> xr.DataTree:
     groups = {
         name: _tidy(group) for name, group in groups.items() if name.split("/")[0] != CHECKPOINT
     }
+    note_cycle_times(groups)
     # Where windows overlap, the checkpoint is halfway through some of them, and is no analysis.
     if (
         checkpoint is not None
@@ -133,7 +136,7 @@ def run_at(medium: Medium, commit: dict[str, Any]) -> xr.DataTree:
     root.attrs = {
         key: value
         for key, value in root.attrs.items()
-        if key not in ("xda_progress", "xda_members", CARRIED, RENAMED, WRITER)
+        if key not in ("xda_progress", "xda_members", STACKED, CARRIED, RENAMED, WRITER)
     }
     return xr.DataTree.from_dict({"/": root} | groups)
 
@@ -149,6 +152,8 @@ def _tidy(group: xr.Dataset) -> xr.Dataset:
         if variable.dtype.kind in "OTU" and "units" not in variable.encoding:
             text = variable.astype(object)
             group[name] = text.where(text != "", np.nan)
+    for dim, levels in group.attrs.pop(STACKED, {}).items():
+        group = group.set_index({dim: levels})
     return group
 
 
@@ -167,4 +172,8 @@ def _last_ensemble(
                 members.data,
                 result[name].attrs if name in result else carried.get(name, {}),
             )
-    return result.assign_coords(json.loads(attrs.get("xda_members", "{}")))
+    labels = json.loads(attrs.get("xda_members", "{}"))
+    for member, levels in json.loads(attrs.get(STACKED, "{}")).items():
+        index = pd.MultiIndex.from_tuples(map(tuple, labels[member]), names=levels)
+        labels = xr.Coordinates.from_pandas_multiindex(index, member)
+    return result.assign_coords(labels)

@@ -51,7 +51,7 @@ def report(run: xr.DataTree, truth: xr.Dataset | None, burn_in: int, title: str)
     parts += ["<h2>Summary</h2>", numbers]
     if FAILURES in run.children and run[FAILURES].sizes["failure"]:
         parts += _failures(run[FAILURES].to_dataset().to_dataframe())
-    if run["observations"].sizes["obs"]:
+    if runs.observations_of(run).sizes["obs"]:
         caption = "Near 1 if spread and errors are right. Far above, the filter is overconfident."
         parts += ["<h2>Observations</h2>", _gallery([(caption, partial(series.innovations, run))])]
     if OBS_BIAS in run.children and len(bias := run[OBS_BIAS].to_dataset().to_dataframe()):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.archive.cycles import selected_cycles
 from xda.diagnostics import consistency, observed, ranks, scores
 from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.layout import Geometry
@@ -14,7 +15,7 @@ from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.state import Labelled, State
 from xda.grids.units import without_pint
 from xda.keywords import whole_number
-from xda.run_names import MASK
+from xda.run_names import MASK, OBSERVATIONS
 
 T = TypeVar("T", bound=Labelled)
 #: The groups that hold estimates of the state, in the order in which they are shown.
@@ -43,8 +44,17 @@ def without_land(node: xr.DataTree | T) -> xr.Dataset | T:
 
 def table_of(data: Data) -> Labelled:
     """A run's observations, or a group as a Dataset. Anything else is left as it is."""
-    table = data["observations"] if is_run(data) else data
-    return table.to_dataset() if isinstance(table, xr.DataTree) else table
+    if is_run(data):
+        return observations_of(data)
+    return data.to_dataset() if isinstance(data, xr.DataTree) else data
+
+
+def observations_of(run: xr.DataTree) -> xr.Dataset:
+    """The observations of the analyses that a run has, which a selection may have narrowed."""
+    table = run[OBSERVATIONS].to_dataset()
+    if (cycles := selected_cycles(run)) is None:
+        return table
+    return table.isel(obs=np.flatnonzero(np.isin(table["analysis_cycle"].values, cycles)))
 
 
 def estimates(run: xr.DataTree) -> dict[str, xr.Dataset]:
@@ -87,7 +97,10 @@ def summary(
 
     whole_number("burn_in", burn_in, 0)
     groups: dict[str, Labelled]
+    first_cycle = burn_in
     if is_run(data):
+        if burn_in and (cycles := selected_cycles(data)) is not None and burn_in < len(cycles):
+            first_cycle = cycles[burn_in]
         groups = {
             f"{name} ": group for name, group in estimates(data).items() if name != "trajectory"
         }
@@ -112,7 +125,7 @@ def summary(
         rows |= {prefix + name: row for name, row in found.items()}
     if table is not None and table.sizes["obs"]:
         if burn_in and "analysis_cycle" in table:
-            first = int(np.searchsorted(table["analysis_cycle"].values, burn_in))
+            first = int(np.searchsorted(table["analysis_cycle"].values, first_cycle))
             table = table.isel(obs=slice(first, None))
         rows |= _observation_rows(table)
     if not rows:

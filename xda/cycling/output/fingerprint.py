@@ -14,6 +14,7 @@ import xarray as xr
 
 from xda.analysis.options.static import Static
 from xda.analysis.settings import Settings
+from xda.cycling.output.sinks import stacked_levels
 from xda.cycling.schedule import Schedule
 from xda.forecasting.forecaster import Forecaster
 from xda.forecasting.frame import Frame
@@ -88,8 +89,10 @@ def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict
         if units := _stated_units(settings.get(keyword)):
             values[f"the units of {keyword}="] = units
     found = {key: describe(value) for key, value in values.items()}
+    # A stacked dimension is told by its levels.
+    untold = (frame.time, frame.member, *stacked_levels(frame.fixed))
     for name, coordinate in frame.fixed.coords.variables.items():
-        if coordinate.ndim and name not in (frame.time, frame.member):
+        if coordinate.ndim and name not in untold:
             found[f"the coordinate {name}"] = describe(coordinate.values)
             found[f"the modulo of {name}"] = describe(coordinate.attrs.get("modulo"))
     found |= {

@@ -10,6 +10,8 @@ import xarray as xr
 
 from xda.analysis.backend import Prior
 from xda.analysis.settings import Settings
+from xda.archive.cycles import note_cycle_times
+from xda.archive.format import STACKED
 from xda.archive.writer import Archive
 from xda.cycling.options import RunOptions
 from xda.cycling.output.fingerprint import (
@@ -18,7 +20,7 @@ from xda.cycling.output.fingerprint import (
     describe_attributes,
     require_same,
 )
-from xda.cycling.output.sinks import ArchiveSink, MemorySink, Progress
+from xda.cycling.output.sinks import ArchiveSink, MemorySink, Progress, stacked_levels
 from xda.cycling.restart import Restart
 from xda.cycling.schedule import Cycle, Schedule
 from xda.execution.memory import RunInMemory
@@ -83,6 +85,7 @@ class Journal:
         """The finished run, as a tree of its groups."""
         assert isinstance(self.sink, MemorySink)
         groups = self.sink.groups()
+        note_cycle_times(groups)
         if (
             (self.options.keep == "moments" or self.backend.frame.carried)
             and not self.backend.frame.alone
@@ -152,6 +155,8 @@ class StoredJournal(Journal):
                 attrs[CARRIED] = json.dumps(
                     labels, default=lambda value: np.asarray(value).tolist()
                 )
+            if levels := stacked_levels(frame.fixed).get(frame.member):
+                attrs[STACKED] = json.dumps({frame.member: levels})
             if frame.member in frame.fixed.coords:
                 attrs["xda_members"] = json.dumps(
                     {frame.member: frame.labels.tolist()}, default=str

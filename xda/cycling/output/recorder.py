@@ -12,6 +12,7 @@ from xda.analysis.obs_space.misfits import far_fields
 from xda.analysis.obs_space.screening import Screen
 from xda.analysis.screened import Screened
 from xda.cycling.batches import Batch
+from xda.cycling.output.sinks import stacked_levels
 from xda.cycling.schedule import Cycle
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Instant, Timeline
@@ -138,7 +139,10 @@ class Recorder:
         if not self.moments:
             member = self.frame.member
             empty["predicted"] = (("obs", member), np.empty((0, len(self.frame.members))))
-            if member in self.frame.fixed.coords:
+            if member in stacked_levels(self.frame.fixed):
+                index = self.frame.fixed.indexes[member]
+                empty = empty.assign_coords(xr.Coordinates.from_pandas_multiindex(index, member))
+            elif member in self.frame.fixed.coords:
                 empty.coords[member] = self.frame.fixed[member].variable
         self.sink.declare(OBSERVATIONS, "obs", empty, batch.total)
 

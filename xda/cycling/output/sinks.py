@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.archive.format import STACKED
 from xda.archive.writer import Archive
 from xda.cycling.restart import Notes
 from xda.forecasting.frame import Arrays
@@ -23,6 +24,15 @@ _ALWAYS_COMMITTED, _TINY, _COMMIT_SHARE = 32, 0.01, 0.2
 _WAITING_BYTES = 2**25
 
 
+def stacked_levels(data: xr.Dataset) -> dict[Hashable, list[Hashable]]:
+    """The levels of each dimension that was made with ``stack``."""
+    return {
+        dim: list(index.names)
+        for dim in data.dims
+        if isinstance(index := data.indexes.get(dim), pd.MultiIndex)
+    }
+
+
 class MemorySink:
     """Collects a run's rows in memory."""
 
@@ -31,9 +41,12 @@ class MemorySink:
         self._empty: dict[str, tuple[Hashable, xr.Dataset]] = {}
         self._columns: dict[str, dict[Hashable, np.ndarray]] = {}
         self._lengths: dict[str, int] = {}
+        self._stacked: dict[str, dict[Hashable, list[Hashable]]] = {}
 
     def declare(self, group: str, dim: Hashable, empty: xr.Dataset, rows: int) -> None:
         if group not in self._empty:
+            self._stacked[group] = stacked_levels(empty)
+            empty = empty.reset_index(list(self._stacked[group]))
             self._empty[group], self._lengths[group] = (dim, empty), 0
             self._columns[group] = {
                 name: np.empty((rows, *v.shape[1:]), float if name == dim else v.dtype)
@@ -58,7 +71,8 @@ class MemorySink:
                 old, values = variables[name], column[: self._lengths[group]]
                 values = self.timeline.labels(values) if name == dim else values
                 variables[name] = unconverted(old.dims, values, old.attrs, old.encoding)
-            groups[group] = xr.Dataset(variables, attrs=empty.attrs).set_coords(list(empty.coords))
+            data = xr.Dataset(variables, attrs=empty.attrs).set_coords(list(empty.coords))
+            groups[group] = data.set_index(self._stacked[group])
         return groups
 
 
@@ -80,6 +94,8 @@ class ArchiveSink:
     def declare(self, group: str, dim: Hashable, empty: xr.Dataset, rows: int) -> None:
         self._flush()
         empty, (dtype, attrs) = empty.copy(), self.timeline.encoding()
+        if stacked := stacked_levels(empty):
+            empty = empty.reset_index(list(stacked)).assign_attrs({STACKED: stacked})
         self._dates[group] = []
         for name, variable in list(empty.variables.items()):
             if variable.dims != (dim,):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 import xarray as xr
 
-from xda.diagnostics import scores
+from xda.diagnostics import runs, scores
 from xda.diagnostics.plots.subject import Subject, drawing, label_of
 from xda.diagnostics.scores import Data, Truth
 from xda.grids.detect.layout import Geometry
@@ -278,7 +278,7 @@ def ensemble_map(
     own = subject.only(subject.data).isel(index)
     field = subject.mean(own) if of == "mean" else scores.spread(own, [])[subject.name]
     if obs is None and subject.run is not None:
-        obs = subject.run["observations"].to_dataset()
+        obs = runs.observations_of(subject.run)
     with drawing(ax) as ax:
         mesh, labels = draw_map(ax, grid, field.transpose(*grid.dims).values, signed=False)
         if obs is not None:

@@ -6,8 +6,10 @@ from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from xda.archive.cycles import selected_cycles
 from xda.diagnostics import consistency, ranks, runs, scores
 from xda.diagnostics.plots.subject import COLOURS, Subject, drawing
 from xda.diagnostics.scores import Data, Truth
@@ -77,7 +79,8 @@ def innovations(data: Data, ax: Axes | None) -> Axes:
             if run is not None:
                 subject = Subject(run, None, "analysis")
                 times, xlabel = subject.axis(subject.require_time())
-                x = times[x]
+                cycles = selected_cycles(run)
+                x = times[x if cycles is None else pd.Index(cycles).get_indexer(x)]
             *points, note = _in_blocks(x, curve.values)
             ax.plot(*points, lw=1.2, marker="o" if len(x) < 20 else None, label=f" {field}")
         ax.axhline(1, color="black", lw=0.8, label=" expected")
@@ -137,7 +140,7 @@ def ensemble(
     index = subject.cut([along], selection)
     part = slice(-_SHOWN_TIMES if along == time else None, None)
     if obs is None and subject.run is not None:
-        obs = subject.run["observations"].to_dataset()
+        obs = runs.observations_of(subject.run)
     if obs is not None:
         table, cells = subject.observed(obs)
         chosen = _through_observations(cells, subject.index(selection), along, table.count)

@@ -14,9 +14,9 @@ _TIMES = "xda_cycle_times"
 def _numbers(analysis: xr.Dataset) -> np.ndarray:
     """The times of the analyses, as numbers that do not depend on which others are there."""
     times = Geometry(analysis).times
-    values = np.empty(0) if times is None else times.values.ravel()
+    values: np.ndarray = np.empty(0) if times is None else times.values.ravel()
     if values.dtype.kind == "O":
-        return np.array([date.toordinal(fractional=True) for date in values.tolist()], float)
+        return np.array([date.toordinal(fractional=True) for date in values], float)
     if values.dtype.kind in "Mm":
         values = values.astype(f"{values.dtype.kind}8[us]").astype(np.int64)
     return values.astype(float)

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from xda.diagnostics import runs, scores
@@ -190,6 +191,7 @@ class Subject:
         for dim, number in index.items():
             name, labels = self.labels(dim)
             value = labels.values[number]
+            value = pd.Timedelta(value) if isinstance(value, np.timedelta64) else value
             text = f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)[:19]
             parts.append(f"{name} {text}")
         return f" at {', '.join(parts)}" if parts else ""

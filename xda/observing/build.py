@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import MEMBER_NAMES, in_radians, role_of
 from xda.grids.fields import align
-from xda.grids.periods import bounds_name, stamped_at_edges
+from xda.grids.periods import bounds_name, has_lost_bounds, stamped_at_edges
 from xda.grids.state import UNNAMED
 from xda.grids.units import stated_units
 from xda.grids.variables import unconverted
@@ -225,13 +225,11 @@ def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
 
 def _doubt_lost_bounds(geometry: Geometry) -> None:
     name, variables = geometry.time_name, geometry.variables
-    if name not in variables or not stamped_at_edges(variables[name].values):
-        return
-    if bounds := bounds_name(name, variables):
+    if has_lost_bounds(name, variables) and stamped_at_edges(variables[name].values):
         warn(
-            f"{name!r} has the bounds {bounds!r}, which a DataArray drops, so each value is taken "
-            "as of its stamp, which may be the start or the end of a mean. Give the Dataset to "
-            "xda.read_observations, which dates means by their bounds."
+            f"{name!r} has the bounds {bounds_name(name, variables)!r}, which a DataArray drops, "
+            "so each value is taken as of its stamp, which may be the start or the end of a mean. "
+            "Give the Dataset to xda.read_observations, which dates means by their bounds."
         )
 
 

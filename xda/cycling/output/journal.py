@@ -10,6 +10,8 @@ import xarray as xr
 
 from xda.analysis.backend import Prior
 from xda.analysis.settings import Settings
+from xda.archive.cycles import note_cycle_times
+from xda.archive.format import STACKED
 from xda.archive.writer import Archive
 from xda.cycling.options import RunOptions
 from xda.cycling.output.fingerprint import (
@@ -18,7 +20,7 @@ from xda.cycling.output.fingerprint import (
     describe_attributes,
     require_same,
 )
-from xda.cycling.output.sinks import ArchiveSink, MemorySink, Progress
+from xda.cycling.output.sinks import ArchiveSink, MemorySink, Progress, stacked_levels
 from xda.cycling.restart import Restart
 from xda.cycling.schedule import Cycle, Schedule
 from xda.execution.memory import RunInMemory
@@ -83,6 +85,7 @@ class Journal:
         """The finished run, as a tree of its groups."""
         assert isinstance(self.sink, MemorySink)
         groups = self.sink.groups()
+        note_cycle_times(groups)
         if (
             (self.options.keep == "moments" or self.backend.frame.carried)
             and not self.backend.frame.alone
@@ -137,7 +140,7 @@ class StoredJournal(Journal):
         analysis: Settings,
     ) -> Restart:
         self.backend, self.schedule, progress = backend, schedule, self._progress
-        self._method, self._began_with = analysis.method, describe_attributes(analysis.method)
+        self._analysis, self._began_with = analysis, describe_attributes(analysis)
         self._errors, self._columns = analysis.error_covariance, analysis.columns
         schedule.timeline.encoding()
         for name in (*backend.frame.order, *backend.frame.fixed.coords, *schedule.obs.variables):
@@ -152,6 +155,8 @@ class StoredJournal(Journal):
                 attrs[CARRIED] = json.dumps(
                     labels, default=lambda value: np.asarray(value).tolist()
                 )
+            if levels := stacked_levels(frame.fixed).get(frame.member):
+                attrs[STACKED] = json.dumps({frame.member: levels})
             if frame.member in frame.fixed.coords:
                 attrs["xda_members"] = json.dumps(
                     {frame.member: frame.labels.tolist()}, default=str
@@ -271,8 +276,8 @@ class StoredJournal(Journal):
         return self._progress
 
     def _forget_what_changes(self) -> None:
-        """Drop from the stored settings any attribute of the method that changes, like a count."""
-        now, attrs = describe_attributes(self._method), self.archive.attrs
+        """Drop from the stored settings any attribute that has changed, like a count of calls."""
+        now, attrs = describe_attributes(self._analysis), self.archive.attrs
         if changed := {key for key, text in self._began_with.items() if now.get(key) != text}:
             stored = json.loads(attrs["xda_settings"])
             attrs["xda_settings"] = json.dumps(

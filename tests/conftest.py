@@ -19,6 +19,7 @@ ROOT = Path(__file__).parents[1]
 #: The files that the quick loop leaves out, by their folders. They take long, or need an extra.
 SLOW = {
     "": "combinations docs guides plugins tutorials",
+    "accounting": "spoiled_observations spoiled_states",
     "analysis": "bounded by_sea impact labels nonlinear plugins radius_steadiness static tuning",
     "archive": "archive archive_commits archive_kills archive_names archive_urls archive_writers",
     "cli": "analyze cycle cycle_history demo inspect operational released_cycle",

@@ -14,6 +14,7 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import role_of_name
 from xda.grids.horizontal.angle import is_turned
 from xda.grids.horizontal.grid import Rectilinear
+from xda.grids.units import conversion
 from xda.grids.vertical.levels import NEAR_SURFACE_M, Levels, Vertical, physical_levels
 from xda.grids.vertical.varying import Varying
 from xda.messages import keyword, listing
@@ -37,6 +38,7 @@ def label_faults(geometry: Geometry, name: Hashable) -> Iterator[Doubt]:
             yield relabel(text, owner, units=str(attrs[key]))
     yield from _absent_positions(geometry, name)
     yield from _cut_layers(layout.vertical)
+    yield from _unused_thickness(geometry, name)
     yield from _ignored_calendar(geometry)
 
 
@@ -73,6 +75,23 @@ def _cut_layers(vertical: Vertical | None) -> Iterator[Doubt]:
             "are added up from their thicknesses as if they began at the surface. Give all the "
             "layers, or drop the thicknesses so that the coordinate counts."
         )
+
+
+def _unused_thickness(geometry: Geometry, name: Hashable) -> Iterator[Doubt]:
+    layout = geometry[name]
+    if not _is_in_sea(geometry, name) or getattr(layout.vertical, "is_called_depth", True):
+        return
+    for other in geometry.fields:
+        attrs = geometry.variables[other].attrs
+        length = conversion(str(attrs.get("units") or "1"), "m") and "standard_name" not in attrs
+        if other != name and length and geometry.sizes_of(other) == layout.sizes:
+            yield relabel(
+                f"The depths of {name!r} are those of its coordinate, which may be only nominal, "
+                f"but {other!r} has a length for each cell. If that is the layers' thickness, say "
+                "so. Otherwise give it another standard name.",
+                other,
+                standard_name="cell_thickness",
+            )
 
 
 def _ignored_calendar(geometry: Geometry) -> Iterator[Doubt]:

@@ -131,7 +131,7 @@ def are_units(text: str) -> bool:
     try:
         _parse(_spelling(text.removeprefix(DIFFERENCE)))
     except Exception:
-        return False
+        return bool(re.fullmatch(r"[KCM]?M(/(S|H|DAY))?", text))
     return bool(text.strip())
 
 
@@ -159,7 +159,9 @@ def conversion(source: str, target: str) -> tuple[float, float] | None:
             for value in (0.0, 2.0**30)
         )
     except Exception:  # pint's parser raises many kinds, from TokenError to AssertionError
-        return None
+        # Old files have all in capitals, where pint would take M for a molar.
+        lower = tuple(units.lower() if units.isupper() else units for units in (source, target))
+        return None if lower == (source, target) else conversion(*lower)
     scale = (large - zero) / 2.0**30
     # To pint an angle is a plain number, so that a stray "degree" would be a factor of 0.017.
     if _power_of_angle(source_unit) != _power_of_angle(target_unit) and abs(scale - 1) > 1e-9:
@@ -194,11 +196,22 @@ def stated_units(name: Hashable, attrs: Mapping[Any, object]) -> str:
     return DIFFERENCE + units if "difference" in metadata or named else units
 
 
+def counts_backwards(units: object) -> bool:
+    """Whether an angle's units are degrees west or south."""
+    return bool(
+        re.fullmatch(r"(?i)(degrees?|deg|°)[ _]?(w|west|south)|degrees?[ _]s", str(units).strip())
+    )
+
+
 def scale_between(stated: object, wanted: str) -> float:
     """The factor from a position's `stated` units to those `wanted`, if both are of one kind."""
     source = str(stated or "").strip()
     if wanted.lower().startswith("deg"):
-        return math.degrees(1) if source.lower() in ("rad", "radian", "radians") else 1.0
+        return (
+            math.degrees(1)
+            if source.lower() in ("rad", "radian", "radians")
+            else 1.0 - 2 * counts_backwards(source)
+        )
     if source in ("", wanted) or not wanted or conversion(wanted, "m") is None:
         return 1.0
     return (conversion(source, wanted) or (1.0,))[0]

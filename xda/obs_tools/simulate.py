@@ -148,9 +148,9 @@ def _template(
         array = array.where(xr.DataArray(real)).assign_attrs(array.attrs)
     if not means:
         return from_grid(array, {"error_std": error_std})
-    spans = {TIME_SPAN: xr.DataArray(means[TIME_SPAN])}
+    periods = {key: xr.DataArray(column) for key, column in means.items()}
     array = array.assign_coords({geometry.time_name: means["time"]})
-    return from_grid(array, {"error_std": error_std} | spans)
+    return from_grid(array, {"error_std": error_std} | periods)
 
 
 def _periods_as_columns(geometry: Geometry, name: Hashable) -> dict[str, xr.Variable]:

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda.grids.detect.layout import Geometry
-from xda.grids.detect.roles import MEMBER_NAMES, in_radians, role_of
+from xda.grids.detect.roles import MEMBER_NAMES, degrees_per_unit, role_of
 from xda.grids.fields import align
 from xda.grids.periods import bounds_name, has_lost_bounds, stamped_at_edges
 from xda.grids.state import UNNAMED
@@ -238,8 +238,8 @@ def _as_position(name: Hashable, coordinate: xr.Variable) -> xr.Variable:
     coordinate = coordinate.to_base_variable()
     role = role_of(name, coordinate.attrs)
     if role in ("longitude", "latitude"):
-        radians = in_radians(name, coordinate)
-        degrees = np.degrees(coordinate.values, dtype=float) if radians else coordinate.values
+        scale = degrees_per_unit(name, coordinate)
+        degrees = coordinate.values if scale == 1 else scale * coordinate.values.astype(float)
         return xr.Variable(coordinate.dims, degrees, {"standard_name": role})
     if name == "depth":
         flat = xr.Variable("depth", coordinate.values.ravel(), coordinate.attrs)

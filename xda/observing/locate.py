@@ -143,6 +143,7 @@ def _corners(
     count, grid = len(status), layout.grid
     if grid is None:
         return Corners(np.zeros((count, 1), np.int64), np.ones((count, 1)), np.ones(count, bool))
+    _doubt_single_coordinate(positions, layout, grid)
     position, ids = positions.horizontal(grid), positions.ids(grid)
     for values in position.values():
         flag(status, np.isnan(values) & (ids is None or ~ids.given), Status.MISSING)
@@ -155,6 +156,17 @@ def _corners(
         return corners
     where = np.unravel_index(corners.columns, grid.shape)
     return corners._replace(columns=np.tensordot(steps, where, axes=1))
+
+
+def _doubt_single_coordinate(positions: Positions, layout: Layout, grid: Grid) -> None:
+    """Warn if the observations have a longitude and a latitude, and the state only one of them."""
+    for role in {"longitude", "latitude"} - grid.names.keys() if grid.metric.spherical else ():
+        given = positions.table.first_of([role[:3], role], positions.rows)
+        if np.nan_to_num(given).any() and not layout.sizes.keys() & {role[:3], role}:
+            warn(
+                f"{layout.name!r} has no {role}, so that of its observations is not used. Give the "
+                "state that coordinate, even as a scalar, or drop the column."
+            )
 
 
 def _doubt_positions(field: str, position: dict[str, np.ndarray], grid: Grid) -> None:
@@ -281,7 +293,12 @@ def _by_label_or_depth(
     usual = ["pressure" if units_of(vertical.rule) == "Pa" else "depth"]
     if isinstance(vertical, Declared) and vertical.rule == "height":
         usual = ["height", "pressure"] if vertical.by_pressure else ["height"]
-    positions.require(absent, "vertical position", f"{add_column(*usual, vertical.dim)}.")
+    lacking = (
+        f" As it is, {vertical.lacking}."
+        if isinstance(vertical, Declared) and vertical.lacking
+        else ""
+    )
+    positions.require(absent, "vertical position", f"{add_column(*usual, vertical.dim)}.{lacking}")
     flag(status, absent, Status.MISSING)
     return Bracket(*(np.where(labelled, part, 0) for part in bracket)), depth
 

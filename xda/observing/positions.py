@@ -21,6 +21,8 @@ from xda.observing.table import Table, add_column
 
 _ALIASES = {"longitude": ("lon", "longitude"), "latitude": ("lat", "latitude")}
 _ON_A_MAP = {"x": "easting", "y": "northing"}
+#: The names of columns that measure a position, and would seldom number one.
+_MEASURED = ("lon", "lat", "longitude", "latitude", "depth", "height", "altitude", "pressure")
 _LIMITS = {"longitude": 720.0, "latitude": 90.001}
 
 
@@ -62,6 +64,17 @@ class Positions:
             return None
         if (dim := grid.dims[0]) not in self._ids:
             self._ids[dim] = match_ids(self.table, self.rows, self.geometry, dim)
+            if (
+                self._ids[dim] is None
+                and dim not in self.geometry.variables
+                and (name := self.table.find(dim)) is not None
+                and self.table.columns[name].dtype.kind not in "iu"
+            ):
+                warn(
+                    f"The observations name their {dim}, but the state has no coordinate {dim!r}, "
+                    "so they were placed by their positions. Give the state its ids, or drop the "
+                    "column."
+                )
         return self._ids[dim]
 
     def horizontal(self, grid: Grid, needed: bool = True) -> dict[str, np.ndarray]:
@@ -156,6 +169,16 @@ class Positions:
         elif (name := self.table.find(dim)) is not None:
             column = self.table.column(name)[self.rows]
             given = pd.notna(column)
+            if (
+                dim not in self.geometry.variables
+                and column.dtype.kind == "f"
+                and given.any()
+                and str(dim).lower() in _MEASURED
+            ):
+                warn(
+                    f"The state has no coordinate {dim!r}, so the observations' {dim} was taken as "
+                    "an index along that dimension. Give the state that coordinate."
+                )
             if labels.dtype.kind == "f":
                 return self._between_labels(dim, labels, name), given
             index = index_of(dim, column, labels)

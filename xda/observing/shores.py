@@ -13,6 +13,7 @@ from xda.accounting.topics import Topic, topic_of
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import MASKED_BY
 from xda.grids.units import is_salinity
+from xda.grids.vertical.levels import Levels
 from xda.messages import keyword, warn
 
 #: Codes for no value that files leave undeclared, besides any number that is `_HUGE`.
@@ -70,14 +71,23 @@ class ShoreWatch:
     def plan(cls, name: Hashable, geometry: Geometry, real: xr.Variable | None) -> Self | None:
         """The watch for a variable with the mask `real`, or None if it needs none."""
         grid = geometry[name].grid
-        if grid is None or (real is not None and real is not grid.placed):
+        if grid is None:
+            return None
+        # A mask of the surface alone leaves the sea floor unknown, on levels that are fixed.
+        fixed = isinstance(vertical := geometry[name].vertical, Levels)
+        masked = real is not None and real is not grid.placed
+        if (
+            real is not None
+            and masked
+            and not (fixed and vertical and vertical.dim not in real.dims)
+        ):
             return None
         marine = is_of_the_sea(name, geometry)
         if not (grid.metric.spherical or marine):
             return None
         attrs = geometry.variables[name].attrs
         fill = number_in(attrs[key]) if (key := misspelt(attrs, "_FillValue")) else None
-        mask = unused_mask(name, geometry) if marine else None
+        mask = unused_mask(name, geometry) if marine and not masked else None
         return cls(name, marine and grid.metric.spherical, mask, fill)
 
     def marks(self, geometry: Geometry) -> xr.Variable | None:

@@ -96,6 +96,8 @@ class Stencil:
         """
         cells = (self.cells if cells is None else cells)[..., : self.term_weight.shape[1]]
         counts = (self.corner_weight > 1e-3)[:, :, None] & (self.term_weight > 1e-3)[:, None]
+        if self.real is not None and self.real.ndim == 3:
+            counts &= self.real[..., : counts.shape[2]]
         return cells.reshape(len(cells), -1), counts.reshape(len(cells), -1)
 
     def nearest_cells(self) -> np.ndarray:

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from xda.grids.detect.roles import Role, in_radians, rotated_role
+from xda.grids.detect.roles import Role, degrees_per_unit, rotated_role
 from xda.grids.horizontal.cells import FILL
 from xda.grids.horizontal.curvilinear import Curvilinear
 from xda.grids.horizontal.grid import Grid, Rectilinear, Unmapped
@@ -195,11 +195,11 @@ class Placing:
         for dim in self.copied & set(coordinate.dims):
             coordinate = same_throughout(coordinate, dim, f"The {role} {name!r}")
         coordinate = coordinate.compute()
-        if role in ("longitude", "latitude") and in_radians(name, coordinate):
+        if (scale := _to_degrees(name, role, coordinate)) != 1:
             attrs: dict[str, object] = {"units": "degrees"}
             if is_number(modulo := coordinate.attrs.get("modulo")):
-                attrs["modulo"] = np.degrees(modulo)
-            return xr.Variable(coordinate.dims, np.degrees(coordinate.values, dtype=float), attrs)
+                attrs["modulo"] = abs(scale) * modulo
+            return xr.Variable(coordinate.dims, scale * coordinate.values.astype(float), attrs)
         return coordinate
 
     def _bounds(self, name: Hashable, role: str) -> xr.Variable | None:
@@ -211,8 +211,12 @@ class Placing:
         own = [dim for dim in coordinate.dims if dim not in self.copied]
         if not set(own) <= set(bounds.dims) or bounds.ndim != len(own) + 1:
             return None
-        radians = role in ("longitude", "latitude") and in_radians(name, coordinate)
-        return (bounds * (180 / np.pi) if radians else bounds).transpose(*own, ...)
+        scale = _to_degrees(name, role, coordinate)
+        return (bounds if scale == 1 else bounds * scale).transpose(*own, ...)
+
+
+def _to_degrees(name: Hashable, role: str, coordinate: xr.Variable) -> float:
+    return degrees_per_unit(name, coordinate) if role in ("longitude", "latitude") else 1.0
 
 
 def same_throughout(variable: xr.Variable, dim: Hashable, what: str) -> xr.Variable:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.detect.spreads import HAS_SPREAD
+from xda.grids.units import counts_backwards
 from xda.messages import listing
 
 Role = Literal["longitude", "latitude", "time", "vertical", "x", "y"]
@@ -106,6 +107,13 @@ def in_radians(name: Hashable, coordinate: xr.Variable) -> bool:
     limit = 2 * np.pi if str(name).startswith("lon") else np.pi / 2
     mpas = re.fullmatch("(lon|lat)(Cell|Edge|Vertex)", str(name))
     return bool(mpas and abs(coordinate).max() <= limit + 1e-6)
+
+
+def degrees_per_unit(name: Hashable, coordinate: xr.Variable) -> float:
+    """The factor that makes a longitude or latitude degrees east or north."""
+    if in_radians(name, coordinate):
+        return 180 / np.pi
+    return -1.0 if counts_backwards(coordinate.attrs.get("units")) else 1.0
 
 
 def looks_horizontal(dim: Hashable) -> bool:

@@ -135,7 +135,9 @@ class Stacking:
         if not found:
             return Vertical(dim, labels, problem=problem)
         both = len(found) > 1 and found[-1].rule == "air pressure"
-        return replace(found[0], by_pressure=found[-1]) if both else found[0]
+        return (
+            replace(found[0], by_pressure=found[-1]) if both else replace(found[0], lacking=problem)
+        )
 
     def _coordinates_along(
         self, dim: Hashable

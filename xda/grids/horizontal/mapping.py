@@ -1,5 +1,6 @@
 """CF grid mappings: from a rotated or projected grid's own coordinates to the globe, and back."""
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda.grids.units import conversion
+from xda.messages import warn
 
 if TYPE_CHECKING:
     import pyproj
@@ -26,6 +28,9 @@ _ORIGINS = (
     "grid_north_pole_longitude",
 )
 
+#: The projections that CF gives a latitude of origin, for which pyproj has a default.
+_CENTRED = re.compile("lambert_(az|conf)|albers|azimuthal|orthographic|stereographic")
+_ORIGIN = "latitude_of_projection_origin"
 _Parameters = tuple[tuple[str, object], ...]
 
 
@@ -80,6 +85,14 @@ class GridMapping:
                 "CF lists for its kind, or assign the true longitude and latitude."
             ) from None
         assert crs is not None
+        if _CENTRED.match(str(attrs.get("grid_mapping_name"))) and not attrs.keys() & {
+            *_TEXTS,
+            _ORIGIN,
+        }:
+            warn(
+                f"The grid mapping {name!r} lacks its {_ORIGIN}, so a default was taken. Give it "
+                "that."
+            )
         spelled_out, scales = any(key in attrs for key in _TEXTS), []
         per_unit = crs.axis_info[0].unit_conversion_factor
         for coordinate, stated in units.items():

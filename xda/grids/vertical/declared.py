@@ -20,10 +20,13 @@ class Declared(Varying):
     ----------
     by_pressure
         These levels as given by their pressure, if they have that besides a height or depth.
+    lacking
+        Why another of the variables that they name cannot be used, if any cannot.
     """
 
     offset: float = 0.0
     by_pressure: "Declared | None" = None
+    lacking: str = ""
 
     def resolve(self, terms: dict[str, np.ndarray]) -> Depths:
         total = self.offset + sum(terms[key] for key in self.terms)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda.grids.detect.roles import in_radians, role_of
+from xda.grids.detect.roles import degrees_per_unit, in_radians, role_of
 from xda.grids.units import conversion
 from xda.messages import listing
 from xda.model_files.profiles.draft import Dims, LabelledDraft, set_labels
@@ -284,7 +284,7 @@ class SiteFinder:
 def _degrees(names: Pair, pair: list[xr.Variable], dims: Dims) -> np.ndarray:
     """Longitudes and latitudes as (..., *dims, 2)."""
     lon, lat = (
-        variable.transpose(..., *dims).values * (180 / np.pi if in_radians(name, variable) else 1)
+        variable.transpose(..., *dims).values * degrees_per_unit(name, variable)
         for name, variable in zip(names, pair, strict=True)
     )
     return known(lon, lat)

@@ -65,7 +65,7 @@ def _changes(
         labels = {key: text for key, text in _FOR_COLUMNS.items() if key in columns} | _ALWAYS
         labels |= _FOR_MEMBERS if after.member in new.dims and is_whole else {}
         # Where a vector has no standard name and that matters, the analysis says so itself.
-        if "standard_name" not in old.attrs and re.search(
+        if not old.attrs.get("standard_name") and re.search(
             r"(^|_)[xy]_", f"{new.attrs.get('standard_name')}"
         ):
             labels.pop("standard_name", None)

@@ -42,7 +42,7 @@ def canonical(standard_name: object) -> str:
     """The standard name that xda uses for a quantity, given that name or a synonym."""
     # CROCO adds the place in the cell, and FVCOM has a capital letter.
     name = re.sub(r"_at_\w+_location$", "", str(standard_name).strip())
-    name = name.lower() if name.lower() in RECIPES else name
+    name = name.lower() if "_" in name else name
     return SYNONYMS.get(name, name)
 
 

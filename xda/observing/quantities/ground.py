@@ -18,7 +18,7 @@ from xda.keywords import is_number, require_unshadowed
 from xda.messages import keyword, listing, suggestion, warn
 from xda.observing.locate import columns_around, single_level
 from xda.observing.positions import Positions
-from xda.observing.quantities.finding import Finder
+from xda.observing.quantities.finding import Finder, canonical
 from xda.observing.quantities.stencil import Function, Term
 from xda.observing.quantities.terms import Terms
 from xda.observing.status import Status, flag
@@ -116,6 +116,21 @@ def height_column(table: Table) -> Hashable | None:
     return table.find(STATION_HEIGHT) or next(iter(found), None)
 
 
+def _may_be_heights(table: Table, name: Hashable) -> bool:
+    """Whether a column holds lengths of the size of hills, and does not say what else they are."""
+    column = table.columns[name]
+    units, others = (
+        column.attrs.get("units"),
+        r"vis|ceil|cloud|depth|span|radius|dist|east|north|^[xy]$",
+    )
+    if not units or column.dtype.kind not in "fiu" or re.search(others, str(name).lower()):
+        return False
+    rule = conversion(str(units), "m")
+    return bool(
+        rule and _NOTABLE < rule[0] * np.fmax.reduce(table.numbers(name), initial=0) <= _LAND[1]
+    )
+
+
 def ground_variable(geometry: Geometry, name: Hashable) -> Hashable | None:
     """The variable that holds the height of the ground under the field `name`, if any."""
     dims, aside = set(geometry[name].sizes), {geometry.member, *geometry.time_dims}
@@ -139,6 +154,7 @@ class Ground:
     def __init__(self, table: Table, geometry: Geometry, terrain: Terrain | None) -> None:
         self.table, self.geometry, self.terrain = table, geometry, terrain
         self.column = None if terrain is None else height_column(table)
+        self._lengths = [name for name in table.columns if _may_be_heights(table, name)]
 
     def quantity(self, name: Hashable, stated: str, rows: np.ndarray) -> str:
         """What the variable `name` measures, if the stations' heights bear on it. Otherwise "".
@@ -146,17 +162,31 @@ class Ground:
         `stated` is the standard name of the observations, if they have one.
         """
         layout, attrs = self.geometry[name], self.geometry.variables[name].attrs
-        if self.column is None or layout.grid is None or layout.sizes.get(self._level(name), 1) > 1:
-            return ""
-        heights = self._stations(Positions(self.table, "", self.geometry, rows))
-        if np.isnan(heights).all() or single_level(self.geometry, name, "air pressure"):
+        flat = layout.sizes.get(self._level(name), 1) == 1
+        if (
+            self.terrain is None
+            or layout.grid is None
+            or not flat
+            or not (self.column or self._lengths)
+        ):
             return ""
         named = next(
             (q for q, names in _NAMES.items() if re.fullmatch(names, f"{name}".lower())), ""
         )
-        own = str(attrs.get("standard_name") or "").removeprefix("unknown")
+        own = canonical(attrs.get("standard_name") or "").removeprefix("unknown")
         quantity = stated or own or named
         quantity = PRESSURE if quantity == "air_pressure" and PRESSURE in (own, named) else quantity
+        if self.column is None:
+            if quantity in _NAMES and self._height_of(name) is not None:
+                warn(
+                    f"The observations have no {STATION_HEIGHT!r}, so {name!r} is compared at the "
+                    f"model's ground, but {listing(self._lengths)} may hold such heights. Rename "
+                    f"that column, or give {keyword('terrain', False)}."
+                )
+            return ""
+        heights = self._stations(Positions(self.table, "", self.geometry, rows))
+        if np.isnan(heights).all() or single_level(self.geometry, name, "air pressure"):
+            return ""
         known = quantity in _NAMES or bool(re.fullmatch(_OF_THE_AIR, quantity))
         has_ground = self._height_of(name) is not None
         if quantity in _NAMES and not has_ground and np.nanmax(heights) > _NOTABLE:

@@ -128,7 +128,12 @@ class Terms:
         if added is not None:
             if added not in self.geometry.variables:
                 require_variables([added], self.geometry.data, f"The xda_add of {name!r}")
-            return Function(np.add, (term, Interpolated(self.stencils(added))))
+            scale = (conversion(self.units(added) or self.units(name), self.units(name)) or (1.0,))[
+                0
+            ]
+            return Function(
+                np.add, (term, scaled(Interpolated(self.stencils(added)), (scale, 0.0)))
+            )
         return term
 
     def bearing(self, name: Hashable) -> Term:

@@ -20,8 +20,8 @@ _SPELLINGS = {
     "units": "units?",
     **{name: name for name in ("x", "y", "layer", "level", "pressure", "height", "altitude")},
 }
-#: Degrees towards a point of the compass, as in °W.
-COMPASS_UNITS = re.compile(r"(?:deg(?:rees?)?|[°º])?[ _.]?([nsew]|north|south|east|west)")
+#: Degrees towards a point of the compass, as in °W. The s of "degrees" is not the south.
+COMPASS_UNITS = re.compile(r"(?:deg(?:rees?)?+|[°º])?+[ _.]?([nsew]|north|south|east|west)")
 #: How a heading or a row of units tells the spelling of dates, as in dd/mm/yyyy.
 DATE_PATTERN = r"(dd|mm|yyyy|yy)([-/.:](dd|mm|yyyy|yy)){2}([ t]hh:mm(:ss)?z?)?"
 _CF_ROLES = {"longitude": "lon", "latitude": "lat", "time": "time"}

@@ -30,9 +30,10 @@ def read_position(
     compass = COMPASS_UNITS.fullmatch(column.units.lower())
     side = compass[1][0] if compass and compass[1][0] in _HEMISPHERES.get(role, ()) else ""
     if column.units and not side:
-        # A heading in capitals has M for metres.
-        rules = (conversion(units, UNITS[role]) for units in (column.units, column.units.lower()))
-        if (rule := next(filter(None, rules), None)) is None:
+        if (
+            rule := conversion(column.units, UNITS[role])
+            or conversion(column.units.lower(), UNITS[role])
+        ) is None:
             raise ValueError(
                 f"In {records.source}, the {role} {name!r} is in {column.units!r}, which cannot be "
                 f"converted to {UNITS[role]!r}. Correct the units, or name another column with "
@@ -90,7 +91,17 @@ def _with_sign(records: Records, role: str, name: str, side: str, values: np.nda
         if sides and set(sides) <= {ahead, behind}:
             return np.where(np.array([*sides, ""])[which] == behind, -abs(values), values)
     ending = re.search(r"_(w|west|s|south)$", plain(name))
-    if (side or (ending[1][0] if ending else "")) != behind or not (values > 0).any():
+    if (side or (ending[1][0] if ending else "")) != behind:
+        return values
+    if not (values > 0).any():
+        if (
+            records.columns[name].units.lower() in ("degrees_west", "degrees_south")
+            and (values < 0).any()
+        ):
+            warn(
+                f"{name!r} is in {records.columns[name].units}, but is negative, and was taken to "
+                "be in degrees east or north already. Correct its units or its signs."
+            )
         return values
     if (negative := values < 0).any():
         problem = "but others are positive under the same hemisphere. Give degrees east and north."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.accounting.contents import kind_of_time, some_cells
+from xda.accounting.contents import as_numbers, kind_of_time, some_cells
 from xda.accounting.ledger import enter
 from xda.accounting.topics import Topic, heading_words, topic_of
 from xda.grids.times import is_dated
@@ -143,9 +143,34 @@ def read_time(
         # These columns ride along too, so they are not among the pieces.
         with contextlib.suppress(ValueError):
             found = _by_contents(records, numbers, unused, request)
+    _doubt_next_piece(records, pieces, unused)
     if request.date_format != "number" and (records.tabular or "time" not in found):
         _warn_of_unused(records, found.get("time"), unused)
     return found, pieces
+
+
+def _doubt_next_piece(records: Records, pieces: set[str], unused: list[str]) -> None:
+    """Warn if the column after the pieces of a time looks like the next piece, by its numbers."""
+    names = list(records.columns)
+    last = max(map(names.index, pieces), default=len(names))
+    name = names[last + 1] if last + 1 < len(names) else ""
+    if (
+        name not in unused
+        or records.columns[name].units
+        or topic_of(name, {}) not in (None, Topic.TIME)
+    ):
+        return
+    for piece, before, most in (
+        ("hour", (_DAY[2], _DAY_OF_YEAR[1]), 24),
+        ("minute", _CLOCK[:1], 59),
+    ):
+        if any(re.fullmatch(pattern, plain(names[last])) for pattern in before):
+            numbers = as_numbers(some_cells(records.columns[name].values))
+            if numbers.any() and np.isin(numbers, range(most + 1)).all():
+                warn(
+                    f"In {records.source}, {name!r} follows the pieces of the time and looks like "
+                    f"its {piece}, but was not used. If it is that, call it {piece!r}."
+                )
 
 
 def _in_utc(

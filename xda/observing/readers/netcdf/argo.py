@@ -3,6 +3,8 @@
 import numpy as np
 import xarray as xr
 
+from xda.accounting.attributes import with_usual_spelling
+from xda.grids.units import conversion, scale_between
 from xda.grids.vertical.levels import depth_from_sea_pressure
 from xda.messages import keyword, warn
 from xda.observing.readers.dates import with_dates
@@ -39,6 +41,8 @@ def read_argo(data: xr.Dataset, request: Request) -> Records:
         and f"{key}_QC" in names
         and not key.startswith(("PRES", "JULD"))
     ]
+    if (asked := str(request.value).upper()) in names and f"{asked}_QC" not in names:
+        raise ValueError(f"{request.source} has Argo's layout, but no {asked}_QC. Fetch it again.")
     raw = [name for name in parameters if "_ADJUSTED" not in name.upper()]
     parameter = request.choose_value(parameters, raw).upper().removesuffix("_ADJUSTED")
     accepted = [code_of(flag) for flag in (_GOOD if request.qc is None else request.qc)]
@@ -78,10 +82,18 @@ def read_argo(data: xr.Dataset, request: Request) -> Records:
             keep &= good(key)
     if not keep.any() and np.isfinite(values).any():
         warn(f"No value of {parameter} in {request.source} has the flags {', '.join(accepted)}.")
-    name, latitude = names[parameter], cells("LATITUDE")[keep]
+
+    def converted(key: str, units: str) -> float:
+        stated = data.variables[names[key]].attrs.get("units")
+        if units == "degree":
+            return scale_between(stated, units)
+        return (conversion(str(stated or units), units) or (1.0,))[0]
+
+    name, latitude = names[parameter], cells("LATITUDE")[keep] * converted("LATITUDE", "degree")
+    pressure = pressure * converted("PRES", "dbar")
     columns = {
-        name: Column(values[keep], data[name].attrs),
-        "lon": Column(cells("LONGITUDE")[keep]),
+        name: Column(values[keep], with_usual_spelling(data[name].attrs)),
+        "lon": Column(cells("LONGITUDE")[keep] * converted("LONGITUDE", "degree")),
         "lat": Column(latitude),
         # A good pressure can be a little below zero at the surface.
         "depth": Column(depth_from_sea_pressure(pressure[keep].clip(0), latitude) + 0.0),

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.times import is_dated
-from xda.messages import keyword, warn
+from xda.messages import keyword, listing, warn
 from xda.observing.readers.flags import GHRSST, Scheme, Verdict
 from xda.observing.readers.netcdf.labels import grouped, implying, with_columns
 from xda.observing.readers.netcdf.rows import choose, gather
@@ -16,6 +16,8 @@ from xda.observing.readers.netcdf.vertical import in_units
 from xda.observing.readers.records import Column, Records, Request
 
 _SST, _BIAS, _ERROR = "sea_surface_temperature", "sses_bias", "sses_standard_deviation"
+#: What every file of pixels has, and what each is for.
+_MANDATORY = {"quality_level": "screened", _BIAS: "corrected", "sst_dtime": "at their own times"}
 #: Rejects pixels of ice or land. Lakes and rivers, which some producers also mark as land, stay.
 _LAND_OR_ICE = Scheme(
     other=Verdict.USABLE, masks=((0b11010, 0b10, Verdict.BAD), (0b100, None, Verdict.BAD))
@@ -33,13 +35,22 @@ def read_ghrsst(data: xr.Dataset, request: Request) -> Records:
     """The pixels of good quality at their own times, less the bias, with the stated error."""
     name = choose(data, request, [_SST])
     records = gather(data, name, request)
+    if name == _SST and (lacking := [key for key in _MANDATORY if key not in records.columns]):
+        lost = " or ".join(_MANDATORY[key] for key in lacking)
+        warn(
+            f"{request.source} is GHRSST's, but lacks {listing(lacking)}, so its pixels are not "
+            f"{lost}. Fetch those variables too."
+        )
     flags = _flags(data, records, request)
     records = _at_pixel_times(screen(records, flags, request))
     if name != _SST:
         return records
     values, attrs = records.columns[name]
     if _BIAS in records.columns:
-        corrected = values - np.nan_to_num(records.columns[_BIAS].values)
+        bias = in_units(
+            records, _BIAS, records.columns[name].units or records.columns[_BIAS].units or "K"
+        )
+        corrected = values - np.nan_to_num(bias).astype(values.dtype)
         records = with_columns(records, {}, **{name: Column(corrected, attrs)})
     if _ERROR in records.columns and request.error_std is None:
         errors = records.columns[_ERROR].values

@@ -124,7 +124,11 @@ def _companions(
             continue
         if str(other).endswith("MetaData") or (other == "pressure@ObsValue" and not by_xda):
             metadata[name] = _column(variable, index)
-        if name == key.partition("@")[0] and group and not group.endswith("MetaData"):
+        if (
+            name.lower() == key.partition("@")[0].lower()
+            and group
+            and not group.endswith("MetaData")
+        ):
             values, own = _column(variable, index).values, data.variables[key].attrs.get("units")
             # Groups whose units are unlike the value's only spell them badly, as "unknown" does.
             rule = conversion(str(variable.attrs.get("units") or own), str(own))
@@ -194,6 +198,14 @@ def _flags(data: xr.Dataset, records: Records, standard_name: str) -> list[FlagC
     """IODA's flags, where 0 is good. Weather reports from NCEP keep its markers, good up to 3."""
     gsi = any(re.search("@(Gsi|PreUseFlag|ObsType)", str(name)) for name in data.variables)
     flags = []
+    for name in (
+        records.columns.keys() - _FLAG_GROUPS if not records.columns.keys() & _FLAG_GROUPS else ()
+    ):
+        if re.search("preqc|qualitymarker", name.lower()):
+            warn(
+                f"{name!r} in {records.source} was not applied. If it holds the flags, call it "
+                "'PreQC'."
+            )
     for group in (group for group in _FLAG_GROUPS if group in records.columns):
         marked = gsi or group == "QualityMarker" or (records.columns[group].values == 2).any()
         weather = re.match(_WEATHER, standard_name) and marked

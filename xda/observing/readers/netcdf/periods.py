@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.accounting.attributes import with_usual_spelling
 from xda.accounting.ledger import enter
 from xda.grids.periods import bounds_name, method_in_time, stamped_at_edges
 from xda.grids.times import is_dated
@@ -43,7 +44,11 @@ def at_periods(
     bounds = bounds.transpose(*own.dims, ...)
     cells = cells_of(bounds)[tuple(index[dim] for dim in own.dims)]
     cells = np.broadcast_to(cells, (len(stamps.values), 2))
-    coding = {k: v for k, v in (own.encoding | own.attrs).items() if k in ("units", "calendar")}
+    coding = {
+        k: v
+        for k, v in with_usual_spelling(own.encoding | own.attrs).items()
+        if k in ("units", "calendar")
+    }
     if " since " in str(bounds.attrs.get("units")):
         coding |= bounds.attrs
     start, end = (with_dates(Column(edge, coding)).values for edge in cells.T)

@@ -7,6 +7,7 @@ import xarray as xr
 
 from xda.accounting.attributes import number_in, packing_doubts, with_usual_spelling
 from xda.accounting.topics import Topic, topic_of
+from xda.grids.times import is_dated
 from xda.messages import keyword, listing, warn
 from xda.observing.readers.dates import is_coded_time, with_dates
 from xda.observing.readers.flags import is_flag
@@ -160,6 +161,13 @@ def _stated_roles(
     """The columns that the variable `name` itself gives as its position, time and error."""
     measured, others = data.variables[name], [key for key in found if key not in (name, *flags)]
     roles = placing(data, [k for k in (*coordinates, *map(str, measured.dims)) if k in others])
+    dated = [
+        k
+        for k in (*coordinates, *map(str, measured.dims))
+        if k in others and is_dated(found[k].values)
+    ]
+    if len(set(dated)) == 1 and "time" not in placing(data, others):
+        roles["time"] = dated[0]
     if "nominal" in roles.get("depth", "").lower():
         roles["depth"] = _finest_depth(data, roles["depth"], others)
     for key in str(measured.attrs.get("ancillary_variables", "")).split():

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.grids.units import conversion
+from xda.grids.units import conversion, scale_between
 from xda.grids.vertical.levels import depth_from_sea_pressure
 from xda.messages import listing, tell_left_out
 from xda.observing.readers.flags import is_flag
@@ -54,7 +54,8 @@ def _depths(data: xr.Dataset, records: Records) -> np.ndarray | None:
         upward = str(records.columns[name].attrs.get("positive")).lower() == "up"
         depth = in_units(records, name, "m") * (-1 if upward else 1)
     if (pressure := sea_pressure(records)) and (depth is None or np.isnan(depth).any()):
-        lat = records.columns[roles["lat"]].values if "lat" in roles else 45.0
+        own = records.columns.get(roles.get("lat", ""), Column(np.array(45.0)))
+        lat = own.values * scale_between(own.units, "degree")
         dbar = in_units(records, pressure, "dbar").clip(0)
         found = depth_from_sea_pressure(dbar, np.nan_to_num(lat, nan=45.0)) + 0.0
         depth = found if depth is None else np.where(np.isnan(depth), found, depth)

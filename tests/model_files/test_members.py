@@ -103,3 +103,24 @@ def test_dates_that_differ_between_members_can_be_written(output, tmp_path):
         else:
             ensemble.to_zarr(tmp_path / output, zarr_format=2)
     assert (dates == xr.load_dataset(tmp_path / output)["thaw"].values.T).all()
+
+
+@pytest.mark.parametrize("chunks", [None, {"member": 1}])
+def test_members_that_netcdf_reads_but_cannot_edit(tmp_path, chunks):
+    """netCDF edits only HDF5 files that track the order in which their variables were made."""
+    h5netcdf = pytest.importorskip("h5netcdf")
+    for number in range(2):
+        with h5netcdf.File(tmp_path / f"m{number}.nc", "w", track_order=False) as file:
+            file.dimensions = {"x": 3}
+            file.create_variable("x", ("x",), data=np.arange(3.0))
+            file.create_variable("temp", ("x",), data=np.arange(3.0) + 2 * number)
+    pattern = str(tmp_path / "m?.nc")
+    prior = xda.open_ensemble(pattern)
+    prior = prior.load() if chunks is None else prior.chunk(chunks)
+    posterior = prior.enkf.analyze(
+        xda.observations("temp", 4.0, error_std=1, x=1.0), localization=9
+    )
+    xda.write_members(posterior, pattern, tmp_path / "out")
+    xr.testing.assert_allclose(
+        xda.open_ensemble(f"{tmp_path}/out/m?.nc")["temp"], posterior["temp"]
+    )

@@ -112,3 +112,10 @@ def test_without_eccodes_the_error_names_the_extra(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "eccodes", None)
     with pytest.raises(ValueError, match=r"xarray-da\[bufr\]"):
         read(stations(0), value="airTemperature")
+
+
+def test_each_soil_temperature_has_its_depth(read):
+    values = NOON | {"latitude": 48.0, "longitude": 9.0, "soilTemperature": [279.0, 281.0, 283.0]}
+    values |= {"depthBelowLandSurface": [0.1, 0.2, 1.0]}
+    obs = read(message([*PLACE, *[7061, 12130] * 3], 0, values), value="soilTemperature")
+    np.testing.assert_allclose(obs["depth"], [0.1, 0.2, 1])

@@ -265,6 +265,7 @@ def test_a_swaths_pixels_have_their_own_times_and_lose_their_bias(tmp_path, unit
         "sea_surface_temperature": (dims, [[[290.0, 291]]], {"units": "kelvin"}),
         "sst_dtime": (dims, np.array([[[0, 600]]], "i2"), {"units": units}),
         "sses_bias": (dims, [[[np.nan, 0.25]]]),
+        "quality_level": (dims, [[[5, 5]]]),
     }
     places = {"lon": (dims[1:], [[1.0, 2]]), "lat": (dims[1:], [[50.0, 51]]), "time": TIMES[:1]}
     xr.Dataset(variables, places).to_netcdf(path := tmp_path / "swath.nc")

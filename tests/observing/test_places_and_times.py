@@ -73,7 +73,7 @@ def test_times_since_an_epoch_are_dates_or_are_refused(read):
     [
         ("Longitude (W),Latitude (S)", "5.5,0.25"),
         ("Longitude (°W),Latitude (°N)", "5.5,-0.25"),
-        ("lon [degrees_west],lat", "-5.5,-0.25"),
+        ("lon [degrees_west],lat", "5.5,-0.25"),
         ("lon,E/W,lat,N/S", "5.5,W,0.25,S"),
         ("lon_deg,lon_min,lon_hem,lat_deg,lat_min,lat_hem", "5,30,West,0,15,South"),
         ("lon,lon_min,lat,lat_min,lat_sec", "-5,30,-0,14,60"),
@@ -102,3 +102,8 @@ def test_a_datasets_longitude_may_count_westward():
 
 def test_a_depth_in_capitals_is_in_metres(read):
     assert read("LON,LAT,DEPTH (M),T\n1,2,30,3\n")["depth"].item() == 30
+
+
+def test_degrees_west_that_are_negative_are_doubted(read):
+    with pytest.warns(xda.XdaWarning, match="in degrees_west, but is negative"):
+        assert read("t,lon [degrees_west],lat\n3,-5.5,1\n", value="t")["lon"].item() == -5.5

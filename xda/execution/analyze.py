@@ -19,6 +19,7 @@ from xda.analysis.tuning.tuner import Tuner, labelled, with_choices, without_cho
 from xda.execution.memory import InMemory, RunInMemory
 from xda.execution.route import Route, choose_route
 from xda.forecasting.forecaster import Forecaster
+from xda.grids.detect.layout import Geometry
 from xda.grids.state import Labelled, State, is_planar
 from xda.grids.values import naming_gaps
 from xda.history import history_line
@@ -40,9 +41,8 @@ def analyze(
     step = Step.plan(state, table, settings)
     warn_of_unmatched(settings.obs_bias, table.dataset)
     warn_of_idle(settings.operator, table.dataset)
-    operator, local, tuner = settings.operator, settings.localization, step.observation_pass.tuner
-    if (local is None or local.time is None) and not callable(operator):
-        warn_of_other_dates(table, state.geometry, operator or ())
+    doubt_as_one_moment(table, state.geometry, settings)
+    tuner = step.observation_pass.tuner
     backend = backend_for(state, step.extra_members, updating=step, consume=consume)
     with naming_gaps(state.dataset, state.geometry.member):
         arrays, solution = step(backend, Prior({}), step.whole)
@@ -54,6 +54,13 @@ def analyze(
     return with_choices(
         posterior, labelled(tuner, backend.derive(_choices, tuner, solution, layout))
     )
+
+
+def doubt_as_one_moment(table: Table, geometry: Geometry, settings: Settings) -> None:
+    """Warn if a call takes observations at once that are far apart in time."""
+    operator, local = settings.operator, settings.localization
+    if (local is None or local.time is None) and not callable(operator):
+        warn_of_other_dates(table, geometry, operator or ())
 
 
 def _choices(tuner: Tuner, solution: Solution) -> dict[Hashable, np.ndarray]:

@@ -19,6 +19,8 @@ _FORMATS = {
     rb"ARROW1|FEA1": ("Arrow's Feather", "Save it as Parquet."),
     rb"RD[XA][23]\n|X\n\x00\x00\x00[\x02\x03]": ("a file of R's", "Save it as CSV."),
     rb"\x80[\x02-\x05][\x95}\]c]": ("a Python pickle", "Save it as netCDF, Parquet or CSV."),
+    rb"7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd|\x1f\x9d": ("packed as 7z, rar, zstd or Z", "Unpack it."),
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": ("a picture", "Give the data that it shows."),
     rb"%PDF": ("a PDF document", "Give the data that it describes."),
     rb"AR2V|ARCHIVE2": ("a NEXRAD radar volume", "Convert it to CF netCDF."),
     rb"\xcd\xf3\x00\x01|\xcd\xf2\x60\x02": ("NASA's CDF, which is not netCDF", "Convert it."),

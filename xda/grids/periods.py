@@ -12,6 +12,10 @@ from xda.grids.times import Clock, is_dated
 
 #: How files spell the bounds of a time coordinate that has no ``bounds`` attribute.
 _BOUNDS = "{0}_?(bnds?|bounds?)"
+#: What a variable may be over its period, such that several periods have no plain mean.
+NOT_MEANS = ("sum", "maximum", "minimum", "range", "variance", "standard_deviation")
+#: The edges of the periods in files from FMS, as MOM5's are, which may have no CF bounds.
+_FMS_EDGES = ("average_T1", "average_T2")
 #: What rounding may leave between two periods, or around a mean, as a share of its length.
 _SLACK = 1e-3
 
@@ -76,12 +80,12 @@ class Periods:
 
 
 def method_in_time(variable: xr.Variable, time_names: set[Hashable]) -> str:
-    """What a variable's ``cell_methods`` say was done along time, such as "mean", or else ""."""
+    """What a variable's ``cell_methods`` say was last done along time, such as "mean"."""
     text = re.sub(r"\([^)]*\)", "", str(variable.attrs.get("cell_methods", "")))
     names = {"time", *map(str, time_names)}
     pairs = re.findall(r"((?:[\w-]+\s*:\s*)+)(\w+)", text)
     found = [method for keys, method in pairs if names & set(re.findall(r"[\w-]+", keys))]
-    return found[0].lower() if found else ""
+    return found[-1].lower() if found else ""
 
 
 def bounds_name(name: Hashable, variables: Mapping[Hashable, xr.Variable]) -> Hashable | None:
@@ -100,7 +104,10 @@ def find_periods(
 ) -> Periods | None:
     """The periods of the time coordinate `name`, or None if it has no bounds that fit it."""
     time, stated = variables[name], bounds_name(name, variables)
-    if (bounds := variables.get(stated)) is None or time.ndim > 1:
+    bounds = variables.get(stated)
+    if bounds is None and all(edge in variables for edge in _FMS_EDGES):
+        stated, bounds = _FMS_EDGES[0], xr.Variable.concat([variables[e] for e in _FMS_EDGES], "_")
+    if bounds is None or time.ndim > 1:
         return None
     if member in bounds.dims:
         bounds = bounds.isel({member: 0})

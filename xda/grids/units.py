@@ -57,6 +57,7 @@ _SPELLINGS = {
     r"mb|mbar|millibars?|hpa": "hPa",
     r"db|dbars?|decibars?": "dbar",
     r"pa|pascals?": "Pa",
+    r"kpa": "kPa",
     r"met(er|re)s?": "m",
     r"ft|feet": "foot",
     r"kts?|knots?": "knot",
@@ -77,6 +78,7 @@ _RATIO = r"(?:{0})(?:\s*/\s*|\s+per\s+)(?:{0})|(?:{0})[ .*]+(?:{0})(?:\*\*|\^)?-
 _ELEMENT = re.compile(r"(?<=mol)[ _-]?(N|P|C|Si|Fe|O2)(?![A-Za-z\d])")
 _BY_AMOUNT = re.compile(r"pp[mbtq]v|(\S+ )?(" + _RATIO.format(r"\w*mol(?:es?)?") + ")")
 _BY_MASS = re.compile(r"pp[mbtq][mw]|(\S+ )?(" + _RATIO.format(r"[kmuµμnp]?g") + ")")
+_BY_VOLUME = re.compile(r"([cm]?m)(\^|\*\*)?[3³] ?(/ ?\1(\^|\*\*)?[3³]|\1(\^|\*\*)?-3)")
 
 
 @cache
@@ -88,6 +90,7 @@ def _registry() -> "pint.UnitRegistry":
 
 def _spelling(units: str) -> str:
     units = re.sub(r"\^\{([-+]?[\d.]+)\}", r"^\1", units.strip()[: _LONGEST + 1])
+    units = re.sub(r"^(W|J|N|kg|mg|g|mm?ol)(?=m[-^*])", r"\1 ", re.sub(r"(?<=[a-z])\+", "", units))
     for scale, unit in _TEMPERATURES.items():
         units = scale.sub(unit, units)
     for pattern, name in _SPELLINGS.items():
@@ -119,11 +122,20 @@ def _parse(units: str) -> tuple[float, "pint.Unit"]:
 
 
 def _are_unlike_ratios(one: str, other: str) -> bool:
-    """Whether `one` is a mole fraction, such as ppb, and `other` a mass fraction, such as kg/kg."""
+    """Whether `one` is a share of the moles or the volume, and `other` a share of the mass."""
     one, other = one.strip().lower(), other.strip().lower()
     # A bare ppm is by mass beside mg/kg, as in water. Only models of the air count in kg/kg.
     of_air = other.startswith("kg") and re.fullmatch(r"pp[mbtq]", one)
-    return bool(_BY_MASS.fullmatch(other) and (of_air or _BY_AMOUNT.fullmatch(one)))
+    return bool(
+        _BY_MASS.fullmatch(other)
+        and (of_air or _BY_AMOUNT.fullmatch(one) or _BY_VOLUME.fullmatch(one))
+    )
+
+
+def is_percent_of_value(error_units: str, units: str) -> bool:
+    """Whether errors are in per cent, though their values are neither that nor a fraction."""
+    fraction = _spelling(units) in ("percent", "1", "") or _BY_VOLUME.fullmatch(units)
+    return _spelling(error_units) == "percent" and not fraction
 
 
 def are_units(text: str) -> bool:

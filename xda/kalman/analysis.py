@@ -14,6 +14,7 @@ from xda.analysis.screened import Screened
 from xda.analysis.settings import Settings
 from xda.analysis.step import Step
 from xda.analysis.update import edits
+from xda.execution.analyze import doubt_as_one_moment
 from xda.execution.memory import InMemory
 from xda.grids.state import Labelled, State, as_given
 from xda.history import history_line
@@ -165,6 +166,7 @@ def analyze(
     ensemble, table = vector.ensemble, Table(obs)
     step = Step.plan(ensemble, table, settings)
     warn_of_idle(settings.operator, table.dataset)
+    doubt_as_one_moment(table, ensemble.geometry, settings)
 
     def observe(matrix: np.ndarray) -> Prediction:
         arrays = vector.members(matrix)

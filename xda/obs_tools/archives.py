@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.settings import Settings
+from xda.execution.analyze import doubt_as_one_moment
 from xda.grids.detect.forecasts import PERIOD, REFERENCE
 from xda.grids.detect.layout import Geometry
 from xda.grids.state import Labelled, State
@@ -30,9 +31,10 @@ def innovations_by_forecast(data: Labelled, obs: xr.Dataset, settings: Settings)
     geometry = State(data).geometry
     clock = geometry.clock if len(geometry.time_dims) > 1 else None
     overlap = clock is not None and len(np.unique(clock.values)) < len(clock.values)
-    if clock is None or not overlap or callable(settings.operator):
-        return innovations(data, obs, settings)
     table = Table(obs)
+    if clock is None or not overlap or callable(settings.operator):
+        doubt_as_one_moment(table, geometry, settings)
+        return innovations(data, obs, settings)
     if not table.count:
         return innovations(_forecast(data, geometry, {geometry.time_dims[0]: 0}), obs, settings)
     times = np.full(table.count, np.nan)

@@ -14,7 +14,7 @@ from xda.analysis.sites import analyse_at
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
 from xda.diagnostics.consistency import require_column
-from xda.execution.analyze import backend_for
+from xda.execution.analyze import backend_for, doubt_as_one_moment
 from xda.grids.state import Labelled, State, is_planar
 from xda.kernels.ensemble.particles import effective_size, log_likelihoods
 from xda.kernels.ensemble.transforms import decompose
@@ -30,6 +30,7 @@ def observed(
     step = Step.plan(state, Table(obs), settings)
     require_column(obs, by)
     warn_of_idle(settings.operator, obs)
+    doubt_as_one_moment(Table(obs), state.geometry, settings)
     quiet = replace(step, observation_pass=replace(step.observation_pass, warns=False))
     backend = backend_for(state, step.extra_members)
     solution: Solution = backend.compute(quiet.solve(backend, Prior({}), step.whole))

@@ -21,7 +21,6 @@ from xda.obs_tools.archives import OBSERVATION, innovations_by_forecast
 from xda.observing.operators import Operator, Operators
 from xda.observing.positions import Positions
 from xda.observing.table import REQUIRED, TIME_SPAN, Table, time_spans
-from xda.observing.timing import warn_of_other_dates
 
 #: Where a mean over time is sampled, as shares of its span from the middle.
 _WITHIN_SPAN = (np.arange(32) + 0.5) / 32 - 0.5
@@ -45,7 +44,6 @@ def scored(data: Labelled, obs: xr.Dataset | xr.DataTree) -> xr.Dataset:
         return data
     if isinstance(data, xr.DataArray) and str(data.name) in table.fields:
         table = table.part(table.fields[str(data.name)])
-    warn_of_other_dates(table, State(data).geometry, ())
     seen = compare(data, table.dataset)
     repeated = seen.sizes["obs"] > table.count
     tell_of_unscored(seen, table.present[seen[OBSERVATION].values] if repeated else table.present)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,6 +11,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xda.accounting.contents import spelled
+from xda.accounting.topics import Topic, topic_of
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import MEMBER_NAMES, degrees_per_unit, role_of
 from xda.grids.fields import align
@@ -20,9 +22,11 @@ from xda.grids.units import stated_units
 from xda.grids.variables import unconverted
 from xda.grids.vertical.levels import physical_levels
 from xda.messages import listing, warn
-from xda.observing.table import IMPLIED, Table
+from xda.observing.table import IMPLIED, REJECTED, Table
 from xda.observing.units import MEASURED, in_table_units, split_quantity
 
+#: Verdicts that tell what an analysis did, and not what a measurement is worth.
+_OWN_FLAGS = (REJECTED, "dart_qc")
 Columns = Mapping[str, ArrayLike]
 K = TypeVar("K", bound=Hashable)
 
@@ -96,7 +100,23 @@ def observations(
             "error_std=...), or give one gridded DataArray in place of both."
         )
     Table(table)
+    _doubt_flags(table, columns)
     return table
+
+
+def _doubt_flags(table: xr.Dataset, given: Iterable[str]) -> None:
+    """Warn of flags that call some observations bad. Only the readers of files apply flags."""
+    for name in given:
+        column = table.variables.get(name)
+        if column is None or name in _OWN_FLAGS or topic_of(name, column.attrs) is not Topic.FLAG:
+            continue
+        codes = {spelled(code).lower() for code in pd.unique(column.values)[:100]}
+        if len(codes) > 1 and codes & {"4", "9", "bad", "suspect", "fail", "failed", "false"}:
+            warn(
+                f"The column {name!r} looks like quality flags, and some may be bad, but it only "
+                f"rides along. Filter the table, as in obs.isel(obs=obs[{name!r}] == 1), or give a "
+                "DataFrame to xda.read_observations, which applies flags."
+            )
 
 
 def assemble(columns: Mapping[K, object]) -> xr.Dataset:
@@ -225,7 +245,8 @@ def from_grid(grid: xr.DataArray, columns: Columns) -> xr.Dataset:
 
 def _doubt_lost_bounds(geometry: Geometry) -> None:
     name, variables = geometry.time_name, geometry.variables
-    if has_lost_bounds(name, variables) and stamped_at_edges(variables[name].values):
+    are_means = geometry.method_in_time(UNNAMED) != "point"
+    if are_means and has_lost_bounds(name, variables) and stamped_at_edges(variables[name].values):
         warn(
             f"{name!r} has the bounds {bounds_name(name, variables)!r}, which a DataArray drops, "
             "so each value is taken as of its stamp, which may be the start or the end of a mean. "

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.accounting.contents import spelled
-from xda.accounting.topics import Topic, topic_of
+from xda.accounting.topics import Topic, is_plainly_id, topic_of
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import looks_horizontal, role_of_name
 from xda.observing.table import Table
@@ -45,7 +45,10 @@ def id_variables(geometry: Geometry, dim: Hashable) -> list[Hashable]:
 def _holds_ids(name: Hashable, variable: xr.Variable, geometry: Geometry) -> bool:
     said = topic_of(name, variable.attrs) is Topic.ID
     if name not in variable.dims:
-        return said and (name in geometry.data.coords or variable.dtype.kind != "f")
+        is_coordinate = name in geometry.data.coords
+        if is_coordinate and not said and variable.dtype.kind in "OSU":
+            return pd.Index(known := ids_of(geometry, name))[_is_given(known)].is_unique
+        return said and (is_coordinate or variable.dtype.kind != "f" or is_plainly_id(name))
     if variable.dtype.kind != "f":
         return variable.dtype.kind not in "mM"
     # xarray turns whole numbers into floats if they have a fill value.
@@ -69,7 +72,7 @@ def match_ids(table: Table, rows: np.ndarray, geometry: Geometry, dim: Hashable)
         if is_count(known) and looks_horizontal(name) and geometry.grid_along(dim):
             continue
         wanted = table.column(column)[rows]
-        if (given := pd.notna(wanted) & (wanted.astype(object) != "")).any():
+        if (given := _is_given(wanted)).any():
             return Matched(column, np.where(given, index_of(name, wanted, known), -1), given)
     return None
 
@@ -77,7 +80,7 @@ def match_ids(table: Table, rows: np.ndarray, geometry: Geometry, dim: Hashable)
 def index_of(name: Hashable, wanted: np.ndarray, known: np.ndarray) -> np.ndarray:
     """The index of each wanted id among those `known`, or −1. "007", 7 and 7.0 are one id."""
     which, distinct = pd.factorize(wanted)
-    places = np.flatnonzero(pd.notna(known))
+    places = np.flatnonzero(_is_given(known))
     index = pd.Index(known[places])
     if not index.is_unique:
         raise ValueError(f"The labels of {name!r} repeat. Make them distinct.")
@@ -89,6 +92,14 @@ def index_of(name: Hashable, wanted: np.ndarray, known: np.ndarray) -> np.ndarra
         again = plain[single].get_indexer([_plain(one) for one in distinct[lost]])
         found[lost] = np.append(single, -1)[again]
     return np.append(np.append(places, -1)[found], -1)[which]
+
+
+def _is_given(ids: np.ndarray) -> np.ndarray:
+    """Which ids are neither missing nor blank."""
+    if ids.dtype.kind not in "OSU":
+        return np.asarray(pd.notna(ids))
+    which, distinct = pd.factorize(ids)
+    return np.array([*(bool(spelled(one).strip()) for one in distinct), False])[which]
 
 
 def _plain(label: object) -> str:

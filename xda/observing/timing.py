@@ -7,7 +7,7 @@ import pandas as pd
 
 from xda.grids.axis import Axis, Bracket
 from xda.grids.detect.layout import Geometry
-from xda.grids.periods import Overlap, bounds_name, stamped_at_edges
+from xda.grids.periods import NOT_MEANS, Overlap, bounds_name, stamped_at_edges
 from xda.grids.times import is_dated
 from xda.grids.units import conversion
 from xda.messages import warn
@@ -18,10 +18,9 @@ from xda.observing.table import TIME_SPAN, Table, time_spans
 _LONGEST_DAYS = 31
 
 
+_WEEK_S = 7 * 86400
 #: Plain times that are all between these are taken for years.
 _YEARS = (800, 2300)
-#: What a variable may be over its period, such that several periods have no plain mean.
-_NOT_MEANS = ("sum", "maximum", "minimum", "range", "variance", "standard_deviation")
 
 
 def weighs_periods(geometry: Geometry, name: Hashable) -> bool:
@@ -38,6 +37,7 @@ def locate_in_time(positions: Positions, name: Hashable) -> tuple[Bracket | Over
     spans = np.zeros(len(times))
     if TIME_SPAN in table.columns:
         spans = time_spans(table.column(TIME_SPAN)[positions.rows], clock)
+    _doubt_long_totals(positions, name)
     if periods is None or periods.overlap:
         # What is summed from one start, as a forecast's rain is, belongs to the end of its period.
         centred = periods is not None and geometry.method_in_time(name) != "sum"
@@ -48,7 +48,7 @@ def locate_in_time(positions: Positions, name: Hashable) -> tuple[Bracket | Over
         _doubt_unknown_periods(geometry, name, bool(between.any()), bool(spans.any()))
         return when, when.side != 0
     overlap, method = periods.weigh(times, spans), geometry.method_in_time(name)
-    if method in _NOT_MEANS and (overlap.weight[positions.present].max(axis=1) < 0.95).any():
+    if method in NOT_MEANS and (overlap.weight[positions.present].max(axis=1) < 0.95).any():
         warn(
             f"By its cell_methods, {name!r} is a {method} over each period, but observations with "
             f"a {TIME_SPAN} are compared with the mean of several periods. If they are a {method} "
@@ -57,10 +57,31 @@ def locate_in_time(positions: Positions, name: Hashable) -> tuple[Bracket | Over
     return overlap, ~overlap.covered
 
 
+def _doubt_long_totals(positions: Positions, name: Hashable) -> None:
+    """Warn if observations are sums or extremes over more than one of the state's records."""
+    table, clock = positions.table, positions.geometry.clock
+    assert clock is not None
+    for method in (method for method in NOT_MEANS if f"{method}_over" in table.columns):
+        spans = time_spans(table.column(f"{method}_over")[positions.rows], clock)
+        if len(clock.values) > 1 and (spans > 1.5 * abs(np.diff(clock.values)).max()).any():
+            warn(
+                f"Each observation of {name!r} is a {method} over several of the state's times, "
+                "but is compared with the one at its middle. Resample the state to their periods."
+            )
+
+
 def _doubt_unknown_periods(geometry: Geometry, name: Hashable, between: bool, spans: bool) -> None:
     """Warn if a variable seems to be a mean, and it matters that its periods are not known."""
     time, variables, method = geometry.time_name, geometry.variables, geometry.method_in_time(name)
-    if time not in variables or geometry.periods is not None or method == "point":
+    if time not in variables or method == "point":
+        return
+    if (periods := geometry.periods) is not None:
+        if between and not method and (periods.end - periods.start).min() > _WEEK_S:
+            warn(
+                f"{name!r} has no cell_methods, as the means beside it have, so it was taken as of "
+                f"its stamps, and not of the periods {periods.name!r}. Set that attribute to "
+                "'time: mean' or 'time: point'."
+            )
         return
     if (bounds := bounds_name(time, variables)) in variables:
         if _are_periods(variables[bounds].values):
@@ -119,7 +140,7 @@ def warn_of_other_dates(table: Table, geometry: Geometry, operated: Collection[s
 
 def _within_period(table: Table, times: np.ndarray, geometry: Geometry) -> bool:
     """Whether the state is a mean over a period. Warns if most observations are not within it."""
-    observed = [name for name in table.variables.values() if name in geometry.variables]
+    observed = [n for n in (*table.variables.values(), *table.fields) if n in geometry.variables]
     periods = next(filter(None, map(geometry.periods_of, observed)), None)
     if periods is None or geometry.clock is None:
         return False
@@ -127,8 +148,15 @@ def _within_period(table: Table, times: np.ndarray, geometry: Geometry) -> bool:
         since = geometry.clock.measure(times)
     except ValueError:  # a day that the model's calendar lacks
         return False
+    length = periods.end[0] - periods.start[0]
+    spans = time_spans(table.column(TIME_SPAN), geometry.clock) if TIME_SPAN in table.columns else 0
+    if length >= _WEEK_S and np.any(spans > 1.5 * length):
+        warn(
+            f"By its {periods.name!r} the state is a mean over {length / 86400:.0f} days, but "
+            f"observations have a longer {TIME_SPAN}. Give the state with all their periods."
+        )
     # A mean over a few hours serves for the observations around it, as an instant does.
-    slack = 86400 * _LONGEST_DAYS * (periods.end[0] - periods.start[0] < 7 * 86400)
+    slack = 86400 * _LONGEST_DAYS * (length < _WEEK_S)
     if ((since < periods.start[0] - slack) | (since > periods.end[0] + slack)).mean() > 0.5:
         warn(
             f"The observations are from {_day(times.min())} to {_day(times.max())}, but by its "
@@ -136,7 +164,7 @@ def _within_period(table: Table, times: np.ndarray, geometry: Geometry) -> bool:
             f"{_day(periods.edges[0, 1])}. Select the observations of that period."
         )
         return True
-    return not slack and since.max() - since.min() <= periods.end[0] - periods.start[0]
+    return not slack and since.max() - since.min() <= length
 
 
 def _warn_of_many_times(times: np.ndarray, units: str) -> None:

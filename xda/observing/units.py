@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.grids.detect.roles import role_of
-from xda.grids.units import conversion, is_salinity, salinity_units
+from xda.grids.units import conversion, is_percent_of_value, is_salinity, salinity_units
 from xda.grids.variables import held_array
 from xda.messages import keyword, warn
 
@@ -140,7 +140,8 @@ def _rule(name: Hashable, source: str, target: str, *, saline: bool = False) -> 
     units = [source, target]
     if saline or any(is_salinity("", {"units": one}) for one in units):
         units = ["1e-3" if one == "dimensionless" else salinity_units(one) for one in units]
-    if (rule := conversion(*units)) is None:
+    relative = name == "error_std" and is_percent_of_value(source, target)
+    if relative or (rule := conversion(*units)) is None:
         raise ValueError(
             f"{name!r} is in {source!r}, which cannot be converted to {target!r}. Correct its "
             "units, or give plain numbers."

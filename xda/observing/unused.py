@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 
 from xda.accounting.doubts import Doubt, raise_doubt
-from xda.accounting.topics import Topic, topic_of
+from xda.accounting.topics import Topic, heading_words, topic_of
 from xda.grids.detect.forecasts import VALID
 from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.detect.roles import role_of
+from xda.grids.periods import NOT_MEANS
 from xda.grids.vertical.levels import NEAR_SURFACE_M
 from xda.observing.ids import id_variables, ids_of, index_of, is_count, match_ids
 from xda.observing.quantities import averages
-from xda.observing.quantities.ground import height_column
+from xda.observing.quantities.ground import height_columns
 from xda.observing.quantities.recipes import MEAN_SURFACE
 from xda.observing.shores import is_of_the_sea
 from xda.observing.table import REJECTED, REQUIRED, RESULTS, Table, column_keyword
@@ -26,6 +27,7 @@ _USES = {
     **dict.fromkeys(_LEVELS, "the level"),
     **dict.fromkeys(("time", VALID), "the time"),
     **dict.fromkeys(averages.COLUMNS, "the extent of an average"),
+    **{f"{method}_over": "the period of a sum or an extreme" for method in NOT_MEANS},
     "units": "the units",
     "standard_name": "what was measured",
     MEAN_SURFACE: "the mean sea surface",
@@ -39,10 +41,10 @@ def uses_of(table: Table, geometry: Geometry) -> dict[Hashable, str]:
     """What each column of a table is used for, or "" for one that only rides along."""
     own = {str(name).lower() for name in (*geometry.data.coords, *geometry.data.dims)}
     own |= {str(n).lower() for dim in geometry.data.dims for n in id_variables(geometry, dim)}
-    station_height = height_column(table)
+    heights = height_columns(table)[:1]
 
     def use(name: Hashable) -> str:
-        if name == station_height:
+        if name in heights:
             return "the station's height"
         if known := _USES.get(
             str(name) if name in REQUIRED or str(name).lower() == "units" else str(name).lower()
@@ -114,7 +116,7 @@ class _Columns:
             topic = topic_of(name, self.table.columns[name].attrs, values)
             if topic is Topic.TIME and "the time" not in has and pd.Series(values).nunique() > 1:
                 yield _passed_over(name, topic, "all count as of one moment", "time")
-            elif topic is Topic.UNITS and "the units" not in has:
+            elif topic is Topic.UNITS and "the units" not in has and not self._is_of_another(name):
                 yield _passed_over(name, topic, "the values are not converted", "units")
             elif topic is Topic.SPAN and (timed or "footprint" in str(name).lower()):
                 meant = averages.FOOTPRINT if "foot" in str(name).lower() else "time_span"
@@ -125,6 +127,11 @@ class _Columns:
                 yield from self._of_sequence(name)
             if topic in (None, Topic.ID):
                 yield from self._of_ids(name)
+
+    def _is_of_another(self, name: Hashable) -> bool:
+        """Whether a column such as depth_units is about another column than the values."""
+        stem = heading_words(name).rpartition(" ")[0]
+        return stem != "value" and stem in map(heading_words, self.uses)
 
     def _places(self, but: Hashable) -> np.ndarray:
         """A number for each observation, which is the same for those at one place and time."""

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from xda.analysis.settings import Settings
 from xda.grids.fields import Names, parse_names
 from xda.grids.state import Labelled
 from xda.grids.units import conversion
 from xda.keywords import is_number
 from xda.messages import by_front_end, keyword, listing, suggestion
+from xda.obs_tools.innovations import innovations
 from xda.obs_tools.quality.buddies import BuddyCheck, fail_buddies
 from xda.obs_tools.quality.places import columns_by_role, horizontal, is_listed
 from xda.observing.quantities.averages import COLUMNS as EXTENTS
@@ -201,5 +203,5 @@ def _in_one_unit(table: Table) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _seen(background: Labelled, obs: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
-    seen = background.da.innovations(obs).compute()
+    seen = innovations(background, obs, Settings.parse(rng=0)).compute()
     return seen["innovation"].values, np.broadcast_to(seen["error_std"].values, seen.sizes["obs"])

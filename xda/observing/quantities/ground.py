@@ -1,25 +1,25 @@
 """A station's height against the model's ground: correcting for it, or leaving the station out."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import xarray as xr
 
-from xda.accounting.topics import Topic, topic_of
+from xda.accounting.topics import Topic, heading_words, length_in_name, topic_of
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import fit
 from xda.grids.horizontal.grid import average_corners
-from xda.grids.units import conversion, without_pint
+from xda.grids.units import DIFFERENCE, conversion, stated_units, without_pint
 from xda.grids.vertical.declared import GRAVITY
 from xda.keywords import is_number, require_unshadowed
 from xda.messages import keyword, listing, suggestion, warn
 from xda.observing.locate import columns_around, single_level
 from xda.observing.positions import Positions
 from xda.observing.quantities.finding import Finder, canonical
-from xda.observing.quantities.stencil import Function, Term
+from xda.observing.quantities.stencil import Corrected, Term
 from xda.observing.quantities.terms import Terms
 from xda.observing.status import Status, flag
 from xda.observing.table import Table, drop_column
@@ -29,10 +29,15 @@ TEMPERATURE, PRESSURE = "air_temperature", "surface_air_pressure"
 #: What models call the two quantities that are corrected, where they give no standard name.
 _NAMES = {
     TEMPERATURE: r"t_?2m?|2t|te?mp(erature)?_?2m|tas(max|min)?|trefht|t_?air|(2m|air)_temperature",
-    PRESSURE: r"ps|psfc|sp|pres_sfc|surface_pressure",
+    PRESSURE: r"ps|psfc|sp|pres(sure)?_(sfc|surface)|(sfc|surface)_pres(sure)?",
 }
 #: The other quantities of the air near the ground. They are only held to the limit.
 _OF_THE_AIR = r"air_potential_temperature|dew_point_temperature|\w*humidity\w*|(\w+_)?wind(_\w+)?"
+#: What a name or a long name has if a field is aloft or an anomaly, and so takes no correction.
+_EXEMPT = r"\d ?(hpa|mb)|(?<!\d)(1000|925|[1-9][05]0)(?![\d ]*m)|anom"
+#: What they have if a temperature or a pressure is not that of the air at the ground.
+_OF_OTHER_THINGS = r"sea|sst|tos|msl|slp|psl|soil|stl|dew|d2m|td|sk|water|ice|snow|vap"
+_GROUND_WORDS = r"orog|terrain|topo|elev|altitude|surface|ground|height"
 #: The gas constant of dry air in J kg⁻¹ K⁻¹, and the standard atmosphere at sea level in K.
 _GAS_CONSTANT, _STANDARD_K = 287.05, 288.15
 #: No land is beyond these heights in metres, so others are codes for no value.
@@ -106,14 +111,18 @@ def parse_terrain(value: object) -> Terrain | None:
     return require_unshadowed(value)
 
 
-def height_column(table: Table) -> Hashable | None:
-    """The column that holds the stations' heights above sea level, if any."""
+def height_columns(table: Table) -> list[Hashable]:
+    """The columns that may hold the stations' heights above sea level, of the likeliest kind."""
+    if (own := table.find(STATION_HEIGHT)) is not None:
+        return [own]
     found = [
         name
         for name, column in table.columns.items()
-        if column.dtype.kind in "fiu" and topic_of(name, column.attrs) is Topic.GROUND
+        if column.dtype.kind in "fiu"
+        and topic_of(name, column.attrs) is Topic.GROUND
+        and not re.search(r"model|grid|\bera|nwp", heading_words(name))
     ]
-    return table.find(STATION_HEIGHT) or next(iter(found), None)
+    return [name for name in found if "elev" in str(name).lower()] or found
 
 
 def _may_be_heights(table: Table, name: Hashable) -> bool:
@@ -140,12 +149,25 @@ def ground_variable(geometry: Geometry, name: Hashable) -> Hashable | None:
         own = {dim for dim, size in variable.sizes.items() if size > 1} - aside
         if other == name or not own or not own <= dims or variable.dtype.kind not in "fiu":
             return False
-        # ECMWF's orography is the geopotential, among the fields of the surface.
-        at_surface = variable.attrs.get("standard_name") == "geopotential" and not aloft
-        return at_surface or topic_of(other, variable.attrs) is Topic.GROUND
+        standard, told = variable.attrs.get("standard_name"), _description(other, variable)
+        if standard in ("geopotential", "geopotential_height"):
+            # ECMWF's orography is the geopotential z, among the fields of the surface.
+            return not aloft and bool(re.search("^z geopotential$|^z $|surface|orog", told))
+        is_described = "long_name" in variable.attrs or told == "alt "
+        return topic_of(other, variable.attrs) is Topic.GROUND and (
+            _says_ground(variable) or not is_described or bool(re.search(_GROUND_WORDS, told))
+        )
 
     found = [other for other, variable in geometry.variables.items() if is_ground(other, variable)]
-    return max(found, key=lambda n: "standard_name" in geometry.variables[n].attrs, default=None)
+    return max(found, key=lambda n: _says_ground(geometry.variables[n]), default=None)
+
+
+def _says_ground(variable: xr.Variable | xr.DataArray) -> bool:
+    return topic_of("", {"standard_name": variable.attrs.get("standard_name")}) is Topic.GROUND
+
+
+def _description(name: Hashable, variable: xr.Variable) -> str:
+    return f"{name} {variable.attrs.get('long_name', '')}".lower()
 
 
 class Ground:
@@ -153,7 +175,8 @@ class Ground:
 
     def __init__(self, table: Table, geometry: Geometry, terrain: Terrain | None) -> None:
         self.table, self.geometry, self.terrain = table, geometry, terrain
-        self.column = None if terrain is None else height_column(table)
+        self._columns = [] if terrain is None else height_columns(table)
+        self.column = next(iter(self._columns), None)
         self._lengths = [name for name in table.columns if _may_be_heights(table, name)]
 
     def quantity(self, name: Hashable, stated: str, rows: np.ndarray) -> str:
@@ -169,6 +192,9 @@ class Ground:
             or not flat
             or not (self.column or self._lengths)
         ):
+            return ""
+        told = _description(name, self.geometry.variables[name])
+        if re.search(_EXEMPT, told) or stated_units(name, attrs).startswith(DIFFERENCE):
             return ""
         named = next(
             (q for q, names in _NAMES.items() if re.fullmatch(names, f"{name}".lower())), ""
@@ -189,6 +215,11 @@ class Ground:
             return ""
         known = quantity in _NAMES or bool(re.fullmatch(_OF_THE_AIR, quantity))
         has_ground = self._height_of(name) is not None
+        if known and has_ground and len(self._columns) > 1:
+            warn(
+                f"The observations' {listing(self._columns)} could each be the stations' height, "
+                f"and the first was taken. Call the right one {STATION_HEIGHT!r}."
+            )
         if quantity in _NAMES and not has_ground and np.nanmax(heights) > _NOTABLE:
             warn(
                 f"The stations of {name!r} are up to {np.nanmax(heights):.0f} m high, by their "
@@ -196,11 +227,11 @@ class Ground:
                 "variable with the standard name 'surface_altitude' or, if the heights need no "
                 f"correction, give {keyword('terrain', False)}."
             )
-        elif has_ground and not quantity and _may_depend_on_height(name, attrs.get("units")):
+        elif has_ground and quantity in ("", "air_pressure") and _may_be_of_the_air(told, attrs):
             warn(
-                f"The observations have a {self.column!r}, but {name!r} has no standard name, so "
-                f"it is not corrected for the height of the ground. Set that to {TEMPERATURE!r} or "
-                f"{PRESSURE!r}, or give {keyword('terrain', False)}."
+                f"The observations have a {self.column!r}, but {name!r} is not corrected for the "
+                f"height of the ground. If it is the {TEMPERATURE!r} or the {PRESSURE!r}, set that "
+                f"standard name. Otherwise set its own, or give {keyword('terrain', False)}."
             )
         return quantity if known and has_ground else ""
 
@@ -208,7 +239,7 @@ class Ground:
         return getattr(self.geometry[name].vertical, "dim", None)
 
     def _stations(self, positions: Positions) -> np.ndarray:
-        heights = positions.in_units(self.column, "m", "m")
+        heights = positions.in_units(self.column, "m", length_in_name(self.column))
         return np.where((heights >= _LAND[0]) & (heights <= _LAND[1]), heights, np.nan)
 
     def _height_of(self, name: Hashable) -> xr.DataArray | None:
@@ -229,7 +260,9 @@ class Ground:
         geometry, grid, height = self.geometry, self.geometry[name].grid, self._height_of(name)
         assert grid is not None
         assert height is not None
-        units = str(height.attrs.get("units") or ("m2 s-2" if height.name == "PHIS" else "m"))
+        called = f"{height.name} {height.attrs.get('standard_name')}"
+        usual = "m2 s-2" if re.search("^PHIS |geopotential$", called) else "m"
+        units = str(height.attrs.get("units") or usual)
         potential = conversion(units, "m2 s-2")
         rule = conversion(units, "m") or (potential and (potential[0] / GRAVITY,))
         if not rule:
@@ -239,10 +272,19 @@ class Ground:
             )
         aside = {geometry.member, *geometry.time_dims, self._level(name)} & set(height.dims)
         first = height.isel(dict.fromkeys(aside, 0), drop=True)
+        last = height.isel({d: -(d in geometry.time_dims) for d in aside}, drop=True)
+        if aside & set(geometry.time_dims) and rule[0] * abs(last - first).max() > _NOTABLE / 10:
+            warn(
+                f"The ground's height {height.name!r} changes in time, but its first was taken "
+                "for all observations. Analyse one time at a time."
+            )
         values = fit(first, geometry, name, "The ground's height")
         values = values.set_dims(dict(zip(grid.dims, grid.shape, strict=True))).values.ravel()
         columns, weight, _ = columns_around(positions, grid)
-        return rule[0] * average_corners(values[None, columns].astype(float), weight)[0]
+        found = rule[0] * average_corners(values[None, columns].astype(float), weight)[0]
+        # A topography may include the sea floor, which is not the ground of the air.
+        lowest = -np.inf if _says_ground(height) else np.fmin(self._stations(positions), 0)
+        return np.asarray(np.maximum(found, lowest))
 
     def adjust(self, quantity: str, term: Term, units: str, terms: Terms) -> Term:
         """The `term` that predicts a quantity, moved from the model's ground to the stations."""
@@ -260,11 +302,11 @@ class Ground:
             )
         if quantity == TEMPERATURE:
             per_kelvin = (conversion("K", units or "K") or (1.0,))[0]
-            return Function(np.subtract, (term, per_kelvin * lapse * above))
+            return Corrected(np.subtract, (term, per_kelvin * lapse * above))
         if quantity != PRESSURE:
             return term
         kelvin = self._temperature(terms, model, above[used])
-        return Function(partial(_hydrostatic, lapse), (term, kelvin, above))
+        return Corrected(partial(_hydrostatic, lapse), (term, kelvin, above))
 
     def _temperature(self, terms: Terms, model: np.ndarray, above: np.ndarray) -> Term:
         """The temperature at the model's ground: each member's, or the standard atmosphere's."""
@@ -279,9 +321,12 @@ class Ground:
         return _STANDARD_K - Terrain.lapse_rate / 1000 * np.nan_to_num(model)
 
 
-def _may_depend_on_height(name: Hashable, units: object) -> bool:
-    if not units:
-        return bool(re.fullmatch(r"t|temp\w*|p|pres\w*", str(name).lower()))
+def _may_be_of_the_air(description: str, attrs: Mapping[str, object]) -> bool:
+    """Whether a variable may be the temperature or the pressure of the air near the ground."""
+    if re.search(_OF_OTHER_THINGS, description):
+        return False
+    if not (units := attrs.get("units")):
+        return bool(re.match(r"(t|temp\w*|p|pres\w*) ", description))
     return any(conversion(str(units), kind) for kind in ("K", "Pa"))
 
 

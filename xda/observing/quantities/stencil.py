@@ -27,6 +27,10 @@ class Function(NamedTuple):
     terms: tuple["Term", ...]
 
 
+class Corrected(Function):
+    """A function that only corrects the first of its terms a little, as for a station's height."""
+
+
 #: A part of the formula for a quantity. An array holds a constant for each point.
 Term = Interpolated | Function | np.ndarray
 
@@ -40,7 +44,7 @@ def _stencils(term: Term) -> Iterator[Stencil]:
 
 def _take(term: Term, points: Rows) -> Term:
     if isinstance(term, Function):
-        return Function(term.function, tuple(_take(one, points) for one in term.terms))
+        return type(term)(term.function, tuple(_take(one, points) for one in term.terms))
     if isinstance(term, Interpolated):
         return Interpolated(take_stencils(term.stencils, points), term.change)
     return term[points]
@@ -67,6 +71,17 @@ class Composite(BatchedStencil):
     @property
     def reads(self) -> Reads:
         return [read for stencil in _stencils(self.term) for read in stencil.reads]
+
+    def uncorrected(self) -> list[Stencil]:
+        """The plain stencils that this one only corrects. Itself, if it does more than that."""
+        term = self.term.terms[0] if isinstance(self.term, Corrected) else None
+        if (
+            isinstance(term, Interpolated)
+            and not term.change
+            and len(self.status) == len(self.rows)
+        ):
+            return [replace(stencil, rows=self.rows[stencil.rows]) for stencil in term.stencils]
+        return [self]
 
     def take(self, part: Rows, rows: np.ndarray) -> "Composite":
         first, counts = self.start[:-1][part], self.start[1:][part] - self.start[:-1][part]

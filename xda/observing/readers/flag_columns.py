@@ -90,15 +90,27 @@ def _may_be_flags(name: str, column: Column, names: list[str], value: str) -> bo
 
     Either its heading or its words suggest that, or it is beside the values and mostly 0 or 1.
     """
+    if _words(name) == [*_words(value), "attributes"]:
+        # GHCN's second attribute names the test that a value failed.
+        return any(re.match(r"[^,]*,\w", str(cell)) for cell in pd.unique(column.values))
     topic = topic_of(name, column.attrs, column.values)
+    if topic is Topic.FLAG:
+        return _may_reject(name, column, [other for other in names if other != value])
     beside = topic is None and names.index(name) == names.index(value) + 1 and not column.units
-    if topic is not Topic.FLAG and not (beside and set(some_cells(column.values)) <= set("012349")):
+    if not (beside and set(some_cells(column.values)) <= set("012349")):
         return False
     which, codes, verdicts = _judge(name, column)
-    if topic is Topic.FLAG:
-        return bool((verdicts == Verdict.BAD).any())
     usual = np.isin(codes, ("0", "1"))[which].mean() > 0.5
     return bool(usual and set(codes) <= {*"012349", *ABSENT} and (verdicts == Verdict.BAD).any())
+
+
+def _may_reject(name: str, column: Column, others: list[str]) -> bool:
+    """Whether flags have codes that are bad, or that tell rows apart and may be of the values."""
+    which, _, verdicts = _judge(name, column)
+    own = {word for word in _words(name) if word not in _TESTS}
+    of_another = any(own & set(_words(other)[:1]) for other in others if other != name)
+    unclear = Verdict.UNKNOWN in verdicts and len(np.unique(which)) > 1
+    return Verdict.BAD in verdicts or (unclear and not of_another)
 
 
 def _flags_to_apply(records: Records, roles: dict[str, str]) -> Iterator[tuple[str, bool]]:
@@ -109,10 +121,8 @@ def _flags_to_apply(records: Records, roles: dict[str, str]) -> Iterator[tuple[s
     placing = {*roles.values(), *(n for n, c in columns.items() if is_sea_pressure(n, c))}
     for name in others if flags else [n for n in columns if n not in roles.values()]:
         if name not in placing and _may_be_flags(name, columns[name], list(columns), value):
-            warn(
-                f"{name!r} looks like quality flags, some of them bad, but its heading does not "
-                f"say so, and it was not applied. If they are of {value!r}, call it '{value}_qc'."
-            )
+            _warn_of_unapplied(name, value)
+    rest = [other for other in others if other != value]
     for name in flags:
         declared = "scheme" in columns[name].attrs
         about = columns[name].attrs["flags"] if declared else _subject(name, others)
@@ -120,11 +130,15 @@ def _flags_to_apply(records: Records, roles: dict[str, str]) -> Iterator[tuple[s
             yield name, about == value
         elif about == "":
             yield name, not (declared or _PLACES & set(_words(name)))
-        elif about is None and name != "dart_qc" and Verdict.BAD in _judge(name, columns[name])[2]:
-            warn(
-                f"{name!r} looks like quality flags, some of them bad, but it is not clear of "
-                f"what, so it was not applied. If they are of {value!r}, call it '{value}_qc'."
-            )
+        elif about is None and name != "dart_qc" and _may_reject(name, columns[name], rest):
+            _warn_of_unapplied(name, value)
+
+
+def _warn_of_unapplied(name: str, value: str) -> None:
+    warn(
+        f"{name!r} looks like quality flags, and some may be bad, but it is not clear of what, so "
+        f"it was not applied. If they are of {value!r}, call it '{value}_qc', or filter the table."
+    )
 
 
 def screen(records: Records, request: Request, roles: dict[str, str]) -> tuple[Records, Request]:

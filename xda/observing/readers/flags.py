@@ -40,7 +40,7 @@ _MEANINGS = [
         r"|not (yet )?(evaluated|checked|tested|used|applied|calibrated|performed|assessed)"
         r"|un(checked|evaluated|tested|qualified|used)|interpolat\w*|estimated|changed|modified"
         r"|adjusted|despiked|replicate|chromatographic|real ?time|delayed|provisional|mixed"
-        r"|post recovery|unavailable|reserved|spare",
+        r"|(small|large) wind|post recovery|unavailable|reserved|spare",
         Verdict.USABLE,
     ),
 ]

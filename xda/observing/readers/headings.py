@@ -1,8 +1,13 @@
 """The units that a heading tells without brackets, as in pressure_hPa or 'Temp °F'."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import replace
 
+import pandas as pd
+
+from xda.accounting.contents import some_cells
+from xda.accounting.topics import heading_words
 from xda.grids.units import are_units
 from xda.messages import keyword, warn
 from xda.observing.readers.records import Records
@@ -47,12 +52,24 @@ def split_ending(heading: str) -> tuple[str, str]:
     return heading, ""
 
 
+def owner_of_units(name: str, names: Iterable[str]) -> str | None:
+    """The column whose units another holds by its heading, as depth_units holds those of depth."""
+    stem, _, last = heading_words(name).rpartition(" ")
+    if not stem or last not in ("unit", "units", "uom"):
+        return None
+    return next((other for other in names if heading_words(other) == stem), None)
+
+
 def with_heading_units(records: Records) -> Records:
-    """Give the columns of a table the units that their headings end in. Their names stay."""
+    """Give a table's columns the units that their headings end in, or that another column holds."""
     columns = dict(records.columns)
     for name, column in records.columns.items():
         if not column.units and (units := split_ending(name)[1]):
-            columns[name] = column.described(units=units, **{IMPLIED: 1})
+            columns[name] = columns[name].described(units=units, **{IMPLIED: 1})
+        if (owner := owner_of_units(name, columns)) and not records.columns[owner].units:
+            told = set(some_cells(pd.unique(column.values)))
+            if len(told) == 1 and are_units(*told):
+                columns[owner] = columns[owner].described(units=told.pop())
     return replace(records, columns=columns)
 
 

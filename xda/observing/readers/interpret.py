@@ -120,6 +120,8 @@ def _add_other_columns(
         if name in used:
             continue
         cells = numbers.extra(name)
+        if (metres := spare.station_heights(name, column, numbers)) is not None:
+            cells, column = metres, column.described(units="m")
         if name == "obs" and np.array_equal(cells, range(len(cells))):
             continue
         label = name.replace("/", "_").lstrip("#%._- ") or "unnamed"
@@ -258,7 +260,7 @@ def _errors(
     if (bad := np.isfinite(values) & (errors <= 0)).any():
         remedy = f"Correct it, or give {keyword('error_std')}."
         records.refuse(bad, name, f"but an error must be above zero. {remedy}")
-    doubt_kind_of_error(name, records.columns[name])
+    doubt_kind_of_error(name, records.columns[name], has_units=units is not None)
     if request.units is not None:
         # Those replace the file's word for the values' units, but the errors keep their ratio.
         own = records.columns[roles["value"]].units

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from xda.accounting.contents import ABSENT, is_absent, spelled
+from xda.accounting.topics import is_plainly_id
 from xda.messages import by_front_end, keyword
 from xda.observing.readers.records import Records, Request
 from xda.observing.repeats import factorize
@@ -16,7 +17,7 @@ _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _THOUSANDS = r"[-+]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+(?:{1}\d*)?"
 _GROUPED = {mark: re.compile(_THOUSANDS.format(*map(re.escape, mark))) for mark in (".,", ",.")}
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-IDENTIFIER = re.compile(r"0\d+|\d{16,}")
+_IDENTIFIER = re.compile(r"0\d\w*|\d{16,}")
 _TIDY = str.maketrans(
     {"−": "-", "–": "-", "－": "-", "．": ".", "d": "e"} | dict.fromkeys("\u00a0\u202f\u2009'’")
 )
@@ -75,6 +76,12 @@ def _read_cell(text: str, role: str | None) -> _Cell:
 def reads_as_number(text: str) -> bool:
     """Whether `text` is a number with either decimal mark."""
     return _read_cell(text, None) != (None, None)
+
+
+def are_identifiers(name: str, cells: list[str]) -> bool:
+    """Whether a column's cells would lose their meaning as numbers, as 007 or the gauge 2.10 do."""
+    dotted = is_plainly_id(name) and any(re.fullmatch(r"\d+(\.(?!0$)|[eEdD])\d+", c) for c in cells)
+    return dotted or any(map(_IDENTIFIER.fullmatch, cells))
 
 
 def holds_numbers(values: np.ndarray) -> bool:
@@ -201,8 +208,7 @@ class Numbers:
         if values.dtype.kind != "O" or self.records.columns[name].attrs.get("text"):
             return values
         cells = [str(cell).strip() for cell in pd.unique(values)]
-        # Leading zeros and long runs of digits belong to an identifier.
-        typed = self.records.lines is None or any(map(IDENTIFIER.fullmatch, cells))
+        typed = self.records.lines is None or are_identifiers(name, cells)
         try:
             if not typed:
                 numbers = self.read(name)

@@ -10,13 +10,15 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
+from xda.accounting.contents import as_numbers
 from xda.accounting.ledger import enter, is_account_kept
-from xda.accounting.topics import Topic, heading_words, topic_of
+from xda.accounting.topics import Topic, heading_words, length_in_name, topic_of
+from xda.grids.units import conversion
 from xda.messages import keyword, warn
-from xda.observing.readers.headings import split_ending
+from xda.observing.readers.headings import owner_of_units, split_ending
 from xda.observing.readers.numbers import Numbers, as_text, holds_numbers
 from xda.observing.readers.positions import read_position
-from xda.observing.readers.records import Records
+from xda.observing.readers.records import Column, Records
 from xda.observing.table import column_keyword
 
 _VERTICAL = {"depth", "height", "altitude", "pressure"}
@@ -98,6 +100,22 @@ def _of_a_flight(
     return None
 
 
+def station_heights(name: str, column: Column, numbers: Numbers) -> np.ndarray | None:
+    """A column of the ground's heights, in metres so that tables can be joined. None for another.
+
+    A word among them, such as M, is no height.
+    """
+    if topic_of(name, column.attrs) is not Topic.GROUND or not holds_numbers(column.values):
+        return None
+    if (rule := conversion(column.units or length_in_name(name), "m")) is None:
+        return None
+    heights = numbers.extra(name)
+    if heights.dtype.kind == "O":
+        which, cells = pd.factorize(heights)
+        heights = np.append(as_numbers(list(cells)), np.nan)[which]
+    return heights if rule[0] == 1 else rule[0] * heights
+
+
 def doubt_spare(
     records: Records, table: Mapping[str, object], topics: Mapping[str, Topic | None]
 ) -> None:
@@ -110,11 +128,23 @@ def doubt_spare(
                 "times. If it belongs to them, add it, and name the sum with "
                 f"{column_keyword('time')}."
             )
+        elif topic is Topic.UNITS and (owner := owner_of_units(name, records.columns)):
+            if owner not in topics or topics[owner] is Topic.GROUND:
+                _doubt_units_of(records, owner, name)
         elif topic is Topic.UNITS and "units" not in table and not holds_numbers(values):
             warn(
                 f"The values in {records.source} have no units, but {name!r} looks like units. If "
                 f"they are the values', call that column 'units', or give {keyword('units')}."
             )
+
+
+def _doubt_units_of(records: Records, owner: str, name: str) -> None:
+    if not records.columns[owner].units:
+        warn(
+            f"In {records.source}, {name!r} seems to hold the units of {owner!r}, but they are "
+            "several or are not understood, so they were not used. Convert that column to one of "
+            f"them, and put it in the heading, as in '{owner} (m)'."
+        )
 
 
 def _is_ever_set(values: np.ndarray) -> bool:

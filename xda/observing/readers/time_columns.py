@@ -44,7 +44,7 @@ _SAYS_TIME = re.compile(
 #: Words of a heading that make it the time of something other than the measurement.
 _OF_AN_EVENT = re.compile(
     r"creat|updat|modif|instal|deploy|process|receiv|issu|calib|launch|last|first|analy|load|enter"
-    r"|birth|expir|publi|retriev|since|ref|init|max|min|gust|peak|rise|set\b"
+    r"|gps|j2000|tai|birth|expir|publi|retriev|since|ref|init|max|min|gust|peak|rise|set\b"
 )
 _EDGES = (r"start|begin|\bfrom\b", r"\bend|end\b|stop|\bto\b|until")
 #: Hours ahead of UTC, for the abbreviations that have one meaning. CST, IST and BST have several.
@@ -143,6 +143,8 @@ def read_time(
         # These columns ride along too, so they are not among the pieces.
         with contextlib.suppress(ValueError):
             found = _by_contents(records, numbers, unused, request)
+    elif times.dtype.kind == "M" and "time" not in request.columns:
+        found = _up_to_end(records, numbers, times, unused, request) or found
     _doubt_next_piece(records, pieces, unused)
     if request.date_format != "number" and (records.tabular or "time" not in found):
         _warn_of_unused(records, found.get("time"), unused)
@@ -205,18 +207,47 @@ def _by_contents(
         return times
 
     if len(days) == 2 and len(starts) == len(ends) == 1 and starts != ends and not clocks:
-        start, end = read({"date": starts[0]}), read({"date": ends[0]})
-        # Whole days, such as 1 June to 31 August, include the last.
-        if (whole := end.astype("M8[D]") == end).all() and (start.astype("M8[D]") == start)[
-            whole
-        ].all():
-            end = end + np.timedelta64(int(not np.isin(end, start).any()), "D")
-        if not (end < start).any():
-            span = xr.Variable("obs", (end - start).astype("m8[s]"), {IMPLIED: 1})
-            return {"time": start + (end - start) / 2, TIME_SPAN: span}
+        return _period(read({"date": starts[0]}), read({"date": ends[0]}), records.columns[ends[0]])
     if len(days) == 1 and len(clocks) < 2 and not (starts or ends):
         return {"time": read({"date": days[0]} | ({"time": clocks[0]} if clocks else {}))}
     return {}
+
+
+def _up_to_end(
+    records: Records, numbers: Numbers, times: np.ndarray, names: list[str], request: Request
+) -> dict[str, object]:
+    """The periods that begin at `times`, if a column such as time_end tells where they end."""
+    ends = [
+        name
+        for name in names
+        if re.fullmatch(r"((date|time|datetime) )+end|end( (date|time))+", heading_words(name))
+        and kind_of_time(records.columns[name].values) == "date"
+    ]
+    if len(ends) != 1 or any(re.search(_EDGES[0], heading_words(name)) for name in names):
+        return {}
+    end = _in_utc(records, numbers, {"date": ends[0]}, request)[0]
+    # One end for several times is that of a deployment or a campaign.
+    if end is None or len(pd.unique(end)) < len(pd.unique(times)) or pd.isna(end).any():
+        return {}
+    enter(records.source, {ends[0]: "read as the end of each period"})
+    return _period(times, end, records.columns[ends[0]])
+
+
+def _period(start: np.ndarray, end: np.ndarray, written: Column) -> dict[str, object]:
+    """The middle and the length of each period, whose `end` was `written` in a column."""
+    days = [edge.astype("M8[D]") == edge for edge in (start, end)]
+    with_clock = written.values.dtype.kind != "M" and any(
+        re.search(r":|\d{10}", cell) for cell in some_cells(written.values)
+    )
+    to_the_first = (end.astype("M8[M]") == end).all() and (end > start).all()
+    next_begins = np.isin(end, start).any() and (end > start).all()
+    # Whole days, such as 1 June to 31 August, include the last.
+    if np.all(days) and not ((with_clock and (end > start).all()) or to_the_first or next_begins):
+        end = end + np.timedelta64(1, "D")
+    if (end < start).any():
+        return {}
+    span = xr.Variable("obs", (end - start).astype("m8[s]"), {IMPLIED: 1})
+    return {"time": start + (end - start) / 2, TIME_SPAN: span}
 
 
 def _as_written(

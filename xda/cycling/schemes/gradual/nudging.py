@@ -52,14 +52,19 @@ class NudgingUpdate(Forcing):
         prediction = with_outliers(outliers, self.run.backend.predict(prior, step.predictor, 1.0))
         sizes, network = [len(window.rows) for window in shares.windows], step.predictor.network
         owner = np.repeat(np.arange(len(sizes)), sizes)
-        if derived := [s.name for s in network.stencils if isinstance(s, Composite)]:
+        moved = [
+            plain
+            for one in network.stencils
+            for plain in (one.uncorrected() if isinstance(one, Composite) else [one])
+        ]
+        if derived := [s.name for s in moved if isinstance(s, Composite)]:
             raise ValueError(
                 f"Some observations are averages or functions of {derived[0]!r}, and nudging has "
                 "no covariance to tell which values they should move. Use update='iau'."
             )
         share = np.broadcast_to(shares.each, len(owner))
-        for name in dict.fromkeys(stencil.name for stencil in network.stencils):
-            stencils = [stencil for stencil in network.stencils if stencil.name == name]
+        for name in dict.fromkeys(stencil.name for stencil in moved):
+            stencils = [stencil for stencil in moved if stencil.name == name]
             rate = np.zeros(len(share))
             for stencil in stencils:
                 rate[stencil.rows] = 1 - (1 - self._gain(name)) ** share[stencil.rows]

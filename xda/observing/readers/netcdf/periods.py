@@ -9,7 +9,7 @@ import xarray as xr
 
 from xda.accounting.attributes import with_usual_spelling
 from xda.accounting.ledger import enter
-from xda.grids.periods import bounds_name, method_in_time, stamped_at_edges
+from xda.grids.periods import NOT_MEANS, bounds_name, method_in_time, stamped_at_edges
 from xda.grids.times import is_dated
 from xda.messages import warn
 from xda.observing.readers.dates import with_dates
@@ -28,7 +28,7 @@ def at_periods(
     value, stamps, variables = str(records.value), records.columns[time], data.variables
     method = method_in_time(variables[value], {time})
     declared = any(method_in_time(variable, {time}) for variable in variables.values())
-    if method == "point" or (declared and not method) or not is_dated(stamps.values):
+    if method == "point" or (declared and not method):
         return records
     name, own = bounds_name(time, variables), variables[time]
     if (bounds := variables.get(name)) is None or bounds.size != 2 * own.size:
@@ -53,7 +53,12 @@ def at_periods(
         coding |= bounds.attrs
     start, end = (with_dates(Column(edge, coding)).values for edge in cells.T)
     known = pd.notna(start) & pd.notna(end) & pd.notna(stamps.values)
-    if not is_dated(start[known]):
+    dated = is_dated(stamps.values)
+    if (
+        not known.any()
+        or is_dated(start[known]) != dated
+        or not (dated or start.dtype.kind in "fiu")
+    ):
         return records
     start, end = np.minimum(start[known], end[known]), np.maximum(start[known], end[known])
     slack = (end - start) / 100
@@ -63,10 +68,14 @@ def at_periods(
             "bounds. Correct one of the two."
         )
         return records
-    times, spans = stamps.values.copy(), np.zeros(len(known), "m8[s]")
-    times[known], spans[known] = start + (end - start) / 2, pd.to_timedelta(end - start).round("s")
+    times = stamps.values.astype(stamps.values.dtype if dated else float)
+    spans = np.zeros(len(known), "m8[s]" if dated else float)
+    times[known] = start + (end - start) / 2
+    spans[known] = pd.to_timedelta(end - start).round("s") if dated else end - start
     columns = {time: Column(times, stamps.attrs)}
-    if method in ("", "mean") and (spans >= _SHORTEST).any() and TIME_SPAN not in records.columns:
+    if method in NOT_MEANS:
+        columns[f"{method}_over"] = Column(spans)
+    elif (spans >= _SHORTEST if dated else spans).any() and TIME_SPAN not in records.columns:
         columns[TIME_SPAN] = Column(spans, {IMPLIED: 1})
     enter(records.source, {str(name): "the periods of the means"})
     return replace(records, columns=records.columns | columns)

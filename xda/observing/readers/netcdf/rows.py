@@ -141,7 +141,10 @@ def _index(
     index = dict(zip(measured.dims, np.unravel_index(rows, measured.shape or 1), strict=False))
     _follow_ragged(data, index, request)
     _follow_levels(data, name, coordinates, index, request)
-    index = {dim: np.zeros(len(rows), int) for dim, n in data.sizes.items() if n == 1} | index
+    # A ragged variable's one value is of one cast, where any other single value is of all.
+    ragged = {variable.attrs.get("sample_dimension") for variable in data.variables.values()}
+    single = [dim for dim, size in data.sizes.items() if size == 1 and dim not in ragged]
+    index = {dim: np.zeros(len(rows), int) for dim in single} | index
     listed = np.all([found >= 0 for found in index.values()] or [rows >= 0], axis=0)
     return rows[listed], {dim: found[listed] for dim, found in index.items()}
 

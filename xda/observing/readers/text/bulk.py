@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from xda.observing.readers.names import role_by_name
-from xda.observing.readers.numbers import IDENTIFIER, Numbers, as_text, reads_as_number
+from xda.observing.readers.numbers import Numbers, are_identifiers, as_text, reads_as_number
 from xda.observing.readers.records import Column, Records, Request, find_name
 from xda.observing.readers.text.header import Header
 from xda.observing.repeats import factorize
@@ -114,7 +114,7 @@ def _kinds(sample: Records, request: Request, absent: frozenset[str], mark: str)
         kinds[name] = _TEXT
         if not cells or name.lower() in ("field", "unit", "units"):
             continue
-        if all(map(real.fullmatch, cells)) and not any(map(IDENTIFIER.fullmatch, cells)):
+        if all(map(real.fullmatch, cells)) and not are_identifiers(name, cells):
             whole = all(cell.isdigit() for cell in cells)
             kinds[name] = _WHOLE if whole else _REAL
         elif timed == [name] and request.date_format is None and _STAMP.fullmatch(cells[0]):

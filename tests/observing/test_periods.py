@@ -86,7 +86,7 @@ def test_every_call_that_takes_a_table_at_once_doubts_years_of_it():
     obs = xda.observations("temp", 3.0, error_std=1, x=0.0, time=[MONTHS[0], MONTHS[12]])
     for call in (
         lambda: state.enkf.analyze(obs),
-        lambda: state.impact.degrees_of_freedom(obs),
+        lambda: state.da.degrees_of_freedom(obs),
         lambda: state.da.rmse(obs),
         lambda: state.mean("member").kalman.analyze(obs, covariance=1.0),
     ):

@@ -22,6 +22,7 @@ def read(tmp_path):
         ("valid", "2021-03-04 05:06"),
         ("DateString", "2021_03_04_05_06"),
         ("time", "2021-03-04_05:06:00"),
+        ("'time PST'", "'2021-03-03 21:06:00'"),
         ("Zeitpunkt", "2021-03-04T06:06+01:00"),
     ],
 )
@@ -71,6 +72,7 @@ def test_the_direction_of_degrees(read, headings, place):
     ("text", "keywords", "doubt"),
     [
         ("Time zone: Europe/Oslo\ntime,t\n2021-03-04 05:00,1\n", {}, "Europe/Oslo"),
+        ("Times are in Local Standard Time.\ntime,t\n2021-03-04 05:00,1\n", {}, "Local Standard"),
         ("# scale factor: 0.1\nlon,lat,t\n1,2,155\n", {}, "scale factor"),
         ("# units: degF\nlon,lat,t\n1,2,55\n", {}, "degF"),
         ("time,time_offset,t\n2021-03-04,600,1\n", {}, "time_offset"),
@@ -111,6 +113,16 @@ def test_a_column_may_hold_the_units_of_the_depths(read):
 def test_flags_in_a_table_that_is_built_by_hand_are_named():
     with pytest.warns(xda.XdaWarning, match="'qc' looks like quality flags"):
         xda.observations("t", [1.0, 9], error_std=1, qc=[1, 4])
+
+
+def test_units_may_be_noted_above_the_table(read):
+    text = "# site_elevation_unit : masl\n# t:units : micromol mol-1\nlon lat t\n1 2 400\n"
+    assert read(text, value="t")["units"].item() == "micromol mol-1"
+
+
+def test_the_24th_hour_is_midnight_also_with_a_format(read):
+    obs = read("time,t\n03/04/2021 24:00,1\n", value="t", date_format="%m/%d/%Y %H:%M")
+    assert minutes(obs) == ["2021-03-05T00:00"]
 
 
 def test_nccsv_has_its_attributes_above_the_rows(read):

@@ -153,7 +153,8 @@ def test_argo_takes_values_by_data_mode_and_keeps_good_flags(tmp_path):
             )
             variable[:] = values
             variable.setncatts(attrs[0] if attrs else {})
-    table = xda.read_observations(tmp_path / "argo.nc", field="temp", error_std=0.1)
+    with pytest.warns(xda.LeftOutWarning, match="9 values of 'TEMP' were dropped"):
+        table = xda.read_observations(tmp_path / "argo.nc", field="temp", error_std=0.1)
     assert list(table["value"]) == [1, 1, 2]
     # UNESCO's 1983 formula gives 990.81 m for 1,000 dbar at 30°.
     np.testing.assert_allclose(table["depth"], [0, 990.81, 990.81], atol=0.1)

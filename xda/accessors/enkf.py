@@ -52,6 +52,8 @@ class EnkfAccessor(Accessor):
         static: StaticLike = None,
         anamorphosis: Names | None = None,
         terrain: float | Terrain | None = None,
+        stable: bool = False,
+        max_increment: Mapping[Hashable, float] | None = None,
         rng: Seed | None = None,
     ) -> Labelled:
         """Update the ensemble with observations.
@@ -101,6 +103,12 @@ class EnkfAccessor(Accessor):
             For observations with a ``station_height``: the most metres that a station may be above
             or below the model's ground, by default 500, or an `xda.Terrain`. Temperature and
             pressure are moved to the station's height. False ignores the heights.
+        stable : bool, optional
+            Whether to mix the layers of the sea that the analysis has made statically unstable.
+            That keeps each column's heat and salt.
+        max_increment : mapping, optional
+            For some variables, the most that a member may change, in their own units. Where one
+            would change more, the increments of all members in that cell shrink alike.
         rng : int or numpy.random.Generator, optional
             The seed, for the options that draw random numbers.
 
@@ -148,6 +156,8 @@ class EnkfAccessor(Accessor):
             static=static,
             anamorphosis=anamorphosis,
             terrain=terrain,
+            stable=stable,
+            max_increment=max_increment,
             rng=rng,
         )
         return analyze(self._prior_for(obs), obs, settings)

@@ -40,7 +40,7 @@ def some_cells(values: np.ndarray) -> list[str]:
     first = values[:100]
     if all(map(is_absent, first)):
         first = pd.unique(values)[:100]
-    return [spelled(cell).strip() for cell in first if not is_absent(cell)]
+    return [spelled(cell).strip().strip("'") for cell in first if not is_absent(cell)]
 
 
 def is_clock(text: str) -> bool:

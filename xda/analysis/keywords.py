@@ -199,6 +199,22 @@ def _unusual_terrain(terrain: Terrain | None) -> object:
     return None if terrain.height is None and terrain == Terrain() else terrain
 
 
+def _parse_stable(value: object) -> bool:
+    if not isinstance(value, bool | np.bool_ | None):
+        raise TypeError(f"stable={value!r} is not understood. Give True or False.")
+    return bool(value)
+
+
+def _parse_max_increment(value: object) -> dict[Hashable, float]:
+    given = {} if value is None else value
+    if not isinstance(given, Mapping) or not all(is_number(v) and v > 0 for v in given.values()):
+        raise ValueError(
+            f"{keyword('max_increment')} is {value!r}. Give each variable a number above zero, in "
+            f"its own units, as in {keyword('max_increment', {'temp': 2})}."
+        )
+    return {name: float(most) for name, most in given.items()}
+
+
 def _names(name: str, text: str, metavar: str = "NAME,...", **more: Any) -> Flag:
     return Flag(name, metavar, text, form=Form.NAMES, **more)
 
@@ -296,6 +312,15 @@ KEYWORDS = {row.name: row for row in (
         amount("terrain_limit", "METRES", "Leave out stations further from it. By default 500."),
         amount("lapse_rate", "K_PER_KM", "How the air cools with height. By default 6.5."),
         Flag("terrain_height", "NAME", "The variable with the height of the model's ground."),
+    )),
+    Keyword("stable", parse=_parse_stable, shown=lambda stable: stable or None,
+            stored=lambda stable: stable or None, flags=(
+        switch("stable", "Mix the layers of the sea that the analysis has made unstable."),
+    )),
+    Keyword("max_increment", parse=_parse_max_increment, shown=lambda most: most or None,
+            stored=lambda most: most or None, flags=(
+        Flag("max_increment", "NAME=SIZE", "The most that a member may change.", number,
+             Form.NAMED),
     )),
     Keyword("rng", parse=Streams.from_rng, shown=lambda streams: streams.seed,
             stored=lambda streams: str(streams.seed), flags=(

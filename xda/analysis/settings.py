@@ -44,6 +44,8 @@ class Settings:
     static: Static | None
     anamorphosis: tuple[Hashable, ...]
     terrain: Terrain | None
+    stable: bool
+    max_increment: Mapping[Hashable, float]
     streams: Streams
     #: Whether the user chose the seed.
     seeded: bool

@@ -34,11 +34,11 @@ from xda.analysis.request import AnalysisRequest
 from xda.analysis.settings import Settings
 from xda.analysis.tuning.tuner import Tuner
 from xda.analysis.update.bounds import limits_of
-from xda.analysis.update.groups import make_groups, select_variables, updatable
+from xda.analysis.update.groups import chosen_variables, make_groups, updatable, with_tied
 from xda.analysis.update.updater import Updater
 from xda.forecasting.frame import Arrays
 from xda.grids.detect.roles import require_member_dim
-from xda.grids.fields import require_variables, warn_of_fixed
+from xda.grids.fields import require_variables, warn_of_fixed, warn_of_unknown
 from xda.grids.state import State
 from xda.messages import keyword, listing
 from xda.observing.status import Status
@@ -101,12 +101,13 @@ def _updated_variables(
     """Check the settings against the state. Returns what to update, and any extra members."""
     if settings.static is None:
         require_member_dim(state.dataset)
-    updated = select_variables(state, settings)
+    updated = chosen_variables(state, settings)
     check_combination(settings, len(state.geometry.member_labels), updated)
     if (extra_members := ExtraMembers.plan(state, settings)) is not None:
         updated = extra_members.with_covariance(updated, settings.variables is not None)
     if settings.variables is None:
         warn_of_fixed(table.fields, updated, state.geometry)
+        warn_of_unknown(updated, state.geometry)
     for after in settings.inflation.steps:
         if isinstance(after, AdditiveInflation) and isinstance(after.std, Mapping):
             require_variables(after.std, state.dataset, "The additive inflation")
@@ -150,8 +151,9 @@ class Step:
         """
         updated, extra_members = _updated_variables(state, table, settings)
         local, held = settings.reach, []
+        changed = with_tied(state.geometry, updated, settings)
         if repeated:
-            others = (name for name in updatable(state) if name not in updated)
+            others = (name for name in updatable(state) if name not in changed)
             held = [name for name in others if can_localize(state, [*updated, name], local)]
         predictor, screen, footprints, depth_fields, land, correlation = locate(
             state, table, settings, updated + held, extra_members
@@ -176,7 +178,8 @@ class Step:
             correlation=correlation,
         )
         whole = AnalysisRequest(settings.algorithm, settings.inflation, settings.streams)
-        return cls(predictor, observation_pass, updaters, whole, updated, held, extra_members)
+        held = [name for updater in updaters for name in updater.names if name not in changed]
+        return cls(predictor, observation_pass, updaters, whole, changed, held, extra_members)
 
     def take(self, rows: slice) -> "Step":
         """The step for some of a run's observations."""

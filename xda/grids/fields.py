@@ -21,6 +21,13 @@ Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
 #: Attributes of a variable: the name of its mask, whether analyses skip it unless it is named, and
 #: the variable that it is another time level of.
 MASKED_BY, FIXED, FOLLOWS = "xda_mask", "xda_fixed", "xda_follows"
+#: Attributes that name what a variable is worked out from. docs/model-files.md explains them.
+DEPTH_MEAN_OF, STRETCHED_BY, MOIST = "xda_depth_mean_of", "xda_stretched_by", "xda_moist"
+PROPERTY_OF, SCALES_WITH, DEFAULT = "xda_property_of", "xda_scales_with", "xda_default"
+#: Attributes of a variable that only records a setting, and of one that its profile does not know.
+SETTING, UNKNOWN = "xda_setting", "xda_unknown"
+#: The gas constant of water vapour over that of dry air, as WRF and MPAS have them.
+VAPOUR_OVER_DRY = 461.6 / 287.0
 
 
 def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, ...] | None:
@@ -33,8 +40,12 @@ def parse_names(names: Hashable | Iterable[Hashable] | None) -> tuple[Hashable, 
 
 
 def users_variables(data: xr.Dataset) -> list[Hashable]:
-    """The names of a state's variables, without the one that a run adds for its own use."""
-    return [n for n in data.data_vars if n != RESTART or CARRIED not in data.variables[n].attrs]
+    """The names of a state's variables, without recorded settings and the one that a run adds."""
+    return [
+        name
+        for name, variable in data.data_vars.variables.items()
+        if SETTING not in variable.attrs and (name != RESTART or CARRIED not in variable.attrs)
+    ]
 
 
 def require_variables(names: object, data: xr.Dataset, what: str) -> None:
@@ -121,6 +132,20 @@ def warn_of_fixed(observed: Iterable[str], updated: list[Hashable], geometry: Ge
             f"from being updated. Name what to update with {keyword('variables')}, or remove the "
             "attribute."
         )
+
+
+def warn_of_unknown(updated: list[Hashable], geometry: Geometry) -> None:
+    """Name the variables of a restart that its profile does not know, and what is done to them."""
+    variables = geometry.variables
+    unknown = [name for name in geometry.fields if variables[name].attrs.get(UNKNOWN)]
+    unknown = [name for name in unknown if geometry.member in variables[name].dims]
+    for is_updated, done in ((True, "analysed like any other field"), (False, "left as it is")):
+        if names := [name for name in unknown if (name in updated) == is_updated]:
+            warn(
+                f"The profile {variables[names[0]].attrs[UNKNOWN]!r} does not know "
+                f"{listing(names, 12)}, so each is {done}. To choose, name all that is to be "
+                f"updated with {keyword('variables')}, or list them in a profile of your own."
+            )
 
 
 def perturbable(names: list[Hashable], geometry: Geometry, amount: object) -> list[Hashable]:

@@ -4,7 +4,7 @@ from collections.abc import Hashable
 
 from xda.accounting.topics import topic_of
 from xda.grids.detect.layout import Geometry, Layout
-from xda.grids.fields import MASKED_BY
+from xda.grids.fields import MASKED_BY, SETTING
 from xda.grids.vertical.varying import Varying
 from xda.observing.ids import id_variables
 from xda.observing.quantities.ground import ground_variable
@@ -32,9 +32,13 @@ def state_account(
             found |= dict.fromkeys(id_variables(geometry, dim), f"ids along {dim!r}")
     found |= dict.fromkeys(geometry.forecast.issue, "part of the valid time")
     accounted = {*found, *told, geometry.member, *(layout.name for layout in layouts)}
+    settings = 0
     for name, variable in geometry.variables.items():
-        if name not in accounted and (topic := topic_of(name, variable.attrs)):
+        if SETTING in variable.attrs and name not in accounted:
+            settings += 1
+        elif name not in accounted and (topic := topic_of(name, variable.attrs)):
             found[name] = f"not used, though it looks like {topic.value}"
+    found |= {f"{settings} more": "recorded settings, which are left alone"} if settings else {}
     return {name: use for name, use in found.items() if name not in told}
 
 

@@ -48,19 +48,25 @@ def execute(
     timeout: float | None,
     cancelled: threading.Event,
     inherited: Sequence[int] = (),
+    stdin: Path | None = None,
 ) -> str | None:
     """Run a program to its end, or until it is `cancelled`. Returns what went wrong, if anything.
 
-    It writes its output in the folder `logs`, and keeps the `inherited` files open.
+    It reads the file `stdin`, writes its output in the folder `logs`, and keeps the `inherited`
+    files open.
     """
     deadline, mark = time.monotonic() + (timeout or float("inf")), uuid.uuid4().hex
-    with (logs / "stdout.log").open("wb") as out, (logs / "stderr.log").open("wb") as err:
+    if stdin is not None and not stdin.is_file():
+        return f"could not be started (there is no {stdin} for its standard input)"
+    with contextlib.ExitStack() as stack:
+        err, out = (stack.enter_context((logs / name).open("ab")) for name in LOGS)
+        begun = out.tell()
         try:
             process = subprocess.Popen(
                 command,
                 cwd=folder,
                 env=os.environ | {_MARK: mark},
-                stdin=subprocess.DEVNULL,
+                stdin=stack.enter_context(stdin.open("rb")) if stdin else subprocess.DEVNULL,
                 stdout=out,
                 stderr=err,
                 pass_fds=inherited,
@@ -75,7 +81,7 @@ def execute(
             with contextlib.suppress(subprocess.TimeoutExpired):
                 process.wait(0.1)
         if (status := process.poll()) is None:
-            _cancel_job(logs / "stdout.log")
+            _cancel_job(logs / "stdout.log", begun, command)
             _end_processes(mark, process.pid)
             return (
                 "was stopped"
@@ -100,13 +106,19 @@ def last_words(logs: Path) -> str:
     return "It printed nothing."
 
 
-def _cancel_job(log: Path) -> None:
+def _cancel_job(log: Path, begun: int, command: Sequence[str]) -> None:
     """Cancel a Slurm job, which outlives its ``sbatch --wait`` and would disturb the next."""
     with log.open("rb") as file:
-        job = re.search(rb"^Submitted batch job (\d+)", file.read(4000), re.MULTILINE)
+        file.seek(begun)
+        printed = file.read(4000).decode(errors="replace")
+    job = re.search(r"^Submitted batch job (\d+)(?: on cluster (\S+))?", printed, re.MULTILINE)
+    # With --parsable, sbatch prints the number alone. From any other program that is no job's.
+    if job is None and any(Path(word).name == "sbatch" for word in command):
+        job = re.match(r"(\d+)(?:;(\S+))?$", printed, re.MULTILINE)
     if job and (scancel := shutil.which("scancel")):
+        words = [scancel, *([f"--clusters={job[2]}"] if job[2] else []), job[1]]
         with contextlib.suppress(subprocess.TimeoutExpired):
-            subprocess.run([scancel, job[1].decode()], capture_output=True, timeout=60, check=False)
+            subprocess.run(words, capture_output=True, timeout=60, check=False)
 
 
 def _end_processes(mark: str, pid: int | None = None) -> None:

@@ -248,7 +248,9 @@ def _check_single_level(positions: Positions, layout: Layout, status: np.ndarray
         else single_level(geometry, name, "depth", "height")
     )
     own = 0.0 if level is None else level.depths[0]
-    if max(np.ptp(given), abs(given - own).max() - 0.1 * abs(own)) > NEAR_SURFACE_M:
+    # A sea level's one depth is that of its pressure gauge.
+    away = 0 if any(map(_SEA_LEVEL.match, called)) else abs(given - own).max() - 0.1 * abs(own)
+    if max(np.ptp(given), away) > NEAR_SURFACE_M:
         where = "it has no levels" if level is None else f"its {level.name!r} is {abs(own):g} m"
         warn(
             f"Observations of {positions.field!r} are from {given.min():g} to {given.max():g} m "

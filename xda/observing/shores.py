@@ -121,13 +121,12 @@ class ShoreWatch:
                 "at sea. If both sides are real, drop that variable."
             )
             return
-        land &= values[-1].take(cells) == first
+        land[land] = (values[:, cells[land]] == first[land]).all(axis=0)
         rows = _astride(land, counts)
         if len(values) == 1:
             # One member cannot show that a zero has no spread, so it must stand out.
-            rows &= (~counts | land | (abs(first) > 5)).all(axis=1) | (land & (first != 0)).any(
-                axis=1
-            )
+            stands_out = (~counts | land | (abs(first) > 5)).all(axis=1)
+            rows &= stands_out | (land & (first != 0)).any(axis=1)
         if rows.any():
             code = first[rows][land[rows] & counts[rows]][0]
             warn(

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.settings import Settings
+from xda.analysis.update.column import Columns, Rule, Values
 from xda.grids.detect.layout import Geometry
 from xda.grids.units import conversion
 from xda.grids.values import category_dim
@@ -14,7 +15,6 @@ from xda.grids.vertical.varying import is_thickness
 from xda.messages import listing, warn
 from xda.observing.quantities.finding import canonical
 
-Values = Mapping[Hashable, xr.Variable]
 _HEIGHT, _AREA = "sea_surface_height_above_geoid", "sea_ice_area_fraction"
 _ICE, _SNOW = "sea_ice_volume_per_unit_area", "surface_snow_volume_per_unit_area"
 
@@ -45,10 +45,15 @@ class ColumnSum:
     def names(self) -> list[Hashable]:
         return [self.thickness, *self.heights]
 
-    def __call__(
-        self, before: Values, after: Values, floors: Values, static: Values | None = None
-    ) -> Values:
-        thickness, floor = after[self.thickness], floors[self.thickness]
+    @property
+    def whole(self) -> list[Hashable]:
+        return [self.layers]
+
+    def __call__(self, columns: Columns) -> Values:
+        before, after, static = columns.before, columns.after, columns.static
+        if self.thickness not in columns.limits:
+            return {}
+        thickness, floor = after[self.thickness], columns.limits[self.thickness][0]
         old, new = (v[self.thickness].sum([self.layers], dtype=float) for v in (before, after))
         noise = 8 * np.finfo(thickness.dtype).eps * old.max([self.member])
         steady, past = self._range(old) <= noise, None
@@ -81,39 +86,90 @@ class ColumnSum:
 
 @dataclass(frozen=True)
 class IceCover:
-    """A category has area exactly where it has ice, and has snow only there."""
+    """A category has area exactly where it has ice, and has snow only there.
+
+    The `categories` also stay in the order of their thickness, without which CICE aborts. Where
+    that is lost, each takes the thickness that it had in the member, or else in the ensemble.
+    """
 
     area: Hashable
     ice: Hashable
     snow: tuple[Hashable, ...]
+    categories: Hashable
+    member: Hashable
 
     @property
     def names(self) -> list[Hashable]:
         return [self.area, self.ice, *self.snow]
 
-    def __call__(
-        self, before: Values, after: Values, floors: Values, static: Values | None = None
-    ) -> Values:
-        if self.ice not in after:
+    @property
+    def whole(self) -> list[Hashable]:
+        return [self.categories]
+
+    def __call__(self, columns: Columns) -> Values:
+        before, after = columns.before, columns.after
+        if self.area not in columns.limits:
             return {}
         changed = (after[self.area] != before[self.area]) | (after[self.ice] != before[self.ice])
         gone = changed & ((after[self.area] <= 0) | (after[self.ice] <= 0))
-        return {name: after[name].where(~gone, 0) for name in self.names if name in after}
+        area, ice = (after[name].where(~gone, 0) for name in (self.area, self.ice))
+        had, now = before[self.area].where(before[self.area] > 0), area.where(area > 0)
+        was = before[self.ice] / had
+        if (lost := self._out_of_order(ice / now) & ~self._out_of_order(was)).any():
+            total = had.sum([self.member])
+            thickness = was.fillna((was * had).sum([self.member]) / total.where(total > 0))
+            thickness = thickness.where(~self._out_of_order(thickness + 0 * now), was)
+            gone = gone | (lost & thickness.isnull() & (area > 0))
+            ice = ice.where(~lost, (thickness * area).fillna(ice))
+        new = {**after, self.ice: ice}
+        return {name: new[name].where(~gone, 0) for name in self.names}
+
+    def _out_of_order(self, thickness: xr.Variable) -> xr.Variable:
+        """Where some category is no thicker than one before it. An empty one has NaN."""
+        ordered = thickness.transpose(self.categories, ...)
+        thickest = np.fmax.accumulate(ordered.values[:-1], axis=0)
+        return xr.Variable(ordered.dims[1:], (ordered.values[1:] <= thickest).any(axis=0))
 
 
-Constraint = ColumnSum | IceCover
+@dataclass(frozen=True)
+class IncrementLimit:
+    """No member of a variable changes by more than the `most`.
+
+    Where one would, the increments of all members shrink alike, so that the cell is a blend of its
+    prior and its analysis. That is shared along the `member` dimension, and any `categories`.
+    """
+
+    name: Hashable
+    most: float
+    member: Hashable
+    categories: Hashable | None
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [self.name]
+
+    @property
+    def whole(self) -> list[Hashable]:
+        return [] if self.categories is None else [self.categories]
+
+    def __call__(self, columns: Columns) -> Values:
+        change = columns.increment(self.name)
+        largest = abs(change).max([self.member, *self.whole])
+        limited = columns.before[self.name] + change * (self.most / largest.clip(self.most))
+        return {self.name: columns.after[self.name].where(largest <= self.most, limited)}
 
 
-def constraints_of(
-    geometry: Geometry, names: list[Hashable], settings: Settings
-) -> Iterator[Constraint]:
-    """The constraints among the variables `names`. The first name of each is its main variable."""
+def constraints_of(geometry: Geometry, names: list[Hashable], settings: Settings) -> Iterator[Rule]:
+    """The constraints among the variables `names`."""
     variables, member = geometry.variables, geometry.member
     local = settings.localization
     uneven = settings.inflation.steps or settings.ranks
     uneven = uneven or (local is not None and (local.vertical, local.correlation) != (None, None))
 
     free = list(names)
+    for name, most in settings.max_increment.items():
+        if name in names:
+            yield IncrementLimit(name, most, member, category_dim(variables[name], variables))
     for name in names:
         attrs, dims = variables[name].attrs, set(variables[name].dims)
         if is_thickness(name, attrs) and (vertical := geometry[name].vertical) is not None:
@@ -122,12 +178,14 @@ def constraints_of(
             free = [other for other in free if other not in heights]
             if surfaces or uneven:
                 yield ColumnSum(name, vertical.dim, member, heights, bool(surfaces) and not heights)
-        elif attrs.get("standard_name") == _AREA and category_dim(variables[name], variables):
+        elif attrs.get("standard_name") == _AREA and (
+            categories := category_dim(variables[name], variables)
+        ):
             ice, snow = (
                 [n for n in _beside(geometry, name, q, dims) if n in names] for q in (_ICE, _SNOW)
             )
             if len(ice) == 1:
-                cover = IceCover(name, ice[0], tuple(snow))
+                cover = IceCover(name, ice[0], tuple(snow), categories, member)
                 _warn_of_partly_ranked(cover.names, settings)
                 yield cover
 

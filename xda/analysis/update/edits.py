@@ -69,6 +69,8 @@ def add(
 
 def widen(factor: float, target: Target, region: Region, values: np.ndarray) -> np.ndarray:
     """`values` with their anomalies multiplied by `factor`."""
+    if target.passive:
+        return values
     axis = target.arrangement[0][0]
     # Differences from one member are exact where members are close, and zero where they agree.
     growth = _off_land(target, region, values)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,10 @@ from xda.analysis.localization.depths import field_key
 from xda.analysis.localization.options import Localization, is_limited, permitted
 from xda.analysis.settings import Settings
 from xda.analysis.update.bounds import Limits, limits_of
-from xda.analysis.update.constraints import Constraint, constraints_of
+from xda.analysis.update.column import Rule
+from xda.analysis.update.constraints import constraints_of
+from xda.analysis.update.derived import Derived, Property, derivations
+from xda.analysis.update.stability import stable_column
 from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.fields import free, leader_of, real_cells, require_variables, with_followers
 from xda.grids.horizontal.grid import Grid
@@ -56,6 +59,10 @@ class Target:
         The vertical modes that modulate it, if any.
     spatial
         Whether it is a field, and not a parameter.
+    analysed
+        Whether the ensemble's weights act on it. If not, a rule works it out, or only reads it.
+    passive
+        Whether even its spread is left alone.
     """
 
     name: Hashable
@@ -72,6 +79,8 @@ class Target:
     ranked: bool = False
     modes: np.ndarray | None = None
     spatial: bool = True
+    analysed: bool = True
+    passive: bool = False
 
     @cached_property
     def arrangement(self) -> tuple[list[int], list[int], int]:
@@ -131,7 +140,7 @@ class Group:
     grid: Grid | None
     levels: list[Level]
     local: bool
-    constraints: Sequence[Constraint] = ()
+    constraints: Sequence[Rule] = ()
     correlation: float | None = None
 
     @cached_property
@@ -158,7 +167,24 @@ def updatable(state: State) -> list[Hashable]:
 
 
 def select_variables(state: State, settings: Settings) -> list[Hashable]:
-    """The names of the variables to update."""
+    """The names of the variables that an analysis may change."""
+    return with_tied(state.geometry, chosen_variables(state, settings), settings)
+
+
+def with_tied(geometry: Geometry, names: list[Hashable], settings: Settings) -> list[Hashable]:
+    """The variables `names`, and those that must be updated with them to stay consistent."""
+    tied = (name for rule in _after_analysis(geometry, names, settings) for name in rule.names)
+    return list(dict.fromkeys([*names, *tied]))
+
+
+def _after_analysis(geometry: Geometry, names: list[Hashable], settings: Settings) -> list[Rule]:
+    """The rules that may bring in further variables, in their order."""
+    stable = [stable_column(geometry, names)] if settings.stable else []
+    return [*stable, *derivations(geometry, [*names, *(n for one in stable for n in one.names)])]
+
+
+def chosen_variables(state: State, settings: Settings) -> list[Hashable]:
+    """The names of the variables that the settings ask to update."""
     geometry, data = state.geometry, state.dataset
     member, variables = geometry.member, geometry.variables
     able = [
@@ -169,6 +195,7 @@ def select_variables(state: State, settings: Settings) -> list[Hashable]:
     else:
         require_variables(settings.variables, data, "variables")
         names = with_followers(settings.variables, geometry)
+    require_variables(settings.max_increment, data, "max_increment")
     if not names and able:
         raise ValueError(f"There is nothing to update. Choose variables from {listing(able)}.")
     for name in names or data.data_vars:
@@ -188,30 +215,39 @@ def make_groups(
     settings: Settings,
     modes: Mapping[Hashable, xr.Variable] = {},
 ) -> list[Group]:
-    """Group the variables `names`, which some vertical `modes` may modulate."""
+    """Group the variables `names`, which some vertical `modes` may modulate, and those tied in."""
     geometry, localization = state.geometry, settings.reach
-    bounds = limits_of(settings.bounds, state)
-    constraints = list(constraints_of(geometry, names, settings))
+    bounds, later = limits_of(settings.bounds, state), _after_analysis(geometry, names, settings)
+    derived = {rule.name for rule in later if isinstance(rule, Derived)}
+    derived -= {rule.name for rule in later if isinstance(rule, Property)}
+    analysed = [name for name in names if name not in derived]
+    rules = [*constraints_of(geometry, analysed, settings), *later]
     local: dict[Grid | None, list[Layout]] = {}
     groups = []
 
     def target(layout: Layout, columns: dict[Hashable, int]) -> Target:
-        limits, own_modes = bounds.get(layout.name), modes.get(layout.name)
-        return _target(layout, columns, geometry, settings, limits, own_modes)
+        name = layout.name
+        found = _target(layout, columns, geometry, settings, bounds.get(name), modes.get(name))
+        if name in analysed:
+            return found
+        return replace(found, analysed=False, passive=name not in derived, ranked=False, modes=None)
 
-    def ties(layouts: list[Layout]) -> list[Constraint]:
-        return [one for one in constraints if any(one.names[0] == own.name for own in layouts)]
+    def ties(layouts: list[Layout]) -> list[Rule]:
+        return [one for one in rules if any(one.names[0] == own.name for own in layouts)]
 
-    followers = {name for one in constraints for name in one.names[1:]}
-    for layout in (geometry[name] for name in names):
-        if localization is not None and _is_localized(layout, geometry, localization):
-            local.setdefault(layout.grid, []).append(layout)
-        elif layout.name not in followers:
-            sizes = _independent_sizes(layout, geometry, modulated=bool(modes))
-            tied = [geometry[name] for one in ties([layout]) for name in one.names[1:]]
-            targets = [target(one, sizes) for one in (layout, *tied)]
-            levels = [Level([np.arange(one.arrangement[2]) for one in targets], np.nan, np.nan)]
-            groups.append(Group(targets, sizes, None, levels, False, ties([layout])))
+    for together in _tied_sets(names, rules):
+        layouts = [geometry[name] for name in together]
+        if localization and any(_is_localized(one, geometry, localization) for one in layouts):
+            local.setdefault(layouts[0].grid, []).extend(layouts)
+            continue
+        whole = [dim for rule in ties(layouts) for dim in rule.whole]
+        each = [_independent_sizes(one, geometry, modulated=bool(modes)) for one in layouts]
+        sizes = {d: n for d, n in each[0].items() if d not in whole and all(d in e for e in each)}
+        targets = [target(one, sizes) for one in layouts]
+        rows = [np.arange(one.arrangement[2] * one.analysed) for one in targets]
+        groups.append(
+            Group(targets, sizes, None, [Level(rows, np.nan, np.nan)], False, ties(layouts))
+        )
     for grid, layouts in local.items():
         assert localization is not None
         sizes = dict(zip(grid.dims, grid.shape, strict=True)) if grid is not None else {}
@@ -221,6 +257,15 @@ def make_groups(
         correlation = localization.correlation if grid is None else None
         groups.append(Group(targets, sizes, grid, levels, True, ties(layouts), correlation))
     return groups
+
+
+def _tied_sets(names: list[Hashable], rules: list[Rule]) -> list[list[Hashable]]:
+    """The variables `names` and those of the `rules`, in sets that no rule reaches out of."""
+    sets = {name: [name] for name in (*names, *(name for rule in rules for name in rule.names))}
+    for rule in rules:
+        joined = [name for name in sets if any(name in sets[other] for other in rule.names)]
+        sets |= dict.fromkeys(joined, joined)
+    return list({tuple(together): together for together in sets.values()}.values())
 
 
 def _target(
@@ -287,6 +332,8 @@ def _levels(targets: list[Target], geometry: Geometry, localization: Localizatio
     """Sort the targets' rows into levels, by their depth, time and permitted fields."""
     found: dict[tuple[_Depth | None, float | None, tuple[bool, ...] | None], list[list[int]]] = {}
     for number, target in enumerate(targets):
+        if not target.analysed:
+            continue
         layout = geometry[target.name]
         shape = [target.sizes[dim] for dim in target.row_dims]
         count = math.prod(shape)

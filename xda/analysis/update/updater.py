@@ -22,6 +22,7 @@ from xda.analysis.localization.tiling import (
 from xda.analysis.screened import NOTHING
 from xda.analysis.solution import Solution
 from xda.analysis.update.block import Anomalies, Block, Region
+from xda.analysis.update.column import Columns
 from xda.analysis.update.groups import Group, Level, Target
 from xda.analysis.update.solvers import (
     GlobalSolver,
@@ -110,7 +111,12 @@ class Updater:
             updated = self._by_tile(blocks, region, solution, threads, reference, static)
         else:
             matrix, pairs = increments_of(solution), zip(group.targets, arrays, strict=True)
-            updated = [multiply(target, array, region, matrix, threads) for target, array in pairs]
+            updated = [
+                multiply(target, array, region, matrix, threads)
+                if target.analysed
+                else array.copy()
+                for target, array in pairs
+            ]
         return self._constrained(arrays, updated, region, static) if group.constraints else updated
 
     def _constrained(
@@ -127,13 +133,16 @@ class Updater:
         )
         pairs = zip(targets, static or [None] * len(targets), strict=True)
         past = {t.name: xr.Variable(t.dims, a) for t, a in pairs if a is not None}
-        floors = {
-            t.name: t.limits[0].isel(region, missing_dims="ignore") for t in targets if t.limits
-        }
-        for constraint in self.group.constraints:
-            if constraint.names[0] in floors:
-                for name, values in constraint(before, after, floors, past).items():
-                    after[name].values[...] = values.transpose(*after[name].dims).values
+
+        def part(array: xr.Variable) -> xr.Variable:
+            return array.isel(region, missing_dims="ignore")
+
+        limits = {t.name: list(map(part, t.limits)) for t in targets if t.limits}
+        real = {t.name: part(t.real) for t in targets if t.real is not None}
+        columns = Columns(before, after, region, limits, real, past)
+        for rule in self.group.constraints:
+            for name, values in (rule(columns) if after.keys() >= {*rule.names} else {}).items():
+                after[name].values[...] = values.transpose(*after[name].dims).values
         return updated
 
     def _by_tile(
@@ -148,16 +157,21 @@ class Updater:
         group, priors = self.group, blocks
         if reference is not None:
             priors = [Block(t, a, region) for t, a in zip(group.targets, reference, strict=True)]
-        if not solution.is_empty:
+        if not solution.is_empty and group.levels:
             tiles = self.all_tiles if region is self.whole else list(self._tiles(region))
             if np.count_nonzero(blocks[0].real) < blocks[0].real.size:
                 real = np.any([block.real.any(axis=0) for block in blocks], axis=0)
                 tiles = [tile for found in tiles if len(tile := without_land(found, real))]
             pairs = zip(blocks, static or [None] * len(blocks), strict=True)
-            statics = [None if array is None else block.beside(array) for block, array in pairs]
+            statics = [
+                None if array is None or not block.target.analysed else block.beside(array)
+                for block, array in pairs
+            ]
             update = partial(self._update_tile, blocks, priors, statics, region, solution)
             run_each(update, tiles, threads)
-        if solution.rotation is not None and any((b.real & ~b.changed).any() for b in blocks):
+        if solution.rotation is not None and any(
+            (b.real & ~b.changed).any() for b in blocks if b.target.analysed
+        ):
             warn(
                 "rotate=True mixes the members only where observations reach, so members now "
                 "jump at the edge of that region. Use rotation only if they reach everywhere."

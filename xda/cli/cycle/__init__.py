@@ -58,12 +58,7 @@ def cycle(file: Path, resume: bool, overwrite: bool, dry_run: bool, scheduler: s
     ]
     advice = f"Any complete cycles are kept. Go on with: {shlex.join(again)}"
     with contextlib.ExitStack() as stack:
-        stack.enter_context(spelled_by(as_key))
-        path = existing(file).absolute()
-        stack.enter_context(contextlib.chdir(path.parent))
-        described = RunFile.read(path)
-        if described.top.get("strict", lambda value: isinstance(value, bool), "true or false"):
-            be_strict()
+        described = opened_run(file, stack)
         stack.enter_context(running.cluster(scheduler))
         job = Job(described, stack, resume=resume, overwrite=overwrite, dry=dry_run)
         click.echo(_plan_summary(job))
@@ -80,6 +75,17 @@ def cycle(file: Path, resume: bool, overwrite: bool, dry_run: bool, scheduler: s
         is_relative = "://" not in described.store and not described.store.startswith("~")
         store = file.parent / described.store if is_relative else Location.parse(described.store)
         click.echo(f"Wrote {store}. The members' folders have the last analysis.")
+
+
+def opened_run(file: Path, stack: contextlib.ExitStack) -> RunFile:
+    """Read a run's file. Until `stack` closes, paths count from it and messages name its keys."""
+    stack.enter_context(spelled_by(as_key))
+    path = existing(file).absolute()
+    stack.enter_context(contextlib.chdir(path.parent))
+    described = RunFile.read(path)
+    if described.top.get("strict", lambda value: isinstance(value, bool), "true or false"):
+        be_strict()
+    return described
 
 
 def _tell_progress(line: str) -> None:

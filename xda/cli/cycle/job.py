@@ -39,6 +39,7 @@ from xda.models.base import stamped
 from xda.models.program.files import times_of
 from xda.models.program.members import Members
 from xda.models.program.model import Program
+from xda.models.program.setup import COMMANDS
 from xda.models.program.words import filled
 from xda.models.program.work import WorkFolder
 from xda.run_names import RESTART
@@ -51,6 +52,8 @@ class Job:
     ----------
     done
         The number of cycles in the archive that it resumes.
+    first_files
+        Each member's restart files for the start.
     """
 
     def __init__(
@@ -74,12 +77,12 @@ class Job:
         work, self._resumed = self._work_folder(archive is not None, dry), stored is not None
         self.members = members = Members(file.folders, file.setup, file.reading, work)
         timeline = self._timeline(self._resumed)
-        self._first = members.first_files(timeline, self._resumed)
+        self.first_files = members.first_files(timeline, self._resumed)
         self._start, self._times = timeline.origin, analysis_times(file.top, timeline.origin)
         with file.model.blamed("dt"):
             timeline.instants(self._times, "the analyses")
         self._check_words(timeline)
-        opened = self._opened(self._first)
+        opened = self._opened(self.first_files)
         self.keywords = self._keywords(opened)
         self._smoother, self._update, self._scheme = scheme_of(file.analysis)
         self.ensemble = self._marked(opened)
@@ -159,7 +162,14 @@ class Job:
         leg = Leg(timeline.start, timeline.instants(self._times)[0], 0)
         for number, folder in enumerate(members.folders):
             words = members.words(number, timeline, leg)
-            recipe.command_in(folder.path, words)
+            for key in (key for key in COMMANDS if getattr(recipe, key)):
+                recipe.command_in(folder.path, words, key)
+            stdin = filled(recipe.stdin, words, "model.stdin")
+            if stdin and not (stdin in recipe.templates or (folder.path / stdin).is_file()):
+                raise FileNotFoundError(
+                    f"model.stdin: {folder.path} has no {stdin}. Put it there, or make it from one "
+                    "of model.templates."
+                )
             recipe.texts(words)
             for slot in members.slots:
                 filled(slot.written, words, slot.key)
@@ -216,7 +226,7 @@ class Job:
         if (static := keywords["static"]) is not None:
             members = choose_route(static.history).prepared(static.history)
             keywords["static"] = dataclasses.replace(static, history=members)
-        for key in ("bounds", "anamorphosis"):
+        for key in ("bounds", "anamorphosis", "max_increment"):
             with table.blamed(key):
                 require_variables(keywords[key] or (), ensemble, "It")
         with table.blamed("variables"):
@@ -252,7 +262,7 @@ class Job:
 
     def run(self, tell: Callable[[str], object]) -> xr.DataTree:
         """Go through the cycles. `tell` gets a line for each forecast."""
-        copies = self.members.adopt(self._first, self._resumed)
+        copies = self.members.adopt(self.first_files, self._resumed)
         with warnings.catch_warnings():
             # All that is odd about these files has been said of their originals.
             warnings.simplefilter("ignore", XdaWarning)

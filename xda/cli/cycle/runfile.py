@@ -23,7 +23,7 @@ from xda.keywords import is_number
 from xda.messages import listing
 from xda.model_files.profiles.catalogue import named
 from xda.models.program.files import Reading
-from xda.models.program.setup import ModelSetup
+from xda.models.program.setup import COMMANDS, ModelSetup
 from xda.observing.readers.decoding import as_utf8
 from xda.observing.readers.unpack import Source
 from xda.perturbing.model_error import ModelError
@@ -211,6 +211,8 @@ def _model_setup(model: Keys, here: Path) -> ModelSetup:
             "dt", lambda v: isinstance(v, str) or is_number(v), 'a time step, such as "20min"'
         ),
         model.get("step", lambda v: type(v) is int, "the number of steps before the start", 0),
+        model.text("stdin", "the name of a file in a member's folder", ""),
+        *(model.command(key) if key in model.entries else () for key in COMMANDS[1:]),
     )
 
 

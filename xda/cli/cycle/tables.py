@@ -110,7 +110,8 @@ class Keys:
             if any(set(word) <= set("<>|&;") or word.startswith("$") for word in bare):
                 raise ValueError(
                     "no shell reads the command, so it cannot redirect, chain or expand. Its "
-                    "output is logged anyway. For the rest, run a script."
+                    "output is logged anyway, and model.stdin is its input. For the rest, run a "
+                    "script."
                 )
             return shlex.split(given)
 

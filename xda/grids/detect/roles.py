@@ -30,8 +30,9 @@ _NAMES: dict[Role, str] = {
     "x": rf"x({_SUFFIX}|[cfghqtuv])|(utm_?)?easting",
     "y": rf"y({_SUFFIX}|[cfghqtuv])|(utm_?)?northing",
 }
+# ROMS calls its true positions grid_longitude_at_cell_center and so on.
 _ROTATED = re.compile(
-    r"grid_(longitude|latitude)(_\w+)?|s?r(lon|lat)(_?[uv]|_\d+)?"
+    r"grid_(longitude|latitude)(?!_at_cell)(_\w+)?|s?r(lon|lat)(_?[uv]|_\d+)?"
     r"|(staggered )?rot(ated)?[ _]?(lon|lat)(gitude|itude)?([ _].*)?"
     r"|(staggered )?(longitude|latitude) in (the )?rotated.*"
 )

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
@@ -173,6 +174,11 @@ def recognised(datasets: Iterable[xr.Dataset]) -> Profile:
     return PLAIN
 
 
+def _squeezed(text: object) -> str:
+    """Text in lower case, with each run of spaces and line breaks as one space."""
+    return re.sub(r"\s+", " ", str(text).lower())
+
+
 def holds(
     when: When,
     data: xr.Dataset,
@@ -195,7 +201,7 @@ def holds(
 
     def agrees(found: object, wanted: object) -> bool:
         if isinstance(wanted, str):
-            return found is not None and fnmatchcase(str(found).lower(), wanted.lower())
+            return found is not None and fnmatchcase(_squeezed(found), _squeezed(wanted))
         return np.array_equal(np.ravel(np.asarray(found)), [wanted])  # type: ignore[arg-type]
 
     def met(key: str, wanted: object) -> bool:

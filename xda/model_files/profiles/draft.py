@@ -7,6 +7,7 @@ import xarray as xr
 
 from xda.grids.detect.placing import same_throughout
 from xda.grids.detect.roles import find_member_dim, role_of_name
+from xda.grids.fields import SETTING
 from xda.messages import keyword, listing
 from xda.model_files.profiles.schema import Names, Profile
 
@@ -135,7 +136,9 @@ class LabelledDraft:
         attrs = {key: value for key, value in self.data.attrs.items() if key != DOUBTS}
         attrs |= {MODEL: self.profile.name}
         attrs |= {DOUBTS: "\n".join(self.doubts)} if self.doubts else {}
-        result = xr.Dataset(self.variables, attrs=attrs)
+        # Recorded settings come last, so that the fields are the first that a user sees.
+        last = sorted(self.variables.items(), key=lambda entry: SETTING in entry[1].attrs)
+        result = xr.Dataset(dict(last), attrs=attrs)
         result.encoding = self.data.encoding
         return result.set_coords([name for name in self.variables if name in self.coords])
 

@@ -10,13 +10,14 @@ import xarray as xr
 
 from xda.files import PathLike, matching, open_labelled, without_default_fill
 from xda.grids.detect.roles import role_of, role_of_name
-from xda.grids.fields import FIXED, FOLLOWS, MASKED_BY
+from xda.grids.fields import MASKED_BY
 from xda.grids.units import without_pint
 from xda.messages import keyword, listing, warn
 from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, holds, marked, named, recognised
 from xda.model_files.profiles.draft import DOUBTS, MODEL, Dims, LabelledDraft, set_labels
 from xda.model_files.profiles.levels import label_levels
 from xda.model_files.profiles.masks import mask_all
+from xda.model_files.profiles.periods import mark_periods
 from xda.model_files.profiles.plain_hdf5 import is_plain_hdf5
 from xda.model_files.profiles.positions import (
     ROLES,
@@ -26,6 +27,7 @@ from xda.model_files.profiles.positions import (
 )
 from xda.model_files.profiles.schema import Names, Profile
 from xda.model_files.profiles.times import at_present, date_all
+from xda.model_files.profiles.updates import mark_updates
 
 Grids = PathLike | xr.Dataset | Iterable[PathLike | xr.Dataset]
 
@@ -159,8 +161,8 @@ def label_draft(draft: LabelledDraft) -> xr.Dataset:
             f"sizes {listing(dict(grid.sizes) for grid in grids)}. Give {profile.grid}, or "
             "name its variables in a profile."
         )
-    _mark_periods(draft)
-    _mark_updates(draft)
+    mark_periods(draft)
+    mark_updates(finder)
     return draft.dataset()
 
 
@@ -200,29 +202,6 @@ def _borrow_statics(finder: SiteFinder) -> None:
                 name = draft.add(found[0], fitted)
                 if user in finder.pairs:
                     name_coordinates(draft.variables[name], finder.pairs[user])
-
-
-def _mark_periods(draft: LabelledDraft) -> None:
-    for dims, when in draft.profile.periodic.items():
-        for dim in Names(dims.split()).among(draft.variables):
-            values = draft.variables[dim].values
-            if len(values) > 1 and holds(when, draft.data, None, draft.grids):
-                seam = (values[1] - values[0] + values[-1] - values[-2]) / 2
-                set_labels(
-                    draft.variables[dim], {"modulo": float(abs(values[-1] - values[0] + seam))}
-                )
-
-
-def _mark_updates(draft: LabelledDraft) -> None:
-    profile, variables = draft.profile, draft.variables
-    for name in draft.fields:
-        if (leader := profile.follows.get(str(name))) in variables:
-            shared = {k: v for k, v in variables[leader].attrs.items() if k == "xda_bounds"}
-            set_labels(variables[name], shared | {FOLLOWS: leader})
-        else:
-            leader = str(name)
-        if profile.fixed.match(leader) or (profile.updated and not profile.updated.match(leader)):
-            set_labels(variables[name], {FIXED: variables[name].attrs.get(FIXED, 1)})
 
 
 def _borrow_coordinates(

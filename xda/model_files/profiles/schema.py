@@ -6,6 +6,15 @@ from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from typing import Any, NoReturn
 
+from xda.grids.fields import (
+    DEFAULT,
+    DEPTH_MEAN_OF,
+    FIXED,
+    MASKED_BY,
+    PROPERTY_OF,
+    SCALES_WITH,
+    STRETCHED_BY,
+)
 from xda.grids.vertical.varying import FORMULAS
 from xda.keywords import is_number
 from xda.messages import listing, suggestion
@@ -119,6 +128,7 @@ class Point:
     filled: Names = _key(_names, NO_NAMES)
     bottom: Names = _key(_names, NO_NAMES)
     static: Names = _key(_names, NO_NAMES)
+    thickness: Names = _key(_names, NO_NAMES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,6 +156,11 @@ class Labels:
     attrs: dict[str, object] = _key(_table(lambda value, key: value), {})
 
 
+#: xda's own attributes that name another variable, and its others.
+_NAMING = (MASKED_BY, DEPTH_MEAN_OF, STRETCHED_BY, PROPERTY_OF, SCALES_WITH)
+_OTHERS = ("xda_add", "xda_doubt", FIXED, DEFAULT)
+
+
 def _labels(value: object, key: str) -> Labels:
     if not isinstance(value, Mapping):
         _refuse(key, value, "a table of attributes")
@@ -156,10 +171,10 @@ def _labels(value: object, key: str) -> Labels:
             limits = attrs[name] = [*map(float, _several(_number)(entry, f"{key}.{name}"))]
             if len(limits) != 2 or not limits[0] <= limits[1]:
                 _refuse(f"{key}.{name}", entry, "[lower, upper], with inf for none")
-        elif name in ("standard_name", "units", "xda_mask"):
+        elif name in ("standard_name", "units", *_NAMING):
             _text(entry, f"{key}.{name}")
-        elif str(name).startswith("xda_") and name not in ("xda_add", "xda_fixed", "xda_doubt"):
-            known = ("xda_add", "xda_bounds", "xda_doubt", "xda_fixed", "xda_mask")
+        elif str(name).startswith("xda_") and name not in _OTHERS:
+            known = sorted(["xda_bounds", *_NAMING, *_OTHERS])
             raise ValueError(
                 f"The profile has the unknown key {f'{key}.{name}'!r}. xda's own attributes are "
                 f"{listing(known)}."
@@ -182,7 +197,8 @@ class Time:
     """Where the time is, if not in a CF coordinate."""
 
     variable: Names = _key(_names, needed=True)
-    format: str | None = _key(_choice("text", "day as %Y%m%d.%f"), None)
+    format: str | None = _key(_choice("text", "day as %Y%m%d.%f", "days"), None)
+    milliseconds: Names = _key(_names, NO_NAMES)
     calendar: Names = _key(_names, NO_NAMES)
 
 
@@ -225,6 +241,10 @@ class Profile:
     categories: Names = _key(_names, NO_NAMES)
     fixed: Names = _key(_names, NO_NAMES)
     updated: Names = _key(_names, NO_NAMES)
+    analysed: Names = _key(_names, NO_NAMES)
+    settings: Names = _key(_names, NO_NAMES)
+    restart: When = _key(_when)
+    proven: bool = _key(_switch, False)
     rename: dict[str, str] = _key(_table(_text), {})
     constants: dict[str, Constant] = _key(_table(_record(Constant)), {})
     time: Time | None = _key(_record(Time), None)

@@ -11,7 +11,7 @@ from xda.messages import warn
 from xda.model_files.profiles.catalogue import holds
 from xda.model_files.profiles.draft import LabelledDraft
 from xda.model_files.profiles.plain_hdf5 import with_dimensions
-from xda.model_files.profiles.schema import Profile
+from xda.model_files.profiles.schema import Profile, Time
 
 _STAMP = re.compile(r"\s*(\d+)-(\d+)-(\d+)[_T ](\d+)[:.](\d+)[:.](\d+)")
 
@@ -66,11 +66,26 @@ def date_all(draft: LabelledDraft) -> None:
             draft.add(name, stamps)
             return
         named = (str(draft.data.attrs[key]) for key in rule.calendar.among(draft.data.attrs))
-        dates = _dates(stamps, rule.format, next(named, "standard"))
+        if rule.format == "days":
+            dates = _from_days(stamps, draft, rule)
+        else:
+            dates = _dates(stamps, rule.format, next(named, "standard"))
         if dates is not None:
             # Another coordinate with the same times would go stale in a run.
             draft.coords -= {n for n in draft.coords if draft.variables[n].dims == stamps.dims}
             draft.add(stamps.dims[0], xr.Variable(stamps.dims, dates), standard_name="time")
+
+
+def _from_days(days: xr.Variable, draft: LabelledDraft, rule: Time) -> np.ndarray | None:
+    """Dates from whole days and the milliseconds beside them. None if they count from no date."""
+    if not re.search(r"since \d{4}-", str(days.attrs.get("units", days.encoding.get("units")))):
+        return None
+    dates = xr.decode_cf(xr.Dataset({"days": days}))["days"].values
+    for name in rule.milliseconds.among(draft.variables)[:1]:
+        within = draft.variables[name].isel({draft.member: 0}, missing_dims="ignore").values
+        if dates.dtype.kind == "M" and within.dtype.kind in "iuf":
+            return np.asarray(dates + within.astype("m8[ms]"))
+    return None
 
 
 def _dates(stamps: xr.Variable, spelling: str, calendar: str) -> np.ndarray | None:

@@ -16,10 +16,12 @@ from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.outside import OutsideModel, Record
 from xda.forecasting.timeline import Instant, Leg, Timeline
 from xda.messages import listing, warn
-from xda.models.process import LOGS, NETCDF, execute, last_words, side_by_side, spelled
+from xda.models.process import LOGS, NETCDF, last_words, side_by_side, spelled
+from xda.models.program.commands import Commands
 from xda.models.program.files import elapsed, times_of, values_of
 from xda.models.program.members import Members
 from xda.models.program.output_records import records_fault, records_of
+from xda.models.program.uptake import ignored_fields, record_at_start
 from xda.models.program.words import Words, filled
 from xda.run_names import RESTART
 from xda.threads import available_threads
@@ -123,14 +125,16 @@ class Program(OutsideModel):
                 since = self._time_in(self._place(own, number, words))
                 del own
             members.write_templates(number, words)
-            patterns, watched = [*results, *history, *output], [] if self._forecasts else ["**/*"]
-            before = folder.stamps([*patterns, *watched])
-            members.occupy(number, patterns)
             stop = re.sub(r"[-:]", "", spelled(words["stop"]))
             to = members.work.emptied("output", stop, members.labels[number])
             members.work.record(to, logs := [to / name for name in LOGS])
-            command = setup.command_in(folder.path, words)
-            fault = execute(command, folder.path, to, setup.timeout, cancelled, lock)
+            commands = Commands(setup, folder.path, words, to, cancelled, lock)
+            fault = commands.after_analysis()
+            folder.note_as_left([*folder.note["inputs"], *setup.templates])
+            patterns, watched = [*results, *history, *output], [] if self._forecasts else ["**/*"]
+            before = folder.stamps([*patterns, *watched])
+            members.occupy(number, patterns)
+            fault = fault or commands.forecast()
             if fault and cancelled.is_set():
                 return None
             found = [folder.written([pattern], before) for pattern in results]
@@ -141,6 +145,8 @@ class Program(OutsideModel):
                 fault = fault or self._fault(arrays, number, members.opened(new), since, leg)
                 fault = fault or self._records_fault(arrays, number, records)
                 stalled = not fault and _is_same_time(self._time_in(new), since)
+                if records and not fault and not number:
+                    self._warn_of_ignored(self._own(arrays, number), records, since)
             if fault:
                 kept = members.set_aside(number, to)
                 raise ModelFailure(
@@ -155,6 +161,22 @@ class Program(OutsideModel):
             records = folder.move(folder.written(history, before), to)
             members.work.record(to, [*logs, *records, *members.tidy(number, to)])
         return ForecastFiles(restart, records, since, stalled)
+
+    def _warn_of_ignored(self, own: Arrays, records: list[Path], since: xr.Variable | None) -> None:
+        """Warn of fields whose history, at the start, lacks the increment that they were given."""
+        members, described = self.members, self.frame.template(range(1)).variables
+        like = {name: described[name].copy(data=own[name]) for name in self.frame.floats}
+        if not (start := record_at_start(members, records, since, not self.timeline.plain, like)):
+            return
+        files = members.opened(members.restarts.files(own[RESTART].item()))
+        with members.reading.member(files) as data:
+            forecast = {name: values_of(data, name, like[name]) for name in start}
+        for name in ignored_fields(forecast, own, start):
+            warn(
+                f"By its history, the model started from less than half of the increment of "
+                f"{name!r}. If it works that field out from others, leave it out of "
+                "analysis.variables. If not, find the cause with xda check."
+            )
 
     def _time_in(self, files: list[Path]) -> xr.Variable | None:
         """The time on the model's own clock in a set of restart files, if they have one."""
@@ -276,10 +298,24 @@ class Program(OutsideModel):
     def leave(self, arrays: Arrays, when: Instant) -> None:
         for number, folder in enumerate(self.members.folders):
             words = self.members.words(number, self.timeline, Leg(when, when, 0))
-            with folder.locked(self.setup.timeout):
+            with folder.locked(self.setup.timeout) as lock:
                 self.members.tidy(number)
                 self._place(self._own(arrays, number), number, words)
+                fault = self.setup.after_analysis and self._after_last(number, words, lock)
                 self.members.release(number, spelled(words["start"]))
+            if fault:
+                raise ModelFailure(f"Member {self.members.labels[number]} {fault}")
+
+    def _after_last(self, number: int, words: Words, lock: Sequence[int]) -> str | None:
+        """Run the user's command for the last analysis, which no forecast follows."""
+        members, folder = self.members, self.members.folders[number]
+        to = members.work.emptied("output", "last", members.labels[number])
+        members.work.record(to, logs := [to / name for name in LOGS])
+        commands = Commands(self.setup, folder.path, words, to, threading.Event(), lock)
+        fault = commands.after_analysis()
+        members.work.record(to, logs)
+        folder.note_as_left(folder.note["inputs"])
+        return fault and f"{fault}, after the last analysis. {last_words(to)}"
 
 
 def _is_same_time(one: xr.Variable | None, other: xr.Variable | None) -> bool:

@@ -12,6 +12,9 @@ from xda.grids.times import Duration
 from xda.messages import suggestion
 from xda.models.program.words import Words, filled
 
+#: The keys that hold a command.
+COMMANDS = ("command", "before_analysis", "after_analysis")
+
 
 @dataclass(frozen=True)
 class ModelSetup:
@@ -39,10 +42,13 @@ class ModelSetup:
     timeout: float | None = None
     dt: Duration | None = None
     step: int = 0
+    stdin: str = ""
+    before_analysis: Sequence[str] = ()
+    after_analysis: Sequence[str] = ()
 
-    def command_in(self, folder: Path, words: Words) -> list[str]:
+    def command_in(self, folder: Path, words: Words, key: str = "command") -> list[str]:
         """The filled command. A program's path counts from the member's folder, or from `here`."""
-        program, *arguments = (filled(part, words, "model.command") for part in self.command)
+        program, *arguments = (filled(part, words, f"model.{key}") for part in getattr(self, key))
         path = Path(program).expanduser()
         places = [folder / path, self.here / path] if os.sep in program else [program]
         if os.sep in program and os.path.normpath(program) in self.templates:
@@ -52,7 +58,7 @@ class ModelSetup:
             remedy = (
                 f"Make {beside[0]} executable, and give it as ./{path}." if beside else "Check it."
             )
-            raise FileNotFoundError(f"model.command: there is no executable {program!r}. {remedy}")
+            raise FileNotFoundError(f"model.{key}: there is no executable {program!r}. {remedy}")
         return [str(Path(found).absolute()), *arguments]
 
     def texts(self, words: Words) -> dict[str, bytes]:

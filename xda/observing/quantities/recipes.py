@@ -27,6 +27,7 @@ SYNONYMS = {
     "sea_water_salinity": _PRACTICAL,
     "sea_surface_height": _HEIGHT,
     "sea_surface_elevation": _HEIGHT,
+    "sea_surface_height_above_geopotential_datum": _HEIGHT,
     "sea_surface_height_above_sea_level": _ANOMALY,
     "sea_level_anomaly": _ANOMALY,
     "grid_eastward_wind": "x_wind",

@@ -207,7 +207,7 @@ def read_times(records: Records, numbers: Numbers, name: str, request: Request) 
     if counted or (request.date_format is None and _counts_from_1970(name, values)):
         return _from_numbers(records, numbers, name, request)
     which, distinct = pd.factorize(values)
-    texts = [spelled(cell).strip()[: LONGEST_TIME + 1] for cell in distinct]
+    texts = [spelled(cell).strip().strip("'")[: LONGEST_TIME + 1] for cell in distinct]
     if request.date_format is None and texts and _without_decimals(texts[0]) != texts[0]:
         texts = list(map(_without_decimals, texts))
     given = np.array([text.lower() not in numbers.absent for text in texts], bool)
@@ -226,7 +226,9 @@ def read_times(records: Records, numbers: Numbers, name: str, request: Request) 
             records.refuse(np.append(bad, False)[which], name, problem)
 
     if request.date_format is not None:
-        times = _convert(texts, request.date_format)
+        # Midnight may be written as the 24th hour of the day before.
+        late = np.array([" 24:00" in text for text in texts], "m8[D]")
+        times = _convert([t.replace(" 24:00", " 00:00") for t in texts], request.date_format) + late
         refuse(given & np.isnat(times), f"which does not fit {request.date_format!r}.")
         return np.append(times, np.array("NaT", times.dtype))[which]
     # pandas would also take a bare year or 2020.5 for a date.

@@ -115,7 +115,7 @@ def find_name(wanted: str, names: Iterable[str]) -> str | None:
 
 def plain(name: str) -> str:
     """A name in lower case, with underscores between its words."""
-    return "_".join(name.lower().replace("-", " ").split())
+    return "_".join(name.lower().strip("'").replace("-", " ").split())
 
 
 class Note(NamedTuple):

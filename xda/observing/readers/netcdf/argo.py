@@ -6,7 +6,7 @@ import xarray as xr
 from xda.accounting.attributes import with_usual_spelling
 from xda.grids.units import conversion, scale_between
 from xda.grids.vertical.levels import depth_from_sea_pressure
-from xda.messages import keyword, warn
+from xda.messages import keyword, tell_left_out, warn
 from xda.observing.readers.dates import with_dates
 from xda.observing.readers.flags import code_of, distinct_codes
 from xda.observing.readers.netcdf.cells import cells_of
@@ -82,6 +82,12 @@ def read_argo(data: xr.Dataset, request: Request) -> Records:
             keep &= good(key)
     if not keep.any() and np.isfinite(values).any():
         warn(f"No value of {parameter} in {request.source} has the flags {', '.join(accepted)}.")
+    elif request.qc is None and (dropped := int((np.isfinite(values) & ~keep).sum())):
+        tell_left_out(
+            f"{dropped} values of {parameter!r} were dropped, because their flags, or those of "
+            "their place or time, are not 1 or 2. To choose the flags to keep, give "
+            f"{keyword('qc')}."
+        )
 
     def converted(key: str, units: str) -> float:
         stated = data.variables[names[key]].attrs.get("units")

@@ -30,6 +30,7 @@ from xda.observing.readers.text.preamble import (
     NCCSV_START,
     notes_in,
     with_nccsv_attributes,
+    with_noted_attributes,
 )
 from xda.observing.readers.unpack import Source
 
@@ -57,7 +58,8 @@ def read_text(source: Source, request: Request) -> Records:
         records = read_in_bulk(raw, header, _tabulate(source.name, first, header, request), request)
     if records is None:
         records = _tabulate(source.name, [*first, *lines], header, request, remark=True)
-    records = replace(records, notes=() if header.dialect else notes_in(above))
+    if not header.dialect:
+        records = with_noted_attributes(replace(records, notes=notes_in(above)), above)
     return refine(with_nccsv_attributes(records, above) if is_nccsv else records, request, above)
 
 

@@ -210,6 +210,7 @@ def is_units_row(row: Sequence[str], header: list[str]) -> bool:
 
 def name_columns(headings: list[str], where: str, request: Request) -> list[tuple[str, str]]:
     """A unique name for each column, and its units. A column with no heading gets ""."""
+    headings = [re.sub(r"^'([^']+)'$", r"\1", heading) for heading in headings]
     split = [split_units(heading) for heading in headings]
     count, found, owner = Counter(name for name, _ in split), dict[str, None](), ""
     named: list[tuple[str, str]] = []

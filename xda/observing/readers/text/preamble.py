@@ -9,6 +9,7 @@ import numpy as np
 
 from xda.accounting.attributes import number_in
 from xda.accounting.contents import looks_like_date
+from xda.grids.units import are_units
 from xda.observing.readers.records import Column, Note, Records
 
 #: How ERDDAP's NCCSV begins, and the line after its rows.
@@ -16,10 +17,12 @@ NCCSV_START, NCCSV_END = b"*GLOBAL*", rb"\*END_DATA\*"
 _KEY_AND_TEXT = re.compile(
     r"[#%/*!\s\"]*([^\W\d][^:=,;\t]{0,60}?)\"?\s*[:=,;\t][\s,;:=]*(\S.{0,100})"
 )
+_NOTED_UNITS = re.compile(r"[#%!\s]*(\w+):units ?[:=] ?\"?([^\"]{1,40}?)\"?[ ;\r\n]*")
+_LOCAL_TIME = re.compile(r"local (standard |solar |daylight )?time", re.I)
 _KEYS = {
     "time": r"(.* )?(date|time|timestamp|datetime|datum)( .*)?",
     "zone": r"(.* )?(time ?zone|tz|utc offset|zeitzone|tijdzone)( .*)?",
-    "units": r"(.* )?(units?|einheit|eenheid)",
+    "units": r"((value|data|parameter|result|measurement) )?(units?|einheit|eenheid)",
     "missing": r"(.* )?(missing|fill ?value|no ?data)( .*)?",
     "scale": r"(.* )?(scal(e|ing) factor|multiplier)",
 }
@@ -45,7 +48,19 @@ def notes_in(above: Sequence[str]) -> tuple[Note, ...]:
         dated = looks_like_date(text) or re.match(r"\d{4} \d\d \d\d ", text)
         if kind and (kind != "time" or (dated and not re.search(_OF_THE_FILE, key))):
             notes.append(Note(kind, match[1].strip(), text))
+    for line in above[:-1][:500]:
+        if match := _LOCAL_TIME.search(line[:300]):
+            notes.append(Note("zone", "a line above the table", match[0]))
     return tuple(notes)
+
+
+def with_noted_attributes(records: Records, above: Sequence[str]) -> Records:
+    """Give the columns the units that lines such as "# value:units : ppm" tell."""
+    columns = dict(records.columns)
+    for match in filter(None, map(_NOTED_UNITS.fullmatch, above[:500])):
+        if match[1] in columns and not columns[match[1]].units and are_units(match[2]):
+            columns[match[1]] = columns[match[1]].described(units=match[2])
+    return replace(records, columns=columns)
 
 
 def with_nccsv_attributes(records: Records, above: Sequence[str]) -> Records:

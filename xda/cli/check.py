@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import click
+import numpy as np
 import xarray as xr
 
 from xda.analysis.settings import Settings
@@ -160,7 +161,7 @@ def _shares(
     """Each field's share of its increment: at the start, if a history tells, and at the end."""
     shares = {}
     for name, values in probe.given.items():
-        given = (values - plain.given[name]) + 0 * masked(state[name]).values
+        given = (values - plain.given[name]) + 0 * np.asarray(masked(state[name]))
         start, end = (
             share_of(given, one[name] - other[name]) if name in one and name in other else None
             for one, other in ((probe.start, plain.start), (probe.end, plain.end))

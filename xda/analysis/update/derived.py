@@ -21,7 +21,7 @@ from xda.grids.fields import (
     STRETCHED_BY,
     VAPOUR_OVER_DRY,
 )
-from xda.grids.vertical.thickness import Layers, layers_at_rest
+from xda.grids.thickness import Layers, layers_at_rest
 from xda.messages import warn
 
 #: Ice or snow that is thinner than this many metres is none, as in CICE.
@@ -136,7 +136,9 @@ def derivations(geometry: Geometry, analysed: Collection[Hashable]) -> list[Deri
     rules = [rule for name in geometry.fields for rule in _rules(geometry, name, analysed)]
     rules = [rule for rule in rules if _is_workable(rule, geometry)]
     inverted = {rule.source for rule in rules if getattr(rule, "power", 1) < 0}
-    pending = {rule.name: rule for rule in reversed(rules) if rule.name not in inverted}
+    pending: dict[Hashable, Derived] = {}
+    for rule in (rule for rule in rules if rule.name not in inverted):
+        pending.setdefault(rule.name, rule)
     while ready := [r for r in pending.values() if not set(r.names[1:]) & pending.keys()]:
         for rule in ready:
             if {*analysed, *found} & set(pending.pop(rule.name).names[1:]):

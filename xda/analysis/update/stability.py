@@ -8,8 +8,8 @@ import xarray as xr
 
 from xda.analysis.update.column import Columns, Values
 from xda.grids.detect.layout import Geometry
+from xda.grids.thickness import Layers, layers_at_rest
 from xda.grids.units import conversion
-from xda.grids.vertical.thickness import Layers, layers_at_rest
 from xda.grids.vertical.varying import Varying
 from xda.messages import keyword, listing
 from xda.observing.quantities.finding import canonical

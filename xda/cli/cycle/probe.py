@@ -42,6 +42,7 @@ def with_known_increment(
     kept = {key: keywords[key] for key in ("bounds", "mask")}
     settings = Settings.parse(operator=which, variables=names, rng=0, **kept)
     posterior = analyze(pair, observations("member", 0.5, error_std=1e-6), settings)
+    assert isinstance(posterior, xr.Dataset)
     return posterior.isel(member=[0]).compute()
 
 

@@ -14,7 +14,7 @@ from xda.grids.fields import (
     STRETCHED_BY,
     UNKNOWN,
 )
-from xda.grids.vertical.thickness import THICKNESS
+from xda.grids.thickness import THICKNESS
 from xda.model_files.profiles.catalogue import holds
 from xda.model_files.profiles.draft import LabelledDraft, set_labels
 from xda.model_files.profiles.levels import level_rule_of

@@ -49,8 +49,8 @@ def notes_in(above: Sequence[str]) -> tuple[Note, ...]:
         if kind and (kind != "time" or (dated and not re.search(_OF_THE_FILE, key))):
             notes.append(Note(kind, match[1].strip(), text))
     for line in above[:-1][:500]:
-        if match := _LOCAL_TIME.search(line[:300]):
-            notes.append(Note("zone", "a line above the table", match[0]))
+        if local := _LOCAL_TIME.search(line[:300]):
+            notes.append(Note("zone", "a line above the table", local[0]))
     return tuple(notes)
 
 

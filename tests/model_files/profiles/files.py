@@ -162,7 +162,7 @@ def roms_restart(offset):
         {
             "temp": (("ocean_time", "two", "s_rho", *rho), temp * (J > 0)),
             "zeta": (("ocean_time", "three", *rho), np.zeros((2, 3, 6, 8))),
-            "nrhs": ("ocean_time", [2, 1]),
+            "nnew": ("ocean_time", [2, 1]),
             "Cs_r": ("s_rho", s),
             "hc": 5.0,
             "Vtransform": 2,

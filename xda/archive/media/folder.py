@@ -9,11 +9,10 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from xda.archive.format import METADATA
 from xda.archive.location import Location
 from xda.archive.media.protocol import PARTIAL, another_writer, concurrently, out_of_sight
+from xda.files.locks import InUse, RunLock
 
 
 class Folder:
@@ -23,7 +22,7 @@ class Folder:
 
     def __init__(self, location: Location, path: Path) -> None:
         self.location, self.path = location, path.resolve()
-        self._lock: filelock.BaseFileLock | None = None
+        self._lock: RunLock | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_lock": None}
@@ -43,11 +42,10 @@ class Folder:
         for folder in reversed([folder for folder in self.path.parents if not folder.exists()]):
             folder.mkdir(exist_ok=True)
             _sync_folder(folder.parent)
-        self._lock = filelock.FileLock(self.path.with_name(f".{self.path.name}.lock"))
         try:
-            self._lock.acquire(timeout=0)
-        except filelock.Timeout:
-            raise another_writer(self.location) from None
+            self._lock = RunLock(self.path)
+        except InUse as error:
+            raise another_writer(self.location, str(error)) from None
 
     def release(self) -> None:
         if self._lock is not None:

@@ -53,11 +53,11 @@ def concurrently(function: Callable[[Item], Result], items: Iterable[Item]) -> l
         return list(pool.map(function, items))
 
 
-def another_writer(location: Location) -> ValueError:
-    """The refusal of a run that comes second."""
+def another_writer(location: Location, more: str = "") -> ValueError:
+    """The refusal of a run that comes second. `more` is added to its message."""
     return ValueError(
         f"Another run is writing to {location}. Wait for it or stop it, or choose another "
-        "store. To look at it meanwhile, use xda.open_run."
+        f"store. To look at it meanwhile, use xda.open_run.{more}"
     )
 
 

@@ -8,7 +8,6 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 import xarray as xr
 
@@ -28,6 +27,7 @@ from xda.cycling.output.fingerprint import require_same
 from xda.cycling.schemes.filter import Filter
 from xda.cycling.schemes.gradual.options import Mollified
 from xda.execution.route import choose_route
+from xda.files.locks import InUse, RunLock
 from xda.forecasting.timeline import Leg, Timeline
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import CARRIED, require_variables
@@ -126,12 +126,11 @@ class Job:
         work = next((folder for folder in free if folder.is_for_this_store), free[0])
         if not dry:
             work.path.parent.mkdir(parents=True, exist_ok=True)
-            lock = filelock.FileLock(work.path.with_name(f".{work.path.name}.lock"), timeout=0)
             try:
-                self._stack.enter_context(lock)
-            except filelock.Timeout:
+                self._stack.callback(RunLock(work.path).release)
+            except InUse as error:
                 raise ValueError(
-                    f"Another run is using {work.path}. Wait for it, or stop it."
+                    f"Another run is using {work.path}. Wait for it, or stop it.{error}"
                 ) from None
         return work
 

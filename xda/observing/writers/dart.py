@@ -25,10 +25,13 @@ _FLAGS = {
     "gsi_quality_control": "GSI Quality Control",
     "dart_qc": "DART quality control",
 }
-#: The usual types whose records DART cannot read without lines of their own.
+#: The types whose records DART cannot read without lines of their own. It ignores letter case.
 _WITH_METADATA = re.compile(
     r"GPSRO_REFRACTIVITY|(DOPPLER|HFRADAR)_RADIAL_VELOCITY|.*_(RADIANCE|TB|CO_RETRIEVAL)"
     r"|STREAM_FLOW|COSMOS_NEUTRON_INTENSITY|RAW_STATE_(1D_INTEGRAL|VAR_POWER)"
+    r"|GOES_([CLI]WP_PATH|CWP_ZERO)|GEO_CO_(ASI|NAM|EUR)|TES_NADIR_OBS|HARMONIZED_SIF"
+    r"|SLANT_GPS_VTEC",
+    re.IGNORECASE,
 )
 #: The flag for unusable observations, above any threshold in use; and the records in one write.
 _REJECTED, _BLOCK = 99.0, 2**14

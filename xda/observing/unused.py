@@ -14,6 +14,7 @@ from xda.grids.periods import NOT_MEANS
 from xda.grids.vertical.levels import NEAR_SURFACE_M
 from xda.observing.ids import id_variables, ids_of, index_of, is_count, match_ids
 from xda.observing.quantities import averages
+from xda.observing.quantities.bearings import bearing_columns, radial_rows
 from xda.observing.quantities.ground import height_columns
 from xda.observing.quantities.recipes import MEAN_SURFACE
 from xda.observing.shores import is_of_the_sea
@@ -42,10 +43,13 @@ def uses_of(table: Table, geometry: Geometry) -> dict[Hashable, str]:
     own = {str(name).lower() for name in (*geometry.data.coords, *geometry.data.dims)}
     own |= {str(n).lower() for dim in geometry.data.dims for n in id_variables(geometry, dim)}
     heights = height_columns(table)[:1]
+    beams = bearing_columns(table) if radial_rows(table).any() else {}
 
     def use(name: Hashable) -> str:
         if name in heights:
             return "the station's height"
+        if name in beams:
+            return "the direction of the radar's beam"
         if known := _USES.get(
             str(name) if name in REQUIRED or str(name).lower() == "units" else str(name).lower()
         ):

@@ -10,7 +10,7 @@ from xda.messages import listing
 from xda.observing.quantities import recipes
 from xda.observing.quantities.recipes import AIR_PRESSURE, MEAN_SURFACE, RECIPES, SYNONYMS, Recipe
 
-_OF_THE_PLACE = (recipes.LONGITUDE, recipes.LATITUDE, recipes.SEA_PRESSURE)
+_OF_THE_PLACE = (recipes.LONGITUDE, recipes.LATITUDE, recipes.SEA_PRESSURE, recipes.BEARING)
 
 
 class StateVariable(NamedTuple):

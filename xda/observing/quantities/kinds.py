@@ -4,7 +4,7 @@ import re
 
 from xda.grids.units import are_units, conversion, salinity_units
 from xda.messages import keyword, warn
-from xda.observing.quantities.recipes import units_of
+from xda.observing.quantities.recipes import AWAY, TOWARD, units_of
 from xda.observing.table import drop_column
 
 _VECTORS = {"wind": "wind", "current": "sea_water", "ice drift": "sea_ice"}
@@ -39,6 +39,9 @@ for _vector, _stem in _VECTORS.items():
     }
     _KINDS |= _components | _wholes
     _MADE_OF |= {whole: [*_components] for whole in _wholes}
+_RADIALS = {"current away from a radar": AWAY, "current toward a radar": TOWARD}
+_KINDS |= _RADIALS
+_MADE_OF |= {kind: ["current x", "current y"] for kind in _RADIALS}
 #: Words that say nothing of what is measured.
 _COMMON = {"sea", "water", "air", "surface", "of", "in", "at", "per", "unit", "above", "below"}
 

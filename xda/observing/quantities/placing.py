@@ -23,6 +23,7 @@ from xda.observing.quantities.kinds import check_kind
 from xda.observing.quantities.recipes import (
     AT_THE_SURFACE,
     MEAN_SURFACE,
+    RADIALS,
     RECIPES,
     SKIN,
     is_direction,
@@ -107,7 +108,8 @@ class FieldPlacer:
     ) -> Iterator[tuple[np.ndarray, Source]]:
         """The source of a `quantity` for some observations. Those with a level may get another."""
         if name is not None:
-            if quantity in AT_THE_SURFACE and self.geometry[name].vertical is not None:
+            on_top = quantity in AT_THE_SURFACE or quantity in RADIALS
+            if on_top and self.geometry[name].vertical is not None:
                 self.table.fill("depth", rows[~self._has_level(name)[rows]], 0.0)
             yield rows, self._from_variable(name, quantity)
             return
@@ -120,6 +122,9 @@ class FieldPlacer:
                 alike = [q for q, under in AT_THE_SURFACE.items() if under == below and q != SKIN]
                 flat = next(filter(None, map(finders[0], alike)), None)
             self.table.fill("depth", rows, 0.0)
+        if quantity in RADIALS and layered and not flat:
+            levelled = self._has_level(finding.variables_of(layered)[0])[rows]
+            self.table.fill("depth", rows[~levelled], 0.0)
         if flat and layered:
             levelled = self._has_level(finding.variables_of(layered)[0])[rows]
             for source, some in ((layered, rows[levelled]), (flat, rows[~levelled])):
@@ -134,6 +139,12 @@ class FieldPlacer:
         """The source for a field that is a variable: itself, or a `quantity` derived from it."""
         own = canonical(self._attrs(name).get("standard_name", ""))
         quantity = quantity if quantity == own else AT_THE_SURFACE.get(quantity, quantity)
+        if not own and quantity in RADIALS:
+            raise ValueError(
+                f"The observations are {quantity}, but {name!r} has no standard_name. Give both "
+                "components of the current theirs, such as 'sea_water_x_velocity' or, if "
+                f"{name!r} is that radial itself, {drop_column('standard_name')}."
+            )
         if not own and quantity.startswith(("eastward", "northward")):
             if is_turned(self.geometry, name):
                 warn(

@@ -9,6 +9,13 @@ import numpy as np
 #: The quantities that an observation's own position supplies.
 LONGITUDE, LATITUDE, SEA_PRESSURE, AIR_PRESSURE = "longitude", "latitude", "dbar", "air_pressure"
 MEAN_SURFACE, SKIN = "mean_dynamic_topography", "sea_surface_skin_temperature"
+#: The direction of a radar's beam at an observation, away from the radar, clockwise from north.
+BEARING = "direction_of_radial_vector_away_from_instrument"
+#: The standard names that give the bearing, each with the degrees to add.
+DIRECTIONS = {BEARING: 0, "direction_of_radial_vector_toward_instrument": 180}
+AWAY, TOWARD = (f"radial_sea_water_velocity_{way}_instrument" for way in ("away_from", "toward"))
+#: The radial currents, each with its sign along the bearing.
+RADIALS = {AWAY: 1, TOWARD: -1}
 #: A word before a name asks for the sum over the ice categories, or for a part of a vector.
 TOTAL, TIMES_COSINE, TIMES_SINE = "total", "cosine", "sine"
 
@@ -59,6 +66,8 @@ _UNITS = {
 
 def units_of(name: str) -> str:
     """The units in which a quantity enters and leaves a recipe."""
+    if name in RADIALS:
+        return "m s-1"
     in_air = name.startswith(("air", "dew")) and name.endswith("temperature")
     return "K" if in_air else _UNITS[name.rpartition("_")[2]]
 
@@ -105,6 +114,10 @@ def _towards(east: np.ndarray, north: np.ndarray) -> np.ndarray:
 
 def _from(east: np.ndarray, north: np.ndarray) -> np.ndarray:
     return _towards(-east, -north)
+
+
+def _radial(sign: int, east: np.ndarray, north: np.ndarray, bearing: np.ndarray) -> np.ndarray:
+    return sign * (east * np.sin(np.radians(bearing)) + north * np.cos(np.radians(bearing)))
 
 
 def _air_temperature(potential: np.ndarray, pressure: np.ndarray) -> np.ndarray:
@@ -158,6 +171,10 @@ def _vector(name: str, stem: str) -> dict[str, list[Recipe]]:
 
 _NO_SALINITY = "The state has no salinity, so 35 was used, which may cost 0.02 K in the deep sea"
 _PLACE = SEA_PRESSURE, LONGITUDE, LATITUDE
+_CURRENTS = [
+    (f"{where}eastward_sea_water_velocity", f"{where}northward_sea_water_velocity")
+    for where in ("", "surface_")
+]
 
 #: For each quantity, the recipes that derive it, the best first.
 RECIPES: dict[str, list[Recipe]] = {
@@ -176,6 +193,13 @@ RECIPES: dict[str, list[Recipe]] = {
     _PRACTICAL: [Recipe((_ABSOLUTE, *_PLACE), partial(teos10, "SP_from_SA"))],
     _ABSOLUTE: [Recipe((_PRACTICAL, *_PLACE), partial(teos10, "SA_from_SP"))],
     **_vector("sea_water_velocity", "sea_water"),
+    **{
+        name: [
+            Recipe((*current, BEARING), partial(_radial, sign), linear=True)
+            for current in _CURRENTS
+        ]
+        for name, sign in RADIALS.items()
+    },
     **_vector("sea_ice_velocity", "sea_ice"),
     **_vector("wind", ""),
     "air_temperature": [Recipe(("air_potential_temperature", AIR_PRESSURE), _air_temperature)],

@@ -19,6 +19,7 @@ from xda.observing.locate import locate
 from xda.observing.positions import Positions
 from xda.observing.profiles import LevelStencil, ProfileStencil
 from xda.observing.quantities import recipes
+from xda.observing.quantities.bearings import bearings_of
 from xda.observing.quantities.finding import Derived, Given, Source, StateVariable
 from xda.observing.quantities.stencil import Function, Interpolated, Term
 from xda.observing.status import Status
@@ -186,6 +187,11 @@ class Terms:
             pascal = self.positions.pressures()
             self.positions.require(np.isnan(pascal), "pressure", f"{add_column('pressure')}.")
             return pascal
+        if quantity == recipes.BEARING:
+            degrees = bearings_of(self.points, self.positions.rows)
+            remedy = f"{add_column(quantity, 'bearing')}, in degrees clockwise from north."
+            self.positions.require(np.isnan(degrees), "direction away from the radar", remedy)
+            return degrees
         if quantity == recipes.MEAN_SURFACE:
             values = self.positions.in_units(quantity, "m", "m")
             self.positions.require(np.isnan(values), quantity, "Give each row one.")

@@ -33,6 +33,7 @@ from xda.observing.readers.records import NotInFile, Records, Request
 from xda.observing.readers.selection import is_box, join, select
 from xda.observing.readers.text import read_text
 from xda.observing.readers.text.isd import is_isd, is_isd_lite, read_isd, read_isd_lite
+from xda.observing.readers.text.lluv import is_lluv, read_lluv
 from xda.observing.readers.text.workbook import read_workbook
 from xda.observing.readers.unpack import Source, unpack
 from xda.observing.table import Table, is_table
@@ -45,6 +46,7 @@ _FILE_FORMATS: list[tuple[Callable[[str], bool], Callable[[Source, Request], Rec
     (lambda start: start.startswith("PAR1\x15"), read_parquet),
     (lambda start: start.startswith("PK\x03\x04"), read_workbook),
     (is_bufr, read_bufr),
+    (is_lluv, read_lluv),
     (is_isd, read_isd),
     (is_isd_lite, read_isd_lite),
     (lambda start: True, read_text),

@@ -11,6 +11,7 @@ from xda.observing.readers.netcdf.cchdo import is_cchdo, read_cchdo
 from xda.observing.readers.netcdf.en4 import is_en4, read_en4
 from xda.observing.readers.netcdf.ghrsst import is_ghrsst, read_ghrsst
 from xda.observing.readers.netcdf.gliders import is_glider, read_glider
+from xda.observing.readers.netcdf.hf_radar import is_hf_radar, read_hf_radar
 from xda.observing.readers.netcdf.ioda import is_ioda, read_ioda
 from xda.observing.readers.netcdf.labels import grouped
 from xda.observing.readers.netcdf.moorings import is_mooring, read_mooring
@@ -34,6 +35,7 @@ def read_cf(data: xr.Dataset, request: Request) -> Records:
 _FORMATS: list[tuple[Callable[[xr.Dataset], bool], Callable[[xr.Dataset, Request], Records]]] = [
     (lambda data: set(REQUIRED) <= set(data.variables), read_cf),
     (is_ioda, read_ioda),
+    (is_hf_radar, read_hf_radar),
     (is_en4, read_en4),
     (is_argo, read_argo),
     (is_ghrsst, read_ghrsst),

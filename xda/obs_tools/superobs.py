@@ -17,6 +17,7 @@ from xda.grids.times import Clock, Duration, is_dated
 from xda.keywords import is_number
 from xda.observing.network import place
 from xda.observing.positions import Positions
+from xda.observing.quantities.bearings import bearing_columns, radial_rows, sectors_of
 from xda.observing.table import RESULTS, Table
 
 
@@ -65,10 +66,11 @@ def _group(
         if window is None and layout.sizes.get(layout.time, 1) > 1:
             keys[3, rows] = 0
         variables.append((stencil.name, next(f for f, r in table.fields.items() if rows[0] in r)))
-    frame = pd.DataFrame(keys.T)
+    # Radials that cross are of different components of the current.
+    frame = pd.DataFrame(np.vstack([sectors_of(table), keys]).T)
     sheet, cell = (
         frame.groupby(list(range(count)), sort=False, dropna=False).ngroup().to_numpy()
-        for count in (4, 5)
+        for count in (5, 6)
     )
     circular = (
         np.zeros(table.count, bool) if network.bearings is None else ~np.isnan(network.bearings)
@@ -117,17 +119,19 @@ def superob(
         return np.bincount(cell, weight * np.nan_to_num(offsets), len(first))
 
     merged = table.dataset.isel(obs=first)
+    beams = bearing_columns(table) if radial_rows(table).any() else {}
     for name, column in table.columns.items():
         values = table.column(name)
         role = role_of(name, column.attrs) or found.geometry.roles.get(name)
-        if not len(first) or (name != "value" and role is None and name not in data.dims):
+        if not len(first) or (role is None and name not in ("value", *data.dims, *beams)):
             continue
         if role == "time" and (is_dated(values) or values.dtype.kind == "m"):
             mean = _mean_times(name, values, first, cell, shift)
         elif values.dtype.kind in "fiu":
             offsets = values.astype(float) - values[first][cell]
             own = found.geometry.variables.get(name, column)
-            if period := 360.0 if role == "longitude" else float(own.attrs.get("modulo", 0)):
+            is_angle = role == "longitude" or name in beams
+            if period := 360.0 if is_angle else float(own.attrs.get("modulo", 0)):
                 offsets -= period * np.rint(offsets / period)
             if name == "value":
                 offsets -= 360 * found.circular * np.rint(offsets / 360)

@@ -13,6 +13,7 @@ from xda.grids.vertical.levels import depth_from_air_pressure
 from xda.keywords import is_number, whole_number
 from xda.messages import listing, warn
 from xda.obs_tools.quality.places import columns_by_role, horizontal
+from xda.observing.quantities.bearings import sectors_of
 from xda.observing.table import Table
 
 #: How many neighbours are examined, and how many observations are judged at a time.
@@ -104,6 +105,9 @@ def _scaled_places(table: Table, check: BuddyCheck) -> np.ndarray:
         )
     metric = Metric(tuple(position))
     parts = [metric.embed(position, table.count) / metric.chord(np.array(float(check.radius)))]
+    if (sectors := sectors_of(table)).any():
+        # Radials that cross are of different components of the current.
+        parts.append(2 * sectors)
     for name in columns.get("vertical", ()):
         values, kind = table.numbers(name), str(name).lower()
         if kind == "pressure":

@@ -26,6 +26,7 @@ from xda.observing.operators import Operators
 from xda.observing.quantities.ground import Terrain
 from xda.perturbing.fields import Scales
 from xda.perturbing.perturb import perturb
+from xda.perturbing.recenter import recenter
 from xda.perturbing.sampling import Amount
 
 
@@ -452,6 +453,52 @@ class DaAccessor(Impact):
         return perturb(
             self._data, members, std, variables=variables, mask=mask, rng=rng, scales=scales
         )
+
+    def recenter(
+        self,
+        control: Labelled | xr.DataTree,
+        *,
+        variables: Names | None = None,
+        mask: Mask | None = None,
+    ) -> Labelled:
+        """The same anomalies about another mean. It is lazy if the ensemble is.
+
+        Land and fixed variables stay as they are. A value that would pass its variable's bounds
+        stops at them, and there the mean is not the control's.
+
+        Parameters
+        ----------
+        control : xarray.Dataset, xarray.DataArray or xarray.DataTree
+            The new mean: one state on the ensemble's grid. It is matched by its labels, and
+            converted to the ensemble's units.
+        variables : str or list of str, optional
+            The names to move, with their other time levels. By default, all that an analysis
+            would update, with a warning for any that the control lacks.
+        mask : xarray.DataArray or mapping of them, optional
+            As in `.enkf.analyze`.
+
+        Returns
+        -------
+        xarray.Dataset or xarray.DataArray
+            The ensemble, with its own labels, time and precision.
+
+        Raises
+        ------
+        ValueError
+            If there are no members, or the control has several, or is on another grid, or has
+            none of the variables.
+        TypeError
+            If `control` is not labelled.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> ensemble = xr.DataArray([[1.0, 5.0], [3.0, 9.0]], dims=("member", "x"), name="temp")
+        >>> ensemble.da.recenter(xr.DataArray([10.0, 20.0], dims="x")).values
+        array([[ 9., 18.],
+               [11., 22.]])
+        """
+        return recenter(self._data, control, variables=variables, mask=mask)
 
     @property
     def plot(self) -> Plots:

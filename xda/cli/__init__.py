@@ -23,6 +23,7 @@ _SUMMARIES = {
     "demo": "Analyse real data, and draw the result.",
     "experiment": "Repeat published experiments.",
     "inspect": "Tell what xda understands of some files, and what it doubts.",
+    "perturb": "Make an ensemble of restart files from one.",
     "report": "Show a run's health on one self-contained HTML page.",
 }
 

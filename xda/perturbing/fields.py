@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from xda.grids.times import Duration, seconds
 from xda.grids.vertical.varying import Varying
 from xda.kernels.random import Streams
 from xda.keywords import is_number
-from xda.messages import listing, warn
+from xda.messages import keyword, listing, warn
+from xda.perturbing.depths import DepthLattice
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class RandomField:
     def __init__(self, geometry: Geometry, name: Hashable, scales: Scales) -> None:
         self.sizes = geometry.sizes_of(name)
         self._bumps = None
+        self._lattice: DepthLattice | None = None
         self._root: tuple[int, np.ndarray] | None = None
         self._chains: list[tuple[int, np.ndarray, np.ndarray]] = []
         if scales == Scales():
@@ -96,7 +99,7 @@ class RandomField:
                 points, grid.metric.periods, scales.length_scale
             )
         if layout.vertical is not None:
-            self._correlate_levels(layout, scales)
+            self._correlate_levels(geometry, layout, scales)
         if scales.time_scale is not None and layout.time is not None:
             assert geometry.clock is not None
             times = geometry.clock.values
@@ -107,7 +110,7 @@ class RandomField:
     def _chain(self, dim: Hashable, order: np.ndarray, correlations: np.ndarray) -> None:
         self._chains.append((1 + list(self.sizes).index(dim), order, correlations))
 
-    def _correlate_levels(self, layout: Layout, scales: Scales) -> None:
+    def _correlate_levels(self, geometry: Geometry, layout: Layout, scales: Scales) -> None:
         vertical = layout.vertical
         assert vertical is not None
         count = self.sizes[vertical.dim]
@@ -115,11 +118,14 @@ class RandomField:
             self._chain(
                 vertical.dim, np.arange(count), np.full(count - 1, scales.layer_correlation)
             )
+        elif scales.vertical_scale is not None and isinstance(vertical, Varying):
+            self._lattice = DepthLattice(geometry, layout, scales.vertical_scale)
         elif scales.vertical_scale is not None:
-            if isinstance(vertical, Varying):
-                raise ValueError(
-                    f"The depths of {layout.name!r} differ from column to column, so there is no "
-                    "one vertical_scale. Give layer_correlation instead."
+            if vertical.problem:
+                warn(
+                    f"{layout.name!r} has no depths, but only {vertical}. So "
+                    f"{keyword('vertical_scale')} is a difference of those labels, and not metres. "
+                    f"Add what is lacking, or give {keyword('layer_correlation')}."
                 )
             gaps = np.subtract.outer(vertical.depths, vertical.depths) / scales.vertical_scale
             values, vectors = np.linalg.eigh(np.exp(-(gaps**2)))
@@ -129,17 +135,10 @@ class RandomField:
 
     def draw(self, streams: Streams, purpose: str, members: range) -> np.ndarray:
         """Draw noise (members, ...). A member's noise does not depend on which others are drawn."""
-        count = math.prod(self.sizes.values())
-        if self._bumps is None:
-            noise = streams.normal(purpose, members, np.arange(count))
-            noise = noise.reshape(len(members), *self.sizes.values())
+        if self._lattice is None:
+            noise = self._sheets(streams, members, purpose, self.sizes)
         else:
-            rows = [dim for dim in self.sizes if dim not in self._columns]
-            dims = [*rows, *self._columns]
-            noise = self._bumps.draw(
-                streams, purpose, members, math.prod(self.sizes[dim] for dim in rows)
-            ).reshape(len(members), *(self.sizes[dim] for dim in dims))
-            noise = noise.transpose(0, *(1 + dims.index(dim) for dim in self.sizes))
+            noise = self._lattice.draw(partial(self._sheets, streams, members), purpose, members)
         if self._root is not None:
             axis, root = self._root
             noise = np.moveaxis(np.moveaxis(noise, axis, -1) @ root, -1, axis)
@@ -148,3 +147,17 @@ class RandomField:
             for before, now, kept in zip(order[:-1], order[1:], correlations, strict=True):
                 along[now] = remember(along[before], along[now], kept)
         return noise
+
+    def _sheets(
+        self, streams: Streams, members: range, purpose: str, sizes: dict[Hashable, int]
+    ) -> np.ndarray:
+        """Noise (members, *sizes) that is correlated in the horizontal alone."""
+        if self._bumps is None:
+            noise = streams.normal(purpose, members, np.arange(math.prod(sizes.values())))
+            return noise.reshape(len(members), *sizes.values())
+        rows = [dim for dim in sizes if dim not in self._columns]
+        dims = [*rows, *self._columns]
+        noise = self._bumps.draw(
+            streams, purpose, members, math.prod(sizes[dim] for dim in rows)
+        ).reshape(len(members), *(sizes[dim] for dim in dims))
+        return noise.transpose(0, *(1 + dims.index(dim) for dim in sizes))

@@ -52,7 +52,8 @@ def random_fields(
         ℓ in the horizontal correlation exp(−r²/ℓ²): km on longitude and latitude, and otherwise
         the units of x and y. A coordinate with the attribute ``modulo`` is periodic.
     vertical_scale : float, optional
-        ℓ in the vertical: metres, or a difference of labels where levels have no depths.
+        ℓ in the vertical: metres, or a difference of labels where levels have no depths. On
+        terrain-following levels and layers, the depths are read from the first member and time.
     layer_correlation : float, optional
         In place of `vertical_scale`, the correlation of each layer with the next.
     time_scale : float, str or timedelta, optional

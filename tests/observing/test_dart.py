@@ -125,8 +125,19 @@ def test_what_dart_cannot_hold_is_refused_and_leaves_no_file(tmp_path):
 
 @pytest.mark.parametrize(
     "kind",
-    "GOES_CWP_PATH GOES_LWP_PATH GOES_IWP_PATH GOES_CWP_ZERO GEO_CO_ASI GEO_CO_NAM GEO_CO_EUR "
-    "TES_NADIR_OBS HARMONIZED_SIF SLANT_GPS_VTEC gpsro_refractivity".split(),
+    [
+        "GOES_CWP_PATH",
+        "GOES_LWP_PATH",
+        "GOES_IWP_PATH",
+        "GOES_CWP_ZERO",
+        "GEO_CO_ASI",
+        "GEO_CO_NAM",
+        "GEO_CO_EUR",
+        "TES_NADIR_OBS",
+        "HARMONIZED_SIF",
+        "SLANT_GPS_VTEC",
+        "gpsro_refractivity",
+    ],
 )
 def test_a_type_that_needs_lines_of_its_own_is_warned_of_without_them(tmp_path, kind):
     obs = xda.observations(kind, 0.2, error_std=0.05, time="2020-01-01", lon=3.0, lat=60.0)

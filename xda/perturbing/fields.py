@@ -95,6 +95,11 @@ class RandomField:
                     f"{grid.spacing:.3g} km, so the noise is white. If it is in degrees, multiply "
                     "it by 111."
                 )
+            if not grid.metric.spherical and scales.length_scale < grid.spacing / 10:
+                warn(
+                    f"{keyword('length_scale')} is {scales.length_scale:g}, and the grid step about "
+                    f"{grid.spacing:.4g}, so the noise is white. Give it in the units of x and y."
+                )
             self._bumps = kernels.covariance.bumps.Bumps(
                 points, grid.metric.periods, scales.length_scale
             )

@@ -75,3 +75,17 @@ def test_bad_input_is_refused_and_nothing_is_written(state, tmp_path, line, mess
     result = run(f"{line} --members 2")
     assert (result.exit_code, message in result.output) == (1, True), result.output
     assert {path.name for path in tmp_path.iterdir()} == {"rst.nc", "many.nc"}
+
+
+def test_ice_does_not_overfill_a_cell(state):
+    attrs = {"standard_name": "sea_ice_area_fraction"}
+    state.assign(ice=(("ncat", "y", "x"), np.full((2, 4, 5), 0.5), attrs)).to_netcdf("ice.nc")
+    assert run("ice.nc --members 1 --std ice=0.1 --seed 0 -o out").exit_code == 0
+    total = xr.load_dataset("out/mem001/ice.nc")["ice"].sum("ncat")
+    assert total.min() < total.max() == pytest.approx(1)
+
+
+def test_a_length_scale_in_the_wrong_units_is_a_doubt(state, tmp_path):
+    result = run("rst.nc --members 1 --std temp=1 --length-scale 0.01 --strict -o out")
+    assert "--length-scale is 0.01, and the grid step about 1" in result.output
+    assert not (tmp_path / "out").exists()

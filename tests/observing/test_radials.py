@@ -203,3 +203,18 @@ def test_netcdf_radials_get_the_direction_that_the_file_bears_out(tmp_path, comp
 def test_a_part_of_a_radial_is_not_passed_off_as_the_current():
     with pytest.warns(xda.XdaWarning, match="only a part of a radial"):
         xda.read_observations(polar(DEGREES), value="east", error_std=0.05)
+
+
+def test_radials_share_a_table_and_may_be_averages():
+    radials = xda.observations(AWAY, np.zeros(4), bearing=DEGREES, footprint_radius=5, **HERE)
+    drifter = xda.observations("eastward_sea_water_velocity", 0.0, depth=50, bearing=np.nan, **HERE)
+    obs = xr.concat([drifter.assign(footprint_radius=("obs", [np.nan])), radials], "obs")
+    assert_allclose(predicted(sea(), obs), [-0.3, *OUTWARD], atol=1e-4)
+
+
+def test_radials_that_cross_are_no_buddies():
+    site = np.repeat([0, 1, 2], [12, 12, 1])
+    where = HERE | {"lon": 5 + np.arange(25) / 1000}
+    beam = site // 2
+    obs = xda.observations(AWAY, OUTWARD[beam], bearing=DEGREES[beam], platform=site, **where)
+    assert not xda.quality_control(obs, buddy=50)["rejected"].str.contains("buddy").any()

@@ -130,3 +130,10 @@ def test_positions_that_are_no_index_must_agree(ensemble, control):
         stations.da.recenter(other)
     with pytest.raises(ValueError, match="no members"):
         control.da.recenter(ensemble)
+
+
+def test_ice_does_not_overfill_a_cell():
+    attrs, dims = {"standard_name": "sea_ice_area_fraction"}, ("member", "ncat")
+    ensemble = xr.DataArray([[0.3, 0.3], [0.1, 0.1]], dims=dims, attrs=attrs)
+    moved = ensemble.da.recenter(xr.DataArray([0.65, 0.25], dims="ncat"))
+    assert_allclose(moved, [[0.75 / 1.1, 0.35 / 1.1], [0.55, 0.15]])

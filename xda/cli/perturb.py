@@ -23,6 +23,7 @@ from xda.history import appended, history_line
 from xda.messages import listing, spelled_by
 from xda.model_files.members import member_files
 from xda.model_files.writing import restart_names
+from xda.perturbing.cover import within_full_cover
 from xda.perturbing.fields import Scales
 from xda.perturbing.perturb import perturb as perturb_state
 
@@ -98,18 +99,21 @@ def _write(flags: dict[str, Any], output: Path) -> None:
 
 def _perturbed(opened: xr.Dataset, flags: Given, mask: Any) -> tuple[xr.Dataset, list[Hashable]]:
     """The lazy ensemble, and the names of the variables that have noise."""
-    geometry, std = Geometry(opened), flags["std"]
+    geometry = Geometry(opened)
     if (count := opened.sizes.get(geometry.member, 1)) > 1:
         raise ValueError(
             f"The input already has {count} members along {geometry.member!r}. Give one state."
         )
     # The model's settings and static fields have been opened without the members' dimension.
     evolving = [name for name in geometry.fields if geometry.member in opened[name].dims]
-    std = std if isinstance(std, Mapping) else dict.fromkeys(free(evolving, geometry), std)
+    std = flags["std"]
+    if not isinstance(std, Mapping):
+        std = dict.fromkeys(free(evolving, geometry), float(std))
     require_variables(std, opened, "--std")
     scales = Scales(**{flag.name: flags[flag.name] for flag in _SCALES})
+    state = opened.isel({geometry.member: 0}, drop=True, missing_dims="ignore")
     ensemble = perturb_state(
-        opened.isel({geometry.member: 0}, drop=True, missing_dims="ignore"),
+        state,
         flags["members"],
         std,
         variables=[*evolving, *std],
@@ -118,6 +122,9 @@ def _perturbed(opened: xr.Dataset, flags: Given, mask: Any) -> tuple[xr.Dataset,
         scales=scales,
     )
     assert isinstance(ensemble, xr.Dataset)
+    names = with_followers(std, geometry)
+    for name in names:
+        ensemble[name] = within_full_cover(ensemble.variables[name], name, Geometry(state))
     settings = {"std": std, **dataclasses.asdict(scales), "rng": flags["rng"]}
     history = appended(ensemble.attrs.get("history", ""), history_line("perturb", settings))
-    return ensemble.assign_attrs(history=history), with_followers(std, geometry)
+    return ensemble.assign_attrs(history=history), names

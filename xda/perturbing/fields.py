@@ -97,8 +97,9 @@ class RandomField:
                 )
             if not grid.metric.spherical and scales.length_scale < grid.spacing / 10:
                 warn(
-                    f"{keyword('length_scale')} is {scales.length_scale:g}, and the grid step about "
-                    f"{grid.spacing:.4g}, so the noise is white. Give it in the units of x and y."
+                    f"{keyword('length_scale')} is {scales.length_scale:g}, and the grid step "
+                    f"about {grid.spacing:.4g}, so the noise is white. Give it in the units of x "
+                    "and y."
                 )
             self._bumps = kernels.covariance.bumps.Bumps(
                 points, grid.metric.periods, scales.length_scale

@@ -28,6 +28,7 @@ from xda.grids.values import GapError, check_decoded, stated_bounds
 from xda.history import history_line
 from xda.messages import listing, warn
 from xda.observing.quantities.finding import canonical
+from xda.perturbing.cover import within_full_cover
 from xda.perturbing.sampling import added_within
 
 
@@ -56,7 +57,7 @@ def recenter(
         moved = xr.apply_ufunc(
             move, members, shift, dask="parallelized", output_dtypes=[members.dtype]
         )
-        arrays[name] = moved.transpose(*members.dims).data
+        arrays[name] = within_full_cover(moved.transpose(*members.dims), name, geometry).data
     return state.relabel(arrays, history_line("recenter", {"variables": parse_names(variables)}))
 
 

@@ -26,6 +26,7 @@ from xda.observing.readers.decoding import beginning
 from xda.observing.readers.flag_columns import report_dropped
 from xda.observing.readers.frame import read_frame, read_parquet
 from xda.observing.readers.interpret import interpret
+from xda.observing.readers.lluv import is_lluv, read_lluv
 from xda.observing.readers.netcdf import read_dataset
 from xda.observing.readers.netcdf.opening import open_observed
 from xda.observing.readers.numbers import as_text
@@ -33,7 +34,6 @@ from xda.observing.readers.records import NotInFile, Records, Request
 from xda.observing.readers.selection import is_box, join, select
 from xda.observing.readers.text import read_text
 from xda.observing.readers.text.isd import is_isd, is_isd_lite, read_isd, read_isd_lite
-from xda.observing.readers.text.lluv import is_lluv, read_lluv
 from xda.observing.readers.text.workbook import read_workbook
 from xda.observing.readers.unpack import Source, unpack
 from xda.observing.table import Table, is_table

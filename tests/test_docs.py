@@ -20,6 +20,8 @@ NOT_RUNNABLE = re.compile(r'\.(nc|csv|zarr)"|External|SLURM|BackendEntrypoint')
 def examples(page):
     if page.name.startswith("from-"):  # test_guides.py runs these, with their files
         return []
+    if page.name == "jcm.md":  # ci/benchmarks/atmosphere.py runs this, with the model
+        return []
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     return [block for block in blocks if not NOT_RUNNABLE.search(block)]
 

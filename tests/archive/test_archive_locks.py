@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import xda
+from tests.cli import toy_run
 from xda.files.locks import InUse, RunLock
 
 fcntl = pytest.importorskip("fcntl")
@@ -61,3 +62,14 @@ def test_a_claim_from_another_machine_is_named_and_stays(lockless, monkeypatch):
     monkeypatch.undo()
     with pytest.raises(InUse, match="node-17"):
         RunLock(lockless / "run")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lockless", [errno.ENOSYS], indirect=True)
+def test_an_outside_model_is_cycled_and_its_work_folder_guarded(lockless):
+    case = toy_run.lay_out(lockless)
+    held = RunLock(case / "run.work")
+    assert "Another run is using" in toy_run.cycle(case, fails=True)
+    held.release()
+    assert "See that no earlier job runs there" in toy_run.cycle(case)
+    assert list(case.glob(".*.lock*")) == []

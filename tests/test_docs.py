@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(DOCS.glob("*.md"))]
 #: Examples with these need a user's own files, programs or cluster.
-NOT_RUNNABLE = re.compile(r'\.(nc|csv|zarr)"|External|SLURM|BackendEntrypoint')
+NOT_RUNNABLE = re.compile(r'\.(nc|csv|zarr|ruv)"|External|SLURM|BackendEntrypoint')
 
 
 def examples(page):

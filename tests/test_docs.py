@@ -14,11 +14,13 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(DOCS.glob("*.md"))]
 #: Examples with these need a user's own files, programs or cluster.
-NOT_RUNNABLE = re.compile(r'\.(nc|csv|zarr)"|External|SLURM|BackendEntrypoint')
+NOT_RUNNABLE = re.compile(r'\.(nc|csv|zarr|ruv)"|External|SLURM|BackendEntrypoint')
 
 
 def examples(page):
     if page.name.startswith("from-"):  # test_guides.py runs these, with their files
+        return []
+    if page.name == "jcm.md":  # ci/benchmarks/atmosphere.py runs this, with the model
         return []
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     return [block for block in blocks if not NOT_RUNNABLE.search(block)]

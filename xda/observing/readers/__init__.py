@@ -26,6 +26,7 @@ from xda.observing.readers.decoding import beginning
 from xda.observing.readers.flag_columns import report_dropped
 from xda.observing.readers.frame import read_frame, read_parquet
 from xda.observing.readers.interpret import interpret
+from xda.observing.readers.lluv import is_lluv, read_lluv
 from xda.observing.readers.netcdf import read_dataset
 from xda.observing.readers.netcdf.opening import open_observed
 from xda.observing.readers.numbers import as_text
@@ -45,6 +46,7 @@ _FILE_FORMATS: list[tuple[Callable[[str], bool], Callable[[Source, Request], Rec
     (lambda start: start.startswith("PAR1\x15"), read_parquet),
     (lambda start: start.startswith("PK\x03\x04"), read_workbook),
     (is_bufr, read_bufr),
+    (is_lluv, read_lluv),
     (is_isd, read_isd),
     (is_isd_lite, read_isd_lite),
     (lambda start: True, read_text),

@@ -6,6 +6,7 @@ import xarray as xr
 
 import xda
 from tests.cases import ensemble
+from xda.analysis.update.column import Columns
 from xda.analysis.update.constraints import ColumnSum
 
 X = np.arange(8.0)
@@ -131,5 +132,7 @@ def test_one_state_keeps_its_column_sum_only_if_the_static_members_do(totals, ex
         return {"h": xr.Variable(("member", "layer"), np.outer(sums, [0.25, 0.75]))}
 
     rule, after = ColumnSum("h", "layer", "member", {}, False), layers([11.0])
-    after |= rule(layers([10.0]), after, {"h": xr.Variable((), 0.0)}, layers(totals))
+    after |= rule(
+        Columns(layers([10.0]), after, {}, {"h": [xr.Variable((), 0.0)]}, {}, layers(totals))
+    )
     assert after["h"].values.sum() == pytest.approx(expected)

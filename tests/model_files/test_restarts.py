@@ -161,7 +161,7 @@ def test_the_mask_may_come_straight_from_a_mesh_file(tmp_path):
 
     def output(offset):
         state = files.nemo_restart(offset)[["tn", "nav_lon", "nav_lat"]].rename(nav_lev="deptht")
-        return state.assign(sst=state["tn"].isel(deptht=0, drop=True))
+        return state.assign(ssh=state["tn"].isel(deptht=0, drop=True))
 
     mask = "--mask", f"{tmp_path}/mesh_mask.nc:tmask"
     printed = command(write(tmp_path, output), *mask, *flags(tmp_path, "tn", 25))

@@ -313,7 +313,7 @@ KEYWORDS = {row.name: row for row in (
         amount("lapse_rate", "K_PER_KM", "How the air cools with height. By default 6.5."),
         Flag("terrain_height", "NAME", "The variable with the height of the model's ground."),
     )),
-    Keyword("stable", parse=_parse_stable, shown=lambda stable: stable or None,
+    Keyword("stable", default=False, parse=_parse_stable, shown=lambda stable: stable or None,
             stored=lambda stable: stable or None, flags=(
         switch("stable", "Mix the layers of the sea that the analysis has made unstable."),
     )),

@@ -36,6 +36,9 @@ from xda.run_names import FACTOR, RADIUS
     type=click.Path(path_type=Path),
     help="NAME.zarr, NAME.nc, or a folder for one file per member.",
 )
+@click.option(
+    "--increments", is_flag=True, help="Write each member's files with the posterior minus them."
+)
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 @click.option(
     "--require-observations", is_flag=True, help="Fail, and write nothing, if none can be used."
@@ -63,9 +66,8 @@ def analyze(output: Path, **typed: Any) -> None:
         lines = _analyze(prior, controlled(obs, flags, prior), keywords, members, target, client)
         stop_if_in_doubt()
     count = len(target.names or ()) * (not _is_alone(prior))
-    click.echo(
-        "\n".join([*lines, f"Wrote {output}" + f", with {count} member files" * bool(count)])
-    )
+    files = f", with {count} {'increment' if flags['increments'] else 'member'} files"
+    click.echo("\n".join([*lines, f"Wrote {output}" + files * bool(count)]))
 
 
 def _prior_and_keywords(
@@ -121,16 +123,18 @@ def _analyze(
     work = output.write(state, members, updated)
     if is_lazy:
         _, choices = running.computed((work, choices), client)
-    # Reading the output again is cheaper than a second lazy analysis.
-    with output.reopened() if is_lazy else contextlib.nullcontext(posterior) as new:
+    # Reading the output again is cheaper than a second lazy analysis, if it holds the state.
+    is_stored = is_lazy and not flags["increments"]
+    with output.reopened() if is_stored else contextlib.nullcontext(posterior) as new:
         after, bias = residuals(prior, obs, new, keywords)
     lines = [summary.misfit_summary(before, after.values)]
     if bias is not None:
         output.write_bias(bias)
         lines.append(summary.bias_summary(bias))
     if unused:
+        result = "zero" if flags["increments"] else "the prior, unchanged"
         lines.append(
-            "No observation was used, so the output is the prior, unchanged. "
+            f"No observation was used, so the output is {result}. "
             "--require-observations makes that an error."
         )
     return lines + [summary.choices_summary(name, values) for name, values in choices.items()]

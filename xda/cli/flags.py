@@ -35,7 +35,8 @@ def _many(name: str, metavar: str, text: str, read: Any = as_text, **more: Any) 
 
 # fmt: off
 OPENING = (
-    _many("grid", "FILE", "A file of the model's positions, masks or depths. May be repeated."),
+    _many("grid", "FILE",
+          "A file of the model's positions, masks or depths, or MITgcm's folder. May be repeated."),
     Flag("model", "NAME|FILE",
          "A model's name, such as mom6, or your own profile, or none. By default, recognised.",
          key="profile"),

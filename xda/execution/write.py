@@ -29,6 +29,7 @@ def write_members(
     model: ProfileLike | None = None,
     group: str | None = None,
     variables: Names | None = None,
+    increments: bool = False,
     overwrite: bool = False,
 ) -> list[Path]:
     """Write each member into copies of its files, from which the model can restart.
@@ -52,6 +53,10 @@ def write_members(
         As it was for `open_ensemble`.
     variables : str or list of str, optional
         Those to write. By default, every floating-point field that has members.
+    increments : bool, optional
+        Whether the copies are to hold the ensemble minus each file, for a model that applies
+        increments itself. State that is not written is then zero. Coordinates, static fields,
+        settings and missing values stay as they are.
     overwrite : bool, optional
         Whether to replace the folder if it exists. The inputs are never written to.
 
@@ -85,7 +90,8 @@ def write_members(
         raise TypeError(f"The ensemble is a {type(ensemble).__name__}. Give a Dataset.")
     output = Path(folder).expanduser()
     with contextlib.ExitStack() as stack:
-        files = MemberFiles(open_members(paths, stack, group, {}), model, group)
+        members = open_members(paths, stack, group, {})
+        files = MemberFiles(members, model, group, increments=increments)
         check_output(output, files.paths, overwrite, files.names)
         with staged(output) as path, contextlib.ExitStack() as writing:
             work = write_copies(ensemble, parse_names(variables), files, path, writing)

@@ -15,6 +15,8 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from xda.files.domains import Domain, domains_of
+from xda.files.mitgcm import binary_pair, read_meta
 from xda.files.scratch import make_folder, remove_folder, temporary_directory, this_process
 from xda.grids.detect.layout import Geometry
 from xda.history import appended
@@ -27,6 +29,7 @@ from xda.model_files.profiles.schema import Moist, Names, PlainHdf5, Profile
 from xda.model_files.profiles.times import present
 from xda.model_files.stacked import is_patchable
 from xda.model_files.stored import Region, Stored, slab_regions
+from xda.model_files.tiled import tiled_variables
 from xda.netcdf import NETCDF_LOCK, open_for_editing, open_uncached
 from xda.threads import available_threads, run_each
 
@@ -77,7 +80,10 @@ class _Field(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """How every member is written. `given` are the variables that the ensemble has values for."""
+    """How every member is written. `given` are the variables that the ensemble has values for.
+
+    In files of `increments`, the `zeroed` variables are state that was not analysed.
+    """
 
     given: list[str]
     fields: dict[str, _Field]
@@ -86,13 +92,16 @@ class _Plan(NamedTuple):
     group: str | None
     note: str
     bare: PlainHdf5 | None
+    increments: bool = False
+    zeroed: tuple[str, ...] = ()
 
 
 class MemberWriter:
     """Writes copies of each member's files, with new values of the variables `names`.
 
     Each route has a method, which takes those variables as `fields`. If the ensemble is at one
-    of the files' times, `record` is that one.
+    of the files' times, `record` is that one. Given `increments_of`, which names all the state in
+    the files, the copies hold increments in place of that state.
     """
 
     def __init__(
@@ -105,17 +114,21 @@ class MemberWriter:
         *,
         group: str | None,
         record: dict[Hashable, slice],
+        increments_of: Iterable[Hashable] | None = None,
     ) -> None:
         self.member, self._members = geometry.member, members
         self._plan = _plan_of(
             geometry, list(map(str, names)), members[0].data, profile, group, record
         )
+        if increments_of is not None:
+            self._plan = _for_increments(self._plan, increments_of)
         self._copies = [
             _Copies(
                 number,
                 {path.absolute(): targets[path].absolute() for path in files},
                 present(data, profile) | record,
-                {path.absolute() for path in files if state_writer_of(path) is not None},
+                {path.absolute() for path in files if _is_for_plugin(path)},
+                domains_of(path.absolute() for path in files),
             )
             for number, (files, data) in enumerate(members)
         ]
@@ -157,6 +170,8 @@ class MemberWriter:
         """Whether a tile's values go into the files as they are, and need nothing else."""
         plan = self._plan
         if plan.bare is not None or plan.fields.keys() != set(plan.given):
+            return False
+        if plan.increments or any(d.is_joined for c in self._copies for d in c.domains):
             return False
         for (_, data), copies in zip(self._members, self._copies, strict=True):
             for name in plan.given:
@@ -204,9 +219,7 @@ class _OpenCopies:
     def __init__(self, copies: list["_Copies"], plan: _Plan) -> None:
         self._plan, self._stack, self._changed = plan, contextlib.ExitStack(), set[Stored]()
         with NETCDF_LOCK, contextlib.ExitStack() as stack:
-            files = [
-                (c, f) for c in copies for f in _variables(c.targets.values(), "r+", plan, stack)
-            ]
+            files = [(c, f) for c in copies for f in _variables(c, "r+", plan, stack)]
             self._held = {n: [(c, Stored(f[n])) for c, f in files if n in f] for n in plan.given}
             self._stack = stack.pop_all()
 
@@ -222,7 +235,7 @@ class _OpenCopies:
             for copies, stored in held:
                 with NETCDF_LOCK, contextlib.ExitStack() as stack:
                     if stored in self._changed and not stored.is_simple:
-                        files = _variables(copies.targets, "r", self._plan, stack)
+                        files = _variables(copies, "r", self._plan, stack)
                         stored.renew_checksum(Stored(ChainMap(*files)[name]))
         self.close()
         return np.ones(1, bool)
@@ -258,6 +271,21 @@ def _plan_of(
             fields.setdefault(name, fields[source])
     note = str(geometry.data.attrs.get("history", "")).rpartition("\n")[2]
     return _Plan(given, fields, follows, moist, group, note * note.startswith("xda "), bare)
+
+
+def _for_increments(plan: _Plan, state: Iterable[Hashable]) -> _Plan:
+    if plan.bare is not None:
+        raise ValueError(
+            "Increments cannot be written in plain HDF5 files, of which xda knows only some "
+            "arrays. Write the posterior minus the prior with .to_netcdf."
+        )
+    zeroed = tuple(str(name) for name in state if name not in plan.fields)
+    note = appended(plan.note, "xda increments: these are the analysis minus this member's state")
+    return plan._replace(increments=True, zeroed=zeroed, note=note)
+
+
+def _is_for_plugin(path: Path) -> bool:
+    return binary_pair(path) is None and state_writer_of(path) is not None
 
 
 def _is_as_given(name: str, sizes: Mapping[Hashable, int], plan: _Plan, copies: "_Copies") -> bool:
@@ -296,13 +324,14 @@ def _field(
 class _Copies:
     """A member's number, the target for each of its files, and where its present state is.
 
-    `by_plugin` are the files that a plug-in writes.
+    `by_plugin` are the files that a plug-in writes. `domains` tell which files are tiles of one.
     """
 
     number: int
     targets: dict[Path, Path]
     present: dict[Hashable, int | slice]
     by_plugin: set[Path]
+    domains: list[Domain]
 
 
 def _write_spilled(copies: _Copies, plan: _Plan, spills: list[Any]) -> np.ndarray:
@@ -311,23 +340,40 @@ def _write_spilled(copies: _Copies, plan: _Plan, spills: list[Any]) -> np.ndarra
 
 
 def _variables(
-    paths: Iterable[Path], mode: Literal["r", "r+"], plan: _Plan, stack: contextlib.ExitStack
+    copies: _Copies, mode: Literal["r", "r+"], plan: _Plan, stack: contextlib.ExitStack
 ) -> list[dict[str, Any]]:
-    """The variables of each file, as they are stored. The caller holds the library's lock."""
-    if plan.bare is not None:
-        return [
-            stack.enter_context(plain_hdf5_variables(p, mode, plan.group, plan.bare)) for p in paths
-        ]
-    found, within = [], (plan.group or "").strip("/")
-    for path in paths:
-        file = stack.enter_context(
-            open_uncached(path, mode) if mode == "r" else open_for_editing(path)
-        )
-        file.set_auto_maskandscale(False)
-        if plan.note and mode == "r+":
-            file.history = appended(getattr(file, "history", ""), plan.note)
-        found.append(dict((file[within] if within else file).variables))
+    """The variables of each domain as they are stored: in the sources, or to edit in the copies.
+
+    Files that a plug-in writes are left out. The caller holds the library's lock.
+    """
+
+    def opened(source: Path, is_binary: bool) -> dict[str, Any]:
+        path = source if mode == "r" else copies.targets[source]
+        if is_binary:
+            return read_meta(source.with_suffix(".meta")).fields(path)
+        return _file_variables(path, mode, plan, stack)
+
+    found: list[dict[str, Any]] = []
+    for domain in copies.domains:
+        if domain.is_joined:
+            tiles = [(tile.spans, opened(tile.path, domain.is_binary)) for tile in domain.tiles]
+            found.append(tiled_variables(tiles, fills_halos=plan.increments))
+        elif domain.files[0] not in copies.by_plugin:
+            found.append(opened(domain.files[0], is_binary=False))
     return found
+
+
+def _file_variables(
+    path: Path, mode: Literal["r", "r+"], plan: _Plan, stack: contextlib.ExitStack
+) -> dict[str, Any]:
+    if plan.bare is not None:
+        return stack.enter_context(plain_hdf5_variables(path, mode, plan.group, plan.bare))
+    file = stack.enter_context(open_uncached(path, mode) if mode == "r" else open_for_editing(path))
+    file.set_auto_maskandscale(False)
+    if plan.note and mode == "r+":
+        file.history = appended(getattr(file, "history", ""), plan.note)
+    within = (plan.group or "").strip("/")
+    return dict((file[within] if within else file).variables)
 
 
 def _write(
@@ -346,21 +392,33 @@ def _write(
             for source in copies.by_plugin
         ]
         stack.enter_context(NETCDF_LOCK)
-        targets = _variables(ours.values(), "r+", plan, stack)
+        targets = _variables(copies, "r+", plan, stack)
         old = dict(ChainMap(*targets, *(before for before, _ in foreign)))
         targets += [edited for _, edited in foreign]
         new = [(name, Stored(own[name])) for own in targets for name in plan.fields if name in own]
         state = _Analysed(copies, plan, dict(zip(plan.given, sources, strict=True)), old)
         # Where each value is needed only to write itself, the copies can stand for their sources.
-        if not all(state.is_as_given(name) and stored.is_simple for name, stored in new):
-            old.update(ChainMap(*_variables(ours, "r", plan, stack)))
+        if plan.increments or not all(state.is_as_given(n) and one.is_simple for n, one in new):
+            old.update(ChainMap(*_variables(copies, "r", plan, stack)))
         for name, stored in new:
             regions: list[Region] = [
                 {dim: part for dim, part in region.items() if dim not in copies.present}
                 for region in plan.fields[name].regions
             ]
-            if stored.overwrite(regions, partial(state.values, name)) and not stored.is_simple:
+            if plan.increments:
+                _write_increment(name, stored, regions, state)
+            elif stored.overwrite(regions, partial(state.values, name)) and not stored.is_simple:
                 stored.renew_checksum(Stored(old[name]))
+        for name, variable in ((n, own[n]) for own in targets for n in plan.zeroed if n in own):
+            # Integers that are not packed are flags or counts, which take no increment.
+            if (stored := Stored(variable)).dtype.kind == "f" or stored.packing != (1, 0):
+                sizes = dict(zip(stored.dims, variable.shape, strict=True))
+                _write_increment(name, stored, slab_regions(sizes), state)
+
+
+def _write_increment(name: str, stored: Stored, regions: list[Region], state: "_Analysed") -> None:
+    stored.overwrite_as_increment(regions, partial(state.increment, name))
+    stored.renew_checksum(Stored(state.files[name]))
 
 
 @dataclass(frozen=True)
@@ -380,6 +438,12 @@ class _Analysed:
         if block.dtype != Stored(stored).plain:
             return self._pair(name, region)[1]
         return xr.Variable(self.plan.fields[name].dims, block).set_dims(stored.dimensions)
+
+    def increment(self, name: str, region: Region) -> xr.Variable:
+        """What the analysis adds in a region. It is NaN where the file has no value."""
+        old, new = self._pair(name, region)
+        with np.errstate(invalid="ignore"):
+            return (new.astype(float) - old).where(old != new, 0)
 
     def is_as_given(self, name: str) -> bool:
         """Whether the file's own values need not be read."""

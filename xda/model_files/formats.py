@@ -13,6 +13,7 @@ import xarray as xr
 
 from xda import plugins
 from xda.files import first_bytes, is_netcdf, open_labelled
+from xda.files.mitgcm import binary_pair
 from xda.messages import listing
 from xda.model_files.profiles.plain_hdf5 import dimensions_of, halo_of
 from xda.model_files.profiles.schema import PlainHdf5
@@ -27,8 +28,11 @@ def state_writer_of(path: Path) -> Any:
 
 
 def can_copy(files: list[Path]) -> bool:
-    """Whether all files can be copied with new values: as netCDF, or by a plug-in."""
-    return all(is_netcdf(first_bytes(path)) or state_writer_of(path) is not None for path in files)
+    """Whether all files can be copied with new values: netCDF, MITgcm's, or a plug-in's."""
+    return all(
+        is_netcdf(first_bytes(path)) or binary_pair(path) or state_writer_of(path) is not None
+        for path in files
+    )
 
 
 class ArrayVariable:

@@ -21,11 +21,12 @@ from xda.files import (
     open_labelled,
     require_state,
 )
+from xda.files.domains import Domain, domains_of, open_domain, with_partners
 from xda.grids.detect.roles import role_of
 from xda.memory import reuse_memory
 from xda.messages import by_front_end, keyword, listing
 from xda.model_files.profiles.catalogue import PLAIN, built_in, recognised
-from xda.netcdf import HDF5_MAGIC, without_cache
+from xda.netcdf import HDF5_MAGIC
 
 Paths = PathLike | Iterable[PathLike] | Iterable[Iterable[PathLike]]
 
@@ -50,7 +51,7 @@ def member_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
         if path.resolve() in seen:
             raise ValueError(f"{path} is the same file as {seen[path.resolve()]}. Give each once.")
         seen[path.resolve()] = path
-    return sorted(files, key=numeric_order)
+    return sorted(with_partners(files), key=numeric_order)
 
 
 def open_members(
@@ -66,19 +67,58 @@ def open_members(
     reuse_memory()
     group = known_group(files[0]) if group is None else group
     options = dict(options) if group is None else {**options, "group": group}
+    domains = {domain.files[0]: domain for domain in domains_of(files)}
+    _require_once(domains.values())
     with warnings.catch_warnings():
         # The dimensions of a plain HDF5 file have no names until a profile gives them some.
         warnings.filterwarnings("ignore", "Duplicate dimension names present: .*phony_dim")
-        opened = {
-            path: stack.enter_context(
-                open_labelled(path, **without_cache(first_bytes(path), options))
-            )
-            for path in files
-        }
-    lists = lists or _paired(opened)
+        opened = {path: open_domain(domain, stack, options) for path, domain in domains.items()}
+    lists = _paired(opened) if lists is None else [_firsts(own, domains) for own in lists]
+    _require_same_tiles([[domains[path] for path in own] for own in lists])
     for path in lists[0] if group is None else ():
         require_state(opened[path], path)
-    return [Member(files, _merged({path: opened[path] for path in files})) for files in lists]
+    return [
+        Member(
+            [file for path in own for file in domains[path].files],
+            _merged({path: opened[path] for path in own}),
+        )
+        for own in lists
+    ]
+
+
+def _firsts(files: list[Path], domains: Mapping[Path, Domain]) -> list[Path]:
+    """The first file of each domain among the `files` of one member."""
+    firsts = [path for path in files if path in domains]
+    if odd := set(files) ^ {file for path in firsts for file in domains[path].files}:
+        raise ValueError(
+            f"{min(odd)} is a tile of a domain whose other tiles are given for another member. "
+            "List all the tiles of a member together."
+        )
+    return firsts
+
+
+def _require_once(domains: Iterable[Domain]) -> None:
+    """Refuse a domain that is there both whole and in tiles, which would count as two members."""
+    seen: dict[Path, Domain] = {}
+    for domain in domains:
+        if (other := seen.setdefault(domain.name, domain)) is not domain:
+            raise ValueError(
+                f"{other.files[0]} and {domain.files[0]} are one domain, both whole and in tiles. "
+                "Give a pattern that matches only the files that the model restarts from."
+            )
+
+
+def _require_same_tiles(members: list[list[Domain]]) -> None:
+    """Refuse a member that lacks tiles which others have, and warn if all lack some."""
+    widest = [max(own, key=lambda domain: domain.gap) for own in members]
+    least, most = (extreme(widest, key=lambda domain: domain.gap) for extreme in (min, max))
+    if most.gap > least.gap + 1e-9:
+        raise ValueError(
+            f"The files like {most.files[0]} lack tiles: they hold {1 - most.gap:.0%} of the "
+            f"domain, and those like {least.files[0]} hold {1 - least.gap:.0%}. Give every tile "
+            "of each member."
+        )
+    most.warn_of_gap()
 
 
 def known_group(path: Path) -> str | None:
@@ -169,8 +209,8 @@ def _merged(parts: dict[Path, xr.Dataset]) -> xr.Dataset:
         if refused := [name for name in clashing if name not in places]:
             raise ValueError(
                 f"{path} and {first} seem to be parts of one member, but differ in "
-                f"{listing(dict.fromkeys(refused))}. Give the files of one time, and join the "
-                f"tiles of a domain first, or skip a variable with {keyword('drop_variables')}."
+                f"{listing(dict.fromkeys(refused))}. Give the files of one time, and tiles under "
+                f"the model's own names, or skip a variable with {keyword('drop_variables')}."
             )
         names = {name: f"{name}_{number}" if clashing else str(name) for name in places}
         for name, variable in part.variables.items():

@@ -50,7 +50,8 @@ def open_ensemble(
         netCDF or GRIB files or zarr stores, or a pattern such as ``"mem*.nc"``. They are taken in
         numeric order, so mem2 comes before mem10. One file that holds a whole ensemble is
         opened as it is. A member may be several files with different variables: they are paired
-        by their paths, or given as a list for each member.
+        by their paths, or given as a list for each member. MITgcm's ``.data`` and ``.meta`` are
+        read too, and the tiles that NEMO, MOM6 and MITgcm write are joined into one domain.
     grid : path-like, xarray.Dataset or a list of them, optional
         The model's static files, as for `label`.
     model : str, path-like or mapping, optional

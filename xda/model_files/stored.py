@@ -78,7 +78,7 @@ class Stored:
                 values = slab(region).astype(self.dtype, copy=False)
                 if (absent := np.isnan(values)).any():
                     values = np.where(absent, self._raw(region), values)
-                self._put(region, values)
+                self.put(region, values)
             return True
         scale, offset = packing = self.packing
         if self.dtype.kind != "f":
@@ -94,12 +94,41 @@ class Stored:
                 values = values if self.dtype.kind == "f" else np.rint(values)
             new = np.where(changed, values, 0).astype(self.dtype)
             if (changed := changed & (new != raw)).any():
-                self._put(region, np.where(changed, new, raw))
+                self.put(region, np.where(changed, new, raw))
                 extremes.append(np.array(_extremes([values[changed]])))
         self._check_range(*_extremes(extremes))
         return bool(extremes) or packing != self.packing
 
-    def _put(self, region: Region, raw: np.ndarray) -> None:
+    def overwrite_as_increment(
+        self, regions: list[Region], increment_in: Callable[[Region], xr.Variable]
+    ) -> None:
+        """Replace all values by increments, of which zero is exact. NaN keeps what the file has."""
+
+        def slab(region: Region) -> np.ndarray:
+            return increment_in(region).transpose(*self.dims).values
+
+        scale, zero = 1.0, 0.0
+        if self.dtype.kind != "f":
+            start, stop = self._free_integers()
+            zero = 0.0 if start < 0 < stop else (start + stop) // 2
+            largest = np.nan_to_num(_extremes(abs(slab(region)) for region in regions)[1])
+            if largest > 0:
+                # A power of two, so that the offset cancels exactly in any precision.
+                scale = 2.0 ** np.ceil(np.log2(largest / min(zero - start, stop - zero)))
+        if self.plain is None:
+            self._set_packing(scale, 0.0 - zero * scale)
+        self._forget_range()
+        if "actual_range" in self.attrs:
+            self.variable.delncattr("actual_range")
+        for region in regions:
+            values = slab(region)
+            absent = np.isnan(values)
+            values = np.where(absent, 0, values)
+            values = values if self.dtype.kind == "f" else np.rint(values / scale + zero)
+            self.put(region, np.where(absent, self._raw(region), values.astype(self.dtype)))
+
+    def put(self, region: Region, raw: np.ndarray) -> None:
+        """Write values as they are to be stored."""
         self.variable[self._index(region)] = raw.view(self.native)
         # Some releases of the library swap the bytes once too often in a file that they reopen.
         if not self.variable.dtype.isnative and self._raw(region).tobytes() != raw.tobytes():
@@ -128,23 +157,37 @@ class Stored:
 
     def _repack(self, lowest: float, highest: float) -> tuple[float, float]:
         """The file's scale and offset if the values fit them, and otherwise new ones."""
-        (scale, offset), info, stored = self.packing, np.iinfo(self.dtype.name), self.variable
-        edges = np.unique([info.min - 1.0, *self.fills, info.max + 1.0])
+        (scale, offset), edges = self.packing, self._edges()
         ends = np.sort(np.rint((np.array([lowest, highest]) - offset) / scale))
         if lowest > highest or ((edges[:-1] < ends[0]) & (ends[1] < edges[1:])).any():
             return scale, offset
-        # The longest run of integers without a fill value, less a margin for rounded attributes.
-        widest = int(np.diff(edges).argmax())
-        start, stop = edges[widest] + 1, edges[widest + 1] - 1
-        kind = np.asarray(self.attrs.get("scale_factor", 1.0)).dtype.type
-        kind = kind if np.dtype(kind).kind == "f" else np.float64
+        start, stop = self._free_integers()
         room = highest - lowest + 1e-6 * max(abs(lowest), abs(highest), 1e-30)
-        stored.scale_factor = kind(1.01 * room / (stop - start))
-        stored.add_offset = kind(
-            (lowest + highest - float(stored.scale_factor) * (start + stop)) / 2
-        )
+        # With a margin for rounded attributes.
+        scale = float(self._as_attribute(1.01 * room / (stop - start)))
         self._forget_range()
-        return float(stored.scale_factor), float(stored.add_offset)
+        return self._set_packing(scale, (lowest + highest - scale * (start + stop)) / 2)
+
+    def _edges(self) -> np.ndarray:
+        """The fill values, and the integers just beyond the type's range."""
+        info = np.iinfo(self.dtype.name)
+        return np.unique([info.min - 1.0, *self.fills, info.max + 1.0])
+
+    def _free_integers(self) -> tuple[float, float]:
+        """The ends of the longest run of integers without a fill value."""
+        widest = int(np.diff(edges := self._edges()).argmax())
+        return edges[widest] + 1, edges[widest + 1] - 1
+
+    def _as_attribute(self, value: float) -> Any:
+        """A scale or an offset in the precision that the file has for those."""
+        dtype = np.asarray(self.attrs.get("scale_factor", 1.0)).dtype
+        return dtype.type(value) if dtype.kind == "f" else np.float64(value)
+
+    def _set_packing(self, scale: float, offset: float) -> tuple[float, float]:
+        """Set a scale and an offset, and return them as they were rounded."""
+        self.variable.setncattr("scale_factor", scale := self._as_attribute(scale))
+        self.variable.setncattr("add_offset", offset := self._as_attribute(offset))
+        return float(scale), float(offset)
 
     def renew_checksum(self, original: "Stored") -> None:
         """Make FMS's checksum right. One that this does not reproduce for `original` is removed."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,11 +13,13 @@ import xarray as xr
 
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import require_variables
-from xda.messages import keyword, listing
+from xda.messages import XdaWarning, keyword, listing
 from xda.model_files.formats import can_copy
 from xda.model_files.members import Member
+from xda.model_files.opening import as_ensemble
 from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, built_in, named, recognised
 from xda.model_files.profiles.draft import MODEL, LabelledDraft
+from xda.model_files.profiles.mitgcm import for_set_up
 from xda.model_files.profiles.schema import Profile
 from xda.model_files.profiles.times import at_present, date_all
 
@@ -36,16 +39,26 @@ def restart_names(files: list[Path]) -> list[Path]:
 
 
 class MemberFiles:
-    """The members' open files, with their `paths` and the `names` that their copies get."""
+    """The members' open files, with their `paths` and the `names` that their copies get.
 
-    def __init__(self, members: list[Member], model: ProfileLike | None, group: str | None) -> None:
-        self.members, self.model, self.group = members, model, group
+    With `increments`, the copies hold what an ensemble adds to the files.
+    """
+
+    def __init__(
+        self,
+        members: list[Member],
+        model: ProfileLike | None,
+        group: str | None,
+        *,
+        increments: bool = False,
+    ) -> None:
+        self.members, self.model, self.group, self.increments = members, model, group, increments
         self.paths = [path for member in self.members for path in member.files]
         self.names = restart_names(self.paths)
         if not can_copy(self.paths):
             raise ValueError(
-                "Only netCDF files can be copied with new values, unless a plug-in writes their "
-                "format. Write the ensemble with .to_zarr or .to_netcdf."
+                "Only netCDF files can be copied with new values, besides MITgcm's binary ones and "
+                "those that a plug-in writes. Write the ensemble with .to_zarr or .to_netcdf."
             )
 
     def writer_of(
@@ -57,7 +70,10 @@ class MemberFiles:
         """
         from xda.model_files.copies import MemberWriter
 
-        geometry, profile = Geometry(ensemble), self._profile(ensemble)
+        geometry, profile = (
+            Geometry(ensemble),
+            for_set_up(self._profile(ensemble), self.members[0].data),
+        )
         if geometry.member is None and len(self.members) == 1:
             alone = ensemble.drop_vars("member", errors="ignore")
             ensemble = alone.assign({n: alone[n].expand_dims("member") for n in geometry.fields})
@@ -80,8 +96,24 @@ class MemberFiles:
         fields = xr.Dataset({name: ensemble.variables[name] for name in names})
         to = dict(zip(self.paths, targets, strict=True))
         return fields, MemberWriter(
-            geometry, names, self.members, to, profile, group=self.group, record=record
+            geometry,
+            names,
+            self.members,
+            to,
+            profile,
+            group=self.group,
+            record=record,
+            increments_of=self._state_names(ensemble) if self.increments else None,
         )
+
+    def _state_names(self, ensemble: xr.Dataset) -> list[Hashable]:
+        """The files' variables other than coordinates, masks, static fields and settings."""
+        model = ensemble.attrs.get(MODEL) if self.model is None else self.model
+        # All that is odd about the files was said when they were opened.
+        with warnings.catch_warnings(action="ignore", category=XdaWarning):
+            files = Geometry(as_ensemble(self.members, None, model))
+        names = [name for name in files.fields if files.member in files.variables[name].dims]
+        return [name for name in names if name not in ensemble.coords]
 
     def _profile(self, ensemble: xr.Dataset) -> Profile:
         model = ensemble.attrs.get(MODEL) if self.model is None else self.model

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 
 from xda.files import with_gaps
+from xda.files.domains import PARTIAL
 from xda.grids.detect.layout import Geometry
 from xda.grids.times import Clock, is_dated
 from xda.grids.units import conversion
 from xda.messages import XdaWarning
-from xda.model_files.members import open_members
+from xda.model_files.members import Member, open_members
 from xda.model_files.opening import open_ensemble
 from xda.model_files.profiles.catalogue import ProfileLike, named, recognised
 from xda.model_files.profiles.draft import MODEL, LabelledDraft
@@ -55,7 +56,7 @@ class Reading:
         """One member's variables and its time, without the grid."""
         with contextlib.ExitStack() as stack:
             options = {"drop_variables": list(self.drop_variables)}
-            ((_, data),) = open_members([files], stack, self.group if is_restart else None, options)
+            _, data = _opened(files, stack, self.group if is_restart else None, options)
             profile = self._profile(data)
             draft = LabelledDraft(at_present(data, profile), [], profile)
             name_quantities(draft, dict(draft.variables))
@@ -65,13 +66,27 @@ class Reading:
     def write(self, state: xr.Dataset, files: Sequence[Path], targets: Sequence[Path]) -> None:
         """Copy one member's `files` to `targets`, with new values from `state`."""
         with contextlib.ExitStack() as stack:
-            members = open_members([files], stack, self.group, {})
-            own = MemberFiles(members, self.model, self.group)
+            own = MemberFiles([_opened(files, stack, self.group, {})], self.model, self.group)
             to = dict(zip(files, targets, strict=True))
+            # A meta file that is only carried goes beside its data file.
+            to = {p.with_suffix(".meta"): to[p].with_suffix(".meta") for p in to} | to
             fields, writer = own.writer_of(
                 state, Geometry(state).fields, [to[p] for p in own.paths]
             )
             writer.write(fields)
+
+
+def _opened(
+    files: Sequence[Path],
+    stack: contextlib.ExitStack,
+    group: str | None,
+    options: Mapping[str, object],
+) -> Member:
+    """Open one member. Any gaps between its tiles were told of when the ensemble was opened."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", PARTIAL, XdaWarning)
+        (member,) = open_members([files], stack, group, options)
+    return member
 
 
 def values_of(data: xr.Dataset, name: Hashable, like: xr.Variable) -> np.ndarray:

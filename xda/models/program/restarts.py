@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+from xda.files.domains import whole_name
 from xda.models.program.work import WorkFolder, write_json
 
 _CONTENTS = "contents.json"
@@ -36,10 +37,12 @@ class RestartStore:
     def put(self, number: int, files: Sequence[Path], move: bool) -> None:
         """Add a set, so that it outlasts a power cut."""
         place, contents = self._place(number), []
-        targets = [place / str(slot) / path.name for slot, path in enumerate(files)]
+        # The tiles of a domain share a folder, and so do a data file and its meta file.
+        slots = {whole_name(path): slot for slot, path in reversed(list(enumerate(files)))}
+        targets = [place / str(slots[whole_name(path)]) / path.name for path in files]
         self._work.record(place, [*targets, place / _CONTENTS])
         for path, target in zip(files, targets, strict=True):
-            target.parent.mkdir()
+            target.parent.mkdir(exist_ok=True)
             (shutil.move if move and not path.is_symlink() else shutil.copyfile)(path, target)
             contents.append([target.relative_to(place).as_posix(), checksum(target)])
             _sync(target, target.parent)

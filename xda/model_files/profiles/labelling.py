@@ -5,10 +5,12 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 import xarray as xr
 
-from xda.files import PathLike, matching, open_labelled, without_default_fill
+from xda.files import PathLike, matching, without_default_fill
+from xda.files.domains import open_grid_files
 from xda.grids.detect.roles import role_of, role_of_name
 from xda.grids.fields import FIXED, FOLLOWS, MASKED_BY
 from xda.grids.units import without_pint
@@ -17,6 +19,7 @@ from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, holds, marked
 from xda.model_files.profiles.draft import DOUBTS, MODEL, Dims, LabelledDraft, set_labels
 from xda.model_files.profiles.levels import label_levels
 from xda.model_files.profiles.masks import mask_all
+from xda.model_files.profiles.mitgcm import fitted_draft
 from xda.model_files.profiles.plain_hdf5 import is_plain_hdf5
 from xda.model_files.profiles.positions import (
     ROLES,
@@ -43,9 +46,9 @@ def label(
         The static files that hold what it lacks, such as positions and masks: paths or Datasets.
     model : str, path-like or mapping, optional
         ``"mom6"``, ``"nemo"``, ``"roms"``, ``"mpas"``, ``"cice"``, ``"wrf"``, ``"cam"``,
-        ``"grib"``, ``"fvcom"``, ``"fesom"``, ``"icon"`` or ``"veros"``; a plug-in's name; your
-        own profile, as the path of a TOML file or as a mapping; or ``"none"``. By default the
-        model is recognised.
+        ``"grib"``, ``"fvcom"``, ``"fesom"``, ``"icon"``, ``"mitgcm"`` or ``"veros"``; a plug-in's
+        name; your own profile, as the path of a TOML file or as a mapping; or ``"none"``. By
+        default the model is recognised.
 
     Returns
     -------
@@ -86,19 +89,19 @@ def open_grids(grid: Grids | None) -> Iterator[list[xr.Dataset]]:
     """Open the files that ``grid=`` names, and close them afterwards."""
     single = isinstance(grid, str | os.PathLike | xr.Dataset) or not isinstance(grid, Iterable)
     with contextlib.ExitStack() as stack:
-        grids = []
+        grids, paths = list[xr.Dataset](), list[Path]()
         for one in [] if grid is None else [grid] if single else grid:  # type: ignore[union-attr]
             if isinstance(one, xr.Dataset):
-                grids.append(without_pint(one))
+                grids += [*open_grid_files(paths, stack), without_pint(one)]
+                paths.clear()
             elif isinstance(one, str | os.PathLike):
-                opened = (open_labelled(path, decode_times=False) for path in matching(one))
-                grids += map(stack.enter_context, opened)
+                paths += matching(one)
             else:
                 raise TypeError(
                     f"grid is or holds a {type(one).__name__}. Give a path or a Dataset, or a "
                     "list of those."
                 )
-        yield grids
+        yield grids + open_grid_files(paths, stack)
 
 
 def profile_for(
@@ -126,7 +129,7 @@ def profile_for(
 def apply_profile(data: xr.Dataset, grids: Sequence[xr.Dataset], profile: Profile) -> xr.Dataset:
     """Label `data` by a profile and its grid files, and warn of what is still unknown."""
     if profile is not PLAIN or grids:
-        data = label_draft(LabelledDraft(data, grids, profile))
+        data = label_draft(fitted_draft(data, grids, profile))
     elif MODEL not in data.attrs and marked(data):
         # The user chose to do without the profile, so an analysis need not ask for it.
         data = data.copy()

@@ -59,7 +59,8 @@ def _mark_top(draft: LabelledDraft, dim: Hashable, rule: LevelRule) -> None:
         draft.add(dim, draft.fit(dim, draft.static(*own[:2]), (dim,), None))
     levels, first = _coordinate(draft, dim), rule.top == "first"
     down = (levels.values[0] <= levels.values[-1]) == first
-    set_labels(levels, {"positive": "down" if down else "up"})
+    if levels.size > 1 or "positive" not in levels.attrs:
+        set_labels(levels, {"positive": "down" if down else "up"})
     if rule.surface:
         set_labels(levels, {SURFACE_LEVEL: levels.values[0 if first else -1].item()})
 

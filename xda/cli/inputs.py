@@ -15,6 +15,7 @@ from xda.analysis.keywords import KEYWORDS
 from xda.analysis.update.groups import updatable
 from xda.cli.observations import observation_files
 from xda.files import PathLike, existing, matching, open_labelled
+from xda.files.domains import grid_files
 from xda.flags import Flag, Given, as_text, named
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.state import State
@@ -76,7 +77,6 @@ def files_read(flags: Given) -> list[Path]:
     model = flags["model"]
     own = [model] if model and model.lower() not in built_in() and Path(model).is_file() else []
     patterns = [
-        *(flags["grid"] or ()),
         *own,
         *(path for _, path, _ in _masks(flags)),
         flags["bias_start"],
@@ -85,7 +85,8 @@ def files_read(flags: Given) -> list[Path]:
     members = [
         path for key in ("inputs", "static") if flags[key] for path in member_files(flags[key])
     ]
-    return [*members, *found, *observation_files(flags)]
+    grids = grid_files(path for pattern in flags["grid"] or () for path in matching(pattern))
+    return [*members, *grids, *found, *observation_files(flags)]
 
 
 def analysis_keywords(

@@ -39,6 +39,11 @@ class Output:
     ) -> None:
         self.path, self.flags, self._stack = path, flags, stack
         self.names = _member_outputs(files, path, bool(flags["static"]))
+        if flags["increments"] and self.names is None:
+            raise ValueError(
+                f"--increments writes files like the members', but the output {path} is one "
+                "store or file. Give a folder, without .zarr or .nc at its end."
+            )
         _check_outputs(path, self.names, flags)
         bias = flags["bias_output"]
         self._staged_bias = None if bias is None else stack.enter_context(staged(bias))
@@ -55,7 +60,8 @@ class Output:
     ) -> Any:
         """Write a posterior that is in memory. For a lazy one, return that work for dask to do."""
         if self.names is not None:
-            files = MemberFiles(members, self.flags["model"], self.flags["group"])
+            model, group, increments = (self.flags[k] for k in ("model", "group", "increments"))
+            files = MemberFiles(members, model, group, increments=increments)
             return write_copies(posterior, updated, files, self._staged, self._stack, self._copier)
         netcdf = self.path.suffix.lower() in _NETCDF
         write: Any = partial(posterior.to_netcdf, engine="netcdf4") if netcdf else posterior.to_zarr

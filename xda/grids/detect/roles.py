@@ -27,14 +27,15 @@ _NAMES: dict[Role, str] = {
         r"|depth[tuvw]|z[licgtw]|k|nz|lay|[oi]lev|levels|layers|nav_lev|s_rho|s_w|sigma|st_ocean"
         r"|z(mid|top)|gdep[tw](_[0n])?|bottom_top(_stag)?|nvertlevels(p1)?|isobaricinhpa|pressure_level"
     ),
-    "x": rf"x({_SUFFIX}|[cfghqtuv])|(utm_?)?easting",
-    "y": rf"y({_SUFFIX}|[cfghqtuv])|(utm_?)?northing",
+    "x": rf"x({_SUFFIX}|[cfghqtuv]|p1|_stag)|(utm_?)?easting",
+    "y": rf"y({_SUFFIX}|[cfghqtuv]|p1|_stag)|(utm_?)?northing",
 }
 _ROTATED = re.compile(
     r"grid_(longitude|latitude)(_\w+)?|s?r(lon|lat)(_?[uv]|_\d+)?"
     r"|(staggered )?rot(ated)?[ _]?(lon|lat)(gitude|itude)?([ _].*)?"
     r"|(staggered )?(longitude|latitude) in (the )?rotated.*"
 )
+_DESCRIBED_AXIS = re.compile(r"([xy])[- ]coordinate of cell", re.IGNORECASE)
 # The keys of cf-xarray's criteria. The order matters: a longitude often has axis="X" too.
 _CF_KEYS: dict[Role, tuple[str, ...]] = {
     "longitude": ("longitude",),
@@ -97,7 +98,8 @@ def role_of(name: Hashable, attrs: Mapping[str, object]) -> Role | None:
         if str(attrs.get("units", "deg")).lower().startswith(("deg", "rad", "°")):
             return named
         return "x" if named == "longitude" else "y"
-    return role or named
+    described = _DESCRIBED_AXIS.match(str(attrs.get("long_name", "")))
+    return role or named or (None if not described else "x" if described[1] in "xX" else "y")
 
 
 def in_radians(name: Hashable, coordinate: xr.Variable) -> bool:

@@ -101,7 +101,7 @@ class Meta:
     @property
     def tile(self) -> Tile:
         """The data file's place in the domain."""
-        y, x = self.spans[-2:]
+        y, x = self.spans[-2]._replace(axis="y"), self.spans[-1]._replace(axis="x")
         return Tile(self.path.with_suffix(".data"), {"Y": y, "Yg": y, "X": x, "Xg": x})
 
     @property
@@ -215,13 +215,13 @@ def read_meta(path: Path) -> Meta:
 def open_binary(files: list[Path]) -> xr.Dataset:
     """Open the data files of one domain's tiles, or of a whole one, without reading values."""
     first, *others = metas = [read_meta(path.with_suffix(".meta")) for path in files]
+    tiles = [(meta.tile.spans, meta.fields(path)) for meta, path in zip(metas, files, strict=True)]
     for meta in others:
         if odd := [key for key, value in meta.contents.items() if value != first.contents[key]]:
             raise ValueError(
                 f"{meta.path} and {first.path} seem to be tiles of one domain, but differ in their "
                 f"{' and '.join(odd)}. Give the tiles that the model wrote together."
             )
-    tiles = [(meta.tile.spans, meta.fields(path)) for meta, path in zip(metas, files, strict=True)]
     variables: dict[Hashable, xr.Variable] = {}
     for name, field in tiles[0][1].items():
         parts = [(spans, fields[name]) for spans, fields in tiles]

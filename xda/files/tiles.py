@@ -14,11 +14,15 @@ TILE_ATTRIBUTES = re.compile(r"DOMAIN_\w+|domain_decomposition|NumFilesInSet|til
 
 
 class Span(NamedTuple):
-    """A tile's cells along a dimension of `size` cells. At each end, a `halo` is a neighbour's."""
+    """A tile's cells along a dimension of `size` cells. At each end, a `halo` is a neighbour's.
+
+    Dimensions of centres and of faces that run the same way have the same `axis`.
+    """
 
     start: int
     stop: int
     size: int
+    axis: str = ""
     halo: tuple[int, int] = (0, 0)
 
 
@@ -52,7 +56,7 @@ def _nemo_spans(attrs: Mapping[str, Any], sizes: Mapping[str, int]) -> Spans:
     halos = [attrs.get(f"DOMAIN_halo_size_{end}", (0, 0)) for end in ("start", "end")]
     axes = np.array([*(attrs[key] for key in keys), *halos], int).T.tolist()
     return {
-        dim: Span(first - 1, last, size, (before, after))
+        dim: Span(first - 1, last, size, letter, (before, after))
         for letter, (first, last, size, before, after) in zip("xy", axes, strict=True)
         for dim in sizes
         if dim.partition("_")[0] == letter
@@ -64,7 +68,8 @@ def _fms_spans(file: Any) -> Spans:
     for dim in file.dimensions.keys() & file.variables.keys():
         if (ends := getattr(file[dim], "domain_decomposition", None)) is not None:
             origin, end, first, last = map(int, ends)
-            spans[dim] = Span(first - origin, last - origin + 1, end - origin + 1)
+            axis = getattr(file[dim], "cartesian_axis", getattr(file[dim], "axis", dim[:3]))
+            spans[dim] = Span(first - origin, last - origin + 1, end - origin + 1, axis)
     return spans
 
 
@@ -76,20 +81,17 @@ def _mnc_spans(attrs: Mapping[str, Any], sizes: Mapping[str, int]) -> Spans:
     for letter, number in (("x", column), ("y", row)):
         width, size = int(attrs[f"sN{letter}"]), int(attrs[f"N{letter}"])
         start, stop = number * width, (number + 1) * width
-        spans[letter.upper()] = Span(start, stop, size)
+        spans[letter.upper()] = Span(start, stop, size, letter)
         # A cell owns its western and southern faces, so the last face is the next tile's.
-        spans[f"{letter.upper()}p1"] = Span(start, stop + 1, size + 1, (0, 1))
+        spans[f"{letter.upper()}p1"] = Span(start, stop + 1, size + 1, letter, (0, 1))
     return {dim: span for dim, span in spans.items() if dim in sizes}
 
 
 def uncovered_share(tiles: Sequence[Tile]) -> float:
     """The share of a domain that none of its tiles holds, on the dimensions of its centres."""
     spans = tiles[0].spans
-    dims = [dim for dim, span in spans.items() if len({t.spans[dim] for t in tiles}) > 1]
-    dims += [d for d, s in spans.items() if d not in dims and s.stop - s.start < s.size]
-    # Faces and centres are cut alike, so one dimension stands for all that have the same starts.
-    cuts = {tuple(t.spans[dim].start for t in tiles): dim for dim in dims}
-    dims = list(cuts.values())[:2]
+    # Of the dimensions along one axis, the shortest is that of the centres.
+    dims = {spans[d].axis: d for d in sorted(spans, key=lambda d: -spans[d].size)}.values()
     covered = np.zeros([spans[dim].size for dim in dims], bool)
     for tile in tiles:
         covered[tuple(slice(max(tile.spans[d].start, 0), tile.spans[d].stop) for d in dims)] = True

@@ -308,6 +308,19 @@ def veros():
     return state, in_sea("temp")
 
 
+def mitgcm():
+    state = xr.Dataset(
+        {"Theta": members(("Z", "Y", "X"), SEA, np.where(WET, 1, np.nan), units="degC")},
+        {
+            "Z": ("Z", -DEPTHS, {"units": "m", "positive": "up"}),
+            "Y": ("Y", 49 + J[:, 0] / 1.7, NORTH),
+            "X": ("X", 10 + I[0] / 1.7, EAST),
+        },
+        {"source": "MITgcm binary"},
+    )
+    return state, in_sea("Theta")
+
+
 STATES = [
     monthly_means,
     catchments,
@@ -323,6 +336,7 @@ STATES = [
     icon,
     fesom,
     fvcom,
+    mitgcm,
     veros,
 ]
 #: Other words that name a label: what it tells.

@@ -34,6 +34,7 @@ PUBLIC = {
 }
 #: The internals that are imported, by the one file that may.
 IMPORTED = {
+    "files/tiles.py": {"xarray.backends.BackendArray", "xarray.core.indexing"},
     "spill/graph.py": {
         "dask._task_spec.GraphNode",
         "dask._task_spec.convert_legacy_graph",

@@ -135,6 +135,15 @@ def test_a_lacking_tile_is_refused_in_one_member_and_doubted_in_all(tmp_path):
         assert xda.open_ensemble(paths, grid=grid)["EtaN"][:, 3:, 4:].isnull().all()
 
 
+def test_tiles_in_folders_of_their_own_are_not_members(tmp_path):
+    write_pickups(tmp_path, tiled=True, members=1)
+    for path in list(tmp_path.glob("mem0/*")):
+        (folder := tmp_path / f"process{path.stem[-8:]}").mkdir(exist_ok=True)
+        path.rename(folder / path.name)
+    with pytest.raises(ValueError, match="different parts of the domain"):
+        xda.open_ensemble(tmp_path / "process*/*")
+
+
 def test_a_domain_both_whole_and_in_tiles_is_not_two_members(tmp_path):
     write_pickups(tmp_path, tiled=True)
     with pytest.raises(ValueError, match="both whole and in tiles"):

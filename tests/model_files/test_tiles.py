@@ -1,16 +1,19 @@
 """A domain in tiles, as NEMO and FMS write it."""
 
 import pickle
+import sys
 
 import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from numpy.testing import assert_array_equal
 
 import xda
 from tests import routes
 from tests.model_files.layouts import I, J, K, checksum, save, write_fms_tiles, write_nemo_tiles
+from xda.cli import main
 
 DIMS = ("time_counter", "nav_lev", "y", "x")
 LAT, LON = np.mgrid[:J, :I] + 20.0
@@ -111,3 +114,34 @@ def test_fms_tiles_share_a_column_and_the_checksum_of_the_domain(tmp_path):
         u = xr.load_dataset(tmp_path / f"new/mem1/MOM.res_1.nc.{number:04}", engine="netcdf4")["u"]
         assert_array_equal(u, posterior["u"][1, :, start : start + 5])
         assert u.attrs["checksum"] == checksum(posterior["u"][1].values)
+
+
+def test_a_run_cycles_tiles_that_the_model_writes_under_other_names(tmp_path):
+    for number in range(2):
+        state = nemo(number).drop_vars("time_counter")
+        write_nemo_tiles(state, tmp_path / f"mem{number}" / "restart", halo=1, without=[3])
+    write_nemo_tiles(MESH, tmp_path / "mesh_mask", halo=1, without=[3])
+    copy = "import glob, shutil; [shutil.copy(p, 'GYRE_' + p) for p in glob.glob('restart_*')]"
+    (tmp_path / "obs.csv").write_text("time,lon,lat,depth,tn\n1,23,22,5,12\n2,23,22,5,12\n")
+    (tmp_path / "run.toml").write_text(f"""
+        start = 0
+        stop = 2
+        every = 1
+        [model]
+        members = "mem*"
+        command = [{sys.executable!r}, "-c", "{copy}"]
+        restarts = {{ "restart_*.nc" = "GYRE_restart_*.nc" }}
+        grid = "mesh_mask_*.nc"
+        [[observations]]
+        files = "obs.csv"
+        value = "tn"
+        error_std = 0.5
+        [analysis]
+        localization = 400
+    """)
+    result = CliRunner().invoke(main, ["cycle", str(tmp_path / "run.toml")])
+    assert result.exit_code == 0, result.output
+    last = xda.open_run(tmp_path / "run.zarr")["analysis"]["tn"].isel(time=-1, member=0).squeeze()
+    tile = xr.load_dataset(tmp_path / "mem0/restart_0000.nc")["tn"][0, :, :3, :4]
+    np.testing.assert_allclose(tile, last[:, :3, :4], rtol=1e-6)
+    assert (tile != nemo(0)["tn"][0, :, :3, :4]).any()

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from xda.files.foreign import foreign_format
-from xda.files.mitgcm import lone_half
+from xda.files.mitgcm import binary_hint
 from xda.messages import keyword, listing, suggestion, warn
 from xda.netcdf import (
     CLASSIC_MAGICS,
@@ -130,7 +130,7 @@ def _other_engine(path: Path) -> str:
     known = f": it is {found[0]}" if (found := foreign_format(first_bytes(path, 512))) else ""
     raise ValueError(
         f"{path} is neither a netCDF file nor a zarr store, nor GRIB{known}. Give one of those, or "
-        f"install a plug-in with an xarray engine for its format.{lone_half(path)}"
+        f"install a plug-in with an xarray engine for its format.{binary_hint(path)}"
     )
 
 

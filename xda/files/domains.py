@@ -43,6 +43,11 @@ class Domain(NamedTuple):
         return self.is_binary or len(self.tiles) > 1
 
     @property
+    def places(self) -> set[frozenset[object]]:
+        """Where its tiles are."""
+        return {frozenset(tile.spans.items()) for tile in self.tiles}
+
+    @property
     def gap(self) -> float:
         """The share of the domain that is in no file, unless the model says that it is land."""
         if not self.tiles or self.tiles[0].total == len(self.tiles):
@@ -104,7 +109,7 @@ def _checked(domain: Domain) -> list[Domain]:
     """The domain, if its tiles fit together. Files that are all the same tile are members."""
     if len(tiles := domain.tiles) < 2:
         return [domain]
-    places = {tuple(sorted(tile.spans.items(), key=str)) for tile in tiles}
+    places = domain.places
     if len(places) == 1 and not domain.is_binary:
         return [Domain(tile.path, [tile.path], [tile]) for tile in tiles]
     layouts = {(t.total, frozenset((d, s.size) for d, s in t.spans.items())) for t in tiles}
@@ -121,7 +126,9 @@ def _checked(domain: Domain) -> list[Domain]:
     return [domain]
 
 
-def open_domain(domain: Domain, stack: contextlib.ExitStack, options: Mapping[str, Any]) -> Any:
+def open_domain(
+    domain: Domain, stack: contextlib.ExitStack, options: Mapping[str, Any]
+) -> xr.Dataset:
     """Open a domain as a Dataset, for `stack` to close. `options` are xarray's."""
     if domain.is_binary:
         data = open_binary([tile.path for tile in domain.tiles])
@@ -184,12 +191,8 @@ def grid_files(paths: Iterable[Path]) -> list[Path]:
             files.append(path)
             continue
         binary = sorted(one for name in GRID_NAMES for one in path.glob(f"{name}.*data"))
-        if not (found := binary or sorted(path.glob("grid*.nc"))):
-            raise ValueError(
-                f"The grid {path} is a folder without MITgcm's XC.data and the like, or its "
-                "grid.*.nc. Give the grid's files."
-            )
-        files += found
+        # Any other folder may be in a plug-in's format.
+        files += binary or sorted(path.glob("grid.*t[0-9][0-9][0-9]*.nc")) or [path]
     return with_partners(files)
 
 

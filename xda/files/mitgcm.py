@@ -22,7 +22,7 @@ FACES = (
     "cell."
 )
 _PARTNERS = {".data": ".meta", ".meta": ".data"}
-_TYPES = {"float32": np.dtype(">f4"), "float64": np.dtype(">f8")}
+_TYPES: dict[str, np.dtype] = {"float32": np.dtype(">f4"), "float64": np.dtype(">f8")}
 #: The fields of a pickup that have one level. Its meta file does not tell them from the others.
 _SURFACES = ("EtaN", "Phi_rLow", "dPhiNH", "dEtaHdt", "EtaH")
 _WEST_FACES = re.compile(r"U|Uvel|UVEL\w*|UEulerM|GuNm\d|siUICE|SIuice|oceTAUX|hFacW")
@@ -41,8 +41,10 @@ def binary_pair(path: Path) -> tuple[Path, Path] | None:
         return (data, meta) if b"nDims" in file.read(2048) else None
 
 
-def lone_half(path: Path) -> str:
-    """Why a file that is named as half of a pair cannot be read as that. Empty for other names."""
+def binary_hint(path: Path) -> str:
+    """What to add to a refusal, if the path may have been meant as MITgcm's. Otherwise empty."""
+    if path.is_dir():
+        return " A folder is MITgcm's grid only if it has XC.data and the like, or grid.t*.nc."
     if path.suffix not in _PARTNERS:
         return ""
     return (

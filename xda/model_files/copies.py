@@ -412,7 +412,7 @@ def _write(
         for name, variable in ((n, own[n]) for own in targets for n in plan.zeroed if n in own):
             # Integers that are not packed are flags or counts, which take no increment.
             if (stored := Stored(variable)).dtype.kind == "f" or stored.packing != (1, 0):
-                sizes = dict(zip(stored.dims, variable.shape, strict=True))
+                sizes: dict[Hashable, int] = dict(zip(stored.dims, variable.shape, strict=True))
                 _write_increment(name, stored, slab_regions(sizes), state)
 
 

@@ -118,6 +118,12 @@ def _require_same_tiles(members: list[list[Domain]]) -> None:
             f"domain, and those like {least.files[0]} hold {1 - least.gap:.0%}. Give every tile "
             "of each member."
         )
+    for domain in widest if most.gap else ():
+        if domain.places != most.places:
+            raise ValueError(
+                f"The files like {domain.files[0]} and those like {most.files[0]} hold different "
+                "parts of the domain. Put all the tiles of each member in one folder."
+            )
     most.warn_of_gap()
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from xda.files.tiles import Mosaic, Spans
-from xda.model_files.stored import Stored
+from xda.model_files.stored import Region, Stored
 
 
 class TiledVariable:
@@ -58,7 +58,7 @@ class TiledVariable:
             if not self._fills_halos:
                 old, owners = np.asarray(variable[own]), before[within]
                 new = np.where((old == owners) & (new != owners), new, old).astype(self.dtype)
-            region = {} if own is ... else dict(zip(self.dimensions, own, strict=True))
+            region: Region = {} if own is ... else dict(zip(self.dimensions, own, strict=True))
             Stored(variable).put(region, np.asarray(new))
 
 

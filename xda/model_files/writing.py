@@ -103,17 +103,20 @@ class MemberFiles:
             profile,
             group=self.group,
             record=record,
-            increments_of=self._state_names(ensemble) if self.increments else None,
+            increments_of=self._state_names(ensemble, able) if self.increments else None,
         )
 
-    def _state_names(self, ensemble: xr.Dataset) -> list[Hashable]:
-        """The files' variables other than coordinates, masks, static fields and settings."""
+    def _state_names(self, ensemble: xr.Dataset, known: list[Hashable]) -> list[Hashable]:
+        """The files' variables other than coordinates, masks, static fields and settings.
+
+        The `known` ones have members in the ensemble, and so are state whatever they seem.
+        """
         model = ensemble.attrs.get(MODEL) if self.model is None else self.model
         # All that is odd about the files was said when they were opened.
         with warnings.catch_warnings(action="ignore", category=XdaWarning):
             files = Geometry(as_ensemble(self.members, None, model))
         names = [name for name in files.fields if files.member in files.variables[name].dims]
-        return [name for name in names if name not in ensemble.coords]
+        return [name for name in dict.fromkeys([*names, *known]) if name not in ensemble.coords]
 
     def _profile(self, ensemble: xr.Dataset) -> Profile:
         model = ensemble.attrs.get(MODEL) if self.model is None else self.model

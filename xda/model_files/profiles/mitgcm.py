@@ -74,7 +74,7 @@ def _with_one_grid(grids: Sequence[xr.Dataset], profile: Profile) -> Sequence[xr
     }
     masks = _masks(arrays, len(levels))
     coords = {"Z": xr.Variable("Z", levels, {"units": "m", "positive": "up", "axis": "Z"})}
-    grid = xr.Dataset(masks, coords | _positions(arrays, masks["wetC"].values.any(axis=0)))
+    grid = xr.Dataset(masks, coords | _positions(arrays, masks["wetC"].any("Z").values))
     return [grid, *(other for other, own in zip(grids, is_own, strict=True) if not own)]
 
 

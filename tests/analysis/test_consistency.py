@@ -55,7 +55,7 @@ def test_layers_stretch_with_the_surface_at_both_time_levels(road):
     for name, surface in (("e3t_n", "sshn"), ("e3t_b", "sshb")):
         layers = (1 + prior[surface] / 70) * THICKNESS.assign_coords(depth=DEPTH)
         prior[name] = layers.drop_attrs().assign_attrs(xda_stretched_by=surface)
-    posterior = analysed(prior, "sshn", 2.0, road, variables="sshn")
+    posterior = analysed(prior, "sshn", 2.0, road)
     assert_allclose(posterior["sshb"] - before, posterior["sshn"] - now, atol=1e-12)
     for name, surface in (("e3t_n", "sshn"), ("e3t_b", "sshb")):
         assert_allclose(posterior[name], (1 + posterior[surface] / 70) * THICKNESS)

@@ -1,6 +1,7 @@
 """`xda check`, the user's own commands, and the comparison that a run makes each cycle."""
 
 import os
+import shutil
 import sys
 
 import netCDF4
@@ -11,16 +12,20 @@ from click.testing import CliRunner
 from tests.cli.toy_run import cycle, edit, everything_in, members_of
 from xda.cli import main
 
-#: It reads its settings from standard input. The level is a diagnostic, unless it is told to read it.
+#: It reads its settings from standard input, and the restart's level only if those say so.
 MODEL = """\
-import sys, netCDF4, numpy as np
+import os, sys, netCDF4, numpy as np
 hours, flaws = float(sys.stdin.readline()), sys.stdin.read().split()
 with netCDF4.Dataset("in.nc") as file:
     time, temp, level = file["time"][0], file["temp"][0], file["level"][0]
-    temp = temp + ("picky" in flaws and "edited" in getattr(file, "history", ""))
-level = level if "reads" in flaws else 0.1 * temp
+    temp = temp + ("picky" in flaws and "-copy-" in os.getcwd())
+level = level if "reads" in flaws else np.load("level.npy") if os.path.exists("level.npy") else temp
+if os.path.exists("increment.nc"):
+    with netCDF4.Dataset("increment.nc") as file:
+        temp, level = temp + file["temp"][0], level + file["level"][0]
 temp = temp + 1e-9 * np.random.rand() * ("random" in flaws)
 end = temp + 0.01 * hours * (np.roll(temp, 1) - temp + level), 0.9 * level
+np.save("level.npy", np.array(end[1]))
 hours = 24 if "daily" in flaws else hours
 for name, when, fields in [("his.nc", time, (temp, level)), ("out.nc", time + hours, end)]:
     with netCDF4.Dataset(name, "w") as file:
@@ -98,8 +103,6 @@ def test_a_field_that_the_model_ignores_fails(run, history):
 
 def test_a_copy_that_gives_another_result_fails(run):
     edit(run, "", "reads", "settings.in")
-    script = "import netCDF4, os; 'copy' in os.getcwd() and netCDF4.Dataset('in.nc', 'r+').setncattr('history', 'edited')"
-    edit(run, "", f"after_analysis = [{sys.executable!r}, '-c', \"{script}\"]")
     edit(run, "", "picky", "settings.in")
     assert "'temp' came out otherwise" in check(run, fails=True)
 
@@ -151,6 +154,17 @@ def test_a_command_of_the_users_that_fails_stops_the_run(run):
     printed = cycle(run, fails=True)
     assert "has a model.before_analysis that exited with status 3" in printed
     assert "no boundary file" in printed
+
+
+def test_a_model_that_adds_the_increments_itself_comes_to_the_same(run):
+    edit(run, "", "reads", "settings.in")
+    shutil.copytree(run, other := run / "other")
+    edit(other, "", 'increments = { "in.nc" = "increment.nc" }')
+    assert "The model starts from what xda writes" in check(other)
+    cycle(run), cycle(other)
+    np.testing.assert_allclose(members_of(other), members_of(run))
+    with netCDF4.Dataset(other / "members/m0/in.nc") as file:
+        np.testing.assert_array_equal(file["temp"][0], members_of(other, "forecast")[-1, 0])
 
 
 def test_standard_input_that_is_not_there_is_refused_at_once(run):

@@ -62,7 +62,7 @@ def check(file: Path, steps: int | None, keep: bool) -> None:
             # Beside the member's own, so that paths such as ../forcing still hold.
             beside = job.members.folders[0].path.parent
             folders.append(Path(tempfile.mkdtemp(prefix=f".xda-check-{name}-", dir=beside)))
-            return trial.run(folders[-1], leg, None if given is None else given[job.analysed])
+            return trial.run(folders[-1], leg, (given or state)[job.analysed], own_files=not given)
 
         try:
             faults = _report(job, trial, state, run, steps)

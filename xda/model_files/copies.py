@@ -19,6 +19,7 @@ from xda.files.domains import Domain, domains_of
 from xda.files.mitgcm import binary_pair, read_meta
 from xda.files.scratch import make_folder, remove_folder, temporary_directory, this_process
 from xda.grids.detect.layout import Geometry
+from xda.grids.fields import VAPOUR_OVER_DRY
 from xda.history import appended
 from xda.model_files.formats import plain_hdf5_variables, plugin_variables, state_writer_of
 from xda.model_files.halos import HaloCopies, find_halos, with_halos, with_overlap
@@ -63,8 +64,6 @@ class Copier:
         self._pool.shutdown(cancel_futures=True)
 
 
-#: The gas constant of water vapour over that of dry air, as WRF and MPAS have them.
-_VAPOUR_OVER_DRY = 461.6 / 287.0
 #: Gives a block of one variable, whose first axis is the members'.
 _Source = Callable[[tuple[slice, ...]], np.ndarray]
 
@@ -465,7 +464,7 @@ class _Analysed:
         if (rule := self.plan.moist.get(name)) is not None:
             parts = zip(self._pair(rule.dry, region), self._pair(rule.vapour, region), strict=True)
             before, after = (
-                (dry.astype(float) + rule.base) * (1 + _VAPOUR_OVER_DRY * q.astype(float))
+                (dry.astype(float) + rule.base) * (1 + VAPOUR_OVER_DRY * q.astype(float))
                 for dry, q in parts
             )
             new = _moved(old, new, before, after, None)

@@ -13,11 +13,18 @@ import xarray as xr
 
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import require_variables
-from xda.messages import XdaWarning, keyword, listing
+from xda.messages import XdaWarning, keyword, listing, warn
 from xda.model_files.formats import can_copy
 from xda.model_files.members import Member
 from xda.model_files.opening import as_ensemble
-from xda.model_files.profiles.catalogue import PLAIN, ProfileLike, built_in, named, recognised
+from xda.model_files.profiles.catalogue import (
+    PLAIN,
+    ProfileLike,
+    built_in,
+    named,
+    own_names,
+    recognised,
+)
 from xda.model_files.profiles.draft import MODEL, LabelledDraft
 from xda.model_files.profiles.mitgcm import for_set_up
 from xda.model_files.profiles.schema import Profile
@@ -74,6 +81,11 @@ class MemberFiles:
             Geometry(ensemble),
             for_set_up(self._profile(ensemble), self.members[0].data),
         )
+        if not profile.proven and profile.name in own_names():
+            warn(
+                f"No model has yet been started from files that the profile {profile.name!r} "
+                "wrote. Prove your set-up with xda check before you rely on them."
+            )
         if geometry.member is None and len(self.members) == 1:
             alone = ensemble.drop_vars("member", errors="ignore")
             ensemble = alone.assign({n: alone[n].expand_dims("member") for n in geometry.fields})

@@ -63,7 +63,7 @@ def test_roms_keeps_ubar_the_mean_of_u_in_the_ensemble_and_the_files(tmp_path):
 
 def test_settings_do_not_bury_the_fields(tmp_path):
     prior = xda.open_ensemble(write(tmp_path, roms))
-    assert list(prior)[-3:] == ["nl_visc2", "Vtransform", "hc"]
+    assert list(prior)[-5:] == ["nl_visc2", "Vtransform", "hc", "Cs_r", "Cs_w"]
     assert "nl_visc2" not in repr(prior.da)
     with pytest.raises(ValueError, match="state's variables are") as refusal:
         seen(prior, "tmep", lon=0.3, lat=0.3)
@@ -178,11 +178,22 @@ def test_the_ice_of_nemo_and_fesom_covers_at_most_the_cell():
     fesom = xr.Dataset({"a_ice": (0.9 + 0.05 * noise) * xr.DataArray(np.ones(48), dims="nod2")})
     fesom["a_ice"].attrs["units"] = "fraction"
     mesh = xr.Dataset({"lon": ("nod2", I.ravel()), "lat": ("nod2", J.ravel())})
-    obs = xda.observations("sea_ice_area_fraction", 1.04, error_std=0.02, lon=3.0, lat=2.0)
+    obs = xda.observations("sea_ice_area_fraction", 1.02, error_std=0.04, lon=3.0, lat=2.0)
     with pytest.warns(xda.XdaWarning, match="mesh_mask"):
         nemo = xda.label(nemo.assign(sn=0 * nemo["nav_lon"]))
     assert nemo.enkf.analyze(obs)["a_i"].sum("numcat").max() == pytest.approx(1)
     assert xda.label(fesom, grid=mesh).enkf.analyze(obs)["a_ice"].max() == 1
+
+
+def test_a_profile_that_no_model_has_started_from_says_so(tmp_path):
+    def output(offset):
+        return xr.Dataset({"ssh": ("nod2", offset + I.ravel())})
+
+    mesh = xr.Dataset({"lon": ("nod2", I.ravel()), "lat": ("nod2", J.ravel())})
+    prior = xda.open_ensemble(paths := write(tmp_path, output), grid=mesh)
+    with pytest.warns(xda.XdaWarning, match="profile 'fesom' wrote.*xda check") as heard:
+        xda.write_members(prior, paths, tmp_path / "out")
+    assert len(heard) == 1
 
 
 def test_fvcom_is_dated_to_the_millisecond():

@@ -213,7 +213,21 @@ def _model_setup(model: Keys, here: Path) -> ModelSetup:
         model.get("step", lambda v: type(v) is int, "the number of steps before the start", 0),
         model.text("stdin", "the name of a file in a member's folder", ""),
         *(model.command(key) if key in model.entries else () for key in COMMANDS[1:]),
+        _increments(model, restarts),
     )
+
+
+def _increments(model: Keys, restarts: list[tuple[str, str]]) -> dict[str, str]:
+    wanted = 'each of model.restarts another file, as in { "in.nc" = "increment.nc" }'
+    pairs, names = dict(model.pairs("increments", wanted)), [n for pair in restarts for n in pair]
+    model.inside("increments", list(pairs.values()))
+    fits = all(
+        name and name not in names and name.count("*") == read.count("*")
+        for read, name in pairs.items()
+    )
+    if pairs and not (fits and pairs.keys() == dict(restarts).keys()):
+        model.refuse("increments", wanted)
+    return pairs
 
 
 def _reading(model: Keys) -> Reading:

@@ -45,6 +45,11 @@ def built_in() -> dict[str, Profile]:
     return added | {name: _installed(name) for name in _own_files()}
 
 
+def own_names() -> list[str]:
+    """The names of the profiles that come with xda."""
+    return list(_own_files())
+
+
 def _own_files() -> dict[str, Path]:
     return {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
 

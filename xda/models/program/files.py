@@ -63,8 +63,10 @@ class Reading:
             date_all(draft)
             yield draft.dataset()
 
-    def write(self, state: xr.Dataset, files: Sequence[Path], targets: Sequence[Path]) -> None:
-        """Copy one member's `files` to `targets`, with new values from `state`."""
+    def write(
+        self, state: xr.Dataset, files: Sequence[Path], targets: Sequence[Path], *, increments: bool
+    ) -> None:
+        """Copy one member's `files` to `targets`, with new values from `state` or their change."""
         with contextlib.ExitStack() as stack:
             own = MemberFiles([_opened(files, stack, self.group, {})], self.model, self.group)
             to = dict(zip(files, targets, strict=True))

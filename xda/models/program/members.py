@@ -210,21 +210,35 @@ class Members:
         """Put copies of a set of restart files in a member's folder, with the values of `state`."""
         folder = self.folders[number]
         files = self.restarts.files(restart)
-        names = self._inputs(words)
+        names = [*self._inputs(words), *self.increment_names(words)]
         note = folder.note
         for name in filter(folder.is_as_left, set(note["inputs"]) - set(names)):
             (folder.path / name).unlink()
         targets = [self._vacated(number, name) for name in names]
         left = {n: one for n, one in note["left"].items() if n not in (*names, *note["inputs"])}
         folder.write_note(work=note["work"], run=note["run"], inputs=names, left=left)
-        for index in set(range(len(files))) - set(self._opened):
-            shutil.copyfile(files[index], targets[index])
-        self.reading.write(state, self.opened(files), self.opened(targets))
+        self.write(state, files, targets)
         for path in targets:
             # So that a later change is seen, on any file system's clock.
             os.utime(path, (time.time(), time.time() - 10))
         folder.note_as_left(names)
-        return targets
+        return targets[: len(files)]
+
+    def increment_names(self, words: Words) -> list[str]:
+        """The files for the increments, if the model applies those itself."""
+        slots = (self.slots[index] for index in self._opened if self.setup.increments)
+        return [self.setup.increment_of(slot, words) for slot in slots]
+
+    def write(self, state: xr.Dataset, files: Sequence[Path], targets: Sequence[Path]) -> None:
+        """Copy restart `files` to `targets`, with the values of `state`.
+
+        If there are further targets, those get the increments, and the copies stay unedited.
+        """
+        increments = targets[len(files) :]
+        for index in (i for i in range(len(files)) if increments or i not in self._opened):
+            shutil.copyfile(files[index], targets[index])
+        edited = increments or self.opened(targets)
+        self.reading.write(state, self.opened(files), edited, increments=bool(increments))
 
     def write_templates(self, number: int, words: Words) -> None:
         """Write the files that are made from templates in a member's folder."""

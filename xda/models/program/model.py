@@ -145,7 +145,7 @@ class Program(OutsideModel):
                 fault = fault or self._fault(arrays, number, members.opened(new), since, leg)
                 fault = fault or self._records_fault(arrays, number, records)
                 stalled = not fault and _is_same_time(self._time_in(new), since)
-                if records and not fault and not number:
+                if records and not (fault or number or setup.increments):
                     self._warn_of_ignored(self._own(arrays, number), records, since)
             if fault:
                 kept = members.set_aside(number, to)

@@ -28,6 +28,8 @@ class ModelSetup:
         Pairs of what the program reads and what it writes, in a member's folder.
     templates
         The text that each file is made from.
+    increments
+        For each of the `restarts` that the program reads, the file for its increment, if any.
     """
 
     here: Path
@@ -45,6 +47,7 @@ class ModelSetup:
     stdin: str = ""
     before_analysis: Sequence[str] = ()
     after_analysis: Sequence[str] = ()
+    increments: Mapping[str, str] = field(default_factory=dict)
 
     def command_in(self, folder: Path, words: Words, key: str = "command") -> list[str]:
         """The filled command. A program's path counts from the member's folder, or from `here`."""
@@ -86,6 +89,11 @@ class ModelSetup:
             stars = (re.fullmatch(pattern, str(path.relative_to(folder))) for path in found)
             slots += [self.slot(entry, match.groups()) for match in stars if match]
         return slots
+
+    def increment_of(self, slot: "Slot", words: Words) -> str:
+        """The name of the file for the increment of a restart file."""
+        pattern = _starred(self.increments[self.restarts[slot.entry][0]], slot.stars)
+        return os.path.normpath(filled(pattern, words, "model.increments"))
 
     def slot(self, entry: int, stars: Sequence[str]) -> "Slot":
         """The slot of the pair numbered `entry`, with `stars` in place of its stars."""

@@ -45,8 +45,8 @@ class Trial:
     ) -> None:
         self.members, self.files, self.timeline, self.like = members, files, timeline, like
 
-    def run(self, folder: Path, leg: Leg, state: xr.Dataset | None) -> Outcome:
-        """Run in the new `folder`: from the files themselves, or from copies that hold `state`."""
+    def run(self, folder: Path, leg: Leg, state: xr.Dataset, *, own_files: bool) -> Outcome:
+        """Run in the new `folder`: from copies that hold `state`, or from the model's own files."""
         members, setup, own = self.members, self.members.setup, MemberFolder(folder)
         words = {**members.words(0, self.timeline, leg), "folder": folder}
         inputs, results = (
@@ -55,17 +55,19 @@ class Trial:
         )
         history = [filled(pattern, words, "model.history") for pattern in setup.history]
         texts = setup.texts(words)
+        inputs += members.increment_names(words)
         written = [*inputs, *results, *history, *texts, *setup.output]
         _copy_folder(members.folders[0].path, folder, written)
         targets = [_vacated(folder / name) for name in inputs]
-        for source, target in zip(self.files, targets, strict=True):
+        members.write(state, self.files, targets)
+        for source, target in zip(self.files if own_files else (), targets, strict=False):
             shutil.copyfile(source, target)
-        if state is not None:
-            members.reading.write(state, members.opened(self.files), members.opened(targets))
         for name, text in texts.items():
             _vacated(folder / name).write_bytes(text)
             shutil.copymode(setup.templates[name], folder / name)
         since, given = self._read(members.opened(targets))
+        if setup.increments:
+            given = {name: state[name].values for name in self.like}
         (logs := folder / ".xda-logs").mkdir()
         commands = Commands(setup, folder, words, logs, threading.Event())
         fault = commands.after_analysis()
@@ -82,7 +84,9 @@ class Trial:
         run = elapsed(now, since, dated)
         if run is not None and run[-1] and not np.isclose(run[-1], length, 1e-4, int(dated)):
             raise ModelFailure(f"ran for {run[-1]:.10g}{' s' * dated} and not {length:.10g}.")
-        start = record_at_start(members, own.written(history, before), since, dated, self.like)
+        # A model that applies increments itself has none of them at the start.
+        records = [] if setup.increments else own.written(history, before)
+        start = record_at_start(members, records, since, dated, self.like)
         return Outcome(given, start, end, restarts)
 
     def _read(self, files: list[Path]) -> tuple[xr.Variable | None, Arrays]:

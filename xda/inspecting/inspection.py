@@ -12,7 +12,7 @@ import xarray as xr
 from xda.accounting.doubts import Doubt
 from xda.accounting.ledger import Heard
 from xda.analysis.update.groups import updatable
-from xda.grids.fields import Mask, free
+from xda.grids.fields import Mask, free, users_variables
 from xda.grids.state import State
 from xda.inspecting.account import state_account, table_account
 from xda.inspecting.labels import label_doubts, profile_doubts
@@ -207,7 +207,10 @@ def inspect(
         heading += f", labelled as files of {model!r}"
     return Inspection(
         heading,
-        {name: facts_of(geometry, name, name in updated) for name in state.dataset.data_vars},
+        {
+            name: facts_of(geometry, name, name in updated)
+            for name in users_variables(state.dataset)
+        },
         told,
         derivable(geometry),
         list(dict.fromkeys(doubts)),

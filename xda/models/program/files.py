@@ -68,7 +68,8 @@ class Reading:
     ) -> None:
         """Copy one member's `files` to `targets`, with new values from `state` or their change."""
         with contextlib.ExitStack() as stack:
-            own = MemberFiles([_opened(files, stack, self.group, {})], self.model, self.group)
+            member = _opened(files, stack, self.group, {})
+            own = MemberFiles([member], self.model, self.group, increments=increments)
             to = dict(zip(files, targets, strict=True))
             # A meta file that is only carried goes beside its data file.
             to = {p.with_suffix(".meta"): to[p].with_suffix(".meta") for p in to} | to

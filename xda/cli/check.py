@@ -120,9 +120,9 @@ def _report_increments(
         if end is not None and shares[name][0] is None and not abs(end - 1) < _CLEAR:
             # The other fields' increments have moved this one too, so it is tried by itself.
             alone = run(with_known_increment(state, [name], job.keywords))
-            share, told = _shares(state, plain, alone)[name][1], "at the end, in a run of its own"
+            share, told = _shares(state, plain, alone)[name][1], "at the end of a run of its own"
             is_ignored = not trial.differences(plain, alone)
-            told += ", which it did change" * (abs(share or 0) < LEAST_SHARE)
+            told += "; it did change the forecast" * (abs(share or 0) < LEAST_SHARE)
         told = "IGNORED" if is_ignored else "no room for one" if share is None else told
         ignored += [name] * is_ignored
         rows.append((str(name), "" if share is None else f"{share:z.0%}", told))

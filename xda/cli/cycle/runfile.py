@@ -196,6 +196,7 @@ def _model_setup(model: Keys, here: Path) -> ModelSetup:
         timeout = None if timeout is None else seconds(timeout, "timeout")
     if timeout is not None and not timeout >= 1e-3:
         model.refuse("timeout", 'seconds above 0, or such as "2h"')
+    own_commands = {key: model.command(key) if key in model.entries else () for key in COMMANDS}
     return ModelSetup(
         here,
         model.command("command"),
@@ -212,7 +213,8 @@ def _model_setup(model: Keys, here: Path) -> ModelSetup:
         ),
         model.get("step", lambda v: type(v) is int, "the number of steps before the start", 0),
         model.text("stdin", "the name of a file in a member's folder", ""),
-        *(model.command(key) if key in model.entries else () for key in COMMANDS[1:]),
+        own_commands["before_analysis"],
+        own_commands["after_analysis"],
         _increments(model, restarts),
     )
 

@@ -118,6 +118,12 @@ def test_ice_categories_stay_in_the_order_of_their_thickness():
     assert_allclose(posterior["ice"] / posterior["area"], prior["ice"] / prior["area"])
 
 
+def test_ice_whose_area_alone_is_analysed_keeps_its_thickness():
+    prior = ice(np.array([[0.0, 0.3], [0.2, 0.4], [0.4, 0.5]]), [[0.0, 1.0], [0.3, 2], [0.6, 3]])
+    posterior = prior.enkf.analyze(xda.observations("probe", 1.2, error_std=0.1), variables="area")
+    assert_allclose(posterior["ice"] / posterior["area"], [[0.5, 1], [0.3, 2], [0.6, 3]])
+
+
 def sea(seed):
     heat = {"standard_name": "sea_water_conservative_temperature", "units": "degC"}
     salt = {"standard_name": "sea_water_absolute_salinity", "units": "g kg-1"}

@@ -11,6 +11,9 @@ import click
 import xarray as xr
 
 from xda.analysis.keywords import KEYWORDS
+from xda.analysis.settings import Settings
+from xda.analysis.update.by_hand import made_consistent
+from xda.analysis.update.groups import with_tied
 from xda.cli import inputs
 from xda.cli.flags import OPENING, as_flag, options, values_of
 from xda.cli.warning import stop_if_in_doubt
@@ -87,10 +90,12 @@ def _write(flags: dict[str, Any], output: Path) -> None:
         opened = inputs.ensemble_of(inputs.members_of(flags, one_member, stack), flags)
         mask = inputs.analysis_keywords(flags, opened, stack)["mask"]
         ensemble, names = _perturbed(opened, flags, mask)
+        before = ensemble.isel(member=[0]).assign({n: opened.variables[n] for n in names})
+        written = with_tied(Geometry(before), names, Settings.parse(rng=0))
         unfinished = stack.enter_context(staged(output))
         for index, folder in enumerate(folders):
-            member = ensemble.isel(member=[index])
-            how = {"model": flags["model"], "group": flags["group"], "variables": names}
+            member = made_consistent(before, ensemble.isel(member=[index]), names, mask)
+            how = {"model": flags["model"], "group": flags["group"], "variables": written}
             write_members(member, one_member, unfinished / folder, **how)
         stop_if_in_doubt()
     click.echo(f"Perturbed {listing(names, 60)}, with the seed {flags['rng']}")

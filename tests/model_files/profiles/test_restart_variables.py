@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xda
 from tests.model_files.profiles import files
 from tests.model_files.profiles.files import WET, I, J, round_trip, seen, write
+from xda.cli import main
 
 RHO, AT_U = ("eta_rho", "xi_rho"), ("eta_u", "xi_u")
 S_W = np.array([-1, -0.6, -0.25, 0])
@@ -59,6 +61,16 @@ def test_roms_keeps_ubar_the_mean_of_u_in_the_ensemble_and_the_files(tmp_path):
     assert_array_equal(after["ubar"], posterior["ubar"][-1])
     assert abs(after["ubar"] - before["ubar"]).max() > 0.001
     assert after["nl_visc2"] == before["nl_visc2"]
+
+
+def test_members_that_the_command_makes_are_consistent_too(tmp_path):
+    roms(0.1).to_netcdf(tmp_path / "rst.nc")
+    words = [tmp_path / "rst.nc", "--members", 2, "--std", "u=0.1", "-o", tmp_path / "out"]
+    result = CliRunner().invoke(main, ["perturb", *map(str, words)])
+    assert result.exit_code == 0, result.output
+    after = files.raw(tmp_path / "out/mem002/rst.nc")
+    assert_allclose(after["ubar"], np.average(after["u"], axis=0, weights=roms_layers()))
+    assert abs(after["ubar"] - roms(0.1)["ubar"].variable).max() > 0.01
 
 
 def test_settings_do_not_bury_the_fields(tmp_path):

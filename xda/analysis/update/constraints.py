@@ -89,7 +89,8 @@ class IceCover:
     """A category has area exactly where it has ice, and has snow only there.
 
     The `categories` also stay in the order of their thickness, without which CICE aborts. Where
-    that is lost, each takes the thickness that it had in the member, or else in the ensemble.
+    that is lost, each takes the thickness that it had in the member, or else in the ensemble. The
+    volumes that are `carried`, and not analysed, keep their thickness in any case.
     """
 
     area: Hashable
@@ -97,6 +98,7 @@ class IceCover:
     snow: tuple[Hashable, ...]
     categories: Hashable
     member: Hashable
+    carried: tuple[Hashable, ...]
 
     @property
     def names(self) -> list[Hashable]:
@@ -107,22 +109,30 @@ class IceCover:
         return [self.categories]
 
     def __call__(self, columns: Columns) -> Values:
-        before, after = columns.before, columns.after
+        before, after = columns.before, dict(columns.after)
         if self.area not in columns.limits:
             return {}
+        for name in self.carried:
+            kept = self._thickness(before, name).fillna(0) * after[self.area]
+            after[name] = after[name].where(columns.increment(self.area) == 0, kept)
         changed = (after[self.area] != before[self.area]) | (after[self.ice] != before[self.ice])
         gone = changed & ((after[self.area] <= 0) | (after[self.ice] <= 0))
         area, ice = (after[name].where(~gone, 0) for name in (self.area, self.ice))
-        had, now = before[self.area].where(before[self.area] > 0), area.where(area > 0)
-        was = before[self.ice] / had
+        now = area.where(area > 0)
+        was = before[self.ice] / before[self.area].where(before[self.area] > 0)
         if (lost := self._out_of_order(ice / now) & ~self._out_of_order(was)).any():
-            total = had.sum([self.member])
-            thickness = was.fillna((was * had).sum([self.member]) / total.where(total > 0))
+            thickness = self._thickness(before, self.ice)
             thickness = thickness.where(~self._out_of_order(thickness + 0 * now), was)
             gone = gone | (lost & thickness.isnull() & (area > 0))
             ice = ice.where(~lost, (thickness * area).fillna(ice))
         new = {**after, self.ice: ice}
         return {name: new[name].where(~gone, 0) for name in self.names}
+
+    def _thickness(self, values: Values, volume: Hashable) -> xr.Variable:
+        """Each member's thickness, or the ensemble's where it has no area. NaN where none has."""
+        area = values[self.area].where(values[self.area] > 0)
+        own, total = values[volume] / area, area.sum([self.member])
+        return own.fillna((own * area).sum([self.member]) / total.where(total > 0))
 
     def _out_of_order(self, thickness: xr.Variable) -> xr.Variable:
         """Where some category is no thicker than one before it. An empty one has NaN."""
@@ -181,12 +191,11 @@ def constraints_of(geometry: Geometry, names: list[Hashable], settings: Settings
         elif attrs.get("standard_name") == _AREA and (
             categories := category_dim(variables[name], variables)
         ):
-            ice, snow = (
-                [n for n in _beside(geometry, name, q, dims) if n in names] for q in (_ICE, _SNOW)
-            )
+            ice, snow = (_beside(geometry, name, quantity, dims) for quantity in (_ICE, _SNOW))
             if len(ice) == 1:
-                cover = IceCover(name, ice[0], tuple(snow), categories, member)
-                _warn_of_partly_ranked(cover.names, settings)
+                carried = tuple(other for other in (*ice, *snow) if other not in names)
+                cover = IceCover(name, ice[0], tuple(snow), categories, member, carried)
+                _warn_of_partly_ranked([n for n in cover.names if n in names], settings)
                 yield cover
 
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -173,14 +173,22 @@ def select_variables(state: State, settings: Settings) -> list[Hashable]:
 
 def with_tied(geometry: Geometry, names: list[Hashable], settings: Settings) -> list[Hashable]:
     """The variables `names`, and those that must be updated with them to stay consistent."""
-    tied = (name for rule in _after_analysis(geometry, names, settings) for name in rule.names)
+    tied = (name for rule in _rules(geometry, names, settings) for name in rule.names)
     return list(dict.fromkeys([*names, *tied]))
 
 
-def _after_analysis(geometry: Geometry, names: list[Hashable], settings: Settings) -> list[Rule]:
-    """The rules that may bring in further variables, in their order."""
-    stable = [stable_column(geometry, names)] if settings.stable else []
-    return [*stable, *derivations(geometry, [*names, *(n for one in stable for n in one.names)])]
+def _rules(geometry: Geometry, names: list[Hashable], settings: Settings) -> list[Rule]:
+    """The rules that follow an analysis of the variables `names`, in their order."""
+    free = _not_derived(names, derivations(geometry, names))
+    rules: list[Rule] = list(constraints_of(geometry, free, settings))
+    rules += [stable_column(geometry, names)] if settings.stable else []
+    return [*rules, *derivations(geometry, [*names, *(n for rule in rules for n in rule.names)])]
+
+
+def _not_derived(names: Iterable[Hashable], rules: Iterable[Rule]) -> list[Hashable]:
+    """The `names` whose values no rule replaces as a whole."""
+    derived = {r.name for r in rules if isinstance(r, Derived) and not isinstance(r, Property)}
+    return [name for name in names if name not in derived]
 
 
 def chosen_variables(state: State, settings: Settings) -> list[Hashable]:
@@ -217,11 +225,8 @@ def make_groups(
 ) -> list[Group]:
     """Group the variables `names`, which some vertical `modes` may modulate, and those tied in."""
     geometry, localization = state.geometry, settings.reach
-    bounds, later = limits_of(settings.bounds, state), _after_analysis(geometry, names, settings)
-    derived = {rule.name for rule in later if isinstance(rule, Derived)}
-    derived -= {rule.name for rule in later if isinstance(rule, Property)}
-    analysed = [name for name in names if name not in derived]
-    rules = [*constraints_of(geometry, analysed, settings), *later]
+    bounds, rules = limits_of(settings.bounds, state), _rules(geometry, names, settings)
+    analysed = _not_derived(names, rules)
     local: dict[Grid | None, list[Layout]] = {}
     groups = []
 
@@ -230,7 +235,8 @@ def make_groups(
         found = _target(layout, columns, geometry, settings, bounds.get(name), modes.get(name))
         if name in analysed:
             return found
-        return replace(found, analysed=False, passive=name not in derived, ranked=False, modes=None)
+        passive = bool(_not_derived([name], rules))
+        return replace(found, analysed=False, passive=passive, ranked=False, modes=None)
 
     def ties(layouts: list[Layout]) -> list[Rule]:
         return [one for one in rules if any(one.names[0] == own.name for own in layouts)]

@@ -117,15 +117,16 @@ class Updater:
                 else array.copy()
                 for target, array in pairs
             ]
-        return self._constrained(arrays, updated, region, static) if group.constraints else updated
+        return self.constrained(arrays, updated, region, static) if group.constraints else updated
 
-    def _constrained(
+    def constrained(
         self,
         arrays: Sequence[np.ndarray],
         updated: list[np.ndarray],
         region: Region,
         static: Sequence[np.ndarray | None] | None,
     ) -> list[np.ndarray]:
+        """Apply the group's rules in place to the `updated` values of some `arrays`."""
         targets = self.group.targets
         before, after = (
             {t.name: xr.Variable(t.dims, a) for t, a in zip(targets, values, strict=True)}

@@ -154,7 +154,8 @@ class Program(OutsideModel):
                     f"{spelled(words['start'])} to {spelled(words['stop'])}. What it wrote is in "
                     f"{kept}. {last_words(kept)}"
                 )
-            _warn_of_unlisted(folder.written(watched, before), folder.written(patterns, before))
+            listed = folder.written([*patterns, *setup.templates], before)
+            _warn_of_unlisted(folder.written(watched, before), listed)
             restart = members.restarts.new_number(origin)
             members.restarts.put(restart, new, move=True)
             self._checked.add(restart)

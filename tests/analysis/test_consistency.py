@@ -124,6 +124,15 @@ def test_ice_whose_area_alone_is_analysed_keeps_its_thickness():
     assert_allclose(posterior["ice"] / posterior["area"], [[0.5, 1], [0.3, 2], [0.6, 3]])
 
 
+def test_snow_that_alone_is_analysed_lies_only_on_ice():
+    labels = {"standard_name": "surface_snow_volume_per_unit_area", "xda_bounds": [0, np.inf]}
+    area = np.array([[0.0, 0.3], [0.2, 0.4], [0.4, 0.5]])
+    prior = ice(area, [0.5, 2], snow=(area / 10, labels))
+    posterior = prior.enkf.analyze(xda.observations("probe", 1.2, error_std=0.1), variables="snow")
+    assert_array_equal(posterior["snow"] > 0, area > 0)
+    assert_array_equal(posterior["area"], area)
+
+
 def sea(seed):
     heat = {"standard_name": "sea_water_conservative_temperature", "units": "degC"}
     salt = {"standard_name": "sea_water_absolute_salinity", "units": "g kg-1"}
@@ -152,6 +161,63 @@ def test_a_stable_analysis_overturns_nothing_and_keeps_heat_and_salt(seed, road,
     assert_allclose(
         *(s["temp"].transpose("depth", ...).values[:, untouched] for s in (stable, plain))
     )
+
+
+def layered(thickness, temp):
+    dims, heat = ("member", "layer"), {"standard_name": "sea_water_potential_temperature"}
+    return xr.Dataset(
+        {
+            "h": (dims, thickness, {"standard_name": "cell_thickness"}),
+            "temp": (dims, temp, heat | {"units": "degC"}),
+            "probe": ("member", [0.0, 1]),
+        }
+    )
+
+
+def test_mixing_passes_through_a_layer_that_has_vanished():
+    prior = layered([[10.0, 0, 30]] * 2, [[12.0, 11, 10], [11, 10.9, 10.8]])
+    posterior = prior.enkf.analyze(xda.observations("probe", 3.0, error_std=1e-5), stable=True)
+    assert_allclose(posterior["temp"], (9 * 10 + 12.4 * 30) / 40, atol=1e-4)
+
+
+def test_limited_layers_still_add_up():
+    prior = layered([[10.0, 10, 10], [14, 8, 8]], [[12.0, 11, 10]] * 2)
+    obs = xda.observations("probe", 1.0, error_std=1e-3)
+    assert_allclose(prior.enkf.analyze(obs, max_increment={"h": 2.5})["h"].sum("layer"), 30)
+
+
+def currents():
+    mean = field(0).weighted(THICKNESS).mean("depth").assign_attrs(xda_depth_mean_of="u")
+    return xr.Dataset({"u": field(0), "ubar": mean})
+
+
+def test_a_derived_variable_takes_no_limit():
+    with pytest.raises(ValueError, match="'ubar', which is worked out"):
+        analysed(currents(), "u", 1.0, max_increment={"ubar": 0.1})
+
+
+@pytest.mark.parametrize("chunks", [None, {"x": 2}])
+def test_recentring_a_current_moves_its_depth_mean(chunks):
+    prior = currents() if chunks is None else currents().chunk(chunks)
+    moved = prior.da.recenter(currents().isel(member=0, drop=True), variables="u")
+    assert (moved["ubar"].chunks is None) == (chunks is None)
+    assert_allclose(moved["ubar"], moved["u"].weighted(THICKNESS).mean("depth"))
+
+
+def test_a_redrawn_member_mixes_in_no_enthalpy_of_absent_ice():
+    area = np.array([[0.1, 0.1], [0.2, 0.0], [0.0, 0.3]])
+    prior = ice(
+        area, [0.5, 2], heat=(-3.0 * (area > 0), {"xda_property_of": "ice", "xda_fixed": 1})
+    )
+
+    def first_fails(state, start, stop):
+        return state.assign(probe=state["probe"].where(state["probe"] > 0))
+
+    obs = xda.observations("probe", 1.5, error_std=1e3, time=1.0)
+    failures = xda.Replace(retries=0, limit=0.5)
+    with pytest.warns(xda.XdaWarning, match="redrawn"):
+        run = prior.assign_coords(time=0.0).enkf.cycle(first_fails, obs, failures=failures, rng=0)
+    assert_allclose(run["forecast"]["heat"].isel(member=0), -3)
 
 
 def test_stability_needs_a_temperature_that_says_so():
@@ -184,9 +250,7 @@ def test_a_run_keeps_its_depth_means(keywords):
         return state.assign(u=state["u"] + (stop - start), ubar=state["ubar"] + (stop - start))
 
     drifting.dt = 0.5
-    u = field(0)
-    mean = u.weighted(THICKNESS).mean("depth").assign_attrs(xda_depth_mean_of="u")
-    prior = xr.Dataset({"u": u, "ubar": mean}, {"time": 0.0})
+    prior = currents().assign_coords(time=0.0)
     obs = xda.observations("u", 4.0, error_std=0.3, x=1.0, depth=5.0, time=[1.0, 2.0])
     analysis = prior.enkf.cycle(drifting, obs, localization=NEAR, **keywords)["analysis"]
     assert_allclose(analysis["ubar"], analysis["u"].weighted(THICKNESS).mean("depth"))

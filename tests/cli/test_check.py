@@ -26,6 +26,7 @@ if os.path.exists("increment.nc"):
 temp = temp + 1e-9 * np.random.rand() * ("random" in flaws)
 end = temp + 0.01 * hours * (np.roll(temp, 1) - temp + level), 0.9 * level
 np.save("level.npy", np.array(end[1]))
+end = (end[0] * np.nan, end[1]) if "explodes" in flaws else end
 hours = 24 if "daily" in flaws else hours
 for name, when, fields in [("his.nc", time, (temp, level)), ("out.nc", time + hours, end)]:
     with netCDF4.Dataset(name, "w") as file:
@@ -112,6 +113,11 @@ def test_a_model_that_is_not_reproducible_is_told_from_a_bad_copy(run):
     assert "Two runs from its own restart differ" in check(run)
 
 
+def test_a_model_that_blows_up_fails(run):
+    edit(run, "", "reads explodes", "settings.in")
+    assert "values of 'temp' that are not finite" in check(run, fails=True)
+
+
 def test_a_model_that_cannot_run_briefly_runs_a_cycle(run):
     edit(run, "", "reads daily", "settings.in")
     assert "ran for 86400 s and not 7200. A whole cycle" in check(run)
@@ -120,12 +126,14 @@ def test_a_model_that_cannot_run_briefly_runs_a_cycle(run):
     assert str(kept) in printed
 
 
-def test_a_linked_folder_of_restarts_is_not_written_through(run):
+def test_links_are_not_written_through(run):
     edit(run, "", "reads", "settings.in")
     (run / "members/m0/in.nc").rename(run / "precious.nc")
     (run / "members/m0/in.nc").symlink_to(run / "precious.nc")
     (run / "old.nc").write_text("mine")
     (run / "members/m0/out.nc").symlink_to(run / "old.nc")
+    (run / "members/m0/mine.npy").write_text("mine too")
+    (run / "members/m0/level.npy").symlink_to("mine.npy")
     before = everything_in(run)
     check(run)
     assert everything_in(run) == before

@@ -12,6 +12,7 @@ from xda.analysis.inflation import InflationLike
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
 from xda.analysis.options.static import StaticLike
 from xda.analysis.settings import LocalizationLike, Settings
+from xda.analysis.update.by_hand import with_derived
 from xda.diagnostics.runs import is_run
 from xda.grids.fields import Mask, Names, check_mask
 from xda.grids.state import Labelled, State
@@ -498,7 +499,10 @@ class DaAccessor(Impact):
         array([[ 9., 18.],
                [11., 22.]])
         """
-        return recenter(self._data, control, variables=variables, mask=mask)
+        moved, names = recenter(self._data, control, variables=variables, mask=mask)
+        if isinstance(moved, xr.DataArray):
+            return moved
+        return with_derived(self._state.dataset, moved, names, mask)
 
     @property
     def plot(self) -> Plots:

@@ -34,8 +34,8 @@ from xda.perturbing.sampling import added_within
 
 def recenter(
     data: Labelled, control: Labelled | xr.DataTree, *, variables: Names | None, mask: Mask | None
-) -> Labelled:
-    """The ensemble's anomalies about the `control`. See `.da.recenter`."""
+) -> tuple[Labelled, list[Hashable]]:
+    """The anomalies about the `control`, and the variables that moved. See `.da.recenter`."""
     state = State(data, planar=True)
     geometry = state.geometry
     if geometry.member is None:
@@ -58,7 +58,8 @@ def recenter(
             move, members, shift, dask="parallelized", output_dtypes=[members.dtype]
         )
         arrays[name] = within_full_cover(moved.transpose(*members.dims), name, geometry).data
-    return state.relabel(arrays, history_line("recenter", {"variables": parse_names(variables)}))
+    told = history_line("recenter", {"variables": parse_names(variables)})
+    return state.relabel(arrays, told), names
 
 
 def _one_state(control: object, state: State) -> xr.Dataset:

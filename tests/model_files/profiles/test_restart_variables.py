@@ -156,6 +156,28 @@ def test_nemo_is_consistent_in_the_ensemble_and_the_files(tmp_path):
         assert (after[name] != before[name]).any()
 
 
+def test_the_tracers_of_nemo_are_analysed_at_either_time_level(tmp_path):
+    def restart(offset):
+        return (state := files.nemo_restart(offset)).assign(TRBNO3=state["tn"] / 2)
+
+    prior = xda.open_ensemble(write(tmp_path, restart), grid=files.nemo_mesh())
+    posterior = prior.enkf.analyze(
+        xda.observations("tn", 25.0, error_std=0.1, lon=4, lat=2, depth=5)
+    )
+    assert_allclose(posterior["TRBNO3"], posterior["tn"] / 2)
+
+
+def test_a_run_resumes_that_was_begun_before_its_period_was_known(tmp_path):
+    prior = xda.open_ensemble(write(tmp_path, roms)).load().assign_coords(time=0.0)
+    earlier = prior.copy(deep=True)
+    for name in ("lon_rho", "lon_u"):
+        del earlier[name].attrs["modulo"], earlier[name].attrs["xda_labelled"]
+    obs = xda.observations("zeta", 1.0, error_std=0.1, lon=0.3, lat=0.2, time=[1.0, 2.0])
+    earlier.enkf.cycle(lambda state, *_: state, obs.isel(obs=[0]), store=tmp_path / "run.zarr")
+    run = prior.enkf.cycle(lambda state, *_: state, obs, store=tmp_path / "run.zarr", resume=True)
+    assert run["analysis"].sizes["time"] == 2
+
+
 def test_wrf_keeps_an_analysis_of_the_moist_potential_temperature(tmp_path):
     prior = xda.open_ensemble(paths := write(tmp_path, files.wrf_input))
     obs = xda.observations("MU", 0.6, error_std=0.05, lon=3.0, lat=2.0)

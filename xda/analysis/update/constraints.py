@@ -1,7 +1,9 @@
 """What ties a column's variables to each other, and must still hold after an analysis."""
 
+import operator
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import xarray as xr
@@ -115,7 +117,7 @@ class IceCover:
         for name in self.carried:
             kept = self._thickness(before, name).fillna(0) * after[self.area]
             after[name] = after[name].where(columns.increment(self.area) == 0, kept)
-        changed = (after[self.area] != before[self.area]) | (after[self.ice] != before[self.ice])
+        changed = reduce(operator.or_, (after[name] != before[name] for name in self.names))
         gone = changed & ((after[self.area] <= 0) | (after[self.ice] <= 0))
         area, ice = (after[name].where(~gone, 0) for name in (self.area, self.ice))
         now = area.where(area > 0)
@@ -173,7 +175,7 @@ def constraints_of(geometry: Geometry, names: list[Hashable], settings: Settings
     """The constraints among the variables `names`."""
     variables, member = geometry.variables, geometry.member
     local = settings.localization
-    uneven = settings.inflation.steps or settings.ranks
+    uneven = settings.inflation.steps or settings.ranks or settings.max_increment
     uneven = uneven or (local is not None and (local.vertical, local.correlation) != (None, None))
 
     free = list(names)
@@ -188,15 +190,21 @@ def constraints_of(geometry: Geometry, names: list[Hashable], settings: Settings
             free = [other for other in free if other not in heights]
             if surfaces or uneven:
                 yield ColumnSum(name, vertical.dim, member, heights, bool(surfaces) and not heights)
-        elif attrs.get("standard_name") == _AREA and (
-            categories := category_dim(variables[name], variables)
-        ):
-            ice, snow = (_beside(geometry, name, quantity, dims) for quantity in (_ICE, _SNOW))
-            if len(ice) == 1:
-                carried = tuple(other for other in (*ice, *snow) if other not in names)
-                cover = IceCover(name, ice[0], tuple(snow), categories, member, carried)
-                _warn_of_partly_ranked([n for n in cover.names if n in names], settings)
-                yield cover
+    yield from _ice_covers(geometry, names, settings)
+
+
+def _ice_covers(geometry: Geometry, names: list[Hashable], settings: Settings) -> Iterator[Rule]:
+    """A rule for each ice of several categories whose area, volume or snow is among `names`."""
+    variables, member = geometry.variables, geometry.member
+    for name in (n for n in geometry.fields if variables[n].attrs.get("standard_name") == _AREA):
+        categories, dims = category_dim(variables[name], variables), set(variables[name].dims)
+        if not categories or member not in dims:
+            continue
+        ice, snow = (_beside(geometry, name, quantity, dims) for quantity in (_ICE, _SNOW))
+        if len(ice) == 1 and (changed := [n for n in (name, *ice, *snow) if n in names]):
+            _warn_of_partly_ranked(changed, settings)
+            carried = tuple(other for other in (*ice, *snow) if other not in names)
+            yield IceCover(name, ice[0], tuple(snow), categories, member, carried)
 
 
 def _beside(

@@ -25,7 +25,7 @@ from xda.grids.soundings import air_above, time_count
 from xda.grids.state import State
 from xda.grids.values import category_dim, check_decoded, full_cover
 from xda.grids.vertical.varying import Varying, is_thickness
-from xda.messages import listing
+from xda.messages import keyword, listing
 from xda.observing.quantities.recipes import is_direction
 
 _Depth = float | tuple[Hashable, int, int]
@@ -180,6 +180,11 @@ def with_tied(geometry: Geometry, names: list[Hashable], settings: Settings) -> 
 def _rules(geometry: Geometry, names: list[Hashable], settings: Settings) -> list[Rule]:
     """The rules that follow an analysis of the variables `names`, in their order."""
     free = _not_derived(names, derivations(geometry, names))
+    for name in settings.max_increment.keys() & {*names} - {*free}:
+        raise ValueError(
+            f"{keyword('max_increment')} names {name!r}, which is worked out from other variables. "
+            "Limit those."
+        )
     rules: list[Rule] = list(constraints_of(geometry, free, settings))
     rules += [stable_column(geometry, names)] if settings.stable else []
     return [*rules, *derivations(geometry, [*names, *(n for rule in rules for n in rule.names)])]

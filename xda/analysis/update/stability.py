@@ -20,6 +20,8 @@ _TEMPERATURES = tuple(
 _SALINITIES = tuple(f"sea_water_{kind}salinity" for kind in ("absolute_", "practical_", ""))
 #: Absolute salinity over practical, and the absolute salinity of the standard ocean in g/kg.
 _REFERENCE, _STANDARD = 35.16504 / 35, 35.16504
+#: A layer that has vanished counts as this many metres thick, so that mixing passes through it.
+_FILM = 1e-9
 #: A difference of density in kg m⁻³ that is only rounding, in single precision.
 _ROUNDING = 1e-5
 
@@ -70,7 +72,7 @@ class StableColumn:
 
         at_rest = isinstance(self.layers, Layers)
         layers = self.layers.within(columns.region) if at_rest else columns.after[self.layers]  # type: ignore[union-attr]
-        thickness = np.where(flat(columns.wet(self.temperature)) > 0, flat(layers), 0)
+        thickness = np.where(flat(columns.wet(self.temperature)) > 0, flat(layers).clip(_FILM), 0)
         old, new = (np.stack([flat(one[n]) for n in self._mixed]) for one in columns[:2])
         changed = (abs(new - old) > 0).any(axis=(0, 1))
         new[..., changed] = self._mix(old[..., changed], new[..., changed], thickness[:, changed])

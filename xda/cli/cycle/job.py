@@ -75,6 +75,8 @@ class Job:
         archive = self._archive(resume or overwrite)
         stored = archive if resume and archive is not None and "analysis" in archive else None
         work, self._resumed = self._work_folder(archive is not None, dry), stored is not None
+        # An earlier release may have analysed, and so recorded, what this one only carries.
+        self._recorded = set() if stored is None else set(stored["analysis"].data_vars)
         self.members = members = Members(file.folders, file.setup, file.reading, work)
         timeline = self._timeline(self._resumed)
         self.first_files = members.first_files(timeline, self._resumed)
@@ -240,6 +242,7 @@ class Job:
             require_variables(wanted := archive.texts("variables", "names"), ensemble, "It")
         repeats = isinstance(self._update, Mollified) or (self._smoother and self._smoother.repeats)
         kept = {*self.analysed, *wanted, *(updatable(State(ensemble)) if repeats else ())}
+        kept |= self._recorded - {RESTART}
         marked = ensemble.assign({RESTART: ("member", np.arange(ensemble.sizes["member"]))}).copy()
         for name, variable in marked.data_vars.variables.items():
             if "member" in variable.dims and name not in kept:

@@ -76,7 +76,9 @@ class Keys:
 
     def inside(self, key: str, names: list[str]) -> list[str]:
         """Return `names`, but refuse any that is not a path within a member's folder."""
-        if any(PurePath(name).is_absolute() or ".." in PurePath(name).parts for name in names):
+        if any(name.startswith(("{here}", "{folder}")) for name in names) or any(
+            PurePath(name).is_absolute() or ".." in PurePath(name).parts for name in names
+        ):
             self.refuse(key, "paths within a member's folder")
         return names
 

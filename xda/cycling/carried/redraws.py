@@ -14,6 +14,7 @@ from xda.execution.memory import RunInMemory
 from xda.forecasting.failures import Incident, ModelFailure, Replace, lost_in
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Leg
+from xda.grids.fields import PROPERTY_OF
 from xda.messages import by_front_end, listing, warn
 from xda.models.process import spelled
 from xda.run_names import FAILURES
@@ -31,8 +32,13 @@ class Redraw(NamedTuple):
     other: int
 
 
-def mixed(values: Any, axis: int, redraws: Sequence[Redraw], share: float = _SHARE) -> Any:
-    """A NumPy or dask array, with members along `axis`, in which the `redraws` are made."""
+def mixed(
+    values: Any, axis: int, redraws: Sequence[Redraw], share: float = _SHARE, unset: bool = False
+) -> Any:
+    """A NumPy or dask array, with members along `axis`, in which the `redraws` are made.
+
+    With `unset`, a zero is no value, as in the enthalpy of no ice, and is not mixed in.
+    """
 
     def members(first: int, stop: int | None) -> Any:
         return values[(*[slice(None)] * axis, slice(first, stop))]
@@ -40,7 +46,9 @@ def mixed(values: Any, axis: int, redraws: Sequence[Redraw], share: float = _SHA
     for member, donor, other in redraws:
         new = members(donor, donor + 1)
         if share:
-            new = new + share * (members(other, other + 1) - new)
+            towards = members(other, other + 1)
+            blend = new + share * (towards - new)
+            new = np.where((new == 0) | (towards == 0), new + towards, blend) if unset else blend
         parts = members(0, member), new, members(member + 1, None)
         values = np.concatenate([part for part in parts if part.shape[axis]], axis)
     return values
@@ -58,6 +66,8 @@ class Redraws(Carried):
     def __init__(self, failures: Replace, backend: RunInMemory, sink: Sink) -> None:
         self._failures, self._backend, self._sink = failures, backend, sink
         self._forecaster, self._frame = backend.forecaster, backend.frame
+        described = self._frame.template(None).variables
+        self._properties = {n for n in self._frame.floats if PROPERTY_OF in described[n].attrs}
         self._lost: dict[int, set[int]] = {}
         self._counts = np.zeros(2, int)
         self.made: list[Redraw] = []
@@ -98,6 +108,7 @@ class Redraws(Carried):
                     frame.axis(like[key]) or 0,
                     redraws,
                     _SHARE * (like[key] in frame.floats),
+                    like[key] in self._properties,
                 )
                 for key, values in self._backend.values(arrays).items()
             }

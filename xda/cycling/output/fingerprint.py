@@ -20,6 +20,7 @@ from xda.forecasting.forecaster import Forecaster
 from xda.forecasting.frame import Frame
 from xda.grids.detect.roles import require_member_dim
 from xda.keywords import is_number, options_of
+from xda.model_files.profiles.draft import LABELLED
 from xda.models.base import SteppedModel, fields_of
 from xda.observing.readers.names import role_of_column
 
@@ -94,7 +95,9 @@ def describe_run(settings: Mapping[str, object], forecaster: Forecaster) -> dict
     for name, coordinate in frame.fixed.coords.variables.items():
         if coordinate.ndim and name not in untold:
             found[f"the coordinate {name}"] = describe(coordinate.values)
-            found[f"the modulo of {name}"] = describe(coordinate.attrs.get("modulo"))
+            # A period that a profile found is no setting, and earlier releases did not find it.
+            if "modulo" not in str(coordinate.attrs.get(LABELLED)):
+                found[f"the modulo of {name}"] = describe(coordinate.attrs.get("modulo"))
     found |= {
         f"the units of {name}": str(variable.attrs["units"])
         for name, variable in frame.variables.items()

@@ -1,5 +1,6 @@
 """One forecast in a copy of a member's folder, which leaves the folder itself as it is."""
 
+import os
 import shutil
 import threading
 from collections.abc import Hashable, Mapping, Sequence
@@ -12,6 +13,8 @@ import xarray as xr
 from xda.forecasting.failures import ModelFailure
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Leg, Timeline
+from xda.grids.fields import masked
+from xda.messages import warn
 from xda.models.process import last_words
 from xda.models.program.commands import Commands
 from xda.models.program.files import elapsed, times_of, values_of
@@ -57,7 +60,7 @@ class Trial:
         texts = setup.texts(words)
         inputs += members.increment_names(words)
         written = [*inputs, *results, *history, *texts, *setup.output]
-        _copy_folder(members.folders[0].path, folder, written)
+        _copy_folder(members.folders[0].path.resolve(), folder, written)
         targets = [_vacated(folder / name) for name in inputs]
         members.write(state, self.files, targets)
         for source, target in zip(self.files if own_files else (), targets, strict=False):
@@ -82,7 +85,12 @@ class Trial:
         now, end = self._read(restarts)
         length = self.timeline.elapsed(leg.stop.tick) - self.timeline.elapsed(leg.start.tick)
         run = elapsed(now, since, dated)
-        if run is not None and run[-1] and not np.isclose(run[-1], length, 1e-4, int(dated)):
+        for name, values in end.items():
+            if not np.isfinite(values[np.isfinite(np.asarray(masked(state[name])))]).all():
+                raise ModelFailure(f"gave values of {name!r} that are not finite.")
+        if run is not None and not run[-1]:
+            warn("The restart files' time has not moved. Check that the model ran.")
+        elif run is not None and not np.isclose(run[-1], length, 1e-4, int(dated)):
             raise ModelFailure(f"ran for {run[-1]:.10g}{' s' * dated} and not {length:.10g}.")
         # A model that applies increments itself has none of them at the start.
         records = [] if setup.increments else own.written(history, before)
@@ -104,17 +112,24 @@ class Trial:
             ]
 
 
-def _copy_folder(source: Path, target: Path, written: Sequence[str]) -> None:
-    """Copy a folder, with its links as links, except any by which a `written` name would leave."""
-    tops = {Path(name).parts[0] for name in written}
+def _copy_folder(
+    source: Path, target: Path, written: Sequence[str], home: Path | None = None
+) -> None:
+    """Copy a member's folder `home`, or a folder within it.
+
+    A link stays one if it leads out of `home`, and no `written` name goes through it.
+    """
+    tops, home = {Path(name).parts[0] for name in written}, home or source
     target.mkdir(exist_ok=True)
     for path in (path for path in source.iterdir() if not path.name.startswith(".xda-")):
-        is_written = any(Path(path.name).match(top) for top in tops)
-        if path.is_symlink() and not (is_written and path.exists()):
-            (target / path.name).symlink_to(path.resolve())
+        is_written, real = any(Path(path.name).match(top) for top in tops), path.resolve()
+        if path.is_symlink() and real.is_relative_to(home):
+            (target / path.name).symlink_to(os.path.relpath(real, source))
+        elif path.is_symlink() and not (is_written and path.exists()):
+            (target / path.name).symlink_to(real)
         elif path.is_dir():
             inner = [str(Path(*p)) for name in written if (p := Path(name).parts[1:])]
-            _copy_folder(path, target / path.name, inner)
+            _copy_folder(path, target / path.name, inner, home)
         else:
             shutil.copy2(path, target / path.name)
 

@@ -133,6 +133,12 @@ def test_snow_that_alone_is_analysed_lies_only_on_ice():
     assert_array_equal(posterior["area"], area)
 
 
+def test_a_trace_of_area_does_not_get_a_tower_of_ice():
+    prior = ice(np.array([[0.3, 1e-9], [0.3, 0.1]]), [[0.5, 2], [0.5, 3]])
+    posterior = prior.enkf.analyze(xda.observations("probe", 0.5, error_std=0.1), variables="ice")
+    assert_allclose(posterior["ice"][0] / posterior["area"][0], [0.5, 2])
+
+
 def sea(seed):
     heat = {"standard_name": "sea_water_conservative_temperature", "units": "degC"}
     salt = {"standard_name": "sea_water_absolute_salinity", "units": "g kg-1"}

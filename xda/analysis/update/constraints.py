@@ -19,6 +19,8 @@ from xda.observing.quantities.finding import canonical
 
 _HEIGHT, _AREA = "sea_surface_height_above_geoid", "sea_ice_area_fraction"
 _ICE, _SNOW = "sea_ice_volume_per_unit_area", "surface_snow_volume_per_unit_area"
+#: No sea ice is thicker than this in metres, and no snow on it.
+_THICKEST = 50.0, 5.0
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,11 @@ class IceCover:
             kept = self._thickness(before, name).fillna(0) * after[self.area]
             after[name] = after[name].where(columns.increment(self.area) == 0, kept)
         changed = reduce(operator.or_, (after[name] != before[name] for name in self.names))
+        for name in (self.ice, *self.snow):
+            # A trace of area under a finite volume would be kilometres thick.
+            most, usual = _THICKEST[name != self.ice], self._thickness(before, name).fillna(0)
+            absurd = changed & (after[name] > usual.clip(most) * after[self.area])
+            after[name] = after[name].where(~absurd, usual * after[self.area])
         gone = changed & ((after[self.area] <= 0) | (after[self.ice] <= 0))
         area, ice = (after[name].where(~gone, 0) for name in (self.area, self.ice))
         now = area.where(area > 0)

@@ -30,7 +30,7 @@ def is_count(labels: np.ndarray) -> bool:
 
 def id_variables(geometry: Geometry, dim: Hashable) -> list[Hashable]:
     """The variables that name the entries along a dimension, with its own coordinate first."""
-    if role_of_name(dim) in ("vertical", "time"):
+    if dim == geometry.member or role_of_name(dim) in ("vertical", "time"):
         return []
     found = [
         name

@@ -182,7 +182,7 @@ def constraints_of(geometry: Geometry, names: list[Hashable], settings: Settings
     """The constraints among the variables `names`."""
     variables, member = geometry.variables, geometry.member
     local = settings.localization
-    uneven = settings.inflation.steps or settings.ranks or settings.max_increment
+    uneven = bool(settings.inflation.steps or settings.ranks or settings.max_increment)
     uneven = uneven or (local is not None and (local.vertical, local.correlation) != (None, None))
 
     free = list(names)

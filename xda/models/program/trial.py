@@ -85,9 +85,9 @@ class Trial:
         now, end = self._read(restarts)
         length = self.timeline.elapsed(leg.stop.tick) - self.timeline.elapsed(leg.start.tick)
         run = elapsed(now, since, dated)
-        for name, values in end.items():
-            if not np.isfinite(values[np.isfinite(np.asarray(masked(state[name])))]).all():
-                raise ModelFailure(f"gave values of {name!r} that are not finite.")
+        for field, values in end.items():
+            if not np.isfinite(values[np.isfinite(np.asarray(masked(state[field])))]).all():
+                raise ModelFailure(f"gave values of {field!r} that are not finite.")
         if run is not None and not run[-1]:
             warn("The restart files' time has not moved. Check that the model ran.")
         elif run is not None and not np.isclose(run[-1], length, 1e-4, int(dated)):

@@ -78,6 +78,7 @@ def test_the_direction_of_degrees(read, headings, place):
         ("time,time_offset,t\n2021-03-04,600,1\n", {}, "time_offset"),
         ("lon,lat,t,err_var\n1,2,5,4\n", {"error_std": "err_var"}, "look like a variance"),
         ("lon,lat,t,unc_pct\n1,2,5,4\n", {"error_std": "unc_pct"}, "a relative error"),
+        ("start_date,end_date,t\n44360,44367,1\n", {}, "'start_date'"),
         ("gps_time,t\n1277640018,1\n", {}, "'gps_time'"),
         ("time,forecast_hour,t\n2021-03-04,48,1\n", {}, "forecast_hour"),
         ("lon,lat,t,ismn_flag\n1,2,5,G\n1,3,6,D01\n", {}, "'ismn_flag'"),

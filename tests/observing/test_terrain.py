@@ -111,6 +111,7 @@ def test_a_run_corrects_as_an_analysis_does_and_resumes_only_with_the_same(tmp_p
     ("state", "obs", "doubt"),
     [
         (slope().drop_vars("orog"), stations("t2m", 900.0), "how high its ground is"),
+        (slope(), stations("t2m", "700 m", column="elevation"), "'elevation' may hold such"),
         (slope().drop_vars("t2m"), stations("sp", 700.0), "in the standard atmosphere"),
         (slope(), stations("t2m", [900.0, -999]), "1 observations of 't2m' have no 'station_h"),
     ],

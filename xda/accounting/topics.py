@@ -56,6 +56,7 @@ _HEADINGS = {
         r"((decimal|dec|frac|fractional|unix|epoch|posix|modified|julian|utc|obs|gps|matlab) ?)*"
         r"(year|yr|date|time|datetime|time ?stamp|day|doy|yday|jd|mjd|juld|epoch|datenum|age)s?"
         r"( (ad|ce|bp|utc|frac|fraction|decimal|of year))?|month"
+        r"|(start|begin|end) (date|time|datetime)|(date|time|datetime) (start|begin|end)"
     ),
     Topic.GROUND: (
         rf"(?!.*({_NOT_OF_THE_GROUND}))(\w+ )*(elev|elevation)( \w+)*"

@@ -128,6 +128,8 @@ def height_columns(table: Table) -> list[Hashable]:
 def _may_be_heights(table: Table, name: Hashable) -> bool:
     """Whether a column holds lengths of the size of hills, and does not say what else they are."""
     column = table.columns[name]
+    if column.dtype.kind in "OU":
+        return topic_of(name, column.attrs) is Topic.GROUND
     units, others = (
         column.attrs.get("units"),
         r"vis|ceil|cloud|depth|span|radius|dist|east|north|^[xy]$",
@@ -206,8 +208,8 @@ class Ground:
             if quantity in _NAMES and self._height_of(name) is not None:
                 warn(
                     f"The observations have no {STATION_HEIGHT!r}, so {name!r} is compared at the "
-                    f"model's ground, but {listing(self._lengths)} may hold such heights. Rename "
-                    f"that column, or give {keyword('terrain', False)}."
+                    f"model's ground, but {listing(self._lengths)} may hold such heights. Make it "
+                    f"that column, in numbers, or give {keyword('terrain', False)}."
                 )
             return ""
         heights = self._stations(Positions(self.table, "", self.geometry, rows))

@@ -180,10 +180,10 @@ def with_tied(geometry: Geometry, names: list[Hashable], settings: Settings) -> 
 def _rules(geometry: Geometry, names: list[Hashable], settings: Settings) -> list[Rule]:
     """The rules that follow an analysis of the variables `names`, in their order."""
     free = _not_derived(names, derivations(geometry, names))
-    for name in settings.max_increment.keys() & {*names} - {*free}:
+    if limited := [n for n in settings.max_increment if n in names and n not in free]:
         raise ValueError(
-            f"{keyword('max_increment')} names {name!r}, which is worked out from other variables. "
-            "Limit those."
+            f"{keyword('max_increment')} names {limited[0]!r}, which is worked out from other "
+            "variables. Limit those."
         )
     rules: list[Rule] = list(constraints_of(geometry, free, settings))
     rules += [stable_column(geometry, names)] if settings.stable else []

@@ -1,9 +1,11 @@
 """What a profile holds, and the checking of one that a user wrote."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
+from fnmatch import fnmatchcase, translate
+from functools import cached_property
 from typing import Any, NoReturn
 
 from xda.grids.fields import (
@@ -27,7 +29,12 @@ class Names(tuple[str, ...]):
 
     def match(self, name: Hashable) -> bool:
         """Whether `name` matches one of the patterns."""
-        return any(fnmatchcase(str(name), pattern) for pattern in self)
+        return self._any.match(str(name)) is not None
+
+    @cached_property
+    def _any(self) -> re.Pattern[str]:
+        """All patterns as one, since a model such as WRF has thousands."""
+        return re.compile("|".join(map(translate, self)) or "(?!)")
 
     def among(self, names: Iterable[Hashable]) -> list[Hashable]:
         """The `names` that match a pattern, in the patterns' order of preference."""

@@ -34,8 +34,6 @@ def mark_updates(finder: SiteFinder) -> None:
         if {name, rule.dry, rule.vapour} <= variables.keys() and holds(rule.when, draft.data):
             set_labels(variables[name], {MOIST: f"{rule.dry} {rule.vapour} {rule.base:g}"})
     is_restart = bool(profile.restart) and holds(profile.restart, draft.data)
-    # WRF's list is long, and has few patterns.
-    fixed = {*profile.fixed}, Names(one for one in profile.fixed if {*"*?["} & {*one})
     for name in draft.fields:
         attrs = variables[name].attrs
         if (leader := profile.follows.get(str(name))) in variables:
@@ -43,7 +41,7 @@ def mark_updates(finder: SiteFinder) -> None:
             set_labels(variables[name], shared | {FOLLOWS: leader})
         else:
             leader = str(name)
-        is_listed = leader in fixed[0] or fixed[1].match(leader) or SETTING in attrs
+        is_listed = profile.fixed.match(leader) or SETTING in attrs
         is_updated = profile.updated.match(leader)
         is_property = bool(attrs.keys() & {PROPERTY_OF, SCALES_WITH})
         if is_listed or is_property or (profile.updated and not is_updated):

@@ -18,6 +18,7 @@ from xda.forecasting.timeline import Instant, Leg, Timeline
 from xda.messages import listing, warn
 from xda.models.process import LOGS, NETCDF, last_words, side_by_side, spelled
 from xda.models.program.commands import Commands
+from xda.models.program.faults import STALLED, lacking_files, wrong_length
 from xda.models.program.files import elapsed, times_of, values_of
 from xda.models.program.members import Members
 from xda.models.program.output_records import records_fault, records_of
@@ -87,7 +88,7 @@ class Program(OutsideModel):
                 for number, again in zip(stalled, side_by_side(run, stalled, workers), strict=True):
                     self._forecasts[number] = again
             else:
-                warn("The restart files' time has not moved. Check that the model ran.")
+                warn(STALLED)
         for incident in sorted(incidents):
             outcome = "A member is lost" if incident.lost else "A member got through on a retry"
             if incident.lost and len(lost_in(incidents)) <= allowed:
@@ -138,8 +139,10 @@ class Program(OutsideModel):
             if fault and cancelled.is_set():
                 return None
             found = [folder.written([pattern], before) for pattern in results]
-            fault = fault or _lacking(results, found)
-            fault = fault or _lacking(history, [folder.written([p], before) for p in history], True)
+            fault = fault or lacking_files(results, found)
+            fault = fault or lacking_files(
+                history, [folder.written([p], before) for p in history], True
+            )
             new, records = [files[0] for files in found if files], folder.written(history, before)
             with NETCDF:
                 fault = fault or self._fault(arrays, number, members.opened(new), since, leg)
@@ -214,11 +217,8 @@ class Program(OutsideModel):
             if any(_is_same_time(time, since) for time in first):
                 return None
         self._keeps_time = True
-        length = timeline.elapsed(leg.stop.tick) - timeline.elapsed(leg.start.tick)
-        if run[-1] and np.isclose(run[-1], length, 1e-4, 0 if timeline.plain else 1):
-            return None
-        unit = "" if timeline.plain else " s"
-        return f"ran for {run[-1]:.10g}{unit} and not {length:.10g}, by its restart"
+        fault = wrong_length(run[-1], timeline, leg)
+        return fault and f"{fault}, by its restart"
 
     def _blow_up(
         self, name: Hashable, number: int, before: np.ndarray, after: np.ndarray
@@ -321,15 +321,6 @@ class Program(OutsideModel):
 
 def _is_same_time(one: xr.Variable | None, other: xr.Variable | None) -> bool:
     return one is not None and other is not None and bool(one.values[-1] == other.values[-1])
-
-
-def _lacking(patterns: list[str], found: list[list[Path]], several: bool = False) -> str | None:
-    for pattern, files in zip(patterns, found, strict=True):
-        if not files:
-            return f"wrote no {pattern}" + ", which is in model.history" * several
-        if len(files) > 1 and not several:
-            return f"wrote {len(files)} files like {pattern}, where one is to be its restart"
-    return None
 
 
 def _warn_of_unlisted(written: list[Path], listed: list[Path]) -> None:

@@ -17,6 +17,7 @@ from xda.grids.fields import masked
 from xda.messages import warn
 from xda.models.process import last_words
 from xda.models.program.commands import Commands
+from xda.models.program.faults import STALLED, lacking_files, wrong_length
 from xda.models.program.files import elapsed, times_of, values_of
 from xda.models.program.folder import MemberFolder
 from xda.models.program.members import Members
@@ -62,9 +63,12 @@ class Trial:
         written = [*inputs, *results, *history, *texts, *setup.output]
         _copy_folder(members.folders[0].path.resolve(), folder, written)
         targets = [_vacated(folder / name) for name in inputs]
-        members.write(state, self.files, targets)
-        for source, target in zip(self.files if own_files else (), targets, strict=False):
-            shutil.copyfile(source, target)
+        # With increments, the restarts that xda places are the model's own anyway.
+        if own_files and not setup.increments:
+            for source, target in zip(self.files, targets, strict=True):
+                shutil.copyfile(source, target)
+        else:
+            members.write(state, self.files, targets)
         for name, text in texts.items():
             _vacated(folder / name).write_bytes(text)
             shutil.copymode(setup.templates[name], folder / name)
@@ -77,21 +81,18 @@ class Trial:
         before = own.stamps([*results, *history])
         fault = fault or commands.forecast()
         found = [own.written([pattern], before) for pattern in results]
-        for pattern, files in zip(results, found, strict=True):
-            fault = fault or (None if len(files) == 1 else f"wrote no single {pattern}")
-        if fault:
+        if fault := fault or lacking_files(results, found):
             raise ModelFailure(f"{fault}. {last_words(logs)}")
         restarts, dated = members.opened([files[0] for files in found]), not self.timeline.plain
         now, end = self._read(restarts)
-        length = self.timeline.elapsed(leg.stop.tick) - self.timeline.elapsed(leg.start.tick)
         run = elapsed(now, since, dated)
         for field, values in end.items():
             if not np.isfinite(values[np.isfinite(np.asarray(masked(state[field])))]).all():
                 raise ModelFailure(f"gave values of {field!r} that are not finite.")
         if run is not None and not run[-1]:
-            warn("The restart files' time has not moved. Check that the model ran.")
-        elif run is not None and not np.isclose(run[-1], length, 1e-4, int(dated)):
-            raise ModelFailure(f"ran for {run[-1]:.10g}{' s' * dated} and not {length:.10g}.")
+            warn(STALLED)
+        elif run is not None and (fault := wrong_length(run[-1], self.timeline, leg)):
+            raise ModelFailure(f"{fault}.")
         # A model that applies increments itself has none of them at the start.
         records = [] if setup.increments else own.written(history, before)
         start = record_at_start(members, records, since, dated, self.like)

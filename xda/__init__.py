@@ -33,6 +33,7 @@ __all__ = [
     "IteratedKF",
     "LeftOutWarning",
     "Localization",
+    "Matern",
     "Method",
     "ModelError",
     "Moderated",

@@ -26,6 +26,7 @@ from xda.analysis.methods import (
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
 from xda.analysis.options.static import Static
 from xda.archive.opening import open_run
+from xda.covariances.models import Matern
 from xda.cycling.schemes.gradual.options import IAU, Mollified, Nudging
 from xda.execution.write import write_members
 from xda.forecasting.failures import Replace

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import xarray as xr
 
 from xda.accessors.base import Accessor
 from xda.analysis.settings import KEYWORDS, Settings
+from xda.covariances.parsing import ModelLike, parse_models
 from xda.forecasting.forecaster import ModelFunction
 from xda.grids.state import Labelled
 from xda.kalman.methods import KalmanMethod, parse_kalman_method
@@ -22,38 +23,53 @@ class KalmanAccessor(Accessor):
         self,
         obs: xr.Dataset,
         *,
-        covariance: Amount | None = None,
+        covariance: Amount | ModelLike | None = None,
         method: str | KalmanMethod = "ekf",
+        members: int | None = None,
         **analysis: Any,
     ) -> Labelled:
         """Update the state with observations.
+
+        With a covariance model, or with ``covariance="auto"``, this is optimal interpolation on a
+        grid of any size. The result is then lazy if the state is.
 
         Parameters
         ----------
         obs : xarray.Dataset
             A table from `xda.observations`.
-        covariance : float, mapping, array_like or an ensemble, optional
-            The covariance of the state's error. A variance; a mapping from variables to variances,
-            each a number or a DataArray; a matrix over the uncertain variables, flattened one by
-            one, each in C order; or an ensemble, whose sample covariance is taken.
+        covariance : Matern, str, float, mapping, array_like or an ensemble, optional
+            The covariance of the state's error, as a model or as numbers.
+
+            A model is an `xda.Matern` or a sum of them, or ``"auto"`` to fit one to the
+            innovations. It serves each observed variable by itself, and a mapping gives each
+            variable its own. The ``covariance`` of an earlier result gives its fitted models.
+
+            Numbers are a variance; a mapping from variables to variances, each a number or a
+            DataArray; a matrix over the uncertain variables, flattened one by one, each in C
+            order; or an ensemble, whose sample covariance is taken.
         method : str, FullKF or IteratedKF, optional
             As for `cycle`. Here they differ only in rank, and in that ``"3dvar"`` and
             ``"iterated"`` linearise a nonlinear operator anew until they converge.
+        members : int, optional
+            With a covariance model, draw so many members from the posterior. `rng` seeds them.
         **analysis : dict
             The keywords of `.enkf.analyze`, but for `localization`. Inflation is a factor on the
-            standard deviations. `variables` names those that are uncertain.
+            standard deviations. `variables` names those that are uncertain. A covariance model
+            takes no `operator` and no `error_covariance`.
 
         Returns
         -------
         xarray.Dataset or xarray.DataArray
             The analysis. Each variable's standard deviation is beside it as ``NAME_spread``,
-            where `.da.spread` finds it.
+            where `.da.spread` finds it. With `members`, the result is an ensemble instead. With
+            ``"auto"``, the coordinate ``covariance`` holds the fitted model as text.
 
         Raises
         ------
         ValueError
-            If `covariance` does not fit the state or the memory, or a keyword needs an ensemble.
-            The table is checked as in `.enkf.analyze`.
+            If `covariance` does not fit the state or the memory, or a keyword needs an ensemble,
+            or there are too few observations for ``"auto"``. The table is checked as in
+            `.enkf.analyze`.
         TypeError
             If `covariance` is not given, or a keyword is unknown.
 
@@ -65,19 +81,39 @@ class KalmanAccessor(Accessor):
         >>> analysis = state.kalman.analyze(obs, covariance=4.0)
         >>> round(float(analysis["temp"]), 6), round(float(analysis["temp_spread"]) ** 2, 6)
         (14.0, 0.8)
+
+        A map from 60 stations, with a covariance that is fitted to them:
+
+        >>> import numpy as np
+        >>> guess = xr.DataArray(np.zeros(101), {"x": np.arange(101.0)}, "x", "temp")
+        >>> x = np.linspace(0, 100, 60)
+        >>> obs = xda.observations("temp", 5 + np.sin(x / 10), error_std=0.05, x=x)
+        >>> analysis = guess.kalman.analyze(obs, covariance="auto")
+        >>> round(float(analysis.sel(x=16)), 1), analysis["covariance"].item()[:10]
+        (6.0, 'Matern(std')
         """
         from xda.kalman.analysis import analyze
+        from xda.kalman.mapping.analysis import analyze as analyze_by_model
 
-        require_known(analysis, ["covariance", *KEYWORDS])
-        settings = Settings.parse(**analysis)
-        return analyze(self._prior_for(obs), obs, covariance, parse_kalman_method(method), settings)
+        require_known(analysis, ["covariance", "members", *KEYWORDS])
+        settings, kind = Settings.parse(**analysis), parse_kalman_method(method)
+        if (choices := parse_models(covariance)) is not None:
+            if getattr(kind, "rank", None) is not None:
+                raise ValueError("A covariance model needs no reduced rank. Leave out method=.")
+            return analyze_by_model(self._prior_for(obs), obs, choices, settings, members)
+        if members is not None:
+            raise ValueError(
+                "members= draws from the posterior of a covariance model. Give covariance= an "
+                "xda.Matern or 'auto', or leave out members=."
+            )
+        return analyze(self._prior_for(obs), obs, cast(Amount, covariance), kind, settings)
 
     def cycle(
         self,
         model: ModelFunction,
         obs: xr.Dataset,
         *,
-        covariance: Amount | None = None,
+        covariance: Amount | ModelLike | None = None,
         method: str | KalmanMethod = "ekf",
         **keywords: object,
     ) -> xr.DataTree:
@@ -90,15 +126,17 @@ class KalmanAccessor(Accessor):
             carries the covariance. Otherwise all directions go through it as one ensemble.
         obs : xarray.Dataset
             A table with a ``time`` column.
-        covariance : float, mapping, array_like or an ensemble, optional
+        covariance : Matern, str, float, mapping, array_like or an ensemble, optional
             As for `analyze`: at the start or, with ``"oi"`` and ``"3dvar"``, at every analysis.
+            A covariance model needs ``method="oi"``. ``"auto"`` is fitted anew at every analysis
+            that has enough observations, and the run's group ``covariance`` tells each model.
         method : str, FullKF or IteratedKF, optional
             ``"ekf"``, ``"full"``, ``"iterated"``, ``"oi"`` or ``"3dvar"``; `xda.FullKF` for a
             reduced rank; or `xda.IteratedKF`.
         **keywords : dict
             The keywords of `.enkf.cycle`, but for `update`, `keep` and `localization`. `inflation`
             is a factor or an `xda.PosteriorInflation`. `model_error` is a covariance for each
-            cycle, in any form that `covariance` takes.
+            cycle, in any form that `covariance` takes but a model.
 
         Returns
         -------
@@ -162,7 +200,7 @@ class KalmanAccessor(Accessor):
         obs : xarray.Dataset
             A table with a ``time`` column.
         covariance : float, mapping, array_like or an ensemble, optional
-            As for `analyze`.
+            As for `analyze`, but not a covariance model.
         method : str, FullKF or IteratedKF, optional
             As for `cycle`.
         smoother : {"rts", "iterated"}, optional

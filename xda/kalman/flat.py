@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.settings import Settings
+from xda.covariances.parsing import parse_models
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.detect.spreads import with_spreads, without_spreads
 from xda.grids.fields import align, check_mask, free, real_cells, require_variables, with_followers
@@ -99,6 +100,13 @@ class Flat:
             raise TypeError(
                 f"{self._accessor} needs {keyword}=: the variance of the state's error, a mapping "
                 "from variables to variances, a matrix, or an ensemble."
+                + " It may also be an xda.Matern, or 'auto'."
+                * (self._accessor == ".kalman")
+            )
+        if parse_models(covariance) is not None:
+            raise TypeError(
+                f"{keyword}= of {self._accessor} takes no covariance model. Give variances, or an "
+                "ensemble that is drawn from the model by .da.perturb(members=..., covariance=...)."
             )
         if isinstance(covariance, Labelled) and (member := find_member_dim(covariance)) is not None:
             return self._anomalies(covariance, member, keyword)

@@ -1,10 +1,12 @@
 """Setting up a Kalman run for the cycling loop."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xda.covariances.parsing import parse_models
 from xda.cycling.loop import Setup, make_run
 from xda.cycling.options import RunOptions, parse_run
 from xda.cycling.restart import Restart
@@ -13,11 +15,11 @@ from xda.forecasting.forecaster import ModelFunction, require_deterministic
 from xda.grids.state import Labelled
 from xda.kalman.analysis import Analyst, check_settings
 from xda.kalman.backend import Linearised
+from xda.kalman.mapping.run import run_mapping
 from xda.kalman.methods import KalmanMethod
 from xda.kalman.vector import Vector
 from xda.perturbing.fields import Scales
 from xda.perturbing.model_error import scales_of
-from xda.perturbing.sampling import Amount
 
 
 def run_kalman(
@@ -27,7 +29,7 @@ def run_kalman(
     scheme: Filter,
     keywords: Mapping[str, object],
     *,
-    covariance: Amount | None,
+    covariance: Any,
     method: KalmanMethod,
 ) -> xr.DataTree:
     """See `.kalman.cycle` and `.kalman.smooth`."""
@@ -37,7 +39,14 @@ def run_kalman(
         raise ValueError("smoother='iterated' takes its own iterations=. Leave out method=.")
     settings, options = parse_run({"rng": 0, **keywords, "keep": "moments"}, "covariance")
     error = options.model_error
-    check_settings(settings)
+    if (choices := parse_models(covariance)) is None:
+        check_settings(settings)
+    elif not method._fixed:
+        raise ValueError(
+            "A covariance model is the same before every analysis, and this method would carry a "
+            "matrix through the forecasts. Use .kalman.cycle with method='oi', or draw an ensemble "
+            "with .da.perturb(members=..., covariance=...) and use .enkf."
+        )
     if method._fixed and (isinstance(scheme, Smoother) or error is not None):
         raise ValueError(
             "With 'oi' and '3dvar' the covariance is fixed, so it takes no model_error and links "
@@ -51,6 +60,8 @@ def run_kalman(
             "every step. For correlated error, give a matrix, or use .enkf."
         )
     require_deterministic(model, ".kalman")
+    if choices is not None:
+        return run_mapping(data, model, obs, choices, method, settings, options)
     vector = Vector(data, obs, settings, method, error)
     if isinstance(scheme, Smoother):
         vector.require_room(vector.rank, scheme.lag or _cycles(obs, options))

@@ -1,0 +1,1 @@
+"""Covariance models: their parameters, what they measure distance on, and their fit."""

@@ -1,0 +1,1 @@
+"""Optimal interpolation of one state with a covariance model, which needs no matrix."""

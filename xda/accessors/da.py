@@ -13,6 +13,7 @@ from xda.analysis.options.errors import CorrelatedErrors, Moderated, Observation
 from xda.analysis.options.static import StaticLike
 from xda.analysis.settings import LocalizationLike, Settings
 from xda.analysis.update.by_hand import with_derived
+from xda.covariances.parsing import ModelLike
 from xda.diagnostics.runs import is_run
 from xda.grids.fields import Mask, Names, check_mask
 from xda.grids.state import Labelled, State
@@ -401,6 +402,7 @@ class DaAccessor(Impact):
         members: int | None = None,
         std: Amount | None = None,
         *,
+        covariance: ModelLike | None = None,
         length_scale: float | None = None,
         vertical_scale: float | None = None,
         layer_correlation: float | None = None,
@@ -418,6 +420,9 @@ class DaAccessor(Impact):
         std : float, xarray.DataArray or mapping, optional
             The noise's standard deviation: a number, a DataArray, or a mapping from the
             variables that get noise to those. The others get members that are all alike.
+        covariance : Matern, str or mapping, optional
+            In place of `std` and the scales, a covariance model for the noise: an `xda.Matern`,
+            the ``covariance`` that an analysis fitted, or a mapping from variables to those.
         length_scale, vertical_scale, layer_correlation : float, optional
             Make the noise smooth in space, as in `xda.random_fields`. By default it is white.
         time_scale : float, str or timedelta, optional
@@ -440,7 +445,7 @@ class DaAccessor(Impact):
             If `members` is lacking, or is not the number that the state has, or a variable is no
             floating-point field.
         TypeError
-            If `std` is not given.
+            If neither `std` nor `covariance` is given.
 
         Examples
         --------
@@ -452,7 +457,14 @@ class DaAccessor(Impact):
         """
         scales = Scales(length_scale, vertical_scale, layer_correlation, time_scale)
         return perturb(
-            self._data, members, std, variables=variables, mask=mask, rng=rng, scales=scales
+            self._data,
+            members,
+            std,
+            variables=variables,
+            mask=mask,
+            rng=rng,
+            scales=scales,
+            covariance=covariance,
         )
 
     def recenter(

@@ -10,7 +10,7 @@ import xarray as xr
 
 from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables
-from xda.cli import inputs, running, summary
+from xda.cli import inputs, mapping, running, summary
 from xda.cli.flags import ANALYSING, OBSERVING, OPENING, options, values_of
 from xda.cli.observations import controlled, read_tables
 from xda.cli.output import Output
@@ -44,7 +44,7 @@ from xda.run_names import FACTOR, RADIUS
     "--require-observations", is_flag=True, help="Fail, and write nothing, if none can be used."
 )
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
-@options(*OBSERVING, *ANALYSING, required="obs")
+@options(*OBSERVING, *ANALYSING, *mapping.FLAGS, required="obs")
 @click.option(
     "--bias-output",
     type=click.Path(dir_okay=False, path_type=Path),
@@ -54,18 +54,26 @@ def analyze(output: Path, **typed: Any) -> None:
     """Update an ensemble with observations.
 
     INPUTS is one netCDF or GRIB file or zarr store with a member dimension, or the files of each
-    member. With --static it may be a single state. The flags mirror the keywords of
-    xda.open_ensemble, .enkf.analyze and xda.read_observations.
+    member. With --static it may be a single state, and with --covariance it is one. The flags
+    mirror the keywords of xda.open_ensemble, .enkf.analyze, .kalman.analyze and
+    xda.read_observations.
     """
     flags = values_of(typed)
     with contextlib.ExitStack() as stack:
-        client = stack.enter_context(running.cluster(flags["scheduler"]))
-        target = Output(output, member_files(flags["inputs"]), flags, stack)
-        obs, members = read_tables(flags), inputs.members_of(flags, flags["inputs"], stack)
-        prior, keywords = _prior_and_keywords(members, flags, stack)
-        lines = _analyze(prior, controlled(obs, flags, prior), keywords, members, target, client)
+        is_map = mapping.is_wanted(flags)
+        client = None if is_map else stack.enter_context(running.cluster(flags["scheduler"]))
+        target, count = Output(output, member_files(flags["inputs"]), flags, stack), 0
+        if is_map:
+            lines = mapping.make_map(flags, target, stack)
+        else:
+            obs, members = read_tables(flags), inputs.members_of(flags, flags["inputs"], stack)
+            prior, keywords = _prior_and_keywords(members, flags, stack)
+            obs, count = (
+                controlled(obs, flags, prior),
+                len(target.names or ()) * (not _is_alone(prior)),
+            )
+            lines = _analyze(prior, obs, keywords, members, target, client)
         stop_if_in_doubt()
-    count = len(target.names or ()) * (not _is_alone(prior))
     files = f", with {count} {'increment' if flags['increments'] else 'member'} files"
     click.echo("\n".join([*lines, f"Wrote {output}" + files * bool(count)]))
 
@@ -83,8 +91,9 @@ def _prior_and_keywords(
             dims = listing(prior.squeeze(find_member_dim(prior)).dims)
             raise ValueError(
                 f"{members[0].files[0]} is one member, on the dimensions {dims}. An analysis needs "
-                "at least 2 members, or --static. Give a file for each or, if one of those "
-                "dimensions holds them, rename it 'member', as with ncrename -d OLD,member."
+                "at least 2 members, or --static, or --covariance. Give a file for each or, if "
+                "one of those dimensions holds them, rename it 'member', as with "
+                "ncrename -d OLD,member."
             )
         return choose_route(prior).prepared(prior), keywords
     if _is_alone(prior):

@@ -38,7 +38,7 @@ class Output:
         self, path: Path, files: list[Path], flags: Given, stack: contextlib.ExitStack
     ) -> None:
         self.path, self.flags, self._stack = path, flags, stack
-        self.names = _member_outputs(files, path, bool(flags["static"]))
+        self.names = _member_outputs(files, path, bool(flags["static"] or flags.get("covariance")))
         if flags["increments"] and self.names is None:
             raise ValueError(
                 f"--increments writes files like the members', but the output {path} is one "

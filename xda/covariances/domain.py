@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -19,6 +19,7 @@ from xda.grids.soundings import level_depths
 from xda.grids.times import Clock, seconds
 from xda.grids.units import in_units_of
 from xda.grids.vertical.varying import Varying
+from xda.memory import require_memory
 from xda.messages import listing, warn
 
 if TYPE_CHECKING:
@@ -116,12 +117,22 @@ class Domain:
                 f"A vertical scale needs the depths of {name!r}, but {levels.problem}. Keep those "
                 "variables in the Dataset, or give vertical=0."
             )
-        if grid is not None and grid.metric.spherical:
-            if (length := np.max(term.length)) < min(grid.spacing / 4, 30):
-                warn(
-                    f"The covariance's length is {length:g} km, and the grid step of {name!r} is "
-                    f"about {grid.spacing:.3g} km. If the length is in degrees, multiply it by 111."
-                )
+        length = np.max(term.length)
+        if grid is not None and grid.metric.spherical and length < min(grid.spacing / 4, 30):
+            warn(
+                f"The covariance's length is {length:g} km, and the grid step of {name!r} is "
+                f"about {grid.spacing:.3g} km. If the length is in degrees, multiply it by 111."
+            )
+
+    def require_room(self, sites: Sites, directions: int) -> None:
+        """Refuse sites that are too many for Vecchia's approximation to fit the memory."""
+        count = kernels.covariance.vecchia.neighbour_count
+        require_memory(
+            len(sites.features)
+            * sum(200 + 12 * count(shape, directions) for shape in sites.shapes),
+            f"The covariance model of {self.layout.name!r}, over {len(sites.features):,} places,",
+            "Take a part of the state at a time, such as one region, level or time.",
+        )
 
     def warn_of_unlinked(self, model: Covariance) -> None:
         """Warn of levels or times for which a model gives no scale."""
@@ -172,7 +183,7 @@ class Domain:
     def std(self, model: Covariance) -> np.ndarray:
         """A model's standard deviation in every cell."""
         stds = (self.fixed.get((MAPPED, n), term.std) for n, term in enumerate(terms_of(model)))
-        variance = sum((std**2 for std in stds), xr.Variable((), 0.0))
+        variance: Any = sum((std**2 for std in stds), xr.Variable((), 0.0))
         return np.sqrt(variance.set_dims(self.layout.sizes).values)
 
     def directions(self, model: Covariance) -> int:

@@ -58,7 +58,7 @@ class Likelihood(NamedTuple):
         noise: np.ndarray,
         guess: Covariance,
     ) -> Self:
-        """Choose the sample, and each one's neighbours, which are the nearest by a first `guess`."""
+        """Choose the sample, and for each observation its nearest neighbours by a `guess`."""
         tree = kernels.covariance.tree.Tree.of(domain.sites(guess, places).for_searching())
         order, wanted = tree.coarse_to_fine(), np.arange(len(noise))
         if len(order) > _COARSEST + _RUNS * _RUN:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.covariances.parsing import ModelLike, parse_models
 from xda.grids.detect.spreads import without_spreads
 from xda.grids.fields import (
     CARRIED,
@@ -112,6 +113,7 @@ def perturb(
     mask: Mask | None = None,
     rng: Seed | None,
     scales: Scales,
+    covariance: ModelLike | None = None,
 ) -> Labelled:
     """Make an ensemble by adding Gaussian noise to a state. See `.da.perturb`."""
     state = State(without_spreads(data), planar=True)
@@ -119,8 +121,7 @@ def perturb(
     member = geometry.member
     if member is None:
         whole_number("members", members, 1)
-    if std is None:
-        raise TypeError("perturb needs the noise's standard deviation. Give std=.")
+    amount, keyword = _amount(std, covariance)
     if member is not None and members not in (None, dataset.sizes[member]):
         raise ValueError(
             f"The state already has {dataset.sizes[member]} members along {member!r}. Leave out "
@@ -128,11 +129,11 @@ def perturb(
         )
     count = int(members or dataset.sizes[member])
     able = [n for n in geometry.fields if member is None or member in geometry.variables[n].dims]
-    names = with_followers(parse_names(variables) or perturbable(able, geometry, std), geometry)
+    names = with_followers(parse_names(variables) or perturbable(able, geometry, amount), geometry)
     require_variables(names, dataset, "variables")
     if not names or any(name not in able for name in names):
         raise ValueError(f"Only floating-point fields can be perturbed: {listing(able)}.")
-    sampler = Sampler(geometry, names, std, mask, keyword="std", squared=False, scales=scales)
+    sampler = Sampler(geometry, names, amount, mask, keyword=keyword, squared=False, scales=scales)
     streams, dim = Streams.from_rng(rng), member or "member"
     result = dataset.copy()
     for name in able if variables is None else names:
@@ -142,6 +143,24 @@ def perturb(
         if variable.attrs.get(CARRIED) and dim not in variable.dims:
             result[name] = variable.set_dims({dim: count, **variable.sizes})
     return as_given(result, state.is_array, state.anonymous)
+
+
+def _amount(std: Amount | None, covariance: ModelLike | None) -> tuple[Any, str]:
+    """The size of the noise, and the keyword that gave it."""
+    if covariance is None:
+        if std is None:
+            raise TypeError(
+                "perturb needs the noise's standard deviation. Give std=, or an xda.Matern as "
+                "covariance=."
+            )
+        return std, "std"
+    if std is not None:
+        raise ValueError("A covariance model has its own std. Give std= or covariance=, not both.")
+    if (models := parse_models(covariance)) is None:
+        raise TypeError(
+            "perturb takes a model such as xda.Matern as covariance=. Give numbers as std=."
+        )
+    return models, "covariance"
 
 
 def _as_members(

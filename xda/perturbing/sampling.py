@@ -3,12 +3,13 @@
 import copy
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from xda.covariances.parsing import parse_models
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import (
     Mask,
@@ -25,6 +26,7 @@ from xda.kernels.random import Streams
 from xda.keywords import is_number
 from xda.messages import listing
 from xda.perturbing.fields import RandomField, Scales
+from xda.perturbing.modelled import ModelledField
 
 #: The size of some noise: a number or a DataArray, one for each variable, or a matrix.
 Amount = ArrayLike | Mapping[Any, float | xr.DataArray]
@@ -34,7 +36,7 @@ class Sampler:
     """Draws noise for a state's variables. A member's noise does not depend on the other members.
 
     `amount` is a number, a DataArray or a mapping of those: standard deviations, or variances
-    if `squared`. A covariance matrix is allowed then too.
+    if `squared`. A covariance matrix is allowed then too. Covariance models may stand for either.
     """
 
     def __init__(
@@ -49,7 +51,8 @@ class Sampler:
         scales: Scales = Scales(),  # noqa: B008  (it is frozen)
     ) -> None:
         check_mask(mask, geometry.data)
-        self.root = None
+        self.root, models = None, parse_models(amount)
+        amount = amount if models is None else cast(Amount, models)
         if isinstance(amount, Mapping):
             amount = _with_followers(amount, names, geometry, keyword)
             names = list(amount)
@@ -65,7 +68,16 @@ class Sampler:
             count = sum(math.prod(sizes.values()) for sizes in self.sizes.values())
             self.root, amount = square_root(plain_matrix(amount, keyword), count, keyword), 1.0
         scales.require_use([geometry[name] for name in names])
-        self._fields = {name: RandomField(geometry, name, scales) for name in names}
+        self._fields: dict[Hashable, RandomField | ModelledField]
+        if models is None:
+            self._fields = {name: RandomField(geometry, name, scales) for name in names}
+        elif scales != Scales():
+            raise ValueError(
+                f"{keyword} is a model, which has its own scales. Leave out the others."
+            )
+        else:
+            each = amount if isinstance(amount, Mapping) else dict.fromkeys(names, amount)
+            self._fields, amount = {n: ModelledField(geometry, n, each[n]) for n in names}, 1.0
         self.scales = {}
         for name in names:
             own = amount[name] if isinstance(amount, Mapping) else amount

@@ -1,11 +1,13 @@
 """Laying a static ensemble over the state."""
 
 from collections.abc import Hashable
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from xda.analysis.options.static import Static
+from xda.covariances.parsing import Choices
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.fields import align
@@ -13,7 +15,12 @@ from xda.grids.horizontal.mapping import is_mapping
 from xda.grids.state import Labelled, State, as_given
 from xda.grids.units import in_units_of, without_pint
 from xda.grids.values import check_decoded
+from xda.kernels.random import Streams
 from xda.messages import listing
+from xda.perturbing.sampling import Amount, Sampler
+
+#: The number of static members that a covariance model stands for.
+_DRAWN = 100
 
 
 def with_members(data: Labelled, planar: bool, static: Static | None) -> State:
@@ -47,9 +54,11 @@ ALONE = "member_label"
 
 def static_variables(static: Static, state: State) -> dict[Hashable, xr.Variable]:
     """The static members of each variable that has any, with its dimensions and in its units."""
-    members, geometry = without_pint(static.history), state.geometry
+    geometry = state.geometry
     names = [n for n in geometry.fields if geometry.member in geometry.variables[n].dims]
-    own = find_member_dim(members)
+    if not isinstance(static.history, Labelled):
+        return _drawn(static.history, names, geometry)
+    own = find_member_dim(members := without_pint(static.history))
     if isinstance(members, xr.DataArray):
         nameless = len(names) == 1 and (members.name is None or state.anonymous)
         members = members.to_dataset(name=names[0] if nameless else members.name or "no name")
@@ -63,6 +72,21 @@ def static_variables(static: Static, state: State) -> dict[Hashable, xr.Variable
             f"The static ensemble has {listing(members.data_vars)}, and the state has "
             f"{listing(names)}. Rename the static variables to the state's."
         )
+    return found
+
+
+def _drawn(
+    models: Choices, names: list[Hashable], geometry: Geometry
+) -> dict[Hashable, xr.Variable]:
+    """Static members that are drawn from covariance models. Each variable's are independent."""
+    if not isinstance(models, dict):
+        models = dict.fromkeys([n for n in names if geometry[n].grid] or names, models)
+    sampler = Sampler(geometry, names, cast(Amount, models), None, keyword="static", squared=False)
+    found = {}
+    for name, noise in sampler.draw(Streams(0), "static members", range(_DRAWN)).items():
+        like = geometry.variables[name]
+        dims = geometry.member, *geometry.sizes_of(name)
+        found[name] = xr.Variable(dims, noise.astype(like.dtype)).transpose(*like.dims)
     return found
 
 

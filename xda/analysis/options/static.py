@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass
-from typing import cast
+from typing import Any, cast
 
 import xarray as xr
 
+from xda.covariances.parsing import ModelLike, parse_models
 from xda.grids.detect.roles import find_member_dim
 from xda.keywords import require_number, require_unshadowed
 from xda.messages import by_front_end, keyword, listing
@@ -21,9 +22,11 @@ class Static:
 
     Parameters
     ----------
-    history : xarray.Dataset or xarray.DataArray
+    history : xarray.Dataset, xarray.DataArray, Matern or mapping
         Members on the state's grid, in memory or on dask. Only their anomalies count, so remove
         the seasonal cycle first, as `.da.ensemble` does. They are never changed.
+        A covariance model, or a mapping from variables to models, stands for 100 members that are
+        drawn from it, the same each time. For another number, draw them with `.da.perturb`.
     weight : float, optional
         From 0 to 1. By default 1 for one state, and 0.5 for an ensemble.
     scale : float, optional
@@ -48,7 +51,7 @@ class Static:
     11.0
     """
 
-    history: xr.Dataset | xr.DataArray
+    history: Any
     weight: float | None = None
     scale: float = 1.0
     _: KW_ONLY
@@ -57,10 +60,21 @@ class Static:
     def __post_init__(self) -> None:
         if isinstance(given := cast(object, self.history), xr.DataTree):
             object.__setattr__(self, "history", given.to_dataset())
+        if (models := parse_models(self.history)) is not None:
+            object.__setattr__(self, "history", models)
+        else:
+            self._check_members()
+        if self.weight is not None:
+            require_number("The static weight", self.weight, lambda v: 0 <= v <= 1, "from 0 to 1")
+        require_number("The static scale", self.scale, lambda v: v > 0, "above zero")
+        if (own := self.ensemble_weight) is not None:
+            require_number("The ensemble_weight", own, lambda v: v >= 0, "from zero up")
+
+    def _check_members(self) -> None:
         if not isinstance(self.history, xr.Dataset | xr.DataArray):
             raise TypeError(
                 f"The static ensemble is a {type(self.history).__name__}. Give a Dataset or "
-                "DataArray with a dimension 'member', or xda.Static of one."
+                "DataArray with a dimension 'member', an xda.Matern, or xda.Static of one."
             )
         if (member := find_member_dim(self.history)) is None:
             raise ValueError(
@@ -70,11 +84,6 @@ class Static:
             )
         if self.history.sizes[member] < 2:
             raise ValueError("A static ensemble needs at least 2 members. Add members.")
-        if self.weight is not None:
-            require_number("The static weight", self.weight, lambda v: 0 <= v <= 1, "from 0 to 1")
-        require_number("The static scale", self.scale, lambda v: v > 0, "above zero")
-        if (own := self.ensemble_weight) is not None:
-            require_number("The ensemble_weight", own, lambda v: v >= 0, "from zero up")
 
     def weights(self, members: int) -> tuple[float, float]:
         """The weights of the two covariances, with their defaults filled in.
@@ -111,7 +120,7 @@ class Static:
         return float(own), float(static)
 
 
-StaticLike = Static | xr.Dataset | xr.DataArray | xr.DataTree | None
+StaticLike = Static | xr.Dataset | xr.DataArray | xr.DataTree | ModelLike | None
 
 
 def scale_keyword() -> str:
@@ -123,4 +132,4 @@ def parse_static(value: StaticLike) -> Static | None:
     """Parse the keyword `static`."""
     if isinstance(value, Static):
         return require_unshadowed(value)
-    return None if value is None else Static(value)  # type: ignore[arg-type]
+    return None if value is None else Static(value)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,8 @@ from xda.kalman.mapping.observed import Arrays, Observed
 from xda.keywords import whole_or_none
 from xda.memory import require_memory
 from xda.messages import keyword, once_each
+from xda.observing.status import status_names
+from xda.observing.table import along_obs
 
 #: The coordinate in which a result tells the model that was fitted.
 FITTED = "covariance"
@@ -55,14 +57,60 @@ class Analysis:
     members: int | None
     named: bool
 
+    @classmethod
+    def plan(
+        cls,
+        state: State,
+        obs: xr.Dataset,
+        choices: Choices,
+        settings: Settings,
+        members: int | None,
+    ) -> Self:
+        """Refuse bad input, and plan. No values of the state are read."""
+        check_keywords(settings)
+        members, variables = whole_or_none("members", members, 1), state.geometry.variables
+        observed = observe(state, with_errors(obs, choices), settings)
+        mapper = Mapper.plan(state, choices, settings, observed.variables)
+        if mapper.fits and (FITTED in variables or FITTED in state.dataset.dims):
+            raise ValueError(
+                f"The fitted model is stored as {FITTED!r}, which the state has. Rename that."
+            )
+        size = sum(variables[name].size for name in mapper.leaders)
+        require_memory(
+            8 * size * (24 + 4 * (members or 0)),
+            f"An analysis of {size:,} values" + f" with {members} members" * bool(members),
+            "Take a part of the state at a time, such as one region, level or time.",
+        )
+        return cls(mapper, observed, members, len(state.geometry.fields) > 1)
+
+    def arrays(self, state: State) -> dict[Hashable, Any]:
+        """The arrays of a state that the analysis reads, which are lazy if the state's are."""
+        return {
+            name: state.geometry.variables[name].data for name in self.mapper.reads(self.observed)
+        }
+
     def __call__(self, arrays: Arrays) -> tuple[Mapped, np.ndarray]:
         """The analysis, and the text of its models."""
-        arrays = {name: np.asarray(values, float) for name, values in arrays.items()}
+        arrays = in_double(arrays)
         with once_each():
             prediction = self.observed.predict(arrays)
             mapped = self.mapper(arrays, self.observed, prediction, self.members)
         self._report(arrays, mapped, prediction.values[:, 0])
         return mapped, np.array(as_text(mapped.models, named=self.named), object)
+
+    def labelled(self, state: State, values: Arrays, spreads: Arrays, text: Any) -> Labelled:
+        """A result, labelled as the state is."""
+        variables, mapper, members = state.geometry.variables, self.mapper, self.members
+        choices = {name: one.choice for name, one in mapper.variables.items()}
+        told: dict[str, object] = {
+            "covariance": choices if self.named else next(iter(choices.values())),
+            "members": members,
+        }
+        told |= mapper.settings.summary(random=members is not None) | {"method": None}
+        state = state if members is None else _as_members(state, members)
+        typed = {name: array.astype(variables[name].dtype) for name, array in values.items()}
+        result = with_spreads(state.relabel(typed, history_line("kalman.analyze", told)), spreads)
+        return with_fitted(result, text) if mapper.fits else result
 
     def _report(self, arrays: Arrays, mapped: Mapped, predicted: np.ndarray) -> None:
         """Warn of what was left out, and of innovations that are too large to be chance."""
@@ -82,34 +130,38 @@ def analyze(
     data: Labelled, obs: xr.Dataset, choices: Choices, settings: Settings, members: int | None
 ) -> Labelled:
     """Analyse one state with covariance models. See `.kalman.analyze`."""
-    check_keywords(settings)
-    members, obs = whole_or_none("members", members, 1), with_errors(obs, choices)
     state = first_guess(data, obs)
-    observed, variables = observe(state, obs, settings), state.geometry.variables
-    mapper = Mapper.plan(state, choices, settings, observed.variables)
-    if mapper.fits and (FITTED in variables or FITTED in state.dataset.dims):
-        raise ValueError(
-            f"The fitted model is stored as {FITTED!r}, which the state has. Rename that."
-        )
-    size = sum(variables[name].size for name in mapper.leaders)
-    require_memory(
-        8 * size * (24 + 4 * (members or 0)),
-        f"An analysis of {size:,} values" + f" with {members} members" * bool(members),
-        "Take a part of the state at a time, such as one region, level or time.",
-    )
-    analysis = Analysis(mapper, observed, members, len(state.geometry.fields) > 1)
-    arrays = {name: variables[name].data for name in mapper.reads(observed)}
+    analysis = Analysis.plan(state, obs, choices, settings, members)
+    arrays, variables = analysis.arrays(state), state.geometry.variables
     if any(variables[name].chunks is not None for name in arrays):
-        values, spreads, text = _lazily(analysis, arrays, variables)
-    else:
-        (values, spreads, *_), text = analysis(arrays)
+        return analysis.labelled(state, *_lazily(analysis, arrays, variables))
+    mapped, text = analysis(arrays)
+    return analysis.labelled(state, mapped.values, mapped.spreads, text)
 
-    told = settings.summary(random=members is not None) | {"method": None}
-    note = history_line("kalman.analyze", {"covariance": choices, "members": members} | told)
-    state = state if members is None else _as_members(state, members)
-    result = state.relabel({n: v.astype(variables[n].dtype) for n, v in values.items()}, note)
-    result = with_spreads(result, spreads)
-    return with_fitted(result, text) if mapper.fits else result
+
+def analyze_with_table(
+    data: Labelled, obs: xr.Dataset, choices: Choices, settings: Settings, members: int | None
+) -> tuple[Labelled, xr.Dataset]:
+    """Analyse a state that is in memory. Also gives each observation's status and misfits."""
+    state = first_guess(data, obs)
+    analysis = Analysis.plan(state, obs, choices, settings, members)
+    arrays, observed = in_double(analysis.arrays(state)), analysis.observed
+    mapped, text = analysis(arrays)
+    means = {
+        n: values if members is None else values.mean(axis=0) for n, values in mapped.values.items()
+    }
+    table = along_obs(obs).assign(
+        status=("obs", status_names(mapped.screened.status)),
+        error_std=("obs", mapped.screened.errors),
+        innovation=("obs", observed.screen.value - observed.predict(arrays).values[:, 0]),
+        residual=("obs", observed.screen.value - observed.predict(arrays | means).values[:, 0]),
+    )
+    return analysis.labelled(state, mapped.values, mapped.spreads, text), table
+
+
+def in_double(arrays: Arrays) -> dict[Hashable, np.ndarray]:
+    """Arrays in memory and in double precision, as a `Mapper` takes them."""
+    return {name: np.asarray(values, float) for name, values in arrays.items()}
 
 
 def _as_members(state: State, count: int) -> State:

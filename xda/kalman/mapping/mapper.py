@@ -67,10 +67,15 @@ def check_keywords(settings: Settings) -> None:
         )
 
 
-def with_errors(obs: xr.Dataset, choices: Choices) -> xr.Dataset:
-    """A table that may state no errors at all, if the models fit them or have their own."""
+def supplies_errors(choices: Choices) -> bool:
+    """Whether every model gives the observations an error: a fitted one, or its own."""
     models = choices.values() if isinstance(choices, dict) else [choices]
-    if any(isinstance(model, Covariance) and not nugget_of(model) for model in models):
+    return all(not isinstance(model, Covariance) or nugget_of(model) for model in models)
+
+
+def with_errors(obs: xr.Dataset, choices: Choices) -> xr.Dataset:
+    """The table, with `NO_ERROR` if it states no errors at all and the models supply them."""
+    if not supplies_errors(choices):
         return obs
     obs = along_obs(obs)
     if "error_std" in obs.variables and obs["error_std"].notnull().any():
@@ -150,7 +155,7 @@ class Mapper:
     def each(
         self, arrays: Arrays, observed: Observed, prediction: Prediction
     ) -> Iterator[tuple[MappedVariable, dict[Key, np.ndarray], np.ndarray, Seen]]:
-        """Each variable, its cells' labels, and the numbers and places of its usable observations."""
+        """Each variable, with its cells' labels, and its usable observations and their numbers."""
         for name, variable in self.variables.items():
             labels = variable.domain.labels(arrays)
             rows = np.flatnonzero(observed.observes(name) & (prediction.status == Status.USED))

@@ -45,8 +45,8 @@ class Observed:
         stencils = (s for s in predictor.network.stencils if isinstance(s, Composite))
         if averaged := sum(np.count_nonzero(np.diff(s.start) > 1) for s in stencils):
             warn(
-                f"{averaged} observations are averages over a footprint or a span. Each is compared "
-                "with that average, but a covariance model takes it for a point at its centre. "
+                f"{averaged} observations are averages over a footprint or a span. Each is "
+                "compared with that average, but a covariance model takes it for a point. "
                 "That is sound if the averages are small beside the model's scales."
             )
         return found
@@ -96,9 +96,9 @@ class Observed:
 
         slope, found = response(1.0), {}
         if (odd := ~(abs(slope - 1) < _SLACK)).any():
-            fields = self.screen.fields
+            names, numbers = self.screen.fields.take(rows[odd])
             raise ValueError(
-                f"The observations of {listing(fields.names[n] for n in set(fields.number[rows[odd]]))} "
+                f"The observations of {listing(names[n] for n in np.unique(numbers))} "
                 f"are worked out from {name!r}, but are not {name!r} itself. A covariance model "
                 "maps a variable from direct observations. Add the observed quantity to the state "
                 "as a variable, or use an ensemble with .enkf."

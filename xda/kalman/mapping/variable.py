@@ -138,11 +138,11 @@ class MappedVariable:
             factor, after = settings.inflation.factor, settings.inflation.posterior_factor
         # Inflating the covariance is the same as shrinking the innovations and their errors.
         innovations = (seen.screen.value - screened.mean)[used] / factor
-        kriging = kernels.covariance.kriging.Kriging(
-            self.domain.sites(model, Places.join([seen.places.take(used), cells])),
-            (screened.errors[used] / factor) ** 2,
-            self.domain.directions(model),
-        )
+        sites = self.domain.sites(model, Places.join([seen.places.take(used), cells]))
+        noise, directions = (screened.errors[used] / factor) ** 2, self.domain.directions(model)
+        kriging = kernels.covariance.kriging.Kriging(sites, noise, directions)
+        if members is not None or not kriging.is_dense:
+            self.domain.require_room(sites, directions)
         offset = mean_of(model) * used.any()
         if members is None:
             increment, variance = kriging.moments(innovations)

@@ -34,7 +34,7 @@ class Clusters(NamedTuple):
         """Merge observations, each weighted by the inverse of its `noise`."""
         precision = np.empty(len(tree.nodes))
         features = np.empty((len(precision), *sites.features.shape[1:]))
-        _merge(tree.nodes, sites.features[tree.index], 1 / noise[tree.index], features, precision)
+        _merge(tree.nodes, sites.features[tree.given], 1 / noise[tree.given], features, precision)
         unshared = 1 - correlation(np.sqrt(2 * features[..., BLUR]), *sites.shapes.T)
         within = (features[..., STD] ** 2 * unshared).sum(axis=1).clip(0)
         size = np.square(tree.boxes[:, 1] - tree.boxes[:, 0]).sum(axis=1)
@@ -88,7 +88,7 @@ def _cut(
     distance: np.ndarray,
     urgency: np.ndarray,
 ) -> None:
-    """For each point, split the most urgent node again and again, until its row of `cut` is full."""
+    """For each point, split the most urgent node until its row of `cut` is full."""
     for p in range(len(points)):
         cut[p, 0], distance[p, 0], urgency[0] = 0, 0.0, detail[0]
         for count in range(1, cut.shape[1]):

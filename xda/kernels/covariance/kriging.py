@@ -39,12 +39,12 @@ class Kriging:
         self._observed, self._targets = map(sites.take, self._rows)
         self._noise = noise + JITTER * self._observed.variance
         self._count = len(self._targets.features)
-        self._is_dense = is_small(len(noise), self._count)
+        self.is_dense = is_small(len(noise), self._count)
 
     def moments(self, innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The increment and the posterior variance at each target."""
         variance = self._targets.variance
-        if self._is_dense:
+        if self.is_dense:
             return self._dense(innovations[None], variance)[0], variance
         return self._iterated(innovations[None])[0], self._clustered_variance()
 
@@ -62,7 +62,7 @@ class Kriging:
             prior = np.sum([field.draw(generator) for field in fields], axis=0)
             errors = generator.normal(0, np.sqrt(self._noise))
             drawn[member], misfits[member] = prior[targets], innovations + errors - prior[observed]
-        drawn += self._dense(misfits) if self._is_dense else self._iterated(misfits)
+        drawn += self._dense(misfits) if self.is_dense else self._iterated(misfits)
         return drawn
 
     @cached_property

@@ -8,7 +8,15 @@ from xda.kernels.compiling import kernel, part
 from xda.kernels.covariance.batches import in_batches
 from xda.kernels.simd.cholesky import decompose, solve
 from xda.kernels.simd.gram import panel_start
-from xda.kernels.simd.lanes import load, load4, signed_root, store, where_positive, workspaces, zero4
+from xda.kernels.simd.lanes import (
+    load,
+    load4,
+    signed_root,
+    store,
+    where_positive,
+    workspaces,
+    zero4,
+)
 
 #: The last two features of a site, after its coordinates.
 BLUR, STD = -2, -1

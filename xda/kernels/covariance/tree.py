@@ -4,7 +4,7 @@ One finds each point's nearest neighbours among the points before it in an order
 up all points as a few clusters, which are small near a target and large far from it.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class Tree(NamedTuple):
 
     Attributes
     ----------
-    points, index
+    points, given
         The points (count, axes) in the tree's order, and the place of each in the given array.
     nodes
         For each node: its first point, the end of its points, and its first child. The second
@@ -32,7 +32,7 @@ class Tree(NamedTuple):
     """
 
     points: np.ndarray
-    index: np.ndarray
+    given: np.ndarray
     nodes: np.ndarray
     boxes: np.ndarray
 
@@ -42,7 +42,7 @@ class Tree(NamedTuple):
         count, own = len(points), np.array(points, float, order="C")
         nodes = np.zeros((2 * count - 1, 3), np.int32)
         tree = cls(own, np.arange(count), nodes, np.empty((len(nodes), 2, own.shape[1])))
-        _build(*tree, np.zeros(count + 1, np.int64))
+        _build(own, tree.given, nodes, tree.boxes, np.zeros(count + 1, np.int64))
         return tree
 
     def nearest_earlier(self, order: np.ndarray, wanted: np.ndarray, count: int) -> np.ndarray:
@@ -58,12 +58,12 @@ class Tree(NamedTuple):
         Points are sorted by the distance to the nearest that precedes them in a fixed shuffle,
         which comes close to the order by greatest least distance (Guinness 2018).
         """
-        shuffled = np.random.default_rng(0).permutation(len(self.index))
-        squares = self._search(self.index[shuffled], np.argsort(shuffled), 1)[1]
+        shuffled = np.random.default_rng(0).permutation(len(self.given))
+        squares = self._search(self.given[shuffled], np.argsort(shuffled), 1)[1]
         # Within a level, the tree's order keeps points that are near each other near in memory.
         # The factor keeps a regular grid's distances off the edges between levels.
         level = np.frexp(1.2 * squares.clip(1e-300, 1e300))[1]
-        return self.index[np.argsort(-level, kind="stable")]
+        return self.given[np.argsort(-level, kind="stable")]
 
     def _search(
         self, order: np.ndarray, wanted: np.ndarray, count: int
@@ -71,7 +71,7 @@ class Tree(NamedTuple):
         """The neighbours, and the squared distance to the last of each list."""
         rank = np.empty(len(order), np.int32)
         rank[order] = np.arange(len(order))
-        rank = rank[self.index]
+        rank = rank[self.given]
         place = np.empty_like(rank)
         place[rank] = np.arange(len(rank))
         found, squares = np.full((len(wanted), count), -1, np.int32), np.empty(len(wanted))
@@ -89,7 +89,7 @@ class Tree(NamedTuple):
 
 @kernel
 def _build(
-    points: np.ndarray, index: np.ndarray, nodes: np.ndarray, boxes: np.ndarray, stack: np.ndarray
+    points: np.ndarray, given: np.ndarray, nodes: np.ndarray, boxes: np.ndarray, stack: np.ndarray
 ) -> None:
     nodes[0, 1], made, waiting = len(points), 1, 1
     while waiting:
@@ -108,7 +108,7 @@ def _build(
         middle, split = (boxes[node, 0, longest] + boxes[node, 1, longest]) / 2, start
         for i in range(start, stop):
             if points[i, longest] < middle:
-                index[i], index[split] = index[split], index[i]
+                given[i], given[split] = given[split], given[i]
                 for axis in range(points.shape[1]):
                     points[i, axis], points[split, axis] = points[split, axis], points[i, axis]
                 split += 1
@@ -122,7 +122,7 @@ def _build(
 
 
 @part
-def to_box(points: np.ndarray, point: int, boxes: np.ndarray, node: int) -> float:
+def to_box(points: np.ndarray, point: Any, boxes: np.ndarray, node: Any) -> float:
     """The squared distance from a point to a node's box."""
     square, p, n = 0.0, np.uint64(point), np.uint64(node)
     for axis in range(points.shape[1]):

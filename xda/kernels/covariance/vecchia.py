@@ -11,7 +11,6 @@ import numpy as np
 from xda.kernels.compiling import kernel
 from xda.kernels.covariance.regression import BLUR, JITTER, STD, Sites, regress
 from xda.kernels.covariance.tree import Tree
-from xda.memory import require_memory
 
 
 class Chain(NamedTuple):
@@ -27,7 +26,7 @@ class Chain(NamedTuple):
 
     @classmethod
     def of(cls, sites: Sites, noise: np.ndarray, tree: Tree, count: int) -> Self:
-        """The chain of `sites` with independent `noise`, each given its `count` nearest in `tree`."""
+        """The chain of `sites` with white `noise`, each given its `count` nearest in `tree`."""
         order = tree.coarse_to_fine()
         neighbours = tree.nearest_earlier(order, np.arange(len(order)), count)
         sites, noise = sites.take(order), noise[order]
@@ -65,11 +64,6 @@ class Field(NamedTuple):
         places.features[..., STD] = 1
         tree = Tree.of(places.features[:, 0, :BLUR])
         count = neighbour_count(sites.shapes[term], directions)
-        require_memory(
-            12 * count * len(first),
-            f"A covariance model over {len(first):,} cells and observations",
-            "Take a part of the state at a time, such as one region, level or time.",
-        )
         chain = Chain.of(places, np.full(len(first), JITTER), tree, count)
         return cls(chain, np.argsort(chain.order)[node], own[:, STD].copy())
 

@@ -32,6 +32,7 @@ __all__ = [
     "FullKF",
     "IteratedKF",
     "LeftOutWarning",
+    "LinearProxyModel",
     "Localization",
     "Method",
     "ModelError",

@@ -42,3 +42,4 @@ from xda.observing.readers import read_observations
 from xda.observing.writers import write_observations
 from xda.perturbing.model_error import ModelError
 from xda.perturbing.perturb import random_fields
+from xda.reconstructing.proxies import LinearProxyModel

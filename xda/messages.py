@@ -11,6 +11,7 @@ from pathlib import Path
 
 _PACKAGE = f"{Path(__file__).parent}{os.sep}"
 _given: ContextVar[set[str] | None] = ContextVar("given", default=None)
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 #: Spells a keyword and an example of its value, which is ``...`` for none. It gives None for a
 #: keyword that its front end lacks.
@@ -51,6 +52,8 @@ def is_doubt(category: type[Warning]) -> bool:
 
 def warn(message: str, category: type[XdaWarning] = XdaWarning) -> None:
     """Warn at the caller's line, or at the client when this runs on a dask worker."""
+    if _silent.get():
+        return
     if (given := _given.get()) is not None:
         if message in given:
             return
@@ -82,6 +85,16 @@ def once_each() -> Iterator[None]:
         yield
     finally:
         _given.reset(token)
+
+
+@contextmanager
+def silenced(silent: bool = True) -> Iterator[None]:
+    """A context, in this thread alone, for work whose warnings have been given already."""
+    token = _silent.set(silent or _silent.get())
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 @contextmanager

@@ -17,3 +17,10 @@ OBS_BIAS, FAILURES = "obs_bias", "failures"
 #: Every group that a run may have.
 GROUPS = {"forecast", "analysis", "smoothed", OBSERVATIONS, BIAS, TRAJECTORY, TUNING}
 GROUPS |= {OBS_BIAS, FAILURES, MASK, CHECKPOINT}
+
+#: The dimension of a reconstruction's random draws of the sites.
+DRAW = "draw"
+#: The attribute of verification scores that names the estimate which they are of.
+VERIFIED = "xda_verified"
+#: The attribute of a run that began with a DataArray, which is then what its model takes.
+OF_ARRAY = "xda_of_array"

@@ -18,12 +18,15 @@ T = TypeVar("T")
 _lock = threading.Lock()
 _users = 0
 _limit = ExitStack()
+_has_one_core: ContextVar[bool] = ContextVar("has_one_core", default=False)
 #: Wraps the results of `run_each` as they come, given their `total`, as a progress bar does.
 WATCHER: ContextVar[Callable[..., Iterable[object]] | None] = ContextVar("watcher", default=None)
 
 
 def available_threads() -> int:
     """The cores that this process may use, capped by OMP_NUM_THREADS and NUMBA_NUM_THREADS."""
+    if _has_one_core.get():
+        return 1
     # A task of a dask worker has one core, and its neighbours have the others.
     if hasattr(getattr(sys.modules.get("distributed.utils"), "thread_state", None), "key"):
         return 1
@@ -55,6 +58,17 @@ def single_threaded_blas() -> Iterator[None]:
             _users -= 1
             if _users == 0:
                 _limit.close()
+
+
+@contextmanager
+def on_one_core(wanted: bool = True) -> Iterator[None]:
+    """A context for many small analyses, which lose more by starting threads than they gain."""
+    token = _has_one_core.set(wanted)
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        _has_one_core.reset(token)
 
 
 def run_each(work: Callable[[T], object], items: Sequence[T], threads: int) -> None:

@@ -71,7 +71,8 @@ def test_the_command_gives_what_the_call_gives_and_leaves_its_inputs(output, blo
     misfits = (state.da.innovations(OBS)["innovation"][:2] for state in (OCEAN, EXPECTED))
     row = ["ssh", "2", "2", *(f"{np.sqrt((m**2).mean()):#.4g}" for m in misfits)]
     assert row in [line.split()[:5] for line in printed.splitlines()]
-    assert all(text in printed for text in ("100%", "1 outside", "1 missing"))
+    assert all(text in printed for text in ("1 outside", "1 missing"))
+    assert "%" not in printed
 
 
 def test_member_files_keep_their_format_layout_and_other_variables():
@@ -248,9 +249,8 @@ def test_the_command_joins_a_cluster():
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as cluster:
         for output in ("post.zarr", "post.nc", "post"):
-            assert "100%" in run(
-                f"mem*.nc {FLAGS} -o {output} --scheduler {cluster.scheduler_address}"
-            )
+            printed = run(f"mem*.nc {FLAGS} -o {output} --scheduler {cluster.scheduler_address}")
+            assert "%" not in printed
             assert_analysed("post/*.nc" if output == "post" else output)
         assert cluster.scheduler.n_tasks > 0
 

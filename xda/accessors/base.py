@@ -39,7 +39,7 @@ class Accessor:
 
     def __repr__(self) -> str:
         kind = type(self)
-        calls = (f".{name}" for name in vars(kind) if not name.startswith("_"))
+        calls = (f".{name}" for name in dir(kind) if not name.startswith("_"))
         summary = (kind.__doc__ or "").partition("\n")[0].replace("`", "")
         return f"{summary}\nCalls: {', '.join(calls)}"
 

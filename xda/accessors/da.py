@@ -5,7 +5,7 @@ from __future__ import annotations
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda.accessors.impact import Impact
+from xda.accessors.archives import Archives
 from xda.accessors.plot import Plots
 from xda.accounting.ledger import keeping_account
 from xda.analysis.inflation import InflationLike
@@ -31,7 +31,7 @@ from xda.perturbing.recenter import recenter
 from xda.perturbing.sampling import Amount
 
 
-class DaAccessor(Impact):
+class DaAccessor(Archives):
     """Diagnostics and tools for any state or ensemble. Its repr shows what xda detected."""
 
     @property
@@ -43,10 +43,10 @@ class DaAccessor(Impact):
         return inspect(state := self._state, read=not state.is_lazy)
 
     def __repr__(self) -> str:
-        return repr(self._overview())
+        return repr(self._run_description() or self._overview())
 
     def _repr_html_(self) -> str:
-        return self._overview()._repr_html_()
+        return (self._run_description() or self._overview())._repr_html_()
 
     def inspect(
         self,

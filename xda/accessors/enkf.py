@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda.accessors.base import Accessor
+from xda.accessors.reconstruct import Reconstructions
 from xda.analysis.inflation import InflationLike
 from xda.analysis.methods import Method
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
@@ -32,7 +32,7 @@ from xda.perturbing.model_error import ModelError
 from xda.perturbing.sampling import Amount
 
 
-class EnkfAccessor(Accessor):
+class EnkfAccessor(Reconstructions):
     """Ensemble Kalman filters, for data with a ``member`` dimension."""
 
     def analyze(
@@ -337,6 +337,7 @@ class EnkfAccessor(Accessor):
         folds: int = 5,
         withhold: Withheld | None = None,
         model: ModelFunction | None = None,
+        reconstruct: bool | None = None,
         **keywords: object,
     ) -> Validation:
         """Withhold some observations, analyse the others, and score on those that were withheld.
@@ -357,8 +358,11 @@ class EnkfAccessor(Accessor):
         model : callable, optional
             Run `cycle` for each fold, and not `analyze`. Its forecast is then the prior. A withheld
             row between two of the run's `times` meets a linear interpolation of the two.
+        reconstruct : bool, optional
+            Run `reconstruct` for each fold, so that each time is analysed by itself. That is the
+            default for a record with no members, and with ``freq=`` or ``draws=``.
         **keywords : dict
-            The keywords of `analyze`, or of `cycle`.
+            The keywords of `analyze`, `cycle` or `reconstruct`.
 
         Returns
         -------
@@ -388,6 +392,8 @@ class EnkfAccessor(Accessor):
             numbers = chosen(table, withhold)
         else:
             raise TypeError("withhold= names the rows itself. Give that or by=, and not both.")
+        if self._validates_reconstruction(reconstruct, model, keywords):
+            return self._validate_reconstruction(table, numbers, keywords)
         if model is None:
             return validate(self._data, table, numbers, self.analyze, keywords)
         if keywords.get("store") is not None and numbers.max() > 0:

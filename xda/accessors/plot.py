@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 from xda.diagnostics import consistency
-from xda.diagnostics.plots import fields, network, series, tuning
+from xda.diagnostics.plots import fields, network, series, tuning, verification
 from xda.diagnostics.plots.subject import Subject
 from xda.diagnostics.scores import Data, Truth
-from xda.grids.fields import Mask
+from xda.grids.fields import Mask, Names
 from xda.grids.state import State
 from xda.obs_tools.withheld import is_table, scored
 
@@ -45,7 +45,7 @@ class Plots:
     def __call__(
         self, truth: Truth | None = None, *, variable: Hashable = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw `errors` if there are several times, and otherwise `ensemble`.
+        """Draw `scores` of a verification, `errors` of several times, and otherwise `ensemble`.
 
         Parameters
         ----------
@@ -76,6 +76,8 @@ class Plots:
         >>> ax = ensemble.da.plot(truth, ax=Figure().subplots())
         """
         node = self._data.to_dataset() if isinstance(self._data, xr.DataTree) else self._data
+        if verification.is_verification(node):
+            return self.scores(field=variable, ax=ax)  # type: ignore[arg-type]
         if consistency.is_checked_table(node):
             return (self.innovations if "analysis_cycle" in node else self.rank_histogram)(ax=ax)
         timed = Subject(self._data, variable).layout.time is not None
@@ -115,6 +117,43 @@ class Plots:
         >>> ax = ensemble.da.plot.errors(truth, ax=Figure().subplots())
         """
         return series.errors(self._data, truth, variable, ax)
+
+    def scores(
+        self, metrics: Names | None = None, *, field: str | None = None, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the result of `.da.verify`, in the form that its groups call for.
+
+        Depth gives a profile, time a series, lead a curve, sites a map, and other labels bars. A
+        second kind of group gives a curve for each. The counts are in grey behind the curves.
+
+        Parameters
+        ----------
+        metrics : str or list of str, optional
+            By default the RMSE, the spread and the bias. A map shows one.
+        field : str, optional
+            By default the first.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If the data is no verification, lacks a metric or the field, or has too many groups.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> from matplotlib.figure import Figure
+        >>> state = xr.DataArray([12.0, 7.0], {"depth": [10.0, 100.0]}, name="temp")
+        >>> state.da.verify(10.0, by="depth").da.plot.scores(ax=Figure().subplots()).get_ylabel()
+        'depth'
+        """
+        return verification.scores(self._data, metrics, field, ax)
 
     def innovations(self, *, ax: Axes | None = None) -> Axes:
         """The innovations' χ² for each field of a run, against time.

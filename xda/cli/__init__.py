@@ -25,6 +25,7 @@ _SUMMARIES = {
     "experiment": "Repeat published experiments.",
     "inspect": "Tell what xda understands of some files, and what it doubts.",
     "perturb": "Make an ensemble of restart files from one.",
+    "reconstruct": "Turn a record of observations into a gridded product.",
     "report": "Show a run's health on one self-contained HTML page.",
 }
 

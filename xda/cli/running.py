@@ -6,14 +6,14 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from xda.cli.warning import is_strict, stop_if_in_doubt
+from xda.progress import is_watched
 from xda.threads import WATCHER
 
 _STYLE = "{desc} {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
 
 
-def _bar() -> dict[str, Any]:
-    pause = 0.2 if sys.stderr.isatty() else 30
-    return {"desc": "Analysing", "bar_format": _STYLE, "mininterval": pause}
+def _bar(label: str = "Analysing") -> dict[str, Any]:
+    return {"desc": label, "bar_format": _STYLE, "mininterval": 0.2, "disable": not is_watched()}
 
 
 @contextlib.contextmanager
@@ -55,7 +55,7 @@ def cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
-def computed(work: Any, client: Any) -> Any:
+def computed(work: Any, client: Any, label: str = "Analysing") -> Any:
     """The dask collections within `work`, computed together."""
     import dask
 
@@ -63,21 +63,23 @@ def computed(work: Any, client: Any) -> Any:
     if client is None:
         from tqdm.dask import TqdmCallback
 
-        with TqdmCallback(**_bar()):
+        with TqdmCallback(**_bar(label)):
             result = work.compute()
     else:
-        result = _on_cluster(work, client)
+        result = _on_cluster(work, client, label)
     stop_if_in_doubt()
     return result
 
 
-def _on_cluster(work: Any, client: Any) -> Any:
+def _on_cluster(work: Any, client: Any, label: str) -> Any:
     import distributed
 
     future = client.compute(work)
-    with contextlib.redirect_stdout(sys.stderr):
-        distributed.progress(future, notebook=False)
-        print()
+    if is_watched():
+        with contextlib.redirect_stdout(sys.stderr):
+            print(label)
+            distributed.progress(future, notebook=False)
+            print()
     result = future.result()
     if is_strict():
         # The workers' warnings come by the same way as this answer, and so before it.

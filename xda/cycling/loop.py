@@ -1,10 +1,8 @@
 """The loop that every run goes through."""
 
 import contextlib
-import importlib.util
-import sys
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -40,6 +38,7 @@ from xda.messages import once_each, warn
 from xda.models.base import SteppedModel
 from xda.models.climatology import Climatology
 from xda.observing.operators import warn_of_idle
+from xda.progress import progress_bar
 from xda.run_names import BIAS, TRAJECTORY
 from xda.spill.files import MembersLost
 from xda.threads import single_threaded_blas
@@ -116,7 +115,9 @@ def _attempt(
         backend = setup.backend(forecaster, next(iter(ready.values())))
         stack.callback(backend.close)
         run, carried, restart = _begin(setup, scheme, planned, backend, journal)
-        progress = stack.enter_context(_progress_bar(schedule, options.progress))
+        done, total = schedule.first, schedule.first + len(schedule)
+        bar = progress_bar("Cycling", total, "cycle", options.progress, done)
+        progress = stack.enter_context(bar)
         if isinstance(model, SteppedModel):
             stack.enter_context(single_threaded_blas())
         _free_restarts(run, journal, restart)
@@ -322,17 +323,3 @@ def _history(setup: Setup, scheme: Filter, options: RunOptions, forecaster: Fore
     told |= {"failures": options.failures}
     told |= {key: value for key, value in setup.own.items() if key != "keep"}
     return history_line(f"{setup.accessor}.{'cycle' if smoother is None else 'smooth'}", told)
-
-
-@contextlib.contextmanager
-def _progress_bar(schedule: Schedule, wanted: bool | None) -> Iterator[Callable[[int], object]]:
-    """Yield a function that counts cycles. By default, the bar shows in terminals and notebooks."""
-    notebook = "ipykernel" in sys.modules
-    if notebook and importlib.util.find_spec("ipywidgets"):
-        from tqdm.notebook import tqdm
-    else:
-        from tqdm import tqdm
-    shown = (notebook or sys.stderr.isatty()) if wanted is None else wanted
-    total = schedule.first + len(schedule)
-    with tqdm(total=total, initial=schedule.first, unit="cycle", disable=not shown) as bar:
-        yield bar.update

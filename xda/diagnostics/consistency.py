@@ -64,10 +64,8 @@ def predicted_variance(table: xr.Dataset) -> xr.DataArray:
     return table["predicted"].var([member], ddof=1, skipna=False)
 
 
-def means(
-    table: xr.Dataset, terms: dict[str, xr.DataArray], by: By, counted: bool = False
-) -> xr.Dataset:
-    """Average each term over the observations that were used, by group. `counted` adds counts."""
+def means(table: xr.Dataset, terms: dict[str, xr.DataArray], by: By) -> xr.Dataset:
+    """Average each term over the observations that were used, by group."""
     used = table["status"] == "used"
     if not _columns(by):
         return xr.Dataset({name: term.where(used).mean() for name, term in terms.items()})
@@ -89,8 +87,7 @@ def means(
         count = total(term.notnull())
         return total(term) / count.where(count > 0)
 
-    counts = {"count": total(used)} if counted else {}
-    return xr.Dataset(counts | {name: mean(term) for name, term in terms.items()}, coords)
+    return xr.Dataset({name: mean(term) for name, term in terms.items()}, coords)
 
 
 def _groups(

@@ -1,20 +1,22 @@
 """Scores against observations in place of a truth, from the table of `.da.innovations`."""
 
+import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xda.diagnostics import ranks, scores
-from xda.diagnostics.consistency import By, checked_table, means, predicted_variance, predictions
+from xda.diagnostics.consistency import checked_table, predicted_variance, predictions
+from xda.diagnostics.grouping import GroupBy, combined, entries_of, key_of
+from xda.diagnostics.metrics import Cases, by_group
 from xda.diagnostics.scores import Dims
 from xda.grids.detect.roles import find_member_dim
 from xda.grids.detect.spreads import SPREAD_OF
 from xda.grids.state import Labelled
 
-#: A Gaussian lies within this many standard deviations of its mean nine times in ten.
-_NINETY = 1.6448536269514722
 _NAME = "predicted"
 
 
@@ -70,23 +72,38 @@ def _estimate(table: xr.Dataset, blurred: bool = False) -> xr.DataArray:
     return mean.assign_coords(spread=(variance**0.5).assign_attrs({SPREAD_OF: _NAME}).variable)
 
 
-def statistics(table: xr.Dataset, by: By) -> xr.Dataset:
-    """The RMSE, bias, spread, CRPS, coverage and χ² of the used observations, by group."""
-    table = checked_table(table, by)
+def cases_of(table: xr.Dataset) -> Cases:
+    """A table of innovations as the cases of a verification. Only those that were used count."""
     bare, used = _without_coords(table), (table["status"] == "used").variable
-    misfit, variance = bare["innovation"], predicted_variance(bare)
-    scaled = misfit**2 / (variance + bare["error_std"] ** 2)
     estimate, value = _estimate(bare).where(used), bare["value"].drop_attrs()
-    terms = {
-        "rmse": misfit**2,
-        "bias": -misfit,
-        "spread": variance,
-        "crps": ranks.crps(estimate, value, [], None, False),
-        "coverage": (scaled <= _NINETY**2).astype(float),
-        "chi_squared": scaled,
-    }
-    found = means(table, terms, by, counted=True)
-    return found.assign({name: np.sqrt(found[name]) for name in ("rmse", "spread")})
+    # A single state has a CRPS, but an ensemble whose spread was not kept has none.
+    is_known = _NAME in bare or "predicted_spread" in bare
+    return Cases(
+        error=-bare["innovation"].variable.where(used),
+        truth=value.variable,
+        variance=predicted_variance(bare).variable if scores.has_spread(estimate) else None,
+        noise=bare["error_std"].variable ** 2 if is_known else None,
+        crps=ranks.crps(estimate, value, [], None, False).variable if is_known else None,
+        anomaly=None,
+        offered=xr.Variable("obs", np.ones(used.size, bool)),
+    )
+
+
+def statistics(table: xr.Dataset, by: GroupBy) -> xr.Dataset:
+    """The counts, RMSE, bias, spread, CRPS, coverage and χ² of the observations, by group."""
+    table = checked_table(table, [name for name, _ in entries_of(by)])  # type: ignore[misc]
+    names = ["rmse", "bias", "spread", "crps", "coverage", "chi_squared"]
+
+    def column(name: Any) -> xr.Variable:
+        return table.variables[name].set_dims({"obs": table.sizes["obs"]})
+
+    keys = [key_of(*entry, column, known=(), taken=[*names, "count"]) for entry in entries_of(by)]
+    cases, (group, shape) = cases_of(table), combined(keys)
+    cases = cases._replace(variance=predicted_variance(table).variable)
+    found, dims = by_group(cases, names, group, math.prod(shape)), [key.name for key in keys]
+    coords = {name: labels for key in keys for name, labels in key.coords.items()}
+    columns = {name: (dims, found[name].reshape(shape)) for name in ["count", *names, "offered"]}
+    return xr.Dataset(columns, coords)
 
 
 def summary_rows(table: xr.Dataset, weights: xr.DataArray | None) -> dict[str, xr.Dataset]:

@@ -22,6 +22,27 @@ T = TypeVar("T", bound=Labelled)
 ESTIMATES = ("forecast", "analysis", "smoothed", "trajectory")
 
 
+class Summary(pd.DataFrame):
+    """A table with both scores and counts in its columns. The counts print as whole numbers."""
+
+    @property
+    def _constructor(self) -> type["Summary"]:
+        return Summary
+
+    def __repr__(self) -> str:
+        with pd.option_context("display.float_format", _number):
+            return str(super().__repr__())
+
+    def _repr_html_(self) -> str | None:
+        with pd.option_context("display.float_format", _number):
+            html: str | None = super()._repr_html_()
+        return html
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if float(value).is_integer() else f"{value:.4g}"
+
+
 def is_run(data: object) -> TypeGuard[xr.DataTree]:
     """Whether `data` is a whole run, and not one of its groups."""
     return isinstance(data, xr.DataTree) and "analysis" in data.children
@@ -31,7 +52,12 @@ def without_land(node: xr.DataTree | T) -> xr.Dataset | T:
     """Data as plain arrays. A run's group becomes a Dataset, with NaN on its masked cells."""
     if not isinstance(node, xr.DataTree):
         return without_pint(node)
-    data, run = without_pint(node.to_dataset()), node.parent
+    return with_land_of(node, without_pint(node.to_dataset()))
+
+
+def with_land_of(node: xr.DataTree, data: xr.Dataset) -> xr.Dataset:
+    """`data`, with NaN on the cells that are masked in a run's group `node`."""
+    run = node.parent
     if run is None or MASK not in run.children or node.name not in ESTIMATES:
         return data
     masks = run[MASK].to_dataset().variables
@@ -134,7 +160,7 @@ def summary(
     cells = {
         key: {name: float(v) for name, v in row.data_vars.items()} for key, row in rows.items()
     }
-    return pd.DataFrame.from_dict(cells, orient="index").reindex(list(cells))
+    return Summary(pd.DataFrame.from_dict(cells, orient="index").reindex(list(cells)))
 
 
 def _after(data: T, burn_in: int) -> T:

@@ -31,8 +31,8 @@ class Climatology(Model):
     """A prior for any date: the season's normal, plus past anomalies from that time of year.
 
     `ensemble` gives that prior. As a model it forecasts the same whatever the analysis was, so
-    ``.enkf.cycle`` makes independent analyses of many dates, and ``"auto"`` pools their evidence.
-    A smoother then gives the same as the filter.
+    ``.enkf.cycle`` makes independent analyses of many dates, and a smoother gives the same as the
+    filter. ``record.enkf.reconstruct`` does that job faster, lazily and by calendar periods.
 
     Parameters
     ----------
@@ -290,6 +290,20 @@ class Seasons:
         #: The time from one entry to the next, on a `Clock`.
         self.spacing = float(np.quantile(steps, 0.1) * _DAY) if len(steps) else np.inf
 
+    @property
+    def is_dated(self) -> bool:
+        """Whether the record's times are dates, and not plain numbers."""
+        return is_dated(np.asarray(self._first))
+
+    @property
+    def are_several(self) -> bool:
+        """Whether the record has more than one season."""
+        return bool(self._step <= 300)
+
+    def key(self, time: object) -> tuple[float, ...]:
+        """A key that is the same for all dates that have the same prior."""
+        return tuple(np.concatenate(self._own(self.stamp(time))).tolist())
+
     def same_entry(self, times: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Which pairs of times lie in one step of the record: in one month, if it is monthly."""
         for low, high, parts in _CALENDAR_STEPS:
@@ -301,7 +315,7 @@ class Seasons:
 
     def _phase(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The day of the year, and the hour of the day."""
-        if self._step > 300:
+        if not self.are_several:
             return np.zeros(len(times)), np.zeros(len(times))
         parts = xr.DataArray(times).dt
         day = (parts.month.values - 1) * _YEAR / 12 + (parts.day.values - 1) * (self._step < 27)
@@ -317,7 +331,7 @@ class Seasons:
 
     def stamp(self, time: object) -> np.ndarray | None:
         """A user's date, as a scalar in the record's calendar."""
-        if time is None and self._step <= 300:
+        if time is None and self.are_several:
             raise TypeError("The record has seasons, so the ensemble needs a date. Give one.")
         if time is None:
             return None
@@ -327,7 +341,7 @@ class Seasons:
                 "An ensemble is for one time. For many, cycle with xda.models.Climatology(record)."
             )
         stamp = stamp.reshape(())
-        if not is_dated(np.asarray(self._first)) or (stamp.dtype.kind == "O" and is_dated(stamp)):
+        if not self.is_dated or (stamp.dtype.kind == "O" and is_dated(stamp)):
             return stamp
         if stamp.dtype.kind in "fiub":
             raise TypeError(f"The time {time!r} is no date. Give one such as '2024-07-15'.")

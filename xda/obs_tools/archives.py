@@ -21,25 +21,26 @@ OBSERVATION = "observation"
 Index = dict[Hashable, Any]
 
 
-def innovations_by_forecast(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Dataset:
+def innovations_by_forecast(
+    data: Labelled, obs: xr.Dataset, settings: Settings, always: bool = False
+) -> xr.Dataset:
     """The innovations, with a row for each forecast that is valid at an observation's time.
 
-    Values are interpolated between the leads of one forecast, and never between forecasts.
+    Values are interpolated between the leads of one forecast, and never between forecasts. Unless
+    that is `always` wanted, forecasts that do not overlap count as one series.
     """
     from xda.obs_tools.innovations import innovations
 
     geometry = State(data).geometry
-    clock = geometry.clock if len(geometry.time_dims) > 1 else None
+    clock = geometry.clock if always or len(geometry.time_dims) > 1 else None
     overlap = clock is not None and len(np.unique(clock.values)) < len(clock.values)
     table = Table(obs)
-    if clock is None or not overlap or callable(settings.operator):
+    if clock is None or not (always or (overlap and not callable(settings.operator))):
         doubt_as_one_moment(table, geometry, settings)
         return innovations(data, obs, settings)
     if not table.count:
-        return innovations(_forecast(data, geometry, {geometry.time_dims[0]: 0}), obs, settings)
-    times = np.full(table.count, np.nan)
-    for field, rows in table.fields.items():
-        times[rows] = Positions(table, field, geometry).times()
+        return innovations(forecast_at(data, geometry, {geometry.time_dims[0]: 0}), obs, settings)
+    times = times_of(table, geometry)
     valid = clock.values.reshape(-1, clock.shape[-1])
     slack = 1e-6 * np.ptp(clock.values) / len(clock.values)
     covered = [
@@ -56,23 +57,36 @@ def innovations_by_forecast(data: Labelled, obs: xr.Dataset, settings: Settings)
         own = settings
         if (covariance := settings.error_covariance) is not None:
             own = replace(settings, error_covariance=covariance[np.ix_(rows, rows)])
-        seen = innovations(_forecast(data, geometry, index), table.dataset.isel(obs=rows), own)
+        seen = innovations(forecast_at(data, geometry, index), table.dataset.isel(obs=rows), own)
         index[geometry.time_dim] = abs(times[rows, None] - valid[number]).argmin(axis=1)
-        labels = _issue_columns(geometry, index, len(rows))
+        labels = issue_columns(geometry, index, len(rows))
         if rows is unseen:
             labels = {name: column.where(False) for name, column in labels.items()}
         parts.append(seen.assign(labels | {OBSERVATION: xr.Variable("obs", rows)}))
-    joined = xr.concat(parts, "obs", data_vars="all", coords="minimal", compat="override")
-    return joined.isel(obs=np.argsort(joined[OBSERVATION].values, kind="stable"))
+    return joined(parts)
 
 
-def _forecast(data: Labelled, geometry: Geometry, index: Index) -> Labelled:
-    """One forecast of an archive, with its valid times stated."""
+def times_of(table: Table, geometry: Geometry) -> np.ndarray:
+    """The time of each observation, on the clock of a state."""
+    times = np.full(table.count, np.nan)
+    for field, rows in table.fields.items():
+        times[rows] = Positions(table, field, geometry).times()
+    return times
+
+
+def joined(parts: list[xr.Dataset]) -> xr.Dataset:
+    """Join the innovations of several forecasts, in the order of the observations."""
+    whole = xr.concat(parts, "obs", data_vars="all", coords="minimal", compat="override")
+    return whole.isel(obs=np.argsort(whole[OBSERVATION].values, kind="stable"))
+
+
+def forecast_at(data: Labelled, geometry: Geometry, index: Index) -> Labelled:
+    """One forecast or one lead of an archive, with its valid times stated."""
     assert geometry.times is not None
     return data.isel(index).assign_coords({geometry.time_name: geometry.times.isel(index)})
 
 
-def _issue_columns(geometry: Geometry, index: Index, count: int) -> dict[Hashable, xr.Variable]:
+def issue_columns(geometry: Geometry, index: Index, count: int) -> dict[Hashable, xr.Variable]:
     """The start and the nearest lead of each row, under names that its own time does not have."""
     at = {dim: xr.Variable("obs", np.broadcast_to(i, count)) for dim, i in index.items()}
     columns = {}

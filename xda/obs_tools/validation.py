@@ -16,16 +16,17 @@ from xda.analysis.obs_bias import BiasModel
 from xda.analysis.options.errors import CorrelatedErrors, ObservationBias
 from xda.diagnostics import consistency, observed
 from xda.diagnostics.runs import without_land
-from xda.grids.horizontal.metric import Metric
 from xda.grids.state import Labelled
 from xda.keywords import whole_number
 from xda.messages import XdaWarning, listing, once_each, suggestion, warn
 from xda.obs_tools.bias import residuals
-from xda.obs_tools.quality.places import horizontal, is_listed
+from xda.obs_tools.quality.places import SITE_COLUMNS, horizontal, is_listed, place_numbers
 from xda.obs_tools.withheld import at_each_time, compare, tell_of_unscored
 from xda.observing.table import Table
 
 _TITLES = {"count": "withheld", "coverage": "within 90%", "chi_squared": "χ²"}
+#: The withheld observations beside the prior and beside the posterior, and the assimilated ones.
+FoldTables = tuple[xr.Dataset, xr.Dataset, xr.Dataset]
 #: The warnings about observations that one fold left out. They are summed over the folds instead.
 _OF_ONE_FOLD = (
     r"\d+ (of \d+ observations were left out|observations l\w+ where)|Observations outside"
@@ -91,7 +92,7 @@ class Validation:
         frame = pd.concat(frames, names=["estimate"]).query("count > 0")
         frame = frame.reorder_levels([*frame.index.names[1:], "estimate"])
         frame = frame.sort_index(level=frame.index.names[:-1], sort_remaining=False, kind="stable")
-        return frame.astype({"count": int}).rename(columns=_TITLES)
+        return frame.drop(columns="offered").rename(columns=_TITLES)
 
     def consistency(self, by: Hashable | None = None) -> pd.DataFrame:
         """The assimilated observations' ``χ²``, and the errors that `.da.desroziers` estimates.
@@ -155,27 +156,40 @@ def validate(
     keywords: Mapping[str, Any],
 ) -> Validation:
     """Analyse and score each fold. `folds` has each observation's fold, or −1 if never withheld."""
-    seeing = {key: keywords.get(key) for key in ("operator", "mask")}
+    seeing: dict[str, Any] = {key: keywords.get(key) for key in ("operator", "mask")}
+
+    def of_fold(given: np.ndarray, withheld: np.ndarray) -> FoldTables:
+        kept, others = (table.dataset.isel(obs=rows) for rows in (given, withheld))
+        result = assimilate(kept, **_for_rows(keywords, given, table.count))
+        if isinstance(result, xr.DataTree):
+            before, after = (without_land(result[name]) for name in ("forecast", "analysis"))
+            used = result["observations"].to_dataset().compute()
+            seeing["operator"] = at_each_time(keywords.get("operator"), prior)
+        else:
+            before, after = prior, result
+            used = _assimilated(prior, kept, result, _for_rows(keywords, given, table.count))
+        return compare(before, others, **seeing), compare(after, others, **seeing), used
+
+    return over_folds(table, folds, of_fold, keywords)
+
+
+def over_folds(
+    table: Table,
+    folds: np.ndarray,
+    of_fold: Callable[[np.ndarray, np.ndarray], FoldTables],
+    keywords: Mapping[str, Any],
+) -> Validation:
+    """Join what ``of_fold(given, withheld)`` finds for the observations of each fold."""
     parts: list[tuple[xr.Dataset, ...]] = []
     numbers = np.unique(folds[folds >= 0])
     with once_each(), warnings.catch_warnings():
         if len(numbers) > 1:
             warnings.filterwarnings("ignore", _OF_ONE_FOLD, XdaWarning)
         for fold in numbers:
-            given, withheld = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-            kept, others = (table.dataset.isel(obs=rows) for rows in (given, withheld))
-            result = assimilate(kept, **_for_rows(keywords, given, table.count))
-            if isinstance(result, xr.DataTree):
-                before, after = (without_land(result[name]) for name in ("forecast", "analysis"))
-                used = result["observations"].to_dataset().compute()
-                seeing["operator"] = at_each_time(keywords.get("operator"), prior)
-            else:
-                before, after = prior, result
-                used = _assimilated(prior, kept, result, _for_rows(keywords, given, table.count))
+            *scored, used = of_fold(np.flatnonzero(folds != fold), np.flatnonzero(folds == fold))
             used = used.assign(predicted_spread=consistency.predicted_variance(used) ** 0.5)
             used = used.drop_dims(set(used.dims) - {"obs"})
-            tables = (*(compare(one, others, **seeing) for one in (before, after)), used)
-            parts.append(tuple(_of_fold(one, fold) for one in tables))
+            parts.append(tuple(_of_fold(one, fold) for one in (*scored, used)))
     order = np.argsort(np.argsort(folds[folds >= 0], kind="stable"))
     before, after, used = (_joined(list(tables)) for tables in zip(*parts, strict=True))
     if len(numbers) > 1:
@@ -195,7 +209,8 @@ def _assimilated(
 ) -> xr.Dataset:
     """The assimilated observations of one analysis, with innovations and residuals as in a run."""
     screening = ("operator", "mask", "outliers", "static", "obs_bias", "terrain")
-    used = compare(prior, kept, **{key: keywords.get(key) for key in screening})
+    seeing: dict[str, Any] = {key: keywords.get(key) for key in screening}
+    used = compare(prior, kept, **seeing)
     return used.assign(residual=residuals(prior, kept, posterior, keywords)[0])
 
 
@@ -250,8 +265,13 @@ def deal(table: Table, by: Hashable, count: int) -> np.ndarray:
     if (name := table.find(by)) is not None:
         groups = pd.factorize(table.column(name), sort=False)[0]
         groups[table.column(name).astype(str) == ""] = -1
-    elif by in ("station", "region"):
-        groups, places = _stations(table)
+    elif by in (*SITE_COLUMNS, "region"):
+        if not horizontal(table):
+            raise ValueError(
+                f"The observations have no positions to withhold by. They have "
+                f"{listing(table.columns)}. Name one of those as by=."
+            )
+        groups, places = place_numbers(table)
         if by == "region" and len(places):
             groups = np.append(_regions(places, count), -1)[groups]
     else:
@@ -269,20 +289,6 @@ def deal(table: Table, by: Hashable, count: int) -> np.ndarray:
     folds = np.full(groups.max() + 2, -1)
     folds[np.random.default_rng(0).permutation(distinct)] = np.arange(len(distinct)) % count
     return folds[groups]
-
-
-def _stations(table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """The station number of each observation, and the stations' points in three dimensions."""
-    if not (position := horizontal(table)):
-        raise ValueError(
-            f"The observations have no positions to withhold by. They have "
-            f"{listing(table.columns)}. Name one of those as by=."
-        )
-    points = Metric(tuple(position)).embed(position, table.count)
-    known, groups = np.isfinite(points).all(axis=1) & table.present, np.full(table.count, -1)
-    places, number = np.unique(points[known].astype(np.float32), axis=0, return_inverse=True)
-    groups[known] = number.ravel()
-    return groups, places.astype(float)
 
 
 def _regions(places: np.ndarray, count: int) -> np.ndarray:

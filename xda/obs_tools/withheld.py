@@ -1,6 +1,6 @@
 """Comparing an estimate with observations that it did not use."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, TypeGuard
 
@@ -22,6 +22,8 @@ from xda.observing.operators import Operator, Operators
 from xda.observing.positions import Positions
 from xda.observing.table import REQUIRED, TIME_SPAN, Table, time_spans
 
+#: Gives the innovations of some data, as `innovations_by_forecast` does.
+Comparison = Callable[[Labelled, xr.Dataset, Settings], xr.Dataset]
 #: Where a mean over time is sampled, as shares of its span from the middle.
 _WITHIN_SPAN = (np.arange(32) + 0.5) / 32 - 0.5
 
@@ -31,7 +33,12 @@ def is_table(data: object) -> TypeGuard[xr.Dataset | xr.DataTree]:
     return isinstance(data, xr.Dataset | xr.DataTree) and set(REQUIRED) <= set(data.variables)
 
 
-def scored(data: Labelled, obs: xr.Dataset | xr.DataTree) -> xr.Dataset:
+def scored(
+    data: Labelled,
+    obs: xr.Dataset | xr.DataTree,
+    how: Comparison = innovations_by_forecast,
+    **keywords: Any,
+) -> xr.Dataset:
     """The innovations to score, with a warning of those left out. An array takes its own field."""
     table = Table(obs)
     if is_checked_table(data):
@@ -44,17 +51,18 @@ def scored(data: Labelled, obs: xr.Dataset | xr.DataTree) -> xr.Dataset:
         return data
     if isinstance(data, xr.DataArray) and str(data.name) in table.fields:
         table = table.part(table.fields[str(data.name)])
-    seen = compare(data, table.dataset)
-    repeated = seen.sizes["obs"] > table.count
-    tell_of_unscored(seen, table.present[seen[OBSERVATION].values] if repeated else table.present)
+    seen = compare(data, table.dataset, how, **keywords)
+    tell_of_unscored(seen, Table(seen).present)
     return seen
 
 
-def compare(data: Labelled, obs: xr.Dataset, **keywords: Any) -> xr.Dataset:
+def compare(
+    data: Labelled, obs: xr.Dataset, how: Comparison = innovations_by_forecast, **keywords: Any
+) -> xr.Dataset:
     """The innovations of a state, an ensemble, or a stored mean and spread, in memory."""
     members = _two_members(data)
     settings = Settings.parse(rng=0, **keywords)
-    seen = innovations_by_forecast(data if members is None else members, obs, settings).compute()
+    seen = how(data if members is None else members, obs, settings).compute()
     if members is None:
         return seen
     return seen.assign(predicted_spread=predicted_variance(seen) ** 0.5).drop_dims("member")

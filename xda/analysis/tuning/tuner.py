@@ -82,11 +82,11 @@ class Tuner:
         search = self.search and replace(self.search, linked=linked)
         return replace(self, search=search, uncertainty=factor.IN_A_RUN)
 
-    def fresh(self) -> Memory:
-        """The memory before any observation."""
+    def fresh(self, settled: bool = False) -> Memory:
+        """The memory before any observation. If `settled`, early evidence fades no sooner."""
         memory: Memory = {}
         if self.search is not None:
-            memory |= {_POOLED: self.search.no_evidence(), _COUNTS: np.zeros(2)}
+            memory |= {_POOLED: self.search.no_evidence(), _COUNTS: np.array([1e6 * settled, 0])}
         if self.nodes is not None:
             memory[_RHO] = np.ones(len(self.nodes.points))
         return memory
@@ -115,7 +115,7 @@ class Tuner:
             cycles, places = memory[_COUNTS]
             memory[_POOLED], more = self.search.learn(memory[_POOLED], cycles, whitened, footprints)
             memory[_COUNTS] = np.array([cycles + bool(more), places + more])
-            footprints = footprints.with_radius(radius := self._radius(memory))
+            footprints = footprints.with_radius(radius := self.radius(memory))
         if nodes is not None:
             memory[_RHO] = factor.learn(
                 nodes,
@@ -128,14 +128,15 @@ class Tuner:
             )
         return Tuned(memory, nodes, radius)
 
-    def _radius(self, memory: Memory) -> float:
+    def radius(self, memory: Memory) -> float:
+        """The radius that the evidence in `memory` speaks for."""
         assert self.search is not None
         return max(self.search.choose(memory[_POOLED], memory[_COUNTS][1]), self.least)
 
     def warn_if_unsure(self, memory: Memory) -> None:
         """Warn if too few observations stand behind the radius."""
         if self.search is not None and (places := memory[_COUNTS][1]) < ENOUGH:
-            radius = self._radius(memory)
+            radius = self.radius(memory)
             choice = "The analysis is global" if radius == np.inf else f"{radius:.3g} was used"
             warn(
                 f"There are too few observations to tell the radius: {places:g} places could be "
@@ -159,7 +160,7 @@ class Tuner:
         """The chosen radius, its scores and the inflation factors, for the user to see."""
         found: dict[Hashable, np.ndarray] = {}
         if self.search is not None:
-            found[RADIUS] = np.array(self._radius(memory))
+            found[RADIUS] = np.array(self.radius(memory))
             found[SCORE] = self.search.curve(memory[_POOLED])
         if self.nodes is not None:
             rho, grid = memory[_RHO], self.grid

@@ -86,6 +86,12 @@ def observations(
     return ax
 
 
+def is_placed(geometry: Geometry, table: Table, field: str) -> bool:
+    """Whether any observation of a field has a position on a state's map."""
+    x, y = Positions(table, field, geometry).horizontal(_ground(geometry, field)[1], False).values()
+    return bool(np.isfinite(x + y).any())
+
+
 def _ground(geometry: Geometry, field: str) -> tuple[Hashable, Grid]:
     """Choose the variable, and its grid, to draw beneath a field's observations."""
     sources = (Finder(geometry, flag, None, set())(canonical(field)) for flag in (True, False))

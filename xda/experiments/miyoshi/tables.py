@@ -143,7 +143,7 @@ def add_rows(results: Results, twins: Twins) -> None:
     free = [float(other.da.rmse(truth, dim="x")["state"].mean()) for truth, other in pairs]
     results.add("Free run", 5.0, median(free))
     cases = [*_published(), *_stable(), *_ensembles(), *_bias_estimation()]
-    for title, published, twin, delta, keywords in tqdm(cases, disable=None, leave=False):
+    for title, published, twin, delta, keywords in tqdm(cases, "Tables", disable=None, leave=False):
         title += f", delta = {delta:g}" if delta else ""
         results.add(title, published, twins.score(twin, delta, **keywords))
 

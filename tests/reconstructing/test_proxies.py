@@ -1,0 +1,89 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy.stats import linregress
+
+import xda
+from tests import cases
+
+YEARS, SITES = np.arange(1900, 1960), {"oak": (2.5, 3.0), "coral": (7.0, 5.5), "ice": (1.0, 1.0)}
+RECORD = cases.plane(60).rename(member="time").assign_coords(time=YEARS).assign_attrs(units="degC")
+
+
+def at_site(name, data=RECORD):
+    return data.interp(x=SITES[name][0], y=SITES[name][1])
+
+
+def proxies():
+    """An oak and a coral that overlap the record, and an ice core that hardly does."""
+    rng, tables = np.random.default_rng(0), []
+    for (name, (x, y)), slope, shift in zip(SITES.items(), (2, -0.2, 1), (0, 0, 55), strict=True):
+        values = 4 + slope * (at_site(name).values + rng.normal(0, 0.5, 60))
+        columns = {"x": x, "y": y, "site": name, "time": YEARS - shift, "units": "mm"}
+        tables.append(xda.observations(name, values, error_std=np.nan, **columns))
+    return xr.concat(tables, "obs")
+
+
+def fitted():
+    with pytest.warns(xda.LeftOutWarning, match="1 of 3 sites get no model.*'ice'"):
+        return xda.LinearProxyModel.fit(proxies(), RECORD)
+
+
+@pytest.mark.parametrize("site", ["oak", "coral"])
+def test_the_lines_and_errors_are_those_of_least_squares(site):
+    obs, found = proxies(), fitted().coefficients.sel(site=site)
+    x, y = at_site(site).values, obs["value"].values[obs["site"] == site]
+    line = linregress(x, y)
+    error = np.sqrt(((y - line.intercept - line.slope * x) ** 2).sum() / 58)
+    names = ["slope", "intercept", "error_std", "correlation", "count"]
+    assert_allclose(found[names].to_array(), [line.slope, line.intercept, error, line.rvalue, 60])
+
+
+def test_proxies_give_what_the_same_observations_in_the_priors_units_give():
+    model, obs = fitted(), proxies()
+    prior = (cases.plane(seed=3) + 273.15).assign_attrs(units="K")
+    with pytest.warns(xda.LeftOutWarning, match="60 excluded"):
+        found = prior.enkf.reconstruct(model.prepare(obs), operator=model, localization=6)
+    kept = obs.isel(obs=obs["site"] != "ice")
+    line = model.coefficients.sel(site=kept["site"]).drop_vars("site")
+    inverted = kept.assign(
+        value=(kept["value"] - line["intercept"]) / line["slope"],
+        error_std=line["error_std"] / abs(line["slope"]),
+        field="temp",
+        units="degC",
+    )
+    expected = prior.enkf.reconstruct(inverted, localization=6)
+    xr.testing.assert_allclose(found.sel(time=YEARS), expected, atol=1e-9)
+
+
+def test_a_summer_proxy_is_fitted_to_the_records_summers():
+    months = pd.date_range("1900", periods=361, freq="MS")
+    values = np.random.default_rng(0).normal(size=360)
+    record = xr.Dataset({"tas": ("time", values)}, {"time": months[:-1]})
+    record["time_bnds"] = ("time", "nv"), np.column_stack([months[:-1], months[1:]])
+    summers = np.average(values.reshape(30, 12)[:, 5:8], 1, [30, 31, 31])
+    rings = 3 * summers + 1e-3 * np.cos(np.arange(30))
+    middles = months[6::12] + pd.Timedelta("16D")
+    obs = xda.observations("ring", rings, error_std=1, time=middles, time_span="92D", site=7)
+    assert_allclose(xda.LinearProxyModel.fit(obs, record).coefficients["slope"], 3, atol=0.01)
+
+
+def test_proxies_without_the_fitted_errors_are_refused():
+    with pytest.raises(ValueError, match=r"model\.prepare"):
+        cases.plane().enkf.analyze(proxies().assign(error_std=1.0).isel(obs=[0]), operator=fitted())
+
+
+@pytest.mark.parametrize(
+    ("obs", "record", "message"),
+    [
+        (proxies().drop_vars("site"), RECORD, "needs a name"),
+        (proxies(), cases.plane(), "one state along time"),
+        (proxies(), xr.Dataset({"a": RECORD, "b": RECORD}), "Name it as variable="),
+        (proxies(), RECORD.assign_coords(time=YEARS + 500), "No site has 20 values"),
+    ],
+)
+def test_a_fit_that_cannot_be_made_says_why(obs, record, message):
+    with pytest.raises(ValueError, match=message):
+        xda.LinearProxyModel.fit(obs, record)

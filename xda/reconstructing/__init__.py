@@ -1,0 +1,1 @@
+"""Turning a record of observations into a gridded product, by one analysis for each time."""

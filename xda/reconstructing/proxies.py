@@ -1,0 +1,302 @@
+"""A linear model of each proxy, fitted to an instrumental record."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xda.analysis.settings import Settings
+from xda.grids.state import Labelled, State
+from xda.grids.units import conversion
+from xda.keywords import whole_number
+from xda.messages import listing, silenced, suggestion, tell_left_out
+from xda.obs_tools.innovations import innovations
+from xda.obs_tools.quality.places import SITE_COLUMNS
+from xda.observing.ids import index_of
+from xda.observing.table import REJECTED, Table, along_obs
+from xda.reconstructing.kinds import kinds_of
+
+#: The field of the observations that a proxy model has prepared.
+FIELD = "proxy"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearProxyModel:
+    """Each proxy as a straight line in one variable: value = intercept + slope · variable + error.
+
+    A tree ring or a coral is not in the units of the state, and its error is not known. `fit`
+    finds both from the years in which an instrumental record overlaps the proxies. `prepare` then
+    gives the table those errors, and the model itself is the ``operator=`` that predicts it.
+
+    Parameters
+    ----------
+    coefficients : xarray.Dataset
+        ``slope``, ``intercept`` and ``error_std`` along one dimension, which is named like the
+        table's column of sites. After `fit` it has ``correlation`` and ``count`` too. Select from
+        it to keep only the better proxies, or save it to use the model again.
+    variable : str
+        The variable that the proxies respond to.
+    units : str, optional
+        The units that the slopes are for. A prior in other units is converted.
+
+    Raises
+    ------
+    ValueError
+        If the coefficients lack one of the three, or are not along one dimension.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, xda
+    >>> years, rng = np.arange(1900, 2000), np.random.default_rng(0)
+    >>> record = xr.DataArray(rng.normal(size=(100, 1)), {"time": years, "x": [0]}, name="tas")
+    >>> rings = 5 + 2 * record.values[:, 0] + rng.normal(0, 0.5, 100)
+    >>> obs = xda.observations("width", rings, error_std=1, x=0, time=years, site="oak")
+    >>> model = xda.LinearProxyModel.fit(obs, record)
+    >>> product = record.enkf.reconstruct(model.prepare(obs), operator=model)
+    >>> round(float(product["tas_spread"].mean()), 1)
+    0.2
+    """
+
+    coefficients: xr.Dataset
+    variable: Hashable
+    units: str | None = None
+
+    def __post_init__(self) -> None:
+        needed, given = ["slope", "intercept", "error_std"], self.coefficients
+        if not set(needed) <= set(given.data_vars) or len(given.indexes) != 1:
+            raise ValueError(
+                f"The coefficients have {listing(given.data_vars)} along {listing(given.indexes)}. "
+                f"They need {listing(needed)}, along one dimension with the sites' names."
+            )
+
+    @classmethod
+    def fit(
+        cls,
+        obs: xr.Dataset,
+        record: Labelled,
+        variable: Hashable = None,
+        *,
+        by: Hashable = None,
+        fewest: int = 20,
+    ) -> Self:
+        """Fit a line for each site by least squares, over the times that the record covers.
+
+        The error is the standard deviation of the residuals, with two degrees of freedom taken off.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            The proxies, with their positions and times. Their ``field``, ``units`` and
+            ``error_std`` play no part. One with a ``time_span`` meets the record's mean over it.
+        record : xarray.Dataset or xarray.DataArray
+            The instrumental record: one state along time.
+        variable : str, optional
+            The variable that the proxies respond to, if the record has several.
+        by : str, optional
+            The column that names each proxy. By default ``site`` or ``station``.
+        fewest : int, optional
+            The fewest values that a site must have within the record. The others get no model.
+
+        Returns
+        -------
+        LinearProxyModel
+            The fitted model.
+
+        Raises
+        ------
+        ValueError
+            If the record has members or no times, a column is lacking, or no site can be fitted.
+
+        Warns
+        -----
+        xda.LeftOutWarning
+            With the names of the sites that could not be fitted.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> record = xr.DataArray([0.0, 1, 2, 3], {"time": [1, 2, 3, 4]}, name="tas")
+        >>> obs = xda.observations("ring", [1, 3.2, 4.8, 7], error_std=1, time=[1, 2, 3, 4], site=1)
+        >>> xda.LinearProxyModel.fit(obs, record, fewest=4).coefficients["slope"].values.round(2)
+        array([1.96])
+        """
+        whole_number("fewest", fewest, 3)
+        state, table = State(record), Table(along_obs(obs).assign(error_std=1.0))
+        if state.geometry.member is not None or state.geometry.time_dim is None:
+            raise ValueError(
+                f"An instrumental record is one state along time, but this has the dimensions "
+                f"{listing(record.dims)}. Select one member, or name the time dimension 'time'."
+            )
+        variable, by = _variable_of(state, variable), _column_of_sites(table, by)
+        seen = _measured(state.dataset, table.dataset, variable)
+        pairs = {"x": seen["predicted"].values, "y": table.value, by: table.column(by)}
+        usable = (seen["status"] == "used").values
+        found = _lines(pd.DataFrame(pairs)[usable], by, fewest)
+        if found.empty:
+            raise ValueError(
+                f"No site has {fewest} values that vary with {variable!r} within the record. "
+                "Check that their times and positions overlap, or lower fewest=."
+            )
+        sites = pd.Index(pd.unique(table.column(by)[table.present])).dropna()
+        if len(lacking := sites.difference(found.index)):
+            tell_left_out(
+                f"{len(lacking)} of {len(sites)} sites get no model, since they have fewer than "
+                f"{fewest} values within the record, or those have no scatter: "
+                f"{listing(lacking, 8)}."
+            )
+        columns = {name: (by, found[name].to_numpy()) for name in found}
+        coefficients = xr.Dataset(columns, {by: found.index.to_numpy()})
+        return cls(coefficients, variable, state.dataset[variable].attrs.get("units"))
+
+    def prepare(self, obs: xr.Dataset) -> xr.Dataset:
+        """Give a table of proxies the fitted errors, for an analysis with this model as operator.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            The proxies, at any times.
+
+        Returns
+        -------
+        xarray.Dataset
+            The table with each site's ``error_std``, the field ``"proxy"`` and no units. A site
+            with no model is marked as excluded. To assimilate other observations beside these,
+            give ``operator={"proxy": model}``.
+
+        Raises
+        ------
+        ValueError
+            If the table lacks the column of sites.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> line = {"slope": 2.0, "intercept": 5.0, "error_std": 0.5}
+        >>> model = xda.LinearProxyModel(xr.Dataset(line).expand_dims(site=["oak"]), "tas")
+        >>> model.prepare(xda.observations("ring", 7, error_std=1, site="oak"))["error_std"].values
+        array([0.5])
+        """
+        obs = along_obs(obs).drop_vars(["units", "standard_name"], errors="ignore")
+        error_std = self._of_each(obs, "error_std")
+        obs = obs.assign(error_std=error_std, field=("obs", np.full(len(error_std), FIELD, object)))
+        if error_std.isnull().any():
+            obs[REJECTED] = xr.where(error_std.isnull(), "excluded", obs.get(REJECTED, "")).astype(
+                object
+            )
+        return obs
+
+    def __call__(self, ensemble: Labelled, obs: xr.Dataset) -> xr.DataArray:
+        """Predict the proxies from each member, as an ``operator=`` does.
+
+        Parameters
+        ----------
+        ensemble : xarray.Dataset or xarray.DataArray
+            The members.
+        obs : xarray.Dataset
+            The proxies, as `prepare` gives them.
+
+        Returns
+        -------
+        xarray.DataArray
+            The predictions, along the members and ``obs``. NaN is a site with no model or value.
+
+        Raises
+        ------
+        ValueError
+            If the table has not been prepared, or the ensemble lacks the variable.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> line = {"slope": 2.0, "intercept": 5.0, "error_std": 0.5}
+        >>> model = xda.LinearProxyModel(xr.Dataset(line).expand_dims(site=["oak"]), "tas")
+        >>> obs = model.prepare(xda.observations("ring", 7, error_std=1, site="oak"))
+        >>> model(xr.DataArray([0.0, 1.0], dims="member", name="tas"), obs).values.ravel()
+        array([5., 7.])
+        """
+        if (obs["field"] != FIELD).any():
+            raise ValueError(
+                "These proxies do not have the model's errors. Analyse model.prepare(obs) and, if "
+                f"there are other observations too, give operator={{{FIELD!r}: model}}."
+            )
+        state = State(ensemble)
+        variable = _variable_of(state, None if state.anonymous else self.variable)
+        rows = kind = np.arange(obs.sizes["obs"])
+        if state.geometry.time_dim is None:
+            rows, kind = kinds_of(Table(obs))
+        with silenced():
+            measured = _measured(state.dataset, obs.isel(obs=rows), variable)["predicted"].variable
+        scale, offset = self._conversion(state.dataset[variable].attrs.get("units"))
+        slope, intercept = (self._of_each(obs, name) for name in ("slope", "intercept"))
+        return xr.DataArray((measured.isel(obs=kind) * scale + offset) * slope + intercept)
+
+    def _conversion(self, units: object) -> tuple[float, float]:
+        if not (self.units and units):
+            return 1.0, 0.0
+        if (rule := conversion(str(units), self.units)) is None:
+            raise ValueError(
+                f"The proxies were fitted to {self.variable!r} in {self.units!r}, and the ensemble "
+                f"has it in {units!r}, which does not convert. Correct one of them."
+            )
+        return rule
+
+    def _of_each(self, obs: xr.Dataset, name: str) -> xr.Variable:
+        """One coefficient for each observation, or NaN if its site has none."""
+        ((by, sites),) = self.coefficients.indexes.items()
+        if by not in obs.variables:
+            raise ValueError(
+                f"The proxies lack the column {by!r}. They have {listing(obs.variables)}."
+            )
+        codes, distinct = pd.factorize(np.broadcast_to(obs[by].values, obs.sizes["obs"]))
+        number = np.append(index_of(by, distinct, sites.to_numpy()), -1)[codes]
+        return xr.Variable("obs", np.append(self.coefficients[name].values, np.nan)[number])
+
+    def __repr__(self) -> str:
+        table = self.coefficients.to_dataframe().to_string(
+            max_rows=10, float_format="{:.3g}".format
+        )
+        return f"LinearProxyModel of {self.variable!r}\n{table}"
+
+
+def _variable_of(state: State, variable: Hashable) -> Hashable:
+    fields = state.geometry.fields
+    if variable in fields or (variable is None and len(fields) == 1):
+        return fields[0] if variable is None else variable
+    raise ValueError(
+        f"The proxies are to respond to one of {listing(fields)}, and not {variable!r}."
+        f"{suggestion(variable, fields)} Name it as variable=."
+    )
+
+
+def _column_of_sites(table: Table, by: Hashable) -> Hashable:
+    if name := next(filter(None, map(table.find, SITE_COLUMNS if by is None else [by])), None):
+        return name
+    raise ValueError(
+        f"Each proxy needs a name, in the column {by or 'site'!r}, but the table has "
+        f"{listing(table.columns)}. Add that column, or name another as by=."
+    )
+
+
+def _measured(state: xr.Dataset, obs: xr.Dataset, variable: Hashable) -> xr.Dataset:
+    """A variable at the places and times of some proxies, as a table of innovations."""
+    bare = obs.drop_vars(["units", "standard_name"], errors="ignore").assign(field=str(variable))
+    bare["value"].attrs = {}
+    return innovations(state, bare, Settings.parse(rng=0)).compute()
+
+
+def _lines(pairs: pd.DataFrame, by: Hashable, fewest: int) -> pd.DataFrame:
+    """The least-squares line of ``y`` on ``x`` for each site that has enough pairs, and scatter."""
+    means, count = pairs.groupby(by).mean(), pairs.groupby(by).size()
+    dx, dy = (pairs[name] - pairs.groupby(by)[name].transform("mean") for name in "xy")
+    xx, xy, yy = (one.groupby(pairs[by]).sum() for one in (dx * dx, dx * dy, dy * dy))
+    slope = xy / xx
+    residual = ((dy - dx * pairs[by].map(slope).astype(float)) ** 2).groupby(pairs[by]).sum()
+    columns = {"slope": slope, "intercept": means["y"] - slope * means["x"]}
+    columns |= {"error_std": (residual / (count - 2)) ** 0.5, "correlation": xy / (xx * yy) ** 0.5}
+    varies = (xx > 1e-24 * count * means["x"] ** 2) & (residual > 1e-24 * yy)
+    return pd.DataFrame(columns | {"count": count})[(count >= fewest) & varies]

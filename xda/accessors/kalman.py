@@ -14,6 +14,7 @@ from xda.grids.state import Labelled
 from xda.kalman.methods import KalmanMethod, parse_kalman_method
 from xda.keywords import require_known
 from xda.perturbing.sampling import Amount
+from xda.reconstructing.calendar import Frequency
 
 
 class KalmanAccessor(Accessor):
@@ -107,6 +108,62 @@ class KalmanAccessor(Accessor):
                 "xda.Matern or 'auto', or leave out members=."
             )
         return analyze(self._prior_for(obs), obs, cast(Amount, covariance), kind, settings)
+
+    def reconstruct(
+        self,
+        obs: xr.Dataset,
+        *,
+        covariance: ModelLike = "auto",
+        freq: Frequency | None = None,
+        **analysis: Any,
+    ) -> xr.Dataset:
+        """Map a record of observations, with one independent analysis of this state for each time.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            A table with a ``time`` column.
+        covariance : Matern, str or mapping, optional
+            A covariance model, as for `analyze`. ``"auto"`` fits one model to all times together,
+            so each time may have few observations.
+        freq : str or float, optional
+            The periods to analyse, as in `.enkf.reconstruct`, such as ``"MS"`` for months. By
+            default there is one analysis for each time that the table has.
+        **analysis : dict
+            The other keywords that `analyze` takes with a covariance model, but for `members`.
+
+        Returns
+        -------
+        xarray.Dataset
+            A lazy product along ``time``, with each variable and its ``NAME_spread``. A time with
+            no observations is the first guess plus the model's mean. With ``"auto"``, the
+            coordinate ``covariance`` holds the fitted model as text.
+
+        Raises
+        ------
+        ValueError
+            As for `analyze`. Also if the state has several times, or the table has none.
+        TypeError
+            If `covariance` is no model, or a keyword is unknown.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, xda
+        >>> guess = xr.DataArray(np.zeros(3), {"x": [0.0, 100.0, 200.0]}, "x", "temp")
+        >>> obs = xda.observations("temp", [2.0, 4.0], error_std=1.0, x=0.0, time=[2001, 2002])
+        >>> product = guess.kalman.reconstruct(obs, covariance=xda.Matern(1.0, 100))
+        >>> product["temp"].sel(x=0).values.round(6)
+        array([1., 2.])
+        """
+        from xda.kalman.mapping.reconstruct import reconstruct
+
+        require_known(analysis, ["covariance", "freq", *(k for k in KEYWORDS if k != "method")])
+        if (choices := parse_models(covariance)) is None:
+            raise TypeError(
+                ".kalman.reconstruct takes an xda.Matern or 'auto' as covariance=. For the "
+                "covariance of an ensemble, use .enkf.reconstruct."
+            )
+        return reconstruct(self._prior_for(obs), obs, choices, freq, Settings.parse(**analysis))
 
     def cycle(
         self,

@@ -64,7 +64,7 @@ class Likelihood(NamedTuple):
         if len(order) > _COARSEST + _RUNS * _RUN:
             starts = np.geomspace(_COARSEST, len(order) - _RUN, _RUNS).astype(int)
             wanted = np.union1d(wanted[:_COARSEST], starts[:, None] + np.arange(_RUN))
-        found = tree.nearest_earlier(order, wanted, 48 if len(order) <= 500 else 24)
+        found = tree.nearest_earlier(order, wanted, 32 if len(order) <= 500 else 24)
         used = np.union1d(wanted, found[found >= 0])
         neighbours = np.where(found < 0, -1, used.searchsorted(found)).astype(np.int32)
         own = order[used]

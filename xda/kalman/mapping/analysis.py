@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
+from xda.analysis.screened import Screened
 from xda.analysis.settings import Settings
 from xda.covariances.models import Covariance
 from xda.covariances.parsing import Choices, as_text
@@ -21,6 +22,7 @@ from xda.messages import keyword, once_each
 from xda.observing.status import status_names
 from xda.observing.table import along_obs
 
+T = TypeVar("T", bound=Labelled)
 #: The coordinate in which a result tells the model that was fitted.
 FITTED = "covariance"
 _FITTED_ATTRS = {"long_name": "covariance model fitted by xda"}
@@ -40,9 +42,10 @@ def first_guess(data: Labelled, obs: xr.Dataset) -> State:
     )
 
 
-def with_fitted(result: Labelled, text: Any) -> Labelled:
+def with_fitted(result: T, text: Any) -> T:
     """Record the `text` of the fitted models, which is an array of no dimensions, maybe lazy."""
-    return result.assign_coords({FITTED: xr.Variable((), text, _FITTED_ATTRS)})
+    labelled: Any = result.assign_coords({FITTED: xr.Variable((), text, _FITTED_ATTRS)})
+    return cast(T, labelled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +98,7 @@ class Analysis:
         with once_each():
             prediction = self.observed.predict(arrays)
             mapped = self.mapper(arrays, self.observed, prediction, self.members)
-        self._report(arrays, mapped, prediction.values[:, 0])
+        self.report(arrays, mapped.screened, prediction.values[:, 0])
         return mapped, np.array(as_text(mapped.models, named=self.named), object)
 
     def labelled(self, state: State, values: Arrays, spreads: Arrays, text: Any) -> Labelled:
@@ -112,9 +115,9 @@ class Analysis:
         result = with_spreads(state.relabel(typed, history_line("kalman.analyze", told)), spreads)
         return with_fitted(result, text) if mapper.fits else result
 
-    def _report(self, arrays: Arrays, mapped: Mapped, predicted: np.ndarray) -> None:
+    def report(self, arrays: Arrays, screened: Screened, predicted: np.ndarray) -> None:
         """Warn of what was left out, and of innovations that are too large to be chance."""
-        screened, mean = mapped.screened, mapped.screened.mean.copy()
+        mean = screened.mean.copy()
         for name, variable in self.mapper.variables.items():
             # A fitted mean would hide a mix-up of units. A constant first guess has no such units.
             rows, guess = self.observed.observes(name), arrays[name][variable.wet(arrays)]

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
+from xda.analysis.inflation import PosteriorInflation
 from xda.analysis.screened import Screened
 from xda.analysis.settings import Settings
 from xda.analysis.step import locate
@@ -48,12 +49,14 @@ def check_keywords(settings: Settings) -> None:
             "A covariance model has no sampling noise to localize, and its length already says "
             f"how far an observation reaches. Leave out {keyword('localization')}."
         )
-    check_settings(settings)
-    if settings.inflation.adaptive or settings.inflation.growth:
+    steps = settings.inflation.parts[1:]
+    if settings.inflation.adaptive or not all(isinstance(s, PosteriorInflation) for s in steps):
         raise ValueError(
-            f"With a covariance model, {keyword('inflation')} must be a plain factor. To have "
+            f"With a covariance model, {keyword('inflation')} must be a plain factor, or "
+            "xda.PosteriorInflation. To have "
             f"the variance chosen, give {keyword('covariance', 'auto')}."
         )
+    check_settings(settings)
     if settings.operator:
         raise ValueError(
             "A covariance model needs each observation to be of one variable at one place, and "
@@ -189,14 +192,14 @@ class Mapper:
         self, arrays: Arrays, observed: Observed, prediction: Prediction, members: int | None = None
     ) -> Mapped:
         """Analyse a state, given in double precision, and what it predicted."""
-        mean, status = prediction.values[:, 0].copy(), prediction.status.copy()
-        spread, errors = np.zeros((len(mean), 1)), observed.screen.error_std.copy()
-        mapped = Mapped({}, {}, {}, Screened(mean, spread, status, errors=errors))
+        mapped, factor = (
+            Mapped({}, {}, {}, observed.unscreened(prediction)),
+            self.settings.inflation.factor,
+        )
         for variable, labels, rows, seen in self.each(arrays, observed, prediction):
             wet = variable.wet(arrays)
             model = mapped.models[variable.name] = variable.model_for(seen)
-            own = variable.screened(model, seen, self.settings.inflation.factor)
-            mean[rows], spread[rows], status[rows], errors[rows] = *own[:3], own.errors
+            own = variable.screen(model, seen, factor, mapped.screened, rows)
             cells = variable.domain.cells(labels, wet)
             increment, std = variable.analyse(model, cells, seen, own, self.settings, members)
             for name in (n for n, leader in self.leaders.items() if leader == variable.name):

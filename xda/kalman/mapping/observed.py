@@ -8,6 +8,7 @@ import numpy as np
 
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.obs_space.screening import Screen
+from xda.analysis.screened import Screened
 from xda.covariances.domain import Key, Places
 from xda.grids.detect.layout import Geometry
 from xda.messages import listing, warn
@@ -75,6 +76,11 @@ class Observed:
             lambda n, cells: (arrays[n].reshape(1, -1), cells), 1.0
         )
         return self.predictor.collect(samples, [], 1.0)
+
+    def unscreened(self, prediction: Prediction) -> Screened:
+        """A record of all observations, for each variable's screening to fill in."""
+        mean, errors = prediction.values[:, 0].copy(), self.screen.error_std.copy()
+        return Screened(mean, np.zeros((len(mean), 1)), prediction.status.copy(), errors=errors)
 
     def places(
         self, name: Hashable, rows: np.ndarray, arrays: Arrays, labels: Mapping[Key, np.ndarray]

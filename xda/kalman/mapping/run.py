@@ -31,6 +31,8 @@ from xda.observing.network import Prediction
 from xda.observing.table import Table
 from xda.run_names import TRAJECTORY
 
+_TEXT = np.dtypes.StringDType()
+
 
 def run_mapping(
     data: Labelled,
@@ -156,8 +158,6 @@ def _record_models(run: Run, cycle: Cycle, text: str) -> None:
     frame, sink = run.backend.frame, run.recorder.sink
     if cycle.number == run.schedule.first:
         time = frame.time, run.timeline.labels([]), frame.fixed[frame.time].attrs
-        empty = xr.Dataset({"model": (frame.time, np.empty(0, object))}, {frame.time: time})
+        empty = xr.Dataset({"model": (frame.time, np.empty(0, _TEXT))}, {frame.time: time})
         sink.declare(FITTED, frame.time, empty, len(run.schedule))
-    sink.append(
-        FITTED, {frame.time: np.array([cycle.stop.code]), "model": np.array([text], object)}
-    )
+    sink.append(FITTED, {frame.time: np.array([cycle.stop.code]), "model": np.array([text], _TEXT)})

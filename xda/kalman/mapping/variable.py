@@ -43,6 +43,8 @@ class MappedVariable:
         The mask and the bounds, if there are any, which broadcast against the variable.
     latest
         In a run, the model of the last analysis.
+    trusts_mean
+        Whether the model's mean is added even if there are no observations, as in a product.
     """
 
     name: Hashable
@@ -51,6 +53,7 @@ class MappedVariable:
     real: np.ndarray | None
     limits: list[np.ndarray] | None
     latest: Covariance | None = None
+    trusts_mean: bool = False
 
     @classmethod
     def plan(
@@ -122,6 +125,16 @@ class MappedVariable:
         screened = Screened(seen.predicted + mean_of(model), spread[:, None], status, errors=errors)
         return screen.moderated(screen.judge(screened))
 
+    def screen(
+        self, model: Covariance, seen: Seen, inflation: float, whole: Screened, rows: np.ndarray
+    ) -> Screened:
+        """Screen the observations, and enter the result as the `rows` of a `whole` table's."""
+        own = self.screened(model, seen, inflation)
+        for column, values in zip(whole, own, strict=True):
+            if column is not None:
+                column[rows] = values
+        return own
+
     def analyse(
         self,
         model: Covariance,
@@ -143,7 +156,7 @@ class MappedVariable:
         kriging = kernels.covariance.kriging.Kriging(sites, noise, directions)
         if members is not None or not kriging.is_dense:
             self.domain.require_room(sites, directions)
-        offset = mean_of(model) * used.any()
+        offset = mean_of(model) if used.any() or self.trusts_mean else 0.0
         if members is None:
             increment, variance = kriging.moments(innovations)
             return offset + factor * increment, factor * after * np.sqrt(variance)

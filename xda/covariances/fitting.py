@@ -1,7 +1,7 @@
 """Choosing a covariance model for some innovations: what ``covariance="auto"`` does.
 
 The simplest model is fitted first. A direction, and then a second scale, is added only if it raises
-the likelihood by more than the Bayesian information criterion asks of its further parameters.
+the likelihood by more than an information criterion asks of its further parameters.
 """
 
 import dataclasses
@@ -20,8 +20,21 @@ from xda.messages import keyword, warn
 #: A fit is refused with fewer distinct places than the first, and doubted below the second.
 FEWEST, _FEW = 10, 25
 #: The prior's standard deviation for the logarithm of each parameter, about its typical value.
-_WIDTHS = {"std": 1.5, "length": 2.0, "vertical": 3.0, "time": 3.0, "error_std": 2.0}
-_STRETCH_WIDTH = 1.0
+_WIDTHS = {
+    "std": 1.5,
+    "length": 1.0,
+    "vertical": 3.0,
+    "time": 3.0,
+    "error_std": 1.0,
+    "stretch": 1.0,
+}
+#: By the first term's smoothness, the second terms to try: their own, and whether they are longer.
+_SECOND_TERMS = {
+    0.5: [(1.5, True), (1.5, False)],
+    1.5: [(0.5, True), (1.5, True), (0.5, False)],
+    2.5: [(1.5, True)],
+}
+_SCALES = ("length", "vertical", "time")
 
 #: Parameters by their name and their term's number, as logarithms over their typical values.
 #: The two of "stretch" are the logarithm of the lengths' ratio, times cos and sin of twice the
@@ -62,26 +75,28 @@ def fit_covariance(
     if len(domain.surface.metric.roles) == 2 and "length" in family.typical:
         stretch = {("stretch", k): 0.1 * (k == 0) for k in range(1 + domain.surface.can_turn)}
         best = min(best, family.fit(best.smoothness, best.parameters | stretch), key=_score)
-    pairs = [family.fit(pair, _split(best.parameters)) for pair in PAIRS]
-    return family.finished(min(best, *pairs, key=_score))
-
-
-PAIRS = [(0.5, 1.5), (1.5, 0.5)]
-_SCALES = ("length", "vertical", "time")
+    fits = [best]
+    for smoothness, is_longer in _SECOND_TERMS[best.smoothness[0]]:
+        start = _with_second(best.parameters, is_longer=is_longer)
+        # The finest scales rule the likelihood, but the largest fill the wide gaps. So a longer
+        # term need only meet Akaike's milder criterion.
+        spared = (len(start) - len(best.parameters)) * (family.penalty - 2) * is_longer
+        found = family.fit((*best.smoothness, smoothness), start)
+        fits.append(found._replace(score=found.score - spared))
+    return family.finished(min(fits, key=_score))
 
 
 def _score(fit: _Fit) -> float:
     return fit.score
 
 
-def _split(parameters: Parameters) -> Parameters:
-    """A start for two terms, on either side of the scales of one."""
-    start = dict(parameters)
+def _with_second(parameters: Parameters, *, is_longer: bool) -> Parameters:
+    """A start for two terms: the fitted one, and a copy whose scales are longer or shorter."""
+    first, std, scales = (-0.3, 0.0, 1.5) if is_longer else (0.5, -1.2, -2.0)
+    start = parameters | {("std", 1): parameters["std", 0] + std}
     for (name, _), value in parameters.items():
         if name in _SCALES:
-            start[name, 0], start[name, 1] = value + 0.5, value - 2
-        elif name == "std":
-            start[name, 0], start[name, 1] = value - 0.1, value - 1.2
+            start[name, 0], start[name, 1] = value + first, value + scales
     return start
 
 
@@ -126,8 +141,10 @@ class _Family:
             "vertical": np.ptp(places.labels.get((DEPTH, domain.vertical), 0.0)),
             "time": np.ptp(places.labels.get((TIME, domain.time), 0.0)),
         }
-        self.typical = {"std": float(std), "error_std": 0.1 * float(std)}
-        self.typical |= {name: float(span) / 8 for name, span in spans.items() if span > 0}
+        # Few stations cannot tell a short scale from noise. Taking it for noise, beneath a long
+        # scale, then gives the better map.
+        self.typical = {"std": float(std), "error_std": float(std) / 2}
+        self.typical |= {name: float(span) / 2 for name, span in spans.items() if span > 0}
         self.choose_neighbours(self.model((0.5,), {(name, 0): 0.0 for name in self.typical}))
 
     def choose_neighbours(self, guess: Covariance) -> None:
@@ -160,12 +177,16 @@ class _Family:
         def named(values: np.ndarray) -> Parameters:
             return dict(zip(start, values.tolist(), strict=True))
 
-        width = np.array([_WIDTHS.get(name, _STRETCH_WIDTH) for name, _ in start])
+        width = np.array([_WIDTHS[name] for name, _ in start])
         found, deviance = self._likelihood.maximise(
             lambda values: self.model(smoothness, named(values)), np.array([*start.values()]), width
         )
-        penalty = len(start) * math.log(len(self._likelihood.targets))
-        return _Fit(smoothness, named(found), deviance + penalty)
+        return _Fit(smoothness, named(found), deviance + len(start) * self.penalty)
+
+    @property
+    def penalty(self) -> float:
+        """What each parameter adds to a score, by the Bayesian information criterion."""
+        return math.log(len(self._likelihood.targets))
 
     def finished(self, fit: _Fit) -> Covariance:
         """A fit's model with its mean, and with its numbers rounded so that it prints briefly."""

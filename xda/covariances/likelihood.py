@@ -112,7 +112,7 @@ class Likelihood(NamedTuple):
             return _slopes(at(*parameters), [self.surprises(model_of(step)) for step in steps])
 
         def stop_when_flat(x: np.ndarray) -> None:
-            if gradient(x) @ np.linalg.solve(curvature(x), gradient(x)) < 0.1:
+            if gradient(x) @ np.linalg.solve(curvature(x), gradient(x)) < 0.5:
                 raise StopIteration
 
         def gradient(x: np.ndarray) -> np.ndarray:
@@ -124,11 +124,11 @@ class Likelihood(NamedTuple):
         found = minimize(
             lambda x: at(*x).deviance + np.sum((x / width) ** 2),
             start,
-            method="trust-ncg",
+            method="dogleg",
             jac=gradient,
             hess=curvature,
             callback=stop_when_flat,
-            options={"maxiter": 30, "max_trust_radius": 3.0},
+            options={"maxiter": 15, "max_trust_radius": 3.0},
         )
         return found.x, float(found.fun)
 

@@ -92,6 +92,17 @@ def test_on_dask_the_call_computes_nothing_and_the_result_is_the_same(members):
     xr.testing.assert_identical(lazy.compute(), plane().kalman.analyze(stations(), **keywords))
 
 
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_lazy_fit_is_written_without_being_computed_first(tmp_path):
+    lazy = plane().chunk().kalman.analyze(stations(), covariance="auto")
+    lazy.to_zarr(tmp_path / "map.zarr")
+    lazy.to_netcdf(tmp_path / "map.nc")
+    for name in ("map.zarr", "map.nc"):
+        assert parse_models(xr.load_dataset(tmp_path / name)["covariance"]) == parse_models(
+            lazy["covariance"]
+        )
+
+
 def test_posterior_members_start_a_run():
     state = xr.Dataset({"temp": plane(), "salt": plane()}, {"time": 0.0})
     ensemble = state.kalman.analyze(stations(), covariance="auto", members=5, rng=0)

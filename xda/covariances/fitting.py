@@ -19,6 +19,8 @@ from xda.messages import keyword, warn
 
 #: A fit is refused with fewer distinct places than the first, and doubted below the second.
 FEWEST, _FEW = 10, 25
+#: With more observations than this, the prior widens.
+_MANY = 250
 #: The prior's standard deviation for the logarithm of each parameter, about its typical value.
 _WIDTHS = {
     "std": 1.5,
@@ -177,7 +179,9 @@ class _Family:
         def named(values: np.ndarray) -> Parameters:
             return dict(zip(start, values.tolist(), strict=True))
 
-        width = np.array([_WIDTHS[name] for name, _ in start])
+        # Many observations need no such help, and an error that is truly zero should come out so.
+        freedom = np.clip(len(self._likelihood.targets) / _MANY, 1, 3)
+        width = np.array([min(_WIDTHS[name] * freedom, 3.0) for name, _ in start])
         found, deviance = self._likelihood.maximise(
             lambda values: self.model(smoothness, named(values)), np.array([*start.values()]), width
         )

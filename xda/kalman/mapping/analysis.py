@@ -25,6 +25,8 @@ from xda.observing.table import along_obs
 T = TypeVar("T", bound=Labelled)
 #: The coordinate in which a result tells the model that was fitted.
 FITTED = "covariance"
+#: The type of its lazy text. To write plain objects, xarray would first compute them all.
+LAZY_TEXT = np.dtype(object, metadata={"element_type": str})
 _FITTED_ATTRS = {"long_name": "covariance model fitted by xda"}
 
 
@@ -197,4 +199,4 @@ def _lazily(
 
     values = {name: lazy(mapped[0], name) for name in analysis.mapper.leaders}
     spreads = {} if members else {name: lazy(mapped[1], name) for name in values}
-    return values, spreads, da.from_delayed(text, (), object)
+    return values, spreads, da.from_delayed(text, (), LAZY_TEXT)

@@ -13,7 +13,7 @@ from xda.covariances.domain import INDEX
 from xda.covariances.parsing import Choices, as_text
 from xda.grids.state import Labelled, State, as_given
 from xda.history import history_line
-from xda.kalman.mapping.analysis import Analysis, first_guess, in_double, with_fitted
+from xda.kalman.mapping.analysis import LAZY_TEXT, Analysis, first_guess, in_double, with_fitted
 from xda.kalman.mapping.mapper import Mapper, check_keywords, with_errors
 from xda.kalman.mapping.observed import Arrays, Observed
 from xda.messages import once_each, silenced
@@ -106,7 +106,7 @@ def reconstruct(
         whole = {name: graph.whole(variables[name].chunk().data) for name in arrays}
         parts = graph.constant("series", series), graph.mapping("first guess", whole)
         shared = graph.call("fit", _Series.settled, *parts)
-        text = graph.array(graph.map("covariance", _Series.fitted, {(): (shared,)}), (), object)
+        text = graph.array(graph.map("covariance", _Series.fitted, {(): (shared,)}), (), LAZY_TEXT)
     else:
         series = series.settled(arrays)
         shared, text = graph.constant("series", series), series.fitted()

@@ -88,7 +88,7 @@ def neighbour_count(shape: np.ndarray, directions: int) -> int:
 
     A smoother term needs more, as does one that is correlated in more than two `directions`.
     """
-    return ((32, 64, 96), (64, 128, 192))[directions > 2][np.count_nonzero(shape)]
+    return ((40, 64, 96), (96, 160, 192))[directions > 2][np.count_nonzero(shape)]
 
 
 def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -148,7 +148,9 @@ def test_a_reconstruction_fits_once_and_analyses_each_period(lazy):
             (plane().chunk() if lazy else plane()).kalman.reconstruct(obs, freq="MS").compute()
         )
     model = parse_models(product["covariance"])
-    assert (model.std, model.length, model.mean) == pytest.approx((1, 3, 5), rel=0.3)
+    assert (model.std, model.mean) == pytest.approx((1, 5), abs=0.15)
+    # From one such record to the next, the most likely length has a standard deviation of 0.45.
+    assert model.length == pytest.approx(3, abs=3 * 0.45)
     february = plane().kalman.analyze(obs.isel(obs=slice(8, 16)), covariance=model)
     assert_allclose(product["temp"].sel(time="2000-02-01"), february)
     assert_allclose(product["temp_spread"].sel(time="2000-02-01"), february["temp_spread"])

@@ -18,7 +18,7 @@ from xda.covariances.models import Covariance, Matern, Sum, terms_of
 from xda.messages import keyword, warn
 
 #: A fit is refused with fewer distinct places than the first, and doubted below the second.
-FEWEST, _FEW = 10, 25
+_FEWEST, _FEW = 10, 25
 #: With more observations than this, the prior widens.
 _MANY = 250
 #: The prior's standard deviation for the logarithm of each parameter, about its typical value.
@@ -81,8 +81,8 @@ def fit_covariance(
     for smoothness, is_longer in _SECOND_TERMS[best.smoothness[0]]:
         start = _with_second(best.parameters, is_longer=is_longer)
         # The finest scales rule the likelihood, but the largest fill the wide gaps. So a longer
-        # term need only meet Akaike's milder criterion.
-        spared = (len(start) - len(best.parameters)) * (family.penalty - 2) * is_longer
+        # term has a milder penalty, halfway to that of Akaike's criterion.
+        spared = (len(start) - len(best.parameters)) * (family.penalty - 2) / 2 * is_longer
         found = family.fit((*best.smoothness, smoothness), start)
         fits.append(found._replace(score=found.score - spared))
     return family.finished(min(fits, key=_score))
@@ -108,10 +108,10 @@ def _require_enough(name: Hashable, places: Places) -> None:
     count = len(np.unique(where[:: len(where) // 1000 + 1], axis=0))
     count = count if count >= _FEW else len(np.unique(where, axis=0))
     told = f"{name!r} has usable observations at {count} place" + "s" * (count != 1)
-    if count < FEWEST:
+    if count < _FEWEST:
         raise TooFewObservations(
             f"There are too few observations to fit a covariance: {told}, and "
-            f"{keyword('covariance', 'auto')} needs {FEWEST}. Give a model, such as "
+            f"{keyword('covariance', 'auto')} needs {_FEWEST}. Give a model, such as "
             "xda.Matern(std=1.5, length=100), or one that was fitted to more observations."
         )
     if count < _FEW:

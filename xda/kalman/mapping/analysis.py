@@ -186,10 +186,10 @@ def _lazily(
 
     They are one task, since every observation bears on every cell.
     """
+    import dask
     import dask.array as da
-    from dask.delayed import delayed
 
-    mapped, text = delayed(analysis.__call__, nout=2)(arrays)
+    mapped, text = dask.delayed(analysis.__call__, nout=2)(arrays)
     members = [] if analysis.members is None else [analysis.members]
 
     def lazy(part: Any, name: Hashable) -> Any:

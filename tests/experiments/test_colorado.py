@@ -6,8 +6,7 @@ from xda.experiments.colorado.case import Case
 
 
 def rmse(case, localization):
-    run = case.cycle(localization=localization, keep="moments")
-    return float(run["analysis"].da.rmse(case.withheld)["tmax"])
+    return float(case.reconstruct(localization=localization).da.rmse(case.withheld)["tmax"])
 
 
 def test_pooled_the_automatic_radius_is_within_two_percent_of_the_best():

@@ -41,20 +41,20 @@ def test_the_lines_and_errors_are_those_of_least_squares(site):
     assert_allclose(found[names].to_array(), [line.slope, line.intercept, error, line.rvalue, 60])
 
 
-def test_proxies_give_what_the_same_observations_in_the_priors_units_give():
+def test_the_observations_give_the_analysis_that_the_lines_give_as_an_operator():
     model, obs = fitted(), proxies()
     prior = (cases.plane(seed=3) + 273.15).assign_attrs(units="K")
     with pytest.warns(xda.LeftOutWarning, match="60 excluded"):
-        found = prior.enkf.reconstruct(model.prepare(obs), operator=model, localization=6)
+        found = prior.enkf.reconstruct(model.to_observations(obs), localization=6)
+
+    def predict(ensemble, rows):
+        line = model.coefficients.sel(site=rows["site"])
+        celsius = ensemble.interp(x=rows["x"], y=rows["y"]).drop_attrs() - 273.15
+        return line["intercept"] + line["slope"] * celsius
+
     kept = obs.isel(obs=obs["site"] != "ice")
-    line = model.coefficients.sel(site=kept["site"]).drop_vars("site")
-    inverted = kept.assign(
-        value=(kept["value"] - line["intercept"]) / line["slope"],
-        error_std=line["error_std"] / abs(line["slope"]),
-        field="temp",
-        units="degC",
-    )
-    expected = prior.enkf.reconstruct(inverted, localization=6)
+    kept["error_std"] = model.coefficients["error_std"].sel(site=kept["site"]).variable
+    expected = prior.enkf.reconstruct(kept, operator=predict, localization=6)
     xr.testing.assert_allclose(found.sel(time=YEARS), expected, atol=1e-9)
 
 
@@ -70,9 +70,10 @@ def test_a_summer_proxy_is_fitted_to_the_records_summers():
     assert_allclose(xda.LinearProxyModel.fit(obs, record).coefficients["slope"], 3, atol=0.01)
 
 
-def test_proxies_without_the_fitted_errors_are_refused():
-    with pytest.raises(ValueError, match=r"model\.prepare"):
-        cases.plane().enkf.analyze(proxies().assign(error_std=1.0).isel(obs=[0]), operator=fitted())
+def test_proxies_are_not_converted_twice():
+    model = fitted()
+    with pytest.raises(ValueError, match="in the variable's units already"):
+        model.to_observations(model.to_observations(proxies()))
 
 
 @pytest.mark.parametrize(

@@ -261,6 +261,19 @@ def test_a_stored_run_gives_a_lazy_archive_with_the_same_forecasts(run_and_obs, 
     xr.testing.assert_allclose(*scores)
 
 
+def test_model_error_is_added_once_in_each_cycle_whatever_the_starts_and_leads():
+    days = np.arange(7.0)
+    prior = xr.DataArray(np.zeros(4000), {"time": 0.0}, "member", "temp")
+    obs = xda.observations("temp", 0.0, error_std=1, time=days[1:])
+    with pytest.warns(xda.XdaWarning, match="no spread"):
+        run = prior.enkf.cycle(lambda state, *_: state, obs)
+    some = run.isel(time=[0, 3])
+    archive = some.da.forecast(lambda state, *_: state, [1, 2, 9], model_error=0.5, rng=0)
+    assert_allclose(archive["temp"].var("member"), [[0.5, 1, 4.5]] * 2, rtol=0.1)
+    with pytest.raises(ValueError, match="every_step=True"):
+        run.da.forecast(lambda state, *_: state, [1.5], model_error=0.5)
+
+
 def test_forecasts_at_plain_times_are_scored_against_a_truth_by_lead():
     model = xda.models.Lorenz63()
     truth = model.run(model.initial_state(rng=0), 0.1 * np.arange(12))

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from xda.accessors.impact import Impact
 from xda.analysis.settings import Settings
+from xda.archive.cycles import selected_cycles
 from xda.diagnostics import runs
 from xda.diagnostics.description import RunDescription
 from xda.diagnostics.grouping import GroupBy
@@ -207,7 +208,7 @@ class Archives(Impact):
         keep : {"members", "moments"}, optional
             The members, or only each variable's mean and ``NAME_spread``.
         model_error : float, mapping, array_like or ModelError, optional
-            As for `.enkf.cycle`. The time from one lead to the next counts as one cycle.
+            As for `.enkf.cycle`. It is added after each length of the run's cycle.
         rng : int or numpy.random.Generator, optional
             The seed, for model error and for a model that takes ``rng``.
         progress : bool, optional
@@ -239,7 +240,7 @@ class Archives(Impact):
         >>> bool(rmse[0] < rmse[1])
         True
         """
-        from xda.cycling.forecasts import forecasts
+        from xda.cycling.forecasts import Launcher, forecasts
 
         given = self._given["analysis"] if runs.is_run(self._given) else self._given
         run = given.parent if isinstance(given, xr.DataTree) else None
@@ -247,16 +248,15 @@ class Archives(Impact):
         if run is not None and BIAS in run.children:
             warn("The run took an estimated bias off its forecasts. These free ones keep it.")
         state = State(given.to_dataset() if isinstance(given, xr.DataTree) else given)
-        archive = forecasts(
-            state.dataset,
+        launcher = Launcher(
             model,
-            leads,
-            model_error=parse_model_error(model_error),
-            streams=Streams.from_rng(rng),
+            parse_model_error(model_error),
+            Streams.from_rng(rng),
             keeps_members=choose("keep", keep, ("members", "moments")) == "members",
             takes_array=state.is_array or is_of_array,
-            progress=progress,
         )
+        cycles = selected_cycles(run) if runs.is_run(run) else None
+        archive = forecasts(state.dataset, launcher, leads, cycles, progress)
         if isinstance(given, xr.DataTree):
             return runs.with_land_of(given, archive)
         return (

@@ -10,6 +10,7 @@ import xarray as xr
 
 from xda.accessors.base import Accessor
 from xda.grids.detect.roles import find_member_dim
+from xda.grids.times import Duration
 from xda.observing.table import Table
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ class Reconstructions(Accessor):
         keep: str = "moments",
         draws: int | None = None,
         fraction: float | None = None,
+        members: int | None = None,
+        window: Duration | None = None,
         **analysis: object,
     ) -> xr.Dataset:
         """Turn a record of observations into a gridded product, by one analysis for each time.
@@ -51,6 +54,10 @@ class Reconstructions(Accessor):
             is a value of the column ``site`` or ``station``, or else a position.
         fraction : float, optional
             That share, by default 0.75.
+        members : int, optional
+            For a record, the size of each date's ensemble, as in `.da.ensemble`.
+        window : float, str or timedelta, optional
+            For a record, how far from a date's time of year its members may come, likewise.
         **analysis : dict
             The keywords of `analyze`. ``"auto"`` makes one choice from all times together.
 
@@ -85,7 +92,7 @@ class Reconstructions(Accessor):
         from xda.reconstructing.job import Reconstruction, reconstruct
 
         own: dict[str, Any] = {"freq": freq, "keep": keep, "draws": draws, "fraction": fraction}
-        own.update(analysis)
+        own.update(analysis, members=members, window=window)
         return reconstruct(Reconstruction.parse(self._prior_for(obs), obs, **own))
 
     def _validates_reconstruction(

@@ -39,6 +39,8 @@ from xda.run_names import FACTOR, RADIUS
 )
 @click.option("--draws", type=int, metavar="N", help="Repeat it with N random draws of the sites.")
 @click.option("--fraction", type=float, metavar="SHARE", help="Their share in a draw: 0.75.")
+@click.option("--members", type=int, metavar="N", help="The members that a record gives a date.")
+@click.option("--window", metavar="45D", help="How far from its time of year they may come.")
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster.")
 @options(*OBSERVING, *ANALYSING, required="obs")
@@ -62,7 +64,9 @@ def reconstruct(output: Path, **typed: Any) -> None:
         keywords = inputs.analysis_keywords(flags, prior, stack)
         if prior.sizes.get(member := find_member_dim(prior)) == 1:
             prior = prior.squeeze([member], drop=True)
-        keywords |= {name: flags[name] for name in ("keep", "draws", "fraction")}
+        keywords |= {
+            name: flags[name] for name in ("keep", "draws", "fraction", "members", "window")
+        }
         keywords["freq"] = flags["freq"] and number_or_text(flags["freq"])
         prior, obs = choose_route(prior).prepared(prior), controlled(obs, flags, None)
         planned = job.Reconstruction.parse(prior, obs, **keywords)

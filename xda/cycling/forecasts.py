@@ -1,6 +1,6 @@
 """Free forecasts from each of a run's analyses, as an archive along the start and the lead."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import cast
 
@@ -26,17 +26,32 @@ LEAD = "prediction_timedelta"
 
 
 @dataclass(frozen=True, eq=False)
-class _Launcher:
-    """Runs a model from analyses along the dimension `time`, whose labels are among `starts`."""
+class Launcher:
+    """How forecasts are made. `.da.forecast` explains the first four.
+
+    Attributes
+    ----------
+    takes_array
+        Whether the model takes a DataArray, and not a Dataset.
+    cycles
+        The number of each start's cycle in its run, by the start's time. It keys the random draws.
+    stops, leads
+        The lengths of time after which the model stops, and those of them that are kept.
+    """
 
     model: ModelFunction
-    time: str
-    starts: pd.Index
-    leads: np.ndarray
     model_error: ModelError | None
     streams: Streams
     keeps_members: bool
     takes_array: bool
+    cycles: pd.Series = field(default_factory=pd.Series)
+    stops: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    leads: np.ndarray = field(default_factory=lambda: np.zeros(1))
+
+    @property
+    def time(self) -> str:
+        """The dimension that the starts lie along."""
+        return str(self.cycles.index.name)
 
     def __call__(self, analyses: xr.Dataset, shows: bool | None = False) -> xr.Dataset:
         """The forecasts from some of the analyses."""
@@ -50,12 +65,13 @@ class _Launcher:
 
     def _from(self, analysis: xr.Dataset) -> xr.Dataset:
         start = analysis[self.time].values
-        times = np.append(start, _after(start, self.leads[self.leads.astype(float) > 0]))
-        rng = replace(self.streams, cycle=self.starts.get_loc(start[()])).generator("forecast")
+        rng = replace(self.streams, cycle=int(self.cycles[start[()]])).generator("forecast")
         # A model need not be a `Model`, whose free run asks nothing more of it.
         run = partial(Model.run, cast(Model, self.model), model_error=self.model_error, rng=rng)
-        states = State(run(as_given(analysis, self.takes_array, False), times)).dataset
-        states = states.isel({self.time: slice(-len(self.leads), None)}).drop_vars(self.time)
+        states = State(
+            run(as_given(analysis, self.takes_array, False), _after(start, self.stops))
+        ).dataset
+        states = states.isel({self.time: self.stops.searchsorted(self.leads)}).drop_vars(self.time)
         return states.rename_dims({self.time: LEAD}).assign_coords({self.time: analysis[self.time]})
 
     def kept(self, states: xr.Dataset) -> xr.Dataset:
@@ -74,16 +90,12 @@ class _Launcher:
 
 def forecasts(
     analyses: xr.Dataset,
-    model: ModelFunction,
+    launch: Launcher,
     leads: ArrayLike,
-    *,
-    model_error: ModelError | None,
-    streams: Streams,
-    keeps_members: bool,
-    takes_array: bool,
+    cycles: np.ndarray | None,
     progress: bool | None,
 ) -> xr.Dataset:
-    """See `.da.forecast`. The model gets a Dataset, unless it `takes_array`."""
+    """See `.da.forecast`. `cycles` numbers the analyses, if they are only some of a run's."""
     geometry = State(analyses).geometry
     if (
         (time := geometry.time_dim) is None
@@ -100,17 +112,14 @@ def forecasts(
             "alone. For an ensemble of forecasts, cycle with keep='members'."
         )
     analyses, starts = without_spreads(analyses), analyses[time].values
-    ahead = _parse_leads(leads, starts, getattr(model, "dt", None))
-    launch = _Launcher(
-        model,
-        str(time),
-        analyses.indexes[time],
-        ahead,
-        model_error,
-        streams,
-        keeps_members,
-        takes_array,
-    )
+    cycles = np.arange(len(starts)) if cycles is None else cycles
+    spans = _parse_leads(leads, starts, getattr(launch.model, "dt", None))
+    stops = np.union1d(0.0, spans)
+    if launch.model_error is not None and not launch.model_error.every_step:
+        stops = _whole_cycles(spans, np.diff(Clock(time, starts).values) / np.diff(cycles))
+    ahead, stops = (_as_lengths(one, starts) for one in (spans, stops))
+    numbered = pd.Series(cycles, analyses.indexes[time])
+    launch = replace(launch, cycles=numbered, stops=stops, leads=ahead)
     if State(analyses).is_lazy:
         analyses = analyses.drop_encoding().chunk(dict.fromkeys(analyses.dims, -1) | {time: 1})
         archive = xr.map_blocks(
@@ -142,7 +151,7 @@ def _shaped(analyses: xr.Dataset, time: object, leads: int) -> xr.Dataset:
 
 
 def _parse_leads(leads: ArrayLike, starts: np.ndarray, dt: object) -> np.ndarray:
-    """The leads as rising numbers or durations, which must be whole steps of the model."""
+    """The leads as rising numbers on the clock, which must be whole steps of the model."""
     clock = Clock("time", starts)
     spans = np.array(
         [
@@ -157,4 +166,25 @@ def _parse_leads(leads: ArrayLike, starts: np.ndarray, dt: object) -> np.ndarray
     step = Timeline("time", starts[:1], dt).dt  # type: ignore[arg-type]
     if step is not None and (abs(spans / step - np.rint(spans / step)) > 1e-6).any():
         raise ValueError(f"leads={leads!r} must be whole numbers of the model's step, {dt}.")
+    return spans
+
+
+def _whole_cycles(leads: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """The end of each cycle up to the last lead, for model error that is added once in each."""
+    counts = (
+        leads / cycles[0] if len(cycles) and np.allclose(cycles, cycles[0]) else np.array([0.5])
+    )
+    if (abs(counts - np.rint(counts)) > 1e-6).any():
+        raise ValueError(
+            "model_error is added once in each cycle, but the starts tell no one length of a "
+            "cycle, or the leads are not whole cycles. Give xda.ModelError(..., every_step=True), "
+            "with the variance of one step of the model."
+        )
+    stops = np.arange(round(counts[-1]) + 1) * cycles[0]
+    stops[np.rint(counts).astype(int)] = leads
+    return stops
+
+
+def _as_lengths(spans: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Lengths of time on a clock, as durations if the starts are dates."""
     return np.rint(spans * 1e6).astype("m8[us]").astype("m8[ns]") if is_dated(starts) else spans

@@ -300,9 +300,10 @@ class Seasons:
         """Whether the record has more than one season."""
         return bool(self._step <= 300)
 
-    def key(self, time: object) -> tuple[float, ...]:
-        """A key that is the same for all dates that have the same prior."""
-        return tuple(np.concatenate(self._own(self.stamp(time))).tolist())
+    def numbers(self, times: np.ndarray) -> np.ndarray:
+        """A number for each of some dates, which is the same for those that have the same prior."""
+        day, hour = self._phase(times)
+        return np.asarray(pd.factorize(day + 1j * hour)[0])
 
     def same_entry(self, times: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Which pairs of times lie in one step of the record: in one month, if it is monthly."""

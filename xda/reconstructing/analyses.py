@@ -160,9 +160,7 @@ class Analyses:
         """Predict the observations, with one call for each stretch of them that shares a prior."""
         factor, priors = step.whole.inflation.before, self.priors
         windows = windows if priors.has_windows else np.zeros_like(windows)
-        distinct, which = np.unique(time, return_inverse=True)
-        seasons = [priors.season(number) for number in distinct]
-        season = np.array([seasons.index(one) for one in seasons], int)[which]
+        season = priors.season[time]
         starts = np.flatnonzero(np.diff(season, prepend=-1) | np.diff(windows, prepend=-1))
         values = np.empty((len(time), len(step.predictor.network.members)))
         status = np.empty(len(time), np.int8)

@@ -76,9 +76,7 @@ def _tally(
     if step.extra_members is not None:
         return Tally(np.bincount(status, counts, len(Status)).astype(int), 0)
     # Only observations of that prior's season tell whether their units are wrong.
-    usual = priors.season(busiest)
-    distinct, which = np.unique(time, return_inverse=True)
-    alike = np.array([priors.season(one) == usual for one in distinct])[which] & whole
+    alike = (priors.season[time] == priors.season[busiest]) & whole
     mean, expected = prediction.values.mean(axis=1), np.hypot(spread, screen.error_std)
     judged = np.where(alike, status, Status.MISSING)
     for text in far_fields(screen.fields, screen.value, mean, expected, judged):

@@ -19,6 +19,7 @@ from xda.execution.route import Way, choose_route
 from xda.forecasting.frame import Arrays
 from xda.grids.moments import moments
 from xda.grids.state import Labelled, State, as_given, is_planar
+from xda.grids.times import Duration
 from xda.history import history_line
 from xda.keywords import choose, require_known, require_number, whole_or_none
 from xda.messages import keyword, once_each, silenced
@@ -40,7 +41,7 @@ from xda.reconstructing.times import AnalysisTimes, distinct_times
 from xda.spill.graph import Graph, TaskRef
 from xda.threads import on_one_core, single_threaded_blas
 
-OWN_KEYWORDS = ("freq", "keep", "draws", "fraction")
+OWN_KEYWORDS = ("freq", "keep", "draws", "fraction", "members", "window")
 #: "auto" is chosen from times that are spread over the whole table, up to so many observations.
 _EVIDENCE = 20_000
 
@@ -57,6 +58,8 @@ class Reconstruction:
     keeps_members: bool
     draws: int | None
     fraction: float
+    #: The keywords of `.da.ensemble` that were given for a record.
+    sampling: dict[str, Any]
 
     @classmethod
     def parse(
@@ -68,6 +71,8 @@ class Reconstruction:
         keep: str = "moments",
         draws: int | None = None,
         fraction: float | None = None,
+        members: int | None = None,
+        window: Duration | None = None,
         **analysis: Any,
     ) -> Self:
         """Check the arguments, and sort the observations into the product's times."""
@@ -85,13 +90,21 @@ class Reconstruction:
             )
         fraction = 0.75 if fraction is None else fraction
         require_number(keyword("fraction"), fraction, lambda v: 0 < v <= 1, "above 0, up to 1")
+        sampling = {
+            k: v for k, v in {"members": members, "window": window}.items() if v is not None
+        }
+        if sampling and not is_record(prior):
+            raise ValueError(
+                f"{keyword(next(iter(sampling)))} chooses the members of a record, and this prior "
+                "is an ensemble already. Leave it out."
+            )
         step = record_step(prior, distinct_times(table)[1]) if is_record(prior) else None
         times = AnalysisTimes.plan(table, freq, step)
         warn_of_idle(settings.operator, table.dataset)
         warn_of_unmatched(settings.obs_bias, table.dataset)
-        members = choose("keep", keep, ("moments", "members")) == "members"
+        keeps_members = choose("keep", keep, ("moments", "members")) == "members"
         draws = whole_or_none(keyword("draws"), draws, 1)
-        return cls(prior, table, times, settings, freq, members, draws, fraction)
+        return cls(prior, table, times, settings, freq, keeps_members, draws, fraction, sampling)
 
     @cached_property
     def analyses(self) -> Analyses:
@@ -99,7 +112,9 @@ class Reconstruction:
         options: dict[str, Any] = {"planar": is_planar(self.table.dataset)}
         options["static"] = self.settings.static
         if is_record(self.prior):
-            priors: StaticPrior = RecordPrior(self.prior, self.times, self.freq, **options)
+            priors: StaticPrior = RecordPrior(
+                self.prior, self.times, self.freq, self.sampling, **options
+            )
         else:
             priors = StaticPrior(self.prior, self.times, **options)
         return Analyses(priors, self.table, self.times, self.settings, kinds_of(self.table))
@@ -175,6 +190,7 @@ def reconstruct(job: Reconstruction) -> xr.Dataset:
         arrays = _by_lazy_analyses(job)
         arrays = {key: arrays[key] for key in _layout(job, one_time)}
     told = {"freq": job.freq, "draws": job.draws, "fraction": job.draws and job.fraction}
+    told |= job.sampling
     note = history_line("enkf.reconstruct", told | job.settings.summary(job.draws is not None))
     product = labelled_product(State(one_time), arrays, job.times, job.draws, note)
     return product if choices is None else with_choices(product, choices)  # type: ignore[return-value]

@@ -1,7 +1,8 @@
 """The prior of each time of a product: one static ensemble, or that of a record for the date."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -31,7 +32,7 @@ def is_record(data: Labelled) -> bool:
 
 def record_step(record: Labelled, times: np.ndarray) -> float | None:
     """The time between a record's entries, in the units of the observations' `times`, if known."""
-    seasons = Climatology(record)._seasons
+    seasons = Climatology(record, window="366D")._seasons
     if is_dated(times) == seasons.is_dated:
         return seasons.spacing
     if seasons.is_dated and seasons.spacing < 300 * DAY:
@@ -54,11 +55,9 @@ class StaticPrior:
     ) -> None:
         self._planar, self._static, self._times = planar, static, times
         self._state = self._ready(data)
+        #: A number for each time, which is the same for those that have the same prior.
+        self.season = np.zeros(len(times), int)
         self._doubt_seasons(resolved=np.inf)
-
-    def season(self, time: int) -> Hashable:
-        """A key that is the same for the times that have the same prior."""
-        return None
 
     def at(self, time: int, window: int = 0) -> State:
         """The prior of a time or, if it `has_windows`, of the mean over a window around it."""
@@ -95,16 +94,18 @@ class RecordPrior(StaticPrior):
         record: Labelled,
         times: AnalysisTimes,
         freq: Frequency | None,
+        sampling: Mapping[str, Any],
         *,
         planar: bool,
         static: Static | None,
     ) -> None:
         self._planar, self._static, self._times = planar, static, times
-        self._record, own = State(record), Climatology(record)
+        self._record, self._sampling = State(record), sampling
         self._step = step = record_step(record, times.stamps) or times.length
         self._freq = freq if times.length > 1.5 * step else None
-        self._by_window = {} if self._freq is not None else {0: own}
+        self._by_window = {} if self._freq is not None else {0: Climatology(record, **sampling)}
         self._kept: dict[Hashable, State] = {}
+        self.season = self._climatology(0)._seasons.numbers(times.stamps)
         self._doubt_seasons(resolved=step)
         if times.length < step / 1.5:
             warn(
@@ -112,11 +113,8 @@ class RecordPrior(StaticPrior):
                 "less than those of such short periods. The spread will be too small."
             )
 
-    def season(self, time: int) -> Hashable:
-        return self._climatology(0)._seasons.key(self._date(time))
-
     def at(self, time: int, window: int = 0) -> State:
-        key = self.season(time), window
+        key = self.season[time], window
         if (state := self._kept.get(key)) is None:
             with silenced(bool(window)):
                 state = self._ready(self._climatology(window).ensemble(self._date(time)))
@@ -130,8 +128,7 @@ class RecordPrior(StaticPrior):
 
     def _climatology(self, window: int) -> Climatology:
         if (found := self._by_window.get(window)) is None:
-            members = self._climatology(0).members if window else None
-            found = Climatology(self._means_over(self._times.windows[window]), members=members)
+            found = Climatology(self._means_over(self._times.windows[window]), **self._sampling)
             is_large = len(self._by_window) * self._record.dataset.nbytes > 8 * chunk_bytes()
             self._by_window = {0: self._by_window[0]} if window and is_large else self._by_window
             self._by_window[window] = found

@@ -12,17 +12,16 @@ import xarray as xr
 
 from xda.analysis.settings import Settings
 from xda.grids.state import Labelled, State
-from xda.grids.units import conversion
 from xda.keywords import whole_number
-from xda.messages import listing, silenced, suggestion, tell_left_out
+from xda.messages import listing, suggestion, tell_left_out
 from xda.obs_tools.innovations import innovations
 from xda.obs_tools.quality.places import SITE_COLUMNS
 from xda.observing.ids import index_of
 from xda.observing.table import REJECTED, Table, along_obs
-from xda.reconstructing.kinds import kinds_of
 
-#: The field of the observations that a proxy model has prepared.
-FIELD = "proxy"
+_COEFFICIENTS = ("slope", "intercept", "error_std")
+#: The column that keeps a proxy's own value.
+_MEASURED = "proxy_value"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,8 +29,8 @@ class LinearProxyModel:
     """Each proxy as a straight line in one variable: value = intercept + slope · variable + error.
 
     A tree ring or a coral is not in the units of the state, and its error is not known. `fit`
-    finds both from the years in which an instrumental record overlaps the proxies. `prepare` then
-    gives the table those errors, and the model itself is the ``operator=`` that predicts it.
+    finds both from the years in which an instrumental record overlaps the proxies. Then
+    `to_observations` brings all proxies into the variable's units, with those errors.
 
     Parameters
     ----------
@@ -42,7 +41,7 @@ class LinearProxyModel:
     variable : str
         The variable that the proxies respond to.
     units : str, optional
-        The units that the slopes are for. A prior in other units is converted.
+        The variable's units that the slopes are for.
 
     Raises
     ------
@@ -57,7 +56,7 @@ class LinearProxyModel:
     >>> rings = 5 + 2 * record.values[:, 0] + rng.normal(0, 0.5, 100)
     >>> obs = xda.observations("width", rings, error_std=1, x=0, time=years, site="oak")
     >>> model = xda.LinearProxyModel.fit(obs, record)
-    >>> product = record.enkf.reconstruct(model.prepare(obs), operator=model)
+    >>> product = record.enkf.reconstruct(model.to_observations(obs))
     >>> round(float(product["tas_spread"].mean()), 1)
     0.2
     """
@@ -67,7 +66,7 @@ class LinearProxyModel:
     units: str | None = None
 
     def __post_init__(self) -> None:
-        needed, given = ["slope", "intercept", "error_std"], self.coefficients
+        needed, given = _COEFFICIENTS, self.coefficients
         if not set(needed) <= set(given.data_vars) or len(given.indexes) != 1:
             raise ValueError(
                 f"The coefficients have {listing(given.data_vars)} along {listing(given.indexes)}. "
@@ -133,7 +132,9 @@ class LinearProxyModel:
                 f"{listing(record.dims)}. Select one member, or name the time dimension 'time'."
             )
         variable, by = _variable_of(state, variable), _column_of_sites(table, by)
-        seen = _measured(state.dataset, table.dataset, variable)
+        seen = innovations(
+            record, _as_if_of(table.dataset, variable), Settings.parse(rng=0)
+        ).compute()
         pairs = {"x": seen["predicted"].values, "y": table.value, by: table.column(by)}
         usable = (seen["status"] == "used").values
         found = _lines(pd.DataFrame(pairs)[usable], by, fewest)
@@ -153,97 +154,53 @@ class LinearProxyModel:
         coefficients = xr.Dataset(columns, {by: found.index.to_numpy()})
         return cls(coefficients, variable, state.dataset[variable].attrs.get("units"))
 
-    def prepare(self, obs: xr.Dataset) -> xr.Dataset:
-        """Give a table of proxies the fitted errors, for an analysis with this model as operator.
+    def to_observations(self, proxies: xr.Dataset) -> xr.Dataset:
+        """Turn a table of proxies into observations of the variable, with the fitted errors.
+
+        Each value becomes (value − intercept) / slope, and its error becomes error_std / |slope|.
+        An analysis of those is exactly that of the proxies with the line as their operator. A weak
+        proxy gets a wild value and a large error, and so has little effect.
 
         Parameters
         ----------
-        obs : xarray.Dataset
+        proxies : xarray.Dataset
             The proxies, at any times.
 
         Returns
         -------
         xarray.Dataset
-            The table with each site's ``error_std``, the field ``"proxy"`` and no units. A site
-            with no model is marked as excluded. To assimilate other observations beside these,
-            give ``operator={"proxy": model}``.
+            A table for any analysis. The column ``proxy_value`` keeps what was measured. A site
+            with no model is marked as excluded.
 
         Raises
         ------
         ValueError
-            If the table lacks the column of sites.
+            If the table lacks the column of sites, or has been turned into observations before.
 
         Examples
         --------
         >>> import xarray as xr, xda
         >>> line = {"slope": 2.0, "intercept": 5.0, "error_std": 0.5}
         >>> model = xda.LinearProxyModel(xr.Dataset(line).expand_dims(site=["oak"]), "tas")
-        >>> model.prepare(xda.observations("ring", 7, error_std=1, site="oak"))["error_std"].values
-        array([0.5])
+        >>> obs = model.to_observations(xda.observations("ring", 7, error_std=1, site="oak"))
+        >>> obs["value"].item(), obs["error_std"].item(), obs["field"].item()
+        (1.0, 0.25, 'tas')
         """
-        obs = along_obs(obs).drop_vars(["units", "standard_name"], errors="ignore")
-        error_std = self._of_each(obs, "error_std")
-        obs = obs.assign(error_std=error_std, field=("obs", np.full(len(error_std), FIELD, object)))
-        if error_std.isnull().any():
-            obs[REJECTED] = xr.where(error_std.isnull(), "excluded", obs.get(REJECTED, "")).astype(
-                object
+        if _MEASURED in (proxies := along_obs(proxies)).variables:
+            raise ValueError(
+                f"This table has the column {_MEASURED!r}, and so is in the variable's units "
+                "already. Give the proxies as they were measured."
             )
+        slope, intercept, error_std = (self._of_each(proxies, name) for name in _COEFFICIENTS)
+        slope = slope.where(slope != 0)
+        obs = _as_if_of(proxies, self.variable).assign({_MEASURED: proxies["value"]})
+        obs["value"] = (proxies["value"].variable - intercept) / slope
+        obs["value"].attrs, obs["error_std"] = {}, error_std / abs(slope)
+        if self.units:
+            obs["units"] = "obs", np.full(len(slope), self.units, object)
+        if (lacking := obs["error_std"].isnull()).any():
+            obs[REJECTED] = xr.where(lacking, "excluded", obs.get(REJECTED, "")).astype(object)
         return obs
-
-    def __call__(self, ensemble: Labelled, obs: xr.Dataset) -> xr.DataArray:
-        """Predict the proxies from each member, as an ``operator=`` does.
-
-        Parameters
-        ----------
-        ensemble : xarray.Dataset or xarray.DataArray
-            The members.
-        obs : xarray.Dataset
-            The proxies, as `prepare` gives them.
-
-        Returns
-        -------
-        xarray.DataArray
-            The predictions, along the members and ``obs``. NaN is a site with no model or value.
-
-        Raises
-        ------
-        ValueError
-            If the table has not been prepared, or the ensemble lacks the variable.
-
-        Examples
-        --------
-        >>> import xarray as xr, xda
-        >>> line = {"slope": 2.0, "intercept": 5.0, "error_std": 0.5}
-        >>> model = xda.LinearProxyModel(xr.Dataset(line).expand_dims(site=["oak"]), "tas")
-        >>> obs = model.prepare(xda.observations("ring", 7, error_std=1, site="oak"))
-        >>> model(xr.DataArray([0.0, 1.0], dims="member", name="tas"), obs).values.ravel()
-        array([5., 7.])
-        """
-        if (obs["field"] != FIELD).any():
-            raise ValueError(
-                "These proxies do not have the model's errors. Analyse model.prepare(obs) and, if "
-                f"there are other observations too, give operator={{{FIELD!r}: model}}."
-            )
-        state = State(ensemble)
-        variable = _variable_of(state, None if state.anonymous else self.variable)
-        rows = kind = np.arange(obs.sizes["obs"])
-        if state.geometry.time_dim is None:
-            rows, kind = kinds_of(Table(obs))
-        with silenced():
-            measured = _measured(state.dataset, obs.isel(obs=rows), variable)["predicted"].variable
-        scale, offset = self._conversion(state.dataset[variable].attrs.get("units"))
-        slope, intercept = (self._of_each(obs, name) for name in ("slope", "intercept"))
-        return xr.DataArray((measured.isel(obs=kind) * scale + offset) * slope + intercept)
-
-    def _conversion(self, units: object) -> tuple[float, float]:
-        if not (self.units and units):
-            return 1.0, 0.0
-        if (rule := conversion(str(units), self.units)) is None:
-            raise ValueError(
-                f"The proxies were fitted to {self.variable!r} in {self.units!r}, and the ensemble "
-                f"has it in {units!r}, which does not convert. Correct one of them."
-            )
-        return rule
 
     def _of_each(self, obs: xr.Dataset, name: str) -> xr.Variable:
         """One coefficient for each observation, or NaN if its site has none."""
@@ -282,11 +239,11 @@ def _column_of_sites(table: Table, by: Hashable) -> Hashable:
     )
 
 
-def _measured(state: xr.Dataset, obs: xr.Dataset, variable: Hashable) -> xr.Dataset:
-    """A variable at the places and times of some proxies, as a table of innovations."""
-    bare = obs.drop_vars(["units", "standard_name"], errors="ignore").assign(field=str(variable))
-    bare["value"].attrs = {}
-    return innovations(state, bare, Settings.parse(rng=0)).compute()
+def _as_if_of(proxies: xr.Dataset, variable: Hashable) -> xr.Dataset:
+    """A table of proxies as observations of a variable, without what tells their own units."""
+    obs = proxies.drop_vars(["units", "standard_name"], errors="ignore")
+    fields = np.full(obs.sizes["obs"], str(variable), object)
+    return obs.assign(field=("obs", fields), value=obs["value"].drop_attrs(deep=False))
 
 
 def _lines(pairs: pd.DataFrame, by: Hashable, fewest: int) -> pd.DataFrame:

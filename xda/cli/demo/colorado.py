@@ -23,11 +23,11 @@ def run(store: Path, picture: Path) -> None:
         f"{case.stations} stations are assimilated with an error of {ERROR_K} K. The others are "
         f"withheld.\nThe scores are of those {case.withheld.sizes['obs']:,} real values.\n"
     )
-    local = case.cycle(localization="auto", inflation="auto")
-    estimates = {
-        "prior": local["forecast"],
-        "xda, global": case.cycle()["analysis"],
-        'xda, "auto"': local["analysis"],
+    local = case.reconstruct(localization="auto", inflation="auto", keep="members")
+    estimates: dict[str, xr.Dataset | xr.DataArray] = {
+        "prior": case.priors(),
+        "xda, global": case.reconstruct(keep="members"),
+        'xda, "auto"': local,
     }
     seen = {name: group.da.innovations(case.withheld) for name, group in estimates.items()}
     errors = {name: table["innovation"].values for name, table in seen.items()}
@@ -39,10 +39,10 @@ def run(store: Path, picture: Path) -> None:
             crps, chi = float(table.da.crps(table)["tmax"]), float(table.da.chi_squared())
             line += f"{crps:10.2f}{chi:8.2f}"
         click.echo(line)
-    radius = float(local["tuning"].to_dataset()["localization_radius"][-1])
-    click.echo(f'\nχ² near 1 is an honest spread. "auto" ends at a radius of {radius:,.0f} km.')
+    radius = float(local["localization_radius"])
+    click.echo(f'\nχ² near 1 is an honest spread. "auto" chose a radius of {radius:,.0f} km.')
     store.parent.mkdir(parents=True, exist_ok=True)
-    local["analysis"].to_dataset().assign_attrs(title=TITLE).to_zarr(store, mode="w")
+    local.assign_attrs(title=TITLE).to_zarr(store, mode="w")
     _draw(case, local, errors, picture)
 
 
@@ -50,7 +50,7 @@ def _rms(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2)))
 
 
-def _draw(case: Case, run: xr.DataTree, errors: dict[str, np.ndarray], path: Path) -> None:
+def _draw(case: Case, product: xr.Dataset, errors: dict[str, np.ndarray], path: Path) -> None:
     from matplotlib.figure import Figure
 
     times = case.withheld["time"].values
@@ -80,6 +80,6 @@ def _draw(case: Case, run: xr.DataTree, errors: dict[str, np.ndarray], path: Pat
     by_year.set(ylabel="RMSE (K)", ylim=(0, None), xticks=range(1981, 1998, 2))
     by_year.set_title("All 204 months, on the withheld stations", loc="left")
     by_year.legend(frameon=False, ncols=3, loc="lower left")
-    run["analysis"].da.plot.rank_histogram(case.withheld, ax=ranks)
+    product.da.plot.rank_histogram(case.withheld, ax=ranks)
     bottom.supxlabel(f"Data: {CREDIT}", fontsize=8, x=0.01, ha="left")
     figure.savefig(path, dpi=100)

@@ -160,7 +160,10 @@ def _curves(ax: Axes, data: xr.Dataset, names: list[Hashable]) -> None:
         step = -(-len(places) // _MOST_BARS)
         ax.set_xticks(places[::step], labels.values[::step], rotation=90 * (len(places) > 8))
         title = str(along)
-    (ax.axhline if downward is None else ax.axvline)(0, color="black", lw=0.6)
+    if any((data[name] < 0).any() for name in names):
+        (ax.axhline if downward is None else ax.axvline)(0, color="black", lw=0.6)
+    else:
+        (ax.set_ylim if downward is None else ax.set_xlim)(0, None)
     sides = title, _label(data, names)
     ax.set(
         **dict(zip(("xlabel", "ylabel"), sides if downward is None else sides[::-1], strict=True))
@@ -171,26 +174,21 @@ def _curves(ax: Axes, data: xr.Dataset, names: list[Hashable]) -> None:
     if not is_text and {"count", "offered"} <= set(data.data_vars):
         handles += _counts(ax, places, data[["count", "offered"]].max(others), downward is not None)
     ax.legend(
-        handles=handles, loc="upper left", bbox_to_anchor=(1.12, 1), frameon=False, fontsize="small"
+        handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small"
     )
 
 
 def _counts(ax: Axes, places: np.ndarray, counts: xr.Dataset, is_profile: bool) -> list:
     """Draw the counts offered and used behind the curves, on an axis of their own."""
-    from matplotlib.ticker import MaxNLocator
-
     twin = ax.twiny() if is_profile else ax.twinx()
     fill = twin.fill_betweenx if is_profile else twin.fill_between
     areas = [
         fill(places, counts[name].values, step="mid", color=grey, lw=0, label=label)
-        for name, grey, label in (("offered", "0.93", "offered"), ("count", "0.84", "used"))
+        for name, grey, label in (("offered", "0.92", "offered"), ("count", "0.82", "used"))
     ]
     axis, most = twin.xaxis if is_profile else twin.yaxis, max(int(counts["offered"].max()), 1)
-    twin.set(**{"xlim" if is_profile else "ylim": (0, 4 * most)})
-    axis.set_ticks(
-        [tick for tick in MaxNLocator(2, integer=True).tick_values(0, most) if tick <= most]
-    )
+    twin.set(**{"xlim" if is_profile else "ylim": (0, 6 * most)})
+    axis.set_ticks([most], [f"{most:,} cases"])
     axis.set_tick_params(colors="0.45")
-    axis.set_label_text("count", color="0.45")
     ax.set(zorder=twin.get_zorder() + 1, frame_on=False)
     return areas

@@ -37,20 +37,19 @@ def scores(stations: int, members: int, months: int) -> tuple[np.ndarray, dict[s
     """The RMSE on the withheld values with each fixed radius, and with the other estimates."""
     case = Case.draw(stations, members, months)
 
-    def rmse(estimate: xr.DataTree | xr.DataArray) -> float:
+    def rmse(estimate: xr.Dataset | xr.DataArray) -> float:
         found = estimate.da.rmse(case.withheld)
         return float(found if isinstance(found, xr.DataArray) else found["tmax"])
 
-    plain = case.cycle()
     found = {
-        "prior": rmse(plain["forecast"]),
+        "prior": rmse(case.priors()),
         "kriging": float(np.sqrt(np.mean(kriging_errors(case) ** 2))),
-        "global": rmse(plain["analysis"]),
+        "global": rmse(case.reconstruct()),
     }
     for name, more in _AUTO.items():
-        found[f"{name}, pooled"] = rmse(case.cycle(localization="auto", **more)["analysis"])
+        found[f"{name}, pooled"] = rmse(case.reconstruct(localization="auto", **more))
         found[f"{name}, month by month"] = rmse(_one_by_one(case, localization="auto", **more))
-    return np.array([rmse(case.cycle(localization=r)["analysis"]) for r in _RADII]), found
+    return np.array([rmse(case.reconstruct(localization=r)) for r in _RADII]), found
 
 
 def _one_by_one(case: Case, **keywords: str) -> xr.DataArray:

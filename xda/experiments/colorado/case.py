@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import xarray as xr
 
 from xda.models.climatology import Climatology
@@ -57,7 +58,14 @@ class Case:
         model = Climatology(past, members=members)
         return cls(past, model, stations, obs.isel(obs=given), obs.isel(obs=~given))
 
-    def cycle(self, **keywords: Any) -> xr.DataTree:
-        """Analyse all the months, as one run of independent analyses."""
-        first = self.model.ensemble(self.given["time"].values.min())
-        return first.enkf.cycle(self.model, self.given, progress=False, **keywords)
+    def priors(self) -> xr.DataArray:
+        """The prior of every month, along time."""
+        months = np.unique(self.given["time"])
+        each: list[Any] = [self.model.ensemble(month) for month in months[:12]]
+        first_year: xr.DataArray = xr.concat(each, "time")
+        return first_year.isel(time=np.arange(len(months)) % 12).assign_coords(time=months)
+
+    def reconstruct(self, **keywords: Any) -> xr.Dataset:
+        """Analyse all the months, each from the prior that the past gives for it."""
+        product = self.past.enkf.reconstruct(self.given, members=self.model.members, **keywords)
+        return product.compute()

@@ -33,7 +33,7 @@ def test_the_examples_run_without_a_warning(page):
     names = {}
     for block in examples(page):
         exec(block, names)
-    assert {"run", "posterior", "seen"} & names.keys()
+    assert {"run", "posterior", "seen", "found"} & names.keys()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -199,3 +199,28 @@ def test_sums_of_a_record_are_not_averaged():
         record.enkf.reconstruct(
             xda.observations("tas", 1.0, error_std=1, x=1, time=MONTHS[:1]), freq="YS"
         )
+
+
+@pytest.mark.parametrize(("freq", "days"), [("QS-DEC", 92), ("6MS", 183), ("W", 7), ("10D", 10)])
+def test_the_prior_of_a_longer_period_is_the_records_mean_over_such_periods(freq, days):
+    dates = pd.date_range("1950", "1990")
+    cycle = -15 * np.cos(2 * np.pi * (dates.day_of_year.values[:, None] - 1) / 365.25)
+    record = record_of(dates) + cycle
+    obs = xda.observations("tas", 0.0, error_std=1e3, x=1, time=["2001-04-01"])
+    found = record.enkf.reconstruct(obs, freq=freq).isel(time=0)
+    within = pd.date_range(found["time"].item(), periods=days).day_of_year.values
+    expected = -15 * np.cos(2 * np.pi * (within - 1) / 365.25).mean()
+    assert_allclose(found["tas"], expected, atol=0.3)
+
+
+def test_a_product_of_years_before_zero_can_be_saved(tmp_path):
+    dates = xr.date_range("-12000-07-01", periods=2, freq="YS", calendar="noleap", use_cftime=True)
+    obs = xda.observations("tas", 1.0, error_std=1, x=0, time=dates.values)
+    static_prior().enkf.reconstruct(obs, freq="YS").to_zarr(tmp_path / "product.zarr")
+    assert_array_equal(xr.open_zarr(tmp_path / "product.zarr")["time"], dates)
+
+
+@pytest.mark.parametrize("middle", [1004.5, 1005])
+def test_a_decade_that_misses_its_period_by_half_a_year_is_that_period(middle):
+    obs = xda.observations("tas", 1.0, error_std=1, x=0, time=middle, time_span=10)
+    assert static_prior().enkf.reconstruct(obs, freq=10)["time"].values.tolist() == [1000]

@@ -58,11 +58,20 @@ def test_the_observations_give_the_analysis_that_the_lines_give_as_an_operator()
     xr.testing.assert_allclose(found.sel(time=YEARS), expected, atol=1e-9)
 
 
-def test_a_summer_proxy_is_fitted_to_the_records_summers():
+def test_numbered_years_are_fitted_to_a_record_of_dated_years():
+    dated = RECORD.assign_coords(time=xr.date_range("1900", periods=60, freq="YS"))
+    obs = proxies().isel(obs=slice(120))
+    models = (xda.LinearProxyModel.fit(obs, record) for record in (dated, RECORD))
+    xr.testing.assert_allclose(*(model.coefficients for model in models))
+
+
+@pytest.mark.parametrize("bounded", [True, False])
+def test_a_summer_proxy_is_fitted_to_the_records_summers(bounded):
     months = pd.date_range("1900", periods=361, freq="MS")
     values = np.random.default_rng(0).normal(size=360)
     record = xr.Dataset({"tas": ("time", values)}, {"time": months[:-1]})
-    record["time_bnds"] = ("time", "nv"), np.column_stack([months[:-1], months[1:]])
+    if bounded:
+        record["time_bnds"] = ("time", "nv"), np.column_stack([months[:-1], months[1:]])
     summers = np.average(values.reshape(30, 12)[:, 5:8], 1, [30, 31, 31])
     rings = 3 * summers + 1e-3 * np.cos(np.arange(30))
     middles = months[6::12] + pd.Timedelta("16D")

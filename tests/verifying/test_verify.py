@@ -246,6 +246,61 @@ def test_observations_between_the_leads_are_left_out_or_if_all_are_so_interpolat
         ]
 
 
+def perfect_archive():
+    """Daily forecasts of a truth that changes every twelve hours, and its stations."""
+    times = pd.date_range("2001", periods=20, freq="12h")
+    truth = cases.ensemble(20, x=[0.0, 1]).rename(member="time").assign_coords(time=times)
+    leads = xr.DataArray(pd.to_timedelta([0, 1, 2], "D"), dims="prediction_timedelta")
+    starts = xr.DataArray(times[:16:2], dims="start")
+    archive = truth.sel(time=starts + leads).drop_vars("time").rename(start="time")
+    archive = archive.assign_coords(time=starts.values, prediction_timedelta=leads.values)
+    return archive, truth, xda.observations(truth, error_std=np.nan)
+
+
+@pytest.mark.filterwarnings("ignore::xda.LeftOutWarning")
+@pytest.mark.parametrize(
+    ("index", "count"),
+    [
+        ({}, 48),
+        ({"prediction_timedelta": 2}, 16),
+        ({"prediction_timedelta": [2]}, 16),
+        ({"time": 3}, 6),
+        ({"time": 3, "prediction_timedelta": 2}, 2),
+    ],
+)
+def test_any_part_of_an_archive_meets_only_the_observations_of_its_valid_times(index, count):
+    archive, _, obs = perfect_archive()
+    found = archive.isel(index).da.verify(obs)
+    assert (found["rmse"].item(), found["count"].item()) == (0, count)
+    assert found["coverage"].isnull()
+
+
+@pytest.mark.filterwarnings("ignore::xda.LeftOutWarning")
+def test_weights_and_labels_go_with_their_observations_through_an_archive():
+    archive, _, obs = perfect_archive()
+    spoiled = obs.assign(value=obs["value"] + (obs["x"] == 1))
+    assert archive.da.verify(spoiled, weights=1 - obs["x"])["rmse"] == 0
+    assert_allclose(archive.da.verify(spoiled, by=obs["x"].rename("side"))["rmse"], [[0, 1]])
+    assert archive.da.verify(obs, by="valid_time").sizes["valid_time"] == 10
+
+
+def test_forecasts_beyond_the_truth_are_left_out_and_counted():
+    archive, truth, _ = perfect_archive()
+    with pytest.warns(xda.LeftOutWarning, match="3 of 24 forecasts"):
+        found = archive.da.verify(truth[:15], by="prediction_timedelta")
+    assert found["count"].values.tolist() == [[16, 14, 12]]
+
+
+def test_a_climatology_may_run_along_the_hour_and_no_unknown_dimension():
+    _, truth, _ = perfect_archive()
+    normal = xr.DataArray([0.0, 9.0], {"hour": [0, 12]})
+    cycle, other = 9 * (truth["time.hour"] == 12), truth.copy(data=truth.values[::-1])
+    found = (other + cycle).da.verify(truth + cycle, climatology=normal, metrics="acc")
+    assert_allclose(found["acc"], xr.corr(other, truth))
+    with pytest.raises(ValueError, match="runs along 'phase'"):
+        other.da.verify(truth, climatology=normal.rename(hour="phase"))
+
+
 def test_a_stored_run_gives_a_lazy_archive_with_the_same_forecasts(run_and_obs, tmp_path):
     keywords = {"leads": ["1D", "2D"], "model_error": 0.1, "rng": 0, "keep": "moments"}
     with pytest.warns(xda.XdaWarning):

@@ -79,8 +79,8 @@ class Archives(Impact):
             Weights of the cells, such as their areas, or of the observations.
         climatology : xarray.Dataset or xarray.DataArray, optional
             The normal state for the anomaly correlation, which may run along ``month``,
-            ``dayofyear`` or ``season``. By default it is the mean of the truth at each place: for
-            each calendar month, if the times cover two years.
+            ``dayofyear``, ``season`` or ``hour``. By default it is the mean of the truth at each
+            place: for each calendar month, if the times cover two years.
         interval : float, optional
             The probability of the central Gaussian interval whose ``coverage`` is counted.
         operator : callable or mapping of callables, optional

@@ -122,7 +122,7 @@ def _terms(cases: Cases, width: float) -> dict[str, Callable[[], xr.Variable]]:
     if variance is not None or noise is not None:
         expected = sum(part for part in (variance, noise) if part is not None)
         terms["scaled"] = lambda: error**2 / np.maximum(expected, 1e-300)
-        terms["within"] = lambda: error**2 <= width**2 * expected
+        terms["within"] = lambda: (error**2 <= width**2 * expected) + 0 * expected
     return terms
 
 

@@ -142,7 +142,9 @@ class RecordPrior(StaticPrior):
         lengths = periods.end - periods.start
         found = entries.weigh(periods.start + lengths * window.mean(), lengths * np.ptp(window))
         timed = [name for name, variable in data.variables.items() if dim in variable.dims]
-        means = data.drop_vars(timed).assign_coords({dim: periods.middles})
+        # A longer period's season goes by its start, at which the product's periods are stamped.
+        stamps = periods.middles if self._freq is None else periods.edges[:, 0]
+        means = data.drop_vars(timed).assign_coords({dim: stamps})
         for name in (name for name in geometry.fields if name in timed and name != entries.name):
             if (method := geometry.method_in_time(name)) in NOT_MEANS:
                 raise ValueError(
@@ -208,6 +210,23 @@ def _entries(geometry: Geometry) -> Periods:
     found, back = periods_around(times[order], step, clock), np.argsort(order)
     name = None if geometry.periods is None else geometry.periods.name
     return Periods(name, found.edges[back], found.start[back], found.end[back])
+
+
+def as_means(record: xr.Dataset, times: np.ndarray) -> xr.Dataset:
+    """A record of months or years, read as a reconstruction reads it beside observations' `times`.
+
+    Each entry is the mean of its month or year. Beside plain numbers, years go by their number.
+    """
+    geometry = Geometry(record)
+    entries, dim = _entries(geometry), geometry.time_dim
+    if not is_dated(entries.edges) or np.median(entries.end - entries.start) < 27 * DAY:
+        return record
+    labels = [n for n, v in record.variables.items() if dim in v.dims and n not in geometry.fields]
+    bare = record.drop_vars([*labels, *geometry.forecast.issue, entries.name], errors="ignore")
+    if record_step(record, times) is not None and not is_dated(times):
+        return bare.assign_coords({dim: xr.DataArray(entries.middles).dt.year.values})
+    time = xr.Variable([dim], entries.middles, {"bounds": "time_bounds"})
+    return bare.assign_coords({dim: time, "time_bounds": ((dim, "bounds"), entries.edges)})
 
 
 def _in_phase(ends: np.ndarray, stamp: object) -> np.ndarray:

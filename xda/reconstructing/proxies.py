@@ -18,6 +18,8 @@ from xda.obs_tools.innovations import innovations
 from xda.obs_tools.quality.places import SITE_COLUMNS
 from xda.observing.ids import index_of
 from xda.observing.table import REJECTED, Table, along_obs
+from xda.reconstructing.priors import as_means
+from xda.reconstructing.times import distinct_times
 
 _COEFFICIENTS = ("slope", "intercept", "error_std")
 #: The column that keeps a proxy's own value.
@@ -93,7 +95,7 @@ class LinearProxyModel:
             The proxies, with their positions and times. Their ``field``, ``units`` and
             ``error_std`` play no part. One with a ``time_span`` meets the record's mean over it.
         record : xarray.Dataset or xarray.DataArray
-            The instrumental record: one state along time.
+            The instrumental record: one state along time. Months and years count as means.
         variable : str, optional
             The variable that the proxies respond to, if the record has several.
         by : str, optional
@@ -132,9 +134,9 @@ class LinearProxyModel:
                 f"{listing(record.dims)}. Select one member, or name the time dimension 'time'."
             )
         variable, by = _variable_of(state, variable), _column_of_sites(table, by)
-        seen = innovations(
-            record, _as_if_of(table.dataset, variable), Settings.parse(rng=0)
-        ).compute()
+        means = as_means(state.dataset, distinct_times(table)[1])
+        seen = innovations(means, _as_if_of(table.dataset, variable), Settings.parse(rng=0))
+        seen = seen.compute()
         pairs = {"x": seen["predicted"].values, "y": table.value, by: table.column(by)}
         usable = (seen["status"] == "used").values
         found = _lines(pd.DataFrame(pairs)[usable], by, fewest)

@@ -77,7 +77,12 @@ class AnalysisTimes:
             own = code[rows]
         else:
             check_frequency(freq, times)
-            periods = periods_between(_extent(times, clock, code[rows], spans[rows]), freq, clock)
+            extent = times[[0, -1]]
+            if spans.any():
+                # A span may miss its periods by a little, without adding one at either end.
+                spare = spans / 30 if isinstance(freq, str) else _SLACK * np.minimum(spans, freq)
+                extent = _extent(times, clock, code[rows], (spans / 2 - spare)[rows])
+            periods = periods_between(extent, freq, clock)
             stamps, slack = periods.edges[:, 0], 0 if is_dated(times) else 1e-9 * _length(periods)
             own = (periods.start.searchsorted(clock.values + slack, "right") - 1)[code[rows]]
             _doubt_instants(periods, record_step, own, code[rows], spans[rows])
@@ -108,7 +113,7 @@ class AnalysisTimes:
         name, encoding = str(self.periods.name), {}
         if is_dated(self.stamps):
             # CF wants a time and its bounds in the same units, which xarray leaves to its caller.
-            encoding = {"units": f"seconds since {str(self.stamps[0])[:10]}"}
+            encoding = {"units": "seconds since 2000-01-01"}
         time = xr.Variable("time", self.stamps, {"bounds": name}, encoding)
         return {"time": time, name: xr.Variable(("time", "bounds"), self.periods.edges)}
 
@@ -158,12 +163,12 @@ def _usual_length(times: np.ndarray, code: np.ndarray, spans: np.ndarray) -> flo
     )
 
 
-def _extent(times: np.ndarray, clock: Clock, code: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """The first and the last moment that is observed. A span may miss its periods by a little."""
-    centres, reach = clock.values[code], spans * (0.5 - 1 / 30)
+def _extent(times: np.ndarray, clock: Clock, code: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The first and the last moment of observations that each `reach` so far from their time."""
+    centres = clock.values[code]
     before = (centres - reach).min(initial=clock.values[0]) - clock.values[0]
     after = (centres + reach).max(initial=clock.values[-1]) - clock.values[-1]
-    return later(times[[0, -1]], np.array([before, after])) if spans.any() else times[[0, -1]]
+    return later(times[[0, -1]], np.array([before, after]))
 
 
 def _overlaps(

@@ -14,7 +14,7 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import HORIZONTAL
 from xda.grids.fields import align
 from xda.grids.state import UNNAMED, Labelled, State
-from xda.messages import listing
+from xda.messages import listing, tell_left_out
 from xda.verifying.normals import SEASONAL, part_of_dates, seasons_of
 from xda.verifying.request import Compared, Request
 
@@ -24,7 +24,7 @@ def compared(data: T, truth: Truth, request: Request) -> Iterator[Compared]:
     if given := [name for name, value in request.seeing.items() if value is not None]:
         raise TypeError(f"{given[0]}= is for a table of observations, and the truth is a state.")
     geometry: Geometry = State(data).geometry
-    arrays = scores.fields_of(data)
+    arrays, truth = scores.fields_of(data), _at_all_valid_times(truth, geometry)
     errors, crps = scores.errors_of(data, truth), ranks.crps(data, truth, [], None, fair=False)
     spreads = scores.spread(data, []) if scores.has_spread(data) else xr.Dataset()
     lookup, known = partial(_labels, geometry), [*geometry.data.dims, *geometry.data.coords]
@@ -107,13 +107,9 @@ def _normal(
 ) -> xr.DataArray:
     """The normal of each cell of `array`: from a `climatology`, or the mean of its `target`."""
     geometry = State(data).geometry
-    times = (
-        geometry.times
-        if geometry.times is not None
-        else geometry.labels(geometry.time_dim)
-        if geometry.time_dim
-        else None
-    )
+    times = geometry.times
+    if times is None and geometry.time_dim is not None:
+        times = geometry.labels(geometry.time_dim)
     if climatology is None:
         if times is None or not (dims := [dim for dim in times.dims if dim in target.dims]):
             raise ValueError(
@@ -133,4 +129,35 @@ def _normal(
         raise ValueError(
             f"The climatology has no {array.name!r}. Add it, or leave that variable out."
         )
+    if extra := [dim for dim in getattr(normal, "dims", ()) if dim not in array.dims]:
+        raise ValueError(
+            f"The climatology runs along {listing(extra)}, which the data does not. Select from "
+            f"that, or name it one of {listing(SEASONAL)}."
+        )
     return xr.DataArray(normal)
+
+
+def _at_all_valid_times(truth: Truth, geometry: Geometry) -> Truth:
+    """The truth with NaN at the times that only some forecasts reach, of which a warning tells."""
+    if len(geometry.time_dims) < 2 or not isinstance(
+        truth, xr.Dataset | xr.DataArray | xr.DataTree
+    ):
+        return truth
+    truth = truth.to_dataset() if isinstance(truth, xr.DataTree) else truth
+    own, valid = State(truth).geometry, geometry.times
+    if own.time_dims != (own.time_name,) or own.periods is not None or geometry.periods is not None:
+        return truth
+    assert own.clock is not None
+    assert valid is not None
+    wanted = np.unique(valid.values)
+    since, step = own.clock.measure(wanted, "the forecasts"), np.ptp(own.clock.values) * 1e-9
+    beyond = wanted[
+        (since < own.clock.values.min() - step) | (since > own.clock.values.max() + step)
+    ]
+    if len(beyond) in (0, len(wanted)) or beyond.dtype.kind != truth[own.time_name].dtype.kind:
+        return truth
+    tell_left_out(
+        f"{np.isin(valid.values, beyond).sum()} of {valid.size} forecasts are left out of the "
+        "score, since they are valid before or after all times of the truth."
+    )
+    return truth.reindex({own.time_name: np.append(truth[own.time_name].values, beyond)})

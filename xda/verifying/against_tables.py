@@ -2,25 +2,29 @@
 
 from collections.abc import Hashable, Iterator
 from functools import partial
+from typing import TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from xda.diagnostics import observed
-from xda.diagnostics.consistency import checked_table
+from xda.diagnostics.consistency import checked_table, is_checked_table
 from xda.diagnostics.grouping import Key, key_of
 from xda.grids.detect.forecasts import VALID
 from xda.grids.state import Labelled, State
-from xda.messages import listing, silenced
+from xda.messages import silenced
 from xda.obs_tools.quality.places import SITE_COLUMNS, columns_by_role, horizontal, place_numbers
 from xda.obs_tools.withheld import compare, scored
 from xda.observing.network import place
-from xda.observing.table import RESULTS, Table
+from xda.observing.table import RESULTS, Table, along_obs
 from xda.verifying.leads import innovations_at_leads
 from xda.verifying.normals import SEASONAL, part_of_dates, seasons_of
 from xda.verifying.request import Compared, Request
 
+T = TypeVar("T")
+#: The column that numbers the observations, each of which an archive may meet several times.
+_NUMBER = "xda_number"
 _LEVELS = ("depth", "height", "altitude", "pressure", "layer", "level")
 
 
@@ -31,15 +35,28 @@ def compared(
 
     The groups may be labels on the grid of `data`, or of the `state` behind a table.
     """
-    seen = data if obs is None else scored(data, obs, innovations_at_leads, **request.seeing)
+    if obs is not None and is_checked_table(data):
+        data, obs = scored(data, obs), None
+    given = along_obs(data if obs is None else obs)
+    seen = given.assign({_NUMBER: ("obs", np.arange(given.sizes["obs"]))})
+    has_no_error = np.zeros(given.sizes["obs"], bool)
+    if obs is not None:
+        # Most metrics need no error, but an observation that has none would count as missing.
+        has_no_error |= seen["error_std"].isnull().values
+        seen["error_std"] = seen["error_std"].fillna(1.0)
+        seen = scored(data, seen, innovations_at_leads, **request.seeing)
     seen = checked_table(seen, None).compute()
-    table, state = Table(seen), data if state is None and obs is not None else state
+    number, table = seen[_NUMBER].values, Table(seen.drop_vars(_NUMBER))
     if not table.fields:
         raise ValueError("There are no observations to verify against.")
+    state = data if state is None and obs is not None else state
     lookup, known = partial(labels_of, table, state), [n for n in table.columns if n not in RESULTS]
-    keys = [key_of(*entry, lookup, known=known, taken=request.taken) for entry in request.by]
+    by = [(_for_each(source, number, given), edges) for source, edges in request.by]
+    keys = [key_of(*entry, lookup, known=known, taken=request.taken) for entry in by]
     keys = [_with_positions(key, table) for key in keys]
-    cases, weights = observed.cases_of(seen), _weights(request.weights, table)
+    cases, weights = observed.cases_of(seen), _weights(request.weights, number, given)
+    if cases.noise is not None and has_no_error.any():
+        cases = cases._replace(noise=cases.noise.where(xr.Variable("obs", ~has_no_error[number])))
     if request.anomalies:
         anomaly = cases.truth - xr.Variable("obs", _normals(table, cases.error, request))
         cases = cases._replace(anomaly=anomaly, error=cases.error.where(anomaly.notnull()))
@@ -56,15 +73,9 @@ def labels_of(
 ) -> xr.Variable | None:
     """Each observation's label for an entry of ``by``: a column, its place, or its cell's label."""
     if isinstance(source, xr.DataArray):
-        if source.dims != ("obs",):
-            return _at_nearest_cells(source, table)
-        if source.size != table.count:
-            raise ValueError(
-                f"An array in by= has {source.size} labels, for {table.count} comparisons. Make "
-                "it a column of the table, and give its name."
-            )
-        return source.variable
-    if (name := table.find(source)) is not None:
+        is_column = dict(source.sizes) == {"obs": table.count}
+        return source.variable if is_column else _at_nearest_cells(source, table)
+    if name := table.find(source) or (source == VALID and table.find("time")):
         return xr.Variable("obs", table.column(name), table.columns[name].attrs)
     if source in SITE_COLUMNS and horizontal(table):
         number = pd.Series(place_numbers(table)[0], dtype=object)
@@ -104,15 +115,26 @@ def _with_positions(key: Key, table: Table) -> Key:
     return key._replace(coords=coords)
 
 
-def _weights(weights: xr.DataArray | None, table: Table) -> xr.Variable | None:
+def _for_each(source: T, number: np.ndarray, given: xr.Dataset) -> T:
+    """An array along the `given` table, for comparisons with its observations of each `number`."""
+    if not isinstance(source, xr.DataArray) or source.dims != ("obs",):
+        return source
+    if source.size != given.sizes["obs"]:
+        raise ValueError(
+            f"An array along 'obs' has {source.size} entries, but the table has "
+            f"{given.sizes['obs']}. Give one for each observation."
+        )
+    return cast(T, source.isel(obs=number))
+
+
+def _weights(
+    weights: xr.DataArray | None, number: np.ndarray, given: xr.Dataset
+) -> xr.Variable | None:
     if weights is None:
         return None
-    if not isinstance(weights, xr.DataArray) or dict(weights.sizes) != {"obs": table.count}:
-        raise ValueError(
-            f"Against a table, weights must be a DataArray along 'obs', with one weight for each "
-            f"of the {table.count} comparisons. It has {listing(getattr(weights, 'dims', ()))}."
-        )
-    return weights.fillna(0).variable
+    if getattr(weights, "dims", None) != ("obs",):
+        raise ValueError("Against a table, weights must be a DataArray along 'obs'.")
+    return _for_each(weights, number, given).fillna(0).variable
 
 
 def _normals(table: Table, error: xr.Variable, request: Request) -> np.ndarray:

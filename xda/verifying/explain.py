@@ -33,6 +33,8 @@ def explain(
     """See `.da.explain`."""
     require_linear(settings)
     state, table, step = plan(prior, obs, settings)
+    if not table.count:
+        raise ValueError("There are no observations, and so there is no increment to explain.")
     names = step.updated
     if variable is not None or at is not None:
         names = [contributions.variable_to_explain(state, step, variable)]

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.settings import Settings
+from xda.grids.detect.forecasts import VALID
 from xda.grids.detect.layout import Geometry
 from xda.grids.state import Labelled, State
 from xda.grids.times import is_dated
@@ -28,24 +29,29 @@ def innovations_at_leads(data: Labelled, obs: xr.Dataset, settings: Settings) ->
     interpolated in time instead, and each observation counts for the nearest lead.
     """
     geometry = State(data).geometry
-    if not _has_leads(geometry):
+    if geometry.forecast.valid is None or not geometry.forecast.issue:
         return innovations_by_forecast(data, obs, settings)
     assert geometry.clock is not None
-    table, shape = Table(obs), geometry.clock.shape
-    times, valid = times_of(table, geometry), geometry.clock.values.reshape(-1, shape[-1])
-    slack = 1e-6 * np.ptp(valid) / valid.size
+    table, has_leads = Table(obs), _has_leads(geometry)
+    if not has_leads and table.find("time") is None and table.find(VALID) is None:
+        return innovations_by_forecast(data, obs, settings)
+    shape, dims = geometry.clock.shape, geometry.time_dims
+    of_starts = slice(len(dims) - has_leads)
+    times = times_of(table, geometry)
+    valid = geometry.clock.values.reshape(-1, shape[-1] if has_leads else 1)
+    slack = 1e-6 * np.ptp(valid) / valid.size + 1e-12 * abs(valid).max()
     starts = [_matching(times, lead, slack) for lead in valid.T]
     has_spans = TIME_SPAN in table.columns and table.column(TIME_SPAN).any()
     if has_spans or geometry.periods is not None or not _mostly_observed(valid, times, slack):
-        return innovations_by_forecast(data, table.dataset, settings, always=True)
+        return innovations_by_forecast(data, table.dataset, settings, always=has_leads)
     parts = []
     for lead, start in enumerate(starts):
         if len(rows := np.flatnonzero(start >= 0)):
-            index: Index = {geometry.time_dims[-1]: lead}
+            index: Index = {dims[-1]: lead} if has_leads else {}
             own = forecast_at(data, geometry, index)
             seen = innovations(own, table.dataset.isel(obs=rows), settings)
-            where = np.unravel_index(start[rows], shape[:-1]) if len(shape) > 1 else ()
-            index |= zip(geometry.time_dims[:-1], where, strict=True)
+            where = np.unravel_index(start[rows], shape[of_starts]) if dims[of_starts] else ()
+            index |= zip(dims[of_starts], where, strict=True)
             labels = issue_columns(geometry, index, len(rows))
             parts.append(seen.assign(labels | {OBSERVATION: xr.Variable("obs", rows)}))
     if unmatched := np.count_nonzero(table.present & (np.max(starts, axis=0) < 0)):

@@ -7,7 +7,7 @@ import xarray as xr
 from xda.grids.times import Clock, is_dated
 
 #: A climatology may run along one of these parts of a date.
-SEASONAL = ("month", "dayofyear", "season")
+SEASONAL = ("month", "dayofyear", "season", "hour")
 _TWO_YEARS_S = 690 * 86400
 
 
@@ -20,7 +20,7 @@ def seasons_of(times: np.ndarray) -> np.ndarray:
 
 
 def part_of_dates(times: np.ndarray, part: str) -> np.ndarray:
-    """The month, the day of the year or the season of each time, for a climatology along that."""
+    """A part of each date, such as its month, for a climatology along that."""
     if not is_dated(times) or pd.isna(times).any():
         raise ValueError(
             f"The climatology runs along {part!r}, but not all that is verified has a date. Give "

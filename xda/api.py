@@ -8,7 +8,7 @@ from xda.analysis.inflation import (
     ForecastInflation,
     PosteriorInflation,
 )
-from xda.analysis.localization.options import Localization
+from xda.analysis.localization.options import Localization, Network
 from xda.analysis.methods import (
     EAKF,
     ETKF,
@@ -26,6 +26,7 @@ from xda.analysis.methods import (
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
 from xda.analysis.options.static import Static
 from xda.archive.opening import open_run
+from xda.calibrating.priors import parameters
 from xda.cycling.schemes.gradual.options import IAU, Mollified, Nudging
 from xda.execution.write import write_members
 from xda.forecasting.failures import Replace
@@ -40,5 +41,6 @@ from xda.observing.build import observations
 from xda.observing.quantities.ground import Terrain
 from xda.observing.readers import read_observations
 from xda.observing.writers import write_observations
+from xda.perturbing.forcing import perturb_forcing
 from xda.perturbing.model_error import ModelError
 from xda.perturbing.perturb import random_fields

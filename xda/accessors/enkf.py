@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from xda.analysis.inflation import InflationLike
 from xda.analysis.methods import Method
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
 from xda.analysis.options.static import StaticLike
+from xda.analysis.options.transforms import TransformLike
 from xda.analysis.settings import BoundsLike, LocalizationLike, Settings
 from xda.cycling.schemes.gradual.options import Gradual, parse_update
 from xda.files import PathLike
@@ -54,6 +55,9 @@ class EnkfAccessor(Accessor):
         terrain: float | Terrain | None = None,
         stable: bool = False,
         max_increment: Mapping[Hashable, float] | None = None,
+        transform: TransformLike = None,
+        predicted: xr.DataArray | ArrayLike | None = None,
+        skip_gaps: bool | Names = False,
         rng: Seed | None = None,
     ) -> Labelled:
         """Update the ensemble with observations.
@@ -109,6 +113,16 @@ class EnkfAccessor(Accessor):
         max_increment : mapping, optional
             For some variables, the most that a member may change, in their own units. Where one
             would change more, the increments of all members in that cell shrink alike.
+        transform : mapping, optional
+            For variables and observed fields, the function of them that is analysed: ``"log"``,
+            ``"logit"`` between their `bounds`, or a pair of a function and its inverse. The
+            observations' values and errors are still given in their own units.
+        predicted : xarray.DataArray or array_like, optional
+            What each member predicts for each observation, as (member, obs), from model runs that
+            were made elsewhere. Nothing is then interpolated, and a field may have any name.
+        skip_gaps : bool, str or list of str, optional
+            The variables, or True for all, in which a cell that is NaN in only some members is
+            left alone, as a snow layer that only some have. By default such a cell is an error.
         rng : int or numpy.random.Generator, optional
             The seed, for the options that draw random numbers.
 
@@ -158,6 +172,9 @@ class EnkfAccessor(Accessor):
             terrain=terrain,
             stable=stable,
             max_increment=max_increment,
+            transform=transform,
+            predicted=predicted,
+            skip_gaps=skip_gaps,
             rng=rng,
         )
         return analyze(self._prior_for(obs), obs, settings)
@@ -179,6 +196,7 @@ class EnkfAccessor(Accessor):
         progress: bool | None = None,
         failures: str | Replace = "raise",
         storage_options: Mapping[str, Any] | None = None,
+        forcing: Labelled | None = None,
         **analysis: object,
     ) -> xr.DataTree:
         """Run the filter: forecast to each time, analyse there, and go on.
@@ -222,6 +240,10 @@ class EnkfAccessor(Accessor):
             the others and lists it in the group ``failures``. `xda.Replace` has the options.
         storage_options : mapping, optional
             For the file system of a `store` that is a URL: credentials, say, or ``endpoint_url``.
+        forcing : xarray.Dataset or xarray.DataArray, optional
+            Each member's own forcing for the whole run, as `xda.perturb_forcing` makes it. The
+            model's keyword ``forcing`` gets the part of the members that it is advancing, at all
+            times, and selects the times that it needs.
         **analysis : dict
             The keywords of `analyze`.
 
@@ -265,7 +287,7 @@ class EnkfAccessor(Accessor):
         keywords: dict[str, object] = {"times": times, "model_error": model_error, "bias": bias}
         keywords |= {"keep_steps": keep_steps, "store": store, "mode": mode, "resume": resume}
         keywords |= {"keep": keep, "progress": progress, "failures": failures, **analysis}
-        keywords |= {"storage_options": storage_options}
+        keywords |= {"storage_options": storage_options, "forcing": forcing}
         return run_ensemble(self._prior_for(obs), model, obs, None, parse_update(update), keywords)
 
     def smooth(
@@ -328,6 +350,162 @@ class EnkfAccessor(Accessor):
         return run_ensemble(
             self._prior_for(obs), model, obs, scheme, parse_update(update), keywords
         )
+
+    def calibrate(
+        self,
+        forward: Callable[..., Any],
+        obs: xr.Dataset,
+        *,
+        smoother: str = "es-mda",
+        iterations: int | str | Sequence[float] = 4,
+        failures: str | Replace = "raise",
+        scheduler: Any = None,
+        workers: int | None = None,
+        store: PathLike | None = None,
+        mode: str = "w-",
+        resume: bool = False,
+        storage_options: Mapping[str, Any] | None = None,
+        progress: bool | None = None,
+        **analysis: object,
+    ) -> xr.DataTree:
+        """Fit a model's parameters to observations, by running it for each member a few times.
+
+        The data is the prior, such as `xda.parameters` draws. No clock and no state are needed.
+
+        Parameters
+        ----------
+        forward : callable
+            ``forward(parameters)`` gets one member, runs the model, and returns a value for each
+            observation, in the table's order and units: a list, an array, a Series or a DataArray.
+            If it takes ``rng``, each run gets its own generator.
+        obs : xarray.Dataset
+            A table from `xda.observations`. Its fields may have any names, and it needs positions
+            only for a localization by distance.
+        smoother : {"es-mda", "ies"}, optional
+            ``"es-mda"`` takes in the observations in several small steps (Emerick and Reynolds
+            2013). ``"ies"``, the iterative ensemble smoother, updates the prior again and again
+            with a better linear model (Chen and Oliver 2013).
+        iterations : int, "auto" or sequence of float, optional
+            The number of updates. Each member runs once more than that. For ``"es-mda"``,
+            ``"auto"`` adapts the steps to the misfit, and a list gives each step's factor on the
+            error variances. ``"ies"`` stops earlier if it has converged.
+        failures : {"raise", "replace"} or Replace, optional
+            ``"replace"`` runs a member that crashes or gives NaN again, and then redraws it from
+            the others. `xda.Replace` has the options.
+        scheduler : {"threads", "processes"} or distributed.Client, optional
+            Where the members run side by side. By default they run on dask's cluster or scheduler
+            if you have set one, and otherwise one after the other.
+        workers : int, optional
+            How many threads or processes to use. By default, one for each core. Given alone, it
+            means threads.
+        store : str or path-like, optional
+            A path or an fsspec URL to write each iteration to, as zarr. `xda.open_run` opens it.
+        mode : {"w-", "w"}, optional
+            ``"w"`` replaces a store that exists.
+        resume : bool, optional
+            Go on from the last complete iteration in `store`, or start if there is none. The
+            result is that of an unbroken calibration, bit for bit.
+        storage_options : mapping, optional
+            For the file system of a `store` that is a URL.
+        progress : bool, optional
+            Whether to show a progress bar. By default, in terminals and notebooks.
+        **analysis : dict
+            The keywords of `analyze`, such as `transform`, `bounds`, `localization` and `rng`.
+
+        Returns
+        -------
+        xarray.DataTree
+            The group ``parameters`` and the variables ``predicted`` and ``misfit``, along
+            ``iteration`` (0 is the prior) and ``member``. The misfit is the mean of (misfit /
+            error)², and about 1 for a good fit. ``weight`` is the share of the observations' weight
+            in each update, and ``observations`` and ``failures`` are tables.
+
+        Raises
+        ------
+        ValueError
+            If the prior has no spread or does not suit its transform, `forward` returns the wrong
+            shape, or the settings are not those of the calibration that is resumed.
+        TypeError
+            If a keyword is unknown, or `forward` is no function of one member.
+        FileExistsError
+            If `store` exists and is neither resumed nor replaced.
+        xda.models.ModelFailure
+            If a member's predictions are not finite, or more members fail than may be replaced.
+
+        Warns
+        -----
+        xda.XdaWarning
+            If the prior cannot reach the data, the fit stays poor, the spread collapses, a
+            parameter piles on a bound, or members failed.
+
+        Examples
+        --------
+        >>> import numpy as np, scipy.stats, xda
+        >>> days = np.arange(1.0, 6.0)
+        >>> obs = xda.observations("level", np.exp(-0.3 * days), error_std=0.02)
+        >>> prior = xda.parameters({"rate": scipy.stats.lognorm(1.0)}, members=30, rng=0)
+        >>> def forward(parameters):
+        ...     return np.exp(-float(parameters["rate"]) * days)
+        >>> fit = prior.enkf.calibrate(forward, obs, transform={"rate": "log"})
+        >>> round(float(fit["parameters"]["rate"].isel(iteration=-1).mean()), 1)
+        0.3
+        """
+        from xda.calibrating.loop import calibrate
+
+        keywords: dict[str, object] = {"smoother": smoother, "iterations": iterations}
+        keywords |= {"failures": failures, "scheduler": scheduler, "workers": workers}
+        keywords |= {"store": store, "mode": mode, "resume": resume, "progress": progress}
+        keywords |= {"storage_options": storage_options, **analysis}
+        return calibrate(self._data, forward, obs, keywords)
+
+    def weigh(self, obs: xr.Dataset, **analysis: object) -> xr.Dataset:
+        """Weigh the members in each cell by their fit: the particle batch smoother.
+
+        The data is a free run of an ensemble through a season, with its times. Each member's weight
+        in a cell follows its likelihood of all observations in that cell (Margulis et al. 2015).
+        No member is changed, so the estimates keep to any bounds and balances that all members do.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            A table from `xda.observations`. An observation belongs to the cell that its id names,
+            or else to the nearest.
+        **analysis : dict
+            These keywords of `analyze`: `operator`, `predicted`, `variables`, `mask`, `outliers`,
+            `terrain`, `skip_gaps`, and `transform` with its `bounds` for observed fields. With a
+            radius as `localization`, observations weigh on the cells around them too.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``weight``, along the members and the cells, which adds up to 1 in each cell;
+            ``effective_size``, which is 1 / Σ weight²; and each variable's weighted mean, with its
+            ``NAME_spread``. In a cell with no observation, all members have the same weight.
+
+        Raises
+        ------
+        ValueError
+            If the variables are on several grids, or the localization is more than a horizontal
+            radius. All else is as for `analyze`.
+        TypeError
+            If a keyword is unknown, or of the wrong kind.
+
+        Warns
+        -----
+        xda.XdaWarning
+            If one member gets nearly all weight in most cells, or observations were left out.
+
+        Examples
+        --------
+        >>> import xarray as xr, xda
+        >>> snow = xr.DataArray([1.0, 3.0, 9.0], dims="member", name="swe").expand_dims(x=[0, 1])
+        >>> found = snow.enkf.weigh(xda.observations("swe", 2.0, error_std=1.0, x=0))
+        >>> found["effective_size"].values.round(3), found["swe"].values.round(3)
+        (array([2., 3.]), array([2.   , 4.333]))
+        """
+        from xda.execution.particles import weigh
+
+        return weigh(self._prior_for(obs), obs, analysis)
 
     def validate(
         self,

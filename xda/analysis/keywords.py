@@ -9,6 +9,7 @@ from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xda.analysis.inflation import (
     RTPP,
@@ -18,10 +19,13 @@ from xda.analysis.inflation import (
     PosteriorInflation,
     parse_inflation,
 )
-from xda.analysis.localization.options import Localization, parse_localization
+from xda.analysis.localization.options import Localization, Network, parse_localization
 from xda.analysis.methods import METHODS, method_class, parse_method
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
+from xda.analysis.options.predicted import parse_predicted
 from xda.analysis.options.static import Static, parse_static
+from xda.analysis.options.transforms import parse_transform
+from xda.files import existing, open_labelled
 from xda.flags import (
     BadEntry,
     Flag,
@@ -89,8 +93,18 @@ def _updated(entry: Any) -> tuple[str, list[str]]:
     return pair[0], list(filter(None, parts(pair[1])))
 
 
+def _network(entry: Any) -> Network:
+    if len(names := parts(entry)) < 2 or names[2:] not in ([], ["flow_connected"]):
+        raise BadEntry(f"has {as_text(entry)!r}. Give two coordinates' names, as in to_id,km.")
+    return Network(names[0], names[1], flow_connected=len(names) > 2)
+
+
 def _localization(given: Given) -> Localization:
     shaping = present(given, taper="taper", stride="stride", through_land="through_land")
+    if given["network"] and given["distance"]:
+        raise ValueError(f"Give {keyword('network')} or {keyword('distance')}, and not both.")
+    if distance := given["network"] or given["distance"]:
+        shaping["distance"] = distance
     limiting = present(given, vertical="vertical", time="time", correlation="correlation")
     # A field that is given twice may update the variables of both. * stands for all.
     updates: dict[str, list[str]] = {}
@@ -215,6 +229,24 @@ def _parse_max_increment(value: object) -> dict[Hashable, float]:
     return {name: float(most) for name, most in given.items()}
 
 
+def _transform(entry: Any) -> object:
+    names = parts(entry)
+    return names[0] if len(names) == 1 else tuple(map(imported, names))
+
+
+def _predicted(given: Given) -> xr.DataArray:
+    """The variable ``predicted`` of the file that the flag names, or its only variable."""
+    with open_labelled(path := existing(given["predicted"])) as data:
+        names = ["predicted"] if "predicted" in data else list(data.data_vars)
+        if len(names) != 1:
+            raise ValueError(f"{path} has {listing(names)}. Call the predictions 'predicted'.")
+        return data[names[0]].load()
+
+
+def _parse_gaps(value: Any) -> bool | tuple[Hashable, ...]:
+    return bool(value) if isinstance(value, bool | np.bool_ | None) else parse_names(value) or ()
+
+
 def _names(name: str, text: str, metavar: str = "NAME,...", **more: Any) -> Flag:
     return Flag(name, metavar, text, form=Form.NAMES, **more)
 
@@ -241,6 +273,9 @@ KEYWORDS = {row.name: row for row in (
              _radius, Form.BY_NAME),
         Flag("taper", "NAME", "gaspari_cohn, uniform, gaussian or MODULE:FUNCTION.",
              _name_or_imported),
+        Flag("network", "DOWNSTREAM,LENGTH[,flow_connected]",
+             "Measure the radius along a river, by these coordinates.", _network),
+        Flag("distance", "MODULE:FUNCTION", "Measure the radius by your own distance.", imported),
         amount("vertical", "RADIUS", "The vertical radius in metres."),
         Flag("time", "RADIUS", "The radius in time, such as 6h.", number_or_text),
         Flag("stride", "N", "Solve at every Nth column only.", int, kind=int),
@@ -321,6 +356,18 @@ KEYWORDS = {row.name: row for row in (
             stored=lambda most: most or None, flags=(
         Flag("max_increment", "NAME=SIZE", "The most that a member may change.", number,
              Form.NAMED),
+    )),
+    Keyword("transform", parse=parse_transform, shown=lambda kinds: kinds or None,
+            stored=lambda kinds: kinds or None, flags=(
+        Flag("transform", "NAME=log|logit", "Analyse this function of a variable or an observed "
+             "field. Or give MODULE:FUNCTION,MODULE:INVERSE.", _transform, Form.NAMED),
+    )),
+    Keyword("predicted", parse=parse_predicted, build=_predicted, flags=(
+        Flag("predicted", "FILE", "A netCDF file of predicted(member, obs), from runs elsewhere."),
+    )),
+    Keyword("skip_gaps", default=False, parse=_parse_gaps, shown=lambda names: names or None,
+            stored=lambda names: names or None, flags=(
+        _names("skip_gaps", "Leave the cells of these alone where only some members have a value."),
     )),
     Keyword("rng", parse=Streams.from_rng, shown=lambda streams: streams.seed,
             stored=lambda streams: str(streams.seed), flags=(

@@ -15,9 +15,12 @@ from xda.analysis.methods import GETKF, Method, algorithm_of
 from xda.analysis.methods.algorithm import Algorithm
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
 from xda.analysis.options.static import Static
+from xda.analysis.options.transforms import Kind, Transformation
 from xda.grids.fields import Mask
+from xda.grids.state import State
 from xda.kernels.random import Streams
 from xda.keywords import is_auto, require_known
+from xda.messages import keyword
 from xda.observing.operators import Operators
 from xda.observing.quantities.ground import Terrain
 
@@ -46,6 +49,9 @@ class Settings:
     terrain: Terrain | None
     stable: bool
     max_increment: Mapping[Hashable, float]
+    transform: Mapping[Hashable, Kind]
+    predicted: xr.DataArray | None
+    skip_gaps: bool | tuple[Hashable, ...]
     streams: Streams
     #: Whether the user chose the seed.
     seeded: bool
@@ -63,6 +69,11 @@ class Settings:
             raise ValueError(
                 "A matrix as error_covariance works only in a global analysis. Describe the errors "
                 "by xda.CorrelatedErrors, or use localization=None."
+            )
+        if values["predicted"] is not None and values["operator"] is not None:
+            raise ValueError(
+                f"{keyword('predicted')} and {keyword('operator')} both tell what the members "
+                "predict. Give one of them."
             )
         seeded = keywords.get("rng") is not None
         return cls(
@@ -104,6 +115,31 @@ class Settings:
     def is_ranked(self, name: Hashable) -> bool:
         """Whether a variable is analysed as probits."""
         return self.algorithm.traits.uses_ranks or name in self.anamorphosis
+
+    def transforms_for(self, state: State) -> dict[Hashable, Transformation]:
+        """The transforms by name. One that was given without a name is that of a DataArray."""
+        first = next(iter(state.dataset.data_vars), None)
+        if None in self.transform and not state.is_array:
+            raise TypeError(
+                f"{keyword('transform')} does not say which variable it is for. Name it, as in "
+                f"{keyword('transform', {first: 'log'})}."
+            )
+        named = {first if name is None else name: kind for name, kind in self.transform.items()}
+        return {name: Transformation(name, kind) for name, kind in named.items()}
+
+    def bounds_for(self, state: State) -> BoundsLike:
+        """The bounds, without those that only serve the logit of an observed field."""
+        if not isinstance(self.bounds, Mapping):
+            return self.bounds
+        return {
+            name: pair
+            for name, pair in self.bounds.items()
+            if name in state.dataset.data_vars or self.transform.get(name) != "logit"
+        }
+
+    def skips_gaps(self, name: Hashable) -> bool:
+        """Whether the cells of a variable that only some members have are left alone."""
+        return self.skip_gaps if isinstance(self.skip_gaps, bool) else name in self.skip_gaps
 
     @property
     def tunes_radius(self) -> bool:

@@ -21,6 +21,7 @@ from xda.analysis.localization.footprints import Footprints
 from xda.analysis.localization.land import Land
 from xda.analysis.localization.reach import can_localize, find_footprints
 from xda.analysis.localization.stride import fitting_lattice
+from xda.analysis.localization.tabulated import places_of
 from xda.analysis.obs_bias import BiasModel
 from xda.analysis.obs_space.errors import errors_from_covariance, plan_correlation
 from xda.analysis.obs_space.marginals import Marginals
@@ -28,6 +29,7 @@ from xda.analysis.obs_space.misfits import Fields
 from xda.analysis.obs_space.observation_pass import ObservationPass
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.obs_space.screening import Screen
+from xda.analysis.obs_space.transformed import FieldTransforms
 from xda.analysis.options.errors import Moderated
 from xda.analysis.options.static import scale_keyword
 from xda.analysis.request import AnalysisRequest
@@ -73,15 +75,18 @@ def locate(
     limit, k = (
         (outliers.reject, outliers.k) if isinstance(outliers, Moderated) else (outliers, None)
     )
+    bounds = limits_of(settings.bounds_for(state), state) if predictor.defers else {}
+    predictor.transforms = FieldTransforms.plan(state, table, settings, bounds)
     screen = Screen(table.value, table.error_std, limit, Fields.of(table), k)
+    screen.inflates = predictor.defers
     screen.augmented = None if extra_members is None else extra_members.augmented
     if settings.obs_bias is not None:
         screen.bias = BiasModel.plan(settings.obs_bias, table)
     if settings.ranks:
         require_variables(settings.anamorphosis, state.dataset, "anamorphosis")
-        bounds = limits_of(settings.bounds, state)
         screen.marginals = Marginals.plan(state, table, predictor, settings, bounds)
     operated, status = [call.rows for call in predictor.calls], predictor.network.status
+    operated += [np.arange(table.count)] * (predictor.supplied is not None)
     footprints, depth_fields, land, correlation = None, dict[Hashable, DepthField](), None, None
     if (local := settings.reach) is not None:
         footprints, depth_fields, land = find_footprints(
@@ -103,6 +108,7 @@ def _updated_variables(
         require_member_dim(state.dataset)
     updated = chosen_variables(state, settings)
     check_combination(settings, len(state.geometry.member_labels), updated)
+    _check_supplied_and_transformed(state, settings)
     if (extra_members := ExtraMembers.plan(state, settings)) is not None:
         updated = extra_members.with_covariance(updated, settings.variables is not None)
     if settings.variables is None:
@@ -112,6 +118,28 @@ def _updated_variables(
         if isinstance(after, AdditiveInflation) and isinstance(after.std, Mapping):
             require_variables(after.std, state.dataset, "The additive inflation")
     return updated, extra_members
+
+
+def _check_supplied_and_transformed(state: State, settings: Settings) -> None:
+    """Refuse what cannot go with `predicted`, `transform` and `skip_gaps`."""
+    if not isinstance(settings.skip_gaps, bool):
+        require_variables(settings.skip_gaps, state.dataset, "skip_gaps")
+    reasons = {
+        "predicted": (settings.predicted is not None, "no run has predicted anything for them"),
+        "transform": (bool(settings.transform), "their anomalies are not the transformed ones"),
+        "skip_gaps": (bool(settings.skip_gaps), "their gaps are not those of the ensemble"),
+    }
+    for name, (is_given, reason) in reasons.items():
+        if is_given and (settings.static is not None or settings.modulates):
+            raise ValueError(
+                f"{keyword(name)} cannot go with static members, or those that 'getkf' modulates, "
+                f"since {reason}. Leave out one or the other."
+            )
+    if both := [name for name in settings.transforms_for(state) if settings.is_ranked(name)]:
+        raise ValueError(
+            f"{listing(both)} would be analysed both by ranks and after a transform. Leave it out "
+            f"of {keyword('transform')}, or use 'etkf' without {keyword('anamorphosis')}."
+        )
 
 
 def _plan_tuner(settings: Settings, updaters: list[Updater]) -> Tuner:
@@ -158,9 +186,8 @@ class Step:
         predictor, screen, footprints, depth_fields, land, correlation = locate(
             state, table, settings, updated + held, extra_members
         )
-        groups = make_groups(
-            state, updated + held, settings, extra_members.modes if extra_members else {}
-        )
+        modes = extra_members.modes if extra_members else {}
+        groups = make_groups(state, updated + held, settings, modes, places_of(footprints))
         radii = np.empty(0) if footprints is None else footprints.radius[table.present]
         shortest = radii.min(initial=np.inf)
         updaters = [
@@ -249,6 +276,11 @@ def check_combination(settings: Settings, members: int, updated: list[Hashable])
     """Refuse settings that contradict each other, or that an ensemble of this size cannot meet."""
     method, inflation = settings.method, settings.inflation
     name, traits = type(method).__name__, settings.algorithm.traits
+    if inflation.adaptive and settings.reach and settings.reach.distance is not None:
+        raise ValueError(
+            f"{keyword('inflation', 'auto')} spreads its factor over the map, which a network or a "
+            "distance of your own replaces. Give a factor, or xda.RTPS."
+        )
     if settings.ranks and (settings.static is not None or settings.modulates):
         raise ValueError(
             "Probits are ranks among the ensemble's own members, and static or modulated members "

@@ -7,6 +7,13 @@ FORMAT = 2
 METADATA = "zarr.json"
 #: The root's attributes that format 2 adds.
 RENAMED, WRITER = "xda_names", "xda_writer"
+#: The root's attribute that marks a calibration, two of its groups, and their first dimension.
+CALIBRATION, PARAMETERS, PREDICTED, ITERATION = (
+    "xda_calibration",
+    "parameters",
+    "predicted",
+    "iteration",
+)
 #: The codec that ends each chunk in a checksum, of 4 bytes.
 CHECKSUM = {"name": "crc32c"}
 

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.archive.cycles import note_cycle_times
-from xda.archive.format import FORMAT, METADATA, RENAMED, STACKED, WRITER
+from xda.archive.format import CALIBRATION, FORMAT, METADATA, PREDICTED, RENAMED, STACKED, WRITER
 from xda.archive.location import Location
 from xda.archive.media.protocol import Medium
 from xda.files import PathLike, existing
@@ -77,7 +77,7 @@ def open_run(store: PathLike, *, storage_options: Mapping[str, Any] | None = Non
     Parameters
     ----------
     store : str or path-like
-        What was given as ``store=`` to `cycle` or `smooth`: a path or an fsspec URL.
+        What was given as ``store=`` to `cycle`, `smooth` or `calibrate`: a path or an fsspec URL.
     storage_options : mapping, optional
         For the URL's file system: credentials, say, or ``endpoint_url``.
 
@@ -85,6 +85,7 @@ def open_run(store: PathLike, *, storage_options: Mapping[str, Any] | None = Non
     -------
     xarray.DataTree
         The groups ``forecast``, ``analysis`` and ``observations``, and any others of the run.
+        For a calibration, what `.enkf.calibrate` returns, up to its last complete iteration.
 
     Raises
     ------
@@ -138,7 +139,15 @@ def run_at(medium: Medium, commit: dict[str, Any]) -> xr.DataTree:
         for key, value in root.attrs.items()
         if key not in ("xda_progress", "xda_members", STACKED, CARRIED, RENAMED, WRITER)
     }
+    if root.attrs.pop(CALIBRATION, None) and PREDICTED in groups:
+        return calibration_tree(root.attrs, groups)
     return xr.DataTree.from_dict({"/": root} | groups)
+
+
+def calibration_tree(attrs: Mapping[Any, Any], groups: Mapping[str, xr.Dataset]) -> xr.DataTree:
+    """A calibration's result. Its predictions and misfits are variables of the root itself."""
+    children = {name: group for name, group in groups.items() if name != PREDICTED}
+    return xr.DataTree.from_dict({"/": groups[PREDICTED].assign_attrs(attrs)} | children)
 
 
 def _tidy(group: xr.Dataset) -> xr.Dataset:

@@ -15,6 +15,13 @@ _UNSAFE = re.compile(r'[<>:"/\\|?*]|[. ]$|~(?=\d)')
 _LONGEST = 240
 
 
+def require_storable(names: Iterable[object]) -> None:
+    """Refuse a name that zarr cannot give an array."""
+    for name in names:
+        if not isinstance(name, str) or re.search(r"[/\\]|^\.*$|^__|^zarr\.json$", name):
+            raise ValueError(f"zarr cannot store a variable called {name!r}. Rename it.")
+
+
 def portable_names(new: Iterable[str], taken: Iterable[str], dims: Iterable[str]) -> dict[str, str]:
     """The name to store each of `new` under, beside those `taken`. Most keep their own.
 

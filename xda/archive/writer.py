@@ -17,7 +17,16 @@ import zarr
 from zarr.abc.buffer import Buffer
 
 from xda.archive.chunks import Rows, signed, signed_metadata, write_rows
-from xda.archive.format import CHECKSUM, METADATA, RENAMED, WRITER, restored, set_aside
+from xda.archive.format import (
+    CHECKSUM,
+    METADATA,
+    PARAMETERS,
+    PREDICTED,
+    RENAMED,
+    WRITER,
+    restored,
+    set_aside,
+)
 from xda.archive.integrity import find_damage
 from xda.archive.location import Location
 from xda.archive.media.connect import connect
@@ -92,7 +101,7 @@ class Archive:
 
         def is_stale(key: str) -> bool:
             group, *within = key.split("/")
-            added = within and (group not in GROUPS or is_users(group))
+            added = within and (group not in {*GROUPS, PARAMETERS, PREDICTED} or is_users(group))
             added = added or (len(within) > 1 and is_users(f"{group}/{within[0]}"))
             return key != METADATA and not added and _is_stored(key)
 

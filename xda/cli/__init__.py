@@ -19,6 +19,7 @@ from xda.version import __version__
 #: What ``xda --help`` says of each command, none of which it has to import for that.
 _SUMMARIES = {
     "analyze": "Update an ensemble with observations.",
+    "calibrate": "Fit the parameters of a model that is a program, as a TOML file describes.",
     "check": "Prove that a model starts from the restart files that xda writes.",
     "cycle": "Cycle a model that is a program, as a TOML file describes.",
     "demo": "Analyse real data, and draw the result.",

@@ -57,6 +57,7 @@ class Batch:
         self.updated_or_seen = (*self.updated, *held)
         free = [t.name for u in step.updaters for t in u.group.targets if t.limits is None]
         plain = step.predictor.linear is None and step.extra_members is None and not settings.ranks
+        plain = plain and not settings.transform and not settings.skip_gaps
         self.follows_weights = plain and all(
             axis is None or name in free for name, axis in seen.items()
         )

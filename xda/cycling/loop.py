@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.obs_bias import warn_of_unmatched
+from xda.analysis.obs_space.transformed import require_transformable
 from xda.analysis.settings import Settings
 from xda.analysis.update.bounds import limits_of, round_inwards
 from xda.cycling.batches import Batch, batches, check_independent_cycles
@@ -36,7 +37,7 @@ from xda.history import history_line
 from xda.kernels.random import Streams
 from xda.keywords import options_of
 from xda.memory import require_memory
-from xda.messages import once_each, warn
+from xda.messages import keyword, once_each, warn
 from xda.models.base import SteppedModel
 from xda.models.climatology import Climatology
 from xda.observing.operators import warn_of_idle
@@ -189,8 +190,12 @@ def _plan(
 ) -> _RunPlan:
     state, settings = setup.state, setup.settings
     error = options.model_error if setup.noisy else None
-    forecaster = Forecaster(model, state, settings.mask, error, settings.streams, options.failures)
+    forecaster = Forecaster(
+        model, state, settings.mask, error, settings.streams, options.failures, options.forcing
+    )
     forecaster.limits = _limits(state, settings, forecaster.frame)
+    forecaster.frame.gappy = set(filter(settings.skips_gaps, forecaster.frame.floats))
+    require_transformable(settings, state, obs)
     seasons = model._seasons if isinstance(model, Climatology) else None
     frame = forecaster.frame
     if seasons is None:
@@ -199,6 +204,8 @@ def _plan(
     else:
         schedule = Schedule(obs, forecaster.timeline, options.times, spans=False)
         require_own_dates(schedule, seasons)
+    if forecaster.forcing is not None and len(schedule):
+        forecaster.forcing.require_cover(forecaster.timeline, schedule.end)
     groups = _groups(scheme, schedule, options)
     if options.store is None:
         _require_room(frame, sum(groups.values()), options)
@@ -261,6 +268,16 @@ def _free_restarts(run: Run, journal: Journal, restart: Restart) -> None:
 
 def _require_possible(setup: Setup, model: object, scheme: Filter, options: RunOptions) -> None:
     scheme.check(setup.settings)
+    if setup.settings.predicted is not None:
+        raise ValueError(
+            f"{keyword('predicted')} holds the predictions of fixed members, but a run changes its "
+            f"members at every analysis. Give an {keyword('operator')}, or make one analysis."
+        )
+    if options.forcing is not None and setup.accessor != "enkf":
+        raise ValueError(
+            "forcing= gives each member of an ensemble its own forcing. With one state, let the "
+            "model hold its forcing."
+        )
     if options.keep_steps is not None and getattr(model, "dt", None) is None:
         raise ValueError(
             "keep_steps needs the model's step. Give the model a dt, or give times= to have "
@@ -283,7 +300,7 @@ def _limits(state: State, settings: Settings, frame: Frame) -> dict[Hashable, li
         name: round_inwards(
             lower.set_dims(like.dims).values, upper.set_dims(like.dims).values, like.dtype
         )
-        for name, (lower, upper) in limits_of(settings.bounds, state).items()
+        for name, (lower, upper) in limits_of(settings.bounds_for(state), state).items()
         if name in frame.floats and (like := frame.variables[name]) is not None
     }
 

@@ -12,6 +12,7 @@ from xda.analysis.settings import Settings
 from xda.archive.location import Location
 from xda.files import PathLike
 from xda.forecasting.failures import Replace, parse_failures
+from xda.grids.state import Labelled
 from xda.keywords import choose, is_number, require_known, whole_or_none
 from xda.perturbing.model_error import ModelError, parse_model_error
 from xda.perturbing.sampling import Amount
@@ -31,6 +32,7 @@ class RunOptions:
     resume: bool
     progress: bool | None
     failures: Replace | None
+    forcing: Labelled | None
 
     @classmethod
     def parse(
@@ -47,6 +49,7 @@ class RunOptions:
         resume: bool = False,
         progress: bool | None = None,
         failures: str | Replace = "raise",
+        forcing: Labelled | None = None,
     ) -> Self:
         """Check the keywords, and bring each to one form."""
         if store is None and storage_options:
@@ -74,6 +77,7 @@ class RunOptions:
             bool(resume),
             progress,
             parse_failures(failures),
+            forcing,
         )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
@@ -213,9 +214,20 @@ class Run:
             arrays = self.advance(arrays, Leg(start, stop, number, since), recorded)
             return arrays, self.predict(Prior(arrays, stop), rows, factor)
         if (outside := self.backend.forecaster.outside) is not None:
-            return self._by_output_records(
-                outside, arrays, cycle, Leg(start, stop, number, since), factor
-            )
+            leg = Leg(start, stop, number, since)
+            arrays, prediction = self._by_output_records(outside, arrays, cycle, leg, factor)
+        else:
+            arrays, prediction = self._by_stops(arrays, cycle, since, factor, recorded)
+        # A mean over time is one of the values themselves, so any transform comes after it.
+        if len(rows) and self.batch.planned.predictor.transforms is not None:
+            prediction = self.batch.step(rows).predictor.transformed(prediction)
+        return arrays, prediction
+
+    def _by_stops(
+        self, arrays: Arrays, cycle: Cycle, since: Instant | None, factor: float, recorded: bool
+    ) -> tuple[Arrays, Prediction]:
+        """Forecast with a stop wherever there are observations, and predict them there."""
+        number, start, stop, rows = cycle
         values = np.zeros((len(rows), len(self.backend.frame.members)))
         status, now = np.zeros(len(rows), np.int8), start
         for tick, part, shares in self.schedule.samples(cycle):
@@ -228,7 +240,7 @@ class Run:
                 if recorded and self.every and then is not stop and tick % self.every == 0:
                     self.record(TRAJECTORY, now, arrays)
             if len(rows[part]):
-                found = self.predict(Prior(arrays, now), rows[part], factor)
+                found = self._untransformed(Prior(arrays, now), rows[part], factor)
                 values[part] += shares[:, None] * _inflated(found)
                 status[part] = np.maximum(status[part], found.status)
         return arrays, Prediction(values, status)
@@ -245,7 +257,8 @@ class Run:
                 np.zeros((0, len(self.backend.frame.members))), np.zeros(0, np.int8)
             )
         first, last = (
-            self.predict(p, cycle.rows) for p in (Prior(arrays, leg.start), Prior(after, leg.stop))
+            self._untransformed(prior, cycle.rows)
+            for prior in (Prior(arrays, leg.start), Prior(after, leg.stop))
         )
         state = self.backend.labelled(Prior(after, leg.stop))
         with ExitStack() as files:
@@ -264,6 +277,11 @@ class Run:
     def predict(self, prior: Prior, rows: range, factor: float = 1.0) -> Prediction:
         """What members predict for some rows, with their anomalies multiplied by `factor`."""
         return self.backend.predict(prior, self.batch.step(rows).predictor, factor)
+
+    def _untransformed(self, prior: Prior, rows: range, factor: float = 1.0) -> Prediction:
+        """Like `predict`, but without the transforms of observed fields."""
+        predictor = replace(self.batch.step(rows).predictor, transforms=None)
+        return self.backend.predict(prior, predictor, factor)
 
     def request(self, cycle: int, sweep: int = 0) -> AnalysisRequest:
         """The whole analysis, with the random streams of a cycle."""

@@ -12,6 +12,7 @@ from xda.analysis.backend import Backend, Prior
 from xda.analysis.hybrid.extra_members import ExtraMembers
 from xda.analysis.hybrid.static import with_members, without_members
 from xda.analysis.obs_bias import warn_of_unmatched
+from xda.analysis.obs_space.transformed import require_transformable
 from xda.analysis.settings import Settings
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
@@ -38,6 +39,7 @@ def analyze(
             "factor, or use .enkf.cycle."
         )
     state, table = with_members(without_choices(prior), is_planar(obs), settings.static), Table(obs)
+    require_transformable(settings, state, obs)
     step = Step.plan(state, table, settings)
     warn_of_unmatched(settings.obs_bias, table.dataset)
     warn_of_idle(settings.operator, table.dataset)
@@ -59,7 +61,11 @@ def analyze(
 def doubt_as_one_moment(table: Table, geometry: Geometry, settings: Settings) -> None:
     """Warn if a call takes observations at once that are far apart in time."""
     operator, local = settings.operator, settings.localization
-    if (local is None or local.time is None) and not callable(operator):
+    if (
+        (local is None or local.time is None)
+        and not callable(operator)
+        and settings.predicted is None
+    ):
         warn_of_other_dates(table, geometry, operator or ())
 
 

@@ -12,6 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from xda.forecasting.failures import Incident, ModelFailure, Replace, guarded, lost_in, persevere
+from xda.forecasting.forcing import Forcing
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.outside import OutsideModel
 from xda.forecasting.timeline import Instant, Leg, Timeline
@@ -76,6 +77,7 @@ class Forecaster:
         error: ModelError | None,
         streams: Streams,
         failures: Replace | None = None,
+        forcing: Labelled | None = None,
     ) -> None:
         self.outside = model if isinstance(model, OutsideModel) else None
         if isinstance(model, type) or not (self.outside or callable(model)):
@@ -89,7 +91,8 @@ class Forecaster:
         require_variables((failures and failures.ranges) or (), state.dataset, "ranges")
         if self.outside is not None:
             self.outside.bind(frame, self.timeline, failures)
-        self._takes_rng = self.outside is None and takes_rng(model)
+        self.forcing = None if forcing is None else Forcing(forcing, model, frame)
+        self._takes_rng = self.outside is None and takes_rng(model, forced=forcing is not None)
         self._step = model._array_step(frame) if isinstance(model, ArrayModel) else None
         #: The bounds of some variables, which noise and drift keep to.
         self.limits: dict[Hashable, list[np.ndarray]] = {}
@@ -238,10 +241,10 @@ class Forecaster:
                     self._require_credible(failures, name, arrays[name], moved[name], members)
         return arrays | moved
 
-    def _call(
-        self, arrays: Arrays, members: range, leg: Leg, **keywords: np.random.Generator
-    ) -> Arrays:
+    def _call(self, arrays: Arrays, members: range, leg: Leg, **keywords: object) -> Arrays:
         frame, timeline = self.frame, self.timeline
+        if self.forcing is not None:
+            keywords["forcing"] = self.forcing.part(members)
         start, stop = timeline.label(leg.start), timeline.label(leg.stop)
         # Copies, because a model may well work in place.
         copies = {name: arrays[name].copy() for name in frame.variables}
@@ -256,6 +259,8 @@ class Forecaster:
         # Copied again, because it may keep its result and go on changing it.
         moved = {name: np.array(values) for name, values in frame.strip(result, given).items()}
         for name in frame.floats:
+            if name in frame.gappy:
+                continue
             # Many models write zeros on land, which would then pass for water.
             moved[name][np.isnan(arrays[name])] = np.nan
         return moved
@@ -278,6 +283,8 @@ class Forecaster:
         self, name: Hashable, before: np.ndarray, after: np.ndarray, members: range, when: Instant
     ) -> None:
         broken = (abs(before) < _HUGE) & ~(abs(after) < _HUGE)
+        if name in self.frame.gappy:
+            broken &= ~np.isnan(after)
         if (real := self.frame.real.get(name)) is not None:
             broken &= real.set_dims(self.frame.variables[name].dims).values
         if broken.any():
@@ -344,16 +351,21 @@ def require_deterministic(model: object, accessor: str) -> None:
         )
 
 
-def takes_rng(model: ModelFunction) -> bool:
-    """Whether a model takes the keyword ``rng``. Refuses one with the wrong arguments."""
+def takes_rng(model: ModelFunction, forced: bool = False) -> bool:
+    """Whether a model takes the keyword ``rng``. Refuses one with the wrong arguments.
+
+    A model that is `forced` gets the keyword ``forcing`` too.
+    """
     try:
         signature = inspect.signature(model)
     except (TypeError, ValueError):
         return False
     takes = "rng" in signature.parameters
     try:
-        signature.bind(*range(3), **({"rng": None} if takes else {}))
+        signature.bind(*range(3), **dict.fromkeys(["rng"] * takes + ["forcing"] * forced))
     except TypeError:
+        if "forcing" in signature.parameters and not forced:
+            raise TypeError("The model needs a forcing. Give it to the run as forcing=.") from None
         raise TypeError(
             f"The model takes {signature}, but is called as model(state, start, stop). Give it "
             "those three arguments or, if it is a rate of change, use xda.models.ODE(function, dt)."

@@ -30,6 +30,8 @@ class Frame:
         The coordinates, and all other variables, in memory.
     real
         The mask of valid cells, for each variable in `floats` that has one.
+    gappy
+        The variables whose cells may gain and lose their values in a forecast, as snow layers do.
     alone
         Whether the user has a single state, whose one member they never see.
     """
@@ -72,6 +74,7 @@ class Frame:
         check_mask(mask, data)
         masks = {name: real_cells(mask, geometry, name) for name in self.floats}
         self.real = {name: real for name, real in masks.items() if real is not None}
+        self.gappy: set[Hashable] = set()
         self._last: tuple[range | None, xr.Dataset] | None = None
 
     def axis(self, name: Hashable) -> int | None:

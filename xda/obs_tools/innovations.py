@@ -61,7 +61,7 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
 def _columns(given: tuple[Screen, float], predictions: list[Prediction]) -> Arrays:
     (screen, factor), (prediction, *others) = given, predictions
     seen = screen(prediction, False, factor, others)
-    same = factor == 1 or (prediction.factor == 1 and screen.marginals is None)
+    same = factor == 1 or (prediction.factor == 1 and not screen.inflates)
     return {
         "predicted": (prediction.values if same else seen.mean[:, None] + seen.anomalies).T,
         "innovation": screen.value - seen.expected,

@@ -82,6 +82,7 @@ class Table:
         #: The units that the state has for each field, if it states any.
         self.predicted_in: dict[str, str] = {}
         self._other_errors = False
+        self._transforms: np.ndarray | None = None
         #: The state variable that each field is compared with or most resembles, once located.
         self.variables: dict[str, Hashable] = {}
         #: For the points of an average: their position by role, and a `delay` of their time.
@@ -167,6 +168,18 @@ class Table:
         """Replace the errors' standard deviations with others in the table's own units."""
         self.error_std, self._other_errors = error_std, True
 
+    def measured(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the errors of some observations."""
+        return self.value[rows], self.error_std[rows]
+
+    def use_transformed(
+        self, rows: np.ndarray, value: np.ndarray, error_std: np.ndarray, name: str
+    ) -> None:
+        """Replace some observations' values and errors with those after the transform `name`."""
+        if self._transforms is None:
+            self._transforms = np.full(self.count, np.nan, object)
+        self.value[rows], self.error_std[rows], self._transforms[rows] = value, error_std, name
+
     def convert(
         self,
         field: str,
@@ -216,6 +229,9 @@ class Table:
             for rows, target in self._converted:
                 units[rows] = target
             changed = {"value": self.value, "error_std": self.error_std, "units": units}
+        if self._transforms is not None:
+            changed |= {"value": self.value, "error_std": self.error_std}
+            changed["transform"] = self._transforms
         return self.dataset.assign({name: ("obs", column) for name, column in changed.items()})
 
 

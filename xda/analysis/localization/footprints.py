@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -66,11 +66,15 @@ class Footprints:
         """The footprints of some of the observations."""
         arrays = rows_at(self.points, obs), self.placed[obs], self.radius[obs], self.depth[obs]
         radii = self.vertical_radius, self.time_radius
-        found = type(self)(self.metric, self.taper, *radii, *arrays, self.time[obs], self.sea)
+        found = self._like(self.metric, self.taper, *radii, *arrays, self.time[obs], self.sea)
         if self.field is not None:
             found.field, found.permits = self.field[obs], self.permits
         found.errors = self.errors and self.errors.take(obs)
         return found
+
+    def _like(self, *fields: Any) -> Self:
+        """Footprints of the same kind, with other values for their first fields."""
+        return type(self)(*fields)
 
     @property
     def description(self) -> np.ndarray:
@@ -225,6 +229,10 @@ class Footprints:
         if self.sea is not None:
             nodes = self._nodes[target, None]
             self.sea.lengthen(distance.reshape(-1, 1), source, nodes, self.points, self.radius)
+        return self._tapered(source, target, distance)
+
+    def _tapered(self, source: np.ndarray, target: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        """The taper weights between observations that are a horizontal `distance` apart."""
         weight = self._weigh(distance, self.radius[source])
         weight *= self._across(source, self.depth[target], self.time[target])
         if self.permits is not None and self.field is not None:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from xda.analysis.localization.taper import TaperFunction, parse_taper
 from xda.grids.fields import Names, parse_names
@@ -22,6 +23,63 @@ from xda.keywords import (
 )
 from xda.messages import keyword, listing, suggestion
 from xda.observing.table import Table
+
+
+@dataclass(frozen=True)
+class Network:
+    """A river network, along which `Localization` measures its radius.
+
+    The state has a dimension of reaches, with their ids as a coordinate. An observation names its
+    reach in a column that is called like that coordinate, or else is put on the nearest reach.
+    Distance runs along the river from the middle of one reach to the middle of another, so an
+    observation never affects another basin, however near that is on the map.
+
+    Parameters
+    ----------
+    downstream : str
+        The name of the coordinate with the id of the reach that each reach flows into. At an
+        outlet it holds anything that is no other reach's id, such as 0, −1 or NaN.
+    length : str
+        The name of the coordinate with each reach's length. The radius is in the same units.
+    flow_connected : bool, optional
+        If true, an observation affects only the reaches upstream and downstream of its own, and
+        not a tributary that joins further down (El Gharamti et al. 2021).
+
+    Raises
+    ------
+    TypeError
+        If `downstream` or `length` is not a name.
+
+    Examples
+    --------
+    >>> import xarray as xr, xda
+    >>> river = {"reach": [11, 12, 13], "to_id": ("reach", [12, 0, 0]), "km": ("reach", [5.0] * 3)}
+    >>> prior = xr.DataArray([[1.0] * 3, [3.0] * 3], river, ("member", "reach"), "flow")
+    >>> obs = xda.observations("flow", 5.0, error_std=1.0, reach=12)
+    >>> local = xda.Localization(50, "uniform", distance=xda.Network("to_id", "km"))
+    >>> prior.enkf.analyze(obs, localization=local).mean("member").values.round(6)
+    array([4., 4., 2.])
+    """
+
+    downstream: str
+    length: str
+    _: KW_ONLY
+    flow_connected: bool = False
+
+    def __post_init__(self) -> None:
+        for key in ("downstream", "length"):
+            if not isinstance(value := getattr(self, key), str):
+                raise TypeError(
+                    f"The network's {key} is a {type(value).__name__}. Give the name of a "
+                    "coordinate of the state, as in xda.Network(downstream='to_id', length='km')."
+                )
+
+
+@dataclass(frozen=True)
+class OwnCell:
+    """The distance by which an observation reaches its own cell along `dims`, and no other."""
+
+    dims: tuple[Hashable, ...]
 
 
 @dataclass(frozen=True)
@@ -59,12 +117,16 @@ class Localization:
         Taper by the ensemble's own correlations where there is no horizontal radius, as for
         parameters. An observation whose correlation with a value is t standard errors from zero
         gets the weight 1 − (`correlation` / t)², or none if that is negative. True stands for 2.
+    distance : Network or callable, optional
+        What the radius is measured by, in place of the distance on the map: an `xda.Network` of
+        rivers, or ``f(state, obs) -> DataArray`` with the distance from each observation to each
+        place, along ``obs`` and some of the state's dimensions. NaN or infinity is out of reach.
 
     Raises
     ------
     ValueError
         If a radius is not above zero, the taper is unknown or gives weights beyond 0 to 1, or
-        ``through_land=False`` has no radius to measure.
+        ``through_land=False`` or `distance` has no radius to measure.
     TypeError
         If an argument is of the wrong kind.
 
@@ -84,6 +146,7 @@ class Localization:
     _: KW_ONLY
     updates: Mapping[str, Names | None] | None = None
     correlation: float | bool | None = None
+    distance: Network | Callable[..., xr.DataArray] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "taper", parse_taper(self.taper))
@@ -119,6 +182,27 @@ class Localization:
             raise ValueError(
                 "through_land=False changes how a horizontal radius is measured, and there is "
                 "none. Give a finite radius, or 'auto'."
+            )
+        if self.distance is not None:
+            self._check_distance()
+
+    def _check_distance(self) -> None:
+        if isinstance(self.distance, type) or not (
+            isinstance(self.distance, Network | OwnCell) or callable(self.distance)
+        ):
+            raise TypeError(
+                f"distance= is a {type(self.distance).__name__}. Give xda.Network(downstream=..., "
+                "length=...), or a function f(state, obs) that returns a DataArray of distances."
+            )
+        if self.radius is None or is_auto(self.radius):
+            raise ValueError(
+                f"The radius is {self.radius!r}, but a network or a distance of your own needs a "
+                "number, in the units of that distance."
+            )
+        if self.stride > 1 or not self.through_land:
+            raise ValueError(
+                f"{keyword('stride')} and {keyword('through_land', False)} go by the map, which a "
+                "network or a distance of your own replaces. Leave them out."
             )
 
     def _check(self, what: str, radius: object) -> None:

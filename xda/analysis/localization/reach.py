@@ -5,9 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 
 from xda.analysis.localization.depths import DepthField, field_key
+from xda.analysis.localization.distances import measure
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.localization.land import Land
 from xda.analysis.localization.options import Localization, is_limited, permitted, radii_of
+from xda.analysis.localization.tabulated import TabulatedFootprints
 from xda.analysis.localization.taper import taper_of
 from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.fields import Mask, leader_of, parse_names, require_variables
@@ -51,7 +53,10 @@ def find_footprints(
     anywhere = [field for field, rows in table.fields.items() if radius[rows].min() == np.inf]
     points, depth, time, probes = find_sites(table, geometry, observed, directions, anywhere)
 
-    placed, radii = ~np.isnan(points).any(axis=1), radius[table.present]
+    placed, radii, places = ~np.isnan(points).any(axis=1), radius[table.present], None
+    if localization.distance is not None and is_limited(localization) and table.count:
+        places, points = measure(localization, state, names, table, radius, status)
+        placed = radius < np.inf
     flag(status, ~placed & (radius < np.inf), Status.MISSING)
     points[~placed], land = 0, None
     if (grid := directions.grid) is not None:
@@ -74,6 +79,8 @@ def find_footprints(
     span = None if clock is None or localization.time is None else clock.span(localization.time)
     taper, vertical = taper_of(localization.taper), localization.vertical
     footprints = Footprints(metric, taper, vertical, span, points, placed, radius, depth, time)
+    if places is not None:
+        footprints = TabulatedFootprints(**vars(footprints), places=places)
     if localization.updates is not None:
         footprints.field, footprints.permits = _permits(localization, table, observed, state)
     return footprints, fields, land
@@ -133,7 +140,8 @@ def can_localize(state: State, names: list[Hashable], localization: Localization
 def _directions(
     layouts: list[Layout], geometry: Geometry, localization: Localization
 ) -> Directions:
-    grid = _common_grid(layouts, geometry) if is_limited(localization) else None
+    on_the_map = is_limited(localization) and localization.distance is None
+    grid = _common_grid(layouts, geometry) if on_the_map else None
     verticals = require_verticals(layouts) if localization.vertical is not None else []
     varying = [layout for layout in layouts if verticals and isinstance(layout.vertical, Varying)]
     varying += [air[0] for layout in layouts if verticals and (air := air_above(layout, geometry))]

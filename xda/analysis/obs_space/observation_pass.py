@@ -10,6 +10,7 @@ from xda.analysis.correlation import Correlation
 from xda.analysis.localization.depths import DepthField, LevelDepths
 from xda.analysis.localization.footprints import Footprints
 from xda.analysis.localization.land import Land
+from xda.analysis.localization.tabulated import places_of
 from xda.analysis.methods.algorithm import Algorithm
 from xda.analysis.obs_bias import Coefficients
 from xda.analysis.obs_space.errors import decorrelate, standardise
@@ -236,6 +237,7 @@ class ObservationPass:
         coupled = self.error_covariance, self.correlation, self.screen.bias, self.tuner
         return (
             all(part is None for part in coupled)
+            and places_of(self.footprints) is None
             and (self.footprints is None or not algorithm.traits.is_serial)
             and (not self.needs_transform or algorithm.traits.needs_only_sums)
         )

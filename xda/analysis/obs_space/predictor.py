@@ -9,6 +9,8 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis.inflation import inflate
+from xda.analysis.obs_space.transformed import FieldTransforms
+from xda.analysis.options.predicted import given_predictions
 from xda.analysis.settings import Settings
 from xda.grids.fields import check_mask, real_cells
 from xda.grids.state import State, as_given
@@ -55,6 +57,12 @@ class Predictor:
         follow their prediction. For the others it must come first.
     defers
         Whether it leaves all inflation to the `Screen`, since members must keep to their bounds.
+    supplied : (obs, N)
+        The predictions themselves, if they come from runs that were made elsewhere.
+    transforms
+        What is done to the predictions of some fields, as it was to their observed values.
+    gappy
+        The variables whose cells count as missing where only some members have a value.
     """
 
     network: Network
@@ -62,6 +70,9 @@ class Predictor:
     given: OperatorInput
     linear: np.ndarray | None
     defers: bool = False
+    supplied: np.ndarray | None = None
+    transforms: FieldTransforms | None = None
+    gappy: frozenset[Hashable] = frozenset()
 
     @classmethod
     def plan(cls, state: State, table: Table, settings: Settings) -> Self:
@@ -69,7 +80,7 @@ class Predictor:
         geometry, operators, mask = state.geometry, settings.operator, settings.mask
         check_mask(mask, state.dataset)
         operated: Container[str] = operators if isinstance(operators, Mapping) else table.fields
-        operated = operated if operators else ()
+        operated = operated if operators or settings.predicted is not None else ()
         network = place(table, geometry, mask, state.anonymous, operated, settings.terrain)
         warn_of_unused_columns(table, geometry, operated, settings.columns)
         calls = OperatorCall.plan(operators, table, state.dataset)
@@ -83,20 +94,31 @@ class Predictor:
         for rows in (*(c.rows for c in calls), *(s.rows for s in network.stencils if not s.linear)):
             linear[rows] = False
         given = OperatorInput(geometry.member, varying, real, state.is_array, state.anonymous)
-        return cls(network, calls, given, None if linear.all() else linear, settings.ranks)
+        defers = settings.ranks or bool(settings.transform)
+        found = cls(network, calls, given, None if linear.all() else linear, defers)
+        found.gappy = frozenset(filter(settings.skips_gaps, state.dataset.data_vars))
+        if settings.predicted is not None:
+            found.supplied = given_predictions(settings.predicted, state, table)
+        return found
 
     def take(self, rows: slice) -> "Predictor":
         """The predictor of some of the observations."""
-        if self.linear is None or self.linear[rows].all():
-            return Predictor(self.network.take(rows), [], self.given, None, self.defers)
         calls = [part for call in self.calls if len((part := call.take(rows)).rows)]
-        return Predictor(self.network.take(rows), calls, self.given, self.linear[rows], self.defers)
+        return self._part(rows, calls, self.given)
 
     def without_calls(self, rows: Rows) -> "Predictor":
         """The predictor of some observations, less its operators, which are called elsewhere."""
+        return self._part(rows, [], self.given._replace(real={}))
+
+    def _part(self, rows: Rows, calls: list[OperatorCall], given: OperatorInput) -> "Predictor":
         linear = None if self.linear is None or self.linear[rows].all() else self.linear[rows]
+        supplied = None if self.supplied is None else self.supplied[rows]
+        network, transforms = (
+            self.network.take(rows),
+            self.transforms and self.transforms.take(rows),
+        )
         return Predictor(
-            self.network.take(rows), [], self.given._replace(real={}), linear, self.defers
+            network, calls, given, linear, self.defers, supplied, transforms, self.gappy
         )
 
     def without_weights(self) -> Self:
@@ -110,6 +132,8 @@ class Predictor:
             sources, reads, means = [], [], []
             for name, cells in stencil.reads:
                 source, places = read(name, cells)
+                if name in self.gappy:
+                    source, places = _without_gaps(source, places)
                 sources.append(source)
                 reads.append(places)
             if factor != 1 and not stencil.linear:
@@ -146,18 +170,34 @@ class Predictor:
     ) -> Prediction:
         """Put each stencil's samples and each operator's results in their rows."""
         values, status = self.network.collect(samples)
-        if self.linear is None:
-            return Prediction(values, status, factor)
+        if self.supplied is not None:
+            operated = [(np.arange(len(status)), self.supplied)]
         for rows, found in operated:
-            values[rows] = found
-            own = status[rows]
-            flag(own, np.isnan(found).all(axis=1), Status.MISSING)
-            status[rows] = own
-            if (odd := (~np.isfinite(found) & (own == Status.USED)[:, None]).any(axis=0)).any():
-                refuse_members("The operator's result", self.network.members[odd])
-        part = values[self.linear]
-        values[self.linear] = inflate(part, part.mean(axis=1, keepdims=True), factor)
-        return Prediction(values, status)
+            values[rows], status[rows] = found, self._judged(found, status[rows])
+        if self.linear is not None:
+            part = values[self.linear]
+            values[self.linear] = inflate(part, part.mean(axis=1, keepdims=True), factor)
+        return self.transformed(Prediction(values, status, factor if self.linear is None else 1.0))
+
+    def transformed(self, prediction: Prediction) -> Prediction:
+        """A prediction in the observations' own units, with the fields' transforms applied."""
+        return prediction if self.transforms is None else self.transforms(prediction)
+
+    def _judged(self, found: np.ndarray, status: np.ndarray) -> np.ndarray:
+        """The `status` of some observations, once their predictions have been `found`."""
+        gaps = np.isnan(found)
+        flag(status, gaps.any(axis=1) if self.gappy else gaps.all(axis=1), Status.MISSING)
+        if (odd := (~np.isfinite(found) & (status == Status.USED)[:, None]).any(axis=0)).any():
+            what = "The operator's result" if self.supplied is None else "A prediction"
+            refuse_members(what, self.network.members[odd])
+        return status
+
+
+def _without_gaps(source: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cells that are read, with NaN in all members wherever any member has NaN."""
+    values = source[:, places]
+    values[:, np.isnan(values).any(axis=0)] = np.nan
+    return np.ascontiguousarray(values), np.arange(len(places))
 
 
 def total(source: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -24,6 +24,8 @@ class Screen:
     ----------
     outliers, moderation
         The threshold for leaving a row out, and the K-factor.
+    inflates
+        Whether the predictor leaves the prior inflation to it.
     """
 
     value: np.ndarray
@@ -34,6 +36,7 @@ class Screen:
     augmented: AugmentedEnsemble | None = None
     bias: BiasModel | None = None
     marginals: Marginals | None = None
+    inflates: bool = False
 
     def take(self, rows: np.ndarray | slice) -> "Screen":
         """The screen for some of the observations."""
@@ -46,6 +49,7 @@ class Screen:
             self.augmented,
             self.bias and self.bias.take(rows),
             self.marginals and self.marginals.take(rows),
+            self.inflates,
         )
 
     def __call__(
@@ -65,6 +69,8 @@ class Screen:
         centre_rows = kernels.interpolation.sampling.centre_rows
         if self.marginals is not None and inflation != 1:
             values = self.marginals.inflate(values, np.full(len(values), inflation))
+        elif self.inflates:
+            factor *= inflation
         mean, anomalies = centre_rows(values, factor)
         if self.augmented is not None:
             augmented = self.augmented.join(

@@ -6,12 +6,14 @@ A tile's level is taken out of such blocks as anomalies, and its analysis is put
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from xda import kernels
 from xda.analysis.augmented import static_labels
+from xda.analysis.options.transforms import Transformation
 from xda.analysis.update.bounds import restore_layers, round_inwards
 from xda.analysis.update.groups import Level, Target
 from xda.grids.values import refuse_members
@@ -40,9 +42,20 @@ class Block:
     """
 
     def __init__(
-        self, target: Target, array: np.ndarray, region: Region, copy: bool = True
+        self,
+        target: Target,
+        array: np.ndarray,
+        region: Region,
+        copy: bool = True,
+        *,
+        transformed: bool = False,
     ) -> None:
-        """Hold `array` in a block. Values that are only read, or may be lost, need no `copy`."""
+        """Hold `array` in a block. Values that are only read, or may be lost, need no `copy`.
+
+        If `transformed`, the block holds the target's transform of the values until it finishes.
+        """
+        self._transform = target.transform if transformed else None
+        copy = copy and self._transform is None
         self.target, self.region, self.dtype = target, region, array.dtype
         order, _, rows = target.arrangement
         precision = np.float32 if array.itemsize <= 4 else np.float64
@@ -52,6 +65,8 @@ class Block:
         if target.real is not None:
             wanted = self._spread(target.real)
             self.real, broken = self.real & wanted, broken & wanted
+        if target.skips_gaps and np.count_nonzero(broken):
+            broken[broken] = np.isinf(self.values[:, broken]).any(axis=0)
         if np.count_nonzero(broken):
             odd = [not np.isfinite(one[broken]).all() for one in self.values]
             refuse_members(f"The variable {target.name!r}", target.labels[odd])
@@ -64,6 +79,39 @@ class Block:
             self._given = self.values.copy()
             self._turns = target.turn * np.rint((self.values[0] - self.values) / target.turn)
             self.values = self.values + self._turns
+        if self._transform is not None:
+            self.apply_transform(self._transform)
+
+    def apply_transform(self, transform: Transformation) -> None:
+        """Transform the values. A cell outside the range is left alone if its members agree."""
+        self._given, self.values = self.values, np.empty_like(self.values)
+        transform.require_inverse(self._given[0][self.real])
+        for given, one in zip(self._given, self.values, strict=True):
+            one[...] = transform.forward(given, *self._span)
+            if (outside := self.real & ~np.isfinite(one)).any():
+                if (differing := (self._given[:, outside] != given[outside]).any(axis=0)).any():
+                    raise transform.undefined("A member of", given[outside][differing][0])
+                self.real = self.real & ~outside
+
+    def _undo_transform(self, transform: Transformation) -> None:
+        """Bring the values back to their own units. Those that did not move keep their bits."""
+        for given, one in zip(self._given, self.values, strict=True):
+            moved = self.changed & (one != transform.forward(given, *self._span))
+            one[...] = np.where(moved, transform.inverse(one, *self._span), given)
+            if not np.isfinite(one[moved]).all():
+                raise ValueError(
+                    f"The analysis of {self.target.name!r} is not finite once its transform "
+                    f"{transform.label!r} is undone. Check the observations and their errors, or "
+                    "give a transform whose inverse takes any number."
+                )
+
+    @cached_property
+    def _span(self) -> tuple[Any, Any]:
+        """The limits of a logit, in the values' precision."""
+        if self.target.span is None:
+            return -np.inf, np.inf
+        lower, upper = map(self._spread, self.target.span)
+        return lower.astype(self.values.dtype), upper.astype(self.values.dtype)
 
     def beside(self, static: np.ndarray) -> "Block":
         """A block of the variable's `static` members, which must have values wherever it has."""
@@ -118,6 +166,8 @@ class Block:
         """
         if self.target.turn is not None:
             self.values = np.where(self.changed, self.values - self._turns, self._given)
+        if self._transform is not None:
+            self._undo_transform(self._transform)
         if self.target.limits is not None:
             low, high = lower, upper = self.limits
             for number, one in enumerate(self.values):

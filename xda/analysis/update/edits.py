@@ -10,6 +10,7 @@ import numpy as np
 
 from xda.analysis.update.block import Block, Region
 from xda.analysis.update.groups import Target
+from xda.kernels.ensemble.transforms import centre
 
 Edit = Callable[..., np.ndarray]
 
@@ -71,6 +72,11 @@ def widen(factor: float, target: Target, region: Region, values: np.ndarray) -> 
     """`values` with their anomalies multiplied by `factor`."""
     if target.passive:
         return values
+    if target.transform is not None or target.skips_gaps:
+        block = Block(target, values, region, transformed=True)
+        block.changed, members = block.real, block.values[:, block.real]
+        block.values[:, block.real] = members + (factor - 1) * centre(members, axis=0)[0]
+        return block.finish()
     axis = target.arrangement[0][0]
     # Differences from one member are exact where members are close, and zero where they agree.
     growth = _off_land(target, region, values)

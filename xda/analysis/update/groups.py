@@ -12,6 +12,8 @@ import xarray as xr
 from xda.analysis.hybrid.modes import MODE
 from xda.analysis.localization.depths import field_key
 from xda.analysis.localization.options import Localization, is_limited, permitted
+from xda.analysis.localization.tabulated import Places
+from xda.analysis.options.transforms import Transformation, require_two_bounds
 from xda.analysis.settings import Settings
 from xda.analysis.update.bounds import Limits, limits_of
 from xda.analysis.update.column import Rule
@@ -63,6 +65,10 @@ class Target:
         Whether the ensemble's weights act on it. If not, a rule works it out, or only reads it.
     passive
         Whether even its spread is left alone.
+    transform, span
+        The function of it that is analysed, if any. A logit is taken between the limits `span`.
+    skips_gaps
+        Whether cells in which only some members have a value are left alone.
     """
 
     name: Hashable
@@ -81,6 +87,9 @@ class Target:
     spatial: bool = True
     analysed: bool = True
     passive: bool = False
+    transform: Transformation | None = None
+    span: Limits | None = None
+    skips_gaps: bool = False
 
     @cached_property
     def arrangement(self) -> tuple[list[int], list[int], int]:
@@ -227,10 +236,15 @@ def make_groups(
     names: list[Hashable],
     settings: Settings,
     modes: Mapping[Hashable, xr.Variable] = {},
+    places: Places | None = None,
 ) -> list[Group]:
-    """Group the variables `names`, which some vertical `modes` may modulate, and those tied in."""
+    """Group the variables `names`, which some vertical `modes` may modulate, and those tied in.
+
+    With a river network or a user's distance, its `places` are the columns.
+    """
     geometry, localization = state.geometry, settings.reach
-    bounds, rules = limits_of(settings.bounds, state), _rules(geometry, names, settings)
+    bounds, rules = limits_of(settings.bounds_for(state), state), _rules(geometry, names, settings)
+    transforms = settings.transforms_for(state)
     analysed = _not_derived(names, rules)
     local: dict[Grid | None, list[Layout]] = {}
     groups = []
@@ -239,7 +253,7 @@ def make_groups(
         name = layout.name
         found = _target(layout, columns, geometry, settings, bounds.get(name), modes.get(name))
         if name in analysed:
-            return found
+            return _transformed(found, transforms.get(leader_of(name, geometry)))
         passive = bool(_not_derived([name], rules))
         return replace(found, analysed=False, passive=passive, ranked=False, modes=None)
 
@@ -248,12 +262,15 @@ def make_groups(
 
     for together in _tied_sets(names, rules):
         layouts = [geometry[name] for name in together]
-        if localization and any(_is_localized(one, geometry, localization) for one in layouts):
-            local.setdefault(layouts[0].grid, []).extend(layouts)
-            continue
         whole = [dim for rule in ties(layouts) for dim in rule.whole]
         each = [_independent_sizes(one, geometry, modulated=bool(modes)) for one in layouts]
         sizes = {d: n for d, n in each[0].items() if d not in whole and all(d in e for e in each)}
+        if places is not None and places.covers(layouts[0], sizes):
+            local.setdefault(places, []).extend(layouts)
+            continue
+        if localization and any(_is_localized(one, geometry, localization) for one in layouts):
+            local.setdefault(layouts[0].grid, []).extend(layouts)
+            continue
         targets = [target(one, sizes) for one in layouts]
         rows = [np.arange(one.arrangement[2] * one.analysed) for one in targets]
         groups.append(
@@ -310,7 +327,15 @@ def _target(
         ranked=settings.is_ranked(leader_of(layout.name, geometry)),
         modes=by_row,
         spatial=bool(layout.grid or layout.vertical or layout.unplaced),
+        skips_gaps=settings.skips_gaps(layout.name),
     )
+
+
+def _transformed(target: Target, transform: Transformation | None) -> Target:
+    if transform is None:
+        return target
+    span = require_two_bounds(target.name, target.limits) if transform.kind == "logit" else None
+    return replace(target, transform=transform, span=span, turn=None)
 
 
 def _independent_sizes(layout: Layout, geometry: Geometry, modulated: bool) -> dict[Hashable, int]:

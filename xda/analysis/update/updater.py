@@ -107,7 +107,7 @@ class Updater:
         if not (alike and is_product(solution.inflation, self.members)):
             copy = bool(group.constraints) or not consume
             pairs = zip(group.targets, arrays, strict=True)
-            blocks = [Block(target, array, region, copy) for target, array in pairs]
+            blocks = [Block(t, array, region, copy, transformed=True) for t, array in pairs]
             updated = self._by_tile(blocks, region, solution, threads, reference, static)
         else:
             matrix, pairs = increments_of(solution), zip(group.targets, arrays, strict=True)
@@ -157,7 +157,8 @@ class Updater:
     ) -> list[np.ndarray]:
         group, priors = self.group, blocks
         if reference is not None:
-            priors = [Block(t, a, region) for t, a in zip(group.targets, reference, strict=True)]
+            before = zip(group.targets, reference, strict=True)
+            priors = [Block(t, array, region, transformed=True) for t, array in before]
         if not solution.is_empty and group.levels:
             tiles = self.all_tiles if region is self.whole else list(self._tiles(region))
             if np.count_nonzero(blocks[0].real) < blocks[0].real.size:
@@ -342,14 +343,14 @@ def multiply(
     threads: int,
 ) -> np.ndarray:
     """The analysed `array`, which holds a variable within `region`."""
-    if target.real is None and target.limits is None and target.turn is None:
+    if all(part is None for part in (target.real, target.limits, target.turn, target.transform)):
         order, back, _ = target.arrangement
         arranged = array.transpose(order)
         result, sound = _product(arranged.reshape(len(matrix), -1), matrix, threads)
         if sound:
             return result.reshape(arranged.shape).transpose(back)
     # A block knows masks and bounds, and names the members that are broken.
-    block = Block(target, array, region)
+    block = Block(target, array, region, transformed=True)
     result, _ = _product(block.values.reshape(len(matrix), -1), matrix, threads)
     np.copyto(block.values, result.reshape(block.values.shape), where=block.real)
     block.changed = block.real

@@ -21,7 +21,7 @@ from xda.run_names import FAILURES
 
 #: A new member lies this far from its donor towards another. A mean of two keeps every bound, total
 #: and linear balance that both have, and unlike a copy it does not stay identical to the donor.
-_SHARE = 0.25
+SHARE = 0.25
 
 
 class Redraw(NamedTuple):
@@ -33,7 +33,7 @@ class Redraw(NamedTuple):
 
 
 def mixed(
-    values: Any, axis: int, redraws: Sequence[Redraw], share: float = _SHARE, unset: bool = False
+    values: Any, axis: int, redraws: Sequence[Redraw], share: float = SHARE, unset: bool = False
 ) -> Any:
     """A NumPy or dask array, with members along `axis`, in which the `redraws` are made.
 
@@ -107,7 +107,7 @@ class Redraws(Carried):
                     values,
                     frame.axis(like[key]) or 0,
                     redraws,
-                    _SHARE * (like[key] in frame.floats),
+                    SHARE * (like[key] in frame.floats and not frame.gappy),
                     like[key] in self._properties,
                 )
                 for key, values in self._backend.values(arrays).items()

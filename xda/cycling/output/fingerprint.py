@@ -25,7 +25,10 @@ from xda.models.base import SteppedModel, fields_of
 from xda.observing.readers.names import role_of_column
 
 #: An archive that does not state these was made without them.
-_NOT_IN_EARLY_RUNS = ("obs_bias", "static", "anamorphosis", "terrain", "stable", "max_increment")
+_NOT_IN_EARLY_RUNS = (
+    *("obs_bias", "static", "anamorphosis", "terrain", "stable", "max_increment"),
+    *("transform", "skip_gaps"),
+)
 
 
 def describe(value: object) -> str:

@@ -1,7 +1,6 @@
 """Keeping a run, in memory or in an archive that it can be resumed from."""
 
 import json
-import re
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,7 +10,8 @@ import xarray as xr
 from xda.analysis.backend import Prior
 from xda.analysis.settings import Settings
 from xda.archive.cycles import note_cycle_times
-from xda.archive.format import STACKED
+from xda.archive.format import CALIBRATION, STACKED
+from xda.archive.portable import require_storable
 from xda.archive.writer import Archive
 from xda.cycling.options import RunOptions
 from xda.cycling.output.fingerprint import (
@@ -113,6 +113,8 @@ class StoredJournal(Journal):
         try:
             if self.archive.exists and options.resume:
                 self.archive.reopen()
+                if CALIBRATION in self.archive.attrs:
+                    raise ValueError(f"{options.store} holds a calibration. Give another store.")
                 self._progress = self.archive.attrs.get("xda_progress", {})
             elif self.archive.exists and not options.overwrite:
                 raise FileExistsError(
@@ -143,9 +145,9 @@ class StoredJournal(Journal):
         self._analysis, self._began_with = analysis, describe_attributes(analysis)
         self._errors, self._columns = analysis.error_covariance, analysis.columns
         schedule.timeline.encoding()
-        for name in (*backend.frame.order, *backend.frame.fixed.coords, *schedule.obs.variables):
-            if not isinstance(name, str) or re.search(r"[/\\]|^\.*$|^__|^zarr\.json$", name):
-                raise ValueError(f"zarr cannot store a variable called {name!r}. Rename it.")
+        require_storable(
+            [*backend.frame.order, *backend.frame.fixed.coords, *schedule.obs.variables]
+        )
         if not progress:
             # First, because the ensemble may be a lazy view of the store that is to be replaced.
             restart = start()

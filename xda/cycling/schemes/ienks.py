@@ -1,7 +1,7 @@
 """The iterative ensemble Kalman smoother, and its Gauss-Newton steps in one cycle."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -149,7 +149,7 @@ def _used(solution: Solution) -> np.ndarray:
     return (solution.screened.status == Status.USED.value).nonzero()[0]
 
 
-def weights_at_sites(solution: Solution, time: float) -> Iterator[SiteWeights]:
+def weights_at_sites(solution: Solution, time: float | None) -> Iterator[SiteWeights]:
     """Yield the weights at the used observations' places, in batches, for a state at `time`."""
     whitened, footprints = solution.whitened, solution.footprints
     if footprints is None or whitened is None:
@@ -251,25 +251,28 @@ class GaussNewton:
             parameters = [updater for updater in self.step.updaters if not updater.group.local]
             alike = self.run.backend.edit(partial(edits.widen, 0.0), parameters, trial)
             own = centre_rows(self._predict(alike).values, 1.0)[1]
-            rest, anomalies = self._undone(anomalies - own, global_weights(solution))[0], own
-        linear, moves = self._undone(anomalies, weights_at_sites(solution, self._time))
-        return Prediction(mean[:, None] + linear + rest, status), mean, moves
+            rest, anomalies = undone(anomalies - own, global_weights(solution), self.narrow)[0], own
+        linear, moves = undone(anomalies, weights_at_sites(solution, self._time), self.narrow)
+        # These are the inflated prior's predictions, which the screen must not inflate again.
+        factor = 1 / solution.inflation.factor if self.step.predictor.defers else 1.0
+        return Prediction(mean[:, None] + linear + rest, status, factor), mean, moves
 
-    def _undone(
-        self, anomalies: np.ndarray, weights: Iterator[SiteWeights]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Undo the weights: from the anomalies T Y, return Y − w Y and w."""
-        moves = np.zeros(anomalies.shape)
-        for rows, move, contraction in weights:
-            # The constant makes it regular, and does nothing to anomalies.
-            moves[rows], regular = move, contraction + 1 / anomalies.shape[1]
-            if self.narrow:
-                anomalies[rows] /= _BUNDLE
-            elif regular.ndim == 2:
-                anomalies[rows] = anomalies[rows].dot(np.linalg.inv(regular).T)
-            else:
-                anomalies[rows] = np.linalg.solve(regular, anomalies[rows, :, None])[..., 0]
-        return anomalies - np.vecdot(anomalies, moves)[:, None], moves
+
+def undone(
+    anomalies: np.ndarray, weights: Iterable[SiteWeights], narrow: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Undo the weights: from the anomalies T Y, return Y − w Y and w."""
+    moves = np.zeros(anomalies.shape)
+    for rows, move, contraction in weights:
+        # The constant makes it regular, and does nothing to anomalies.
+        moves[rows], regular = move, contraction + 1 / anomalies.shape[1]
+        if narrow:
+            anomalies[rows] /= _BUNDLE
+        elif regular.ndim == 2:
+            anomalies[rows] = anomalies[rows].dot(np.linalg.inv(regular).T)
+        else:
+            anomalies[rows] = np.linalg.solve(regular, anomalies[rows, :, None])[..., 0]
+    return anomalies - np.vecdot(anomalies, moves)[:, None], moves
 
 
 def _longest(moves: np.ndarray) -> float:

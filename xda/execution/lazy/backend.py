@@ -102,8 +102,12 @@ class OnDask:
         shared = graph.constant("settings", (observation_pass, request))
         return Selection(graph.call("observation-pass", _solve, shared, gather.joined(), means))
 
-    def update(self, prior: Prior, updaters: list[Updater], solution: Selection) -> Arrays:
+    def update(
+        self, prior: Prior, updaters: list[Updater], solution: Selection | Solution
+    ) -> Arrays:
         graph, sources, results = self._graph, self._sources, Arrays()
+        if isinstance(solution, Solution):
+            solution = Selection(graph.constant("solution", solution))
         for updater in updaters:
             tiles, targets = self._tiles[updater], updater.group.targets
             members = {name: sources.reader(name) for name in updater.names}

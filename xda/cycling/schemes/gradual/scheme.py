@@ -56,6 +56,13 @@ class GradualFilter(Filter):
                 "A rotation replaces each member by a mix of others, which cannot be done "
                 "gradually. Give the method rotate=False, or leave out update=."
             )
+        if settings.transform or settings.skip_gaps:
+            name = keyword("transform" if settings.transform else "skip_gaps")
+            raise ValueError(
+                "A gradual update adds an increment to members that the model has since moved on, "
+                "which may take them out of a transform's range, or into cells that have lost "
+                f"their values. Leave out {name} or update=."
+            )
         unused = {
             "method": settings.method != ETKF(),
             "operator": settings.operator is not None,

@@ -22,19 +22,25 @@ use_environment() {
     export PATH="$venv/bin:$PATH"
 }
 
-# `use_s3_server` puts SeaweedFS on the PATH. The tests start it themselves, on loopback.
-use_s3_server() {
-    local prefix="$ROOT/.venv-seaweedfs"
-    if [ ! -x "$prefix/bin/weed" ]; then
+# `use_program PACKAGE VERSION PROGRAM VARIABLE` installs a package of conda-forge, and puts its
+# program on the PATH. It then sets the variable, so that the program's tests may not be skipped.
+use_program() {
+    local prefix="$ROOT/.venv-$1"
+    if [ ! -x "$prefix/bin/$3" ]; then
         if ! command -v micromamba >/dev/null; then
-            command -v weed >/dev/null || echo "The S3 tests will be skipped: they need SeaweedFS." \
+            command -v "$3" >/dev/null || echo "The tests that need $1 will be skipped." \
                 "Install micromamba, as its manual says, and run this again." >&2
             return
         fi
-        echo "Installing SeaweedFS from conda-forge into $prefix" >&2
+        echo "Installing $1 from conda-forge into $prefix" >&2
         rm -rf "$prefix"
         micromamba create --quiet --yes --prefix "$prefix" \
-            --override-channels --channel conda-forge "seaweedfs>=4.18"
+            --override-channels --channel conda-forge "$1>=$2"
     fi
-    export PATH="$PATH:$prefix/bin" XDA_REQUIRE_S3=1
+    export PATH="$PATH:$prefix/bin" "$4=1"
 }
+
+# The tests start SeaweedFS themselves, on loopback.
+use_s3_server() { use_program seaweedfs 4.18 weed XDA_REQUIRE_S3; }
+
+use_modflow() { use_program modflow6 6.4 mf6 XDA_REQUIRE_MODFLOW; }

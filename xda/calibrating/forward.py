@@ -151,12 +151,13 @@ def as_predictions(result: Any, table: Table) -> np.ndarray:
     values = values.ravel()[order_in_table(labels, table)]
     units = result.attrs.get("units") if isinstance(result, xr.DataArray) else None
     if isinstance(units, str) and units.strip() and not isinstance(units, InheritedUnits):
-        convert(values, units, table)
+        return converted(values, units, table)
     return values
 
 
-def convert(values: np.ndarray, units: str, table: Table) -> None:
-    """Bring predictions in some `units` to those of the observations that state any, in place."""
+def converted(values: np.ndarray, units: str, table: Table) -> np.ndarray:
+    """Bring predictions in some `units` to those of the observations that state any."""
+    values = values.copy()
     for target, rows in table.group("units", np.arange(table.count)).items():
         if (rule := conversion(units, target)) is None:
             raise ValueError(
@@ -164,3 +165,4 @@ def convert(values: np.ndarray, units: str, table: Table) -> None:
                 f"observations' {target!r}. Correct one of them."
             )
         values[rows] = values[rows] * rule[0] + rule[1]
+    return values

@@ -8,17 +8,14 @@ from pathlib import Path
 import click
 import xarray as xr
 
-from xda.archive.location import Location
 from xda.cli import running, summary
 from xda.cli.cycle.job import Job
-from xda.cli.cycle.runfile import RunFile
-from xda.cli.flags import as_key
+from xda.cli.cycle.runfile import RunFile, entered, shown_store
 from xda.cli.warning import be_strict, stop_if_in_doubt
-from xda.files import existing
 from xda.forecasting.failures import ModelFailure
 from xda.forecasting.timeline import Leg
 from xda.inspecting.statistics import aligned, by_field, rows_of
-from xda.messages import XdaWarning, listing, spelled_by
+from xda.messages import XdaWarning, listing
 from xda.models.process import spelled
 
 
@@ -72,17 +69,13 @@ def cycle(file: Path, resume: bool, overwrite: bool, dry_run: bool, scheduler: s
         except SystemExit as stop:
             raise SystemExit(f"{stop.code} {advice}") from None
         click.echo(_run_summary(run))
-        is_relative = "://" not in described.store and not described.store.startswith("~")
-        store = file.parent / described.store if is_relative else Location.parse(described.store)
+        store = shown_store(file, described.store)
         click.echo(f"Wrote {store}. The members' folders have the last analysis.")
 
 
 def opened_run(file: Path, stack: contextlib.ExitStack) -> RunFile:
     """Read a run's file. Until `stack` closes, paths count from it and messages name its keys."""
-    stack.enter_context(spelled_by(as_key))
-    path = existing(file).absolute()
-    stack.enter_context(contextlib.chdir(path.parent))
-    described = RunFile.read(path)
+    described = RunFile.read(entered(file, stack))
     if described.top.get("strict", lambda value: isinstance(value, bool), "true or false"):
         be_strict()
     return described
@@ -101,7 +94,7 @@ def _plan_summary(job: Job) -> str:
     done = f", of which {job.done} are done" if job.done else ""
     lines = {
         "Members": f"{len(labels)}: {listing(labels, 4)}",
-        "Analysed": listing(job.analysed, 12),
+        "Analysed": listing([*job.analysed, *job.members.unfiled], 12),
         "Cycles": f"{len(schedule)} from {start} to {stop}{done}",
         "Observations": f"{len(schedule.order):,}",
     }

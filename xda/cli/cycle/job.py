@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import json
 import warnings
 from collections.abc import Callable, Hashable
@@ -13,9 +14,11 @@ import xarray as xr
 
 from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables, updatable
+from xda.archive.format import PARAMETERS
 from xda.archive.location import Location
 from xda.archive.opening import open_run
 from xda.cli.cycle.observations import read_all
+from xda.cli.cycle.priors import read_priors
 from xda.cli.cycle.runfile import RunFile, scheme_of
 from xda.cli.cycle.times import analysis_times, duration, start_of
 from xda.cli.flags import ANALYSING
@@ -33,6 +36,7 @@ from xda.grids.detect.layout import Geometry
 from xda.grids.fields import CARRIED, require_variables
 from xda.grids.state import State
 from xda.grids.times import is_dated
+from xda.kernels.random import Streams
 from xda.keywords import choose
 from xda.messages import XdaWarning
 from xda.models.base import stamped
@@ -52,6 +56,8 @@ class Job:
     ----------
     done
         The number of cycles in the archive that it resumes.
+    analysed
+        The variables of the restart files that an analysis changes.
     first_files
         Each member's restart files for the start.
     """
@@ -83,8 +89,10 @@ class Job:
         self._start, self._times = timeline.origin, analysis_times(file.top, timeline.origin)
         with file.model.blamed("dt"):
             timeline.instants(self._times, "the analyses")
-        self._check_words(timeline)
+        self._priors = self._drawn_parameters()
         opened = self._opened(self.first_files)
+        self._offer_parameters(opened)
+        self._check_words(timeline)
         self.keywords = self._keywords(opened)
         self._smoother, self._update, self._scheme = scheme_of(file.analysis)
         self.ensemble = self._marked(opened)
@@ -98,6 +106,7 @@ class Job:
                 del given["rng"]
             require_same(json.loads(stored.attrs["xda_settings"]), given, file.store)
             self.done = stored["analysis"].sizes[self.schedule.timeline.name]
+        self._check_forcing()
 
     def _archive(self, may_exist: bool) -> xr.DataTree | None:
         """The run that is in the store, if there is one."""
@@ -109,6 +118,8 @@ class Job:
             if isinstance(error.__cause__, FileNotFoundError):
                 return None
             raise
+        if PARAMETERS in stored.children and "analysis" not in stored:
+            raise FileExistsError(f"{file.store} holds a calibration. Give another archive.store.")
         if "analysis" in stored and not may_exist:
             raise FileExistsError(
                 f"{file.store} exists. Give --resume to go on with its run, --overwrite to replace "
@@ -156,6 +167,42 @@ class Job:
             with model.blamed("restarts"), self.file.reading.member(files) as data:
                 own = times_of(data)
         return from_start(start_of(top, None if own is None else own.values[-1:], own_clock))
+
+    def _drawn_parameters(self) -> xr.Dataset:
+        """The members' first values of the parameters that the run's file gives priors for."""
+        file = self.file
+        if "parameters" not in file.top.entries:
+            return xr.Dataset()
+        seed = Streams.from_rng(file.analysis.flags(ANALYSING)["rng"]).seed
+        priors = read_priors(file.top.entries["parameters"], len(file.folders), seed)
+        if gridded := [name for name, one in priors.data_vars.items() if one.dims != ("member",)]:
+            raise ValueError(
+                f"parameters.{gridded[0]} is not one number that differs between the members. Put "
+                "a field in the restart files, and a fixed number in the template."
+            )
+        file.setup.require_used(priors.data_vars)
+        return priors.drop_vars("member")
+
+    def _offer_parameters(self, ensemble: xr.Dataset) -> None:
+        """Let the templates name the drawn parameters, and single numbers of the restart files."""
+        members, used = self.members, self.file.setup.placeholders()
+        members.unfiled = list(self._priors.data_vars)
+        members.parameters = {
+            name: values.values.ravel()
+            for name, values in ensemble.data_vars.items()
+            if name in used and values.dtype.kind == "f" and "member" in values.dims
+            if values.size == ensemble.sizes["member"]
+        }
+
+    def _check_forcing(self) -> None:
+        """Refuse a run that would come to a forecast for which a member has no forcing file."""
+        schedule, members = self.schedule, self.members
+        # A gradual update stops the model at times of its own.
+        cycles = schedule if self.file.setup.forcing and self._update is None else ()
+        for cycle in itertools.islice(cycles, self.done, None):
+            leg = Leg(cycle.start, cycle.stop, cycle.number)
+            for number in range(len(members.folders)) if cycle.stop > cycle.start else ():
+                self.file.setup.forcing_files(members.words(number, schedule.timeline, leg))
 
     def _check_words(self, timeline: Timeline) -> None:
         """Fill in every placeholder of every member, for the first cycle."""
@@ -213,6 +260,12 @@ class Job:
             member=np.array(self.members.labels, object)
         )
         assert isinstance(start, xr.Dataset)
+        if both := [name for name in self._priors.data_vars if name in start.variables]:
+            raise ValueError(
+                f"parameters.{both[0]} is also in the restart files, whose values a template can "
+                "name as they are. Leave it out of [parameters], or rename it."
+            )
+        start = start.assign(self._priors.data_vars)
         if is_dated(self._start):
             time = start.variables[Geometry(start).time_name]
             stale = ("units", "calendar", "calendar_type", "bounds", "time_origin")
@@ -227,12 +280,16 @@ class Job:
         if (static := keywords["static"]) is not None:
             members = choose_route(static.history).prepared(static.history)
             keywords["static"] = dataclasses.replace(static, history=members)
-        for key in ("bounds", "anamorphosis", "max_increment"):
+        for key in ("anamorphosis", "max_increment"):
             with table.blamed(key):
                 require_variables(keywords[key] or (), ensemble, "It")
         with table.blamed("variables"):
             parsed = Settings.parse(**keywords)
-            self.analysed: list[Hashable] = select_variables(State(ensemble), parsed)
+        with table.blamed("bounds"):
+            require_variables(parsed.bounds_for(State(ensemble)) or (), ensemble, "It")
+        with table.blamed("variables"):
+            chosen = select_variables(State(ensemble), parsed)
+        self.analysed: list[Hashable] = [n for n in chosen if n not in self._priors.data_vars]
         return keywords
 
     def _marked(self, ensemble: xr.Dataset) -> xr.Dataset:
@@ -242,7 +299,7 @@ class Job:
             require_variables(wanted := archive.texts("variables", "names"), ensemble, "It")
         repeats = isinstance(self._update, Mollified) or (self._smoother and self._smoother.repeats)
         kept = {*self.analysed, *wanted, *(updatable(State(ensemble)) if repeats else ())}
-        kept |= self._recorded - {RESTART}
+        kept |= {*self._recorded, *self._priors.data_vars} - {RESTART}
         marked = ensemble.assign({RESTART: ("member", np.arange(ensemble.sizes["member"]))}).copy()
         for name, variable in marked.data_vars.variables.items():
             if "member" in variable.dims and name not in kept:

@@ -9,6 +9,7 @@ import xarray as xr
 from xda.analysis.settings import Settings
 from xda.execution.analyze import analyze
 from xda.grids.fields import masked
+from xda.grids.state import State
 from xda.observing.build import observations
 
 #: The increment is this share of a field's variation, and at least that share of its size.
@@ -39,7 +40,7 @@ def with_known_increment(
     def which(ensemble: xr.Dataset, rows: xr.Dataset) -> xr.DataArray:
         return ensemble["member"].astype(float) * xr.ones_like(rows["value"])
 
-    kept = {key: keywords[key] for key in ("bounds", "mask")}
+    kept = {"bounds": Settings.parse(**keywords).bounds_for(State(state)), "mask": keywords["mask"]}
     settings = Settings.parse(operator=which, variables=names, rng=0, **kept)
     posterior = analyze(pair, observations("member", 0.5, error_std=1e-6), settings)
     assert isinstance(posterior, xr.Dataset)

@@ -1,5 +1,6 @@
 """The file that describes a run. docs/outside-models.md explains its keys."""
 
+import contextlib
 import dataclasses
 import itertools
 import re
@@ -9,8 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from xda.archive.location import Location
 from xda.cli.cycle.tables import Keys
-from xda.cli.flags import TABLES, keys_of
+from xda.cli.flags import TABLES, as_key, keys_of
 from xda.cycling.ensemble import SMOOTHERS
 from xda.cycling.options import RunOptions
 from xda.cycling.schemes.filter import Smoother, parse_smoother
@@ -20,7 +22,7 @@ from xda.flags import as_list
 from xda.forecasting.failures import Replace, parse_failures
 from xda.grids.times import seconds
 from xda.keywords import is_number
-from xda.messages import listing
+from xda.messages import listing, spelled_by
 from xda.model_files.profiles.catalogue import named
 from xda.models.program.files import Reading
 from xda.models.program.setup import COMMANDS, ModelSetup
@@ -74,7 +76,7 @@ def _is_variance(value: object) -> bool:
 
 
 _LARGEST = 2**20
-_TABLES = ("model", "observations", "analysis", "failures", "archive")
+_TABLES = ("parameters", "model", "observations", "analysis", "failures", "archive")
 _KEYS = {
     "": ["start", "stop", "every", "times", "calendar", "strict", *_TABLES],
     "model": [
@@ -112,7 +114,7 @@ class RunFile:
     @classmethod
     def read(cls, path: Path) -> Self:
         """Read a run's file. Paths count from the working folder, which must be the file's."""
-        top = _table("", _load(path))
+        top = _table("", load(path))
         top.get("model", bool, "a table [model]", ...)
         model, analysis, archive = (
             _table(n, top.entries.get(n, {})) for n in ("model", "analysis", "archive")
@@ -132,7 +134,7 @@ class RunFile:
         folders = _folders(model)
         if any(work[0].resolve().is_relative_to(folder.resolve()) for folder in folders):
             archive.refuse("work", "a folder that is not among model.members")
-        parts = folders, _model_setup(model, path.parent), _reading(model), _failures(top)
+        parts = folders, _model_setup(model, path.parent), _reading(model), failures_of(top)
         return cls(top, model, observations, analysis, archive, *parts, store, work)
 
 
@@ -140,7 +142,22 @@ def _table(name: str, entries: object) -> Keys:
     return Keys(name, entries, _KEYS[name], _KEYS)
 
 
-def _load(path: Path) -> dict[str, Any]:
+def entered(file: Path, stack: contextlib.ExitStack) -> Path:
+    """A run's file. Until `stack` closes, paths count from it and messages name its keys."""
+    stack.enter_context(spelled_by(as_key))
+    path = existing(file).absolute()
+    stack.enter_context(contextlib.chdir(path.parent))
+    return path
+
+
+def shown_store(file: Path, store: str) -> object:
+    """The store that a run's file names, as seen from where the command was given."""
+    is_relative = "://" not in store and not store.startswith("~")
+    return file.parent / store if is_relative else Location.parse(store)
+
+
+def load(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file, in whatever encoding it was saved."""
     if path.stat().st_size > _LARGEST:
         raise ValueError(f"{path.name} has over 1 MiB, so it is no run's file. Give the TOML file.")
     if b"\0" in (raw := path.read_bytes())[:1000] and raw[:2] not in (b"\xff\xfe", b"\xfe\xff"):
@@ -179,35 +196,22 @@ def _model_setup(model: Keys, here: Path) -> ModelSetup:
             model.refuse(key, "each pattern one with its stars too, for what the model writes")
     if len({Path(read) for read, _ in restarts + carried}) < len(restarts + carried):
         model.refuse("restarts", "each file once, here or in model.carried")
-    pairs = model.pairs(
-        "templates", 'each file its template, as in { "input.nml" = "input.nml.in" }'
-    )
-    model.inside("templates", [name for name, _ in pairs])
-    with model.blamed("templates"):
-        templates = {str(Path(name)): existing(source).absolute() for name, source in pairs}
     patterns = {
         key: model.inside(key, model.texts(key, "files' names or patterns"))
         for key in ("history", "output")
     }
-    timeout = model.get(
-        "timeout", lambda v: isinstance(v, str) or is_number(v), 'seconds, or such as "2h"'
-    )
-    with model.blamed("timeout"):
-        timeout = None if timeout is None else seconds(timeout, "timeout")
-    if timeout is not None and not timeout >= 1e-3:
-        model.refuse("timeout", 'seconds above 0, or such as "2h"')
     own_commands = {key: model.command(key) if key in model.entries else () for key in COMMANDS}
     return ModelSetup(
         here,
         model.command("command"),
         restarts,
         carried,
-        templates,
+        templates_of(model),
         patterns["history"],
         dict(model.pairs("history_names", 'each field its name there, as in { Temp = "thetao" }')),
         patterns["output"],
         model.positive("workers", "how many members run at once", whole=True),
-        timeout,
+        timeout_of(model),
         model.get(
             "dt", lambda v: isinstance(v, str) or is_number(v), 'a time step, such as "20min"'
         ),
@@ -216,7 +220,37 @@ def _model_setup(model: Keys, here: Path) -> ModelSetup:
         own_commands["before_analysis"],
         own_commands["after_analysis"],
         _increments(model, restarts),
+        _forcing(model),
     )
+
+
+def templates_of(model: Keys) -> dict[str, Path]:
+    """Each file that is made for the model, with the path of its template."""
+    pairs = model.pairs(
+        "templates", 'each file its template, as in { "input.nml" = "input.nml.in" }'
+    )
+    model.inside("templates", [name for name, _ in pairs])
+    with model.blamed("templates"):
+        return {str(Path(name)): existing(source).absolute() for name, source in pairs}
+
+
+def timeout_of(model: Keys) -> float | None:
+    """The seconds that one run of the model may take, if there is a limit."""
+    timeout: float | None = model.get(
+        "timeout", lambda v: isinstance(v, str) or is_number(v), 'seconds, or such as "2h"'
+    )
+    with model.blamed("timeout"):
+        timeout = None if timeout is None else seconds(timeout, "timeout")
+    if timeout is not None and not timeout >= 1e-3:
+        model.refuse("timeout", 'seconds above 0, or such as "2h"')
+    return timeout
+
+
+def _forcing(model: Keys) -> dict[str, str]:
+    wanted = 'each file its source, as in { "rain.nc" = "forcing/{member}/{start:%Y%m%d}.nc" }'
+    pairs = dict(model.pairs("forcing", wanted))
+    model.inside("forcing", list(pairs))
+    return pairs
 
 
 def _increments(model: Keys, restarts: list[tuple[str, str]]) -> dict[str, str]:
@@ -242,7 +276,8 @@ def _reading(model: Keys) -> Reading:
     return Reading(grid, profile, flags["group"], flags["drop_variables"] or ())
 
 
-def _failures(top: Keys) -> Replace | None:
+def failures_of(top: Keys) -> Replace | None:
+    """What a run's file says is to be done about members that fail."""
     if isinstance(given := top.entries.get("failures", "raise"), str):
         return parse_failures(given)
     table = _table("failures", given)

@@ -5,13 +5,14 @@ import os
 import re
 import shutil
 import time
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from xda.files.outputs import numbered
+from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Leg, Timeline
 from xda.messages import listing, warn
 from xda.model_files.formats import can_copy
@@ -21,12 +22,20 @@ from xda.models.program.files import Reading, times_of
 from xda.models.program.folder import MemberFolder
 from xda.models.program.restarts import RestartStore
 from xda.models.program.setup import ModelSetup, Slot
-from xda.models.program.words import Words, filled, leg_words, step_words
+from xda.models.program.words import Words, filled, leg_words, parameter_words, step_words
 from xda.models.program.work import WorkFolder, plan_in, stamp
 
 
 class Members:
-    """All members' folders. Nothing is written before `adopt`."""
+    """All members' folders. Nothing is written before `adopt`.
+
+    Attributes
+    ----------
+    parameters
+        The members' first values of each variable that is one number, for the templates.
+    unfiled
+        The parameters that are in no restart file, and so reach the model by templates alone.
+    """
 
     slots: list[Slot]
     #: Which of the slots hold the state.
@@ -38,16 +47,25 @@ class Members:
     ) -> None:
         self.folders, self.setup, self.reading = list(map(MemberFolder, folders)), setup, reading
         self.labels = ["-".join(name.parts) for name in restart_names(list(folders))]
+        self.parameters: dict[Hashable, np.ndarray] = {}
+        self.unfiled: list[Hashable] = []
         self.work, self.restarts = work, RestartStore(work, len(folders))
 
-    def words(self, number: int, timeline: Timeline, leg: Leg) -> Words:
-        """What the placeholders stand for in one member's forecast."""
+    def words(self, number: int, timeline: Timeline, leg: Leg, now: Arrays | None = None) -> Words:
+        """What the placeholders stand for in one member's forecast, whose values are `now`."""
         start, stop = timeline.label(leg.start), timeline.label(leg.stop)
         length = timeline.elapsed(leg.stop.tick) - timeline.elapsed(leg.start.tick)
         words = leg_words(start, stop, round(length, 9), not timeline.plain)
         if timeline.dt is not None:
             words |= step_words(*(self.setup.step + when.tick for when in leg[:2]))
-        return words | self._own_words(number) | {"cycle": leg.cycle + 1}
+        words |= self._own_words(number) | {"cycle": leg.cycle + 1}
+        values = {name: first[number] for name, first in self.parameters.items()}
+        values |= {name: now[name] for name in values if now and name in now}
+        # A variable of the restart files that has the name of one of these does not replace it.
+        own = {
+            name: one for name, one in values.items() if name in self.unfiled or name not in words
+        }
+        return parameter_words(own, words)
 
     def _own_words(self, number: int) -> dict[str, object]:
         own = {"member": self.labels[number], "number": number + 1}
@@ -241,7 +259,10 @@ class Members:
         self.reading.write(state, self.opened(files), edited, increments=bool(increments))
 
     def write_templates(self, number: int, words: Words) -> None:
-        """Write the files that are made from templates in a member's folder."""
+        """Write the files that are made from templates in a member's folder, and its forcing."""
+        for name, source in self.setup.forcing_files(words).items():
+            shutil.copyfile(source, self._vacated(number, name))
+            self.folders[number].note_as_left([name])
         for name, text in self.setup.texts(words).items():
             (path := self._vacated(number, name)).write_bytes(text)
             shutil.copymode(self.setup.templates[name], path)

@@ -60,6 +60,9 @@ class Program(OutsideModel):
 
     def bind(self, frame: Frame, timeline: Timeline, failures: Replace | None) -> None:
         self.frame, self.timeline, self.failures = frame, timeline, failures
+        #: The variables that the restart files hold, and those of them that xda writes.
+        self._filed = [n for n in frame.variables if n not in (RESTART, *self.members.unfiled)]
+        self._written = [name for name in frame.floats if name in self._filed]
 
     def launch(self, arrays: Arrays, leg: Leg) -> list[Incident]:
         failures, members, incidents = self.failures, self.frame.members, list[Incident]()
@@ -101,18 +104,25 @@ class Program(OutsideModel):
         part = self.frame.part(arrays, number)
         return {name: np.asarray(part[name]) for name in (*self.frame.floats, RESTART)}
 
+    def _words(self, arrays: Arrays, number: int, leg: Leg) -> Words:
+        """The placeholders of a member's forecast, with its parameters as they are now."""
+        part = self.frame.part(arrays, number)
+        with NETCDF:
+            now = {name: np.asarray(part[name]) for name in self.members.parameters if name in part}
+        return self.members.words(number, self.timeline, leg, now)
+
     def _place(self, own: Arrays, number: int, words: Words) -> list[Path]:
         """Give a member's folder the restart files to start from."""
         frame = self.frame
-        labelled = frame.template(range(number, number + 1))[frame.floats]
-        state = labelled.copy(data={name: own[name] for name in frame.floats})
+        labelled = frame.template(range(number, number + 1))[self._written]
+        state = labelled.copy(data={name: own[name] for name in self._written})
         return self.members.place(number, own[RESTART].item(), state, words)
 
     def _run(
         self, arrays: Arrays, number: int, leg: Leg, cancelled: threading.Event
     ) -> ForecastFiles | None:
         members, setup, folder = self.members, self.setup, self.members.folders[number]
-        words = members.words(number, self.timeline, leg)
+        words = self._words(arrays, number, leg)
         results = [filled(slot.written, words, slot.key) for slot in members.slots]
         history, output = (
             [filled(pattern, words, f"model.{key}") for pattern in patterns]
@@ -169,7 +179,7 @@ class Program(OutsideModel):
     def _warn_of_ignored(self, own: Arrays, records: list[Path], since: xr.Variable | None) -> None:
         """Warn of fields whose history, at the start, lacks the increment that they were given."""
         members, described = self.members, self.frame.template(range(1)).variables
-        like = {name: described[name].copy(data=own[name]) for name in self.frame.floats}
+        like = {name: described[name].copy(data=own[name]) for name in self._written}
         if not (start := record_at_start(members, records, since, not self.timeline.plain, like)):
             return
         files = members.opened(members.restarts.files(own[RESTART].item()))
@@ -196,7 +206,7 @@ class Program(OutsideModel):
             with self.members.reading.member(files) as data:
                 if fault := self._wrong_time(times_of(data), since, leg):
                     return fault
-                for name in (name for name in frame.variables if name != RESTART):
+                for name in self._filed:
                     before = np.asarray(part[name])
                     after = values_of(data, name, xr.Variable(frame.variables[name].dims, before))
                     if fault := self._blow_up(name, number, before, after):
@@ -225,7 +235,7 @@ class Program(OutsideModel):
     ) -> str | None:
         frame, failures = self.frame, self.failures or Replace()
         if name in frame.floats:
-            wet = np.isfinite(before)
+            wet = np.isfinite(before) & ~(np.isnan(after) & (name in frame.gappy))
             if (real := frame.real.get(name)) is not None:
                 wet &= real.set_dims(frame.variables[name].dims).values
             if not np.isfinite(after[wet]).all():
@@ -247,7 +257,7 @@ class Program(OutsideModel):
             return None
         own = self._own(arrays, number)
         try:
-            return records_fault(self.members, files, {n: own[n] for n in self.frame.floats})
+            return records_fault(self.members, files, {n: own[n] for n in self._written})
         except (ValueError, OSError, RuntimeError) as error:
             return f"wrote a history that cannot be read: {str(error).rstrip('.')}"
 
@@ -259,10 +269,10 @@ class Program(OutsideModel):
                 continue
             files = self.members.opened(self.members.restarts.files(forecast.restart))
             with NETCDF, self.members.reading.member(files) as data:
-                for name in part.keys() - {RESTART}:
+                for name in self._filed:
                     old = part[name]
                     part[name] = values_of(data, name, xr.Variable(frame.variables[name].dims, old))
-                    if name in frame.floats:
+                    if name in frame.floats and name not in frame.gappy:
                         part[name][np.isnan(old)] = np.nan
             part[RESTART] = np.array([forecast.restart])
         return {name: np.array(values, copy=None) for name, values in frame.joined(parts).items()}
@@ -298,7 +308,7 @@ class Program(OutsideModel):
 
     def leave(self, arrays: Arrays, when: Instant) -> None:
         for number, folder in enumerate(self.members.folders):
-            words = self.members.words(number, self.timeline, Leg(when, when, 0))
+            words = self._words(arrays, number, Leg(when, when, 0))
             with folder.locked(self.setup.timeout) as lock:
                 self.members.tidy(number)
                 self._place(self._own(arrays, number), number, words)

@@ -4,13 +4,13 @@ import glob
 import os
 import re
 import shutil
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from xda.grids.times import Duration
-from xda.messages import suggestion
-from xda.models.program.words import Words, filled
+from xda.messages import listing, suggestion
+from xda.models.program.words import Words, filled, placeholders_in
 
 #: The keys that hold a command.
 COMMANDS = ("command", "before_analysis", "after_analysis")
@@ -30,6 +30,8 @@ class ModelSetup:
         The text that each file is made from.
     increments
         For each of the `restarts` that the program reads, the file for its increment, if any.
+    forcing
+        Files to put in a member's folder for each forecast, and where each is copied from.
     """
 
     here: Path
@@ -48,6 +50,7 @@ class ModelSetup:
     before_analysis: Sequence[str] = ()
     after_analysis: Sequence[str] = ()
     increments: Mapping[str, str] = field(default_factory=dict)
+    forcing: Mapping[str, str] = field(default_factory=dict)
 
     def command_in(self, folder: Path, words: Words, key: str = "command") -> list[str]:
         """The filled command. A program's path counts from the member's folder, or from `here`."""
@@ -72,6 +75,36 @@ class ModelSetup:
             ).encode(errors="surrogateescape")
             for name, path in self.templates.items()
         }
+
+    def placeholders(self) -> set[str]:
+        """The words that the templates and the commands have in braces."""
+        texts = [path.read_bytes().decode(errors="replace") for path in self.templates.values()]
+        texts += [part for key in COMMANDS for part in getattr(self, key)]
+        return placeholders_in("\n".join(texts))
+
+    def require_used(self, parameters: Iterable[Hashable]) -> None:
+        """Refuse parameters that no template and no command has a placeholder for."""
+        used = self.placeholders()
+        for name in (name for name in parameters if name not in used):
+            raise ValueError(
+                f"The parameter {name!r} never reaches the model: no template and no command has "
+                f"{{{name}}}. They have {listing(sorted(used))}. Put it in one of model.templates, "
+                "saved as UTF-8, or leave it out of [parameters]."
+            )
+
+    def forcing_files(self, words: Words) -> dict[str, Path]:
+        """The file that each of one forecast's forcing files is copied from."""
+        files = {
+            filled(name, words, "model.forcing"): self.here
+            / Path(filled(source, words, "model.forcing")).expanduser()
+            for name, source in self.forcing.items()
+        }
+        for path in (path for path in files.values() if not path.is_file()):
+            raise FileNotFoundError(
+                f"model.forcing: there is no {path}, for the member {words['member']}. Give each "
+                "member a file for each forecast."
+            )
+        return files
 
     def slots(self, folder: Path, words: Words) -> list["Slot"]:
         """The restart files one by one, going by those that a folder has."""

@@ -60,7 +60,7 @@ class Trial:
         history = [filled(pattern, words, "model.history") for pattern in setup.history]
         texts = setup.texts(words)
         inputs += members.increment_names(words)
-        written = [*inputs, *results, *history, *texts, *setup.output]
+        written = [*inputs, *results, *history, *texts, *setup.output, *setup.forcing_files(words)]
         _copy_folder(members.folders[0].path.resolve(), folder, written)
         targets = [_vacated(folder / name) for name in inputs]
         # With increments, the restarts that xda places are the model's own anyway.
@@ -72,6 +72,8 @@ class Trial:
         for name, text in texts.items():
             _vacated(folder / name).write_bytes(text)
             shutil.copymode(setup.templates[name], folder / name)
+        for name, source in setup.forcing_files(words).items():
+            shutil.copyfile(source, _vacated(folder / name))
         since, given = self._read(members.opened(targets))
         if setup.increments:
             given = {name: state[name].values for name in self.like}

@@ -2,7 +2,8 @@
 
 import datetime
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,24 @@ def step_words(first: float, last: float) -> dict[str, object]:
     return dict(zip(_STEPS, (last - first, first + 1, last), strict=True)) | {"step": first}
 
 
+def parameter_words(parameters: Mapping[Hashable, Any], others: Words) -> dict[str, object]:
+    """The placeholders `others`, and one for each of a member's parameters that is one number."""
+    # As text and back, so that 0.1 in single precision is not written as 0.10000000149.
+    own = {
+        str(name): float(str(np.asarray(value).ravel()[0]))
+        for name, value in parameters.items()
+        if np.size(value) == 1
+    }
+    if taken := [name for name in own if name in others]:
+        raise ValueError(f"{{{taken[0]}}} is one of xda's own placeholders. Rename that parameter.")
+    return own | dict(others)
+
+
+def placeholders_in(text: str) -> set[str]:
+    """The words that a text has in braces."""
+    return {match[1] for match in _PLACEHOLDER.finditer(text)}
+
+
 def filled(text: str, words: Words, key: str) -> str:
     """Fill the placeholders in the setting `key`. Unknown ones stay, unless they seem misspelt."""
 
@@ -43,9 +62,9 @@ def filled(text: str, words: Words, key: str) -> str:
                     f"{key} has {match[0]}, but {name} is {spelled(words[name])}, which that "
                     f"format does not fit. Give one such as {{{name}:{example}}}, or none."
                 ) from None
-        if name in (*_STEPS, "step"):
+        if name in (*_STEPS, "step") and "start" in words:
             raise ValueError(f"{key} has {match[0]}, which needs the model's step. Give model.dt.")
-        if name in _UNITS:
+        if name in _UNITS and "start" in words:
             raise ValueError(
                 f"{key} has {match[0]}, but the run's times are no dates. Use {{length}}."
             )

@@ -1,0 +1,202 @@
+"""The file that describes a calibration. docs/calibration.md explains its keys."""
+
+import contextlib
+import json
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from xda.archive.opening import open_run
+from xda.calibrating.loop import REFUSED, Options
+from xda.calibrating.outputs import Output
+from xda.calibrating.program import NETCDF_SUFFIXES, ForwardProgram, write_field_file
+from xda.cli.cycle.priors import read_priors
+from xda.cli.cycle.runfile import failures_of, load, templates_of, timeout_of
+from xda.cli.cycle.tables import Keys
+from xda.cli.flags import ANALYSING, OBSERVING, keys_of
+from xda.cli.inputs import analysis_keywords
+from xda.cli.observations import controlled, read_tables
+from xda.cli.warning import be_strict
+from xda.files import existing, matching
+from xda.flags import as_list, parts
+from xda.grids.fields import require_variables
+from xda.kernels.random import Streams
+from xda.messages import listing, warn
+from xda.models.program.setup import ModelSetup
+from xda.observing.readers.selection import join
+from xda.observing.table import Table
+from xda.threads import available_threads
+
+_TABLES = ("parameters", "model", "observations", "analysis", "failures", "archive")
+_KEYS = {
+    "": ["members", "strict", *_TABLES],
+    "model": [
+        "folder",
+        "command",
+        "stdin",
+        "before_analysis",
+        "templates",
+        "fields",
+        "workers",
+        "timeout",
+    ],
+    "observations": [*keys_of(OBSERVING), "output", "output_names"],
+    "analysis": [*keys_of(ANALYSING), "smoother", "iterations"],
+    "archive": ["store", "storage_options", "work", "keep_runs"],
+}
+
+
+def _table(name: str, entries: object) -> Keys:
+    return Keys(name, entries, _KEYS[name], _KEYS)
+
+
+class CalibrationFile:
+    """A calibration's `prior`, `program`, observations `obs` and `options`, checked and read.
+
+    Paths count from the working folder, which must be the file's.
+    """
+
+    def __init__(
+        self, path: Path, stack: contextlib.ExitStack, *, resume: bool, overwrite: bool
+    ) -> None:
+        top = _table("", load(path))
+        if top.get("strict", lambda value: isinstance(value, bool), "true or false"):
+            be_strict()
+        top.get("model", bool, "a table [model]", ...)
+        model, analysis, archive = (
+            _table(name, top.entries.get(name, {})) for name in ("model", "analysis", "archive")
+        )
+        self.store: str = archive.text("store", "a path or a URL", f"{path.stem}.zarr")
+        storage = archive.get("storage_options", lambda value: isinstance(value, dict), "a table")
+        stored, flags = (
+            self._stored_settings(storage, resume or overwrite),
+            analysis.flags(ANALYSING),
+        )
+        if flags["rng"] is None:
+            flags["rng"] = (
+                int(stored["rng"]) if resume and "rng" in stored else Streams.from_rng(None).seed
+            )
+        members = top.positive("members", "a whole number", whole=True)
+        self.prior = read_priors(top.entries.get("parameters"), members, flags["rng"])
+        tables = as_list(top.get("observations", bool, "at least one table [[observations]]", ...))
+        outputs = [
+            _output(entries, number, len(tables)) for number, entries in enumerate(tables, 1)
+        ]
+        self.obs = join([output.table.dataset for output in outputs])
+        self.program = self._program(model, archive, path, outputs)
+        self._check_inputs(model)
+        for name in (name for name in REFUSED if name in analysis.entries):
+            analysis.refuse(name, f"none, since {REFUSED[name]}")
+        keywords = analysis_keywords(flags, self.prior, stack, analysis.blamed_for)
+        keywords |= {k: v for k, v in analysis.entries.items() if k in ("smoother", "iterations")}
+        keywords |= {"store": self.store, "storage_options": storage, "resume": resume}
+        keywords |= {"mode": "w" if overwrite else "w-", "failures": failures_of(top) or "raise"}
+        workers = model.positive("workers", "how many members run at once", whole=True)
+        self.options = Options.parse(
+            keywords | {"workers": workers or available_threads(), "progress": False}
+        )
+
+    def _stored_settings(self, storage: Any, may_exist: bool) -> dict[str, str]:
+        """The settings of what is in the store, if there is anything."""
+        try:
+            stored = open_run(self.store, storage_options=storage)
+        except FileNotFoundError:
+            return {}
+        if not may_exist:
+            raise FileExistsError(
+                f"{self.store} exists. Give --resume to go on with its calibration, --overwrite to "
+                "replace it, or another archive.store."
+            )
+        return dict(json.loads(stored.attrs.get("xda_settings", "{}")))
+
+    def _program(
+        self, model: Keys, archive: Keys, path: Path, outputs: list[Output]
+    ) -> ForwardProgram:
+        setup = ModelSetup(
+            path.parent,
+            model.command("command"),
+            (),
+            templates=templates_of(model),
+            timeout=timeout_of(model),
+            stdin=model.text("stdin", "the name of a file in the model's folder", ""),
+            before_analysis=model.command("before_analysis")
+            if "before_analysis" in model.entries
+            else (),
+        )
+        work = Path(archive.text("work", "a folder", f"{path.stem}.work")).expanduser().resolve()
+        store = Path(self.store).expanduser().resolve()
+        if work.is_relative_to(store):
+            archive.refuse("work", "a folder apart from archive.store")
+        folder = None
+        if given := model.text("folder", "the folder with the model's files"):
+            with model.blamed("folder"):
+                folder = existing(given).resolve()
+            if not folder.is_dir() or folder.is_relative_to(work):
+                model.refuse("folder", "a folder, which is not within archive.work")
+        like = 'each file its parameters, as in { "k.txt" = "k" }'
+        fields = {name: parts(names) for name, names in model.pairs("fields", like)}
+        model.inside("fields", list(fields))
+        keep = archive.get(
+            "keep_runs", lambda value: isinstance(value, bool), "true or false", False
+        )
+        return ForwardProgram(setup, folder, [work, store], fields, outputs, work, keep)
+
+    def _check_inputs(self, model: Keys) -> None:
+        """Make every member's input in memory, and refuse a parameter that reaches none of it."""
+        program, prior = self.program, self.prior
+        setup, folder = program.setup, program.folder or program.work
+        for number in range(prior.sizes["member"]):
+            words = program.words(prior.isel(member=number), 0, folder)
+            setup.texts(words)
+        for key in ("command", "before_analysis")[: 1 + bool(setup.before_analysis)]:
+            setup.command_in(folder, words, key)
+        written = [name for names in program.fields.values() for name in names]
+        require_variables(written, prior, "model.fields")
+        used = setup.placeholders()
+        if gridded := [name for name in prior.data_vars if name in used and name not in words]:
+            raise ValueError(
+                f"{{{gridded[0]}}} is a field, which does not fit in a placeholder. Write it to a "
+                f'file of its own, as in model.fields = {{ "{gridded[0]}.txt" = "{gridded[0]}" }}.'
+            )
+        setup.require_used([name for name in prior.data_vars if name not in written])
+        if unknown := sorted(used - words.keys()):
+            warn(
+                f"The words {listing(unknown)} are in braces in the templates or the command, but "
+                "are no parameters, and so stay as they are. Check their spelling."
+            )
+        for name, variables in program.fields.items():
+            if name in setup.templates:
+                model.refuse("fields", f"files that model.templates does not make, unlike {name}")
+            _try_writing(
+                prior[variables].isel(member=0, drop=True, missing_dims="ignore"), folder / name
+            )
+
+
+def _try_writing(fields: xr.Dataset, original: Path) -> None:
+    """Refuse fields that do not fit the model's own netCDF file, by writing them to a copy."""
+    if original.suffix.lower() in NETCDF_SUFFIXES and original.is_file():
+        with tempfile.TemporaryDirectory() as folder:
+            write_field_file(fields, shutil.copyfile(original, Path(folder, original.name)))
+
+
+def _output(entries: object, number: int, count: int) -> Output:
+    """One table of observations, with the model's output that predicts them."""
+    table = _table("observations", entries)
+    table.name += f"[{number}]" * (count > 1)
+    name = table.text("output", "the model's netCDF or CSV file that predicts them", ...)
+    table.inside("output", [name])
+    names = dict(table.pairs("output_names", 'each field its name there, as in { head = "H" }'))
+    patterns = table.texts("files", 'files or patterns, as in "wells.csv"', ...)
+    with table.blamed("files"):
+        files = [path for pattern in patterns for path in matching(pattern)]
+    flags = table.flags(OBSERVING)
+    with table.blamed():
+        obs = Table(controlled(read_tables(flags | {"obs": [files]}), flags, None))
+    if unknown := [field for field in names if field not in obs.fields]:
+        table.refuse(
+            "output_names", f"the observed fields {listing(obs.fields)}, and not {unknown[0]!r}"
+        )
+    return Output(name, obs, names)

@@ -87,6 +87,10 @@ def curved(members, obs):
     return seen.copy(data=seen.values + 0.1 * np.sin(seen.values))
 
 
+def along_x(state, obs):
+    return abs(state["x"] - obs["x"])
+
+
 EXACT = ["etkf", "eakf", "continuous", Square()]
 LINEAR_OPERATORS = [None, picking, {"salt": picking}]
 ANALYSIS = {
@@ -135,7 +139,7 @@ SCHEMES = [
 HISTORY = xr.Dataset(
     {"temp": ensemble(7, 5, x=X), "salt": ensemble(7, 6, x=X), "rate": ensemble(7, 7) / 10}
 )
-_MOLLIFIED, _IENKS = {3, 4, 9}, {12, 13}
+_MOLLIFIED, _IENKS, _GRADUAL = {3, 4, 9}, {12, 13}, {1, 2, 3, 4, 7, 8, 9}
 #: Keywords, the numbers of the schemes that they cannot go with, and what those then say.
 BEYOND = {
     "hybrid": (
@@ -161,6 +165,9 @@ BEYOND = {
         "",
     ),
     "bias": ({"obs_bias": xda.ObservationBias(anchors="salt")}, _MOLLIFIED, "before their time"),
+    "transform": ({"transform": {"temp": "log"}}, _GRADUAL, "out of a transform's range"),
+    "gaps": ({"skip_gaps": True}, _GRADUAL, "have lost their values"),
+    "distance": ({"localization": xda.Localization(3, distance=along_x)}, set(), ""),
     "correlation": (
         {"localization": xda.Localization(3, correlation=1.0)},
         _IENKS,

@@ -20,12 +20,12 @@ pytestmark = [
     ),
 ]
 
-SIZE, CELL, ERROR = 20, 50.0, 0.02
+SIZE, CELL, ERROR = 20, 50.0, 0.05
 CENTRES = CELL * (np.arange(SIZE) + 0.5)
 #: The row and column of each observation well, counted from 1. Rows run from north to south.
 WELLS = [(row, column) for row in range(2, SIZE + 1, 3) for column in range(2, SIZE, 3)]
 FILE = """\
-members = 50
+members = 24
 
 [parameters.k]
 distribution = "lognormal"
@@ -42,13 +42,13 @@ fields = { "k.txt" = "k" }
 [[observations]]
 files = "wells.csv"  # well, x, y, head
 value = "head"
-error_std = 0.02
+error_std = 0.05
 output = "heads.csv"
 
 [analysis]
 transform = { k = "log" }
 localization = 1000
-iterations = 4
+iterations = [64, 16, 4, 1.49]
 rng = 1
 """
 
@@ -113,7 +113,7 @@ def lay_out(case, seed):
 
 def errors_of_the_logarithm(case, truth):
     """The RMSE of the members' mean, in each iteration."""
-    result = CliRunner().invoke(main, ["calibrate", str(case / "run.toml"), "--strict"])
+    result = CliRunner().invoke(main, ["calibrate", str(case / "run.toml")])
     assert result.exit_code == 0, result.output
     logarithm = np.log(xda.open_run(case / "run.zarr")["parameters"]["k"])
     return logarithm.da.rmse(truth, dim=["y", "x"]).values

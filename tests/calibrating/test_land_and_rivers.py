@@ -102,7 +102,7 @@ def test_a_straight_distance_of_your_own_is_the_usual_one(method, monkeypatch):
 def test_a_distance_that_is_none_is_refused(function, words):
     prior, local = ensemble(5, 0, x=[0, 1, 2]), xda.Localization(2, distance=function)
     with pytest.raises((ValueError, TypeError), match=words):
-        prior.enkf.analyze(xda.observations("h", 10, error_std=1, x=1), localization=local)
+        prior.enkf.analyze(xda.observations("temp", 10, error_std=1, x=1), localization=local)
 
 
 DAYS = pd.date_range("2020-01-01", periods=6)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NoReturn
@@ -55,11 +55,17 @@ class Output:
                         without_default_fill(data.load()).map(_with_gaps, keep_attrs=True),
                     )
             else:
-                read = _Tabular(self.name, path)
+                read = _Tabular(self.name, path, self._expected())
             for field, rows in self.table.fields.items():
                 if len(rows := rows[self.table.present[rows]]):
                     values[rows] = read(self.names.get(field, field), self.table.part(rows))
         return values
+
+    def _expected(self) -> list[str]:
+        """Names that a table's header may have: those of the fields, or else of a site."""
+        table = self.table
+        sites = [table.column(name)[0] for name in table.columns if name not in REQUIRED]
+        return [*(self.names.get(field, field) for field in table.fields), *map(str, sites)]
 
 
 def _with_gaps(values: xr.DataArray) -> xr.DataArray:
@@ -96,12 +102,23 @@ class _Tabular:
     An observation finds its line by the columns that both tables have, and is interpolated in time.
     """
 
-    def __init__(self, name: str, path: Path) -> None:
-        self._name, self._path = name, path
+    def __init__(self, name: str, path: Path, expected: Iterable[str]) -> None:
+        """Read the file, whose header is known by any of the names that are `expected` in it."""
+        self._name, self._path, source = name, path, Source(name, path.read_bytes())
         blank: dict[str, Any] = dict.fromkeys(field.name for field in dataclasses.fields(Request))
-        request = Request(**blank | {"source": name, "missing": (), "columns": {}})
-        self._records = with_heading_units(read_text(Source(name, path.read_bytes()), request))
-        self._numbers = Numbers(self._records, request, {})
+        faults = []
+        for value in expected:
+            request = Request(
+                **blank | {"source": name, "value": value, "missing": (), "columns": {}}
+            )
+            try:
+                self._records = with_heading_units(read_text(source, request))
+            except ValueError as fault:
+                faults.append(fault)
+            else:
+                self._numbers = Numbers(self._records, request, {})
+                return
+        raise faults[0]
 
     def __call__(self, field: str, table: Table) -> np.ndarray:
         columns, naming = self._value_columns(field, table)

@@ -330,9 +330,9 @@ def test_a_process_that_dies_or_hangs_costs_one_member():
     [
         (0.4, 0.05, None, []),
         (0.4, 1e-6, None, ["has collapsed"]),
-        (1.1, 0.05, None, ["pile on its upper bound"]),
-        (3.0, 0.05, None, ["cannot reach the data", "misses the obs", "pile on its upper bound"]),
-        (3.0, 0.05, "logit", ["cannot reach the data", "pile on its upper bound"]),
+        (1.1, 0.05, None, ["'n' on its upper bound"]),
+        (3.0, 0.05, None, ["cannot reach the data", "misses the obs", "'n' on its upper bound"]),
+        (3.0, 0.05, "logit", ["cannot reach the data", "'n' on its upper bound"]),
     ],
 )
 def test_it_warns_of_results_that_are_not_to_be_trusted(value, error_std, transform, expected):

@@ -121,27 +121,29 @@ def _warn_of_piles(problem: Problem, prior: xr.Dataset, posterior: xr.Dataset) -
         if after.target.limits is not None and after.target.name in problem.step.updated:
             for number, side in enumerate(("lower", "upper")):
                 shares[after.target.name, side].append(_share_on_bound(before, after, number))
+    found = []
     for (name, side), parts in shares.items():
         share = np.concatenate(parts)
         if (piled := share >= _PILED).sum() > _OF_CELLS * len(share):
-            where = f", in {piled.sum()} of its {len(share)} cells" * (len(share) > 1)
-            warn(
-                f"{share[piled].mean():.0%} of the members of {name!r} pile on its {side} "
-                f"bound{where}. The data ask for values beyond it, so widen the prior and its "
-                "bounds, or look for an error in the model that this parameter makes up for. "
-                f"{keyword('transform')} keeps members from being clipped to a bound."
-            )
+            where = f" in {piled.sum()} of its {len(share)} cells" * (len(share) > 1)
+            found.append(f"{share[piled].mean():.0%} of {name!r} on its {side} bound{where}")
+    if found:
+        warn(
+            f"Members pile on a bound: {'; '.join(found)}. The data ask for values beyond it, so "
+            "widen the prior and its bounds if such values are possible. If they are not, the "
+            "parameter may be making up for an error in the model."
+        )
 
 
 def _share_on_bound(before: Block, after: Block, side: int) -> np.ndarray:
     """For each cell, the share of members that have come to its lower (0) or upper (1) bound.
 
-    A logit keeps them off it, so the nearest hundredth of the range counts too, as far as no member
-    of the prior was there.
+    A logit keeps them off it, so the nearest hundredth of the range counts too, unless much of
+    the prior was there already, as it is for a quantity that spans orders of magnitude.
     """
     real = before.real & after.real
     limits = after.limits[:, real]
     first, last = (abs(block.values[:, real] - limits[side]) for block in (before, after))
     width = np.nan_to_num(limits[1] - limits[0], posinf=0)
-    near = (last == 0) | (last < np.minimum(width / 100, first.min(axis=0)))
+    near = (last == 0) | (last < np.minimum(width / 100, np.quantile(first, 0.05, axis=0)))
     return np.asarray(near.mean(axis=0) - (first == 0).mean(axis=0))

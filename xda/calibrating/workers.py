@@ -13,6 +13,7 @@ from xda.forecasting.failures import ModelFailure
 from xda.grids.state import Labelled
 from xda.keywords import choose, whole_or_none
 from xda.models.process import side_by_side
+from xda.spill import graph
 from xda.threads import available_threads
 
 
@@ -20,8 +21,6 @@ class Workers:
     """Where the members run, by the keywords `scheduler` and `workers` of `.enkf.calibrate`."""
 
     def __init__(self, scheduler: object, workers: int | None) -> None:
-        import dask.base
-
         count = whole_or_none("workers", workers, 1)
         self._dask: Any = None
         self._processes: queue.SimpleQueue[Any] | None = None
@@ -33,7 +32,7 @@ class Workers:
         elif scheduler is not None and count is not None:
             raise ValueError("A cluster has its own number of workers. Leave out workers=.")
         elif count is None:
-            self._dask = dask.base.get_scheduler(scheduler=scheduler)
+            self._dask = graph.scheduler() if scheduler is None else scheduler
         self._count = count or 1
 
     def close(self) -> None:

@@ -60,7 +60,7 @@ class Counting:
 
 
 def assert_kalman(members, prior, matrix, values, error_std):
-    mean, covariance = prior.mean(axis=0), np.cov(prior.T)
+    mean, covariance = prior.mean(axis=0), np.atleast_2d(np.cov(prior.T))
     total = matrix @ covariance @ matrix.T + error_std**2 * np.eye(len(matrix))
     gain = np.linalg.solve(total, matrix @ covariance).T
     np.testing.assert_allclose(members.mean(0), mean + gain @ (values - matrix @ mean), atol=1e-8)
@@ -216,6 +216,21 @@ def test_without_replacement_or_beyond_its_limit_a_failure_stops_it():
     with pytest.raises(xda.models.ModelFailure, match=r"Too many members.*ZeroDivisionError"):
         PRIOR.enkf.calibrate(forward, OBS, failures=xda.Replace(retries=0))
     assert forward.calls == 4
+
+
+def test_any_name_and_a_bound_on_one_side_do_for_a_parameter():
+    prior = xda.parameters({"lon": stats.norm(), "k": stats.lognorm(0.1)}, members=8, rng=0)
+    obs = xda.observations("y", 1.0, error_std=0.5)
+    found = posterior_of(prior.enkf.calibrate(lambda p: p["lon"], obs))["lon"].values
+    assert_kalman(found[:, None], prior["lon"].values[:, None], np.eye(1), 1.0, 0.5)
+
+
+def test_predictions_for_other_dates_are_refused():
+    days = pd.date_range("2020", periods=6)
+    with pytest.raises(ValueError, match="lack the label 2020-01-01"):
+        PRIOR.enkf.calibrate(
+            lambda p: pd.Series(VALUES, days[1:]), OBS.assign(time=("obs", days[:5]))
+        )
 
 
 def test_an_observation_that_no_member_predicts_is_left_out():

@@ -116,12 +116,21 @@ def bucket(state, start, stop, forcing):
 
 
 @pytest.mark.parametrize(
-    ("chunks", "keywords"), [(None, {}), (3, {}), (None, {"failures": "replace"})]
+    ("lazy", "failures"), [(False, "raise"), (True, "raise"), (False, "replace")]
 )
-def test_each_member_gets_its_own_forcing(chunks, keywords):
-    prior = STORAGE if chunks is None else STORAGE.chunk(chunks)
-    run = prior.enkf.smooth(bucket, GAUGE, forcing=RAIN[::-1], **keywords)
+def test_each_member_gets_its_own_forcing(lazy, failures):
+    prior, rain = (one.chunk(member=3) if lazy else one for one in (STORAGE, RAIN[::-1]))
+    run = prior.enkf.smooth(bucket, GAUGE, forcing=rain, failures=failures)
     np.testing.assert_allclose(run["forecast"]["water"][-1], RAIN[:, 1:].sum("time"))
+
+
+def test_a_program_finds_its_members_forcing_in_a_file():
+    model, amounts = (
+        xda.models.External(["cp", "forcing.nc", "{output}"]),
+        RAIN[:, 1].rename("water"),
+    )
+    run = STORAGE.enkf.cycle(model, GAUGE.isel(obs=[0]), forcing=amounts)
+    np.testing.assert_array_equal(run["forecast"]["water"][0], amounts)
 
 
 def test_a_forcing_that_does_not_fit_is_refused():

@@ -68,6 +68,26 @@ def test_a_smoother_with_a_transform_is_that_of_the_logarithm(smoother):
         np.testing.assert_allclose(*pair, atol=1e-6)
 
 
+def test_inflation_during_a_forecast_widens_the_logarithm():
+    prior, growth = BASE.assign(k=np.exp(BASE["k"])), xda.ForecastInflation(3.0)
+    found = prior.enkf.cycle(still, OBS, transform={"k": "log"}, inflation=growth)
+    expected = BASE.enkf.cycle(still, OBS, inflation=growth)
+    np.testing.assert_allclose(np.log(found["analysis"]["k"]), expected["analysis"]["k"], atol=1e-9)
+
+
+def test_a_mean_over_time_is_taken_before_its_transform():
+    def doubling(state, start, stop):
+        return state * 2 ** (stop - start)
+
+    doubling.dt = 1.0
+    obs = xda.observations("h", 20.0, error_std=1.0, x=1.0, time=1.0, time_span=2.0)
+    plain, logged = (
+        BASE.enkf.cycle(doubling, obs, times=[2.0], transform=kind)["observations"]["predicted"]
+        for kind in (None, {"h": "log"})
+    )
+    np.testing.assert_allclose(np.exp(logged), plain)
+
+
 def test_an_observed_field_that_is_no_variable_may_have_a_logit():
     values = expit(BASE["k"].values[:, :1])
     obs = xda.observations("cover", 0.7, error_std=0.021)
@@ -103,9 +123,9 @@ def test_predictions_from_elsewhere_give_the_analysis_that_interpolation_does(op
 
 
 def test_predictions_that_do_not_fit_are_refused():
-    with pytest.raises(ValueError, match="must have {'member': 9, 'obs': 2}"):
+    with pytest.raises(ValueError, match=r"must have \{'member': 9, 'obs': 2\}"):
         BASE.enkf.analyze(OBS, predicted=np.ones((2, 9)))
-    with pytest.raises(ValueError, match="A prediction is infinite, or is NaN.* members 0"):
+    with pytest.raises(ValueError, match=r"A prediction is infinite, or is NaN.* members 0"):
         BASE.enkf.analyze(OBS, predicted=np.where(np.eye(9, 2) * [1, 0], np.nan, 1))
     with pytest.raises(ValueError, match="a run changes its members"):
         BASE.enkf.cycle(still, OBS, predicted=np.ones((9, 2)))

@@ -8,6 +8,9 @@ import numpy as np
 from xda.messages import by_front_end, keyword, tell_left_out
 from xda.observing.status import Status, count_reasons
 
+#: Where the user of one analysis finds each observation's status.
+STATUSES = "prior.da.innovations(obs)"
+
 
 class Tally(NamedTuple):
     """The `counts` of rows with each status, and how many used ones are `flat`, with no spread."""
@@ -20,8 +23,8 @@ class Tally(NamedTuple):
         """Add up the status counts of several regions."""
         return cls(np.sum([one.counts for one in parts], axis=0), sum(one.flat for one in parts))
 
-    def report(self) -> None:
-        """Warn, once, of what an analysis leaves out or cannot use."""
+    def report(self, statuses: str = STATUSES) -> None:
+        """Warn, once, of what an analysis leaves out, and say where the `statuses` are."""
         used, total = self.counts[Status.USED], self.counts.sum()
         notes = []
         if total == 0:
@@ -30,7 +33,7 @@ class Tally(NamedTuple):
             notes.append(
                 f"{total - used} of {total} observations were left out: "
                 f"{count_reasons(self.counts)}."
-                + by_front_end(python=" prior.da.innovations(obs) tells which.", command="")
+                + by_front_end(python=f" {statuses} tells which.", command="")
             )
         if not used:
             notes.append("The prior comes back unchanged.")

@@ -60,10 +60,10 @@ def warn_if_out_of_reach(problem: Problem, prediction: Prediction) -> None:
     value, error_std = screen.value[rows], screen.error_std[rows]
     excess = np.maximum(values.min(axis=1) - value, value - values.max(axis=1))
     far = np.asarray(excess > 3 * error_std + values.std(axis=1) / 2)
-    if far.sum() > _OUT_OF_REACH * len(rows):
+    if (count := np.count_nonzero(far)) > _OUT_OF_REACH * len(rows):
         worst = np.argmax(np.where(far, excess / error_std, 0))
         warn(
-            f"The prior cannot reach the data: {far.sum()} of {len(rows)} observations lie well "
+            f"The prior cannot reach the data: {count} of {len(rows)} observations lie well "
             f"outside the range that its members predict. Observation {rows[worst]} is "
             f"{value[worst]:.4g}, and its predictions are from {values[worst].min():.4g} to "
             f"{values[worst].max():.4g}. Widen the prior, check the units, or allow for the "
@@ -75,7 +75,7 @@ def warn_of_result(problem: Problem, prior: xr.Dataset, last: Iterate, fit: xr.D
     """Warn of failures, a poor fit, a collapsed spread, and members that pile on a bound."""
     misfit = float(np.median(last.misfit))
     if count := fit[FAILURES].sizes["failure"]:
-        redrawn = int((fit[FAILURES]["outcome"].values == "redrawn").sum())
+        redrawn = np.count_nonzero(fit.children[FAILURES].variables["outcome"] == "redrawn")
         warn(
             f"{count} of the members' runs failed: {count - redrawn} got through on a retry, and "
             f"{redrawn} had to be redrawn from other members. The result's group {FAILURES!r} "
@@ -141,7 +141,7 @@ def _share_on_bound(before: Block, after: Block, side: int) -> np.ndarray:
     A logit keeps them off it, so the nearest hundredth of the range counts too, unless much of
     the prior was there already, as it is for a quantity that spans orders of magnitude.
     """
-    real = before.real & after.real
+    real = before.real & after.real & np.isfinite(after.limits[side])
     limits = after.limits[:, real]
     first, last = (abs(block.values[:, real] - limits[side]) for block in (before, after))
     width = np.nan_to_num(limits[1] - limits[0], posinf=0)

@@ -97,6 +97,8 @@ class MemberRun:
             raise
 
     def _attempt(self, member: Labelled, number: int, cancelled: threading.Event) -> np.ndarray:
+        if cancelled.is_set():
+            raise ModelFailure("The calibration was stopped.")
         result = self._called(member, number, cancelled)
         try:
             values = as_predictions(result, self.table)

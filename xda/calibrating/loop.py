@@ -116,7 +116,7 @@ class Calibration:
                     bar.set_description(f"Iteration {number}")
                     self._run_iteration(number, update, bar.update)
                 tell(last := self._recorded(number))
-                if (update := self.scheme.after(problem, last)) is None:
+                if problem.first.is_empty or not (update := self.scheme.after(problem, last)):
                     break
         fit = history.result()
         doubts.warn_of_result(problem, history.iteration(0)[0], last, fit)

@@ -49,11 +49,7 @@ class Output:
         # One at a time, since neither the netCDF library nor warnings' filters are safe in threads.
         with NETCDF:
             if is_netcdf(first_bytes(path)):
-                with open_labelled(path) as data:
-                    read = _Gridded(
-                        self.name,
-                        without_default_fill(data.load()).map(_with_gaps, keep_attrs=True),
-                    )
+                read = _Gridded(self.name, _loaded(path))
             else:
                 read = _Tabular(self.name, path, self._expected())
             for field, rows in self.table.fields.items():
@@ -68,11 +64,16 @@ class Output:
         return [*(self.names.get(field, field) for field in table.fields), *map(str, sites)]
 
 
-def _with_gaps(values: xr.DataArray) -> xr.DataArray:
+def _with_gaps(values: np.ndarray) -> np.ndarray:
     """`values` with NaN for the huge numbers that stand for no value."""
-    if values.dtype.kind != "f":
-        return values
-    return values.where(np.isinf(values) | (abs(values) < 0.999 * _NO_VALUE))
+    return np.where(np.isinf(values) | (abs(values) < 0.999 * _NO_VALUE), values, np.nan)
+
+
+def _loaded(path: Path) -> xr.Dataset:
+    with open_labelled(path) as file:
+        data = without_default_fill(file.load())
+    floats = {name: one for name, one in data.data_vars.items() if one.dtype.kind == "f"}
+    return data.assign({n: one.copy(data=_with_gaps(one.values)) for n, one in floats.items()})
 
 
 @dataclass(frozen=True)
@@ -106,11 +107,10 @@ class _Tabular:
         """Read the file, whose header is known by any of the names that are `expected` in it."""
         self._name, self._path, source = name, path, Source(name, path.read_bytes())
         blank: dict[str, Any] = dict.fromkeys(field.name for field in dataclasses.fields(Request))
+        blank |= {"source": name, "missing": (), "columns": {}}
         faults = []
         for value in expected:
-            request = Request(
-                **blank | {"source": name, "value": value, "missing": (), "columns": {}}
-            )
+            request = dataclasses.replace(Request(**blank), value=value)
             try:
                 self._records = with_heading_units(read_text(source, request))
             except ValueError as fault:
@@ -232,8 +232,7 @@ class _Lines:
         """The values of one of the file's columns at some observations."""
         if len(column) != self._keys.sizes["obs"]:
             raise ValueError(f"{self._name} has lines that are flagged or empty. Leave those out.")
-        column = _with_gaps(xr.DataArray(column)).values
+        column = _with_gaps(column)
         before, after = column[self._before[rows]], column[self._after[rows]]
-        return np.asarray(
-            np.where(self._share[rows] > 0, before + self._share[rows] * (after - before), before)
-        )
+        with np.errstate(invalid="ignore"):
+            return np.asarray((1 - self._share[rows]) * before + self._share[rows] * after)

@@ -85,9 +85,14 @@ def _histograms(ax: Axes, parameter: xr.DataArray) -> None:
     values = parameter.values
     is_wide = values.min() > 0 and values.max() > 10 * np.median(values[0])
     for label, (index, colour) in _ENDS.items():
-        edges = np.histogram_bin_edges(np.log(values[[0, -1]]) if is_wide else values[[0, -1]], 40)
+        # Each has its own bins, since the posterior may be far narrower than the prior.
+        own = values[index]
+        edges = np.histogram_bin_edges(np.log(own) if is_wide else own, "sqrt")
         bins = list(np.exp(edges) if is_wide else edges)
-        ax.hist(values[index].clip(bins[0], bins[-1]), bins, color=colour, alpha=0.6, label=label)
+        if not np.ptp(own):
+            ax.vlines(own[0], 0, len(own), colour, label=label)
+            continue
+        ax.hist(own.clip(bins[0], bins[-1]), bins, color=colour, alpha=0.6, label=label)
     ax.set(xlabel=label_of(parameter, parameter.name), ylabel="members")
     ax.set_xscale("log" if is_wide else "linear")
 

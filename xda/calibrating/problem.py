@@ -1,7 +1,7 @@
 """A calibration's parameters and observations, and the analysis step that joins them."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +32,15 @@ _SLAB = 2**22
 def with_values(ensemble: xr.Dataset, arrays: Arrays) -> xr.Dataset:
     """The ensemble with new values for some of its variables."""
     return ensemble.assign({n: ensemble.variables[n].copy(data=v) for n, v in arrays.items()})
+
+
+def _with_positions(state: State) -> tuple[Hashable, ...] | None:
+    """What to update if a parameter is called like a position, as a source's ``lon`` is."""
+    geometry, variables = state.geometry, state.dataset.data_vars.variables
+    named = [
+        n for n, v in variables.items() if n in geometry.roles and v.dims == (geometry.member,)
+    ]
+    return tuple(dict.fromkeys([*updatable(state), *named])) if named else None
 
 
 class Problem:
@@ -69,6 +78,7 @@ class Problem:
         # Without units, so that none are converted to those of a parameter of the same name.
         plain = Table(self.table.dataset.drop_vars("units", errors="ignore"))
         blank = xr.DataArray(np.zeros((len(self.labels), plain.count)), dims=(self.member, "obs"))
+        settings = replace(settings, variables=settings.variables or _with_positions(self.state))
         self.step = Step.plan(self.state, plain, replace(settings, predicted=blank))
         seen = self.step.observation_pass
         seen.warns, seen.screen.inflates, self.screen = False, True, seen.screen
@@ -83,7 +93,7 @@ class Problem:
     def judge(self, prior: xr.Dataset, values: np.ndarray) -> None:
         """Screen the observations by the prior's predictions, and warn of those left out."""
         self.first = self.solve(prior, self._predicted(values), self.step.whole)
-        self.screen.report(self.first.screened)
+        self.screen.report(self.first.screened, "fit['observations']['status']")
 
     def _predicted(self, values: np.ndarray) -> Prediction:
         return replace(self.step.predictor, supplied=values).collect([], [], 1.0)

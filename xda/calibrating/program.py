@@ -5,7 +5,7 @@ import shutil
 import stat
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +50,7 @@ class ForwardProgram(Stoppable):
     work: Path
     keep: bool
     _proven: bool = False
+    _made: set[Path] = field(default_factory=set)
 
     @property
     def __name__(self) -> str:
@@ -66,7 +67,7 @@ class ForwardProgram(Stoppable):
     def run(self, member: Labelled, iteration: int, cancelled: threading.Event) -> np.ndarray:
         assert isinstance(member, xr.Dataset)
         label = member["member"].item()
-        folder = _new_folder(self.work / f"iteration-{iteration}" / f"member-{label}")
+        folder = self._new_folder(iteration, label)
         words, own = self.words(member, iteration, folder), MemberFolder(folder)
         self._prepare(folder, member, words)
         before = own.stamps(["**/*"])
@@ -98,9 +99,10 @@ class ForwardProgram(Stoppable):
             return [name for name in names if Path(parent, name).resolve() in self.unwanted]
 
         if self.folder is not None:
-            shutil.copytree(
-                self.folder, folder, ignore=ignored, copy_function=_copy, dirs_exist_ok=True
-            )
+            shutil.copytree(self.folder, folder, ignore=ignored, dirs_exist_ok=True)
+        # The model's own files may well be kept read-only.
+        for path in (folder, *folder.rglob("*")):
+            path.chmod(path.stat().st_mode | stat.S_IWUSR)
         # An output that came with the model's folder must not pass for this run's.
         for name in (*(one.name for one in self.outputs), *self.setup.templates):
             (folder / name).unlink(missing_ok=True)
@@ -120,27 +122,22 @@ class ForwardProgram(Stoppable):
             )
         return np.concatenate([one.predictions(folder) for one in self.outputs])
 
+    def _new_folder(self, iteration: int, label: object) -> Path:
+        """Make a run's folder, with a number after its name if that is taken."""
+        parent = self.work / f"iteration-{iteration}"
+        self._made.update(path for path in (self.work, parent) if not path.exists())
+        parent.mkdir(parents=True, exist_ok=True)
+        for folder in numbered(parent / f"member-{label}"):
+            with contextlib.suppress(FileExistsError):
+                folder.mkdir()
+                break
+        return folder
+
     def tidy(self) -> None:
-        """Remove the folders of iterations that have no runs left in them."""
-        for folder in (*self.work.glob("iteration-*"), self.work):
+        """Remove the folders that were made to hold the runs, if they are now empty."""
+        for folder in sorted(self._made, reverse=True):
             with contextlib.suppress(OSError):
                 folder.rmdir()
-
-
-def _new_folder(path: Path) -> Path:
-    """Make a folder that did not exist, with a number after its name if need be."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    for candidate in numbered(path):
-        with contextlib.suppress(FileExistsError):
-            candidate.mkdir()
-            break
-    return candidate
-
-
-def _copy(source: str, target: str) -> None:
-    """Copy a file with its permissions, but so that it can be changed."""
-    shutil.copy(source, target)
-    Path(target).chmod(Path(target).stat().st_mode | stat.S_IWUSR)
 
 
 def write_field_file(fields: xr.Dataset, path: Path) -> None:
@@ -166,20 +163,20 @@ def _replace_variables(fields: xr.Dataset, path: Path) -> None:
     with open_labelled(path, decode_times=False) as stored:
         require_variables(fields.data_vars, stored, f"model.fields, for {path.name},")
         arrays = {}
-        for name, field in fields.data_vars.items():
+        for name, new in fields.data_vars.items():
             like = stored[name].squeeze(
-                [d for d in stored[name].dims if d not in field.dims and stored.sizes[d] == 1]
+                [d for d in stored[name].dims if d not in new.dims and stored.sizes[d] == 1]
             )
-            if dict(like.sizes) != dict(field.sizes):
+            if dict(like.sizes) != dict(new.sizes):
                 raise ValueError(
                     f"model.fields: {name!r} has the sizes {dict(like.sizes)} in {path.name}, but "
-                    f"its prior has {dict(field.sizes)}. Give the prior that file as its grid."
+                    f"its prior has {dict(new.sizes)}. Give the prior that file as its grid."
                 )
-            field = align(field, like, f"The prior of {name!r}").transpose(*like.dims)
-            arrays[name] = field.values.reshape(stored[name].shape)
+            new = align(new, like, f"The prior of {name!r}").transpose(*like.dims)
+            arrays[name] = new.values.reshape(stored[name].shape)
     with netCDF4.Dataset(path, "a") as file:
         for name, values in arrays.items():
-            variable = file[name]
+            variable = file[str(name)]
             if variable.dtype.kind != "f":
                 raise ValueError(
                     f"model.fields: {path.name} stores {name!r} as {variable.dtype}, which cannot "

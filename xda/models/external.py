@@ -108,7 +108,9 @@ class External(Model):
     def _side_by_side(self) -> int:
         return self.workers or available_threads()
 
-    def __call__(self, state: Labelled, start: object, stop: object) -> Any:
+    def __call__(
+        self, state: Labelled, start: object, stop: object, forcing: Labelled | None = None
+    ) -> Any:
         """The state at `stop`, from a run of the program for each member.
 
         Parameters
@@ -117,6 +119,8 @@ class External(Model):
             One state or an ensemble.
         start, stop : float or date
             The times to run from and to.
+        forcing : xarray.Dataset or xarray.DataArray, optional
+            A run's ``forcing=``. Each member's part is written to ``forcing.nc`` in its folder.
 
         Returns
         -------
@@ -139,7 +143,10 @@ class External(Model):
         frame = Frame(known)
 
         def run(number: int, cancelled: threading.Event) -> Arrays:
-            return _Member(self, frame, known.dataset, number, times=(start, stop)).run(cancelled)
+            member = _Member(self, frame, known.dataset, number, times=(start, stop))
+            which = {frame.member: number}
+            own = None if forcing is None else forcing.isel(which, missing_dims="ignore").compute()
+            return member.run(cancelled, own)
 
         results = side_by_side(run, frame.members, self._side_by_side)
         arrays = {
@@ -166,7 +173,7 @@ class _Member:
         self.state = ensemble if frame.member is None else ensemble.isel({frame.member: number})
         self.start, self.stop = map(spelled, times)
 
-    def run(self, cancelled: threading.Event) -> Arrays:
+    def run(self, cancelled: threading.Event, forcing: Labelled | None) -> Arrays:
         if cancelled.is_set():
             return {}
         model = self.model
@@ -180,6 +187,8 @@ class _Member:
             (self.folder / name).parent.mkdir(parents=True, exist_ok=True)
         with NETCDF:
             self.state.to_netcdf(self.folder / model.input, engine="netcdf4")
+            if forcing is not None:
+                forcing.to_netcdf(self.folder / "forcing.nc", engine="netcdf4")
         result = self._read() if self._execute(cancelled) else {}
         shutil.rmtree(self.folder, ignore_errors=True)
         return result

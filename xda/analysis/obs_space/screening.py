@@ -10,7 +10,7 @@ from xda.analysis.augmented import AugmentedEnsemble
 from xda.analysis.obs_bias import BiasModel, Coefficients
 from xda.analysis.obs_space.marginals import Marginals
 from xda.analysis.obs_space.misfits import Fields, far_fields
-from xda.analysis.screened import Screened
+from xda.analysis.screened import STATUSES, Screened
 from xda.messages import warn
 from xda.observing.network import Prediction
 from xda.observing.status import Status, flag
@@ -122,9 +122,9 @@ class Screen:
         """The standard deviation that each innovation should have."""
         return np.sqrt(screened.variance + self.error_std**2)
 
-    def report(self, screened: Screened) -> None:
+    def report(self, screened: Screened, statuses: str = STATUSES) -> None:
         """Warn of what an analysis leaves out, and of fields that are far from the prior."""
-        screened.tally().report()
+        screened.tally().report(statuses)
         spread = self.spread(screened)
         for text in far_fields(self.fields, self.value, screened.expected, spread, screened.status):
             warn(text)

@@ -66,6 +66,9 @@ def order_in_table(labels: pd.Index | None, table: Table) -> np.ndarray | slice:
         return slice(None)
     if ((found := labels.get_indexer(pd.Index(table.column(column)))) >= 0).all():
         return found
+    if labels.dtype.kind in "fiu":
+        # Such as the cells that are nearest to the observations, or a mere count.
+        return slice(None)
     raise ValueError(
         f"The predictions are labelled along {column!r}, but lack the label "
         f"{table.column(column)[found < 0][0]}, which an observation has. Select the observations' "

@@ -171,7 +171,8 @@ class CalibrationFile:
             if name in setup.templates:
                 model.refuse("fields", f"files that model.templates does not make, unlike {name}")
             _try_writing(
-                prior[variables].isel(member=0, drop=True, missing_dims="ignore"), folder / name
+                prior[list(variables)].isel(member=0, drop=True, missing_dims="ignore"),
+                folder / name,
             )
 
 

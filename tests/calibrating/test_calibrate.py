@@ -270,7 +270,7 @@ def test_a_stored_calibration_resumes_bit_for_bit(smoother, chunks, tmp_path):
 @pytest.mark.slow
 def test_a_store_is_neither_lost_nor_resumed_with_something_else(tmp_path):
     stored = {"store": tmp_path / "fit.zarr", "iterations": 1}
-    PRIOR.enkf.calibrate(linear, OBS, **stored)
+    PRIOR.assign(shared=("x", [1.0, 2.0])).enkf.calibrate(linear, OBS, **stored)
     with pytest.raises(FileExistsError):
         PRIOR.enkf.calibrate(linear, OBS, **stored)
     with pytest.raises(ValueError, match="the prior was"):
@@ -288,6 +288,7 @@ def test_a_store_is_neither_lost_nor_resumed_with_something_else(tmp_path):
     expected = vectors(last)
     again = last.enkf.calibrate(linear, OBS, mode="w", **stored)
     np.testing.assert_array_equal(vectors(again["parameters"])[0], expected)
+    np.testing.assert_array_equal(again["parameters"]["shared"], [1, 2])
 
 
 @ignoring_doubts

@@ -1,7 +1,9 @@
 """The iterations of a calibration so far, in memory or in an archive."""
 
 import json
+import math
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,8 @@ from xda.spill.kept import SpillScope
 
 #: The dimension along which each group grows.
 _ALONG = {PARAMETERS: ITERATION, PREDICTED: ITERATION, FAILURES: "failure"}
+#: A stored chunk of lazy parameters has about so many values.
+_CHUNK_VALUES = 2**17
 
 
 def entries_of(
@@ -123,13 +127,9 @@ class History:
 
     def result(self) -> xr.DataTree:
         """The whole calibration."""
-        options: dict[str, Any] = {
-            "data_vars": "minimal",
-            "coords": "minimal",
-            "compat": "override",
-        }
+        join = partial(xr.concat, data_vars="minimal", coords="minimal", compat="override")
         groups = {
-            name: xr.concat([entries[name] for entries in self._entries], dim, **options)
+            name: join([entries[name] for entries in self._entries], dim)
             for name, dim in _ALONG.items()
         }
         return calibration_tree(
@@ -143,11 +143,8 @@ class StoredHistory(History):
     def __init__(self, options: RunOptions) -> None:
         super().__init__(options)
         assert options.store is not None
-        self._store, self._archive, self._scope = (
-            options.store,
-            Archive(options.store),
-            SpillScope(),
-        )
+        self._store, self._scope = options.store, SpillScope()
+        self._archive = Archive(options.store)
         try:
             self._open(options)
         except BaseException:
@@ -195,6 +192,7 @@ class StoredHistory(History):
             )
             for name in lazy
         }
+        # The files last as long as this reference, which is until the next members are held.
         self._kept = self._scope.keep(lazy, {name: [by_member[name]] for name in lazy})
         return with_values(ensemble, {n: kept.view(by_member[n]) for n, kept in self._kept.items()})
 
@@ -206,13 +204,22 @@ class StoredHistory(History):
         for group, entry in entries.items():
             entry, dim = _storable(entry), _ALONG[group]
             columns = {n: v.data for n, v in entry.variables.items() if dim in v.dims}
-            chunks = {n: v.chunksize[1:] for n, v in columns.items() if hasattr(v, "dask")}
+            chunks = {n: self._chunk(entry[n]) for n in columns if entry[n].chunks is not None}
             archive.declare(group, dim, entry.isel({dim: slice(0)}).compute(), chunks)
             if count := entry.sizes[dim]:
                 archive.write(group, first := archive.length(group), columns)
                 archive.resize(group, first + count)
         archive.commit({})
         self.done += 1
+
+    def _chunk(self, entry: xr.DataArray) -> list[int]:
+        """A band of one member, so that both a member and a tile of all members read quickly."""
+        sizes = {dim: size for dim, size in entry.sizes.items() if dim != ITERATION}
+        sizes[self._problem.member] = 1
+        if (first := next((dim for dim, size in sizes.items() if size > 1), None)) is not None:
+            rows = _CHUNK_VALUES * sizes[first] // math.prod(sizes.values())
+            sizes[first] = min(max(rows, 1), sizes[first])
+        return list(sizes.values())
 
     def iteration(self, number: int) -> tuple[xr.Dataset, np.ndarray]:
         fit = self.result()

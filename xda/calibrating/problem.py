@@ -22,16 +22,24 @@ from xda.execution.memory import InMemory
 from xda.forecasting.frame import Arrays
 from xda.grids.detect.roles import require_member_dim
 from xda.grids.state import Labelled, State, is_planar
+from xda.memory import chunk_bytes
 from xda.observing.network import Prediction
-from xda.observing.table import RESULTS, Table
-
-#: The parameters are inspected about so many values at a time.
-_SLAB = 2**22
+from xda.observing.table import RESULTS, Table, along_obs
 
 
 def with_values(ensemble: xr.Dataset, arrays: Arrays) -> xr.Dataset:
     """The ensemble with new values for some of its variables."""
     return ensemble.assign({n: ensemble.variables[n].copy(data=v) for n, v in arrays.items()})
+
+
+def _with_shared_loaded(prior: Labelled, member: Hashable) -> Labelled:
+    """The prior with all that its members share in memory, since every run needs that."""
+    prior = prior.copy(deep=False)
+    variables = prior.variables if isinstance(prior, xr.Dataset) else prior.coords.variables
+    for variable in variables.values():
+        if member not in variable.dims or variable.dtype.kind not in "fiub":
+            variable.load()
+    return prior
 
 
 def _with_positions(state: State) -> tuple[Hashable, ...] | None:
@@ -55,20 +63,17 @@ class Problem:
     evolving
         The numeric variables that have members, which each iteration records.
     first
-        The whole analysis of the prior, once it is `judged`. It settles which observations are
+        The whole analysis of the prior, once it is judged. It settles which observations are
         used, their errors, and whatever is ``"auto"``, for all iterations.
     """
 
     first: Solution
 
     def __init__(self, prior: Labelled, obs: xr.Dataset, settings: Settings) -> None:
-        self.state = State(prior, is_planar(obs))
-        self.member = require_member_dim(self.state.dataset)
+        self.member, self.settings = require_member_dim(State(prior).dataset), settings
+        self.state = State(_with_shared_loaded(prior, self.member), is_planar(obs))
         self.labels = self.state.geometry.member_labels
-        self.table, self.settings = (
-            Table(Table(obs).dataset.drop_vars(RESULTS, errors="ignore")),
-            settings,
-        )
+        self.table = Table(along_obs(obs).drop_vars(RESULTS, errors="ignore"))
         if not self.table.present.any():
             raise ValueError(
                 "No observation has both a value and an error, so there is nothing to fit."
@@ -147,11 +152,8 @@ class Problem:
                 region = {dim: slice(0, size) for dim, size in group.sizes.items()}
                 dim, size = next(iter(group.sizes.items()), (None, 1))
                 values = len(self.labels) * math.prod(target.sizes.values())
-                step = max(_SLAB * size // max(values, 1), 1)
+                step = max(chunk_bytes() // 32 * size // max(values, 1), 1)
                 for start in range(0, size, step):
-                    part = region | {dim: slice(start, start + step)} if region else {}
-                    part = {
-                        key: slice(*cut.indices(group.sizes[key])[:2]) for key, cut in part.items()
-                    }
+                    part = region and region | {dim: slice(start, min(start + step, size))}
                     arrays = (one.variables[target.name].isel(part).values for one in ensembles)
                     yield [Block(target, a, part, False, transformed=transformed) for a in arrays]

@@ -45,7 +45,7 @@ _MEANT = {
 _ELSEWHERE = {
     ".enkf.cycle and .enkf.smooth": "update",
     "smooth": "smoother lag iterations",
-    "cycle and smooth": "times model_error bias keep keep_steps store resume",
+    "cycle and smooth": "times model_error bias keep keep_steps store resume forcing",
     "the table, as in xda.observations(..., error_std=0.5)": "error_std obs_error",
 }
 

@@ -88,6 +88,15 @@ def test_a_mean_over_time_is_taken_before_its_transform():
     np.testing.assert_allclose(np.exp(logged), plain)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kinds", [(None, {"h": "log"}), ({"h": "log"}, None)])
+def test_a_run_is_not_resumed_with_another_transform(kinds, tmp_path):
+    run = BASE.enkf.cycle(still, OBS, transform=kinds[0], store=tmp_path / "run.zarr")
+    assert ("transform" in run.attrs["xda_settings"]) == bool(kinds[0])
+    with pytest.raises(ValueError, match="transform was"):
+        BASE.enkf.cycle(still, OBS, transform=kinds[1], store=tmp_path / "run.zarr", resume=True)
+
+
 def test_an_observed_field_that_is_no_variable_may_have_a_logit():
     values = expit(BASE["k"].values[:, :1])
     obs = xda.observations("cover", 0.7, error_std=0.021)

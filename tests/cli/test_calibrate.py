@@ -164,7 +164,10 @@ def test_a_cycles_templates_get_each_members_analysed_parameters_and_its_forcing
         (case / "rain" / name).write_text(name)
     assert "m3-02, for the member m3" in toy_run.cycle(case, fails=True)
     (case / "rain/m3-02").write_text("m3-02")
+    toy_run.edit(case, "stop = 2020-01-03", "stop = 2020-01-02")
     toy_run.cycle(case)
+    toy_run.edit(case, "stop = 2020-01-02", "stop = 2020-01-03")
+    toy_run.cycle(case, "--resume")
     run = xda.open_run(case / "run.zarr")
     before, after = run["forecast"]["drag"].values, run["analysis"]["drag"].values
     assert (before[0] != after[0]).all()

@@ -27,6 +27,8 @@ from xda.observing.quantities.ground import Terrain
 Bound = float | xr.DataArray | None
 BoundsLike = Mapping[Any, tuple[Bound, Bound]] | tuple[Bound, Bound] | None
 LocalizationLike = float | str | Mapping[str, float] | Localization | None
+#: A run's archive states these only if they were given.
+STATED_IF_GIVEN = ("transform", "predicted", "skip_gaps")
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,4 +168,5 @@ class Settings:
 
     def for_resuming(self) -> dict[str, object]:
         """The settings that a resumed run must share."""
-        return {name: KEYWORDS[name].stored(value) for name, value in self._values().items()}
+        stored = {name: KEYWORDS[name].stored(value) for name, value in self._values().items()}
+        return {n: one for n, one in stored.items() if one is not None or n not in STATED_IF_GIVEN}

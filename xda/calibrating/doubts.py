@@ -116,6 +116,8 @@ def _warn_of_collapse(
 
 
 def _warn_of_piles(problem: Problem, prior: xr.Dataset, posterior: xr.Dataset) -> None:
+    if all(t.limits is None for updater in problem.step.updaters for t in updater.group.targets):
+        return
     shares: dict[tuple[Hashable, str], list[np.ndarray]] = defaultdict(list)
     for before, after in problem.blocks(prior, posterior, transformed=False):
         if after.target.limits is not None and after.target.name in problem.step.updated:

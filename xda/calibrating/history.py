@@ -128,7 +128,7 @@ class History:
     def result(self) -> xr.DataTree:
         """The whole calibration."""
         join = partial(xr.concat, data_vars="minimal", coords="minimal", compat="override")
-        groups = {
+        groups: dict[str, Any] = {
             name: join([entries[name] for entries in self._entries], dim)
             for name, dim in _ALONG.items()
         }

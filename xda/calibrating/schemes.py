@@ -137,7 +137,7 @@ class Tempering:
 
 
 class GaussNewton:
-    """The iterative ensemble smoother (Chen and Oliver 2013; Evensen et al. 2019).
+    """The iterative ensemble smoother (Chen and Oliver 2013).
 
     Every iteration analyses the prior, with the model linearised about the last members. Far from
     the answer that linear model is poor, so the observations gain their whole weight only over the

@@ -40,6 +40,7 @@ def _mistaken() -> dict[str, str]:
         "hybrid": f"{hybrid}, or 'lknetf' for the particle hybrid",
         "netf": f"'lnetf', which is global without {local}",
         **dict.fromkeys(("rhf", "qcf", "qceff"), f"'rank_histogram' with {keyword('bounds')}"),
+        "pbs": ".enkf.weigh, which is the particle batch smoother",
         "letkf": f"'etkf' with {local}",
         **{
             n: f".enkf.smooth with {keyword('smoother', n)}"

@@ -96,7 +96,8 @@ class Predictor:
         given = OperatorInput(geometry.member, varying, real, state.is_array, state.anonymous)
         defers = settings.ranks or bool(settings.transform)
         found = cls(network, calls, given, None if linear.all() else linear, defers)
-        found.gappy = frozenset(filter(settings.skips_gaps, state.dataset.data_vars))
+        floats = (name for name, one in geometry.variables.items() if one.dtype.kind == "f")
+        found.gappy = frozenset(filter(settings.skips_gaps, floats))
         if settings.predicted is not None:
             found.supplied = given_predictions(settings.predicted, state, table)
         return found
@@ -113,10 +114,8 @@ class Predictor:
     def _part(self, rows: Rows, calls: list[OperatorCall], given: OperatorInput) -> "Predictor":
         linear = None if self.linear is None or self.linear[rows].all() else self.linear[rows]
         supplied = None if self.supplied is None else self.supplied[rows]
-        network, transforms = (
-            self.network.take(rows),
-            self.transforms and self.transforms.take(rows),
-        )
+        network = self.network.take(rows)
+        transforms = self.transforms and self.transforms.take(rows)
         return Predictor(
             network, calls, given, linear, self.defers, supplied, transforms, self.gappy
         )

@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.analysis.options.static import Static
-from xda.analysis.settings import Settings
+from xda.analysis.settings import STATED_IF_GIVEN, Settings
 from xda.cycling.output.sinks import stacked_levels
 from xda.cycling.schedule import Schedule
 from xda.forecasting.forecaster import Forecaster
@@ -25,10 +25,7 @@ from xda.models.base import SteppedModel, fields_of
 from xda.observing.readers.names import role_of_column
 
 #: An archive that does not state these was made without them.
-_NOT_IN_EARLY_RUNS = (
-    *("obs_bias", "static", "anamorphosis", "terrain", "stable", "max_increment"),
-    *("transform", "skip_gaps"),
-)
+_NOT_IN_EARLY_RUNS = ("obs_bias", "static", "anamorphosis", "terrain", "stable", "max_increment")
 
 
 def describe(value: object) -> str:
@@ -170,7 +167,9 @@ def _is_plain(value: object) -> bool:
 
 def require_same(stored: Mapping[str, str], given: Mapping[str, str], store: object) -> None:
     """Refuse settings that differ. One that either side does not state is not compared."""
-    stored = dict.fromkeys(_NOT_IN_EARLY_RUNS, describe(None)) | dict(stored)
+    unstated = dict.fromkeys(STATED_IF_GIVEN, describe(None))
+    stored = dict.fromkeys(_NOT_IN_EARLY_RUNS, describe(None)) | unstated | dict(stored)
+    given = unstated | dict(given)
     differences = [
         f"{key} was {stored[key]}, and is now {given[key]}"
         for key in stored

@@ -15,13 +15,12 @@ from pathlib import Path
 import dask
 import numpy as np
 import xarray as xr
-from peers import REQUIREMENTS, run_peer
+from peers import run_peer
 
 import xda
 from xda.analysis.methods.stochastic import observation_noise
 from xda.kernels.random import Streams
 
-REQUIREMENTS["ies"] = ["iterative_ensemble_smoother==1.2.0"]
 MEMBERS, OBSERVATIONS, ERROR, SEED, REPEATS = 100, 1000, 3.0, 0, 3
 
 

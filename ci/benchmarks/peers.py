@@ -8,6 +8,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 REQUIREMENTS = {"dapper": ["dapper==1.7.1"], "nedas": ["nedas==1.3.2", "numba"]}
+REQUIREMENTS["ies"] = ["iterative_ensemble_smoother==1.2.0"]
 
 
 def run_peer(name, *arguments, script=None):

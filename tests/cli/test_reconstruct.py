@@ -51,7 +51,7 @@ def test_draws_and_members_have_flags(files):
     [
         ("prior.nc -o prior.nc --overwrite", "would replace or change the input"),
         ("prior.nc -o folder", "give NAME.zarr or NAME.nc"),
-        ("prior.nc -o out.nc --fraction 0.5", "in each random draw"),
+        ("prior.nc -o out.nc --fraction 0.5", "Give --draws too"),
     ],
 )
 def test_a_mistake_gets_a_message(files, line, message):

@@ -71,6 +71,7 @@ KEYWORDS = {
     "local correlated": {"error_covariance": xda.CorrelatedErrors(length=3), "localization": 6},
     "bias": {"obs_bias": xda.ObservationBias(by="site", std=0.3), "localization": 6},
     "static": {"static": xda.Static(prior_with_index(5), weight=0.5), "localization": 6},
+    "transform": {"transform": {"temp": "log"}, "localization": 5},
     "one variable": {"variables": "index"},
     "mask": {"mask": cases.plane().x < 10},
     "operator": {"operator": lambda state, obs: state["temp"].interp(x=obs.x, y=obs.y) ** 2 / 10},
@@ -93,6 +94,13 @@ def test_any_network_gives_what_the_loop_gives(members, sites, absent, radius):
     prior, obs = cases.plane(members), network(YEARS[:14], sites, members, absent)
     found = prior.enkf.reconstruct(obs, localization=radius)
     assert_moments(found.compute(), by_loop(prior.to_dataset(), obs, localization=radius))
+
+
+def test_predictions_from_elsewhere_go_with_their_observations():
+    prior, obs = cases.plane(), network()
+    predicted = prior.interp(x=obs["x"], y=obs["y"]).drop_vars(["x", "y"])
+    found = prior.enkf.reconstruct(obs.assign(field="flow"), predicted=predicted, localization=5)
+    xr.testing.assert_allclose(found, prior.enkf.reconstruct(obs, localization=5))
 
 
 def test_land_levels_and_single_precision_are_kept():
@@ -294,7 +302,7 @@ def test_a_prior_with_members_and_times_is_refused():
         cases.plane().expand_dims(time=[0, 1]).enkf.reconstruct(network())
 
 
-@pytest.mark.parametrize("name", ["global", "inflated", "operator", "static"])
+@pytest.mark.parametrize("name", ["global", "inflated", "operator", "static", "transform"])
 def test_validation_compares_each_time_with_its_own_withheld_sites(name):
     prior, obs, keywords = prior_with_index(), network(absent=0.03), KEYWORDS[name]
     with warnings.catch_warnings():

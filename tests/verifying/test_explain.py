@@ -153,6 +153,7 @@ class Own(xda.ETKF):
         ({"method": "lnetf"}, "likelihood weights"),
         ({"method": "rank_histogram"}, "ranks"),
         ({"anamorphosis": ["temp"]}, "ranks"),
+        ({"transform": {"temp": "log"}}, "nonlinear function"),
         ({"method": "enkf-n"}, "chooses its inflation"),
         ({"method": "eakf", "localization": 5}, "innovations of the later ones"),
         ({"method": "continuous"}, "only approximates"),

@@ -179,7 +179,7 @@ def test_draws_count_as_one_ensemble_unless_they_are_the_groups(keep):
 
 
 def decay(state, start, stop):
-    return state * 0.9 ** ((stop - start) / np.timedelta64(1, "D"))
+    return state.copy(data=state.values * 0.9 ** ((stop - start) / np.timedelta64(1, "D")))
 
 
 def small_run(**keywords):
@@ -327,6 +327,16 @@ def test_model_error_is_added_once_in_each_cycle_whatever_the_starts_and_leads()
     assert_allclose(archive["temp"].var("member"), [[0.5, 1, 4.5]] * 2, rtol=0.1)
     with pytest.raises(ValueError, match="every_step=True"):
         run.da.forecast(lambda state, *_: state, [1.5], model_error=0.5)
+
+
+def test_each_member_of_a_forecast_gets_its_own_forcing():
+    analyses = xr.DataArray(np.zeros((2, 3)), {"time": [0.0, 1], "member": [0, 1, 2]}, name="store")
+    rain = xr.DataArray([1.0, 2, 3], {"member": [0, 1, 2]})
+
+    def fill(state, start, stop, forcing):
+        return state + forcing * (stop - start)
+
+    assert_allclose(analyses.da.forecast(fill, [2], forcing=rain), [[[2, 4, 6]]] * 2)
 
 
 def test_forecasts_at_plain_times_are_scored_against_a_truth_by_lead():

@@ -191,6 +191,7 @@ class Archives(Impact):
         *,
         keep: str = "members",
         model_error: ModelError | Amount | None = None,
+        forcing: Labelled | None = None,
         rng: Seed | None = None,
         progress: bool | None = None,
     ) -> Labelled:
@@ -209,6 +210,8 @@ class Archives(Impact):
             The members, or only each variable's mean and ``NAME_spread``.
         model_error : float, mapping, array_like or ModelError, optional
             As for `.enkf.cycle`. It is added after each length of the run's cycle.
+        forcing : xarray.Dataset or xarray.DataArray, optional
+            As for `.enkf.cycle`. It must last until the end of the last forecast.
         rng : int or numpy.random.Generator, optional
             The seed, for model error and for a model that takes ``rng``.
         progress : bool, optional
@@ -252,6 +255,7 @@ class Archives(Impact):
             model,
             parse_model_error(model_error),
             Streams.from_rng(rng),
+            forcing,
             keeps_members=choose("keep", keep, ("members", "moments")) == "members",
             takes_array=state.is_array or is_of_array,
         )

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
+from xda.calibrating import plots as calibration
 from xda.diagnostics import consistency
 from xda.diagnostics.plots import fields, network, series, tuning, verification
 from xda.diagnostics.plots.subject import Subject
@@ -82,6 +83,75 @@ class Plots:
             return (self.innovations if "analysis_cycle" in node else self.rank_histogram)(ax=ax)
         timed = Subject(self._data, variable).layout.time is not None
         return (self.errors if timed else self.ensemble)(truth, variable=variable, ax=ax)
+
+    def parameters(self, variable: Hashable = None, *, ax: Axes | None = None) -> Axes:
+        """Draw a calibration's prior against its posterior.
+
+        Parameters
+        ----------
+        variable : str, optional
+            One parameter, whose members are drawn as histograms or, for a field, as bands along a
+            line through its middle. By default, all single numbers, by percentile of their prior.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If the data is not the result of `.enkf.calibrate`, or lacks what is named.
+
+        Examples
+        --------
+        >>> import scipy.stats, xda
+        >>> from matplotlib.figure import Figure
+        >>> prior = xda.parameters({"k": scipy.stats.norm()}, members=10, rng=0)
+        >>> obs = xda.observations("head", 1.0, error_std=0.5)
+        >>> fit = prior.enkf.calibrate(lambda p: 2 * p["k"], obs, iterations=1)
+        >>> fit.da.plot.parameters("k", ax=Figure().subplots()).get_xlabel()
+        'k'
+        """
+        return calibration.parameters(self._data, variable, ax)
+
+    def fit(
+        self, field: Hashable = None, *, along: Hashable = None, ax: Axes | None = None
+    ) -> Axes:
+        """Draw a calibration's observations, with the middle 90% of the predictions.
+
+        Parameters
+        ----------
+        field : str, optional
+            The observed field. By default, the first.
+        along : str, optional
+            The column to draw them along. By default ``time``, if no two share one, or their order.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            If the data is not the result of `.enkf.calibrate`, or lacks what is named.
+
+        Examples
+        --------
+        >>> import scipy.stats, xda
+        >>> from matplotlib.figure import Figure
+        >>> prior = xda.parameters({"k": scipy.stats.norm()}, members=10, rng=0)
+        >>> obs = xda.observations("head", 1.0, error_std=0.5)
+        >>> fit = prior.enkf.calibrate(lambda p: 2 * p["k"], obs, iterations=1)
+        >>> fit.da.plot.fit(ax=Figure().subplots()).get_ylabel()
+        'head'
+        """
+        return calibration.fit(self._data, field, along, ax)
 
     def errors(
         self, truth: Truth | None = None, *, variable: Hashable = None, ax: Axes | None = None

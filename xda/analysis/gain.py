@@ -18,6 +18,7 @@ from xda.analysis.step import Step
 from xda.analysis.update.updater import Updater
 from xda.kernels.ensemble.neighbours import GROUP, Neighbours
 from xda.kernels.ensemble.transforms import Whitened
+from xda.messages import keyword
 
 
 def why_not_linear(settings: Settings) -> str | None:
@@ -28,6 +29,8 @@ def why_not_linear(settings: Settings) -> str | None:
         return f"the weights of {name} may depend on the innovations in any way"
     if settings.ranks or not traits.is_gaussian:
         return "ranks and likelihood weights are not linear in the innovations"
+    if settings.transform:
+        return f"{keyword('transform')} analyses a nonlinear function of the values"
     if traits.inflates:
         return f"{name} chooses its inflation from all the innovations together"
     if isinstance(method, EAKF | EnSRF):

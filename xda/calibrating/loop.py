@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -27,6 +26,7 @@ from xda.kernels.random import Streams
 from xda.keywords import require_known
 from xda.messages import keyword, once_each
 from xda.observing.status import Status
+from xda.progress import progress_bar
 
 _OF_A_RUN = ("store", "storage_options", "mode", "resume", "progress", "failures")
 #: The keywords of an analysis that a calibration has no use for, and why.
@@ -104,20 +104,15 @@ class Calibration:
 
     def run(self, tell: Callable[[Iterate], object] = lambda _: None) -> xr.DataTree:
         """Go through the iterations. `tell` gets each one once it is recorded."""
-        from tqdm import tqdm
-
         problem, history, update = self.problem, self.history, None
-        is_watched = "ipykernel" in sys.modules or sys.stderr.isatty()
-        shown = is_watched if self._progress is None else self._progress
-        with tqdm(total=len(problem.labels), unit="run", disable=not shown) as bar:
-            for number in itertools.count():
-                if number >= history.done:
-                    bar.reset()
-                    bar.set_description(f"Iteration {number}")
-                    self._run_iteration(number, update, bar.update)
-                tell(last := self._recorded(number))
-                if problem.first.is_empty or not (update := self.scheme.after(problem, last)):
-                    break
+        for number in itertools.count():
+            if number >= history.done:
+                label, runs = f"Iteration {number}", len(problem.labels)
+                with progress_bar(label, runs, "run", self._progress) as advance:
+                    self._run_iteration(number, update, advance)
+            tell(last := self._recorded(number))
+            if problem.first.is_empty or not (update := self.scheme.after(problem, last)):
+                break
         fit = history.result()
         doubts.warn_of_result(problem, history.iteration(0)[0], last, fit)
         return fit

@@ -109,6 +109,7 @@ def _report_increments(
 ) -> list[Hashable]:
     """Print the share of each increment that the model took. Returns the fields that it ignores."""
     chosen = chosen_variables(State(state), Settings.parse(**job.keywords))
+    chosen = [name for name in chosen if name in job.analysed]
     derived = [rule.name for rule in derivations(State(state).geometry, chosen)]
     shares = _shares(state, plain, run(with_known_increment(state, chosen, job.keywords)))
     rows, ignored = [("field", "share", "")], []

@@ -93,6 +93,10 @@ _BY_KEYWORD = {
 }
 
 
+#: The keywords that some commands have as options of their own.
+_OF_ONE_COMMAND = ("overwrite", "bias_output", "freq", "draws", "fraction", "members", "window")
+
+
 def _dashed(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
@@ -137,7 +141,8 @@ def keys_of(flags: Iterable[Flag]) -> dict[str, Flag]:
 def as_flag(name: str, value: object) -> str | None:
     """Spell a keyword as a flag of the command line. See `Spelling`."""
     if name not in _BY_KEYWORD:
-        return _dashed(name) if name in ("overwrite", "bias_output") else None
+        own = _dashed(name) if value is ... else f"{_dashed(name)} {shlex.quote(as_text(value))}"
+        return (_dashed(name) if value is True else own) if name in _OF_ONE_COMMAND else None
     flag = _BY_KEYWORD[name][1]
     if value is None:
         return f"no {_dashed(flag.name)}"

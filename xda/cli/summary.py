@@ -21,6 +21,10 @@ _SCREENING = (
     "obs_bias",
     "static",
     "terrain",
+    "transform",
+    "bounds",
+    "predicted",
+    "skip_gaps",
 )
 
 

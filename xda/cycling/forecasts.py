@@ -1,8 +1,6 @@
 """Free forecasts from each of a run's analyses, as an archive along the start and the lead."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -14,11 +12,11 @@ from xda.forecasting.timeline import Timeline
 from xda.grids.detect.forecasts import PERIOD, REFERENCE, VALID
 from xda.grids.detect.spreads import SPREAD_OF, with_spreads, without_spreads
 from xda.grids.moments import moments
-from xda.grids.state import State, as_given
+from xda.grids.state import Labelled, State, as_given
 from xda.grids.times import Clock, is_dated
 from xda.kernels.random import Streams
 from xda.messages import warn
-from xda.models.base import Model
+from xda.models.base import run_freely
 from xda.perturbing.model_error import ModelError
 from xda.progress import progress_bar
 
@@ -27,7 +25,7 @@ LEAD = "prediction_timedelta"
 
 @dataclass(frozen=True, eq=False)
 class Launcher:
-    """How forecasts are made. `.da.forecast` explains the first four.
+    """How forecasts are made. `.da.forecast` explains the first five.
 
     Attributes
     ----------
@@ -42,6 +40,7 @@ class Launcher:
     model: ModelFunction
     model_error: ModelError | None
     streams: Streams
+    forcing: Labelled | None
     keeps_members: bool
     takes_array: bool
     cycles: pd.Series = field(default_factory=pd.Series)
@@ -65,12 +64,10 @@ class Launcher:
 
     def _from(self, analysis: xr.Dataset) -> xr.Dataset:
         start = analysis[self.time].values
-        rng = replace(self.streams, cycle=int(self.cycles[start[()]])).generator("forecast")
-        # A model need not be a `Model`, whose free run asks nothing more of it.
-        run = partial(Model.run, cast(Model, self.model), model_error=self.model_error, rng=rng)
-        states = State(
-            run(as_given(analysis, self.takes_array, False), _after(start, self.stops))
-        ).dataset
+        own = replace(self.streams, cycle=int(self.cycles[start[()]])).generator("forecast")
+        given, times = as_given(analysis, self.takes_array, False), _after(start, self.stops)
+        noise = self.model_error, Streams.from_rng(own)
+        states = State(run_freely(self.model, given, times, *noise, self.forcing)).dataset
         states = states.isel({self.time: self.stops.searchsorted(self.leads)}).drop_vars(self.time)
         return states.rename_dims({self.time: LEAD}).assign_coords({self.time: analysis[self.time]})
 

@@ -17,6 +17,7 @@ from xda.analysis.update.updater import Updater
 from xda.forecasting.failures import Incident
 from xda.forecasting.forecaster import Forecaster, Leg
 from xda.forecasting.frame import Arrays
+from xda.grids.moments import moments
 from xda.grids.state import State
 from xda.observing.network import Prediction
 from xda.threads import available_threads
@@ -179,10 +180,6 @@ class RunInMemory(InMemory):
         """The mean and the spread of each floating-point variable, with a first axis of 1."""
         values, means, spreads = self.values(arrays, whole=True), {}, {}
         for name in self.frame.floats:
-            members, axis = values[name][None], 1 + (self.frame.axis(name) or 0)
-            count = members.shape[axis]
-            mean = (members.sum(axis, float, keepdims=True) / count).astype(members.dtype)
-            anomalies = members - mean
-            variance = (anomalies * anomalies).sum(axis, float) / max(count - 1, 1)
-            means[name], spreads[name] = mean.squeeze(axis), (variance**0.5).astype(members.dtype)
+            axis = 1 + (self.frame.axis(name) or 0)
+            means[name], spreads[name] = moments(values[name][None], axis)
         return means, spreads

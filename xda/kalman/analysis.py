@@ -43,6 +43,11 @@ def check_settings(settings: Settings) -> None:
             f"{given[0]}= belongs to ensembles. Here the covariance is given as covariance=, and a "
             "bias can be a variable of the state that an operator adds. Or use .enkf."
         )
+    if settings.transform or settings.predicted is not None or settings.skip_gaps:
+        raise ValueError(
+            "transform=, predicted= and skip_gaps= act on the members of an ensemble. Use .enkf, "
+            "or transform the state and the observations yourself."
+        )
     if settings.stable or settings.max_increment:
         raise ValueError("stable= and max_increment= act on the members of an ensemble. Use .enkf.")
     if not all(isinstance(step, PosteriorInflation) for step in settings.inflation.parts[1:]):

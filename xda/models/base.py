@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda.forecasting.forecaster import ArrayModel, ArrayStep, Forecaster, Leg
+from xda.forecasting.forecaster import ArrayModel, ArrayStep, Forecaster, Leg, ModelFunction
 from xda.forecasting.frame import Arrays, Frame
 from xda.forecasting.timeline import Timeline
 from xda.grids.state import Labelled, State, as_given
@@ -112,25 +112,38 @@ class Model:
         >>> dict(model.run(model.initial_state(rng=0), [0, 0.5, 1]).sizes)
         {'time': 3, 'x': 3}
         """
-        labels = np.atleast_1d(np.asarray(times))
-        labels = labels.astype("M8[us]") if labels.dtype.kind == "U" else labels
-        if not labels.size:
-            raise ValueError("times is empty. Give the start, and then the times to keep.")
-        start = stamped(state, labels[0]).compute()
-        known = State(start)
-        error, streams = parse_model_error(model_error), Streams.from_rng(rng)
-        forecaster = Forecaster(self, known, None, error, streams)
-        frame, instants = forecaster.frame, forecaster.timeline.instants(labels)
-        arrays = frame.initial(known)
-        kept = {n: np.empty((len(instants), *v.shape), v.dtype) for n, v in frame.variables.items()}
-        for number, instant in enumerate(instants):
-            previous = instants[max(number - 1, 0)]
-            arrays = forecaster.advance(
-                arrays, frame.members, Leg(previous, instant, number - 1, previous)
-            )
-            for name, values in kept.items():
-                values[number] = arrays[name]
-        return frame.as_given(frame.along_time(kept, labels))
+        return run_freely(self, state, times, parse_model_error(model_error), Streams.from_rng(rng))
+
+
+def run_freely(
+    model: ModelFunction,
+    state: Labelled | xr.DataTree,
+    times: ArrayLike,
+    error: ModelError | None,
+    streams: Streams,
+    forcing: Labelled | None = None,
+) -> Labelled:
+    """Run any model from the first of `times`, and keep its state at each. See `Model.run`."""
+    labels = np.atleast_1d(np.asarray(times))
+    labels = labels.astype("M8[us]") if labels.dtype.kind == "U" else labels
+    if not labels.size:
+        raise ValueError("times is empty. Give the start, and then the times to keep.")
+    start = stamped(state, labels[0]).compute()
+    known = State(start)
+    forecaster = Forecaster(model, known, None, error, streams, forcing=forcing)
+    frame, instants = forecaster.frame, forecaster.timeline.instants(labels)
+    if forecaster.forcing is not None:
+        forecaster.forcing.require_cover(forecaster.timeline, instants[-1])
+    arrays = frame.initial(known)
+    kept = {n: np.empty((len(instants), *v.shape), v.dtype) for n, v in frame.variables.items()}
+    for number, instant in enumerate(instants):
+        previous = instants[max(number - 1, 0)]
+        arrays = forecaster.advance(
+            arrays, frame.members, Leg(previous, instant, number - 1, previous)
+        )
+        for name, values in kept.items():
+            values[number] = arrays[name]
+    return frame.as_given(frame.along_time(kept, labels))
 
 
 def stamped(state: object, time: object) -> Labelled:

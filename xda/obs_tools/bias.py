@@ -13,6 +13,9 @@ from xda.grids.state import Labelled, is_planar
 from xda.obs_tools.impact import observed
 from xda.obs_tools.innovations import innovations
 
+#: The keywords, besides the terrain, that decide what an observation is compared with.
+_SEEING = ("operator", "mask", "transform", "bounds", "skip_gaps")
+
 
 def observation_bias(
     prior: Labelled, obs: xr.Dataset, posterior: Labelled, settings: Settings
@@ -22,9 +25,10 @@ def observation_bias(
         raise TypeError("Give obs_bias=, and the other keywords, as the analysis had them.")
     state = with_members(prior, is_planar(obs), settings.static)
     step, screened, _ = observed(state, obs, settings, None)
-    plain = Settings.parse(
-        operator=settings.operator, mask=settings.mask, terrain=settings.terrain or False, rng=0
-    )
+    if settings.predicted is not None:
+        raise ValueError("The bias needs the posterior's predictions. Leave out predicted=.")
+    alike = {key: getattr(settings, key) for key in _SEEING}
+    plain = Settings.parse(**alike, terrain=settings.terrain or False, rng=0)
     residual = innovations(posterior, obs, plain)["innovation"].values
     seen, model = step.observation_pass, step.observation_pass.screen.bias
     assert model is not None
@@ -41,6 +45,9 @@ def residuals(
     if known is not None:
         coefficients = observation_bias(prior, obs, posterior, Settings.parse(**keywords))
         known = replace(known, start=coefficients)
-    seeing: dict[str, Any] = {key: keywords.get(key) for key in ("operator", "mask", "terrain")}
+    seeing: dict[str, Any] = {key: keywords.get(key) for key in (*_SEEING, "terrain")}
+    if keywords.get("predicted") is not None:
+        # Only new runs of the model can tell what the posterior predicts.
+        return xr.full_like(obs["value"], float("nan"), float), coefficients
     seen = innovations(posterior, obs, Settings.parse(rng=0, obs_bias=known, **seeing))
     return seen["innovation"].compute(), coefficients

@@ -156,7 +156,8 @@ def validate(
     keywords: Mapping[str, Any],
 ) -> Validation:
     """Analyse and score each fold. `folds` has each observation's fold, or −1 if never withheld."""
-    seeing: dict[str, Any] = {key: keywords.get(key) for key in ("operator", "mask")}
+    require_posterior_predicts(keywords)
+    seeing: dict[str, Any] = {key: keywords.get(key) for key in ("operator", "mask", "skip_gaps")}
 
     def of_fold(given: np.ndarray, withheld: np.ndarray) -> FoldTables:
         kept, others = (table.dataset.isel(obs=rows) for rows in (given, withheld))
@@ -171,6 +172,12 @@ def validate(
         return compare(before, others, **seeing), compare(after, others, **seeing), used
 
     return over_folds(table, folds, of_fold, keywords)
+
+
+def require_posterior_predicts(keywords: Mapping[str, Any]) -> None:
+    """Refuse predictions from elsewhere, which are of the prior alone."""
+    if keywords.get("predicted") is not None:
+        raise ValueError("A validation must predict from the posterior. Give an operator=.")
 
 
 def over_folds(
@@ -210,6 +217,7 @@ def _assimilated(
     """The assimilated observations of one analysis, with innovations and residuals as in a run."""
     screening = ("operator", "mask", "outliers", "static", "obs_bias", "terrain")
     seeing: dict[str, Any] = {key: keywords.get(key) for key in screening}
+    seeing |= {key: keywords.get(key) for key in ("transform", "bounds", "skip_gaps")}
     used = compare(prior, kept, **seeing)
     return used.assign(residual=residuals(prior, kept, posterior, keywords)[0])
 

@@ -101,6 +101,14 @@ def varying(state: State) -> list[Hashable]:
     return [name for name in geometry.fields if geometry.member in geometry.variables[name].dims]
 
 
+def for_observations(settings: Settings, rows: np.ndarray, time: np.ndarray) -> Settings:
+    """The settings for some of a table's observations, each for the analysis of a `time`."""
+    if (matrix := settings.error_covariance) is not None:
+        matrix = matrix[np.ix_(rows, rows)] * (time[:, None] == time)
+    predicted = None if settings.predicted is None else settings.predicted.isel(obs=rows)
+    return replace(settings, error_covariance=matrix, predicted=predicted)
+
+
 @dataclass(frozen=True, eq=False)
 class Analyses:
     """The independent analyses of all times. `tuner` has settled whatever is ``"auto"``."""
@@ -115,10 +123,7 @@ class Analyses:
 
     def plan(self, rows: np.ndarray, time: np.ndarray) -> Step:
         """Plan the step for some observations, each of which is for the analysis of a `time`."""
-        settings, state = self.settings, self.priors.at(0)
-        if (matrix := settings.error_covariance) is not None:
-            matrix = matrix[np.ix_(rows, rows)] * (time[:, None] == time)
-            settings = replace(settings, error_covariance=matrix)
+        settings, state = for_observations(self.settings, rows, time), self.priors.at(0)
         if settings.localization is not None and settings.localization.time is not None:
             dated = state.dataset.assign_coords(time=self.times.stamps[0])
             state = State(as_given(dated, state.is_array, state.anonymous), state.geometry.planar)
@@ -168,7 +173,8 @@ class Analyses:
             state, part = priors.at(time[first], windows[first]), slice(first, stop)
             predictor, which = step.predictor.take(part), np.arange(stop - first)
             # An operator may read the time, and a direction is predicted near the observed one.
-            if not predictor.calls and predictor.network.bearings is None:
+            is_interpolated = not predictor.calls and predictor.supplied is None
+            if is_interpolated and predictor.network.bearings is None:
                 which = pd.factorize(kind[part])[0]
                 predictor = predictor.without_calls(np.unique(which, return_index=True)[1])
             with naming_gaps(state.dataset, state.geometry.member):
@@ -229,6 +235,7 @@ def shares_gains(settings: Settings, step: Step) -> bool:
     traits = settings.algorithm.traits
     return (
         not (noisy or traits.is_random or settings.method.rotate or traits.is_serial)
+        and not settings.skip_gaps
         and gain.why_not_linear(settings) is None
         and gain.products_per_pass(step) > 1
         and all(map(gain.is_linear, step.updaters))

@@ -10,6 +10,8 @@ import xarray as xr
 
 from xda.analysis.hybrid.static import without_members
 from xda.analysis.obs_bias import warn_of_unmatched
+from xda.analysis.obs_space.transformed import require_transformable
+from xda.analysis.options.predicted import given_predictions
 from xda.analysis.settings import KEYWORDS, Settings
 from xda.analysis.step import Step
 from xda.analysis.tuning.pooling import SettledTuner, pooled
@@ -17,6 +19,7 @@ from xda.analysis.tuning.tuner import labelled, with_choices, without_choices
 from xda.execution.analyze import analyze
 from xda.execution.route import Way, choose_route
 from xda.forecasting.frame import Arrays
+from xda.grids.detect.roles import require_member_dim
 from xda.grids.moments import moments
 from xda.grids.state import Labelled, State, as_given, is_planar
 from xda.grids.times import Duration
@@ -26,7 +29,7 @@ from xda.messages import keyword, once_each, silenced
 from xda.obs_tools.quality.places import site_numbers
 from xda.observing.operators import warn_of_idle
 from xda.observing.table import TIME_SPAN, Table
-from xda.reconstructing.analyses import Analyses, shares_gains, varying
+from xda.reconstructing.analyses import Analyses, for_observations, shares_gains, varying
 from xda.reconstructing.calendar import Frequency
 from xda.reconstructing.checks import check_table
 from xda.reconstructing.kinds import kinds_of
@@ -78,6 +81,16 @@ class Reconstruction:
         """Check the arguments, and sort the observations into the product's times."""
         require_known(analysis, [*KEYWORDS, *OWN_KEYWORDS])
         settings, table, prior = Settings.parse(**analysis), Table(obs), without_choices(prior)
+        require_transformable(settings, State(prior), obs)
+        if settings.predicted is not None:
+            if is_record(prior):
+                raise ValueError(
+                    f"{keyword('predicted')} is for members of your own, and a record's differ "
+                    f"from date to date. Give an {keyword('operator')}."
+                )
+            given = given_predictions(settings.predicted, State(prior), table)
+            dims = "obs", require_member_dim(prior)
+            settings = replace(settings, predicted=xr.DataArray(given, dims=dims))
         if settings.inflation.growth:
             raise ValueError(
                 "ForecastInflation acts during forecasts, and a reconstruction has none. Give a "
@@ -310,12 +323,9 @@ def _by_lazy_analyses(job: Reconstruction) -> Arrays:
     parts: dict[Hashable, list[Any]] = {}
     for draw, time in np.ndindex(job.draws or 1, len(times)):
         rows, given, state = times.rows_of(time), job.drawn(draw), job.analyses.priors.at(time)
-        rows, matrix = rows if given is None else rows[given[rows]], settings.error_covariance
-        own = replace(
-            settings,
-            streams=replace(settings.streams, cycle=time, sweep=draw),
-            error_covariance=None if matrix is None else matrix[np.ix_(rows, rows)],
-        )
+        rows = rows if given is None else rows[given[rows]]
+        own = for_observations(settings, rows, np.zeros(len(rows)))
+        own = replace(own, streams=replace(settings.streams, cycle=time, sweep=draw))
         prior = as_given(state.dataset, state.is_array, state.anonymous)
         with silenced():
             posterior = State(analyze(prior, job.table.part(rows).dataset, own)).geometry

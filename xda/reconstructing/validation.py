@@ -6,6 +6,7 @@ as the analysis had. No product is made.
 
 import itertools
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from xda.analysis.backend import Prior
 from xda.execution.memory import InMemory
 from xda.grids.state import Labelled, State, as_given
 from xda.messages import once_each, silenced
-from xda.obs_tools.validation import FoldTables, Validation, over_folds
+from xda.obs_tools.validation import FoldTables, Validation, over_folds, require_posterior_predicts
 from xda.obs_tools.withheld import compare
 from xda.observing.status import Status
 from xda.observing.table import Table
@@ -29,12 +30,15 @@ def validate(
     prior: Labelled, table: Table, folds: np.ndarray, keywords: Mapping[str, Any]
 ) -> Validation:
     """Reconstruct without each of the `folds`, and compare the result with that fold."""
+    require_posterior_predicts(keywords)
     job = Reconstruction.parse(prior.compute(), table.dataset, **keywords)
     with once_each():
         step = check_table(job.analyses, values=False)
     length, state = job.chunk_length(step), job.analyses.priors.at(0)
     chunks = np.split(np.arange(len(job.times)), range(length, len(job.times), length))
-    seeing: dict[str, Any] = {key: keywords.get(key) for key in ("operator", "mask", "terrain")}
+    seeing: dict[str, Any] = {
+        key: keywords.get(key) for key in ("operator", "mask", "terrain", "skip_gaps")
+    }
     with silenced():
         located = compare(
             as_given(state.dataset, state.is_array, state.anonymous), table.dataset, **seeing
@@ -113,7 +117,8 @@ def _by_window(
     starts = np.flatnonzero(np.diff(case.windows, prepend=-1))
     for first, stop in itertools.pairwise([*starts, len(case.rows)]):
         if served[window := case.windows[first]]:
-            predictor = case.step.predictor.take(slice(first, stop))
+            # Scores are in the observations' own units, whatever the analysis made of them.
+            predictor = replace(case.step.predictor.take(slice(first, stop)), transforms=None)
             values = InMemory(members).predict(Prior({}), predictor, 1.0).values
             yield case.rows[first:stop], window, values
 

@@ -27,9 +27,17 @@ from xda.execution.memory import RunInMemory
 from xda.forecasting.frame import Arrays
 from xda.forecasting.timeline import Instant
 from xda.grids.fields import CARRIED
-from xda.run_names import CHECKPOINT
+from xda.run_names import CHECKPOINT, OF_ARRAY
 
 _EXTRA = "extra"
+
+
+def _first_attributes(
+    backend: RunInMemory, settings: dict[str, str], history: str
+) -> dict[str, Any]:
+    """The attributes that every run has from its start."""
+    attrs = {"history": history, "xda_settings": json.dumps(settings)}
+    return attrs | ({OF_ARRAY: "true"} if backend.frame.is_array else {})
 
 
 class Journal:
@@ -61,7 +69,7 @@ class Journal:
     ) -> Restart:
         """Return the restart of the first cycle. `start` makes that of a new run."""
         self.backend = backend
-        self.attrs = {"history": history, "xda_settings": json.dumps(settings)}
+        self.attrs = _first_attributes(backend, settings, history)
         self.sink = MemorySink(schedule.timeline)
         return start()
 
@@ -151,7 +159,7 @@ class StoredJournal(Journal):
         if not progress:
             # First, because the ensemble may be a lazy view of the store that is to be replaced.
             restart = start()
-            attrs, frame = {"history": history, "xda_settings": json.dumps(settings)}, backend.frame
+            attrs, frame = _first_attributes(backend, settings, history), backend.frame
             if frame.carried:
                 labels = {name: frame.variables[name].attrs for name in frame.carried}
                 attrs[CARRIED] = json.dumps(

@@ -35,7 +35,20 @@ def plain_text() -> contextlib.AbstractContextManager[None]:
         import matplotlib
     except ImportError:
         raise ImportError("Plots need matplotlib. Run: pip install matplotlib") from None
-    return matplotlib.rc_context({"text.parse_math": False})
+
+    @contextlib.contextmanager
+    def without_formulas() -> Iterator[None]:
+        # Not rc_context, which would also undo what a notebook sets for its first figure.
+        before, matplotlib.rcParams["text.parse_math"] = (
+            matplotlib.rcParams["text.parse_math"],
+            False,
+        )
+        try:
+            yield
+        finally:
+            matplotlib.rcParams["text.parse_math"] = before
+
+    return without_formulas()
 
 
 @contextlib.contextmanager

@@ -22,7 +22,8 @@ SLOW = {
     "accounting": "spoiled_observations spoiled_states",
     "analysis": "bounded by_sea impact labels nonlinear plugins radius_steadiness static tuning",
     "archive": "archive archive_commits archive_kills archive_names archive_urls archive_writers",
-    "cli": "analyze calibrate check cycle cycle_history demo inspect operational reconstruct released_cycle",
+    "cli": "analyze calibrate check cycle cycle_history demo inspect operational "
+    "reconstruct released_cycle",
     "cycling": "failures gradual kalman schemes tuning",
     "diagnostics": "health plots",
     "execution": "clusters lazy regions",

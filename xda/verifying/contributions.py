@@ -4,7 +4,7 @@ That is one row of the gain K, times the innovations. The row is found by runnin
 own update on the one column of the grid, with a few probing innovations.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ import xarray as xr
 
 from xda.analysis import gain
 from xda.analysis.backend import Prior
+from xda.analysis.methods.algorithm import Idle
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
 from xda.analysis.update.groups import Level
@@ -35,11 +36,11 @@ _MOST_COUPLED = 20_000
 
 
 def weighed(state: State, step: Step) -> Solution:
-    """The solution of an analysis, with what its screening found. Nothing is updated."""
+    """The screened and whitened observations of an analysis. Nothing is solved or updated."""
     quiet = replace(step, observation_pass=replace(step.observation_pass, warns=False))
-    backend = backend_for(state, step.extra_members)
+    backend, request = backend_for(state, step.extra_members), step.whole._replace(algorithm=Idle())
     with naming_gaps(state.dataset, state.geometry.member):
-        solution: Solution = backend.compute(quiet.solve(backend, Prior({}), step.whole))
+        solution: Solution = backend.compute(quiet.solve(backend, Prior({}), request))
     return solution
 
 
@@ -118,43 +119,81 @@ def contributions(
     return found
 
 
+class _Column:
+    """The one variable that a step updates, in the column of the grid that holds some `cell`.
+
+    Attributes
+    ----------
+    index, within
+        The cell's index in the variable, and in the column's own values.
+    """
+
+    def __init__(self, state: State, step: Step, solution: Solution, cell: int) -> None:
+        (self.updater,), self._solution = step.updaters, solution
+        (self.target,) = self.updater.group.targets
+        sizes, name = self.target.sizes, self.target.name
+        self.index = dict(
+            zip(sizes, map(int, np.unravel_index(cell, (*sizes.values(),))), strict=True)
+        )
+        self._region = {
+            d: slice(self.index[d], self.index[d] + 1) for d in self.updater.group.sizes
+        }
+        self.within = {dim: 0 if dim in self._region else at for dim, at in self.index.items()}
+        static = None if step.extra_members is None else step.extra_members.static.get(name)
+        self._members = state.geometry.variables[name].isel(self._region).values.astype(float)
+        self._static = None if static is None else [static.isel(self._region).values.astype(float)]
+        assert solution.whitened is not None
+        self._before = self._analysed(np.zeros((len(solution.whitened.innovation), 1)))
+
+    def number(self, dims: Iterable[Hashable]) -> int:
+        """The cell's flat index along some dimensions."""
+        number = 0
+        for dim in dims:
+            number = number * self.target.sizes[dim] + self.index[dim]
+        return number
+
+    def moved_by(self, innovations: np.ndarray) -> xr.Variable:
+        """The change of member j, if column j of `innovations` are the whitened innovations."""
+        return self._analysed(innovations) - self._before
+
+    def _analysed(self, innovations: np.ndarray) -> xr.Variable:
+        probing = gain.for_innovations(self._solution, innovations, not self.updater.group.local)
+        with silenced():
+            (after,) = self.updater([self._members], self._region, probing, 1, static=self._static)
+        return xr.Variable(self.target.dims, after)
+
+
+def strongest_cell(state: State, step: Step, solution: Solution, name: Hashable, cell: int) -> int:
+    """The cell of a variable whose mean changes most, in the same column of the grid as `cell`."""
+    assert solution.whitened is not None
+    column = _Column(state, gain.without_rules(step).only([name]), solution, cell)
+    if (grid := state.geometry[name].grid) is None:
+        return cell
+    change = column.moved_by(solution.whitened.innovation[:, None])
+    place = {dim: column.within[dim] for dim in grid.dims} | {state.geometry.member: 0}
+    sizes = abs(change.isel(place)).fillna(0)
+    largest = dict(
+        zip(sizes.dims, map(int, np.unravel_index(sizes.values.argmax(), sizes.shape)), strict=True)
+    )
+    column.index |= {
+        dim: at for dim, at in largest.items() if dim not in column.updater.group.sizes
+    }
+    return column.number(column.target.sizes)
+
+
 def _row_of_gain(state: State, step: Step, solution: Solution, cell: int) -> np.ndarray:
     """The change of one cell's mean for a unit of each observation's whitened innovation."""
-    (updater,), geometry = step.updaters, state.geometry
-    (target,), sizes = updater.group.targets, updater.group.sizes
-    index = dict(
-        zip(target.sizes, np.unravel_index(cell, tuple(target.sizes.values())), strict=True)
-    )
-    row, column = (
-        int(np.ravel_multi_index([index[d] for d in dims], [target.sizes[d] for d in dims]))
-        if dims
-        else 0
-        for dims in (target.row_dims, sizes)
-    )
-    level = next(level for level in updater.group.levels if row in level.rows[0])
-    updater = replace(updater, group=replace(updater.group, levels=[level]))
-    region = {dim: slice(index[dim], index[dim] + 1) for dim in sizes}
-    members = geometry.variables[target.name].isel(region).values.astype(float)
-    static = step.extra_members and step.extra_members.static.get(target.name)
-    statics = None if static is None else [static.isel(region).values.astype(float)]  # type: ignore[union-attr]
-    within = {dim: 0 if dim in region else number for dim, number in index.items()}
-
-    def moved_by(innovations: np.ndarray) -> np.ndarray:
-        probing = gain.for_innovations(solution, innovations, not updater.group.local)
-        with silenced():
-            (after,) = updater([members], region, probing, 1, static=statics)
-        return xr.Variable(target.dims, after).isel(within).values
-
-    rows, probes = _probes(updater, solution, level, column)
-    found, width = (
-        np.zeros(len(solution.screened.status[solution.screened.status == 0])),
-        gain.products_per_pass(step),
-    )
-    before = moved_by(np.zeros((len(found), 1)))
+    assert solution.whitened is not None
+    column, width = _Column(state, step, solution, cell), gain.products_per_pass(step)
+    group, row = column.updater.group, column.number(column.target.row_dims)
+    level = next(level for level in group.levels if row in level.rows[0])
+    column.updater = replace(column.updater, group=replace(group, levels=[level]))
+    rows, probes = _probes(column.updater, solution, level, column.number(group.sizes))
+    found = np.zeros(len(solution.whitened.innovation))
     for first in range(0, probes.shape[1], width):
         own, innovations = probes[:, first : first + width], np.zeros((len(found), width))
         innovations[rows, : own.shape[1]] = own
-        found[rows] += own @ (moved_by(innovations) - before)[: own.shape[1]]
+        found[rows] += own @ column.moved_by(innovations).isel(column.within).values[: own.shape[1]]
     return found
 
 

@@ -104,7 +104,7 @@ def parts_by_group(state: State, step: Step, key: Key, settings: Settings) -> La
         for name in names:
             change = xr.Variable(variables[name].dims, after[name] - before[name])
             if settings.skips_gaps(name):
-                change = change.fillna(0 * change.max(member, skipna=True))
+                change = change.fillna(0 * change.max([member], skipna=True))
             parts[name].append(change.isel({member: slice(slots)}).transpose(member, ...))
     return _labelled(state, parts, key, history_line("da.explain", settings.summary()))
 

@@ -34,7 +34,7 @@ _EXTRA = "extra"
 
 def _first_attributes(
     backend: RunInMemory, settings: dict[str, str], history: str
-) -> dict[str, Any]:
+) -> dict[str, str]:
     """The attributes that every run has from its start."""
     attrs = {"history": history, "xda_settings": json.dumps(settings)}
     return attrs | ({OF_ARRAY: "true"} if backend.frame.is_array else {})

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from xda.accessors.impact import Impact
 from xda.analysis.settings import Settings
+from xda.archive.cycles import selected_cycles
 from xda.diagnostics import runs
 from xda.diagnostics.description import RunDescription
 from xda.diagnostics.grouping import GroupBy
@@ -78,8 +79,8 @@ class Archives(Impact):
             Weights of the cells, such as their areas, or of the observations.
         climatology : xarray.Dataset or xarray.DataArray, optional
             The normal state for the anomaly correlation, which may run along ``month``,
-            ``dayofyear`` or ``season``. By default it is the mean of the truth at each place: for
-            each calendar month, if the times cover two years.
+            ``dayofyear``, ``season`` or ``hour``. By default it is the mean of the truth at each
+            place: for each calendar month, if the times cover two years.
         interval : float, optional
             The probability of the central Gaussian interval whose ``coverage`` is counted.
         operator : callable or mapping of callables, optional
@@ -190,6 +191,7 @@ class Archives(Impact):
         *,
         keep: str = "members",
         model_error: ModelError | Amount | None = None,
+        forcing: Labelled | None = None,
         rng: Seed | None = None,
         progress: bool | None = None,
     ) -> Labelled:
@@ -207,7 +209,9 @@ class Archives(Impact):
         keep : {"members", "moments"}, optional
             The members, or only each variable's mean and ``NAME_spread``.
         model_error : float, mapping, array_like or ModelError, optional
-            As for `.enkf.cycle`. The time from one lead to the next counts as one cycle.
+            As for `.enkf.cycle`. It is added after each length of the run's cycle.
+        forcing : xarray.Dataset or xarray.DataArray, optional
+            As for `.enkf.cycle`. It must last until the end of the last forecast.
         rng : int or numpy.random.Generator, optional
             The seed, for model error and for a model that takes ``rng``.
         progress : bool, optional
@@ -239,7 +243,7 @@ class Archives(Impact):
         >>> bool(rmse[0] < rmse[1])
         True
         """
-        from xda.cycling.forecasts import forecasts
+        from xda.cycling.forecasts import Launcher, forecasts
 
         given = self._given["analysis"] if runs.is_run(self._given) else self._given
         run = given.parent if isinstance(given, xr.DataTree) else None
@@ -247,16 +251,16 @@ class Archives(Impact):
         if run is not None and BIAS in run.children:
             warn("The run took an estimated bias off its forecasts. These free ones keep it.")
         state = State(given.to_dataset() if isinstance(given, xr.DataTree) else given)
-        archive = forecasts(
-            state.dataset,
+        launcher = Launcher(
             model,
-            leads,
-            model_error=parse_model_error(model_error),
-            streams=Streams.from_rng(rng),
+            parse_model_error(model_error),
+            Streams.from_rng(rng),
+            forcing,
             keeps_members=choose("keep", keep, ("members", "moments")) == "members",
             takes_array=state.is_array or is_of_array,
-            progress=progress,
         )
+        cycles = selected_cycles(run) if runs.is_run(run) else None
+        archive = forecasts(state.dataset, launcher, leads, cycles, progress)
         if isinstance(given, xr.DataTree):
             return runs.with_land_of(given, archive)
         return (

@@ -15,15 +15,20 @@ from xda.analysis.methods import GETKF, Method, algorithm_of
 from xda.analysis.methods.algorithm import Algorithm
 from xda.analysis.options.errors import CorrelatedErrors, Moderated, ObservationBias
 from xda.analysis.options.static import Static
+from xda.analysis.options.transforms import Kind, Transformation
 from xda.grids.fields import Mask
+from xda.grids.state import State
 from xda.kernels.random import Streams
 from xda.keywords import is_auto, require_known
+from xda.messages import keyword
 from xda.observing.operators import Operators
 from xda.observing.quantities.ground import Terrain
 
 Bound = float | xr.DataArray | None
 BoundsLike = Mapping[Any, tuple[Bound, Bound]] | tuple[Bound, Bound] | None
 LocalizationLike = float | str | Mapping[str, float] | Localization | None
+#: A run's archive states these only if they were given.
+STATED_IF_GIVEN = ("transform", "predicted", "skip_gaps")
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,9 @@ class Settings:
     terrain: Terrain | None
     stable: bool
     max_increment: Mapping[Hashable, float]
+    transform: Mapping[Hashable, Kind]
+    predicted: xr.DataArray | None
+    skip_gaps: bool | tuple[Hashable, ...]
     streams: Streams
     #: Whether the user chose the seed.
     seeded: bool
@@ -63,6 +71,11 @@ class Settings:
             raise ValueError(
                 "A matrix as error_covariance works only in a global analysis. Describe the errors "
                 "by xda.CorrelatedErrors, or use localization=None."
+            )
+        if values["predicted"] is not None and values["operator"] is not None:
+            raise ValueError(
+                f"{keyword('predicted')} and {keyword('operator')} both tell what the members "
+                "predict. Give one of them."
             )
         seeded = keywords.get("rng") is not None
         return cls(
@@ -105,6 +118,31 @@ class Settings:
         """Whether a variable is analysed as probits."""
         return self.algorithm.traits.uses_ranks or name in self.anamorphosis
 
+    def transforms_for(self, state: State) -> dict[Hashable, Transformation]:
+        """The transforms by name. One that was given without a name is that of a DataArray."""
+        first = next(iter(state.dataset.data_vars), None)
+        if None in self.transform and not state.is_array:
+            raise TypeError(
+                f"{keyword('transform')} does not say which variable it is for. Name it, as in "
+                f"{keyword('transform', {first: 'log'})}."
+            )
+        named = {first if name is None else name: kind for name, kind in self.transform.items()}
+        return {name: Transformation(name, kind) for name, kind in named.items()}
+
+    def bounds_for(self, state: State) -> BoundsLike:
+        """The bounds, without those that only serve the logit of an observed field."""
+        if not isinstance(self.bounds, Mapping):
+            return self.bounds
+        return {
+            name: pair
+            for name, pair in self.bounds.items()
+            if name in state.dataset.data_vars or self.transform.get(name) != "logit"
+        }
+
+    def skips_gaps(self, name: Hashable) -> bool:
+        """Whether the cells of a variable that only some members have are left alone."""
+        return self.skip_gaps if isinstance(self.skip_gaps, bool) else name in self.skip_gaps
+
     @property
     def tunes_radius(self) -> bool:
         """Whether the radius is ``"auto"``."""
@@ -130,4 +168,5 @@ class Settings:
 
     def for_resuming(self) -> dict[str, object]:
         """The settings that a resumed run must share."""
-        return {name: KEYWORDS[name].stored(value) for name, value in self._values().items()}
+        stored = {name: KEYWORDS[name].stored(value) for name, value in self._values().items()}
+        return {n: one for n, one in stored.items() if one is not None or n not in STATED_IF_GIVEN}

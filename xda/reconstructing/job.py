@@ -10,6 +10,8 @@ import xarray as xr
 
 from xda.analysis.hybrid.static import without_members
 from xda.analysis.obs_bias import warn_of_unmatched
+from xda.analysis.obs_space.transformed import require_transformable
+from xda.analysis.options.predicted import given_predictions
 from xda.analysis.settings import KEYWORDS, Settings
 from xda.analysis.step import Step
 from xda.analysis.tuning.pooling import SettledTuner, pooled
@@ -17,15 +19,17 @@ from xda.analysis.tuning.tuner import labelled, with_choices, without_choices
 from xda.execution.analyze import analyze
 from xda.execution.route import Way, choose_route
 from xda.forecasting.frame import Arrays
+from xda.grids.detect.roles import require_member_dim
 from xda.grids.moments import moments
 from xda.grids.state import Labelled, State, as_given, is_planar
+from xda.grids.times import Duration
 from xda.history import history_line
 from xda.keywords import choose, require_known, require_number, whole_or_none
 from xda.messages import keyword, once_each, silenced
 from xda.obs_tools.quality.places import site_numbers
 from xda.observing.operators import warn_of_idle
 from xda.observing.table import TIME_SPAN, Table
-from xda.reconstructing.analyses import Analyses, shares_gains, varying
+from xda.reconstructing.analyses import Analyses, for_observations, shares_gains, varying
 from xda.reconstructing.calendar import Frequency
 from xda.reconstructing.checks import check_table
 from xda.reconstructing.kinds import kinds_of
@@ -40,7 +44,7 @@ from xda.reconstructing.times import AnalysisTimes, distinct_times
 from xda.spill.graph import Graph, TaskRef
 from xda.threads import on_one_core, single_threaded_blas
 
-OWN_KEYWORDS = ("freq", "keep", "draws", "fraction")
+OWN_KEYWORDS = ("freq", "keep", "draws", "fraction", "members", "window")
 #: "auto" is chosen from times that are spread over the whole table, up to so many observations.
 _EVIDENCE = 20_000
 
@@ -57,6 +61,8 @@ class Reconstruction:
     keeps_members: bool
     draws: int | None
     fraction: float
+    #: The keywords of `.da.ensemble` that were given for a record.
+    sampling: dict[str, Any]
 
     @classmethod
     def parse(
@@ -68,11 +74,23 @@ class Reconstruction:
         keep: str = "moments",
         draws: int | None = None,
         fraction: float | None = None,
+        members: int | None = None,
+        window: Duration | None = None,
         **analysis: Any,
     ) -> Self:
         """Check the arguments, and sort the observations into the product's times."""
         require_known(analysis, [*KEYWORDS, *OWN_KEYWORDS])
         settings, table, prior = Settings.parse(**analysis), Table(obs), without_choices(prior)
+        require_transformable(settings, State(prior), obs)
+        if settings.predicted is not None:
+            if is_record(prior):
+                raise ValueError(
+                    f"{keyword('predicted')} is for members of your own, and a record's differ "
+                    f"from date to date. Give an {keyword('operator')}."
+                )
+            given = given_predictions(settings.predicted, State(prior), table)
+            dims = "obs", require_member_dim(prior)
+            settings = replace(settings, predicted=xr.DataArray(given, dims=dims))
         if settings.inflation.growth:
             raise ValueError(
                 "ForecastInflation acts during forecasts, and a reconstruction has none. Give a "
@@ -85,13 +103,21 @@ class Reconstruction:
             )
         fraction = 0.75 if fraction is None else fraction
         require_number(keyword("fraction"), fraction, lambda v: 0 < v <= 1, "above 0, up to 1")
+        sampling = {
+            k: v for k, v in {"members": members, "window": window}.items() if v is not None
+        }
+        if sampling and not is_record(prior):
+            raise ValueError(
+                f"{keyword(next(iter(sampling)))} chooses the members of a record, and this prior "
+                "is an ensemble already. Leave it out."
+            )
         step = record_step(prior, distinct_times(table)[1]) if is_record(prior) else None
         times = AnalysisTimes.plan(table, freq, step)
         warn_of_idle(settings.operator, table.dataset)
         warn_of_unmatched(settings.obs_bias, table.dataset)
-        members = choose("keep", keep, ("moments", "members")) == "members"
+        keeps_members = choose("keep", keep, ("moments", "members")) == "members"
         draws = whole_or_none(keyword("draws"), draws, 1)
-        return cls(prior, table, times, settings, freq, members, draws, fraction)
+        return cls(prior, table, times, settings, freq, keeps_members, draws, fraction, sampling)
 
     @cached_property
     def analyses(self) -> Analyses:
@@ -99,7 +125,9 @@ class Reconstruction:
         options: dict[str, Any] = {"planar": is_planar(self.table.dataset)}
         options["static"] = self.settings.static
         if is_record(self.prior):
-            priors: StaticPrior = RecordPrior(self.prior, self.times, self.freq, **options)
+            priors: StaticPrior = RecordPrior(
+                self.prior, self.times, self.freq, self.sampling, **options
+            )
         else:
             priors = StaticPrior(self.prior, self.times, **options)
         return Analyses(priors, self.table, self.times, self.settings, kinds_of(self.table))
@@ -175,6 +203,7 @@ def reconstruct(job: Reconstruction) -> xr.Dataset:
         arrays = _by_lazy_analyses(job)
         arrays = {key: arrays[key] for key in _layout(job, one_time)}
     told = {"freq": job.freq, "draws": job.draws, "fraction": job.draws and job.fraction}
+    told |= job.sampling
     note = history_line("enkf.reconstruct", told | job.settings.summary(job.draws is not None))
     product = labelled_product(State(one_time), arrays, job.times, job.draws, note)
     return product if choices is None else with_choices(product, choices)  # type: ignore[return-value]
@@ -294,12 +323,9 @@ def _by_lazy_analyses(job: Reconstruction) -> Arrays:
     parts: dict[Hashable, list[Any]] = {}
     for draw, time in np.ndindex(job.draws or 1, len(times)):
         rows, given, state = times.rows_of(time), job.drawn(draw), job.analyses.priors.at(time)
-        rows, matrix = rows if given is None else rows[given[rows]], settings.error_covariance
-        own = replace(
-            settings,
-            streams=replace(settings.streams, cycle=time, sweep=draw),
-            error_covariance=None if matrix is None else matrix[np.ix_(rows, rows)],
-        )
+        rows = rows if given is None else rows[given[rows]]
+        own = for_observations(settings, rows, np.zeros(len(rows)))
+        own = replace(own, streams=replace(settings.streams, cycle=time, sweep=draw))
         prior = as_given(state.dataset, state.is_array, state.anonymous)
         with silenced():
             posterior = State(analyze(prior, job.table.part(rows).dataset, own)).geometry

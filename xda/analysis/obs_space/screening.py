@@ -10,7 +10,7 @@ from xda.analysis.augmented import AugmentedEnsemble
 from xda.analysis.obs_bias import BiasModel, Coefficients
 from xda.analysis.obs_space.marginals import Marginals
 from xda.analysis.obs_space.misfits import Fields, far_fields
-from xda.analysis.screened import Screened
+from xda.analysis.screened import STATUSES, Screened
 from xda.messages import warn
 from xda.observing.network import Prediction
 from xda.observing.status import Status, flag
@@ -24,6 +24,8 @@ class Screen:
     ----------
     outliers, moderation
         The threshold for leaving a row out, and the K-factor.
+    inflates
+        Whether the predictor leaves the prior inflation to it.
     """
 
     value: np.ndarray
@@ -34,6 +36,7 @@ class Screen:
     augmented: AugmentedEnsemble | None = None
     bias: BiasModel | None = None
     marginals: Marginals | None = None
+    inflates: bool = False
 
     def take(self, rows: np.ndarray | slice) -> "Screen":
         """The screen for some of the observations."""
@@ -46,6 +49,7 @@ class Screen:
             self.augmented,
             self.bias and self.bias.take(rows),
             self.marginals and self.marginals.take(rows),
+            self.inflates,
         )
 
     def __call__(
@@ -65,6 +69,8 @@ class Screen:
         centre_rows = kernels.interpolation.sampling.centre_rows
         if self.marginals is not None and inflation != 1:
             values = self.marginals.inflate(values, np.full(len(values), inflation))
+        elif self.inflates:
+            factor *= inflation
         mean, anomalies = centre_rows(values, factor)
         if self.augmented is not None:
             augmented = self.augmented.join(
@@ -116,9 +122,9 @@ class Screen:
         """The standard deviation that each innovation should have."""
         return np.sqrt(screened.variance + self.error_std**2)
 
-    def report(self, screened: Screened) -> None:
+    def report(self, screened: Screened, statuses: str = STATUSES) -> None:
         """Warn of what an analysis leaves out, and of fields that are far from the prior."""
-        screened.tally().report()
+        screened.tally().report(statuses)
         spread = self.spread(screened)
         for text in far_fields(self.fields, self.value, screened.expected, spread, screened.status):
             warn(text)

@@ -7,7 +7,11 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-REQUIREMENTS = {"dapper": ["dapper==1.7.1"], "nedas": ["nedas==1.3.2", "numba"]}
+REQUIREMENTS = {
+    "gridpp": ["gridpp==0.8.0"],
+    "dapper": ["dapper==1.7.1"],
+    "nedas": ["nedas==1.3.2", "numba"],
+}
 REQUIREMENTS["ies"] = ["iterative_ensemble_smoother==1.2.0"]
 
 

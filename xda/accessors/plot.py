@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from xda.analysis.settings import Settings
 from xda.calibrating import plots as calibration
+from xda.covariances.parsing import ModelLike
 from xda.diagnostics import consistency
 from xda.diagnostics.plots import fields, network, series, tuning, verification
 from xda.diagnostics.plots.subject import Subject
+from xda.diagnostics.plots.variogram import draw_variogram
 from xda.diagnostics.scores import Data, Truth
 from xda.grids.fields import Mask, Names
 from xda.grids.state import State
@@ -564,6 +567,64 @@ class Plots:
         data = self._data.to_dataset() if isinstance(self._data, xr.DataTree) else self._data
         seen = obs if consistency.is_checked_table(obs) else data.da.innovations(obs, mask=mask)
         return network.observations(State(data).geometry, seen.compute(), field, mask, ax)
+
+    def variogram(
+        self,
+        obs: xr.Dataset,
+        *,
+        covariance: ModelLike = "auto",
+        variable: Hashable = None,
+        ax: Axes | None = None,
+        **analysis: Any,
+    ) -> Axes:
+        """A covariance model against the variogram of this first guess's innovations.
+
+        The dots are half the mean squared difference of two innovations, by their horizontal
+        distance. Only pairs on one level and at one time count. The line is what the model and
+        the observations' errors expect of the same pairs.
+
+        Parameters
+        ----------
+        obs : xarray.Dataset
+            A table from `xda.observations`.
+        covariance : Matern, str or mapping, optional
+            As for `.kalman.analyze`. To show the model that an analysis fitted, give its
+            coordinate ``covariance``.
+        variable : str, optional
+            The variable to show, if several are observed.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        **analysis : dict
+            Keywords of `.kalman.analyze` that decide which observations count, such as `mask`
+            and `outliers`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn into.
+
+        Raises
+        ------
+        ValueError
+            As for `.kalman.analyze`. Also if no two observations share a level and a time.
+        TypeError
+            If `covariance` is no model.
+
+        Examples
+        --------
+        >>> import numpy as np, xarray as xr, xda
+        >>> from matplotlib.figure import Figure
+        >>> guess = xr.DataArray(np.zeros(200), {"x": np.arange(200.0)}, "x", "temp")
+        >>> model = xda.Matern(std=1.0, length=10)
+        >>> obs = guess.da.perturb(1, covariance=model, rng=0)[0].da.observe(error_std=0.1, rng=1)
+        >>> guess.da.plot.variogram(obs, covariance=model, ax=Figure().subplots()).get_xlabel()
+        'distance'
+        """
+        from xda.kalman.mapping.variogram import variogram
+
+        data = self._data.to_dataset() if isinstance(self._data, xr.DataTree) else self._data
+        found = variogram(data, obs, covariance, variable, Settings.parse(**analysis))
+        return draw_variogram(found, ax)
 
     def radius_scores(self, *, ax: Axes | None = None) -> Axes:
         """After ``localization="auto"``: each candidate's score, at the end if it is a run.

@@ -153,8 +153,7 @@ class Reconstruction:
     @property
     def way(self) -> Way:
         """Whether the prior is in memory, is read whole by one task, or is too large for that."""
-        static = self.settings.static
-        others = [] if static is None else [static.history]
+        others = [] if (static := _static_members(self.settings)) is None else [static]
         return choose_route(State(self.prior).dataset, *others).way
 
     def tuned(self, step: Step, given: np.ndarray | None = None) -> Analyses:
@@ -240,7 +239,7 @@ def _by_chunks(
         shared = graph.constant("reconstruction", ready)
         chosen = {name: _choice(ready, name) for name in (tuner.layout if tuner else ())}
     else:
-        static = None if job.settings.static is None else job.settings.static.history
+        static = _static_members(job.settings)
         read = (_lazy_values(graph, data) for data in (job.prior, static))
         shared = graph.call("prepare", _prepared, graph.constant("arguments", job), *read)
         for name, sizes in (tuner.layout if tuner else {}).items():
@@ -249,6 +248,12 @@ def _by_chunks(
     extent = {"times": len(job.times), "chunk": job.chunk_length(step), "draws": job.draws}
     arrays = lazy_arrays(graph, _analyse_chunk, shared, _layout(job, one_time), **extent)  # type: ignore[arg-type]
     return arrays, None if tuner is None else labelled(tuner, chosen)
+
+
+def _static_members(settings: Settings) -> Labelled | None:
+    """The static ensemble, unless there is none or it is to be drawn from a covariance model."""
+    history = None if settings.static is None else settings.static.history
+    return history if isinstance(history, Labelled) else None
 
 
 def _lazy_values(graph: Graph, data: Labelled | None) -> TaskRef:
@@ -270,7 +275,7 @@ def filled(data: Labelled, values: Arrays) -> Labelled:
 def _prepared(job: Reconstruction, prior: Arrays, static: Arrays) -> Ready:
     """Finish the checks and the tuning of a reconstruction, once its prior has been read."""
     job, settings = replace(job, prior=filled(job.prior, prior)), job.settings
-    if (given := settings.static) is not None:
+    if (given := settings.static) is not None and static:
         history = filled(given.history, static)
         job = replace(job, settings=replace(settings, static=replace(given, history=history)))
     return job, job.tuned(check_table(job.analyses, values=True, planned=True))

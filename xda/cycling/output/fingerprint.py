@@ -67,6 +67,8 @@ def _described(kind: type, options: Mapping[str, object]) -> str:
 def _static_summary(static: Static) -> dict[str, object]:
     """A static ensemble's options and sizes, with the values of its first and last members."""
     history = static.history
+    if not isinstance(history, xr.Dataset | xr.DataArray):  # covariance models
+        return options_of(static) or {}
     arrays = history.data_vars if isinstance(history, xr.Dataset) else {"values": history}
     member = require_member_dim(history)
     ends = {n: a.isel({member: [0, -1]}) for n, a in arrays.items() if member in a.dims}

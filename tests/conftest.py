@@ -30,6 +30,7 @@ SLOW = {
     "experiments": "*",
     "grids": "curvilinear mappings",
     "kernels": "local",
+    "mapping": "accuracy fitting",
     "model_files": "one_time restarts",
     "model_files/profiles": "models",
     "models": "*",

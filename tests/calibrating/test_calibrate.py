@@ -413,3 +413,70 @@ def test_the_plots_show_the_members_and_the_observations():
     *_, posterior, observed = plots.fit(fit, None, None, Figure().subplots()).lines
     np.testing.assert_allclose(observed.get_ydata(), VALUES[::-1])
     np.testing.assert_allclose(posterior.get_ydata(), fit["predicted"][-1].median("member")[::-1])
+
+
+def recession(**keywords):
+    days = np.arange(30.0)
+    obs = xda.observations("q", 10 * np.exp(-0.12 * days), error_std=0.3, time=days)
+    priors = {"k": stats.lognorm(1, scale=0.1), "s": stats.uniform(5, 10)}
+    return xda.parameters(priors, members=100, rng=0).enkf.calibrate(
+        lambda one: float(one.s) * np.exp(-float(one.k) * days),
+        obs,
+        transform={"k": "log", "s": "logit"},
+        **keywords,
+    )
+
+
+@pytest.mark.parametrize("iterations", [4, "auto"])
+def test_members_of_a_nonlinear_model_do_not_clump(iterations):
+    storage = posterior_of(recession(iterations=iterations))["s"].values
+    # The posterior by quadrature is Gaussian, with an interquartile range of 0.25.
+    assert 0.18 < stats.iqr(storage) < 0.36
+    assert stats.kurtosis(storage) < 2
+
+
+def test_members_that_clump_and_cannot_be_mixed_get_a_warning(monkeypatch):
+    monkeypatch.setattr("xda.calibrating.schemes._may_mix", lambda _: False)
+    with pytest.warns(xda.XdaWarning, match="in a clump"):
+        recession()
+
+
+def test_whole_numbers_are_said_not_to_be_calibrated():
+    prior = PRIOR.assign(lag=("member", np.arange(12)))
+    with pytest.warns(xda.XdaWarning, match="'lag' holds whole numbers"):
+        prior.enkf.calibrate(linear, OBS, iterations=1)
+
+
+WELLS = OBS.assign(well=("obs", list("aabbc")), time=("obs", [1.0, 2, 1, 2, 1]))
+SHUFFLED = [2, 4, 0, 3, 1]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.MultiIndex.from_arrays([WELLS.time.values, WELLS.well.values], names=["time", "well"]),
+        pd.Index(WELLS.well.values),
+        pd.Index(WELLS.well.values, name="name"),
+    ],
+)
+def test_labelled_predictions_are_matched(index):
+    expected = vectors(PRIOR.enkf.analyze(WELLS, predicted=vectors(PRIOR) @ MATRIX.T))
+    frame = pd.DataFrame(vectors(PRIOR) @ MATRIX.T, columns=index).iloc[::-1, SHUFFLED]
+    np.testing.assert_allclose(vectors(PRIOR.enkf.analyze(WELLS, predicted=frame)), expected)
+    fit = PRIOR.enkf.calibrate(
+        lambda one: pd.Series(linear(one), index).iloc[SHUFFLED], WELLS, iterations=1
+    )
+    np.testing.assert_allclose(vectors(posterior_of(fit)), expected)
+
+
+def test_predictions_may_be_at_the_nearest_times_but_not_a_step_late():
+    obs = OBS.assign(time=("obs", np.arange(5.0)))
+
+    def calibrated(shift):
+        return PRIOR.enkf.calibrate(
+            lambda one: xr.DataArray(linear(one), {"time": np.arange(5) + shift}), obs
+        )
+
+    xr.testing.assert_equal(posterior_of(calibrated(0.1)), posterior_of(calibrated(0)))
+    with pytest.raises(ValueError, match="lack the label 0"):
+        calibrated(1)

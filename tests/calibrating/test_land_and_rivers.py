@@ -185,3 +185,20 @@ def test_a_radius_shares_an_observation_with_the_cells_around_it():
     np.testing.assert_allclose(found, likelihood / likelihood.sum(axis=0))
     with pytest.warns(xda.XdaWarning, match="nearly all weight is on one member"):
         prior.enkf.weigh(obs.assign(error_std=1e-3))
+
+
+def test_other_ids_along_the_reaches_do_not_join_two_rivers():
+    ids = {"reach": [1, 2, 3, 4], "to_id": [2, 0, 4, 0], "km": [10.0] * 4, "hru_id": [0, 1, 2, 3]}
+    values = np.random.default_rng(0).normal(10, 2, (20, 4))
+    prior = xr.Dataset(
+        {"q": (("member", "reach"), values)}, {k: ("reach", v) for k, v in ids.items()}
+    )
+    along = xda.Localization(50, distance=xda.Network(downstream="to_id", length="km"))
+    obs = xda.observations("q", 15.0, error_std=1, reach=1)
+    moved = (prior.enkf.analyze(obs, localization=along) != prior)["q"].any("member")
+    assert moved.values.tolist() == [True, True, False, False]
+    unnamed = prior.assign_coords(link_id=prior["reach"].variable.to_base_variable()).drop_vars(
+        "reach"
+    )
+    with pytest.raises(ValueError, match="could refer to any of"):
+        unnamed.enkf.analyze(obs.rename(reach="link_id"), localization=along)

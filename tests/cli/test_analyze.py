@@ -351,3 +351,18 @@ def test_the_cells_of_a_gap_are_not_taken_for_flags():
     cells = run(f"mem*.nc {FLAGS} -o post".replace("ssh", "temp --column depth=5"), False)
     assert "lon=" in cells.partition("The gaps are at")[2]
     assert "--column" not in cells
+
+
+@pytest.mark.parametrize("way", routes.WAYS)
+def test_the_summary_names_the_observation_behind_the_largest_increment(way, monkeypatch):
+    Path("floats.csv").write_text(
+        "lon,lat,level_m,platform\n6.5,52,0.1,good\n-3.1,57.5,9,wild\n-2,57,0.2,fine\n"
+    )
+    routes.take(way, monkeypatch)
+    lines = run(f"{MEMBERS} {FLAGS.replace('buoys', 'floats')} -o new").splitlines()
+    first = next(n for n, line in enumerate(lines) if line.startswith("Largest increments"))
+    assert "platform wild" in lines[first + 2]
+    _, total, _, _, a, _, b = lines[first + 1].replace(",", "").split()
+    place = dict(zip(lines[first + 1].split()[3::2], map(float, (a, b)), strict=True))
+    increment = xda.open_ensemble("new/*.nc")["ssh"].mean("member") - OCEAN["ssh"].mean("member")
+    assert float(total) == pytest.approx(float(increment.sel(place, method="nearest")), rel=0.01)

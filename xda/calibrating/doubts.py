@@ -46,6 +46,14 @@ def check_prior(problem: Problem) -> None:
             f"All members have the same values of {listing(problem.step.updated)}, so nothing can "
             "be learnt. Draw them from a prior, as xda.parameters does."
         )
+    dataset, named = problem.state.dataset, problem.settings.variables
+    whole = [n for n in problem.evolving if dataset[n].dtype.kind in "iu" and dataset[n].ndim == 1]
+    if whole := [n for n in whole if not named and np.ptp(dataset[n].values)]:
+        warn(
+            f"{listing(whole)} holds whole numbers, which a calibration cannot update, so each "
+            "member keeps its own. Give it as floats and round it in the model, or name the "
+            f"parameters in {keyword('variables')}."
+        )
     if beyond:
         warn(
             f"Some members of the prior of {listing(beyond)} lie beyond its bounds. The model gets "
@@ -86,6 +94,12 @@ def warn_of_result(problem: Problem, prior: xr.Dataset, last: Iterate, fit: xr.D
             f"The calibrated model misses the observations by about {misfit**0.5:.3g} times their "
             "error, so the parameters are more uncertain than their spread says. Allow for the "
             "model's own error in error_std, widen the prior, or give more iterations."
+        )
+    if not problem.settings.algorithm.traits.is_random and problem.is_clumped(last.prediction):
+        warn(
+            "A few members carry most of the spread of the final predictions, and the others lie "
+            f"in a clump, so the posterior's quantiles may be too narrow. Compare with "
+            f"{keyword('method', 'stochastic')}."
         )
     _warn_of_collapse(problem, prior, last.ensemble, misfit)
     _warn_of_piles(problem, prior, last.ensemble)

@@ -12,7 +12,7 @@ import xarray as xr
 from xda.archive.format import ITERATION, PARAMETERS, PREDICTED
 from xda.diagnostics.plots.subject import COLOURS, drawing, label_of, numbers_for
 from xda.grids.detect.roles import require_member_dim
-from xda.messages import listing, suggestion
+from xda.messages import listing, suggestion, warn
 from xda.observing.table import Table
 from xda.run_names import OBSERVATIONS
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _ENDS = {"prior": (0, COLOURS["forecast"]), "posterior": (-1, COLOURS["analysis"])}
+_MOST_SITES = 30
 
 
 def is_calibration(data: object) -> bool:
@@ -48,6 +49,10 @@ def parameters(data: object, variable: Hashable, ax: Axes | None) -> Axes:
         )
     member, chosen = require_member_dim(group), names if variable is None else [variable]
     scalars = [name for name in chosen if group[name].ndim == 2]
+    if left_out := [name for name in chosen if name not in (scalars or chosen[:1])]:
+        warn(
+            f"The plot leaves out {listing(left_out)}. Name one, as in parameters({left_out[0]!r})."
+        )
     with drawing(ax) as ax:
         if len(scalars) > 1:
             _side_by_side(ax, group, scalars)
@@ -149,5 +154,18 @@ def fit(data: object, field: Hashable, along: Hashable, ax: Axes | None) -> Axes
         ax.plot(places, table.value[rows], "k.", ms=6 if len(rows) <= 100 else 2, label="observed")
         units = list(table.group("units", rows))
         ax.set(xlabel=label, ylabel=f"{name} ({units[0]})" if len(units) == 1 else name)
+        if along is None:
+            _name_sites(ax, table, rows)
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
     return ax
+
+
+def _name_sites(ax: Axes, table: Table, rows: np.ndarray) -> None:
+    """Label the stretches of the table that belong to one site, if they are few."""
+    for name in (name for name, column in table.columns.items() if column.dtype.kind in "OSU"):
+        words = table.column(name)[rows]
+        starts = np.flatnonzero(np.append(True, words[1:] != words[:-1]))
+        if 1 < len(starts) <= _MOST_SITES:
+            ax.set_xticks(rows[starts], words[starts], rotation=45, ha="right", parse_math=False)
+            ax.set_xlabel(f"observations, by {name}", parse_math=False)
+            return

@@ -26,6 +26,9 @@ from xda.memory import chunk_bytes
 from xda.observing.network import Prediction
 from xda.observing.table import RESULTS, Table, along_obs
 
+#: The kurtosis above which members count as clumped. A Gaussian's is 3.
+_CLUMPED = 6.0
+
 
 def with_values(ensemble: xr.Dataset, arrays: Arrays) -> xr.Dataset:
     """The ensemble with new values for some of its variables."""
@@ -118,6 +121,13 @@ class Problem:
             return np.full(len(self.labels), np.nan)
         squares = (whitened.innovation[:, None] - whitened.predicted) ** 2
         return np.asarray((len(self.labels) - 1) * squares.mean(axis=0))
+
+    def is_clumped(self, prediction: Prediction) -> bool:
+        """Whether a few members carry most of the variance of the predictions."""
+        if (whitened := self.step.observation_pass.whiten(self.screened(prediction))) is None:
+            return False
+        squares = whitened.predicted**2
+        return bool((squares**2).mean() > _CLUMPED * (squares.mean(axis=1) ** 2).mean())
 
     def repeated(self, weight: float) -> AnalysisRequest:
         """A further analysis of the same observations, with a share of their weight."""

@@ -17,6 +17,7 @@ from xda.analysis.solution import Solution
 from xda.calibrating.linearise import linearised
 from xda.calibrating.problem import Problem
 from xda.cycling.schemes.es import refuse_relaxed_probits
+from xda.kernels.random import Streams
 from xda.keywords import choose, is_auto, is_number, whole_number
 from xda.messages import keyword
 from xda.observing.network import Prediction
@@ -108,6 +109,10 @@ class Tempering:
 
     Together they are one analysis. So any prior inflation goes with the first, and what follows an
     analysis goes with the last.
+
+    Repeated deterministic analyses of a nonlinear model leave most members in a clump, and the
+    variance to a few. When that begins, a rotation that keeps the mean and the covariance mixes
+    the members.
     """
 
     def __init__(self, weights: list[float] | None) -> None:
@@ -131,9 +136,21 @@ class Tempering:
             request = request._replace(inflation=problem.step.whole.inflation, tuned=None)
             self._prior = last.ensemble if request.inflation.relaxations else None
         solution = problem.solve(last.ensemble, last.prediction, request)
-        if self._left and last.number + 1 < self.most:
-            return Update(last.ensemble, solution.unfinished(), weight)
-        return Update(last.ensemble, solution, weight, self._prior)
+        is_last = not self._left or last.number + 1 == self.most
+        solution = solution if is_last else solution.unfinished()
+        if last.number and _may_mix(problem) and problem.is_clumped(last.prediction):
+            # Any rotation serves, so a deterministic method stays deterministic.
+            rotation = Streams(0, sweep=last.number).rotation(len(problem.labels))
+            solution = replace(solution, rotation=rotation)
+        return Update(last.ensemble, solution, weight, self._prior if is_last else None)
+
+
+def _may_mix(problem: Problem) -> bool:
+    """Whether the members can be rotated, since one linear transform updates all of each."""
+    settings, traits = problem.settings, problem.settings.algorithm.traits
+    is_whole = settings.localization is None and set(problem.evolving) <= set(problem.step.updated)
+    is_linear = traits.is_gaussian and not (settings.ranks or settings.skip_gaps)
+    return is_whole and is_linear and not traits.is_random
 
 
 class GaussNewton:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 
 import numpy as np
+import pandas as pd
 
 from xda.analysis.localization.options import Network
 from xda.grids.detect.layout import Geometry
@@ -59,9 +60,8 @@ class Rivers:
         known = {one: ids_of(geometry, one) for one in names}
         known = {one: ids for one, ids in known.items() if len(set(ids.tolist())) == self.size}
         known = known or {self.dim: geometry.labels(self.dim).values}
-        # Of several sets of ids, the downstream ids are those that most of them are found in.
-        found = (index_of(one, ids_of(geometry, name), ids) for one, ids in known.items())
-        below = max(found, key=lambda index: np.count_nonzero(index >= 0))
+        found = {one: index_of(one, ids_of(geometry, name), ids) for one, ids in known.items()}
+        below = self._one_reading(found)
         if self.size > 1 and (below < 0).all():
             raise ValueError(
                 f"None of the network's {name!r}, such as {listing(ids_of(geometry, name)[:3])}, "
@@ -69,6 +69,24 @@ class Rivers:
                 f"that it flows into, and make the ids the coordinate {self.dim!r}."
             )
         return np.where(below == np.arange(self.size), -1, below)
+
+    def _one_reading(self, found: dict[Hashable, np.ndarray]) -> np.ndarray:
+        """Of several sets of ids, take the one that the downstream ids refer to.
+
+        That is the one in which most are found. A single id that is lacking may mark the outlets,
+        so it is no evidence, and then the dimension's own coordinate goes first.
+        """
+        wanted = ids_of(self._geometry, self._network.downstream)
+        lacking = {one: max(len(pd.unique(wanted[at < 0])), 1) for one, at in found.items()}
+        some = [one for one, at in found.items() if (at >= 0).any()] or list(found)
+        best = [one for one in some if lacking[one] == min(map(lacking.__getitem__, some))]
+        if self.dim not in best and any((found[one] != found[best[0]]).any() for one in best):
+            raise ValueError(
+                f"The network's {self._network.downstream!r} could refer to any of "
+                f"{listing(best)}. Make the right ids the coordinate {self.dim!r}, or drop the "
+                "others."
+            )
+        return found[best[0]]
 
     def _refuse_circles(self) -> None:
         from scipy.sparse.csgraph import connected_components

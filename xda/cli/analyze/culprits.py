@@ -91,6 +91,8 @@ def _place(state: State, name: Hashable, cell: int) -> str:
     labels |= {
         d: geometry.labels(d) for d in index if not labels or d not in getattr(grid, "dims", ())
     }
-    values = {key: one.isel(index, missing_dims="ignore").values[()] for key, one in labels.items()}
+    values: dict[Hashable, object] = {
+        key: one.isel(index, missing_dims="ignore").values[()] for key, one in labels.items()
+    }
     words = (f"{v:.5g}" if isinstance(v, np.floating) else printable(v) for v in values.values())
     return ", ".join(map("{} {}".format, map(printable, values), words)) or "its one value"

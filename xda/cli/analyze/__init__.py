@@ -10,7 +10,9 @@ import xarray as xr
 
 from xda.analysis.settings import Settings
 from xda.analysis.update.groups import select_variables
-from xda.cli import inputs, mapping, running, summary
+from xda.cli import inputs, running, summary
+from xda.cli.analyze import mapping
+from xda.cli.analyze.culprits import Culprits
 from xda.cli.flags import ANALYSING, OBSERVING, OPENING, options, values_of
 from xda.cli.observations import controlled, read_tables
 from xda.cli.output import Output
@@ -67,12 +69,12 @@ def analyze(output: Path, **typed: Any) -> None:
             lines = mapping.make_map(flags, target, stack)
         else:
             obs, members = read_tables(flags), inputs.members_of(flags, flags["inputs"], stack)
-            prior, keywords = _prior_and_keywords(members, flags, stack)
+            lazy, prior, keywords = _prior_and_keywords(members, flags, stack)
             obs, count = (
                 controlled(obs, flags, prior),
                 len(target.names or ()) * (not _is_alone(prior)),
             )
-            lines = _analyze(prior, obs, keywords, members, target, client)
+            lines = _analyze(lazy, prior, obs, keywords, members, target, client)
         stop_if_in_doubt()
     files = f", with {count} {'increment' if flags['increments'] else 'member'} files"
     click.echo("\n".join([*lines, f"Wrote {output}" + files * bool(count)]))
@@ -80,8 +82,8 @@ def analyze(output: Path, **typed: Any) -> None:
 
 def _prior_and_keywords(
     members: list[Member], flags: Given, stack: contextlib.ExitStack
-) -> tuple[xr.Dataset, dict[str, Any]]:
-    """The prior and the keywords of its analysis, with their members loaded if they fit."""
+) -> tuple[xr.Dataset, xr.Dataset, dict[str, Any]]:
+    """The prior as opened, and then it and its keywords with their members loaded if they fit."""
     prior = inputs.ensemble_of(members, flags)
     keywords = inputs.analysis_keywords(flags, prior, stack)
     if flags["bias_output"] is not None and keywords["obs_bias"] is None:
@@ -95,15 +97,16 @@ def _prior_and_keywords(
                 "one of those dimensions holds them, rename it 'member', as with "
                 "ncrename -d OLD,member."
             )
-        return choose_route(prior).prepared(prior), keywords
+        return prior, choose_route(prior).prepared(prior), keywords
     if _is_alone(prior):
         prior = inputs.with_parameters(prior, static.history, flags)
     route = choose_route(prior, static.history)
     keywords["static"] = dataclasses.replace(static, history=route.prepared(static.history))
-    return route.prepared(prior), keywords
+    return prior, route.prepared(prior), keywords
 
 
 def _analyze(
+    lazy: xr.Dataset,
     prior: xr.Dataset,
     obs: xr.Dataset,
     keywords: dict[str, Any],
@@ -111,7 +114,10 @@ def _analyze(
     output: Output,
     client: Any,
 ) -> list[str]:
-    """Analyse and write the posterior. Returns the lines of the summary."""
+    """Analyse and write the posterior. Returns the lines of the summary.
+
+    The analysis may overwrite `prior`, so what is needed of it later is read from `lazy`.
+    """
     flags, is_lazy = output.flags, State(prior).is_lazy
     parsed = Settings.parse(**keywords)
     updated = select_variables(State(prior), parsed)
@@ -123,6 +129,7 @@ def _analyze(
             f"No observation could be used, so {output.path} was not written. Check their "
             "positions, times and units against the ensemble's."
         )
+    culprits = Culprits(prior, obs, parsed)
     with contextlib.nullcontext() if is_lazy else running.watched():
         posterior = analyze_ensemble(prior, obs, parsed, consume=parsed.obs_bias is None)
     assert isinstance(posterior, xr.Dataset)
@@ -137,6 +144,7 @@ def _analyze(
     with output.reopened() if is_stored else contextlib.nullcontext(posterior) as new:
         after, bias = residuals(prior, obs, new, keywords)
     lines = [summary.misfit_summary(before, after.values)]
+    lines += culprits.lines(lazy, (before["innovation"] - after).values)
     if bias is not None:
         output.write_bias(bias)
         lines.append(summary.bias_summary(bias))

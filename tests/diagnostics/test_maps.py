@@ -74,3 +74,13 @@ def test_far_rows_do_not_widen_a_map():
         near, far = (draw(obs=profiles(2, far), ax=axes()) for far in (False, True))
         assert far.get_xlim() == near.get_xlim()
     assert "1 outside, 1 off the map" in far.get_legend_handles_labels()[1]
+
+
+def test_a_report_maps_the_observations_and_draws_their_profile_inline():
+    prior = PRIOR[["temp"]].assign_coords(time=0.0)
+    run = prior.enkf.cycle(lambda state, *_: state, OBS.assign(time=1.0), localization=900)
+    inline = run.da.report()._repr_html_()
+    assert "A patch of one colour" in inline
+    assert "against the observations, by level" in inline
+    assert "<html" not in inline
+    assert "body {" not in inline

@@ -253,3 +253,62 @@ def test_the_command_is_the_python_call(tmp_path, monkeypatch):
     assert "Give --covariance too" in run("--members 3 -o a.nc").output
     assert "--localization" in run("--covariance auto --localization 3 -o a.nc").output
     assert "does not state the errors" in run("--covariance 'Matern(1, 3)' -o a.nc").output
+
+
+def test_a_run_with_few_observations_does_not_add_the_last_fitted_mean_again():
+    days = xr.concat([stations(80, time=1.0), *(stations(3, time=t) for t in (2.0, 3.0))], "obs")
+    start = plane(12).assign_coords(time=0.0)
+
+    def run(covariance):
+        shifted = days.assign(value=days["value"] + 5)
+        return start.kalman.cycle(
+            lambda state, *_: state, shifted, method="oi", covariance=covariance
+        )
+
+    means = run("auto")["analysis"][start.name].mean(["x", "y"]).values
+    assert abs(means - means[0]).max() < 0.2
+    with pytest.warns(xda.XdaWarning, match="added in every cycle"):
+        run(xda.Matern(1.0, 3, mean=0.5, error_std=5))
+
+
+def test_wild_values_do_not_hide_behind_the_fit_that_they_widen():
+    obs = stations(80)
+    spoiled = obs.assign(value=obs["value"].where(np.arange(80) >= 10, -999))
+    with pytest.warns(xda.XdaWarning, match="10 outlier"):
+        found = plane(12).kalman.analyze(spoiled, covariance="auto", outliers=5)
+    assert_allclose(
+        found, plane(12).kalman.analyze(obs.isel(obs=slice(10, None)), covariance="auto")
+    )
+    with pytest.warns(xda.XdaWarning, match="such as -999"):
+        plane(12).kalman.analyze(spoiled, covariance="auto")
+
+
+def test_kelvin_is_not_taken_for_the_mean_of_a_guess_in_degrees():
+    obs, guess = stations(80), plane(12).assign_attrs(units="degC")
+    with pytest.warns(xda.XdaWarning, match="units"):
+        guess.kalman.analyze(obs.assign(value=obs["value"] + 283), covariance="auto")
+
+
+def test_one_field_may_state_no_errors_beside_one_that_does():
+    state, obs = xr.Dataset({"a": plane(12), "b": plane(12)}), stations(40)
+    bare = obs.assign(field=("obs", ["b"] * 40), error_std=obs["error_std"] * np.nan)
+    both = xr.concat([obs.assign(field=("obs", ["a"] * 40)), bare], "obs")
+    alone = state.kalman.analyze(bare, covariance="auto")
+    assert_array_equal(state.kalman.analyze(both, covariance="auto")["b"], alone["b"])
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (xda.Matern(1, 300, vertical=50, mean=3), "at 1 of its 'depth' that no observation"),
+        (xda.Matern(1, 300, vertical=0, mean=3), "at 2 of its 'depth' that no observation"),
+        (xda.Matern(1, 300, vertical=50, time="1D"), "that scale has no effect"),
+        (xda.Matern(1, 3e5, vertical=50), "divide by 1000"),
+        (xda.Matern(1, (900, 300), vertical=50, angle=90), "meridians converge"),
+    ],
+)
+def test_a_model_that_cannot_mean_what_it_says_gets_a_warning(model, words):
+    grid = {"depth": [0.0, 50, 4000], "lat": np.arange(50.0, 70, 2), "lon": np.arange(-50.0, 50, 4)}
+    obs = xda.observations("temp", 3.0, error_std=1, lon=0, lat=60, depth=0)
+    with pytest.warns(xda.XdaWarning, match=words):
+        xr.DataArray(0.0, grid, list(grid), "temp").kalman.analyze(obs, covariance=model)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from xda import kernels
 from xda.covariances.horizontal import Surface
-from xda.covariances.models import Covariance, Matern, terms_of
+from xda.covariances.models import Covariance, Matern, mean_of, terms_of
 from xda.grids.detect.layout import Geometry, Layout
 from xda.grids.fields import fit
 from xda.grids.soundings import level_depths
@@ -32,6 +32,9 @@ INDEX, DEPTH, TIME, MAPPED = "index", "depth", "time", "mapped"
 Key = tuple[str, Hashable]
 #: Independent levels, times and so on are put this many lengths apart.
 _APART = 1000.0
+_ROUND_THE_EARTH = 40_000.0
+#: Observations tell nothing of cells that are this many scales away.
+_REACH = 5.0
 
 
 class Places(NamedTuple):
@@ -123,6 +126,19 @@ class Domain:
                 f"The covariance's length is {length:g} km, and the grid step of {name!r} is "
                 f"about {grid.spacing:.3g} km. If the length is in degrees, multiply it by 111."
             )
+        elif grid is not None and grid.metric.spherical and _ROUND_THE_EARTH < length < math.inf:
+            warn(f"The covariance's length is {length:g} km. If it is in metres, divide by 1000.")
+        elif grid is not None and not grid.metric.spherical and length < grid.spacing / 20:
+            warn(
+                f"The covariance's length is {length:g}, and the grid step of {name!r} is about "
+                f"{grid.spacing:.3g}. Give the length in the units of x and y."
+            )
+        if self.time is None and term.time is not None and _is_scale(seconds(term.time, "time")):
+            warn(
+                f"The covariance has time={term.time!r}, but {name!r} has only one time in each "
+                "analysis, so that scale has no effect. To weigh observations by their age, give "
+                ".kalman.analyze a first guess with a dimension of times."
+            )
 
     def require_room(self, sites: Sites, directions: int) -> None:
         """Refuse sites that are too many for Vecchia's approximation to fit the memory."""
@@ -142,6 +158,25 @@ class Domain:
                     f"The covariance of {self.layout.name!r} has no scale along {dim!r}, so each "
                     f"{dim!r} is analysed by itself, with the observations that are nearest to it. "
                     f"Give xda.Matern a {scale}= scale or, if that is meant, {scale}=0."
+                )
+
+    def warn_if_mean_strays(self, model: Covariance, observed: Places) -> None:
+        """Warn if a large mean is added to levels or times that no observation reaches."""
+        if not len(observed.points) or not abs(mean := mean_of(model)) > self.std(model).max():
+            return
+        scales = [self._scales(term) for term in terms_of(model)]
+        reach = {key: max(own[key] or 0 for own in scales) * _REACH for key in scales[0]}
+        linked = [dim for (_, dim), scale in reach.items() if scale]
+        reach |= {key: 0.5 for key in self.fixed if key[0] == INDEX and key[1] not in linked}
+        for key in (key for key in reach if reach[key] and key in self.fixed):
+            cells, known = self.fixed[key].values, np.unique(observed.labels[key])
+            below, above = cells - reach[key], cells + reach[key]
+            if count := np.sum(known.searchsorted(below) == known.searchsorted(above, "right")):
+                warn(
+                    f"The covariance's mean of {mean:.3g} is added to all of {self.layout.name!r}, "
+                    f"also at {count} of its {key[1]!r} that no observation reaches, and the "
+                    "spread there does not allow for that. Select those that are observed, or give "
+                    "a first guess that is right on average."
                 )
 
     @property

@@ -112,7 +112,8 @@ def _require_enough(name: Hashable, places: Places) -> None:
         raise TooFewObservations(
             f"There are too few observations to fit a covariance: {told}, and "
             f"{keyword('covariance', 'auto')} needs {_FEWEST}. Give a model, such as "
-            "xda.Matern(std=1.5, length=100), or one that was fitted to more observations."
+            "xda.Matern(std=1.5, length=100), or one that was fitted to more observations. With "
+            "one, a warning also tells why any observations are left out."
         )
     if count < _FEW:
         warn(

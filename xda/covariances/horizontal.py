@@ -13,19 +13,23 @@ import numpy as np
 from xda.covariances.models import Matern
 from xda.grids.horizontal.grid import Grid
 from xda.grids.horizontal.metric import EARTH_RADIUS_KM, Metric
+from xda.messages import warn
 
 #: On a grid that spans more degrees of longitude, only east and west mean the same throughout.
 _REGIONAL = 120.0
+_MOST_TURNED = 15.0
 
 
 class Surface(NamedTuple):
     """The sphere, plane or line of a grid.
 
     `meridian` is the central longitude of a regional grid on the sphere, and otherwise None.
+    `turning` is the most degrees by which north elsewhere differs from north on that meridian.
     """
 
     metric: Metric
     meridian: float | None
+    turning: float = 0.0
 
     @classmethod
     def of(cls, grid: Grid | None) -> Self:
@@ -38,7 +42,13 @@ class Surface(NamedTuple):
         turns = np.exp(1j * np.radians(longitude[abs(longitude) < 1e4]))
         east = np.degrees(np.angle(turns * np.conj(centre := turns.mean() + 1e-9)))
         meridian = np.degrees(np.angle(centre)) + (east.min() + east.max()) / 2
-        return cls(grid.metric, float(meridian) if np.ptp(east) <= _REGIONAL else None)
+        if np.ptp(east) > _REGIONAL:
+            return cls(grid.metric, None)
+        latitude = (
+            abs(grid.coordinates["latitude"].values) if "latitude" in grid.names else east * 0
+        )
+        turning = np.ptp(east) / 2 * np.sin(np.radians(latitude[latitude <= 90].max(initial=0)))
+        return cls(grid.metric, float(meridian), float(turning))
 
     @property
     def can_turn(self) -> bool:
@@ -51,6 +61,12 @@ class Surface(NamedTuple):
     def check(self, term: Matern) -> None:
         """Refuse a pair of lengths that cannot be measured here."""
         along, across, angle = _axes(term)
+        if (turned := self.turning * math.sin(math.radians(angle))) > _MOST_TURNED:
+            warn(
+                f"The angle of {term!r} holds on the grid's central meridian. Since meridians "
+                f"converge, it is off by up to {turned:.0f}° at the edges. If that matters, "
+                "analyse narrower regions, or use a projected grid."
+            )
         if along == across or self.can_turn:
             return
         if len(self.metric.roles) < 2:

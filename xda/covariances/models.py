@@ -156,6 +156,12 @@ def mean_of(model: Covariance) -> float:
     return sum(term.mean for term in terms_of(model))
 
 
+def without_mean(model: Covariance) -> Covariance:
+    """The model for a first guess that is right on average."""
+    first, *others = (dataclasses.replace(term, mean=0.0) for term in terms_of(model))
+    return sum(others, first)
+
+
 def nugget_of(model: Covariance) -> float:
     """The error variance that a model adds to every observation."""
     return sum(term.error_std**2 for term in terms_of(model))

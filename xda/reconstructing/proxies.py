@@ -159,7 +159,7 @@ class LinearProxyModel:
     def to_observations(self, proxies: xr.Dataset) -> xr.Dataset:
         """Turn a table of proxies into observations of the variable, with the fitted errors.
 
-        Each value becomes (value − intercept) / slope, and its error becomes error_std / the size of the slope.
+        Each value becomes (value − intercept) / slope, with the error abs(error_std / slope).
         An analysis of those is exactly that of the proxies with the line as their operator. A weak
         proxy gets a wild value and a large error, and so has little effect.
 

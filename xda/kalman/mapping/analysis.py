@@ -123,7 +123,8 @@ class Analysis:
         for name, variable in self.mapper.variables.items():
             # A fitted mean would hide a mix-up of units. A constant first guess has no such units.
             rows, guess = self.observed.observes(name), arrays[name][variable.wet(arrays)]
-            if not isinstance(variable.choice, Covariance) and np.ptp(guess) > 0:
+            is_telling = np.ptp(guess) > 0 or variable.is_absurd(self.observed.screen.value[rows])
+            if not isinstance(variable.choice, Covariance) and is_telling:
                 mean[rows] = predicted[rows]
         assert screened.errors is not None
         replace(self.observed.screen, error_std=screened.errors).report(

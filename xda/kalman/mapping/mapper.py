@@ -77,13 +77,16 @@ def supplies_errors(choices: Choices) -> bool:
 
 
 def with_errors(obs: xr.Dataset, choices: Choices) -> xr.Dataset:
-    """The table, with `NO_ERROR` if it states no errors at all and the models supply them."""
+    """The table, with `NO_ERROR` for each field that states none, if the models supply them."""
     if not supplies_errors(choices):
         return obs
     obs = along_obs(obs)
-    if "error_std" in obs.variables and obs["error_std"].notnull().any():
+    if "error_std" not in obs.variables or obs["error_std"].isnull().all():
+        return obs.assign(error_std=("obs", np.full(obs.sizes["obs"], NO_ERROR)))
+    if (stated := obs["error_std"].notnull()).all() or "field" not in obs.variables:
         return obs
-    return obs.assign(error_std=("obs", np.full(obs.sizes["obs"], NO_ERROR)))
+    has_errors = obs["field"].isin(np.unique(obs["field"].broadcast_like(stated)[stated]))
+    return obs.assign(error_std=obs["error_std"].where(has_errors, NO_ERROR))
 
 
 def observe(state: State, obs: xr.Dataset, settings: Settings) -> Observed:
@@ -122,7 +125,10 @@ class Mapper:
             choices = dict.fromkeys(names, choices)
         require_variables(names, state.dataset, "variables")
         if not set(names) <= set(able):
-            raise ValueError(f"Only floating-point fields can be estimated: {listing(able)}.")
+            raise ValueError(
+                f"Only floating-point fields can be estimated: {listing(able)}. Convert "
+                f"{listing(name for name in names if name not in able)} with .astype(float)."
+            )
         names = [
             n for n in names if n == leader_of(n, geometry) or leader_of(n, geometry) not in names
         ]

@@ -10,6 +10,7 @@ import xarray as xr
 from xda.analysis.backend import Prior
 from xda.analysis.obs_space.predictor import Predictor
 from xda.analysis.settings import Settings
+from xda.covariances.models import Covariance, mean_of
 from xda.covariances.parsing import Choices, as_text, parse_models
 from xda.cycling.batches import Batch
 from xda.cycling.loop import Setup, make_run
@@ -27,6 +28,7 @@ from xda.kalman.mapping.analysis import FITTED, first_guess
 from xda.kalman.mapping.mapper import Mapper, check_keywords, with_errors
 from xda.kalman.mapping.observed import Observed
 from xda.kalman.methods import KalmanMethod
+from xda.messages import warn
 from xda.observing.network import Prediction
 from xda.observing.table import Table
 from xda.run_names import TRAJECTORY
@@ -74,6 +76,13 @@ class _OneState(RunInMemory):
         super().__init__(forecaster, flat.widened(2))
         self.flat, self._batch, self._observed = flat, batch, _observed(batch)
         self.mapper = Mapper.plan(flat.state, choices, settings, self._observed.variables)
+        for name, one in self.mapper.variables.items():
+            if isinstance(one.choice, Covariance) and (mean := mean_of(one.choice)):
+                warn(
+                    f"The covariance of {name!r} has mean={mean:g}, which is added in every cycle, "
+                    "as if each forecast were off by that much. If it was fitted to the first "
+                    "guess, the run will drift: leave it out."
+                )
 
     def forecast(self, arrays: Arrays, leg: Leg) -> Arrays:
         return self.forecaster.advance(arrays, range(1), leg)

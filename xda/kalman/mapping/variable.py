@@ -13,16 +13,21 @@ from xda.analysis.settings import Settings
 from xda.analysis.update.bounds import Limits, round_inwards
 from xda.covariances.domain import Domain, Places
 from xda.covariances.fitting import TooFewObservations, fit_covariance
-from xda.covariances.models import Covariance, mean_of, nugget_of
+from xda.covariances.models import Covariance, mean_of, nugget_of, without_mean
 from xda.covariances.parsing import Choice
 from xda.grids.detect.layout import Geometry
 from xda.grids.fields import real_cells
+from xda.grids.units import conversion
 from xda.grids.values import check_decoded
 from xda.kalman.mapping.observed import Arrays
+from xda.messages import keyword, warn
 from xda.observing.status import Status
 
 #: A fit is repeated without the outliers that it finds, at most so many times.
 _REFITS = 3
+#: Innovations so many times as far from their median as three quarters are stay out of the first
+#: fit, if outliers are to be rejected. Beyond the second number, one that is used gets a warning.
+_SUSPECT, _WILD = 10, 100
 
 
 class Seen(NamedTuple):
@@ -54,6 +59,7 @@ class MappedVariable:
     limits: list[np.ndarray] | None
     latest: Covariance | None = None
     trusts_mean: bool = False
+    units: str = ""
 
     @classmethod
     def plan(
@@ -75,9 +81,14 @@ class MappedVariable:
         if limits is not None:
             lower, upper = (limit.set_dims(list(sizes)).values for limit in limits)
             bounds = round_inwards(lower, upper, variable.dtype)
-        return cls(
-            name, domain, choice, None if real is None else real.set_dims(sizes).values, bounds
-        )
+        cells = None if real is None else real.set_dims(sizes).values
+        return cls(name, domain, choice, cells, bounds, units=str(variable.attrs.get("units", "")))
+
+    def is_absurd(self, values: np.ndarray) -> bool:
+        """Whether the variable is in degrees, and `values` seem to be kelvin."""
+        if not self.units or not len(values) or (rule := conversion(self.units, "K")) is None:
+            return False
+        return bool(rule[1] and np.median(values) > 200)
 
     def wet(self, arrays: Arrays) -> np.ndarray:
         """Which cells are neither NaN nor masked."""
@@ -100,7 +111,8 @@ class MappedVariable:
         if isinstance(self.choice, Covariance):
             return self.choice
         innovations, noise = seen.screen.value - seen.predicted, seen.screen.error_std**2
-        used = np.ones(len(noise), bool)
+        # Wild values would widen the first fit until it passed them.
+        used = ~_are_wild(innovations, noise, _SUSPECT) | (seen.screen.outliers is None)
         for _ in range(1 + _REFITS):
             try:
                 model = fit_covariance(
@@ -109,11 +121,18 @@ class MappedVariable:
             except TooFewObservations:
                 if self.latest is None:
                     raise
-                return self.latest
+                # The last analysis has already removed its own mean.
+                return without_mean(self.latest)
             kept = self.screened(model, seen, 1.0).status == Status.USED
             if np.array_equal(kept, used):
                 break
             used = kept
+        if (wild := used & _are_wild(innovations, noise, _WILD)).any():
+            warn(
+                f"{wild.sum()} of the observations of {self.name!r}, such as "
+                f"{seen.screen.value[wild][0]:g}, lie far from all others, and dominate the fitted "
+                f"covariance. If they are faulty or mark gaps, give {keyword('outliers', 4)}."
+            )
         self.domain.warn_of_unlinked(model)
         return model
 
@@ -130,6 +149,7 @@ class MappedVariable:
     ) -> Screened:
         """Screen the observations, and enter the result as the `rows` of a `whole` table's."""
         own = self.screened(model, seen, inflation)
+        self.domain.warn_if_mean_strays(model, seen.places.take(own.status == Status.USED))
         for column, values in zip(whole, own, strict=True):
             if column is not None:
                 column[rows] = values
@@ -164,6 +184,14 @@ class MappedVariable:
         if after != 1:
             drawn += (after - 1) * (drawn - drawn.mean(axis=0))
         return offset + factor * drawn, None
+
+
+def _are_wild(innovations: np.ndarray, noise: np.ndarray, limit: float) -> np.ndarray:
+    """Which innovations are far from the others, by a measure that a quarter cannot spoil."""
+    distance = abs(innovations - np.median(innovations)) if len(noise) else noise
+    if not len(noise) or not (usual := np.quantile(distance, 0.75)):
+        return np.zeros(len(noise), bool)
+    return np.asarray(distance > limit * np.maximum(usual, np.sqrt(noise)))
 
 
 def spread_on(values: np.ndarray, wet: np.ndarray, std: np.ndarray) -> np.ndarray:

@@ -38,6 +38,8 @@ class ForwardProgram(Stoppable):
         The model's own files, which are copied for each run, less the paths in `unwanted`.
     fields
         The files to write, each with the parameters that go into it.
+    fill_value
+        What those files get for a masked cell.
     work
         Where the runs' folders are made. One is removed once it is read, unless `keep` is true.
     """
@@ -49,6 +51,7 @@ class ForwardProgram(Stoppable):
     outputs: Sequence[Output]
     work: Path
     keep: bool
+    fill_value: float = np.nan
     _proven: bool = False
     _made: set[Path] = field(default_factory=set)
 
@@ -77,6 +80,8 @@ class ForwardProgram(Stoppable):
             written = [path for path in own.written(["**/*"], before) if path.parent != logs]
             try:
                 values = self._read(folder, written)
+            except OverflowError as error:
+                fault = f"overflowed ({error})"
             except (ValueError, TypeError, KeyError, OSError) as error:
                 # Until one run has been read, that is a mistake in the set-up and no crash.
                 if not self._proven and written:
@@ -112,7 +117,8 @@ class ForwardProgram(Stoppable):
             (folder / name).write_bytes(text)
             shutil.copymode(self.setup.templates[name], folder / name)
         for name, variables in self.fields.items():
-            write_field_file(member[list(variables)].drop_vars("member"), folder / name)
+            fields = member[list(variables)].drop_vars("member")
+            write_field_file(fields.fillna(self.fill_value), folder / name)
 
     def _read(self, folder: Path, written: list[Path]) -> np.ndarray:
         for name in (one.name for one in self.outputs if not (folder / one.name).is_file()):

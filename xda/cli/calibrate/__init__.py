@@ -99,7 +99,10 @@ def _parameter_summary(parameters: xr.Dataset) -> str:
     for name, values in parameters.data_vars.items():
         if ITERATION in values.dims:
             ends = (values.isel({ITERATION: index}) for index in (0, -1))
-            moments = ((one.mean(), one.var("member", ddof=1).mean() ** 0.5) for one in ends)
+            # Without skipna, a masked cell is simply NaN, and no division by zero members.
+            moments = (
+                (one.mean(), one.var("member", ddof=1, skipna=False).mean() ** 0.5) for one in ends
+            )
             cells = [f"{float(moment):.4g}" for pair in moments for moment in pair]
             rows.append((str(name), *cells))
     return aligned(rows)

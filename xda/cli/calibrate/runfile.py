@@ -4,9 +4,11 @@ import contextlib
 import json
 import shutil
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xda.archive.opening import open_run
@@ -16,7 +18,7 @@ from xda.calibrating.program import NETCDF_SUFFIXES, ForwardProgram, write_field
 from xda.cli.cycle.priors import read_priors
 from xda.cli.cycle.runfile import failures_of, load, templates_of, timeout_of
 from xda.cli.cycle.tables import Keys
-from xda.cli.flags import ANALYSING, OBSERVING, keys_of
+from xda.cli.flags import ANALYSING, OBSERVING, as_key, keys_of
 from xda.cli.inputs import analysis_keywords
 from xda.cli.observations import controlled, read_tables
 from xda.cli.warning import be_strict
@@ -24,6 +26,7 @@ from xda.files import existing, matching
 from xda.flags import as_list, parts
 from xda.grids.fields import require_variables
 from xda.kernels.random import Streams
+from xda.keywords import is_number
 from xda.messages import listing, warn
 from xda.models.program.setup import ModelSetup
 from xda.observing.readers.selection import join
@@ -31,6 +34,11 @@ from xda.observing.table import Table
 from xda.threads import available_threads
 
 _TABLES = ("parameters", "model", "observations", "analysis", "failures", "archive")
+#: The reading keys that an output has too, with output_ before them.
+_READING = ("column", "missing", "dayfirst", "date_format", "decimal", "encoding", "header")
+_OF_OUTPUT = [
+    replace(flag, key=f"output_{flag.name}") for flag in OBSERVING if flag.name in _READING
+]
 _KEYS = {
     "": ["members", "strict", *_TABLES],
     "model": [
@@ -40,10 +48,11 @@ _KEYS = {
         "before_analysis",
         "templates",
         "fields",
+        "fill_value",
         "workers",
         "timeout",
     ],
-    "observations": [*keys_of(OBSERVING), "output", "output_names"],
+    "observations": [*keys_of(OBSERVING), "output", "output_names", *keys_of(_OF_OUTPUT)],
     "analysis": [*keys_of(ANALYSING), "smoother", "iterations"],
     "archive": ["store", "storage_options", "work", "keep_runs"],
 }
@@ -142,17 +151,23 @@ class CalibrationFile:
         keep = archive.get(
             "keep_runs", lambda value: isinstance(value, bool), "true or false", False
         )
-        return ForwardProgram(setup, folder, [work, store], fields, outputs, work, keep)
+        fill = model.get("fill_value", _is_float, "a number, without quotes", np.nan)
+        return ForwardProgram(setup, folder, [work, store], fields, outputs, work, keep, fill)
 
     def _check_inputs(self, model: Keys) -> None:
         """Make every member's input in memory, and refuse a parameter that reaches none of it."""
         program, prior = self.program, self.prior
         setup, folder = program.setup, program.folder or program.work
-        for number in range(prior.sizes["member"]):
-            words = program.words(prior.isel(member=number), 0, folder)
+        members = [
+            program.words(prior.isel(member=number), 0, folder)
+            for number in range(prior.sizes["member"])
+        ]
+        for words in members:
             setup.texts(words)
         for key in ("command", "before_analysis")[: 1 + bool(setup.before_analysis)]:
             setup.command_in(folder, words, key)
+        for name in (str(name) for name in prior.data_vars if name in words):
+            setup.require_digits(name, np.array([one[name] for one in members], float))
         written = [name for names in program.fields.values() for name in names]
         require_variables(written, prior, "model.fields")
         used = setup.placeholders()
@@ -170,10 +185,23 @@ class CalibrationFile:
         for name, variables in program.fields.items():
             if name in setup.templates:
                 model.refuse("fields", f"files that model.templates does not make, unlike {name}")
+            masked = [one for one in variables if prior[one].isnull().any()]
+            is_text = Path(name).suffix.lower() not in NETCDF_SUFFIXES
+            if masked and is_text and "fill_value" not in model.entries:
+                model.refuse(
+                    "fill_value",
+                    f"the number to write in {name} for the masked cells of {masked[0]!r}, such as "
+                    "0, -9999 or nan",
+                )
             _try_writing(
                 prior[list(variables)].isel(member=0, drop=True, missing_dims="ignore"),
                 folder / name,
             )
+
+
+def _is_float(value: object) -> bool:
+    """Whether a value is a number, be it TOML's nan."""
+    return isinstance(value, float) or is_number(value)
 
 
 def _try_writing(fields: xr.Dataset, original: Path) -> None:
@@ -200,4 +228,22 @@ def _output(entries: object, number: int, count: int) -> Output:
         table.refuse(
             "output_names", f"the observed fields {listing(obs.fields)}, and not {unknown[0]!r}"
         )
-    return Output(name, obs, names)
+    return Output(name, obs, names, _reading(table, flags), flags["column"] or {}, _as_output_key)
+
+
+def _reading(table: Keys, observed: dict[str, Any]) -> dict[str, Any]:
+    """How to read the output: by its own keys, or with the observations' codes and dayfirst."""
+    own = table.flags(_OF_OUTPUT)
+    reading = {key: own[key] for key in _READING}
+    reading |= {key: observed[key] for key in ("missing", "dayfirst") if own[key] is None}
+    reading["columns"] = reading.pop("column") or {}
+    reading["header"] = own["header"] and tuple(name.strip() for name in own["header"].split(","))
+    return reading
+
+
+def _as_output_key(name: str, value: object) -> str | None:
+    """Spell a reading keyword as the key that applies to the output. See `Spelling`."""
+    if name == "value":
+        return "observations.output_names"
+    key = as_key(name, value)
+    return key.replace(".", ".output_", 1) if key and name in _READING else key

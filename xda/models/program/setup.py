@@ -8,9 +8,11 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from xda.grids.times import Duration
 from xda.messages import listing, suggestion
-from xda.models.program.words import Words, filled, placeholders_in
+from xda.models.program.words import Words, check_digits, filled, placeholders_in
 
 #: The keys that hold a command.
 COMMANDS = ("command", "before_analysis", "after_analysis")
@@ -78,9 +80,15 @@ class ModelSetup:
 
     def placeholders(self) -> set[str]:
         """The words that the templates and the commands have in braces."""
+        return placeholders_in(self._unfilled())
+
+    def require_digits(self, name: str, values: np.ndarray) -> None:
+        """Refuse a format that rounds away the differences among a parameter's `values`."""
+        check_digits(self._unfilled(), name, values)
+
+    def _unfilled(self) -> str:
         texts = [path.read_bytes().decode(errors="replace") for path in self.templates.values()]
-        texts += [part for key in COMMANDS for part in getattr(self, key)]
-        return placeholders_in("\n".join(texts))
+        return "\n".join([*texts, *(part for key in COMMANDS for part in getattr(self, key))])
 
     def require_used(self, parameters: Iterable[Hashable]) -> None:
         """Refuse parameters that no template and no command has a placeholder for."""

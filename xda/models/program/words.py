@@ -1,13 +1,15 @@
 """Filling in the dates and names of a command, a namelist or a file's name."""
 
+import contextlib
 import datetime
 import re
+from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
-from xda.messages import listing, suggestion
+from xda.messages import listing, suggestion, warn
 from xda.models.process import spelled
 
 Words = Mapping[str, object]
@@ -73,6 +75,31 @@ def filled(text: str, words: Words, key: str) -> str:
         return match[0]
 
     return _PLACEHOLDER.sub(one, text)
+
+
+def check_digits(text: str, name: str, values: np.ndarray) -> None:
+    """Refuse a format in `text` that makes most members' `values` equal, and doubt a coarse one."""
+    if len(distinct := np.unique(values)) < 2:
+        return
+    spread = np.ptp(np.quantile(distinct, [0.25, 0.75]))
+    remedy = f"Give more digits, as in {{{name}:.6e}}, or no format."
+    for spec in sorted({m[2] for m in _PLACEHOLDER.finditer(text) if m[1] == name and m[2]}):
+        written = [_formatted(float(value), spec).strip() for value in distinct]
+        # A few among many members agree by chance, however fine the format is.
+        commonest, count = Counter(written).most_common(1)[0]
+        if 2 * count > len(distinct):
+            raise ValueError(
+                f"{{{name}:{spec}}} writes {commonest} for {count} members that differ, so the "
+                f"model cannot tell them apart. {name} is from {distinct[0]:.7g} to "
+                f"{distinct[-1]:.7g}. {remedy}"
+            )
+        # Some formats, such as that of percentages, do not read back as the value.
+        with contextlib.suppress(ValueError):
+            if (error := abs(np.array(written, float) - distinct).max()) > spread / 20:
+                warn(
+                    f"{{{name}:{spec}}} rounds {name} by up to {error:.2g}, which is coarse beside "
+                    f"the members' interquartile range of {spread:.2g}. {remedy}"
+                )
 
 
 def _plain(value: object) -> object:

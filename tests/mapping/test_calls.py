@@ -1,5 +1,7 @@
 """Covariance models in each call that takes them, with the keywords of every analysis."""
 
+import re
+
 import dask
 import numpy as np
 import pandas as pd
@@ -123,7 +125,8 @@ def test_a_run_is_a_chain_of_analyses_and_resumes(choice, tmp_path):
     run = state.kalman.cycle(model, obs, resume=True, **keywords)
     for time, own in obs.groupby("time"):
         # The last has too few observations for a fit of its own.
-        choice = state.coords.get("covariance", choice) if time == 3 else choice
+        if time == 3 and "covariance" in state.coords:
+            choice = re.sub(r", mean=[^,)]*", "", state["covariance"].item())
         state = (0.5 * state).kalman.analyze(own, covariance=choice)
         assert_allclose(run["analysis"]["temp"].sel(time=time), state, atol=1e-9)
         assert_allclose(run["analysis"]["temp_spread"].sel(time=time), state["temp_spread"])

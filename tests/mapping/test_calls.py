@@ -269,7 +269,7 @@ def test_a_run_with_few_observations_does_not_add_the_last_fitted_mean_again():
         )
 
     means = run("auto")["analysis"][start.name].mean(["x", "y"]).values
-    assert abs(means - means[0]).max() < 0.2
+    assert abs(means - 5).max() < 1  # Each further mean would add about 5.
     with pytest.warns(xda.XdaWarning, match="added in every cycle"):
         run(xda.Matern(1.0, 3, mean=0.5, error_std=5))
 

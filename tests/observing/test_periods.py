@@ -171,3 +171,10 @@ def test_real_calendars_meet_at_the_instant_and_others_by_the_date():
     assert_allclose(seen(days_counted("360_day"), x=0.0, time=ordinary)["predicted"], 31)
     with pytest.warns(xda.XdaWarning, match="calendar is 'julian'"):
         assert_allclose(seen(days_counted("julian"), x=0.0, time=ordinary)["predicted"], 32 - 13)
+
+
+def test_a_table_with_spans_comes_back_from_netcdf_as_it_was_saved(tmp_path):
+    spans, times = pd.to_timedelta(["30D", None, "6h"]), pd.date_range("2020-01-15", periods=3)
+    obs = xda.observations("t", [1.0, 2, 3], error_std=1, lon=0, lat=0, time=times, time_span=spans)
+    obs.to_netcdf(tmp_path / "obs.nc")
+    np.testing.assert_array_equal(xda.read_observations(tmp_path / "obs.nc")["time_span"], spans)

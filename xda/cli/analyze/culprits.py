@@ -82,6 +82,12 @@ def _naming(table: Table) -> list[Hashable]:
     return ["field", *ids[:2]]
 
 
+def _label(value: object) -> str:
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, "auto"))
+    return f"{value:.5g}" if isinstance(value, np.floating) else printable(value)
+
+
 def _place(state: State, name: Hashable, cell: int) -> str:
     """A cell of a variable in words, by its position and its labels along other dimensions."""
     geometry, layout = state.geometry, state.geometry[name]
@@ -94,5 +100,5 @@ def _place(state: State, name: Hashable, cell: int) -> str:
     values: dict[Hashable, object] = {
         key: one.isel(index, missing_dims="ignore").values[()] for key, one in labels.items()
     }
-    words = (f"{v:.5g}" if isinstance(v, np.floating) else printable(v) for v in values.values())
+    words = map(_label, values.values())
     return ", ".join(map("{} {}".format, map(printable, values), words)) or "its one value"

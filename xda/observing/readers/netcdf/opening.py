@@ -41,7 +41,10 @@ def open_observed(path: Path, request: Request) -> Iterator[xr.Dataset]:
         root = groups[""]
         if is_table(root):
             root.close()
-            yield stack.enter_context(_open(path, request.source, create_default_indexes=False))
+            # xarray marks the durations that it saved, such as a time_span.
+            saved = {n: "timedelta" in str(v.attrs.get("dtype")) for n, v in root.variables.items()}
+            options = {"create_default_indexes": False, "decode_timedelta": saved}
+            yield stack.enter_context(_open(path, request.source, **options))
         elif groups.keys() & set(VALUE_GROUPS):
             yield _as_one(groups, request.source)
         else:

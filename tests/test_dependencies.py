@@ -175,7 +175,7 @@ def test_a_cluster_still_has_what_the_spill_uses():
     def in_a_task():
         return distributed.utils.thread_state.key == distributed.get_worker().get_current_task()
 
-    options = {"processes": False, "n_workers": 1, "dashboard_address": None}
+    options = {"processes": False, "n_workers": 1, "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         future = client.submit(in_a_task)
         assert future.result()

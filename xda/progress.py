@@ -6,9 +6,15 @@ import sys
 from collections.abc import Callable, Iterator
 
 
+def _in_notebook() -> bool:
+    """Whether a Jupyter kernel is running. Other libraries may merely have imported one."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
 def is_watched() -> bool:
     """Whether someone sees the standard error as it is written: in a terminal, or a notebook."""
-    return "ipykernel" in sys.modules or sys.stderr.isatty()
+    return _in_notebook() or sys.stderr.isatty()
 
 
 @contextlib.contextmanager
@@ -16,7 +22,7 @@ def progress_bar(
     label: str, total: int, unit: str, wanted: bool | None, done: int = 0
 ) -> Iterator[Callable[[int], object]]:
     """Yield a function that counts work. Unless it is `wanted` or not, the bar shows if watched."""
-    if "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets"):
+    if _in_notebook() and importlib.util.find_spec("ipywidgets"):
         from tqdm.notebook import tqdm
     else:
         from tqdm import tqdm

@@ -263,7 +263,7 @@ def test_a_row_that_a_local_analysis_cannot_use_is_not_called_used():
 def test_all_three_work_on_a_clusters_processes():
     keywords = {"method": Jittered(), "localization": xda.Localization(3, cone), "rng": 0}
     keywords["operator"] = {"salt": at_points("salt")}
-    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**options) as cluster, Client(cluster):
         found = LINE.chunk(member=3, x=4).enkf.analyze(MIXED, **keywords).compute()
     xr.testing.assert_allclose(found, LINE.enkf.analyze(MIXED, **keywords))

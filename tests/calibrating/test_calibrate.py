@@ -315,8 +315,8 @@ def test_on_a_cluster_the_members_run_in_its_workers_with_the_same_result():
         return noisy(parameters, rng)
 
     keywords = {"failures": xda.Replace(limit=0.5), "rng": 0, "iterations": 2}
-    local = {"processes": False, "n_workers": 2, "dashboard_address": None}
-    with distributed.Client(**local):
+    local = {"processes": False, "n_workers": 2, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster):
         found = PRIOR.enkf.calibrate(forward, OBS, **keywords)
     xr.testing.assert_equal(found, PRIOR.enkf.calibrate(noisy, OBS, **keywords))
 

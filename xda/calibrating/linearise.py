@@ -13,6 +13,7 @@ from xda.cycling.schemes.ienks import SiteWeights, undone, weights_at_sites
 from xda.kernels.ensemble.neighbours import Neighbours
 from xda.kernels.ensemble.transforms import centre, centring_matrix
 from xda.observing.network import Prediction
+from xda.observing.status import Status
 
 
 def linearised(
@@ -69,7 +70,7 @@ def _way_back(
 def _weights_by_correlation(solution: Solution, threshold: float) -> Iterator[SiteWeights]:
     """Yield for each observation the weights of a parameter that varies as its prediction does."""
     assert solution.whitened is not None
-    whitened, rows = solution.whitened, np.flatnonzero(solution.screened.status == 0)
+    whitened, rows = solution.whitened, np.flatnonzero(solution.screened.status == Status.USED)
     centring, count = centring_matrix(whitened.predicted.shape[1]), len(rows)
     everyone = Neighbours(np.array([0, count]), np.arange(count), np.ones((count, 1)))
     for row, own in zip(rows, whitened.predicted, strict=True):

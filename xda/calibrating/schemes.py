@@ -21,6 +21,7 @@ from xda.kernels.random import Streams
 from xda.keywords import choose, is_auto, is_number, whole_number
 from xda.messages import keyword
 from xda.observing.network import Prediction
+from xda.observing.status import Status
 
 #: A number of iterations, "auto", or the factor on the error variances in each.
 Iterations = int | str | Sequence[float]
@@ -98,7 +99,7 @@ def adaptive_weight(last: Iterate) -> float:
     This is the data misfit controller of Iglesias and Yang (2021): the larger of M / (2 mean Φ)
     and √(M / (2 var Φ)), for M observations and half the sum of squared misfits Φ.
     """
-    count = np.count_nonzero(last.prediction.status == 0)
+    count = np.count_nonzero(last.prediction.status == Status.USED)
     mean, variance = last.misfit.mean(), last.misfit.var(ddof=1)
     with np.errstate(divide="ignore"):
         return float(max(1 / mean, np.sqrt(2 / (count * variance))))
@@ -176,7 +177,9 @@ class GaussNewton:
         else:
             found = linearised(problem, self._prior, last.ensemble, last.prediction, self._solution)
             change = np.where(np.isnan(found), 0, found - self._linear)
-            error = abs(change / problem.screen.error_std[:, None])[last.prediction.status == 0]
+            error = abs(change / problem.screen.error_std[:, None])[
+                last.prediction.status == Status.USED
+            ]
             if self._weight == 1 and error.max(initial=0) < _CONVERGED:
                 return None
             self._damping /= 2 if misfit > self._misfit else 1

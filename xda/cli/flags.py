@@ -94,7 +94,16 @@ _BY_KEYWORD = {
 
 
 #: The keywords that some commands have as options of their own.
-_OF_ONE_COMMAND = ("overwrite", "bias_output", "freq", "draws", "fraction", "members", "window")
+_OF_ONE_COMMAND = (
+    "overwrite",
+    "bias_output",
+    "covariance",
+    "freq",
+    "draws",
+    "fraction",
+    "members",
+    "window",
+)
 
 
 def _dashed(name: str) -> str:

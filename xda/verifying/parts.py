@@ -27,6 +27,7 @@ from xda.grids.values import naming_gaps
 from xda.history import history_line
 from xda.memory import require_memory
 from xda.observing.network import Prediction
+from xda.observing.status import Status
 
 
 @dataclass(eq=False)
@@ -65,7 +66,10 @@ class SplittingPass(ObservationPass):
         innovations, so the parts go through it in their place. They may be no more than those.
         """
         screened, footprints = solution.screened, solution.footprints
-        used, parts = np.flatnonzero(screened.status == 0), np.zeros(screened.sample.shape)
+        used, parts = (
+            np.flatnonzero(screened.status == Status.USED),
+            np.zeros(screened.sample.shape),
+        )
         parts[:, : belongs.shape[1]] = belongs * (self.screen.value - screened.expected)[:, None]
         as_anomalies = screened._replace(anomalies=parts, augmented=None)
         later = None if footprints is None else footprints.errors

@@ -70,10 +70,8 @@ def analyze(output: Path, **typed: Any) -> None:
         else:
             obs, members = read_tables(flags), inputs.members_of(flags, flags["inputs"], stack)
             lazy, prior, keywords = _prior_and_keywords(members, flags, stack)
-            obs, count = (
-                controlled(obs, flags, prior),
-                len(target.names or ()) * (not _is_alone(prior)),
-            )
+            obs = controlled(obs, flags, prior)
+            count = len(target.names or ()) * (not _is_alone(prior))
             lines = _analyze(lazy, prior, obs, keywords, members, target, client)
         stop_if_in_doubt()
     files = f", with {count} {'increment' if flags['increments'] else 'member'} files"

@@ -13,6 +13,7 @@ from xda.analysis.step import Step
 from xda.grids.state import State, is_planar
 from xda.inspecting.statistics import printable
 from xda.messages import silenced
+from xda.observing.status import Status
 from xda.observing.table import Table
 from xda.verifying import contributions
 
@@ -47,7 +48,7 @@ class Culprits:
     def _cells(self, shifts: np.ndarray) -> Iterator[tuple[Hashable, int]]:
         """The variables that are observed and analysed, each with its cell that has moved most."""
         assert self._solution is not None
-        sizes = np.nan_to_num(abs(shifts)) * (self._solution.screened.status == 0)
+        sizes = np.nan_to_num(abs(shifts)) * (self._solution.screened.status == Status.USED)
         analysed = [name for one in gain.without_rules(self._step).updaters for name in one.names]
         stencils = [one for one in self._step.predictor.network.stencils if one.name in analysed]
         stencils.sort(key=lambda one: sizes[one.rows].max(initial=0))

@@ -1,22 +1,17 @@
 """`xda analyze --covariance`: a map from one state and a covariance model."""
 
 import contextlib
-import shlex
 
 import xarray as xr
 
 from xda.analysis.keywords import KEYWORDS
 from xda.analysis.settings import Settings
 from xda.cli import inputs, summary
-from xda.cli.flags import as_flag
 from xda.cli.observations import controlled, read_tables
 from xda.cli.output import Output
 from xda.covariances.parsing import Choices, parse_models
 from xda.flags import Flag, Given
 from xda.grids.detect.roles import find_member_dim
-from xda.kalman.mapping.analysis import FITTED, analyze_with_table
-from xda.kalman.mapping.mapper import NO_ERROR, supplies_errors
-from xda.messages import spelled_by
 from xda.model_files.members import Member
 
 FLAGS = (
@@ -44,15 +39,17 @@ def is_wanted(flags: Given) -> bool:
 
 def make_map(flags: Given, output: Output, stack: contextlib.ExitStack) -> list[str]:
     """Analyse the one state and write the result. Returns the lines of the summary."""
-    with spelled_by(_as_flag):
-        choices = parse_models(flags["covariance"])
-        assert choices is not None
-        _refuse_unfit(flags, output)
-        obs, members = _read(flags, choices), inputs.members_of(flags, flags["inputs"], stack)
-        state = _single_state(members, flags)
-        settings = Settings.parse(**inputs.analysis_keywords(flags, state, stack))
-        obs = controlled(obs, flags, state)
-        result, table = analyze_with_table(state, obs, choices, settings, flags["members"])
+    # Imported here, so that an ensemble's analysis starts without it.
+    from xda.kalman.mapping.analysis import FITTED, analyze_with_table
+
+    choices = parse_models(flags["covariance"])
+    assert choices is not None
+    _refuse_unfit(flags, output)
+    obs, members = _read(flags, choices), inputs.members_of(flags, flags["inputs"], stack)
+    state = _single_state(members, flags)
+    settings = Settings.parse(**inputs.analysis_keywords(flags, state, stack))
+    obs = controlled(obs, flags, state)
+    result, table = analyze_with_table(state, obs, choices, settings, flags["members"])
     lines = [summary.misfit_summary(table, table["residual"].values)]
     if flags["require_observations"] and not (table["status"] == "used").any():
         raise ValueError(
@@ -64,13 +61,6 @@ def make_map(flags: Given, output: Output, stack: contextlib.ExitStack) -> list[
     return lines + (
         [f"Fitted covariance: {result[FITTED].item()}"] if FITTED in result.coords else []
     )
-
-
-def _as_flag(name: str, value: object) -> str | None:
-    """Spell a keyword as a flag, also if only a map has it."""
-    if name not in (flag.name for flag in FLAGS):
-        return as_flag(name, value)
-    return f"--{name}" if value is ... else f"--{name} {shlex.quote(str(value))}"
 
 
 def _refuse_unfit(flags: Given, output: Output) -> None:
@@ -87,6 +77,8 @@ def _refuse_unfit(flags: Given, output: Output) -> None:
 
 def _read(flags: Given, choices: Choices) -> xr.Dataset:
     """The observations, whose files need not state errors if the models supply them."""
+    from xda.kalman.mapping.mapper import NO_ERROR, supplies_errors
+
     try:
         return read_tables(flags)
     except ValueError as error:

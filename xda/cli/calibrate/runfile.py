@@ -16,12 +16,11 @@ from xda.calibrating.loop import REFUSED, Options
 from xda.calibrating.outputs import Output
 from xda.calibrating.program import NETCDF_SUFFIXES, ForwardProgram, write_field_file
 from xda.cli.cycle.priors import read_priors
-from xda.cli.cycle.runfile import failures_of, load, templates_of, timeout_of
+from xda.cli.cycle.runfile import failures_of, heed_strict, load, templates_of, timeout_of
 from xda.cli.cycle.tables import Keys
 from xda.cli.flags import ANALYSING, OBSERVING, as_key, keys_of
 from xda.cli.inputs import analysis_keywords
 from xda.cli.observations import controlled, read_tables
-from xda.cli.warning import be_strict
 from xda.files import existing, matching
 from xda.flags import as_list, parts
 from xda.grids.fields import require_variables
@@ -72,8 +71,7 @@ class CalibrationFile:
         self, path: Path, stack: contextlib.ExitStack, *, resume: bool, overwrite: bool
     ) -> None:
         top = _table("", load(path))
-        if top.get("strict", lambda value: isinstance(value, bool), "true or false"):
-            be_strict()
+        heed_strict(top)
         top.get("model", bool, "a table [model]", ...)
         model, analysis, archive = (
             _table(name, top.entries.get(name, {})) for name in ("model", "analysis", "archive")

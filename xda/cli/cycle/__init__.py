@@ -10,8 +10,8 @@ import xarray as xr
 
 from xda.cli import running, summary
 from xda.cli.cycle.job import Job
-from xda.cli.cycle.runfile import RunFile, entered, shown_store
-from xda.cli.warning import be_strict, stop_if_in_doubt
+from xda.cli.cycle.runfile import RunFile, entered, heed_strict, shown_store
+from xda.cli.warning import stop_if_in_doubt
 from xda.forecasting.failures import ModelFailure
 from xda.forecasting.timeline import Leg
 from xda.inspecting.statistics import aligned, by_field, rows_of
@@ -76,8 +76,7 @@ def cycle(file: Path, resume: bool, overwrite: bool, dry_run: bool, scheduler: s
 def opened_run(file: Path, stack: contextlib.ExitStack) -> RunFile:
     """Read a run's file. Until `stack` closes, paths count from it and messages name its keys."""
     described = RunFile.read(entered(file, stack))
-    if described.top.get("strict", lambda value: isinstance(value, bool), "true or false"):
-        be_strict()
+    heed_strict(described.top)
     return described
 
 

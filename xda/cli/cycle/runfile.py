@@ -13,6 +13,7 @@ from typing import Any, Self
 from xda.archive.location import Location
 from xda.cli.cycle.tables import Keys
 from xda.cli.flags import TABLES, as_key, keys_of
+from xda.cli.warning import be_strict
 from xda.cycling.ensemble import SMOOTHERS
 from xda.cycling.options import RunOptions
 from xda.cycling.schemes.filter import Smoother, parse_smoother
@@ -148,6 +149,12 @@ def entered(file: Path, stack: contextlib.ExitStack) -> Path:
     path = existing(file).absolute()
     stack.enter_context(contextlib.chdir(path.parent))
     return path
+
+
+def heed_strict(top: Keys) -> None:
+    """Make every doubt an error from now on, if a run's file asks for that."""
+    if top.get("strict", lambda value: isinstance(value, bool), "true or false"):
+        be_strict()
 
 
 def shown_store(file: Path, store: str) -> object:

@@ -188,10 +188,11 @@ class MappedVariable:
 
 def _are_wild(innovations: np.ndarray, noise: np.ndarray, limit: float) -> np.ndarray:
     """Which innovations are far from the others, by a measure that a quarter cannot spoil."""
-    distance = abs(innovations - np.median(innovations)) if len(noise) else noise
-    if not len(noise) or not (usual := np.quantile(distance, 0.75)):
-        return np.zeros(len(noise), bool)
-    return np.asarray(distance > limit * np.maximum(usual, np.sqrt(noise)))
+    if not len(innovations):
+        return np.zeros(0, bool)
+    distance = abs(innovations - np.median(innovations))
+    usual = np.quantile(distance, 0.75)
+    return np.asarray((usual > 0) & (distance > limit * np.maximum(usual, np.sqrt(noise))))
 
 
 def spread_on(values: np.ndarray, wet: np.ndarray, std: np.ndarray) -> np.ndarray:

@@ -10,5 +10,5 @@ def take(way, monkeypatch):
     if way != "whole":
         monkeypatch.setattr(route, "_WHOLE_IF_OPENED", 0)
         monkeypatch.setattr(route, "_WHOLE_IF_CHUNKED", 0)
-        monkeypatch.setattr(route, "_SHORTEST_STRETCH", 0)
-        monkeypatch.setattr(route, "free_memory", lambda: 2**40 if way == "bands" else 0)
+        monkeypatch.setattr(route, "_SHORTEST_STRETCH", 1 if way == "bands" else 2**60)
+        monkeypatch.setattr(route, "_LONG_STRETCH", 1)

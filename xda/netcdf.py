@@ -1,13 +1,12 @@
-"""Calling the netCDF library safely: under xarray's lock, with no chunk cache, on whole files.
+"""Calling the netCDF library safely: under xarray's lock, and with no chunk cache.
 
 This is the only file that uses xarray's netCDF back end, whose lock is not public.
 """
 
-import math
 from collections.abc import Mapping
 from inspect import signature
 from pathlib import Path
-from typing import Any, BinaryIO, Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -20,8 +19,6 @@ HDF5_MAGIC, CLASSIC_MAGICS = b"\x89HDF", (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 #: The options of `xarray.open_dataset` that say how the library is to open a file.
 _LIBRARY_OPTIONS = {"engine", "backend_kwargs", "mode", "format", "lock", "autoclose"}
 _LIBRARY_OPTIONS |= {"clobber", "diskless", "persist", "auto_complex"}
-#: The bytes of a value, by the number that a classic header gives its type.
-_ITEM_SIZES = dict(enumerate((1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8), 1))
 
 
 def open_uncached(path: Path, mode: Literal["r", "r+"]) -> Any:
@@ -106,81 +103,3 @@ class _UncachedEngine(StoreBackendEntrypoint):
         # This closes the file after an error.
         with manager.acquire_context():
             return super().open_dataset(NetCDF4DataStore(manager, group, "r"), **decoding)
-
-
-def require_whole(path: Path) -> None:
-    """Refuse a netCDF-3 file that ends early, for which the library would give zeros."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        try:
-            needed = _ClassicHeader(file, size).end_of_data()
-        except (EOFError, LookupError):
-            raise ValueError(
-                f"{path} is cut short or damaged within its header. Fetch or write it again."
-            ) from None
-    if size < needed:
-        raise ValueError(
-            f"{path} is cut short: its header describes {needed:,} bytes, but it holds {size:,}. "
-            "Fetch or write it again."
-        )
-
-
-class _ClassicHeader:
-    """Reads where a netCDF-3 file's variables begin, which the library does not tell.
-
-    Those offsets cannot be worked out from the sizes, since writers may leave room between parts.
-    """
-
-    def __init__(self, file: BinaryIO, size: int) -> None:
-        self._file, self._size, version = file, size, file.read(4)[3]
-        self._count_bytes, self._offset_bytes = 8 if version == 5 else 4, 4 if version == 1 else 8
-
-    def _number(self, width: int = 0) -> int:
-        raw = self._file.read(width := width or self._count_bytes)
-        if len(raw) < width:
-            raise EOFError
-        return int.from_bytes(raw)
-
-    def _skip_values(self, item_size: int = 1) -> None:
-        if (length := _padded(self._number() * item_size)) > self._size:
-            raise EOFError
-        self._file.seek(length, 1)
-
-    def _entries(self) -> range:
-        self._number(4)  # the list's tag
-        return range(self._number())
-
-    def _skip_attributes(self) -> None:
-        for _ in self._entries():
-            self._skip_values()
-            self._skip_values(_ITEM_SIZES[self._number(4)])
-
-    def end_of_data(self) -> int:
-        """The offset just past the last value."""
-        records, lengths = self._number(), []
-        for _ in self._entries():
-            self._skip_values()
-            lengths.append(self._number())
-        self._skip_attributes()
-        ends, in_records = [0], []
-        for _ in self._entries():
-            self._skip_values()
-            shape = [lengths[self._number()] for _ in range(self._number())]
-            self._skip_attributes()
-            size = _ITEM_SIZES[self._number(4)] * math.prod(filter(None, shape))
-            self._number()  # the size again, which overflows for a large variable
-            begin = self._number(self._offset_bytes)
-            if 0 in shape:
-                in_records.append((begin, size))
-            else:
-                ends.append(begin + size)
-        # A file that is being streamed has the largest count, and as many records as it holds.
-        if 0 < records < 256**self._count_bytes - 1:
-            sizes = [size for _, size in in_records]
-            step = sizes[0] if len(sizes) == 1 else sum(map(_padded, sizes))
-            ends += [begin + (records - 1) * step + size for begin, size in in_records]
-        return max(ends)
-
-
-def _padded(size: int) -> int:
-    return -(-size // 4) * 4

@@ -209,10 +209,8 @@ def test_a_live_writer_blocks_a_second_and_a_dead_one_does_not(store):
 
 def test_a_long_run_takes_few_files_and_no_more_memory(tmp_path, monkeypatch):
     monkeypatch.setattr("xda.cycling.output.sinks._WAITING_BYTES", 2**21)
-    monkeypatch.setattr("xda.cycling.output.sinks._ALWAYS_COMMITTED", 1)
     # What waits to be written must not depend on how busy the machine is.
-    monkeypatch.setattr("xda.cycling.output.sinks._COMMIT_SHARE", 1e-9)
-    monkeypatch.setattr("xda.cycling.output.sinks._TINY", np.inf)
+    monkeypatch.setattr("xda.cycling.output.sinks._AT_RISK", np.inf)
     monkeypatch.setattr("xda.cycling.output.recorder._PAUSE", np.inf)
     state, peaks = (
         xr.DataArray(np.zeros(200), {"x": np.arange(200), "time": 0.0}, "x", "temp").da.perturb(

@@ -61,13 +61,15 @@ def test_all_that_a_commit_shows_is_on_the_disk_before_it(tmp_path, monkeypatch,
 @pytest.mark.parametrize(
     ("seconds", "committed"),
     [
-        ([0.011] * 8, [1, 2, 3, 4, 5, 6, 7, 8]),
-        ([0.001] * 8, [1, 2, 8]),
-        ([0.009] * 8, [1, 2, 7, 8]),
-        ([0.001] * 4 + [5] + [0.001] * 3, [1, 2, 5, 8]),
+        ([1.1] * 8, [1, 2, 3, 4, 5, 6, 7, 8]),
+        ([0.02] * 8, [1, 8]),
+        ([0.6] * 8, [1, 4, 7, 8]),
+        ([0.001] * 4 + [5] + [0.001] * 3, [1, 5, 8]),
     ],
 )
-def test_only_tiny_cycles_share_a_commit(monkeypatch, seconds, committed):
+def test_cycles_share_a_commit_while_two_seconds_of_work_are_at_risk(
+    monkeypatch, seconds, committed
+):
     clock, commits, commit = [0.0], set(), Archive.commit
 
     def model(state, start, stop):
@@ -80,7 +82,6 @@ def test_only_tiny_cycles_share_a_commit(monkeypatch, seconds, committed):
         commit(self, attrs)
 
     monkeypatch.setattr(sinks, "time", SimpleNamespace(monotonic=lambda: clock[0]))
-    monkeypatch.setattr(sinks, "_ALWAYS_COMMITTED", 2)
     monkeypatch.setattr(Archive, "commit", committing)
     obs = xda.observations("temp", 10.0, error_std=3.0, x=1, time=np.arange(1.0, 9))
     PRIOR.enkf.cycle(model, obs, store="memory://spaced.zarr", mode="w")

@@ -50,7 +50,7 @@ import sys
 from tests.archive.test_archive_kills import run
 from xda.cycling.output import sinks
 
-sinks._ALWAYS_COMMITTED = 0
+sinks._AT_RISK = 0
 run(sys.argv[1], lambda cycle: print(cycle, flush=True))
 sys.stdin.read()
 """

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import xda
-from xda.netcdf import require_whole
+from xda.files.classic import require_whole
 
 FORMATS = "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"
 VARIABLES = st.lists(

@@ -120,3 +120,17 @@ def test_scoring_rows_that_may_be_biased_warns():
     PRIOR.enkf.validate(OBS, withhold=OBS["platform"].isin("A") & (OBS["lat"] > 2), obs_bias=bias)
     with pytest.warns(xda.XdaWarning, match="40 of the 60 withheld observations may be biased"):
         PRIOR.enkf.validate(OBS, folds=2, obs_bias=bias)
+
+
+@pytest.mark.parametrize("terrain", [None, False, xda.Terrain(lapse_rate=3.0)])
+def test_withheld_stations_are_scored_with_the_terrain_of_the_analysis(terrain):
+    grid = {"lat": np.arange(58.0, 63), "lon": np.arange(8.0)}
+    values = 14 + np.random.default_rng(0).normal(size=(8, 5, 8))
+    air = ("member", "lat", "lon"), values, {"standard_name": "air_temperature", "units": "degC"}
+    ground = ("lat", "lon"), np.zeros((5, 8)), {"standard_name": "surface_altitude", "units": "m"}
+    prior = xr.Dataset({"t2m": air, "orog": ground}, grid)
+    places = {"lon": np.arange(1.0, 7), "lat": 60.0, "station_height": 400.0}
+    obs = xda.observations("t2m", np.full(6, 14.0), error_std=2.0, **places)
+    innovation = prior.da.innovations(obs, terrain=terrain)["innovation"].values
+    scores = prior.enkf.validate(obs, terrain=terrain, folds=2).scores()
+    assert scores["rmse"].values[0] == pytest.approx(np.sqrt(np.mean(innovation**2)))

@@ -134,8 +134,8 @@ def topic_of(
     named, units = _by_heading(heading_words(name)), str(attrs.get("units") or "").strip()
     if values is not None and (found := _by_contents(name, values.ravel(), named, units)):
         return found
-    kinds = _DIMENSIONS.get(named, ()) if named and are_units(units) else ()
-    if kinds and not any(conversion(units, kind) for kind in kinds):
+    kinds = _DIMENSIONS.get(named, ()) if named and units else ()
+    if kinds and not any(conversion(units, kind) for kind in kinds) and are_units(units):
         return None
     return named
 

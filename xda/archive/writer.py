@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 import zarr
 from zarr.abc.buffer import Buffer
+from zarr.codecs import ZstdCodec
 
 from xda.archive.chunks import Rows, signed, signed_metadata, write_rows
 from xda.archive.format import (
@@ -40,6 +41,8 @@ from xda.version import __version__
 
 #: Small entries share a chunk up to about this size, so that a long run is not a file a cycle.
 _CHUNK_BYTES, _CHUNK_ROWS = 2**21, 2**16
+#: On fields in single precision, the usual level takes five times as long and saves 3% more.
+_COMPRESSOR = ZstdCodec(level=1)
 
 
 class Archive:
@@ -162,7 +165,10 @@ class Archive:
         count, fresh = self.length(group), group not in self._nodes
         part = empty if fresh else xr.Dataset({name: empty.variables[name] for name in new})
         encoding = {
-            name: {"chunks": (1, *chunks[name]) if name in chunks else _chunk_shape(variable)}
+            name: {
+                "chunks": (1, *chunks[name]) if name in chunks else _chunk_shape(variable),
+                "compressors": _COMPRESSOR,
+            }
             for name, variable in part.variables.items()
             if dim in variable.dims
         }

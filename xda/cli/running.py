@@ -59,7 +59,12 @@ def computed(work: Any, client: Any, label: str = "Analysing") -> Any:
     """The dask collections within `work`, computed together."""
     import dask
 
-    work = dask.delayed(work)
+    # Optimised one by one, they could each rename a task that they share, and do it twice.
+    with dask.config.set({"optimization.fuse.active": False}):
+        return _computed(dask.delayed(work), client, label)
+
+
+def _computed(work: Any, client: Any, label: str) -> Any:
     if client is None:
         from tqdm.dask import TqdmCallback
 

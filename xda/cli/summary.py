@@ -9,23 +9,17 @@ import xarray as xr
 from xda.analysis.settings import Settings
 from xda.inspecting.statistics import aligned, by_field, rows_of
 from xda.keywords import is_auto
-from xda.obs_tools.innovations import innovations
+from xda.obs_tools.innovations import SEEING, innovations
 
-_SCREENING = (
-    "operator",
-    "mask",
+_SCREENING: tuple[str, ...] = (
+    *SEEING,
     "outliers",
     "localization",
     "variables",
     "error_covariance",
     "obs_bias",
-    "static",
-    "terrain",
-    "transform",
-    "bounds",
-    "predicted",
-    "skip_gaps",
 )
+_SCREENING += ("static", "predicted")
 
 
 def seen_before(prior: xr.Dataset, obs: xr.Dataset, keywords: dict[str, Any]) -> xr.Dataset:

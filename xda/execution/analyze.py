@@ -18,7 +18,7 @@ from xda.analysis.solution import Solution
 from xda.analysis.step import Step
 from xda.analysis.tuning.tuner import Tuner, labelled, with_choices, without_choices
 from xda.execution.memory import InMemory, RunInMemory
-from xda.execution.route import Route, choose_route
+from xda.execution.route import Route, Way, choose_route
 from xda.forecasting.forecaster import Forecaster
 from xda.grids.detect.layout import Geometry
 from xda.grids.state import Labelled, State, is_planar
@@ -80,9 +80,14 @@ def backend_for(
     *,
     updating: Step | None = None,
     consume: bool = False,
+    in_passing: bool = False,
 ) -> Backend[Any, Any]:
-    """The back end for an ensemble's route. It must be told the step that it will be `updating`."""
-    if not (route := _route(state.dataset, extra_members)).is_lazy:
+    """The back end for an ensemble's route. It must be told the step that it will be `updating`.
+
+    If it works `in_passing`, it takes a lazy ensemble's blocks as other work computes them.
+    """
+    route = Route(Way.WHOLE) if in_passing else _route(state.dataset, extra_members)
+    if not route.is_lazy:
         return InMemory(state, consume)
     from xda.execution.lazy.backend import OnDask
 

@@ -6,7 +6,7 @@ dask's ``array.chunk-size``, which is 128 MiB unless the user has set it.
 
 import enum
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -22,8 +22,11 @@ from xda.threads import available_threads
 _WHOLE_IF_OPENED, _WHOLE_IF_CHUNKED = 8, 2
 #: An analysis in memory takes two to three times the ensemble.
 _ROOM = 4
-#: Shorter stretches of a file are read and written more slowly than a spill is.
-_SHORTEST_STRETCH = 2**14
+#: A band is a stretch of each level of each file. Below the first length, in bytes, a spill is
+#: faster than the calls to the system that those take. Above the second, they cost little.
+_SHORTEST_STRETCH, _LONG_STRETCH = 2**12, 2**14
+#: The blocks that a band may take. Each thread holds one band.
+_SMALLEST_BAND, _LARGEST_BAND = 0.5, 1.75
 
 
 class Way(enum.Enum):
@@ -84,22 +87,20 @@ def choose_route(data: xr.Dataset, *others: xr.Dataset | xr.DataArray | xr.Varia
     opened = here and all(v.chunks is None or is_from_opened_files(v.data) for v in fields)
     if _fits_in_memory(size) if opened else size <= _WHOLE_IF_CHUNKED * chunk_bytes():
         return Route(Way.WHOLE, here)
-    bands = _choose_bands(data) if here and _can_cache(size) else {}
+    bands = _choose_bands(data) if here else {}
     return Route(Way.BANDS if bands else Way.CHUNKS, here, bands)
 
 
-def choose_writing(fields: xr.Dataset, member: Hashable, patchable: bool) -> Route:
-    """How to write `fields` into copies of the members' files, which may be `patchable`."""
+def choose_writing(fields: xr.Dataset, stretch_bytes: Callable[[], int]) -> Route:
+    """How to write `fields` into copies of the members' files.
+
+    `stretch_bytes` tells how long the stretches are in which their blocks could go straight there.
+    """
     route = choose_route(fields)
     if route.way is Way.IN_MEMORY or (route.way is Way.WHOLE and route.here):
         return route
-    banded = patchable and route.here and _can_cache(fields.nbytes)
-    variables = [v.transpose(member, ...) for v in fields.data_vars.variables.values()]
-    banded = banded and all(v.chunks is not None and len(v.chunks[0]) == 1 for v in variables)
-    largest = max(variables, key=lambda variable: variable.nbytes)
-    if banded and _has_long_stretches(largest, largest.data.chunksize):
-        return Route(Way.BANDS)
-    return Route(Way.CHUNKS, route.here)
+    banded = route.here and stretch_bytes() >= _SHORTEST_STRETCH
+    return Route(Way.BANDS if banded else Way.CHUNKS, route.here)
 
 
 def count_regions(observations: int, size: int) -> int:
@@ -125,33 +126,28 @@ def _fits_in_memory(size: int) -> bool:
     return size <= _WHOLE_IF_OPENED * chunk_bytes() and size <= free_memory() / _ROOM
 
 
-def _can_cache(size: int) -> bool:
-    """Whether the system can cache the files and their copies, as reading by bands needs."""
-    return 2 * size <= free_memory()
-
-
 def _choose_bands(data: xr.Dataset) -> dict[Hashable, int]:
-    """Bands of half a block, if the fields are still those of files that can be read so."""
-    geometry, along = Geometry(data), dict[Hashable, list[xr.Variable]]()
+    """The height of the bands, if the fields are still those of files that can be read so."""
+    geometry, along = Geometry(data), dict[Hashable, list[Stacked]]()
     ground = ground_dims(geometry) - {geometry.member}
     for variable in data.data_vars.variables.values():
         if geometry.member in variable.dims and (cut := [d for d in variable.dims if d in ground]):
-            if (stacked := Stacked.behind(variable.data)) is None or not stacked.is_patchable:
+            if (stacked := Stacked.behind(variable.data)) is None:
                 return {}
-            along.setdefault(cut[0], []).append(variable)
-    bands = {}
-    for dim, variables in along.items():
-        row = sum(variable.nbytes for variable in variables) / data.sizes[dim]
-        height = max(int(chunk_bytes() / 2 / max(row, 1)), 1)
-        # The kernel takes columns in patches that are four rows high.
-        bands[dim] = min(height // 4 * 4 or height, data.sizes[dim])
-        largest = max(variables, key=lambda variable: variable.nbytes)
-        if not _has_long_stretches(largest, [bands.get(d, n) for d, n in largest.sizes.items()]):
-            return {}
-    return bands
+            along.setdefault(cut[0], []).append(stacked)
+    bands = {dim: _band_height(dim, data.sizes[dim], fields) for dim, fields in along.items()}
+    return bands if all(bands.values()) else {}
 
 
-def _has_long_stretches(variable: xr.Variable, block: Sequence[int]) -> bool:
-    """Whether a block of a variable (member, ...) lies in long stretches of each member's file."""
-    cut = [axis for axis in range(1, variable.ndim) if block[axis] < variable.shape[axis]]
-    return not cut or math.prod(block[cut[-1] :]) * variable.dtype.itemsize >= _SHORTEST_STRETCH
+def _band_height(dim: Hashable, rows: int, fields: list[Stacked]) -> int:
+    """The fewest rows that read at full speed, within a band's limits. Zero rules bands out."""
+    largest = max(fields, key=lambda field: field.nbytes)
+    if not (stretch := largest.stretch_bytes({dim: 1})):
+        return 0
+    row = max(sum(field.nbytes for field in fields) / rows, 1)
+    most = min(_LARGEST_BAND * chunk_bytes(), free_memory() / _ROOM / available_threads()) / row
+    wanted = max(_SMALLEST_BAND * chunk_bytes() / row, _LONG_STRETCH / stretch)
+    height = max(int(min(wanted, most)), 1)
+    # The kernel takes columns in patches that are four rows high.
+    height = min(height // 4 * 4 or height, rows)
+    return height * (largest.stretch_bytes({dim: height}) >= _SHORTEST_STRETCH)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Hashable, Iterable
+from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -113,11 +114,15 @@ def write_copies(
     If the ensemble is too large to load, nothing is written yet. The work is then returned as a
     dask array, to be computed before `stack` closes. A `copier` may have begun the copies.
     """
+    from xda.model_files.bands import BandWriter
+
     fields, writer = files.writer_of(ensemble, names, [folder / name for name in files.names])
-    route = choose_writing(fields, writer.member, writer.is_patchable(fields))
-    if route.way is Way.BANDS:
-        return writer.write_by_bands(fields, stack, copier)
-    if route.way is Way.CHUNKS:
-        return writer.write_by_spill(fields, stack, copier)
-    writer.write(route.prepared(fields), copier)
-    return None
+    bands = cache(partial(BandWriter.of, writer, fields))
+    route = choose_writing(fields, lambda: 0 if (able := bands()) is None else able.stretch_bytes)
+    if route.way in (Way.IN_MEMORY, Way.WHOLE):
+        return writer.write(route.prepared(fields), copier)
+    if copier is not None:
+        copier.close()
+    if route.way is Way.BANDS and (able := bands()) is not None:
+        return able.work()
+    return writer.write_by_spill(fields, stack)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xda.files.classic import require_whole
 from xda.files.foreign import foreign_format
 from xda.files.mitgcm import binary_hint
 from xda.messages import keyword, listing, suggestion, warn
@@ -18,7 +19,6 @@ from xda.netcdf import (
     CLASSIC_MAGICS,
     HDF5_MAGIC,
     NETCDF_LOCK,
-    require_whole,
     scalars_named_as_dimensions,
 )
 

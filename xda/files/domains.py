@@ -158,11 +158,19 @@ def _joined(tiles: Sequence[Tile], parts: Sequence[xr.Dataset]) -> xr.Dataset:
             dtype = np.result_type(*(array.dtype for _, array in pieces))
             values = Mosaic(like.dims, pieces, dtype, np.nan if dtype.kind == "f" else 0).lazy()
             encoding = {k: v for k, v in like.encoding.items() if k not in _OF_ONE_FILE}
+            if len({_storage(array) for _, array in pieces}) > 1:
+                encoding.pop("dtype", None)  # so that nothing takes the first tile's for all
             like = xr.Variable(like.dims, values, _of_domain(like.attrs), encoding)
         variables[name] = like
     whole = xr.Dataset(variables, attrs=_of_domain(first.attrs)).set_coords(list(first.coords))
     whole.encoding = first.encoding
     return whole
+
+
+def _storage(variable: xr.Variable) -> str:
+    """How a variable's values are stored in its file."""
+    keys = "dtype", "_FillValue", "missing_value", "scale_factor", "add_offset"
+    return repr([variable.encoding.get(key) for key in keys])
 
 
 def _differences(one: xr.Dataset, other: xr.Dataset, cut: set[Hashable]) -> list[Hashable]:

@@ -1,7 +1,9 @@
 """Where a tile lies in its domain, and the arrays of all tiles as one array."""
 
+import itertools
 import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -130,13 +132,27 @@ class Mosaic:
                 yield array, tuple(own) or ..., tuple(within) or ...
 
     def __getitem__(self, index: Any) -> np.ndarray:
-        values = np.full([len(part) for part in self._box(index)], self._gap, self.dtype)
+        self.read_into(index, values := np.empty([*map(len, self._box(index))], self.dtype))
+        return values
+
+    def read_into(self, index: Any, values: np.ndarray) -> None:
+        """Fill `values` with those of a box."""
+        values[...] = self._gap
         has_halos = any(any(span.halo) for spans, _ in self._parts for span in spans)
         # Halos first, so that they count only where no tile owns the cell.
         for halos in (True, False)[: 1 + has_halos]:
             for array, own, within in self.overlaps(index, halos):
                 values[within] = np.asarray(array[own])
-        return values
+
+    @cached_property
+    def has_shared_cells(self) -> bool:
+        """Whether any cell may be in two tiles."""
+        for along in zip(*(spans for spans, _ in self._parts), strict=True):
+            ends = sorted({(span.start, span.stop) for span in along})
+            if any(one[1] > other[0] for one, other in itertools.pairwise(ends)):
+                return True
+        places = {tuple(span[:2] for span in spans) for spans, _ in self._parts}
+        return len(places) < len(self._parts)
 
     def lazy(self) -> Any:
         """Data for a variable, of which only the parts that are asked for are read."""

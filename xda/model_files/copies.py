@@ -28,7 +28,6 @@ from xda.model_files.profiles.catalogue import holds
 from xda.model_files.profiles.plain_hdf5 import is_plain_hdf5
 from xda.model_files.profiles.schema import Moist, Names, PlainHdf5, Profile
 from xda.model_files.profiles.times import present
-from xda.model_files.stacked import is_patchable
 from xda.model_files.stored import Region, Stored, slab_regions
 from xda.model_files.tiled import tiled_variables
 from xda.netcdf import NETCDF_LOCK, open_for_editing, open_uncached
@@ -78,7 +77,7 @@ class _Field(NamedTuple):
     bounds: list[float] | None
 
 
-class _Plan(NamedTuple):
+class WritingPlan(NamedTuple):
     """How every member is written. `given` are the variables that the ensemble has values for.
 
     In files of `increments`, the `zeroed` variables are state that was not analysed.
@@ -98,9 +97,9 @@ class _Plan(NamedTuple):
 class MemberWriter:
     """Writes copies of each member's files, with new values of the variables `names`.
 
-    Each route has a method, which takes those variables as `fields`. If the ensemble is at one
-    of the files' times, `record` is that one. Given `increments_of`, which names all the state in
-    the files, the copies hold increments in place of that state.
+    Each way of writing takes those variables as `fields`, as `BandWriter` does too. If the ensemble
+    is at one of the files' times, `record` is that one. Given `increments_of`, which names all the
+    state in the files, the copies hold increments in place of that state.
     """
 
     def __init__(
@@ -115,133 +114,52 @@ class MemberWriter:
         record: dict[Hashable, slice],
         increments_of: Iterable[Hashable] | None = None,
     ) -> None:
-        self.member, self._members = geometry.member, members
-        self._plan = _plan_of(
+        self.member, self.members = geometry.member, members
+        self.plan = _plan_of(
             geometry, list(map(str, names)), members[0].data, profile, group, record
         )
         if increments_of is not None:
-            self._plan = _for_increments(self._plan, increments_of)
-        self._copies = [
-            _Copies(
+            self.plan = _for_increments(self.plan, increments_of)
+        self.copies = [
+            MemberCopies(
                 number,
                 {path.absolute(): targets[path].absolute() for path in files},
                 present(data, profile) | record,
                 {path.absolute() for path in files if _is_for_plugin(path)},
                 domains_of(path.absolute() for path in files),
             )
-            for number, (files, data) in enumerate(members)
+            for number, (files, data, _) in enumerate(members)
         ]
 
-    def _arranged(self, fields: xr.Dataset) -> list[xr.Variable]:
-        plan = self._plan
-        return [
-            fields.variables[n].transpose(self.member, *plan.fields[n].dims) for n in plan.given
-        ]
+    def arranged(self, fields: xr.Dataset) -> dict[str, xr.Variable]:
+        """The variables to write, each with the members along its first axis."""
+        plan = self.plan
+        return {
+            n: fields.variables[n].transpose(self.member, *plan.fields[n].dims) for n in plan.given
+        }
 
     def write(self, fields: xr.Dataset, copier: Copier | None = None) -> None:
         """Write fields that are in memory, several members at a time."""
-        sources: list[_Source] = [v.values.__getitem__ for v in self._arranged(fields)]
-        write = partial(_write, plan=self._plan, sources=sources, copy=copier or copy_file)
-        run_each(write, self._copies, available_threads())
+        sources: list[_Source] = [v.values.__getitem__ for v in self.arranged(fields).values()]
+        write = partial(_write, plan=self.plan, sources=sources, copy=copier or copy_file)
+        run_each(write, self.copies, available_threads())
 
-    def write_by_spill(
-        self, fields: xr.Dataset, stack: contextlib.ExitStack, copier: Copier | None
-    ) -> Any:
+    def write_by_spill(self, fields: xr.Dataset, stack: contextlib.ExitStack) -> Any:
         """The dask work of writing tiles by way of a spill, since a file wants a whole member."""
         from xda.spill.graph import Arguments, Graph, List
         from xda.spill.rechunk import Spill
 
-        if copier is not None:
-            copier.close()
         folder = make_folder(temporary_directory().absolute(), "xda-spill-", this_process())
         stack.callback(remove_folder, folder)
-        graph, spills, each = Graph(), [], (1,) * len(self._copies)
-        for name, variable in zip(self._plan.given, self._arranged(fields), strict=True):
-            field = self._plan.fields[name]
+        graph, spills, each = Graph(), [], (1,) * len(self.copies)
+        for name, variable in self.arranged(fields).items():
+            field = self.plan.fields[name]
             edges = [sorted({0, *(part[dim].stop for part in field.regions)}) for dim in field.dims]
             wanted = (each, *(tuple(np.diff(stops).tolist()) for stops in edges))
             spills.append(List(*Spill.add(graph, variable.chunk().data, wanted, folder)))
-        shared = graph.constant("plan", self._plan)
-        arguments: Arguments = {(c.number,): (c, shared, List(*spills)) for c in self._copies}
+        shared = graph.constant("plan", self.plan)
+        arguments: Arguments = {(c.number,): (c, shared, List(*spills)) for c in self.copies}
         return graph.array(graph.map("restart", _write_spilled, arguments), (each,), bool)
-
-    def is_patchable(self, fields: xr.Dataset) -> bool:
-        """Whether a tile's values go into the files as they are, and need nothing else."""
-        plan = self._plan
-        if plan.bare is not None or plan.fields.keys() != set(plan.given):
-            return False
-        if plan.increments or any(d.is_joined for c in self._copies for d in c.domains):
-            return False
-        for (_, data), copies in zip(self._members, self._copies, strict=True):
-            for name in plan.given:
-                stored = data.variables[name]
-                packed = stored.encoding.keys() & {"scale_factor", "add_offset"}
-                same = (
-                    np.dtype(stored.encoding.get("dtype")).newbyteorder("=") == fields[name].dtype
-                )
-                if copies.by_plugin or packed or not same:
-                    return False
-                if not _is_as_given(name, stored.sizes, plan, copies):
-                    return False
-        return all(is_patchable(self._members, name) for name in plan.given)
-
-    def write_by_bands(
-        self, fields: xr.Dataset, stack: contextlib.ExitStack, copier: Copier | None
-    ) -> Any:
-        """The work, for this process's threads, of writing each tile straight into all copies."""
-        from xda.spill.graph import Arguments, Graph, List, block_regions
-
-        pairs = [pair for copies in self._copies for pair in copies.targets.items()]
-        run_each(lambda pair: (copier or copy_file)(*pair), pairs, available_threads())
-        stack.callback((opened := _OpenCopies(self._copies, self._plan)).close)
-        graph, written = Graph(), list[object]()
-        shared = graph.constant("copies", opened)
-        for name, variable in zip(self._plan.given, self._arranged(fields), strict=True):
-            blocks = graph.blocks(variable.data)
-            arguments: Arguments = {
-                index: (
-                    shared,
-                    name,
-                    dict(zip(variable.dims[1:], at[1:], strict=True)),
-                    blocks(index),
-                )
-                for index, at in block_regions(variable.data.chunks).items()
-            }
-            written += graph.map("patch", _OpenCopies.write, arguments).values()
-        last = graph.map("restart", _OpenCopies.finish, {(0,): (shared, List(*written))})
-        return graph.array(last, ((1,),), bool)
-
-
-class _OpenCopies:
-    """All members' copies, which stay open while tiles are written into them."""
-
-    def __init__(self, copies: list["_Copies"], plan: _Plan) -> None:
-        self._plan, self._stack, self._changed = plan, contextlib.ExitStack(), set[Stored]()
-        with NETCDF_LOCK, contextlib.ExitStack() as stack:
-            files = [(c, f) for c in copies for f in _variables(c, "r+", plan, stack)]
-            self._held = {n: [(c, Stored(f[n])) for c, f in files if n in f] for n in plan.given}
-            self._stack = stack.pop_all()
-
-    def write(self, name: str, region: Region, block: np.ndarray) -> None:
-        for copies, stored in self._held[name]:
-            values = xr.Variable(tuple(region), block[copies.number]).set_dims(stored.dims)
-            with NETCDF_LOCK:
-                if stored.overwrite([region], lambda _: values):  # noqa: B023
-                    self._changed.add(stored)
-
-    def finish(self, _: object) -> np.ndarray:
-        for name, held in self._held.items():
-            for copies, stored in held:
-                with NETCDF_LOCK, contextlib.ExitStack() as stack:
-                    if stored in self._changed and not stored.is_simple:
-                        files = _variables(copies, "r", self._plan, stack)
-                        stored.renew_checksum(Stored(ChainMap(*files)[name]))
-        self.close()
-        return np.ones(1, bool)
-
-    def close(self) -> None:
-        with NETCDF_LOCK:
-            self._stack.close()
 
 
 def _plan_of(
@@ -251,7 +169,7 @@ def _plan_of(
     profile: Profile,
     group: str | None,
     record: dict[Hashable, slice],
-) -> _Plan:
+) -> WritingPlan:
     """What to write for the `given` variables, and for those that the profile ties to them."""
     held, bare = first.variables.keys(), profile.bare if is_plain_hdf5(first, profile) else None
     follows = {name: leader for name, leader in profile.follows.items() if {name, leader} <= held}
@@ -269,10 +187,10 @@ def _plan_of(
         if source in fields:
             fields.setdefault(name, fields[source])
     note = str(geometry.data.attrs.get("history", "")).rpartition("\n")[2]
-    return _Plan(given, fields, follows, moist, group, note * note.startswith("xda "), bare)
+    return WritingPlan(given, fields, follows, moist, group, note * note.startswith("xda "), bare)
 
 
-def _for_increments(plan: _Plan, state: Iterable[Hashable]) -> _Plan:
+def _for_increments(plan: WritingPlan, state: Iterable[Hashable]) -> WritingPlan:
     if plan.bare is not None:
         raise ValueError(
             "Increments cannot be written in plain HDF5 files, of which xda knows only some "
@@ -287,7 +205,9 @@ def _is_for_plugin(path: Path) -> bool:
     return binary_pair(path) is None and state_writer_of(path) is not None
 
 
-def _is_as_given(name: str, sizes: Mapping[Hashable, int], plan: _Plan, copies: "_Copies") -> bool:
+def is_as_given(
+    name: str, sizes: Mapping[Hashable, int], plan: WritingPlan, copies: "MemberCopies"
+) -> bool:
     """Whether a file with those `sizes` needs just the ensemble's values, and not its own."""
     field = plan.fields[name]
     derived = name in plan.follows or name in plan.moist or name not in plan.given
@@ -320,7 +240,7 @@ def _field(
 
 
 @dataclass(frozen=True)
-class _Copies:
+class MemberCopies:
     """A member's number, the target for each of its files, and where its present state is.
 
     `by_plugin` are the files that a plug-in writes. `domains` tell which files are tiles of one.
@@ -333,13 +253,13 @@ class _Copies:
     domains: list[Domain]
 
 
-def _write_spilled(copies: _Copies, plan: _Plan, spills: list[Any]) -> np.ndarray:
+def _write_spilled(copies: MemberCopies, plan: WritingPlan, spills: list[Any]) -> np.ndarray:
     _write(copies, plan, [partial(cuts.read, files=files) for cuts, files, _ in spills])
     return np.ones(1, bool)
 
 
-def _variables(
-    copies: _Copies, mode: Literal["r", "r+"], plan: _Plan, stack: contextlib.ExitStack
+def stored_variables(
+    copies: MemberCopies, mode: Literal["r", "r+"], plan: WritingPlan, stack: contextlib.ExitStack
 ) -> list[dict[str, Any]]:
     """The variables of each domain as they are stored: in the sources, or to edit in the copies.
 
@@ -363,21 +283,26 @@ def _variables(
 
 
 def _file_variables(
-    path: Path, mode: Literal["r", "r+"], plan: _Plan, stack: contextlib.ExitStack
+    path: Path, mode: Literal["r", "r+"], plan: WritingPlan, stack: contextlib.ExitStack
 ) -> dict[str, Any]:
     if plan.bare is not None:
         return stack.enter_context(plain_hdf5_variables(path, mode, plan.group, plan.bare))
     file = stack.enter_context(open_uncached(path, mode) if mode == "r" else open_for_editing(path))
     file.set_auto_maskandscale(False)
     if plan.note and mode == "r+":
-        file.history = appended(getattr(file, "history", ""), plan.note)
+        add_to_history(file, plan.note)
     within = (plan.group or "").strip("/")
     return dict((file[within] if within else file).variables)
 
 
+def add_to_history(file: netCDF4.Dataset, note: str) -> None:
+    """Add a line to the history of an open copy."""
+    file.history = appended(getattr(file, "history", ""), note)
+
+
 def _write(
-    copies: _Copies,
-    plan: _Plan,
+    copies: MemberCopies,
+    plan: WritingPlan,
     sources: list[_Source],
     copy: Callable[[Path, Path], None] = copy_file,
 ) -> None:
@@ -391,14 +316,14 @@ def _write(
             for source in copies.by_plugin
         ]
         stack.enter_context(NETCDF_LOCK)
-        targets = _variables(copies, "r+", plan, stack)
+        targets = stored_variables(copies, "r+", plan, stack)
         old = dict(ChainMap(*targets, *(before for before, _ in foreign)))
         targets += [edited for _, edited in foreign]
         new = [(name, Stored(own[name])) for own in targets for name in plan.fields if name in own]
         state = _Analysed(copies, plan, dict(zip(plan.given, sources, strict=True)), old)
         # Where each value is needed only to write itself, the copies can stand for their sources.
         if plan.increments or not all(state.is_as_given(n) and one.is_simple for n, one in new):
-            old.update(ChainMap(*_variables(copies, "r", plan, stack)))
+            old.update(ChainMap(*stored_variables(copies, "r", plan, stack)))
         for name, stored in new:
             regions: list[Region] = [
                 {dim: part for dim, part in region.items() if dim not in copies.present}
@@ -424,8 +349,8 @@ def _write_increment(name: str, stored: Stored, regions: list[Region], state: "_
 class _Analysed:
     """One member's variables as its files are to hold them, slab by slab."""
 
-    copies: _Copies
-    plan: _Plan
+    copies: MemberCopies
+    plan: WritingPlan
     sources: dict[str, _Source]
     files: dict[str, netCDF4.Variable]
 
@@ -448,7 +373,7 @@ class _Analysed:
         """Whether the file's own values need not be read."""
         stored = self.files[name]
         sizes: dict[Hashable, int] = dict(zip(stored.dimensions, stored.shape, strict=True))
-        return _is_as_given(name, sizes, self.plan, self.copies)
+        return is_as_given(name, sizes, self.plan, self.copies)
 
     def _block(self, name: str, region: Region) -> np.ndarray:
         where = (region.get(dim, slice(0, 1)) for dim in self.plan.fields[name].dims)

@@ -120,12 +120,8 @@ def plain_hdf5_variables(
     path: Path, mode: str, group: str | None, bare: PlainHdf5
 ) -> Iterator[dict[str, PlainHdf5Variable]]:
     """Open a plain HDF5 file, and yield the arrays that a profile names."""
-    try:
-        import h5py
-    except ImportError:
-        raise ImportError(
-            f"{path} is plain HDF5, which needs h5py: pip install 'xarray-da[hdf5]'."
-        ) from None
+    import h5py
+
     with h5py.File(path, mode) as file:
         arrays = file[group or bare.group or "/"]
         named = {name: dimensions_of(name, bare) for name in arrays}

@@ -25,6 +25,7 @@ from xda.files.domains import Domain, domains_of, open_domain, with_partners
 from xda.grids.detect.roles import role_of
 from xda.memory import reuse_memory
 from xda.messages import by_front_end, keyword, listing
+from xda.model_files.direct import DirectFields
 from xda.model_files.profiles.catalogue import PLAIN, built_in, recognised
 from xda.netcdf import HDF5_MAGIC
 
@@ -32,10 +33,11 @@ Paths = PathLike | Iterable[PathLike] | Iterable[Iterable[PathLike]]
 
 
 class Member(NamedTuple):
-    """One member's files, and all that they hold."""
+    """One member's files, all that they hold, and the way to its values past the library."""
 
     files: list[Path]
     data: xr.Dataset
+    direct: DirectFields
 
 
 def member_files(paths: PathLike | Iterable[PathLike]) -> list[Path]:
@@ -81,6 +83,7 @@ def open_members(
         Member(
             [file for path in own for file in domains[path].files],
             _merged({path: opened[path] for path in own}),
+            DirectFields([(domains[path], opened[path]) for path in own], options),
         )
         for own in lists
     ]

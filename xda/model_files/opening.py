@@ -19,7 +19,7 @@ from xda.messages import keyword, listing, warn
 from xda.model_files.members import Member, Paths, open_members
 from xda.model_files.profiles.catalogue import ProfileLike
 from xda.model_files.profiles.labelling import Grids, apply_profile, open_grids, profile_for
-from xda.model_files.profiles.times import at_present
+from xda.model_files.profiles.times import Present, at_present, present
 from xda.model_files.stacked import Stacked, ground_dims, opened_name
 
 #: A variable of up to this many values, off the grid and equal in all files, is a setting.
@@ -97,11 +97,13 @@ def as_ensemble(members: list[Member], grid: Grids | None, model: ProfileLike | 
     """Join the open member files into one lazy, labelled ensemble."""
     with open_grids(grid) as grids:
         profile = profile_for(members[0].data, grids, model)
-        present = [Member(files, at_present(data, profile)) for files, data in members]
-        return apply_profile(_join(present), grids, profile)
+        now = [member._replace(data=at_present(member.data, profile)) for member in members]
+        indices = [present(member.data, profile) for member in members]
+        return apply_profile(_join(now, indices), grids, profile)
 
 
-def _join(members: list[Member]) -> xr.Dataset:
+def _join(members: list[Member], indices: list[Present]) -> xr.Dataset:
+    """Join members that have each been cut to the present state, by their one of `indices`."""
     first = members[0].data
     if (dim := find_member_dim(first)) is not None and len(members) == 1:
         result = first.copy()
@@ -114,7 +116,7 @@ def _join(members: list[Member]) -> xr.Dataset:
     joined = {
         name: statics.variables[name].compute()
         if name in shared and name != dim
-        else _with_members(name, members, dim)
+        else _with_members(name, members, dim, indices)
         for name in first.variables
     }
     ensemble = xr.Dataset(joined, attrs=first.attrs)
@@ -138,7 +140,7 @@ def _shared_names(members: list[Member], dim: Hashable) -> set[Hashable]:
         name
         for name, variable in others.items()
         if may_be_shared(variable)
-        and all(_same_values(data.variables[name], variable) for _, data in members[1:])
+        and all(_same_values(other.data.variables[name], variable) for other in members[1:])
     }
     if set(first.data_vars) <= {*same, *fixed}:
         same &= set(first.coords)
@@ -168,12 +170,14 @@ def _shared_coordinates(members: list[Member], geometry: Geometry, dim: Hashable
     return fixed
 
 
-def _with_members(name: Hashable, members: list[Member], dim: Hashable) -> xr.Variable:
+def _with_members(
+    name: Hashable, members: list[Member], dim: Hashable, indices: list[Present]
+) -> xr.Variable:
     """One variable of all members: on dask, unless it is a coordinate."""
     like, is_field = members[0].data.variables[name], name in members[0].data.data_vars
     if is_field and Stacked.suits(name, members, dim):
         chunks = _chunks(name, members[0])
-        array = Stacked(name, members).in_chunks((1, *(chunks[d] for d in like.dims)))
+        array = Stacked(name, members, indices).in_chunks((1, *(chunks[d] for d in like.dims)))
         joined = xr.Variable((dim, *like.dims), array, like.attrs)
     else:
         parts = (_on_dask(name, m) if is_field else m.data.variables[name] for m in members)

@@ -1,21 +1,26 @@
 """One variable of all members' files, as an array that can be read in any chunks."""
 
+import contextlib
+import math
 import uuid
 import weakref
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from xda.files import first_bytes, is_netcdf, with_gaps
+from xda.files import with_gaps
+from xda.files.direct import Box, FileChanged
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import HORIZONTAL, looks_horizontal
+from xda.model_files.direct import DirectField
 from xda.model_files.members import Member
+from xda.model_files.profiles.times import Present
 
-#: xarray keeps 128 files open, and the members' must all stay among those.
-_MOST_FILES = 120
-_FILTERS = ("zlib", "szip", "zstd", "bzip2", "blosc", "shuffle", "fletcher32")
+#: The library is the faster reader only of a box in many stretches, of few bytes each.
+_FEW, _LONG = 256, 1024
 #: The opened variables, by the names of their dask arrays, which change with any operation on the
 #: values.
 _OPENED: weakref.WeakValueDictionary[str, "Stacked"] = weakref.WeakValueDictionary()
@@ -24,15 +29,19 @@ _OPENED: weakref.WeakValueDictionary[str, "Stacked"] = weakref.WeakValueDictiona
 class Stacked:
     """An array (member, ...) whose slices are read from each member straight to their place."""
 
-    def __init__(self, name: Hashable, members: Sequence[Member]) -> None:
+    def __init__(
+        self, name: Hashable, members: Sequence[Member], indices: Sequence[Present]
+    ) -> None:
+        """Stack a variable of `members`, whose files hold it at their one of `indices`."""
         like = members[0].data.variables[name]
-        self._name, self.is_patchable = name, is_patchable(members, name)
+        self._name, self._dims, self._indices = name, like.dims, indices
+        self._finders = [member.direct for member in members]
         self._parts = [
             member.data.variables[name].to_base_variable().transpose(*like.dims)
             for member in members
         ]
         self.shape, self.ndim = (len(members), *like.shape), like.ndim + 1
-        self.dtype = like.dtype.newbyteorder("=")
+        self.dtype, self.nbytes = like.dtype.newbyteorder("="), len(members) * like.nbytes
 
     @staticmethod
     def suits(name: Hashable, members: Sequence[Member], dim: Hashable) -> bool:
@@ -54,7 +63,46 @@ class Stacked:
         meta = np.empty((0,) * self.ndim, self.dtype)
         return da.from_array(self, chunks, name=name, fancy=False, meta=meta)
 
+    def __getstate__(self) -> dict[str, object]:
+        """Workers read through the library, and so need not be sent every variable's files."""
+        return self.__dict__ | {"_finders": [], "_direct": []}
+
+    @cached_property
+    def _direct(self) -> list[tuple[DirectField, Present]]:
+        """Each member's variable in its files, or none unless all can be read directly."""
+        found = []
+        for finder, index in zip(self._finders, self._indices, strict=True):
+            if not (fields := finder.of(self._name)):
+                return []
+            sizes = [
+                (dim, 1 if dim in index else size)
+                for dim, size in fields[0].described.sizes.items()
+                if not isinstance(index.get(dim), int)
+            ]
+            if sizes != list(zip(self._dims, self.shape[1:], strict=True)):
+                return []
+            found.append((fields[0], index))
+        return found
+
+    def stretch_bytes(self, bands: Mapping[Hashable, int]) -> int:
+        """The length of the stretches of a file that hold a band of some height.
+
+        It is zero if the values must be read through the library.
+        """
+        block = {dim: bands.get(dim, n) for dim, n in zip(self._dims, self.shape[1:], strict=True)}
+        return self._direct[0][0].stretch_bytes(block) if self._direct else 0
+
+    def read_band(self, box: Box) -> np.ndarray:
+        """A block of all members, in a new array that the caller may overwrite."""
+        values = self[box]
+        return values if values.flags.owndata else values.copy()
+
     def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
+        if (box := self._direct_box(key)) is not None:
+            # Files that were replaced since they were opened may still be open in the library.
+            with contextlib.suppress(FileChanged, FileNotFoundError):
+                return self._read_directly(box)
+
         def read(part: xr.Variable) -> np.ndarray:
             return with_gaps(part[key[1:]].load()).values.astype(self.dtype, copy=False)
 
@@ -67,6 +115,35 @@ class Stacked:
             values[number] = read(part)
         return values
 
+    def _direct_box(self, key: tuple[int | slice, ...]) -> Box | None:
+        """The `key` as a box, if the files' layouts are known and it has few or long stretches."""
+        if not vars(self).get("_direct") or not all(isinstance(part, slice) for part in key):
+            return None
+        parts = [range(size)[part] for part, size in zip(key, self.shape, strict=True)]
+        ranges = [part for part in parts if isinstance(part, range) and part.step == 1 and part]
+        if len(ranges) < self.ndim:
+            return None
+        sizes = dict(zip(self._dims, map(len, ranges[1:]), strict=True))
+        stretch, size = self.stretch_bytes(sizes), math.prod(sizes.values()) * self.dtype.itemsize
+        is_cheap = stretch >= _LONG or size <= _FEW * stretch
+        return tuple(slice(part.start, part.stop) for part in ranges) if is_cheap else None
+
+    def _read_directly(self, box: Box) -> np.ndarray:
+        values = np.empty([part.stop - part.start for part in box], self.dtype)
+        wanted = dict(zip(self._dims, box[1:], strict=True))
+        for number, (field, index) in enumerate(self._direct[box[0]]):
+            own = [_within(index.get(dim), wanted.get(dim)) for dim in field.described.dims]
+            out = values[number, ...].reshape([part.stop - part.start for part in own])
+            field.read_into(tuple(own), out)
+        return values
+
+
+def _within(present: int | slice | None, wanted: slice | None) -> slice:
+    """Where a file has the `wanted` part of an axis, of which the ensemble has the `present`."""
+    first = present.start if isinstance(present, slice) else present or 0
+    wanted = wanted or slice(0, 1)
+    return slice(first + wanted.start, first + wanted.stop)
+
 
 def opened_name(name: Hashable) -> str:
     """A new name for the dask array of a variable that xda opens."""
@@ -76,17 +153,6 @@ def opened_name(name: Hashable) -> str:
 def is_from_opened_files(array: Any) -> bool:
     """Whether a dask array is computed from files that xda opened."""
     return any("xda-open-" in str(layer) for layer in array.dask.layers)
-
-
-def is_patchable(members: Sequence[Member], name: Hashable) -> bool:
-    """Whether any part of a variable is cheap to read or write in all members' files at once.
-
-    That takes netCDF files, few enough to stay open, in which the variable is not compressed.
-    """
-    files = [path for member in members for path in member.files]
-    encodings = (member.data.variables[name].encoding for member in members)
-    filtered = any(encoding.get(key) for encoding in encodings for key in _FILTERS)
-    return len(files) <= _MOST_FILES and not filtered and is_netcdf(first_bytes(files[0]))
 
 
 def ground_dims(geometry: Geometry) -> set[Hashable]:

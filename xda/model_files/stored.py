@@ -43,7 +43,12 @@ class Stored:
     @property
     def is_simple(self) -> bool:
         """Whether no attribute depends on the values."""
-        return self.plain is not None and not self.attrs.keys() & {CHECKSUM, *_RANGES}
+        return self.plain is not None and not self.has_range and CHECKSUM not in self.attrs
+
+    @property
+    def has_range(self) -> bool:
+        """Whether attributes tell which values are valid."""
+        return any(key in self.attrs for key in _RANGES)
 
     def _index(self, region: Region) -> object:
         return tuple(region.get(dim, slice(None)) for dim in self.dims) or ...
@@ -76,8 +81,8 @@ class Stored:
         if self.is_simple:
             for region in regions:
                 values = slab(region).astype(self.dtype, copy=False)
-                if (absent := np.isnan(values)).any():
-                    values = np.where(absent, self._raw(region), values)
+                if np.isnan(values.min(initial=0)):
+                    values = np.where(np.isnan(values), self._raw(region), values)
                 self.put(region, values)
             return True
         scale, offset = packing = self.packing
@@ -117,7 +122,7 @@ class Stored:
                 scale = 2.0 ** np.ceil(np.log2(largest / min(zero - start, stop - zero)))
         if self.plain is None:
             self._set_packing(scale, 0.0 - zero * scale)
-        self._forget_range()
+        self.forget_range()
         if "actual_range" in self.attrs:
             self.variable.delncattr("actual_range")
         for region in regions:
@@ -144,16 +149,17 @@ class Stored:
         limits = attrs.get("valid_range", [attrs.get("valid_min"), attrs.get("valid_max")])
         lower, upper = (np.nan if v is None or isinstance(v, str) else v for v in list(limits)[:2])
         if lowest < lower or highest > upper:
-            self._forget_range()
+            self.forget_range()
             warn(
                 f"The analysis of {self.variable.name!r} leaves its valid range, so that attribute "
                 "was removed: readers would hide those values. To stay within it, give bounds."
             )
 
-    def _forget_range(self) -> None:
-        for key in self.attrs.keys() & _RANGES:
-            self.variable.delncattr(key)
-            del self.attrs[key]
+    def forget_range(self) -> None:
+        """Remove the attributes that tell which values are valid."""
+        for key in _RANGES:
+            if self.attrs.pop(key, None) is not None:
+                self.variable.delncattr(key)
 
     def _repack(self, lowest: float, highest: float) -> tuple[float, float]:
         """The file's scale and offset if the values fit them, and otherwise new ones."""
@@ -165,7 +171,7 @@ class Stored:
         room = highest - lowest + 1e-6 * max(abs(lowest), abs(highest), 1e-30)
         # With a margin for rounded attributes.
         scale = float(self._as_attribute(1.01 * room / (stop - start)))
-        self._forget_range()
+        self.forget_range()
         return self._set_packing(scale, (lowest + highest - scale * (start + stop)) / 2)
 
     def _edges(self) -> np.ndarray:

@@ -18,7 +18,8 @@ class TiledVariable:
 
     def __init__(self, parts: Sequence[tuple[Spans, Any]], *, fills_halos: bool) -> None:
         self._variables, self._fills_halos = [variable for _, variable in parts], fills_halos
-        first = Stored(self._variables[0])
+        self._stored = {id(variable): Stored(variable) for variable in self._variables}
+        first = self._stored[id(self._variables[0])]
         self.name, self.dimensions, self.dtype = first.variable.name, first.dims, first.native
         gap = np.nan if self.dtype.kind == "f" else [*first.fills.view(self.dtype), 0][0]
         self._mosaic = Mosaic(self.dimensions, parts, self.dtype, gap)
@@ -52,14 +53,15 @@ class TiledVariable:
         return self._mosaic[index]
 
     def __setitem__(self, index: Any, values: np.ndarray) -> None:
-        before = self._mosaic[index]
+        compares = self._mosaic.has_shared_cells and not self._fills_halos
+        before = self._mosaic[index] if compares else values
         for variable, own, within in self._mosaic.overlaps(index):
             new = values[within]
-            if not self._fills_halos:
+            if compares:
                 old, owners = np.asarray(variable[own]), before[within]
                 new = np.where((old == owners) & (new != owners), new, old).astype(self.dtype)
             region: Region = {} if own is ... else dict(zip(self.dimensions, own, strict=True))
-            Stored(variable).put(region, np.asarray(new))
+            self._stored[id(variable)].put(region, np.asarray(new))
 
 
 def tiled_variables(

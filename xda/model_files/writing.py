@@ -101,7 +101,7 @@ class MemberFiles:
         if not names or any(geometry.member not in ensemble[name].dims for name in names):
             raise ValueError(f"Only variables with members can be written: {listing(able)}.")
         record = selected_record(ensemble, names, self.members[0].data, profile, self.paths[0])
-        for files, data in self.members:
+        for files, data, _ in self.members:
             state = at_present(data, profile).isel(record, missing_dims="ignore")
             for name in names:
                 _require_fit(geometry, name, state, files[0])

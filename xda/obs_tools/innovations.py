@@ -20,9 +20,20 @@ from xda.observing.operators import warn_of_idle
 from xda.observing.status import status_names
 from xda.observing.table import ESTIMATED_BIAS, RESULTS, Table
 
+#: The keywords that decide what an observation is compared with, in its own units. Whatever scores
+#: or summarises an analysis must take all of them from it.
+COMPARING = ("operator", "mask", "terrain", "skip_gaps")
+#: Those, and the keywords that decide the units in which the analysis compares them.
+SEEING = (*COMPARING, "transform", "bounds")
 
-def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Dataset:
-    """The table with the predictions, innovations and statuses. See `.da.innovations`."""
+
+def innovations(
+    data: Labelled, obs: xr.Dataset, settings: Settings, *, in_passing: bool = False
+) -> xr.Dataset:
+    """The table with the predictions, innovations and statuses. See `.da.innovations`.
+
+    `in_passing` is for lazy `data` that other work of the same computation goes through anyway.
+    """
     if settings.inflation.adaptive:
         raise ValueError(
             "inflation='auto' follows from the innovations, and so comes after them. Leave it out."
@@ -33,7 +44,8 @@ def innovations(data: Labelled, obs: xr.Dataset, settings: Settings) -> xr.Datas
     extra_members = ExtraMembers.plan(state, settings)
     predictor, screen, *_ = locate(state, checked, settings, names, extra_members)
     warn_of_idle(settings.operator, checked.dataset)
-    backend, factor = backend_for(state, extra_members), settings.inflation.factor
+    backend = backend_for(state, extra_members, in_passing=in_passing)
+    factor = settings.inflation.factor
     count, given = len(screen.value), (Prior({}), predictor, factor)
     layout: Layout = dict.fromkeys(("innovation", "spread", "bias"), ((count,), float)) | {
         "predicted": ((len(predictor.network.members), count), float),

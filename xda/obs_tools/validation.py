@@ -20,6 +20,7 @@ from xda.grids.state import Labelled
 from xda.keywords import whole_number
 from xda.messages import XdaWarning, listing, once_each, suggestion, warn
 from xda.obs_tools.bias import residuals
+from xda.obs_tools.innovations import COMPARING, SEEING
 from xda.obs_tools.quality.places import SITE_COLUMNS, horizontal, is_listed, place_numbers
 from xda.obs_tools.withheld import at_each_time, compare, tell_of_unscored
 from xda.observing.table import Table
@@ -157,7 +158,7 @@ def validate(
 ) -> Validation:
     """Analyse and score each fold. `folds` has each observation's fold, or −1 if never withheld."""
     require_posterior_predicts(keywords)
-    seeing: dict[str, Any] = {key: keywords.get(key) for key in ("operator", "mask", "skip_gaps")}
+    seeing: dict[str, Any] = {key: keywords.get(key) for key in COMPARING}
 
     def of_fold(given: np.ndarray, withheld: np.ndarray) -> FoldTables:
         kept, others = (table.dataset.isel(obs=rows) for rows in (given, withheld))
@@ -215,9 +216,8 @@ def _assimilated(
     prior: Labelled, kept: xr.Dataset, posterior: Labelled, keywords: Mapping[str, Any]
 ) -> xr.Dataset:
     """The assimilated observations of one analysis, with innovations and residuals as in a run."""
-    screening = ("operator", "mask", "outliers", "static", "obs_bias", "terrain")
+    screening = (*SEEING, "outliers", "static", "obs_bias")
     seeing: dict[str, Any] = {key: keywords.get(key) for key in screening}
-    seeing |= {key: keywords.get(key) for key in ("transform", "bounds", "skip_gaps")}
     used = compare(prior, kept, **seeing)
     return used.assign(residual=residuals(prior, kept, posterior, keywords)[0])
 

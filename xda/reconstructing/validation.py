@@ -16,6 +16,7 @@ from xda.analysis.backend import Prior
 from xda.execution.memory import InMemory
 from xda.grids.state import Labelled, State, as_given
 from xda.messages import once_each, silenced
+from xda.obs_tools.innovations import COMPARING
 from xda.obs_tools.validation import FoldTables, Validation, over_folds, require_posterior_predicts
 from xda.obs_tools.withheld import compare
 from xda.observing.status import Status
@@ -36,9 +37,7 @@ def validate(
         step = check_table(job.analyses, values=False)
     length, state = job.chunk_length(step), job.analyses.priors.at(0)
     chunks = np.split(np.arange(len(job.times)), range(length, len(job.times), length))
-    seeing: dict[str, Any] = {
-        key: keywords.get(key) for key in ("operator", "mask", "terrain", "skip_gaps")
-    }
+    seeing: dict[str, Any] = {key: keywords.get(key) for key in COMPARING}
     with silenced():
         located = compare(
             as_given(state.dataset, state.is_array, state.anonymous), table.dataset, **seeing

@@ -6,6 +6,7 @@ A block of either chunking is then a set of whole pieces, each of which is one r
 
 import itertools
 import math
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -121,8 +122,8 @@ def _offset(pieces: tuple[Piece, ...]) -> int:
 class Reader:
     """Gives an array as it is stored, or in the chunks `wanted`.
 
-    If the whole ensemble is small, the array may be `held` by dask. It may come `direct` from
-    its files in the wanted chunks. If every stored block lies within a wanted one, and comes
+    If the whole ensemble is small, the array may be `held` by dask. A function may read the
+    wanted blocks `direct` from its files. If every stored block lies within a wanted one, and comes
     straight from a file, blocks are loaded again for each use. Otherwise they are computed once,
     and spilled.
 
@@ -139,7 +140,7 @@ class Reader:
         wanted: Chunks,
         *,
         held: bool = False,
-        direct: da.Array | None = None,
+        direct: Callable[[tuple[slice, ...]], np.ndarray] | None = None,
     ) -> None:
         self._graph, self._array, self._wanted, self._direct = graph, array, wanted, direct
         self._held, self._spill = held or not array.size, None
@@ -165,9 +166,29 @@ class Reader:
         """The array in the wanted chunks. No block is loaded before its gate is open."""
         if self._spill is not None:
             return self._unspill(self._spill, self._wanted, gate)
-        array = self._direct if self._direct is not None else self._array
-        array = array.rechunk(self._wanted, method="tasks")
+        array = self._array.rechunk(self._wanted, method="tasks")
         return array if self._held else self._graph.reload(array, gate)
+
+    @property
+    def reads_again(self) -> bool:
+        """Whether each stage reads the array from where it is stored."""
+        return self._spill is None and not self._held
+
+    @property
+    def reads_within(self) -> bool:
+        """Whether the task that takes a block of `reads` reads it itself, and may overwrite it."""
+        return self._spill is not None or self._direct is not None
+
+    def reads(self, gate: Gate) -> Mapping[Index, object]:
+        """Each wanted block, as an argument of a task that waits for the block's gate."""
+        graph, regions = self._graph, block_regions(self._wanted)
+        if (spill := self._spill) is not None:
+            calls = {index: (spill.cuts, region, spill.files) for index, region in regions.items()}
+            return graph.inline("unspill", Cuts.read, calls)
+        if self._direct is not None:
+            return graph.inline("read", self._direct, {i: (at,) for i, at in regions.items()})
+        block = graph.blocks(self.as_wanted(gate))
+        return {index: block(index) for index in regions}
 
     def _unspill(self, spill: Spill, chunks: Chunks, gate: Gate | None) -> da.Array:
         reads = {

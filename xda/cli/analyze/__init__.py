@@ -135,14 +135,20 @@ def _analyze(
     single = _is_alone(prior) and output.names is None
     state = posterior.squeeze(find_member_dim(prior), drop=True) if single else posterior
     work = output.write(state, members, updated)
-    if is_lazy:
-        _, choices = running.computed((work, choices), client)
-    # Reading the output again is cheaper than a second lazy analysis, if it holds the state.
-    is_stored = is_lazy and not flags["increments"]
-    with output.reopened() if is_stored else contextlib.nullcontext(posterior) as new:
-        after, bias = residuals(prior, obs, new, keywords)
-    lines = [summary.misfit_summary(before, after.values)]
-    lines += culprits.lines(lazy, (before["innovation"] - after).values)
+    # The tiles give the misfits on their way to the files, unless those need whole members.
+    in_passing = is_lazy and output.names and not (parsed.operator or parsed.obs_bias)
+    if in_passing:
+        residual, bias = residuals(prior, obs, posterior, keywords, in_passing=True)
+        _, choices, after = running.computed((work, choices, residual.data), client)
+    else:
+        choices = running.computed((work, choices), client)[1] if is_lazy else choices
+        # Reading the output again is cheaper than a second lazy analysis, if it holds the state.
+        is_stored = is_lazy and not flags["increments"]
+        with output.reopened() if is_stored else contextlib.nullcontext(posterior) as new:
+            residual, bias = residuals(prior, obs, new, keywords)
+        after = residual.values
+    lines = [summary.misfit_summary(before, after)]
+    lines += culprits.lines(lazy, before["innovation"].values - after)
     if bias is not None:
         output.write_bias(bias)
         lines.append(summary.bias_summary(bias))

@@ -134,6 +134,8 @@ class StoredJournal(Journal):
             raise
 
     def close(self) -> None:
+        if hasattr(self, "sink"):
+            self.sink.close()
         self.archive.close()
 
     @property

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -17,11 +18,11 @@ from xda.run_names import FAILURES, OBS_BIAS, OBSERVATIONS
 
 #: What the archive notes of how far a run has come.
 Progress = Notes
-#: A commit costs as much as hundreds of a toy model's cycles. After the first few, cycles that take
-#: less than so many seconds share a commit, so that commits take this share of the time.
-_ALWAYS_COMMITTED, _TINY, _COMMIT_SHARE = 32, 0.01, 0.2
+#: A commit costs as much as many small cycles, which therefore share one. A kill may lose so many
+#: seconds of their work.
+_AT_RISK = 2.0
 #: Rows are written once this much waits.
-_WAITING_BYTES = 2**25
+_WAITING_BYTES = 2**24
 
 
 def stacked_levels(data: xr.Dataset) -> dict[Hashable, list[Hashable]]:
@@ -87,9 +88,13 @@ class ArchiveSink:
         self._waiting: dict[str, list[Arrays]] = {}
         self._undeclared: dict[str, tuple[Hashable, xr.Dataset]] = {}
         self._dates: dict[str, list[Hashable]] = {}
-        self._bytes, self._marks, self._due = 0, 0, 0.0
-        #: When the last commit ended, and the marks before it.
-        self._committed = time.monotonic(), 0
+        self._bytes, self._marks = 0, 0
+        #: Cycles go on while earlier rows are compressed and reach the disk.
+        self._writer = ThreadPoolExecutor(1, thread_name_prefix="xda-archive")
+        self._writing: Future[None] | None = None
+        #: When the last commit and the last cycle ended, and the longest cycle since that commit.
+        self._committed = self._marked = time.monotonic()
+        self._longest = 0.0
 
     def declare(self, group: str, dim: Hashable, empty: xr.Dataset, rows: int) -> None:
         self._flush()
@@ -124,11 +129,29 @@ class ArchiveSink:
         self._lengths[group] += len(next(iter(columns.values())))
         self._waiting.setdefault(group, []).append(columns)
         self._bytes += sum(values.nbytes for values in columns.values())
-        if self._bytes > _WAITING_BYTES or any(hasattr(v, "dask") for v in columns.values()):
+        if any(hasattr(values, "dask") for values in columns.values()):
             self._flush()
+        elif self._bytes > _WAITING_BYTES:
+            self._wait()
+            waiting, self._waiting, self._bytes = self._waiting, {}, 0
+            self._writing = self._writer.submit(self._write, waiting)
+
+    def close(self) -> None:
+        """Wait until nothing is being written."""
+        self._writer.shutdown()
+
+    def _wait(self) -> None:
+        """Wait for the rows that are being written. If that failed, no later commit may succeed."""
+        if self._writing is not None:
+            self._writing.result()
 
     def _flush(self) -> None:
-        for group, rows in list(self._waiting.items()):
+        self._wait()
+        self._write(self._waiting)
+        self._bytes = 0
+
+    def _write(self, waiting: dict[str, list[Arrays]]) -> None:
+        for group, rows in [item for item in waiting.items() if item[1]]:
             columns = dict(rows[0])
             if len(rows) > 1:
                 columns = {name: np.concatenate([row[name] for row in rows]) for name in columns}
@@ -140,9 +163,9 @@ class ArchiveSink:
                 del self._undeclared[group]
             columns = {name: self._encoded(group, name, values) for name, values in columns.items()}
             self.archive.write(group, self._written[group], columns)
-            self._written[group] = self._lengths[group]
-            del self._waiting[group]
-        self._bytes = 0
+            stop = self._written[group] + len(next(iter(columns.values())))
+            # In one step, so that an interrupt cannot have the rows written a second time.
+            self._written[group], waiting[group] = stop, []
 
     def _encoded(self, group: str, name: Hashable, values: np.ndarray) -> np.ndarray:
         if name in self._dates[group]:
@@ -158,22 +181,23 @@ class ArchiveSink:
     def mark(self) -> None:
         """Note that the rows so far are those of complete cycles."""
         self._complete = dict(self._lengths)
-        self._marks += 1
+        self._marks, now = self._marks + 1, time.monotonic()
+        self._longest, self._marked = max(self._longest, now - self._marked), now
 
     @property
     def due(self) -> bool:
-        """Whether it is time to commit."""
-        now, (then, marks) = time.monotonic(), self._committed
-        # On average, so that one pause among a toy model's cycles does not cost a commit.
-        tiny = now - then < _TINY * (self._marks - marks)
-        return not tiny or self._marks <= _ALWAYS_COMMITTED or now >= self._due
+        """Whether one more cycle would put too much work at risk.
+
+        The first cycle is always committed, so that a run can be opened, and a store that cannot
+        be written is found out.
+        """
+        return self._marks == 1 or time.monotonic() + self._longest >= self._committed + _AT_RISK
 
     def commit(self, save: Callable[[], Progress], everything: bool = False) -> None:
         """Show the complete cycles. `save` writes their checkpoint, and returns its notes.
 
         With `everything`, later rows are shown too, but a resumed run will replace them.
         """
-        began = time.monotonic()
         self._flush()
         for group in list(self._undeclared):
             self.archive.declare(group, *self._undeclared[group], {})
@@ -185,5 +209,5 @@ class ArchiveSink:
         for group, count in (self._lengths if everything else self._complete).items():
             self.archive.resize(group, count)
         self.archive.commit({"xda_progress": progress})
-        self._committed = time.monotonic(), self._marks
-        self._due = began + (self._committed[0] - began) / _COMMIT_SHARE
+        self._committed = self._marked = time.monotonic()
+        self._longest = 0.0

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -120,7 +121,9 @@ class OnDask:
                 for given in (prior.reference, prior.static)
             )
             ensembles = members, reference, static
-            updated = map_tiles(graph, analyse_tile, updater, tiles, ensembles, selection=solution)
+            own = all(reader.reads_within for reader in members.values())
+            work = partial(analyse_tile, consume=own)
+            updated = map_tiles(graph, work, updater, tiles, ensembles, selection=solution)
             for number, target in enumerate(targets):
                 like = self._state.geometry.variables[target.name]
                 parts: Arguments = {

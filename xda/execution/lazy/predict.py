@@ -209,7 +209,9 @@ class CellGather:
         wanted: list[dict[Hashable, np.ndarray]],
         shares: list[_RegionShare],
     ) -> None:
-        graph, variable, member = self._graph, sources.passing(name), sources.geometry.member
+        ends = [int(own[name][n]) for own in wanted if len(own.get(name, ())) for n in (0, -1)]
+        variable = sources.passing(name, (min(ends, default=0), max(ends, default=0)))
+        graph, member = self._graph, sources.geometry.member
         varies = member in variable.dims
         array = variable.transpose(member, ...).data if varies else variable.data[None]
         layout, key = _Blocks(array.chunks[1:]), (shares[0].number, name)

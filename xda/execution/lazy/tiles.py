@@ -111,8 +111,8 @@ def map_tiles(
     """A task for each tile, which calls ``work(updater, region, solution, *ensembles' values)``.
 
     Those values are lists with an array, or None, for each of the updater's variables. The task
-    gives the new arrays or, if it has a `writer`, their files. Spilled arrays are read within it,
-    so that in a run no block travels between two tasks.
+    gives the new arrays or, if it has a `writer`, their files. Spills and bands are read within
+    it, so that no block travels between two tasks, and `work` may overwrite them.
     """
     shared, targets = graph.constant("updater", (updater, work)), updater.group.targets
     extents = block_regions(tuple(tiles.values()))
@@ -134,10 +134,9 @@ def map_tiles(
             return dict.fromkeys(regions)
         if isinstance(array, SpilledArray):
             found = array.reads(graph, tile_chunks(target, array.shape, tiles))
-            return {tile: found[index] for tile, index in where.items()}
-        gates = {index: chosen[tile] for tile, index in where.items()}
-        block = graph.blocks(array.as_wanted(gates.__getitem__))
-        return {tile: block(index) for tile, index in where.items()}
+        else:
+            found = array.reads({index: chosen[tile] for tile, index in where.items()}.__getitem__)
+        return {tile: found[index] for tile, index in where.items()}
 
     inputs = [[blocks(t, ensemble.get(t.name)) for t in targets] for ensemble in ensembles]
     arguments: Arguments = {}

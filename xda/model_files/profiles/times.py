@@ -14,11 +14,13 @@ from xda.model_files.profiles.plain_hdf5 import with_dimensions
 from xda.model_files.profiles.schema import Profile, Time
 
 _STAMP = re.compile(r"\s*(\d+)-(\d+)-(\d+)[_T ](\d+)[:.](\d+)[:.](\d+)")
+#: The index of the present state along each dimension of records or time levels.
+Present = dict[Hashable, int | slice]
 
 
-def present(data: xr.Dataset, profile: Profile) -> dict[Hashable, int | slice]:
-    """The index of the present state along each dimension of records or time levels."""
-    found: dict[Hashable, int | slice] = {}
+def present(data: xr.Dataset, profile: Profile) -> Present:
+    """Find the record and the time level that the model restarts from."""
+    found: Present = {}
     data = with_dimensions(data, profile)
     for dim, rule in profile.current.items():
         if dim not in data.dims or not holds(rule.when, data):

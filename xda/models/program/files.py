@@ -56,7 +56,7 @@ class Reading:
         """One member's variables and its time, without the grid."""
         with contextlib.ExitStack() as stack:
             options = {"drop_variables": list(self.drop_variables)}
-            _, data = _opened(files, stack, self.group if is_restart else None, options)
+            data = _opened(files, stack, self.group if is_restart else None, options).data
             profile = self._profile(data)
             draft = LabelledDraft(at_present(data, profile), [], profile)
             name_quantities(draft, dict(draft.variables))

@@ -187,6 +187,13 @@ class Footprints:
             weight = weight * permitted[self.field[obs, None], lanes]
         if self.vertical_radius is None and self.time_radius is None:
             return Neighbours(start, obs, weight)
+        if len(depth) == len(time) == 1:
+            # Most observations are then too far above or below, and need not be listed.
+            shares = np.asarray(self._across(np.arange(len(self.points)), depth, time))[obs]
+            kept = np.flatnonzero(shares)
+            weight = weight.take(kept, axis=0)
+            weight *= shares[kept, None]
+            return Neighbours(kept.searchsorted(start), obs[kept], weight)
         depth, time = (
             np.repeat(own.reshape(len(start) - 1, -1), np.diff(start), 0) if len(own) > 1 else own
             for own in (depth, time)

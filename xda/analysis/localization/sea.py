@@ -121,7 +121,9 @@ class Sea:
             nodes[near].tolist(), limit[near].tolist(), first, last, strict=True
         ):
             found = self._detours(node, most, way, passed)
-            kernels.ensemble.marching.add_detours(distance, rows[begin:end], targets, *found, way)
+            kernels.interpolation.marching.add_detours(
+                distance, rows[begin:end], targets, *found, way
+            )
 
     def _detours(
         self, node: int, limit: float, way: np.ndarray, passed: np.ndarray
@@ -129,7 +131,7 @@ class Sea:
         """The nodes within `limit` by sea, and how much longer than plain the way to each is."""
         if (known := self._known.get(node)) is not None and known[0] >= limit:
             return known[1:]
-        nodes, lengths = kernels.ensemble.marching.march(
+        nodes, lengths = kernels.interpolation.marching.march(
             node, limit, self.start, self.corners, self.triangles, self.sides, way, passed
         )
         plain = self.metric.between(self.points[[node]], 0, self.points[nodes], slice(None))

@@ -140,9 +140,15 @@ class Algorithm:
         shares: np.ndarray | None = None,
     ) -> None:
         """Update a tile with the compiled kernel. `shares` may scale each row's taper weights."""
-        function = self.function(1 + trace, 10 * float(np.finfo(tile.dtype).eps))
+        function = self.function(1 + trace, tolerance := 10 * float(np.finfo(tile.dtype).eps))
         assert function is not None
         mixed = tile.itemsize == 4 and trace >= SINGLE_PRECISION_TRACE
+        if len(tile) <= 2 and shares is None and not (mixed or whitened.increments.size):
+            lanczos = kernels.ensemble.lanczos
+            steps = lanczos.most_steps(trace, tolerance)
+            if lanczos.is_cheaper(*tile.shape[:2], _nearby(neighbours), steps, function):
+                lanczos.transform_rows(tile, neighbours, whitened, function, tolerance, steps)
+                return
         exact = tile.astype(float) if mixed else tile
         kernels.ensemble.local.transform_tile(exact, neighbours, whitened, function, shares, mixed)
         if mixed:

@@ -5,7 +5,7 @@ States are (variables, members), so that the innermost loops run over members.
 
 import numpy as np
 
-from xda.kernels.compiling import kernel
+from xda.kernels.compiling import kernel, part
 
 #: The code of Lorenz-63 as a `system`. Any other code is Lorenz-96.
 LORENZ_63 = 63
@@ -28,7 +28,7 @@ def tendency(system: int, state: np.ndarray, parameters: np.ndarray, rate: np.nd
             rate[i, m] = (ahead[m] - before[m]) * behind[m] - state[i, m] + parameters[i, m]
 
 
-@kernel
+@part
 def _tangent(system: int, state: np.ndarray, parameters: np.ndarray, rate: np.ndarray) -> None:
     """Fill `rate` with the first member's tendency, and its linearisation for the others."""
     size, members = state.shape

@@ -32,6 +32,7 @@ from xda.kernels.simd.system import System, apply, factor, path_for, room_for
 
 #: The matrix of a vector's lanes must stay in the processor's second-level cache, or nearly.
 _MOST_FOR_A_MATRIX = 128
+_FEW_MEMBERS = 24
 
 
 @part
@@ -91,6 +92,9 @@ def transform_tile(
         *room_for(max(most, 1) if small else members, len(shifts)),
         *(most + 1, 4 * wide, 4 * wide, 4 * max(wide, BATCH), 4, matrix),
     )
+    # Tuning moves only the mean. For few members, the ETKF's kernel does that about as quickly as
+    # a kernel of its own would, which takes seconds to compile.
+    reduces = shares is not None or (members <= _FEW_MEMBERS and not gains.any())
     if shares is not None:
         shares = np.repeat(np.resize(shares, padded(rows)).astype(tile.dtype)[:, None], lanes, 1)
     _transform(
@@ -99,7 +103,7 @@ def transform_tile(
         (predicted, innovation, seen.reshape(held, -1), np.empty(most + 1, np.int64)),
         (noise, noises.reshape(held, -1)) if noise.size else None,
         (constant, gains, gains / (-1 - shifts)),
-        *path_for(shifts, shares is not None),
+        *path_for(shifts, reduces),
         shares,
         room_for_products(whitened, most) if mixed else None,
         tuple(room),

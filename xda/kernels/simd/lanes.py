@@ -161,6 +161,8 @@ def _keep_where_positive(builder: Any, test: Any, value: Any) -> Any:
 
 #: ``signed_root(x, s)`` is √x with the sign of s.
 signed_root = _elementwise(lambda b, x, s: _call_llvm(b, "copysign", _call_llvm(b, "sqrt", x), s))
+#: ``with_sign(x, s)`` is |x| with the sign of s.
+with_sign = _elementwise(lambda b, x, s: _call_llvm(b, "copysign", x, s))
 #: ``where_positive(test, value)`` is `value` where test > 0, and zero elsewhere.
 where_positive = _elementwise(_keep_where_positive)
 

@@ -55,9 +55,12 @@ def room_for(size: int, terms: int) -> tuple[int, ...]:
     )
 
 
-def path_for(shifts: np.ndarray, scaled: bool = False) -> tuple[np.ndarray | None, bool | None]:
-    """`shifts` and `plain` as `factor` and `apply` take them: one of the two is None."""
-    return (None, True) if len(shifts) == 1 and shifts[0] == 0 and not scaled else (shifts, None)
+def path_for(shifts: np.ndarray, reduces: bool = False) -> tuple[np.ndarray | None, bool | None]:
+    """`shifts` and `plain` as `factor` and `apply` take them: one of the two is None.
+
+    A is reduced if the function needs that, or the caller `reduces` it in any case.
+    """
+    return (None, True) if len(shifts) == 1 and shifts[0] == 0 and not reduces else (shifts, None)
 
 
 @part

@@ -1,3 +1,5 @@
+import importlib.util
+import os
 import re
 import subprocess
 import sys
@@ -12,31 +14,58 @@ from xda.analysis.methods import METHODS
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(DOCS.glob("*.md"))]
-#: Examples with these need a user's own files, programs or cluster.
-NOT_RUNNABLE = re.compile(r'\.(nc|csv|zarr|ruv)"|External|SLURM|BackendEntrypoint')
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted([*DOCS.glob("*.md"), *DOCS.glob("reference/*.md")])]
+#: A block of code, and any comment just before it that tells why it is not run here.
+BLOCK = re.compile(r"(<!-- not run: [^\n]+ -->\n+)?```(python|sh)\n(.*?)```", re.DOTALL)
+
+
+def name_of(page):
+    return page.relative_to(DOCS if DOCS in page.parents else ROOT).as_posix()
 
 
 def examples(page):
-    if page.name.startswith("from-"):  # test_guides.py runs these, with their files
+    """A page's Python, and its commands that call xda, in the order that a reader meets them."""
+    if page.name.startswith("from-"):  # test_guides.py runs these, against the other system's terms
         return []
-    if page.name == "jcm.md":  # ci/benchmarks/atmosphere.py runs this, with the model
-        return []
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-    return [block for block in blocks if not NOT_RUNNABLE.search(block)]
+    return [
+        (language, code)
+        for excuse, language, code in BLOCK.findall(page.read_text())
+        if not excuse and (language == "python" or re.search("^xda ", code, re.MULTILINE))
+    ]
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
-)
-def test_the_examples_run_without_a_warning(page):
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=name_of)
+def test_the_examples_run_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    module = "tests.manual_files." + re.sub("[-/]", "_", name_of(page).removesuffix(".md").lower())
+    if importlib.util.find_spec(module) is not None:
+        importlib.import_module(module).write()
     names = {}
-    for block in examples(page):
-        exec(block, names)
-    assert {"run", "posterior", "seen", "found"} & names.keys()
+    for language, code in examples(page):
+        if language == "python":
+            exec(code, names)
+        else:
+            done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+            assert "Warning" not in done.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def headings(page):
+    """The anchors of a page's headings, as GitHub and the built manual spell them."""
+    text = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    titles = re.findall(r"^#+ (.*)", text, re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_the_links_to_sections_lead_to_headings(page):
+    links = re.findall(r"\]\(([^)#]*\.md)?#([^)]+)\)", page.read_text())
+    targets = [(page.parent / path if path else page, anchor) for path, anchor in links]
+    assert [f"{to.name}#{anchor}" for to, anchor in targets if anchor not in headings(to)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_the_links_lead_somewhere(page):
     targets = re.findall(r"\]\(([^)#]+)", source_links.LINK.sub("", page.read_text()))
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,4 +1,4 @@
-"""The file that describes a calibration. docs/calibration.md explains its keys."""
+"""The file that describes a calibration. docs/reference/calibration.md has its keys."""
 
 import contextlib
 import json

@@ -1,4 +1,7 @@
-"""Run the tutorials, and save them with their outputs: python ci/notebooks.py [NOTEBOOK ...]"""
+"""Run the tutorials, and save them with their outputs: python ci/notebooks.py [NOTEBOOK ...]
+
+A cell whose metadata has ``"figure": NAME`` also has its picture saved as docs/figures/NAME.png.
+"""
 
 import base64
 import io
@@ -11,7 +14,8 @@ import nbformat
 from nbclient import NotebookClient
 from PIL import Image
 
-NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted((ROOT / "tutorials").glob("*.ipynb"))
 
 
 def executed(path, edit=str):
@@ -33,18 +37,36 @@ def outputs(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", ())]
 
 
+def figures(notebook):
+    """The pictures that the manual takes from a notebook, as the bytes for each path."""
+    return {
+        ROOT / f"docs/figures/{cell.metadata.figure}.png": base64.b64decode(data["image/png"])
+        for cell in notebook.cells
+        if "figure" in cell.metadata
+        for data in (output.get("data", {}) for output in cell.outputs)
+        if "image/png" in data
+    }
+
+
 def with_fewer_colours(png):
     picture, saved = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
-    picture.convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(
-        saved, "png", optimize=True
-    )
+    picture = picture.convert("RGB")
+    fewer = picture.quantize(255, Image.Quantize.FASTOCTREE)
+    # White gets the last colour to itself, or pale tints would turn the background grey.
+    fewer.putpalette([*fewer.getpalette(), *[0] * 765][:765] + [255] * 3)
+    fewer.paste(255, mask=picture.convert("L").point(lambda grey: 255 * (grey == 255)))
+    fewer.save(saved, "png", optimize=True)
     return base64.b64encode(saved.getvalue()).decode()
 
 
 if __name__ == "__main__":
     for path in sys.argv[1:] or NOTEBOOKS:
         notebook = executed(path)
-        for data in (output.get("data", {}) for output in outputs(notebook)):
-            if "image/png" in data:
+        for output in outputs(notebook):
+            if "text" in output:  # a shell command ends by resetting the terminal's colours
+                output["text"] = output["text"].replace("\x1b[0m", "")
+            if "image/png" in (data := output.get("data", {})):
                 data["image/png"] = with_fewer_colours(data["image/png"])
         nbformat.write(notebook, path)
+        for file, picture in figures(notebook).items():
+            file.write_bytes(picture)

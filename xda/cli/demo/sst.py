@@ -65,22 +65,31 @@ def _draw(
 ) -> None:
     from matplotlib.figure import Figure
 
-    before, after = (float(ensemble.da.rmse(truth)) for ensemble in (prior, posterior))
-    error = {"cmap": "RdBu_r", "vmin": -3, "vmax": 3}
+    before, after = prior.mean("member"), posterior.mean("member")
+    rmse = [f"RMSE {float(ensemble.da.rmse(truth)):.2f} K" for ensemble in (prior, posterior)]
+    warmth = {"cmap": "magma", "vmin": float(truth.min()), "vmax": float(truth.max())}
+    error = {"cmap": "RdBu_r", "vmin": -4, "vmax": 4}
     panels: list[tuple[str, xr.DataArray, dict]] = [
-        (f"Truth, {_month(truth)}, and the simulated observations", truth, {"cmap": "magma"}),
-        (f"Error before: RMSE {before:.2f} K", prior.mean("member") - truth, error),
-        (f"Error after: RMSE {after:.2f} K", posterior.mean("member") - truth, error),
-        ("Spread after", posterior.da.spread(dim=[]), {"cmap": "viridis", "vmin": 0}),
+        (f"Prior: the mean of {MEMBERS} earlier months", before, warmth),
+        (f"Error of the prior: {rmse[0]}", before - truth, error),
+        (f"Analysis, and its {OBSERVATIONS} simulated observations", after, warmth),
+        (f"Error of the analysis: {rmse[1]}", after - truth, error),
+        (f"Truth: the sea-surface temperature of {_month(truth)}", truth, warmth),
+        ("Spread of the analysis: the error that it expects", posterior.da.spread([]), {"vmin": 0}),
     ]
-    figure = Figure(figsize=(11, 7), layout="constrained")
-    axes = figure.subplots(len(panels), sharex=True, sharey=True)
-    for ax, (title, field, style) in zip(axes, panels, strict=True):
+    figure = Figure(figsize=(12, 5), layout="constrained")
+    axes = figure.subplots(3, 2, sharex=True, sharey=True)
+    for ax, (title, field, style) in zip(axes.flat, panels, strict=True):
         mesh = ax.pcolormesh(field["longitude"], field["latitude"], field, **style)
-        figure.colorbar(mesh, ax=ax, label="K", pad=0.01, aspect=10)
-        ax.set(facecolor="0.75", ylabel="Latitude (°N)")
+        bar = figure.colorbar(mesh, ax=ax, pad=0.01, aspect=10)
+        bar.ax.set_title("K", fontsize="medium")
+        ax.set_facecolor("0.8")
+        ax.set_yticks([-4, 0, 4], ["4°S", "0°", "4°N"])
+        ax.set_xticks(range(0, 360, 60), ["0°", "60°E", "120°E", "180°", "120°W", "60°W"])
         ax.set_title(title, loc="left")
-    axes[0].plot(obs["longitude"], obs["latitude"], "o", ms=3, mfc="white", mec="black", mew=0.5)
-    axes[-1].set_xlabel("Longitude (°E)")
-    figure.supxlabel("Data: OSTIA, Met Office, Open Government Licence", fontsize=8, x=0.15)
+    axes[1, 0].plot(obs["longitude"], obs["latitude"], "o", ms=2.5, mfc="w", mec="k", mew=0.4)
+    for longitude, name in ((23, "Africa"), (296, "S. America")):
+        axes[0, 0].text(longitude, 0, name, rotation=90, ha="center", va="center", color="0.3")
+    credit = "Data: OSTIA, Met Office, Open Government Licence"
+    figure.supxlabel(credit, fontsize=8, x=0.01, ha="left")
     figure.savefig(path, dpi=110)

@@ -21,7 +21,7 @@ Mask = xr.DataArray | Mapping[Hashable, xr.DataArray]
 #: Attributes of a variable: the name of its mask, whether analyses skip it unless it is named, and
 #: the variable that it is another time level of.
 MASKED_BY, FIXED, FOLLOWS = "xda_mask", "xda_fixed", "xda_follows"
-#: Attributes that name what a variable is worked out from. docs/model-files.md explains them.
+#: Attributes that name what a variable is worked out from. See docs/reference/model-files.md.
 DEPTH_MEAN_OF, STRETCHED_BY, MOIST = "xda_depth_mean_of", "xda_stretched_by", "xda_moist"
 PROPERTY_OF, SCALES_WITH, DEFAULT = "xda_property_of", "xda_scales_with", "xda_default"
 #: Attributes of a variable that only records a setting, and of one that its profile does not know.

@@ -1,4 +1,4 @@
-"""The file that describes a run. docs/outside-models.md explains its keys."""
+"""The file that describes a run. docs/reference/outside-models.md explains its keys."""
 
 import contextlib
 import dataclasses

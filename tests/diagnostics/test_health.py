@@ -1,5 +1,6 @@
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import scores
 import xarray as xr
@@ -10,6 +11,7 @@ import xda
 from tests.cases import ocean, plane
 from tests.execution.test_lazy import refuse
 from tests.runs import twin
+from xda.diagnostics.report import _verdicts
 
 
 @given(
@@ -94,3 +96,18 @@ def test_a_score_at_one_label_uses_the_truth_there():
     assert ensemble.sel(at).da.rmse(truth) == ensemble.sel(at).da.rmse(truth.sel(at))
     with pytest.warns(xda.XdaWarning, match="time 1.0.*truth for 2.0"):
         ensemble.assign_coords(time=1.0).da.rmse(truth.assign_coords(time=2.0))
+
+
+@pytest.mark.parametrize(
+    ("chi_squared", "grade", "words"),
+    [
+        (0.3, "verdict bad", "too small"),
+        (0.6, "verdict fair", "somewhat smaller"),
+        (1.1, "verdict", "as large as"),
+        (1.8, "verdict fair", "somewhat larger"),
+        (2.5, "verdict bad", "too large"),
+    ],
+)
+def test_the_report_calls_a_run_healthy_only_near_a_chi_squared_of_one(chi_squared, grade, words):
+    (verdict,) = _verdicts(pd.DataFrame({"temp": [chi_squared]}, ["innovation χ²"]))
+    assert f'class="{grade}">The innovations of temp are {words}' in verdict

@@ -80,7 +80,7 @@ def test_a_report_maps_the_observations_and_draws_their_profile_inline():
     prior = PRIOR[["temp"]].assign_coords(time=0.0)
     run = prior.enkf.cycle(lambda state, *_: state, OBS.assign(time=1.0), localization=900)
     inline = run.da.report()._repr_html_()
-    assert "A patch of one colour" in inline
+    assert "the largest misfit shows" in inline
     assert "against the observations, by level" in inline
     assert "<html" not in inline
     assert "body {" not in inline

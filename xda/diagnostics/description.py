@@ -2,6 +2,7 @@
 
 import html
 import json
+import textwrap
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -56,12 +57,16 @@ class RunDescription:
         return cls(f"xda run: {extent_of(run)}", facts, state)
 
     def __repr__(self) -> str:
-        lines = (f"    {title + ':':<18}{fact}" for title, fact in self.facts.items())
+        lines = (
+            textwrap.fill(f"    {title + ':':<18}{fact}", 100, subsequent_indent=" " * 22)
+            for title, fact in self.facts.items()
+        )
         return "\n".join([f"<{self.heading}>", *lines, f"    {_NEXT}", repr(self.state)])
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f'<tr><th>{title}</th><td style="text-align:left">{html.escape(fact)}</td></tr>'
+            f'<tr><th style="text-align:left;white-space:nowrap">{title}</th>'
+            f'<td style="text-align:left">{html.escape(fact)}</td></tr>'
             for title, fact in self.facts.items()
         )
         return (

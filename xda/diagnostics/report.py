@@ -3,6 +3,7 @@
 import base64
 import html
 import io
+import re
 from collections.abc import Callable, Hashable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
@@ -35,10 +36,11 @@ _STYLE = """
   .numbers td, .numbers thead th { text-align: right; min-width: 5em; }
   .failures :is(th, td):not(:last-child) { white-space: nowrap; vertical-align: top; }
   tbody th { font-weight: normal; color: #56616d; }
-  .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(480px, 100%), 1fr));
+  .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(420px, 100%), 1fr));
     gap: 1em 2em; }
   figure { margin: 0; } img { width: 100%; } figcaption { color: #56616d; font-size: 0.9em; }
   .verdict { padding: 0.5em 1em; border-left: 4px solid #2e8b57; background: #f3f6f8; }
+  .verdict.fair { border-color: #d9930d; }
   .verdict.bad { border-color: #c0392b; }
 }
 """
@@ -83,8 +85,8 @@ def report(run: xr.DataTree, truth: xr.Dataset | None, burn_in: int, title: str)
         parts += ["<h2>The observations' bias at the end</h2>", numbers]
     if TUNING in run.children:
         choices = (
-            (RADIUS, "The radius that was chosen.", tuning.radius),
-            (RADIUS, "The candidates' scores at the end.", tuning.radius_scores),
+            (RADIUS, "The localization radius that was chosen at each analysis.", tuning.radius),
+            (RADIUS, "Each candidate radius at the end. Lower is better.", tuning.radius_scores),
             (FACTOR, "The adaptive inflation: its mean and range.", tuning.inflation),
         )
         drawn = [(text, partial(f, run)) for n, text, f in choices if n in run[TUNING]]
@@ -98,6 +100,7 @@ def report(run: xr.DataTree, truth: xr.Dataset | None, burn_in: int, title: str)
     rows = (
         f"<tr><th>{html.escape(k)}</th><td>{html.escape(v)}</td></tr>"
         for k, v in settings_of(run).items()
+        if not re.fullmatch(r"array \w+", v)  # a checksum tells a reader nothing
     )
     parts += ["<h2>Settings</h2>", f"<table><tbody>{''.join(rows)}</tbody></table>"]
     return Report(
@@ -118,7 +121,11 @@ def _of_observations(run: xr.DataTree) -> Iterator[Plot]:
     )
     for field, rows in list(table.fields.items())[:_FIELDS]:
         if has_map and network.is_placed(geometry, table, field):
-            caption = f"The last {_MAPPED:,} at most. A patch of one colour is a regional bias."
+            caption = (
+                "Red is an observation above the forecast, and blue one below. Where several "
+                "share a place, the largest misfit shows."
+            )
+            caption += f" These are the last {_MAPPED:,}." if len(rows) > _MAPPED else ""
             last = seen.isel(obs=rows[-_MAPPED:])
             yield caption, partial(network.observations, geometry, last, field, None)
         level = next(
@@ -153,8 +160,12 @@ def _verdicts(table: pd.DataFrame) -> Iterator[str]:
             meaning = "too large: the spread or error_std is too small, or the filter has diverged"
         elif value < 0.5:
             meaning = "too small: the spread or error_std is too large"
+        elif not 0.7 <= value <= 1.4:
+            side = "larger" if value > 1 else "smaller"
+            meaning = f"somewhat {side} than the spread and the errors say they should be"
         text = html.escape(f"The innovations of {field} are {meaning} (χ² = {value:.3g}).")
-        yield f'<p class="verdict{"" if 0.5 <= value <= 2 else " bad"}">{text}</p>'
+        grade = "" if 0.7 <= value <= 1.4 else " fair" if 0.5 <= value <= 2 else " bad"
+        yield f'<p class="verdict{grade}">{text}</p>'
 
 
 def _failures(table: pd.DataFrame) -> list[str]:
@@ -186,13 +197,14 @@ def _plots(
         )
         yield caption, partial(series.rank_histogram, run, truth, name)
     if len(layout.sizes) > 1 and layout.sizes[layout.time] > 1:
-        caption = "The last 1,000 analyses at most."
+        caption = "The mean along one line of the grid, through the last 1,000 analyses at most."
         yield caption, partial(fields.hovmoller, run, truth, name, None, selection={})
     if len(layout.sizes) > 1:
         caption = "The last analysis less its forecast."
         yield caption, partial(fields.increment, run, None, name, selection={})
     if layout.vertical is not None and layout.grid is not None:
-        yield "The last analysis.", partial(fields.section, run, None, name, None, selection={})
+        caption = "A vertical section through the last analysis."
+        yield caption, partial(fields.section, run, None, name, None, selection={})
 
 
 def _gallery(plots: list[Plot]) -> str:

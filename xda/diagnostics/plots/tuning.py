@@ -81,7 +81,7 @@ def radius_scores(data: Data, ax: Axes | None) -> Axes:
         ax.set_xscale("log", base=2)
         ax.xaxis.set_major_formatter("{x:g}")
         ax.set(xlabel=label_of(chosen, "radius"), ylabel="Mean (misfit / error_std)²")
-        ax.legend(framealpha=1, edgecolor="none")
+        ax.legend(framealpha=1)
     return ax
 
 

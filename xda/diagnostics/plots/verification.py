@@ -191,4 +191,5 @@ def _counts(ax: Axes, places: np.ndarray, counts: xr.Dataset, is_profile: bool) 
     axis.set_ticks([most], [f"{most:,} cases"])
     axis.set_tick_params(colors="0.45")
     ax.set(zorder=twin.get_zorder() + 1, frame_on=False)
-    return areas
+    # If all were used, the area of those offered is hidden, and needs no place in the legend.
+    return areas if (counts["offered"] > counts["count"]).any() else areas[1:]

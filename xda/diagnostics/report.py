@@ -197,7 +197,7 @@ def _plots(
         )
         yield caption, partial(series.rank_histogram, run, truth, name)
     if len(layout.sizes) > 1 and layout.sizes[layout.time] > 1:
-        caption = "The mean along one line of the grid, through the last 1,000 analyses at most."
+        caption = "One line of the grid, through the last 1,000 analyses at most."
         yield caption, partial(fields.hovmoller, run, truth, name, None, selection={})
     if len(layout.sizes) > 1:
         caption = "The last analysis less its forecast."

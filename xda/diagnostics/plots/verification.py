@@ -80,7 +80,7 @@ def _label(data: xr.Dataset, names: list[Hashable]) -> str:
         n not in ("count", "offered") and METRICS[metric_named(n)].has_units for n in names
     )
     units = data["units"].item() if scaled and "units" in data.coords else ""
-    return f"{titles} ({units})" if units else titles
+    return f"{titles} ({str(units).removeprefix('delta_')})" if units else titles
 
 
 def _position(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray] | None:

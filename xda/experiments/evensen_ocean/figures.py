@@ -45,7 +45,7 @@ def section(
     left.plot(y, before[:-1].T, c="0.4", lw=0.9, ls="--")[0].set_label("Before")
     left.plot(y, after[:-1].T, c="C3", lw=0.9)[0].set_label("After")
     left.set(ylabel="Depth (m)", ylim=(float(before[-2].max()) * 1.05, 0))
-    left.set_title(f"Interfaces 0 to 9 at x = {float(prior['x']):g} km", loc="left")
+    left.set_title(f"Interfaces 0 to 9 at x = {float(prior['x']):g} km", loc="left", pad=10)
     left.legend(frameon=False, loc="center right")
     limit = float(abs(after - before).max())
     mesh = right.pcolormesh(
@@ -76,6 +76,6 @@ def waves(results: Results, curves: Mapping[str, xr.DataArray]) -> None:
     """Plot each run's imbalance at every step."""
     ax, start = results.figure("waves", 9, 3.8).subplots(), float(curves["free"]["time"][0])
     for name, curve in curves.items():
-        ax.semilogy(curve["time"] - start, curve, c=_COLOURS[name], lw=0.9, label=name)
-    ax.set(xlabel="Day", ylabel="Heaving of the deepest interface (m/day)")
+        ax.plot(curve["time"] - start, curve, c=_COLOURS[name], lw=0.9, label=name)
+    ax.set(xlabel="Day", ylabel="Imbalance (m/day)", ylim=(0, None))
     ax.legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))

@@ -80,7 +80,7 @@ def _label(data: xr.Dataset, names: list[Hashable]) -> str:
         n not in ("count", "offered") and METRICS[metric_named(n)].has_units for n in names
     )
     units = data["units"].item() if scaled and "units" in data.coords else ""
-    return f"{titles} ({units})" if units else titles
+    return f"{titles} ({str(units).removeprefix('delta_')})" if units else titles
 
 
 def _position(data: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray] | None:
@@ -191,4 +191,5 @@ def _counts(ax: Axes, places: np.ndarray, counts: xr.Dataset, is_profile: bool) 
     axis.set_ticks([most], [f"{most:,} cases"])
     axis.set_tick_params(colors="0.45")
     ax.set(zorder=twin.get_zorder() + 1, frame_on=False)
-    return areas
+    # If all were used, the area of those offered is hidden, and needs no place in the legend.
+    return areas if (counts["offered"] > counts["count"]).any() else areas[1:]

@@ -24,7 +24,9 @@ def write_case(folder, side=256, levels=50, variables=4, count=20_000):
     pool = smooth_fields(rng, (4 * levels, side, side))
 
     def field():
-        return np.roll(pool[rng.choice(len(pool), levels, False)], rng.integers(side, size=2), (1, 2))
+        return np.roll(
+            pool[rng.choice(len(pool), levels, False)], rng.integers(side, size=2), (1, 2)
+        )
 
     (folder / "prior").mkdir(parents=True)
     for member in range(MEMBERS + 1):
@@ -95,4 +97,6 @@ def for_cycling(source, folder, cycles):
         files = "obs.nc"
         [analysis]
         localization = {RADIUS}
+        [archive]
+        keep = "moments"
     """)

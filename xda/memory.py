@@ -5,6 +5,7 @@ The system is slow to give new pages, so freed memory is better kept for the nex
 
 import contextlib
 import ctypes
+import itertools
 import math
 import os
 import sys
@@ -60,6 +61,33 @@ def slab_shape(shape: Sequence[int], itemsize: int) -> list[int]:
         max(1, min(size, cells // max(math.prod(shape[axis + 1 :]), 1)))
         for axis, size in enumerate(shape)
     ]
+
+
+class Buffers:
+    """Memory for a series of `count` large arrays, of which each takes over from one that is gone.
+
+    A page that is new to the process costs more than filling it does. After the last array of the
+    series, nothing is held.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._count, self._taken, self._spare = count, itertools.count(1), list[np.ndarray]()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Buffers, (self._count,)
+
+    def empty(self, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+        """An array whose values are not set."""
+        size, spare, raw = math.prod(shape) * dtype.itemsize, self._spare, np.empty(0, np.uint8)
+        with contextlib.suppress(IndexError):
+            raw = spare.pop()
+        raw = raw if len(raw) >= size else np.empty(size, np.uint8)
+        # Every view of this array keeps it alive, since its own base is no array.
+        flat = np.frombuffer(raw[:size].data, dtype)
+        weakref.finalize(flat, spare.append, raw)
+        if not next(self._taken) % self._count:
+            self._spare = []
+        return flat.reshape(shape)
 
 
 #: The options of `mallopt`, with dask's values and with those that glibc comes to by itself.

@@ -20,7 +20,8 @@ PARTS = {
     "global": overheads.global_analysis,
     "small": overheads.small_analysis,
     "labelled": overheads.labelled_model,
-    "startup": overheads.first_analysis,
+    "stored": overheads.stored_run,
+    "startup": overheads.first_run,
 }
 
 

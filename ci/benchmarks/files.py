@@ -1,4 +1,4 @@
-"""An analysis from files to files, beside the work that it cannot avoid. It needs 25 GiB of disk."""
+"""An analysis from files to files, beside the work that it cannot avoid. Disk: 35 GiB."""
 
 import argparse
 import os

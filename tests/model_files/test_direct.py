@@ -16,6 +16,8 @@ from xda.execution import analyze, route, write
 from xda.execution.route import Way
 from xda.files.classic import ClassicHeader
 from xda.files.direct import FileChanged, copy_around, direct_arrays, stamp_of
+from xda.memory import Buffers
+from xda.model_files import stacked
 
 SIZES = {"time": 2, "z": 3, "y": 7, "x": 5}
 CLASSIC = "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"
@@ -164,6 +166,7 @@ def test_bands_give_the_files_that_the_library_writes(tmp_path, monkeypatch, for
         monkeypatch.setattr(module, name, noted)
     routes.take("bands", monkeypatch)
     with dask.config.set({"array.chunk-size": "8KiB"}), xda.open_ensemble("mem*") as prior:
+        monkeypatch.setattr(stacked, "with_gaps", None)  # which any read by the library calls
         xda.write_members(prior.enkf.analyze(OBS, localization=4), "mem*", "bands")
     assert set(ways) == {Way.BANDS}
     for name in names:
@@ -186,3 +189,13 @@ def test_an_ensemble_whose_files_were_removed_is_still_read_while_they_are_open(
         expected, lazy = (p.enkf.analyze(OBS, localization=4) for p in (prior.compute(), prior))
         os.remove("mem3.nc")  # noqa: PTH107
         xr.testing.assert_allclose(lazy.compute(), expected)
+
+
+def test_a_buffer_is_used_again_only_when_no_view_of_it_is_left():
+    buffers, kind = Buffers(9), np.dtype("f4")
+    view = buffers.empty((4, 5), kind).T[1:].reshape(4, 2, 2)[0]
+    view[...], place = 7, view.ctypes.data
+    (other := buffers.empty((4, 5), kind))[...] = 0
+    assert (view == 7).all()
+    del view
+    assert buffers.empty((4, 5), kind)[:, 1:].ctypes.data == place != other.ctypes.data

@@ -61,8 +61,13 @@ def write_rows(medium: Medium, arrays: Sequence[Rows]) -> None:
     _write(medium, chunks)
     if sources:
         import dask.array as da
+        import dask.config
+        from dask.system import CPU_COUNT
 
-        da.store(sources, targets, lock=False, regions=regions)  # type: ignore[arg-type]
+        # Each task waits for its chunk to reach the disk, and meanwhile another can use its core.
+        threads = dask.config.get("num_workers", None) or CPU_COUNT + 1
+        with dask.config.set(num_workers=threads):
+            da.store(sources, targets, lock=False, regions=regions)  # type: ignore[arg-type]
 
 
 def chunk_shape(node: Node) -> list[int]:

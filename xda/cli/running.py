@@ -55,16 +55,19 @@ def cluster(address: str | None) -> Iterator[Any]:
         yield client
 
 
+def sharing_tasks() -> contextlib.AbstractContextManager[object]:
+    """Keep dask from fusing tasks. Each collection would rename those it shares, and redo them."""
+    import dask.config
+
+    return dask.config.set({"optimization.fuse.active": False})
+
+
 def computed(work: Any, client: Any, label: str = "Analysing") -> Any:
     """The dask collections within `work`, computed together."""
     import dask
 
-    # Optimised one by one, they could each rename a task that they share, and do it twice.
-    with dask.config.set({"optimization.fuse.active": False}):
-        return _computed(dask.delayed(work), client, label)
-
-
-def _computed(work: Any, client: Any, label: str) -> Any:
+    with sharing_tasks():
+        work = dask.delayed(work)
     if client is None:
         from tqdm.dask import TqdmCallback
 

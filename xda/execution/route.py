@@ -142,8 +142,9 @@ def _choose_bands(data: xr.Dataset) -> dict[Hashable, int]:
 def _band_height(dim: Hashable, rows: int, fields: list[Stacked]) -> int:
     """The fewest rows that read at full speed, within a band's limits. Zero rules bands out."""
     largest = max(fields, key=lambda field: field.nbytes)
-    if not (stretch := largest.stretch_bytes({dim: 1})):
+    if not all(field.stretch_bytes({dim: 1}) for field in fields):
         return 0
+    stretch = largest.stretch_bytes({dim: 1})
     row = max(sum(field.nbytes for field in fields) / rows, 1)
     most = min(_LARGEST_BAND * chunk_bytes(), free_memory() / _ROOM / available_threads()) / row
     wanted = max(_SMALLEST_BAND * chunk_bytes() / row, _LONG_STRETCH / stretch)

@@ -5,9 +5,11 @@ library each costs several times its bytes, and only one thread at a time may as
 """
 
 import contextlib
+import ctypes
 import itertools
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -256,4 +258,14 @@ def copy_around(
             for first in range(start, hole.start, 2**20):
                 new.write(old.read(min(2**20, hole.start - first)))
             start = hole.stop
-        new.truncate(size + len(header) - replaced)
+        new.truncate(length := size + len(header) - replaced)
+        _reserve(new.fileno(), length)
+
+
+def _reserve(descriptor: int, length: int) -> None:
+    """Have a file's holes allotted in one piece, where Linux and the file system can do so.
+
+    `os.posix_fallocate` would elsewhere write to every block.
+    """
+    if sys.platform == "linux" and (call := getattr(ctypes.CDLL(None), "fallocate64", None)):
+        call(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(length))

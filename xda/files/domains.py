@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -95,6 +96,14 @@ def domains_of(paths: Iterable[Path]) -> list[Domain]:
 
 
 def _netcdf_tile(path: Path) -> Tile | None:
+    status = path.stat()
+    tile = _place_of(path.absolute(), (status.st_ino, status.st_size, status.st_ctime_ns))
+    return tile and tile._replace(path=path)
+
+
+@lru_cache(maxsize=2**14)
+def _place_of(path: Path, version: object) -> Tile | None:
+    """Read a tile's place, once for each `version` of its file."""
     if not is_netcdf(first_bytes(path)):
         return None
     try:

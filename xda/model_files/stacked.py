@@ -15,6 +15,7 @@ from xda.files import with_gaps
 from xda.files.direct import Box, FileChanged
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import HORIZONTAL, looks_horizontal
+from xda.memory import Buffers
 from xda.model_files.direct import DirectField
 from xda.model_files.members import Member
 from xda.model_files.profiles.times import Present
@@ -92,16 +93,18 @@ class Stacked:
         block = {dim: bands.get(dim, n) for dim, n in zip(self._dims, self.shape[1:], strict=True)}
         return self._direct[0][0].stretch_bytes(block) if self._direct else 0
 
-    def read_band(self, box: Box) -> np.ndarray:
-        """A block of all members, in a new array that the caller may overwrite."""
-        values = self[box]
-        return values if values.flags.owndata else values.copy()
+    def read_band(self, buffers: Buffers, box: Box) -> np.ndarray:
+        """A block of all members, in one of the `buffers`, which the caller may overwrite."""
+        values = buffers.empty([part.stop - part.start for part in box], self.dtype)
+        if not self._read_directly(box, values):
+            values[...] = self[box]
+        return values
 
     def __getitem__(self, key: tuple[int | slice, ...]) -> np.ndarray:
         if (box := self._direct_box(key)) is not None:
-            # Files that were replaced since they were opened may still be open in the library.
-            with contextlib.suppress(FileChanged, FileNotFoundError):
-                return self._read_directly(box)
+            values = np.empty([part.stop - part.start for part in box], self.dtype)
+            if self._read_directly(box, values):
+                return values
 
         def read(part: xr.Variable) -> np.ndarray:
             return with_gaps(part[key[1:]].load()).values.astype(self.dtype, copy=False)
@@ -128,14 +131,17 @@ class Stacked:
         is_cheap = stretch >= _LONG or size <= _FEW * stretch
         return tuple(slice(part.start, part.stop) for part in ranges) if is_cheap else None
 
-    def _read_directly(self, box: Box) -> np.ndarray:
-        values = np.empty([part.stop - part.start for part in box], self.dtype)
+    def _read_directly(self, box: Box, values: np.ndarray) -> bool:
+        """Fill `values` without the library, and say whether that could be done."""
         wanted = dict(zip(self._dims, box[1:], strict=True))
-        for number, (field, index) in enumerate(self._direct[box[0]]):
-            own = [_within(index.get(dim), wanted.get(dim)) for dim in field.described.dims]
-            out = values[number, ...].reshape([part.stop - part.start for part in own])
-            field.read_into(tuple(own), out)
-        return values
+        # Files that were replaced since they were opened may still be open in the library.
+        with contextlib.suppress(FileChanged, FileNotFoundError):
+            for number, (field, index) in enumerate(self._direct[box[0]]):
+                own = [_within(index.get(dim), wanted.get(dim)) for dim in field.described.dims]
+                out = values[number, ...].reshape([part.stop - part.start for part in own])
+                field.read_into(tuple(own), out)
+            return bool(self._direct)
+        return False
 
 
 def _within(present: int | slice | None, wanted: slice | None) -> slice:

@@ -6,6 +6,7 @@ own update on the one column of the grid, with a few probing innovations.
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,7 @@ from xda.analysis.backend import Prior
 from xda.analysis.methods.algorithm import Idle
 from xda.analysis.solution import Solution
 from xda.analysis.step import Step
+from xda.analysis.update.block import Region
 from xda.analysis.update.groups import Level
 from xda.analysis.update.solvers import Reach
 from xda.analysis.update.updater import Updater
@@ -33,6 +35,7 @@ from xda.verifying.parts import splitting
 
 #: Where errors are correlated or biased, each observation is traced through all the others.
 _MOST_COUPLED = 20_000
+_COLUMNS: WeakKeyDictionary[State, dict[Hashable, np.ndarray]] = WeakKeyDictionary()
 
 
 def weighed(state: State, step: Step) -> Solution:
@@ -140,7 +143,7 @@ class _Column:
         }
         self.within = {dim: 0 if dim in self._region else at for dim, at in self.index.items()}
         static = None if step.extra_members is None else step.extra_members.static.get(name)
-        self._members = state.geometry.variables[name].isel(self._region).values.astype(float)
+        self._members = _members_in(state, name, self._region)
         self._static = None if static is None else [static.isel(self._region).values.astype(float)]
         assert solution.whitened is not None
         self._before = self._analysed(np.zeros((len(solution.whitened.innovation), 1)))
@@ -161,6 +164,14 @@ class _Column:
         with silenced():
             (after,) = self.updater([self._members], self._region, probing, 1, static=self._static)
         return xr.Variable(self.target.dims, after)
+
+
+def _members_in(state: State, name: Hashable, region: Region) -> np.ndarray:
+    """A column's members. From chunks by member that is a read of them all, so it is kept."""
+    known, key = _COLUMNS.setdefault(state, {}), (name, *(part.start for part in region.values()))
+    if key not in known:
+        known[key] = state.geometry.variables[name].isel(region).values.astype(float)
+    return known[key]
 
 
 def strongest_cell(state: State, step: Step, solution: Solution, name: Hashable, cell: int) -> int:

@@ -43,9 +43,11 @@ def by_peer(name, method, prior, obs, radius, columns):
         return np.load(path.with_name("posterior.npy")), seconds
 
 
-def matrix_product_rate():
-    matrix = np.ones((2048, 2048), np.float32)
-    return 2 * len(matrix) ** 3 / fastest(lambda: matrix @ matrix)[1]
+def share_of_product_rate(prior, seconds):
+    """The rate of an analysis with 200 observations in reach, over a large matrix product's."""
+    matrix, (members, layers) = np.ones((2048, 2048), np.float32), prior.shape[:2]
+    rate = 2 * len(matrix) ** 3 / fastest(lambda: matrix @ matrix)[1]
+    return members**2 * (200 + 4 * members / 3 + 4 * layers) * prior[0, 0].size / seconds / rate
 
 
 def in_two_processes(work):
@@ -91,10 +93,7 @@ def reference(table):
         table.row(
             f"ETKF, {dtype}", seconds[dtype], "", at_least(slow / seconds[dtype], speed), same
         )
-    members, layers, rate = *prior.shape[:2], matrix_product_rate()
-    work = members**2 * (200 + 4 * members / 3 + 4 * layers) * prior[0, 0].size
-    share = work / seconds["float32"] / rate
-    print(f"    {share:.0%} of the matrix product's {rate / 1e9:.0f} GFLOP/s")
+    print(f"    {share_of_product_rate(prior, seconds['float32']):.0%} of a matrix product's rate")
 
     for name in ("denkf", "stochastic"):
         table.row(f"{name}, float32", seconds[name], "", at_most(1 / gain[name], 1, "{:.2f} ETKFs"))

@@ -1,27 +1,23 @@
 """Analyses in which the arithmetic is the smaller part."""
 
+import itertools
 import os
+import re
 import subprocess
 import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import xarray as xr
 from analysis_parts.methods import in_turns
 from analysis_parts.table import at_most
-from reference import fastest
+from reference import fastest, smooth_fields
 
 import xda
 
-IMPORTS = "import dask.array, numpy as np, xarray as xr"
-FIRST = """
-import xda
-values = np.random.default_rng(0).normal(size=(20, 30, 30))
-prior = xr.DataArray(values, {"y": range(30), "x": range(30)}, ("member", "y", "x"), "temp")
-obs = xda.observations("temp", 1.0, error_std=1.0, x=np.arange(30), y=np.arange(30))
-prior.enkf.analyze(obs, localization=8)
-"""
+README = Path(__file__).parents[3] / "README.md"
 
 
 def global_analysis(table):
@@ -73,16 +69,35 @@ def labelled_model(table):
     table.row("A function", seconds[function] / cycles, f"{extra:.2f} ms more")
 
 
-def first_analysis(table):
-    """The first local analysis in a new process, beyond importing xarray and dask"""
+def first_run(table):
+    """The README's twin experiment in a new process, while its kernels compile and afterwards"""
+    blocks = re.findall(r"```python\n(.*?)```", README.read_text(), re.DOTALL)
+    command = [sys.executable, "-c", next(block for block in blocks if "Lorenz96" in block)]
     with tempfile.TemporaryDirectory() as cache:
         variables = os.environ | {"NUMBA_CACHE_DIR": cache}
+        variables.pop("PYTHONDONTWRITEBYTECODE", None)
+        run = partial(subprocess.run, command, env=variables, check=True, capture_output=True)
+        first, later = fastest(run, 1)[1], fastest(run)[1]
+    table.row("A later run", later)
+    table.row("The first run", first, "", at_most(first / later, 2.5, "{:.1f}× as long"))
 
-        def timed(code, repeats):
-            command = [sys.executable, "-c", code]
-            return fastest(lambda: subprocess.run(command, env=variables, check=True), repeats)[1]
 
-        imports = timed(IMPORTS, 3)
-        for name, repeats, limit in (("Cold cache", 1, 30), ("Warm cache", 3, 2)):
-            seconds = timed(IMPORTS + FIRST, repeats) - imports
-            table.row(name, seconds, "", at_most(seconds, limit, "{:.1f} s"))
+def stored_run(table):
+    """300 cycles of 37 × 49 cells, 100 members and 137 observations, in memory and with store="""
+    rng, cycles = np.random.default_rng(0), 300
+    grid = {"lat": np.linspace(15, 60, 37), "lon": np.linspace(225, 315, 49)}
+    noise = xr.DataArray(smooth_fields(rng, (100, 37, 49)).astype(float), grid, ("member", *grid))
+    prior = noise.to_dataset(name="temp").assign_coords(time=0.0)
+    places = {dim: np.tile(rng.uniform(*axis[[1, -2]], 137), cycles) for dim, axis in grid.items()}
+    times = np.repeat(1.0 + np.arange(cycles), 137)
+    obs = xda.observations("temp", rng.normal(size=len(times)), error_std=1.0, time=times, **places)
+    cycle = partial(prior.enkf.cycle, lambda state, *_: (state + noise) / 2, obs, progress=False)
+    for keep in ("moments", "members"):
+        with tempfile.TemporaryDirectory() as folder:
+            stores = (f"{folder}/{number}.zarr" for number in itertools.count())
+            calls = {"memory": partial(cycle, keep=keep)}
+            calls["store"] = lambda: cycle(keep=keep, store=next(stores))  # noqa: B023
+            seconds = in_turns(calls, 3)
+        ratio = at_most(seconds["store"] / seconds["memory"], 1.5, "{:.2f}× as long")
+        table.row(f"A cycle in memory, {keep}", seconds["memory"] / cycles)
+        table.row(f"A stored cycle, {keep}", seconds["store"] / cycles, "", ratio)

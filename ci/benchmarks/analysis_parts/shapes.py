@@ -4,7 +4,7 @@ import tracemalloc
 from functools import partial
 
 import numpy as np
-from analysis_parts.methods import analysed, in_turns
+from analysis_parts.methods import analysed, in_turns, share_of_product_rate
 from analysis_parts.table import agreement, at_least, at_most
 from reference import DENSITY, baseline, reference_case
 
@@ -31,6 +31,9 @@ def others(table):
             at_least(9 * slow / seconds, LEAST.get(name, 2)),
             agreement(found[..., ::3, ::3], expected, 5e-4),
         )
+        if name == "200 rows":
+            share = share_of_product_rate(prior, seconds)
+            checks += (at_least(share, 0.6, "{:.0%} of a matrix product's rate"),)
         table.row(name, seconds, "", *checks)
 
 
@@ -49,7 +52,7 @@ def vertical(table):
         local = {own: xda.Localization(radius, vertical=own) for own in (None, reach)}
         seconds = in_turns({own: partial(analyze, localization=local[own]) for own in local}, 3)
         ratio = seconds[reach] / seconds[None]
-        table.row(name, seconds[reach], "", at_most(ratio, 8, "{:.1f}× as long"))
+        table.row(name, seconds[reach], "", at_most(ratio, 6, "{:.1f}× as long"))
 
 
 def scaling(table):

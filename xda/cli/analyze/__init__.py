@@ -119,7 +119,9 @@ def _analyze(
     flags, is_lazy = output.flags, State(prior).is_lazy
     parsed = Settings.parse(**keywords)
     updated = select_variables(State(prior), parsed)
-    before = summary.seen_before(prior, obs, keywords)
+    culprits = Culprits(prior, obs, parsed)
+    if (before := culprits.seen()) is None:
+        before = summary.seen_before(prior, obs, keywords)
     unused = not (before["status"] == "used").any()
     if unused and flags["require_observations"]:
         click.echo(summary.misfit_summary(before, before["innovation"].values))
@@ -127,17 +129,16 @@ def _analyze(
             f"No observation could be used, so {output.path} was not written. Check their "
             "positions, times and units against the ensemble's."
         )
-    culprits = Culprits(prior, obs, parsed)
     with contextlib.nullcontext() if is_lazy else running.watched():
         posterior = analyze_ensemble(prior, obs, parsed, consume=parsed.obs_bias is None)
     assert isinstance(posterior, xr.Dataset)
     choices = {n: posterior[n].data for n in (RADIUS, FACTOR) if n in posterior.coords}
     single = _is_alone(prior) and output.names is None
     state = posterior.squeeze(find_member_dim(prior), drop=True) if single else posterior
-    work = output.write(state, members, updated)
-    # The tiles give the misfits on their way to the files, unless those need whole members.
-    in_passing = is_lazy and output.names and not (parsed.operator or parsed.obs_bias)
-    if in_passing:
+    with running.sharing_tasks():
+        work = output.write(state, members, updated)
+    # The tiles give the misfits on their way to the output, unless those need whole members.
+    if is_lazy and not (parsed.operator or parsed.obs_bias):
         residual, bias = residuals(prior, obs, posterior, keywords, in_passing=True)
         _, choices, after = running.computed((work, choices, residual.data), client)
     else:

@@ -13,8 +13,8 @@ from xda.analysis.step import Step
 from xda.grids.state import State, is_planar
 from xda.inspecting.statistics import printable
 from xda.messages import silenced
-from xda.observing.status import Status
-from xda.observing.table import Table
+from xda.observing.status import Status, status_names
+from xda.observing.table import RESULTS, Table
 from xda.verifying import contributions
 
 #: So many fields are explained, each by so many observations.
@@ -33,6 +33,16 @@ class Culprits:
             with silenced():
                 self._step = Step.plan(state, self._table, settings)
                 self._solution = contributions.weighed(state, self._step)
+
+    def seen(self) -> xr.Dataset | None:
+        """The table with its innovations and statuses, if the observations have been weighed."""
+        if self._solution is None:
+            return None
+        screened, table = self._solution.screened, self._table.as_converted()
+        return table.drop_vars(RESULTS, errors="ignore").assign(
+            innovation=("obs", self._step.observation_pass.screen.value - screened.expected),
+            status=("obs", status_names(screened.status)),
+        )
 
     def lines(self, prior: xr.Dataset, shifts: np.ndarray) -> list[str]:
         """Explain, for each field, the column in which its prediction `shifts` most.

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Hashable
+from functools import partial
 
 import dask.array as da
 import numpy as np
@@ -10,7 +11,7 @@ import xarray as xr
 
 from xda.execution.route import Route, Way
 from xda.grids.state import State
-from xda.memory import chunk_bytes
+from xda.memory import Buffers, chunk_bytes
 from xda.model_files.stacked import Stacked
 from xda.spill.graph import Chunks, Graph, TaskRef
 from xda.spill.rechunk import Reader
@@ -53,7 +54,9 @@ class Sources:
             held = da.from_array(array, wanted or -1, name=False)
             return Reader(self.graph, held, held.chunks, held=True)
         stacked = Stacked.behind(array) if self._way is Way.BANDS else None
-        direct = stacked.read_band if wanted and stacked else None
+        direct = None
+        if wanted and stacked:
+            direct = partial(stacked.read_band, Buffers(math.prod(map(len, wanted))))
         held = self._way is Way.WHOLE
         return Reader(self.graph, array, wanted or array.chunks, held=held, direct=direct)
 

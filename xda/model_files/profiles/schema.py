@@ -122,7 +122,7 @@ _when = _several(_table(_scalar))
 
 @dataclass(frozen=True, kw_only=True)
 class Point:
-    """A staggered point of the grid's cell. docs/model-files.md explains every key of a profile."""
+    """A staggered point of the grid's cell. docs/reference/model-files.md explains its keys."""
 
     dimensions: tuple[Names, ...] = _key(_several(_names), needed=True)
     variables: Names = _key(_names, NO_NAMES)

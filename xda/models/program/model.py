@@ -238,9 +238,11 @@ class Program(OutsideModel):
             wet = np.isfinite(before) & ~(np.isnan(after) & (name in frame.gappy))
             if (real := frame.real.get(name)) is not None:
                 wet &= real.set_dims(frame.variables[name].dims).values
-            if not np.isfinite(after[wet]).all():
+            if not (np.isfinite(after) | ~wet).all():
                 return f"gave values of {name!r} that are not finite"
-            fault = failures._range_fault(name, before[wet], after[wet])
+            if not wet.all():
+                before, after = before[wet], after[wet]
+            fault = failures._range_fault(name, before.ravel(), after.ravel())
         elif (fault := failures._unmasked_fault(name, before, after)) and name not in (
             failures.ranges or ()
         ):

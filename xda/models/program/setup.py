@@ -20,7 +20,7 @@ COMMANDS = ("command", "before_analysis", "after_analysis")
 
 @dataclass(frozen=True)
 class ModelSetup:
-    """The table ``[model]`` of a run's file, which docs/outside-models.md explains.
+    """The table ``[model]`` of a run's file, which docs/reference/outside-models.md explains.
 
     Attributes
     ----------

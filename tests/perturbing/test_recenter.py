@@ -137,3 +137,11 @@ def test_ice_does_not_overfill_a_cell():
     ensemble = xr.DataArray([[0.3, 0.3], [0.1, 0.1]], dims=dims, attrs=attrs)
     moved = ensemble.da.recenter(xr.DataArray([0.65, 0.25], dims="ncat"))
     assert_allclose(moved, [[0.75 / 1.1, 0.35 / 1.1], [0.55, 0.15]])
+
+
+def test_a_depth_mean_that_the_control_lacks_follows_its_source_without_a_warning(ensemble):
+    u = ensemble["temp"].expand_dims(depth=[5.0, 15.0], axis=1).drop_attrs()
+    mean = u.mean("depth").assign_attrs(xda_depth_mean_of="u")
+    state = xr.Dataset({"u": u, "ubar": mean})
+    moved = state.da.recenter(state[["u"]].mean("member") + 1)
+    assert_allclose(moved["ubar"], mean + 1)

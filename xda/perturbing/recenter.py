@@ -9,6 +9,8 @@ import xarray as xr
 from xda.grids.detect.layout import Geometry
 from xda.grids.detect.roles import HORIZONTAL
 from xda.grids.fields import (
+    DEPTH_MEAN_OF,
+    MOIST,
     Mask,
     Names,
     align,
@@ -128,12 +130,18 @@ def _chosen(
             f"The control lacks {listing(lacking)}. It has {listing(control.data_vars)}. Give its "
             "variables the ensemble's names."
         )
-    if lacking:
+    # A variable that is worked out from one that moves does not keep its mean.
+    if lacking := [name for name in lacking if not _sources(name, geometry) & set(names)]:
         warn(
             f"The control lacks {listing(lacking)}, so the ensemble keeps its own mean of that. If "
             "that is meant, name the others with variables=."
         )
     return names
+
+
+def _sources(name: Hashable, geometry: Geometry) -> set[str]:
+    attrs = geometry.variables[name].attrs
+    return {word for key in (DEPTH_MEAN_OF, MOIST) for word in str(attrs.get(key, "")).split()}
 
 
 def _require_same_positions(control: xr.Dataset, geometry: Geometry) -> None:

@@ -92,9 +92,9 @@ def transform_tile(
         *room_for(max(most, 1) if small else members, len(shifts)),
         *(most + 1, 4 * wide, 4 * wide, 4 * max(wide, BATCH), 4, matrix),
     )
-    # Tuning moves only the mean. For few members, the ETKF's kernel does that about as quickly as
-    # a kernel of its own would, which takes seconds to compile.
-    reduces = shares is not None or (members <= _FEW_MEMBERS and not gains.any())
+    # Tuning needs A⁻¹ alone. For few members, the ETKF's kernel gives that about as quickly as a
+    # kernel of its own would, which takes seconds to compile.
+    reduces = shares is not None or (members <= _FEW_MEMBERS and not (constant or noise.size))
     if shares is not None:
         shares = np.repeat(np.resize(shares, padded(rows)).astype(tile.dtype)[:, None], lanes, 1)
     _transform(

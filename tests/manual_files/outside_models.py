@@ -10,26 +10,14 @@ import numpy as np
 import xarray as xr
 
 PAGE = Path(__file__).parents[2] / "docs/outside-models.md"
-MODEL = """\
-import shutil
-import netCDF4
-import numpy as np
-
-hours = int(open("input.nml").read().split("=")[1])
-for name in ("out.nc", "history.nc"):
-    shutil.copyfile("in.nc", name)
-with netCDF4.Dataset("out.nc", "a") as restart, netCDF4.Dataset("history.nc", "a") as history:
-    time, temp = restart["time"][0], restart["temp"][0]
-    for step in range(1, hours // 6 + 1):
-        time, temp = time + 6, temp + 0.1 * (np.roll(temp, 1, -1) - temp)
-        history["time"][step], history["temp"][step] = time, temp
-    restart["time"][0], restart["temp"][0] = time, temp
-"""
+DETAILS = PAGE.parent / "reference" / PAGE.name
 
 
 def write():
     Path("run.toml").write_text(re.search(r"```toml\n(.*?)```", PAGE.read_text(), re.DOTALL)[1])
-    Path("ocean.py").write_text(MODEL)
+    Path("ocean.py").write_text(
+        re.search(r"toy model\n.*?```python\n(.*?)```", DETAILS.read_text(), re.DOTALL)[1]
+    )
     Path("input.nml.in").write_text("hours = {hours}\n")
     grid = {"lat": np.arange(50.0, 54), "lon": np.arange(8.0)}
     grid["time"] = "time", [0.0], {"units": "hours since 2020-01-01"}

@@ -97,3 +97,18 @@ def test_proxies_are_not_converted_twice():
 def test_a_fit_that_cannot_be_made_says_why(obs, record, message):
     with pytest.raises(ValueError, match=message):
         xda.LinearProxyModel.fit(obs, record)
+
+
+def test_yearly_proxies_beside_a_monthly_record_need_a_span():
+    months = pd.date_range("1900", periods=360, freq="MS")
+    record = cases.plane(360).rename(member="time").assign_coords(time=months)
+    yearly = at_site("oak", record).resample(time="YS").mean()
+    values = 2 * yearly.values + np.random.default_rng(0).normal(0, 0.01, 30)
+    middles = yearly["time"].values + np.timedelta64(182 * 24 + 12, "h")
+    columns = {"x": SITES["oak"][0], "y": SITES["oak"][1], "site": "oak", "time": middles}
+    rings = xda.observations("width", values, error_std=np.nan, **columns)
+    with pytest.warns(xda.XdaWarning, match="'oak' have no time_span"):
+        xda.LinearProxyModel.fit(rings, record)
+    spanned = xda.observations("width", values, error_std=np.nan, time_span="365D", **columns)
+    slope = xda.LinearProxyModel.fit(spanned, record).coefficients["slope"]
+    assert slope.item() == pytest.approx(2, abs=0.1)

@@ -11,17 +11,21 @@ import pandas as pd
 import xarray as xr
 
 from xda.analysis.settings import Settings
+from xda.grids.detect.layout import Geometry
 from xda.grids.state import Labelled, State
+from xda.grids.times import Clock
 from xda.keywords import whole_number
-from xda.messages import listing, suggestion, tell_left_out
+from xda.messages import listing, suggestion, tell_left_out, warn
 from xda.obs_tools.innovations import innovations
 from xda.obs_tools.quality.places import SITE_COLUMNS
 from xda.observing.ids import index_of
-from xda.observing.table import REJECTED, Table, along_obs
+from xda.observing.table import REJECTED, TIME_SPAN, Table, along_obs
 from xda.reconstructing.priors import as_means
 from xda.reconstructing.times import distinct_times
 
 _COEFFICIENTS = ("slope", "intercept", "error_std")
+#: Proxies that are so many steps of the record apart do not plainly stand for one step.
+_COARSER = 2.5
 #: The column that keeps a proxy's own value.
 _MEASURED = "proxy_value"
 
@@ -117,6 +121,8 @@ class LinearProxyModel:
         -----
         xda.LeftOutWarning
             With the names of the sites that could not be fitted.
+        xda.XdaWarning
+            If proxies have no ``time_span`` and the record is finer, as months are beside years.
 
         Examples
         --------
@@ -139,6 +145,7 @@ class LinearProxyModel:
         seen = seen.compute()
         pairs = {"x": seen["predicted"].values, "y": table.value, by: table.column(by)}
         usable = (seen["status"] == "used").values
+        _warn_of_single_steps(table, usable, by, means)
         found = _lines(pd.DataFrame(pairs)[usable], by, fewest)
         if found.empty:
             raise ValueError(
@@ -226,9 +233,9 @@ def _variable_of(state: State, variable: Hashable) -> Hashable:
     fields = state.geometry.fields
     if variable in fields or (variable is None and len(fields) == 1):
         return fields[0] if variable is None else variable
+    other = "." if variable is None else f", and not {variable!r}.{suggestion(variable, fields)}"
     raise ValueError(
-        f"The proxies are to respond to one of {listing(fields)}, and not {variable!r}."
-        f"{suggestion(variable, fields)} Name it as variable=."
+        f"The proxies are to respond to one of {listing(fields)}{other} Name it as variable=."
     )
 
 
@@ -239,6 +246,29 @@ def _column_of_sites(table: Table, by: Hashable) -> Hashable:
         f"Each proxy needs a name, in the column {by or 'site'!r}, but the table has "
         f"{listing(table.columns)}. Add that column, or name another as by=."
     )
+
+
+def _warn_of_single_steps(
+    table: Table, usable: np.ndarray, by: Hashable, record: xr.Dataset
+) -> None:
+    """Warn of proxies with no span that are fitted to a finer record, as yearly ones to months."""
+    (code, times), steps = distinct_times(table), Geometry(record).times
+    if TIME_SPAN in table.columns:
+        usable = usable & pd.isna(table.column(TIME_SPAN))
+    if steps is None or steps.size < 2 or not usable.any():
+        return
+    clock = Clock("time", steps.values)
+    when = pd.Series(clock.measure(times)[code[usable]]).sort_values()
+    sites = table.column(by)[usable][when.index]
+    apart = when.groupby(sites).diff().groupby(sites).median()
+    if len(coarse := apart.index[apart > _COARSER * np.median(np.diff(np.sort(clock.values)))]):
+        warn(
+            f"The proxies {listing(coarse, 4)} have no time_span, so each value is fitted to the "
+            "one step of the record at its time, such as January for a ring dated 1 January. A "
+            "reconstruction of longer periods would take that for the whole period. Give each "
+            "value the time_span that it records, centred on its time: '365D' and 2 July for a "
+            "year."
+        )
 
 
 def _as_if_of(proxies: xr.Dataset, variable: Hashable) -> xr.Dataset:

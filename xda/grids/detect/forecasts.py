@@ -262,7 +262,9 @@ def _without_repeats(valid: xr.Variable, member: Hashable | None) -> xr.Variable
         if not (valid == valid.isel({member: 0})).all():
             raise ValueError(
                 f"The members differ in their {VALID}, but an ensemble is valid at one time. "
-                "Select from each forecast the step that is valid then."
+                "Select from each forecast the step that is valid then. If the members are meant "
+                "to be past states, drop the coordinates that date them, such as "
+                "forecast_reference_time and forecast_period."
             )
         valid = valid.isel({member: 0})
     kept = [dim for dim in valid.dims if valid.sizes[dim] > 1] or valid.dims[:1]

@@ -11,7 +11,7 @@ import xda
 from tests.runs import LINEAR_OBS, PRIOR, assert_same_run, linear
 from xda.archive.media import folder
 from xda.archive.writer import Archive
-from xda.cycling.output import sinks
+from xda.cycling.output import recorder, sinks
 from xda.cycling.output.journal import StoredJournal
 
 
@@ -89,6 +89,7 @@ def test_cycles_share_a_commit_while_two_seconds_of_work_are_at_risk(
 
 
 def test_saving_again_finishes_a_commit_that_was_interrupted(tmp_path, monkeypatch):
+    monkeypatch.setattr(sinks, "_AT_RISK", 0)
     commit, complete, store = Archive.commit, StoredJournal.complete, tmp_path / "run.zarr"
 
     def interrupted(self, attrs):
@@ -105,3 +106,35 @@ def test_saving_again_finishes_a_commit_that_was_interrupted(tmp_path, monkeypat
     monkeypatch.setattr(StoredJournal, "complete", completing)
     obs = LINEAR_OBS.isel(obs=range(3))
     assert_same_run(PRIOR.enkf.cycle(linear, obs, store=store), PRIOR.enkf.cycle(linear, obs))
+
+
+@pytest.mark.parametrize("place", ["recorder", "handover"])
+def test_an_interrupt_that_takes_rows_on_their_way_leaves_the_last_commit(
+    tmp_path, monkeypatch, place
+):
+    obs, store, cycles = LINEAR_OBS.isel(obs=range(6)), tmp_path / "run.zarr", []
+    owner, name = (
+        (recorder.Screened, "join") if place == "recorder" else (sinks.ThreadPoolExecutor, "submit")
+    )
+    original = getattr(owner, name)
+
+    def model(state, start, stop):
+        cycles.append(stop)
+        return linear(state, start, stop)
+
+    def interrupted(*arguments, **keywords):
+        if len(cycles) < 4:
+            return original(*arguments, **keywords)
+        monkeypatch.setattr(owner, name, original)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sinks, "_AT_RISK", np.inf)
+    monkeypatch.setattr(sinks, "_WAITING_BYTES", 5 * PRIOR.nbytes)
+    monkeypatch.setattr(recorder, "_PAUSE", np.inf)
+    monkeypatch.setattr(recorder, "_TOGETHER", 3)
+    monkeypatch.setattr(owner, name, interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        PRIOR.enkf.cycle(model, obs, store=store)
+    assert xda.open_run(store)["analysis"].sizes["time"] == 1
+    resumed = PRIOR.enkf.cycle(model, obs, store=store, resume=True)
+    assert_same_run(resumed, PRIOR.enkf.cycle(model, obs))

@@ -29,7 +29,7 @@ def analysed(prior, obs, iterate=True, **keywords):
     shape=st.tuples(st.integers(2, 7), st.integers(2, 9)),
     count=st.integers(1, 100),
     radius=st.floats(1.5, 12),
-    error=st.floats(0.7, 5),
+    error=st.floats(2.5, 5),
     dtype=st.sampled_from(list(TOLERANCE)),
     method=st.sampled_from(["etkf", "denkf"]),
 )
@@ -51,7 +51,7 @@ def test_accurate_observations_take_more_steps_and_lose_no_digits():
 def test_an_unobserved_variable_may_have_any_size(scale):
     prior = plane(dtype=np.float32).to_dataset(name="temp")
     prior["other"] = prior["temp"] * np.float32(scale)
-    posterior = analysed(prior, scattered(prior["temp"], error_std=1.0), localization=4)
+    posterior = analysed(prior, scattered(prior["temp"], error_std=2.0), localization=4)
     assert_allclose(posterior["other"] / np.float32(scale), posterior["temp"], atol=1e-4)
 
 

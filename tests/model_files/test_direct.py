@@ -102,8 +102,11 @@ def member(number):
     fields = {
         n: (("time", "z", "y", "x"), v) for n, v in zip(("temp", "salt"), values, strict=True)
     }
+    soil = ("time", "y", "x"), np.full((1, 12, 10), number, "i4")
     coords = {"time": [0.0], "z": [0.0, 1, 2], "y": np.arange(12.0), "x": np.arange(10.0)}
-    return xr.Dataset(fields | {"drag": float(number)}, coords, {"history": "a model"})
+    return xr.Dataset(
+        fields | {"drag": float(number), "soil": soil}, coords, {"history": "a model"}
+    )
 
 
 def saved(encoding=(), attrs=(), **options):
@@ -115,8 +118,11 @@ def saved(encoding=(), attrs=(), **options):
     return save
 
 
-def in_tiles(shared):
-    """As FMS writes them. Each has a few `shared` cells of the next."""
+def in_tiles(shared, outside=0):
+    """As FMS writes them. Each has a few `shared` cells of the next.
+
+    The first cells may lie `outside` the domain, as a halo's do.
+    """
 
     def save(data, stem):
         for number, (top, left) in enumerate([(0, 0), (0, 5), (6, 0), (6, 5)]):
@@ -124,7 +130,7 @@ def in_tiles(shared):
                 y=slice(top, top + 6 + shared), x=slice(left, left + 5 + shared)
             ).copy()
             for dim, first in (("y", top), ("x", left)):
-                ends = [1, data.sizes[dim], first + 1, first + tile.sizes[dim]]
+                ends = [1 + outside, data.sizes[dim], first + 1, first + tile.sizes[dim]]
                 tile[dim].attrs = {
                     "domain_decomposition": np.array(ends, "i4"),
                     "axis": dim.upper(),
@@ -143,6 +149,7 @@ SAVERS = {
     "range kept": saved(attrs={"valid_max": np.float32(99)}, format="NETCDF3_CLASSIC"),
     "tiles": in_tiles(0),
     "tiles that overlap": in_tiles(1),
+    "tiles past the domain": in_tiles(0, 1),
 }
 OBS = xda.observations("temp", 15.0, error_std=0.5, x=[4.0, 5, 8], y=[2.0, 6, 10], z=0.0)
 

@@ -20,6 +20,7 @@ from xda.cycling.options import RunOptions
 from xda.cycling.output.fingerprint import describe_attributes, describe_run
 from xda.cycling.output.journal import Journal, StoredJournal
 from xda.cycling.output.recorder import Recorder
+from xda.cycling.output.sinks import RowsLost
 from xda.cycling.restart import Restart
 from xda.cycling.run import Run
 from xda.cycling.schedule import Cycle, Schedule, schedule_of
@@ -250,7 +251,9 @@ def _advance(
     try:
         restart = scheme.advance(run, restart, cycles)
     except BaseException:
-        journal.save()
+        # Failing that, the last commit stands.
+        with contextlib.suppress(RowsLost):
+            journal.save()
         raise
     for one in carried:
         one.record(cycles)

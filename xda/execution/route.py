@@ -129,8 +129,11 @@ def _fits_in_memory(size: int) -> bool:
 def _choose_bands(data: xr.Dataset) -> dict[Hashable, int]:
     """The height of the bands, if the fields are still those of files that can be read so."""
     geometry, along = Geometry(data), dict[Hashable, list[Stacked]]()
-    ground = ground_dims(geometry) - {geometry.member}
-    for variable in data.data_vars.variables.values():
+    # WRF's positions run along its time too. Integer fields are never analysed.
+    ground = {
+        d for d in ground_dims(geometry) - {geometry.member, geometry.time_dim} if data.sizes[d] > 1
+    }
+    for variable in (v for v in data.data_vars.variables.values() if v.dtype.kind == "f"):
         if geometry.member in variable.dims and (cut := [d for d in variable.dims if d in ground]):
             if (stacked := Stacked.behind(variable.data)) is None:
                 return {}

@@ -24,6 +24,7 @@ from xda.files.classic import ClassicHeader
 from xda.netcdf import HDF5_MAGIC, NETCDF_LOCK
 
 Shape = tuple[int, ...]
+Stamp = tuple[int, int, int]
 #: A box of an array, with a slice of adjacent elements for each axis.
 Box = tuple[slice, ...]
 
@@ -32,10 +33,10 @@ class FileChanged(OSError):
     """A file is no longer the one whose layout was read."""
 
 
-def stamp_of(file: Path | int) -> tuple[int, int]:
-    """A file's size and time of change."""
+def stamp_of(file: Path | int) -> Stamp:
+    """What tells a file from another in its place, and from itself after a change."""
     status = os.stat(file)  # noqa: PTH116  (it may be a descriptor)
-    return status.st_size, status.st_mtime_ns
+    return status.st_ino, status.st_size, status.st_mtime_ns
 
 
 class _Stretches(NamedTuple):
@@ -88,7 +89,7 @@ class DirectArray:
     """
 
     path: Path
-    stamp: tuple[int, int]
+    stamp: Stamp
     dtype: np.dtype
     shape: Shape
     chunk: Shape
@@ -178,7 +179,7 @@ def _transfer(
             part, offset = part[done:], offset + done
 
 
-def direct_arrays(path: Path, group: str | None, stamp: tuple[int, int]) -> dict[str, DirectArray]:
+def direct_arrays(path: Path, group: str | None, stamp: Stamp) -> dict[str, DirectArray]:
     """The floating-point variables that are stored in full and uncompressed, by their names.
 
     Nothing is read or written unless the file still has this `stamp`.

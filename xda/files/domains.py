@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from xda.files import first_bytes, is_netcdf, is_zarr, open_labelled
+from xda.files.direct import stamp_of
 from xda.files.mitgcm import FACES, binary_pair, open_binary, read_meta
 from xda.files.tiles import TILE_ATTRIBUTES, Mosaic, Tile, tile_of, uncovered_share
 from xda.messages import listing, warn
@@ -96,8 +97,7 @@ def domains_of(paths: Iterable[Path]) -> list[Domain]:
 
 
 def _netcdf_tile(path: Path) -> Tile | None:
-    status = path.stat()
-    tile = _place_of(path.absolute(), (status.st_ino, status.st_size, status.st_ctime_ns))
+    tile = _place_of(path.absolute(), stamp_of(path))
     return tile and tile._replace(path=path)
 
 

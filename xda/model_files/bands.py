@@ -121,8 +121,10 @@ class _MemberBands:
         """Copy the files, but for the values that will be written in any case."""
         holes: dict[Path, list[range]] = defaultdict(list)
         for field in (field for name in self._simple for field in self.direct[name]):
-            for _, array in field.parts:
-                holes[array.path] += array.extents
+            for spans, array in field.parts:
+                # No band reaches a halo that lies outside the domain.
+                if all(span.start >= 0 and span.stop <= span.size for span in spans.values()):
+                    holes[array.path] += array.extents
         for source, target in self._copies.targets.items():
             header, replaced = b"", 0
             if self._plan.note and first_bytes(source).startswith(CLASSIC_MAGICS):

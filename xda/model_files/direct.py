@@ -14,6 +14,7 @@ from xda.files.domains import Domain
 from xda.files.tiles import Mosaic, Spans
 
 FILLS = "_FillValue", "missing_value"
+_CODINGS = {"scale_factor", "add_offset", "least_significant_digit"}
 #: The options of `xarray.open_dataset` that leave a floating-point field as its file has it.
 _HARMLESS = {"drop_variables", "group", "decode_times", "decode_timedelta", "decode_coords"}
 
@@ -85,7 +86,9 @@ class DirectFields:
         stored = np.dtype(encoding.get("dtype", bool)).newbyteorder("=")
         if stored.kind != "f" or stored != described.dtype.newbyteorder("="):
             return None
-        if encoding.keys() & {"scale_factor", "add_offset"}:
+        # The library rounds a quantized variable as it writes.
+        is_quantized = any(str(key).startswith("_Quantize") for key in described.attrs)
+        if is_quantized or encoding.keys() & _CODINGS:
             return None
         whole: list[tuple[Path, Spans]] = [(domain.files[0], {})]
         parts = []

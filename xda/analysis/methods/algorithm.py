@@ -143,7 +143,9 @@ class Algorithm:
         function = self.function(1 + trace, tolerance := 10 * float(np.finfo(tile.dtype).eps))
         assert function is not None
         mixed = tile.itemsize == 4 and trace >= SINGLE_PRECISION_TRACE
-        if len(tile) <= 2 and shares is None and not (mixed or whitened.increments.size):
+        # Lanczos's method can lose ten times as much to round-off.
+        is_mild = tile.itemsize == 8 or 10 * trace < SINGLE_PRECISION_TRACE
+        if len(tile) <= 2 and is_mild and shares is None and not whitened.increments.size:
             lanczos = kernels.ensemble.lanczos
             steps = lanczos.most_steps(trace, tolerance)
             if lanczos.is_cheaper(*tile.shape[:2], _nearby(neighbours), steps, function):

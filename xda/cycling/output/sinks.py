@@ -25,6 +25,13 @@ _AT_RISK = 2.0
 _WAITING_BYTES = 2**24
 
 
+class RowsLost(RuntimeError):
+    """An interrupt or an error took rows on their way to the archive, so no commit may follow."""
+
+    def __str__(self) -> str:
+        return "Some results did not reach the archive. Resume the run from its last commit."
+
+
 def stacked_levels(data: xr.Dataset) -> dict[Hashable, list[Hashable]]:
     """The levels of each dimension that was made with ``stack``."""
     return {
@@ -92,6 +99,7 @@ class ArchiveSink:
         #: Cycles go on while earlier rows are compressed and reach the disk.
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="xda-archive")
         self._writing: Future[None] | None = None
+        self._is_handing_over = False
         #: When the last commit and the last cycle ended, and the longest cycle since that commit.
         self._committed = self._marked = time.monotonic()
         self._longest = 0.0
@@ -133,8 +141,10 @@ class ArchiveSink:
             self._flush()
         elif self._bytes > _WAITING_BYTES:
             self._wait()
+            self._is_handing_over = True
             waiting, self._waiting, self._bytes = self._waiting, {}, 0
             self._writing = self._writer.submit(self._write, waiting)
+            self._is_handing_over = False
 
     def close(self) -> None:
         """Wait until nothing is being written."""
@@ -142,6 +152,8 @@ class ArchiveSink:
 
     def _wait(self) -> None:
         """Wait for the rows that are being written. If that failed, no later commit may succeed."""
+        if self._is_handing_over:
+            raise RowsLost
         if self._writing is not None:
             self._writing.result()
 
@@ -207,6 +219,8 @@ class ArchiveSink:
         self._complete["observations"] = progress["rows"] - progress["notes"].get("waiting", 0)
         progress = progress | {"lengths": self._complete}
         for group, count in (self._lengths if everything else self._complete).items():
+            if count > self._written.get(group, 0):
+                raise RowsLost
             self.archive.resize(group, count)
         self.archive.commit({"xda_progress": progress})
         self._committed = self._marked = time.monotonic()

@@ -149,7 +149,9 @@ def test_nothing_is_replaced_unless_asked_and_a_newer_format_is_refused(store, t
 WRITER = """
 import os, signal, sys, time
 from tests.archive.test_archive import *
+from xda.cycling.output import sinks
 store, fatal = sys.argv[1], int(sys.argv[2])
+sinks._AT_RISK *= not fatal
 count = 0
 
 def dying(event, arguments):

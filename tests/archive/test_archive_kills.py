@@ -82,7 +82,8 @@ def test_killing_the_client_loses_at_most_one_cycle(url):
     assert_same_run(run(url), expected)
 
 
-def test_killing_the_server_loses_at_most_one_cycle(s3):
+def test_killing_the_server_loses_at_most_one_cycle(s3, monkeypatch):
+    monkeypatch.setattr("xda.cycling.output.sinks._AT_RISK", 0)
     expected, url, begun = run(None), s3.new_url(), []
     killer = threading.Timer(random.Random(1).uniform(0.02, 0.1), s3.kill)
 

@@ -74,7 +74,7 @@ def assert_analysed(atol=1e-5):
 def test_plain_files_are_read_and_written_with_no_spill(kind):
     write(format=kind, encoding={"temp": {"_FillValue": 1e20}})
     ran = analyze()[1]
-    assert ran.count("xda-patch") > 10
+    assert ran.count("xda-write") > 10
     assert "xda-spill" not in ran
     assert_analysed()
     with netCDF4.Dataset("post/mem5.nc") as file:

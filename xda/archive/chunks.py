@@ -13,6 +13,7 @@ from zarr.abc.buffer import Buffer
 from zarr.buffer import default_buffer_prototype
 
 from xda.archive.media.protocol import Medium, concurrently
+from xda.threads import available_threads
 
 #: Chunks are read or written so many bytes at a time.
 BATCH_BYTES = 2**27
@@ -62,10 +63,9 @@ def write_rows(medium: Medium, arrays: Sequence[Rows]) -> None:
     if sources:
         import dask.array as da
         import dask.config
-        from dask.system import CPU_COUNT
 
         # Each task waits for its chunk to reach the disk, and meanwhile another can use its core.
-        threads = dask.config.get("num_workers", None) or CPU_COUNT + 1
+        threads = dask.config.get("num_workers", None) or available_threads() + 1
         with dask.config.set(num_workers=threads):
             da.store(sources, targets, lock=False, regions=regions)  # type: ignore[arg-type]
 

@@ -168,6 +168,7 @@ def _begin(
     if (tuner := seen.tuner) is not None and not whole:
         tuner = tuner.for_a_run(not isinstance(forecaster.model, Climatology))
     run = Run(backend, recorder, schedule, plan, options.keep_steps)
+    run.while_forecasting = journal.while_forecasting
     carried = run.start_carrying(options, tuner, seen.screen.bias, restart.extras)
     run.use(batch)
     return run, carried, restart

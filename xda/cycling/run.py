@@ -1,7 +1,7 @@
 """What every scheme is made of: forecasts, calls of the analysis step, and entries."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -55,6 +55,9 @@ class Run:
     interval
         The ticks over which a `ForecastInflation` comes to its whole factor.
     """
+
+    #: The context for each call of the model.
+    while_forecasting: Callable[[], AbstractContextManager[None]] = staticmethod(nullcontext)
 
     batch: Batch
     tuning: Tuning | None = None
@@ -142,7 +145,8 @@ class Run:
         backend = self.backend
         if (outside := backend.forecaster.outside) is not None and leg.stop.tick > leg.start.tick:
             backend.incidents += outside.launch(backend.values(arrays), leg)
-        arrays = backend.forecast(arrays, leg)
+        with self.while_forecasting():
+            arrays = backend.forecast(arrays, leg)
         return arrays if self.redraws is None else self.redraws.mend(arrays, leg)
 
     @property

@@ -1,7 +1,10 @@
 """Keeping a run, in memory or in an archive that it can be resumed from."""
 
+import contextlib
 import json
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -89,6 +92,10 @@ class Journal:
     def save(self, everything: bool = False) -> None:
         """Commit the complete cycles and, with `everything`, what was recorded since."""
 
+    def while_forecasting(self) -> contextlib.AbstractContextManager[None]:
+        """A context for a call of the model, in which the run touches nothing that is recorded."""
+        return contextlib.nullcontext()
+
     def result(self) -> xr.DataTree:
         """The finished run, as a tree of its groups."""
         assert isinstance(self.sink, MemorySink)
@@ -118,6 +125,7 @@ class StoredJournal(Journal):
         self._progress: Progress = {}
         self._pending: tuple[Restart, Cycle] | None = None
         self._unsaved = self._own = False
+        self._saving, self._watcher = threading.Lock(), ThreadPoolExecutor(1, "xda-commit")
         try:
             if self.archive.exists and options.resume:
                 self.archive.reopen()
@@ -134,6 +142,7 @@ class StoredJournal(Journal):
             raise
 
     def close(self) -> None:
+        self._watcher.shutdown()
         if hasattr(self, "sink"):
             self.sink.close()
         self.archive.close()
@@ -248,10 +257,30 @@ class StoredJournal(Journal):
             self.save()
 
     def save(self, everything: bool = False) -> None:
-        if self._unsaved or everything:
-            self.flush()
-            self.sink.commit(self._checkpoint, everything)
-            self._unsaved = False
+        with self._saving:
+            if self._unsaved or everything:
+                self.flush()
+                self.sink.commit(self._checkpoint, everything)
+                self._unsaved = False
+
+    @contextlib.contextmanager
+    def while_forecasting(self) -> Iterator[None]:
+        """Commit quick cycles from another thread, if a slow forecast would keep them waiting."""
+        if not self._unsaved:
+            yield
+            return
+        ended = threading.Event()
+
+        def watch(seconds: float) -> None:
+            if not ended.wait(min(seconds, threading.TIMEOUT_MAX)):
+                self.save()
+
+        try:
+            watching = self._watcher.submit(watch, self.sink.time_left)
+            yield
+        finally:
+            ended.set()
+        watching.result()
 
     def _checkpoint(self) -> Progress:
         if self._pending is None:

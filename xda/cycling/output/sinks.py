@@ -99,7 +99,7 @@ class ArchiveSink:
         #: Cycles go on while earlier rows are compressed and reach the disk.
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="xda-archive")
         self._writing: Future[None] | None = None
-        self._is_handing_over = False
+        self._is_handing_over = self._is_lazy = False
         #: When the last commit and the last cycle ended, and the longest cycle since that commit.
         self._committed = self._marked = time.monotonic()
         self._longest = 0.0
@@ -138,6 +138,7 @@ class ArchiveSink:
         self._waiting.setdefault(group, []).append(columns)
         self._bytes += sum(values.nbytes for values in columns.values())
         if any(hasattr(values, "dask") for values in columns.values()):
+            self._is_lazy = True
             self._flush()
         elif self._bytes > _WAITING_BYTES:
             self._wait()
@@ -201,9 +202,14 @@ class ArchiveSink:
         """Whether one more cycle would put too much work at risk.
 
         The first cycle is always committed, so that a run can be opened, and a store that cannot
-        be written is found out.
+        be written is found out. So is every cycle on dask, which is never small.
         """
-        return self._marks == 1 or time.monotonic() + self._longest >= self._committed + _AT_RISK
+        return self._marks == 1 or self._is_lazy or self._longest >= self.time_left
+
+    @property
+    def time_left(self) -> float:
+        """The seconds for which complete cycles may still wait for a commit."""
+        return self._committed + _AT_RISK - time.monotonic()
 
     def commit(self, save: Callable[[], Progress], everything: bool = False) -> None:
         """Show the complete cycles. `save` writes their checkpoint, and returns its notes.

@@ -62,7 +62,7 @@ def transform_rows(
     sizes = most, most, (steps + 1) * wide, *[steps + 1] * 3, *[4 * steps] * 4
     room = workspaces(tile, *sizes, 2 * steps * (len(function.shifts) + 1))
     seen = predicted, innovation, np.zeros((most, wide), tile.dtype), np.empty(most, np.int64)
-    _transform(tile, tuple(neighbours), seen, tuple(function), tolerance, room)
+    _transform(tile, tuple(neighbours), seen, function[:], tolerance, room)
 
 
 @part

@@ -121,6 +121,12 @@ def plain(table, folder, rounds):
     for name in ("xda analyze", "From Python"):
         two = seconds[f"{name}, two cores"]
         table.row(f"{name}, two cores", two, "", at_least(seconds[name] / two, 1.6))
+    # A virtual machine may hand back memory that lies free for seconds, and fetch it page by page.
+    # The copy above fills what the analysis has just freed, which a slower writer cannot do.
+    settle(folder)
+    time.sleep(10)
+    table.row("A copy, after ten idle seconds", fastest(parts["A copy"][1], 1)[1])
+    settle(folder)
     analyze(folder, 2)
     with xda.open_ensemble(folder / "out/*.nc") as written:
         found, expected = written["temp"][::9, ::7].values, results["The analysis in memory"]

@@ -133,6 +133,16 @@ def plain(table, folder, rounds):
     table.row("The files against memory", 0, "", agreement(found, expected, 2e-4))
 
 
+def routes(table, folder, rounds):
+    """From Python, by bands and through a spill, which any arithmetic on the prior calls for"""
+    spilled = FROM_PYTHON.replace("prior.enkf", "prior.clip(-1e9).enkf")
+    python = partial(partial, execute, sys.executable, "-c", folder=folder)
+    calls = {"bands": (folder, python(FROM_PYTHON)), "spill": (folder, python(spilled))}
+    seconds = side_by_side(calls, rounds)[0]
+    table.row("Through a spill", seconds["spill"])
+    table.row("By bands", seconds["bands"], "", at_least(seconds["spill"] / seconds["bands"], 1))
+
+
 def layouts(table, folder, rounds):
     """The same members as models write them, each in turns with the plain files"""
     for name, save in LAYOUTS.items():
@@ -216,8 +226,8 @@ def starting(table, folder, rounds):
         table.row(name, seconds[name], "", at_most(seconds[name] / xarray, 1.2, "{:.2f}× as long"))
 
 
-PARTS = {"plain": plain, "layouts": layouts, "compressed": compressed, "zarr": zarr_to_zarr}
-PARTS |= {"cycle": cycle, "starting": starting, "columns": columns}
+PARTS = {"plain": plain, "routes": routes, "layouts": layouts, "compressed": compressed}
+PARTS |= {"zarr": zarr_to_zarr, "cycle": cycle, "starting": starting, "columns": columns}
 
 
 def main():

@@ -185,6 +185,30 @@ def test_bands_give_the_files_that_the_library_writes(tmp_path, monkeypatch, for
         assert "enkf.analyze" in found.attrs["history"]
 
 
+@pytest.mark.parametrize("count", [20, 3000], ids=["one region", "several regions"])
+def test_bands_are_read_in_the_order_of_the_files(tmp_path, monkeypatch, count):
+    monkeypatch.chdir(tmp_path)
+    rng, grid = np.random.default_rng(0), {"y": np.arange(120.0), "x": np.arange(32.0)}
+    for number in range(5):
+        values = rng.normal(size=(120, 32)).astype("f4")
+        xr.Dataset({"temp": (tuple(grid), values)}, grid).to_netcdf(f"mem{number}.nc")
+    places = {dim: rng.uniform(0, axis[-1], count) for dim, axis in grid.items()}
+    obs = xda.observations("temp", rng.normal(size=count), error_std=1.0, **places)
+    starts, read_band = [], stacked.Stacked.read_band
+
+    def noted(self, buffers, box):
+        starts.append(box[1].start)
+        return read_band(self, buffers, box)
+
+    monkeypatch.setattr(stacked.Stacked, "read_band", noted)
+    routes.take("bands", monkeypatch)
+    config = {"array.chunk-size": "2KiB", "scheduler": "synchronous"}
+    with dask.config.set(config), xda.open_ensemble("mem*") as prior:
+        xda.write_members(prior.enkf.analyze(obs, localization=4), "mem*", "out")
+    assert len(starts) >= 20
+    assert np.count_nonzero(np.diff(starts) < 0) <= 2
+
+
 def test_an_ensemble_whose_files_were_removed_is_still_read_while_they_are_open(
     tmp_path, monkeypatch
 ):

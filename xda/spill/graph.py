@@ -173,6 +173,19 @@ class Graph:
         """A task that is done when all of `tasks` are. It hands on another's `result`, if any."""
         return self.call("barrier", _after, result, List(*tasks))
 
+    def in_order(self, source: TaskRef, indices: Sequence[Index]) -> dict[Index, TaskRef]:
+        """A task for each index that hands on `source`, so that their users begin in that order.
+
+        dask's threads take the task that was ready last. So these are a chain from the last index
+        to the first, which dask runs through at once, since it is the longest path.
+        """
+        name, links = self.name("in-order"), dict[Index, Task]()
+        for index in reversed(indices):
+            links[index] = Task((name, *index), _after, source)
+            source = links[index].ref()
+        self.add(name, list(links.values()))
+        return {index: links[index].ref() for index in indices}
+
     def blocks(self, array: da.Array) -> Callable[[Index], TaskRef]:
         """Make an array's blocks available to tasks."""
         graph = array.dask

@@ -175,9 +175,14 @@ class Reader:
         return self._spill is None and not self._held
 
     @property
+    def reads_bands(self) -> bool:
+        """Whether the wanted blocks come straight from their places in the members' files."""
+        return self._direct is not None
+
+    @property
     def reads_within(self) -> bool:
         """Whether the task that takes a block of `reads` reads it itself, and may overwrite it."""
-        return self._spill is not None or self._direct is not None
+        return self._spill is not None or self.reads_bands
 
     def reads(self, gate: Gate) -> Mapping[Index, object]:
         """Each wanted block, as an argument of a task that waits for the block's gate."""

@@ -123,7 +123,11 @@ def map_tiles(
         readers = [r for ensemble in ensembles for r in ensemble.values() if isinstance(r, Reader)]
         # With five or more inputs, a cluster would not queue the tiles, but begin them all at once.
         ready = graph.barrier([t for r in readers for t in r.pending], more) if readers else more
-        calls: Arguments = {t: (select, shared, r, source, ready) for t, r in regions.items()}
+        gates = dict.fromkeys(regions, ready)
+        if ready is not None and any(reader.reads_bands for reader in readers):
+            # In the files' own order, the system reads ahead and joins the writes of neighbours.
+            gates |= graph.in_order(graph.barrier([source], ready), list(regions))
+        calls: Arguments = {t: (select, shared, r, source, gates[t]) for t, r in regions.items()}
         # Choosing a tile's observations is its first step, and loading its values waits for that.
         # A scheduler finishes what it has begun before it begins more, so few tiles are in memory.
         chosen = (graph.map if readers else graph.inline)("select", _selected, calls)

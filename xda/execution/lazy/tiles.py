@@ -126,6 +126,7 @@ def map_tiles(
         gates = dict.fromkeys(regions, ready)
         if ready is not None and any(reader.reads_bands for reader in readers):
             # In the files' own order, the system reads ahead and joins the writes of neighbours.
+            # The gates wait for the solution too, or it would free all tiles at once, in no order.
             gates |= graph.in_order(graph.barrier([source], ready), list(regions))
         calls: Arguments = {t: (select, shared, r, source, gates[t]) for t, r in regions.items()}
         # Choosing a tile's observations is its first step, and loading its values waits for that.
